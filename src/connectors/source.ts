@@ -1,0 +1,67 @@
+import type { Logger } from '../log.js';
+
+/**
+ * Replayable input. A source is made of splits (files, partitions), each read in order by one worker at a time.
+ * A split's position is committed together with its records, so it is reopened exactly where it left off.
+ *
+ * A `SetupError` from any method stops the worker. After any other error the split is closed and opened again.
+ */
+export interface Source<T, Position = unknown> {
+  /** Whether the input ends. A job whose sources are all bounded finishes. */
+  readonly bounded: boolean;
+  /** How often to look for new splits. Without it, the first list is final. */
+  readonly discoverEveryMs?: number;
+  /** Names the splits. A name must mean the same data on every worker and after every restart. */
+  splits(context: SourceContext): Promise<string[]>;
+  /** Opens a split after `position`, or at its start when there is none yet. */
+  open(split: string, position: Position | undefined, context: SourceContext): Promise<SplitReader<T, Position>>;
+}
+
+/** What a source is told about the job that reads it. */
+export interface SourceContext {
+  readonly job: string;
+  /** The id given to `app.source`. */
+  readonly id: string;
+  /** Identifies the job's state. It survives restores, and changes when the job starts afresh. */
+  readonly instance: string;
+  /** Aborted when the work is no longer wanted: the split moves away, or the worker stops. */
+  readonly signal: AbortSignal;
+  readonly log: Logger;
+}
+
+/** One open split. Calls to `read` never overlap. */
+export interface SplitReader<T, Position = unknown> {
+  /**
+   * The next records (at most a few thousand, or about a megabyte), or `undefined` at the end of a bounded split.
+   * A reader that has caught up returns a batch with `caughtUp` at least every half second.
+   */
+  read(): Promise<SourceBatch<T, Position> | undefined>;
+  /**
+   * Called once a checkpoint holds everything up to `position`, so the job will never ask for it again.
+   * It may overlap a `read`, repeat a position or skip some.
+   */
+  checkpointed?(position: Position): Promise<void>;
+  /** Frees the reader. It may be called while a `read` is pending, after the context's signal was aborted. */
+  close(): Promise<void>;
+}
+
+/** Records that were read together. */
+export interface SourceBatch<T, Position = unknown> {
+  records: T[];
+  /** Where to reopen the split in order to read what follows this batch. Any storable value. */
+  position: Position;
+  /** Input that could not be decoded. Each becomes a dead letter. */
+  rejected?: RejectedInput[];
+  /** True when the split is known to have nothing unread. Only such a split can count as idle. */
+  caughtUp?: boolean;
+  /** Where `records[index]` came from, such as `orders.csv line 7`, for dead letters. */
+  placeOf?(index: number): string;
+}
+
+/** A piece of input that gave no record. */
+export interface RejectedInput {
+  /** The text or bytes as read, cut short if they are over the size limit. */
+  raw: string | Uint8Array;
+  place: string;
+  error: unknown;
+}

@@ -1,0 +1,52 @@
+import type { S3Options } from '../checkpoint/s3-options.js';
+import type { Duration } from '../duration.js';
+import type { Logger } from '../log.js';
+
+/** How and where a worker runs. */
+export interface WorkerOptions {
+  /** A `redis://` or `rediss://` address. Without one, a private Redis is started in `dataDir`. */
+  redis?: string;
+  /** `s3://bucket/prefix`, or a folder that all workers share. The default is `checkpoints` in `dataDir`. */
+  checkpoints?: string;
+  /** Settings for an S3 store. The AWS SDK's environment variables and files apply to whatever is left out. */
+  s3?: S3Options;
+  /** The folder for the private Redis and the default checkpoints. The default is `.keyloom`. */
+  dataDir?: string;
+  /** Serves `/metrics` on this port; 0 picks a free one. Without it nothing listens. */
+  port?: number;
+  /** The address to listen on. The default is `127.0.0.1`. */
+  host?: string;
+  /** Deletes the job's state and checkpoints first. Refused while another worker runs the job. */
+  fresh?: boolean;
+  /** How long a silent worker keeps its key groups. The default is 3 s. */
+  lease?: Duration;
+  /** Roughly how much encoded state the worker keeps in memory. The default is 128 MiB. */
+  cacheBytes?: number;
+  /** The default writes to standard error. */
+  log?: Logger;
+}
+
+/** What a job had set aside when it finished. */
+export interface JobSummary {
+  /** How many dead letters the job holds. */
+  deadLetters: number;
+  /** How many records came too late for their windows, joins or patterns. */
+  lateRecords: number;
+  /** True when the input was already done before this worker started. */
+  alreadyFinished: boolean;
+}
+
+/** A running worker. */
+export interface Worker {
+  /**
+   * Resolves when bounded input is done and all output is delivered; for a job without an end, when the worker
+   * has stopped. Rejects when the worker fails, or is stopped before its bounded input is done.
+   */
+  readonly finished: Promise<JobSummary>;
+  /** Resolves when the worker has stopped, and rejects when it has failed. Actors are served until then. */
+  readonly stopped: Promise<void>;
+  /** The port that `/metrics` is served on, if any. */
+  readonly port: number | undefined;
+  /** Hands this worker's key groups over and frees everything, within `timeout` (default 10 s) whatever happens. */
+  stop(options?: { timeout?: Duration }): Promise<void>;
+}
