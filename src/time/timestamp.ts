@@ -1,0 +1,77 @@
+import { types } from 'node:util';
+import { show } from '../describe.js';
+import { SetupError } from '../errors.js';
+import { AmbiguityError } from './ambiguity.js';
+import { type DateOrder, dateTextToMs, plainIsoToMs } from './date-text.js';
+import { checkZone } from './zone.js';
+
+/** How to read a time that does not say so itself. */
+export interface TimestampOptions {
+  /** The zone of date text that names none, such as `'Europe/Berlin'`. The default is UTC, on any machine. */
+  zone?: string;
+  /** What a number counts since 1970. The default is `'ms'`. */
+  unit?: 'ms' | 's' | 'us' | 'ns';
+  /** Whether 03/04/2025 is 3 April (`'dmy'`) or March 4 (`'mdy'`). Without it, such a date is refused. */
+  dateOrder?: DateOrder;
+}
+
+type Unit = NonNullable<TimestampOptions['unit']>;
+
+const MAX_DATE_MS = 8.64e15;
+const NS_PER: Record<Unit, bigint> = { s: 1_000_000_000n, ms: 1_000_000n, us: 1000n, ns: 1n };
+const NO_OPTIONS: TimestampOptions = {};
+
+/** Refuses wrong values of the three options. `what` names their owner in the error. */
+export function checkTimestampOptions({ zone, unit, dateOrder }: TimestampOptions, what: string): void {
+  if (zone !== undefined) checkZone(zone, `The zone of ${what}`);
+  if (unit !== undefined && !Object.hasOwn(NS_PER, unit)) {
+    throw new SetupError(`The unit of ${what} is ${show(unit)}, but it must be 's', 'ms', 'us' or 'ns'.`);
+  }
+  if (dateOrder !== undefined && dateOrder !== 'dmy' && dateOrder !== 'mdy') {
+    throw new SetupError(`The dateOrder of ${what} is ${show(dateOrder)}, but it must be 'dmy' or 'mdy'.`);
+  }
+}
+
+/** Whole epoch milliseconds, rounded down, of a number, a bigint, a Date or date text. Throws for anything else. */
+export function toEpochMs(value: unknown, options: TimestampOptions = NO_OPTIONS): number {
+  let ms: number;
+  if (typeof value === 'number') ms = numberToMs(value, options.unit);
+  else if (typeof value === 'string') ms = textToMs(value, options);
+  else if (typeof value === 'bigint') ms = nanosToMs(value * NS_PER[options.unit ?? 'ms']);
+  else if (types.isDate(value)) ms = value.getTime();
+  else if (value === undefined || value === null) throw new Error(`The time is missing (${value}).`);
+  else throw new Error(`${show(value)} is not a time: give a number, a Date or date text.`);
+  // Adding zero turns -0 into 0.
+  if (Math.abs(ms) <= MAX_DATE_MS) return ms + 0;
+  if (Number.isNaN(ms) || (typeof value === 'number' && !Number.isFinite(value))) {
+    throw new Error(`${show(value)} is not a time.`);
+  }
+  throw new Error(`${show(value)} is beyond the range of dates: if it counts a finer unit, set unit to 'us' or 'ns'.`);
+}
+
+function numberToMs(value: number, unit: Unit | undefined): number {
+  if (unit === undefined || unit === 'ms') return Math.floor(value);
+  // 1.001 * 1000 is 1000.9999999999999, so round to microseconds first.
+  if (unit === 's') return Math.floor(Math.round(value * 1e6) / 1000);
+  return Math.floor(value / (unit === 'us' ? 1000 : 1e6));
+}
+
+function nanosToMs(nanos: bigint): number {
+  return Number(nanos / NS_PER.ms) - (nanos % NS_PER.ms < 0n ? 1 : 0);
+}
+
+function textToMs(text: string, { zone, unit, dateOrder }: TimestampOptions): number {
+  const ms = plainIsoToMs(text, zone);
+  if (!Number.isNaN(ms)) return ms;
+  const trimmed = text.trim();
+  if (trimmed === '') throw new Error(`The time is missing (${show(text)}).`);
+  const number = /^-?(\d{1,30})(\.\d+)?$/.exec(trimmed);
+  if (!number) return dateTextToMs(text, zone, dateOrder);
+  // Thirteen digits are milliseconds of the years 2001 to 2286, and make no sense as anything else.
+  if (unit === undefined && number[1]!.length !== 13) {
+    throw new AmbiguityError(
+      `${show(text)} is ambiguous as a date: if it counts from 1970, set unit to 's', 'ms', 'us' or 'ns'; if it is a spreadsheet's day number or a date without separators, write it like 2025-01-31.`,
+    );
+  }
+  return number[2] ? numberToMs(Number(trimmed), unit) : nanosToMs(BigInt(trimmed) * NS_PER[unit ?? 'ms']);
+}
