@@ -9,7 +9,7 @@ export type S3Sdk = typeof import('@aws-sdk/client-s3');
 
 export interface S3Connection {
   sdk: S3Sdk;
-  /** Gives up on a silent connection. Reading a body needs a limit of its own. Free it with `destroy()`. */
+  /** Gives up on a silent connection, also within a body, which it does not retry. Free it with `destroy()`. */
   client: S3Client;
   /** The address of the compatible store, fit to show; `undefined` for AWS itself. */
   endpoint: string | undefined;
@@ -22,7 +22,7 @@ export interface S3Address {
 }
 
 const CONNECT_TIMEOUT_MS = 5000;
-export const SILENCE_TIMEOUT_MS = 15_000;
+const SILENCE_TIMEOUT_MS = 15_000;
 
 export function isS3Address(address: string): boolean {
   return /^s3:/i.test(address);
@@ -50,6 +50,8 @@ export async function connectS3(options: S3Options = {}, silenceMs = SILENCE_TIM
       `The S3 endpoint ${show(withoutCredentials(String(endpoint)))} is not an http:// or https:// address.`,
     );
   }
+  // The SDK warns that its later releases drop Node 20, but this package's version range excludes those.
+  env.AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED ??= 'true';
   const sdk = await import('@aws-sdk/client-s3');
   const client = new sdk.S3Client({
     ...(endpoint ? { endpoint, forcePathStyle: true } : { followRegionRedirects: true }),

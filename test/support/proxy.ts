@@ -13,8 +13,8 @@ export interface TestProxy {
   refuse(): void;
   /** Passes nothing on in either direction, on new connections too, until `resume()`. Nothing is lost. */
   stall(): void;
-  /** Stalls once this many more bytes of replies have passed. */
-  stallAfter(replyBytes: number): void;
+  /** Stalls once this many more bytes of replies have passed, and resolves then. */
+  stallAfter(replyBytes: number): Promise<void>;
   resume(): void;
   /**
    * Lets the next request that contains `pattern` (any, without one) reach the server, and drops its connection
@@ -35,6 +35,7 @@ export async function startProxy(target: { port: number }): Promise<TestProxy> {
   const traps: Trap[] = [];
   let mode: 'open' | 'stalled' | 'refusing' = 'open';
   let replyBytesLeft = Infinity;
+  let onStalled = (): void => {};
 
   function cut(): void {
     for (const socket of sockets) socket.destroy();
@@ -69,6 +70,7 @@ export async function startProxy(target: { port: number }): Promise<TestProxy> {
       if (reply.length > replyBytesLeft) {
         stall();
         server.unshift(reply.subarray(replyBytesLeft));
+        onStalled();
       }
       replyBytesLeft = Math.max(0, replyBytesLeft - reply.length);
     });
@@ -102,6 +104,9 @@ export async function startProxy(target: { port: number }): Promise<TestProxy> {
     },
     stallAfter(replyBytes) {
       replyBytesLeft = replyBytes;
+      return new Promise((resolve) => {
+        onStalled = resolve;
+      });
     },
     resume() {
       mode = 'open';
