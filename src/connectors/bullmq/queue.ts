@@ -1,0 +1,57 @@
+import { show } from '../../describe.js';
+import { SetupError } from '../../errors.js';
+import { hasHashTag, type RedisClient, RedisEndpoint } from '../redis-connection.js';
+
+/** Which finished jobs BullMQ removes: all, all but this many, or those beyond an age in seconds or a count. */
+export type BullmqRemoval = boolean | number | { age: number; count?: number };
+
+/** Where a BullMQ queue is. */
+export interface BullmqQueueOptions {
+  /** The `redis://` or `rediss://` address of the Redis that holds the queue. */
+  redis: string;
+  /** The prefix of the queue's keys, as its other users give it. The default is `'bull'`. */
+  prefix?: string;
+}
+
+/** A queue whose name and address have been checked. */
+export class QueueAddress {
+  readonly endpoint: RedisEndpoint;
+  readonly prefix: string;
+
+  constructor(
+    readonly name: string,
+    options: BullmqQueueOptions,
+    readonly what: string,
+  ) {
+    if (typeof name !== 'string' || !/^[^:]+$/.test(name)) {
+      throw new SetupError(`${what} needs the name of a queue, which cannot be empty or contain a colon.`);
+    }
+    this.prefix = options.prefix ?? 'bull';
+    if (typeof this.prefix !== 'string' || this.prefix === '') {
+      throw new SetupError(`The prefix option of ${what} is ${show(this.prefix)}, but it must be text.`);
+    }
+    this.endpoint = new RedisEndpoint(options.redis, what);
+  }
+
+  check(signal: AbortSignal): Promise<void> {
+    const base = `${this.prefix}:${this.name}`;
+    return this.endpoint.check(signal, async (redis: RedisClient) => {
+      if (redis.isCluster && !hasHashTag(base)) {
+        throw new SetupError(`${this.what} is on Redis Cluster, so it needs a prefix in braces, such as '{bull}'.`);
+      }
+      await redis.hlen(`${base}:meta`);
+    });
+  }
+
+  /** A key in the queue's Cluster slot, but outside its name space, where BullMQ would take it for a job. */
+  keyFor({ job, id }: { job: string; id: string }, part: string | number): string {
+    return `${this.prefix}:${this.name}.keyloom:${job}:${id}:${part}`;
+  }
+}
+
+export function checkRemoval(removal: BullmqRemoval | undefined, what: string): void {
+  const isCount = (value: unknown): boolean => Number.isSafeInteger(value) && (value as number) >= 0;
+  if (removal === undefined || typeof removal === 'boolean' || isCount(removal)) return;
+  if (typeof removal === 'object' && isCount(removal?.age) && isCount(removal.count ?? 0)) return;
+  throw new SetupError(`${what} is ${show(removal)}: use true, false, a count or { age: seconds, count }.`);
+}

@@ -1,0 +1,169 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { show } from '../../describe.js';
+import { MAX_MESSAGE_BYTES } from '../../limits.js';
+import { type RedisClient, untilAborted } from '../redis-connection.js';
+import { compareIds, NO_ENTRY } from '../redis-streams/entries.js';
+import type { RejectedInput, SourceBatch, SourceContext, SplitReader } from '../source.js';
+import type { Consumer } from './consumer.js';
+import { Journal, type JournalEntry } from './journal.js';
+import type { QueueAddress } from './queue.js';
+
+/** A job from a BullMQ queue. */
+export interface BullmqJob<Data = unknown> {
+  id: string;
+  name: string;
+  data: Data;
+  /** When the job was made, in epoch milliseconds by its producer's clock. */
+  timestamp: number;
+}
+
+const WAIT_MS = 250;
+const JOBS_PER_TAKE = 256;
+const BYTES_PER_TAKE = 1024 * 1024;
+const LOCKS_PER_CALL = 1000;
+
+/** Moves jobs from the queue to the journal, reads them from there, and completes those that a checkpoint covers. */
+export class QueueReader<Data> implements SplitReader<BullmqJob<Data>, string> {
+  private readonly journal: Journal;
+  private covered = NO_ENTRY;
+  /** The batches that were read and are not covered yet. */
+  private uncovered: { position: string; count: number }[] = [];
+  private takeCount = 1;
+  private drained = false;
+  private lastStep: Promise<unknown> = Promise.resolve();
+  private timer: NodeJS.Timeout | undefined;
+  private failure: unknown;
+  private closed = false;
+
+  constructor(
+    private readonly address: QueueAddress,
+    private readonly redis: RedisClient,
+    private readonly consumer: Consumer,
+    private readonly limits: { lockMs: number; maxActive: number },
+    private readonly context: SourceContext,
+    private position: string,
+  ) {
+    this.journal = new Journal(redis, (part) => address.keyFor(context, part));
+  }
+
+  async open(): Promise<void> {
+    const { id, instance, log } = this.context;
+    await this.consumer.waitUntilReady();
+    this.covered = await this.journal.open(instance, this.position);
+    if (compareIds(this.position, this.covered) < 0) {
+      log.warn(
+        `Source ${show(id)} was set back, but the jobs of queue ${show(this.address.name)} that it has completed since then cannot be read again.`,
+      );
+      this.position = this.covered;
+    }
+    await this.keepUp();
+  }
+
+  read(): Promise<SourceBatch<BullmqJob<Data>, string>> {
+    return this.address.endpoint.explaining(() => untilAborted(this.redis, this.context.signal, () => this.next()));
+  }
+
+  checkpointed(position: string): Promise<void> {
+    return this.address.endpoint.explaining(async () => {
+      await this.step(async () => {
+        if (compareIds(position, this.covered) <= 0) return;
+        await this.journal.cover(position);
+        this.covered = position;
+        this.uncovered = this.uncovered.filter((batch) => compareIds(batch.position, position) > 0);
+      });
+      await this.completeCovered();
+    });
+  }
+
+  async close(): Promise<void> {
+    this.closed = true;
+    clearTimeout(this.timer);
+    await this.consumer.close(true).finally(() => this.redis.disconnect());
+  }
+
+  private async next(): Promise<SourceBatch<BullmqJob<Data>, string>> {
+    if (this.failure) throw this.failure;
+    let entries = await this.journal.read(this.position);
+    let caughtUp = false;
+    if (entries.length === 0) {
+      const room = this.uncovered.reduce((left, batch) => left - batch.count, this.limits.maxActive);
+      if (room > 0) {
+        if (this.drained) await this.consumer.waitForMore(WAIT_MS);
+        const taken = await this.take(room);
+        if (taken > 0) entries = await this.journal.read(this.position);
+        caughtUp = this.drained && entries.length >= taken;
+      } else {
+        await sleep(WAIT_MS / 5);
+      }
+    }
+    this.position = entries.at(-1)?.position ?? this.position;
+    if (entries.length > 0) this.uncovered.push({ position: this.position, count: entries.length });
+    return { ...this.decode(entries), position: this.position, caughtUp };
+  }
+
+  /** Returns how many entries the journal has gained. */
+  private take(room: number): Promise<number> {
+    return this.step(async () => {
+      const { jobs, drained } = await this.consumer.take(Math.min(this.takeCount, room));
+      this.drained = drained;
+      const bytes = jobs.reduce((sum, job) => sum + job.data.length, 1);
+      const fitting = Math.floor((BYTES_PER_TAKE * jobs.length) / bytes);
+      this.takeCount = Math.max(1, Math.min(jobs.length * 2, fitting, JOBS_PER_TAKE));
+      return jobs.length === 0 ? 0 : jobs.length - (await this.journal.add(jobs));
+    });
+  }
+
+  private decode(entries: JournalEntry[]): Omit<SourceBatch<BullmqJob<Data>>, 'position'> {
+    const placeOf = (id: string): string => `queue ${this.address.name} job ${id}`;
+    const records: BullmqJob<Data>[] = [];
+    const rejected: RejectedInput[] = [];
+    for (const { id, name, data, timestamp } of entries) {
+      try {
+        records.push({ id, name, data: JSON.parse(data), timestamp: Number(timestamp) });
+      } catch (error) {
+        rejected.push({ raw: data.slice(0, MAX_MESSAGE_BYTES), place: placeOf(id), error });
+      }
+    }
+    return { records, rejected, placeOf: (index) => placeOf(records[index]!.id) };
+  }
+
+  /** An entry stays until its job is finished, so that a job which has stalled is known when it comes again. */
+  private async completeCovered(): Promise<void> {
+    let after: string | undefined = NO_ENTRY;
+    while (after !== undefined && compareIds(after, this.covered) < 0) {
+      const from: string = after;
+      after = await this.step(async () => {
+        const entries = await this.journal.read(from, this.covered);
+        const finished = await Promise.all(entries.map((entry) => this.consumer.complete(entry)));
+        if (finished.includes(true)) await this.journal.remove(entries.filter((_, index) => finished[index]));
+        return entries.at(-1)?.position;
+      });
+    }
+  }
+
+  /** Runs by the clock, since `read` is not called under backpressure, nor `checkpointed` while the job is idle. */
+  private async keepUp(): Promise<void> {
+    const active = await this.consumer.activeIds();
+    for (let first = 0; first < active.length; first += LOCKS_PER_CALL) {
+      await this.step(async () => {
+        const held = await this.consumer.renew(active.slice(first, first + LOCKS_PER_CALL));
+        // An earlier reader took these and got no further. Newest first, they end up in their old order.
+        for (const id of await this.journal.missing(held)) await this.consumer.giveBack(id);
+      });
+    }
+    await this.consumer.recoverStalled();
+    if (this.closed) return;
+    const fail = (error: unknown): void => {
+      this.failure ??= error;
+    };
+    this.timer = setTimeout(() => this.keepUp().catch(fail), this.limits.lockMs / 3);
+    this.completeCovered().catch(fail);
+  }
+
+  /** Steps run one at a time: a job that was completed between being taken and being entered would enter twice. */
+  private step<R>(work: () => Promise<R>): Promise<R> {
+    const result = this.lastStep.then(work);
+    this.lastStep = result.catch(() => {});
+    return result;
+  }
+}

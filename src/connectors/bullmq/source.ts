@@ -1,0 +1,59 @@
+import { show } from '../../describe.js';
+import { type Duration, positiveMs } from '../../duration.js';
+import { checkOptions, wholeNumber } from '../../settings.js';
+import { NO_ENTRY } from '../redis-streams/entries.js';
+import type { Source } from '../source.js';
+import { type BullmqQueueOptions, type BullmqRemoval, checkRemoval, QueueAddress } from './queue.js';
+import { type BullmqJob, QueueReader } from './reader.js';
+
+/** Settings of `bullmqSource`. */
+export interface BullmqSourceOptions extends BullmqQueueOptions {
+  /** How many jobs may be waiting for a checkpoint before the source pauses. The default is 50,000. */
+  maxActive?: number;
+  /** How long jobs stay locked while no worker reads the source. The default is 30 s. */
+  lock?: Duration;
+  /** Applies to jobs that have no such option of their own. By default they are kept, as in BullMQ. */
+  removeOnComplete?: BullmqRemoval;
+}
+
+/**
+ * Takes the jobs of a BullMQ queue. A job stays active until a checkpoint covers it, and is then completed.
+ * It counts exactly once, provided that the queue's Redis keeps its data and nothing else works on the queue.
+ */
+export function bullmqSource<Data = unknown>(queue: string, options: BullmqSourceOptions): Source<BullmqJob<Data>> {
+  const what = `bullmqSource(${show(queue)})`;
+  checkOptions(options, what, ['redis', 'prefix', 'maxActive', 'lock', 'removeOnComplete']);
+  const address = new QueueAddress(queue, options, what);
+  checkRemoval(options.removeOnComplete, `The removeOnComplete option of ${what}`);
+  const limits = {
+    lockMs: wholeNumber(
+      positiveMs(options.lock ?? '30s', `The lock option of ${what}`),
+      `The lock option of ${what}, in milliseconds,`,
+      100,
+      2 ** 31 - 1,
+    ),
+    maxActive: wholeNumber(options.maxActive ?? 50_000, `The maxActive option of ${what}`, 1),
+  };
+
+  const source: Source<BullmqJob<Data>, string> = {
+    bounded: false,
+    async splits({ signal }) {
+      await address.check(signal);
+      return [`${address.prefix}:${queue}`];
+    },
+    async open(_split, position, context) {
+      const { Consumer } = await import('./consumer.js');
+      return address.endpoint.open(context.signal, async (redis) => {
+        const token = `keyloom:${context.job}:${context.id}`;
+        const consumer = new Consumer(redis, address, token, limits.lockMs, options.removeOnComplete);
+        const reader = new QueueReader<Data>(address, redis, consumer, limits, context, position ?? NO_ENTRY);
+        await reader.open().catch(async (error: unknown) => {
+          await reader.close();
+          throw error;
+        });
+        return reader;
+      });
+    },
+  };
+  return source;
+}

@@ -1,0 +1,189 @@
+import { isUtf8 } from 'node:buffer';
+import { show } from '../../describe.js';
+import { SetupError } from '../../errors.js';
+import { MAX_MESSAGE_BYTES } from '../../limits.js';
+import { checkFunction, checkOptions } from '../../settings.js';
+import { type RedisClient, RedisEndpoint, untilAborted } from '../redis-connection.js';
+import type { RejectedInput, Source, SourceBatch, SourceContext, SplitReader } from '../source.js';
+import { advance, lossAt, type StreamPosition, startAfter, viewOf } from './cursor.js';
+import { compareIds, NO_ENTRY, type RawEntry } from './entries.js';
+
+/** One entry of a Redis Stream. */
+export interface RedisStreamEntry {
+  stream: string;
+  id: string;
+  /** The first part of the id. Where Redis chose the id, this is when it did so, in epoch milliseconds. */
+  timestamp: number;
+  fields: Record<string, string>;
+}
+
+/** Settings of `redisStreamSource`. */
+export interface RedisStreamSourceOptions<T = RedisStreamEntry> {
+  /** The `redis://` or `rediss://` address of the Redis that holds the streams. */
+  redis: string;
+  /** Where to begin when the job has no position yet: at either end, at a time, or after an id. The default is `'earliest'`. */
+  start?: 'earliest' | 'latest' | Date | { after: string };
+  /** `'latest'` makes the source bounded: it ends with the entry that was the newest when it first opened the stream. */
+  end?: 'latest';
+  /** Makes a record of an entry. `bytes` holds the same fields undecoded. If it throws, the entry is a dead letter. */
+  decode?: (entry: RedisStreamEntry, bytes: Record<string, Uint8Array>) => T | Promise<T>;
+  /** What to do when entries are gone before the job has read them. The default is `'stop'`. */
+  onDataLoss?: 'stop' | 'continue';
+}
+
+const WAIT_MS = 250;
+const MAX_SEQUENCE = 2n ** 64n - 1n;
+
+/**
+ * Reads Redis Streams that any client writes, each as one split. Every entry counts exactly once, provided that it
+ * stays in its stream until a checkpoint covers it. The source writes nothing and uses no consumer group.
+ */
+export function redisStreamSource<T = RedisStreamEntry>(
+  streams: string | readonly string[],
+  options: RedisStreamSourceOptions<T>,
+): Source<T> {
+  const names: string[] = [...new Set([streams].flat())];
+  if (names.length === 0 || names.some((name) => typeof name !== 'string' || name === '')) {
+    throw new SetupError(`redisStreamSource needs the key of a stream, or a list of them, not ${show(streams)}.`);
+  }
+  const what = `redisStreamSource(${show(streams)})`;
+  checkOptions(options, what, ['redis', 'start', 'end', 'decode', 'onDataLoss']);
+  const endpoint = new RedisEndpoint(options.redis, what);
+  const start = startId(options.start ?? 'earliest', what);
+  if (options.decode !== undefined) checkFunction(options.decode, `The decode option of ${what}`);
+  if (![undefined, 'latest'].includes(options.end)) {
+    throw new SetupError(`The end option of ${what} is ${show(options.end)}, but it can only be 'latest'.`);
+  }
+  if (![undefined, 'stop', 'continue'].includes(options.onDataLoss)) {
+    throw new SetupError(`The onDataLoss option of ${what} is ${show(options.onDataLoss)}: use 'stop' or 'continue'.`);
+  }
+  const bounded = options.end !== undefined;
+
+  const source: Source<T, StreamPosition> = {
+    bounded,
+    async splits({ signal }) {
+      await endpoint.check(signal, async (redis) => {
+        for (const name of names) {
+          await viewOf(redis, name);
+          // A stream that is to be followed may come later. One that is to be read to its end is misspelt.
+          if (bounded && !(await redis.exists(name))) throw new SetupError(`${what} found no stream ${show(name)}.`);
+        }
+      });
+      return [...names];
+    },
+    open: (stream, stored, context) =>
+      endpoint.open(context.signal, async (redis) => {
+        const view = await viewOf(redis, stream);
+        const end = bounded ? (stored?.end ?? view.last) : null;
+        const position = stored ? { ...stored, end } : startAfter(view, start ?? view.last, end);
+        return new StreamReader(endpoint, redis, stream, position, options, context);
+      }),
+  };
+  return source;
+}
+
+/** The id to read after, or undefined for the newest. */
+function startId(start: NonNullable<RedisStreamSourceOptions['start']>, what: string): string | undefined {
+  if (start === 'latest') return undefined;
+  if (start === 'earliest') return NO_ENTRY;
+  if (start instanceof Date) {
+    if (start.getTime() > 0) return `${start.getTime() - 1}-${MAX_SEQUENCE}`;
+    if (start.getTime() <= 0) return NO_ENTRY;
+  } else if (typeof start.after === 'string' && /^\d{1,19}-\d{1,19}$/.test(start.after)) {
+    return start.after;
+  }
+  throw new SetupError(
+    `The start option of ${what} is ${show(start)}: use 'earliest', 'latest', a Date or { after: '1700000000000-0' }.`,
+  );
+}
+
+class StreamReader<T> implements SplitReader<T, StreamPosition> {
+  private started = false;
+  private caughtUp = false;
+
+  constructor(
+    private readonly endpoint: RedisEndpoint,
+    private readonly redis: RedisClient,
+    private readonly stream: string,
+    private position: StreamPosition,
+    private readonly options: RedisStreamSourceOptions<T>,
+    private readonly context: SourceContext,
+  ) {}
+
+  read(): Promise<SourceBatch<T, StreamPosition> | undefined> {
+    return this.endpoint.explaining(() => untilAborted(this.redis, this.context.signal, () => this.next()));
+  }
+
+  async close(): Promise<void> {
+    this.redis.disconnect();
+  }
+
+  private async next(): Promise<SourceBatch<T, StreamPosition> | undefined> {
+    const { after, end } = this.position;
+    const isFirst = !this.started;
+    this.started = true;
+    // The first batch comes at once, so that 'latest' is stored and means the same after a crash.
+    if (end !== null && compareIds(after, end) >= 0) {
+      return isFirst ? { records: [], position: this.position } : undefined;
+    }
+    if (this.caughtUp) await this.redis.xreadBuffer('COUNT', 1, 'BLOCK', WAIT_MS, 'STREAMS', this.stream, after);
+
+    const view = await viewOf(this.redis, this.stream, this.position);
+    const loss = lossAt(view, this.position);
+    if (loss) {
+      const message = `The Redis Stream ${show(this.stream)} of source ${show(this.context.id)} ${loss} after ${after}`;
+      if (this.options.onDataLoss !== 'continue') {
+        throw new SetupError(`${message}; set onDataLoss: 'continue' to go on with what is left.`);
+      }
+      this.context.log.warn(`${message}; going on with what is left.`);
+    }
+    this.position = advance(view, loss ? startAfter(view, after, end) : this.position);
+    this.caughtUp = view.complete;
+    return { ...(await this.decode(view.entries)), position: this.position, caughtUp: view.complete };
+  }
+
+  private async decode(entries: RawEntry[]): Promise<Omit<SourceBatch<T>, 'position'>> {
+    const { stream } = this;
+    const { decode } = this.options;
+    const placeOf = (id: string): string => `${stream} entry ${id}`;
+    const records: T[] = [];
+    const ids: string[] = [];
+    const rejected: RejectedInput[] = [];
+    for (const [rawId, raw] of entries) {
+      const id = rawId.toString();
+      try {
+        const entry = { stream, id, timestamp: Number.parseInt(id, 10), fields: fieldsOf(raw, String) };
+        if (decode) {
+          // Copies, since the parts of a reply share one allocation.
+          const record = decode(
+            entry,
+            fieldsOf(raw, (value) => Buffer.from(value)),
+          );
+          records.push(record instanceof Promise ? await record : record);
+        } else {
+          if (!raw.every(isUtf8)) throw new Error('A field is not UTF-8 text: give the source a decode function.');
+          records.push(entry as T);
+        }
+        ids.push(id);
+      } catch (error) {
+        rejected.push({ raw: rawOf(raw), place: placeOf(id), error });
+      }
+    }
+    return { records, rejected, placeOf: (index) => placeOf(ids[index]!) };
+  }
+}
+
+function fieldsOf<V>(raw: Buffer[], convert: (value: Buffer) => V): Record<string, V> {
+  const pairs: [string, V][] = [];
+  for (let index = 0; index < raw.length; index += 2) pairs.push([raw[index]!.toString(), convert(raw[index + 1]!)]);
+  return Object.fromEntries(pairs);
+}
+
+/** The fields as a JSON list of names and values in turn, in which a part that is not text is `{ base64 }`. */
+function rawOf(raw: Buffer[]): string {
+  const parts = raw.map((part) => {
+    const kept = part.subarray(0, MAX_MESSAGE_BYTES);
+    return isUtf8(part) ? kept.toString() : { base64: kept.toString('base64') };
+  });
+  return JSON.stringify(parts).slice(0, MAX_MESSAGE_BYTES);
+}
