@@ -1,0 +1,89 @@
+// Brings a clone up to date: what `npm start`, `npm test` and `npm run build` share. It needs nothing but Node.
+import { spawnSync } from 'node:child_process';
+import { createHash, randomUUID } from 'node:crypto';
+import {
+  chmodSync,
+  copyFileSync,
+  existsSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  statSync,
+  writeFileSync,
+} from 'node:fs';
+import { dirname, join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+
+const root = fileURLToPath(new URL('..', import.meta.url));
+
+const at = (...parts) => join(root, ...parts);
+const readJson = (path) => JSON.parse(readFileSync(path, 'utf8'));
+const say = (message) => process.stderr.write(`keyloom: ${message}\n`);
+const BUILD_STAMP = at('node_modules', '.keyloom-build');
+
+function fail(message) {
+  say(`error: ${message}`);
+  process.exit(1);
+}
+
+/** Runs a command and shows its output only if it fails. */
+function quietly(command, args) {
+  const { status, stdout, stderr, error } = spawnSync(command, args, {
+    cwd: root,
+    encoding: 'utf8',
+    maxBuffer: 2 ** 28,
+  });
+  if (status !== 0) process.stderr.write(error ? `${error.message}\n` : stdout + stderr);
+  return status === 0;
+}
+
+/** Installs the packages unless those of the lock file are all there. */
+export function install() {
+  const [major, minor] = process.versions.node.split('.').map(Number);
+  if (major < 20 || (major === 20 && minor < 11)) fail(`Node 20.11 or later is needed, not ${process.version}.`);
+  if (isInstalled()) return;
+  say('Installing packages…');
+  // The options hold whatever NODE_ENV or the user's npm settings say.
+  const args = ['install', '--no-save', '--include=dev', '--include=optional', '--no-audit', '--no-fund'];
+  if (!quietly('npm', args)) fail('The packages could not be installed; what npm said is above.');
+}
+
+function isInstalled() {
+  // npm writes this file last, so an interrupted install has none.
+  if (!existsSync(at('node_modules', '.package-lock.json'))) return false;
+  return Object.entries(readJson(at('package-lock.json')).packages).every(([path, { version, optional }]) => {
+    const manifest = at(path, 'package.json');
+    return path === '' || (existsSync(manifest) ? readJson(manifest).version === version : optional);
+  });
+}
+
+/** Compiles src into dist, unless dist was made from these very sources. `always` also checks the types. */
+export function build({ always = false } = {}) {
+  const sources = readdirSync(at('src'), { recursive: true }).filter((name) => statSync(at('src', name)).isFile());
+  const hash = createHash('sha256');
+  for (const name of ['tsconfig.json', 'package-lock.json', ...sources.sort().map((source) => join('src', source))]) {
+    hash.update(`${name}\0`).update(readFileSync(at(name)));
+  }
+  const stamp = hash.digest('hex');
+  const isBuilt = () =>
+    existsSync(at('dist', 'cli', 'main.js')) && existsSync(BUILD_STAMP) && readFileSync(BUILD_STAMP, 'utf8') === stamp;
+  if (!always && isBuilt()) return;
+
+  say('Building…');
+  // Built aside and then swapped in, so that dist is never half made and keeps no file whose source is gone.
+  const draft = at('.cache', `dist-${randomUUID()}`);
+  process.once('exit', () => rmSync(draft, { recursive: true, force: true }));
+  const tsc = [at('node_modules', 'typescript', 'bin', 'tsc'), '--outDir', draft, ...(always ? [] : ['--noCheck'])];
+  if (!quietly(process.execPath, tsc)) fail('The sources do not compile.');
+  for (const name of sources.filter((source) => source.endsWith('.lua'))) {
+    mkdirSync(dirname(join(draft, name)), { recursive: true });
+    copyFileSync(at('src', name), join(draft, name));
+  }
+  chmodSync(join(draft, 'cli', 'main.js'), 0o755);
+  if (!always && isBuilt()) return;
+  rmSync(at('dist'), { recursive: true, force: true });
+  renameSync(draft, at('dist'));
+  writeFileSync(BUILD_STAMP, stamp);
+}
