@@ -1,0 +1,107 @@
+import { resolve } from 'node:path';
+import type { S3Options } from '../../checkpoint/s3-options.js';
+import { show } from '../../describe.js';
+import { type Duration, positiveMs } from '../../duration.js';
+import { SetupError } from '../../errors.js';
+import { isS3Address } from '../../s3/client.js';
+import { checkOptions, wholeNumber } from '../../settings.js';
+import { checkZone } from '../../time/zone.js';
+import type { Sink } from '../sink.js';
+import { checkAddress } from './address.js';
+import { explainedS3Error } from './bucket.js';
+import { explainedFsError } from './fs-errors.js';
+import type { Destination } from './write/destination.js';
+import { CsvEncoder, jsonLinesEncoder } from './write/encoders.js';
+import { FileWriter, type WriterSettings } from './write/file-writer.js';
+import { folderDestination } from './write/folder-destination.js';
+import { dateFolders, refuseOtherRuns } from './write/output-names.js';
+import { s3Destination } from './write/s3-destination.js';
+
+/** Options of {@link fileSink}. */
+export interface FileSinkOptions {
+  /** The default is `'jsonl'`. */
+  format?: 'jsonl' | 'csv';
+  /** The fields to write to CSV, in order. The default is every field, in order of appearance. */
+  columns?: readonly string[];
+  /**
+   * Gathers output into fewer files: one is published when it has reached `bytes` (128 MiB by default), or `every`
+   * (one minute by default) after its first record. Without `roll`, each delivery is published at once.
+   */
+  roll?: { bytes?: number; every?: Duration };
+  /**
+   * Sorts records into folders by event time, or by the time of writing if they have none: `true` for `2025-01-31/`,
+   * or a pattern such as `'date={year}-{month}-{day}/hour={hour}'`.
+   */
+  dateFolders?: boolean | string;
+  /** The time zone of `dateFolders`. The default is UTC. */
+  zone?: string;
+  /** How to reach an `s3://` address. The default comes from the `AWS_*` variables. */
+  s3?: S3Options;
+}
+
+const DEFAULT_FILE_BYTES = 128 * 1024 * 1024;
+/** Keeps an S3 upload within its 10,000 parts. */
+const MAX_FILE_BYTES = 64 * 1024 ** 3;
+
+/**
+ * Writes JSON Lines or CSV files to a folder or under `s3://bucket/prefix`, exactly once.
+ * A file appears only when it is committed and complete, and may then be moved or deleted.
+ */
+export function fileSink<T>(folder: string | URL, options: FileSinkOptions = {}): Sink<T> {
+  checkOptions(options, 'fileSink', ['format', 'columns', 'roll', 'dateFolders', 'zone', 's3']);
+  const address = checkAddress(folder, 'The folder of fileSink');
+  const root = resolve(address);
+  const failure = `The output cannot be written to ${address}`;
+  const explain = (error: unknown, starting = false): unknown =>
+    isS3Address(address) ? explainedS3Error(error, failure, starting) : explainedFsError(error, failure);
+  const settings = { ...writerSettings(options), explain };
+  const connect = async (): Promise<Destination> =>
+    isS3Address(address) ? s3Destination(address, options.s3) : folderDestination(root, address);
+
+  return {
+    async check(context) {
+      const destination = await connect();
+      try {
+        await destination.probe();
+        await refuseOtherRuns(destination, context);
+      } catch (error) {
+        throw explain(error, true);
+      } finally {
+        destination.close();
+      }
+    },
+    async open(context) {
+      const destination = await connect();
+      try {
+        return await FileWriter.open(destination, settings, context);
+      } catch (error) {
+        destination.close();
+        throw explain(error);
+      }
+    },
+  };
+}
+
+function writerSettings(options: FileSinkOptions): Omit<WriterSettings, 'explain'> {
+  const { format = 'jsonl', columns, roll, dateFolders: pattern = false, zone = 'UTC' } = options;
+  if (format !== 'jsonl' && format !== 'csv') {
+    throw new SetupError(`The format of fileSink is ${show(format)}, but it must be 'jsonl' or 'csv'.`);
+  }
+  if (columns !== undefined) checkColumns(columns, format);
+  if (roll !== undefined) checkOptions(roll, 'The roll of fileSink', ['bytes', 'every']);
+  checkZone(zone, 'The zone of fileSink');
+  return {
+    maxFileBytes: wholeNumber(roll?.bytes ?? DEFAULT_FILE_BYTES, 'roll.bytes of fileSink', 1, MAX_FILE_BYTES),
+    maxFileAgeMs: roll ? positiveMs(roll.every ?? '1m', 'roll.every of fileSink') : 0,
+    folderOf: pattern === false ? undefined : dateFolders(pattern === true ? '{year}-{month}-{day}' : pattern, zone),
+    encoder: (inherited) => (format === 'csv' ? new CsvEncoder(columns, inherited) : jsonLinesEncoder),
+  };
+}
+
+function checkColumns(columns: readonly string[], format: string): void {
+  if (format !== 'csv') throw new SetupError("The columns of fileSink apply to CSV only: add format: 'csv'.");
+  const names = Array.isArray(columns) ? new Set(columns.filter((name) => typeof name === 'string')) : undefined;
+  if (!names?.size || names.size !== columns.length) {
+    throw new SetupError(`The columns of fileSink are ${show(columns)}, but they must be a list of different names.`);
+  }
+}

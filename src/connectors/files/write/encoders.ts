@@ -1,0 +1,72 @@
+import Papa from 'papaparse';
+import { show } from '../../../describe.js';
+import { isPlainObject, jsonFormOf, toJsonText } from '../json-text.js';
+
+/** Turns records into lines of one format. */
+export interface Encoder {
+  readonly extension: string;
+  /** What a file starts with. When it changes, the next record goes into a new file. */
+  readonly header: string;
+  /** What a later writer needs in order to write the same header. */
+  readonly columns?: string[] | undefined;
+  /** With its line break. Throws for a record that cannot be written. */
+  encode(record: unknown): string;
+}
+
+export const jsonLinesEncoder: Encoder = {
+  extension: 'jsonl',
+  header: '',
+  encode: (record) => `${toJsonText(record)}\n`,
+};
+
+const MAX_COLUMNS = 1000;
+
+// What spreadsheets run, also after spaces and in full-width form. A plain negative number is harmless.
+const FORMULA = /^(?!-\d+(?:[.,]\d+)?$)(?:[\t\r\n]|\s*[=+\-@＝＋－＠])/;
+
+export class CsvEncoder implements Encoder {
+  readonly extension = 'csv';
+  header = '';
+  columns: string[] = [];
+  private known = new Set<string>();
+
+  /** Without `declared` columns, the header is the `inherited` one and grows by each field that it lacks. */
+  constructor(
+    private readonly declared: readonly string[] | undefined,
+    inherited: readonly string[] = [],
+  ) {
+    this.setColumns([...(declared ?? inherited)]);
+  }
+
+  encode(record: unknown): string {
+    if (!isPlainObject(record)) throw new Error(`A CSV row must be an object, but the record is ${show(record)}.`);
+    const added = this.declared ? [] : Object.keys(record).filter((name) => !this.known.has(name));
+    const columns = added.length > 0 ? [...this.columns, ...added] : this.columns;
+    if (added.length > 0 && columns.length > MAX_COLUMNS) {
+      throw new Error(`The record would take the CSV header past ${MAX_COLUMNS} columns: set the columns option.`);
+    }
+    if (!columns.some((name) => Object.hasOwn(record, name))) {
+      throw new Error(`The record ${show(record)} has no field for any column of the CSV file.`);
+    }
+    const line = row(columns.map((name) => (Object.hasOwn(record, name) ? cell(record[name]) : '')));
+    if (added.length > 0) this.setColumns(columns);
+    return line;
+  }
+
+  private setColumns(columns: string[]): void {
+    this.columns = columns;
+    this.known = new Set(columns);
+    this.header = row(columns);
+  }
+}
+
+function cell(value: unknown): unknown {
+  if (typeof value === 'number' || typeof value === 'bigint') return value;
+  const form = jsonFormOf(value) ?? '';
+  return typeof form === 'object' ? toJsonText(form) : form;
+}
+
+function row(cells: unknown[]): string {
+  // A lone empty cell is quoted, or it would be a blank line, which readers skip.
+  return `${Papa.unparse([cells], { escapeFormulae: FORMULA }) || '""'}\n`;
+}

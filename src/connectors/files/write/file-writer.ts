@@ -1,0 +1,161 @@
+import { messageOf } from '../../../describe.js';
+import type { SinkBatch, SinkContext, SinkWriter } from '../../sink.js';
+import { type Destination, FencedError, type LaneState, type LaneStore } from './destination.js';
+import type { Encoder } from './encoders.js';
+import { LaneFiles } from './lane-files.js';
+import { laneName, refuseOtherRuns } from './output-names.js';
+import { takeOver } from './recovery.js';
+
+export interface WriterSettings {
+  maxFileBytes: number;
+  /** How long a file stays open for more records. With 0, each batch is published before `write` returns. */
+  maxFileAgeMs: number;
+  folderOf: ((time: number) => string) | undefined;
+  encoder(inheritedColumns: string[] | undefined): Encoder;
+  /** Puts an error of the destination into words. */
+  explain(error: unknown): unknown;
+}
+
+const RETRY_MS = 1000;
+const MAX_TIMER_MS = 2 ** 31 - 1;
+
+/** Writes one lane: stages records, commits them with their position, and only then publishes complete files. */
+export class FileWriter<T> implements SinkWriter<T> {
+  position: string | undefined;
+  private readonly files: LaneFiles;
+  private readonly encoder: Encoder;
+  /** Writes and rolls take turns. */
+  private queue: Promise<unknown> = Promise.resolve();
+  private timer: NodeJS.Timeout | undefined;
+  /** True while files hold records that no commit covers. A failed write leaves it so, for good. */
+  private dirty = false;
+  private closing: Promise<void> | undefined;
+
+  private constructor(
+    private readonly destination: Destination,
+    private readonly store: LaneStore,
+    private readonly settings: WriterSettings,
+    private readonly context: SinkContext,
+    state: LaneState,
+  ) {
+    this.position = state.position;
+    this.files = new LaneFiles(store, laneName(context), settings.maxFileBytes, state.files);
+    this.encoder = settings.encoder(state.columns);
+  }
+
+  static async open<T>(
+    destination: Destination,
+    settings: WriterSettings,
+    context: SinkContext,
+  ): Promise<FileWriter<T>> {
+    await refuseOtherRuns(destination, context);
+    context.signal.throwIfAborted();
+    const store = destination.lane(laneName(context));
+    return new FileWriter(destination, store, settings, context, await takeOver(store, destination.label));
+  }
+
+  write(batch: SinkBatch<T>): Promise<void> {
+    return this.inTurn(async () => {
+      this.refuseIf(this.dirty);
+      this.dirty = true;
+      await this.stage(batch);
+      await this.explained(this.files.flush());
+      this.refuseIf(false);
+      await this.explained(this.roll(this.settings.maxFileAgeMs, batch.position));
+      this.dirty = false;
+      this.schedule();
+    });
+  }
+
+  close(): Promise<void> {
+    this.closing ??= this.finish();
+    return this.closing;
+  }
+
+  private async finish(): Promise<void> {
+    clearTimeout(this.timer);
+    try {
+      // After a failed write, or beside a stuck one, publishing is left to the next writer.
+      if (!this.dirty) await this.inTurn(() => this.rollBetweenWrites(0));
+    } catch (error) {
+      if (!(error instanceof FencedError)) throw error;
+    } finally {
+      await this.store.release().finally(() => this.destination.close());
+    }
+  }
+
+  private async stage(batch: SinkBatch<T>): Promise<void> {
+    const { folderOf } = this.settings;
+    const now = Date.now();
+    for await (const { records, times } of batch.chunks) {
+      for (let index = 0; index < records.length; index++) {
+        let line: string;
+        try {
+          line = this.encoder.encode(records[index]);
+        } catch (error) {
+          batch.reject(records[index]!, error);
+          continue;
+        }
+        const folder = folderOf ? folderOf(times[index] ?? now) : '';
+        if (this.files.add(folder, line, this.encoder)) await this.explained(this.files.flush());
+      }
+    }
+  }
+
+  /** Safe to repeat after a failure. */
+  private async roll(ageMs: number, position: string | undefined): Promise<void> {
+    const { files } = this;
+    files.sealOlderThan(ageMs);
+    const state: LaneState = {
+      version: 1,
+      position,
+      files: files.count,
+      columns: this.encoder.columns,
+      open: files.openFiles,
+      sealed: files.sealedFiles,
+    };
+    await this.store.commit(JSON.stringify(state));
+    this.position = position;
+    for (const file of state.sealed) await this.store.publish(file);
+    files.forgetSealed();
+  }
+
+  private async rollBetweenWrites(ageMs: number): Promise<void> {
+    const due = (this.files.oldestMs ?? -1) >= ageMs || this.files.sealedFiles.length > 0;
+    if (due && !this.dirty) await this.explained(this.roll(ageMs, this.position));
+  }
+
+  private schedule(delayMs?: number): void {
+    clearTimeout(this.timer);
+    const { maxFileAgeMs } = this.settings;
+    const { oldestMs } = this.files;
+    const waitMs = delayMs ?? (oldestMs === undefined ? undefined : Math.max(1, maxFileAgeMs - oldestMs));
+    if (waitMs === undefined || this.closing || this.dirty) return;
+    const ring = (): Promise<void> =>
+      this.inTurn(() => this.rollBetweenWrites(maxFileAgeMs)).then(
+        () => this.schedule(),
+        (error) => {
+          if (error instanceof FencedError) return;
+          this.context.log.warn(`The sink '${this.context.id}' will try again to publish a file: ${messageOf(error)}`);
+          this.schedule(RETRY_MS);
+        },
+      );
+    this.timer = setTimeout(ring, Math.min(waitMs, MAX_TIMER_MS)).unref();
+  }
+
+  private inTurn(work: () => Promise<void>): Promise<void> {
+    const done = this.queue.then(work);
+    this.queue = done.catch(() => {});
+    return done;
+  }
+
+  private refuseIf(failed: boolean): void {
+    if (failed || this.closing) throw new Error(`This writer of ${this.destination.label} has failed or is closed.`);
+  }
+
+  private explained(work: Promise<void>): Promise<void> {
+    return work.catch((error) => {
+      throw error instanceof FencedError ? error : this.settings.explain(error);
+    });
+  }
+}

@@ -1,0 +1,173 @@
+import { randomUUID } from 'node:crypto';
+import {
+  access,
+  constants,
+  copyFile,
+  mkdir,
+  open,
+  readdir,
+  readFile,
+  rename,
+  rm,
+  stat,
+  truncate,
+} from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import { codeOf, ifMissing } from '../fs-errors.js';
+import {
+  type Destination,
+  FencedError,
+  HIDDEN_FOLDER,
+  type LaneStore,
+  STAGED_FOLDER,
+  type StagedFile,
+} from './destination.js';
+
+const STATE = 'state.json';
+
+export function folderDestination(root: string, label: string): Destination {
+  return {
+    label,
+    list: () => filesUnder(root, ''),
+    async probe() {
+      await makeFolder(root);
+      await access(root, constants.W_OK);
+    },
+    lane: (name) => new FolderLane(root, join(root, HIDDEN_FOLDER, name), label),
+    close() {},
+  };
+}
+
+/**
+ * A commit is a rename out of the writer's own folder, so removing that folder fences the writer. Publishing is a
+ * rename too: it can happen only once, whoever tries, and whatever became of the published file.
+ */
+class FolderLane implements LaneStore {
+  private readonly own: string;
+  private readonly staging: string;
+  private readonly unsynced = new Set<string>();
+
+  constructor(
+    private readonly root: string,
+    private readonly home: string,
+    private readonly label: string,
+  ) {
+    this.own = join(home, `writer-${randomUUID()}`);
+    this.staging = join(home, STAGED_FOLDER);
+  }
+
+  async used(): Promise<boolean> {
+    return (await stat(join(this.home, STATE)).catch(ifMissing)) !== undefined;
+  }
+
+  async claim(): Promise<string | undefined> {
+    await makeFolder(this.staging);
+    // Before the listing, so that of two writers that open at once, at least one sees the other.
+    await mkdir(this.own);
+    for (const name of await readdir(this.home)) {
+      const other = join(this.home, name);
+      if (name.startsWith('writer-') && other !== this.own)
+        await rm(other, { recursive: true, force: true, maxRetries: 5 });
+    }
+    return readFile(join(this.home, STATE), 'utf8').catch(ifMissing);
+  }
+
+  async commit(state: string): Promise<void> {
+    const draft = join(this.own, STATE);
+    try {
+      await Promise.all([writeDurably(draft, state), ...[...this.unsynced].map(sync)]);
+      this.unsynced.clear();
+      await rename(draft, join(this.home, STATE));
+    } catch (error) {
+      throw codeOf(error) === 'ENOENT' ? new FencedError(this.label) : error;
+    }
+    await sync(this.home);
+  }
+
+  async append(file: StagedFile, bytes: Buffer): Promise<void> {
+    const path = join(this.staging, file.id);
+    // Without O_CREAT, a file that has vanished is not begun again in its middle.
+    const handle = await open(path, file.bytes === 0 ? 'wx' : constants.O_WRONLY | constants.O_APPEND);
+    try {
+      await handle.writeFile(bytes);
+    } finally {
+      await handle.close();
+    }
+    this.unsynced.add(path);
+    if (file.bytes === 0) this.unsynced.add(this.staging);
+  }
+
+  async adopt(file: StagedFile): Promise<StagedFile> {
+    // A copy, because the earlier writer may still hold the file open and append to it.
+    const id = randomUUID();
+    const copy = join(this.staging, id);
+    await copyFile(join(this.staging, file.id), copy, constants.COPYFILE_FICLONE);
+    await truncate(copy, file.bytes);
+    this.unsynced.add(copy).add(this.staging);
+    return { ...file, id };
+  }
+
+  async publish(file: StagedFile): Promise<void> {
+    const staged = join(this.staging, file.id);
+    const target = join(this.root, file.path);
+    if (!(await stat(staged).catch(ifMissing))) return;
+    await makeFolder(dirname(target));
+    try {
+      await rename(staged, target);
+    } catch (error) {
+      if (await stat(staged).catch(ifMissing)) throw error;
+    }
+    await sync(dirname(target)).catch(ifMissing);
+  }
+
+  staged(): Promise<string[]> {
+    return readdir(this.staging);
+  }
+
+  discard(name: string): Promise<void> {
+    return rm(join(this.staging, name), { force: true });
+  }
+
+  release(): Promise<void> {
+    return rm(this.own, { recursive: true, force: true, maxRetries: 5 });
+  }
+}
+
+async function* filesUnder(root: string, prefix: string): AsyncGenerator<string> {
+  const entries = await readdir(join(root, prefix), { withFileTypes: true }).catch((error) => {
+    // A folder such as lost+found is no business of the sink's.
+    return prefix !== '' && codeOf(error) === 'EACCES' ? undefined : ifMissing(error);
+  });
+  for (const entry of entries ?? []) {
+    if (entry.isDirectory()) yield* filesUnder(root, `${prefix}${entry.name}/`);
+    else yield prefix + entry.name;
+  }
+}
+
+async function makeFolder(path: string): Promise<void> {
+  const first = await mkdir(path, { recursive: true });
+  if (first === undefined) return;
+  for (let made = path; made.length >= first.length; made = dirname(made)) await sync(dirname(made));
+}
+
+async function writeDurably(path: string, text: string): Promise<void> {
+  const handle = await open(path, 'w');
+  try {
+    await handle.writeFile(text);
+    await handle.sync();
+  } finally {
+    await handle.close();
+  }
+}
+
+async function sync(path: string): Promise<void> {
+  // Windows syncs only what is open for writing, and no folders.
+  const windows = process.platform === 'win32';
+  if (windows && (await stat(path)).isDirectory()) return;
+  const handle = await open(path, windows ? 'r+' : 'r');
+  try {
+    await handle.sync();
+  } finally {
+    await handle.close();
+  }
+}

@@ -1,0 +1,76 @@
+import { createHash } from 'node:crypto';
+import { posix } from 'node:path';
+import { show } from '../../../describe.js';
+import { SetupError } from '../../../errors.js';
+import { toWallClock } from '../../../time/zone.js';
+import type { SinkContext } from '../../sink.js';
+import { type Destination, HIDDEN_FOLDER, STAGED_FOLDER } from './destination.js';
+
+const digest = (text: string, length: number): string =>
+  createHash('sha256').update(text).digest('hex').slice(0, length);
+
+// The digest tells the job "a-b" with the sink "c" from the job "a" with the sink "b-c".
+const sinkPrefix = ({ job, id }: SinkContext): string => `${job}-${id}-${digest(`${job}/${id}`, 4)}`;
+const runPrefix = (context: SinkContext): string => sinkPrefix(context) + digest(context.instance, 8);
+
+/** What the names of a lane's files start with. Two runs never share a name, so nothing is ever overwritten. */
+export function laneName(context: SinkContext): string {
+  return `${runPrefix(context)}-${String(context.lane).padStart(3, '0')}`;
+}
+
+export function fileName(lane: string, number: number, extension: string): string {
+  return `${lane}-${String(number).padStart(10, '0')}.${extension}`;
+}
+
+/** Before a lane's first commit, makes sure that the destination holds no output that it would be mixed with. */
+export async function refuseOtherRuns(destination: Destination, context: SinkContext): Promise<void> {
+  const lane = laneName(context);
+  const store = destination.lane(lane);
+  if (await store.used()) return;
+  const [sink, run] = [sinkPrefix(context), runPrefix(context)];
+  const owner = `the sink '${context.id}' of the job '${context.job}'`;
+  for await (const path of destination.list()) {
+    const [top, home = '', kind] = path.split('/');
+    if (top === HIDDEN_FOLDER && kind !== STAGED_FOLDER) continue;
+    const name = top === HIDDEN_FOLDER ? home : posix.basename(path);
+    if (name.startsWith(sink) && !name.startsWith(run)) {
+      throw new SetupError(
+        `${destination.label} holds output of an earlier run of ${owner} (${path}): move or delete that output, or give the sink another folder.`,
+      );
+    }
+    if (top !== HIDDEN_FOLDER && name.startsWith(`${lane}-`) && !(await store.used())) {
+      throw new SetupError(
+        `${destination.label} holds output of ${owner}, but its position in ${HIDDEN_FOLDER} is gone: put that folder back, or move the output away.`,
+      );
+    }
+  }
+}
+
+const HOUR_MS = 3_600_000;
+const DATE_FIELD = /\{(year|month|day|hour)\}/g;
+
+/** Turns a pattern such as `{year}/{month}` into a function from a time to a folder, with its final slash. */
+export function dateFolders(pattern: string, zone: string): (time: number) => string {
+  const plain = typeof pattern === 'string' ? pattern.replace(DATE_FIELD, '0') : '';
+  if (plain === pattern || !plain.split('/').every((part) => /^[\w=-][\w=.-]*$/.test(part))) {
+    throw new SetupError(
+      `The dateFolders of fileSink is ${show(pattern)}: give true, or a relative path with {year}, {month}, {day} or {hour} in it.`,
+    );
+  }
+  let lastHour = Number.NaN;
+  let lastFolder = '';
+  return (time) => {
+    const hour = Math.floor(toWallClock(time, zone) / HOUR_MS);
+    if (hour === lastHour) return lastFolder;
+    const date = new Date(hour * HOUR_MS);
+    const fields: Record<string, number> = {
+      year: date.getUTCFullYear(),
+      month: date.getUTCMonth() + 1,
+      day: date.getUTCDate(),
+      hour: date.getUTCHours(),
+    };
+    lastHour = hour;
+    lastFolder = `${pattern.replace(DATE_FIELD, (_, field: string) => String(fields[field]).padStart(2, '0'))}/`;
+    return lastFolder;
+  };
+}
