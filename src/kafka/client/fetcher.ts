@@ -1,0 +1,170 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { type Address, addressText } from '../connection-options.js';
+import { Code, mustSucceed, refusal } from '../kafkajs/errors.js';
+import { type FetchedPartition, fetch, type Partition } from '../kafkajs/requests.js';
+import { type Cluster, placeOf } from './cluster.js';
+import { type Committed, committedBatches } from './read-batches.js';
+
+/** How long a broker may hold a request for partitions that have nothing new. */
+const LONG_WAIT_MS = 200;
+const SHORT_WAIT_MS = 20;
+/** A feed that holds less than this stays in the requests, so a trickle of records never drops out of the long poll. */
+const READ_AHEAD_BYTES = 64 * 1024;
+const PARTITION_BYTES = 1024 * 1024;
+const RESPONSE_BYTES = 16 * 1024 * 1024;
+
+export interface Fetched extends Committed {
+  highWatermark: number;
+  /** When the broker last answered, by `performance.now()`. */
+  answeredAt: number;
+}
+
+/** What has been fetched from one partition and not yet taken. After a failure it delivers nothing more. */
+export class Feed {
+  inFlight = false;
+  /** Whether the last answer reached the end of what is committed. */
+  quiet = false;
+  private held: Fetched | undefined;
+  private heldBytes = 0;
+  private failure: { error: unknown } | undefined;
+  private wake = (): void => {};
+
+  constructor(
+    readonly partition: Partition,
+    public offset: number,
+    private readonly line: Line,
+  ) {}
+
+  get wanted(): boolean {
+    return !this.inFlight && !this.failure && this.heldBytes < READ_AHEAD_BYTES;
+  }
+
+  /** Waits for the broker's next answer, unless one is at hand. It may hold no records. */
+  async take(): Promise<Fetched> {
+    while (!this.held) {
+      if (this.failure) throw this.failure.error;
+      await new Promise<void>((resolve) => {
+        this.wake = resolve;
+      });
+    }
+    const fetched = this.held;
+    this.held = undefined;
+    this.heldBytes = 0;
+    this.line.pump();
+    return fetched;
+  }
+
+  accept(answer: FetchedPartition): void {
+    mustSucceed(answer.errorCode, `read ${placeOf(this.partition)} at offset ${this.offset}`);
+    // A copy, or one slow partition would keep the whole response alive.
+    const { batches, next } = committedBatches({ ...answer, bytes: Buffer.from(answer.bytes) }, this.offset);
+    this.offset = next;
+    this.quiet = next >= answer.lastStableOffset;
+    this.held = {
+      batches: this.held?.batches.concat(batches) ?? batches,
+      next,
+      highWatermark: answer.highWatermark,
+      answeredAt: performance.now(),
+    };
+    this.heldBytes += answer.bytes.length;
+    this.wake();
+  }
+
+  end(error: unknown): void {
+    this.failure ??= { error };
+    this.line.feeds.delete(this);
+    this.wake();
+  }
+}
+
+/**
+ * Fetches for all of a worker's partitions on one broker, over two connections. Quiet partitions share a long poll.
+ * The others use the second connection, so that none of them waits for that poll to end.
+ */
+class Line {
+  /** Those served longest ago come first, because the first one always gets a batch, however large. */
+  readonly feeds = new Set<Feed>();
+  private readonly busy = { poll: false, fetch: false };
+  private pumping = false;
+
+  constructor(
+    private readonly cluster: Cluster,
+    private readonly broker: Address,
+  ) {}
+
+  pump(): void {
+    if (this.pumping) return;
+    this.pumping = true;
+    // Readers that were served together ask again together.
+    setImmediate(() => {
+      this.pumping = false;
+      void this.request('poll', (feed) => feed.quiet);
+      void this.request('fetch', () => true);
+    });
+  }
+
+  private async request(purpose: 'poll' | 'fetch', fits: (feed: Feed) => boolean): Promise<void> {
+    const feeds = this.busy[purpose] ? [] : [...this.feeds].filter((feed) => feed.wanted && fits(feed));
+    if (feeds.length === 0) return;
+    this.busy[purpose] = true;
+    for (const feed of feeds) feed.inFlight = true;
+    const maxBytes = Math.max(
+      READ_AHEAD_BYTES,
+      Math.min(PARTITION_BYTES, Math.floor(RESPONSE_BYTES / this.feeds.size)),
+    );
+    const wanted = feeds.map(({ partition, offset }) => ({ ...partition, fetchOffset: offset, maxBytes }));
+    try {
+      const request = fetch(wanted, purpose === 'poll' ? LONG_WAIT_MS : SHORT_WAIT_MS, RESPONSE_BYTES);
+      const answer = await this.cluster.channel(this.broker, purpose).send(request);
+      mustSucceed(answer.errorCode, 'fetch records');
+      // A broker that enforces a quota answers with no partitions at all.
+      if (answer.partitions.length === 0) await sleep(SHORT_WAIT_MS);
+      else this.distribute(feeds, answer.partitions);
+    } catch (error) {
+      for (const feed of feeds) feed.end(error);
+    }
+    for (const feed of feeds) feed.inFlight = false;
+    this.busy[purpose] = false;
+    this.pump();
+  }
+
+  private distribute(feeds: Feed[], answers: FetchedPartition[]): void {
+    const byPlace = new Map(answers.map((answer) => [placeOf(answer), answer]));
+    for (const feed of feeds) {
+      const answer = byPlace.get(placeOf(feed.partition));
+      try {
+        if (!answer) throw refusal(Code.leaderNotAvailable, `read ${placeOf(feed.partition)}`);
+        const before = feed.offset;
+        feed.accept(answer);
+        if (feed.offset > before && this.feeds.delete(feed)) this.feeds.add(feed);
+      } catch (error) {
+        feed.end(error);
+      }
+    }
+  }
+}
+
+/** Shares a few connections among the partitions that one worker reads. */
+export class Fetcher {
+  private readonly lines = new Map<string, Line[]>();
+
+  constructor(private readonly cluster: Cluster) {}
+
+  /** Starts fetching a partition from its present leader. */
+  async follow(partition: Partition, offset: number): Promise<Feed> {
+    const leader = await this.cluster.leaderOf(partition);
+    const lines = this.lines.get(addressText(leader)) ?? [];
+    this.lines.set(addressText(leader), lines);
+    // One request cannot name a partition twice, which happens when a job reads the same source under two ids.
+    const place = placeOf(partition);
+    let line = lines.find(({ feeds }) => ![...feeds].some((feed) => placeOf(feed.partition) === place));
+    if (!line) {
+      line = new Line(this.cluster, leader);
+      lines.push(line);
+    }
+    const feed = new Feed(partition, offset, line);
+    line.feeds.add(feed);
+    line.pump();
+    return feed;
+  }
+}

@@ -1,0 +1,224 @@
+import Decoder from 'kafkajs/src/protocol/decoder.js';
+import Encoder from 'kafkajs/src/protocol/encoder.js';
+import crc32C from 'kafkajs/src/protocol/recordBatch/crc32C/index.js';
+import definitions from 'kafkajs/src/protocol/requests/index.js';
+import type { Address } from '../connection-options.js';
+
+export const checksum: (bytes: Buffer) => number = crc32C;
+
+/**
+ * A request and the way to read its answer. Error codes are left in the answer, since kafkajs would
+ * throw at the first one and hide what became of the other partitions.
+ */
+export interface Request<Answer> {
+  apiKey: number;
+  apiVersion: number;
+  apiName: string;
+  encode(): Promise<unknown>;
+  decode(payload: Buffer): Answer | Promise<Answer>;
+}
+
+export interface Partition {
+  topic: string;
+  partition: number;
+}
+
+/** What identifies a producer in each request. Without a transactional id it is merely idempotent. */
+export interface ProducerIdentity {
+  transactionalId: string | null;
+  producerId: string;
+  producerEpoch: number;
+}
+
+export interface TopicMetadata {
+  topic: string;
+  topicErrorCode: number;
+  isInternal: boolean;
+  partitionMetadata: { partitionId: number; leader: number }[];
+}
+
+export interface FetchedPartition extends Partition {
+  errorCode: number;
+  highWatermark: number;
+  lastStableOffset: number;
+  aborted: { producerId: bigint; firstOffset: number }[];
+  /** Record batches as stored. The last one may be cut off. */
+  bytes: Buffer;
+}
+
+interface Coded {
+  errorCode: number;
+}
+type PerTopic<Fields> = { topic: string; partitions: ({ partition: number } & Fields)[] }[];
+export type OffsetEntries = PerTopic<{ offset: number; metadata?: string }>;
+
+function defined<Fields extends object, Answer>(name: string, version: number): (fields: Fields) => Request<Answer> {
+  return (fields) => {
+    const { request, response } = definitions.requests[name]!.protocol({ version })(fields);
+    return { ...request, decode: response.decode as Request<Answer>['decode'] };
+  };
+}
+
+export const apiVersions = defined<
+  object,
+  { apiVersions: { apiKey: number; minVersion: number; maxVersion: number }[] }
+>('ApiVersions', 0);
+
+export const saslHandshake = defined<{ mechanism: string }, Coded & { enabledMechanisms: string[] }>(
+  'SaslHandshake',
+  1,
+);
+
+/** An empty list of topics means all of them. */
+export const metadata = defined<
+  { topics: string[]; allowAutoTopicCreation: false },
+  { brokers: (Address & { nodeId: number })[]; topicMetadata: TopicMetadata[] }
+>('Metadata', 6);
+
+export const findCoordinator = defined<{ groupId: string; coordinatorType: 0 | 1 }, Coded & { coordinator: Address }>(
+  'GroupCoordinator',
+  2,
+);
+
+export const listOffsets = defined<
+  { isolationLevel: 0 | 1; topics: PerTopic<{ timestamp: number }> },
+  { responses: PerTopic<Coded & { offset: string }> }
+>('ListOffsets', 3);
+
+/** Version 4 is the last in which a client can say how long an offset is kept. */
+export const offsetCommit = defined<
+  { groupId: string; groupGenerationId: -1; memberId: ''; retentionTime: number; topics: OffsetEntries },
+  { responses: PerTopic<Coded> }
+>('OffsetCommit', 4);
+
+/** An empty list of topics means all of them. */
+export const offsetFetch = defined<
+  { groupId: string; topics: PerTopic<object> },
+  Coded & { responses: PerTopic<Coded & { offset: string; metadata: string | null }> }
+>('OffsetFetch', 4);
+
+export const initProducerId = defined<
+  { transactionalId: string | null; transactionTimeout: number },
+  Coded & { producerId: string; producerEpoch: number }
+>('InitProducerId', 1);
+
+export const addPartitionsToTxn = defined<
+  ProducerIdentity & { topics: { topic: string; partitions: number[] }[] },
+  { errors: { topic: string; partitionErrors: Coded[] }[] }
+>('AddPartitionsToTxn', 1);
+
+export const addOffsetsToTxn = defined<ProducerIdentity & { groupId: string }, Coded>('AddOffsetsToTxn', 1);
+
+export const txnOffsetCommit = defined<
+  ProducerIdentity & { groupId: string; topics: OffsetEntries },
+  { topics: PerTopic<Coded> }
+>('TxnOffsetCommit', 1);
+
+export const endTxn = defined<ProducerIdentity & { transactionResult: boolean }, Coded>('EndTxn', 1);
+
+/** Neighbours of one topic share an entry. The order stays, because a broker fills a fetch in that order. */
+export function byTopic<Entry extends Partition>(entries: Entry[]): { topic: string; partitions: Entry[] }[] {
+  const topics: { topic: string; partitions: Entry[] }[] = [];
+  for (const entry of entries) {
+    const last = topics.at(-1);
+    if (last?.topic === entry.topic) last.partitions.push(entry);
+    else topics.push({ topic: entry.topic, partitions: [entry] });
+  }
+  return topics;
+}
+
+/** Fetches committed records. They stay bytes here: kafkajs's decoder drops the batch headers that the filter needs. */
+export function fetch(
+  partitions: (Partition & { fetchOffset: number; maxBytes: number })[],
+  maxWaitTime: number,
+  maxBytes: number,
+): Request<Coded & { partitions: FetchedPartition[] }> {
+  const fields = { isolationLevel: 1, maxWaitTime, minBytes: 1, maxBytes, topics: byTopic(partitions) };
+  return { ...defined('Fetch', 11)(fields), decode: decodeFetch };
+}
+
+function decodeFetch(payload: Buffer): Coded & { partitions: FetchedPartition[]; clientSideThrottleTime: number } {
+  const decoder = new Decoder(payload);
+  const clientSideThrottleTime = decoder.readInt32();
+  const errorCode = decoder.readInt16();
+  decoder.forward(4); // session id
+  const topics = decoder.readArray(() => {
+    const topic = decoder.readString()!;
+    return decoder.readArray((): FetchedPartition => {
+      const head = {
+        topic,
+        partition: decoder.readInt32(),
+        errorCode: decoder.readInt16(),
+        highWatermark: Number(decoder.readInt64()),
+        lastStableOffset: Number(decoder.readInt64()),
+      };
+      decoder.forward(8); // log start offset
+      const aborted = decoder.readArray(() => ({
+        producerId: decoder.readInt64(),
+        firstOffset: Number(decoder.readInt64()),
+      }));
+      decoder.forward(4); // preferred read replica
+      return { ...head, aborted, bytes: decoder.readBytes() ?? Buffer.alloc(0) };
+    });
+  });
+  return { errorCode, clientSideThrottleTime, partitions: topics.flat() };
+}
+
+/** Writes one encoded batch to each partition, and waits for all in-sync replicas. */
+export function produce(
+  transactionalId: string | null,
+  batches: (Partition & { bytes: Buffer })[],
+  timeoutMs: number,
+): Request<{ topics: { topicName: string; partitions: (Coded & { partition: number })[] }[] }> {
+  return {
+    ...defined<object, never>('Produce', 7)({ acks: -1 }),
+    async encode() {
+      const topics = byTopic(batches.toSorted((a, b) => (a.topic < b.topic ? -1 : Number(a.topic > b.topic))));
+      const encoder = new Encoder(batches.reduce((sum, { bytes }) => sum + bytes.length, 500));
+      encoder.writeString(transactionalId).writeInt16(-1).writeInt32(timeoutMs).writeInt32(topics.length);
+      for (const { topic, partitions } of topics) {
+        encoder.writeString(topic).writeInt32(partitions.length);
+        for (const { partition, bytes } of partitions) encoder.writeInt32(partition).writeBytes(bytes);
+      }
+      return encoder;
+    },
+  };
+}
+
+/** Asks for the id that tells a topic from an earlier one of the same name. kafkajs stops short of this version. */
+export function topicId(topic: string): Request<Coded & { id: string }> {
+  return {
+    apiKey: 3,
+    apiVersion: 10,
+    apiName: 'Metadata',
+    async encode() {
+      // No header tags; one topic, without id or tags; three flags that are off, creation among them; no tags.
+      const encoder = new Encoder().writeUVarInt(0).writeUVarInt(2).writeBuffer(Buffer.alloc(16));
+      return encoder.writeUVarIntString(topic).writeBuffer(Buffer.alloc(5));
+    },
+    decode(payload) {
+      const decoder = new Decoder(payload);
+      const skipTags = (): void => {
+        for (let tags = decoder.readUVarInt(); tags > 0; tags--) {
+          decoder.readUVarInt();
+          decoder.forward(decoder.readUVarInt());
+        }
+      };
+      skipTags();
+      decoder.forward(4); // throttle time
+      for (let brokers = decoder.readUVarInt() - 1; brokers > 0; brokers--) {
+        decoder.forward(4); // node id
+        decoder.readUVarIntString(); // host
+        decoder.forward(4); // port
+        decoder.readUVarIntString(); // rack
+        skipTags();
+      }
+      decoder.readUVarIntString(); // cluster id
+      decoder.forward(4); // controller id
+      decoder.readUVarInt(); // number of topics
+      const errorCode = decoder.readInt16();
+      decoder.readUVarIntString(); // name
+      return { errorCode, id: decoder.readBytes(16)!.toString('base64url') };
+    },
+  };
+}

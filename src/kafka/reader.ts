@@ -1,0 +1,219 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { RejectedInput, SourceBatch, SourceContext, SplitReader } from '../connectors/source.js';
+import { SetupError } from '../errors.js';
+import { type Cluster, isPassing, placeOf, retryPauseMs } from './client/cluster.js';
+import type { Feed, Fetched, Fetcher } from './client/fetcher.js';
+import { offsetAt } from './client/offsets.js';
+import { recordsOf } from './client/read-batches.js';
+import { unlessAborted } from './client/shared.js';
+import { type AnyRecord, decodeRecord, placeOfRecord, rejectionOf } from './decode.js';
+import type { GroupReport } from './group-report.js';
+import { Code, isRefusal } from './kafkajs/errors.js';
+import type { Partition } from './kafkajs/requests.js';
+import type { Position } from './position.js';
+import type { RawKafkaRecord, SourceSettings } from './source-options.js';
+import { blamesRecord } from './user-faults.js';
+
+const BATCH_RECORDS = 4000;
+const BATCH_BYTES = 1024 * 1024;
+/** Keeps batches coming when a decoder is slow. */
+const BATCH_MS = 200;
+/** An older answer, held up by backpressure, says nothing about what is unread now. */
+const FRESH_MS = 500;
+
+export interface ReaderParts {
+  cluster: Cluster;
+  fetcher: Fetcher;
+  report: GroupReport;
+  settings: SourceSettings;
+  context: SourceContext;
+  release(): void;
+}
+
+type Batch = SourceBatch<AnyRecord, Position>;
+
+/** Reads one partition. */
+export class PartitionReader implements SplitReader<AnyRecord, Position> {
+  private feed: Feed | undefined;
+  /** The fetch being handed out: its batches that are still encoded, and the records left of the present one. */
+  private fetched: Fetched | undefined;
+  private records: RawKafkaRecord[] = [];
+  private closed = false;
+
+  /**
+   * @param unsaved Whether the job has yet to learn of `position`.
+   * @param atEarliest Whether `position` only means "the oldest record", which may move before the first fetch.
+   */
+  constructor(
+    private readonly parts: ReaderParts,
+    private readonly partition: Partition,
+    private position: Position,
+    private unsaved: boolean,
+    private atEarliest: boolean,
+  ) {}
+
+  /** Settles what the position leaves open: the topic's id and the end. */
+  async prepare(): Promise<void> {
+    if (this.parts.settings.end === undefined) delete this.position.end;
+    if (this.ended) return;
+    await this.checkSameTopic();
+    await this.pinEnd();
+  }
+
+  read(): Promise<Batch | undefined> {
+    return unlessAborted(this.parts.context.signal, async () => {
+      if (!this.unsaved) await this.pinEnd();
+      if (this.unsaved) {
+        this.unsaved = false;
+        return { records: [], position: { ...this.position } };
+      }
+      if (this.ended) return undefined;
+      this.fetched ??= await this.fetch();
+      return this.handOut(this.fetched);
+    });
+  }
+
+  checkpointed({ offset }: Position): Promise<void> {
+    return this.parts.report.add({ ...this.partition, offset });
+  }
+
+  async close(): Promise<void> {
+    this.closed = true;
+    this.feed?.end(new Error('The Kafka reader is closed.'));
+    this.parts.release();
+  }
+
+  private get ended(): boolean {
+    return this.position.offset >= (this.position.end ?? Infinity);
+  }
+
+  /** The end lies behind open transactions, so committed records that wait behind one are not left out. */
+  private async pinEnd(): Promise<void> {
+    const { end } = this.parts.settings;
+    if (end === undefined || this.position.end !== undefined || (end !== 'latest' && Date.now() < end)) return;
+    this.position.end = await offsetAt(this.parts.cluster, this.partition, 'latest');
+    this.unsaved = true;
+  }
+
+  private async handOut(fetched: Fetched): Promise<Batch> {
+    const { settings } = this.parts;
+    const records: AnyRecord[] = [];
+    const rejected: RejectedInput[] = [];
+    const deadline = performance.now() + BATCH_MS;
+    for (let bytes = 0; bytes < BATCH_BYTES && records.length + rejected.length < BATCH_RECORDS; ) {
+      const raw = this.records.pop();
+      if (!raw) {
+        const batch = fetched.batches.shift();
+        if (batch) this.records = (await recordsOf(batch, this.partition)).reverse();
+        else {
+          this.position.offset = Math.min(fetched.next, this.position.end ?? Infinity);
+          this.fetched = undefined;
+          break;
+        }
+      } else if (this.admits(raw)) {
+        bytes += (raw.key?.length ?? 0) + (raw.value?.length ?? 0);
+        for (const [name, value] of raw.headers) bytes += name.length + (value?.length ?? 0);
+        try {
+          const decoded = decodeRecord(raw, settings);
+          records.push(decoded instanceof Promise ? await decoded : decoded);
+        } catch (error) {
+          if (!blamesRecord(error)) throw error;
+          rejected.push(rejectionOf(raw, error));
+        }
+        if ((settings.decode || settings.decodeKey) && performance.now() > deadline) break;
+      } else if (this.ended) break;
+    }
+    if (this.ended) this.feed?.end(new Error('The split has ended.'));
+    return {
+      records,
+      rejected,
+      position: { ...this.position },
+      // Records behind an open transaction are unread too: the watermark must not pass them.
+      caughtUp: this.position.offset >= fetched.highWatermark && performance.now() - fetched.answeredAt < FRESH_MS,
+      placeOf: (index) => placeOfRecord(records[index]!),
+    };
+  }
+
+  /** Moves the position past a record, or to the end, and says whether the record is for the job. */
+  private admits({ offset, timestamp }: RawKafkaRecord): boolean {
+    const { position } = this;
+    const { end } = this.parts.settings;
+    if (offset < position.offset) return false;
+    if (typeof end === 'number' && timestamp >= end) position.end = Math.min(offset, position.end ?? Infinity);
+    position.offset = Math.min(offset + 1, position.end ?? Infinity);
+    if (offset >= (position.end ?? Infinity)) return false;
+    if (position.skipUntil === undefined) return true;
+    if (timestamp < position.skipUntil) return false;
+    delete position.skipUntil;
+    return true;
+  }
+
+  private async fetch(): Promise<Fetched> {
+    const { cluster, fetcher } = this.parts;
+    for (let faultySince: number | undefined; ; ) {
+      try {
+        if (!this.feed) {
+          if (faultySince !== undefined) await this.checkSameTopic();
+          this.feed = await fetcher.follow(this.partition, this.position.offset);
+          if (this.closed) await this.close();
+        }
+        const fetched = await this.feed.take();
+        this.atEarliest = false;
+        return fetched;
+      } catch (error) {
+        this.feed = undefined;
+        if (this.closed) throw error;
+        cluster.forget(this.partition.topic);
+        faultySince ??= performance.now();
+        const pauseMs = retryPauseMs(faultySince);
+        if (pauseMs === undefined) throw error;
+        if (isRefusal(error, Code.offsetOutOfRange)) await this.leaveMissingOffset();
+        else if (!isPassing(error)) throw error;
+        await sleep(pauseMs);
+      }
+    }
+  }
+
+  private async checkSameTopic(): Promise<void> {
+    const { cluster } = this.parts;
+    const { topicId: before, offset } = this.position;
+    const topicId = await cluster.topicId(this.partition.topic);
+    if (topicId === undefined) return;
+    if (before === undefined || before === topicId) {
+      this.position.topicId = topicId;
+      return;
+    }
+    this.mayLose(`The topic was deleted and made again since the job read it up to offset ${offset}`);
+    this.position = { offset: await offsetAt(cluster, this.partition, 'earliest'), topicId };
+    await this.pinEnd();
+  }
+
+  private async leaveMissingOffset(): Promise<void> {
+    const { cluster } = this.parts;
+    await this.checkSameTopic();
+    const { position } = this;
+    const { offset } = position;
+    const earliest = await offsetAt(cluster, this.partition, 'earliest');
+    if (offset < earliest) {
+      const lastLost = Math.min(earliest, position.end ?? Infinity) - 1;
+      if (!this.atEarliest) this.mayLose(`Offsets ${offset} to ${lastLost} were deleted before the job read them`);
+      position.offset = earliest;
+      return;
+    }
+    const latest = await offsetAt(cluster, this.partition, 'latest');
+    if (offset <= latest) return;
+    this.mayLose(`The job needs offset ${offset}, but the log was cut back and ends at offset ${latest}`);
+    // Without an id, this may as well be a new topic of the same name, of which nothing has been read.
+    position.offset = position.topicId === undefined ? earliest : latest;
+    if (position.end !== undefined) position.end = Math.min(position.end, latest);
+  }
+
+  private mayLose(what: string): void {
+    const { settings, context } = this.parts;
+    const story = `${what} (Kafka ${placeOf(this.partition)}, source '${context.id}')`;
+    if (settings.onDataLoss === 'stop') {
+      throw new SetupError(`${story}: set onDataLoss to 'continue' to go on with what is there.`);
+    }
+    context.log.warn(`${story}. Going on with what is there.`);
+  }
+}

@@ -1,0 +1,91 @@
+import type { Source, SourceContext } from '../connectors/source.js';
+import { SetupError } from '../errors.js';
+import { Cluster } from './client/cluster.js';
+import { Fetcher } from './client/fetcher.js';
+import { Shared, unlessAborted } from './client/shared.js';
+import type { AnyRecord } from './decode.js';
+import { GroupReport } from './group-report.js';
+import { type Position, partitionOfSplit, splitOf, startingPosition } from './position.js';
+import { PartitionReader } from './reader.js';
+import { type KafkaRecord, type KafkaSourceOptions, type SourceSettings, sourceSettings } from './source-options.js';
+
+/** Reads the committed records of Kafka topics, with their values as text. */
+export function kafkaSource<Key = string>(
+  options: KafkaSourceOptions<string, Key> & { format: 'text' },
+): Source<KafkaRecord<string, Key>>;
+/** Reads the committed records of Kafka topics, with their values as bytes. */
+export function kafkaSource<Key = string>(
+  options: KafkaSourceOptions<Buffer, Key> & { format: 'bytes' },
+): Source<KafkaRecord<Buffer, Key>>;
+/**
+ * Reads the committed records of Kafka topics, exactly once: offsets are part of the job's state.
+ * Each partition is a split with a watermark of its own. Values are JSON, unless `decode` is given.
+ */
+export function kafkaSource<Value = unknown, Key = string>(
+  options: KafkaSourceOptions<Value, Key>,
+): Source<KafkaRecord<Value, Key>>;
+export function kafkaSource(options: KafkaSourceOptions<unknown, unknown>): Source<AnyRecord> {
+  const settings = sourceSettings(options);
+  const bounded = settings.end !== undefined;
+  const clients = new Shared(() => {
+    const cluster = new Cluster(settings.connection);
+    const reports = new Map<string, GroupReport>();
+    return { cluster, fetcher: new Fetcher(cluster), reports, close: () => cluster.close() };
+  });
+  let warnedOfNoMatch = false;
+
+  const source: Source<AnyRecord, Position> = {
+    bounded,
+    ...(bounded ? {} : { discoverEveryMs: settings.discoverEveryMs }),
+
+    async splits({ signal, log }) {
+      const splits = await clients.use(signal, ({ cluster }) => listSplits(cluster, settings));
+      if (splits.length === 0 && !warnedOfNoMatch) {
+        const noMatch = `No Kafka topic matches ${settings.patterns.join(' or ')}`;
+        if (bounded) throw new SetupError(`${noMatch}.`);
+        log.warn(`${noMatch} yet.`);
+        warnedOfNoMatch = true;
+      }
+      return splits;
+    },
+
+    async open(split, saved, context) {
+      const partition = partitionOfSplit(split);
+      const group = settings.group ?? `keyloom.${context.job}.${context.id}`;
+      const start = isDiscovered(context) ? 'earliest' : settings.start;
+      const { value: client, release } = clients.hold();
+      const { cluster, fetcher, reports } = client;
+      if (!reports.has(group)) reports.set(group, new GroupReport(cluster, group, context.log));
+      const parts = { cluster, fetcher, report: reports.get(group)!, settings, context, release };
+      return unlessAborted(context.signal, async () => {
+        const position = saved ? { ...saved } : await startingPosition(cluster, partition, start, group);
+        const reader = new PartitionReader(parts, partition, position, !saved, !saved && start === 'earliest');
+        await reader.prepare();
+        return reader;
+      }).catch((error: unknown) => {
+        release();
+        throw error;
+      });
+    },
+  };
+  return source;
+}
+
+function isDiscovered(context: SourceContext): boolean {
+  return 'discovered' in context && context.discovered === true;
+}
+
+async function listSplits(cluster: Cluster, { topics, patterns }: SourceSettings): Promise<string[]> {
+  const counts = new Map<string, number>();
+  for (const [topic, count] of patterns.length > 0 ? await cluster.allTopics() : []) {
+    // Unlike test(), search() keeps no state in a pattern that has the g flag.
+    if (patterns.some((pattern) => topic.search(pattern) >= 0)) counts.set(topic, count);
+  }
+  for (const topic of topics) {
+    cluster.forget(topic);
+    counts.set(topic, await cluster.partitionCount(topic));
+  }
+  return [...counts.keys()]
+    .sort()
+    .flatMap((topic) => Array.from({ length: counts.get(topic)! }, (_, partition) => splitOf({ topic, partition })));
+}
