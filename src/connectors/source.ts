@@ -24,6 +24,8 @@ export interface SourceContext {
   readonly id: string;
   /** Identifies the job's state. It survives restores, and changes when the job starts afresh. */
   readonly instance: string;
+  /** In `open`, whether the split appeared after the job's first listing. Such a split is read from its beginning. */
+  readonly discovered: boolean;
   /** Aborted when the work is no longer wanted: the split moves away, or the worker stops. */
   readonly signal: AbortSignal;
   readonly log: Logger;

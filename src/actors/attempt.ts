@@ -1,0 +1,250 @@
+import { messageOf, show } from '../describe.js';
+import type { Failure } from '../dispatcher/dead-letter.js';
+import type { Carrier, Flow, Outlet } from '../dispatcher/flow.js';
+import type { Message } from '../dispatcher/frame.js';
+import type { Key } from '../dispatcher/key-group.js';
+import { descend, type Lineage, messageIdOf } from '../dispatcher/lineage.js';
+import type { Outbox } from '../dispatcher/outbox.js';
+import { type Duration, toMs } from '../duration.js';
+import { type Copier, storableOrText } from '../encoding/storable.js';
+import { TerminalError } from '../errors.js';
+import type { StateFields, StateOf } from '../state/fields.js';
+import type { StateView } from '../state/view.js';
+import { type Schedule, type Timers, toStoredTimer } from '../timers/schedule.js';
+import type { StoredTimer } from '../timers/timer-set.js';
+import type { Actor, Sender, SideOutput } from './context.js';
+import type { KeyCell } from './key-cell.js';
+import { LATE_OUTPUT, MAIN_OUTPUT, type OperatorContext, type Program } from './operator.js';
+import { address, senderFor } from './sender.js';
+
+/** What all attempts of an engine share. */
+export interface AttemptScope {
+  readonly program: Program;
+  readonly instance: string;
+  readonly copier: Copier;
+  readonly outbox: Outbox;
+  readonly flow: Flow;
+}
+
+type Effect =
+  | { kind: 'timer'; name: string; timer: StoredTimer | undefined }
+  | { kind: 'emit'; outlet: Outlet; record: unknown; time: number | undefined }
+  | { kind: 'send'; message: Message; bytes: number }
+  | { kind: 'late' }
+  | { kind: 'dead-letter'; failure: Failure };
+
+/** One try at one message or timer: the `ctx` of a handler. It collects effects, and applies them only on success. */
+export class Attempt implements OperatorContext {
+  readonly key: string;
+  private open = true;
+  private view: StateView | undefined;
+  private effects: Effect[] | undefined;
+  private aborter: AbortController | undefined;
+
+  constructor(
+    private readonly scope: AttemptScope,
+    private readonly cell: KeyCell,
+    private readonly lineage: Lineage,
+    readonly now: number,
+    readonly eventTime: number | undefined,
+    readonly watermark: number,
+    readonly attempt: number,
+  ) {
+    this.key = cell.key;
+  }
+
+  get state(): StateOf<StateFields> {
+    this.view ??= new this.cell.host.runtime.View(this, this.cell);
+    return this.view as unknown as StateOf<StateFields>;
+  }
+
+  get broadcast(): unknown {
+    const { group, runtime } = this.cell.host;
+    const keeper = runtime.operator.broadcast && group.hosted.get(runtime.operator.broadcast.id);
+    if (!keeper) return undefined;
+    const cell = keeper.cells.get('')!;
+    cell.expire(this.now);
+    return new keeper.runtime.View(this, cell);
+  }
+
+  get timers(): Timers {
+    return {
+      set: (name, schedule) => this.schedule(name, schedule),
+      cancel: (name) => this.add({ kind: 'timer', name, timer: undefined }),
+    };
+  }
+
+  get messageId(): string {
+    return messageIdOf(this.scope.instance, this.lineage);
+  }
+
+  get signal(): AbortSignal {
+    this.aborter ??= new AbortController();
+    return this.aborter.signal;
+  }
+
+  send<H>(actor: Actor<StateFields, H>, key: Key, options?: { delay?: Duration }): Sender<H, void> {
+    const target = this.scope.program.operators.get(actor?.name)?.operator;
+    if (!target?.handlers) {
+      const message = `The job '${this.scope.program.name}' has no actor ${show(actor?.name ?? actor)}: add it to the job's actors.`;
+      throw new TerminalError(message, { code: 'unknown-actor' });
+    }
+    const request = options?.delay === undefined ? undefined : { notBefore: this.now + delayMs(options.delay) };
+    return senderFor((input, value) => {
+      const addressed = address(target, key, input, value, this.scope.copier);
+      const message: Message = {
+        route: addressed.route,
+        key: addressed.key,
+        value: addressed.value,
+        time: this.eventTime,
+        watermark: undefined,
+        origin: descend(this.lineage.origin, -2 - (this.effects?.length ?? 0)),
+        sequence: this.lineage.sequence,
+        request,
+      };
+      this.add({ kind: 'send', message, bytes: this.scope.copier.bytes });
+    });
+  }
+
+  emit(record: unknown): void {
+    this.emitAt(record, this.eventTime);
+  }
+
+  emitTo<T>(output: SideOutput<T>, record: T): void {
+    if (typeof output?.name !== 'string') {
+      throw new TerminalError(`ctx.emitTo takes an output made by sideOutput(), not ${show(output)}.`);
+    }
+    this.emitAt(record, this.eventTime, output.name);
+  }
+
+  emitAt(record: unknown, time: number | undefined, output: string = MAIN_OUTPUT): void {
+    this.checkOpen();
+    const outlet = this.cell.host.runtime.placement.outlets.get(output);
+    if (outlet) this.add({ kind: 'emit', outlet, record: this.copy(record, 'The emitted record'), time });
+  }
+
+  late(record: unknown): void {
+    this.emitAt(record, this.eventTime, LATE_OUTPUT);
+    this.add({ kind: 'late' });
+  }
+
+  deadLetter(value: unknown, error: unknown): void {
+    const { operator } = this.cell.layout;
+    const failure = { operator, key: this.key, value: storableOrText(value), time: this.eventTime, error };
+    this.add({ kind: 'dead-letter', failure });
+  }
+
+  timerAt(name: string): number | undefined {
+    return this.cell.hasTimers ? this.cell.timers.find(name)?.value[0] : undefined;
+  }
+
+  setTimer(name: string, at: number, eventTime: boolean): void {
+    this.add({ kind: 'timer', name, timer: [at, eventTime] });
+  }
+
+  copy<T>(value: T, what: string): T {
+    return this.scope.copier.copy(value, what);
+  }
+
+  memo<T>(make: () => T): T {
+    this.cell.memo ??= make();
+    return this.cell.memo as T;
+  }
+
+  checkOpen(): void {
+    if (this.open) return;
+    throw new Error(
+      `The ctx of '${this.cell.layout.operator}' for the key ${show(this.key)} was used after its handler had returned or timed out. Await all work inside the handler.`,
+    );
+  }
+
+  /** Closes the attempt and checks what it wrote, returning the size. If this throws, the attempt has failed. */
+  prepare(): number {
+    this.open = false;
+    let bytes = 0;
+    if (this.view) for (const draft of this.view.$drafts) if (draft) bytes += draft.prepare(this.scope.copier);
+    return bytes;
+  }
+
+  apply(now: number): void {
+    if (this.view) for (const draft of this.view.$drafts) draft?.apply(now);
+    if (!this.effects) return;
+    const { cell, scope } = this;
+    let carrier: Carrier | undefined;
+    for (const effect of this.effects) {
+      switch (effect.kind) {
+        case 'timer':
+          if (effect.timer) cell.timers.set(effect.name, effect.timer);
+          else if (cell.hasTimers) cell.timers.cancel(effect.name);
+          break;
+        case 'emit':
+          carrier ??= this.carrier();
+          carrier.time = effect.time;
+          cell.host.runtime.tally.emitted++;
+          scope.flow.push(effect.outlet, effect.record, carrier);
+          break;
+        case 'send':
+          scope.outbox.post(effect.message, effect.bytes);
+          break;
+        case 'late':
+          cell.host.runtime.tally.late++;
+          cell.host.group.position.lateRecords++;
+          break;
+        case 'dead-letter':
+          scope.outbox.deadLetter(effect.failure);
+      }
+    }
+  }
+
+  discard(): void {
+    this.open = false;
+    this.cell.memo = undefined;
+  }
+
+  abort(reason: Error): void {
+    this.discard();
+    this.aborter ??= new AbortController();
+    this.aborter.abort(reason);
+  }
+
+  private schedule(name: string, schedule: Schedule): void {
+    const { operator, placement } = this.cell.host.runtime;
+    const timer = toStoredTimer(name, schedule, this.now, descend(this.lineage.origin, this.lineage.sequence | 0));
+    const refuse = (reason: string): never => {
+      const message = `The timer ${show(name)} could never fire: '${operator.id}' ${reason}.`;
+      throw new TerminalError(message, { code: 'invalid-timer' });
+    };
+    if (!operator.onTimer) refuse('has no onTimer');
+    if (timer[1] && !(timer[0] === Infinity ? placement.fed : placement.timed)) {
+      refuse('is not fed by a source with eventTime');
+    }
+    this.add({ kind: 'timer', name, timer });
+  }
+
+  private add(effect: Effect): void {
+    this.checkOpen();
+    if (this.effects) this.effects.push(effect);
+    else this.effects = [effect];
+  }
+
+  private carrier(): Carrier {
+    return {
+      producer: this.cell.layout.operator,
+      part: String(this.cell.host.group.index),
+      time: undefined,
+      watermark: undefined,
+      origin: descend(this.lineage.origin, -1),
+      sequence: this.lineage.sequence,
+      branches: 0,
+      place: () => `output of the key ${show(this.key)}`,
+    };
+  }
+}
+
+function delayMs(delay: Duration): number {
+  try {
+    return toMs(delay, 'The delay');
+  } catch (error) {
+    throw new TerminalError(messageOf(error), { code: 'invalid-delay' });
+  }
+}

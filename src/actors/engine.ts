@@ -1,0 +1,262 @@
+import type { DeadLetter } from '../dispatcher/dead-letter.js';
+import { Flow } from '../dispatcher/flow.js';
+import { Outbox, type Outgoing } from '../dispatcher/outbox.js';
+import { Copier } from '../encoding/storable.js';
+import { parseCellField } from '../state/cell.js';
+import { type FetchFields, loadCells } from '../state/load.js';
+import { STALLED_INDEX } from '../state/tables.js';
+import { type DueIndex, INDEX_PAGE, type IndexEntry } from '../timers/due-index.js';
+import { CellCache } from './cache.js';
+import { Executor, type Surroundings } from './executor.js';
+import { Intake, type Portion } from './intake.js';
+import type { KeyCell } from './key-cell.js';
+import { type GroupEffects, KeyGroup } from './key-group.js';
+import type { Program } from './operator.js';
+import { type OperatorRuntime, runtimesOf, type Tally } from './runtime.js';
+
+/** Bounds on a turn, and so on how long its commit holds Redis. */
+const MAX_TURN_MESSAGES = 65_536;
+const MIN_TURN_MESSAGES = 1024;
+const MAX_TURN_TIMERS = 16_384;
+const MAX_TURN_STATE_BYTES = 3 * 1024 * 1024;
+const MAX_TURN_OUTBOX_BYTES = 12 * 1024 * 1024;
+/** After this many messages, pending async handlers get a chance to finish before more pile up behind them. */
+const MESSAGES_PER_SLICE = 512;
+
+export interface EngineSetup extends Surroundings {
+  readonly instance: string;
+  readonly cacheBytes: number;
+  /** How long handlers may run in one turn. */
+  readonly turnMs: number;
+  /** Reads committed state. */
+  readonly fetchFields: FetchFields;
+  /** Reads the first entries of indexes (all, for a limit of 0), once everything sealed so far is committed. */
+  fetchIndexes(requests: { group: number; table: string; limit: number }[]): Promise<IndexEntry[][]>;
+  /** Lets promises settle. */
+  pause(): Promise<void>;
+  tallyOf(operator: string): Tally;
+  onDeadLetter(letter: Omit<DeadLetter, 'id' | 'at'>): void;
+}
+
+/** Everything that turns have done since the last seal. It is committed whole or not at all. */
+export interface Effects extends Outgoing {
+  readonly number: number;
+  readonly groups: GroupEffects[];
+}
+
+/**
+ * Runs the key groups that one worker owns. It does no I/O: mailbox entries are handed in, state is read through
+ * `EngineSetup`, and `seal` hands back what must be committed. A turn, a seal and a release never overlap.
+ */
+export class Engine {
+  readonly groups = new Map<number, KeyGroup>();
+  readonly outbox: Outbox;
+  readonly flow: Flow;
+  readonly cache: CellCache;
+  private readonly runtimes: Map<string, OperatorRuntime>;
+  private readonly executor: Executor;
+  private readonly intake: Intake;
+  private turnMessages = MIN_TURN_MESSAGES;
+  /** The group that the next turn starts with, so that all get their share when turns are cut short. */
+  private firstGroup = 0;
+  private sealed = 0;
+  private lastCommitted = 0;
+
+  constructor(
+    program: Program,
+    private readonly setup: EngineSetup,
+  ) {
+    this.outbox = new Outbox(program.keyGroups, setup.onDeadLetter);
+    this.flow = new Flow(this.outbox);
+    this.cache = new CellCache(setup.cacheBytes);
+    this.runtimes = runtimesOf(program, setup.tallyOf);
+    const scope = { program, instance: setup.instance, copier: new Copier(), outbox: this.outbox, flow: this.flow };
+    this.executor = new Executor(scope, this.cache, setup);
+    this.intake = new Intake(this.cache, this.executor, this.outbox, setup.now);
+  }
+
+  /** Starts to own a group, from its committed cursor and position. */
+  host(group: number, cursor: number, position: Buffer | undefined): void {
+    this.groups.set(group, new KeyGroup(group, this.runtimes.values(), cursor, position));
+  }
+
+  /** Forgets groups. Call it right after a seal, or what they did since is half lost. */
+  release(groups: ReadonlySet<number>): void {
+    for (const index of groups) {
+      const group = this.groups.get(index);
+      if (group) group.leaving = true;
+      this.groups.delete(index);
+    }
+    this.executor.abandon(groups);
+    this.cache.dropGroups(groups);
+  }
+
+  /** Whether an async handler is pending, in the given group or in any. */
+  isBusy(group?: number): boolean {
+    return group === undefined ? this.executor.pendingCount > 0 : this.executor.hasPending(group);
+  }
+
+  /** When a retry or a timeout next needs a turn. */
+  nextRetryOrTimeout(): number | undefined {
+    return this.executor.nextDue();
+  }
+
+  /** Whether a turn would find something to do now. */
+  hasWork(): boolean {
+    const now = this.setup.now();
+    if (this.executor.hasReady || (this.executor.nextDue() ?? Infinity) <= now) return true;
+    return this.active().some((group) => !group.recovered || group.mailbox.entries.length > 0 || group.isDue(now));
+  }
+
+  /** Loads what the waiting work needs, and does as much of it as fits in one turn. */
+  async turn(): Promise<void> {
+    const groups = this.active();
+    await this.recover(groups.filter((group) => !group.recovered));
+    const due = await this.takeDueCells(groups);
+    const portions = this.intake.choose(groups, this.turnMessages);
+    await this.load();
+
+    // Keys that have waited get the first half of the turn at most, so that they cannot starve the mailboxes.
+    const { executor, setup } = this;
+    executor.deadline = setup.now() + setup.turnMs / 2;
+    executor.resume();
+    this.runDue(due);
+    executor.deadline = setup.now() + setup.turnMs;
+    await this.admit(portions);
+    if (this.isBusy()) await setup.pause();
+  }
+
+  seal(): Effects {
+    const number = ++this.sealed;
+    const groups: GroupEffects[] = [];
+    const sealedCell = (cell: KeyCell, written: boolean): void => {
+      if (!written) return;
+      cell.writtenInCommit = number;
+      this.cache.reweigh(cell);
+    };
+    for (const group of this.groups.values()) {
+      const effects = group.seal(sealedCell);
+      if (effects) groups.push(effects);
+    }
+    this.executor.writtenBytes = 0;
+    this.cache.evict(this.lastCommitted);
+    return { number, groups, ...this.outbox.drain() };
+  }
+
+  committed({ number }: Effects): void {
+    this.lastCommitted = number;
+  }
+
+  private active(): KeyGroup[] {
+    const groups = [...this.groups.values()].filter((group) => !group.leaving);
+    const start = groups.findIndex((group) => group.index === this.firstGroup);
+    return start > 0 ? [...groups.slice(start), ...groups.slice(0, start)] : groups;
+  }
+
+  private async recover(groups: KeyGroup[]): Promise<void> {
+    if (groups.length === 0) return;
+    const lists = await this.setup.fetchIndexes(
+      groups.map(({ index }) => ({ group: index, table: STALLED_INDEX, limit: 0 })),
+    );
+    const stalled = groups.flatMap((group, at) => lists[at]!.flatMap(([field]) => this.cellAt(group, field) ?? []));
+    for (const group of groups) {
+      for (const host of group.hosted.values()) if (host.runtime.isBroadcast) this.cache.get(host, '').pins++;
+    }
+    await this.load();
+    for (const cell of stalled) {
+      cell.host.group.adopt(cell);
+      this.executor.adopt(cell);
+    }
+    for (const group of groups) group.recovered = true;
+  }
+
+  private async takeDueCells(groups: KeyGroup[]): Promise<DueCell[]> {
+    const now = this.setup.now();
+    const indexes = groups
+      .filter((group) => group.isDue(now))
+      .flatMap((group) => group.dueIndexes(now).map(([index, time]) => ({ group, index, time })));
+    const stale = indexes.filter(({ index, time }) => index.needsPage(time));
+    if (stale.length > 0) {
+      const requests = stale.map(({ group, index }) => ({ group: group.index, table: index.table, limit: INDEX_PAGE }));
+      const pages = await this.setup.fetchIndexes(requests);
+      for (const [at, { index }] of stale.entries()) index.setPage(pages[at]!);
+    }
+    const due: DueCell[] = [];
+    const share = Math.ceil(MAX_TURN_TIMERS / indexes.length);
+    for (const { group, index, time } of indexes) {
+      // What an index held back may have been out of date.
+      group.checkWatermarks = true;
+      for (let taken = 0; taken < share; taken++) {
+        const entry = index.takeDue(time);
+        if (!entry) break;
+        const cell = this.cellAt(group, entry[0]);
+        if (cell) due.push({ cell, index, time: entry[1] });
+      }
+    }
+    return due;
+  }
+
+  private runDue(due: DueCell[]): void {
+    for (const { cell, index, time } of due) {
+      const byEventTime = index === cell.host.eventIndex;
+      if (time !== (byEventTime ? cell.eventIndexedAt : cell.clockIndexedAt)) continue;
+      if (this.setup.now() > this.executor.deadline || this.isFull()) {
+        index.add(cell.field, time);
+        continue;
+      }
+      if (byEventTime) cell.eventEntryDue = true;
+      else cell.clockEntryDue = true;
+      this.executor.advance(cell);
+    }
+  }
+
+  private async admit(portions: Portion[]): Promise<void> {
+    const { executor } = this;
+    let admitted = 0;
+    let sliceEnd = MESSAGES_PER_SLICE;
+    const hasTime = (now: number): boolean => admitted === 0 || (now <= executor.deadline && !this.isFull());
+    const goOn = (now: number): boolean => {
+      if (!hasTime(now) || (admitted >= sliceEnd && executor.pendingCount > 0)) return false;
+      admitted++;
+      return true;
+    };
+    for (const [at, portion] of portions.entries()) {
+      while (!this.intake.take(portion, goOn)) {
+        if (!hasTime(this.setup.now())) {
+          this.firstGroup = (portions[at + 1] ?? portion).group.index;
+          this.turnMessages = Math.max(MIN_TURN_MESSAGES, Math.ceil(1.25 * admitted));
+          return;
+        }
+        await this.setup.pause();
+        sliceEnd = admitted + MESSAGES_PER_SLICE;
+      }
+    }
+    const last = portions.at(-1)?.group.index;
+    const groups = [...this.groups.keys()];
+    if (last !== undefined) this.firstGroup = groups[groups.indexOf(last) + 1] ?? groups[0]!;
+    this.turnMessages = Math.min(MAX_TURN_MESSAGES, Math.max(this.turnMessages, 2 * admitted));
+  }
+
+  private isFull(): boolean {
+    return this.executor.writtenBytes > MAX_TURN_STATE_BYTES || this.outbox.bytes > MAX_TURN_OUTBOX_BYTES;
+  }
+
+  private cellAt(group: KeyGroup, field: string): KeyCell | undefined {
+    const { operator, key } = parseCellField(field);
+    const host = group.hosted.get(operator);
+    return host && this.cache.get(host, key);
+  }
+
+  private async load(): Promise<void> {
+    if (!this.cache.hasWanted) return;
+    const wanted = this.cache.takeWanted();
+    await loadCells(wanted, this.setup.fetchFields, this.setup.now());
+    for (const cells of wanted.values()) for (const cell of cells) this.cache.loaded(cell);
+  }
+}
+
+interface DueCell {
+  cell: KeyCell;
+  index: DueIndex;
+  time: number;
+}

@@ -1,0 +1,359 @@
+import { reportOf } from '../describe.js';
+import type { Failure } from '../dispatcher/dead-letter.js';
+import { encodeMessage, type Message } from '../dispatcher/frame.js';
+import { descend, type Lineage, originOf } from '../dispatcher/lineage.js';
+import type { Outcome } from '../dispatcher/outcome.js';
+import { isTerminal, TerminalError } from '../errors.js';
+import { TimeHeap } from '../timers/heap.js';
+import type { TimerRow } from '../timers/timer-set.js';
+import { Attempt, type AttemptScope } from './attempt.js';
+import type { CellCache } from './cache.js';
+import type { KeyCell } from './key-cell.js';
+import { type OperatorRuntime, RECEIPTS } from './runtime.js';
+import { type Arrival, storedArrival } from './stash.js';
+
+/** The engine's view of the world. */
+export interface Surroundings {
+  /** Processing time in epoch milliseconds. */
+  now(): number;
+  random(): number;
+  /** Asks for a turn, because something has happened between turns. */
+  wake(): void;
+}
+
+/** What is being attempted: the first waiting message of a cell, or one of its timers. */
+interface Work {
+  readonly cell: KeyCell;
+  readonly arrival: Arrival | undefined;
+  readonly timer: TimerRow | undefined;
+  readonly receipt: KeyCell | undefined;
+  /** Whether the message is in the cell's stash. One that runs straight from the mailbox goes there only if need be. */
+  stashed: boolean;
+}
+
+/** Smaller writes are covered by the allowance for each touched cell. */
+const LARGE_WRITE_BYTES = 1024;
+const TOUCHED_CELL_BYTES = 100;
+
+/** Runs each key's messages and timers one at a time and in order, while other keys go on. */
+export class Executor {
+  /** No attempt starts after this time, so that a turn ends. */
+  deadline = -Infinity;
+  /** An estimate of the state written since the last seal. */
+  writtenBytes = 0;
+  /** Cells that could run, but for the deadline or a receipt that is not loaded. */
+  private ready: KeyCell[] = [];
+  /** Cells that could run, but for their operator's concurrency. */
+  private readonly crowded = new Map<OperatorRuntime, TimeHeap<KeyCell>>();
+  private readonly retries = new TimeHeap<KeyCell>();
+  private readonly pending = new Map<Attempt, Work>();
+
+  constructor(
+    private readonly scope: AttemptScope,
+    private readonly cache: CellCache,
+    private readonly world: Surroundings,
+  ) {}
+
+  get pendingCount(): number {
+    return this.pending.size;
+  }
+
+  get hasReady(): boolean {
+    if (this.ready.length > 0) return true;
+    for (const [runtime, cells] of this.crowded) if (cells.size > 0 && runtime.hasRoom) return true;
+    return false;
+  }
+
+  /** When a retry or a timeout next falls due. */
+  nextDue(): number | undefined {
+    let next = this.retries.firstTime;
+    for (const [attempt, { cell }] of this.pending) next = Math.min(next ?? Infinity, timeoutAt(attempt, cell));
+    return next;
+  }
+
+  touch(cell: KeyCell): void {
+    if (cell.touched) return;
+    cell.host.group.touch(cell);
+    this.writtenBytes += TOUCHED_CELL_BYTES + cell.headBytes;
+  }
+
+  /** The cell that remembers this message's outcome, if it has an idempotency key. */
+  receiptOf(cell: KeyCell, { request }: Message): KeyCell | undefined {
+    if (request?.idempotencyKey === undefined) return undefined;
+    const key = `${cell.key.length}:${cell.field}:${request.idempotencyKey}`;
+    return this.cache.get(cell.host.group.hosted.get(RECEIPTS)!, key);
+  }
+
+  /** Takes a message from the mailbox. Its cell and its receipt are loaded. */
+  admit(cell: KeyCell, arrival: Arrival): void {
+    const { message, watermark, arrivedAt } = arrival;
+    this.touch(cell);
+    if (message.request?.notBefore !== undefined) {
+      cell.timers.delay(Buffer.from(encodeMessage(message)), message.request.notBefore, message.sequence);
+    } else if (
+      cell.stalled ||
+      !cell.host.runtime.hasRoom ||
+      (cell.hasTimers && cell.timers.due(watermark, arrivedAt))
+    ) {
+      cell.stash.push(arrival);
+      this.advance(cell);
+    } else {
+      const receipt = this.receiptOf(cell, message);
+      this.start({ cell, arrival, timer: undefined, receipt, stashed: false }, arrivedAt);
+    }
+  }
+
+  /** Runs what is due for a cell, until it is done or has to wait. */
+  advance(cell: KeyCell): void {
+    this.touch(cell);
+    while (!cell.running && !cell.queued && !cell.host.group.leaving) {
+      const now = this.world.now();
+      const { retry } = cell;
+      if (retry && retry[1] > now) return;
+      const arrival = cell.hasStash ? cell.stash.first() : undefined;
+      const timer = nextTimer(cell, arrival, now);
+      if (timer?.value[4]) {
+        cell.timers.fired(timer, now);
+        cell.stash.push(storedArrival([cell.host.watermark, now, timer.value[4]]));
+        continue;
+      }
+      if (!timer && !arrival) {
+        cell.expire(now);
+        return;
+      }
+      const receipt = timer ? undefined : this.receiptOf(cell, arrival!.message);
+      if (!cell.host.runtime.hasRoom) this.awaitRoom(cell);
+      else if (now > this.deadline || receipt?.loaded === false) this.awaitTurn(cell);
+      else this.start({ cell, arrival, timer, receipt, stashed: true }, now);
+    }
+  }
+
+  /** Takes up a cell that an earlier owner left stalled. */
+  adopt(cell: KeyCell): void {
+    if (cell.retry) this.retries.push(cell.retry[1], cell);
+    this.awaitTurn(cell);
+  }
+
+  /** Goes on with the cells that were waiting for this turn, a retry or a timeout. */
+  resume(): void {
+    const now = this.world.now();
+    for (const [attempt, work] of this.pending) {
+      if (timeoutAt(attempt, work.cell) > now) continue;
+      const error = new Error(
+        `The handler did not finish within ${work.cell.host.runtime.operator.policy.timeoutMs} ms.`,
+      );
+      error.name = 'TimeoutError';
+      attempt.abort(error);
+      this.settle(attempt, work, false, error);
+    }
+    for (const runtime of this.crowded.keys()) this.fillRoom(runtime);
+    const { ready } = this;
+    this.ready = [];
+    for (const cell of ready) {
+      cell.queued = false;
+      this.advance(cell);
+    }
+    while ((this.retries.firstTime ?? Infinity) <= now) this.advance(this.retries.pop()!);
+  }
+
+  hasPending(group: number): boolean {
+    for (const { cell } of this.pending.values()) if (cell.host.group.index === group) return true;
+    return false;
+  }
+
+  /** Gives up the pending attempts of groups that have left. Their messages are stashed, so the next owner runs them. */
+  abandon(groups: ReadonlySet<number>): void {
+    for (const [attempt, { cell }] of this.pending) {
+      if (!groups.has(cell.host.group.index)) continue;
+      this.pending.delete(attempt);
+      cell.host.runtime.pending--;
+      attempt.abort(new Error('The key has moved to another worker, or this worker is stopping.'));
+    }
+  }
+
+  private start(work: Work, now: number): void {
+    const { cell, arrival, timer, receipt } = work;
+    const { operator, tally } = cell.host.runtime;
+    receipt?.expire(now);
+    const earlier = receipt?.box(receipt.layout.declared[0]!.slot)?.value as Outcome | undefined;
+    if (earlier) {
+      this.finish({ ...work, receipt: undefined }, now, earlier, 0);
+      return;
+    }
+    cell.expire(now);
+    const tries = (cell.retry?.[0] ?? 0) + 1;
+    const watermark = arrival?.watermark ?? cell.host.watermark;
+    const attempt = timer
+      ? new Attempt(this.scope, cell, timerLineage(cell, timer), now, timerTime(timer), watermark, tries)
+      : new Attempt(this.scope, cell, arrival!.message, now, arrival!.message.time, watermark, tries);
+    let result: unknown;
+    try {
+      if (timer) {
+        tally.timers++;
+        if (!operator.onTimer) throw new TerminalError(`A timer came due, but '${operator.id}' has no onTimer.`);
+        const [time, eventTime] = timer.value;
+        const kind = eventTime ? 'event-time' : 'processing-time';
+        result = operator.onTimer(attempt, { name: timer.key as string, time, kind });
+      } else {
+        tally.messages++;
+        result = operator.onMessage(attempt, arrival!.message.route.input, arrival!.message.value);
+      }
+    } catch (error) {
+      this.fail(attempt, work, error, now);
+      return;
+    }
+    if (isThenable(result)) this.suspend(attempt, work, result);
+    else this.succeed(attempt, work, result, now);
+  }
+
+  private suspend(attempt: Attempt, work: Work, result: PromiseLike<unknown>): void {
+    this.stash(work);
+    work.cell.running = true;
+    work.cell.host.runtime.pending++;
+    if (work.receipt) work.receipt.pins++;
+    this.pending.set(attempt, work);
+    Promise.resolve(result).then(
+      (value) => this.settle(attempt, work, true, value),
+      (error) => this.settle(attempt, work, false, error),
+    );
+  }
+
+  private settle(attempt: Attempt, work: Work, succeeded: boolean, result: unknown): void {
+    if (!this.pending.delete(attempt)) return;
+    const { cell, receipt } = work;
+    cell.running = false;
+    cell.host.runtime.pending--;
+    if (receipt) receipt.pins--;
+    const now = this.world.now();
+    if (succeeded) this.succeed(attempt, work, result, now);
+    else this.fail(attempt, work, result, now);
+    // Keys that have waited for room go first, or a few busy keys would keep it for ever.
+    this.fillRoom(cell.host.runtime);
+    this.advance(cell);
+    this.world.wake();
+  }
+
+  private succeed(attempt: Attempt, work: Work, result: unknown, now: number): void {
+    const { copier } = this.scope;
+    let outcome: Outcome | undefined;
+    try {
+      const bytes = attempt.prepare();
+      if (bytes > LARGE_WRITE_BYTES) this.writtenBytes += bytes;
+      if (work.receipt || requestOf(work)?.replyTo) outcome = { value: copier.copy(result, 'The reply') };
+    } catch (error) {
+      this.fail(attempt, work, error, now);
+      return;
+    }
+    this.finish(work, now, outcome, copier.bytes);
+    attempt.apply(now);
+  }
+
+  private fail(attempt: Attempt, work: Work, error: unknown, now: number): void {
+    const { cell, arrival, timer } = work;
+    const { operator, tally, isBroadcast } = cell.host.runtime;
+    attempt.discard();
+    const terminal = isTerminal(error);
+    if (!terminal && attempt.attempt < operator.policy.attempts) {
+      const at = now + operator.policy.delayMs(attempt.attempt, this.world.random());
+      this.stash(work);
+      if (cell.hasStash) cell.stash.store();
+      cell.retry = timer ? [attempt.attempt, at, timer.key as string] : [attempt.attempt, at];
+      this.retries.push(at, cell);
+      tally.retries++;
+      return;
+    }
+    const message = timer ? undefined : arrival!.pristine();
+    // A refusal that reaches a caller is an answer. A broadcast fails alike in every group, and is reported by one.
+    const reported = (terminal && message?.request?.replyTo) || (isBroadcast && cell.host.group.index > 0);
+    if (!reported) {
+      const failure: Failure = {
+        operator: operator.id,
+        key: cell.key,
+        handler: message?.route.input || undefined,
+        timer: timer?.key as string | undefined,
+        value: message?.value,
+        time: attempt.eventTime,
+        error,
+        attempts: attempt.attempt,
+      };
+      this.scope.outbox.deadLetter(operator.describe?.(failure) ?? failure);
+    }
+    this.finish(work, now, { error: reportOf(error), terminal }, 1024);
+    if (message && operator.onGiveUp) {
+      const standIn = new Attempt(this.scope, cell, message, now, message.time, attempt.watermark, 1);
+      standIn.emit(operator.onGiveUp(message.value));
+      standIn.apply(now);
+    }
+  }
+
+  /** The message or timer is done with, one way or the other. */
+  private finish(work: Work, now: number, outcome: Outcome | undefined, outcomeBytes: number): void {
+    const { cell, arrival, timer, receipt } = work;
+    cell.retry = undefined;
+    if (timer) cell.timers.fired(timer, now);
+    else if (work.stashed) cell.stash.shift();
+    if (!outcome) return;
+    const replyTo = requestOf(work)?.replyTo;
+    if (replyTo) this.scope.outbox.reply(replyTo, [arrival!.message.sequence, outcome], outcomeBytes);
+    if (receipt) {
+      receipt.setBox(receipt.layout.declared[0]!.slot, outcome, now);
+      this.touch(receipt);
+    }
+  }
+
+  private stash(work: Work): void {
+    if (!work.stashed) work.cell.stash.push(work.arrival!);
+    work.stashed = true;
+  }
+
+  private awaitTurn(cell: KeyCell): void {
+    cell.queued = true;
+    this.ready.push(cell);
+  }
+
+  private awaitRoom(cell: KeyCell): void {
+    const { runtime } = cell.host;
+    if (!this.crowded.has(runtime)) this.crowded.set(runtime, new TimeHeap());
+    cell.queued = true;
+    this.crowded.get(runtime)!.push(0, cell);
+  }
+
+  private fillRoom(runtime: OperatorRuntime): void {
+    const cells = this.crowded.get(runtime);
+    while (cells && cells.size > 0 && runtime.hasRoom && this.world.now() <= this.deadline) {
+      const cell = cells.pop()!;
+      cell.queued = false;
+      this.advance(cell);
+    }
+  }
+}
+
+/** Timers go before a waiting message only if they were due when it arrived. A retry keeps to what failed. */
+function nextTimer(cell: KeyCell, arrival: Arrival | undefined, now: number): TimerRow | undefined {
+  if (!cell.hasTimers) return undefined;
+  const { retry } = cell;
+  if (retry) return retry[2] === undefined ? undefined : cell.timers.find(retry[2]);
+  return cell.timers.due(arrival?.watermark ?? cell.host.watermark, arrival?.arrivedAt ?? now);
+}
+
+function timerLineage(cell: KeyCell, { key, value: [at, , , cause = 0] }: TimerRow): Lineage {
+  const origin = descend(descend(originOf(`${cell.field}:${key}`), cause | 0), (cause / 2 ** 32) | 0);
+  return { origin, sequence: Number.isFinite(at) ? at : 0 };
+}
+
+/** Output of an end-of-input timer has no time of its own. */
+function timerTime({ value: [at, eventTime] }: TimerRow): number | undefined {
+  return eventTime && at !== Infinity ? at : undefined;
+}
+
+function requestOf({ arrival, timer }: Work): Message['request'] {
+  return timer ? undefined : arrival!.message.request;
+}
+
+function timeoutAt(attempt: Attempt, cell: KeyCell): number {
+  return attempt.now + cell.host.runtime.operator.policy.timeoutMs;
+}
+
+function isThenable(value: unknown): value is PromiseLike<unknown> {
+  return typeof value === 'object' && value !== null && typeof (value as PromiseLike<unknown>).then === 'function';
+}

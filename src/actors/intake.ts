@@ -1,0 +1,122 @@
+import { reportOf } from '../describe.js';
+import { DEAD_LETTERS, type DeadLetter } from '../dispatcher/dead-letter.js';
+import type { Message } from '../dispatcher/frame.js';
+import type { Outbox } from '../dispatcher/outbox.js';
+import { TerminalError } from '../errors.js';
+import type { CellCache } from './cache.js';
+import type { Executor } from './executor.js';
+import type { Hosted } from './hosted.js';
+import type { KeyCell } from './key-cell.js';
+import type { KeyGroup } from './key-group.js';
+import type { Entry } from './mailbox.js';
+import type { Arrival } from './stash.js';
+
+/** A mailbox entry chosen for a turn, with the cell of each of its messages. */
+export interface Portion {
+  readonly group: KeyGroup;
+  readonly entry: Entry;
+  readonly cells: (KeyCell | undefined)[];
+}
+
+class MailboxArrival implements Arrival {
+  constructor(
+    readonly message: Message,
+    readonly watermark: number,
+    readonly arrivedAt: number,
+    private readonly entry: Entry,
+    private readonly index: number,
+  ) {}
+
+  pristine(): Message {
+    return this.entry.pristine(this.index);
+  }
+}
+
+/** Moves messages from mailboxes to their keys. */
+export class Intake {
+  constructor(
+    private readonly cache: CellCache,
+    private readonly executor: Executor,
+    private readonly outbox: Outbox,
+    private readonly now: () => number,
+  ) {}
+
+  /** Chooses entries from the groups in turn, up to about `maxMessages`, and asks the cache for their cells. */
+  choose(groups: KeyGroup[], maxMessages: number): Portion[] {
+    const portions: Portion[] = [];
+    let messages = 0;
+    for (let depth = 0, waiting = groups; waiting.length > 0; depth++) {
+      waiting = waiting.filter((group) => group.mailbox.entries.length > depth);
+      for (const group of waiting) {
+        if (messages >= maxMessages) return portions;
+        const entry = group.mailbox.entries[depth]!;
+        const cells = this.cellsOf(group, entry, depth === 0 ? group.mailbox.offset : 0);
+        portions.push({ group, entry, cells });
+        messages += 1 + cells.length;
+      }
+    }
+    return portions;
+  }
+
+  /** Admits a portion's messages while `goOn` allows, given the time. Returns whether it came to the end. */
+  take({ group, entry, cells }: Portion, goOn: (now: number) => boolean): boolean {
+    const { mailbox } = group;
+    const { frame } = entry;
+    if (group.leaving) return true;
+    group.moved = true;
+    if (frame.kind === 'watermarks') {
+      for (const [operator, watermark] of frame.watermarks) {
+        const host = group.hosted.get(operator);
+        if (host && watermark > host.watermark) host.watermark = watermark;
+      }
+    } else if (frame.kind === 'messages') {
+      for (; mailbox.offset < frame.messages.length; mailbox.offset++) {
+        const now = this.now();
+        if (!goOn(now)) return false;
+        const message = frame.messages[mailbox.offset]!;
+        const cell = cells[mailbox.offset];
+        if (!cell) {
+          this.takeUnhosted(group, message, now);
+          continue;
+        }
+        const { host } = cell;
+        if (message.watermark !== undefined && message.watermark > host.watermark) host.watermark = message.watermark;
+        this.executor.admit(cell, new MailboxArrival(message, host.watermark, now, entry, mailbox.offset));
+      }
+    }
+    mailbox.finishEntry();
+    return true;
+  }
+
+  private cellsOf(group: KeyGroup, { frame }: Entry, from: number): (KeyCell | undefined)[] {
+    if (frame.kind !== 'messages') return [];
+    const cells = new Array<KeyCell | undefined>(frame.messages.length);
+    let route: Message['route'] | undefined;
+    let host: Hosted | undefined;
+    for (let at = from; at < cells.length; at++) {
+      const message = frame.messages[at]!;
+      if (message.route !== route) {
+        route = message.route;
+        host = group.hosted.get(route.operator);
+      }
+      if (!host) continue;
+      const cell = this.cache.get(host, message.key);
+      cells[at] = cell;
+      if (message.request) this.executor.receiptOf(cell, message);
+    }
+    return cells;
+  }
+
+  private takeUnhosted(group: KeyGroup, message: Message, now: number): void {
+    const { route, key, value, time, request, sequence } = message;
+    if (route.operator === DEAD_LETTERS) {
+      group.keepDeadLetter(value as DeadLetter, now);
+      return;
+    }
+    const error = new TerminalError(`This job has no actor or step '${route.operator}'.`, { code: 'unknown-actor' });
+    if (request?.replyTo)
+      this.outbox.reply(request.replyTo, [sequence, { error: reportOf(error), terminal: true }], 1024);
+    else
+      this.outbox.deadLetter({ operator: route.operator, key, handler: route.input || undefined, value, time, error });
+  }
+}

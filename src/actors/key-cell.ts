@@ -1,0 +1,76 @@
+import { Cell } from '../state/cell.js';
+import { RETRY_SLOT, STASH_SLOT, TIMERS_SLOT } from '../state/layout.js';
+import { TimerSet } from '../timers/timer-set.js';
+import type { Hosted } from './hosted.js';
+import { Stash } from './stash.js';
+
+/** A failed attempt that waits for its next try. `timer` is set when it was a timer that failed. */
+export type Retry = [failures: number, at: number, timer?: string];
+
+/** A cell in its owner's memory, with what is going on for its key. */
+export class KeyCell extends Cell {
+  loaded = false;
+  /** An async attempt is pending. */
+  running = false;
+  /** In a queue of cells that could run but for a limit. */
+  queued = false;
+  /** To be looked at when the turn is sealed. */
+  touched = false;
+  /** Its entry in that index came due, and must be worked out anew. */
+  clockEntryDue = false;
+  eventEntryDue = false;
+  /** What it adds to the backlog, as last committed. It is above zero exactly while the cell is listed as stalled. */
+  backlogBytes = 0;
+  /** What it adds to the cache's size. */
+  weight = 0;
+  /** Keeps it in the cache. */
+  pins = 0;
+  usedInTurn = 0;
+  writtenInCommit = 0;
+  memo: unknown;
+  private timerSet: TimerSet | undefined;
+  private waiting: Stash | undefined;
+
+  constructor(
+    readonly host: Hosted,
+    key: string,
+  ) {
+    super(host.runtime.layout, key);
+  }
+
+  get hasTimers(): boolean {
+    return this.slots[TIMERS_SLOT] !== undefined;
+  }
+
+  get timers(): TimerSet {
+    this.timerSet ??= new TimerSet(this.rows(TIMERS_SLOT));
+    return this.timerSet;
+  }
+
+  get hasStash(): boolean {
+    return this.slots[STASH_SLOT] !== undefined && !this.stash.isEmpty;
+  }
+
+  get stash(): Stash {
+    this.waiting ??= new Stash(this.rows(STASH_SLOT));
+    return this.waiting;
+  }
+
+  get retry(): Retry | undefined {
+    return this.box(RETRY_SLOT)?.value as Retry | undefined;
+  }
+
+  set retry(retry: Retry | undefined) {
+    if (retry) this.setBox(RETRY_SLOT, retry, 0);
+    else this.clearBox(RETRY_SLOT);
+  }
+
+  /** Whether a new message for this key would have to wait. */
+  get stalled(): boolean {
+    return this.running || this.queued || this.hasStash || this.slots[RETRY_SLOT] !== undefined;
+  }
+
+  earliestTimer(eventTime: boolean): number | undefined {
+    return this.hasTimers ? this.timers.earliest(eventTime)?.value[0] : undefined;
+  }
+}

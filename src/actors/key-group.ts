@@ -1,0 +1,179 @@
+import type { DeadLetter } from '../dispatcher/dead-letter.js';
+import { encode } from '../encoding/codec.js';
+import { CLOCK_INDEX, DEAD_LETTER_TABLE, STALLED_INDEX, scoreToText, Writes } from '../state/tables.js';
+import { DueIndex } from '../timers/due-index.js';
+import { Hosted } from './hosted.js';
+import type { KeyCell } from './key-cell.js';
+import { Mailbox } from './mailbox.js';
+import { decodeGroupPosition, encodeGroupPosition, type GroupPosition } from './position.js';
+import type { OperatorRuntime } from './runtime.js';
+
+/** A stalled key counts this much on top of its messages, for the memory that it pins. */
+const STALLED_CELL_BYTES = 1024;
+/** Expired state is never returned; it is deleted on this grid, so that a steady trickle causes few writes. */
+const EXPIRY_STEP_MS = 1000;
+
+/** One key group's part of a commit. */
+export interface GroupEffects {
+  group: number;
+  cursor: number;
+  position: Buffer;
+  writes: Buffer | undefined;
+  backlogChange: number;
+}
+
+/** A key group in its owner's memory. */
+export class KeyGroup {
+  readonly mailbox: Mailbox;
+  readonly hosted = new Map<string, Hosted>();
+  readonly clockIndex = new DueIndex(CLOCK_INDEX);
+  readonly position: GroupPosition;
+  /** Nothing runs until the stalled keys and the broadcast state are loaded. */
+  recovered = false;
+  /** It starts nothing new, because it is about to move to another worker. */
+  leaving = false;
+  /** Something has changed that the next commit must hold. */
+  moved = false;
+  /** Something may have stopped holding an output watermark back. */
+  checkWatermarks = false;
+  private touched: KeyCell[] = [];
+  private writes = new Writes();
+
+  constructor(
+    readonly index: number,
+    runtimes: Iterable<OperatorRuntime>,
+    cursor: number,
+    position: Buffer | undefined,
+  ) {
+    this.position = decodeGroupPosition(position);
+    this.mailbox = new Mailbox(cursor, this.position.offset);
+    for (const runtime of runtimes) this.hosted.set(runtime.operator.id, new Hosted(this, runtime));
+    for (const [operator, input, output] of this.position.watermarks) {
+      const host = this.hosted.get(operator);
+      if (host) Object.assign(host, { watermark: input, outputWatermark: output });
+    }
+  }
+
+  /** Each index, with the time up to which its entries are due. */
+  dueIndexes(now: number): [DueIndex, number][] {
+    const indexes: [DueIndex, number][] = [[this.clockIndex, now]];
+    for (const { eventIndex, watermark } of this.hosted.values()) if (eventIndex) indexes.push([eventIndex, watermark]);
+    return indexes;
+  }
+
+  isDue(now: number): boolean {
+    if (this.clockIndex.isDue(now)) return true;
+    for (const { eventIndex, watermark } of this.hosted.values()) if (eventIndex?.isDue(watermark)) return true;
+    return false;
+  }
+
+  touch(cell: KeyCell): void {
+    cell.touched = true;
+    this.touched.push(cell);
+  }
+
+  /** Takes up a cell that an earlier owner left stalled. */
+  adopt(cell: KeyCell): void {
+    cell.backlogBytes = backlogOf(cell);
+    cell.host.stalled.add(cell);
+  }
+
+  keepDeadLetter(letter: Omit<DeadLetter, 'id' | 'at'>, now: number): void {
+    const id = `${this.index}-${++this.position.deadLetters}`;
+    this.writes.set(DEAD_LETTER_TABLE, id, encode({ id, ...letter, at: now } satisfies DeadLetter));
+  }
+
+  /** Ends the turn: writes each changed cell once. `sealed` is told of every cell that was looked at. */
+  seal(sealed: (cell: KeyCell, written: boolean) => void): GroupEffects | undefined {
+    if (!this.recovered) return undefined;
+    if (!this.moved && !this.checkWatermarks && this.touched.length === 0) return undefined;
+    this.checkWatermarks = false;
+    const { writes, position, mailbox } = this;
+    const stalledBefore = position.stalledBytes;
+    for (const cell of this.touched) {
+      cell.touched = false;
+      this.listStalled(cell);
+      this.listDue(cell);
+      const { dirty } = cell;
+      if (dirty) cell.write(writes);
+      sealed(cell, dirty);
+    }
+    this.touched = [];
+    const fed = [...this.hosted.values()].filter((host) => host.eventIndex);
+    for (const host of fed) if (host.advanceOutput()) this.moved = true;
+    if (!this.moved && writes.count === 0) return undefined;
+
+    position.offset = mailbox.offset;
+    position.watermarks = fed.map((host) => [host.runtime.operator.id, host.watermark, host.outputWatermark]);
+    const effects: GroupEffects = {
+      group: this.index,
+      cursor: mailbox.cursor,
+      position: encodeGroupPosition(position),
+      writes: writes.count > 0 ? writes.pack() : undefined,
+      backlogChange: position.stalledBytes - stalledBefore - mailbox.consumedBytes,
+    };
+    mailbox.consumedBytes = 0;
+    this.writes = new Writes();
+    this.moved = false;
+    return effects;
+  }
+
+  private listStalled(cell: KeyCell): void {
+    if (cell.hasStash) cell.stash.store();
+    const backlogBytes = cell.stalled ? backlogOf(cell) : 0;
+    if (backlogBytes === cell.backlogBytes) return;
+    this.moved = true;
+    if (backlogBytes === 0) {
+      this.writes.delete(STALLED_INDEX, cell.field);
+      cell.host.stalled.delete(cell);
+    } else if (cell.backlogBytes === 0) {
+      this.writes.set(STALLED_INDEX, cell.field, '0');
+      cell.host.stalled.add(cell);
+    }
+    this.position.stalledBytes += backlogBytes - cell.backlogBytes;
+    cell.backlogBytes = backlogBytes;
+  }
+
+  /** A stalled cell is in no due index: it looks at its timers itself whenever it moves on. */
+  private listDue(cell: KeyCell): void {
+    const free = cell.backlogBytes === 0;
+    let clockTime = free ? cell.earliestTimer(false) : undefined;
+    const expiry = free ? cell.nextExpiry() : undefined;
+    if (expiry !== undefined) {
+      clockTime = Math.min(clockTime ?? Infinity, Math.ceil(expiry / EXPIRY_STEP_MS) * EXPIRY_STEP_MS);
+    }
+    cell.clockIndexedAt = this.list(this.clockIndex, cell, cell.clockIndexedAt, clockTime, cell.clockEntryDue);
+    const { eventIndex } = cell.host;
+    if (eventIndex) {
+      const eventTime = free ? cell.earliestTimer(true) : undefined;
+      cell.eventIndexedAt = this.list(eventIndex, cell, cell.eventIndexedAt, eventTime, cell.eventEntryDue);
+    }
+    cell.clockEntryDue = false;
+    cell.eventEntryDue = false;
+  }
+
+  /** An entry that is too early is left alone until it comes due, so a deadline that only moves later costs nothing. */
+  private list(
+    index: DueIndex,
+    cell: KeyCell,
+    listed: number | undefined,
+    due: number | undefined,
+    cameDue: boolean,
+  ): number | undefined {
+    if (due === undefined) {
+      if (listed === undefined) return undefined;
+      this.writes.delete(index.table, cell.field);
+    } else {
+      if (listed !== undefined && listed <= due && !cameDue) return listed;
+      index.add(cell.field, due);
+      if (listed === due) return listed;
+      this.writes.set(index.table, cell.field, scoreToText(due));
+    }
+    cell.dirty = true;
+    return due;
+  }
+}
+
+function backlogOf(cell: KeyCell): number {
+  return STALLED_CELL_BYTES + (cell.hasStash ? cell.stash.bytes : 0);
+}

@@ -1,0 +1,59 @@
+import { decodeFrame, decodeMessages, type Frame, type Message } from '../dispatcher/frame.js';
+
+/** One mailbox entry in the owner's memory. It is decoded when a turn first comes to it. */
+export class Entry {
+  private decoded: Frame | undefined;
+  private spare: Message[] | undefined;
+
+  constructor(
+    readonly number: number,
+    readonly bytes: Buffer,
+  ) {}
+
+  get frame(): Frame {
+    this.decoded ??= decodeFrame(this.bytes);
+    return this.decoded;
+  }
+
+  /** A second decoding, which no handler has seen. */
+  pristine(index: number): Message {
+    this.spare ??= decodeMessages(this.bytes);
+    return this.spare[index]!;
+  }
+}
+
+/** The part of a key group's mailbox that has been read from Redis and not yet processed. */
+export class Mailbox {
+  readonly entries: Entry[] = [];
+  bytes = 0;
+  /** The size of the entries finished since the last commit. */
+  consumedBytes = 0;
+  /** The number of the last entry received. */
+  received: number;
+
+  /** `cursor` is the last entry that is finished, and `offset` how many messages of the next one are. */
+  constructor(
+    public cursor: number,
+    public offset: number,
+  ) {
+    this.received = cursor;
+  }
+
+  receive(number: number, bytes: Buffer): void {
+    if (number <= this.received) return;
+    if (number > this.received + 1) throw new MailboxGap(`Mailbox entry ${this.received + 1} is missing.`);
+    this.received = number;
+    this.entries.push(new Entry(number, bytes));
+    this.bytes += bytes.length;
+  }
+
+  finishEntry(): void {
+    const { number, bytes } = this.entries.shift()!;
+    this.cursor = number;
+    this.offset = 0;
+    this.bytes -= bytes.length;
+    this.consumedBytes += bytes.length;
+  }
+}
+
+export class MailboxGap extends Error {}

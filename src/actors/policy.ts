@@ -1,0 +1,60 @@
+import { show } from '../describe.js';
+import { type Duration, positiveMs, toMs } from '../duration.js';
+import { SetupError } from '../errors.js';
+import { checkOptions, wholeNumber } from '../settings.js';
+
+/** How a failed message is tried again. The key's later messages wait meanwhile, so order is kept. */
+export interface RetryOptions {
+  /** How many tries a message gets in all before it becomes a dead letter. The default is 5; `Infinity` never gives up. */
+  attempts?: number;
+  /** The wait before the second try. The default is 100 ms. */
+  delay?: Duration;
+  /** Whether the wait doubles each time (the default) or stays the same. */
+  backoff?: 'exponential' | 'fixed';
+  /** The longest that doubling makes a wait. The default is 30 s, or `delay` if that is longer. */
+  maxDelay?: Duration;
+  /** Up to this share of each wait, from 0 to 1, is taken off at random. The default is 0.2. */
+  jitter?: number;
+}
+
+/** How handlers are run. */
+export interface HandlerOptions {
+  /** How long an async handler may take before the attempt counts as failed. The default is 30 s. */
+  timeout?: Duration;
+  retry?: RetryOptions;
+  /** How many keys may have an async handler pending at once, per worker. The default is 1,000. */
+  concurrency?: number;
+}
+
+export const HANDLER_OPTIONS = ['timeout', 'retry', 'concurrency'] as const;
+
+export interface Policy {
+  readonly timeoutMs: number;
+  readonly concurrency: number;
+  readonly attempts: number;
+  /** The wait after this many failures, given a random number from 0 to 1. */
+  delayMs(failures: number, random: number): number;
+}
+
+export function policyOf(options: HandlerOptions, owner: string): Policy {
+  const { retry = {}, timeout = '30s', concurrency = 1000 } = options;
+  checkOptions(retry, `The retry of ${owner}`, ['attempts', 'delay', 'backoff', 'maxDelay', 'jitter']);
+  const { attempts = 5, backoff = 'exponential', jitter = 0.2 } = retry;
+  const firstMs = toMs(retry.delay ?? 100, `The retry delay of ${owner}`);
+  const maxMs = toMs(retry.maxDelay ?? Math.max(firstMs, 30_000), `The retry maxDelay of ${owner}`);
+  if (backoff !== 'exponential' && backoff !== 'fixed') {
+    throw new SetupError(`The retry backoff of ${owner} is ${show(backoff)}, but it must be 'exponential' or 'fixed'.`);
+  }
+  if (!(jitter >= 0 && jitter <= 1)) {
+    throw new SetupError(`The retry jitter of ${owner} is ${show(jitter)}, but it must be from 0 to 1.`);
+  }
+  return {
+    timeoutMs: positiveMs(timeout, `The timeout of ${owner}`),
+    concurrency: wholeNumber(concurrency, `The concurrency of ${owner}`, 1),
+    attempts: attempts === Infinity ? attempts : wholeNumber(attempts, `The retry attempts of ${owner}`, 1),
+    delayMs(failures, random) {
+      const growth = backoff === 'fixed' ? 1 : 2 ** Math.min(failures - 1, 40);
+      return Math.round(Math.min(firstMs * growth, maxMs) * (1 - jitter * random));
+    },
+  };
+}

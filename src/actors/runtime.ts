@@ -1,0 +1,58 @@
+import { value } from '../state/fields.js';
+import { Layout } from '../state/layout.js';
+import { type StateViewClass, viewClassOf } from '../state/view.js';
+import type { Operator, Placement, Program } from './operator.js';
+import { policyOf } from './policy.js';
+
+/** Counts what happens in this process, for metrics. Work that is repeated after a crash counts again. */
+export class Tally {
+  messages = 0;
+  timers = 0;
+  emitted = 0;
+  retries = 0;
+  late = 0;
+}
+
+/** Remembers the outcome of each request that had an idempotency key. */
+export const RECEIPTS = '$receipts';
+
+/** What one worker keeps per operator, across its key groups. */
+export class OperatorRuntime {
+  readonly operator: Operator;
+  readonly layout: Layout;
+  readonly View: StateViewClass;
+  /** How many async attempts are pending. */
+  pending = 0;
+
+  constructor(
+    readonly placement: Placement,
+    readonly tally: Tally,
+    /** Whether this is the keeper of another operator's broadcast state. */
+    readonly isBroadcast = false,
+  ) {
+    this.operator = placement.operator;
+    this.layout = new Layout(this.operator.id, this.operator.state);
+    this.View = viewClassOf(this.layout);
+  }
+
+  get hasRoom(): boolean {
+    return this.pending < this.operator.policy.concurrency;
+  }
+}
+
+export function runtimesOf(program: Program, tallyOf: (operator: string) => Tally): Map<string, OperatorRuntime> {
+  const unplaced = (operator: Operator): Placement => ({ operator, outlets: new Map(), fed: false, timed: false });
+  const receipts: Operator = {
+    id: RECEIPTS,
+    state: { outcome: value(undefined, { ttl: program.idempotencyTtlMs }) },
+    policy: policyOf({}, RECEIPTS),
+    onMessage: () => {},
+  };
+  const runtimes = [new OperatorRuntime(unplaced(receipts), new Tally())];
+  for (const placement of program.operators.values()) {
+    const { id, broadcast } = placement.operator;
+    runtimes.push(new OperatorRuntime(placement, tallyOf(id)));
+    if (broadcast) runtimes.push(new OperatorRuntime(unplaced(broadcast), new Tally(), true));
+  }
+  return new Map(runtimes.map((runtime) => [runtime.operator.id, runtime]));
+}

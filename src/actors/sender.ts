@@ -1,0 +1,28 @@
+import type { Message } from '../dispatcher/frame.js';
+import { type Key, toKey } from '../dispatcher/key-group.js';
+import type { Copier } from '../encoding/storable.js';
+import { unknownHandler } from './actor.js';
+import type { Operator } from './operator.js';
+
+/** An object whose every method passes its name and argument to `send`. */
+export function senderFor<T>(send: (handler: string, input: unknown) => unknown): T {
+  const get = (_: object, name: string | symbol): unknown =>
+    typeof name === 'symbol' || name === 'then' ? undefined : (input: unknown) => send(name, input);
+  return new Proxy({}, { get }) as T;
+}
+
+/** Checks what a sender asked for, and gives the parts of the message that follow from it. */
+export function address(
+  target: Operator,
+  key: Key,
+  handler: string,
+  input: unknown,
+  copier: Copier,
+): Pick<Message, 'route' | 'key' | 'value'> {
+  if (!target.handlers?.includes(handler)) throw unknownHandler(target, handler);
+  return {
+    route: { operator: target.id, input: handler },
+    key: toKey(key),
+    value: copier.copy(input, 'The message to', handler),
+  };
+}

@@ -1,0 +1,79 @@
+import { decodeMessages, encodeMessage, type Message } from '../dispatcher/frame.js';
+import type { Rows } from '../state/rows.js';
+
+export type StashedMessage = [watermark: number, arrivedAt: number, message: Buffer];
+
+/** A message that a key group has taken from its mailbox. */
+export interface Arrival {
+  readonly message: Message;
+  readonly watermark: number;
+  readonly arrivedAt: number;
+  /** The message as it arrived, whatever a handler has since done to its value. */
+  pristine(): Message;
+}
+
+/**
+ * The messages that wait for one key, in order. They are only encoded into the cell if they are still waiting when
+ * the turn ends, so a short wait costs little.
+ */
+export class Stash {
+  /** The encoded size of the stored messages. */
+  bytes = 0;
+  private recent: Arrival[] = [];
+  private recentAt = 0;
+  private decoded: Arrival | undefined;
+
+  constructor(private readonly rows: Rows<StashedMessage>) {
+    for (const row of rows.all()) this.bytes += row.value[2].length;
+  }
+
+  get isEmpty(): boolean {
+    return this.rows.size === 0 && this.recentAt === this.recent.length;
+  }
+
+  get firstWatermark(): number | undefined {
+    return this.rows.first()?.value[0] ?? this.recent[this.recentAt]?.watermark;
+  }
+
+  push(arrival: Arrival): void {
+    this.recent.push(arrival);
+  }
+
+  first(): Arrival | undefined {
+    const row = this.rows.first();
+    if (!row) return this.recent[this.recentAt];
+    this.decoded ??= storedArrival(row.value);
+    return this.decoded;
+  }
+
+  shift(): void {
+    const row = this.rows.first();
+    this.decoded = undefined;
+    if (row) {
+      this.bytes -= row.value[2].length;
+      this.rows.remove(row);
+    } else if (++this.recentAt === this.recent.length) {
+      this.recent = [];
+      this.recentAt = 0;
+    }
+  }
+
+  /** Moves the waiting messages into the cell. From then on, `first` decodes its message afresh. */
+  store(): void {
+    this.decoded = undefined;
+    for (let at = this.recentAt; at < this.recent.length; at++) {
+      const arrival = this.recent[at]!;
+      // Only the first can have been handed to a handler.
+      const bytes = Buffer.from(encodeMessage(this.rows.size === 0 ? arrival.pristine() : arrival.message));
+      this.rows.append(null, [arrival.watermark, arrival.arrivedAt, bytes], 0);
+      this.bytes += bytes.length;
+    }
+    this.recent = [];
+    this.recentAt = 0;
+  }
+}
+
+export function storedArrival([watermark, arrivedAt, bytes]: StashedMessage): Arrival {
+  const pristine = (): Message => decodeMessages(bytes)[0]!;
+  return { message: pristine(), watermark, arrivedAt, pristine };
+}

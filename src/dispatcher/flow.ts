@@ -1,0 +1,136 @@
+import { show } from '../describe.js';
+import { Copier } from '../encoding/storable.js';
+import { TerminalError } from '../errors.js';
+import type { Message, Route } from './frame.js';
+import { toKey } from './key-group.js';
+import { descend } from './lineage.js';
+import type { Outbox } from './outbox.js';
+import { sinkTask } from './tasks.js';
+
+/** How records are spread over an operator's keys. */
+export type Partitioning =
+  | { by: 'key'; keyOf(record: unknown): unknown }
+  /** A copy to every key group. */
+  | { by: 'broadcast' }
+  /** One key for all that a split or a key group produces, which keeps its order. */
+  | { by: 'producer' };
+
+export type Step =
+  | { kind: 'map' | 'filter' | 'flatMap'; apply(record: unknown): unknown; next: Outlet }
+  | { kind: 'operator'; route: Route; partitioning: Partitioning; carriesWatermark: boolean }
+  | { kind: 'sink'; route: Route };
+
+/** A point in the job that records come out of, with the steps that take them. */
+export interface Outlet {
+  readonly steps: Step[];
+}
+
+/** What travels with a record through stateless steps. A producer sets it anew for each record. */
+export interface Carrier {
+  /** The id of the source or operator that produced the record. */
+  readonly producer: string;
+  /** The split or key group that produced it. */
+  readonly part: string;
+  time: number | undefined;
+  watermark: number | undefined;
+  origin: number;
+  sequence: number;
+  /** How many messages have come of this origin so far. */
+  branches: number;
+  place(): string | undefined;
+}
+
+/** Runs records through stateless steps until they reach a mailbox or an output log. */
+export class Flow {
+  private readonly copier = new Copier();
+
+  constructor(private readonly outbox: Outbox) {}
+
+  /** Never throws: a record that a step cannot take becomes a dead letter, and the other steps still get it. */
+  push(outlet: Outlet, record: unknown, carrier: Carrier): void {
+    const { steps } = outlet;
+    for (let at = 0; at < steps.length; at++) {
+      const step = steps[at]!;
+      try {
+        this.run(step, at + 1 < steps.length ? this.ownCopy(record) : record, carrier);
+      } catch (error) {
+        const place = carrier.place();
+        const stepName = 'route' in step ? `on the way to '${step.route.operator}'` : `in ${step.kind}()`;
+        this.outbox.deadLetter({
+          operator: carrier.producer,
+          value: record,
+          time: carrier.time,
+          place: place === undefined ? stepName : `${place}, ${stepName}`,
+          error,
+        });
+      }
+    }
+  }
+
+  private run(step: Step, record: unknown, carrier: Carrier): void {
+    switch (step.kind) {
+      case 'operator':
+        this.dispatch(step, record, carrier);
+        break;
+      case 'map':
+        this.push(step.next, step.apply(record), carrier);
+        break;
+      case 'filter':
+        if (step.apply(record)) this.push(step.next, record, carrier);
+        break;
+      case 'flatMap':
+        for (const item of allOf(step.apply(record))) this.push(step.next, item, carrier);
+        break;
+      case 'sink':
+        this.outbox.output(
+          sinkTask(step.route.operator),
+          this.wrap(step.route, '', record, carrier),
+          this.copier.bytes,
+        );
+    }
+  }
+
+  private dispatch(step: Step & { kind: 'operator' }, record: unknown, carrier: Carrier): void {
+    const { partitioning } = step;
+    let key = '';
+    if (partitioning.by === 'key') key = toKey(partitioning.keyOf(record));
+    else if (partitioning.by === 'producer') key = `${carrier.producer}/${carrier.part}`;
+    const message = this.wrap(step.route, key, record, carrier);
+    if (step.carriesWatermark) message.watermark = carrier.watermark;
+    if (partitioning.by !== 'broadcast') this.outbox.post(message, this.copier.bytes);
+    else
+      for (let group = 0; group < this.outbox.keyGroups; group++) this.outbox.post(message, this.copier.bytes, group);
+  }
+
+  private wrap(route: Route, key: string, record: unknown, carrier: Carrier): Message {
+    const branch = carrier.branches++;
+    return {
+      route,
+      key,
+      value: this.copier.copy(record, 'The record'),
+      time: carrier.time,
+      watermark: undefined,
+      origin: branch === 0 ? carrier.origin : descend(carrier.origin, branch),
+      sequence: carrier.sequence,
+      request: undefined,
+    };
+  }
+
+  /** Keeps one branch from seeing what another changes in place. A class instance can only be shared. */
+  private ownCopy(record: unknown): unknown {
+    try {
+      return this.copier.copy(record, 'The record');
+    } catch {
+      return record;
+    }
+  }
+}
+
+/** Drains the result first, so that a generator that throws halfway has sent nothing. */
+function allOf(result: unknown): unknown[] {
+  if (Array.isArray(result)) return result;
+  if (typeof result === 'object' && result !== null && Symbol.iterator in result) {
+    return Array.from(result as Iterable<unknown>);
+  }
+  throw new TerminalError(`flatMap() must return an array or another iterable, not ${show(result)}.`);
+}

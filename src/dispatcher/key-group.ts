@@ -1,0 +1,38 @@
+import { show } from '../describe.js';
+import { TerminalError } from '../errors.js';
+import { MAX_KEY_CHARS } from '../limits.js';
+
+/** Keys are text. A finite number or a bigint means its decimal text. */
+export type Key = string | number | bigint;
+
+export function toKey(key: unknown): string {
+  if (typeof key === 'string') {
+    if (key.length > MAX_KEY_CHARS) throw invalidKey(key, `it is longer than ${MAX_KEY_CHARS} characters`);
+    if (!key.isWellFormed()) throw invalidKey(key, 'it holds half of a surrogate pair');
+    return key;
+  }
+  if (typeof key === 'bigint' || Number.isFinite(key)) return toKey(String(key));
+  throw invalidKey(key, 'a key must be text, a finite number or a bigint');
+}
+
+function invalidKey(key: unknown, reason: string): TerminalError {
+  return new TerminalError(`The key is ${show(key)}, but ${reason}.`, { code: 'invalid-key' });
+}
+
+/** The key group that Apache Flink gives the same string: Murmur3 of Java's string hash. */
+export function keyGroupOf(key: string, keyGroups: number): number {
+  let hash = 0;
+  for (let at = 0; at < key.length; at++) hash = (Math.imul(hash, 31) + key.charCodeAt(at)) | 0;
+  hash = murmur3(hash, 0);
+  return (hash === -0x8000_0000 ? 0 : Math.abs(hash)) % keyGroups;
+}
+
+/** Murmur3 (x86, 32 bits) of one four-byte block. */
+export function murmur3(block: number, seed: number): number {
+  let hash = Math.imul(block, 0xcc9e2d51);
+  hash = seed ^ Math.imul((hash << 15) | (hash >>> 17), 0x1b873593);
+  hash = (Math.imul((hash << 13) | (hash >>> 19), 5) + 0xe6546b64) ^ 4;
+  hash = Math.imul(hash ^ (hash >>> 16), 0x85ebca6b);
+  hash = Math.imul(hash ^ (hash >>> 13), 0xc2b2ae35);
+  return hash ^ (hash >>> 16);
+}

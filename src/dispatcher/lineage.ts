@@ -1,0 +1,29 @@
+import { murmur3 } from './key-group.js';
+
+/**
+ * A message is identified by an origin, a 52-bit hash of the way it came, and by the sequence number of the input that
+ * started it. Both follow from the input alone, so a replay gives the same ids.
+ */
+export interface Lineage {
+  readonly origin: number;
+  readonly sequence: number;
+}
+
+const TWO_TO_32 = 2 ** 32;
+
+/** The origin of the `branch`th thing that came of `origin`. */
+export function descend(origin: number, branch: number): number {
+  const high = (origin / TWO_TO_32) | 0;
+  const low = murmur3(origin | 0, high ^ Math.imul(branch, 0x9e3779b1));
+  return (murmur3(high + branch, low) & 0xfffff) * TWO_TO_32 + (low >>> 0);
+}
+
+export function originOf(name: string): number {
+  let origin = name.length;
+  for (let at = 0; at < name.length; at++) origin = descend(origin, name.charCodeAt(at));
+  return origin;
+}
+
+export function messageIdOf(instance: string, { origin, sequence }: Lineage): string {
+  return `${instance}-${origin.toString(36)}-${sequence.toString(36)}`;
+}

@@ -1,0 +1,110 @@
+import { reportOf } from '../describe.js';
+import { encode } from '../encoding/codec.js';
+import { storableOrText } from '../encoding/storable.js';
+import { DEAD_LETTERS, type DeadLetter, type Failure } from './dead-letter.js';
+import { FrameBuilder, type Message } from './frame.js';
+import { keyGroupOf } from './key-group.js';
+import type { Outcome } from './outcome.js';
+import { groupTask } from './tasks.js';
+
+/** By the upper bound of a frame's size, which is about three times the real one. */
+const FULL_FRAME_BYTES = 512 * 1024;
+
+/** Answers the request with this sequence number. */
+export type Reply = [sequence: number, outcome: Outcome];
+
+export interface Outgoing {
+  frames: [log: string, frame: Buffer][];
+  replies: [client: string, replies: Buffer][];
+}
+
+/** Collects everything that leaves with the next commit, merged into one frame per destination. */
+export class Outbox {
+  /** An upper bound on the size of what has been collected. */
+  bytes = 0;
+  private mailboxes: (FrameBuilder | undefined)[];
+  private readonly outputs = new Map<string, FrameBuilder>();
+  private readonly replies = new Map<string, Reply[]>();
+  private frames: Outgoing['frames'] = [];
+  private deadLetterCount = 0;
+
+  constructor(
+    readonly keyGroups: number,
+    private readonly onDeadLetter: (letter: Omit<DeadLetter, 'id' | 'at'>) => void = () => {},
+  ) {
+    this.mailboxes = new Array(keyGroups);
+  }
+
+  /** The message's value must be a checked copy, of at most `bytes`. */
+  post(message: Message, bytes: number, group: number = keyGroupOf(message.key, this.keyGroups)): void {
+    this.mailboxes[group] ??= new FrameBuilder();
+    const builder = this.mailboxes[group];
+    if (!this.add(builder, message, bytes)) return;
+    this.frames.push([groupTask(group), builder.encode()]);
+    this.mailboxes[group] = undefined;
+  }
+
+  output(log: string, message: Message, bytes: number): void {
+    let builder = this.outputs.get(log);
+    if (!builder) {
+      builder = new FrameBuilder();
+      this.outputs.set(log, builder);
+    }
+    if (!this.add(builder, message, bytes)) return;
+    this.frames.push([log, builder.encode()]);
+    this.outputs.delete(log);
+  }
+
+  reply(client: string, reply: Reply, bytes: number): void {
+    const replies = this.replies.get(client);
+    if (replies) replies.push(reply);
+    else this.replies.set(client, [reply]);
+    this.bytes += 16 + bytes;
+  }
+
+  deadLetter(failure: Failure): void {
+    const known = Object.entries(failure).filter(([, part]) => part !== undefined);
+    const letter = {
+      ...(Object.fromEntries(known) as Failure),
+      value: storableOrText(failure.value),
+      error: reportOf(failure.error),
+      attempts: failure.attempts ?? 1,
+    };
+    const message: Message = {
+      route: { operator: DEAD_LETTERS, input: '' },
+      key: failure.key ?? String(this.deadLetterCount++),
+      value: letter,
+      time: undefined,
+      watermark: undefined,
+      origin: 0,
+      sequence: 0,
+      request: undefined,
+    };
+    this.post(message, encode(letter).length);
+    this.onDeadLetter(letter);
+  }
+
+  drain(): Outgoing {
+    const { frames } = this;
+    if (this.bytes === 0) return { frames: [], replies: [] };
+    this.mailboxes.forEach((builder, group) => {
+      if (builder) frames.push([groupTask(group), builder.encode()]);
+    });
+    for (const [log, builder] of this.outputs) frames.push([log, builder.encode()]);
+    const replies = Array.from(this.replies, ([client, list]): [string, Buffer] => [client, encode(list)]);
+    this.frames = [];
+    this.mailboxes = new Array(this.keyGroups);
+    this.outputs.clear();
+    this.replies.clear();
+    this.bytes = 0;
+    return { frames, replies };
+  }
+
+  /** Returns whether the frame is now full. */
+  private add(builder: FrameBuilder, message: Message, bytes: number): boolean {
+    this.bytes -= builder.bytes;
+    builder.add(message, bytes);
+    this.bytes += builder.bytes;
+    return builder.bytes >= FULL_FRAME_BYTES;
+  }
+}

@@ -1,0 +1,32 @@
+import { show } from '../describe.js';
+import { type Duration, toMs } from '../duration.js';
+import { SetupError } from '../errors.js';
+import { MAX_KEY_CHARS } from '../limits.js';
+import type { Request } from './frame.js';
+
+/** The options of a message that the worker acts on. */
+export interface MessageOptions {
+  /** A message that repeats this key, for the same actor and key, is not run again and gets the first reply. */
+  idempotencyKey?: string;
+  /** Holds the message back for this long, durably. Other messages to the key do not wait for it. */
+  delay?: Duration;
+}
+
+export function requestOf(
+  { idempotencyKey, delay }: MessageOptions,
+  replyTo: string | undefined,
+  now: number,
+): Request | undefined {
+  if (idempotencyKey === undefined && delay === undefined && replyTo === undefined) return undefined;
+  const request: Request = {};
+  if (replyTo !== undefined) request.replyTo = replyTo;
+  if (delay !== undefined) request.notBefore = now + toMs(delay, 'The delay');
+  if (idempotencyKey === undefined) return request;
+  const isText = typeof idempotencyKey === 'string' && idempotencyKey.isWellFormed();
+  if (!isText || idempotencyKey.length === 0 || idempotencyKey.length > MAX_KEY_CHARS) {
+    throw new SetupError(
+      `The idempotencyKey is ${show(idempotencyKey)}, but it must be text of 1 to ${MAX_KEY_CHARS} characters.`,
+    );
+  }
+  return { ...request, idempotencyKey };
+}

@@ -1,0 +1,57 @@
+export { type ActorDefinition, actor } from './actors/actor.js';
+export {
+  type Actor,
+  type Caller,
+  type Context,
+  type Sender,
+  type SideOutput,
+  sideOutput,
+  type Typed,
+  typed,
+} from './actors/context.js';
+export type { HandlerOptions, RetryOptions } from './actors/policy.js';
+export type { S3Options } from './checkpoint/s3-options.js';
+export type { BullmqJob } from './connectors/bullmq/reader.js';
+export { type BullmqJobOptions, type BullmqSinkOptions, bullmqSink } from './connectors/bullmq/sink.js';
+export { type BullmqSourceOptions, bullmqSource } from './connectors/bullmq/source.js';
+export { type ConsoleSinkOptions, consoleSink } from './connectors/console-sink.js';
+export { type FileSinkOptions, fileSink } from './connectors/files/file-sink.js';
+export { fileSource } from './connectors/files/file-source.js';
+export { type RedisStreamSinkOptions, redisStreamSink } from './connectors/redis-streams/sink.js';
+export {
+  type RedisStreamEntry,
+  type RedisStreamSourceOptions,
+  redisStreamSource,
+} from './connectors/redis-streams/source.js';
+export type { Delivery, Sink, SinkBatch, SinkChunk, SinkContext, SinkWriter } from './connectors/sink.js';
+export type { RejectedInput, Source, SourceBatch, SourceContext, SplitReader } from './connectors/source.js';
+export type { ErrorReport } from './describe.js';
+export type { DeadLetter } from './dispatcher/dead-letter.js';
+export type { Key } from './dispatcher/key-group.js';
+export type { Duration } from './duration.js';
+export { SetupError, TerminalError } from './errors.js';
+export type { Logger } from './log.js';
+export {
+  type AggregatingState,
+  type Aggregator,
+  aggregating,
+  type ListState,
+  list,
+  type MapKey,
+  type MapState,
+  map,
+  reducing,
+  type SnapshotOf,
+  type StateField,
+  type StateFields,
+  type StateOf,
+  type StateOptions,
+  type ValueState,
+  value,
+} from './state/fields.js';
+export type { EventTimeOptions, SourceOptions } from './streams/event-time.js';
+export { type CheckpointOptions, type Job, type JobOptions, job } from './streams/job.js';
+export type { ProcessDefinition } from './streams/process.js';
+export type { KeyedStream, StepStream, Stream } from './streams/stream.js';
+export type { Schedule, Timer, Timers } from './timers/schedule.js';
+export type { JobSummary, Worker, WorkerOptions } from './worker/options.js';

@@ -1,0 +1,186 @@
+import { decode, encode } from '../encoding/codec.js';
+import type { Layout } from './layout.js';
+import { Pages, pageField, type StoredPage } from './pages.js';
+import { flatten, type Page, type PageKeeper, Rows } from './rows.js';
+import { STATE_TABLE, type Writes } from './tables.js';
+
+/** While the head stays below this size, small collections are stored inside it. */
+const MAX_HEAD_BYTES = 1024;
+
+/** Where a head entry has a value's stamp, a collection has `-1 - order` of its last page. */
+const collectionMark = (order: number): number => -1 - order;
+
+export const cellField = (operator: string, key: string): string => `${operator}:${key}`;
+
+export function parseCellField(field: string): { operator: string; key: string } {
+  const colon = field.indexOf(':');
+  return { operator: field.slice(0, colon), key: field.slice(colon + 1) };
+}
+
+/** A single stored value. */
+export class Box {
+  constructor(
+    public value: unknown,
+    public stamp: number,
+  ) {}
+}
+
+/**
+ * Everything that one operator keeps for one key: a head field, and pages for large collections. A cell only ever
+ * holds the results of attempts that succeeded, so it can be written at any moment.
+ */
+export class Cell implements PageKeeper {
+  readonly field: string;
+  readonly slots: (Box | Rows | undefined)[];
+  /** The times under which the group's indexes list this cell. */
+  clockIndexedAt: number | undefined;
+  eventIndexedAt: number | undefined;
+  dirty = false;
+  headBytes = 0;
+  private pages: Pages | undefined;
+
+  constructor(
+    readonly layout: Layout,
+    readonly key: string,
+  ) {
+    this.field = cellField(layout.operator, key);
+    this.slots = new Array(layout.names.length);
+  }
+
+  get bytes(): number {
+    return this.headBytes + (this.pages?.bytes ?? 0);
+  }
+
+  box(slot: number): Box | undefined {
+    return this.slots[slot] as Box | undefined;
+  }
+
+  setBox(slot: number, value: unknown, stamp: number): void {
+    const box = this.box(slot);
+    if (box) {
+      box.value = value;
+      box.stamp = stamp;
+    } else {
+      this.slots[slot] = new Box(value, stamp);
+    }
+    this.dirty = true;
+  }
+
+  clearBox(slot: number): void {
+    if (!this.slots[slot]) return;
+    this.slots[slot] = undefined;
+    this.dirty = true;
+  }
+
+  rows<V>(slot: number): Rows<V> {
+    this.slots[slot] ??= new Rows(slot, this);
+    return this.slots[slot] as Rows<V>;
+  }
+
+  changed(page: Page): void {
+    this.dirty = true;
+    if (page.number >= 0 || page.next) this.ownPages().changed(page);
+  }
+
+  dropped(page: Page): void {
+    this.dirty = true;
+    if (page.number >= 0) this.ownPages().dropped(page);
+  }
+
+  /** Drops whatever has outlived its TTL. */
+  expire(now: number): void {
+    for (const { slot, ttlMs } of this.layout.expiring) {
+      const held = this.slots[slot];
+      if (held instanceof Rows) {
+        for (let row = held.first(); row && row.stamp + ttlMs <= now; row = held.first()) held.remove(row);
+      } else if (held && held.stamp + ttlMs <= now) {
+        this.clearBox(slot);
+      }
+    }
+  }
+
+  nextExpiry(): number | undefined {
+    let next: number | undefined;
+    for (const { slot, ttlMs } of this.layout.expiring) {
+      const held = this.slots[slot];
+      const oldest = held instanceof Rows ? held.first() : held;
+      if (oldest) next = Math.min(next ?? Infinity, oldest.stamp + ttlMs);
+    }
+    return next;
+  }
+
+  /** The fields that must be fetched, besides the head, before `load`. */
+  pageFields(head: unknown[]): string[] {
+    return Array.from({ length: head[0] as number }, (_, number) => pageField(this.layout.operator, this.key, number));
+  }
+
+  /** `head` is the decoded head field. */
+  load(head: unknown[], headBytes: number, pages: Buffer[], now: number): void {
+    this.headBytes = headBytes;
+    this.clockIndexedAt = (head[1] as number | null) ?? undefined;
+    this.eventIndexedAt = (head[2] as number | null) ?? undefined;
+    if (pages.length > 0) this.loadPages(pages);
+    for (let at = 3; at < head.length; at += 3) {
+      const slot = this.layout.slotOf(head[at] as string);
+      const mark = head[at + 1] as number;
+      if (mark >= 0) this.slots[slot] = new Box(head[at + 2], mark);
+      else this.rows(slot).load(collectionMark(mark), head[at + 2] as unknown[]);
+    }
+    this.stampUnstamped(now);
+  }
+
+  write(writes: Writes): void {
+    let head = this.packHead();
+    if (head && head.length > MAX_HEAD_BYTES) {
+      for (const held of this.slots) {
+        if (held instanceof Rows && held.lastPage?.number === -1) this.ownPages().changed(held.lastPage);
+      }
+    }
+    if (this.pages?.write(this.layout, this.key, writes)) head = this.packHead();
+    if (head) writes.set(STATE_TABLE, this.field, head);
+    else if (this.headBytes > 0) writes.delete(STATE_TABLE, this.field);
+    this.headBytes = head?.length ?? 0;
+    this.dirty = false;
+  }
+
+  private packHead(): Buffer | undefined {
+    const pageCount = this.pages?.count ?? 0;
+    const head: unknown[] = [pageCount, this.clockIndexedAt ?? null, this.eventIndexedAt ?? null];
+    for (let slot = 0; slot < this.slots.length; slot++) {
+      const held = this.slots[slot];
+      if (held instanceof Box) {
+        head.push(this.layout.names[slot], held.stamp, held.value);
+      } else if (held?.lastPage?.number === -1) {
+        head.push(this.layout.names[slot], collectionMark(held.lastPage.order), flatten(held.lastPage));
+      }
+    }
+    return pageCount > 0 || head.length > 3 ? encode(head) : undefined;
+  }
+
+  private loadPages(pages: Buffer[]): void {
+    const stored = pages.map((bytes, number) => ({ number, bytes: bytes.length, page: decode<StoredPage>(bytes) }));
+    stored.sort((a, b) => a.page[1] - b.page[1]);
+    for (const { number, bytes, page } of stored) {
+      const [name, order, rows] = page;
+      this.ownPages().loaded(this.rows(this.layout.slotOf(name)).load(order, rows), number, bytes);
+    }
+  }
+
+  /** State written before its field had a TTL starts to age now. */
+  private stampUnstamped(now: number): void {
+    for (const { slot } of this.layout.expiring) {
+      const held = this.slots[slot];
+      if (held instanceof Box && held.stamp === 0) this.setBox(slot, held.value, now);
+      if (!(held instanceof Rows) || held.first()?.stamp !== 0) continue;
+      for (const row of held.all()) {
+        row.stamp = now;
+        this.changed(row.page!);
+      }
+    }
+  }
+
+  private ownPages(): Pages {
+    this.pages ??= new Pages();
+    return this.pages;
+  }
+}

@@ -1,0 +1,54 @@
+import { type Copier, clone, unchanged } from '../encoding/storable.js';
+import type { Cell } from './cell.js';
+import type { StateField } from './fields.js';
+
+/** The attempt that a draft belongs to. */
+export interface DraftOwner {
+  /** Throws once the attempt is over. */
+  checkOpen(): void;
+}
+
+/**
+ * One attempt's view of one piece of state. Reads hand out copies and writes stay here, so the cell is untouched until
+ * the attempt has succeeded. A copy that was changed in place counts as written.
+ */
+export abstract class Draft {
+  protected readonly owner: DraftOwner;
+  protected readonly cell: Cell;
+  protected readonly slot: number;
+  protected readonly field: StateField;
+
+  constructor(owner: DraftOwner, cell: Cell, slot: number, field: StateField) {
+    this.owner = owner;
+    this.cell = cell;
+    this.slot = slot;
+    this.field = field;
+  }
+
+  /** Checks and copies what was written, and returns its size. It may throw, and changes nothing in the cell. */
+  abstract prepare(copier: Copier): number;
+
+  /** Writes to the cell. It cannot fail. */
+  abstract apply(now: number): void;
+
+  /** The state as `client.state` shows it. */
+  abstract snapshot(): unknown;
+
+  protected handOut(stored: unknown): unknown {
+    return this.field.raw ? stored : clone(stored);
+  }
+
+  protected changedInPlace(stored: unknown, working: unknown): boolean {
+    return stored !== working && !unchanged(stored, working);
+  }
+
+  protected takeIn(working: unknown, copier: Copier): unknown {
+    if (!this.field.raw) return copier.copy(working, 'The state', this.cell.layout.names[this.slot]);
+    copier.bytes = 0;
+    return working;
+  }
+
+  protected stampAt(now: number): number {
+    return this.field.ttlMs === undefined ? 0 : now;
+  }
+}

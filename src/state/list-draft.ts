@@ -1,0 +1,66 @@
+import type { Copier } from '../encoding/storable.js';
+import { Draft } from './draft.js';
+import type { ListState } from './fields.js';
+import type { Row } from './rows.js';
+
+export class ListDraft extends Draft implements ListState<unknown> {
+  private added: unknown[] = [];
+  private cleared = false;
+  private read: { row: Row; working: unknown; changed: boolean }[] | undefined;
+
+  add(item: unknown): void {
+    this.owner.checkOpen();
+    this.added.push(item);
+  }
+
+  values(): unknown[] {
+    this.owner.checkOpen();
+    if (this.cleared) return [...this.added];
+    this.read ??= this.cell
+      .rows(this.slot)
+      .all()
+      .map((row) => ({ row, working: this.handOut(row.value), changed: false }));
+    return [...this.read.map((item) => item.working), ...this.added];
+  }
+
+  size(): number {
+    this.owner.checkOpen();
+    return this.added.length + (this.cleared ? 0 : this.cell.rows(this.slot).size);
+  }
+
+  clear(): void {
+    this.owner.checkOpen();
+    this.added = [];
+    this.read = undefined;
+    this.cleared = true;
+  }
+
+  snapshot(): unknown {
+    return this.values();
+  }
+
+  prepare(copier: Copier): number {
+    let bytes = 0;
+    const takeIn = (working: unknown): unknown => {
+      const copy = this.takeIn(working, copier);
+      bytes += copier.bytes;
+      return copy;
+    };
+    for (const item of this.read ?? []) {
+      item.changed = this.changedInPlace(item.row.value, item.working);
+      if (item.changed) item.working = takeIn(item.working);
+    }
+    this.added = this.added.map(takeIn);
+    return bytes;
+  }
+
+  apply(now: number): void {
+    const rows = this.cell.rows(this.slot);
+    if (this.cleared) rows.clear();
+    for (const { row, working, changed } of this.read ?? []) {
+      if (this.field.refreshOnRead) row.stamp = now;
+      if (changed || this.field.refreshOnRead) rows.update(row, changed ? working : row.value);
+    }
+    for (const item of this.added) rows.append(null, item, this.stampAt(now));
+  }
+}

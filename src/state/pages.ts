@@ -1,0 +1,76 @@
+import { encode } from '../encoding/codec.js';
+import type { Layout } from './layout.js';
+import { flatten, type Page } from './rows.js';
+import { STATE_TABLE, type Writes } from './tables.js';
+
+/** A page past this size is split, so that changing one entry never rewrites many large neighbours. */
+const MAX_PAGE_BYTES = 4096;
+
+export type StoredPage = [name: string, order: number, rows: unknown[]];
+
+export const pageField = (operator: string, key: string, number: number): string => `${operator}#${number}:${key}`;
+
+/**
+ * The pages that a cell stores in fields of their own. They are numbered from 0 without gaps, so the head need only
+ * hold their count, however many there are.
+ */
+export class Pages {
+  private readonly numbered: Page[] = [];
+  private readonly unwritten = new Set<Page>();
+  private storedCount = 0;
+  bytes = 0;
+
+  get count(): number {
+    return this.numbered.length;
+  }
+
+  loaded(page: Page, number: number, bytes: number): void {
+    this.numbered[number] = page;
+    page.number = number;
+    this.resize(page, bytes);
+    this.storedCount++;
+  }
+
+  changed(page: Page): void {
+    if (page.number < 0) page.number = this.numbered.push(page) - 1;
+    this.unwritten.add(page);
+  }
+
+  dropped(page: Page): void {
+    const last = this.numbered.pop()!;
+    this.unwritten.delete(page);
+    this.resize(page, 0);
+    if (last === page) return;
+    this.numbered[page.number] = last;
+    last.number = page.number;
+    this.unwritten.add(last);
+  }
+
+  /** Returns whether anything was written, in which case the count may have changed. */
+  write(layout: Layout, key: string, writes: Writes): boolean {
+    const before = writes.count;
+    // A set's iterator also visits what is added on the way: here, the halves of split pages.
+    for (const page of this.unwritten) {
+      const pack = (): Buffer =>
+        encode([layout.names[page.owner.slot]!, page.order, flatten(page)] satisfies StoredPage);
+      let bytes = pack();
+      while (bytes.length > MAX_PAGE_BYTES && page.rows.length > 1) {
+        this.changed(page.owner.split(page));
+        bytes = pack();
+      }
+      this.resize(page, bytes.length);
+      writes.set(STATE_TABLE, pageField(layout.operator, key, page.number), bytes);
+    }
+    this.unwritten.clear();
+    for (let number = this.count; number < this.storedCount; number++) {
+      writes.delete(STATE_TABLE, pageField(layout.operator, key, number));
+    }
+    this.storedCount = this.count;
+    return writes.count > before;
+  }
+
+  private resize(page: Page, bytes: number): void {
+    this.bytes += bytes - page.bytes;
+    page.bytes = bytes;
+  }
+}

@@ -1,0 +1,146 @@
+import type { MapKey } from './fields.js';
+
+const MAX_PAGE_ROWS = 32;
+/** A page that has reached this size takes no more rows. */
+const FULL_PAGE_BYTES = 1024;
+
+export interface Row<V = unknown> {
+  readonly key: MapKey | null;
+  value: V;
+  /** When the row was last refreshed, or 0 where nothing expires. */
+  stamp: number;
+  /** Undefined once the row is removed. */
+  page: Page | undefined;
+}
+
+/** Consecutive rows that are stored together. */
+export class Page {
+  rows: Row[] = [];
+  /** Its number among the cell's pages, or -1 while it is stored inside the cell's head. */
+  number = -1;
+  bytes = 0;
+  previous: Page | undefined;
+  next: Page | undefined;
+
+  /** `order` sorts a collection's pages, and leaves room for a page's rows before the next. */
+  constructor(
+    readonly owner: Rows,
+    readonly order: number,
+  ) {}
+}
+
+/** Told about every change, so that only the pages concerned are written. */
+export interface PageKeeper {
+  changed(page: Page): void;
+  dropped(page: Page): void;
+}
+
+/**
+ * An ordered collection cut into small pages, behind lists, maps, timers and stashes. Rows are only ever added at the
+ * end, so the oldest is first, which makes expiry cheap.
+ */
+export class Rows<V = unknown> {
+  size = 0;
+  firstPage: Page | undefined;
+  lastPage: Page | undefined;
+  private byKey: Map<MapKey | null, Row> | undefined;
+
+  constructor(
+    readonly slot: number,
+    private readonly keeper: PageKeeper,
+  ) {}
+
+  first(): Row<V> | undefined {
+    return this.firstPage?.rows[0] as Row<V> | undefined;
+  }
+
+  all(): Row<V>[] {
+    const rows: Row[] = [];
+    for (let page = this.firstPage; page; page = page.next) rows.push(...page.rows);
+    return rows as Row<V>[];
+  }
+
+  find(key: MapKey): Row<V> | undefined {
+    this.byKey ??= new Map(this.all().map((row) => [row.key, row]));
+    return this.byKey.get(key) as Row<V> | undefined;
+  }
+
+  append(key: MapKey | null, value: V, stamp: number): Row<V> {
+    let page = this.lastPage;
+    if (!page || page.rows.length >= MAX_PAGE_ROWS || page.bytes >= FULL_PAGE_BYTES) {
+      page = this.link(new Page(this, page ? page.order + MAX_PAGE_ROWS : 0), page);
+      // Only the last page may live in the head.
+      if (page.previous?.number === -1) this.keeper.changed(page.previous);
+    }
+    const row: Row<V> = { key, value, stamp, page };
+    page.rows.push(row);
+    this.size++;
+    this.byKey?.set(key, row);
+    this.keeper.changed(page);
+    return row;
+  }
+
+  update(row: Row<V>, value: V): void {
+    row.value = value;
+    this.keeper.changed(row.page!);
+  }
+
+  remove(row: Row<V>): void {
+    const page = row.page!;
+    page.rows.splice(page.rows.indexOf(row), 1);
+    row.page = undefined;
+    this.size--;
+    this.byKey?.delete(row.key);
+    if (page.rows.length > 0) this.keeper.changed(page);
+    else this.unlink(page);
+  }
+
+  clear(): void {
+    while (this.lastPage) this.unlink(this.lastPage);
+    this.size = 0;
+    this.byKey = undefined;
+  }
+
+  /** Moves the second half of a page that has grown too large to a new page. */
+  split(page: Page): Page {
+    const kept = page.rows.length >> 1;
+    const second = this.link(new Page(this, page.order + kept), page);
+    second.rows = page.rows.splice(kept);
+    for (const row of second.rows) row.page = second;
+    return second;
+  }
+
+  /** Adds a stored page, given as key, value and stamp in turn. Pages must be loaded in order. */
+  load(order: number, flat: unknown[]): Page {
+    const page = this.link(new Page(this, order), this.lastPage);
+    for (let at = 0; at < flat.length; at += 3) {
+      page.rows.push({ key: flat[at] as MapKey | null, value: flat[at + 1], stamp: flat[at + 2] as number, page });
+    }
+    this.size += page.rows.length;
+    return page;
+  }
+
+  private link(page: Page, after: Page | undefined): Page {
+    page.previous = after;
+    page.next = after?.next;
+    if (after) after.next = page;
+    else this.firstPage = page;
+    if (page.next) page.next.previous = page;
+    else this.lastPage = page;
+    return page;
+  }
+
+  private unlink(page: Page): void {
+    if (page.previous) page.previous.next = page.next;
+    else this.firstPage = page.next;
+    if (page.next) page.next.previous = page.previous;
+    else this.lastPage = page.previous;
+    this.keeper.dropped(page);
+  }
+}
+
+export function flatten(page: Page): unknown[] {
+  const flat: unknown[] = [];
+  for (const row of page.rows) flat.push(row.key, row.value, row.stamp);
+  return flat;
+}

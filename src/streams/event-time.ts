@@ -1,0 +1,81 @@
+import { type Duration, positiveMs, toMs } from '../duration.js';
+import { checkFunction, checkOptions } from '../settings.js';
+import { checkTimestampOptions, toEpochMs } from '../time/timestamp.js';
+
+/** How a source's records are placed in time. */
+export interface EventTimeOptions<T> {
+  /** A record's time: epoch milliseconds, a `Date` or date text. */
+  of(record: T): number | bigint | Date | string;
+  /** How far a record may lag behind the newest of its split without being late. The default is 0. */
+  outOfOrder?: Duration;
+  /** The unit of numeric times. The default is `'ms'`. */
+  unit?: 'ms' | 's' | 'us' | 'ns';
+  /** The time zone of date text that names none. The default is UTC. */
+  zone?: string;
+  /** Settles dates such as 03/04/2025. */
+  dateOrder?: 'dmy' | 'mdy';
+  /** A split that has had nothing to read for this long stops holding back the others' watermark. */
+  idleAfter?: Duration;
+  /** Once a split has had nothing to read for this long, its watermark moves on with the clock, which closes windows. */
+  closeQuietAfter?: Duration;
+  /** A record dated further ahead of the clock than this becomes a dead letter, and does not move the watermark. */
+  maxFuture?: Duration;
+  /** A split whose watermark is further ahead of the slowest split than this waits, which bounds open state. */
+  maxDrift?: Duration;
+}
+
+/** Options of `app.source`. */
+export interface SourceOptions<T> {
+  /** Gives records an event time: their own, or with `'ingestion'` the moment they are read. */
+  eventTime?: EventTimeOptions<T> | 'ingestion';
+}
+
+/** `EventTimeOptions`, checked. */
+export interface Timing {
+  /** Throws if the record has no readable time. */
+  timeOf(record: unknown, now: number): number;
+  /** Whether times are in no declared unit, so that a slip is worth a warning. */
+  readonly unitAssumed: boolean;
+  readonly outOfOrderMs: number;
+  readonly idleAfterMs?: number;
+  readonly closeQuietAfterMs?: number;
+  readonly maxFutureMs?: number;
+  readonly maxDriftMs?: number;
+}
+
+const OPTIONS = [
+  'of',
+  'outOfOrder',
+  'unit',
+  'zone',
+  'dateOrder',
+  'idleAfter',
+  'closeQuietAfter',
+  'maxFuture',
+  'maxDrift',
+];
+
+export function timingOf<T>(options: SourceOptions<T>, source: string): Timing | undefined {
+  checkOptions(options, `The source '${source}'`, ['eventTime']);
+  const { eventTime } = options;
+  if (eventTime === undefined) return undefined;
+  if (eventTime === 'ingestion') {
+    return { timeOf: (_, now) => now, unitAssumed: false, outOfOrderMs: 0, closeQuietAfterMs: 0 };
+  }
+  checkOptions(eventTime, `The eventTime of the source '${source}'`, OPTIONS);
+  const what = (option: string): string => `The eventTime.${option} of the source '${source}'`;
+  const optional = (option: 'idleAfter' | 'closeQuietAfter' | 'maxFuture' | 'maxDrift'): number | undefined =>
+    eventTime[option] === undefined ? undefined : positiveMs(eventTime[option], what(option));
+  const reading = { unit: eventTime.unit, zone: eventTime.zone, dateOrder: eventTime.dateOrder };
+  checkTimestampOptions(reading, `the source '${source}'`);
+  const of = checkFunction(eventTime.of, what('of'));
+  return {
+    timeOf: (record) => toEpochMs(of(record as T), reading),
+    unitAssumed: reading.unit === undefined,
+    outOfOrderMs: toMs(eventTime.outOfOrder ?? 0, what('outOfOrder')),
+    idleAfterMs: optional('idleAfter'),
+    closeQuietAfterMs: optional('closeQuietAfter'),
+    maxFutureMs: optional('maxFuture'),
+    maxDriftMs: optional('maxDrift'),
+  };
+}

@@ -1,0 +1,122 @@
+import type { Operator } from '../actors/operator.js';
+import type { Outlet, Step } from '../dispatcher/flow.js';
+import { SetupError } from '../errors.js';
+import { checkId } from '../settings.js';
+import type { OperatorNode, SinkNode, SourceNode } from './plan.js';
+
+type OperatorStep = Step & { kind: 'operator' };
+
+/** A job's sources, operators and sinks while it is being put together. */
+export class Graph {
+  readonly sources = new Map<string, SourceNode>();
+  readonly operators = new Map<string, OperatorNode>();
+  readonly sinks = new Map<string, SinkNode>();
+  private readonly kinds = new Map<string, string>();
+  private closed = false;
+
+  constructor(readonly job: string) {}
+
+  /** Whether there are sources and all of them end. It is final once the job runs. */
+  get bounded(): boolean {
+    return this.sources.size > 0 && [...this.sources.values()].every(({ source }) => source.bounded);
+  }
+
+  /** Reserves an id that the user gave. `kind` is a noun with its article. */
+  claim(id: string, kind: string): void {
+    this.checkOpen();
+    checkId(id, `The id of ${kind}`);
+    const taken = this.kinds.get(id);
+    if (taken) {
+      throw new SetupError(
+        `The job '${this.job}' uses the id '${id}' for ${taken} and again for ${kind}; ids must be unique.`,
+      );
+    }
+    this.kinds.set(id, kind);
+  }
+
+  place(operator: Operator, needsEventTime?: string): OperatorNode {
+    const node: OperatorNode = {
+      operator,
+      outlets: new Map(),
+      upstream: new Set(),
+      fed: false,
+      timed: false,
+      needsEventTime,
+    };
+    this.operators.set(operator.id, node);
+    return node;
+  }
+
+  connect(outlets: readonly Outlet[], step: Step): void {
+    this.checkOpen();
+    for (const outlet of outlets) outlet.steps.push(step);
+  }
+
+  /** Ends building, and works out which watermarks each operator follows. */
+  close(): void {
+    if (this.closed) return;
+    const edges = new Map<string, OperatorStep[]>();
+    for (const { id, outlet } of this.sources.values()) edges.set(id, stepsFrom([outlet]));
+    for (const [id, { outlets }] of this.operators) edges.set(id, stepsFrom([...outlets.values()]));
+    const reaches = (from: string, to: string, seen = new Set<string>()): boolean =>
+      from === to ||
+      (!seen.has(from) && (edges.get(from) ?? []).some(({ route }) => reaches(route.operator, to, seen.add(from))));
+
+    for (const [producer, steps] of edges) {
+      for (const { route } of steps) {
+        const target = this.operators.get(route.operator);
+        // Every cycle passes through an actor. Following the watermark round it would hold that watermark for ever.
+        if (!target || (target.operator.handlers && reaches(route.operator, producer))) continue;
+        target.upstream.add(producer);
+        target.fed = true;
+      }
+    }
+    for (const [id, node] of this.operators) {
+      node.timed = this.isTimed(id);
+      if (node.needsEventTime && !node.timed) throw noEventTime(node.needsEventTime, id);
+      this.readRulesFirst(node, (from, to) => reaches(from, to));
+    }
+    for (const { id } of this.sources.values()) {
+      for (const step of edges.get(id)!) {
+        const timed = [...(this.operators.get(step.route.operator)?.upstream ?? [])].filter((from) =>
+          this.isTimed(from),
+        );
+        step.carriesWatermark = timed.length === 1 && timed[0] === id;
+      }
+    }
+    this.closed = true;
+  }
+
+  isTimed(id: string): boolean {
+    const source = this.sources.get(id);
+    if (source) return source.timing !== undefined;
+    return [...this.operators.get(id)!.upstream].some((producer) => this.isTimed(producer));
+  }
+
+  private readRulesFirst({ operator }: OperatorNode, reaches: (from: string, to: string) => boolean): void {
+    const keeper = operator.broadcast?.id;
+    if (keeper === undefined) return;
+    const sources = [...this.sources.values()];
+    const ofRules = sources.filter(({ id }) => reaches(id, keeper));
+    for (const source of sources) {
+      if (ofRules.includes(source) || !reaches(source.id, operator.id)) continue;
+      for (const rules of ofRules) if (rules.source.bounded && rules.after.size === 0) source.after.add(rules.id);
+    }
+  }
+
+  private checkOpen(): void {
+    if (this.closed) throw new SetupError(`The job '${this.job}' has been started, so nothing can be added to it.`);
+  }
+}
+
+export function noEventTime(what: string, id: string): SetupError {
+  return new SetupError(
+    `The ${what} '${id}' needs event time, but its input has none: give app.source() an eventTime.`,
+  );
+}
+
+function stepsFrom(outlets: Outlet[]): OperatorStep[] {
+  return outlets
+    .flatMap((outlet) => outlet.steps)
+    .flatMap((step) => (step.kind === 'operator' ? [step] : step.kind === 'sink' ? [] : stepsFrom([step.next])));
+}

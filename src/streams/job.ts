@@ -1,0 +1,144 @@
+import { checkActor } from '../actors/actor.js';
+import type { Actor } from '../actors/context.js';
+import type { Source } from '../connectors/source.js';
+import { show } from '../describe.js';
+import { type Duration, positiveMs, toMs } from '../duration.js';
+import { SetupError } from '../errors.js';
+import { checkId, checkOptions, wholeNumber } from '../settings.js';
+import type { StateFields } from '../state/fields.js';
+import { type SourceOptions, timingOf } from './event-time.js';
+import { Graph } from './graph.js';
+import type { CheckpointPolicy, Plan } from './plan.js';
+import { hostedNode, StepStream, Stream } from './stream.js';
+import { outputsOf } from './tap.js';
+
+/** When checkpoints are taken, and how many are kept. */
+export interface CheckpointOptions {
+  /** The time from the start of one checkpoint to the start of the next. The default is 10 s. */
+  every?: Duration;
+  /** The least time from the end of one to the start of the next, also when one is wanted early. The default is 0. */
+  minPause?: Duration;
+  /** A checkpoint that takes longer counts as failed. The default is 10 minutes. */
+  timeout?: Duration;
+  /** The job stops once more than this many have failed in a row. By default it keeps trying. */
+  tolerableFailures?: number;
+  /** How many complete checkpoints stay in the store. The default is 2. */
+  keep?: number;
+}
+
+/** Options of `job()`. */
+export interface JobOptions {
+  /** The actors that the job hosts. */
+  actors?: readonly Actor[];
+  /** How many key groups there are, which is the most workers that can share the keys. The default is 128. */
+  keyGroups?: number;
+  /** `false` turns checkpoints off. State is then only as safe as Redis, and output is delivered on commit. */
+  checkpoint?: CheckpointOptions | false;
+  /** Sources and clients wait while unprocessed messages, or undelivered output, take more. The default is 32 MiB. */
+  maxBacklogBytes?: number;
+  /** How long the reply to an `idempotencyKey` is remembered. The default is 24 hours. */
+  idempotencyTtl?: Duration;
+}
+
+/** Actors and streams that run, checkpoint and recover together. Made by `job()`. */
+export class Job {
+  readonly name: string;
+  private readonly graph: Graph;
+  private readonly hostsActors: boolean;
+  private readonly settings: Pick<Plan, 'keyGroups' | 'checkpoint' | 'maxBacklogBytes' | 'idempotencyTtlMs'>;
+
+  /** @internal */
+  constructor(name: string, options: JobOptions) {
+    this.name = checkId(name, 'The name of a job');
+    checkOptions(options, `The job '${name}'`, [
+      'actors',
+      'keyGroups',
+      'checkpoint',
+      'maxBacklogBytes',
+      'idempotencyTtl',
+    ]);
+    const { actors = [], keyGroups = 128, checkpoint = {}, maxBacklogBytes = 32 * 1024 * 1024 } = options;
+    this.settings = {
+      keyGroups: wholeNumber(keyGroups, `The keyGroups of the job '${name}'`, 1, 4096),
+      checkpoint: checkpoint === false ? undefined : checkpointPolicyOf(checkpoint, name),
+      maxBacklogBytes: wholeNumber(maxBacklogBytes, `The maxBacklogBytes of the job '${name}'`, 16 * 1024),
+      idempotencyTtlMs: positiveMs(options.idempotencyTtl ?? '24h', `The idempotencyTtl of the job '${name}'`),
+    };
+    if (!Array.isArray(actors))
+      throw new SetupError(`The actors of the job '${name}' must be an array, not ${show(actors)}.`);
+    this.graph = new Graph(name);
+    this.hostsActors = actors.length > 0;
+    for (const actor of actors) {
+      const operator = checkActor(actor, `The actors option of the job '${name}'`);
+      this.graph.claim(operator.id, 'an actor');
+      this.graph.place(operator);
+    }
+  }
+
+  /** Whether nothing is left to do once the input is done: all sources are bounded, and there are no actors. */
+  get endsWithInput(): boolean {
+    return this.graph.bounded && !this.hostsActors;
+  }
+
+  /** Adds input. Stored positions follow the id. */
+  source<T, Position>(id: string, source: Source<T, Position>, options: SourceOptions<NoInfer<T>> = {}): Stream<T> {
+    const { graph } = this;
+    graph.claim(id, 'a source');
+    if (typeof source?.splits !== 'function' || typeof source.open !== 'function') {
+      throw new SetupError(
+        `The source '${id}' is ${show(source)}, but it must be a source such as fileSource('in.jsonl').`,
+      );
+    }
+    const node = { id, source, timing: timingOf(options, id), outlet: { steps: [] }, after: new Set<string>() };
+    graph.sources.set(id, node);
+    return new Stream({ graph, outlets: [node.outlet], timed: node.timing !== undefined });
+  }
+
+  /** What one of the job's actors emits. */
+  outputOf<Out>(actor: Actor<StateFields, unknown, Out>): StepStream<Out> {
+    checkActor(actor, 'outputOf()');
+    // Whether the actor is fed with event time is only known, and checked, once the whole job is built.
+    return new StepStream(outputsOf(this.graph, hostedNode(this.graph, actor), true));
+  }
+
+  /** @internal */
+  plan(): Plan {
+    const { graph } = this;
+    if (graph.sources.size === 0 && !this.hostsActors) {
+      throw new SetupError(`The job '${this.name}' has nothing to run: give it actors or a source.`);
+    }
+    graph.close();
+    const { sources, operators, sinks, bounded } = graph;
+    return { name: this.name, ...this.settings, sources, operators, sinks, bounded };
+  }
+}
+
+/** Defines a job. Its name tells it apart from other jobs in the same Redis and checkpoint store. */
+export function job(name: string, options: JobOptions = {}): Job {
+  return new Job(name, options);
+}
+
+export function planOf(app: Job, caller: string): Plan {
+  if (typeof app?.plan !== 'function') throw new SetupError(`${caller} takes a job made by job(), not ${show(app)}.`);
+  return app.plan();
+}
+
+function checkpointPolicyOf(options: CheckpointOptions, job: string): CheckpointPolicy {
+  checkOptions(options, `The checkpoint of the job '${job}'`, [
+    'every',
+    'minPause',
+    'timeout',
+    'tolerableFailures',
+    'keep',
+  ]);
+  const what = (option: string): string => `The checkpoint.${option} of the job '${job}'`;
+  const { tolerableFailures = Infinity } = options;
+  return {
+    everyMs: positiveMs(options.every ?? '10s', what('every')),
+    minPauseMs: toMs(options.minPause ?? 0, what('minPause')),
+    timeoutMs: positiveMs(options.timeout ?? '10m', what('timeout')),
+    tolerableFailures:
+      tolerableFailures === Infinity ? Infinity : wholeNumber(tolerableFailures, what('tolerableFailures'), 0),
+    keep: wholeNumber(options.keep ?? 2, what('keep'), 1),
+  };
+}

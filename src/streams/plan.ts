@@ -1,0 +1,46 @@
+import type { Placement, Program } from '../actors/operator.js';
+import type { Delivery, Sink } from '../connectors/sink.js';
+import type { Source } from '../connectors/source.js';
+import type { Outlet } from '../dispatcher/flow.js';
+import type { Timing } from './event-time.js';
+
+export interface SourceNode {
+  readonly id: string;
+  readonly source: Source<unknown>;
+  readonly timing: Timing | undefined;
+  readonly outlet: Outlet;
+  /** Bounded sources of broadcast state, which are read to their end before this one starts. */
+  readonly after: Set<string>;
+}
+
+export interface OperatorNode extends Placement {
+  /** The ids of the sources and operators whose watermarks it follows. */
+  readonly upstream: Set<string>;
+  /** What to call it in the error, if it cannot work without event time. */
+  readonly needsEventTime: string | undefined;
+}
+
+export interface SinkNode {
+  readonly id: string;
+  readonly sink: Sink<unknown>;
+  readonly delivery: Delivery;
+}
+
+export interface CheckpointPolicy {
+  readonly everyMs: number;
+  readonly minPauseMs: number;
+  readonly timeoutMs: number;
+  readonly tolerableFailures: number;
+  readonly keep: number;
+}
+
+/** A job, checked and ready to run. */
+export interface Plan extends Program {
+  readonly sources: ReadonlyMap<string, SourceNode>;
+  readonly operators: ReadonlyMap<string, OperatorNode>;
+  readonly sinks: ReadonlyMap<string, SinkNode>;
+  readonly checkpoint: CheckpointPolicy | undefined;
+  readonly maxBacklogBytes: number;
+  /** Whether there are sources, and all of them end. */
+  readonly bounded: boolean;
+}

@@ -1,0 +1,134 @@
+import type { SourceBatch } from '../connectors/source.js';
+import type { Carrier, Flow } from '../dispatcher/flow.js';
+import { originOf } from '../dispatcher/lineage.js';
+import type { Outbox } from '../dispatcher/outbox.js';
+import { decode, encode } from '../encoding/codec.js';
+import { Copier } from '../encoding/storable.js';
+import { SetupError } from '../errors.js';
+import type { Logger } from '../log.js';
+import type { SourceNode } from './plan.js';
+
+/** What a split commits together with its records. */
+export interface SplitPosition {
+  /** The connector's own position. */
+  reader: unknown;
+  /** How many records it has given. */
+  records: number;
+  watermark: number;
+  status: 'active' | 'idle' | 'done';
+}
+
+export function encodeSplitPosition({ reader, records, watermark, status }: SplitPosition): Buffer {
+  return encode([reader, records, watermark, status]);
+}
+
+export function decodeSplitPosition(bytes: Uint8Array | undefined): SplitPosition {
+  if (!bytes) return { reader: undefined, records: 0, watermark: -Infinity, status: 'active' };
+  const [reader, records, watermark, status] = decode<[unknown, number, number, SplitPosition['status']]>(bytes);
+  return { reader, records, watermark, status };
+}
+
+/** As milliseconds, these times would all lie in the first months of 1970; as seconds, in 2001 or later. */
+const looksLikeSeconds = (time: number): boolean => time >= 1e9 && time < 1e10;
+
+/** Turns one split's batches into messages, and keeps its position and watermark. It does no I/O. */
+export class SplitFeed implements Carrier {
+  readonly producer: string;
+  time: number | undefined;
+  watermark: number | undefined;
+  origin: number;
+  sequence = 0;
+  branches = 0;
+  /** Whether the source has no other split, so that this one's watermark is the source's. */
+  alone = false;
+  private batch: SourceBatch<unknown> | undefined;
+  private index = 0;
+  private quietSince: { at: number; watermark: number } | undefined;
+  private warned = false;
+
+  constructor(
+    private readonly node: SourceNode,
+    readonly part: string,
+    readonly position: SplitPosition,
+    private readonly to: { flow: Flow; outbox: Outbox; log: Logger },
+  ) {
+    this.producer = node.id;
+    this.origin = originOf(`${node.id}:${part}`);
+  }
+
+  take(batch: SourceBatch<unknown>, now: number): void {
+    const { position, node } = this;
+    position.reader = this.storablePosition(batch.position);
+    for (const { raw, place, error } of batch.rejected ?? []) {
+      this.to.outbox.deadLetter({ operator: node.id, value: raw, place, error });
+    }
+    this.batch = batch;
+    for (this.index = 0; this.index < batch.records.length; this.index++) {
+      const record = batch.records[this.index];
+      this.sequence = position.records++;
+      this.branches = 0;
+      if (!node.timing || this.stamp(record, now)) this.to.flow.push(node.outlet, record, this);
+    }
+    this.batch = undefined;
+    if (batch.records.length > 0 || !batch.caughtUp) this.quietSince = undefined;
+    if (batch.records.length > 0) position.status = 'active';
+    if (batch.caughtUp) this.beQuiet(now);
+  }
+
+  end(): void {
+    this.position.status = 'done';
+  }
+
+  place(): string | undefined {
+    return this.batch?.placeOf?.(this.index) ?? `record ${this.sequence + 1} of the split '${this.part}'`;
+  }
+
+  /** Gives the record its time and the watermark that stood before it. Returns false if it was set aside. */
+  private stamp(record: unknown, now: number): boolean {
+    const { position, node } = this;
+    const timing = node.timing!;
+    let time: number;
+    try {
+      time = timing.timeOf(record, now);
+      if (timing.maxFutureMs !== undefined && time > now + timing.maxFutureMs) {
+        throw new Error(
+          `The event time ${time} is ${time - now} ms ahead of the clock, more than eventTime.maxFuture allows.`,
+        );
+      }
+    } catch (error) {
+      this.to.outbox.deadLetter({ operator: node.id, value: record, place: this.place(), error });
+      return false;
+    }
+    if (looksLikeSeconds(time) && timing.unitAssumed && !this.warned) {
+      this.warned = true;
+      this.to.log.warn(
+        `The event times of the source '${node.id}', such as ${time}, look like seconds but are read as milliseconds. If they are seconds, set eventTime.unit to 's'.`,
+      );
+    }
+    this.time = time;
+    this.watermark = this.alone && position.watermark > -Infinity ? position.watermark : undefined;
+    position.watermark = Math.max(position.watermark, time - timing.outOfOrderMs - 1);
+    return true;
+  }
+
+  private beQuiet(now: number): void {
+    const { position } = this;
+    const { idleAfterMs = Infinity, closeQuietAfterMs = Infinity } = this.node.timing ?? {};
+    this.quietSince ??= { at: now, watermark: position.watermark };
+    const quietMs = now - this.quietSince.at;
+    const followsClock = quietMs >= closeQuietAfterMs;
+    if (followsClock && position.watermark > -Infinity) {
+      position.watermark = Math.max(position.watermark, this.quietSince.watermark + quietMs);
+    } else if (followsClock || quietMs >= idleAfterMs) {
+      position.status = 'idle';
+    }
+  }
+
+  private storablePosition(position: unknown): unknown {
+    try {
+      return new Copier().copy(position, 'The position of the source', this.node.id);
+    } catch (error) {
+      throw new SetupError((error as Error).message);
+    }
+  }
+}

@@ -1,0 +1,160 @@
+import { checkActor, unknownHandler } from '../actors/actor.js';
+import type { Actor, InputOf, SideOutput } from '../actors/context.js';
+import type { Delivery, Sink } from '../connectors/sink.js';
+import { show } from '../describe.js';
+import type { Outlet } from '../dispatcher/flow.js';
+import type { Key } from '../dispatcher/key-group.js';
+import { SetupError } from '../errors.js';
+import { checkFunction, checkOptions } from '../settings.js';
+import type { StateFields } from '../state/fields.js';
+import type { Graph } from './graph.js';
+import type { OperatorNode } from './plan.js';
+import { type ProcessDefinition, processOperator } from './process.js';
+import { addStep, checkSameJob, feed, type Input, type StepOutputs, type Tap } from './tap.js';
+
+/** Records on their way through a job. A stream may be used any number of times, and each use gets every record. */
+export class Stream<T> {
+  /** @internal */
+  readonly tap: Tap;
+
+  /** @internal */
+  constructor(tap: Tap) {
+    this.tap = tap;
+  }
+
+  /** Turns each record into another. If `transform` throws, that record becomes a dead letter. */
+  map<U>(transform: (record: T) => U): Stream<U> {
+    return this.stateless('map', transform);
+  }
+
+  /** Keeps the records that pass the test. */
+  filter<U extends T>(test: (record: T) => record is U): Stream<U>;
+  filter(test: (record: T) => unknown): Stream<T>;
+  filter(test: (record: T) => unknown): Stream<T> {
+    return this.stateless('filter', test);
+  }
+
+  /** Turns each record into any number of records. */
+  flatMap<U>(transform: (record: T) => Iterable<U>): Stream<U> {
+    return this.stateless('flatMap', transform);
+  }
+
+  /** The records of this stream and the others, in no promised order between them. */
+  union<U = T>(...others: Stream<U>[]): Stream<T | U> {
+    const { graph } = this.tap;
+    for (const other of others) checkSameJob(graph, other?.tap);
+    const taps = [this.tap, ...others.map((other) => other.tap)];
+    return new Stream({ graph, outlets: taps.flatMap((tap) => tap.outlets), timed: taps.every((tap) => tap.timed) });
+  }
+
+  /** Groups records by key, for a stateful step. A record without a valid key becomes a dead letter. */
+  keyBy(keyOf: (record: T) => Key | null | undefined): KeyedStream<T> {
+    return new KeyedStream(this.tap, checkSynchronous(keyOf, 'keyBy'));
+  }
+
+  /** Writes the records to a sink. */
+  sink(id: string, sink: Sink<T>, options: { delivery?: Delivery } = {}): void {
+    const { graph, outlets } = this.tap;
+    graph.claim(id, 'a sink');
+    checkOptions(options, `The sink '${id}'`, ['delivery']);
+    if (typeof sink?.open !== 'function') {
+      throw new SetupError(`The sink '${id}' is ${show(sink)}, but it must be a sink such as fileSink('out').`);
+    }
+    const delivery = options.delivery ?? sink.delivery ?? 'exactly-once';
+    if (delivery !== 'exactly-once' && delivery !== 'on-commit') {
+      throw new SetupError(
+        `The delivery of the sink '${id}' is ${show(delivery)}, but it must be 'exactly-once' or 'on-commit'.`,
+      );
+    }
+    graph.sinks.set(id, { id, sink, delivery });
+    graph.connect(outlets, { kind: 'sink', route: { operator: id, input: '' } });
+  }
+
+  private stateless<U>(kind: 'map' | 'filter' | 'flatMap', apply: (record: T) => unknown): Stream<U> {
+    const next: Outlet = { steps: [] };
+    this.tap.graph.connect(this.tap.outlets, { kind, apply: checkSynchronous(apply, kind), next });
+    return new Stream({ ...this.tap, outlets: [next] });
+  }
+}
+
+/** The output of a stateful step. `Late` is the type of the records that came too late for it. */
+export class StepStream<T, Late = never> extends Stream<T> {
+  /** @internal */
+  readonly outputs: StepOutputs;
+
+  /** @internal */
+  constructor(outputs: StepOutputs) {
+    super(outputs.main());
+    this.outputs = outputs;
+  }
+
+  /** What the step wrote to a side output. */
+  sideOutput<U>(output: SideOutput<U>): Stream<U> {
+    if (typeof output?.name !== 'string') {
+      throw new SetupError(`stream.sideOutput() takes an output made by sideOutput(), not ${show(output)}.`);
+    }
+    return new Stream(this.outputs.side(output.name));
+  }
+
+  /** The records that came too late for this window, join or pattern. They are counted whether or not this is read. */
+  late(): Stream<Late> {
+    return new Stream(this.outputs.late());
+  }
+}
+
+/** The names of the handlers that accept `T`. */
+type HandlerFor<H, T> = {
+  [Name in keyof H]: InputOf<H[Name]> extends [] ? Name : [T] extends InputOf<H[Name]> ? Name : never;
+}[keyof H];
+
+/** A stream grouped by key. One key's records are processed one at a time, in the order of their split. */
+export class KeyedStream<T> {
+  /** @internal */
+  readonly tap: Tap;
+  /** @internal */
+  readonly keyOf: (record: T) => unknown;
+
+  /** @internal */
+  constructor(tap: Tap, keyOf: (record: T) => unknown) {
+    this.tap = tap;
+    this.keyOf = keyOf;
+  }
+
+  /** Runs a handler for each record, with the same `ctx` as an actor has. */
+  process<S extends StateFields = Record<never, never>, Out = unknown>(
+    id: string,
+    definition: ProcessDefinition<T, S, Out>,
+  ): StepStream<Out> {
+    const operator = processOperator(id, definition, { '': 'onRecord' });
+    return new StepStream(addStep({ kind: 'process step', operator, inputs: [this.asInput('')] }));
+  }
+
+  /** Sends each record to a handler of the actor with its key. The actor must be one of the job's. */
+  sendTo<H>(actor: Actor<StateFields, H>, handler: HandlerFor<H, T> & string): void {
+    const operator = checkActor(actor, 'sendTo()');
+    const { graph } = this.tap;
+    hostedNode(graph, actor);
+    if (!operator.handlers!.includes(handler)) throw new SetupError(unknownHandler(operator, handler).message);
+    feed(graph, operator.id, this.asInput(handler));
+  }
+
+  /** @internal */
+  asInput(name: string): Input {
+    return { name, tap: this.tap, partitioning: { by: 'key', keyOf: this.keyOf } };
+  }
+}
+
+export function hostedNode(graph: Graph, actor: Actor): OperatorNode {
+  const node = graph.operators.get(actor.name);
+  if (node?.operator === actor.operator) return node;
+  throw new SetupError(
+    `The job '${graph.job}' does not host the actor '${actor.name}': add it with job('${graph.job}', { actors: [...] }).`,
+  );
+}
+
+function checkSynchronous<F>(apply: F, step: string): F {
+  if (/^Async/.test((checkFunction(apply, `The argument of ${step}()`) as object).constructor.name)) {
+    throw new SetupError(`${step}() takes a synchronous function; use mapAsync() or process() for async work.`);
+  }
+  return apply;
+}

@@ -1,0 +1,10 @@
+export {
+  type ConformanceCheck,
+  type SinkFixture,
+  type SinkSubject,
+  type SourceFixture,
+  type SourceSubject,
+  sinkConformance,
+  sourceConformance,
+} from './conformance/index.js';
+export { type TestJob, type TestOptions, testJob } from './test-job.js';

@@ -1,0 +1,52 @@
+import { TimeHeap } from './heap.js';
+
+/** How many of an index's earliest entries are fetched at a time. */
+export const INDEX_PAGE = 512;
+const MAX_IN_MEMORY = 4 * INDEX_PAGE;
+
+export type IndexEntry = [field: string, time: number];
+
+/**
+ * The owner's bounded view of a stored index of cells by due time. Entries are hints: one may be out of date, and the
+ * cell has the last word. Every stored entry is either in memory or no earlier than `floor`.
+ */
+export class DueIndex {
+  private readonly heap = new TimeHeap<string>();
+  /** Undefined while memory holds every entry. */
+  private floor: number | undefined = -Infinity;
+
+  constructor(readonly table: string) {}
+
+  /** No cell is due before this. */
+  get earliest(): number | undefined {
+    const first = this.heap.firstTime;
+    return first === undefined || (this.floor !== undefined && this.floor < first) ? this.floor : first;
+  }
+
+  isDue(time: number): boolean {
+    const { earliest } = this;
+    return earliest !== undefined && earliest <= time;
+  }
+
+  add(field: string, time: number): void {
+    if (this.heap.size < MAX_IN_MEMORY) this.heap.push(time, field);
+    else this.floor = Math.min(this.floor ?? Infinity, time);
+  }
+
+  takeDue(time: number): IndexEntry | undefined {
+    const first = this.heap.firstTime;
+    return first !== undefined && first <= time ? [this.heap.pop()!, first] : undefined;
+  }
+
+  needsPage(time: number): boolean {
+    const first = this.heap.firstTime;
+    return this.isDue(time) && (first === undefined || first > time);
+  }
+
+  /** `entries` are the index's first ones, read after every change to it was committed. */
+  setPage(entries: IndexEntry[]): void {
+    this.heap.clear();
+    for (const [field, time] of entries) this.heap.push(time, field);
+    this.floor = entries.length < INDEX_PAGE ? undefined : entries.at(-1)![1];
+  }
+}

@@ -1,0 +1,52 @@
+/** A binary heap by time. Items with the same time come out in the order they went in. */
+export class TimeHeap<T> {
+  private entries: { time: number; serial: number; item: T }[] = [];
+  private serial = 0;
+
+  get size(): number {
+    return this.entries.length;
+  }
+
+  get firstTime(): number | undefined {
+    return this.entries[0]?.time;
+  }
+
+  get first(): T | undefined {
+    return this.entries[0]?.item;
+  }
+
+  push(time: number, item: T): void {
+    const { entries } = this;
+    const entry = { time, serial: this.serial++, item };
+    let at = entries.length;
+    for (let parent = (at - 1) >> 1; at > 0 && entries[parent]!.time > time; parent = (at - 1) >> 1) {
+      entries[at] = entries[parent]!;
+      at = parent;
+    }
+    entries[at] = entry;
+  }
+
+  pop(): T | undefined {
+    const { entries } = this;
+    const first = entries[0];
+    const last = entries.pop();
+    if (!last || last === first) return first?.item;
+    let at = 0;
+    for (let child = 1; child < entries.length; child = 2 * at + 1) {
+      if (child + 1 < entries.length && before(entries[child + 1]!, entries[child]!)) child++;
+      if (!before(entries[child]!, last)) break;
+      entries[at] = entries[child]!;
+      at = child;
+    }
+    entries[at] = last;
+    return first!.item;
+  }
+
+  clear(): void {
+    this.entries = [];
+  }
+}
+
+function before(a: { time: number; serial: number }, b: { time: number; serial: number }): boolean {
+  return a.time < b.time || (a.time === b.time && a.serial < b.serial);
+}

@@ -1,0 +1,55 @@
+import { messageOf, show } from '../describe.js';
+import { type Duration, positiveMs, signedMs } from '../duration.js';
+import { TerminalError } from '../errors.js';
+import { checkOptions } from '../settings.js';
+import type { StoredTimer } from './timer-set.js';
+
+/** When a timer fires. Times are epoch milliseconds or Dates. */
+export type Schedule =
+  /** Once, this long from now; with `every`, again at that interval. */
+  | { after: Duration; every?: Duration; at?: never; eventTime?: never }
+  /** Once, at this time on the clock; with `every`, again at that interval. */
+  | { at: number | Date; every?: Duration; after?: never; eventTime?: never }
+  /** At this interval until cancelled. Firings that were missed are not made up. */
+  | { every: Duration; after?: never; at?: never; eventTime?: never }
+  /** Once, when the watermark reaches this event time. `Infinity` means the end of bounded input. */
+  | { eventTime: number | Date; after?: never; at?: never; every?: never };
+
+/** A key's durable timers. Changes commit together with the handler's state. */
+export interface Timers {
+  /** Sets a timer, replacing any of the same name. */
+  set(name: string, schedule: Schedule): void;
+  cancel(name: string): void;
+}
+
+/** A timer that has come due. */
+export interface Timer {
+  readonly name: string;
+  /** When it was due, in epoch milliseconds. */
+  readonly time: number;
+  readonly kind: 'processing-time' | 'event-time';
+}
+
+export function toStoredTimer(name: string, schedule: Schedule, now: number, cause: number): StoredTimer {
+  try {
+    if (typeof name !== 'string' || !name.isWellFormed()) throw new Error('Its name must be text.');
+    checkOptions(schedule, 'Its schedule', ['after', 'at', 'every', 'eventTime']);
+    const { after, at, every, eventTime } = schedule;
+    const starts = Number(after !== undefined) + Number(at !== undefined) + Number(eventTime !== undefined);
+    if (starts > 1 || (every === undefined ? starts === 0 : eventTime !== undefined)) {
+      throw new Error(`Give one of after, at, every or eventTime, not ${show(schedule)}.`);
+    }
+    if (eventTime !== undefined) return [eventTime === Infinity ? Infinity : instant(eventTime), true, 0, cause];
+    const everyMs = every === undefined ? 0 : positiveMs(every, 'Its every');
+    if (at !== undefined) return [instant(at), false, everyMs, cause];
+    return [now + (after === undefined ? everyMs : signedMs(after, 'Its after')), false, everyMs, cause];
+  } catch (error) {
+    throw new TerminalError(`The timer ${show(name)} cannot be set. ${messageOf(error)}`, { code: 'invalid-timer' });
+  }
+}
+
+function instant(time: number | Date): number {
+  const ms = time instanceof Date ? time.getTime() : time;
+  if (!Number.isFinite(ms)) throw new Error(`${show(time)} is not a time: give epoch milliseconds or a Date.`);
+  return Math.ceil(ms) + 0;
+}
