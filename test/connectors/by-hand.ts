@@ -11,7 +11,16 @@ export const uniqueName = (): string => `t-${randomUUID()}`;
 export function contextOf(instance = 'first') {
   const warnings: string[] = [];
   const log = { info() {}, error() {}, warn: (message: string) => void warnings.push(message) };
-  return { job: 'job', id: 'io', instance, lane: 0, signal: new AbortController().signal, log, warnings };
+  return {
+    job: 'job',
+    id: 'io',
+    instance,
+    lane: 0,
+    discovered: false,
+    signal: new AbortController().signal,
+    log,
+    warnings,
+  };
 }
 
 /** Opens a source's first split as the engine would, until the test ends. */

@@ -83,6 +83,15 @@ describe('redisStreamSource', () => {
     expect((await reader.drain()).records.map(numberOf)).toEqual([5]);
   });
 
+  test('reads a stream that was added to the job later from its beginning', async () => {
+    const stream = uniqueName();
+    await add(stream, [0]);
+    const source = redisStreamSource(stream, { redis, start: 'latest' });
+    const reader = await source.open(stream, undefined, { ...contextOf(), discovered: true });
+    onTestFinished(() => reader.close());
+    expect((await reader.read())?.records.map(numberOf)).toEqual([0]);
+  });
+
   test('keeps the end that it first saw', async () => {
     const stream = uniqueName();
     await add(stream, range(0, 1500));

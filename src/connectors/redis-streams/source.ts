@@ -75,7 +75,8 @@ export function redisStreamSource<T = RedisStreamEntry>(
       endpoint.open(context.signal, async (redis) => {
         const view = await viewOf(redis, stream);
         const end = bounded ? (stored?.end ?? view.last) : null;
-        const position = stored ? { ...stored, end } : startAfter(view, start ?? view.last, end);
+        const after = context.discovered ? NO_ENTRY : (start ?? view.last);
+        const position = stored ? { ...stored, end } : startAfter(view, after, end);
         return new StreamReader(endpoint, redis, stream, position, options, context);
       }),
   };

@@ -36,7 +36,7 @@ export class Trial {
   constructor(readonly timeoutMs: number) {}
 
   context(id: string, signal: AbortSignal = this.ended.signal) {
-    return { job: this.job, id, instance: this.instance, signal, log: silent };
+    return { job: this.job, id, instance: this.instance, discovered: false, signal, log: silent };
   }
 
   async within<R>(what: string, work: R | Promise<R>, limitMs = this.timeoutMs): Promise<R> {

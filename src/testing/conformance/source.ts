@@ -3,6 +3,8 @@ import { isDeepStrictEqual } from 'node:util';
 import type { Source, SourceBatch, SplitReader } from '../../connectors/source.js';
 import { messageOf, show } from '../../describe.js';
 import type { Duration } from '../../duration.js';
+import { decode, encode } from '../../encoding/codec.js';
+import { Copier } from '../../encoding/storable.js';
 import { checkFunction, checkOptions, wholeNumber } from '../../settings.js';
 import {
   ascending,
@@ -227,7 +229,7 @@ function stored(position: unknown): unknown {
   must(position !== undefined, 'A batch has no position.');
   let copy: unknown;
   try {
-    copy = structuredClone(position);
+    copy = decode(encode(new Copier().copy(position, 'It')));
   } catch (error) {
     throw new Error(`The position ${show(position)} cannot be stored: ${messageOf(error)}`, { cause: error });
   }
