@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { RejectedInput, SourceBatch, SourceContext, SplitReader } from '../connectors/source.js';
 import { SetupError } from '../errors.js';
-import { type Cluster, isPassing, placeOf, retryPauseMs } from './client/cluster.js';
+import { type Cluster, isPassing, MissingTopic, placeOf, retryPauseMs } from './client/cluster.js';
 import type { Feed, Fetched, Fetcher } from './client/fetcher.js';
 import { offsetAt } from './client/offsets.js';
 import { recordsOf } from './client/read-batches.js';
@@ -39,6 +39,8 @@ export class PartitionReader implements SplitReader<AnyRecord, Position> {
   private fetched: Fetched | undefined;
   private records: RawKafkaRecord[] = [];
   private closed = false;
+  /** Set while the topic is gone and the job was told to go on: when to look for it again. */
+  private lookAgainAt: number | undefined;
 
   /**
    * @param unsaved Whether the job has yet to learn of `position`.
@@ -56,20 +58,19 @@ export class PartitionReader implements SplitReader<AnyRecord, Position> {
   async prepare(): Promise<void> {
     if (this.parts.settings.end === undefined) delete this.position.end;
     if (this.ended) return;
-    await this.checkSameTopic();
-    await this.pinEnd();
+    await this.checkSameTopic()
+      .then(() => this.pinEnd())
+      .catch((error: unknown) => this.noteIfGone(error));
   }
 
   read(): Promise<Batch | undefined> {
     return unlessAborted(this.parts.context.signal, async () => {
-      if (!this.unsaved) await this.pinEnd();
-      if (this.unsaved) {
-        this.unsaved = false;
+      try {
+        return await (this.lookAgainAt === undefined ? this.next() : this.idle(this.lookAgainAt));
+      } catch (error) {
+        this.noteIfGone(error);
         return { records: [], position: { ...this.position } };
       }
-      if (this.ended) return undefined;
-      this.fetched ??= await this.fetch();
-      return this.handOut(this.fetched);
     });
   }
 
@@ -85,6 +86,35 @@ export class PartitionReader implements SplitReader<AnyRecord, Position> {
 
   private get ended(): boolean {
     return this.position.offset >= (this.position.end ?? Infinity);
+  }
+
+  private async next(): Promise<Batch | undefined> {
+    if (!this.unsaved) await this.pinEnd();
+    if (this.unsaved) {
+      this.unsaved = false;
+      return { records: [], position: { ...this.position } };
+    }
+    if (this.ended) return undefined;
+    this.fetched ??= await this.fetch();
+    return this.handOut(this.fetched);
+  }
+
+  private noteIfGone(error: unknown): void {
+    if (!(error instanceof MissingTopic)) throw error;
+    this.mayLose(`The partition was deleted when the job had read it up to offset ${this.position.offset}`);
+    this.lookAgainAt = 0;
+  }
+
+  /** A partition that is gone must not hold back the watermark, and may return in a new topic of the same name. */
+  private async idle(lookAgainAt: number): Promise<Batch | undefined> {
+    const { cluster, settings } = this.parts;
+    if (settings.end !== undefined) return undefined;
+    if (Date.now() < lookAgainAt) await sleep(BATCH_MS);
+    else if (((await cluster.allTopics()).get(this.partition.topic) ?? 0) > this.partition.partition) {
+      this.lookAgainAt = undefined;
+      await this.checkSameTopic();
+    } else this.lookAgainAt = Date.now() + settings.discoverEveryMs;
+    return { records: [], position: { ...this.position }, caughtUp: this.lookAgainAt !== undefined };
   }
 
   /** The end lies behind open transactions, so committed records that wait behind one are not left out. */
@@ -182,6 +212,10 @@ export class PartitionReader implements SplitReader<AnyRecord, Position> {
     if (before === undefined || before === topicId) {
       this.position.topicId = topicId;
       return;
+    }
+    cluster.forget(this.partition.topic);
+    if ((await cluster.partitionCount(this.partition.topic)) <= this.partition.partition) {
+      throw new MissingTopic(`Kafka has no ${placeOf(this.partition)}.`);
     }
     this.mayLose(`The topic was deleted and made again since the job read it up to offset ${offset}`);
     this.position = { offset: await offsetAt(cluster, this.partition, 'earliest'), topicId };

@@ -1,4 +1,4 @@
-import type { Source, SourceContext } from '../connectors/source.js';
+import type { Source } from '../connectors/source.js';
 import { SetupError } from '../errors.js';
 import { Cluster } from './client/cluster.js';
 import { Fetcher } from './client/fetcher.js';
@@ -52,7 +52,7 @@ export function kafkaSource(options: KafkaSourceOptions<unknown, unknown>): Sour
     async open(split, saved, context) {
       const partition = partitionOfSplit(split);
       const group = settings.group ?? `keyloom.${context.job}.${context.id}`;
-      const start = isDiscovered(context) ? 'earliest' : settings.start;
+      const start = context.discovered ? 'earliest' : settings.start;
       const { value: client, release } = clients.hold();
       const { cluster, fetcher, reports } = client;
       if (!reports.has(group)) reports.set(group, new GroupReport(cluster, group, context.log));
@@ -69,10 +69,6 @@ export function kafkaSource(options: KafkaSourceOptions<unknown, unknown>): Sour
     },
   };
   return source;
-}
-
-function isDiscovered(context: SourceContext): boolean {
-  return 'discovered' in context && context.discovered === true;
 }
 
 async function listSplits(cluster: Cluster, { topics, patterns }: SourceSettings): Promise<string[]> {

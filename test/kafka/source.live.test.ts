@@ -1,13 +1,14 @@
 import { randomUUID } from 'node:crypto';
-import { kafkaSource } from 'keyloom/kafka';
+import { kafkaSink, kafkaSource } from 'keyloom/kafka';
 import { describe, expect, test } from 'vitest';
 import { SetupError } from '../../src/errors.js';
 import { sourceConformance } from '../../src/testing/conformance/index.js';
 import { until } from '../support/until.js';
 import { abortedInput } from './support/aborted-input.js';
 import { useKafka } from './support/brokers.js';
-import { contextOf, failureOf, range, readAll, Tap } from './support/drive.js';
+import { contextOf, failureOf, openWriter, range, readAll, Tap, write } from './support/drive.js';
 import { kcat } from './support/kcat.js';
+import { registryRecipe } from './support/registry.js';
 
 const kafka = useKafka({ proxied: true });
 const numbered = (count: number, first = 0) => range(count, first).map((n) => ({ value: String(n) }));
@@ -114,6 +115,38 @@ describe('records', () => {
     const passing = Object.assign(new Error('busy'), { retriable: true });
     expect(await failureOf(failingWith(passing))).toBe(passing);
     expect(await failureOf(failingWith(new SetupError('no access')))).toBeInstanceOf(SetupError);
+  });
+
+  test("the manual's Schema Registry recipe reads and writes Avro, and waits for a registry that is down", async () => {
+    const fields = [
+      { name: 'id', type: 'string' },
+      { name: 'n', type: 'int' },
+    ];
+    const { state, recipe } = await registryRecipe({ 7: { type: 'record', name: 'Order', fields } });
+    const [input, output] = [await kafka.java.topic(), await kafka.java.topic()];
+    const [order, unknownSchema] = ['0000000007026106', '0000000008026106'];
+    await kafka.java.send(
+      input,
+      [order, unknownSchema].map((hex) => ({ value: Buffer.from(hex, 'hex') })),
+    );
+    const read = () => readAll(source(input, { end: 'latest', decode: recipe().decode }));
+    const sink = kafkaSink({
+      brokers: kafka.brokers,
+      topic: output,
+      format: 'bytes',
+      value: (data) => recipe().encode(7, data),
+    });
+    const copy = async () => write(await openWriter(sink), [[{ id: 'a', n: 3 }]]);
+    for (const fault of ['busy', 'hangs up'] as const) {
+      state.fault = fault;
+      for (const work of [read, copy]) expect(String(await failureOf(work()))).toMatch(/answered 503|fetch failed/);
+    }
+    state.fault = undefined;
+    const { records, rejected } = await read();
+    expect(valuesOf({ records })).toStrictEqual([{ id: 'a', n: 3 }]);
+    expect(rejected.map(({ error }) => String(error))).toEqual([expect.stringMatching(/404 for schema 8/)]);
+    await copy();
+    expect(await kafka.java.readAtLeast(output, 1, 'hex')).toMatchObject([{ value: order }]);
   });
 
   test.for(['gzip', 'snappy', 'lz4', 'zstd'])('reads %s as Java and librdkafka write it', async (codec) => {
@@ -314,6 +347,13 @@ describe('the consumer group', () => {
 });
 
 describe('offsets that are gone', () => {
+  // A Java producer would make a deleted topic again, just by asking after it.
+  async function deletable(count: number, first = 0, name?: string): Promise<string> {
+    const topic = await kafka.java.topic(1, {}, name);
+    await kcat(kafka.brokers, ['-P', '-t', topic], `${range(count, first).join('\n')}\n`);
+    return topic;
+  }
+
   const losses = {
     'deleted by retention': {
       lose: (topic: string) => kafka.java.call('deleteBefore', { topic, offset: 7 }),
@@ -324,8 +364,7 @@ describe('offsets that are gone', () => {
     'in a topic that was made again, and has grown past them': {
       async lose(topic: string) {
         await kafka.java.call('deleteTopic', { topic });
-        await until(() => kafka.java.topic(1, {}, topic), 'the new topic');
-        await (await kafka.java.producer()).send(topic, numbered(20, 100));
+        await deletable(20, 100, topic);
       },
       position: 5,
       message: /deleted and made again .* offset 5/,
@@ -334,7 +373,7 @@ describe('offsets that are gone', () => {
   };
 
   test.for(Object.entries(losses))('%s stop the job, unless it is told to go on', async ([, loss]) => {
-    const topic = await filled(10);
+    const topic = await deletable(10);
     const { position } = await (await Tap.open(source(topic), `${topic}:0`)).read();
     const saved = { ...(position as object), offset: loss.position };
     await loss.lose(topic);
@@ -345,6 +384,23 @@ describe('offsets that are gone', () => {
     const tap = await Tap.open(source(topic, { onDataLoss: 'continue' }), `${topic}:0`, saved, context);
     expect(valuesOf(await tap.take(1))[0]).toBe(loss.next);
     expect(context.warnings).toHaveLength(1);
+  });
+
+  test('a topic that is deleted stops the job, or else is idle until it is back', async () => {
+    const topic = await deletable(2);
+    const strict = await (await Tap.open(source(topic), `${topic}:0`)).take(2);
+    const lenient = await Tap.open(source(topic, { onDataLoss: 'continue', discoverEvery: 100 }), `${topic}:0`);
+    await lenient.take(2);
+    await kafka.java.call('deleteTopic', { topic });
+    const [error] = await Promise.all([
+      failureOf(strict.take(3)),
+      until(async () => !(await lenient.read()).caughtUp, 'the loss to be noticed'),
+    ]);
+    expect(error).toBeInstanceOf(SetupError);
+    expect(error.message).toMatch(/partition was deleted .* offset 2 .*onDataLoss/);
+    await until(async () => (await lenient.read()).caughtUp, 'the split to be idle');
+    await deletable(3, 100, topic);
+    expect(valuesOf(await lenient.take(5))).toEqual([0, 1, 100, 101, 102]);
   });
 
   test('an offset beyond the end of the log stops the job', async () => {

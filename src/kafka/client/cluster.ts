@@ -23,6 +23,8 @@ class ClusterDown extends Error {
   override name = 'KafkaError';
 }
 
+export class MissingTopic extends SetupError {}
+
 export function isPassing(error: unknown): boolean {
   return error instanceof Unreachable || (error instanceof Refusal && error.retriable);
 }
@@ -169,7 +171,7 @@ export class Cluster {
       missingSince ??= performance.now();
       if (performance.now() - missingSince > NEW_TOPIC_PATIENCE_MS) {
         const seeds = this.settings.seeds.map(addressText).join(', ');
-        throw new SetupError(
+        throw new MissingTopic(
           `The Kafka topic ${show(topic)} does not exist at ${seeds}: create it, or check its name.`,
         );
       }

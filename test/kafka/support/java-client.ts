@@ -96,7 +96,8 @@ export class JavaClient {
 
   async producer(config: Config = {}): Promise<JavaProducer> {
     const producer = randomUUID();
-    await this.call('producer', { producer, config });
+    // With several requests in flight, this client can get stuck for good on a topic that was just created.
+    await this.call('producer', { producer, config: { 'max.in.flight.requests.per.connection': 1, ...config } });
     return {
       send: (topic, sent) => {
         const records = sent.map(({ key, value, headers = [], ...rest }) => ({
