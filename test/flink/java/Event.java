@@ -1,0 +1,16 @@
+/** A generated record. Its id is its place among the steps of its case. */
+public class Event {
+  public int id;
+  public String key;
+  public long time;
+  public long value;
+
+  public Event() {}
+
+  Event(int id, String key, long time, long value) {
+    this.id = id;
+    this.key = key;
+    this.time = time;
+    this.value = value;
+  }
+}
