@@ -13,7 +13,9 @@ export type Partitioning =
   /** A copy to every key group. */
   | { by: 'broadcast' }
   /** One key for all that a split or a key group produces, which keeps its order. */
-  | { by: 'producer' };
+  | { by: 'producer' }
+  /** A key of its own for each record. */
+  | { by: 'lineage' };
 
 export type Step =
   | { kind: 'map' | 'filter' | 'flatMap'; apply(record: unknown): unknown; next: Outlet }
@@ -95,6 +97,7 @@ export class Flow {
     let key = '';
     if (partitioning.by === 'key') key = toKey(partitioning.keyOf(record));
     else if (partitioning.by === 'producer') key = `${carrier.producer}/${carrier.part}`;
+    else if (partitioning.by === 'lineage') key = `${carrier.origin}/${carrier.sequence}/${carrier.branches}`;
     const message = this.wrap(step.route, key, record, carrier);
     if (step.carriesWatermark) message.watermark = carrier.watermark;
     if (partitioning.by !== 'broadcast') this.outbox.post(message, this.copier.bytes);

@@ -1,49 +1,76 @@
 import type { Context, Typed } from '../actors/context.js';
 import type { Operator } from '../actors/operator.js';
 import { HANDLER_OPTIONS, type HandlerOptions, policyOf } from '../actors/policy.js';
+import { show } from '../describe.js';
+import { SetupError } from '../errors.js';
 import { checkFunction, checkOptions } from '../settings.js';
 import { checkStateFields, type StateFields } from '../state/fields.js';
 import type { Timer } from '../timers/schedule.js';
+import { Broadcast, type BroadcastView } from './steps/broadcast.js';
+import { addStep, type Input, type StepOutputs } from './tap.js';
+
+/** The `ctx` of a `process` step: that of an actor, and the step's broadcast state if it has any. */
+export type ProcessContext<S extends StateFields, Out, B extends StateFields = never> = [B] extends [never]
+  ? Context<S, Out>
+  : Context<S, Out> & { readonly broadcast: BroadcastView<B> };
 
 /** What every kind of `process` step takes besides its record handlers. */
-export interface ProcessOptions<S extends StateFields, Out, Ctx = Context<S, Out>> extends HandlerOptions {
+export interface ProcessOptions<S extends StateFields, Out, B extends StateFields> extends HandlerOptions {
   /** The state that each key has. */
   state?: S;
+  /** State that all keys share and read as `ctx.broadcast`. Made by `stream.broadcast`. */
+  broadcast?: Broadcast<B>;
   /** The type of what `ctx.emit` takes. */
   emits?: Typed<Out>;
-  onTimer?(ctx: Ctx, timer: Timer): unknown;
+  onTimer?(ctx: ProcessContext<S, Out, B>, timer: Timer): unknown;
 }
 
 /** What `process` takes. */
-export interface ProcessDefinition<T, S extends StateFields, Out> extends ProcessOptions<S, Out> {
+export interface ProcessDefinition<T, S extends StateFields, Out, B extends StateFields = never>
+  extends ProcessOptions<S, Out, B> {
   /** Runs for each record, one at a time for each key. It may be async. */
-  onRecord(ctx: Context<S, Out>, record: T): unknown;
+  onRecord(ctx: ProcessContext<S, Out, B>, record: T): unknown;
 }
 
-/**
- * An operator that runs a definition's methods. `methods` maps each input's name to the method that takes its
- * records, and `further` names the options that the caller deals with itself.
- */
-export function processOperator(
+/** What `process` takes after `connect`. Both handlers have the same state and timers, and may be async. */
+export interface ConnectedDefinition<L, R, S extends StateFields, Out, B extends StateFields = never>
+  extends ProcessOptions<S, Out, B> {
+  /** Runs for each record of the stream that `connect` was called on. */
+  onLeft(ctx: ProcessContext<S, Out, B>, record: L): unknown;
+  /** Runs for each record of the stream that was given to `connect`. */
+  onRight(ctx: ProcessContext<S, Out, B>, record: R): unknown;
+}
+
+type Method = (ctx: Context, argument: unknown) => unknown;
+
+/** Adds a step that runs a definition's methods. `inputs` gives the input of each record handler. */
+export function processStep<S extends StateFields, Out, B extends StateFields>(
   id: string,
-  definition: ProcessOptions<StateFields, unknown, never>,
-  methods: Record<string, string>,
-  further: string[] = [],
-): Operator {
+  definition: ProcessOptions<S, Out, B>,
+  inputs: Record<string, Input>,
+): StepOutputs {
   const owner = `the step '${id}'`;
-  const known = ['state', 'emits', 'onTimer', ...Object.values(methods), ...further, ...HANDLER_OPTIONS];
+  const known = ['state', 'broadcast', 'emits', 'onTimer', ...Object.keys(inputs), ...HANDLER_OPTIONS];
   checkOptions(definition, `The step '${id}'`, known);
-  const { state = {} } = definition;
+  const { state = {}, broadcast } = definition;
   checkStateFields(state, owner);
-  type Method = (ctx: Context, argument: unknown) => unknown;
+  if (broadcast !== undefined && !(broadcast instanceof Broadcast)) {
+    throw new SetupError(`The broadcast of ${owner} is ${show(broadcast)}, but it must be made by stream.broadcast().`);
+  }
   const bound = (name: string): Method =>
     checkFunction((definition as Record<string, Method>)[name]!, `The ${name} of ${owner}`).bind(definition);
-  const byInput = new Map(Object.entries(methods).map(([input, name]) => [input, bound(name)]));
-  return {
+  const byInput = new Map(Object.entries(inputs).map(([method, { name }]) => [name, bound(method)]));
+  const operator: Operator = {
     id,
     state,
     policy: policyOf(definition, owner),
+    broadcast: broadcast?.keeperFor(id),
     onMessage: (ctx, input, record) => byInput.get(input)!(ctx, record),
     onTimer: definition.onTimer && bound('onTimer'),
   };
+  return addStep({
+    kind: 'process step',
+    operator,
+    inputs: [...Object.values(inputs), ...(broadcast ? [broadcast.input] : [])],
+  });
 }

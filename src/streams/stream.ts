@@ -5,11 +5,17 @@ import { show } from '../describe.js';
 import type { Outlet } from '../dispatcher/flow.js';
 import type { Key } from '../dispatcher/key-group.js';
 import { SetupError } from '../errors.js';
-import { checkFunction, checkOptions } from '../settings.js';
+import { checkOptions } from '../settings.js';
 import type { StateFields } from '../state/fields.js';
 import type { Graph } from './graph.js';
 import type { OperatorNode } from './plan.js';
-import { type ProcessDefinition, processOperator } from './process.js';
+import { type ConnectedDefinition, type ProcessDefinition, processStep } from './process.js';
+import { Broadcast, type BroadcastDefinition } from './steps/broadcast.js';
+import { type DeduplicateOptions, deduplicateOperator } from './steps/deduplicate.js';
+import { type EitherSide, intervalJoinOperator, type JoinInterval, type PairJoiner } from './steps/interval-join.js';
+import { type AsyncCall, type MapAsyncOptions, mapAsyncStep } from './steps/map-async.js';
+import { checkSynchronous } from './steps/pure.js';
+import { type ReduceOptions, reduceOperator } from './steps/reduce.js';
 import { addStep, checkSameJob, feed, type Input, type StepOutputs, type Tap } from './tap.js';
 
 /** Records on their way through a job. A stream may be used any number of times, and each use gets every record. */
@@ -37,6 +43,23 @@ export class Stream<T> {
   /** Turns each record into any number of records. */
   flatMap<U>(transform: (record: T) => Iterable<U>): Stream<U> {
     return this.stateless('flatMap', transform);
+  }
+
+  /**
+   * Turns each record into another by async work, such as a look-up, with many calls pending at once. A call that
+   * fails or times out is retried, and in the end its record becomes a dead letter. Results keep their event time.
+   */
+  mapAsync<U>(
+    id: string,
+    transform: (record: T, call: AsyncCall) => PromiseLike<U> | U,
+    options: MapAsyncOptions = {},
+  ): Stream<U> {
+    return new Stream(mapAsyncStep(id, this.tap, transform, options));
+  }
+
+  /** Keeps state from these records that every key of a `process` step can read, such as rules that change. */
+  broadcast<B extends StateFields>(definition: BroadcastDefinition<T, B>): Broadcast<B> {
+    return new Broadcast(this.tap, definition);
   }
 
   /** The records of this stream and the others, in no promised order between them. */
@@ -121,12 +144,43 @@ export class KeyedStream<T> {
   }
 
   /** Runs a handler for each record, with the same `ctx` as an actor has. */
-  process<S extends StateFields = Record<never, never>, Out = unknown>(
+  process<S extends StateFields = Record<never, never>, Out = unknown, B extends StateFields = never>(
     id: string,
-    definition: ProcessDefinition<T, S, Out>,
+    definition: ProcessDefinition<T, S, Out, B>,
   ): StepStream<Out> {
-    const operator = processOperator(id, definition, { '': 'onRecord' });
-    return new StepStream(addStep({ kind: 'process step', operator, inputs: [this.asInput('')] }));
+    return new StepStream(processStep(id, definition, { onRecord: this.asInput('') }));
+  }
+
+  /** Combines each record with its key's result so far, and emits the new result. A key's first record is its result. */
+  reduce(id: string, reduce: (result: T, record: T) => T, options: ReduceOptions = {}): Stream<T> {
+    const operator = reduceOperator(id, reduce, options);
+    return new Stream(addStep({ kind: 'reduce step', operator, inputs: [this.asInput('')] }).main());
+  }
+
+  /** Keeps the first record of each key, and drops the repeats. */
+  deduplicate(id: string, options: DeduplicateOptions = {}): Stream<T> {
+    const operator = deduplicateOperator(id, options);
+    return new Stream(addStep({ kind: 'deduplicate step', operator, inputs: [this.asInput('')] }).main());
+  }
+
+  /** Pairs this stream with another, for a `process` step whose two handlers share each key's state. */
+  connect<R>(other: KeyedStream<R>): ConnectedStreams<T, R> {
+    return new ConnectedStreams(...this.sides(other, 'connect'));
+  }
+
+  /**
+   * Joins each record with those of the other stream that have its key and lie within an interval around its event
+   * time. A result has the later of the two times. If `join` throws, that pair becomes a dead letter.
+   */
+  intervalJoin<R, Out>(
+    id: string,
+    other: KeyedStream<R>,
+    interval: JoinInterval,
+    join: PairJoiner<T, R, Out>,
+  ): StepStream<Out, EitherSide<T, R>> {
+    const inputs = this.sides(other, 'intervalJoin');
+    const operator = intervalJoinOperator(id, interval, join);
+    return new StepStream(addStep({ kind: 'interval join', operator, inputs, needsEventTime: true }));
   }
 
   /** Sends each record to a handler of the actor with its key. The actor must be one of the job's. */
@@ -142,6 +196,30 @@ export class KeyedStream<T> {
   asInput(name: string): Input {
     return { name, tap: this.tap, partitioning: { by: 'key', keyOf: this.keyOf } };
   }
+
+  private sides<R>(other: KeyedStream<R>, step: string): [left: Input, right: Input] {
+    if (other instanceof KeyedStream) return [this.asInput('left'), other.asInput('right')];
+    const given = (other as unknown) instanceof Stream ? 'one without a key' : show(other);
+    throw new SetupError(`${step}() takes a stream that keyBy() has grouped, not ${given}.`);
+  }
+}
+
+/** Two keyed streams that meet by key. Made by `connect`. */
+export class ConnectedStreams<L, R> {
+  private readonly inputs: Record<'onLeft' | 'onRight', Input>;
+
+  /** @internal */
+  constructor(left: Input, right: Input) {
+    this.inputs = { onLeft: left, onRight: right };
+  }
+
+  /** Runs a handler for each record of either stream. There is no promised order between the two. */
+  process<S extends StateFields = Record<never, never>, Out = unknown, B extends StateFields = never>(
+    id: string,
+    definition: ConnectedDefinition<L, R, S, Out, B>,
+  ): StepStream<Out> {
+    return new StepStream(processStep(id, definition, this.inputs));
+  }
 }
 
 export function hostedNode(graph: Graph, actor: Actor): OperatorNode {
@@ -150,11 +228,4 @@ export function hostedNode(graph: Graph, actor: Actor): OperatorNode {
   throw new SetupError(
     `The job '${graph.job}' does not host the actor '${actor.name}': add it with job('${graph.job}', { actors: [...] }).`,
   );
-}
-
-function checkSynchronous<F>(apply: F, step: string): F {
-  if (/^Async/.test((checkFunction(apply, `The argument of ${step}()`) as object).constructor.name)) {
-    throw new SetupError(`${step}() takes a synchronous function; use mapAsync() or process() for async work.`);
-  }
-  return apply;
 }

@@ -28,6 +28,8 @@ export interface StepSpec {
   readonly needsEventTime?: boolean;
   /** Set when its output has no event time, whatever its input has. */
   readonly untimedOutput?: boolean;
+  /** Set on the further operators of a step that has several. They take its id with a `$suffix`. */
+  readonly auxiliary?: boolean;
 }
 
 /** The outputs of a stateful step. */
@@ -37,13 +39,11 @@ export interface StepOutputs {
   side(name: string): Tap;
 }
 
-/**
- * Adds a stateful step to a job. The further operators of a step that has several take its id with a `$suffix`, and
- * are added after the one with the plain id or before it, as the records flow.
- */
-export function addStep({ kind, operator, inputs, needsEventTime, untimedOutput }: StepSpec): StepOutputs {
+/** Adds an operator of a stateful step to a job. */
+export function addStep({ kind, operator, inputs, needsEventTime, untimedOutput, auxiliary }: StepSpec): StepOutputs {
   const { graph } = inputs[0]!.tap;
-  if (!/\$\w+$/.test(operator.id)) graph.claim(operator.id, `${/^[aeiou]/.test(kind) ? 'an' : 'a'} ${kind}`);
+  for (const { tap } of inputs) checkSameJob(graph, tap);
+  if (!auxiliary) graph.claim(operator.id, `${/^[aeiou]/.test(kind) ? 'an' : 'a'} ${kind}`);
   const keyed = inputs.filter(({ partitioning }) => partitioning.by !== 'broadcast');
   const timed = keyed.every(({ tap }) => tap.timed);
   if (needsEventTime && !timed) throw noEventTime(kind, operator.id);
@@ -55,7 +55,6 @@ export function addStep({ kind, operator, inputs, needsEventTime, untimedOutput 
 }
 
 export function feed(graph: Graph, operator: string, { name, tap, partitioning }: Input): void {
-  checkSameJob(graph, tap);
   const route = { operator, input: name };
   for (const outlet of tap.outlets)
     graph.connect([outlet], { kind: 'operator', route, partitioning, carriesWatermark: false });

@@ -1,0 +1,30 @@
+import type { Operator } from '../../actors/operator.js';
+import { type Duration, positiveMs } from '../../duration.js';
+import { checkOptions } from '../../settings.js';
+import { raw, value } from '../../state/fields.js';
+import { ONE_ATTEMPT } from './pure.js';
+
+/** Options of `deduplicate`. */
+export interface DeduplicateOptions {
+  /** How long, by the clock, a key is remembered after its first record. By default it is kept for ever. */
+  ttl?: Duration;
+  /** Counts the `ttl` from the key's latest repeat instead. */
+  refreshOnRepeat?: boolean;
+}
+
+export function deduplicateOperator(id: string, options: DeduplicateOptions): Operator {
+  checkOptions(options, `The step '${id}'`, ['ttl', 'refreshOnRepeat']);
+  const ttl = options.ttl === undefined ? undefined : positiveMs(options.ttl, `The ttl of the step '${id}'`);
+  const state = { seen: raw(value(false, { ttl, refreshOnRead: options.refreshOnRepeat })) };
+  const operator: Operator<typeof state> = {
+    id,
+    state,
+    policy: ONE_ATTEMPT,
+    onMessage(ctx, _input, record) {
+      if (ctx.state.seen.get()) return;
+      ctx.state.seen.set(true);
+      ctx.emit(record);
+    },
+  };
+  return operator;
+}

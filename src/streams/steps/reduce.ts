@@ -1,0 +1,28 @@
+import type { Operator } from '../../actors/operator.js';
+import { type Duration, positiveMs } from '../../duration.js';
+import { checkOptions } from '../../settings.js';
+import { reducing } from '../../state/fields.js';
+import { checkSynchronous, ONE_ATTEMPT } from './pure.js';
+
+/** Options of a running `reduce`. */
+export interface ReduceOptions {
+  /** A key that has had no record for this long, by the clock, starts again. By default it is kept for ever. */
+  ttl?: Duration;
+}
+
+export function reduceOperator<T>(id: string, reduce: (result: T, record: T) => T, options: ReduceOptions): Operator {
+  checkSynchronous(reduce, 'reduce');
+  checkOptions(options, `The step '${id}'`, ['ttl']);
+  const ttl = options.ttl === undefined ? undefined : positiveMs(options.ttl, `The ttl of the step '${id}'`);
+  const state = { result: reducing(reduce, { ttl }) };
+  const operator: Operator<typeof state> = {
+    id,
+    state,
+    policy: ONE_ATTEMPT,
+    onMessage(ctx, _input, record) {
+      ctx.state.result.add(record as T);
+      ctx.emit(ctx.state.result.get());
+    },
+  };
+  return operator;
+}

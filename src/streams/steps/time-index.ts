@@ -1,0 +1,70 @@
+const MAX_BLOCK_ENTRIES = 256;
+
+/** Where a buffered record lies in time, and the number that it is stored under. */
+export interface TimeEntry {
+  readonly time: number;
+  readonly serial: number;
+}
+
+/**
+ * Entries in time order, ties in the order they were added. They are cut into small blocks, so that adding one in the
+ * middle or dropping the first does not move all the others.
+ */
+export class TimeIndex {
+  /** No block is empty. */
+  private readonly blocks: TimeEntry[][] = [];
+
+  get firstTime(): number | undefined {
+    return this.blocks[0]?.[0]?.time;
+  }
+
+  add(entry: TimeEntry): void {
+    const { blocks } = this;
+    const at = Math.max(0, firstWhere(blocks, (block) => block[0]!.time > entry.time) - 1);
+    blocks[at] ??= [];
+    const block = blocks[at];
+    block.splice(
+      firstWhere(block, ({ time }) => time > entry.time),
+      0,
+      entry,
+    );
+    if (block.length > MAX_BLOCK_ENTRIES) blocks.splice(at + 1, 0, block.splice(MAX_BLOCK_ENTRIES / 2));
+  }
+
+  /** The entries from one time to another, both included. */
+  between(from: number, to: number): TimeEntry[] {
+    const { blocks } = this;
+    const found: TimeEntry[] = [];
+    for (let at = firstWhere(blocks, (block) => block.at(-1)!.time >= from); at < blocks.length; at++) {
+      const block = blocks[at]!;
+      for (let index = firstWhere(block, ({ time }) => time >= from); index < block.length; index++) {
+        if (block[index]!.time > to) return found;
+        found.push(block[index]!);
+      }
+    }
+    return found;
+  }
+
+  /** Removes and returns the entries up to and including a time. */
+  takeUpTo(time: number): TimeEntry[] {
+    const whole = this.blocks.splice(
+      0,
+      firstWhere(this.blocks, (block) => block.at(-1)!.time > time),
+    );
+    const partial = this.blocks[0] ?? [];
+    const due = firstWhere(partial, (entry) => entry.time > time);
+    return [...whole, partial.splice(0, due)].flat();
+  }
+}
+
+/** Binary search: the index of the first item that passes, given that all after it pass too. */
+function firstWhere<T>(items: readonly T[], passes: (item: T) => boolean): number {
+  let low = 0;
+  let high = items.length;
+  while (low < high) {
+    const middle = (low + high) >> 1;
+    if (passes(items[middle]!)) high = middle;
+    else low = middle + 1;
+  }
+  return low;
+}
