@@ -1,9 +1,10 @@
 import { expect, test } from 'vitest';
 import { disagreements, expectNone, paired } from './support/compare.js';
-import { chosenFamilies } from './support/families.js';
+import { chosenFamilies, isChosen } from './support/families.js';
 import type { Answer } from './support/family.js';
 import { record, recorded } from './support/fixture.js';
 import { askFlink } from './support/flink.js';
+import { keyCases, misplacedKeys } from './support/keys.js';
 
 const timeout = 900_000;
 
@@ -19,5 +20,12 @@ for (const [name, family] of await chosenFamilies()) {
   const cases = family.cases();
   test(`${name}: ${cases.length} cases agree with a running Flink`, { timeout }, async () => {
     await expectNone(disagreements(family, paired(cases, await answersTo<Answer>(name, cases))));
+  });
+}
+
+if (isChosen('key-groups')) {
+  test('key groups agree with a running Flink', { timeout }, async () => {
+    const cases = keyCases();
+    expect(misplacedKeys(cases, await answersTo('key-groups', cases))).toEqual([]);
   });
 }

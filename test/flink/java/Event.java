@@ -13,4 +13,9 @@ public class Event {
     this.time = time;
     this.value = value;
   }
+
+  /** The other record, with the sum of both values. */
+  Event plus(Event other) {
+    return new Event(other.id, other.key, other.time, value + other.value);
+  }
 }
