@@ -1,0 +1,62 @@
+import { stderrLogger as log } from '../../log.js';
+import type { WorkerOptions } from '../../worker/options.js';
+import { type Command, EXIT, STORAGE_FLAGS } from '../command.js';
+import { type JobOutline, type RunObserver, runWorker } from '../run-worker.js';
+import { exitCodeFor, stopRequests } from '../signals.js';
+import { printSummary } from '../summary.js';
+import { Supervisor } from '../supervisor.js';
+
+const MAX_WORKERS = 256;
+const MAX_PORT = 65_535;
+
+export const run: Command = {
+  name: 'run',
+  summary: 'Run the job that a .ts, .js or .mjs file exports by default',
+  argument: 'FILE',
+  flags: {
+    ...STORAGE_FLAGS,
+    checkpoints: { value: 's3://…|DIR', help: 'Where checkpoints go. Default: checkpoints in the data folder' },
+    workers: { value: 'N', help: 'Run N worker processes, and replace any that dies. Default: this process works' },
+    port: { value: 'N', help: 'Serve /metrics on this port; further workers take the next ports' },
+    host: { value: 'ADDRESS', help: 'The address to serve on. Default: 127.0.0.1' },
+    fresh: { help: "Delete the job's state and checkpoints first" },
+  },
+  examples: [
+    'keyloom run job.ts',
+    'keyloom run job.ts --workers 4 --redis redis://127.0.0.1:6379 --checkpoints s3://bucket/prefix',
+  ],
+
+  async run(file, flags) {
+    const workers = flags.wholeNumber('workers', 1, MAX_WORKERS);
+    const options: WorkerOptions = {
+      redis: flags.text('redis'),
+      checkpoints: flags.text('checkpoints'),
+      dataDir: flags.text('data-dir'),
+      port: flags.wholeNumber('port', 0, MAX_PORT + 1 - (workers ?? 1)),
+      host: flags.text('host'),
+      fresh: flags.isOn('fresh'),
+    };
+    const stop = stopRequests();
+    const progress: { job?: JobOutline; finished?: boolean } = {};
+    const observer: RunObserver = {
+      loaded(job) {
+        progress.job = job;
+      },
+      finished(summary) {
+        progress.finished = true;
+        printSummary(progress.job!, summary, flags, stop.aborted);
+      },
+    };
+
+    if (workers === undefined) await runWorker(file, options, observer, stop);
+    else await new Supervisor(file, options, workers, observer).run(stop);
+
+    // A script that goes on to use the output must not take an interrupted run for a complete one.
+    if (progress.finished || progress.job?.endsWithInput === false) return EXIT.ok;
+    if (progress.job) {
+      const again = options.fresh ? 'Run it without --fresh' : 'Run it again';
+      log.info(`Job ${progress.job.name} was stopped before the end of its input. ${again} to go on.`);
+    }
+    return stop.aborted ? exitCodeFor(stop.reason) : EXIT.failed;
+  },
+};

@@ -1,0 +1,29 @@
+import { inspect } from 'node:util';
+import { messageOf, printable } from '../describe.js';
+import { isSetupError } from '../errors.js';
+import { UsageError } from './command.js';
+
+/** A failure that a worker process has already put into words. */
+export class DescribedError extends Error {}
+
+/** One sentence for a fault that the user can mend from it; for any other, the stack too. */
+export function describeFailure(error: unknown): string {
+  if (error instanceof DescribedError) return error.message;
+  if (error instanceof UsageError || isSetupError(error)) return printable(messageOf(error));
+  return inspect(error, { depth: 2 })
+    .split('\n')
+    .filter((line) => !/^\s+at .*(node:internal|node_modules[\\/]tsx[\\/]).*[^{]$/.test(line))
+    .map(printable)
+    .join('\n');
+}
+
+/** Ends the process once its output has left. A job file may hold handles, such as a pool, that nobody closes. */
+export async function exit(code: number): Promise<never> {
+  for (const stream of [process.stdout, process.stderr]) await new Promise((flushed) => stream.write('', flushed));
+  process.exit(code);
+}
+
+/** A reader that leaves early, as `head` does, is reported to whoever writes, and must not crash the process. */
+export function tolerateClosedOutput(): void {
+  for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {});
+}

@@ -1,0 +1,74 @@
+import { realpathSync, statSync } from 'node:fs';
+import { createRequire, Module, register } from 'node:module';
+import { fileURLToPath, pathToFileURL } from 'node:url';
+import { messageOf, show } from '../describe.js';
+import { SetupError } from '../errors.js';
+import type { Job } from '../index.js';
+
+export const isJobFileName = (name: string): boolean => /\.[cm]?[jt]s$/.test(name);
+
+/** Imports a TypeScript or JavaScript file, in whatever kind of project, and returns its default export. */
+export async function loadJob(file: string): Promise<Job> {
+  const stats = statSync(file, { throwIfNoEntry: false });
+  if (!stats) throw new SetupError(`The job file ${file} does not exist.`);
+  if (!stats.isFile() || !isJobFileName(file)) {
+    throw new SetupError(`${file} is not a job file: give a .ts, .js or .mjs file whose default export is a job.`);
+  }
+  const { default: exported } = await importFile(realpathSync(file)).catch((error) => {
+    throw explained(error, file);
+  });
+  // A file that was compiled to CommonJS has its default export one level down.
+  const job: unknown = exported?.__esModule ? exported.default : exported;
+  if (isJob(job)) return job;
+  const found = job === undefined ? 'has no default export' : `exports ${show(job)} by default, which is not a job`;
+  throw new SetupError(`${file} ${found}: end it with "export default app", where app comes from job().`);
+}
+
+/** By shape, since the file may use another copy of this package. */
+function isJob(value: unknown): value is Job {
+  const { name, endsWithInput } = Object(value);
+  return typeof name === 'string' && typeof endsWithInput === 'boolean';
+}
+
+async function importFile(path: string): Promise<{ default?: { __esModule?: boolean; default?: unknown } }> {
+  const keyloom = await import('../index.js');
+  const entry = installedEntry(path);
+  if (entry !== undefined && entry === installedEntry(fileURLToPath(import.meta.url))) share(entry, keyloom);
+
+  process.setSourceMapsEnabled(true);
+  (await import('tsx/cjs/api')).register();
+  (await import('tsx/esm/api')).register();
+  const url = pathToFileURL(path).href;
+  if (entry !== undefined) {
+    try {
+      return await import(url);
+    } catch (error) {
+      if (!/top-level await/i.test(messageOf(error))) throw error;
+    }
+  }
+  // The file needs to be an ES module though its project is CommonJS, or has no Keyloom but this one to import.
+  register('./module-hooks.js', import.meta.url);
+  return import(`${url}?module`);
+}
+
+function installedEntry(importer: string): string | undefined {
+  try {
+    return createRequire(importer).resolve('keyloom');
+  } catch {
+    return undefined;
+  }
+}
+
+/** Lets `require('keyloom')` return the running copy. Otherwise tsx would compile a second one to CommonJS. */
+function share(entry: string, exports: object): void {
+  createRequire(entry).cache[entry] ??= Object.assign(new Module(entry), { filename: entry, exports, loaded: true });
+}
+
+/** These errors name their place themselves, and their stacks show only the loader. */
+function explained(error: unknown, file: string): unknown {
+  const { name, code } = Object(error);
+  if (name !== 'TransformError' && !/MODULE_NOT_FOUND$/.test(code)) return error;
+  const lines = messageOf(error).split('\n');
+  const reason = name === 'TransformError' ? (lines[1] ?? lines[0]) : lines[0];
+  return new SetupError(`${file} could not be loaded: ${reason}.`, { cause: error });
+}

@@ -1,0 +1,13 @@
+import type { JobSummary, WorkerOptions } from '../worker/options.js';
+import type { JobOutline } from './run-worker.js';
+
+/** What the supervisor tells a worker process. Options travel this way because any user can read a command line. */
+export type Order = { type: 'load'; file: string; options: WorkerOptions } | { type: 'start' };
+
+/** What a worker process tells the supervisor. */
+export type Report =
+  | { type: 'listening' }
+  | { type: 'loaded'; job: JobOutline }
+  | { type: 'started' }
+  | { type: 'finished'; summary: JobSummary }
+  | { type: 'failed'; description: string };
