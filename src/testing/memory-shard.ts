@@ -1,56 +1,89 @@
-import type { Effects } from '../actors/engine.js';
-import { groupTask } from '../dispatcher/tasks.js';
-import { forEachWrite, scoreFromText } from '../state/tables.js';
+import type { GroupEffects } from '../actors/key-group.js';
+import type { DeadLetter } from '../dispatcher/dead-letter.js';
+import { decode, encode } from '../encoding/codec.js';
+import { DEAD_LETTER_TABLE, forEachWrite, scoreFromText } from '../state/tables.js';
 import type { IndexEntry } from '../timers/due-index.js';
+
+interface StoredGroup {
+  cursor: number;
+  position: Buffer | undefined;
+  /** The mailbox's entries after the cursor. */
+  readonly entries: Buffer[];
+  readonly tables: Map<string, Map<string, Buffer>>;
+}
 
 /** Holds in maps what Redis would hold: only committed bytes. */
 export class MemoryShard {
-  readonly positions = new Map<string, Buffer>();
-  readonly cursors = new Map<string, number>();
-  /** The entries of each log after its cursor. */
-  readonly logs = new Map<string, Buffer[]>();
+  readonly groups: StoredGroup[];
   backlogBytes = 0;
-  private readonly tables = new Map<string, Map<string, Buffer>>();
+  /** Dead letters are spread over the groups, and the clock stands still, so only this tells their order. */
+  private readonly letterRanks = new Map<string, number>();
 
-  table(group: number, name: string): Map<string, Buffer> {
-    const id = `${group}:${name}`;
-    if (!this.tables.has(id)) this.tables.set(id, new Map());
-    return this.tables.get(id)!;
+  constructor(keyGroups: number) {
+    this.groups = Array.from({ length: keyGroups }, () => ({
+      cursor: 0,
+      position: undefined,
+      entries: [],
+      tables: new Map(),
+    }));
   }
 
-  /** How many fields all tables hold, but for those of `except`. */
-  fieldCount(except: string): number {
-    return [...this.tables].reduce((sum, [id, table]) => sum + (id.endsWith(`:${except}`) ? 0 : table.size), 0);
+  field(group: number, table: string, field: string): Buffer | undefined {
+    return this.groups[group]!.tables.get(table)?.get(field);
   }
 
-  index(group: number, name: string, limit: number): IndexEntry[] {
-    const entries = Array.from(
-      this.table(group, name),
-      ([field, score]): IndexEntry => [field, scoreFromText(String(score))],
-    );
+  /** How many fields all tables hold, apart from dead letters. */
+  fieldCount(): number {
+    const tables = this.groups.flatMap(({ tables }) => [...tables]);
+    return tables.reduce((sum, [name, table]) => sum + (name === DEAD_LETTER_TABLE ? 0 : table.size), 0);
+  }
+
+  index(group: number, table: string, limit: number): IndexEntry[] {
+    const scores = this.groups[group]!.tables.get(table);
+    if (!scores) return [];
+    const entries = Array.from(scores, ([field, score]): IndexEntry => [field, scoreFromText(String(score))]);
     entries.sort((a, b) => (a[1] === b[1] ? 0 : a[1] - b[1]));
     return limit === 0 ? entries : entries.slice(0, limit);
   }
 
-  append(log: string, frame: Buffer): void {
-    if (!this.logs.has(log)) this.logs.set(log, []);
-    this.logs.get(log)!.push(Buffer.from(frame));
-    if (log.startsWith('group:')) this.backlogBytes += frame.length;
+  append(group: number, frame: Buffer): void {
+    this.groups[group]!.entries.push(Buffer.from(frame));
+    this.backlogBytes += frame.length;
   }
 
-  commit(effects: Effects): void {
-    for (const { group, cursor, position, writes, backlogChange } of effects.groups) {
-      const task = groupTask(group);
-      this.logs.get(task)?.splice(0, cursor - (this.cursors.get(task) ?? 0));
-      this.cursors.set(task, cursor);
-      this.positions.set(task, Buffer.from(position));
+  commit(effects: GroupEffects[]): void {
+    for (const { group, cursor, position, writes, backlogChange } of effects) {
+      const stored = this.groups[group]!;
+      stored.entries.splice(0, cursor - stored.cursor);
+      stored.cursor = cursor;
+      stored.position = Buffer.from(position);
       this.backlogBytes += backlogChange;
       if (!writes) continue;
       forEachWrite(writes, (table, field, value) => {
-        if (value) this.table(group, table).set(field, value);
-        else this.table(group, table).delete(field);
+        if (!stored.tables.has(table)) stored.tables.set(table, new Map());
+        if (value) stored.tables.get(table)!.set(field, value);
+        else stored.tables.get(table)!.delete(field);
       });
     }
-    for (const [log, frame] of effects.frames) this.append(log, frame);
   }
+
+  /** Notes that a failure has happened. Its letter is stored only if the turn commits. */
+  expectDeadLetter(letter: Omit<DeadLetter, 'id' | 'at'>): void {
+    const signature = signatureOf(letter);
+    if (!this.letterRanks.has(signature)) this.letterRanks.set(signature, this.letterRanks.size);
+  }
+
+  /** The stored dead letters, in the order of their failures. */
+  deadLetters(): DeadLetter[] {
+    return this.groups
+      .flatMap(({ tables }) => [...(tables.get(DEAD_LETTER_TABLE)?.values() ?? [])])
+      .map((bytes) => decode<DeadLetter>(bytes))
+      .map((letter) => ({ letter, rank: this.letterRanks.get(signatureOf(letter))! }))
+      .sort((a, b) => a.letter.at - b.letter.at || a.rank - b.rank)
+      .map(({ letter }) => letter);
+  }
+}
+
+function signatureOf({ operator, key, place, value }: Omit<DeadLetter, 'id' | 'at'>): string {
+  return encode([operator, key, place, value]).toString('latin1');
 }

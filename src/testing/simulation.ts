@@ -1,3 +1,5 @@
+// Not the globals, which a test's fake timers replace.
+import { clearTimeout, setTimeout } from 'node:timers';
 import { Engine } from '../actors/engine.js';
 import { decodeGroupPosition, type GroupPosition } from '../actors/position.js';
 import { Tally } from '../actors/runtime.js';
@@ -5,7 +7,7 @@ import { decodeMessages, encodeWatermarks, type Message } from '../dispatcher/fr
 import { murmur3 } from '../dispatcher/key-group.js';
 import type { Reply } from '../dispatcher/outbox.js';
 import type { Outcome } from '../dispatcher/outcome.js';
-import { groupTask, sinkTask } from '../dispatcher/tasks.js';
+import { parseTask } from '../dispatcher/tasks.js';
 import { decode } from '../encoding/codec.js';
 import type { FetchFields } from '../state/load.js';
 import { STATE_TABLE } from '../state/tables.js';
@@ -21,23 +23,34 @@ const CRASH_RATE = 0.3;
 
 /** Plays worker and coordinator for the production engine, in memory and on a clock that only moves when told. */
 export class Simulation {
-  readonly shard = new MemoryShard();
-  readonly splits = new Map<string, Map<string, SplitPosition>>();
+  readonly shard: MemoryShard;
+  readonly splits = new Map<string, SplitPosition[]>();
   readonly outputs = new Map<string, Message[]>();
   readonly replies = new Map<number, Outcome>();
   crashes = 0;
   engine: Engine;
   private readonly sent = new Map<string, number>();
   private readonly groupPositions: GroupPosition[];
+  /** The plan with every source bounded, since a test can end any source. */
+  private readonly endingPlan: Plan;
+  private readonly tally = new Tally();
   private draws = 0;
+  private hasRepeatedBatch = false;
+  private hasRepeatedTurn = false;
+  /** How many attempts had started when patience last ran out. Those are not waited for again. */
+  private outwaited = 0;
   private onWake: (() => void) | undefined;
 
   constructor(
     readonly plan: Plan,
     public now: number,
-    private readonly crashSeed: number | undefined,
+    private readonly options: { crashSeed: number | undefined; patienceMs: number },
   ) {
-    for (const id of plan.sources.keys()) this.splits.set(id, new Map());
+    const sources = [...plan.sources].map(
+      ([id, node]) => [id, { ...node, source: { ...node.source, bounded: true } }] as const,
+    );
+    this.endingPlan = { ...plan, sources: new Map(sources) };
+    this.shard = new MemoryShard(plan.keyGroups);
     for (const id of plan.sinks.keys()) this.outputs.set(id, []);
     this.groupPositions = Array.from({ length: plan.keyGroups }, () => decodeGroupPosition(undefined));
     this.engine = this.startEngine();
@@ -48,7 +61,7 @@ export class Simulation {
   }
 
   readonly fetchFields: FetchFields = async (requests) =>
-    requests.map(({ group, fields }) => fields.map((field) => this.shard.table(group, STATE_TABLE).get(field)));
+    requests.map(({ group, fields }) => fields.map((field) => this.shard.field(group, STATE_TABLE, field)));
 
   /** Drops everything in the worker's memory, as a crash would. */
   restart(): void {
@@ -57,21 +70,36 @@ export class Simulation {
     this.crashes++;
   }
 
+  /** Whether crash mode has a source read its next batch twice. The first always is, so that every seed tests it. */
+  losesBatch(): boolean {
+    const lost = this.strikes(!this.hasRepeatedBatch);
+    this.hasRepeatedBatch = true;
+    return lost;
+  }
+
+  renewPatience(): void {
+    this.outwaited = 0;
+  }
+
   /** Commits what was put in the engine's outbox, and runs until nothing is left to do at the present time. */
-  async settle(patienceMs: number): Promise<void> {
+  async settle(): Promise<void> {
     this.commit();
     for (let turns = 0; turns < MAX_TURNS; turns++) {
       if (this.strikes()) this.restart();
       this.deliver();
       await this.engine.turn();
-      if (this.strikes()) {
+      // The first turn that runs a handler is always lost, so that no seed passes for having repeated nothing.
+      const isFirst = !this.hasRepeatedTurn && this.attempts > 0;
+      this.hasRepeatedTurn ||= isFirst;
+      if (this.strikes(isFirst)) {
         this.restart();
         continue;
       }
       this.commit();
       this.deliver();
       if (this.engine.hasWork() || this.sendWatermarks()) continue;
-      if (!this.engine.isBusy() || !(await this.woken(patienceMs))) return;
+      if (!this.engine.isBusy() || this.outwaited === this.attempts) return;
+      if (!(await this.woken())) this.outwaited = this.attempts;
     }
     throw new Error(
       `The job '${this.plan.name}' is still busy after ${MAX_TURNS} turns: do messages or timers go round in a loop?`,
@@ -83,6 +111,10 @@ export class Simulation {
     let next = this.engine.nextRetryOrTimeout() ?? Infinity;
     for (const { clockIndex } of this.engine.groups.values()) next = Math.min(next, clockIndex.earliest ?? Infinity);
     return next;
+  }
+
+  private get attempts(): number {
+    return this.tally.messages + this.tally.timers;
   }
 
   private startEngine(): Engine {
@@ -99,63 +131,63 @@ export class Simulation {
       fetchFields: this.fetchFields,
       fetchIndexes: async (requests) =>
         requests.map(({ group, table, limit }) => this.shard.index(group, table, limit)),
-      tallyOf: () => new Tally(),
-      onDeadLetter: () => {},
+      tallyOf: () => this.tally,
+      onDeadLetter: (letter) => this.shard.expectDeadLetter(letter),
     });
-    for (let group = 0; group < this.plan.keyGroups; group++) {
-      engine.host(group, this.shard.cursors.get(groupTask(group)) ?? 0, this.shard.positions.get(groupTask(group)));
-    }
+    for (const [group, { cursor, position }] of this.shard.groups.entries()) engine.host(group, cursor, position);
     return engine;
   }
 
   private deliver(): void {
-    for (const { index, mailbox } of this.engine.groups.values()) {
-      const cursor = this.shard.cursors.get(groupTask(index)) ?? 0;
-      for (const [at, frame] of (this.shard.logs.get(groupTask(index)) ?? []).entries())
-        mailbox.receive(cursor + at + 1, frame);
+    for (const [group, { cursor, entries }] of this.shard.groups.entries()) {
+      if (entries.length === 0) continue;
+      const { mailbox } = this.engine.groups.get(group)!;
+      for (let at = mailbox.received - cursor; at < entries.length; at++)
+        mailbox.receive(cursor + at + 1, entries[at]!);
     }
   }
 
   private commit(): void {
     const effects = this.engine.seal();
-    this.shard.commit(effects);
+    this.shard.commit(effects.groups);
     this.engine.committed(effects);
     for (const { group, position } of effects.groups) this.groupPositions[group] = decodeGroupPosition(position);
     for (const [, replies] of effects.replies) {
       for (const [sequence, outcome] of decode<Reply[]>(replies)) this.replies.set(sequence, outcome);
     }
-    for (const [id, messages] of this.outputs) {
-      for (const frame of this.shard.logs.get(sinkTask(id))?.splice(0) ?? []) {
-        for (const message of decodeMessages(frame)) messages.push(message);
-      }
+    for (const [log, frame] of effects.frames) {
+      const task = parseTask(log);
+      if (task.kind === 'group') this.shard.append(task.group, frame);
+      if (task.kind === 'sink') for (const message of decodeMessages(frame)) this.outputs.get(task.sink)!.push(message);
     }
   }
 
   private sendWatermarks(): boolean {
-    const splits = new Map([...this.splits].map(([id, positions]) => [id, [...positions.values()]]));
+    const { splits, groupPositions: groups, sent } = this;
     const drained = this.shard.backlogBytes === 0;
-    const { watermarks } = progressOf(this.plan, { splits, groups: this.groupPositions, sent: this.sent, drained });
+    const { watermarks } = progressOf(this.endingPlan, { splits, groups, sent, drained });
     if (watermarks.length === 0) return false;
     for (const [operator, watermark] of watermarks) this.sent.set(operator, watermark);
     const frame = encodeWatermarks(watermarks);
-    for (let group = 0; group < this.plan.keyGroups; group++) this.shard.append(groupTask(group), frame);
+    for (let group = 0; group < this.plan.keyGroups; group++) this.shard.append(group, frame);
     return true;
   }
 
   /** Waits, in real time, for an async handler to finish. */
-  private woken(patienceMs: number): Promise<boolean> {
+  private woken(): Promise<boolean> {
     return new Promise((resolve) => {
       const end = (woken: boolean): void => {
         clearTimeout(timer);
         this.onWake = undefined;
         resolve(woken);
       };
-      const timer = setTimeout(end, patienceMs, false);
+      const timer = setTimeout(end, this.options.patienceMs, false);
       this.onWake = () => end(true);
     });
   }
 
-  private strikes(): boolean {
-    return this.crashSeed !== undefined && (murmur3(this.draws++, this.crashSeed) >>> 0) / 2 ** 32 < CRASH_RATE;
+  private strikes(always = false): boolean {
+    const { crashSeed } = this.options;
+    return crashSeed !== undefined && (always || (murmur3(this.draws++, crashSeed) >>> 0) / 2 ** 32 < CRASH_RATE);
   }
 }

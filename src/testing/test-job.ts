@@ -2,26 +2,28 @@ import { checkActor } from '../actors/actor.js';
 import type { Actor, Caller, Sender } from '../actors/context.js';
 import { readState } from '../actors/inspect.js';
 import { address, senderFor } from '../actors/sender.js';
-import { show } from '../describe.js';
+import { messageOf } from '../describe.js';
 import type { DeadLetter } from '../dispatcher/dead-letter.js';
 import type { Key } from '../dispatcher/key-group.js';
 import { replyOf } from '../dispatcher/outcome.js';
 import { type MessageOptions, requestOf } from '../dispatcher/request.js';
 import { type Duration, toMs } from '../duration.js';
-import { decode } from '../encoding/codec.js';
 import { Copier, clone } from '../encoding/storable.js';
 import { SetupError } from '../errors.js';
 import { checkOptions, wholeNumber } from '../settings.js';
 import type { SnapshotOf, StateFields } from '../state/fields.js';
-import { DEAD_LETTER_TABLE } from '../state/tables.js';
 import { type Job, job, planOf } from '../streams/job.js';
-import { decodeSplitPosition, SplitFeed } from '../streams/split-feed.js';
+import { toEpochMs } from '../time/timestamp.js';
+import { named } from './named.js';
 import { Simulation } from './simulation.js';
+import { TestSplits } from './test-splits.js';
+
+const MAX_CLOCK_STOPS = 10_000;
 
 /** Options of `testJob`. */
 export interface TestOptions {
-  /** Where the clock starts, in epoch milliseconds. The default is 0. */
-  now?: number | Date;
+  /** Where the clock starts: epoch milliseconds, a `Date` or date text. The default is 0. */
+  now?: number | Date | string;
   /**
    * Turns on crash mode: at points that follow from this seed, the worker loses its memory and all uncommitted work,
    * and goes on from the stored bytes. Results change only if handlers keep state outside `ctx`.
@@ -41,8 +43,8 @@ export class TestJob {
   /** What the job would have logged as warnings. */
   readonly warnings: string[] = [];
   private readonly simulation: Simulation;
-  private readonly feeds = new Map<string, Map<string, SplitFeed>>();
-  private readonly patienceMs: number;
+  private readonly splits: TestSplits;
+  private readonly taken = new Map<string, number>();
   private requests = 0;
   private queue: Promise<unknown> = Promise.resolve();
 
@@ -52,29 +54,12 @@ export class TestJob {
     const plan = planOf(app, 'testJob()');
     const { crashSeed } = options;
     if (crashSeed !== undefined) wholeNumber(crashSeed, 'The crashSeed', 0);
-    this.patienceMs = toMs(options.patience ?? '1s', 'The patience');
-    this.simulation = new Simulation(plan, Number(options.now ?? 0), crashSeed);
-    for (const id of Object.keys(options.splits ?? {})) named(plan.sources, id, 'source');
-    const warn = (message: string): void => void this.warnings.push(message);
-    const { simulation } = this;
-    const to = {
-      log: { info: () => {}, warn, error: warn },
-      get flow() {
-        return simulation.engine.flow;
-      },
-      get outbox() {
-        return simulation.engine.outbox;
-      },
-    };
-    for (const [id, node] of plan.sources) {
-      const names = options.splits?.[id] ?? [id];
-      const feeds = names.map((name) => new SplitFeed(node, name, decodeSplitPosition(undefined), to));
-      for (const feed of feeds) {
-        feed.alone = feeds.length === 1;
-        simulation.splits.get(id)!.set(feed.part, feed.position);
-      }
-      this.feeds.set(id, new Map(feeds.map((feed) => [feed.part, feed])));
-    }
+    const patienceMs = toMs(options.patience ?? '1s', 'The patience');
+    this.simulation = new Simulation(plan, instant(options.now ?? 0, 'The now of testJob()'), {
+      crashSeed,
+      patienceMs,
+    });
+    this.splits = new TestSplits(this.simulation, options.splits ?? {}, (message) => this.warnings.push(message));
   }
 
   /** The job's clock, in epoch milliseconds. */
@@ -94,24 +79,17 @@ export class TestJob {
 
   /** How many fields and index entries the job's state and timers take. It falls to 0 when nothing has leaked. */
   get storedFields(): number {
-    return this.simulation.shard.fieldCount(DEAD_LETTER_TABLE);
+    return this.simulation.shard.fieldCount();
   }
 
-  /** Feeds records to a source, as one batch. */
+  /** Feeds records to a source, as one batch. They go to its first split unless another is named. */
   push(source: string, records: readonly unknown[], options: { split?: string } = {}): Promise<void> {
-    return this.step(() => {
-      if (!Array.isArray(records)) throw new SetupError(`push() takes an array of records, not ${show(records)}.`);
-      this.feed(source, options.split).take({ records: [...records], position: undefined, caughtUp: true }, this.now);
-    });
+    return this.step(() => this.splits.push(source, options.split, records));
   }
 
-  /** Moves a source's watermark up to `time`, as newer records would. */
-  advanceWatermark(source: string, time: number | Date, options: { split?: string } = {}): Promise<void> {
-    return this.step(() => {
-      const feeds =
-        options.split === undefined ? named(this.feeds, source, 'source').values() : [this.feed(source, options.split)];
-      for (const { position } of feeds) position.watermark = Math.max(position.watermark, Number(time));
-    });
+  /** Moves the watermark of a source, or of one of its splits, up to `time`, as newer records would. */
+  advanceWatermark(source: string, time: number | Date | string, options: { split?: string } = {}): Promise<void> {
+    return this.step(() => this.splits.advanceWatermark(source, options.split, instant(time, 'The watermark')));
   }
 
   /** Moves the clock, stopping at each timer, retry and timeout on the way. */
@@ -123,12 +101,22 @@ export class TestJob {
     });
   }
 
-  /** Ends one source, or all. The end of all input closes every window. */
-  end(source?: string): Promise<void> {
-    return this.step(() => {
-      const sources = source === undefined ? [...this.feeds.values()] : [named(this.feeds, source, 'source')];
-      for (const feeds of sources) for (const feed of feeds.values()) feed.end();
+  /**
+   * Ends all sources, one source or one split. The end of all input closes every window, and the clock then moves on
+   * as far as retries and timeouts need.
+   */
+  end(source?: string, options: { split?: string } = {}): Promise<void> {
+    return this.inTurn(async () => {
+      this.splits.end(source, options.split);
+      await this.simulation.settle();
+      const done = (): boolean => !this.splits.ended || this.simulation.engine.nextRetryOrTimeout() === undefined;
+      await this.moveClockUntil(done, 'The job cannot end, because a message is retried without end.');
     });
+  }
+
+  /** Waits again for the async handlers that were left pending. Call it once the test has let them go on. */
+  settle(): Promise<void> {
+    return this.step(() => this.simulation.renewPatience());
   }
 
   /** Crashes the worker, which goes on from the stored bytes. */
@@ -142,13 +130,11 @@ export class TestJob {
       this.inTurn(async () => {
         const { replies } = this.simulation;
         const sequence = this.post(actor, key, handler, input, options, 'test');
-        await this.simulation.settle(this.patienceMs);
-        for (let steps = 0; !replies.has(sequence); steps++) {
-          const next = this.simulation.nextDue();
-          if (next === Infinity || steps > 10_000)
-            throw new Error(`The call to '${handler}' of '${actor.name}' got no reply.`);
-          await this.moveClockTo(next);
-        }
+        await this.simulation.settle();
+        await this.moveClockUntil(
+          () => replies.has(sequence),
+          `The call to '${handler}' of '${actor.name}' got no reply.`,
+        );
         return replyOf(replies.get(sequence)!);
       }),
     );
@@ -171,23 +157,30 @@ export class TestJob {
     });
   }
 
-  /** Everything that has reached a sink so far. For a lone actor, the sink's id is `'output'`. */
+  /**
+   * Everything that has reached a sink so far: each key's records in order, with no promised order between keys.
+   * For a lone actor, the sink's id is `'output'`.
+   */
   output<T = unknown>(sink: string): T[] {
     return this.timedOutput<T>(sink).map(({ record }) => record);
   }
 
-  /** The same, with each record's event time. */
+  /** What has reached a sink since this was last called for it. */
+  takeOutput<T = unknown>(sink: string): T[] {
+    const messages = named(this.simulation.outputs, sink, 'sink');
+    const fresh = messages.slice(this.taken.get(sink));
+    this.taken.set(sink, messages.length);
+    return fresh.map(({ value }) => clone(value) as T);
+  }
+
+  /** Like `output`, with each record's event time. */
   timedOutput<T = unknown>(sink: string): { record: T; time: number | undefined }[] {
     return named(this.simulation.outputs, sink, 'sink').map(({ value, time }) => ({ record: clone(value) as T, time }));
   }
 
   /** The dead letters so far, oldest first. */
   deadLetters(): DeadLetter[] {
-    const { shard, plan } = this.simulation;
-    const tables = Array.from({ length: plan.keyGroups }, (_, group) => shard.table(group, DEAD_LETTER_TABLE));
-    return tables
-      .flatMap((table) => Array.from(table.values(), (bytes) => decode<DeadLetter>(bytes)))
-      .sort((a, b) => a.at - b.at);
+    return this.simulation.shard.deadLetters();
   }
 
   private post(
@@ -215,28 +208,24 @@ export class TestJob {
     return sequence;
   }
 
-  private feed(source: string, split: string | undefined): SplitFeed {
-    const feeds = named(this.feeds, source, 'source');
-    const feed = named(feeds, split ?? [...feeds.keys()][0]!, 'split');
-    if (feed.position.status === 'done') throw new SetupError(`The source '${source}' has ended.`);
-    return feed;
+  private async moveClockUntil(done: () => boolean, otherwise: string): Promise<void> {
+    for (let stops = 0; !done(); stops++) {
+      const next = this.simulation.nextDue();
+      if (next === Infinity || stops > MAX_CLOCK_STOPS) throw new Error(otherwise);
+      await this.moveClockTo(next);
+    }
   }
 
-  private async moveClockTo(time: number): Promise<void> {
+  private moveClockTo(time: number): Promise<void> {
     this.simulation.now = Math.max(this.now, time);
-    for (const feeds of this.feeds.values()) {
-      for (const feed of feeds.values()) {
-        if (feed.position.status !== 'done') feed.take({ records: [], position: undefined, caughtUp: true }, this.now);
-      }
-    }
-    // A handler that is still pending has had its real time already.
-    await this.simulation.settle(this.simulation.engine.isBusy() ? 0 : this.patienceMs);
+    this.splits.poll();
+    return this.simulation.settle();
   }
 
   private step(change: () => void): Promise<void> {
     return this.inTurn(() => {
       change();
-      return this.simulation.settle(this.patienceMs);
+      return this.simulation.settle();
     });
   }
 
@@ -257,8 +246,10 @@ export function testJob(subject: Job | Actor, options: TestOptions = {}): TestJo
   return new TestJob(app, options);
 }
 
-function named<T>(items: ReadonlyMap<string, T>, name: string, kind: string): T {
-  const item = items.get(name);
-  if (item !== undefined) return item;
-  throw new SetupError(`The job has no ${kind} ${show(name)}; it has ${[...items.keys()].join(', ') || 'none'}.`);
+function instant(time: number | Date | string, what: string): number {
+  try {
+    return toEpochMs(time);
+  } catch (error) {
+    throw new SetupError(`${what} is not valid. ${messageOf(error)}`);
+  }
 }

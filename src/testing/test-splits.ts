@@ -1,0 +1,122 @@
+import type { SourceBatch } from '../connectors/source.js';
+import { show } from '../describe.js';
+import { Flow } from '../dispatcher/flow.js';
+import { Outbox } from '../dispatcher/outbox.js';
+import { Copier } from '../encoding/storable.js';
+import { SetupError } from '../errors.js';
+import type { Logger } from '../log.js';
+import { decodeSplitPosition, SplitFeed } from '../streams/split-feed.js';
+import { named } from './named.js';
+import type { Simulation } from './simulation.js';
+
+const SILENT: Logger = { info: () => {}, warn: () => {}, error: () => {} };
+
+const batchOf = (records: readonly unknown[], caughtUp = true): SourceBatch<unknown> => ({
+  records: records.map(fresh),
+  position: undefined,
+  caughtUp,
+});
+
+/** The splits of a job's sources, read from what a test pushes. A split has nothing unread between pushes. */
+export class TestSplits {
+  private readonly feeds = new Map<string, Map<string, SplitFeed>>();
+
+  constructor(
+    private readonly simulation: Simulation,
+    names: Record<string, string[]>,
+    warn: (message: string) => void,
+  ) {
+    const { sources } = simulation.plan;
+    for (const [id, splits] of Object.entries(names)) {
+      named(sources, id, 'source');
+      if (Array.isArray(splits) && splits.length > 0 && splits.every((split) => typeof split === 'string')) continue;
+      throw new SetupError(`The splits of the source '${id}' are ${show(splits)}, but they must be one or more names.`);
+    }
+    const to = {
+      log: { ...SILENT, warn, error: warn },
+      // A crash replaces the engine.
+      get flow() {
+        return simulation.engine.flow;
+      },
+      get outbox() {
+        return simulation.engine.outbox;
+      },
+    };
+    for (const [id, node] of sources) {
+      const splits = Object.hasOwn(names, id) ? names[id]! : [id];
+      const feeds = new Map(
+        splits.map((name) => [name, new SplitFeed(node, name, decodeSplitPosition(undefined), to)]),
+      );
+      for (const feed of feeds.values()) feed.alone = feeds.size === 1;
+      this.feeds.set(id, feeds);
+      simulation.splits.set(
+        id,
+        Array.from(feeds.values(), (feed) => feed.position),
+      );
+    }
+    this.poll();
+  }
+
+  push(source: string, split: string | undefined, records: readonly unknown[]): void {
+    if (!Array.isArray(records)) throw new SetupError(`push() takes an array of records, not ${show(records)}.`);
+    const { simulation } = this;
+    const feed = this.select(source, split)[0]!;
+    if (feed.position.status === 'done') {
+      throw new SetupError(`The split ${show(feed.part)} of the source '${source}' has ended.`);
+    }
+    if (simulation.losesBatch()) {
+      const outbox = new Outbox(simulation.plan.keyGroups);
+      const nowhere = { flow: new Flow(outbox), outbox, log: SILENT };
+      const node = simulation.plan.sources.get(source)!;
+      new SplitFeed(node, feed.part, { ...feed.position }, nowhere).take(batchOf(records), simulation.now);
+    }
+    feed.take(batchOf(records), simulation.now);
+  }
+
+  advanceWatermark(source: string, split: string | undefined, time: number): void {
+    const feeds = this.select(source, split);
+    if (!this.simulation.plan.sources.get(source)!.timing) {
+      throw new SetupError(`The source '${source}' has no eventTime, and so no watermark to advance.`);
+    }
+    for (const feed of feeds) {
+      const { position } = feed;
+      if (position.status === 'done' || time <= position.watermark) continue;
+      position.watermark = time;
+      position.status = 'active';
+      // Its quiet time starts anew, as it does after a record.
+      feed.take(batchOf([], false), this.simulation.now);
+      feed.take(batchOf([]), this.simulation.now);
+    }
+  }
+
+  end(source: string | undefined, split: string | undefined): void {
+    for (const feed of source === undefined ? this.all() : this.select(source, split)) feed.end();
+  }
+
+  get ended(): boolean {
+    return this.all().every(({ position }) => position.status === 'done');
+  }
+
+  /** Lets every split find that it has nothing to read at the present time. */
+  poll(): void {
+    for (const feed of this.all()) if (feed.position.status !== 'done') feed.take(batchOf([]), this.simulation.now);
+  }
+
+  private all(): SplitFeed[] {
+    return [...this.feeds.values()].flatMap((feeds) => [...feeds.values()]);
+  }
+
+  private select(source: string, split: string | undefined): SplitFeed[] {
+    const feeds = named(this.feeds, source, 'source');
+    return split === undefined ? [...feeds.values()] : [named(feeds, split, 'split')];
+  }
+}
+
+/** A real source makes new objects on every read, so a step that changes one must not change the test's own. */
+function fresh(record: unknown): unknown {
+  try {
+    return new Copier().copy(record, 'The record');
+  } catch {
+    return record;
+  }
+}
