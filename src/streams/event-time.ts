@@ -36,6 +36,8 @@ export interface Timing {
   timeOf(record: unknown, now: number): number;
   /** Whether times are in no declared unit, so that a slip is worth a warning. */
   readonly unitAssumed: boolean;
+  /** Set for ingestion time, whose watermark follows the clock whether or not records come. */
+  readonly byClock?: boolean;
   readonly outOfOrderMs: number;
   readonly idleAfterMs?: number;
   readonly closeQuietAfterMs?: number;
@@ -60,7 +62,7 @@ export function timingOf<T>(options: SourceOptions<T>, source: string): Timing |
   const { eventTime } = options;
   if (eventTime === undefined) return undefined;
   if (eventTime === 'ingestion') {
-    return { timeOf: (_, now) => now, unitAssumed: false, outOfOrderMs: 0, closeQuietAfterMs: 0 };
+    return { timeOf: (_, now) => now, unitAssumed: false, byClock: true, outOfOrderMs: 0 };
   }
   checkOptions(eventTime, `The eventTime of the source '${source}'`, OPTIONS);
   const what = (option: string): string => `The eventTime.${option} of the source '${source}'`;

@@ -62,15 +62,7 @@ export class Graph {
       from === to ||
       (!seen.has(from) && (edges.get(from) ?? []).some(({ route }) => reaches(route.operator, to, seen.add(from))));
 
-    for (const [producer, steps] of edges) {
-      for (const { route } of steps) {
-        const target = this.operators.get(route.operator);
-        // Every cycle passes through an actor. Following the watermark round it would hold that watermark for ever.
-        if (!target || (target.operator.handlers && reaches(route.operator, producer))) continue;
-        target.upstream.add(producer);
-        target.fed = true;
-      }
-    }
+    this.linkWatermarks(edges);
     for (const [id, node] of this.operators) {
       node.timed = this.isTimed(id);
       if (node.needsEventTime && !node.timed) throw noEventTime(node.needsEventTime, id);
@@ -91,6 +83,32 @@ export class Graph {
     const source = this.sources.get(id);
     if (source) return source.timing !== undefined;
     return [...this.operators.get(id)!.upstream].some((producer) => this.isTimed(producer));
+  }
+
+  /**
+   * Following the watermark round a cycle would hold it for ever. Every cycle passes through an actor, so the links
+   * into actors are made last, nearest to the sources first, and one that would close a cycle is left out.
+   */
+  private linkWatermarks(edges: Map<string, OperatorStep[]>): void {
+    const producers = new Set(this.sources.keys());
+    for (const id of producers) for (const { route } of edges.get(id) ?? []) producers.add(route.operator);
+    for (const id of this.operators.keys()) producers.add(id);
+    const follows = (id: string, leader: string): boolean => {
+      const above = new Set([id]);
+      for (const each of above) for (const producer of this.operators.get(each)?.upstream ?? []) above.add(producer);
+      return above.has(leader);
+    };
+    for (const intoActors of [false, true]) {
+      for (const producer of producers) {
+        for (const { route } of edges.get(producer) ?? []) {
+          const target = this.operators.get(route.operator);
+          if (!target || Boolean(target.operator.handlers) !== intoActors || follows(producer, route.operator))
+            continue;
+          target.upstream.add(producer);
+          target.fed = true;
+        }
+      }
+    }
   }
 
   private readRulesFirst({ operator }: OperatorNode, reaches: (from: string, to: string) => boolean): void {

@@ -105,6 +105,8 @@ export class SplitFeed implements Carrier {
         `The event times of the source '${node.id}', such as ${time}, look like seconds but are read as milliseconds. If they are seconds, set eventTime.unit to 's'.`,
       );
     }
+    // The clock may have been set back, or be another worker's.
+    if (timing.byClock) time = Math.max(time, position.watermark + 1);
     this.time = time;
     this.watermark = this.alone && position.watermark > -Infinity ? position.watermark : undefined;
     position.watermark = Math.max(position.watermark, time - timing.outOfOrderMs - 1);
@@ -113,7 +115,8 @@ export class SplitFeed implements Carrier {
 
   private beQuiet(now: number): void {
     const { position } = this;
-    const { idleAfterMs = Infinity, closeQuietAfterMs = Infinity } = this.node.timing ?? {};
+    const { idleAfterMs = Infinity, closeQuietAfterMs = Infinity, byClock } = this.node.timing ?? {};
+    if (byClock) position.watermark = Math.max(position.watermark, now - 1);
     this.quietSince ??= { at: now, watermark: position.watermark };
     const quietMs = now - this.quietSince.at;
     const followsClock = quietMs >= closeQuietAfterMs;
