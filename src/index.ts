@@ -51,7 +51,12 @@ export {
 } from './state/fields.js';
 export type { EventTimeOptions, SourceOptions } from './streams/event-time.js';
 export { type CheckpointOptions, type Job, type JobOptions, job } from './streams/job.js';
-export type { ProcessDefinition } from './streams/process.js';
-export type { KeyedStream, StepStream, Stream } from './streams/stream.js';
+export type { ConnectedDefinition, ProcessContext, ProcessDefinition } from './streams/process.js';
+export type { Broadcast, BroadcastDefinition } from './streams/steps/broadcast.js';
+export type { DeduplicateOptions } from './streams/steps/deduplicate.js';
+export type { EitherSide, JoinInterval } from './streams/steps/interval-join.js';
+export type { AsyncCall, MapAsyncOptions } from './streams/steps/map-async.js';
+export type { ReduceOptions } from './streams/steps/reduce.js';
+export type { ConnectedStreams, KeyedStream, StepStream, Stream } from './streams/stream.js';
 export type { Schedule, Timer, Timers } from './timers/schedule.js';
 export type { JobSummary, Worker, WorkerOptions } from './worker/options.js';
