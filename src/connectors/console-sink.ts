@@ -51,7 +51,7 @@ function print(text: string): Promise<void> {
     process.stdout.write(text, (error) => {
       if (!error) return resolve();
       // The stream goes on to emit the error, which would end the process if nobody listened.
-      if (process.stdout.listenerCount('error') === 0) process.stdout.once('error', () => {});
+      process.stdout.once('error', () => {});
       reject(new SetupError(`Standard output cannot be written to (${error.message}).`, { cause: error }));
     });
   });

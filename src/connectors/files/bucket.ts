@@ -46,7 +46,8 @@ export class Bucket {
   }
 
   async put(key: string, body: Buffer | string): Promise<void> {
-    await this.s3.client.send(new this.s3.sdk.PutObjectCommand({ Bucket: this.name, Key: key, Body: body }), limited());
+    const request = { Bucket: this.name, Key: key, Body: body, ContentLength: Buffer.byteLength(body) };
+    await this.s3.client.send(new this.s3.sdk.PutObjectCommand(request), limited());
   }
 
   /** Writes an object of any size, which appears whole or not at all. */

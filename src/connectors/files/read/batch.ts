@@ -1,0 +1,40 @@
+import { AmbiguityError } from '../../../time/ambiguity.js';
+import type { RejectedInput, SourceBatch } from '../../source.js';
+
+const MAX_ENTRIES = 4096;
+
+/** What one read has decoded so far. */
+export class Batch<T> {
+  readonly records: T[] = [];
+  readonly rejected: RejectedInput[] = [];
+  private readonly lines: number[] = [];
+
+  constructor(private readonly file: string) {}
+
+  get size(): number {
+    return this.records.length + this.rejected.length;
+  }
+
+  get full(): boolean {
+    return this.size >= MAX_ENTRIES;
+  }
+
+  /** The first piece of input that an option would have made readable. */
+  get ambiguity(): RejectedInput | undefined {
+    return this.rejected.find(({ error }) => error instanceof AmbiguityError);
+  }
+
+  add(record: T, line: number): void {
+    this.records.push(record);
+    this.lines.push(line);
+  }
+
+  reject(raw: string | Uint8Array, line: number, error: unknown): void {
+    this.rejected.push({ raw, place: `${this.file} line ${line}`, error });
+  }
+
+  at<Position>(position: Position): SourceBatch<T, Position> {
+    const { records, rejected, lines, file } = this;
+    return { records, rejected, position, placeOf: (index) => `${file} line ${lines[index]}` };
+  }
+}

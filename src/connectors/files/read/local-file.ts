@@ -1,0 +1,50 @@
+import type { Stats } from 'node:fs';
+import { type FileHandle, open } from 'node:fs/promises';
+import { explainedFsError, ifMissing } from '../fs-errors.js';
+import { type ByteStream, CHUNK_BYTES, RewrittenError, type StoredFile } from './stored-file.js';
+
+const OVERLAP_BYTES = 1024;
+
+/** A file on disk. It stays readable through a rename or a deletion. */
+export class LocalFile implements StoredFile {
+  private constructor(
+    readonly name: string,
+    private readonly handle: FileHandle,
+  ) {}
+
+  static async open(path: string): Promise<LocalFile | undefined> {
+    try {
+      const handle = await open(path, 'r').catch(ifMissing);
+      return handle && new LocalFile(path, handle);
+    } catch (error) {
+      throw explainedFsError(error, `${path} cannot be read`);
+    }
+  }
+
+  stat(): Promise<Stats> {
+    return this.handle.stat();
+  }
+
+  bytesFrom(start: number): ByteStream {
+    let offset = start;
+    let last = Buffer.alloc(0);
+    const next = async (): Promise<Buffer | undefined> => {
+      const unread = Math.max(0, (await this.stat()).size - offset);
+      // Each read repeats the end of the one before. Sizes alone miss a file that was emptied and has grown again.
+      const buffer = Buffer.allocUnsafe(last.length + Math.min(unread, CHUNK_BYTES));
+      const { bytesRead } = await this.handle.read(buffer, 0, buffer.length, offset - last.length);
+      const bytes = buffer.subarray(0, bytesRead);
+      if (!bytes.subarray(0, last.length).equals(last)) throw new RewrittenError(this.name);
+      const fresh = bytes.subarray(last.length);
+      if (fresh.length === 0) return undefined;
+      offset += fresh.length;
+      last = Buffer.from(bytes.subarray(-OVERLAP_BYTES));
+      return fresh;
+    };
+    return { next, close() {} };
+  }
+
+  close(): Promise<void> {
+    return this.handle.close();
+  }
+}

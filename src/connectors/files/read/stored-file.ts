@@ -1,0 +1,25 @@
+/** Bytes in order. `next` gives `undefined` when there are none for now; a file that grows has more later. */
+export interface ByteStream {
+  next(): Promise<Buffer | undefined>;
+  close(): void;
+}
+
+/** An open file or object. */
+export interface StoredFile {
+  /** Its path or address, for messages. */
+  readonly name: string;
+  bytesFrom(offset: number): ByteStream;
+  close(): Promise<void>;
+}
+
+/** How much is read, and decoded, in one step. */
+export const CHUNK_BYTES: number = 256 * 1024;
+
+/** The bytes already read are no longer those of the file, so the next ones would not continue them. */
+export class RewrittenError extends Error {
+  override name = 'RewrittenError';
+
+  constructor(name: string) {
+    super(`${name} changed while it was being read.`);
+  }
+}

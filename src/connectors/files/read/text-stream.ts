@@ -1,0 +1,117 @@
+import { pipeline, Readable } from 'node:stream';
+import { constants, createGunzip } from 'node:zlib';
+import { SetupError } from '../../../errors.js';
+import { codeOf } from '../fs-errors.js';
+import { type ByteStream, CHUNK_BYTES, type StoredFile } from './stored-file.js';
+
+/**
+ * A file's content in a form in which ASCII bytes mean what they say: decompressed, and turned into UTF-8 if its
+ * encoding is known to be another. Positions count these bytes.
+ */
+export interface TextStream extends ByteStream {
+  /** The encoding of the file, if it is declared or marked. */
+  readonly encoding: string | undefined;
+  readonly compressed: boolean;
+  /** Moves to an offset at once, which only a file that is read as it stands can do. */
+  seek?: (offset: number) => void;
+}
+
+const NOT_TEXT: [RegExp, string][] = [
+  [/^504b0304/, 'a ZIP archive or an Excel workbook'],
+  [/^d0cf11e0/, 'an Excel workbook or another Office file'],
+  [/^504152311500|^504152311504/, 'a Parquet file'],
+  [/^28b52ffd/, 'compressed with zstd'],
+  [/^425a683\d31415926/, 'compressed with bzip2'],
+  [/^fd377a58/, 'compressed with xz'],
+  [/^255044462d/, 'a PDF document'],
+  [/^fffe0000|^0000feff/, 'in UTF-32'],
+];
+
+/** With `growing`, gzip data that stops short is taken to be still on its way. */
+export async function openText(file: StoredFile, declared: string | undefined, growing: boolean): Promise<TextStream> {
+  let { head, stream } = await peeked(file.bytesFrom(0));
+  const compressed = head[0] === 0x1f && head[1] === 0x8b;
+  if (compressed) ({ head, stream } = await peeked(gunzipped(stream, file.name, growing)));
+  const magic = head.toString('hex', 0, 8);
+  const kind = NOT_TEXT.find(([pattern]) => pattern.test(magic))?.[1];
+  if (kind) {
+    stream.close();
+    throw new SetupError(`${file.name} is ${kind}: save it as UTF-8 text (CSV or JSON Lines), plain or gzipped.`);
+  }
+  const encoding = markedEncoding(magic) ?? declared ?? unmarkedUtf16(head);
+  const transcodes = encoding !== undefined && encoding !== 'utf-8';
+  if (transcodes) stream = transcoded(stream, encoding);
+  const seek = (offset: number): void => {
+    stream = file.bytesFrom(offset);
+  };
+  return {
+    encoding,
+    compressed,
+    seek: compressed || transcodes ? undefined : seek,
+    next: () => stream.next(),
+    close: () => stream.close(),
+  };
+}
+
+function markedEncoding(magic: string): string | undefined {
+  if (magic.startsWith('efbbbf')) return 'utf-8';
+  if (magic.startsWith('fffe')) return 'utf-16le';
+  return magic.startsWith('feff') ? 'utf-16be' : undefined;
+}
+
+/** Text that starts with two ASCII characters shows its zero bytes. */
+function unmarkedUtf16([a, b, c, d]: Buffer): string | undefined {
+  if (a && b === 0 && c && d === 0) return 'utf-16le';
+  return a === 0 && b && c === 0 && d ? 'utf-16be' : undefined;
+}
+
+async function peeked(source: ByteStream): Promise<{ head: Buffer; stream: ByteStream }> {
+  let first = await source.next();
+  const head = first ?? Buffer.alloc(0);
+  const next = async (): Promise<Buffer | undefined> => {
+    const chunk = first ?? (await source.next());
+    first = undefined;
+    return chunk;
+  };
+  return { head, stream: { next, close: () => source.close() } };
+}
+
+function gunzipped(source: ByteStream, name: string, growing: boolean): ByteStream {
+  const finishFlush = growing ? constants.Z_SYNC_FLUSH : constants.Z_FINISH;
+  const gunzip = createGunzip({ chunkSize: CHUNK_BYTES, finishFlush });
+  async function* input(): AsyncGenerator<Buffer> {
+    for (let chunk = await source.next(); chunk; chunk = await source.next()) yield chunk;
+  }
+  // An error of either stream comes out of the iterator.
+  pipeline(Readable.from(input(), { objectMode: false }), gunzip, () => {});
+  const chunks: AsyncIterator<Buffer, undefined> = gunzip[Symbol.asyncIterator]();
+  return {
+    async next() {
+      try {
+        return (await chunks.next()).value;
+      } catch (error) {
+        if (!codeOf(error).startsWith('Z_')) throw error;
+        const fault = codeOf(error) === 'Z_BUF_ERROR' ? 'cut short' : 'damaged';
+        throw new SetupError(
+          `${name} is a gzip file that is ${fault}: put the whole file in its place and run again.`,
+          {
+            cause: error,
+          },
+        );
+      }
+    },
+    close: () => void gunzip.destroy(),
+  };
+}
+
+function transcoded(source: ByteStream, encoding: string): ByteStream {
+  // Streaming also avoids a shortcut in Node 20 that reads Windows-1252 as Latin-1.
+  const decoder = new TextDecoder(encoding);
+  return {
+    async next() {
+      const chunk = await source.next();
+      return chunk && Buffer.from(decoder.decode(chunk, { stream: true }));
+    },
+    close: () => source.close(),
+  };
+}

@@ -1,0 +1,71 @@
+import { SetupError } from '../../../errors.js';
+import type { SplitReader } from '../../source.js';
+import { type Bookmark, FileCursor, type Reading } from './file-cursor.js';
+import { type FilePosition, reportReplaced } from './position.js';
+import { RewrittenError, type StoredFile } from './stored-file.js';
+
+/** Reads a file or an object once, to its end. */
+export async function wholeFileReader<T>(
+  open: () => Promise<StoredFile | undefined>,
+  position: FilePosition | undefined,
+  reading: Reading<T>,
+): Promise<SplitReader<T, FilePosition>> {
+  let bookmark = position?.bookmark;
+  let file: StoredFile | undefined;
+  let cursor: FileCursor<T> | undefined;
+  let closed = false;
+
+  async function release(): Promise<void> {
+    cursor?.close();
+    await file?.close();
+    cursor = file = undefined;
+  }
+
+  async function locate(): Promise<void> {
+    try {
+      file = await open();
+      if (!file) return reportMissing(reading, bookmark);
+      if (closed) return await release();
+      cursor = bookmark && (await FileCursor.at(file, bookmark, reading, false));
+      if (bookmark && !cursor) reportReplaced(reading, bookmark, 'has been replaced or changed');
+      cursor ??= await FileCursor.atStart(file, reading, false);
+    } catch (error) {
+      await release();
+      throw error;
+    }
+  }
+
+  await locate();
+  return {
+    async read() {
+      while (cursor && !cursor.drained) {
+        const current = cursor;
+        try {
+          const before = current.offset;
+          const batch = await current.read(true);
+          if (batch.size === 0 && current.offset === before) continue;
+          bookmark = current.bookmark;
+          return batch.at({ bookmark });
+        } catch (error) {
+          if (!(error instanceof RewrittenError)) throw error;
+          await release();
+          await locate();
+        }
+      }
+      // The end of a closed reader is not the end of its file.
+      if (closed) throw new Error(`The reader of ${reading.split} is closed.`);
+      return undefined;
+    },
+    close() {
+      closed = true;
+      return release();
+    },
+  };
+}
+
+function reportMissing(reading: Reading<unknown>, bookmark: Bookmark | undefined): void {
+  if (bookmark) reportReplaced(reading, bookmark, 'has been removed');
+  else if (reading.settings.ifReplaced === 'reread')
+    reading.context.log.warn(`${reading.split} is gone, and is skipped.`);
+  else throw new SetupError(`${reading.split} is gone: put it back, or set ifReplaced: 'reread' to go on without it.`);
+}

@@ -1,0 +1,172 @@
+import { basename } from 'node:path';
+import type { S3Options } from '../../checkpoint/s3-options.js';
+import { show } from '../../describe.js';
+import { SetupError } from '../../errors.js';
+import { MAX_MESSAGE_BYTES } from '../../limits.js';
+import { checkFunction, checkOptions, wholeNumber } from '../../settings.js';
+import { checkTimestampOptions, type TimestampOptions } from '../../time/timestamp.js';
+
+/**
+ * What a CSV column holds. With `?`, an empty cell is `null`; without it, an empty number or date makes the row a dead
+ * letter, and empty text is `''`.
+ */
+export type ColumnType = 'text' | 'number' | 'date' | 'text?' | 'number?' | 'date?';
+
+interface ColumnValues {
+  text: string;
+  number: number;
+  date: Date;
+  'text?': string | null;
+  'number?': number | null;
+  'date?': Date | null;
+}
+
+/** A CSV row with the declared columns. */
+export type Row<Columns extends Record<string, ColumnType>> = {
+  -readonly [Name in keyof Columns]: ColumnValues[Columns[Name]];
+};
+
+/** Options of `fileSource`. `zone`, `unit` and `dateOrder` apply to columns declared as dates. */
+export interface FileSourceOptions<T = unknown> extends TimestampOptions {
+  /** The default goes by each file's extension; an unknown one means `'text'`, whose records are its lines. */
+  format?: 'jsonl' | 'json' | 'csv' | 'tsv' | 'text';
+  /** Makes a record of a line of text. If it throws, the line is a dead letter; if it returns nothing, it is skipped. */
+  parse?: (line: string) => T | null | undefined;
+  /** Keeps reading as files grow, are rotated or appear, so that the source never ends. */
+  follow?: boolean;
+  /** What to do if a file is no longer the one whose position was saved: `'stop'` (the default), or read it from its start. */
+  ifReplaced?: 'stop' | 'reread';
+  /** For files without a byte-order mark, such as `'shift_jis'`. The default is UTF-8, falling back on Windows-1252. */
+  encoding?: string;
+  /** A longer line, row or JSON value is a dead letter. The default is 4 MiB. */
+  maxLineBytes?: number;
+  /** CSV columns that must be there, with their types. Other columns are text. Case and spaces in the header do not matter. */
+  columns?: Record<string, ColumnType>;
+  /** The CSV field separator. By default it is detected: comma, semicolon, tab or bar. */
+  delimiter?: string;
+  /** The column names of a CSV file that has no header, or that replace the header on `headerLine`. */
+  header?: readonly string[];
+  /** The line that holds the CSV header, counting from 1. By default it is detected. */
+  headerLine?: number;
+  /** The decimal mark of number columns. It settles values such as 1,234. */
+  decimal?: '.' | ',';
+  /** Whether spaces around unquoted CSV fields are dropped. The default is true. */
+  trim?: boolean;
+  /** How to reach an `s3://` address. The default comes from the `AWS_*` variables. */
+  s3?: S3Options;
+}
+
+export type Format = NonNullable<FileSourceOptions['format']>;
+
+/** The options, checked and with their defaults. */
+export interface ReadSettings<T> extends FileSourceOptions<T> {
+  maxLineBytes: number;
+  trim: boolean;
+  dates: TimestampOptions;
+  /** An option that was given and that only a table can use. */
+  tableOption: string | undefined;
+}
+
+const FORMATS = ['jsonl', 'json', 'csv', 'tsv', 'text'];
+const COLUMN_TYPES = ['text', 'number', 'date', 'text?', 'number?', 'date?'];
+const TABLE_OPTIONS = ['columns', 'delimiter', 'header', 'headerLine', 'decimal', 'trim'] as const;
+const DATE_OPTIONS = ['zone', 'unit', 'dateOrder'] as const;
+const OTHER_OPTIONS = ['format', 'parse', 'follow', 'ifReplaced', 'encoding', 'maxLineBytes', 's3'];
+/** Well within the longest string that V8 allows. */
+const MAX_LINE_LIMIT = 64 * 1024 * 1024;
+
+export function readSettings<T>(options: FileSourceOptions<T>): ReadSettings<T> {
+  checkOptions(options, 'fileSource', [...OTHER_OPTIONS, ...TABLE_OPTIONS, ...DATE_OPTIONS]);
+  checkChoice(options.format, 'format', FORMATS);
+  checkChoice(options.follow, 'follow', [true, false]);
+  checkChoice(options.ifReplaced, 'ifReplaced', ['stop', 'reread']);
+  checkTimestampOptions(options, 'fileSource');
+  checkTableOptions(options);
+  const tableOption = TABLE_OPTIONS.find((name) => options[name] !== undefined);
+  if (options.parse !== undefined) {
+    checkFunction(options.parse, 'The parse of fileSource');
+    const rival =
+      tableOption ?? (options.format && options.format !== 'text' ? `format '${options.format}'` : undefined);
+    if (rival) throw new SetupError(`fileSource cannot take both parse, which reads lines of text, and ${rival}.`);
+  }
+  const { zone, unit, dateOrder, maxLineBytes = MAX_MESSAGE_BYTES } = options;
+  return {
+    ...options,
+    encoding: options.encoding === undefined ? undefined : encodingName(options.encoding),
+    maxLineBytes: wholeNumber(maxLineBytes, 'The maxLineBytes of fileSource', 1, MAX_LINE_LIMIT),
+    trim: options.trim ?? true,
+    dates: { zone, unit, dateOrder },
+    tableOption,
+  };
+}
+
+function checkTableOptions(options: FileSourceOptions): void {
+  const { columns = {}, delimiter, header, headerLine } = options;
+  checkChoice(options.decimal, 'decimal', ['.', ',']);
+  checkChoice(options.trim, 'trim', [true, false]);
+  if (typeof columns !== 'object' || columns === null || Array.isArray(columns)) {
+    throw new SetupError(`The columns of fileSource are ${show(columns)}: give an object such as { price: 'number' }.`);
+  }
+  for (const [name, type] of Object.entries(columns)) checkChoice(type ?? null, `column ${show(name)}`, COLUMN_TYPES);
+  const idle = DATE_OPTIONS.find((name) => options[name] !== undefined);
+  if (idle && !Object.values(columns).some((type) => type.startsWith('date'))) {
+    throw new SetupError(
+      `The ${idle} of fileSource applies to columns declared as 'date', and there are none: declare one, or give ${idle} in eventTime.`,
+    );
+  }
+  if (delimiter !== undefined && !(typeof delimiter === 'string' && /^[^"\n\r\0\x80-\uffff]$/.test(delimiter))) {
+    throw new SetupError(
+      `The delimiter of fileSource is ${show(delimiter)}: give one ASCII character other than a quote.`,
+    );
+  }
+  if (
+    header !== undefined &&
+    !(Array.isArray(header) && header.length && header.every((name) => typeof name === 'string'))
+  ) {
+    throw new SetupError(`The header of fileSource is ${show(header)}, but it must be a list of column names.`);
+  }
+  if (headerLine !== undefined) wholeNumber(headerLine, 'The headerLine of fileSource', 1);
+}
+
+function checkChoice(value: unknown, name: string, choices: readonly unknown[]): void {
+  if (value === undefined || choices.includes(value)) return;
+  throw new SetupError(
+    `The ${name} of fileSource is ${show(value)}, but it must be one of ${choices.map(show).join(', ')}.`,
+  );
+}
+
+const WINDOWS_NAMES: Record<string, string> = {
+  cp932: 'shift_jis',
+  cp936: 'gbk',
+  cp949: 'euc-kr',
+  cp950: 'big5',
+  utf16le: 'utf-16le',
+};
+
+function encodingName(label: string): string {
+  try {
+    return new TextDecoder(WINDOWS_NAMES[label.toLowerCase()] ?? label).encoding;
+  } catch {
+    throw new SetupError(
+      `The encoding of fileSource is ${show(label)}: give a name such as 'utf-8', 'windows-1252' or 'shift_jis'.`,
+    );
+  }
+}
+
+const EXTENSION = /\.(jsonl|ndjson|json|csv|tsv|tab)(?:[._-]\d[\dT._-]*)?(?:\.gz)?$/i;
+const SYNONYMS: Record<string, Format> = { ndjson: 'jsonl', tab: 'tsv' };
+
+export function formatByExtension(file: string): Format | undefined {
+  const extension = EXTENSION.exec(basename(file))?.[1]?.toLowerCase();
+  return extension === undefined ? undefined : (SYNONYMS[extension] ?? (extension as Format));
+}
+
+export function formatOf(file: string, { format, parse, tableOption }: ReadSettings<unknown>): Format {
+  const chosen = format ?? (parse ? 'text' : (formatByExtension(file) ?? (tableOption ? 'csv' : 'text')));
+  if (tableOption && chosen !== 'csv' && chosen !== 'tsv') {
+    throw new SetupError(
+      `The ${tableOption} option of fileSource applies to CSV and TSV, but ${file} is read as ${chosen}.`,
+    );
+  }
+  return chosen;
+}
