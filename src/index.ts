@@ -17,6 +17,7 @@ export { type BullmqSourceOptions, bullmqSource } from './connectors/bullmq/sour
 export { type ConsoleSinkOptions, consoleSink } from './connectors/console-sink.js';
 export { type FileSinkOptions, fileSink } from './connectors/files/file-sink.js';
 export { fileSource } from './connectors/files/file-source.js';
+export type { ColumnType, FileSourceOptions, Row } from './connectors/files/source-options.js';
 export { type RedisStreamSinkOptions, redisStreamSink } from './connectors/redis-streams/sink.js';
 export {
   type RedisStreamEntry,
