@@ -8,6 +8,8 @@ import { SetupError } from '../errors.js';
 import { checkOptions } from '../settings.js';
 import type { StateFields } from '../state/fields.js';
 import type { Graph } from './graph.js';
+import { type MatchOptions, type MatchStream, matchStep } from './patterns/match-step.js';
+import type { Pattern } from './patterns/pattern.js';
 import type { OperatorNode } from './plan.js';
 import { type ConnectedDefinition, type ProcessDefinition, processStep } from './process.js';
 import { Broadcast, type BroadcastDefinition } from './steps/broadcast.js';
@@ -17,6 +19,10 @@ import { type AsyncCall, type MapAsyncOptions, mapAsyncStep } from './steps/map-
 import { checkSynchronous } from './steps/pure.js';
 import { type ReduceOptions, reduceOperator } from './steps/reduce.js';
 import { addStep, checkSameJob, feed, type Input, type StepOutputs, type Tap } from './tap.js';
+import type { WindowAssigner } from './windows/assigners.js';
+import type { WindowInfo } from './windows/result.js';
+import { type WindowJoinOptions, windowJoinStep } from './windows/window-join.js';
+import { WindowedStream } from './windows/windowed-stream.js';
 
 /** Records on their way through a job. A stream may be used any number of times, and each use gets every record. */
 export class Stream<T> {
@@ -125,6 +131,8 @@ export class StepStream<T, Late = never> extends Stream<T> {
   }
 }
 
+const wrap = <O, L>(outputs: StepOutputs): StepStream<O, L> => new StepStream(outputs);
+
 /** The names of the handlers that accept `T`. */
 type HandlerFor<H, T> = {
   [Name in keyof H]: InputOf<H[Name]> extends [] ? Name : [T] extends InputOf<H[Name]> ? Name : never;
@@ -181,6 +189,27 @@ export class KeyedStream<T> {
     const inputs = this.sides(other, 'intervalJoin');
     const operator = intervalJoinOperator(id, interval, join);
     return new StepStream(addStep({ kind: 'interval join', operator, inputs, needsEventTime: true }));
+  }
+
+  /** Cuts each key's records into windows. Follow it with `aggregate`, `reduce` or `process`. */
+  window(assigner: WindowAssigner<T>): WindowedStream<T> {
+    return new WindowedStream<T>(this.asInput(''), assigner, wrap);
+  }
+
+  /** Joins each record with those of the other stream that have its key and its window, when that window fires. */
+  windowJoin<R, Out>(
+    id: string,
+    other: KeyedStream<R>,
+    assigner: WindowAssigner<NoInfer<T | R>>,
+    join: (left: T, right: R, window: WindowInfo) => Out,
+    options?: WindowJoinOptions<NoInfer<T | R>>,
+  ): StepStream<Out, T | R> {
+    return wrap(windowJoinStep<T, R>(id, ...this.sides(other, 'windowJoin'), assigner, join, options));
+  }
+
+  /** Finds a pattern in each key's records, taken in the order of their event times. */
+  match<M>(id: string, pattern: Pattern<T, M>, options?: MatchOptions<M>): MatchStream<T, M> {
+    return matchStep(id, this.asInput(''), pattern, options, wrap);
   }
 
   /** Sends each record to a handler of the actor with its key. The actor must be one of the job's. */

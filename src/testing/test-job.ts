@@ -2,7 +2,7 @@ import { checkActor } from '../actors/actor.js';
 import type { Actor, Caller, Sender } from '../actors/context.js';
 import { readState } from '../actors/inspect.js';
 import { address, senderFor } from '../actors/sender.js';
-import { messageOf } from '../describe.js';
+import { messageOf, show } from '../describe.js';
 import type { DeadLetter } from '../dispatcher/dead-letter.js';
 import type { Key } from '../dispatcher/key-group.js';
 import { replyOf } from '../dispatcher/outcome.js';
@@ -54,8 +54,10 @@ export class TestJob {
     const plan = planOf(app, 'testJob()');
     const { crashSeed } = options;
     if (crashSeed !== undefined) wholeNumber(crashSeed, 'The crashSeed', 0);
+    const now = instant(options.now ?? 0, 'The now of testJob()');
+    if (now < 0) throw new SetupError(`The now of testJob() is ${show(options.now)}, but the clock starts in 1970.`);
     const patienceMs = toMs(options.patience ?? '1s', 'The patience');
-    this.simulation = new Simulation(plan, instant(options.now ?? 0, 'The now of testJob()'), {
+    this.simulation = new Simulation(plan, now, {
       crashSeed,
       patienceMs,
     });
