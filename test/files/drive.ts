@@ -6,7 +6,16 @@ import { messageOf } from '../../src/describe.js';
 
 export function contextWith(fields: Partial<SinkContext> = {}, warnings: string[] = []): SinkContext & SourceContext {
   const log = { info() {}, warn: (message: string) => void warnings.push(message), error() {} };
-  return { job: 'shop', id: 'out', instance: 'first', lane: 0, signal: new AbortController().signal, log, ...fields };
+  return {
+    job: 'shop',
+    id: 'out',
+    instance: 'first',
+    lane: 0,
+    discovered: false,
+    signal: new AbortController().signal,
+    log,
+    ...fields,
+  };
 }
 
 export function saved(folder: string, name: string, content: string | Uint8Array): string {

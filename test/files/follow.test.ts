@@ -2,6 +2,7 @@ import {
   appendFileSync,
   copyFileSync,
   existsSync,
+  mkdtempSync,
   readFileSync,
   renameSync,
   rmSync,
@@ -17,12 +18,16 @@ import type { SplitReader } from '../../src/connectors/source.js';
 import { scratch } from '../support/scratch.js';
 import { contextWith, range } from './drive.js';
 
+// Made outside the tests: among concurrent ones, a folder would be removed with whichever test started last.
+const root = scratch();
+
 /** A log that holds the numbers from 0 up, and a job that follows it and can be stopped at any batch. */
 class Followed {
-  readonly folder = scratch();
+  readonly folder = mkdtempSync(join(root, 'log-'));
   readonly path: string;
   readonly seen: number[] = [];
   written = 0;
+  discovered = false;
   private position: unknown;
   private reader: SplitReader<unknown> | undefined;
 
@@ -86,7 +91,7 @@ class Followed {
   async step(path = this.path): Promise<boolean> {
     const source = fileSource(path, { follow: true, ...this.options });
     if (!this.reader) this.expect(await source.splits(contextWith())).toEqual([this.path]);
-    this.reader ??= await source.open(this.path, this.position, contextWith());
+    this.reader ??= await source.open(this.path, this.position, { ...contextWith(), discovered: this.discovered });
     const batch = (await this.reader.read())!;
     this.expect(batch.rejected ?? []).toEqual([]);
     for (const record of batch.records)
@@ -229,6 +234,16 @@ describe.concurrent('following', () => {
     covered.write(2);
     await covered.catchUp(`${covered.path}*`);
     await covered.stop();
+  });
+
+  test('a log that appears and is rotated before the job has looked is read whole', async ({ expect }) => {
+    const log = new Followed(expect);
+    log.discovered = true;
+    log.write(2);
+    log.rename();
+    log.write(2);
+    await log.catchUp(join(log.folder, '*.log'));
+    await log.stop();
   });
 
   test('a file that is saved anew with more lines is continued', async ({ expect }) => {

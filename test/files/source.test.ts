@@ -100,6 +100,13 @@ describe('lines', () => {
     await expect(read('a.log', 'x\n', { parse: async () => 1 })).rejects.toEqual(setupError(/must not be async/));
   });
 
+  test('an empty file is reported, since a failed export leaves one', async () => {
+    expect(await read('a.jsonl', '')).toMatchObject({
+      records: [],
+      warnings: [expect.stringMatching(/a.jsonl is empty/)],
+    });
+  });
+
   test('an unknown extension means text', async () => {
     expect((await read('a.log', ' one \ntwo\n')).records).toEqual([' one ', 'two']);
   });

@@ -108,7 +108,7 @@ export class FollowingReader<T> implements SplitReader<T, FilePosition> {
   private async locate(): Promise<Step<T>> {
     const { generations, reading } = this;
     const { bookmark, inode } = this.position;
-    let history = this.position.history ?? (await generations.initialHistory(await this.wanted()));
+    let history = this.position.history ?? (await generations.initialHistory(this.wanted));
     this.position = this.position.history ? this.position : { ...this.position, history };
     if (bookmark) {
       this.current = await generations.holding(bookmark, inode);

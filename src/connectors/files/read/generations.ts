@@ -51,9 +51,11 @@ export class Generations<T> {
 
   constructor(private readonly reading: Reading<T>) {}
 
-  /** The history of a log that is new to the job: all its rotated files are past, but for the `wanted` ones. */
-  async initialHistory(wanted: ReadonlySet<string>): Promise<History> {
+  /** The history of a log that is new to the job. Files rotated before the job began are past, unless `wanted`. */
+  async initialHistory(listWanted: () => Promise<ReadonlySet<string>>): Promise<History> {
+    if (this.reading.context.discovered) return { past: [], sinceMs: 0 };
     const all = await neighboursOf(this.reading.split, undefined);
+    const wanted = all.length > 0 ? await listWanted() : new Set();
     const firstWanted = all.findIndex(({ path }) => wanted.has(path));
     const older = firstWanted < 0 ? all : all.slice(0, firstWanted);
     let history: History = { past: [], sinceMs: older.at(-MAX_PAST_FILES - 1)?.stats.mtimeMs ?? 0 };

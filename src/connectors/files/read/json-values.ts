@@ -1,3 +1,4 @@
+import { MAX_NESTING } from '../../../limits.js';
 import type { Batch } from './batch.js';
 import type { Decoder, Layout, Nesting, ValuesLayout } from './decoder.js';
 import { parseJson } from './lines.js';
@@ -114,7 +115,7 @@ function valueEnd(view: string, from: number, nesting: Nesting): number {
       else if (code === LF || code === CR) {
         // No JSON string holds a line break, so a quote is missing. The brackets at the end of the line were real.
         inString = false;
-        for (let back = index - 1; back >= from && '}], '.includes(view[back]!); back--) {
+        for (let back = index - 1; back > index - MAX_NESTING && '}], '.includes(view[back]!); back--) {
           if (view[back] === '}' || view[back] === ']') depth--;
         }
         if (depth <= 0) return index;

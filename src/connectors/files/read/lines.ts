@@ -7,7 +7,7 @@ export function parseJson<T>(text: string): T {
   try {
     return JSON.parse(text);
   } catch (error) {
-    throw new Error(`The text is not valid JSON: ${messageOf(error)}`);
+    throw new Error(`The text is not valid JSON: ${messageOf(error).replace(/\s+/g, ' ')}`);
   }
 }
 

@@ -43,6 +43,7 @@ export async function wholeFileReader<T>(
         try {
           const before = current.offset;
           const batch = await current.read(true);
+          if (current.drained && current.start.length === 0) reading.context.log.warn(`${reading.split} is empty.`);
           if (batch.size === 0 && current.offset === before) continue;
           bookmark = current.bookmark;
           return batch.at({ bookmark });
