@@ -1,0 +1,80 @@
+import type { Duration } from '../../duration.js';
+import { Builder } from './builder.js';
+
+type Flat<M> = { [Name in keyof M]: M[Name] } & {};
+
+/** What a condition can read: the steps before its own, and under its own name the records it has taken so far. */
+type Earlier<M, Name extends string, T> = Readonly<Flat<M & Record<Name, T[]>>>;
+
+/** How a step repeats. By default it passes over records that do not fit, and takes every one that does. */
+export interface RepeatOptions<T = unknown, M = unknown> {
+  /** Allows no other record between the repeats. */
+  consecutive?: boolean;
+  /** Also passes over records that fit, so that every combination of them matches. */
+  combinations?: boolean;
+  /** Does not go on to the next step while it can take more. Not for an exact count, or the last step. */
+  greedy?: boolean;
+  /** Takes no more from the first record that passes this test. Only for a step with no upper count. */
+  until?(record: T, earlier: Readonly<M>): unknown;
+}
+
+/** A sequence to look for among records of type `T`, for `keyed.match`. Each match is an `M`. */
+export interface Pattern<T, M> {
+  /** Carries the types; absent at run time. */
+  readonly types?: { accepts: (record: T) => void; match: M };
+  /** A match must end less than `limit` after its first record. Partial matches then time out. */
+  within(limit: Duration): Pattern<T, M>;
+}
+
+/** Adds a step that takes a record. Without a condition it takes any, and a type guard narrows its type. */
+export interface AddStep<T, M> {
+  <Name extends string, Taken extends T>(
+    name: Name,
+    condition: (record: T, earlier: Earlier<M, Name, T>) => record is Taken,
+  ): PatternStep<T, M, Name, Taken>;
+  <Name extends string>(
+    name: Name,
+    condition?: (record: T, earlier: Earlier<M, Name, T>) => unknown,
+  ): PatternStep<T, M, Name, T>;
+}
+
+/** A pattern that can take further steps. Each method gives a new pattern, and leaves this one as it is. */
+export interface PatternSteps<T, M> extends Pattern<T, M> {
+  /** The key's very next record must fit. */
+  readonly next: AddStep<T, M>;
+  /** Takes the first later record that fits. */
+  readonly followedBy: AddStep<T, M>;
+  /** Takes any later record that fits, each in a match of its own. */
+  readonly followedByAny: AddStep<T, M>;
+  /** The key's very next record must not fit. */
+  notNext(name: string, condition?: (record: T, earlier: Readonly<M>) => unknown): PatternSteps<T, M>;
+  /** No record that fits may come before the next step or, at the end of a pattern, before `within` runs out. */
+  notFollowedBy(name: string, condition?: (record: T, earlier: Readonly<M>) => unknown): PatternSteps<T, M>;
+}
+
+/** A pattern whose last step takes one record, and can still be made optional or repeated. */
+export interface PatternStep<T, Before, Name extends string, Taken>
+  extends PatternSteps<T, Flat<Before & Record<Name, Taken>>> {
+  /** The pattern also matches without this step. */
+  optional(): PatternSteps<T, Flat<Before & Partial<Record<Name, Taken>>>>;
+  /** Repeats this step an exact number of times, or from `min` (which may be 0) to `max` (which may be `Infinity`). */
+  times(
+    count: number | readonly [min: number, max: number],
+    options?: RepeatOptions<T, Flat<Before & Record<Name, Taken[]>>>,
+  ): RepeatedStep<T, Flat<Before & Record<Name, Taken[]>>>;
+  /** The same as `times([1, Infinity])`. */
+  oneOrMore(
+    options?: RepeatOptions<T, Flat<Before & Record<Name, Taken[]>>>,
+  ): RepeatedStep<T, Flat<Before & Record<Name, Taken[]>>>;
+}
+
+/** A pattern whose last step repeats. */
+export interface RepeatedStep<T, M> extends PatternSteps<T, M> {
+  /** The pattern also matches without this step, whose array is then empty. */
+  optional(): PatternSteps<T, M>;
+}
+
+/** Starts a pattern over records of type `T`: `pattern<Login>().begin('failed', (login) => !login.ok).times(3)`. */
+export function pattern<T>(): { readonly begin: AddStep<T, Record<never, never>> } {
+  return new Builder([], undefined) as never;
+}
