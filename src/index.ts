@@ -52,6 +52,16 @@ export {
 } from './state/fields.js';
 export type { EventTimeOptions, SourceOptions } from './streams/event-time.js';
 export { type CheckpointOptions, type Job, type JobOptions, job } from './streams/job.js';
+export type { MatchOptions, MatchStream } from './streams/patterns/match-step.js';
+export {
+  type Pattern,
+  type PatternStep,
+  type PatternSteps,
+  pattern,
+  type RepeatedStep,
+  type RepeatOptions,
+} from './streams/patterns/pattern.js';
+export type { SkipStrategy } from './streams/patterns/skip.js';
 export type { ConnectedDefinition, ProcessContext, ProcessDefinition } from './streams/process.js';
 export type { Broadcast, BroadcastDefinition } from './streams/steps/broadcast.js';
 export type { DeduplicateOptions } from './streams/steps/deduplicate.js';
