@@ -69,5 +69,27 @@ export type { EitherSide, JoinInterval } from './streams/steps/interval-join.js'
 export type { AsyncCall, MapAsyncOptions } from './streams/steps/map-async.js';
 export type { ReduceOptions } from './streams/steps/reduce.js';
 export type { ConnectedStreams, KeyedStream, StepStream, Stream } from './streams/stream.js';
+export { average, combine, count, distinctCount, max, min, sum, topN } from './streams/windows/aggregators.js';
+export {
+  calendarDays,
+  countWindow,
+  globalWindow,
+  session,
+  sliding,
+  tumbling,
+  type WindowAssigner,
+  type WindowOptions,
+} from './streams/windows/assigners.js';
+export { type Evictor, evictors, type WindowEntry } from './streams/windows/evictors.js';
+export type { WindowInfo, WindowResult } from './streams/windows/result.js';
+export {
+  type Trigger,
+  type TriggerAction,
+  type TriggerContext,
+  type TriggerTimer,
+  triggers,
+} from './streams/windows/triggers.js';
+export type { WindowJoinOptions } from './streams/windows/window-join.js';
+export type { WindowedStream } from './streams/windows/windowed-stream.js';
 export type { Schedule, Timer, Timers } from './timers/schedule.js';
 export type { JobSummary, Worker, WorkerOptions } from './worker/options.js';

@@ -1,0 +1,116 @@
+import { messageOf, show } from '../../describe.js';
+import { type Duration, positiveMs, signedMs } from '../../duration.js';
+import { SetupError, TerminalError } from '../../errors.js';
+import { checkOptions, wholeNumber } from '../../settings.js';
+import { checkZone } from '../../time/zone.js';
+import { DayGrid, EvenGrid, type Grid } from './grid.js';
+
+/** A record is counted in each of its windows, so past this many a slide is far more likely a slip than a wish. */
+const MAX_WINDOWS_PER_RECORD = 100_000;
+
+/** Which time places records in windows: their own, or the clock's when they are processed. */
+export type WindowTime = 'event' | 'processing';
+
+/** Options of `tumbling`, `sliding` and `calendarDays`. */
+export interface WindowOptions {
+  /** Shifts all windows. Without it they are aligned to the epoch, or for calendar days to midnight. */
+  offset?: Duration;
+  /** The default is `'event'`. */
+  time?: WindowTime;
+}
+
+/** @internal */
+export type Shape<T> =
+  | { readonly by: 'grid'; readonly time: WindowTime; readonly grid: Grid }
+  | { readonly by: 'gap'; readonly time: WindowTime; gapMs(record: T): number }
+  | { readonly by: 'count'; readonly time?: undefined; readonly size: number; readonly slide: number }
+  | { readonly by: 'key'; readonly time?: undefined };
+
+/** Says which windows a record belongs to. Give it to `window()` or `windowJoin()`. */
+export interface WindowAssigner<T = unknown> {
+  readonly kind: 'tumbling' | 'sliding' | 'session' | 'calendar' | 'count' | 'global';
+  /** Carries the type; absent at run time. */
+  readonly accepts?: (record: T) => void;
+  /** @internal */
+  readonly shape: Shape<T>;
+}
+
+/** Windows of one size that follow each other without gap or overlap. */
+export function tumbling(size: Duration, options: WindowOptions = {}): WindowAssigner {
+  const sizeMs = positiveMs(size, 'The size of tumbling()');
+  const { time, offsetMs } = gridOptions(options, 'tumbling()');
+  return { kind: 'tumbling', shape: { by: 'grid', time, grid: new EvenGrid(sizeMs, sizeMs, offsetMs) } };
+}
+
+/** Windows of one size, of which a new one starts every `slide`. A record belongs to each window that covers it. */
+export function sliding(size: Duration, slide: Duration, options: WindowOptions = {}): WindowAssigner {
+  const sizeMs = positiveMs(size, 'The size of sliding()');
+  const slideMs = positiveMs(slide, 'The slide of sliding()');
+  if (sizeMs / slideMs > MAX_WINDOWS_PER_RECORD) {
+    throw new SetupError(
+      `sliding(${show(size)}, ${show(slide)}) would put each record in ${Math.ceil(sizeMs / slideMs)} windows, over the limit of ${MAX_WINDOWS_PER_RECORD}: use a longer slide.`,
+    );
+  }
+  const { time, offsetMs } = gridOptions(options, 'sliding()');
+  return { kind: 'sliding', shape: { by: 'grid', time, grid: new EvenGrid(sizeMs, slideMs, offsetMs) } };
+}
+
+/** One window per day in a time zone such as `'Europe/Berlin'`. A day on which the clocks change is shorter or longer. */
+export function calendarDays(zone: string, options: WindowOptions = {}): WindowAssigner {
+  checkZone(zone, 'The zone of calendarDays()');
+  const { time, offsetMs } = gridOptions(options, 'calendarDays()');
+  return { kind: 'calendar', shape: { by: 'grid', time, grid: new DayGrid(zone, offsetMs) } };
+}
+
+/** Windows that last until a key has been quiet for longer than `gap`, which may depend on the record. */
+export function session<T = unknown>(
+  gap: Duration | ((record: T) => Duration),
+  options: Pick<WindowOptions, 'time'> = {},
+): WindowAssigner<T> {
+  checkOptions(options, 'session()', ['time']);
+  const time = checkTime(options.time ?? 'event', 'session()');
+  if (typeof gap === 'function') {
+    return { kind: 'session', shape: { by: 'gap', time, gapMs: (record) => recordGapMs(gap(record)) } };
+  }
+  const gapMs = positiveMs(gap, 'The gap of session()');
+  return { kind: 'session', shape: { by: 'gap', time, gapMs: () => gapMs } };
+}
+
+/** Fires after every `slide` records of a key, with its last `size` records. By default the windows do not overlap. */
+export function countWindow(size: number, slide: number = size): WindowAssigner {
+  wholeNumber(size, 'The size of countWindow()', 1);
+  wholeNumber(slide, 'The slide of countWindow()', 1);
+  return { kind: 'count', shape: { by: 'count', size, slide } };
+}
+
+/** One window per key for all its records. Without a trigger it fires only at the end of bounded input. */
+export function globalWindow(): WindowAssigner {
+  return { kind: 'global', shape: { by: 'key' } };
+}
+
+/** @internal */
+export function shapeOf<T>(assigner: WindowAssigner<T>, method: string): Shape<T> {
+  if (typeof assigner?.shape?.by === 'string') return assigner.shape;
+  throw new SetupError(`${method} takes windows such as tumbling('1m') or session('30m'), not ${show(assigner)}.`);
+}
+
+export function checkTime(time: WindowTime, owner: string): WindowTime {
+  if (time === 'event' || time === 'processing') return time;
+  throw new SetupError(`The time of ${owner} is ${show(time)}, but it must be 'event' or 'processing'.`);
+}
+
+function gridOptions(options: WindowOptions, owner: string): { time: WindowTime; offsetMs: number } {
+  checkOptions(options, owner, ['offset', 'time']);
+  return {
+    time: checkTime(options.time ?? 'event', owner),
+    offsetMs: signedMs(options.offset ?? 0, `The offset of ${owner}`),
+  };
+}
+
+function recordGapMs(gap: Duration): number {
+  try {
+    return positiveMs(gap, "The record's session gap");
+  } catch (error) {
+    throw new TerminalError(messageOf(error), { code: 'invalid-gap' });
+  }
+}

@@ -1,0 +1,75 @@
+import { show } from '../../describe.js';
+import { type Duration, positiveMs } from '../../duration.js';
+import { SetupError } from '../../errors.js';
+import { checkOptions, wholeNumber } from '../../settings.js';
+import { checkPlainFunction } from './fold.js';
+import type { WindowInfo } from './result.js';
+
+/** A record in a window. `time` is its event time, or if it has none, when it arrived. */
+export interface WindowEntry<T> {
+  readonly record: T;
+  readonly time: number;
+}
+
+/**
+ * Removes records from a window for good, each time it fires. Each method gets the entries in order of arrival, and
+ * returns those of them that stay.
+ */
+export interface Evictor<T = unknown> {
+  /** Runs before the result is worked out. */
+  before?(entries: WindowEntry<T>[], window: WindowInfo): WindowEntry<T>[];
+  /** Runs afterwards. */
+  after?(entries: WindowEntry<T>[], window: WindowInfo): WindowEntry<T>[];
+}
+
+/** Options of the built-in evictors. */
+export interface EvictorOptions {
+  /** Evicts after the result is worked out, not before. */
+  after?: boolean;
+}
+
+/** The built-in evictors. A window with an evictor stores its records, even for `aggregate` and `reduce`. */
+export const evictors = {
+  /** Keeps the last `size` records. */
+  count<T>(size: number, options: EvictorOptions = {}): Evictor<T> {
+    wholeNumber(size, 'The size of evictors.count()', 1);
+    return evictor(options, 'evictors.count()', (entries) => entries.slice(-size));
+  },
+
+  /** Keeps the records that are less than `span` older than the window's newest. */
+  time<T>(span: Duration, options: EvictorOptions = {}): Evictor<T> {
+    const spanMs = positiveMs(span, 'The span of evictors.time()');
+    return evictor(options, 'evictors.time()', (entries) => {
+      const newest = entries.reduce((latest, { time }) => Math.max(latest, time), -Infinity);
+      return entries.filter(({ time }) => time > newest - spanMs);
+    });
+  },
+
+  /** Removes the records whose `distance` from the last to arrive is `threshold` or more. */
+  delta<T>(threshold: number, distance: (record: T, last: T) => number, options: EvictorOptions = {}): Evictor<T> {
+    if (!Number.isFinite(threshold)) {
+      throw new SetupError(`The threshold of evictors.delta() is ${show(threshold)}, but it must be a finite number.`);
+    }
+    checkPlainFunction(distance, 'The distance of evictors.delta()');
+    return evictor(options, 'evictors.delta()', (entries) =>
+      entries.filter(({ record }) => !(distance(record, entries.at(-1)!.record) >= threshold)),
+    );
+  },
+};
+
+export function checkEvictor<T>(candidate: Evictor<T>): Evictor<T> {
+  if (!candidate?.before && !candidate?.after) {
+    throw new SetupError(
+      `The evictor is ${show(candidate)}, but it must be one such as evictors.count(10), or have a before or after method.`,
+    );
+  }
+  for (const name of ['before', 'after'] as const) {
+    if (candidate[name] !== undefined) checkPlainFunction(candidate[name], `The ${name} of an evictor`);
+  }
+  return candidate;
+}
+
+function evictor<T>(options: EvictorOptions, owner: string, keep: Evictor<T>['before']): Evictor<T> {
+  checkOptions(options, owner, ['after']);
+  return options.after ? { after: keep } : { before: keep };
+}

@@ -1,0 +1,73 @@
+import { toInstant, toWallClock } from '../../time/zone.js';
+
+const DAY_MS = 86_400_000;
+
+/**
+ * Windows that lie at fixed times, numbered in order. The windows that hold a time are those from `firstAt` to
+ * `lastAt`; between two windows, `firstAt` is the greater.
+ */
+export interface Grid {
+  readonly overlaps: boolean;
+  start(index: number): number;
+  end(index: number): number;
+  /** The first window that ends after this time. */
+  firstAt(time: number): number;
+  /** The last window that starts at or before this time. */
+  lastAt(time: number): number;
+}
+
+export class EvenGrid implements Grid {
+  readonly overlaps: boolean;
+
+  constructor(
+    private readonly sizeMs: number,
+    private readonly slideMs: number,
+    private readonly offsetMs: number,
+  ) {
+    this.overlaps = sizeMs > slideMs;
+  }
+
+  start(index: number): number {
+    return index * this.slideMs + this.offsetMs;
+  }
+
+  end(index: number): number {
+    return this.start(index) + this.sizeMs;
+  }
+
+  firstAt(time: number): number {
+    return this.lastAt(time - this.sizeMs) + 1;
+  }
+
+  lastAt(time: number): number {
+    return Math.floor((time - this.offsetMs) / this.slideMs);
+  }
+}
+
+export class DayGrid implements Grid {
+  readonly overlaps = false;
+
+  constructor(
+    private readonly zone: string,
+    private readonly offsetMs: number,
+  ) {}
+
+  start(index: number): number {
+    return toInstant(index * DAY_MS + this.offsetMs, this.zone);
+  }
+
+  end(index: number): number {
+    return this.start(index + 1);
+  }
+
+  firstAt(time: number): number {
+    return this.lastAt(time);
+  }
+
+  lastAt(time: number): number {
+    const shown = Math.floor((toWallClock(time, this.zone) - this.offsetMs) / DAY_MS);
+    // Where clocks jump across the start of a day, the day they show is not the one that has begun.
+    if (time < this.start(shown)) return shown - 1;
+    return time < this.end(shown) ? shown : shown + 1;
+  }
+}

@@ -1,0 +1,86 @@
+import type { Operator } from '../../actors/operator.js';
+import { policyOf } from '../../actors/policy.js';
+import { type Duration, positiveMs, toMs } from '../../duration.js';
+import { SetupError } from '../../errors.js';
+import { addStep, type Input, type StepOutputs } from '../tap.js';
+import type { Shape } from './assigners.js';
+import type { Contents } from './contents.js';
+import { type Evictor, evictors } from './evictors.js';
+import { SlicedWindows } from './sliced-windows.js';
+import { TriggeredWindows } from './triggered-windows.js';
+import { ON_TIME, type Trigger, triggers } from './triggers.js';
+
+/** What users have said about a step's windows. */
+export interface WindowSettings {
+  readonly shape: Shape<unknown>;
+  readonly trigger?: Trigger;
+  readonly evictor?: Evictor;
+  readonly allowedLateness?: Duration;
+  readonly coalesce?: Duration;
+}
+
+export interface WindowStep {
+  readonly id: string;
+  readonly kind: 'window' | 'window join';
+  readonly inputs: Input[];
+  readonly settings: WindowSettings;
+  contents(evictor: Evictor | undefined): Contents;
+  /** What windows keep of a record from the named input, if not the record itself. */
+  itemOf?(input: string, record: unknown): unknown;
+}
+
+export function addWindowStep({ id, kind, inputs, settings, contents: contentsFor, itemOf }: WindowStep): StepOutputs {
+  const owner = `the ${kind} '${id}'`;
+  const { shape } = settings;
+  const { trigger = ON_TIME, evictor } = shape.by === 'count' ? countingRules(shape, settings, owner) : settings;
+  const latenessMs = toMs(settings.allowedLateness ?? 0, `The allowed lateness of ${owner}`);
+  const coalesceMs =
+    settings.coalesce === undefined ? undefined : positiveMs(settings.coalesce, `The coalesce of ${owner}`);
+  const contents = contentsFor(evictor);
+  if (latenessMs > 0 && shape.time !== 'event') {
+    throw new SetupError(`Only event-time windows have late records, so ${owner} cannot have an allowed lateness.`);
+  }
+  if (shape.by === 'gap' && !(contents.mergeable && trigger.onMerge)) {
+    const missing = contents.mergeable ? 'trigger needs an onMerge' : 'aggregator needs a merge';
+    throw new SetupError(`Sessions merge, so in ${owner} the ${missing} method.`);
+  }
+
+  const { graph } = inputs[0]!.tap;
+  let bounded: boolean | undefined;
+  const inputEnds = (): boolean => (bounded ??= graph.bounded);
+  const isPlain = shape.time === 'event' && trigger === ON_TIME && !evictor && coalesceMs === undefined;
+  const windows =
+    isPlain && shape.by === 'grid' && (contents.shareable || !shape.grid.overlaps)
+      ? new SlicedWindows(shape.grid, contents, latenessMs)
+      : new TriggeredWindows({ shape, contents, trigger, latenessMs, coalesceMs, inputEnds });
+  const operator: Operator = {
+    id,
+    state: windows.state,
+    // Window functions are synchronous and have no business with the outside, so a second try would fail alike.
+    policy: policyOf({ retry: { attempts: 1 } }, owner),
+    onMessage: (ctx, input, record) => windows.onRecord(ctx as never, itemOf ? itemOf(input, record) : record, record),
+    onTimer: (ctx, timer) => windows.onTimer(ctx as never, timer),
+  };
+  const needsEventTime = shape.time === 'event' || trigger.needsEventTime?.(`${shape.time ?? 'event'}-time`);
+  return addStep({
+    kind,
+    operator,
+    inputs,
+    needsEventTime,
+    untimedOutput: shape.time !== 'event' && shape.by !== 'count',
+  });
+}
+
+function countingRules(
+  { size, slide }: { size: number; slide: number },
+  settings: WindowSettings,
+  owner: string,
+): Pick<WindowSettings, 'trigger' | 'evictor'> {
+  if (settings.trigger || settings.evictor) {
+    throw new SetupError(
+      `A count window has its own trigger and evictor; to choose others for ${owner}, use globalWindow().`,
+    );
+  }
+  if (size === slide) return { trigger: triggers.purging(triggers.count(size)) };
+  return { trigger: triggers.count(slide), evictor: evictors.count(size) };
+}
