@@ -52,6 +52,8 @@ export interface FileSourceOptions<T = unknown> extends TimestampOptions {
   decimal?: '.' | ',';
   /** Whether spaces around unquoted CSV fields are dropped. The default is true. */
   trim?: boolean;
+  /** Set it to false for a file, often TSV, in which a quote is a character like any other. */
+  quotes?: boolean;
   /** How to reach an `s3://` address. The default comes from the `AWS_*` variables. */
   s3?: S3Options;
 }
@@ -62,6 +64,7 @@ export type Format = NonNullable<FileSourceOptions['format']>;
 export interface ReadSettings<T> extends FileSourceOptions<T> {
   maxLineBytes: number;
   trim: boolean;
+  quotes: boolean;
   dates: TimestampOptions;
   /** An option that was given and that only a table can use. */
   tableOption: string | undefined;
@@ -69,7 +72,7 @@ export interface ReadSettings<T> extends FileSourceOptions<T> {
 
 const FORMATS = ['jsonl', 'json', 'csv', 'tsv', 'text'];
 const COLUMN_TYPES = ['text', 'number', 'date', 'text?', 'number?', 'date?'];
-const TABLE_OPTIONS = ['columns', 'delimiter', 'header', 'headerLine', 'decimal', 'trim'] as const;
+const TABLE_OPTIONS = ['columns', 'delimiter', 'header', 'headerLine', 'decimal', 'trim', 'quotes'] as const;
 const DATE_OPTIONS = ['zone', 'unit', 'dateOrder'] as const;
 const OTHER_OPTIONS = ['format', 'parse', 'follow', 'ifReplaced', 'encoding', 'maxLineBytes', 's3'];
 /** Well within the longest string that V8 allows. */
@@ -95,6 +98,7 @@ export function readSettings<T>(options: FileSourceOptions<T>): ReadSettings<T> 
     encoding: options.encoding === undefined ? undefined : encodingName(options.encoding),
     maxLineBytes: wholeNumber(maxLineBytes, 'The maxLineBytes of fileSource', 1, MAX_LINE_LIMIT),
     trim: options.trim ?? true,
+    quotes: options.quotes ?? true,
     dates: { zone, unit, dateOrder },
     tableOption,
   };
@@ -104,6 +108,7 @@ function checkTableOptions(options: FileSourceOptions): void {
   const { columns = {}, delimiter, header, headerLine } = options;
   checkChoice(options.decimal, 'decimal', ['.', ',']);
   checkChoice(options.trim, 'trim', [true, false]);
+  checkChoice(options.quotes, 'quotes', [true, false]);
   if (typeof columns !== 'object' || columns === null || Array.isArray(columns)) {
     throw new SetupError(`The columns of fileSource are ${show(columns)}: give an object such as { price: 'number' }.`);
   }

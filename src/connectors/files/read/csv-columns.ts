@@ -37,7 +37,7 @@ export function tableDecoder<T>(layout: TableLayout, settings: ReadSettings<T>, 
   const { header } = layout;
   const columns = columnsOf(layout, settings, file);
   const width = columns.findLastIndex((column) => !column.unnamed) + 1;
-  const rows = new CsvRows(layout.delimiter, settings.trim);
+  const rows = new CsvRows(layout.delimiter, settings.trim, settings.quotes);
   // Files that were joined repeat their header.
   const repeatsHeader = (cells: string[]): boolean =>
     width > 1 && cells[0] === header[0] && header.every((name, index) => (cells[index] ?? '') === name);

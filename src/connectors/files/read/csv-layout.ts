@@ -99,7 +99,7 @@ function readWith(delimiter: string, start: TextWindow, settings: Settings, file
   const window = start.preview(start.unread);
   const rows: SampleRow[] = [];
   const broken = new Batch(file);
-  new CsvRows(delimiter, true).forEach(window, broken, (cells, end) => {
+  new CsvRows(delimiter, true, settings.quotes).forEach(window, broken, (cells, end) => {
     if (rows.length >= SAMPLE_ROWS || window.line < (settings.headerLine ?? 1) || cells.every(isEmptyCell)) return;
     rows.push({ cells, line: window.line, end, belowBroken: broken.size > 0 });
   });

@@ -17,8 +17,9 @@ export class CsvRows {
   constructor(
     private readonly delimiter: string,
     private readonly trim: boolean,
+    private readonly quotes: boolean,
   ) {
-    this.parser = new Papa.Parser({ delimiter, newline: '\n' });
+    this.parser = new Papa.Parser({ delimiter, newline: '\n', fastMode: quotes ? undefined : true });
     const mark = `\\x${delimiter.charCodeAt(0).toString(16).padStart(2, '0')}`;
     const space = `[^\\S${mark}]`;
     this.padding = new RegExp(`(?:^|${mark})${space}|${space}(?:${mark}|$)`);
@@ -34,12 +35,14 @@ export class CsvRows {
     while (!batch.full) {
       const lineEnd = window.takeableLineEnd(batch);
       if (lineEnd < 0) return;
-      let end = this.rowEnd(window, lineEnd);
+      let end = this.quotes ? this.rowEnd(window, lineEnd) : lineEnd;
       if (end === INCOMPLETE && window.unread <= window.maxRecordBytes) return;
       if (end < 0 || end - window.cursor > window.maxRecordBytes) {
         const limit =
           end === UNCLOSED ? '' : ` within ${window.maxRecordBytes.toLocaleString('en-US')} bytes (maxLineBytes)`;
-        const error = new Error(`A quoted field is not closed${limit}; a quote inside a field must be doubled.`);
+        const error = new Error(
+          `A quoted field is not closed${limit}: double the quotes inside a field, or set quotes: false.`,
+        );
         batch.reject(window.raw(lineEnd), window.line, error);
         end = lineEnd;
       } else {
@@ -55,12 +58,14 @@ export class CsvRows {
   }
 
   private cells(row: string): string[] {
-    const tidy = this.padding.test(row)
-      ? row.replace(this.field, (field, quoted?: string) => quoted ?? (this.trim ? field.trim() : field))
-      : row;
+    const tidy =
+      this.quotes && this.padding.test(row)
+        ? row.replace(this.field, (field, quoted?: string) => quoted ?? (this.trim ? field.trim() : field))
+        : row;
     const { data, errors }: Papa.ParseResult<string[]> = this.parser.parse(tidy, 0, false);
     if (errors[0]) throw new Error(`${errors[0].message}.`);
-    return data[0] ?? [''];
+    const cells = data[0] ?? [''];
+    return this.trim && !this.quotes ? cells.map((cell) => cell.trim()) : cells;
   }
 
   private rowEnd(window: TextWindow, lineEnd: number): number {

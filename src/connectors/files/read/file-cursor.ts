@@ -175,7 +175,9 @@ export class FileCursor<T> {
     if (format === 'text' || settings.format === 'jsonl') return this.decoderFor({ kind: 'lines' });
     if (format === 'json' || format === 'jsonl') {
       const start = window.view.slice(0, SAMPLE_BYTES);
-      const enough = window.ended || start.length === SAMPLE_BYTES || /[\r\n]/.test(start.trimStart());
+      // A .json file is often one line without a line break, which a follower would wait for in vain.
+      const telling = format === 'json' ? /[[{\r\n]/ : /[\r\n]/;
+      const enough = window.ended || start.length === SAMPLE_BYTES || telling.test(start.trimStart());
       return enough ? this.decoderFor(jsonLayout(start, format)) : undefined;
     }
     const find = (length: number) => findTable(window, window.preview(length), settings, format === 'tsv', name);
