@@ -69,7 +69,7 @@ export type { EitherSide, JoinInterval } from './streams/steps/interval-join.js'
 export type { AsyncCall, MapAsyncOptions } from './streams/steps/map-async.js';
 export type { ReduceOptions } from './streams/steps/reduce.js';
 export type { ConnectedStreams, KeyedStream, StepStream, Stream } from './streams/stream.js';
-export { average, combine, count, distinctCount, max, min, sum, topN } from './streams/windows/aggregators.js';
+export { average, count, distinctCount, max, min, sum, topN } from './streams/windows/aggregators.js';
 export {
   calendarDays,
   countWindow,
@@ -80,6 +80,7 @@ export {
   type WindowAssigner,
   type WindowOptions,
 } from './streams/windows/assigners.js';
+export { combine } from './streams/windows/combine.js';
 export { type Evictor, evictors, type WindowEntry } from './streams/windows/evictors.js';
 export type { WindowInfo, WindowResult } from './streams/windows/result.js';
 export {

@@ -1,9 +1,9 @@
 import { show } from '../../describe.js';
 import { clone } from '../../encoding/storable.js';
-import { SetupError, TerminalError } from '../../errors.js';
+import { TerminalError } from '../../errors.js';
 import { wholeNumber } from '../../settings.js';
 import type { Aggregator, MapKey } from '../../state/fields.js';
-import { checkAggregator, checkPlainFunction, foldOf, withFold } from './fold.js';
+import { checkPlainFunction, withFold } from './fold.js';
 import {
   append,
   type Chain,
@@ -115,45 +115,6 @@ export function topN<T = number>(n: number, by?: (record: T) => number): Aggrega
     merge: (ctx, first, second) => pruned(ctx, concat(ctx, first[0], second[0]), Math.max(first[1], second[1])),
     result: (ctx, [chain]) => bestOf(itemsOf(ctx, chain)).map((item) => item.record),
     drop: (ctx, [chain]) => dropChain(ctx, chain),
-  });
-}
-
-/** Runs several aggregators at once: `combine({ edits: count(), added: sum((e) => e.added) })`. */
-export function combine<T, Results extends Record<string, unknown>>(
-  parts: { [Name in keyof Results]: Aggregator<T, unknown, Results[Name]> },
-): Aggregator<T, unknown, Results> {
-  const names = typeof parts === 'object' && parts !== null && !Array.isArray(parts) ? Object.keys(parts) : [];
-  if (names.length === 0) {
-    throw new SetupError(`combine() takes aggregators by name, such as { total: count() }, not ${show(parts)}.`);
-  }
-  const aggregators = names.map((name) => checkAggregator(parts[name], `The part '${name}' of combine()`));
-  const folds = aggregators.map(foldOf);
-  const mergeable = folds.every((fold) => fold.mergeable);
-  const named = (resultAt: (at: number) => unknown): Results => {
-    const results: Record<string, unknown> = {};
-    for (let at = 0; at < names.length; at++) results[names[at]!] = resultAt(at);
-    return results as Results;
-  };
-  const aggregator: Aggregator<T, unknown[], Results> = {
-    create: () => aggregators.map((part) => part.create()),
-    add: (held, record) => aggregators.map((part, at) => part.add(held[at], record)),
-    result: (held) => named((at) => aggregators[at]!.result(held[at])),
-  };
-  if (mergeable)
-    aggregator.merge = (first, second) => aggregators.map((part, at) => part.merge!(first[at], second[at]));
-  return withFold<typeof aggregator, unknown[]>(aggregator, {
-    shareable: folds.every((fold) => fold.shareable),
-    mergeable,
-    add(ctx, held, record) {
-      const next = new Array<unknown>(folds.length);
-      for (let at = 0; at < folds.length; at++) next[at] = folds[at]!.add(ctx, held?.[at], record);
-      return next;
-    },
-    merge: (ctx, first, second) => folds.map((fold, at) => fold.merge(ctx, first[at], second[at])),
-    result: (ctx, held) => named((at) => folds[at]!.result(ctx, held[at])),
-    drop(ctx, held) {
-      for (let at = 0; at < folds.length; at++) folds[at]!.drop(ctx, held[at]);
-    },
   });
 }
 
