@@ -116,6 +116,11 @@ describe('rows', () => {
     expect((await read('a,b\n x , y\n', { trim: false })).records).toEqual([{ a: ' x ', b: ' y' }]);
   });
 
+  test('quotes can be ordinary characters', async () => {
+    const { records } = await read('a\tb\n"Hi" I said \t"x\n', { quotes: false }, 'a.tsv');
+    expect(records).toEqual([{ a: '"Hi" I said', b: '"x' }]);
+  });
+
   test('a row of the wrong width is rejected', async () => {
     const { records, rejected } = await read('a,b\n1,2\n3\n4,5,6\n7,8\n');
     expect(records).toHaveLength(2);

@@ -267,6 +267,13 @@ describe.concurrent('following', () => {
     await log.stop();
   });
 
+  test('a JSON array needs no line break', async ({ expect }) => {
+    const log = new Followed(expect, {}, 'app.json');
+    appendFileSync(log.path, `[${log.lines(3).trim().split('\n')}]`);
+    await log.catchUp();
+    await log.stop();
+  });
+
   test('a gzip file is read as it arrives', async ({ expect }) => {
     const log = new Followed(expect, {}, 'app.log.gz');
     const bytes = gzipSync(log.lines(5000));
