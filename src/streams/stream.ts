@@ -69,7 +69,7 @@ export class Stream<T> {
   }
 
   /** The records of this stream and the others, in no promised order between them. */
-  union<U = T>(...others: Stream<U>[]): Stream<T | U> {
+  union<U extends unknown[]>(...others: { [At in keyof U]: Stream<U[At]> }): Stream<T | U[number]> {
     const { graph } = this.tap;
     for (const other of others) checkSameJob(graph, other?.tap);
     const taps = [this.tap, ...others.map((other) => other.tap)];
@@ -143,10 +143,10 @@ export class KeyedStream<T> {
   /** @internal */
   readonly tap: Tap;
   /** @internal */
-  readonly keyOf: (record: T) => unknown;
+  readonly keyOf: (record: never) => unknown;
 
   /** @internal */
-  constructor(tap: Tap, keyOf: (record: T) => unknown) {
+  constructor(tap: Tap, keyOf: (record: never) => unknown) {
     this.tap = tap;
     this.keyOf = keyOf;
   }

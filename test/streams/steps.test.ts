@@ -48,7 +48,7 @@ describe('stateless steps', () => {
   test('union has every record of every stream, and a stream joined to itself has each twice', async () => {
     const app = job('steps');
     const numbers = untimed<number>(app, 'numbers');
-    collect(numbers.union<number | string>(untimed<string>(app, 'words'), numbers));
+    collect(numbers.union(untimed<string>(app, 'words'), numbers));
     const run = testJob(app);
     await run.push('numbers', [1, 2]);
     await run.push('words', ['three']);
