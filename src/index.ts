@@ -11,6 +11,8 @@ export {
 } from './actors/context.js';
 export type { HandlerOptions, RetryOptions } from './actors/policy.js';
 export type { S3Options } from './checkpoint/s3-options.js';
+export { type Client, connect } from './client/client.js';
+export type { ClientOptions, RequestOptions } from './client/options.js';
 export type { BullmqJob } from './connectors/bullmq/reader.js';
 export { type BullmqJobOptions, type BullmqSinkOptions, bullmqSink } from './connectors/bullmq/sink.js';
 export { type BullmqSourceOptions, bullmqSource } from './connectors/bullmq/source.js';
@@ -94,3 +96,4 @@ export type { WindowJoinOptions } from './streams/windows/window-join.js';
 export type { WindowedStream } from './streams/windows/windowed-stream.js';
 export type { Schedule, Timer, Timers } from './timers/schedule.js';
 export type { JobSummary, Worker, WorkerOptions } from './worker/options.js';
+export { start } from './worker/start.js';

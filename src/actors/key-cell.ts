@@ -61,7 +61,7 @@ export class KeyCell extends Cell {
   }
 
   set retry(retry: Retry | undefined) {
-    if (retry) this.setBox(RETRY_SLOT, retry, 0);
+    if (retry) this.setBox(RETRY_SLOT, retry, null);
     else this.clearBox(RETRY_SLOT);
   }
 

@@ -65,7 +65,7 @@ export class Stash {
       const arrival = this.recent[at]!;
       // Only the first can have been handed to a handler.
       const bytes = Buffer.from(encodeMessage(this.rows.size === 0 ? arrival.pristine() : arrival.message));
-      this.rows.append(null, [arrival.watermark, arrival.arrivedAt, bytes], 0);
+      this.rows.append(null, [arrival.watermark, arrival.arrivedAt, bytes], null);
       this.bytes += bytes.length;
     }
     this.recent = [];

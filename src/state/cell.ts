@@ -1,7 +1,7 @@
 import { decode, encode } from '../encoding/codec.js';
 import type { Layout } from './layout.js';
 import { Pages, pageField, type StoredPage } from './pages.js';
-import { flatten, type Page, type PageKeeper, Rows } from './rows.js';
+import { flatten, type Page, type PageKeeper, Rows, type Stamp } from './rows.js';
 import { STATE_TABLE, type Writes } from './tables.js';
 
 /** While the head stays below this size, small collections are stored inside it. */
@@ -21,7 +21,7 @@ export function parseCellField(field: string): { operator: string; key: string }
 export class Box {
   constructor(
     public value: unknown,
-    public stamp: number,
+    public stamp: Stamp,
   ) {}
 }
 
@@ -55,7 +55,7 @@ export class Cell implements PageKeeper {
     return this.slots[slot] as Box | undefined;
   }
 
-  setBox(slot: number, value: unknown, stamp: number): void {
+  setBox(slot: number, value: unknown, stamp: Stamp): void {
     const box = this.box(slot);
     if (box) {
       box.value = value;
@@ -92,8 +92,8 @@ export class Cell implements PageKeeper {
     for (const { slot, ttlMs } of this.layout.expiring) {
       const held = this.slots[slot];
       if (held instanceof Rows) {
-        for (let row = held.first(); row && row.stamp + ttlMs <= now; row = held.first()) held.remove(row);
-      } else if (held && held.stamp + ttlMs <= now) {
+        for (let row = held.first(); row && row.stamp! + ttlMs <= now; row = held.first()) held.remove(row);
+      } else if (held && held.stamp! + ttlMs <= now) {
         this.clearBox(slot);
       }
     }
@@ -104,7 +104,7 @@ export class Cell implements PageKeeper {
     for (const { slot, ttlMs } of this.layout.expiring) {
       const held = this.slots[slot];
       const oldest = held instanceof Rows ? held.first() : held;
-      if (oldest) next = Math.min(next ?? Infinity, oldest.stamp + ttlMs);
+      if (oldest) next = Math.min(next ?? Infinity, oldest.stamp! + ttlMs);
     }
     return next;
   }
@@ -122,8 +122,8 @@ export class Cell implements PageKeeper {
     if (pages.length > 0) this.loadPages(pages);
     for (let at = 3; at < head.length; at += 3) {
       const slot = this.layout.slotOf(head[at] as string);
-      const mark = head[at + 1] as number;
-      if (mark >= 0) this.slots[slot] = new Box(head[at + 2], mark);
+      const mark = head[at + 1] as Stamp;
+      if (mark === null || mark >= 0) this.slots[slot] = new Box(head[at + 2], mark);
       else this.rows(slot).load(collectionMark(mark), head[at + 2] as unknown[]);
     }
     this.stampUnstamped(now);
@@ -170,8 +170,8 @@ export class Cell implements PageKeeper {
   private stampUnstamped(now: number): void {
     for (const { slot } of this.layout.expiring) {
       const held = this.slots[slot];
-      if (held instanceof Box && held.stamp === 0) this.setBox(slot, held.value, now);
-      if (!(held instanceof Rows) || held.first()?.stamp !== 0) continue;
+      if (held instanceof Box && held.stamp === null) this.setBox(slot, held.value, now);
+      if (!(held instanceof Rows) || held.all().every((row) => row.stamp !== null)) continue;
       for (const row of held.all()) {
         row.stamp = now;
         this.changed(row.page!);

@@ -1,6 +1,7 @@
 import { type Copier, clone, unchanged } from '../encoding/storable.js';
 import type { Cell } from './cell.js';
 import type { StateField } from './fields.js';
+import type { Stamp } from './rows.js';
 
 /** The attempt that a draft belongs to. */
 export interface DraftOwner {
@@ -48,7 +49,7 @@ export abstract class Draft {
     return working;
   }
 
-  protected stampAt(now: number): number {
-    return this.field.ttlMs === undefined ? 0 : now;
+  protected stampAt(now: number): Stamp {
+    return this.field.ttlMs === undefined ? null : now;
   }
 }

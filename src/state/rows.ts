@@ -4,11 +4,13 @@ const MAX_PAGE_ROWS = 32;
 /** A page that has reached this size takes no more rows. */
 const FULL_PAGE_BYTES = 1024;
 
+export type Stamp = number | null;
+
 export interface Row<V = unknown> {
   readonly key: MapKey | null;
   value: V;
-  /** When the row was last refreshed, or 0 where nothing expires. */
-  stamp: number;
+  /** When the row was last refreshed, or null where nothing expires. */
+  stamp: Stamp;
   /** Undefined once the row is removed. */
   page: Page | undefined;
 }
@@ -65,7 +67,7 @@ export class Rows<V = unknown> {
     return this.byKey.get(key) as Row<V> | undefined;
   }
 
-  append(key: MapKey | null, value: V, stamp: number): Row<V> {
+  append(key: MapKey | null, value: V, stamp: Stamp): Row<V> {
     let page = this.lastPage;
     if (!page || page.rows.length >= MAX_PAGE_ROWS || page.bytes >= FULL_PAGE_BYTES) {
       page = this.link(new Page(this, page ? page.order + MAX_PAGE_ROWS : 0), page);
@@ -114,7 +116,7 @@ export class Rows<V = unknown> {
   load(order: number, flat: unknown[]): Page {
     const page = this.link(new Page(this, order), this.lastPage);
     for (let at = 0; at < flat.length; at += 3) {
-      page.rows.push({ key: flat[at] as MapKey | null, value: flat[at + 1], stamp: flat[at + 2] as number, page });
+      page.rows.push({ key: flat[at] as MapKey | null, value: flat[at + 1], stamp: flat[at + 2] as Stamp, page });
     }
     this.size += page.rows.length;
     return page;

@@ -27,7 +27,7 @@ export class TimerSet {
     const old = this.rows.find(name);
     if (old && old.value[0] === timer[0] && old.value[1] === timer[1] && old.value[2] === timer[2]) return;
     if (old) this.rows.remove(old);
-    this.push(this.rows.append(name, timer, 0));
+    this.push(this.rows.append(name, timer, null));
     // Replaced timers stay in the heaps until they surface, so a timer that is pushed back often would pile up.
     if (this.byClock.size + this.byEventTime.size > 2 * this.rows.size + 8) this.rebuild();
   }

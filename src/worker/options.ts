@@ -18,9 +18,9 @@ export interface WorkerOptions {
   host?: string;
   /** Deletes the job's state and checkpoints first. Refused while another worker runs the job. */
   fresh?: boolean;
-  /** How long a silent worker keeps its key groups. The default is 3 s. */
+  /** How long a silent worker keeps its key groups. The default is 3 s, and the least 500 ms. */
   lease?: Duration;
-  /** Roughly how much encoded state the worker keeps in memory. The default is 128 MiB. */
+  /** Roughly how much memory cached state may take. The default is 256 MiB. */
   cacheBytes?: number;
   /** The default writes to standard error. */
   log?: Logger;

@@ -1,0 +1,178 @@
+import { messageOf } from '../describe.js';
+import type { Logger } from '../log.js';
+import type { JobRecord } from '../redis/record.js';
+import { childOf, MAX_TIMEOUT_MS, unlessAborted } from '../signal.js';
+import type { CheckpointPolicy } from '../streams/plan.js';
+import type { Archive } from './archive.js';
+import { type Cut, encodeReleased, type Report } from './cut.js';
+import type { Manifest, ObjectRef } from './manifest.js';
+
+/** After a failure the next try waits at least this long, or the interval if that is shorter. */
+const PAUSE_AFTER_FAILURE_MS = 1000;
+
+/** What the coordinator has last seen of the workers. */
+export interface Roll {
+  sessions: ReadonlySet<string>;
+  owners: ReadonlyMap<string, string>;
+  reports: ReadonlyMap<string, Report>;
+}
+
+export interface CheckpointerSetup {
+  readonly job: string;
+  readonly instance: string;
+  readonly generation: string;
+  readonly policy: CheckpointPolicy;
+  readonly archive: Archive;
+  /** The groups and sinks, all of which a checkpoint must cover. */
+  readonly logs: string[];
+  readonly log: Logger;
+  readonly signal: AbortSignal;
+  /** Writes to the job record, if this worker is still the coordinator. */
+  direct(fields: Partial<JobRecord>): Promise<void>;
+  cut(id: number): Promise<Cut>;
+  /** A roll that was taken after this call. */
+  nextRoll(): Promise<Roll>;
+  onEnded(result: 'completed' | 'abandoned' | 'failed', durationMs: number): void;
+}
+
+/** A worker left or a group moved. That is nobody's failure, and the checkpoint is simply taken again. */
+class Abandoned extends Error {}
+
+/** The coordinator's side of checkpoints: prepare, cut, collect the uploads, complete. */
+export class Checkpointer {
+  isRunning = false;
+  private startedAt = performance.now();
+  private notBefore = 0;
+  private failures = 0;
+  private retry = false;
+  private pruning: Promise<void> = Promise.resolve();
+
+  constructor(private readonly setup: CheckpointerSetup) {}
+
+  /** `changed` is whether a checkpoint would differ from the last; `urgent` whether someone waits for one. */
+  isDue(changed: boolean, urgent: boolean): boolean {
+    const now = performance.now();
+    if (this.isRunning || now < this.notBefore) return false;
+    return urgent || (changed && (this.retry || now >= this.startedAt + this.setup.policy.everyMs));
+  }
+
+  /** Rejects only if the job must stop, or this worker is no longer the coordinator. */
+  async take(id: number): Promise<void> {
+    const { policy, signal, log, job } = this.setup;
+    this.isRunning = true;
+    this.startedAt = performance.now();
+    const attempt = childOf(signal);
+    const timer = setTimeout(
+      () => attempt.abort(new Error(`it took more than ${policy.timeoutMs} ms`)),
+      Math.min(policy.timeoutMs, MAX_TIMEOUT_MS),
+    );
+    let pauseMs = policy.minPauseMs;
+    try {
+      const { manifest, changes } = await this.write(id, attempt.signal);
+      await this.setup.direct({
+        phase: 'idle',
+        completed: id,
+        checkpointed: changes,
+        released: encodeReleased(manifest),
+      });
+      this.failures = 0;
+      this.retry = false;
+      this.setup.onEnded('completed', performance.now() - this.startedAt);
+      this.pruning = this.pruning.then(() => this.prune(manifest));
+    } catch (error) {
+      signal.throwIfAborted();
+      await this.setup.direct({ phase: 'idle' });
+      this.retry = true;
+      this.setup.onEnded(error instanceof Abandoned ? 'abandoned' : 'failed', performance.now() - this.startedAt);
+      if (error instanceof Abandoned) return;
+      const failure = `Checkpoint ${id} of the job '${job}' failed: ${messageOf(error).replace(/\.$/, '')}.`;
+      if (++this.failures > policy.tolerableFailures) {
+        throw new Error(
+          `${failure} That makes ${this.failures} in a row, more than checkpoint.tolerableFailures allows.`,
+        );
+      }
+      log.warn(failure);
+      pauseMs = Math.max(pauseMs, Math.min(policy.everyMs, PAUSE_AFTER_FAILURE_MS * 2 ** (this.failures - 1)));
+    } finally {
+      clearTimeout(timer);
+      attempt.abort();
+      this.notBefore = performance.now() + pauseMs;
+      this.isRunning = false;
+    }
+  }
+
+  /** Resolves once what older checkpoints left behind has been deleted. */
+  pruned(): Promise<void> {
+    return this.pruning;
+  }
+
+  private async write(id: number, signal: AbortSignal): Promise<{ manifest: Manifest; changes: number }> {
+    const { logs, archive, job, instance, generation } = this.setup;
+    const nextRoll = (): Promise<Roll> => unlessAborted(this.setup.nextRoll(), signal);
+
+    await this.setup.direct({ phase: 'prepare', checkpoint: id });
+    let roll: Roll;
+    do roll = await nextRoll();
+    while (!isPrepared(roll, logs));
+
+    const cut = await this.setup.cut(id);
+    let objects: ObjectRef[] | undefined;
+    while (!objects) objects = uploadedObjects(await nextRoll(), cut);
+
+    const manifest: Manifest = {
+      job,
+      instance,
+      generation,
+      id,
+      createdAt: new Date().toISOString(),
+      definition: cut.definition,
+      logs: Object.fromEntries(cut.logs.map(({ task, cursor, end }) => [task, [cursor, end]])),
+      positions: Object.fromEntries(
+        Array.from(cut.positions, ([task, position]) => [task, position.toString('base64')]),
+      ),
+      watermarks: cut.watermarks?.toString('base64'),
+      splits: cut.splits?.toString('base64'),
+      objects,
+    };
+    await unlessAborted(archive.writeManifest(manifest), signal);
+    return { manifest, changes: cut.changes };
+  }
+
+  private async prune(manifest: Manifest): Promise<void> {
+    const { archive, policy, signal, log } = this.setup;
+    try {
+      await archive.prune(manifest, policy.keep);
+    } catch (error) {
+      if (!signal.aborted)
+        log.warn(`Old checkpoints could not be deleted, and stay until the next one: ${messageOf(error)}`);
+    }
+  }
+}
+
+/** The tasks that a worker has covered, or undefined while it has not answered. */
+function coveredBy(roll: Roll, session: string): { tasks: Set<string>; objects: ObjectRef[] } | undefined {
+  const report = roll.reports.get(session);
+  if (report && 'error' in report) throw new Error(report.error);
+  return report && { tasks: new Set(report.tasks), objects: report.objects };
+}
+
+function isPrepared(roll: Roll, logs: string[]): boolean {
+  const covered = new Map(Array.from(roll.sessions, (session) => [session, coveredBy(roll, session)]));
+  return logs.every((task) => covered.get(roll.owners.get(task) ?? '')?.tasks.has(task));
+}
+
+function uploadedObjects(roll: Roll, cut: Cut): ObjectRef[] | undefined {
+  const objects: ObjectRef[] = [];
+  let complete = true;
+  for (const session of new Set(cut.logs.map(({ task }) => cut.owners.get(task) ?? ''))) {
+    const covered = coveredBy(roll, session);
+    if (!covered && roll.sessions.has(session)) {
+      complete = false;
+      continue;
+    }
+    const owned = cut.logs.filter(({ task }) => (cut.owners.get(task) ?? '') === session);
+    if (!covered || !owned.every(({ task }) => covered.tasks.has(task))) throw new Abandoned();
+    objects.push(...covered.objects);
+  }
+  return complete ? objects : undefined;
+}

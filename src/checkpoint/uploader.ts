@@ -1,0 +1,194 @@
+import { setImmediate } from 'node:timers/promises';
+import { groupTask, parseTask } from '../dispatcher/tasks.js';
+import { isRefusal, type Link } from '../redis/link.js';
+import { readLogs } from '../redis/reads.js';
+import type { Archive, Part } from './archive.js';
+import type { Cut, Report } from './cut.js';
+import { Journal, type Layer } from './journal.js';
+import type { ObjectRef } from './manifest.js';
+
+/** Objects hold many groups, since requests to S3 cost money, but stay small enough to keep in memory. */
+const OBJECT_BYTES = 4 * 1024 * 1024;
+/** Past this, changes are uploaded without waiting for a cut. */
+const MAX_JOURNAL_BYTES = 64 * 1024 * 1024;
+
+export interface UploaderSetup {
+  readonly archive: Archive;
+  readonly link: Link;
+  readonly session: string;
+  readonly generation: string;
+  onUploaded(bytes: number): void;
+}
+
+/** A worker's side of checkpoints: it keeps a journal of each group it owns. Its async methods must not overlap. */
+export class Uploader {
+  /** The newest cut whose entries in flight this worker no longer needs Redis to keep. */
+  capturedEpoch = 0;
+  private readonly journals = new Map<number, Journal>();
+  private objectCount = 0;
+
+  constructor(private readonly setup: UploaderSetup) {}
+
+  get isOverfull(): boolean {
+    let bytes = 0;
+    for (const journal of this.journals.values()) bytes += journal.bytesInMemory;
+    return bytes > MAX_JOURNAL_BYTES;
+  }
+
+  record(group: number, epoch: number, writes: Buffer): void {
+    this.journals.get(group)?.record(epoch, writes);
+  }
+
+  forget(group: number): void {
+    this.journals.delete(group);
+  }
+
+  /** Gives each of these groups a usable base, by scanning those that have none. */
+  async prepare(groups: number[]): Promise<void> {
+    const { link, session } = this.setup;
+    const stale = groups.filter((group) => this.journals.get(group)?.needsNewBase ?? true);
+    if (stale.length === 0) return;
+    const journals = new Map(stale.map((group) => [groupTask(group), new Journal()]));
+    for (const group of stale) this.journals.set(group, journals.get(groupTask(group))!);
+    await this.droppingOnFailure(stale, async () => {
+      // A table that is created after this listing is wholly in the journal.
+      let [epoch, inventory] = await link.run<[number, Buffer[]]>('scan', [session]);
+      const packer = this.packer(journals, 'baseBytes');
+      for (const key of inventory) {
+        const found = link.keys.parseTable(key.toString());
+        if (!found || !journals.has(groupTask(found.group))) continue;
+        let cursor = '0';
+        do {
+          const step = await link.run<[number, Buffer, Buffer]>('scan', [session, found.group, found.table, cursor]);
+          [epoch, cursor] = [step[0], step[1].toString()];
+          await packer.add([groupTask(found.group), 'writes', step[2]], epoch);
+        } while (cursor !== '0');
+      }
+      await packer.flush();
+      for (const journal of journals.values()) journal.scannedIn = epoch;
+    });
+  }
+
+  /** Uploads this worker's part of a cut. Every commit from before the cut must have been recorded. */
+  async upload(cut: Cut): Promise<Report> {
+    const { link, session } = this.setup;
+    const logs = cut.logs.filter(({ task }) => cut.owners.get(task) === session);
+    const journals = new Map<string, Journal>();
+    const inFlight: Part[] = [];
+    try {
+      for (const { task } of logs) {
+        const parsed = parseTask(task);
+        if (parsed.kind !== 'group') continue;
+        const journal = this.journals.get(parsed.group);
+        // The group has come or gone since the checkpoint was prepared.
+        if (!journal || (journal.scannedIn ?? Infinity) >= cut.id) return { tasks: [], objects: [] };
+        journals.set(task, journal);
+      }
+      for await (const entries of readLogs(link, session, logs)) {
+        for (const { task, frame } of entries) inFlight.push([task, 'entry', frame]);
+      }
+    } catch (error) {
+      if (isRefusal(error, 'TRIMMED')) return { tasks: [], objects: [] };
+      throw error;
+    } finally {
+      this.capturedEpoch = cut.id;
+    }
+
+    await this.uploadChanges(journals, cut.id);
+    const objects = objectsOf(journals, cut.id);
+    const packer = new Packer((parts) => this.write(parts, cut.id - 1).then((ref) => void objects.push(ref)));
+    for (const part of inFlight) await packer.add(part, cut.id - 1);
+    await packer.flush();
+    return { tasks: logs.map(({ task }) => task), objects };
+  }
+
+  /** Frees memory by uploading all recorded changes now. */
+  spill(): Promise<void> {
+    return this.uploadChanges(
+      new Map(Array.from(this.journals, ([group, journal]) => [groupTask(group), journal])),
+      Infinity,
+    );
+  }
+
+  private uploadChanges(journals: Map<string, Journal>, beforeEpoch: number): Promise<void> {
+    const layers: { task: string; layer: Layer }[] = [];
+    for (const [task, journal] of journals)
+      for (const layer of journal.takeBefore(beforeEpoch)) layers.push({ task, layer });
+    layers.sort((a, b) => a.layer.epoch - b.layer.epoch);
+    const groups = [...this.journals].filter(([group]) => journals.has(groupTask(group))).map(([group]) => group);
+    return this.droppingOnFailure(groups, async () => {
+      const packer = this.packer(journals, 'changeBytes');
+      for (const [at, { task, layer }] of layers.entries()) {
+        // A cut may lie between two epochs, and takes an object whole or not at all.
+        if (at > 0 && layer.epoch !== layers[at - 1]!.layer.epoch) await packer.flush();
+        layer.compact();
+        for (const chunk of layer.chunks) await packer.add([task, 'writes', chunk], layer.epoch);
+        if (layer.bytes > 64 * 1024) await setImmediate();
+      }
+      await packer.flush();
+    });
+  }
+
+  /** A journal with a hole is useless; its group gets a new base at the next checkpoint. */
+  private async droppingOnFailure(groups: number[], work: () => Promise<void>): Promise<void> {
+    try {
+      await work();
+    } catch (error) {
+      for (const group of groups) this.forget(group);
+      throw error;
+    }
+  }
+
+  private packer(journals: Map<string, Journal>, size: 'baseBytes' | 'changeBytes'): Packer {
+    return new Packer(async (parts, epoch) => {
+      const ref = await this.write(parts, epoch);
+      for (const task of ref.tasks) journals.get(task)!.objects.push({ ref, epoch });
+      for (const [task, , bytes] of parts) journals.get(task)![size] += bytes.length;
+    });
+  }
+
+  private async write(parts: Part[], epoch: number): Promise<ObjectRef> {
+    const { archive, generation, session } = this.setup;
+    const suffix = `${session}-${String(++this.objectCount).padStart(8, '0')}`;
+    const ref = await archive.writeObject(generation, epoch + 1, suffix, parts);
+    this.setup.onUploaded(ref.bytes);
+    return ref;
+  }
+}
+
+/** Gathers parts into objects. */
+class Packer {
+  private parts: Part[] = [];
+  private bytes = 0;
+  private epoch = 0;
+
+  constructor(private readonly write: (parts: Part[], epoch: number) => Promise<void>) {}
+
+  async add(part: Part, epoch: number): Promise<void> {
+    this.parts.push(part);
+    this.bytes += part[2].length;
+    this.epoch = epoch;
+    if (this.bytes >= OBJECT_BYTES) await this.flush();
+  }
+
+  async flush(): Promise<void> {
+    const { parts } = this;
+    this.parts = [];
+    this.bytes = 0;
+    if (parts.length > 0) await this.write(parts, this.epoch);
+  }
+}
+
+/** The objects that hold these groups as of a cut, in the order they were written. */
+function objectsOf(journals: Map<string, Journal>, cutId: number): ObjectRef[] {
+  const objects = new Map<string, ObjectRef>();
+  for (const [task, journal] of journals) {
+    for (const { ref, epoch } of journal.objects) {
+      if (epoch >= cutId) continue;
+      if (!objects.has(ref.name)) objects.set(ref.name, { ...ref, tasks: [] });
+      objects.get(ref.name)!.tasks.push(task);
+    }
+  }
+  const serial = ({ name }: ObjectRef): number => Number(name.slice(name.lastIndexOf('-') + 1));
+  return [...objects.values()].sort((a, b) => serial(a) - serial(b));
+}

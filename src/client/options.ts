@@ -1,0 +1,23 @@
+import type { MessageOptions } from '../dispatcher/request.js';
+import type { Duration } from '../duration.js';
+
+/** Where a client finds its job. */
+export interface ClientOptions {
+  /** A `redis://` or `rediss://` address. Without one, the private Redis running in `dataDir` is used. */
+  redis?: string;
+  /** The default is `.keyloom`. */
+  dataDir?: string;
+}
+
+/** Options of `call` and `send`. */
+export interface RequestOptions extends MessageOptions {
+  /**
+   * How long to wait, on top of a call's `delay`, before rejecting with a `TimeoutError`. The default is 30 s.
+   * The message may still run; repeat it with an `idempotencyKey` to be sure.
+   */
+  timeout?: Duration;
+  /** Stops waiting. A message that has not left the client yet is withdrawn. */
+  signal?: AbortSignal;
+  /** Resolves only once a checkpoint holds the message, and for a call its result, so that it outlives Redis. */
+  durable?: boolean;
+}

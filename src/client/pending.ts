@@ -1,0 +1,86 @@
+import { deferred } from '../deferred.js';
+import { show } from '../describe.js';
+import type { Message } from '../dispatcher/frame.js';
+import { type Outcome, replyOf } from '../dispatcher/outcome.js';
+import { MAX_TIMEOUT_MS } from '../signal.js';
+
+/** A request from the moment it is made until its promise settles. */
+export class Pending {
+  stage: 'queued' | 'sending' | 'sent' | 'settled' = 'queued';
+  /** The state of the job that it was sent to. If that has been replaced since, it may be gone. */
+  sentTo: string | undefined;
+  outcome: Outcome | undefined;
+  /** The server that gave the outcome. */
+  answeredOn: string | undefined;
+  /** For a durable request: any checkpoint with a higher number holds it. */
+  epoch: number | undefined;
+  private readonly result = deferred<unknown>();
+  private readonly timer: NodeJS.Timeout;
+  private readonly onAbort = (): void => this.reject(this.waiting.signal?.reason);
+
+  constructor(
+    readonly message: Message,
+    readonly bytes: number,
+    readonly durable: boolean,
+    private readonly waiting: { timeoutMs: number; signal: AbortSignal | undefined; onSettled(): void },
+  ) {
+    this.timer = setTimeout(() => this.timeOut(), Math.min(waiting.timeoutMs, MAX_TIMEOUT_MS));
+    waiting.signal?.addEventListener('abort', this.onAbort, { once: true });
+  }
+
+  get promise(): Promise<unknown> {
+    return this.result.promise;
+  }
+
+  get wantsReply(): boolean {
+    return this.message.request?.replyTo !== undefined;
+  }
+
+  /** Whether sending it twice runs it once. */
+  get isRepeatable(): boolean {
+    return this.message.request?.idempotencyKey !== undefined;
+  }
+
+  /** Whether all that it still waits for is a checkpoint. */
+  get isAnswered(): boolean {
+    return this.stage === 'sent' && (!this.wantsReply || this.outcome !== undefined);
+  }
+
+  get subject(): string {
+    const { route, key } = this.message;
+    return `The ${this.wantsReply ? 'call' : 'message'} to '${route.input}' of the actor '${route.operator}', key ${show(key)},`;
+  }
+
+  resolve(): void {
+    try {
+      this.result.resolve(this.outcome && replyOf(this.outcome));
+      this.settle();
+    } catch (error) {
+      this.reject(error);
+    }
+  }
+
+  reject(error: unknown): void {
+    this.result.reject(error);
+    this.settle();
+  }
+
+  private settle(): void {
+    this.stage = 'settled';
+    clearTimeout(this.timer);
+    this.waiting.signal?.removeEventListener('abort', this.onAbort);
+    this.waiting.onSettled();
+  }
+
+  private timeOut(): void {
+    const unsent = this.stage === 'queued' && this.sentTo === undefined;
+    const state = unsent
+      ? 'it was not sent, because the job is full, being restored or out of reach'
+      : this.isAnswered
+        ? 'it was accepted, but no checkpoint holds it yet'
+        : 'it may still run (is a worker running?)';
+    const error = new Error(`${this.subject} timed out after ${this.waiting.timeoutMs} ms: ${state}.`);
+    error.name = 'TimeoutError';
+    this.reject(error);
+  }
+}

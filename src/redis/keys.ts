@@ -1,0 +1,43 @@
+/**
+ * The names of a job's Redis keys. All keys of a shard share one hash tag, so a script may touch any of them. Scripts
+ * are given only the job record's name, and derive the rest through `LUA_KEY_NAMES`.
+ */
+export class Keys {
+  /** BullMQ puts the alarm queue's keys below this. */
+  readonly shard: string;
+  readonly job: string;
+
+  constructor(job: string, shard = 0) {
+    this.shard = `keyloom:{${job}:${shard}}`;
+    this.job = `${this.shard}:job`;
+  }
+
+  log(task: string): string {
+    return `${this.shard}:log:${task}`;
+  }
+
+  table(group: number, name: string): string {
+    return `${this.shard}:table:${group}:${name}`;
+  }
+
+  replies(client: string): string {
+    return `${this.shard}:replies:${client}`;
+  }
+
+  parseTable(key: string): { group: number; table: string } | undefined {
+    const parts = /^:table:(\d+):(.*)$/s.exec(key.slice(this.shard.length));
+    return parts ? { group: Number(parts[1]), table: parts[2]! } : undefined;
+  }
+}
+
+export const LUA_KEY_NAMES = `
+local JOB = KEYS[1]
+local SHARD = string.sub(JOB, 1, -4)
+local SESSIONS, LEAVING, LEASES = SHARD .. 'sessions', SHARD .. 'leaving', SHARD .. 'leases'
+local COMMITS, REPORTS = SHARD .. 'commits', SHARD .. 'reports'
+local CURSORS, POSITIONS, INVENTORY = SHARD .. 'cursors', SHARD .. 'positions', SHARD .. 'inventory'
+local function log_key(task) return SHARD .. 'log:' .. task end
+local function table_key(group, name) return SHARD .. 'table:' .. group .. ':' .. name end
+local function replies_key(client) return SHARD .. 'replies:' .. client end
+local function sender_key(client) return SHARD .. 'sender:' .. client end
+`;

@@ -1,0 +1,61 @@
+#!lua flags=allow-oom
+-- Applies everything that a worker has done since its last commit, and takes and gives up leases.
+-- It may run on a full Redis, because draining the mailboxes is what frees memory.
+local session, number, captured_epoch, advances, frames, replies, release, acquire = unpack(args)
+local REPLIES_TTL_MS = 600000
+
+check_session(session)
+local last, epoch = string.match(call('HGET', COMMITS, session) or '', '(%d+) (%d+)')
+last = tonumber(last) or 0
+
+if number ~= last then
+  if number ~= last + 1 then refuse('FENCED', 'commit ' .. number .. ' does not follow commit ' .. last) end
+  for _, advance in ipairs(advances) do
+    if call('HGET', LEASES, advance[1]) ~= session then refuse('FENCED', 'this worker does not hold ' .. advance[1]) end
+  end
+
+  local job = call('HMGET', JOB, 'epoch', 'phase')
+  epoch = job[1]
+  -- What was in flight at a cut stays until its owner has a copy.
+  local may_trim = job[2] ~= 'upload' or captured_epoch >= tonumber(epoch)
+  local backlog, output, changed = 0, 0, false
+  for _, advance in ipairs(advances) do
+    local task, cursor, position, bytes, writes = unpack(advance)
+    if cursor then
+      call('HSET', CURSORS, task, cursor)
+      if may_trim then trim(task, cursor) end
+    end
+    if position then call('HSET', POSITIONS, task, position) end
+    if writes then apply_writes(string.sub(task, 7), writes) end
+    if string.sub(task, 1, 5) == 'sink:' then
+      output = output + bytes
+    else
+      backlog, changed = backlog + bytes, true
+    end
+  end
+  if backlog ~= 0 then call('HINCRBY', JOB, 'backlog', backlog) end
+  if output ~= 0 then call('HINCRBY', JOB, 'output', output) end
+  if changed then call('HINCRBY', JOB, 'changes', 1) end
+  append(frames)
+  for _, reply in ipairs(replies) do
+    call('XADD', replies_key(reply[1]), '*', 'f', reply[2])
+    call('PEXPIRE', replies_key(reply[1]), REPLIES_TTL_MS)
+  end
+  for _, task in ipairs(release) do
+    if call('HGET', LEASES, task) == session then call('HDEL', LEASES, task) end
+  end
+  for _, task in ipairs(acquire) do
+    local holder = call('HGET', LEASES, task)
+    if not holder or call('HEXISTS', SESSIONS, holder) == 0 then call('HSET', LEASES, task, session) end
+  end
+  call('HSET', COMMITS, session, number .. ' ' .. epoch)
+end
+
+local acquired = {}
+for _, task in ipairs(acquire) do
+  if call('HGET', LEASES, task) == session then
+    acquired[#acquired + 1] = { task, tonumber(call('HGET', CURSORS, task)) or 0, call('HGET', POSITIONS, task) }
+  end
+end
+local levels = call('HMGET', JOB, 'backlog', 'output')
+return cmsgpack.pack({ tonumber(epoch), tonumber(levels[1]), tonumber(levels[2]), acquired })

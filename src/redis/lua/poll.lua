@@ -1,0 +1,17 @@
+#!lua flags=allow-oom
+--@control
+-- Renews a session, evicts those that have expired, fills a vacant coordinator's role, and reads the job record.
+local session, lease_ms, leaving, fields = unpack(args)
+check_session(session)
+
+local now = now_ms()
+call('HSET', SESSIONS, session, now + lease_ms)
+local workers = evict_expired(now)
+local coordinator = call('HGET', JOB, 'coordinator')
+if leaving then
+  call('SADD', LEAVING, session)
+  if coordinator == session then call('HDEL', JOB, 'coordinator') end
+elseif not coordinator or call('HEXISTS', SESSIONS, coordinator) == 0 then
+  call('HSET', JOB, 'coordinator', session, 'step', 0)
+end
+return cmsgpack.pack({ now, workers, call('HMGET', JOB, unpack(fields)) })

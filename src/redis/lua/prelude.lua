@@ -1,0 +1,99 @@
+-- Shared by all scripts. Each gets its arguments as one packed array, and answers with one packed value.
+-- Any script may be sent twice, because a lost reply cannot be told from a lost request.
+local args = cmsgpack.unpack(ARGV[1])
+local call = redis.call
+local MAX_ARGUMENTS = 4000 -- unpack() fails at 8,000
+
+local function refuse(code, reason)
+  error(redis.error_reply(code .. ' ' .. reason))
+end
+
+local function now_ms()
+  local time = call('TIME')
+  return time[1] * 1000 + math.floor(time[2] / 1000)
+end
+
+local function job_number(field)
+  return tonumber(call('HGET', JOB, field)) or 0
+end
+
+-- Something is gone that the job wrote. Nothing runs until a worker has restored a checkpoint.
+local function damaged(what)
+  call('HSET', JOB, 'status', 'damaged')
+  refuse('FENCED', 'Redis has lost ' .. what)
+end
+
+local function check_running()
+  if call('HGET', JOB, 'status') ~= 'running' then refuse('FENCED', 'Redis does not hold the running job') end
+  if call('EXISTS', INVENTORY, CURSORS, POSITIONS) < 3 then damaged('the positions of the job') end
+end
+
+-- Session ids are random, and a new generation starts with none, so this one check fences both a stale owner and
+-- everything from before a restore.
+local function check_session(session)
+  check_running()
+  if call('HEXISTS', SESSIONS, session) == 0 then refuse('FENCED', 'this worker no longer holds its leases') end
+end
+
+-- The inventory lists every key that must exist, which tells a lost key from one that was never written.
+local function exists(key)
+  if call('EXISTS', key) == 1 then return true end
+  if call('SISMEMBER', INVENTORY, key) == 1 then damaged('the key ' .. key) end
+  return false
+end
+
+local function in_batches(command, key, values)
+  for from = 1, #values, MAX_ARGUMENTS do
+    call(command, key, unpack(values, from, math.min(from + MAX_ARGUMENTS - 1, #values)))
+  end
+end
+
+local function is_index(name)
+  return string.sub(name, 1, 3) == 'by-'
+end
+
+local function apply_writes(group, writes)
+  for _, change in ipairs(writes) do
+    local name, values, deleted = change[1], change[2], change[3]
+    local key, index = table_key(group, name), is_index(name)
+    if not exists(key) then call('SADD', INVENTORY, key) end
+    if index then
+      for at = 1, #values, 2 do values[at], values[at + 1] = values[at + 1], values[at] end
+    end
+    in_batches(index and 'ZADD' or 'HSET', key, values)
+    in_batches(index and 'ZREM' or 'HDEL', key, deleted)
+    if #values == 0 and call('EXISTS', key) == 0 then call('SREM', INVENTORY, key) end
+  end
+end
+
+-- Log entries are numbered 0-1, 0-2, ... without gaps. An empty stream remembers its last number.
+local function create_log(task, cursor)
+  local key = log_key(task)
+  if cursor > 0 then
+    call('XADD', key, 'MAXLEN', 0, '0-' .. cursor, 'f', '')
+  else
+    call('XGROUP', 'CREATE', key, 'new', '0', 'MKSTREAM')
+    call('XGROUP', 'DESTROY', key, 'new')
+  end
+  call('SADD', INVENTORY, key)
+  call('HSET', CURSORS, task, cursor)
+end
+
+local function is_mailbox(task)
+  return string.sub(task, 1, 6) == 'group:'
+end
+
+local function append(frames)
+  local backlog, output = 0, 0
+  for _, frame in ipairs(frames) do
+    if not call('XADD', log_key(frame[1]), 'NOMKSTREAM', '0-*', 'f', frame[2]) then damaged('the log ' .. frame[1]) end
+    if is_mailbox(frame[1]) then backlog = backlog + #frame[2] else output = output + #frame[2] end
+  end
+  if backlog > 0 then call('HINCRBY', JOB, 'backlog', backlog) end
+  if output > 0 then call('HINCRBY', JOB, 'output', output) end
+  if #frames > 0 then call('HINCRBY', JOB, 'changes', 1) end
+end
+
+local function trim(task, cursor)
+  call('XTRIM', log_key(task), 'MINID', '0-' .. (cursor + 1))
+end

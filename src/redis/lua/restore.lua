@@ -1,0 +1,29 @@
+#!lua flags=allow-oom
+--@control
+-- One step of a restore. Only the worker that started the present generation may take it.
+local token, step, action, payload, more = unpack(args)
+if call('HGET', JOB, 'token') ~= token then refuse('FENCED', 'another worker has taken over the restore') end
+call('HSET', JOB, 'restoredAt', now_ms())
+if action == 'hold' or not is_new_step(step) then return cmsgpack.pack(true) end
+
+if action == 'clear' then
+  for _, key in ipairs(call('SMEMBERS', INVENTORY)) do call('UNLINK', key) end
+  for _, key in ipairs(payload) do call('UNLINK', key) end
+  call('UNLINK', INVENTORY, CURSORS, POSITIONS)
+  call('HDEL', JOB, 'watermarks', 'splits', 'released', 'slowest', 'wanted')
+  call('HSET', JOB, 'backlog', 0, 'output', 0)
+  -- Redis has no empty hashes, and a missing one must mean loss.
+  call('HSET', CURSORS, '', 0)
+  call('HSET', POSITIONS, '', '')
+elseif action == 'logs' then
+  for _, log in ipairs(payload) do create_log(log[1], log[2]) end
+  in_batches('HSET', POSITIONS, more)
+elseif action == 'data' then
+  for _, part in ipairs(payload) do apply_writes(part[1], part[2]) end
+  append(more)
+elseif action == 'finish' then
+  audit()
+  call('HINCRBY', JOB, 'backlog', more)
+  call('HSET', JOB, unpack(payload))
+end
+return cmsgpack.pack(true)

@@ -1,0 +1,79 @@
+import type { FetchFields } from '../state/load.js';
+import { STATE_TABLE, scoreFromText } from '../state/tables.js';
+import type { IndexEntry } from '../timers/due-index.js';
+import type { Link } from './link.js';
+
+/** About how much of a log is read at a time. */
+const LOG_READ_BYTES = 1024 * 1024;
+
+export interface LogEntry {
+  task: string;
+  number: number;
+  frame: Buffer;
+}
+
+/** The entries of a log after `cursor`, up to and including `end`. */
+export interface LogRange {
+  task: string;
+  cursor: number;
+  end: number;
+}
+
+/** Reads state for a session, or with `''` for a client. */
+export function fieldFetcher(link: Link, session: string): FetchFields {
+  return async (requests) => {
+    const args = [session, STATE_TABLE, requests.map(({ group, fields }) => [group, fields])];
+    const answers = await link.run<(Buffer | false)[][]>('fetch', args);
+    return requests.map(({ fields }, index) => fields.map((_, at) => answers[index]![at] || undefined));
+  };
+}
+
+export async function fetchIndexes(
+  link: Link,
+  session: string,
+  requests: { group: number; table: string; limit: number }[],
+): Promise<IndexEntry[][]> {
+  const args = [session, requests.map(({ group, table, limit }) => [group, table, limit])];
+  return (await link.run<Buffer[][]>('fetch-indexes', args)).map((flat) =>
+    Array.from({ length: flat.length / 2 }, (_, at) => [
+      flat[2 * at]!.toString(),
+      scoreFromText(flat[2 * at + 1]!.toString()),
+    ]),
+  );
+}
+
+/** Reads ranges of logs, a bounded piece at a time. */
+export async function* readLogs(link: Link, session: string, ranges: LogRange[]): AsyncGenerator<LogEntry[]> {
+  const left = new Map(ranges.filter(({ cursor, end }) => cursor < end).map((range) => [range.task, { ...range }]));
+  while (left.size > 0) {
+    const requests = Array.from(left.values(), ({ task, cursor, end }) => [task, cursor + 1, end]);
+    const found = await link.run<[Buffer, number, Buffer][]>('read-log', [session, requests, LOG_READ_BYTES]);
+    const entries = found.map(([task, number, frame]) => ({ task: task.toString(), number, frame }));
+    for (const { task, number } of entries) {
+      const range = left.get(task)!;
+      range.cursor = number;
+      if (number === range.end) left.delete(task);
+    }
+    yield entries;
+  }
+}
+
+/** Reads what follows each cursor, waiting up to `blockMs` for something to come. It is not fenced. */
+export async function tailLogs(
+  link: Link,
+  logs: { task: string; cursor: number }[],
+  count: number,
+  blockMs: number | undefined,
+): Promise<LogEntry[]> {
+  const args = ['COUNT', count, ...(blockMs === undefined ? [] : ['BLOCK', blockMs]), 'STREAMS'];
+  for (const { task } of logs) args.push(link.keys.log(task));
+  for (const { cursor } of logs) args.push(`0-${cursor}`);
+  const streams = (await link.call((redis) => redis.callBuffer('XREAD', args))) as
+    | [Buffer, [Buffer, Buffer[]][]][]
+    | null;
+  const prefixLength = link.keys.log('').length;
+  return (streams ?? []).flatMap(([key, entries]) => {
+    const task = key.toString('latin1', prefixLength);
+    return entries.map(([id, fields]) => ({ task, number: Number(id.toString('latin1', 2)), frame: fields[1]! }));
+  });
+}

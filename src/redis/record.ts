@@ -1,0 +1,103 @@
+import type { LuaInput } from '../encoding/lua-pack.js';
+import type { Link } from './link.js';
+
+/** The version of everything that a job stores, in Redis and in checkpoints. */
+export const FORMAT = 1;
+
+/** The job record: one hash that says what state the job is in, and carries the coordinator's decisions. */
+export interface JobRecord {
+  format: number;
+  status: '' | 'restoring' | 'running' | 'damaged';
+  /** Rises whenever Redis may have gone back in time. Nothing of an older generation can write. */
+  generation: string;
+  /** The generation in which Redis was last filled from a checkpoint, or from nothing. */
+  history: string;
+  /** Identifies the job's state from its first start on, in Redis and in the checkpoint store alike. */
+  instance: string;
+  /** The server that this generation runs on. */
+  server: string;
+  /** When the worker that is restoring last gave a sign of life. */
+  restoredAt: number;
+  keyGroups: number;
+  shards: number;
+  definition: string;
+  coordinator: string;
+  /** Counts commits that changed anything a checkpoint holds. */
+  changes: number;
+  /** The bytes in mailboxes and stashes, and in output logs. */
+  backlog: number;
+  output: number;
+  stage: '' | 'running' | 'flushing' | 'finished';
+  assignmentVersion: number;
+  assignment: Buffer | undefined;
+  splits: Buffer | undefined;
+  watermarks: Buffer | undefined;
+  /** The watermark of the slowest split, as text. */
+  slowest: string;
+  /** The number of the checkpoint last begun, the one last cut, and the one last completed. */
+  checkpoint: number;
+  epoch: number;
+  completed: number;
+  /** A checkpoint with at least this number is wanted soon. */
+  wanted: number;
+  phase: '' | 'idle' | 'prepare' | 'upload';
+  cut: Buffer | undefined;
+  /** `changes` as of the last completed checkpoint. */
+  checkpointed: number;
+  released: Buffer | undefined;
+}
+
+const NUMBERS = new Set<keyof JobRecord>([
+  'format',
+  'restoredAt',
+  'keyGroups',
+  'shards',
+  'changes',
+  'backlog',
+  'output',
+  'assignmentVersion',
+  'checkpoint',
+  'epoch',
+  'completed',
+  'wanted',
+  'checkpointed',
+]);
+const BYTES = new Set<keyof JobRecord>(['assignment', 'splits', 'watermarks', 'cut', 'released']);
+
+export type RawValues = (Buffer | false | null)[];
+
+export function parseRecord<Field extends keyof JobRecord>(
+  fields: readonly Field[],
+  values: RawValues,
+): Pick<JobRecord, Field> {
+  const record: Record<string, unknown> = {};
+  fields.forEach((field, at) => {
+    const value = values[at] || undefined;
+    record[field] = BYTES.has(field)
+      ? value
+      : NUMBERS.has(field)
+        ? Number(value?.toString() ?? 0)
+        : (value?.toString() ?? '');
+  });
+  return record as Pick<JobRecord, Field>;
+}
+
+export function flatFields(fields: Partial<JobRecord>): LuaInput[] {
+  return Object.entries(fields).flatMap(([field, value]) => (value === undefined ? [] : [field, value]));
+}
+
+/** Reads fields of the job record, with Redis's time and the number of live workers. */
+export async function inspect<Field extends keyof JobRecord>(
+  link: Link,
+  fields: readonly Field[],
+): Promise<Pick<JobRecord, Field> & { now: number; workers: number }> {
+  const [now, workers, values] = await link.run<[number, number, RawValues]>('inspect', [fields]);
+  return { ...parseRecord(fields, values), now, workers };
+}
+
+/** The reply of HGETALL as a map. The placeholder that keeps a hash from being empty is left out. */
+export function pairsOf(flat: Buffer[]): Map<string, Buffer> {
+  const pairs = new Map<string, Buffer>();
+  for (let at = 0; at < flat.length; at += 2) if (flat[at]!.length > 0) pairs.set(flat[at]!.toString(), flat[at + 1]!);
+  return pairs;
+}

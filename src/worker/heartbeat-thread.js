@@ -1,0 +1,33 @@
+// The other half of heartbeat.ts. It is plain JavaScript because a thread starts without the main one's loaders.
+import { parentPort, workerData } from 'node:worker_threads';
+import { Redis } from 'ioredis';
+
+/** @type {{ address: string, key: string, source: string, beats: Int32Array, everyMs: number, stallLimitMs: number }} */
+const { address, key, source, beats, everyMs, stallLimitMs } = workerData;
+
+/** @type {Uint8Array | undefined} */
+let renewal;
+/** @type {Redis | undefined} */
+let redis;
+let lastCount = 0;
+let lastBeatAt = performance.now();
+
+parentPort?.on('message', (/** @type {Uint8Array | undefined} */ message) => {
+  renewal = message;
+  lastBeatAt = performance.now();
+});
+
+setInterval(() => {
+  const count = Atomics.load(beats, 0);
+  if (count !== lastCount) {
+    lastCount = count;
+    lastBeatAt = performance.now();
+  } else if (renewal && performance.now() - lastBeatAt < stallLimitMs) {
+    if (!redis || redis.status === 'end') {
+      const options = { retryStrategy: () => null, connectTimeout: 4 * everyMs, socketTimeout: 4 * everyMs };
+      redis = new Redis(address, { ...options, protocol: 2 }).on('error', () => {});
+    }
+    // A renewal that fails is followed by the next.
+    redis.eval(source, 1, key, Buffer.from(renewal)).catch(() => {});
+  }
+}, everyMs);

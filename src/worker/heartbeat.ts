@@ -1,0 +1,49 @@
+import { Worker } from 'node:worker_threads';
+import { packForLua } from '../encoding/lua-pack.js';
+import type { Keys } from '../redis/keys.js';
+import { script } from '../redis/scripts.js';
+
+/** A worker whose main thread is stuck for longer than this, or than its longest handler timeout, loses its leases. */
+const MIN_STALL_LIMIT_MS = 60_000;
+
+/**
+ * Renews a session from a second thread while a handler keeps the main one busy. Otherwise a long computation would
+ * lose its lease, start again on the next worker, and lose that one too. A killed or paused process renews nothing.
+ */
+export class Heartbeat {
+  private readonly beats = new Int32Array(new SharedArrayBuffer(4));
+  private readonly thread: Worker;
+
+  constructor(
+    address: string,
+    keys: Keys,
+    private readonly leaseMs: number,
+    longestTimeoutMs: number,
+    onError: (error: unknown) => void,
+  ) {
+    const workerData = {
+      address,
+      key: keys.job,
+      source: script('renew').source,
+      beats: this.beats,
+      everyMs: leaseMs / 6,
+      stallLimitMs: Math.max(MIN_STALL_LIMIT_MS, longestTimeoutMs),
+    };
+    this.thread = new Worker(new URL('./heartbeat-thread.js', import.meta.url), { workerData, execArgv: [] });
+    this.thread.on('error', onError).unref();
+  }
+
+  /** Names the session to keep alive, or none. */
+  guard(session: string | undefined): void {
+    this.thread.postMessage(session === undefined ? undefined : packForLua([session, this.leaseMs]));
+  }
+
+  /** The main thread has renewed the session itself. */
+  beat(): void {
+    Atomics.add(this.beats, 0, 1);
+  }
+
+  async close(): Promise<void> {
+    await this.thread.terminate();
+  }
+}

@@ -1,0 +1,33 @@
+import type { Archive } from '../checkpoint/archive.js';
+import type { Logger } from '../log.js';
+import type { JobClock } from '../redis/clock.js';
+import type { Link } from '../redis/link.js';
+import type { Plan } from '../streams/plan.js';
+import type { Alarms } from '../timers/alarms.js';
+import type { Metrics } from './metrics.js';
+import type { SetAsideLog } from './set-aside-log.js';
+
+/** What lasts as long as a worker does. */
+export interface WorkerScope {
+  readonly plan: Plan;
+  readonly log: Logger;
+  readonly clock: JobClock;
+  readonly metrics: Metrics;
+  readonly alarms: Alarms;
+  readonly setAside: SetAsideLog;
+  readonly archive: Archive | undefined;
+  readonly leaseMs: number;
+  readonly cacheBytes: number;
+}
+
+/** What lasts as long as one session: from joining a generation of the job until being fenced, or stopping. */
+export interface SessionScope extends WorkerScope {
+  readonly session: string;
+  readonly instance: string;
+  readonly generation: string;
+  readonly signal: AbortSignal;
+  /** A new connection, bound to the session's server and closed by `signal`. */
+  link(signal?: AbortSignal): Link;
+  /** Runs work in the background. If it fails, the session ends with that error. */
+  supervise(work: Promise<unknown>): void;
+}

@@ -1,0 +1,92 @@
+import { Uploader } from '../checkpoint/uploader.js';
+import { within } from '../signal.js';
+import { takePartInCheckpoints } from './checkpoint-part.js';
+import { Control } from './control.js';
+import { Coordinator } from './coordinator.js';
+import type { SessionScope } from './scope.js';
+import { TurnLoop } from './turn-loop.js';
+
+/**
+ * A worker's time as a member of one generation of the job. All that it holds in memory is only valid while its leases
+ * are, so a session that is fenced is thrown away whole, and the worker begins another.
+ */
+export class Session {
+  readonly control: Control;
+  private readonly loop: TurnLoop;
+  private coordinator: Coordinator | undefined;
+
+  constructor(
+    private readonly scope: SessionScope,
+    onBeat: () => void,
+  ) {
+    const { archive, session, generation, metrics } = scope;
+    const onUploaded = (bytes: number): void => metrics.uploadedBytes.inc(bytes);
+    const uploader = archive && new Uploader({ archive, link: scope.link(), session, generation, onUploaded });
+    this.control = new Control(scope, scope.link(), onBeat);
+    this.loop = new TurnLoop(scope, this.control, uploader);
+    this.loop.start();
+    scope.supervise(this.control.run());
+    scope.supervise(this.coordinateWhenChosen());
+    if (uploader) {
+      scope.supervise(takePartInCheckpoints(scope, this.control, this.loop, uploader, () => this.coordinator?.nudge()));
+    }
+  }
+
+  /** Resolves when all input is processed and all output delivered. */
+  async finished(): Promise<void> {
+    const { control } = this;
+    await control.polled.until(() => control.record.stage === 'finished');
+    await within(5000, Promise.all([this.loop.leases.closed(false), this.coordinator?.checkpointer?.pruned()]));
+  }
+
+  /** Hands everything over, and ends the session. The caller enforces `timeoutMs`; it is given here to be shared out. */
+  async leave(timeoutMs: number): Promise<void> {
+    const { control, loop, scope } = this;
+    await this.nextPoll();
+    if (control.workers === 1) await within(timeoutMs / 2, this.checkpointOnceMore());
+    loop.leases.handlerGraceMs = Math.min(loop.leases.handlerGraceMs, timeoutMs / 4);
+    control.leaving = true;
+    control.nudge();
+    loop.leases.look();
+    await loop.turned.until(() => loop.leases.isEmpty);
+    await control.link.run('renew', [scope.session, 0]);
+  }
+
+  /** Resolves once the readers and writers of an ended session are closed. */
+  closed(): Promise<void> {
+    return this.loop.leases.closed(true);
+  }
+
+  /** With no worker left to do it, output would wait in Redis, and the latest state be in no checkpoint. */
+  private async checkpointOnceMore(): Promise<void> {
+    const { control, loop, scope } = this;
+    if (!scope.archive) return;
+    control.draining = true;
+    if (control.record.changes !== control.record.checkpointed) {
+      const [epoch] = await control.link.run<[number]>('want-checkpoint', []);
+      this.coordinator?.nudge();
+      await control.polled.until(() => control.released.id > epoch || control.workers > 1);
+    }
+    await control.polled.until(() => loop.leases.sinksCaughtUp);
+    await this.coordinator?.checkpointer?.pruned();
+  }
+
+  /** A poll that was under way may be out of date, so it takes two. */
+  private async nextPoll(): Promise<void> {
+    for (let polls = 0; polls < 2; polls++) {
+      this.control.nudge();
+      await this.control.polled.next();
+    }
+  }
+
+  private async coordinateWhenChosen(): Promise<never> {
+    const { control } = this;
+    for (;;) {
+      await control.polled.next();
+      if (!control.isCoordinator || control.leaving) continue;
+      this.coordinator = new Coordinator(this.scope, control);
+      await this.coordinator.run();
+      this.coordinator = undefined;
+    }
+  }
+}

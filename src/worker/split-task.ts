@@ -1,0 +1,174 @@
+import { setImmediate, setTimeout as sleep } from 'node:timers/promises';
+import type { SplitReader } from '../connectors/source.js';
+import { messageOf } from '../describe.js';
+import { Flow } from '../dispatcher/flow.js';
+import { Outbox } from '../dispatcher/outbox.js';
+import { clone } from '../encoding/storable.js';
+import { childOf, unlessAborted, within } from '../signal.js';
+import { scoreFromText } from '../state/tables.js';
+import type { SourceNode } from '../streams/plan.js';
+import { decodeSplitPosition, encodeSplitPosition, SplitFeed } from '../streams/split-feed.js';
+import type { Acquired, Committer } from './committer.js';
+import type { Control } from './control.js';
+import { restarting } from './restarting.js';
+import type { SessionScope } from './scope.js';
+
+/** While a split has more to read, its records are gathered up to these bounds, since large frames are cheaper. */
+const GATHER_BYTES = 4 * 1024 * 1024;
+const GATHER_MS = 40;
+const CLOSE_PATIENCE_MS = 2000;
+
+/** Reads one split, and commits its records together with its position. */
+export class SplitTask {
+  /** Resolves once the reader is closed. */
+  readonly ended: Promise<void>;
+  private readonly stopping: AbortController;
+  private readonly outbox: Outbox;
+  private readonly feed: SplitFeed;
+  private staged: Buffer;
+  private committing: Promise<void> = Promise.resolve();
+  private committed: Buffer | undefined;
+  private uncommitted = 0;
+  private gathering: NodeJS.Timeout | undefined;
+
+  constructor(
+    private readonly scope: SessionScope,
+    private readonly control: Control,
+    private readonly committer: Committer,
+    private readonly node: SourceNode,
+    private readonly split: string,
+    private readonly acquired: Acquired,
+  ) {
+    this.stopping = childOf(scope.signal);
+    this.outbox = new Outbox(scope.plan.keyGroups, scope.setAside.onDeadLetter);
+    const to = { flow: new Flow(this.outbox), outbox: this.outbox, log: scope.log };
+    this.feed = new SplitFeed(node, split, decodeSplitPosition(acquired.position), to);
+    this.staged = Buffer.from(encodeSplitPosition(this.feed.position));
+    this.committed = acquired.position;
+    this.ended = this.run();
+  }
+
+  /** Resolves once nothing more will be staged, and all that was is committed. */
+  async stop(): Promise<void> {
+    // A split that has ended stays open, without its lease, until it has been told of its last checkpoint.
+    if (this.feed.position.status !== 'done' || this.control.leaving) {
+      this.stopping.abort(new Error('The split is no longer read here.'));
+      await this.ended;
+    }
+    await this.committing;
+  }
+
+  private async run(): Promise<void> {
+    const { signal } = this.stopping;
+    try {
+      if (this.feed.position.status === 'done') return;
+      await restarting(`The split '${this.split}' of the source '${this.node.id}'`, this.scope.log, signal, () =>
+        this.read(),
+      );
+    } catch (error) {
+      if (!signal.aborted) throw error;
+    } finally {
+      this.stopping.abort();
+    }
+  }
+
+  private async read(): Promise<void> {
+    const { scope, control, feed, node } = this;
+    const reading = childOf(this.stopping.signal);
+    const { signal } = reading;
+    const discovered = control.assignment.discovered.has(this.acquired.task);
+    const context = { job: scope.plan.name, id: node.id, instance: scope.instance, discovered, signal, log: scope.log };
+    const opening = node.source.open(this.split, clone(feed.position.reader), context);
+    try {
+      const reader = await unlessAborted(opening, signal);
+      const acknowledging = this.acknowledge(reader, signal).catch(() => {});
+      await this.pump(reader, signal);
+      await acknowledging;
+    } finally {
+      this.flush();
+      reading.abort(new Error('The reader is closed.'));
+      await within(
+        CLOSE_PATIENCE_MS,
+        opening.then((reader) => reader.close()),
+      );
+    }
+  }
+
+  private async pump(reader: SplitReader<unknown>, signal: AbortSignal): Promise<void> {
+    const { scope, control, feed, node } = this;
+    const gatherBytes = Math.min(GATHER_BYTES, scope.plan.maxBacklogBytes / 2);
+    while (feed.position.status !== 'done') {
+      if (this.mustWait()) this.flush();
+      while (this.mustWait()) await unlessAborted(control.polled.next(), signal);
+      const batch = await unlessAborted(reader.read(), signal);
+      feed.alone = control.assignment.alone.has(this.acquired.task);
+      if (batch) feed.take(batch, scope.clock.now());
+      else feed.end();
+      if (batch) scope.metrics.sourceRecords.inc({ source: node.id }, batch.records.length);
+      if (!batch || batch.caughtUp || this.outbox.bytes >= gatherBytes) {
+        // One commit is under way while the next is gathered.
+        await unlessAborted(this.committing, signal);
+        this.flush();
+      } else {
+        this.gathering ??= setTimeout(() => this.gathered(), GATHER_MS);
+      }
+      await setImmediate();
+    }
+  }
+
+  /** While an earlier commit is stuck, gathering goes on up to its size bound, where the pump waits. */
+  private gathered(): void {
+    if (this.uncommitted > 0) this.gathering?.refresh();
+    else this.flush();
+  }
+
+  private mustWait(): boolean {
+    const { control, node, feed } = this;
+    if (control.isFull || control.draining) return true;
+    const { watermark, status } = feed.position;
+    const maxDriftMs = node.timing?.maxDriftMs;
+    if (maxDriftMs === undefined || status !== 'active' || watermark === -Infinity) return false;
+    return control.record.slowest === '' || watermark > scoreFromText(control.record.slowest) + maxDriftMs;
+  }
+
+  private flush(): void {
+    clearTimeout(this.gathering);
+    this.gathering = undefined;
+    const position = Buffer.from(encodeSplitPosition(this.feed.position));
+    const { frames } = this.outbox.drain();
+    if (this.scope.signal.aborted || (frames.length === 0 && position.equals(this.staged))) return;
+    this.staged = position;
+    this.uncommitted++;
+    this.committing = this.committer.stage({ task: this.acquired.task, position, frames }).then(() => {
+      this.uncommitted--;
+      this.committed = position;
+    });
+    this.scope.supervise(this.committing);
+  }
+
+  /** Tells the reader which position is safe, until that is the split's end. */
+  private async acknowledge(reader: SplitReader<unknown>, signal: AbortSignal): Promise<void> {
+    const { scope, control, node } = this;
+    let acknowledged: Buffer | undefined;
+    while (reader.checkpointed) {
+      const safe = scope.plan.checkpoint ? control.released.splits.get(this.acquired.task) : this.committed;
+      if (safe && !acknowledged?.equals(safe)) {
+        acknowledged = safe;
+        const { reader: position, status } = decodeSplitPosition(safe);
+        try {
+          if (position !== undefined) await unlessAborted(reader.checkpointed(position), signal);
+        } catch (error) {
+          signal.throwIfAborted();
+          scope.log.warn(
+            `The source '${node.id}' could not be told of a checkpoint, and is told again: ${messageOf(error)}`,
+          );
+          acknowledged = undefined;
+          await sleep(1000, undefined, { signal });
+          continue;
+        }
+        if (status === 'done') return;
+      }
+      await unlessAborted(control.polled.next(), signal);
+    }
+  }
+}

@@ -1,0 +1,138 @@
+import { setMaxListeners } from 'node:events';
+import { join } from 'node:path';
+import { Archive } from '../checkpoint/archive.js';
+import { openStore } from '../checkpoint/open-store.js';
+import { deferred } from '../deferred.js';
+import { messageOf } from '../describe.js';
+import { encodeWakeUp } from '../dispatcher/frame.js';
+import { groupTask } from '../dispatcher/tasks.js';
+import { positiveMs, toMs } from '../duration.js';
+import { DEFAULT_DATA_DIR } from '../embedded/data-dir.js';
+import { embeddedRedis } from '../embedded/embedded-redis.js';
+import { stderrLogger } from '../log.js';
+import { JobClock } from '../redis/clock.js';
+import { Keys } from '../redis/keys.js';
+import { Link } from '../redis/link.js';
+import { checkRedis } from '../redis/server.js';
+import { checkOptions, wholeNumber } from '../settings.js';
+import { within } from '../signal.js';
+import { type Job, planOf } from '../streams/job.js';
+import type { Plan } from '../streams/plan.js';
+import { Alarms } from '../timers/alarms.js';
+import { Heartbeat } from './heartbeat.js';
+import { Membership } from './membership.js';
+import { Metrics } from './metrics.js';
+import type { JobSummary, Worker, WorkerOptions } from './options.js';
+import type { WorkerScope } from './scope.js';
+import { SetAsideLog } from './set-aside-log.js';
+
+const OPTIONS = ['redis', 'checkpoints', 's3', 'dataDir', 'port', 'host', 'fresh', 'lease', 'cacheBytes', 'log'];
+/** The part of a stop's time that is kept for closing connections. */
+const CLOSING_MS = 400;
+
+/** Things to free, in the reverse order of their opening. */
+type Closers = (() => unknown)[];
+
+/**
+ * Starts a worker of a job in this process, and resolves once it has joined. Starting more workers on the same Redis
+ * and checkpoint store, here or elsewhere, shares the work among them.
+ */
+export async function start(app: Job, options: WorkerOptions = {}): Promise<Worker> {
+  const plan = planOf(app, 'start()');
+  checkOptions(options, 'start()', OPTIONS);
+  const ending = new AbortController();
+  setMaxListeners(0, ending.signal);
+  const closers: Closers = [];
+  const close = async (): Promise<void> => {
+    ending.abort(new Error('The worker has stopped.'));
+    for (const closer of closers.splice(0).reverse()) await closer();
+  };
+
+  const { scope, port, ...connection } = await openScope(plan, options, ending.signal, closers).catch(
+    async (error: unknown) => {
+      await close();
+      throw error;
+    },
+  );
+  const joined = deferred<void>();
+  const finished = deferred<JobSummary>();
+  const membership = new Membership(scope, {
+    ...connection,
+    fresh: options.fresh === true,
+    signal: ending.signal,
+    onJoined: joined.resolve,
+    onFinished: finished.resolve,
+  });
+  const stopped = membership.run().finally(close);
+  stopped.then(() => {
+    if (plan.bounded) finished.reject(new Error(`The worker was stopped before the job '${plan.name}' had finished.`));
+    else finished.resolve(membership.lastSummary);
+  }, finished.reject);
+  finished.promise.catch(() => {});
+  await Promise.race([joined.promise, stopped]);
+
+  let stopping: Promise<void> | undefined;
+  const stop = async (timeoutMs: number): Promise<void> => {
+    const handoverMs = Math.max(timeoutMs - CLOSING_MS, timeoutMs / 2);
+    await within(handoverMs, Promise.race([membership.leave(handoverMs), stopped]));
+    ending.abort(new Error('The worker has stopped.'));
+    await within(timeoutMs - handoverMs, stopped);
+    await close();
+  };
+  return {
+    finished: finished.promise,
+    stopped,
+    port,
+    async stop({ timeout = '10s' } = {}) {
+      stopping ??= stop(toMs(timeout, 'The timeout of stop()'));
+      await stopping;
+    },
+  };
+}
+
+async function openScope(
+  plan: Plan,
+  options: WorkerOptions,
+  signal: AbortSignal,
+  closers: Closers,
+): Promise<{ scope: WorkerScope; address: string; keys: Keys; heartbeat: Heartbeat; port: number | undefined }> {
+  const { log = stderrLogger, dataDir = DEFAULT_DATA_DIR, host = '127.0.0.1' } = options;
+  const leaseMs = Math.max(positiveMs(options.lease ?? '3s', 'The lease'), 500);
+  const cacheBytes = wholeNumber(options.cacheBytes ?? 256 * 1024 * 1024, 'The cacheBytes', 0);
+  const metrics = new Metrics(plan.name);
+  const server =
+    options.port === undefined
+      ? undefined
+      : await metrics.serve(wholeNumber(options.port, 'The port', 0, 65_535), host);
+  closers.push(() => server?.close());
+
+  if (options.redis !== undefined) await checkRedis(options.redis);
+  const embedded = options.redis === undefined ? await embeddedRedis(dataDir, log) : undefined;
+  closers.push(() => embedded?.release());
+  const address = options.redis ?? embedded!.url;
+
+  const store = plan.checkpoint && (await openStore(options.checkpoints ?? join(dataDir, 'checkpoints'), options.s3));
+  closers.push(() => store?.close());
+  await store?.check();
+
+  const keys = new Keys(plan.name);
+  const clock = new JobClock();
+  const timeouts = Array.from(plan.operators.values(), ({ operator }) => operator.policy.timeoutMs);
+  const heartbeat = new Heartbeat(address, keys, leaseMs, Math.max(0, ...timeouts), (error) =>
+    log.warn(
+      `A handler that computes for longer than the lease will lose it, as the heartbeat thread failed: ${messageOf(error)}`,
+    ),
+  );
+  closers.push(() => heartbeat.close());
+  const bell = new Link({ address, keys, signal });
+  const ring = async (group: number): Promise<void> =>
+    void (await bell.run('wake', [groupTask(group), encodeWakeUp()]));
+  const alarms = new Alarms({ address, keys, log, now: clock.now, ring });
+  closers.push(() => alarms.close());
+  const setAside = new SetAsideLog(log, metrics);
+  closers.push(() => setAside.close());
+
+  const archive = store && new Archive(store, plan.name);
+  const scope = { plan, log, clock, metrics, alarms, setAside, archive, leaseMs, cacheBytes };
+  return { scope, address, keys, heartbeat, port: server?.port };
+}

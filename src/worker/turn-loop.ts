@@ -1,0 +1,109 @@
+import { setImmediate } from 'node:timers/promises';
+import { Engine } from '../actors/engine.js';
+import type { Uploader } from '../checkpoint/uploader.js';
+import { fetchIndexes, fieldFetcher } from '../redis/reads.js';
+import { Signal } from '../signal.js';
+import { Committer } from './committer.js';
+import type { Control } from './control.js';
+import { Leases } from './leases.js';
+import { readMailboxes } from './mailbox-reader.js';
+import type { SessionScope } from './scope.js';
+
+/** How long handlers run before their results are committed and everything else gets a chance. */
+const TURN_MS = 50;
+/** Alarms wake a group for its timers. This is the net under an alarm that was lost. */
+const TIMER_CHECK_MS = 1000;
+
+/** Drives the engine against Redis. The next turn runs while the last one's commit is in flight. */
+export class TurnLoop {
+  readonly engine: Engine;
+  readonly committer: Committer;
+  readonly leases: Leases;
+  /** Raised after each turn and each commit. */
+  readonly turned: Signal;
+  private woken = false;
+
+  constructor(
+    private readonly scope: SessionScope,
+    private readonly control: Control,
+    uploader: Uploader | undefined,
+  ) {
+    const link = scope.link();
+    this.turned = new Signal(scope.signal);
+    this.committer = new Committer(scope, link, control, uploader);
+    this.engine = new Engine(scope.plan, {
+      instance: scope.instance,
+      cacheBytes: scope.cacheBytes,
+      turnMs: TURN_MS,
+      now: scope.clock.now,
+      random: Math.random,
+      wake: () => {
+        this.woken = true;
+        this.committer.wanted.raise();
+      },
+      pause: () => setImmediate(),
+      fetchFields: fieldFetcher(link, scope.session),
+      fetchIndexes: async (requests) => {
+        await this.committer.settled();
+        return fetchIndexes(link, scope.session, requests);
+      },
+      tallyOf: (operator) => scope.metrics.tallyOf(operator),
+      onDeadLetter: scope.setAside.onDeadLetter,
+    });
+    this.leases = new Leases(scope, control, this.committer, this.engine, uploader);
+  }
+
+  start(): void {
+    const { scope, engine } = this;
+    scope.supervise(this.run().finally(() => engine.release(new Set(engine.groups.keys()))));
+    scope.supervise(readMailboxes(scope, engine, { arrived: this.committer.wanted, turned: this.turned }));
+    scope.supervise(this.followAssignment());
+  }
+
+  private async followAssignment(): Promise<never> {
+    for (;;) {
+      await this.control.polled.next();
+      if (!this.leases.isSettled) this.leases.look();
+    }
+  }
+
+  private async run(): Promise<never> {
+    const { scope, engine, committer, leases } = this;
+    for (;;) {
+      scope.signal.throwIfAborted();
+      leases.startArrived();
+      if (engine.hasWork()) {
+        await engine.turn();
+      } else if (!this.woken && !committer.hasStaged && !leases.hasWork) {
+        const dueInMs = (engine.nextRetryOrTimeout() ?? Infinity) - scope.clock.now();
+        await committer.wanted.next(Math.max(1, Math.min(dueInMs, TIMER_CHECK_MS)));
+        continue;
+      }
+
+      this.woken = false;
+      const effects = engine.seal();
+      const changes = leases.changes();
+      this.turned.raise();
+      await committer.settled();
+      const committing = committer.commit(effects, changes)?.then((acquired) => {
+        engine.committed(effects);
+        leases.committed(changes, acquired);
+        this.turned.raise();
+        if (acquired.length > 0) committer.wanted.raise();
+      });
+      if (committing) scope.supervise(committing);
+      else engine.committed(effects);
+      this.armAlarms();
+      scope.metrics.cacheBytes.set(engine.cache.weight);
+      await setImmediate();
+    }
+  }
+
+  private armAlarms(): void {
+    const now = this.scope.clock.now();
+    for (const { index, clockIndex } of this.engine.groups.values()) {
+      const { earliest } = clockIndex;
+      if (earliest !== undefined && earliest > now) this.scope.alarms.arm(index, earliest);
+    }
+  }
+}

@@ -1,0 +1,49 @@
+import { type Client, connect, type Job, start, type Worker, type WorkerOptions } from 'keyloom';
+import { onTestFinished } from 'vitest';
+import { startRedis, type TestRedis, type TestRedisOptions } from './redis.js';
+import { scratch } from './scratch.js';
+
+/** A real Redis and a checkpoint folder for one test, with workers and clients in the test's own process. */
+export interface Stage {
+  readonly redis: TestRedis;
+  readonly checkpoints: string;
+  /** What the workers have logged. */
+  readonly logged: string[];
+  start(app: Job, options?: WorkerOptions): Promise<Worker>;
+  connect(app: Job | string, redis?: string): Promise<Client>;
+}
+
+/** Everything it starts is stopped when the test ends. */
+export async function stage(redisOptions?: TestRedisOptions): Promise<Stage> {
+  const checkpoints = scratch();
+  const redis = await startRedis(redisOptions);
+  const logged: string[] = [];
+  const say = (message: string): void => void logged.push(message);
+  const running: (() => Promise<void>)[] = [];
+  onTestFinished(async ({ task }) => {
+    await Promise.all(running.map((stop) => stop()));
+    await redis.stop();
+    if (task.result?.state === 'fail') console.error(logged.join('\n'));
+  });
+  return {
+    redis,
+    checkpoints,
+    logged,
+    async start(app, options) {
+      const worker = await start(app, {
+        redis: redis.url,
+        checkpoints,
+        log: { info: say, warn: say, error: say },
+        ...options,
+      });
+      worker.stopped.catch((error) => say(`The worker failed: ${error.stack}`));
+      running.push(() => worker.stop({ timeout: 100 }));
+      return worker;
+    },
+    async connect(app, address = redis.url) {
+      const client = await connect(typeof app === 'string' ? app : app.name, { redis: address });
+      running.push(() => client.close());
+      return client;
+    },
+  };
+}

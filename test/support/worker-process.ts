@@ -1,0 +1,23 @@
+// The program behind `workers.ts`: runs a job module as a worker, and reports to its parent.
+import { pathToFileURL } from 'node:url';
+import { start } from 'keyloom';
+
+const { file, params, options } = JSON.parse(process.argv[2]!);
+const tell = (message: object) => new Promise((resolve) => process.send!(message, resolve));
+
+try {
+  const exported = (await import(pathToFileURL(file).href)).default;
+  const worker = await start(typeof exported === 'function' ? await exported(params) : exported, {
+    port: 0,
+    ...options,
+  });
+  process.once('SIGTERM', () => void worker.stop());
+  await tell({ type: 'started', port: worker.port });
+  worker.finished.then((summary) => tell({ type: 'finished', summary })).catch(() => {});
+  await worker.stopped;
+} catch (error) {
+  await tell({ type: 'failed', message: (error as Error).stack });
+  process.exitCode = 1;
+}
+// The process must now end by itself, which shows that a stopped worker leaves no handle open.
+process.channel?.unref();
