@@ -30,8 +30,6 @@ export const STORAGE_FLAGS = {
   'data-dir': { value: 'DIR', help: 'The data folder. Default: .keyloom' },
 } satisfies Record<string, Flag>;
 
-export const DEFAULT_DATA_DIR = '.keyloom';
-
 export const variableOf = (flag: string): string => `KEYLOOM_${flag.toUpperCase().replaceAll('-', '_')}`;
 
 /** What the user gave: a flag, or else its variable. An empty variable counts as unset. */

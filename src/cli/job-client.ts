@@ -1,10 +1,11 @@
 import { existsSync } from 'node:fs';
 import { resolve } from 'node:path';
+import { DEFAULT_DATA_DIR } from '../embedded/data-dir.js';
 import { embeddedRedis, hasEmbeddedRedis } from '../embedded/embedded-redis.js';
 import { SetupError } from '../errors.js';
 import type { Client } from '../index.js';
 import { stderrLogger } from '../log.js';
-import { DEFAULT_DATA_DIR, type FlagValues } from './command.js';
+import type { FlagValues } from './command.js';
 import { isJobFileName, loadJob } from './job-file.js';
 
 /** Connects to a job, given by its file or its name, starting the private Redis for the while if need be. */

@@ -1,9 +1,9 @@
 import { type ChildProcess, fork } from 'node:child_process';
 import { extname } from 'node:path';
+import { DEFAULT_DATA_DIR } from '../embedded/data-dir.js';
 import { type EmbeddedRedis, embeddedRedis } from '../embedded/embedded-redis.js';
 import { stderrLogger as log } from '../log.js';
 import type { JobSummary, WorkerOptions } from '../worker/options.js';
-import { DEFAULT_DATA_DIR } from './command.js';
 import { DescribedError } from './exit.js';
 import type { RunObserver } from './run-worker.js';
 import { whenAborted } from './signals.js';
