@@ -1,0 +1,24 @@
+// `npm run example:NAME`: sets up whatever is missing, and runs an example from nothing in a folder of its own.
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join, resolve } from 'node:path';
+import { pathToFileURL } from 'node:url';
+import { build, install } from './setup.js';
+
+install();
+build();
+
+const file = resolve(process.argv[2]);
+const folder = mkdtempSync(join(tmpdir(), 'keyloom-example-'));
+process.on('exit', () => rmSync(folder, { recursive: true, force: true, maxRetries: 3 }));
+process.chdir(folder);
+// These could point the example at a Redis that matters.
+for (const name of Object.keys(process.env)) if (name.startsWith('KEYLOOM_')) delete process.env[name];
+
+if (file.endsWith('job.ts')) {
+  process.argv.splice(2, Infinity, 'run', file);
+  await import('../dist/cli/main.js');
+} else {
+  (await import('tsx/esm/api')).register();
+  await import(pathToFileURL(file).href);
+}
