@@ -1,22 +1,14 @@
-import { Cluster, Redis, type RedisOptions } from 'ioredis';
+import { Cluster, Redis } from 'ioredis';
 import { messageOf, show, withoutCredentials } from '../describe.js';
 import { SetupError } from '../errors.js';
+import { CONNECTION_OPTIONS, greet } from '../redis/server.js';
 
 export type RedisClient = Redis | Cluster;
 
-// A connection that drops stays closed. The engine then reopens the connector from a position it can trust, whereas
-// a silent reconnect might reach a Redis that has lost data.
-const OPTIONS = {
-  lazyConnect: true,
-  retryStrategy: () => null,
-  maxRetriesPerRequest: null,
-  connectTimeout: 5000,
-  socketTimeout: 10_000,
-  disconnectTimeout: 100,
-  protocol: 2,
-} satisfies RedisOptions;
-
-/** The Redis that a connector reads or writes, which need not be the one that holds the job. */
+/**
+ * The Redis that a connector reads or writes, which need not be the one that holds the job. A connection that drops
+ * stays closed, so that the engine reopens the connector from a position it can trust.
+ */
 export class RedisEndpoint {
   private readonly shown: string;
   private reached = false;
@@ -75,40 +67,35 @@ export class RedisEndpoint {
   }
 
   private async connect(signal: AbortSignal): Promise<RedisClient> {
-    const node = new Redis(this.address, OPTIONS);
-    const info = await this.handshake(node, signal, () => node.info());
+    const node = new Redis(this.address, CONNECTION_OPTIONS);
+    const { field } = await this.reach(node, signal, () => greet(node));
     this.reached = true;
-    const major = Number(/^redis_version:(\d+)/m.exec(info)?.[1]);
-    const isCluster = /^cluster_enabled:1/m.test(info);
-    if (major < 7 || isCluster) node.disconnect();
-    if (major < 7) throw new SetupError(`${this.what} needs Redis 7 or later, but ${this.shown} runs Redis ${major}.`);
-    if (!isCluster) return node;
+    const version = field('redis_version') ?? '';
+    if (Number.parseInt(version, 10) < 7) {
+      node.disconnect();
+      throw new SetupError(`${this.what} needs Redis 7 or later, but ${this.shown} runs ${version}.`);
+    }
+    if (field('cluster_enabled') !== '1') return node;
 
+    node.disconnect();
     const { host, port, username, password, tls } = node.options;
     const cluster = new Cluster([{ host, port }], {
       lazyConnect: true,
       clusterRetryStrategy: () => null,
-      redisOptions: { ...OPTIONS, username, password, tls },
+      redisOptions: { ...CONNECTION_OPTIONS, username, password, tls },
     });
-    await this.handshake(cluster, signal, async () => {});
+    // Errors reach the commands that they concern.
+    cluster.on('error', () => {});
+    await this.reach(cluster, signal, () => cluster.connect());
     return cluster;
   }
 
-  private async handshake<R>(redis: RedisClient, signal: AbortSignal, ask: () => Promise<R>): Promise<R> {
-    // The reason for a failed connection comes as an event; the rejection says only that it is closed.
-    let reason: unknown;
-    redis.on('error', (error) => {
-      reason ??= error;
-    });
+  private async reach<R>(redis: RedisClient, signal: AbortSignal, handshake: () => Promise<R>): Promise<R> {
     try {
-      const answer = await untilAborted(redis, signal, () => redis.connect().then(ask));
-      // After a refused SELECT, ioredis would carry on in database 0.
-      if (reason && this.refusal(reason)) throw reason;
-      return answer;
+      return await untilAborted(redis, signal, handshake);
     } catch (error) {
       redis.disconnect();
-      reason ??= error;
-      throw this.refusal(reason) ?? new Error(`${this.what} cannot reach Redis at ${this.shown}: ${messageOf(reason)}`);
+      throw this.refusal(error) ?? new Error(`${this.what} cannot reach Redis at ${this.shown}: ${messageOf(error)}`);
     }
   }
 }
