@@ -1,4 +1,4 @@
-import type { Case } from '../../support/family.js';
+import type { Case, Step } from '../../support/family.js';
 import type { Random } from '../../support/random.js';
 import { script } from '../../support/script.js';
 import { type Spec, type StepSpec, type Test, takes } from './spec.js';
@@ -9,13 +9,13 @@ const VALUES = [0, 1, 2, 3, 4, 5, 6, 7, 8, 9];
 export function patternCase(random: Random): Omit<Case<Spec>, 'name'> {
   const steps = stepsOf(random);
   const endsInSilence = steps.at(-1)!.kind === 'notFollowedBy';
-  const within = endsInSilence || random.chance(0.6) ? random.int(3, 16) : undefined;
+  const within = endsInSilence || random.chance(0.6) ? random.int(4, 20) : undefined;
   const { name } = random.pick(steps.filter(takes));
   const skip = random.chance(0.45)
     ? 'none'
     : random.pick(['to-next', 'past-last', { toFirst: name }, { toLast: name }]);
   const spec: Spec = { steps, within, skip };
-  const records = script(random, { span: Math.ceil((within ?? 8) / random.pick([1, 3, 5])) });
+  const records = script(random, { span: Math.ceil((within ?? 8) / random.pick([2, 4, 6])) });
   if (within !== undefined) {
     if (random.chance(0.75)) spec.timedOut = true;
     if (endsInSilence || skip !== 'none') spec.stepwise = true;
@@ -27,12 +27,15 @@ export function patternCase(random: Random): Omit<Case<Spec>, 'name'> {
     (sum, { kind, repeat }) => sum + Number(kind === 'followedByAny') + (repeat ? (repeat.combinations ? 3 : 1) : 0),
     0,
   );
-  const seen = new Map<string, number>();
-  const fewer = records.steps.filter(
-    (step) =>
-      !('key' in step) ||
-      seen.set(step.key, (seen.get(step.key) ?? 0) + 1).get(step.key)! <= Math.max(7, 18 - 3 * branching),
-  );
+  const most = Math.max(8, 18 - 3 * branching);
+  const counts = new Map<string, number>();
+  const fewer = records.steps.flatMap((step): Step[] => {
+    if (!('key' in step)) return [step];
+    // A long pattern needs many records on one key.
+    const key = steps.length > 2 && random.chance(0.7) ? 'a' : step.key;
+    counts.set(key, (counts.get(key) ?? 0) + 1);
+    return counts.get(key)! > most ? [] : [{ ...step, key }];
+  });
   return { spec, ...records, steps: fewer };
 }
 
@@ -44,11 +47,10 @@ function stepsOf(random: Random): StepSpec[] {
     const step: StepSpec = { name: 'abcde'[at]!, kind: kindAfter(random, steps, last) };
     steps.push(step);
     const known = steps.filter(takes).map(({ name }) => name);
-    if (!takes(step) || random.chance(0.92)) step.test = testOf(random, takes(step) ? 0.55 : 0.25, known);
+    if (!takes(step) || random.chance(0.92)) step.test = testOf(random, takes(step) ? 0.65 : 0.25, known);
     if (!takes(step)) continue;
-    const afterNotNext =
-      steps.findLast((other) => other !== step && other.kind !== 'notFollowedBy')?.kind === 'notNext';
-    const mayBeOptional = !steps.at(-2)?.repeat?.greedy && !(afterNotNext && at >= length - 2);
+    const lastFirm = steps.findLast((other) => other !== step && other.kind !== 'notFollowedBy' && !isOptional(other));
+    const mayBeOptional = !steps.at(-2)?.repeat?.greedy && !(last && lastFirm?.kind === 'notNext');
     const optional = mayBeOptional && random.chance(0.25);
     if (random.chance(0.45)) step.repeat = repeatOf(random, known, last);
     if (!optional) continue;
@@ -61,10 +63,14 @@ function stepsOf(random: Random): StepSpec[] {
   return steps;
 }
 
+function isOptional({ optional, repeat }: StepSpec): boolean {
+  return optional === true || repeat?.min === 0;
+}
+
 function kindAfter(random: Random, steps: StepSpec[], last: boolean): StepSpec['kind'] {
   const before = steps.at(-1);
   if (!before) return 'begin';
-  const mayForbid = !before.optional && before.repeat?.min !== 0 && !(last && before.kind === 'notFollowedBy');
+  const mayForbid = !isOptional(before) && !(last && before.kind === 'notFollowedBy');
   if (!mayForbid || random.chance(0.65)) return random.pick(['next', 'followedBy', 'followedBy', 'followedByAny']);
   return before.kind === 'notFollowedBy' || random.chance(0.6) ? 'notFollowedBy' : 'notNext';
 }
