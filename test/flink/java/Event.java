@@ -1,3 +1,5 @@
+import org.apache.flink.shaded.jackson2.com.fasterxml.jackson.databind.JsonNode;
+
 /** A generated record. Its id is its place among the steps of its case. */
 public class Event {
   public int id;
@@ -12,6 +14,10 @@ public class Event {
     this.key = key;
     this.time = time;
     this.value = value;
+  }
+
+  static Event of(int id, JsonNode step) {
+    return new Event(id, step.get("key").asText(), step.get("time").asLong(), step.get("value").asLong());
   }
 
   /** The other record, with the sum of both values. */

@@ -97,7 +97,7 @@ final class Run {
       if (step.has("watermark")) {
         advance(step.get("watermark").asLong());
       } else {
-        Event event = new Event(run.step, step.get("key").asText(), step.get("time").asLong(), step.get("value").asLong());
+        Event event = Event.of(run.step, step);
         if (mine) output.collect(new StreamRecord<>(event, event.time));
         generator.onEvent(event, event.time, null);
         generator.onPeriodicEmit(new Watermarks());

@@ -44,12 +44,15 @@ export interface Inputs {
   id(name: string): string;
 }
 
+/** A case's streams of results, by name. */
+export type Outputs = Record<string, Pick<Stream<Value>, 'map' | 'sink'>>;
+
 /** A kind of case: the default export of a file in `families`, whose name also names its Java class and its fixture. */
 export interface Family<Spec = unknown> {
   /** The same cases on every call. */
   cases(): Case<Spec>[];
   /** Builds a case in Keyloom. The names of late streams begin with `late`. */
-  build(spec: Spec, inputs: Inputs): Record<string, Stream<Value>>;
+  build(spec: Spec, inputs: Inputs): Outputs;
   /** Results of one output that agree in this must come in the same order in both systems. By default it is the key. */
   sequenceOf?(value: Value, spec: Spec, output: string): unknown;
   /** Turns Flink's answer into the one that Keyloom means to give. Each use is a difference listed in docs/flink.md. */

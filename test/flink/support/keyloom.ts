@@ -1,6 +1,6 @@
-import { type Job, job, type Source, type Stream } from 'keyloom';
+import { type Job, job, type Source } from 'keyloom';
 import { type TestJob, testJob } from 'keyloom/testing';
-import type { Answer, Case, Event, Family, Value } from './family.js';
+import type { Answer, Case, Event, Family, Outputs, Value } from './family.js';
 
 const unopened = (): never => {
   throw new Error('A test job opens no source and no sink.');
@@ -13,7 +13,7 @@ export function addCase(
   one: Case,
   source: Source<Event>,
   id: (name: string) => string,
-): Record<string, Stream<Value>> {
+): Outputs {
   const { outOfOrder } = one;
   const options = outOfOrder === undefined ? {} : { eventTime: { of: (event: Event) => event.time, outOfOrder } };
   const first = app.source(id('0'), source, options);

@@ -1,0 +1,98 @@
+import { execFile } from 'node:child_process';
+import { cp, readFile, symlink, writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { promisify } from 'node:util';
+import { beforeAll, expect, test } from 'vitest';
+import { scratch } from '../support/scratch.js';
+
+const ROOT = fileURLToPath(new URL('../..', import.meta.url));
+const copy = scratch();
+
+/** `cases` is a family and the start of its cases' names. */
+const SLIPS: { rule: string; file: string; right: string; wrong: string; cases: [string, string] }[] = [
+  {
+    rule: 'the watermark behind a record',
+    file: 'streams/split-feed.ts',
+    right: 'timing.outOfOrderMs - 1',
+    wrong: 'timing.outOfOrderMs',
+    cases: ['windows', 'tumbling'],
+  },
+  {
+    rule: 'the end of a window',
+    file: 'streams/windows/grid.ts',
+    right: 'Math.floor((time - this.offsetMs) / this.slideMs)',
+    wrong: 'Math.floor((time - 1 - this.offsetMs) / this.slideMs)',
+    cases: ['windows', 'sliding-trigger'],
+  },
+  {
+    rule: 'allowed lateness',
+    file: 'streams/windows/lateness.ts',
+    right: 'cleanupTime(end, latenessMs) <= watermark',
+    wrong: 'cleanupTime(end, latenessMs) < watermark',
+    cases: ['windows', 'tumbling'],
+  },
+  {
+    rule: 'the late stream',
+    file: 'streams/windows/lateness.ts',
+    right: 'time + latenessMs <= watermark',
+    wrong: 'time + latenessMs < watermark',
+    cases: ['windows', 'tumbling'],
+  },
+  {
+    rule: 'sessions that touch',
+    file: 'streams/windows/triggered-windows.ts',
+    right: 'part.end < start',
+    wrong: 'part.end <= start',
+    cases: ['windows', 'session'],
+  },
+  {
+    rule: 'the time evictor',
+    file: 'streams/windows/evictors.ts',
+    right: 'time > newest - spanMs',
+    wrong: 'time >= newest - spanMs',
+    cases: ['windows', 'session-evictor'],
+  },
+  {
+    rule: 'lateness in an interval join',
+    file: 'streams/steps/interval-join.ts',
+    right: 'time < ctx.watermark',
+    wrong: 'time <= ctx.watermark',
+    cases: ['interval-joins', ''],
+  },
+  {
+    rule: 'lateness in a pattern',
+    file: 'streams/patterns/match-operator.ts',
+    right: 'time <= ctx.watermark',
+    wrong: 'time < ctx.watermark',
+    cases: ['patterns', ''],
+  },
+];
+
+async function firstDisagreement(family: string, prefix: string): Promise<string> {
+  const program = ['--conditions=keyloom-source', '--import', 'tsx', 'test/flink/support/first-disagreement.ts'];
+  const options = { cwd: copy, timeout: 100_000 };
+  return (await promisify(execFile)(process.execPath, [...program, family, prefix], options)).stdout;
+}
+
+beforeAll(async () => {
+  for (const path of ['src', 'test/flink', 'package.json', 'tsconfig.json'])
+    await cp(join(ROOT, path), join(copy, path), { recursive: true });
+  await symlink(join(ROOT, 'node_modules'), join(copy, 'node_modules'));
+});
+
+test('an unchanged copy of the source agrees with Flink', async () => {
+  expect(await firstDisagreement('windows', 'session-evictor')).toBe('30 cases agree\n');
+});
+
+test.for(SLIPS)('an off-by-one in $rule makes the comparison fail', async ({ file, right, wrong, cases }) => {
+  const path = join(copy, 'src', file);
+  const source = await readFile(path, 'utf8');
+  expect(source.split(right), `${file} must hold "${right}" once`).toHaveLength(2);
+  try {
+    await writeFile(path, source.replace(right, wrong));
+    expect(await firstDisagreement(...cases)).toMatch(/^\S+: result \d+ of .*\n {2}Flink: .*\n {2}Keyloom: /);
+  } finally {
+    await writeFile(path, source);
+  }
+});
