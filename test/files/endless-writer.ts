@@ -3,7 +3,7 @@ import { fileSink } from '../../src/connectors/files/file-sink.js';
 import { batchOf, contextWith, range } from './drive.js';
 
 // Writes ascending numbers until it is killed, and opens the sink again after any failure, as a worker would.
-const sink = fileSink<number>(process.argv[2]!, { roll: { bytes: 700, every: 20 } });
+const sink = fileSink<number>(process.argv[2]!, { roll: { bytes: 300 + Math.floor(Math.random() * 700), every: 20 } });
 for (;;) {
   try {
     const writer = await sink.open(contextWith());

@@ -30,8 +30,9 @@ function onS3(): Place {
   return { connect: () => s3Destination(url, server.options), texts };
 }
 
-/** Runs `before` ahead of each asynchronous step of the lane's store, also of those that the store takes itself. */
+/** Runs `before` between any two asynchronous steps of the lane's store, also those that the store takes itself. */
 function stepwise(destination: Destination, before: () => Promise<void>): Destination {
+  let progressed = true;
   const wrap = <Target extends object>(target: Target): Target =>
     new Proxy(target, {
       get(object, name) {
@@ -39,18 +40,23 @@ function stepwise(destination: Destination, before: () => Promise<void>): Destin
         if (name === 'bucket') return wrap(value as object);
         if (typeof value !== 'function' || value.constructor.name !== 'AsyncFunction') return value;
         return async function (this: Target, ...parameters: unknown[]) {
-          await before();
-          return value.apply(this, parameters);
+          if (progressed) {
+            progressed = false;
+            await before();
+          }
+          return value.apply(this, parameters).finally(() => {
+            progressed = true;
+          });
         };
       },
     });
   return { ...destination, lane: (name) => wrap(destination.lane(name)) };
 }
 
-/** Writes the numbers below `end`, three to a batch and two to a file, from wherever the stored position is. */
-async function writeUpTo(end: number, destination: Destination): Promise<void> {
+/** Writes the numbers below `end`, three to a batch, from wherever the stored position is. */
+async function writeUpTo(end: number, perFile: number, destination: Destination): Promise<void> {
   const settings = {
-    maxFileBytes: 5,
+    maxFileBytes: 2 * perFile + 1,
     maxFileAgeMs: 3_600_000,
     folderOf: undefined,
     encoder: () => jsonLinesEncoder,
@@ -70,23 +76,26 @@ describe.each([
   ['S3', onS3],
 ])('in %s', (_, newPlace) => {
   test('a writer may stall before any step, be replaced, and resume', async () => {
-    let steps = Infinity;
-    for (let stallAt = 0; stallAt < steps; stallAt++) {
+    for (let stallAt = 0; ; stallAt++) {
       const place = newPlace();
       let step = 0;
       let whileStalled: unknown[] | undefined;
       const stalling = stepwise(await place.connect(), async () => {
         if (step++ !== stallAt) return;
-        await writeUpTo(6, await place.connect());
+        await writeUpTo(9, 9, await place.connect());
         whileStalled = parsedLines(await place.texts());
       });
-      await writeUpTo(6, stalling).catch(() => {});
-      if (step <= stallAt) steps = step;
-      else expect(whileStalled, `stalled at step ${stallAt}`).toEqual(range(0, 6));
-      await writeUpTo(9, await place.connect());
+      // Writers cut their files differently, or a stale one could overwrite a file with the same bytes unnoticed.
+      await writeUpTo(6, 4, stalling).catch(() => {});
+      if (step <= stallAt) {
+        expect(step).toBeGreaterThan(10);
+        break;
+      }
+      expect(whileStalled, `stalled at step ${stallAt}`).toEqual(range(0, 9));
       expect(parsedLines(await place.texts()), `resumed at step ${stallAt}`).toEqual(range(0, 9));
+      await writeUpTo(12, 9, await place.connect());
+      expect(parsedLines(await place.texts()), `after step ${stallAt}`).toEqual(range(0, 12));
     }
-    expect(steps).toBeGreaterThan(10);
   });
 });
 
