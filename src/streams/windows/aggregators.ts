@@ -24,24 +24,36 @@ export function count(): Aggregator<unknown, number, number> {
   return arithmetic({ create: () => 0, add: (total) => total + 1, merge: plus, result: itself });
 }
 
-/** Adds up a number of each record, or without `of` the records themselves. Anything but a finite number is refused. */
-export function sum<T = number>(of?: (record: T) => number): Aggregator<T, number, number> {
+/** Adds up a number of each record. Anything but a finite number is refused. */
+export function sum<T>(of: (record: T) => number): Aggregator<T, number, number>;
+/** The same for records that are numbers themselves. */
+export function sum(): Aggregator<number, number, number>;
+export function sum<T>(of?: (record: T) => number): Aggregator<T, number, number> {
   const read = numberReader(of, 'sum()');
   return arithmetic({ create: () => 0, add: (total, record) => total + read(record), merge: plus, result: itself });
 }
 
 /** The least number. Like `Math.min`, it is `Infinity` for no records. */
-export function min<T = number>(of?: (record: T) => number): Aggregator<T, number, number> {
+export function min<T>(of: (record: T) => number): Aggregator<T, number, number>;
+/** The same for records that are numbers themselves. */
+export function min(): Aggregator<number, number, number>;
+export function min<T>(of?: (record: T) => number): Aggregator<T, number, number> {
   return extreme(numberReader(of, 'min()'), Math.min);
 }
 
 /** The greatest number. Like `Math.max`, it is `-Infinity` for no records. */
-export function max<T = number>(of?: (record: T) => number): Aggregator<T, number, number> {
+export function max<T>(of: (record: T) => number): Aggregator<T, number, number>;
+/** The same for records that are numbers themselves. */
+export function max(): Aggregator<number, number, number>;
+export function max<T>(of?: (record: T) => number): Aggregator<T, number, number> {
   return extreme(numberReader(of, 'max()'), Math.max);
 }
 
 /** The arithmetic mean, which is `NaN` for no records. */
-export function average<T = number>(of?: (record: T) => number): Aggregator<T, unknown, number> {
+export function average<T>(of: (record: T) => number): Aggregator<T, unknown, number>;
+/** The same for records that are numbers themselves. */
+export function average(): Aggregator<number, unknown, number>;
+export function average<T>(of?: (record: T) => number): Aggregator<T, unknown, number> {
   const read = numberReader(of, 'average()');
   return arithmetic<T, [total: number, count: number]>({
     create: () => [0, 0],
@@ -52,7 +64,10 @@ export function average<T = number>(of?: (record: T) => number): Aggregator<T, u
 }
 
 /** The exact number of different values: text, numbers, bigints or booleans. `1` and `'1'` differ. */
-export function distinctCount<T = MapKey>(of?: (record: T) => MapKey): Aggregator<T, unknown, number> {
+export function distinctCount<T>(of: (record: T) => MapKey): Aggregator<T, unknown, number>;
+/** The same for records that are values themselves. */
+export function distinctCount(): Aggregator<MapKey, unknown, number>;
+export function distinctCount<T>(of?: (record: T) => MapKey): Aggregator<T, unknown, number> {
   const select = selector(of, 'distinctCount()');
   const read = (record: T): string => {
     const value = select(record);
@@ -81,7 +96,10 @@ export function distinctCount<T = MapKey>(of?: (record: T) => MapKey): Aggregato
 type Candidates = readonly [chain: Chain, bar: number];
 
 /** The `n` records with the highest score, best first. Of equal scores, the one that arrived first wins. */
-export function topN<T = number>(n: number, by?: (record: T) => number): Aggregator<T, unknown, T[]> {
+export function topN<T>(n: number, by: (record: T) => number): Aggregator<T, unknown, T[]>;
+/** The same for records that are numbers themselves. */
+export function topN(n: number): Aggregator<number, unknown, number[]>;
+export function topN<T>(n: number, by?: (record: T) => number): Aggregator<T, unknown, T[]> {
   wholeNumber(n, 'The n of topN()', 1);
   const scoreOf = numberReader(by, 'topN()');
   const aggregator: Aggregator<T, [score: number, record: T][], T[]> = {
