@@ -18,7 +18,7 @@ export interface Enriched {
 
 /** Some calls of the second half note their process in the file `held`, and wait for the file `go`. */
 export default function enrichingJob({ dir, ordered }: { dir: string; ordered: boolean }): Job {
-  const app = job(`enriching-${ordered}`, { keyGroups: 16, checkpoint: { every: '300ms' } });
+  const app = job('enriching', { keyGroups: 16, checkpoint: { every: '300ms' } });
   const factors = app.source('factors', arraySource({ all: [...FACTORS.entries()] })).broadcast({
     state: { byRemainder: map<number, number>() },
     onRecord: (ctx, [remainder, factor]) => ctx.state.byRemainder.set(remainder, factor),

@@ -9,37 +9,21 @@ import {
   type Source,
   type SourceOptions,
   session,
-  start,
   tumbling,
   typed,
   type WindowResult,
-  type Worker,
 } from 'keyloom';
-import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import { arraySink, arraySource } from '../support/memory-connectors.js';
-import { startRedis, type TestRedis } from '../support/redis.js';
+import { stage } from '../support/running.js';
 import { scratch } from '../support/scratch.js';
 import { until } from '../support/until.js';
 import { Fleet } from '../support/workers.js';
 import { type Enriched, FACTORS, RECORDS } from './enriching-job.js';
 import { at, byKey, type Event } from './parts.js';
 
-let redis: TestRedis;
-let jobs = 0;
-
-beforeAll(async () => {
-  redis = await startRedis();
-});
-afterAll(() => redis.stop());
-
-const newJob = (): Job => job(`job-${jobs++}`, { keyGroups: 8, checkpoint: false });
+const newJob = (): Job => job('steps', { keyGroups: 8, checkpoint: false });
 const of = ({ time }: Event): number => time;
-
-async function run(app: Job): Promise<Worker> {
-  const worker = await start(app, { redis: redis.url, log: { info() {}, warn: console.warn, error: console.error } });
-  onTestFinished(() => worker.stop());
-  return worker;
-}
 
 /** Runs `before` ahead of each read, with the split and how many records it has given. */
 function paced<T>(source: Source<T, number>, before: (split: string, given: number) => unknown): Source<T, number> {
@@ -71,7 +55,7 @@ async function counting(
   const counts = app.source('in', source, { eventTime }).keyBy(byKey).window(windows).aggregate('count', count());
   counts.sink('out', out);
   counts.late().sink('late', late);
-  const worker = await run(app);
+  const worker = await (await stage()).start(app);
   const results = async (length: number): Promise<WindowResult<number>[]> => {
     await until(() => out.records.length >= length, `${length} windows`);
     return out.records;
@@ -169,7 +153,8 @@ describe('broadcast state', () => {
   test('bounded rules are read to their end before the first record, however slow they are', async () => {
     const rules = paced(arraySource({ one: ['a', 'b', 'c'], two: ['d'] }, { batch: 1 }), () => sleep(150));
     const { app, seen } = checking(rules, arraySource({ all: numbers() }));
-    await (await run(app)).finished;
+    const { start } = await stage();
+    await (await start(app)).finished;
     expect(seen).toEqual(Array(100).fill('4 rules'));
   });
 
@@ -177,7 +162,8 @@ describe('broadcast state', () => {
     const [rules, records] = [{ all: [] as string[] }, { all: numbers() }];
     const unbounded = { bounded: false };
     const { app, seen } = checking(arraySource(rules, unbounded), arraySource(records, unbounded));
-    const first = await run(app);
+    const { start } = await stage();
+    const first = await start(app);
     await until(() => seen.length === 100, 'the records before any rule');
     expect(new Set(seen)).toEqual(new Set(['0 rules']));
 
@@ -185,7 +171,7 @@ describe('broadcast state', () => {
     await until(() => records.all.push(0) && seen.at(-1) === '1 rules', 'the rule to apply');
     await first.stop();
     const total = records.all.push(...numbers());
-    await run(app);
+    await start(app);
     await until(() => seen.length === total, 'the records after the restart');
     expect(seen.slice(-100)).toEqual(Array(100).fill('1 rules'));
   });
@@ -195,12 +181,13 @@ test.for([true, false])(
   'calls that are pending when a worker is killed give one result each (ordered: %s)',
   async (ordered) => {
     const dir = scratch();
+    const { redis, checkpoints } = await stage();
     const job = new URL('./enriching-job.ts', import.meta.url);
     const fleet = new Fleet({
       job,
       params: { dir, ordered },
       redis: redis.url,
-      checkpoints: join(dir, 'store'),
+      checkpoints,
       lease: '1s',
     });
     await fleet.add(2);
