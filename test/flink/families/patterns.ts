@@ -33,8 +33,8 @@ function patternOf({ steps, within }: Spec): Pattern<Event, Match> {
   return within === undefined ? chain : chain.within(within);
 }
 
-/** A case on one key, whose records are given as time and value. */
-function difference(name: string, spec: Spec, script: ([time: number, value: number] | number)[]): Case<Spec> {
+/** A case on one key. A step is a record's time and value, or a watermark. */
+function written(name: string, spec: Spec, script: ([time: number, value: number] | number)[]): Case<Spec> {
   const steps = script.map((step) =>
     typeof step === 'number' ? { watermark: step } : { key: 'a', time: step[0], value: step[1] },
   );
@@ -50,19 +50,30 @@ const rise: StepSpec[] = [
   { name: 'b', kind: 'followedBy', test: { values: [2], atLeastLastOf: 'a' } },
 ];
 
+const bannedRange: StepSpec[] = [
+  ...silence,
+  { name: 'c', kind: 'followedBy', test: { values: [3] }, repeat: { min: 1, max: 3 } },
+  { name: 'd', kind: 'followedBy', test: { values: [4] } },
+];
+
 const patterns: Family<Spec> = {
   cases: () => [
     ...seeded('patterns', 400, patternCase),
-    difference('silence-and-a-jump', { steps: silence, within: 5, skip: 'none', instead: [[1, 15, [[0]]]] }, [
+    written(
+      'forbidden-within-a-range',
+      { steps: bannedRange, skip: 'none' },
+      [1, 3, 0, 2, 3, 4, 1, 3, 2, 3, 4].map((value, at) => [at, value]),
+    ),
+    written('silence-and-a-jump', { steps: silence, within: 5, skip: 'none', instead: [[1, 15, [[0]]]] }, [
       [10, 1],
       99,
     ]),
-    difference('silence-before-zero', { steps: silence, within: 5, skip: 'none', instead: [[2, -5, [[0]]]] }, [
+    written('silence-before-zero', { steps: silence, within: 5, skip: 'none', instead: [[2, -5, [[0]]]] }, [
       [-10, 1],
       -10,
       -5,
     ]),
-    difference('held-at-the-end', { steps: rise, skip: 'past-last', instead: [[3, null, [[1], [2]]]] }, [
+    written('held-at-the-end', { steps: rise, skip: 'past-last', instead: [[3, null, [[1], [2]]]] }, [
       [1, 9],
       [2, 1],
       [3, 2],
