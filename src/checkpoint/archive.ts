@@ -27,7 +27,7 @@ export class Archive {
 
   constructor(
     private readonly store: ObjectStore,
-    private readonly job: string,
+    job: string,
   ) {
     this.manifests = `${job}/checkpoints/`;
     this.data = `${job}/data/`;

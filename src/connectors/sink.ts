@@ -53,8 +53,11 @@ export interface SinkBatch<T> {
   readonly chunks: AsyncIterable<SinkChunk<T>>;
   /** Opaque text of at most 100 letters, digits and dashes. */
   readonly position: string;
-  /** Sets aside a record that this sink can never write. It becomes a dead letter, and the batch goes on. */
-  reject(record: T, error: unknown): void;
+  /**
+   * Sets aside a record that this sink can never write. It becomes a dead letter, and the batch goes on. Once the
+   * chunks have ended, await the result before storing the position, or a crash could lose the dead letter.
+   */
+  reject(record: T, error: unknown): void | Promise<void>;
 }
 
 /** Consecutive records of a batch. */

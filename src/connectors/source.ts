@@ -15,6 +15,11 @@ export interface Source<T, Position = unknown> {
   splits(context: SourceContext): Promise<string[]>;
   /** Opens a split after `position`, or at its start when there is none yet. */
   open(split: string, position: Position | undefined, context: SourceContext): Promise<SplitReader<T, Position>>;
+  /**
+   * Runs when a worker starts, for each listed split that was read to its end and so is never opened again.
+   * It throws a `SetupError` if the data is no longer what was read.
+   */
+  checkFinished?(split: string, position: Position, context: SourceContext): Promise<void>;
 }
 
 /** What a source is told about the job that reads it. */

@@ -6,10 +6,12 @@ export class Keys {
   /** BullMQ puts the alarm queue's keys below this. */
   readonly shard: string;
   readonly job: string;
+  readonly positions: string;
 
   constructor(job: string, shard = 0) {
     this.shard = `keyloom:{${job}:${shard}}`;
     this.job = `${this.shard}:job`;
+    this.positions = `${this.shard}:positions`;
   }
 
   log(task: string): string {

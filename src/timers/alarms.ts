@@ -26,15 +26,19 @@ export class Alarms {
   private readonly armed = new Map<number, number>();
   private readonly wanted = new Map<number, { at: number; replaces: number | undefined }>();
   private readonly connections: Redis[] = [];
-  private readonly opened: Promise<{ queue: Queue; worker: Worker } | undefined>;
+  private opened: ReturnType<Alarms['prepare']> | undefined;
   private arming = false;
   private closed = false;
 
-  constructor(private readonly setup: AlarmsSetup) {
-    this.opened = this.open().catch((error) => {
-      setup.log.warn(`Alarms cannot be used, so timers may fire up to a second late: ${messageOf(error)}`);
+  constructor(private readonly setup: AlarmsSetup) {}
+
+  /** Loads BullMQ, which a job without timers never needs. */
+  prepare(): Promise<{ queue: Queue; worker: Worker } | undefined> {
+    this.opened ??= this.open().catch((error) => {
+      this.setup.log.warn(`Alarms cannot be used, so timers may fire up to a second late: ${messageOf(error)}`);
       return undefined;
     });
+    return this.opened;
   }
 
   /** Makes sure that an alarm rings for the group at `at`, or sooner. */
@@ -89,7 +93,7 @@ export class Alarms {
 
   private async flush(): Promise<void> {
     this.arming = true;
-    const queue = (await this.opened)?.queue;
+    const queue = (await this.prepare())?.queue;
     while (queue && this.wanted.size > 0 && !this.closed) {
       const wanted = [...this.wanted];
       this.wanted.clear();

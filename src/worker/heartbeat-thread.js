@@ -1,13 +1,12 @@
 // The other half of heartbeat.ts. It is plain JavaScript because a thread starts without the main one's loaders.
 import { parentPort, workerData } from 'node:worker_threads';
-import { Redis } from 'ioredis';
 
 /** @type {{ address: string, key: string, source: string, beats: Int32Array, everyMs: number, stallLimitMs: number }} */
 const { address, key, source, beats, everyMs, stallLimitMs } = workerData;
 
 /** @type {Uint8Array | undefined} */
 let renewal;
-/** @type {Redis | undefined} */
+/** @type {import('ioredis').Redis | undefined} */
 let redis;
 let lastCount = 0;
 let lastBeatAt = performance.now();
@@ -17,12 +16,15 @@ parentPort?.on('message', (/** @type {Uint8Array | undefined} */ message) => {
   lastBeatAt = performance.now();
 });
 
-setInterval(() => {
+setInterval(async () => {
   const count = Atomics.load(beats, 0);
   if (count !== lastCount) {
     lastCount = count;
     lastBeatAt = performance.now();
   } else if (renewal && performance.now() - lastBeatAt < stallLimitMs) {
+    // Most workers never stall, and need not pay for loading this.
+    const { Redis } = await import('ioredis');
+    if (!renewal) return;
     if (!redis || redis.status === 'end') {
       const options = { retryStrategy: () => null, connectTimeout: 4 * everyMs, socketTimeout: 4 * everyMs };
       redis = new Redis(address, { ...options, protocol: 2 }).on('error', () => {});

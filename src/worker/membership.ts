@@ -10,11 +10,10 @@ import { DEAD_LETTER_TABLE } from '../state/tables.js';
 import { definitionOf } from '../streams/definition.js';
 import type { Heartbeat } from './heartbeat.js';
 import type { JobSummary } from './options.js';
+import { checkConnectors } from './preflight.js';
 import { restarting } from './restarting.js';
 import type { SessionScope, WorkerScope } from './scope.js';
 import { Session } from './session.js';
-import { sinkContextOf } from './sink-task.js';
-import { sourceContextOf } from './split-list.js';
 
 export interface MembershipSetup {
   readonly address: string;
@@ -87,7 +86,7 @@ export class Membership {
 
     const joining = link();
     const { generation, instance, definition } = await this.recover(joining, signal);
-    if (!this.hasJoined) await this.checkConnectors(instance, signal);
+    if (!this.hasJoined) await checkConnectors({ ...scope, instance }, joining, signal);
     if (this.isLeaving) throw new Fenced('the worker is stopping');
     if (this.lastSession) await joining.run('renew', [this.lastSession, 0]);
     const id = randomId(8);
@@ -130,23 +129,6 @@ export class Membership {
     return recover().catch((error: unknown) => {
       throw error instanceof Fenced || isSetupError(error) ? error : new SetupError(messageOf(error));
     });
-  }
-
-  /** A wrong path or password fails the start. An outside system that is merely down is waited for later. */
-  private async checkConnectors(instance: string, signal: AbortSignal): Promise<void> {
-    const scope = { ...this.scope, instance };
-    const { sources, sinks } = scope.plan;
-    const checking = childOf(signal);
-    const checks = [
-      ...Array.from(sources.values(), async ({ id, source }) =>
-        source.splits(sourceContextOf(scope, id, checking.signal)),
-      ),
-      ...Array.from(sinks.values(), async ({ id, sink }) => sink.check?.(sinkContextOf(scope, id, checking.signal))),
-    ];
-    const passingIgnored = checks.map((check) =>
-      check.catch((error: unknown) => (isSetupError(error) ? Promise.reject(error) : undefined)),
-    );
-    await Promise.all(passingIgnored).finally(() => checking.abort());
   }
 
   private async summary(link: Link): Promise<JobSummary> {

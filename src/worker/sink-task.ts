@@ -145,13 +145,20 @@ export class SinkTask {
     const write = writer.write({
       chunks: this.chunks(end, tally, rejected),
       position: formatSinkPosition({ ...scope, entry: end, released: this.waitsForCheckpoints }),
-      reject: (value, error) => rejected.deadLetter({ operator: node.id, value, error }),
+      reject: (value, error) => {
+        rejected.deadLetter({ operator: node.id, value, error });
+        if (!tally.complete) return;
+        const kept = this.commit({ frames: rejected.drain().frames });
+        // A sink need not await it; if it fails, so does the commit that follows the write.
+        kept.catch(() => {});
+        return kept;
+      },
     });
     await unlessAborted(write, signal);
     if (!tally.complete)
       throw new SetupError(`The sink '${node.id}' returned from write() without reading all of its batch.`);
     scope.metrics.sinkRecords.inc({ sink: node.id }, tally.records);
-    await this.commit({ cursor: end, freedBytes: tally.bytes, frames: rejected.drain().frames });
+    await this.commit({ cursor: end, freedBytes: tally.bytes });
   }
 
   private async *chunks(
@@ -174,7 +181,7 @@ export class SinkTask {
         };
       }
       // Once the sink has stored its position, these records are never seen again, so their dead letters go first.
-      if (rejected.bytes > 0) await this.commit({ frames: rejected.drain().frames });
+      while (rejected.bytes > 0) await this.commit({ frames: rejected.drain().frames });
     }
     tally.complete = true;
   }

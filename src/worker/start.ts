@@ -129,6 +129,7 @@ async function openScope(
     void (await bell.run('wake', [groupTask(group), encodeWakeUp()]));
   const alarms = new Alarms({ address, keys, log, now: clock.now, ring });
   closers.push(() => alarms.close());
+  if ([...plan.operators.values()].some(({ operator }) => operator.handlers && operator.onTimer)) void alarms.prepare();
   const setAside = new SetAsideLog(log, metrics);
   closers.push(() => setAside.close());
 
