@@ -1,11 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { RejectedInput, SourceBatch, SourceContext, SplitReader } from '../connectors/source.js';
 import { SetupError } from '../errors.js';
+import { unlessAborted } from '../signal.js';
 import { type Cluster, isPassing, MissingTopic, placeOf, retryPauseMs } from './client/cluster.js';
 import type { Feed, Fetched, Fetcher } from './client/fetcher.js';
 import { offsetAt } from './client/offsets.js';
 import { recordsOf } from './client/read-batches.js';
-import { unlessAborted } from './client/shared.js';
 import { type AnyRecord, decodeRecord, placeOfRecord, rejectionOf } from './decode.js';
 import type { GroupReport } from './group-report.js';
 import { Code, isRefusal } from './kafkajs/errors.js';
@@ -64,13 +64,10 @@ export class PartitionReader implements SplitReader<AnyRecord, Position> {
   }
 
   read(): Promise<Batch | undefined> {
-    return unlessAborted(this.parts.context.signal, async () => {
-      try {
-        return await (this.lookAgainAt === undefined ? this.next() : this.idle(this.lookAgainAt));
-      } catch (error) {
-        this.noteIfGone(error);
-        return { records: [], position: { ...this.position } };
-      }
+    const reading = this.lookAgainAt === undefined ? this.next() : this.idle(this.lookAgainAt);
+    return unlessAborted(reading, this.parts.context.signal).catch((error: unknown) => {
+      this.noteIfGone(error);
+      return { records: [], position: { ...this.position } };
     });
   }
 

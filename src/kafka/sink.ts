@@ -1,8 +1,8 @@
 import type { Sink } from '../connectors/sink.js';
+import { unlessAborted } from '../signal.js';
 import { Cluster } from './client/cluster.js';
 import { codecOf } from './client/compression.js';
 import { Producer } from './client/producer.js';
-import { unlessAborted } from './client/shared.js';
 import { PositionStore } from './position-store.js';
 import { type KafkaSinkOptions, sinkSettings } from './sink-options.js';
 import { LaneWriter } from './writer.js';
@@ -20,10 +20,8 @@ export function kafkaSink<T>(options: KafkaSinkOptions<T>): Sink<T> {
 
     async check({ signal }) {
       const cluster = new Cluster(connection);
-      await unlessAborted(signal, async () => {
-        await codecOf(compression);
-        await (typeof topic === 'string' ? cluster.partitionCount(topic) : cluster.allTopics());
-      }).finally(() => cluster.close());
+      const reaching = typeof topic === 'string' ? cluster.partitionCount(topic) : cluster.allTopics();
+      await unlessAborted(Promise.all([reaching, codecOf(compression)]), signal).finally(() => cluster.close());
     },
 
     async open({ job, id, instance, lane, signal }) {
@@ -33,11 +31,12 @@ export function kafkaSink<T>(options: KafkaSinkOptions<T>): Sink<T> {
         timeoutMs: transactions.timeoutMs,
       };
       const cluster = new Cluster(connection);
-      return unlessAborted(signal, async () => {
+      const open = async (): Promise<LaneWriter<T>> => {
         const producer = await Producer.start(cluster, { compression, transaction });
         const store = transaction && (await PositionStore.load(cluster, transaction.id));
         return new LaneWriter({ cluster, producer, store, settings, signal });
-      }).catch((error: unknown) => {
+      };
+      return unlessAborted(open(), signal).catch((error: unknown) => {
         cluster.close();
         throw error;
       });

@@ -1,8 +1,9 @@
 import type { Source } from '../connectors/source.js';
 import { SetupError } from '../errors.js';
-import { Cluster } from './client/cluster.js';
+import { unlessAborted } from '../signal.js';
+import { Cluster, placeOf } from './client/cluster.js';
 import { Fetcher } from './client/fetcher.js';
-import { Shared, unlessAborted } from './client/shared.js';
+import { Shared } from './client/shared.js';
 import type { AnyRecord } from './decode.js';
 import { GroupReport } from './group-report.js';
 import { type Position, partitionOfSplit, splitOf, startingPosition } from './position.js';
@@ -39,7 +40,8 @@ export function kafkaSource(options: KafkaSourceOptions<unknown, unknown>): Sour
     ...(bounded ? {} : { discoverEveryMs: settings.discoverEveryMs }),
 
     async splits({ signal, log }) {
-      const splits = await clients.use(signal, ({ cluster }) => listSplits(cluster, settings));
+      const { value: client, release } = clients.hold();
+      const splits = await unlessAborted(listSplits(client.cluster, settings), signal).finally(release);
       if (splits.length === 0 && !warnedOfNoMatch) {
         const noMatch = `No Kafka topic matches ${settings.patterns.join(' or ')}`;
         if (bounded) throw new SetupError(`${noMatch}.`);
@@ -53,16 +55,22 @@ export function kafkaSource(options: KafkaSourceOptions<unknown, unknown>): Sour
       const partition = partitionOfSplit(split);
       const group = settings.group ?? `keyloom.${context.job}.${context.id}`;
       const start = context.discovered ? 'earliest' : settings.start;
+      if (!isWanted(partition.topic, settings)) {
+        context.log.warn(
+          `The source '${context.id}' goes on reading ${placeOf(partition)}, which is no longer among its topics: give the source a new id to drop it.`,
+        );
+      }
       const { value: client, release } = clients.hold();
       const { cluster, fetcher, reports } = client;
       if (!reports.has(group)) reports.set(group, new GroupReport(cluster, group, context.log));
       const parts = { cluster, fetcher, report: reports.get(group)!, settings, context, release };
-      return unlessAborted(context.signal, async () => {
+      const open = async (): Promise<PartitionReader> => {
         const position = saved ? { ...saved } : await startingPosition(cluster, partition, start, group);
         const reader = new PartitionReader(parts, partition, position, !saved, !saved && start === 'earliest');
         await reader.prepare();
         return reader;
-      }).catch((error: unknown) => {
+      };
+      return unlessAborted(open(), context.signal).catch((error: unknown) => {
         release();
         throw error;
       });
@@ -71,11 +79,16 @@ export function kafkaSource(options: KafkaSourceOptions<unknown, unknown>): Sour
   return source;
 }
 
-async function listSplits(cluster: Cluster, { topics, patterns }: SourceSettings): Promise<string[]> {
+function isWanted(topic: string, { topics, patterns }: SourceSettings): boolean {
+  // Unlike test(), search() keeps no state in a pattern that has the g flag.
+  return topics.includes(topic) || patterns.some((pattern) => topic.search(pattern) >= 0);
+}
+
+async function listSplits(cluster: Cluster, settings: SourceSettings): Promise<string[]> {
+  const { topics, patterns } = settings;
   const counts = new Map<string, number>();
   for (const [topic, count] of patterns.length > 0 ? await cluster.allTopics() : []) {
-    // Unlike test(), search() keeps no state in a pattern that has the g flag.
-    if (patterns.some((pattern) => topic.search(pattern) >= 0)) counts.set(topic, count);
+    if (isWanted(topic, settings)) counts.set(topic, count);
   }
   for (const topic of topics) {
     cluster.forget(topic);

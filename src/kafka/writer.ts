@@ -1,9 +1,9 @@
 import { randomInt } from 'node:crypto';
 import type { SinkBatch, SinkChunk, SinkWriter } from '../connectors/sink.js';
+import { unlessAborted, within } from '../signal.js';
 import type { Cluster } from './client/cluster.js';
 import { partitionOf } from './client/partitioner.js';
 import type { Load, Producer } from './client/producer.js';
-import { unlessAborted } from './client/shared.js';
 import { sizeOf } from './client/write-batch.js';
 import { type Encoded, encodeRecord } from './encode.js';
 import type { PositionStore } from './position-store.js';
@@ -42,15 +42,16 @@ export class LaneWriter<T> implements SinkWriter<T> {
   }
 
   write(batch: SinkBatch<T>): Promise<void> {
-    return unlessAborted(this.parts.signal, () => this.inTurn(() => this.writeAll(batch)));
+    return unlessAborted(
+      this.inTurn(() => this.writeAll(batch)),
+      this.parts.signal,
+    );
   }
 
   /** A transaction left open would hold up every reader of its partitions until it times out. */
   close(): Promise<void> {
     clearInterval(this.renewal);
-    this.closing ??= unlessAborted(AbortSignal.timeout(ABORT_TIMEOUT_MS), () => this.parts.producer.abandon())
-      .catch(() => {})
-      .finally(() => this.parts.cluster.close());
+    this.closing ??= within(ABORT_TIMEOUT_MS, this.parts.producer.abandon()).then(() => this.parts.cluster.close());
     return this.closing;
   }
 
@@ -72,12 +73,18 @@ export class LaneWriter<T> implements SinkWriter<T> {
   }
 
   private async writeAll(batch: SinkBatch<T>): Promise<void> {
-    const { producer, store, settings } = this.parts;
+    const { producer, store, settings, signal } = this.parts;
     let topic = typeof settings.topic === 'string' ? settings.topic : undefined;
     let pending: Encoded<T>[] = [];
     let pendingBytes = 0;
     const send = async (): Promise<void> => {
-      await producer.send(await this.loadsOf(pending), ({ record }, error) => batch.reject(record, error));
+      signal.throwIfAborted();
+      const rejections: unknown[] = [];
+      await producer.send(await this.loadsOf(pending), ({ record }, error) =>
+        rejections.push(batch.reject(record, error)),
+      );
+      // Their dead letters must be safe before the position says that these records are done with.
+      await Promise.all(rejections);
       pending = [];
       pendingBytes = 0;
     };

@@ -19,20 +19,4 @@ export class Shared<T extends { close(): void }> {
     };
     return { value: this.current, release };
   }
-
-  async use<Result>(signal: AbortSignal, work: (value: T) => Promise<Result>): Promise<Result> {
-    const { value, release } = this.hold();
-    return unlessAborted(signal, () => work(value)).finally(release);
-  }
-}
-
-/** Stops waiting when the signal is aborted. Work on a shared connection cannot be taken back, so it runs on unheard. */
-export async function unlessAborted<T>(signal: AbortSignal, work: () => Promise<T>): Promise<T> {
-  signal.throwIfAborted();
-  let onAbort = (): void => {};
-  return new Promise<T>((resolve, reject) => {
-    onAbort = () => reject(signal.reason);
-    signal.addEventListener('abort', onAbort);
-    work().then(resolve, reject);
-  }).finally(() => signal.removeEventListener('abort', onAbort));
 }

@@ -57,6 +57,7 @@ public class JavaClient {
       }
       case "deleteTopic" -> admin.deleteTopics(List.of(topic)).all().get();
       case "topics" -> { return admin.listTopics().names().get(); }
+      case "groups" -> { return admin.listGroups().all().get().stream().map(GroupListing::groupId).toList(); }
       case "growTopic" ->
         admin.createPartitions(Map.of(topic, NewPartitions.increaseTo(c.get("partitions").asInt()))).all().get();
       case "deleteBefore" ->
