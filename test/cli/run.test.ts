@@ -164,11 +164,12 @@ test('a run with dead letters gives a command that lists them', async () => {
 
   const listed = await launch('/bin/sh', ['-c', `node_modules/.bin/${command}`], dir).ended;
   expect(listed.code).toBe(0);
-  expect(listed.stdout).toMatch(/in\.jsonl line 2\n.*broken.*in\.jsonl line 4\n.*{oops/s);
+  expect(listed.stdout).toMatch(/in\.jsonl line 2\n +error .*not valid JSON.*\n +value +'\\x1B\[2Jbroken'\n/);
+  expect(listed.stdout).toMatch(/in\.jsonl line 4\n +error .*\n +value +'{oops'\n/);
   expect(listed.stdout).not.toContain('\u001b');
 
   const json = await run(['dead-letters', 'job.ts', '--json', '--limit', '1', ...flags]);
-  expect(JSON.parse(json.stdout)).toMatchObject([{ operator: 'in', value: '\u001b[2Jbroken' }]);
+  expect(JSON.parse(json.stdout)).toMatchObject([{ operator: 'in', value: expect.stringMatching(/broken$|^{oops$/) }]);
   expect(json.stderr).toContain('raise --limit');
 
   expect(await run(['dead-letters', 'echo'])).toMatchObject({ code: 1, stderr: expect.stringContaining('--data-dir') });

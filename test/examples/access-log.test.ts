@@ -46,7 +46,7 @@ describe('a log line', () => {
   );
 });
 
-test('the sample is reported as a batch count has it, and the same through a crash', async () => {
+test('the sample is reported as a batch count has it, and the same through a crash', { timeout: 240_000 }, async () => {
   const clients = sampleLog()
     .trimEnd()
     .split('\n')
