@@ -15,9 +15,9 @@ const intervalJoins: Family<Spec> = {
       const span = random.int(2, 8);
       const [lowerExclusive, upperExclusive] = [random.chance(0.3), random.chance(0.3)];
       const width = random.int(Number(lowerExclusive) + Number(upperExclusive), span);
-      const lower = random.pick([0, -width, random.int(-2 * span, span), random.int(-span, 0)]) + 0;
+      const lower = random.pick([0, -width, random.int(-span - 2, 2), random.int(-span, 0)]) + 0;
       const spec = { lower, upper: lower + width, lowerExclusive, upperExclusive };
-      return { spec, ...script(random, { span, inputs: random.pick(['shared', 'separate']) }) };
+      return { spec, ...script(random, { span: random.int(2, span), inputs: random.pick(['shared', 'separate']) }) };
     }),
 
   build(bounds, { input, other, id }) {
