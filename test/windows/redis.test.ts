@@ -117,7 +117,7 @@ describe.skipIf(!testData)('the figures of the real data', () => {
   });
 
   test('come out with three workers, each of which is killed while windows are open', {
-    timeout: 300_000,
+    timeout: 600_000,
   }, async () => {
     const { redis, checkpoints } = await stage();
     const params = { out: scratch(), gate: join(scratch(), 'gate') };

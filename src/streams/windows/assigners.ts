@@ -19,7 +19,7 @@ export interface WindowOptions {
   time?: WindowTime;
 }
 
-/** @internal */
+/** What an assigner comes down to. */
 export type Shape<T> =
   | { readonly by: 'grid'; readonly time: WindowTime; readonly grid: Grid }
   | { readonly by: 'gap'; readonly time: WindowTime; gapMs(record: T): number }
@@ -88,7 +88,6 @@ export function globalWindow(): WindowAssigner {
   return { kind: 'global', shape: { by: 'key' } };
 }
 
-/** @internal */
 export function shapeOf<T>(assigner: WindowAssigner<T>, method: string): Shape<T> {
   if (typeof assigner?.shape?.by === 'string') return assigner.shape;
   throw new SetupError(`${method} takes windows such as tumbling('1m') or session('30m'), not ${show(assigner)}.`);
