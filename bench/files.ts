@@ -1,5 +1,5 @@
 // Time and peak memory for a file, and for one ten times as large: read alone, and through a job that keeps state per key
-// and copies every record to a file sink. Usage: npm run bench:files [-- RECORDS]
+// and copies every record to a file sink. Usage: npm run bench:files [-- RECORDS [FORMAT]]
 import { execFile } from 'node:child_process';
 import { createWriteStream } from 'node:fs';
 import { mkdtemp, rm, stat } from 'node:fs/promises';
@@ -110,11 +110,11 @@ async function measureApart(path: string, asJob: boolean): Promise<Measurement> 
   }
 }
 
-async function compare(records: number): Promise<void> {
+async function compare(records: number, formats: string[]): Promise<void> {
   console.log(`Node ${process.version}, ${cpus().length} × ${cpus()[0]?.model}\n`);
   console.log('| format | run | records | file MB | seconds | records/s | peak MiB | time × | memory × |');
   console.log(`|${' --- |'.repeat(9)}`);
-  for (const format of Object.keys(FORMATS)) {
+  for (const format of formats) {
     const small = new Map<string, Measurement>();
     for (const count of [records, 10 * records]) {
       const folder = await mkdtemp(join(tmpdir(), 'keyloom-bench-'));
@@ -140,7 +140,8 @@ async function compare(records: number): Promise<void> {
   }
 }
 
-const [first = '500000', path, redis] = process.argv.slice(2);
-if (first === '--measure') console.log(JSON.stringify(await measure(path!, redis || undefined)));
-else if (/^[1-9]\d*$/.test(first)) await compare(Number(first));
-else throw new Error(`Give the number of records of the smaller file, not ${first}.`);
+const [first = '500000', second, redis] = process.argv.slice(2);
+const formats = Object.keys(FORMATS).filter((format) => format === (second ?? format));
+if (first === '--measure') console.log(JSON.stringify(await measure(second!, redis || undefined)));
+else if (/^[1-9]\d*$/.test(first) && formats.length > 0) await compare(Number(first), formats);
+else throw new Error(`Give the smaller file's number of records, and optionally one of ${Object.keys(FORMATS)}.`);

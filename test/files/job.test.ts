@@ -1,70 +1,57 @@
 import { appendFileSync, renameSync } from 'node:fs';
 import { join } from 'node:path';
-import { fileSink, fileSource, type Job, job, start } from 'keyloom';
-import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
-import { startRedis, type TestRedis } from '../support/redis.js';
+import { fileSink, fileSource, job } from 'keyloom';
+import { expect, test } from 'vitest';
+import { stage } from '../support/running.js';
 import { scratch } from '../support/scratch.js';
 import { until } from '../support/until.js';
 import { usePrefixes } from './bucket.js';
-import { contextWith, parsedLines, range, saved, visibleTexts } from './drive.js';
+import { parsedLines, range, saved, visibleTexts } from './drive.js';
 
 const newPrefix = usePrefixes();
-const root = scratch();
-let redis: TestRedis;
-
-beforeAll(async () => {
-  redis = await startRedis();
-});
-afterAll(() => redis.stop());
 
 const lines = (from: number, to: number): string => `${range(from, to).join('\n')}\n`;
 
-async function started(app: Job, fresh = false) {
-  const worker = await start(app, {
-    redis: redis.url,
-    checkpoints: join(root, 'checkpoints'),
-    log: contextWith().log,
-    fresh,
-  });
-  onTestFinished(() => worker.stop());
-  return worker;
-}
-
 test('a followed log is copied once, through a restart and a rotation while the job is down', async () => {
+  const { start } = await stage();
+  const root = scratch();
   const log = saved(root, 'app.jsonl', lines(0, 100));
   const out = join(root, 'followed');
   const app = job('follow', { checkpoint: { every: 200 } });
   app.source('log', fileSource(log, { follow: true })).sink('out', fileSink(out, { roll: { every: 100 } }));
   const copied = (count: number) => until(() => parsedLines(visibleTexts(out)).length >= count, `${count} records`);
 
-  const first = await started(app);
+  const first = await start(app);
   await copied(100);
   appendFileSync(log, lines(100, 200));
   await first.stop();
   appendFileSync(log, lines(200, 300));
   renameSync(log, `${log}.1`);
   appendFileSync(log, lines(300, 400));
-  await started(app);
+  await start(app);
   await copied(400);
   expect(parsedLines(visibleTexts(out))).toEqual(range(0, 400));
 });
 
 test('a job from S3 to S3 has published its rolled files when it finishes', async () => {
+  const { start } = await stage();
   const [input, output] = [newPrefix(), newPrefix()];
   const s3 = input.server.options;
   await input.bucket.put(`${input.key}a.jsonl`, `${lines(0, 100)}{\n`);
   const app = job('objects');
   app.source('in', fileSource(input.url, { s3 })).sink('out', fileSink(output.url, { s3, roll: { every: '1h' } }));
-  expect(await (await started(app)).finished).toMatchObject({ deadLetters: 1 });
+  expect(await (await start(app)).finished).toMatchObject({ deadLetters: 1 });
   expect(parsedLines(await output.visibleTexts())).toEqual(range(0, 100));
 });
 
 test('a finished job does not take a replaced file for done, and a fresh run does not mix with its output', async () => {
+  const { start } = await stage();
+  const root = scratch();
   const out = join(root, 'once');
   const app = job('once');
   app.source('in', fileSource(saved(root, 'once.jsonl', lines(0, 10)))).sink('out', fileSink(out));
   async function run(fresh: boolean): Promise<void> {
-    const worker = await started(app, fresh);
+    const worker = await start(app, { fresh });
     await worker.finished.finally(() => worker.stop());
   }
   await run(false);

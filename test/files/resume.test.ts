@@ -8,6 +8,7 @@ import { contextWith } from './drive.js';
 function fileOf(bytes: Buffer): StoredFile {
   return {
     name: 'file',
+    stamp: async () => undefined,
     bytesFrom(start) {
       const chunks = start < bytes.length ? [bytes.subarray(start)] : [];
       return { next: async () => chunks.pop(), close() {} };

@@ -1,4 +1,4 @@
-import { appendFileSync, mkdirSync, rmSync, symlinkSync } from 'node:fs';
+import { appendFileSync, mkdirSync, rmSync, symlinkSync, utimesSync } from 'node:fs';
 import { join, relative } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { gzipSync } from 'node:zlib';
@@ -246,6 +246,25 @@ describe('a file that changes under a saved position', () => {
       records: items([7]),
       places: ['a.jsonl line 5001'],
     });
+  });
+
+  test('is reported at the next start, if it had been read to its end', async () => {
+    const folder = scratch();
+    const path = saved(folder, 'a.jsonl', lines(many));
+    const { position } = await readAll(fileSource(path));
+    async function check(options?: FileSourceOptions): Promise<string[]> {
+      const warnings: string[] = [];
+      await fileSource(path, options).checkFinished!(path, position, contextWith({}, warnings));
+      return warnings;
+    }
+    expect(await check()).toEqual([]);
+    utimesSync(path, 1, 1);
+    expect(await check()).toEqual([expect.stringMatching(/has been saved again.*--fresh/)]);
+    appendFileSync(path, lines([1]));
+    expect(await check()).toEqual([expect.stringMatching(/has grown.*--fresh/)]);
+    saved(folder, 'a.jsonl', lines([1]));
+    await expect(check()).rejects.toEqual(setupError(/has been replaced.*--fresh/));
+    expect(await check({ ifReplaced: 'reread' })).toEqual([expect.stringMatching(/has been replaced/)]);
   });
 
   test('stops when it is overwritten in mid-read', async () => {

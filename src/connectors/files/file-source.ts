@@ -10,7 +10,7 @@ import { LocalFile } from './read/local-file.js';
 import type { FilePosition } from './read/position.js';
 import { liveNameOf, neighboursOf } from './read/rotation.js';
 import { listObjects, openObject } from './read/s3-files.js';
-import { wholeFileReader } from './read/whole-file-reader.js';
+import { checkUnchanged, wholeFileReader } from './read/whole-file-reader.js';
 import {
   type ColumnType,
   type FileSourceOptions,
@@ -48,6 +48,7 @@ export function fileSource<T>(path: Paths, options: FileSourceOptions<T> = {}): 
   const inputs = given.map((each) => new Input(checkAddress(each, 'The path of fileSource'), settings));
   const files = async (context: SourceContext): Promise<string[]> =>
     (await Promise.all(inputs.map((input) => input.files(context)))).flat();
+  const opener = (split: string) => () => (isS3Address(split) ? openObject(split, settings.s3) : LocalFile.open(split));
   const remote = inputs.some((input) => input.remote);
 
   const source: Source<T, FilePosition> = {
@@ -61,10 +62,10 @@ export function fileSource<T>(path: Paths, options: FileSourceOptions<T> = {}): 
     },
     open(split, position, context) {
       const reading = { split, settings, context };
-      if (isS3Address(split)) return wholeFileReader(() => openObject(split, settings.s3), position, reading);
-      if (!settings.follow) return wholeFileReader(() => LocalFile.open(split), position, reading);
+      if (isS3Address(split) || !settings.follow) return wholeFileReader(opener(split), position, reading);
       return new FollowingReader(reading, position ?? {}, async () => new Set(await files(context))).start();
     },
+    checkFinished: (split, position, context) => checkUnchanged(opener(split), position, { split, settings, context }),
   };
   return source;
 }

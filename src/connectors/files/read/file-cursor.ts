@@ -106,6 +106,11 @@ export class FileCursor<T> {
     return this.start;
   }
 
+  /** Whether any bytes follow the cursor. */
+  async hasMore(): Promise<boolean> {
+    return this.window.unread > 0 || this.fill();
+  }
+
   /** With `final`, the file will not grow, so a last line counts even without a line break. */
   async read(final: boolean): Promise<Batch<T>> {
     const { window } = this;

@@ -25,6 +25,11 @@ export class LocalFile implements StoredFile {
     return this.handle.stat();
   }
 
+  async stamp(): Promise<string> {
+    const { size, mtimeMs } = await this.stat();
+    return `${size}:${mtimeMs}`;
+  }
+
   bytesFrom(start: number): ByteStream {
     let offset = start;
     let last = Buffer.alloc(0);

@@ -7,6 +7,8 @@ export interface FilePosition {
   /** Absent until something of the current file is consumed. */
   bookmark?: Bookmark;
   inode?: number;
+  /** Only for a file that is read once: its stamp when it was opened. */
+  stamp?: string;
   /** Only for a followed file. */
   history?: History;
 }

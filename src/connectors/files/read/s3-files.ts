@@ -58,6 +58,7 @@ export async function openObject(address: string, s3: S3Options | undefined): Pr
 
   return {
     name: address,
+    stamp: async () => head.etag,
     bytesFrom(start) {
       let offset = start;
       let held: Buffer = Buffer.alloc(0);

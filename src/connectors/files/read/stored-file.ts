@@ -8,6 +8,8 @@ export interface ByteStream {
 export interface StoredFile {
   /** Its path or address, for messages. */
   readonly name: string;
+  /** Changes whenever the content does, and sometimes when it does not. */
+  stamp(): Promise<string | undefined>;
   bytesFrom(offset: number): ByteStream;
   close(): Promise<void>;
 }
