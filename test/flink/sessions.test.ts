@@ -10,7 +10,7 @@ async function answersTo(name: string) {
   return { flink: recorded('windows', cases)[at], keyloom: await askKeyloom(windows, cases[at]!) };
 }
 
-test('with a gap of 5, a record at 3 opens a new session after watermark 6 has closed that of a record at 0', async () => {
+test('with a gap of 5, a record at 0, watermark 6 and a record at 3 give two sessions and nothing late', async () => {
   const main = [
     [1, 4, ['a', 0, 5, [0]]],
     [3, 7, ['a', 3, 8, [2]]],

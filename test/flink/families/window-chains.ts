@@ -17,7 +17,8 @@ const windowChains: Family<Spec> = {
       const span = random.int(2, 8);
       const first: Spec['first'] = { assigner: drawAssigner(random, random.pick(TIME_KINDS), span) };
       const assigner = drawAssigner(random, random.pick(TIME_KINDS), span * random.int(1, 3) + random.pick([0, 0, 1]));
-      // Results often share a time, and with gaps that vary Flink then loses records: see SAME_SPAN_TWICE in windows.ts.
+      // Results often share a time, and with gaps that vary Flink then loses records: see
+      // SAME_SPAN_TWICE in windows.ts.
       if (assigner.kind === 'session') assigner.varies = false;
       const second: WindowSpec = { assigner, apply: random.pick(FUNCTIONS) };
       if (random.chance(0.4)) [first.lateness, second.lateness] = [random.int(1, 2 * span), drawLateness(random, span)];

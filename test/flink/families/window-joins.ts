@@ -2,7 +2,15 @@ import type { Family } from '../support/family.js';
 import { seeded } from '../support/random.js';
 import { script } from '../support/script.js';
 import { assignerOf, evictorOf, triggerOf } from './windows/build.js';
-import { drawAssigner, drawEvictor, drawLateness, drawTrigger, TIME_KINDS, type WindowSpec } from './windows/spec.js';
+import {
+  drawAssigner,
+  drawEvictor,
+  drawLateness,
+  drawTrigger,
+  setsTimers,
+  TIME_KINDS,
+  type WindowSpec,
+} from './windows/spec.js';
 
 type Spec = Omit<WindowSpec, 'apply'>;
 
@@ -32,7 +40,10 @@ const windowJoins: Family<Spec> = {
   },
 
   // Flink leaves open the order of a merged session's records, and that of equal timers in different windows.
-  sequenceOf: (value, { assigner, trigger }) => (assigner.kind === 'session' || trigger ? value : value[0]),
+  sequenceOf(value, spec, _, time) {
+    if (spec.assigner.kind === 'session') return value;
+    return setsTimers(spec) ? [value[0], time] : value[0];
+  },
 };
 
 export default windowJoins;

@@ -8,7 +8,7 @@ import org.apache.flink.streaming.api.transformations.OneInputTransformation;
 import org.apache.flink.streaming.runtime.streamrecord.StreamRecord;
 import org.apache.flink.streaming.util.KeyedOneInputStreamOperatorTestHarness;
 
-/** Flink's side of families/clock-windows.ts. A cluster's clock cannot be set, so the operator runs in Flink's test harness. */
+/** Flink's side of families/clock-windows.ts. It runs in Flink's test harness, whose clock can be set. */
 class ClockWindows implements Oracle {
   @Override
   public List<?> answer(List<JsonNode> cases) throws Exception {
@@ -19,9 +19,11 @@ class ClockWindows implements Oracle {
 
   private static List<Object> run(JsonNode spec, JsonNode steps) throws Exception {
     var input = new StreamExecutionEnvironment().fromData(new Event(0, "", 0, 0));
-    var window = (OneInputTransformation<?, String>) WindowFunctions.apply(input, spec, !WindowSpec.merges(spec)).getTransformation();
+    var results = WindowFunctions.apply(input, spec, !WindowSpec.merges(spec));
+    var window = ((OneInputTransformation<?, String>) results.getTransformation()).getOperatorFactory();
     List<Object> rows = new ArrayList<>();
-    try (var harness = new KeyedOneInputStreamOperatorTestHarness<String, Event, String>(window.getOperatorFactory(), event -> event.key, Types.STRING)) {
+    try (var harness = new KeyedOneInputStreamOperatorTestHarness<String, Event, String>(
+        window, event -> event.key, Types.STRING)) {
       harness.setup(Types.STRING.createSerializer(null));
       harness.open();
       for (int at = 0; at < steps.size(); at++) {

@@ -27,7 +27,7 @@ abstract class Family implements Oracle {
     config.setString("heartbeat.timeout", "10min");
     config.setString("pekko.ask.timeout", "10min");
     List<Object> answers = new ArrayList<>();
-    try (MiniCluster cluster = new MiniCluster(new MiniClusterConfiguration.Builder().setConfiguration(config).build())) {
+    try (var cluster = new MiniCluster(new MiniClusterConfiguration.Builder().setConfiguration(config).build())) {
       cluster.start();
       for (int from = 0; from < cases.size(); from += CASES_PER_JOB) {
         answers.addAll(runJob(cluster, cases.subList(from, Math.min(from + CASES_PER_JOB, cases.size()))));

@@ -129,7 +129,8 @@ final class Run {
     }
   }
 
-  private static final class Collect extends AbstractStreamOperator<Void> implements OneInputStreamOperator<String, Void> {
+  private static final class Collect extends AbstractStreamOperator<Void>
+      implements OneInputStreamOperator<String, Void> {
     private final int number;
     private final String name;
     private final boolean last;

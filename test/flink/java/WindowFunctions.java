@@ -24,13 +24,17 @@ final class WindowFunctions {
   static SingleOutputStreamOperator<String> apply(DataStream<Event> input, JsonNode spec, boolean inOrder) {
     var windows = WindowSpec.windows(input, spec);
     String apply = spec.get("apply").asText();
-    if (apply.equals("process")) return windows.process(new Report<Event>(events -> ids(events, inOrder)), Types.STRING);
+    if (apply.equals("process")) {
+      return windows.process(new Report<Event>(events -> ids(events, inOrder)), Types.STRING);
+    }
     if (apply.equals("reduce")) {
-      ReduceFunction<Event> reduce = (a, b) -> new Event(b.id, b.key, b.time, (a.value * (inOrder ? 3 : 1) + b.value) % 10_007);
+      ReduceFunction<Event> reduce =
+          (a, b) -> new Event(b.id, b.key, b.time, (a.value * (inOrder ? 3 : 1) + b.value) % 10_007);
       // When an evictor has left nothing, Flink hands on null.
       return windows.reduce(reduce, new Report<Event>(one -> only(one) == null ? null : only(one).value), Types.STRING);
     }
-    var report = new Report<List<Event>>(one -> apply.equals("aggregate") ? ids(only(one), inOrder) : figures(only(one)));
+    var report = new Report<List<Event>>(
+        one -> apply.equals("aggregate") ? ids(only(one), inOrder) : figures(only(one)));
     return windows.aggregate(new Gather(), report, EVENTS, EVENTS, Types.STRING);
   }
 
@@ -64,7 +68,7 @@ final class WindowFunctions {
     @Override
     public void process(String key, Context ctx, Iterable<In> input, Collector<String> out) {
       Object value = summary.apply(input);
-      if (ctx.window() instanceof TimeWindow window) out.collect(Json.row(key, window.getStart(), window.getEnd(), value));
+      if (ctx.window() instanceof TimeWindow span) out.collect(Json.row(key, span.getStart(), span.getEnd(), value));
       else out.collect(Json.row(key, null, null, value));
     }
   }

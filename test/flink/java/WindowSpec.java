@@ -82,7 +82,8 @@ final class WindowSpec {
 
   /** A join wraps each record with its side. */
   static Event eventIn(Object element) {
-    return (Event) (element instanceof TaggedUnion either ? either.isOne() ? either.getOne() : either.getTwo() : element);
+    if (!(element instanceof TaggedUnion either)) return (Event) element;
+    return (Event) (either.isOne() ? either.getOne() : either.getTwo());
   }
 
   static boolean merges(JsonNode spec) {

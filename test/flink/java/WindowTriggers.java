@@ -120,7 +120,8 @@ final class WindowTriggers {
     @Override
     public TriggerResult onElement(Object element, long time, Window window, TriggerContext ctx) throws Exception {
       ValueState<Long> deadline = ctx.getPartitionedState(state);
-      if (deadline.value() != null && deadline.value() < window.maxTimestamp()) ctx.deleteEventTimeTimer(deadline.value());
+      Long previous = deadline.value();
+      if (previous != null && previous < window.maxTimestamp()) ctx.deleteEventTimeTimer(previous);
       deadline.update(time + delay);
       ctx.registerEventTimeTimer(time + delay);
       return TriggerResult.CONTINUE;

@@ -63,7 +63,7 @@ function sequencesOf(family: Family, { spec }: Case, answer: Answer): Map<string
   const sequences = new Map<string, Row[]>();
   for (const [output, rows] of Object.entries(answer)) {
     for (const row of rows) {
-      const sequence = `${output} ${JSON.stringify(family.sequenceOf?.(row[2], spec, output) ?? row[2][0])}`;
+      const sequence = `${output} ${JSON.stringify(family.sequenceOf?.(row[2], spec, output, row[1]) ?? row[2][0])}`;
       sequences.set(sequence, [...(sequences.get(sequence) ?? []), row]);
     }
   }

@@ -9,7 +9,7 @@ export interface Event {
   input: 0 | 1;
 }
 
-/** One thing that happens to a case: a record or a watermark on an input (0 if none is named), or a move of the clock. */
+/** A record or a watermark on an input (0 if none is named), or a move of the clock. */
 export type Step = (Omit<Event, 'id' | 'input'> | { watermark: number } | { clock: number }) & { input?: 0 | 1 };
 
 /** A bound so wide that only the watermarks among a case's steps matter. */
@@ -54,9 +54,9 @@ export interface Family<Spec = unknown> {
   /** Builds a case in Keyloom. The names of late streams begin with `late`. */
   build(spec: Spec, inputs: Inputs): Outputs;
   /** Results of one output that agree in this must come in the same order in both systems. By default it is the key. */
-  sequenceOf?(value: Value, spec: Spec, output: string): unknown;
+  sequenceOf?(value: Value, spec: Spec, output: string, time: Row[1]): unknown;
   /** Turns Flink's answer into the one that Keyloom means to give. Each use is a difference listed in docs/flink.md. */
   intended?(answer: Answer, one: Case<Spec>): Answer;
-  /** Whether a case's results stay the same when watermarks skip values, as they do between workers. The default is yes. */
+  /** Whether a case's results stay the same when watermarks skip values, as between workers. By default they do. */
   timingFree?(spec: Spec): boolean;
 }

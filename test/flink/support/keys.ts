@@ -8,7 +8,7 @@ export interface KeyCase {
   keys: string[];
 }
 
-/** The first and last code point of digits, Latin, Greek, Cyrillic, Arabic, Devanagari, CJK, Hangul, emoji and rare CJK. */
+/** Code points of digits, Latin, Greek, Cyrillic, Arabic, Devanagari, CJK, Hangul, emoji and rare CJK. */
 const SCRIPTS = [
   [0x30, 0x39],
   [0x20, 0x7e],

@@ -23,7 +23,7 @@ const CHANGES = [
 
 export const CALENDAR_CHANGES = CHANGES.length;
 
-/** Days around a change of the clocks. Most times lie on a day's start by one offset or the other, or just before it. */
+/** Days around a change of the clocks. Most times lie on, or just before, a day's start by either offset. */
 export function calendarScript(
   random: Random,
   change: number,

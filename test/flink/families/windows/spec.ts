@@ -79,7 +79,12 @@ export function drawEvictor(random: Random, assigner: AssignerSpec, span: number
   return { kind, limit, after: random.chance(0.4) };
 }
 
-/** Flink fires equal timers of different windows in no set order. Only these triggers can have such timers. */
-export function sequenceOf([key, start, end]: Value, { trigger }: Pick<WindowSpec, 'trigger'>): unknown {
-  return trigger?.kind === 'early' || trigger?.kind === 'quiet' ? [key, start, end] : key;
+/** Whether the trigger has timers other than that for the window's end. */
+export function setsTimers({ trigger }: Pick<WindowSpec, 'trigger'>): boolean {
+  return trigger?.kind === 'early' || trigger?.kind === 'quiet';
+}
+
+/** Flink fires equal timers of different windows in no set order. */
+export function sequenceOf([key, start, end]: Value, spec: WindowSpec): unknown {
+  return setsTimers(spec) ? [key, start, end] : key;
 }
