@@ -79,12 +79,9 @@ export class LaneWriter<T> implements SinkWriter<T> {
     let pendingBytes = 0;
     const send = async (): Promise<void> => {
       signal.throwIfAborted();
-      const rejections: unknown[] = [];
-      await producer.send(await this.loadsOf(pending), ({ record }, error) =>
-        rejections.push(batch.reject(record, error)),
-      );
+      const refused = await producer.send(await this.loadsOf(pending));
       // Their dead letters must be safe before the position says that these records are done with.
-      await Promise.all(rejections);
+      await Promise.all(refused.map(([{ record }, error]) => batch.reject(record, error)));
       pending = [];
       pendingBytes = 0;
     };
@@ -108,7 +105,7 @@ export class LaneWriter<T> implements SinkWriter<T> {
         records.push(encoded instanceof Promise ? await encoded : encoded);
       } catch (error) {
         if (!blamesRecord(error)) throw error;
-        batch.reject(record, error);
+        await batch.reject(record, error);
       }
     }
     return records;

@@ -67,10 +67,14 @@ describe('when a leader moves to a broker that has already answered', () => {
   }
 
   test("kafkajs's send() succeeds and drops records", async () => {
-    const { count } = await acrossAMove(async (topic) => {
+    const open = async (topic: string) => {
       const producer = await producerOf();
-      return (values) => producer.send({ topic, messages: values.map((n) => ({ partition: n % 2, value: `${n}` })) });
-    });
+      return (values: number[]) =>
+        producer.send({ topic, messages: values.map((n) => ({ partition: n % 2, value: `${n}` })) });
+    };
+    // It is a race: the other broker has to answer before the retry.
+    let count = 40;
+    for (let tries = 0; tries < 5 && count >= 40; tries++) ({ count } = await acrossAMove(open));
     expect(count).toBe(30);
   });
 

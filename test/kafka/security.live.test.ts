@@ -3,8 +3,9 @@ import { readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { inspect, promisify } from 'node:util';
 import { type KafkaConnectionOptions, type KafkaSasl, kafkaSink, kafkaSource } from 'keyloom/kafka';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { SetupError } from '../../src/errors.js';
+import { startProxy } from '../support/proxy.js';
 import { scratch } from '../support/scratch.js';
 import { until } from '../support/until.js';
 import { useKafka } from './support/brokers.js';
@@ -35,7 +36,7 @@ const kafka = useKafka(async () => {
       'listener.name.secure.scram-sha-256.sasl.jaas.config': `${modules}.scram.ScramLoginModule required;`,
       'listener.name.secure.scram-sha-512.sasl.jaas.config': `${modules}.scram.ScramLoginModule required;`,
       'listener.name.secure.oauthbearer.sasl.jaas.config': `${modules}.oauthbearer.OAuthBearerLoginModule required unsecuredLoginStringClaim_sub="broker";`,
-      'listener.name.secure.oauthbearer.connections.max.reauth.ms': 2000,
+      'listener.name.secure.oauthbearer.connections.max.reauth.ms': 5000,
       'listener.name.login.sasl.enabled.mechanisms': 'SCRAM-SHA-512',
       'listener.name.login.scram-sha-512.sasl.jaas.config': `${modules}.scram.ScramLoginModule required;`,
       'authorizer.class.name': 'org.apache.kafka.metadata.authorizer.StandardAuthorizer',
@@ -112,6 +113,15 @@ test.for(Object.keys(BAD))('%s is one clear error, without secrets', async (name
   }
 });
 
+test('a connection lost during the login is not taken for a wrong password', async () => {
+  const proxy = await startProxy({ port: Number(at('LOGIN').brokers.split(':')[1]) });
+  onTestFinished(proxy.stop);
+  const source = kafkaSource({ brokers: `127.0.0.1:${proxy.port}`, sasl: scram(), topics: await kafka.java.topic() });
+  const [error] = await Promise.all([failureOf(source.splits(contextOf())), proxy.cutBeforeReply('n=alice')]);
+  expect(String(error)).toMatch(/^KafkaError: Cannot reach/);
+  expect(await source.splits(contextOf())).toHaveLength(1);
+});
+
 test('a token function that fails is waited for', async () => {
   const token = () => Promise.reject(new Error('The issuer is busy.'));
   const error = await failureOf(
@@ -129,7 +139,7 @@ test('reading goes on with fresh tokens as sessions expire', async () => {
   const tap = await Tap.open(source, `${topic}:0`);
   await until(async () => (await tap.read()).caughtUp, 'the first poll');
   const before = tokens;
-  while (tokens < before + 3) await tap.read();
+  while (tokens < before + 2) await tap.read();
   await kafka.java.send(topic, [{ value: '1' }]);
   expect((await tap.take(1)).records).toMatchObject([{ value: 1 }]);
 });

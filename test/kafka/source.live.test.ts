@@ -309,8 +309,7 @@ describe('splits', () => {
     const before = sockets();
     const shared = source(topic);
     const taps = await Promise.all(range(40).map((partition) => Tap.open(shared, `${topic}:${partition}`)));
-    for (const _ of range(3)) await Promise.all(taps.map((tap) => tap.read()));
-    expect(taps.map((tap) => tap.caughtUp)).not.toContain(false);
+    await Promise.all(taps.map((tap) => until(async () => (await tap.read()).caughtUp, 'each split to catch up')));
     expect(sockets() - before).toBeLessThanOrEqual(3);
     await kafka.java.send(
       topic,
@@ -319,6 +318,13 @@ describe('splits', () => {
     expect((await Promise.all(taps.map((tap) => tap.take(1)))).flatMap(valuesOf)).toEqual(range(40));
     await Promise.all(taps.map((tap) => tap.reader.close()));
     await until(() => sockets() <= before, 'the connections to close');
+  });
+
+  test('a topic that the job has read and no longer names goes on, with a warning', async () => {
+    const [before, now] = [await filled(2), await filled(1)];
+    const context = contextOf();
+    expect(valuesOf(await (await Tap.open(source(now), `${before}:0`, { offset: 1 }, context)).take(1))).toEqual([1]);
+    expect(context.warnings).toEqual([expect.stringMatching(/no longer among its topics/)]);
   });
 
   test('a missing topic is one clear error, and is not created', async () => {

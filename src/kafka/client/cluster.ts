@@ -58,9 +58,10 @@ export class Cluster {
   }
 
   async askAny<T>(ask: (channel: Channel) => Promise<T>): Promise<T> {
-    const candidates = [...(this.lastGood ? [this.lastGood] : []), ...this.settings.seeds, ...this.brokers];
+    const known = new Map([...this.settings.seeds, ...this.brokers].map((each) => [addressText(each), each]));
     let first: Unreachable | undefined;
-    for (const address of new Map(candidates.map((each) => [addressText(each), each])).values()) {
+    // The last good broker gets two tries, since it may be only its connection that is gone.
+    for (const address of [...(this.lastGood ? [this.lastGood] : []), ...known.values()]) {
       try {
         const answer = await ask(this.channel(address, 'control'));
         this.lastGood = address;

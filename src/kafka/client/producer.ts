@@ -21,6 +21,9 @@ export interface Load<R extends OutgoingRecord> extends requests.Partition {
   records: R[];
 }
 
+/** A record that the broker can never take, and why. */
+export type Refused<R> = [record: R, error: Error];
+
 /** A load under way. A batch that is retried keeps its bytes and sequence number, so the broker stores it once. */
 interface Progress<R extends OutgoingRecord> extends Load<R> {
   sent: number;
@@ -59,8 +62,9 @@ export class Producer {
     return cluster.retrying(() => cluster.askAny(init));
   }
 
-  /** Resolves once every record has been acknowledged by its partition's leader, or handed to `refused`. */
-  async send<R extends OutgoingRecord>(loads: Load<R>[], refused: (record: R, error: Error) => void): Promise<void> {
+  /** Resolves once every record has been acknowledged by its partition's leader, but for those it gives back. */
+  async send<R extends OutgoingRecord>(loads: Load<R>[]): Promise<Refused<R>[]> {
+    const refused: Refused<R>[] = [];
     this.checkNotAbandoned();
     await this.enlist(loads);
     let open: Progress<R>[] = loads.map((load) => ({ ...load, sent: 0, maxRecords: Infinity }));
@@ -75,6 +79,7 @@ export class Producer {
       );
       open = open.filter(({ sent, records }) => sent < records.length);
     }
+    return refused;
   }
 
   /** Makes a group's offset part of the transaction. */
@@ -159,10 +164,7 @@ export class Producer {
   }
 
   /** Sends each batch to its leader. A load loses its batch only on an answer that names its partition. */
-  private async offer<R extends OutgoingRecord>(
-    loads: Progress<R>[],
-    refused: (record: R, error: Error) => void,
-  ): Promise<void> {
+  private async offer<R extends OutgoingRecord>(loads: Progress<R>[], refused: Refused<R>[]): Promise<void> {
     const byLeader = new Map<string, { leader: Address; share: Progress<R>[] }>();
     for (const load of loads) {
       const leader = await this.cluster.leaderOf(load);
@@ -187,11 +189,7 @@ export class Producer {
   }
 
   /** Acts on the answer for one batch, and gives the fault if that batch is still owed. */
-  private settle<R extends OutgoingRecord>(
-    load: Progress<R>,
-    code: number,
-    refused: (record: R, error: Error) => void,
-  ): Error | undefined {
+  private settle<R extends OutgoingRecord>(load: Progress<R>, code: number, refused: Refused<R>[]): Error | undefined {
     const { count } = load.batch!;
     const place = placeOf(load);
     if (code === 0 || code === Code.duplicateSequence) {
@@ -203,7 +201,7 @@ export class Producer {
       if (!isRefusal(fault, ...BAD_RECORD)) return fault;
       // Halving finds the record to blame, or a size that the topic accepts.
       if (count > 1) load.maxRecords = Math.ceil(count / 2);
-      else refused(load.records[load.sent++]!, fault);
+      else refused.push([load.records[load.sent++]!, fault]);
     }
     load.batch = undefined;
     return undefined;
