@@ -39,8 +39,8 @@ const windowChains: Family<Spec> = {
     return { ...outputs, 'late-first': sums.late().map((event) => [event.key, event.id]) };
   },
 
-  // A result that the first windows give after their end races the watermark to the second.
-  timingFree: ({ first }) => !first.lateness,
+  // Two kinds of result race the watermark to the second windows: a late update, and one that just touches a session.
+  timingFree: ({ first, second }) => !first.lateness && second.assigner.kind !== 'session',
 };
 
 export default windowChains;
