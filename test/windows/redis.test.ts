@@ -73,6 +73,35 @@ test('state and timers leave Redis when their windows close, while the job runs 
   expect(sessions.records.map(({ value }) => value.length)).toEqual(Array(20).fill(150));
 });
 
+test('a job with open windows restarts with a new lateness, but not with a new size', async () => {
+  const { redis, start } = await stage();
+  const input: Reading[] = [{ key: 'k', time: 1, value: 1 }];
+  const results = arraySink<WindowResult<number>>('on-commit');
+  const version = (size: number, lateness: number) => {
+    const app = job('changing', { keyGroups: 2 });
+    app
+      .source('in', arraySource({ only: input }, { bounded: false }), {
+        eventTime: { of: ({ time }) => time, unit: 'ms' },
+      })
+      .keyBy(byKey)
+      .window(tumbling(size))
+      .allowedLateness(lateness)
+      .aggregate('w', count())
+      .sink('out', results);
+    return app;
+  };
+  const first = await start(version(10, 0));
+  const client = redis.client();
+  await until(async () => (await storedTables(client, 'changing')).includes('state'), 'an open window');
+  await first.stop();
+
+  await expect(start(version(20, 0))).rejects.toThrow(/'w'.*windows of 10 ms.*windows of 20 ms/);
+  input.push({ key: 'k', time: 12, value: 1 }, { key: 'k', time: 2, value: 1 });
+  await start(version(10, 5));
+  await until(() => results.records.length === 2, 'two results');
+  expect(results.records.map(({ timing, value }) => `${timing} ${value}`)).toEqual(['on-time 1', 'late 2']);
+});
+
 describe.skipIf(!testData)('the figures of the real data', () => {
   function expectFigures(out: string, summary: JobSummary): void {
     const read = <V = number>(name: string): WindowResult<V>[] =>

@@ -21,7 +21,7 @@ import {
 
 /** Counts records. */
 export function count(): Aggregator<unknown, number, number> {
-  return arithmetic({ create: () => 0, add: (total) => total + 1, merge: plus, result: itself });
+  return arithmetic('count()', { create: () => 0, add: (total) => total + 1, merge: plus, result: itself });
 }
 
 /** Adds up a number of each record. Anything but a finite number is refused. */
@@ -30,7 +30,12 @@ export function sum<T>(of: (record: T) => number): Aggregator<T, number, number>
 export function sum(): Aggregator<number, number, number>;
 export function sum<T>(of?: (record: T) => number): Aggregator<T, number, number> {
   const read = numberReader(of, 'sum()');
-  return arithmetic({ create: () => 0, add: (total, record) => total + read(record), merge: plus, result: itself });
+  return arithmetic('sum()', {
+    create: () => 0,
+    add: (total, record) => total + read(record),
+    merge: plus,
+    result: itself,
+  });
 }
 
 /** The least number. Like `Math.min`, it is `Infinity` for no records. */
@@ -38,7 +43,7 @@ export function min<T>(of: (record: T) => number): Aggregator<T, number, number>
 /** The same for records that are numbers themselves. */
 export function min(): Aggregator<number, number, number>;
 export function min<T>(of?: (record: T) => number): Aggregator<T, number, number> {
-  return extreme(numberReader(of, 'min()'), Math.min);
+  return extreme('min()', of, Math.min);
 }
 
 /** The greatest number. Like `Math.max`, it is `-Infinity` for no records. */
@@ -46,7 +51,7 @@ export function max<T>(of: (record: T) => number): Aggregator<T, number, number>
 /** The same for records that are numbers themselves. */
 export function max(): Aggregator<number, number, number>;
 export function max<T>(of?: (record: T) => number): Aggregator<T, number, number> {
-  return extreme(numberReader(of, 'max()'), Math.max);
+  return extreme('max()', of, Math.max);
 }
 
 /** The arithmetic mean, which is `NaN` for no records. */
@@ -55,7 +60,7 @@ export function average<T>(of: (record: T) => number): Aggregator<T, unknown, nu
 export function average(): Aggregator<number, unknown, number>;
 export function average<T>(of?: (record: T) => number): Aggregator<T, unknown, number> {
   const read = numberReader(of, 'average()');
-  return arithmetic<T, [total: number, count: number]>({
+  return arithmetic<T, [total: number, count: number]>('average()', {
     create: () => [0, 0],
     add: (held, record) => [held[0] + read(record), held[1] + 1],
     merge: (first, second) => [first[0] + second[0], first[1] + second[1]],
@@ -83,6 +88,7 @@ export function distinctCount<T>(of?: (record: T) => MapKey): Aggregator<T, unkn
     result: (members) => members.size,
   };
   return withFold<typeof aggregator, MemberSet>(aggregator, {
+    label: 'distinctCount()',
     shareable: false,
     mergeable: true,
     add: (ctx, set, record) => include(ctx, set, read(record as T)),
@@ -123,6 +129,7 @@ export function topN<T>(n: number, by?: (record: T) => number): Aggregator<T, un
     return [keepOnly(ctx, items, (index) => kept.has(items[index]!))!, best[n - 1]!.mark];
   };
   return withFold<typeof aggregator, Candidates>(aggregator, {
+    label: `topN(${n})`,
     shareable: false,
     mergeable: true,
     add(ctx, held, record) {
@@ -140,9 +147,13 @@ const plus = (first: number, second: number): number => first + second;
 const itself = <T>(value: T): T => value;
 
 /** For aggregators whose functions return new, small accumulators and take records in any order. */
-function arithmetic<T, Held>(aggregator: Required<Aggregator<T, Held, number>>): Aggregator<T, Held, number> {
+function arithmetic<T, Held>(
+  label: string,
+  aggregator: Required<Aggregator<T, Held, number>>,
+): Aggregator<T, Held, number> {
   const { create, add, merge, result } = aggregator;
   return withFold<typeof aggregator, Held>(aggregator, {
+    label,
     shareable: true,
     mergeable: true,
     add: (_, held, record) => add(held ?? create(), record as T),
@@ -152,8 +163,13 @@ function arithmetic<T, Held>(aggregator: Required<Aggregator<T, Held, number>>):
   });
 }
 
-function extreme<T>(read: (record: T) => number, pick: typeof Math.min): Aggregator<T, number, number> {
-  return arithmetic({
+function extreme<T>(
+  label: string,
+  of: ((record: T) => number) | undefined,
+  pick: typeof Math.min,
+): Aggregator<T, number, number> {
+  const read = numberReader(of, label);
+  return arithmetic(label, {
     create: () => pick(),
     add: (held, record) => pick(held, read(record)),
     merge: (first, second) => pick(first, second),

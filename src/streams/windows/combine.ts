@@ -51,6 +51,7 @@ export function combine<T, Results extends Record<string, unknown>>(
       together((at) => aggregators[at]!.merge!(accumulatorOf(first, at), accumulatorOf(second, at)));
   }
   return withFold<typeof aggregator, Accumulators>(aggregator, {
+    label: 'combine()',
     shareable: folds.every((fold) => fold.shareable),
     mergeable,
     add: (ctx, held, record) => together((at) => folds[at]!.add(ctx, held && partOf(held, at), record)),

@@ -10,6 +10,8 @@ import type { ShelfContext } from './shelf.js';
  * one that anything else holds. An empty window holds `undefined`.
  */
 export interface Fold<Held = unknown> {
+  /** Names the form of `Held`. It is stored. */
+  readonly label: string;
   /** Whether merging leaves its arguments usable and the order of records does not matter, so windows can share. */
   readonly shareable: boolean;
   readonly mergeable: boolean;
@@ -65,6 +67,7 @@ function copyingFold(aggregator: AnyAggregator): Fold {
     });
   };
   return {
+    label: 'an accumulator',
     shareable: false,
     mergeable: aggregator.merge !== undefined,
     add(ctx, held, record) {

@@ -7,6 +7,8 @@ const DAY_MS = 86_400_000;
  * `lastAt`; between two windows, `firstAt` is the greater.
  */
 export interface Grid {
+  /** Tells this grid from all others. It is stored. */
+  readonly label: string;
   readonly overlaps: boolean;
   start(index: number): number;
   end(index: number): number;
@@ -25,6 +27,10 @@ export class EvenGrid implements Grid {
     private readonly offsetMs: number,
   ) {
     this.overlaps = sizeMs > slideMs;
+  }
+
+  get label(): string {
+    return `windows of ${this.sizeMs} ms every ${this.slideMs} ms from ${this.offsetMs}`;
   }
 
   start(index: number): number {
@@ -51,6 +57,10 @@ export class DayGrid implements Grid {
     private readonly zone: string,
     private readonly offsetMs: number,
   ) {}
+
+  get label(): string {
+    return `days in ${this.zone} from ${this.offsetMs}`;
+  }
 
   start(index: number): number {
     return toInstant(index * DAY_MS + this.offsetMs, this.zone);

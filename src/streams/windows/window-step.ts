@@ -53,8 +53,11 @@ export function addWindowStep({ id, kind, inputs, settings, contents: contentsFo
     isPlain && shape.by === 'grid' && (contents.shareable || !shape.grid.overlaps)
       ? new SlicedWindows(shape.grid, contents, latenessMs)
       : new TriggeredWindows({ shape, contents, trigger, latenessMs, coalesceMs, inputEnds });
+  const unit = windows instanceof SlicedWindows ? 'slice' : 'window';
+  const storedAs = `${labelOf(shape)}, keeping ${contents.label} per ${unit}`;
   const operator: Operator = {
     id,
+    storedAs: kind === 'window' ? storedAs : `a join of ${storedAs}`,
     state: windows.state,
     // Window functions are synchronous and have no business with the outside, so a second try would fail alike.
     policy: policyOf({ retry: { attempts: 1 } }, owner),
@@ -69,6 +72,11 @@ export function addWindowStep({ id, kind, inputs, settings, contents: contentsFo
     needsEventTime,
     untimedOutput: shape.time !== 'event' && shape.by !== 'count',
   });
+}
+
+function labelOf(shape: Shape<unknown>): string {
+  if (shape.time === undefined) return shape.by === 'count' ? 'count windows' : 'global windows';
+  return `${shape.by === 'grid' ? shape.grid.label : 'sessions'} in ${shape.time} time`;
 }
 
 function countingRules(
