@@ -64,7 +64,12 @@ export class Attempt implements OperatorContext {
     if (!keeper) return undefined;
     const cell = keeper.cells.get('')!;
     cell.expire(this.now);
-    return new keeper.runtime.View(this, cell);
+    const checkWritable = (): never => {
+      throw new TerminalError(
+        `The broadcast state of '${runtime.operator.id}' can only be changed by its broadcast handler.`,
+      );
+    };
+    return new keeper.runtime.View({ checkOpen: () => this.checkOpen(), checkWritable }, cell);
   }
 
   get timers(): Timers {
@@ -156,6 +161,10 @@ export class Attempt implements OperatorContext {
     throw new Error(
       `The ctx of '${this.cell.layout.operator}' for the key ${show(this.key)} was used after its handler had returned or timed out. Await all work inside the handler.`,
     );
+  }
+
+  checkWritable(): void {
+    this.checkOpen();
   }
 
   /** Closes the attempt and checks what it wrote, returning the size. If this throws, the attempt has failed. */

@@ -8,18 +8,19 @@ import { STALLED_INDEX } from '../state/tables.js';
 import { type DueIndex, INDEX_PAGE, type IndexEntry } from '../timers/due-index.js';
 import { CellCache } from './cache.js';
 import { Executor, type Surroundings } from './executor.js';
-import { Intake, type Portion } from './intake.js';
+import { Intake, portionsOf } from './intake.js';
 import type { KeyCell } from './key-cell.js';
 import { type GroupEffects, KeyGroup } from './key-group.js';
 import type { Program } from './operator.js';
 import { type OperatorRuntime, runtimesOf, type Tally } from './runtime.js';
 
 /** Bounds on a turn, and so on how long its commit holds Redis. */
-const MAX_TURN_MESSAGES = 65_536;
-const MIN_TURN_MESSAGES = 1024;
 const MAX_TURN_TIMERS = 16_384;
 const MAX_TURN_STATE_BYTES = 3 * 1024 * 1024;
 const MAX_TURN_OUTBOX_BYTES = 12 * 1024 * 1024;
+/** When a key is not cached, the keys of this many further messages are fetched with it. */
+const MIN_LOOK_AHEAD = 1024;
+const MAX_LOOK_AHEAD = 16_384;
 /** After this many messages, pending async handlers get a chance to finish before more pile up behind them. */
 const MESSAGES_PER_SLICE = 512;
 
@@ -56,7 +57,7 @@ export class Engine {
   private readonly runtimes: Map<string, OperatorRuntime>;
   private readonly executor: Executor;
   private readonly intake: Intake;
-  private turnMessages = MIN_TURN_MESSAGES;
+  private lookAhead = MIN_LOOK_AHEAD;
   /** The group that the next turn starts with, so that all get their share when turns are cut short. */
   private firstGroup = 0;
   private sealed = 0;
@@ -113,7 +114,6 @@ export class Engine {
     const groups = this.active();
     await this.recover(groups.filter((group) => !group.recovered));
     const due = await this.takeDueCells(groups);
-    const portions = this.intake.choose(groups, this.turnMessages);
     await this.load();
 
     // Keys that have waited get the first half of the turn at most, so that they cannot starve the mailboxes.
@@ -121,8 +121,7 @@ export class Engine {
     executor.deadline = setup.now() + setup.turnMs / 2;
     executor.resume();
     this.runDue(due);
-    executor.deadline = setup.now() + setup.turnMs;
-    await this.admit(portions);
+    await this.admit(groups);
     if (this.isBusy()) await setup.pause();
   }
 
@@ -210,8 +209,10 @@ export class Engine {
     }
   }
 
-  private async admit(portions: Portion[]): Promise<void> {
-    const { executor } = this;
+  /** Entries are decoded one at a time, so that they are garbage before the collector has to move them. */
+  private async admit(groups: KeyGroup[]): Promise<void> {
+    const { executor, intake, setup } = this;
+    const portions = portionsOf(groups);
     let admitted = 0;
     let sliceEnd = MESSAGES_PER_SLICE;
     const hasTime = (now: number): boolean => admitted === 0 || (now <= executor.deadline && !this.isFull());
@@ -220,21 +221,29 @@ export class Engine {
       admitted++;
       return true;
     };
+    executor.deadline = setup.now() + setup.turnMs;
     for (const [at, portion] of portions.entries()) {
-      while (!this.intake.take(portion, goOn)) {
-        if (!hasTime(this.setup.now())) {
+      intake.resolve(portion);
+      if (this.cache.hasWanted) {
+        // One request then fetches what the rest of the turn is likely to need, and its time is not the handlers'.
+        const loadingSince = setup.now();
+        for (let next = at + 1, messages = 0; next < portions.length && messages < this.lookAhead; next++) {
+          messages += intake.resolve(portions[next]!);
+        }
+        await this.load();
+        executor.deadline += setup.now() - loadingSince;
+      }
+      while (!intake.take(portion, goOn)) {
+        if (!hasTime(setup.now())) {
           this.firstGroup = (portions[at + 1] ?? portion).group.index;
-          this.turnMessages = Math.max(MIN_TURN_MESSAGES, Math.ceil(1.25 * admitted));
+          this.lookAhead = Math.max(MIN_LOOK_AHEAD, Math.min(admitted, MAX_LOOK_AHEAD));
           return;
         }
-        await this.setup.pause();
+        await setup.pause();
         sliceEnd = admitted + MESSAGES_PER_SLICE;
       }
     }
-    const last = portions.at(-1)?.group.index;
-    const groups = [...this.groups.keys()];
-    if (last !== undefined) this.firstGroup = groups[groups.indexOf(last) + 1] ?? groups[0]!;
-    this.turnMessages = Math.min(MAX_TURN_MESSAGES, Math.max(this.turnMessages, 2 * admitted));
+    this.lookAhead = Math.min(MAX_LOOK_AHEAD, Math.max(this.lookAhead, 2 * admitted));
   }
 
   private isFull(): boolean {

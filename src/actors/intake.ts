@@ -11,11 +11,21 @@ import type { KeyGroup } from './key-group.js';
 import type { Entry } from './mailbox.js';
 import type { Arrival } from './stash.js';
 
-/** A mailbox entry chosen for a turn, with the cell of each of its messages. */
+/** A mailbox entry chosen for a turn, and once it is resolved, the cell of each of its messages. */
 export interface Portion {
   readonly group: KeyGroup;
   readonly entry: Entry;
-  readonly cells: (KeyCell | undefined)[];
+  cells: (KeyCell | undefined)[] | undefined;
+}
+
+/** All waiting entries, one from each group in turn. */
+export function portionsOf(groups: KeyGroup[]): Portion[] {
+  const portions: Portion[] = [];
+  for (let depth = 0, waiting = groups; waiting.length > 0; depth++) {
+    waiting = waiting.filter((group) => group.mailbox.entries.length > depth);
+    for (const group of waiting) portions.push({ group, entry: group.mailbox.entries[depth]!, cells: undefined });
+  }
+  return portions;
 }
 
 class MailboxArrival implements Arrival {
@@ -41,25 +51,16 @@ export class Intake {
     private readonly now: () => number,
   ) {}
 
-  /** Chooses entries from the groups in turn, up to about `maxMessages`, and asks the cache for their cells. */
-  choose(groups: KeyGroup[], maxMessages: number): Portion[] {
-    const portions: Portion[] = [];
-    let messages = 0;
-    for (let depth = 0, waiting = groups; waiting.length > 0; depth++) {
-      waiting = waiting.filter((group) => group.mailbox.entries.length > depth);
-      for (const group of waiting) {
-        if (messages >= maxMessages) return portions;
-        const entry = group.mailbox.entries[depth]!;
-        const cells = this.cellsOf(group, entry, depth === 0 ? group.mailbox.offset : 0);
-        portions.push({ group, entry, cells });
-        messages += 1 + cells.length;
-      }
-    }
-    return portions;
+  /** Decodes a portion and asks the cache for its cells. Returns how many messages it has. */
+  resolve(portion: Portion): number {
+    const { group, entry } = portion;
+    portion.cells ??= this.cellsOf(group, entry, entry === group.mailbox.entries[0] ? group.mailbox.offset : 0);
+    return portion.cells.length;
   }
 
   /** Admits a portion's messages while `goOn` allows, given the time. Returns whether it came to the end. */
-  take({ group, entry, cells }: Portion, goOn: (now: number) => boolean): boolean {
+  take(portion: Portion, goOn: (now: number) => boolean): boolean {
+    const { group, entry, cells } = portion;
     const { mailbox } = group;
     const { frame } = entry;
     if (group.leaving) return true;
@@ -74,7 +75,7 @@ export class Intake {
         const now = this.now();
         if (!goOn(now)) return false;
         const message = frame.messages[mailbox.offset]!;
-        const cell = cells[mailbox.offset];
+        const cell = cells![mailbox.offset];
         if (!cell) {
           this.takeUnhosted(group, message, now);
           continue;
@@ -85,6 +86,7 @@ export class Intake {
       }
     }
     mailbox.finishEntry();
+    portion.cells = undefined;
     return true;
   }
 

@@ -78,9 +78,9 @@ export class KeyGroup {
     cell.host.stalled.add(cell);
   }
 
-  keepDeadLetter(letter: Omit<DeadLetter, 'id' | 'at'>, now: number): void {
-    const id = `${this.index}-${++this.position.deadLetters}`;
-    this.writes.set(DEAD_LETTER_TABLE, id, encode({ id, ...letter, at: now } satisfies DeadLetter));
+  keepDeadLetter(letter: Omit<DeadLetter, 'id' | 'at'> & { id?: string }, now: number): void {
+    const id = letter.id ?? `${this.index}-${++this.position.deadLetters}`;
+    this.writes.set(DEAD_LETTER_TABLE, id, encode({ ...letter, id, at: now } satisfies DeadLetter));
   }
 
   /** Ends the turn: writes each changed cell once. `sealed` is told of every cell that was looked at. */
@@ -104,7 +104,12 @@ export class KeyGroup {
     if (!this.moved && writes.count === 0) return undefined;
 
     position.offset = mailbox.offset;
-    position.watermarks = fed.map((host) => [host.runtime.operator.id, host.watermark, host.outputWatermark]);
+    position.watermarks = fed.map((host) => [
+      host.runtime.operator.id,
+      host.watermark,
+      host.outputWatermark,
+      host.stalled.size > 0,
+    ]);
     const effects: GroupEffects = {
       group: this.index,
       cursor: mailbox.cursor,

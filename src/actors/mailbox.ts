@@ -15,6 +15,11 @@ export class Entry {
     return this.decoded;
   }
 
+  /** The turn may still refer to the entry, but has no more use for its messages. */
+  drop(): void {
+    this.decoded = undefined;
+  }
+
   /** A second decoding, which no handler has seen. */
   pristine(index: number): Message {
     this.spare ??= decodeMessages(this.bytes);
@@ -48,7 +53,9 @@ export class Mailbox {
   }
 
   finishEntry(): void {
-    const { number, bytes } = this.entries.shift()!;
+    const entry = this.entries.shift()!;
+    const { number, bytes } = entry;
+    entry.drop();
     this.cursor = number;
     this.offset = 0;
     this.bytes -= bytes.length;

@@ -10,7 +10,7 @@ export const LATE_OUTPUT = '$late';
 
 /** The context with what only built-in operators use. */
 export interface OperatorContext<S extends StateFields = StateFields> extends Context<S> {
-  /** The key group's copy of the broadcast state. Changes to it are dropped. */
+  /** The key group's copy of the broadcast state. It can only be read. */
   readonly broadcast: unknown;
   /** When the key's timer of that name is due, as it stood before this attempt. */
   timerAt(name: string): number | undefined;
@@ -36,6 +36,8 @@ export interface Operator<S extends StateFields = StateFields> {
   readonly id: string;
   readonly state: S;
   readonly policy: Policy;
+  /** What its stored state means, such as a window's kind and size. Code that says otherwise may not take it over. */
+  readonly storedAs?: string;
   /** The handler names that `ctx.send` and clients may address. Only actors have them. */
   readonly handlers?: readonly string[];
   /** Keeps this operator's broadcast state, under the empty key of every key group. */

@@ -9,8 +9,8 @@ export interface GroupPosition {
   /** How many dead letters it has ever taken, which numbers the next. */
   deadLetters: number;
   lateRecords: number;
-  /** For each operator that streams feed: the watermark it has reached, and the one its output has. */
-  watermarks: [operator: string, input: number, output: number][];
+  /** For each operator that streams feed: the watermark it has reached, that of its output, and whether a key is stalled. */
+  watermarks: [operator: string, input: number, output: number, stalled: boolean][];
 }
 
 type Stored = [number, number, number, number, GroupPosition['watermarks']];

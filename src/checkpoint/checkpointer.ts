@@ -116,6 +116,8 @@ export class Checkpointer {
     while (!isPrepared(roll, logs));
 
     const cut = await this.setup.cut(id);
+    const foreign = cut.logs.find(({ task }) => !logs.includes(task));
+    if (foreign) throw new Error(`another worker has added '${foreign.task}', but all workers must run the same code`);
     let objects: ObjectRef[] | undefined;
     while (!objects) objects = uploadedObjects(await nextRoll(), cut);
 

@@ -107,7 +107,13 @@ export class Recovery {
   private async refill(seen: Seen, above: number, afresh: boolean): Promise<void> {
     const { link, archive, job, definition, log } = this.setup;
     const token = randomId(8);
-    const generation = await this.newGeneration(seen, above, token, { status: 'restoring', format: FORMAT });
+    // Whoever takes over a first start uses the same id, in case the earlier worker's write to the store lands late.
+    const drawn = seen.status === 'restoring' && !afresh ? seen.instance : randomId(6);
+    const generation = await this.newGeneration(seen, above, token, {
+      status: 'restoring',
+      format: FORMAT,
+      instance: drawn,
+    });
     const restore = new Restore(link, token);
     const holding = setInterval(() => restore.hold().catch(() => {}), RESTORE_LEASE_MS / 6);
     try {
@@ -118,7 +124,7 @@ export class Recovery {
       if (newest && (!manifest || newest.generation > Number(generation)))
         throw new Fenced('the checkpoints have changed');
       const marked = await archive?.instance();
-      const instance = manifest?.instance ?? marked ?? randomId(6);
+      const instance = manifest?.instance ?? marked ?? drawn;
       if (marked !== instance) await archive?.setInstance(instance);
       const merged = manifest ? reconcile(job, JSON.parse(manifest.definition), definition) : definition;
       const fields = {

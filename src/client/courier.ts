@@ -2,14 +2,18 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { Outbox, type Reply } from '../dispatcher/outbox.js';
 import { decode } from '../encoding/codec.js';
 import { Fenced, type Link } from '../redis/link.js';
+import { isSameProcess } from '../redis/server.js';
 import { Signal } from '../signal.js';
 import type { JobView } from './job-view.js';
 import type { Pending } from './pending.js';
 
 const MAX_BATCH_BYTES = 1024 * 1024;
+const MESSAGE_BYTES = 64;
 const FULL_RETRY_MS = 25;
 const WATCH_MS = 50;
 const REPLY_BLOCK_MS = 2000;
+
+const bySequence = (a: Pending, b: Pending): number => a.message.sequence - b.message.sequence;
 
 /**
  * Carries a client's messages to the mailboxes and its replies back. One numbered batch is in flight at a time, which
@@ -23,6 +27,7 @@ export class Courier {
   private readonly queued: Signal;
   private failure: unknown;
   private serial = 0;
+  private checkedStateId = '';
   private lastReply: string | undefined;
   private listening = false;
   private watching = false;
@@ -70,66 +75,70 @@ export class Courier {
     for (;;) {
       await this.queued.until(() => this.queue.length > 0);
       const maxBytes = Math.min(MAX_BATCH_BYTES, this.job.definition.maxBacklogBytes / 2);
-      const outbox = new Outbox(this.job.definition.keyGroups);
-      const batch: Pending[] = [];
       let taken = 0;
-      for (; taken < this.queue.length && outbox.bytes < maxBytes; taken++) {
-        const request = this.queue[taken]!;
-        if (request.stage !== 'queued') continue;
-        outbox.post(request.message, request.bytes);
-        request.stage = 'sending';
-        batch.push(request);
-      }
-      this.queue = this.queue.slice(taken);
-      if (batch.length > 0) await this.send(batch, outbox);
+      for (let bytes = 0; taken < this.queue.length && bytes < maxBytes; taken++)
+        bytes += MESSAGE_BYTES + this.queue[taken]!.bytes;
+      await this.send(this.queue.splice(0, taken).filter(({ stage }) => stage === 'queued'));
       this.progressed.raise();
     }
   }
 
-  private async send(batch: Pending[], outbox: Outbox): Promise<void> {
+  /** A batch keeps its number for as long as an earlier try at it may have got through. */
+  private async send(requests: Pending[]): Promise<void> {
     const { job } = this;
-    const { link, history } = job;
-    const args = [
-      this.id,
-      ++this.serial,
-      history,
-      job.definition.maxBacklogBytes,
-      outbox.drain().frames,
-      this.lastReply ?? false,
-    ];
-    const unanswered = link.unanswered;
-    const live = (): Pending[] => batch.filter(({ stage }) => stage === 'sending');
-    try {
-      if (!(await link.run<boolean>('send', args))) {
-        this.requeue(live());
-        return await sleep(FULL_RETRY_MS, undefined, { signal: job.signal });
+    const serial = ++this.serial;
+    let { unanswered } = job.link;
+    for (let batch = requests; ; batch = batch.filter(({ stage }) => stage === 'sending')) {
+      if (batch.length === 0) return;
+      batch = [...this.takeLostBefore(batch.at(-1)!), ...batch].sort(bySequence);
+      const { history, stateId } = job;
+      const answer = await this.transmit(serial, batch);
+      const waiting = batch.filter(({ stage }) => stage === 'sending');
+      if (answer === 'taken') {
+        for (const request of waiting) request.sent(stateId);
+        return;
       }
-    } catch (error) {
-      if (!(error instanceof Fenced)) throw error;
-      // If an earlier try may have got through, the restored checkpoint may hold it, and nothing can tell.
-      if (link.unanswered > unanswered) {
-        for (const request of live().filter(({ isRepeatable }) => !isRepeatable)) {
-          request.reject(
-            new Error(
-              `${request.subject} may or may not have arrived, because Redis lost data meanwhile. Use an idempotencyKey to make such a request safe to repeat.`,
-            ),
-          );
-        }
-      }
-      this.requeue(live());
-      await job.awaitRunning();
-      return;
-    }
-    for (const request of live()) {
-      request.stage = 'sent';
-      request.sentTo = job.stateIdOf(history);
-      if (request.isAnswered && !request.durable) request.resolve();
+      const inDoubt = job.link.unanswered > unanswered;
+      if (answer === 'full' && !inDoubt) this.requeue(waiting);
+      if (answer === 'full') await sleep(FULL_RETRY_MS, undefined, { signal: job.signal });
+      else await job.awaitRunning();
+      if (job.history === history) continue;
+      // The restored checkpoint may hold the earlier try, and nothing can tell.
+      if (inDoubt) for (const request of waiting) if (!request.isRepeatable) request.giveUpInDoubt();
+      unanswered = job.link.unanswered;
     }
   }
 
+  private async transmit(serial: number, batch: Pending[]): Promise<'taken' | 'full' | 'changed'> {
+    const { link, history, server, definition } = this.job;
+    const outbox = new Outbox(definition.keyGroups);
+    for (const request of batch) {
+      request.stage = 'sending';
+      outbox.post(request.message, request.bytes);
+    }
+    const args = [this.id, serial, history, definition.maxBacklogBytes, outbox.drain().frames, this.lastReply ?? false];
+    try {
+      return (await link.run<boolean>('send', args, server)) ? 'taken' : 'full';
+    } catch (error) {
+      if (error instanceof Fenced) return 'changed';
+      throw error;
+    }
+  }
+
+  /** What Redis may have lost and is safe to send again, as far as it was first sent before `request`. */
+  private takeLostBefore(request: Pending): Pending[] {
+    const { stateId } = this.job;
+    if (stateId !== this.checkedStateId)
+      this.requeue([...this.pending.values()].filter((sent) => sent.isLostIn(stateId)));
+    this.checkedStateId = stateId;
+    const later = this.queue.findIndex((queued) => bySequence(queued, request) > 0);
+    return this.queue.splice(0, later < 0 ? this.queue.length : later).filter(({ stage }) => stage === 'queued');
+  }
+
   private requeue(requests: Pending[]): void {
-    for (const request of requests) Object.assign(request, { stage: 'queued', outcome: undefined, epoch: undefined });
-    this.queue = [...requests, ...this.queue];
+    if (requests.length === 0) return;
+    for (const request of requests) request.reset();
+    this.queue = [...requests, ...this.queue].sort(bySequence);
     this.queued.raise();
   }
 
@@ -167,9 +176,9 @@ export class Courier {
       const sent = watched().filter(({ stage }) => stage === 'sent');
       if (sent.length === 0) continue;
       await job.awaitRunning();
-      const isSafe = (request: Pending): boolean =>
-        request.sentTo === job.stateId && (request.outcome === undefined || request.answeredOn === job.link.server);
-      this.requeue(sent.filter((request) => request.stage === 'sent' && !isSafe(request)));
+      const isUnsure = (request: Pending): boolean =>
+        request.stage === 'sent' && request.outcome !== undefined && !isSameProcess(request.answeredOn, job.server);
+      this.requeue(sent.filter((request) => request.isLostIn(job.stateId) || isUnsure(request)));
       for (const request of sent)
         if (request.stage === 'sent' && job.completed > (request.epoch ?? Infinity)) request.resolve();
       await this.askForCheckpoint(

@@ -10,6 +10,7 @@ export class JobView {
   readonly clock = new JobClock();
   definition!: Definition;
   history = '';
+  server = '';
   completed = 0;
   /** Changes whenever messages that were acknowledged may have been lost. */
   stateId = '';
@@ -29,6 +30,7 @@ export class JobView {
     if (seen.status !== 'running') return false;
     this.definition = JSON.parse(seen.definition);
     this.history = seen.history;
+    this.server = this.link.server!;
     this.completed = seen.completed;
     this.stateId = this.stateIdOf(seen.history);
     return true;

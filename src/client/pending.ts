@@ -51,6 +51,28 @@ export class Pending {
     return `The ${this.wantsReply ? 'call' : 'message'} to '${route.input}' of the actor '${route.operator}', key ${show(key)},`;
   }
 
+  isLostIn(stateId: string): boolean {
+    return this.isRepeatable && this.stage === 'sent' && this.sentTo !== stateId;
+  }
+
+  sent(stateId: string): void {
+    this.stage = 'sent';
+    this.sentTo = stateId;
+    if (this.isAnswered && !this.durable) this.resolve();
+  }
+
+  /** Makes it ready to be sent again. */
+  reset(): void {
+    this.stage = 'queued';
+    this.outcome = undefined;
+    this.epoch = undefined;
+  }
+
+  giveUpInDoubt(): void {
+    const advice = 'Use an idempotencyKey to make such a request safe to repeat.';
+    this.reject(new Error(`${this.subject} may or may not have arrived, because Redis lost data meanwhile. ${advice}`));
+  }
+
   resolve(): void {
     try {
       this.result.resolve(this.outcome && replyOf(this.outcome));

@@ -22,8 +22,12 @@ export interface DeadLetter {
   at: number;
 }
 
-/** What the place of failure knows about a dead letter. */
-export type Failure = Omit<DeadLetter, 'id' | 'at' | 'error' | 'attempts'> & { error: unknown; attempts?: number };
+/** What the place of failure knows about a dead letter. One that may be reported twice brings its own id. */
+export type Failure = Omit<DeadLetter, 'id' | 'at' | 'error' | 'attempts'> & {
+  id?: string;
+  error: unknown;
+  attempts?: number;
+};
 
 /** Dead letters travel as messages to this operator, which every key group hosts. */
 export const DEAD_LETTERS = '$dead-letters';

@@ -72,7 +72,7 @@ export class Outbox {
     };
     const message: Message = {
       route: { operator: DEAD_LETTERS, input: '' },
-      key: failure.key ?? String(this.deadLetterCount++),
+      key: failure.key ?? failure.id ?? String(this.deadLetterCount++),
       value: letter,
       time: undefined,
       watermark: undefined,

@@ -26,6 +26,7 @@ export interface LinkOptions {
 }
 
 const PASSING_ERRORS = /^(LOADING|BUSY|OOM|MISCONF|TRYAGAIN|NOREPLICAS|MASTERDOWN|READONLY)\b/;
+const SERVER_CHANGED = 'Redis has restarted or failed over';
 const MAX_RETRY_DELAY_MS = 500;
 
 /** One connection to Redis that outlasts outages: a call is sent again until it is answered or the link is closed. */
@@ -45,15 +46,17 @@ export class Link {
     return this.options.keys;
   }
 
-  async run<T>(name: ScriptName, args: LuaInput): Promise<T> {
+  /** With `server`, the script is sent to no other, and meeting another throws `Fenced`. */
+  async run<T>(name: ScriptName, args: LuaInput, server?: string): Promise<T> {
     const { sha, source } = script(name);
     const packed = packForLua(args);
-    const reply = await this.call((redis) =>
-      redis.callBuffer('EVALSHA', sha, 1, this.keys.job, packed).catch((error: Error) => {
+    const reply = await this.call((redis) => {
+      if (server !== undefined && server !== this.server) throw new Fenced(SERVER_CHANGED);
+      return redis.callBuffer('EVALSHA', sha, 1, this.keys.job, packed).catch((error: Error) => {
         if (!error.message.startsWith('NOSCRIPT')) throw error;
         return redis.callBuffer('EVAL', source, 1, this.keys.job, packed);
-      }),
-    );
+      });
+    });
     return unpackFromLua<T>(reply as Buffer);
   }
 
@@ -97,6 +100,6 @@ export class Link {
     this.server = (await greet(redis)).identity;
     if (server === undefined || server === this.server) return redis;
     redis.disconnect();
-    throw new Fenced('Redis has restarted or failed over');
+    throw new Fenced(SERVER_CHANGED);
   }
 }

@@ -28,6 +28,8 @@ export interface JobRecord {
   backlog: number;
   output: number;
   stage: '' | 'running' | 'flushing' | 'finished';
+  /** The session that first declared the present input finished, if any. */
+  finishedBy: string;
   assignmentVersion: number;
   assignment: Buffer | undefined;
   splits: Buffer | undefined;

@@ -16,6 +16,7 @@ export type ScriptName =
   | 'read-log'
   | 'renew'
   | 'report'
+  | 'resign'
   | 'restore'
   | 'scan'
   | 'send'

@@ -19,6 +19,11 @@ export interface ServerInfo {
   readonly field: (name: string) => string | undefined;
 }
 
+/** A master takes a new replication id when its first replica attaches, so two open connections may disagree on that. */
+export function isSameProcess(identity: string | undefined, other: string | undefined): boolean {
+  return identity?.split('/')[0] === other?.split('/')[0];
+}
+
 /** Connects, and asks who answers. The connection is closed if that fails. */
 export async function greet(redis: Redis): Promise<ServerInfo> {
   // The reason for a failed connection comes as an event; the rejection says only that it is closed.

@@ -109,9 +109,8 @@ export class Cell implements PageKeeper {
     return next;
   }
 
-  /** The fields that must be fetched, besides the head, before `load`. */
-  pageFields(head: unknown[]): string[] {
-    return Array.from({ length: head[0] as number }, (_, number) => pageField(this.layout.operator, this.key, number));
+  pageFields(count: number): string[] {
+    return Array.from({ length: count }, (_, number) => pageField(this.layout.operator, this.key, number));
   }
 
   /** `head` is the decoded head field. */

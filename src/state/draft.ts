@@ -7,6 +7,8 @@ import type { Stamp } from './rows.js';
 export interface DraftOwner {
   /** Throws once the attempt is over. */
   checkOpen(): void;
+  /** Also throws if the state may only be read. */
+  checkWritable(): void;
 }
 
 /**

@@ -9,7 +9,7 @@ export class ListDraft extends Draft implements ListState<unknown> {
   private read: { row: Row; working: unknown; changed: boolean }[] | undefined;
 
   add(item: unknown): void {
-    this.owner.checkOpen();
+    this.owner.checkWritable();
     this.added.push(item);
   }
 
@@ -29,7 +29,7 @@ export class ListDraft extends Draft implements ListState<unknown> {
   }
 
   clear(): void {
-    this.owner.checkOpen();
+    this.owner.checkWritable();
     this.added = [];
     this.read = undefined;
     this.cleared = true;

@@ -29,6 +29,7 @@ export class MapDraft extends Draft implements MapState<MapKey, unknown> {
   }
 
   set(key: MapKey, value: unknown): void {
+    this.owner.checkWritable();
     if (!KEY_TYPES.includes(typeof key)) {
       const name = this.cell.layout.names[this.slot];
       const message = `The state '${name}' takes text, numbers, bigints and booleans as keys, not ${show(key)}.`;
@@ -45,6 +46,7 @@ export class MapDraft extends Draft implements MapState<MapKey, unknown> {
   }
 
   delete(key: MapKey): boolean {
+    this.owner.checkWritable();
     if (!this.has(key)) return false;
     this.growth--;
     this.touched.set(key, { step: 'deleted', working: undefined });
@@ -65,7 +67,7 @@ export class MapDraft extends Draft implements MapState<MapKey, unknown> {
   }
 
   clear(): void {
-    this.owner.checkOpen();
+    this.owner.checkWritable();
     this.touched.clear();
     this.growth = 0;
     this.cleared = true;

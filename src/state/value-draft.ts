@@ -22,13 +22,13 @@ abstract class BoxDraft extends Draft {
   }
 
   protected write(value: unknown): void {
-    this.owner.checkOpen();
+    this.owner.checkWritable();
     this.working = value;
     this.step = 'written';
   }
 
   clear(): void {
-    this.owner.checkOpen();
+    this.owner.checkWritable();
     this.step = 'untouched';
     this.cleared = true;
   }

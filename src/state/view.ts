@@ -48,7 +48,7 @@ export function viewClassOf(layout: Layout): StateViewClass {
 
 /** A cell's declared state as plain data. */
 export function snapshotOf(cell: Cell): Record<string, unknown> {
-  const reader: DraftOwner = { checkOpen: () => {} };
+  const reader: DraftOwner = { checkOpen: () => {}, checkWritable: () => {} };
   return Object.fromEntries(
     cell.layout.declared.map(({ name, slot, field }) => [
       name,

@@ -9,6 +9,8 @@ export interface Definition {
   actors: string[];
   /** The kind of each piece of state, by operator. */
   operators: Record<string, Record<string, string>>;
+  /** `storedAs`, for the operators that have it. */
+  meanings: Record<string, string>;
   sinks: string[];
 }
 
@@ -25,6 +27,7 @@ export function definitionOf(plan: Plan): Definition {
         Object.fromEntries(Object.entries(state).map(([name, { kind }]) => [name, kind])),
       ]),
     ),
+    meanings: Object.fromEntries(operators.flatMap(({ id, storedAs }) => (storedAs ? [[id, storedAs]] : []))),
     sinks: [...plan.sinks.keys()],
   };
 }
@@ -42,6 +45,10 @@ export function reconcile(job: string, stored: Definition, code: Definition): De
   const operators = { ...code.operators };
   for (const [id, kinds] of Object.entries(stored.operators)) {
     if (!Object.hasOwn(operators, id)) refuse(`with the actor or step '${id}', which it no longer has`);
+    if (stored.meanings[id] !== code.meanings[id]) {
+      const meaning = ({ meanings }: Definition): string => meanings[id] ?? 'another kind of step';
+      refuse(`with '${id}' as ${meaning(stored)}, which is now ${meaning(code)}`);
+    }
     for (const [name, kind] of Object.entries(operators[id]!)) {
       if (Object.hasOwn(kinds, name) && kinds[name] !== kind) {
         refuse(`with the state '${name}' of '${id}' as a ${kinds[name]}, which is now a ${kind}`);

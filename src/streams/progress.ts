@@ -51,9 +51,16 @@ export function progressOf(plan: Plan, committed: Committed): Progress {
     const watermark = outputs.get(producer)!;
     if (watermark === Infinity) return [{ watermark: -Infinity, status: 'done', timed }];
     const inputs = inputsOf(producer).filter((channel) => channel.timed);
-    const settled = watermark >= combine(inputs, sentTo(producer)) && watermark < END_OF_EVENT_TIME;
+    const isStalled = committed.groups.some((group) =>
+      group.watermarks.some(([id, , , stalled]) => stalled && id === producer),
+    );
+    const settled = !isStalled && watermark >= combine(inputs, sentTo(producer)) && watermark < END_OF_EVENT_TIME;
     return [
-      { watermark, status: settled && inputs.every(({ status }) => status !== 'active') ? 'idle' : 'active', timed },
+      {
+        watermark,
+        status: settled && inputs.every(({ status }) => status === 'idle' || status === 'done') ? 'idle' : 'active',
+        timed,
+      },
     ];
   };
   const inputsOf = (operator: string): Channel[] => [...plan.operators.get(operator)!.upstream].flatMap(channelsOf);
@@ -87,7 +94,7 @@ export function progressOf(plan: Plan, committed: Committed): Progress {
 function combine(inputs: Channel[], current: number): number {
   if (inputs.every(({ status }) => status === 'done')) return Infinity;
   const timed = inputs.filter((channel) => channel.timed);
-  if (timed.length === 0) return current;
+  if (timed.length === 0 || timed.some(({ status }) => status === 'unknown')) return current;
   if (timed.every(({ status }) => status === 'done')) return Math.max(current, END_OF_EVENT_TIME);
   const active = timed.filter(({ status }) => status === 'active');
   if (active.length === 0) return timed.reduce((highest, { watermark }) => Math.max(highest, watermark), current);

@@ -15,17 +15,21 @@ export interface SplitPosition {
   /** How many records it has given. */
   records: number;
   watermark: number;
-  status: 'active' | 'idle' | 'done';
+  /** `unknown` means that nobody has looked lately, so there may be unread records of any time. */
+  status: 'active' | 'idle' | 'unknown' | 'done';
+  /** The session that found it idle. That finding ends with the session. */
+  idleIn?: string;
 }
 
-export function encodeSplitPosition({ reader, records, watermark, status }: SplitPosition): Buffer {
-  return encode([reader, records, watermark, status]);
+export function encodeSplitPosition({ reader, records, watermark, status, idleIn }: SplitPosition): Buffer {
+  return encode([reader, records, watermark, status, status === 'idle' ? idleIn : undefined]);
 }
 
 export function decodeSplitPosition(bytes: Uint8Array | undefined): SplitPosition {
   if (!bytes) return { reader: undefined, records: 0, watermark: -Infinity, status: 'active' };
-  const [reader, records, watermark, status] = decode<[unknown, number, number, SplitPosition['status']]>(bytes);
-  return { reader, records, watermark, status };
+  const [reader, records, watermark, status, idleIn] =
+    decode<[unknown, number, number, SplitPosition['status'], string?]>(bytes);
+  return { reader, records, watermark, status, idleIn };
 }
 
 /** As milliseconds, these times would all lie in the first months of 1970; as seconds, in 2001 or later. */
@@ -71,8 +75,14 @@ export class SplitFeed implements Carrier {
     }
     this.batch = undefined;
     if (batch.records.length > 0 || !batch.caughtUp) this.quietSince = undefined;
-    if (batch.records.length > 0) position.status = 'active';
+    if (batch.records.length > 0 || (batch.caughtUp && position.status === 'unknown')) position.status = 'active';
     if (batch.caughtUp) this.beQuiet(now);
+  }
+
+  /** Nobody reads the split for a while, so it can no longer be taken for quiet. */
+  lookAway(): void {
+    this.quietSince = undefined;
+    if (this.position.status === 'idle') this.position.status = 'unknown';
   }
 
   end(): void {

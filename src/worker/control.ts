@@ -14,6 +14,7 @@ const FIELDS = [
   'backlog',
   'output',
   'stage',
+  'finishedBy',
   'slowest',
   'assignmentVersion',
   'checkpoint',
@@ -30,6 +31,7 @@ export class Control {
   record: Pick<JobRecord, (typeof FIELDS)[number]> = parseRecord(FIELDS, []);
   assignment: Assignment = decodeAssignment(undefined);
   released: Released = decodeReleased(undefined);
+  /** How many sessions are not leaving. */
   workers = 0;
   /** Sources stop reading, because the last worker is about to stop. */
   draining = false;

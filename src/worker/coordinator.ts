@@ -113,7 +113,7 @@ export class Coordinator {
     const { plan } = this.scope;
     const { record } = survey;
     const fields: Partial<JobRecord> = {};
-    if (splits.merge(survey.splitAt)) fields.splits = splits.encode();
+    if (splits.merge(survey.splitAt)) Object.assign(fields, { splits: splits.encode(), finishedBy: '' });
     const positions = Array.from(
       splits.known,
       ([id, known]) => [id, [...known.keys()].map((split) => survey.splitAt(splitTask(id, split)))] as const,
@@ -140,6 +140,7 @@ export class Coordinator {
     if (progress.finished && splits.isCurrent) this.goal ??= { changes: record.changes, outputs: survey.outputs };
     const stage = this.stageOf(survey);
     if (stage !== record.stage) fields.stage = stage;
+    if (stage === 'finished' && record.finishedBy === '') fields.finishedBy = this.scope.session;
 
     if (Object.keys(fields).length > 0) {
       await this.direct(fields, progress.watermarks.length > 0 ? encodeWatermarks(progress.watermarks) : undefined);
@@ -158,9 +159,10 @@ export class Coordinator {
       const open = [...known]
         .map(([split, discovered]) => ({ task: splitTask(id, split), discovered }))
         .filter(({ task }) => splitAt(task).status !== 'done');
-      for (const { task, discovered } of source.bounded
-        ? open.slice(0, MAX_BOUNDED_SPLITS_PER_WORKER * available.length)
-        : open) {
+      const limit = source.bounded ? MAX_BOUNDED_SPLITS_PER_WORKER * available.length : Infinity;
+      for (const [at, { task, discovered }] of open.entries()) {
+        // A split that has begun must go on whatever the limit, since others may be waiting to align with it.
+        if (at >= limit && splitAt(task).records === 0) continue;
         toRead.push(task);
         if (known.size === 1) next.alone.add(task);
         if (discovered) next.discovered.add(task);

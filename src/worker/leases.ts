@@ -54,8 +54,10 @@ export class Leases {
     return [...this.held.keys()].filter((task) => parseTask(task).kind !== 'split');
   }
 
+  /** Whether this session holds every sink, and each has all that checkpoints have released. */
   get sinksCaughtUp(): boolean {
-    return [...this.runners].every((runner) => !(runner instanceof SinkTask) || runner.isCaughtUp);
+    const caughtUp = [...this.runners].filter((runner) => runner instanceof SinkTask && runner.isCaughtUp);
+    return caughtUp.length === this.scope.plan.sinks.size;
   }
 
   /** Resolves once every split's reader is closed; with `all`, the sinks' writers too. */

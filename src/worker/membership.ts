@@ -35,7 +35,7 @@ export class Membership {
   private fresh: boolean;
   private hasJoined = false;
   private isLeaving = false;
-  private alreadyFinished = false;
+  private finishedBefore = '';
   private inTrouble = false;
 
   constructor(
@@ -93,7 +93,7 @@ export class Membership {
     this.lastSession = id;
     const askedAt = Date.now();
     const args = [id, generation, scope.leaseMs, JSON.stringify(definition), logsOf(definition)];
-    const [now, finished] = await joining.run<[number, boolean]>('join', args);
+    const [now, finishedBy] = await joining.run<[number, Buffer]>('join', args);
     scope.clock.observe(now, askedAt);
     setup.heartbeat.guard(id);
 
@@ -101,7 +101,7 @@ export class Membership {
     const sessionScope: SessionScope = { ...scope, session: id, instance, generation, signal, link, supervise };
     const session = new Session(sessionScope, () => setup.heartbeat.beat());
     this.current = session;
-    if (!this.hasJoined) this.alreadyFinished = finished;
+    if (!this.hasJoined) this.finishedBefore = finishedBy.toString();
     this.hasJoined = true;
     setup.onJoined();
     supervise(session.finished().then(async () => setup.onFinished(await this.summary(joining))));
@@ -137,7 +137,9 @@ export class Membership {
       (sum, position) => sum + decodeGroupPosition(position || undefined).lateRecords,
       0,
     );
-    return { deadLetters, lateRecords, alreadyFinished: this.alreadyFinished };
+    const alreadyFinished =
+      this.finishedBefore !== '' && this.finishedBefore === this.current?.control.record.finishedBy;
+    return { deadLetters, lateRecords, alreadyFinished };
   }
 
   /** Spares the other workers the wait for a failed one's lease. */

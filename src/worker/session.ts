@@ -42,8 +42,8 @@ export class Session {
   /** Hands everything over, and ends the session. The caller enforces `timeoutMs`; it is given here to be shared out. */
   async leave(timeoutMs: number): Promise<void> {
     const { control, loop, scope } = this;
-    await this.nextPoll();
-    if (control.workers === 1) await within(timeoutMs / 2, this.checkpointOnceMore());
+    if (!(await control.link.run<boolean>('resign', [scope.session])))
+      await within(timeoutMs / 2, this.checkpointOnceMore());
     loop.leases.handlerGraceMs = Math.min(loop.leases.handlerGraceMs, timeoutMs / 4);
     control.leaving = true;
     control.nudge();
@@ -60,14 +60,14 @@ export class Session {
   /** With no worker left to do it, output would wait in Redis, and the latest state be in no checkpoint. */
   private async checkpointOnceMore(): Promise<void> {
     const { control, loop, scope } = this;
-    if (!scope.archive) return;
     control.draining = true;
-    if (control.record.changes !== control.record.checkpointed) {
+    await this.nextPoll();
+    if (scope.archive && control.record.changes !== control.record.checkpointed) {
       const [epoch] = await control.link.run<[number]>('want-checkpoint', []);
       this.coordinator?.nudge();
       await control.polled.until(() => control.released.id > epoch || control.workers > 1);
     }
-    await control.polled.until(() => loop.leases.sinksCaughtUp);
+    await control.polled.until(() => loop.leases.sinksCaughtUp || control.workers > 1);
     await this.coordinator?.checkpointer?.pruned();
   }
 

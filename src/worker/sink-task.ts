@@ -1,16 +1,15 @@
-import type { SinkChunk, SinkContext, SinkWriter } from '../connectors/sink.js';
-import { decodeMessages } from '../dispatcher/frame.js';
-import { Outbox } from '../dispatcher/outbox.js';
+import type { SinkContext, SinkWriter } from '../connectors/sink.js';
 import { SetupError } from '../errors.js';
 import type { Link } from '../redis/link.js';
-import { readLogs, tailLogs } from '../redis/reads.js';
+import { tailLogs } from '../redis/reads.js';
 import { childOf, unlessAborted, within } from '../signal.js';
 import type { SinkNode } from '../streams/plan.js';
 import type { Acquired, Advance, Committer } from './committer.js';
 import type { Control } from './control.js';
+import { LogBatch } from './log-batch.js';
 import { restarting } from './restarting.js';
 import type { SessionScope } from './scope.js';
-import { formatSinkPosition, provenEntry } from './sink-position.js';
+import { provenEntry } from './sink-position.js';
 
 /** How long a write may go on once its sink is to move, before it is cut off. */
 const STOP_PATIENCE_MS = 3000;
@@ -130,60 +129,34 @@ export class SinkTask {
 
   private async deliver(writer: SinkWriter<unknown>, end: number, signal: AbortSignal): Promise<void> {
     const { scope, node } = this;
-    const rejected = new Outbox(scope.plan.keyGroups, scope.setAside.onDeadLetter);
-    const tally = { bytes: 0, records: 0, complete: false };
-    if (this.written > this.cursor) {
-      // Only the size is needed, to take it off the undelivered output.
-      const upTo = Math.min(end, this.written);
-      for await (const entries of readLogs(this.link, scope.session, [
-        { task: this.task, cursor: this.cursor, end: upTo },
-      ])) {
-        for (const { frame } of entries) tally.bytes += frame.length;
-      }
-      return this.commit({ cursor: upTo, freedBytes: tally.bytes });
-    }
-    const write = writer.write({
-      chunks: this.chunks(end, tally, rejected),
-      position: formatSinkPosition({ ...scope, entry: end, released: this.waitsForCheckpoints }),
-      reject: (value, error) => {
-        rejected.deadLetter({ operator: node.id, value, error });
-        if (!tally.complete) return;
-        const kept = this.commit({ frames: rejected.drain().frames });
-        // A sink need not await it; if it fails, so does the commit that follows the write.
-        kept.catch(() => {});
-        return kept;
-      },
+    const skips = this.written > this.cursor;
+    const range = { task: this.task, cursor: this.cursor, end: skips ? Math.min(end, this.written) : end };
+    const batch = new LogBatch(scope, node.id, range, {
+      link: this.link,
+      released: this.waitsForCheckpoints,
+      keep: (frames) => this.keepDeadLetters(frames),
     });
-    await unlessAborted(write, signal);
-    if (!tally.complete)
-      throw new SetupError(`The sink '${node.id}' returned from write() without reading all of its batch.`);
-    scope.metrics.sinkRecords.inc({ sink: node.id }, tally.records);
-    await this.commit({ cursor: end, freedBytes: tally.bytes });
+    if (skips) {
+      await batch.measure();
+    } else {
+      await unlessAborted(writer.write(batch), signal);
+      if (!batch.isRead)
+        throw new SetupError(`The sink '${node.id}' returned from write() without reading all of its batch.`);
+      scope.metrics.sinkRecords.inc({ sink: node.id }, batch.records);
+    }
+    await this.commit({ cursor: range.end, freedBytes: batch.bytes });
   }
 
-  private async *chunks(
-    end: number,
-    tally: { bytes: number; records: number; complete: boolean },
-    rejected: Outbox,
-  ): AsyncGenerator<SinkChunk<unknown>> {
-    const { session, instance, generation } = this.scope;
-    // Entry numbers that no checkpoint has released may stand for other output after a restore.
-    const prefix = this.waitsForCheckpoints ? `${instance}-0` : `${instance}-0-${generation}`;
-    for await (const entries of readLogs(this.link, session, [{ task: this.task, cursor: this.cursor, end }])) {
-      for (const { number, frame } of entries) {
-        const messages = decodeMessages(frame);
-        tally.bytes += frame.length;
-        tally.records += messages.length;
-        yield {
-          records: messages.map(({ value }) => value),
-          times: messages.map(({ time }) => time),
-          idOf: (index) => `${prefix}-${number}-${index}`,
-        };
-      }
-      // Once the sink has stored its position, these records are never seen again, so their dead letters go first.
-      while (rejected.bytes > 0) await this.commit({ frames: rejected.drain().frames });
-    }
-    tally.complete = true;
+  /** Once the sink has stored its position, its rejected records are never seen again, not even after a restore. */
+  private async keepDeadLetters(frames: Advance['frames']): Promise<void> {
+    const { control } = this;
+    await this.commit({ frames });
+    if (!this.waitsForCheckpoints) return;
+    const [epoch] = await this.link.run<[number]>('want-checkpoint', []);
+    await unlessAborted(
+      control.polled.until(() => control.released.id > epoch),
+      this.cutOff.signal,
+    );
   }
 
   private async commit(advance: Partial<Advance>): Promise<void> {

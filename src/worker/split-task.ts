@@ -45,6 +45,9 @@ export class SplitTask {
     this.feed = new SplitFeed(node, split, decodeSplitPosition(acquired.position), to);
     this.staged = Buffer.from(encodeSplitPosition(this.feed.position));
     this.committed = acquired.position;
+    this.feed.lookAway();
+    this.feed.position.idleIn = scope.session;
+    if (!acquired.position) this.feed.position.status = 'unknown';
     this.ended = this.run();
   }
 
@@ -55,6 +58,7 @@ export class SplitTask {
       this.stopping.abort(new Error('The split is no longer read here.'));
       await this.ended;
     }
+    this.flush();
     await this.committing;
   }
 
@@ -85,6 +89,7 @@ export class SplitTask {
       await this.pump(reader, signal);
       await acknowledging;
     } finally {
+      feed.lookAway();
       this.flush();
       reading.abort(new Error('The reader is closed.'));
       await within(
@@ -98,7 +103,10 @@ export class SplitTask {
     const { scope, control, feed, node } = this;
     const gatherBytes = Math.min(GATHER_BYTES, scope.plan.maxBacklogBytes / 2);
     while (feed.position.status !== 'done') {
-      if (this.mustWait()) this.flush();
+      if (this.mustWait()) {
+        feed.lookAway();
+        this.flush();
+      }
       while (this.mustWait()) await unlessAborted(control.polled.next(), signal);
       const batch = await unlessAborted(reader.read(), signal);
       feed.alone = control.assignment.alone.has(this.acquired.task);

@@ -16,6 +16,7 @@ const FIELDS = [
   'backlog',
   'output',
   'stage',
+  'finishedBy',
   'slowest',
   'assignmentVersion',
   'checkpoint',
@@ -77,14 +78,12 @@ export class Surveyor {
       );
       this.splits.clear();
     }
+    const live = new Set(sessions.map(String));
     const leavers = new Set(leaving.map(String));
     return {
       record,
-      sessions: new Set(sessions.map(String)),
-      available: sessions
-        .map(String)
-        .filter((id) => !leavers.has(id))
-        .sort(),
+      sessions: live,
+      available: [...live].filter((id) => !leavers.has(id)).sort(),
       owners: ownersOf(leases),
       reports: new Map(Array.from(pairsOf(reports), ([id, report]) => [id, decode<Report>(report)])),
       outputs: new Map(
@@ -96,7 +95,9 @@ export class Surveyor {
       groups: this.groups,
       splitAt: (task) => {
         if (!this.splits.has(task)) this.splits.set(task, decodeSplitPosition(this.positions.get(task)));
-        return this.splits.get(task)!;
+        const position = this.splits.get(task)!;
+        const unwatched = position.status === 'idle' ? !live.has(position.idleIn!) : !this.positions.has(task);
+        return unwatched ? { ...position, status: 'unknown' } : position;
       },
     };
   }

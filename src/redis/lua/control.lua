@@ -1,15 +1,13 @@
 -- Shared by the scripts that steer a job, which are off the path of a record.
 local function evict_expired(now)
-  local sessions, evicted = call('HGETALL', SESSIONS), 0
+  local sessions = call('HGETALL', SESSIONS)
   for at = 1, #sessions, 2 do
     if tonumber(sessions[at + 1]) < now then
       call('HDEL', SESSIONS, sessions[at])
       call('HDEL', COMMITS, sessions[at])
       call('SREM', LEAVING, sessions[at])
-      evicted = evicted + 1
     end
   end
-  return #sessions / 2 - evicted
 end
 
 -- Steps are numbered, so that one which is resent or arrives late has no effect.

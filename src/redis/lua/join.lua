@@ -12,6 +12,5 @@ for _, task in ipairs(logs) do
   if call('HEXISTS', CURSORS, task) == 0 then create_log(task, 0) end
 end
 -- This worker may bring new input, so the coordinator must look again before the job counts as finished.
-local finished = call('HGET', JOB, 'stage') == 'finished'
 call('HSET', JOB, 'definition', definition, 'stage', 'running')
-return cmsgpack.pack({ now, finished })
+return cmsgpack.pack({ now, call('HGET', JOB, 'finishedBy') or '' })

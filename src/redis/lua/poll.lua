@@ -6,7 +6,7 @@ check_session(session)
 
 local now = now_ms()
 call('HSET', SESSIONS, session, now + lease_ms)
-local workers = evict_expired(now)
+evict_expired(now)
 local coordinator = call('HGET', JOB, 'coordinator')
 if leaving then
   call('SADD', LEAVING, session)
@@ -14,4 +14,4 @@ if leaving then
 elseif not coordinator or call('HEXISTS', SESSIONS, coordinator) == 0 then
   call('HSET', JOB, 'coordinator', session, 'step', 0)
 end
-return cmsgpack.pack({ now, workers, call('HMGET', JOB, unpack(fields)) })
+return cmsgpack.pack({ now, call('HLEN', SESSIONS) - call('SCARD', LEAVING), call('HMGET', JOB, unpack(fields)) })

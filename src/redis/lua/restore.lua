@@ -3,6 +3,8 @@
 -- One step of a restore. Only the worker that started the present generation may take it.
 local token, step, action, payload, more = unpack(args)
 if call('HGET', JOB, 'token') ~= token then refuse('FENCED', 'another worker has taken over the restore') end
+-- Once the job runs, step numbers are the coordinator's, and this can only be a step that was resent or held up.
+if call('HGET', JOB, 'status') ~= 'restoring' then return cmsgpack.pack(true) end
 call('HSET', JOB, 'restoredAt', now_ms())
 if action == 'hold' or not is_new_step(step) then return cmsgpack.pack(true) end
 
@@ -10,7 +12,7 @@ if action == 'clear' then
   for _, key in ipairs(call('SMEMBERS', INVENTORY)) do call('UNLINK', key) end
   for _, key in ipairs(payload) do call('UNLINK', key) end
   call('UNLINK', INVENTORY, CURSORS, POSITIONS)
-  call('HDEL', JOB, 'watermarks', 'splits', 'released', 'slowest', 'wanted')
+  call('HDEL', JOB, 'watermarks', 'splits', 'released', 'slowest', 'wanted', 'finishedBy')
   call('HSET', JOB, 'backlog', 0, 'output', 0)
   -- Redis has no empty hashes, and a missing one must mean loss.
   call('HSET', CURSORS, '', 0)
