@@ -235,7 +235,7 @@ export class Engine {
       }
       while (!intake.take(portion, goOn)) {
         if (!hasTime(setup.now())) {
-          this.firstGroup = (portions[at + 1] ?? portion).group.index;
+          this.firstGroup = groups[(groups.indexOf(portion.group) + 1) % groups.length]!.index;
           this.lookAhead = Math.max(MIN_LOOK_AHEAD, Math.min(admitted, MAX_LOOK_AHEAD));
           return;
         }

@@ -18,14 +18,9 @@ export interface Portion {
   cells: (KeyCell | undefined)[] | undefined;
 }
 
-/** All waiting entries, one from each group in turn. */
+/** All waiting entries, group by group, so that a turn that is cut short has touched, and must write, few keys. */
 export function portionsOf(groups: KeyGroup[]): Portion[] {
-  const portions: Portion[] = [];
-  for (let depth = 0, waiting = groups; waiting.length > 0; depth++) {
-    waiting = waiting.filter((group) => group.mailbox.entries.length > depth);
-    for (const group of waiting) portions.push({ group, entry: group.mailbox.entries[depth]!, cells: undefined });
-  }
-  return portions;
+  return groups.flatMap((group) => group.mailbox.entries.map((entry) => ({ group, entry, cells: undefined })));
 }
 
 class MailboxArrival implements Arrival {

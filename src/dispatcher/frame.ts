@@ -35,34 +35,96 @@ export type Frame =
 const MESSAGES = 0;
 const WATERMARKS = 1;
 const WAKE_UP = 2;
-const STRIDE = 8;
 
-/** Collects messages as one flat array, which encodes several times faster than an object each. */
+/** One part of all the messages of a frame: an array, or a single item that they share. Null stands for undefined. */
+type StoredColumn<T> = T | null | (T | null)[];
+
+class Column<T> {
+  private shared: T | null = null;
+  private items: (T | null)[] | undefined;
+
+  /** `count` is how many items came before. */
+  add(item: T | undefined, count: number): void {
+    const stored = item ?? null;
+    if (this.items) {
+      this.items.push(stored);
+    } else if (count === 0) {
+      this.shared = stored;
+    } else if (stored !== this.shared) {
+      this.items = Array.from({ length: count }, () => this.shared);
+      this.items.push(stored);
+    }
+  }
+
+  get stored(): StoredColumn<T> {
+    return this.items ?? this.shared;
+  }
+}
+
+const itemOf = <T>(column: StoredColumn<T>, at: number): T | undefined =>
+  (Array.isArray(column) ? column[at] : column) ?? undefined;
+
+type StoredMessages = [
+  kind: typeof MESSAGES,
+  routes: [operator: string, input: string][],
+  keys: string[],
+  values: unknown[],
+  routeNumbers: StoredColumn<number>,
+  times: StoredColumn<number>,
+  watermarks: StoredColumn<number>,
+  origins: StoredColumn<number>,
+  sequences: StoredColumn<number>,
+  requests: StoredColumn<Request>,
+];
+
+/** Collects messages column by column, which encodes several times faster than an object each. */
 export class FrameBuilder {
-  private readonly routes: Route[] = [];
-  private readonly flat: unknown[] = [];
   /** An upper bound on the encoded size. */
   bytes = 0;
+  private readonly routes: Route[] = [];
+  private readonly keys: string[] = [];
+  private readonly values: unknown[] = [];
+  private readonly routeNumbers = new Column<number>();
+  private readonly times = new Column<number>();
+  private readonly watermarks = new Column<number>();
+  private readonly origins = new Column<number>();
+  private readonly sequences = new Column<number>();
+  private readonly requests = new Column<Request>();
 
   add(message: Message, valueBytes: number): void {
-    const { route } = message;
-    let routeAt = this.routes.findIndex((known) => known.operator === route.operator && known.input === route.input);
-    if (routeAt < 0) routeAt = this.routes.push(route) - 1;
-    this.flat.push(
-      routeAt,
-      message.key,
-      message.value,
-      message.time ?? null,
-      message.watermark ?? null,
-      message.origin,
-      message.sequence,
-      message.request ?? null,
-    );
+    const count = this.keys.length;
+    this.keys.push(message.key);
+    this.values.push(message.value);
+    this.routeNumbers.add(this.numberOf(message.route), count);
+    this.times.add(message.time, count);
+    this.watermarks.add(message.watermark, count);
+    this.origins.add(message.origin, count);
+    this.sequences.add(message.sequence, count);
+    this.requests.add(message.request, count);
     this.bytes += 40 + message.key.length + valueBytes;
   }
 
   encode(): Buffer {
-    return encode([MESSAGES, this.routes.map(({ operator, input }) => [operator, input]), this.flat]);
+    return encode([
+      MESSAGES,
+      this.routes.map(({ operator, input }) => [operator, input]),
+      this.keys,
+      this.values,
+      this.routeNumbers.stored,
+      this.times.stored,
+      this.watermarks.stored,
+      this.origins.stored,
+      this.sequences.stored,
+      this.requests.stored,
+    ] satisfies StoredMessages);
+  }
+
+  private numberOf(route: Route): number {
+    const { routes } = this;
+    for (let at = 0; at < routes.length; at++) {
+      if (routes[at]!.operator === route.operator && routes[at]!.input === route.input) return at;
+    }
+    return routes.push(route) - 1;
   }
 }
 
@@ -81,24 +143,24 @@ export function encodeWakeUp(): Buffer {
 }
 
 export function decodeFrame(bytes: Uint8Array): Frame {
-  const [kind, head, flat] = decode<[number, never[], never[]]>(bytes);
-  if (kind === WATERMARKS) return { kind: 'watermarks', watermarks: head };
-  if (kind === WAKE_UP) return { kind: 'wake-up' };
-  if (kind !== MESSAGES) throw new Error(`A frame is of the unknown kind ${kind}.`);
-  const routes: Route[] = (head as [string, string][]).map(([operator, input]) => ({ operator, input }));
-  const messages: Message[] = [];
-  for (let at = 0; at < flat.length; at += STRIDE) {
-    messages.push({
-      route: routes[flat[at]!]!,
-      key: flat[at + 1]!,
-      value: flat[at + 2],
-      time: flat[at + 3] ?? undefined,
-      watermark: flat[at + 4] ?? undefined,
-      origin: flat[at + 5]!,
-      sequence: flat[at + 6]!,
-      request: flat[at + 7] ?? undefined,
-    });
-  }
+  const stored = decode<StoredMessages | [typeof WATERMARKS, [string, number][]] | [typeof WAKE_UP]>(bytes);
+  if (stored[0] === WATERMARKS) return { kind: 'watermarks', watermarks: stored[1] };
+  if (stored[0] === WAKE_UP) return { kind: 'wake-up' };
+  if (stored[0] !== MESSAGES) throw new Error(`A frame is of the unknown kind ${stored[0]}.`);
+  const [, pairs, keys, values, routeNumbers, times, watermarks, origins, sequences, requests] = stored;
+  const routes: Route[] = pairs.map(([operator, input]) => ({ operator, input }));
+  const messages = keys.map(
+    (key, at): Message => ({
+      route: routes[itemOf(routeNumbers, at)!]!,
+      key,
+      value: values[at],
+      time: itemOf(times, at),
+      watermark: itemOf(watermarks, at),
+      origin: itemOf(origins, at)!,
+      sequence: itemOf(sequences, at)!,
+      request: itemOf(requests, at),
+    }),
+  );
   return { kind: 'messages', messages };
 }
 

@@ -2,7 +2,7 @@ import { setImmediate, setTimeout as sleep } from 'node:timers/promises';
 import type { SplitReader } from '../connectors/source.js';
 import { messageOf } from '../describe.js';
 import { Flow } from '../dispatcher/flow.js';
-import { Outbox } from '../dispatcher/outbox.js';
+import { Outbox, type Outgoing } from '../dispatcher/outbox.js';
 import { clone } from '../encoding/storable.js';
 import { childOf, unlessAborted, within } from '../signal.js';
 import { scoreFromText } from '../state/tables.js';
@@ -13,9 +13,11 @@ import type { Control } from './control.js';
 import { restarting } from './restarting.js';
 import type { SessionScope } from './scope.js';
 
-/** While a split has more to read, its records are gathered up to these bounds, since large frames are cheaper. */
-const GATHER_BYTES = 4 * 1024 * 1024;
-const GATHER_MS = 40;
+/** While a split has more to read, its records are gathered up to these bounds, since large turns write each key less often. */
+const GATHER_BYTES = 3 * 1024 * 1024;
+const GATHER_MS = 250;
+/** Records are encoded after about this much, so that few live long enough to burden the garbage collector. */
+const ENCODE_AFTER_BYTES = 1536 * 1024;
 const CLOSE_PATIENCE_MS = 2000;
 
 /** Reads one split, and commits its records together with its position. */
@@ -25,6 +27,8 @@ export class SplitTask {
   private readonly stopping: AbortController;
   private readonly outbox: Outbox;
   private readonly feed: SplitFeed;
+  private readonly frames: Outgoing['frames'] = [];
+  private frameBytes = 0;
   private staged: Buffer;
   private committing: Promise<void> = Promise.resolve();
   private committed: Buffer | undefined;
@@ -113,7 +117,8 @@ export class SplitTask {
       if (batch) feed.take(batch, scope.clock.now());
       else feed.end();
       if (batch) scope.metrics.sourceRecords.inc({ source: node.id }, batch.records.length);
-      if (!batch || batch.caughtUp || this.outbox.bytes >= gatherBytes) {
+      if (this.outbox.bytes >= ENCODE_AFTER_BYTES) this.encode();
+      if (!batch || batch.caughtUp || this.frameBytes + this.outbox.bytes >= gatherBytes) {
         // One commit is under way while the next is gathered.
         await unlessAborted(this.committing, signal);
         this.flush();
@@ -139,11 +144,20 @@ export class SplitTask {
     return control.record.slowest === '' || watermark > scoreFromText(control.record.slowest) + maxDriftMs;
   }
 
+  private encode(): void {
+    for (const frame of this.outbox.drain().frames) {
+      this.frames.push(frame);
+      this.frameBytes += frame[1].length;
+    }
+  }
+
   private flush(): void {
     clearTimeout(this.gathering);
     this.gathering = undefined;
     const position = Buffer.from(encodeSplitPosition(this.feed.position));
-    const { frames } = this.outbox.drain();
+    this.encode();
+    const frames = this.frames.splice(0);
+    this.frameBytes = 0;
     if (this.scope.signal.aborted || (frames.length === 0 && position.equals(this.staged))) return;
     this.staged = position;
     this.uncommitted++;
