@@ -27,6 +27,7 @@ async function keyloom(args: string[], variables: Record<string, string> = {}): 
   });
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const) process.on(signal, () => child.kill(signal));
   const [output, [code, signal]] = await Promise.all([text(child.stdout), once(child, 'close')]);
+  if (code > 128) console.error('This example keeps no state, though, and starts afresh each time.');
   if (code !== 0) process.exit(code ?? 128 + constants.signals[signal as NodeJS.Signals]);
   return output;
 }

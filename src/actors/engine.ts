@@ -214,6 +214,7 @@ export class Engine {
     const { executor, intake, setup } = this;
     const portions = portionsOf(groups);
     let admitted = 0;
+    let admittedBeforeGroup = 0;
     let sliceEnd = MESSAGES_PER_SLICE;
     const hasTime = (now: number): boolean => admitted === 0 || (now <= executor.deadline && !this.isFull());
     const goOn = (now: number): boolean => {
@@ -223,6 +224,7 @@ export class Engine {
     };
     executor.deadline = setup.now() + setup.turnMs;
     for (const [at, portion] of portions.entries()) {
+      if (portion.group !== portions[at - 1]?.group) admittedBeforeGroup = admitted;
       intake.resolve(portion);
       if (this.cache.hasWanted) {
         // One request then fetches what the rest of the turn is likely to need, and its time is not the handlers'.
@@ -235,7 +237,8 @@ export class Engine {
       }
       while (!intake.take(portion, goOn)) {
         if (!hasTime(setup.now())) {
-          this.firstGroup = groups[(groups.indexOf(portion.group) + 1) % groups.length]!.index;
+          this.firstGroup =
+            groups[(groups.indexOf(portion.group) + (admitted > admittedBeforeGroup ? 1 : 0)) % groups.length]!.index;
           this.lookAhead = Math.max(MIN_LOOK_AHEAD, Math.min(admitted, MAX_LOOK_AHEAD));
           return;
         }

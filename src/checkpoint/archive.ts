@@ -102,10 +102,11 @@ export class Archive {
     if (unused.length > 0) await this.store.delete(unused);
   }
 
-  /** Deletes all checkpoints, oldest first, so that an interruption leaves the newest whole or none at all. */
+  /** In this order, an interruption leaves the newest checkpoint whole, or nothing that names the old instance. */
   async clear(): Promise<void> {
+    await this.store.delete([this.marker]);
     for (const name of await this.listManifests()) await this.store.delete([name]);
-    await this.store.delete([...(await this.store.list(this.data)), this.marker]);
+    await this.store.delete(await this.store.list(this.data));
   }
 
   private async listManifests(): Promise<string[]> {

@@ -60,6 +60,7 @@ export class Restore {
       watermarks: bytes(manifest.watermarks),
       splits: bytes(manifest.splits),
       released: encodeReleased(manifest),
+      restored: encodeReleased(manifest),
     };
     await this.finish({ ...fields, ...progress, checkpoint: id, epoch: id, completed: id }, stalledBytes);
   }

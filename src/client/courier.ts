@@ -13,6 +13,8 @@ const FULL_RETRY_MS = 25;
 const WATCH_MS = 50;
 const REPLY_BLOCK_MS = 2000;
 
+type Answer = 'taken' | 'repeated' | 'full' | 'changed';
+
 const bySequence = (a: Pending, b: Pending): number => a.message.sequence - b.message.sequence;
 
 /**
@@ -94,8 +96,11 @@ export class Courier {
       const { history, stateId } = job;
       const answer = await this.transmit(serial, batch);
       const waiting = batch.filter(({ stage }) => stage === 'sending');
-      if (answer === 'taken') {
-        for (const request of waiting) request.sent(stateId);
+      if (answer === 'taken' || answer === 'repeated') {
+        // The try that got through may have lacked those that joined the batch later.
+        if (answer === 'repeated')
+          this.requeue(waiting.filter((request) => request.isRepeatable && !requests.includes(request)));
+        for (const request of waiting) if (request.stage === 'sending') request.sent(stateId);
         return;
       }
       const inDoubt = job.link.unanswered > unanswered;
@@ -109,7 +114,7 @@ export class Courier {
     }
   }
 
-  private async transmit(serial: number, batch: Pending[]): Promise<'taken' | 'full' | 'changed'> {
+  private async transmit(serial: number, batch: Pending[]): Promise<Answer> {
     const { link, history, server, definition } = this.job;
     const outbox = new Outbox(definition.keyGroups);
     for (const request of batch) {
@@ -118,7 +123,7 @@ export class Courier {
     }
     const args = [this.id, serial, history, definition.maxBacklogBytes, outbox.drain().frames, this.lastReply ?? false];
     try {
-      return (await link.run<boolean>('send', args, server)) ? 'taken' : 'full';
+      return (await link.run<Buffer>('send', args, server)).toString() as Answer;
     } catch (error) {
       if (error instanceof Fenced) return 'changed';
       throw error;

@@ -47,6 +47,8 @@ export interface JobRecord {
   /** `changes` as of the last completed checkpoint. */
   checkpointed: number;
   released: Buffer | undefined;
+  /** `released` as it was right after the last restore. */
+  restored: Buffer | undefined;
 }
 
 const NUMBERS = new Set<keyof JobRecord>([
@@ -64,7 +66,7 @@ const NUMBERS = new Set<keyof JobRecord>([
   'wanted',
   'checkpointed',
 ]);
-const BYTES = new Set<keyof JobRecord>(['assignment', 'splits', 'watermarks', 'cut', 'released']);
+const BYTES = new Set<keyof JobRecord>(['assignment', 'splits', 'watermarks', 'cut', 'released', 'restored']);
 
 export type RawValues = (Buffer | false | null)[];
 

@@ -79,9 +79,8 @@ export class SplitFeed implements Carrier {
     if (batch.caughtUp) this.beQuiet(now);
   }
 
-  /** Nobody reads the split for a while, so it can no longer be taken for quiet. */
+  /** Nobody reads the split for a while, so it counts as idle again only when a reader has found it still quiet. */
   lookAway(): void {
-    this.quietSince = undefined;
     if (this.position.status === 'idle') this.position.status = 'unknown';
   }
 

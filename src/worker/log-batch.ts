@@ -12,8 +12,8 @@ export interface LogBatchSetup {
   readonly link: Link;
   /** Whether a checkpoint has released these entries. */
   readonly released: boolean;
-  /** Makes dead letters safe. */
-  keep(frames: Outgoing['frames']): Promise<void>;
+  /** Makes dead letters safe. `count` is how many the batch has had in all. */
+  keep(frames: Outgoing['frames'], count: number): Promise<void>;
 }
 
 /** A range of an output log as a sink sees it. It is read from Redis while the sink iterates. */
@@ -42,7 +42,7 @@ export class LogBatch implements SinkBatch<unknown> {
     const id = `${this.sink}-${this.range.cursor}-${++this.rejections}`;
     this.rejected.deadLetter({ id, operator: this.sink, value, error });
     if (!this.isRead) return;
-    const kept = this.setup.keep(this.rejected.drain().frames);
+    const kept = this.keepRejected();
     // A sink need not await it; if it fails, so does the commit that follows the write.
     kept.catch(() => {});
     return kept;
@@ -53,6 +53,10 @@ export class LogBatch implements SinkBatch<unknown> {
     for await (const entries of readLogs(this.setup.link, this.scope.session, [this.range])) {
       for (const { frame } of entries) this.bytes += frame.length;
     }
+  }
+
+  private keepRejected(): Promise<void> {
+    return this.setup.keep(this.rejected.drain().frames, this.rejections);
   }
 
   private async *read(): AsyncGenerator<SinkChunk<unknown>> {
@@ -70,9 +74,9 @@ export class LogBatch implements SinkBatch<unknown> {
           idOf: (index) => `${prefix}-${number}-${index}`,
         };
       }
-      if (this.rejected.bytes > MAX_HELD_REJECTED_BYTES) await this.setup.keep(this.rejected.drain().frames);
+      if (this.rejected.bytes > MAX_HELD_REJECTED_BYTES) await this.keepRejected();
     }
-    while (this.rejected.bytes > 0) await this.setup.keep(this.rejected.drain().frames);
+    while (this.rejected.bytes > 0) await this.keepRejected();
     this.isRead = true;
   }
 }

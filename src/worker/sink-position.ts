@@ -11,8 +11,9 @@ export function formatSinkPosition({ instance, generation, entry, released }: Si
   return `${instance}-${generation}-${released ? 'r' : 'c'}-${entry}`;
 }
 
-/** The last entry that a stored position proves to be written, or 0 if it proves nothing here. */
-export function provenEntry(stored: string | undefined, job: { instance: string; generation: string }): number {
-  const [instance, generation, kind, entry] = stored?.split('-') ?? [];
-  return instance === job.instance && (kind === 'r' || generation === job.generation) ? Number(entry) : 0;
+export function parseSinkPosition(stored: string | undefined): SinkPosition | undefined {
+  const parts = /^(\w+)-(\d+)-([rc])-(\d+)$/.exec(stored ?? '');
+  return parts
+    ? { instance: parts[1]!, generation: parts[2]!, released: parts[3] === 'r', entry: Number(parts[4]) }
+    : undefined;
 }

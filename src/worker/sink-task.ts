@@ -1,7 +1,9 @@
+import { decodeReleased } from '../checkpoint/cut.js';
 import type { SinkContext, SinkWriter } from '../connectors/sink.js';
 import { SetupError } from '../errors.js';
 import type { Link } from '../redis/link.js';
 import { tailLogs } from '../redis/reads.js';
+import { inspect } from '../redis/record.js';
 import { childOf, unlessAborted, within } from '../signal.js';
 import type { SinkNode } from '../streams/plan.js';
 import type { Acquired, Advance, Committer } from './committer.js';
@@ -9,13 +11,20 @@ import type { Control } from './control.js';
 import { LogBatch } from './log-batch.js';
 import { restarting } from './restarting.js';
 import type { SessionScope } from './scope.js';
-import { provenEntry } from './sink-position.js';
+import { parseSinkPosition } from './sink-position.js';
 
 /** How long a write may go on once its sink is to move, before it is cut off. */
 const STOP_PATIENCE_MS = 3000;
 const CLOSE_PATIENCE_MS = 2000;
 const BLOCK_MS = 100;
 const MAX_ENTRIES_ON_COMMIT = 64;
+
+/** A batch that failed is tried again as it was, so that it need not wait for its dead letters a second time. */
+interface Try {
+  readonly cursor: number;
+  readonly end: number;
+  safeDeadLetters: number;
+}
 
 export function sinkContextOf(
   scope: Pick<SessionScope, 'plan' | 'instance' | 'log'>,
@@ -36,6 +45,8 @@ export class SinkTask {
   private closedAt: number;
   /** The last entry that is known to be in the sink. It is ahead of the cursor after a crash or a restore. */
   private written = 0;
+  private lastTry: Try | undefined;
+  private askedAt = -Infinity;
   private stopping = false;
   private committing: Promise<void> = Promise.resolve();
 
@@ -90,7 +101,7 @@ export class SinkTask {
     let closing: Promise<void> | undefined;
     try {
       const writer = await unlessAborted(opening, signal);
-      this.written = Math.max(this.written, provenEntry(writer.position, this.scope));
+      this.written = Math.max(this.written, await this.writtenBy(writer));
       while (!this.stopping) {
         const end = await this.nextEnd(signal);
         if (end > this.cursor) await this.deliver(writer, end, signal);
@@ -130,11 +141,14 @@ export class SinkTask {
   private async deliver(writer: SinkWriter<unknown>, end: number, signal: AbortSignal): Promise<void> {
     const { scope, node } = this;
     const skips = this.written > this.cursor;
-    const range = { task: this.task, cursor: this.cursor, end: skips ? Math.min(end, this.written) : end };
+    const tried =
+      this.lastTry?.cursor === this.cursor ? this.lastTry : { cursor: this.cursor, end, safeDeadLetters: 0 };
+    this.lastTry = tried;
+    const range = { task: this.task, cursor: this.cursor, end: skips ? Math.min(end, this.written) : tried.end };
     const batch = new LogBatch(scope, node.id, range, {
       link: this.link,
       released: this.waitsForCheckpoints,
-      keep: (frames) => this.keepDeadLetters(frames),
+      keep: (frames, count) => this.keepDeadLetters(frames, count, tried),
     });
     if (skips) {
       await batch.measure();
@@ -147,15 +161,46 @@ export class SinkTask {
     await this.commit({ cursor: range.end, freedBytes: batch.bytes });
   }
 
-  /** Once the sink has stored its position, its rejected records are never seen again, not even after a restore. */
-  private async keepDeadLetters(frames: Advance['frames']): Promise<void> {
-    const { control } = this;
+  /**
+   * Once the sink has stored its position, its rejected records are never seen again, not even after a restore. So the
+   * write waits until a checkpoint holds their dead letters; `count` is how many the batch has had so far.
+   */
+  private async keepDeadLetters(frames: Advance['frames'], count: number, tried: Try): Promise<void> {
+    const { control, scope } = this;
     await this.commit({ frames });
-    if (!this.waitsForCheckpoints) return;
-    const [epoch] = await this.link.run<[number]>('want-checkpoint', []);
-    await unlessAborted(
-      control.polled.until(() => control.released.id > epoch),
-      this.cutOff.signal,
+    if (!this.waitsForCheckpoints || count <= tried.safeDeadLetters) return;
+    const { epoch } = await inspect(this.link, ['epoch']);
+    for (
+      let asked = false;
+      control.released.id <= epoch;
+      await unlessAborted(control.polled.next(), this.cutOff.signal)
+    ) {
+      // A steady trickle of rejections must not make checkpoints run back to back.
+      const mayAsk = performance.now() >= this.askedAt + scope.plan.checkpoint!.everyMs;
+      if (asked || !(mayAsk || control.draining || control.isFull || control.record.stage === 'flushing')) continue;
+      asked = true;
+      this.askedAt = performance.now();
+      await this.link.run('want-checkpoint', []);
+    }
+    tried.safeDeadLetters = Math.max(tried.safeDeadLetters, count);
+  }
+
+  /** The last entry that the sink's stored position proves to be written. */
+  private async writtenBy({ position }: SinkWriter<unknown>): Promise<number> {
+    const { scope, node } = this;
+    const stored = parseSinkPosition(position);
+    if (stored?.instance !== scope.instance) return 0;
+    if (stored.generation === scope.generation) return stored.entry;
+    if (!stored.released) return 0;
+    const { history, restored } = await inspect(this.link, ['history', 'restored']);
+    if (
+      Number(stored.generation) >= Number(history) ||
+      stored.entry <= (decodeReleased(restored).sinks.get(this.task) ?? 0)
+    ) {
+      return stored.entry;
+    }
+    throw new SetupError(
+      `The sink '${node.id}' holds output of a newer checkpoint than the job '${scope.plan.name}' could restore, so going on would lose or repeat records: put that checkpoint back and empty the job's Redis, or start over with --fresh.`,
     );
   }
 

@@ -17,7 +17,7 @@ import type { SessionScope } from './scope.js';
 const GATHER_BYTES = 3 * 1024 * 1024;
 const GATHER_MS = 250;
 /** Records are encoded after about this much, so that few live long enough to burden the garbage collector. */
-const ENCODE_AFTER_BYTES = 1536 * 1024;
+const ENCODE_AFTER_BYTES = 768 * 1024;
 const CLOSE_PATIENCE_MS = 2000;
 
 /** Reads one split, and commits its records together with its position. */

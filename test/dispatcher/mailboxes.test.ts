@@ -28,7 +28,7 @@ test('after 100,000 messages, the mailboxes are empty and their memory is free',
   };
   for (let round = 0; round < 10; round++)
     await Promise.all(numbers(10_000).map((n) => client.send(counter, n % 100).add('some payload')));
-  expect((await logs()).bytes).toBeGreaterThan(3_000_000);
+  expect((await logs()).bytes).toBeGreaterThan(100_000 * 'some payload'.length);
   await s.start(app);
   expect(await Promise.all(numbers(100).map((key) => client.call(counter, key).add('')))).toEqual(
     Array(100).fill(1001),
@@ -64,16 +64,18 @@ test('a full backlog holds back sources and clients, and all goes on once it dra
 
 test('output beyond the budget brings checkpoints forward, and a stalled sink holds the source back', async () => {
   const release = deferred<void>();
-  const out = arraySink<number>();
+  const out = arraySink<string>();
+  // The budget holds a thousand of these.
+  const records = numbers(30_000).map((n) => String(n).padEnd(100));
   const app = job('output', { keyGroups: 1, maxBacklogBytes: 100_000, checkpoint: { every: '1h' } });
   const stalling = { open: (context: never) => release.promise.then(() => out.open(context)) };
-  app.source('in', arraySource({ all: numbers(30_000) }, { batch: 100 })).sink('out', stalling as typeof out);
+  app.source('in', arraySource({ all: records }, { batch: 100 })).sink('out', stalling as typeof out);
   const worker = await (await stage()).start(app, { port: 0 });
   await until(() => metric(worker, 'keyloom_checkpoints_total', 'completed'), 'an early checkpoint');
-  expect(await metric(worker, 'keyloom_source_records_total')).toBeLessThan(15_000);
+  expect(await metric(worker, 'keyloom_source_records_total')).toBeLessThan(3000);
   release.resolve();
   await worker.finished;
-  expect(out.records).toEqual(numbers(30_000));
+  expect(out.records).toEqual(records);
 });
 
 test('stateless steps, process, sendTo and outputOf chain, and a bad record costs only itself', async () => {

@@ -1,3 +1,6 @@
+import { readdirSync, rmSync } from 'node:fs';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { actor, job, list, type Sink } from 'keyloom';
 import { testJob } from 'keyloom/testing';
 import { expect, onTestFinished, test, vi } from 'vitest';
@@ -235,4 +238,53 @@ test('a step that still holds a record is not idle, though its input is', async 
   healthy = true;
   await t.advanceTime('1s');
   expect(t.output('late')).toEqual([]);
+});
+
+test('an empty split becomes idle while backpressure keeps interrupting its reader', async () => {
+  const splits = { busy: [] as number[], empty: [] };
+  const inner = arraySource(splits, { bounded: false, batch: 200 });
+  let fired = false;
+  const source: typeof inner = {
+    ...inner,
+    async open(split, ...rest) {
+      const reader = await inner.open(split, ...rest);
+      const read = () => {
+        // The busy split never runs dry, so the backlog is full again and again.
+        if (split === 'busy') for (let count = 0; count < 400; count++) splits.busy.push(splits.busy.length);
+        return reader.read();
+      };
+      return { ...reader, read };
+    },
+  };
+  const app = job('pressed', { keyGroups: 1, maxBacklogBytes: 16_384 });
+  app
+    .source('in', source, { eventTime: { of: (time) => time, idleAfter: '1s' } })
+    .keyBy(() => 'k')
+    .process('slow', {
+      async onRecord(ctx, time) {
+        if (time === 0) ctx.timers.set('first', { eventTime: 1 });
+        if (time % 20 === 0) await sleep(1);
+      },
+      onTimer() {
+        fired = true;
+      },
+    });
+  await (await stage()).start(app);
+  await until(() => fired, 'the watermark to move');
+});
+
+test('a sink that is ahead of the newest checkpoint left stops the job, rather than skip new output', async () => {
+  const out = arraySink();
+  const app = logs();
+  app.outputOf(log).sink('out', out);
+  const s = await stage();
+  const first = await s.start(app);
+  const client = await s.connect(app);
+  for (const entry of ['one', 'two']) await client.call(log, 'k', { durable: true }).add(entry);
+  await first.stop();
+  expect(out.records).toEqual(['one', 'two']);
+  const manifests = join(s.checkpoints, 'logs/checkpoints');
+  for (const name of readdirSync(manifests)) rmSync(join(manifests, name));
+  await s.redis.restart({ data: 'empty' });
+  await expect((await s.start(app)).stopped).rejects.toThrow("The sink 'out' holds output of a newer checkpoint");
 });

@@ -1,4 +1,4 @@
-import { job, map, typed, value } from 'keyloom';
+import { job, map, typed, type ValueState, value } from 'keyloom';
 import { type TestOptions, testJob } from 'keyloom/testing';
 import { expect, test } from 'vitest';
 import { at, byKey, collect, type Event, timed, untimed } from './parts.js';
@@ -117,4 +117,17 @@ test('an update must be synchronous', async () => {
   const run = testJob(app);
   await run.push('rules', [1]);
   expect(run.deadLetters()).toMatchObject([{ error: { message: expect.stringContaining('must be synchronous') } }]);
+});
+
+test('a keyed handler that writes broadcast state, against its type, is refused', async () => {
+  const app = job('broadcast', { keyGroups: 1 });
+  const rules = untimed<Rule>(app, 'rules').broadcast({ state: { limit: value(0) }, onRecord: () => {} });
+  timed(app)
+    .keyBy(byKey)
+    .process('check', { broadcast: rules, onRecord: (ctx) => (ctx.broadcast.limit as ValueState<number>).set(1) });
+  const run = testJob(app);
+  await run.push('in', [at('k', 0)]);
+  expect(run.deadLetters().map(({ error }) => error.message)).toEqual([
+    "The broadcast state of 'check' can only be changed by its broadcast handler.",
+  ]);
 });

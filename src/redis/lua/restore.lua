@@ -12,7 +12,7 @@ if action == 'clear' then
   for _, key in ipairs(call('SMEMBERS', INVENTORY)) do call('UNLINK', key) end
   for _, key in ipairs(payload) do call('UNLINK', key) end
   call('UNLINK', INVENTORY, CURSORS, POSITIONS)
-  call('HDEL', JOB, 'watermarks', 'splits', 'released', 'slowest', 'wanted', 'finishedBy')
+  call('HDEL', JOB, 'watermarks', 'splits', 'released', 'restored', 'slowest', 'wanted', 'finishedBy')
   call('HSET', JOB, 'backlog', 0, 'output', 0)
   -- Redis has no empty hashes, and a missing one must mean loss.
   call('HSET', CURSORS, '', 0)

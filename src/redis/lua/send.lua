@@ -7,10 +7,11 @@ local job = call('HMGET', JOB, 'history', 'backlog', 'output', 'epoch')
 if job[1] ~= history then refuse('FENCED', 'the job has been restored') end
 
 local sender = sender_key(client .. ':' .. history)
-if serial > (tonumber(call('GET', sender)) or 0) then
-  if tonumber(job[2]) > max_bytes or tonumber(job[3]) > max_bytes then return cmsgpack.pack(false) end
+local is_new = serial > (tonumber(call('GET', sender)) or 0)
+if is_new then
+  if tonumber(job[2]) > max_bytes or tonumber(job[3]) > max_bytes then return cmsgpack.pack('full') end
   append(frames)
   call('SET', sender, serial, 'PX', SENDER_TTL_MS)
 end
 if replies_read then call('XTRIM', replies_key(client), 'MINID', replies_read) end
-return cmsgpack.pack(true)
+return cmsgpack.pack(is_new and 'taken' or 'repeated')

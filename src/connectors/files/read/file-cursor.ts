@@ -136,7 +136,7 @@ export class FileCursor<T> {
   private async fill(): Promise<boolean> {
     const chunks: Buffer[] = [];
     // Growing with what is pending keeps the cost of a long record linear.
-    const wanted = Math.max(CHUNK_BYTES / 2, Math.min(this.window.unread, 4 * CHUNK_BYTES));
+    const wanted = Math.max(CHUNK_BYTES / 2, Math.min(this.window.unread, 16 * CHUNK_BYTES));
     for (let size = 0; size < wanted; ) {
       const chunk = await this.stream.next();
       if (!chunk) break;

@@ -7,7 +7,7 @@ import { isHidden, type Listing } from './listing.js';
 import { CHUNK_BYTES, RewrittenError, type StoredFile } from './stored-file.js';
 
 /** Objects are read in ranges, so that no request stays open while the job is held back. */
-const RANGE_BYTES = 16 * CHUNK_BYTES;
+const RANGE_BYTES = 64 * CHUNK_BYTES;
 
 /** The object at an address, or else those under it as a folder, or else those that match it as a glob. */
 export async function listObjects(address: string, s3: S3Options | undefined, starting: boolean): Promise<Listing> {

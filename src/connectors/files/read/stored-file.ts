@@ -15,7 +15,7 @@ export interface StoredFile {
 }
 
 /** How much is read, and decoded, in one step. */
-export const CHUNK_BYTES: number = 256 * 1024;
+export const CHUNK_BYTES: number = 64 * 1024;
 
 /** The bytes already read are no longer those of the file, so the next ones would not continue them. */
 export class RewrittenError extends Error {

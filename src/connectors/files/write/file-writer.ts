@@ -75,10 +75,9 @@ export class FileWriter<T> implements SinkWriter<T> {
   private async finish(): Promise<void> {
     clearTimeout(this.timer);
     try {
-      // After a failed write, or beside a stuck one, publishing is left to the next writer.
+      // After a failed write, or beside a stuck one, publishing is left to the next writer. Being fenced here must
+      // fail, so that the job opens the sink again: the writer that took over may have died without publishing.
       if (!this.dirty) await this.inTurn(() => this.rollBetweenWrites(0));
-    } catch (error) {
-      if (!(error instanceof FencedError)) throw error;
     } finally {
       await this.store.release().finally(() => this.destination.close());
     }
