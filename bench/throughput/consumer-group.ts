@@ -1,7 +1,8 @@
 import { Redis } from 'ioredis';
 import { addTo, lineBatches, type Result, type Task, type Total, totalsOf } from './workload.js';
 
-const BATCH = Number(process.env.LOOP_BATCH ?? 2000);
+// Batches of 500 were slower, and batches of 5,000 no faster.
+const BATCH = 2000;
 
 // One atomic step per batch, with one argument: add the batch's totals, acknowledge it, and trim.
 const APPLY = `

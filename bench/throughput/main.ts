@@ -9,11 +9,11 @@ import { startRedis } from '../../test/support/redis.js';
 import { KEYS, type Task, writeEvents } from './workload.js';
 
 const quick = process.argv.includes('--quick');
-const RUNS = quick ? 1 : 3;
+const RUNS = quick ? 1 : 5;
 
 // Each reads the start of the same sequence of events: as much as keeps it busy for several seconds.
 const contenders = [
-  { module: 'keyloom', name: 'Keyloom, checkpoints every 2 s', events: 6_000_000 },
+  { module: 'keyloom', name: 'Keyloom, checkpoints every 2 s', events: 8_000_000 },
   { module: 'consumer-group', name: 'consumer-group loop', events: 800_000 },
   { module: 'bullmq', name: 'a BullMQ job per event', events: 60_000 },
 ].map((contender) => ({ ...contender, events: contender.events / (quick ? 40 : 1), rates: [] as number[] }));

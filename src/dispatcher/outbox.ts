@@ -22,7 +22,7 @@ export interface Outgoing {
 export class Outbox {
   /** An upper bound on the size of what has been collected. */
   bytes = 0;
-  private mailboxes: (FrameBuilder | undefined)[];
+  private readonly mailboxes: (FrameBuilder | undefined)[];
   private readonly outputs = new Map<string, FrameBuilder>();
   private readonly replies = new Map<string, Reply[]>();
   private frames: Outgoing['frames'] = [];
@@ -93,7 +93,7 @@ export class Outbox {
     for (const [log, builder] of this.outputs) frames.push([log, builder.encode()]);
     const replies = Array.from(this.replies, ([client, list]): [string, Buffer] => [client, encode(list)]);
     this.frames = [];
-    this.mailboxes = new Array(this.keyGroups);
+    this.mailboxes.fill(undefined);
     this.outputs.clear();
     this.replies.clear();
     this.bytes = 0;

@@ -79,12 +79,14 @@ export class Copier {
     let step: string | number = 0;
     try {
       if (prototype === Object.prototype || prototype === null) {
-        const copy: Record<string, unknown> = {};
-        for (const name in value) {
+        const copy: Record<string, unknown> = { ...value };
+        for (const name in copy) {
           step = name;
           if (name === '__proto__' || !name.isWellFormed()) throw new Unstorable('a forbidden property name');
           this.bytes += 3 * name.length;
-          copy[name] = this.walk((value as Record<string, unknown>)[name], depth);
+          const part = copy[name];
+          const partCopy = this.walk(part, depth);
+          if (typeof part === 'object' || part === 0) copy[name] = partCopy;
         }
         return copy;
       }

@@ -1,9 +1,11 @@
 import type { Stats } from 'node:fs';
 import { type FileHandle, open } from 'node:fs/promises';
 import { explainedFsError, ifMissing } from '../fs-errors.js';
-import { type ByteStream, CHUNK_BYTES, RewrittenError, type StoredFile } from './stored-file.js';
+import { type ByteStream, CHUNK_BYTES, inChunks, RewrittenError, type StoredFile } from './stored-file.js';
 
 const OVERLAP_BYTES = 1024;
+/** Each read of the disk is a wait, so it fetches many chunks. */
+const READ_BYTES = 16 * CHUNK_BYTES;
 
 /** A file on disk. It stays readable through a rename or a deletion. */
 export class LocalFile implements StoredFile {
@@ -33,10 +35,10 @@ export class LocalFile implements StoredFile {
   bytesFrom(start: number): ByteStream {
     let offset = start;
     let last = Buffer.alloc(0);
-    const next = async (): Promise<Buffer | undefined> => {
+    const read = async (): Promise<Buffer | undefined> => {
       const unread = Math.max(0, (await this.stat()).size - offset);
       // Each read repeats the end of the one before. Sizes alone miss a file that was emptied and has grown again.
-      const buffer = Buffer.allocUnsafe(last.length + Math.min(unread, CHUNK_BYTES));
+      const buffer = Buffer.allocUnsafe(last.length + Math.min(unread, offset === start ? CHUNK_BYTES : READ_BYTES));
       const { bytesRead } = await this.handle.read(buffer, 0, buffer.length, offset - last.length);
       const bytes = buffer.subarray(0, bytesRead);
       if (!bytes.subarray(0, last.length).equals(last)) throw new RewrittenError(this.name);
@@ -46,7 +48,7 @@ export class LocalFile implements StoredFile {
       last = Buffer.from(bytes.subarray(-OVERLAP_BYTES));
       return fresh;
     };
-    return { next, close() {} };
+    return inChunks(read);
   }
 
   close(): Promise<void> {

@@ -4,7 +4,7 @@ import { SetupError } from '../../../errors.js';
 import { parseS3Address } from '../../../s3/client.js';
 import { Bucket, explainedS3Error } from '../bucket.js';
 import { isHidden, type Listing } from './listing.js';
-import { CHUNK_BYTES, RewrittenError, type StoredFile } from './stored-file.js';
+import { CHUNK_BYTES, inChunks, RewrittenError, type StoredFile } from './stored-file.js';
 
 /** Objects are read in ranges, so that no request stays open while the job is held back. */
 const RANGE_BYTES = 64 * CHUNK_BYTES;
@@ -61,17 +61,13 @@ export async function openObject(address: string, s3: S3Options | undefined): Pr
     stamp: async () => head.etag,
     bytesFrom(start) {
       let offset = start;
-      let held: Buffer = Buffer.alloc(0);
-      const next = async (): Promise<Buffer | undefined> => {
+      return inChunks(async () => {
         if (offset >= head.size) return undefined;
         // The first range is small, since it is often read only to check a fingerprint.
-        if (held.length === 0) held = await fetchRange(offset, offset === start ? CHUNK_BYTES : RANGE_BYTES);
-        const chunk = held.subarray(0, CHUNK_BYTES);
-        held = held.subarray(chunk.length);
-        offset += chunk.length;
-        return chunk;
-      };
-      return { next, close() {} };
+        const range = await fetchRange(offset, offset === start ? CHUNK_BYTES : RANGE_BYTES);
+        offset += range.length;
+        return range;
+      });
     },
     close: async () => bucket.close(),
   };

@@ -25,3 +25,15 @@ export class RewrittenError extends Error {
     super(`${name} changed while it was being read.`);
   }
 }
+
+/** Hands out what `read` fetches in pieces of at most `CHUNK_BYTES`. */
+export function inChunks(read: () => Promise<Buffer | undefined>): ByteStream {
+  let held: Buffer | undefined;
+  const next = async (): Promise<Buffer | undefined> => {
+    if (!held?.length) held = await read();
+    const chunk = held?.subarray(0, CHUNK_BYTES);
+    held = held?.subarray(CHUNK_BYTES);
+    return chunk;
+  };
+  return { next, close() {} };
+}
