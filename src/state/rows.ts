@@ -1,6 +1,8 @@
 import type { MapKey } from './fields.js';
 
 const MAX_PAGE_ROWS = 32;
+/** Rows with keys change in any order, and each change rewrites its page, so their pages are smaller. */
+const MAX_KEYED_PAGE_ROWS = 8;
 /** A page that has reached this size takes no more rows. */
 const FULL_PAGE_BYTES = 1024;
 
@@ -69,7 +71,11 @@ export class Rows<V = unknown> {
 
   append(key: MapKey | null, value: V, stamp: Stamp): Row<V> {
     let page = this.lastPage;
-    if (!page || page.rows.length >= MAX_PAGE_ROWS || page.bytes >= FULL_PAGE_BYTES) {
+    if (
+      !page ||
+      page.rows.length >= (key === null ? MAX_PAGE_ROWS : MAX_KEYED_PAGE_ROWS) ||
+      page.bytes >= FULL_PAGE_BYTES
+    ) {
       page = this.link(new Page(this, page ? page.order + MAX_PAGE_ROWS : 0), page);
       // Only the last page may live in the head.
       if (page.previous?.number === -1) this.keeper.changed(page.previous);
