@@ -91,6 +91,18 @@ describe('bullmqSource', () => {
     await until(async () => (await expiry()) > taken, 'the lock to be renewed');
   });
 
+  test('keeps the order when a stale reader takes a job that it can no longer enter', async () => {
+    const { queue, add, source } = newQueue();
+    await add([0]);
+    const reader = await readerOf(source());
+    await reader.drain();
+    await add([1, 2, 3]);
+    const stale = new Worker(queue.name, null, { connection });
+    onTestFinished(() => stale.close(true));
+    expect((await stale.getNextJob('keyloom:job:io', { block: false })).data).toBe(1);
+    expect(dataOf(await reader.drain())).toEqual([1, 2, 3]);
+  });
+
   test('completes a job whose lock has run out', async () => {
     const { queue, add, source, counts } = newQueue();
     await add([0]);

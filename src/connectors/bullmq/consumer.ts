@@ -70,9 +70,9 @@ export class Consumer extends Worker {
     await this.backend.waitForJob(ms / 1000);
   }
 
-  /** The ids of the active jobs, whoever holds them, newest first. */
-  activeIds(): Promise<string[]> {
-    return this.redis.lrange(this.toKey('active'), 0, -1);
+  /** The ids of the active jobs, whoever holds them, newest first: all of them, or the first `count`. */
+  activeIds(count = 0): Promise<string[]> {
+    return this.redis.lrange(this.toKey('active'), 0, count - 1);
   }
 
   /** Renews the locks that this source holds among `ids`, and returns those. */

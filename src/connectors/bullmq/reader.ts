@@ -105,7 +105,15 @@ export class QueueReader<Data> implements SplitReader<BullmqJob<Data>, string> {
   private take(room: number): Promise<number> {
     return this.step(async () => {
       const { jobs, drained } = await this.consumer.take(Math.min(this.takeCount, room));
-      this.drained = drained;
+      // BullMQ cannot fence a stale reader, so one may have taken a job that belongs before these.
+      const taken = new Set(jobs.map(({ id }) => id));
+      const others = (await this.consumer.activeIds(jobs.length + 1)).filter((id) => !taken.has(id));
+      const overtakes = others.length > 0 && (await this.journal.missing(await this.consumer.renew(others))).length > 0;
+      this.drained = drained && !overtakes;
+      if (overtakes) {
+        for (const ids of await this.activePages()) await this.giveBackUnentered(ids);
+        return 0;
+      }
       const bytes = jobs.reduce((sum, job) => sum + job.data.length, 1);
       const fitting = Math.floor((BYTES_PER_TAKE * jobs.length) / bytes);
       this.takeCount = Math.max(1, Math.min(jobs.length * 2, fitting, JOBS_PER_TAKE));
@@ -143,14 +151,7 @@ export class QueueReader<Data> implements SplitReader<BullmqJob<Data>, string> {
 
   /** Runs by the clock, since `read` is not called under backpressure, nor `checkpointed` while the job is idle. */
   private async keepUp(): Promise<void> {
-    const active = await this.consumer.activeIds();
-    for (let first = 0; first < active.length; first += LOCKS_PER_CALL) {
-      await this.step(async () => {
-        const held = await this.consumer.renew(active.slice(first, first + LOCKS_PER_CALL));
-        // An earlier reader took these and got no further. Newest first, they end up in their old order.
-        for (const id of await this.journal.missing(held)) await this.consumer.giveBack(id);
-      });
-    }
+    for (const ids of await this.activePages()) await this.step(() => this.giveBackUnentered(ids));
     await this.consumer.recoverStalled();
     if (this.closed) return;
     const fail = (error: unknown): void => {
@@ -158,6 +159,17 @@ export class QueueReader<Data> implements SplitReader<BullmqJob<Data>, string> {
     };
     this.timer = setTimeout(() => this.keepUp().catch(fail), this.limits.lockMs / 3);
     this.completeCovered().catch(fail);
+  }
+
+  private async activePages(): Promise<string[][]> {
+    const active = await this.consumer.activeIds();
+    const length = Math.ceil(active.length / LOCKS_PER_CALL);
+    return Array.from({ length }, (_, page) => active.slice(page * LOCKS_PER_CALL, (page + 1) * LOCKS_PER_CALL));
+  }
+
+  /** Renews this source's locks, and gives back what a reader took but never entered. Newest first, which keeps the order. */
+  private async giveBackUnentered(ids: string[]): Promise<void> {
+    for (const id of await this.journal.missing(await this.consumer.renew(ids))) await this.consumer.giveBack(id);
   }
 
   /** Steps run one at a time: a job that was completed between being taken and being entered would enter twice. */
