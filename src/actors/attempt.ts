@@ -1,10 +1,9 @@
 import { messageOf, show } from '../describe.js';
 import type { Failure } from '../dispatcher/dead-letter.js';
-import type { Carrier, Flow, Outlet } from '../dispatcher/flow.js';
+import type { Carrier, Outlet } from '../dispatcher/flow.js';
 import type { Message } from '../dispatcher/frame.js';
 import type { Key } from '../dispatcher/key-group.js';
 import { descend, type Lineage, messageIdOf } from '../dispatcher/lineage.js';
-import type { Outbox } from '../dispatcher/outbox.js';
 import { type Duration, toMs } from '../duration.js';
 import { type Copier, storableOrText } from '../encoding/storable.js';
 import { TerminalError } from '../errors.js';
@@ -22,8 +21,6 @@ export interface AttemptScope {
   readonly program: Program;
   readonly instance: string;
   readonly copier: Copier;
-  readonly outbox: Outbox;
-  readonly flow: Flow;
 }
 
 type Effect =
@@ -178,7 +175,8 @@ export class Attempt implements OperatorContext {
   apply(now: number): void {
     if (this.view) for (const draft of this.view.$drafts) draft?.apply(now);
     if (!this.effects) return;
-    const { cell, scope } = this;
+    const { cell } = this;
+    const { flow } = cell.host.group;
     let carrier: Carrier | undefined;
     for (const effect of this.effects) {
       switch (effect.kind) {
@@ -190,17 +188,17 @@ export class Attempt implements OperatorContext {
           carrier ??= this.carrier();
           carrier.time = effect.time;
           cell.host.runtime.tally.emitted++;
-          scope.flow.push(effect.outlet, effect.record, carrier);
+          flow.push(effect.outlet, effect.record, carrier);
           break;
         case 'send':
-          scope.outbox.post(effect.message, effect.bytes);
+          flow.outbox.post(effect.message, effect.bytes);
           break;
         case 'late':
           cell.host.runtime.tally.late++;
           cell.host.group.position.lateRecords++;
           break;
         case 'dead-letter':
-          scope.outbox.deadLetter(effect.failure);
+          flow.outbox.deadLetter(effect.failure);
       }
     }
   }

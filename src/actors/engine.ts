@@ -1,6 +1,7 @@
 import type { DeadLetter } from '../dispatcher/dead-letter.js';
 import { Flow } from '../dispatcher/flow.js';
 import { Outbox, type Outgoing } from '../dispatcher/outbox.js';
+import { ShardMap } from '../dispatcher/shard-map.js';
 import { Copier } from '../encoding/storable.js';
 import { parseCellField } from '../state/cell.js';
 import { type FetchFields, loadCells } from '../state/load.js';
@@ -26,6 +27,7 @@ const MESSAGES_PER_SLICE = 512;
 
 export interface EngineSetup extends Surroundings {
   readonly instance: string;
+  readonly shards: number;
   readonly cacheBytes: number;
   /** How long handlers may run in one turn. */
   readonly turnMs: number;
@@ -39,10 +41,12 @@ export interface EngineSetup extends Surroundings {
   onDeadLetter(letter: Omit<DeadLetter, 'id' | 'at'>): void;
 }
 
-/** Everything that turns have done since the last seal. It is committed whole or not at all. */
-export interface Effects extends Outgoing {
+/** Everything that turns have done since the last seal. Each shard's part is committed whole or not at all. */
+export interface Effects {
   readonly number: number;
   readonly groups: GroupEffects[];
+  /** By the shard that sends it. */
+  readonly outgoing: Outgoing[];
 }
 
 /**
@@ -51,9 +55,10 @@ export interface Effects extends Outgoing {
  */
 export class Engine {
   readonly groups = new Map<number, KeyGroup>();
-  readonly outbox: Outbox;
-  readonly flow: Flow;
+  /** One for each shard. */
+  readonly flows: Flow[];
   readonly cache: CellCache;
+  private readonly shardMap: ShardMap;
   private readonly runtimes: Map<string, OperatorRuntime>;
   private readonly executor: Executor;
   private readonly intake: Intake;
@@ -67,18 +72,21 @@ export class Engine {
     program: Program,
     private readonly setup: EngineSetup,
   ) {
-    this.outbox = new Outbox(program.keyGroups, setup.onDeadLetter);
-    this.flow = new Flow(this.outbox);
+    this.shardMap = new ShardMap(program.keyGroups, setup.shards);
+    this.flows = this.shardMap.shards.map(
+      (shard) => new Flow(new Outbox(program.keyGroups, setup.onDeadLetter, shard)),
+    );
     this.cache = new CellCache(setup.cacheBytes);
     this.runtimes = runtimesOf(program, setup.tallyOf);
-    const scope = { program, instance: setup.instance, copier: new Copier(), outbox: this.outbox, flow: this.flow };
+    const scope = { program, instance: setup.instance, copier: new Copier() };
     this.executor = new Executor(scope, this.cache, setup);
-    this.intake = new Intake(this.cache, this.executor, this.outbox, setup.now);
+    this.intake = new Intake(this.cache, this.executor, setup.now);
   }
 
   /** Starts to own a group, from its committed cursor and position. */
   host(group: number, cursor: number, position: Buffer | undefined): void {
-    this.groups.set(group, new KeyGroup(group, this.runtimes.values(), cursor, position));
+    const flow = this.flows[this.shardMap.ofGroup(group)]!;
+    this.groups.set(group, new KeyGroup(group, flow, this.runtimes.values(), cursor, position));
   }
 
   /** Forgets groups. Call it right after a seal, or what they did since is half lost. */
@@ -139,7 +147,7 @@ export class Engine {
     }
     this.executor.writtenBytes = 0;
     this.cache.evict(this.lastCommitted);
-    return { number, groups, ...this.outbox.drain() };
+    return { number, groups, outgoing: this.flows.map(({ outbox }) => outbox.drain()) };
   }
 
   committed({ number }: Effects): void {
@@ -250,7 +258,9 @@ export class Engine {
   }
 
   private isFull(): boolean {
-    return this.executor.writtenBytes > MAX_TURN_STATE_BYTES || this.outbox.bytes > MAX_TURN_OUTBOX_BYTES;
+    let outboxBytes = 0;
+    for (let shard = 0; shard < this.flows.length; shard++) outboxBytes += this.flows[shard]!.outbox.bytes;
+    return this.executor.writtenBytes > MAX_TURN_STATE_BYTES || outboxBytes > MAX_TURN_OUTBOX_BYTES;
   }
 
   private cellAt(group: KeyGroup, field: string): KeyCell | undefined {

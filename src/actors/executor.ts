@@ -276,7 +276,7 @@ export class Executor {
         error,
         attempts: attempt.attempt,
       };
-      this.scope.outbox.deadLetter(operator.describe?.(failure) ?? failure);
+      cell.host.group.flow.outbox.deadLetter(operator.describe?.(failure) ?? failure);
     }
     this.finish(work, now, { error: reportOf(error), terminal }, 1024);
     if (message && operator.onGiveUp) {
@@ -294,7 +294,7 @@ export class Executor {
     else if (work.stashed) cell.stash.shift();
     if (!outcome) return;
     const replyTo = requestOf(work)?.replyTo;
-    if (replyTo) this.scope.outbox.reply(replyTo, [arrival!.message.sequence, outcome], outcomeBytes);
+    if (replyTo) cell.host.group.flow.outbox.reply(replyTo, [arrival!.message.sequence, outcome], outcomeBytes);
     if (receipt) {
       receipt.setBox(receipt.layout.declared[0]!.slot, outcome, now);
       this.touch(receipt);

@@ -1,7 +1,6 @@
 import { reportOf } from '../describe.js';
 import { DEAD_LETTERS, type DeadLetter } from '../dispatcher/dead-letter.js';
 import type { Message } from '../dispatcher/frame.js';
-import type { Outbox } from '../dispatcher/outbox.js';
 import { TerminalError } from '../errors.js';
 import type { CellCache } from './cache.js';
 import type { Executor } from './executor.js';
@@ -42,7 +41,6 @@ export class Intake {
   constructor(
     private readonly cache: CellCache,
     private readonly executor: Executor,
-    private readonly outbox: Outbox,
     private readonly now: () => number,
   ) {}
 
@@ -112,8 +110,15 @@ export class Intake {
     }
     const error = new TerminalError(`This job has no actor or step '${route.operator}'.`, { code: 'unknown-actor' });
     if (request?.replyTo)
-      this.outbox.reply(request.replyTo, [sequence, { error: reportOf(error), terminal: true }], 1024);
+      group.flow.outbox.reply(request.replyTo, [sequence, { error: reportOf(error), terminal: true }], 1024);
     else
-      this.outbox.deadLetter({ operator: route.operator, key, handler: route.input || undefined, value, time, error });
+      group.flow.outbox.deadLetter({
+        operator: route.operator,
+        key,
+        handler: route.input || undefined,
+        value,
+        time,
+        error,
+      });
   }
 }

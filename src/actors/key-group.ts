@@ -1,4 +1,5 @@
 import type { DeadLetter } from '../dispatcher/dead-letter.js';
+import type { Flow } from '../dispatcher/flow.js';
 import { encode } from '../encoding/codec.js';
 import { CLOCK_INDEX, DEAD_LETTER_TABLE, STALLED_INDEX, scoreToText, Writes } from '../state/tables.js';
 import { DueIndex } from '../timers/due-index.js';
@@ -41,6 +42,8 @@ export class KeyGroup {
 
   constructor(
     readonly index: number,
+    /** The way out of the group's shard: what it sends must be committed together with its state. */
+    readonly flow: Flow,
     runtimes: Iterable<OperatorRuntime>,
     cursor: number,
     position: Buffer | undefined,

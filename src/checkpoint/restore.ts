@@ -109,5 +109,5 @@ export class Restore {
 }
 
 export function logsOf({ keyGroups, sinks }: Definition): string[] {
-  return [...Array.from({ length: keyGroups }, (_, group) => groupTask(group)), ...sinks.map(sinkTask)];
+  return [...Array.from({ length: keyGroups }, (_, group) => groupTask(group)), ...sinks.map((id) => sinkTask(id, 0))];
 }

@@ -5,7 +5,6 @@ import type { Actor, Caller, Sender } from '../actors/context.js';
 import { readState } from '../actors/inspect.js';
 import type { Operator } from '../actors/operator.js';
 import { address, senderFor } from '../actors/sender.js';
-import { withoutCredentials } from '../describe.js';
 import type { DeadLetter } from '../dispatcher/dead-letter.js';
 import type { Key } from '../dispatcher/key-group.js';
 import { originOf } from '../dispatcher/lineage.js';
@@ -19,7 +18,7 @@ import { SetupError, TerminalError } from '../errors.js';
 import { Keys } from '../redis/keys.js';
 import { Fenced, Link } from '../redis/link.js';
 import { fieldFetcher } from '../redis/reads.js';
-import { checkRedis } from '../redis/server.js';
+import { Servers } from '../redis/servers.js';
 import { checkId, checkOptions, wholeNumber } from '../settings.js';
 import { unlessAborted, within } from '../signal.js';
 import type { SnapshotOf, StateFields } from '../state/fields.js';
@@ -47,10 +46,11 @@ export class Client {
   private isClosed = false;
 
   /** @internal */
-  constructor(name: string, redis: string) {
+  constructor(name: string, servers: Servers) {
     const { signal } = this.closing;
     setMaxListeners(0, signal);
-    const link = (): Link => new Link({ address: redis, keys: new Keys(name), signal });
+    signal.addEventListener('abort', () => servers.close(), { once: true });
+    const link = (): Link => new Link({ servers, keys: new Keys(name), signal });
     this.job = new JobView(name, link(), signal);
     this.courier = new Courier(this.id, this.job, link());
   }
@@ -201,13 +201,11 @@ export async function connect(job: string, options: ClientOptions = {}): Promise
   const redis = options.redis ?? (await findEmbeddedRedis(dataDir));
   if (redis === undefined)
     throw new SetupError(`No private Redis is running in ${dataDir}: start a worker there, or give the redis option.`);
-  await checkRedis(redis);
-  const client = new Client(job, redis);
+  const servers = await Servers.open(redis);
+  const client = new Client(job, servers);
   try {
     if (await client.findJob()) return client;
-    throw new SetupError(
-      `Redis at ${withoutCredentials(redis)} holds no job '${job}': check the name, and start a worker first.`,
-    );
+    throw new SetupError(`Redis at ${servers.shown} holds no job '${job}': check the name, and start a worker first.`);
   } catch (error) {
     await client.close();
     throw error;

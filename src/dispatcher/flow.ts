@@ -5,7 +5,6 @@ import type { Message, Route } from './frame.js';
 import { toKey } from './key-group.js';
 import { descend } from './lineage.js';
 import type { Outbox } from './outbox.js';
-import { sinkTask } from './tasks.js';
 
 /** How records are spread over an operator's keys. */
 export type Partitioning =
@@ -46,7 +45,7 @@ export interface Carrier {
 export class Flow {
   private readonly copier = new Copier();
 
-  constructor(private readonly outbox: Outbox) {}
+  constructor(readonly outbox: Outbox) {}
 
   /** Never throws: a record that a step cannot take becomes a dead letter, and the other steps still get it. */
   push(outlet: Outlet, record: unknown, carrier: Carrier): void {
@@ -84,11 +83,7 @@ export class Flow {
         for (const item of allOf(step.apply(record))) this.push(step.next, item, carrier);
         break;
       case 'sink':
-        this.outbox.output(
-          sinkTask(step.route.operator),
-          this.wrap(step.route, '', record, carrier),
-          this.copier.bytes,
-        );
+        this.outbox.output(step.route.operator, this.wrap(step.route, '', record, carrier), this.copier.bytes);
     }
   }
 

@@ -5,7 +5,7 @@ import { DEAD_LETTERS, type DeadLetter, type Failure } from './dead-letter.js';
 import { FrameBuilder, type Message } from './frame.js';
 import { keyGroupOf } from './key-group.js';
 import type { Outcome } from './outcome.js';
-import { groupTask } from './tasks.js';
+import { groupTask, sinkTask } from './tasks.js';
 
 /** By the upper bound of a frame's size, which is about three times the real one. */
 const FULL_FRAME_BYTES = 512 * 1024;
@@ -31,6 +31,8 @@ export class Outbox {
   constructor(
     readonly keyGroups: number,
     private readonly onDeadLetter: (letter: Omit<DeadLetter, 'id' | 'at'>) => void = () => {},
+    /** The shard that it will be committed to, whose lanes take the output. */
+    private readonly shard = 0,
   ) {
     this.mailboxes = new Array(keyGroups);
   }
@@ -44,15 +46,15 @@ export class Outbox {
     this.mailboxes[group] = undefined;
   }
 
-  output(log: string, message: Message, bytes: number): void {
-    let builder = this.outputs.get(log);
+  output(sink: string, message: Message, bytes: number): void {
+    let builder = this.outputs.get(sink);
     if (!builder) {
       builder = new FrameBuilder();
-      this.outputs.set(log, builder);
+      this.outputs.set(sink, builder);
     }
     if (!this.add(builder, message, bytes)) return;
-    this.frames.push([log, builder.encode()]);
-    this.outputs.delete(log);
+    this.frames.push([sinkTask(sink, this.shard), builder.encode()]);
+    this.outputs.delete(sink);
   }
 
   reply(client: string, reply: Reply, bytes: number): void {
@@ -90,7 +92,7 @@ export class Outbox {
     this.mailboxes.forEach((builder, group) => {
       if (builder) frames.push([groupTask(group), builder.encode()]);
     });
-    for (const [log, builder] of this.outputs) frames.push([log, builder.encode()]);
+    for (const [sink, builder] of this.outputs) frames.push([sinkTask(sink, this.shard), builder.encode()]);
     const replies = Array.from(this.replies, ([client, list]): [string, Buffer] => [client, encode(list)]);
     this.frames = [];
     this.mailboxes.fill(undefined);

@@ -5,6 +5,7 @@ import { type LuaInput, packForLua, unpackFromLua } from '../encoding/lua-pack.j
 import type { Keys } from './keys.js';
 import { type ScriptName, script } from './scripts.js';
 import { CONNECTION_OPTIONS, greet } from './server.js';
+import type { Servers } from './servers.js';
 
 /** What was known about the job no longer holds: a lease was lost, or Redis was restarted, wiped or restored. */
 export class Fenced extends Error {}
@@ -15,7 +16,7 @@ export function isRefusal(error: unknown, code: 'DEPOSED' | 'TRIMMED'): boolean 
 }
 
 export interface LinkOptions {
-  readonly address: string;
+  readonly servers: Servers;
   readonly keys: Keys;
   /** Closes the link. Pending and later calls reject with its reason. */
   readonly signal: AbortSignal;
@@ -94,8 +95,8 @@ export class Link {
   }
 
   private async connect(): Promise<Redis> {
-    const { address, server } = this.options;
-    const redis = new Redis(address, CONNECTION_OPTIONS);
+    const { servers, server } = this.options;
+    const redis = new Redis(servers.address, CONNECTION_OPTIONS);
     this.redis = redis;
     this.server = (await greet(redis)).identity;
     if (server === undefined || server === this.server) return redis;

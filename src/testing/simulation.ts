@@ -120,6 +120,7 @@ export class Simulation {
   private startEngine(): Engine {
     const engine = new Engine(this.plan, {
       instance: 'test',
+      shards: 1,
       cacheBytes: Infinity,
       turnMs: 1,
       now: () => this.now,
@@ -152,10 +153,11 @@ export class Simulation {
     this.shard.commit(effects.groups);
     this.engine.committed(effects);
     for (const { group, position } of effects.groups) this.groupPositions[group] = decodeGroupPosition(position);
-    for (const [, replies] of effects.replies) {
+    const outgoing = effects.outgoing[0]!;
+    for (const [, replies] of outgoing.replies) {
       for (const [sequence, outcome] of decode<Reply[]>(replies)) this.replies.set(sequence, outcome);
     }
-    for (const [log, frame] of effects.frames) {
+    for (const [log, frame] of outgoing.frames) {
       const task = parseTask(log);
       if (task.kind === 'group') this.shard.append(task.group, frame);
       if (task.kind === 'sink') for (const message of decodeMessages(frame)) this.outputs.get(task.sink)!.push(message);

@@ -206,7 +206,7 @@ export class TestJob {
       sequence,
       request,
     };
-    this.simulation.engine.outbox.post(message, copier.bytes);
+    this.simulation.engine.flows[0]!.outbox.post(message, copier.bytes);
     return sequence;
   }
 

@@ -36,10 +36,10 @@ export class TestSplits {
       log: { ...SILENT, warn, error: warn },
       // A crash replaces the engine.
       get flow() {
-        return simulation.engine.flow;
+        return simulation.engine.flows[0]!;
       },
       get outbox() {
-        return simulation.engine.outbox;
+        return simulation.engine.flows[0]!.outbox;
       },
     };
     for (const [id, node] of sources) {

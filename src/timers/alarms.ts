@@ -4,13 +4,14 @@ import { Redis } from 'ioredis';
 import { messageOf } from '../describe.js';
 import type { Logger } from '../log.js';
 import type { Keys } from '../redis/keys.js';
+import type { Servers } from '../redis/servers.js';
 import { within } from '../signal.js';
 
 /** Under load, earliest times change with every commit; alarms follow at most this often. */
 const ARMING_PAUSE_MS = 10;
 
 export interface AlarmsSetup {
-  readonly address: string;
+  readonly servers: Servers;
   readonly keys: Keys;
   readonly log: Logger;
   now(): number;
@@ -80,7 +81,7 @@ export class Alarms {
   private connect(): Redis {
     const retryStrategy = (tries: number): number | null => (this.closed ? null : Math.min(50 * tries, 500));
     const options = { maxRetriesPerRequest: null, retryStrategy, disconnectTimeout: 50, protocol: 2 } as const;
-    const redis = new Redis(this.setup.address, options).on('error', () => {});
+    const redis = new Redis(this.setup.servers.address, options).on('error', () => {});
     const duplicate = redis.duplicate.bind(redis);
     redis.duplicate = ((override) => {
       const copy = duplicate(override).on('error', () => {});

@@ -70,7 +70,11 @@ export class Committer {
 
   /** The previous commit must have settled. Returns undefined if there is nothing to commit. */
   commit(effects: Effects, leases: LeaseChanges): Promise<Acquired[]> | undefined {
-    const parts = effects.groups.length + effects.frames.length + effects.replies.length + this.staged.length;
+    const parts =
+      effects.groups.length +
+      effects.outgoing[0]!.frames.length +
+      effects.outgoing[0]!.replies.length +
+      this.staged.length;
     if (parts + leases.release.length + leases.acquire.length === 0) return undefined;
     const committing = this.send(effects, leases);
     this.inFlight = committing;
@@ -86,7 +90,7 @@ export class Committer {
       backlogChange,
       writes ? new Packed(writes) : false,
     ]);
-    const frames = [...effects.frames];
+    const frames = [...effects.outgoing[0]!.frames];
     for (const { advance } of staged) {
       advances.push([
         advance.task,
@@ -98,7 +102,16 @@ export class Committer {
       for (const frame of advance.frames) frames.push(frame);
     }
     const captured = this.uploader?.capturedEpoch ?? 0;
-    const args = [this.scope.session, ++this.number, captured, advances, frames, effects.replies, release, acquire];
+    const args = [
+      this.scope.session,
+      ++this.number,
+      captured,
+      advances,
+      frames,
+      effects.outgoing[0]!.replies,
+      release,
+      acquire,
+    ];
     const [epoch, backlog, output, acquired] = await this.link.run<CommitReply>('commit', args);
 
     for (const { group, writes } of effects.groups) if (writes) this.uploader?.record(group, epoch, writes);

@@ -174,7 +174,11 @@ export class Coordinator {
       ...spread(groups, available, previous.owners),
       ...spread(toRead, available, previous.owners),
       // From the other end, so that a lone split and a lone sink do not fall to the same worker.
-      ...spread([...plan.sinks.keys()].map(sinkTask), available.toReversed(), previous.owners),
+      ...spread(
+        [...plan.sinks.keys()].map((id) => sinkTask(id, 0)),
+        available.toReversed(),
+        previous.owners,
+      ),
     ]);
     if (isDeepStrictEqual(next, previous)) return undefined;
     this.assignment = next;
@@ -197,9 +201,11 @@ export class Coordinator {
     const outputWaits =
       record.output > plan.maxBacklogBytes / 2 &&
       [...plan.sinks.values()].some(({ id, delivery }) => {
-        const { cursor, end } = outputs.get(sinkTask(id))!;
+        const { cursor, end } = outputs.get(sinkTask(id, 0))!;
         return (
-          delivery === 'exactly-once' && cursor < end && cursor >= (this.control.released.sinks.get(sinkTask(id)) ?? 0)
+          delivery === 'exactly-once' &&
+          cursor < end &&
+          cursor >= (this.control.released.sinks.get(sinkTask(id, 0)) ?? 0)
         );
       });
     const urgent =

@@ -2,6 +2,7 @@ import { Worker } from 'node:worker_threads';
 import { packForLua } from '../encoding/lua-pack.js';
 import type { Keys } from '../redis/keys.js';
 import { script } from '../redis/scripts.js';
+import type { Servers } from '../redis/servers.js';
 
 /** A worker whose main thread is stuck for longer than this, or than its longest handler timeout, loses its leases. */
 const MIN_STALL_LIMIT_MS = 60_000;
@@ -15,14 +16,14 @@ export class Heartbeat {
   private readonly thread: Worker;
 
   constructor(
-    address: string,
+    servers: Servers,
     keys: Keys,
     private readonly leaseMs: number,
     longestTimeoutMs: number,
     onError: (error: unknown) => void,
   ) {
     const workerData = {
-      address,
+      address: servers.address,
       key: keys.job,
       source: script('renew').source,
       beats: this.beats,

@@ -125,6 +125,7 @@ export class Leases {
       scope.alarms.forget(task.group);
       return { kind: 'group', group: task.group };
     }
+    if (task.kind === 'relay' || task.kind === 'inbox') throw new Error(`'${acquired.task}' cannot be run.`);
     const runner =
       task.kind === 'sink'
         ? new SinkTask(scope, control, committer, partOf(scope.plan.sinks, task.sink), acquired)

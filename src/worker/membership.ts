@@ -1,10 +1,11 @@
 import { decodeGroupPosition } from '../actors/position.js';
 import { Recovery, randomId } from '../checkpoint/recovery.js';
 import { logsOf } from '../checkpoint/restore.js';
-import { messageOf, withoutCredentials } from '../describe.js';
+import { messageOf } from '../describe.js';
 import { isSetupError, SetupError } from '../errors.js';
 import type { Keys } from '../redis/keys.js';
 import { Fenced, Link } from '../redis/link.js';
+import type { Servers } from '../redis/servers.js';
 import { childOf, unlessAborted, within } from '../signal.js';
 import { DEAD_LETTER_TABLE } from '../state/tables.js';
 import { definitionOf } from '../streams/definition.js';
@@ -16,7 +17,7 @@ import type { SessionScope, WorkerScope } from './scope.js';
 import { Session } from './session.js';
 
 export interface MembershipSetup {
-  readonly address: string;
+  readonly servers: Servers;
   readonly keys: Keys;
   readonly heartbeat: Heartbeat;
   readonly fresh: boolean;
@@ -151,14 +152,14 @@ export class Membership {
   }
 
   private link(signal: AbortSignal, server: string | undefined): Link {
-    const { address, keys } = this.setup;
+    const { servers, keys } = this.setup;
     const onTrouble = (reason: string | undefined): void => {
       if (this.inTrouble === (reason !== undefined)) return;
       this.inTrouble = reason !== undefined;
-      const redis = `Redis at ${withoutCredentials(address)}`;
+      const redis = `Redis at ${servers.shown}`;
       if (reason === undefined) this.scope.log.info(`${redis} answers again.`);
       else this.scope.log.warn(`Waiting for ${redis}: ${reason}`);
     };
-    return new Link({ address, keys, signal, server, onTrouble });
+    return new Link({ servers, keys, signal, server, onTrouble });
   }
 }

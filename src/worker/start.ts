@@ -13,7 +13,7 @@ import { stderrLogger } from '../log.js';
 import { JobClock } from '../redis/clock.js';
 import { Keys } from '../redis/keys.js';
 import { Link } from '../redis/link.js';
-import { checkRedis } from '../redis/server.js';
+import { Servers } from '../redis/servers.js';
 import { checkOptions, wholeNumber } from '../settings.js';
 import { within } from '../signal.js';
 import { type Job, planOf } from '../streams/job.js';
@@ -95,7 +95,7 @@ async function openScope(
   options: WorkerOptions,
   signal: AbortSignal,
   closers: Closers,
-): Promise<{ scope: WorkerScope; address: string; keys: Keys; heartbeat: Heartbeat; port: number | undefined }> {
+): Promise<{ scope: WorkerScope; servers: Servers; keys: Keys; heartbeat: Heartbeat; port: number | undefined }> {
   const { log = stderrLogger, dataDir = DEFAULT_DATA_DIR, host = '127.0.0.1' } = options;
   const leaseMs = Math.max(positiveMs(options.lease ?? '3s', 'The lease'), 500);
   const cacheBytes = wholeNumber(options.cacheBytes ?? 256 * 1024 * 1024, 'The cacheBytes', 0);
@@ -106,10 +106,10 @@ async function openScope(
       : await metrics.serve(wholeNumber(options.port, 'The port', 0, 65_535), host);
   closers.push(() => server?.close());
 
-  if (options.redis !== undefined) await checkRedis(options.redis);
   const embedded = options.redis === undefined ? await embeddedRedis(dataDir, log) : undefined;
   closers.push(() => embedded?.release());
-  const address = options.redis ?? embedded!.url;
+  const servers = await Servers.open(options.redis ?? embedded!.url);
+  closers.push(() => servers.close());
 
   const store = plan.checkpoint && (await openStore(options.checkpoints ?? join(dataDir, 'checkpoints'), options.s3));
   closers.push(() => store?.close());
@@ -118,16 +118,16 @@ async function openScope(
   const keys = new Keys(plan.name);
   const clock = new JobClock();
   const timeouts = Array.from(plan.operators.values(), ({ operator }) => operator.policy.timeoutMs);
-  const heartbeat = new Heartbeat(address, keys, leaseMs, Math.max(0, ...timeouts), (error) =>
+  const heartbeat = new Heartbeat(servers, keys, leaseMs, Math.max(0, ...timeouts), (error) =>
     log.warn(
       `A handler that computes for longer than the lease will lose it, as the heartbeat thread failed: ${messageOf(error)}`,
     ),
   );
   closers.push(() => heartbeat.close());
-  const bell = new Link({ address, keys, signal });
+  const bell = new Link({ servers, keys, signal });
   const ring = async (group: number): Promise<void> =>
     void (await bell.run('wake', [groupTask(group), encodeWakeUp()]));
-  const alarms = new Alarms({ address, keys, log, now: clock.now, ring });
+  const alarms = new Alarms({ servers, keys, log, now: clock.now, ring });
   closers.push(() => alarms.close());
   if ([...plan.operators.values()].some(({ operator }) => operator.handlers && operator.onTimer)) void alarms.prepare();
   const setAside = new SetAsideLog(log, metrics);
@@ -135,5 +135,5 @@ async function openScope(
 
   const archive = store && new Archive(store, plan.name);
   const scope = { plan, log, clock, metrics, alarms, setAside, archive, leaseMs, cacheBytes };
-  return { scope, address, keys, heartbeat, port: server?.port };
+  return { scope, servers, keys, heartbeat, port: server?.port };
 }

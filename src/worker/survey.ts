@@ -63,7 +63,7 @@ export class Surveyor {
     const { session, plan } = this.scope;
     const audit = performance.now() - this.auditedAt > AUDIT_EVERY_MS;
     if (audit) this.auditedAt = performance.now();
-    const sinks = [...plan.sinks.keys()].map(sinkTask);
+    const sinks = [...plan.sinks.keys()].map((id) => sinkTask(id, 0));
     const args = [session, this.changes, audit, sinks, FIELDS];
     const [values, sessions, leaving, outputs, positions, leases, reports] = await this.link.run<RawSurvey>(
       'survey',

@@ -33,6 +33,7 @@ export class TurnLoop {
     this.committer = new Committer(scope, link, control, uploader);
     this.engine = new Engine(scope.plan, {
       instance: scope.instance,
+      shards: 1,
       cacheBytes: scope.cacheBytes,
       turnMs: TURN_MS,
       now: scope.clock.now,

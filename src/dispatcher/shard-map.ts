@@ -1,0 +1,58 @@
+import { keyGroupOf } from './key-group.js';
+import { groupTask, parseTask, relayTask, sinkTask } from './tasks.js';
+
+/** Which shard holds each task. Groups lie in ranges, so that a worker's groups touch few shards. */
+export class ShardMap {
+  /** The shards' numbers. */
+  readonly shards: number[];
+
+  constructor(
+    readonly keyGroups: number,
+    readonly count: number,
+  ) {
+    this.shards = Array.from({ length: count }, (_, shard) => shard);
+  }
+
+  ofGroup(group: number): number {
+    return Math.floor((group * this.count) / this.keyGroups);
+  }
+
+  ofTask(name: string): number {
+    if (this.count === 1) return 0;
+    const task = parseTask(name);
+    if (task.kind === 'group') return this.ofGroup(task.group);
+    if (task.kind === 'sink') return task.lane;
+    if (task.kind === 'relay') return task.from;
+    return task.kind === 'inbox' ? task.to : keyGroupOf(name, this.count);
+  }
+
+  /** The first group of a shard, and the first of the next. */
+  rangeOf(shard: number): [first: number, end: number] {
+    const start = (of: number): number => Math.ceil((of * this.keyGroups) / this.count);
+    return [start(shard), start(shard + 1)];
+  }
+
+  /** Sorts items by shard. */
+  split<T>(items: Iterable<T>, shardOf: (item: T) => number): T[][] {
+    const parts = this.shards.map((): T[] => []);
+    for (const item of items) parts[shardOf(item)]!.push(item);
+    return parts;
+  }
+
+  groupTasks(): string[] {
+    return Array.from({ length: this.keyGroups }, (_, group) => groupTask(group));
+  }
+
+  sinkTasks(sinks: Iterable<string>): string[] {
+    return [...sinks].flatMap((sink) => this.shards.map((lane) => sinkTask(sink, lane)));
+  }
+
+  relayTasks(): string[] {
+    return this.shards.flatMap((from) => this.shards.filter((to) => to !== from).map((to) => relayTask(from, to)));
+  }
+
+  /** Every task that has a log. */
+  logs(sinks: Iterable<string>): string[] {
+    return [...this.groupTasks(), ...this.sinkTasks(sinks), ...this.relayTasks()];
+  }
+}
