@@ -63,6 +63,11 @@ export class Metrics {
     return Array.from(this.tallies, ([operator, { late }]) => [operator, late]);
   }
 
+  /** The answer to a scrape. */
+  async scrape(): Promise<{ contentType: string; text: string }> {
+    return { contentType: this.registry.contentType, text: await this.registry.metrics() };
+  }
+
   /** Serves `/metrics`. */
   async serve(port: number, host: string): Promise<{ port: number; close(): void }> {
     const server = createServer((request, response) => {
