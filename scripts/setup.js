@@ -63,7 +63,8 @@ function isInstalled() {
 export function build({ always = false } = {}) {
   const sources = readdirSync(at('src'), { recursive: true }).filter((name) => statSync(at('src', name)).isFile());
   const hash = createHash('sha256');
-  for (const name of ['tsconfig.json', 'package-lock.json', ...sources.sort().map((source) => join('src', source))]) {
+  const recipes = ['tsconfig.json', 'package-lock.json', join('scripts', 'bundle-dashboard.js')];
+  for (const name of [...recipes, ...sources.sort().map((source) => join('src', source))]) {
     hash.update(`${name}\0`).update(readFileSync(at(name)));
   }
   const stamp = hash.digest('hex');
@@ -81,6 +82,8 @@ export function build({ always = false } = {}) {
     mkdirSync(dirname(join(draft, name)), { recursive: true });
     copyFileSync(at('src', name), join(draft, name));
   }
+  const bundler = [at('scripts', 'bundle-dashboard.js'), join(draft, 'dashboard', 'public')];
+  if (!quietly(process.execPath, bundler)) fail('The dashboard could not be bundled.');
   chmodSync(join(draft, 'cli', 'main.js'), 0o755);
   if (!always && isBuilt()) return;
   rmSync(at('dist'), { recursive: true, force: true });
