@@ -1,0 +1,73 @@
+// The bodies of the HTTP API's answers. `openapi.ts` describes the same for other languages.
+
+/** What a caller may do. */
+export type Access = 'read' | 'full';
+
+/** `recovering` covers all the time between two sessions: Redis is out of reach, or the job is being restored. */
+export type WorkerState = 'starting' | 'running' | 'recovering' | 'stopping';
+
+/** `GET /v1/worker`, which needs no Redis. */
+export interface WorkerBody {
+  job: string;
+  version: string;
+  state: WorkerState;
+  access: Access;
+}
+
+/** Every answer with a status of 400 or more. */
+export interface ErrorBody {
+  error: {
+    code: string;
+    message: string;
+    /** With the code `refused`: the code of the handler's `TerminalError`. */
+    reason?: string;
+  };
+}
+
+/** JSON has no infinity, so the end of time is text. */
+type Time = number | 'Infinity' | '-Infinity';
+
+/** `GET /v1/state`. */
+export interface KeyBody {
+  operator: string;
+  key: string;
+  keyGroup: number;
+  /** Whether anything is stored for the key. */
+  found: boolean;
+  /** By name. What was never set is absent. */
+  state: Record<string, unknown>;
+  timers: { name: string; kind: 'processing-time' | 'event-time'; at: Time; everyMs?: number }[];
+  /** With `isSlice`, a piece of time that overlapping windows share. `value` is the accumulator, or the records. */
+  windows: { start: Time; end: Time; isSlice: boolean; value: unknown }[];
+  /** Messages that wait for the key: behind a slow or failing one, or with `notBefore`, for their delay. */
+  waiting: { handler?: string; value: unknown; notBefore?: number }[];
+  retry?: { failures: number; at: number; timer?: string };
+  /** The full size of each collection that was cut to `limit`, by its path, such as `timers` or `state.recent`. */
+  truncated: Record<string, number>;
+}
+
+/** `GET /v1/dead-letters`, newest first. */
+export interface DeadLettersBody {
+  letters: {
+    id: string;
+    operator: string;
+    key?: string;
+    handler?: string;
+    timer?: string;
+    value?: unknown;
+    time?: number;
+    place?: string;
+    error: { name: string; message: string; stack?: string; code?: string };
+    attempts: number;
+    at: number;
+    retryable: boolean;
+  }[];
+  total: number;
+  /** The `cursor` of the next page, if there is one. */
+  next?: string;
+}
+
+/** `POST /v1/dead-letters/retry` and `/discard`. */
+export interface SettledBody {
+  results: { id: string; outcome: 'retried' | 'discarded' | 'missing' | 'not-retryable' }[];
+}
