@@ -14,6 +14,8 @@ export interface TestRedisOptions {
   args?: string[];
   /** Turns the append-only file on, so that every acknowledged write survives `kill()`. */
   persist?: boolean;
+  /** Starts a Sentinel with these lines of configuration, and not a server that holds data. */
+  sentinel?: string[];
 }
 
 export interface TestRedis {
@@ -22,6 +24,10 @@ export interface TestRedis {
   readonly dir: string;
   /** The running server's process id. */
   readonly pid: number;
+  /** False between `kill()` and `restart()`. */
+  readonly running: boolean;
+  /** Sends one command on a connection of its own. It rejects if the server is down. */
+  command<T = unknown>(name: string, ...args: (string | number | Buffer)[]): Promise<T>;
   /** Sends SIGKILL and waits for the end. */
   kill(): Promise<void>;
   /** Kills the server if it runs, and starts it on the same port with what is on disk, with nothing, or from a dump. */
@@ -36,21 +42,23 @@ export interface TestRedis {
 let binary: Promise<RedisBinary> | undefined;
 
 /** Starts a real Redis on a loopback port of its own. It ends with this process at the latest. */
-export async function startRedis({ args = [], persist = false }: TestRedisOptions = {}): Promise<TestRedis> {
+export async function startRedis(options: TestRedisOptions = {}): Promise<TestRedis> {
+  const { args = [], persist = false, sentinel } = options;
   const { port, release } = await reservePort();
   const url = `redis://127.0.0.1:${port}`;
   const dir = await mkdtemp(join(tmpdir(), 'keyloom-redis-'));
   const untether = tetherFolder(dir);
   const clients: Redis[] = [];
-  const launch = () =>
-    launchServer(dir, [
-      ...['--port', String(port), '--bind', '127.0.0.1', '--save', '', '--hz', '100'],
-      ...['--appendonly', persist ? 'yes' : 'no', '--appendfsync', 'no', ...args],
-    ]);
+  if (sentinel) await writeFile(join(dir, 'sentinel.conf'), `${sentinel.join('\n')}\n`);
+  const role = sentinel
+    ? ['sentinel.conf', '--sentinel']
+    : ['--save', '', '--hz', '100', '--appendonly', persist ? 'yes' : 'no', '--appendfsync', 'no'];
+  const launch = () => launchServer(dir, [...role, '--port', String(port), '--bind', '127.0.0.1', ...args]);
   let server = await launch();
+  const isRunning = (): boolean => server.exitCode === null && server.signalCode === null;
 
   async function kill(): Promise<void> {
-    if (server.exitCode !== null || server.signalCode !== null) return;
+    if (!isRunning()) return;
     server.kill('SIGKILL');
     await once(server, 'exit');
   }
@@ -73,8 +81,16 @@ export async function startRedis({ args = [], persist = false }: TestRedisOption
     get pid() {
       return server.pid!;
     },
+    get running() {
+      return isRunning();
+    },
     kill,
     client,
+    async command<T>(name: string, ...values: (string | number | Buffer)[]) {
+      const redis = new Redis(url, { retryStrategy: () => null, enableReadyCheck: false, protocol: 2 });
+      redis.on('error', () => {});
+      return (await redis.call(name, ...values).finally(() => redis.disconnect())) as T;
+    },
     async restart({ data = 'keep' } = {}) {
       await kill();
       if (data !== 'keep') {
@@ -110,7 +126,7 @@ async function launchServer(cwd: string, args: string[]): Promise<ChildProcess> 
     let output = '';
     const read = (chunk: Buffer): void => {
       output = output.slice(-4000) + chunk;
-      if (/ready to accept connections/i.test(output)) resolve(server);
+      if (/ready to accept connections|Sentinel ID is/i.test(output)) resolve(server);
     };
     server.stdout.on('data', read);
     server.stderr.on('data', read);
