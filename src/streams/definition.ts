@@ -7,10 +7,13 @@ export interface Definition {
   maxBacklogBytes: number;
   checkpoints: boolean;
   actors: string[];
+  /** The names of each actor's handlers. */
+  handlers: Record<string, string[]>;
   /** The kind of each piece of state, by operator. */
   operators: Record<string, Record<string, string>>;
   /** `storedAs`, for the operators that have it. */
   meanings: Record<string, string>;
+  sources: string[];
   sinks: string[];
 }
 
@@ -21,6 +24,7 @@ export function definitionOf(plan: Plan): Definition {
     maxBacklogBytes: plan.maxBacklogBytes,
     checkpoints: plan.checkpoint !== undefined,
     actors: operators.filter(({ handlers }) => handlers).map(({ id }) => id),
+    handlers: Object.fromEntries(operators.flatMap(({ id, handlers }) => (handlers ? [[id, [...handlers]]] : []))),
     operators: Object.fromEntries(
       operators.map(({ id, state }) => [
         id,
@@ -28,6 +32,7 @@ export function definitionOf(plan: Plan): Definition {
       ]),
     ),
     meanings: Object.fromEntries(operators.flatMap(({ id, storedAs }) => (storedAs ? [[id, storedAs]] : []))),
+    sources: [...plan.sources.keys()],
     sinks: [...plan.sinks.keys()],
   };
 }
