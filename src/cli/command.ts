@@ -1,23 +1,45 @@
-import { parseArgs } from 'node:util';
 import { show, withoutCredentials } from '../describe.js';
+import { positiveMs } from '../duration.js';
 
 /** An option of a command. Its variable is `KEYLOOM_` and its name in capitals. */
 export interface Flag {
   /** What stands for the value in the help. A flag without one is a switch. */
   value?: string;
   help: string;
+  /** It speaks of one use of the command, so a variable that was left set must not stand in for it. */
+  hasNoVariable?: boolean;
 }
 
-/** One verb of the command line. To add one, write its file in `commands/` and list it in `main.ts`. */
+/** One verb of the command line. To add one, write its file in `commands/` and list it in `commands.ts`. */
 export interface Command {
+  /** One word, or two for a member of a family, such as `dead-letters retry`. */
   name: string;
+  /** Whether the family's word alone means this member. */
+  isDefault?: boolean;
   summary: string;
-  /** The one argument, as the help shows it. */
-  argument: string;
+  /** As the help shows them. `[NAME]` may be left out, and a last `NAME...` may be repeated. */
+  arguments: string;
   flags: Record<string, Flag>;
   examples: string[];
   /** Resolves with the exit code. */
-  run(argument: string, flags: FlagValues): Promise<number>;
+  run(args: Arguments, flags: FlagValues): Promise<number>;
+}
+
+/** The arguments that were given, by their names in `Command.arguments`. */
+export class Arguments {
+  constructor(private readonly given: ReadonlyMap<string, string[]>) {}
+
+  get(name: string): string {
+    return this.optional(name)!;
+  }
+
+  optional(name: string): string | undefined {
+    return this.all(name)[0];
+  }
+
+  all(name: string): string[] {
+    return this.given.get(name) ?? [];
+  }
 }
 
 /** The command line itself is wrong. */
@@ -30,13 +52,25 @@ export const STORAGE_FLAGS = {
   'data-dir': { value: 'DIR', help: 'The data folder. Default: .keyloom' },
 } satisfies Record<string, Flag>;
 
+/** How a command that operates a job finds it. */
+export const JOB_FLAGS = {
+  job: { value: 'NAME|FILE', help: 'The job. Default: the only one in Redis' },
+  ...STORAGE_FLAGS,
+} satisfies Record<string, Flag>;
+
+export const JSON_FLAG = { json: { help: 'Print JSON' } } satisfies Record<string, Flag>;
+
 export const variableOf = (flag: string): string => `KEYLOOM_${flag.toUpperCase().replaceAll('-', '_')}`;
 
 /** What the user gave: a flag, or else its variable. An empty variable counts as unset. */
 export class FlagValues {
-  constructor(private readonly given: ReadonlyMap<string, string>) {}
+  constructor(
+    private readonly given: ReadonlyMap<string, string>,
+    private readonly declared: Record<string, Flag> = {},
+  ) {}
 
   text(name: string): string | undefined {
+    if (this.declared[name]?.hasNoVariable) return this.given.get(name);
     return this.given.get(name) ?? (process.env[variableOf(name)] || undefined);
   }
 
@@ -59,6 +93,16 @@ export class FlagValues {
     return Number(text);
   }
 
+  /** In milliseconds. */
+  duration(name: string): number | undefined {
+    const text = this.text(name);
+    try {
+      return text === undefined ? undefined : positiveMs(text, name);
+    } catch {
+      throw this.invalid(name, 'a duration such as 250ms, 10s or 2h');
+    }
+  }
+
   private invalid(name: string, wanted: string): UsageError {
     const origin = this.isFromVariable(name) ? variableOf(name) : `--${name}`;
     return new UsageError(`${origin} is ${showArgument(this.text(name)!)}, but it must be ${wanted}.`);
@@ -68,32 +112,4 @@ export class FlagValues {
 /** A misplaced argument may well be an address with a password. */
 export function showArgument(text: string): string {
   return show(text.includes('://') ? withoutCredentials(text) : text);
-}
-
-export function parseCommandLine(command: Command, args: string[]): { argument: string; flags: FlagValues } {
-  const options = Object.fromEntries(
-    Object.entries(command.flags).map(([name, flag]) => [name, { type: flag.value ? 'string' : 'boolean' } as const]),
-  );
-  const { tokens, positionals } = parseArgs({ args, options, strict: false, tokens: true });
-  const given = new Map<string, string>();
-  for (const token of tokens) {
-    if (token.kind !== 'option') continue;
-    if (!Object.hasOwn(command.flags, token.name)) {
-      const known = Object.keys(command.flags).map((name) => `--${name}`);
-      throw new UsageError(`${command.name} has no option ${token.rawName}; its options are ${known.join(', ')}.`);
-    }
-    const placeholder = command.flags[token.name]!.value;
-    if (placeholder && (!token.value || (!token.inlineValue && token.value.startsWith('--')))) {
-      throw new UsageError(`${token.rawName} needs a value: ${token.rawName} ${placeholder}.`);
-    }
-    given.set(token.name, token.value ?? 'true');
-  }
-  const [argument, extra] = positionals;
-  if (!argument) throw new UsageError(`${command.name} needs ${command.argument}, as in: ${command.examples[0]}`);
-  if (extra !== undefined) {
-    throw new UsageError(
-      `${command.name} takes one argument, ${command.argument}, but also got ${showArgument(extra)}.`,
-    );
-  }
-  return { argument, flags: new FlagValues(given) };
 }

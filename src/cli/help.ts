@@ -4,7 +4,7 @@ export function overview(commands: Command[]): string {
   return [
     'Keyloom runs jobs with keyed state, event time and exactly-once processing on Redis.',
     'Usage: keyloom COMMAND [OPTIONS]',
-    `Commands:\n${columns(commands.map(({ name, argument, summary }) => [`${name} ${argument}`, summary]))}`,
+    `Commands:\n${columns(commands.map(rowOf))}`,
     `Options:\n${columns([
       ['-h, --help', "Show this help, or after a command, that command's"],
       ['-v, --version', 'Show the version'],
@@ -12,15 +12,24 @@ export function overview(commands: Command[]): string {
   ].join('\n\n');
 }
 
-export function helpFor({ name, argument, summary, flags, examples }: Command): string {
-  const rows = Object.entries(flags).map(([flag, { value = '', help }]): Row => [`--${flag} ${value}`, help]);
+/** `relatives` are the other members of the command's family. */
+export function helpFor(command: Command, relatives: Command[]): string {
+  const flags = Object.entries(command.flags);
+  const rows = flags.map(([flag, { value = '', help }]): Row => [`--${flag} ${value}`, help]);
+  const without = flags.filter(([, flag]) => flag.hasNoVariable).map(([name]) => `--${name}`);
+  const exceptions = without.length > 0 ? ` but ${without.join(', ')}` : '';
   return [
-    `${summary}.`,
-    `Usage: keyloom ${name} ${argument} [OPTIONS]`,
+    `${command.summary}.`,
+    `Usage: keyloom ${rowOf(command)[0]} [OPTIONS]`,
     `Options:\n${columns(rows)}`,
-    `Each option has a variable, such as ${variableOf('data-dir')} for --data-dir. The option wins.`,
-    `Examples:\n${examples.map((example) => `  ${example}`).join('\n')}`,
+    `Each option${exceptions} has a variable, such as ${variableOf('data-dir')} for --data-dir. The option wins.`,
+    `Examples:\n${command.examples.map((example) => `  ${example}`).join('\n')}`,
+    ...(relatives.length > 0 ? [`Related commands:\n${columns(relatives.map(rowOf))}`] : []),
   ].join('\n\n');
+}
+
+function rowOf(command: Command): Row {
+  return [`${command.name} ${command.arguments}`.trim(), command.summary];
 }
 
 type Row = [term: string, explanation: string];

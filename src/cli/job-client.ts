@@ -5,25 +5,47 @@ import { embeddedRedis, hasEmbeddedRedis } from '../embedded/embedded-redis.js';
 import { SetupError } from '../errors.js';
 import type { Client } from '../index.js';
 import { stderrLogger } from '../log.js';
+import { checkId } from '../settings.js';
 import type { FlagValues } from './command.js';
 import { isJobFileName, loadJob } from './job-file.js';
 
-/** Connects to a job, given by its file or its name, starting the private Redis for the while if need be. */
-export async function withJobClient<T>(
-  fileOrName: string,
+const SEARCH_MS = 10_000;
+
+/**
+ * Finds a job's name and the address of its Redis, starting the private one for the while if need be. The job is
+ * given by its file or name, here or with `--job`, or is the only one there.
+ */
+export async function withJob<T>(
+  fileOrName: string | undefined,
   flags: FlagValues,
-  use: (client: Client, jobName: string) => Promise<T>,
+  use: (job: { name: string; redis: string }) => Promise<T>,
 ): Promise<T> {
-  const isFile = isJobFileName(fileOrName) || (/[\\/]/.test(fileOrName) && existsSync(fileOrName));
-  const name = isFile ? (await loadJob(fileOrName)).name : fileOrName;
-  const { connect } = await import('../index.js');
+  const given = fileOrName ?? flags.text('job');
+  const name = given === undefined ? undefined : await nameOf(given);
   const redis = await redisFor(flags);
   try {
-    const client = await connect(name, { redis: redis.url });
-    return await use(client, name).finally(() => client.close());
+    return await use({ name: name ?? (await onlyJob(redis.url)), redis: redis.url });
   } finally {
     await redis.release?.();
   }
+}
+
+/** Connects to the job that `withJob` finds. */
+export function withJobClient<T>(
+  fileOrName: string | undefined,
+  flags: FlagValues,
+  use: (client: Client, jobName: string) => Promise<T>,
+): Promise<T> {
+  return withJob(fileOrName, flags, async ({ name, redis }) => {
+    const { connect } = await import('../client/client.js');
+    const client = await connect(name, { redis });
+    return use(client, name).finally(() => client.close());
+  });
+}
+
+async function nameOf(fileOrName: string): Promise<string> {
+  const isFile = isJobFileName(fileOrName) || (/[\\/]/.test(fileOrName) && existsSync(fileOrName));
+  return isFile ? (await loadJob(fileOrName)).name : checkId(fileOrName, 'The name of a job');
 }
 
 async function redisFor(flags: FlagValues): Promise<{ url: string; release?(): Promise<void> }> {
@@ -32,4 +54,24 @@ async function redisFor(flags: FlagValues): Promise<{ url: string; release?(): P
   const dataDir = flags.text('data-dir') ?? DEFAULT_DATA_DIR;
   if (hasEmbeddedRedis(dataDir)) return embeddedRedis(dataDir, stderrLogger);
   throw new SetupError(`No job has run in ${resolve(dataDir)}: give the --data-dir or --redis that the job ran with.`);
+}
+
+async function onlyJob(address: string): Promise<string> {
+  const [{ Servers }, { listJobs }] = await Promise.all([import('../redis/servers.js'), import('../redis/jobs.js')]);
+  const servers = await Servers.open(address);
+  const redis = `Redis at ${servers.shown}`;
+  const search = new AbortController();
+  const timer = setTimeout(() => search.abort(), SEARCH_MS);
+  try {
+    const names = await listJobs(servers, search.signal).catch((cause) => {
+      throw new SetupError(`${redis} could not be searched for jobs: name one with --job.`, { cause });
+    });
+    if (names.length === 1) return names[0]!;
+    if (names.length === 0) throw new SetupError(`${redis} holds no job: start a worker first.`);
+    throw new SetupError(`${redis} holds the jobs ${names.join(', ')}: name one with --job.`);
+  } finally {
+    clearTimeout(timer);
+    search.abort();
+    servers.close();
+  }
 }

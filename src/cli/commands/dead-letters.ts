@@ -3,27 +3,28 @@ import { toJsonText } from '../../connectors/files/json-text.js';
 import { counted, printable, show } from '../../describe.js';
 import type { DeadLetter } from '../../index.js';
 import { stderrLogger as log } from '../../log.js';
-import { type Command, EXIT, STORAGE_FLAGS } from '../command.js';
+import { type Command, EXIT, JOB_FLAGS } from '../command.js';
 import { withJobClient } from '../job-client.js';
 
 const DEFAULT_LIMIT = 100;
 const MAX_LIMIT = 1_000_000;
 
 export const deadLetters: Command = {
-  name: 'dead-letters',
-  summary: "List a job's dead letters, given its file or its name",
-  argument: 'JOB',
+  name: 'dead-letters list',
+  isDefault: true,
+  summary: "List a job's dead letters",
+  arguments: '[JOB]',
   flags: {
-    ...STORAGE_FLAGS,
+    ...JOB_FLAGS,
     limit: { value: 'N', help: `List at most N. Default: ${DEFAULT_LIMIT}` },
     json: { help: 'Print a JSON array, with whole values and stacks' },
   },
   examples: ['keyloom dead-letters job.ts', 'keyloom dead-letters bank --redis redis://127.0.0.1:6379 --json'],
 
-  async run(job, flags) {
+  async run(args, flags) {
     const limit = flags.wholeNumber('limit', 1, MAX_LIMIT) ?? DEFAULT_LIMIT;
     const json = flags.isOn('json');
-    await withJobClient(job, flags, async (client, name) => {
+    await withJobClient(args.optional('JOB'), flags, async (client, name) => {
       const found = await client.deadLetters({ limit: limit + 1 });
       const letters = found.slice(0, limit);
       if (json) printJson(letters);

@@ -12,7 +12,7 @@ const MAX_PORT = 65_535;
 export const run: Command = {
   name: 'run',
   summary: 'Run the job that a .ts, .js or .mjs file exports by default',
-  argument: 'FILE',
+  arguments: 'FILE',
   flags: {
     ...STORAGE_FLAGS,
     checkpoints: { value: 's3://…|DIR', help: 'Where checkpoints go. Default: checkpoints in the data folder' },
@@ -26,7 +26,8 @@ export const run: Command = {
     'keyloom run job.ts --workers 4 --redis redis://127.0.0.1:6379 --checkpoints s3://bucket/prefix',
   ],
 
-  async run(file, flags) {
+  async run(args, flags) {
+    const file = args.get('FILE');
     const workers = flags.wholeNumber('workers', 1, MAX_WORKERS);
     const options: WorkerOptions = {
       redis: flags.text('redis'),

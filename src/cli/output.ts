@@ -1,0 +1,35 @@
+import { inspect } from 'node:util';
+import { toJsonText } from '../connectors/files/json-text.js';
+import { printable } from '../describe.js';
+
+// Keys, values and errors are users' text, so everything that a command prints passes through `printable`.
+
+/** Prints a value as JSON on one line. What `printable` spells out is, in JSON, an escape for the same character. */
+export function printJson(value: unknown): void {
+  console.log(printable(toJsonText(value ?? null)));
+}
+
+export function printLine(text = ''): void {
+  console.log(printable(text));
+}
+
+/** Prints rows in columns. The last column is not padded, so it may be long. */
+export function printTable(rows: string[][], indent = ''): void {
+  const cells = rows.map((row) => row.map(printable));
+  const widths: number[] = [];
+  for (const row of cells) for (const [at, cell] of row.entries()) widths[at] = Math.max(widths[at] ?? 0, cell.length);
+  for (const row of cells) {
+    console.log(`${indent}${row.map((cell, at) => cell.padEnd(widths[at]!)).join('  ')}`.trimEnd());
+  }
+}
+
+/** A value on one line, as JavaScript would write it. Long and deep ones are cut short. */
+export function valueText(value: unknown): string {
+  return inspect(value, { depth: 4, compact: true, breakLength: Infinity, maxStringLength: 500 });
+}
+
+/** Epoch milliseconds as UTC text, unless no date has them. */
+export function timeText(ms: number): string {
+  const date = new Date(ms);
+  return Number.isNaN(date.getTime()) ? String(ms) : date.toISOString();
+}
