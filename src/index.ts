@@ -27,7 +27,7 @@ export {
   redisStreamSource,
 } from './connectors/redis-streams/source.js';
 export type { Delivery, Sink, SinkBatch, SinkChunk, SinkContext, SinkWriter } from './connectors/sink.js';
-export type { RejectedInput, Source, SourceBatch, SourceContext, SplitReader } from './connectors/source.js';
+export type { RejectedInput, Source, SourceBatch, SourceContext, SplitLag, SplitReader } from './connectors/source.js';
 export type { ErrorReport } from './describe.js';
 export type { DeadLetter } from './dispatcher/dead-letter.js';
 export type { Key } from './dispatcher/key-group.js';

@@ -48,8 +48,21 @@ export interface SplitReader<T, Position = unknown> {
    * It may overlap a `read`, repeat a position or skip some.
    */
   checkpointed?(position: Position): Promise<void>;
+  /**
+   * How much of the split is unread, if the reader can tell. It is asked every second or so, also during a `read` and
+   * while the split is paused. It only serves metrics, so a failure is ignored.
+   */
+  lag?(): Promise<SplitLag | undefined>;
   /** Frees the reader. It may be called while a `read` is pending, after the context's signal was aborted. */
   close(): Promise<void>;
+}
+
+/** What a reader has yet to read. */
+export interface SplitLag {
+  amount: number;
+  unit: 'records' | 'bytes';
+  /** The size of the whole split, in the same unit. */
+  total?: number;
 }
 
 /** Records that were read together. */

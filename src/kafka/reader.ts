@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { RejectedInput, SourceBatch, SourceContext, SplitReader } from '../connectors/source.js';
+import type { RejectedInput, SourceBatch, SourceContext, SplitLag, SplitReader } from '../connectors/source.js';
 import { SetupError } from '../errors.js';
 import { unlessAborted } from '../signal.js';
 import { type Cluster, isPassing, MissingTopic, placeOf, retryPauseMs } from './client/cluster.js';
@@ -39,6 +39,7 @@ export class PartitionReader implements SplitReader<AnyRecord, Position> {
   private fetched: Fetched | undefined;
   private records: RawKafkaRecord[] = [];
   private closed = false;
+  private lastAnswer: Pick<Fetched, 'highWatermark' | 'answeredAt'> | undefined;
   /** Set while the topic is gone and the job was told to go on: when to look for it again. */
   private lookAgainAt: number | undefined;
 
@@ -73,6 +74,16 @@ export class PartitionReader implements SplitReader<AnyRecord, Position> {
 
   checkpointed({ offset }: Position): Promise<void> {
     return this.parts.report.add({ ...this.partition, offset });
+  }
+
+  /** In offsets, some of which may be transaction markers or have been compacted away. */
+  async lag(): Promise<SplitLag | undefined> {
+    if (this.lookAgainAt !== undefined) return undefined;
+    const { lastAnswer } = this;
+    const known = lastAnswer && performance.now() - lastAnswer.answeredAt < FRESH_MS ? lastAnswer : undefined;
+    const end =
+      this.position.end ?? known?.highWatermark ?? (await offsetAt(this.parts.cluster, this.partition, 'latest'));
+    return { amount: Math.max(0, end - this.position.offset), unit: 'records' };
   }
 
   async close(): Promise<void> {
@@ -186,6 +197,7 @@ export class PartitionReader implements SplitReader<AnyRecord, Position> {
         }
         const fetched = await this.feed.take();
         this.atEarliest = false;
+        this.lastAnswer = { highWatermark: fetched.highWatermark, answeredAt: fetched.answeredAt };
         return fetched;
       } catch (error) {
         this.feed = undefined;

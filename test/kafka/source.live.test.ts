@@ -41,6 +41,17 @@ describe.for([undefined, 'latest'])('conformance with end %s', (end) => {
   for (const check of checks) test(check.name, check.run);
 });
 
+test('a partition tells how many records are unread, also while nobody reads it', async () => {
+  const topic = await filled(30);
+  const unbounded = source(topic);
+  const tap = await Tap.open(unbounded, (await unbounded.splits(contextOf()))[0]!);
+  expect(await tap.reader.lag!()).toEqual({ amount: 30, unit: 'records' });
+  await tap.take(30);
+  expect(await tap.reader.lag!()).toEqual({ amount: 0, unit: 'records' });
+  await kafka.java.send(topic, numbered(7));
+  await until(async () => (await tap.reader.lag!())?.amount === 7, 'the lag to show the new records');
+});
+
 describe('records', () => {
   test('key, headers, timestamp, partition and offset reach user code', async () => {
     const topic = await kafka.java.topic(2);

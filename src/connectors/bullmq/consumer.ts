@@ -70,6 +70,16 @@ export class Consumer extends Worker {
     await this.backend.waitForJob(ms / 1000);
   }
 
+  /** How many jobs are ready to be taken. */
+  async countReady(): Promise<number> {
+    const { redis } = this;
+    const [plain, prioritized] = await Promise.all([
+      redis.llen(this.toKey('wait')),
+      redis.zcard(this.toKey('prioritized')),
+    ]);
+    return plain + prioritized;
+  }
+
   /** The ids of the active jobs, whoever holds them, newest first: all of them, or the first `count`. */
   activeIds(count = 0): Promise<string[]> {
     return this.redis.lrange(this.toKey('active'), 0, count - 1);

@@ -3,7 +3,7 @@ import { show } from '../../describe.js';
 import { MAX_MESSAGE_BYTES } from '../../limits.js';
 import { type RedisClient, untilAborted } from '../redis-connection.js';
 import { compareIds, NO_ENTRY } from '../redis-streams/entries.js';
-import type { RejectedInput, SourceBatch, SourceContext, SplitReader } from '../source.js';
+import type { RejectedInput, SourceBatch, SourceContext, SplitLag, SplitReader } from '../source.js';
 import type { Consumer } from './consumer.js';
 import { Journal, type JournalEntry } from './journal.js';
 import type { QueueAddress } from './queue.js';
@@ -73,6 +73,10 @@ export class QueueReader<Data> implements SplitReader<BullmqJob<Data>, string> {
       });
       await this.completeCovered();
     });
+  }
+
+  async lag(): Promise<SplitLag> {
+    return { amount: await this.consumer.countReady(), unit: 'records' };
   }
 
   async close(): Promise<void> {

@@ -4,7 +4,7 @@ import { SetupError } from '../../errors.js';
 import { MAX_MESSAGE_BYTES } from '../../limits.js';
 import { checkFunction, checkOptions } from '../../settings.js';
 import { type RedisClient, RedisEndpoint, untilAborted } from '../redis-connection.js';
-import type { RejectedInput, Source, SourceBatch, SourceContext, SplitReader } from '../source.js';
+import type { RejectedInput, Source, SourceBatch, SourceContext, SplitLag, SplitReader } from '../source.js';
 import { advance, lossAt, type StreamPosition, startAfter, viewOf } from './cursor.js';
 import { compareIds, NO_ENTRY, type RawEntry } from './entries.js';
 
@@ -113,6 +113,14 @@ class StreamReader<T> implements SplitReader<T, StreamPosition> {
 
   read(): Promise<SourceBatch<T, StreamPosition> | undefined> {
     return this.endpoint.explaining(() => untilAborted(this.redis, this.context.signal, () => this.next()));
+  }
+
+  /** Ids have gaps, so only the count of entries ever added can tell, and it says nothing about an earlier end. */
+  async lag(): Promise<SplitLag | undefined> {
+    const { added, last } = await viewOf(this.redis, this.stream);
+    const { seen, end } = this.position;
+    if (seen === null || (end !== null && end !== last)) return undefined;
+    return { amount: Math.max(0, added - seen), unit: 'records' };
   }
 
   async close(): Promise<void> {

@@ -1,5 +1,5 @@
 import { SetupError } from '../../../errors.js';
-import type { SourceContext } from '../../source.js';
+import type { SourceContext, SplitLag } from '../../source.js';
 import { type Format, formatOf, type ReadSettings } from '../source-options.js';
 import { Batch } from './batch.js';
 import { Charset } from './charset.js';
@@ -98,6 +98,10 @@ export class FileCursor<T> {
     if (skipping) bookmark.skipping = true;
     if (this.decoder) bookmark.layout = this.decoder.layout;
     return bookmark;
+  }
+
+  lag(): Promise<SplitLag> {
+    return this.stream.lagAt(this.offset);
   }
 
   /** The first bytes of the file, as many as a mark covers. */

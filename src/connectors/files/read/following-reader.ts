@@ -1,6 +1,6 @@
 import { stat } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { SourceBatch, SplitReader } from '../../source.js';
+import type { SourceBatch, SplitLag, SplitReader } from '../../source.js';
 import { ifMissing } from '../fs-errors.js';
 import type { Reading } from './file-cursor.js';
 import { markOf } from './fingerprint.js';
@@ -45,6 +45,11 @@ export class FollowingReader<T> implements SplitReader<T, FilePosition> {
     const batch = this.poll();
     this.pending = batch.catch(() => {});
     return batch;
+  }
+
+  /** Of the file being read, without any that were rotated in after it. */
+  async lag(): Promise<SplitLag | undefined> {
+    return this.current?.cursor.lag();
   }
 
   async close(): Promise<void> {

@@ -32,6 +32,10 @@ export class LocalFile implements StoredFile {
     return `${size}:${mtimeMs}`;
   }
 
+  async size(): Promise<number> {
+    return (await this.stat()).size;
+  }
+
   bytesFrom(start: number): ByteStream {
     let offset = start;
     let last = Buffer.alloc(0);

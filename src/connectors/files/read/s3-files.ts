@@ -59,6 +59,7 @@ export async function openObject(address: string, s3: S3Options | undefined): Pr
   return {
     name: address,
     stamp: async () => head.etag,
+    size: async () => head.size,
     bytesFrom(start) {
       let offset = start;
       return inChunks(async () => {

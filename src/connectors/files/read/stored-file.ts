@@ -10,6 +10,7 @@ export interface StoredFile {
   readonly name: string;
   /** Changes whenever the content does, and sometimes when it does not. */
   stamp(): Promise<string | undefined>;
+  size(): Promise<number>;
   bytesFrom(offset: number): ByteStream;
   close(): Promise<void>;
 }

@@ -1,6 +1,7 @@
 import { pipeline, Readable } from 'node:stream';
 import { constants, createGunzip } from 'node:zlib';
 import { SetupError } from '../../../errors.js';
+import type { SplitLag } from '../../source.js';
 import { codeOf } from '../fs-errors.js';
 import { type ByteStream, CHUNK_BYTES, type StoredFile } from './stored-file.js';
 
@@ -14,6 +15,8 @@ export interface TextStream extends ByteStream {
   readonly compressed: boolean;
   /** Moves to an offset at once, which only a file that is read as it stands can do. */
   seek?: (offset: number) => void;
+  /** How many of the stored bytes are left once the text is consumed up to `offset`. */
+  lagAt(offset: number): Promise<SplitLag>;
 }
 
 const NOT_TEXT: [RegExp, string][] = [
@@ -29,7 +32,14 @@ const NOT_TEXT: [RegExp, string][] = [
 
 /** With `growing`, gzip data that stops short is taken to be still on its way. */
 export async function openText(file: StoredFile, declared: string | undefined, growing: boolean): Promise<TextStream> {
-  let { head, stream } = await peeked(file.bytesFrom(0));
+  const stored = file.bytesFrom(0);
+  let taken = 0;
+  const take = async (): Promise<Buffer | undefined> => {
+    const chunk = await stored.next();
+    taken += chunk?.length ?? 0;
+    return chunk;
+  };
+  let { head, stream } = await peeked({ next: take, close: () => stored.close() });
   const compressed = head[0] === 0x1f && head[1] === 0x8b;
   if (compressed) ({ head, stream } = await peeked(gunzipped(stream, file.name, growing)));
   const magic = head.toString('hex', 0, 8);
@@ -48,6 +58,10 @@ export async function openText(file: StoredFile, declared: string | undefined, g
     encoding,
     compressed,
     seek: compressed || transcodes ? undefined : seek,
+    async lagAt(offset) {
+      const total = await file.size();
+      return { amount: Math.max(0, total - (compressed || transcodes ? taken : offset)), unit: 'bytes', total };
+    },
     next: () => stream.next(),
     close: () => stream.close(),
   };

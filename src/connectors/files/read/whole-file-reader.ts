@@ -59,6 +59,7 @@ export async function wholeFileReader<T>(
       if (closed) throw new Error(`The reader of ${reading.split} is closed.`);
       return undefined;
     },
+    lag: async () => cursor?.lag(),
     close() {
       closed = true;
       return release();
