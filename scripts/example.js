@@ -14,6 +14,7 @@ process.on('exit', () => rmSync(folder, { recursive: true, force: true, maxRetri
 process.chdir(folder);
 // These could point the example at a Redis that matters.
 for (const name of Object.keys(process.env)) if (name.startsWith('KEYLOOM_')) delete process.env[name];
+process.env.KEYLOOM_LOG_FORMAT = 'text';
 
 if (file.endsWith('job.ts')) {
   process.argv.splice(2, Infinity, 'run', file);

@@ -22,7 +22,7 @@ async function keyloom(args: string[], variables: Record<string, string> = {}): 
   // Without the user's KEYLOOM_* variables, which could point the example at a Redis that matters.
   const inherited = Object.entries(process.env).filter(([name]) => !name.startsWith('KEYLOOM_'));
   const child = spawn(process.execPath, [here('../../dist/cli/main.js'), ...args], {
-    env: { ...Object.fromEntries(inherited), ...variables },
+    env: { ...Object.fromEntries(inherited), KEYLOOM_LOG_FORMAT: 'text', ...variables },
     stdio: ['ignore', 'pipe', 'inherit'],
   });
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const) process.on(signal, () => child.kill(signal));

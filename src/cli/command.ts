@@ -93,6 +93,13 @@ export class FlagValues {
     return Number(text);
   }
 
+  oneOf<Choice extends string>(name: string, choices: readonly Choice[]): Choice | undefined {
+    const text = this.text(name);
+    const choice = choices.find((candidate) => candidate === text);
+    if (text !== undefined && choice === undefined) throw this.invalid(name, choices.join(' or '));
+    return choice;
+  }
+
   /** In milliseconds. */
   duration(name: string): number | undefined {
     const text = this.text(name);

@@ -1,7 +1,9 @@
 import { inspect } from 'node:util';
 import { messageOf, printable } from '../describe.js';
 import { isSetupError } from '../errors.js';
-import { UsageError } from './command.js';
+import { writeLog } from '../log.js';
+import { redact } from '../secrets.js';
+import { EXIT, UsageError } from './command.js';
 
 /** A failure that a worker process has already put into words. */
 export class DescribedError extends Error {}
@@ -9,12 +11,26 @@ export class DescribedError extends Error {}
 /** One sentence for a fault that the user can mend from it; for any other, the stack too. */
 export function describeFailure(error: unknown): string {
   if (error instanceof DescribedError) return error.message;
-  if (error instanceof UsageError || isSetupError(error)) return printable(messageOf(error));
-  return inspect(error, { depth: 2 })
+  if (error instanceof UsageError || isSetupError(error)) return printable(redact(messageOf(error)));
+  return redact(inspect(error, { depth: 2 }))
     .split('\n')
     .filter((line) => !/^\s+at .*(node:internal|node_modules[\\/]tsx[\\/]).*[^{]$/.test(line))
     .map(printable)
     .join('\n');
+}
+
+export function logFailure(error: unknown): void {
+  writeLog('error', describeFailure(error).split('\n'));
+}
+
+/** Node's own report of an error that nothing catches would be neither in the log's format nor free of credentials. */
+export function logCrashes(): void {
+  process.on('uncaughtException', (error) => {
+    // A job that listens for these itself has taken the decision over.
+    if (process.listenerCount('uncaughtException') > 1) return;
+    logFailure(error);
+    process.exit(EXIT.failed);
+  });
 }
 
 /** Ends the process once its output has left. A job file may hold handles, such as a pool, that nobody closes. */

@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { JobSummary, WorkerOptions } from '../worker/options.js';
+import type { StampedFile } from './import-hooks.js';
 import { loadJob } from './job-file.js';
 import { whenAborted } from './signals.js';
 
@@ -11,6 +12,8 @@ export interface JobOutline {
 
 /** How a run, in this process or in several, tells of its progress. */
 export interface RunObserver {
+  /** Files that the job has imported. They are traced only if this is there, and only by a supervisor's workers. */
+  imported?(files: StampedFile[]): void;
   /** The worker starts once this has resolved. */
   loaded(job: JobOutline): void | Promise<void>;
   started?(): void;

@@ -2,10 +2,10 @@ import { type ChildProcess, fork } from 'node:child_process';
 import { extname } from 'node:path';
 import { DEFAULT_DATA_DIR } from '../embedded/data-dir.js';
 import { type EmbeddedRedis, embeddedRedis } from '../embedded/embedded-redis.js';
-import { stderrLogger as log } from '../log.js';
+import { stderrLogger as log, logFormat } from '../log.js';
 import type { JobSummary, WorkerOptions } from '../worker/options.js';
 import { DescribedError } from './exit.js';
-import type { RunObserver } from './run-worker.js';
+import type { JobOutline, RunObserver } from './run-worker.js';
 import { whenAborted } from './signals.js';
 import type { Order, Report } from './worker-messages.js';
 
@@ -24,6 +24,11 @@ const WORKER_PROCESS = new URL(`./worker-process${extname(import.meta.url)}`, im
 const STOP_TIMEOUT_MS = 15_000;
 const RESTART_STEP_MS = 100;
 const MAX_CRASHES_A_MINUTE = 5;
+
+/** Keeps the private Redis up, if the job uses it, even when every worker is dead at once. */
+export async function holdPrivateRedis({ redis, dataDir }: WorkerOptions): Promise<EmbeddedRedis | undefined> {
+  return redis === undefined ? embeddedRedis(dataDir ?? DEFAULT_DATA_DIR, log) : undefined;
+}
 
 /**
  * Runs a job file in several processes and replaces those that die. The first starts alone, so that `fresh`
@@ -64,7 +69,8 @@ export class Supervisor {
   }
 
   private launch(slot: Slot): void {
-    const child = fork(WORKER_PROCESS, { stdio: ['ignore', 'inherit', 'inherit', 'ipc'] });
+    const env = { ...process.env, KEYLOOM_LOG_FORMAT: logFormat() };
+    const child = fork(WORKER_PROCESS, { env, stdio: ['ignore', 'inherit', 'inherit', 'ipc'] });
     slot.child = child;
     slot.waiting = false;
     child.on('message', (report: Report) => this.onReport(slot, report));
@@ -78,19 +84,20 @@ export class Supervisor {
         const { port, fresh } = this.options;
         const isFirst = slot.index === 0 && !this.first;
         const options = { ...this.options, port: port && port + slot.index, fresh: fresh && isFirst };
-        this.order(slot, { type: 'load', file: this.file, options });
+        this.order(slot, { type: 'load', file: this.file, options, traceImports: 'imported' in this.observer });
         break;
       }
+      case 'imported':
+        this.observer.imported?.(report.files);
+        break;
       case 'loaded':
-        this.endsWithInput = report.job.endsWithInput;
-        void this.observer.loaded(report.job);
-        slot.waiting = true;
-        this.startWaiting();
+        this.onLoaded(slot, report.job).catch((error) => this.fail(error));
         break;
       case 'started':
         log.info(`Worker ${slot.index + 1} of ${this.slots.length} runs as process ${slot.child?.pid}.`);
         this.first ??= slot.child;
-        this.redis ??= this.holdRedis();
+        this.redis ??= holdPrivateRedis(this.options).catch((error) => void this.fail(error));
+        this.observer.started?.();
         this.startWaiting();
         break;
       case 'finished':
@@ -102,17 +109,20 @@ export class Supervisor {
     }
   }
 
+  private async onLoaded(slot: Slot, job: JobOutline): Promise<void> {
+    const { child } = slot;
+    this.endsWithInput = job.endsWithInput;
+    await this.observer.loaded(job);
+    if (slot.child !== child) return;
+    slot.waiting = true;
+    this.startWaiting();
+  }
+
   private startWaiting(): void {
     for (const slot of this.first ? this.slots : this.slots.slice(0, 1)) {
       if (slot.waiting && !this.stopping) this.order(slot, { type: 'start' });
       slot.waiting = false;
     }
-  }
-
-  /** Keeps the private Redis up even when every worker is dead at once. */
-  private async holdRedis(): Promise<EmbeddedRedis | undefined> {
-    if (this.options.redis !== undefined) return undefined;
-    return embeddedRedis(this.options.dataDir ?? DEFAULT_DATA_DIR, log).catch((error) => void this.fail(error));
   }
 
   private onFinished(slot: Slot, summary: JobSummary): void {

@@ -1,7 +1,8 @@
 // One of the processes of `keyloom run --workers N`.
 import { once } from 'node:events';
 import { EXIT } from './command.js';
-import { describeFailure, exit, tolerateClosedOutput } from './exit.js';
+import { describeFailure, exit, logCrashes, tolerateClosedOutput } from './exit.js';
+import { traceImports } from './imports.js';
 import { type RunObserver, runWorker } from './run-worker.js';
 import { STOP_SIGNALS, whenAborted } from './signals.js';
 import type { Order, Report } from './worker-messages.js';
@@ -25,15 +26,21 @@ const observer: RunObserver = {
 };
 
 tolerateClosedOutput();
+logCrashes();
 // The channel closes when the supervisor ends, even by SIGKILL, so no worker is left behind.
 for (const event of [...STOP_SIGNALS, 'disconnect']) process.on(event, () => stop.abort());
 if (!process.connected) stop.abort();
 
 let code: number = EXIT.ok;
+let flushImports: (() => void) | undefined;
 try {
   const order = await nextOrder({ type: 'listening' });
-  if (order?.type === 'load') await runWorker(order.file, order.options, observer, stop.signal);
+  if (order?.type === 'load') {
+    if (order.traceImports) flushImports = traceImports((files) => report({ type: 'imported', files }));
+    await runWorker(order.file, order.options, observer, stop.signal);
+  }
 } catch (error) {
+  flushImports?.();
   report({ type: 'failed', description: describeFailure(error) });
   code = EXIT.failed;
 }

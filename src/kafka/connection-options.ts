@@ -1,6 +1,7 @@
 import { type ConnectionOptions, createSecureContext } from 'node:tls';
 import { messageOf, show, withoutCredentials } from '../describe.js';
 import { SetupError } from '../errors.js';
+import { keepSecret } from '../secrets.js';
 import { checkOptions } from '../settings.js';
 
 /** How to reach a Kafka cluster. */
@@ -95,6 +96,7 @@ function tlsOf(tls: KafkaConnectionOptions['tls'], what: string): ConnectionOpti
   if (typeof tls !== 'object' || tls === null) {
     throw new SetupError(`${what} must be true, false or an object of options for tls.connect.`);
   }
+  keepSecret(tls.passphrase);
   try {
     return { secureContext: createSecureContext(tls), ...tls };
   } catch (error) {
@@ -122,5 +124,6 @@ function saslOf(sasl: KafkaSasl, what: string): KafkaSasl {
   for (const name of ['username', 'password'] as const) {
     if (typeof checked[name] !== 'string' || checked[name] === '') throw new SetupError(`${what} needs a ${name}.`);
   }
+  keepSecret(checked.password);
   return checked;
 }

@@ -2,6 +2,7 @@ import type { S3Client } from '@aws-sdk/client-s3';
 import type { S3Options } from '../checkpoint/s3-options.js';
 import { messageOf, show, withoutCredentials } from '../describe.js';
 import { isSetupError, SetupError } from '../errors.js';
+import { keepSecret } from '../secrets.js';
 import { checkOptions } from '../settings.js';
 
 /** The SDK's commands. Only this module imports it, and only on first use. */
@@ -43,6 +44,7 @@ export function parseS3Address(address: string): S3Address {
 /** Loads the SDK and makes a client. Nothing is sent yet. */
 export async function connectS3(options: S3Options = {}, silenceMs = SILENCE_TIMEOUT_MS): Promise<S3Connection> {
   checkOptions(options, 's3', ['endpoint', 'region', 'credentials']);
+  for (const value of Object.values(options.credentials ?? {})) keepSecret(value);
   const { env } = process;
   const endpoint = options.endpoint || env.AWS_ENDPOINT_URL_S3 || env.AWS_ENDPOINT_URL || undefined;
   if (endpoint !== undefined && !(/^https?:\/\//i.test(endpoint) && URL.canParse(endpoint))) {

@@ -27,7 +27,7 @@ export type Running = ReturnType<typeof launch>;
 /** Starts a program in a process group of its own, as a terminal would, free of this machine's settings. */
 export function launch(command: string, args: string[], cwd: string, variables: Record<string, string> = {}) {
   const inherited = Object.entries(process.env).filter(([name]) => !/^(KEYLOOM_|INIT_CWD)/.test(name));
-  const env = { ...Object.fromEntries(inherited), ...variables };
+  const env = { ...Object.fromEntries(inherited), KEYLOOM_LOG_FORMAT: 'text', ...variables };
   const child = tether(spawn(command, args, { cwd, env, detached: true, stdio: ['ignore', 'pipe', 'pipe'] }));
   const output = { stdout: '', stderr: '' };
   for (const name of ['stdout', 'stderr'] as const) {

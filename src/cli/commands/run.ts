@@ -1,13 +1,17 @@
-import { stderrLogger as log } from '../../log.js';
+import { existsSync } from 'node:fs';
+import { chooseLogFormat, LOG_FORMATS, stderrLogger as log } from '../../log.js';
 import type { WorkerOptions } from '../../worker/options.js';
 import { type Command, EXIT, STORAGE_FLAGS } from '../command.js';
 import { type JobOutline, type RunObserver, runWorker } from '../run-worker.js';
 import { exitCodeFor, stopRequests } from '../signals.js';
 import { printSummary } from '../summary.js';
 import { Supervisor } from '../supervisor.js';
+import { Watch } from '../watch.js';
 
 const MAX_WORKERS = 256;
 const MAX_PORT = 65_535;
+const MIB = 1024 * 1024;
+const MAX_CACHE_MIB = 1_000_000;
 
 export const run: Command = {
   name: 'run',
@@ -20,15 +24,20 @@ export const run: Command = {
     port: { value: 'N', help: 'Serve /metrics on this port; further workers take the next ports' },
     host: { value: 'ADDRESS', help: 'The address to serve on. Default: 127.0.0.1' },
     fresh: { help: "Delete the job's state and checkpoints first" },
+    watch: { help: 'Reload the job when it or a file that it imports changes, and keep its state' },
+    'cache-mib': { value: 'N', help: "Roughly how many MiB a worker's cached state may take. Default: 256" },
+    'log-format': { value: 'text|json', help: 'Default: text on a terminal, and otherwise JSON lines' },
   },
   examples: [
     'keyloom run job.ts',
+    'keyloom run job.ts --watch',
     'keyloom run job.ts --workers 4 --redis redis://127.0.0.1:6379 --checkpoints s3://bucket/prefix',
   ],
 
   async run(args, flags) {
     const file = args.get('FILE');
     const workers = flags.wholeNumber('workers', 1, MAX_WORKERS);
+    const cacheMib = flags.wholeNumber('cache-mib', 0, MAX_CACHE_MIB);
     const options: WorkerOptions = {
       redis: flags.text('redis'),
       checkpoints: flags.text('checkpoints'),
@@ -36,7 +45,10 @@ export const run: Command = {
       port: flags.wholeNumber('port', 0, MAX_PORT + 1 - (workers ?? 1)),
       host: flags.text('host'),
       fresh: flags.isOn('fresh'),
+      cacheBytes: cacheMib && cacheMib * MIB,
     };
+    const watch = flags.isOn('watch');
+    chooseLogFormat(flags.oneOf('log-format', LOG_FORMATS));
     const stop = stopRequests();
     const progress: { job?: JobOutline; finished?: boolean } = {};
     const observer: RunObserver = {
@@ -49,6 +61,11 @@ export const run: Command = {
       },
     };
 
+    // A misspelt name is reported below, and not waited for.
+    if (watch && existsSync(file)) {
+      await new Watch(file, options, workers ?? 1, observer).run(stop);
+      return EXIT.ok;
+    }
     if (workers === undefined) await runWorker(file, options, observer, stop);
     else await new Supervisor(file, options, workers, observer).run(stop);
 

@@ -1,0 +1,69 @@
+const MASK = '***';
+/** A shorter value would blank out ordinary words, and give itself away by the gaps. */
+const MIN_SECRET_CHARS = 6;
+/** Tokens are renewed, so the oldest are forgotten. */
+const MAX_SECRETS = 1000;
+
+const SECRET_NAME =
+  'password|passwd|passphrase|secret|token|signature|credential|(?:api|access|private|secret)[_-]?key';
+const SECRET_VARIABLE = new RegExp(`(?:${SECRET_NAME}|_pass|_pwd|access_key_id)$`, 'i');
+const QUOTED = String.raw`\\"(?:[^\\\n]|\\[^"\n])*\\"|"(?:[^"\\\n]|\\.)*"|'(?:[^'\\\n]|\\.)*'|\x60[^\x60\n]*\x60`;
+
+/** What a credential looks like in the errors of other libraries. The first group of each is kept. */
+const SHAPES: RegExp[] = [
+  // A password may hold an unescaped @ or /, but digits and a slash after the colon are a port and a path.
+  /((?<!\bfile):\/\/)(?:[^\s/:@[]*:(?!\d+\/)\S{0,2048}|[^\s/'"]{1,2048})(?=@)/gi,
+  new RegExp(String.raw`((?:${SECRET_NAME})=)(?:${QUOTED}|[^\s&;'"]+)`, 'gi'),
+  new RegExp(String.raw`((?<!unexpected )(?:${SECRET_NAME}|authorization)\\?["']?: ?)(?:${QUOTED})`, 'gi'),
+  /(authorization: ?)(?:(?:Basic|Bearer) )?[\w.~+/=-]+/gi,
+  /(\bBearer )[\w.~+/=-]{12,}/g,
+  // ioredis attaches the failed command to its errors.
+  /(name: '(?:auth|hello)',\s+args: )\[.*?\](?=,?\s+[}\w])/gis,
+  /(-----BEGIN [A-Z ]*PRIVATE KEY-----)[\w\s+/=\\]*/g,
+];
+
+// Two copies of the package, say the command line's and a job's, must know the same secrets.
+const SHARED = Symbol.for('keyloom.secrets');
+const shared = globalThis as { [SHARED]?: Set<string> };
+shared[SHARED] ??= new Set();
+const known = shared[SHARED];
+
+/** Has `redact` hide this value from now on. */
+export function keepSecret(value: unknown): void {
+  if (typeof value !== 'string') return;
+  known.delete(value);
+  known.add(value);
+  if (known.size > MAX_SECRETS) known.delete(known.values().next().value!);
+}
+
+/** Has `redact` hide the password of this address from now on, also where it stands alone. */
+export function keepPasswordOf(address: string): void {
+  for (const password of passwordsIn(address)) keepSecret(password);
+}
+
+/**
+ * Hides the credentials that this process was given, in options or in variables with a telling name, and whatever has
+ * the shape of one. It is for text whose wording is not ours, such as the error of a user's connector.
+ */
+export function redact(text: string): string {
+  const fromVariables = Object.entries(process.env).flatMap(([name, value = '']) =>
+    SECRET_VARIABLE.test(name) ? [value.trim()] : passwordsIn(value),
+  );
+  const secrets = [...known, ...fromVariables]
+    .filter((secret) => secret.length >= MIN_SECRET_CHARS)
+    .flatMap((secret) => [secret, JSON.stringify(secret).slice(1, -1)])
+    // One secret may hold another.
+    .sort((a, b) => b.length - a.length);
+  const withoutValues = secrets.reduce((rest, secret) => rest.replaceAll(secret, MASK), text);
+  return SHAPES.reduce((rest, shape) => rest.replace(shape, `$1${MASK}`), withoutValues);
+}
+
+function passwordsIn(address: string): string[] {
+  const password = /^[a-z][\w+.-]*:\/\/[^/:@]*:(.+)@/is.exec(address)?.[1];
+  if (password === undefined) return [];
+  try {
+    return [password, decodeURIComponent(password)];
+  } catch {
+    return [password];
+  }
+}
