@@ -6,3 +6,15 @@ export const MAX_KEY_CHARS = 4096;
 
 /** How deeply objects and arrays may nest in a stored value. */
 export const MAX_NESTING = 100;
+
+/** How many records and messages one attempt of a handler may emit and send, and one call of `flatMap` may return. */
+export const MAX_FAN_OUT = 1_000_000;
+
+/** What one attempt may emit and send in all, by `Copier`'s estimate. Redis takes at most 512 MiB in a request. */
+export const MAX_FAN_OUT_BYTES: number = 256 * 1024 * 1024;
+
+/** The default of the job option `maxKeyStateBytes`. A key's state is loaded in one request. */
+export const DEFAULT_KEY_STATE_BYTES: number = 64 * 1024 * 1024;
+
+/** The least default of the job option `stopAtBacklogBytes`. */
+export const DEFAULT_STOP_BACKLOG_BYTES: number = 512 * 1024 * 1024;

@@ -7,6 +7,7 @@ import type { Timer } from '../timers/schedule.js';
 import type { Actor, Context, Typed } from './context.js';
 import type { Operator } from './operator.js';
 import { HANDLER_OPTIONS, type HandlerOptions, policyOf } from './policy.js';
+import { Unhandled } from './waiting.js';
 
 /** What `actor()` takes. */
 export interface ActorDefinition<S extends StateFields, H, Out> extends HandlerOptions {
@@ -48,7 +49,7 @@ export function actor<S extends StateFields = Record<never, never>, H = unknown,
     handlers: [...handlers.keys()],
     onMessage(ctx, input, value) {
       const handler = handlers.get(input);
-      if (!handler) throw unknownHandler(operator, input);
+      if (!handler) throw new Unhandled(unknownHandler(operator, input).message, 'unknown-handler', input);
       return handler(ctx, value);
     },
     onTimer: onTimer && (checkFunction(onTimer, `The onTimer of ${owner}`).bind(definition) as Operator['onTimer']),

@@ -7,7 +7,9 @@ import { descend, type Lineage, messageIdOf } from '../dispatcher/lineage.js';
 import { type Duration, toMs } from '../duration.js';
 import { type Copier, storableOrText } from '../encoding/storable.js';
 import { TerminalError } from '../errors.js';
+import { MAX_FAN_OUT, MAX_FAN_OUT_BYTES } from '../limits.js';
 import type { StateFields, StateOf } from '../state/fields.js';
+import { migrate } from '../state/migration.js';
 import type { StateView } from '../state/view.js';
 import { type Schedule, type Timers, toStoredTimer } from '../timers/schedule.js';
 import type { StoredTimer } from '../timers/timer-set.js';
@@ -15,6 +17,9 @@ import type { Actor, Sender, SideOutput } from './context.js';
 import type { KeyCell } from './key-cell.js';
 import { LATE_OUTPUT, MAIN_OUTPUT, type OperatorContext, type Program } from './operator.js';
 import { address, senderFor } from './sender.js';
+
+/** About what a stored timer takes, without its name. */
+const TIMER_BYTES = 24;
 
 /** What all attempts of an engine share. */
 export interface AttemptScope {
@@ -37,6 +42,7 @@ export class Attempt implements OperatorContext {
   private view: StateView | undefined;
   private effects: Effect[] | undefined;
   private aborter: AbortController | undefined;
+  private sentBytes = 0;
 
   constructor(
     private readonly scope: AttemptScope,
@@ -61,6 +67,10 @@ export class Attempt implements OperatorContext {
     if (!keeper) return undefined;
     const cell = keeper.cells.get('')!;
     cell.expire(this.now);
+    if (cell.hasOtherVersions) {
+      migrate(cell);
+      if (!cell.touched) group.touch(cell);
+    }
     const checkWritable = (): never => {
       throw new TerminalError(
         `The broadcast state of '${runtime.operator.id}' can only be changed by its broadcast handler.`,
@@ -93,6 +103,7 @@ export class Attempt implements OperatorContext {
     }
     const request = options?.delay === undefined ? undefined : { notBefore: this.now + delayMs(options.delay) };
     return senderFor((input, value) => {
+      this.checkFanOut();
       const addressed = address(target, key, input, value, this.scope.copier);
       const message: Message = {
         route: addressed.route,
@@ -105,10 +116,12 @@ export class Attempt implements OperatorContext {
         request,
       };
       this.add({ kind: 'send', message, bytes: this.scope.copier.bytes });
+      this.sentBytes += this.scope.copier.bytes;
     });
   }
 
   emit(record: unknown): void {
+    this.checkFanOut();
     this.emitAt(record, this.eventTime);
   }
 
@@ -116,13 +129,16 @@ export class Attempt implements OperatorContext {
     if (typeof output?.name !== 'string') {
       throw new TerminalError(`ctx.emitTo takes an output made by sideOutput(), not ${show(output)}.`);
     }
+    this.checkFanOut();
     this.emitAt(record, this.eventTime, output.name);
   }
 
   emitAt(record: unknown, time: number | undefined, output: string = MAIN_OUTPUT): void {
     this.checkOpen();
     const outlet = this.cell.host.runtime.placement.outlets.get(output);
-    if (outlet) this.add({ kind: 'emit', outlet, record: this.copy(record, 'The emitted record'), time });
+    if (!outlet) return;
+    this.add({ kind: 'emit', outlet, record: this.copy(record, 'The emitted record'), time });
+    this.sentBytes += this.scope.copier.bytes;
   }
 
   late(record: unknown): void {
@@ -169,6 +185,7 @@ export class Attempt implements OperatorContext {
     this.open = false;
     let bytes = 0;
     if (this.view) for (const draft of this.view.$drafts) if (draft) bytes += draft.prepare(this.scope.copier);
+    if (this.cell.bytes + bytes > this.scope.program.maxKeyStateBytes) this.checkGrowth();
     return bytes;
   }
 
@@ -212,6 +229,30 @@ export class Attempt implements OperatorContext {
     this.discard();
     this.aborter ??= new AbortController();
     this.aborter.abort(reason);
+  }
+
+  private checkFanOut(): void {
+    const count = this.effects?.length ?? 0;
+    if (count < MAX_FAN_OUT && this.sentBytes <= MAX_FAN_OUT_BYTES) return;
+    const limit = count < MAX_FAN_OUT ? `${MAX_FAN_OUT_BYTES} bytes` : `${MAX_FAN_OUT} records, messages and timers`;
+    throw new TerminalError(
+      `The handler of '${this.cell.layout.operator}' went past the limit of ${limit} in one attempt: send a part, and a message to this key for the rest.`,
+      { code: 'fan-out' },
+    );
+  }
+
+  /** A key that is at its limit may still read, replace and delete. */
+  private checkGrowth(): void {
+    const { cell } = this;
+    if (cell.host.runtime.hasRawState) return;
+    let growth = 0;
+    for (const draft of this.view?.$drafts ?? []) growth += draft?.growth() ?? 0;
+    for (const effect of this.effects ?? []) {
+      if (effect.kind !== 'timer' || (effect.timer === undefined) === (this.timerAt(effect.name) === undefined))
+        continue;
+      growth += (effect.timer ? 1 : -1) * (TIMER_BYTES + effect.name.length);
+    }
+    if (growth > 0) cell.checkRoom(growth, this.scope.program.maxKeyStateBytes);
   }
 
   private schedule(name: string, schedule: Schedule): void {

@@ -135,6 +135,7 @@ export class Engine {
 
   seal(): Effects {
     const number = ++this.sealed;
+    const now = this.setup.now();
     const groups: GroupEffects[] = [];
     const sealedCell = (cell: KeyCell, written: boolean): void => {
       if (!written) return;
@@ -142,7 +143,7 @@ export class Engine {
       this.cache.reweigh(cell);
     };
     for (const group of this.groups.values()) {
-      const effects = group.seal(sealedCell);
+      const effects = group.seal(now, sealedCell);
       if (effects) groups.push(effects);
     }
     this.executor.writtenBytes = 0;
@@ -165,7 +166,7 @@ export class Engine {
     const lists = await this.setup.fetchIndexes(
       groups.map(({ index }) => ({ group: index, table: STALLED_INDEX, limit: 0 })),
     );
-    const stalled = groups.flatMap((group, at) => lists[at]!.flatMap(([field]) => this.cellAt(group, field) ?? []));
+    const stalled = groups.flatMap((group, at) => lists[at]!.map(([field]) => this.cellAt(group, field)));
     for (const group of groups) {
       for (const host of group.hosted.values()) if (host.runtime.isBroadcast) this.cache.get(host, '').pins++;
     }
@@ -196,8 +197,7 @@ export class Engine {
       for (let taken = 0; taken < share; taken++) {
         const entry = index.takeDue(time);
         if (!entry) break;
-        const cell = this.cellAt(group, entry[0]);
-        if (cell) due.push({ cell, index, time: entry[1] });
+        due.push({ cell: this.cellAt(group, entry[0]), index, time: entry[1] });
       }
     }
     return due;
@@ -263,10 +263,9 @@ export class Engine {
     return this.executor.writtenBytes > MAX_TURN_STATE_BYTES || outboxBytes > MAX_TURN_OUTBOX_BYTES;
   }
 
-  private cellAt(group: KeyGroup, field: string): KeyCell | undefined {
+  private cellAt(group: KeyGroup, field: string): KeyCell {
     const { operator, key } = parseCellField(field);
-    const host = group.hosted.get(operator);
-    return host && this.cache.get(host, key);
+    return this.cache.get(group.hostOf(operator), key);
   }
 
   private async load(): Promise<void> {

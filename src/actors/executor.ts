@@ -3,7 +3,8 @@ import type { Failure } from '../dispatcher/dead-letter.js';
 import { encodeMessage, type Message } from '../dispatcher/frame.js';
 import { descend, type Lineage, originOf } from '../dispatcher/lineage.js';
 import type { Outcome } from '../dispatcher/outcome.js';
-import { isTerminal, TerminalError } from '../errors.js';
+import { isTerminal } from '../errors.js';
+import { migrate, Unreadable } from '../state/migration.js';
 import { TimeHeap } from '../timers/heap.js';
 import type { TimerRow } from '../timers/timer-set.js';
 import { Attempt, type AttemptScope } from './attempt.js';
@@ -11,6 +12,7 @@ import type { CellCache } from './cache.js';
 import type { KeyCell } from './key-cell.js';
 import { type OperatorRuntime, RECEIPTS } from './runtime.js';
 import { type Arrival, storedArrival } from './stash.js';
+import { ON_TIMER, Unhandled, type Wait, waitFor } from './waiting.js';
 
 /** The engine's view of the world. */
 export interface Surroundings {
@@ -19,6 +21,10 @@ export interface Surroundings {
   random(): number;
   /** Asks for a turn, because something has happened between turns. */
   wake(): void;
+  /** Operators and handlers that were dropped, so that their messages wait for no other code. */
+  readonly retired?: readonly string[];
+  /** A key has begun to wait for other code. */
+  onWait?(operator: string, wait: Wait): void;
 }
 
 /** What is being attempted: the first waiting message of a cell, or one of its timers. */
@@ -89,7 +95,7 @@ export class Executor {
     const { message, watermark, arrivedAt } = arrival;
     this.touch(cell);
     if (message.request?.notBefore !== undefined) {
-      cell.timers.delay(Buffer.from(encodeMessage(message)), message.request.notBefore, message.sequence);
+      this.delay(cell, arrival, message.request.notBefore);
     } else if (
       cell.stalled ||
       !cell.host.runtime.hasRoom ||
@@ -109,7 +115,7 @@ export class Executor {
     while (!cell.running && !cell.queued && !cell.host.group.leaving) {
       const now = this.world.now();
       const { retry } = cell;
-      if (retry && retry[1] > now) return;
+      if (retry && (retry[1] > now || (cell.wait && cell.wait.until > now))) return;
       const arrival = cell.hasStash ? cell.stash.first() : undefined;
       const timer = nextTimer(cell, arrival, now);
       if (timer?.value[4]) {
@@ -118,6 +124,7 @@ export class Executor {
         continue;
       }
       if (!timer && !arrival) {
+        if (cell.wait) cell.host.group.setWait(cell, undefined);
         cell.expire(now);
         return;
       }
@@ -171,9 +178,21 @@ export class Executor {
     }
   }
 
+  private delay(cell: KeyCell, arrival: Arrival, until: number): void {
+    const { message, arrivedAt } = arrival;
+    const bytes = Buffer.from(encodeMessage(message));
+    try {
+      cell.checkRoom(bytes.length, this.scope.program.maxKeyStateBytes);
+    } catch (error) {
+      this.giveUp({ cell, arrival, timer: undefined, receipt: undefined, stashed: false }, error, 1, arrivedAt);
+      return;
+    }
+    cell.timers.delay(bytes, until, message.sequence);
+  }
+
   private start(work: Work, now: number): void {
     const { cell, arrival, timer, receipt } = work;
-    const { operator, tally } = cell.host.runtime;
+    const { operator, tally, hasRawState } = cell.host.runtime;
     receipt?.expire(now);
     const earlier = receipt?.box(receipt.layout.declared[0]!.slot)?.value as Outcome | undefined;
     if (earlier) {
@@ -188,14 +207,18 @@ export class Executor {
       : new Attempt(this.scope, cell, arrival!.message, now, arrival!.message.time, watermark, tries);
     let result: unknown;
     try {
+      if (cell.hasOtherVersions) this.migrate(cell);
       if (timer) {
         tally.timers++;
-        if (!operator.onTimer) throw new TerminalError(`A timer came due, but '${operator.id}' has no onTimer.`);
+        if (!operator.onTimer)
+          throw new Unhandled(`A timer came due, but '${operator.id}' has no onTimer.`, 'unknown-handler', ON_TIMER);
         const [time, eventTime] = timer.value;
         const kind = eventTime ? 'event-time' : 'processing-time';
         result = operator.onTimer(attempt, { name: timer.key as string, time, kind });
       } else {
         tally.messages++;
+        const { maxKeyStateBytes } = this.scope.program;
+        if (hasRawState && cell.bytes > maxKeyStateBytes) cell.checkRoom(0, maxKeyStateBytes);
         result = operator.onMessage(attempt, arrival!.message.route.input, arrival!.message.value);
       }
     } catch (error) {
@@ -204,6 +227,13 @@ export class Executor {
     }
     if (isThenable(result)) this.suspend(attempt, work, result);
     else this.succeed(attempt, work, result, now);
+  }
+
+  /** The result stands whatever becomes of the attempt, so no value is migrated twice. */
+  private migrate(cell: KeyCell): void {
+    const { bytes } = cell;
+    migrate(cell, this.scope.copier);
+    this.writtenBytes += bytes;
   }
 
   private suspend(attempt: Attempt, work: Work, result: PromiseLike<unknown>): void {
@@ -250,10 +280,10 @@ export class Executor {
 
   private fail(attempt: Attempt, work: Work, error: unknown, now: number): void {
     const { cell, arrival, timer } = work;
-    const { operator, tally, isBroadcast } = cell.host.runtime;
+    const { operator, tally } = cell.host.runtime;
     attempt.discard();
-    const terminal = isTerminal(error);
-    if (!terminal && attempt.attempt < operator.policy.attempts) {
+    if (this.awaitOtherCode(work, error, now)) return;
+    if (!isTerminal(error) && attempt.attempt < operator.policy.attempts) {
       const at = now + operator.policy.delayMs(attempt.attempt, this.world.random());
       this.stash(work);
       if (cell.hasStash) cell.stash.store();
@@ -262,6 +292,37 @@ export class Executor {
       tally.retries++;
       return;
     }
+    this.giveUp(work, error, attempt.attempt, now);
+    this.finish(work, now, undefined, 0);
+    if (!timer && operator.onGiveUp) {
+      const message = arrival!.pristine();
+      const standIn = new Attempt(this.scope, cell, message, now, message.time, attempt.watermark, 1);
+      standIn.emit(operator.onGiveUp(message.value));
+      standIn.apply(now);
+    }
+  }
+
+  /** Holds the key where it is, if the error calls for other code. As it is stalled, its next owner tries again. */
+  private awaitOtherCode(work: Work, error: unknown, now: number): boolean {
+    const { cell, arrival, timer } = work;
+    const about = { arrivedAt: timer ? -Infinity : arrival!.arrivedAt, hasCaller: !!requestOf(work)?.replyTo };
+    const rules = { upgradeWaitMs: this.scope.program.upgradeWaitMs, retired: this.world.retired ?? [] };
+    const wait = waitFor(error, cell, about, rules, now);
+    if (!wait) return false;
+    if (!timer) this.stash(work);
+    const failures = cell.retry?.[0] ?? 0;
+    cell.retry = timer ? [failures, now, timer.key as string] : [failures, now];
+    cell.host.group.setWait(cell, wait);
+    if (wait.until < Infinity) this.retries.push(wait.until, cell);
+    this.world.onWait?.(cell.layout.operator, wait);
+    return true;
+  }
+
+  /** Tells the caller, or makes a dead letter, or both. */
+  private giveUp(work: Work, error: unknown, attempts: number, now: number): void {
+    const { cell, arrival, timer } = work;
+    const { operator, isBroadcast } = cell.host.runtime;
+    const terminal = isTerminal(error);
     const message = timer ? undefined : arrival!.pristine();
     // A refusal that reaches a caller is an answer. A broadcast fails alike in every group, and is reported by one.
     const reported = (terminal && message?.request?.replyTo) || (isBroadcast && cell.host.group.index > 0);
@@ -272,27 +333,28 @@ export class Executor {
         handler: message?.route.input || undefined,
         timer: timer?.key as string | undefined,
         value: message?.value,
-        time: attempt.eventTime,
+        time: timer ? timerTime(timer) : message!.time,
         error,
-        attempts: attempt.attempt,
+        attempts,
       };
       cell.host.group.flow.outbox.deadLetter(operator.describe?.(failure) ?? failure);
     }
-    this.finish(work, now, { error: reportOf(error), terminal }, 1024);
-    if (message && operator.onGiveUp) {
-      const standIn = new Attempt(this.scope, cell, message, now, message.time, attempt.watermark, 1);
-      standIn.emit(operator.onGiveUp(message.value));
-      standIn.apply(now);
-    }
+    // A failure that other code may not have is not remembered, so that the request can be repeated.
+    const final = !(error instanceof Unhandled || error instanceof Unreadable);
+    this.answer(final ? work : { ...work, receipt: undefined }, now, { error: reportOf(error), terminal }, 1024);
   }
 
   /** The message or timer is done with, one way or the other. */
   private finish(work: Work, now: number, outcome: Outcome | undefined, outcomeBytes: number): void {
-    const { cell, arrival, timer, receipt } = work;
+    const { cell, timer } = work;
     cell.retry = undefined;
     if (timer) cell.timers.fired(timer, now);
     else if (work.stashed) cell.stash.shift();
-    if (!outcome) return;
+    if (outcome) this.answer(work, now, outcome, outcomeBytes);
+  }
+
+  private answer(work: Work, now: number, outcome: Outcome, outcomeBytes: number): void {
+    const { cell, arrival, receipt } = work;
     const replyTo = requestOf(work)?.replyTo;
     if (replyTo) cell.host.group.flow.outbox.reply(replyTo, [arrival!.message.sequence, outcome], outcomeBytes);
     if (receipt) {

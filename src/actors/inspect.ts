@@ -1,11 +1,13 @@
 import { type Key, keyGroupOf, toKey } from '../dispatcher/key-group.js';
+import { TerminalError } from '../errors.js';
 import { Cell } from '../state/cell.js';
 import { Layout } from '../state/layout.js';
 import { type FetchFields, loadLiveCell } from '../state/load.js';
+import { migrate, type Unreadable } from '../state/migration.js';
 import { snapshotOf } from '../state/view.js';
 import type { Operator } from './operator.js';
 
-/** One key's committed state, as plain data. */
+/** One key's committed state, as plain data. Older versions are migrated for the reader alone. */
 export async function readState(
   operator: Operator,
   key: Key,
@@ -14,5 +16,12 @@ export async function readState(
   const cell = new Cell(new Layout(operator.id, operator.state), toKey(key));
   await loadLiveCell(keyGroupOf(cell.key, from.keyGroups), cell, from.fetchFields, from.now);
   cell.expire(from.now);
+  try {
+    migrate(cell);
+  } catch (error) {
+    // A handler that reads another key this way must not be taken for one whose own state is unreadable.
+    const { message, code, cause } = error as Unreadable;
+    throw new TerminalError(message, { code, cause });
+  }
   return snapshotOf(cell);
 }

@@ -1,7 +1,5 @@
-import { reportOf } from '../describe.js';
 import { DEAD_LETTERS, type DeadLetter } from '../dispatcher/dead-letter.js';
 import type { Message } from '../dispatcher/frame.js';
-import { TerminalError } from '../errors.js';
 import type { CellCache } from './cache.js';
 import type { Executor } from './executor.js';
 import type { Hosted } from './hosted.js';
@@ -70,7 +68,7 @@ export class Intake {
         const message = frame.messages[mailbox.offset]!;
         const cell = cells![mailbox.offset];
         if (!cell) {
-          this.takeUnhosted(group, message, now);
+          group.keepDeadLetter(message.value as DeadLetter, now);
           continue;
         }
         const { host } = cell;
@@ -92,7 +90,7 @@ export class Intake {
       const message = frame.messages[at]!;
       if (message.route !== route) {
         route = message.route;
-        host = group.hosted.get(route.operator);
+        host = route.operator === DEAD_LETTERS ? undefined : group.hostOf(route.operator);
       }
       if (!host) continue;
       const cell = this.cache.get(host, message.key);
@@ -100,25 +98,5 @@ export class Intake {
       if (message.request) this.executor.receiptOf(cell, message);
     }
     return cells;
-  }
-
-  private takeUnhosted(group: KeyGroup, message: Message, now: number): void {
-    const { route, key, value, time, request, sequence } = message;
-    if (route.operator === DEAD_LETTERS) {
-      group.keepDeadLetter(value as DeadLetter, now);
-      return;
-    }
-    const error = new TerminalError(`This job has no actor or step '${route.operator}'.`, { code: 'unknown-actor' });
-    if (request?.replyTo)
-      group.flow.outbox.reply(request.replyTo, [sequence, { error: reportOf(error), terminal: true }], 1024);
-    else
-      group.flow.outbox.deadLetter({
-        operator: route.operator,
-        key,
-        handler: route.input || undefined,
-        value,
-        time,
-        error,
-      });
   }
 }

@@ -1,8 +1,14 @@
+import { show } from '../describe.js';
+import { TerminalError } from '../errors.js';
 import { Cell } from '../state/cell.js';
 import { RETRY_SLOT, STASH_SLOT, TIMERS_SLOT } from '../state/layout.js';
 import { TimerSet } from '../timers/timer-set.js';
 import type { Hosted } from './hosted.js';
 import { Stash } from './stash.js';
+import type { Wait } from './waiting.js';
+
+/** The most that a stashed message takes beyond its own bytes. */
+const STASH_ROW_BYTES = 48;
 
 /** A failed attempt that waits for its next try. `timer` is set when it was a timer that failed. */
 export type Retry = [failures: number, at: number, timer?: string];
@@ -19,7 +25,7 @@ export class KeyCell extends Cell {
   /** Its entry in that index came due, and must be worked out anew. */
   clockEntryDue = false;
   eventEntryDue = false;
-  /** What it adds to the backlog, as last committed. It is above zero exactly while the cell is listed as stalled. */
+  /** What it adds to the backlog, as last committed. It is above zero exactly while the stalled index lists it. */
   backlogBytes = 0;
   /** What it adds to the cache's size. */
   weight = 0;
@@ -28,6 +34,8 @@ export class KeyCell extends Cell {
   usedInTurn = 0;
   writtenInCommit = 0;
   memo: unknown;
+  /** Set from when a message or timer waits for other code until the key is free again. */
+  wait: Wait | undefined;
   private timerSet: TimerSet | undefined;
   private waiting: Stash | undefined;
 
@@ -68,6 +76,17 @@ export class KeyCell extends Cell {
   /** Whether a new message for this key would have to wait. */
   get stalled(): boolean {
     return this.running || this.queued || this.hasStash || this.slots[RETRY_SLOT] !== undefined;
+  }
+
+  /** Throws unless its state and timers, as last written, may grow by so much. Messages that wait do not count. */
+  checkRoom(growth: number, maxBytes: number): void {
+    const stashed = this.hasStash ? this.stash.bytes + STASH_ROW_BYTES * this.rows(STASH_SLOT).size : 0;
+    const bytes = this.bytes - stashed + growth;
+    if (bytes <= maxBytes || this.host.runtime.operator.buffers) return;
+    throw new TerminalError(
+      `The state of '${this.layout.operator}' for the key ${show(this.key)} would take ${bytes} bytes, over the limit of ${maxBytes}: keep less, spread it over more keys, or raise the job's maxKeyStateBytes.`,
+      { code: 'state-too-large' },
+    );
   }
 
   earliestTimer(eventTime: boolean): number | undefined {

@@ -7,12 +7,17 @@ import { Hosted } from './hosted.js';
 import type { KeyCell } from './key-cell.js';
 import { Mailbox } from './mailbox.js';
 import { decodeGroupPosition, encodeGroupPosition, type GroupPosition } from './position.js';
-import type { OperatorRuntime } from './runtime.js';
+import { absentRuntime, type OperatorRuntime } from './runtime.js';
+import type { Wait } from './waiting.js';
 
 /** A stalled key counts this much on top of its messages, for the memory that it pins. */
 const STALLED_CELL_BYTES = 1024;
 /** Expired state is never returned; it is deleted on this grid, so that a steady trickle causes few writes. */
 const EXPIRY_STEP_MS = 1000;
+/** How often a cell comes due while it holds state whose TTL this code does not know, so that code that does finds it. */
+const FOREIGN_EXPIRY_STEP_MS = 60_000;
+/** How many different things a group says that its keys wait for. */
+const MAX_AWAITS = 64;
 
 /** One key group's part of a commit. */
 export interface GroupEffects {
@@ -39,6 +44,10 @@ export class KeyGroup {
   checkWatermarks = false;
   private touched: KeyCell[] = [];
   private writes = new Writes();
+  /** Counted afresh by each owner, so that a restore or a drop need not keep the stored figure right. */
+  private stalledBytes = 0;
+  /** How many keys wait for each thing that this code lacks. */
+  private readonly needs = new Map<string, number>();
 
   constructor(
     readonly index: number,
@@ -55,6 +64,22 @@ export class KeyGroup {
       const host = this.hosted.get(operator);
       if (host) Object.assign(host, { watermark: input, outputWatermark: output });
     }
+    this.moved = this.position.stalledBytes !== 0 || this.position.awaits !== undefined;
+  }
+
+  hostOf(operator: string): Hosted {
+    if (!this.hosted.has(operator)) this.hosted.set(operator, new Hosted(this, absentRuntime(operator)));
+    return this.hosted.get(operator)!;
+  }
+
+  setWait(cell: KeyCell, wait: Wait | undefined): void {
+    const { needs } = this;
+    const ended = cell.wait?.need;
+    if (ended !== undefined && needs.get(ended) === 1) needs.delete(ended);
+    else if (ended !== undefined) needs.set(ended, needs.get(ended)! - 1);
+    if (wait?.need !== undefined) needs.set(wait.need, (needs.get(wait.need) ?? 0) + 1);
+    cell.wait = wait;
+    this.moved = true;
   }
 
   /** Each index, with the time up to which its entries are due. */
@@ -77,8 +102,10 @@ export class KeyGroup {
 
   /** Takes up a cell that an earlier owner left stalled. */
   adopt(cell: KeyCell): void {
-    cell.backlogBytes = backlogOf(cell);
+    cell.backlogBytes = Math.max(backlogOf(cell), STALLED_CELL_BYTES);
     cell.host.stalled.add(cell);
+    this.stalledBytes += cell.backlogBytes;
+    this.moved = true;
   }
 
   keepDeadLetter(letter: Omit<DeadLetter, 'id' | 'at'> & { id?: string }, now: number): void {
@@ -87,7 +114,7 @@ export class KeyGroup {
   }
 
   /** Ends the turn: writes each changed cell once. `sealed` is told of every cell that was looked at. */
-  seal(sealed: (cell: KeyCell, written: boolean) => void): GroupEffects | undefined {
+  seal(now: number, sealed: (cell: KeyCell, written: boolean) => void): GroupEffects | undefined {
     if (!this.recovered) return undefined;
     if (!this.moved && !this.checkWatermarks && this.touched.length === 0) return undefined;
     this.checkWatermarks = false;
@@ -95,10 +122,11 @@ export class KeyGroup {
     const stalledBefore = position.stalledBytes;
     for (const cell of this.touched) {
       cell.touched = false;
-      this.listStalled(cell);
-      this.listDue(cell);
+      if (cell.hasStash) cell.stash.store();
+      this.listDue(cell, now);
       const { dirty } = cell;
       if (dirty) cell.write(writes);
+      this.listStalled(cell);
       sealed(cell, dirty);
     }
     this.touched = [];
@@ -107,6 +135,8 @@ export class KeyGroup {
     if (!this.moved && writes.count === 0) return undefined;
 
     position.offset = mailbox.offset;
+    position.stalledBytes = this.stalledBytes;
+    position.awaits = this.needs.size > 0 ? [...this.needs.keys()].slice(0, MAX_AWAITS) : undefined;
     position.watermarks = fed.map((host) => [
       host.runtime.operator.id,
       host.watermark,
@@ -127,8 +157,7 @@ export class KeyGroup {
   }
 
   private listStalled(cell: KeyCell): void {
-    if (cell.hasStash) cell.stash.store();
-    const backlogBytes = cell.stalled ? backlogOf(cell) : 0;
+    const backlogBytes = backlogOf(cell);
     if (backlogBytes === cell.backlogBytes) return;
     this.moved = true;
     if (backlogBytes === 0) {
@@ -138,17 +167,21 @@ export class KeyGroup {
       this.writes.set(STALLED_INDEX, cell.field, '0');
       cell.host.stalled.add(cell);
     }
-    this.position.stalledBytes += backlogBytes - cell.backlogBytes;
+    this.stalledBytes += backlogBytes - cell.backlogBytes;
     cell.backlogBytes = backlogBytes;
   }
 
   /** A stalled cell is in no due index: it looks at its timers itself whenever it moves on. */
-  private listDue(cell: KeyCell): void {
-    const free = cell.backlogBytes === 0;
+  private listDue(cell: KeyCell, now: number): void {
+    const free = !cell.stalled;
     let clockTime = free ? cell.earliestTimer(false) : undefined;
     const expiry = free ? cell.nextExpiry() : undefined;
     if (expiry !== undefined) {
       clockTime = Math.min(clockTime ?? Infinity, Math.ceil(expiry / EXPIRY_STEP_MS) * EXPIRY_STEP_MS);
+    }
+    if (free && cell.expiresElsewhere) {
+      const listed = cell.clockIndexedAt ?? now;
+      clockTime = Math.min(clockTime ?? Infinity, cell.clockEntryDue ? now + FOREIGN_EXPIRY_STEP_MS : listed);
     }
     cell.clockIndexedAt = this.list(this.clockIndex, cell, cell.clockIndexedAt, clockTime, cell.clockEntryDue);
     const { eventIndex } = cell.host;
@@ -183,5 +216,6 @@ export class KeyGroup {
 }
 
 function backlogOf(cell: KeyCell): number {
-  return STALLED_CELL_BYTES + (cell.hasStash ? cell.stash.bytes : 0);
+  if (cell.host.runtime.operator.buffers && cell.bytes > STALLED_CELL_BYTES) return STALLED_CELL_BYTES + cell.bytes;
+  return cell.stalled ? STALLED_CELL_BYTES + (cell.hasStash ? cell.stash.bytes : 0) : 0;
 }

@@ -38,6 +38,8 @@ export interface Operator<S extends StateFields = StateFields> {
   readonly policy: Policy;
   /** What its stored state means, such as a window's kind and size. Code that says otherwise may not take it over. */
   readonly storedAs?: string;
+  /** Set if its state only holds records that wait for others. That counts as backlog, and has no limit per key. */
+  readonly buffers?: boolean;
   /** The handler names that `ctx.send` and clients may address. Only actors have them. */
   readonly handlers?: readonly string[];
   /** Keeps this operator's broadcast state, under the empty key of every key group. */
@@ -69,4 +71,6 @@ export interface Program {
   readonly keyGroups: number;
   readonly operators: ReadonlyMap<string, Placement>;
   readonly idempotencyTtlMs: number;
+  readonly upgradeWaitMs: number;
+  readonly maxKeyStateBytes: number;
 }

@@ -28,30 +28,47 @@ export interface HandlerOptions {
 
 export const HANDLER_OPTIONS = ['timeout', 'retry', 'concurrency'] as const;
 
-export interface Policy {
-  readonly timeoutMs: number;
-  readonly concurrency: number;
+/** `RetryOptions`, checked. */
+export interface Backoff {
   readonly attempts: number;
   /** The wait after this many failures, given a random number from 0 to 1. */
   delayMs(failures: number, random: number): number;
 }
 
+export interface Policy extends Backoff {
+  readonly timeoutMs: number;
+  readonly concurrency: number;
+}
+
 export function policyOf(options: HandlerOptions, owner: string): Policy {
   const { retry = {}, timeout = '30s', concurrency = 1000 } = options;
-  checkOptions(retry, `The retry of ${owner}`, ['attempts', 'delay', 'backoff', 'maxDelay', 'jitter']);
-  const { attempts = 5, backoff = 'exponential', jitter = 0.2 } = retry;
-  const firstMs = toMs(retry.delay ?? 100, `The retry delay of ${owner}`);
-  const maxMs = toMs(retry.maxDelay ?? Math.max(firstMs, 30_000), `The retry maxDelay of ${owner}`);
-  if (backoff !== 'exponential' && backoff !== 'fixed') {
-    throw new SetupError(`The retry backoff of ${owner} is ${show(backoff)}, but it must be 'exponential' or 'fixed'.`);
-  }
-  if (!(jitter >= 0 && jitter <= 1)) {
-    throw new SetupError(`The retry jitter of ${owner} is ${show(jitter)}, but it must be from 0 to 1.`);
-  }
   return {
+    ...backoffOf(retry, 'retry', owner, { attempts: 5, maxDelayMs: 30_000 }),
     timeoutMs: positiveMs(timeout, `The timeout of ${owner}`),
     concurrency: wholeNumber(concurrency, `The concurrency of ${owner}`, 1),
-    attempts: attempts === Infinity ? attempts : wholeNumber(attempts, `The retry attempts of ${owner}`, 1),
+  };
+}
+
+/** `option` is the name under which `owner` was given the options. */
+export function backoffOf(
+  options: RetryOptions,
+  option: string,
+  owner: string,
+  defaults: { attempts: number; maxDelayMs: number },
+): Backoff {
+  checkOptions(options, `The ${option} of ${owner}`, ['attempts', 'delay', 'backoff', 'maxDelay', 'jitter']);
+  const what = (name: string): string => `The ${option} ${name} of ${owner}`;
+  const { attempts = defaults.attempts, backoff = 'exponential', jitter = 0.2 } = options;
+  const firstMs = toMs(options.delay ?? 100, what('delay'));
+  const maxMs = toMs(options.maxDelay ?? Math.max(firstMs, defaults.maxDelayMs), what('maxDelay'));
+  if (backoff !== 'exponential' && backoff !== 'fixed') {
+    throw new SetupError(`${what('backoff')} is ${show(backoff)}, but it must be 'exponential' or 'fixed'.`);
+  }
+  if (!(jitter >= 0 && jitter <= 1)) {
+    throw new SetupError(`${what('jitter')} is ${show(jitter)}, but it must be from 0 to 1.`);
+  }
+  return {
+    attempts: attempts === Infinity ? attempts : wholeNumber(attempts, what('attempts'), 1),
     delayMs(failures, random) {
       const growth = backoff === 'fixed' ? 1 : 2 ** Math.min(failures - 1, 40);
       return Math.round(Math.min(firstMs * growth, maxMs) * (1 - jitter * random));

@@ -11,16 +11,21 @@ export interface GroupPosition {
   lateRecords: number;
   /** For each operator that streams feed: the watermark it has reached, that of its output, and whether a key is stalled. */
   watermarks: [operator: string, input: number, output: number, stalled: boolean][];
+  /** The handlers and state versions that its keys wait for, because their owner's code lacks them. */
+  awaits?: string[];
 }
 
-type Stored = [number, number, number, number, GroupPosition['watermarks']];
+type Stored = [number, number, number, number, GroupPosition['watermarks'], string[]?];
 
 export function encodeGroupPosition(position: GroupPosition): Buffer {
-  const { offset, stalledBytes, deadLetters, lateRecords, watermarks } = position;
-  return encode([offset, stalledBytes, deadLetters, lateRecords, watermarks] satisfies Stored);
+  const { offset, stalledBytes, deadLetters, lateRecords, watermarks, awaits } = position;
+  const stored: Stored = [offset, stalledBytes, deadLetters, lateRecords, watermarks];
+  if (awaits) stored.push(awaits);
+  return encode(stored);
 }
 
 export function decodeGroupPosition(bytes: Uint8Array | undefined): GroupPosition {
-  const [offset, stalledBytes, deadLetters, lateRecords, watermarks] = bytes ? decode<Stored>(bytes) : [0, 0, 0, 0, []];
-  return { offset, stalledBytes, deadLetters, lateRecords, watermarks };
+  const stored: Stored = bytes ? decode<Stored>(bytes) : [0, 0, 0, 0, []];
+  const [offset, stalledBytes, deadLetters, lateRecords, watermarks, awaits] = stored;
+  return { offset, stalledBytes, deadLetters, lateRecords, watermarks, awaits };
 }

@@ -3,6 +3,7 @@ import { Layout } from '../state/layout.js';
 import { type StateViewClass, viewClassOf } from '../state/view.js';
 import type { Operator, Placement, Program } from './operator.js';
 import { policyOf } from './policy.js';
+import { ON_TIMER, Unhandled } from './waiting.js';
 
 /** Counts what happens in this process, for metrics. Work that is repeated after a crash counts again. */
 export class Tally {
@@ -21,6 +22,8 @@ export class OperatorRuntime {
   readonly operator: Operator;
   readonly layout: Layout;
   readonly View: StateViewClass;
+  /** Such state is changed in place, so a record that it has no room for must be refused beforehand. */
+  readonly hasRawState: boolean;
   /** How many async attempts are pending. */
   pending = 0;
 
@@ -33,6 +36,7 @@ export class OperatorRuntime {
     this.operator = placement.operator;
     this.layout = new Layout(this.operator.id, this.operator.state);
     this.View = viewClassOf(this.layout);
+    this.hasRawState = Object.values(this.operator.state).some(({ raw }) => raw);
   }
 
   get hasRoom(): boolean {
@@ -40,8 +44,24 @@ export class OperatorRuntime {
   }
 }
 
+const unplaced = (operator: Operator): Placement => ({ operator, outlets: new Map(), fed: false, timed: false });
+
+/** Stands in for an operator that this code lacks, so that its keys can wait for code that has it. */
+export function absentRuntime(id: string): OperatorRuntime {
+  const refuse = (handler: string): never => {
+    throw new Unhandled(`This job has no actor or step '${id}'.`, 'unknown-actor', handler);
+  };
+  const operator: Operator = {
+    id,
+    state: {},
+    policy: policyOf({}, id),
+    onMessage: (_, input) => refuse(input),
+    onTimer: () => refuse(ON_TIMER),
+  };
+  return new OperatorRuntime(unplaced(operator), new Tally());
+}
+
 export function runtimesOf(program: Program, tallyOf: (operator: string) => Tally): Map<string, OperatorRuntime> {
-  const unplaced = (operator: Operator): Placement => ({ operator, outlets: new Map(), fed: false, timed: false });
   const receipts: Operator = {
     id: RECEIPTS,
     state: { outcome: value(undefined, { ttl: program.idempotencyTtlMs }) },

@@ -1,6 +1,7 @@
 import { show } from '../describe.js';
 import { Copier } from '../encoding/storable.js';
 import { TerminalError } from '../errors.js';
+import { MAX_FAN_OUT } from '../limits.js';
 import type { Message, Route } from './frame.js';
 import { toKey } from './key-group.js';
 import { descend } from './lineage.js';
@@ -126,9 +127,14 @@ export class Flow {
 
 /** Drains the result first, so that a generator that throws halfway has sent nothing. */
 function allOf(result: unknown): unknown[] {
-  if (Array.isArray(result)) return result;
-  if (typeof result === 'object' && result !== null && Symbol.iterator in result) {
-    return Array.from(result as Iterable<unknown>);
+  if (Array.isArray(result) && result.length <= MAX_FAN_OUT) return result;
+  if (typeof result !== 'object' || result === null || !(Symbol.iterator in result)) {
+    throw new TerminalError(`flatMap() must return an array or another iterable, not ${show(result)}.`);
   }
-  throw new TerminalError(`flatMap() must return an array or another iterable, not ${show(result)}.`);
+  const items: unknown[] = [];
+  for (const item of result as Iterable<unknown>) {
+    if (items.push(item) <= MAX_FAN_OUT) continue;
+    throw new TerminalError(`flatMap() returned more than ${MAX_FAN_OUT} records for one.`, { code: 'fan-out' });
+  }
+  return items;
 }

@@ -37,6 +37,8 @@ export class Cell implements PageKeeper {
   eventIndexedAt: number | undefined;
   dirty = false;
   headBytes = 0;
+  /** Some declared state is stored in another version, so the cell must be migrated before it is read. */
+  hasOtherVersions = false;
   private pages: Pages | undefined;
 
   constructor(
@@ -49,6 +51,21 @@ export class Cell implements PageKeeper {
 
   get bytes(): number {
     return this.headBytes + (this.pages?.bytes ?? 0);
+  }
+
+  holds(slot: number): boolean {
+    const held = this.slots[slot];
+    return held instanceof Rows ? held.size > 0 : held !== undefined;
+  }
+
+  /** Whether it holds state that expires by a TTL which only other code knows. */
+  get expiresElsewhere(): boolean {
+    const { foreign } = this.layout;
+    for (let at = 0; at < foreign.length; at++) {
+      const held = this.slots[foreign[at]!];
+      if (typeof (held instanceof Rows ? held.first() : held)?.stamp === 'number') return true;
+    }
+    return false;
   }
 
   box(slot: number): Box | undefined {
@@ -126,6 +143,7 @@ export class Cell implements PageKeeper {
       else this.rows(slot).load(collectionMark(mark), head[at + 2] as unknown[]);
     }
     this.stampUnstamped(now);
+    for (const { slot } of this.layout.otherVersions) this.hasOtherVersions ||= this.holds(slot);
   }
 
   write(writes: Writes): void {

@@ -1,7 +1,13 @@
+import { encode } from '../encoding/codec.js';
 import { type Copier, clone, unchanged } from '../encoding/storable.js';
 import type { Cell } from './cell.js';
 import type { StateField } from './fields.js';
 import type { Stamp } from './rows.js';
+
+/** What values take when stored, give or take a few bytes each. */
+export function sizeOf(values: unknown[]): number {
+  return values.length === 0 ? 0 : encode(values).length;
+}
 
 /** The attempt that a draft belongs to. */
 export interface DraftOwner {
@@ -31,6 +37,9 @@ export abstract class Draft {
   /** Checks and copies what was written, and returns its size. It may throw, and changes nothing in the cell. */
   abstract prepare(copier: Copier): number;
 
+  /** After `prepare`: by how many encoded bytes `apply` would grow the cell. It is slow. */
+  abstract growth(): number;
+
   /** Writes to the cell. It cannot fail. */
   abstract apply(now: number): void;
 
@@ -46,7 +55,7 @@ export abstract class Draft {
   }
 
   protected takeIn(working: unknown, copier: Copier): unknown {
-    if (!this.field.raw) return copier.copy(working, 'The state', this.cell.layout.names[this.slot]);
+    if (!this.field.raw) return copier.copy(working, 'The state', this.cell.layout.labels[this.slot]);
     copier.bytes = 0;
     return working;
   }

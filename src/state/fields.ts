@@ -3,9 +3,10 @@ import { type Duration, positiveMs } from '../duration.js';
 import { Copier } from '../encoding/storable.js';
 import { SetupError } from '../errors.js';
 import { checkFunction, checkOptions } from '../settings.js';
+import { VERSION_OPTIONS, type Versioning, type VersionOptions, versioningOf } from './versions.js';
 
-/** Options of every kind of state. */
-export interface StateOptions {
+/** Options of every kind of state. `T` is what it stores: the value, an item, an entry's value or the accumulator. */
+export interface StateOptions<T = unknown> extends VersionOptions<T> {
   /** Forgets a value this long after it was last written. List items and map entries expire one by one. */
   ttl?: Duration;
   /** Makes reading refresh the `ttl` too. */
@@ -74,6 +75,8 @@ export interface StateField<Handle = unknown, Snapshot = unknown> {
   /** @internal */
   readonly refreshOnRead: boolean;
   /** @internal */
+  readonly versioning: Versioning;
+  /** @internal */
   readonly initial?: unknown;
   /** @internal */
   readonly aggregator?: Aggregator<unknown, unknown, unknown>;
@@ -91,30 +94,30 @@ export type StateOf<S extends StateFields> = { readonly [Name in keyof S]: NonNu
 export type SnapshotOf<S extends StateFields> = { [Name in keyof S]: NonNullable<S[Name]['types']>['snapshot'] };
 
 /** Declares one value per key, which is `initial` until it is set. */
-export function value<T>(initial: T, options?: StateOptions): StateField<ValueState<T>, T>;
+export function value<T>(initial: T, options?: StateOptions<NoInfer<T>>): StateField<ValueState<T>, T>;
 /** Declares one value per key, which is `undefined` until it is set. */
 export function value<T>(
   initial?: undefined,
-  options?: StateOptions,
+  options?: StateOptions<NoInfer<T> | undefined>,
 ): StateField<ValueState<T | undefined>, T | undefined>;
 export function value(initial?: unknown, options?: StateOptions): StateField {
   return { ...declare('value', options), initial: new Copier().copy(initial, 'The initial value') };
 }
 
 /** Declares a list per key. */
-export function list<T>(options?: StateOptions): StateField<ListState<T>, T[]> {
+export function list<T>(options?: StateOptions<T>): StateField<ListState<T>, T[]> {
   return declare('list', options);
 }
 
 /** Declares a map per key. */
-export function map<K extends MapKey, V>(options?: StateOptions): StateField<MapState<K, V>, Map<K, V>> {
+export function map<K extends MapKey, V>(options?: StateOptions<V>): StateField<MapState<K, V>, Map<K, V>> {
   return declare('map', options);
 }
 
 /** Declares a value per key that `reduce` combines with each item added. It is `undefined` before the first. */
 export function reducing<T>(
   reduce: (result: T, item: T) => T,
-  options?: StateOptions,
+  options?: StateOptions<NoInfer<T>>,
 ): StateField<AggregatingState<T, T | undefined>, T | undefined> {
   checkFunction(reduce, 'The argument of reducing()');
   const aggregator: Aggregator<T, T | undefined, T | undefined> = {
@@ -128,7 +131,7 @@ export function reducing<T>(
 /** Declares an accumulator per key, such as `aggregating(average())`. */
 export function aggregating<In, Accumulator, Out>(
   aggregator: Aggregator<In, Accumulator, Out>,
-  options?: StateOptions,
+  options?: StateOptions<NoInfer<Accumulator>>,
 ): StateField<AggregatingState<In, Out>, Out> {
   for (const name of ['create', 'add', 'result'] as const) {
     checkFunction(aggregator?.[name], `The ${name} of an aggregator`);
@@ -156,7 +159,8 @@ export function checkStateFields(fields: StateFields, owner: string): void {
 }
 
 function declare<Handle, Snapshot>(kind: StateField['kind'], options: StateOptions = {}): StateField<Handle, Snapshot> {
-  checkOptions(options, `${kind}()`, ['ttl', 'refreshOnRead']);
+  checkOptions(options, `${kind}()`, ['ttl', 'refreshOnRead', ...VERSION_OPTIONS]);
   const ttlMs = options.ttl === undefined ? undefined : positiveMs(options.ttl, `The ttl of ${kind}()`);
-  return { kind, ttlMs, refreshOnRead: ttlMs !== undefined && options.refreshOnRead === true };
+  const refreshOnRead = ttlMs !== undefined && options.refreshOnRead === true;
+  return { kind, ttlMs, refreshOnRead, versioning: versioningOf(options, `${kind}()`) };
 }

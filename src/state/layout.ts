@@ -1,26 +1,54 @@
 import type { StateField, StateFields } from './fields.js';
+import { parseStoredName, storedName } from './versions.js';
 
 export const TIMERS_SLOT = 0;
 export const STASH_SLOT = 1;
 export const RETRY_SLOT = 2;
 
+export interface Declared {
+  readonly name: string;
+  readonly slot: number;
+  readonly field: StateField;
+}
+
 /** Numbers an operator's pieces of state, so that a cell can keep them in an array. Storage uses the names. */
 export class Layout {
+  /** As stored, which includes the version. */
   readonly names: string[] = ['$timers', '$stash', '$retry'];
-  readonly declared: { name: string; slot: number; field: StateField }[];
+  /** As declared. */
+  readonly labels: string[] = [...this.names];
+  readonly declared: Declared[];
   readonly expiring: { slot: number; ttlMs: number }[];
+  /** Where stored cells have been seen to keep declared state in a version that is not this code's. */
+  readonly otherVersions: { slot: number; version: number; of: Declared }[] = [];
+  /** The slots of state that only other code knows. */
+  readonly foreign: number[] = [];
 
   constructor(
     readonly operator: string,
     fields: StateFields,
   ) {
-    this.declared = Object.entries(fields).map(([name, field]) => ({ name, slot: this.slotOf(name), field }));
+    this.declared = Object.entries(fields).map(([name, field]) => {
+      return { name, slot: this.add(storedName(name, field.versioning.version), name), field };
+    });
     this.expiring = this.declared.flatMap(({ slot, field: { ttlMs } }) => (ttlMs ? [{ slot, ttlMs }] : []));
   }
 
   /** A stored name that this code does not declare gets a slot as well, so its state is written back untouched. */
-  slotOf(name: string): number {
-    const slot = this.names.indexOf(name);
-    return slot < 0 ? this.names.push(name) - 1 : slot;
+  slotOf(stored: string): number {
+    const known = this.names.indexOf(stored);
+    if (known >= 0) return known;
+    const { name, version } = parseStoredName(stored);
+    const slot = this.add(stored, name);
+    const of = this.declared.find((declared) => declared.name === name);
+    if (of) this.otherVersions.push({ slot, version, of });
+    if (!of || version > of.field.versioning.version) this.foreign.push(slot);
+    else if (of.field.ttlMs) this.expiring.push({ slot, ttlMs: of.field.ttlMs });
+    return slot;
+  }
+
+  private add(stored: string, label: string): number {
+    this.labels.push(label);
+    return this.names.push(stored) - 1;
   }
 }

@@ -1,5 +1,5 @@
 import type { Copier } from '../encoding/storable.js';
-import { Draft } from './draft.js';
+import { Draft, sizeOf } from './draft.js';
 import type { ListState } from './fields.js';
 import type { Row } from './rows.js';
 
@@ -52,6 +52,12 @@ export class ListDraft extends Draft implements ListState<unknown> {
     }
     this.added = this.added.map(takeIn);
     return bytes;
+  }
+
+  growth(): number {
+    const changed = this.read?.filter((item) => item.changed) ?? [];
+    const going = this.cleared ? this.cell.rows(this.slot).all() : changed.map(({ row }) => row);
+    return sizeOf([...this.added, ...changed.map(({ working }) => working)]) - sizeOf(going.map(({ value }) => value));
   }
 
   apply(now: number): void {

@@ -1,7 +1,7 @@
 import { show } from '../describe.js';
 import type { Copier } from '../encoding/storable.js';
 import { TerminalError } from '../errors.js';
-import { Draft } from './draft.js';
+import { Draft, sizeOf } from './draft.js';
 import type { MapKey, MapState } from './fields.js';
 import type { Row } from './rows.js';
 
@@ -15,7 +15,7 @@ const KEY_TYPES = ['string', 'number', 'bigint', 'boolean'];
 export class MapDraft extends Draft implements MapState<MapKey, unknown> {
   private readonly touched = new Map<MapKey, Entry>();
   private cleared = false;
-  private growth = 0;
+  private added = 0;
 
   get(key: MapKey): unknown {
     this.owner.checkOpen();
@@ -31,11 +31,11 @@ export class MapDraft extends Draft implements MapState<MapKey, unknown> {
   set(key: MapKey, value: unknown): void {
     this.owner.checkWritable();
     if (!KEY_TYPES.includes(typeof key)) {
-      const name = this.cell.layout.names[this.slot];
+      const name = this.cell.layout.labels[this.slot];
       const message = `The state '${name}' takes text, numbers, bigints and booleans as keys, not ${show(key)}.`;
       throw new TerminalError(message, { code: 'unstorable' });
     }
-    if (!this.has(key)) this.growth++;
+    if (!this.has(key)) this.added++;
     this.touched.set(key, { step: 'written', working: value });
   }
 
@@ -48,7 +48,7 @@ export class MapDraft extends Draft implements MapState<MapKey, unknown> {
   delete(key: MapKey): boolean {
     this.owner.checkWritable();
     if (!this.has(key)) return false;
-    this.growth--;
+    this.added--;
     this.touched.set(key, { step: 'deleted', working: undefined });
     return true;
   }
@@ -63,13 +63,13 @@ export class MapDraft extends Draft implements MapState<MapKey, unknown> {
 
   size(): number {
     this.owner.checkOpen();
-    return this.growth + (this.cleared ? 0 : this.cell.rows(this.slot).size);
+    return this.added + (this.cleared ? 0 : this.cell.rows(this.slot).size);
   }
 
   clear(): void {
     this.owner.checkWritable();
     this.touched.clear();
-    this.growth = 0;
+    this.added = 0;
     this.cleared = true;
   }
 
@@ -88,6 +88,13 @@ export class MapDraft extends Draft implements MapState<MapKey, unknown> {
       bytes += copier.bytes;
     }
     return bytes;
+  }
+
+  growth(): number {
+    const changed = [...this.touched].filter(([, { step }]) => step !== 'read');
+    const going = this.cleared ? this.cell.rows(this.slot).all() : changed.flatMap(([key]) => this.stored(key) ?? []);
+    const coming = changed.flatMap(([key, { step, working }]) => (step === 'written' ? [key, working] : []));
+    return sizeOf(coming) - sizeOf(going.flatMap(({ key, value }) => [key, value]));
   }
 
   apply(now: number): void {

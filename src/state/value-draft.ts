@@ -1,5 +1,5 @@
 import { Copier } from '../encoding/storable.js';
-import { Draft } from './draft.js';
+import { Draft, sizeOf } from './draft.js';
 import type { AggregatingState, ValueState } from './fields.js';
 
 abstract class BoxDraft extends Draft {
@@ -38,6 +38,12 @@ abstract class BoxDraft extends Draft {
     if (this.step !== 'written') return 0;
     this.working = this.takeIn(this.working, copier);
     return copier.bytes;
+  }
+
+  growth(): number {
+    if (this.step !== 'written' && !this.cleared) return 0;
+    const box = this.cell.box(this.slot);
+    return sizeOf(this.step === 'written' ? [this.working] : []) - sizeOf(box ? [box.value] : []);
   }
 
   apply(now: number): void {
@@ -89,6 +95,6 @@ export class AggregatingDraft extends BoxDraft implements AggregatingState<unkno
   }
 
   protected initial(): unknown {
-    return new Copier().copy(this.field.aggregator!.create(), 'The state', this.cell.layout.names[this.slot]);
+    return new Copier().copy(this.field.aggregator!.create(), 'The state', this.cell.layout.labels[this.slot]);
   }
 }

@@ -1,5 +1,33 @@
+import type { Operator } from '../actors/operator.js';
+import { ON_TIMER } from '../actors/waiting.js';
+import type { Outlet, Step } from '../dispatcher/flow.js';
+import type { Route } from '../dispatcher/frame.js';
 import { SetupError } from '../errors.js';
 import type { Plan } from './plan.js';
+
+/** Starts the wiring of an operator that no stream feeds. */
+export const UNFED = 'called';
+
+/** A part of a stored job that newer code has no place for. */
+export type Removal =
+  | { kind: 'operator' | 'source' | 'sink'; id: string }
+  /** With `below`, only the values of versions below it. */
+  | { kind: 'state'; id: string; state: string; below?: number }
+  | { kind: 'input'; id: string; input: string };
+
+/** What a stored definition remembers of those before it. */
+export interface History {
+  /** Redis's time when its code took over, or just above the revision before. */
+  revision: number;
+  /** The fingerprint of that code. */
+  code: string;
+  /** Operators and handlers that were dropped by name. Their messages are refused at once. */
+  retired: string[];
+  /** What must be deleted before any worker may join. */
+  deleting: Removal[];
+  /** The last entry of each removed sink's logs. If it comes back it numbers on, since it may remember a position. */
+  endedLogs: Record<string, number>;
+}
 
 /** What is stored about a job's shape: enough for a client to address it, and to refuse code that does not fit. */
 export interface Definition {
@@ -15,10 +43,39 @@ export interface Definition {
   meanings: Record<string, string>;
   sources: string[];
   sinks: string[];
+  /** What each operator can be asked to run: its handlers or inputs, and `onTimer`. */
+  inputs: Record<string, string[]>;
+  /** For state past version 1, by operator: the oldest version that code reads or that may be stored, and the newest. */
+  versions: Record<string, Record<string, [oldest: number, version: number]>>;
+  /** Where each source and operator gets its watermarks and sends its records. It is only ever compared. */
+  wiring: Record<string, string>;
+  /** Set once it is stored. */
+  history?: History;
+}
+
+/** Ids and names are the user's, and may be those of `Object.prototype`. */
+export function entryOf<T>(record: Record<string, T>, name: string): T | undefined {
+  return Object.hasOwn(record, name) ? record[name] : undefined;
+}
+
+/** The step that an auxiliary operator belongs to. */
+export const stepOf = (operator: string): string => operator.replace(/\$.*/, '');
+
+export function versionsOf({ versions }: Definition, operator: string, state: string): [number, number] {
+  return entryOf(entryOf(versions, operator) ?? {}, state) ?? [1, 1];
+}
+
+export function historyOf({ history }: Definition): History {
+  return history ?? { revision: 0, code: '', retired: [], deleting: [], endedLogs: {} };
 }
 
 export function definitionOf(plan: Plan): Definition {
   const operators = [...plan.operators.values()].flatMap(({ operator }) => [operator, operator.broadcast ?? []].flat());
+  const outlets = [
+    ...Array.from(plan.sources.values(), ({ outlet }) => outlet),
+    ...[...plan.operators.values()].flatMap(({ outlets }) => [...outlets.values()]),
+  ];
+  const routes = outlets.flatMap(endsOf).map(({ route }) => route);
   return {
     keyGroups: plan.keyGroups,
     maxBacklogBytes: plan.maxBacklogBytes,
@@ -34,7 +91,67 @@ export function definitionOf(plan: Plan): Definition {
     meanings: Object.fromEntries(operators.flatMap(({ id, storedAs }) => (storedAs ? [[id, storedAs]] : []))),
     sources: [...plan.sources.keys()],
     sinks: [...plan.sinks.keys()],
+    inputs: Object.fromEntries(
+      operators.map(({ id, handlers, onTimer }) => {
+        const fed = routes.filter(({ operator }) => operator === id).map(({ input }) => input);
+        return [id, [...new Set(handlers ?? fed), ...(onTimer ? [ON_TIMER] : [])]];
+      }),
+    ),
+    versions: Object.fromEntries(
+      operators.flatMap((operator) => {
+        const versions = versionedState(operator);
+        return versions.length > 0 ? [[operator.id, Object.fromEntries(versions)]] : [];
+      }),
+    ),
+    wiring: wiringOf(plan, routes),
   };
+}
+
+function versionedState({ state }: Operator): [string, [number, number]][] {
+  return Object.entries(state).flatMap(
+    ([
+      name,
+      {
+        versioning: { oldest, version },
+      },
+    ]) => (version > 1 ? [[name, [oldest, version]]] : []),
+  );
+}
+
+function wiringOf(plan: Plan, routes: Route[]): Record<string, string> {
+  const targetsOf = (outlet: Outlet): string =>
+    endsOf(outlet)
+      .map(
+        (end) =>
+          `${end.route.operator}/${end.route.input}${end.kind === 'operator' && end.carriesWatermark ? '+' : ''}`,
+      )
+      .sort()
+      .join();
+  const wiring: [string, string][] = [];
+  for (const { id, timing, outlet } of plan.sources.values())
+    wiring.push([id, `source${timing ? ' timed' : ''} to ${targetsOf(outlet)}`]);
+  for (const [id, { operator, upstream, timed, outlets }] of plan.operators) {
+    const inputs = routes.filter((route) => route.operator === id).map(({ input }) => input);
+    const from =
+      operator.handlers && upstream.size === 0 ? UNFED : `fed${timed ? ' timed' : ''} by ${[...upstream].sort()}`;
+    const to = [...outlets]
+      .filter(([, { steps }]) => steps.length > 0)
+      .map(([name, outlet]) => `${name}>${targetsOf(outlet)}`);
+    wiring.push([id, `${from} ${operator.handlers ? '' : [...new Set(inputs)].sort()} to ${to.sort().join(' ')}`]);
+    // Every key reads broadcast state, so none can wait for other code to migrate it.
+    const { broadcast } = operator;
+    if (broadcast)
+      wiring.push([
+        broadcast.id,
+        `broadcast ${versionedState(broadcast).map(([name, range]) => `${name}@${range[1]}`)}`,
+      ]);
+  }
+  return Object.fromEntries(wiring);
+}
+
+/** The operators and sinks that an outlet's records can come to. */
+function endsOf({ steps }: Outlet): Exclude<Step, { next: Outlet }>[] {
+  return steps.flatMap((step) => ('next' in step ? endsOf(step.next) : [step]));
 }
 
 /**

@@ -1,6 +1,7 @@
 import { type Duration, positiveMs, toMs } from '../duration.js';
 import { checkFunction, checkOptions } from '../settings.js';
 import { checkTimestampOptions, toEpochMs } from '../time/timestamp.js';
+import type { RestartOptions } from './restart.js';
 
 /** How a source's records are placed in time. */
 export interface EventTimeOptions<T> {
@@ -28,6 +29,8 @@ export interface EventTimeOptions<T> {
 export interface SourceOptions<T> {
   /** Gives records an event time: their own, or with `'ingestion'` the moment they are read. */
   eventTime?: EventTimeOptions<T> | 'ingestion';
+  /** How this source is tried again when it fails, in place of the job's `restart`. */
+  restart?: RestartOptions;
 }
 
 /** `EventTimeOptions`, checked. */
@@ -58,7 +61,7 @@ const OPTIONS = [
 ];
 
 export function timingOf<T>(options: SourceOptions<T>, source: string): Timing | undefined {
-  checkOptions(options, `The source '${source}'`, ['eventTime']);
+  checkOptions(options, `The source '${source}'`, ['eventTime', 'restart']);
   const { eventTime } = options;
   if (eventTime === undefined) return undefined;
   if (eventTime === 'ingestion') {

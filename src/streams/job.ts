@@ -4,11 +4,13 @@ import type { Source } from '../connectors/source.js';
 import { show } from '../describe.js';
 import { type Duration, positiveMs, toMs } from '../duration.js';
 import { SetupError } from '../errors.js';
+import { DEFAULT_KEY_STATE_BYTES, DEFAULT_STOP_BACKLOG_BYTES } from '../limits.js';
 import { checkId, checkOptions, wholeNumber } from '../settings.js';
 import type { StateFields } from '../state/fields.js';
 import { type SourceOptions, timingOf } from './event-time.js';
 import { Graph } from './graph.js';
 import type { CheckpointPolicy, Plan } from './plan.js';
+import { type RestartOptions, restartOf } from './restart.js';
 import { hostedNode, StepStream, Stream } from './stream.js';
 import { outputsOf } from './tap.js';
 
@@ -36,6 +38,17 @@ export interface JobOptions {
   checkpoint?: CheckpointOptions | false;
   /** Sources and clients wait while unprocessed messages, or undelivered output, take more. The default is 32 MiB. */
   maxBacklogBytes?: number;
+  /**
+   * Handlers never wait for room, so a cycle or a fan-out can take the backlog further. The workers stop if it grows
+   * past this. The default is 512 MiB, or 8 times `maxBacklogBytes` if that is more.
+   */
+  stopAtBacklogBytes?: number;
+  /** The most that one actor or step may keep for one key, as encoded. The default is 64 MiB. */
+  maxKeyStateBytes?: number;
+  /** How failing sources, sinks and the checkpoint store are tried again. */
+  restart?: RestartOptions;
+  /** How long a message for an unknown actor or handler waits for code that has it. The default is 15 minutes. */
+  upgradeWait?: Duration;
   /** How long the reply to an `idempotencyKey` is remembered. The default is 24 hours. */
   idempotencyTtl?: Duration;
 }
@@ -45,7 +58,7 @@ export class Job {
   readonly name: string;
   private readonly graph: Graph;
   private readonly hostsActors: boolean;
-  private readonly settings: Pick<Plan, 'keyGroups' | 'checkpoint' | 'maxBacklogBytes' | 'idempotencyTtlMs'>;
+  private readonly settings: Omit<Plan, 'name' | 'sources' | 'operators' | 'sinks' | 'bounded'>;
 
   /** @internal */
   constructor(name: string, options: JobOptions) {
@@ -55,13 +68,27 @@ export class Job {
       'keyGroups',
       'checkpoint',
       'maxBacklogBytes',
+      'stopAtBacklogBytes',
+      'maxKeyStateBytes',
+      'restart',
+      'upgradeWait',
       'idempotencyTtl',
     ]);
     const { actors = [], keyGroups = 128, checkpoint = {}, maxBacklogBytes = 32 * 1024 * 1024 } = options;
+    const { stopAtBacklogBytes = Math.max(DEFAULT_STOP_BACKLOG_BYTES, 8 * maxBacklogBytes) } = options;
+    const { maxKeyStateBytes = DEFAULT_KEY_STATE_BYTES } = options;
     this.settings = {
       keyGroups: wholeNumber(keyGroups, `The keyGroups of the job '${name}'`, 1, 4096),
       checkpoint: checkpoint === false ? undefined : checkpointPolicyOf(checkpoint, name),
       maxBacklogBytes: wholeNumber(maxBacklogBytes, `The maxBacklogBytes of the job '${name}'`, 16 * 1024),
+      stopAtBacklogBytes: wholeNumber(
+        stopAtBacklogBytes,
+        `The stopAtBacklogBytes of the job '${name}'`,
+        2 * maxBacklogBytes,
+      ),
+      maxKeyStateBytes: wholeNumber(maxKeyStateBytes, `The maxKeyStateBytes of the job '${name}'`, 1024),
+      restart: restartOf(options.restart ?? {}, `the job '${name}'`),
+      upgradeWaitMs: toMs(options.upgradeWait ?? '15m', `The upgradeWait of the job '${name}'`),
       idempotencyTtlMs: positiveMs(options.idempotencyTtl ?? '24h', `The idempotencyTtl of the job '${name}'`),
     };
     if (!Array.isArray(actors))
@@ -89,7 +116,9 @@ export class Job {
         `The source '${id}' is ${show(source)}, but it must be a source such as fileSource('in.jsonl').`,
       );
     }
-    const node = { id, source, timing: timingOf(options, id), outlet: { steps: [] }, after: new Set<string>() };
+    const timing = timingOf(options, id);
+    const restart = options.restart === undefined ? undefined : restartOf(options.restart, `the source '${id}'`);
+    const node = { id, source, timing, restart, outlet: { steps: [] }, after: new Set<string>() };
     graph.sources.set(id, node);
     return new Stream({ graph, outlets: [node.outlet], timed: node.timing !== undefined });
   }

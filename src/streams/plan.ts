@@ -1,4 +1,5 @@
 import type { Placement, Program } from '../actors/operator.js';
+import type { Backoff } from '../actors/policy.js';
 import type { Delivery, Sink } from '../connectors/sink.js';
 import type { Source } from '../connectors/source.js';
 import type { Outlet } from '../dispatcher/flow.js';
@@ -9,6 +10,8 @@ export interface SourceNode {
   readonly source: Source<unknown>;
   readonly timing: Timing | undefined;
   readonly outlet: Outlet;
+  /** In place of the job's. */
+  readonly restart: Backoff | undefined;
   /** Bounded sources of broadcast state, which are read to their end before this one starts. */
   readonly after: Set<string>;
 }
@@ -24,6 +27,8 @@ export interface SinkNode {
   readonly id: string;
   readonly sink: Sink<unknown>;
   readonly delivery: Delivery;
+  /** In place of the job's. */
+  readonly restart: Backoff | undefined;
 }
 
 export interface CheckpointPolicy {
@@ -40,7 +45,9 @@ export interface Plan extends Program {
   readonly operators: ReadonlyMap<string, OperatorNode>;
   readonly sinks: ReadonlyMap<string, SinkNode>;
   readonly checkpoint: CheckpointPolicy | undefined;
+  readonly restart: Backoff;
   readonly maxBacklogBytes: number;
+  readonly stopAtBacklogBytes: number;
   /** Whether there are sources, and all of them end. */
   readonly bounded: boolean;
 }

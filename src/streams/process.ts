@@ -1,6 +1,7 @@
 import type { Context, Typed } from '../actors/context.js';
 import type { Operator } from '../actors/operator.js';
 import { HANDLER_OPTIONS, type HandlerOptions, policyOf } from '../actors/policy.js';
+import { Unhandled } from '../actors/waiting.js';
 import { show } from '../describe.js';
 import { SetupError } from '../errors.js';
 import { checkFunction, checkOptions } from '../settings.js';
@@ -65,7 +66,16 @@ export function processStep<S extends StateFields, Out, B extends StateFields>(
     state,
     policy: policyOf(definition, owner),
     broadcast: broadcast?.keeperFor(id),
-    onMessage: (ctx, input, record) => byInput.get(input)!(ctx, record),
+    onMessage(ctx, input, record) {
+      const handler = byInput.get(input);
+      if (!handler)
+        throw new Unhandled(
+          `The step '${id}' no longer has the input that this record came by.`,
+          'unknown-handler',
+          input,
+        );
+      return handler(ctx, record);
+    },
     onTimer: definition.onTimer && bound('onTimer'),
   };
   return addStep({

@@ -12,6 +12,7 @@ import { type MatchOptions, type MatchStream, matchStep } from './patterns/match
 import type { Pattern } from './patterns/pattern.js';
 import type { OperatorNode } from './plan.js';
 import { type ConnectedDefinition, type ProcessDefinition, processStep } from './process.js';
+import { type RestartOptions, restartOf } from './restart.js';
 import { Broadcast, type BroadcastDefinition } from './steps/broadcast.js';
 import { type DeduplicateOptions, deduplicateOperator } from './steps/deduplicate.js';
 import { type EitherSide, intervalJoinOperator, type JoinInterval, type PairJoiner } from './steps/interval-join.js';
@@ -82,10 +83,10 @@ export class Stream<T> {
   }
 
   /** Writes the records to a sink. */
-  sink(id: string, sink: Sink<T>, options: { delivery?: Delivery } = {}): void {
+  sink(id: string, sink: Sink<T>, options: { delivery?: Delivery; restart?: RestartOptions } = {}): void {
     const { graph, outlets } = this.tap;
     graph.claim(id, 'a sink');
-    checkOptions(options, `The sink '${id}'`, ['delivery']);
+    checkOptions(options, `The sink '${id}'`, ['delivery', 'restart']);
     if (typeof sink?.open !== 'function') {
       throw new SetupError(`The sink '${id}' is ${show(sink)}, but it must be a sink such as fileSink('out').`);
     }
@@ -95,7 +96,8 @@ export class Stream<T> {
         `The delivery of the sink '${id}' is ${show(delivery)}, but it must be 'exactly-once' or 'on-commit'.`,
       );
     }
-    graph.sinks.set(id, { id, sink, delivery });
+    const restart = options.restart === undefined ? undefined : restartOf(options.restart, `the sink '${id}'`);
+    graph.sinks.set(id, { id, sink, delivery, restart });
     graph.connect(outlets, { kind: 'sink', route: { operator: id, input: '' } });
   }
 
@@ -160,7 +162,7 @@ export class KeyedStream<T> {
   }
 
   /** Combines each record with its key's result so far, and emits the new result. A key's first record is its result. */
-  reduce(id: string, reduce: (result: T, record: T) => T, options: ReduceOptions = {}): Stream<T> {
+  reduce(id: string, reduce: (result: T, record: T) => T, options: ReduceOptions<NoInfer<T>> = {}): Stream<T> {
     const operator = reduceOperator(id, reduce, options);
     return new Stream(addStep({ kind: 'reduce step', operator, inputs: [this.asInput('')] }).main());
   }

@@ -32,7 +32,7 @@ export class Simulation {
   private readonly sent = new Map<string, number>();
   private readonly groupPositions: GroupPosition[];
   /** The plan with every source bounded, since a test can end any source. */
-  private readonly endingPlan: Plan;
+  private endingPlan!: Plan;
   private readonly tally = new Tally();
   private draws = 0;
   private hasRepeatedBatch = false;
@@ -42,16 +42,12 @@ export class Simulation {
   private onWake: (() => void) | undefined;
 
   constructor(
-    readonly plan: Plan,
+    public plan: Plan,
     public now: number,
-    private readonly options: { crashSeed: number | undefined; patienceMs: number },
+    private readonly options: { crashSeed: number | undefined; patienceMs: number; warn(message: string): void },
   ) {
-    const sources = [...plan.sources].map(
-      ([id, node]) => [id, { ...node, source: { ...node.source, bounded: true } }] as const,
-    );
-    this.endingPlan = { ...plan, sources: new Map(sources) };
+    this.adopt(plan);
     this.shard = new MemoryShard(plan.keyGroups);
-    for (const id of plan.sinks.keys()) this.outputs.set(id, []);
     this.groupPositions = Array.from({ length: plan.keyGroups }, () => decodeGroupPosition(undefined));
     this.engine = this.startEngine();
   }
@@ -68,6 +64,12 @@ export class Simulation {
     this.engine.release(new Set(this.engine.groups.keys()));
     this.engine = this.startEngine();
     this.crashes++;
+  }
+
+  /** Goes on with other code. */
+  upgrade(plan: Plan): void {
+    this.adopt(plan);
+    this.restart();
   }
 
   /** Whether crash mode has a source read its next batch twice. The first always is, so that every seed tests it. */
@@ -117,6 +119,15 @@ export class Simulation {
     return this.tally.messages + this.tally.timers;
   }
 
+  private adopt(plan: Plan): void {
+    const sources = [...plan.sources].map(
+      ([id, node]) => [id, { ...node, source: { ...node.source, bounded: true } }] as const,
+    );
+    this.plan = plan;
+    this.endingPlan = { ...plan, sources: new Map(sources) };
+    for (const id of plan.sinks.keys()) if (!this.outputs.has(id)) this.outputs.set(id, []);
+  }
+
   private startEngine(): Engine {
     const engine = new Engine(this.plan, {
       instance: 'test',
@@ -132,6 +143,7 @@ export class Simulation {
       fetchFields: this.fetchFields,
       fetchIndexes: async (requests) =>
         requests.map(({ group, table, limit }) => this.shard.index(group, table, limit)),
+      onWait: (_, { reason }) => this.options.warn(reason),
       tallyOf: () => this.tally,
       onDeadLetter: (letter) => this.shard.expectDeadLetter(letter),
     });

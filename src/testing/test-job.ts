@@ -12,8 +12,12 @@ import { Copier, clone } from '../encoding/storable.js';
 import { SetupError } from '../errors.js';
 import { checkOptions, wholeNumber } from '../settings.js';
 import type { SnapshotOf, StateFields } from '../state/fields.js';
+import { type Definition, definitionOf } from '../streams/definition.js';
 import { type Job, job, planOf } from '../streams/job.js';
 import { toEpochMs } from '../time/timestamp.js';
+import { successorOf } from '../upgrade/changes.js';
+import { checkUpgrade } from '../upgrade/check.js';
+import { contentsOf } from './memory-contents.js';
 import { named } from './named.js';
 import { Simulation } from './simulation.js';
 import { TestSplits } from './test-splits.js';
@@ -43,10 +47,13 @@ export class TestJob {
   /** What the job would have logged as warnings. */
   readonly warnings: string[] = [];
   private readonly simulation: Simulation;
-  private readonly splits: TestSplits;
+  private splits: TestSplits;
+  private readonly splitNames: Record<string, string[]>;
+  private definition: Definition;
   private readonly taken = new Map<string, number>();
   private requests = 0;
   private queue: Promise<unknown> = Promise.resolve();
+  private readonly warn = (message: string): void => void this.warnings.push(message);
 
   /** @internal */
   constructor(app: Job, options: TestOptions) {
@@ -60,8 +67,11 @@ export class TestJob {
     this.simulation = new Simulation(plan, now, {
       crashSeed,
       patienceMs,
+      warn: this.warn,
     });
-    this.splits = new TestSplits(this.simulation, options.splits ?? {}, (message) => this.warnings.push(message));
+    this.definition = definitionOf(plan);
+    this.splitNames = options.splits ?? {};
+    this.splits = new TestSplits(this.simulation, this.splitNames, this.warn);
   }
 
   /** The job's clock, in epoch milliseconds. */
@@ -124,6 +134,24 @@ export class TestJob {
   /** Crashes the worker, which goes on from the stored bytes. */
   restart(): Promise<void> {
     return this.step(() => this.simulation.restart());
+  }
+
+  /**
+   * Goes on from the stored state with other code: a job, or an actor on its own. It rejects, and changes nothing,
+   * where a worker would refuse that code's state, steps or handlers.
+   */
+  upgrade(subject: Job | Actor): Promise<void> {
+    return this.inTurn(async () => {
+      const { simulation, definition: stored } = this;
+      const plan = planOf(jobOf(subject), 'upgrade()');
+      const code = definitionOf(plan);
+      await checkUpgrade({ job: plan.name, stored, code, drop: [] }, contentsOf(simulation.shard));
+      this.definition = successorOf(stored, code, 0, []);
+      simulation.upgrade(plan);
+      const names = Object.fromEntries(Object.entries(this.splitNames).filter(([id]) => plan.sources.has(id)));
+      this.splits = new TestSplits(simulation, names, this.warn, this.splits);
+      await simulation.settle();
+    });
   }
 
   /** Calls a handler. The clock moves on as far as a delay, retries or a timeout need. */
@@ -241,11 +269,14 @@ export class TestJob {
 
 /** Runs a job, or one actor on its own, in memory: no Redis, no files, and a clock that the test moves. */
 export function testJob(subject: Job | Actor, options: TestOptions = {}): TestJob {
-  if (!(typeof subject === 'object' && subject !== null && 'operator' in subject))
-    return new TestJob(subject as Job, options);
+  return new TestJob(jobOf(subject), options);
+}
+
+function jobOf(subject: Job | Actor): Job {
+  if (!(typeof subject === 'object' && subject !== null && 'operator' in subject)) return subject as Job;
   const app = job('test', { actors: [subject as Actor], keyGroups: 4 });
   app.outputOf(subject as Actor).sink('output', { open: () => Promise.reject(new Error('A test opens no sink.')) });
-  return new TestJob(app, options);
+  return app;
 }
 
 function instant(time: number | Date | string, what: string): number {

@@ -25,6 +25,8 @@ export class TestSplits {
     private readonly simulation: Simulation,
     names: Record<string, string[]>,
     warn: (message: string) => void,
+    /** The splits before an upgrade, whose positions these go on from. */
+    earlier?: TestSplits,
   ) {
     const { sources } = simulation.plan;
     for (const [id, splits] of Object.entries(names)) {
@@ -45,7 +47,10 @@ export class TestSplits {
     for (const [id, node] of sources) {
       const splits = Object.hasOwn(names, id) ? names[id]! : [id];
       const feeds = new Map(
-        splits.map((name) => [name, new SplitFeed(node, name, decodeSplitPosition(undefined), to)]),
+        splits.map((name) => [
+          name,
+          new SplitFeed(node, name, earlier?.feeds.get(id)?.get(name)?.position ?? decodeSplitPosition(undefined), to),
+        ]),
       );
       for (const feed of feeds.values()) feed.alone = feeds.size === 1;
       this.feeds.set(id, feeds);

@@ -132,7 +132,7 @@ test('a send or a commit whose reply is lost takes effect once', async () => {
 });
 
 test('a wrong request is refused in the client, and says why', async () => {
-  const { s, client } = await bank({ checkpoint: false });
+  const { s, client } = await bank({ checkpoint: false, upgradeWait: 0 });
   const loose = (options = {}, key: unknown = 'a') =>
     client.call(account, key as string, options) as Record<string, (input: unknown) => Promise<unknown>>;
   await expect(loose().withdraw!(1)).rejects.toThrow(

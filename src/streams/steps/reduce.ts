@@ -2,19 +2,24 @@ import type { Operator } from '../../actors/operator.js';
 import { type Duration, positiveMs } from '../../duration.js';
 import { checkOptions } from '../../settings.js';
 import { reducing } from '../../state/fields.js';
+import { VERSION_OPTIONS, type VersionOptions, versioningOf } from '../../state/versions.js';
 import { checkSynchronous, ONE_ATTEMPT } from './pure.js';
 
 /** Options of a running `reduce`. */
-export interface ReduceOptions {
+export interface ReduceOptions<T = unknown> extends VersionOptions<T> {
   /** A key that has had no record for this long, by the clock, starts again. By default it is kept for ever. */
   ttl?: Duration;
 }
 
-export function reduceOperator<T>(id: string, reduce: (result: T, record: T) => T, options: ReduceOptions): Operator {
+export function reduceOperator<T>(
+  id: string,
+  reduce: (result: T, record: T) => T,
+  options: ReduceOptions<T>,
+): Operator {
   checkSynchronous(reduce, 'reduce');
-  checkOptions(options, `The step '${id}'`, ['ttl']);
+  checkOptions(options, `The step '${id}'`, ['ttl', ...VERSION_OPTIONS]);
   const ttl = options.ttl === undefined ? undefined : positiveMs(options.ttl, `The ttl of the step '${id}'`);
-  const state = { result: reducing(reduce, { ttl }) };
+  const state = { result: { ...reducing(reduce, { ttl }), versioning: versioningOf(options, `the step '${id}'`) } };
   const operator: Operator<typeof state> = {
     id,
     state,

@@ -43,6 +43,7 @@ export function reorderingOperator(id: string): Operator {
   const operator: Operator<typeof reordering> = {
     id,
     state: reordering,
+    buffers: true,
     policy: ONE_ATTEMPT,
     onMessage(ctx, _input, value) {
       const ticket = value as Ticket;

@@ -2,10 +2,13 @@ import type { Operator } from '../../actors/operator.js';
 import { policyOf } from '../../actors/policy.js';
 import { type Duration, positiveMs, toMs } from '../../duration.js';
 import { SetupError } from '../../errors.js';
+import type { StateFields } from '../../state/fields.js';
+import { inside, UNVERSIONED, type Versioning } from '../../state/versions.js';
 import { addStep, type Input, type StepOutputs } from '../tap.js';
 import type { Shape } from './assigners.js';
 import type { Contents } from './contents.js';
 import { type Evictor, evictors } from './evictors.js';
+import type { StoredWindow } from './open-window.js';
 import { SlicedWindows } from './sliced-windows.js';
 import { TriggeredWindows } from './triggered-windows.js';
 import { ON_TIME, type Trigger, triggers } from './triggers.js';
@@ -24,12 +27,15 @@ export interface WindowStep {
   readonly kind: 'window' | 'window join';
   readonly inputs: Input[];
   readonly settings: WindowSettings;
+  /** Of what windows keep: the user's accumulators, or the records. */
+  readonly versioning?: Versioning;
   contents(evictor: Evictor | undefined): Contents;
   /** What windows keep of a record from the named input, if not the record itself. */
   itemOf?(input: string, record: unknown): unknown;
 }
 
-export function addWindowStep({ id, kind, inputs, settings, contents: contentsFor, itemOf }: WindowStep): StepOutputs {
+export function addWindowStep(step: WindowStep): StepOutputs {
+  const { id, kind, inputs, settings, contents: contentsFor, itemOf, versioning = UNVERSIONED } = step;
   const owner = `the ${kind} '${id}'`;
   const { shape } = settings;
   const { trigger = ON_TIME, evictor } = shape.by === 'count' ? countingRules(shape, settings, owner) : settings;
@@ -58,7 +64,7 @@ export function addWindowStep({ id, kind, inputs, settings, contents: contentsFo
   const operator: Operator = {
     id,
     storedAs: kind === 'window' ? storedAs : `a join of ${storedAs}`,
-    state: windows.state,
+    state: versioning.version === 1 ? windows.state : versioned(windows.state, contents, versioning, owner),
     // Window functions are synchronous and have no business with the outside, so a second try would fail alike.
     policy: policyOf({ retry: { attempts: 1 } }, owner),
     onMessage: (ctx, input, record) => windows.onRecord(ctx as never, itemOf ? itemOf(input, record) : record, record),
@@ -72,6 +78,32 @@ export function addWindowStep({ id, kind, inputs, settings, contents: contentsFo
     needsEventTime,
     untimedOutput: shape.time !== 'event' && shape.by !== 'count',
   });
+}
+
+/** Puts the user's version on the piece of state that holds the user's values. */
+function versioned(state: StateFields, { label }: Contents, versioning: Versioning, owner: string): StateFields {
+  const on = (name: string, ofPiece: Versioning): StateFields => ({
+    ...state,
+    [name]: { ...state[name]!, versioning: ofPiece },
+  });
+  if (label === 'records') {
+    return on(
+      'items',
+      inside<unknown[]>(versioning, (item, migrate) => item.with(2, migrate(item[2]))),
+    );
+  }
+  if (label !== 'an accumulator') {
+    throw new SetupError(`The accumulator of a built-in aggregator never changes, so ${owner} cannot have a version.`);
+  }
+  if (state.slices) return on('slices', versioning);
+  return on(
+    'windows',
+    inside<StoredWindow>(versioning, ([end, held, ...rest], migrate) => [
+      end,
+      held === undefined ? held : migrate(held),
+      ...rest,
+    ]),
+  );
 }
 
 function labelOf(shape: Shape<unknown>): string {

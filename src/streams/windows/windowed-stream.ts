@@ -1,6 +1,7 @@
 import type { Duration } from '../../duration.js';
 import { checkOptions } from '../../settings.js';
 import type { Aggregator } from '../../state/fields.js';
+import { VERSION_OPTIONS, type VersionOptions, versioningOf } from '../../state/versions.js';
 import type { StepStream } from '../stream.js';
 import type { Input, StepOutputs } from '../tap.js';
 import { shapeOf, type WindowAssigner } from './assigners.js';
@@ -57,14 +58,22 @@ export class WindowedStream<T> {
     return this.with({ allowedLateness: lateness, coalesce: options.coalesce });
   }
 
-  /** Folds each record into the window's accumulator as it arrives. */
-  aggregate<Accumulator, V>(id: string, aggregator: Aggregator<T, Accumulator, V>): StepStream<WindowResult<V>, T> {
+  /** Folds each record into the window's accumulator as it arrives. `options` migrate the open windows' accumulators. */
+  aggregate<Accumulator, V>(
+    id: string,
+    aggregator: Aggregator<T, Accumulator, V>,
+    options: VersionOptions<NoInfer<Accumulator>> = {},
+  ): StepStream<WindowResult<V>, T> {
     const checked = checkAggregator(aggregator, `The aggregator of the window '${id}'`);
-    return this.step(id, (evictor) => aggregated(checked, evictor, true));
+    return this.step(id, options, (evictor) => aggregated(checked, evictor, true));
   }
 
   /** Combines each record with the window's result so far. The first record is the first result. */
-  reduce(id: string, reduce: (result: T, record: T) => T): StepStream<WindowResult<T>, T> {
+  reduce(
+    id: string,
+    reduce: (result: T, record: T) => T,
+    options: VersionOptions<T> = {},
+  ): StepStream<WindowResult<T>, T> {
     checkPlainFunction(reduce, `The function of the window '${id}'`);
     const aggregator: Aggregator<T, T | undefined, T | undefined> = {
       create: () => undefined,
@@ -72,23 +81,34 @@ export class WindowedStream<T> {
       merge: (first, second) => reduce(first as T, second as T),
       result: (result) => result,
     };
-    return this.step(id, (evictor) => aggregated(aggregator, evictor, false));
+    return this.step(id, options, (evictor) => aggregated(aggregator, evictor, false));
   }
 
   /** Keeps the records, and works out the result's value from all of them, in order of arrival. */
-  process<V>(id: string, process: (records: T[], window: WindowInfo) => V): StepStream<WindowResult<V>, T> {
+  process<V>(
+    id: string,
+    process: (records: T[], window: WindowInfo) => V,
+    options: VersionOptions<T> = {},
+  ): StepStream<WindowResult<V>, T> {
     checkPlainFunction(process, `The function of the window '${id}'`);
     const evaluate: Evaluate = (ctx, records, window, time) =>
       emitResult(ctx, window, process(records as T[], { ...window }), time);
-    return this.step(id, (evictor) => recorded(evaluate, evictor));
+    return this.step(id, options, (evictor) => recorded(evaluate, evictor));
   }
 
   private with(changes: Partial<WindowSettings>): WindowedStream<T> {
     return new WindowedStream<T>(this.input, this.assigner, this.wrap, { ...this.settings, ...changes });
   }
 
-  private step<V>(id: string, contents: (evictor: Evictor | undefined) => Contents): StepStream<WindowResult<V>, T> {
-    return this.wrap(addWindowStep({ id, kind: 'window', inputs: [this.input], settings: this.settings, contents }));
+  private step<V>(
+    id: string,
+    options: VersionOptions,
+    contents: (evictor: Evictor | undefined) => Contents,
+  ): StepStream<WindowResult<V>, T> {
+    checkOptions(options, `The window '${id}'`, VERSION_OPTIONS);
+    const versioning = versioningOf(options, `the window '${id}'`);
+    const { input, settings } = this;
+    return this.wrap(addWindowStep({ id, kind: 'window', inputs: [input], settings, contents, versioning }));
   }
 }
 

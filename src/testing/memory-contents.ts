@@ -1,0 +1,20 @@
+import type { Part } from '../checkpoint/archive.js';
+import { groupTask } from '../dispatcher/tasks.js';
+import { Writes } from '../state/tables.js';
+import type { Contents } from '../upgrade/leftovers.js';
+import type { MemoryShard } from './memory-shard.js';
+
+/** A test's state and mailboxes, as the check before an upgrade reads them. */
+export function contentsOf(shard: MemoryShard): Contents {
+  return {
+    positions: new Map(),
+    async *parts() {
+      for (const [group, { entries, tables }] of shard.groups.entries()) {
+        const writes = new Writes();
+        for (const [name, table] of tables) for (const [field, value] of table) writes.set(name, field, value);
+        const task = groupTask(group);
+        yield [[task, 'writes', writes.pack()], ...entries.map((entry): Part => [task, 'entry', entry])];
+      }
+    },
+  };
+}
