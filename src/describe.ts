@@ -34,6 +34,8 @@ export function reportOf(error: unknown): ErrorReport {
 
 /** An address without its user, password and query, any of which may hold a secret. */
 export function withoutCredentials(address: string): string {
+  // Nothing tells whether such an at sign ends a password or lies within one.
+  if (/\?\w+=.*@/s.test(address)) return `${/^[a-z][\w+.-]*:\/\//i.exec(address)?.[0] ?? ''}…`;
   return address.replace(/^([a-z][\w+.-]*:\/\/)?.*@/is, '$1').replace(/[?#].*$/s, '');
 }
 

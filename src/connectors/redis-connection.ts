@@ -1,7 +1,10 @@
 import { Cluster, Redis } from 'ioredis';
-import { messageOf, show, withoutCredentials } from '../describe.js';
-import { SetupError } from '../errors.js';
-import { CONNECTION_OPTIONS, greet } from '../redis/server.js';
+import { messageOf } from '../describe.js';
+import { isSetupError, SetupError } from '../errors.js';
+import { Address, type RedisAddress } from '../redis/address.js';
+import { CONNECTION_OPTIONS, greet, isBadLogin, isForbidden, isTooOld, replyOf } from '../redis/server.js';
+import { Servers } from '../redis/servers.js';
+import { hashTagOf } from '../redis/slots.js';
 
 export type RedisClient = Redis | Cluster;
 
@@ -10,20 +13,15 @@ export type RedisClient = Redis | Cluster;
  * stays closed, so that the engine reopens the connector from a position it can trust.
  */
 export class RedisEndpoint {
-  private readonly shown: string;
+  private readonly address: Address;
   private reached = false;
 
   /** `what` names the connector in errors, such as `redisStreamSource('orders')`. */
   constructor(
-    private readonly address: string,
+    address: RedisAddress,
     readonly what: string,
   ) {
-    const isText = typeof address === 'string';
-    this.shown = isText ? withoutCredentials(address) : '';
-    if (!isText || !/^rediss?:\/\/[^/]/.test(address) || !URL.canParse(address)) {
-      const given = isText ? show(this.shown) : address === undefined ? 'missing' : 'not text';
-      throw new SetupError(`The redis option of ${what} is ${given}: give an address such as 'redis://host:6379'.`);
-    }
+    this.address = new Address(address, (shown) => `The redis option of ${what} is ${shown}`);
   }
 
   /** Runs `inspect` when a worker starts. A Redis that has never answered counts as a wrong address. */
@@ -56,48 +54,60 @@ export class RedisEndpoint {
 
   // The cause is left out on purpose: ioredis attaches the command to its errors, and that of AUTH holds the password.
   private refusal(error: unknown): SetupError | undefined {
-    const message = messageOf(error).replace(/ script: [0-9a-f]{40}.*/s, '');
-    if (/^(WRONGPASS|NOAUTH|ERR AUTH|ERR invalid password)/.test(message)) {
-      return new SetupError(`${this.what} cannot log in to Redis at ${this.shown}: check the user and password.`);
-    }
-    if (/^(NOPERM|WRONGTYPE|CROSSSLOT|ERR DB index|ERR ACL|ERR The user executing)/.test(message)) {
-      return new SetupError(`${this.what} was refused by Redis at ${this.shown}: ${message}`);
-    }
-    return undefined;
+    const redis = `Redis at ${this.address.shown}`;
+    if (isBadLogin(error))
+      return new SetupError(`${this.what} cannot log in to ${redis}: check the user and password.`);
+    if (!isForbidden(error) && !/^(WRONGTYPE|CROSSSLOT|ERR DB index)/.test(messageOf(error))) return undefined;
+    return new SetupError(`${this.what} was refused by ${redis}: ${replyOf(error)}`);
   }
 
   private async connect(signal: AbortSignal): Promise<RedisClient> {
-    const node = new Redis(this.address, CONNECTION_OPTIONS);
-    const { field } = await this.reach(node, signal, () => greet(node));
-    this.reached = true;
-    const version = field('redis_version') ?? '';
-    if (Number.parseInt(version, 10) < 7) {
-      node.disconnect();
-      throw new SetupError(`${this.what} needs Redis 7 or later, but ${this.shown} runs ${version}.`);
+    let servers: Servers | undefined;
+    try {
+      servers = await Servers.find(this.address, signal);
+      this.reached = true;
+      return await (servers.layout === 'cluster' ? connectToCluster : connectToMaster)(servers, signal);
+    } catch (error) {
+      servers?.close();
+      if (isSetupError(error)) throw new SetupError(`${this.what} cannot start. ${error.message}`);
+      const unreached = `${this.what} cannot reach Redis at ${this.address.shown}: ${messageOf(error)}`;
+      throw this.refusal(error) ?? new Error(unreached);
     }
-    if (field('cluster_enabled') !== '1') return node;
+  }
+}
 
-    node.disconnect();
-    const { host, port, username, password, tls } = node.options;
-    const cluster = new Cluster([{ host, port }], {
+async function connectToMaster(servers: Servers, signal: AbortSignal): Promise<Redis> {
+  signal.throwIfAborted();
+  const redis = new Redis(servers.optionsFor('')).once('end', () => servers.close());
+  servers.follow('', () => redis.disconnect());
+  const info = await untilAborted(redis, signal, () => greet(redis));
+  if (!isTooOld(info)) return redis;
+  redis.disconnect();
+  throw new SetupError(`It needs Redis 7 or later, but ${servers.shown} runs ${info.field('redis_version')}.`);
+}
+
+/** A connector's keys may lie in any slot, and its scripts declare them all, so ioredis can do the routing. */
+async function connectToCluster(servers: Servers, signal: AbortSignal): Promise<Cluster> {
+  const { masters } = servers;
+  servers.close();
+  const { username, password, tls } = masters[0]!;
+  const cluster = new Cluster(
+    masters.map(({ host, port }) => ({ host, port })),
+    {
       lazyConnect: true,
       clusterRetryStrategy: () => null,
+      // Certificates bear names, which ioredis would replace with their addresses.
+      dnsLookup: (host, done) => done(null, host),
       redisOptions: { ...CONNECTION_OPTIONS, username, password, tls },
-    });
-    // Errors reach the commands that they concern.
-    cluster.on('error', () => {});
-    await this.reach(cluster, signal, () => cluster.connect());
-    return cluster;
-  }
-
-  private async reach<R>(redis: RedisClient, signal: AbortSignal, handshake: () => Promise<R>): Promise<R> {
-    try {
-      return await untilAborted(redis, signal, handshake);
-    } catch (error) {
-      redis.disconnect();
-      throw this.refusal(error) ?? new Error(`${this.what} cannot reach Redis at ${this.shown}: ${messageOf(error)}`);
-    }
-  }
+    },
+  );
+  // Errors reach the commands that they concern.
+  cluster.on('error', () => {});
+  await untilAborted(cluster, signal, () => cluster.connect()).catch((error: unknown) => {
+    cluster.disconnect();
+    throw error;
+  });
+  return cluster;
 }
 
 /** Ends `work` early by dropping the connection that it waits on. */
@@ -114,7 +124,7 @@ export async function untilAborted<R>(redis: RedisClient, signal: AbortSignal, w
 
 /** Whether Redis Cluster places this key by a part of its name in braces. */
 export function hasHashTag(key: string): boolean {
-  return /^[^{]*\{[^}]+\}/.test(key);
+  return hashTagOf(key) !== undefined;
 }
 
 /**

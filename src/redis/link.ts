@@ -1,10 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Redis } from 'ioredis';
-import { messageOf } from '../describe.js';
 import { type LuaInput, packForLua, unpackFromLua } from '../encoding/lua-pack.js';
+import { isSetupError } from '../errors.js';
 import type { Keys } from './keys.js';
+import { forbidden } from './permissions.js';
 import { type ScriptName, script } from './scripts.js';
-import { CONNECTION_OPTIONS, greet } from './server.js';
+import { greet, isForbidden, replyOf } from './server.js';
 import type { Servers } from './servers.js';
 
 /** What was known about the job no longer holds: a lease was lost, or Redis was restarted, wiped or restored. */
@@ -26,11 +27,14 @@ export interface LinkOptions {
   readonly onTrouble?: (reason: string | undefined) => void;
 }
 
-const PASSING_ERRORS = /^(LOADING|BUSY|OOM|MISCONF|TRYAGAIN|NOREPLICAS|MASTERDOWN|READONLY)\b/;
-const SERVER_CHANGED = 'Redis has restarted or failed over';
+/** ASK is waited out like TRYAGAIN and never followed, since the other master has only some of the slot's keys. */
+const PASSING_ERRORS = /^(LOADING|BUSY|OOM|MISCONF|NOREPLICAS|TRYAGAIN|ASK)\b/;
+const DEMOTED = /^(READONLY|MASTERDOWN|UNBLOCKED)\b/;
+const MISPLACED = /^(READONLY|MASTERDOWN|UNBLOCKED|MOVED|CLUSTERDOWN)\b/;
+const SERVER_CHANGED = 'Redis has restarted, failed over or moved a slot';
 const MAX_RETRY_DELAY_MS = 500;
 
-/** One connection to Redis that outlasts outages: a call is sent again until it is answered or the link is closed. */
+/** One connection to a shard's master that outlasts outages: a call is sent again until it is answered or the link is closed. */
 export class Link {
   /** The identity of the server last reached. */
   server: string | undefined;
@@ -51,19 +55,20 @@ export class Link {
   async run<T>(name: ScriptName, args: LuaInput, server?: string): Promise<T> {
     const { sha, source } = script(name);
     const packed = packForLua(args);
+    const keys = this.options.servers.scriptKeys(this.keys.job);
     const reply = await this.call((redis) => {
       if (server !== undefined && server !== this.server) throw new Fenced(SERVER_CHANGED);
-      return redis.callBuffer('EVALSHA', sha, 1, this.keys.job, packed).catch((error: Error) => {
+      return redis.callBuffer('EVALSHA', sha, keys.length, ...keys, packed).catch((error: Error) => {
         if (!error.message.startsWith('NOSCRIPT')) throw error;
-        return redis.callBuffer('EVAL', source, 1, this.keys.job, packed);
+        return redis.callBuffer('EVAL', source, keys.length, ...keys, packed);
       });
     });
     return unpackFromLua<T>(reply as Buffer);
   }
 
-  /** The command must be harmless to repeat. */
+  /** The command must be harmless to repeat, and may name only keys of this link's shard. */
   async call<T>(command: (redis: Redis) => Promise<T>): Promise<T> {
-    const { signal, onTrouble } = this.options;
+    const { servers, signal, onTrouble } = this.options;
     for (let failures = 0; ; failures++) {
       signal.throwIfAborted();
       // A connection that ended while idle is replaced before anything is sent on it.
@@ -76,31 +81,47 @@ export class Link {
         if (failures > 0) onTrouble?.(undefined);
         return reply;
       } catch (error) {
+        if (!redis) this.drop(ready);
         signal.throwIfAborted();
-        if (error instanceof Fenced) throw error;
-        const message = messageOf(error).replace(/ script: [0-9a-f]{40}.*/s, '');
+        if (error instanceof Fenced || isSetupError(error)) throw error;
+        const message = replyOf(error);
         const answered = (error as Error).name === 'ReplyError';
         if (answered && message.startsWith('FENCED ')) throw new Fenced(message.slice(7));
-        if (answered ? !PASSING_ERRORS.test(message) : redis?.status === 'ready') throw error;
+        if (answered && isForbidden(error)) throw forbidden(servers.shown, message);
+        const misplaced = !answered || MISPLACED.test(message);
+        if (answered ? !misplaced && !PASSING_ERRORS.test(message) : redis?.status === 'ready') throw error;
         if (redis && !answered) this.unanswered++;
         // A master that has become a replica is left, since its address may lead to the new one.
-        if ((!answered || message.startsWith('READONLY')) && this.ready === ready) {
-          redis?.disconnect();
-          this.ready = undefined;
-        }
-        if (failures > 0) onTrouble?.(message);
+        if (!answered || DEMOTED.test(message)) this.drop(ready);
+        if (misplaced) void servers.lookAgain();
+        if (failures > 0) onTrouble?.(/^(ASK|TRYAGAIN)\b/.test(message) ? 'a slot of the job is moving' : message);
       }
       await sleep(Math.min(10 * 2 ** failures, MAX_RETRY_DELAY_MS), undefined, { signal }).catch(() => {});
     }
   }
 
+  private drop(connection: Promise<Redis> | undefined): void {
+    if (this.ready !== connection) return;
+    this.redis?.disconnect();
+    this.redis = undefined;
+    this.ready = undefined;
+  }
+
   private async connect(): Promise<Redis> {
-    const { servers, server } = this.options;
-    const redis = new Redis(servers.address, CONNECTION_OPTIONS);
+    const { servers, server, keys } = this.options;
+    this.redis = undefined;
+    const redis = new Redis(servers.optionsFor(keys.job));
     this.redis = redis;
-    this.server = (await greet(redis)).identity;
-    if (server === undefined || server === this.server) return redis;
-    redis.disconnect();
-    throw new Fenced(SERVER_CHANGED);
+    // An old master may be silent, or go on acknowledging writes that are lost.
+    const unfollow = servers.follow(keys.job, () => this.redis === redis && this.drop(this.ready));
+    redis.once('end', unfollow);
+    const { identity, field } = await greet(redis);
+    // A replica has the identity of no master, and one that is loading does not know its own yet.
+    if (field('role') !== 'master') throw new Error('the server is a replica');
+    if (field('loading') === '1') throw new Error('the server is loading its data');
+    if (server !== undefined && server !== identity) throw new Fenced(SERVER_CHANGED);
+    await servers.checkPermissions(redis, identity, keys.job);
+    this.server = identity;
+    return redis;
   }
 }

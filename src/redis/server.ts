@@ -1,6 +1,5 @@
-import { Redis, type RedisOptions } from 'ioredis';
-import { messageOf, show, withoutCredentials } from '../describe.js';
-import { SetupError } from '../errors.js';
+import type { Redis, RedisOptions } from 'ioredis';
+import { messageOf } from '../describe.js';
 
 /** ioredis neither reconnects nor resends: whoever holds the connection must first see what it has reached. */
 export const CONNECTION_OPTIONS = {
@@ -10,6 +9,8 @@ export const CONNECTION_OPTIONS = {
   connectTimeout: 5000,
   socketTimeout: 10_000,
   disconnectTimeout: 50,
+  disableClientInfo: true,
+  enableReadyCheck: false,
   protocol: 2,
 } satisfies RedisOptions;
 
@@ -19,7 +20,7 @@ export interface ServerInfo {
   readonly field: (name: string) => string | undefined;
 }
 
-/** A master takes a new replication id when its first replica attaches, so two open connections may disagree on that. */
+/** Two open connections to one process may have met it in different roles. */
 export function isSameProcess(identity: string | undefined, other: string | undefined): boolean {
   return identity?.split('/')[0] === other?.split('/')[0];
 }
@@ -37,35 +38,46 @@ export async function greet(redis: Redis): Promise<ServerInfo> {
     // After a refused SELECT, ioredis would carry on in database 0.
     if (reason) throw reason;
     const field = (name: string): string | undefined => new RegExp(`^${name}:(.*?)\\r?$`, 'm').exec(info)?.[1];
-    return { identity: `${field('run_id')}/${field('master_replid')}`, field };
+    return { identity: identityOf(field), field };
   } catch (error) {
     redis.disconnect();
     // Without the cause, which holds the AUTH command and so the password.
-    throw new Error(messageOf(reason ?? error));
+    throw new Error(messageOf(reason ?? error).trim());
   }
 }
 
-/** Fails in one sentence unless the address leads to a Redis that can hold a job. */
-export async function checkRedis(address: string): Promise<void> {
-  const shown = typeof address === 'string' ? withoutCredentials(address) : '';
-  if (!/^rediss?:\/\/[^/]/.test(shown) || !URL.canParse(address)) {
-    throw new SetupError(`The Redis address ${show(shown)} is not valid: give one such as 'redis://127.0.0.1:6379'.`);
-  }
-  const redis = new Redis(address, CONNECTION_OPTIONS);
-  const { field } = await greet(redis).catch((error: Error) => {
-    throw /^(WRONGPASS|NOAUTH|ERR AUTH|ERR invalid password)/.test(error.message)
-      ? new SetupError(`Cannot log in to Redis at ${shown}: check the user and password.`)
-      : new SetupError(`Cannot reach Redis at ${shown}: ${error.message.replace(/\.$/, '')}.`);
-  });
-  redis.disconnect();
-  const refuse = (reason: string): never => {
-    throw new SetupError(`Redis at ${shown} ${reason}.`);
-  };
-  if (Number.parseInt(field('redis_version') ?? '', 10) < 7)
-    refuse(`is version ${field('redis_version')}, but 7.0 or later is needed`);
-  if (field('cluster_enabled') === '1') refuse('is a cluster node, but a job needs a standalone Redis');
-  if (field('role') === 'slave') refuse('is a replica, but a job needs its master');
-  if (Number(field('maxmemory')) > 0 && field('maxmemory_policy') !== 'noeviction') {
-    refuse(`may evict the job's state (maxmemory-policy ${field('maxmemory_policy')}): set that policy to noeviction`);
-  }
+/**
+ * A process keeps its data unless it becomes a replica, and takes a new replication id when it is promoted again.
+ * But it also takes one when its first replica attaches, so the id counts only once it has been a replica itself.
+ */
+function identityOf(field: ServerInfo['field']): string {
+  const wasAlwaysMaster = /^0+$/.test(field('master_replid2') ?? '') && field('total_net_repl_input_bytes') === '0';
+  return `${field('run_id')}/${wasAlwaysMaster ? '' : field('master_replid')}`;
+}
+
+/** What Redis said, without the place in a script. */
+export function replyOf(error: unknown): string {
+  return messageOf(error).replace(/ script: [0-9a-f]{40}.*/s, '');
+}
+
+export function isBadLogin(error: unknown): boolean {
+  return /^(WRONGPASS|NOAUTH|ERR AUTH|ERR invalid password)/.test(messageOf(error));
+}
+
+export function isForbidden(error: unknown): boolean {
+  return /^(NOPERM|ERR ACL failure|ERR The user executing)/.test(messageOf(error));
+}
+
+/** Valkey gives the version of Redis that it matches. */
+export function isTooOld({ field }: ServerInfo): boolean {
+  return Number.parseInt(field('redis_version') ?? '', 10) < 7;
+}
+
+/** Why this server cannot hold a job, as the end of a sentence about it. */
+export function unfitness(info: ServerInfo): string | undefined {
+  const { field } = info;
+  if (isTooOld(info)) return `is version ${field('redis_version')}, but 7.0 or later is needed`;
+  if (Number(field('maxmemory')) > 0 && field('maxmemory_policy') !== 'noeviction')
+    return `may evict the job's state (maxmemory-policy ${field('maxmemory_policy')}): set that policy to noeviction`;
+  return undefined;
 }

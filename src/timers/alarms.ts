@@ -1,22 +1,17 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Queue, Worker } from 'bullmq';
-import { Redis } from 'ioredis';
 import { messageOf } from '../describe.js';
 import type { Logger } from '../log.js';
-import type { Keys } from '../redis/keys.js';
-import type { Servers } from '../redis/servers.js';
-import { within } from '../signal.js';
+import { unlessAborted } from '../signal.js';
+import { AlarmQueue, type AlarmQueueSetup } from './alarm-queue.js';
 
 /** Under load, earliest times change with every commit; alarms follow at most this often. */
 const ARMING_PAUSE_MS = 10;
+/** After Redis has refused BullMQ, as it does while a slot moves. BullMQ itself would try again without a pause. */
+const REOPENING_PAUSE_MS = 500;
 
-export interface AlarmsSetup {
-  readonly servers: Servers;
-  readonly keys: Keys;
+export interface AlarmsSetup extends AlarmQueueSetup {
   readonly log: Logger;
   now(): number;
-  /** Puts a wake-up in the group's mailbox. */
-  ring(group: number): Promise<void>;
 }
 
 /**
@@ -26,15 +21,14 @@ export interface AlarmsSetup {
 export class Alarms {
   private readonly armed = new Map<number, number>();
   private readonly wanted = new Map<number, { at: number; replaces: number | undefined }>();
-  private readonly connections: Redis[] = [];
-  private opened: ReturnType<Alarms['prepare']> | undefined;
+  private opened: Promise<AlarmQueue | undefined> | undefined;
   private arming = false;
   private closed = false;
 
   constructor(private readonly setup: AlarmsSetup) {}
 
   /** Loads BullMQ, which a job without timers never needs. */
-  prepare(): Promise<{ queue: Queue; worker: Worker } | undefined> {
+  prepare(): Promise<AlarmQueue | undefined> {
     this.opened ??= this.open().catch((error) => {
       this.setup.log.warn(`Alarms cannot be used, so timers may fire up to a second late: ${messageOf(error)}`);
       return undefined;
@@ -58,44 +52,35 @@ export class Alarms {
 
   async close(): Promise<void> {
     this.closed = true;
-    const opened = await this.opened;
-    // BullMQ's own closing waits for a Redis that may never answer.
-    await within(300, Promise.all([opened?.worker.close(true), opened?.queue.close()]));
-    for (const connection of this.connections) connection.disconnect();
+    await (await this.opened)?.close();
   }
 
-  private async open(): Promise<{ queue: Queue; worker: Worker } | undefined> {
+  private async open(): Promise<AlarmQueue | undefined> {
     const bullmq = await import('bullmq');
     if (this.closed) return undefined;
-    const options = { prefix: this.setup.keys.shard, connection: this.connect(), skipVersionCheck: true };
-    const queue = new bullmq.Queue('alarms', { ...options, streams: { events: { maxLen: 100 } } });
-    const ring = (alarm: { data: { group: number } }): Promise<void> => this.setup.ring(alarm.data.group);
-    const worker = new bullmq.Worker('alarms', ring, { ...options, concurrency: 32 });
-    // The worker's own links report an outage.
-    queue.on('error', () => {});
-    worker.on('error', () => {});
-    return { queue, worker };
+    const queue = new AlarmQueue(bullmq, this.setup);
+    queue.lost.addEventListener('abort', () => void this.reopen(queue));
+    return queue;
   }
 
-  /** BullMQ duplicates the connection for its blocking reads, and that one must be closed too. */
-  private connect(): Redis {
-    const retryStrategy = (tries: number): number | null => (this.closed ? null : Math.min(50 * tries, 500));
-    const options = { maxRetriesPerRequest: null, retryStrategy, disconnectTimeout: 50, protocol: 2 } as const;
-    const redis = new Redis(this.setup.servers.address, options).on('error', () => {});
-    const duplicate = redis.duplicate.bind(redis);
-    redis.duplicate = ((override) => {
-      const copy = duplicate(override).on('error', () => {});
-      this.connections.push(copy);
-      return copy;
-    }) as Redis['duplicate'];
-    this.connections.push(redis);
-    return redis;
+  /** The new master may lack alarms that the old one had. */
+  private async reopen(lost: AlarmQueue): Promise<void> {
+    await Promise.all([lost.close(), sleep(REOPENING_PAUSE_MS, undefined, { ref: false })]);
+    if (this.closed) return;
+    this.opened = undefined;
+    for (const [group, at] of this.armed) {
+      if (at > this.setup.now() && !this.wanted.has(group)) this.wanted.set(group, { at, replaces: undefined });
+    }
+    await this.prepare();
+    if (!this.arming) await this.flush();
   }
 
   private async flush(): Promise<void> {
     this.arming = true;
-    const queue = (await this.prepare())?.queue;
-    while (queue && this.wanted.size > 0 && !this.closed) {
+    while (this.wanted.size > 0 && !this.closed) {
+      const opened = await this.prepare();
+      if (!opened) break;
+      const { queue, lost } = opened;
       const wanted = [...this.wanted];
       this.wanted.clear();
       // BullMQ ignores a job whose id exists, so the id holds the time. It may be neither a number nor hold a colon.
@@ -113,7 +98,8 @@ export class Alarms {
       const replaced = wanted.flatMap(([group, { replaces }]) =>
         replaces === undefined ? [] : [idOf(group, replaces)],
       );
-      await Promise.allSettled([queue.addBulk(alarms), ...replaced.map((id) => queue.remove(id))]);
+      const changes = Promise.allSettled([queue.addBulk(alarms), ...replaced.map((id) => queue.remove(id))]);
+      await unlessAborted(changes, lost).catch(() => {});
       await sleep(ARMING_PAUSE_MS);
     }
     this.arming = false;

@@ -1,18 +1,21 @@
 // The other half of heartbeat.ts. It is plain JavaScript because a thread starts without the main one's loaders.
 import { parentPort, workerData } from 'node:worker_threads';
 
-/** @type {{ address: string, key: string, source: string, beats: Int32Array, everyMs: number, stallLimitMs: number }} */
-const { address, key, source, beats, everyMs, stallLimitMs } = workerData;
+/** @type {{ keys: string[], source: string, beats: Int32Array, everyMs: number, stallLimitMs: number }} */
+const { keys, source, beats, everyMs, stallLimitMs } = workerData;
 
-/** @type {Uint8Array | undefined} */
+/** @typedef {{ master: import('ioredis').RedisOptions, args: Uint8Array }} Renewal */
+/** @type {Renewal | undefined} */
 let renewal;
 /** @type {import('ioredis').Redis | undefined} */
 let redis;
 let lastCount = 0;
 let lastBeatAt = performance.now();
 
-parentPort?.on('message', (/** @type {Uint8Array | undefined} */ message) => {
+parentPort?.on('message', (/** @type {Renewal | undefined} */ message) => {
   renewal = message;
+  redis?.disconnect();
+  redis = undefined;
   lastBeatAt = performance.now();
 });
 
@@ -27,9 +30,9 @@ setInterval(async () => {
     if (!renewal) return;
     if (!redis || redis.status === 'end') {
       const options = { retryStrategy: () => null, connectTimeout: 4 * everyMs, socketTimeout: 4 * everyMs };
-      redis = new Redis(address, { ...options, protocol: 2 }).on('error', () => {});
+      redis = new Redis({ ...renewal.master, ...options, disableClientInfo: true, protocol: 2 }).on('error', () => {});
     }
     // A renewal that fails is followed by the next.
-    redis.eval(source, 1, key, Buffer.from(renewal)).catch(() => {});
+    redis.eval(source, keys.length, ...keys, Buffer.from(renewal.args)).catch(() => {});
   }
 }, everyMs);

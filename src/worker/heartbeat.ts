@@ -1,5 +1,6 @@
 import { Worker } from 'node:worker_threads';
 import { packForLua } from '../encoding/lua-pack.js';
+import type { Access } from '../redis/address.js';
 import type { Keys } from '../redis/keys.js';
 import { script } from '../redis/scripts.js';
 import type { Servers } from '../redis/servers.js';
@@ -16,15 +17,14 @@ export class Heartbeat {
   private readonly thread: Worker;
 
   constructor(
-    servers: Servers,
-    keys: Keys,
+    private readonly servers: Servers,
+    private readonly keys: Keys,
     private readonly leaseMs: number,
     longestTimeoutMs: number,
     onError: (error: unknown) => void,
   ) {
     const workerData = {
-      address: servers.address,
-      key: keys.job,
+      keys: servers.scriptKeys(keys.job),
       source: script('renew').source,
       beats: this.beats,
       everyMs: leaseMs / 6,
@@ -34,9 +34,9 @@ export class Heartbeat {
     this.thread.on('error', onError).unref();
   }
 
-  /** Names the session to keep alive, or none. */
+  /** Names the session to keep alive, or none. A session never outlasts its master, which is the present one. */
   guard(session: string | undefined): void {
-    this.thread.postMessage(session === undefined ? undefined : packForLua([session, this.leaseMs]));
+    this.thread.postMessage(session === undefined ? undefined : this.renewalOf(session));
   }
 
   /** The main thread has renewed the session itself. */
@@ -46,5 +46,10 @@ export class Heartbeat {
 
   async close(): Promise<void> {
     await this.thread.terminate();
+  }
+
+  private renewalOf(session: string): { master: Access; args: Buffer } {
+    const { host, port, username, password, db, tls } = this.servers.optionsFor(this.keys.job);
+    return { master: { host, port, username, password, db, tls }, args: packForLua([session, this.leaseMs]) };
   }
 }

@@ -1,5 +1,6 @@
 import { show } from '../../describe.js';
 import { SetupError } from '../../errors.js';
+import type { RedisAddress } from '../../redis/address.js';
 import { hasHashTag, type RedisClient, RedisEndpoint } from '../redis-connection.js';
 
 /** Which finished jobs BullMQ removes: all, all but this many, or those beyond an age in seconds or a count. */
@@ -7,8 +8,8 @@ export type BullmqRemoval = boolean | number | { age: number; count?: number };
 
 /** Where a BullMQ queue is. */
 export interface BullmqQueueOptions {
-  /** The `redis://` or `rediss://` address of the Redis that holds the queue. */
-  redis: string;
+  /** The address of the Redis that holds the queue. */
+  redis: RedisAddress;
   /** The prefix of the queue's keys, as its other users give it. The default is `'bull'`. */
   prefix?: string;
 }

@@ -1,5 +1,6 @@
 import { show } from '../../describe.js';
 import { SetupError } from '../../errors.js';
+import type { RedisAddress } from '../../redis/address.js';
 import { checkFunction, checkOptions, wholeNumber } from '../../settings.js';
 import { toJsonText } from '../files/json-text.js';
 import { RedisEndpoint, untilAborted } from '../redis-connection.js';
@@ -8,8 +9,8 @@ import { Lane, type Parts } from './lane.js';
 
 /** Settings of `redisStreamSink`. */
 export interface RedisStreamSinkOptions<T> {
-  /** The `redis://` or `rediss://` address of the Redis that holds the stream. */
-  redis: string;
+  /** The address of the Redis that holds the stream. */
+  redis: RedisAddress;
   /** Gives the fields of a record's entry. By default they are the record's own properties. */
   encode?: (record: T) => object;
   /** Trims the stream to about this many entries, whether they have been read or not. By default it only grows. */

@@ -2,6 +2,7 @@ import { isUtf8 } from 'node:buffer';
 import { show } from '../../describe.js';
 import { SetupError } from '../../errors.js';
 import { MAX_MESSAGE_BYTES } from '../../limits.js';
+import type { RedisAddress } from '../../redis/address.js';
 import { checkFunction, checkOptions } from '../../settings.js';
 import { type RedisClient, RedisEndpoint, untilAborted } from '../redis-connection.js';
 import type { RejectedInput, Source, SourceBatch, SourceContext, SplitLag, SplitReader } from '../source.js';
@@ -19,8 +20,8 @@ export interface RedisStreamEntry {
 
 /** Settings of `redisStreamSource`. */
 export interface RedisStreamSourceOptions<T = RedisStreamEntry> {
-  /** The `redis://` or `rediss://` address of the Redis that holds the streams. */
-  redis: string;
+  /** The address of the Redis that holds the streams. */
+  redis: RedisAddress;
   /** Where to begin when the job has no position yet: at either end, at a time, or after an id. The default is `'earliest'`. */
   start?: 'earliest' | 'latest' | Date | { after: string };
   /** `'latest'` makes the source bounded: it ends with the entry that was the newest when it first opened the stream. */

@@ -1,0 +1,49 @@
+import type { Redis } from 'ioredis';
+import { SetupError } from '../errors.js';
+
+const words = (text: string): string[] => text.trim().split(/\s+/);
+
+/** What Keyloom and BullMQ's alarms run on a job's keys, in scripts or not. docs/redis.md has it as an ACL rule. */
+export const KEY_COMMANDS: readonly string[] = words(`
+  eval evalsha del unlink exists get set incr pexpire pttl persist
+  hdel hexists hget hgetall hincrby hkeys hlen hmget hmset hscan hset hvals
+  sadd scard sismember smembers srem
+  zadd zcard zpopmin bzpopmin zrange zrangebyscore zrem zremrangebyrank zremrangebyscore zrevrange zrevrangebyscore
+  zscan zscore
+  llen lpush lrange lrem ltrim rpoplpush
+  xadd xgroup|create xgroup|destroy xlen xrange xread xrevrange xtrim
+`);
+
+/** What they run that names no key. */
+export const OTHER_COMMANDS: readonly string[] = words('info ping time');
+
+/** Sample arguments, where the key is not simply the first. */
+const SAMPLES: Record<string, (key: string) => string[]> = {
+  eval: (key) => ['', '1', key],
+  evalsha: (key) => ['', '1', key],
+  xread: (key) => ['streams', key, '0'],
+};
+
+// A command that the server does not know, or cannot judge, is left to fail when it is used.
+const REFUSED = `#!lua flags=no-writes
+local refused = {}
+for at, command in ipairs(cjson.decode(ARGV[1])) do
+  local judged, allowed = pcall(redis.acl_check_cmd, unpack(command))
+  if judged and not allowed then refused[#refused + 1] = at end
+end
+return refused`;
+
+/** Redis keeps what a script wrote before it was refused a command, so all are checked before any script runs. */
+export async function checkPermissions(redis: Redis, key: string, shown: string): Promise<void> {
+  const names = [...KEY_COMMANDS, ...OTHER_COMMANDS];
+  const samples = names.map((name) => [...name.split('|'), ...(SAMPLES[name]?.(key) ?? Array(5).fill(key))]);
+  const refused = ((await redis.eval(REFUSED, 0, JSON.stringify(samples))) as number[]).map((at) => names[at - 1]!);
+  if (KEY_COMMANDS.every((name) => refused.includes(name))) throw forbidden(shown, `it may not use the key ${key}`);
+  if (refused.length > 0) throw forbidden(shown, `it may not run ${refused.join(', ')}`);
+}
+
+export function forbidden(shown: string, reason: string): SetupError {
+  return new SetupError(
+    `The user of Redis at ${shown} lacks a permission (${reason}): give it the ACL rule in Keyloom's docs/redis.md.`,
+  );
+}
