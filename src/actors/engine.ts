@@ -1,4 +1,4 @@
-import type { DeadLetter } from '../dispatcher/dead-letter.js';
+import type { NewLetter } from '../dispatcher/dead-letter.js';
 import { Flow } from '../dispatcher/flow.js';
 import { Outbox, type Outgoing } from '../dispatcher/outbox.js';
 import { ShardMap } from '../dispatcher/shard-map.js';
@@ -12,6 +12,7 @@ import { Executor, type Surroundings } from './executor.js';
 import { Intake, portionsOf } from './intake.js';
 import type { KeyCell } from './key-cell.js';
 import { type GroupEffects, KeyGroup } from './key-group.js';
+import { LetterDesk } from './letter-desk.js';
 import type { Program } from './operator.js';
 import { type OperatorRuntime, runtimesOf, type Tally } from './runtime.js';
 
@@ -38,7 +39,7 @@ export interface EngineSetup extends Surroundings {
   /** Lets promises settle. */
   pause(): Promise<void>;
   tallyOf(operator: string): Tally;
-  onDeadLetter(letter: Omit<DeadLetter, 'id' | 'at'>): void;
+  onDeadLetter(letter: NewLetter): void;
 }
 
 /** Everything that turns have done since the last seal. Each shard's part is committed whole or not at all. */
@@ -62,6 +63,7 @@ export class Engine {
   private readonly runtimes: Map<string, OperatorRuntime>;
   private readonly executor: Executor;
   private readonly intake: Intake;
+  private readonly letters = new LetterDesk();
   private lookAhead = MIN_LOOK_AHEAD;
   /** The group that the next turn starts with, so that all get their share when turns are cut short. */
   private firstGroup = 0;
@@ -80,7 +82,7 @@ export class Engine {
     this.runtimes = runtimesOf(program, setup.tallyOf);
     const scope = { program, instance: setup.instance, copier: new Copier() };
     this.executor = new Executor(scope, this.cache, setup);
-    this.intake = new Intake(this.cache, this.executor, setup.now);
+    this.intake = new Intake(this.cache, this.executor, this.letters, setup.now);
   }
 
   /** Starts to own a group, from its committed cursor and position. */
@@ -147,6 +149,7 @@ export class Engine {
       if (effects) groups.push(effects);
     }
     this.executor.writtenBytes = 0;
+    this.letters.sealed(number, this.lastCommitted);
     this.cache.evict(this.lastCommitted);
     return { number, groups, outgoing: this.flows.map(({ outbox }) => outbox.drain()) };
   }
@@ -234,7 +237,7 @@ export class Engine {
     for (const [at, portion] of portions.entries()) {
       if (portion.group !== portions[at - 1]?.group) admittedBeforeGroup = admitted;
       intake.resolve(portion);
-      if (this.cache.hasWanted) {
+      if (this.cache.hasWanted || this.letters.hasWanted) {
         // One request then fetches what the rest of the turn is likely to need, and its time is not the handlers'.
         const loadingSince = setup.now();
         for (let next = at + 1, messages = 0; next < portions.length && messages < this.lookAhead; next++) {
@@ -269,6 +272,7 @@ export class Engine {
   }
 
   private async load(): Promise<void> {
+    if (this.letters.hasWanted) await this.letters.load(this.setup.fetchFields);
     if (!this.cache.hasWanted) return;
     const wanted = this.cache.takeWanted();
     await loadCells(wanted, this.setup.fetchFields, this.setup.now());

@@ -337,6 +337,8 @@ export class Executor {
         error,
         attempts,
       };
+      // What an operator describes in its own way is no longer the message that it was sent.
+      if (message && !operator.describe) failure.lineage = [message.origin, message.sequence];
       cell.host.group.flow.outbox.deadLetter(operator.describe?.(failure) ?? failure);
     }
     // A failure that other code may not have is not remembered, so that the request can be repeated.

@@ -1,10 +1,11 @@
-import { DEAD_LETTERS, type DeadLetter } from '../dispatcher/dead-letter.js';
+import { DEAD_LETTERS } from '../dispatcher/dead-letter.js';
 import type { Message } from '../dispatcher/frame.js';
 import type { CellCache } from './cache.js';
 import type { Executor } from './executor.js';
 import type { Hosted } from './hosted.js';
 import type { KeyCell } from './key-cell.js';
 import type { KeyGroup } from './key-group.js';
+import type { LetterDesk } from './letter-desk.js';
 import type { Entry } from './mailbox.js';
 import type { Arrival } from './stash.js';
 
@@ -39,6 +40,7 @@ export class Intake {
   constructor(
     private readonly cache: CellCache,
     private readonly executor: Executor,
+    private readonly letters: LetterDesk,
     private readonly now: () => number,
   ) {}
 
@@ -68,7 +70,7 @@ export class Intake {
         const message = frame.messages[mailbox.offset]!;
         const cell = cells![mailbox.offset];
         if (!cell) {
-          group.keepDeadLetter(message.value as DeadLetter, now);
+          this.letters.take(group, message, now);
           continue;
         }
         const { host } = cell;
@@ -92,7 +94,10 @@ export class Intake {
         route = message.route;
         host = route.operator === DEAD_LETTERS ? undefined : group.hostOf(route.operator);
       }
-      if (!host) continue;
+      if (!host) {
+        this.letters.prepare(group, message);
+        continue;
+      }
       const cell = this.cache.get(host, message.key);
       cells[at] = cell;
       if (message.request) this.executor.receiptOf(cell, message);

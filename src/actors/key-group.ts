@@ -1,7 +1,7 @@
-import type { DeadLetter } from '../dispatcher/dead-letter.js';
+import type { NewLetter, StoredLetter } from '../dispatcher/dead-letter.js';
 import type { Flow } from '../dispatcher/flow.js';
 import { encode } from '../encoding/codec.js';
-import { CLOCK_INDEX, DEAD_LETTER_TABLE, STALLED_INDEX, scoreToText, Writes } from '../state/tables.js';
+import { CLOCK_INDEX, DEAD_LETTER_TABLE, LETTER_INDEX, STALLED_INDEX, scoreToText, Writes } from '../state/tables.js';
 import { DueIndex } from '../timers/due-index.js';
 import { Hosted } from './hosted.js';
 import type { KeyCell } from './key-cell.js';
@@ -108,9 +108,15 @@ export class KeyGroup {
     this.moved = true;
   }
 
-  keepDeadLetter(letter: Omit<DeadLetter, 'id' | 'at'> & { id?: string }, now: number): void {
+  keepDeadLetter(letter: NewLetter, now: number): void {
     const id = letter.id ?? `${this.index}-${++this.position.deadLetters}`;
-    this.writes.set(DEAD_LETTER_TABLE, id, encode({ ...letter, id, at: now } satisfies DeadLetter));
+    this.writes.set(DEAD_LETTER_TABLE, id, encode({ ...letter, id, at: now } satisfies StoredLetter));
+    this.writes.set(LETTER_INDEX, id, scoreToText(now));
+  }
+
+  removeDeadLetter(id: string): void {
+    this.writes.delete(DEAD_LETTER_TABLE, id);
+    this.writes.delete(LETTER_INDEX, id);
   }
 
   /** Ends the turn: writes each changed cell once. `sealed` is told of every cell that was looked at. */

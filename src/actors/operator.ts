@@ -1,6 +1,7 @@
 import type { Failure } from '../dispatcher/dead-letter.js';
 import type { Outlet } from '../dispatcher/flow.js';
 import type { StateFields } from '../state/fields.js';
+import type { WindowsOutline } from '../state/outline.js';
 import type { Timer } from '../timers/schedule.js';
 import type { Context } from './context.js';
 import type { Policy } from './policy.js';
@@ -38,6 +39,8 @@ export interface Operator<S extends StateFields = StateFields> {
   readonly policy: Policy;
   /** What its stored state means, such as a window's kind and size. Code that says otherwise may not take it over. */
   readonly storedAs?: string;
+  /** Lets a client read its windows. */
+  readonly windows?: WindowsOutline;
   /** Set if its state only holds records that wait for others. That counts as backlog, and has no limit per key. */
   readonly buffers?: boolean;
   /** The handler names that `ctx.send` and clients may address. Only actors have them. */

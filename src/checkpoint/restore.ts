@@ -3,7 +3,14 @@ import { groupTask, parseTask, sinkTask } from '../dispatcher/tasks.js';
 import { type LuaInput, Packed } from '../encoding/lua-pack.js';
 import type { Link } from '../redis/link.js';
 import { flatFields, type JobRecord } from '../redis/record.js';
-import { CLOCK_INDEX, DEAD_LETTER_TABLE, eventIndexOf, STALLED_INDEX, STATE_TABLE } from '../state/tables.js';
+import {
+  CLOCK_INDEX,
+  DEAD_LETTER_TABLE,
+  eventIndexOf,
+  LETTER_INDEX,
+  STALLED_INDEX,
+  STATE_TABLE,
+} from '../state/tables.js';
 import type { Definition } from '../streams/definition.js';
 import type { Archive, Part } from './archive.js';
 import { encodeReleased } from './cut.js';
@@ -85,6 +92,7 @@ export class Restore {
     const tables = [
       STATE_TABLE,
       DEAD_LETTER_TABLE,
+      LETTER_INDEX,
       CLOCK_INDEX,
       STALLED_INDEX,
       ...Object.keys(definition.operators).map(eventIndexOf),

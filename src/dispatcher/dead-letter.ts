@@ -1,4 +1,5 @@
 import type { ErrorReport } from '../describe.js';
+import { decode } from '../encoding/codec.js';
 
 /** A message or record that could not be processed, kept with the reason. */
 export interface DeadLetter {
@@ -20,14 +21,36 @@ export interface DeadLetter {
   attempts: number;
   /** When it was given up, in epoch milliseconds. */
   at: number;
+  /**
+   * Whether it is a message to an actor or a keyed step, which can be sent again. Input that could not be read, a record
+   * that failed in a stateless step, `mapAsync` or a sink, a timer and a window's firing can only be discarded.
+   */
+  retryable?: boolean;
+}
+
+/** What became of an order to retry or discard a dead letter. */
+export interface Settlement {
+  id: string;
+  /** `missing`: there is no such letter, or no longer. A letter that is `not-retryable` is kept. */
+  outcome: 'retried' | 'discarded' | 'missing' | 'not-retryable';
+}
+
+/** A stored format. A letter that can be sent again has the origin and sequence of its message. */
+export type StoredLetter = Omit<DeadLetter, 'retryable'> & { lineage?: [origin: number, sequence: number] };
+
+/** A letter on its way to the group that will keep it. */
+export type NewLetter = Omit<StoredLetter, 'id' | 'at'> & { id?: string };
+
+export function decodeLetter(bytes: Uint8Array): DeadLetter {
+  const { lineage, ...letter } = decode<StoredLetter>(bytes);
+  return { ...letter, retryable: lineage !== undefined };
 }
 
 /** What the place of failure knows about a dead letter. One that may be reported twice brings its own id. */
-export type Failure = Omit<DeadLetter, 'id' | 'at' | 'error' | 'attempts'> & {
-  id?: string;
+export type Failure = Omit<NewLetter, 'error' | 'attempts'> & {
   error: unknown;
   attempts?: number;
 };
 
-/** Dead letters travel as messages to this operator, which every key group hosts. */
+/** Dead letters travel as messages to this operator, which every key group hosts; so do orders to `retry` or `discard` one. */
 export const DEAD_LETTERS = '$dead-letters';

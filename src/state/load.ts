@@ -1,8 +1,11 @@
 import { decode } from '../encoding/codec.js';
 import type { Cell } from './cell.js';
 
-/** Fetches fields of the groups' state tables, answering in the shape it was asked. */
-export type FetchFields = (requests: { group: number; fields: string[] }[]) => Promise<(Buffer | undefined)[][]>;
+/** Fetches fields of the groups' state tables, or of the named ones, answering in the shape it was asked. */
+export type FetchFields = (
+  requests: { group: number; fields: string[] }[],
+  table?: string,
+) => Promise<(Buffer | undefined)[][]>;
 
 /** Fills one cell while its owner may be writing it, so the head and the pages must come from a single request. */
 export async function loadLiveCell(group: number, cell: Cell, fetch: FetchFields, now: number): Promise<void> {

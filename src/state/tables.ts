@@ -6,6 +6,8 @@ import { packForLua, unpackFromLua } from '../encoding/lua-pack.js';
  */
 export const STATE_TABLE = 'state';
 export const DEAD_LETTER_TABLE = 'dead-letters';
+/** The ids of dead letters by when they were given up. */
+export const LETTER_INDEX = 'by-failure-time';
 /** Cells by the processing time at which a timer or an expiry next needs them. */
 export const CLOCK_INDEX = 'by-clock';
 /** Cells with unfinished work, which a new owner must take up. */

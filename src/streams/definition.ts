@@ -3,6 +3,7 @@ import { ON_TIMER } from '../actors/waiting.js';
 import type { Outlet, Step } from '../dispatcher/flow.js';
 import type { Route } from '../dispatcher/frame.js';
 import { SetupError } from '../errors.js';
+import type { WindowsOutline } from '../state/outline.js';
 import type { Plan } from './plan.js';
 
 /** Starts the wiring of an operator that no stream feeds. */
@@ -49,6 +50,8 @@ export interface Definition {
   versions: Record<string, Record<string, [oldest: number, version: number]>>;
   /** Where each source and operator gets its watermarks and sends its records. It is only ever compared. */
   wiring: Record<string, string>;
+  /** What a client needs to read each operator's keys: the TTLs of its state in milliseconds, and its windows. */
+  outlines: Record<string, { ttls: Record<string, number>; windows?: WindowsOutline }>;
   /** Set once it is stored. */
   history?: History;
 }
@@ -104,6 +107,12 @@ export function definitionOf(plan: Plan): Definition {
       }),
     ),
     wiring: wiringOf(plan, routes),
+    outlines: Object.fromEntries(
+      operators.map(({ id, state, windows }) => {
+        const ttls = Object.entries(state).flatMap(([name, { ttlMs }]) => (ttlMs ? [[name, ttlMs]] : []));
+        return [id, { ttls: Object.fromEntries(ttls), windows }];
+      }),
+    ),
   };
 }
 

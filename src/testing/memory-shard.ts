@@ -1,7 +1,7 @@
 import type { GroupEffects } from '../actors/key-group.js';
-import type { DeadLetter } from '../dispatcher/dead-letter.js';
-import { decode, encode } from '../encoding/codec.js';
-import { DEAD_LETTER_TABLE, forEachWrite, scoreFromText } from '../state/tables.js';
+import { type DeadLetter, decodeLetter, type NewLetter } from '../dispatcher/dead-letter.js';
+import { encode } from '../encoding/codec.js';
+import { DEAD_LETTER_TABLE, forEachWrite, LETTER_INDEX, scoreFromText } from '../state/tables.js';
 import type { IndexEntry } from '../timers/due-index.js';
 
 interface StoredGroup {
@@ -35,7 +35,10 @@ export class MemoryShard {
   /** How many fields all tables hold, apart from dead letters. */
   fieldCount(): number {
     const tables = this.groups.flatMap(({ tables }) => [...tables]);
-    return tables.reduce((sum, [name, table]) => sum + (name === DEAD_LETTER_TABLE ? 0 : table.size), 0);
+    return tables.reduce(
+      (sum, [name, table]) => sum + (name === DEAD_LETTER_TABLE || name === LETTER_INDEX ? 0 : table.size),
+      0,
+    );
   }
 
   index(group: number, table: string, limit: number): IndexEntry[] {
@@ -68,7 +71,7 @@ export class MemoryShard {
   }
 
   /** Notes that a failure has happened. Its letter is stored only if the turn commits. */
-  expectDeadLetter(letter: Omit<DeadLetter, 'id' | 'at'>): void {
+  expectDeadLetter(letter: NewLetter): void {
     const signature = signatureOf(letter);
     if (!this.letterRanks.has(signature)) this.letterRanks.set(signature, this.letterRanks.size);
   }
@@ -77,13 +80,13 @@ export class MemoryShard {
   deadLetters(): DeadLetter[] {
     return this.groups
       .flatMap(({ tables }) => [...(tables.get(DEAD_LETTER_TABLE)?.values() ?? [])])
-      .map((bytes) => decode<DeadLetter>(bytes))
+      .map(decodeLetter)
       .map((letter) => ({ letter, rank: this.letterRanks.get(signatureOf(letter))! }))
       .sort((a, b) => a.letter.at - b.letter.at || a.rank - b.rank)
       .map(({ letter }) => letter);
   }
 }
 
-function signatureOf({ operator, key, place, value }: Omit<DeadLetter, 'id' | 'at'>): string {
+function signatureOf({ operator, key, place, value }: NewLetter): string {
   return encode([operator, key, place, value]).toString('latin1');
 }

@@ -56,8 +56,8 @@ export class Simulation {
     return this.groupPositions.reduce((sum, { lateRecords }) => sum + lateRecords, 0);
   }
 
-  readonly fetchFields: FetchFields = async (requests) =>
-    requests.map(({ group, fields }) => fields.map((field) => this.shard.field(group, STATE_TABLE, field)));
+  readonly fetchFields: FetchFields = async (requests, table = STATE_TABLE) =>
+    requests.map(({ group, fields }) => fields.map((field) => this.shard.field(group, table, field)));
 
   /** Drops everything in the worker's memory, as a crash would. */
   restart(): void {

@@ -3,6 +3,7 @@ import { clone } from '../../encoding/storable.js';
 import { TerminalError } from '../../errors.js';
 import { wholeNumber } from '../../settings.js';
 import type { Aggregator, MapKey } from '../../state/fields.js';
+import type { HeldForm } from '../../state/outline.js';
 import { checkPlainFunction, withFold } from './fold.js';
 import {
   append,
@@ -60,12 +61,16 @@ export function average<T>(of: (record: T) => number): Aggregator<T, unknown, nu
 export function average(): Aggregator<number, unknown, number>;
 export function average<T>(of?: (record: T) => number): Aggregator<T, unknown, number> {
   const read = numberReader(of, 'average()');
-  return arithmetic<T, [total: number, count: number]>('average()', {
-    create: () => [0, 0],
-    add: (held, record) => [held[0] + read(record), held[1] + 1],
-    merge: (first, second) => [first[0] + second[0], first[1] + second[1]],
-    result: (held) => held[0] / held[1],
-  });
+  return arithmetic<T, [total: number, count: number]>(
+    'average()',
+    {
+      create: () => [0, 0],
+      add: (held, record) => [held[0] + read(record), held[1] + 1],
+      merge: (first, second) => [first[0] + second[0], first[1] + second[1]],
+      result: (held) => held[0] / held[1],
+    },
+    'average',
+  );
 }
 
 /** The exact number of different values: text, numbers, bigints or booleans. `1` and `'1'` differ. */
@@ -89,6 +94,7 @@ export function distinctCount<T>(of?: (record: T) => MapKey): Aggregator<T, unkn
   };
   return withFold<typeof aggregator, MemberSet>(aggregator, {
     label: 'distinctCount()',
+    form: 'distinct',
     shareable: false,
     mergeable: true,
     add: (ctx, set, record) => include(ctx, set, read(record as T)),
@@ -130,6 +136,7 @@ export function topN<T>(n: number, by?: (record: T) => number): Aggregator<T, un
   };
   return withFold<typeof aggregator, Candidates>(aggregator, {
     label: `topN(${n})`,
+    form: { top: n },
     shareable: false,
     mergeable: true,
     add(ctx, held, record) {
@@ -150,10 +157,12 @@ const itself = <T>(value: T): T => value;
 function arithmetic<T, Held>(
   label: string,
   aggregator: Required<Aggregator<T, Held, number>>,
+  form?: HeldForm,
 ): Aggregator<T, Held, number> {
   const { create, add, merge, result } = aggregator;
   return withFold<typeof aggregator, Held>(aggregator, {
     label,
+    form,
     shareable: true,
     mergeable: true,
     add: (_, held, record) => add(held ?? create(), record as T),

@@ -52,6 +52,7 @@ export function combine<T, Results extends Record<string, unknown>>(
   }
   return withFold<typeof aggregator, Accumulators>(aggregator, {
     label: 'combine()',
+    form: { parts: Object.fromEntries(names.map((name, at) => [name, folds[at]!.form])) },
     shareable: folds.every((fold) => fold.shareable),
     mergeable,
     add: (ctx, held, record) => together((at) => folds[at]!.add(ctx, held && partOf(held, at), record)),

@@ -22,7 +22,7 @@ export function emitResult(ctx: ShelfContext, window: WindowInfo, value: unknown
 
 /** Keeps an accumulator. */
 export function folded(fold: Fold): Contents {
-  const { label, shareable, mergeable, add, merge, drop } = fold;
+  const { label, form, shareable, mergeable, add, merge, drop } = fold;
   const fire: Contents['fire'] = (ctx, held, window, time) => {
     try {
       emitResult(ctx, window, fold.result(ctx, held), time);
@@ -31,13 +31,14 @@ export function folded(fold: Fold): Contents {
     }
     return held;
   };
-  return { label, shareable, mergeable, add, merge, drop, fire };
+  return { label, form, shareable, mergeable, add, merge, drop, fire };
 }
 
 /** Keeps the records. `vet` may refuse one on arrival that would spoil every firing. */
 export function recorded(evaluate: Evaluate, evictor?: Evictor, vet?: (record: unknown) => void): Contents<Chain> {
   return {
     label: 'records',
+    form: 'records',
     shareable: false,
     mergeable: true,
     add(ctx, chain, record) {

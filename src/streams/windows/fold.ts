@@ -3,6 +3,7 @@ import { clone } from '../../encoding/storable.js';
 import { SetupError, TerminalError } from '../../errors.js';
 import { checkFunction } from '../../settings.js';
 import type { Aggregator } from '../../state/fields.js';
+import type { HeldForm } from '../../state/outline.js';
 import type { ShelfContext } from './shelf.js';
 
 /**
@@ -12,6 +13,7 @@ import type { ShelfContext } from './shelf.js';
 export interface Fold<Held = unknown> {
   /** Names the form of `Held`. It is stored. */
   readonly label: string;
+  readonly form?: HeldForm;
   /** Whether merging leaves its arguments usable and the order of records does not matter, so windows can share. */
   readonly shareable: boolean;
   readonly mergeable: boolean;

@@ -1,6 +1,12 @@
+import type { GridOutline } from '../../state/outline.js';
 import { toInstant, toWallClock } from '../../time/zone.js';
 
 const DAY_MS = 86_400_000;
+
+export function gridOf(outline: GridOutline): Grid {
+  if ('zone' in outline) return new DayGrid(outline.zone, outline.offsetMs);
+  return new EvenGrid(outline.sizeMs, outline.slideMs, outline.offsetMs);
+}
 
 /**
  * Windows that lie at fixed times, numbered in order. The windows that hold a time are those from `firstAt` to
@@ -9,6 +15,7 @@ const DAY_MS = 86_400_000;
 export interface Grid {
   /** Tells this grid from all others. It is stored. */
   readonly label: string;
+  readonly outline: GridOutline;
   readonly overlaps: boolean;
   start(index: number): number;
   end(index: number): number;
@@ -31,6 +38,10 @@ export class EvenGrid implements Grid {
 
   get label(): string {
     return `windows of ${this.sizeMs} ms every ${this.slideMs} ms from ${this.offsetMs}`;
+  }
+
+  get outline(): GridOutline {
+    return { sizeMs: this.sizeMs, slideMs: this.slideMs, offsetMs: this.offsetMs };
   }
 
   start(index: number): number {
@@ -60,6 +71,10 @@ export class DayGrid implements Grid {
 
   get label(): string {
     return `days in ${this.zone} from ${this.offsetMs}`;
+  }
+
+  get outline(): GridOutline {
+    return { zone: this.zone, offsetMs: this.offsetMs };
   }
 
   start(index: number): number {

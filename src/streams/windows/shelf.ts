@@ -4,7 +4,7 @@ import { type MapState, map, raw, type StateField, type ValueState, value } from
 // What grows with a window's records is kept in one small entry each, so that adding one never rewrites the others.
 // Each entry links to the one before it, and the window holds only the ends. The names and tuples are a stored format.
 
-type StoredItem = [previous: number, mark: number, record: unknown];
+export type StoredItem = [previous: number, mark: number, record: unknown];
 
 export type ShelfState = {
   /** Records by their serial number, which rises in order of arrival. */
@@ -45,9 +45,13 @@ export function concat(ctx: ShelfContext, head: Chain, tail: Chain): Chain {
 
 /** In order of arrival. */
 export function itemsOf(ctx: ShelfContext, chain: Chain): Item[] {
+  return readChain(ctx.state.items, chain);
+}
+
+export function readChain(shelf: { get(serial: number): StoredItem | undefined }, chain: Chain): Item[] {
   const items: Item[] = [];
   for (let serial = chain[1]; serial !== 0; ) {
-    const [previous, mark, record] = ctx.state.items.get(serial)!;
+    const [previous, mark, record] = shelf.get(serial)!;
     items.push({ serial, mark, record });
     serial = previous;
   }

@@ -65,6 +65,10 @@ export function addWindowStep(step: WindowStep): StepOutputs {
     id,
     storedAs: kind === 'window' ? storedAs : `a join of ${storedAs}`,
     state: versioning.version === 1 ? windows.state : versioned(windows.state, contents, versioning, owner),
+    windows: {
+      grid: windows instanceof SlicedWindows && shape.by === 'grid' ? shape.grid.outline : undefined,
+      form: kind === 'window' ? contents.form : 'sided-records',
+    },
     // Window functions are synchronous and have no business with the outside, so a second try would fail alike.
     policy: policyOf({ retry: { attempts: 1 } }, owner),
     onMessage: (ctx, input, record) => windows.onRecord(ctx as never, itemOf ? itemOf(input, record) : record, record),

@@ -1,0 +1,101 @@
+import type { Retry } from '../actors/key-cell.js';
+import { type StashedMessage, storedArrival } from '../actors/stash.js';
+import { decodeMessages, type Message } from '../dispatcher/frame.js';
+import { keyGroupOf } from '../dispatcher/key-group.js';
+import { Box, Cell } from '../state/cell.js';
+import { Layout, RETRY_SLOT, STASH_SLOT, TIMERS_SLOT } from '../state/layout.js';
+import { type FetchFields, loadLiveCell } from '../state/load.js';
+import type { Stamp } from '../state/rows.js';
+import { parseStoredName } from '../state/versions.js';
+import { type Definition, entryOf } from '../streams/definition.js';
+import { readWindows, type WindowReport } from '../streams/windows/read-windows.js';
+import type { Timer } from '../timers/schedule.js';
+import type { StoredTimer } from '../timers/timer-set.js';
+
+/** Everything that an actor or a step has committed for one key. Times are epoch milliseconds. */
+export interface KeyReport {
+  operator: string;
+  key: string;
+  keyGroup: number;
+  /** Whether anything is stored for the key. */
+  found: boolean;
+  /** By name, as it is stored: what was never set is absent, and `aggregating` state is its accumulator. */
+  state: Record<string, unknown>;
+  /** Earliest first. */
+  timers: { name: string; kind: Timer['kind']; at: number; everyMs?: number }[];
+  windows: WindowReport[];
+  /** Messages that wait for the key: behind a slow or failing one, or with `notBefore`, for their delay. */
+  waiting: { handler?: string; value: unknown; notBefore?: number }[];
+  /** The first waiting message, or the named timer, has failed this often, and is tried again at this time. */
+  retry?: { failures: number; at: number; timer?: string };
+  /** The full size of each collection that was cut to the limit, by its path, such as `timers` or `state.recent`. */
+  truncated: Record<string, number>;
+}
+
+/** Reads a key with the stored definition in place of the job's code. */
+export async function reportKey(
+  { operator, key, limit }: { operator: string; key: string; limit: number },
+  { definition, fetchFields, now }: { definition: Definition; fetchFields: FetchFields; now: number },
+): Promise<KeyReport> {
+  const keyGroup = keyGroupOf(key, definition.keyGroups);
+  const cell = new Cell(new Layout(operator, {}), key);
+  await loadLiveCell(keyGroup, cell, fetchFields, now);
+  const truncated: KeyReport['truncated'] = {};
+  const cut = <T>(path: string, value: T): T => {
+    const size = value instanceof Map ? value.size : Array.isArray(value) ? value.length : 0;
+    if (size <= limit) return value;
+    truncated[path] = size;
+    return (value instanceof Map ? new Map([...value].slice(0, limit)) : (value as unknown[]).slice(0, limit)) as T;
+  };
+
+  const outline = entryOf(definition.outlines, operator);
+  const state = stateOf(cell, outline?.ttls ?? {}, now);
+  const windows = outline?.windows ? cut('windows', readWindows(outline.windows, state)) : [];
+  const shown = outline?.windows ? [] : Object.entries(state);
+  const timers = cell.rows<StoredTimer>(TIMERS_SLOT).all();
+  timers.sort((a, b) => a.value[0] - b.value[0]);
+  const named = timers.flatMap(({ key: name, value: [at, eventTime, everyMs, , message] }): KeyReport['timers'] => {
+    const kind = eventTime ? 'event-time' : 'processing-time';
+    return message ? [] : [{ name: name as string, kind, at, ...(everyMs ? { everyMs } : {}) }];
+  });
+  const stashed = cell.rows<StashedMessage>(STASH_SLOT).all();
+  const waiting = [
+    ...stashed.map(({ value }) => waitingOf(storedArrival(value).message)),
+    ...timers.flatMap(({ value: [notBefore, , , , message] }) =>
+      message ? [{ ...waitingOf(decodeMessages(message)[0]!), notBefore }] : [],
+    ),
+  ];
+  const retry = cell.box(RETRY_SLOT)?.value as Retry | undefined;
+  return {
+    operator,
+    key,
+    keyGroup,
+    found: Object.keys(state).length + named.length + waiting.length > 0,
+    state: Object.fromEntries(shown.map(([name, value]) => [name, cut(`state.${name}`, value)])),
+    timers: cut('timers', named),
+    windows: windows.map((window, at) => ({ ...window, value: cut(`windows.${at}.value`, window.value) })),
+    waiting: cut('waiting', waiting),
+    ...(retry && { retry: { failures: retry[0], at: retry[1], ...(retry[2] !== undefined && { timer: retry[2] }) } }),
+    truncated,
+  };
+}
+
+/** What has expired is left out, though no worker may have deleted it yet. */
+function stateOf({ layout, slots }: Cell, ttls: Record<string, number>, now: number): Record<string, unknown> {
+  const entries = slots.flatMap((held, slot): [string, unknown][] => {
+    if (!held || slot <= RETRY_SLOT) return [];
+    const { name } = parseStoredName(layout.names[slot]!);
+    const ttlMs = entryOf(ttls, name) ?? Infinity;
+    const isLive = ({ stamp }: { stamp: Stamp }): boolean => stamp === null || stamp + ttlMs > now;
+    if (held instanceof Box) return isLive(held) ? [[name, held.value]] : [];
+    const rows = held.all().filter(isLive);
+    if (rows.length === 0) return [];
+    const isList = rows[0]!.key === null;
+    return [[name, isList ? rows.map(({ value }) => value) : new Map(rows.map(({ key, value }) => [key, value]))]];
+  });
+  return Object.fromEntries(entries);
+}
+
+function waitingOf({ route, value }: Message): KeyReport['waiting'][number] {
+  return route.input ? { handler: route.input, value } : { value };
+}
