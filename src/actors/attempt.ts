@@ -278,7 +278,8 @@ export class Attempt implements OperatorContext {
   private carrier(): Carrier {
     return {
       producer: this.cell.layout.operator,
-      part: String(this.cell.host.group.index),
+      part: this.key,
+      isKey: true,
       time: undefined,
       watermark: undefined,
       origin: descend(this.lineage.origin, -1),

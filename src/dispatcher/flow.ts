@@ -3,7 +3,7 @@ import { Copier } from '../encoding/storable.js';
 import { TerminalError } from '../errors.js';
 import { MAX_FAN_OUT } from '../limits.js';
 import type { Message, Route } from './frame.js';
-import { toKey } from './key-group.js';
+import { keyGroupOf, toKey } from './key-group.js';
 import { descend } from './lineage.js';
 import type { Outbox } from './outbox.js';
 
@@ -12,7 +12,7 @@ export type Partitioning =
   | { by: 'key'; keyOf(record: unknown): unknown }
   /** A copy to every key group. */
   | { by: 'broadcast' }
-  /** One key for all that a split or a key group produces, which keeps its order. */
+  /** One key for all that a split or a key produces, which keeps its order. */
   | { by: 'producer' }
   /** A key of its own for each record. */
   | { by: 'lineage' };
@@ -31,8 +31,9 @@ export interface Outlet {
 export interface Carrier {
   /** The id of the source or operator that produced the record. */
   readonly producer: string;
-  /** The split or key group that produced it. */
+  /** The split or key that produced it. */
   readonly part: string;
+  readonly isKey?: boolean;
   time: number | undefined;
   watermark: number | undefined;
   origin: number;
@@ -92,7 +93,7 @@ export class Flow {
     const { partitioning } = step;
     let key = '';
     if (partitioning.by === 'key') key = toKey(partitioning.keyOf(record));
-    else if (partitioning.by === 'producer') key = `${carrier.producer}/${carrier.part}`;
+    else if (partitioning.by === 'producer') key = laneOf(carrier);
     else if (partitioning.by === 'lineage') key = `${carrier.origin}/${carrier.sequence}/${carrier.branches}`;
     const message = this.wrap(step.route, key, record, carrier);
     if (step.carriesWatermark) message.watermark = carrier.watermark;
@@ -123,6 +124,13 @@ export class Flow {
       return record;
     }
   }
+}
+
+/** Keys share lanes. Their number is fixed, so that a key keeps its lane when the number of key groups changes. */
+const KEYED_LANES = 128;
+
+function laneOf({ producer, part, isKey }: Carrier): string {
+  return `${producer}/${isKey ? keyGroupOf(part, KEYED_LANES) : part}`;
 }
 
 /** Drains the result first, so that a generator that throws halfway has sent nothing. */

@@ -3,7 +3,7 @@ import { map, raw, value } from '../../state/fields.js';
 import { ONE_ATTEMPT } from './pure.js';
 
 /**
- * A record with its place in its lane, which is the split or key group that produced it. A ticket without a record
+ * A record with its place in its lane, which stands for the split or key that produced it. A ticket without a record
  * stands in for one that became a dead letter.
  */
 export type Ticket = [lane: string, number: number, record?: unknown];

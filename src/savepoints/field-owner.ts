@@ -1,0 +1,28 @@
+import { RECEIPTS } from '../actors/runtime.js';
+import { keyGroupOf } from '../dispatcher/key-group.js';
+import { parseCellField } from '../state/cell.js';
+
+/** The operator and key of a cell's head, page or index entry. `page` is undefined for all but pages. */
+export function cellOf(field: string): { operator: string; key: string; page: number | undefined } {
+  const { operator, key } = parseCellField(field);
+  const mark = operator.indexOf('#');
+  if (mark < 0) return { operator, key, page: undefined };
+  return { operator: operator.slice(0, mark), key, page: Number(operator.slice(mark + 1)) };
+}
+
+/** Whether the operator keeps a copy of broadcast state in every group. */
+export const isBroadcast = (operator: string): boolean => operator.endsWith('$broadcast');
+
+/** A receipt lies with the cell that it answers for. Its key is `KEY LENGTH:OPERATOR:KEY:IDEMPOTENCY KEY`. */
+export function groupOfCell(operator: string, key: string, keyGroups: number): number {
+  if (operator !== RECEIPTS) return keyGroupOf(key, keyGroups);
+  const lengthEnd = key.indexOf(':');
+  const start = key.indexOf(':', lengthEnd + 1) + 1;
+  return keyGroupOf(key.slice(start, start + Number(key.slice(0, lengthEnd))), keyGroups);
+}
+
+/** By the id alone, since a deletion tells nothing else. A numbered id starts with the group that gave it. */
+export function groupOfDeadLetter(id: string, keyGroups: number): number {
+  const numbered = /^(\d+)-\d+$/.exec(id);
+  return numbered ? Number(numbered[1]) % keyGroups : keyGroupOf(id, keyGroups);
+}

@@ -1,0 +1,164 @@
+import type { Part } from '../checkpoint/archive.js';
+import { checkFormat, type ObjectRef, sha256 } from '../checkpoint/manifest.js';
+import type { ObjectStore } from '../checkpoint/store.js';
+import { decode, encode } from '../encoding/codec.js';
+import { SetupError } from '../errors.js';
+import { FORMAT } from '../redis/record.js';
+import type { Definition } from '../streams/definition.js';
+import { type Image, inObjects, positionsAsText, positionsFrom } from './image.js';
+import type { Savepoint } from './savepoint.js';
+
+const MANIFEST = 'savepoint.json';
+const DATA = 'data/';
+
+/** What a savepoint says of its origin. */
+export interface Provenance extends Pick<Savepoint, 'id' | 'name' | 'job' | 'createdAt' | 'stopped' | 'drained'> {
+  instance: string;
+  /** The instances whose output, taken together, is exactly the output that this state has given. */
+  predecessors: string[];
+}
+
+/** What makes a savepoint complete. Bytes are in base64, and the objects' names are relative to it. */
+export interface SavepointManifest extends Provenance {
+  definition: Definition;
+  positions: Record<string, string>;
+  watermarks?: string;
+  splits?: string;
+  objects: ObjectRef[];
+}
+
+/** The place of one savepoint. This is the one module that knows its layout. */
+export class SavepointFolder {
+  /** `prefix` is empty, or ends in a slash. */
+  constructor(
+    private readonly store: ObjectStore,
+    private readonly prefix = '',
+  ) {}
+
+  /** Where a job keeps the savepoint of that name. */
+  static of(store: ObjectStore, job: string, name: string): SavepointFolder {
+    return new SavepointFolder(store, `${job}/savepoints/${name}/`);
+  }
+
+  /** The folders in a job's store that hold a manifest. */
+  static async allOf(store: ObjectStore, job: string): Promise<SavepointFolder[]> {
+    const manifests = (await store.list(`${job}/savepoints/`)).filter(
+      (name) => name.endsWith(`/${MANIFEST}`) && name.split('/').length === 4,
+    );
+    return manifests.map((name) => new SavepointFolder(store, name.slice(0, -MANIFEST.length)));
+  }
+
+  get location(): string {
+    return `${this.store.address.replace(/\/$/, '')}/${this.prefix}`.replace(/\/$/, '');
+  }
+
+  /** Undefined if there is no complete savepoint here. */
+  async find(): Promise<SavepointManifest | undefined> {
+    const bytes = await this.store.get(this.prefix + MANIFEST);
+    if (!bytes) return undefined;
+    let stored: { format?: unknown; sha256?: string; savepoint: SavepointManifest } | null;
+    try {
+      stored = JSON.parse(bytes.toString());
+    } catch {
+      throw this.damaged(MANIFEST, 'is not JSON');
+    }
+    if (typeof stored?.format !== 'number') throw this.damaged(MANIFEST, 'has no format version');
+    checkFormat(stored.format, `The savepoint ${this.location}`);
+    if (stored.sha256 !== sha256(JSON.stringify(stored.savepoint) ?? '')) {
+      throw this.damaged(MANIFEST, 'does not match its checksum');
+    }
+    return stored.savepoint;
+  }
+
+  async read(): Promise<SavepointManifest> {
+    const manifest = await this.find();
+    if (manifest) return manifest;
+    throw new SetupError(
+      `There is no savepoint at ${this.location}: give the folder or s3:// prefix that holds its ${MANIFEST}.`,
+    );
+  }
+
+  describe(manifest: SavepointManifest): Savepoint {
+    const { id, name, job, createdAt, stopped, drained, definition, objects } = manifest;
+    const bytes = objects.reduce((sum, object) => sum + object.bytes, 0);
+    const { keyGroups } = definition;
+    return { id, name, job, location: this.location, createdAt, keyGroups, bytes, stopped, drained };
+  }
+
+  imageOf(manifest: SavepointManifest): Image {
+    const readObject = async (ref: ObjectRef): Promise<Part[]> => decode<Part[]>(await this.readObject(ref));
+    return {
+      definition: manifest.definition,
+      positions: positionsFrom(manifest.positions),
+      watermarks: manifest.watermarks === undefined ? undefined : Buffer.from(manifest.watermarks, 'base64'),
+      splits: manifest.splits === undefined ? undefined : Buffer.from(manifest.splits, 'base64'),
+      bytes: this.describe(manifest).bytes,
+      async *parts(tasks) {
+        for (const ref of manifest.objects) {
+          if (!tasks || ref.tasks.some((task) => tasks.has(task))) yield await readObject(ref);
+        }
+      },
+    };
+  }
+
+  /**
+   * Writes all but the manifest, which it returns. Objects are named by their content, so a writer that has stalled
+   * cannot spoil the work of the one that took over.
+   */
+  async fill(image: Image, provenance: Provenance, signal: AbortSignal): Promise<SavepointManifest> {
+    const objects: ObjectRef[] = [];
+    for await (const parts of inObjects(image.parts())) {
+      signal.throwIfAborted();
+      const bytes = Buffer.from(encode(parts));
+      const checksum = sha256(bytes);
+      const name = `${DATA}${String(objects.length).padStart(6, '0')}-${checksum.slice(0, 12)}`;
+      await this.store.put(this.prefix + name, bytes);
+      objects.push({ name, bytes: bytes.length, sha256: checksum, tasks: [...new Set(parts.map(([task]) => task))] });
+    }
+    return {
+      ...provenance,
+      definition: image.definition,
+      positions: positionsAsText(image.positions),
+      watermarks: image.watermarks?.toString('base64'),
+      splits: image.splits?.toString('base64'),
+      objects,
+    };
+  }
+
+  complete(savepoint: SavepointManifest): Promise<void> {
+    const stored = { format: FORMAT, sha256: sha256(JSON.stringify(savepoint)), savepoint };
+    return this.store.put(this.prefix + MANIFEST, Buffer.from(JSON.stringify(stored)));
+  }
+
+  /** Deletes the objects of a savepoint that was given up. */
+  async discardIfIncomplete(): Promise<void> {
+    const objects = await this.store.list(this.prefix + DATA);
+    if (objects.length > 0 && !(await this.store.get(this.prefix + MANIFEST))) await this.store.delete(objects);
+  }
+
+  async checkVacant(): Promise<void> {
+    if (await this.store.get(this.prefix + MANIFEST)) {
+      throw new SetupError(`There is a savepoint at ${this.location} already: choose another place.`);
+    }
+  }
+
+  async copyTo(target: SavepointFolder): Promise<Savepoint> {
+    const manifest = await this.read();
+    await target.checkVacant();
+    for (const ref of manifest.objects) await target.store.put(target.prefix + ref.name, await this.readObject(ref));
+    await target.complete(manifest);
+    return target.describe(manifest);
+  }
+
+  private async readObject(ref: ObjectRef): Promise<Buffer> {
+    const bytes = await this.store.get(this.prefix + ref.name);
+    if (!bytes) throw this.damaged(ref.name, 'is missing');
+    if (bytes.length !== ref.bytes) throw this.damaged(ref.name, `has ${bytes.length} bytes instead of ${ref.bytes}`);
+    if (sha256(bytes) !== ref.sha256) throw this.damaged(ref.name, 'does not match its checksum');
+    return bytes;
+  }
+
+  private damaged(name: string, reason: string): SetupError {
+    return new SetupError(`The savepoint ${this.location} is damaged: ${name} ${reason}. Use another copy of it.`);
+  }
+}

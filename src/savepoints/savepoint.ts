@@ -1,0 +1,35 @@
+import type { Duration } from '../duration.js';
+
+/** A copy of a job's state that belongs to the user: it can be moved, and the job never deletes it. */
+export interface Savepoint {
+  /** Tells it from every other savepoint, wherever it is moved. */
+  id: string;
+  name: string;
+  job: string;
+  /** Its folder or `s3://` address, which is what `from` takes. */
+  location: string;
+  /** The moment that it describes, in ISO 8601. */
+  createdAt: string;
+  keyGroups: number;
+  bytes: number;
+  /** Whether the job stopped with it, and so has done nothing that it does not hold. */
+  stopped: boolean;
+  /** Whether event time was moved to its end first. */
+  drained: boolean;
+}
+
+/** Options of `client.savepoint`. */
+export interface SavepointOptions {
+  /** Up to 100 letters, digits, dots, dashes and underscores. The default is made from the time. */
+  name?: string;
+  /** After this long the job gives the savepoint up, and goes on. The default is 10 minutes. */
+  timeout?: Duration;
+  /** Ends the wait, but not the savepoint. */
+  signal?: AbortSignal;
+}
+
+/** Options of `client.stopWithSavepoint`. */
+export interface StopOptions extends SavepointOptions {
+  /** Moves event time to its end first, so that open windows and event-time timers fire. */
+  drain?: boolean;
+}
