@@ -24,6 +24,8 @@ export interface Message extends Lineage {
   /** The watermark that stood before this message, where the sender knows it. */
   watermark: number | undefined;
   readonly request: Request | undefined;
+  /** About when what caused it entered the job, by processing time. It serves only to measure latency. */
+  readonly enteredAt?: number;
 }
 
 /** One entry of a mailbox or an output log. */
@@ -75,6 +77,8 @@ type StoredMessages = [
   origins: StoredColumn<number>,
   sequences: StoredColumn<number>,
   requests: StoredColumn<Request>,
+  /** One time for the whole frame: the mean over its messages. */
+  enteredAt?: number | null,
 ];
 
 /** Collects messages column by column, which encodes several times faster than an object each. */
@@ -90,6 +94,8 @@ export class FrameBuilder {
   private readonly origins = new Column<number>();
   private readonly sequences = new Column<number>();
   private readonly requests = new Column<Request>();
+  private stamps = 0;
+  private stampSum = 0;
 
   add(message: Message, valueBytes: number): void {
     const count = this.keys.length;
@@ -101,6 +107,10 @@ export class FrameBuilder {
     this.origins.add(message.origin, count);
     this.sequences.add(message.sequence, count);
     this.requests.add(message.request, count);
+    if (message.enteredAt !== undefined) {
+      this.stamps++;
+      this.stampSum += message.enteredAt;
+    }
     this.bytes += 40 + message.key.length + valueBytes;
   }
 
@@ -116,6 +126,7 @@ export class FrameBuilder {
       this.origins.stored,
       this.sequences.stored,
       this.requests.stored,
+      this.stamps > 0 ? this.stampSum / this.stamps : null,
     ] satisfies StoredMessages);
   }
 
@@ -147,7 +158,8 @@ export function decodeFrame(bytes: Uint8Array): Frame {
   if (stored[0] === WATERMARKS) return { kind: 'watermarks', watermarks: stored[1] };
   if (stored[0] === WAKE_UP) return { kind: 'wake-up' };
   if (stored[0] !== MESSAGES) throw new Error(`A frame is of the unknown kind ${stored[0]}.`);
-  const [, pairs, keys, values, routeNumbers, times, watermarks, origins, sequences, requests] = stored;
+  const [, pairs, keys, values, routeNumbers, times, watermarks, origins, sequences, requests, stamp] = stored;
+  const enteredAt = stamp ?? undefined;
   const routes: Route[] = pairs.map(([operator, input]) => ({ operator, input }));
   const messages = keys.map(
     (key, at): Message => ({
@@ -159,6 +171,7 @@ export function decodeFrame(bytes: Uint8Array): Frame {
       origin: itemOf(origins, at)!,
       sequence: itemOf(sequences, at)!,
       request: itemOf(requests, at),
+      enteredAt,
     }),
   );
   return { kind: 'messages', messages };

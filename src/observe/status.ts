@@ -11,6 +11,8 @@ export interface JobStatus {
   at: number;
   /** `absent`: Redis holds no such job. `stopped`: it does, but no worker runs it. `finished`: bounded input is done. */
   state: 'absent' | 'restoring' | 'damaged' | 'stopped' | 'running' | 'finished';
+  /** Whether it has sources, and all of them end. */
+  bounded: boolean;
   /** What is wrong and what to do, worst first. Empty for a healthy job. */
   findings: Finding[];
   /** The job's figures now. */
@@ -68,12 +70,16 @@ export interface NodeStatus {
   kind: 'source' | 'step' | 'sink';
   /** A word or two to show under the id, such as `actor`, `window` or `exactly-once sink`. */
   label: string;
+  /** Whether its records have event time. False for a sink. */
+  eventTime: boolean;
+  /** Whether it is a sink that gets output only once a checkpoint holds it. */
+  waitsForCheckpoints: boolean;
   /** For a source, in and out are both what it reads; for a sink, what it delivers. */
   inPerSecond: number;
   outPerSecond: number;
   recordsIn: number;
   recordsOut: number;
-  /** The share of time that it works, on the worker where that is highest. Awaiting a handler or a write is work. */
+  /** The share of time that it works, on the worker where that is highest. An async step counts the share of its concurrency in use. */
   busy: number;
   /** The share of time that a source is paused because the job is full. Steps and sinks never are, and have 0. */
   backpressure: number;
@@ -85,6 +91,8 @@ export interface NodeStatus {
   latency: Latency | null;
   /** What a source has yet to read, over the splits that can tell. */
   lag: Lag | null;
+  /** How many splits a source has, and how many are read to their end. Null for steps and sinks. */
+  splits: { total: number; done: number } | null;
   latePerSecond: number;
   lateRecords: number;
   retriesPerSecond: number;
@@ -102,13 +110,15 @@ export interface NodeStatus {
 export interface Lag {
   amount: number;
   unit: 'records' | 'bytes';
+  /** The size of the whole split, where its reader knows it. */
+  total?: number;
 }
 
 /** How a step's state is developing. */
 export interface StepState {
   /** The pieces of state that nothing but the job's own code ever removes. */
   withoutTtl: string[];
-  /** The net change of its encoded size since the workers started, and its present rate. Both may be negative. */
+  /** The net change of its encoded size since the workers started, and its rate over the last 5 minutes. Both may be negative. */
   grownBytes: number;
   growthPerSecond: number;
 }
@@ -159,6 +169,8 @@ export interface HotKey {
   perSecond: number;
   /** Its share of the step's records. */
   share: number;
+  /** How many of its messages wait for an earlier one, that one included. */
+  waiting: number;
 }
 
 /** One split of a source. */

@@ -37,6 +37,7 @@ export class Graph {
   place(operator: Operator, needsEventTime?: string): OperatorNode {
     const node: OperatorNode = {
       operator,
+      kind: this.kinds.get(operator.id)?.replace(/^an? /, '') ?? 'step',
       outlets: new Map(),
       upstream: new Set(),
       fed: false,

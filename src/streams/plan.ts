@@ -17,6 +17,8 @@ export interface SourceNode {
 }
 
 export interface OperatorNode extends Placement {
+  /** What users call its step, without an article: `'actor'`, `'window'`. */
+  readonly kind: string;
   /** The ids of the sources and operators whose watermarks it follows. */
   readonly upstream: Set<string>;
   /** What to call it in the error, if it cannot work without event time. */

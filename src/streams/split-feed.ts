@@ -40,6 +40,7 @@ export class SplitFeed implements Carrier {
   readonly producer: string;
   time: number | undefined;
   watermark: number | undefined;
+  enteredAt: number | undefined;
   origin: number;
   sequence = 0;
   branches = 0;
@@ -67,6 +68,7 @@ export class SplitFeed implements Carrier {
       this.to.outbox.deadLetter({ operator: node.id, value: raw, place, error });
     }
     this.batch = batch;
+    this.enteredAt = now;
     for (this.index = 0; this.index < batch.records.length; this.index++) {
       const record = batch.records[this.index];
       this.sequence = position.records++;
