@@ -9,6 +9,7 @@ export {
   type Typed,
   typed,
 } from './actors/context.js';
+export { type Counter, counter } from './actors/counter.js';
 export type { HandlerOptions, RetryOptions } from './actors/policy.js';
 export type { S3Options } from './checkpoint/s3-options.js';
 export { type Client, connect } from './client/client.js';

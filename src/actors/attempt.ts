@@ -14,6 +14,7 @@ import type { StateView } from '../state/view.js';
 import { type Schedule, type Timers, toStoredTimer } from '../timers/schedule.js';
 import type { StoredTimer } from '../timers/timer-set.js';
 import type { Actor, Sender, SideOutput } from './context.js';
+import { type Count, type Counter, type Counts, countOf, type LabelValues } from './counter.js';
 import type { KeyCell } from './key-cell.js';
 import { LATE_OUTPUT, MAIN_OUTPUT, type OperatorContext, type Program } from './operator.js';
 import { address, senderFor } from './sender.js';
@@ -26,6 +27,7 @@ export interface AttemptScope {
   readonly program: Program;
   readonly instance: string;
   readonly copier: Copier;
+  readonly counts: Counts;
 }
 
 type Effect =
@@ -43,11 +45,12 @@ export class Attempt implements OperatorContext {
   private effects: Effect[] | undefined;
   private aborter: AbortController | undefined;
   private sentBytes = 0;
+  private counts: Count[] | undefined;
 
   constructor(
     private readonly scope: AttemptScope,
     private readonly cell: KeyCell,
-    private readonly lineage: Lineage,
+    private readonly lineage: Lineage & Pick<Message, 'enteredAt'>,
     readonly now: number,
     readonly eventTime: number | undefined,
     readonly watermark: number,
@@ -114,6 +117,8 @@ export class Attempt implements OperatorContext {
         origin: descend(this.lineage.origin, -2 - (this.effects?.length ?? 0)),
         sequence: this.lineage.sequence,
         request,
+        // Messages between actors may go round for ever, so each starts a latency of its own.
+        enteredAt: this.now,
       };
       this.add({ kind: 'send', message, bytes: this.scope.copier.bytes });
       this.sentBytes += this.scope.copier.bytes;
@@ -139,6 +144,13 @@ export class Attempt implements OperatorContext {
     if (!outlet) return;
     this.add({ kind: 'emit', outlet, record: this.copy(record, 'The emitted record'), time });
     this.sentBytes += this.scope.copier.bytes;
+  }
+
+  count(counter: Counter, amount = 1, labels?: LabelValues<string>): void {
+    this.checkOpen();
+    // Not among the effects, whose number goes into message ids: adding a counter to a handler must not change those.
+    this.counts ??= [];
+    this.counts.push(countOf(counter, amount, labels));
   }
 
   late(record: unknown): void {
@@ -191,6 +203,7 @@ export class Attempt implements OperatorContext {
 
   apply(now: number): void {
     if (this.view) for (const draft of this.view.$drafts) draft?.apply(now);
+    if (this.counts) for (const count of this.counts) this.scope.counts.add(count);
     if (!this.effects) return;
     const { cell } = this;
     const { flow } = cell.host.group;
@@ -208,6 +221,7 @@ export class Attempt implements OperatorContext {
           flow.push(effect.outlet, effect.record, carrier);
           break;
         case 'send':
+          cell.host.runtime.tally.sendsTo.add(effect.message.route.operator);
           flow.outbox.post(effect.message, effect.bytes);
           break;
         case 'late':
@@ -282,6 +296,7 @@ export class Attempt implements OperatorContext {
       isKey: true,
       time: undefined,
       watermark: undefined,
+      enteredAt: this.lineage.enteredAt ?? this.now,
       origin: descend(this.lineage.origin, -1),
       sequence: this.lineage.sequence,
       branches: 0,

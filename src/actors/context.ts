@@ -3,6 +3,7 @@ import type { Duration } from '../duration.js';
 import { checkId } from '../settings.js';
 import type { StateFields, StateOf } from '../state/fields.js';
 import type { Timers } from '../timers/schedule.js';
+import type { Counter, LabelValues } from './counter.js';
 import type { Operator } from './operator.js';
 
 /** Carries a type for the compiler to infer from. */
@@ -70,6 +71,9 @@ export interface Context<S extends StateFields = StateFields, Out = unknown> {
   emit(record: Out): void;
   /** Adds a record to a side output. */
   emitTo<T>(output: SideOutput<T>, record: NoInfer<T>): void;
+  /** Adds to a metric made by `counter()`, by default 1. An attempt that fails counts nothing, so retries count once. */
+  count(counter: Counter<never>, amount?: number): void;
+  count<Label extends string>(counter: Counter<Label>, amount: number, labels: LabelValues<NoInfer<Label>>): void;
 }
 
 /** An actor's handlers as methods that resolve to their replies. */

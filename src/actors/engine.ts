@@ -8,13 +8,15 @@ import { type FetchFields, loadCells } from '../state/load.js';
 import { STALLED_INDEX } from '../state/tables.js';
 import { type DueIndex, INDEX_PAGE, type IndexEntry } from '../timers/due-index.js';
 import { CellCache } from './cache.js';
+import { type Count, Counts } from './counter.js';
 import { Executor, type Surroundings } from './executor.js';
-import { Intake, portionsOf } from './intake.js';
+import { Intake, type OnTaken, portionsOf } from './intake.js';
 import type { KeyCell } from './key-cell.js';
 import { type GroupEffects, KeyGroup } from './key-group.js';
 import { LetterDesk } from './letter-desk.js';
 import type { Program } from './operator.js';
-import { type OperatorRuntime, runtimesOf, type Tally } from './runtime.js';
+import { type OperatorRuntime, runtimesOf } from './runtime.js';
+import type { Tally } from './tally.js';
 
 /** Bounds on a turn, and so on how long its commit holds Redis. */
 const MAX_TURN_TIMERS = 16_384;
@@ -39,6 +41,9 @@ export interface EngineSetup extends Surroundings {
   /** Lets promises settle. */
   pause(): Promise<void>;
   tallyOf(operator: string): Tally;
+  readonly onTaken?: OnTaken;
+  /** What handlers have added to users' counters, once it is committed. */
+  onCounted?(count: Count): void;
   onDeadLetter(letter: NewLetter): void;
 }
 
@@ -46,6 +51,7 @@ export interface EngineSetup extends Surroundings {
 export interface Effects {
   readonly number: number;
   readonly groups: GroupEffects[];
+  readonly counts: Count[];
   /** By the shard that sends it. */
   readonly outgoing: Outgoing[];
 }
@@ -60,10 +66,11 @@ export class Engine {
   readonly flows: Flow[];
   readonly cache: CellCache;
   private readonly shardMap: ShardMap;
-  private readonly runtimes: Map<string, OperatorRuntime>;
+  readonly runtimes: Map<string, OperatorRuntime>;
   private readonly executor: Executor;
   private readonly intake: Intake;
   private readonly letters = new LetterDesk();
+  private readonly counts = new Counts();
   private lookAhead = MIN_LOOK_AHEAD;
   /** The group that the next turn starts with, so that all get their share when turns are cut short. */
   private firstGroup = 0;
@@ -80,9 +87,9 @@ export class Engine {
     );
     this.cache = new CellCache(setup.cacheBytes);
     this.runtimes = runtimesOf(program, setup.tallyOf);
-    const scope = { program, instance: setup.instance, copier: new Copier() };
+    const scope = { program, instance: setup.instance, copier: new Copier(), counts: this.counts };
     this.executor = new Executor(scope, this.cache, setup);
-    this.intake = new Intake(this.cache, this.executor, this.letters, setup.now);
+    this.intake = new Intake(this.cache, this.executor, this.letters, setup.now, setup.onTaken);
   }
 
   /** Starts to own a group, from its committed cursor and position. */
@@ -151,10 +158,11 @@ export class Engine {
     this.executor.writtenBytes = 0;
     this.letters.sealed(number, this.lastCommitted);
     this.cache.evict(this.lastCommitted);
-    return { number, groups, outgoing: this.flows.map(({ outbox }) => outbox.drain()) };
+    return { number, groups, counts: this.counts.drain(), outgoing: this.flows.map(({ outbox }) => outbox.drain()) };
   }
 
-  committed({ number }: Effects): void {
+  committed({ number, counts }: Effects): void {
+    for (const count of counts) this.setup.onCounted?.(count);
     this.lastCommitted = number;
   }
 

@@ -180,7 +180,7 @@ export class Executor {
 
   private delay(cell: KeyCell, arrival: Arrival, until: number): void {
     const { message, arrivedAt } = arrival;
-    const bytes = Buffer.from(encodeMessage(message));
+    const bytes = Buffer.from(encodeMessage({ ...message, enteredAt: until }));
     try {
       cell.checkRoom(bytes.length, this.scope.program.maxKeyStateBytes);
     } catch (error) {
@@ -191,6 +191,18 @@ export class Executor {
   }
 
   private start(work: Work, now: number): void {
+    const { tally } = work.cell.host.runtime;
+    if (--tally.sampler.until > 0) {
+      this.attempt(work, now);
+      return;
+    }
+    const enteredAt = work.timer || work.cell.retry ? undefined : work.arrival!.message.enteredAt;
+    const since = performance.now();
+    this.attempt(work, now);
+    tally.timed(performance.now() - since, enteredAt === undefined ? undefined : now - enteredAt);
+  }
+
+  private attempt(work: Work, now: number): void {
     const { cell, arrival, timer, receipt } = work;
     const { operator, tally, hasRawState } = cell.host.runtime;
     receipt?.expire(now);

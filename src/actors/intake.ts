@@ -21,6 +21,9 @@ export function portionsOf(groups: KeyGroup[]): Portion[] {
   return groups.flatMap((group) => group.mailbox.entries.map((entry) => ({ group, entry, cells: undefined })));
 }
 
+/** A group has taken `messages[from]` up to `messages[to - 1]` from its mailbox. */
+export type OnTaken = (group: number, messages: readonly Message[], from: number, to: number) => void;
+
 class MailboxArrival implements Arrival {
   constructor(
     readonly message: Message,
@@ -42,6 +45,7 @@ export class Intake {
     private readonly executor: Executor,
     private readonly letters: LetterDesk,
     private readonly now: () => number,
+    private readonly onTaken: OnTaken | undefined,
   ) {}
 
   /** Decodes a portion and asks the cache for its cells. Returns how many messages it has. */
@@ -64,9 +68,10 @@ export class Intake {
         if (host && watermark > host.watermark) host.watermark = watermark;
       }
     } else if (frame.kind === 'messages') {
+      const from = mailbox.offset;
       for (; mailbox.offset < frame.messages.length; mailbox.offset++) {
         const now = this.now();
-        if (!goOn(now)) return false;
+        if (!goOn(now)) break;
         const message = frame.messages[mailbox.offset]!;
         const cell = cells![mailbox.offset];
         if (!cell) {
@@ -77,6 +82,8 @@ export class Intake {
         if (message.watermark !== undefined && message.watermark > host.watermark) host.watermark = message.watermark;
         this.executor.admit(cell, new MailboxArrival(message, host.watermark, now, entry, mailbox.offset));
       }
+      this.onTaken?.(group.index, frame.messages, from, mailbox.offset);
+      if (mailbox.offset < frame.messages.length) return false;
     }
     mailbox.finishEntry();
     portion.cells = undefined;

@@ -128,11 +128,13 @@ export class KeyGroup {
     const stalledBefore = position.stalledBytes;
     for (const cell of this.touched) {
       cell.touched = false;
+      const bytesBefore = stateBytesOf(cell);
       if (cell.hasStash) cell.stash.store();
       this.listDue(cell, now);
       const { dirty } = cell;
       if (dirty) cell.write(writes);
       this.listStalled(cell);
+      cell.host.runtime.tally.grownBytes += stateBytesOf(cell) - bytesBefore;
       sealed(cell, dirty);
     }
     this.touched = [];
@@ -219,6 +221,12 @@ export class KeyGroup {
     cell.dirty = true;
     return due;
   }
+}
+
+/** What a cell last stored, without the messages that wait in it. */
+function stateBytesOf(cell: KeyCell): number {
+  if (cell.headBytes === 0) return 0;
+  return cell.field.length + cell.bytes - Math.max(0, cell.backlogBytes - STALLED_CELL_BYTES);
 }
 
 function backlogOf(cell: KeyCell): number {

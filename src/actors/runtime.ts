@@ -3,16 +3,8 @@ import { Layout } from '../state/layout.js';
 import { type StateViewClass, viewClassOf } from '../state/view.js';
 import type { Operator, Placement, Program } from './operator.js';
 import { policyOf } from './policy.js';
+import { Tally } from './tally.js';
 import { ON_TIMER, Unhandled } from './waiting.js';
-
-/** Counts what happens in this process, for metrics. Work that is repeated after a crash counts again. */
-export class Tally {
-  messages = 0;
-  timers = 0;
-  emitted = 0;
-  retries = 0;
-  late = 0;
-}
 
 /** Remembers the outcome of each request that had an idempotency key. */
 export const RECEIPTS = '$receipts';

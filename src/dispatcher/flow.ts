@@ -36,6 +36,7 @@ export interface Carrier {
   readonly isKey?: boolean;
   time: number | undefined;
   watermark: number | undefined;
+  enteredAt?: number;
   origin: number;
   sequence: number;
   /** How many messages have come of this origin so far. */
@@ -113,6 +114,7 @@ export class Flow {
       origin: branch === 0 ? carrier.origin : descend(carrier.origin, branch),
       sequence: carrier.sequence,
       request: undefined,
+      enteredAt: carrier.enteredAt,
     };
   }
 

@@ -1,8 +1,9 @@
 // Not the globals, which a test's fake timers replace.
 import { clearTimeout, setTimeout } from 'node:timers';
+import { Counts } from '../actors/counter.js';
 import { Engine } from '../actors/engine.js';
 import { decodeGroupPosition, type GroupPosition } from '../actors/position.js';
-import { Tally } from '../actors/runtime.js';
+import { Tally } from '../actors/tally.js';
 import { decodeMessages, encodeWatermarks, type Message } from '../dispatcher/frame.js';
 import { murmur3 } from '../dispatcher/key-group.js';
 import type { Reply } from '../dispatcher/outbox.js';
@@ -27,6 +28,7 @@ export class Simulation {
   readonly splits = new Map<string, SplitPosition[]>();
   readonly outputs = new Map<string, Message[]>();
   readonly replies = new Map<number, Outcome>();
+  readonly counts = new Counts();
   crashes = 0;
   engine: Engine;
   private readonly sent = new Map<string, number>();
@@ -145,6 +147,7 @@ export class Simulation {
         requests.map(({ group, table, limit }) => this.shard.index(group, table, limit)),
       onWait: (_, { reason }) => this.options.warn(reason),
       tallyOf: () => this.tally,
+      onCounted: (count) => this.counts.add(count),
       onDeadLetter: (letter) => this.shard.expectDeadLetter(letter),
     });
     for (const [group, { cursor, position }] of this.shard.groups.entries()) engine.host(group, cursor, position);

@@ -1,5 +1,6 @@
 import { checkActor } from '../actors/actor.js';
 import type { Actor, Caller, Sender } from '../actors/context.js';
+import type { Counter, LabelValues } from '../actors/counter.js';
 import { readState } from '../actors/inspect.js';
 import { address, senderFor } from '../actors/sender.js';
 import { messageOf, show } from '../describe.js';
@@ -206,6 +207,11 @@ export class TestJob {
   /** Like `output`, with each record's event time. */
   timedOutput<T = unknown>(sink: string): { record: T; time: number | undefined }[] {
     return named(this.simulation.outputs, sink, 'sink').map(({ value, time }) => ({ record: clone(value) as T, time }));
+  }
+
+  /** What handlers have added to a counter so far: in all, or where its labels have the given values. */
+  counted<Label extends string>(counter: Counter<Label>, labels: Partial<LabelValues<NoInfer<Label>>> = {}): number {
+    return this.simulation.counts.sumOf(counter, labels);
   }
 
   /** The dead letters so far, oldest first. */

@@ -2,11 +2,11 @@ import { once } from 'node:events';
 import { createServer } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { Counter, collectDefaultMetrics, Gauge, Histogram, Registry } from 'prom-client';
-import { Tally } from '../actors/runtime.js';
+import { Tally } from '../actors/tally.js';
 import { messageOf } from '../describe.js';
 import { SetupError } from '../errors.js';
 
-const TALLIES: [name: string, help: string, field: keyof Tally][] = [
+const TALLIES: [name: string, help: string, field: 'messages' | 'timers' | 'emitted' | 'retries' | 'late'][] = [
   ['keyloom_messages_total', 'Attempts at messages and records, retries included.', 'messages'],
   ['keyloom_timers_fired_total', 'Attempts at timers.', 'timers'],
   ['keyloom_records_emitted_total', 'Records emitted.', 'emitted'],

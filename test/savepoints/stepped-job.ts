@@ -1,7 +1,7 @@
 import type { Job } from 'keyloom';
 import { Engine } from '../../src/actors/engine.js';
 import { decodeGroupPosition } from '../../src/actors/position.js';
-import { Tally } from '../../src/actors/runtime.js';
+import { Tally } from '../../src/actors/tally.js';
 import type { Part } from '../../src/checkpoint/archive.js';
 import { decodeMessages, encodeWatermarks } from '../../src/dispatcher/frame.js';
 import { groupTask, parseTask, splitTask } from '../../src/dispatcher/tasks.js';

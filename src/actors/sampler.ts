@@ -1,0 +1,31 @@
+const SAMPLES_PER_PERIOD = 512;
+
+/** Picks a bounded number from however many items pass. The gaps are random, so that no rhythm in the items misleads it. */
+export class Sampler {
+  /** The caller counts this down, and calls `pick` at zero. */
+  until = 1;
+  private meanGap = 1;
+  private gap = 1;
+  private picked = 0;
+  private passed = 0;
+
+  /** Returns how many items the picked one stands for. */
+  pick(): number {
+    const weight = this.gap;
+    this.passed += weight;
+    if (++this.picked % (2 * SAMPLES_PER_PERIOD) === 0) this.meanGap *= 8;
+    this.gap = 1 + Math.floor(Math.random() * (2 * this.meanGap - 1));
+    this.until = this.gap;
+    return weight;
+  }
+
+  /** Starts a period, on the guess that as many items will pass as in the last. */
+  pace(): void {
+    this.meanGap = Math.max(1, Math.round(this.passed / SAMPLES_PER_PERIOD));
+    this.picked = 0;
+    this.passed = 0;
+    if (this.until < 2 * this.meanGap) return;
+    this.gap = 1;
+    this.until = 1;
+  }
+}

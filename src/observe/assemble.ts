@@ -1,0 +1,234 @@
+import { splitTask } from '../dispatcher/tasks.js';
+import { quantileOf } from '../latencies.js';
+import type { Facts } from './facts.js';
+import { sumOfLags } from './meters.js';
+import { MAX_HOT_KEYS, MAX_SPLITS, type NodeCounts, type NodeReport, type Report } from './report.js';
+import { addEdge, type Shape, type ShapeNode } from './shape.js';
+import type { JobStatus, Latency, NodeStatus, Sample, SplitStatus, WorkerStatus } from './status.js';
+
+const NO_FIGURES: Report['process'] = {
+  host: '',
+  pid: 0,
+  startedAt: 0,
+  reportedAt: 0,
+  busy: 0,
+  eventLoopDelayMs: 0,
+  heapBytes: 0,
+  heapLimitBytes: 0,
+  rssBytes: 0,
+  cacheBytes: 0,
+  cacheHitShare: null,
+};
+
+const sum = <T>(items: readonly T[], of: (item: T) => number): number => items.reduce((all, item) => all + of(item), 0);
+const partsOf = (reports: Report[], node: string): NodeReport[] =>
+  reports.flatMap(({ nodes }) => nodes.filter(({ id }) => id === node));
+
+/** Puts what Redis holds and what each worker has published together. */
+export function assemble(facts: Facts): Omit<JobStatus, 'findings'> {
+  const { shape, groups, now, backlogBytes, outputBytes } = facts;
+  const reports = [...facts.sessions.values()].filter((report) => report !== undefined);
+  const splits = splitsOf(facts, reports);
+  const nodes = shape.nodes.map((node) => nodeOf(node, facts, reports, splits));
+  const edges = [...shape.edges];
+  for (const { id } of nodes) {
+    const targets = new Set(partsOf(reports, id).flatMap(({ sendsTo }) => sendsTo));
+    for (const to of nodes) if (targets.has(to.id)) addEdge(edges, id, to.id, 'send');
+  }
+  const owners = new Map(
+    facts.assigned.flatMap(({ task, session }) => (task.kind === 'group' ? [[task.group, session]] : [])),
+  );
+  const rates = new Map<number, number>();
+  for (const [group, rate] of reports.flatMap((report) => report.groups))
+    rates.set(group, (rates.get(group) ?? 0) + rate);
+  const checkpointSince = facts.sessions.get(facts.coordinator)?.checkpointSince ?? now;
+  return {
+    job: facts.job,
+    at: now,
+    state: facts.state,
+    bounded: shape.bounded,
+    current: {
+      ...sampleOf(shape, reports, { at: now, backlogBytes, outputBytes }),
+      stateBytes: sum(groups, (group) => group.stateBytes),
+    },
+    history: facts.history,
+    maxBacklogBytes: facts.maxBacklogBytes,
+    nodes,
+    edges,
+    workers: Array.from(facts.sessions.keys(), (id) => workerOf(id, facts)).sort((a, b) => a.startedAt - b.startedAt),
+    groups: groups.map(({ frames, stateBytes }, group) => ({
+      group,
+      worker: owners.get(group) ?? null,
+      perSecond: rates.get(group) ?? 0,
+      waitingFrames: frames,
+      stateBytes,
+    })),
+    hotKeys: hotKeysOf(reports, nodes),
+    splits: splits.slice(0, MAX_SPLITS),
+    checkpoints: {
+      intervalMs: shape.checkpointEveryMs,
+      completed: facts.completedCheckpoint || null,
+      running:
+        facts.runningCheckpoint === undefined ? null : { id: facts.runningCheckpoint, startedAt: checkpointSince },
+      history: facts.checkpoints,
+    },
+    deadLetters: sum(groups, ({ deadLetters }) => deadLetters),
+    redis: facts.redis,
+  };
+}
+
+/** One point of the charts. */
+export function sampleOf(
+  shape: Shape,
+  reports: Report[],
+  levels: Pick<Sample, 'at' | 'backlogBytes' | 'outputBytes'>,
+): Sample {
+  const rateOf = (kind: NodeStatus['kind']): number =>
+    sum(
+      shape.nodes.flatMap((node) => (node.kind === kind ? partsOf(reports, node.id) : [])),
+      (part) => part.perSecond.in,
+    );
+  const latencies = shape.nodes.flatMap(({ id }) => latencyOf(partsOf(reports, id)) ?? []);
+  return {
+    ...levels,
+    readPerSecond: rateOf('source'),
+    processedPerSecond: rateOf('step'),
+    deliveredPerSecond: rateOf('sink'),
+    latency: latencies.sort((a, b) => b.p50Ms - a.p50Ms)[0] ?? null,
+    stateBytes: sum(reports, ({ stateBytes }) => stateBytes),
+  };
+}
+
+function nodeOf(
+  { withoutTtl, ...node }: ShapeNode,
+  facts: Facts,
+  reports: Report[],
+  allSplits: SplitStatus[],
+): NodeStatus {
+  const parts = partsOf(reports, node.id);
+  const total = (name: keyof NodeCounts): number => sum(parts, ({ totals }) => totals[name]);
+  const rate = (name: keyof NodeCounts): number => sum(parts, ({ perSecond }) => perSecond[name]);
+  const share = (name: keyof NodeCounts): number =>
+    Math.min(1, Math.max(0, ...parts.map(({ perSecond }) => perSecond[name] / 1000)));
+  const splits = allSplits.filter(({ source }) => source === node.id);
+  return {
+    ...node,
+    inPerSecond: rate('in'),
+    outPerSecond: rate('out'),
+    recordsIn: total('in'),
+    recordsOut: total('out'),
+    busy: share('busyMs'),
+    backpressure: share('backpressuredMs'),
+    waitingBytes: Math.round(waitingBytesOf(node, facts, reports)),
+    watermark: node.kind === 'source' ? sourceWatermark(splits) : stepWatermark(node.id, facts),
+    latency: latencyOf(parts) ?? null,
+    lag: sumOfLags(parts.map(({ lag }) => lag)) ?? null,
+    splits:
+      node.kind === 'source'
+        ? { total: splits.length, done: splits.filter(({ state }) => state === 'done').length }
+        : null,
+    latePerSecond: rate('late'),
+    lateRecords: total('late'),
+    retriesPerSecond: rate('retries'),
+    retries: total('retries'),
+    timersPerSecond: rate('timers'),
+    deadLetters: total('deadLetters'),
+    state:
+      node.kind === 'step'
+        ? { withoutTtl, grownBytes: total('grownBytes'), growthPerSecond: rate('grownBytes') }
+        : null,
+    error: parts.find(({ error }) => error !== null)?.error ?? null,
+  };
+}
+
+/** Mailboxes hold the records of all steps mixed, so their bytes are shared out by how busy each step is. */
+function waitingBytesOf({ id, kind }: Pick<ShapeNode, 'id' | 'kind'>, facts: Facts, reports: Report[]): number {
+  if (kind === 'source') return 0;
+  if (kind === 'sink') {
+    const frames = facts.outputFrames.get(id) ?? 0;
+    return frames && (facts.outputBytes * frames) / sum([...facts.outputFrames.values()], Number);
+  }
+  const steps = facts.shape.nodes.flatMap((node) => (node.kind === 'step' ? partsOf(reports, node.id) : []));
+  const own = steps.filter((part) => part.id === id);
+  const stalled = (parts: NodeReport[]): number => sum(parts, ({ stalledBytes }) => stalledBytes);
+  const busy = (parts: NodeReport[]): number => sum(parts, ({ perSecond }) => perSecond.busyMs);
+  const inMailboxes = Math.max(0, facts.backlogBytes - stalled(steps));
+  return Math.min(facts.backlogBytes, stalled(own) + (busy(own) && (inMailboxes * busy(own)) / busy(steps)));
+}
+
+function latencyOf(parts: NodeReport[]): Latency | undefined {
+  const counts = parts[0]?.latencies.map((_, at) => sum(parts, ({ latencies }) => latencies[at] ?? 0)) ?? [];
+  const p50Ms = quantileOf(counts, 0.5);
+  return p50Ms === undefined ? undefined : { p50Ms, p99Ms: quantileOf(counts, 0.99)! };
+}
+
+/** The start and the end of event time are no times to show. */
+const shown = (watermark: number): number | null => (Math.abs(watermark) < Number.MAX_VALUE ? watermark : null);
+
+function stepWatermark(step: string, { groups }: Facts): number | null {
+  return shown(groups.reduce((low, { watermarks }) => Math.min(low, watermarks.get(step) ?? -Infinity), Infinity));
+}
+
+/** The splits are in their order, so the first is the one that holds it back. If all are idle, the highest counts. */
+function sourceWatermark(splits: SplitStatus[]): number | null {
+  return (
+    (splits.find(({ state }) => state === 'active') ?? splits.findLast(({ state }) => state === 'idle'))?.watermark ??
+    null
+  );
+}
+
+function splitsOf({ splits, assigned, sessions }: Facts, reports: Report[]): SplitStatus[] {
+  const owners = new Map(
+    assigned.flatMap(({ task, session }) =>
+      task.kind === 'split' ? [[splitTask(task.source, task.split), session]] : [],
+    ),
+  );
+  const figures = new Map(
+    reports.flatMap((report) => report.splits.map((each) => [splitTask(each.source, each.split), each])),
+  );
+  const order: SplitStatus['state'][] = ['active', 'idle', 'waiting', 'done'];
+  return splits
+    .map(({ source, split, position: { status, records, watermark, idleIn } }): SplitStatus => {
+      const worker = owners.get(splitTask(source, split)) ?? null;
+      const { perSecond = 0, lag = null, quietMs = 0 } = figures.get(splitTask(source, split)) ?? {};
+      const unwatched = status === 'unknown' || worker === null || (status === 'idle' && !sessions.has(idleIn!));
+      const state = status === 'done' ? status : unwatched ? 'waiting' : (status as 'active' | 'idle');
+      return { source, split, state, worker, records, perSecond, lag, watermark: shown(watermark), quietMs };
+    })
+    .sort(
+      (a, b) =>
+        order.indexOf(a.state) - order.indexOf(b.state) || (a.watermark ?? -Infinity) - (b.watermark ?? -Infinity) || 0,
+    );
+}
+
+function workerOf(id: string, { sessions, assigned, coordinator, shape }: Facts): WorkerStatus {
+  const report = sessions.get(id);
+  const tasks = assigned.flatMap(({ task, session }) => (session === id ? [task] : []));
+  const steps = shape.nodes.flatMap((node) => (report && node.kind === 'step' ? partsOf([report], node.id) : []));
+  return {
+    id,
+    ...(report?.process ?? NO_FIGURES),
+    coordinator: id === coordinator,
+    groups: tasks.flatMap((task) => (task.kind === 'group' ? [task.group] : [])).sort((a, b) => a - b),
+    splits: tasks.filter(({ kind }) => kind === 'split').length,
+    sinks: [...new Set(tasks.flatMap((task) => (task.kind === 'sink' ? [task.sink] : [])))],
+    processedPerSecond: sum(steps, ({ perSecond }) => perSecond.in),
+  };
+}
+
+/** Shares are of the records that arrive, since a key whose records pile up has few of those that are handled. */
+function hotKeysOf(reports: Report[], nodes: NodeStatus[]): JobStatus['hotKeys'] {
+  const merged = new Map<string, Report['hotKeys'][number]>();
+  for (const hot of reports.flatMap(({ hotKeys }) => hotKeys)) {
+    // A key whose group has just moved is known to two workers.
+    const name = `${hot.group}:${hot.step}:${hot.key}`;
+    const { perSecond = 0, waiting = 0 } = merged.get(name) ?? {};
+    merged.set(name, { ...hot, perSecond: hot.perSecond + perSecond, waiting: hot.waiting + waiting });
+  }
+  const arrivals = (step: string): number => sum(partsOf(reports, step), ({ arrivalsPerSecond }) => arrivalsPerSecond);
+  return [...merged.values()]
+    .filter(({ step }) => nodes.some(({ id }) => id === step))
+    .sort((a, b) => b.perSecond - a.perSecond)
+    .slice(0, MAX_HOT_KEYS)
+    .map((hot) => ({ ...hot, share: Math.min(1, hot.perSecond / arrivals(hot.step)) }));
+}

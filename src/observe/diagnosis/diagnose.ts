@@ -1,0 +1,50 @@
+import type { Finding } from '../status.js';
+import { checkpointFindings } from './checkpoints.js';
+import { heldWatermarks, lateRecords } from './event-time.js';
+import { loadFindings } from './load.js';
+import { growingState, redisFindings } from './storage.js';
+import { type Figures, size } from './wording.js';
+
+/** What is wrong with a job and what to do about it, worst first. It depends on nothing but the figures. */
+export function diagnose(job: Figures): Finding[] {
+  const whileRunning = [failingConnectors, loadFindings, heldWatermarks, lateRecords, growingState];
+  const rules = [noWorker, ...(job.state === 'running' ? whileRunning : []), checkpointFindings, redisFindings];
+  const findings = rules.flatMap((rule) => rule(job));
+  return findings.sort((a, b) => Number(b.severity === 'critical') - Number(a.severity === 'critical'));
+}
+
+function noWorker({ job, state, current }: Figures): Finding[] {
+  const waiting = current.backlogBytes + current.outputBytes;
+  const details: Partial<Record<Figures['state'], string>> = {
+    stopped: `No source is read, no timer fires and calls wait.${waiting > 0 ? ` ${size(waiting)} of messages and output are waiting.` : ''}`,
+    damaged: 'Redis has lost part of the job, and the next worker will restore its newest checkpoint.',
+    absent: 'Redis does not hold the job: it has never run here, was reset, or Redis has lost its data.',
+  };
+  const detail = details[state];
+  if (detail === undefined) return [];
+  const advice =
+    'Start one with `keyloom run`. If one should be running, read its log, and check that it uses this Redis.';
+  return [
+    {
+      kind: 'no-worker',
+      severity: 'critical',
+      node: null,
+      title: `No worker is running the job '${job}'.`,
+      detail,
+      advice,
+    },
+  ];
+}
+
+function failingConnectors({ nodes }: Figures): Finding[] {
+  return nodes
+    .filter(({ error }) => error !== null)
+    .map(({ id, kind, error }) => ({
+      kind: 'failing-connector',
+      severity: 'critical',
+      node: id,
+      title: `The ${kind} '${id}' is failing.`,
+      detail: `Its last error: ${error}`,
+      advice: `Mend what it ${kind === 'sink' ? 'writes to' : 'reads from'}. It is tried again every few seconds, and goes on where it left off.`,
+    }));
+}

@@ -1,0 +1,71 @@
+import { counted, show } from '../../describe.js';
+import type { Finding, NodeStatus, SplitStatus } from '../status.js';
+import { type Figures, percent, perSecond, time } from './wording.js';
+
+const QUIET_MS = 5000;
+/** Splits are always somewhat apart. */
+const FAR_BEHIND_MS = 60_000;
+const LATE_SHARE = 0.1;
+const MIN_LATE_RECORDS = 100;
+
+/** Bounded input is read to its end whatever the watermark does, and the end closes every window. */
+export function heldWatermarks(job: Figures): Finding[] {
+  if (job.bounded) return [];
+  const findings = new Map<SplitStatus, Finding>();
+  for (const step of job.nodes.filter(({ kind, eventTime }) => kind === 'step' && eventTime)) {
+    const sources = timedSourcesOf(step, job);
+    const splits = job.splits.filter(({ source, state }) => sources.has(source) && state !== 'done');
+    const at = ({ watermark }: SplitStatus | NodeStatus): number => watermark ?? -Infinity;
+    // A split that has woken does not count until it has caught up.
+    const holding = splits.filter((split) => split.state !== 'idle' && split.worker !== null && at(split) >= at(step));
+    const last = holding.sort((a, b) => at(a) - at(b) || b.quietMs - a.quietMs)[0];
+    if (!last || findings.has(last)) continue;
+    const gapMs = Math.max(...splits.map(at)) - at(last);
+    const isQuiet = last.quietMs >= QUIET_MS;
+    const isSlow = last.watermark !== null && last.perSecond > 0 && last.quietMs === 0;
+    if (gapMs >= FAR_BEHIND_MS && (isQuiet || isSlow)) findings.set(last, heldBy(last, step, gapMs, isQuiet));
+  }
+  return [...findings.values()];
+}
+
+function timedSourcesOf(step: NodeStatus, { nodes, edges }: Figures): Set<string> {
+  const above = new Set([step.id]);
+  for (const id of above) for (const { from, to, kind } of edges) if (to === id && kind === 'stream') above.add(from);
+  return new Set(
+    nodes.flatMap(({ id, kind, eventTime }) => (kind === 'source' && eventTime && above.has(id) ? [id] : [])),
+  );
+}
+
+function heldBy({ source, split, quietMs }: SplitStatus, step: NodeStatus, gapMs: number, isQuiet: boolean): Finding {
+  const gap =
+    gapMs === Infinity
+      ? 'It has given no record yet, while others have'
+      : `It is ${time(gapMs)} of event time behind the foremost split`;
+  return {
+    kind: 'watermark-held',
+    severity: 'warning',
+    node: source,
+    title: `The split ${show(split)} of the source '${source}' holds the watermark back.`,
+    detail: `${gap}${isQuiet ? `, and has been quiet for ${time(quietMs)}` : ''}. The windows and event-time timers of '${step.id}' wait for it, and their state piles up.`,
+    advice: isQuiet
+      ? 'Check its producer. If it may rightly be quiet, set eventTime.idleAfter on the source, so that it stops counting meanwhile.'
+      : "If it is catching up, set eventTime.maxDrift, so that the other splits wait for it. If it is not, check its producer's clock.",
+  };
+}
+
+export function lateRecords({ nodes }: Figures): Finding[] {
+  return nodes
+    .filter(
+      ({ lateRecords, latePerSecond, inPerSecond }) =>
+        lateRecords >= MIN_LATE_RECORDS && latePerSecond > LATE_SHARE * inPerSecond,
+    )
+    .map(({ id, lateRecords, latePerSecond, inPerSecond }) => ({
+      kind: 'late-records',
+      severity: 'warning',
+      node: id,
+      title: `${percent(Math.min(1, latePerSecond / inPerSecond))} of the records come too late for '${id}'.`,
+      detail: `${perSecond(latePerSecond)} are behind the watermark and left out of its results, ${counted(lateRecords, 'record')} so far.`,
+      advice:
+        'Raise eventTime.outOfOrder on the source, or read them with late(). If one record with a time far in the future has moved the watermark, set eventTime.maxFuture.',
+    }));
+}

@@ -1,0 +1,95 @@
+import type { Finding, RedisStatus } from '../status.js';
+import { type Figures, percent, size } from './wording.js';
+
+const MIN_GROWTH_BYTES = 16 * 1024 * 1024;
+/** State that would take longer than this to grow as much again has levelled off. */
+const DOUBLING_SECONDS = 30 * 86_400;
+const NEARLY_FULL = 0.8;
+const FULL = 0.95;
+
+export function growingState({ nodes, bounded }: Figures): Finding[] {
+  return nodes.flatMap(({ id, state }): Finding[] => {
+    if (bounded || !state || state.withoutTtl.length === 0) return [];
+    const { withoutTtl, grownBytes, growthPerSecond } = state;
+    if (grownBytes < MIN_GROWTH_BYTES || growthPerSecond * DOUBLING_SECONDS < grownBytes) return [];
+    const names = withoutTtl.map((name) => `'${name}'`).join(', ');
+    return [
+      {
+        kind: 'state-growth',
+        severity: 'warning',
+        node: id,
+        title: `The state of '${id}' keeps growing, and no TTL removes it.`,
+        detail: `It has grown by ${size(grownBytes)} since the workers started, and lately by ${size(growthPerSecond * 3600)} an hour. Without a TTL: ${names}.`,
+        advice:
+          'Give that state a ttl, or clear it when a key is done with. If it is meant to stay, make sure that Redis has the memory for it.',
+      },
+    ];
+  });
+}
+
+export function redisFindings({ redis, checkpoints }: Figures): Finding[] {
+  return redis.flatMap((server) =>
+    faultsOf(server, checkpoints.intervalMs !== null).map(
+      ([severity, fault, detail, advice]): Finding => ({
+        kind: 'unsafe-redis',
+        severity,
+        node: null,
+        title: `Redis at ${server.address} ${fault}.`,
+        detail,
+        advice,
+      }),
+    ),
+  );
+}
+
+type Fault = [severity: Finding['severity'], fault: string, detail: string, advice: string];
+
+function faultsOf(server: RedisStatus, hasCheckpoints: boolean): Fault[] {
+  const { maxBytes, usedBytes, evictionPolicy, appendOnly, snapshots } = server;
+  const faults: Fault[] = [];
+  if (maxBytes !== null && evictionPolicy !== 'noeviction') {
+    faults.push([
+      'critical',
+      "may evict the job's data",
+      `Its maxmemory-policy is ${evictionPolicy}, so it deletes keys when it is full. No further worker will start on it.`,
+      'Set maxmemory-policy to noeviction.',
+    ]);
+  }
+  if (maxBytes !== null && usedBytes >= NEARLY_FULL * maxBytes) {
+    faults.push([
+      usedBytes >= FULL * maxBytes ? 'critical' : 'warning',
+      'is running out of memory',
+      `It uses ${size(usedBytes)} of its maxmemory of ${size(maxBytes)} (${percent(usedBytes / maxBytes)}). When it is full, sources and clients have to wait.`,
+      'Raise maxmemory, give state a ttl, or lower maxBacklogBytes.',
+    ]);
+  }
+  if (server.diskFailing) {
+    faults.push([
+      'critical',
+      'cannot write to its disk',
+      'Its last save failed, and it may refuse writes until one succeeds.',
+      "Read its log, and check its disk's free space and permissions.",
+    ]);
+  }
+  // A replica and checkpoints together are how managed services without an append-only file keep data.
+  if (!appendOnly && !(server.replicas > 0 && hasCheckpoints)) {
+    const loss = hasCheckpoints
+      ? 'the job goes back to its newest checkpoint, and loses what clients have sent since'
+      : `the job, which takes no checkpoints, loses ${snapshots === false ? 'all its state' : 'everything since the last snapshot, if there is one'}`;
+    faults.push([
+      hasCheckpoints ? 'warning' : 'critical',
+      snapshots === false ? 'keeps nothing on disk' : 'has no append-only file',
+      `If it restarts, ${loss}.`,
+      'Set appendonly to yes.',
+    ]);
+  }
+  if (appendOnly && server.appendFsync === 'no') {
+    faults.push([
+      'warning',
+      'never syncs its append-only file',
+      'If its machine fails, it loses whatever the operating system had not written yet.',
+      'Set appendfsync to everysec.',
+    ]);
+  }
+  return faults;
+}

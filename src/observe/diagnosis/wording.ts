@@ -1,0 +1,24 @@
+import type { JobStatus } from '../status.js';
+
+/** A status before its diagnosis. */
+export type Figures = Omit<JobStatus, 'findings'>;
+
+const rounded = (value: number): string => value.toLocaleString('en-US', { maximumFractionDigits: value < 10 ? 1 : 0 });
+
+export const percent = (share: number): string => `${Math.round(share * 100)}%`;
+export const perSecond = (rate: number): string => `${rounded(rate)} records a second`;
+
+export function size(bytes: number): string {
+  const power = Math.min(4, Math.floor(Math.log2(Math.max(1, bytes)) / 10));
+  return `${rounded(bytes / 1024 ** power)} ${['bytes', 'KiB', 'MiB', 'GiB', 'TiB'][power]}`;
+}
+
+export function time(ms: number): string {
+  const units = [
+    ['days', 86_400_000],
+    ['hours', 3_600_000],
+    ['minutes', 60_000],
+  ] as const;
+  const [unit, unitMs] = units.find(([, length]) => ms >= 2 * length) ?? (ms >= 1000 ? ['s', 1000] : ['ms', 1]);
+  return `${rounded(ms / unitMs)} ${unit}`;
+}

@@ -1,0 +1,191 @@
+import { getHeapStatistics } from 'node:v8';
+import { collectDefaultMetrics, type Metric, Registry } from 'prom-client';
+import type { Tally } from '../actors/tally.js';
+import { LATENCY_BOUNDS_MS, type Latencies } from '../latencies.js';
+import type { Metrics } from './metrics.js';
+
+/** A worker polls Redis ten times a second. */
+const SILENT_AFTER_MS = 5000;
+/** The first breaks Prometheus's naming rules, and the second is measured here without a timer that fires every 10 ms. */
+const UNWANTED_DEFAULTS = /^nodejs_(active_|eventloop_lag)/;
+
+type Labels = Record<string, string>;
+/** A series without a value is left out. */
+type Series<Value> = [labels: Labels, value: Value | undefined];
+
+/** Collectors of process metrics cannot be stopped, so all workers of a process share them. */
+let ofProcess: Registry | undefined;
+
+function processRegistry(): Registry {
+  if (ofProcess) return ofProcess;
+  ofProcess = new Registry();
+  collectDefaultMetrics({ register: ofProcess, eventLoopMonitoringPrecision: 60_000 });
+  for (const { name } of ofProcess.getMetricsAsArray())
+    if (UNWANTED_DEFAULTS.test(name)) ofProcess.removeSingleMetric(name);
+  return ofProcess;
+}
+
+/** A worker's metrics as of now, in Prometheus's text format. Importing this module loads prom-client. */
+export async function expose(metrics: Metrics): Promise<{ contentType: string; text: string }> {
+  const page = new Page(Registry.merge([processRegistry()]));
+  // Prometheus itself sets the label `job`.
+  page.registry.setDefaultLabels({ keyloom_job: metrics.plan.name });
+  for (const add of [addRecords, addLoad, addState, addProcess]) add(page, metrics);
+  for (const [name, all] of metrics.counts.counters) {
+    const counts = [...all.values()];
+    page.counter(
+      `user_${name}`,
+      counts[0]!.counter.help,
+      counts.map(({ labels, amount }) => [labels, amount]),
+    );
+  }
+  return { contentType: page.registry.contentType, text: await page.registry.metrics() };
+}
+
+function addRecords(page: Page, { sources, sinks, tallies, deadLetters, presence, commits }: Metrics): void {
+  const tallied = (name: string, help: string, read: (tally: Tally) => number): void =>
+    page.counter(name, help, by('operator', tallies, read));
+  page.counter(
+    'source_records',
+    'Records read.',
+    by('source', sources, ({ records }) => records),
+  );
+  tallied('messages', 'Attempts at records and messages, retries included.', ({ messages }) => messages);
+  tallied('records_emitted', 'Records emitted.', ({ emitted }) => emitted);
+  page.counter(
+    'sink_records',
+    'Records delivered.',
+    by('sink', sinks, ({ records }) => records),
+  );
+  tallied('timers_fired', 'Attempts at timers.', ({ timers }) => timers);
+  tallied('late_records', 'Records that came too late.', ({ late }) => late);
+  tallied('retries', 'Attempts that failed and will be retried.', ({ retries }) => retries);
+  page.counter('dead_letters', 'Dead letters made.', by('operator', deadLetters, Number));
+  page.gauge('dead_letters_held', "Dead letters in this worker's key groups.", presence?.held.deadLetters);
+  const failures = by<{ failures: number }, number>('connector', [...sources, ...sinks], ({ failures }) => failures);
+  page.counter('connector_failures', 'Times that a split or a sink failed and was opened again.', failures);
+  page.counter('commits', 'Commits to Redis.', commits);
+}
+
+function addLoad(page: Page, metrics: Metrics): void {
+  const { sources, sinks, steps, tallies, presence, plan } = metrics;
+  const each = <Value>(kind: string, ids: Iterable<string>, read: (id: string) => Value | undefined): Series<Value>[] =>
+    Array.from(ids, (id) => [{ kind, id }, read(id)]);
+  const busy = (id: string): number => metrics.busyMsOf(id) / 1000;
+  page.counter('busy_seconds', 'Time that a source, a step or a sink worked.', [
+    ...each('source', sources.keys(), busy),
+    ...each('step', steps, busy),
+    ...each('sink', sinks.keys(), busy),
+  ]);
+  const paused = by('source', sources, ({ backpressuredMs }) => backpressuredMs / 1000);
+  page.counter('backpressured_seconds', 'Time that a source was paused because the job was full.', paused);
+  page.histogram('latency_seconds', 'From entering the job until a step takes a record up or a sink has written it.', [
+    ...each('step', steps, (id) => tallies.get(id)!.latencies),
+    ...each('sink', sinks.keys(), (id) => sinks.get(id)!.latencies),
+  ]);
+  page.gauge('backlog_bytes', 'Unprocessed messages of the whole job.', presence?.backlogBytes);
+  page.gauge('undelivered_output_bytes', 'Undelivered output of the whole job.', presence?.outputBytes);
+  page.gauge('backlog_limit_bytes', 'The backlog or undelivered output at which sources pause.', plan.maxBacklogBytes);
+  for (const unit of ['records', 'bytes']) {
+    const lags = by('source', sources, ({ lag }) => (lag?.unit === unit ? lag.amount : undefined));
+    page.gauge(`source_lag_${unit}`, `Unread ${unit} of the splits that this worker reads.`, lags);
+  }
+
+  const lagOf = (watermarks: number[]): number | undefined => {
+    const lowest = watermarks.reduce((low, watermark) => Math.min(low, watermark), Infinity);
+    return Math.abs(lowest) < Number.MAX_VALUE ? (metrics.now() - lowest) / 1000 : undefined;
+  };
+  const groups = [...(presence?.engine.groups.values() ?? [])];
+  const ofSplits = (id: string): number[] =>
+    [...sources.get(id)!.splits].flatMap(({ position: { status, watermark } }) =>
+      status === 'idle' || status === 'done' || watermark === -Infinity ? [] : [watermark],
+    );
+  page.gauge('watermark_lag_seconds', 'The clock minus the watermark of a source or a step.', [
+    ...each('source', sources.keys(), (id) => lagOf(ofSplits(id))),
+    ...each('step', steps, (id) => lagOf(groups.map(({ hosted }) => hosted.get(id)!.watermark))),
+  ]);
+}
+
+function addState(page: Page, metrics: Metrics): void {
+  const { presence, plan, cacheLookUps } = metrics;
+  page.gauge('key_groups', 'Key groups that this worker owns.', presence?.engine.groups.size ?? 0);
+  page.gauge('job_key_groups', 'Key groups that the job has.', plan.keyGroups);
+  page.gauge('state_bytes', "Estimated Redis memory of the state of this worker's groups.", presence?.held.stateBytes);
+  page.gauge(
+    'timer_keys',
+    "Keys of this worker's groups that wait for a timer or an expiry.",
+    presence?.held.timerKeys,
+  );
+  page.gauge('cache_bytes', 'Estimated memory taken by cached state.', presence?.engine.cache.weight ?? 0);
+  page.counter('cache_hits', "Look-ups of a key's state that were served from memory.", cacheLookUps.hits);
+  page.counter('cache_misses', "Look-ups of a key's state that went to Redis.", cacheLookUps.misses);
+  page.counter('checkpoints', 'Checkpoints coordinated.', by('result', Object.entries(metrics.checkpoints), Number));
+  page.histogram('checkpoint_duration_seconds', 'How long completed checkpoints took.', [
+    [{}, metrics.checkpointTimes],
+  ]);
+  page.counter('checkpoint_uploaded_bytes', 'Checkpoint data uploaded.', metrics.uploadedBytes);
+  page.gauge('checkpoint_size_bytes', 'What a restore of the newest checkpoint reads.', presence?.checkpointBytes);
+  page.counter('restores', 'Checkpoints restored.', metrics.restores);
+  if (!plan.checkpoint) return;
+  page.gauge('checkpoint_interval_seconds', 'The configured time between checkpoints.', plan.checkpoint.everyMs / 1000);
+  const waitedMs = presence?.changedSince === undefined ? 0 : performance.now() - presence.changedSince;
+  page.gauge('uncheckpointed_seconds', 'How long changes have waited for a checkpoint to complete.', waitedMs / 1000);
+}
+
+function addProcess(page: Page, { presence, loopDelays }: Metrics): void {
+  const joined = presence !== undefined && performance.now() - presence.answeredAt < SILENT_AFTER_MS;
+  page.gauge('joined', 'Whether this worker is in the job and Redis answers it.', Number(joined));
+  page.histogram('event_loop_delay_seconds', 'How late a timer ran.', [[{}, loopDelays]]);
+  const { active } = performance.eventLoopUtilization();
+  page.counter('event_loop_busy_seconds', 'Time that the event loop was not idle.', active / 1000);
+  page.gauge('heap_limit_bytes', 'The most that the heap may grow to.', getHeapStatistics().heap_size_limit);
+}
+
+function by<Part, Value>(
+  label: string,
+  parts: Iterable<[string, Part]>,
+  read: (part: Part) => Value | undefined,
+): Series<Value>[] {
+  return Array.from(parts, ([id, part]) => [{ [label]: id }, read(part)]);
+}
+
+/** The metrics of one scrape. They are registered with their values, since prom-client's histograms take no weights. */
+class Page {
+  constructor(readonly registry: Registry) {}
+
+  counter(name: string, help: string, values: number | Series<number>[]): void {
+    this.add(`${name}_total`, help, 'counter', samplesOf(values));
+  }
+
+  gauge(name: string, help: string, values: number | undefined | Series<number>[]): void {
+    this.add(name, help, 'gauge', samplesOf(values));
+  }
+
+  histogram(name: string, help: string, series: Series<Latencies>[]): void {
+    const values = series.flatMap(([labels, latencies]) => {
+      const sample = (suffix: string, value: number, more?: Labels): object => ({
+        metricName: `keyloom_${name}_${suffix}`,
+        labels: { ...labels, ...more },
+        value,
+      });
+      let count = 0;
+      const buckets = latencies!.counts.flatMap((inBucket, at) => {
+        count += inBucket;
+        const boundMs = LATENCY_BOUNDS_MS[at];
+        return at % 2 === 0 ? [sample('bucket', count, { le: boundMs ? String(boundMs / 1000) : '+Inf' })] : [];
+      });
+      return [...buckets, sample('sum', latencies!.sumMs / 1000), sample('count', count)];
+    });
+    this.add(name, help, 'histogram', values);
+  }
+
+  private add(suffix: string, help: string, type: string, values: object[]): void {
+    const metric = { name: `keyloom_${suffix}`, help, type, values, aggregator: 'sum' };
+    if (values.length > 0) this.registry.registerMetric({ ...metric, get: () => metric } as unknown as Metric);
+  }
+}
+
+function samplesOf(values: number | undefined | Series<number>[]): object[] {
+  const series: Series<number>[] = Array.isArray(values) ? values : [[{}, values]];
+  return series.flatMap(([labels, value]) => (value === undefined ? [] : [{ labels: { ...labels }, value }]));
+}

@@ -1,0 +1,39 @@
+import type { Task } from '../dispatcher/tasks.js';
+import type { SplitPosition } from '../streams/split-feed.js';
+import type { Report } from './report.js';
+import type { Shape } from './shape.js';
+import type { CheckpointStatus, JobStatus, RedisStatus, Sample } from './status.js';
+
+/** What Redis holds of one key group. */
+export interface GroupSize {
+  stateBytes: number;
+  deadLetters: number;
+  timerKeys: number;
+  frames: number;
+}
+
+/** Everything that is read from Redis for one status. */
+export interface Facts {
+  job: string;
+  now: number;
+  state: JobStatus['state'];
+  shape: Shape;
+  maxBacklogBytes: number;
+  backlogBytes: number;
+  outputBytes: number;
+  /** The live sessions, each with its report if it has published one. */
+  sessions: Map<string, Report | undefined>;
+  coordinator: string;
+  /** The tasks that are assigned to live sessions. */
+  assigned: { task: Task; session: string }[];
+  /** For each key group, its size and the watermark that each operator has reached in it. */
+  groups: (GroupSize & { watermarks: Map<string, number> })[];
+  splits: { source: string; split: string; position: SplitPosition }[];
+  /** How many frames wait for each sink. */
+  outputFrames: Map<string, number>;
+  history: Sample[];
+  completedCheckpoint: number;
+  runningCheckpoint: number | undefined;
+  checkpoints: CheckpointStatus[];
+  redis: RedisStatus[];
+}

@@ -1,0 +1,131 @@
+import { type Count, Counts } from '../actors/counter.js';
+import type { Engine } from '../actors/engine.js';
+import { Tally } from '../actors/tally.js';
+import { Latencies } from '../latencies.js';
+import type { Plan } from '../streams/plan.js';
+import { SinkMeter, SourceMeter } from './meters.js';
+import { stepOf } from './shape.js';
+import type { CheckpointStatus } from './status.js';
+import { Traffic } from './traffic.js';
+
+/** What a worker knows only while it is in the job. */
+export interface Presence {
+  readonly engine: Engine;
+  /** When Redis last answered, and since when changes have waited for a checkpoint, by `performance.now()`. */
+  answeredAt: number;
+  changedSince: number | undefined;
+  backlogBytes: number;
+  outputBytes: number;
+  /** What its groups hold in Redis, as last measured. */
+  held: { stateBytes: number; deadLetters: number; timerKeys: number };
+  /** The newest checkpoint's, if this worker coordinated it and still coordinates. */
+  checkpointBytes: number | undefined;
+}
+
+/** Everything that one worker measures. The path of a record only adds to plain numbers, which others read. */
+export class Metrics {
+  readonly startedAt: number;
+  readonly tallies: ReadonlyMap<string, Tally>;
+  readonly sources: ReadonlyMap<string, SourceMeter>;
+  readonly sinks: ReadonlyMap<string, SinkMeter>;
+  readonly traffic: Traffic;
+  readonly counts = new Counts();
+  /** By the id of a source, a step or a sink. */
+  readonly deadLetters = new Map<string, number>();
+  readonly busyMs = new Map<string, number>();
+  readonly checkpoints = { completed: 0, abandoned: 0, failed: 0 };
+  readonly checkpointTimes = new Latencies();
+  readonly loopDelays = new Latencies();
+  commits = 0;
+  restores = 0;
+  uploadedBytes = 0;
+  /** The time of the turns since the last period ended. */
+  turnMs = 0;
+  /** For each operator, the share of its concurrency in use times how long, since then. */
+  readonly awaitedMs = new Map<string, number>();
+  /** Checkpoints that have ended and are not published yet. */
+  readonly unpublished: CheckpointStatus[] = [];
+  presence: Presence | undefined;
+  private readonly pastCaches = { hits: 0, misses: 0 };
+  private readonly sharedOutMs = new Map<string, number>();
+  private periodSince = performance.now();
+
+  constructor(
+    readonly plan: Plan,
+    readonly now: () => number,
+  ) {
+    this.startedAt = now();
+    this.tallies = new Map(Array.from(plan.operators.keys(), (id) => [id, new Tally()]));
+    this.sources = new Map(Array.from(plan.sources.keys(), (id) => [id, new SourceMeter()]));
+    this.sinks = new Map(Array.from(plan.sinks.keys(), (id) => [id, new SinkMeter()]));
+    this.traffic = new Traffic(plan.keyGroups);
+    for (const id of [...this.sources.keys(), ...this.steps, ...this.sinks.keys()]) this.deadLetters.set(id, 0);
+  }
+
+  get steps(): string[] {
+    return [...this.tallies.keys()].filter((id) => id === stepOf(id));
+  }
+
+  get cacheLookUps(): { hits: number; misses: number } {
+    const { hits = 0, misses = 0 } = this.presence?.engine.cache ?? {};
+    return { hits: this.pastCaches.hits + hits, misses: this.pastCaches.misses + misses };
+  }
+
+  /** The tallies of all the operators of a step. */
+  talliesOf(step: string): Tally[] {
+    return [...this.tallies].flatMap(([id, tally]) => (stepOf(id) === step ? [tally] : []));
+  }
+
+  busyMsOf(id: string): number {
+    return this.sinks.get(id)?.workMs ?? this.busyMs.get(id) ?? 0;
+  }
+
+  setPresence(presence: Presence | undefined): void {
+    Object.assign(this.pastCaches, this.cacheLookUps);
+    this.presence = presence;
+  }
+
+  readonly onCounted = (count: Count): void => this.counts.add(count);
+
+  countDeadLetter(operator: string): void {
+    // A client may name any actor, and must not make a series by that.
+    const id = this.deadLetters.has(stepOf(operator)) ? stepOf(operator) : '(other)';
+    addTo(this.deadLetters, id, 1);
+  }
+
+  countCheckpoint(checkpoint: CheckpointStatus): void {
+    this.checkpoints[checkpoint.result]++;
+    this.unpublished.push(checkpoint);
+    if (checkpoint.result !== 'completed') return;
+    this.checkpointTimes.add(checkpoint.durationMs, 1);
+    if (this.presence) this.presence.checkpointBytes = checkpoint.sizeBytes ?? undefined;
+  }
+
+  /** Turns serve all steps at once, so their time is shared out by how long each step's handlers were seen to run. */
+  endPeriod(): void {
+    const now = performance.now();
+    const periodMs = now - this.periodSince;
+    const fresh = (id: string, totalMs: number): number => {
+      const ms = totalMs - (this.sharedOutMs.get(id) ?? 0);
+      this.sharedOutMs.set(id, totalMs);
+      return ms;
+    };
+    for (const [id, { workMs }] of this.sources) addTo(this.busyMs, id, Math.min(periodMs, fresh(id, workMs)));
+    const handlerMs = new Map<string, number>();
+    for (const [id, tally] of this.tallies) {
+      addTo(handlerMs, stepOf(id), fresh(id, tally.handlerMs));
+      tally.sampler.pace();
+    }
+    const allMs = [...handlerMs.values()].reduce((sum, ms) => sum + ms, 0);
+    for (const [id, ms] of handlerMs) {
+      addTo(this.busyMs, id, Math.max(ms > 0 ? (this.turnMs * ms) / allMs : 0, this.awaitedMs.get(id) ?? 0));
+    }
+    this.awaitedMs.clear();
+    this.turnMs = 0;
+    this.periodSince = now;
+  }
+}
+
+export function addTo(sums: Map<string, number>, id: string, amount: number): void {
+  sums.set(id, (sums.get(id) ?? 0) + amount);
+}

@@ -1,0 +1,62 @@
+import type { OnTaken } from '../actors/intake.js';
+import { Sampler } from '../actors/sampler.js';
+import type { Message } from '../dispatcher/frame.js';
+
+/** How many keys of each operator outlast a period. */
+const KEPT_KEYS = 32;
+
+/** How often a key was picked, and how many messages that stands for. */
+export interface KeyShare {
+  group: number;
+  picks: number;
+  messages: number;
+}
+
+/** One operator's messages in one period, and the keys that had the most of them. */
+export interface OperatorTraffic {
+  messages: number;
+  keys: Map<string, KeyShare>;
+}
+
+/** Where messages go: counted by key group, and sampled by key. Its work is per frame and per sample, never per record. */
+export class Traffic {
+  /** The messages that each key group has taken on this worker. */
+  readonly groups: number[];
+  private readonly sampler = new Sampler();
+  private operators = new Map<string, OperatorTraffic>();
+
+  constructor(keyGroups: number) {
+    this.groups = new Array(keyGroups).fill(0);
+  }
+
+  readonly onTaken: OnTaken = (group, messages, from, to) => {
+    const { sampler } = this;
+    this.groups[group]! += to - from;
+    let at = from + sampler.until - 1;
+    for (; at < to; at += sampler.until) this.note(group, messages[at]!, sampler.pick());
+    sampler.until = at - to + 1;
+  };
+
+  /** Ends a period, and gives its traffic by operator. */
+  endPeriod(): Map<string, OperatorTraffic> {
+    const { operators } = this;
+    this.operators = new Map();
+    this.sampler.pace();
+    for (const traffic of operators.values()) {
+      traffic.keys = new Map([...traffic.keys].sort((a, b) => b[1].messages - a[1].messages).slice(0, KEPT_KEYS));
+    }
+    return operators;
+  }
+
+  private note(group: number, { route, key }: Message, weight: number): void {
+    if (!this.operators.has(route.operator)) this.operators.set(route.operator, { messages: 0, keys: new Map() });
+    const traffic = this.operators.get(route.operator)!;
+    traffic.messages += weight;
+    const share = traffic.keys.get(key);
+    if (!share) traffic.keys.set(key, { group, picks: 1, messages: weight });
+    else {
+      share.picks++;
+      share.messages += weight;
+    }
+  }
+}
