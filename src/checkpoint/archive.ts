@@ -1,6 +1,7 @@
 import { decode, encode } from '../encoding/codec.js';
 import { FORMAT } from '../redis/record.js';
 import {
+  DamagedObject,
   damagedObject,
   decodeManifest,
   encodeManifest,
@@ -14,6 +15,13 @@ import type { ObjectStore } from './store.js';
 /** A piece of a data object: packed writes to a group's tables, or an entry of a log. */
 export type Part = [task: string, kind: 'writes' | 'entry', bytes: Buffer];
 
+/** A complete checkpoint, by the name of its manifest. */
+export interface Listed {
+  name: string;
+  generation: number;
+  id: number;
+}
+
 /** Sorts checkpoints and objects by age. */
 const stampOf = (generation: string, id: number): string =>
   `${generation.padStart(15, '0')}-${String(id).padStart(10, '0')}`;
@@ -24,6 +32,7 @@ export class Archive {
   private readonly manifests: string;
   private readonly data: string;
   private readonly marker: string;
+  private readonly generations: string;
 
   constructor(
     private readonly store: ObjectStore,
@@ -32,6 +41,7 @@ export class Archive {
     this.manifests = `${job}/checkpoints/`;
     this.data = `${job}/data/`;
     this.marker = `${job}/job.json`;
+    this.generations = `${job}/generations/`;
   }
 
   get address(): string {
@@ -48,12 +58,29 @@ export class Archive {
     return this.store.put(this.marker, Buffer.from(JSON.stringify({ format: FORMAT, instance })));
   }
 
-  /** The newest complete checkpoint, as told by its name. */
-  async newest(): Promise<{ name: string; generation: number; id: number } | undefined> {
-    const name = (await this.listManifests()).at(-1);
-    if (name === undefined) return undefined;
-    const [generation, id] = name.slice(this.manifests.length, -'.json'.length).split('-').map(Number);
-    return { name, generation: generation!, id: id! };
+  /** The complete checkpoints as told by their names, oldest first. */
+  async checkpoints(): Promise<Listed[]> {
+    return (await this.listManifests()).map((name) => {
+      const [generation, id] = name.slice(this.manifests.length, -'.json'.length).split('-').map(Number);
+      return { name, generation: generation!, id: id! };
+    });
+  }
+
+  async newest(): Promise<Listed | undefined> {
+    return (await this.checkpoints()).at(-1);
+  }
+
+  /**
+   * After a failover, the old master may serve the old generation for a while, where Redis cannot fence it. So a new
+   * generation is noted here before it looks for checkpoints, and a coordinator looks here between writing a manifest
+   * and releasing its output. One of the two sees the other.
+   */
+  noteGeneration(generation: string): Promise<void> {
+    return this.store.put(this.generationName(generation), Buffer.from(generation));
+  }
+
+  async newestGeneration(): Promise<number> {
+    return Number((await this.listGenerations()).at(-1)?.slice(this.generations.length) ?? 0);
   }
 
   async readManifest(name: string): Promise<Manifest | undefined> {
@@ -92,7 +119,7 @@ export class Archive {
     const own = this.manifestName(completed);
     const older = (await this.listManifests()).filter((name) => name < own);
     const dropped = older.splice(0, Math.max(0, older.length - (keep - 1)));
-    const kept = [completed, ...(await Promise.all(older.map((name) => this.readManifest(name))))];
+    const kept = [completed, ...(await Promise.all(older.map((name) => this.readManifest(name).catch(unlessDamaged))))];
     const used = new Set(kept.flatMap((manifest) => manifest?.objects.map(({ name }) => this.data + name) ?? []));
     if (dropped.length > 0) await this.store.delete(dropped);
     const limit = this.data + stampOf(completed.generation, completed.id);
@@ -100,6 +127,12 @@ export class Archive {
       (name) => name.slice(0, this.data.length + STAMP_LENGTH) <= limit && !used.has(name),
     );
     if (unused.length > 0) await this.store.delete(unused);
+  }
+
+  /** Deletes the notes of the generations before this one. */
+  async forgetGenerationsBefore(generation: string): Promise<void> {
+    const earlier = (await this.listGenerations()).filter((name) => name < this.generationName(generation));
+    if (earlier.length > 0) await this.store.delete(earlier);
   }
 
   /** In this order, an interruption leaves the newest checkpoint whole, or nothing that names the old instance. */
@@ -113,6 +146,14 @@ export class Archive {
     return (await this.store.list(this.manifests)).filter((name) => /\/\d{15}-\d{10}\.json$/.test(name));
   }
 
+  private async listGenerations(): Promise<string[]> {
+    return (await this.store.list(this.generations)).filter((name) => /\/\d{15}$/.test(name));
+  }
+
+  private generationName(generation: string): string {
+    return this.generations + generation.padStart(15, '0');
+  }
+
   private manifestName({ generation, id }: Manifest): string {
     return `${this.manifests}${stampOf(generation, id)}.json`;
   }
@@ -120,4 +161,9 @@ export class Archive {
   private place(name: string): string {
     return `${this.store.address.replace(/\/$/, '')}/${name}`;
   }
+}
+
+/** A checkpoint whose manifest is damaged cannot be restored, so it keeps no object alive. */
+function unlessDamaged(error: unknown): undefined {
+  if (!(error instanceof DamagedObject)) throw error;
 }

@@ -1,5 +1,6 @@
 import { messageOf } from '../describe.js';
 import type { Logger } from '../log.js';
+import { Fenced } from '../redis/link.js';
 import type { JobRecord } from '../redis/record.js';
 import { childOf, MAX_TIMEOUT_MS, unlessAborted } from '../signal.js';
 import type { CheckpointPolicy } from '../streams/plan.js';
@@ -17,19 +18,28 @@ export interface Roll {
   reports: ReadonlyMap<string, Report>;
 }
 
+export interface Completion {
+  released: Buffer;
+  /** What each shard's count of changes was at the cut. */
+  changes: number[];
+}
+
 export interface CheckpointerSetup {
   readonly job: string;
   readonly instance: string;
   readonly generation: string;
   readonly policy: CheckpointPolicy;
   readonly archive: Archive;
-  /** The groups and sinks, all of which a checkpoint must cover. */
+  readonly tags: string[];
+  /** The groups, sinks and relays, all of which a checkpoint must cover. */
   readonly logs: string[];
   readonly log: Logger;
   readonly signal: AbortSignal;
   /** Writes to the job record, if this worker is still the coordinator. */
   direct(fields: Partial<JobRecord>): Promise<void>;
   cut(id: number): Promise<Cut>;
+  /** Ends the checkpoint in all shards. With `completion`, it is complete. */
+  end(id: number, completion?: Completion): Promise<void>;
   /** A roll that was taken after this call. */
   nextRoll(): Promise<Roll>;
   onEnded(result: 'completed' | 'abandoned' | 'failed', durationMs: number): void;
@@ -45,6 +55,7 @@ export class Checkpointer {
   private notBefore = 0;
   private failures = 0;
   private retry = false;
+  private hasPruned = false;
   private pruning: Promise<void> = Promise.resolve();
 
   constructor(private readonly setup: CheckpointerSetup) {}
@@ -69,19 +80,15 @@ export class Checkpointer {
     let pauseMs = policy.minPauseMs;
     try {
       const { manifest, changes } = await this.write(id, attempt.signal);
-      await this.setup.direct({
-        phase: 'idle',
-        completed: id,
-        checkpointed: changes,
-        released: encodeReleased(manifest),
-      });
+      await this.setup.end(id, { released: encodeReleased(manifest), changes });
       this.failures = 0;
       this.retry = false;
       this.setup.onEnded('completed', performance.now() - this.startedAt);
       this.pruning = this.pruning.then(() => this.prune(manifest));
     } catch (error) {
       signal.throwIfAborted();
-      await this.setup.direct({ phase: 'idle' });
+      if (error instanceof Fenced) throw error;
+      await this.setup.end(id);
       this.retry = true;
       this.setup.onEnded(error instanceof Abandoned ? 'abandoned' : 'failed', performance.now() - this.startedAt);
       if (error instanceof Abandoned) return;
@@ -106,7 +113,7 @@ export class Checkpointer {
     return this.pruning;
   }
 
-  private async write(id: number, signal: AbortSignal): Promise<{ manifest: Manifest; changes: number }> {
+  private async write(id: number, signal: AbortSignal): Promise<{ manifest: Manifest; changes: number[] }> {
     const { logs, archive, job, instance, generation } = this.setup;
     const nextRoll = (): Promise<Roll> => unlessAborted(this.setup.nextRoll(), signal);
 
@@ -118,6 +125,7 @@ export class Checkpointer {
     const cut = await this.setup.cut(id);
     const foreign = cut.logs.find(({ task }) => !logs.includes(task));
     if (foreign) throw new Error(`another worker has added '${foreign.task}', but all workers must run the same code`);
+    await this.setup.direct({ phase: 'upload' });
     let objects: ObjectRef[] | undefined;
     while (!objects) objects = uploadedObjects(await nextRoll(), cut);
 
@@ -128,6 +136,8 @@ export class Checkpointer {
       id,
       createdAt: new Date().toISOString(),
       definition: cut.definition,
+      shards: this.setup.tags,
+      promised: cut.promised,
       logs: Object.fromEntries(cut.logs.map(({ task, cursor, end }) => [task, [cursor, end]])),
       positions: Object.fromEntries(
         Array.from(cut.positions, ([task, position]) => [task, position.toString('base64')]),
@@ -137,6 +147,9 @@ export class Checkpointer {
       objects,
     };
     await unlessAborted(archive.writeManifest(manifest), signal);
+    if ((await unlessAborted(archive.newestGeneration(), signal)) > Number(generation)) {
+      throw new Fenced('the job has a newer generation on another Redis');
+    }
     return { manifest, changes: cut.changes };
   }
 
@@ -144,6 +157,8 @@ export class Checkpointer {
     const { archive, policy, signal, log } = this.setup;
     try {
       await archive.prune(manifest, policy.keep);
+      if (!this.hasPruned) await archive.forgetGenerationsBefore(manifest.generation);
+      this.hasPruned = true;
     } catch (error) {
       if (!signal.aborted)
         log.warn(`Old checkpoints could not be deleted, and stay until the next one: ${messageOf(error)}`);

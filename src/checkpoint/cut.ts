@@ -8,7 +8,9 @@ import type { Manifest, ObjectRef } from './manifest.js';
 /** Where everything stood at the moment that a checkpoint describes. */
 export interface Cut {
   id: number;
-  changes: number;
+  /** By shard. */
+  changes: number[];
+  promised: number;
   logs: LogRange[];
   positions: Map<string, Buffer>;
   /** The session that held each task. */
@@ -18,16 +20,30 @@ export interface Cut {
   definition: string;
 }
 
-type RawCut = [number, number, [Buffer, number, number][], Buffer[], Buffer[], Buffer | false, Buffer | false, Buffer];
+type RawCut = [
+  id: number,
+  changes: number,
+  promised: number,
+  logs: [Buffer, number, number][],
+  positions: Buffer[],
+  leases: Buffer[],
+  watermarks: Buffer | false,
+  splits: Buffer | false,
+  definition: Buffer | false,
+];
 
-export function parseCut(bytes: Buffer): Cut {
-  const [id, changes, logs, positions, leases, watermarks, splits, definition] = unpackFromLua<RawCut>(bytes);
+/** Joins the shards' cuts, if all are those of this checkpoint. */
+export function joinCuts(id: number, shards: (Buffer | false | undefined)[]): Cut | undefined {
+  const cuts = shards.flatMap((bytes) => (bytes ? [unpackFromLua<RawCut>(bytes)] : [])).filter((cut) => cut[0] === id);
+  if (cuts.length < shards.length) return undefined;
+  const [, , , , , , watermarks, splits, definition] = cuts[0]!;
   return {
     id,
-    changes,
-    logs: logs.map(([task, cursor, end]) => ({ task: task.toString(), cursor, end })),
-    positions: pairsOf(positions),
-    owners: ownersOf(leases),
+    changes: cuts.map((cut) => cut[1]),
+    promised: Math.max(...cuts.map((cut) => cut[2])),
+    logs: cuts.flatMap((cut) => cut[3]).map(([task, cursor, end]) => ({ task: task.toString(), cursor, end })),
+    positions: pairsOf(cuts.flatMap((cut) => cut[4])),
+    owners: ownersOf(cuts.flatMap((cut) => cut[5])),
     watermarks: watermarks || undefined,
     splits: splits || undefined,
     definition: definition.toString(),
@@ -50,7 +66,7 @@ export interface Released {
   splits: Map<string, Buffer>;
 }
 
-export function encodeReleased({ id, logs, positions }: Manifest): Buffer {
+export function encodeReleased({ id, logs, positions }: Pick<Manifest, 'id' | 'logs' | 'positions'>): Buffer {
   const ofKind = <T>(record: Record<string, T>, kind: string): [string, T][] =>
     Object.entries(record).filter(([task]) => parseTask(task).kind === kind);
   return encode({

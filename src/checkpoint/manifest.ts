@@ -18,6 +18,10 @@ export interface Manifest {
   id: number;
   createdAt: string;
   definition: string;
+  /** The shards' hash tags. */
+  shards: string[];
+  /** A checkpoint with a lower number than this lacks a message that was acknowledged as durable. */
+  promised: number;
   /** Each log's last finished entry, and its last entry. */
   logs: Record<string, [cursor: number, end: number]>;
   positions: Record<string, string>;
@@ -62,6 +66,9 @@ export function checkFormat(format: number, place: string): void {
   }
 }
 
-export function damagedObject(place: string, reason: string): SetupError {
-  return new SetupError(`The checkpoint cannot be restored, because ${place} ${reason}.`);
+/** A stored object is not as it was written. */
+export class DamagedObject extends SetupError {}
+
+export function damagedObject(place: string, reason: string): DamagedObject {
+  return new DamagedObject(`The checkpoint cannot be restored, because ${place} ${reason}.`);
 }

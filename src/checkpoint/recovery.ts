@@ -1,29 +1,19 @@
-import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { SetupError } from '../errors.js';
-import type { Logger } from '../log.js';
-import { Fenced, type Link } from '../redis/link.js';
-import { FORMAT, flatFields, inspect, type JobRecord } from '../redis/record.js';
+import type { Link } from '../redis/link.js';
+import { FORMAT, inspect, type JobRecord, tagsOf } from '../redis/record.js';
 import { type Definition, reconcile } from '../streams/definition.js';
+import { disagreementOf, isBehind, SHARD_FIELDS, type ShardState } from './agreement.js';
 import type { Archive } from './archive.js';
+import { Generation, RECOVERY_LEASE_MS, randomId } from './generation.js';
 import { checkFormat } from './manifest.js';
-import { Restore } from './restore.js';
+import { type RefillSetup, refill } from './refill.js';
 
-/** A restore that gives no sign of life for this long is started again by another worker. */
-const RESTORE_LEASE_MS = 3000;
-
-const FIELDS = ['format', 'status', 'generation', 'instance', 'server', 'restoredAt', 'definition', 'epoch'] as const;
+const FIELDS = [...SHARD_FIELDS, 'format', 'instance', 'tags', 'restoredAt', 'definition', 'completed'] as const;
 type Seen = Pick<JobRecord, (typeof FIELDS)[number]> & { now: number; workers: number };
 
-export interface RecoverySetup {
-  readonly job: string;
-  readonly definition: Definition;
-  /** Bound to one server. */
-  readonly link: Link;
-  readonly archive: Archive | undefined;
-  readonly log: Logger;
+export interface RecoverySetup extends RefillSetup {
   readonly signal: AbortSignal;
-  onRestored(): void;
 }
 
 /** A job that Redis holds whole, ready to be joined. */
@@ -31,45 +21,50 @@ export interface Recovered {
   generation: string;
   instance: string;
   definition: Definition;
+  tags: string[];
 }
-
-export const randomId = (bytes: number): string => randomBytes(bytes).toString('hex');
 
 /** Decides, before every session, whether Redis can be trusted, and restores the newest checkpoint if not. */
 export class Recovery {
   constructor(private readonly setup: RecoverySetup) {}
 
   async run(): Promise<Recovered> {
-    const { job, link, archive, definition } = this.setup;
+    const { job, archive, definition } = this.setup;
     for (;;) {
       // The store is read first: a checkpoint that completes in between must not look like one that Redis has lost.
-      const newest = await archive?.newest();
+      const [newest, noted = 0] = await Promise.all([archive?.newest(), archive?.newestGeneration()]);
       const seen = await this.look();
-      if (await this.awaitOtherRestore(seen)) continue;
-      const generation = Number(seen.generation);
-      const behind =
-        newest && (newest.generation > generation || (newest.generation === generation && newest.id > seen.epoch));
+      if (await this.awaitOtherRecovery(seen)) continue;
       const marked = await archive?.instance();
-      if (seen.status === 'running' && marked !== undefined && marked !== seen.instance) {
+      const above = Math.max(noted, newest?.generation ?? 0);
+      const isWhole = seen.status === 'running' || seen.status === 'checking';
+      if (isWhole && marked !== undefined && marked !== seen.instance && !(await this.isReplaced(seen, marked))) {
         throw new SetupError(
           `The checkpoints in ${archive!.address} are from another run of the job '${job}' than its state in Redis: name the store that goes with this Redis, or discard both with --fresh.`,
         );
       }
-      if (seen.status !== 'running' || behind) {
-        await this.refill(seen, newest?.generation ?? 0, false);
+      if (!isWhole || isBehind(seen, newest)) {
+        await this.restore(seen, above, false);
         continue;
       }
+      if (marked !== undefined && marked !== seen.instance) continue;
       const merged = reconcile(job, JSON.parse(seen.definition), definition);
-      if (archive && marked === undefined) await this.adoptStore(archive, seen);
-      else if (seen.server !== link.server) await this.newGeneration(seen, 0, randomId(8), {});
-      else return { generation: seen.generation, instance: seen.instance, definition: merged };
+      const tags = tagsOf(seen);
+      this.checkShardCount(tags);
+      const links = [this.setup.home, ...(await Promise.all(tags.slice(1).map(this.setup.linkTo)))];
+      const shards = [seen, ...(await Promise.all(links.slice(1).map((link) => inspect(link, SHARD_FIELDS))))];
+      const isCurrent = (shard: ShardState, at: number): boolean =>
+        shard.status === 'running' && shard.generation === seen.generation && shard.server === links[at]!.server && !isBehind(shard, newest);
+      if (archive && marked === undefined) await this.adoptStore(archive, seen, links, shards);
+      else if (noted > Number(seen.generation) || !shards.every(isCurrent)) await this.renew(seen, above, links, shards, {});
+      else return { generation: seen.generation, instance: seen.instance, definition: merged, tags };
     }
   }
 
   /** Discards the job's state and checkpoints. */
   async startAfresh(): Promise<void> {
     const seen = await this.awaitNoWorkers('cannot start afresh while other workers run it: stop them first');
-    await this.refill(seen, 0, true);
+    await this.restore(seen, (await this.setup.archive?.newestGeneration()) ?? 0, true);
   }
 
   /** A worker that was killed a moment ago still has its lease. */
@@ -77,82 +72,78 @@ export class Recovery {
     const first = await this.look();
     for (let seen = first; ; seen = await this.look()) {
       if (seen.workers === 0) return seen;
-      if (seen.now - first.now > RESTORE_LEASE_MS + 500)
-        throw new SetupError(`The job '${this.setup.job}' ${refusal}.`);
+      if (seen.now - first.now > RECOVERY_LEASE_MS + 500) throw new SetupError(`The job '${this.setup.job}' ${refusal}.`);
       await sleep(100, undefined, { signal: this.setup.signal });
     }
   }
 
   private async look(): Promise<Seen> {
-    const seen = await inspect(this.setup.link, FIELDS);
+    const seen = await inspect(this.setup.home, FIELDS);
     checkFormat(seen.format, `The job '${this.setup.job}' in Redis`);
     return seen;
   }
 
-  private async awaitOtherRestore({ status, now, restoredAt }: Seen): Promise<boolean> {
-    if (status !== 'restoring' || now - restoredAt > RESTORE_LEASE_MS) return false;
+  /** Whether another worker has begun a recovery since, which may have given the store a new instance. */
+  private async isReplaced(seen: Seen, marked: string): Promise<boolean> {
+    const now = await this.look();
+    return now.generation !== seen.generation || now.instance === marked;
+  }
+
+  private async awaitOtherRecovery({ status, now, restoredAt }: Seen): Promise<boolean> {
+    if ((status !== 'restoring' && status !== 'checking') || now - restoredAt > RECOVERY_LEASE_MS) return false;
     await sleep(100, undefined, { signal: this.setup.signal });
     return true;
   }
 
-  /** The job goes on in a store that does not know it yet, which only a worker that is alone may decide. */
-  private async adoptStore(archive: Archive, seen: Seen): Promise<void> {
-    await this.awaitNoWorkers(
-      `is running, but its checkpoints are not in ${archive.address}: all workers must share one store`,
+  private checkShardCount(tags: string[]): void {
+    const { job, shards } = this.setup;
+    if (shards === undefined || shards === tags.length) return;
+    throw new SetupError(
+      `The job '${job}' was stored with ${tags.length} shards but is now given ${shards}: leave the option out, or change it by way of a savepoint.`,
     );
-    await this.newGeneration(seen, 0, randomId(8), { checkpointed: -1, wanted: seen.epoch + 1 });
-    await archive.setInstance(seen.instance);
   }
 
-  private async refill(seen: Seen, above: number, afresh: boolean): Promise<void> {
-    const { link, archive, job, definition, log } = this.setup;
-    const token = randomId(8);
-    // Whoever takes over a first start uses the same id, in case the earlier worker's write to the store lands late.
-    const drawn = seen.status === 'restoring' && !afresh ? seen.instance : randomId(6);
-    const generation = await this.newGeneration(seen, above, token, {
-      status: 'restoring',
-      format: FORMAT,
-      instance: drawn,
-    });
-    const restore = new Restore(link, token);
-    const holding = setInterval(() => restore.hold().catch(() => {}), RESTORE_LEASE_MS / 6);
+  /** The job goes on in a store that does not know it yet, which only a worker that is alone may decide. */
+  private async adoptStore(archive: Archive, seen: Seen, links: Link[], shards: ShardState[]): Promise<void> {
+    await this.awaitNoWorkers(`is running, but its checkpoints are not in ${archive.address}: all workers must share one store`);
+    await this.renew(seen, 0, links, shards, { checkpointed: -1, wanted: seen.epoch + 1 });
+    if ((await archive.instance()) === undefined) await archive.setInstance(seen.instance);
+  }
+
+  /** Fences every shard. The job then goes on from their data if they agree, and is marked for a restore if not. */
+  private async renew(seen: Seen, above: number, links: Link[], before: ShardState[], fields: Partial<JobRecord>): Promise<void> {
+    const { job, home, archive, log } = this.setup;
+    const generations = before.map(({ generation }) => generation);
+    const floor = Math.max(above, ...generations.map(Number));
+    const isWhole = before.every(({ status }) => status === 'running' || status === 'checking');
+    if (!isWhole) return this.restore(seen, floor, false);
+    const generation = await Generation.begin(home, seen.generation, floor, { status: 'checking' });
+    let reason: string | undefined;
     try {
-      if (afresh) await archive?.clear();
-      // Now that the old generation is fenced, it can release no further checkpoint's output.
+      await generation.extendTo(links.slice(1), 'checking');
+      await archive?.noteGeneration(generation.id);
       const newest = await archive?.newest();
-      const manifest = newest && (await archive!.readManifest(newest.name));
-      if (newest && (!manifest || newest.generation > Number(generation)))
-        throw new Fenced('the checkpoints have changed');
-      const marked = await archive?.instance();
-      const instance = manifest?.instance ?? marked ?? drawn;
-      if (marked !== instance) await archive?.setInstance(instance);
-      const merged = manifest ? reconcile(job, JSON.parse(manifest.definition), definition) : definition;
-      const fields = {
-        instance,
-        history: generation,
-        keyGroups: merged.keyGroups,
-        shards: 1,
-        definition: JSON.stringify(merged),
-      };
-      if (manifest) {
-        log.warn(`Redis lacks data of the job '${job}'; restoring checkpoint ${manifest.id} of ${manifest.createdAt}.`);
-        await restore.from(archive!, manifest, merged, fields);
-        this.setup.onRestored();
-      } else {
-        if (!afresh && (marked !== undefined || seen.status === 'damaged')) {
-          log.warn(`Redis lacks data of the job '${job}', and there is no checkpoint; starting from the beginning.`);
-        }
-        await restore.fromNothing(merged, fields);
+      const shards = await Promise.all(links.map((link) => inspect(link, SHARD_FIELDS)));
+      reason = disagreementOf(shards, generations, newest);
+      if (reason === undefined) {
+        // The home shard may have lost the start of a checkpoint that another has cut.
+        const checkpoint = Math.max(...shards.flatMap((shard) => [shard.epoch, shard.checkpoint]));
+        await generation.finish(links, (shard) => ({ fields: shard === 0 ? { ...fields, checkpoint } : {} }));
       }
     } finally {
-      clearInterval(holding);
+      generation.close();
     }
+    if (reason === undefined) return;
+    log.warn(`The job '${job}' cannot go on from what Redis holds, because ${reason}.`);
+    await this.restore({ ...seen, generation: generation.id }, 0, false);
   }
 
-  private async newGeneration(seen: Seen, above: number, token: string, fields: Partial<JobRecord>): Promise<string> {
-    const { link } = this.setup;
-    const floor = Math.max(above, Number(seen.generation));
-    const args = [seen.generation, floor, token, flatFields({ ...fields, server: link.server! })];
-    return (await link.run<Buffer>('new-generation', args)).toString();
+  private async restore(seen: Seen, above: number, afresh: boolean): Promise<void> {
+    // Whoever takes over a first start uses the same id, in case the earlier worker's write to the store lands late.
+    const instance = seen.status === 'restoring' && !afresh ? seen.instance : randomId(6);
+    const fields: Partial<JobRecord> = { status: 'restoring', format: FORMAT, ...(afresh && { completed: 0 }) };
+    if (afresh || seen.instance === '') fields.instance = instance;
+    const generation = await Generation.begin(this.setup.home, seen.generation, above, fields);
+    await refill(this.setup, generation, { ...seen, ...fields }, afresh).finally(() => generation.close());
   }
 }

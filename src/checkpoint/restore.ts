@@ -1,78 +1,60 @@
 import { decodeGroupPosition } from '../actors/position.js';
-import { groupTask, parseTask, sinkTask } from '../dispatcher/tasks.js';
+import { parseTask } from '../dispatcher/tasks.js';
 import { type LuaInput, Packed } from '../encoding/lua-pack.js';
 import type { Link } from '../redis/link.js';
-import { flatFields, type JobRecord } from '../redis/record.js';
-import {
-  CLOCK_INDEX,
-  DEAD_LETTER_TABLE,
-  eventIndexOf,
-  LETTER_INDEX,
-  STALLED_INDEX,
-  STATE_TABLE,
-} from '../state/tables.js';
+import type { JobRecord } from '../redis/record.js';
+import type { Shards } from '../redis/shards.js';
+import { CLOCK_INDEX, DEAD_LETTER_TABLE, eventIndexOf, STALLED_INDEX, STATE_TABLE } from '../state/tables.js';
 import type { Definition } from '../streams/definition.js';
-import type { Archive, Part } from './archive.js';
+import type { Part } from './archive.js';
 import { encodeReleased } from './cut.js';
-import type { Manifest } from './manifest.js';
+import type { Generation } from './generation.js';
+import type { Snapshot } from './snapshot.js';
 
 /** About how much one step writes, which bounds how long it holds Redis. */
 const STEP_BYTES = 512 * 1024;
 
-/** Fills Redis from a checkpoint, or from nothing. Every step is fenced by the token of the generation. */
+/** Replaces what fenced shards hold with a snapshot, and lets the job run on it. */
 export class Restore {
-  private step = 0;
-
   constructor(
-    private readonly link: Link,
-    private readonly token: string,
+    private readonly generation: Generation,
+    private readonly shards: Shards,
+    private readonly definition: Definition,
   ) {}
 
-  /** Shows other workers that this restore is still going on. */
-  async hold(): Promise<void> {
-    await this.link.run('restore', [this.token, 0, 'hold']);
+  /** `fields` go into the home shard's record. */
+  async from(snapshot: Snapshot, fields: Partial<JobRecord>): Promise<void> {
+    const { generation, shards, definition } = this;
+    const { map } = shards;
+    const logs = map.split(new Set([...map.logs(definition.sinks), ...Object.keys(snapshot.logs)]), (task) => map.ofTask(task));
+    const positions = map.split(
+      Object.entries(snapshot.positions).map(([task, text]) => [task, Buffer.from(text, 'base64')] as const),
+      ([task]) => map.ofTask(task),
+    );
+    await shards.each(async (link, shard) => {
+      await generation.run(link, 'clear', this.keysOf(link, shard, logs[shard]!));
+      const cursors = logs[shard]!.map((task) => [task, snapshot.logs[task]?.[0] ?? 0]);
+      await generation.run(link, 'logs', cursors, positions[shard]!.flat());
+    });
+    for await (const parts of snapshot.parts()) {
+      const shares = map.split(parts, ([task]) => map.ofTask(task));
+      await shards.each((link, shard) => this.apply(link, shares[shard]!));
+    }
+
+    const { id } = snapshot;
+    const released = encodeReleased(snapshot);
+    const everywhere = { history: generation.id, watermarks: bytesOf(snapshot.watermarks), epoch: id, completed: id, changes: 0, checkpointed: 0 };
+    const home = { definition: JSON.stringify(definition), splits: bytesOf(snapshot.splits), released, restored: released, checkpoint: id, stage: 'running' as const };
+    await generation.finish(shards.all, (shard) => ({
+      fields: { ...everywhere, shard, ...(shard === 0 && { ...home, ...fields }) },
+      backlog: positions[shard]!.filter(([task]) => parseTask(task).kind === 'group').reduce(
+        (sum, [, position]) => sum + decodeGroupPosition(position).stalledBytes,
+        0,
+      ),
+    }));
   }
 
-  async fromNothing(definition: Definition, fields: Partial<JobRecord>): Promise<void> {
-    await this.clear(definition);
-    await this.run(
-      'logs',
-      logsOf(definition).map((task) => [task, 0]),
-      [],
-    );
-    await this.finish({ ...fields, checkpoint: 0, epoch: 0, completed: 0 }, 0);
-  }
-
-  async from(archive: Archive, manifest: Manifest, definition: Definition, fields: Partial<JobRecord>): Promise<void> {
-    // Nothing in Redis is touched before every object has passed its checksum.
-    for (const ref of manifest.objects) await archive.readObject(ref);
-    await this.clear(definition);
-    const positions = Object.entries(manifest.positions).map(
-      ([task, text]) => [task, Buffer.from(text, 'base64')] as const,
-    );
-    await this.run(
-      'logs',
-      Object.entries(manifest.logs).map(([task, [cursor]]) => [task, cursor]),
-      positions.flat(),
-    );
-    for (const ref of manifest.objects) await this.apply(await archive.readObject(ref));
-
-    const stalledBytes = positions
-      .filter(([task]) => parseTask(task).kind === 'group')
-      .reduce((sum, [, position]) => sum + decodeGroupPosition(position).stalledBytes, 0);
-    const bytes = (text: string | undefined): Buffer | undefined =>
-      text === undefined ? undefined : Buffer.from(text, 'base64');
-    const { id } = manifest;
-    const progress = {
-      watermarks: bytes(manifest.watermarks),
-      splits: bytes(manifest.splits),
-      released: encodeReleased(manifest),
-      restored: encodeReleased(manifest),
-    };
-    await this.finish({ ...fields, ...progress, checkpoint: id, epoch: id, completed: id }, stalledBytes);
-  }
-
-  private async apply(parts: Part[]): Promise<void> {
+  private async apply(link: Link, parts: Part[]): Promise<void> {
     for (let from = 0; from < parts.length; ) {
       const writes: LuaInput[] = [];
       const frames: LuaInput[] = [];
@@ -82,40 +64,18 @@ export class Restore {
         else writes.push([task.slice(task.indexOf(':') + 1), new Packed(part)]);
         bytes += part.length;
       }
-      await this.run('data', writes, frames);
+      await this.generation.run(link, 'data', writes, frames);
     }
   }
 
-  /** The script also deletes what the inventory lists; these names cover the loss of the inventory itself. */
-  private clear(definition: Definition): Promise<void> {
-    const { keys } = this.link;
-    const tables = [
-      STATE_TABLE,
-      DEAD_LETTER_TABLE,
-      LETTER_INDEX,
-      CLOCK_INDEX,
-      STALLED_INDEX,
-      ...Object.keys(definition.operators).map(eventIndexOf),
-    ];
-    const names = logsOf(definition).map((task) => keys.log(task));
-    for (let group = 0; group < definition.keyGroups; group++)
-      for (const table of tables) names.push(keys.table(group, table));
-    return this.run('clear', names, []);
-  }
-
-  private finish(fields: Partial<JobRecord>, stalledBytes: number): Promise<void> {
-    return this.run(
-      'finish',
-      flatFields({ ...fields, changes: 0, checkpointed: 0, stage: 'running', status: 'running' }),
-      stalledBytes,
-    );
-  }
-
-  private async run(action: string, payload: LuaInput, more: LuaInput): Promise<void> {
-    await this.link.run('restore', [this.token, ++this.step, action, payload, more]);
+  /** Clearing also deletes what the inventory lists; these names cover the loss of the inventory itself. */
+  private keysOf({ keys }: Link, shard: number, logs: string[]): string[] {
+    const tables = [STATE_TABLE, DEAD_LETTER_TABLE, CLOCK_INDEX, STALLED_INDEX, ...Object.keys(this.definition.operators).map(eventIndexOf)];
+    const names = logs.map((task) => keys.log(task));
+    const [first, end] = this.shards.map.rangeOf(shard);
+    for (let group = first; group < end; group++) for (const table of tables) names.push(keys.table(group, table));
+    return names;
   }
 }
 
-export function logsOf({ keyGroups, sinks }: Definition): string[] {
-  return [...Array.from({ length: keyGroups }, (_, group) => groupTask(group)), ...sinks.map((id) => sinkTask(id, 0))];
-}
+const bytesOf = (text: string | undefined): Buffer | undefined => (text === undefined ? undefined : Buffer.from(text, 'base64'));

@@ -2,6 +2,7 @@ import { setImmediate } from 'node:timers/promises';
 import { groupTask, parseTask } from '../dispatcher/tasks.js';
 import { isRefusal, type Link } from '../redis/link.js';
 import { readLogs } from '../redis/reads.js';
+import type { Shards } from '../redis/shards.js';
 import type { Archive, Part } from './archive.js';
 import type { Cut, Report } from './cut.js';
 import { Journal, type Layer } from './journal.js';
@@ -14,7 +15,7 @@ const MAX_JOURNAL_BYTES = 64 * 1024 * 1024;
 
 export interface UploaderSetup {
   readonly archive: Archive;
-  readonly link: Link;
+  readonly shards: Shards;
   readonly session: string;
   readonly generation: string;
   onUploaded(bytes: number): void;
@@ -45,24 +46,16 @@ export class Uploader {
 
   /** Gives each of these groups a usable base, by scanning those that have none. */
   async prepare(groups: number[]): Promise<void> {
-    const { link, session } = this.setup;
+    const { shards } = this.setup;
     const stale = groups.filter((group) => this.journals.get(group)?.needsNewBase ?? true);
     if (stale.length === 0) return;
     const journals = new Map(stale.map((group) => [groupTask(group), new Journal()]));
     for (const group of stale) this.journals.set(group, journals.get(groupTask(group))!);
     await this.droppingOnFailure(stale, async () => {
-      // A table that is created after this listing is wholly in the journal.
-      let [epoch, inventory] = await link.run<[number, Buffer[]]>('scan', [session]);
       const packer = this.packer(journals, 'baseBytes');
-      for (const key of inventory) {
-        const found = link.keys.parseTable(key.toString());
-        if (!found || !journals.has(groupTask(found.group))) continue;
-        let cursor = '0';
-        do {
-          const step = await link.run<[number, Buffer, Buffer]>('scan', [session, found.group, found.table, cursor]);
-          [epoch, cursor] = [step[0], step[1].toString()];
-          await packer.add([groupTask(found.group), 'writes', step[2]], epoch);
-        } while (cursor !== '0');
+      let epoch = 0;
+      for (const link of new Set(stale.map((group) => shards.ofGroup(group)))) {
+        epoch = Math.max(epoch, await this.scan(link, journals, packer));
       }
       await packer.flush();
       for (const journal of journals.values()) journal.scannedIn = epoch;
@@ -71,7 +64,7 @@ export class Uploader {
 
   /** Uploads this worker's part of a cut. Every commit from before the cut must have been recorded. */
   async upload(cut: Cut): Promise<Report> {
-    const { link, session } = this.setup;
+    const { shards, session } = this.setup;
     const logs = cut.logs.filter(({ task }) => cut.owners.get(task) === session);
     const journals = new Map<string, Journal>();
     const inFlight: Part[] = [];
@@ -84,8 +77,10 @@ export class Uploader {
         if (!journal || (journal.scannedIn ?? Infinity) >= cut.id) return { tasks: [], objects: [] };
         journals.set(task, journal);
       }
-      for await (const entries of readLogs(link, session, logs)) {
-        for (const { task, frame } of entries) inFlight.push([task, 'entry', frame]);
+      for (const [shard, ranges] of shards.map.split(logs, ({ task }) => shards.map.ofTask(task)).entries()) {
+        for await (const entries of readLogs(shards.all[shard]!, session, ranges)) {
+          for (const { task, frame } of entries) inFlight.push([task, 'entry', frame]);
+        }
       }
     } catch (error) {
       if (isRefusal(error, 'TRIMMED')) return { tasks: [], objects: [] };
@@ -108,6 +103,24 @@ export class Uploader {
       new Map(Array.from(this.journals, ([group, journal]) => [groupTask(group), journal])),
       Infinity,
     );
+  }
+
+  /** Scans one shard's tables of these groups, and returns the epoch in which that ended. */
+  private async scan(link: Link, journals: Map<string, Journal>, packer: Packer): Promise<number> {
+    const { session } = this.setup;
+    // A table that is created after this listing is wholly in the journal.
+    let [epoch, inventory] = await link.run<[number, Buffer[]]>('scan', [session]);
+    for (const key of inventory) {
+      const found = link.keys.parseTable(key.toString());
+      if (!found || !journals.has(groupTask(found.group))) continue;
+      let cursor = '0';
+      do {
+        const step = await link.run<[number, Buffer, Buffer]>('scan', [session, found.group, found.table, cursor]);
+        [epoch, cursor] = [step[0], step[1].toString()];
+        await packer.add([groupTask(found.group), 'writes', step[2]], epoch);
+      } while (cursor !== '0');
+    }
+    return epoch;
   }
 
   private uploadChanges(journals: Map<string, Journal>, beforeEpoch: number): Promise<void> {
@@ -160,6 +173,7 @@ export class Uploader {
 class Packer {
   private parts: Part[] = [];
   private bytes = 0;
+  /** The newest that any part so far is from. */
   private epoch = 0;
 
   constructor(private readonly write: (parts: Part[], epoch: number) => Promise<void>) {}
@@ -167,7 +181,7 @@ class Packer {
   async add(part: Part, epoch: number): Promise<void> {
     this.parts.push(part);
     this.bytes += part[2].length;
-    this.epoch = epoch;
+    this.epoch = Math.max(this.epoch, epoch);
     if (this.bytes >= OBJECT_BYTES) await this.flush();
   }
 

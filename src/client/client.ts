@@ -15,15 +15,14 @@ import { findEmbeddedRedis } from '../embedded/embedded-redis.js';
 import { decode } from '../encoding/codec.js';
 import { Copier } from '../encoding/storable.js';
 import { SetupError, TerminalError } from '../errors.js';
-import { Keys } from '../redis/keys.js';
-import { Fenced, Link } from '../redis/link.js';
+import { Fenced } from '../redis/link.js';
 import { fieldFetcher } from '../redis/reads.js';
 import { Servers } from '../redis/servers.js';
 import { checkId, checkOptions, wholeNumber } from '../settings.js';
 import { unlessAborted, within } from '../signal.js';
 import type { SnapshotOf, StateFields } from '../state/fields.js';
 import { DEAD_LETTER_TABLE } from '../state/tables.js';
-import { Courier } from './courier.js';
+import { Couriers } from './couriers.js';
 import { JobView } from './job-view.js';
 import type { ClientOptions, RequestOptions } from './options.js';
 import { Pending } from './pending.js';
@@ -40,7 +39,7 @@ export class Client {
   private readonly copier = new Copier();
   private readonly closing = new AbortController();
   private readonly job: JobView;
-  private readonly courier: Courier;
+  private readonly couriers: Couriers;
   /** A random start keeps the message ids of two clients apart even if their origins collide. */
   private sequence = randomBytes(3).readUIntBE(0, 3);
   private isClosed = false;
@@ -50,9 +49,8 @@ export class Client {
     const { signal } = this.closing;
     setMaxListeners(0, signal);
     signal.addEventListener('abort', () => servers.close(), { once: true });
-    const link = (): Link => new Link({ servers, keys: new Keys(name), signal });
-    this.job = new JobView(name, link(), signal);
-    this.courier = new Courier(this.id, this.job, link());
+    this.job = new JobView(name, servers, signal, () => this.couriers.rearrange());
+    this.couriers = new Couriers(this.id, this.job);
   }
 
   /** Runs a handler, and resolves to its reply once its effects are committed: `client.call(account, 'a').deposit(5)`. */
@@ -69,9 +67,12 @@ export class Client {
   async state<S extends StateFields>(actor: Actor<S>, key: Key): Promise<SnapshotOf<S>> {
     const operator = this.hosted(actor, 'client.state()');
     const { job } = this;
-    const fetchFields = fieldFetcher(job.link, '');
-    const read = (): Promise<unknown> =>
-      readState(operator, key, { keyGroups: job.definition.keyGroups, fetchFields, now: job.clock.now() });
+    const read = async (): Promise<unknown> => {
+      // The job may have been restored with other groups or shards, where the key would seem to have no state.
+      if (!(await job.look())) throw new Fenced('Redis does not hold the running job');
+      const fetchFields = fieldFetcher(job.shards, '');
+      return readState(operator, key, { keyGroups: job.definition.keyGroups, fetchFields, now: job.clock.now() });
+    };
     return (await this.reading('state', read)) as SnapshotOf<S>;
   }
 
@@ -79,9 +80,9 @@ export class Client {
   async deadLetters(options: { limit?: number } = {}): Promise<DeadLetter[]> {
     checkOptions(options, 'client.deadLetters()', ['limit']);
     const limit = wholeNumber(options.limit ?? 1000, 'The limit', 1);
-    const { link } = this.job;
     const letters = new Map<string, DeadLetter>();
     for (let group = 0; group < this.job.definition.keyGroups && letters.size < limit; group++) {
+      const link = this.job.shards.ofGroup(group);
       let cursor = '0';
       do {
         const scan = (): Promise<[Buffer, Buffer[]]> =>
@@ -101,10 +102,10 @@ export class Client {
     this.isClosed = true;
     await within(
       CLOSE_PATIENCE_MS,
-      this.courier.progressed.until(() => !this.courier.hasUnsent),
+      this.couriers.sent(),
     );
     this.closing.abort(this.closedError());
-    this.courier.rejectAll(this.closing.signal.reason);
+    this.couriers.rejectAll(this.closing.signal.reason);
   }
 
   /** @internal */
@@ -150,9 +151,9 @@ export class Client {
     const pending = new Pending(message, this.copier.bytes, durable, {
       timeoutMs,
       signal,
-      onSettled: () => this.courier.pending.delete(sequence),
+      onSettled: () => this.couriers.forget(sequence),
     });
-    this.courier.add(pending);
+    this.couriers.add(pending);
     return pending.promise;
   }
 

@@ -4,8 +4,8 @@ import { decode } from '../encoding/codec.js';
 import { Fenced, type Link } from '../redis/link.js';
 import { isSameProcess } from '../redis/server.js';
 import { Signal } from '../signal.js';
-import type { JobView } from './job-view.js';
-import type { Pending } from './pending.js';
+import { bySequence, type Pending } from './pending.js';
+import type { ShardView } from './shard-view.js';
 
 const MAX_BATCH_BYTES = 1024 * 1024;
 const MESSAGE_BYTES = 64;
@@ -15,10 +15,8 @@ const REPLY_BLOCK_MS = 2000;
 
 type Answer = 'taken' | 'repeated' | 'full' | 'changed';
 
-const bySequence = (a: Pending, b: Pending): number => a.message.sequence - b.message.sequence;
-
 /**
- * Carries a client's messages to the mailboxes and its replies back. One numbered batch is in flight at a time, which
+ * Carries a client's messages to one shard and its replies back. One numbered batch is in flight at a time, which
  * keeps the order and makes a resend harmless; whatever is sent meanwhile forms the next batch.
  */
 export class Courier {
@@ -27,6 +25,7 @@ export class Courier {
   readonly progressed: Signal;
   private queue: Pending[] = [];
   private readonly queued: Signal;
+  private readonly replyLink: Link;
   private failure: unknown;
   private serial = 0;
   private checkedStateId = '';
@@ -36,11 +35,11 @@ export class Courier {
 
   constructor(
     private readonly id: string,
-    private readonly job: JobView,
-    private readonly replyLink: Link,
+    private readonly view: ShardView,
   ) {
-    this.queued = new Signal(job.signal);
-    this.progressed = new Signal(job.signal);
+    this.replyLink = view.job.linkTo(view.shard);
+    this.queued = new Signal(view.signal);
+    this.progressed = new Signal(view.signal);
     this.inBackground(this.sendBatches());
   }
 
@@ -61,22 +60,25 @@ export class Courier {
       this.inBackground(this.watch());
   }
 
-  rejectAll(error: unknown): void {
+  private rejectAll(error: unknown): void {
     for (const request of this.pending.values()) request.reject(error);
   }
 
   /** A loop only ends on a fault that waiting cannot cure, and then every request must hear of it. */
   private inBackground(loop: Promise<unknown>): void {
     loop.catch((error: unknown) => {
+      // The client has then dealt with the requests itself.
+      if (this.view.signal.aborted) return;
       this.failure ??= error;
       this.rejectAll(error);
     });
   }
 
   private async sendBatches(): Promise<never> {
+    await this.view.awaitRunning();
     for (;;) {
       await this.queued.until(() => this.queue.length > 0);
-      const maxBytes = Math.min(MAX_BATCH_BYTES, this.job.definition.maxBacklogBytes / 2);
+      const maxBytes = Math.min(MAX_BATCH_BYTES, this.view.job.definition.maxBacklogBytes / 2);
       let taken = 0;
       for (let bytes = 0; taken < this.queue.length && bytes < maxBytes; taken++)
         bytes += MESSAGE_BYTES + this.queue[taken]!.bytes;
@@ -87,14 +89,15 @@ export class Courier {
 
   /** A batch keeps its number for as long as an earlier try at it may have got through. */
   private async send(requests: Pending[]): Promise<void> {
-    const { job } = this;
+    const { view } = this;
     const serial = ++this.serial;
-    let { unanswered } = job.link;
+    let { unanswered } = view.link;
     for (let batch = requests; ; batch = batch.filter(({ stage }) => stage === 'sending')) {
       if (batch.length === 0) return;
       batch = [...this.takeLostBefore(batch.at(-1)!), ...batch].sort(bySequence);
-      const { history, stateId } = job;
+      const { history, stateId } = view;
       const answer = await this.transmit(serial, batch);
+      view.signal.throwIfAborted();
       const waiting = batch.filter(({ stage }) => stage === 'sending');
       if (answer === 'taken' || answer === 'repeated') {
         // The try that got through may have lacked those that joined the batch later.
@@ -103,19 +106,20 @@ export class Courier {
         for (const request of waiting) if (request.stage === 'sending') request.sent(stateId);
         return;
       }
-      const inDoubt = job.link.unanswered > unanswered;
-      if (answer === 'full' && !inDoubt) this.requeue(waiting);
-      if (answer === 'full') await sleep(FULL_RETRY_MS, undefined, { signal: job.signal });
-      else await job.awaitRunning();
-      if (job.history === history) continue;
+      const inDoubt = view.link.unanswered > unanswered;
+      if (!inDoubt) this.requeue(waiting);
+      if (answer === 'full') await sleep(FULL_RETRY_MS, undefined, { signal: view.signal });
+      else await view.awaitRunning();
+      if (view.history === history) continue;
       // The restored checkpoint may hold the earlier try, and nothing can tell.
       if (inDoubt) for (const request of waiting) if (!request.isRepeatable) request.giveUpInDoubt();
-      unanswered = job.link.unanswered;
+      unanswered = view.link.unanswered;
     }
   }
 
   private async transmit(serial: number, batch: Pending[]): Promise<Answer> {
-    const { link, history, server, definition } = this.job;
+    const { link, history, server } = this.view;
+    const { definition } = this.view.job;
     const outbox = new Outbox(definition.keyGroups);
     for (const request of batch) {
       request.stage = 'sending';
@@ -132,7 +136,7 @@ export class Courier {
 
   /** What Redis may have lost and is safe to send again, as far as it was first sent before `request`. */
   private takeLostBefore(request: Pending): Pending[] {
-    const { stateId } = this.job;
+    const { stateId } = this.view;
     if (stateId !== this.checkedStateId)
       this.requeue([...this.pending.values()].filter((sent) => sent.isLostIn(stateId)));
     this.checkedStateId = stateId;
@@ -174,18 +178,18 @@ export class Courier {
   /** Sees durable requests into a checkpoint, and sends again what is safe to repeat if Redis may have lost it. */
   private async watch(): Promise<void> {
     this.watching = true;
-    const { job } = this;
+    const { view } = this;
     const watched = (): Pending[] => [...this.pending.values()].filter(({ isRepeatable }) => isRepeatable);
     do {
-      await sleep(WATCH_MS, undefined, { signal: job.signal });
+      await sleep(WATCH_MS, undefined, { signal: view.signal });
       const sent = watched().filter(({ stage }) => stage === 'sent');
       if (sent.length === 0) continue;
-      await job.awaitRunning();
+      await view.awaitRunning();
       const isUnsure = (request: Pending): boolean =>
-        request.stage === 'sent' && request.outcome !== undefined && !isSameProcess(request.answeredOn, job.server);
-      this.requeue(sent.filter((request) => request.isLostIn(job.stateId) || isUnsure(request)));
+        request.stage === 'sent' && request.outcome !== undefined && !isSameProcess(request.answeredOn, view.server);
+      this.requeue(sent.filter((request) => request.isLostIn(view.stateId) || isUnsure(request)));
       for (const request of sent)
-        if (request.stage === 'sent' && job.completed > (request.epoch ?? Infinity)) request.resolve();
+        if (request.stage === 'sent' && view.completed > (request.epoch ?? Infinity)) request.resolve();
       await this.askForCheckpoint(
         sent.filter(({ durable, isAnswered, epoch }) => durable && isAnswered && epoch === undefined),
       );
@@ -196,8 +200,8 @@ export class Courier {
   private async askForCheckpoint(requests: Pending[]): Promise<void> {
     if (requests.length === 0) return;
     try {
-      const [epoch, history] = await this.job.link.run<[number, Buffer]>('want-checkpoint', []);
-      const stateId = this.job.stateIdOf(history.toString());
+      const [epoch, history] = await this.view.link.run<[number, Buffer]>('want-checkpoint', [true]);
+      const stateId = this.view.stateIdOf(history.toString());
       for (const request of requests) if (request.sentTo === stateId) request.epoch = epoch;
     } catch (error) {
       if (!(error instanceof Fenced)) throw error;

@@ -1,52 +1,75 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { checkFormat } from '../checkpoint/manifest.js';
 import { JobClock } from '../redis/clock.js';
-import type { Link } from '../redis/link.js';
-import { inspect } from '../redis/record.js';
+import { Keys } from '../redis/keys.js';
+import { Fenced, Link } from '../redis/link.js';
+import { inspect, tagsOf } from '../redis/record.js';
+import type { Servers } from '../redis/servers.js';
+import { Shards } from '../redis/shards.js';
+import { childOf } from '../signal.js';
 import type { Definition } from '../streams/definition.js';
+
+export const LOOK_AGAIN_MS = 50;
 
 /** What a client last saw of its job. */
 export class JobView {
   readonly clock = new JobClock();
+  /** The link to the home shard. */
+  readonly link: Link;
   definition!: Definition;
+  /** Replaced when the job is started on other shards, or with another number of key groups. */
+  shards!: Shards;
   history = '';
-  server = '';
-  completed = 0;
-  /** Changes whenever messages that were acknowledged may have been lost. */
-  stateId = '';
+  private tags: string[] = [];
+  private arrangement: AbortController | undefined;
 
   constructor(
     readonly name: string,
-    readonly link: Link,
+    readonly servers: Servers,
     readonly signal: AbortSignal,
-  ) {}
+    /** Told when `shards` has been replaced. */
+    private readonly onRearranged: () => void = () => {},
+  ) {
+    this.link = new Link({ servers, keys: new Keys(name), signal });
+  }
+
+  /** Aborted when `shards` is replaced. */
+  get whileArranged(): AbortSignal {
+    return this.arrangement!.signal;
+  }
+
+  /** A connection of its own to one of the present shards. */
+  linkTo(shard: number): Link {
+    return new Link({ servers: this.servers, keys: new Keys(this.name, this.tags[shard]), signal: this.whileArranged });
+  }
 
   /** Returns whether Redis holds the job, ready to run. */
   async look(): Promise<boolean> {
     const askedAt = Date.now();
-    const seen = await inspect(this.link, ['format', 'status', 'history', 'definition', 'completed']);
+    const seen = await inspect(this.link, ['format', 'status', 'history', 'definition', 'tags']);
     checkFormat(seen.format, `The job '${this.name}' in Redis`);
     this.clock.observe(seen.now, askedAt);
     if (seen.status !== 'running') return false;
     this.definition = JSON.parse(seen.definition);
     this.history = seen.history;
-    this.server = this.link.server!;
-    this.completed = seen.completed;
-    this.stateId = this.stateIdOf(seen.history);
+    if (seen.tags !== this.tags.join(' ') || this.definition.keyGroups !== this.shards.map.keyGroups) this.rearrange(tagsOf(seen));
     return true;
   }
 
-  /** For an answer that has just come over the link. */
-  stateIdOf(history: string): string {
-    return `${history} ${this.link.server}`;
-  }
-
-  /** Waits for a restore to end. Returns false if that takes longer than `patienceMs`. */
+  /** Waits for a recovery to end. Returns false if that takes longer than `patienceMs`. */
   async awaitRunning(patienceMs = Infinity): Promise<boolean> {
     for (const deadline = performance.now() + patienceMs; !(await this.look()); ) {
       if (performance.now() > deadline) return false;
-      await sleep(50, undefined, { signal: this.signal });
+      await sleep(LOOK_AGAIN_MS, undefined, { signal: this.signal });
     }
     return true;
+  }
+
+  private rearrange(tags: string[]): void {
+    this.arrangement?.abort(new Fenced('the job has been restored onto other shards'));
+    this.arrangement = childOf(this.signal);
+    this.tags = tags;
+    this.shards = new Shards(this.definition.keyGroups, tags.map((_, shard) => (shard === 0 ? this.link : this.linkTo(shard))));
+    this.onRearranged();
   }
 }

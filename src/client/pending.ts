@@ -4,6 +4,8 @@ import type { Message } from '../dispatcher/frame.js';
 import { type Outcome, replyOf } from '../dispatcher/outcome.js';
 import { MAX_TIMEOUT_MS } from '../signal.js';
 
+export const bySequence = (a: Pending, b: Pending): number => a.message.sequence - b.message.sequence;
+
 /** A request from the moment it is made until its promise settles. */
 export class Pending {
   stage: 'queued' | 'sending' | 'sent' | 'settled' = 'queued';

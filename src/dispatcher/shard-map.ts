@@ -1,6 +1,9 @@
 import { keyGroupOf } from './key-group.js';
 import { groupTask, parseTask, relayTask, sinkTask } from './tasks.js';
 
+/** Every pair of shards has two relays, so their number grows with the square. */
+export const MAX_SHARDS = 32;
+
 /** Which shard holds each task. Groups lie in ranges, so that a worker's groups touch few shards. */
 export class ShardMap {
   /** The shards' numbers. */

@@ -8,8 +8,9 @@ export class Keys {
   readonly job: string;
   readonly positions: string;
 
-  constructor(job: string, shard = 0) {
-    this.shard = `keyloom:{${job}:${shard}}`;
+  /** Without a tag, these are the keys of the home shard. */
+  constructor(job: string, tag = `${job}:0`) {
+    this.shard = `keyloom:{${tag}}`;
     this.job = `${this.shard}:job`;
     this.positions = `${this.shard}:positions`;
   }

@@ -2,6 +2,7 @@ import type { FetchFields } from '../state/load.js';
 import { STATE_TABLE, scoreFromText } from '../state/tables.js';
 import type { IndexEntry } from '../timers/due-index.js';
 import type { Link } from './link.js';
+import type { Shards } from './shards.js';
 
 /** About how much of a log is read at a time. */
 const LOG_READ_BYTES = 1024 * 1024;
@@ -12,6 +13,11 @@ export interface LogEntry {
   frame: Buffer;
 }
 
+/** An entry with all the names and values that Redis holds for it. */
+export interface TailedEntry extends LogEntry {
+  fields: Buffer[];
+}
+
 /** The entries of a log after `cursor`, up to and including `end`. */
 export interface LogRange {
   task: string;
@@ -20,19 +26,22 @@ export interface LogRange {
 }
 
 /** Reads state for a session, or with `''` for a client. */
-export function fieldFetcher(link: Link, session: string): FetchFields {
-  return async (requests) => {
+export function fieldFetcher(shards: Shards, session: string): FetchFields {
+  const fetchFrom = async (link: Link, requests: Parameters<FetchFields>[0]): ReturnType<FetchFields> => {
     const args = [session, STATE_TABLE, requests.map(({ group, fields }) => [group, fields])];
     const answers = await link.run<(Buffer | false)[][]>('fetch', args);
     return requests.map(({ fields }, index) => fields.map((_, at) => answers[index]![at] || undefined));
   };
+  return (requests) => shards.scatter(requests, ({ group }) => shards.map.ofGroup(group), fetchFrom);
 }
 
-export async function fetchIndexes(
-  link: Link,
-  session: string,
-  requests: { group: number; table: string; limit: number }[],
-): Promise<IndexEntry[][]> {
+type IndexRequest = { group: number; table: string; limit: number };
+
+export function fetchIndexes(shards: Shards, session: string, requests: IndexRequest[]): Promise<IndexEntry[][]> {
+  return shards.scatter(requests, ({ group }) => shards.map.ofGroup(group), (link, share) => fetchIndexesFrom(link, session, share));
+}
+
+async function fetchIndexesFrom(link: Link, session: string, requests: IndexRequest[]): Promise<IndexEntry[][]> {
   const args = [session, requests.map(({ group, table, limit }) => [group, table, limit])];
   return (await link.run<Buffer[][]>('fetch-indexes', args)).map((flat) =>
     Array.from({ length: flat.length / 2 }, (_, at) => [
@@ -42,7 +51,7 @@ export async function fetchIndexes(
   );
 }
 
-/** Reads ranges of logs, a bounded piece at a time. */
+/** Reads ranges of one shard's logs, a bounded piece at a time. */
 export async function* readLogs(link: Link, session: string, ranges: LogRange[]): AsyncGenerator<LogEntry[]> {
   const left = new Map(ranges.filter(({ cursor, end }) => cursor < end).map((range) => [range.task, { ...range }]));
   while (left.size > 0) {
@@ -64,7 +73,7 @@ export async function tailLogs(
   logs: { task: string; cursor: number }[],
   count: number,
   blockMs: number | undefined,
-): Promise<LogEntry[]> {
+): Promise<TailedEntry[]> {
   const args = ['COUNT', count, ...(blockMs === undefined ? [] : ['BLOCK', blockMs]), 'STREAMS'];
   for (const { task } of logs) args.push(link.keys.log(task));
   for (const { cursor } of logs) args.push(`0-${cursor}`);
@@ -74,6 +83,6 @@ export async function tailLogs(
   const prefixLength = link.keys.log('').length;
   return (streams ?? []).flatMap(([key, entries]) => {
     const task = key.toString('latin1', prefixLength);
-    return entries.map(([id, fields]) => ({ task, number: Number(id.toString('latin1', 2)), frame: fields[1]! }));
+    return entries.map(([id, fields]) => ({ task, number: Number(id.toString('latin1', 2)), frame: fields[1]!, fields }));
   });
 }

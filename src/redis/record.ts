@@ -4,12 +4,17 @@ import type { Link } from './link.js';
 /** The version of everything that a job stores, in Redis and in checkpoints. */
 export const FORMAT = 1;
 
-/** The job record: one hash that says what state the job is in, and carries the coordinator's decisions. */
+/**
+ * The job record: a hash in each shard that says what state the shard is in. That of the home shard also has the job's
+ * definition and the coordinator's decisions. Counters are per shard.
+ */
 export interface JobRecord {
   format: number;
-  status: '' | 'restoring' | 'running' | 'damaged';
+  status: '' | 'checking' | 'restoring' | 'running' | 'damaged';
   /** Rises whenever Redis may have gone back in time. Nothing of an older generation can write. */
   generation: string;
+  /** The latest generation that found all shards in agreement, or filled them. */
+  verified: string;
   /** The generation in which Redis was last filled from a checkpoint, or from nothing. */
   history: string;
   /** Identifies the job's state from its first start on, in Redis and in the checkpoint store alike. */
@@ -18,15 +23,24 @@ export interface JobRecord {
   server: string;
   /** When the worker that is restoring last gave a sign of life. */
   restoredAt: number;
-  keyGroups: number;
-  shards: number;
+  /** This shard's number, and the hash tags of all, separated by spaces. */
+  shard: number;
+  tags: string;
+  /** Counts the writes that another shard may come to depend on. */
+  version: number;
+  /** The highest version of each shard that this one depends on. */
+  heard: Buffer | undefined;
   definition: string;
   coordinator: string;
+  /** Numbers the coordinators of a generation. */
+  term: number;
   /** Counts commits that changed anything a checkpoint holds. */
   changes: number;
-  /** The bytes in mailboxes and stashes, and in output logs. */
+  /** The bytes in mailboxes, outboxes and stashes, and in output logs. */
   backlog: number;
   output: number;
+  /** 1 while the job as a whole has no room, though this shard may have. */
+  full: number;
   stage: '' | 'running' | 'flushing' | 'finished';
   /** The session that first declared the present input finished, if any. */
   finishedBy: string;
@@ -54,8 +68,10 @@ export interface JobRecord {
 const NUMBERS = new Set<keyof JobRecord>([
   'format',
   'restoredAt',
-  'keyGroups',
-  'shards',
+  'shard',
+  'version',
+  'term',
+  'full',
   'changes',
   'backlog',
   'output',
@@ -66,7 +82,7 @@ const NUMBERS = new Set<keyof JobRecord>([
   'wanted',
   'checkpointed',
 ]);
-const BYTES = new Set<keyof JobRecord>(['assignment', 'splits', 'watermarks', 'cut', 'released', 'restored']);
+const BYTES = new Set<keyof JobRecord>(['assignment', 'splits', 'watermarks', 'cut', 'released', 'restored', 'heard']);
 
 export type RawValues = (Buffer | false | null)[];
 
@@ -84,6 +100,10 @@ export function parseRecord<Field extends keyof JobRecord>(
         : (value?.toString() ?? '');
   });
   return record as Pick<JobRecord, Field>;
+}
+
+export function tagsOf({ tags }: Pick<JobRecord, 'tags'>): string[] {
+  return tags === '' ? [] : tags.split(' ');
 }
 
 export function flatFields(fields: Partial<JobRecord>): LuaInput[] {

@@ -6,9 +6,11 @@ import { LUA_KEY_NAMES } from './keys.js';
 export type ScriptName =
   | 'commit'
   | 'cut'
+  | 'deliver'
   | 'direct'
   | 'fetch'
   | 'fetch-indexes'
+  | 'glance'
   | 'inspect'
   | 'join'
   | 'new-generation'

@@ -1,4 +1,4 @@
-import { parseCut, type Report } from '../checkpoint/cut.js';
+import { joinCuts, type Report } from '../checkpoint/cut.js';
 import type { Uploader } from '../checkpoint/uploader.js';
 import { messageOf } from '../describe.js';
 import { encode } from '../encoding/codec.js';
@@ -21,9 +21,9 @@ export async function takePartInCheckpoints(
     return { tasks, objects: [] };
   };
   const upload = async (id: number): Promise<Report> => {
-    const { cut: bytes, generation } = await inspect(control.link, ['cut', 'generation']);
-    const cut = bytes && generation === scope.generation ? parseCut(bytes) : undefined;
-    if (cut?.id !== id) return { tasks: [], objects: [] };
+    const records = await control.shards.each((link) => inspect(link, ['cut', 'generation']));
+    const cut = joinCuts(id, records.map((record) => (record.generation === scope.generation ? record.cut : undefined)));
+    if (!cut) return { tasks: [], objects: [] };
     // A commit that fell before the cut is at worst the one in flight now.
     await loop.committer.settled();
     return uploader.upload(cut);

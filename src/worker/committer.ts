@@ -1,21 +1,27 @@
 import type { Effects } from '../actors/engine.js';
 import type { Uploader } from '../checkpoint/uploader.js';
 import type { Outgoing } from '../dispatcher/outbox.js';
+import { toOutboxes } from '../dispatcher/relay-entry.js';
 import { groupTask } from '../dispatcher/tasks.js';
 import { type LuaInput, Packed } from '../encoding/lua-pack.js';
-import type { Link } from '../redis/link.js';
+import type { Shards } from '../redis/shards.js';
 import { Signal, unlessAborted } from '../signal.js';
 import type { Control } from './control.js';
 import type { SessionScope } from './scope.js';
 
-/** A step forward of a split or a sink. */
+/** Where a shard stood when it sent or received something. */
+export type Stamp = [shard: number, epoch: number, version: number];
+
+/** A step forward of a split, a sink or a relay. */
 export interface Advance {
   task: string;
-  /** For a sink: its last finished entry, and how many bytes of its log that frees. */
+  /** For a sink or a relay: its last finished entry, and how many bytes of its log that frees. */
   cursor?: number;
   freedBytes?: number;
   position?: Buffer;
   frames: Outgoing['frames'];
+  /** For a relay: the receiver's stamp. */
+  stamp?: Stamp;
 }
 
 /** A task that this session now holds, as its last owner left it. */
@@ -30,26 +36,38 @@ export interface LeaseChanges {
   acquire: string[];
 }
 
+type Staged = { advance: Advance; committed(): void };
+
+/** What one commit does in one shard. */
+interface Part extends Outgoing, LeaseChanges {
+  groups: Effects['groups'];
+  staged: Staged[];
+}
+
 type CommitReply = [epoch: number, backlog: number, output: number, acquired: [Buffer, number, Buffer | false][]];
 
 /** What splits stage beyond this waits for the next commit, so that no commit holds Redis for long. */
 const MAX_STAGED_BYTES = 4 * 1024 * 1024;
 
-/** The one way in which a session writes. Commits are numbered, and only one is in flight. */
+/**
+ * The one way in which a session writes. A commit has a numbered part for each shard that it touches, and only one is in
+ * flight. The parts need not succeed together, since what passes between shards goes through outboxes.
+ */
 export class Committer {
   /** Raised when there may be something for the turn loop to do. */
   readonly wanted: Signal;
-  private staged: { advance: Advance; committed(): void }[] = [];
-  private number = 0;
+  private staged: Staged[] = [];
+  private readonly numbers: number[];
   private inFlight: Promise<unknown> = Promise.resolve();
 
   constructor(
     private readonly scope: SessionScope,
-    private readonly link: Link,
+    private readonly shards: Shards,
     private readonly control: Control,
     private readonly uploader: Uploader | undefined,
   ) {
     this.wanted = new Signal(scope.signal);
+    this.numbers = shards.all.map(() => 0);
   }
 
   get hasStaged(): boolean {
@@ -70,52 +88,46 @@ export class Committer {
 
   /** The previous commit must have settled. Returns undefined if there is nothing to commit. */
   commit(effects: Effects, leases: LeaseChanges): Promise<Acquired[]> | undefined {
-    const parts =
-      effects.groups.length +
-      effects.outgoing[0]!.frames.length +
-      effects.outgoing[0]!.replies.length +
-      this.staged.length;
-    if (parts + leases.release.length + leases.acquire.length === 0) return undefined;
-    const committing = this.send(effects, leases);
+    const { map } = this.shards;
+    const ofTask = (task: string): number => map.ofTask(task);
+    const groups = map.split(effects.groups, ({ group }) => map.ofGroup(group));
+    const staged = map.split(this.takeStaged(), ({ advance }) => ofTask(advance.task));
+    const [release, acquire] = [map.split(leases.release, ofTask), map.split(leases.acquire, ofTask)];
+    const sending = map.shards.flatMap((shard) => {
+      const part: Part = {
+        ...effects.outgoing[shard]!,
+        groups: groups[shard]!,
+        staged: staged[shard]!,
+        release: release[shard]!,
+        acquire: acquire[shard]!,
+      };
+      return Object.values(part).some((items) => items.length > 0) ? [this.send(shard, part)] : [];
+    });
+    if (sending.length === 0) return undefined;
+    const committing = Promise.all(sending).then((acquired) => acquired.flat());
     this.inFlight = committing;
     return committing;
   }
 
-  private async send(effects: Effects, { release, acquire }: LeaseChanges): Promise<Acquired[]> {
-    const staged = this.takeStaged();
-    const advances: LuaInput[] = effects.groups.map(({ group, cursor, position, backlogChange, writes }) => [
+  private async send(shard: number, { groups, staged, frames, replies, release, acquire }: Part): Promise<Acquired[]> {
+    const advances: LuaInput[] = groups.map(({ group, cursor, position, backlogChange, writes }) => [
       groupTask(group),
       cursor,
       position,
       backlogChange,
       writes ? new Packed(writes) : false,
     ]);
-    const frames = [...effects.outgoing[0]!.frames];
     for (const { advance } of staged) {
-      advances.push([
-        advance.task,
-        advance.cursor ?? false,
-        advance.position ?? false,
-        -(advance.freedBytes ?? 0),
-        false,
-      ]);
-      for (const frame of advance.frames) frames.push(frame);
+      const { task, cursor = false, position = false, freedBytes = 0, stamp = false } = advance;
+      advances.push([task, cursor, position, -freedBytes, false, stamp]);
     }
+    const appends = toOutboxes(this.shards.map, shard, [...frames, ...staged.flatMap(({ advance }) => advance.frames)]);
     const captured = this.uploader?.capturedEpoch ?? 0;
-    const args = [
-      this.scope.session,
-      ++this.number,
-      captured,
-      advances,
-      frames,
-      effects.outgoing[0]!.replies,
-      release,
-      acquire,
-    ];
-    const [epoch, backlog, output, acquired] = await this.link.run<CommitReply>('commit', args);
+    const args = [this.scope.session, ++this.numbers[shard]!, captured, advances, appends, replies, release, acquire];
+    const [epoch, backlog, output, acquired] = await this.shards.all[shard]!.run<CommitReply>('commit', args);
 
-    for (const { group, writes } of effects.groups) if (writes) this.uploader?.record(group, epoch, writes);
-    this.control.setLevels(backlog, output);
+    for (const { group, writes } of groups) if (writes) this.uploader?.record(group, epoch, writes);
+    this.control.setLevels(shard, { backlog, output });
     this.scope.metrics.commits.inc();
     for (const { committed } of staged) committed();
     return acquired.map(([task, cursor, position]) => ({
@@ -125,7 +137,7 @@ export class Committer {
     }));
   }
 
-  private takeStaged(): Committer['staged'] {
+  private takeStaged(): Staged[] {
     let count = 0;
     for (let bytes = 0; count < this.staged.length && bytes < MAX_STAGED_BYTES; count++) {
       for (const [, frame] of this.staged[count]!.advance.frames) bytes += frame.length;

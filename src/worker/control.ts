@@ -1,6 +1,8 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { decodeReleased, type Released } from '../checkpoint/cut.js';
 import type { Link } from '../redis/link.js';
 import { inspect, type JobRecord, parseRecord, type RawValues } from '../redis/record.js';
+import type { Shards } from '../redis/shards.js';
 import { Signal } from '../signal.js';
 import { type Assignment, decodeAssignment } from './assignment.js';
 import type { SessionScope } from './scope.js';
@@ -8,9 +10,11 @@ import type { SessionScope } from './scope.js';
 export const POLL_MS = 100;
 /** While a checkpoint is under way, each of its steps waits for a poll. */
 export const BUSY_POLL_MS = 20;
+const MEMORY_WARNING_MS = 60_000;
 
 const FIELDS = [
   'coordinator',
+  'term',
   'backlog',
   'output',
   'stage',
@@ -20,14 +24,25 @@ const FIELDS = [
   'checkpoint',
   'phase',
   'completed',
-  'changes',
-  'checkpointed',
 ] as const;
+
+/** How full a shard is, or all of them together. */
+export interface Levels {
+  backlog: number;
+  output: number;
+  isOutOfMemory: boolean;
+}
 
 /** A session's view of the job record. Polling it is also the heartbeat that keeps the session's leases. */
 export class Control {
   /** Raised after every poll. */
   readonly polled: Signal;
+  readonly shards: Shards;
+  /** The link to the home shard. */
+  readonly link: Link;
+  /** Of the whole job. */
+  levels: Levels = { backlog: 0, output: 0, isOutOfMemory: false };
+  /** Of the home shard. */
   record: Pick<JobRecord, (typeof FIELDS)[number]> = parseRecord(FIELDS, []);
   assignment: Assignment = decodeAssignment(undefined);
   released: Released = decodeReleased(undefined);
@@ -37,15 +52,19 @@ export class Control {
   draining = false;
   /** The session takes no tasks any more, and gives up those it has. */
   leaving = false;
+  private readonly shardLevels: Levels[];
+  private warnedAt = -Infinity;
   private readonly nudged: Signal;
   private nudgePending = false;
   private assignmentVersion = -1;
 
   constructor(
     private readonly scope: SessionScope,
-    readonly link: Link,
     private readonly onBeat: () => void,
   ) {
+    this.shards = scope.shards();
+    this.link = this.shards.home;
+    this.shardLevels = this.shards.all.map(() => ({ ...this.levels }));
     this.polled = new Signal(scope.signal);
     this.nudged = new Signal(scope.signal);
   }
@@ -55,7 +74,8 @@ export class Control {
   }
 
   get isFull(): boolean {
-    return Math.max(this.record.backlog, this.record.output) > this.scope.plan.maxBacklogBytes;
+    const { backlog, output, isOutOfMemory } = this.levels;
+    return isOutOfMemory || Math.max(backlog, output) > this.scope.plan.maxBacklogBytes;
   }
 
   /** Polls now, because this worker knows that the record has changed. */
@@ -65,13 +85,19 @@ export class Control {
   }
 
   /** Every commit reports the levels too, which makes backpressure prompt. */
-  setLevels(backlog: number, output: number): void {
+  setLevels(shard: number, levels: Partial<Levels>): void {
     const wasFull = this.isFull;
-    Object.assign(this.record, { backlog, output });
+    Object.assign(this.shardLevels[shard]!, levels);
+    this.levels = this.shardLevels.reduce((sum, next) => ({
+      backlog: sum.backlog + next.backlog,
+      output: sum.output + next.output,
+      isOutOfMemory: sum.isOutOfMemory || next.isOutOfMemory,
+    }));
     if (wasFull && !this.isFull) this.polled.raise();
   }
 
   async run(): Promise<never> {
+    for (const shard of this.shards.map.shards.slice(1)) this.scope.supervise(this.watch(shard));
     for (;;) {
       this.nudgePending = false;
       await this.poll();
@@ -79,10 +105,28 @@ export class Control {
     }
   }
 
+  /** Apart from the poll, so that a shard that is out of reach does not cost the session its leases. */
+  private async watch(shard: number): Promise<never> {
+    const { session, signal } = this.scope;
+    for (;;) {
+      const [backlog, output, isOutOfMemory] = await this.shards.all[shard]!.run<[number, number, boolean]>('glance', [session]);
+      this.setLevels(shard, { backlog, output, isOutOfMemory });
+      await sleep(POLL_MS, undefined, { signal });
+    }
+  }
+
+  private warnOfMemory(): void {
+    if (!this.levels.isOutOfMemory || performance.now() < this.warnedAt + MEMORY_WARNING_MS) return;
+    this.warnedAt = performance.now();
+    this.scope.log.warn(
+      'Redis has reached its maxmemory, so sources and clients wait while the backlog drains. If this lasts, raise maxmemory or give state a TTL.',
+    );
+  }
+
   private async poll(): Promise<void> {
     const { session, leaseMs, clock, metrics } = this.scope;
     const askedAt = Date.now();
-    const [now, workers, values] = await this.link.run<[number, number, RawValues]>('poll', [
+    const [now, workers, isOutOfMemory, values] = await this.link.run<[number, number, boolean, RawValues]>('poll', [
       session,
       leaseMs,
       this.leaving,
@@ -91,6 +135,8 @@ export class Control {
     clock.observe(now, askedAt);
     this.onBeat();
     const record = parseRecord(FIELDS, values);
+    this.setLevels(0, { backlog: record.backlog, output: record.output, isOutOfMemory });
+    this.warnOfMemory();
     if (record.assignmentVersion !== this.assignmentVersion || record.completed !== this.released.id) {
       const bulky = await inspect(this.link, ['generation', 'assignmentVersion', 'assignment', 'released']);
       if (bulky.generation !== this.scope.generation) return;
@@ -100,8 +146,8 @@ export class Control {
     }
     this.record = record;
     this.workers = workers;
-    metrics.backlogBytes.set(record.backlog);
-    metrics.outputBytes.set(record.output);
+    metrics.backlogBytes.set(this.levels.backlog);
+    metrics.outputBytes.set(this.levels.output);
     this.polled.raise();
   }
 }

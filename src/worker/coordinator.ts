@@ -1,19 +1,17 @@
 import { isDeepStrictEqual } from 'node:util';
 import { Checkpointer } from '../checkpoint/checkpointer.js';
-import { parseCut } from '../checkpoint/cut.js';
-import { logsOf } from '../checkpoint/restore.js';
 import { encodeWatermarks } from '../dispatcher/frame.js';
-import { groupTask, sinkTask, splitTask } from '../dispatcher/tasks.js';
+import { splitTask } from '../dispatcher/tasks.js';
 import { decode, encode } from '../encoding/codec.js';
-import type { LuaInput } from '../encoding/lua-pack.js';
-import { isRefusal, type Link } from '../redis/link.js';
-import { flatFields, inspect, type JobRecord } from '../redis/record.js';
+import { isRefusal } from '../redis/link.js';
+import { inspect, type JobRecord } from '../redis/record.js';
+import type { Shards } from '../redis/shards.js';
 import { childOf, Signal } from '../signal.js';
 import { scoreToText } from '../state/tables.js';
-import { definitionOf } from '../streams/definition.js';
 import { type Progress, progressOf } from '../streams/progress.js';
 import { type Assignment, decodeAssignment, encodeAssignment, spread } from './assignment.js';
 import { BUSY_POLL_MS, type Control, POLL_MS } from './control.js';
+import { Director } from './director.js';
 import type { SessionScope } from './scope.js';
 import { SplitList } from './split-list.js';
 import { type Survey, Surveyor } from './survey.js';
@@ -28,24 +26,28 @@ const MAX_BOUNDED_SPLITS_PER_WORKER = 32;
 export class Coordinator {
   readonly checkpointer: Checkpointer | undefined;
   private readonly term: AbortController;
-  private readonly link: Link;
+  private readonly shards: Shards;
+  private readonly director: Director;
+  private readonly surveyor: Surveyor;
   private readonly nudged: Signal;
   private nudgePending = false;
   private waiting: ((survey: Survey) => void)[] = [];
   private isEnding = false;
-  private step = 0;
-  private lastStep: Promise<unknown> = Promise.resolve();
   private assignment: Assignment = decodeAssignment(undefined);
   private sent = new Map<string, number>();
+  /** Watermarks that an earlier coordinator's last tick brought to some shards only. */
+  private unevenlySent: [operator: string, watermark: number][] = [];
   /** Set when the input is first seen to be processed: what must be checkpointed and delivered to finish. */
-  private goal: { changes: number; outputs: Survey['outputs'] } | undefined;
+  private goal: { changes: number[]; outputs: Survey['outputs'] } | undefined;
 
   constructor(
     private readonly scope: SessionScope,
     private readonly control: Control,
   ) {
     this.term = childOf(scope.signal);
-    this.link = scope.link(this.term.signal);
+    this.shards = scope.shards(this.term.signal);
+    this.director = new Director(this.shards, scope.session, control.record.term, () => control.nudge());
+    this.surveyor = new Surveyor(scope, this.shards, control.record.term);
     this.nudged = new Signal(this.term.signal);
     const { plan, archive, metrics } = scope;
     if (!plan.checkpoint || !archive) return;
@@ -55,11 +57,13 @@ export class Coordinator {
       generation: scope.generation,
       policy: plan.checkpoint,
       archive,
-      logs: logsOf(definitionOf(plan)),
+      tags: scope.tags,
+      logs: scope.shardMap.logs(plan.sinks.keys()),
       log: scope.log,
       signal: this.term.signal,
-      direct: (fields) => this.direct(fields),
-      cut: async (id) => parseCut(await this.runStep<Buffer>('cut', [id])),
+      direct: (fields) => this.director.direct({ fields }),
+      cut: (id) => this.director.cut(id),
+      end: (id, completion) => this.director.endCheckpoint(id, completion),
       nextRoll: () => new Promise((resolve) => this.waiting.push(resolve)),
       onEnded: (result, durationMs) => {
         metrics.checkpoints.inc({ result });
@@ -90,41 +94,43 @@ export class Coordinator {
   private async coordinate(): Promise<never> {
     const { plan } = this.scope;
     // The last coordinator's checkpoint is given up.
-    await this.direct({ phase: 'idle' });
-    const stored = await inspect(this.link, ['assignment', 'splits', 'watermarks']);
+    await this.director.endCheckpoint((await inspect(this.shards.home, ['checkpoint'])).checkpoint);
+    const stored = await inspect(this.shards.home, ['assignment', 'splits']);
     this.assignment = decodeAssignment(stored.assignment);
-    if (stored.watermarks) this.sent = decode(stored.watermarks);
+    await this.recallWatermarks();
     const splits = new SplitList(this.scope, stored.splits);
     for (const node of plan.sources.values()) this.guard(splits.watch(node, this.term.signal, () => this.nudge()));
 
-    const surveyor = new Surveyor(this.scope, this.link);
     for (;;) {
       const waiting = this.waiting.splice(0);
       this.nudgePending = false;
-      const survey = await surveyor.take();
+      const inCheckpoint = this.checkpointer?.isRunning ?? false;
+      const survey = await this.surveyor.take(inCheckpoint);
       for (const resolve of waiting) resolve(survey);
       await this.decide(survey, splits);
-      const hurry = this.checkpointer?.isRunning || (this.isEnding && survey.record.stage !== 'finished');
+      if (!inCheckpoint) this.checkpointIfDue(survey);
+      const hurry = inCheckpoint || this.checkpointer?.isRunning || (this.isEnding && survey.record.stage !== 'finished');
       if (!this.nudgePending) await this.nudged.next(hurry ? BUSY_POLL_MS : POLL_MS);
     }
   }
 
+  private async recallWatermarks(): Promise<void> {
+    const records = await this.shards.each((link) => inspect(link, ['watermarks']));
+    const known = records.map(({ watermarks }) => (watermarks ? decode<Map<string, number>>(watermarks) : new Map<string, number>()));
+    for (const [operator, watermark] of known.flatMap((sent) => [...sent])) {
+      this.sent.set(operator, Math.max(watermark, this.sent.get(operator) ?? -Infinity));
+    }
+    this.unevenlySent = [...this.sent].filter(([operator, watermark]) => known.some((sent) => sent.get(operator) !== watermark));
+  }
+
   private async decide(survey: Survey, splits: SplitList): Promise<void> {
     const { plan } = this.scope;
-    const { record } = survey;
+    const { record, records } = survey;
     const fields: Partial<JobRecord> = {};
+    const everywhere: Partial<JobRecord> = {};
     if (splits.merge(survey.splitAt)) Object.assign(fields, { splits: splits.encode(), finishedBy: '' });
-    const positions = Array.from(
-      splits.known,
-      ([id, known]) => [id, [...known.keys()].map((split) => survey.splitAt(splitTask(id, split)))] as const,
-    );
-    const progress = progressOf(plan, {
-      splits: new Map(positions),
-      groups: survey.groups,
-      sent: this.sent,
-      drained: record.backlog === 0,
-    });
-    this.isEnding = plan.bounded && progress.doneSources.size === plan.sources.size;
+    const progress = this.progressIn(survey, splits);
+    this.isEnding = plan.bounded && progress?.doneSources.size === plan.sources.size;
 
     const assignment = this.assign(survey, splits, progress);
     if (assignment)
@@ -132,30 +138,46 @@ export class Coordinator {
         assignment: encodeAssignment(assignment),
         assignmentVersion: record.assignmentVersion + 1,
       });
-    for (const [operator, watermark] of progress.watermarks) this.sent.set(operator, watermark);
-    if (progress.watermarks.length > 0) fields.watermarks = encode(this.sent);
+    const watermarks = [...this.unevenlySent.splice(0), ...(progress?.watermarks ?? [])];
+    for (const [operator, watermark] of watermarks) this.sent.set(operator, watermark);
+    const tick = watermarks.length === 0 ? undefined : { frame: encodeWatermarks(watermarks), versions: records.map(({ version }) => version) };
+    if (tick) everywhere.watermarks = encode(this.sent);
     const aligns = [...plan.sources.values()].some(({ timing }) => timing?.maxDriftMs !== undefined);
-    const slowest = aligns && progress.slowest !== undefined ? scoreToText(progress.slowest) : '';
+    const slowest = aligns && progress?.slowest !== undefined ? scoreToText(progress.slowest) : '';
     if (slowest !== record.slowest) fields.slowest = slowest;
-    if (progress.finished && splits.isCurrent) this.goal ??= { changes: record.changes, outputs: survey.outputs };
+    // A lone shard knows by itself when it is full.
+    const full = Number(records.length > 1 && this.control.isFull);
+    if (records.some((shard) => shard.full !== full)) everywhere.full = full;
+    if (progress?.finished && !tick && splits.isCurrent) {
+      this.goal ??= { changes: records.map(({ changes }) => changes), outputs: survey.outputs };
+    }
     const stage = this.stageOf(survey);
     if (stage !== record.stage) fields.stage = stage;
     if (stage === 'finished' && record.finishedBy === '') fields.finishedBy = this.scope.session;
 
-    if (Object.keys(fields).length > 0) {
-      await this.direct(fields, progress.watermarks.length > 0 ? encodeWatermarks(progress.watermarks) : undefined);
-    }
-    this.checkpointIfDue(survey);
+    await this.director.direct({ fields, everywhere, tick, evicted: survey.lingering });
+  }
+
+  private progressIn({ delivered }: Survey, splits: SplitList): Progress | undefined {
+    if (!delivered) return undefined;
+    const positions = Array.from(
+      splits.known,
+      ([id, known]) => [id, [...known.keys()].map((split) => delivered.splitAt(splitTask(id, split)))] as const,
+    );
+    return progressOf(this.scope.plan, { ...delivered, splits: new Map(positions), sent: this.sent });
   }
 
   /** Returns the new assignment, if it differs. */
-  private assign({ available, splitAt }: Survey, splits: SplitList, { doneSources }: Progress): Assignment | undefined {
-    const { plan } = this.scope;
+  private assign({ available, splitAt }: Survey, splits: SplitList, progress: Progress | undefined): Assignment | undefined {
+    const { plan, shardMap } = this.scope;
+    const previous = this.assignment;
     const next: Assignment = { owners: new Map(), alone: new Set(), discovered: new Set() };
     const toRead: string[] = [];
     for (const [id, { source, after }] of plan.sources) {
       const known = splits.known.get(id);
-      if (!known || ![...after].every((first) => doneSources.has(first))) continue;
+      if (!known) continue;
+      const hasBegun = [...known.keys()].some((split) => previous.owners.has(splitTask(id, split)));
+      if (!hasBegun && ![...after].every((first) => progress?.doneSources.has(first))) continue;
       const open = [...known]
         .map(([split, discovered]) => ({ task: splitTask(id, split), discovered }))
         .filter(({ task }) => splitAt(task).status !== 'done');
@@ -168,14 +190,13 @@ export class Coordinator {
         if (discovered) next.discovered.add(task);
       }
     }
-    const groups = Array.from({ length: plan.keyGroups }, (_, group) => groupTask(group));
-    const previous = this.assignment;
     next.owners = new Map([
-      ...spread(groups, available, previous.owners),
+      ...spread(shardMap.groupTasks(), available, previous.owners),
+      ...spread(shardMap.relayTasks(), available, previous.owners),
       ...spread(toRead, available, previous.owners),
       // From the other end, so that a lone split and a lone sink do not fall to the same worker.
       ...spread(
-        [...plan.sinks.keys()].map((id) => sinkTask(id, 0)),
+        shardMap.sinkTasks(plan.sinks.keys()),
         available.toReversed(),
         previous.owners,
       ),
@@ -185,47 +206,34 @@ export class Coordinator {
     return next;
   }
 
-  private stageOf({ record, outputs }: Survey): JobRecord['stage'] {
+  private stageOf({ record, records, outputs }: Survey): JobRecord['stage'] {
     const { goal } = this;
     if (!goal) return record.stage === 'flushing' ? 'running' : record.stage;
-    if (this.checkpointer && record.checkpointed < goal.changes) return 'running';
+    if (this.checkpointer && this.awaitsLastCheckpoint(records)) return 'running';
     return [...goal.outputs].every(([task, { end }]) => outputs.get(task)!.closedAt >= end) ? 'finished' : 'flushing';
   }
 
-  private checkpointIfDue({ record, outputs }: Survey): void {
-    const { checkpointer, goal } = this;
+  private awaitsLastCheckpoint(records: Survey['records']): boolean {
+    return this.goal?.changes.some((changes, shard) => records[shard]!.checkpointed < changes) ?? false;
+  }
+
+  private checkpointIfDue({ record, records, outputs }: Survey): void {
+    const { checkpointer, control } = this;
     if (!checkpointer || record.phase !== 'idle') return;
-    const { plan } = this.scope;
-    const changed = record.changes !== record.checkpointed;
+    const { plan, shardMap } = this.scope;
+    const changed = records.some(({ changes, checkpointed }) => changes !== checkpointed);
     // Output that only a checkpoint can release would otherwise hold the sources back until the interval is over.
+    const held = [...plan.sinks.values()].filter(({ delivery }) => delivery === 'exactly-once').map(({ id }) => id);
     const outputWaits =
-      record.output > plan.maxBacklogBytes / 2 &&
-      [...plan.sinks.values()].some(({ id, delivery }) => {
-        const { cursor, end } = outputs.get(sinkTask(id, 0))!;
-        return (
-          delivery === 'exactly-once' &&
-          cursor < end &&
-          cursor >= (this.control.released.sinks.get(sinkTask(id, 0)) ?? 0)
-        );
+      (control.levels.isOutOfMemory || control.levels.output > plan.maxBacklogBytes / 2) &&
+      shardMap.sinkTasks(held).some((task) => {
+        const { cursor, end } = outputs.get(task)!;
+        return cursor < end && cursor >= (control.released.sinks.get(task) ?? 0);
       });
     const urgent =
-      record.wanted > record.completed ||
-      (goal !== undefined && record.checkpointed < goal.changes) ||
+      records.some(({ wanted, completed }) => wanted > completed) ||
+      this.awaitsLastCheckpoint(records) ||
       (changed && outputWaits);
     if (checkpointer.isDue(changed, urgent)) this.guard(checkpointer.take(record.checkpoint + 1));
-  }
-
-  private async direct(fields: Partial<JobRecord>, tick?: Buffer): Promise<void> {
-    await this.runStep('direct', [flatFields(fields), tick ?? false]);
-  }
-
-  /** Steps go one after the other, since one that arrives after a later one is ignored. */
-  private runStep<T>(script: 'direct' | 'cut', args: LuaInput[]): Promise<T> {
-    const result = this.lastStep.then(() => this.link.run<T>(script, [this.scope.session, ++this.step, ...args]));
-    this.lastStep = result.then(
-      () => this.control.nudge(),
-      () => {},
-    );
-    return result;
   }
 }

@@ -1,9 +1,11 @@
 import type { Engine } from '../actors/engine.js';
 import type { Uploader } from '../checkpoint/uploader.js';
-import { parseTask } from '../dispatcher/tasks.js';
+import { parseTask, type Task } from '../dispatcher/tasks.js';
 import { SetupError } from '../errors.js';
+import type { Shards } from '../redis/shards.js';
 import type { Acquired, Committer, LeaseChanges } from './committer.js';
 import type { Control } from './control.js';
+import { RelayTask } from './relay-task.js';
 import type { SessionScope } from './scope.js';
 import { SinkTask } from './sink-task.js';
 import { SplitTask } from './split-task.js';
@@ -11,19 +13,23 @@ import { SplitTask } from './split-task.js';
 /** How long a group that is to move waits for its pending handlers. After that, the next owner runs them again. */
 const HANDLER_GRACE_MS = 2000;
 
+type Runner = SplitTask | SinkTask | RelayTask;
+
 type Held =
   | { kind: 'group'; group: number; leavingSince?: number }
-  | { kind: 'connector'; runner: SplitTask | SinkTask; stopping?: 'begun' | 'done' };
+  | { kind: 'runner'; runner: Runner; stopping?: 'begun' | 'done' };
 
 /** Brings what a session holds in line with what it is assigned. It acts only between turns. */
 export class Leases {
   handlerGraceMs = HANDLER_GRACE_MS;
   private readonly held = new Map<string, Held>();
-  private readonly runners = new Set<SplitTask | SinkTask>();
+  private readonly runners = new Set<Runner>();
   private arrived: Acquired[] = [];
   /** Tasks in a commit that has not been answered. */
   private readonly inCommit = new Set<string>();
   private shouldLook = true;
+  /** All relays deliver over these links. */
+  private readonly receivers: Shards;
 
   constructor(
     private readonly scope: SessionScope,
@@ -31,7 +37,9 @@ export class Leases {
     private readonly committer: Committer,
     private readonly engine: Engine,
     private readonly uploader: Uploader | undefined,
-  ) {}
+  ) {
+    this.receivers = scope.shards();
+  }
 
   get hasWork(): boolean {
     return this.shouldLook || this.arrived.length > 0;
@@ -49,7 +57,7 @@ export class Leases {
     return this.held.size + this.inCommit.size + this.arrived.length === 0;
   }
 
-  /** The groups and sinks held. */
+  /** The groups, sinks and relays held. */
   get logs(): string[] {
     return [...this.held.keys()].filter((task) => parseTask(task).kind !== 'split');
   }
@@ -57,7 +65,7 @@ export class Leases {
   /** Whether this session holds every sink, and each has all that checkpoints have released. */
   get sinksCaughtUp(): boolean {
     const caughtUp = [...this.runners].filter((runner) => runner instanceof SinkTask && runner.isCaughtUp);
-    return caughtUp.length === this.scope.plan.sinks.size;
+    return caughtUp.length === this.scope.plan.sinks.size * this.scope.shardMap.count;
   }
 
   /** Resolves once every split's reader is closed; with `all`, the sinks' writers too. */
@@ -118,21 +126,24 @@ export class Leases {
   }
 
   private start(acquired: Acquired): Held {
-    const { scope, control, committer } = this;
+    const { scope } = this;
     const task = parseTask(acquired.task);
     if (task.kind === 'group') {
       this.engine.host(task.group, acquired.cursor, acquired.position);
       scope.alarms.forget(task.group);
       return { kind: 'group', group: task.group };
     }
-    if (task.kind === 'relay' || task.kind === 'inbox') throw new Error(`'${acquired.task}' cannot be run.`);
-    const runner =
-      task.kind === 'sink'
-        ? new SinkTask(scope, control, committer, partOf(scope.plan.sinks, task.sink), acquired)
-        : new SplitTask(scope, control, committer, partOf(scope.plan.sources, task.source), task.split, acquired);
+    const runner = this.runnerOf(task, acquired);
     this.runners.add(runner);
     scope.supervise(runner.ended.finally(() => this.runners.delete(runner)));
-    return { kind: 'connector', runner };
+    return { kind: 'runner', runner };
+  }
+
+  private runnerOf(task: Exclude<Task, { kind: 'group' }>, acquired: Acquired): Runner {
+    const { scope, control, committer } = this;
+    if (task.kind === 'sink') return new SinkTask(scope, control, committer, partOf(scope.plan.sinks, task.sink), acquired);
+    if (task.kind !== 'split') return new RelayTask(scope, committer, task, this.receivers.all[task.to]!, acquired);
+    return new SplitTask(scope, control, committer, partOf(scope.plan.sources, task.source), task.split, acquired);
   }
 
   /** Returns whether the task can be released now. One that has begun to leave does so even if it is assigned again. */

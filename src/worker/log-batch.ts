@@ -10,6 +10,7 @@ const MAX_HELD_REJECTED_BYTES = 4 * 1024 * 1024;
 
 export interface LogBatchSetup {
   readonly link: Link;
+  readonly lane: number;
   /** Whether a checkpoint has released these entries. */
   readonly released: boolean;
   /** Makes dead letters safe. `count` is how many the batch has had in all. */
@@ -39,7 +40,7 @@ export class LogBatch implements SinkBatch<unknown> {
 
   readonly reject = (value: unknown, error: unknown): void | Promise<void> => {
     // A batch that is tried again starts at the same entry, so its dead letters replace those of the earlier try.
-    const id = `${this.sink}-${this.range.cursor}-${++this.rejections}`;
+    const id = `${this.sink}-${this.setup.lane}-${this.range.cursor}-${++this.rejections}`;
     this.rejected.deadLetter({ id, operator: this.sink, value, error });
     if (!this.isRead) return;
     const kept = this.keepRejected();
@@ -62,7 +63,8 @@ export class LogBatch implements SinkBatch<unknown> {
   private async *read(): AsyncGenerator<SinkChunk<unknown>> {
     const { session, instance, generation } = this.scope;
     // Entry numbers that no checkpoint has released may stand for other output after a restore.
-    const prefix = this.setup.released ? `${instance}-0` : `${instance}-0-${generation}`;
+    const { lane, released } = this.setup;
+    const prefix = released ? `${instance}-${lane}` : `${instance}-${lane}-${generation}`;
     for await (const entries of readLogs(this.setup.link, session, [this.range])) {
       for (const { number, frame } of entries) {
         const messages = decodeMessages(frame);

@@ -12,17 +12,19 @@ const MAX_ENTRIES_PER_READ = 256;
 /** A group that has just been acquired waits for the read in progress, at most this long. */
 const BLOCK_MS = 200;
 
-/** Keeps the owned groups' mailboxes read ahead, with one blocking read over all of them. */
+/** Keeps the mailboxes of one shard's owned groups read ahead, with one blocking read over all of them. */
 export async function readMailboxes(
   scope: SessionScope,
+  shard: number,
   engine: Engine,
   signals: { arrived: Signal; turned: Signal },
 ): Promise<never> {
-  const link = scope.link();
+  const link = scope.shards().all[shard]!;
+  const [first, end] = scope.shardMap.rangeOf(shard);
   let count = 4;
   for (;;) {
-    const groups = [...engine.groups.values()].filter((group) => !group.leaving);
-    const share = READ_AHEAD_BYTES / groups.length;
+    const groups = [...engine.groups.values()].filter(({ index, leaving }) => !leaving && index >= first && index < end);
+    const share = READ_AHEAD_BYTES / engine.groups.size;
     const hungry = new Map(
       groups.filter(({ mailbox }) => mailbox.bytes < share).map(({ index, mailbox }) => [groupTask(index), mailbox]),
     );
@@ -52,8 +54,8 @@ export async function readMailboxes(
   }
 }
 
-/** A gap is harmless if the group has moved on to another owner. Otherwise the fenced read tells which fault it is. */
-async function explainGap(
+/** A gap is harmless if the task has moved on to another owner. Otherwise the fenced read tells which fault it is. */
+export async function explainGap(
   scope: SessionScope,
   link: Link,
   task: string,

@@ -1,16 +1,19 @@
 import { decodeGroupPosition } from '../actors/position.js';
-import { Recovery, randomId } from '../checkpoint/recovery.js';
-import { logsOf } from '../checkpoint/restore.js';
+import type { FallbackRules } from '../checkpoint/fallback.js';
+import { randomId } from '../checkpoint/generation.js';
+import { type Recovered, Recovery } from '../checkpoint/recovery.js';
 import { messageOf } from '../describe.js';
 import { isSetupError, SetupError } from '../errors.js';
-import type { Keys } from '../redis/keys.js';
-import { Fenced, Link } from '../redis/link.js';
+import { Fenced } from '../redis/link.js';
 import type { Servers } from '../redis/servers.js';
+import type { Shards } from '../redis/shards.js';
 import { childOf, unlessAborted, within } from '../signal.js';
 import { DEAD_LETTER_TABLE } from '../state/tables.js';
-import { definitionOf } from '../streams/definition.js';
+import { type Definition, definitionOf } from '../streams/definition.js';
+import type { Bell } from './bell.js';
 import type { Heartbeat } from './heartbeat.js';
 import type { JobSummary } from './options.js';
+import { PinnedLinks } from './pinned-links.js';
 import { checkConnectors } from './preflight.js';
 import { restarting } from './restarting.js';
 import type { SessionScope, WorkerScope } from './scope.js';
@@ -18,9 +21,11 @@ import { Session } from './session.js';
 
 export interface MembershipSetup {
   readonly servers: Servers;
-  readonly keys: Keys;
+  readonly bell: Bell;
   readonly heartbeat: Heartbeat;
   readonly fresh: boolean;
+  readonly shards: number | undefined;
+  readonly acceptsOlderCheckpoint: boolean;
   /** Ends the membership at once, without handing over. */
   readonly signal: AbortSignal;
   onJoined(): void;
@@ -37,7 +42,6 @@ export class Membership {
   private hasJoined = false;
   private isLeaving = false;
   private finishedBefore = '';
-  private inTrouble = false;
 
   constructor(
     private readonly scope: WorkerScope,
@@ -59,6 +63,7 @@ export class Membership {
       const { current } = this;
       this.current = undefined;
       this.setup.heartbeat.guard(undefined);
+      this.setup.bell.shards = undefined;
       await current?.closed();
       const reason: unknown = ending.signal.reason;
       if (signal.aborted || (this.isLeaving && reason instanceof Fenced)) return;
@@ -72,59 +77,84 @@ export class Membership {
 
   async leave(timeoutMs: number): Promise<void> {
     this.isLeaving = true;
-    if (this.current && !this.scope.plan.bounded) this.lastSummary = await this.summary(this.current.control.link);
+    if (this.current && !this.scope.plan.bounded) this.lastSummary = await this.summary(this.current.control.shards);
     await this.current?.leave(timeoutMs);
   }
 
   private async serve(ending: AbortController): Promise<void> {
     const { scope, setup } = this;
     const { signal } = ending;
-    // The server is known before the store is read, so that whatever an earlier server completed is found there.
-    const probing = childOf(signal);
-    const probe = this.link(probing.signal, undefined);
-    await probe.call((redis) => redis.ping()).finally(() => probing.abort());
-    const link = (until: AbortSignal = signal): Link => this.link(until, probe.server);
-
-    const joining = link();
-    const { generation, instance, definition } = await this.recover(joining, signal);
+    const links = this.links();
+    const { generation, instance, definition, tags } = await this.recover(links, signal);
+    const shards = (until: AbortSignal = signal): Shards => links.shards(definition.keyGroups, tags, until);
+    const joining = shards();
     if (!this.hasJoined) await checkConnectors({ ...scope, instance }, joining, signal);
     if (this.isLeaving) throw new Fenced('the worker is stopping');
-    if (this.lastSession) await joining.run('renew', [this.lastSession, 0]);
-    const id = randomId(8);
-    this.lastSession = id;
-    const askedAt = Date.now();
-    const args = [id, generation, scope.leaseMs, JSON.stringify(definition), logsOf(definition)];
-    const [now, finishedBy] = await joining.run<[number, Buffer]>('join', args);
-    scope.clock.observe(now, askedAt);
+    const id = await this.join(joining, generation, definition);
     setup.heartbeat.guard(id);
+    setup.bell.shards = joining;
 
-    const supervise = (work: Promise<unknown>): void => void work.catch((error: unknown) => ending.abort(error));
-    const sessionScope: SessionScope = { ...scope, session: id, instance, generation, signal, link, supervise };
+    const sessionScope: SessionScope = {
+      ...scope,
+      session: id,
+      instance,
+      generation,
+      signal,
+      tags,
+      shardMap: joining.map,
+      shards,
+      link: (until) => shards(until).home,
+      supervise: (work) => void work.catch((error: unknown) => ending.abort(error)),
+    };
     const session = new Session(sessionScope, () => setup.heartbeat.beat());
     this.current = session;
-    if (!this.hasJoined) this.finishedBefore = finishedBy.toString();
     this.hasJoined = true;
     setup.onJoined();
-    supervise(session.finished().then(async () => setup.onFinished(await this.summary(joining))));
+    sessionScope.supervise(session.finished().then(async () => setup.onFinished(await this.summary(joining))));
     await unlessAborted(new Promise(() => {}), signal);
   }
 
-  private recover(link: Link, signal: AbortSignal): ReturnType<Recovery['run']> {
+  /** Opens a session, in the home shard first, and returns its id. */
+  private async join(shards: Shards, generation: string, definition: Definition): Promise<string> {
+    const { home, map } = shards;
+    if (this.lastSession) await home.run('renew', [this.lastSession, 0]);
+    const id = randomId(8);
+    this.lastSession = id;
+    const logs = map.split(map.sinkTasks(definition.sinks), (task) => map.ofTask(task));
+    const join = (shard: number): Promise<[now: number, finishedBy: Buffer]> =>
+      shards.all[shard]!.run('join', [id, generation, this.scope.leaseMs, JSON.stringify(definition), logs[shard]!]);
+    const askedAt = Date.now();
+    const [now, finishedBy] = await join(0);
+    this.scope.clock.observe(now, askedAt);
+    if (!this.hasJoined) this.finishedBefore = finishedBy.toString();
+    await Promise.all(map.shards.slice(1).map(join));
+    return id;
+  }
+
+  private async recover(links: PinnedLinks, signal: AbortSignal): Promise<Recovered> {
     const { plan, archive, log, metrics } = this.scope;
-    const onRestored = (): void => metrics.restores.inc();
+    const { servers, shards } = this.setup;
+    const recovering = childOf(signal);
     const recovery = new Recovery({
       job: plan.name,
       definition: definitionOf(plan),
-      link,
+      // The server is known before the store is read, so that whatever an earlier server completed is found there.
+      home: await links.to(undefined, recovering.signal),
+      linkTo: (tag) => links.to(tag, recovering.signal),
+      tagsFor: (count) => servers.tagsFor(plan.name, count),
+      shards,
+      fallback: this.fallbackRules(),
       archive,
       log,
       signal,
-      onRestored,
+      onRestored: () => metrics.restores.inc(),
     });
-    const recover = async (): ReturnType<Recovery['run']> => {
+    const recover = async (): Promise<Recovered> => {
       if (this.fresh) await recovery.startAfresh();
       this.fresh = false;
-      return recovery.run();
+      const recovered = await recovery.run();
+      recovering.abort();
+      return recovered;
     };
     if (this.hasJoined) return restarting('Recovery', log, signal, () => unlessAborted(recover(), signal));
     return recover().catch((error: unknown) => {
@@ -132,12 +162,22 @@ export class Membership {
     });
   }
 
-  private async summary(link: Link): Promise<JobSummary> {
-    const [deadLetters, positions] = await link.run<[number, (Buffer | false)[]]>('summary', [DEAD_LETTER_TABLE]);
-    const lateRecords = positions.reduce(
-      (sum, position) => sum + decodeGroupPosition(position || undefined).lateRecords,
-      0,
+  private fallbackRules(): FallbackRules {
+    const { sources, sinks, operators } = this.scope.plan;
+    const discardingSources = new Set([...sources.values()].filter(({ source }) => source.discardsInput).map(({ id }) => id));
+    const hasActors = [...operators.values()].some(({ operator }) => operator.handlers);
+    const makesPromises = sinks.size > 0 || hasActors || discardingSources.size > 0;
+    return { makesPromises, discardingSources, isAccepted: this.setup.acceptsOlderCheckpoint };
+  }
+
+  private async summary(shards: Shards): Promise<JobSummary> {
+    const answers = await shards.each((link, shard) =>
+      link.run<[number, (Buffer | false)[]]>('summary', [DEAD_LETTER_TABLE, ...shards.map.rangeOf(shard)]),
     );
+    const deadLetters = answers.reduce((sum, [count]) => sum + count, 0);
+    const lateRecords = answers
+      .flatMap(([, positions]) => positions)
+      .reduce((sum, position) => sum + decodeGroupPosition(position || undefined).lateRecords, 0);
     const alreadyFinished =
       this.finishedBefore !== '' && this.finishedBefore === this.current?.control.record.finishedBy;
     return { deadLetters, lateRecords, alreadyFinished };
@@ -147,19 +187,11 @@ export class Membership {
   private async endSession(): Promise<void> {
     if (!this.lastSession) return;
     const ending = childOf(this.setup.signal);
-    await within(500, this.link(ending.signal, undefined).run('renew', [this.lastSession, 0]));
+    await within(500, this.links().unpinned(ending.signal).run('renew', [this.lastSession, 0]));
     ending.abort();
   }
 
-  private link(signal: AbortSignal, server: string | undefined): Link {
-    const { servers, keys } = this.setup;
-    const onTrouble = (reason: string | undefined): void => {
-      if (this.inTrouble === (reason !== undefined)) return;
-      this.inTrouble = reason !== undefined;
-      const redis = `Redis at ${servers.shown}`;
-      if (reason === undefined) this.scope.log.info(`${redis} answers again.`);
-      else this.scope.log.warn(`Waiting for ${redis}: ${reason}`);
-    };
-    return new Link({ servers, keys, signal, server, onTrouble });
+  private links(): PinnedLinks {
+    return new PinnedLinks(this.setup.servers, this.scope.plan.name, this.scope.log);
   }
 }

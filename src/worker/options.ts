@@ -18,6 +18,13 @@ export interface WorkerOptions {
   host?: string;
   /** Deletes the job's state and checkpoints first. Refused while another worker runs the job. */
   fresh?: boolean;
+  /**
+   * Into how many shards a new job is divided, from 1 to 32. The default is one for each master. A shard lives on one
+   * master, so give more to a job whose Cluster will grow. Only a savepoint can change the number later.
+   */
+  shards?: number;
+  /** If the newest checkpoint is damaged, restores an older one even where that repeats output or loses messages. */
+  acceptOlderCheckpoint?: boolean;
   /** How long a silent worker keeps its key groups. The default is 3 s, and the least 500 ms. */
   lease?: Duration;
   /** Roughly how much memory cached state may take. The default is 256 MiB. */

@@ -1,6 +1,7 @@
 import { splitTask } from '../dispatcher/tasks.js';
 import { isSetupError } from '../errors.js';
-import { Fenced, type Link } from '../redis/link.js';
+import { Fenced } from '../redis/link.js';
+import type { Shards } from '../redis/shards.js';
 import { childOf } from '../signal.js';
 import type { SourceNode } from '../streams/plan.js';
 import { decodeSplitPosition } from '../streams/split-feed.js';
@@ -11,7 +12,7 @@ import { sourceContextOf } from './split-list.js';
 /** Makes a wrong path or password fail a worker's start. An outside system that is merely down is waited for later. */
 export async function checkConnectors(
   scope: Pick<SessionScope, 'plan' | 'instance' | 'log'>,
-  link: Link,
+  shards: Shards,
   until: AbortSignal,
 ): Promise<void> {
   const checking = childOf(until);
@@ -21,9 +22,9 @@ export async function checkConnectors(
     const splits = await source.splits(context);
     if (!source.checkFinished || splits.length === 0) return;
     const tasks = splits.map((split) => splitTask(id, split));
-    const positions = (await link.call((redis) =>
-      redis.callBuffer('HMGET', [link.keys.positions, ...tasks]),
-    )) as (Buffer | null)[];
+    const positions = await shards.scatter(tasks, (task) => shards.map.ofTask(task), (link, share) =>
+      link.call((redis) => redis.callBuffer('HMGET', [link.keys.positions, ...share]) as Promise<(Buffer | null)[]>),
+    );
     for (const [at, split] of splits.entries()) {
       const { status, reader } = decodeSplitPosition(positions[at] ?? undefined);
       if (status === 'done' && reader !== undefined) await source.checkFinished(split, reader, context);
@@ -31,7 +32,7 @@ export async function checkConnectors(
   };
   const checks = [
     ...Array.from(scope.plan.sources.values(), checkSource),
-    ...Array.from(scope.plan.sinks.values(), async ({ id, sink }) => sink.check?.(sinkContextOf(scope, id, signal))),
+    ...Array.from(scope.plan.sinks.values(), async ({ id, sink }) => sink.check?.(sinkContextOf(scope, id, 0, signal))),
   ];
   const unlessPassing = (error: unknown): void => {
     if (isSetupError(error) || error instanceof Fenced) throw error;

@@ -1,7 +1,9 @@
 import type { Archive } from '../checkpoint/archive.js';
+import type { ShardMap } from '../dispatcher/shard-map.js';
 import type { Logger } from '../log.js';
 import type { JobClock } from '../redis/clock.js';
 import type { Link } from '../redis/link.js';
+import type { Shards } from '../redis/shards.js';
 import type { Plan } from '../streams/plan.js';
 import type { Alarms } from '../timers/alarms.js';
 import type { Metrics } from './metrics.js';
@@ -26,8 +28,13 @@ export interface SessionScope extends WorkerScope {
   readonly instance: string;
   readonly generation: string;
   readonly signal: AbortSignal;
-  /** A new connection, bound to the session's server and closed by `signal`. */
+  readonly shardMap: ShardMap;
+  /** The shards' hash tags. */
+  readonly tags: string[];
+  /** A new connection to the home shard, bound to the server that the session began on and closed by `signal`. */
   link(signal?: AbortSignal): Link;
+  /** The same for every shard. */
+  shards(signal?: AbortSignal): Shards;
   /** Runs work in the background. If it fails, the session ends with that error. */
   supervise(work: Promise<unknown>): void;
 }

@@ -1,4 +1,5 @@
 import { Uploader } from '../checkpoint/uploader.js';
+import { inspect } from '../redis/record.js';
 import { within } from '../signal.js';
 import { takePartInCheckpoints } from './checkpoint-part.js';
 import { Control } from './control.js';
@@ -21,8 +22,8 @@ export class Session {
   ) {
     const { archive, session, generation, metrics } = scope;
     const onUploaded = (bytes: number): void => metrics.uploadedBytes.inc(bytes);
-    const uploader = archive && new Uploader({ archive, link: scope.link(), session, generation, onUploaded });
-    this.control = new Control(scope, scope.link(), onBeat);
+    const uploader = archive && new Uploader({ archive, shards: scope.shards(), session, generation, onUploaded });
+    this.control = new Control(scope, onBeat);
     this.loop = new TurnLoop(scope, this.control, uploader);
     this.loop.start();
     scope.supervise(this.control.run());
@@ -62,8 +63,10 @@ export class Session {
     const { control, loop, scope } = this;
     control.draining = true;
     await this.nextPoll();
-    if (scope.archive && control.record.changes !== control.record.checkpointed) {
-      const [epoch] = await control.link.run<[number]>('want-checkpoint', []);
+    const records = await control.shards.each((link) => inspect(link, ['changes', 'checkpointed']));
+    if (scope.archive && records.some(({ changes, checkpointed }) => changes !== checkpointed)) {
+      const answers = await control.shards.each((link) => link.run<[number]>('want-checkpoint', []));
+      const epoch = Math.max(...answers.map(([epoch]) => epoch));
       this.coordinator?.nudge();
       await control.polled.until(() => control.released.id > epoch || control.workers > 1);
     }

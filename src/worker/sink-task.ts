@@ -29,17 +29,19 @@ interface Try {
 export function sinkContextOf(
   scope: Pick<SessionScope, 'plan' | 'instance' | 'log'>,
   id: string,
+  lane: number,
   signal: AbortSignal,
 ): SinkContext {
-  return { job: scope.plan.name, id, instance: scope.instance, lane: 0, signal, log: scope.log };
+  return { job: scope.plan.name, id, instance: scope.instance, lane, signal, log: scope.log };
 }
 
-/** Hands a sink its output log, as far as its delivery allows. Its stored position is the entry at which it was last closed. */
+/** Hands one lane of a sink its output log, as far as its delivery allows. Its stored position is the entry at which it was last closed. */
 export class SinkTask {
   readonly ended: Promise<void>;
   private readonly cutOff: AbortController;
   private readonly link: Link;
   private readonly task: string;
+  private readonly lane: number;
   private readonly waitsForCheckpoints: boolean;
   private cursor: number;
   private closedAt: number;
@@ -58,7 +60,8 @@ export class SinkTask {
     acquired: Acquired,
   ) {
     this.cutOff = childOf(scope.signal);
-    this.link = scope.link(this.cutOff.signal);
+    this.lane = scope.shardMap.ofTask(acquired.task);
+    this.link = scope.shards(this.cutOff.signal).all[this.lane]!;
     this.task = acquired.task;
     this.cursor = acquired.cursor;
     this.closedAt = Number(acquired.position?.toString() ?? -1);
@@ -97,7 +100,7 @@ export class SinkTask {
     if (this.stopping) return;
     const writing = childOf(this.cutOff.signal);
     const { signal } = writing;
-    const opening = this.node.sink.open(sinkContextOf(this.scope, this.node.id, signal));
+    const opening = this.node.sink.open(sinkContextOf(this.scope, this.node.id, this.lane, signal));
     let closing: Promise<void> | undefined;
     try {
       const writer = await unlessAborted(opening, signal);
@@ -147,6 +150,7 @@ export class SinkTask {
     const range = { task: this.task, cursor: this.cursor, end: skips ? Math.min(end, this.written) : tried.end };
     const batch = new LogBatch(scope, node.id, range, {
       link: this.link,
+      lane: this.lane,
       released: this.waitsForCheckpoints,
       keep: (frames, count) => this.keepDeadLetters(frames, count, tried),
     });
@@ -192,7 +196,7 @@ export class SinkTask {
     if (stored?.instance !== scope.instance) return 0;
     if (stored.generation === scope.generation) return stored.entry;
     if (!stored.released) return 0;
-    const { history, restored } = await inspect(this.link, ['history', 'restored']);
+    const { history, restored } = await unlessAborted(inspect(this.control.link, ['history', 'restored']), this.cutOff.signal);
     if (
       Number(stored.generation) >= Number(history) ||
       stored.entry <= (decodeReleased(restored).sinks.get(this.task) ?? 0)

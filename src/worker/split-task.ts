@@ -44,7 +44,7 @@ export class SplitTask {
     private readonly acquired: Acquired,
   ) {
     this.stopping = childOf(scope.signal);
-    this.outbox = new Outbox(scope.plan.keyGroups, scope.setAside.onDeadLetter);
+    this.outbox = new Outbox(scope.plan.keyGroups, scope.setAside.onDeadLetter, scope.shardMap.ofTask(acquired.task));
     const to = { flow: new Flow(this.outbox), outbox: this.outbox, log: scope.log };
     this.feed = new SplitFeed(node, split, decodeSplitPosition(acquired.position), to);
     this.staged = Buffer.from(encodeSplitPosition(this.feed.position));

@@ -4,21 +4,20 @@ import { Archive } from '../checkpoint/archive.js';
 import { openStore } from '../checkpoint/open-store.js';
 import { deferred } from '../deferred.js';
 import { messageOf } from '../describe.js';
-import { encodeWakeUp } from '../dispatcher/frame.js';
-import { groupTask } from '../dispatcher/tasks.js';
+import { MAX_SHARDS } from '../dispatcher/shard-map.js';
 import { positiveMs, toMs } from '../duration.js';
 import { DEFAULT_DATA_DIR } from '../embedded/data-dir.js';
 import { embeddedRedis } from '../embedded/embedded-redis.js';
 import { stderrLogger } from '../log.js';
 import { JobClock } from '../redis/clock.js';
 import { Keys } from '../redis/keys.js';
-import { Link } from '../redis/link.js';
 import { Servers } from '../redis/servers.js';
 import { checkOptions, wholeNumber } from '../settings.js';
 import { within } from '../signal.js';
 import { type Job, planOf } from '../streams/job.js';
 import type { Plan } from '../streams/plan.js';
 import { Alarms } from '../timers/alarms.js';
+import { Bell } from './bell.js';
 import { Heartbeat } from './heartbeat.js';
 import { Membership } from './membership.js';
 import { Metrics } from './metrics.js';
@@ -26,7 +25,7 @@ import type { JobSummary, Worker, WorkerOptions } from './options.js';
 import type { WorkerScope } from './scope.js';
 import { SetAsideLog } from './set-aside-log.js';
 
-const OPTIONS = ['redis', 'checkpoints', 's3', 'dataDir', 'port', 'host', 'fresh', 'lease', 'cacheBytes', 'log'];
+const OPTIONS = ['redis', 'checkpoints', 's3', 'dataDir', 'port', 'host', 'fresh', 'shards', 'acceptOlderCheckpoint', 'lease', 'cacheBytes', 'log'];
 /** The part of a stop's time that is kept for closing connections. */
 const CLOSING_MS = 400;
 
@@ -40,6 +39,8 @@ type Closers = (() => unknown)[];
 export async function start(app: Job, options: WorkerOptions = {}): Promise<Worker> {
   const plan = planOf(app, 'start()');
   checkOptions(options, 'start()', OPTIONS);
+  const shards =
+    options.shards === undefined ? undefined : wholeNumber(options.shards, 'The number of shards', 1, Math.min(MAX_SHARDS, plan.keyGroups));
   const ending = new AbortController();
   setMaxListeners(0, ending.signal);
   const closers: Closers = [];
@@ -48,7 +49,7 @@ export async function start(app: Job, options: WorkerOptions = {}): Promise<Work
     for (const closer of closers.splice(0).reverse()) await closer();
   };
 
-  const { scope, port, ...connection } = await openScope(plan, options, ending.signal, closers).catch(
+  const { scope, port, ...connection } = await openScope(plan, options, closers).catch(
     async (error: unknown) => {
       await close();
       throw error;
@@ -59,6 +60,8 @@ export async function start(app: Job, options: WorkerOptions = {}): Promise<Work
   const membership = new Membership(scope, {
     ...connection,
     fresh: options.fresh === true,
+    shards,
+    acceptsOlderCheckpoint: options.acceptOlderCheckpoint === true,
     signal: ending.signal,
     onJoined: joined.resolve,
     onFinished: finished.resolve,
@@ -93,9 +96,8 @@ export async function start(app: Job, options: WorkerOptions = {}): Promise<Work
 async function openScope(
   plan: Plan,
   options: WorkerOptions,
-  signal: AbortSignal,
   closers: Closers,
-): Promise<{ scope: WorkerScope; servers: Servers; keys: Keys; heartbeat: Heartbeat; port: number | undefined }> {
+): Promise<{ scope: WorkerScope; servers: Servers; bell: Bell; heartbeat: Heartbeat; port: number | undefined }> {
   const { log = stderrLogger, dataDir = DEFAULT_DATA_DIR, host = '127.0.0.1' } = options;
   const leaseMs = Math.max(positiveMs(options.lease ?? '3s', 'The lease'), 500);
   const cacheBytes = wholeNumber(options.cacheBytes ?? 256 * 1024 * 1024, 'The cacheBytes', 0);
@@ -124,10 +126,8 @@ async function openScope(
     ),
   );
   closers.push(() => heartbeat.close());
-  const bell = new Link({ servers, keys, signal });
-  const ring = async (group: number): Promise<void> =>
-    void (await bell.run('wake', [groupTask(group), encodeWakeUp()]));
-  const alarms = new Alarms({ servers, keys, log, now: clock.now, ring });
+  const bell = new Bell();
+  const alarms = new Alarms({ servers, keys, log, now: clock.now, ring: (group) => bell.ring(group) });
   closers.push(() => alarms.close());
   if ([...plan.operators.values()].some(({ operator }) => operator.handlers && operator.onTimer)) void alarms.prepare();
   const setAside = new SetAsideLog(log, metrics);
@@ -135,5 +135,5 @@ async function openScope(
 
   const archive = store && new Archive(store, plan.name);
   const scope = { plan, log, clock, metrics, alarms, setAside, archive, leaseMs, cacheBytes };
-  return { scope, servers, keys, heartbeat, port: server?.port };
+  return { scope, servers, bell, heartbeat, port: server?.port };
 }

@@ -1,11 +1,12 @@
-import { decodeGroupPosition, type GroupPosition } from '../actors/position.js';
+import type { GroupPosition } from '../actors/position.js';
 import type { Roll } from '../checkpoint/checkpointer.js';
 import { ownersOf, type Report } from '../checkpoint/cut.js';
-import { groupTask, sinkTask } from '../dispatcher/tasks.js';
+import { parseTask } from '../dispatcher/tasks.js';
 import { decode } from '../encoding/codec.js';
-import type { Link } from '../redis/link.js';
 import { type JobRecord, pairsOf, parseRecord, type RawValues } from '../redis/record.js';
-import { decodeSplitPosition, type SplitPosition } from '../streams/split-feed.js';
+import type { Shards } from '../redis/shards.js';
+import type { SplitPosition } from '../streams/split-feed.js';
+import { Positions } from './positions.js';
 import type { SessionScope } from './scope.js';
 
 /** How often the coordinator checks that Redis still has every key that the job wrote. */
@@ -13,8 +14,10 @@ const AUDIT_EVERY_MS = 1000;
 
 const FIELDS = [
   'changes',
+  'version',
   'backlog',
   'output',
+  'full',
   'stage',
   'finishedBy',
   'slowest',
@@ -26,79 +29,126 @@ const FIELDS = [
   'checkpointed',
 ] as const;
 
-/** The whole job as of one moment, as the coordinator sees it. */
-export interface Survey extends Roll {
-  record: Pick<JobRecord, (typeof FIELDS)[number]>;
-  /** The sessions that can be given tasks. */
-  available: string[];
-  /** Each output log's cursor and last entry, and the cursor at which its sink was last closed. */
-  outputs: Map<string, { cursor: number; end: number; closedAt: number }>;
+type ShardRecord = Pick<JobRecord, (typeof FIELDS)[number]>;
+
+/** Positions whose messages have all reached their mailboxes, so that a tick worked out from them overtakes none. */
+export interface Delivered {
   groups: GroupPosition[];
   splitAt(task: string): SplitPosition;
+  /** Whether no message was waiting anywhere. */
+  drained: boolean;
+}
+
+/** The whole job as the coordinator sees it. Each shard is seen as of one moment, but not all as of the same. */
+export interface Survey extends Roll {
+  /** That of the home shard. */
+  record: ShardRecord;
+  records: ShardRecord[];
+  /** The sessions that can be given tasks. */
+  available: string[];
+  /** Sessions that have ended, but that a shard other than the home one still knows. */
+  lingering: string[];
+  /** Each output log's cursor and last entry, and the cursor at which its sink was last closed. */
+  outputs: Map<string, { cursor: number; end: number; closedAt: number }>;
+  splitAt(task: string): SplitPosition;
+  /** Of this survey or an earlier one. There is none until the outboxes have been relayed once. */
+  delivered: Delivered | undefined;
 }
 
 type RawSurvey = [
-  RawValues,
-  Buffer[],
-  Buffer[],
-  [number, number, Buffer | false][],
-  Buffer[] | false,
-  Buffer[],
-  Buffer[],
+  values: RawValues,
+  sessions: Buffer[],
+  leaving: Buffer[],
+  ranges: [number, number, Buffer | false][],
+  positions: Buffer[] | false,
+  leases: Buffer[],
+  reports: Buffer[],
 ];
 
+/** What a survey saw, with the last entry of each outbox at the time. */
+interface Sighting extends Omit<Delivered, 'drained'> {
+  sent: { from: number; to: number; end: number }[];
+}
+
 export class Surveyor {
-  private changes = -1;
+  private changes: number[];
   private auditedAt = 0;
-  private positions = new Map<string, Buffer>();
-  private groups: GroupPosition[] = [];
-  private readonly splits = new Map<string, SplitPosition>();
+  private positions: Positions | undefined;
+  private awaited: Sighting | undefined;
+  private delivered: Delivered | undefined;
 
   constructor(
     private readonly scope: SessionScope,
-    private readonly link: Link,
-  ) {}
+    private readonly shards: Shards,
+    private readonly term: number,
+  ) {
+    this.changes = shards.all.map(() => -1);
+  }
 
-  async take(): Promise<Survey> {
+  async take(inCheckpoint: boolean): Promise<Survey> {
     const { session, plan } = this.scope;
+    const { map, all } = this.shards;
     const audit = performance.now() - this.auditedAt > AUDIT_EVERY_MS;
     if (audit) this.auditedAt = performance.now();
-    const sinks = [...plan.sinks.keys()].map((id) => sinkTask(id, 0));
-    const args = [session, this.changes, audit, sinks, FIELDS];
-    const [values, sessions, leaving, outputs, positions, leases, reports] = await this.link.run<RawSurvey>(
-      'survey',
-      args,
-    );
-    const record = parseRecord(FIELDS, values);
-    this.changes = record.changes;
-    if (positions) {
-      this.positions = pairsOf(positions);
-      this.groups = Array.from({ length: plan.keyGroups }, (_, group) =>
-        decodeGroupPosition(this.positions.get(groupTask(group))),
-      );
-      this.splits.clear();
+    const logs = map.split([...map.sinkTasks(plan.sinks.keys()), ...map.relayTasks()], (task) => map.ofTask(task));
+    const ask = (shard: number): Promise<RawSurvey> =>
+      all[shard]!.run('survey', [session, this.term, this.changes[shard]!, audit, inCheckpoint, logs[shard]!, FIELDS]);
+    // A session joins the home shard first, so one that only the others know, seen in this order, has ended.
+    const others = await Promise.all(map.shards.slice(1).map(ask));
+    const home = await ask(0);
+    const answers = [home, ...others];
+
+    const records = answers.map(([values]) => parseRecord(FIELDS, values));
+    this.changes = records.map(({ changes }) => changes);
+    const positions = this.positionsIn(answers);
+    const live = new Set(home[1].map(String));
+    const leavers = new Set(home[2].map(String));
+    const splitAt = (task: string): SplitPosition => positions.split(task, live);
+    const outputs: Survey['outputs'] = new Map();
+    const sent: Sighting['sent'] = [];
+    for (const [shard, [, , , ranges]] of answers.entries()) {
+      for (const [at, [cursor, end, closedAt]] of ranges.entries()) {
+        const task = parseTask(logs[shard]![at]!);
+        if (task.kind === 'relay') sent.push({ ...task, end });
+        else outputs.set(logs[shard]![at]!, { cursor, end, closedAt: closedAt ? Number(String(closedAt)) : -1 });
+      }
     }
-    const live = new Set(sessions.map(String));
-    const leavers = new Set(leaving.map(String));
+    this.followDeliveries({ groups: positions.groups, splitAt, sent }, positions, records);
     return {
-      record,
+      record: records[0]!,
+      records,
       sessions: live,
       available: [...live].filter((id) => !leavers.has(id)).sort(),
-      owners: ownersOf(leases),
-      reports: new Map(Array.from(pairsOf(reports), ([id, report]) => [id, decode<Report>(report)])),
-      outputs: new Map(
-        outputs.map(([cursor, end, closedAt], at) => [
-          sinks[at]!,
-          { cursor, end, closedAt: closedAt ? Number(String(closedAt)) : -1 },
-        ]),
-      ),
-      groups: this.groups,
-      splitAt: (task) => {
-        if (!this.splits.has(task)) this.splits.set(task, decodeSplitPosition(this.positions.get(task)));
-        const position = this.splits.get(task)!;
-        const unwatched = position.status === 'idle' ? !live.has(position.idleIn!) : !this.positions.has(task);
-        return unwatched ? { ...position, status: 'unknown' } : position;
-      },
+      lingering: [...new Set(others.flatMap(([, sessions]) => sessions.map(String)))].filter((id) => !live.has(id)),
+      owners: ownersOf(answers.flatMap((answer) => answer[5])),
+      reports: new Map(Array.from(pairsOf(home[6]), ([id, report]) => [id, decode<Report>(report)])),
+      outputs,
+      splitAt,
+      delivered: this.delivered,
     };
+  }
+
+  private positionsIn(answers: RawSurvey[]): Positions {
+    const known = this.positions;
+    if (known && answers.every((answer) => !answer[4])) return known;
+    const byShard = answers.map(([, , , , fresh], shard) => (fresh ? pairsOf(fresh) : known!.byShard[shard]!));
+    this.positions = new Positions(this.shards.map, byShard);
+    return this.positions;
+  }
+
+  /** Under load some outbox is never empty, so a sighting is kept until later surveys show it to be relayed. */
+  private followDeliveries(latest: Sighting, positions: Positions, records: ShardRecord[]): void {
+    const hasArrived = ({ sent }: Sighting): boolean => sent.every(({ from, to, end }) => positions.received(from, to) >= end);
+    if (hasArrived(latest)) {
+      // With all numbers equal, no shard was seen before a message reached it while its sender was seen after.
+      const balanced = latest.sent.every(({ from, to, end }) => positions.received(from, to) === end);
+      this.delivered = { ...latest, drained: balanced && records.every(({ backlog }) => backlog === 0) };
+      this.awaited = undefined;
+      return;
+    }
+    const arrived = this.awaited && hasArrived(this.awaited) ? this.awaited : undefined;
+    const best = arrived ?? this.delivered;
+    this.delivered = best && { ...best, drained: false };
+    if (arrived || !this.awaited) this.awaited = latest;
   }
 }

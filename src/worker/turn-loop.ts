@@ -28,12 +28,12 @@ export class TurnLoop {
     private readonly control: Control,
     uploader: Uploader | undefined,
   ) {
-    const link = scope.link();
+    const shards = scope.shards();
     this.turned = new Signal(scope.signal);
-    this.committer = new Committer(scope, link, control, uploader);
+    this.committer = new Committer(scope, shards, control, uploader);
     this.engine = new Engine(scope.plan, {
       instance: scope.instance,
-      shards: 1,
+      shards: shards.count,
       cacheBytes: scope.cacheBytes,
       turnMs: TURN_MS,
       now: scope.clock.now,
@@ -43,10 +43,10 @@ export class TurnLoop {
         this.committer.wanted.raise();
       },
       pause: () => setImmediate(),
-      fetchFields: fieldFetcher(link, scope.session),
+      fetchFields: fieldFetcher(shards, scope.session),
       fetchIndexes: async (requests) => {
         await this.committer.settled();
-        return fetchIndexes(link, scope.session, requests);
+        return fetchIndexes(shards, scope.session, requests);
       },
       tallyOf: (operator) => scope.metrics.tallyOf(operator),
       onDeadLetter: scope.setAside.onDeadLetter,
@@ -57,7 +57,8 @@ export class TurnLoop {
   start(): void {
     const { scope, engine } = this;
     scope.supervise(this.run().finally(() => engine.release(new Set(engine.groups.keys()))));
-    scope.supervise(readMailboxes(scope, engine, { arrived: this.committer.wanted, turned: this.turned }));
+    const signals = { arrived: this.committer.wanted, turned: this.turned };
+    for (const shard of scope.shardMap.shards) scope.supervise(readMailboxes(scope, shard, engine, signals));
     scope.supervise(this.followAssignment());
   }
 

@@ -31,16 +31,15 @@ test('steps of a restore that arrive again once the job runs have no effect', as
   const calls = vi.spyOn(Link.prototype, 'run');
   onTestFinished(() => calls.mockRestore());
   await s.start(logs());
-  const steps = calls.mock.calls.flatMap((call, at) =>
-    call[0] === 'restore' ? [{ call, link: calls.mock.contexts[at] as Link }] : [],
-  );
+  const steps = calls.mock.calls.filter(([script]) => script === 'restore');
+  const link = calls.mock.contexts[calls.mock.calls.findIndex(([script]) => script === 'join')] as Link;
   expect(steps.length).toBeGreaterThanOrEqual(3);
   const client = await s.connect('logs');
   await client.call(log, 'k').add('kept');
   const redis = s.redis.client();
   // As it stands when another worker has just become the coordinator.
   await redis.hset('keyloom:{logs:0}:job', 'step', 0);
-  for (const { call, link } of steps) await link.run(...call);
+  for (const call of steps) await link.run(...call);
   expect(await client.state(log, 'k')).toEqual({ seen: ['kept'] });
   expect(await redis.hget('keyloom:{logs:0}:job', 'changes')).not.toBe('0');
 });

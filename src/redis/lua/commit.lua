@@ -1,5 +1,6 @@
 #!lua flags=allow-oom
--- Applies everything that a worker has done since its last commit, and takes and gives up leases.
+--@barrier
+-- Applies everything that a worker has done in one shard since its last commit, and takes and gives up leases.
 -- It may run on a full Redis, because draining the mailboxes is what frees memory.
 local session, number, captured_epoch, advances, frames, replies, release, acquire = unpack(args)
 local REPLIES_TTL_MS = 600000
@@ -14,10 +15,14 @@ if number ~= last then
     if call('HGET', LEASES, advance[1]) ~= session then refuse('FENCED', 'this worker does not hold ' .. advance[1]) end
   end
 
-  local job = call('HMGET', JOB, 'epoch', 'phase')
+  for _, advance in ipairs(advances) do
+    if advance[6] then hear(advance[6]) end
+  end
+  call('HINCRBY', JOB, 'version', 1)
+  local job = call('HMGET', JOB, 'epoch', 'held')
   epoch = job[1]
   -- What was in flight at a cut stays until its owner has a copy.
-  local may_trim = job[2] ~= 'upload' or captured_epoch >= tonumber(epoch)
+  local may_trim = captured_epoch >= (tonumber(job[2]) or 0)
   local backlog, output, changed = 0, 0, false
   for _, advance in ipairs(advances) do
     local task, cursor, position, bytes, writes = unpack(advance)
@@ -27,7 +32,7 @@ if number ~= last then
     end
     if position then call('HSET', POSITIONS, task, position) end
     if writes then apply_writes(string.sub(task, 7), writes) end
-    if string.sub(task, 1, 5) == 'sink:' then
+    if is_output(task) then
       output = output + bytes
     else
       backlog, changed = backlog + bytes, true

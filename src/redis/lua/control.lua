@@ -1,12 +1,15 @@
 -- Shared by the scripts that steer a job, which are off the path of a record.
+local function evict(session)
+  call('HDEL', SESSIONS, session)
+  call('HDEL', COMMITS, session)
+  call('SREM', LEAVING, session)
+end
+
+-- Only the home shard times sessions. The coordinator passes its evictions on to the others.
 local function evict_expired(now)
   local sessions = call('HGETALL', SESSIONS)
   for at = 1, #sessions, 2 do
-    if tonumber(sessions[at + 1]) < now then
-      call('HDEL', SESSIONS, sessions[at])
-      call('HDEL', COMMITS, sessions[at])
-      call('SREM', LEAVING, sessions[at])
-    end
+    if tonumber(sessions[at + 1]) < now then evict(sessions[at]) end
   end
 end
 
@@ -17,30 +20,20 @@ local function is_new_step(step)
   return true
 end
 
-local function check_coordinator(session)
+-- The home shard elects the coordinator and numbers its term. The others obey the highest term that they have seen.
+local function check_coordinator(session, term)
   check_session(session)
-  if call('HGET', JOB, 'coordinator') ~= session then refuse('DEPOSED', 'this worker is not the coordinator') end
+  local known = job_number('term')
+  if term < known or (job_number('shard') == 0 and call('HGET', JOB, 'coordinator') ~= session) then
+    refuse('DEPOSED', 'this worker is not the coordinator')
+  end
+  if term > known then call('HSET', JOB, 'term', term, 'step', 0) end
 end
 
-local function audit()
-  local keys = call('SMEMBERS', INVENTORY)
-  for from = 1, #keys, MAX_ARGUMENTS do
-    local to = math.min(from + MAX_ARGUMENTS - 1, #keys)
-    if call('EXISTS', unpack(keys, from, to)) < to - from + 1 then
-      for at = from, to do exists(keys[at]) end
-    end
-  end
-end
-
--- Returns task, cursor and last entry of every log.
-local function trim_all()
-  local cursors, logs = call('HGETALL', CURSORS), {}
-  for at = 1, #cursors, 2 do
-    local task, cursor = cursors[at], tonumber(cursors[at + 1])
-    if task ~= '' then
-      trim(task, cursor)
-      logs[#logs + 1] = { task, cursor, cursor + call('XLEN', log_key(task)) }
-    end
-  end
-  return logs
+-- These scripts run on a full Redis too, so they have to ask.
+local function is_out_of_memory()
+  local info = call('INFO', 'memory')
+  local function figure(name) return tonumber(string.match(info, '\n' .. name .. ':(%d+)')) or 0 end
+  local limit = figure('maxmemory')
+  return limit > 0 and figure('used_memory') - figure('mem_not_counted_for_evict') > limit
 end

@@ -1,14 +1,9 @@
 #!lua flags=allow-oom
+--@barrier
 --@control
--- The cut of a checkpoint: raises the epoch, and records where every log and split stands and who owns it.
-local session, step, checkpoint = unpack(args)
-check_coordinator(session)
+-- The coordinator's request for a shard's cut, which a relay may have brought about already.
+local session, term, step, checkpoint = unpack(args)
+check_coordinator(session, term)
 
-if is_new_step(step) then
-  audit()
-  local job = call('HMGET', JOB, 'changes', 'watermarks', 'splits', 'definition')
-  local cut = { checkpoint, tonumber(job[1]), trim_all(), call('HGETALL', POSITIONS), call('HGETALL', LEASES), job[2], job[3], job[4] }
-  call('HSET', JOB, 'epoch', checkpoint, 'phase', 'upload', 'cut', cmsgpack.pack(cut))
-  call('DEL', REPORTS)
-end
+if is_new_step(step) then cut_unless_done(checkpoint) end
 return cmsgpack.pack(call('HGET', JOB, 'cut'))

@@ -1,19 +1,27 @@
 #!lua flags=allow-oom
+--@barrier
 --@control
--- A decision of the coordinator: sets fields of the job record, and appends `tick` to every mailbox.
-local session, step, fields, tick = unpack(args)
-check_coordinator(session)
+-- A decision of the coordinator, as it concerns one shard. Each part after `fields` may be false: sessions to evict,
+-- a tick for the shard's mailboxes, and the number of a checkpoint that has ended.
+local session, term, step, fields, evicted, tick, ended = unpack(args)
+check_coordinator(session, term)
 if not is_new_step(step) then return cmsgpack.pack(true) end
 
 local phase = call('HGET', JOB, 'phase')
-call('HSET', JOB, unpack(fields))
-if call('HGET', JOB, 'phase') ~= phase then
-  call('DEL', REPORTS)
-  if phase == 'upload' then trim_all() end
-end
+in_batches('HSET', JOB, fields)
+if call('HGET', JOB, 'phase') ~= phase then call('DEL', REPORTS) end
+for _, gone in ipairs(evicted or {}) do evict(gone) end
 if tick then
+  local frame, first, stop, versions = unpack(tick)
   local frames = {}
-  for group = 1, job_number('keyGroups') do frames[group] = { 'group:' .. (group - 1), tick } end
+  for group = first, stop - 1 do frames[#frames + 1] = { 'group:' .. group, frame } end
+  call('HINCRBY', JOB, 'version', 1)
+  note_versions(versions)
   append(frames)
+end
+if ended then
+  -- A relayed entry must not bring about the cut of a checkpoint that is over.
+  call('HSET', JOB, 'epoch', math.max(ended, job_number('epoch')), 'held', 0)
+  trim_all()
 end
 return cmsgpack.pack(true)

@@ -13,5 +13,7 @@ if leaving then
   if coordinator == session then call('HDEL', JOB, 'coordinator') end
 elseif not coordinator or call('HEXISTS', SESSIONS, coordinator) == 0 then
   call('HSET', JOB, 'coordinator', session, 'step', 0)
+  call('HINCRBY', JOB, 'term', 1)
 end
-return cmsgpack.pack({ now, call('HLEN', SESSIONS) - call('SCARD', LEAVING), call('HMGET', JOB, unpack(fields)) })
+local workers = call('HLEN', SESSIONS) - call('SCARD', LEAVING)
+return cmsgpack.pack({ now, workers, is_out_of_memory(), call('HMGET', JOB, unpack(fields)) })

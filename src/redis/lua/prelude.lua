@@ -79,15 +79,22 @@ local function create_log(task, cursor)
   call('HSET', CURSORS, task, cursor)
 end
 
-local function is_mailbox(task)
-  return string.sub(task, 1, 6) == 'group:'
+local function is_output(task)
+  return string.sub(task, 1, 5) == 'sink:'
+end
+
+-- An entry for another shard is stamped with this one's epoch and version.
+local function add_entry(task, frame)
+  if string.sub(task, 1, 6) ~= 'relay:' then return call('XADD', log_key(task), 'NOMKSTREAM', '0-*', 'f', frame) end
+  local stamp = call('HMGET', JOB, 'epoch', 'version')
+  return call('XADD', log_key(task), 'NOMKSTREAM', '0-*', 'f', frame, 'e', stamp[1], 'v', stamp[2])
 end
 
 local function append(frames)
   local backlog, output = 0, 0
   for _, frame in ipairs(frames) do
-    if not call('XADD', log_key(frame[1]), 'NOMKSTREAM', '0-*', 'f', frame[2]) then damaged('the log ' .. frame[1]) end
-    if is_mailbox(frame[1]) then backlog = backlog + #frame[2] else output = output + #frame[2] end
+    if not add_entry(frame[1], frame[2]) then damaged('the log ' .. frame[1]) end
+    if is_output(frame[1]) then output = output + #frame[2] else backlog = backlog + #frame[2] end
   end
   if backlog > 0 then call('HINCRBY', JOB, 'backlog', backlog) end
   if output > 0 then call('HINCRBY', JOB, 'output', output) end

@@ -1,19 +1,26 @@
 #!lua flags=allow-oom
+--@barrier
 --@control
--- One step of a restore. Only the worker that started the present generation may take it.
+-- One step of a recovery in one shard. Only the worker that started the present generation may take it.
 local token, step, action, payload, more = unpack(args)
-if call('HGET', JOB, 'token') ~= token then refuse('FENCED', 'another worker has taken over the restore') end
+if call('HGET', JOB, 'token') ~= token then
+  if action == 'drop' and call('EXISTS', JOB) == 0 then return cmsgpack.pack(true) end
+  refuse('FENCED', 'another worker has taken over the recovery')
+end
 -- Once the job runs, step numbers are the coordinator's, and this can only be a step that was resent or held up.
-if call('HGET', JOB, 'status') ~= 'restoring' then return cmsgpack.pack(true) end
+local status = call('HGET', JOB, 'status')
+if status == 'damaged' then refuse('FENCED', 'Redis has lost data during the recovery') end
+if status == 'running' then return cmsgpack.pack(true) end
 call('HSET', JOB, 'restoredAt', now_ms())
 if action == 'hold' or not is_new_step(step) then return cmsgpack.pack(true) end
 
-if action == 'clear' then
+if action == 'clear' or action == 'drop' then
   for _, key in ipairs(call('SMEMBERS', INVENTORY)) do call('UNLINK', key) end
   for _, key in ipairs(payload) do call('UNLINK', key) end
   call('UNLINK', INVENTORY, CURSORS, POSITIONS)
-  call('HDEL', JOB, 'watermarks', 'splits', 'released', 'restored', 'slowest', 'wanted', 'finishedBy')
-  call('HSET', JOB, 'backlog', 0, 'output', 0)
+  if action == 'drop' then return cmsgpack.pack(call('UNLINK', JOB)) end
+  call('HDEL', JOB, 'watermarks', 'splits', 'released', 'restored', 'slowest', 'wanted', 'promised', 'finishedBy', 'heard')
+  call('HSET', JOB, 'backlog', 0, 'output', 0, 'epoch', 0, 'version', 0)
   -- Redis has no empty hashes, and a missing one must mean loss.
   call('HSET', CURSORS, '', 0)
   call('HSET', POSITIONS, '', '')

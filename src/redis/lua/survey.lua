@@ -1,22 +1,22 @@
 #!lua flags=allow-oom
+--@barrier
 --@control
--- Everything that the coordinator decides on, as of one moment. Positions are left out if nothing has changed.
-local session, known_changes, with_audit, sinks, fields = unpack(args)
-check_coordinator(session)
+-- Everything in one shard that the coordinator decides on, as of one moment. Positions are left out if nothing has changed.
+local session, term, known_changes, with_audit, in_checkpoint, logs, fields = unpack(args)
+check_coordinator(session, term)
 if with_audit then audit() end
 
-local outputs = {}
-for index, task in ipairs(sinks) do
-  local last = call('XREVRANGE', log_key(task), '+', '-', 'COUNT', 1)[1]
+local ranges = {}
+for index, task in ipairs(logs) do
   local cursor = tonumber(call('HGET', CURSORS, task))
-  outputs[index] = { cursor, last and tonumber(string.sub(last[1], 3)) or cursor, call('HGET', POSITIONS, task) }
+  local last = call('XREVRANGE', log_key(task), '+', '(0-' .. cursor, 'COUNT', 1)[1]
+  ranges[index] = { cursor, last and tonumber(string.sub(last[1], 3)) or cursor, call('HGET', POSITIONS, task) }
 end
-local in_checkpoint = call('HGET', JOB, 'phase') ~= 'idle'
 return cmsgpack.pack({
   call('HMGET', JOB, unpack(fields)),
   call('HKEYS', SESSIONS),
   call('SMEMBERS', LEAVING),
-  outputs,
+  ranges,
   job_number('changes') ~= known_changes and call('HGETALL', POSITIONS),
   in_checkpoint and call('HGETALL', LEASES) or {},
   in_checkpoint and call('HGETALL', REPORTS) or {},

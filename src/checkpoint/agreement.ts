@@ -1,0 +1,31 @@
+import { unpackFromLua } from '../encoding/lua-pack.js';
+import type { JobRecord } from '../redis/record.js';
+import type { Listed } from './archive.js';
+
+export const SHARD_FIELDS = ['status', 'generation', 'verified', 'history', 'server', 'epoch', 'checkpoint', 'version', 'heard'] as const;
+
+export type ShardState = Pick<JobRecord, (typeof SHARD_FIELDS)[number]>;
+
+/** Whether the store has a checkpoint that this shard has not cut. */
+export function isBehind({ verified, epoch }: ShardState, newest: Listed | undefined): boolean {
+  if (!newest) return false;
+  return newest.generation > Number(verified) || (newest.generation === Number(verified) && newest.id > epoch);
+}
+
+/**
+ * Why the job cannot go on from these shards, if it cannot. Each may have lost its latest writes, which is harmless
+ * unless a checkpoint or another shard has seen them. They must be fenced, so that their versions stand still.
+ * `generations` are those that they were in before that.
+ */
+export function disagreementOf(shards: ShardState[], generations: string[], newest: Listed | undefined): string | undefined {
+  const ran = Math.max(...shards.map(({ verified }) => Number(verified)));
+  for (const [at, shard] of shards.entries()) {
+    if (shard.status !== 'checking' || shard.history !== shards[0]!.history) return `shard ${at} is not whole`;
+    if (Number(generations[at]) < ran) return `shard ${at} has missed a generation`;
+    if (isBehind(shard, newest)) return `shard ${at} is behind the newest checkpoint`;
+    const heard = shard.heard ? unpackFromLua<number[]>(shard.heard) : [];
+    const lossy = heard.findIndex((version, other) => version > shards[other]!.version);
+    if (lossy >= 0) return `shard ${lossy} has lost writes that shard ${at} has acted on`;
+  }
+  return undefined;
+}

@@ -1,0 +1,76 @@
+import { MAX_SHARDS } from '../dispatcher/shard-map.js';
+import type { Logger } from '../log.js';
+import { Fenced, type Link } from '../redis/link.js';
+import { type JobRecord, tagsOf } from '../redis/record.js';
+import { Shards } from '../redis/shards.js';
+import { type Definition, reconcile } from '../streams/definition.js';
+import type { Archive } from './archive.js';
+import { type Choice, chooseCheckpoint, type FallbackRules } from './fallback.js';
+import { type Generation, randomId } from './generation.js';
+import { Restore } from './restore.js';
+import { NOTHING, snapshotOf } from './snapshot.js';
+
+export interface RefillSetup {
+  readonly job: string;
+  readonly definition: Definition;
+  /** Bound to one server, like those of `linkTo`. */
+  readonly home: Link;
+  linkTo(tag: string): Promise<Link>;
+  /** The tags for this many shards, or for one on each master. */
+  tagsFor(count: number | undefined): Promise<string[]>;
+  /** How many shards the user asks for. */
+  readonly shards: number | undefined;
+  readonly fallback: FallbackRules;
+  readonly archive: Archive | undefined;
+  readonly log: Logger;
+  onRestored(): void;
+}
+
+/** What the home shard held before it was fenced. A job that is new to Redis has been given a new instance. */
+type Before = Pick<JobRecord, 'instance' | 'tags' | 'completed'>;
+
+/** Fills Redis from the newest checkpoint, or from nothing. The home shard is fenced already. */
+export async function refill(setup: RefillSetup, generation: Generation, before: Before, afresh: boolean): Promise<void> {
+  const { job, archive, log } = setup;
+  if (afresh) await archive?.clear();
+  await archive?.noteGeneration(generation.id);
+  const marked = await archive?.instance();
+  // Nothing in Redis is overwritten before every object has passed its checksum.
+  const { manifest, repeatsOutput } = await choose(setup, generation, marked === before.instance ? before.completed : 0);
+  const definition = manifest ? reconcile(job, JSON.parse(manifest.definition), setup.definition) : setup.definition;
+  // Sinks pass over what they hold of their own instance, and the same positions will now stand for other output.
+  const instance = repeatsOutput ? randomId(6) : (marked ?? manifest?.instance ?? before.instance);
+  if (marked !== instance) await archive?.setInstance(instance);
+
+  const tags = await tagsToUse(setup, tagsOf(before), manifest?.shards.length);
+  const others = await Promise.all(tags.slice(1).map(setup.linkTo));
+  const former = new Set([...tagsOf(before), ...(manifest?.shards ?? [])].filter((tag) => !tags.includes(tag)));
+  const unused = await Promise.all([...former].filter((tag) => tag.startsWith(`${job}:`)).map(setup.linkTo));
+  await generation.extendTo([...others, ...unused], 'restoring');
+  for (const link of unused) await generation.run(link, 'drop', []);
+
+  if (manifest) log.warn(`Redis lacks data of the job '${job}'; restoring checkpoint ${manifest.id} of ${manifest.createdAt}.`);
+  else if (!afresh && (marked !== undefined || before.tags !== '')) {
+    log.warn(`Redis lacks data of the job '${job}', and there is no checkpoint; starting from the beginning.`);
+  }
+  const snapshot = manifest ? snapshotOf(archive!, manifest) : NOTHING;
+  // Until a newer checkpoint is complete, the damaged one is still the newest.
+  const isOlder = (await archive?.newest())?.id !== manifest?.id;
+  const restore = new Restore(generation, new Shards(definition.keyGroups, [setup.home, ...others]), definition);
+  await restore.from(snapshot, { instance, tags: tags.join(' '), ...(isOlder && { wanted: snapshot.id + 1 }) });
+  if (manifest) setup.onRestored();
+}
+
+async function choose({ archive, fallback, log }: RefillSetup, generation: Generation, completed: number): Promise<Choice> {
+  if (!archive) return { manifest: undefined, repeatsOutput: false };
+  // Now that the old generation is fenced, it can release no further checkpoint's output.
+  const listed = await archive.checkpoints();
+  if (listed.some((checkpoint) => checkpoint.generation > Number(generation.id))) throw new Fenced('the checkpoints have changed');
+  return chooseCheckpoint(archive, listed, completed, fallback, log);
+}
+
+/** A checkpoint is restored onto as many shards as it was taken from, and they stay where they are if Redis knows them. */
+async function tagsToUse(setup: RefillSetup, known: string[], count: number | undefined): Promise<string[]> {
+  if (known.length === count) return known;
+  return (await setup.tagsFor(count ?? setup.shards)).slice(0, Math.min(MAX_SHARDS, setup.definition.keyGroups));
+}
