@@ -2,7 +2,17 @@ import { unpackFromLua } from '../encoding/lua-pack.js';
 import type { JobRecord } from '../redis/record.js';
 import type { Listed } from './archive.js';
 
-export const SHARD_FIELDS = ['status', 'generation', 'verified', 'history', 'server', 'epoch', 'checkpoint', 'version', 'heard'] as const;
+export const SHARD_FIELDS = [
+  'status',
+  'generation',
+  'verified',
+  'history',
+  'server',
+  'epoch',
+  'checkpoint',
+  'version',
+  'heard',
+] as const;
 
 export type ShardState = Pick<JobRecord, (typeof SHARD_FIELDS)[number]>;
 
@@ -12,16 +22,22 @@ export function isBehind({ verified, epoch }: ShardState, newest: Listed | undef
   return newest.generation > Number(verified) || (newest.generation === Number(verified) && newest.id > epoch);
 }
 
+/** Whether all shards were filled by the same restore, and none has gone back to before the last generation that ran. */
+export function areOfOneRun(shards: ShardState[]): boolean {
+  const ran = Math.max(...shards.map(({ verified }) => Number(verified)));
+  return shards.every(
+    ({ status, history, generation }) =>
+      (status === 'running' || status === 'checking') && history === shards[0]!.history && Number(generation) >= ran,
+  );
+}
+
 /**
  * Why the job cannot go on from these shards, if it cannot. Each may have lost its latest writes, which is harmless
  * unless a checkpoint or another shard has seen them. They must be fenced, so that their versions stand still.
- * `generations` are those that they were in before that.
  */
-export function disagreementOf(shards: ShardState[], generations: string[], newest: Listed | undefined): string | undefined {
-  const ran = Math.max(...shards.map(({ verified }) => Number(verified)));
+export function disagreementOf(shards: ShardState[], newest: Listed | undefined): string | undefined {
+  if (!areOfOneRun(shards)) return 'a shard has lost its data';
   for (const [at, shard] of shards.entries()) {
-    if (shard.status !== 'checking' || shard.history !== shards[0]!.history) return `shard ${at} is not whole`;
-    if (Number(generations[at]) < ran) return `shard ${at} has missed a generation`;
     if (isBehind(shard, newest)) return `shard ${at} is behind the newest checkpoint`;
     const heard = shard.heard ? unpackFromLua<number[]>(shard.heard) : [];
     const lossy = heard.findIndex((version, other) => version > shards[other]!.version);

@@ -33,7 +33,13 @@ interface Skipped {
  * Finds the newest checkpoint that is whole. `completed` is the last one that Redis remembers, which tells of a manifest
  * that has gone missing. It refuses to pass over a checkpoint that has released anything, unless the user accepts that.
  */
-export async function chooseCheckpoint(archive: Archive, listed: Listed[], completed: number, rules: FallbackRules, log: Logger): Promise<Choice> {
+export async function chooseCheckpoint(
+  archive: Archive,
+  listed: Listed[],
+  completed: number,
+  rules: FallbackRules,
+  log: Logger,
+): Promise<Choice> {
   const skipped: Skipped[] = [];
   if (completed > (listed.at(-1)?.id ?? 0)) {
     const reason = `The checkpoint cannot be restored, because the manifest of checkpoint ${completed} is missing from ${archive.address}.`;
@@ -50,7 +56,9 @@ export async function chooseCheckpoint(archive: Archive, listed: Listed[], compl
       `${reason} Going back from checkpoint ${id} to ${target} could ${harm}: put the object back, or accept that with --accept-older-checkpoint.`,
     );
   }
-  log.warn(`${reason} Going back from checkpoint ${id} to ${target}, ${harm ? `as accepted, which may ${harm}` : 'which repeats no output'}.`);
+  log.warn(
+    `${reason} Going back from checkpoint ${id} to ${target}, ${harm ? `as accepted, which may ${harm}` : 'which repeats no output'}.`,
+  );
   return { manifest, repeatsOutput: harm !== undefined };
 }
 
@@ -78,7 +86,8 @@ function harmOf(skipped: Skipped[], older: Manifest, rules: FallbackRules): stri
     }
     const hasOutput = ([task, [, end]]: [string, [number, number]]): boolean =>
       parseTask(task).kind === 'sink' && end !== (older.logs[task]?.[1] ?? 0);
-    if (manifest.instance !== older.instance || Object.entries(manifest.logs).some(hasOutput)) return 'repeat delivered output';
+    if (manifest.instance !== older.instance || Object.entries(manifest.logs).some(hasOutput))
+      return 'repeat delivered output';
     if (manifest.promised > older.id) return 'lose messages that were acknowledged as durable';
     for (const [name, position] of Object.entries(manifest.positions)) {
       const task = parseTask(name);

@@ -34,7 +34,9 @@ export class Generation {
 
   /** Fences other shards. */
   async extendTo(links: readonly Link[], status: 'checking' | 'restoring'): Promise<void> {
-    const answers = await Promise.all(links.map((link) => start(link, [false, Number(this.id), this.token], { status })));
+    const answers = await Promise.all(
+      links.map((link) => start(link, [false, Number(this.id), this.token], { status })),
+    );
     const ahead = answers.filter(([taken]) => !taken).map(([, id]) => Number(id.toString()));
     if (ahead.length === 0) return;
     // Either another worker has taken over, and this is refused, or the home shard has lost its record and has the slower clock.
@@ -48,10 +50,18 @@ export class Generation {
   }
 
   /** Lets the job run. The home shard goes last, since it is the one that workers ask. */
-  async finish(links: readonly Link[], of: (shard: number) => { fields: Partial<JobRecord>; backlog?: number }): Promise<void> {
+  async finish(
+    links: readonly Link[],
+    of: (shard: number) => { fields: Partial<JobRecord>; backlog?: number },
+  ): Promise<void> {
     const finish = (shard: number): Promise<void> => {
       const { fields, backlog = 0 } = of(shard);
-      return this.run(links[shard]!, 'finish', flatFields({ ...fields, verified: this.id, status: 'running' }), backlog);
+      return this.run(
+        links[shard]!,
+        'finish',
+        flatFields({ ...fields, verified: this.id, status: 'running' }),
+        backlog,
+      );
     };
     await Promise.all([...links.keys()].slice(1).map(finish));
     await finish(0);

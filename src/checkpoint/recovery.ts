@@ -3,7 +3,7 @@ import { SetupError } from '../errors.js';
 import type { Link } from '../redis/link.js';
 import { FORMAT, inspect, type JobRecord, tagsOf } from '../redis/record.js';
 import { type Definition, reconcile } from '../streams/definition.js';
-import { disagreementOf, isBehind, SHARD_FIELDS, type ShardState } from './agreement.js';
+import { areOfOneRun, disagreementOf, isBehind, SHARD_FIELDS, type ShardState } from './agreement.js';
 import type { Archive } from './archive.js';
 import { Generation, RECOVERY_LEASE_MS, randomId } from './generation.js';
 import { checkFormat } from './manifest.js';
@@ -38,7 +38,9 @@ export class Recovery {
       const marked = await archive?.instance();
       const above = Math.max(noted, newest?.generation ?? 0);
       const isWhole = seen.status === 'running' || seen.status === 'checking';
-      if (isWhole && marked !== undefined && marked !== seen.instance && !(await this.isReplaced(seen, marked))) {
+      if (isWhole && marked !== undefined && marked !== seen.instance) {
+        // Another worker may have begun a recovery since, and given the store a new instance.
+        if ((await this.look()).generation !== seen.generation) continue;
         throw new SetupError(
           `The checkpoints in ${archive!.address} are from another run of the job '${job}' than its state in Redis: name the store that goes with this Redis, or discard both with --fresh.`,
         );
@@ -47,16 +49,19 @@ export class Recovery {
         await this.restore(seen, above, false);
         continue;
       }
-      if (marked !== undefined && marked !== seen.instance) continue;
       const merged = reconcile(job, JSON.parse(seen.definition), definition);
       const tags = tagsOf(seen);
       this.checkShardCount(tags);
       const links = [this.setup.home, ...(await Promise.all(tags.slice(1).map(this.setup.linkTo)))];
       const shards = [seen, ...(await Promise.all(links.slice(1).map((link) => inspect(link, SHARD_FIELDS))))];
       const isCurrent = (shard: ShardState, at: number): boolean =>
-        shard.status === 'running' && shard.generation === seen.generation && shard.server === links[at]!.server && !isBehind(shard, newest);
+        shard.status === 'running' &&
+        shard.generation === seen.generation &&
+        shard.server === links[at]!.server &&
+        !isBehind(shard, newest);
       if (archive && marked === undefined) await this.adoptStore(archive, seen, links, shards);
-      else if (noted > Number(seen.generation) || !shards.every(isCurrent)) await this.renew(seen, above, links, shards, {});
+      else if (noted > Number(seen.generation) || !shards.every(isCurrent))
+        await this.renew(seen, above, links, shards, {});
       else return { generation: seen.generation, instance: seen.instance, definition: merged, tags };
     }
   }
@@ -72,7 +77,8 @@ export class Recovery {
     const first = await this.look();
     for (let seen = first; ; seen = await this.look()) {
       if (seen.workers === 0) return seen;
-      if (seen.now - first.now > RECOVERY_LEASE_MS + 500) throw new SetupError(`The job '${this.setup.job}' ${refusal}.`);
+      if (seen.now - first.now > RECOVERY_LEASE_MS + 500)
+        throw new SetupError(`The job '${this.setup.job}' ${refusal}.`);
       await sleep(100, undefined, { signal: this.setup.signal });
     }
   }
@@ -81,12 +87,6 @@ export class Recovery {
     const seen = await inspect(this.setup.home, FIELDS);
     checkFormat(seen.format, `The job '${this.setup.job}' in Redis`);
     return seen;
-  }
-
-  /** Whether another worker has begun a recovery since, which may have given the store a new instance. */
-  private async isReplaced(seen: Seen, marked: string): Promise<boolean> {
-    const now = await this.look();
-    return now.generation !== seen.generation || now.instance === marked;
   }
 
   private async awaitOtherRecovery({ status, now, restoredAt }: Seen): Promise<boolean> {
@@ -105,18 +105,24 @@ export class Recovery {
 
   /** The job goes on in a store that does not know it yet, which only a worker that is alone may decide. */
   private async adoptStore(archive: Archive, seen: Seen, links: Link[], shards: ShardState[]): Promise<void> {
-    await this.awaitNoWorkers(`is running, but its checkpoints are not in ${archive.address}: all workers must share one store`);
+    await this.awaitNoWorkers(
+      `is running, but its checkpoints are not in ${archive.address}: all workers must share one store`,
+    );
     await this.renew(seen, 0, links, shards, { checkpointed: -1, wanted: seen.epoch + 1 });
     if ((await archive.instance()) === undefined) await archive.setInstance(seen.instance);
   }
 
-  /** Fences every shard. The job then goes on from their data if they agree, and is marked for a restore if not. */
-  private async renew(seen: Seen, above: number, links: Link[], before: ShardState[], fields: Partial<JobRecord>): Promise<void> {
+  /** Fences every shard. The job then goes on from their data if they agree, and is restored if not. */
+  private async renew(
+    seen: Seen,
+    above: number,
+    links: Link[],
+    before: ShardState[],
+    fields: Partial<JobRecord>,
+  ): Promise<void> {
     const { job, home, archive, log } = this.setup;
-    const generations = before.map(({ generation }) => generation);
-    const floor = Math.max(above, ...generations.map(Number));
-    const isWhole = before.every(({ status }) => status === 'running' || status === 'checking');
-    if (!isWhole) return this.restore(seen, floor, false);
+    const floor = Math.max(above, ...before.map(({ generation }) => Number(generation)));
+    if (!areOfOneRun(before)) return this.restore(seen, floor, false);
     const generation = await Generation.begin(home, seen.generation, floor, { status: 'checking' });
     let reason: string | undefined;
     try {
@@ -124,7 +130,7 @@ export class Recovery {
       await archive?.noteGeneration(generation.id);
       const newest = await archive?.newest();
       const shards = await Promise.all(links.map((link) => inspect(link, SHARD_FIELDS)));
-      reason = disagreementOf(shards, generations, newest);
+      reason = disagreementOf(shards, newest);
       if (reason === undefined) {
         // The home shard may have lost the start of a checkpoint that another has cut.
         const checkpoint = Math.max(...shards.flatMap((shard) => [shard.epoch, shard.checkpoint]));
@@ -140,10 +146,10 @@ export class Recovery {
 
   private async restore(seen: Seen, above: number, afresh: boolean): Promise<void> {
     // Whoever takes over a first start uses the same id, in case the earlier worker's write to the store lands late.
-    const instance = seen.status === 'restoring' && !afresh ? seen.instance : randomId(6);
+    const drawn = seen.status === 'restoring' && !afresh ? seen.instance : randomId(6);
     const fields: Partial<JobRecord> = { status: 'restoring', format: FORMAT, ...(afresh && { completed: 0 }) };
-    if (afresh || seen.instance === '') fields.instance = instance;
+    if (afresh || seen.instance === '') fields.instance = drawn;
     const generation = await Generation.begin(this.setup.home, seen.generation, above, fields);
-    await refill(this.setup, generation, { ...seen, ...fields }, afresh).finally(() => generation.close());
+    await refill(this.setup, generation, { ...seen, ...fields }, { afresh, drawn }).finally(() => generation.close());
   }
 }

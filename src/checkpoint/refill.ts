@@ -26,20 +26,36 @@ export interface RefillSetup {
   onRestored(): void;
 }
 
-/** What the home shard held before it was fenced. A job that is new to Redis has been given a new instance. */
+/** What the home shard held when it was fenced. */
 type Before = Pick<JobRecord, 'instance' | 'tags' | 'completed'>;
 
+interface Occasion {
+  /** Whether the checkpoints are discarded first. */
+  afresh: boolean;
+  /** The instance to use if the store knows none. */
+  drawn: string;
+}
+
 /** Fills Redis from the newest checkpoint, or from nothing. The home shard is fenced already. */
-export async function refill(setup: RefillSetup, generation: Generation, before: Before, afresh: boolean): Promise<void> {
+export async function refill(
+  setup: RefillSetup,
+  generation: Generation,
+  before: Before,
+  { afresh, drawn }: Occasion,
+): Promise<void> {
   const { job, archive, log } = setup;
   if (afresh) await archive?.clear();
   await archive?.noteGeneration(generation.id);
   const marked = await archive?.instance();
   // Nothing in Redis is overwritten before every object has passed its checksum.
-  const { manifest, repeatsOutput } = await choose(setup, generation, marked === before.instance ? before.completed : 0);
+  const { manifest, repeatsOutput } = await choose(
+    setup,
+    generation,
+    marked === before.instance ? before.completed : 0,
+  );
   const definition = manifest ? reconcile(job, JSON.parse(manifest.definition), setup.definition) : setup.definition;
   // Sinks pass over what they hold of their own instance, and the same positions will now stand for other output.
-  const instance = repeatsOutput ? randomId(6) : (marked ?? manifest?.instance ?? before.instance);
+  const instance = repeatsOutput ? randomId(6) : (manifest?.instance ?? marked ?? drawn);
   if (marked !== instance) await archive?.setInstance(instance);
 
   const tags = await tagsToUse(setup, tagsOf(before), manifest?.shards.length);
@@ -49,7 +65,8 @@ export async function refill(setup: RefillSetup, generation: Generation, before:
   await generation.extendTo([...others, ...unused], 'restoring');
   for (const link of unused) await generation.run(link, 'drop', []);
 
-  if (manifest) log.warn(`Redis lacks data of the job '${job}'; restoring checkpoint ${manifest.id} of ${manifest.createdAt}.`);
+  if (manifest)
+    log.warn(`Redis lacks data of the job '${job}'; restoring checkpoint ${manifest.id} of ${manifest.createdAt}.`);
   else if (!afresh && (marked !== undefined || before.tags !== '')) {
     log.warn(`Redis lacks data of the job '${job}', and there is no checkpoint; starting from the beginning.`);
   }
@@ -61,11 +78,16 @@ export async function refill(setup: RefillSetup, generation: Generation, before:
   if (manifest) setup.onRestored();
 }
 
-async function choose({ archive, fallback, log }: RefillSetup, generation: Generation, completed: number): Promise<Choice> {
+async function choose(
+  { archive, fallback, log }: RefillSetup,
+  generation: Generation,
+  completed: number,
+): Promise<Choice> {
   if (!archive) return { manifest: undefined, repeatsOutput: false };
   // Now that the old generation is fenced, it can release no further checkpoint's output.
   const listed = await archive.checkpoints();
-  if (listed.some((checkpoint) => checkpoint.generation > Number(generation.id))) throw new Fenced('the checkpoints have changed');
+  if (listed.some((checkpoint) => checkpoint.generation > Number(generation.id)))
+    throw new Fenced('the checkpoints have changed');
   return chooseCheckpoint(archive, listed, completed, fallback, log);
 }
 

@@ -4,7 +4,14 @@ import { type LuaInput, Packed } from '../encoding/lua-pack.js';
 import type { Link } from '../redis/link.js';
 import type { JobRecord } from '../redis/record.js';
 import type { Shards } from '../redis/shards.js';
-import { CLOCK_INDEX, DEAD_LETTER_TABLE, eventIndexOf, STALLED_INDEX, STATE_TABLE } from '../state/tables.js';
+import {
+  CLOCK_INDEX,
+  DEAD_LETTER_TABLE,
+  eventIndexOf,
+  LETTER_INDEX,
+  STALLED_INDEX,
+  STATE_TABLE,
+} from '../state/tables.js';
 import type { Definition } from '../streams/definition.js';
 import type { Part } from './archive.js';
 import { encodeReleased } from './cut.js';
@@ -26,7 +33,9 @@ export class Restore {
   async from(snapshot: Snapshot, fields: Partial<JobRecord>): Promise<void> {
     const { generation, shards, definition } = this;
     const { map } = shards;
-    const logs = map.split(new Set([...map.logs(definition.sinks), ...Object.keys(snapshot.logs)]), (task) => map.ofTask(task));
+    const logs = map.split(new Set([...map.logs(definition.sinks), ...Object.keys(snapshot.logs)]), (task) =>
+      map.ofTask(task),
+    );
     const positions = map.split(
       Object.entries(snapshot.positions).map(([task, text]) => [task, Buffer.from(text, 'base64')] as const),
       ([task]) => map.ofTask(task),
@@ -43,8 +52,22 @@ export class Restore {
 
     const { id } = snapshot;
     const released = encodeReleased(snapshot);
-    const everywhere = { history: generation.id, watermarks: bytesOf(snapshot.watermarks), epoch: id, completed: id, changes: 0, checkpointed: 0 };
-    const home = { definition: JSON.stringify(definition), splits: bytesOf(snapshot.splits), released, restored: released, checkpoint: id, stage: 'running' as const };
+    const everywhere = {
+      history: generation.id,
+      watermarks: bytesOf(snapshot.watermarks),
+      epoch: id,
+      completed: id,
+      changes: 0,
+      checkpointed: 0,
+    };
+    const home = {
+      definition: JSON.stringify(definition),
+      splits: bytesOf(snapshot.splits),
+      released,
+      restored: released,
+      checkpoint: id,
+      stage: 'running' as const,
+    };
     await generation.finish(shards.all, (shard) => ({
       fields: { ...everywhere, shard, ...(shard === 0 && { ...home, ...fields }) },
       backlog: positions[shard]!.filter(([task]) => parseTask(task).kind === 'group').reduce(
@@ -70,7 +93,14 @@ export class Restore {
 
   /** Clearing also deletes what the inventory lists; these names cover the loss of the inventory itself. */
   private keysOf({ keys }: Link, shard: number, logs: string[]): string[] {
-    const tables = [STATE_TABLE, DEAD_LETTER_TABLE, CLOCK_INDEX, STALLED_INDEX, ...Object.keys(this.definition.operators).map(eventIndexOf)];
+    const tables = [
+      STATE_TABLE,
+      DEAD_LETTER_TABLE,
+      LETTER_INDEX,
+      CLOCK_INDEX,
+      STALLED_INDEX,
+      ...Object.keys(this.definition.operators).map(eventIndexOf),
+    ];
     const names = logs.map((task) => keys.log(task));
     const [first, end] = this.shards.map.rangeOf(shard);
     for (let group = first; group < end; group++) for (const table of tables) names.push(keys.table(group, table));
@@ -78,4 +108,5 @@ export class Restore {
   }
 }
 
-const bytesOf = (text: string | undefined): Buffer | undefined => (text === undefined ? undefined : Buffer.from(text, 'base64'));
+const bytesOf = (text: string | undefined): Buffer | undefined =>
+  text === undefined ? undefined : Buffer.from(text, 'base64');

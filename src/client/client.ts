@@ -100,10 +100,7 @@ export class Client {
   /** Gives unsent messages a moment to leave, rejects whatever still waits, and frees the connections. */
   async close(): Promise<void> {
     this.isClosed = true;
-    await within(
-      CLOSE_PATIENCE_MS,
-      this.couriers.sent(),
-    );
+    await within(CLOSE_PATIENCE_MS, this.couriers.sent());
     this.closing.abort(this.closedError());
     this.couriers.rejectAll(this.closing.signal.reason);
   }

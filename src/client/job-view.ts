@@ -52,7 +52,8 @@ export class JobView {
     if (seen.status !== 'running') return false;
     this.definition = JSON.parse(seen.definition);
     this.history = seen.history;
-    if (seen.tags !== this.tags.join(' ') || this.definition.keyGroups !== this.shards.map.keyGroups) this.rearrange(tagsOf(seen));
+    if (seen.tags !== this.tags.join(' ') || this.definition.keyGroups !== this.shards.map.keyGroups)
+      this.rearrange(tagsOf(seen));
     return true;
   }
 
@@ -69,7 +70,10 @@ export class JobView {
     this.arrangement?.abort(new Fenced('the job has been restored onto other shards'));
     this.arrangement = childOf(this.signal);
     this.tags = tags;
-    this.shards = new Shards(this.definition.keyGroups, tags.map((_, shard) => (shard === 0 ? this.link : this.linkTo(shard))));
+    this.shards = new Shards(
+      this.definition.keyGroups,
+      tags.map((_, shard) => (shard === 0 ? this.link : this.linkTo(shard))),
+    );
     this.onRearranged();
   }
 }

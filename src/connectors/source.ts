@@ -11,6 +11,8 @@ export interface Source<T, Position = unknown> {
   readonly bounded: boolean;
   /** How often to look for new splits. Without it, the first list is final. */
   readonly discoverEveryMs?: number;
+  /** Whether input is gone for good once its reader was told `checkpointed`, so that no older checkpoint can replay it. */
+  readonly discardsInput?: boolean;
   /** Names the splits. A name must mean the same data on every worker and after every restart. */
   splits(context: SourceContext): Promise<string[]>;
   /** Opens a split after `position`, or at its start when there is none yet. */

@@ -13,7 +13,9 @@ export function toOutboxes(map: ShardMap, from: number, frames: Frames): Frames 
   if (map.count === 1) return frames;
   return map
     .split(frames, ([task]) => map.ofTask(task))
-    .flatMap((share, to): Frames => (to === from ? share : entriesOf(share).map((entry) => [relayTask(from, to), entry])));
+    .flatMap(
+      (share, to): Frames => (to === from ? share : entriesOf(share).map((entry) => [relayTask(from, to), entry])),
+    );
 }
 
 /** The frames in an entry of an outbox, each with the mailbox that it is for. */

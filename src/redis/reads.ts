@@ -38,7 +38,11 @@ export function fieldFetcher(shards: Shards, session: string): FetchFields {
 type IndexRequest = { group: number; table: string; limit: number };
 
 export function fetchIndexes(shards: Shards, session: string, requests: IndexRequest[]): Promise<IndexEntry[][]> {
-  return shards.scatter(requests, ({ group }) => shards.map.ofGroup(group), (link, share) => fetchIndexesFrom(link, session, share));
+  return shards.scatter(
+    requests,
+    ({ group }) => shards.map.ofGroup(group),
+    (link, share) => fetchIndexesFrom(link, session, share),
+  );
 }
 
 async function fetchIndexesFrom(link: Link, session: string, requests: IndexRequest[]): Promise<IndexEntry[][]> {
@@ -83,6 +87,11 @@ export async function tailLogs(
   const prefixLength = link.keys.log('').length;
   return (streams ?? []).flatMap(([key, entries]) => {
     const task = key.toString('latin1', prefixLength);
-    return entries.map(([id, fields]) => ({ task, number: Number(id.toString('latin1', 2)), frame: fields[1]!, fields }));
+    return entries.map(([id, fields]) => ({
+      task,
+      number: Number(id.toString('latin1', 2)),
+      frame: fields[1]!,
+      fields,
+    }));
   });
 }

@@ -22,7 +22,10 @@ export async function takePartInCheckpoints(
   };
   const upload = async (id: number): Promise<Report> => {
     const records = await control.shards.each((link) => inspect(link, ['cut', 'generation']));
-    const cut = joinCuts(id, records.map((record) => (record.generation === scope.generation ? record.cut : undefined)));
+    const cut = joinCuts(
+      id,
+      records.map((record) => (record.generation === scope.generation ? record.cut : undefined)),
+    );
     if (!cut) return { tasks: [], objects: [] };
     // A commit that fell before the cut is at worst the one in flight now.
     await loop.committer.settled();

@@ -109,7 +109,9 @@ export class Control {
   private async watch(shard: number): Promise<never> {
     const { session, signal } = this.scope;
     for (;;) {
-      const [backlog, output, isOutOfMemory] = await this.shards.all[shard]!.run<[number, number, boolean]>('glance', [session]);
+      const [backlog, output, isOutOfMemory] = await this.shards.all[shard]!.run<[number, number, boolean]>('glance', [
+        session,
+      ]);
       this.setLevels(shard, { backlog, output, isOutOfMemory });
       await sleep(POLL_MS, undefined, { signal });
     }

@@ -109,18 +109,23 @@ export class Coordinator {
       for (const resolve of waiting) resolve(survey);
       await this.decide(survey, splits);
       if (!inCheckpoint) this.checkpointIfDue(survey);
-      const hurry = inCheckpoint || this.checkpointer?.isRunning || (this.isEnding && survey.record.stage !== 'finished');
+      const hurry =
+        inCheckpoint || this.checkpointer?.isRunning || (this.isEnding && survey.record.stage !== 'finished');
       if (!this.nudgePending) await this.nudged.next(hurry ? BUSY_POLL_MS : POLL_MS);
     }
   }
 
   private async recallWatermarks(): Promise<void> {
     const records = await this.shards.each((link) => inspect(link, ['watermarks']));
-    const known = records.map(({ watermarks }) => (watermarks ? decode<Map<string, number>>(watermarks) : new Map<string, number>()));
+    const known = records.map(({ watermarks }) =>
+      watermarks ? decode<Map<string, number>>(watermarks) : new Map<string, number>(),
+    );
     for (const [operator, watermark] of known.flatMap((sent) => [...sent])) {
       this.sent.set(operator, Math.max(watermark, this.sent.get(operator) ?? -Infinity));
     }
-    this.unevenlySent = [...this.sent].filter(([operator, watermark]) => known.some((sent) => sent.get(operator) !== watermark));
+    this.unevenlySent = [...this.sent].filter(([operator, watermark]) =>
+      known.some((sent) => sent.get(operator) !== watermark),
+    );
   }
 
   private async decide(survey: Survey, splits: SplitList): Promise<void> {
@@ -140,7 +145,10 @@ export class Coordinator {
       });
     const watermarks = [...this.unevenlySent.splice(0), ...(progress?.watermarks ?? [])];
     for (const [operator, watermark] of watermarks) this.sent.set(operator, watermark);
-    const tick = watermarks.length === 0 ? undefined : { frame: encodeWatermarks(watermarks), versions: records.map(({ version }) => version) };
+    const tick =
+      watermarks.length === 0
+        ? undefined
+        : { frame: encodeWatermarks(watermarks), versions: records.map(({ version }) => version) };
     if (tick) everywhere.watermarks = encode(this.sent);
     const aligns = [...plan.sources.values()].some(({ timing }) => timing?.maxDriftMs !== undefined);
     const slowest = aligns && progress?.slowest !== undefined ? scoreToText(progress.slowest) : '';
@@ -168,7 +176,11 @@ export class Coordinator {
   }
 
   /** Returns the new assignment, if it differs. */
-  private assign({ available, splitAt }: Survey, splits: SplitList, progress: Progress | undefined): Assignment | undefined {
+  private assign(
+    { available, splitAt }: Survey,
+    splits: SplitList,
+    progress: Progress | undefined,
+  ): Assignment | undefined {
     const { plan, shardMap } = this.scope;
     const previous = this.assignment;
     const next: Assignment = { owners: new Map(), alone: new Set(), discovered: new Set() };
@@ -195,11 +207,7 @@ export class Coordinator {
       ...spread(shardMap.relayTasks(), available, previous.owners),
       ...spread(toRead, available, previous.owners),
       // From the other end, so that a lone split and a lone sink do not fall to the same worker.
-      ...spread(
-        shardMap.sinkTasks(plan.sinks.keys()),
-        available.toReversed(),
-        previous.owners,
-      ),
+      ...spread(shardMap.sinkTasks(plan.sinks.keys()), available.toReversed(), previous.owners),
     ]);
     if (isDeepStrictEqual(next, previous)) return undefined;
     this.assignment = next;

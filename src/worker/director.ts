@@ -44,7 +44,12 @@ export class Director {
     await this.inTurn((run) =>
       Promise.all(
         (concernsAll ? this.shards.map.shards : [0]).map((shard) =>
-          run(shard, 'direct', [flatFields({ ...everywhere, ...(shard === 0 && fields) }), evicted, tickFor(shard), false]),
+          run(shard, 'direct', [
+            flatFields({ ...everywhere, ...(shard === 0 && fields) }),
+            evicted,
+            tickFor(shard),
+            false,
+          ]),
         ),
       ),
     );
@@ -75,7 +80,9 @@ export class Director {
   private inTurn<T>(work: (run: RunStep) => Promise<T>): Promise<T> {
     const result = this.lastStep.then(() => {
       const step = ++this.step;
-      return work((shard, script, args) => this.shards.all[shard]!.run(script, [this.session, this.term, step, ...args]));
+      return work((shard, script, args) =>
+        this.shards.all[shard]!.run(script, [this.session, this.term, step, ...args]),
+      );
     });
     this.lastStep = result.then(this.onStep, () => {});
     return result;

@@ -141,7 +141,8 @@ export class Leases {
 
   private runnerOf(task: Exclude<Task, { kind: 'group' }>, acquired: Acquired): Runner {
     const { scope, control, committer } = this;
-    if (task.kind === 'sink') return new SinkTask(scope, control, committer, partOf(scope.plan.sinks, task.sink), acquired);
+    if (task.kind === 'sink')
+      return new SinkTask(scope, control, committer, partOf(scope.plan.sinks, task.sink), acquired);
     if (task.kind !== 'split') return new RelayTask(scope, committer, task, this.receivers.all[task.to]!, acquired);
     return new SplitTask(scope, control, committer, partOf(scope.plan.sources, task.source), task.split, acquired);
   }

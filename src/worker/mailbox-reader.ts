@@ -23,7 +23,9 @@ export async function readMailboxes(
   const [first, end] = scope.shardMap.rangeOf(shard);
   let count = 4;
   for (;;) {
-    const groups = [...engine.groups.values()].filter(({ index, leaving }) => !leaving && index >= first && index < end);
+    const groups = [...engine.groups.values()].filter(
+      ({ index, leaving }) => !leaving && index >= first && index < end,
+    );
     const share = READ_AHEAD_BYTES / engine.groups.size;
     const hungry = new Map(
       groups.filter(({ mailbox }) => mailbox.bytes < share).map(({ index, mailbox }) => [groupTask(index), mailbox]),

@@ -164,7 +164,9 @@ export class Membership {
 
   private fallbackRules(): FallbackRules {
     const { sources, sinks, operators } = this.scope.plan;
-    const discardingSources = new Set([...sources.values()].filter(({ source }) => source.discardsInput).map(({ id }) => id));
+    const discardingSources = new Set(
+      [...sources.values()].filter(({ source }) => source.discardsInput).map(({ id }) => id),
+    );
     const hasActors = [...operators.values()].some(({ operator }) => operator.handlers);
     const makesPromises = sinks.size > 0 || hasActors || discardingSources.size > 0;
     return { makesPromises, discardingSources, isAccepted: this.setup.acceptsOlderCheckpoint };

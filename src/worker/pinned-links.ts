@@ -32,7 +32,10 @@ export class PinnedLinks {
 
   /** Every one of these shards must have been met. */
   shards(keyGroups: number, tags: string[], signal: AbortSignal): Shards {
-    return new Shards(keyGroups, tags.map((tag) => this.link(new Keys(this.job, tag), signal)));
+    return new Shards(
+      keyGroups,
+      tags.map((tag) => this.link(new Keys(this.job, tag), signal)),
+    );
   }
 
   /** A link to the home shard, wherever it is. */

@@ -22,8 +22,11 @@ export async function checkConnectors(
     const splits = await source.splits(context);
     if (!source.checkFinished || splits.length === 0) return;
     const tasks = splits.map((split) => splitTask(id, split));
-    const positions = await shards.scatter(tasks, (task) => shards.map.ofTask(task), (link, share) =>
-      link.call((redis) => redis.callBuffer('HMGET', [link.keys.positions, ...share]) as Promise<(Buffer | null)[]>),
+    const positions = await shards.scatter(
+      tasks,
+      (task) => shards.map.ofTask(task),
+      (link, share) =>
+        link.call((redis) => redis.callBuffer('HMGET', [link.keys.positions, ...share]) as Promise<(Buffer | null)[]>),
     );
     for (const [at, split] of splits.entries()) {
       const { status, reader } = decodeSplitPosition(positions[at] ?? undefined);

@@ -65,11 +65,23 @@ export class RelayTask {
     const { number, fields } = entries.at(-1)!;
     const sent: Stamp = [from, Number(String(fields[3])), Number(String(fields[5]))];
     const packed = entries.map(({ frame }) => new Packed(frame));
-    const delivering = this.receiver.run<Stamp>('deliver', [this.scope.session, inboxOf(from, to), this.cursor + 1, packed, sent]);
+    const delivering = this.receiver.run<Stamp>('deliver', [
+      this.scope.session,
+      inboxOf(from, to),
+      this.cursor + 1,
+      packed,
+      sent,
+    ]);
     const stamp = await unlessAborted(delivering, this.stopping.signal);
     this.stopping.signal.throwIfAborted();
     this.cursor = number;
-    this.acknowledging = this.committer.stage({ task: this.task, cursor: number, freedBytes: bytes, frames: [], stamp });
+    this.acknowledging = this.committer.stage({
+      task: this.task,
+      cursor: number,
+      freedBytes: bytes,
+      frames: [],
+      stamp,
+    });
     this.scope.supervise(this.acknowledging);
   }
 }

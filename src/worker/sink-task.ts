@@ -196,7 +196,10 @@ export class SinkTask {
     if (stored?.instance !== scope.instance) return 0;
     if (stored.generation === scope.generation) return stored.entry;
     if (!stored.released) return 0;
-    const { history, restored } = await unlessAborted(inspect(this.control.link, ['history', 'restored']), this.cutOff.signal);
+    const { history, restored } = await unlessAborted(
+      inspect(this.control.link, ['history', 'restored']),
+      this.cutOff.signal,
+    );
     if (
       Number(stored.generation) >= Number(history) ||
       stored.entry <= (decodeReleased(restored).sinks.get(this.task) ?? 0)

@@ -25,7 +25,20 @@ import type { JobSummary, Worker, WorkerOptions } from './options.js';
 import type { WorkerScope } from './scope.js';
 import { SetAsideLog } from './set-aside-log.js';
 
-const OPTIONS = ['redis', 'checkpoints', 's3', 'dataDir', 'port', 'host', 'fresh', 'shards', 'acceptOlderCheckpoint', 'lease', 'cacheBytes', 'log'];
+const OPTIONS = [
+  'redis',
+  'checkpoints',
+  's3',
+  'dataDir',
+  'port',
+  'host',
+  'fresh',
+  'shards',
+  'acceptOlderCheckpoint',
+  'lease',
+  'cacheBytes',
+  'log',
+];
 /** The part of a stop's time that is kept for closing connections. */
 const CLOSING_MS = 400;
 
@@ -40,7 +53,9 @@ export async function start(app: Job, options: WorkerOptions = {}): Promise<Work
   const plan = planOf(app, 'start()');
   checkOptions(options, 'start()', OPTIONS);
   const shards =
-    options.shards === undefined ? undefined : wholeNumber(options.shards, 'The number of shards', 1, Math.min(MAX_SHARDS, plan.keyGroups));
+    options.shards === undefined
+      ? undefined
+      : wholeNumber(options.shards, 'The number of shards', 1, Math.min(MAX_SHARDS, plan.keyGroups));
   const ending = new AbortController();
   setMaxListeners(0, ending.signal);
   const closers: Closers = [];
@@ -49,12 +64,10 @@ export async function start(app: Job, options: WorkerOptions = {}): Promise<Work
     for (const closer of closers.splice(0).reverse()) await closer();
   };
 
-  const { scope, port, ...connection } = await openScope(plan, options, closers).catch(
-    async (error: unknown) => {
-      await close();
-      throw error;
-    },
-  );
+  const { scope, port, ...connection } = await openScope(plan, options, closers).catch(async (error: unknown) => {
+    await close();
+    throw error;
+  });
   const joined = deferred<void>();
   const finished = deferred<JobSummary>();
   const membership = new Membership(scope, {

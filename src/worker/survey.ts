@@ -138,7 +138,8 @@ export class Surveyor {
 
   /** Under load some outbox is never empty, so a sighting is kept until later surveys show it to be relayed. */
   private followDeliveries(latest: Sighting, positions: Positions, records: ShardRecord[]): void {
-    const hasArrived = ({ sent }: Sighting): boolean => sent.every(({ from, to, end }) => positions.received(from, to) >= end);
+    const hasArrived = ({ sent }: Sighting): boolean =>
+      sent.every(({ from, to, end }) => positions.received(from, to) >= end);
     if (hasArrived(latest)) {
       // With all numbers equal, no shard was seen before a message reached it while its sender was seen after.
       const balanced = latest.sent.every(({ from, to, end }) => positions.received(from, to) === end);

@@ -37,6 +37,7 @@ export function bullmqSource<Data = unknown>(queue: string, options: BullmqSourc
 
   const source: Source<BullmqJob<Data>, string> = {
     bounded: false,
+    discardsInput: true,
     async splits({ signal }) {
       await address.check(signal);
       return [`${address.prefix}:${queue}`];
