@@ -1,0 +1,148 @@
+import { type ChildProcess, fork } from 'node:child_process';
+import { EventEmitter, once } from 'node:events';
+import { createInterface } from 'node:readline';
+import { tether } from '../support/tether.js';
+import { until } from '../support/until.js';
+import type { Moment, Step } from './probe.js';
+import type { Notice, Order } from './worker.js';
+
+const WORKERS = 3;
+const SPARES = 2;
+
+/** One worker process. */
+export interface Member {
+  readonly name: string;
+  readonly child: ChildProcess;
+  isLoaded: boolean;
+  hasJoined: boolean;
+  /** Its end is the driver's doing. */
+  isDismissed: boolean;
+}
+
+/** A call that is held inside a step until `goOn`. */
+export interface HeldCall {
+  readonly member: Member;
+  readonly step: Step;
+  readonly moment: Moment;
+  goOn(): void;
+}
+
+export interface CrewSetup {
+  readonly start: Order & { type: 'start' };
+  readonly env: Record<string, string>;
+  log(line: string): void;
+  fail(reason: string): void;
+}
+
+/** The worker processes of a run: three at work, and spares that take the place of any that ends. */
+export class Crew {
+  /** Emits each notice by its type, with the member. */
+  readonly notices = new EventEmitter();
+  readonly working: Member[] = [];
+  private lastDirector: Member | undefined;
+  private readonly spares: Member[] = [];
+  private readonly all: Member[] = [];
+  private trap: { steps: Step[]; onCall(call: HeldCall): void } | undefined;
+
+  constructor(private readonly setup: CrewSetup) {}
+
+  get joined(): Member[] {
+    return this.working.filter(({ hasJoined }) => hasJoined);
+  }
+
+  get coordinator(): Member | undefined {
+    return this.joined.find((member) => member === this.lastDirector);
+  }
+
+  /** Resolves once three workers have joined. */
+  async fill(): Promise<void> {
+    this.recruit();
+    await until(() => this.joined.length === WORKERS, 'three workers to join', 120_000);
+  }
+
+  order(member: Member, order: Order): void {
+    // A process may end while the order is on its way.
+    member.child.send(order, () => {});
+  }
+
+  /** Holds every call in these steps, on all workers, and hands it to `onCall`. The result ends that. */
+  watch(steps: Step[], onCall: (call: HeldCall) => void): () => void {
+    const set = (trap: Crew['trap']): void => {
+      this.trap = trap;
+      for (const member of this.working) this.order(member, { type: 'watch', steps: trap?.steps ?? [] });
+    };
+    set({ steps, onCall });
+    return () => set(undefined);
+  }
+
+  /** Ends a worker, and lets a spare take its place. */
+  async replace(member: Member, signal: 'SIGKILL' | 'SIGTERM'): Promise<void> {
+    this.working.splice(this.working.indexOf(member), 1);
+    const ended = this.end(member, signal);
+    this.recruit();
+    await ended;
+  }
+
+  /** Stops the workers in good order, one after the other. */
+  async stop(): Promise<void> {
+    for (const member of this.working.splice(0)) await this.end(member, 'SIGTERM');
+  }
+
+  async kill(): Promise<void> {
+    this.recruit = () => {};
+    await Promise.all(this.all.map((member) => this.end(member, 'SIGKILL')));
+  }
+
+  private async end(member: Member, signal: NodeJS.Signals): Promise<void> {
+    member.isDismissed = true;
+    if (member.child.kill(signal)) await once(member.child, 'exit');
+  }
+
+  private recruit(): void {
+    while (this.working.length + this.spares.length < WORKERS + SPARES) this.spares.push(this.spawn());
+    while (this.working.length < WORKERS && this.spares[0]!.isLoaded) {
+      const member = this.spares.shift()!;
+      this.working.push(member);
+      this.order(member, { type: 'watch', steps: this.trap?.steps ?? [] });
+      this.order(member, this.setup.start);
+    }
+  }
+
+  private spawn(): Member {
+    const { env, log, fail } = this.setup;
+    const child = tether(
+      fork(new URL('./worker.js', import.meta.url), {
+        env: { ...process.env, ...env },
+        // Workers live too briefly for the optimising compiler to earn its cost.
+        execArgv: ['--no-opt', '--single-threaded-gc'],
+        stdio: ['ignore', 'ignore', 'pipe', 'ipc'],
+      }),
+    );
+    const member = { name: `worker-${this.all.length}`, child, isLoaded: false, hasJoined: false, isDismissed: false };
+    this.all.push(member);
+    createInterface(child.stderr!).on('line', (line) => log(`${member.name}: ${line}`));
+    child.on('message', (notice: Notice) => this.hear(member, notice));
+    child.once('close', (code) => {
+      if (code || !member.isDismissed) fail(`${member.name} failed`);
+    });
+    return member;
+  }
+
+  private hear(member: Member, notice: Notice): void {
+    if (notice.type === 'loaded') {
+      member.isLoaded = true;
+      if (!member.isDismissed) this.recruit();
+    } else if (notice.type === 'joined') {
+      member.hasJoined = true;
+      this.setup.log(`${member.name} has joined`);
+    } else if (notice.type === 'directed') {
+      if (member !== this.lastDirector) this.setup.log(`${member.name} coordinates`);
+      this.lastDirector = member;
+    } else if (notice.type === 'at') {
+      const goOn = (): void => this.order(member, { type: 'go on', call: notice.call });
+      if (this.trap?.steps.includes(notice.step) && !member.isDismissed) this.trap.onCall({ ...notice, member, goOn });
+      else goOn();
+    }
+    this.notices.emit(notice.type, member);
+  }
+}

@@ -1,0 +1,46 @@
+import type { Random } from '../../flink/support/random.js';
+import type { Crew } from '../crew.js';
+import type { Layout, LayoutName } from '../layouts.js';
+import type { ReplyCutter, Step } from '../probe.js';
+import type { StoreProxy } from '../store-proxy.js';
+
+export const LEASE_MS = 700;
+/** How long a fault waits for the call or the write that it is aimed at. One that misses is not counted. */
+export const PATIENCE_MS = 6000;
+
+/** What a fault works on. Faults that share none of these run at the same time. */
+export const TARGETS = ['workers', 'redis', 'store', 'connections', 'clocks'] as const;
+export type Target = (typeof TARGETS)[number];
+
+/** A running job, as faults see it. */
+export interface Scene {
+  readonly crew: Crew;
+  readonly layout: Layout;
+  readonly store: StoreProxy;
+  /** Cuts the connections of the clients. */
+  readonly cutter: ReplyCutter;
+  readonly shards: number;
+  /** The name of each shard's job record. */
+  readonly records: string[];
+  /** Counts a fault that has taken effect. */
+  count(kind: string, detail: string, step?: Step): void;
+  /** Must come before anything that may make Redis lose acknowledged writes. */
+  mayLoseData(): void;
+}
+
+export interface Fault {
+  readonly name: string;
+  readonly targets: readonly [Target, ...Target[]];
+  /** All of them by default. */
+  readonly layouts?: readonly LayoutName[];
+  /** Resolves once the fault is over. All its choices come from `random`. */
+  inject(scene: Scene, random: Random): Promise<unknown>;
+}
+
+/** Resolves to what `listen` hands over first, or to undefined if that takes too long. */
+export function firstWithin<T>(ms: number, listen: (found: (value: T) => void) => void): Promise<T | undefined> {
+  return new Promise((resolve) => {
+    setTimeout(resolve, ms, undefined).unref();
+    listen(resolve);
+  });
+}

@@ -1,0 +1,81 @@
+// Faults of the network, the checkpoint store and the clocks. They are cheap, and run beside the others.
+import type { Member } from '../crew.js';
+import type { Command } from '../probe.js';
+import type { StoreTrouble } from '../store-proxy.js';
+import { type Fault, firstWithin, PATIENCE_MS } from './fault.js';
+
+const WORKER_COMMANDS: Command[] = [
+  'commit',
+  'commit',
+  'commit',
+  'cut',
+  'direct',
+  'report',
+  'poll',
+  'read-log',
+  'xread',
+];
+const CLIENT_COMMANDS: Command[] = ['send', 'send', 'send', 'want-checkpoint', 'xread'];
+const STORE_FAULTS: Record<string, StoreTrouble> = {
+  'S3 answers with errors': 'errors',
+  'S3 stalls': 'stall',
+  'S3 is down': 'outage',
+  'S3 acts, but its replies are lost': 'lost replies',
+  'S3 writes land after they have failed': 'late writes',
+};
+
+const workerReplyLost: Fault = {
+  name: "A worker's connection is cut before the reply",
+  targets: ['connections'],
+  async inject({ crew, count }, random) {
+    const command = random.pick(WORKER_COMMANDS);
+    for (const member of crew.working) crew.order(member, { type: 'cut', command });
+    const member = await firstWithin<Member>(PATIENCE_MS, (found) => crew.notices.once('cut', found));
+    crew.notices.removeAllListeners('cut');
+    for (const each of crew.working) crew.order(each, { type: 'cut', command: undefined });
+    if (member) count(this.name, `${command} of ${member.name}`);
+  },
+};
+
+const clientReplyLost: Fault = {
+  name: "A client's connection is cut before the reply",
+  targets: ['connections'],
+  async inject({ cutter, count }, random) {
+    const command = random.pick(CLIENT_COMMANDS);
+    const wasCut = await firstWithin<true>(PATIENCE_MS, (found) => cutter.arm(command, () => found(true)));
+    cutter.disarm();
+    if (wasCut) count(this.name, command);
+  },
+};
+
+/** The clock stays wrong for as long as the worker lives. */
+const clockSkew: Fault = {
+  name: "A worker's clock jumps by minutes",
+  targets: ['clocks'],
+  async inject({ crew, count }, random) {
+    const byMs = random.pick([-1, 1]) * random.int(120_000, 600_000);
+    const member = random.pick(crew.working);
+    if (!member) return;
+    crew.order(member, { type: 'skew', byMs });
+    const isSkewed = await firstWithin(1000, (found) => crew.notices.once('skewed', found));
+    crew.notices.removeAllListeners('skewed');
+    if (isSkewed) count(this.name, `${member.name} to ${byMs} ms`);
+  },
+};
+
+export const surroundingFaults: Fault[] = [
+  workerReplyLost,
+  workerReplyLost,
+  clientReplyLost,
+  clockSkew,
+  ...Object.entries(STORE_FAULTS).map(
+    ([name, trouble]): Fault => ({
+      name,
+      targets: ['store'],
+      async inject({ store, count }, random) {
+        const ms = random.int(100, 900);
+        if (await store.disturb(trouble, ms, PATIENCE_MS)) count(name, `${ms} ms`);
+      },
+    }),
+  ),
+];

@@ -1,0 +1,152 @@
+// The job under test: a bank with transfers in cycles, timers, two levels of windows, and deposits from clients.
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import {
+  actor,
+  type Context,
+  fileSink,
+  type Job,
+  job,
+  list,
+  map,
+  type Source,
+  session,
+  sum,
+  tumbling,
+  typed,
+  value,
+} from 'keyloom';
+import {
+  type Booking,
+  bookingId,
+  depositId,
+  JOB,
+  type Origin,
+  OUT_OF_ORDER_MS,
+  regionOf,
+  SESSION_GAP_MS,
+  SPLITS,
+  TOTAL_EVERY_MS,
+  type Transfer,
+  transferAt,
+} from './workload.js';
+
+/** How many records of each split may be read, as the driver writes it to the file `gate`. */
+export interface Gate {
+  records: number;
+  isFinal: boolean;
+}
+
+interface Leg {
+  transfer: Transfer;
+  stop: number;
+  amount: number;
+}
+
+const state = { balance: value(0), lines: value(0), deposits: list<string>(), held: map<string, Leg>() };
+type Account = Context<typeof state, Booking>;
+
+function book(ctx: Account, id: string, amount: number, origin?: Origin): { line: number; balance: number } {
+  const balance = ctx.state.balance.update((before) => before + amount);
+  const line = ctx.state.lines.update((before) => before + 1);
+  const trueNow = Math.round(performance.timeOrigin + performance.now());
+  ctx.emit({ id, account: ctx.key, amount, line, balance, now: ctx.now, trueNow, ...origin });
+  return { line, balance };
+}
+
+function passOn(ctx: Account, { transfer, stop, amount }: Leg, origin?: Origin): void {
+  const { line } = book(ctx, bookingId(transfer, stop, 'out'), -amount, origin);
+  const leg = { transfer, stop: stop + 1, amount, sender: `account-${ctx.key}`, serial: line };
+  ctx.send(account, transfer.stops[stop + 1]!.account).receive(leg);
+}
+
+export const account = actor('account', {
+  state,
+  emits: typed<Booking>(),
+  retry: { attempts: Infinity, delay: 30 },
+  handlers: {
+    begin(ctx, transfer: Transfer): void {
+      const origin = { sender: `split-${transfer.split}`, serial: transfer.number };
+      passOn(ctx, { transfer, stop: 0, amount: transfer.amount }, origin);
+    },
+    receive(ctx, { transfer, stop, amount, sender, serial }: Leg & Origin): Promise<void> | undefined {
+      const { holdMs, trouble } = transfer.stops[stop]!;
+      book(ctx, bookingId(transfer, stop, 'in'), amount, { sender, serial });
+      if (stop === transfer.stops.length - 1) return;
+      const onward = { transfer, stop, amount: amount - 1 };
+      if (holdMs === undefined) {
+        passOn(ctx, onward);
+      } else {
+        const name = bookingId(transfer, stop, 'out');
+        ctx.state.held.set(name, onward);
+        ctx.timers.set(name, { after: holdMs });
+      }
+      if (trouble === 'throws once' && ctx.attempt === 1) throw new Error('This attempt must leave no trace.');
+      return trouble === 'slow' ? sleep(80) : undefined;
+    },
+    deposit(ctx, { amount, ...origin }: Origin & { amount: number }) {
+      ctx.state.deposits.add(depositId(origin));
+      return book(ctx, depositId(origin), amount, origin);
+    },
+  },
+  onTimer(ctx, { name }): void {
+    const leg = ctx.state.held.get(name);
+    ctx.state.held.delete(name);
+    if (leg) passOn(ctx, leg);
+    else book(ctx, `stray timer ${name}`, 0);
+  },
+});
+
+function transfers(seed: string, gateFile: string): Source<Transfer, number> {
+  return {
+    bounded: true,
+    splits: async () => SPLITS,
+    async open(split, from = 0, { signal }) {
+      let position = from;
+      return {
+        async read() {
+          for (;;) {
+            const gate: Gate = JSON.parse(readFileSync(gateFile, 'utf8'));
+            const length = Math.min(gate.records - position, 25);
+            if (length > 0) {
+              const records = Array.from({ length }, () => transferAt(seed, split, position++));
+              return { records, position };
+            }
+            if (gate.isFinal) return undefined;
+            await sleep(100, undefined, { signal });
+          }
+        },
+        close: async () => {},
+      };
+    },
+  };
+}
+
+/** `folder` holds the gate and the output. */
+export function soakJob(seed: string, folder: string): Job {
+  const checkpoint = { every: 300, minPause: 100 };
+  const app = job(JOB, { actors: [account], keyGroups: 12, checkpoint });
+  const byPayer = app
+    .source('transfers', transfers(seed, join(folder, 'gate')), {
+      eventTime: { of: ({ time }) => time, outOfOrder: OUT_OF_ORDER_MS },
+    })
+    .keyBy(({ stops }) => stops[0]!.account);
+  byPayer.sendTo(account, 'begin');
+  app.outputOf(account).sink('statements', fileSink(join(folder, 'statements')));
+
+  const sessions = byPayer.window(session(SESSION_GAP_MS)).aggregate(
+    'sessions',
+    sum(({ amount }) => amount),
+  );
+  const totals = sessions
+    .keyBy(({ key }) => regionOf(key))
+    .window(tumbling(TOTAL_EVERY_MS))
+    .aggregate(
+      'totals',
+      sum(({ value }) => value),
+    );
+  sessions.union(totals).sink('windows', fileSink(join(folder, 'windows')));
+  totals.sink('early', fileSink(join(folder, 'early')), { delivery: 'on-commit' });
+  return app;
+}

@@ -1,0 +1,122 @@
+// Watches a process's calls to Redis and S3 from outside the product, so that a fault can land in a chosen step.
+import type { Socket } from 'node:net';
+import { Redis } from 'ioredis';
+import { Link } from '../../src/redis/link.js';
+import { type ScriptName, script } from '../../src/redis/scripts.js';
+
+export const CHECKPOINT_STEPS = ['prepare', 'cut', 'upload', 'manifest', 'release', 'prune'] as const;
+export const RESTORE_STEPS = [
+  'restore-fence',
+  'restore-check',
+  'restore-clear',
+  'restore-write',
+  'restore-finish',
+] as const;
+export type Step = (typeof CHECKPOINT_STEPS)[number] | (typeof RESTORE_STEPS)[number] | 'commit' | 'relay';
+
+/** A call is seen before it is sent, and after it has been answered but before its caller knows. */
+export type Moment = 'before' | 'after';
+
+export interface Watcher {
+  /** The call waits for the promise, as it would for a slow network. */
+  at(step: Step, moment: Moment): Promise<void> | undefined;
+  /** Redis has accepted a decision of this process as the coordinator's. */
+  onDirected(completesCheckpoint: boolean): void;
+}
+
+/** The part of the S3 client that is wrapped. */
+interface S3Sender {
+  send(command: { input: { Key?: string; Delete?: unknown; Body?: unknown } }, ...rest: unknown[]): Promise<unknown>;
+}
+
+/** Tells `watcher` of every call that is part of a step. */
+export function watchSteps(s3: object, watcher: Watcher): void {
+  let isScanning = false;
+  const around = async <T>(step: Step | undefined, call: () => Promise<T>): Promise<T> => {
+    if (step) await watcher.at(step, 'before');
+    const result = await call();
+    if (step) await watcher.at(step, 'after');
+    return result;
+  };
+
+  const { run } = Link.prototype;
+  Link.prototype.run = function <T>(this: Link, ...call: Parameters<Link['run']>): Promise<T> {
+    const [name, args] = call;
+    if (name === 'scan' || name === 'report') isScanning = name === 'scan';
+    const step = stepOfScript(name, args as unknown[]);
+    return around(step, async () => {
+      const reply = (await run.apply(this, call)) as T;
+      if (name === 'direct') watcher.onDirected(step === 'release');
+      return reply;
+    });
+  };
+
+  const sender = s3 as S3Sender;
+  const { send } = sender;
+  sender.send = function (command, ...rest) {
+    const { Key = '', Delete, Body } = command.input;
+    let step: Step | undefined;
+    if (Delete) step = 'prune';
+    else if (Key.includes('/data/')) step = Body ? (isScanning ? 'prepare' : 'upload') : 'restore-check';
+    else if (Body && Key.includes(`/checkpoints/`)) step = 'manifest';
+    return around(step, () => send.call(this, command, ...rest));
+  };
+}
+
+function stepOfScript(name: string, args: unknown[]): Step | undefined {
+  const has = (word: string): boolean => args.some((arg) => arg === word || (Array.isArray(arg) && arg.includes(word)));
+  if (name === 'commit' || name === 'cut' || name === 'relay') return name;
+  if (name === 'scan') return 'prepare';
+  if (name === 'report') return has('prepare') ? 'prepare' : 'upload';
+  if (name === 'direct') return has('released') ? 'release' : undefined;
+  if (name === 'new-generation') return has('restoring') ? 'restore-fence' : undefined;
+  if (name !== 'restore' || has('hold')) return undefined;
+  return has('clear') ? 'restore-clear' : has('finish') ? 'restore-finish' : 'restore-write';
+}
+
+/** A script, or the blocking read of mailboxes and replies. */
+export type Command = ScriptName | 'xread';
+
+/** Drops a connection after Redis has run a command, and before the answer is read. */
+export class ReplyCutter {
+  private armed: { name: string; sha: string | undefined; onCut(): void } | undefined;
+
+  constructor() {
+    const cutter = this;
+    const { sendCommand } = Redis.prototype;
+    Redis.prototype.sendCommand = function (this: Redis, command, stream) {
+      const { armed } = cutter;
+      // With no other command under way, the next bytes to arrive are the answer to this one.
+      if (armed?.name === command.name.toLowerCase() && this.status === 'ready' && this.commandQueue.length === 0) {
+        if (armed.sha === undefined || command.args[0] === armed.sha) cutter.cutAtAnswer(this.stream as Socket);
+      }
+      return sendCommand.call(this, command, stream);
+    };
+  }
+
+  arm(command: Command, onCut: () => void): void {
+    this.armed =
+      command === 'xread'
+        ? { name: command, sha: undefined, onCut }
+        : { name: 'evalsha', sha: script(command).sha, onCut };
+  }
+
+  disarm(): void {
+    this.armed = undefined;
+  }
+
+  private cutAtAnswer(socket: Socket): void {
+    const { armed } = this;
+    const emit: (event: string, ...details: unknown[]) => boolean = socket.emit;
+    socket.emit = (event: string, ...details: unknown[]): boolean => {
+      if (event !== 'data') return emit.call(socket, event, ...details);
+      socket.emit = emit;
+      // A command that Redis refused has had no effect that could be repeated.
+      if (this.armed !== armed || String(details[0]).startsWith('-')) return emit.call(socket, event, ...details);
+      this.armed = undefined;
+      socket.destroy();
+      armed!.onCut();
+      return true;
+    };
+  }
+}

@@ -1,0 +1,259 @@
+import { once } from 'node:events';
+import { appendFileSync, mkdtempSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { deferred } from '../../src/deferred.js';
+import { Random } from '../flink/support/random.js';
+import { startS3 } from '../support/s3.js';
+import { until } from '../support/until.js';
+import { Callers } from './callers.js';
+import { check, type Results, type Violation } from './checker.js';
+import { Crew } from './crew.js';
+import { LEASE_MS, type Scene } from './faults/fault.js';
+import type { Gate } from './job.js';
+import { type Layout, type LayoutName, startLayout } from './layouts.js';
+import { Output } from './output.js';
+import { ReplyCutter } from './probe.js';
+import { type Planned, schedule } from './schedule.js';
+import { startStoreProxy } from './store-proxy.js';
+import type { Outcome } from './tally.js';
+import { type Booking, JOB, SPLITS, type Transfer, transferAt, type WindowRow } from './workload.js';
+
+/** Each split gives a record this often. */
+const RECORD_EVERY_MS = 100;
+/** No wait may take longer, which bounds the run. */
+const STALL_MS = 90_000;
+
+export interface RunOptions {
+  seed: string;
+  layout: LayoutName;
+  shards: number;
+  /** The run ends once this many have taken effect. */
+  faults: number;
+  only?: RegExp | undefined;
+  /** Gets each line of the log. */
+  echo?: ((line: string) => void) | undefined;
+}
+
+class Violated extends Error {
+  constructor(violations: Violation[]) {
+    const shown = violations.slice(0, 8).map(({ kind, detail }) => `\n  ${kind}: ${detail}`);
+    super(`the checker found ${violations.length} violations:${shown.join('')}`);
+  }
+}
+
+const cutter = new ReplyCutter();
+
+/** One job on servers of its own, from its start through its faults to the verdict. */
+export class Run {
+  private readonly folder = mkdtempSync(join(tmpdir(), 'keyloom-soak-'));
+  private readonly startedAt = performance.now();
+  private readonly failed = deferred<never>();
+  private readonly closers: (() => unknown)[] = [];
+  private readonly faults: Outcome['faults'] = [];
+  private readonly losses: Results['losses'] = [];
+  private readonly transfers: Transfer[] = [];
+  private readonly statements = new Output<Booking>(join(this.folder, 'statements'));
+  private readonly windows = new Output<WindowRow>(join(this.folder, 'windows'));
+  private readonly early = new Output<WindowRow>(join(this.folder, 'early'));
+  private callers: Callers | undefined;
+  private layout: Layout | undefined;
+  private gate: Gate = { records: 0, isFinal: false };
+  private proof: Promise<void> = Promise.resolve();
+  private nextCheckAt = 0;
+  private isOver = false;
+
+  constructor(private readonly options: RunOptions) {
+    this.failed.promise.catch(() => {});
+  }
+
+  /** Everything is stopped when this resolves. The folder is kept if the run has failed. */
+  async outcome(): Promise<Outcome> {
+    const { seed, layout, shards } = this.options;
+    const failure = await this.drive().then(
+      () => undefined,
+      (error: Error) => ({ reason: error.message, isViolation: error instanceof Violated, folder: this.folder }),
+    );
+    if (failure) await this.keepEvidence(failure.reason);
+    const bookings = this.statements.read().length;
+    const durableRequests = this.callers?.requests.filter((each) => each.durable && each.acknowledgedAt).length ?? 0;
+    this.isOver = true;
+    for (const close of this.closers.reverse()) await close();
+    if (!failure) rmSync(this.folder, { recursive: true });
+    const seconds = Math.round((performance.now() - this.startedAt) / 1000);
+    return {
+      seed,
+      layout,
+      shards,
+      seconds,
+      faults: this.faults,
+      bookings,
+      durableRequests,
+      ...(failure && { failure }),
+    };
+  }
+
+  private async drive(): Promise<void> {
+    const { seed, layout, faults, only } = this.options;
+    const scene = await this.setUp();
+    const rounds = schedule(seed, layout, only);
+    for (let round = 1; this.faults.length < faults; round++) {
+      if (round > faults + 10) throw new Error('too few faults take effect');
+      await this.play(scene, round, rounds.next().value);
+    }
+    await this.proof;
+    await this.finish(scene.crew);
+  }
+
+  private async setUp(): Promise<Scene> {
+    const { seed, shards } = this.options;
+    const { folder } = this;
+    const log = (line: string): void => this.log(line);
+    const fail = (reason: string): void => this.failed.reject(new Error(reason));
+    const s3 = await startS3();
+    const store = await startStoreProxy(s3.port, log);
+    this.closers.push(s3.stop, store.stop);
+    const layout = await startLayout(this.options.layout);
+    this.layout = layout;
+    this.closers.push(layout.stop);
+
+    this.openGate(0, false);
+    const s3Options = { ...s3.options, endpoint: store.endpoint };
+    const options = {
+      redis: layout.url,
+      checkpoints: s3.url,
+      s3: s3Options,
+      lease: LEASE_MS,
+      ...(shards > 1 && { shards }),
+    };
+    const crew = new Crew({ start: { type: 'start', seed, folder, options }, env: s3.env, log, fail });
+    this.closers.push(() => crew.kill());
+    await this.within('the workers to join', crew.fill());
+    const callers = await Callers.start(seed, layout.url, fail);
+    this.callers = callers;
+    const feeding = setInterval(() => this.openGate(this.gate.records + 2, false), 2 * RECORD_EVERY_MS);
+    this.closers.push(
+      () => callers.close(),
+      () => clearInterval(feeding),
+    );
+    await this.within('the first checkpoint', callers.roundTrip());
+
+    const names = (await layout.masters()).map((master) => master.command<string[]>('KEYS', `keyloom:{${JOB}:*}:job`));
+    const records = (await Promise.all(names)).flat().sort();
+    if (records.length !== shards) throw new Error(`the job has ${records.length} shards instead of ${shards}`);
+    return {
+      crew,
+      layout,
+      store,
+      cutter,
+      shards,
+      records,
+      count: (kind, detail, step) => {
+        this.faults.push({ kind, step });
+        log(`FAULT ${this.faults.length}: ${kind}${step ? `, in ${step}` : ''} (${detail})`);
+      },
+      mayLoseData: () => void this.losses.push({ from: performance.now(), to: Infinity }),
+    };
+  }
+
+  /** Every round is followed by a checkpoint, so that no fault meets a job at a standstill. */
+  private async play(scene: Scene, number: number, round: Planned[]): Promise<void> {
+    this.log(`ROUND ${number}: ${round.map(({ fault }) => fault.name).join('; ')}`);
+    const injected = round.map(async ({ fault, afterMs, seed }) => {
+      await sleep(afterMs);
+      await fault.inject(scene, new Random(seed));
+    });
+    await this.within('the faults to end', Promise.all(injected));
+    this.log('The faults are over.');
+    const checkpointed = once(scene.crew.notices, 'checkpointed');
+    const lastProof = this.proof;
+    this.proof = this.proveProgress();
+    this.proof.catch(this.failed.reject);
+    await Promise.all([
+      this.within('a checkpoint', checkpointed),
+      this.within('the workers', scene.crew.fill()),
+      lastProof,
+    ]);
+    if (performance.now() >= this.nextCheckAt) this.checkSoFar();
+  }
+
+  /** What a user would call progress: a durable call is answered, and output arrives. It may take the next round too. */
+  private async proveProgress(): Promise<void> {
+    const delivered = this.statements.countFiles();
+    const losses = this.losses.filter(({ to }) => to === Infinity);
+    await this.within('a durable call', this.callers!.roundTrip());
+    for (const loss of losses) loss.to = Math.min(loss.to, performance.now());
+    await this.waitFor('output', () => this.statements.countFiles() > delivered);
+  }
+
+  private async finish(crew: Crew): Promise<void> {
+    this.log('The input ends.');
+    const finished = new Promise((resolve) => crew.notices.once('finished', resolve));
+    this.openGate(this.gate.records, true);
+    await this.within('the clients to be answered', this.callers!.settle());
+    await this.within('the job to finish', finished);
+    // Timers by the clock outlast the input. Once no more output comes, whatever is still missing has been lost.
+    for (let isComing = true; isComing; ) {
+      const files = this.statements.countFiles();
+      if (this.checkSoFar().length === 0) break;
+      isComing = await until(() => this.statements.countFiles() > files, 'output', STALL_MS / 6).catch(() => false);
+    }
+    await this.within('the workers to stop', crew.stop());
+    const violations = check({ ...this.results(), state: await this.within('the state', this.callers!.state()) });
+    if (violations.length > 0) throw new Violated(violations);
+  }
+
+  /** Throws unless all that is amiss is output which may yet come, and returns that. */
+  private checkSoFar(): Violation[] {
+    const began = performance.now();
+    const violations = check(this.results());
+    this.nextCheckAt = performance.now() + 40 * (performance.now() - began);
+    const certain = violations.filter(({ kind }) => kind !== 'lost');
+    if (certain.length > 0) throw new Violated(certain);
+    return violations;
+  }
+
+  private results(): Results {
+    const { transfers, losses } = this;
+    for (let number = transfers.length / SPLITS.length; number < this.gate.records; number++)
+      for (const split of SPLITS) transfers.push(transferAt(this.options.seed, split, number));
+    const output = { statements: this.statements.read(), windows: this.windows.read(), early: this.early.read() };
+    return { transfers, losses, requests: this.callers!.requests, ...output };
+  }
+
+  private openGate(records: number, isFinal: boolean): void {
+    if (this.gate.isFinal) return;
+    this.gate = { records, isFinal };
+    writeFileSync(join(this.folder, 'gate.new'), JSON.stringify(this.gate));
+    renameSync(join(this.folder, 'gate.new'), join(this.folder, 'gate'));
+  }
+
+  private waitFor(what: string, condition: () => boolean): Promise<unknown> {
+    return this.within(what, until(condition, what, 2 * STALL_MS));
+  }
+
+  private async within<T>(what: string, work: Promise<T>): Promise<T> {
+    const stall = new Error(`the run has stalled: it waited ${STALL_MS / 1000} s for ${what}`);
+    const timer = setTimeout(this.failed.reject, STALL_MS, stall);
+    return Promise.race([this.failed.promise, work]).finally(() => clearTimeout(timer));
+  }
+
+  private async keepEvidence(reason: string): Promise<void> {
+    this.log(`FAILED: ${reason}`);
+    const { requests } = this.callers ?? {};
+    const times = { startedAt: this.startedAt, losses: this.losses, requests };
+    writeFileSync(join(this.folder, 'requests.json'), JSON.stringify(times));
+    const dumps = (this.layout?.nodes ?? []).map(async (node) => {
+      if (node.running) writeFileSync(join(this.folder, `redis-${node.port}.rdb`), await node.dump());
+    });
+    await Promise.race([Promise.allSettled(dumps), sleep(3000, undefined, { ref: false })]);
+  }
+
+  private log(line: string): void {
+    if (this.isOver) return;
+    const stamped = `${((performance.now() - this.startedAt) / 1000).toFixed(3).padStart(8)} ${line}`;
+    appendFileSync(join(this.folder, 'log'), `${stamped}\n`);
+    this.options.echo?.(stamped);
+  }
+}

@@ -1,0 +1,49 @@
+import { Random } from '../flink/support/random.js';
+import { type Fault, TARGETS, type Target } from './faults/fault.js';
+import { redisFaults } from './faults/redis.js';
+import { surroundingFaults } from './faults/surroundings.js';
+import { topologyFaults } from './faults/topology.js';
+import { workerFaults } from './faults/workers.js';
+import type { LayoutName } from './layouts.js';
+
+export const FAULTS: Fault[] = [...workerFaults, ...redisFaults, ...topologyFaults, ...surroundingFaults];
+
+/** How likely a round is to have a fault of each target. */
+const CHANCES: Record<Target, number> = { workers: 1, redis: 0.9, store: 0.7, connections: 0.9, clocks: 0.25 };
+
+/** A fault, when in its round it begins, and the seed of its own choices. */
+export interface Planned {
+  fault: Fault;
+  afterMs: number;
+  seed: string;
+}
+
+/**
+ * Endless rounds of faults that overlap. Each target's faults are dealt like a deck of cards, so that none comes again
+ * before all have had their turn. `only` narrows them by name.
+ */
+export function* schedule(seed: string, layout: LayoutName, only = /./): Generator<Planned[], never> {
+  const random = new Random(`${seed}/${layout}/schedule`);
+  const faults = FAULTS.filter(({ name, layouts }) => only.test(name) && (layouts?.includes(layout) ?? true));
+  if (faults.length === 0) throw new Error(`No fault of the layout '${layout}' matches ${only}.`);
+  const decks = new Map<Target, Fault[]>();
+  for (let drawn = 0; ; ) {
+    const round: Planned[] = [];
+    const taken = new Set<Target>();
+    for (const target of shuffled(TARGETS, random)) {
+      const all = faults.filter(({ targets }) => targets[0] === target);
+      if (!decks.get(target)?.length) decks.set(target, shuffled(all, random));
+      const fault = decks.get(target)!.at(-1);
+      if (!random.chance(CHANCES[target]) || !fault || fault.targets.some((each) => taken.has(each))) continue;
+      decks.get(target)!.pop();
+      for (const each of fault.targets) taken.add(each);
+      round.push({ fault, afterMs: random.int(0, 300), seed: `${seed}/${layout}/fault/${drawn++}` });
+    }
+    if (round.length > 0) yield round;
+  }
+}
+
+function shuffled<T>(items: readonly T[], random: Random): T[] {
+  const left = [...items];
+  return items.map(() => left.splice(random.int(0, left.length - 1), 1)[0]!);
+}

@@ -1,0 +1,70 @@
+import { LAYOUTS, type LayoutName } from './layouts.js';
+import { CHECKPOINT_STEPS, RESTORE_STEPS, type Step } from './probe.js';
+
+/** What a run did. */
+export interface Outcome {
+  seed: string;
+  layout: LayoutName;
+  shards: number;
+  seconds: number;
+  /** Those that took effect. */
+  faults: { kind: string; step?: Step | undefined }[];
+  bookings: number;
+  durableRequests: number;
+  /** Why it failed, whether it was the checker that said so, and where the logs are. */
+  failure?: { reason: string; isViolation: boolean; folder: string };
+}
+
+const STEPS: Step[] = ['commit', 'relay', ...CHECKPOINT_STEPS, ...RESTORE_STEPS];
+
+const number = (value: number): string => value.toLocaleString('en-US');
+
+/** The counts of some runs in Markdown: the runs, the faults by kind and layout, and those aimed at a step. */
+export function tally(outcomes: Outcome[]): string {
+  const faults = outcomes.flatMap(({ layout, faults }) => faults.map((fault) => ({ ...fault, layout })));
+  type Counted = (typeof faults)[number];
+  const count = (among: Counted[], test: (fault: Counted) => boolean): string => number(among.filter(test).length);
+  const kindsOf = (among: Counted[]): string[] => [...new Set(among.map(({ kind }) => kind))].sort();
+  const byLayout = (name: string, among: Counted[]): string[] => [
+    name,
+    ...LAYOUTS.map((each) => count(among, ({ layout }) => layout === each)),
+    number(among.length),
+  ];
+  const aimed = faults.filter(({ step }) => step);
+  return [
+    table(
+      ['seed', 'layout', 'shards', 'faults', 'seconds', 'bookings', 'durable requests', 'result'],
+      outcomes.map((run) => [
+        run.seed,
+        run.layout,
+        ...[run.shards, run.faults.length, run.seconds, run.bookings, run.durableRequests].map(number),
+        run.failure ? 'failed' : 'exact',
+      ]),
+    ),
+    table(
+      ['fault', ...LAYOUTS, 'all'],
+      [
+        ...kindsOf(faults).map((name) =>
+          byLayout(
+            name,
+            faults.filter(({ kind }) => kind === name),
+          ),
+        ),
+        byLayout('All', faults),
+      ],
+    ),
+    table(
+      ['inside the step', ...kindsOf(aimed)],
+      STEPS.map((name) => [
+        name,
+        ...kindsOf(aimed).map((each) => count(aimed, ({ kind, step }) => kind === each && step === name)),
+      ]),
+    ),
+  ].join('\n\n');
+}
+
+function table(head: string[], rows: string[][]): string {
+  const widths = head.map((_, at) => Math.max(3, ...[head, ...rows].map((row) => row[at]!.length)));
+  const line = (row: string[]): string => `| ${row.map((cell, at) => cell.padEnd(widths[at]!)).join(' | ')} |`;
+  return [head, widths.map((width) => '-'.repeat(width)), ...rows].map(line).join('\n');
+}
