@@ -1,4 +1,11 @@
-import { render } from 'preact';
+import 'uplot/dist/uPlot.min.css';
 import './styles/base.css';
+import './styles/controls.css';
+import './styles/shell.css';
+import './styles/parts.css';
+import './styles/overview.css';
+import './styles/views.css';
+import { render } from 'preact';
+import { App } from './shell/app.js';
 
-render(<h1>Keyloom</h1>, document.getElementById('app')!);
+render(<App />, document.getElementById('app')!);

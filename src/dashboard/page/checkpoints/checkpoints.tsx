@@ -1,0 +1,113 @@
+import type { VNode } from 'preact';
+import type { CheckpointStatus, JobStatus } from '../../../observe/status.js';
+import { age, bytes, duration, moment, NONE, relative, whole } from '../format.js';
+import { Card, Empty, Facts } from '../parts/card.js';
+import { Pill } from '../parts/signals.js';
+import { Table } from '../parts/table.js';
+import { UserText } from '../parts/user-text.js';
+
+const TONES = { completed: 'ok', abandoned: undefined, failed: 'critical' } as const;
+const BARS = 50;
+
+const keyOf = ({ id, startedAt }: CheckpointStatus): string => `${id} ${startedAt}`;
+const size = (count: number | null | undefined): string => (count == null ? NONE : bytes(count));
+
+/** The job's recent checkpoints. */
+export function Checkpoints({ status: { checkpoints, at } }: { status: JobStatus }): VNode {
+  const { intervalMs, completed, running, history } = checkpoints;
+  if (intervalMs === null) {
+    return (
+      <Card title="Checkpoints">
+        <Empty>
+          This job has <code>checkpoint: false</code>, so it cannot be restored if Redis loses its data.
+        </Empty>
+      </Card>
+    );
+  }
+  const newest = history.find(({ result }) => result === 'completed');
+  const failures = history.filter(({ result }) => result === 'failed').length;
+  return (
+    <Card title="Checkpoints" hint={`every ${duration(intervalMs)}, unless nothing has changed`}>
+      <Facts
+        facts={[
+          ['Newest complete', completed === null ? 'None yet' : `#${completed}`],
+          ['Completed', newest ? relative(Math.min(newest.startedAt + newest.durationMs, at), at) : NONE],
+          ['Duration', newest ? duration(newest.durationMs) : NONE],
+          ['Size', size(newest?.sizeBytes)],
+          [
+            'Failed',
+            <span key="failed" data-tone={failures > 0 ? 'critical' : undefined}>
+              {history.length > 0 ? `${whole(failures)} of the last ${history.length}` : NONE}
+            </span>,
+          ],
+          ['Under way', running ? `#${running.id}, for ${age(at - running.startedAt)}` : 'None'],
+        ]}
+      />
+      {history.length === 0 ? (
+        <Empty>No checkpoint has been taken yet. The first follows the first change of state.</Empty>
+      ) : (
+        <>
+          <Durations history={history} intervalMs={intervalMs} />
+          <Table
+            name="checkpoints"
+            rows={history}
+            keyOf={keyOf}
+            first={8}
+            columns={[
+              { title: 'Checkpoint', cell: ({ id }) => `#${id}` },
+              { title: 'Result', cell: ({ result }) => <Pill tone={TONES[result]}>{result}</Pill> },
+              { title: 'Started', cell: ({ startedAt }) => moment(startedAt, at) },
+              { title: 'Duration', kind: 'figure', cell: ({ durationMs }) => duration(durationMs) },
+              { title: 'Size', kind: 'figure', help: 'What a restore reads', cell: ({ sizeBytes }) => size(sizeBytes) },
+              {
+                title: 'Uploaded',
+                kind: 'figure',
+                help: 'What it added to the store',
+                cell: ({ uploadedBytes }) => size(uploadedBytes),
+              },
+              history.some(({ error }) => error !== null) && {
+                title: 'Cause',
+                kind: 'prose',
+                cell: ({ error }) => error !== null && <UserText text={error} />,
+              },
+            ]}
+          />
+        </>
+      )}
+    </Card>
+  );
+}
+
+/** A bar for each checkpoint, oldest first. The interval is drawn in once the durations come near it. */
+function Durations({ history, intervalMs }: { history: readonly CheckpointStatus[]; intervalMs: number }): VNode {
+  const longest = Math.max(...history.map(({ durationMs }) => durationMs), 1);
+  const showsInterval = longest >= intervalMs / 2;
+  const top = showsInterval ? Math.max(longest, intervalMs) : longest;
+  const height = (ms: number): string => `${(ms / top) * 100}%`;
+  const caption = `Durations, oldest first; the longest took ${duration(longest)}`;
+  return (
+    <figure class="card-body">
+      <figcaption class="muted">{caption}</figcaption>
+      <div class="bars" style={{ gridTemplateColumns: `repeat(${Math.max(BARS, history.length)}, 1fr)` }}>
+        {history.toReversed().map((checkpoint) => {
+          const { id, result, durationMs } = checkpoint;
+          const tone = result === 'completed' ? (durationMs > intervalMs ? 'warning' : 'info') : TONES[result];
+          return (
+            <span
+              key={keyOf(checkpoint)}
+              class="bar"
+              data-tone={tone}
+              title={`#${id}, ${result}, ${duration(durationMs)}`}
+              style={{ height: height(durationMs) }}
+            />
+          );
+        })}
+        {showsInterval && (
+          <span class="bars-limit" style={{ bottom: height(intervalMs) }}>
+            <span>interval, {duration(intervalMs)}</span>
+          </span>
+        )}
+      </div>
+    </figure>
+  );
+}

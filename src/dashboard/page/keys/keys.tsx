@@ -1,0 +1,57 @@
+import type { VNode } from 'preact';
+import type { HotKey, JobStatus } from '../../../observe/status.js';
+import { rate } from '../format.js';
+import { Card, Empty } from '../parts/card.js';
+import { Meter } from '../parts/signals.js';
+import { Table } from '../parts/table.js';
+import { UserText } from '../parts/user-text.js';
+import { linkTo } from '../route.js';
+import { HeatMap } from './heat-map.js';
+import { Lookup } from './lookup.js';
+
+/** The length beyond which a status cuts a key short. */
+const MAX_HOT_KEY_CHARS = 200;
+
+/** One key's state, and how the load is spread over keys and their groups. */
+export function Keys({ status, params }: { status: JobStatus; params: URLSearchParams }): VNode {
+  return (
+    <>
+      <Lookup status={status} step={params.get('step')} chosenKey={params.get('key')} />
+      <div class="halves">
+        {status.groups.length > 0 && <HeatMap status={status} />}
+        <Card title="Hottest keys" hint="estimated from a sample">
+          {status.hotKeys.length === 0 ? (
+            <Empty>No key stands out at the moment.</Empty>
+          ) : (
+            <Table
+              name="hottest keys"
+              rows={status.hotKeys}
+              keyOf={({ step, group, key }) => `${step} ${group} ${key}`}
+              first={10}
+              columns={[
+                { title: 'Key', kind: 'prose', cell: (hot) => <KeyLink hot={hot} /> },
+                { title: 'Step', cell: ({ step }) => <span class="clipped short">{step}</span> },
+                { title: 'Group', kind: 'figure', cell: ({ group }) => group },
+                { title: 'Rate', kind: 'figure', cell: ({ perSecond }) => rate(perSecond) },
+                { title: 'Share of step', cell: ({ share }) => <Meter share={share} warnAt={0.25} /> },
+              ]}
+            />
+          )}
+        </Card>
+      </div>
+    </>
+  );
+}
+
+function KeyLink({ hot: { step, key } }: { hot: HotKey }): VNode {
+  const text = <UserText text={key} max={60} />;
+  // A key that was cut short would look up another key.
+  if (key.length >= MAX_HOT_KEY_CHARS && key.endsWith('…')) {
+    return <code title={key}>{text}</code>;
+  }
+  return (
+    <a href={linkTo('keys', { step, key })}>
+      <code>{text}</code>
+    </a>
+  );
+}

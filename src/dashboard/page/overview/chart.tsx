@@ -1,0 +1,136 @@
+import type { VNode } from 'preact';
+import { useContext, useLayoutEffect, useRef, useState } from 'preact/hooks';
+import uPlot from 'uplot';
+import type { Sample } from '../../../observe/status.js';
+import { clock, NONE } from '../format.js';
+import { Card } from '../parts/card.js';
+import { useWidth } from '../parts/use-width.js';
+import { ThemeContext } from '../theme.js';
+
+/** One line of a chart. */
+export interface Series {
+  name: string;
+  of(sample: Sample): number | null;
+}
+
+/** What a chart draws, and in which unit. */
+export interface ChartKind {
+  title: string;
+  series: Series[];
+  format(value: number): string;
+  /** The top of the axis while all values are lower. */
+  minTop: number;
+  /** The distances between the axis's labels that are round in this unit. */
+  steps?: number[];
+}
+
+interface ChartProps {
+  kind: ChartKind;
+  hint: string;
+  history: readonly Sample[];
+  current: Sample;
+}
+
+const HEIGHT = 140;
+const MIN_SPAN_MS = 60_000;
+const MAX_SPAN_MS = 600_000;
+/** Samples further apart than this are not joined by a line. */
+const GAP_MS = 10_000;
+
+/** A few lines over time. Its legend has the present figures, or those under the pointer. */
+export function Chart({ kind, hint, history, current }: ChartProps): VNode {
+  const holder = useRef<HTMLDivElement>(null);
+  const plot = useRef<uPlot | null>(null);
+  const width = useWidth(holder);
+  const theme = useContext(ThemeContext);
+  const [pointedAt, setPointedAt] = useState<number | null>(null);
+
+  useLayoutEffect(() => {
+    const made = new uPlot(optionsFor(kind, holder.current!, setPointedAt), [[]], holder.current!);
+    plot.current = made;
+    return () => made.destroy();
+  }, [kind, theme]);
+  useLayoutEffect(() => plot.current!.setSize({ width, height: HEIGHT }), [kind, theme, width]);
+  useLayoutEffect(() => plot.current!.setData(columnsOf(kind, history, current)), [kind, theme, history, current]);
+
+  const pointed = history.find(({ at }) => at === pointedAt);
+  return (
+    <Card title={kind.title} hint={pointed ? `at ${clock(pointed.at)}` : hint}>
+      <dl class="legend">
+        {kind.series.map(({ name, of }, at) => {
+          const value = of(pointed ?? current);
+          return (
+            <div key={name} style={{ '--series': `var(--series-${at})` }}>
+              <dt>{name}</dt>
+              <dd>{value === null ? NONE : kind.format(value)}</dd>
+            </div>
+          );
+        })}
+      </dl>
+      <div ref={holder} class="chart" role="img" aria-label={`${kind.title} over the last minutes`} />
+    </Card>
+  );
+}
+
+function columnsOf({ series }: ChartKind, history: readonly Sample[], current: Sample): uPlot.AlignedData {
+  const times: number[] = [];
+  const samples: (Sample | null)[] = [];
+  for (const sample of [...history, current]) {
+    if (sample.at < current.at - MAX_SPAN_MS) continue;
+    const before = times.at(-1) ?? sample.at - 1;
+    if (sample.at <= before) continue;
+    if (sample.at - before > GAP_MS) {
+      times.push(before + 1);
+      samples.push(null);
+    }
+    times.push(sample.at);
+    samples.push(sample);
+  }
+  return [times, ...series.map(({ of }) => samples.map((sample) => sample && of(sample)))];
+}
+
+function optionsFor(kind: ChartKind, holder: HTMLElement, onPoint: (at: number | null) => void): uPlot.Options {
+  // A canvas understands neither variables nor `light-dark()`, so an element has to work each colour out.
+  const colour = (name: string): string => {
+    holder.style.color = `var(--${name})`;
+    return getComputedStyle(holder).color;
+  };
+  const axis = { stroke: colour('muted'), font: `11px ${getComputedStyle(holder).fontFamily}`, ticks: { show: false } };
+  return {
+    width: holder.clientWidth,
+    height: HEIGHT,
+    padding: [8, 18, 0, 0],
+    legend: { show: false },
+    cursor: { y: false, drag: { x: false, y: false }, sync: { key: 'job' } },
+    hooks: { setCursor: [({ cursor: { idx }, data }) => onPoint(idx == null ? null : (data[0][idx] ?? null))] },
+    scales: {
+      x: { time: false, range: ({ data }, _, last) => [Math.min(data[0][0] ?? last, last - MIN_SPAN_MS), last] },
+      y: { range: (_, __, max) => [0, Math.max((max ?? 0) * 1.1, kind.minTop)] },
+    },
+    axes: [
+      {
+        ...axis,
+        size: 26,
+        space: 64,
+        incrs: [10, 15, 30, 60, 120, 300, 600].map((seconds) => seconds * 1000),
+        grid: { show: false },
+        values: (_, times, __, ___, step) => times.map((time) => clock(time).slice(0, step < 60_000 ? 8 : 5)),
+      },
+      {
+        ...axis,
+        size: 66,
+        space: 28,
+        grid: { stroke: colour('line'), width: 1 },
+        values: (_, values) => values.map(kind.format),
+        ...(kind.steps && { incrs: kind.steps }),
+      },
+    ],
+    series: [
+      {},
+      ...kind.series.map((_, at) => {
+        const stroke = colour(`series-${at}`);
+        return { stroke, fill: stroke.replace(/^rgb\((.*)\)$/, 'rgba($1, 0.07)'), width: 1.5, points: { show: false } };
+      }),
+    ],
+  };
+}

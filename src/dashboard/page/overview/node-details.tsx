@@ -1,0 +1,60 @@
+import type { VNode } from 'preact';
+import { useEffect, useRef } from 'preact/hooks';
+import type { JobStatus, NodeStatus } from '../../../observe/status.js';
+import { bytes, dateTime, duration, lag, rate, whole } from '../format.js';
+import { Facts } from '../parts/card.js';
+import { Icon } from '../parts/icon.js';
+import { Notice } from '../parts/signals.js';
+import { UserText } from '../parts/user-text.js';
+import { linkTo } from '../route.js';
+
+/** Every figure of one node that its card has no room for. */
+export function NodeDetails({ node, status }: { node: NodeStatus; status: JobStatus }): VNode {
+  const element = useRef<HTMLElement>(null);
+  useEffect(() => void element.current!.scrollIntoView({ block: 'nearest' }), [node.id]);
+  const { id, kind, latency, state } = node;
+  const isStep = kind === 'step';
+  const inputs = status.edges.filter(({ to }) => to === id).map(({ from }) => from);
+  const outputs = status.edges.filter(({ from }) => from === id).map(({ to }) => to);
+  return (
+    <section ref={element} class="node-details" aria-label={`Figures of ${id}`}>
+      <div class="card-head">
+        <h3>{id}</h3>
+        <p class="muted">{node.label}; totals are since the workers started</p>
+        <div class="tools">
+          {isStep && <a href={linkTo('keys', { step: id })}>Look up a key</a>}
+          <a class="button plain" href={linkTo('overview')} aria-label="Close">
+            <Icon name="close" />
+          </a>
+        </div>
+      </div>
+      {node.error !== null && (
+        <Notice tone="critical">
+          <UserText text={node.error} lines />
+        </Notice>
+      )}
+      <Facts
+        facts={[
+          [{ source: 'Records read', step: 'Records in', sink: 'Records delivered' }[kind], whole(node.recordsIn)],
+          isStep && ['Records out', whole(node.recordsOut)],
+          node.lag && ['Yet to read', lag(node.lag)],
+          latency && ['Latency, median', duration(latency.p50Ms)],
+          latency && ['Latency, p99', duration(latency.p99Ms)],
+          node.watermark !== null && ['Watermark', dateTime(node.watermark)],
+          isStep && ['Late records', totalAndRate(node.lateRecords, node.latePerSecond)],
+          isStep && ['Retries', totalAndRate(node.retries, node.retriesPerSecond)],
+          isStep && ['Timers fired', rate(node.timersPerSecond)],
+          ['Dead letters made', whole(node.deadLetters)],
+          state && ['State growth', `${bytes(state.grownBytes)} (${bytes(state.growthPerSecond)}/s)`],
+          state && state.withoutTtl.length > 0 && ['State without a TTL', state.withoutTtl.join(', ')],
+          inputs.length > 0 && ['Fed by', [...new Set(inputs)].join(', ')],
+          outputs.length > 0 && ['Feeds', [...new Set(outputs)].join(', ')],
+        ]}
+      />
+    </section>
+  );
+}
+
+function totalAndRate(total: number, perSecond: number): string {
+  return perSecond > 0 ? `${whole(total)} (${rate(perSecond)})` : whole(total);
+}

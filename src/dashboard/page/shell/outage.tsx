@@ -1,0 +1,58 @@
+import type { VNode } from 'preact';
+import { useEffect, useState } from 'preact/hooks';
+import type { RequestError } from '../api.js';
+import { moment, relative } from '../format.js';
+import { Icon } from '../parts/icon.js';
+import { Notice } from '../parts/signals.js';
+import { UserText } from '../parts/user-text.js';
+
+/** Why there are no live figures, in a few words, and what to do. */
+export function explain(error: RequestError | undefined): { title: string; advice: string } {
+  switch (error?.code) {
+    case undefined:
+      return { title: 'Waiting for the worker', advice: 'It may be too busy to answer.' };
+    case 'unreachable':
+      return {
+        title: 'The worker is unreachable',
+        advice: "The job may still be running on other workers: try another's address.",
+      };
+    case 'unavailable':
+      return { title: 'Redis is unavailable', advice: 'The job goes on by itself once Redis is back.' };
+    default:
+      return { title: 'The figures cannot be read', advice: '' };
+  }
+}
+
+/** The line above figures that are no longer live. `since` is when they were read. */
+export function StaleBanner({ error, since }: { error: RequestError | undefined; since: number }): VNode {
+  const [now, setNow] = useState(Date.now);
+  useEffect(() => {
+    const timer = setInterval(() => setNow(Date.now()), 1000);
+    return () => clearInterval(timer);
+  }, []);
+  const { title, advice } = explain(error);
+  return (
+    <Notice tone={error ? 'critical' : 'warning'}>
+      <strong>{title}.</strong> The figures below are from {moment(since, now)}
+      <span aria-hidden="true">, {relative(since, now)}</span>.
+      <p>
+        {error && <UserText text={error.message} max={300} />} {advice}
+      </p>
+    </Notice>
+  );
+}
+
+/** What fills the page when it has never had figures. */
+export function Outage({ error }: { error: RequestError }): VNode {
+  const { title, advice } = explain(error);
+  return (
+    <section class="splash" data-tone="critical" role="alert">
+      <Icon name="critical" />
+      <h2>{title}</h2>
+      <p>
+        <UserText text={error.message} />
+      </p>
+      <p class="muted">{advice} This page keeps trying.</p>
+    </section>
+  );
+}
