@@ -28,21 +28,22 @@ export function arraySource<T>(splits: Record<string, T[]>, { bounded = true, ba
 /** An exactly-once sink into `records`, for workers in the test's own process. */
 export function arraySink<T>(delivery?: Delivery): Sink<T> & { records: T[] } {
   const records: T[] = [];
-  let position: string | undefined;
-  let writers = 0;
+  const lanes: { position?: string; writers: number }[] = [];
   return {
     records,
     delivery,
-    async open() {
-      const writer = ++writers;
+    async open(context) {
+      lanes[context.lane] ??= { writers: 0 };
+      const lane = lanes[context.lane]!;
+      const writer = ++lane.writers;
       return {
-        position,
+        position: lane.position,
         async write(batch) {
           const chunks: T[][] = [];
           for await (const chunk of batch.chunks) chunks.push(chunk.records);
-          if (writer !== writers) throw new Error('A newer writer has taken over.');
+          if (writer !== lane.writers) throw new Error('A newer writer has taken over.');
           for (const record of chunks.flat()) records.push(record);
-          position = batch.position;
+          lane.position = batch.position;
         },
         close: async () => {},
       };

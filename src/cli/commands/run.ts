@@ -1,4 +1,5 @@
 import { existsSync } from 'node:fs';
+import { MAX_SHARDS } from '../../dispatcher/shard-map.js';
 import { chooseLogFormat, LOG_FORMATS, stderrLogger as log } from '../../log.js';
 import type { WorkerOptions } from '../../worker/options.js';
 import { type Command, EXIT, STORAGE_FLAGS } from '../command.js';
@@ -24,6 +25,10 @@ export const run: Command = {
     port: { value: 'N', help: 'Serve /metrics on this port; further workers take the next ports' },
     host: { value: 'ADDRESS', help: 'The address to serve on. Default: 127.0.0.1' },
     fresh: { help: "Delete the job's state and checkpoints first" },
+    shards: { value: 'N', help: 'Divide a new job into N shards. Default: one for each master' },
+    'accept-older-checkpoint': {
+      help: 'If the newest checkpoint is damaged, restore an older one even if output repeats',
+    },
     watch: { help: 'Reload the job when it or a file that it imports changes, and keep its state' },
     'cache-mib': { value: 'N', help: "Roughly how many MiB a worker's cached state may take. Default: 256" },
     'log-format': { value: 'text|json', help: 'Default: text on a terminal, and otherwise JSON lines' },
@@ -45,6 +50,8 @@ export const run: Command = {
       port: flags.wholeNumber('port', 0, MAX_PORT + 1 - (workers ?? 1)),
       host: flags.text('host'),
       fresh: flags.isOn('fresh'),
+      shards: flags.wholeNumber('shards', 1, MAX_SHARDS),
+      acceptOlderCheckpoint: flags.isOn('accept-older-checkpoint'),
       cacheBytes: cacheMib && cacheMib * MIB,
     };
     const watch = flags.isOn('watch');
