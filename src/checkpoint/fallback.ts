@@ -4,6 +4,7 @@ import type { Logger } from '../log.js';
 import { Fenced } from '../redis/link.js';
 import type { Archive, Listed } from './archive.js';
 import { DamagedObject, type Manifest } from './manifest.js';
+import { withProgress } from './restore-progress.js';
 
 export interface FallbackRules {
   /** Whether the job has sinks, or clients could have been told that a message is durable, or a source discards input. */
@@ -68,7 +69,7 @@ async function newestWhole(archive: Archive, listed: Listed[], skipped: Skipped[
     try {
       manifest = await archive.readManifest(name);
       if (!manifest) throw new Fenced('the checkpoints have changed');
-      for (const ref of manifest.objects) await archive.readObject(ref);
+      for (const ref of withProgress('checking', manifest.objects)) await archive.readObject(ref);
       return manifest;
     } catch (error) {
       if (!(error instanceof DamagedObject)) throw error;

@@ -1,5 +1,6 @@
 import type { Archive, Part } from './archive.js';
 import type { Manifest } from './manifest.js';
+import { withProgress } from './restore-progress.js';
 
 /** All that a restore writes, laid out for the groups and shards that it is written to. */
 export interface Snapshot {
@@ -22,7 +23,7 @@ export function snapshotOf(archive: Archive, manifest: Manifest): Snapshot {
   return {
     ...manifest,
     async *parts() {
-      for (const ref of manifest.objects) yield await archive.readObject(ref);
+      for (const ref of withProgress('writing', manifest.objects)) yield await archive.readObject(ref);
     },
   };
 }

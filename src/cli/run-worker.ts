@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { onRestoreProgress, type RestoreProgress } from '../checkpoint/restore-progress.js';
 import type { JobSummary, WorkerOptions } from '../worker/options.js';
 import type { StampedFile } from './import-hooks.js';
 import { loadJob } from './job-file.js';
@@ -16,6 +17,7 @@ export interface RunObserver {
   imported?(files: StampedFile[]): void;
   /** The worker starts once this has resolved. */
   loaded(job: JobOutline): void | Promise<void>;
+  restoring?(progress: RestoreProgress | undefined): void;
   started?(): void;
   finished(summary: JobSummary): void;
 }
@@ -36,6 +38,7 @@ export async function runWorker(
   await Promise.race([observer.loaded({ name: job.name, endsWithInput: job.endsWithInput }), stopRequested]);
   if (stop.aborted) return;
 
+  onRestoreProgress((progress) => observer.restoring?.(progress));
   const { start } = await import('../index.js');
   const worker = await Promise.race([start(job, options), stopRequested.then(() => sleep(START_GRACE_MS, undefined))]);
   if (!worker) return;

@@ -93,6 +93,9 @@ export class Supervisor {
       case 'loaded':
         this.onLoaded(slot, report.job).catch((error) => this.fail(error));
         break;
+      case 'restoring':
+        this.observer.restoring?.(report.progress);
+        break;
       case 'started':
         log.info(`Worker ${slot.index + 1} of ${this.slots.length} runs as process ${slot.child?.pid}.`);
         this.first ??= slot.child;

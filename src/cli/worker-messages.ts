@@ -1,3 +1,4 @@
+import type { RestoreProgress } from '../checkpoint/restore-progress.js';
 import type { JobSummary, WorkerOptions } from '../worker/options.js';
 import type { StampedFile } from './import-hooks.js';
 import type { JobOutline } from './run-worker.js';
@@ -10,6 +11,7 @@ export type Report =
   | { type: 'listening' }
   | { type: 'imported'; files: StampedFile[] }
   | { type: 'loaded'; job: JobOutline }
+  | { type: 'restoring'; progress?: RestoreProgress }
   | { type: 'started' }
   | { type: 'finished'; summary: JobSummary }
   | { type: 'failed'; description: string };

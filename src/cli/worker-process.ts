@@ -5,6 +5,7 @@ import { describeFailure, exit, logCrashes, tolerateClosedOutput } from './exit.
 import { traceImports } from './imports.js';
 import { type RunObserver, runWorker } from './run-worker.js';
 import { STOP_SIGNALS, whenAborted } from './signals.js';
+import { printOverStatusLine } from './status-line.js';
 import type { Order, Report } from './worker-messages.js';
 
 const stop = new AbortController();
@@ -21,12 +22,14 @@ async function nextOrder(question: Report): Promise<Order | undefined> {
 
 const observer: RunObserver = {
   loaded: async (job) => void (await nextOrder({ type: 'loaded', job })),
+  restoring: (progress) => report({ type: 'restoring', progress }),
   started: () => report({ type: 'started' }),
   finished: (summary) => report({ type: 'finished', summary }),
 };
 
 tolerateClosedOutput();
 logCrashes();
+printOverStatusLine();
 // The channel closes when the supervisor ends, even by SIGKILL, so no worker is left behind.
 for (const event of [...STOP_SIGNALS, 'disconnect']) process.on(event, () => stop.abort());
 if (!process.connected) stop.abort();
