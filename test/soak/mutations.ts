@@ -16,4 +16,9 @@ export const MUTATIONS: Record<string, Mutation> = {
     shards: 1,
     only: /^SIGSTOP .* in commit$/,
   },
+  'epoch-stamp': {
+    edits: [{ file: 'src/redis/lua/barrier.lua', text: 'cut_unless_done(stamp[2])', becomes: '' }],
+    shards: 3,
+    only: /^A cut reaches/,
+  },
 };

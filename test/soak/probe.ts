@@ -4,7 +4,7 @@ import { Redis } from 'ioredis';
 import { Link } from '../../src/redis/link.js';
 import { type ScriptName, script } from '../../src/redis/scripts.js';
 
-export const CHECKPOINT_STEPS = ['prepare', 'cut', 'upload', 'manifest', 'release', 'prune'] as const;
+const CHECKPOINT_STEPS = ['prepare', 'cut', 'upload', 'manifest', 'release', 'prune'] as const;
 export const RESTORE_STEPS = [
   'restore-fence',
   'restore-check',
@@ -12,7 +12,8 @@ export const RESTORE_STEPS = [
   'restore-write',
   'restore-finish',
 ] as const;
-export type Step = (typeof CHECKPOINT_STEPS)[number] | (typeof RESTORE_STEPS)[number] | 'commit' | 'relay';
+export const STEPS = ['commit', 'relay', ...CHECKPOINT_STEPS, ...RESTORE_STEPS] as const;
+export type Step = (typeof STEPS)[number];
 
 /** A call is seen before it is sent, and after it has been answered but before its caller knows. */
 export type Moment = 'before' | 'after';
@@ -32,6 +33,7 @@ interface S3Sender {
 /** Tells `watcher` of every call that is part of a step. */
 export function watchSteps(s3: object, watcher: Watcher): void {
   let isScanning = false;
+  let isRestoring = false;
   const around = async <T>(step: Step | undefined, call: () => Promise<T>): Promise<T> => {
     if (step) await watcher.at(step, 'before');
     const result = await call();
@@ -43,10 +45,13 @@ export function watchSteps(s3: object, watcher: Watcher): void {
   Link.prototype.run = function <T>(this: Link, ...call: Parameters<Link['run']>): Promise<T> {
     const [name, args] = call;
     if (name === 'scan' || name === 'report') isScanning = name === 'scan';
-    const step = stepOfScript(name, args as unknown[]);
+    const has = (word: string): boolean =>
+      (args as unknown[]).some((arg) => arg === word || (Array.isArray(arg) && arg.includes(word)));
+    if (name === 'new-generation') isRestoring = has('restoring');
+    const step = stepOfScript(name, has, isRestoring);
     return around(step, async () => {
       const reply = (await run.apply(this, call)) as T;
-      if (name === 'direct') watcher.onDirected(step === 'release');
+      if (name === 'direct') watcher.onDirected(step === 'release' && has('released'));
       return reply;
     });
   };
@@ -58,18 +63,20 @@ export function watchSteps(s3: object, watcher: Watcher): void {
     let step: Step | undefined;
     if (Delete) step = 'prune';
     else if (Key.includes('/data/')) step = Body ? (isScanning ? 'prepare' : 'upload') : 'restore-check';
-    else if (Body && Key.includes(`/checkpoints/`)) step = 'manifest';
+    else if (Body && /\/checkpoints\/[^/]+$/.test(Key)) step = 'manifest';
     return around(step, () => send.call(this, command, ...rest));
   };
 }
 
-function stepOfScript(name: string, args: unknown[]): Step | undefined {
-  const has = (word: string): boolean => args.some((arg) => arg === word || (Array.isArray(arg) && arg.includes(word)));
-  if (name === 'commit' || name === 'cut' || name === 'relay') return name;
+/** `has` looks for a word among the script's arguments. */
+function stepOfScript(name: ScriptName, has: (word: string) => boolean, isRestoring: boolean): Step | undefined {
+  if (name === 'commit' || name === 'cut') return name;
+  if (name === 'deliver') return 'relay';
   if (name === 'scan') return 'prepare';
   if (name === 'report') return has('prepare') ? 'prepare' : 'upload';
-  if (name === 'direct') return has('released') ? 'release' : undefined;
-  if (name === 'new-generation') return has('restoring') ? 'restore-fence' : undefined;
+  if (name === 'direct') return has('completed') ? 'release' : undefined;
+  if (!isRestoring) return undefined;
+  if (name === 'new-generation') return 'restore-fence';
   if (name !== 'restore' || has('hold')) return undefined;
   return has('clear') ? 'restore-clear' : has('finish') ? 'restore-finish' : 'restore-write';
 }

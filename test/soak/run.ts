@@ -125,7 +125,7 @@ export class Run {
       checkpoints: s3.url,
       s3: s3Options,
       lease: LEASE_MS,
-      ...(shards > 1 && { shards }),
+      shards,
     };
     const crew = new Crew({ start: { type: 'start', seed, folder, options }, env: s3.env, log, fail });
     this.closers.push(() => crew.kill());

@@ -1,5 +1,5 @@
 import { LAYOUTS, type LayoutName } from './layouts.js';
-import { CHECKPOINT_STEPS, RESTORE_STEPS, type Step } from './probe.js';
+import { STEPS, type Step } from './probe.js';
 
 /** What a run did. */
 export interface Outcome {
@@ -14,8 +14,6 @@ export interface Outcome {
   /** Why it failed, whether it was the checker that said so, and where the logs are. */
   failure?: { reason: string; isViolation: boolean; folder: string };
 }
-
-const STEPS: Step[] = ['commit', 'relay', ...CHECKPOINT_STEPS, ...RESTORE_STEPS];
 
 const number = (value: number): string => value.toLocaleString('en-US');
 

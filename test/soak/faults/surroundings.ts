@@ -7,7 +7,8 @@ import { type Fault, firstWithin, PATIENCE_MS } from './fault.js';
 const WORKER_COMMANDS: Command[] = [
   'commit',
   'commit',
-  'commit',
+  'deliver',
+  'deliver',
   'cut',
   'direct',
   'report',

@@ -2,7 +2,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Random } from '../../flink/support/random.js';
 import type { HeldCall, Member } from '../crew.js';
-import { CHECKPOINT_STEPS, RESTORE_STEPS, type Step } from '../probe.js';
+import { RESTORE_STEPS, STEPS, type Step } from '../probe.js';
 import { type Fault, firstWithin, LEASE_MS, PATIENCE_MS, type Scene } from './fault.js';
 import { loseShard, wipe } from './redis.js';
 
@@ -38,8 +38,8 @@ async function strike(scene: Scene, random: Random, signal: Signal, role: Role, 
 /** Holds one call of a step, which the seed picks from among the next few that `accepts`. */
 async function holdCall(scene: Scene, random: Random, step: Step, accepts: (member: Member) => boolean = () => true) {
   const moment = random.pick(['before', 'after']);
-  // A restore happens once, so nothing may be passed over that will not come again.
-  let toPass = step === 'restore-fence' ? 0 : random.int(0, isRestore(step) || step === 'cut' ? scene.shards - 1 : 1);
+  // A restore happens once, so no more calls may be passed over than it is sure to make.
+  let toPass = random.int(0, step === 'restore-check' ? 1 : scene.shards - 1);
   let stop = (): void => {};
   const held = await firstWithin<HeldCall>(PATIENCE_MS, (found) => {
     stop = scene.crew.watch([step], (call) => {
@@ -140,8 +140,6 @@ const slowCut: Fault = {
     release.goOn();
   },
 };
-
-const STEPS: Step[] = ['commit', ...CHECKPOINT_STEPS, ...RESTORE_STEPS];
 
 export const workerFaults: Fault[] = [
   ...SIGNALS.flatMap((signal) =>
