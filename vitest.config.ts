@@ -3,6 +3,16 @@ import { defineConfig } from 'vitest/config';
 
 const source = (path: string): string => fileURLToPath(new URL(`./src/${path}`, import.meta.url));
 
+/** The tests of Redis's layouts once more, on Debian 13's Valkey or Redis. */
+const onNewerServer = (server: string) => ({
+  extends: true as const,
+  test: {
+    name: `redis-on-${server}-8`,
+    include: ['test/redis/{cluster,sentinel,permissions,newer-server.live}.test.ts'],
+    env: { KEYLOOM_TEST_SERVER: server },
+  },
+});
+
 export default defineConfig({
   resolve: {
     alias: [
@@ -20,6 +30,9 @@ export default defineConfig({
       { extends: true, test: { name: 'deploy', include: ['test/deploy/**/*.live.test.ts'] } },
       { extends: true, test: { name: 'flink', include: ['test/flink/**/*.live.test.ts'] } },
       { extends: true, test: { name: 'kafka', include: ['test/{kafka,postgres}/**/*.live.test.ts'] } },
+      { extends: true, test: { name: 'redis-tls', include: ['test/redis/tls.live.test.ts'] } },
+      onNewerServer('valkey'),
+      onNewerServer('redis'),
     ],
   },
 });

@@ -1,10 +1,11 @@
 import type { MessageOptions } from '../dispatcher/request.js';
 import type { Duration } from '../duration.js';
+import type { RedisAddress } from '../redis/address.js';
 
 /** Where a client finds its job. */
 export interface ClientOptions {
-  /** A `redis://` or `rediss://` address. Without one, the private Redis running in `dataDir` is used. */
-  redis?: string;
+  /** The job's Redis. Without one, the private Redis running in `dataDir` is used. */
+  redis?: RedisAddress;
   /** The default is `.keyloom`. */
   dataDir?: string;
 }

@@ -80,8 +80,8 @@ export class Address {
     };
 
     const parts = typeof url === 'string' ? FORM.exec(url) : null;
-    if (!parts && typeof url === 'string' && /^rediss?(\+sentinel)?:\/\/.*@/.test(url))
-      refuse('write /, ? and # in a password as %2F, %3F and %23');
+    if (typeof url === 'string' && /^rediss?(\+sentinel)?:\/\/.*[/?#].*@/.test(url))
+      refuse('write /, ? and # in a password as %2F, %3F and %23, and @ in a parameter as %40');
     const [, scheme, sentinel, login = '', hosts, path = '', query = ''] =
       parts ?? refuse("give one such as 'redis://127.0.0.1:6379'");
     this.hosts = hosts!.split(',').map((text) => {

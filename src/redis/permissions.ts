@@ -10,7 +10,7 @@ export const KEY_COMMANDS: readonly string[] = words(`
   sadd scard sismember smembers srem
   zadd zcard zpopmin bzpopmin zrange zrangebyscore zrem zremrangebyrank zremrangebyscore zrevrange zrevrangebyscore
   zscan zscore
-  llen lpush lrange lrem ltrim rpoplpush
+  llen lpos lpush lrange lrem ltrim rpoplpush
   xadd xgroup|create xgroup|destroy xlen xrange xread xrevrange xtrim
 `);
 

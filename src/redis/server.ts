@@ -42,8 +42,14 @@ export async function greet(redis: Redis): Promise<ServerInfo> {
   } catch (error) {
     redis.disconnect();
     // Without the cause, which holds the AUTH command and so the password.
-    throw new Error(messageOf(reason ?? error).trim());
+    throw new Error(plainly(reason ?? error));
   }
+}
+
+function plainly(error: unknown): string {
+  const { library, reason } = error as { library?: unknown; reason?: unknown };
+  // OpenSSL's own message is a line of codes and source files.
+  return library === 'SSL routines' ? `TLS failed: ${reason}` : messageOf(error);
 }
 
 /**

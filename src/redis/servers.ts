@@ -50,7 +50,11 @@ export class Servers {
       if (isBadLogin(error))
         throw new SetupError(`Cannot log in to Redis at ${address.shown}: check the user and password.`);
       if (isForbidden(error)) throw forbidden(address.shown, messageOf(error));
-      throw new SetupError(`Cannot reach Redis at ${address.shown}: ${messageOf(error).replace(/\.$/, '')}.`);
+      const reason = messageOf(error).replace(/\.$/, '');
+      const hint = /ECONNRESET|is closed|wrong version number/.test(reason)
+        ? ' (TLS takes rediss://, and may take a client certificate)'
+        : '';
+      throw new SetupError(`Cannot reach Redis at ${address.shown}: ${reason}${hint}.`);
     }
   }
 

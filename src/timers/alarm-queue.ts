@@ -53,7 +53,8 @@ export class AlarmQueue {
     const redis = new Redis(options).on('error', () => {});
     const duplicate = redis.duplicate.bind(redis);
     redis.duplicate = ((override) => {
-      const copy = duplicate(override).on('error', () => {});
+      // Naming a connection takes a permission of its own.
+      const copy = duplicate({ ...override, connectionName: undefined }).on('error', () => {});
       this.connections.push(copy);
       return copy;
     }) as Redis['duplicate'];

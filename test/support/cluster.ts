@@ -144,7 +144,7 @@ export async function startCluster(options: TestClusterOptions = {}): Promise<Te
     try {
       await target.command('CLUSTER', 'SETSLOT', slot, 'IMPORTING', idOf(from));
       await from.command('CLUSTER', 'SETSLOT', slot, 'MIGRATING', idOf(target));
-      await moveKeys((await from.command<number>('CLUSTER', 'COUNTKEYSINSLOT', slot)) / 2);
+      await moveKeys(Math.floor((await from.command<number>('CLUSTER', 'COUNTKEYSINSLOT', slot)) / 2));
       await midway?.();
       await moveKeys(Infinity);
     } finally {

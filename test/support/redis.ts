@@ -4,8 +4,11 @@ import { mkdir, mkdtemp, readFile, rm, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { Redis } from 'ioredis';
-import { type RedisBinary, redisBinary } from '../../src/embedded/redis-binary.js';
+import { redisBinary } from '../../src/embedded/redis-binary.js';
 import { stderrLogger } from '../../src/log.js';
+import { Address } from '../../src/redis/address.js';
+import type { TestCertificates } from './certificates.js';
+import { newerServer } from './newer-servers.js';
 import { reservePort } from './ports.js';
 import { tether, tetherFolder } from './tether.js';
 
@@ -16,6 +19,8 @@ export interface TestRedisOptions {
   persist?: boolean;
   /** Starts a Sentinel with these lines of configuration, and not a server that holds data. */
   sentinel?: string[];
+  /** Speaks only TLS, and asks clients for a certificate. The `url` names these files. */
+  tls?: TestCertificates;
 }
 
 export interface TestRedis {
@@ -39,13 +44,20 @@ export interface TestRedis {
   stop(): Promise<void>;
 }
 
-let binary: Promise<RedisBinary> | undefined;
+let program: ReturnType<typeof findProgram> | undefined;
 
 /** Starts a real Redis on a loopback port of its own. It ends with this process at the latest. */
 export async function startRedis(options: TestRedisOptions = {}): Promise<TestRedis> {
-  const { args = [], persist = false, sentinel } = options;
+  const { args = [], persist = false, sentinel, tls } = options;
   const { port, release } = await reservePort();
-  const url = `redis://127.0.0.1:${port}`;
+  const url = tls ? `rediss://127.0.0.1:${port}?${new URLSearchParams({ ...tls })}` : `redis://127.0.0.1:${port}`;
+  const access = new Address(url).optionsFor({ host: '127.0.0.1', port });
+  const listening = tls
+    ? [
+        ...['--port', '0', '--tls-port', String(port), '--tls-replication', 'yes', '--tls-cluster', 'yes'],
+        ...['--tls-ca-cert-file', tls.ca, '--tls-cert-file', tls.cert, '--tls-key-file', tls.key],
+      ]
+    : ['--port', String(port)];
   const dir = await mkdtemp(join(tmpdir(), 'keyloom-redis-'));
   const untether = tetherFolder(dir);
   const clients: Redis[] = [];
@@ -53,7 +65,7 @@ export async function startRedis(options: TestRedisOptions = {}): Promise<TestRe
   const role = sentinel
     ? ['sentinel.conf', '--sentinel']
     : ['--save', '', '--hz', '100', '--appendonly', persist ? 'yes' : 'no', '--appendfsync', 'no'];
-  const launch = () => launchServer(dir, [...role, '--port', String(port), '--bind', '127.0.0.1', ...args]);
+  const launch = () => launchServer(dir, [...role, ...listening, '--bind', '127.0.0.1', ...args]);
   let server = await launch();
   const isRunning = (): boolean => server.exitCode === null && server.signalCode === null;
 
@@ -64,7 +76,7 @@ export async function startRedis(options: TestRedisOptions = {}): Promise<TestRe
   }
 
   function client(): Redis {
-    const redis = new Redis(url, { retryStrategy: () => 20, maxRetriesPerRequest: null }).on('error', () => {});
+    const redis = new Redis({ ...access, retryStrategy: () => 20, maxRetriesPerRequest: null }).on('error', () => {});
     clients.push(redis);
     return redis;
   }
@@ -87,7 +99,7 @@ export async function startRedis(options: TestRedisOptions = {}): Promise<TestRe
     kill,
     client,
     async command<T>(name: string, ...values: (string | number | Buffer)[]) {
-      const redis = new Redis(url, { retryStrategy: () => null, enableReadyCheck: false, protocol: 2 });
+      const redis = new Redis({ ...access, retryStrategy: () => null, enableReadyCheck: false, protocol: 2 });
       redis.on('error', () => {});
       return (await redis.call(name, ...values).finally(() => redis.disconnect())) as T;
     },
@@ -118,10 +130,24 @@ export async function startRedis(options: TestRedisOptions = {}): Promise<TestRe
   };
 }
 
+/** `KEYLOOM_TEST_SERVER` may name `valkey` or `redis`, for Debian 13's. */
+async function findProgram(): Promise<{ command: string[]; env: Record<string, string> }> {
+  const newer = process.env.KEYLOOM_TEST_SERVER;
+  if (newer) return { command: await newerServer(newer), env: {} };
+  const { path, env } = await redisBinary(stderrLogger);
+  return { command: [path], env };
+}
+
 async function launchServer(cwd: string, args: string[]): Promise<ChildProcess> {
-  binary ??= redisBinary(stderrLogger);
-  const { path, env } = await binary;
-  const server = tether(spawn(path, args, { cwd, env: { ...process.env, ...env }, stdio: ['ignore', 'pipe', 'pipe'] }));
+  program ??= findProgram();
+  const { command, env } = await program;
+  const server = tether(
+    spawn(command[0]!, [...command.slice(1), ...args], {
+      cwd,
+      env: { ...process.env, ...env },
+      stdio: ['ignore', 'pipe', 'pipe'],
+    }),
+  );
   return new Promise((resolve, reject) => {
     let output = '';
     const read = (chunk: Buffer): void => {

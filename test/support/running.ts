@@ -2,27 +2,33 @@ import { type Client, connect, type Job, start, type Worker, type WorkerOptions 
 import { onTestFinished } from 'vitest';
 import { startRedis, type TestRedis, type TestRedisOptions } from './redis.js';
 import { scratch } from './scratch.js';
+import { testShards } from './shards.js';
 
 /** A real Redis and a checkpoint folder for one test, with workers and clients in the test's own process. */
-export interface Stage {
-  readonly redis: TestRedis;
+export interface Stage<R = TestRedis> {
+  readonly redis: R;
   readonly checkpoints: string;
   /** What the workers have logged. */
   readonly logged: string[];
   start(app: Job, options?: WorkerOptions): Promise<Worker>;
-  connect(app: Job | string, redis?: string): Promise<Client>;
+  connect(app: Job | string, redis?: WorkerOptions['redis']): Promise<Client>;
 }
 
 /** Everything it starts is stopped when the test ends. */
 export async function stage(redisOptions?: TestRedisOptions): Promise<Stage> {
-  const checkpoints = scratch();
   const redis = await startRedis(redisOptions);
+  onTestFinished(redis.stop);
+  return stageOn(redis);
+}
+
+/** A stage on a Redis of any layout that the caller starts and stops. */
+export function stageOn<R extends { url: string }>(redis: R): Stage<R> {
+  const checkpoints = scratch();
   const logged: string[] = [];
   const say = (message: string): void => void logged.push(message);
   const running: (() => Promise<void>)[] = [];
   onTestFinished(async ({ task }) => {
     await Promise.all(running.map((stop) => stop()));
-    await redis.stop();
     if (task.result?.state === 'fail') console.error(logged.join('\n'));
   });
   return {
@@ -33,6 +39,7 @@ export async function stage(redisOptions?: TestRedisOptions): Promise<Stage> {
       const worker = await start(app, {
         redis: redis.url,
         checkpoints,
+        shards: testShards(app),
         log: { info: say, warn: say, error: say },
         ...options,
       });

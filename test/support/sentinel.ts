@@ -99,8 +99,9 @@ export async function startSentinel(options: TestSentinelOptions = {}): Promise<
     );
   }
 
+  const hosts = sentinels.map(({ port }) => `127.0.0.1:${port}`).join();
   return {
-    url: `${first.url.split(':')[0]}+sentinel://${sentinels.map(({ port }) => `127.0.0.1:${port}`).join()}/${NAME}`,
+    url: first.url.replace(/:\/\/[^?]+/, `+sentinel://${hosts}/${NAME}`),
     nodes,
     sentinels,
     master,
