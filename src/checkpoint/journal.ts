@@ -9,6 +9,10 @@ const COMPACT_AFTER_BYTES = 256 * 1024;
 /** A new base is due when the changes outweigh the old one, or are spread over this many objects. */
 const MAX_CHAIN_OBJECTS = 100;
 const MIN_REBASE_BYTES = 16 * 1024;
+/** A checkpoint replaces chains of this many times its own changes. Above 2, that outruns their growth. */
+const REBASE_PACE = 2.5;
+/** Less than this is not worth spreading over several checkpoints. */
+const MIN_REBASE_BUDGET_BYTES = 1024 * 1024;
 
 /** The writes that one group committed in one epoch. */
 export class Layer {
@@ -73,8 +77,12 @@ export class Journal {
     return this.layers.reduce((sum, layer) => sum + layer.bytes, 0);
   }
 
-  get needsNewBase(): boolean {
-    return this.objects.length > MAX_CHAIN_OBJECTS || this.changeBytes > Math.max(this.baseBytes, MIN_REBASE_BYTES);
+  /** Above 1, a new base is due. */
+  get wear(): number {
+    return Math.max(
+      this.objects.length / MAX_CHAIN_OBJECTS,
+      this.changeBytes / Math.max(this.baseBytes, MIN_REBASE_BYTES),
+    );
   }
 
   record(epoch: number, writes: Buffer): void {
@@ -88,4 +96,21 @@ export class Journal {
     this.layers = this.layers.slice(taken.length);
     return taken;
   }
+}
+
+/**
+ * The groups that get a new base in a checkpoint with about `changeBytes` of changes. Groups wear at the same rate, so
+ * they take turns: otherwise one checkpoint in a while would upload the whole state.
+ */
+export function dueForNewBase(journals: ReadonlyMap<number, Journal>, changeBytes: number): number[] {
+  const worn = [...journals].filter(([, { wear }]) => wear > 1).sort(([, a], [, b]) => b.wear - a.wear);
+  const atLeast = journals.size / MAX_CHAIN_OBJECTS;
+  let budget = Math.max(REBASE_PACE * changeBytes, MIN_REBASE_BUDGET_BYTES);
+  const due: number[] = [];
+  for (const [group, journal] of worn) {
+    budget -= journal.baseBytes + journal.changeBytes;
+    if (budget < 0 && due.length >= atLeast) break;
+    due.push(group);
+  }
+  return due;
 }

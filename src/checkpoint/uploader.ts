@@ -5,7 +5,7 @@ import { readLogs } from '../redis/reads.js';
 import type { Shards } from '../redis/shards.js';
 import type { Archive, Part } from './archive.js';
 import type { Cut, Report } from './cut.js';
-import { Journal, type Layer } from './journal.js';
+import { dueForNewBase, Journal, type Layer } from './journal.js';
 import type { ObjectRef } from './manifest.js';
 
 /** Objects hold many groups, since requests to S3 cost money, but stay small enough to keep in memory. */
@@ -27,13 +27,19 @@ export class Uploader {
   capturedEpoch = 0;
   private readonly journals = new Map<number, Journal>();
   private objectCount = 0;
+  /** The changes uploaded since the last checkpoint's upload, and up to it from the one before. */
+  private changeBytes = { since: 0, before: 0 };
 
   constructor(private readonly setup: UploaderSetup) {}
 
   get isOverfull(): boolean {
+    return this.bytesInMemory > MAX_JOURNAL_BYTES;
+  }
+
+  private get bytesInMemory(): number {
     let bytes = 0;
     for (const journal of this.journals.values()) bytes += journal.bytesInMemory;
-    return bytes > MAX_JOURNAL_BYTES;
+    return bytes;
   }
 
   record(group: number, epoch: number, writes: Buffer): void {
@@ -44,10 +50,13 @@ export class Uploader {
     this.journals.delete(group);
   }
 
-  /** Gives each of these groups a usable base, by scanning those that have none. */
+  /** Gives each of these groups a usable base, by scanning those that have none or whose turn it is. */
   async prepare(groups: number[]): Promise<void> {
     const { shards } = this.setup;
-    const stale = groups.filter((group) => this.journals.get(group)?.needsNewBase ?? true);
+    // What is in memory has not been compacted, and what the last checkpoint had may have been a one-off.
+    const expected = Math.min(this.changeBytes.since + this.bytesInMemory, this.changeBytes.before);
+    const due = new Set(dueForNewBase(this.journals, expected));
+    const stale = groups.filter((group) => due.has(group) || !this.journals.has(group));
     if (stale.length === 0) return;
     const journals = new Map(stale.map((group) => [groupTask(group), new Journal()]));
     for (const group of stale) this.journals.set(group, journals.get(groupTask(group))!);
@@ -90,6 +99,7 @@ export class Uploader {
     }
 
     await this.uploadChanges(journals, cut.id);
+    this.changeBytes = { since: 0, before: this.changeBytes.since };
     const objects = objectsOf(journals, cut.id);
     const packer = new Packer((parts) => this.write(parts, cut.id - 1).then((ref) => void objects.push(ref)));
     for (const part of inFlight) await packer.add(part, cut.id - 1);
@@ -157,6 +167,7 @@ export class Uploader {
       const ref = await this.write(parts, epoch);
       for (const task of ref.tasks) journals.get(task)!.objects.push({ ref, epoch });
       for (const [task, , bytes] of parts) journals.get(task)![size] += bytes.length;
+      if (size === 'changeBytes') this.changeBytes.since += ref.bytes;
     });
   }
 
