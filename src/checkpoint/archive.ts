@@ -35,8 +35,8 @@ export class Archive {
   private readonly generations: string;
 
   constructor(
-    private readonly store: ObjectStore,
-    job: string,
+    readonly store: ObjectStore,
+    readonly job: string,
   ) {
     this.manifests = `${job}/checkpoints/`;
     this.data = `${job}/data/`;

@@ -42,6 +42,8 @@ export interface CheckpointerSetup {
   end(id: number, completion?: Completion): Promise<void>;
   /** A roll that was taken after this call. */
   nextRoll(): Promise<Roll>;
+  /** Whether older checkpoints must stay for now, since one is being copied. */
+  mustKeepAll(): boolean;
   onEnded(result: 'completed' | 'abandoned' | 'failed', durationMs: number): void;
 }
 
@@ -51,6 +53,8 @@ class Abandoned extends Error {}
 /** The coordinator's side of checkpoints: prepare, cut, collect the uploads, complete. */
 export class Checkpointer {
   isRunning = false;
+  /** The last one that it completed. */
+  newest: Manifest | undefined;
   private startedAt = performance.now();
   private notBefore = 0;
   private failures = 0;
@@ -81,10 +85,11 @@ export class Checkpointer {
     try {
       const { manifest, changes } = await this.write(id, attempt.signal);
       await this.setup.end(id, { released: encodeReleased(manifest), changes });
+      this.newest = manifest;
       this.failures = 0;
       this.retry = false;
       this.setup.onEnded('completed', performance.now() - this.startedAt);
-      this.pruning = this.pruning.then(() => this.prune(manifest));
+      if (!this.setup.mustKeepAll()) this.pruning = this.pruning.then(() => this.prune(manifest));
     } catch (error) {
       signal.throwIfAborted();
       if (error instanceof Fenced) throw error;

@@ -21,7 +21,7 @@ export class Generation {
     private readonly home: Link,
     private readonly token: string,
   ) {
-    const hold = (): void => void home.run('restore', [token, 0, 'hold']).catch(() => {});
+    const hold = (): void => void this.confirm().catch(() => {});
     this.holding = setInterval(hold, RECOVERY_LEASE_MS / 6);
   }
 
@@ -42,6 +42,11 @@ export class Generation {
     // Either another worker has taken over, and this is refused, or the home shard has lost its record and has the slower clock.
     await start(this.home, [this.id, Math.max(...ahead) + 1, randomId(8)], { restoredAt: 0 });
     throw new Fenced('a shard is in a newer generation');
+  }
+
+  /** Throws if another worker has taken the recovery over. */
+  async confirm(): Promise<void> {
+    await this.home.run('restore', [this.token, 0, 'hold']);
   }
 
   /** Steps in one shard must not overlap. */

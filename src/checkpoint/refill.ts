@@ -34,6 +34,8 @@ interface Occasion {
   afresh: boolean;
   /** The instance to use if the store knows none. */
   drawn: string;
+  /** The newest checkpoint has just been made from a savepoint, so nothing was lost. */
+  isExpected?: boolean;
 }
 
 /** Fills Redis from the newest checkpoint, or from nothing. The home shard is fenced already. */
@@ -41,7 +43,7 @@ export async function refill(
   setup: RefillSetup,
   generation: Generation,
   before: Before,
-  { afresh, drawn }: Occasion,
+  { afresh, drawn, isExpected }: Occasion,
 ): Promise<void> {
   const { job, archive, log } = setup;
   if (afresh) await archive?.clear();
@@ -65,9 +67,9 @@ export async function refill(
   await generation.extendTo([...others, ...unused], 'restoring');
   for (const link of unused) await generation.run(link, 'drop', []);
 
-  if (manifest)
+  if (manifest && !isExpected)
     log.warn(`Redis lacks data of the job '${job}'; restoring checkpoint ${manifest.id} of ${manifest.createdAt}.`);
-  else if (!afresh && (marked !== undefined || before.tags !== '')) {
+  else if (!manifest && !afresh && (marked !== undefined || before.tags !== '')) {
     log.warn(`Redis lacks data of the job '${job}', and there is no checkpoint; starting from the beginning.`);
   }
   const snapshot = manifest ? snapshotOf(archive!, manifest) : NOTHING;

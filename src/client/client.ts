@@ -18,6 +18,7 @@ import { SetupError, TerminalError } from '../errors.js';
 import { Fenced } from '../redis/link.js';
 import { fieldFetcher } from '../redis/reads.js';
 import { Servers } from '../redis/servers.js';
+import type { Savepoint, SavepointOptions, StopOptions } from '../savepoints/savepoint.js';
 import { checkId, checkOptions, wholeNumber } from '../settings.js';
 import { unlessAborted, within } from '../signal.js';
 import type { SnapshotOf, StateFields } from '../state/fields.js';
@@ -26,6 +27,7 @@ import { Couriers } from './couriers.js';
 import { JobView } from './job-view.js';
 import type { ClientOptions, RequestOptions } from './options.js';
 import { Pending } from './pending.js';
+import { askForSavepoint, listSavepoints } from './savepoints.js';
 
 const DEFAULT_TIMEOUT_MS = 30_000;
 /** How long `connect` waits for a job whose first worker is just starting. */
@@ -95,6 +97,23 @@ export class Client {
     return [...letters.values()]
       .sort((a, b) => a.at - b.at || a.id.localeCompare(b.id, 'en', { numeric: true }))
       .slice(0, limit);
+  }
+
+  /** Copies the job's state to a savepoint in its checkpoint store, while the job goes on. */
+  async savepoint(options: SavepointOptions = {}): Promise<Savepoint> {
+    checkOptions(options, 'client.savepoint()', ['name', 'timeout', 'signal']);
+    return askForSavepoint(this.job, false, options);
+  }
+
+  /** Stops the job at a savepoint, after which all its workers end. If that fails, the job goes on. */
+  async stopWithSavepoint(options: StopOptions = {}): Promise<Savepoint> {
+    checkOptions(options, 'client.stopWithSavepoint()', ['name', 'drain', 'timeout', 'signal']);
+    return askForSavepoint(this.job, true, options);
+  }
+
+  /** The newest 100 savepoints in the job's checkpoint store, newest first, as the job last saw them. */
+  savepoints(): Promise<Savepoint[]> {
+    return this.reading('savepoints', () => listSavepoints(this.job));
   }
 
   /** Gives unsent messages a moment to leave, rejects whatever still waits, and frees the connections. */

@@ -5,6 +5,7 @@ import { Fenced, type Link } from '../redis/link.js';
 import { isSameProcess } from '../redis/server.js';
 import { Signal } from '../signal.js';
 import { bySequence, type Pending } from './pending.js';
+import { stoppedError } from './savepoints.js';
 import type { ShardView } from './shard-view.js';
 
 const MAX_BATCH_BYTES = 1024 * 1024;
@@ -13,7 +14,7 @@ const FULL_RETRY_MS = 25;
 const WATCH_MS = 50;
 const REPLY_BLOCK_MS = 2000;
 
-type Answer = 'taken' | 'repeated' | 'full' | 'changed';
+type Answer = 'taken' | 'repeated' | 'full' | 'stopped' | 'changed';
 
 /**
  * Carries a client's messages to one shard and its replies back. One numbered batch is in flight at a time, which
@@ -104,6 +105,10 @@ export class Courier {
         if (answer === 'repeated')
           this.requeue(waiting.filter((request) => request.isRepeatable && !requests.includes(request)));
         for (const request of waiting) if (request.stage === 'sending') request.sent(stateId);
+        return;
+      }
+      if (answer === 'stopped') {
+        for (const request of waiting) request.reject(stoppedError(view.job.name));
         return;
       }
       const inDoubt = view.link.unanswered > unanswered;

@@ -29,8 +29,10 @@ export interface SinkContext {
   readonly job: string;
   /** The id given to `stream.sink`. */
   readonly id: string;
-  /** Identifies the job's state. It survives restores, and changes when the job starts afresh. */
+  /** Identifies the job's state. It survives restores, and changes when the job starts afresh or from a savepoint. */
   readonly instance: string;
+  /** The earlier instances whose output this one continues exactly, as each was stopped with a savepoint. Oldest first. */
+  readonly predecessors?: readonly string[];
   /** Output is written in independent lanes, one per shard, each with its own position. */
   readonly lane: number;
   /** Aborted when the work is no longer wanted: the lane moves away, or the worker stops. */

@@ -24,6 +24,9 @@ export function originOf(name: string): number {
   return origin;
 }
 
+/** The start of an instance's id, which those that follow it by way of savepoints keep. */
+export const ROOT_CHARS = 12;
+
 export function messageIdOf(instance: string, { origin, sequence }: Lineage): string {
-  return `${instance}-${origin.toString(36)}-${sequence.toString(36)}`;
+  return `${instance.slice(0, ROOT_CHARS)}-${origin.toString(36)}-${sequence.toString(36)}`;
 }

@@ -63,6 +63,15 @@ export interface JobRecord {
   released: Buffer | undefined;
   /** `released` as it was right after the last restore. */
   restored: Buffer | undefined;
+  /** How far a stop with a savepoint has come. While it is set, the shard takes nothing from clients. */
+  halt: '' | 'pausing' | 'draining' | 'frozen' | 'stopped';
+  /** Each sink is closed once when it has the output of this checkpoint, so that it holds none of it back. */
+  publishing: number;
+  /** JSON, or empty: the request under way, the last failure, the newest savepoints, and the one that stopped the job. */
+  savepoint: string;
+  savepointFailure: string;
+  savepoints: string;
+  stoppedWith: string;
 }
 
 const NUMBERS = new Set<keyof JobRecord>([
@@ -81,6 +90,7 @@ const NUMBERS = new Set<keyof JobRecord>([
   'completed',
   'wanted',
   'checkpointed',
+  'publishing',
 ]);
 const BYTES = new Set<keyof JobRecord>(['assignment', 'splits', 'watermarks', 'cut', 'released', 'restored', 'heard']);
 

@@ -4,6 +4,7 @@ import { LUA_KEY_NAMES } from './keys.js';
 
 /** The files in `lua/`, each one atomic step. */
 export type ScriptName =
+  | 'ask-savepoint'
   | 'commit'
   | 'cut'
   | 'deliver'

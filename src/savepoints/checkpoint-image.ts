@@ -1,6 +1,6 @@
 import type { Archive, Part } from '../checkpoint/archive.js';
 import type { Manifest } from '../checkpoint/manifest.js';
-import { unpackFromLua } from '../encoding/lua-pack.js';
+import { framesOfRelayEntry } from '../dispatcher/relay-entry.js';
 import { type Image, positionsFrom } from './image.js';
 
 /** A checkpoint without its output, and with the messages between shards put behind each mailbox's own. */
@@ -23,9 +23,7 @@ export function imageOfCheckpoint(archive: Archive, manifest: Manifest): Image {
           const number = (numbers.get(task) ?? manifest.logs[task]![0]) + 1;
           numbers.set(task, number);
           if (number <= Number(positions.get(task.replace('relay', 'inbox'))?.toString() ?? 0)) continue;
-          for (const [group, frame] of unpackFromLua<[Buffer, Buffer][]>(entry)) {
-            relayed.push([group.toString(), 'entry', frame]);
-          }
+          for (const [group, frame] of framesOfRelayEntry(entry)) relayed.push([group, 'entry', frame]);
         }
         yield parts.filter(([task]) => task.startsWith('group:'));
       }

@@ -1,4 +1,5 @@
 import { decodeGroupPosition } from '../actors/position.js';
+import { decodeLetter } from '../dispatcher/dead-letter.js';
 import { decodeMessages, type Message } from '../dispatcher/frame.js';
 import { keyGroupOf } from '../dispatcher/key-group.js';
 import { groupTask, parseTask } from '../dispatcher/tasks.js';
@@ -89,7 +90,7 @@ async function* exportSlice(image: Image, { tasks, share, shares }: Slice): Asyn
     cell.load(head, stored.length, pages, 0);
     yield exportCell(cell);
   }
-  for (const letter of letters.values()) yield { type: 'dead-letter', ...decode<object>(letter) };
+  for (const letter of letters.values()) yield { type: 'dead-letter', ...decodeLetter(letter) };
 }
 
 function exportCell(cell: Cell): Exported {

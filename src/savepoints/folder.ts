@@ -111,7 +111,7 @@ export class SavepointFolder {
       signal.throwIfAborted();
       const bytes = Buffer.from(encode(parts));
       const checksum = sha256(bytes);
-      const name = `${DATA}${String(objects.length).padStart(6, '0')}-${checksum.slice(0, 12)}`;
+      const name = `${DATA}${provenance.id}-${String(objects.length).padStart(6, '0')}-${checksum.slice(0, 12)}`;
       await this.store.put(this.prefix + name, bytes);
       objects.push({ name, bytes: bytes.length, sha256: checksum, tasks: [...new Set(parts.map(([task]) => task))] });
     }
@@ -130,10 +130,12 @@ export class SavepointFolder {
     return this.store.put(this.prefix + MANIFEST, Buffer.from(JSON.stringify(stored)));
   }
 
-  /** Deletes the objects of a savepoint that was given up. */
-  async discardIfIncomplete(): Promise<void> {
-    const objects = await this.store.list(this.prefix + DATA);
-    if (objects.length > 0 && !(await this.store.get(this.prefix + MANIFEST))) await this.store.delete(objects);
+  /** Deletes what was written for the savepoint `id`, which has been given up. Any other one stays. */
+  async discard(id: string): Promise<void> {
+    const found = await this.find();
+    if (found && found.id !== id) return;
+    if (found) await this.store.delete([this.prefix + MANIFEST]);
+    await this.store.delete((await this.store.list(this.prefix + DATA)).filter((name) => name.includes(`/${DATA}${id}-`)));
   }
 
   async checkVacant(): Promise<void> {

@@ -1,9 +1,10 @@
 import type { GroupPosition } from '../actors/position.js';
 import type { Part } from '../checkpoint/archive.js';
+import { DEAD_LETTERS } from '../dispatcher/dead-letter.js';
 import { decodeFrame, encodeWatermarks, type Message } from '../dispatcher/frame.js';
 import { Outbox } from '../dispatcher/outbox.js';
 import { groupTask } from '../dispatcher/tasks.js';
-import { isBroadcast } from './field-owner.js';
+import { groupOfDeadLetter, isBroadcast } from './field-owner.js';
 import { OBJECT_BYTES } from './image.js';
 
 /** An old group: where it stood, and what it had not finished. */
@@ -44,6 +45,7 @@ class Queue {
   private *read(): Generator<Message, undefined> {
     const keeper = keeperOf(this.operator);
     for (const [at, bytes] of this.mailbox.frames.entries()) {
+      if (!bytes.includes(this.operator)) continue;
       const frame = decodeFrame(bytes);
       if (frame.kind === 'watermarks') {
         for (const [id, watermark] of frame.watermarks) if (id === this.operator) this.reach(watermark);
@@ -131,7 +133,9 @@ export class MailRegrouping {
       if (!queue) break;
       const message = queue.message!;
       message.watermark = this.forgetsTime || queue.watermark === -Infinity ? undefined : queue.watermark;
-      this.outbox.post(message, queue.bytes);
+      const isOrder = operator === DEAD_LETTERS && message.route.input !== '';
+      const holder = isOrder ? groupOfDeadLetter(message.value as string, this.keyGroups) : undefined;
+      this.outbox.post(message, queue.bytes, holder);
       if (this.outbox.bytes >= OBJECT_BYTES) yield* this.flush();
       queue.next();
       enqueue(waiting, queue);

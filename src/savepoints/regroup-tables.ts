@@ -1,10 +1,10 @@
 import type { Part } from '../checkpoint/archive.js';
 import { groupTask } from '../dispatcher/tasks.js';
-import { DEAD_LETTER_TABLE, forEachWrite, STALLED_INDEX, Writes } from '../state/tables.js';
+import { DEAD_LETTER_TABLE, forEachWrite, LETTER_INDEX, STALLED_INDEX, Writes } from '../state/tables.js';
 import { cellOf, groupOfCell, groupOfDeadLetter, isBroadcast } from './field-owner.js';
 import { groupOf } from './image.js';
 
-const BY_DEAD_LETTER = new Set([DEAD_LETTER_TABLE, 'by-failure-time']);
+const BY_DEAD_LETTER = new Set([DEAD_LETTER_TABLE, LETTER_INDEX]);
 /** Bounds on one packed piece, which a restore applies in one script. */
 const MAX_PART_WRITES = 5000;
 const MAX_PART_BYTES = 512 * 1024;

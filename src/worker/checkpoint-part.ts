@@ -41,6 +41,7 @@ export async function takePartInCheckpoints(
   let answered = '';
   for (;;) {
     await control.polled.next();
+    await loop.comeToRest();
     const { phase, checkpoint } = control.record;
     const tasks = phase === 'prepare' ? loop.leases.logs : [];
     const question = `${checkpoint} ${phase} ${tasks}`;

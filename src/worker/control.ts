@@ -24,6 +24,8 @@ const FIELDS = [
   'checkpoint',
   'phase',
   'completed',
+  'halt',
+  'publishing',
 ] as const;
 
 /** How full a shard is, or all of them together. */
@@ -71,6 +73,16 @@ export class Control {
 
   get isCoordinator(): boolean {
     return this.record.coordinator === this.scope.session;
+  }
+
+  /** Whether the job is stopping with a savepoint, so that splits must give nothing more. */
+  get isHalting(): boolean {
+    return this.record.halt !== '';
+  }
+
+  /** Whether that stop has come so far that no handler may run either. */
+  get isFrozen(): boolean {
+    return this.record.halt === 'frozen' || this.record.halt === 'stopped';
   }
 
   get isFull(): boolean {

@@ -6,12 +6,14 @@ import { decode, encode } from '../encoding/codec.js';
 import { isRefusal } from '../redis/link.js';
 import { inspect, type JobRecord } from '../redis/record.js';
 import type { Shards } from '../redis/shards.js';
+import { drainedProgress } from '../savepoints/drain.js';
 import { childOf, Signal } from '../signal.js';
 import { scoreToText } from '../state/tables.js';
 import { type Progress, progressOf } from '../streams/progress.js';
 import { type Assignment, decodeAssignment, encodeAssignment, spread } from './assignment.js';
 import { BUSY_POLL_MS, type Control, POLL_MS } from './control.js';
 import { Director } from './director.js';
+import { Savepointer } from './savepointer.js';
 import type { SessionScope } from './scope.js';
 import { SplitList } from './split-list.js';
 import { type Survey, Surveyor } from './survey.js';
@@ -25,6 +27,7 @@ const MAX_BOUNDED_SPLITS_PER_WORKER = 32;
  */
 export class Coordinator {
   readonly checkpointer: Checkpointer | undefined;
+  private readonly savepointer: Savepointer | undefined;
   private readonly term: AbortController;
   private readonly shards: Shards;
   private readonly director: Director;
@@ -51,6 +54,7 @@ export class Coordinator {
     this.nudged = new Signal(this.term.signal);
     const { plan, archive, metrics } = scope;
     if (!plan.checkpoint || !archive) return;
+    const nextSurvey = (): Promise<Survey> => new Promise((resolve) => this.waiting.push(resolve));
     this.checkpointer = new Checkpointer({
       job: plan.name,
       instance: scope.instance,
@@ -64,11 +68,22 @@ export class Coordinator {
       direct: (fields) => this.director.direct({ fields }),
       cut: (id) => this.director.cut(id),
       end: (id, completion) => this.director.endCheckpoint(id, completion),
-      nextRoll: () => new Promise((resolve) => this.waiting.push(resolve)),
+      nextRoll: nextSurvey,
+      mustKeepAll: () => this.savepointer!.isBusy,
       onEnded: (result, durationMs) => {
         metrics.checkpoints.inc({ result });
         if (result === 'completed') metrics.checkpointSeconds.observe(durationMs / 1000);
       },
+    });
+    const { checkpointer, director } = this;
+    const guard = (work: Promise<unknown>): void => this.guard(work);
+    this.savepointer = new Savepointer(scope, {
+      archive,
+      checkpointer,
+      director,
+      signal: this.term.signal,
+      nextSurvey,
+      guard,
     });
   }
 
@@ -106,11 +121,15 @@ export class Coordinator {
       this.nudgePending = false;
       const inCheckpoint = this.checkpointer?.isRunning ?? false;
       const survey = await this.surveyor.take(inCheckpoint);
+      this.savepointer?.notice(survey);
       for (const resolve of waiting) resolve(survey);
       await this.decide(survey, splits);
       if (!inCheckpoint) this.checkpointIfDue(survey);
       const hurry =
-        inCheckpoint || this.checkpointer?.isRunning || (this.isEnding && survey.record.stage !== 'finished');
+        inCheckpoint ||
+        this.checkpointer?.isRunning ||
+        this.waiting.length > 0 ||
+        (this.isEnding && survey.record.stage !== 'finished');
       if (!this.nudgePending) await this.nudged.next(hurry ? BUSY_POLL_MS : POLL_MS);
     }
   }
@@ -134,7 +153,8 @@ export class Coordinator {
     const fields: Partial<JobRecord> = {};
     const everywhere: Partial<JobRecord> = {};
     if (splits.merge(survey.splitAt)) Object.assign(fields, { splits: splits.encode(), finishedBy: '' });
-    const progress = this.progressIn(survey, splits);
+    const drains = this.savepointer?.halt === 'draining';
+    const progress = this.progressIn(survey, splits, drains);
     this.isEnding = plan.bounded && progress?.doneSources.size === plan.sources.size;
 
     const assignment = this.assign(survey, splits, progress);
@@ -156,7 +176,8 @@ export class Coordinator {
     // A lone shard knows by itself when it is full.
     const full = Number(records.length > 1 && this.control.isFull);
     if (records.some((shard) => shard.full !== full)) everywhere.full = full;
-    if (progress?.finished && !tick && splits.isCurrent) {
+    if (drains) this.savepointer!.isDrained = progress?.finished === true && !tick;
+    else if (progress?.finished && !tick && splits.isCurrent) {
       this.goal ??= { changes: records.map(({ changes }) => changes), outputs: survey.outputs };
     }
     const stage = this.stageOf(survey);
@@ -166,13 +187,15 @@ export class Coordinator {
     await this.director.direct({ fields, everywhere, tick, evicted: survey.lingering });
   }
 
-  private progressIn({ delivered }: Survey, splits: SplitList): Progress | undefined {
+  private progressIn({ delivered, splitAt }: Survey, splits: SplitList, drains: boolean): Progress | undefined {
     if (!delivered) return undefined;
     const positions = Array.from(
       splits.known,
       ([id, known]) => [id, [...known.keys()].map((split) => delivered.splitAt(splitTask(id, split)))] as const,
     );
-    return progressOf(this.scope.plan, { ...delivered, splits: new Map(positions), sent: this.sent });
+    const committed = { ...delivered, splits: new Map(positions), sent: this.sent };
+    if (!drains) return progressOf(this.scope.plan, committed);
+    return drainedProgress(this.scope.plan, committed, splits.known, splitAt);
   }
 
   /** Returns the new assignment, if it differs. */
@@ -187,7 +210,7 @@ export class Coordinator {
     const toRead: string[] = [];
     for (const [id, { source, after }] of plan.sources) {
       const known = splits.known.get(id);
-      if (!known) continue;
+      if (!known || this.savepointer?.halt) continue;
       const hasBegun = [...known.keys()].some((split) => previous.owners.has(splitTask(id, split)));
       if (!hasBegun && ![...after].every((first) => progress?.doneSources.has(first))) continue;
       const open = [...known]
@@ -216,7 +239,7 @@ export class Coordinator {
 
   private stageOf({ record, records, outputs }: Survey): JobRecord['stage'] {
     const { goal } = this;
-    if (!goal) return record.stage === 'flushing' ? 'running' : record.stage;
+    if (!goal || this.savepointer?.isBusy) return record.stage === 'flushing' ? 'running' : record.stage;
     if (this.checkpointer && this.awaitsLastCheckpoint(records)) return 'running';
     return [...goal.outputs].every(([task, { end }]) => outputs.get(task)!.closedAt >= end) ? 'finished' : 'flushing';
   }
@@ -240,6 +263,7 @@ export class Coordinator {
       });
     const urgent =
       records.some(({ wanted, completed }) => wanted > completed) ||
+      record.completed <= this.savepointer!.wantsAbove ||
       this.awaitsLastCheckpoint(records) ||
       (changed && outputWaits);
     if (checkpointer.isDue(changed, urgent)) this.guard(checkpointer.take(record.checkpoint + 1));

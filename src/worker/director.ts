@@ -1,6 +1,7 @@
 import type { Completion } from '../checkpoint/checkpointer.js';
 import { type Cut, joinCuts } from '../checkpoint/cut.js';
 import type { LuaInput } from '../encoding/lua-pack.js';
+import type { Link } from '../redis/link.js';
 import { flatFields, type JobRecord } from '../redis/record.js';
 import type { Shards } from '../redis/shards.js';
 
@@ -35,6 +36,10 @@ export class Director {
     private readonly term: number,
     private readonly onStep: () => void,
   ) {}
+
+  get home(): Link {
+    return this.shards.home;
+  }
 
   async direct({ fields = {}, everywhere = {}, tick, evicted = [] }: Decision): Promise<void> {
     const concernsAll = Object.keys(everywhere).length > 0 || tick !== undefined || evicted.length > 0;

@@ -74,6 +74,11 @@ export class Leases {
     await Promise.allSettled(runners.map((runner) => runner.ended));
   }
 
+  /** Resolves once the splits of a stopped job have been told of its last checkpoint. */
+  async acknowledged(): Promise<void> {
+    await Promise.all([...this.runners].map((runner) => runner instanceof SplitTask && runner.acknowledging));
+  }
+
   look(): void {
     this.shouldLook = true;
     this.committer.wanted.raise();
@@ -150,7 +155,9 @@ export class Leases {
   /** Returns whether the task can be released now. One that has begun to leave does so even if it is assigned again. */
   private windDown(held: Held, assigned: boolean): boolean {
     if (held.kind === 'group') {
-      if (assigned && held.leavingSince === undefined) return false;
+      // In a frozen job, a pending handler ends as it does when its group moves. The group then comes back at rest.
+      const stays = assigned && !(this.control.isFrozen && this.engine.isBusy(held.group));
+      if (stays && held.leavingSince === undefined) return false;
       held.leavingSince ??= performance.now();
       this.engine.groups.get(held.group)!.leaving = true;
       return !this.engine.isBusy(held.group) || performance.now() - held.leavingSince >= this.handlerGraceMs;

@@ -1,12 +1,15 @@
 import { decodeGroupPosition } from '../actors/position.js';
 import type { FallbackRules } from '../checkpoint/fallback.js';
 import { randomId } from '../checkpoint/generation.js';
-import { type Recovered, Recovery } from '../checkpoint/recovery.js';
+import { type Recovered, Recovery, type RecoverySetup } from '../checkpoint/recovery.js';
 import { messageOf } from '../describe.js';
 import { isSetupError, SetupError } from '../errors.js';
 import { Fenced } from '../redis/link.js';
 import type { Servers } from '../redis/servers.js';
 import type { Shards } from '../redis/shards.js';
+import { type InstanceNotes, readNotes } from '../savepoints/instance.js';
+import { type From, startFrom } from '../savepoints/start-from.js';
+import { JobStopped, refuseIfStopped } from '../savepoints/stopped.js';
 import { childOf, unlessAborted, within } from '../signal.js';
 import { DEAD_LETTER_TABLE } from '../state/tables.js';
 import { type Definition, definitionOf } from '../streams/definition.js';
@@ -24,6 +27,7 @@ export interface MembershipSetup {
   readonly bell: Bell;
   readonly heartbeat: Heartbeat;
   readonly fresh: boolean;
+  readonly from: Omit<From, 'fresh'> | undefined;
   readonly shards: number | undefined;
   readonly acceptsOlderCheckpoint: boolean;
   /** Ends the membership at once, without handing over. */
@@ -36,6 +40,9 @@ export interface MembershipSetup {
 export class Membership {
   /** For a job without an end: what it had set aside when this worker began to leave. */
   lastSummary: JobSummary = { deadLetters: 0, lateRecords: 0, alreadyFinished: false };
+  /** Where the savepoint is that the job has been stopped with. */
+  savepoint: string | undefined;
+  private instance: string | undefined;
   private current: Session | undefined;
   private lastSession: string | undefined;
   private fresh: boolean;
@@ -69,7 +76,9 @@ export class Membership {
       if (signal.aborted || (this.isLeaving && reason instanceof Fenced)) return;
       if (!(reason instanceof Fenced)) {
         await this.endSession();
-        throw reason;
+        if (!(reason instanceof JobStopped && this.hasJoined)) throw reason;
+        this.savepoint = reason.location;
+        return;
       }
       if (current) this.scope.log.warn(`This worker joins the job again, because ${reason.message}.`);
     }
@@ -85,10 +94,10 @@ export class Membership {
     const { scope, setup } = this;
     const { signal } = ending;
     const links = this.links();
-    const { generation, instance, definition, tags } = await this.recover(links, signal);
+    const { generation, instance, notes, definition, tags } = await this.recover(links, signal);
     const shards = (until: AbortSignal = signal): Shards => links.shards(definition.keyGroups, tags, until);
     const joining = shards();
-    if (!this.hasJoined) await checkConnectors({ ...scope, instance }, joining, signal);
+    if (!this.hasJoined) await checkConnectors({ ...scope, instance, notes }, joining, signal);
     if (this.isLeaving) throw new Fenced('the worker is stopping');
     const id = await this.join(joining, generation, definition);
     setup.heartbeat.guard(id);
@@ -98,6 +107,7 @@ export class Membership {
       ...scope,
       session: id,
       instance,
+      notes,
       generation,
       signal,
       tags,
@@ -109,9 +119,12 @@ export class Membership {
     const session = new Session(sessionScope, () => setup.heartbeat.beat());
     this.current = session;
     this.hasJoined = true;
+    this.instance = instance;
     setup.onJoined();
     sessionScope.supervise(session.finished().then(async () => setup.onFinished(await this.summary(joining))));
-    await unlessAborted(new Promise(() => {}), signal);
+    const location = await unlessAborted(session.stopped(), signal);
+    this.lastSummary = await this.summary(joining);
+    throw new JobStopped(scope.plan.name, location);
   }
 
   /** Opens a session, in the home shard first, and returns its id. */
@@ -131,11 +144,11 @@ export class Membership {
     return id;
   }
 
-  private async recover(links: PinnedLinks, signal: AbortSignal): Promise<Recovered> {
+  private async recover(links: PinnedLinks, signal: AbortSignal): Promise<Recovered & { notes: InstanceNotes }> {
     const { plan, archive, log, metrics } = this.scope;
     const { servers, shards } = this.setup;
     const recovering = childOf(signal);
-    const recovery = new Recovery({
+    const setup: RecoverySetup = {
       job: plan.name,
       definition: definitionOf(plan),
       // The server is known before the store is read, so that whatever an earlier server completed is found there.
@@ -148,13 +161,17 @@ export class Membership {
       log,
       signal,
       onRestored: () => metrics.restores.inc(),
-    });
-    const recover = async (): Promise<Recovered> => {
-      if (this.fresh) await recovery.startAfresh();
+    };
+    const recovery = new Recovery(setup);
+    const recover = async (): Promise<Recovered & { notes: InstanceNotes }> => {
+      const { from } = this.setup;
+      if (from && !this.hasJoined) await startFrom(setup, { ...from, fresh: this.fresh });
+      else if (this.fresh) await recovery.startAfresh();
       this.fresh = false;
+      await refuseIfStopped(setup, this.instance);
       const recovered = await recovery.run();
       recovering.abort();
-      return recovered;
+      return { ...recovered, notes: await readNotes(archive, recovered.instance) };
     };
     if (this.hasJoined) return restarting('Recovery', log, signal, () => unlessAborted(recover(), signal));
     return recover().catch((error: unknown) => {

@@ -19,6 +19,11 @@ export interface WorkerOptions {
   /** Deletes the job's state and checkpoints first. Refused while another worker runs the job. */
   fresh?: boolean;
   /**
+   * The folder or `s3://` prefix of a savepoint to start from. It is restored once, however many workers are given it
+   * and however often they restart. Other state is only replaced if the job was stopped with it, or with `fresh`.
+   */
+  from?: string;
+  /**
    * Into how many shards a new job is divided, from 1 to 32. The default is one for each master. A shard lives on one
    * master, so give more to a job whose Cluster will grow. Only a savepoint can change the number later.
    */
@@ -52,6 +57,8 @@ export interface Worker {
   readonly finished: Promise<JobSummary>;
   /** Resolves when the worker has stopped, and rejects when it has failed. Actors are served until then. */
   readonly stopped: Promise<void>;
+  /** Where the savepoint is, if the worker has stopped because the job was stopped with one. */
+  readonly savepoint: string | undefined;
   /** The port that `/metrics` is served on, if any. */
   readonly port: number | undefined;
   /** Hands this worker's key groups over and frees everything, within `timeout` (default 10 s) whatever happens. */

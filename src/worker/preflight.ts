@@ -11,7 +11,7 @@ import { sourceContextOf } from './split-list.js';
 
 /** Makes a wrong path or password fail a worker's start. An outside system that is merely down is waited for later. */
 export async function checkConnectors(
-  scope: Pick<SessionScope, 'plan' | 'instance' | 'log'>,
+  scope: Pick<SessionScope, 'plan' | 'instance' | 'notes' | 'log'>,
   shards: Shards,
   until: AbortSignal,
 ): Promise<void> {

@@ -4,6 +4,7 @@ import type { Logger } from '../log.js';
 import type { JobClock } from '../redis/clock.js';
 import type { Link } from '../redis/link.js';
 import type { Shards } from '../redis/shards.js';
+import type { InstanceNotes } from '../savepoints/instance.js';
 import type { Plan } from '../streams/plan.js';
 import type { Alarms } from '../timers/alarms.js';
 import type { Metrics } from './metrics.js';
@@ -26,6 +27,8 @@ export interface WorkerScope {
 export interface SessionScope extends WorkerScope {
   readonly session: string;
   readonly instance: string;
+  /** As the store had them when the session began. */
+  readonly notes: InstanceNotes;
   readonly generation: string;
   readonly signal: AbortSignal;
   readonly shardMap: ShardMap;

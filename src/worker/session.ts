@@ -40,6 +40,14 @@ export class Session {
     await within(5000, Promise.all([this.loop.leases.closed(false), this.coordinator?.checkpointer?.pruned()]));
   }
 
+  /** Resolves with the savepoint's location when the job has been stopped with one. */
+  async stopped(): Promise<string> {
+    const { control } = this;
+    await control.polled.until(() => control.record.halt === 'stopped');
+    await within(5000, this.loop.leases.acknowledged());
+    return JSON.parse((await inspect(control.link, ['stoppedWith'])).stoppedWith).location;
+  }
+
   /** Hands everything over, and ends the session. The caller enforces `timeoutMs`; it is given here to be shared out. */
   async leave(timeoutMs: number): Promise<void> {
     const { control, loop, scope } = this;

@@ -27,12 +27,13 @@ interface Try {
 }
 
 export function sinkContextOf(
-  scope: Pick<SessionScope, 'plan' | 'instance' | 'log'>,
+  scope: Pick<SessionScope, 'plan' | 'instance' | 'notes' | 'log'>,
   id: string,
   lane: number,
   signal: AbortSignal,
 ): SinkContext {
-  return { job: scope.plan.name, id, instance: scope.instance, lane, signal, log: scope.log };
+  const { predecessors } = scope.notes;
+  return { job: scope.plan.name, id, instance: scope.instance, predecessors, lane, signal, log: scope.log };
 }
 
 /** Hands one lane of a sink its output log, as far as its delivery allows. Its stored position is the entry at which it was last closed. */
@@ -49,6 +50,8 @@ export class SinkTask {
   private written = 0;
   private lastTry: Try | undefined;
   private askedAt = -Infinity;
+  /** The checkpoint whose output a savepoint last waited for, and an entry that covers it. */
+  private awaited = { id: 0, end: 0 };
   private stopping = false;
   private committing: Promise<void> = Promise.resolve();
 
@@ -105,7 +108,7 @@ export class SinkTask {
     try {
       const writer = await unlessAborted(opening, signal);
       this.written = Math.max(this.written, await this.writtenBy(writer));
-      while (!this.stopping) {
+      while (!this.stopping && !this.mustPublish()) {
         const end = await this.nextEnd(signal);
         if (end > this.cursor) await this.deliver(writer, end, signal);
         else if (this.control.record.stage === 'flushing' && this.closedAt !== this.cursor) break;
@@ -124,6 +127,14 @@ export class SinkTask {
     }
     // A finished job's worker usually stops now, and need not open the sink again for that.
     while (!this.stopping && (await this.nextEnd(this.cutOff.signal)) <= this.cursor);
+  }
+
+  private mustPublish(): boolean {
+    const { record, released } = this.control;
+    if (record.publishing !== this.awaited.id && released.id >= record.publishing) {
+      this.awaited = { id: record.publishing, end: record.publishing && (released.sinks.get(this.task) ?? 0) };
+    }
+    return Math.max(this.closedAt, 0) < this.awaited.end && this.cursor >= this.awaited.end;
   }
 
   /** The last entry that may be delivered, after a short wait if there is nothing new. */

@@ -24,6 +24,8 @@ const CLOSE_PATIENCE_MS = 2000;
 export class SplitTask {
   /** Resolves once the reader is closed. */
   readonly ended: Promise<void>;
+  /** Resolves once the reader has been told of its last checkpoint, or is closed. */
+  acknowledging: Promise<void> = Promise.resolve();
   private readonly stopping: AbortController;
   private readonly outbox: Outbox;
   private readonly feed: SplitFeed;
@@ -33,6 +35,8 @@ export class SplitTask {
   private committing: Promise<void> = Promise.resolve();
   private committed: Buffer | undefined;
   private uncommitted = 0;
+  /** The reader is still open, but nothing that it gives is taken. */
+  private isGivenUp = false;
   private gathering: NodeJS.Timeout | undefined;
 
   constructor(
@@ -57,8 +61,15 @@ export class SplitTask {
 
   /** Resolves once nothing more will be staged, and all that was is committed. */
   async stop(): Promise<void> {
-    // A split that has ended stays open, without its lease, until it has been told of its last checkpoint.
-    if (this.feed.position.status !== 'done' || this.control.leaving) {
+    const { control } = this;
+    // A split that has ended, or whose job is stopping, stays open without its lease to be told of its last checkpoint.
+    if (control.isHalting && !control.leaving && this.feed.position.status !== 'done') {
+      this.feed.lookAway();
+      this.flush();
+      this.isGivenUp = true;
+      const close = (): void => this.stopping.abort(new Error('The split is no longer read here.'));
+      control.polled.until(() => !control.isHalting).then(close, close);
+    } else if (this.feed.position.status !== 'done' || control.leaving) {
       this.stopping.abort(new Error('The split is no longer read here.'));
       await this.ended;
     }
@@ -90,6 +101,7 @@ export class SplitTask {
     try {
       const reader = await unlessAborted(opening, signal);
       const acknowledging = this.acknowledge(reader, signal).catch(() => {});
+      this.acknowledging = acknowledging;
       await this.pump(reader, signal);
       await acknowledging;
     } finally {
@@ -113,6 +125,7 @@ export class SplitTask {
       }
       while (this.mustWait()) await unlessAborted(control.polled.next(), signal);
       const batch = await unlessAborted(reader.read(), signal);
+      if (this.isGivenUp) await unlessAborted(new Promise(() => {}), signal);
       feed.alone = control.assignment.alone.has(this.acquired.task);
       if (batch) feed.take(batch, scope.clock.now());
       else feed.end();
@@ -137,7 +150,7 @@ export class SplitTask {
 
   private mustWait(): boolean {
     const { control, node, feed } = this;
-    if (control.isFull || control.draining) return true;
+    if (control.isFull || control.draining || control.isHalting || this.isGivenUp) return true;
     const { watermark, status } = feed.position;
     const maxDriftMs = node.timing?.maxDriftMs;
     if (maxDriftMs === undefined || status !== 'active' || watermark === -Infinity) return false;
@@ -158,7 +171,7 @@ export class SplitTask {
     this.encode();
     const frames = this.frames.splice(0);
     this.frameBytes = 0;
-    if (this.scope.signal.aborted || (frames.length === 0 && position.equals(this.staged))) return;
+    if (this.scope.signal.aborted || this.isGivenUp || (frames.length === 0 && position.equals(this.staged))) return;
     this.staged = position;
     this.uncommitted++;
     this.committing = this.committer.stage({ task: this.acquired.task, position, frames }).then(() => {
@@ -190,6 +203,7 @@ export class SplitTask {
         }
         if (status === 'done') return;
       }
+      if (control.record.halt === 'stopped' && safe === control.released.splits.get(this.acquired.task)) break;
       await unlessAborted(control.polled.next(), signal);
     }
   }

@@ -33,6 +33,7 @@ const OPTIONS = [
   'port',
   'host',
   'fresh',
+  'from',
   'shards',
   'acceptOlderCheckpoint',
   'lease',
@@ -73,6 +74,7 @@ export async function start(app: Job, options: WorkerOptions = {}): Promise<Work
   const membership = new Membership(scope, {
     ...connection,
     fresh: options.fresh === true,
+    from: options.from === undefined ? undefined : { location: options.from, s3: options.s3, drop: [] },
     shards,
     acceptsOlderCheckpoint: options.acceptOlderCheckpoint === true,
     signal: ending.signal,
@@ -98,6 +100,9 @@ export async function start(app: Job, options: WorkerOptions = {}): Promise<Work
   return {
     finished: finished.promise,
     stopped,
+    get savepoint() {
+      return membership.savepoint;
+    },
     port,
     async stop({ timeout = '10s' } = {}) {
       stopping ??= stop(toMs(timeout, 'The timeout of stop()'));

@@ -27,6 +27,8 @@ const FIELDS = [
   'completed',
   'wanted',
   'checkpointed',
+  'halt',
+  'savepoint',
 ] as const;
 
 type ShardRecord = Pick<JobRecord, (typeof FIELDS)[number]>;

@@ -22,6 +22,8 @@ export class TurnLoop {
   /** Raised after each turn and each commit. */
   readonly turned: Signal;
   private woken = false;
+  /** The job is frozen, and all that the engine has done is in a commit. */
+  private isStill = false;
 
   constructor(
     private readonly scope: SessionScope,
@@ -62,10 +64,17 @@ export class TurnLoop {
     scope.supervise(this.followAssignment());
   }
 
+  /** If the job is frozen, resolves once no handler here can have any further effect. */
+  async comeToRest(): Promise<void> {
+    if (!this.control.isFrozen) return;
+    await this.control.polled.until(() => this.isStill || !this.control.isFrozen);
+    await this.committer.settled();
+  }
+
   private async followAssignment(): Promise<never> {
     for (;;) {
       await this.control.polled.next();
-      if (!this.leases.isSettled) this.leases.look();
+      if (!this.leases.isSettled || this.isStill !== this.control.isFrozen) this.leases.look();
     }
   }
 
@@ -74,10 +83,12 @@ export class TurnLoop {
     for (;;) {
       scope.signal.throwIfAborted();
       leases.startArrived();
-      if (engine.hasWork()) {
+      const { isFrozen } = this.control;
+      if (!isFrozen && engine.hasWork()) {
+        this.isStill = false;
         await engine.turn();
       } else if (!this.woken && !committer.hasStaged && !leases.hasWork) {
-        const dueInMs = (engine.nextRetryOrTimeout() ?? Infinity) - scope.clock.now();
+        const dueInMs = isFrozen ? Infinity : (engine.nextRetryOrTimeout() ?? Infinity) - scope.clock.now();
         await committer.wanted.next(Math.max(1, Math.min(dueInMs, TIMER_CHECK_MS)));
         continue;
       }
@@ -85,6 +96,7 @@ export class TurnLoop {
       this.woken = false;
       const effects = engine.seal();
       const changes = leases.changes();
+      const isStill = isFrozen && !engine.isBusy();
       this.turned.raise();
       await committer.settled();
       const committing = committer.commit(effects, changes)?.then((acquired) => {
@@ -95,6 +107,7 @@ export class TurnLoop {
       });
       if (committing) scope.supervise(committing);
       else engine.committed(effects);
+      this.isStill = isStill;
       this.armAlarms();
       scope.metrics.cacheBytes.set(engine.cache.weight);
       await setImmediate();

@@ -20,6 +20,7 @@ if action == 'clear' or action == 'drop' then
   call('UNLINK', INVENTORY, CURSORS, POSITIONS)
   if action == 'drop' then return cmsgpack.pack(call('UNLINK', JOB)) end
   call('HDEL', JOB, 'watermarks', 'splits', 'released', 'restored', 'slowest', 'wanted', 'promised', 'finishedBy', 'heard')
+  call('HDEL', JOB, 'halt', 'publishing', 'savepoint', 'stoppedWith')
   call('HSET', JOB, 'backlog', 0, 'output', 0, 'epoch', 0, 'version', 0)
   -- Redis has no empty hashes, and a missing one must mean loss.
   call('HSET', CURSORS, '', 0)

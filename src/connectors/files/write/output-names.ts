@@ -11,11 +11,17 @@ const digest = (text: string, length: number): string =>
 
 // The digest tells the job "a-b" with the sink "c" from the job "a" with the sink "b-c".
 const sinkPrefix = ({ job, id }: SinkContext): string => `${job}-${id}-${digest(`${job}/${id}`, 4)}`;
-const runPrefix = (context: SinkContext): string => sinkPrefix(context) + digest(context.instance, 8);
+
+/** Of the runs that this one continues, and lastly of itself. They are numbered, so that their files sort by age. */
+function runPrefixes(context: SinkContext): string[] {
+  return [...(context.predecessors ?? []), context.instance].map(
+    (instance, at) => sinkPrefix(context) + Math.min(at, 255).toString(16).padStart(2, '0') + digest(instance, 6),
+  );
+}
 
 /** What the names of a lane's files start with. Two runs never share a name, so nothing is ever overwritten. */
 export function laneName(context: SinkContext): string {
-  return `${runPrefix(context)}-${String(context.lane).padStart(3, '0')}`;
+  return `${runPrefixes(context).at(-1)}-${String(context.lane).padStart(3, '0')}`;
 }
 
 export function fileName(lane: string, number: number, extension: string): string {
@@ -27,13 +33,13 @@ export async function refuseOtherRuns(destination: Destination, context: SinkCon
   const lane = laneName(context);
   const store = destination.lane(lane);
   if (await store.used()) return;
-  const [sink, run] = [sinkPrefix(context), runPrefix(context)];
+  const [sink, runs] = [sinkPrefix(context), runPrefixes(context)];
   const owner = `the sink '${context.id}' of the job '${context.job}'`;
   for await (const path of destination.list()) {
     const [top, home = '', kind] = path.split('/');
     if (top === HIDDEN_FOLDER && kind !== STAGED_FOLDER) continue;
     const name = top === HIDDEN_FOLDER ? home : posix.basename(path);
-    if (name.startsWith(sink) && !name.startsWith(run)) {
+    if (name.startsWith(sink) && !runs.some((run) => name.startsWith(run))) {
       throw new SetupError(
         `${destination.label} holds output of an earlier run of ${owner} (${path}): move or delete that output, or give the sink another folder.`,
       );

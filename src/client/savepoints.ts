@@ -1,0 +1,108 @@
+import { randomBytes } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { messageOf, show } from '../describe.js';
+import { positiveMs } from '../duration.js';
+import { SetupError, TerminalError } from '../errors.js';
+import { Fenced } from '../redis/link.js';
+import { inspect } from '../redis/record.js';
+import { parseField, parseSavepoints, type SavepointFailure, type SavepointRequest } from '../savepoints/request.js';
+import type { Savepoint, StopOptions } from '../savepoints/savepoint.js';
+import { checkId } from '../settings.js';
+import { childOf, MAX_TIMEOUT_MS, unlessAborted } from '../signal.js';
+import { type JobView, LOOK_AGAIN_MS } from './job-view.js';
+
+/** How long past the deadline the coordinator's own verdict is waited for. */
+const VERDICT_MS = 5000;
+/** How long a job may be without a worker, as when one is being replaced, before a request is refused. */
+const NO_WORKER_MS = 3000;
+
+export function stoppedError(job: string): TerminalError {
+  return new TerminalError(`The job '${job}' is stopping or has stopped, and takes nothing until it is started again.`, {
+    code: 'job-stopped',
+  });
+}
+
+/** Asks the coordinator for a savepoint, and waits for it. */
+export async function askForSavepoint(job: JobView, stop: boolean, options: StopOptions): Promise<Savepoint> {
+  const { signal, drain = false } = options;
+  const timeoutMs = positiveMs(options.timeout ?? '10m', 'The timeout');
+  if (typeof drain !== 'boolean') throw new SetupError(`The drain is ${show(drain)}, but it must be true or false.`);
+  const id = randomBytes(6).toString('hex');
+  const time = new Date(job.clock.now()).toISOString().replace(/[-:]|\..*/g, '');
+  const name = checkName(options.name ?? `${time.replace('T', '-')}-${id.slice(0, 4)}`);
+  signal?.throwIfAborted();
+
+  const waiting = childOf(job.signal);
+  const abort = (): void => waiting.abort(signal?.reason);
+  signal?.addEventListener('abort', abort);
+  const message = `The job '${job.name}' has not answered about the savepoint '${name}' in time; it may yet complete it.`;
+  const timer = setTimeout(() => waiting.abort(timeoutError(message)), Math.min(timeoutMs + VERDICT_MS, MAX_TIMEOUT_MS));
+  const request = { id, name, stop, drain, deadline: job.clock.now() + timeoutMs };
+  try {
+    await unlessAborted(submit(job, request, waiting.signal), waiting.signal);
+    return await unlessAborted(outcomeOf(job, request, waiting.signal), waiting.signal);
+  } finally {
+    clearTimeout(timer);
+    signal?.removeEventListener('abort', abort);
+    waiting.abort();
+  }
+}
+
+export async function listSavepoints(job: JobView): Promise<Savepoint[]> {
+  return parseSavepoints((await inspect(job.link, ['savepoints'])).savepoints);
+}
+
+function checkName(name: string): string {
+  try {
+    return checkId(name, 'The name of a savepoint');
+  } catch (error) {
+    throw new TerminalError(messageOf(error), { code: 'invalid-name' });
+  }
+}
+
+async function submit(job: JobView, request: SavepointRequest, signal: AbortSignal): Promise<void> {
+  for (let unmannedSince: number | undefined; ; await sleep(LOOK_AGAIN_MS, undefined, { signal })) {
+    if (!(await job.look())) continue;
+    if (!job.definition.checkpoints) {
+      throw new TerminalError(`The job '${job.name}' takes no checkpoints, and so no savepoints: turn them on first.`, {
+        code: 'no-checkpoints',
+      });
+    }
+    signal.throwIfAborted();
+    const answer = await job.link
+      .run<Buffer>('ask-savepoint', [request.id, JSON.stringify(request)])
+      .then(String, (error) => (error instanceof Fenced ? 'changed' : Promise.reject(error)));
+    if (answer === 'taken') return;
+    if (answer === 'stopped') throw stoppedError(job.name);
+    if (answer === 'busy') {
+      throw new TerminalError(`The job '${job.name}' is taking another savepoint: try again when that has ended.`, {
+        code: 'savepoint-busy',
+      });
+    }
+    unmannedSince = answer === 'unmanned' ? (unmannedSince ?? performance.now()) : undefined;
+    if (unmannedSince !== undefined && performance.now() - unmannedSince > NO_WORKER_MS) {
+      throw new TerminalError(`No worker runs the job '${job.name}', and a savepoint needs one: start a worker first.`, {
+        code: 'savepoint-failed',
+      });
+    }
+  }
+}
+
+async function outcomeOf(job: JobView, { id, name }: SavepointRequest, signal: AbortSignal): Promise<Savepoint> {
+  for (; ; await sleep(LOOK_AGAIN_MS, undefined, { signal })) {
+    const seen = await inspect(job.link, ['status', 'savepoint', 'savepoints', 'savepointFailure']);
+    const taken = parseSavepoints(seen.savepoints).find((savepoint) => savepoint.id === id);
+    const isUnderWay = parseField<SavepointRequest>(seen.savepoint)?.id === id;
+    if (taken && !isUnderWay) return taken;
+    if (isUnderWay || seen.status === 'checking') continue;
+    const failure = parseField<SavepointFailure>(seen.savepointFailure);
+    if (failure?.id !== id) {
+      const message = `Redis has lost the request for the savepoint '${name}': see whether the job '${job.name}' lists it, and ask again if not.`;
+      throw new TerminalError(message, { code: 'savepoint-failed' });
+    }
+    if (failure.code === 'timeout') throw timeoutError(failure.message);
+    throw new TerminalError(failure.message, { code: failure.code });
+  }
+}
+
+const timeoutError = (message: string): Error => Object.assign(new Error(message), { name: 'TimeoutError' });

@@ -1,0 +1,174 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Archive } from '../checkpoint/archive.js';
+import { Generation, RECOVERY_LEASE_MS } from '../checkpoint/generation.js';
+import { checkFormat, type Manifest } from '../checkpoint/manifest.js';
+import type { RecoverySetup } from '../checkpoint/recovery.js';
+import { refill } from '../checkpoint/refill.js';
+import type { S3Options } from '../checkpoint/s3-options.js';
+import { counted } from '../describe.js';
+import { MAX_SHARDS } from '../dispatcher/shard-map.js';
+import { SetupError } from '../errors.js';
+import { FORMAT, inspect, type JobRecord } from '../redis/record.js';
+import { type Definition, historyOf } from '../streams/definition.js';
+import { checkUpgrade } from '../upgrade/check.js';
+import type { SavepointFolder, SavepointManifest } from './folder.js';
+import { inObjects, positionsAsText } from './image.js';
+import { cameFrom, instanceFrom, readNotes, writeNotes } from './instance.js';
+import { withSavepointAt } from './open.js';
+import { Regrouping } from './regroup.js';
+import { stoppedWith } from './stopped.js';
+
+const FIELDS = ['format', 'status', 'generation', 'instance', 'tags', 'restoredAt', 'completed'] as const;
+type Seen = Pick<JobRecord, (typeof FIELDS)[number]> & { now: number; workers: number };
+
+/** The savepoint that a worker was told to start from. */
+export interface From {
+  location: string;
+  s3: S3Options | undefined;
+  /** Whether it may replace any state, even that which came from it. */
+  fresh: boolean;
+  drop: readonly string[];
+}
+
+/**
+ * Makes a savepoint the job's state, unless that has been done. It first becomes the newest checkpoint in the job's
+ * store, in one step, so from then on the job recovers from any fault as it always does.
+ */
+export async function startFrom(setup: RecoverySetup, from: From): Promise<void> {
+  const { archive, job } = setup;
+  if (!archive) throw new SetupError(`The job '${job}' cannot start from a savepoint, as it takes no checkpoints.`);
+  await withSavepointAt(from.location, from.s3, async (folder) => {
+    const manifest = await folder.find();
+    // The option may stay set for longer than the savepoint is kept.
+    const isSpent = !manifest && (await readNotes(archive, await archive.instance())).from === folder.location;
+    if (isSpent && !from.fresh) return;
+    await new Import(setup, archive, from, folder, manifest ?? (await folder.read())).run();
+  });
+}
+
+class Import {
+  private readonly definition: Definition;
+
+  constructor(
+    private readonly setup: RecoverySetup,
+    private readonly archive: Archive,
+    private readonly from: From,
+    private readonly folder: SavepointFolder,
+    private readonly savepoint: SavepointManifest,
+  ) {
+    const stored = savepoint.definition;
+    // It holds no output, so every sink starts with an empty log, and one that the code has lost loses nothing.
+    const history = stored.history && { ...historyOf(stored), endedLogs: {} };
+    this.definition = { ...stored, keyGroups: setup.definition.keyGroups, sinks: [], history };
+  }
+
+  async run(): Promise<void> {
+    const { job, home, signal } = this.setup;
+    let regrouping: Regrouping | undefined;
+    let waitingSince: number | undefined;
+    for (; ; await sleep(100, undefined, { signal })) {
+      const seen = await inspect(home, FIELDS);
+      checkFormat(seen.format, `The job '${job}' in Redis`);
+      const isRecovering = seen.status === 'restoring' || seen.status === 'checking';
+      if (isRecovering && seen.now - seen.restoredAt <= RECOVERY_LEASE_MS) continue;
+      const verdict = await this.judge(seen);
+      if (verdict === 'done') return;
+      // Another worker may have begun with the same savepoint since.
+      if ((await inspect(home, ['generation'])).generation !== seen.generation) continue;
+      if (verdict === 'occupied') {
+        throw new SetupError(
+          `The job '${job}' has state that starting from ${this.folder.location} would discard: leave --from out to go on with that state, or add --fresh to discard it.`,
+        );
+      }
+      if (seen.workers > 0) {
+        // A worker that has just ended may still have its lease.
+        waitingSince ??= seen.now;
+        if (seen.now - waitingSince <= RECOVERY_LEASE_MS + 500) continue;
+        throw new SetupError(
+          `The job '${job}' cannot start from a savepoint while other workers run it: stop them first.`,
+        );
+      }
+      if (regrouping) return this.replace(seen, regrouping);
+      regrouping = await this.check();
+    }
+  }
+
+  private async judge(seen: Seen): Promise<'done' | 'free' | 'occupied'> {
+    const { archive, savepoint } = this;
+    if (this.from.fresh) return 'free';
+    const newest = await archive.newest();
+    const marked = await archive.instance();
+    const isInRedis = seen.status === 'running' || seen.status === 'checking';
+    const present = marked ?? (isInRedis ? seen.instance : undefined);
+    if (present !== undefined && cameFrom(present, savepoint)) return 'done';
+    // The worker that wrote it was cut short before it could mark the store.
+    const stored = newest && (await archive.readManifest(newest.name).catch(() => undefined));
+    if (stored && cameFrom(stored.instance, savepoint)) return 'done';
+    if (!newest && !isInRedis) return 'free';
+    const isOneRun = !isInRedis || seen.instance === present;
+    return isOneRun && (await stoppedWith(this.setup.home, archive))?.id === savepoint.id ? 'free' : 'occupied';
+  }
+
+  /** Reads all of the savepoint, and makes sure that the code can take it over. */
+  private async check(): Promise<Regrouping> {
+    const { job, definition: code } = this.setup;
+    const image = this.folder.imageOf(this.savepoint);
+    const regrouping = await Regrouping.of(image, code.keyGroups, this.savepoint.drained);
+    const contents = { positions: image.positions, parts: () => image.parts() };
+    await checkUpgrade({ job, stored: this.definition, code, drop: this.from.drop }, contents);
+    return regrouping;
+  }
+
+  private async replace(seen: Seen, regrouping: Regrouping): Promise<void> {
+    const { setup, archive, savepoint, folder } = this;
+    const newest = await archive.newest();
+    const above = Math.max(await archive.newestGeneration(), newest?.generation ?? 0);
+    const generation = await Generation.begin(setup.home, seen.generation, above, {
+      status: 'restoring',
+      format: FORMAT,
+    });
+    try {
+      await archive.noteGeneration(generation.id);
+      const [before, now] = [savepoint.definition.keyGroups, this.definition.keyGroups];
+      const regrouped = before === now ? '' : `, going from ${counted(before, 'key group')} to ${now}`;
+      setup.log.info(
+        `Job ${setup.job} starts from the savepoint ${folder.location} of ${savepoint.createdAt}${regrouped}.`,
+      );
+      const manifest = await this.write(generation.id, Math.max(seen.completed, newest?.id ?? 0) + 1, regrouping);
+      await writeNotes(archive, manifest.instance, { from: folder.location, predecessors: savepoint.predecessors });
+      await generation.confirm();
+      await archive.writeManifest(manifest);
+      await archive.prune(manifest, 1);
+      await refill(setup, generation, seen, { afresh: false, drawn: manifest.instance, isExpected: true });
+    } finally {
+      generation.close();
+    }
+  }
+
+  private async write(generation: string, id: number, regrouping: Regrouping): Promise<Manifest> {
+    const { setup, definition, savepoint } = this;
+    const objects: Manifest['objects'] = [];
+    const logs: Manifest['logs'] = {};
+    for await (const parts of inObjects(regrouping.parts())) {
+      setup.signal.throwIfAborted();
+      objects.push(await this.archive.writeObject(generation, id, `savepoint-${objects.length}`, parts));
+      for (const [task, kind] of parts) if (kind === 'entry') logs[task] = [0, (logs[task]?.[1] ?? 0) + 1];
+    }
+    const { positions, watermarks } = regrouping.standing();
+    return {
+      job: setup.job,
+      instance: instanceFrom(savepoint),
+      generation,
+      id,
+      createdAt: new Date().toISOString(),
+      definition: JSON.stringify(definition),
+      shards: (await setup.tagsFor(setup.shards)).slice(0, Math.min(MAX_SHARDS, definition.keyGroups)),
+      promised: 0,
+      logs,
+      positions: positionsAsText(positions),
+      watermarks: watermarks?.toString('base64'),
+      splits: savepoint.splits,
+      objects,
+    };
+  }
+}
