@@ -1,5 +1,6 @@
 import type { Part } from '../checkpoint/archive.js';
 import { checkFormat, type ObjectRef, sha256 } from '../checkpoint/manifest.js';
+import { withProgress } from '../checkpoint/restore-progress.js';
 import type { ObjectStore } from '../checkpoint/store.js';
 import { decode, encode } from '../encoding/codec.js';
 import { SetupError } from '../errors.js';
@@ -94,7 +95,7 @@ export class SavepointFolder {
       splits: manifest.splits === undefined ? undefined : Buffer.from(manifest.splits, 'base64'),
       bytes: this.describe(manifest).bytes,
       async *parts(tasks) {
-        for (const ref of manifest.objects) {
+        for (const ref of withProgress('checking', manifest.objects)) {
           if (!tasks || ref.tasks.some((task) => tasks.has(task))) yield await readObject(ref);
         }
       },
@@ -135,7 +136,9 @@ export class SavepointFolder {
     const found = await this.find();
     if (found && found.id !== id) return;
     if (found) await this.store.delete([this.prefix + MANIFEST]);
-    await this.store.delete((await this.store.list(this.prefix + DATA)).filter((name) => name.includes(`/${DATA}${id}-`)));
+    await this.store.delete(
+      (await this.store.list(this.prefix + DATA)).filter((name) => name.includes(`/${DATA}${id}-`)),
+    );
   }
 
   async checkVacant(): Promise<void> {

@@ -8,7 +8,7 @@ import { MAX_SHARDS } from '../dispatcher/shard-map.js';
 import { positiveMs, toMs } from '../duration.js';
 import { DEFAULT_DATA_DIR } from '../embedded/data-dir.js';
 import { embeddedRedis } from '../embedded/embedded-redis.js';
-import { stderrLogger } from '../log.js';
+import { jobLogger } from '../log.js';
 import { JobClock } from '../redis/clock.js';
 import { Keys } from '../redis/keys.js';
 import { Servers } from '../redis/servers.js';
@@ -116,7 +116,8 @@ async function openScope(
   options: WorkerOptions,
   closers: Closers,
 ): Promise<{ scope: WorkerScope; servers: Servers; bell: Bell; heartbeat: Heartbeat; port: number | undefined }> {
-  const { log = stderrLogger, dataDir = DEFAULT_DATA_DIR, host = '127.0.0.1' } = options;
+  const log = jobLogger(plan.name, options.log);
+  const { dataDir = DEFAULT_DATA_DIR, host = '127.0.0.1' } = options;
   const leaseMs = Math.max(positiveMs(options.lease ?? '3s', 'The lease'), 500);
   const cacheBytes = wholeNumber(options.cacheBytes ?? 256 * 1024 * 1024, 'The cacheBytes', 0);
   const metrics = new Metrics(plan.name);
