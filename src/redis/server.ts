@@ -25,6 +25,11 @@ export function isSameProcess(identity: string | undefined, other: string | unde
   return identity?.split('/')[0] === other?.split('/')[0];
 }
 
+/** Looks fields up in the answer to INFO. */
+export function infoFields(info: string): ServerInfo['field'] {
+  return (name) => new RegExp(`^${name}:(.*?)\\r?$`, 'm').exec(info)?.[1];
+}
+
 /** Connects, and asks who answers. The connection is closed if that fails. */
 export async function greet(redis: Redis): Promise<ServerInfo> {
   // The reason for a failed connection comes as an event; the rejection says only that it is closed.
@@ -37,7 +42,7 @@ export async function greet(redis: Redis): Promise<ServerInfo> {
     const info = await redis.info();
     // After a refused SELECT, ioredis would carry on in database 0.
     if (reason) throw reason;
-    const field = (name: string): string | undefined => new RegExp(`^${name}:(.*?)\\r?$`, 'm').exec(info)?.[1];
+    const field = infoFields(info);
     return { identity: identityOf(field), field };
   } catch (error) {
     redis.disconnect();
