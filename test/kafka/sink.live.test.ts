@@ -2,6 +2,10 @@ import { randomBytes } from 'node:crypto';
 import { type KafkaSinkOptions, kafkaSink } from 'keyloom/kafka';
 import { describe, expect, test, vi } from 'vitest';
 import { SetupError } from '../../src/errors.js';
+import { Cluster } from '../../src/kafka/client/cluster.js';
+import { Producer } from '../../src/kafka/client/producer.js';
+import { connectionSettings } from '../../src/kafka/connection-options.js';
+import { PositionStore } from '../../src/kafka/position-store.js';
 import { sinkConformance } from '../../src/testing/conformance/index.js';
 import { until } from '../support/until.js';
 import { useKafka } from './support/brokers.js';
@@ -193,6 +197,25 @@ describe('faults', () => {
 });
 
 describe('the stored position', () => {
+  test('is not read while the broker still holds a newer one back', async () => {
+    const [topic, group] = [await kafka.java.topic(), `group-${randomBytes(4).toString('hex')}`];
+    const connect = () => new Cluster(connectionSettings({ brokers: kafka.brokers }, 'The test'));
+    const [writing, reading] = [connect(), connect()];
+    const producer = await Producer.start(writing, {
+      compression: 'none',
+      transaction: { id: group, timeoutMs: 60_000 },
+    });
+    await (await PositionStore.load(writing, group)).commit(producer, 'older', topic);
+    await producer.sendOffset(group, { topic, partition: 0, offset: 2, metadata: 'newer' });
+
+    const asked = vi.spyOn(reading, 'channel');
+    const loading = PositionStore.load(reading, group);
+    await Promise.race([loading, until(() => asked.mock.calls.length > 8, 'several tries')]);
+    await producer.commit();
+    expect((await loading).position).toBe('newer');
+    for (const cluster of [writing, reading]) cluster.close();
+  });
+
   test('is the newest one when a lane writes to several topics', async () => {
     const topics = [await kafka.java.topic(), await kafka.java.topic()];
     const context = contextOf();

@@ -3,6 +3,7 @@ import { show } from '../../describe.js';
 import { SetupError } from '../../errors.js';
 import { type Address, addressText, type ConnectionSettings } from '../connection-options.js';
 import { Code, isRefusal, mustSucceed, Refusal, refusal, Unreachable } from '../kafkajs/errors.js';
+import { topicId } from '../kafkajs/flexible-requests.js';
 import * as requests from '../kafkajs/requests.js';
 import { Channel } from './channel.js';
 
@@ -135,7 +136,7 @@ export class Cluster {
   async topicId(topic: string): Promise<string | undefined> {
     const ask = async (): Promise<string | undefined> => {
       await this.leaders(topic);
-      const answer = await this.askAny((channel) => channel.sendIfSupported(requests.topicId(topic)));
+      const answer = await this.askAny((channel) => channel.sendIfSupported(topicId(topic)));
       mustSucceed(answer?.errorCode ?? 0, `describe the topic ${show(topic)}`);
       return answer && !/^A+$/.test(answer.id) ? answer.id : undefined;
     };

@@ -1,5 +1,6 @@
 import { show } from '../../describe.js';
 import { Code, mustSucceed } from '../kafkajs/errors.js';
+import { stableOffsetFetch } from '../kafkajs/flexible-requests.js';
 import { byTopic, listOffsets, offsetCommit, offsetFetch, type Partition } from '../kafkajs/requests.js';
 import { type Cluster, placeOf } from './cluster.js';
 
@@ -28,11 +29,16 @@ export function offsetAt(cluster: Cluster, { topic, partition }: Partition, land
   return cluster.retrying(ask, () => cluster.forget(topic));
 }
 
-/** What a group has committed for one partition, or for all. */
+/**
+ * What a group has committed for one partition, or for all. For all, it waits for transactions that have offsets of the
+ * group: a broker may call a commit complete a moment before it shows them.
+ */
 export function groupOffsets(cluster: Cluster, groupId: string, only?: Partition): Promise<GroupOffset[]> {
   const action = `read the offsets of the group ${show(groupId)}`;
   return cluster.atCoordinator('group', groupId, async (channel) => {
-    const answer = await channel.send(offsetFetch({ groupId, topics: byTopic(only ? [only] : []) }));
+    const answer = await channel.send(
+      only ? offsetFetch({ groupId, topics: byTopic([only]) }) : stableOffsetFetch(groupId),
+    );
     mustSucceed(answer.errorCode, action);
     return answer.responses.flatMap(({ topic, partitions }) =>
       partitions.flatMap(({ partition, errorCode, offset, metadata }) => {

@@ -71,7 +71,7 @@ export class Connection {
   async send<Answer>(request: Request<Answer>): Promise<Answer> {
     if (!this.supports(request)) {
       throw new SetupError(
-        `The Kafka broker ${this.broker} does not take version ${request.apiVersion} of ${request.apiName} requests, as brokers from Kafka 2.3 to 4.x do.`,
+        `The Kafka broker ${this.broker} does not take version ${request.apiVersion} of ${request.apiName} requests, as brokers from Kafka 2.5 to 4.x do.`,
       );
     }
     return this.watched(SILENCE_TIMEOUT_MS, () => this.exchange(request));

@@ -46,7 +46,7 @@ export interface FetchedPartition extends Partition {
   bytes: Buffer;
 }
 
-interface Coded {
+export interface Coded {
   errorCode: number;
 }
 type PerTopic<Fields> = { topic: string; partitions: ({ partition: number } & Fields)[] }[];
@@ -92,10 +92,9 @@ export const offsetCommit = defined<
 >('OffsetCommit', 4);
 
 /** An empty list of topics means all of them. */
-export const offsetFetch = defined<
-  { groupId: string; topics: PerTopic<object> },
-  Coded & { responses: PerTopic<Coded & { offset: string; metadata: string | null }> }
->('OffsetFetch', 4);
+export type FetchedOffsets = Coded & { responses: PerTopic<Coded & { offset: string; metadata: string | null }> };
+
+export const offsetFetch = defined<{ groupId: string; topics: PerTopic<object> }, FetchedOffsets>('OffsetFetch', 4);
 
 export const initProducerId = defined<
   { transactionalId: string | null; transactionTimeout: number },
@@ -181,44 +180,6 @@ export function produce(
         for (const { partition, bytes } of partitions) encoder.writeInt32(partition).writeBytes(bytes);
       }
       return encoder;
-    },
-  };
-}
-
-/** Asks for the id that tells a topic from an earlier one of the same name. kafkajs stops short of this version. */
-export function topicId(topic: string): Request<Coded & { id: string }> {
-  return {
-    apiKey: 3,
-    apiVersion: 10,
-    apiName: 'Metadata',
-    async encode() {
-      // No header tags; one topic, without id or tags; three flags that are off, creation among them; no tags.
-      const encoder = new Encoder().writeUVarInt(0).writeUVarInt(2).writeBuffer(Buffer.alloc(16));
-      return encoder.writeUVarIntString(topic).writeBuffer(Buffer.alloc(5));
-    },
-    decode(payload) {
-      const decoder = new Decoder(payload);
-      const skipTags = (): void => {
-        for (let tags = decoder.readUVarInt(); tags > 0; tags--) {
-          decoder.readUVarInt();
-          decoder.forward(decoder.readUVarInt());
-        }
-      };
-      skipTags();
-      decoder.forward(4); // throttle time
-      for (let brokers = decoder.readUVarInt() - 1; brokers > 0; brokers--) {
-        decoder.forward(4); // node id
-        decoder.readUVarIntString(); // host
-        decoder.forward(4); // port
-        decoder.readUVarIntString(); // rack
-        skipTags();
-      }
-      decoder.readUVarIntString(); // cluster id
-      decoder.forward(4); // controller id
-      decoder.readUVarInt(); // number of topics
-      const errorCode = decoder.readInt16();
-      decoder.readUVarIntString(); // name
-      return { errorCode, id: decoder.readBytes(16)!.toString('base64url') };
     },
   };
 }

@@ -1,0 +1,80 @@
+// Requests in Kafka's newer, "flexible" encoding, which kafkajs stops short of.
+import Decoder from 'kafkajs/src/protocol/decoder.js';
+import Encoder from 'kafkajs/src/protocol/encoder.js';
+import type { Coded, FetchedOffsets, Request } from './requests.js';
+
+function skipTags(decoder: Decoder): void {
+  for (let tags = decoder.readUVarInt(); tags > 0; tags--) {
+    decoder.readUVarInt();
+    decoder.forward(decoder.readUVarInt());
+  }
+}
+
+function readList<T>(decoder: Decoder, read: () => T): T[] {
+  return Array.from({ length: decoder.readUVarInt() - 1 }, () => {
+    const item = read();
+    skipTags(decoder);
+    return item;
+  });
+}
+
+/** Asks for the id that tells a topic from an earlier one of the same name. */
+export function topicId(topic: string): Request<Coded & { id: string }> {
+  return {
+    apiKey: 3,
+    apiVersion: 10,
+    apiName: 'Metadata',
+    async encode() {
+      // No header tags; one topic, without id or tags; three flags that are off, creation among them; no tags.
+      const encoder = new Encoder().writeUVarInt(0).writeUVarInt(2).writeBuffer(Buffer.alloc(16));
+      return encoder.writeUVarIntString(topic).writeBuffer(Buffer.alloc(5));
+    },
+    decode(payload) {
+      const decoder = new Decoder(payload);
+      skipTags(decoder);
+      decoder.forward(4); // throttle time
+      readList(decoder, () => {
+        decoder.forward(4); // node id
+        decoder.readUVarIntString(); // host
+        decoder.forward(4); // port
+        decoder.readUVarIntString(); // rack
+      });
+      decoder.readUVarIntString(); // cluster id
+      decoder.forward(4); // controller id
+      decoder.readUVarInt(); // number of topics
+      const errorCode = decoder.readInt16();
+      decoder.readUVarIntString(); // name
+      return { errorCode, id: decoder.readBytes(16)!.toString('base64url') };
+    },
+  };
+}
+
+/** Asks for all of a group's offsets, and gets an error code for any that a transaction may still replace. */
+export function stableOffsetFetch(groupId: string): Request<FetchedOffsets> {
+  return {
+    apiKey: 9,
+    apiVersion: 7,
+    apiName: 'OffsetFetch',
+    async encode() {
+      // No header tags; the group; no list of topics, which means all; stable offsets only; no tags.
+      return new Encoder()
+        .writeUVarInt(0)
+        .writeUVarIntString(groupId)
+        .writeBuffer(Buffer.of(0, 1, 0));
+    },
+    decode(payload) {
+      const decoder = new Decoder(payload);
+      skipTags(decoder);
+      decoder.forward(4); // throttle time
+      const responses = readList(decoder, () => ({
+        topic: decoder.readUVarIntString()!,
+        partitions: readList(decoder, () => {
+          const [partition, offset] = [decoder.readInt32(), String(decoder.readInt64())];
+          decoder.forward(4); // leader epoch
+          return { partition, offset, metadata: decoder.readUVarIntString(), errorCode: decoder.readInt16() };
+        }),
+      }));
+      return { responses, errorCode: decoder.readInt16() };
+    },
+  };
+}
