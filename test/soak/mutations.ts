@@ -6,6 +6,13 @@ export interface Mutation {
   readonly only: RegExp;
 }
 
+const withoutStamp = (edit: Mutation['edits'][number]): Mutation => ({
+  edits: [edit],
+  shards: 3,
+  only: /^A cut reaches/,
+});
+
+/** The relay's epoch stamp can be taken out altogether, or only from entries or from their acknowledgements. */
 export const MUTATIONS: Record<string, Mutation> = {
   fencing: {
     edits: [
@@ -16,9 +23,15 @@ export const MUTATIONS: Record<string, Mutation> = {
     shards: 1,
     only: /^SIGSTOP .* in commit$/,
   },
-  'epoch-stamp': {
-    edits: [{ file: 'src/redis/lua/barrier.lua', text: 'cut_unless_done(stamp[2])', becomes: '' }],
-    shards: 3,
-    only: /^A cut reaches/,
-  },
+  'epoch-stamp': withoutStamp({ file: 'src/redis/lua/barrier.lua', text: 'cut_unless_done(stamp[2])', becomes: '' }),
+  'entry-stamp': withoutStamp({
+    file: 'src/redis/lua/deliver.lua',
+    text: 'hear(stamp)',
+    becomes: 'hear({ stamp[1], 0, stamp[3] })',
+  }),
+  'acknowledgement-stamp': withoutStamp({
+    file: 'src/redis/lua/commit.lua',
+    text: 'hear(advance[6])',
+    becomes: 'hear({ advance[6][1], 0, advance[6][3] })',
+  }),
 };

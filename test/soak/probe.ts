@@ -23,6 +23,7 @@ export interface Watcher {
   at(step: Step, moment: Moment): Promise<void> | undefined;
   /** Redis has accepted a decision of this process as the coordinator's. */
   onDirected(completesCheckpoint: boolean): void;
+  onRestored(): void;
 }
 
 /** The part of the S3 client that is wrapped. */
@@ -52,6 +53,8 @@ export function watchSteps(s3: object, watcher: Watcher): void {
     return around(step, async () => {
       const reply = (await run.apply(this, call)) as T;
       if (name === 'direct') watcher.onDirected(step === 'release' && has('released'));
+      // Only the home shard, which is the last to finish, is told what was restored.
+      if (step === 'restore-finish' && has('restored')) watcher.onRestored();
       return reply;
     });
   };

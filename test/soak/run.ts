@@ -24,6 +24,8 @@ import { type Booking, JOB, SPLITS, type Transfer, transferAt, type WindowRow } 
 const RECORD_EVERY_MS = 100;
 /** No wait may take longer, which bounds the run. */
 const STALL_MS = 90_000;
+/** More than the faults of a round can cause. */
+const MAX_RESTORES_PER_ROUND = 8;
 
 export interface RunOptions {
   seed: string;
@@ -36,11 +38,12 @@ export interface RunOptions {
   echo?: ((line: string) => void) | undefined;
 }
 
-class Violated extends Error {
-  constructor(violations: Violation[]) {
-    const shown = violations.slice(0, 8).map(({ kind, detail }) => `\n  ${kind}: ${detail}`);
-    super(`the checker found ${violations.length} violations:${shown.join('')}`);
-  }
+/** The job has given wrong results or an unusable checkpoint, as opposed to a run that merely stalls or crashes. */
+class Violated extends Error {}
+
+function violated(violations: Violation[]): Violated {
+  const shown = violations.slice(0, 5).map(({ kind, detail }) => `\n  ${kind}: ${detail}`);
+  return new Violated(`the checker found ${violations.length} violations:${shown.join('')}`);
 }
 
 const cutter = new ReplyCutter();
@@ -61,6 +64,7 @@ export class Run {
   private layout: Layout | undefined;
   private gate: Gate = { records: 0, isFinal: false };
   private proof: Promise<void> = Promise.resolve();
+  private restores = 0;
   private nextCheckAt = 0;
   private isOver = false;
 
@@ -129,6 +133,10 @@ export class Run {
     };
     const crew = new Crew({ start: { type: 'start', seed, folder, options }, env: s3.env, log, fail });
     this.closers.push(() => crew.kill());
+    crew.notices.on('restored', () => {
+      if (++this.restores > MAX_RESTORES_PER_ROUND)
+        this.failed.reject(new Violated('the job restores again and again, so its checkpoint is not consistent'));
+    });
     await this.within('the workers to join', crew.fill());
     const callers = await Callers.start(seed, layout.url, fail);
     this.callers = callers;
@@ -160,6 +168,7 @@ export class Run {
   /** Every round is followed by a checkpoint, so that no fault meets a job at a standstill. */
   private async play(scene: Scene, number: number, round: Planned[]): Promise<void> {
     this.log(`ROUND ${number}: ${round.map(({ fault }) => fault.name).join('; ')}`);
+    this.restores = 0;
     const injected = round.map(async ({ fault, afterMs, seed }) => {
       await sleep(afterMs);
       await fault.inject(scene, new Random(seed));
@@ -201,7 +210,7 @@ export class Run {
     }
     await this.within('the workers to stop', crew.stop());
     const violations = check({ ...this.results(), state: await this.within('the state', this.callers!.state()) });
-    if (violations.length > 0) throw new Violated(violations);
+    if (violations.length > 0) throw violated(violations);
   }
 
   /** Throws unless all that is amiss is output which may yet come, and returns that. */
@@ -210,7 +219,7 @@ export class Run {
     const violations = check(this.results());
     this.nextCheckAt = performance.now() + 40 * (performance.now() - began);
     const certain = violations.filter(({ kind }) => kind !== 'lost');
-    if (certain.length > 0) throw new Violated(certain);
+    if (certain.length > 0) throw violated(certain);
     return violations;
   }
 

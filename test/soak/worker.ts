@@ -14,7 +14,7 @@ export type Order =
   | { type: 'cut'; command: Command | undefined };
 
 export type Notice =
-  | { type: 'loaded' | 'joined' | 'directed' | 'checkpointed' | 'finished' | 'cut' | 'skewed' }
+  | { type: 'loaded' | 'joined' | 'directed' | 'checkpointed' | 'restored' | 'finished' | 'cut' | 'skewed' }
   | { type: 'at'; step: Step; moment: Moment; call: number };
 
 /** `start()` fails at once while Redis or the store is down, and whatever runs a worker then tries again. */
@@ -30,6 +30,7 @@ let calls = 0;
 
 watchSteps(S3Client.prototype, {
   onDirected: (completesCheckpoint) => tell({ type: completesCheckpoint ? 'checkpointed' : 'directed' }),
+  onRestored: () => tell({ type: 'restored' }),
   at(step, moment) {
     if (!watched.includes(step)) return undefined;
     tell({ type: 'at', step, moment, call: ++calls });
