@@ -91,6 +91,8 @@ async function connectToCluster(servers: Servers, signal: AbortSignal): Promise<
   const { masters } = servers;
   servers.close();
   const { username, password, tls } = masters[0]!;
+  // All nodes get the same options. Without a name, each certificate is checked against its own host.
+  if (tls && masters.some((master) => master.tls!.servername !== tls.servername)) tls.servername = undefined;
   const cluster = new Cluster(
     masters.map(({ host, port }) => ({ host, port })),
     {

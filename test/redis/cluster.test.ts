@@ -123,13 +123,18 @@ test('a link leaves a silent master that has been replaced, also if that was the
   expect(await heir.command('GETDEL', keys.job)).toBe('written');
 });
 
-test('the heartbeat thread renews each session on the master of its time', async () => {
+test('the heartbeat thread waits out a moving slot, and renews each session on the master of its time', async () => {
   const [servers, keys] = [await open(), new Keys('beating')];
   const sessions = `${keys.shard}:sessions`;
   const heartbeat = new Heartbeat(servers, keys, 600, 0, (error) => expect.unreachable(String(error)));
   onTestFinished(() => heartbeat.close());
+  const source = await cluster.masterOf(keys.job);
+  await source.command('HSET', keys.job, 'any', 1);
+  await source.command('CONFIG', 'RESETSTAT');
+  heartbeat.guard('earlier');
+  const wasRefused = async () => (await source.command<string>('INFO', 'errorstats')).includes('TRYAGAIN');
   for (const session of ['first', 'second']) {
-    const master = await cluster.moveSlot(keys.job);
+    const master = await cluster.moveSlot(keys.job, { midway: () => until(wasRefused, 'a refused renewal') });
     await linkTo(servers, keys).call((redis) => redis.hset(sessions, session, 0));
     heartbeat.guard(session);
     const renewed = await until(async () => Number(await master.command('HGET', sessions, session)), 'a renewal');

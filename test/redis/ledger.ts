@@ -12,7 +12,7 @@ import { until } from '../support/until.js';
 const ACCOUNTS = 50;
 
 /** Deposits into an account when a timer fires. */
-export const standingOrder = actor('standing-order', {
+const standingOrder = actor('standing-order', {
   state: {},
   handlers: {
     set: (ctx, order: { id: number; after: number }) => ctx.timers.set(String(order.id), { after: order.after }),
@@ -21,8 +21,6 @@ export const standingOrder = actor('standing-order', {
     ctx.send(account, ctx.key).deposit({ id: Number(timer.name), from: -1, to: Number(ctx.key), amount: 1 });
   },
 });
-
-export type Ledger = Awaited<ReturnType<typeof openLedger>>;
 
 /** A running job that moves money between accounts, and the means to feed it and to check its books. */
 export async function openLedger(s: Stage<unknown>, name: string, options: WorkerOptions = {}, workers = 1) {
@@ -51,21 +49,24 @@ export async function openLedger(s: Stage<unknown>, name: string, options: Worke
     const transfer = nextTransfer();
     return client.send(account, transfer.from, { durable, timeout: '100s' }).transfer(transfer);
   };
-  const delivered = (): Booking[] =>
-    readdirSync(output)
-      .filter((file) => file.endsWith('.jsonl'))
-      .flatMap((file) => readFileSync(join(output, file), 'utf8').trimEnd().split('\n'))
-      .map((line) => JSON.parse(line));
+  const files = new Map<string, Booking[]>();
+  const delivered = (): Booking[] => {
+    for (const file of readdirSync(output).filter((name) => name.endsWith('.jsonl') && !files.has(name))) {
+      const lines = readFileSync(join(output, file), 'utf8').trimEnd().split('\n');
+      files.set(
+        file,
+        lines.map((line) => JSON.parse(line)),
+      );
+    }
+    return [...files.values()].flat();
+  };
   const stored = () => Promise.all(balances.map(async (_, key) => (await client.state(account, key)).balance));
 
   return {
-    app,
     client,
     workers: started,
     /** A key in the slot of the job's home shard. */
     home: `{${name}:0}`,
-    /** Adds transfers to the source, which can be read again after a loss. */
-    feed,
     /** Has the client send one transfer. */
     send,
     async setTimer(after: number): Promise<void> {
@@ -79,7 +80,7 @@ export async function openLedger(s: Stage<unknown>, name: string, options: Worke
       const calm = new AbortController();
       const sends: Promise<void>[] = [];
       const traffic = (async () => {
-        for (; !calm.signal.aborted; await sleep(20)) {
+        for (; !calm.signal.aborted; await sleep(40)) {
           feed(10);
           sends.push(send(durable));
           sends.at(-1)!.catch(() => {});
@@ -90,8 +91,6 @@ export async function openLedger(s: Stage<unknown>, name: string, options: Worke
       await Promise.all(sends);
       return result;
     },
-    /** Waits until Redis has booked all transfers so far. */
-    booked: () => until(async () => (await stored()).join() === balances.join(), 'the balances'),
     /** Waits until output that was not yet made at this moment has been delivered. */
     async progress(): Promise<void> {
       const before = bookings;
@@ -102,6 +101,7 @@ export async function openLedger(s: Stage<unknown>, name: string, options: Worke
     /** Every transfer is booked once, and each account's statement is one unbroken history. */
     async expectExactBooks(): Promise<void> {
       await until(() => delivered().length >= bookings, 'all output');
+      files.clear();
       const lines = delivered().sort((a, b) => a.line - b.line);
       expect(lines.length).toBe(bookings);
       expect(new Set(lines.map(({ transfer, amount }) => `${transfer} ${amount > 0}`)).size).toBe(bookings);

@@ -5,7 +5,7 @@ import { Servers } from '../../src/redis/servers.js';
 import { range, readerOf, writerOf } from '../connectors/by-hand.js';
 import { startRedis, type TestRedis } from '../support/redis.js';
 import { caughtUp, QUICK_SYNC } from '../support/replication.js';
-import { stageOn } from '../support/running.js';
+import { stage, stageOn } from '../support/running.js';
 import { startSentinel } from '../support/sentinel.js';
 import { until } from '../support/until.js';
 import { asManualsUser, refusals, ruleInManual } from './acl-rule.js';
@@ -64,6 +64,17 @@ test('Redis Streams are written and read through Sentinels', async () => {
   await writer.write('a', range(0, 10));
   const reader = await readerOf(redisStreamSource('out', { redis: set.url, decode: ({ fields }) => Number(fields.n) }));
   expect((await reader.drain()).records).toEqual(range(0, 10));
+});
+
+test('a job waits while min-replicas-to-write is not met, and loses nothing', async () => {
+  const s = await stage();
+  const ledger = await openLedger(s, 'guarded');
+  await ledger.busyDuring(async () => {
+    await s.redis.command('CONFIG', 'SET', 'min-replicas-to-write', 1);
+    await until(() => s.logged.some((line) => line.includes('NOREPLICAS')), 'the worker to wait');
+    await s.redis.command('CONFIG', 'SET', 'min-replicas-to-write', 0);
+  });
+  await ledger.expectExactBooks();
 });
 
 test('the books stay exact when the old master lives on with writes that are lost, and when it dies', async () => {
