@@ -25,7 +25,7 @@ export interface DeadLetter {
    * Whether it is a message to an actor or a keyed step, which can be sent again. Input that could not be read, a record
    * that failed in a stateless step, `mapAsync` or a sink, a timer and a window's firing can only be discarded.
    */
-  retryable?: boolean;
+  retryable: boolean;
 }
 
 /** What became of an order to retry or discard a dead letter. */

@@ -1,7 +1,7 @@
 import { reportOf } from '../describe.js';
 import { encode } from '../encoding/codec.js';
 import { storableOrText } from '../encoding/storable.js';
-import { DEAD_LETTERS, type DeadLetter, type Failure } from './dead-letter.js';
+import { DEAD_LETTERS, type Failure, type NewLetter } from './dead-letter.js';
 import { FrameBuilder, type Message } from './frame.js';
 import { keyGroupOf } from './key-group.js';
 import type { Outcome } from './outcome.js';
@@ -30,7 +30,7 @@ export class Outbox {
 
   constructor(
     readonly keyGroups: number,
-    private readonly onDeadLetter: (letter: Omit<DeadLetter, 'id' | 'at'>) => void = () => {},
+    private readonly onDeadLetter: (letter: NewLetter) => void = () => {},
     /** The shard that it will be committed to, whose lanes take the output. */
     private readonly shard = 0,
   ) {

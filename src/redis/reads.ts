@@ -27,12 +27,16 @@ export interface LogRange {
 
 /** Reads state for a session, or with `''` for a client. */
 export function fieldFetcher(shards: Shards, session: string): FetchFields {
-  const fetchFrom = async (link: Link, requests: Parameters<FetchFields>[0]): ReturnType<FetchFields> => {
-    const args = [session, STATE_TABLE, requests.map(({ group, fields }) => [group, fields])];
-    const answers = await link.run<(Buffer | false)[][]>('fetch', args);
-    return requests.map(({ fields }, index) => fields.map((_, at) => answers[index]![at] || undefined));
-  };
-  return (requests) => shards.scatter(requests, ({ group }) => shards.map.ofGroup(group), fetchFrom);
+  return (requests, table = STATE_TABLE) =>
+    shards.scatter(
+      requests,
+      ({ group }) => shards.map.ofGroup(group),
+      async (link, share) => {
+        const args = [session, table, share.map(({ group, fields }) => [group, fields])];
+        const answers = await link.run<(Buffer | false)[][]>('fetch', args);
+        return share.map(({ fields }, index) => fields.map((_, at) => answers[index]![at] || undefined));
+      },
+    );
 }
 
 type IndexRequest = { group: number; table: string; limit: number };

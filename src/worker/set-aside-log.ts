@@ -1,5 +1,5 @@
 import { counted, show } from '../describe.js';
-import type { DeadLetter } from '../dispatcher/dead-letter.js';
+import type { NewLetter } from '../dispatcher/dead-letter.js';
 import type { Logger } from '../log.js';
 import type { Metrics } from './metrics.js';
 
@@ -20,7 +20,7 @@ export class SetAsideLog {
     this.timer = setInterval(() => this.summarise(), SUMMARY_EVERY_MS).unref();
   }
 
-  readonly onDeadLetter = ({ operator, key, place, error }: Omit<DeadLetter, 'id' | 'at'>): void => {
+  readonly onDeadLetter = ({ operator, key, place, error }: NewLetter): void => {
     this.metrics.deadLetters.inc({ operator });
     if (++this.deadLetters > FIRST_FEW) return;
     this.reportedDeadLetters++;
