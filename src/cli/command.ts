@@ -45,7 +45,8 @@ export class Arguments {
 /** The command line itself is wrong. */
 export class UsageError extends Error {}
 
-export const EXIT = { ok: 0, failed: 1, usage: 2 } as const;
+/** `negative` is for a command that has worked, and whose answer is no. */
+export const EXIT = { ok: 0, failed: 1, usage: 2, negative: 3 } as const;
 
 export const STORAGE_FLAGS = {
   redis: { value: 'URL', help: 'The Redis to use. Default: a private one in the data folder' },

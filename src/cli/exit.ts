@@ -1,6 +1,6 @@
 import { inspect } from 'node:util';
 import { messageOf, printable } from '../describe.js';
-import { isSetupError } from '../errors.js';
+import { isSetupError, isTerminal } from '../errors.js';
 import { writeLog } from '../log.js';
 import { redact } from '../secrets.js';
 import { EXIT, UsageError } from './command.js';
@@ -11,7 +11,9 @@ export class DescribedError extends Error {}
 /** One sentence for a fault that the user can mend from it; for any other, the stack too. */
 export function describeFailure(error: unknown): string {
   if (error instanceof DescribedError) return error.message;
-  if (error instanceof UsageError || isSetupError(error)) return printable(redact(messageOf(error)));
+  const isForeseen =
+    error instanceof UsageError || isSetupError(error) || isTerminal(error) || Object(error).name === 'TimeoutError';
+  if (isForeseen) return printable(redact(messageOf(error)));
   return redact(inspect(error, { depth: 2 }))
     .split('\n')
     .filter((line) => !/^\s+at .*(node:internal|node_modules[\\/]tsx[\\/]).*[^{]$/.test(line))

@@ -9,6 +9,14 @@ export function printJson(value: unknown): void {
   console.log(printable(toJsonText(value ?? null)));
 }
 
+/** Prints a JSON array with an item on each line. */
+export function printJsonList(items: unknown[]): void {
+  console.log('[');
+  for (const [at, item] of items.entries())
+    console.log(printable(toJsonText(item)) + (at < items.length - 1 ? ',' : ''));
+  console.log(']');
+}
+
 export function printLine(text = ''): void {
   console.log(printable(text));
 }
@@ -23,9 +31,12 @@ export function printTable(rows: string[][], indent = ''): void {
   }
 }
 
-/** A value on one line, as JavaScript would write it. Long and deep ones are cut short. */
-export function valueText(value: unknown): string {
-  return inspect(value, { depth: 4, compact: true, breakLength: Infinity, maxStringLength: 500 });
+/** A value on one line, as JavaScript would write it. Unless it `isWhole`, long and deep ones are cut short. */
+export function valueText(value: unknown, { isWhole = false } = {}): string {
+  const limits = isWhole
+    ? { depth: null, maxStringLength: null, maxArrayLength: null }
+    : { depth: 4, maxStringLength: 500 };
+  return inspect(value, { ...limits, compact: true, breakLength: Infinity });
 }
 
 /** Epoch milliseconds as UTC text, unless no date has them. */

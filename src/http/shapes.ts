@@ -10,6 +10,8 @@ export type WorkerState = 'starting' | 'running' | 'recovering' | 'stopping';
 export interface WorkerBody {
   job: string;
   version: string;
+  host: string;
+  pid: number;
   state: WorkerState;
   access: Access;
 }
