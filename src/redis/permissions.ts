@@ -24,12 +24,16 @@ const SAMPLES: Record<string, (key: string) => string[]> = {
   xread: (key) => ['streams', key, '0'],
 };
 
-// A command that the server does not know, or cannot judge, is left to fail when it is used.
+// Redis 8 judges a command only with the right number of arguments, so shorter samples are tried in turn. One that the
+// server cannot judge at all is left to fail when it is used.
 const REFUSED = `#!lua flags=no-writes
 local refused = {}
 for at, command in ipairs(cjson.decode(ARGV[1])) do
-  local judged, allowed = pcall(redis.acl_check_cmd, unpack(command))
-  if judged and not allowed then refused[#refused + 1] = at end
+  for words = #command, 1, -1 do
+    local judged, allowed = pcall(redis.acl_check_cmd, unpack(command, 1, words))
+    if judged and not allowed then refused[#refused + 1] = at end
+    if judged then break end
+  end
 end
 return refused`;
 

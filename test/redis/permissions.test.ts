@@ -2,7 +2,7 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { job } from 'keyloom';
 import { expect, test } from 'vitest';
 import { listJobs } from '../../src/redis/jobs.js';
-import { KEY_COMMANDS, OTHER_COMMANDS } from '../../src/redis/permissions.js';
+import { checkPermissions, KEY_COMMANDS, OTHER_COMMANDS } from '../../src/redis/permissions.js';
 import { Servers } from '../../src/redis/servers.js';
 import { account } from '../recovery/bank-job.js';
 import { stage } from '../support/running.js';
@@ -58,6 +58,18 @@ test("the manual's user runs a job with timers, calls, checkpoints and a restore
   const servers = await Servers.open(redis);
   expect(await listJobs(servers, new AbortController().signal).finally(() => servers.close())).toEqual(['granted']);
   expect(await refusals([s.redis])).toEqual([]);
+});
+
+test('the lack of any one command is found', async () => {
+  const { redis } = await stage();
+  const user = redis.client();
+  await asManualsUser(redis.url, [redis]);
+  await user.auth('keyloom', 'PASSWORD');
+  for (const name of CHECKED.filter((each) => each !== 'eval')) {
+    await redis.command('ACL', 'SETUSER', 'keyloom', `-${name}`);
+    await expect(checkPermissions(user, 'keyloom:any', 'here')).rejects.toThrow(`(it may not run ${name})`);
+    await redis.command('ACL', 'SETUSER', 'keyloom', `+${name}`);
+  }
 });
 
 test('a missing permission is named at the start, before anything is written', async () => {
