@@ -116,13 +116,14 @@ const shares = uploads.map((bytes) => `${((100 * bytes) / fullBytes).toFixed(2)}
 console.log(`With 1% of keys changed, checkpoints uploaded ${shares.join(', ')} of that`);
 
 worker.child.send({ records: Number.MAX_SAFE_INTEGER, stalled: true } satisfies Orders);
-console.log('Endless input and a stalled sink:');
-for (let seconds = 15; seconds <= 120; seconds += 15) {
+console.log('Endless input and a stalled sink, until nothing has been read for a minute:');
+for (let seconds = 15, still = 0, before = 0; still < 4; seconds += 15) {
+  if (seconds > 1200) throw new Error('The source was never held back.');
   await sleep(15_000);
   const read = await metric(worker, 'keyloom_source_records_total');
-  console.log(
-    `  after ${seconds} s: ${read} records read, worker ${mib(worker.memory('VmRSS'))}, Redis ${mib(await redisBytes())}`,
-  );
+  [still, before] = [read === before ? still + 1 : 0, read];
+  const memory = `worker ${mib(worker.memory('VmRSS'))}, Redis ${mib(await redisBytes())}`;
+  console.log(`  after ${seconds} s: ${read} records read, ${memory}`);
 }
 
 await client.close();

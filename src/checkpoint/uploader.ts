@@ -13,6 +13,10 @@ const OBJECT_BYTES = 4 * 1024 * 1024;
 /** Past this, changes are uploaded without waiting for a cut. */
 const MAX_JOURNAL_BYTES = 64 * 1024 * 1024;
 
+/** On a busy worker every wait lasts a whole turn, so a checkpoint has to get a fair amount done between two. */
+const SCANS_AT_ONCE = 8;
+const COMPACTING_MS = 25;
+
 export interface UploaderSetup {
   readonly archive: Archive;
   readonly shards: Shards;
@@ -120,15 +124,23 @@ export class Uploader {
     const { session } = this.setup;
     // A table that is created after this listing is wholly in the journal.
     let [epoch, inventory] = await link.run<[number, Buffer[]]>('scan', [session]);
-    for (const key of inventory) {
-      const found = link.keys.parseTable(key.toString());
-      if (!found || !journals.has(groupTask(found.group))) continue;
-      let cursor = '0';
-      do {
-        const step = await link.run<[number, Buffer, Buffer]>('scan', [session, found.group, found.table, cursor]);
-        [epoch, cursor] = [step[0], step[1].toString()];
-        await packer.add([groupTask(found.group), 'writes', step[2]], epoch);
-      } while (cursor !== '0');
+    const tables = inventory
+      .flatMap((key) => link.keys.parseTable(key.toString()) ?? [])
+      .filter(({ group }) => journals.has(groupTask(group)))
+      .map((table) => ({ ...table, cursor: '0' }));
+    while (tables.length > 0) {
+      const round = tables.splice(-SCANS_AT_ONCE);
+      const steps = await Promise.all(
+        round.map(({ group, table, cursor }) =>
+          link.run<[number, Buffer, Buffer]>('scan', [session, group, table, cursor]),
+        ),
+      );
+      for (const [at, [stepEpoch, cursor, writes]] of steps.entries()) {
+        const table = { ...round[at]!, cursor: cursor.toString() };
+        if (table.cursor !== '0') tables.push(table);
+        epoch = Math.max(epoch, stepEpoch);
+        await packer.add([groupTask(table.group), 'writes', writes], epoch);
+      }
     }
     return epoch;
   }
@@ -141,12 +153,15 @@ export class Uploader {
     const groups = [...this.journals].filter(([group]) => journals.has(groupTask(group))).map(([group]) => group);
     return this.droppingOnFailure(groups, async () => {
       const packer = this.packer(journals, 'changeBytes');
+      let pausedAt = performance.now();
       for (const [at, { task, layer }] of layers.entries()) {
         // A cut may lie between two epochs, and takes an object whole or not at all.
         if (at > 0 && layer.epoch !== layers[at - 1]!.layer.epoch) await packer.flush();
         layer.compact();
         for (const chunk of layer.chunks) await packer.add([task, 'writes', chunk], layer.epoch);
-        if (layer.bytes > 64 * 1024) await setImmediate();
+        if (performance.now() - pausedAt < COMPACTING_MS) continue;
+        await setImmediate();
+        pausedAt = performance.now();
       }
       await packer.flush();
     });

@@ -6,5 +6,17 @@ check_session(session)
 local epoch = job_number('epoch')
 if not name then return cmsgpack.pack({ epoch, call('SMEMBERS', INVENTORY) }) end
 local key = table_key(group, name)
-local step = exists(key) and call(is_index(name) and 'ZSCAN' or 'HSCAN', key, cursor, 'COUNT', 1000) or { '0', {} }
-return cmsgpack.pack({ epoch, step[1], cmsgpack.pack({ { name, step[2], {} } }) })
+local MAX_BYTES, MAX_FIELDS = 256 * 1024, 4000
+local found, count, bytes = {}, 0, 0
+if not exists(key) then cursor = '0' else
+  -- In small pieces, since nothing says beforehand how large the values are.
+  repeat
+    local piece = call(is_index(name) and 'ZSCAN' or 'HSCAN', key, cursor, 'COUNT', count == 0 and 10 or 100)
+    cursor = piece[1]
+    for _, text in ipairs(piece[2]) do
+      count, bytes = count + 1, bytes + #text
+      found[count] = text
+    end
+  until cursor == '0' or bytes >= MAX_BYTES or count >= 2 * MAX_FIELDS
+end
+return cmsgpack.pack({ epoch, cursor, cmsgpack.pack({ { name, found, {} } }) })
