@@ -17,9 +17,9 @@ x-worker: &worker
     KEYLOOM_CHECKPOINTS: s3://keyloom/checkpoints
     KEYLOOM_TOKEN: ${KEYLOOM_TOKEN:-local-dashboard-token}
     KEYLOOM_ALLOWED_HOSTS: localhost,127.0.0.1
-    KEYLOOM_CACHE_MIB: "192"
-    NODE_OPTIONS: --max-old-space-size=576
-  mem_limit: 1g
+    KEYLOOM_CACHE_MIB: "256"
+    NODE_OPTIONS: --max-old-space-size=768 --max-semi-space-size=16
+  mem_limit: 1536m
   read_only: true
   tmpfs: [/tmp]
   cap_drop: [ALL]

@@ -3,6 +3,8 @@ const MASK = '***';
 const MIN_SECRET_CHARS = 6;
 /** Tokens are renewed, so the oldest are forgotten. */
 const MAX_SECRETS = 1000;
+/** The search by shape is slow on long text, which may be a record that an error quotes. */
+const MAX_CHARS = 32_768;
 
 const SECRET_NAME =
   'password|passwd|passphrase|secret|token|signature|credential|(?:api|access|private|secret)[_-]?key';
@@ -43,7 +45,8 @@ export function keepPasswordOf(address: string): void {
 
 /**
  * Hides the credentials that this process was given, in options or in variables with a telling name, and whatever has
- * the shape of one. It is for text whose wording is not ours, such as the error of a user's connector.
+ * the shape of one. It is for text whose wording is not ours, such as the error of a user's connector. Very long text
+ * is cut short.
  */
 export function redact(text: string): string {
   const fromVariables = Object.entries(process.env).flatMap(([name, value = '']) =>
@@ -55,7 +58,12 @@ export function redact(text: string): string {
     // One secret may hold another.
     .sort((a, b) => b.length - a.length);
   const withoutValues = secrets.reduce((rest, secret) => rest.replaceAll(secret, MASK), text);
-  return SHAPES.reduce((rest, shape) => rest.replace(shape, `$1${MASK}`), withoutValues);
+  return SHAPES.reduce((rest, shape) => rest.replace(shape, `$1${MASK}`), shortened(withoutValues));
+}
+
+/** Cuts at a space, since half an address would no longer have the shape that hides its password. */
+function shortened(text: string): string {
+  return text.length > MAX_CHARS ? `${text.slice(0, text.lastIndexOf(' ', MAX_CHARS) + 1)}…` : text;
 }
 
 function passwordsIn(address: string): string[] {

@@ -39,8 +39,8 @@ replicas: 2
 # the renewal of leases.
 cpu: "1"
 
-# Request and limit alike. The heap gets 3/4 of what is over 256 MiB, and the state cache a third of the heap.
-memoryMib: 1024
+# Request and limit alike. The heap gets 3/4 of what is over 512 MiB, and the state cache a third of the heap.
+memoryMib: 1536
 
 serviceAccount:
   # For an IAM role in place of access keys.

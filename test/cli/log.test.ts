@@ -34,6 +34,11 @@ describe('redact', () => {
     expect(redact(text)).toBe(text);
   });
 
+  test('cuts very long text short, but not within an address', () => {
+    const start = 'x'.repeat(32_750);
+    expect(redact(`${start} pg://me:hunter2hunter2@db`)).toBe(`${start} …`);
+  });
+
   test('hides values that it was told of, or that stand in variables, wherever they appear', () => {
     onTestFinished(() => void vi.unstubAllEnvs());
     vi.stubEnv('PGPASSWORD', 'from-variable');

@@ -1,5 +1,6 @@
-{{- /* Buffers, two more threads and Node itself live outside the heap. */}}
-{{- $heapMib := div (mul (sub .Values.memoryMib 256) 3) 4 }}
+{{- /* Buffers, two more threads and Node itself live outside the heap. The young generation is held to Node 20's
+  size, since later releases let it take several times as much. */}}
+{{- $heapMib := div (mul (sub .Values.memoryMib 512) 3) 4 }}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -48,7 +49,7 @@ spec:
             - name: KEYLOOM_CACHE_MIB
               value: {{ div $heapMib 3 | quote }}
             - name: NODE_OPTIONS
-              value: {{ printf "--max-old-space-size=%d %s" $heapMib (get .Values.env "NODE_OPTIONS") | trim | quote }}
+              value: {{ printf "--max-old-space-size=%d --max-semi-space-size=16 %s" $heapMib (get .Values.env "NODE_OPTIONS") | trim | quote }}
             {{- with .Values.from }}
             - name: KEYLOOM_FROM
               value: {{ quote . }}
