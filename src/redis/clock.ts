@@ -14,7 +14,7 @@ export class JobClock {
   observe(redisNow: number, askedAt: number): void {
     const lowest = redisNow - steadyNow();
     const highest = lowest + Math.max(0, Date.now() - askedAt);
-    if (this.offsetMs < lowest - TOLERANCE_MS) this.offsetMs = lowest;
-    else if (this.offsetMs > highest + TOLERANCE_MS) this.offsetMs = highest;
+    // After a slow answer the clock may lag, which only delays timers, but it is never put ahead of Redis's.
+    if (this.offsetMs < lowest - TOLERANCE_MS || this.offsetMs > highest + TOLERANCE_MS) this.offsetMs = lowest;
   }
 }

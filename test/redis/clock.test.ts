@@ -26,8 +26,8 @@ test.for([5, -5])("the job's clock is Redis's, and stays so when the machine's i
   expect(hoursAhead(clock)).toBe(2);
 });
 
-test("the job's clock follows a Redis whose clock is behind", () => {
+test("the job's clock follows a Redis whose clock is behind, and a slow answer does not leave it ahead", () => {
   const clock = new JobClock();
-  clock.observe(trueNow() - 3 * HOUR_MS, Date.now());
+  clock.observe(trueNow() - 3 * HOUR_MS, Date.now() - HOUR_MS);
   expect(hoursAhead(clock)).toBe(-3);
 });

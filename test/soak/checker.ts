@@ -4,9 +4,9 @@ import { type Entry, entriesOf, sessionsOf, totalsOf } from './batch.js';
 import { type AccountState, type Booking, depositId, type Request, type Transfer, type WindowRow } from './workload.js';
 
 /** The job's clock is within 100 ms of Redis's on each of two workers. */
-const TIMER_TOLERANCE_MS = 200;
+const CLOCK_TOLERANCE_MS = 200;
 /** More than a handler can be held up between reading the two clocks, and less than any skew. */
-const CLOCK_TOLERANCE_MS = 60_000;
+const MAX_LAG_MS = 60_000;
 
 export interface Results {
   transfers: Transfer[];
@@ -55,7 +55,7 @@ function checkBookings(results: Results, entries: Map<string, Entry>, report: Re
     else booked.set(booking.id, booking);
     if (due?.account !== booking.account || due.amount !== booking.amount)
       report('wrong', `${show(booking)} is not in the input`);
-    if (Math.abs(booking.now - booking.trueNow) > CLOCK_TOLERANCE_MS)
+    if (booking.now > booking.trueNow + CLOCK_TOLERANCE_MS || booking.now < booking.trueNow - MAX_LAG_MS)
       report('wrong', `${show(booking)} was made by a worker's own clock`);
   }
   for (const [id, { after, holdMs, amount }] of entries) {
@@ -64,7 +64,7 @@ function checkBookings(results: Results, entries: Map<string, Entry>, report: Re
     if (!booking || !cause) continue;
     if (amount > 0 && booking.serial !== cause.line)
       report('wrong', `${show(booking)} comes from another history than ${show(cause)}`);
-    if (holdMs !== undefined && booking.now < cause.now + holdMs - TIMER_TOLERANCE_MS)
+    if (holdMs !== undefined && booking.now < cause.now + holdMs - CLOCK_TOLERANCE_MS)
       report('wrong', `the timer of ${id} fired after ${booking.now - cause.now} ms instead of ${holdMs}`);
   }
   return booked;

@@ -1,6 +1,7 @@
 import { type ChildProcess, fork } from 'node:child_process';
 import { EventEmitter, once } from 'node:events';
 import { createInterface } from 'node:readline';
+import { Random } from '../flink/support/random.js';
 import { tether } from '../support/tether.js';
 import { until } from '../support/until.js';
 import type { Moment, Step } from './probe.js';
@@ -8,6 +9,8 @@ import type { Notice, Order } from './worker.js';
 
 const WORKERS = 3;
 const SPARES = 2;
+/** Most workers start with a clock that is minutes off. */
+const SKEWS_MS = [-420_000, -150_000, 0, 180_000, 540_000];
 
 /** One worker process. */
 export interface Member {
@@ -28,7 +31,7 @@ export interface HeldCall {
 }
 
 export interface CrewSetup {
-  readonly start: Order & { type: 'start' };
+  readonly start: Omit<Order & { type: 'start' }, 'skewMs'>;
   readonly env: Record<string, string>;
   log(line: string): void;
   fail(reason: string): void;
@@ -104,7 +107,8 @@ export class Crew {
       const member = this.spares.shift()!;
       this.working.push(member);
       this.order(member, { type: 'watch', steps: this.trap?.steps ?? [] });
-      this.order(member, this.setup.start);
+      const skewMs = new Random(`${this.setup.start.seed}/${member.name}`).pick(SKEWS_MS);
+      this.order(member, { ...this.setup.start, skewMs });
     }
   }
 

@@ -44,13 +44,16 @@ interface Leg {
   amount: number;
 }
 
+/** Read before the worker's clock is set wrong. */
+const TRUE_ORIGIN = performance.timeOrigin;
+
 const state = { balance: value(0), lines: value(0), deposits: list<string>(), held: map<string, Leg>() };
 type Account = Context<typeof state, Booking>;
 
 function book(ctx: Account, id: string, amount: number, origin?: Origin): { line: number; balance: number } {
   const balance = ctx.state.balance.update((before) => before + amount);
   const line = ctx.state.lines.update((before) => before + 1);
-  const trueNow = Math.round(performance.timeOrigin + performance.now());
+  const trueNow = Math.round(TRUE_ORIGIN + performance.now());
   ctx.emit({ id, account: ctx.key, amount, line, balance, now: ctx.now, trueNow, ...origin });
   return { line, balance };
 }

@@ -3,6 +3,7 @@ import type { Socket } from 'node:net';
 import { Redis } from 'ioredis';
 import { Link } from '../../src/redis/link.js';
 import { type ScriptName, script } from '../../src/redis/scripts.js';
+import { Servers } from '../../src/redis/servers.js';
 
 const CHECKPOINT_STEPS = ['prepare', 'cut', 'upload', 'manifest', 'release', 'prune'] as const;
 export const RESTORE_STEPS = [
@@ -82,6 +83,13 @@ function stepOfScript(name: ScriptName, has: (word: string) => boolean, isRestor
   if (name === 'new-generation') return 'restore-fence';
   if (name !== 'restore' || has('hold')) return undefined;
   return has('clear') ? 'restore-clear' : has('finish') ? 'restore-finish' : 'restore-write';
+}
+
+const { lookAgain } = Servers.prototype;
+
+/** Keeps this process from hearing of a new master, as if it were on the old one's side of a broken network. */
+export function withholdNews(isWithheld: boolean): void {
+  Servers.prototype.lookAgain = isWithheld ? async () => {} : lookAgain;
 }
 
 /** A script, or the blocking read of mailboxes and replies. */

@@ -4,10 +4,11 @@ import { S3Client } from '@aws-sdk/client-s3';
 import 'bullmq';
 import { start, type Worker, type WorkerOptions } from 'keyloom';
 import { soakJob } from './job.js';
-import { type Command, type Moment, ReplyCutter, type Step, watchSteps } from './probe.js';
+import { type Command, type Moment, ReplyCutter, type Step, watchSteps, withholdNews } from './probe.js';
 
 export type Order =
-  | { type: 'start'; seed: string; folder: string; options: WorkerOptions }
+  | { type: 'start'; seed: string; folder: string; options: WorkerOptions; skewMs: number }
+  | { type: 'news'; isWithheld: boolean }
   | { type: 'skew'; byMs: number }
   | { type: 'watch'; steps: Step[] }
   | { type: 'go on'; call: number }
@@ -38,7 +39,9 @@ watchSteps(S3Client.prototype, {
   },
 });
 
-async function serve({ seed, folder, options }: Order & { type: 'start' }): Promise<void> {
+async function serve({ seed, folder, options, skewMs }: Order & { type: 'start' }): Promise<void> {
+  Date.now = () => trueNow() + skewMs;
+  Object.defineProperty(performance, 'timeOrigin', { value: performance.timeOrigin + skewMs });
   let worker: Worker | undefined;
   while (!worker) {
     try {
@@ -61,6 +64,7 @@ async function serve({ seed, folder, options }: Order & { type: 'start' }): Prom
 
 process.on('message', (order: Order) => {
   if (order.type === 'start') void serve(order);
+  if (order.type === 'news') withholdNews(order.isWithheld);
   if (order.type === 'watch') watched = order.steps;
   if (order.type === 'go on') {
     held.get(order.call)?.();

@@ -3,6 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { deferred } from '../../../src/deferred.js';
 import { caughtUp, infoField } from '../../support/replication.js';
 import { until } from '../../support/until.js';
+import { withholdNews } from '../probe.js';
 import type { Fault } from './fault.js';
 import { changes, onMaster, writesTo } from './redis.js';
 
@@ -29,17 +30,25 @@ const twoMasters = onMaster('Failover while the old master takes writes', async 
   const heir = await caughtUp(master, layout.nodes);
   const isolated = deferred<() => Promise<unknown>>();
   scene.mayLoseData();
-  const losing = async (): Promise<void> => isolated.resolve(await layout.isolate!(master, heir));
+  // These stay with the old master, and may choose a coordinator there, while the others go to the new one.
+  const first = random.int(0, 2);
+  const unaware = [...crew.working, ...crew.working].slice(first, first + random.int(1, 2));
+  const areClientsUnaware = random.chance(0.5);
+  const setNews = (isWithheld: boolean): void => {
+    for (const member of unaware) crew.order(member, { type: 'news', isWithheld });
+    withholdNews(isWithheld && areClientsUnaware);
+  };
+  const losing = async (): Promise<void> => {
+    setNews(true);
+    isolated.resolve(await layout.isolate!(master, heir));
+  };
   const overlap = async (): Promise<boolean> => {
     const mend = await isolated.promise;
     await until(async () => (await infoField(heir, 'role')) === 'master', 'the replica to take over');
-    const before = await writesTo(master, record)();
-    await sleep(random.int(100, 600));
-    // A worker that starts now may find the new master, while the others go on with the old one.
-    await crew.replace(random.pick(crew.joined), 'SIGKILL');
-    await sleep(random.int(800, 2500));
-    const hasTakenWrites = (await writesTo(master, record)().catch(() => before)) !== before;
+    const hasTakenWrites = await changes(writesTo(master, record));
+    await sleep(random.int(1000, 3500));
     await mend();
+    setNews(false);
     return hasTakenWrites;
   };
   return (await Promise.all([overlap(), layout.failover!(record, { losing })]))[0];
@@ -56,7 +65,8 @@ export const topologyFaults: Fault[] = [
   { ...losingFailover, layouts },
   { ...losingFailover, layouts },
   { ...plannedFailover, layouts },
-  { ...twoMasters, layouts, targets: ['redis', 'workers'] },
+  { ...twoMasters, layouts },
+  { ...twoMasters, layouts },
   { ...slotMove, layouts: ['cluster'] },
   { ...slotMove, layouts: ['cluster'] },
 ];
