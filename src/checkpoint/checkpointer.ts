@@ -1,3 +1,4 @@
+import type { Backoff } from '../actors/policy.js';
 import { messageOf } from '../describe.js';
 import type { Logger } from '../log.js';
 import { Fenced } from '../redis/link.js';
@@ -7,9 +8,6 @@ import type { CheckpointPolicy } from '../streams/plan.js';
 import type { Archive } from './archive.js';
 import { type Cut, encodeReleased, type Report } from './cut.js';
 import type { Manifest, ObjectRef } from './manifest.js';
-
-/** After a failure the next try waits at least this long, or the interval if that is shorter. */
-const PAUSE_AFTER_FAILURE_MS = 1000;
 
 /** What the coordinator has last seen of the workers. */
 export interface Roll {
@@ -29,6 +27,7 @@ export interface CheckpointerSetup {
   readonly instance: string;
   readonly generation: string;
   readonly policy: CheckpointPolicy;
+  readonly restart: Backoff;
   readonly archive: Archive;
   readonly tags: string[];
   /** The groups, sinks and relays, all of which a checkpoint must cover. */
@@ -73,7 +72,7 @@ export class Checkpointer {
 
   /** Rejects only if the job must stop, or this worker is no longer the coordinator. */
   async take(id: number): Promise<void> {
-    const { policy, signal, log, job } = this.setup;
+    const { policy, restart, signal, log, job } = this.setup;
     this.isRunning = true;
     this.startedAt = performance.now();
     const attempt = childOf(signal);
@@ -98,13 +97,13 @@ export class Checkpointer {
       this.setup.onEnded(error instanceof Abandoned ? 'abandoned' : 'failed', performance.now() - this.startedAt);
       if (error instanceof Abandoned) return;
       const failure = `Checkpoint ${id} of the job '${job}' failed: ${messageOf(error).replace(/\.$/, '')}.`;
-      if (++this.failures > policy.tolerableFailures) {
-        throw new Error(
-          `${failure} That makes ${this.failures} in a row, more than checkpoint.tolerableFailures allows.`,
-        );
+      if (++this.failures > policy.tolerableFailures || this.failures >= restart.attempts) {
+        const limit =
+          this.failures < restart.attempts ? 'more than checkpoint.tolerableFailures' : 'all that restart.attempts';
+        throw new Error(`${failure} That makes ${this.failures} in a row, ${limit} allows.`);
       }
-      log.warn(failure);
-      pauseMs = Math.max(pauseMs, Math.min(policy.everyMs, PAUSE_AFTER_FAILURE_MS * 2 ** (this.failures - 1)));
+      pauseMs = Math.max(pauseMs, restart.delayMs(this.failures, Math.random()));
+      log.warn(`${failure} It is tried again in ${pauseMs} ms.`);
     } finally {
       clearTimeout(timer);
       attempt.abort();

@@ -9,7 +9,7 @@ export const RECOVERY_LEASE_MS = 3000;
 export const randomId = (bytes: number): string => randomBytes(bytes).toString('hex');
 
 /** The actions of `restore.lua`. */
-type Action = 'clear' | 'drop' | 'logs' | 'data' | 'finish';
+type Action = 'clear' | 'drop' | 'logs' | 'data' | 'forget' | 'amend' | 'finish';
 
 /** A generation that this worker is bringing about. Its token fences every step against a later recovery. */
 export class Generation {

@@ -2,7 +2,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { SetupError } from '../errors.js';
 import type { Link } from '../redis/link.js';
 import { FORMAT, inspect, type JobRecord, tagsOf } from '../redis/record.js';
-import { type Definition, reconcile } from '../streams/definition.js';
+import { Shards } from '../redis/shards.js';
+import type { Admission, FencedWork } from '../upgrade/succession.js';
 import { areOfOneRun, disagreementOf, isBehind, SHARD_FIELDS, type ShardState } from './agreement.js';
 import type { Archive } from './archive.js';
 import { Generation, RECOVERY_LEASE_MS, randomId } from './generation.js';
@@ -14,13 +15,14 @@ type Seen = Pick<JobRecord, (typeof FIELDS)[number]> & { now: number; workers: n
 
 export interface RecoverySetup extends RefillSetup {
   readonly signal: AbortSignal;
+  /** Judges the worker's code against the stored definition. */
+  admit(stored: Pick<Seen, 'definition' | 'instance' | 'now'>, shards: Shards): Promise<Admission | FencedWork>;
 }
 
 /** A job that Redis holds whole, ready to be joined. */
-export interface Recovered {
+export interface Recovered extends Admission {
   generation: string;
   instance: string;
-  definition: Definition;
   tags: string[];
 }
 
@@ -49,7 +51,6 @@ export class Recovery {
         await this.restore(seen, above, false);
         continue;
       }
-      const merged = reconcile(job, JSON.parse(seen.definition), definition);
       const tags = tagsOf(seen);
       this.checkShardCount(tags);
       const links = [this.setup.home, ...(await Promise.all(tags.slice(1).map(this.setup.linkTo)))];
@@ -62,7 +63,12 @@ export class Recovery {
       if (archive && marked === undefined) await this.adoptStore(archive, seen, links, shards);
       else if (noted > Number(seen.generation) || !shards.every(isCurrent))
         await this.renew(seen, above, links, shards, {});
-      else return { generation: seen.generation, instance: seen.instance, definition: merged, tags };
+      else {
+        const admission = await this.setup.admit(seen, new Shards(definition.keyGroups, links));
+        if (typeof admission === 'object')
+          return { ...admission, generation: seen.generation, instance: seen.instance, tags };
+        await this.renew(seen, above, links, shards, { wanted: seen.epoch + 1 }, admission);
+      }
     }
   }
 
@@ -119,6 +125,7 @@ export class Recovery {
     links: Link[],
     before: ShardState[],
     fields: Partial<JobRecord>,
+    whileFenced?: FencedWork,
   ): Promise<void> {
     const { job, home, archive, log } = this.setup;
     const floor = Math.max(above, ...before.map(({ generation }) => Number(generation)));
@@ -132,6 +139,7 @@ export class Recovery {
       const shards = await Promise.all(links.map((link) => inspect(link, SHARD_FIELDS)));
       reason = disagreementOf(shards, newest);
       if (reason === undefined) {
+        await whileFenced?.(generation);
         // The home shard may have lost the start of a checkpoint that another has cut.
         const checkpoint = Math.max(...shards.flatMap((shard) => [shard.epoch, shard.checkpoint]));
         await generation.finish(links, (shard) => ({ fields: shard === 0 ? { ...fields, checkpoint } : {} }));

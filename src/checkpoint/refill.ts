@@ -3,7 +3,8 @@ import type { Logger } from '../log.js';
 import { Fenced, type Link } from '../redis/link.js';
 import { type JobRecord, tagsOf } from '../redis/record.js';
 import { Shards } from '../redis/shards.js';
-import { type Definition, reconcile } from '../streams/definition.js';
+import type { Definition } from '../streams/definition.js';
+import { checkKeyGroups } from '../upgrade/check.js';
 import type { Archive } from './archive.js';
 import { type Choice, chooseCheckpoint, type FallbackRules } from './fallback.js';
 import { type Generation, randomId } from './generation.js';
@@ -55,7 +56,9 @@ export async function refill(
     generation,
     marked === before.instance ? before.completed : 0,
   );
-  const definition = manifest ? reconcile(job, JSON.parse(manifest.definition), setup.definition) : setup.definition;
+  // The code takes over afterwards, as it does from any state that other code has left.
+  const definition: Definition = manifest ? JSON.parse(manifest.definition) : setup.definition;
+  checkKeyGroups(job, definition, setup.definition);
   // Sinks pass over what they hold of their own instance, and the same positions will now stand for other output.
   const instance = repeatsOutput ? randomId(6) : (manifest?.instance ?? marked ?? drawn);
   if (marked !== instance) await archive?.setInstance(instance);

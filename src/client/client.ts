@@ -67,11 +67,12 @@ export class Client {
 
   /** A key's committed state, read straight from Redis. No worker needs to be running. */
   async state<S extends StateFields>(actor: Actor<S>, key: Key): Promise<SnapshotOf<S>> {
-    const operator = this.hosted(actor, 'client.state()');
+    const operator = this.operatorOf(actor, 'client.state()');
     const { job } = this;
     const read = async (): Promise<unknown> => {
       // The job may have been restored with other groups or shards, where the key would seem to have no state.
       if (!(await job.look())) throw new Fenced('Redis does not hold the running job');
+      this.checkHosted(operator);
       const fetchFields = fieldFetcher(job.shards, '');
       return readState(operator, key, { keyGroups: job.definition.keyGroups, fetchFields, now: job.clock.now() });
     };
@@ -138,7 +139,7 @@ export class Client {
     replyTo: string | undefined,
   ): Promise<unknown> {
     const caller = replyTo ? 'client.call()' : 'client.send()';
-    const operator = this.hosted(actor, caller);
+    const operator = this.operatorOf(actor, caller);
     checkOptions(options, caller, ['idempotencyKey', 'delay', 'timeout', 'signal', 'durable']);
     const { signal, durable = false } = options;
     signal?.throwIfAborted();
@@ -173,13 +174,15 @@ export class Client {
     return pending.promise;
   }
 
-  private hosted(actor: Actor, caller: string): Operator {
+  /** The job need not have the actor yet: a message waits for the code that does. */
+  private operatorOf(actor: Actor, caller: string): Operator {
     if (this.isClosed) throw this.closedError();
-    const operator = checkActor(actor, caller);
+    return checkActor(actor, caller);
+  }
+
+  private checkHosted(operator: Operator): void {
     const { actors } = this.job.definition;
-    if (actors.includes(operator.id)) return operator;
-    // A worker may have added the actor since; the next request will know.
-    this.job.look().catch(() => {});
+    if (actors.includes(operator.id)) return;
     const known = actors.length > 0 ? `its actors are ${actors.join(', ')}` : 'it has none';
     throw new TerminalError(`The job '${this.job.name}' has no actor '${operator.id}'; ${known}.`, {
       code: 'unknown-actor',

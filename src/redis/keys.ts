@@ -7,12 +7,14 @@ export class Keys {
   readonly shard: string;
   readonly job: string;
   readonly positions: string;
+  readonly cursors: string;
 
   /** Without a tag, these are the keys of the home shard. */
   constructor(job: string, tag = `${job}:0`) {
     this.shard = `keyloom:{${tag}}`;
     this.job = `${this.shard}:job`;
     this.positions = `${this.shard}:positions`;
+    this.cursors = `${this.shard}:cursors`;
   }
 
   log(task: string): string {
@@ -37,7 +39,7 @@ export const LUA_KEY_NAMES = `
 local JOB = KEYS[1]
 local SHARD = string.sub(JOB, 1, -4)
 local SESSIONS, LEAVING, LEASES = SHARD .. 'sessions', SHARD .. 'leaving', SHARD .. 'leases'
-local COMMITS, REPORTS = SHARD .. 'commits', SHARD .. 'reports'
+local COMMITS, REPORTS, ABILITIES = SHARD .. 'commits', SHARD .. 'reports', SHARD .. 'abilities'
 local CURSORS, POSITIONS, INVENTORY = SHARD .. 'cursors', SHARD .. 'positions', SHARD .. 'inventory'
 local function log_key(task) return SHARD .. 'log:' .. task end
 local function table_key(group, name) return SHARD .. 'table:' .. group .. ':' .. name end

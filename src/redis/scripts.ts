@@ -6,6 +6,7 @@ import { LUA_KEY_NAMES } from './keys.js';
 export type ScriptName =
   | 'ask-savepoint'
   | 'commit'
+  | 'crew'
   | 'cut'
   | 'deliver'
   | 'direct'

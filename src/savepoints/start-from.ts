@@ -58,7 +58,8 @@ class Import {
   ) {
     const stored = savepoint.definition;
     // It holds no output, so every sink starts with an empty log, and one that the code has lost loses nothing.
-    const history = stored.history && { ...historyOf(stored), endedLogs: {} };
+    // That makes it the definition of no code.
+    const history = stored.history && { ...historyOf(stored), code: '', endedLogs: {} };
     this.definition = { ...stored, keyGroups: setup.definition.keyGroups, sinks: [], history };
   }
 

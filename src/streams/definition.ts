@@ -2,7 +2,6 @@ import type { Operator } from '../actors/operator.js';
 import { ON_TIMER } from '../actors/waiting.js';
 import type { Outlet, Step } from '../dispatcher/flow.js';
 import type { Route } from '../dispatcher/frame.js';
-import { SetupError } from '../errors.js';
 import type { WindowsOutline } from '../state/outline.js';
 import type { Plan } from './plan.js';
 
@@ -161,31 +160,4 @@ function wiringOf(plan: Plan, routes: Route[]): Record<string, string> {
 /** The operators and sinks that an outlet's records can come to. */
 function endsOf({ steps }: Outlet): Exclude<Step, { next: Outlet }>[] {
   return steps.flatMap((step) => ('next' in step ? endsOf(step.next) : [step]));
-}
-
-/**
- * Throws unless the code can take over what is stored, and returns the definition to store in its place. State that
- * the code no longer declares is kept, and so is its kind.
- */
-export function reconcile(job: string, stored: Definition, code: Definition): Definition {
-  const refuse = (reason: string): never => {
-    throw new SetupError(`The job '${job}' was stored ${reason}; undo that change, or discard its state with --fresh.`);
-  };
-  if (stored.keyGroups !== code.keyGroups) refuse(`with ${stored.keyGroups} key groups but now has ${code.keyGroups}`);
-  for (const id of stored.sinks) if (!code.sinks.includes(id)) refuse(`with the sink '${id}', which it no longer has`);
-  const operators = { ...code.operators };
-  for (const [id, kinds] of Object.entries(stored.operators)) {
-    if (!Object.hasOwn(operators, id)) refuse(`with the actor or step '${id}', which it no longer has`);
-    if (stored.meanings[id] !== code.meanings[id]) {
-      const meaning = ({ meanings }: Definition): string => meanings[id] ?? 'another kind of step';
-      refuse(`with '${id}' as ${meaning(stored)}, which is now ${meaning(code)}`);
-    }
-    for (const [name, kind] of Object.entries(operators[id]!)) {
-      if (Object.hasOwn(kinds, name) && kinds[name] !== kind) {
-        refuse(`with the state '${name}' of '${id}' as a ${kinds[name]}, which is now a ${kind}`);
-      }
-    }
-    operators[id] = { ...kinds, ...operators[id] };
-  }
-  return { ...code, operators };
 }

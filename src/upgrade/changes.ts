@@ -115,7 +115,12 @@ export function successorOf(
       revision,
       code: fingerprintOf(code),
       retired: [...new Set([...retired, ...retiring])].filter((name) => !known(name)),
-      deleting: dropped.map(({ removal }) => removal).filter(({ kind }) => kind !== 'input'),
+      // Whatever is removed whole leaves logs, positions or watermarks behind, even if it holds no data.
+      deleting: conflictsOf(stored, code)
+        .filter(({ name, removal: { kind } }) =>
+          kind === 'state' ? dropped.some((each) => each.name === name) : kind !== 'input',
+        )
+        .map(({ removal }) => removal),
       endedLogs,
     },
   };

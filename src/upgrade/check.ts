@@ -14,11 +14,7 @@ export interface Upgrade {
 
 /** Throws unless the code can take over without losing anything that `drop` does not name. Returns what it does name. */
 export async function checkUpgrade({ job, stored, code, drop }: Upgrade, contents: Contents): Promise<Conflict[]> {
-  if (stored.keyGroups !== code.keyGroups) {
-    throw new SetupError(
-      `The job '${job}' was stored with ${stored.keyGroups} key groups but now has ${code.keyGroups}; undo that change, move its state with \`keyloom stop --savepoint\` and \`keyloom run --from\`, or discard it with --fresh.`,
-    );
-  }
+  checkKeyGroups(job, stored, code);
   const conflicts = conflictsOf(stored, code);
   const unnamed = conflicts.filter(({ name }) => !drop.includes(name));
   const leftovers = await leftoversOf(
@@ -37,4 +33,12 @@ export async function checkUpgrade({ job, stored, code, drop }: Upgrade, content
   throw new SetupError(
     `The job '${job}' was stored ${distinct(reasons).join(', and ')}; ${advice.join(', ')}, delete that data with --drop ${names.join(',')}, or discard all state with --fresh.`,
   );
+}
+
+export function checkKeyGroups(job: string, stored: Definition, code: Definition): void {
+  if (stored.keyGroups !== code.keyGroups) {
+    throw new SetupError(
+      `The job '${job}' was stored with ${stored.keyGroups} key groups but now has ${code.keyGroups}; undo that change, move its state with \`keyloom stop --savepoint\` and \`keyloom run --from\`, or discard it with --fresh.`,
+    );
+  }
 }

@@ -90,6 +90,11 @@ export class Control {
     return isOutOfMemory || Math.max(backlog, output) > this.scope.plan.maxBacklogBytes;
   }
 
+  /** Timers and messages between actors make output even while the sources wait, so they must wait too in the end. */
+  get isOverflowing(): boolean {
+    return this.levels.output > this.scope.plan.stopAtBacklogBytes;
+  }
+
   /** Polls now, because this worker knows that the record has changed. */
   nudge(): void {
     this.nudgePending = true;
@@ -145,6 +150,7 @@ export class Control {
       leaseMs,
       this.leaving,
       FIELDS,
+      this.scope.abilities.all,
     ]);
     clock.observe(now, askedAt);
     this.onBeat();

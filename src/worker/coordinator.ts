@@ -10,6 +10,7 @@ import { drainedProgress } from '../savepoints/drain.js';
 import { childOf, Signal } from '../signal.js';
 import { scoreToText } from '../state/tables.js';
 import { type Progress, progressOf } from '../streams/progress.js';
+import { Crew } from '../upgrade/crew.js';
 import { type Assignment, decodeAssignment, encodeAssignment, spread } from './assignment.js';
 import { BUSY_POLL_MS, type Control, POLL_MS } from './control.js';
 import { Director } from './director.js';
@@ -32,6 +33,7 @@ export class Coordinator {
   private readonly shards: Shards;
   private readonly director: Director;
   private readonly surveyor: Surveyor;
+  private readonly crew: Crew;
   private readonly nudged: Signal;
   private nudgePending = false;
   private waiting: ((survey: Survey) => void)[] = [];
@@ -51,6 +53,7 @@ export class Coordinator {
     this.shards = scope.shards(this.term.signal);
     this.director = new Director(this.shards, scope.session, control.record.term, () => control.nudge());
     this.surveyor = new Surveyor(scope, this.shards, control.record.term);
+    this.crew = new Crew(this.shards.home);
     this.nudged = new Signal(this.term.signal);
     const { plan, archive, metrics } = scope;
     if (!plan.checkpoint || !archive) return;
@@ -60,6 +63,7 @@ export class Coordinator {
       instance: scope.instance,
       generation: scope.generation,
       policy: plan.checkpoint,
+      restart: plan.restart,
       archive,
       tags: scope.tags,
       logs: scope.shardMap.logs(plan.sinks.keys()),
@@ -157,7 +161,7 @@ export class Coordinator {
     const progress = this.progressIn(survey, splits, drains);
     this.isEnding = plan.bounded && progress?.doneSources.size === plan.sources.size;
 
-    const assignment = this.assign(survey, splits, progress);
+    const assignment = this.assign({ ...survey, available: await this.crew.learn(survey.available) }, splits, progress);
     if (assignment)
       Object.assign(fields, {
         assignment: encodeAssignment(assignment),
@@ -200,7 +204,7 @@ export class Coordinator {
 
   /** Returns the new assignment, if it differs. */
   private assign(
-    { available, splitAt }: Survey,
+    { available, splitAt, delivered }: Survey,
     splits: SplitList,
     progress: Progress | undefined,
   ): Assignment | undefined {
@@ -225,12 +229,16 @@ export class Coordinator {
         if (discovered) next.discovered.add(task);
       }
     }
+    const share = (tasks: string[], sessions: string[]): Map<string, string> =>
+      this.crew.isUniform
+        ? spread(tasks, sessions, previous.owners)
+        : this.crew.spread(tasks, previous.owners, delivered?.groups ?? []);
     next.owners = new Map([
-      ...spread(shardMap.groupTasks(), available, previous.owners),
-      ...spread(shardMap.relayTasks(), available, previous.owners),
-      ...spread(toRead, available, previous.owners),
+      ...share(shardMap.groupTasks(), available),
+      ...share(shardMap.relayTasks(), available),
+      ...share(toRead, available),
       // From the other end, so that a lone split and a lone sink do not fall to the same worker.
-      ...spread(shardMap.sinkTasks(plan.sinks.keys()), available.toReversed(), previous.owners),
+      ...share(shardMap.sinkTasks(plan.sinks.keys()), available.toReversed()),
     ]);
     if (isDeepStrictEqual(next, previous)) return undefined;
     this.assignment = next;

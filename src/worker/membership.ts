@@ -12,7 +12,8 @@ import { type From, startFrom } from '../savepoints/start-from.js';
 import { JobStopped, refuseIfStopped } from '../savepoints/stopped.js';
 import { childOf, unlessAborted, within } from '../signal.js';
 import { DEAD_LETTER_TABLE } from '../state/tables.js';
-import { type Definition, definitionOf } from '../streams/definition.js';
+import { definitionOf, historyOf } from '../streams/definition.js';
+import { type Admission, Succession } from '../upgrade/succession.js';
 import type { Bell } from './bell.js';
 import type { Heartbeat } from './heartbeat.js';
 import type { JobSummary } from './options.js';
@@ -21,12 +22,14 @@ import { checkConnectors } from './preflight.js';
 import { restarting } from './restarting.js';
 import type { SessionScope, WorkerScope } from './scope.js';
 import { Session } from './session.js';
+import { standIn } from './stand-in.js';
 
 export interface MembershipSetup {
   readonly servers: Servers;
   readonly bell: Bell;
   readonly heartbeat: Heartbeat;
   readonly fresh: boolean;
+  readonly drop: readonly string[];
   readonly from: Omit<From, 'fresh'> | undefined;
   readonly shards: number | undefined;
   readonly acceptsOlderCheckpoint: boolean;
@@ -42,6 +45,7 @@ export class Membership {
   lastSummary: JobSummary = { deadLetters: 0, lateRecords: 0, alreadyFinished: false };
   /** Where the savepoint is that the job has been stopped with. */
   savepoint: string | undefined;
+  private readonly succession: Succession;
   private instance: string | undefined;
   private current: Session | undefined;
   private lastSession: string | undefined;
@@ -55,6 +59,7 @@ export class Membership {
     private readonly setup: MembershipSetup,
   ) {
     this.fresh = setup.fresh;
+    this.succession = new Succession(scope.plan.name, definitionOf(scope.plan), setup.drop, scope.log);
   }
 
   /** Resolves after `leave` or the signal. Rejects if the worker cannot go on. */
@@ -94,12 +99,14 @@ export class Membership {
     const { scope, setup } = this;
     const { signal } = ending;
     const links = this.links();
-    const { generation, instance, notes, definition, tags } = await this.recover(links, signal);
+    const { generation, instance, notes, tags, ...admission } = await this.recover(links, signal);
+    const { definition, abilities } = admission;
     const shards = (until: AbortSignal = signal): Shards => links.shards(definition.keyGroups, tags, until);
     const joining = shards();
     if (!this.hasJoined) await checkConnectors({ ...scope, instance, notes }, joining, signal);
     if (this.isLeaving) throw new Fenced('the worker is stopping');
-    const id = await this.join(joining, generation, definition);
+    const id = await this.join(joining, generation, admission);
+    this.succession.joined(abilities);
     setup.heartbeat.guard(id);
     setup.bell.shards = joining;
 
@@ -109,6 +116,8 @@ export class Membership {
       instance,
       notes,
       generation,
+      abilities,
+      retired: historyOf(definition).retired,
       signal,
       tags,
       shardMap: joining.map,
@@ -121,6 +130,7 @@ export class Membership {
     this.hasJoined = true;
     this.instance = instance;
     setup.onJoined();
+    sessionScope.supervise(standIn(sessionScope, session.control, this.succession));
     sessionScope.supervise(session.finished().then(async () => setup.onFinished(await this.summary(joining))));
     const location = await unlessAborted(session.stopped(), signal);
     this.lastSummary = await this.summary(joining);
@@ -128,14 +138,24 @@ export class Membership {
   }
 
   /** Opens a session, in the home shard first, and returns its id. */
-  private async join(shards: Shards, generation: string, definition: Definition): Promise<string> {
+  private async join(shards: Shards, generation: string, { found, definition, abilities }: Admission): Promise<string> {
     const { home, map } = shards;
     if (this.lastSession) await home.run('renew', [this.lastSession, 0]);
     const id = randomId(8);
     this.lastSession = id;
-    const logs = map.split(map.sinkTasks(definition.sinks), (task) => map.ofTask(task));
+    const { code, endedLogs } = historyOf(definition);
+    const starts = map.sinkTasks(definition.sinks).map((task) => [task, endedLogs[task] ?? 0] as const);
+    const logs = map.split(starts, ([task]) => map.ofTask(task));
+    const before = historyOf(JSON.parse(found)).code;
+    const admission = [
+      found,
+      JSON.stringify(definition),
+      code,
+      before !== '' && before !== code,
+      JSON.stringify(abilities),
+    ];
     const join = (shard: number): Promise<[now: number, finishedBy: Buffer]> =>
-      shards.all[shard]!.run('join', [id, generation, this.scope.leaseMs, JSON.stringify(definition), logs[shard]!]);
+      shards.all[shard]!.run('join', [id, generation, this.scope.leaseMs, logs[shard]!, shard === 0 && admission]);
     const askedAt = Date.now();
     const [now, finishedBy] = await join(0);
     this.scope.clock.observe(now, askedAt);
@@ -161,6 +181,13 @@ export class Membership {
       log,
       signal,
       onRestored: () => metrics.restores.inc(),
+      admit: async ({ definition, instance, now }, shards) => {
+        const admission = await this.succession.decide(definition, shards, now);
+        if (typeof admission === 'object' || this.hasJoined) return admission;
+        // Code that cannot start must neither disturb the running job nor drop anything.
+        await checkConnectors({ ...this.scope, instance, notes: await readNotes(archive, instance) }, shards, signal);
+        return admission;
+      },
     };
     const recovery = new Recovery(setup);
     const recover = async (): Promise<Recovered & { notes: InstanceNotes }> => {
@@ -173,7 +200,7 @@ export class Membership {
       recovering.abort();
       return { ...recovered, notes: await readNotes(archive, recovered.instance) };
     };
-    if (this.hasJoined) return restarting('Recovery', log, signal, () => unlessAborted(recover(), signal));
+    if (this.hasJoined) return restarting('Recovery', this.scope, signal, () => unlessAborted(recover(), signal));
     return recover().catch((error: unknown) => {
       throw error instanceof Fenced || isSetupError(error) ? error : new SetupError(messageOf(error));
     });

@@ -19,6 +19,11 @@ export interface WorkerOptions {
   /** Deletes the job's state and checkpoints first. Refused while another worker runs the job. */
   fresh?: boolean;
   /**
+   * Lets the start delete the data of these parts of the stored job, where the code has removed or changed them: the id
+   * of an actor, step, source or sink, or `'id/name'` for a piece of state or a handler.
+   */
+  drop?: readonly string[];
+  /**
    * The folder or `s3://` prefix of a savepoint to start from. It is restored once, however many workers are given it
    * and however often they restart. Other state is only replaced if the job was stopped with it, or with `fresh`.
    */

@@ -7,6 +7,7 @@ import type { Shards } from '../redis/shards.js';
 import type { InstanceNotes } from '../savepoints/instance.js';
 import type { Plan } from '../streams/plan.js';
 import type { Alarms } from '../timers/alarms.js';
+import type { Abilities } from '../upgrade/abilities.js';
 import type { Metrics } from './metrics.js';
 import type { SetAsideLog } from './set-aside-log.js';
 
@@ -31,6 +32,10 @@ export interface SessionScope extends WorkerScope {
   readonly notes: InstanceNotes;
   readonly generation: string;
   readonly signal: AbortSignal;
+  /** What this worker's code may run of the stored job. */
+  readonly abilities: Abilities;
+  /** The operators and handlers that have been dropped. */
+  readonly retired: readonly string[];
   readonly shardMap: ShardMap;
   /** The shards' hash tags. */
   readonly tags: string[];

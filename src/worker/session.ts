@@ -4,6 +4,7 @@ import { within } from '../signal.js';
 import { takePartInCheckpoints } from './checkpoint-part.js';
 import { Control } from './control.js';
 import { Coordinator } from './coordinator.js';
+import { guardBacklog } from './overload.js';
 import type { SessionScope } from './scope.js';
 import { TurnLoop } from './turn-loop.js';
 
@@ -28,6 +29,7 @@ export class Session {
     this.loop.start();
     scope.supervise(this.control.run());
     scope.supervise(this.coordinateWhenChosen());
+    scope.supervise(guardBacklog(scope, this.control));
     if (uploader) {
       scope.supervise(takePartInCheckpoints(scope, this.control, this.loop, uploader, () => this.coordinator?.nudge()));
     }
@@ -51,8 +53,8 @@ export class Session {
   /** Hands everything over, and ends the session. The caller enforces `timeoutMs`; it is given here to be shared out. */
   async leave(timeoutMs: number): Promise<void> {
     const { control, loop, scope } = this;
-    if (!(await control.link.run<boolean>('resign', [scope.session])))
-      await within(timeoutMs / 2, this.checkpointOnceMore());
+    const isLast = !(await control.link.run<boolean>('resign', [scope.session]));
+    if (isLast && scope.abilities.all) await within(timeoutMs / 2, this.checkpointOnceMore());
     loop.leases.handlerGraceMs = Math.min(loop.leases.handlerGraceMs, timeoutMs / 4);
     control.leaving = true;
     control.nudge();

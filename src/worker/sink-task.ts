@@ -90,7 +90,13 @@ export class SinkTask {
     const { signal } = this.cutOff;
     try {
       while (!this.stopping)
-        await restarting(`The sink '${this.node.id}'`, this.scope.log, signal, () => this.openAndDeliver());
+        await restarting(
+          `The sink '${this.node.id}'`,
+          this.scope,
+          signal,
+          () => this.openAndDeliver(),
+          this.node.restart,
+        );
     } catch (error) {
       if (!signal.aborted) throw error;
     } finally {
@@ -206,7 +212,8 @@ export class SinkTask {
     const stored = parseSinkPosition(position);
     if (stored?.instance !== scope.instance) return 0;
     if (stored.generation === scope.generation) return stored.entry;
-    if (!stored.released) return 0;
+    // A sink that was removed and has come back holds a position from before its log began.
+    if (!stored.released || stored.entry <= this.cursor) return 0;
     const { history, restored } = await unlessAborted(
       inspect(this.control.link, ['history', 'restored']),
       this.cutOff.signal,

@@ -45,7 +45,7 @@ export class SplitList {
     for (;;) {
       this.fresh.set(
         node,
-        await restarting(`Listing the source '${id}'`, this.scope.log, signal, () => source.splits(context)),
+        await restarting(`Listing the source '${id}'`, this.scope, signal, () => source.splits(context), node.restart),
       );
       onListed();
       if (source.discoverEveryMs === undefined) return;

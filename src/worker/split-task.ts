@@ -81,8 +81,12 @@ export class SplitTask {
     const { signal } = this.stopping;
     try {
       if (this.feed.position.status === 'done') return;
-      await restarting(`The split '${this.split}' of the source '${this.node.id}'`, this.scope.log, signal, () =>
-        this.read(),
+      await restarting(
+        `The split '${this.split}' of the source '${this.node.id}'`,
+        this.scope,
+        signal,
+        () => this.read(),
+        this.node.restart,
       );
     } catch (error) {
       if (!signal.aborted) throw error;

@@ -3,11 +3,12 @@ import { join } from 'node:path';
 import { Archive } from '../checkpoint/archive.js';
 import { openStore } from '../checkpoint/open-store.js';
 import { deferred } from '../deferred.js';
-import { messageOf } from '../describe.js';
+import { messageOf, show } from '../describe.js';
 import { MAX_SHARDS } from '../dispatcher/shard-map.js';
 import { positiveMs, toMs } from '../duration.js';
 import { DEFAULT_DATA_DIR } from '../embedded/data-dir.js';
 import { embeddedRedis } from '../embedded/embedded-redis.js';
+import { SetupError } from '../errors.js';
 import { jobLogger } from '../log.js';
 import { JobClock } from '../redis/clock.js';
 import { Keys } from '../redis/keys.js';
@@ -34,6 +35,7 @@ const OPTIONS = [
   'host',
   'fresh',
   'from',
+  'drop',
   'shards',
   'acceptOlderCheckpoint',
   'lease',
@@ -57,6 +59,9 @@ export async function start(app: Job, options: WorkerOptions = {}): Promise<Work
     options.shards === undefined
       ? undefined
       : wholeNumber(options.shards, 'The number of shards', 1, Math.min(MAX_SHARDS, plan.keyGroups));
+  const { drop = [] } = options;
+  if (!Array.isArray(drop) || drop.some((name) => typeof name !== 'string'))
+    throw new SetupError(`The drop of start() is ${show(drop)}, but it must be an array of names.`);
   const ending = new AbortController();
   setMaxListeners(0, ending.signal);
   const closers: Closers = [];
@@ -74,7 +79,8 @@ export async function start(app: Job, options: WorkerOptions = {}): Promise<Work
   const membership = new Membership(scope, {
     ...connection,
     fresh: options.fresh === true,
-    from: options.from === undefined ? undefined : { location: options.from, s3: options.s3, drop: [] },
+    from: options.from === undefined ? undefined : { location: options.from, s3: options.s3, drop },
+    drop,
     shards,
     acceptsOlderCheckpoint: options.acceptOlderCheckpoint === true,
     signal: ending.signal,

@@ -8,6 +8,7 @@ import type { Control } from './control.js';
 import { Leases } from './leases.js';
 import { readMailboxes } from './mailbox-reader.js';
 import type { SessionScope } from './scope.js';
+import { waitLog } from './wait-log.js';
 
 /** How long handlers run before their results are committed and everything else gets a chance. */
 const TURN_MS = 50;
@@ -51,6 +52,8 @@ export class TurnLoop {
         return fetchIndexes(shards, scope.session, requests);
       },
       tallyOf: (operator) => scope.metrics.tallyOf(operator),
+      retired: scope.retired,
+      onWait: waitLog(scope.log),
       onDeadLetter: scope.setAside.onDeadLetter,
     });
     this.leases = new Leases(scope, control, this.committer, this.engine, uploader);
@@ -83,12 +86,13 @@ export class TurnLoop {
     for (;;) {
       scope.signal.throwIfAborted();
       leases.startArrived();
-      const { isFrozen } = this.control;
-      if (!isFrozen && engine.hasWork()) {
+      const { isFrozen, isOverflowing } = this.control;
+      const isPaused = isFrozen || isOverflowing;
+      if (!isPaused && engine.hasWork()) {
         this.isStill = false;
         await engine.turn();
       } else if (!this.woken && !committer.hasStaged && !leases.hasWork) {
-        const dueInMs = isFrozen ? Infinity : (engine.nextRetryOrTimeout() ?? Infinity) - scope.clock.now();
+        const dueInMs = isPaused ? Infinity : (engine.nextRetryOrTimeout() ?? Infinity) - scope.clock.now();
         await committer.wanted.next(Math.max(1, Math.min(dueInMs, TIMER_CHECK_MS)));
         continue;
       }

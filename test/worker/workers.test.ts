@@ -128,6 +128,7 @@ describe('a second run', () => {
   test('is refused with code that does not fit the stored state, another store, or fresh beside a live worker', async () => {
     const s = await stage();
     await s.start(counters());
+    await (await s.connect(counters())).call(counter, 'a').add(1);
     await expect(s.start(counters({ keyGroups: 16 }))).rejects.toThrow('was stored with 8 key groups but now has 16');
     await expect(s.start(counters({ actors: [actor('other', { handlers: {} })] }))).rejects.toThrow(
       "the actor or step 'counter', which it no longer has",

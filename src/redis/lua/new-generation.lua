@@ -9,7 +9,7 @@ if call('HGET', JOB, 'token') ~= token then
   if seen and present ~= seen then refuse('FENCED', 'another worker is recovering the job') end
   if not seen and (tonumber(present) or 0) >= at_least then return cmsgpack.pack({ false, present }) end
   local generation = string.format('%.0f', seen and math.max(now_ms(), at_least) or at_least)
-  call('DEL', SESSIONS, LEAVING, LEASES, COMMITS, REPORTS)
+  call('DEL', SESSIONS, LEAVING, LEASES, COMMITS, REPORTS, ABILITIES)
   call('HDEL', JOB, 'coordinator', 'assignment', 'cut', 'held', 'full')
   call('HSET', JOB, 'generation', generation, 'token', token, 'term', 0, 'step', 0, 'phase', 'idle', 'restoredAt', now_ms())
   call('HINCRBY', JOB, 'assignmentVersion', 1)

@@ -1,7 +1,7 @@
 #!lua flags=allow-oom
 --@control
 -- Renews a session, evicts those that have expired, fills a vacant coordinator's role, and reads the job record.
-local session, lease_ms, leaving, fields = unpack(args)
+local session, lease_ms, leaving, fields, may_coordinate = unpack(args)
 check_session(session)
 
 local now = now_ms()
@@ -11,7 +11,7 @@ local coordinator = call('HGET', JOB, 'coordinator')
 if leaving then
   call('SADD', LEAVING, session)
   if coordinator == session then call('HDEL', JOB, 'coordinator') end
-elseif not coordinator or call('HEXISTS', SESSIONS, coordinator) == 0 then
+elseif may_coordinate and (not coordinator or call('HEXISTS', SESSIONS, coordinator) == 0) then
   call('HSET', JOB, 'coordinator', session, 'step', 0)
   call('HINCRBY', JOB, 'term', 1)
 end

@@ -31,6 +31,18 @@ elseif action == 'logs' then
 elseif action == 'data' then
   for _, part in ipairs(payload) do apply_writes(part[1], part[2]) end
   append(more)
+elseif action == 'forget' then
+  for _, task in ipairs(payload) do
+    call('UNLINK', log_key(task))
+    call('SREM', INVENTORY, log_key(task))
+    call('HDEL', CURSORS, task)
+    call('HDEL', POSITIONS, task)
+  end
+  call('HINCRBY', JOB, 'output', 0 - more)
+elseif action == 'amend' then
+  in_batches('HSET', JOB, payload)
+  call('HINCRBY', JOB, 'changes', 1)
+  if more then note_versions(more) else call('HINCRBY', JOB, 'version', 1) end
 elseif action == 'finish' then
   audit()
   call('HINCRBY', JOB, 'backlog', more)

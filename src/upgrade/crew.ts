@@ -1,0 +1,39 @@
+import type { GroupPosition } from '../actors/position.js';
+import type { Link } from '../redis/link.js';
+import type { Abilities } from './abilities.js';
+import { candidatesFor, spreadAmong } from './placement.js';
+
+/** The code that stored the definition, and the live sessions. They are left out if that code is `unless`. */
+export async function readCrew(home: Link, unless = ''): Promise<{ code: string; sessions: Map<string, Abilities> }> {
+  const [code, sessions] = await home.run<[Buffer, [Buffer, Buffer][]]>('crew', [unless || false]);
+  return { code: String(code), sessions: new Map(sessions.map(([id, can]) => [String(id), JSON.parse(String(can))])) };
+}
+
+/** What the coordinator knows of the code that its workers run. */
+export class Crew {
+  private known = new Map<string, Abilities>();
+  private available = new Map<string, Abilities>();
+
+  constructor(private readonly home: Link) {}
+
+  /** Whether any worker may be given any task. */
+  get isUniform(): boolean {
+    const all = [...this.available.values()];
+    return all.every((can) => can.all && can.code === all[0]!.code);
+  }
+
+  /** Returns those of the sessions that are still there. A session's abilities never change, so each is read once. */
+  async learn(sessions: string[]): Promise<string[]> {
+    if (sessions.some((id) => !this.known.has(id))) this.known = (await readCrew(this.home)).sessions;
+    const present = sessions.filter((id) => this.known.has(id));
+    this.available = new Map(present.map((id) => [id, this.known.get(id)!]));
+    return present;
+  }
+
+  spread(tasks: string[], current: ReadonlyMap<string, string>, groups: readonly GroupPosition[]): Map<string, string> {
+    const candidates = tasks.map(
+      (task) => [task, candidatesFor(task, current.get(task), this.available, groups)] as const,
+    );
+    return spreadAmong(new Map(candidates), current);
+  }
+}

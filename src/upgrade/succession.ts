@@ -1,0 +1,133 @@
+import type { Generation } from '../checkpoint/generation.js';
+import { isSetupError } from '../errors.js';
+import type { Logger } from '../log.js';
+import { inspect } from '../redis/record.js';
+import type { Shards } from '../redis/shards.js';
+import { type Definition, historyOf } from '../streams/definition.js';
+import { type Abilities, abilitiesOf, fitOf } from './abilities.js';
+import { conflictsOf, fingerprintOf, successorOf } from './changes.js';
+import { checkKeyGroups, checkUpgrade } from './check.js';
+import { readCrew } from './crew.js';
+import { Installation } from './install.js';
+import { contentsIn } from './stored.js';
+
+/** How a worker may join. */
+export interface Admission {
+  /** The definition that was found, as text. The join fails if it has been replaced since. */
+  found: string;
+  /** The definition to store in its place. */
+  definition: Definition;
+  abilities: Abilities;
+}
+
+/** What must be done first, with every other worker fenced. */
+export type FencedWork = (generation: Generation) => Promise<void>;
+
+/** Decides, before each of a worker's sessions, whether its code replaces the stored definition or runs beside it. */
+export class Succession {
+  readonly fingerprint: string;
+  /** The revision that this worker has joined with. Until it has, it is the newest there is. */
+  private revision: number | undefined;
+  /** It is older than the stored definition, but no worker runs that any more. */
+  private isReclaiming = false;
+  /** Found with the job fenced, and thrown once it runs again. */
+  private refusal: unknown;
+
+  constructor(
+    private readonly job: string,
+    private readonly code: Definition,
+    private readonly drop: readonly string[],
+    private readonly log: Logger,
+  ) {
+    this.fingerprint = fingerprintOf(code);
+  }
+
+  /** Throws if the code cannot take over, and has then changed nothing. */
+  async decide(found: string, shards: Shards, now: number): Promise<Admission | FencedWork> {
+    const { code } = this;
+    const stored: Definition = JSON.parse(found);
+    const history = historyOf(stored);
+    const admit = (definition: Definition, revision: number): Admission => ({
+      found,
+      definition,
+      abilities: abilitiesOf(code, definition, revision),
+    });
+    checkKeyGroups(this.job, stored, code);
+    if (history.deleting.length > 0) return (generation) => this.install(generation, shards, undefined);
+    if (history.code === this.fingerprint) return admit(stored, history.revision);
+    const isOutdated = this.revision !== undefined && this.revision <= history.revision;
+    if (isOutdated && !this.isReclaiming) return admit(stored, this.revision!);
+
+    const revision = isOutdated
+      ? Math.max(now, history.revision + 1)
+      : (this.revision ?? Math.max(now, history.revision + 1));
+    let next: Definition;
+    try {
+      if (this.refusal) throw this.refusal;
+      next = await this.successorIn(shards, stored, revision);
+    } catch (error) {
+      this.refusal = undefined;
+      if (!isOutdated || !isSetupError(error)) throw error;
+      return admit(stored, this.revision!);
+    }
+    const conflicts = conflictsOf(stored, code);
+    if (this.revision === undefined && !conflicts.some(({ name }) => this.drop.includes(name))) {
+      // An old worker that is started again in the middle of an upgrade is no rollback.
+      const { sessions } = await readCrew(shards.home);
+      const sibling = [...sessions.values()].find((can) => can.code === this.fingerprint);
+      if (sibling) return admit(stored, sibling.revision);
+    }
+    // Sessions work out what they may run, and learn what is retired, only when they join.
+    const keepsData = conflicts.every(({ removal }) => removal.kind === 'input');
+    const retiresAlike = String(history.retired) === String(historyOf(next).retired);
+    if (keepsData && retiresAlike && fitOf(stored, next).all) return admit(next, revision);
+    return (generation) => this.install(generation, shards, revision);
+  }
+
+  joined({ revision }: Abilities): void {
+    this.revision = revision;
+    this.isReclaiming = false;
+  }
+
+  /** Makes the next session take the job back, or throws the reason why it cannot. */
+  async reclaim(shards: Shards): Promise<void> {
+    const stored = JSON.parse((await inspect(shards.home, ['definition'])).definition);
+    await checkUpgrade({ job: this.job, stored, code: this.code, drop: [] }, await contentsIn(shards));
+    this.isReclaiming = true;
+  }
+
+  private async successorIn(shards: Shards, stored: Definition, revision: number): Promise<Definition> {
+    const { job, code } = this;
+    const drop = this.isReclaiming ? [] : this.drop;
+    return successorOf(
+      stored,
+      code,
+      revision,
+      await checkUpgrade({ job, stored, code, drop }, await contentsIn(shards)),
+    );
+  }
+
+  /** Without a revision, it only finishes the deleting that another worker began. */
+  private async install(generation: Generation, shards: Shards, revision: number | undefined): Promise<void> {
+    // Until the fence, other workers could still write, and even replace the definition.
+    const stored: Definition = JSON.parse((await inspect(shards.home, ['definition'])).definition);
+    const installation = new Installation(generation, shards);
+    if (historyOf(stored).deleting.length > 0) return installation.run(stored);
+    if (revision === undefined || historyOf(stored).code === this.fingerprint) return;
+    let next: Definition;
+    try {
+      next = await this.successorIn(shards, stored, Math.max(revision, historyOf(stored).revision + 1));
+    } catch (error) {
+      if (!isSetupError(error)) throw error;
+      this.refusal = error;
+      return;
+    }
+    await installation.run(next);
+    const dropped = new Set(
+      conflictsOf(stored, this.code)
+        .map(({ name }) => name)
+        .filter((name) => this.drop.includes(name)),
+    );
+    if (dropped.size > 0) this.log.warn(`Dropped from the job '${this.job}': ${[...dropped].join(', ')}.`);
+  }
+}
