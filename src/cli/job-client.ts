@@ -43,7 +43,8 @@ export function withJobClient<T>(
   });
 }
 
-async function nameOf(fileOrName: string): Promise<string> {
+/** The name of a job that is given by its file or its name. */
+export async function nameOf(fileOrName: string): Promise<string> {
   const isFile = isJobFileName(fileOrName) || (/[\\/]/.test(fileOrName) && existsSync(fileOrName));
   return isFile ? (await loadJob(fileOrName)).name : checkId(fileOrName, 'The name of a job');
 }

@@ -19,6 +19,8 @@ export interface RunObserver {
   loaded(job: JobOutline): void | Promise<void>;
   restoring?(progress: RestoreProgress | undefined): void;
   started?(): void;
+  /** The job has been stopped with the savepoint at `location`. This comes before a `finished` that it causes. */
+  halted(location: string): void;
   finished(summary: JobSummary): void;
 }
 
@@ -45,9 +47,13 @@ export async function runWorker(
   observer.started?.();
 
   // A failure is reported by `stopped`; `finished` also rejects for an ordinary stop.
-  const finished = worker.finished.then(observer.finished, () => {});
+  const halted = worker.stopped.then(() => worker.savepoint && observer.halted(worker.savepoint), () => {});
+  const finished = worker.finished.then(async (summary) => {
+    if (worker.savepoint) await halted;
+    observer.finished(summary);
+  }, () => {});
   await Promise.race([stopRequested, worker.stopped, ...(job.endsWithInput ? [finished] : [])]).finally(() =>
     worker.stop(),
   );
-  await Promise.all([worker.stopped, finished]);
+  await Promise.all([worker.stopped, halted, finished]);
 }

@@ -40,6 +40,7 @@ export class Supervisor {
   /** The first process that started. Only it can tell whether the job was finished before this run. */
   private first: ChildProcess | undefined;
   private finished = false;
+  private halted = false;
   private stopping = false;
   private failure: unknown;
   private redis: Promise<EmbeddedRedis | undefined> | undefined;
@@ -65,7 +66,8 @@ export class Supervisor {
     });
     process.off('exit', killAll);
     await (await this.redis)?.release();
-    if (this.failure) throw this.failure;
+    // A process that was still starting when the job stopped has been refused, which is no failure of the run.
+    if (this.failure && !this.halted) throw this.failure;
   }
 
   private launch(slot: Slot): void {
@@ -102,6 +104,11 @@ export class Supervisor {
         this.redis ??= holdPrivateRedis(this.options).catch((error) => void this.fail(error));
         this.observer.started?.();
         this.startWaiting();
+        break;
+      case 'halted':
+        if (!this.halted) this.observer.halted(report.location);
+        this.halted = true;
+        this.stopAll();
         break;
       case 'finished':
         this.onFinished(slot, report.summary);

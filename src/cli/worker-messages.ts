@@ -13,5 +13,6 @@ export type Report =
   | { type: 'loaded'; job: JobOutline }
   | { type: 'restoring'; progress?: RestoreProgress }
   | { type: 'started' }
+  | { type: 'halted'; location: string }
   | { type: 'finished'; summary: JobSummary }
   | { type: 'failed'; description: string };

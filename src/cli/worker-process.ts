@@ -24,6 +24,7 @@ const observer: RunObserver = {
   loaded: async (job) => void (await nextOrder({ type: 'loaded', job })),
   restoring: (progress) => report({ type: 'restoring', progress }),
   started: () => report({ type: 'started' }),
+  halted: (location) => report({ type: 'halted', location }),
   finished: (summary) => report({ type: 'finished', summary }),
 };
 

@@ -25,6 +25,7 @@ export const run: Command = {
     port: { value: 'N', help: 'Serve /metrics on this port; further workers take the next ports' },
     host: { value: 'ADDRESS', help: 'The address to serve on. Default: 127.0.0.1' },
     fresh: { help: "Delete the job's state and checkpoints first" },
+    from: { value: 's3://…|DIR', help: 'Start from this savepoint, unless the job has done so already' },
     shards: { value: 'N', help: 'Divide a new job into N shards. Default: one for each master' },
     'accept-older-checkpoint': {
       help: 'If the newest checkpoint is damaged, restore an older one even if output repeats',
@@ -50,6 +51,7 @@ export const run: Command = {
       port: flags.wholeNumber('port', 0, MAX_PORT + 1 - (workers ?? 1)),
       host: flags.text('host'),
       fresh: flags.isOn('fresh'),
+      from: flags.text('from'),
       shards: flags.wholeNumber('shards', 1, MAX_SHARDS),
       acceptOlderCheckpoint: flags.isOn('accept-older-checkpoint'),
       cacheBytes: cacheMib && cacheMib * MIB,
@@ -57,14 +59,18 @@ export const run: Command = {
     const watch = flags.isOn('watch');
     chooseLogFormat(flags.oneOf('log-format', LOG_FORMATS));
     const stop = stopRequests();
-    const progress: { job?: JobOutline; finished?: boolean } = {};
+    const progress: { job?: JobOutline; finished?: boolean; halted?: boolean } = {};
     const observer: RunObserver = {
       loaded(job) {
         progress.job = job;
       },
+      halted(location) {
+        progress.halted = true;
+        log.info(`Job ${progress.job!.name} has stopped with a savepoint. To go on, run it with --from ${location}`);
+      },
       finished(summary) {
         progress.finished = true;
-        printSummary(progress.job!, summary, flags, stop.aborted);
+        printSummary(progress.job!, summary, flags, stop.aborted || progress.halted === true);
       },
     };
 
@@ -77,7 +83,7 @@ export const run: Command = {
     else await new Supervisor(file, options, workers, observer).run(stop);
 
     // A script that goes on to use the output must not take an interrupted run for a complete one.
-    if (progress.finished || progress.job?.endsWithInput === false) return EXIT.ok;
+    if (progress.finished || progress.halted || progress.job?.endsWithInput === false) return EXIT.ok;
     if (progress.job) {
       const again = options.fresh ? 'Run it without --fresh' : 'Run it again';
       log.info(`Job ${progress.job.name} was stopped before the end of its input. ${again} to go on.`);

@@ -1,0 +1,180 @@
+import { once } from 'node:events';
+import { join } from 'node:path';
+import { jsonFormOf, toJsonText } from '../../connectors/files/json-text.js';
+import { counted, messageOf, printable } from '../../describe.js';
+import { DEFAULT_DATA_DIR } from '../../embedded/data-dir.js';
+import { isSetupError, SetupError } from '../../errors.js';
+import { stderrLogger as log } from '../../log.js';
+import type { Stored } from '../../savepoints/catalog.js';
+import { type Command, EXIT, type Flag, type FlagValues, JOB_FLAGS, JSON_FLAG, showArgument, UsageError } from '../command.js';
+import { nameOf, withJob } from '../job-client.js';
+import { printJson, printTable } from '../output.js';
+
+const STORE_FLAGS = {
+  checkpoints: { value: 's3://…|DIR', help: "The job's checkpoint store. Default: checkpoints in the data folder" },
+  ...JOB_FLAGS,
+} satisfies Record<string, Flag>;
+
+const CHOICE_FLAGS = {
+  checkpoint: { value: 'N', help: 'The checkpoint with this number', hasNoVariable: true },
+  ...STORE_FLAGS,
+} satisfies Record<string, Flag>;
+
+/** One line of a listing. What could not be read has only its name and the error. */
+interface Row extends Pick<Stored, 'kind' | 'name' | 'location'> {
+  createdAt?: string;
+  keyGroups?: number;
+  bytes?: number;
+  error?: string;
+}
+
+export const listSnapshots: Command = {
+  name: 'snapshots list',
+  isDefault: true,
+  summary: "List the checkpoints and savepoints in a job's store",
+  arguments: '[JOB]',
+  flags: { ...STORE_FLAGS, ...JSON_FLAG },
+  examples: ['keyloom snapshots job.ts', 'keyloom snapshots list bank --checkpoints s3://bucket/prefix --json'],
+
+  async run(args, flags) {
+    print(await withCatalog(args.optional('JOB'), flags, (all) => rowsOf(all, false)), flags);
+    return EXIT.ok;
+  },
+};
+
+export const verifySnapshots: Command = {
+  name: 'snapshots verify',
+  summary: "Check every checksum of a savepoint, by its place or name, of a checkpoint, or of all in a job's store",
+  arguments: '[SAVEPOINT]',
+  flags: { ...CHOICE_FLAGS, ...JSON_FLAG },
+  examples: ['keyloom snapshots verify --job bank', 'keyloom snapshots verify s3://backups/bank/before-v2'],
+
+  async run(args, flags) {
+    const rows = await withChoice(args.optional('SAVEPOINT'), flags, (chosen) => rowsOf(chosen, true));
+    print(rows, flags);
+    const damaged = rows.filter(({ error }) => error !== undefined).length;
+    if (damaged > 0) log.error(`${damaged} of ${counted(rows.length, 'snapshot')} cannot be restored.`);
+    else if (!flags.isOn('json')) log.info(`Checked ${counted(rows.length, 'snapshot')}, and found no damage.`);
+    return damaged > 0 ? EXIT.failed : EXIT.ok;
+  },
+};
+
+export const exportSnapshot: Command = {
+  name: 'snapshots export',
+  summary: 'Print the state in a savepoint, by its place or name, or else in the newest checkpoint, as JSON Lines',
+  arguments: '[SAVEPOINT]',
+  flags: { ...CHOICE_FLAGS, json: { help: 'Changes nothing: the output is always JSON Lines' } },
+  examples: ['keyloom snapshots export --job bank > state.jsonl', 'keyloom snapshots export ./before-v2'],
+
+  async run(args, flags) {
+    await withChoice(args.optional('SAVEPOINT'), flags, async (chosen) => {
+      const stored = chosen.findLast(({ kind }) => kind === 'checkpoint') ?? chosen.at(-1)!;
+      await printExport(stored).catch(async (error: unknown) => {
+        if (!(await stored.isGone())) throw error;
+        throw new SetupError(`The job deleted checkpoint ${stored.name} while it was exported: export a savepoint instead.`);
+      });
+    });
+    return EXIT.ok;
+  },
+};
+
+async function withCatalog<T>(job: string | undefined, flags: FlagValues, use: (all: Stored[]) => Promise<T>): Promise<T> {
+  const given = job ?? flags.text('job');
+  const name = await (given === undefined ? withJob(undefined, flags, async (found) => found.name) : nameOf(given));
+  const [{ openStore }, { Archive }, { catalogOf }, { asSetupError }] = await Promise.all([
+    import('../../checkpoint/open-store.js'),
+    import('../../checkpoint/archive.js'),
+    import('../../savepoints/catalog.js'),
+    import('../../savepoints/open.js'),
+  ]);
+  const store = await openStore(flags.text('checkpoints') ?? join(flags.text('data-dir') ?? DEFAULT_DATA_DIR, 'checkpoints'));
+  try {
+    const archive = new Archive(store, name);
+    const all = await catalogOf(archive);
+    if (all.length === 0 && (await archive.instance()) === undefined) {
+      throw new SetupError(`${store.address} holds nothing of the job '${name}': give the --checkpoints that it ran with.`);
+    }
+    return await use(all);
+  } catch (error) {
+    return asSetupError(error);
+  } finally {
+    store.close();
+  }
+}
+
+/** Those that the user has named, or else all of the job's. There is at least one. */
+async function withChoice<T>(savepoint: string | undefined, flags: FlagValues, use: (chosen: Stored[]) => Promise<T>): Promise<T> {
+  const checkpoint = flags.wholeNumber('checkpoint', 1, Number.MAX_SAFE_INTEGER);
+  if (savepoint !== undefined && checkpoint !== undefined) throw new UsageError('Give a savepoint or --checkpoint, not both.');
+  if (savepoint !== undefined && /[\\/]|^\.\.?$/.test(savepoint)) {
+    const [{ withSavepointAt, asSetupError }, { storedSavepoint }] = await Promise.all([
+      import('../../savepoints/open.js'),
+      import('../../savepoints/catalog.js'),
+    ]);
+    return withSavepointAt(savepoint, undefined, (folder) => use([storedSavepoint(folder)])).catch(asSetupError);
+  }
+  return withCatalog(undefined, flags, (all) => {
+    const [kind, name] = savepoint === undefined ? ['checkpoint', checkpoint?.toString()] : ['savepoint', savepoint];
+    const chosen = all.filter((stored) => name === undefined || (stored.kind === kind && stored.name === name));
+    if (chosen.length > 0) return use(chosen);
+    if (name === undefined) throw new SetupError('The job has no checkpoint or savepoint yet.');
+    const asPlace = savepoint === undefined ? '' : ` For a folder here, write ./ before its name.`;
+    throw new SetupError(`The job has no ${kind} ${showArgument(name)}: \`keyloom snapshots\` lists what it has.${asPlace}`);
+  });
+}
+
+async function rowsOf(chosen: Stored[], verifies: boolean): Promise<Row[]> {
+  const rows: Row[] = [];
+  for (const stored of chosen) {
+    const row: Row = { kind: stored.kind, name: stored.name, location: stored.location };
+    try {
+      const { createdAt, image } = await stored.open();
+      Object.assign(row, { createdAt, keyGroups: image.definition.keyGroups, bytes: image.bytes });
+      if (verifies) for await (const _ of image.parts());
+    } catch (error) {
+      if (!isSetupError(error)) throw error;
+      if (chosen.length > 1 && (await stored.isGone())) continue;
+      row.error = messageOf(error);
+    }
+    rows.push(row);
+  }
+  return rows;
+}
+
+function print(rows: Row[], flags: FlagValues): void {
+  if (flags.isOn('json')) printJson(rows);
+  else {
+    printTable([
+      ['KIND', 'NAME', 'TAKEN', 'GROUPS', 'BYTES', 'LOCATION'],
+      ...rows.map(({ kind, name, createdAt = '', keyGroups = '', bytes = '', location }) =>
+        [kind, name, createdAt, keyGroups, bytes.toLocaleString('en-US'), location].map(String),
+      ),
+    ]);
+    for (const { error } of rows) if (error !== undefined) log.warn(error);
+  }
+}
+
+async function printExport(stored: Stored): Promise<void> {
+  const { exportImage } = await import('../../savepoints/export.js');
+  const { stdout } = process;
+  try {
+    for await (const line of exportImage((await stored.open()).image)) {
+      if (stdout.errored) throw stdout.errored;
+      if (!stdout.write(`${printable(jsonOf(line))}\n`)) await once(stdout, 'drain');
+    }
+  } catch (error) {
+    // A reader that has had enough, such as `head`, is no failure.
+    if ((error as NodeJS.ErrnoException).code !== 'EPIPE') throw error;
+  }
+}
+
+/** State may hold an invalid date, which a sink would refuse. Here it must not cost the rest of the export. */
+function jsonOf(line: unknown): string {
+  try {
+    return toJsonText(line);
+  } catch {
+    return JSON.stringify(line, function (this: Record<string, unknown>, key) {
+      return this[key] instanceof Date ? this[key].toJSON() : jsonFormOf(this[key]);
+    });
+  }
+}
