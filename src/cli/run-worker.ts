@@ -47,11 +47,17 @@ export async function runWorker(
   observer.started?.();
 
   // A failure is reported by `stopped`; `finished` also rejects for an ordinary stop.
-  const halted = worker.stopped.then(() => worker.savepoint && observer.halted(worker.savepoint), () => {});
-  const finished = worker.finished.then(async (summary) => {
-    if (worker.savepoint) await halted;
-    observer.finished(summary);
-  }, () => {});
+  const halted = worker.stopped.then(
+    () => worker.savepoint && observer.halted(worker.savepoint),
+    () => {},
+  );
+  const finished = worker.finished.then(
+    async (summary) => {
+      if (worker.savepoint) await halted;
+      observer.finished(summary);
+    },
+    () => {},
+  );
   await Promise.race([stopRequested, worker.stopped, ...(job.endsWithInput ? [finished] : [])]).finally(() =>
     worker.stop(),
   );

@@ -17,9 +17,12 @@ const VERDICT_MS = 5000;
 const NO_WORKER_MS = 3000;
 
 export function stoppedError(job: string): TerminalError {
-  return new TerminalError(`The job '${job}' is stopping or has stopped, and takes nothing until it is started again.`, {
-    code: 'job-stopped',
-  });
+  return new TerminalError(
+    `The job '${job}' is stopping or has stopped, and takes nothing until it is started again.`,
+    {
+      code: 'job-stopped',
+    },
+  );
 }
 
 /** Asks the coordinator for a savepoint, and waits for it. */
@@ -36,7 +39,10 @@ export async function askForSavepoint(job: JobView, stop: boolean, options: Stop
   const abort = (): void => waiting.abort(signal?.reason);
   signal?.addEventListener('abort', abort);
   const message = `The job '${job.name}' has not answered about the savepoint '${name}' in time; it may yet complete it.`;
-  const timer = setTimeout(() => waiting.abort(timeoutError(message)), Math.min(timeoutMs + VERDICT_MS, MAX_TIMEOUT_MS));
+  const timer = setTimeout(
+    () => waiting.abort(timeoutError(message)),
+    Math.min(timeoutMs + VERDICT_MS, MAX_TIMEOUT_MS),
+  );
   const request = { id, name, stop, drain, deadline: job.clock.now() + timeoutMs };
   try {
     await unlessAborted(submit(job, request, waiting.signal), waiting.signal);
@@ -81,9 +87,12 @@ async function submit(job: JobView, request: SavepointRequest, signal: AbortSign
     }
     unmannedSince = answer === 'unmanned' ? (unmannedSince ?? performance.now()) : undefined;
     if (unmannedSince !== undefined && performance.now() - unmannedSince > NO_WORKER_MS) {
-      throw new TerminalError(`No worker runs the job '${job.name}', and a savepoint needs one: start a worker first.`, {
-        code: 'savepoint-failed',
-      });
+      throw new TerminalError(
+        `No worker runs the job '${job.name}', and a savepoint needs one: start a worker first.`,
+        {
+          code: 'savepoint-failed',
+        },
+      );
     }
   }
 }

@@ -82,7 +82,10 @@ it('takes, lists, verifies, exports, stops and runs from savepoints', async () =
   });
 
   const next = start(['run', 'job.mjs', '--from', location], { ...env, GROUPS: '9' });
-  const size = await until(() => client.call(box, 'a\u001b[2J', { idempotencyKey: 'x' }).put(1), 'the job to run again');
+  const size = await until(
+    () => client.call(box, 'a\u001b[2J', { idempotencyKey: 'x' }).put(1),
+    'the job to run again',
+  );
   expect(size).toBe(2);
   await client.stopWithSavepoint();
   expect(await next.ended).toMatchObject({ code: 0, stderr: expect.stringContaining('from 4 key groups to 9') });

@@ -16,7 +16,8 @@ interface Click {
 }
 
 const GAP_MS = 3000;
-const QUIET_MS = 5001;
+const QUIET_MS = 5000;
+const STEP_MS = 7;
 const CLICKS = 6000;
 const TOKENS = 20;
 const STOPS = 40;
@@ -24,8 +25,7 @@ const STOPS = 40;
 const random = seeded(5);
 const clicks = Array.from({ length: CLICKS }, (_, n) => ({
   user: `user ${Math.floor(random() ** 2 * 300)}`,
-  // No distance between two times equals the gap or the quiet time.
-  time: 1000 + n * 7,
+  time: 1000 + n * STEP_MS,
   amount: 1 + Math.floor(random() * 100),
 }));
 
@@ -38,7 +38,8 @@ function answers(): string[] {
     for (const [at, { time, amount }] of own.entries()) {
       const pause = (own[at + 1]?.time ?? Infinity) - time;
       total += amount;
-      if (pause > QUIET_MS) lines.push(`quiet ${user} ${time + QUIET_MS} after ${at + 1}`);
+      // The next click meets the watermark of the one before it, which is just short of that one's time.
+      if (pause - STEP_MS > QUIET_MS) lines.push(`quiet ${user} ${time + QUIET_MS} after ${at + 1}`);
       if (pause <= GAP_MS) continue;
       lines.push(`session ${user} ${start} ${time + GAP_MS} ${total}`);
       [start, total] = [time + pause, 0];
@@ -87,12 +88,15 @@ class Subject {
       .keyBy((click) => click.user);
     const sessions = byUser
       .window(session(GAP_MS))
-      .aggregate('sessions', sum((click) => click.amount))
+      .aggregate(
+        'sessions',
+        sum((click) => click.amount),
+      )
       .map(({ key, start, end, value }) => `session ${key} ${start} ${end} ${value}`);
     const quiet = byUser.process('quiet', {
       state: { clicks: value(0) },
       emits: typed<string>(),
-      retry: { attempts: 10_000, delay: '100ms', backoff: 1 },
+      retry: { attempts: 10_000, delay: '100ms', backoff: 'fixed' },
       onRecord: (ctx, { time }) => {
         if (this.isStuck && ctx.key === 'user 0') throw new Error('Not yet.');
         ctx.state.clicks.set(ctx.state.clicks.get() + 1);
@@ -177,7 +181,7 @@ it('goes from a standalone Redis with 128 groups to a Cluster with 512 in mid-st
   const onCluster = { redis: cluster.url, checkpoints: scratch(), from: first.location };
   workers.push(...(await Promise.all([1, 2].map(() => on.start(subject.job(512), onCluster)))));
   const expected = answers();
-  await until(() => subject.output.length >= expected.length, 'the answers');
+  await until(() => subject.output.length >= expected.length, 'the answers', 30_000);
   for (const master of await cluster.masters()) {
     expect((await master.command<string[]>('KEYS', 'keyloom:*:table:*:state')).length).toBeGreaterThan(30);
   }

@@ -33,13 +33,13 @@ it.each(['streams', 'queues'] as const)('%s go on exactly from a savepoint in S3
   });
   await until(async () => (await balances()).length > 0, 'the first rows');
   const stopping = (await on.connect(app())).stopWithSavepoint({ name: 'moving' });
-  for (const amount of range(PAYMENTS / 4 + 1, PAYMENTS / 2)) await pay([amount]);
+  for (const amount of range(PAYMENTS / 4 + 1, PAYMENTS / 4)) await pay([amount]);
   const { location } = await stopping;
   await worker.stopped;
   expect(location).toBe(`${s3.url}/${app().name}/savepoints/moving`);
   if (through === 'queues') expect(await input.getCompletedCount()).toBe((await balances()).length);
 
-  await pay(range(PAYMENTS / 2 + 1, PAYMENTS));
+  await pay(range(PAYMENTS / 2 + 1, PAYMENTS / 2));
   worker = await on.start(app(), { ...store, from: location, shards: 2 });
   await until(async () => (await balances()).length >= PAYMENTS, 'all rows');
   if (through === 'queues') await until(async () => (await input.getCompletedCount()) === PAYMENTS, 'completed jobs');

@@ -11,7 +11,11 @@ import { printJson, printLine } from '../output.js';
 const FLAGS = {
   name: { value: 'NAME', help: "The savepoint's name. Default: made from the time", hasNoVariable: true },
   to: { value: 's3://…|DIR', help: "Copy it on to this place, from the job's checkpoint store", hasNoVariable: true },
-  timeout: { value: 'DURATION', help: 'Give up after this long, and let the job go on. Default: 10m', hasNoVariable: true },
+  timeout: {
+    value: 'DURATION',
+    help: 'Give up after this long, and let the job go on. Default: 10m',
+    hasNoVariable: true,
+  },
   ...JOB_FLAGS,
   ...JSON_FLAG,
 } satisfies Record<string, Flag>;
@@ -28,7 +32,7 @@ export const savepoint: Command = {
 
 export const stop: Command = {
   name: 'stop',
-  summary: "Stop the job with a savepoint, which ends all its workers, and print where it is",
+  summary: 'Stop the job with a savepoint, which ends all its workers, and print where it is',
   arguments: '[JOB]',
   flags: {
     savepoint: { help: 'Take the savepoint. This is required', hasNoVariable: true },

@@ -6,7 +6,16 @@ import { DEFAULT_DATA_DIR } from '../../embedded/data-dir.js';
 import { isSetupError, SetupError } from '../../errors.js';
 import { stderrLogger as log } from '../../log.js';
 import type { Stored } from '../../savepoints/catalog.js';
-import { type Command, EXIT, type Flag, type FlagValues, JOB_FLAGS, JSON_FLAG, showArgument, UsageError } from '../command.js';
+import {
+  type Command,
+  EXIT,
+  type Flag,
+  type FlagValues,
+  JOB_FLAGS,
+  JSON_FLAG,
+  showArgument,
+  UsageError,
+} from '../command.js';
 import { nameOf, withJob } from '../job-client.js';
 import { printJson, printTable } from '../output.js';
 
@@ -71,14 +80,20 @@ export const exportSnapshot: Command = {
       const stored = chosen.findLast(({ kind }) => kind === 'checkpoint') ?? chosen.at(-1)!;
       await printExport(stored).catch(async (error: unknown) => {
         if (!(await stored.isGone())) throw error;
-        throw new SetupError(`The job deleted checkpoint ${stored.name} while it was exported: export a savepoint instead.`);
+        throw new SetupError(
+          `The job deleted checkpoint ${stored.name} while it was exported: export a savepoint instead.`,
+        );
       });
     });
     return EXIT.ok;
   },
 };
 
-async function withCatalog<T>(job: string | undefined, flags: FlagValues, use: (all: Stored[]) => Promise<T>): Promise<T> {
+async function withCatalog<T>(
+  job: string | undefined,
+  flags: FlagValues,
+  use: (all: Stored[]) => Promise<T>,
+): Promise<T> {
   const given = job ?? flags.text('job');
   const name = await (given === undefined ? withJob(undefined, flags, async (found) => found.name) : nameOf(given));
   const [{ openStore }, { Archive }, { catalogOf }, { asSetupError }] = await Promise.all([
@@ -87,12 +102,16 @@ async function withCatalog<T>(job: string | undefined, flags: FlagValues, use: (
     import('../../savepoints/catalog.js'),
     import('../../savepoints/open.js'),
   ]);
-  const store = await openStore(flags.text('checkpoints') ?? join(flags.text('data-dir') ?? DEFAULT_DATA_DIR, 'checkpoints'));
+  const store = await openStore(
+    flags.text('checkpoints') ?? join(flags.text('data-dir') ?? DEFAULT_DATA_DIR, 'checkpoints'),
+  );
   try {
     const archive = new Archive(store, name);
     const all = await catalogOf(archive);
     if (all.length === 0 && (await archive.instance()) === undefined) {
-      throw new SetupError(`${store.address} holds nothing of the job '${name}': give the --checkpoints that it ran with.`);
+      throw new SetupError(
+        `${store.address} holds nothing of the job '${name}': give the --checkpoints that it ran with.`,
+      );
     }
     return await use(all);
   } catch (error) {
@@ -103,9 +122,14 @@ async function withCatalog<T>(job: string | undefined, flags: FlagValues, use: (
 }
 
 /** Those that the user has named, or else all of the job's. There is at least one. */
-async function withChoice<T>(savepoint: string | undefined, flags: FlagValues, use: (chosen: Stored[]) => Promise<T>): Promise<T> {
+async function withChoice<T>(
+  savepoint: string | undefined,
+  flags: FlagValues,
+  use: (chosen: Stored[]) => Promise<T>,
+): Promise<T> {
   const checkpoint = flags.wholeNumber('checkpoint', 1, Number.MAX_SAFE_INTEGER);
-  if (savepoint !== undefined && checkpoint !== undefined) throw new UsageError('Give a savepoint or --checkpoint, not both.');
+  if (savepoint !== undefined && checkpoint !== undefined)
+    throw new UsageError('Give a savepoint or --checkpoint, not both.');
   if (savepoint !== undefined && /[\\/]|^\.\.?$/.test(savepoint)) {
     const [{ withSavepointAt, asSetupError }, { storedSavepoint }] = await Promise.all([
       import('../../savepoints/open.js'),
@@ -119,7 +143,9 @@ async function withChoice<T>(savepoint: string | undefined, flags: FlagValues, u
     if (chosen.length > 0) return use(chosen);
     if (name === undefined) throw new SetupError('The job has no checkpoint or savepoint yet.');
     const asPlace = savepoint === undefined ? '' : ` For a folder here, write ./ before its name.`;
-    throw new SetupError(`The job has no ${kind} ${showArgument(name)}: \`keyloom snapshots\` lists what it has.${asPlace}`);
+    throw new SetupError(
+      `The job has no ${kind} ${showArgument(name)}: \`keyloom snapshots\` lists what it has.${asPlace}`,
+    );
   });
 }
 
