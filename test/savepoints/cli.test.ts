@@ -15,9 +15,9 @@ const box = actor('box', {
   handlers: {
     put(ctx, held) {
       ctx.state.held.set(held);
-      ctx.state.log.add(ctx.state.log.size);
+      ctx.state.log.add(ctx.state.log.size());
       ctx.state.byNumber.set(7, 'seven');
-      return ctx.state.log.size;
+      return ctx.state.log.size();
     },
   },
 });
