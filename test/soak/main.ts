@@ -15,6 +15,7 @@ const USAGE = `Usage: npm run soak -- [options]
   --faults N       For each layout. The default is 100, and 0 only prints the totals of --record.
   --shards N       The default is 3.
   --only PATTERN   Only faults whose names match this regular expression.
+  --lossless       Only faults by which Redis loses nothing.
   --record FILE    Adds each run to this file, and prints the totals of all runs in it.
   --without NAME   ${Object.keys(MUTATIONS).join(', ')}. Takes that safeguard out, and succeeds if the checker objects.
   --verbose        Prints the log as it is written.`;
@@ -29,10 +30,11 @@ function refuse(reason: string): never {
 
 function readOptions() {
   const text = { type: 'string' } as const;
+  const flag = { type: 'boolean' } as const;
   const texts = { type: 'string', multiple: true } as const;
   const options = { seed: text, layout: texts, faults: text, shards: text, only: text, record: text, without: texts };
   try {
-    const { values } = parseArgs({ options: { ...options, verbose: { type: 'boolean' } } });
+    const { values } = parseArgs({ options: { ...options, verbose: flag, lossless: flag } });
     return { ...values, only: values.only === undefined ? undefined : new RegExp(values.only) };
   } catch (error) {
     return refuse((error as Error).message);
@@ -44,7 +46,7 @@ function wholeNumber(name: string, text: string, least: number): number {
 }
 
 const options = readOptions();
-const { seed = String(randomInt(1_000_000)), only, record, without = [] } = options;
+const { seed = String(randomInt(1_000_000)), only, lossless, record, without = [] } = options;
 const layouts = (options.layout ?? LAYOUTS) as readonly LayoutName[];
 const faults = wholeNumber('faults', options.faults ?? '100', 0);
 const shards = wholeNumber('shards', options.shards ?? '3', 1);
@@ -61,7 +63,7 @@ async function soak(): Promise<boolean> {
   const outcomes: Outcome[] = [];
   const copy = faults > 0 ? await buildCopy() : undefined;
   for (const layout of copy ? layouts : []) {
-    const outcome = await runIn(copy!, { seed, layout, shards, faults, only, echo });
+    const outcome = await runIn(copy!, { seed, layout, shards, faults, only, lossless, echo });
     const { failure, seconds } = outcome;
     outcomes.push(outcome);
     if (record) appendFileSync(record, `${JSON.stringify(outcome)}\n`);

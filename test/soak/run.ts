@@ -15,7 +15,7 @@ import type { Gate } from './job.js';
 import { type Layout, type LayoutName, startLayout } from './layouts.js';
 import { Output } from './output.js';
 import { ReplyCutter } from './probe.js';
-import { type Planned, schedule } from './schedule.js';
+import { type Planned, type Selection, schedule } from './schedule.js';
 import { startStoreProxy } from './store-proxy.js';
 import type { Outcome } from './tally.js';
 import { type Booking, JOB, SPLITS, type Transfer, transferAt, type WindowRow } from './workload.js';
@@ -27,13 +27,12 @@ const STALL_MS = 90_000;
 /** More than the faults of a round can cause. */
 const MAX_RESTORES_PER_ROUND = 8;
 
-export interface RunOptions {
+export interface RunOptions extends Selection {
   seed: string;
   layout: LayoutName;
   shards: number;
   /** The run ends once this many have taken effect. */
   faults: number;
-  only?: RegExp | undefined;
   /** Gets each line of the log. */
   echo?: ((line: string) => void) | undefined;
 }
@@ -90,6 +89,7 @@ export class Run {
       seed,
       layout,
       shards,
+      hadLosses: this.losses.length > 0,
       seconds,
       faults: this.faults,
       bookings,
@@ -99,9 +99,9 @@ export class Run {
   }
 
   private async drive(): Promise<void> {
-    const { seed, layout, faults, only } = this.options;
+    const { seed, layout, faults } = this.options;
     const scene = await this.setUp();
-    const rounds = schedule(seed, layout, only);
+    const rounds = schedule(seed, layout, this.options);
     for (let round = 1; this.faults.length < faults; round++) {
       if (round > faults + 10) throw new Error('too few faults take effect');
       await this.play(scene, round, rounds.next().value);
@@ -133,10 +133,6 @@ export class Run {
     };
     const crew = new Crew({ start: { type: 'start', seed, folder, options }, env: s3.env, log, fail });
     this.closers.push(() => crew.kill());
-    crew.notices.on('restored', () => {
-      if (++this.restores > MAX_RESTORES_PER_ROUND)
-        this.failed.reject(new Violated('the job restores again and again, so its checkpoint is not consistent'));
-    });
     await this.within('the workers to join', crew.fill());
     const callers = await Callers.start(seed, layout.url, fail);
     this.callers = callers;
@@ -146,6 +142,8 @@ export class Run {
       () => clearInterval(feeding),
     );
     await this.within('the first checkpoint', callers.roundTrip());
+
+    crew.notices.on('restored', () => this.onRestored());
 
     const names = (await layout.masters()).map((master) => master.command<string[]>('KEYS', `keyloom:{${JOB}:*}:job`));
     const records = (await Promise.all(names)).flat().sort();
@@ -161,7 +159,6 @@ export class Run {
         this.faults.push({ kind, step });
         log(`FAULT ${this.faults.length}: ${kind}${step ? `, in ${step}` : ''} (${detail})`);
       },
-      mayLoseData: () => void this.losses.push({ from: performance.now(), to: Infinity }),
     };
   }
 
@@ -171,6 +168,7 @@ export class Run {
     this.restores = 0;
     const injected = round.map(async ({ fault, afterMs, seed }) => {
       await sleep(afterMs);
+      if (fault.losesData) this.losses.push({ from: performance.now(), to: Infinity });
       await fault.inject(scene, new Random(seed));
     });
     await this.within('the faults to end', Promise.all(injected));
@@ -194,6 +192,13 @@ export class Run {
     await this.within('a durable call', this.callers!.roundTrip());
     for (const loss of losses) loss.to = Math.min(loss.to, performance.now());
     await this.waitFor('output', () => this.statements.countFiles() > delivered);
+  }
+
+  private onRestored(): void {
+    if (this.losses.every(({ to }) => to < Infinity))
+      this.failed.reject(new Violated('the job has gone back to a checkpoint, although Redis had lost nothing'));
+    if (++this.restores > MAX_RESTORES_PER_ROUND)
+      this.failed.reject(new Violated('the job restores again and again, so its checkpoint is not consistent'));
   }
 
   private async finish(crew: Crew): Promise<void> {

@@ -11,6 +11,14 @@ export const FAULTS: Fault[] = [...workerFaults, ...redisFaults, ...topologyFaul
 /** How likely a round is to have a fault of each target. */
 const CHANCES: Record<Target, number> = { workers: 1, redis: 0.9, store: 0.7, connections: 0.9, clocks: 0.25 };
 
+/** Narrows the faults of a run. */
+export interface Selection {
+  /** By name. */
+  only?: RegExp | undefined;
+  /** Leaves out those that lose data, so that every acknowledged request and all output on commit must be exact. */
+  lossless?: boolean | undefined;
+}
+
 /** A fault, when in its round it begins, and the seed of its own choices. */
 export interface Planned {
   fault: Fault;
@@ -20,11 +28,18 @@ export interface Planned {
 
 /**
  * Endless rounds of faults that overlap. Each target's faults are dealt like a deck of cards, so that none comes again
- * before all have had their turn. `only` narrows them by name.
+ * before all have had their turn.
  */
-export function* schedule(seed: string, layout: LayoutName, only = /./): Generator<Planned[], never> {
+export function* schedule(
+  seed: string,
+  layout: LayoutName,
+  { only = /./, lossless }: Selection = {},
+): Generator<Planned[], never> {
   const random = new Random(`${seed}/${layout}/schedule`);
-  const faults = FAULTS.filter(({ name, layouts }) => only.test(name) && (layouts?.includes(layout) ?? true));
+  const faults = FAULTS.filter(
+    ({ name, layouts, losesData }) =>
+      only.test(name) && !(lossless && losesData) && (layouts?.includes(layout) ?? true),
+  );
   if (faults.length === 0) throw new Error(`No fault of the layout '${layout}' matches ${only}.`);
   const decks = new Map<Target, Fault[]>();
   for (let drawn = 0; ; ) {

@@ -6,6 +6,8 @@ export interface Outcome {
   seed: string;
   layout: LayoutName;
   shards: number;
+  /** Whether any fault could lose data. */
+  hadLosses: boolean;
   seconds: number;
   /** Those that took effect. */
   faults: { kind: string; step?: Step | undefined }[];
@@ -31,10 +33,11 @@ export function tally(outcomes: Outcome[]): string {
   const aimed = faults.filter(({ step }) => step);
   return [
     table(
-      ['seed', 'layout', 'shards', 'faults', 'seconds', 'bookings', 'durable requests', 'result'],
+      ['seed', 'layout', 'data loss', 'shards', 'faults', 'seconds', 'bookings', 'durable requests', 'result'],
       outcomes.map((run) => [
         run.seed,
         run.layout,
+        run.hadLosses ? 'yes' : 'no',
         ...[run.shards, run.faults.length, run.seconds, run.bookings, run.durableRequests].map(number),
         run.failure ? 'failed' : 'exact',
       ]),

@@ -24,8 +24,6 @@ export interface Scene {
   readonly records: string[];
   /** Counts a fault that has taken effect. */
   count(kind: string, detail: string, step?: Step): void;
-  /** Must come before anything that may make Redis lose acknowledged writes. */
-  mayLoseData(): void;
 }
 
 export interface Fault {
@@ -33,6 +31,8 @@ export interface Fault {
   readonly targets: readonly [Target, ...Target[]];
   /** All of them by default. */
   readonly layouts?: readonly LayoutName[];
+  /** Whether Redis may lose acknowledged writes by it. No other fault may make the job go back. */
+  readonly losesData?: boolean;
   /** Resolves once the fault is over. All its choices come from `random`. */
   inject(scene: Scene, random: Random): Promise<unknown>;
 }

@@ -32,7 +32,6 @@ const refusals = (server: TestRedis, code: string) => async (): Promise<string> 
   (await infoField(server, `errorstat_${code}`)) ?? 'none';
 
 export async function wipe(scene: Scene, _: Random, step?: Step): Promise<void> {
-  scene.mayLoseData();
   const masters = await scene.layout.masters();
   const sizes = await Promise.all(masters.map((master) => master.command<number>('DBSIZE')));
   await Promise.all(masters.map((master) => master.command('FLUSHALL')));
@@ -41,7 +40,6 @@ export async function wipe(scene: Scene, _: Random, step?: Step): Promise<void> 
 
 export async function loseShard(scene: Scene, random: Random, step?: Step): Promise<void> {
   const { record, master } = await pickShard(scene, random);
-  scene.mayLoseData();
   const keys = await master.command<number>('EVAL', DELETE_MATCHING, 1, record, record.replace(/job$/, '*'));
   if (keys > 0) scene.count('One shard is lost', `${keys} keys of ${record}`, step);
 }
@@ -62,34 +60,35 @@ export function onMaster(
   };
 }
 
-export const redisFaults: Fault[] = [
+const losing: Fault[] = [
   { name: 'Redis is wiped while it runs', targets: ['redis'], inject: wipe },
   { name: 'One shard is lost', targets: ['redis'], inject: loseShard },
-  onMaster('One key is lost', async ({ record, master }, scene, random) => {
+  onMaster('One key is lost', async ({ record, master }, _, random) => {
     const keys = await master.command<string[]>(
       'KEYS',
       record.replace(/job$/, random.pick(['log:*', 'table:*:state'])),
     );
-    scene.mayLoseData();
     return keys.length > 0 && (await master.command('DEL', random.pick(keys.sort()))) === 1;
   }),
-  onMaster('Redis restarts with its data', async ({ master }, _, random) => {
-    await master.kill();
-    await sleep(random.int(0, 400));
-    await master.restart();
-    return true;
-  }),
-  onMaster('Redis restarts empty', async ({ master }, scene) => {
-    scene.mayLoseData();
+  onMaster('Redis restarts empty', async ({ master }) => {
     await master.restart({ data: 'empty' });
     return true;
   }),
-  onMaster('Redis restarts from an older dump', async ({ record, master }, scene, random) => {
-    scene.mayLoseData();
+  onMaster('Redis restarts from an older dump', async ({ record, master }, _, random) => {
     const data = await master.dump();
     if (!(await changes(writesTo(master, record)))) return false;
     await sleep(random.pick([0, 50, 700]));
     await master.restart({ data });
+    return true;
+  }),
+];
+
+export const redisFaults: Fault[] = [
+  ...losing.map((fault) => ({ ...fault, losesData: true })),
+  onMaster('Redis restarts with its data', async ({ master }, _, random) => {
+    await master.kill();
+    await sleep(random.int(0, 400));
+    await master.restart();
     return true;
   }),
   onMaster('Redis is paused', async ({ master }, _, random) => {

@@ -13,15 +13,12 @@ const losingFailover = onMaster('Failover loses acknowledged writes', async ({ r
     hasLost = await changes(writesTo(master, record));
     await sleep(random.pick([0, 50, 700]));
   };
-  scene.mayLoseData();
   await scene.layout.failover!(record, { losing, kill: true });
   await master.restart();
   return hasLost;
 });
 
 const plannedFailover = onMaster('Planned failover', async ({ record, master }, scene) => {
-  // A Cluster's master stops taking writes before it hands over, but one under Sentinel does not.
-  if (!scene.layout.moveSlot) scene.mayLoseData();
   return (await scene.layout.failover!(record)) !== master;
 });
 
@@ -29,7 +26,6 @@ const twoMasters = onMaster('Failover while the old master takes writes', async 
   const { layout, crew } = scene;
   const heir = await caughtUp(master, layout.nodes);
   const isolated = deferred<() => Promise<unknown>>();
-  scene.mayLoseData();
   // These stay with the old master, and may choose a coordinator there, while the others go to the new one.
   const first = random.int(0, 2);
   const unaware = [...crew.working, ...crew.working].slice(first, first + random.int(1, 2));
@@ -59,14 +55,18 @@ const slotMove = onMaster('A slot moves', async ({ record, master }, { layout },
   return (await layout.moveSlot!(record, { to, midway: () => sleep(random.int(0, 1000)) })) !== master;
 });
 
-const layouts = ['sentinel', 'cluster'] as const;
+const WITH_REPLICAS = ['sentinel', 'cluster'] as const;
+
+const frequent: Fault[] = [
+  { ...losingFailover, layouts: WITH_REPLICAS, losesData: true },
+  { ...twoMasters, layouts: WITH_REPLICAS, losesData: true },
+  { ...slotMove, layouts: ['cluster'] },
+];
 
 export const topologyFaults: Fault[] = [
-  { ...losingFailover, layouts },
-  { ...losingFailover, layouts },
-  { ...plannedFailover, layouts },
-  { ...twoMasters, layouts },
-  { ...twoMasters, layouts },
-  { ...slotMove, layouts: ['cluster'] },
-  { ...slotMove, layouts: ['cluster'] },
+  ...frequent,
+  ...frequent,
+  // A Cluster's master stops taking writes before it hands over, but one under Sentinel does not.
+  { ...plannedFailover, layouts: ['cluster'] },
+  { ...plannedFailover, layouts: ['sentinel'], losesData: true },
 ];

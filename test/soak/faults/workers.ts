@@ -52,10 +52,12 @@ async function holdCall(scene: Scene, random: Random, step: Step, accepts: (memb
 }
 
 /** Runs `inject`, and for a step of a restore also the loss that leads to one. */
-function during(step: Step, name: string, losesData: boolean, inject: Fault['inject']): Fault {
+function during(step: Step, name: string, isLoss: boolean, inject: Fault['inject']): Fault {
+  const losesData = isLoss || isRestore(step);
   return {
     name: `${name} in ${step}`,
-    targets: losesData || isRestore(step) ? ['workers', 'redis'] : ['workers'],
+    losesData,
+    targets: losesData ? ['workers', 'redis'] : ['workers'],
     inject(scene, random) {
       const lose = random.pick([wipe, loseShard]);
       return Promise.all([inject(scene, random), isRestore(step) && lose(scene, random)]);
@@ -121,6 +123,7 @@ const stopOne: Fault = {
 /** Messages cross between shards that are cut and shards that are not, and then that very checkpoint is restored. */
 const slowCut: Fault = {
   name: 'A cut reaches the shards far apart',
+  losesData: true,
   targets: ['workers', 'redis'],
   async inject(scene, random) {
     let delayed = 0;
