@@ -13,7 +13,8 @@ export { type Counter, counter } from './actors/counter.js';
 export type { HandlerOptions, RetryOptions } from './actors/policy.js';
 export type { S3Options } from './checkpoint/s3-options.js';
 export { type Client, connect } from './client/client.js';
-export type { ClientOptions, RequestOptions } from './client/options.js';
+export type { KeyReport } from './client/key-report.js';
+export type { ClientOptions, DeadLetterOptions, RequestOptions } from './client/options.js';
 export type { BullmqJob } from './connectors/bullmq/reader.js';
 export { type BullmqJobOptions, type BullmqSinkOptions, bullmqSink } from './connectors/bullmq/sink.js';
 export { type BullmqSourceOptions, bullmqSource } from './connectors/bullmq/source.js';
@@ -30,7 +31,7 @@ export {
 export type { Delivery, Sink, SinkBatch, SinkChunk, SinkContext, SinkWriter } from './connectors/sink.js';
 export type { RejectedInput, Source, SourceBatch, SourceContext, SplitLag, SplitReader } from './connectors/source.js';
 export type { ErrorReport } from './describe.js';
-export type { DeadLetter } from './dispatcher/dead-letter.js';
+export type { DeadLetter, Settlement } from './dispatcher/dead-letter.js';
 export type { Key } from './dispatcher/key-group.js';
 export type { Duration } from './duration.js';
 export { SetupError, TerminalError } from './errors.js';

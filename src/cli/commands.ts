@@ -1,8 +1,23 @@
 import type { Command } from './command.js';
 import { deadLetters } from './commands/dead-letters.js';
+import { call, send } from './commands/messages.js';
+import { reset } from './commands/reset.js';
 import { run } from './commands/run.js';
 import { savepoint, stop } from './commands/savepoint.js';
 import { exportSnapshot, listSnapshots, verifySnapshots } from './commands/snapshots.js';
+import { state } from './commands/state.js';
 
 /** Every command, in the order of the help. */
-export const COMMANDS: Command[] = [run, deadLetters, savepoint, stop, listSnapshots, verifySnapshots, exportSnapshot];
+export const COMMANDS: Command[] = [
+  run,
+  state,
+  call,
+  send,
+  ...deadLetters,
+  reset,
+  savepoint,
+  stop,
+  listSnapshots,
+  verifySnapshots,
+  exportSnapshot,
+];

@@ -1,49 +1,43 @@
-import { randomBytes } from 'node:crypto';
 import { setMaxListeners } from 'node:events';
 import { checkActor } from '../actors/actor.js';
 import type { Actor, Caller, Sender } from '../actors/context.js';
 import { readState } from '../actors/inspect.js';
 import type { Operator } from '../actors/operator.js';
 import { address, senderFor } from '../actors/sender.js';
-import type { DeadLetter } from '../dispatcher/dead-letter.js';
+import { show } from '../describe.js';
+import type { DeadLetter, Settlement } from '../dispatcher/dead-letter.js';
 import type { Key } from '../dispatcher/key-group.js';
-import { originOf } from '../dispatcher/lineage.js';
-import { requestOf } from '../dispatcher/request.js';
-import { positiveMs } from '../duration.js';
+import { replyOf } from '../dispatcher/outcome.js';
 import { DEFAULT_DATA_DIR } from '../embedded/data-dir.js';
 import { findEmbeddedRedis } from '../embedded/embedded-redis.js';
-import { decode } from '../encoding/codec.js';
 import { Copier } from '../encoding/storable.js';
 import { SetupError, TerminalError } from '../errors.js';
-import { Fenced } from '../redis/link.js';
 import { fieldFetcher } from '../redis/reads.js';
 import { Servers } from '../redis/servers.js';
 import type { Savepoint, SavepointOptions, StopOptions } from '../savepoints/savepoint.js';
 import { checkId, checkOptions, wholeNumber } from '../settings.js';
-import { unlessAborted, within } from '../signal.js';
+import { within } from '../signal.js';
 import type { SnapshotOf, StateFields } from '../state/fields.js';
-import { DEAD_LETTER_TABLE } from '../state/tables.js';
-import { Couriers } from './couriers.js';
 import { JobView } from './job-view.js';
-import type { ClientOptions, RequestOptions } from './options.js';
-import { Pending } from './pending.js';
+import type { KeyReport } from './key-report.js';
+import { Operations } from './operations.js';
+import type { ClientOptions, DeadLetterOptions, RequestOptions } from './options.js';
+import { reading } from './reading.js';
+import { Requests } from './requests.js';
 import { askForSavepoint, listSavepoints } from './savepoints.js';
 
-const DEFAULT_TIMEOUT_MS = 30_000;
 /** How long `connect` waits for a job whose first worker is just starting. */
 const CONNECT_PATIENCE_MS = 2000;
 const CLOSE_PATIENCE_MS = 2000;
 
 /** A connection to a job's actors, from any process. Messages to one key run in the order this client sent them. */
 export class Client {
-  private readonly id = randomBytes(8).toString('hex');
-  private readonly origin = originOf(this.id);
+  /** @internal */
+  readonly operations: Operations;
   private readonly copier = new Copier();
   private readonly closing = new AbortController();
   private readonly job: JobView;
-  private readonly couriers: Couriers;
-  /** A random start keeps the message ids of two clients apart even if their origins collide. */
-  private sequence = randomBytes(3).readUIntBE(0, 3);
+  private readonly requests: Requests;
   private isClosed = false;
 
   /** @internal */
@@ -51,53 +45,61 @@ export class Client {
     const { signal } = this.closing;
     setMaxListeners(0, signal);
     signal.addEventListener('abort', () => servers.close(), { once: true });
-    this.job = new JobView(name, servers, signal, () => this.couriers.rearrange());
-    this.couriers = new Couriers(this.id, this.job);
+    this.job = new JobView(name, servers, signal, () => this.requests.couriers.rearrange());
+    this.requests = new Requests(this.job);
+    this.operations = new Operations(this.job, this.requests);
   }
 
   /** Runs a handler, and resolves to its reply once its effects are committed: `client.call(account, 'a').deposit(5)`. */
   call<H>(actor: Actor<StateFields, H>, key: Key, options: RequestOptions = {}): Caller<H> {
-    return senderFor((handler, input) => this.request(actor, key, handler, input, options, this.id));
+    return senderFor((handler, input) => this.request(actor, key, handler, input, options, true));
   }
 
   /** Like `call`, but resolves once the message is in the mailbox. It waits while the job's backlog is full. */
   send<H>(actor: Actor<StateFields, H>, key: Key, options: RequestOptions = {}): Sender<H, Promise<void>> {
-    return senderFor((handler, input) => this.request(actor, key, handler, input, options, undefined));
+    return senderFor((handler, input) => this.request(actor, key, handler, input, options, false));
   }
 
   /** A key's committed state, read straight from Redis. No worker needs to be running. */
   async state<S extends StateFields>(actor: Actor<S>, key: Key): Promise<SnapshotOf<S>> {
     const operator = this.operatorOf(actor, 'client.state()');
     const { job } = this;
-    const read = async (): Promise<unknown> => {
-      // The job may have been restored with other groups or shards, where the key would seem to have no state.
-      if (!(await job.look())) throw new Fenced('Redis does not hold the running job');
+    const read = (): Promise<unknown> => {
       this.checkHosted(operator);
       const fetchFields = fieldFetcher(job.shards, '');
       return readState(operator, key, { keyGroups: job.definition.keyGroups, fetchFields, now: job.clock.now() });
     };
-    return (await this.reading('state', read)) as SnapshotOf<S>;
+    return (await reading(job, 'state', {}, read)) as SnapshotOf<S>;
   }
 
-  /** Up to `limit` of the job's dead letters (1,000 by default), sorted oldest first. */
-  async deadLetters(options: { limit?: number } = {}): Promise<DeadLetter[]> {
-    checkOptions(options, 'client.deadLetters()', ['limit']);
+  /**
+   * A key's state, timers, open windows and waiting messages, in the actor or step with this id. It needs neither the
+   * job's code nor a worker. Each collection is cut to `limit` items, 100 by default.
+   */
+  async inspect(operator: string, key: Key, options: { limit?: number } = {}): Promise<KeyReport> {
+    checkOptions(options, 'client.inspect()', ['limit']);
+    return this.operations.inspect(operator, key, wholeNumber(options.limit ?? 100, 'The limit', 1), {});
+  }
+
+  /** The job's dead letters, oldest first. No worker needs to be running. */
+  async deadLetters(options: DeadLetterOptions = {}): Promise<DeadLetter[]> {
+    checkOptions(options, 'client.deadLetters()', ['limit', 'newestFirst', 'after']);
+    const { newestFirst = false, after } = options;
     const limit = wholeNumber(options.limit ?? 1000, 'The limit', 1);
-    const letters = new Map<string, DeadLetter>();
-    for (let group = 0; group < this.job.definition.keyGroups && letters.size < limit; group++) {
-      const link = this.job.shards.ofGroup(group);
-      let cursor = '0';
-      do {
-        const scan = (): Promise<[Buffer, Buffer[]]> =>
-          link.call((redis) => redis.hscanBuffer(link.keys.table(group, DEAD_LETTER_TABLE), cursor, 'COUNT', 200));
-        const [next, flat] = await this.reading('dead letters', scan);
-        for (let at = 0; at < flat.length; at += 2) letters.set(flat[at]!.toString(), decode(flat[at + 1]!));
-        cursor = next.toString();
-      } while (cursor !== '0' && letters.size < limit);
+    if (after !== undefined && !(typeof after?.id === 'string' && Number.isFinite(after.at))) {
+      throw new SetupError(`The option after is ${show(after)}, but it must be a dead letter.`);
     }
-    return [...letters.values()]
-      .sort((a, b) => a.at - b.at || a.id.localeCompare(b.id, 'en', { numeric: true }))
-      .slice(0, limit);
+    return (await this.operations.letters({ limit, newestFirst, after }, {})).letters;
+  }
+
+  /** Sends these dead letters again, oldest first, and each once however often it is asked. It waits for a worker. */
+  retryDeadLetters(ids: readonly string[]): Promise<Settlement[]> {
+    return this.settle('retry', ids);
+  }
+
+  /** Deletes these dead letters. It waits for a worker. */
+  discardDeadLetters(ids: readonly string[]): Promise<Settlement[]> {
+    return this.settle('discard', ids);
   }
 
   /** Copies the job's state to a savepoint in its checkpoint store, while the job goes on. */
@@ -114,15 +116,15 @@ export class Client {
 
   /** The newest 100 savepoints in the job's checkpoint store, newest first, as the job last saw them. */
   savepoints(): Promise<Savepoint[]> {
-    return this.reading('savepoints', () => listSavepoints(this.job));
+    return reading(this.job, 'savepoints', {}, () => listSavepoints(this.job));
   }
 
   /** Gives unsent messages a moment to leave, rejects whatever still waits, and frees the connections. */
   async close(): Promise<void> {
     this.isClosed = true;
-    await within(CLOSE_PATIENCE_MS, this.couriers.sent());
+    await within(CLOSE_PATIENCE_MS, this.requests.couriers.sent());
     this.closing.abort(this.closedError());
-    this.couriers.rejectAll(this.closing.signal.reason);
+    this.requests.couriers.rejectAll(this.closing.signal.reason);
   }
 
   /** @internal */
@@ -136,42 +138,21 @@ export class Client {
     handler: string,
     input: unknown,
     options: RequestOptions,
-    replyTo: string | undefined,
+    wantsReply: boolean,
   ): Promise<unknown> {
-    const caller = replyTo ? 'client.call()' : 'client.send()';
+    const caller = wantsReply ? 'client.call()' : 'client.send()';
     const operator = this.operatorOf(actor, caller);
     checkOptions(options, caller, ['idempotencyKey', 'delay', 'timeout', 'signal', 'durable']);
-    const { signal, durable = false } = options;
-    signal?.throwIfAborted();
-    if (durable && !this.job.definition.checkpoints) {
-      throw new SetupError(`A request cannot be durable, because the job '${this.job.name}' takes no checkpoints.`);
+    const message = address(operator, key, handler, input, this.copier);
+    const outcome = await this.requests.post(message, this.copier.bytes, { ...options, wantsReply });
+    return outcome && replyOf(outcome);
+  }
+
+  private async settle(action: 'retry' | 'discard', ids: readonly string[]): Promise<Settlement[]> {
+    if (!Array.isArray(ids) || ids.some((id) => typeof id !== 'string')) {
+      throw new SetupError(`client.${action}DeadLetters() takes an array of ids, not ${show(ids)}.`);
     }
-    const sequence = ++this.sequence;
-    // A durable request is sent again if Redis loses it, so it must be safe to repeat.
-    const idempotencyKey = options.idempotencyKey ?? (durable ? `${this.id}-${sequence}` : undefined);
-    const now = this.job.clock.now();
-    const request = requestOf({ idempotencyKey, delay: options.delay }, replyTo, now);
-    const { route, key: text, value } = address(operator, key, handler, input, this.copier);
-    const message = {
-      route,
-      key: text,
-      value,
-      time: undefined,
-      watermark: undefined,
-      origin: this.origin,
-      sequence,
-      request,
-    };
-    const delayMs = replyTo ? (request?.notBefore ?? now) - now : 0;
-    const timeoutMs =
-      delayMs + (options.timeout === undefined ? DEFAULT_TIMEOUT_MS : positiveMs(options.timeout, 'The timeout'));
-    const pending = new Pending(message, this.copier.bytes, durable, {
-      timeoutMs,
-      signal,
-      onSettled: () => this.couriers.forget(sequence),
-    });
-    this.couriers.add(pending);
-    return pending.promise;
+    return (await this.operations.settle(action, ids, { wantsReply: true })) as Settlement[];
   }
 
   /** The job need not have the actor yet: a message waits for the code that does. */
@@ -187,25 +168,6 @@ export class Client {
     throw new TerminalError(`The job '${this.job.name}' has no actor '${operator.id}'; ${known}.`, {
       code: 'unknown-actor',
     });
-  }
-
-  /** Reads through a restore, within the default timeout. */
-  private async reading<T>(what: string, read: () => Promise<T>): Promise<T> {
-    const timeout = AbortSignal.timeout(DEFAULT_TIMEOUT_MS);
-    try {
-      for (;;) {
-        try {
-          return await unlessAborted(read(), timeout);
-        } catch (error) {
-          if (!(error instanceof Fenced)) throw error;
-          await unlessAborted(this.job.awaitRunning(DEFAULT_TIMEOUT_MS), timeout);
-        }
-      }
-    } catch (error) {
-      if (error !== timeout.reason) throw error;
-      const message = `Reading the ${what} of the job '${this.job.name}' timed out: Redis is out of reach, or the job is being restored.`;
-      throw Object.assign(new Error(message), { name: 'TimeoutError' });
-    }
   }
 
   private closedError(): Error {

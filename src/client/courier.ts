@@ -112,7 +112,8 @@ export class Courier {
         return;
       }
       const inDoubt = view.link.unanswered > unanswered;
-      if (!inDoubt) this.requeue(waiting);
+      if (answer === 'full' && !inDoubt) for (const request of waiting) request.foundFull();
+      if (!inDoubt) this.requeue(waiting.filter(({ stage }) => stage === 'sending'));
       if (answer === 'full') await sleep(FULL_RETRY_MS, undefined, { signal: view.signal });
       else await view.awaitRunning();
       if (view.history === history) continue;

@@ -22,3 +22,12 @@ export interface RequestOptions extends MessageOptions {
   /** Resolves only once a checkpoint holds the message, and for a call its result, so that it outlives Redis. */
   durable?: boolean;
 }
+
+/** Which dead letters `client.deadLetters` gives. */
+export interface DeadLetterOptions {
+  /** The default is 1,000. */
+  limit?: number;
+  newestFirst?: boolean;
+  /** The last letter of the page before. It need not exist any more. */
+  after?: { id: string; at: number };
+}

@@ -1,10 +1,25 @@
 import { deferred } from '../deferred.js';
 import { show } from '../describe.js';
+import { DEAD_LETTERS } from '../dispatcher/dead-letter.js';
 import type { Message } from '../dispatcher/frame.js';
-import { type Outcome, replyOf } from '../dispatcher/outcome.js';
+import type { Outcome } from '../dispatcher/outcome.js';
+import { TerminalError } from '../errors.js';
 import { MAX_TIMEOUT_MS } from '../signal.js';
 
 export const bySequence = (a: Pending, b: Pending): number => a.message.sequence - b.message.sequence;
+
+export function jobFull(): TerminalError {
+  const message = 'The job is full, so nothing was sent: try again once its backlog has drained.';
+  return new TerminalError(message, { code: 'job-full' });
+}
+
+/** How a sender waits. */
+interface Waiting {
+  timeoutMs: number;
+  signal: AbortSignal | undefined;
+  refusesWhenFull: boolean;
+  onSettled(): void;
+}
 
 /** A request from the moment it is made until its promise settles. */
 export class Pending {
@@ -16,7 +31,7 @@ export class Pending {
   answeredOn: string | undefined;
   /** For a durable request: any checkpoint with a higher number holds it. */
   epoch: number | undefined;
-  private readonly result = deferred<unknown>();
+  private readonly result = deferred<Outcome | undefined>();
   private readonly timer: NodeJS.Timeout;
   private readonly onAbort = (): void => this.reject(this.waiting.signal?.reason);
 
@@ -24,13 +39,13 @@ export class Pending {
     readonly message: Message,
     readonly bytes: number,
     readonly durable: boolean,
-    private readonly waiting: { timeoutMs: number; signal: AbortSignal | undefined; onSettled(): void },
+    private readonly waiting: Waiting,
   ) {
     this.timer = setTimeout(() => this.timeOut(), Math.min(waiting.timeoutMs, MAX_TIMEOUT_MS));
     waiting.signal?.addEventListener('abort', this.onAbort, { once: true });
   }
 
-  get promise(): Promise<unknown> {
+  get promise(): Promise<Outcome | undefined> {
     return this.result.promise;
   }
 
@@ -49,7 +64,8 @@ export class Pending {
   }
 
   get subject(): string {
-    const { route, key } = this.message;
+    const { route, key, value } = this.message;
+    if (route.operator === DEAD_LETTERS) return `The order to ${route.input} the dead letter ${show(value)}`;
     return `The ${this.wantsReply ? 'call' : 'message'} to '${route.input}' of the actor '${route.operator}', key ${show(key)},`;
   }
 
@@ -70,18 +86,20 @@ export class Pending {
     this.epoch = undefined;
   }
 
+  /** The job has certainly not taken this try. One that was sent before is not refused, since it may have run. */
+  foundFull(): void {
+    if (this.waiting.refusesWhenFull && this.sentTo === undefined) this.reject(jobFull());
+  }
+
   giveUpInDoubt(): void {
     const advice = 'Use an idempotencyKey to make such a request safe to repeat.';
-    this.reject(new Error(`${this.subject} may or may not have arrived, because Redis lost data meanwhile. ${advice}`));
+    const message = `${this.subject} may or may not have arrived, because Redis lost data meanwhile. ${advice}`;
+    this.reject(Object.assign(new Error(message), { code: 'unavailable' }));
   }
 
   resolve(): void {
-    try {
-      this.result.resolve(this.outcome && replyOf(this.outcome));
-      this.settle();
-    } catch (error) {
-      this.reject(error);
-    }
+    this.result.resolve(this.outcome);
+    this.settle();
   }
 
   reject(error: unknown): void {

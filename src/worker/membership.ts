@@ -4,6 +4,7 @@ import { randomId } from '../checkpoint/generation.js';
 import { type Recovered, Recovery, type RecoverySetup } from '../checkpoint/recovery.js';
 import { messageOf } from '../describe.js';
 import { isSetupError, SetupError } from '../errors.js';
+import type { WorkerState } from '../http/shapes.js';
 import { Fenced } from '../redis/link.js';
 import type { Servers } from '../redis/servers.js';
 import type { Shards } from '../redis/shards.js';
@@ -47,6 +48,8 @@ export class Membership {
   savepoint: string | undefined;
   private readonly succession: Succession;
   private instance: string | undefined;
+  /** How often Redis has answered a poll. */
+  polls = 0;
   private current: Session | undefined;
   private lastSession: string | undefined;
   private fresh: boolean;
@@ -60,6 +63,15 @@ export class Membership {
   ) {
     this.fresh = setup.fresh;
     this.succession = new Succession(scope.plan.name, definitionOf(scope.plan), setup.drop, scope.log);
+  }
+
+  get state(): WorkerState {
+    if (this.isLeaving || this.setup.signal.aborted) return 'stopping';
+    return this.current ? 'running' : this.hasJoined ? 'recovering' : 'starting';
+  }
+
+  get isFull(): boolean {
+    return this.current?.control.isFull ?? false;
   }
 
   /** Resolves after `leave` or the signal. Rejects if the worker cannot go on. */
@@ -125,7 +137,10 @@ export class Membership {
       link: (until) => shards(until).home,
       supervise: (work) => void work.catch((error: unknown) => ending.abort(error)),
     };
-    const session = new Session(sessionScope, () => setup.heartbeat.beat());
+    const session = new Session(sessionScope, () => {
+      this.polls++;
+      setup.heartbeat.beat();
+    });
     this.current = session;
     this.hasJoined = true;
     this.instance = instance;

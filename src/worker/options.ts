@@ -1,9 +1,10 @@
 import type { S3Options } from '../checkpoint/s3-options.js';
 import type { Duration } from '../duration.js';
+import type { ServerOptions } from '../http/options.js';
 import type { Logger } from '../log.js';
 
 /** How and where a worker runs. */
-export interface WorkerOptions {
+export interface WorkerOptions extends ServerOptions {
   /** A `redis://` or `rediss://` address. Without one, a private Redis is started in `dataDir`. */
   redis?: string;
   /** `s3://bucket/prefix`, or a folder that all workers share. The default is `checkpoints` in `dataDir`. */
@@ -12,10 +13,6 @@ export interface WorkerOptions {
   s3?: S3Options;
   /** The folder for the private Redis and the default checkpoints. The default is `.keyloom`. */
   dataDir?: string;
-  /** Serves `/metrics` on this port; 0 picks a free one. Without it nothing listens. */
-  port?: number;
-  /** The address to listen on. The default is `127.0.0.1`. */
-  host?: string;
   /** Deletes the job's state and checkpoints first. Refused while another worker runs the job. */
   fresh?: boolean;
   /**
@@ -64,7 +61,7 @@ export interface Worker {
   readonly stopped: Promise<void>;
   /** Where the savepoint is, if the worker has stopped because the job was stopped with one. */
   readonly savepoint: string | undefined;
-  /** The port that `/metrics` is served on, if any. */
+  /** The port that the dashboard and the HTTP API are served on, if any. */
   readonly port: number | undefined;
   /** Hands this worker's key groups over and frees everything, within `timeout` (default 10 s) whatever happens. */
   stop(options?: { timeout?: Duration }): Promise<void>;

@@ -9,6 +9,7 @@ import { positiveMs, toMs } from '../duration.js';
 import { DEFAULT_DATA_DIR } from '../embedded/data-dir.js';
 import { embeddedRedis } from '../embedded/embedded-redis.js';
 import { SetupError } from '../errors.js';
+import { SERVER_OPTIONS } from '../http/options.js';
 import { jobLogger } from '../log.js';
 import { JobClock } from '../redis/clock.js';
 import { Keys } from '../redis/keys.js';
@@ -24,6 +25,7 @@ import { Membership } from './membership.js';
 import { Metrics } from './metrics.js';
 import type { JobSummary, Worker, WorkerOptions } from './options.js';
 import type { WorkerScope } from './scope.js';
+import { type Serving, startServing } from './serving.js';
 import { SetAsideLog } from './set-aside-log.js';
 
 const OPTIONS = [
@@ -31,8 +33,7 @@ const OPTIONS = [
   'checkpoints',
   's3',
   'dataDir',
-  'port',
-  'host',
+  ...SERVER_OPTIONS,
   'fresh',
   'from',
   'drop',
@@ -70,7 +71,7 @@ export async function start(app: Job, options: WorkerOptions = {}): Promise<Work
     for (const closer of closers.splice(0).reverse()) await closer();
   };
 
-  const { scope, port, ...connection } = await openScope(plan, options, closers).catch(async (error: unknown) => {
+  const { scope, serving, ...connection } = await openScope(plan, options, closers).catch(async (error: unknown) => {
     await close();
     throw error;
   });
@@ -87,6 +88,9 @@ export async function start(app: Job, options: WorkerOptions = {}): Promise<Work
     onJoined: joined.resolve,
     onFinished: finished.resolve,
   });
+  serving?.attach(membership, connection.servers);
+  // Once more, so that it closes while its callers' replies can still be read.
+  closers.push(() => serving?.close());
   const stopped = membership.run().finally(close);
   stopped.then(() => {
     if (plan.bounded) finished.reject(new Error(`The worker was stopped before the job '${plan.name}' had finished.`));
@@ -109,7 +113,7 @@ export async function start(app: Job, options: WorkerOptions = {}): Promise<Work
     get savepoint() {
       return membership.savepoint;
     },
-    port,
+    port: serving?.port,
     async stop({ timeout = '10s' } = {}) {
       stopping ??= stop(toMs(timeout, 'The timeout of stop()'));
       await stopping;
@@ -121,17 +125,14 @@ async function openScope(
   plan: Plan,
   options: WorkerOptions,
   closers: Closers,
-): Promise<{ scope: WorkerScope; servers: Servers; bell: Bell; heartbeat: Heartbeat; port: number | undefined }> {
+): Promise<{ scope: WorkerScope; servers: Servers; bell: Bell; heartbeat: Heartbeat; serving: Serving | undefined }> {
   const log = jobLogger(plan.name, options.log);
-  const { dataDir = DEFAULT_DATA_DIR, host = '127.0.0.1' } = options;
+  const { dataDir = DEFAULT_DATA_DIR } = options;
   const leaseMs = Math.max(positiveMs(options.lease ?? '3s', 'The lease'), 500);
   const cacheBytes = wholeNumber(options.cacheBytes ?? 256 * 1024 * 1024, 'The cacheBytes', 0);
   const metrics = new Metrics(plan.name);
-  const server =
-    options.port === undefined
-      ? undefined
-      : await metrics.serve(wholeNumber(options.port, 'The port', 0, 65_535), host);
-  closers.push(() => server?.close());
+  const serving = options.port === undefined ? undefined : await startServing({ plan, log, metrics }, options);
+  closers.push(() => serving?.close());
 
   const embedded = options.redis === undefined ? await embeddedRedis(dataDir, log) : undefined;
   closers.push(() => embedded?.release());
@@ -160,5 +161,5 @@ async function openScope(
 
   const archive = store && new Archive(store, plan.name);
   const scope = { plan, log, clock, metrics, alarms, setAside, archive, leaseMs, cacheBytes };
-  return { scope, servers, bell, heartbeat, port: server?.port };
+  return { scope, servers, bell, heartbeat, serving };
 }

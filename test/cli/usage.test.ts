@@ -1,6 +1,10 @@
-import { readFileSync } from 'node:fs';
+import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
+import { variableOf } from '../../src/cli/command.js';
+import { COMMANDS } from '../../src/cli/commands.js';
+import { helpFor } from '../../src/cli/help.js';
+import { parseCommandLine } from '../../src/cli/parse.js';
 import { buildPackage, project, ROOT } from './keyloom.js';
 
 beforeAll(buildPackage);
@@ -17,14 +21,22 @@ test('prints its version and its help on standard output', async () => {
   expect(await run([])).toEqual({ code: 2, stdout: '', stderr: expect.stringContaining('run FILE') });
 });
 
-test.for(['run', 'dead-letters'])('the manual has every option of %s', async (command) => {
-  const manual = readFileSync(join(ROOT, 'docs', 'command-line.md'), 'utf8');
-  const { stdout } = await project({}).run([command, '--help']);
-  const options = [...stdout.matchAll(/^ {2}--([\w-]+)/gm)].map((match) => match[1]!);
-  expect(options).toContain('redis');
-  for (const option of options) {
+test.for(COMMANDS)('$name has examples that parse, and its options are in the manual', (command) => {
+  const manual = readdirSync(join(ROOT, 'docs'))
+    .filter((page) => page.endsWith('.md'))
+    .map((page) => readFileSync(join(ROOT, 'docs', page), 'utf8'))
+    .join();
+  expect(helpFor(command, [])).toContain(`Examples:\n  keyloom ${command.name.split(' ')[0]}`);
+  for (const example of command.examples) {
+    const words = example
+      .replace(/ [|>].*/, '')
+      .split(' ')
+      .slice(2);
+    parseCommandLine(command, command.name.endsWith(` ${words[0]}`) ? words.slice(1) : words);
+  }
+  for (const option of Object.keys(command.flags)) {
     expect(manual).toContain(`\`--${option}`);
-    expect(manual).toContain(`\`KEYLOOM_${option.toUpperCase().replace('-', '_')}\``);
+    if (command.name === 'run') expect(manual).toContain(`\`${variableOf(option)}\``);
   }
 });
 

@@ -1,52 +1,92 @@
-import { inspect } from 'node:util';
-import { toJsonText } from '../../connectors/files/json-text.js';
-import { counted, printable, show } from '../../describe.js';
+import { counted, show } from '../../describe.js';
 import type { DeadLetter } from '../../index.js';
 import { stderrLogger as log } from '../../log.js';
-import { type Command, EXIT, JOB_FLAGS } from '../command.js';
+import { type Command, EXIT, JOB_FLAGS, JSON_FLAG, UsageError } from '../command.js';
+import { confirm, YES_FLAG } from '../confirm.js';
 import { withJobClient } from '../job-client.js';
+import { printJsonList, printLine, printTable, timeText, valueText } from '../output.js';
 
 const DEFAULT_LIMIT = 100;
 const MAX_LIMIT = 1_000_000;
 
-export const deadLetters: Command = {
+const list: Command = {
   name: 'dead-letters list',
   isDefault: true,
-  summary: "List a job's dead letters",
+  summary: "List a job's dead letters, oldest first",
   arguments: '[JOB]',
   flags: {
     ...JOB_FLAGS,
-    limit: { value: 'N', help: `List at most N. Default: ${DEFAULT_LIMIT}` },
+    limit: { value: 'N', help: `List the newest N. Default: ${DEFAULT_LIMIT}` },
     json: { help: 'Print a JSON array, with whole values and stacks' },
   },
-  examples: ['keyloom dead-letters job.ts', 'keyloom dead-letters bank --redis redis://127.0.0.1:6379 --json'],
+  examples: ['keyloom dead-letters', 'keyloom dead-letters list bank --redis redis://127.0.0.1:6379 --json'],
 
   async run(args, flags) {
     const limit = flags.wholeNumber('limit', 1, MAX_LIMIT) ?? DEFAULT_LIMIT;
     const json = flags.isOn('json');
-    await withJobClient(args.optional('JOB'), flags, async (client, name) => {
-      const found = await client.deadLetters({ limit: limit + 1 });
-      const letters = found.slice(0, limit);
-      if (json) printJson(letters);
-      else for (const letter of letters) console.log(describe(letter));
-
-      if (found.length > limit) log.info(`Job ${name} has more dead letters than these ${limit}: raise --limit.`);
-      else if (!json) log.info(`Job ${name} has ${counted(letters.length, 'dead letter')}.`);
+    await withJobClient(args.optional('JOB'), flags, async ({ operations }, name) => {
+      const { letters, total, next } = await operations.letters({ limit, newestFirst: true, after: undefined }, {});
+      letters.reverse();
+      if (json) printJsonList(letters);
+      else letters.forEach(print);
+      const count = `Job ${name} has ${counted(total, 'dead letter')}`;
+      if (next) log.info(`${count}, of which these are the newest ${limit}: raise --limit.`);
+      else if (!json) log.info(`${count}.`);
     });
     return EXIT.ok;
   },
 };
 
-function printJson(letters: DeadLetter[]): void {
-  console.log('[');
-  for (const [index, letter] of letters.entries()) {
-    // What `printable` spells out is, inside JSON text, an escape for the same character.
-    console.log(printable(toJsonText(letter)) + (index < letters.length - 1 ? ',' : ''));
-  }
-  console.log(']');
+const SENTENCES = {
+  retried: 'Sent again',
+  discarded: 'Discarded',
+  queued: 'Left for the next worker, since none is running',
+  missing: 'Not found',
+  'not-retryable': 'Kept, since only messages to actors and keyed steps can be retried',
+};
+const MAX_IDS_SHOWN = 10;
+
+function settling(action: 'retry' | 'discard', summary: string): Command {
+  return {
+    name: `dead-letters ${action}`,
+    summary,
+    arguments: '[ID...]',
+    flags: {
+      ...JOB_FLAGS,
+      all: { help: 'All that the job holds now, in place of ids', hasNoVariable: true },
+      ...(action === 'discard' && YES_FLAG),
+      ...JSON_FLAG,
+    },
+    examples: [`keyloom dead-letters ${action} 17-1 42-3`, `keyloom dead-letters ${action} --all --job bank`],
+
+    async run(args, flags) {
+      const ids = args.all('ID');
+      const [all, json] = [flags.isOn('all'), flags.isOn('json')];
+      if (all === ids.length > 0) throw new UsageError(`dead-letters ${action} needs either ids or --all.`);
+      const results = await withJobClient(undefined, flags, async ({ operations }, name) => {
+        if (all && action === 'discard') await confirm(flags, `This deletes all dead letters of the job '${name}'.`);
+        return operations.settle(action, all ? 'all' : ids, { wantsReply: await operations.hasWorkers({}) });
+      });
+      if (json) printJsonList(results);
+      else if (results.length === 0) log.info('There are no dead letters.');
+      for (const [kind, sentence] of json ? [] : Object.entries(SENTENCES)) {
+        const those = results.filter(({ outcome }) => outcome === kind).map(({ id }) => id);
+        const more = those.length > MAX_IDS_SHOWN ? ` and ${those.length - MAX_IDS_SHOWN} more` : '';
+        if (those.length > 0) printLine(`${sentence}: ${those.slice(0, MAX_IDS_SHOWN).join(' ')}${more}`);
+      }
+      const isAmiss = results.some(({ outcome }) => outcome === 'not-retryable' || (outcome === 'missing' && !all));
+      return isAmiss ? EXIT.negative : EXIT.ok;
+    },
+  };
 }
 
-function describe({ id, at, operator, key, handler, timer, place, error, attempts, value }: DeadLetter): string {
+export const deadLetters: Command[] = [
+  list,
+  settling('retry', 'Send dead letters again, each once'),
+  settling('discard', 'Delete dead letters'),
+];
+
+function print({ id, at, operator, key, handler, timer, place, error, attempts, value, retryable }: DeadLetter): void {
   const rows = {
     operator,
     key: key === undefined ? undefined : show(key),
@@ -55,10 +95,12 @@ function describe({ id, at, operator, key, handler, timer, place, error, attempt
     place,
     error: `${error.name}: ${error.message}`,
     attempts: attempts > 1 ? String(attempts) : undefined,
-    value: inspect(value, { depth: 4, compact: true, breakLength: Infinity, maxStringLength: 500 }),
+    value: valueText(value),
   };
-  const lines = Object.entries(rows).flatMap(([label, text]) =>
-    text === undefined ? [] : [`  ${label.padEnd(9)} ${printable(text)}\n`],
+  printLine(`${id} at ${timeText(at)}${retryable ? '' : ' (cannot be retried)'}`);
+  printTable(
+    Object.entries(rows).flatMap(([label, text]) => (text === undefined ? [] : [[label, text]])),
+    '  ',
   );
-  return `${id} at ${new Date(at).toISOString()}\n${lines.join('')}`;
+  printLine();
 }

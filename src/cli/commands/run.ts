@@ -4,13 +4,13 @@ import { chooseLogFormat, LOG_FORMATS, stderrLogger as log } from '../../log.js'
 import type { WorkerOptions } from '../../worker/options.js';
 import { type Command, EXIT, STORAGE_FLAGS } from '../command.js';
 import { type JobOutline, type RunObserver, runWorker } from '../run-worker.js';
+import { SERVER_FLAGS, serverOptionsOf } from '../server-flags.js';
 import { exitCodeFor, stopRequests } from '../signals.js';
 import { printSummary } from '../summary.js';
 import { Supervisor } from '../supervisor.js';
 import { Watch } from '../watch.js';
 
 const MAX_WORKERS = 256;
-const MAX_PORT = 65_535;
 const MIB = 1024 * 1024;
 const MAX_CACHE_MIB = 1_000_000;
 
@@ -22,8 +22,7 @@ export const run: Command = {
     ...STORAGE_FLAGS,
     checkpoints: { value: 's3://…|DIR', help: 'Where checkpoints go. Default: checkpoints in the data folder' },
     workers: { value: 'N', help: 'Run N worker processes, and replace any that dies. Default: this process works' },
-    port: { value: 'N', help: 'Serve /metrics on this port; further workers take the next ports' },
-    host: { value: 'ADDRESS', help: 'The address to serve on. Default: 127.0.0.1' },
+    ...SERVER_FLAGS,
     fresh: { help: "Delete the job's state and checkpoints first" },
     from: { value: 's3://…|DIR', help: 'Start from this savepoint, unless the job has done so already' },
     shards: { value: 'N', help: 'Divide a new job into N shards. Default: one for each master' },
@@ -36,7 +35,7 @@ export const run: Command = {
   },
   examples: [
     'keyloom run job.ts',
-    'keyloom run job.ts --watch',
+    'keyloom run job.ts --watch --port 7070',
     'keyloom run job.ts --workers 4 --redis redis://127.0.0.1:6379 --checkpoints s3://bucket/prefix',
   ],
 
@@ -48,8 +47,7 @@ export const run: Command = {
       redis: flags.text('redis'),
       checkpoints: flags.text('checkpoints'),
       dataDir: flags.text('data-dir'),
-      port: flags.wholeNumber('port', 0, MAX_PORT + 1 - (workers ?? 1)),
-      host: flags.text('host'),
+      ...serverOptionsOf(flags, workers ?? 1),
       fresh: flags.isOn('fresh'),
       from: flags.text('from'),
       shards: flags.wholeNumber('shards', 1, MAX_SHARDS),
@@ -62,6 +60,8 @@ export const run: Command = {
     const progress: { job?: JobOutline; finished?: boolean; halted?: boolean } = {};
     const observer: RunObserver = {
       loaded(job) {
+        const isWorthWatching = !progress.job && !job.endsWithInput && options.port === undefined;
+        if (isWorthWatching) log.info('For the dashboard and the HTTP API, add --port 7070.');
         progress.job = job;
       },
       halted(location) {

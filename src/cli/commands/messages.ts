@@ -1,0 +1,91 @@
+import { text as readAll } from 'node:stream/consumers';
+import { messageOf } from '../../describe.js';
+import type { Outcome } from '../../dispatcher/outcome.js';
+import { parseExactJson } from '../../encoding/exact-json.js';
+import { stderrLogger as log } from '../../log.js';
+import { type Arguments, type Command, EXIT, type FlagValues, JOB_FLAGS, JSON_FLAG, UsageError } from '../command.js';
+import { DescribedError } from '../exit.js';
+import { withJobClient } from '../job-client.js';
+import { printJson, printLine, valueText } from '../output.js';
+
+const SHARED = {
+  arguments: 'ACTOR KEY HANDLER [INPUT]',
+  flags: {
+    ...JOB_FLAGS,
+    'idempotency-key': { value: 'TEXT', help: 'A repeat with the same one is not run again', hasNoVariable: true },
+    delay: { value: 'DURATION', help: 'Hold the message back for this long, such as 10m', hasNoVariable: true },
+    durable: { help: 'Wait until a checkpoint holds the message' },
+    timeout: { value: 'DURATION', help: 'How long to wait. Default: 30s' },
+    ...JSON_FLAG,
+  },
+};
+
+export const call: Command = {
+  ...SHARED,
+  name: 'call',
+  summary: 'Run a handler and print its reply. INPUT is JSON, or - for standard input',
+  examples: ['keyloom call account alice deposit 5', `keyloom call account alice transfer '{"to":"bob","amount":2}'`],
+
+  async run(args, flags) {
+    const json = flags.isOn('json');
+    const outcome = (await deliver(args, flags, true))!;
+    if ('value' in outcome) {
+      if (json) printJson({ result: outcome.value ?? null });
+      else if (outcome.value !== undefined) printLine(valueText(outcome.value, { isWhole: true }));
+      return EXIT.ok;
+    }
+    const { name, message, code: reason } = outcome.error;
+    const error = outcome.terminal
+      ? { code: 'refused', message, reason }
+      : { code: 'handler-failed', message: `${name}: ${message}` };
+    if (json) printJson({ error });
+    else if (outcome.terminal) log.error(`The handler refused${reason ? ` (${reason})` : ''}: ${message}`);
+    else log.error(`The handler failed, and the message is now a dead letter: ${error.message}`);
+    return outcome.terminal ? EXIT.negative : EXIT.failed;
+  },
+};
+
+export const send: Command = {
+  ...SHARED,
+  name: 'send',
+  summary: "Put a message in a key's mailbox. INPUT is JSON, or - for standard input",
+  examples: ['keyloom send account alice deposit 5 --idempotency-key payment-17'],
+
+  async run(args, flags) {
+    const json = flags.isOn('json');
+    await deliver(args, flags, false);
+    if (json) printJson({});
+    return EXIT.ok;
+  },
+};
+
+async function deliver(args: Arguments, flags: FlagValues, wantsReply: boolean): Promise<Outcome | undefined> {
+  const delivery = {
+    wantsReply,
+    idempotencyKey: flags.text('idempotency-key'),
+    delay: flags.duration('delay'),
+    durable: flags.isOn('durable'),
+    timeout: flags.duration('timeout'),
+  };
+  const input = await inputOf(args.optional('INPUT'));
+  const message = { actor: args.get('ACTOR'), key: args.get('KEY'), handler: args.get('HANDLER'), input };
+  return withJobClient(undefined, flags, async ({ operations }, name) => {
+    const isStopped = !(await operations.hasWorkers(delivery));
+    if (isStopped && (wantsReply || delivery.durable)) {
+      throw new DescribedError(`No worker runs the job '${name}', so nothing was sent: start one with keyloom run.`);
+    }
+    const outcome = await operations.request(message, delivery);
+    if (isStopped) log.info(`No worker runs the job '${name}', so the message waits for one.`);
+    return outcome;
+  });
+}
+
+async function inputOf(given: string | undefined): Promise<unknown> {
+  if (given === undefined) return undefined;
+  const text = given === '-' ? (await readAll(process.stdin)).replace(/^\ufeff/, '') : given;
+  try {
+    return parseExactJson(text, 'The input');
+  } catch (error) {
+    throw new UsageError(`${messageOf(error)} Text needs double quotes, as in '"hello"'.`);
+  }
+}

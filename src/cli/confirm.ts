@@ -1,0 +1,20 @@
+import { createInterface } from 'node:readline';
+import { printable } from '../describe.js';
+import { type Flag, type FlagValues, UsageError } from './command.js';
+import { DescribedError } from './exit.js';
+
+export const YES_FLAG = { yes: { help: 'Do not ask', hasNoVariable: true } } satisfies Record<string, Flag>;
+
+/** Throws unless the user agrees to what cannot be undone: with `--yes`, or on a terminal. */
+export async function confirm(flags: FlagValues, consequence: string): Promise<void> {
+  if (flags.isOn('yes')) return;
+  if (!process.stdin.isTTY) throw new UsageError(`${consequence} To go ahead, add --yes.`);
+  const terminal = createInterface({ input: process.stdin, output: process.stderr });
+  // Ctrl-C and Ctrl-D close it without an answer.
+  const answer = await new Promise<string>((resolve) => {
+    terminal.once('close', () => resolve(''));
+    terminal.question(`${printable(consequence)} Go ahead? [y/N] `, resolve);
+  });
+  terminal.close();
+  if (!/^y(es)?$/i.test(answer.trim())) throw new DescribedError('Nothing was deleted.');
+}

@@ -1,0 +1,43 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { type Duration, positiveMs } from '../duration.js';
+import { Fenced } from '../redis/link.js';
+import { childOf, MAX_TIMEOUT_MS, unlessAborted } from '../signal.js';
+import { type JobView, LOOK_AGAIN_MS } from './job-view.js';
+import { DEFAULT_TIMEOUT_MS } from './requests.js';
+
+/** How long to wait for the job. */
+export interface WaitOptions {
+  /** After this long, the promise rejects with a `TimeoutError`. The default is 30 s. */
+  timeout?: Duration;
+  /** Stops waiting. */
+  signal?: AbortSignal;
+}
+
+/** Reads from the job as it is laid out now, and through a restore. */
+export async function reading<T>(
+  job: JobView,
+  what: string,
+  { timeout = DEFAULT_TIMEOUT_MS, signal }: WaitOptions,
+  read: () => Promise<T>,
+): Promise<T> {
+  const timeoutMs = Math.min(positiveMs(timeout, 'The timeout'), MAX_TIMEOUT_MS);
+  const waiting = childOf(signal ?? job.signal);
+  const timer = setTimeout(() => {
+    const message = `Reading the ${what} of the job '${job.name}' timed out: Redis is out of reach, or the job is being restored.`;
+    waiting.abort(Object.assign(new Error(message), { name: 'TimeoutError', code: 'unavailable' }));
+  }, timeoutMs);
+  try {
+    for (;;) {
+      try {
+        // The job may have been restored with other groups or shards, where a key would seem to have nothing.
+        if (await unlessAborted(job.look(), waiting.signal)) return await unlessAborted(read(), waiting.signal);
+      } catch (error) {
+        if (!(error instanceof Fenced)) throw error;
+      }
+      await unlessAborted(sleep(LOOK_AGAIN_MS), waiting.signal);
+    }
+  } finally {
+    clearTimeout(timer);
+    waiting.abort(null);
+  }
+}

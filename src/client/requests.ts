@@ -1,0 +1,64 @@
+import { randomBytes } from 'node:crypto';
+import type { Message } from '../dispatcher/frame.js';
+import { originOf } from '../dispatcher/lineage.js';
+import type { Outcome } from '../dispatcher/outcome.js';
+import { requestOf } from '../dispatcher/request.js';
+import { positiveMs } from '../duration.js';
+import { SetupError } from '../errors.js';
+import { Couriers } from './couriers.js';
+import type { JobView } from './job-view.js';
+import type { RequestOptions } from './options.js';
+import { Pending } from './pending.js';
+
+export const DEFAULT_TIMEOUT_MS = 30_000;
+
+/** How a message is sent. */
+export interface Delivery extends RequestOptions {
+  wantsReply: boolean;
+  /** Rejects with the code `job-full` instead of waiting for room. */
+  refusesWhenFull?: boolean;
+}
+
+/** Numbers one client's messages and hands them to its couriers. */
+export class Requests {
+  private readonly id = randomBytes(8).toString('hex');
+  private readonly origin = originOf(this.id);
+  readonly couriers: Couriers;
+  /** A random start keeps the message ids of two clients apart even if their origins collide. */
+  private sequence = randomBytes(3).readUIntBE(0, 3);
+
+  constructor(private readonly job: JobView) {
+    this.couriers = new Couriers(this.id, job);
+  }
+
+  /** The value must be a checked copy, of at most `bytes`. Only a message that wants a reply has an outcome. */
+  post(
+    { route, key, value }: Pick<Message, 'route' | 'key' | 'value'>,
+    bytes: number,
+    { wantsReply, refusesWhenFull = false, signal, durable = false, ...options }: Delivery,
+  ): Promise<Outcome | undefined> {
+    const { job, origin } = this;
+    signal?.throwIfAborted();
+    if (durable && !job.definition.checkpoints) {
+      const error = new SetupError(`A request cannot be durable, because the job '${job.name}' takes no checkpoints.`);
+      throw Object.assign(error, { code: 'no-checkpoints' });
+    }
+    const sequence = ++this.sequence;
+    // A durable request is sent again if Redis loses it, so it must be safe to repeat.
+    const idempotencyKey = options.idempotencyKey ?? (durable ? `${this.id}-${sequence}` : undefined);
+    const now = job.clock.now();
+    const request = requestOf({ idempotencyKey, delay: options.delay }, wantsReply ? this.id : undefined, now);
+    const message = { route, key, value, time: undefined, watermark: undefined, origin, sequence, request };
+    const delayMs = wantsReply ? (request?.notBefore ?? now) - now : 0;
+    const timeoutMs =
+      delayMs + (options.timeout === undefined ? DEFAULT_TIMEOUT_MS : positiveMs(options.timeout, 'The timeout'));
+    const pending = new Pending(message, bytes, durable, {
+      timeoutMs,
+      signal,
+      refusesWhenFull,
+      onSettled: () => this.couriers.forget(sequence),
+    });
+    this.couriers.add(pending);
+    return pending.promise;
+  }
+}

@@ -1,0 +1,84 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Archive } from '../checkpoint/archive.js';
+import { Generation, RECOVERY_LEASE_MS, randomId } from '../checkpoint/generation.js';
+import { checkFormat } from '../checkpoint/manifest.js';
+import { SetupError } from '../errors.js';
+import { Keys } from '../redis/keys.js';
+import { Link } from '../redis/link.js';
+import { FORMAT, inspect, type JobRecord, tagsOf } from '../redis/record.js';
+import type { Servers } from '../redis/servers.js';
+import type { Definition } from '../streams/definition.js';
+
+const FIELDS = ['format', 'status', 'generation', 'instance', 'tags', 'definition', 'restoredAt'] as const;
+type Seen = Pick<JobRecord, (typeof FIELDS)[number]>;
+
+export interface ResetSetup {
+  readonly job: string;
+  readonly servers: Servers;
+  readonly signal: AbortSignal;
+  /** Not called for a job that takes no checkpoints. */
+  openArchive(): Promise<Archive>;
+  /** Called once nothing else stands in the way. It refuses by throwing. */
+  confirm(archive: Archive | undefined): Promise<void>;
+}
+
+/**
+ * Makes Redis and the checkpoint store forget a job, so that any code can start under its name. Savepoints stay. If it
+ * is interrupted, the next worker finds a restore that has stopped, and starts from a whole checkpoint or from nothing.
+ */
+export async function resetJob({ job, servers, signal, openArchive, confirm }: ResetSetup): Promise<void> {
+  const linkTo = (tag?: string): Link => new Link({ servers, keys: new Keys(job, tag), signal });
+  const home = linkTo();
+  const before = await whenIdle(job, home, signal);
+  const takesCheckpoints = before.definition === '' || (JSON.parse(before.definition) as Definition).checkpoints;
+  const archive = takesCheckpoints ? await openArchive() : undefined;
+  const marked = await archive?.instance();
+  if (before.status === '' && marked === undefined) {
+    throw new SetupError(`Neither Redis at ${servers.shown} nor ${archive!.address} holds a job '${job}'.`);
+  }
+  // With the right store left untouched, the next worker would restore the job.
+  if (archive && before.status === 'running' && marked !== before.instance) {
+    throw new SetupError(
+      `The checkpoints of the job '${job}' are not in ${archive.address}: name their store with --checkpoints, or if it is lost, run the job with --fresh.`,
+    );
+  }
+  await confirm(archive);
+
+  const seen = await whenIdle(job, home, signal);
+  const fields = { status: 'restoring', format: FORMAT, instance: randomId(6), completed: 0 } as const;
+  const generation = await Generation.begin(home, seen.generation, (await archive?.newestGeneration()) ?? 0, fields);
+  try {
+    await archive?.clear();
+    for (const link of tagsOf(seen).slice(1).map(linkTo)) await deleteKeys(link, undefined);
+    await deleteKeys(home, home.keys.job);
+  } finally {
+    generation.close();
+  }
+  await home.call((redis) => redis.unlink(home.keys.job));
+}
+
+/** A worker that was killed a moment ago still has its lease, and so does its restore. */
+async function whenIdle(job: string, home: Link, signal: AbortSignal): Promise<Seen> {
+  for (let since: number | undefined; ; await sleep(100, undefined, { signal })) {
+    const seen = await inspect(home, FIELDS);
+    checkFormat(seen.format, `The job '${job}' in Redis`);
+    const isRecovering = /^(restoring|checking)$/.test(seen.status) && seen.now - seen.restoredAt <= RECOVERY_LEASE_MS;
+    if (seen.workers === 0 && !isRecovering) return seen;
+    since ??= seen.now;
+    if (seen.now - since > RECOVERY_LEASE_MS + 500) {
+      throw new SetupError(`The job '${job}' cannot be reset while workers run it: stop them first.`);
+    }
+  }
+}
+
+async function deleteKeys(link: Link, spared: string | undefined): Promise<void> {
+  let cursor = '0';
+  do {
+    const [next, found] = await link.call((redis) =>
+      redis.scan(cursor, 'MATCH', `${link.keys.shard}:*`, 'COUNT', 1000),
+    );
+    const doomed = found.filter((key) => key !== spared);
+    if (doomed.length > 0) await link.call((redis) => redis.unlink(doomed));
+    cursor = next;
+  } while (cursor !== '0');
+}

@@ -1,0 +1,83 @@
+import type { RequestListener } from 'node:http';
+import { getRequestListener, type HttpBindings } from '@hono/node-server';
+import { Hono } from 'hono';
+import { DASHBOARD_PATHS, dashboardAssets } from '../dashboard/assets.js';
+import { messageOf, show } from '../describe.js';
+import type { Gateway } from './gateway.js';
+import type { Guard } from './guard.js';
+import { invalid, Problem } from './problem.js';
+import { apiRoutes, type Scope } from './routes.js';
+import type { Served } from './served.js';
+
+const POLICY =
+  "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
+
+const HEADERS = Object.entries({
+  'content-security-policy': POLICY,
+  'x-content-type-options': 'nosniff',
+  'cross-origin-resource-policy': 'same-origin',
+  'referrer-policy': 'same-origin',
+  'cache-control': 'no-store',
+});
+
+/** Every route, behind its guard. */
+export function createApp(served: Served, guard: Guard, gateway: Gateway): Hono<Scope> {
+  const app = new Hono<Scope>();
+  app.get('/healthz', (c) => c.json({ state: served.state() }));
+  app.get('/readyz', (c) => {
+    const state = served.state();
+    return c.json({ state }, state === 'running' ? 200 : 503);
+  });
+  app.get('/metrics', async (c) => {
+    guard.admitScrape(c.env.incoming);
+    const { contentType, text } = await served.scrape();
+    return c.body(text, 200, { 'content-type': contentType });
+  });
+
+  // Whatever is not answered above passes the guard, unknown paths too.
+  app.use((c, next) => {
+    c.set('access', guard.admit(c.env.incoming, DASHBOARD_PATHS.includes(c.req.path) ? 'Basic' : 'Bearer'));
+    return next();
+  });
+  for (const path of DASHBOARD_PATHS) {
+    app.get(path, async () => {
+      const { type, body } = (await dashboardAssets()).get(path)!;
+      return new Response(body, { headers: { 'content-type': type } });
+    });
+  }
+  app.route('/v1', apiRoutes(served, gateway));
+
+  app.notFound(({ req: { method, path } }) => {
+    const isAt = (pattern: string): boolean => new RegExp(`^${pattern.replace(/:\w+/g, '[^/]+')}$`).test(path);
+    const allow = app.routes.flatMap((route) => (route.method !== 'ALL' && isAt(route.path) ? [route.method] : []));
+    const problem =
+      allow.length > 0
+        ? new Problem('wrong-method', `${show(path)} takes ${allow.join(' or ')}, not ${method}.`, {
+            headers: { allow: allow.join(', ') },
+          })
+        : new Problem('not-found', `There is no ${show(path)}; /v1/openapi.json lists the routes.`);
+    return problem.toResponse();
+  });
+  app.onError((error, { req }) => {
+    const problem = Problem.of(error);
+    if (problem) return problem.toResponse();
+    served.log.error(`${req.method} ${show(req.path)} has failed: ${messageOf(error)}`);
+    return new Problem('internal', "The request has failed; the worker's log says why.").toResponse();
+  });
+  return app;
+}
+
+/** Fits an app to Node's server. */
+export function handlerOf(app: Hono<Scope>): RequestListener {
+  const handle = getRequestListener((request, env) => app.fetch(request, env as HttpBindings), {
+    // The process is the user's, and so are its Request and Response.
+    overrideGlobalObjects: false,
+    // Some load balancers probe with HTTP/1.0, and name no host. The guard reads the header itself.
+    hostname: 'localhost',
+    errorHandler: (error) => invalid(`The request's Host or URL is not valid: ${messageOf(error)}.`).toResponse(),
+  });
+  return (request, response) => {
+    for (const [name, value] of HEADERS) response.setHeader(name, value);
+    void handle(request, response);
+  };
+}

@@ -1,0 +1,56 @@
+import { show } from '../describe.js';
+import { SetupError } from '../errors.js';
+import { checkOptions, wholeNumber } from '../settings.js';
+
+/** Where a worker serves its dashboard, HTTP API, probes and metrics, and to whom. */
+export interface ServerOptions {
+  /** The port to serve on; 0 picks a free one. Without it nothing listens. */
+  port?: number;
+  /** The address to listen on. The default is `127.0.0.1`. Beyond loopback, the dashboard and API need a token. */
+  host?: string;
+  /** A secret that allows everything. Once either token is set, all but the probes and `/metrics` need one. */
+  token?: string;
+  /** A secret that allows looking, but no call, retry, discard, savepoint or profile. */
+  readToken?: string;
+  /** Serves HTTPS instead of HTTP, with this certificate chain and private key as PEM text. */
+  tls?: { cert: string; key: string };
+  /** Names under which the server may be reached, such as that of a proxy. `localhost` and IP addresses always may. */
+  allowedHosts?: readonly string[];
+}
+
+export const SERVER_OPTIONS = ['port', 'host', 'token', 'readToken', 'tls', 'allowedHosts'] as const;
+
+const MIN_TOKEN_CHARS = 16;
+
+/** No message shows a token or a key, not even a wrong one. */
+export function checkServerOptions({ port, host, token, readToken, tls, allowedHosts = [] }: ServerOptions): void {
+  wholeNumber(port!, 'The port', 0, 65_535);
+  // Node would take an empty host for every address.
+  if (host !== undefined && (typeof host !== 'string' || host === '')) {
+    throw new SetupError(`The host is ${show(host)}, but it must be an address such as '127.0.0.1'.`);
+  }
+  checkToken(token, 'The token');
+  checkToken(readToken, 'The read-only token');
+  if (token !== undefined && token === readToken) {
+    throw new SetupError('The token and the read-only token are the same, but they must differ.');
+  }
+  if (tls !== undefined) {
+    if (!tls?.cert || !tls.key) throw new SetupError('The tls option needs a cert and a key, both as PEM text.');
+    checkOptions(tls, 'The tls option', ['cert', 'key']);
+  }
+  const isName = (name: unknown): boolean => typeof name === 'string' && /^[\w-]+(\.[\w-]+)*$/.test(name);
+  if (!Array.isArray(allowedHosts) || !allowedHosts.every(isName)) {
+    throw new SetupError(
+      `The allowed hosts are ${show(allowedHosts)}, but they must be names such as 'jobs.example.com', without scheme, port or wildcard.`,
+    );
+  }
+}
+
+function checkToken(token: string | undefined, what: string): void {
+  if (token === undefined || (typeof token === 'string' && token.length >= MIN_TOKEN_CHARS && /^[!-~]+$/.test(token))) {
+    return;
+  }
+  throw new SetupError(
+    `${what} must be at least ${MIN_TOKEN_CHARS} printable ASCII characters without spaces: make one with "openssl rand -hex 24".`,
+  );
+}

@@ -1,0 +1,162 @@
+import { STATUS_OF } from './problem.js';
+
+/** A JSON Schema. */
+export type Schema = Record<string, unknown>;
+
+const typed =
+  (type: string) =>
+  (description?: string, more: Schema = {}): Schema => ({ type, description, ...more });
+export const text = typed('string');
+export const integer = typed('integer');
+const number = typed('number');
+const flag = typed('boolean');
+const anything = (description: string): Schema => ({ description });
+const oneOf = (values: string[], description?: string): Schema => text(description, { enum: values });
+const nullable = (schema: Schema): Schema => ({ anyOf: [schema, { type: 'null' }] });
+export const listOf = (items: Schema, description?: string): Schema => ({ type: 'array', description, items });
+export const ref = (name: string): Schema => ({ $ref: `#/components/schemas/${name}` });
+
+/** A name that ends in `?` may be absent. */
+export function object(fields: Record<string, Schema>, more: Schema = {}): Schema {
+  const properties = Object.entries(fields).map(([name, schema]) => [name.replace('?', ''), schema]);
+  const required = Object.keys(fields).filter((name) => !name.endsWith('?'));
+  return { type: 'object', properties: Object.fromEntries(properties), required, ...more };
+}
+
+const OPEN = {
+  description: 'Further fields feed the dashboard, and may change between versions.',
+  additionalProperties: true,
+};
+const EPOCH_MS = number('Epoch milliseconds.');
+const TIME = {
+  description: 'Epoch milliseconds, or an infinity as text.',
+  anyOf: [number(), oneOf(['Infinity', '-Infinity'])],
+};
+const STATE = oneOf(['starting', 'running', 'recovering', 'stopping']);
+const duration = (description: string): Schema => ({
+  description: `${description} Milliseconds, or text such as "250ms", "10s" or "2h".`,
+  anyOf: [number(), text()],
+});
+
+/** The bodies of requests and answers, by name. */
+export const SCHEMAS: Record<string, Schema> = {
+  Error: object({
+    error: object({
+      code: text(`To branch on. Later versions may add to these: ${Object.keys(STATUS_OF).join(', ')}.`),
+      message: text('For people.'),
+      'reason?': text("With the code refused: the code of the handler's TerminalError."),
+    }),
+  }),
+  Probe: object({ state: STATE }),
+  Worker: object({
+    job: text(),
+    version: text("Keyloom's version."),
+    host: text(),
+    pid: integer(),
+    state: STATE,
+    access: oneOf(['read', 'full'], "What the request's token allows."),
+  }),
+  Status: object(
+    {
+      job: text(),
+      at: EPOCH_MS,
+      state: oneOf(['absent', 'restoring', 'damaged', 'stopped', 'running', 'finished']),
+      findings: listOf(ref('Finding'), 'What is wrong, worst first. Empty for a healthy job.'),
+      current: object(
+        {
+          readPerSecond: number(),
+          processedPerSecond: number(),
+          deliveredPerSecond: number(),
+          backlogBytes: number(),
+          outputBytes: number(),
+          stateBytes: number(),
+        },
+        OPEN,
+      ),
+      workers: listOf(object({ id: text(), host: text(), pid: integer(), groups: listOf(integer()) }, OPEN)),
+      checkpoints: object({ completed: nullable(integer('The number of the newest complete one.')) }, OPEN),
+      deadLetters: integer(),
+    },
+    OPEN,
+  ),
+  Finding: object({
+    kind: text('Such as bottleneck or hot-key.'),
+    severity: oneOf(['critical', 'warning']),
+    node: nullable(text('The id of the source, step or sink concerned.')),
+    title: text(),
+    detail: text(),
+    advice: text(),
+  }),
+  Key: object({
+    operator: text(),
+    key: text(),
+    keyGroup: integer(),
+    found: flag('Whether anything is stored for the key.'),
+    state: { type: 'object', description: 'By name. What was never set is absent.', additionalProperties: true },
+    timers: listOf(
+      object({ name: text(), kind: oneOf(['processing-time', 'event-time']), at: TIME, 'everyMs?': integer() }),
+    ),
+    windows: listOf(
+      object({
+        start: TIME,
+        end: TIME,
+        isSlice: flag('Whether it is a piece of time that overlapping windows share.'),
+        'value?': anything('The result so far of a built-in aggregator, the accumulator of any other, or the records.'),
+      }),
+    ),
+    waiting: listOf(
+      object({ 'handler?': text(), 'value?': anything('The message.'), 'notBefore?': EPOCH_MS }),
+      'Messages that wait behind a slow or failing one, or for their delay.',
+    ),
+    'retry?': object({ failures: integer(), at: EPOCH_MS, 'timer?': text() }),
+    truncated: {
+      type: 'object',
+      description: 'The full size of each collection that was cut to the limit, by its path.',
+      additionalProperties: integer(),
+    },
+  }),
+  Message: object(
+    {
+      key: { description: 'Any text. A number means its decimal text.', anyOf: [text(), number()] },
+      'input?': anything("The handler's argument."),
+      'delay?': duration('Holds the message back.'),
+      'timeout?': duration('How long to wait on top of that. The default is 30 s.'),
+      'durable?': flag('Answers only once a checkpoint holds the message.'),
+    },
+    { additionalProperties: false },
+  ),
+  Reply: object({ result: anything('What the handler returned, or null.') }),
+  DeadLetter: object({
+    id: text(),
+    operator: text('The actor, step, source or sink where it failed.'),
+    'key?': text(),
+    'handler?': text(),
+    'timer?': text(),
+    'value?': anything('The message or record.'),
+    'time?': TIME,
+    'place?': text('Where in the input or the job it was.'),
+    error: object({ name: text(), message: text(), 'stack?': text(), 'code?': text() }),
+    attempts: integer(),
+    at: EPOCH_MS,
+    retryable: flag('Whether it is a message to an actor or a keyed step. Others can only be discarded.'),
+  }),
+  DeadLetters: object({
+    letters: listOf(ref('DeadLetter')),
+    total: integer(),
+    'next?': text('The cursor of the next page.'),
+  }),
+  Settlements: object({
+    results: listOf(object({ id: text(), outcome: oneOf(['retried', 'discarded', 'missing', 'not-retryable']) })),
+  }),
+  Savepoint: object({
+    id: text(),
+    name: text(),
+    job: text(),
+    location: text('Its folder or s3:// address.'),
+    createdAt: text(undefined, { format: 'date-time' }),
+    keyGroups: integer(),
+    bytes: integer(),
+    stopped: flag('Whether the job stopped with it.'),
+    drained: flag('Whether event time was moved to its end first.'),
+  }),
+};

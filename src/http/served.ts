@@ -1,0 +1,14 @@
+import type { Client } from '../client/client.js';
+import type { Logger } from '../log.js';
+import type { WorkerState } from './shapes.js';
+
+/** What the server needs of the worker that it runs in. */
+export interface Served {
+  readonly job: string;
+  readonly log: Logger;
+  state(): WorkerState;
+  isFull(): boolean;
+  scrape(): Promise<{ contentType: string; text: string }>;
+  /** A new client of the job, or nothing while the worker has not reached Redis yet. */
+  openClient(): Client | undefined;
+}

@@ -1,0 +1,56 @@
+import { Client } from '../client/client.js';
+import type { ServerOptions } from '../http/options.js';
+import type { WorkerState } from '../http/shapes.js';
+import type { Servers } from '../redis/servers.js';
+import type { Membership } from './membership.js';
+import type { WorkerScope } from './scope.js';
+
+const TICK_MS = 100;
+/** Ticks and not time, so that a handler that keeps the thread busy does not pass for a Redis that is silent. */
+const SILENT_TICKS = 20;
+
+/** A worker's HTTP server. It opens first, so that probes are answered while Redis is sought or the job restored. */
+export interface Serving {
+  readonly port: number;
+  attach(membership: Membership, servers: Servers): void;
+  close(): Promise<void>;
+}
+
+export async function startServing(
+  { plan, log, metrics }: Pick<WorkerScope, 'plan' | 'log' | 'metrics'>,
+  options: ServerOptions,
+): Promise<Serving> {
+  let attached: { membership: Membership; servers: Servers } | undefined;
+  let [polls, silentTicks] = [0, 0];
+  const state = (): WorkerState => {
+    const { state = 'starting', polls: latest } = attached?.membership ?? {};
+    return state === 'running' && latest === polls && silentTicks >= SILENT_TICKS ? 'recovering' : state;
+  };
+  const { serve } = await import('../http/server.js');
+  const server = await serve(
+    {
+      job: plan.name,
+      log,
+      state,
+      isFull: () => attached?.membership.isFull ?? false,
+      scrape: () => metrics.scrape(),
+      openClient: () => attached && new Client(plan.name, attached.servers),
+    },
+    options,
+  );
+  const ticking = setInterval(() => {
+    const latest = attached?.membership.polls ?? 0;
+    silentTicks = latest === polls ? silentTicks + 1 : 0;
+    polls = latest;
+  }, TICK_MS).unref();
+  return {
+    port: server.port,
+    attach(membership, servers) {
+      attached = { membership, servers };
+    },
+    close() {
+      clearInterval(ticking);
+      return server.close();
+    },
+  };
+}
