@@ -56,7 +56,7 @@ function checkBookings(results: Results, entries: Map<string, Entry>, report: Re
     if (due?.account !== booking.account || due.amount !== booking.amount)
       report('wrong', `${show(booking)} is not in the input`);
     if (booking.now > booking.trueNow + CLOCK_TOLERANCE_MS || booking.now < booking.trueNow - MAX_LAG_MS)
-      report('wrong', `${show(booking)} was made by a worker's own clock`);
+      report('wrong', `${show(booking)} was not timed by Redis's clock`);
   }
   for (const [id, { after, holdMs, amount }] of entries) {
     const [booking, cause] = [booked.get(id), booked.get(after ?? '')];

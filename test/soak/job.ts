@@ -45,7 +45,7 @@ interface Leg {
 }
 
 /** Read before the worker's clock is set wrong. */
-const TRUE_ORIGIN = performance.timeOrigin;
+const trueNow = Date.now;
 
 const state = { balance: value(0), lines: value(0), deposits: list<string>(), held: map<string, Leg>() };
 type Account = Context<typeof state, Booking>;
@@ -53,8 +53,7 @@ type Account = Context<typeof state, Booking>;
 function book(ctx: Account, id: string, amount: number, origin?: Origin): { line: number; balance: number } {
   const balance = ctx.state.balance.update((before) => before + amount);
   const line = ctx.state.lines.update((before) => before + 1);
-  const trueNow = Math.round(TRUE_ORIGIN + performance.now());
-  ctx.emit({ id, account: ctx.key, amount, line, balance, now: ctx.now, trueNow, ...origin });
+  ctx.emit({ id, account: ctx.key, amount, line, balance, now: ctx.now, trueNow: trueNow(), ...origin });
   return { line, balance };
 }
 

@@ -41,7 +41,6 @@ watchSteps(S3Client.prototype, {
 
 async function serve({ seed, folder, options, skewMs }: Order & { type: 'start' }): Promise<void> {
   Date.now = () => trueNow() + skewMs;
-  Object.defineProperty(performance, 'timeOrigin', { value: performance.timeOrigin + skewMs });
   let worker: Worker | undefined;
   while (!worker) {
     try {
