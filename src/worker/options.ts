@@ -2,11 +2,12 @@ import type { S3Options } from '../checkpoint/s3-options.js';
 import type { Duration } from '../duration.js';
 import type { ServerOptions } from '../http/options.js';
 import type { Logger } from '../log.js';
+import type { RedisAddress } from '../redis/address.js';
 
 /** How and where a worker runs. */
 export interface WorkerOptions extends ServerOptions {
-  /** A `redis://` or `rediss://` address. Without one, a private Redis is started in `dataDir`. */
-  redis?: string;
+  /** A standalone Redis, Sentinels or a Cluster. Without one, a private Redis is started in `dataDir`. */
+  redis?: RedisAddress;
   /** `s3://bucket/prefix`, or a folder that all workers share. The default is `checkpoints` in `dataDir`. */
   checkpoints?: string;
   /** Settings for an S3 store. The AWS SDK's environment variables and files apply to whatever is left out. */
