@@ -27,6 +27,7 @@ export default defineConfig({
     env: { AWS_EC2_METADATA_DISABLED: 'true' },
     projects: [
       { extends: true, test: { name: 'main', include: ['test/**/*.test.ts'], exclude: ['test/**/*.live.test.ts'] } },
+      { extends: true, test: { name: 'dashboard', include: ['test/dashboard/**/*.live.test.ts'] } },
       { extends: true, test: { name: 'deploy', include: ['test/deploy/**/*.live.test.ts'] } },
       { extends: true, test: { name: 'flink', include: ['test/flink/**/*.live.test.ts'] } },
       { extends: true, test: { name: 'kafka', include: ['test/{kafka,postgres}/**/*.live.test.ts'] } },

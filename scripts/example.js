@@ -17,7 +17,7 @@ for (const name of Object.keys(process.env)) if (name.startsWith('KEYLOOM_')) de
 process.env.KEYLOOM_LOG_FORMAT = 'text';
 
 if (file.endsWith('job.ts')) {
-  process.argv.splice(2, Infinity, 'run', file);
+  process.argv.splice(2, 1, 'run', file);
   await import('../dist/cli/main.js');
 } else {
   (await import('tsx/esm/api')).register();
