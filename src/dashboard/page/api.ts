@@ -1,7 +1,7 @@
 import type { ErrorBody } from '../../http/shapes.js';
 import { Remembered } from './remembered.js';
 
-/** A request that failed. The code is the API's, or `unreachable` if no worker answered. */
+/** A request that failed. The code is the API's, `unreachable` if no worker answered, or the state of one that is not ready. */
 export class RequestError extends Error {
   constructor(
     readonly code: string,

@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import type { HotKey, JobStatus } from '../../../observe/status.js';
-import { rate } from '../format.js';
+import { amount, rate } from '../format.js';
 import { Card, Empty } from '../parts/card.js';
 import { Meter } from '../parts/signals.js';
 import { Table } from '../parts/table.js';
@@ -33,6 +33,12 @@ export function Keys({ status, params }: { status: JobStatus; params: URLSearchP
                 { title: 'Step', cell: ({ step }) => <span class="clipped short">{step}</span> },
                 { title: 'Group', kind: 'figure', cell: ({ group }) => group },
                 { title: 'Rate', kind: 'figure', cell: ({ perSecond }) => rate(perSecond) },
+                status.hotKeys.some(({ waiting }) => waiting > 1) && {
+                  title: 'Waiting',
+                  kind: 'figure',
+                  help: 'Its messages that wait for an earlier one',
+                  cell: ({ waiting }) => amount(waiting),
+                },
                 { title: 'Share of step', cell: ({ share }) => <Meter share={share} warnAt={0.25} /> },
               ]}
             />

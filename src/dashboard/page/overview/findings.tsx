@@ -44,14 +44,6 @@ function StateNote({ status: { state, findings, deadLetters, current } }: { stat
       </Notice>
     );
   }
-  if (state === 'damaged') {
-    return (
-      <Notice tone="critical">
-        <strong>Redis has lost part of the job's data.</strong> A worker restores it from the newest checkpoint; if this
-        lasts, see the workers' logs.
-      </Notice>
-    );
-  }
   if (state === 'finished') {
     return (
       <Notice tone="ok">
@@ -86,7 +78,7 @@ function FindingCard({ finding }: { finding: Finding }): VNode {
       <div class="advice">
         <h3>What to do</h3>
         <p>
-          <UserText text={advice} />{' '}
+          {advice.split('`').map((part, at) => (at % 2 === 0 ? part : <code key={at}>{part}</code>))}{' '}
           {link && (
             <a href={link.href}>
               {link.text}
@@ -100,7 +92,8 @@ function FindingCard({ finding }: { finding: Finding }): VNode {
 }
 
 function linkFor({ kind, node }: Finding): { href: string; text: string } | undefined {
-  if (kind === 'hot-key') return { href: linkTo('keys'), text: 'See the keys' };
+  if (kind === 'hot-key')
+    return { href: linkTo('keys', node === null ? undefined : { step: node }), text: 'See the keys' };
   if (kind.endsWith('-checkpoints')) return { href: linkTo('checkpoints'), text: 'See the checkpoints' };
   if (kind === 'unsafe-redis') return { href: linkTo('workers'), text: 'See Redis' };
   return node === null ? undefined : { href: linkTo('overview', { node }), text: 'See its figures' };

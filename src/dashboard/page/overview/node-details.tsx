@@ -37,6 +37,7 @@ export function NodeDetails({ node, status }: { node: NodeStatus; status: JobSta
         facts={[
           [{ source: 'Records read', step: 'Records in', sink: 'Records delivered' }[kind], whole(node.recordsIn)],
           isStep && ['Records out', whole(node.recordsOut)],
+          node.splits && ['Splits', splitsText(node.splits)],
           node.lag && ['Yet to read', lag(node.lag)],
           latency && ['Latency, median', duration(latency.p50Ms)],
           latency && ['Latency, p99', duration(latency.p99Ms)],
@@ -53,6 +54,10 @@ export function NodeDetails({ node, status }: { node: NodeStatus; status: JobSta
       />
     </section>
   );
+}
+
+function splitsText({ total, done }: NonNullable<NodeStatus['splits']>): string {
+  return done > 0 ? `${whole(done)} of ${whole(total)} done` : whole(total);
 }
 
 function totalAndRate(total: number, perSecond: number): string {

@@ -65,7 +65,7 @@ export function App(): VNode {
         <div class="banner">{status && !live && <StaleBanner error={error} since={at!} />}</div>
         <main data-stale={status !== undefined && !live}>
           {exists ? (
-            <Views key={route.view} route={route} status={status} live={live} savepointsTaken={savepointsTaken} />
+            <Views key={route.view} route={route} status={status} job={job} savepointsTaken={savepointsTaken} />
           ) : (
             <NoFigures job={job} />
           )}
@@ -84,11 +84,11 @@ export function App(): VNode {
 interface ViewsProps {
   route: Route;
   status: JobStatus;
-  live: boolean;
+  job: WatchedJob;
   savepointsTaken: number;
 }
 
-function Views({ route: { view, params }, status, live, savepointsTaken }: ViewsProps): VNode {
+function Views({ route: { view, params }, status, job: { live, worker }, savepointsTaken }: ViewsProps): VNode {
   // Without this, a view that throws would stay as it was last drawn, under a header that says it is live.
   const [failure] = useErrorBoundary(reportError);
   if (failure) {
@@ -102,7 +102,7 @@ function Views({ route: { view, params }, status, live, savepointsTaken }: Views
     case 'overview':
       return <Overview status={status} live={live} node={params.get('node')} />;
     case 'workers':
-      return <Workers status={status} />;
+      return <Workers status={status} server={worker} />;
     case 'keys':
       return <Keys status={status} params={params} />;
     case 'dead-letters':

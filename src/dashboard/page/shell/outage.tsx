@@ -14,10 +14,14 @@ export function explain(error: RequestError | undefined): { title: string; advic
     case 'unreachable':
       return {
         title: 'The worker is unreachable',
-        advice: "The job may still be running on other workers: try another's address.",
+        advice: "If the job has not finished or been stopped, other workers may still run it: try another's address.",
       };
     case 'unavailable':
       return { title: 'Redis is unavailable', advice: 'The job goes on by itself once Redis is back.' };
+    case 'starting':
+      return { title: 'The worker is starting', advice: 'If this lasts, its log says what it waits for.' };
+    case 'stopping':
+      return { title: 'The worker is stopping', advice: "Other workers may go on: try another's address." };
     default:
       return { title: 'The figures cannot be read', advice: '' };
   }

@@ -1,7 +1,7 @@
 import { useMemo, useState } from 'preact/hooks';
 import type { WorkerBody } from '../../../http/shapes.js';
 import type { JobStatus } from '../../../observe/status.js';
-import { get, token } from '../api.js';
+import { get, RequestError, token } from '../api.js';
 import { type Polled, usePolled } from '../use-polled.js';
 
 /** Workers publish their figures this often, so asking more often would gain nothing. */
@@ -21,13 +21,23 @@ export function useJob(): WatchedJob {
   const [signIns, setSignIns] = useState(0);
   const load = useMemo(() => {
     let isKnown = false;
+    const askWorker = async (): Promise<WorkerBody> => {
+      const answer = await get<WorkerBody>('worker');
+      setWorker(answer);
+      return answer;
+    };
     return async (): Promise<JobStatus> => {
-      // After any failure, another worker with other tokens may be answering.
-      if (!isKnown) setWorker(await get<WorkerBody>('worker'));
-      isKnown = false;
-      const status = await get<JobStatus>('status');
+      if (!isKnown) await askWorker();
       isKnown = true;
-      return status;
+      try {
+        return await get<JobStatus>('status');
+      } catch (error) {
+        // After a failure, another worker with other tokens may be answering.
+        isKnown = false;
+        if ((error as RequestError).code !== 'unavailable') throw error;
+        const { state } = await askWorker();
+        throw state === 'starting' || state === 'stopping' ? new RequestError(state, (error as Error).message) : error;
+      }
     };
   }, [signIns]);
   const signIn = (value: string | null): void => {

@@ -1,15 +1,17 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
+import type { WorkerBody } from '../../../http/shapes.js';
 import { post } from '../api.js';
 import { Action, Failure } from '../parts/action.js';
 import { Card } from '../parts/card.js';
 import { Notice } from '../parts/signals.js';
 import { useRequest } from '../use-request.js';
+import { processName } from './worker-name.js';
 
 const SECONDS = [2, 10, 30, 60];
 
 /** Records a CPU profile of the worker that serves the page, and saves it as a file. */
-export function Profile(): VNode {
+export function Profile({ server }: { server: WorkerBody }): VNode {
   const [seconds, setSeconds] = useState(10);
   const [saved, request] = useRequest<string>();
   const submit = (event: Event): void => {
@@ -17,7 +19,7 @@ export function Profile(): VNode {
     request(() => post('profile', { seconds }, save));
   };
   return (
-    <Card title="CPU profile" hint="of the worker that serves this page; for another, open that worker's dashboard">
+    <Card title="CPU profile" hint={`of ${processName(server)}, which serves this page; each worker profiles itself`}>
       <form class="card-body fields" onSubmit={submit}>
         <label>
           Length

@@ -1,9 +1,14 @@
 import type { JobStatus, WorkerStatus } from '../../../observe/status.js';
 import { NONE } from '../format.js';
 
-/** A worker as people know it: by its host and process. */
-export function workerName({ id, host, pid }: WorkerStatus): string {
-  return host === '' ? `joining (${id.slice(0, 8)})` : `${host} · ${pid}`;
+/** A process as people know it. */
+export function processName({ host, pid }: { host: string; pid: number }): string {
+  return `${host} · ${pid}`;
+}
+
+/** A worker's process, or its session until it has said which process it is. */
+export function workerName(worker: WorkerStatus): string {
+  return worker.host === '' ? `joining (${worker.id.slice(0, 8)})` : processName(worker);
 }
 
 /** The name of the worker with that session. */

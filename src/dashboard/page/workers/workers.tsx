@@ -1,4 +1,5 @@
 import type { VNode } from 'preact';
+import type { WorkerBody } from '../../../http/shapes.js';
 import type { JobStatus, RedisStatus, WorkerStatus } from '../../../observe/status.js';
 import { age, bytes, counted, duration, NONE, percent, ranges, rate, whole } from '../format.js';
 import { Card, Empty } from '../parts/card.js';
@@ -11,7 +12,7 @@ import { workerName } from './worker-name.js';
 const SILENT_AFTER_MS = 10_000;
 
 /** The processes that run the job, and the Redis servers that hold it. */
-export function Workers({ status }: { status: JobStatus }): VNode {
+export function Workers({ status, server }: { status: JobStatus; server: WorkerBody | undefined }): VNode {
   const { workers, groups, at } = status;
   const unowned = groups.filter(({ worker }) => worker === null).length;
   const hint = unowned > 0 ? `${counted(unowned, 'key group')} without an owner` : `${whole(workers.length)} running`;
@@ -74,7 +75,7 @@ export function Workers({ status }: { status: JobStatus }): VNode {
         )}
       </Card>
       <Servers status={status} />
-      <Profile />
+      {server && <Profile server={server} />}
     </>
   );
 }
