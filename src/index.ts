@@ -36,6 +36,7 @@ export type { Key } from './dispatcher/key-group.js';
 export type { Duration } from './duration.js';
 export { SetupError, TerminalError } from './errors.js';
 export type { Logger } from './log.js';
+export type { Finding, JobStatus } from './observe/status.js';
 export type { RedisAddress, RedisTls } from './redis/address.js';
 export type { Savepoint, SavepointOptions, StopOptions } from './savepoints/savepoint.js';
 export {

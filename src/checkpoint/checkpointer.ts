@@ -43,8 +43,14 @@ export interface CheckpointerSetup {
   nextRoll(): Promise<Roll>;
   /** Whether older checkpoints must stay for now, since one is being copied. */
   mustKeepAll(): boolean;
-  onEnded(result: 'completed' | 'abandoned' | 'failed', durationMs: number): void;
+  onEnded(ending: CheckpointEnding): void;
 }
+
+/** How one try at a checkpoint went. */
+export type CheckpointEnding = { id: number; durationMs: number } & (
+  | { result: 'completed'; objects: ObjectRef[] }
+  | { result: 'abandoned' | 'failed'; error: unknown }
+);
 
 /** A worker left or a group moved. That is nobody's failure, and the checkpoint is simply taken again. */
 class Abandoned extends Error {}
@@ -87,14 +93,20 @@ export class Checkpointer {
       this.newest = manifest;
       this.failures = 0;
       this.retry = false;
-      this.setup.onEnded('completed', performance.now() - this.startedAt);
+      this.setup.onEnded({
+        id,
+        result: 'completed',
+        durationMs: performance.now() - this.startedAt,
+        objects: manifest.objects,
+      });
       if (!this.setup.mustKeepAll()) this.pruning = this.pruning.then(() => this.prune(manifest));
     } catch (error) {
       signal.throwIfAborted();
       if (error instanceof Fenced) throw error;
       await this.setup.end(id);
       this.retry = true;
-      this.setup.onEnded(error instanceof Abandoned ? 'abandoned' : 'failed', performance.now() - this.startedAt);
+      const result = error instanceof Abandoned ? 'abandoned' : 'failed';
+      this.setup.onEnded({ id, result, durationMs: performance.now() - this.startedAt, error });
       if (error instanceof Abandoned) return;
       const failure = `Checkpoint ${id} of the job '${job}' failed: ${messageOf(error).replace(/\.$/, '')}.`;
       if (++this.failures > policy.tolerableFailures || this.failures >= restart.attempts) {

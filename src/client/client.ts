@@ -12,6 +12,7 @@ import { DEFAULT_DATA_DIR } from '../embedded/data-dir.js';
 import { findEmbeddedRedis } from '../embedded/embedded-redis.js';
 import { Copier } from '../encoding/storable.js';
 import { SetupError, TerminalError } from '../errors.js';
+import type { JobStatus } from '../observe/status.js';
 import { fieldFetcher } from '../redis/reads.js';
 import { Servers } from '../redis/servers.js';
 import type { Savepoint, SavepointOptions, StopOptions } from '../savepoints/savepoint.js';
@@ -25,6 +26,7 @@ import type { ClientOptions, DeadLetterOptions, RequestOptions } from './options
 import { reading } from './reading.js';
 import { Requests } from './requests.js';
 import { askForSavepoint, listSavepoints } from './savepoints.js';
+import { StatusReader } from './status-reader.js';
 
 /** How long `connect` waits for a job whose first worker is just starting. */
 const CONNECT_PATIENCE_MS = 2000;
@@ -38,6 +40,7 @@ export class Client {
   private readonly closing = new AbortController();
   private readonly job: JobView;
   private readonly requests: Requests;
+  private readonly statusReader: StatusReader;
   private isClosed = false;
 
   /** @internal */
@@ -46,6 +49,7 @@ export class Client {
     setMaxListeners(0, signal);
     signal.addEventListener('abort', () => servers.close(), { once: true });
     this.job = new JobView(name, servers, signal, () => this.requests.couriers.rearrange());
+    this.statusReader = new StatusReader(name, servers, signal);
     this.requests = new Requests(this.job);
     this.operations = new Operations(this.job, this.requests);
   }
@@ -117,6 +121,11 @@ export class Client {
   /** The newest 100 savepoints in the job's checkpoint store, newest first, as the job last saw them. */
   savepoints(): Promise<Savepoint[]> {
     return reading(this.job, 'savepoints', {}, () => listSavepoints(this.job));
+  }
+
+  /** What the whole job is doing, and what is wrong with it. It needs no worker, and does not wait for a Redis that is down. */
+  status(): Promise<JobStatus> {
+    return this.statusReader.read();
   }
 
   /** Gives unsent messages a moment to leave, rejects whatever still waits, and frees the connections. */

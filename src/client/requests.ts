@@ -48,7 +48,17 @@ export class Requests {
     const idempotencyKey = options.idempotencyKey ?? (durable ? `${this.id}-${sequence}` : undefined);
     const now = job.clock.now();
     const request = requestOf({ idempotencyKey, delay: options.delay }, wantsReply ? this.id : undefined, now);
-    const message = { route, key, value, time: undefined, watermark: undefined, origin, sequence, request };
+    const message = {
+      route,
+      key,
+      value,
+      time: undefined,
+      watermark: undefined,
+      origin,
+      sequence,
+      request,
+      enteredAt: now,
+    };
     const delayMs = wantsReply ? (request?.notBefore ?? now) - now : 0;
     const timeoutMs =
       delayMs + (options.timeout === undefined ? DEFAULT_TIMEOUT_MS : positiveMs(options.timeout, 'The timeout'));

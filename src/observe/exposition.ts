@@ -83,8 +83,8 @@ function addLoad(page: Page, metrics: Metrics): void {
     ...each('step', steps, (id) => tallies.get(id)!.latencies),
     ...each('sink', sinks.keys(), (id) => sinks.get(id)!.latencies),
   ]);
-  page.gauge('backlog_bytes', 'Unprocessed messages of the whole job.', presence?.backlogBytes);
-  page.gauge('undelivered_output_bytes', 'Undelivered output of the whole job.', presence?.outputBytes);
+  page.gauge('backlog_bytes', 'Unprocessed messages of the whole job.', presence?.control.levels.backlog);
+  page.gauge('undelivered_output_bytes', 'Undelivered output of the whole job.', presence?.control.levels.output);
   page.gauge('backlog_limit_bytes', 'The backlog or undelivered output at which sources pause.', plan.maxBacklogBytes);
   for (const unit of ['records', 'bytes']) {
     const lags = by('source', sources, ({ lag }) => (lag?.unit === unit ? lag.amount : undefined));
@@ -124,16 +124,20 @@ function addState(page: Page, metrics: Metrics): void {
     [{}, metrics.checkpointTimes],
   ]);
   page.counter('checkpoint_uploaded_bytes', 'Checkpoint data uploaded.', metrics.uploadedBytes);
-  page.gauge('checkpoint_size_bytes', 'What a restore of the newest checkpoint reads.', presence?.checkpointBytes);
+  page.gauge('checkpoint_size_bytes', 'What a restore of the newest checkpoint reads.', presence?.coordinating?.bytes);
   page.counter('restores', 'Checkpoints restored.', metrics.restores);
   if (!plan.checkpoint) return;
   page.gauge('checkpoint_interval_seconds', 'The configured time between checkpoints.', plan.checkpoint.everyMs / 1000);
-  const waitedMs = presence?.changedSince === undefined ? 0 : performance.now() - presence.changedSince;
-  page.gauge('uncheckpointed_seconds', 'How long changes have waited for a checkpoint to complete.', waitedMs / 1000);
+  const waitedMs = metrics.now() - (presence?.coordinating?.changedSince ?? Infinity);
+  page.gauge(
+    'uncheckpointed_seconds',
+    'How long changes have waited for a checkpoint to complete.',
+    Math.max(0, waitedMs) / 1000,
+  );
 }
 
 function addProcess(page: Page, { presence, loopDelays }: Metrics): void {
-  const joined = presence !== undefined && performance.now() - presence.answeredAt < SILENT_AFTER_MS;
+  const joined = presence !== undefined && performance.now() - presence.control.polledAt < SILENT_AFTER_MS;
   page.gauge('joined', 'Whether this worker is in the job and Redis answers it.', Number(joined));
   page.histogram('event_loop_delay_seconds', 'How late a timer ran.', [[{}, loopDelays]]);
   const { active } = performance.eventLoopUtilization();

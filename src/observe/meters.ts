@@ -1,12 +1,14 @@
 import type { SourceBatch, SplitLag, SplitReader } from '../connectors/source.js';
 import { reportOf } from '../describe.js';
 import { Latencies } from '../latencies.js';
+import { redact } from '../secrets.js';
 import type { Lag } from './status.js';
 
 const MAX_ERROR_CHARS = 500;
 
 /** An error as it is published. */
-export const errorText = (error: unknown): string => reportOf(error).message.slice(0, MAX_ERROR_CHARS).toWellFormed();
+export const errorText = (error: unknown): string =>
+  redact(reportOf(error).message).slice(0, MAX_ERROR_CHARS).toWellFormed();
 
 /** What one worker has measured of a source, over all the splits that it has read. */
 export class SourceMeter {
@@ -36,8 +38,7 @@ export class SplitMeter {
   records = 0;
   lag: SplitLag | undefined;
   error: string | undefined;
-  /** The open reader, if there is one. */
-  reader: SplitReader<unknown> | undefined;
+  private reader: SplitReader<unknown> | undefined;
   private quietSince: number | undefined;
   private isAsking = false;
 
@@ -53,6 +54,11 @@ export class SplitMeter {
     return this.quietSince === undefined ? 0 : performance.now() - this.quietSince;
   }
 
+  opened(reader: SplitReader<unknown>): void {
+    this.reader = reader;
+    void this.askLag();
+  }
+
   /** The read of a batch took from `askedAt` to `readAt`, and the stateless steps from then until now. */
   took({ records, caughtUp }: SourceBatch<unknown>, askedAt: number, readAt: number): void {
     const now = performance.now();
@@ -66,6 +72,7 @@ export class SplitMeter {
 
   failed(error: unknown): void {
     this.source.failures++;
+    this.reader = undefined;
     this.error = errorText(error);
     this.quietSince ??= performance.now();
   }
@@ -111,6 +118,14 @@ export class SinkMeter {
       await write();
     } finally {
       if (--this.writes === 0) this.writtenMs += performance.now() - this.writingSince;
+    }
+  }
+
+  /** `frames` has, for each frame of a batch, when its records entered the job and how many they are. */
+  delivered(frames: [enteredAt: number | undefined, records: number][], now: number): void {
+    for (const [enteredAt, records] of frames) {
+      this.records += records;
+      if (enteredAt !== undefined) this.latencies.add(now - enteredAt, records);
     }
   }
 

@@ -1,25 +1,34 @@
 import { type Count, Counts } from '../actors/counter.js';
 import type { Engine } from '../actors/engine.js';
 import { Tally } from '../actors/tally.js';
+import type { CheckpointEnding } from '../checkpoint/checkpointer.js';
+import type { ObjectRef } from '../checkpoint/manifest.js';
 import { Latencies } from '../latencies.js';
 import type { Plan } from '../streams/plan.js';
-import { SinkMeter, SourceMeter } from './meters.js';
+import { errorText, SinkMeter, SourceMeter } from './meters.js';
 import { stepOf } from './shape.js';
 import type { CheckpointStatus } from './status.js';
 import { Traffic } from './traffic.js';
 
+const MAX_UNPUBLISHED = 50;
+
 /** What a worker knows only while it is in the job. */
 export interface Presence {
   readonly engine: Engine;
-  /** When Redis last answered, and since when changes have waited for a checkpoint, by `performance.now()`. */
-  answeredAt: number;
-  changedSince: number | undefined;
-  backlogBytes: number;
-  outputBytes: number;
+  /** `polledAt` is when Redis last answered, by `performance.now()`. */
+  readonly control: { readonly polledAt: number; readonly levels: { backlog: number; output: number } };
   /** What its groups hold in Redis, as last measured. */
   held: { stateBytes: number; deadLetters: number; timerKeys: number };
-  /** The newest checkpoint's, if this worker coordinated it and still coordinates. */
-  checkpointBytes: number | undefined;
+  /** What only the coordinator knows of checkpoints. */
+  coordinating?: {
+    /** Since when changes have waited for one. */
+    changedSince?: number;
+    /** When the one under way began. */
+    runningSince?: number;
+    /** The size of the newest, and the names of its objects. */
+    bytes?: number;
+    objects?: Set<string>;
+  };
 }
 
 /** Everything that one worker measures. The path of a record only adds to plain numbers, which others read. */
@@ -85,6 +94,11 @@ export class Metrics {
     this.presence = presence;
   }
 
+  /** The answer to a scrape. prom-client is loaded with the first. */
+  async scrape(): Promise<{ contentType: string; text: string }> {
+    return (await import('./exposition.js')).expose(this);
+  }
+
   readonly onCounted = (count: Count): void => this.counts.add(count);
 
   countDeadLetter(operator: string): void {
@@ -93,12 +107,44 @@ export class Metrics {
     addTo(this.deadLetters, id, 1);
   }
 
-  countCheckpoint(checkpoint: CheckpointStatus): void {
-    this.checkpoints[checkpoint.result]++;
-    this.unpublished.push(checkpoint);
-    if (checkpoint.result !== 'completed') return;
-    this.checkpointTimes.add(checkpoint.durationMs, 1);
-    if (this.presence) this.presence.checkpointBytes = checkpoint.sizeBytes ?? undefined;
+  /** The coordinator has looked whether a checkpoint would differ from the last, and whether one is under way. */
+  noteCheckpointing(isChanged: boolean, isRunning: boolean): void {
+    if (!this.presence) return;
+    this.presence.coordinating ??= {};
+    const { coordinating } = this.presence;
+    coordinating.changedSince = isChanged ? (coordinating.changedSince ?? this.now()) : undefined;
+    coordinating.runningSince = isRunning ? (coordinating.runningSince ?? this.now()) : undefined;
+  }
+
+  countCheckpoint(ending: CheckpointEnding): void {
+    const { id, result, durationMs } = ending;
+    const startedAt = this.now() - Math.round(durationMs);
+    const status: CheckpointStatus = {
+      id,
+      result,
+      startedAt,
+      durationMs,
+      sizeBytes: null,
+      uploadedBytes: null,
+      error: null,
+    };
+    const coordinating = this.presence?.coordinating ?? {};
+    coordinating.runningSince = undefined;
+    if (ending.result === 'failed') status.error = errorText(ending.error);
+    if (ending.result === 'completed') {
+      const sizeOf = (objects: ObjectRef[]): number => objects.reduce((sum, { bytes }) => sum + bytes, 0);
+      // A new coordinator has not seen the checkpoint before, but an object's name says which one it was written for.
+      const isNew = ({ name }: ObjectRef): boolean =>
+        coordinating.objects ? !coordinating.objects.has(name) : Number(name.split('-')[1]) === id;
+      status.sizeBytes = sizeOf(ending.objects);
+      status.uploadedBytes = sizeOf(ending.objects.filter(isNew));
+      coordinating.objects = new Set(ending.objects.map(({ name }) => name));
+      coordinating.changedSince = startedAt;
+      coordinating.bytes = status.sizeBytes;
+      this.checkpointTimes.add(durationMs, 1);
+    }
+    this.checkpoints[result]++;
+    if (this.unpublished.push(status) > MAX_UNPUBLISHED) this.unpublished.shift();
   }
 
   /** Turns serve all steps at once, so their time is shared out by how long each step's handlers were seen to run. */

@@ -51,7 +51,7 @@ export class Reporter {
     while (sparse.length > 1 && reading.at - sparse[1]!.at >= GROWTH_WINDOW_MS) sparse.shift();
   }
 
-  report(checkpointSince: number | null): Report {
+  report(): Report {
     const { metrics, recent } = this;
     const first = recent[0]!;
     const last = recent.at(-1)!;
@@ -89,7 +89,7 @@ export class Reporter {
         quietMs: split.quietMs,
       })),
       stateBytes: metrics.presence?.held.stateBytes ?? 0,
-      checkpointSince,
+      checkpointSince: metrics.presence?.coordinating?.runningSince ?? null,
     };
   }
 

@@ -128,7 +128,7 @@ export class Committer {
 
     for (const { group, writes } of groups) if (writes) this.uploader?.record(group, epoch, writes);
     this.control.setLevels(shard, { backlog, output });
-    this.scope.metrics.commits.inc();
+    this.scope.metrics.commits++;
     for (const { committed } of staged) committed();
     return acquired.map(([task, cursor, position]) => ({
       task: task.toString(),

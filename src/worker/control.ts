@@ -48,6 +48,8 @@ export class Control {
   record: Pick<JobRecord, (typeof FIELDS)[number]> = parseRecord(FIELDS, []);
   assignment: Assignment = decodeAssignment(undefined);
   released: Released = decodeReleased(undefined);
+  /** When Redis last answered a poll. */
+  polledAt = performance.now();
   /** How many sessions are not leaving. */
   workers = 0;
   /** Sources stop reading, because the last worker is about to stop. */
@@ -143,7 +145,7 @@ export class Control {
   }
 
   private async poll(): Promise<void> {
-    const { session, leaseMs, clock, metrics } = this.scope;
+    const { session, leaseMs, clock } = this.scope;
     const askedAt = Date.now();
     const [now, workers, isOutOfMemory, values] = await this.link.run<[number, number, boolean, RawValues]>('poll', [
       session,
@@ -166,8 +168,7 @@ export class Control {
     }
     this.record = record;
     this.workers = workers;
-    metrics.backlogBytes.set(this.levels.backlog);
-    metrics.outputBytes.set(this.levels.output);
+    this.polledAt = performance.now();
     this.polled.raise();
   }
 }

@@ -74,10 +74,7 @@ export class Coordinator {
       end: (id, completion) => this.director.endCheckpoint(id, completion),
       nextRoll: nextSurvey,
       mustKeepAll: () => this.savepointer!.isBusy,
-      onEnded: (result, durationMs) => {
-        metrics.checkpoints.inc({ result });
-        if (result === 'completed') metrics.checkpointSeconds.observe(durationMs / 1000);
-      },
+      onEnded: (ending) => metrics.countCheckpoint(ending),
     });
     const { checkpointer, director } = this;
     const guard = (work: Promise<unknown>): void => this.guard(work);
@@ -258,9 +255,11 @@ export class Coordinator {
 
   private checkpointIfDue({ record, records, outputs }: Survey): void {
     const { checkpointer, control } = this;
-    if (!checkpointer || record.phase !== 'idle') return;
-    const { plan, shardMap } = this.scope;
+    if (!checkpointer) return;
+    const { plan, shardMap, metrics } = this.scope;
     const changed = records.some(({ changes, checkpointed }) => changes !== checkpointed);
+    metrics.noteCheckpointing(changed, checkpointer.isRunning);
+    if (record.phase !== 'idle') return;
     // Output that only a checkpoint can release would otherwise hold the sources back until the interval is over.
     const held = [...plan.sinks.values()].filter(({ delivery }) => delivery === 'exactly-once').map(({ id }) => id);
     const outputWaits =

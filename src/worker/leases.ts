@@ -88,7 +88,6 @@ export class Leases {
   startArrived(): void {
     if (this.arrived.length === 0) return;
     for (const acquired of this.arrived.splice(0)) this.held.set(acquired.task, this.start(acquired));
-    this.scope.metrics.keyGroups.set(this.engine.groups.size);
     this.shouldLook = true;
   }
 
@@ -111,7 +110,6 @@ export class Leases {
     for (const task of changes.release) this.held.delete(task);
     for (const task of [...changes.release, ...changes.acquire]) this.inCommit.add(task);
     if (groups.size > 0) this.engine.release(groups);
-    this.scope.metrics.keyGroups.set(this.engine.groups.size);
     return changes;
   }
 

@@ -22,7 +22,8 @@ export class LogBatch implements SinkBatch<unknown> {
   readonly chunks: AsyncIterable<SinkChunk<unknown>>;
   readonly position: string;
   bytes = 0;
-  records = 0;
+  /** For each frame read so far, when its records entered the job and how many they are. */
+  readonly frames: [enteredAt: number | undefined, records: number][] = [];
   isRead = false;
   private readonly rejected: Outbox;
   private rejections = 0;
@@ -69,7 +70,7 @@ export class LogBatch implements SinkBatch<unknown> {
       for (const { number, frame } of entries) {
         const messages = decodeMessages(frame);
         this.bytes += frame.length;
-        this.records += messages.length;
+        this.frames.push([messages[0]?.enteredAt, messages.length]);
         yield {
           records: messages.map(({ value }) => value),
           times: messages.map(({ time }) => time),

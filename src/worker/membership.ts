@@ -195,7 +195,7 @@ export class Membership {
       archive,
       log,
       signal,
-      onRestored: () => metrics.restores.inc(),
+      onRestored: () => void metrics.restores++,
       admit: async ({ definition, instance, now }, shards) => {
         const admission = await this.succession.decide(definition, shards, now);
         if (typeof admission === 'object' || this.hasJoined) return admission;

@@ -1,6 +1,7 @@
 import type { Archive } from '../checkpoint/archive.js';
 import type { ShardMap } from '../dispatcher/shard-map.js';
 import type { Logger } from '../log.js';
+import type { Metrics } from '../observe/metrics.js';
 import type { JobClock } from '../redis/clock.js';
 import type { Link } from '../redis/link.js';
 import type { Shards } from '../redis/shards.js';
@@ -8,7 +9,6 @@ import type { InstanceNotes } from '../savepoints/instance.js';
 import type { Plan } from '../streams/plan.js';
 import type { Alarms } from '../timers/alarms.js';
 import type { Abilities } from '../upgrade/abilities.js';
-import type { Metrics } from './metrics.js';
 import type { SetAsideLog } from './set-aside-log.js';
 
 /** What lasts as long as a worker does. */

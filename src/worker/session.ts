@@ -4,6 +4,7 @@ import { within } from '../signal.js';
 import { takePartInCheckpoints } from './checkpoint-part.js';
 import { Control } from './control.js';
 import { Coordinator } from './coordinator.js';
+import { Observer } from './observer.js';
 import { guardBacklog } from './overload.js';
 import type { SessionScope } from './scope.js';
 import { TurnLoop } from './turn-loop.js';
@@ -15,6 +16,7 @@ import { TurnLoop } from './turn-loop.js';
 export class Session {
   readonly control: Control;
   private readonly loop: TurnLoop;
+  private readonly observer: Observer;
   private coordinator: Coordinator | undefined;
 
   constructor(
@@ -22,11 +24,15 @@ export class Session {
     onBeat: () => void,
   ) {
     const { archive, session, generation, metrics } = scope;
-    const onUploaded = (bytes: number): void => metrics.uploadedBytes.inc(bytes);
+    const onUploaded = (bytes: number): void => {
+      metrics.uploadedBytes += bytes;
+    };
     const uploader = archive && new Uploader({ archive, shards: scope.shards(), session, generation, onUploaded });
     this.control = new Control(scope, onBeat);
     this.loop = new TurnLoop(scope, this.control, uploader);
+    this.observer = new Observer(scope, this.control, this.loop.engine);
     this.loop.start();
+    this.observer.start();
     scope.supervise(this.control.run());
     scope.supervise(this.coordinateWhenChosen());
     scope.supervise(guardBacklog(scope, this.control));
@@ -55,11 +61,13 @@ export class Session {
     const { control, loop, scope } = this;
     const isLast = !(await control.link.run<boolean>('resign', [scope.session]));
     if (isLast && scope.abilities.all) await within(timeoutMs / 2, this.checkpointOnceMore());
+    const published = this.observer.publishLast();
     loop.leases.handlerGraceMs = Math.min(loop.leases.handlerGraceMs, timeoutMs / 4);
     control.leaving = true;
     control.nudge();
     loop.leases.look();
     await loop.turned.until(() => loop.leases.isEmpty);
+    await published;
     await control.link.run('renew', [scope.session, 0]);
   }
 

@@ -1,7 +1,7 @@
 import { counted, show } from '../describe.js';
 import type { NewLetter } from '../dispatcher/dead-letter.js';
 import type { Logger } from '../log.js';
-import type { Metrics } from './metrics.js';
+import type { Metrics } from '../observe/metrics.js';
 
 const FIRST_FEW = 3;
 const SUMMARY_EVERY_MS = 10_000;
@@ -21,7 +21,7 @@ export class SetAsideLog {
   }
 
   readonly onDeadLetter = ({ operator, key, place, error }: NewLetter): void => {
-    this.metrics.deadLetters.inc({ operator });
+    this.metrics.countDeadLetter(operator);
     if (++this.deadLetters > FIRST_FEW) return;
     this.reportedDeadLetters++;
     const where = place ?? (key === undefined ? undefined : `key ${show(key)}`);
@@ -39,7 +39,7 @@ export class SetAsideLog {
     if (unreported > 0)
       this.log.warn(`${counted(unreported, 'more dead letter')}; \`keyloom dead-letters\` lists them.`);
     this.reportedDeadLetters = this.deadLetters;
-    for (const [operator, count] of this.metrics.lateRecords()) {
+    for (const [operator, { late: count }] of this.metrics.tallies) {
       const late = count - (this.reportedLate.get(operator) ?? 0);
       if (late > 0)
         this.log.warn(

@@ -1,6 +1,7 @@
 import { decodeReleased } from '../checkpoint/cut.js';
 import type { SinkContext, SinkWriter } from '../connectors/sink.js';
 import { SetupError } from '../errors.js';
+import type { SinkMeter } from '../observe/meters.js';
 import type { Link } from '../redis/link.js';
 import { tailLogs } from '../redis/reads.js';
 import { inspect } from '../redis/record.js';
@@ -44,6 +45,7 @@ export class SinkTask {
   private readonly task: string;
   private readonly lane: number;
   private readonly waitsForCheckpoints: boolean;
+  private readonly meter: SinkMeter;
   private cursor: number;
   private closedAt: number;
   /** The last entry that is known to be in the sink. It is ahead of the cursor after a crash or a restore. */
@@ -69,6 +71,7 @@ export class SinkTask {
     this.cursor = acquired.cursor;
     this.closedAt = Number(acquired.position?.toString() ?? -1);
     this.waitsForCheckpoints = node.delivery === 'exactly-once' && scope.plan.checkpoint !== undefined;
+    this.meter = scope.metrics.sinks.get(node.id)!;
     this.ended = this.run();
   }
 
@@ -100,6 +103,7 @@ export class SinkTask {
     } catch (error) {
       if (!signal.aborted) throw error;
     } finally {
+      this.meter.errors.delete(this.task);
       this.cutOff.abort();
     }
   }
@@ -114,6 +118,8 @@ export class SinkTask {
     try {
       const writer = await unlessAborted(opening, signal);
       this.written = Math.max(this.written, await this.writtenBy(writer));
+      // A write that failed is only known to work again once it has succeeded.
+      if (this.lastTry?.cursor !== this.cursor) this.meter.errors.delete(this.task);
       while (!this.stopping && !this.mustPublish()) {
         const end = await this.nextEnd(signal);
         if (end > this.cursor) await this.deliver(writer, end, signal);
@@ -123,6 +129,9 @@ export class SinkTask {
       await unlessAborted(closing, signal);
       await this.commit({ position: Buffer.from(String(this.cursor)) });
       this.closedAt = this.cursor;
+    } catch (error) {
+      if (!signal.aborted) this.meter.failed(this.task, error);
+      throw error;
     } finally {
       writing.abort(new Error('The writer is closed.'));
       if (!closing)
@@ -174,11 +183,12 @@ export class SinkTask {
     if (skips) {
       await batch.measure();
     } else {
-      await unlessAborted(writer.write(batch), signal);
+      await this.meter.time(() => unlessAborted(writer.write(batch), signal));
       if (!batch.isRead)
         throw new SetupError(`The sink '${node.id}' returned from write() without reading all of its batch.`);
-      scope.metrics.sinkRecords.inc({ sink: node.id }, batch.records);
+      this.meter.delivered(batch.frames, scope.clock.now());
     }
+    this.meter.errors.delete(this.task);
     await this.commit({ cursor: range.end, freedBytes: batch.bytes });
   }
 

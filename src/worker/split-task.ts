@@ -4,6 +4,7 @@ import { messageOf } from '../describe.js';
 import { Flow } from '../dispatcher/flow.js';
 import { Outbox, type Outgoing } from '../dispatcher/outbox.js';
 import { clone } from '../encoding/storable.js';
+import { SplitMeter } from '../observe/meters.js';
 import { childOf, unlessAborted, within } from '../signal.js';
 import { scoreFromText } from '../state/tables.js';
 import type { SourceNode } from '../streams/plan.js';
@@ -29,6 +30,7 @@ export class SplitTask {
   private readonly stopping: AbortController;
   private readonly outbox: Outbox;
   private readonly feed: SplitFeed;
+  private readonly meter: SplitMeter;
   private readonly frames: Outgoing['frames'] = [];
   private frameBytes = 0;
   private staged: Buffer;
@@ -56,6 +58,7 @@ export class SplitTask {
     this.feed.lookAway();
     this.feed.position.idleIn = scope.session;
     if (!acquired.position) this.feed.position.status = 'unknown';
+    this.meter = new SplitMeter(scope.metrics.sources.get(node.id)!, split, this.feed.position);
     this.ended = this.run();
   }
 
@@ -91,6 +94,7 @@ export class SplitTask {
     } catch (error) {
       if (!signal.aborted) throw error;
     } finally {
+      this.meter.close();
       this.stopping.abort();
     }
   }
@@ -104,10 +108,14 @@ export class SplitTask {
     const opening = node.source.open(this.split, clone(feed.position.reader), context);
     try {
       const reader = await unlessAborted(opening, signal);
+      this.meter.opened(reader);
       const acknowledging = this.acknowledge(reader, signal).catch(() => {});
       this.acknowledging = acknowledging;
       await this.pump(reader, signal);
       await acknowledging;
+    } catch (error) {
+      if (!signal.aborted) this.meter.failed(error);
+      throw error;
     } finally {
       feed.lookAway();
       this.flush();
@@ -120,7 +128,7 @@ export class SplitTask {
   }
 
   private async pump(reader: SplitReader<unknown>, signal: AbortSignal): Promise<void> {
-    const { scope, control, feed, node } = this;
+    const { scope, control, feed } = this;
     const gatherBytes = Math.min(GATHER_BYTES, scope.plan.maxBacklogBytes / 2);
     while (feed.position.status !== 'done') {
       if (this.mustWait()) {
@@ -128,13 +136,16 @@ export class SplitTask {
         this.flush();
       }
       while (this.mustWait()) await unlessAborted(control.polled.next(), signal);
+      const askedAt = performance.now();
       const batch = await unlessAborted(reader.read(), signal);
+      const readAt = performance.now();
       if (this.isGivenUp) await unlessAborted(new Promise(() => {}), signal);
       feed.alone = control.assignment.alone.has(this.acquired.task);
       if (batch) feed.take(batch, scope.clock.now());
       else feed.end();
-      if (batch) scope.metrics.sourceRecords.inc({ source: node.id }, batch.records.length);
       if (this.outbox.bytes >= ENCODE_AFTER_BYTES) this.encode();
+      if (batch) this.meter.took(batch, askedAt, readAt);
+      else this.meter.close();
       if (!batch || batch.caughtUp || this.frameBytes + this.outbox.bytes >= gatherBytes) {
         // One commit is under way while the next is gathered.
         await unlessAborted(this.committing, signal);

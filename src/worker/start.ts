@@ -11,6 +11,7 @@ import { embeddedRedis } from '../embedded/embedded-redis.js';
 import { SetupError } from '../errors.js';
 import { SERVER_OPTIONS } from '../http/options.js';
 import { jobLogger } from '../log.js';
+import { Metrics } from '../observe/metrics.js';
 import { JobClock } from '../redis/clock.js';
 import { Keys } from '../redis/keys.js';
 import { Servers } from '../redis/servers.js';
@@ -22,7 +23,6 @@ import { Alarms } from '../timers/alarms.js';
 import { Bell } from './bell.js';
 import { Heartbeat } from './heartbeat.js';
 import { Membership } from './membership.js';
-import { Metrics } from './metrics.js';
 import type { JobSummary, Worker, WorkerOptions } from './options.js';
 import type { WorkerScope } from './scope.js';
 import { type Serving, startServing } from './serving.js';
@@ -130,7 +130,8 @@ async function openScope(
   const { dataDir = DEFAULT_DATA_DIR } = options;
   const leaseMs = Math.max(positiveMs(options.lease ?? '3s', 'The lease'), 500);
   const cacheBytes = wholeNumber(options.cacheBytes ?? 256 * 1024 * 1024, 'The cacheBytes', 0);
-  const metrics = new Metrics(plan.name);
+  const clock = new JobClock();
+  const metrics = new Metrics(plan, clock.now);
   const serving = options.port === undefined ? undefined : await startServing({ plan, log, metrics }, options);
   closers.push(() => serving?.close());
 
@@ -144,7 +145,6 @@ async function openScope(
   await store?.check();
 
   const keys = new Keys(plan.name);
-  const clock = new JobClock();
   const timeouts = Array.from(plan.operators.values(), ({ operator }) => operator.policy.timeoutMs);
   const heartbeat = new Heartbeat(servers, keys, leaseMs, Math.max(0, ...timeouts), (error) =>
     log.warn(

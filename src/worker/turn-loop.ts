@@ -51,7 +51,9 @@ export class TurnLoop {
         await this.committer.settled();
         return fetchIndexes(shards, scope.session, requests);
       },
-      tallyOf: (operator) => scope.metrics.tallyOf(operator),
+      tallyOf: (operator) => scope.metrics.tallies.get(operator)!,
+      onTaken: scope.metrics.traffic.onTaken,
+      onCounted: scope.metrics.onCounted,
       retired: scope.retired,
       onWait: waitLog(scope.log),
       onDeadLetter: scope.setAside.onDeadLetter,
@@ -86,6 +88,7 @@ export class TurnLoop {
     for (;;) {
       scope.signal.throwIfAborted();
       leases.startArrived();
+      const since = performance.now();
       const { isFrozen, isOverflowing } = this.control;
       const isPaused = isFrozen || isOverflowing;
       if (!isPaused && engine.hasWork()) {
@@ -99,6 +102,7 @@ export class TurnLoop {
 
       this.woken = false;
       const effects = engine.seal();
+      scope.metrics.turnMs += performance.now() - since;
       const changes = leases.changes();
       const isStill = isFrozen && !engine.isBusy();
       this.turned.raise();
@@ -113,7 +117,6 @@ export class TurnLoop {
       else engine.committed(effects);
       this.isStill = isStill;
       this.armAlarms();
-      scope.metrics.cacheBytes.set(engine.cache.weight);
       await setImmediate();
     }
   }

@@ -1,0 +1,127 @@
+import { decodeGroupPosition } from '../actors/position.js';
+import { checkFormat } from '../checkpoint/manifest.js';
+import { groupTask, parseTask, sinkTask, splitTask } from '../dispatcher/tasks.js';
+import { decode } from '../encoding/codec.js';
+import type { Facts } from '../observe/facts.js';
+import { measureGroups } from '../observe/measure.js';
+import { redisStatusOf } from '../observe/redis-status.js';
+import { type Shape, storedShape } from '../observe/shape.js';
+import type { Link } from '../redis/link.js';
+import { inspect, type JobRecord, pairsOf, parseRecord, type RawValues, tagsOf } from '../redis/record.js';
+import { Shards } from '../redis/shards.js';
+import type { Definition } from '../streams/definition.js';
+import { decodeSplitPosition } from '../streams/split-feed.js';
+import { decodeAssignment } from '../worker/assignment.js';
+
+const FIELDS = [
+  'format',
+  'status',
+  'stage',
+  'tags',
+  'definition',
+  'coordinator',
+  'assignment',
+  'splits',
+  'phase',
+  'checkpoint',
+  'completed',
+] as const;
+
+type RawFigures = [
+  now: number,
+  record: RawValues,
+  sessions: [session: Buffer, report: Buffer | false][],
+  shape: Buffer | false,
+  samples: Buffer[],
+  checkpoints: Buffer[],
+];
+
+const parse = <T>(json: Buffer): T => JSON.parse(json.toString());
+
+/** Reads what a status is made of. It needs no worker and no code. `linkTo` gives the link for a shard's tag, or the home's. */
+export async function readFacts(job: string, linkTo: (tag?: string) => Link): Promise<Facts> {
+  const [now, values, live, published, samples, checkpoints] = await linkTo().run<RawFigures>('figures', [FIELDS]);
+  const record = parseRecord(FIELDS, values);
+  checkFormat(record.format, `The job '${job}' in Redis`);
+  const definition: Definition | undefined = record.definition ? JSON.parse(record.definition) : undefined;
+  const shape = published ? parse<Shape>(published) : storedShape(definition);
+  const sessions: Facts['sessions'] = new Map(
+    live.map(([id, report]) => [id.toString(), report ? parse(report) : undefined]),
+  );
+  const links = [linkTo(), ...tagsOf(record).slice(1).map(linkTo)];
+  const groups = Array.from({ length: definition?.keyGroups ?? 0 }, (_, group) => group);
+  const sinks = definition?.sinks ?? [];
+  const [sizes, shards] = await Promise.all([
+    groups.length === 0 || record.tags === '' ? [] : measureGroups(new Shards(groups.length, links), groups, []),
+    Promise.all(
+      links.map((link, lane) =>
+        readShard(
+          link,
+          sinks.map((sink) => sinkTask(sink, lane)),
+        ),
+      ),
+    ),
+  ]);
+  const positions = new Map(shards.flatMap((shard) => [...shard.positions]));
+  const known = record.splits ? decode<Map<string, Map<string, unknown>>>(record.splits) : [];
+  const sum = (of: (shard: (typeof shards)[number]) => number): number =>
+    shards.reduce((all, shard) => all + of(shard), 0);
+  const isCheckpointing = sessions.has(record.coordinator) && (record.phase === 'prepare' || record.phase === 'upload');
+  return {
+    job,
+    now,
+    state: stateOf(
+      record,
+      shards.map(({ status }) => status),
+      sessions.size > 0,
+    ),
+    shape,
+    maxBacklogBytes: definition?.maxBacklogBytes ?? 0,
+    backlogBytes: sum(({ backlog }) => backlog),
+    outputBytes: sum(({ output }) => output),
+    sessions,
+    coordinator: record.coordinator,
+    assigned: [...decodeAssignment(record.assignment).owners].flatMap(([task, session]) =>
+      sessions.has(session) ? [{ task: parseTask(task), session }] : [],
+    ),
+    groups: sizes.map((size, group) => {
+      const { watermarks } = decodeGroupPosition(positions.get(groupTask(group)));
+      return { ...size, watermarks: new Map(watermarks.map(([operator, input]) => [operator, input])) };
+    }),
+    splits: [...known].flatMap(([source, splits]) =>
+      Array.from(splits.keys(), (split) => ({
+        source,
+        split,
+        position: decodeSplitPosition(positions.get(splitTask(source, split))),
+      })),
+    ),
+    outputFrames: new Map(sinks.map((sink, at) => [sink, sum(({ frames }) => frames[at]!)])),
+    history: samples.reverse().map(parse<Facts['history'][number]>),
+    completedCheckpoint: record.completed,
+    runningCheckpoint: isCheckpointing ? record.checkpoint : undefined,
+    checkpoints: checkpoints.map(parse<Facts['checkpoints'][number]>),
+    redis: [...new Map(shards.map(({ redis }) => [redis.address, redis])).values()],
+  };
+}
+
+async function readShard(link: Link, lanes: string[]) {
+  const [record, positions, frames, redis] = await Promise.all([
+    inspect(link, ['status', 'backlog', 'output']),
+    link.call((redis) => redis.callBuffer('HGETALL', link.keys.positions) as Promise<Buffer[]>),
+    link.call((redis) => Promise.all(lanes.map((lane) => redis.xlen(link.keys.log(lane))))),
+    link.call(redisStatusOf),
+  ]);
+  return { ...record, positions: pairsOf(positions), frames, redis };
+}
+
+function stateOf(
+  { status, stage }: Pick<JobRecord, 'status' | 'stage'>,
+  ofShards: JobRecord['status'][],
+  hasWorkers: boolean,
+): Facts['state'] {
+  if (status === '') return 'absent';
+  if (status !== 'running' && status !== 'damaged') return 'restoring';
+  if (ofShards.some((each) => each === '' || each === 'damaged')) return 'damaged';
+  if (stage === 'finished') return 'finished';
+  return hasWorkers ? 'running' : 'stopped';
+}
