@@ -54,7 +54,15 @@ function faultless(): Results {
     { key: '1', start: 9000, end: 10_501, value: 30 },
   ];
   const windows = [...sessions, ...structuredClone(totals)];
-  return rebook({ transfers: TRANSFERS, requests, losses: [], statements, windows, early: totals });
+  return rebook({
+    transfers: TRANSFERS,
+    requests,
+    losses: [],
+    hasNewServer: false,
+    statements,
+    windows,
+    early: totals,
+  });
 }
 
 /** Makes lines, balances and state agree with the statements, as a job would that really had booked them so. */

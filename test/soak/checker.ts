@@ -13,6 +13,8 @@ export interface Results {
   requests: Request[];
   /** From a fault that may lose data until the job has taken a checkpoint again. */
   losses: { from: number; to: number }[];
+  /** Whether Redis has restarted, failed over or moved a slot without a loss. */
+  hasNewServer: boolean;
   /** The three sinks, each in the order delivered. `early` delivers on commit. */
   statements: Booking[];
   windows: WindowRow[];
@@ -41,7 +43,7 @@ export function check(results: Results): Violation[] {
   const sessions = sessionsOf(results.transfers);
   const totals = totalsOf(sessions);
   checkWindows('windows', results.windows, [...sessions, ...totals], false, report);
-  checkWindows('early', results.early, totals, results.losses.length > 0, report);
+  checkWindows('early', results.early, totals, results.hasNewServer || results.losses.length > 0, report);
   if (results.state) checkState(results, entries, booked, report);
   return violations;
 }

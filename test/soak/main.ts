@@ -3,6 +3,7 @@ import { randomInt } from 'node:crypto';
 import { appendFileSync, existsSync, readFileSync, rmSync } from 'node:fs';
 import { parseArgs } from 'node:util';
 import { buildCopy } from './copy.js';
+import { SEVERITIES, type Severity } from './faults/fault.js';
 import { LAYOUTS, type LayoutName } from './layouts.js';
 import { MUTATIONS } from './mutations.js';
 import type { RunOptions } from './run.js';
@@ -15,7 +16,7 @@ const USAGE = `Usage: npm run soak -- [options]
   --faults N       For each layout. The default is 100, and 0 only prints the totals of --record.
   --shards N       The default is 3.
   --only PATTERN   Only faults whose names match this regular expression.
-  --lossless       Only faults by which Redis loses nothing.
+  --worst KIND     ${SEVERITIES.join(', ')}. The worst faults to inject; the default is the last.
   --record FILE    Adds each run to this file, and prints the totals of all runs in it.
   --without NAME   ${Object.keys(MUTATIONS).join(', ')}. Takes that safeguard out, and succeeds if the checker objects.
   --verbose        Prints the log as it is written.`;
@@ -30,11 +31,10 @@ function refuse(reason: string): never {
 
 function readOptions() {
   const text = { type: 'string' } as const;
-  const flag = { type: 'boolean' } as const;
   const texts = { type: 'string', multiple: true } as const;
   const options = { seed: text, layout: texts, faults: text, shards: text, only: text, record: text, without: texts };
   try {
-    const { values } = parseArgs({ options: { ...options, verbose: flag, lossless: flag } });
+    const { values } = parseArgs({ options: { ...options, worst: text, verbose: { type: 'boolean' } } });
     return { ...values, only: values.only === undefined ? undefined : new RegExp(values.only) };
   } catch (error) {
     return refuse((error as Error).message);
@@ -46,11 +46,13 @@ function wholeNumber(name: string, text: string, least: number): number {
 }
 
 const options = readOptions();
-const { seed = String(randomInt(1_000_000)), only, lossless, record, without = [] } = options;
+const { seed = String(randomInt(1_000_000)), only, record, without = [] } = options;
 const layouts = (options.layout ?? LAYOUTS) as readonly LayoutName[];
 const faults = wholeNumber('faults', options.faults ?? '100', 0);
 const shards = wholeNumber('shards', options.shards ?? '3', 1);
+const worst = (options.worst ?? 'data-loss') as Severity;
 const echo = options.verbose ? console.error : undefined;
+if (!SEVERITIES.includes(worst)) refuse(`There is no kind of fault '${worst}'.`);
 for (const name of layouts) if (!LAYOUTS.includes(name)) refuse(`There is no layout '${name}'.`);
 for (const name of without) if (!Object.hasOwn(MUTATIONS, name)) refuse(`There is no safeguard '${name}'.`);
 
@@ -63,7 +65,7 @@ async function soak(): Promise<boolean> {
   const outcomes: Outcome[] = [];
   const copy = faults > 0 ? await buildCopy() : undefined;
   for (const layout of copy ? layouts : []) {
-    const outcome = await runIn(copy!, { seed, layout, shards, faults, only, lossless, echo });
+    const outcome = await runIn(copy!, { seed, layout, shards, faults, only, worst, echo });
     const { failure, seconds } = outcome;
     outcomes.push(outcome);
     if (record) appendFileSync(record, `${JSON.stringify(outcome)}\n`);

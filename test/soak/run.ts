@@ -10,6 +10,7 @@ import { until } from '../support/until.js';
 import { Callers } from './callers.js';
 import { check, type Results, type Violation } from './checker.js';
 import { Crew } from './crew.js';
+import { describeShards, dumpRedis } from './evidence.js';
 import { LEASE_MS, type Scene } from './faults/fault.js';
 import type { Gate } from './job.js';
 import { type Layout, type LayoutName, startLayout } from './layouts.js';
@@ -24,6 +25,7 @@ import { type Booking, JOB, SPLITS, type Transfer, transferAt, type WindowRow } 
 const RECORD_EVERY_MS = 100;
 /** No wait may take longer, which bounds the run. */
 const STALL_MS = 90_000;
+const SLOW_MS = 6000;
 /** More than the faults of a round can cause. */
 const MAX_RESTORES_PER_ROUND = 8;
 
@@ -63,6 +65,7 @@ export class Run {
   private layout: Layout | undefined;
   private gate: Gate = { records: 0, isFinal: false };
   private proof: Promise<void> = Promise.resolve();
+  private hasNewServer = false;
   private restores = 0;
   private nextCheckAt = 0;
   private isOver = false;
@@ -89,7 +92,7 @@ export class Run {
       seed,
       layout,
       shards,
-      hadLosses: this.losses.length > 0,
+      worst: this.options.worst ?? 'data-loss',
       seconds,
       faults: this.faults,
       bookings,
@@ -168,12 +171,17 @@ export class Run {
     this.restores = 0;
     const injected = round.map(async ({ fault, afterMs, seed }) => {
       await sleep(afterMs);
-      if (fault.losesData) this.losses.push({ from: performance.now(), to: Infinity });
+      if (fault.severity === 'new-server') this.hasNewServer = true;
+      if (fault.severity === 'data-loss') this.losses.push({ from: performance.now(), to: Infinity });
       await fault.inject(scene, new Random(seed));
     });
     await this.within('the faults to end', Promise.all(injected));
     this.log('The faults are over.');
-    const checkpointed = once(scene.crew.notices, 'checkpointed');
+    const noting = setInterval(
+      async () => this.log(`SLOW: ${(await describeShards(scene)).join('\n')}`),
+      SLOW_MS,
+    ).unref();
+    const checkpointed = once(scene.crew.notices, 'checkpointed').finally(() => clearInterval(noting));
     const lastProof = this.proof;
     this.proof = this.proveProgress();
     this.proof.catch(this.failed.reject);
@@ -229,11 +237,11 @@ export class Run {
   }
 
   private results(): Results {
-    const { transfers, losses } = this;
+    const { transfers, losses, hasNewServer } = this;
     for (let number = transfers.length / SPLITS.length; number < this.gate.records; number++)
       for (const split of SPLITS) transfers.push(transferAt(this.options.seed, split, number));
     const output = { statements: this.statements.read(), windows: this.windows.read(), early: this.early.read() };
-    return { transfers, losses, requests: this.callers!.requests, ...output };
+    return { transfers, losses, hasNewServer, requests: this.callers!.requests, ...output };
   }
 
   private openGate(records: number, isFinal: boolean): void {
@@ -258,10 +266,7 @@ export class Run {
     const { requests } = this.callers ?? {};
     const times = { startedAt: this.startedAt, losses: this.losses, requests };
     writeFileSync(join(this.folder, 'requests.json'), JSON.stringify(times));
-    const dumps = (this.layout?.nodes ?? []).map(async (node) => {
-      if (node.running) writeFileSync(join(this.folder, `redis-${node.port}.rdb`), await node.dump());
-    });
-    await Promise.race([Promise.allSettled(dumps), sleep(3000, undefined, { ref: false })]);
+    if (this.layout) await dumpRedis(this.layout, this.folder);
   }
 
   private log(line: string): void {

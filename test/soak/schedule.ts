@@ -1,5 +1,5 @@
 import { Random } from '../flink/support/random.js';
-import { type Fault, TARGETS, type Target } from './faults/fault.js';
+import { type Fault, SEVERITIES, type Severity, TARGETS, type Target } from './faults/fault.js';
 import { redisFaults } from './faults/redis.js';
 import { surroundingFaults } from './faults/surroundings.js';
 import { topologyFaults } from './faults/topology.js';
@@ -15,8 +15,8 @@ const CHANCES: Record<Target, number> = { workers: 1, redis: 0.9, store: 0.7, co
 export interface Selection {
   /** By name. */
   only?: RegExp | undefined;
-  /** Leaves out those that lose data, so that every acknowledged request and all output on commit must be exact. */
-  lossless?: boolean | undefined;
+  /** The milder the faults, the more the checker demands. */
+  worst?: Severity | undefined;
 }
 
 /** A fault, when in its round it begins, and the seed of its own choices. */
@@ -33,12 +33,14 @@ export interface Planned {
 export function* schedule(
   seed: string,
   layout: LayoutName,
-  { only = /./, lossless }: Selection = {},
+  { only = /./, worst = 'data-loss' }: Selection = {},
 ): Generator<Planned[], never> {
   const random = new Random(`${seed}/${layout}/schedule`);
   const faults = FAULTS.filter(
-    ({ name, layouts, losesData }) =>
-      only.test(name) && !(lossless && losesData) && (layouts?.includes(layout) ?? true),
+    ({ name, layouts, severity = 'mild' }) =>
+      only.test(name) &&
+      SEVERITIES.indexOf(severity) <= SEVERITIES.indexOf(worst) &&
+      (layouts?.includes(layout) ?? true),
   );
   if (faults.length === 0) throw new Error(`No fault of the layout '${layout}' matches ${only}.`);
   const decks = new Map<Target, Fault[]>();

@@ -46,7 +46,8 @@ export async function startStoreProxy(port: number, log: (line: string) => void)
     if (met?.trouble === 'late writes') response.destroy();
     if (met?.trouble === 'late writes' || met?.trouble === 'stall') await met.ended;
     if (met?.trouble === 'late writes') await sleep(700);
-    const answer = await forward(incoming, body);
+    const slow = setTimeout(log, 3000, `store: slow to answer ${incoming.method} ${incoming.url}`);
+    const answer = await forward(incoming, body).finally(() => clearTimeout(slow));
     if (met?.trouble === 'lost replies') response.destroy();
     else if (!response.destroyed) response.writeHead(answer.status, answer.headers).end(answer.body);
   }

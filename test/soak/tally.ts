@@ -1,3 +1,4 @@
+import type { Severity } from './faults/fault.js';
 import { LAYOUTS, type LayoutName } from './layouts.js';
 import { STEPS, type Step } from './probe.js';
 
@@ -6,8 +7,7 @@ export interface Outcome {
   seed: string;
   layout: LayoutName;
   shards: number;
-  /** Whether any fault could lose data. */
-  hadLosses: boolean;
+  worst: Severity;
   seconds: number;
   /** Those that took effect. */
   faults: { kind: string; step?: Step | undefined }[];
@@ -33,11 +33,11 @@ export function tally(outcomes: Outcome[]): string {
   const aimed = faults.filter(({ step }) => step);
   return [
     table(
-      ['seed', 'layout', 'data loss', 'shards', 'faults', 'seconds', 'bookings', 'durable requests', 'result'],
+      ['seed', 'layout', 'worst', 'shards', 'faults', 'seconds', 'bookings', 'durable requests', 'result'],
       outcomes.map((run) => [
         run.seed,
         run.layout,
-        run.hadLosses ? 'yes' : 'no',
+        run.worst,
         ...[run.shards, run.faults.length, run.seconds, run.bookings, run.durableRequests].map(number),
         run.failure ? 'failed' : 'exact',
       ]),

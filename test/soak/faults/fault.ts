@@ -12,6 +12,13 @@ export const PATIENCE_MS = 6000;
 export const TARGETS = ['workers', 'redis', 'store', 'connections', 'clocks'] as const;
 export type Target = (typeof TARGETS)[number];
 
+/**
+ * What a fault excuses. Once a shard has another server process, output on commit may repeat. Only after a loss of data
+ * may the job go back to a checkpoint, and lose requests that were not durable.
+ */
+export const SEVERITIES = ['mild', 'new-server', 'data-loss'] as const;
+export type Severity = (typeof SEVERITIES)[number];
+
 /** A running job, as faults see it. */
 export interface Scene {
   readonly crew: Crew;
@@ -31,8 +38,8 @@ export interface Fault {
   readonly targets: readonly [Target, ...Target[]];
   /** All of them by default. */
   readonly layouts?: readonly LayoutName[];
-  /** Whether Redis may lose acknowledged writes by it. No other fault may make the job go back. */
-  readonly losesData?: boolean;
+  /** The default is `'mild'`. */
+  readonly severity?: Severity;
   /** Resolves once the fault is over. All its choices come from `random`. */
   inject(scene: Scene, random: Random): Promise<unknown>;
 }

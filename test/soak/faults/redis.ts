@@ -83,14 +83,16 @@ const losing: Fault[] = [
   }),
 ];
 
+const restart = onMaster('Redis restarts with its data', async ({ master }, _, random) => {
+  await master.kill();
+  await sleep(random.int(0, 400));
+  await master.restart();
+  return true;
+});
+
 export const redisFaults: Fault[] = [
-  ...losing.map((fault) => ({ ...fault, losesData: true })),
-  onMaster('Redis restarts with its data', async ({ master }, _, random) => {
-    await master.kill();
-    await sleep(random.int(0, 400));
-    await master.restart();
-    return true;
-  }),
+  ...losing.map((fault): Fault => ({ ...fault, severity: 'data-loss' })),
+  { ...restart, severity: 'new-server' },
   onMaster('Redis is paused', async ({ master }, _, random) => {
     process.kill(master.pid, 'SIGSTOP');
     await sleep(random.int(300, 1200));

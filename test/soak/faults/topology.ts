@@ -58,15 +58,15 @@ const slotMove = onMaster('A slot moves', async ({ record, master }, { layout },
 const WITH_REPLICAS = ['sentinel', 'cluster'] as const;
 
 const frequent: Fault[] = [
-  { ...losingFailover, layouts: WITH_REPLICAS, losesData: true },
-  { ...twoMasters, layouts: WITH_REPLICAS, losesData: true },
-  { ...slotMove, layouts: ['cluster'] },
+  { ...losingFailover, layouts: WITH_REPLICAS, severity: 'data-loss' },
+  { ...twoMasters, layouts: WITH_REPLICAS, severity: 'data-loss' },
+  { ...slotMove, layouts: ['cluster'], severity: 'new-server' },
 ];
 
 export const topologyFaults: Fault[] = [
   ...frequent,
   ...frequent,
   // A Cluster's master stops taking writes before it hands over, but one under Sentinel does not.
-  { ...plannedFailover, layouts: ['cluster'] },
-  { ...plannedFailover, layouts: ['sentinel'], losesData: true },
+  { ...plannedFailover, layouts: ['cluster'], severity: 'new-server' },
+  { ...plannedFailover, layouts: ['sentinel'], severity: 'data-loss' },
 ];

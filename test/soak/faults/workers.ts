@@ -56,7 +56,7 @@ function during(step: Step, name: string, isLoss: boolean, inject: Fault['inject
   const losesData = isLoss || isRestore(step);
   return {
     name: `${name} in ${step}`,
-    losesData,
+    severity: losesData ? 'data-loss' : 'mild',
     targets: losesData ? ['workers', 'redis'] : ['workers'],
     inject(scene, random) {
       const lose = random.pick([wipe, loseShard]);
@@ -123,7 +123,7 @@ const stopOne: Fault = {
 /** Messages cross between shards that are cut and shards that are not, and then that very checkpoint is restored. */
 const slowCut: Fault = {
   name: 'A cut reaches the shards far apart',
-  losesData: true,
+  severity: 'data-loss',
   targets: ['workers', 'redis'],
   async inject(scene, random) {
     let delayed = 0;
