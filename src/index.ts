@@ -57,6 +57,7 @@ export {
   type ValueState,
   value,
 } from './state/fields.js';
+export type { VersionOptions } from './state/versions.js';
 export type { EventTimeOptions, SourceOptions } from './streams/event-time.js';
 export { type CheckpointOptions, type Job, type JobOptions, job } from './streams/job.js';
 export type { MatchOptions, MatchStream } from './streams/patterns/match-step.js';
@@ -70,6 +71,7 @@ export {
 } from './streams/patterns/pattern.js';
 export type { SkipStrategy } from './streams/patterns/skip.js';
 export type { ConnectedDefinition, ProcessContext, ProcessDefinition } from './streams/process.js';
+export type { RestartOptions } from './streams/restart.js';
 export type { Broadcast, BroadcastDefinition } from './streams/steps/broadcast.js';
 export type { DeduplicateOptions } from './streams/steps/deduplicate.js';
 export type { EitherSide, JoinInterval } from './streams/steps/interval-join.js';

@@ -120,7 +120,7 @@ export class Pending {
       ? 'it was not sent, because the job is full, being restored or out of reach'
       : this.isAnswered
         ? 'it was accepted, but no checkpoint holds it yet'
-        : 'it may still run (is a worker running?)';
+        : 'it may still run (is a worker running, with code that has this handler?)';
     const error = new Error(`${this.subject} timed out after ${this.waiting.timeoutMs} ms: ${state}.`);
     error.name = 'TimeoutError';
     this.reject(error);

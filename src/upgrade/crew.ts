@@ -1,7 +1,10 @@
 import type { GroupPosition } from '../actors/position.js';
+import { parseTask } from '../dispatcher/tasks.js';
 import type { Link } from '../redis/link.js';
 import type { Abilities } from './abilities.js';
 import { candidatesFor, spreadAmong } from './placement.js';
+
+const MAX_NEEDS = 128;
 
 /** The code that stored the definition, and the live sessions. They are left out if that code is `unless`. */
 export async function readCrew(home: Link, unless = ''): Promise<{ code: string; sessions: Map<string, Abilities> }> {
@@ -13,6 +16,8 @@ export async function readCrew(home: Link, unless = ''): Promise<{ code: string;
 export class Crew {
   private known = new Map<string, Abilities>();
   private available = new Map<string, Abilities>();
+  /** What each group has waited for, latest first. It is not handed back for balance, only to wait for that again. */
+  private readonly needs = new Map<string, string[]>();
 
   constructor(private readonly home: Link) {}
 
@@ -27,13 +32,18 @@ export class Crew {
     if (sessions.some((id) => !this.known.has(id))) this.known = (await readCrew(this.home)).sessions;
     const present = sessions.filter((id) => this.known.has(id));
     this.available = new Map(present.map((id) => [id, this.known.get(id)!]));
+    if (this.isUniform) this.needs.clear();
     return present;
   }
 
   spread(tasks: string[], current: ReadonlyMap<string, string>, groups: readonly GroupPosition[]): Map<string, string> {
-    const candidates = tasks.map(
-      (task) => [task, candidatesFor(task, current.get(task), this.available, groups)] as const,
-    );
+    const candidates = tasks.map((name) => {
+      const task = parseTask(name);
+      const awaits = task.kind === 'group' ? (groups[task.group]?.awaits ?? []) : [];
+      if (awaits.length > 0)
+        this.needs.set(name, [...new Set([...awaits, ...(this.needs.get(name) ?? [])])].slice(0, MAX_NEEDS));
+      return [name, candidatesFor(task, this.needs.get(name) ?? [], this.available)] as const;
+    });
     return spreadAmong(new Map(candidates), current);
   }
 }

@@ -1,28 +1,19 @@
-import type { GroupPosition } from '../actors/position.js';
-import { parseTask } from '../dispatcher/tasks.js';
+import type { Task } from '../dispatcher/tasks.js';
 import type { Abilities } from './abilities.js';
 
-/** The sessions that may be given a task now, out of `available`. `owner` is the one that has it. */
+/** The sessions that may be given a task. A group goes to those that know the first of its `needs` that any does. */
 export function candidatesFor(
-  name: string,
-  owner: string | undefined,
+  task: Task,
+  needs: readonly string[],
   available: ReadonlyMap<string, Abilities>,
-  groups: readonly GroupPosition[],
 ): string[] {
-  const task = parseTask(name);
-  let able = [...available].filter(([, can]) => {
+  const able = [...available].filter(([, can]) => {
     if (task.kind === 'group') return can.groups;
     if (task.kind === 'split') return can.sources.includes(task.source);
     return task.kind !== 'sink' || can.sinks.includes(task.sink);
   });
-  if (task.kind === 'group') {
-    const knowing = (need: string): typeof able => able.filter(([, { knows }]) => knows.includes(need));
-    able = groups[task.group]?.awaits?.map(knowing).find((sessions) => sessions.length > 0) ?? able;
-  }
-  // What newer code has begun is not handed back for the sake of balance: its keys would only have to wait again.
-  const held = able.find(([session]) => session === owner)?.[1];
-  if (held) able = able.filter(([, { code, revision }]) => code === held.code || revision > held.revision);
-  return able.map(([session]) => session);
+  const knowing = needs.map((need) => able.filter(([, { knows }]) => knows.includes(need)));
+  return (knowing.find((sessions) => sessions.length > 0) ?? able).map(([session]) => session);
 }
 
 /** Spreads tasks as evenly as their candidates allow, moving few. A task that has none gets no owner. */

@@ -29,6 +29,10 @@ export const run: Command = {
     'accept-older-checkpoint': {
       help: 'If the newest checkpoint is damaged, restore an older one even if output repeats',
     },
+    drop: {
+      value: 'ID,ID/NAME',
+      help: 'Delete the data of these parts of the job, where the code has removed or changed them',
+    },
     watch: { help: 'Reload the job when it or a file that it imports changes, and keep its state' },
     'cache-mib': { value: 'N', help: "Roughly how many MiB a worker's cached state may take. Default: 256" },
     'log-format': { value: 'text|json', help: 'Default: text on a terminal, and otherwise JSON lines' },
@@ -49,6 +53,10 @@ export const run: Command = {
       dataDir: flags.text('data-dir'),
       ...serverOptionsOf(flags, workers ?? 1),
       fresh: flags.isOn('fresh'),
+      drop: flags
+        .text('drop')
+        ?.split(',')
+        .map((name) => name.trim()),
       from: flags.text('from'),
       shards: flags.wholeNumber('shards', 1, MAX_SHARDS),
       acceptOlderCheckpoint: flags.isOn('accept-older-checkpoint'),
