@@ -23,7 +23,9 @@ function textsIn(folder: string, names: RegExp): string {
 
 test("the manual's rule grants the commands that a start checks, and those name all that scripts run", async () => {
   const granted = ruleInManual('keyloom').flatMap((word) => (word.startsWith('+') ? [word.slice(1)] : []));
-  expect(granted.sort()).toEqual([...CHECKED, 'cluster|info', 'cluster|slots', 'scan', 'select'].sort());
+  expect(granted.sort()).toEqual(
+    [...CHECKED, 'cluster|info', 'cluster|slots', 'memory|usage', 'scan', 'select'].sort(),
+  );
 
   const { redis } = await stage();
   const commands = new Set(await redis.command<string[]>('COMMAND', 'LIST'));
@@ -33,7 +35,7 @@ test("the manual's rule grants the commands that a start checks, and those name 
     [`${word}|${next}`.toLowerCase(), word!.toLowerCase()].filter((name) => commands.has(name)).slice(0, 1),
   );
   expect(named).toEqual(expect.arrayContaining(['xgroup|create', 'zadd', 'rpoplpush']));
-  expect([...new Set(named)].filter((name) => !CHECKED.includes(name))).toEqual([]);
+  expect([...new Set(named)].filter((name) => ![...CHECKED, 'memory|usage'].includes(name))).toEqual([]);
 });
 
 test("the manual's user runs a job with timers, calls, checkpoints and a restore, and is refused nothing", async () => {
