@@ -102,9 +102,12 @@ class Import {
     const isInRedis = seen.status === 'running' || seen.status === 'checking';
     const present = marked ?? (isInRedis ? seen.instance : undefined);
     if (present !== undefined && cameFrom(present, savepoint)) return 'done';
-    // The worker that wrote it was cut short before it could mark the store.
     const stored = newest && (await archive.readManifest(newest.name).catch(() => undefined));
-    if (stored && cameFrom(stored.instance, savepoint)) return 'done';
+    if (stored && cameFrom(stored.instance, savepoint)) {
+      // The worker that wrote it was cut short before it could mark the store.
+      await archive.setInstance(stored.instance);
+      return 'done';
+    }
     if (!newest && !isInRedis) return 'free';
     const isOneRun = !isInRedis || seen.instance === present;
     return isOneRun && (await stoppedWith(this.setup.home, archive))?.id === savepoint.id ? 'free' : 'occupied';

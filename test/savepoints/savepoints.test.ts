@@ -8,6 +8,8 @@ import { scratch } from '../support/scratch.js';
 import { until } from '../support/until.js';
 import { account, Ledger } from './ledger.js';
 
+const RECORD = 'keyloom:{ledger:0}:job';
+
 const balanceOf = async (client: Client, key: string): Promise<number> => (await client.state(account, key)).balance;
 
 /** Resolves once the job has read all visits so far. */
@@ -61,6 +63,24 @@ describe('a savepoint of a running job', () => {
       { key: 'ann', start: 10, end: 1020, value: 2 },
       { key: 'ann', start: 5000, end: 6010, value: 2 },
     ]);
+  });
+
+  it('keeps its checkpoint while later ones complete', async () => {
+    const { on, ledger, client } = await started();
+    const sink = deferred<void>();
+    ledger.sinkWaits = sink.promise;
+    ledger.visit('ann', 10, 5000);
+    await until(async () => Number(await on.redis.command('HGET', RECORD, 'output')), 'output to be in flight');
+    const taking = client.savepoint();
+    await until(async () => Number(await on.redis.command('HGET', RECORD, 'publishing')), 'the cut');
+    for (let later = 0; later < 3; later++) await client.call(account, 'ann', { durable: true }).deposit(1);
+    expect(await client.savepoints()).toEqual([]);
+    sink.resolve();
+    const { location } = await taking;
+    expect(ledger.sessions).toHaveLength(1);
+    const elsewhere = await stage();
+    await elsewhere.start(ledger.job(), { from: location });
+    expect(await balanceOf(await elsewhere.connect('ledger'), 'ann')).toBe(5);
   });
 
   it('is refused when damaged, before anything is overwritten', async () => {
@@ -142,6 +162,46 @@ describe('a stop with a savepoint', () => {
     expect(await balanceOf(client, 'ann')).toBe(5);
   });
 
+  it('is restored after a start that was cut short, before or after it became a checkpoint', async () => {
+    const { on, ledger, client } = await started();
+    const { location } = await client.stopWithSavepoint();
+    const [marker, notes] = ['job.json', 'instances'].map((name) => join(on.checkpoints, 'ledger', name)) as [
+      string,
+      string,
+    ];
+    const stoppedMarker = readFileSync(marker);
+    await on.redis.restart({ data: 'empty' });
+    const blocked = scratch();
+    cpSync(on.checkpoints, blocked, { recursive: true });
+    rmSync(notes.replace(on.checkpoints, blocked), { recursive: true });
+    writeFileSync(notes.replace(on.checkpoints, blocked), '');
+    await expect(on.start(ledger.job(3), { from: location, fresh: true, checkpoints: blocked })).rejects.toThrow(
+      /instances/,
+    );
+
+    await (await on.start(ledger.job(3), { from: location })).stop({ timeout: 0 });
+    writeFileSync(marker, stoppedMarker);
+    await on.redis.restart({ data: 'empty' });
+    await on.start(ledger.job(3), { from: location });
+    expect(await client.call(account, 'ann').deposit(1)).toBe(6);
+  });
+
+  it('is the way to new code, which migrates its state and drops only what it is told to', async () => {
+    const { on, ledger, client } = await started(2);
+    ledger.visit('ann', 10);
+    await read(client, ledger);
+    const { location } = await client.stopWithSavepoint();
+    const inCents = actor('account', {
+      state: { balance: value({ cents: 0 }, { version: 2, migrate: (euros: number) => ({ cents: euros * 100 }) }) },
+      handlers: { balance: (ctx) => ctx.state.balance.get() },
+    });
+    const app = job('ledger', { actors: [inCents], keyGroups: 3 });
+    await expect(on.start(app, { from: location })).rejects.toThrow(/'sessions'.*--drop/);
+    await on.start(app, { from: location, drop: ['sessions', 'visits'] });
+    const next = await on.connect('ledger');
+    expect(await next.call(inCents, 'ann').balance()).toEqual({ cents: 500 });
+  });
+
   it('runs a handler that was pending after the savepoint, once and under the same message id', async () => {
     const on = await stage();
     const ids: string[] = [];
@@ -192,7 +252,7 @@ describe('a stop with a savepoint', () => {
     ledger.visit('ann', 10);
     await read(client, ledger);
     const stopping = client.stopWithSavepoint({ name: 'drained', drain: true }).catch((error: unknown) => error);
-    await until(async () => Number(await on.redis.command('HGET', 'keyloom:{ledger:0}:job', 'publishing')), 'the cut');
+    await until(async () => Number(await on.redis.command('HGET', RECORD, 'publishing')), 'the cut');
     await expect(client.savepoint()).rejects.toMatchObject({ code: 'savepoint-busy' });
     await first.stop({ timeout: 0 });
     if (lost === 'Redis') await on.redis.restart({ data: 'empty' });

@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { show } from '../../describe.js';
+import { ROOT_CHARS } from '../../dispatcher/lineage.js';
 import { MAX_MESSAGE_BYTES } from '../../limits.js';
 import { type RedisClient, untilAborted } from '../redis-connection.js';
 import { compareIds, NO_ENTRY } from '../redis-streams/entries.js';
@@ -49,7 +50,8 @@ export class QueueReader<Data> implements SplitReader<BullmqJob<Data>, string> {
   async open(): Promise<void> {
     const { id, instance, log } = this.context;
     await this.consumer.waitUntilReady();
-    this.covered = await this.journal.open(instance, this.position);
+    // What is covered is remembered through savepoints, so that going back to one is noticed.
+    this.covered = await this.journal.open(instance.slice(0, ROOT_CHARS), this.position);
     if (compareIds(this.position, this.covered) < 0) {
       log.warn(
         `Source ${show(id)} was set back, but the jobs of queue ${show(this.address.name)} that it has completed since then cannot be read again.`,
