@@ -6,6 +6,9 @@ export interface Orders {
   /** How many records the source has. */
   records: number;
   stalled: boolean;
+  /** These two count only at the start. */
+  keyGroups?: number;
+  from?: string;
 }
 
 export const account = actor('account', {
@@ -57,12 +60,12 @@ if (process.send) {
       close: async () => {},
     }),
   };
-  const app = job('scale', { actors: [account], checkpoint: { every: '1h' } });
+  const app = job('scale', { actors: [account], keyGroups: orders.keyGroups, checkpoint: { every: '1h' } });
   app
     .source('payments', payments)
     .keyBy(({ key }) => key)
     .sendTo(account, 'pay');
   app.outputOf(account).sink('receipts', receipts);
-  const worker = await start(app, { redis, checkpoints, port: 0 });
+  const worker = await start(app, { redis, checkpoints, port: 0, from: orders.from });
   process.send(worker.port!);
 }

@@ -1,11 +1,12 @@
-// A job with more state than its worker has heap: checkpoints, a restore, and memory behind a stalled sink.
+// A job with more state than its worker has heap: checkpoints, a restore, a savepoint, and memory behind a stalled sink.
 // Usage: npm run bench:scale [-- KEYS]
-import { fork } from 'node:child_process';
+import { fork, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { createInterface } from 'node:readline';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { isDeepStrictEqual } from 'node:util';
 import { connect } from 'keyloom';
@@ -92,8 +93,6 @@ const restoring = await timed(async () => {
 });
 console.log(`Restore into an empty Redis: ${restoring}, at most ${mib(worker.memory('VmHWM'))} resident`);
 
-let stored = 0;
-for (const table of await admin.keys('*:table:*:state')) stored += await admin.hlen(table);
 const sample = new Map(
   Array.from({ length: 2000 }, (_, at) => [`account-${(at * 2477) % KEYS}`, { payments: 0, cents: 0 }]),
 );
@@ -102,18 +101,48 @@ for (let at = 0; at < records; at++) {
   const expected = sample.get(key);
   if (expected) Object.assign(expected, { payments: expected.payments + 1, cents: expected.cents + cents });
 }
-for (const [key, expected] of sample) {
-  if (!isDeepStrictEqual(await client.state(account, key), expected)) throw new Error(`${key} was not restored right.`);
+
+async function checkState(): Promise<void> {
+  for (const [key, expected] of sample) {
+    if (!isDeepStrictEqual(await client.state(account, key), expected))
+      throw new Error(`${key} was not restored right.`);
+  }
+  let stored = 0;
+  for (const table of await admin.keys('*:table:*:state')) stored += await admin.hlen(table);
+  // The receipts of the durable calls are cells too.
+  if (stored !== KEYS + checkpointCount) throw new Error(`${stored} cells were restored for ${KEYS} keys.`);
+  console.log(`All keys are back, and ${sample.size} of them were checked against the input`);
 }
-// The receipts of the durable calls are cells too.
-if (stored !== KEYS + checkpointCount) throw new Error(`${stored} cells were restored for ${KEYS} keys.`);
-console.log(`All keys are back, and ${sample.size} of them were checked against the input`);
+await checkState();
 
 const fullTime = await timed(checkpoint);
 const fullBytes = await uploaded();
 console.log(`A full checkpoint: ${mib(fullBytes)} in ${fullTime}`);
 const shares = uploads.map((bytes) => `${((100 * bytes) / fullBytes).toFixed(2)}%`);
 console.log(`With 1% of keys changed, checkpoints uploaded ${shares.join(', ')} of that`);
+
+let from = '';
+const stopping = await timed(async () => {
+  from = (await client.stopWithSavepoint({ timeout: PATIENCE_MS })).location;
+});
+console.log(`A stop with a savepoint: ${stopping}, at most ${mib(worker.memory('VmHWM'))} resident`);
+worker.child.kill('SIGKILL');
+const regrouping = await timed(async () => {
+  worker = await startWorker({ records, stalled: true, keyGroups: 512, from });
+});
+console.log(`A start from it with 512 key groups: ${regrouping}, at most ${mib(worker.memory('VmHWM'))} resident`);
+await checkState();
+
+let lines = 0;
+const exporting = await timed(async () => {
+  const command = join(import.meta.dirname, '../../dist/cli/main.js');
+  const args = [`--max-old-space-size=${HEAP_MB}`, command, 'snapshots', 'export', from];
+  const { stdout } = tether(spawn(process.execPath, args, { stdio: ['ignore', 'pipe', 'inherit'] }));
+  for await (const _ of createInterface(stdout!)) lines++;
+});
+// One line is the split's.
+if (lines !== KEYS + checkpointCount + 1) throw new Error(`${lines} lines were exported for ${KEYS} keys.`);
+console.log(`An export of it, with the same heap: ${exporting}`);
 
 worker.child.send({ records: Number.MAX_SAFE_INTEGER, stalled: true } satisfies Orders);
 console.log('Endless input and a stalled sink, until nothing has been read for a minute:');
