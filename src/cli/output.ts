@@ -1,19 +1,19 @@
 import { inspect } from 'node:util';
-import { toJsonText } from '../connectors/files/json-text.js';
+import { toShownJson } from '../connectors/files/json-text.js';
 import { printable } from '../describe.js';
 
 // Keys, values and errors are users' text, so everything that a command prints passes through `printable`.
 
 /** Prints a value as JSON on one line. What `printable` spells out is, in JSON, an escape for the same character. */
 export function printJson(value: unknown): void {
-  console.log(printable(toJsonText(value ?? null)));
+  console.log(printable(toShownJson(value)));
 }
 
 /** Prints a JSON array with an item on each line. */
 export function printJsonList(items: unknown[]): void {
   console.log('[');
   for (const [at, item] of items.entries())
-    console.log(printable(toJsonText(item)) + (at < items.length - 1 ? ',' : ''));
+    console.log(printable(toShownJson(item)) + (at < items.length - 1 ? ',' : ''));
   console.log(']');
 }
 

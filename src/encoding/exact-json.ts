@@ -1,3 +1,4 @@
+import { isUtf8 } from 'node:buffer';
 import { messageOf } from '../describe.js';
 import { TerminalError } from '../errors.js';
 
@@ -6,10 +7,13 @@ const SUSPECT = /\d{16}|\d[eE]\+?\d{3}/;
 const TOKEN = /"|\\.|-?\d[\d.eE+-]*/gs;
 
 /** Parses a caller's JSON, and refuses a number that would silently become another, such as a 64-bit id. */
-export function parseExactJson(text: string, what: string): unknown {
+export function parseExactJson(json: string | Uint8Array, what: string): unknown {
   const refuse = (reason: string): never => {
     throw new TerminalError(`${what} ${reason}.`, { code: 'invalid-request' });
   };
+  if (typeof json !== 'string' && !isUtf8(json)) refuse('is not valid UTF-8');
+  // The decoder drops a byte order mark.
+  const text = typeof json === 'string' ? json : new TextDecoder().decode(json);
   let value: unknown;
   try {
     value = JSON.parse(text);

@@ -102,7 +102,8 @@ export async function bodyOf(request: IncomingMessage, known: readonly string[])
   if (!/^application\/json\s*(;\s*charset="?utf-?8"?\s*)?$/i.test(type) || encoding !== 'identity') {
     throw new Problem('not-json', 'The body must be uncompressed UTF-8, with "Content-Type: application/json".');
   }
-  const body = parseExactJson((await textOf(request)) || '{}', 'The body');
+  const bytes = await bytesOf(request);
+  const body = bytes.length > 0 ? parseExactJson(bytes, 'The body') : {};
   if (!isPlainObject(body)) throw invalid(`The body is ${show(body)}, but it must be an object.`);
   return new Fields(body, 'body', known);
 }
@@ -116,7 +117,7 @@ export function idempotencyKeyOf({ headersDistinct }: IncomingMessage): string |
   throw invalid(`The Idempotency-Key must be given once, as 1 to ${MAX_KEY_CHARS} printable ASCII characters.`);
 }
 
-async function textOf(request: IncomingMessage): Promise<string> {
+async function bytesOf(request: IncomingMessage): Promise<Buffer> {
   const checkSize = (bytes: number): void => {
     if (bytes > MAX_BODY_BYTES) throw new Problem('too-large', `The body is larger than ${MAX_BODY_BYTES} bytes.`);
   };
@@ -130,9 +131,8 @@ async function textOf(request: IncomingMessage): Promise<string> {
       checkSize(bytes);
       chunks.push(chunk);
     }
-    return new TextDecoder('utf-8', { fatal: true }).decode(Buffer.concat(chunks));
+    return Buffer.concat(chunks);
   } catch (error) {
-    if (error instanceof Problem) throw error;
-    throw invalid(request.complete ? 'The body is not valid UTF-8.' : 'The body was cut short.');
+    throw error instanceof Problem ? error : invalid('The body was cut short.');
   }
 }

@@ -3,7 +3,7 @@ import type { HttpBindings } from '@hono/node-server';
 import { type Context, Hono } from 'hono';
 import type { LetterMark } from '../client/letters.js';
 import { MAX_ORDERS } from '../client/operations.js';
-import { toJsonText } from '../connectors/files/json-text.js';
+import { toShownJson } from '../connectors/files/json-text.js';
 import { show } from '../describe.js';
 import type { Outcome } from '../dispatcher/outcome.js';
 import { version } from '../version.js';
@@ -122,5 +122,5 @@ function markOf(cursor: string | undefined): LetterMark | undefined {
 }
 
 function json(value: unknown, status = 200): Response {
-  return new Response(toJsonText(value), { status, headers: { 'content-type': 'application/json' } });
+  return new Response(toShownJson(value), { status, headers: { 'content-type': 'application/json' } });
 }

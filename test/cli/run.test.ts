@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { connect } from 'keyloom';
 import { beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { findEmbeddedRedis } from '../../src/embedded/embedded-redis.js';
-import { reservePort } from '../support/ports.js';
+import { reservePort, reserveTwoPorts } from '../support/ports.js';
 import { isRunning } from '../support/processes.js';
 import { startRedis } from '../support/redis.js';
 import { startS3 } from '../support/s3.js';
@@ -138,14 +138,29 @@ test('killed workers are replaced without starting afresh, and none outlives a k
   await redisIsGone(dir);
 });
 
-test('serves metrics on the port that it is given', async () => {
-  const { port, release } = await reservePort();
+test('each worker serves the dashboard on a port of its own, to whoever has the token', async () => {
+  const token = '0123456789abcdef';
+  const { start, run } = project({ token: `\ufeff${token}\r\n` });
+  const { port, release } = await reserveTwoPorts();
   onTestFinished(release);
-  const running = project({}).start(['run', COUNTER, '--workers', '1', '--port', String(port), '--host', '127.0.0.1']);
-  await running.workerPids(1);
-  expect(await (await fetch(`http://127.0.0.1:${port}/metrics`)).text()).toContain('keyloom_');
+  const running = start(['run', COUNTER, '--workers', '2', '--port', String(port), '--token-file', 'token']);
+  const pids = await running.workerPids(2);
+  const urls = [port, port + 1].map((each) => `http://127.0.0.1:${each}/`);
+  const headers = { authorization: `Bearer ${token}`, 'content-type': 'application/json' };
+  for (const [at, url] of urls.entries()) {
+    expect(running.output.stderr).toContain(`The dashboard is at ${url}`);
+    expect(await (await fetch(`${url}metrics`)).text()).toContain('keyloom_');
+    expect((await fetch(url)).status).toBe(401);
+    expect(await (await fetch(url, { headers })).text()).toContain('dashboard.js');
+    expect(await (await fetch(`${url}v1/worker`, { headers })).json()).toMatchObject({ pid: pids[at] });
+    const reply = await fetch(`${url}v1/call/counter/add`, { method: 'POST', headers, body: '{"key":"k","input":2}' });
+    expect(await reply.json()).toEqual({ result: 2 * (at + 1) });
+  }
   running.ctrlC();
-  expect(await running.ended).toMatchObject({ code: 0 });
+  expect(await running.ended).toMatchObject({ code: 0, stderr: expect.not.stringContaining(token) });
+
+  // The private Redis has stopped with the workers, and is started again for the command.
+  expect(await run(['state', 'counter', 'k'])).toMatchObject({ code: 0, stdout: expect.stringContaining('total  4') });
 });
 
 test('gives up on a worker that keeps crashing', async () => {

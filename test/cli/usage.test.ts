@@ -28,7 +28,7 @@ test.for(COMMANDS)('$name has examples that parse, and its options are in the ma
     .join();
   expect(helpFor(command, [])).toContain(`Examples:\n  keyloom ${command.name.split(' ')[0]}`);
   for (const example of command.examples) {
-    const words = example
+    const words = (/\$\((.*)\)/.exec(example)?.[1] ?? example)
       .replace(/ [|>].*/, '')
       .split(' ')
       .slice(2);

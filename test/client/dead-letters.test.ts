@@ -1,8 +1,13 @@
 import { type Client, type DeadLetter, job } from 'keyloom';
-import { expect, onTestFinished, test } from 'vitest';
+import { expect, test } from 'vitest';
+import { type Effects, Engine } from '../../src/actors/engine.js';
+import { Tally } from '../../src/actors/runtime.js';
+import { DEAD_LETTERS } from '../../src/dispatcher/dead-letter.js';
+import { encodeMessage } from '../../src/dispatcher/frame.js';
+import { planOf } from '../../src/streams/job.js';
+import { MemoryShard } from '../../src/testing/memory-shard.js';
 import { bank } from '../http/bank.js';
 import { arraySink, arraySource } from '../support/memory-connectors.js';
-import { startProxy } from '../support/proxy.js';
 import { stage } from '../support/running.js';
 import { until } from '../support/until.js';
 
@@ -53,27 +58,47 @@ test.for([1, 3])(
   },
 );
 
-test('a letter whose removal is not yet committed is not retried again', async () => {
-  const running = await stage();
-  const proxy = await startProxy(running.redis);
-  onTestFinished(proxy.stop);
-  const { app, account, control } = bank();
-  await running.start(app, { redis: proxy.url });
-  const client = await running.connect(app);
-  await client.send(account, 'a').fragile(1);
-  const [{ id }] = (await lettersOf(client, 1)) as [DeadLetter];
+test('a letter is retried once though Redis still shows it to the next turns', async () => {
+  const { app, control } = bank({ keyGroups: 1 });
+  const shard = new MemoryShard(1);
+  const engine = new Engine(planOf(app, 'the test'), {
+    instance: 'test',
+    shards: 1,
+    cacheBytes: Infinity,
+    turnMs: 1,
+    now: () => 0,
+    random: () => 0,
+    wake() {},
+    pause: async () => {},
+    fetchFields: async (requests, table = 'state') =>
+      requests.map(({ group, fields }) => fields.map((field) => shard.field(group, table, field))),
+    fetchIndexes: async (requests) => requests.map(() => []),
+    tallyOf: () => new Tally(),
+    onDeadLetter() {},
+  });
+  engine.host(0, 0, undefined);
+  const { mailbox } = engine.groups.get(0)!;
+  const receive = (frame: Buffer): void => mailbox.receive(mailbox.received + 1, Buffer.from(frame));
+  const turn = async (operator: string, input: string, value: unknown): Promise<Effects> => {
+    const lineage = { origin: 0, sequence: 0, time: undefined, watermark: undefined, request: undefined };
+    receive(encodeMessage({ route: { operator, input }, key: 'a', value, ...lineage }));
+    await engine.turn();
+    return engine.seal();
+  };
+  const commit = (effects: Effects): void => {
+    shard.commit(effects.groups);
+    for (const [, frame] of effects.outgoing[0]!.frames) receive(frame);
+    engine.committed(effects);
+  };
+  commit(await turn('account', 'fragile', 1));
+  commit(await turn('account', 'echo', 0));
+  const [{ id }] = shard.deadLetters() as [DeadLetter];
   control.isBroken = false;
 
-  proxy.stall();
-  for (const action of ['retry', 'retry', 'discard', 'retry'] as const) {
-    expect(await client.operations.settle(action, [id], { wantsReply: false })).toEqual([{ id, outcome: 'queued' }]);
-  }
-  const cut = proxy.cutBeforeReply('by-failure-time');
-  proxy.resume();
-  await cut;
-  await lettersOf(client, 0);
-  await client.call(account, 'a').echo(0);
-  expect((await client.state(account, 'a')).recent).toEqual([1]);
+  const retry = (): Promise<Effects> => turn(DEAD_LETTERS, 'retry', id);
+  for (const effects of [await retry(), await retry(), await retry()]) commit(effects);
+  for (let again = 0; again < 3; again++) commit(await retry());
+  expect([control.messageIds.length, shard.deadLetters()]).toEqual([2, []]);
 });
 
 test('checkpoints hold retries and discards, and a letter that fails again is a new one', async () => {

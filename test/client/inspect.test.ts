@@ -87,12 +87,21 @@ test('shows open windows of every kind with their results so far', async () => {
   times.window(session(5)).process('session', () => []);
   times.window(calendarDays('Asia/Tokyo')).aggregate('days', own);
   times.window(countWindow(9)).aggregate('counting', count());
+  times.windowJoin(
+    'join',
+    times.filter((n) => n > 1).keyBy(() => 'k'),
+    tumbling(20),
+    () => 0,
+  );
   await running.start(app);
   const client = await running.connect(app);
   const windowsOf = async (step: string) =>
     (await client.inspect(step, 'k')).windows.map(({ start, end, isSlice, value }) => [start, end, isSlice, value]);
 
-  await until(async () => (await windowsOf('counting'))[0]?.[3] === 4, 'all records to be counted');
+  await until(
+    async () => JSON.stringify(await windowsOf('join')).includes('[3,3,12]}'),
+    'the last step to have the last record',
+  );
   expect(await windowsOf('counting')).toEqual([[-Infinity, Infinity, false, 4]]);
   expect(await windowsOf('tumbling')).toEqual([
     [0, 10, false, { n: 3, mean: 7 / 3, kinds: 2, best: [3, 3] }],
@@ -107,6 +116,7 @@ test('shows open windows of every kind with their results so far', async () => {
     [1, 8, false, [1, 3, 3]],
     [12, 17, false, [12]],
   ]);
+  expect(await windowsOf('join')).toEqual([[0, 20, false, { left: [1, 3, 3, 12], right: [3, 3, 12] }]]);
   expect(await windowsOf('days')).toEqual([[-9 * 3_600_000, 15 * 3_600_000, false, { total: 19 }]]);
   expect(await client.inspect('tumbling', 'k')).toMatchObject({ state: {}, timers: [{ kind: 'event-time', at: 9 }] });
 });

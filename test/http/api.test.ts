@@ -95,7 +95,7 @@ test('any text is a key, values that JSON lacks have one form, and a repeat runs
   expect((await api.post('/v1/call/account/exotic', { key: 'a' })).body.result).toEqual({
     big: '18446744073709551616',
     bytes: 'aGk=',
-    date: '1970-01-01T00:00:00.000Z',
+    dates: ['1970-01-01T00:00:00.000Z', 'Invalid Date'],
     named: { a: 1 },
     numbered: [[1, 'a']],
     set: [1],

@@ -34,7 +34,7 @@ export function bank(options: JobOptions = {}) {
       exotic: () => ({
         big: 2n ** 64n,
         bytes: Buffer.from('hi'),
-        date: new Date(0),
+        dates: [new Date(0), new Date('never')],
         named: new Map([['a', 1]]),
         numbered: new Map([[1, 'a']]),
         set: new Set([1]),

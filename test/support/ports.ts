@@ -16,16 +16,28 @@ export interface ReservedPort {
  */
 export async function reservePort(): Promise<ReservedPort> {
   for (let attempt = 0; attempt < 100; attempt++) {
-    const port = FIRST_PORT + randomInt(PORTS);
-    const twin = await tryListen(port + PORTS);
-    const trial = twin && (await tryListen(port));
-    if (trial) {
-      await new Promise((resolve) => trial.close(resolve));
-      return { port, release: () => void twin.close() };
-    }
-    twin?.close();
+    const reserved = await reserve(FIRST_PORT + randomInt(PORTS));
+    if (reserved) return reserved;
   }
   throw new Error('Found no free loopback port.');
+}
+
+/** Two ports in a row. `port` is the first. */
+export async function reserveTwoPorts(): Promise<ReservedPort> {
+  for (;;) {
+    const first = await reservePort();
+    const second = await reserve(first.port + 1);
+    if (second) return { port: first.port, release: () => void [first.release(), second.release()] };
+    first.release();
+  }
+}
+
+async function reserve(port: number): Promise<ReservedPort | undefined> {
+  const twin = await tryListen(port + PORTS);
+  const trial = twin && (await tryListen(port));
+  if (!trial) return void twin?.close();
+  await new Promise((resolve) => trial.close(resolve));
+  return { port, release: () => void twin.close() };
 }
 
 function tryListen(port: number): Promise<Server | undefined> {

@@ -1,4 +1,4 @@
-import { text as readAll } from 'node:stream/consumers';
+import { buffer } from 'node:stream/consumers';
 import { messageOf } from '../../describe.js';
 import type { Outcome } from '../../dispatcher/outcome.js';
 import { parseExactJson } from '../../encoding/exact-json.js';
@@ -82,10 +82,10 @@ async function deliver(args: Arguments, flags: FlagValues, wantsReply: boolean):
 
 async function inputOf(given: string | undefined): Promise<unknown> {
   if (given === undefined) return undefined;
-  const text = given === '-' ? (await readAll(process.stdin)).replace(/^\ufeff/, '') : given;
+  const json = given === '-' ? await buffer(process.stdin) : given;
   try {
-    return parseExactJson(text, 'The input');
+    return parseExactJson(json, 'The input');
   } catch (error) {
-    throw new UsageError(`${messageOf(error)} Text needs double quotes, as in '"hello"'.`);
+    throw new UsageError(messageOf(error) + (given === '-' ? '' : ` Text needs double quotes, as in '"hello"'.`));
   }
 }

@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import { join } from 'node:path';
-import { jsonFormOf, toJsonText } from '../../connectors/files/json-text.js';
+import { toShownJson } from '../../connectors/files/json-text.js';
 import { counted, messageOf, printable } from '../../describe.js';
 import { DEFAULT_DATA_DIR } from '../../embedded/data-dir.js';
 import { isSetupError, SetupError } from '../../errors.js';
@@ -186,21 +186,10 @@ async function printExport(stored: Stored): Promise<void> {
   try {
     for await (const line of exportImage((await stored.open()).image)) {
       if (stdout.errored) throw stdout.errored;
-      if (!stdout.write(`${printable(jsonOf(line))}\n`)) await once(stdout, 'drain');
+      if (!stdout.write(`${printable(toShownJson(line))}\n`)) await once(stdout, 'drain');
     }
   } catch (error) {
     // A reader that has had enough, such as `head`, is no failure.
     if ((error as NodeJS.ErrnoException).code !== 'EPIPE') throw error;
-  }
-}
-
-/** State may hold an invalid date, which a sink would refuse. Here it must not cost the rest of the export. */
-function jsonOf(line: unknown): string {
-  try {
-    return toJsonText(line);
-  } catch {
-    return JSON.stringify(line, function (this: Record<string, unknown>, key) {
-      return this[key] instanceof Date ? this[key].toJSON() : jsonFormOf(this[key]);
-    });
   }
 }

@@ -13,6 +13,15 @@ export function toJsonText(value: unknown): string {
   return text;
 }
 
+/** Like `toJsonText`, for looking at what a job has stored. That may well be a broken Date, which must not hide the rest. */
+export function toShownJson(value: unknown): string {
+  if (isPlainJson(value, 0)) return JSON.stringify(value ?? null);
+  return JSON.stringify(value, function (this: Record<string, unknown>, key) {
+    const part = this[key];
+    return types.isDate(part) && Number.isNaN(part.getTime()) ? String(part) : jsonFormOf(part);
+  });
+}
+
 /** What stands for a value that JSON cannot hold; any other value is returned as it is. */
 export function jsonFormOf(value: unknown): unknown {
   if (typeof value === 'bigint') return value.toString();
