@@ -6,10 +6,13 @@ import { run } from './commands/run.js';
 import { savepoint, stop } from './commands/savepoint.js';
 import { exportSnapshot, listSnapshots, verifySnapshots } from './commands/snapshots.js';
 import { state } from './commands/state.js';
+import { doctor, status } from './commands/status.js';
 
 /** Every command, in the order of the help. */
 export const COMMANDS: Command[] = [
   run,
+  status,
+  doctor,
   state,
   call,
   send,

@@ -196,6 +196,9 @@ export async function connect(job: string, options: ClientOptions = {}): Promise
   const client = new Client(job, servers);
   try {
     if (await client.findJob()) return client;
+    if ((await client.status()).state === 'restoring') {
+      throw new SetupError(`The job '${job}' is being restored: try again once it runs.`);
+    }
     throw new SetupError(`Redis at ${servers.shown} holds no job '${job}': check the name, and start a worker first.`);
   } catch (error) {
     await client.close();

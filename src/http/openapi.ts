@@ -119,6 +119,14 @@ const PATHS: Record<string, Schema> = {
       responses: { 200: answer('The worker.', ref('Worker')) },
     }),
   },
+  '/v1/status': {
+    get: guarded({
+      operationId: 'getStatus',
+      summary: "The whole job's figures and diagnosis",
+      responses: { 200: answer('The status.', ref('Status')) },
+      problems: ['unavailable'],
+    }),
+  },
   '/v1/state': {
     get: guarded({
       operationId: 'getState',

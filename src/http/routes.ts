@@ -32,6 +32,9 @@ export function apiRoutes(served: Served, gateway: Gateway): Hono<Scope> {
   api.get('/openapi.json', () => json(openApi(about.version)));
   api.get('/worker', (c) => json({ ...about, state: served.state(), access: c.var.access } satisfies WorkerBody));
 
+  // A restore is worth reporting, so this asks Redis whatever the worker's state.
+  api.get('/status', (c) => gateway.whileOpen(c, async () => json(await gateway.connected().status())));
+
   api.get('/state', async (c) => {
     const query = queryOf(c.env.incoming, ['operator', 'key', 'limit']);
     const operator = query.text('operator') ?? query.missing('operator');

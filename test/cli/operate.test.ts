@@ -8,6 +8,8 @@ import { dispatch } from '../../src/cli/dispatch.js';
 import { logFailure } from '../../src/cli/exit.js';
 import { chooseLogFormat } from '../../src/log.js';
 import { bank } from '../http/bank.js';
+import { holdRestore } from '../http/hold-restore.js';
+import { SAFE_REDIS } from '../observe/flowing.js';
 import { stage } from '../support/running.js';
 import { scratch } from '../support/scratch.js';
 import { until } from '../support/until.js';
@@ -40,7 +42,7 @@ async function keyloom(
 }
 
 async function operated() {
-  const running = await stage();
+  const running = await stage(SAFE_REDIS);
   const { app, account, control } = bank();
   const worker = await running.start(app);
   vi.stubEnv('KEYLOOM_REDIS', running.redis.url);
@@ -93,6 +95,40 @@ test('call, send and state work on the only job, with an exit code for each end'
     stderr: sentence('the jobs bank, other: name one'),
   });
   expect((await run('call account b deposit 4 --job bank')).stdout).toBe('6\n');
+});
+
+test('status describes the job, and doctor exits with 3 once something is wrong', async () => {
+  const { redis } = await operated();
+  await run('call account a deposit 5 --durable');
+  await until(async () => (await json('status')).workers[0].host, "the worker's figures");
+  const { code, stdout } = await run('status');
+  expect(code).toBe(0);
+  for (const line of [
+    /^Job bank is running, on 1 worker\.$/m,
+    /^Checkpoint +number \d/m,
+    /^account +actor /m,
+    new RegExp(`process ${process.pid} +8 .*coordinator$`, 'm'),
+  ]) {
+    expect(stdout).toMatch(line);
+  }
+  expect(await run('doctor')).toEqual({
+    code: 0,
+    stdout: 'Job bank is running, and no problem was found.\n',
+    stderr: '',
+  });
+
+  await redis.command('CONFIG', 'SET', 'appendonly', 'no');
+  const { findings } = await json('doctor');
+  expect(findings).toMatchObject([{ kind: 'unsafe-redis' }]);
+  expect(await run('doctor bank')).toMatchObject({ code: 3, stdout: expect.stringContaining(findings[0].advice) });
+  expect(await run('status')).toMatchObject({ code: 0, stdout: expect.stringContaining(findings[0].title) });
+  expect(await run('status bnak')).toMatchObject({ code: 1, stderr: sentence("holds no job 'bnak'") });
+
+  await holdRestore(redis.url, 'bank');
+  expect((await run('status')).stdout).toContain('Job bank is being restored');
+  expect(await run('state account a')).toMatchObject({ code: 1, stderr: sentence('is being restored') });
+  await redis.kill();
+  expect(await run('doctor bank')).toMatchObject({ code: 1, stderr: sentence('Cannot reach Redis') });
 });
 
 test("users' text cannot steer the terminal", async () => {

@@ -1,7 +1,7 @@
 import { type Client, type DeadLetter, job } from 'keyloom';
 import { expect, test } from 'vitest';
 import { type Effects, Engine } from '../../src/actors/engine.js';
-import { Tally } from '../../src/actors/runtime.js';
+import { Tally } from '../../src/actors/tally.js';
 import { DEAD_LETTERS } from '../../src/dispatcher/dead-letter.js';
 import { encodeMessage } from '../../src/dispatcher/frame.js';
 import { planOf } from '../../src/streams/job.js';

@@ -71,11 +71,10 @@ test('shows state of every kind, what waits and what is retried, without what ha
 test('shows open windows of every kind with their results so far', async () => {
   const running = await stage();
   const app = job('windows', { keyGroups: 4 });
-  const times = app
-    .source('in', arraySource({ all: [1, 3, 3, 12] }, { bounded: false }), {
-      eventTime: { of: (n) => n, outOfOrder: '1d' },
-    })
-    .keyBy(() => 'k');
+  const records = app.source('in', arraySource({ all: [1, 3, 3, 12] }, { bounded: false }), {
+    eventTime: { of: (n) => n, outOfOrder: '1d' },
+  });
+  const times = records.keyBy(() => 'k');
   const all = combine({ n: count(), mean: average(), kinds: distinctCount<number>((n) => n), best: topN(2) });
   const own = {
     create: () => ({ total: 0 }),
@@ -89,7 +88,7 @@ test('shows open windows of every kind with their results so far', async () => {
   times.window(countWindow(9)).aggregate('counting', count());
   times.windowJoin(
     'join',
-    times.filter((n) => n > 1).keyBy(() => 'k'),
+    records.filter((n) => n > 1).keyBy(() => 'k'),
     tumbling(20),
     () => 0,
   );

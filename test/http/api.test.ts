@@ -11,6 +11,7 @@ import { stage } from '../support/running.js';
 import { until } from '../support/until.js';
 import { bank } from './bank.js';
 import { callerOf, DESCRIPTION, succeeded, verdict } from './caller.js';
+import { holdRestore } from './hold-restore.js';
 
 async function served(options?: JobOptions) {
   const running = await stage();
@@ -38,6 +39,11 @@ test('every operation answers as described, and nothing else is routed', async (
   expect((await api.post('/v1/call/account/remind', { key: 'a', durable: true })).body).toEqual({ result: null });
 
   await until(async () => (await api.get('/v1/dead-letters')).body.total === 2, 'the dead letters');
+  expect((await api.get('/v1/status')).body).toMatchObject({
+    state: 'running',
+    deadLetters: 2,
+    findings: [{ kind: 'unsafe-redis' }],
+  });
   const first = (await api.get('/v1/dead-letters?limit=1')).body;
   const second = (await api.get(`/v1/dead-letters?limit=1&cursor=${first.next}`)).body;
   expect([...first.letters, ...second.letters]).toMatchObject([{ value: 2 }, { value: 1, retryable: true }]);
@@ -221,10 +227,23 @@ test('without Redis the probes and the page answer, the API says why not, and al
   for (const path of [stateOf('b'), '/v1/dead-letters']) expect(verdict(await api.get(path))).toBe('503 unavailable');
   expect(verdict(await api.post('/v1/send/account/deposit', { key: 'b', input: 1 }))).toBe('503 unavailable');
 
+  proxy.refuse();
+  expect(verdict(await api.get('/v1/status'))).toBe('503 unavailable');
+
   proxy.resume();
   const deposit = () => api.post('/v1/call/account/deposit', { key: 'b', input: 5 }, { 'idempotency-key': 'once' });
   await until(async () => (await deposit()).status === 200, 'the API to work again');
   expect((await api.get(stateOf('b'))).body.state).toEqual({ balance: 5 });
+});
+
+test('during a restore the status says so, and the rest is refused', async () => {
+  const { api, redis } = await served();
+  await holdRestore(redis.url, 'bank');
+  await until(async () => (await api.get('/readyz')).status === 503, 'the worker to be fenced');
+  expect((await api.get('/v1/status')).body.state).toBe('restoring');
+  expect(verdict(await api.get('/healthz'))).toBe('200');
+  expect(verdict(await api.get(stateOf('a')))).toBe('503 unavailable');
+  expect(verdict(await api.post('/v1/savepoints', {}))).toBe('503 unavailable');
 });
 
 test('a worker is alive but not ready while it starts and while it stops', async () => {

@@ -75,7 +75,13 @@ it('takes, lists, verifies, exports, stops and runs from savepoints', async () =
     operator: 'box',
     key: 'a\u001b[2J',
     state: {
-      held: { big: String(2n ** 70n), set: [1], map: { a: '1970-01-01T00:00:00.000Z' }, bytes: 'aGk=', never: null },
+      held: {
+        big: String(2n ** 70n),
+        set: [1],
+        map: { a: '1970-01-01T00:00:00.000Z' },
+        bytes: 'aGk=',
+        never: 'Invalid Date',
+      },
       log: [0],
       byNumber: [[7, 'seven']],
     },

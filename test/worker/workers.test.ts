@@ -54,7 +54,7 @@ test('workers that join and leave during 1,000 increments leave a total of 1,000
   const states = await Promise.all(Array.from({ length: 10 }, (_, key) => client.state(counter, key)));
   expect([total, states.map(({ n }) => n)]).toEqual([1000, Array(10).fill(100)]);
   expect(await metric(second, 'keyloom_messages_total', 'operator="counter"')).toBeGreaterThan(0);
-  expect(s.logged).toEqual([]);
+  expect(s.logged).toEqual([first, second].map(({ port }) => `The dashboard is at http://127.0.0.1:${port}/`));
 });
 
 test('finished rejects for a bounded job that is stopped early, and resolves on stop for one without an end', async () => {

@@ -1,0 +1,138 @@
+import { counted, messageOf } from '../../describe.js';
+import { percent, size, time } from '../../observe/diagnosis/wording.js';
+import type { Finding, JobStatus, NodeStatus } from '../../observe/status.js';
+import { type Arguments, type Command, EXIT, type FlagValues, JOB_FLAGS, JSON_FLAG } from '../command.js';
+import { DescribedError } from '../exit.js';
+import { withJob } from '../job-client.js';
+import { printJson, printLine, printTable, timeText } from '../output.js';
+
+const SHARED = { arguments: '[JOB]', flags: { ...JOB_FLAGS, ...JSON_FLAG } };
+
+export const status: Command = {
+  ...SHARED,
+  name: 'status',
+  summary: 'Show what a job is doing: its rates, backlog, workers and checkpoints',
+  examples: ['keyloom status', 'keyloom status bank --redis redis://127.0.0.1:6379 --json'],
+
+  async run(args, flags) {
+    const json = flags.isOn('json');
+    const job = await statusOf(args, flags);
+    if (json) printJson(job);
+    else printStatus(job);
+    return EXIT.ok;
+  },
+};
+
+export const doctor: Command = {
+  ...SHARED,
+  name: 'doctor',
+  summary: 'Say what is wrong with a job, and what to do',
+  examples: ['keyloom doctor', 'keyloom doctor bank --redis redis://127.0.0.1:6379 --json'],
+
+  async run(args, flags) {
+    const json = flags.isOn('json');
+    const { job, state, findings } = await statusOf(args, flags);
+    if (json) printJson({ job, state, findings });
+    else if (findings.length === 0) printLine(`Job ${job} is ${STATES[state]}, and no problem was found.`);
+    else findings.forEach(printFinding);
+    return findings.length > 0 || state === 'damaged' ? EXIT.negative : EXIT.ok;
+  },
+};
+
+const STATES: Record<JobStatus['state'], string> = {
+  absent: 'absent',
+  restoring: 'being restored',
+  damaged: 'damaged in Redis, until a worker restores it',
+  stopped: 'stopped',
+  running: 'running',
+  finished: 'finished',
+};
+
+/** Unlike `connect`, it does not wait for the job to run, since a restore is worth reporting. */
+function statusOf(args: Arguments, flags: FlagValues): Promise<JobStatus> {
+  return withJob(args.optional('JOB'), flags, async ({ name, redis }) => {
+    const [{ StatusReader }, { Servers }] = await Promise.all([
+      import('../../client/status-reader.js'),
+      import('../../redis/servers.js'),
+    ]);
+    const servers = await Servers.open(redis);
+    const ending = new AbortController();
+    try {
+      const job = await new StatusReader(name, servers, ending.signal).read();
+      if (job.state !== 'absent') return job;
+    } catch (error) {
+      throw new DescribedError(messageOf(error));
+    } finally {
+      ending.abort();
+      servers.close();
+    }
+    throw new DescribedError(
+      `Redis at ${servers.shown} holds no job '${name}': check the name, and start a worker first.`,
+    );
+  });
+}
+
+function printFinding({ severity, title, detail, advice }: Finding, at: number): void {
+  if (at > 0) printLine();
+  printLine(`${severity === 'critical' ? 'Critical' : 'Warning'}: ${title}`);
+  for (const line of [detail, advice]) printLine(`  ${line}`);
+}
+
+function printStatus(job: JobStatus): void {
+  const { current, workers, nodes, findings } = job;
+  const isLive = workers.length > 0;
+  printLine(`Job ${job.job} is ${STATES[job.state]}${isLive ? `, on ${counted(workers.length, 'worker')}` : ''}.`);
+  const flow = `${rate(current.readPerSecond)} read, ${rate(current.processedPerSecond)} processed, ${rate(current.deliveredPerSecond)} delivered`;
+  const { latency } = current;
+  section([
+    ...(isLive ? [['Records a second', flow]] : []),
+    ...(latency ? [['Latency', `${time(latency.p50Ms)} (median), ${time(latency.p99Ms)} (99th percentile)`]] : []),
+    ['Backlog', `${size(current.backlogBytes)} of ${size(job.maxBacklogBytes)}`],
+    ['Undelivered output', size(current.outputBytes)],
+    ['State', size(current.stateBytes)],
+    ['Checkpoint', checkpointText(job)],
+    ['Dead letters', job.deadLetters.toLocaleString('en-US')],
+  ]);
+  if (isLive) {
+    section([['ID', 'KIND', 'IN/S', 'OUT/S', 'BUSY', 'PAUSED', 'WAITING', 'WATERMARK'], ...nodes.map(rowOf)]);
+    section([
+      ['WORKER', 'GROUPS', 'RECORDS/S', 'BUSY', 'MEMORY', ''],
+      ...workers.map((worker) => [
+        worker.host ? `${worker.host}, process ${worker.pid}` : worker.id,
+        String(worker.groups.length),
+        rate(worker.processedPerSecond),
+        percent(worker.busy),
+        size(worker.rssBytes),
+        worker.coordinator ? 'coordinator' : '',
+      ]),
+    ]);
+  }
+  if (findings.length === 0) return;
+  section(findings.map(({ severity, title }) => [severity, title]));
+  printLine('"keyloom doctor" says what to do.');
+}
+
+function section(rows: string[][]): void {
+  printLine();
+  printTable(rows);
+}
+
+function rowOf({ id, kind, label, inPerSecond, outPerSecond, busy, ...node }: NodeStatus): string[] {
+  const lag = node.lag && (node.lag.unit === 'bytes' ? size(node.lag.amount) : counted(node.lag.amount, 'record'));
+  const [paused, waiting] =
+    kind === 'source' ? [percent(node.backpressure), lag ?? '-'] : ['-', size(node.waitingBytes)];
+  const watermark = node.watermark === null ? '-' : timeText(node.watermark);
+  return [id, label, rate(inPerSecond), rate(outPerSecond), percent(busy), paused, waiting, watermark];
+}
+
+function checkpointText({ at, checkpoints: { intervalMs, completed, history } }: JobStatus): string {
+  if (intervalMs === null) return 'turned off';
+  if (completed === null) return 'none yet';
+  const last = history.find(({ id, result }) => id === completed && result === 'completed');
+  if (!last) return `number ${completed}`;
+  const age = time(Math.max(0, at - last.startedAt - last.durationMs));
+  return `number ${completed}, ${age} ago, took ${time(last.durationMs)}`;
+}
+
+const rate = (perSecond: number): string =>
+  perSecond.toLocaleString('en-US', { maximumFractionDigits: perSecond < 10 ? 1 : 0 });
