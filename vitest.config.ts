@@ -31,6 +31,7 @@ export default defineConfig({
       { extends: true, test: { name: 'deploy', include: ['test/deploy/**/*.live.test.ts'] } },
       { extends: true, test: { name: 'flink', include: ['test/flink/**/*.live.test.ts'] } },
       { extends: true, test: { name: 'kafka', include: ['test/{kafka,postgres}/**/*.live.test.ts'] } },
+      { extends: true, test: { name: 'savepoints', include: ['test/savepoints/**/*.live.test.ts'] } },
       { extends: true, test: { name: 'redis-tls', include: ['test/redis/tls.live.test.ts'] } },
       onNewerServer('valkey'),
       onNewerServer('redis'),

@@ -208,3 +208,26 @@ async function projectWithPackage(): Promise<string> {
   );
   return project;
 }
+
+test('a job goes on from a savepoint in both topics, on other shards, with each record once', async () => {
+  const topic = await kafka.java.topic();
+  const send = (values: number[]) =>
+    kafka.java.send(
+      topic,
+      values.map((value) => ({ value: String(value) })),
+    );
+  const { app, copied, offsets } = await copying(topic);
+  const checkpoints = scratch();
+  await send([1, 2, 3]);
+  const { worker } = await run(app, checkpoints);
+  await copied(3);
+  const client = await connect(app.name, { redis: redis.url });
+  const { location: from } = await client.stopWithSavepoint().finally(() => client.close());
+  await worker.stopped;
+  expect(await offsets()).toEqual({ [`${topic}:0`]: 3 });
+
+  await send([4, 5]);
+  const next = await start(app, { redis: redis.url, checkpoints, from, shards: 2 });
+  onTestFinished(() => next.stop());
+  expect(await copied(5)).toEqual([1, 2, 3, 4, 5]);
+});

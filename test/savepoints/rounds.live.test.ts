@@ -71,7 +71,10 @@ it(`loses, doubles and reorders nothing over stops under load, with workers dyin
   const sent = new Map(KEYS.map((key) => [key, 0]));
   const sendUntilRefused = async (client: Client, key: string): Promise<unknown> => {
     for (; ; await sleep(10)) {
-      const refusal = await client.send(gate, key).enter(sent.get(key)!).catch((error: unknown) => error);
+      const refusal = await client
+        .send(gate, key)
+        .enter(sent.get(key)!)
+        .catch((error: unknown) => error);
       if (refusal) return refusal;
       sent.set(key, sent.get(key)! + 1);
     }
