@@ -9,7 +9,7 @@ export const KEY_COMMANDS: readonly string[] = words(`
   hdel hexists hget hgetall hincrby hkeys hlen hmget hmset hscan hset hvals
   sadd scard sismember smembers srem
   zadd zcard zpopmin bzpopmin zrange zrangebyscore zrem zremrangebyrank zremrangebyscore zrevrange zrevrangebyscore
-  zscan zscore
+  zmscore zscan zscore
   llen lpos lpush lrange lrem ltrim rpoplpush
   xadd xgroup|create xgroup|destroy xlen xrange xread xrevrange xtrim
 `);

@@ -17,11 +17,11 @@ const ALARM_SCRIPTS =
 
 function textsIn(folder: string, names: RegExp): string {
   const url = new URL(folder, import.meta.url);
-  const files = readdirSync(url).filter((name) => names.test(name));
+  const files = readdirSync(url, { recursive: true, encoding: 'utf8' }).filter((name) => names.test(name));
   return files.map((name) => readFileSync(new URL(name, url), 'utf8')).join('\n');
 }
 
-test("the manual's rule grants the commands that a start checks, and those name all that scripts run", async () => {
+test("the manual's rule grants the commands that a start checks, and all that the source runs", async () => {
   const granted = ruleInManual('keyloom').flatMap((word) => (word.startsWith('+') ? [word.slice(1)] : []));
   expect(granted.sort()).toEqual(
     [...CHECKED, 'cluster|info', 'cluster|slots', 'memory|usage', 'scan', 'select'].sort(),
@@ -29,13 +29,18 @@ test("the manual's rule grants the commands that a start checks, and those name 
 
   const { redis } = await stage();
   const commands = new Set(await redis.command<string[]>('COMMAND', 'LIST'));
-  const ours = textsIn('../../src/redis/lua/', /\.lua$/).matchAll(/'([A-Z]+)'(?=(?:, '([A-Z]+)')?)/g);
+  const source = textsIn('../../src/', /^(?!connectors|kafka|embedded|dashboard).*\.(lua|ts|js)$/);
+  const ours = [
+    ...source.matchAll(/'([A-Z]+)'(?=(?:, '([A-Z]+)')?)/g),
+    ...source.matchAll(/\bredis\.([a-z]+)(?:Buffer)?\(/g),
+  ];
   const bullmqs = textsIn('../../node_modules/bullmq/dist/esm/scripts/', ALARM_SCRIPTS).matchAll(/call\(\s*["'](\w+)/g);
   const named = [...ours, ...bullmqs].flatMap(([, word, next]) =>
     [`${word}|${next}`.toLowerCase(), word!.toLowerCase()].filter((name) => commands.has(name)).slice(0, 1),
   );
-  expect(named).toEqual(expect.arrayContaining(['xgroup|create', 'zadd', 'rpoplpush']));
-  expect([...new Set(named)].filter((name) => ![...CHECKED, 'memory|usage'].includes(name))).toEqual([]);
+  expect(named).toEqual(expect.arrayContaining(['xgroup|create', 'zadd', 'xread', 'rpoplpush']));
+  // The manual says why CONFIG, which is optional, stays out.
+  expect([...new Set(named)].filter((name) => !granted.includes(name))).toEqual(['config']);
 });
 
 test("the manual's user runs a job with timers, calls, checkpoints and a restore, and is refused nothing", async () => {
