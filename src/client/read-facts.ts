@@ -1,4 +1,5 @@
 import { decodeGroupPosition } from '../actors/position.js';
+import { RECOVERY_LEASE_MS } from '../checkpoint/generation.js';
 import { checkFormat } from '../checkpoint/manifest.js';
 import { groupTask, parseTask, sinkTask, splitTask } from '../dispatcher/tasks.js';
 import { decode } from '../encoding/codec.js';
@@ -16,6 +17,7 @@ import { decodeAssignment } from '../worker/assignment.js';
 const FIELDS = [
   'format',
   'status',
+  'restoredAt',
   'stage',
   'tags',
   'definition',
@@ -71,7 +73,7 @@ export async function readFacts(job: string, linkTo: (tag?: string) => Link): Pr
     job,
     now,
     state: stateOf(
-      record,
+      { ...record, now },
       shards.map(({ status }) => status),
       sessions.size > 0,
     ),
@@ -115,12 +117,13 @@ async function readShard(link: Link, lanes: string[]) {
 }
 
 function stateOf(
-  { status, stage }: Pick<JobRecord, 'status' | 'stage'>,
+  { status, stage, restoredAt, now }: Pick<JobRecord, 'status' | 'stage' | 'restoredAt'> & { now: number },
   ofShards: JobRecord['status'][],
   hasWorkers: boolean,
 ): Facts['state'] {
   if (status === '') return 'absent';
-  if (status !== 'running' && status !== 'damaged') return 'restoring';
+  if (status !== 'running' && status !== 'damaged')
+    return now - restoredAt > 2 * RECOVERY_LEASE_MS ? 'damaged' : 'restoring';
   if (ofShards.some((each) => each === '' || each === 'damaged')) return 'damaged';
   if (stage === 'finished') return 'finished';
   return hasWorkers ? 'running' : 'stopped';

@@ -64,6 +64,7 @@ export function assemble(facts: Facts): Omit<JobStatus, 'findings'> {
       stateBytes,
     })),
     hotKeys: hotKeysOf(reports, nodes),
+    stuckKeys: stuckKeysOf(reports),
     splits: splits.slice(0, MAX_SPLITS),
     checkpoints: {
       intervalMs: shape.checkpointEveryMs,
@@ -214,6 +215,14 @@ function workerOf(id: string, { sessions, assigned, coordinator, shape }: Facts)
     sinks: [...new Set(tasks.flatMap((task) => (task.kind === 'sink' ? [task.sink] : [])))],
     processedPerSecond: sum(steps, ({ perSecond }) => perSecond.in),
   };
+}
+
+function stuckKeysOf(reports: Report[]): JobStatus['stuckKeys'] {
+  const merged = new Map<string, JobStatus['stuckKeys'][number]>();
+  for (const stuck of reports.flatMap(({ stuckKeys }) => stuckKeys)) {
+    merged.set(stuck.step, { ...stuck, keys: stuck.keys + (merged.get(stuck.step)?.keys ?? 0) });
+  }
+  return [...merged.values()];
 }
 
 /** Shares are of the records that arrive, since a key whose records pile up has few of those that are handled. */

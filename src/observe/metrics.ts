@@ -7,7 +7,7 @@ import { Latencies } from '../latencies.js';
 import type { Plan } from '../streams/plan.js';
 import { errorText, SinkMeter, SourceMeter } from './meters.js';
 import { stepOf } from './shape.js';
-import type { CheckpointStatus } from './status.js';
+import type { CheckpointStatus, StuckKeys } from './status.js';
 import { Traffic } from './traffic.js';
 
 const MAX_UNPUBLISHED = 50;
@@ -78,6 +78,21 @@ export class Metrics {
   get cacheLookUps(): { hits: number; misses: number } {
     const { hits = 0, misses = 0 } = this.presence?.engine.cache ?? {};
     return { hits: this.pastCaches.hits + hits, misses: this.pastCaches.misses + misses };
+  }
+
+  get stuckKeys(): StuckKeys[] {
+    const stuck = new Map<string, StuckKeys>();
+    for (const { hosted } of this.presence?.engine.groups.values() ?? []) {
+      for (const [operator, { stalled }] of hosted) {
+        for (const { wait } of stalled) {
+          if (!wait) continue;
+          const step = stepOf(operator);
+          if (!stuck.has(step)) stuck.set(step, { step, keys: 0, reason: errorText(wait.reason) });
+          stuck.get(step)!.keys++;
+        }
+      }
+    }
+    return [...stuck.values()];
   }
 
   /** The tallies of all the operators of a step. */

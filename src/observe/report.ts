@@ -1,4 +1,4 @@
-import type { HotKey, Lag, SplitStatus, WorkerStatus } from './status.js';
+import type { HotKey, Lag, SplitStatus, StuckKeys, WorkerStatus } from './status.js';
 
 /** What a worker counts for each node. */
 export const COUNTED = [
@@ -27,6 +27,7 @@ export interface Report {
   groups: [group: number, perSecond: number][];
   hotKeys: Omit<HotKey, 'share'>[];
   splits: Pick<SplitStatus, 'source' | 'split' | 'perSecond' | 'lag' | 'quietMs'>[];
+  stuckKeys: StuckKeys[];
   stateBytes: number;
   /** When the checkpoint that this worker is coordinating began. */
   checkpointSince: number | null;

@@ -88,6 +88,7 @@ export class Reporter {
         lag: split.lag ?? null,
         quietMs: split.quietMs,
       })),
+      stuckKeys: metrics.stuckKeys.slice(0, MAX_HOT_KEYS),
       stateBytes: metrics.presence?.held.stateBytes ?? 0,
       checkpointSince: metrics.presence?.coordinating?.runningSince ?? null,
     };

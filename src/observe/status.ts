@@ -9,7 +9,7 @@ export interface JobStatus {
   job: string;
   /** When this was read. */
   at: number;
-  /** `absent`: Redis holds no such job. `stopped`: it does, but no worker runs it. `finished`: bounded input is done. */
+  /** `absent`: Redis holds no such job. `damaged`: it needs a restore. `stopped`: it is whole, but no worker runs it. `finished`: bounded input is done. */
   state: 'absent' | 'restoring' | 'damaged' | 'stopped' | 'running' | 'finished';
   /** Whether it has sources, and all of them end. */
   bounded: boolean;
@@ -30,6 +30,8 @@ export interface JobStatus {
   groups: GroupStatus[];
   /** At most 20, hottest first. Estimated from a sample. */
   hotKeys: HotKey[];
+  /** Keys that stand still because the running code lacks their handler, or cannot read their state. */
+  stuckKeys: StuckKeys[];
   /** At most 200: those that are being read, lowest watermark first, then the rest. */
   splits: SplitStatus[];
   checkpoints: CheckpointsStatus;
@@ -173,6 +175,14 @@ export interface HotKey {
   waiting: number;
 }
 
+/** The keys of one step that wait for other code. The step may be one that the running code does not have. */
+export interface StuckKeys {
+  step: string;
+  keys: number;
+  /** Why one of them waits. */
+  reason: string;
+}
+
 /** One split of a source. */
 export interface SplitStatus {
   source: string;
@@ -244,6 +254,7 @@ export interface Finding {
     | 'slow-checkpoints'
     | 'failing-checkpoints'
     | 'failing-connector'
+    | 'stuck-keys'
     | 'unsafe-redis';
   /** `critical`: the job does not get on, or its data is at risk now. */
   severity: 'critical' | 'warning';

@@ -1,14 +1,17 @@
 import { once } from 'node:events';
-import { renameSync, rmSync, writeFileSync } from 'node:fs';
+import { mkdtempSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { type AddressInfo, createConnection, createServer } from 'node:net';
+import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import {
+  actor,
   type Client,
   connect,
   count,
   type Job,
   type JobOptions,
+  type JobStatus,
   job,
   type Sink,
   start,
@@ -40,12 +43,39 @@ function sinkThat(write: () => Promise<void>): Sink<unknown> {
   return { delivery: 'on-commit', open };
 }
 
-/** Each of these problems takes seconds to build up and little processor time, so their jobs run side by side. */
-describe('a job in trouble', () => {
+/** One key gets a third of its records, which does no harm while it keeps up. */
+function healthyJob(): Job {
+  const app = job('healthy', { keyGroups: 16 });
+  const clicks = flowing((n) => ({ user: n % 3 ? `user-${n % 40}` : 'busiest', time: Date.now() }), {
+    batch: 5,
+    splits: ['eu', 'us'],
+  });
+  const keyed = app.source('in', clicks, { eventTime: { ...eventTime, outOfOrder: '1s' } }).keyBy(({ user }) => user);
+  keyed.window(tumbling('1s')).aggregate('per-second', count()).sink('windows', arraySink());
+  keyed
+    .reduce('latest', (_, click) => click)
+    .mapAsync('enrich', async (click) => click)
+    .sink('live', arraySink('on-commit'));
+  return app;
+}
+
+/** Every finding of a job's first six seconds. */
+async function watch(client: Client): Promise<{ status: JobStatus; findings: unknown[] }> {
+  const findings: unknown[] = [];
+  const status = await statusWhere(client, 'six seconds of figures', (status) => {
+    findings.push(...status.findings);
+    return status.history.length >= 3 && status.current.deliveredPerSecond > 0;
+  });
+  return { status, findings };
+}
+
+/** Each of these problems takes seconds to build up, and little processor time. */
+describe('jobs side by side', () => {
   const clients: Record<string, Client> = {};
   const running: (() => Promise<void>)[] = [];
   let sinkWorks = false;
   let hasWoken = false;
+  let healthy: Promise<{ status: JobStatus; findings: unknown[] }>;
 
   const jobs: Record<string, [JobOptions, (app: Job) => unknown]> = {
     'slow-step': [
@@ -73,6 +103,24 @@ describe('a job in trouble', () => {
             sinkThat(() => sleep(400)),
           ),
     ],
+    'hanging-sink': [
+      {},
+      (app) =>
+        app.source('in', numbers(1)).sink(
+          'stuck',
+          sinkThat(() => new Promise(() => {})),
+        ),
+    ],
+    'slow-source': [
+      {},
+      (app) => {
+        const behind = flowing((n) => n, { unread: 1_000_000 });
+        app
+          .source('archive', behind)
+          .keyBy((n) => n % 100)
+          .reduce('sum', (sum, n) => sum + n);
+      },
+    ],
     'failing-sink': [
       {},
       (app) =>
@@ -98,6 +146,24 @@ describe('a job in trouble', () => {
           split === 'eu' || hasWoken ? { time: Date.now() } : n === 0 ? { time: Date.now() - 3_600_000 } : undefined;
         app
           .source('clicks', flowing(recordOf, { batch: 1, splits: ['eu', 'us'] }), { eventTime })
+          .keyBy(() => 'all')
+          .window(tumbling('1m'))
+          .aggregate('per-minute', count());
+      },
+    ],
+    'slow-split': [
+      {},
+      (app) => {
+        const splits = ['live', 'replay'];
+        app
+          .source(
+            'clicks',
+            flowing((_, split) => ({ time: Date.now() - splits.indexOf(split) * 3 * 86_400_000 }), {
+              batch: 1,
+              splits,
+            }),
+            { eventTime },
+          )
           .keyBy(() => 'all')
           .window(tumbling('1m'))
           .aggregate('per-minute', count());
@@ -148,10 +214,43 @@ describe('a job in trouble', () => {
       clients[name] = client;
       running.push(() => client.close().then(() => worker.stop({ timeout: 100 })));
     }
+    const dataDir = mkdtempSync(join(tmpdir(), 'keyloom-test-'));
+    const worker = await start(healthyJob(), { dataDir, log: silent });
+    const client = await connect('healthy', { dataDir });
+    running.push(() => client.close().then(() => worker.stop({ timeout: 2000 })));
+    healthy = watch(client);
+    healthy.catch(() => {});
     return async () => {
       await Promise.all(running.map((stop) => stop()));
       await redis.stop();
+      rmSync(dataDir, { recursive: true, force: true, maxRetries: 5 });
     };
+  });
+
+  test('a healthy one on the embedded Redis never gets a finding', async () => {
+    const { status, findings } = await healthy;
+    expect(findings).toEqual([]);
+    expect(status.hotKeys[0]!.key).toBe('busiest');
+  });
+
+  test('names a sink whose write never ends, long before the job is full', async () => {
+    const finding = await findingOf(clients['hanging-sink']!, 'bottleneck', 'stuck');
+    expect(finding.severity).toBe('critical');
+    expect(finding.status.nodes[0]!.backpressure).toBe(0);
+  });
+
+  test('names a source that cannot read as fast as its input grows', async () => {
+    const finding = await findingOf(clients['slow-source']!, 'bottleneck', 'archive');
+    expect(finding.detail).toContain("The source 'archive' is 1,000,000 records behind.");
+  });
+
+  test('names a split that is read, but far behind the others', async () => {
+    const finding = await findingOf(clients['slow-split']!, 'watermark-held', 'clicks');
+    expect(finding).toMatchObject({
+      title: expect.stringContaining("'replay'"),
+      advice: expect.stringContaining('maxDrift'),
+    });
+    expect(finding.detail).toContain('3 days of event time behind');
   });
 
   test('names the step that is the bottleneck, and not those around it', async () => {
@@ -233,6 +332,31 @@ test('of two steps that compute, the dearer one is the bottleneck', async () => 
   const [, cheap, dear] = finding.status.nodes;
   expect(dear!.busy).toBeGreaterThan(2 * cheap!.busy);
   expect(kindsOf(finding)).toEqual(['bottleneck']);
+});
+
+test('keys whose migration fails are told of, and not taken for a bottleneck', async () => {
+  const { start, connect } = await stage(SAFE_REDIS);
+  const version = (state: ReturnType<typeof value<number>>) => {
+    const meter = actor('meter', { state: { n: state }, handlers: { add: (ctx) => ctx.state.n.update((n) => n + 1) } });
+    return { meter, app: job('meters', { ...small, actors: [meter] }) };
+  };
+  const old = version(value(0));
+  const first = await start(old.app);
+  const client = await connect('meters');
+  for (const key of ['a', 'b']) await client.call(old.meter, key).add();
+  await first.stop();
+  const migrate = (): number => {
+    throw new Error('a bug in the migration');
+  };
+  const broken = value(0, { version: 2, migrate });
+  await start(version(broken).app);
+  await Promise.all(Array.from({ length: 600 }, (_, n) => client.send(old.meter, n === 0 ? 'a' : 'b').add()));
+  const { findings } = await statusWhere(client, 'both keys to be stuck', ({ stuckKeys, workers }) => {
+    return stuckKeys[0]?.keys === 2 && workers[0]!.reportedAt > workers[0]!.startedAt + 3000;
+  });
+  expect(findings).toMatchObject([
+    { kind: 'stuck-keys', node: 'meter', detail: expect.stringContaining('a bug in the migration') },
+  ]);
 });
 
 test('checkpoints that take longer than their interval are told of', async () => {

@@ -8,7 +8,7 @@ export const SAFE_REDIS = { persist: true, args: ['--appendfsync', 'everysec'] }
 /** An endless source. Each split gives `batch` records about every 50 ms, or none if `recordOf` has none for it. */
 export function flowing<T>(
   recordOf: (n: number, split: string) => T | undefined,
-  { batch = 20, splits = ['only'] } = {},
+  { batch = 20, splits = ['only'], unread = 0 } = {},
 ): Source<T, number> {
   return {
     bounded: false,
@@ -21,8 +21,9 @@ export function flowing<T>(
           const records = Array.from({ length: batch }, () => recordOf(position++, split)).filter(
             (record) => record !== undefined,
           );
-          return { records, position, caughtUp: true };
+          return { records, position, caughtUp: unread === 0 };
         },
+        lag: async () => ({ amount: unread, unit: 'records' }),
         close: async () => {},
       };
     },

@@ -1,3 +1,4 @@
+import { rmSync } from 'node:fs';
 import { actor, job, value } from 'keyloom';
 import { expect, test } from 'vitest';
 import { stage } from '../support/running.js';
@@ -47,6 +48,19 @@ test('a Redis that fills up is told of, and figures go on being published when i
   expect(findings).toMatchObject([{ kind: 'unsafe-redis', severity: 'critical' }]);
   await statusWhere(client, 'a newer report', ({ workers }) => workers[0]!.reportedAt > at + 200);
   expect(logged.join('\n')).not.toMatch(/failed|figures|joins the job again/);
+});
+
+test('a Redis that cannot save is told of', async () => {
+  const { redis, start, connect } = await stage({ args: ['--save', '3600 1', '--stop-writes-on-bgsave-error', 'no'] });
+  await start(notes());
+  const client = await connect('notes');
+  rmSync(redis.dir, { recursive: true });
+  await redis.client().bgsave();
+  const { findings } = await statusWhere(client, 'the save to fail', (status) => status.redis[0]!.diskFailing);
+  expect(findings[0]).toMatchObject({
+    severity: 'critical',
+    title: expect.stringContaining('cannot write to its disk'),
+  });
 });
 
 test('without CONFIG and MEMORY, what INFO tells is still judged', async () => {

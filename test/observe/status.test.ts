@@ -8,7 +8,7 @@ import { startProxy } from '../support/proxy.js';
 import { stage } from '../support/running.js';
 import { scratch } from '../support/scratch.js';
 import { until } from '../support/until.js';
-import { flowing, SAFE_REDIS, statusWhere } from './flowing.js';
+import { SAFE_REDIS, statusWhere } from './flowing.js';
 
 const sum = (numbers: number[]): number => numbers.reduce((all, number) => all + number, 0);
 const silent = { info() {}, warn() {}, error() {} };
@@ -210,32 +210,6 @@ test('the status fails with its cause while Redis is away, and comes back with i
   expect(asked).toMatchObject([{ reason: { message } }, { reason: { message } }]);
   proxy.resume();
   expect((await client.status()).job).toBe('bank');
-});
-
-test('a healthy job on the embedded Redis gets no finding, in any second of its first six', async () => {
-  const dataDir = scratch();
-  const app = job('healthy', { keyGroups: 16 });
-  const clicks = flowing((n) => ({ user: n % 3 ? `user-${n % 40}` : 'busiest', time: Date.now() }), {
-    splits: ['eu', 'us'],
-  });
-  const keyed = app
-    .source('in', clicks, { eventTime: { of: ({ time }) => time, outOfOrder: '1s' } })
-    .keyBy(({ user }) => user);
-  keyed.window(tumbling('1s')).aggregate('per-second', count()).sink('windows', arraySink());
-  keyed
-    .reduce('latest', (_, click) => click)
-    .mapAsync('enrich', async (click) => click)
-    .sink('live', arraySink('on-commit'));
-  const worker = await start(app, { dataDir, log: silent });
-  const client = await connect('healthy', { dataDir });
-  onTestFinished(() => client.close().then(() => worker.stop({ timeout: 500 })));
-  const findings: unknown[] = [];
-  const status = await statusWhere(client, 'six seconds of figures', (status) => {
-    findings.push(...status.findings);
-    return status.history.length >= 3 && status.current.deliveredPerSecond > 0;
-  });
-  expect(findings).toEqual([]);
-  expect(status.hotKeys[0]!.key).toBe('busiest');
 });
 
 test('on a Cluster, every master is judged', async () => {

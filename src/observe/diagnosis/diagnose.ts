@@ -1,3 +1,4 @@
+import { counted } from '../../describe.js';
 import type { Finding } from '../status.js';
 import { checkpointFindings } from './checkpoints.js';
 import { heldWatermarks, lateRecords } from './event-time.js';
@@ -7,7 +8,7 @@ import { type Figures, size } from './wording.js';
 
 /** What is wrong with a job and what to do about it, worst first. It depends on nothing but the figures. */
 export function diagnose(job: Figures): Finding[] {
-  const whileRunning = [failingConnectors, loadFindings, heldWatermarks, lateRecords, growingState];
+  const whileRunning = [failingConnectors, stuckKeys, loadFindings, heldWatermarks, lateRecords, growingState];
   const rules = [noWorker, ...(job.state === 'running' ? whileRunning : []), checkpointFindings, redisFindings];
   const findings = rules.flatMap((rule) => rule(job));
   return findings.sort((a, b) => Number(b.severity === 'critical') - Number(a.severity === 'critical'));
@@ -17,7 +18,8 @@ function noWorker({ job, state, current }: Figures): Finding[] {
   const waiting = current.backlogBytes + current.outputBytes;
   const details: Partial<Record<Figures['state'], string>> = {
     stopped: `No source is read, no timer fires and calls wait.${waiting > 0 ? ` ${size(waiting)} of messages and output are waiting.` : ''}`,
-    damaged: 'Redis has lost part of the job, and the next worker will restore its newest checkpoint.',
+    damaged:
+      'Redis has lost part of the job, or a restore was cut short. The next worker will restore the newest checkpoint.',
     absent: 'Redis does not hold the job: it has never run here, was reset, or Redis has lost its data.',
   };
   const detail = details[state];
@@ -34,6 +36,18 @@ function noWorker({ job, state, current }: Figures): Finding[] {
       advice,
     },
   ];
+}
+
+function stuckKeys(job: Figures): Finding[] {
+  return job.stuckKeys.map(({ step, keys, reason }) => ({
+    kind: 'stuck-keys',
+    severity: 'critical',
+    node: job.nodes.some(({ id }) => id === step) ? step : null,
+    title: `The running code cannot go on with ${counted(keys, 'key')} of '${step}'.`,
+    detail: `Their messages are kept meanwhile, and count as backlog. The reason for one of them: ${reason}`,
+    advice:
+      'During a rolling upgrade this passes. Otherwise, start a worker whose code has the handler, or a migration that works.',
+  }));
 }
 
 function failingConnectors({ nodes }: Figures): Finding[] {

@@ -1,5 +1,6 @@
 import { counted, show } from '../../describe.js';
 import type { Finding, HotKey, NodeStatus } from '../status.js';
+import { isFull } from './storage.js';
 import { type Figures, percent, perSecond, size, time } from './wording.js';
 
 /*
@@ -18,6 +19,8 @@ const LONG_QUEUE = 500;
 export function loadFindings(job: Figures): Finding[] {
   // A worker's first moments go into opening connectors and loading state.
   if (!job.workers.some(({ startedAt, reportedAt }) => reportedAt - startedAt >= LONG_WAIT_MS)) return [];
+  // These fill a job too, and have findings of their own.
+  if (job.stuckKeys.length > 0 || job.redis.some(isFull)) return [];
   const sinks = job.nodes.filter((node) => node.kind === 'sink' && node.error === null && isSlowSink(node, job));
   const slowest = slowStep(job) ?? busiestBehindLag(job);
   const hot = job.hotKeys.filter(

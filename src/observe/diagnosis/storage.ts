@@ -42,6 +42,8 @@ export function redisFindings({ redis, checkpoints }: Figures): Finding[] {
   );
 }
 
+export const isFull = ({ usedBytes, maxBytes }: RedisStatus): boolean => usedBytes >= FULL * (maxBytes ?? Infinity);
+
 type Fault = [severity: Finding['severity'], fault: string, detail: string, advice: string];
 
 function faultsOf(server: RedisStatus, hasCheckpoints: boolean): Fault[] {
@@ -57,7 +59,7 @@ function faultsOf(server: RedisStatus, hasCheckpoints: boolean): Fault[] {
   }
   if (maxBytes !== null && usedBytes >= NEARLY_FULL * maxBytes) {
     faults.push([
-      usedBytes >= FULL * maxBytes ? 'critical' : 'warning',
+      isFull(server) ? 'critical' : 'warning',
       'is running out of memory',
       `It uses ${size(usedBytes)} of its maxmemory of ${size(maxBytes)} (${percent(usedBytes / maxBytes)}). When it is full, sources and clients have to wait.`,
       'Raise maxmemory, give state a ttl, or lower maxBacklogBytes.',
