@@ -38,11 +38,6 @@ export function keepSecret(value: unknown): void {
   if (known.size > MAX_SECRETS) known.delete(known.values().next().value!);
 }
 
-/** Has `redact` hide the password of this address from now on, also where it stands alone. */
-export function keepPasswordOf(address: string): void {
-  for (const password of passwordsIn(address)) keepSecret(password);
-}
-
 /**
  * Hides the credentials that this process was given, in options or in variables with a telling name, and whatever has
  * the shape of one. It is for text whose wording is not ours, such as the error of a user's connector. Very long text

@@ -1,6 +1,7 @@
 import { inspect } from 'node:util';
 import { beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
-import { keepPasswordOf, keepSecret, redact } from '../../src/secrets.js';
+import { Address } from '../../src/redis/address.js';
+import { keepSecret, redact } from '../../src/secrets.js';
 import { startRedis } from '../support/redis.js';
 import { buildPackage, project } from './keyloom.js';
 
@@ -44,7 +45,7 @@ describe('redact', () => {
     vi.stubEnv('PGPASSWORD', 'from-variable');
     vi.stubEnv('DATABASE_URL', 'postgres://app:in%20address@db/x');
     keepSecret('with"quote');
-    keepPasswordOf('redis://:of%2Fredis@cache');
+    new Address('redis://:of%2Fredis@cache');
     expect(redact('a from-variable b in address c with\\"quote d of/redis')).toBe('a *** b *** c *** d ***');
   });
 });

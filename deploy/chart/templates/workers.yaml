@@ -9,11 +9,12 @@ spec:
   {{- if not .Values.autoscaling.enabled }}
   replicas: {{ ternary 0 .Values.replicas .Values.stopped }}
   {{- end }}
-  # A new worker that is refused never becomes ready, and then no old one is stopped.
+  # A new worker that is refused never becomes ready, and then no old one is stopped. All new ones start at once,
+  # since after a change to the job's graph the old ones hand every key group over.
   strategy:
     type: RollingUpdate
     rollingUpdate:
-      maxSurge: 1
+      maxSurge: 100%
       maxUnavailable: 0
   minReadySeconds: 10
   selector:

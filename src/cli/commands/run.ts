@@ -3,6 +3,7 @@ import { MAX_SHARDS } from '../../dispatcher/shard-map.js';
 import { chooseLogFormat, LOG_FORMATS, stderrLogger as log } from '../../log.js';
 import type { WorkerOptions } from '../../worker/options.js';
 import { type Command, EXIT, STORAGE_FLAGS } from '../command.js';
+import { showingProgress } from '../progress.js';
 import { type JobOutline, type RunObserver, runWorker } from '../run-worker.js';
 import { SERVER_FLAGS, serverOptionsOf } from '../server-flags.js';
 import { exitCodeFor, stopRequests } from '../signals.js';
@@ -66,7 +67,7 @@ export const run: Command = {
     chooseLogFormat(flags.oneOf('log-format', LOG_FORMATS));
     const stop = stopRequests();
     const progress: { job?: JobOutline; finished?: boolean; halted?: boolean } = {};
-    const observer: RunObserver = {
+    const reporter: RunObserver = {
       loaded(job) {
         const isWorthWatching = !progress.job && !job.endsWithInput && options.port === undefined;
         if (isWorthWatching) log.info('For the dashboard and the HTTP API, add --port 7070.');
@@ -81,6 +82,8 @@ export const run: Command = {
         printSummary(progress.job!, summary, flags, stop.aborted || progress.halted === true);
       },
     };
+
+    const observer = showingProgress(reporter, options);
 
     // A misspelt name is reported below, and not waited for.
     if (watch && existsSync(file)) {
