@@ -85,9 +85,9 @@ export class Operations {
     }));
   }
 
-  async hasWorkers(options: WaitOptions): Promise<boolean> {
+  hasWorkers(): Promise<boolean> {
     const { job } = this;
-    return reading(job, 'workers', options, async () => (await inspect(job.link, ['status'])).workers > 0);
+    return reading(job, 'workers', {}, async () => (await inspect(job.link, ['status'])).workers > 0);
   }
 }
 

@@ -183,7 +183,7 @@ test('dead letters are listed, retried and discarded, also for the next worker',
 });
 
 test('reset forgets one stopped job, once its store is named and the user agrees', async () => {
-  const { worker, start, redis, checkpoints } = await operated();
+  const { worker, start, redis, checkpoints, logged } = await operated();
   await (await start(job('bank2', { actors: [bank().account] }), { shards: 2 })).stop();
   await run('call account a deposit 5 --durable --job bank');
   const reset = ['reset', 'bank', '--checkpoints', checkpoints];
@@ -214,4 +214,5 @@ test('reset forgets one stopped job, once its store is named and the user agrees
 
   await start(bank({ keyGroups: 3 }).app);
   expect((await run('call account a deposit 1')).stdout).toBe('1\n');
+  expect(logged).toEqual([]);
 });

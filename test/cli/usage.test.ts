@@ -35,7 +35,7 @@ test.for(COMMANDS)('$name has examples that parse, and its options are in the ma
     parseCommandLine(command, command.name.endsWith(` ${words[0]}`) ? words.slice(1) : words);
   }
   for (const option of Object.keys(command.flags)) {
-    expect(manual).toContain(`\`--${option}`);
+    expect(new RegExp(`--${option}[\` ]`).test(manual), option).toBe(true);
     if (command.name === 'run') expect(manual).toContain(`\`${variableOf(option)}\``);
   }
 });

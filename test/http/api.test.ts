@@ -191,7 +191,7 @@ test('a bad request gets a 4xx that names the cause, and nothing is run', async 
 });
 
 test('a full job answers 429 and takes nothing, until it has drained', async () => {
-  const { api, control } = await served({ maxBacklogBytes: 64 * 1024 });
+  const { api, control, connect } = await served({ maxBacklogBytes: 64 * 1024 });
   await api.post('/v1/send/account/hold', { key: 'a' });
   let taken = 0;
   const note = () => api.post('/v1/send/account/note', { key: 'a', input: 'x'.repeat(20_000) });
@@ -200,6 +200,10 @@ test('a full job answers 429 and takes nothing, until it has drained', async () 
   expect([verdict(answer), answer.headers['retry-after']]).toEqual(['429 job-full', '1']);
   await until(async () => (await api.get(stateOf('a'))).body.waiting.length === taken + 1, 'all to be stashed');
   expect(verdict(await api.post('/v1/call/account/echo', { key: 'b' }))).toBe('429 job-full');
+  // The same for a request that comes before the worker has noticed, and is turned away by Redis.
+  const message = { actor: 'account', key: 'a', handler: 'note', input: 'late' };
+  const late = (await connect('bank')).operations.request(message, { wantsReply: false, refusesWhenFull: true });
+  await expect(late).rejects.toMatchObject({ code: 'job-full' });
 
   control.release();
   await until(async () => (await api.post('/v1/call/account/echo', { key: 'a' })).status === 200, 'room');

@@ -65,7 +65,7 @@ function settling(action: 'retry' | 'discard', summary: string): Command {
       if (all === ids.length > 0) throw new UsageError(`dead-letters ${action} needs either ids or --all.`);
       const results = await withJobClient(undefined, flags, async ({ operations }, name) => {
         if (all && action === 'discard') await confirm(flags, `This deletes all dead letters of the job '${name}'.`);
-        return operations.settle(action, all ? 'all' : ids, { wantsReply: await operations.hasWorkers({}) });
+        return operations.settle(action, all ? 'all' : ids, { wantsReply: await operations.hasWorkers() });
       });
       if (json) printJsonList(results);
       else if (results.length === 0) log.info('There are no dead letters.');

@@ -70,7 +70,7 @@ async function deliver(args: Arguments, flags: FlagValues, wantsReply: boolean):
   const input = await inputOf(args.optional('INPUT'));
   const message = { actor: args.get('ACTOR'), key: args.get('KEY'), handler: args.get('HANDLER'), input };
   return withJobClient(undefined, flags, async ({ operations }, name) => {
-    const isStopped = !(await operations.hasWorkers(delivery));
+    const isStopped = !(await operations.hasWorkers());
     if (isStopped && (wantsReply || delivery.durable)) {
       throw new DescribedError(`No worker runs the job '${name}', so nothing was sent: start one with keyloom run.`);
     }
