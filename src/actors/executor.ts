@@ -1,18 +1,16 @@
 import { reportOf } from '../describe.js';
-import type { Failure } from '../dispatcher/dead-letter.js';
 import { encodeMessage, type Message } from '../dispatcher/frame.js';
-import { descend, type Lineage, originOf } from '../dispatcher/lineage.js';
 import type { Outcome } from '../dispatcher/outcome.js';
 import { isTerminal } from '../errors.js';
 import { migrate, Unreadable } from '../state/migration.js';
 import { TimeHeap } from '../timers/heap.js';
-import type { TimerRow } from '../timers/timer-set.js';
 import { Attempt, type AttemptScope } from './attempt.js';
 import type { CellCache } from './cache.js';
 import type { KeyCell } from './key-cell.js';
 import { type OperatorRuntime, RECEIPTS } from './runtime.js';
 import { type Arrival, storedArrival } from './stash.js';
-import { ON_TIMER, Unhandled, type Wait, waitFor } from './waiting.js';
+import { awaitOtherCode, ON_TIMER, Unhandled, type Wait } from './waiting.js';
+import { nextTimer, requestOf, setAside, stash, timerLineage, timerTime, type Work } from './work.js';
 
 /** The engine's view of the world. */
 export interface Surroundings {
@@ -25,16 +23,6 @@ export interface Surroundings {
   readonly retired?: readonly string[];
   /** A key has begun to wait for other code. */
   onWait?(operator: string, wait: Wait): void;
-}
-
-/** What is being attempted: the first waiting message of a cell, or one of its timers. */
-interface Work {
-  readonly cell: KeyCell;
-  readonly arrival: Arrival | undefined;
-  readonly timer: TimerRow | undefined;
-  readonly receipt: KeyCell | undefined;
-  /** Whether the message is in the cell's stash. One that runs straight from the mailbox goes there only if need be. */
-  stashed: boolean;
 }
 
 /** Smaller writes are covered by the allowance for each touched cell. */
@@ -249,7 +237,7 @@ export class Executor {
   }
 
   private suspend(attempt: Attempt, work: Work, result: PromiseLike<unknown>): void {
-    this.stash(work);
+    stash(work);
     work.cell.running = true;
     work.cell.host.runtime.pending++;
     if (work.receipt) work.receipt.pins++;
@@ -294,10 +282,15 @@ export class Executor {
     const { cell, arrival, timer } = work;
     const { operator, tally } = cell.host.runtime;
     attempt.discard();
-    if (this.awaitOtherCode(work, error, now)) return;
+    const wait = awaitOtherCode(work, error, this.scope.program.upgradeWaitMs, this.world.retired ?? [], now);
+    if (wait) {
+      if (wait.until < Infinity) this.retries.push(wait.until, cell);
+      this.world.onWait?.(operator.id, wait);
+      return;
+    }
     if (!isTerminal(error) && attempt.attempt < operator.policy.attempts) {
       const at = now + operator.policy.delayMs(attempt.attempt, this.world.random());
-      this.stash(work);
+      stash(work);
       if (cell.hasStash) cell.stash.store();
       cell.retry = timer ? [attempt.attempt, at, timer.key as string] : [attempt.attempt, at];
       this.retries.push(at, cell);
@@ -314,48 +307,17 @@ export class Executor {
     }
   }
 
-  /** Holds the key where it is, if the error calls for other code. As it is stalled, its next owner tries again. */
-  private awaitOtherCode(work: Work, error: unknown, now: number): boolean {
-    const { cell, arrival, timer } = work;
-    const about = { arrivedAt: timer ? -Infinity : arrival!.arrivedAt, hasCaller: !!requestOf(work)?.replyTo };
-    const rules = { upgradeWaitMs: this.scope.program.upgradeWaitMs, retired: this.world.retired ?? [] };
-    const wait = waitFor(error, cell, about, rules, now);
-    if (!wait) return false;
-    if (!timer) this.stash(work);
-    const failures = cell.retry?.[0] ?? 0;
-    cell.retry = timer ? [failures, now, timer.key as string] : [failures, now];
-    cell.host.group.setWait(cell, wait);
-    if (wait.until < Infinity) this.retries.push(wait.until, cell);
-    this.world.onWait?.(cell.layout.operator, wait);
-    return true;
-  }
-
   /** Tells the caller, or makes a dead letter, or both. */
   private giveUp(work: Work, error: unknown, attempts: number, now: number): void {
-    const { cell, arrival, timer } = work;
-    const { operator, isBroadcast } = cell.host.runtime;
-    const terminal = isTerminal(error);
-    const message = timer ? undefined : arrival!.pristine();
-    // A refusal that reaches a caller is an answer. A broadcast fails alike in every group, and is reported by one.
-    const reported = (terminal && message?.request?.replyTo) || (isBroadcast && cell.host.group.index > 0);
-    if (!reported) {
-      const failure: Failure = {
-        operator: operator.id,
-        key: cell.key,
-        handler: message?.route.input || undefined,
-        timer: timer?.key as string | undefined,
-        value: message?.value,
-        time: timer ? timerTime(timer) : message!.time,
-        error,
-        attempts,
-      };
-      // What an operator describes in its own way is no longer the message that it was sent.
-      if (message && !operator.describe) failure.lineage = [message.origin, message.sequence];
-      cell.host.group.flow.outbox.deadLetter(operator.describe?.(failure) ?? failure);
-    }
+    setAside(work, error, attempts);
     // A failure that other code may not have is not remembered, so that the request can be repeated.
     const final = !(error instanceof Unhandled || error instanceof Unreadable);
-    this.answer(final ? work : { ...work, receipt: undefined }, now, { error: reportOf(error), terminal }, 1024);
+    this.answer(
+      final ? work : { ...work, receipt: undefined },
+      now,
+      { error: reportOf(error), terminal: isTerminal(error) },
+      1024,
+    );
   }
 
   /** The message or timer is done with, one way or the other. */
@@ -375,11 +337,6 @@ export class Executor {
       receipt.setBox(receipt.layout.declared[0]!.slot, outcome, now);
       this.touch(receipt);
     }
-  }
-
-  private stash(work: Work): void {
-    if (!work.stashed) work.cell.stash.push(work.arrival!);
-    work.stashed = true;
   }
 
   private awaitTurn(cell: KeyCell): void {
@@ -402,28 +359,6 @@ export class Executor {
       this.advance(cell);
     }
   }
-}
-
-/** Timers go before a waiting message only if they were due when it arrived. A retry keeps to what failed. */
-function nextTimer(cell: KeyCell, arrival: Arrival | undefined, now: number): TimerRow | undefined {
-  if (!cell.hasTimers) return undefined;
-  const { retry } = cell;
-  if (retry) return retry[2] === undefined ? undefined : cell.timers.find(retry[2]);
-  return cell.timers.due(arrival?.watermark ?? cell.host.watermark, arrival?.arrivedAt ?? now);
-}
-
-function timerLineage(cell: KeyCell, { key, value: [at, , , cause = 0] }: TimerRow): Lineage {
-  const origin = descend(descend(originOf(`${cell.field}:${key}`), cause | 0), (cause / 2 ** 32) | 0);
-  return { origin, sequence: Number.isFinite(at) ? at : 0 };
-}
-
-/** Output of an end-of-input timer has no time of its own. */
-function timerTime({ value: [at, eventTime] }: TimerRow): number | undefined {
-  return eventTime && at !== Infinity ? at : undefined;
-}
-
-function requestOf({ arrival, timer }: Work): Message['request'] {
-  return timer ? undefined : arrival!.message.request;
 }
 
 function timeoutAt(attempt: Attempt, cell: KeyCell): number {

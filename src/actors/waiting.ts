@@ -1,6 +1,6 @@
 import { TerminalError } from '../errors.js';
 import { Unreadable } from '../state/migration.js';
-import type { KeyCell } from './key-cell.js';
+import { requestOf, stash, type Work } from './work.js';
 
 /** What stands for a timer where handlers are named. */
 export const ON_TIMER = 'onTimer';
@@ -31,23 +31,32 @@ export interface Wait {
   readonly until: number;
 }
 
-/** What an attempt's error means for its key, if the fault lies neither with the message nor with the handler. */
-export function waitFor(
+/** Holds a key where it is, if its attempt's error calls for other code. It is stalled, so its next owner tries again. */
+export function awaitOtherCode(
+  work: Work,
   error: unknown,
-  cell: KeyCell,
-  work: { arrivedAt: number; hasCaller: boolean },
-  rules: { upgradeWaitMs: number; retired: readonly string[] },
+  waitMs: number,
+  retired: readonly string[],
   now: number,
 ): Wait | undefined {
+  const { cell, arrival, timer } = work;
   const { operator } = cell.layout;
   const since = cell.wait?.since ?? now;
+  let wait: Wait;
   if (error instanceof Unreadable) {
-    if (error.needs === undefined && work.hasCaller) return undefined;
-    return { need: error.needs && stateNeed(operator, error.needs), reason: error.message, since, until: Infinity };
+    if (error.needs === undefined && requestOf(work)?.replyTo) return undefined;
+    wait = { need: error.needs && stateNeed(operator, error.needs), reason: error.message, since, until: Infinity };
+  } else if (error instanceof Unhandled) {
+    const need = handlerNeed(operator, error.handler);
+    const until = (timer ? since : Math.max(since, arrival!.arrivedAt)) + waitMs;
+    if (until <= now || retired.includes(need) || retired.includes(operator)) return undefined;
+    wait = { need, reason: error.message, since, until };
+  } else {
+    return undefined;
   }
-  if (!(error instanceof Unhandled)) return undefined;
-  const need = handlerNeed(operator, error.handler);
-  const until = Math.max(since, work.arrivedAt) + rules.upgradeWaitMs;
-  if (until <= now || rules.retired.includes(need) || rules.retired.includes(operator)) return undefined;
-  return { need, reason: error.message, since, until };
+  if (!timer) stash(work);
+  const failures = cell.retry?.[0] ?? 0;
+  cell.retry = timer ? [failures, now, timer.key as string] : [failures, now];
+  cell.host.group.setWait(cell, wait);
+  return wait;
 }

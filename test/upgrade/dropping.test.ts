@@ -1,4 +1,5 @@
-import { type Actor, actor, count, type Job, job, list, map, type Sink, tumbling, value } from 'keyloom';
+import { join } from 'node:path';
+import { type Actor, actor, count, fileSource, type Job, job, list, map, type Sink, tumbling, value } from 'keyloom';
 import { describe, expect, test } from 'vitest';
 import { Keys } from '../../src/redis/keys.js';
 import { arraySink, arraySource } from '../support/memory-connectors.js';
@@ -177,6 +178,35 @@ test('another kind of state, size of window or number of groups stops the start;
   events.push(3, 25);
   await until(() => out.records.length > 0, 'the window');
   expect(out.records).toMatchObject([{ start: 0, end: 20, value: 1 }]);
+});
+
+test('a savepoint is held to the same rules, and keeps what is dropped', async () => {
+  const s = await stage();
+  await s.start(jobOf(full));
+  const client = await s.connect('drops');
+  await client.call(full, 'a').fill(100);
+  await client.call(full, 'a').keep(7);
+  const { location: from } = await client.stopWithSavepoint();
+  const regrouped = (): Job => job('drops', { actors: [plain], keyGroups: 7 });
+  await expect(s.start(regrouped(), { from })).rejects.toThrow('--drop box/items,');
+  const worker = await s.start(regrouped(), { from, drop: ['box/items'] });
+  expect(await client.state(full, 'a')).toEqual({ kept: 7, items: [], unused: 0 });
+  await worker.stop();
+  await s.start(jobOf(full), { from, fresh: true });
+  expect((await client.state(full, 'a')).items).toHaveLength(100);
+});
+
+test('code whose source cannot be opened drops nothing, and leaves the running job alone', async () => {
+  const s = await stage();
+  await s.start(jobOf(full));
+  const client = await s.connect('drops');
+  await client.call(full, 'a').fill(2);
+  const broken = jobOf(plain);
+  broken.source('in', fileSource(join(s.checkpoints, 'missing.jsonl'))).sink('out', arraySink());
+  await expect(s.start(broken, { drop: ['box/items'] })).rejects.toThrow('missing.jsonl');
+  await client.call(full, 'a').fill(1);
+  expect((await client.state(full, 'a')).items).toHaveLength(3);
+  expect(s.logged).toEqual([]);
 });
 
 test('a drop that its worker did not finish is finished by the next, before anything runs', async () => {

@@ -1,0 +1,69 @@
+import type { Failure } from '../dispatcher/dead-letter.js';
+import type { Message } from '../dispatcher/frame.js';
+import { descend, type Lineage, originOf } from '../dispatcher/lineage.js';
+import { isTerminal } from '../errors.js';
+import type { TimerRow } from '../timers/timer-set.js';
+import type { KeyCell } from './key-cell.js';
+import type { Arrival } from './stash.js';
+
+/** What is being attempted: the first waiting message of a cell, or one of its timers. */
+export interface Work {
+  readonly cell: KeyCell;
+  readonly arrival: Arrival | undefined;
+  readonly timer: TimerRow | undefined;
+  readonly receipt: KeyCell | undefined;
+  /** Whether the message is in the cell's stash. One that runs straight from the mailbox goes there only if need be. */
+  stashed: boolean;
+}
+
+/** Timers go before a waiting message only if they were due when it arrived. A retry keeps to what failed. */
+export function nextTimer(cell: KeyCell, arrival: Arrival | undefined, now: number): TimerRow | undefined {
+  if (!cell.hasTimers) return undefined;
+  const { retry } = cell;
+  if (retry) return retry[2] === undefined ? undefined : cell.timers.find(retry[2]);
+  return cell.timers.due(arrival?.watermark ?? cell.host.watermark, arrival?.arrivedAt ?? now);
+}
+
+export function timerLineage(cell: KeyCell, { key, value: [at, , , cause = 0] }: TimerRow): Lineage {
+  const origin = descend(descend(originOf(`${cell.field}:${key}`), cause | 0), (cause / 2 ** 32) | 0);
+  return { origin, sequence: Number.isFinite(at) ? at : 0 };
+}
+
+/** Output of an end-of-input timer has no time of its own. */
+export function timerTime({ value: [at, eventTime] }: TimerRow): number | undefined {
+  return eventTime && at !== Infinity ? at : undefined;
+}
+
+export function requestOf({ arrival, timer }: Work): Message['request'] {
+  return timer ? undefined : arrival!.message.request;
+}
+
+export function stash(work: Work): void {
+  if (!work.stashed) work.cell.stash.push(work.arrival!);
+  work.stashed = true;
+}
+
+/** Makes a dead letter of work that has failed for good, unless the failure is reported in another way. */
+export function setAside(work: Work, error: unknown, attempts: number): void {
+  const { cell, arrival, timer } = work;
+  const { operator, isBroadcast } = cell.host.runtime;
+  const terminal = isTerminal(error);
+  const message = timer ? undefined : arrival!.pristine();
+  // A refusal that reaches a caller is an answer. A broadcast fails alike in every group, and is reported by one.
+  const reported = (terminal && message?.request?.replyTo) || (isBroadcast && cell.host.group.index > 0);
+  if (!reported) {
+    const failure: Failure = {
+      operator: operator.id,
+      key: cell.key,
+      handler: message?.route.input || undefined,
+      timer: timer?.key as string | undefined,
+      value: message?.value,
+      time: timer ? timerTime(timer) : message!.time,
+      error,
+      attempts,
+    };
+    // What an operator describes in its own way is no longer the message that it was sent.
+    if (message && !operator.describe) failure.lineage = [message.origin, message.sequence];
+    cell.host.group.flow.outbox.deadLetter(operator.describe?.(failure) ?? failure);
+  }
+}
