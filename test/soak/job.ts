@@ -128,7 +128,7 @@ function transfers(seed: string, gateFile: string): Source<Transfer, number> {
 /** `folder` holds the gate and the output. */
 export function soakJob(seed: string, folder: string): Job {
   const checkpoint = { every: 300, minPause: 100 };
-  const app = job(JOB, { actors: [account], keyGroups: 12, checkpoint });
+  const app = job(JOB, { actors: [account], keyGroups: 6, checkpoint });
   const byPayer = app
     .source('transfers', transfers(seed, join(folder, 'gate')), {
       eventTime: { of: ({ time }) => time, outOfOrder: OUT_OF_ORDER_MS },
