@@ -17,18 +17,23 @@ interface Manner {
 
 /** Two clients that pay money in, by every kind of request, and note what they are told. */
 export class Callers {
-  readonly requests: Request[] = [];
   private readonly open = new Set<Promise<void>>();
   private readonly random: Random;
   private readonly timer: NodeJS.Timeout;
 
-  static async start(seed: string, redis: string, fail: (reason: string) => void): Promise<Callers> {
-    return new Callers(seed, await Promise.all([connect(JOB, { redis }), connect(JOB, { redis })]), fail);
+  static async start(
+    seed: string,
+    redis: string,
+    requests: Request[],
+    fail: (reason: string) => void,
+  ): Promise<Callers> {
+    return new Callers(seed, await Promise.all([connect(JOB, { redis }), connect(JOB, { redis })]), requests, fail);
   }
 
   private constructor(
     seed: string,
     private readonly clients: Client[],
+    private readonly requests: Request[],
     private readonly fail: (reason: string) => void,
   ) {
     const random = new Random(`${seed}/clients`);

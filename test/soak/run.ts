@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { appendFileSync, mkdtempSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { appendFileSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -7,22 +7,18 @@ import { deferred } from '../../src/deferred.js';
 import { Random } from '../flink/support/random.js';
 import { startS3 } from '../support/s3.js';
 import { until } from '../support/until.js';
+import { Books, Violated } from './books.js';
 import { Callers } from './callers.js';
-import { check, type Results, type Violation } from './checker.js';
 import { Crew } from './crew.js';
 import { describeShards, dumpRedis } from './evidence.js';
 import { LEASE_MS, type Scene } from './faults/fault.js';
-import type { Gate } from './job.js';
 import { type Layout, type LayoutName, startLayout } from './layouts.js';
-import { Output } from './output.js';
 import { ReplyCutter } from './probe.js';
 import { type Planned, type Selection, schedule } from './schedule.js';
 import { startStoreProxy } from './store-proxy.js';
 import type { Outcome } from './tally.js';
-import { type Booking, JOB, SPLITS, type Transfer, transferAt, type WindowRow } from './workload.js';
+import { JOB } from './workload.js';
 
-/** Each split gives a record this often. */
-const RECORD_EVERY_MS = 100;
 /** No wait may take longer, which bounds the run. */
 const STALL_MS = 90_000;
 const SLOW_MS = 6000;
@@ -39,14 +35,6 @@ export interface RunOptions extends Selection {
   echo?: ((line: string) => void) | undefined;
 }
 
-/** The job has given wrong results or an unusable checkpoint, as opposed to a run that merely stalls or crashes. */
-class Violated extends Error {}
-
-function violated(violations: Violation[]): Violated {
-  const shown = violations.slice(0, 5).map(({ kind, detail }) => `\n  ${kind}: ${detail}`);
-  return new Violated(`the checker found ${violations.length} violations:${shown.join('')}`);
-}
-
 const cutter = new ReplyCutter();
 
 /** One job on servers of its own, from its start through its faults to the verdict. */
@@ -56,21 +44,16 @@ export class Run {
   private readonly failed = deferred<never>();
   private readonly closers: (() => unknown)[] = [];
   private readonly faults: Outcome['faults'] = [];
-  private readonly losses: Results['losses'] = [];
-  private readonly transfers: Transfer[] = [];
-  private readonly statements = new Output<Booking>(join(this.folder, 'statements'));
-  private readonly windows = new Output<WindowRow>(join(this.folder, 'windows'));
-  private readonly early = new Output<WindowRow>(join(this.folder, 'early'));
+  private readonly books: Books;
   private callers: Callers | undefined;
   private layout: Layout | undefined;
-  private gate: Gate = { records: 0, isFinal: false };
   private proof: Promise<void> = Promise.resolve();
-  private hasNewServer = false;
   private restores = 0;
   private nextCheckAt = 0;
   private isOver = false;
 
   constructor(private readonly options: RunOptions) {
+    this.books = new Books(options.seed, this.folder);
     this.failed.promise.catch(() => {});
   }
 
@@ -82,8 +65,8 @@ export class Run {
       (error: Error) => ({ reason: error.message, isViolation: error instanceof Violated, folder: this.folder }),
     );
     if (failure) await this.keepEvidence(failure.reason);
-    const bookings = this.statements.read().length;
-    const durableRequests = this.callers?.requests.filter((each) => each.durable && each.acknowledgedAt).length ?? 0;
+    const bookings = this.books.statements.read().length;
+    const durableRequests = this.books.requests.filter((each) => each.durable && each.acknowledgedAt).length;
     this.isOver = true;
     for (const close of this.closers.reverse()) await close();
     if (!failure) rmSync(this.folder, { recursive: true });
@@ -107,10 +90,16 @@ export class Run {
     const rounds = schedule(seed, layout, this.options);
     for (let round = 1; this.faults.length < faults; round++) {
       if (round > faults + 10) throw new Error('too few faults take effect');
-      await this.play(scene, round, rounds.next().value);
+      await this.play(scene, rounds.next().value);
     }
+    // The last round meets the job while it closes its windows and sinks.
+    this.log('The input ends.');
+    const finished = once(scene.crew.notices, 'finished');
+    this.books.endInput();
+    await this.play(scene, rounds.next().value);
     await this.proof;
-    await this.finish(scene.crew);
+    await this.within('the job to finish', finished);
+    await this.judge(scene.crew);
   }
 
   private async setUp(): Promise<Scene> {
@@ -125,7 +114,6 @@ export class Run {
     this.layout = layout;
     this.closers.push(layout.stop);
 
-    this.openGate(0, false);
     const s3Options = { ...s3.options, endpoint: store.endpoint };
     const options = {
       redis: layout.url,
@@ -137,12 +125,12 @@ export class Run {
     const crew = new Crew({ start: { type: 'start', seed, folder, options }, env: s3.env, log, fail });
     this.closers.push(() => crew.kill());
     await this.within('the workers to join', crew.fill());
-    const callers = await Callers.start(seed, layout.url, fail);
+    const callers = await Callers.start(seed, layout.url, this.books.requests, fail);
     this.callers = callers;
-    const feeding = setInterval(() => this.openGate(this.gate.records + 2, false), 2 * RECORD_EVERY_MS);
+    this.books.beginInput();
     this.closers.push(
       () => callers.close(),
-      () => clearInterval(feeding),
+      () => this.books.endInput(),
     );
     await this.within('the first checkpoint', callers.roundTrip());
 
@@ -166,13 +154,13 @@ export class Run {
   }
 
   /** Every round is followed by a checkpoint, so that no fault meets a job at a standstill. */
-  private async play(scene: Scene, number: number, round: Planned[]): Promise<void> {
-    this.log(`ROUND ${number}: ${round.map(({ fault }) => fault.name).join('; ')}`);
+  private async play(scene: Scene, round: Planned[]): Promise<void> {
+    this.log(`ROUND: ${round.map(({ fault }) => fault.name).join('; ')}`);
     this.restores = 0;
     const injected = round.map(async ({ fault, afterMs, seed }) => {
       await sleep(afterMs);
-      if (fault.severity === 'new-server') this.hasNewServer = true;
-      if (fault.severity === 'data-loss') this.losses.push({ from: performance.now(), to: Infinity });
+      if (fault.severity === 'new-server') this.books.hasNewServer = true;
+      if (fault.severity === 'data-loss') this.books.losses.push({ from: performance.now(), to: Infinity });
       await fault.inject(scene, new Random(seed));
     });
     await this.within('the faults to end', Promise.all(injected));
@@ -190,65 +178,41 @@ export class Run {
       this.within('the workers', scene.crew.fill()),
       lastProof,
     ]);
-    if (performance.now() >= this.nextCheckAt) this.checkSoFar();
+    const now = performance.now();
+    if (now < this.nextCheckAt) return;
+    // Checking early keeps the cause near the end of the log, but must not hold up the store, which runs in this process.
+    this.books.isOutputDue();
+    this.nextCheckAt = now + 40 * (performance.now() - now);
   }
 
   /** What a user would call progress: a durable call is answered, and output arrives. It may take the next round too. */
   private async proveProgress(): Promise<void> {
-    const delivered = this.statements.countFiles();
-    const losses = this.losses.filter(({ to }) => to === Infinity);
+    const delivered = this.books.statements.countFiles();
+    const losses = this.books.losses.filter(({ to }) => to === Infinity);
     await this.within('a durable call', this.callers!.roundTrip());
     for (const loss of losses) loss.to = Math.min(loss.to, performance.now());
-    await this.waitFor('output', () => this.statements.countFiles() > delivered);
+    await this.waitFor('output', () => this.books.statements.countFiles() > delivered);
   }
 
   private onRestored(): void {
-    if (this.losses.every(({ to }) => to < Infinity))
+    if (this.books.losses.every(({ to }) => to < Infinity))
       this.failed.reject(new Violated('the job has gone back to a checkpoint, although Redis had lost nothing'));
     if (++this.restores > MAX_RESTORES_PER_ROUND)
       this.failed.reject(new Violated('the job restores again and again, so its checkpoint is not consistent'));
   }
 
-  private async finish(crew: Crew): Promise<void> {
-    this.log('The input ends.');
-    const finished = new Promise((resolve) => crew.notices.once('finished', resolve));
-    this.openGate(this.gate.records, true);
+  private async judge(crew: Crew): Promise<void> {
     await this.within('the clients to be answered', this.callers!.settle());
-    await this.within('the job to finish', finished);
     // Timers by the clock outlast the input. Once no more output comes, whatever is still missing has been lost.
+    const { books } = this;
     for (let isComing = true; isComing; ) {
-      const files = this.statements.countFiles();
-      if (this.checkSoFar().length === 0) break;
-      isComing = await until(() => this.statements.countFiles() > files, 'output', STALL_MS / 6).catch(() => false);
+      const files = books.countFiles();
+      isComing =
+        books.isOutputDue() &&
+        (await until(() => books.countFiles() > files, 'output', STALL_MS / 3).catch(() => false));
     }
     await this.within('the workers to stop', crew.stop());
-    const violations = check({ ...this.results(), state: await this.within('the state', this.callers!.state()) });
-    if (violations.length > 0) throw violated(violations);
-  }
-
-  /** Throws unless all that is amiss is output which may yet come, and returns that. */
-  private checkSoFar(): Violation[] {
-    const began = performance.now();
-    const violations = check(this.results());
-    this.nextCheckAt = performance.now() + 40 * (performance.now() - began);
-    const certain = violations.filter(({ kind }) => kind !== 'lost');
-    if (certain.length > 0) throw violated(certain);
-    return violations;
-  }
-
-  private results(): Results {
-    const { transfers, losses, hasNewServer } = this;
-    for (let number = transfers.length / SPLITS.length; number < this.gate.records; number++)
-      for (const split of SPLITS) transfers.push(transferAt(this.options.seed, split, number));
-    const output = { statements: this.statements.read(), windows: this.windows.read(), early: this.early.read() };
-    return { transfers, losses, hasNewServer, requests: this.callers!.requests, ...output };
-  }
-
-  private openGate(records: number, isFinal: boolean): void {
-    if (this.gate.isFinal) return;
-    this.gate = { records, isFinal };
-    writeFileSync(join(this.folder, 'gate.new'), JSON.stringify(this.gate));
-    renameSync(join(this.folder, 'gate.new'), join(this.folder, 'gate'));
+    books.close(await this.within('the state', this.callers!.state()));
   }
 
   private waitFor(what: string, condition: () => boolean): Promise<unknown> {
@@ -263,8 +227,8 @@ export class Run {
 
   private async keepEvidence(reason: string): Promise<void> {
     this.log(`FAILED: ${reason}`);
-    const { requests } = this.callers ?? {};
-    const times = { startedAt: this.startedAt, losses: this.losses, requests };
+    const { requests, losses } = this.books;
+    const times = { startedAt: this.startedAt, losses, requests };
     writeFileSync(join(this.folder, 'requests.json'), JSON.stringify(times));
     if (this.layout) await dumpRedis(this.layout, this.folder);
   }

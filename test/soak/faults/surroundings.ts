@@ -28,8 +28,8 @@ const STORE_FAULTS: Record<string, StoreTrouble> = {
 const workerReplyLost: Fault = {
   name: "A worker's connection is cut before the reply",
   targets: ['connections'],
-  async inject({ crew, count }, random) {
-    const command = random.pick(WORKER_COMMANDS);
+  async inject({ crew, count, shards }, random) {
+    const command = random.pick(WORKER_COMMANDS.filter((each) => each !== 'deliver' || shards > 1));
     for (const member of crew.working) crew.order(member, { type: 'cut', command });
     const member = await firstWithin<Member>(PATIENCE_MS, (found) => crew.notices.once('cut', found));
     crew.notices.removeAllListeners('cut');

@@ -37,6 +37,7 @@ async function strike(scene: Scene, random: Random, signal: Signal, role: Role, 
 
 /** Holds one call of a step, which the seed picks from among the next few that `accepts`. */
 async function holdCall(scene: Scene, random: Random, step: Step, accepts: (member: Member) => boolean = () => true) {
+  if (step === 'relay' && scene.shards === 1) return undefined;
   const moment = random.pick(['before', 'after']);
   // A restore happens once, so no more calls may be passed over than it is sure to make.
   let toPass = random.int(0, step === 'restore-check' ? 1 : scene.shards - 1);
@@ -126,6 +127,7 @@ const slowCut: Fault = {
   severity: 'data-loss',
   targets: ['workers', 'redis'],
   async inject(scene, random) {
+    if (scene.shards === 1) return;
     let delayed = 0;
     let stop = (): void => {};
     const release = await firstWithin<HeldCall>(PATIENCE_MS, (found) => {
