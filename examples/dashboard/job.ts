@@ -20,7 +20,7 @@ const customer = actor('customer', {
 
 const app = job('shop', { actors: [customer], checkpoint: { every: '5s' } });
 
-const orders = app.source('orders', madeUpOrders(Number(process.env.ORDERS_PER_SECOND ?? 5000)), {
+const orders = app.source('orders', madeUpOrders(Number(process.env.ORDERS_PER_SECOND ?? 3000)), {
   eventTime: { of: ({ time }) => time, outOfOrder: '2s' },
 });
 const unique = orders.keyBy((order) => order.id).deduplicate('unique', { ttl: '10s' });

@@ -2,18 +2,20 @@ import type { Shards } from '../redis/shards.js';
 import { DEAD_LETTER_TABLE, STATE_TABLE } from '../state/tables.js';
 import type { GroupSize } from './facts.js';
 
-/** So that no script holds Redis for more than a few milliseconds. */
-const GROUPS_PER_CALL = 256;
+/** So that no script holds Redis for long, yet a status needs few calls: in a busy job, each queues behind commits. */
+const COMMANDS_PER_CALL = 6144;
+const COMMANDS_PER_GROUP = 3;
 
 /** What Redis holds of each of these groups. `indexes` are those whose keys are counted as waiting for a timer. */
 export function measureGroups(shards: Shards, groups: number[], indexes: string[]): Promise<GroupSize[]> {
+  const groupsPerCall = Math.ceil(COMMANDS_PER_CALL / (COMMANDS_PER_GROUP + indexes.length));
   return shards.scatter(
     groups,
     (group) => shards.map.ofGroup(group),
     async (link, own) => {
       const sizes: GroupSize[] = [];
-      for (let from = 0; from < own.length; from += GROUPS_PER_CALL) {
-        const args = [own.slice(from, from + GROUPS_PER_CALL), STATE_TABLE, DEAD_LETTER_TABLE, indexes];
+      for (let from = 0; from < own.length; from += groupsPerCall) {
+        const args = [own.slice(from, from + groupsPerCall), STATE_TABLE, DEAD_LETTER_TABLE, indexes];
         for (const [stateBytes, deadLetters, timerKeys, frames] of await link.run<[number, number, number, number][]>(
           'measure',
           args,

@@ -110,7 +110,8 @@ function optionsFor(kind: ChartKind, holder: HTMLElement, onPoint: (at: number |
     axes: [
       {
         ...axis,
-        size: 26,
+        size: 28,
+        gap: 9,
         space: 64,
         incrs: [10, 15, 30, 60, 120, 300, 600].map((seconds) => seconds * 1000),
         grid: { show: false },
