@@ -79,6 +79,7 @@ export class Watch {
         await this.observer.loaded(job);
       },
       started: () => {
+        this.observer.started?.();
         if (version.started) return;
         version.started = true;
         this.lastStarted = version.job;

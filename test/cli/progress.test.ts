@@ -33,17 +33,19 @@ const ERASE = '\u001b[K';
 test('a terminal gets text, and a line that shows how far a bounded job or a restore has come', async () => {
   const { dir, start, run } = project({ 'job.ts': GATED });
   const variables = { ...ON_A_TERMINAL, KEYLOOM_LOG_FORMAT: '' };
-  const running = start(['run', 'job.ts'], variables);
+  const running = start(['run', 'job.ts', '--watch'], variables);
   await expect
     .poll(() => running.output.stderr, { timeout: 60_000 })
     .toContain('[###############.....]  75%  6 records read');
   writeFileSync(join(dir, 'go'), '');
-  const finished = await running.ended;
-  expect(finished.code).toBe(0);
-  expect(finished.stderr).toContain(`${ERASE}keyloom: Job gated has finished.\n`);
+  await expect
+    .poll(() => running.output.stderr, { timeout: 60_000 })
+    .toContain(`${ERASE}keyloom: Job gated has finished.\n`);
+  running.ctrlC();
+  await running.ended;
 
   rmSync(join(dir, '.keyloom', 'redis'), { recursive: true });
-  const restored = await run(['run', 'job.ts', '--workers', '1'], variables);
+  const restored = await run(['run', 'job.ts'], variables);
   expect(restored.stderr).toMatch(/0% {2}Restoring: checking, 0 bytes of [1-9].*Restoring: writing.*finished/s);
 
   rmSync(join(dir, '.keyloom', 'redis'), { recursive: true });
