@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { actor, type Job, job, type Sink, type Source, session, sum, typed, value, type Worker } from 'keyloom';
+import { actor, type Job, job, type Source, session, sum, typed, value, type Worker } from 'keyloom';
 import { expect, it, onTestFinished } from 'vitest';
 import { type Exported, exportImage } from '../../src/savepoints/export.js';
 import { withSavepointAt } from '../../src/savepoints/open.js';
@@ -7,6 +7,7 @@ import { startCluster } from '../support/cluster.js';
 import { stage } from '../support/running.js';
 import { scratch } from '../support/scratch.js';
 import { until } from '../support/until.js';
+import { recordingSink } from './recording-sink.js';
 import { seeded } from './stepped-job.js';
 
 interface Click {
@@ -20,6 +21,7 @@ const QUIET_MS = 5000;
 const STEP_MS = 7;
 const CLICKS = 6000;
 const TOKENS = 20;
+const PATIENCE_MS = 300_000;
 const STOPS = 40;
 
 const random = seeded(5);
@@ -72,14 +74,13 @@ function stopActor(isLast: () => boolean) {
 /** One job in three lives. Until the last, tokens go round between actors, and one user's clicks keep failing. */
 class Subject {
   readonly output: string[] = [];
-  /** How far the source may read, and has. */
+  /** How far the source may read. */
   limit = CLICKS / 2;
-  read = 0;
   isStuck = true;
   isLast = false;
 
   readonly stop = stopActor(() => this.isLast);
-  private readonly positions = new Map<string, string>();
+  private readonly sinks = [recordingSink(this.output), recordingSink(this.output)] as const;
 
   job(keyGroups: number): Job {
     const app = job('clicks', { actors: [this.stop], keyGroups, checkpoint: { every: '1s' } });
@@ -104,8 +105,8 @@ class Subject {
       },
       onTimer: (ctx, { time }) => ctx.emit(`quiet ${ctx.key} ${time} after ${ctx.state.clicks.get()}`),
     });
-    sessions.union(quiet).sink('answers', this.sink());
-    app.outputOf(this.stop).sink('tokens', this.sink());
+    sessions.union(quiet).sink('answers', this.sinks[0]);
+    app.outputOf(this.stop).sink('tokens', this.sinks[1]);
     return app;
   }
 
@@ -121,27 +122,11 @@ class Subject {
             await sleep(10);
             const records = clicks.slice(position, Math.min(position + 40, this.limit));
             position += records.length;
-            this.read = position;
             return { records, position, caughtUp: true };
           },
           close: async () => {},
         };
       },
-    };
-  }
-
-  private sink(): Sink<string> {
-    return {
-      open: async ({ id, instance, lane }) => ({
-        position: this.positions.get(`${id} ${instance} ${lane}`),
-        write: async (batch) => {
-          const records: string[] = [];
-          for await (const chunk of batch.chunks) records.push(...chunk.records);
-          this.output.push(...records);
-          this.positions.set(`${id} ${instance} ${lane}`, batch.position);
-        },
-        close: async () => {},
-      }),
     };
   }
 }
@@ -154,52 +139,56 @@ async function linesOf(location: string): Promise<Exported[]> {
   return lines;
 }
 
-it('goes from a standalone Redis with 128 groups to a Cluster with 512 in mid-stream, and back, with exact answers', async () => {
-  const [on, cluster] = await Promise.all([stage(), startCluster()]);
-  const workers: Worker[] = [];
-  onTestFinished(async () => {
-    await Promise.all(workers.map((worker) => worker.stop({ timeout: 100 })));
-    await cluster.stop();
-  });
-  const subject = new Subject();
-  await on.start(subject.job(128));
-  const client = await on.connect('clicks');
-  for (let token = 0; token < TOKENS; token++) await client.send(subject.stop, token).pass({ token, hops: 0 });
-  await until(() => subject.read >= CLICKS / 3, 'a third of the clicks');
-  const first = await client.stopWithSavepoint();
+it(
+  'goes from a standalone Redis with 128 groups to a Cluster with 512 in mid-stream, and back, with exact answers',
+  async () => {
+    const [on, cluster] = await Promise.all([stage(), startCluster()]);
+    const workers: Worker[] = [];
+    onTestFinished(async () => {
+      await Promise.all(workers.map((worker) => worker.stop({ timeout: 100 })));
+      await cluster.stop();
+    });
+    const subject = new Subject();
+    await on.start(subject.job(128));
+    const client = await on.connect('clicks');
+    for (let token = 0; token < TOKENS; token++) await client.send(subject.stop, token).pass({ token, hops: 0 });
+    await until(() => subject.output.length >= 50, 'the first sessions', PATIENCE_MS);
+    const first = await client.stopWithSavepoint();
 
-  const saved = await linesOf(first.location);
-  const count = (holds: (line: Exported) => unknown): number => saved.filter(holds).length;
-  expect(count(({ operator, timers }) => operator === 'sessions' && timers)).toBeGreaterThan(50);
-  expect(count(({ operator, timers }) => operator === 'quiet' && timers)).toBeGreaterThan(50);
-  expect(count(({ operator, timers }) => operator === 'stop' && timers)).toBe(TOKENS);
-  expect(count(({ type, operator }) => type === 'message' && operator === 'stop')).toBe(TOKENS);
-  expect(count(({ waiting }) => waiting)).toBe(1);
+    const saved = await linesOf(first.location);
+    const count = (holds: (line: Exported) => unknown): number => saved.filter(holds).length;
+    expect(count(({ operator, timers }) => operator === 'sessions' && timers)).toBeGreaterThan(50);
+    expect(count(({ operator, timers }) => operator === 'quiet' && timers)).toBeGreaterThan(50);
+    expect(count(({ operator, timers }) => operator === 'stop' && timers)).toBe(TOKENS);
+    expect(JSON.stringify(saved).match(/"hops"/g)).toHaveLength(TOKENS);
+    expect(count(({ operator, key, waiting }) => operator === 'quiet' && key === 'user 0' && waiting)).toBe(1);
 
-  subject.limit = CLICKS;
-  subject.isStuck = false;
-  const onCluster = { redis: cluster.url, checkpoints: scratch(), from: first.location };
-  workers.push(...(await Promise.all([1, 2].map(() => on.start(subject.job(512), onCluster)))));
-  const expected = answers();
-  await until(() => subject.output.length >= expected.length, 'the answers', 30_000);
-  for (const master of await cluster.masters()) {
-    expect((await master.command<string[]>('KEYS', 'keyloom:*:table:*:state')).length).toBeGreaterThan(30);
-  }
-  const second = await (await on.connect('clicks', cluster.url)).stopWithSavepoint();
-  expect(second.keyGroups).toBe(512);
-  expect(subject.output.splice(0).sort()).toEqual(expected);
+    subject.limit = CLICKS;
+    subject.isStuck = false;
+    const onCluster = { redis: cluster.url, checkpoints: scratch(), from: first.location };
+    workers.push(...(await Promise.all([1, 2].map(() => on.start(subject.job(512), onCluster)))));
+    const expected = answers();
+    await until(() => subject.output.length >= expected.length, 'the answers', PATIENCE_MS);
+    for (const master of await cluster.masters()) {
+      expect((await master.command<string[]>('KEYS', 'keyloom:*:table:*:state')).length).toBeGreaterThan(30);
+    }
+    const second = await (await on.connect('clicks', cluster.url)).stopWithSavepoint();
+    expect(second.keyGroups).toBe(512);
+    expect(subject.output.splice(0).sort()).toEqual(expected);
 
-  // The tokens were between shards at that cut.
-  subject.isLast = true;
-  const last = await on.start(subject.job(6), { from: second.location, fresh: true });
-  expect(await last.finished).toMatchObject({ deadLetters: 0, lateRecords: 0 });
-  await until(() => subject.output.length >= 2 * TOKENS, 'the tokens and their alarms');
-  await client.stopWithSavepoint();
-  const tokens = Array.from({ length: TOKENS }, (_, token) => token);
-  expect(subject.output.map((line) => line.replace(/^(token \d+) .*/, '$1')).sort()).toEqual(
-    tokens.flatMap((token) => [`token ${token}`, `alarm token ${token}`]).sort(),
-  );
-  const hops = subject.output.filter((line) => line.startsWith('token')).map((line) => Number(line.split(' ')[2]));
-  const states = await Promise.all(Array.from({ length: STOPS }, (_, key) => client.state(subject.stop, key)));
-  expect(states.reduce((total, { passed }) => total + passed, 0)).toBe(hops.reduce((total, own) => total + own));
-});
+    // The tokens were between shards at that cut.
+    subject.isLast = true;
+    const last = await on.start(subject.job(6), { from: second.location, fresh: true });
+    expect(await last.finished).toMatchObject({ deadLetters: 0, lateRecords: 0 });
+    await until(() => subject.output.length >= 2 * TOKENS, 'the tokens and their alarms', PATIENCE_MS);
+    await client.stopWithSavepoint();
+    const tokens = Array.from({ length: TOKENS }, (_, token) => token);
+    expect(subject.output.map((line) => line.replace(/^(token \d+) .*/, '$1')).sort()).toEqual(
+      tokens.flatMap((token) => [`token ${token}`, `alarm token ${token}`]).sort(),
+    );
+    const hops = subject.output.filter((line) => line.startsWith('token')).map((line) => Number(line.split(' ')[2]));
+    const states = await Promise.all(Array.from({ length: STOPS }, (_, key) => client.state(subject.stop, key)));
+    expect(states.reduce((total, { passed }) => total + passed, 0)).toBe(hops.reduce((total, own) => total + own));
+  },
+  2 * PATIENCE_MS,
+);

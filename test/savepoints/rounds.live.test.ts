@@ -1,8 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { actor, type Client, type Delivery, type Job, job, type Sink, typed, value, type Worker } from 'keyloom';
+import { actor, type Client, type Delivery, type Job, job, typed, value, type Worker } from 'keyloom';
 import { expect, it } from 'vitest';
 import { stage } from '../support/running.js';
 import { until } from '../support/until.js';
+import { recordingSink } from './recording-sink.js';
 import { seeded } from './stepped-job.js';
 
 const SEED = Number(process.env.KEYLOOM_SEED ?? 1);
@@ -32,30 +33,6 @@ const gate = actor('gate', {
     },
   },
 });
-
-/** Exactly-once in every lane of every instance. */
-function recordingSink(lines: Line[], delivery: Delivery): Sink<Line> {
-  const lanes = new Map<string, { position?: string; writers: number }>();
-  return {
-    delivery,
-    async open({ instance, lane }) {
-      const own = lanes.get(`${instance} ${lane}`) ?? { writers: 0 };
-      lanes.set(`${instance} ${lane}`, own);
-      const writer = ++own.writers;
-      return {
-        position: own.position,
-        async write(batch) {
-          const taken: Line[] = [];
-          for await (const { records } of batch.chunks) taken.push(...records);
-          if (writer !== own.writers) throw new Error('A newer writer has taken over.');
-          lines.push(...taken);
-          own.position = batch.position;
-        },
-        close: async () => {},
-      };
-    },
-  };
-}
 
 it(`loses, doubles and reorders nothing over stops under load, with workers dying in them (seed ${SEED})`, async () => {
   const random = seeded(SEED);

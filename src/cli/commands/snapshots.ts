@@ -19,6 +19,9 @@ import {
 import { nameOf, withJob } from '../job-client.js';
 import { printJson, printTable } from '../output.js';
 
+/** A write for each line would cost more than the rest of an export. */
+const WRITE_CHARS = 64 * 1024;
+
 const STORE_FLAGS = {
   checkpoints: { value: 's3://…|DIR', help: "The job's checkpoint store. Default: checkpoints in the data folder" },
   ...JOB_FLAGS,
@@ -184,10 +187,15 @@ async function printExport(stored: Stored): Promise<void> {
   const { exportImage } = await import('../../savepoints/export.js');
   const { stdout } = process;
   try {
+    let text = '';
     for await (const line of exportImage((await stored.open()).image)) {
+      text += `${printable(toShownJson(line))}\n`;
+      if (text.length < WRITE_CHARS) continue;
       if (stdout.errored) throw stdout.errored;
-      if (!stdout.write(`${printable(toShownJson(line))}\n`)) await once(stdout, 'drain');
+      if (!stdout.write(text)) await once(stdout, 'drain');
+      text = '';
     }
+    stdout.write(text);
   } catch (error) {
     // A reader that has had enough, such as `head`, is no failure.
     if ((error as NodeJS.ErrnoException).code !== 'EPIPE') throw error;
