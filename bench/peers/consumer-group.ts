@@ -1,5 +1,7 @@
+// A stream entry per event, pipelined; a consumer group that adds up each batch in memory before it writes.
 import { Redis } from 'ioredis';
-import { addTo, lineBatches, type Result, type Task, type Total, totalsOf } from './workload.js';
+import type { Payment, Total } from '../workloads/totals.js';
+import { lineBatches } from './totals-in-redis.js';
 
 // Batches of 500 were slower, and batches of 5,000 no faster.
 const BATCH = 2000;
@@ -15,13 +17,29 @@ end
 redis.call('XACK', 'events', 'workers', unpack(ids))
 redis.call('XTRIM', 'events', 'MINID', '~', ids[#ids])`;
 
-/** A stream entry per event, pipelined; a consumer group that adds up each batch in memory before it writes. */
-export default async function run({ input, events, redis }: Task): Promise<Result> {
-  const [producer, reader, writer] = [1, 2, 3].map(() => new Redis(redis, { protocol: 2 })) as [Redis, Redis, Redis];
-  await reader.xgroup('CREATE', 'events', 'workers', '0', 'MKSTREAM');
-  const sha = (await writer.script('LOAD', APPLY)) as string;
-  const startedAt = performance.now();
+let producer: Redis;
+let reader: Redis;
+let writer: Redis;
+let sha: string;
 
+function addTo(totals: Map<string, Total>, { key, amount }: Payment): void {
+  const total = totals.get(key);
+  if (!total) {
+    totals.set(key, { count: 1, sum: amount });
+    return;
+  }
+  total.count++;
+  total.sum += amount;
+}
+
+export async function open(redis: string): Promise<void> {
+  const connect = (): Redis => new Redis(redis, { protocol: 2 });
+  [producer, reader, writer] = [connect(), connect(), connect()];
+  await reader.xgroup('CREATE', 'events', 'workers', '0', 'MKSTREAM');
+  sha = (await writer.script('LOAD', APPLY)) as string;
+}
+
+export async function run(input: string, events: number): Promise<void> {
   const produce = async (): Promise<void> => {
     let inFlight: Promise<unknown> = Promise.resolve();
     for await (const lines of lineBatches(input)) {
@@ -60,9 +78,8 @@ export default async function run({ input, events, redis }: Task): Promise<Resul
     await inFlight;
   };
   await Promise.all([produce(), consume()]);
+}
 
-  const seconds = (performance.now() - startedAt) / 1000;
-  const totals = totalsOf(await writer.hgetall('counts'), await writer.hgetall('sums'));
+export function close(): void {
   for (const connection of [producer, reader, writer]) connection.disconnect();
-  return { seconds, totals };
 }

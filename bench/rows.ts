@@ -1,0 +1,165 @@
+import { callsThroughRedis } from './harness/calls.js';
+import type { Comparison, Row } from './harness/trial.js';
+import { costs, latency, lateness } from './keyloom/costs.js';
+import { keyloom } from './keyloom/throughput.js';
+import { flinks } from './peers/flink.js';
+import { onRedis } from './peers/on-redis.js';
+import { restate } from './peers/restate.js';
+import { type Channel, throughFiles } from './workloads/channel.js';
+import { throughKafka } from './workloads/kafka.js';
+import { nexmark } from './workloads/nexmark.js';
+import { totals } from './workloads/totals.js';
+import { windows } from './workloads/windows.js';
+import type { Workload } from './workloads/workload.js';
+
+const MILLION = 1_000_000;
+const [fewKeys, manyKeys] = [totals(10_000), totals(MILLION)];
+
+interface Extras extends Partial<Pick<Row, 'contenders' | 'comparisons'>> {
+  channel?: Channel;
+  meanOf?: string;
+}
+
+function againstFlink(name: string, title: string, workload: Workload, events: number, extras: Extras = {}): Row {
+  const { channel = throughFiles, meanOf, contenders, comparisons = [] } = extras;
+  return {
+    name,
+    title,
+    contenders: {
+      keyloom: keyloom(workload, events, { channel }),
+      ...contenders,
+      ...flinks(workload, events, channel),
+    },
+    comparisons: [...comparisons, { ...rateOver('flink-rocksdb', 1), meanOf }, rateOver('flink-heap')],
+    notInQuick: ['flink-rocksdb-1', 'flink-heap-2', ...(name === 'keyed-10k' ? [] : ['flink-heap-1'])],
+  };
+}
+
+function rateOver(peer: string, atLeast?: number, subject = 'keyloom'): Comparison {
+  return { subject, peer, figure: 'rate', atLeast };
+}
+
+const QUERIES = [
+  ['q5', 'the auction with the most bids', 2 * MILLION],
+  ['q7', 'the highest bid', 3 * MILLION],
+  ['q8', 'new people who open auctions', 5 * MILLION],
+  ['q11', 'bids per session', MILLION],
+] as const;
+
+const LAYOUTS = [1, 3].flatMap((masters) =>
+  [1, 2, 4].map((workers) => ({ name: `keyloom-${workers}w-${masters}m`, workers, masters })),
+);
+
+const BASE = { keys: 100_000, events: MILLION, keyGroups: 128 };
+
+/** Every row, in the order in which they run. Kafka is last, because its broker stays until the end. */
+export const ROWS: Row[] = [
+  againstFlink('keyed-10k', 'Count and sum in a keyed handler, 10,000 keys', fewKeys, 6 * MILLION, {
+    contenders: { loop: onRedis('consumer-group', fewKeys, 500_000), bullmq: onRedis('bullmq', fewKeys, 40_000) },
+    comparisons: [rateOver('loop', 10), rateOver('bullmq', 80)],
+  }),
+  againstFlink('keyed-1m', 'Count and sum in a keyed handler, 1,000,000 keys', manyKeys, 2 * MILLION, {
+    contenders: { loop: onRedis('consumer-group', manyKeys, 1.2 * MILLION) },
+    comparisons: [rateOver('loop', 4)],
+  }),
+  againstFlink('tumbling', 'Count and sum per key and minute', windows('tumbling'), 4 * MILLION),
+  againstFlink('sliding', 'Count and sum per key over a minute, every 15 s', windows('sliding'), 2 * MILLION),
+  againstFlink('session', 'Count and sum per session, with a gap of 3 s', windows('session'), MILLION),
+  ...QUERIES.map(([query, subject, events]) =>
+    againstFlink(`nexmark-${query}`, `Nexmark ${query}: ${subject}`, nexmark(query), events, { meanOf: 'nexmark' }),
+  ),
+  {
+    name: 'calls',
+    title: '64 callers add to counters, and each call is on disk before its reply',
+    contenders: {
+      keyloom: callsThroughRedis('keyloom/counter.ts', { callers: 64, synced: true }),
+      'restate-default': restate(64),
+      'restate-1-partition': restate(64, 1),
+    },
+    comparisons: [{ subject: 'keyloom', peer: 'restate', figure: 'callRate', atLeast: 10 }],
+    notInQuick: ['restate-default'],
+  },
+  {
+    name: 'one-call',
+    title: 'One call at a time',
+    contenders: {
+      keyloom: callsThroughRedis('keyloom/counter.ts', { callers: 1, synced: false }),
+      bare: callsThroughRedis('peers/round-trip.ts', { callers: 1, synced: false }),
+    },
+    comparisons: [{ subject: 'keyloom', peer: 'bare', figure: 'p50', atMost: 3 }],
+  },
+  {
+    name: 'hot-key',
+    title: 'Tumbling windows with 80% of the events on one key, and with even keys',
+    contenders: {
+      'keyloom-hot': keyloom(windows('tumbling', 80), 4 * MILLION),
+      'keyloom-even': keyloom(windows('tumbling'), 4 * MILLION),
+    },
+    comparisons: [rateOver('keyloom-even', 0.9, 'keyloom-hot')],
+    notInQuick: ['keyloom-even'],
+  },
+  {
+    name: 'checkpoints',
+    title: 'The keyed handler with 10,000 keys, with checkpoints and without',
+    contenders: {
+      'keyloom-on': keyloom(fewKeys, 6 * MILLION),
+      'keyloom-off': keyloom(fewKeys, 6 * MILLION, { checkpointing: false }),
+    },
+    comparisons: [rateOver('keyloom-off', 0.9, 'keyloom-on')],
+    notInQuick: ['keyloom-on'],
+  },
+  {
+    name: 'observed',
+    title: 'The keyed handler with 10,000 keys, with metrics scraped and a dashboard open, and with no port',
+    contenders: {
+      'keyloom-watched': keyloom(fewKeys, 6 * MILLION, { watched: true }),
+      'keyloom-closed': keyloom(fewKeys, 6 * MILLION),
+    },
+    comparisons: [
+      rateOver('keyloom-closed', 0.95, 'keyloom-watched'),
+      { subject: 'keyloom-watched', peer: 'keyloom-closed', figure: 'cpu' },
+    ],
+    notInQuick: ['keyloom-closed'],
+  },
+  {
+    name: 'latency',
+    title: 'From an event to an on-commit sink, through the keyed handler at half of its top load',
+    contenders: { keyloom: latency },
+    comparisons: [],
+  },
+  {
+    name: 'timers',
+    title: 'How late timers fire while 100,000 or 1,000,000 others are pending',
+    contenders: { 'keyloom-100k': lateness(100_000), 'keyloom-1m': lateness(MILLION) },
+    comparisons: [],
+    notInQuick: ['keyloom-100k'],
+  },
+  {
+    name: 'costs',
+    title: 'The keyed handler with 100,000 keys, 1,000,000 events and 128 key groups, and with ten times each',
+    contenders: {
+      'keyloom-base': costs(BASE),
+      'keyloom-keys': costs({ ...BASE, keys: 10 * BASE.keys }),
+      'keyloom-events': costs({ ...BASE, events: 10 * BASE.events }),
+      'keyloom-groups': costs({ ...BASE, keyGroups: 10 * BASE.keyGroups }),
+    },
+    comparisons: ['keys', 'events', 'groups'].map((tenfold) => ({
+      subject: `keyloom-${tenfold}`,
+      peer: 'keyloom-base',
+      figure: 'cpu',
+    })),
+    notInQuick: ['keyloom-base', 'keyloom-keys', 'keyloom-events'],
+  },
+  {
+    name: 'scale-out',
+    title: 'The keyed handler with 10,000 keys and four input files, on 1, 2 or 4 workers and 1 or 3 masters',
+    contenders: Object.fromEntries(
+      LAYOUTS.map(({ name, ...layout }) => [name, keyloom(fewKeys, 4 * MILLION, { ...layout, parts: 4 })]),
+    ),
+    comparisons: LAYOUTS.slice(1).map(({ name }) => ({ subject: name, peer: LAYOUTS[0]!.name, figure: 'cpu' })),
+    notInQuick: LAYOUTS.map(({ name }) => name).filter((name) => name !== 'keyloom-2w-3m'),
+  },
+  againstFlink('kafka', 'Kafka to tumbling windows to Kafka, exactly-once', windows('tumbling'), 3 * MILLION, {
+    channel: throughKafka,
+  }),
+];
