@@ -1,5 +1,6 @@
 import { decode, encode } from '../encoding/codec.js';
 import { FORMAT } from '../redis/record.js';
+import type { Generation } from './generation.js';
 import {
   DamagedObject,
   damagedObject,
@@ -135,11 +136,17 @@ export class Archive {
     if (earlier.length > 0) await this.store.delete(earlier);
   }
 
-  /** In this order, an interruption leaves the newest checkpoint whole, or nothing that names the old instance. */
-  async clear(): Promise<void> {
+  /**
+   * Deletes the checkpoints from before a generation, so a caller that was paused cannot touch those of its successor.
+   * In this order, an interruption leaves the newest checkpoint whole, or nothing that names the old instance.
+   */
+  async clear(generation: Pick<Generation, 'id' | 'confirm'>): Promise<void> {
+    const limit = stampOf(generation.id, 0);
+    const manifests = (await this.listManifests()).filter((name) => name < this.manifests + limit);
+    await generation.confirm();
     await this.store.delete([this.marker]);
-    for (const name of await this.listManifests()) await this.store.delete([name]);
-    await this.store.delete(await this.store.list(this.data));
+    for (const name of manifests) await this.store.delete([name]);
+    await this.store.delete((await this.store.list(this.data)).filter((name) => name < this.data + limit));
   }
 
   private async listManifests(): Promise<string[]> {

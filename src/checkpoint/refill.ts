@@ -47,7 +47,7 @@ export async function refill(
   { afresh, drawn, isExpected }: Occasion,
 ): Promise<void> {
   const { job, archive, log } = setup;
-  if (afresh) await archive?.clear();
+  if (afresh) await archive?.clear(generation);
   await archive?.noteGeneration(generation.id);
   const marked = await archive?.instance();
   // Nothing in Redis is overwritten before every object has passed its checksum.

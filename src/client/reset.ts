@@ -48,13 +48,13 @@ export async function resetJob({ job, servers, signal, openArchive, confirm }: R
   const fields = { status: 'restoring', format: FORMAT, instance: randomId(6), completed: 0 } as const;
   const generation = await Generation.begin(home, seen.generation, (await archive?.newestGeneration()) ?? 0, fields);
   try {
-    await archive?.clear();
-    for (const link of tagsOf(seen).slice(1).map(linkTo)) await deleteKeys(link, undefined);
-    await deleteKeys(home, home.keys.job);
+    await archive?.clear(generation);
+    const others = tagsOf(seen).slice(1).map(linkTo);
+    await generation.extendTo(others, 'restoring');
+    for (const link of [...others, home]) await deleteShard(generation, link);
   } finally {
     generation.close();
   }
-  await home.call((redis) => redis.unlink(home.keys.job));
 }
 
 /** A worker that was killed a moment ago still has its lease, and so does its restore. */
@@ -71,14 +71,16 @@ async function whenIdle(job: string, home: Link, signal: AbortSignal): Promise<S
   }
 }
 
-async function deleteKeys(link: Link, spared: string | undefined): Promise<void> {
+/** Through the generation, so that a reset that was paused deletes nothing of a job that has been started since. */
+async function deleteShard(generation: Generation, link: Link): Promise<void> {
   let cursor = '0';
   do {
     const [next, found] = await link.call((redis) =>
       redis.scan(cursor, 'MATCH', `${link.keys.shard}:*`, 'COUNT', 1000),
     );
-    const doomed = found.filter((key) => key !== spared);
-    if (doomed.length > 0) await link.call((redis) => redis.unlink(doomed));
+    const doomed = found.filter((key) => key !== link.keys.job);
+    if (doomed.length > 0) await generation.run(link, 'clear', doomed);
     cursor = next;
   } while (cursor !== '0');
+  await generation.run(link, 'drop', []);
 }

@@ -27,6 +27,8 @@ export interface History {
   deleting: Removal[];
   /** The last entry of each removed sink's logs. If it comes back it numbers on, since it may remember a position. */
   endedLogs: Record<string, number>;
+  /** For each code that has taken over with names to drop: its fingerprint and those names. */
+  drops?: string[];
 }
 
 /** What is stored about a job's shape: enough for a client to address it, and to refuse code that does not fit. */

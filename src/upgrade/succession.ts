@@ -1,5 +1,5 @@
 import type { Generation } from '../checkpoint/generation.js';
-import { isSetupError } from '../errors.js';
+import { isSetupError, SetupError } from '../errors.js';
 import type { Logger } from '../log.js';
 import { inspect } from '../redis/record.js';
 import type { Shards } from '../redis/shards.js';
@@ -10,6 +10,9 @@ import { checkKeyGroups, checkUpgrade } from './check.js';
 import { readCrew } from './crew.js';
 import { Installation } from './install.js';
 import { contentsIn } from './stored.js';
+
+const SPENT_DROP =
+  'This code has used its --drop before, so that flag counts again only once all other workers have stopped.';
 
 /** How a worker may join. */
 export interface Admission {
@@ -32,14 +35,24 @@ export class Succession {
   private isReclaiming = false;
   /** Found with the job fenced, and thrown once it runs again. */
   private refusal: unknown;
+  /** This code has taken over with these names to drop before, and other code runs the job now. */
+  private isDropSpent = false;
 
   constructor(
     private readonly job: string,
     private readonly code: Definition,
-    private readonly drop: readonly string[],
+    private readonly named: readonly string[],
     private readonly log: Logger,
   ) {
     this.fingerprint = fingerprintOf(code);
+  }
+
+  private get drop(): readonly string[] {
+    return this.isReclaiming || this.isDropSpent ? [] : this.named;
+  }
+
+  private get dropMark(): string {
+    return [this.fingerprint, ...this.named.toSorted()].join(' ');
   }
 
   /** Throws if the code cannot take over, and has then changed nothing. */
@@ -61,22 +74,27 @@ export class Succession {
     const revision = isOutdated
       ? Math.max(now, history.revision + 1)
       : (this.revision ?? Math.max(now, history.revision + 1));
+    if (this.revision === undefined) {
+      const { sessions } = await readCrew(shards.home);
+      // A flag that was left on an old worker must not delete what newer code has stored since.
+      this.isDropSpent = sessions.size > 0 && history.drops?.includes(this.dropMark) === true;
+      const drops = conflictsOf(stored, code).some(({ name }) => this.drop.includes(name));
+      // An old worker that is started again in the middle of an upgrade is no rollback.
+      const sibling = [...sessions.values()].find((can) => can.code === this.fingerprint);
+      if (sibling && !drops) return admit(stored, sibling.revision);
+    }
     let next: Definition;
     try {
       if (this.refusal) throw this.refusal;
       next = await this.successorIn(shards, stored, revision);
     } catch (error) {
       this.refusal = undefined;
+      if (!isOutdated && isSetupError(error) && this.isDropSpent)
+        throw new SetupError(`${error.message} ${SPENT_DROP}`);
       if (!isOutdated || !isSetupError(error)) throw error;
       return admit(stored, this.revision!);
     }
     const conflicts = conflictsOf(stored, code);
-    if (this.revision === undefined && !conflicts.some(({ name }) => this.drop.includes(name))) {
-      // An old worker that is started again in the middle of an upgrade is no rollback.
-      const { sessions } = await readCrew(shards.home);
-      const sibling = [...sessions.values()].find((can) => can.code === this.fingerprint);
-      if (sibling) return admit(stored, sibling.revision);
-    }
     // Sessions work out what they may run, and learn what is retired, only when they join.
     const keepsData = conflicts.every(({ removal }) => removal.kind === 'input');
     const retiresAlike = String(history.retired) === String(historyOf(next).retired);
@@ -97,14 +115,15 @@ export class Succession {
   }
 
   private async successorIn(shards: Shards, stored: Definition, revision: number): Promise<Definition> {
-    const { job, code } = this;
-    const drop = this.isReclaiming ? [] : this.drop;
-    return successorOf(
+    const { job, code, drop } = this;
+    const next = successorOf(
       stored,
       code,
       revision,
       await checkUpgrade({ job, stored, code, drop }, await contentsIn(shards)),
     );
+    const drops = new Set([...(historyOf(stored).drops ?? []), ...(drop.length > 0 ? [this.dropMark] : [])]);
+    return drops.size === 0 ? next : { ...next, history: { ...historyOf(next), drops: [...drops] } };
   }
 
   /** Without a revision, it only finishes the deleting that another worker began. */

@@ -4,7 +4,12 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { actor, job, list, type Sink } from 'keyloom';
 import { testJob } from 'keyloom/testing';
 import { expect, onTestFinished, test, vi } from 'vitest';
+import { Archive } from '../../src/checkpoint/archive.js';
+import { openStore } from '../../src/checkpoint/open-store.js';
+import { resetJob } from '../../src/client/reset.js';
 import { Link } from '../../src/redis/link.js';
+import { Servers } from '../../src/redis/servers.js';
+import { heldScripts } from '../support/held-scripts.js';
 import { arraySink, arraySource } from '../support/memory-connectors.js';
 import { startRedis } from '../support/redis.js';
 import { stage } from '../support/running.js';
@@ -287,3 +292,34 @@ test('a sink that is ahead of the newest checkpoint left stops the job, rather t
   await s.redis.restart({ data: 'empty' });
   await expect((await s.start(app)).stopped).rejects.toThrow("The sink 'out' holds output of a newer checkpoint");
 });
+
+test.each(['the store', 'Redis'])(
+  'a reset that is paused before it clears %s spares the job that starts meanwhile',
+  async (step) => {
+    const [s, scripts] = [await stage(), heldScripts()];
+    await (await s.start(logs())).stop();
+    const [servers, store, ending] = [
+      await Servers.open(s.redis.url),
+      await openStore(s.checkpoints),
+      new AbortController(),
+    ];
+    onTestFinished(() => void [ending.abort(), servers.close(), store.close()]);
+    let token: unknown;
+    const pause = scripts.hold(({ name, args }) => {
+      if (name === 'restore' && (step === 'the store' || args[2] === 'clear')) token ??= args[0];
+      return name === 'restore' && args[0] === token;
+    });
+    const openArchive = async () => new Archive(store, 'logs');
+    const resetting = resetJob({ job: 'logs', servers, signal: ending.signal, openArchive, confirm: async () => {} });
+    await until(() => pause.count, 'the reset');
+
+    await s.start(logs());
+    const client = await s.connect('logs');
+    await client.call(log, 'k', { durable: true }).add('kept');
+    pause.release();
+    await expect(resetting).rejects.toThrow('another worker has taken over');
+    await s.redis.restart({ data: 'empty' });
+    await client.call(log, 'k', { idempotencyKey: 'after' }).add('after');
+    expect((await client.state(log, 'k')).seen).toEqual(['kept', 'after']);
+  },
+);

@@ -223,3 +223,26 @@ test('a drop that its worker did not finish is finished by the next, before anyt
   await s.start(jobOf(full));
   expect(await tables(s)).toBe('[]');
 });
+
+test('a flag that is left on an old worker does not delete what a later upgrade has stored', async () => {
+  const s = await stage();
+  const newer = actor('box', {
+    state: { kept: value(0, { version: 2, migrate: (kept: number) => 100 * kept }) },
+    handlers: { keep: (ctx, n: number) => ctx.state.kept.update((kept) => kept + n) },
+  });
+  const asList = actor('box', { state: { kept: list<number>() }, handlers: { keep: () => {} } });
+  await (await s.start(jobOf(asList))).stop();
+  const leftover = { drop: ['box/kept'] };
+  const old = await s.start(jobOf(plain), leftover);
+  const client = await s.connect('drops');
+  await client.call(plain, 'a').keep(7);
+  const latest = await s.start(jobOf(newer));
+
+  const restarted = await s.start(jobOf(plain), leftover);
+  await Promise.all([old.stop(), restarted.stop()]);
+  await expect(s.start(jobOf(plain), leftover)).rejects.toThrow('This code has used its --drop before');
+  expect(await client.call(newer, 'a').keep(1)).toBe(701);
+  await latest.stop();
+  await s.start(jobOf(plain), leftover);
+  expect(await client.call(plain, 'a').keep(1)).toBe(1);
+});
