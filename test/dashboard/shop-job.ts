@@ -23,7 +23,7 @@ export const account = actor('account', {
 
 /** A job without end, in which about a tenth of the orders have markup for a key. */
 export default function shop(): Job {
-  const app = job('shop', { actors: [account], checkpoint: { every: '2s' } });
+  const app = job('shop', { actors: [account] });
   app
     .source('orders', madeUpOrders(600), { eventTime: { of: ({ time }) => time, outOfOrder: '2s' } })
     .keyBy(({ amount, product }) => (amount < 20 ? MARKUP : product))

@@ -148,6 +148,7 @@ test('dead letters are retried and discarded, and a savepoint is taken', async (
   await page.getByText('No dead letters').waitFor();
   await until(async () => (await client.state(account, MARKUP)).balance === 4021, 'all but the discarded charge');
 
+  await client.send(account, 'ann', { durable: true }).charge({ amount: 1 });
   await openView(page, 'Checkpoints');
   await expect
     .poll(() => rowsOf(page, 'checkpoints'), PATIENTLY)

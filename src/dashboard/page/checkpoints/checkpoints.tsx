@@ -30,7 +30,7 @@ export function Checkpoints({ status: { checkpoints, at } }: { status: JobStatus
     <Card title="Checkpoints" hint={`every ${duration(intervalMs)}, unless nothing has changed`}>
       <Facts
         facts={[
-          ['Newest complete', completed === null ? 'None yet' : `#${completed}`],
+          ['Newest complete', completed === null ? 'None yet' : `#${newest?.id ?? completed}`],
           ['Completed', newest ? relative(Math.min(newest.startedAt + newest.durationMs, at), at) : NONE],
           ['Duration', newest ? duration(newest.durationMs) : NONE],
           ['Size', size(newest?.sizeBytes)],
@@ -84,10 +84,12 @@ function Durations({ history, intervalMs }: { history: readonly CheckpointStatus
   const showsInterval = longest >= intervalMs / 2;
   const top = showsInterval ? Math.max(longest, intervalMs) : longest;
   const height = (ms: number): string => `${(ms / top) * 100}%`;
-  const caption = `Durations, oldest first; the longest took ${duration(longest)}`;
+  const caption = `Durations, oldest first. The longest took ${duration(longest)}.`;
   return (
     <figure class="card-body">
-      <figcaption class="muted">{caption}</figcaption>
+      <figcaption class="muted">
+        {caption} {showsInterval && 'The dashed line is the interval.'}
+      </figcaption>
       <div class="bars" style={{ gridTemplateColumns: `repeat(${Math.max(BARS, history.length)}, 1fr)` }}>
         {history.toReversed().map((checkpoint) => {
           const { id, result, durationMs } = checkpoint;
@@ -102,11 +104,7 @@ function Durations({ history, intervalMs }: { history: readonly CheckpointStatus
             />
           );
         })}
-        {showsInterval && (
-          <span class="bars-limit" style={{ bottom: height(intervalMs) }}>
-            <span>interval, {duration(intervalMs)}</span>
-          </span>
-        )}
+        {showsInterval && <span class="bars-limit" style={{ bottom: height(intervalMs) }} />}
       </div>
     </figure>
   );
