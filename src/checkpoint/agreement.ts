@@ -10,6 +10,7 @@ export const SHARD_FIELDS = [
   'server',
   'epoch',
   'checkpoint',
+  'completed',
   'version',
   'heard',
 ] as const;

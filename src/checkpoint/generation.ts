@@ -25,22 +25,33 @@ export class Generation {
     this.holding = setInterval(hold, RECOVERY_LEASE_MS / 6);
   }
 
-  /** Fences the home shard, if it is still in the generation `seen`. The new one is higher than that and than `above`. */
-  static async begin(home: Link, seen: string, above: number, fields: Partial<JobRecord>): Promise<Generation> {
+  /**
+   * Fences the home shard, if it is still in the generation `seen`. The new one is higher than that and than `above`.
+   * `unlessRunning` is for taking over a recovery that seemed to have stopped, but may have been finished since.
+   */
+  static async begin(
+    home: Link,
+    seen: string,
+    above: number,
+    fields: Partial<JobRecord>,
+    unlessRunning = false,
+  ): Promise<Generation> {
     const token = randomId(8);
-    const [, id] = await start(home, [seen, Math.max(above, Number(seen)) + 1, token], fields);
+    const [, id] = await start(home, [seen, Math.max(above, Number(seen)) + 1, token, unlessRunning], fields);
     return new Generation(id.toString(), home, token);
   }
 
   /** Fences other shards. */
   async extendTo(links: readonly Link[], status: 'checking' | 'restoring'): Promise<void> {
+    // The home shard may have turned out to be on an old master, whose word must not count in the others.
+    if (links.length > 0) await this.confirm();
     const answers = await Promise.all(
-      links.map((link) => start(link, [false, Number(this.id), this.token], { status })),
+      links.map((link) => start(link, [false, Number(this.id), this.token, false], { status })),
     );
     const ahead = answers.filter(([taken]) => !taken).map(([, id]) => Number(id.toString()));
     if (ahead.length === 0) return;
     // Either another worker has taken over, and this is refused, or the home shard has lost its record and has the slower clock.
-    await start(this.home, [this.id, Math.max(...ahead) + 1, randomId(8)], { restoredAt: 0 });
+    await start(this.home, [this.id, Math.max(...ahead) + 1, randomId(8), false], { restoredAt: 0 });
     throw new Fenced('a shard is in a newer generation');
   }
 

@@ -10,7 +10,7 @@ import { Generation, RECOVERY_LEASE_MS, randomId } from './generation.js';
 import { checkFormat } from './manifest.js';
 import { type RefillSetup, refill } from './refill.js';
 
-const FIELDS = [...SHARD_FIELDS, 'format', 'instance', 'tags', 'restoredAt', 'definition', 'completed'] as const;
+const FIELDS = [...SHARD_FIELDS, 'format', 'instance', 'tags', 'restoredAt', 'definition'] as const;
 type Seen = Pick<JobRecord, (typeof FIELDS)[number]> & { now: number; workers: number };
 
 export interface RecoverySetup extends RefillSetup {
@@ -142,7 +142,10 @@ export class Recovery {
         await whileFenced?.(generation);
         // The home shard may have lost the start of a checkpoint that another has cut.
         const checkpoint = Math.max(...shards.flatMap((shard) => [shard.epoch, shard.checkpoint]));
-        await generation.finish(links, (shard) => ({ fields: shard === 0 ? { ...fields, checkpoint } : {} }));
+        // Or its end, and then only another one would release its output.
+        const unreleased = shards.some(({ completed }) => completed > shards[0]!.completed);
+        const home = { ...(unreleased && { wanted: checkpoint + 1 }), ...fields, checkpoint };
+        await generation.finish(links, (shard) => ({ fields: shard === 0 ? home : {} }));
       }
     } finally {
       generation.close();
@@ -157,7 +160,13 @@ export class Recovery {
     const drawn = seen.status === 'restoring' && !afresh ? seen.instance : randomId(6);
     const fields: Partial<JobRecord> = { status: 'restoring', format: FORMAT, ...(afresh && { completed: 0 }) };
     if (afresh || seen.instance === '') fields.instance = drawn;
-    const generation = await Generation.begin(this.setup.home, seen.generation, above, fields);
+    const generation = await Generation.begin(
+      this.setup.home,
+      seen.generation,
+      above,
+      fields,
+      seen.status !== 'running',
+    );
     await refill(this.setup, generation, { ...seen, ...fields }, { afresh, drawn }).finally(() => generation.close());
   }
 }

@@ -54,7 +54,8 @@ export async function refill(
   const { manifest, repeatsOutput } = await choose(
     setup,
     generation,
-    marked === before.instance ? before.completed : 0,
+    // A store that knows nothing of the job is more likely the wrong one than a reason to start from nothing.
+    marked === undefined || marked === before.instance ? before.completed : 0,
   );
   // The code takes over afterwards, as it does from any state that other code has left.
   const definition: Definition = manifest ? JSON.parse(manifest.definition) : setup.definition;

@@ -10,6 +10,7 @@ import { childOf } from '../signal.js';
 import type { Definition } from '../streams/definition.js';
 
 export const LOOK_AGAIN_MS = 50;
+const STALE_AFTER_MS = 1000;
 
 /** What a client last saw of its job. */
 export class JobView {
@@ -21,6 +22,7 @@ export class JobView {
   shards!: Shards;
   history = '';
   private tags: string[] = [];
+  private lookedAt = -Infinity;
   private arrangement: AbortController | undefined;
 
   constructor(
@@ -52,9 +54,15 @@ export class JobView {
     if (seen.status !== 'running') return false;
     this.definition = JSON.parse(seen.definition);
     this.history = seen.history;
+    this.lookedAt = performance.now();
     if (seen.tags !== this.tags.join(' ') || this.definition.keyGroups !== this.shards.map.keyGroups)
       this.rearrange(tagsOf(seen));
     return true;
+  }
+
+  /** A shard that a lost home shard has left behind would take messages for ever, so only the home shard can tell. */
+  get isStale(): boolean {
+    return performance.now() - this.lookedAt > STALE_AFTER_MS;
   }
 
   /** Waits for a recovery to end. Returns false if that takes longer than `patienceMs`. */

@@ -31,6 +31,8 @@ export class Pending {
   answeredOn: string | undefined;
   /** For a durable request: any checkpoint with a higher number holds it. */
   epoch: number | undefined;
+  /** The history of the job that it was last sent to. A reply from an earlier one tells of a run that was undone. */
+  private history = '';
   private readonly result = deferred<Outcome | undefined>();
   private readonly timer: NodeJS.Timeout;
   private readonly onAbort = (): void => this.reject(this.waiting.signal?.reason);
@@ -71,6 +73,19 @@ export class Pending {
 
   isLostIn(stateId: string): boolean {
     return this.isRepeatable && this.stage === 'sent' && this.sentTo !== stateId;
+  }
+
+  sending(history: string): void {
+    if (history !== this.history) this.outcome = undefined;
+    this.stage = 'sending';
+    this.history = history;
+  }
+
+  answered(outcome: Outcome, history: string, server: string | undefined): void {
+    if (this.stage === 'queued' || Number(history) < Number(this.history)) return;
+    this.outcome = outcome;
+    this.answeredOn = server;
+    if (!this.durable) this.resolve();
   }
 
   sent(stateId: string): void {

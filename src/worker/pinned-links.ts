@@ -3,7 +3,7 @@ import { Keys } from '../redis/keys.js';
 import { Link } from '../redis/link.js';
 import type { Servers } from '../redis/servers.js';
 import { Shards } from '../redis/shards.js';
-import { childOf } from '../signal.js';
+import { childOf, unlessAborted } from '../signal.js';
 
 /** The links of one session and the recovery before it. Each shard is bound to the server on which it was first met. */
 export class PinnedLinks {
@@ -21,6 +21,8 @@ export class PinnedLinks {
   async to(tag: string | undefined, signal: AbortSignal): Promise<Link> {
     const keys = new Keys(this.job, tag);
     if (!this.pins.has(keys.job)) {
+      // A fence often means a failover, after which the old master may still answer.
+      await unlessAborted(this.servers.lookAgain(), signal);
       const probing = childOf(signal);
       const probe = this.link(keys, probing.signal);
       // A command with a key, since a Cluster node answers any other whether it holds the shard or not.

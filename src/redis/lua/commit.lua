@@ -19,7 +19,7 @@ if number ~= last then
     if advance[6] then hear(advance[6]) end
   end
   call('HINCRBY', JOB, 'version', 1)
-  local job = call('HMGET', JOB, 'epoch', 'held')
+  local job = call('HMGET', JOB, 'epoch', 'held', 'history')
   epoch = job[1]
   -- What was in flight at a cut stays until its owner has a copy.
   local may_trim = captured_epoch >= (tonumber(job[2]) or 0)
@@ -43,7 +43,7 @@ if number ~= last then
   if changed then call('HINCRBY', JOB, 'changes', 1) end
   append(frames)
   for _, reply in ipairs(replies) do
-    call('XADD', replies_key(reply[1]), '*', 'f', reply[2])
+    call('XADD', replies_key(reply[1]), '*', 'f', reply[2], 'h', job[3])
     call('PEXPIRE', replies_key(reply[1]), REPLIES_TTL_MS)
   end
   for _, task in ipairs(release) do
