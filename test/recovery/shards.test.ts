@@ -5,11 +5,12 @@ import { actor, count, job, list, tumbling } from 'keyloom';
 import { expect, onTestFinished, test } from 'vitest';
 import { keyGroupOf } from '../../src/dispatcher/key-group.js';
 import { ShardMap } from '../../src/dispatcher/shard-map.js';
-import { heldScripts } from '../support/held-scripts.js';
+import { type Hold, heldScripts } from '../support/held-scripts.js';
 import { arraySink, arraySource } from '../support/memory-connectors.js';
 import { metric } from '../support/metrics.js';
 import { startRedis } from '../support/redis.js';
 import { type Stage, stage } from '../support/running.js';
+import { scratch } from '../support/scratch.js';
 import { until } from '../support/until.js';
 
 const post = actor('post', {
@@ -237,4 +238,55 @@ test('the number of shards is kept, and a client follows the job when it starts 
   expect((await s.redis.client().keys('keyloom:{posts:1}:*')).filter((key) => !/:(sender|replies):/.test(key))).toEqual(
     [],
   );
+});
+
+test('output is released though the home shard has lost the end of its checkpoint, and nothing else changes', async () => {
+  const [s, scripts, out] = [await stage(), heldScripts(), arraySink<unknown>()];
+  const app = posts();
+  app.outputOf(post).sink('out', out);
+  const worker = await s.start(app, TWO);
+  const client = await s.connect('posts');
+  const end = scripts.hold(({ name, args }) => name === 'direct' && args[6] === 1);
+  const reading = scripts.hold(
+    ({ name, args }) => name === 'read-log' && String(args[1]).includes('sink') && end.count > 0,
+  );
+  const taken = client.call(post, B, { durable: true }).take('waits');
+  await until(() => end.count, 'the manifest');
+  const rewind = await rewindable(s, 0);
+  end.release();
+  await taken;
+  await rewind();
+  await until(() => scripts.done.filter(({ name }) => name === 'join').length > 2, 'the next session');
+  reading.release();
+  await until(() => out.records.length === 1, 'the output');
+  expect(await metric(worker, 'keyloom_restores_total')).toBe(0);
+});
+
+test('a worker that comes too late to take over a restore leaves the running job alone', async () => {
+  const [s, scripts] = [await stage(), heldScripts()];
+  const stalled = scripts.hold(({ name }) => name === 'restore');
+  const first = s.start(posts(), TWO);
+  await until(() => stalled.count, 'the first worker');
+  const takeover: Hold = scripts.hold(({ name }) => name === 'new-generation' && takeover.count === 0);
+  const second = s.start(posts(), TWO);
+  await until(() => takeover.count, 'the second worker');
+  stalled.release();
+  await first;
+  const client = await s.connect('posts');
+  await client.call(post, B).take('kept');
+  takeover.release();
+  await second;
+  expect((await client.state(post, B)).got).toEqual(['kept']);
+});
+
+test('a worker with an empty store does not erase the job because one shard is lost', async () => {
+  const s = await stage();
+  const worker = await s.start(posts(), TWO);
+  const [client, redis] = [await s.connect('posts'), s.redis.client()];
+  await client.call(post, A, { durable: true }).take('kept');
+  await worker.stop();
+  await redis.del(await redis.keys('keyloom:{posts:1}:*'));
+  await expect(s.start(posts(), { ...TWO, checkpoints: scratch() })).rejects.toThrow('could discard all state');
+  await s.start(posts(), TWO);
+  expect((await client.state(post, A)).got).toEqual(['kept']);
 });
