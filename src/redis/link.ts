@@ -36,7 +36,7 @@ const MAX_RETRY_DELAY_MS = 500;
 
 /** One connection to a shard's master that outlasts outages: a call is sent again until it is answered or the link is closed. */
 export class Link {
-  /** The identity of the server last reached. */
+  /** The identity of the server last reached, or of the only one that may be. */
   server: string | undefined;
   /** How many calls were sent without an answer coming back. */
   unanswered = 0;
@@ -44,6 +44,7 @@ export class Link {
   private ready: Promise<Redis> | undefined;
 
   constructor(private readonly options: LinkOptions) {
+    this.server = options.server;
     options.signal.addEventListener('abort', () => this.redis?.disconnect(), { once: true });
   }
 

@@ -65,6 +65,12 @@ test('every group belongs to the one shard whose range holds it, and no shard is
   }
 });
 
+test('a first start takes one generation', async () => {
+  const s = await stage();
+  await s.start(posts(), TWO);
+  expect(readdirSync(join(s.checkpoints, 'posts/generations')).filter((name) => /^\d+$/.test(name))).toHaveLength(1);
+});
+
 test('a message that leaves one shard after its cut is not in the cut of the shard that receives it', async () => {
   const [s, scripts] = [await stage(), heldScripts()];
   const worker = await s.start(posts(), TWO);
