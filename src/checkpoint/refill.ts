@@ -7,7 +7,8 @@ import type { Definition } from '../streams/definition.js';
 import { checkKeyGroups } from '../upgrade/check.js';
 import type { Archive } from './archive.js';
 import { type Choice, chooseCheckpoint, type FallbackRules } from './fallback.js';
-import { type Generation, randomId } from './generation.js';
+import type { Generation } from './generation.js';
+import { successorOf } from './instance-id.js';
 import { Restore } from './restore.js';
 import { NOTHING, snapshotOf } from './snapshot.js';
 
@@ -24,6 +25,8 @@ export interface RefillSetup {
   readonly fallback: FallbackRules;
   readonly archive: Archive | undefined;
   readonly log: Logger;
+  /** How far a stop with a savepoint had come that can no longer be called off. */
+  haltOf(instance: string): Promise<JobRecord['halt']>;
   onRestored(): void;
 }
 
@@ -61,7 +64,7 @@ export async function refill(
   const definition: Definition = manifest ? JSON.parse(manifest.definition) : setup.definition;
   checkKeyGroups(job, definition, setup.definition);
   // Sinks pass over what they hold of their own instance, and the same positions will now stand for other output.
-  const instance = repeatsOutput ? randomId(6) : (manifest?.instance ?? marked ?? drawn);
+  const instance = repeatsOutput ? successorOf(marked ?? manifest?.instance) : (manifest?.instance ?? marked ?? drawn);
   if (marked !== instance) await archive?.setInstance(instance);
 
   const tags = await tagsToUse(setup, tagsOf(before), manifest?.shards.length);
@@ -80,7 +83,12 @@ export async function refill(
   // Until a newer checkpoint is complete, the damaged one is still the newest.
   const isOlder = (await archive?.newest())?.id !== manifest?.id;
   const restore = new Restore(generation, new Shards(definition.keyGroups, [setup.home, ...others]), definition);
-  await restore.from(snapshot, { instance, tags: tags.join(' '), ...(isOlder && { wanted: snapshot.id + 1 }) });
+  await restore.from(snapshot, {
+    instance,
+    halt: await setup.haltOf(instance),
+    tags: tags.join(' '),
+    ...(isOlder && { wanted: snapshot.id + 1 }),
+  });
   if (manifest) setup.onRestored();
 }
 

@@ -29,7 +29,7 @@ export class Restore {
     private readonly definition: Definition,
   ) {}
 
-  /** `fields` go into the home shard's record. */
+  /** `fields` go into the home shard's record, and their `halt` into every shard's. */
   async from(snapshot: Snapshot, fields: Partial<JobRecord>): Promise<void> {
     const { generation, shards, definition } = this;
     const { map } = shards;
@@ -54,6 +54,7 @@ export class Restore {
     const released = encodeReleased(snapshot);
     const everywhere = {
       history: generation.id,
+      halt: fields.halt,
       watermarks: bytesOf(snapshot.watermarks),
       epoch: id,
       completed: id,

@@ -107,18 +107,20 @@ export class Courier {
         for (const request of waiting) if (request.stage === 'sending') request.sent(stateId);
         return;
       }
-      if (answer === 'stopped') {
-        for (const request of waiting) request.reject(stoppedError(view.job.name));
-        return;
-      }
       const inDoubt = view.link.unanswered > unanswered;
       if (answer === 'full' && !inDoubt) for (const request of waiting) request.foundFull();
+      // The savepoint may hold one that was sent before, which therefore waits for the job to run again.
+      if (answer === 'stopped' && !inDoubt)
+        for (const request of waiting) if (request.sentTo === undefined) request.reject(stoppedError(view.job.name));
       if (!inDoubt) this.requeue(waiting.filter(({ stage }) => stage === 'sending'));
-      if (answer === 'full') await sleep(FULL_RETRY_MS, undefined, { signal: view.signal });
+      if (answer !== 'changed') await sleep(FULL_RETRY_MS, undefined, { signal: view.signal });
       else await view.awaitRunning();
       if (view.history === history) continue;
       // The restored checkpoint may hold the earlier try, and nothing can tell.
-      if (inDoubt) for (const request of waiting) if (!request.isRepeatable) request.giveUpInDoubt();
+      for (const request of inDoubt ? waiting : []) {
+        if (request.isRepeatable) request.sentTo ??= stateId;
+        else request.giveUpInDoubt();
+      }
       unanswered = view.link.unanswered;
     }
   }

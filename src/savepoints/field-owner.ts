@@ -20,9 +20,3 @@ export function groupOfCell(operator: string, key: string, keyGroups: number): n
   const start = key.indexOf(':', lengthEnd + 1) + 1;
   return keyGroupOf(key.slice(start, start + Number(key.slice(0, lengthEnd))), keyGroups);
 }
-
-/** By the id alone, since a deletion tells nothing else. A numbered id starts with the group that gave it. */
-export function groupOfDeadLetter(id: string, keyGroups: number): number {
-  const numbered = /^(\d+)-\d+$/.exec(id);
-  return numbered ? Number(numbered[1]) % keyGroups : keyGroupOf(id, keyGroups);
-}

@@ -14,6 +14,8 @@ const DATA = 'data/';
 
 /** What a savepoint says of its origin. */
 export interface Provenance extends Pick<Savepoint, 'id' | 'name' | 'job' | 'createdAt' | 'stopped' | 'drained'> {
+  /** Whether watermarks were moved to their end, be it that the drain then ran out of time. */
+  timeEnded: boolean;
   instance: string;
   /** The instances whose output, taken together, is exactly the output that this state has given. */
   predecessors: string[];

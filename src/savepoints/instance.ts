@@ -1,8 +1,9 @@
 import type { Archive } from '../checkpoint/archive.js';
 import { randomId } from '../checkpoint/generation.js';
+import { ORIGIN_CHARS } from '../checkpoint/instance-id.js';
 import { parseStored } from '../checkpoint/manifest.js';
 import { ROOT_CHARS } from '../dispatcher/lineage.js';
-import { FORMAT } from '../redis/record.js';
+import { FORMAT, type JobRecord } from '../redis/record.js';
 import type { Provenance } from './folder.js';
 import type { SavepointRequest } from './request.js';
 
@@ -39,4 +40,22 @@ export async function readNotes(archive: Archive | undefined, instance: string |
 
 export function writeNotes(archive: Archive, instance: string, notes: InstanceNotes): Promise<void> {
   return archive.store.put(nameOf(archive, instance), Buffer.from(JSON.stringify({ ...notes, format: FORMAT })));
+}
+
+/** Where the savepoint lay that the job began from, even if a fall-back has since given it another instance. */
+export async function originOf(archive: Archive): Promise<string | undefined> {
+  const origin = (await archive.instance())?.slice(0, ORIGIN_CHARS);
+  const folder = `${archive.job}/instances/`;
+  const names = (await archive.store.list(folder)).filter(
+    (name) => origin?.length === ORIGIN_CHARS && name.startsWith(folder + origin),
+  );
+  const notes = await Promise.all(names.map((name) => readNotes(archive, name.slice(folder.length, -'.json'.length))));
+  return notes.find(({ from }) => from !== undefined)?.from;
+}
+
+/** How far the job must be halted when Redis is filled anew, so that it takes nothing that its savepoint would lack. */
+export async function haltOf(archive: Archive | undefined, instance: string): Promise<JobRecord['halt']> {
+  const { stop } = await readNotes(archive, instance);
+  if (!stop) return '';
+  return stop.isFrozen ? 'frozen' : 'pausing';
 }

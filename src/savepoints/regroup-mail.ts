@@ -4,7 +4,7 @@ import { DEAD_LETTERS } from '../dispatcher/dead-letter.js';
 import { decodeFrame, encodeWatermarks, type Message } from '../dispatcher/frame.js';
 import { Outbox } from '../dispatcher/outbox.js';
 import { groupTask } from '../dispatcher/tasks.js';
-import { groupOfDeadLetter, isBroadcast } from './field-owner.js';
+import { isBroadcast } from './field-owner.js';
 import { OBJECT_BYTES } from './image.js';
 
 /** An old group: where it stood, and what it had not finished. */
@@ -94,8 +94,9 @@ export class MailRegrouping {
     this.donor = updates.reduce((most, count, group) => (count > updates[most]! ? group : most), 0);
   }
 
-  *parts(): Generator<Part> {
-    for (const operator of this.operators) yield* this.merge(operator);
+  /** `groupOfLetter` tells where an order to retry or discard a dead letter must go. */
+  *parts(groupOfLetter: (id: string) => number): Generator<Part> {
+    for (const operator of this.operators) yield* this.merge(operator, groupOfLetter);
     yield* this.flush();
     if (this.reached.size === 0) return;
     const tick = Buffer.from(encodeWatermarks([...this.reached]));
@@ -117,7 +118,7 @@ export class MailRegrouping {
     return counts;
   }
 
-  private *merge(operator: string): Generator<Part> {
+  private *merge(operator: string, groupOfLetter: (id: string) => number): Generator<Part> {
     const keeper = keeperOf(operator);
     const queues = this.old.map((mailbox, at) => new Queue(mailbox, operator, this.counts[at]!.get(keeper) ?? 0));
     const updates = new Queue(this.old[this.donor]!, keeper, 0);
@@ -134,7 +135,7 @@ export class MailRegrouping {
       const message = queue.message!;
       message.watermark = this.forgetsTime || queue.watermark === -Infinity ? undefined : queue.watermark;
       const isOrder = operator === DEAD_LETTERS && message.route.input !== '';
-      const holder = isOrder ? groupOfDeadLetter(message.value as string, this.keyGroups) : undefined;
+      const holder = isOrder ? groupOfLetter(message.value as string) : undefined;
       this.outbox.post(message, queue.bytes, holder);
       if (this.outbox.bytes >= OBJECT_BYTES) yield* this.flush();
       queue.next();

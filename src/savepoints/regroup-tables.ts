@@ -1,10 +1,12 @@
 import type { Part } from '../checkpoint/archive.js';
+import type { StoredLetter } from '../dispatcher/dead-letter.js';
+import { keyGroupOf } from '../dispatcher/key-group.js';
 import { groupTask } from '../dispatcher/tasks.js';
-import { DEAD_LETTER_TABLE, forEachWrite, LETTER_INDEX, STALLED_INDEX, Writes } from '../state/tables.js';
-import { cellOf, groupOfCell, groupOfDeadLetter, isBroadcast } from './field-owner.js';
+import { decode } from '../encoding/codec.js';
+import { DEAD_LETTER_TABLE, forEachWrite, LETTER_INDEX, STALLED_INDEX, scoreToText, Writes } from '../state/tables.js';
+import { cellOf, groupOfCell, isBroadcast } from './field-owner.js';
 import { groupOf } from './image.js';
 
-const BY_DEAD_LETTER = new Set([DEAD_LETTER_TABLE, LETTER_INDEX]);
 /** Bounds on one packed piece, which a restore applies in one script. */
 const MAX_PART_WRITES = 5000;
 const MAX_PART_BYTES = 512 * 1024;
@@ -12,6 +14,8 @@ const MAX_PART_BYTES = 512 * 1024;
 /** Sends each write to the group that its key has under a new count. A field's writes keep their order. */
 export class TableRegrouping {
   private readonly stalledFields = new Set<string>();
+  /** Of the dead letters that have a key, since a deletion or an order tells only the id. */
+  private readonly letterGroups = new Map<string, number>();
 
   /** `donor` is the old group whose broadcast state all new ones get. */
   constructor(
@@ -23,18 +27,28 @@ export class TableRegrouping {
   *of(parts: Part[]): Generator<Part> {
     const pieces = new Map<number, Piece>();
     const shared = new Piece();
+    const pieceOf = (group: number): Piece => pieces.get(group) ?? pieces.set(group, new Piece()).get(group)!;
     for (const [task, kind, packed] of parts) {
       if (kind !== 'writes') continue;
       const isDonor = groupOf(task) === this.donor;
       forEachWrite(packed, (table, field, value) => {
+        // The index of dead letters is made anew, as an entry may come before its letter.
+        if (table === LETTER_INDEX) return;
+        if (table === DEAD_LETTER_TABLE) {
+          const letter = value && decode<StoredLetter>(value);
+          if (letter?.key !== undefined) this.letterGroups.set(field, keyGroupOf(letter.key, this.keyGroups));
+          const piece = pieceOf(this.groupOfLetter(field));
+          piece.put(table, field, value);
+          piece.put(LETTER_INDEX, field, letter && Buffer.from(scoreToText(letter.at)));
+          return;
+        }
         if (table === STALLED_INDEX) this.stalledFields[value ? 'add' : 'delete'](field);
-        const group = this.groupOf(table, field);
+        const group = this.groupOf(field);
         if (group === undefined) {
           if (isDonor) shared.put(table, field, value);
           return;
         }
-        if (!pieces.has(group)) pieces.set(group, new Piece());
-        pieces.get(group)!.put(table, field, value);
+        pieceOf(group).put(table, field, value);
       });
     }
     for (const [group, piece] of pieces) for (const packed of piece.pack()) yield [groupTask(group), 'writes', packed];
@@ -46,14 +60,17 @@ export class TableRegrouping {
   /** The operators with a stalled key in each new group, once every part has been through `of`. */
   stalled(): Set<string>[] {
     const groups = Array.from({ length: this.keyGroups }, () => new Set<string>());
-    for (const field of this.stalledFields)
-      groups[this.groupOf(STALLED_INDEX, field) ?? -1]?.add(cellOf(field).operator);
+    for (const field of this.stalledFields) groups[this.groupOf(field) ?? -1]?.add(cellOf(field).operator);
     return groups;
   }
 
+  /** A letter lies with its key's later ones, so that retrying them all keeps their order. */
+  groupOfLetter(id: string): number {
+    return this.letterGroups.get(id) ?? keyGroupOf(id, this.keyGroups);
+  }
+
   /** Undefined for what every group has a copy of. */
-  private groupOf(table: string, field: string): number | undefined {
-    if (BY_DEAD_LETTER.has(table)) return groupOfDeadLetter(field, this.keyGroups);
+  private groupOf(field: string): number | undefined {
     const { operator, key } = cellOf(field);
     return isBroadcast(operator) ? undefined : groupOfCell(operator, key, this.keyGroups);
   }

@@ -42,7 +42,7 @@ export class Regrouping {
 
   async *parts(): AsyncGenerator<Part[]> {
     for await (const parts of this.image.parts()) yield* paced(this.tables.of(parts));
-    yield* paced(this.mail.parts());
+    yield* paced(this.mail.parts((id) => this.tables.groupOfLetter(id)));
   }
 
   /** Call it once `parts` has ended. */

@@ -8,8 +8,12 @@ export interface SavepointRequest {
   drain: boolean;
   /** By Redis's clock. */
   deadline: number;
-  /** A stop that can no longer be called off: event time has been ended, or the savepoint is complete. */
+  /** A stop that can no longer be called off: event time has been ended, or all but the manifest is written. */
   isFinal?: boolean;
+  /** The newest checkpoint is the savepoint's state, so nothing may run after a restore either. */
+  isFrozen?: boolean;
+  /** Everything that the end of event time set off was done in time. */
+  isDrained?: boolean;
 }
 
 /** Why the last request came to nothing. */

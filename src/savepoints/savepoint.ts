@@ -14,7 +14,7 @@ export interface Savepoint {
   bytes: number;
   /** Whether the job stopped with it, and so has done nothing that it does not hold. */
   stopped: boolean;
-  /** Whether event time was moved to its end first. */
+  /** Whether every event-time window and timer had fired. It is false after a drain that ran out of time. */
   drained: boolean;
 }
 
@@ -30,6 +30,6 @@ export interface SavepointOptions {
 
 /** Options of `client.stopWithSavepoint`. */
 export interface StopOptions extends SavepointOptions {
-  /** Moves event time to its end first, so that open windows and event-time timers fire. */
+  /** Moves event time to its end first, so that event-time windows and timers fire. */
   drain?: boolean;
 }

@@ -13,7 +13,7 @@ import { type Definition, historyOf } from '../streams/definition.js';
 import { checkUpgrade } from '../upgrade/check.js';
 import type { SavepointFolder, SavepointManifest } from './folder.js';
 import { inObjects, positionsAsText } from './image.js';
-import { cameFrom, instanceFrom, readNotes, writeNotes } from './instance.js';
+import { cameFrom, instanceFrom, originOf, writeNotes } from './instance.js';
 import { withSavepointAt } from './open.js';
 import { Regrouping } from './regroup.js';
 import { stoppedWith } from './stopped.js';
@@ -40,7 +40,7 @@ export async function startFrom(setup: RecoverySetup, from: From): Promise<void>
   await withSavepointAt(from.location, from.s3, async (folder) => {
     const manifest = await folder.find();
     // The option may stay set for longer than the savepoint is kept.
-    const isSpent = !manifest && (await readNotes(archive, await archive.instance())).from === folder.location;
+    const isSpent = !manifest && (await originOf(archive)) === folder.location;
     if (isSpent && !from.fresh) return;
     await new Import(setup, archive, from, folder, manifest ?? (await folder.read())).run();
   });
@@ -103,7 +103,7 @@ class Import {
     const present = marked ?? (isInRedis ? seen.instance : undefined);
     if (present !== undefined && cameFrom(present, savepoint)) return 'done';
     const stored = newest && (await archive.readManifest(newest.name).catch(() => undefined));
-    if (stored && cameFrom(stored.instance, savepoint)) {
+    if (stored && cameFrom(stored.instance, savepoint) && !(isInRedis && seen.instance === marked)) {
       // The worker that wrote it was cut short before it could mark the store.
       await archive.setInstance(stored.instance);
       return 'done';
@@ -117,7 +117,7 @@ class Import {
   private async check(): Promise<Regrouping> {
     const { job, definition: code } = this.setup;
     const image = this.folder.imageOf(this.savepoint);
-    const regrouping = await Regrouping.of(image, code.keyGroups, this.savepoint.drained);
+    const regrouping = await Regrouping.of(image, code.keyGroups, this.savepoint.timeEnded);
     const contents = { positions: image.positions, parts: () => image.parts() };
     await checkUpgrade({ job, stored: this.definition, code, drop: this.from.drop }, contents);
     return regrouping;

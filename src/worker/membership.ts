@@ -8,7 +8,7 @@ import type { WorkerState } from '../http/shapes.js';
 import { Fenced } from '../redis/link.js';
 import type { Servers } from '../redis/servers.js';
 import type { Shards } from '../redis/shards.js';
-import { type InstanceNotes, readNotes } from '../savepoints/instance.js';
+import { haltOf, type InstanceNotes, readNotes } from '../savepoints/instance.js';
 import { type From, startFrom } from '../savepoints/start-from.js';
 import { JobStopped, refuseIfStopped } from '../savepoints/stopped.js';
 import { childOf, unlessAborted, within } from '../signal.js';
@@ -195,6 +195,7 @@ export class Membership {
       archive,
       log,
       signal,
+      haltOf: (instance) => haltOf(archive, instance),
       onRestored: () => void metrics.restores++,
       admit: async ({ definition, instance, now }, shards) => {
         const admission = await this.succession.decide(definition, shards, now);

@@ -79,7 +79,8 @@ export class Savepointer {
       this.setup.guard(this.list.refresh());
     }
     // A stop that is final goes on even if Redis has lost it.
-    const request = this.scope.notes.stop ?? parseField<SavepointRequest>(record.savepoint);
+    const [asked, noted] = [parseField<SavepointRequest>(record.savepoint), this.scope.notes.stop];
+    const request = asked?.isFinal ? asked : (noted ?? asked);
     if (this.halt === 'stopped' || !request || request.id === this.lastId) return;
     this.request = request;
     this.lastId = request.id;
@@ -88,7 +89,6 @@ export class Savepointer {
 
   private async serve(request: SavepointRequest): Promise<void> {
     const { log, plan, clock } = this.scope;
-    if (request.isFinal) this.halt ||= 'pausing';
     for (; ; await sleep(RETRY_MS, undefined, { signal: this.setup.signal })) {
       const attempt = childOf(this.setup.signal);
       const expire = (): void => {
@@ -133,11 +133,12 @@ export class Savepointer {
     this.step = 'being copied';
     const predecessors = stop ? [...notes.predecessors, instance] : notes.predecessors;
     const { createdAt } = checkpoint;
-    const provenance = { id, name: request.name, job: plan.name, createdAt, stopped: stop, drained: drain };
+    const provenance = { id, name: request.name, job: plan.name, createdAt, stopped: stop, timeEnded: drain, drained: request.isDrained === true };
     const image = imageOfCheckpoint(archive, checkpoint);
     const manifest = await unlessAborted(folder.fill(image, { ...provenance, instance, predecessors }, signal), signal);
-    // This is refused if another coordinator has taken over.
-    await director.direct({ fields: { publishing: 0 } });
+    // Either is refused if another coordinator has taken over. No savepoint may say that a job which goes on has stopped.
+    if (stop) await this.makeFinal(Object.assign(request, { isFrozen: true }));
+    else await director.direct({ fields: { publishing: 0 } });
     await unlessAborted(folder.complete(manifest), signal);
     return folder.describe(manifest);
   }
@@ -165,7 +166,10 @@ export class Savepointer {
       await this.setHalt('draining');
     }
     if (this.halt === 'draining') {
-      await this.until('draining', () => this.isDrained || clock.now() > request.deadline, signal);
+      const drainEnd = Math.max(request.deadline, clock.now() + BACKLOG_GRACE_MS);
+      await this.until('draining', () => this.isDrained || clock.now() > drainEnd, signal);
+      request.isDrained = this.isDrained;
+      await this.setup.director.direct({ fields: { savepoint: JSON.stringify(request) } });
     }
     await this.setHalt('frozen');
   }
@@ -206,11 +210,12 @@ export class Savepointer {
     const code = cause instanceof Refusal ? cause.code : 'savepoint-failed';
     const failure: SavepointFailure = { id: request.id, code, message: `${message} The job goes on.`.toWellFormed() };
     this.scope.log.warn(failure.message);
-    await within(RETRY_MS, this.folderOf(request).discard(request.id));
     this.halt = '';
     this.wantsAbove = -1;
     const fields = { savepoint: '', publishing: 0, savepointFailure: JSON.stringify(failure) };
     await this.setup.director.direct({ fields, everywhere: { halt: '' } });
+    // Only now is it certain that no other coordinator has completed it, or will.
+    await within(RETRY_MS, this.folderOf(request).discard(request.id));
     this.request = undefined;
   }
 

@@ -2,7 +2,9 @@ import { actor, count, type Job, job, list, session, sum, TerminalError, tumblin
 import { describe, expect, it } from 'vitest';
 import { toJsonText } from '../../src/connectors/files/json-text.js';
 import { decodeMessages } from '../../src/dispatcher/frame.js';
+import { keyGroupOf } from '../../src/dispatcher/key-group.js';
 import { exportImage } from '../../src/savepoints/export.js';
+import { DEAD_LETTER_TABLE, LETTER_INDEX } from '../../src/state/tables.js';
 import { arraySink, arraySource } from '../support/memory-connectors.js';
 import { SteppedJob, seeded } from './stepped-job.js';
 
@@ -108,6 +110,10 @@ function outcomeOf(run: SteppedJob) {
   return {
     lines,
     refused: letters.map((letter) => (letter.value as Event).n).sort((a, b) => a - b),
+    misplacedLetters: letters.filter(({ id, key }) => {
+      const group = keyGroupOf(key!, run.shard.groups.length);
+      return ![DEAD_LETTER_TABLE, LETTER_INDEX].every((table) => run.shard.field(group, table, id));
+    }),
     late: run.positions.reduce((total, { lateRecords }) => total + lateRecords, 0),
     stalledBytes: run.positions.filter(({ stalledBytes }) => stalledBytes !== 0),
   };
@@ -153,6 +159,7 @@ describe('a change of the number of key groups', () => {
       feed(unbroken, events);
       await unbroken.finish();
       const expected = outcomeOf(unbroken);
+      expect(expected.misplacedLetters).toEqual([]);
       expect(expected.late).toBeGreaterThan(0);
       expect(expected.refused).toEqual(events.filter(({ n, isRule }) => !isRule && n % 37 === 0).map(({ n }) => n));
       expect(outcomeOf(await runThrough(counts, events, random, note)), `seed ${seed}`).toEqual(expected);

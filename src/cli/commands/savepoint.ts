@@ -36,7 +36,7 @@ export const stop: Command = {
   arguments: '[JOB]',
   flags: {
     savepoint: { help: 'Take the savepoint. This is required', hasNoVariable: true },
-    drain: { help: 'End event time first, so that open windows and event-time timers fire', hasNoVariable: true },
+    drain: { help: 'End event time first, so that event-time windows and timers fire', hasNoVariable: true },
     ...FLAGS,
   },
   examples: ['keyloom stop --savepoint job.ts', 'keyloom run job.ts --from "$(keyloom stop --savepoint job.ts)"'],
@@ -70,6 +70,10 @@ async function take(
   const taken = await (to === undefined ? takeOne() : withSavepointAt(to, undefined, takeAndCopy));
   if (json) printJson(taken);
   else printLine(taken.location);
+  if (taken.stopped && !taken.drained && flags.isOn('drain')) {
+    log.error(`Job ${taken.job} has stopped, but its drain ran out of time: the savepoint holds windows that have not fired.`);
+    return EXIT.failed;
+  }
   if (taken.stopped && !json) log.info(`Job ${taken.job} has stopped. To go on, run it with --from ${taken.location}`);
   return EXIT.ok;
 }
