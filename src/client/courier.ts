@@ -79,6 +79,8 @@ export class Courier {
     await this.view.awaitRunning();
     for (;;) {
       await this.queued.until(() => this.queue.length > 0);
+      if (this.view.shard > 0 && this.view.job.isStale) await this.view.job.awaitRunning();
+      this.view.signal.throwIfAborted();
       const maxBytes = Math.min(MAX_BATCH_BYTES, this.view.job.definition.maxBacklogBytes / 2);
       let taken = 0;
       for (let bytes = 0; taken < this.queue.length && bytes < maxBytes; taken++)
@@ -130,7 +132,7 @@ export class Courier {
     const { definition } = this.view.job;
     const outbox = new Outbox(definition.keyGroups);
     for (const request of batch) {
-      request.stage = 'sending';
+      request.sending(history);
       outbox.post(request.message, request.bytes);
     }
     const args = [this.id, serial, history, definition.maxBacklogBytes, outbox.drain().frames, this.lastReply ?? false];
@@ -173,11 +175,7 @@ export class Courier {
       for (const [id, fields] of streams?.[0]?.[1] ?? []) {
         this.lastReply = id.toString();
         for (const [sequence, outcome] of decode<Reply[]>(fields[1]!)) {
-          const request = this.pending.get(sequence);
-          if (!request || request.stage === 'queued') continue;
-          request.outcome = outcome;
-          request.answeredOn = server;
-          if (!request.durable) request.resolve();
+          this.pending.get(sequence)?.answered(outcome, String(fields[3]), server);
         }
       }
     }

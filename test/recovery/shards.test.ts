@@ -296,3 +296,55 @@ test('a worker with an empty store does not erase the job because one shard is l
   await s.start(posts(), TWO);
   expect((await client.state(post, A)).got).toEqual(['kept']);
 });
+
+test('a client stops sending to a shard that a lost home shard has left behind', async () => {
+  const s = await stage();
+  const app = () => job('posts', { actors: [post], keyGroups: 2, checkpoint: false });
+  const worker = await s.start(app(), TWO);
+  const [client, redis] = [await s.connect('posts'), s.redis.client()];
+  await client.call(post, B).touch();
+  await worker.stop();
+  await redis.del(await redis.keys('keyloom:{posts:0}:*'));
+  await s.start(app(), { shards: 1 });
+  const observer = await s.connect('posts');
+  await until(async () => {
+    await client.send(post, B).take('found');
+    return (await observer.state(post, B)).got.length > 0;
+  }, 'a message to arrive');
+});
+
+test('a durable call does not take the reply of a run that a restore has undone', async () => {
+  const [s, scripts] = [await stage(), heldScripts()];
+  let [runs, mayEnd] = [0, false];
+  const judge = actor('judge', {
+    handlers: {
+      async rule() {
+        if (++runs === 1) return 'undone';
+        await until(() => mayEnd, 'the test');
+        return 'counts';
+      },
+    },
+  });
+  const app = job('posts', { actors: [judge, post], keyGroups: 2, checkpoint: { every: '1h' } });
+  await s.start(app, TWO);
+  const [client, other, redis] = [await s.connect('posts'), await s.connect('posts'), s.redis.client()];
+  await other.call(post, A, { durable: true }).touch();
+  const asking = scripts.hold(({ name }) => name === 'want-checkpoint');
+  const ruling = client.call(judge, A, { durable: true }).rule();
+  await until(() => asking.count, 'the first reply');
+  const [stream] = (
+    await Promise.all(
+      (await redis.keys('*:replies:*')).map(async (key) => [key, await redis.xrangeBuffer(key, '-', '+')] as const),
+    )
+  ).filter(([, entries]) => entries.some(([, fields]) => fields[1]!.includes('undone')));
+  await redis.del(await redis.keys('keyloom:{posts:1}:*'));
+  await until(() => s.logged.some((line) => line.includes('restoring checkpoint')), 'the restore');
+  asking.release();
+  await until(() => runs === 2, 'the second run');
+
+  // As a client does that reads its replies again on a promoted replica.
+  await redis.xadd(stream![0], '*', ...stream![1][0]![1]);
+  for (let round = 0; round < 3; round++) await other.call(post, B, { durable: true }).touch();
+  mayEnd = true;
+  expect(await ruling).toBe('counts');
+});
