@@ -74,15 +74,9 @@ export class Succession {
     const revision = isOutdated
       ? Math.max(now, history.revision + 1)
       : (this.revision ?? Math.max(now, history.revision + 1));
-    if (this.revision === undefined) {
-      const { sessions } = await readCrew(shards.home);
-      // A flag that was left on an old worker must not delete what newer code has stored since.
-      this.isDropSpent = sessions.size > 0 && history.drops?.includes(this.dropMark) === true;
-      const drops = conflictsOf(stored, code).some(({ name }) => this.drop.includes(name));
-      // An old worker that is started again in the middle of an upgrade is no rollback.
-      const sibling = [...sessions.values()].find((can) => can.code === this.fingerprint);
-      if (sibling && !drops) return admit(stored, sibling.revision);
-    }
+    const others = this.revision === undefined ? [...(await readCrew(shards.home)).sessions.values()] : [];
+    // A flag that was left on an old worker must not delete what newer code has stored since.
+    this.isDropSpent = others.length > 0 && history.drops?.includes(this.dropMark) === true;
     let next: Definition;
     try {
       if (this.refusal) throw this.refusal;
@@ -95,6 +89,9 @@ export class Succession {
       return admit(stored, this.revision!);
     }
     const conflicts = conflictsOf(stored, code);
+    // An old worker that is started again in the middle of an upgrade is no rollback.
+    const sibling = others.find((can) => can.code === this.fingerprint);
+    if (sibling && !conflicts.some(({ name }) => this.drop.includes(name))) return admit(stored, sibling.revision);
     // Sessions work out what they may run, and learn what is retired, only when they join.
     const keepsData = conflicts.every(({ removal }) => removal.kind === 'input');
     const retiresAlike = String(history.retired) === String(historyOf(next).retired);

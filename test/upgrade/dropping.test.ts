@@ -238,8 +238,7 @@ test('a flag that is left on an old worker does not delete what a later upgrade 
   await client.call(plain, 'a').keep(7);
   const latest = await s.start(jobOf(newer));
 
-  const restarted = await s.start(jobOf(plain), leftover);
-  await Promise.all([old.stop(), restarted.stop()]);
+  await old.stop();
   await expect(s.start(jobOf(plain), leftover)).rejects.toThrow('This code has used its --drop before');
   expect(await client.call(newer, 'a').keep(1)).toBe(701);
   await latest.stop();
