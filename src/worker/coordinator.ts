@@ -1,4 +1,3 @@
-import { isDeepStrictEqual } from 'node:util';
 import { Checkpointer } from '../checkpoint/checkpointer.js';
 import { encodeWatermarks } from '../dispatcher/frame.js';
 import { splitTask } from '../dispatcher/tasks.js';
@@ -11,16 +10,14 @@ import { childOf, Signal } from '../signal.js';
 import { scoreToText } from '../state/tables.js';
 import { type Progress, progressOf } from '../streams/progress.js';
 import { Crew } from '../upgrade/crew.js';
-import { type Assignment, decodeAssignment, encodeAssignment, spread } from './assignment.js';
+import { Assigner } from './assigner.js';
+import { decodeAssignment, encodeAssignment } from './assignment.js';
 import { BUSY_POLL_MS, type Control, POLL_MS } from './control.js';
 import { Director } from './director.js';
 import { Savepointer } from './savepointer.js';
 import type { SessionScope } from './scope.js';
 import { SplitList } from './split-list.js';
 import { type Survey, Surveyor } from './survey.js';
-
-/** How many splits of a bounded source a worker reads at once. The rest wait their turn. */
-const MAX_BOUNDED_SPLITS_PER_WORKER = 32;
 
 /**
  * One term of the role that a single worker holds at a time: it assigns tasks, moves watermarks, takes checkpoints and
@@ -33,12 +30,10 @@ export class Coordinator {
   private readonly shards: Shards;
   private readonly director: Director;
   private readonly surveyor: Surveyor;
-  private readonly crew: Crew;
   private readonly nudged: Signal;
   private nudgePending = false;
   private waiting: ((survey: Survey) => void)[] = [];
   private isEnding = false;
-  private assignment: Assignment = decodeAssignment(undefined);
   private sent = new Map<string, number>();
   /** Watermarks that an earlier coordinator's last tick brought to some shards only. */
   private unevenlySent: [operator: string, watermark: number][] = [];
@@ -53,7 +48,6 @@ export class Coordinator {
     this.shards = scope.shards(this.term.signal);
     this.director = new Director(this.shards, scope.session, control.record.term, () => control.nudge());
     this.surveyor = new Surveyor(scope, this.shards, control.record.term);
-    this.crew = new Crew(this.shards.home);
     this.nudged = new Signal(this.term.signal);
     const { plan, archive, metrics } = scope;
     if (!plan.checkpoint || !archive) return;
@@ -112,7 +106,7 @@ export class Coordinator {
     // The last coordinator's checkpoint is given up.
     await this.director.endCheckpoint((await inspect(this.shards.home, ['checkpoint'])).checkpoint);
     const stored = await inspect(this.shards.home, ['assignment', 'splits']);
-    this.assignment = decodeAssignment(stored.assignment);
+    const assigner = new Assigner(this.scope, new Crew(this.shards.home), decodeAssignment(stored.assignment));
     await this.recallWatermarks();
     const splits = new SplitList(this.scope, stored.splits);
     for (const node of plan.sources.values()) this.guard(splits.watch(node, this.term.signal, () => this.nudge()));
@@ -124,7 +118,7 @@ export class Coordinator {
       const survey = await this.surveyor.take(inCheckpoint);
       this.savepointer?.notice(survey);
       for (const resolve of waiting) resolve(survey);
-      await this.decide(survey, splits);
+      await this.decide(survey, splits, assigner);
       if (!inCheckpoint) this.checkpointIfDue(survey);
       const hurry =
         inCheckpoint ||
@@ -148,7 +142,7 @@ export class Coordinator {
     );
   }
 
-  private async decide(survey: Survey, splits: SplitList): Promise<void> {
+  private async decide(survey: Survey, splits: SplitList, assigner: Assigner): Promise<void> {
     const { plan } = this.scope;
     const { record, records } = survey;
     const fields: Partial<JobRecord> = {};
@@ -158,7 +152,7 @@ export class Coordinator {
     const progress = this.progressIn(survey, splits, drains);
     this.isEnding = plan.bounded && progress?.doneSources.size === plan.sources.size;
 
-    const assignment = this.assign({ ...survey, available: await this.crew.learn(survey.available) }, splits, progress);
+    const assignment = await assigner.assign(survey, splits, progress, Boolean(this.savepointer?.halt));
     if (assignment)
       Object.assign(fields, {
         assignment: encodeAssignment(assignment),
@@ -197,49 +191,6 @@ export class Coordinator {
     const committed = { ...delivered, splits: new Map(positions), sent: this.sent };
     if (!drains) return progressOf(this.scope.plan, committed);
     return drainedProgress(this.scope.plan, committed, splits.known, splitAt);
-  }
-
-  /** Returns the new assignment, if it differs. */
-  private assign(
-    { available, splitAt, delivered }: Survey,
-    splits: SplitList,
-    progress: Progress | undefined,
-  ): Assignment | undefined {
-    const { plan, shardMap } = this.scope;
-    const previous = this.assignment;
-    const next: Assignment = { owners: new Map(), alone: new Set(), discovered: new Set() };
-    const toRead: string[] = [];
-    for (const [id, { source, after }] of plan.sources) {
-      const known = splits.known.get(id);
-      if (!known || this.savepointer?.halt) continue;
-      const hasBegun = [...known.keys()].some((split) => previous.owners.has(splitTask(id, split)));
-      if (!hasBegun && ![...after].every((first) => progress?.doneSources.has(first))) continue;
-      const open = [...known]
-        .map(([split, discovered]) => ({ task: splitTask(id, split), discovered }))
-        .filter(({ task }) => splitAt(task).status !== 'done');
-      const limit = source.bounded ? MAX_BOUNDED_SPLITS_PER_WORKER * available.length : Infinity;
-      for (const [at, { task, discovered }] of open.entries()) {
-        // A split that has begun must go on whatever the limit, since others may be waiting to align with it.
-        if (at >= limit && splitAt(task).records === 0) continue;
-        toRead.push(task);
-        if (known.size === 1) next.alone.add(task);
-        if (discovered) next.discovered.add(task);
-      }
-    }
-    const share = (tasks: string[], sessions: string[]): Map<string, string> =>
-      this.crew.isUniform
-        ? spread(tasks, sessions, previous.owners)
-        : this.crew.spread(tasks, previous.owners, delivered?.groups ?? []);
-    next.owners = new Map([
-      ...share(shardMap.groupTasks(), available),
-      ...share(shardMap.relayTasks(), available),
-      ...share(toRead, available),
-      // From the other end, so that a lone split and a lone sink do not fall to the same worker.
-      ...share(shardMap.sinkTasks(plan.sinks.keys()), available.toReversed()),
-    ]);
-    if (isDeepStrictEqual(next, previous)) return undefined;
-    this.assignment = next;
-    return next;
   }
 
   private stageOf({ record, records, outputs }: Survey): JobRecord['stage'] {

@@ -133,7 +133,15 @@ export class Savepointer {
     this.step = 'being copied';
     const predecessors = stop ? [...notes.predecessors, instance] : notes.predecessors;
     const { createdAt } = checkpoint;
-    const provenance = { id, name: request.name, job: plan.name, createdAt, stopped: stop, timeEnded: drain, drained: request.isDrained === true };
+    const provenance = {
+      id,
+      name: request.name,
+      job: plan.name,
+      createdAt,
+      stopped: stop,
+      timeEnded: drain,
+      drained: request.isDrained === true,
+    };
     const image = imageOfCheckpoint(archive, checkpoint);
     const manifest = await unlessAborted(folder.fill(image, { ...provenance, instance, predecessors }, signal), signal);
     // Either is refused if another coordinator has taken over. No savepoint may say that a job which goes on has stopped.
