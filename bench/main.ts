@@ -15,7 +15,8 @@ const QUICK_SIZE = 0.004;
 const HELP = `Usage: npm run bench -- [ROW...] [options]
        npm run bench -- --report FILE...
 
-  --only NAMES   These contenders, separated by commas. "flink" means all that begin with "flink-"
+  --only NAMES   These contenders, separated by commas. "flink" means all that begin with "flink-".
+                 Restate runs only when it is named here, because it contacts GitHub as it starts
   --rounds N     How often each contender runs (3)
   --size SHARE   This share of the full input (1)
   --profile      Takes a CPU profile of Keyloom's worker, and prints its hottest functions
@@ -34,7 +35,9 @@ function select(rows: string[], only: string[] | undefined, quick: boolean): Pro
   const unknown = only?.find((wanted) => !names.some((name) => isNamed(name, wanted)));
   if (unknown !== undefined) throw new Error(`These rows have no contender '${unknown}'. --help lists them.`);
   const isWanted = (row: (typeof ROWS)[number], name: string): boolean =>
-    only ? only.some((wanted) => isNamed(name, wanted)) : !(quick && row.notInQuick?.includes(name));
+    only
+      ? only.some((wanted) => isNamed(name, wanted))
+      : !row.onRequest?.includes(name) && !(quick && row.notInQuick?.includes(name));
   return chosen.map((row) => ({ row, contenders: Object.keys(row.contenders).filter((name) => isWanted(row, name)) }));
 }
 

@@ -77,7 +77,8 @@ export const ROWS: Row[] = [
       'restate-1-partition': restate(64, 1),
     },
     comparisons: [{ subject: 'keyloom', peer: 'restate', figure: 'callRate', atLeast: 10 }],
-    notInQuick: ['restate-default'],
+    // Restate asks GitHub for its newest release at each start, and has no setting against that.
+    onRequest: ['restate-default', 'restate-1-partition'],
   },
   {
     name: 'one-call',

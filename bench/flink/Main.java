@@ -49,7 +49,7 @@ public final class Main {
 
   private static String run(MiniCluster cluster, JsonNode orders) throws Exception {
     Clock.current = new Clock();
-    JobID id = cluster.submitJob(build(orders).getStreamGraph()).get().getJobID();
+    JobID id = cluster.submitJob(build(orders).getStreamGraph().getJobGraph()).get().getJobID();
     var result = cluster.requestJobResult(id);
     while (!result.isDone() && !isReady(cluster, id)) Thread.sleep(20);
     Clock.current.start();

@@ -25,7 +25,7 @@ final class Nexmark {
         })
         .keyBy(auction -> auction, Types.INT)
         .window(SlidingEventTimeWindows.of(PERIOD, HOP))
-        .aggregate(new Count(), counted, Types.LONG, Types.LONG, Totals.NUMBERS)
+        .aggregate(new Count(), counted, Types.LONG, Totals.NUMBERS)
         .keyBy(count -> count[0], Types.LONG)
         .window(TumblingEventTimeWindows.of(HOP))
         .reduce((a, b) -> a[2] > b[2] || (a[2] == b[2] && a[1] <= b[1]) ? a : b)
@@ -78,7 +78,7 @@ final class Nexmark {
         })
         .keyBy(bidder -> bidder, Types.INT)
         .window(EventTimeSessionWindows.withGap(PERIOD))
-        .aggregate(new Count(), line, Types.LONG, Types.LONG, Types.STRING);
+        .aggregate(new Count(), line, Types.LONG, Types.STRING);
   }
 
   private static long startOf(Event event) {

@@ -30,7 +30,7 @@ final class Windows {
           out.collect("{\"key\":\"" + key + "\",\"start\":" + window.getStart() + ",\"end\":" + window.getEnd()
               + ",\"count\":" + total[0] + ",\"sum\":" + total[1] + "}");
         };
-    return Totals.payments(input).window(assigner).aggregate(new CountAndSum(), line, Totals.NUMBERS, Totals.NUMBERS, Types.STRING);
+    return Totals.payments(input).window(assigner).aggregate(new CountAndSum(), line, Totals.NUMBERS, Types.STRING);
   }
 
   private static final class CountAndSum implements AggregateFunction<Tuple2<String, Integer>, long[], long[]> {

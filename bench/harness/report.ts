@@ -9,6 +9,12 @@ const valuesOf = (runs: Figures[], figure: string): number[] => runs.flatMap((ru
 
 export const medianOf = (runs: Figures[], figure: string): number => quantile(valuesOf(runs, figure), 0.5);
 
+const SEVERAL = 3;
+
+/** A job with checkpoints takes at least one, at its end. */
+const isBrief = (runs: Figures[]): boolean =>
+  valuesOf(runs, 'checkpoints').some((count) => count > 0 && count < SEVERAL);
+
 function cell(runs: Figures[], figure: string): string {
   const values = valuesOf(runs, figure);
   if (values.length === 0) return '';
@@ -80,6 +86,9 @@ export function report(rows: Row[], all: Results[]): string {
     const origins = new Set(sources.map(({ results }) => `${results.commit} at size ${results.size}`));
     const headings = ['contender', 'runs', ...figures.map((figure) => HEADINGS[figure]!)];
     sections.push(`### ${row.name}`, `${row.title}. From ${[...origins].join(' and ')}.`, table(headings, lines));
+    const brief = sources.filter(({ runs }) => isBrief(runs)).map(({ name }) => name);
+    if (brief.length > 0)
+      sections.push(`Fewer than ${SEVERAL} checkpoints in a run, so raise \`--size\`: ${brief.join(', ')}.`);
   }
   const lines = ratios(rows, measured);
   const headings = ['row', 'figure', 'subject', 'median (range)', 'peer', 'median (range)', 'ratio', 'target', 'met'];

@@ -65,6 +65,8 @@ export interface Row {
   comparisons: Comparison[];
   /** Contenders that a quick run leaves out, because others run the same code. */
   notInQuick?: string[];
+  /** Contenders that run only when `--only` names them. */
+  onRequest?: string[];
 }
 
 /** `flink-heap-1` and `flink-heap-2` are the family `flink-heap`. */
