@@ -71,7 +71,9 @@ async function take(
   if (json) printJson(taken);
   else printLine(taken.location);
   if (taken.stopped && !taken.drained && flags.isOn('drain')) {
-    log.error(`Job ${taken.job} has stopped, but its drain ran out of time: the savepoint holds windows that have not fired.`);
+    log.error(
+      `Job ${taken.job} has stopped, but its drain ran out of time: the savepoint holds windows that have not fired.`,
+    );
     return EXIT.failed;
   }
   if (taken.stopped && !json) log.info(`Job ${taken.job} has stopped. To go on, run it with --from ${taken.location}`);
