@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import { randomId } from '../checkpoint/generation.js';
 import type { Message } from '../dispatcher/frame.js';
 import { originOf } from '../dispatcher/lineage.js';
 import type { Outcome } from '../dispatcher/outcome.js';
@@ -21,7 +22,7 @@ export interface Delivery extends RequestOptions {
 
 /** Numbers one client's messages and hands them to its couriers. */
 export class Requests {
-  private readonly id = randomBytes(8).toString('hex');
+  private readonly id = randomId(8);
   private readonly origin = originOf(this.id);
   readonly couriers: Couriers;
   /** A random start keeps the message ids of two clients apart even if their origins collide. */

@@ -1,5 +1,5 @@
-import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { randomId } from '../checkpoint/generation.js';
 import { messageOf, show } from '../describe.js';
 import { positiveMs } from '../duration.js';
 import { SetupError, TerminalError } from '../errors.js';
@@ -30,7 +30,7 @@ export async function askForSavepoint(job: JobView, stop: boolean, options: Stop
   const { signal, drain = false } = options;
   const timeoutMs = positiveMs(options.timeout ?? '10m', 'The timeout');
   if (typeof drain !== 'boolean') throw new SetupError(`The drain is ${show(drain)}, but it must be true or false.`);
-  const id = randomBytes(6).toString('hex');
+  const id = randomId(6);
   const time = new Date(job.clock.now()).toISOString().replace(/[-:]|\..*/g, '');
   const name = checkName(options.name ?? `${time.replace('T', '-')}-${id.slice(0, 4)}`);
   signal?.throwIfAborted();

@@ -1,4 +1,5 @@
 import { messageOf } from '../../../describe.js';
+import { MAX_TIMEOUT_MS } from '../../../signal.js';
 import type { SinkBatch, SinkContext, SinkWriter } from '../../sink.js';
 import { type Destination, FencedError, type LaneState, type LaneStore } from './destination.js';
 import type { Encoder } from './encoders.js';
@@ -17,7 +18,6 @@ export interface WriterSettings {
 }
 
 const RETRY_MS = 1000;
-const MAX_TIMER_MS = 2 ** 31 - 1;
 
 /** Writes one lane: stages records, commits them with their position, and only then publishes complete files. */
 export class FileWriter<T> implements SinkWriter<T> {
@@ -139,7 +139,7 @@ export class FileWriter<T> implements SinkWriter<T> {
           this.schedule(RETRY_MS);
         },
       );
-    this.timer = setTimeout(ring, Math.min(waitMs, MAX_TIMER_MS)).unref();
+    this.timer = setTimeout(ring, Math.min(waitMs, MAX_TIMEOUT_MS)).unref();
   }
 
   private inTurn(work: () => Promise<void>): Promise<void> {
