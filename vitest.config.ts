@@ -1,7 +1,44 @@
 import { fileURLToPath } from 'node:url';
 import { defineConfig } from 'vitest/config';
+import { SlowestFirst } from './test/support/slowest-first.js';
 
 const source = (path: string): string => fileURLToPath(new URL(`./src/${path}`, import.meta.url));
+
+/** `npm test` has to end within five minutes on two cores, so the dearest files are left to `npm run test:long`. */
+const LONG = [
+  'test/cli/job-file.test.ts',
+  'test/cli/run.test.ts',
+  'test/connectors/jobs.test.ts',
+  'test/flink/off-by-one.test.ts',
+  'test/flink/workers.test.ts',
+  'test/observe/diagnosis.test.ts',
+  'test/recovery/transfers.test.ts',
+  'test/redis/cluster.test.ts',
+  'test/savepoints/cluster.test.ts',
+  'test/savepoints/savepoints.test.ts',
+  'test/upgrade/rolling.test.ts',
+  'test/windows/redis.test.ts',
+  'test/worker/processes.test.ts',
+];
+
+const inSharedProcesses = {
+  // Loading and warming up Keyloom for each file would cost more than many files' tests.
+  isolate: false,
+  setupFiles: ['test/support/each-file.ts'],
+  unstubEnvs: true,
+  // No test goes beyond loopback, and each child process would parse these certificates.
+  env: { NODE_EXTRA_CA_CERTS: '' },
+};
+
+const main = {
+  ...inSharedProcesses,
+  name: 'main',
+  include: ['test/**/*.test.ts'],
+  exclude: ['test/**/*.live.test.ts', ...LONG],
+  // Most files spend more time waiting for leases and servers than computing.
+  maxWorkers: 5,
+  sequence: { groupOrder: 1 },
+};
 
 /** The tests of Redis's layouts once more, on Debian 13's Valkey or Redis. */
 const onNewerServer = (server: string) => ({
@@ -24,14 +61,17 @@ export default defineConfig({
     testTimeout: 120_000,
     hookTimeout: 120_000,
     maxWorkers: 2,
+    sequence: { sequencer: SlowestFirst },
     env: { AWS_EC2_METADATA_DISABLED: 'true' },
     projects: [
-      { extends: true, test: { name: 'main', include: ['test/**/*.test.ts'], exclude: ['test/**/*.live.test.ts'] } },
+      { extends: true, test: main },
+      { extends: true, test: { ...inSharedProcesses, name: 'long', include: LONG } },
       { extends: true, test: { name: 'dashboard', include: ['test/dashboard/**/*.live.test.ts'] } },
       { extends: true, test: { name: 'deploy', include: ['test/deploy/**/*.live.test.ts'] } },
       { extends: true, test: { name: 'flink', include: ['test/flink/**/*.live.test.ts'] } },
       { extends: true, test: { name: 'kafka', include: ['test/{kafka,postgres}/**/*.live.test.ts'] } },
       { extends: true, test: { name: 'savepoints', include: ['test/savepoints/**/*.live.test.ts'] } },
+      { extends: true, test: { name: 'package', include: ['test/package/**/*.live.test.ts'] } },
       { extends: true, test: { name: 'redis-tls', include: ['test/redis/tls.live.test.ts'] } },
       onNewerServer('valkey'),
       onNewerServer('redis'),

@@ -16,7 +16,8 @@ const HELP = `Usage: npm run bench -- [ROW...] [options]
        npm run bench -- --report FILE...
 
   --only NAMES   These contenders, separated by commas. "flink" means all that begin with "flink-".
-                 Restate runs only when it is named here, because it contacts GitHub as it starts
+                 Restate runs only when it is named here, because it contacts GitHub as it starts.
+                 bench/restate.sh runs it where it cannot
   --rounds N     How often each contender runs (3)
   --size SHARE   This share of the full input (1)
   --profile      Takes a CPU profile of Keyloom's worker, and prints its hottest functions

@@ -40,10 +40,10 @@ function rateOver(peer: string, atLeast?: number, subject = 'keyloom'): Comparis
 }
 
 const QUERIES = [
-  ['q5', 'the auction with the most bids', 2 * MILLION],
+  ['q5', 'the auction with the most bids', 2.5 * MILLION],
   ['q7', 'the highest bid', 3 * MILLION],
-  ['q8', 'new people who open auctions', 5 * MILLION],
-  ['q11', 'bids per session', MILLION],
+  ['q8', 'new people who open auctions', 7 * MILLION],
+  ['q11', 'bids per session', 5 * MILLION],
 ] as const;
 
 const LAYOUTS = [1, 3].flatMap((masters) =>
@@ -54,17 +54,17 @@ const BASE = { keys: 100_000, events: MILLION, keyGroups: 128 };
 
 /** Every row, in the order in which they run. Kafka is last, because its broker stays until the end. */
 export const ROWS: Row[] = [
-  againstFlink('keyed-10k', 'Count and sum in a keyed handler, 10,000 keys', fewKeys, 6 * MILLION, {
-    contenders: { loop: onRedis('consumer-group', fewKeys, 500_000), bullmq: onRedis('bullmq', fewKeys, 40_000) },
+  againstFlink('keyed-10k', 'Count and sum in a keyed handler, 10,000 keys', fewKeys, 10 * MILLION, {
+    contenders: { loop: onRedis('consumer-group', fewKeys, 800_000), bullmq: onRedis('bullmq', fewKeys, 60_000) },
     comparisons: [rateOver('loop', 10), rateOver('bullmq', 80)],
   }),
-  againstFlink('keyed-1m', 'Count and sum in a keyed handler, 1,000,000 keys', manyKeys, 2 * MILLION, {
-    contenders: { loop: onRedis('consumer-group', manyKeys, 1.2 * MILLION) },
+  againstFlink('keyed-1m', 'Count and sum in a keyed handler, 1,000,000 keys', manyKeys, 4 * MILLION, {
+    contenders: { loop: onRedis('consumer-group', manyKeys, 1.5 * MILLION) },
     comparisons: [rateOver('loop', 4)],
   }),
-  againstFlink('tumbling', 'Count and sum per key and minute', windows('tumbling'), 4 * MILLION),
-  againstFlink('sliding', 'Count and sum per key over a minute, every 15 s', windows('sliding'), 2 * MILLION),
-  againstFlink('session', 'Count and sum per session, with a gap of 3 s', windows('session'), MILLION),
+  againstFlink('tumbling', 'Count and sum per key and minute', windows('tumbling'), 5 * MILLION),
+  againstFlink('sliding', 'Count and sum per key over a minute, every 15 s', windows('sliding'), 2.5 * MILLION),
+  againstFlink('session', 'Count and sum per session, with a gap of 3 s', windows('session'), 2 * MILLION),
   ...QUERIES.map(([query, subject, events]) =>
     againstFlink(`nexmark-${query}`, `Nexmark ${query}: ${subject}`, nexmark(query), events, { meanOf: 'nexmark' }),
   ),
@@ -93,8 +93,8 @@ export const ROWS: Row[] = [
     name: 'hot-key',
     title: 'Tumbling windows with 80% of the events on one key, and with even keys',
     contenders: {
-      'keyloom-hot': keyloom(windows('tumbling', 80), 4 * MILLION),
-      'keyloom-even': keyloom(windows('tumbling'), 4 * MILLION),
+      'keyloom-hot': keyloom(windows('tumbling', 80), 5 * MILLION),
+      'keyloom-even': keyloom(windows('tumbling'), 5 * MILLION),
     },
     comparisons: [rateOver('keyloom-even', 0.9, 'keyloom-hot')],
     notInQuick: ['keyloom-even'],
@@ -103,8 +103,8 @@ export const ROWS: Row[] = [
     name: 'checkpoints',
     title: 'The keyed handler with 10,000 keys, with checkpoints and without',
     contenders: {
-      'keyloom-on': keyloom(fewKeys, 6 * MILLION),
-      'keyloom-off': keyloom(fewKeys, 6 * MILLION, { checkpointing: false }),
+      'keyloom-on': keyloom(fewKeys, 10 * MILLION),
+      'keyloom-off': keyloom(fewKeys, 10 * MILLION, { checkpointing: false }),
     },
     comparisons: [rateOver('keyloom-off', 0.9, 'keyloom-on')],
     notInQuick: ['keyloom-on'],
@@ -113,8 +113,8 @@ export const ROWS: Row[] = [
     name: 'observed',
     title: 'The keyed handler with 10,000 keys, with metrics scraped and a dashboard open, and with no port',
     contenders: {
-      'keyloom-watched': keyloom(fewKeys, 6 * MILLION, { watched: true }),
-      'keyloom-closed': keyloom(fewKeys, 6 * MILLION),
+      'keyloom-watched': keyloom(fewKeys, 10 * MILLION, { watched: true }),
+      'keyloom-closed': keyloom(fewKeys, 10 * MILLION),
     },
     comparisons: [
       rateOver('keyloom-closed', 0.95, 'keyloom-watched'),
@@ -155,7 +155,7 @@ export const ROWS: Row[] = [
     name: 'scale-out',
     title: 'The keyed handler with 10,000 keys and four input files, on 1, 2 or 4 workers and 1 or 3 masters',
     contenders: Object.fromEntries(
-      LAYOUTS.map(({ name, ...layout }) => [name, keyloom(fewKeys, 4 * MILLION, { ...layout, parts: 4 })]),
+      LAYOUTS.map(({ name, ...layout }) => [name, keyloom(fewKeys, 12 * MILLION, { ...layout, parts: 4 })]),
     ),
     comparisons: LAYOUTS.slice(1).map(({ name }) => ({ subject: name, peer: LAYOUTS[0]!.name, figure: 'cpu' })),
     notInQuick: LAYOUTS.map(({ name }) => name).filter((name) => name !== 'keyloom-2w-3m'),

@@ -1,8 +1,8 @@
 // `npm run example:NAME`: sets up whatever is missing, and runs an example from nothing in a folder of its own.
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
-import { join, resolve } from 'node:path';
-import { pathToFileURL } from 'node:url';
+import { basename, dirname, join, resolve } from 'node:path';
+import { fileURLToPath, pathToFileURL } from 'node:url';
 import { build, install } from './setup.js';
 
 install();
@@ -17,8 +17,11 @@ for (const name of Object.keys(process.env)) if (name.startsWith('KEYLOOM_')) de
 process.env.KEYLOOM_LOG_FORMAT = 'text';
 
 if (file.endsWith('job.ts')) {
-  process.argv.splice(2, 1, 'run', file);
-  await import('../dist/cli/main.js');
+  // The job's state outlives the run, so that a command that it suggests on its way out still works.
+  const dataDir = fileURLToPath(new URL(`../.keyloom/examples/${basename(dirname(file))}`, import.meta.url));
+  const main = new URL('../dist/cli/main.js', import.meta.url);
+  process.argv.splice(1, 2, fileURLToPath(main), 'run', file, '--fresh', '--data-dir', dataDir);
+  await import(main.href);
 } else {
   (await import('tsx/esm/api')).register();
   await import(pathToFileURL(file).href);

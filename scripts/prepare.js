@@ -1,5 +1,13 @@
-// Runs before whatever needs the packages and dist, and does only what is missing.
-import { build, install } from './setup.js';
+// Runs before whatever needs the packages and dist, and does only what is missing. It is also npm's `prepare` script,
+// which is how `npm pack` and an install from git get a dist.
+import { build, canBuild, install, isRoot } from './setup.js';
 
-install();
-build();
+const { npm_lifecycle_event: event, npm_command: command, npm_config_local_prefix: project } = process.env;
+
+if (event === 'prepare' && (command === 'ci' || command === 'install') && isRoot(project)) {
+  // The user has just chosen this clone's packages, perhaps with --omit=dev.
+  if (canBuild()) build();
+} else {
+  install();
+  build();
+}

@@ -8,6 +8,7 @@ import {
   mkdirSync,
   readdirSync,
   readFileSync,
+  realpathSync,
   renameSync,
   rmSync,
   statSync,
@@ -15,6 +16,7 @@ import {
 } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { writePublicTypes } from './public-types.js';
 
 const root = fileURLToPath(new URL('..', import.meta.url));
 
@@ -22,6 +24,10 @@ const at = (...parts) => join(root, ...parts);
 const readJson = (path) => JSON.parse(readFileSync(path, 'utf8'));
 const say = (message) => process.stderr.write(`keyloom: ${message}\n`);
 const BUILD_STAMP = at('node_modules', '.keyloom-build');
+const TSC = at('node_modules', 'typescript', 'bin', 'tsc');
+
+export const isRoot = (folder) => folder !== undefined && realpathSync(folder) === realpathSync(root);
+export const canBuild = () => existsSync(TSC);
 
 function fail(message) {
   say(`error: ${message}`);
@@ -42,11 +48,15 @@ function quietly(command, args) {
 /** Installs the packages unless those of the lock file are all there. */
 export function install() {
   const [major, minor] = process.versions.node.split('.').map(Number);
-  if (major < 20 || (major === 20 && minor < 11)) fail(`Node 20.11 or later is needed, not ${process.version}.`);
+  if (!(major > 22 || (major === 22 && minor >= 12) || (major === 20 && minor >= 19))) {
+    fail(`Node 20.19, or 22.12 or later, is needed, not ${process.version}.`);
+  }
   if (isInstalled()) return;
   say('Installing packages…');
-  // The options hold whatever NODE_ENV or the user's npm settings say.
-  const args = ['install', '--no-save', '--include=dev', '--include=optional', '--no-audit', '--no-fund'];
+  // These hold whatever NODE_ENV, the user's settings or an npm command around this one say.
+  const whatever = ['--include=dev', '--include=optional', '--global=false', '--dry-run=false', `--prefix=${root}`];
+  // No package needs its install script, and this package's own would come back here.
+  const args = ['install', '--no-save', '--ignore-scripts', '--no-audit', '--no-fund', ...whatever];
   if (!quietly('npm', args)) fail('The packages could not be installed; what npm said is above.');
 }
 
@@ -63,7 +73,13 @@ function isInstalled() {
 export function build({ always = false } = {}) {
   const sources = readdirSync(at('src'), { recursive: true }).filter((name) => statSync(at('src', name)).isFile());
   const hash = createHash('sha256');
-  const recipes = ['tsconfig.json', 'package-lock.json', join('scripts', 'bundle-dashboard.js')];
+  const scripts = ['setup.js', 'entry-points.js', 'public-types.js', 'bundle-commonjs.js', 'bundle-dashboard.js'];
+  const recipes = [
+    'tsconfig.json',
+    'package.json',
+    'package-lock.json',
+    ...scripts.map((name) => join('scripts', name)),
+  ];
   for (const name of [...recipes, ...sources.sort().map((source) => join('src', source))]) {
     hash.update(`${name}\0`).update(readFileSync(at(name)));
   }
@@ -76,8 +92,13 @@ export function build({ always = false } = {}) {
   // Built aside and then swapped in, so that dist is never half made and keeps no file whose source is gone.
   const draft = at('.cache', `dist-${randomUUID()}`);
   process.once('exit', () => rmSync(draft, { recursive: true, force: true }));
-  const tsc = [at('node_modules', 'typescript', 'bin', 'tsc'), '--outDir', draft, ...(always ? [] : ['--noCheck'])];
+  const declarations = join(draft, 'declarations');
+  const tsc = [TSC, '--outDir', draft, '--declarationDir', declarations, ...(always ? [] : ['--noCheck'])];
   if (!quietly(process.execPath, tsc)) fail('The sources do not compile.');
+  writePublicTypes(declarations, join(draft, 'types'));
+  rmSync(declarations, { recursive: true });
+  if (!quietly(process.execPath, [at('scripts', 'bundle-commonjs.js'), draft]))
+    fail('The CommonJS files could not be made.');
   for (const name of sources.filter((source) => source.endsWith('.lua'))) {
     mkdirSync(dirname(join(draft, name)), { recursive: true });
     copyFileSync(at('src', name), join(draft, name));

@@ -2,9 +2,13 @@ import { inspect, types } from 'node:util';
 
 /** An error as plain data, fit to be stored or sent. */
 export interface ErrorReport {
+  /** The error's name, such as `TypeError`. */
   name: string;
+  /** Its message, cut short if it is very long. */
   message: string;
+  /** Where it was thrown, if it had a stack. */
   stack?: string;
+  /** Its `code`, if that was text. */
   code?: string;
 }
 

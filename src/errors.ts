@@ -7,11 +7,17 @@ const SETUP = Symbol.for('keyloom.setup');
  * a message that has no caller becomes a dead letter.
  */
 export class TerminalError extends Error {
+  /** Always `'TerminalError'`, unless a subclass sets another. */
   override name = 'TerminalError';
   /** A label for the caller to branch on, such as `'insufficient-funds'`. */
   readonly code: string | undefined;
 
   constructor(message: string, options: { code?: string; cause?: unknown } = {}) {
+    if (typeof options !== 'object') {
+      throw new TypeError(
+        "TerminalError takes its code in an object: new TerminalError(message, { code: 'my-code' }).",
+      );
+    }
     super(message, 'cause' in options ? { cause: options.cause } : undefined);
     this.code = options.code;
     Object.defineProperty(this, TERMINAL, { value: true });
@@ -23,12 +29,22 @@ export class TerminalError extends Error {
  * it stops the worker, where any other error is retried. The message is one sentence and holds no credentials.
  */
 export class SetupError extends Error {
+  /** Always `'SetupError'`, unless a subclass sets another. */
   override name = 'SetupError';
 
   constructor(message: string, options?: { cause?: unknown }) {
     super(message, options);
     Object.defineProperty(this, SETUP, { value: true });
   }
+}
+
+/**
+ * The client has stopped waiting. A message may still run, so repeat it only with an `idempotencyKey`.
+ * The message says how far the request had come.
+ */
+export class TimeoutError extends Error {
+  /** Always `'TimeoutError'`. */
+  override name = 'TimeoutError';
 }
 
 export function isTerminal(error: unknown): error is TerminalError {

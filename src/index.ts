@@ -1,4 +1,4 @@
-export { type ActorDefinition, actor } from './actors/actor.js';
+export { type ActorDefinition, actor, type InputSchemas } from './actors/actor.js';
 export {
   type Actor,
   type Caller,
@@ -9,19 +9,19 @@ export {
   type Typed,
   typed,
 } from './actors/context.js';
-export { type Counter, counter } from './actors/counter.js';
+export { type Counter, counter, type LabelValues } from './actors/counter.js';
 export type { HandlerOptions, RetryOptions } from './actors/policy.js';
-export type { S3Options } from './checkpoint/s3-options.js';
 export { type Client, connect } from './client/client.js';
 export type { KeyReport } from './client/key-report.js';
 export type { ClientOptions, DeadLetterOptions, RequestOptions } from './client/options.js';
+export type { BullmqQueueOptions, BullmqRemoval } from './connectors/bullmq/queue.js';
 export type { BullmqJob } from './connectors/bullmq/reader.js';
 export { type BullmqJobOptions, type BullmqSinkOptions, bullmqSink } from './connectors/bullmq/sink.js';
 export { type BullmqSourceOptions, bullmqSource } from './connectors/bullmq/source.js';
 export { type ConsoleSinkOptions, consoleSink } from './connectors/console-sink.js';
 export { type FileSinkOptions, fileSink } from './connectors/files/file-sink.js';
 export { fileSource } from './connectors/files/file-source.js';
-export type { ColumnType, FileSourceOptions, Row } from './connectors/files/source-options.js';
+export type { ColumnType, CsvRow, FileSourceOptions } from './connectors/files/source-options.js';
 export { type RedisStreamSinkOptions, redisStreamSink } from './connectors/redis-streams/sink.js';
 export {
   type RedisStreamEntry,
@@ -31,14 +31,31 @@ export {
 export type { Delivery, Sink, SinkBatch, SinkChunk, SinkContext, SinkWriter } from './connectors/sink.js';
 export type { RejectedInput, Source, SourceBatch, SourceContext, SplitLag, SplitReader } from './connectors/source.js';
 export type { ErrorReport } from './describe.js';
-export type { DeadLetter, Settlement } from './dispatcher/dead-letter.js';
+export type { DeadLetter, DeadLetterResult } from './dispatcher/dead-letter.js';
 export type { Key } from './dispatcher/key-group.js';
-export type { Duration } from './duration.js';
-export { SetupError, TerminalError } from './errors.js';
-export type { Logger } from './log.js';
-export type { Finding, JobStatus } from './observe/status.js';
+export type { MessageOptions } from './dispatcher/request.js';
+export { SetupError, TerminalError, TimeoutError } from './errors.js';
+export type { ServerOptions } from './http/options.js';
+export type { Logger } from './log/log.js';
+export type {
+  CheckpointStatus,
+  CheckpointsStatus,
+  Finding,
+  HotKey,
+  JobStatus,
+  KeyGroupStatus,
+  Latency,
+  NodeStatus,
+  RedisStatus,
+  SplitStatus,
+  StateGrowth,
+  StatusSample,
+  StuckKeys,
+  WorkerStatus,
+} from './observe/status.js';
 export type { RedisAddress, RedisTls } from './redis/address.js';
-export type { Savepoint, SavepointOptions, StopOptions } from './savepoints/savepoint.js';
+export type { S3Options } from './s3/options.js';
+export type { Savepoint, SavepointOptions, StopWithSavepointOptions } from './savepoints/savepoint.js';
 export {
   type AggregatingState,
   type Aggregator,
@@ -48,8 +65,8 @@ export {
   type MapKey,
   type MapState,
   map,
+  type PlainStateOf,
   reducing,
-  type SnapshotOf,
   type StateField,
   type StateFields,
   type StateOf,
@@ -60,7 +77,7 @@ export {
 export type { VersionOptions } from './state/versions.js';
 export type { EventTimeOptions, SourceOptions } from './streams/event-time.js';
 export { type CheckpointOptions, type Job, type JobOptions, job } from './streams/job.js';
-export type { MatchOptions, MatchStream } from './streams/patterns/match-step.js';
+export type { MatchOptions } from './streams/patterns/match-step.js';
 export {
   type Pattern,
   type PatternStep,
@@ -72,12 +89,20 @@ export {
 export type { SkipStrategy } from './streams/patterns/skip.js';
 export type { ConnectedDefinition, ProcessContext, ProcessDefinition } from './streams/process.js';
 export type { RestartOptions } from './streams/restart.js';
-export type { Broadcast, BroadcastDefinition } from './streams/steps/broadcast.js';
+export type { Broadcast, BroadcastDefinition, BroadcastView } from './streams/steps/broadcast.js';
 export type { DeduplicateOptions } from './streams/steps/deduplicate.js';
 export type { EitherSide, JoinInterval } from './streams/steps/interval-join.js';
 export type { AsyncCall, MapAsyncOptions } from './streams/steps/map-async.js';
 export type { ReduceOptions } from './streams/steps/reduce.js';
-export type { ConnectedStreams, KeyedStream, StepStream, Stream } from './streams/stream.js';
+export type {
+  ConnectedStreams,
+  KeyedStream,
+  MatchStream,
+  SinkOptions,
+  StepStream,
+  Stream,
+  WindowedStream,
+} from './streams/stream.js';
 export { average, count, distinctCount, max, min, sum, topN } from './streams/windows/aggregators.js';
 export {
   calendarDays,
@@ -90,9 +115,11 @@ export {
   type WindowOptions,
 } from './streams/windows/assigners.js';
 export { combine } from './streams/windows/combine.js';
-export { type Evictor, evictors, type WindowEntry } from './streams/windows/evictors.js';
-export type { WindowInfo, WindowResult } from './streams/windows/result.js';
+export { type Evictor, type EvictorOptions, evictors, type WindowEntry } from './streams/windows/evictors.js';
+export type { WindowReport } from './streams/windows/read-windows.js';
+export type { ResultTiming, WindowInfo, WindowResult } from './streams/windows/result.js';
 export {
+  type EarlyOptions,
   type Trigger,
   type TriggerAction,
   type TriggerContext,
@@ -100,7 +127,10 @@ export {
   triggers,
 } from './streams/windows/triggers.js';
 export type { WindowJoinOptions } from './streams/windows/window-join.js';
-export type { WindowedStream } from './streams/windows/windowed-stream.js';
-export type { Schedule, Timer, Timers } from './timers/schedule.js';
-export type { JobSummary, Worker, WorkerOptions } from './worker/options.js';
+export type { LatenessOptions } from './streams/windows/window-step.js';
+export type { Duration } from './time/duration.js';
+export type { TimestampOptions } from './time/timestamp.js';
+export type { Schedule, TimeKind, Timer, Timers } from './timers/schedule.js';
+export type { JobSummary } from './worker/membership/summary.js';
+export type { Worker, WorkerOptions } from './worker/options.js';
 export { start } from './worker/start.js';

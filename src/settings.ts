@@ -3,6 +3,9 @@ import { SetupError } from './errors.js';
 
 /** Ids become part of Redis keys, field names, object names and metric labels, so they keep to a safe alphabet. */
 export function checkId(id: string, what: string): string {
+  if (typeof id === 'function' || (typeof id === 'object' && id !== null)) {
+    throw new SetupError(`${what} is missing: give it as text, before the other arguments.`);
+  }
   if (typeof id !== 'string' || !/^[A-Za-z0-9][\w.-]{0,99}$/.test(id)) {
     throw new SetupError(
       `${what} is ${show(id)}: use 1 to 100 letters, digits, dots, dashes or underscores, starting with a letter or digit.`,
@@ -19,6 +22,12 @@ export function wholeNumber(value: number, what: string, min: number, max: numbe
   return value;
 }
 
+/** `or` names what else the setting takes, such as `' or a function'`. */
+export function checkChoice<const Choice>(value: unknown, what: string, choices: readonly Choice[], or = ''): Choice {
+  if (choices.includes(value as Choice)) return value as Choice;
+  throw new SetupError(`${what} is ${show(value)}, but it must be one of ${choices.map(show).join(', ')}${or}.`);
+}
+
 export function checkFunction<F>(value: F, what: string): F {
   if (typeof value !== 'function') throw new SetupError(`${what} is ${show(value)}, but it must be a function.`);
   return value;
@@ -26,8 +35,10 @@ export function checkFunction<F>(value: F, what: string): F {
 
 /** Jobs run without a type check, so a misspelt option would otherwise be ignored in silence. */
 export function checkOptions(options: object, what: string, known: readonly string[]): void {
-  if (typeof options !== 'object' || options === null) {
-    throw new SetupError(`${what} needs an object of options, not ${show(options)}.`);
+  if (typeof options !== 'object' || options === null || Array.isArray(options)) {
+    throw new SetupError(
+      `${what} needs an object of options, not ${show(options)}; its options are ${known.join(', ')}.`,
+    );
   }
   const unknown = Object.keys(options).find((name) => !known.includes(name));
   if (unknown !== undefined) {

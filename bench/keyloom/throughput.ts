@@ -92,9 +92,9 @@ export function keyloom(workload: Workload, events: number, variation: Variation
 export async function sharedOut(client: Client, count: number): Promise<number> {
   const { checkpoints } = await until(async () => {
     const status = await client.status();
-    const shares = status.workers.map(({ groups }) => groups.length);
+    const shares = status.workers.map(({ keyGroups }) => keyGroups.length);
     const isEven = shares.length === count && Math.max(...shares) - Math.min(...shares) <= 1;
-    return isEven && shares.reduce((sum, share) => sum + share) === status.groups.length && status;
+    return isEven && shares.reduce((sum, share) => sum + share) === status.keyGroups.length && status;
   }, 'the workers to share the key groups');
   return checkpoints.completed ?? 0;
 }

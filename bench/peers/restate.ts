@@ -15,7 +15,7 @@ const SERVER = `@restatedev/restate-server-${process.platform}-${process.arch}`;
 const MANIFEST = JSON.stringify({ dependencies: { [SERVER]: '1.8.1', '@restatedev/restate-sdk': '1.17.2' } });
 
 /** The server is too large to be a dependency of the project. */
-function install(): Promise<string> {
+export function install(): Promise<string> {
   return cached('restate', MANIFEST, async (draft) => {
     await writeFile(join(draft, 'package.json'), MANIFEST);
     await runTool('npm', ['install', '--prefix', draft, '--ignore-scripts', '--no-audit', '--no-fund']);

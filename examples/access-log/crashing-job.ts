@@ -17,7 +17,14 @@ requests
   .sink('nothing', consoleSink());
 
 async function countRequests(): Promise<number> {
-  const context = { job: app.name, id: 'log', instance: 'count', signal: new AbortController().signal, log: console };
+  const context = {
+    job: app.name,
+    id: 'log',
+    instance: 'count',
+    discovered: false,
+    signal: new AbortController().signal,
+    log: console,
+  };
   let count = 0;
   for (const split of await log.splits(context)) {
     const reader = await log.open(split, undefined, context);

@@ -1,18 +1,20 @@
 import { messageOf, show } from '../describe.js';
 import type { Failure } from '../dispatcher/dead-letter.js';
 import type { Carrier, Outlet } from '../dispatcher/flow.js';
-import type { Message } from '../dispatcher/frame.js';
+import { FullMessage, type Message } from '../dispatcher/frame.js';
 import type { Key } from '../dispatcher/key-group.js';
 import { descend, type Lineage, messageIdOf } from '../dispatcher/lineage.js';
-import { type Duration, toMs } from '../duration.js';
 import { type Copier, storableOrText } from '../encoding/storable.js';
 import { TerminalError } from '../errors.js';
 import { MAX_FAN_OUT, MAX_FAN_OUT_BYTES } from '../limits.js';
+import { checkOptions } from '../settings.js';
 import type { StateFields, StateOf } from '../state/fields.js';
 import { migrate } from '../state/migration.js';
 import type { StateView } from '../state/view.js';
+import { type Duration, toMs } from '../time/duration.js';
 import { type Schedule, type Timers, toStoredTimer } from '../timers/schedule.js';
 import type { StoredTimer } from '../timers/timer-set.js';
+import { operatorOf } from './actor.js';
 import type { Actor, Sender, SideOutput } from './context.js';
 import { type Count, type Counter, type Counts, countOf, type LabelValues } from './counter.js';
 import type { KeyCell } from './key-cell.js';
@@ -28,12 +30,13 @@ export interface AttemptScope {
   readonly instance: string;
   readonly copier: Copier;
   readonly counts: Counts;
+  now(): number;
 }
 
 type Effect =
   | { kind: 'timer'; name: string; timer: StoredTimer | undefined }
   | { kind: 'emit'; outlet: Outlet; record: unknown; time: number | undefined }
-  | { kind: 'send'; message: Message; bytes: number }
+  | { kind: 'send'; message: Message }
   | { kind: 'late' }
   | { kind: 'dead-letter'; failure: Failure };
 
@@ -51,12 +54,18 @@ export class Attempt implements OperatorContext {
     private readonly scope: AttemptScope,
     private readonly cell: KeyCell,
     private readonly lineage: Lineage & Pick<Message, 'enteredAt'>,
-    readonly now: number,
+    /** Without it, the clock is read if and when the time is needed. */
+    private time: number | undefined,
     readonly eventTime: number | undefined,
     readonly watermark: number,
     readonly attempt: number,
   ) {
     this.key = cell.key;
+  }
+
+  get now(): number {
+    this.time ??= this.scope.now();
+    return this.time;
   }
 
   get state(): StateOf<StateFields> {
@@ -68,7 +77,7 @@ export class Attempt implements OperatorContext {
     const { group, runtime } = this.cell.host;
     const keeper = runtime.operator.broadcast && group.hosted.get(runtime.operator.broadcast.id);
     if (!keeper) return undefined;
-    const cell = keeper.cells.get('')!;
+    const cell = keeper.cellOf('')!;
     cell.expire(this.now);
     if (cell.hasOtherVersions) {
       migrate(cell);
@@ -85,7 +94,10 @@ export class Attempt implements OperatorContext {
   get timers(): Timers {
     return {
       set: (name, schedule) => this.schedule(name, schedule),
-      cancel: (name) => this.add({ kind: 'timer', name, timer: undefined }),
+      cancel: (name) => {
+        this.checkFanOut();
+        this.add({ kind: 'timer', name, timer: undefined });
+      },
     };
   }
 
@@ -101,26 +113,31 @@ export class Attempt implements OperatorContext {
   send<H>(actor: Actor<StateFields, H>, key: Key, options?: { delay?: Duration }): Sender<H, void> {
     const target = this.scope.program.operators.get(actor?.name)?.operator;
     if (!target?.handlers) {
-      const message = `The job '${this.scope.program.name}' has no actor ${show(actor?.name ?? actor)}: add it to the job's actors.`;
+      const message = operatorOf(actor)
+        ? `The job '${this.scope.program.name}' has no actor ${show(actor.name)}: add it to the job's actors.`
+        : `ctx.send() takes an actor made by actor(), not ${show(actor)}.`;
       throw new TerminalError(message, { code: 'unknown-actor' });
     }
-    const request = options?.delay === undefined ? undefined : { notBefore: this.now + delayMs(options.delay) };
+    const delayMs = options === undefined ? undefined : delayOf(options);
+    const request = delayMs === undefined ? undefined : { notBefore: this.now + delayMs };
     return senderFor((input, value) => {
       this.checkFanOut();
-      const addressed = address(target, key, input, value, this.scope.copier);
-      const message: Message = {
-        route: addressed.route,
-        key: addressed.key,
-        value: addressed.value,
-        time: this.eventTime,
-        watermark: undefined,
-        origin: descend(this.lineage.origin, -2 - (this.effects?.length ?? 0)),
-        sequence: this.lineage.sequence,
+      const to = address(target, key, input, value, this.scope.copier);
+      const origin = descend(this.lineage.origin, -2 - (this.effects?.length ?? 0));
+      const { eventTime, lineage, now } = this;
+      // Messages between actors may go round for ever, so each starts a latency of its own.
+      const message = new FullMessage(
+        to.route,
+        to.key,
+        to.value,
+        eventTime,
+        undefined,
+        origin,
+        lineage.sequence,
         request,
-        // Messages between actors may go round for ever, so each starts a latency of its own.
-        enteredAt: this.now,
-      };
-      this.add({ kind: 'send', message, bytes: this.scope.copier.bytes });
+        now,
+      );
+      this.add({ kind: 'send', message });
       this.sentBytes += this.scope.copier.bytes;
     });
   }
@@ -196,13 +213,13 @@ export class Attempt implements OperatorContext {
   prepare(): number {
     this.open = false;
     let bytes = 0;
-    if (this.view) for (const draft of this.view.$drafts) if (draft) bytes += draft.prepare(this.scope.copier);
+    for (let draft = this.view?.$draft; draft; draft = draft.previous) bytes += draft.prepare(this.scope.copier);
     if (this.cell.bytes + bytes > this.scope.program.maxKeyStateBytes) this.checkGrowth();
     return bytes;
   }
 
   apply(now: number): void {
-    if (this.view) for (const draft of this.view.$drafts) draft?.apply(now);
+    for (let draft = this.view?.$draft; draft; draft = draft.previous) draft.apply(now);
     if (this.counts) for (const count of this.counts) this.scope.counts.add(count);
     if (!this.effects) return;
     const { cell } = this;
@@ -222,7 +239,7 @@ export class Attempt implements OperatorContext {
           break;
         case 'send':
           cell.host.runtime.tally.sendsTo.add(effect.message.route.operator);
-          flow.outbox.post(effect.message, effect.bytes);
+          flow.outbox.post(effect.message);
           break;
         case 'late':
           cell.host.runtime.tally.late++;
@@ -260,7 +277,7 @@ export class Attempt implements OperatorContext {
     const { cell } = this;
     if (cell.host.runtime.hasRawState) return;
     let growth = 0;
-    for (const draft of this.view?.$drafts ?? []) growth += draft?.growth() ?? 0;
+    for (let draft = this.view?.$draft; draft; draft = draft.previous) growth += draft.growth();
     for (const effect of this.effects ?? []) {
       if (effect.kind !== 'timer' || (effect.timer === undefined) === (this.timerAt(effect.name) === undefined))
         continue;
@@ -270,6 +287,7 @@ export class Attempt implements OperatorContext {
   }
 
   private schedule(name: string, schedule: Schedule): void {
+    this.checkFanOut();
     const { operator, placement } = this.cell.host.runtime;
     const timer = toStoredTimer(name, schedule, this.now, descend(this.lineage.origin, this.lineage.sequence | 0));
     const refuse = (reason: string): never => {
@@ -305,9 +323,10 @@ export class Attempt implements OperatorContext {
   }
 }
 
-function delayMs(delay: Duration): number {
+function delayOf(options: { delay?: Duration }): number | undefined {
   try {
-    return toMs(delay, 'The delay');
+    checkOptions(options, 'ctx.send()', ['delay']);
+    return options.delay === undefined ? undefined : toMs(options.delay, 'The delay');
   } catch (error) {
     throw new TerminalError(messageOf(error), { code: 'invalid-delay' });
   }

@@ -1,37 +1,60 @@
-import type { Hosted } from './hosted.js';
-import { KeyCell } from './key-cell.js';
+import { decodeSmall } from '../encoding/codec.js';
+import { ELSEWHERE } from '../state/head-cache.js';
+import { type CellGroup, type CellHost, KeyCell } from './key-cell.js';
 
 /** What a cell takes in the heap, estimated from its encoded size. */
 const weightOf = (cell: KeyCell): number => 400 + 3 * cell.bytes;
 
-/** Bounds the cells in memory. A hand goes round them, and evicts those not used since it last came by. */
+/** Small cells stay in the heap only up to this weight: beyond it, collecting them costs more than making them anew. */
+const MAX_OPTIONAL_WEIGHT = 16 * 1024 * 1024;
+/** Past this share of that weight, a guest stays only if it was asked for so often. Others would only churn the heap. */
+const FREE_SHARE = 0.25;
+const USES_TO_STAY = 3;
+/** For so many cells that find no room, the hand looks at one more that may have fallen out of use. */
+const TURNED_AWAY_PER_STEP = 32;
+
+const NO_HEAD = Buffer.alloc(0);
+
+/**
+ * Bounds the state in memory, on two levels. Every small cell's stored form is in a `HeadCache`. A cell in the heap
+ * starts as a guest, which is dropped as soon as it is written, unless it is large, has work left, or there is room. A
+ * hand goes round those that stay, and evicts any that was not used since it last came by.
+ */
 export class CellCache {
-  weight = 0;
+  /** The number of the newest commit that Redis is known to have. */
+  lastCommitted = 0;
   hits = 0;
   misses = 0;
+  private cellWeight = 0;
+  private headWeight = 0;
+  private readonly optionalWeight: number;
   /** Cells that have been asked for and are not loaded yet, by key group. */
   private wanted = new Map<number, KeyCell[]>();
   private ring: KeyCell[] = [];
   private hand = 0;
-  private turn = 1;
-  private lapStartedInTurn = 0;
+  private turnedAway = 0;
+  /** The number of the commit that is being gathered. */
+  private commit = 1;
+  private lapStartedIn = 0;
 
-  constructor(private readonly maxWeight: number) {}
+  constructor(
+    private readonly maxWeight: number,
+    private readonly now: () => number,
+  ) {
+    this.optionalWeight = Math.min(MAX_OPTIONAL_WEIGHT, maxWeight / 4);
+  }
+
+  get weight(): number {
+    return this.cellWeight + this.headWeight;
+  }
 
   /** The cell of a key. If it is not `loaded`, the next `takeWanted` has it. */
-  get(host: Hosted, key: string): KeyCell {
-    let cell = host.cells.get(key);
-    if (cell) {
-      this.hits++;
-    } else {
-      this.misses++;
-      cell = new KeyCell(host, key);
-      host.cells.set(key, cell);
-      const wanted = this.wanted.get(host.group.index);
-      if (wanted) wanted.push(cell);
-      else this.wanted.set(host.group.index, [cell]);
-    }
-    cell.usedInTurn = this.turn;
+  get(host: CellHost, key: string): KeyCell {
+    const cell = host.cellOf(key) ?? this.make(host, key);
+    if (cell.loaded) this.hits++;
+    else this.misses++;
+    cell.usedIn = this.commit;
+    if (cell.uses < USES_TO_STAY) cell.uses++;
     return cell;
   }
 
@@ -45,43 +68,138 @@ export class CellCache {
     return wanted;
   }
 
-  loaded(cell: KeyCell): void {
+  /** A wanted cell has been filled from this head. */
+  loaded(cell: KeyCell, head: Buffer | undefined): void {
     cell.loaded = true;
-    this.ring.push(cell);
-    this.reweigh(cell);
+    cell.host.group.guests.push(cell);
+    if (cell.isSmall) this.keepHead(cell, head);
   }
 
-  reweigh(cell: KeyCell): void {
-    const weight = weightOf(cell);
-    this.weight += weight - cell.weight;
-    cell.weight = weight;
+  /** A cell has been written with this head, which may be longer than `headBytes`. */
+  written(cell: KeyCell, head: Buffer | undefined): void {
+    cell.writtenIn = this.commit;
+    if (cell.weight > 0) this.reweigh(cell);
+    this.keepHead(cell, head);
   }
 
-  /** Ends a turn. A cell stays while it is in use, or while Redis may not have its last write. */
-  evict(lastCommitted: number): void {
-    const { ring } = this;
-    for (let steps = 2 * ring.length; steps > 0 && this.weight > this.maxWeight && ring.length > 0; steps--) {
-      if (this.hand >= ring.length) {
-        this.hand = 0;
-        this.lapStartedInTurn = this.turn;
-      }
-      const cell = ring[this.hand]!;
-      const busy = cell.pins > 0 || cell.touched || cell.backlogBytes > 0 || cell.writtenInCommit > lastCommitted;
-      if (busy || cell.usedInTurn >= this.lapStartedInTurn) {
-        this.hand++;
-        continue;
-      }
-      cell.host.cells.delete(cell.key);
-      this.weight -= cell.weight;
-      ring[this.hand] = ring.at(-1)!;
-      ring.pop();
+  /** Drops a guest and leaves its head to be written later, if that is all it stores. Returns whether it did. */
+  park(cell: KeyCell): boolean {
+    if (cell.pins > 0 || cell.wait) return false;
+    if (cell.dirty) {
+      const head = cell.packAlone();
+      if (!head) return false;
+      this.keepHead(cell, head.bytes);
+      cell.host.heads.park(cell.entry);
+    } else if (!cell.isSmall) {
+      return false;
     }
-    this.turn++;
+    this.forget(cell);
+    return true;
   }
 
-  dropGroups(groups: ReadonlySet<number>): void {
-    for (const group of groups) this.wanted.delete(group);
-    this.ring = this.ring.filter((cell) => !groups.has(cell.host.group.index));
-    this.weight = this.ring.reduce((sum, cell) => sum + cell.weight, 0);
+  /** Keeps or drops each of a group's guests. All that they have changed must be written. */
+  dismissGuests(group: CellGroup): void {
+    if (group.guests.length === 0) return;
+    for (const cell of group.guests) {
+      cell.host.unpacked = undefined;
+      const room = cell.uses < USES_TO_STAY ? FREE_SHARE * this.optionalWeight : this.optionalWeight;
+      const hasRoom = cell.headBytes > 0 && this.cellWeight < room;
+      if (hasRoom || !cell.isSmall || cell.isInUse) {
+        cell.host.cells.set(cell.key, cell);
+        this.ring.push(cell);
+        this.reweigh(cell);
+      } else {
+        this.forget(cell);
+        if (cell.headBytes > 0) this.turnedAway++;
+      }
+    }
+    group.guests.length = 0;
+  }
+
+  /** Ends a commit's gathering. Nothing leaves that Redis may not have yet. */
+  evict(groups: Iterable<CellGroup>): void {
+    for (; this.turnedAway >= TURNED_AWAY_PER_STEP; this.turnedAway -= TURNED_AWAY_PER_STEP) this.step();
+    if (this.weight > this.maxWeight) this.shedHeads(groups);
+    for (let steps = 2 * this.ring.length; steps > 0 && this.weight > this.maxWeight; steps--) this.step();
+    this.commit++;
+  }
+
+  dropGroups(groups: readonly CellGroup[]): void {
+    for (const { index, hosted } of groups) {
+      this.wanted.delete(index);
+      for (const { heads } of hosted.values()) this.headWeight -= heads.size;
+    }
+    const dropped = new Set(groups);
+    this.ring = this.ring.filter((cell) => !dropped.has(cell.host.group));
+    this.cellWeight = this.ring.reduce((sum, cell) => sum + cell.weight, 0);
+  }
+
+  private make(host: CellHost, key: string): KeyCell {
+    const cell = new KeyCell(host, key);
+    const { heads, group } = host;
+    const length = heads.find(key, this.commit);
+    if (length === ELSEWHERE) {
+      host.cells.set(key, cell);
+      const wanted = this.wanted.get(group.index);
+      if (wanted) wanted.push(cell);
+      else this.wanted.set(group.index, [cell]);
+      return cell;
+    }
+    if (length > 0) cell.load(decodeSmall(heads.bytes, heads.at, heads.at + length), length, [], this.now);
+    cell.entry = heads.entry;
+    cell.entryAfter = heads.rebuilds;
+    cell.loaded = true;
+    host.addUnpacked(cell);
+    group.guests.push(cell);
+    return cell;
+  }
+
+  private keepHead(cell: KeyCell, head: Buffer = NO_HEAD): void {
+    const { heads } = cell.host;
+    const length = cell.isSmall ? cell.headBytes : ELSEWHERE;
+    const isThere = cell.entry > 0 && cell.entryAfter === heads.rebuilds;
+    if (isThere && heads.overwrite(cell.entry, head, length, this.commit)) return;
+    this.headWeight += heads.keep(cell.key, head, length, this.commit, this.lastCommitted);
+    cell.entry = heads.entry;
+    cell.entryAfter = heads.rebuilds;
+  }
+
+  /** The largest caches shed first. Heads may fill half of the whole however much the cells weigh. */
+  private shedHeads(groups: Iterable<CellGroup>): void {
+    const bound = Math.max(this.maxWeight / 2, this.maxWeight - this.cellWeight);
+    if (this.headWeight <= bound) return;
+    const caches = [...groups].flatMap(({ hosted }) => Array.from(hosted.values(), ({ heads }) => heads));
+    for (const heads of caches.sort((a, b) => b.size - a.size)) {
+      if (this.headWeight <= bound) return;
+      this.headWeight -= heads.shed(this.commit, this.lastCommitted);
+    }
+  }
+
+  private step(): void {
+    const { ring } = this;
+    if (this.hand >= ring.length) {
+      this.hand = 0;
+      this.lapStartedIn = this.commit;
+    }
+    const cell = ring[this.hand];
+    if (!cell || cell.isInUse || cell.writtenIn > this.lastCommitted || cell.usedIn >= this.lapStartedIn) {
+      this.hand++;
+      return;
+    }
+    this.forget(cell);
+    this.cellWeight -= cell.weight;
+    ring[this.hand] = ring.at(-1)!;
+    ring.pop();
+  }
+
+  private forget(cell: KeyCell): void {
+    cell.loaded = false;
+    cell.host.cells.delete(cell.key);
+  }
+
+  private reweigh(cell: KeyCell): void {
+    const weight = weightOf(cell);
+    this.cellWeight += weight - cell.weight;
+    cell.weight = weight;
   }
 }

@@ -1,13 +1,13 @@
 import type { Key } from '../dispatcher/key-group.js';
-import type { Duration } from '../duration.js';
 import { checkId } from '../settings.js';
 import type { StateFields, StateOf } from '../state/fields.js';
+import type { Duration } from '../time/duration.js';
 import type { Timers } from '../timers/schedule.js';
 import type { Counter, LabelValues } from './counter.js';
-import type { Operator } from './operator.js';
 
 /** Carries a type for the compiler to infer from. */
 export interface Typed<T> {
+  /** Absent at run time. */
   readonly type?: T;
 }
 
@@ -18,6 +18,7 @@ export function typed<T>(): Typed<T> {
 
 /** Names a further output of a step, beside its main one. */
 export interface SideOutput<T> extends Typed<T> {
+  /** Tells it from the step's other side outputs. */
   readonly name: string;
 }
 
@@ -26,34 +27,37 @@ export function sideOutput<T>(name: string): SideOutput<T> {
   return { name: checkId(name, 'The name of a side output') };
 }
 
-/** An actor's handlers by name. */
-export type Handlers = Record<string, (ctx: never, input: never) => unknown>;
-
 /** The definition of a kind of actor, made by `actor()`. Each key is one instance of it. */
 export interface Actor<S extends StateFields = StateFields, H = unknown, Out = unknown> {
+  /** Its id in the job. Stored state and messages follow it. */
   readonly name: string;
   /** Carries the types; absent at run time. */
   readonly types?: { state: S; handlers: H; output: Out };
-  /** @internal */
-  readonly operator: Operator;
 }
 
 /** The arguments that a handler takes after `ctx`. */
-export type InputOf<Handler> = Handler extends (ctx: never, ...input: infer Input) => unknown ? Input : never;
+export type InputOf<Handler> = Handler extends (ctx: never, ...input: infer Input) => void ? Input : never;
+
+/** What a call to a handler resolves to. */
+export type ReplyOf<Handler> = Handler extends (...input: never[]) => infer Reply ? Awaited<Reply> : never;
+
+// Here and for state, `& {}` makes an error or a hover spell out the members, and not the types that they come from.
 
 /** An actor's handlers as methods that all return `Result`. */
-export type Sender<H, Result> = { readonly [Name in keyof H]: (...input: InputOf<H[Name]>) => Result };
+export type Sender<H, Result> = { readonly [Name in keyof H]: (...input: InputOf<H[Name]>) => Result } & {};
 
 /**
  * What a handler works with. Everything done through it commits together when the handler returns, and is dropped if
  * the handler throws or times out. It cannot be used after that.
  */
 export interface Context<S extends StateFields = StateFields, Out = unknown> {
+  /** The key that this message, record or timer is for. */
   readonly key: string;
   /** This key's state. An object read from it may be changed in place, which counts as writing it. */
   readonly state: StateOf<S>;
+  /** This key's timers. They need an `onTimer`. */
   readonly timers: Timers;
-  /** The processing time at which this attempt began, in epoch milliseconds. */
+  /** The processing time of this attempt, in epoch milliseconds. It does not change while the handler runs. */
   readonly now: number;
   /** The event time of this record or event-time timer, if it has one. */
   readonly eventTime: number | undefined;
@@ -73,12 +77,9 @@ export interface Context<S extends StateFields = StateFields, Out = unknown> {
   emitTo<T>(output: SideOutput<T>, record: NoInfer<T>): void;
   /** Adds to a metric made by `counter()`, by default 1. An attempt that fails counts nothing, so retries count once. */
   count(counter: Counter<never>, amount?: number): void;
+  /** Adds to a counter that has labels, with a value for each. */
   count<Label extends string>(counter: Counter<Label>, amount: number, labels: LabelValues<NoInfer<Label>>): void;
 }
 
 /** An actor's handlers as methods that resolve to their replies. */
-export type Caller<H> = {
-  readonly [Name in keyof H]: (
-    ...input: InputOf<H[Name]>
-  ) => Promise<H[Name] extends (...input: never[]) => infer Reply ? Awaited<Reply> : never>;
-};
+export type Caller<H> = { readonly [Name in keyof H]: (...input: InputOf<H[Name]>) => Promise<ReplyOf<H[Name]>> } & {};

@@ -12,8 +12,11 @@ const OTHER = '(other)';
 
 /** A metric of the job's own, made by `counter()`. */
 export interface Counter<Label extends string = string> {
+  /** The NAME in `keyloom_user_NAME_total`. */
   readonly name: string;
+  /** What Prometheus shows as its description. */
   readonly help: string;
+  /** The names of its labels. */
   readonly labels: readonly Label[];
 }
 

@@ -3,30 +3,29 @@ import { Flow } from '../dispatcher/flow.js';
 import { Outbox, type Outgoing } from '../dispatcher/outbox.js';
 import { ShardMap } from '../dispatcher/shard-map.js';
 import { Copier } from '../encoding/storable.js';
-import { parseCellField } from '../state/cell.js';
 import { type FetchFields, loadCells } from '../state/load.js';
-import { STALLED_INDEX } from '../state/tables.js';
+import { parseCellField, STALLED_INDEX } from '../state/tables.js';
 import { type DueIndex, INDEX_PAGE, type IndexEntry } from '../timers/due-index.js';
 import { CellCache } from './cache.js';
 import { type Count, Counts } from './counter.js';
-import { Executor, type Surroundings } from './executor.js';
+import { Executor } from './executor.js';
 import { Intake, type OnTaken, portionsOf } from './intake.js';
 import type { KeyCell } from './key-cell.js';
 import { type GroupEffects, KeyGroup } from './key-group.js';
 import { LetterDesk } from './letter-desk.js';
 import type { Program } from './operator.js';
+import { Pace } from './pace.js';
+import type { Surroundings } from './runner.js';
 import { type OperatorRuntime, runtimesOf } from './runtime.js';
 import type { Tally } from './tally.js';
 
 /** Bounds on a turn, and so on how long its commit holds Redis. */
 const MAX_TURN_TIMERS = 16_384;
 const MAX_TURN_STATE_BYTES = 3 * 1024 * 1024;
-const MAX_TURN_OUTBOX_BYTES = 12 * 1024 * 1024;
+const MAX_TURN_OUTBOX_BYTES = 4 * 1024 * 1024;
 /** When a key is not cached, the keys of this many further messages are fetched with it. */
 const MIN_LOOK_AHEAD = 1024;
 const MAX_LOOK_AHEAD = 16_384;
-/** After this many messages, pending async handlers get a chance to finish before more pile up behind them. */
-const MESSAGES_PER_SLICE = 512;
 
 export interface EngineSetup extends Surroundings {
   readonly instance: string;
@@ -36,6 +35,8 @@ export interface EngineSetup extends Surroundings {
   readonly turnMs: number;
   /** Reads committed state. */
   readonly fetchFields: FetchFields;
+  /** Whether each of these groups has any committed state. */
+  haveState(groups: number[]): Promise<boolean[]>;
   /** Reads the first entries of indexes (all, for a limit of 0), once everything sealed so far is committed. */
   fetchIndexes(requests: { group: number; table: string; limit: number }[]): Promise<IndexEntry[][]>;
   /** Lets promises settle. */
@@ -75,7 +76,6 @@ export class Engine {
   /** The group that the next turn starts with, so that all get their share when turns are cut short. */
   private firstGroup = 0;
   private sealed = 0;
-  private lastCommitted = 0;
 
   constructor(
     program: Program,
@@ -85,11 +85,11 @@ export class Engine {
     this.flows = this.shardMap.shards.map(
       (shard) => new Flow(new Outbox(program.keyGroups, setup.onDeadLetter, shard)),
     );
-    this.cache = new CellCache(setup.cacheBytes);
+    this.cache = new CellCache(setup.cacheBytes, setup.now);
     this.runtimes = runtimesOf(program, setup.tallyOf);
-    const scope = { program, instance: setup.instance, copier: new Copier(), counts: this.counts };
+    const scope = { program, instance: setup.instance, copier: new Copier(), counts: this.counts, now: setup.now };
     this.executor = new Executor(scope, this.cache, setup);
-    this.intake = new Intake(this.cache, this.executor, this.letters, setup.now, setup.onTaken);
+    this.intake = new Intake(this.cache, this.executor, this.letters, setup.onTaken);
   }
 
   /** Starts to own a group, from its committed cursor and position. */
@@ -100,13 +100,13 @@ export class Engine {
 
   /** Forgets groups. Call it right after a seal, or what they did since is half lost. */
   release(groups: ReadonlySet<number>): void {
-    for (const index of groups) {
-      const group = this.groups.get(index);
-      if (group) group.leaving = true;
-      this.groups.delete(index);
+    const leaving = [...groups].flatMap((index) => this.groups.get(index) ?? []);
+    for (const group of leaving) {
+      group.leaving = true;
+      this.groups.delete(group.index);
     }
     this.executor.abandon(groups);
-    this.cache.dropGroups(groups);
+    this.cache.dropGroups(leaving);
   }
 
   /** Whether an async handler is pending, in the given group or in any. */
@@ -123,12 +123,13 @@ export class Engine {
   hasWork(): boolean {
     const now = this.setup.now();
     if (this.executor.hasReady || (this.executor.nextDue() ?? Infinity) <= now) return true;
-    return this.active().some((group) => !group.recovered || group.mailbox.entries.length > 0 || group.isDue(now));
+    for (const group of this.groups.values()) if (group.hasWork(now)) return true;
+    return false;
   }
 
-  /** Loads what the waiting work needs, and does as much of it as fits in one turn. */
+  /** Loads what the waiting work needs, and does as much of it as fits in one turn. A seal must follow. */
   async turn(): Promise<void> {
-    const groups = this.active();
+    const groups = this.withWork();
     await this.recover(groups.filter((group) => !group.recovered));
     const due = await this.takeDueCells(groups);
     await this.load();
@@ -146,29 +147,30 @@ export class Engine {
     const number = ++this.sealed;
     const now = this.setup.now();
     const groups: GroupEffects[] = [];
-    const sealedCell = (cell: KeyCell, written: boolean): void => {
-      if (!written) return;
-      cell.writtenInCommit = number;
-      this.cache.reweigh(cell);
-    };
     for (const group of this.groups.values()) {
-      const effects = group.seal(now, sealedCell);
+      const effects = group.seal(now, this.cache);
       if (effects) groups.push(effects);
     }
-    this.executor.writtenBytes = 0;
-    this.letters.sealed(number, this.lastCommitted);
-    this.cache.evict(this.lastCommitted);
+    this.executor.runner.writtenBytes = 0;
+    this.letters.sealed(number, this.cache.lastCommitted);
+    this.cache.evict(this.groups.values());
     return { number, groups, counts: this.counts.drain(), outgoing: this.flows.map(({ outbox }) => outbox.drain()) };
   }
 
   committed({ number, counts }: Effects): void {
     for (const count of counts) this.setup.onCounted?.(count);
-    this.lastCommitted = number;
+    this.cache.lastCommitted = number;
   }
 
-  private active(): KeyGroup[] {
-    const groups = [...this.groups.values()].filter((group) => !group.leaving);
-    const start = groups.findIndex((group) => group.index === this.firstGroup);
+  /** In the order of their turns. */
+  private withWork(): KeyGroup[] {
+    const now = this.setup.now();
+    const groups: KeyGroup[] = [];
+    let start = 0;
+    for (const group of this.groups.values()) {
+      if (group.index === this.firstGroup) start = groups.length;
+      if (group.hasWork(now)) groups.push(group);
+    }
     return start > 0 ? [...groups.slice(start), ...groups.slice(0, start)] : groups;
   }
 
@@ -177,6 +179,10 @@ export class Engine {
     const lists = await this.setup.fetchIndexes(
       groups.map(({ index }) => ({ group: index, table: STALLED_INDEX, limit: 0 })),
     );
+    const haveState = await this.setup.haveState(groups.map(({ index }) => index));
+    for (const [at, { hosted }] of groups.entries()) {
+      for (const { heads } of hosted.values()) heads.isComplete = !haveState[at];
+    }
     const stalled = groups.flatMap((group, at) => lists[at]!.map(([field]) => this.cellAt(group, field)));
     for (const group of groups) {
       for (const host of group.hosted.values()) if (host.runtime.isBroadcast) this.cache.get(host, '').pins++;
@@ -228,51 +234,53 @@ export class Engine {
     }
   }
 
-  /** Entries are decoded one at a time, so that they are garbage before the collector has to move them. */
+  /** Messages are decoded a portion at a time, so that they are garbage before the collector has to move them. */
   private async admit(groups: KeyGroup[]): Promise<void> {
     const { executor, intake, setup } = this;
     const portions = portionsOf(groups);
-    let admitted = 0;
-    let admittedBeforeGroup = 0;
-    let sliceEnd = MESSAGES_PER_SLICE;
-    const hasTime = (now: number): boolean => admitted === 0 || (now <= executor.deadline && !this.isFull());
-    const goOn = (now: number): boolean => {
-      if (!hasTime(now) || (admitted >= sliceEnd && executor.pendingCount > 0)) return false;
-      admitted++;
-      return true;
-    };
-    executor.deadline = setup.now() + setup.turnMs;
+    const pace = new Pace(setup, executor, this.isFull);
+    let takenBeforeGroup = 0;
+    let resolvedUpTo = 0;
     for (const [at, portion] of portions.entries()) {
-      if (portion.group !== portions[at - 1]?.group) admittedBeforeGroup = admitted;
-      intake.resolve(portion);
+      if (portion.group !== portions[at - 1]?.group) takenBeforeGroup = pace.taken;
+      intake.resolve(portions, at);
       if (this.cache.hasWanted || this.letters.hasWanted) {
         // One request then fetches what the rest of the turn is likely to need, and its time is not the handlers'.
         const loadingSince = setup.now();
         for (let next = at + 1, messages = 0; next < portions.length && messages < this.lookAhead; next++) {
-          messages += intake.resolve(portions[next]!);
+          messages += intake.resolve(portions, next);
+          resolvedUpTo = Math.max(resolvedUpTo, next);
         }
         await this.load();
         executor.deadline += setup.now() - loadingSince;
       }
-      while (!intake.take(portion, goOn)) {
-        if (!hasTime(setup.now())) {
+      while (!intake.take(portion, pace)) {
+        if (!pace.hasTime(setup.now())) {
           this.firstGroup =
-            groups[(groups.indexOf(portion.group) + (admitted > admittedBeforeGroup ? 1 : 0)) % groups.length]!.index;
-          this.lookAhead = Math.max(MIN_LOOK_AHEAD, Math.min(admitted, MAX_LOOK_AHEAD));
+            groups[(groups.indexOf(portion.group) + (pace.taken > takenBeforeGroup ? 1 : 0)) % groups.length]!.index;
+          this.lookAhead = Math.max(MIN_LOOK_AHEAD, Math.min(pace.taken, MAX_LOOK_AHEAD));
           return;
         }
-        await setup.pause();
-        sliceEnd = admitted + MESSAGES_PER_SLICE;
+        await pace.pause();
       }
+      if (portion.group !== portions[at + 1]?.group) this.finish(portion.group);
+      // A portion that was resolved ahead refers to guests.
+      else if (at >= resolvedUpTo && executor.isAtRest) portion.group.parkGuests(this.cache);
     }
-    this.lookAhead = Math.min(MAX_LOOK_AHEAD, Math.max(this.lookAhead, 2 * admitted));
+    this.lookAhead = Math.min(MAX_LOOK_AHEAD, Math.max(this.lookAhead, 2 * pace.taken));
   }
 
-  private isFull(): boolean {
+  /** Writing a group's cells now finds them in the processor's cache, and lets guests die young. */
+  private finish(group: KeyGroup): void {
+    this.executor.catchUp(group.touched, this.isFull);
+    if (this.executor.isAtRest) group.write(this.setup.now(), this.cache);
+  }
+
+  private readonly isFull = (): boolean => {
     let outboxBytes = 0;
     for (let shard = 0; shard < this.flows.length; shard++) outboxBytes += this.flows[shard]!.outbox.bytes;
-    return this.executor.writtenBytes > MAX_TURN_STATE_BYTES || outboxBytes > MAX_TURN_OUTBOX_BYTES;
-  }
+    return this.executor.runner.writtenBytes > MAX_TURN_STATE_BYTES || outboxBytes > MAX_TURN_OUTBOX_BYTES;
+  };
 
   private cellAt(group: KeyGroup, field: string): KeyCell {
     const { operator, key } = parseCellField(field);
@@ -282,9 +290,8 @@ export class Engine {
   private async load(): Promise<void> {
     if (this.letters.hasWanted) await this.letters.load(this.setup.fetchFields);
     if (!this.cache.hasWanted) return;
-    const wanted = this.cache.takeWanted();
-    await loadCells(wanted, this.setup.fetchFields, this.setup.now());
-    for (const cells of wanted.values()) for (const cell of cells) this.cache.loaded(cell);
+    const { cache, setup } = this;
+    await loadCells(cache.takeWanted(), setup.fetchFields, setup.now, (cell, head) => cache.loaded(cell, head));
   }
 }
 

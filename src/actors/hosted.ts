@@ -1,13 +1,16 @@
+import { HeadCache } from '../state/head-cache.js';
 import { eventIndexOf } from '../state/tables.js';
 import { DueIndex } from '../timers/due-index.js';
-import type { KeyCell } from './key-cell.js';
-import type { KeyGroup } from './key-group.js';
+import type { CellGroup, CellHost, KeyCell } from './key-cell.js';
 import type { OperatorRuntime } from './runtime.js';
 
 /** One operator's share of one key group. */
-export class Hosted {
-  /** The cached cells by key. */
+export class Hosted implements CellHost {
+  /** The cells that stay in the heap, or have to be fetched. */
   readonly cells = new Map<string, KeyCell>();
+  /** The cells just made from `heads`. They have a short-lived map of their own, or `cells` would keep them alive. */
+  unpacked: Map<string, KeyCell> | undefined;
+  readonly heads = new HeadCache();
   readonly stalled = new Set<KeyCell>();
   /** Only an operator that streams feed can have event-time timers. */
   readonly eventIndex: DueIndex | undefined;
@@ -15,10 +18,19 @@ export class Hosted {
   outputWatermark = -Infinity;
 
   constructor(
-    readonly group: KeyGroup,
+    readonly group: CellGroup,
     readonly runtime: OperatorRuntime,
   ) {
     this.eventIndex = runtime.placement.fed ? new DueIndex(eventIndexOf(runtime.operator.id)) : undefined;
+  }
+
+  cellOf(key: string): KeyCell | undefined {
+    return this.cells.get(key) ?? this.unpacked?.get(key);
+  }
+
+  addUnpacked(cell: KeyCell): void {
+    this.unpacked ??= new Map();
+    this.unpacked.set(cell.key, cell);
   }
 
   /** Lets the output watermark follow, short of unfired timers and waiting messages. Returns whether it moved. */

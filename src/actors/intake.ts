@@ -1,5 +1,5 @@
 import { DEAD_LETTERS } from '../dispatcher/dead-letter.js';
-import type { Message } from '../dispatcher/frame.js';
+import { decodeFrame, hasMessages, type Message } from '../dispatcher/frame.js';
 import type { CellCache } from './cache.js';
 import type { Executor } from './executor.js';
 import type { Hosted } from './hosted.js';
@@ -7,18 +7,43 @@ import type { KeyCell } from './key-cell.js';
 import type { KeyGroup } from './key-group.js';
 import type { LetterDesk } from './letter-desk.js';
 import type { Entry } from './mailbox.js';
+import type { Pace } from './pace.js';
 import type { Arrival } from './stash.js';
 
-/** A mailbox entry chosen for a turn, and once it is resolved, the cell of each of its messages. */
+/** What is decoded at once. More would outlive a collection, and be moved by it. */
+const MAX_PORTION_MESSAGES = 256;
+/** About what a small message takes in a frame. */
+const MESSAGE_BYTES = 16;
+
+/** Messages of one mailbox entry that are chosen for a turn. */
 export interface Portion {
   readonly group: KeyGroup;
   readonly entry: Entry;
-  cells: (KeyCell | undefined)[] | undefined;
+  /** The place of its first message in the entry. */
+  readonly from: number;
+  /** Set from when it is resolved until it has been taken. */
+  resolved: Resolved | undefined;
+}
+
+class Resolved {
+  constructor(
+    readonly messages: Message[],
+    /** For each message, but for those that concern dead letters. */
+    readonly cells: (KeyCell | undefined)[],
+    readonly endsEntry: boolean,
+  ) {}
 }
 
 /** All waiting entries, group by group, so that a turn that is cut short has touched, and must write, few keys. */
 export function portionsOf(groups: KeyGroup[]): Portion[] {
-  return groups.flatMap((group) => group.mailbox.entries.map((entry) => ({ group, entry, cells: undefined })));
+  return groups.flatMap((group) =>
+    group.mailbox.entries.map((entry, at) => ({
+      group,
+      entry,
+      from: at === 0 ? group.mailbox.offset : 0,
+      resolved: undefined,
+    })),
+  );
 }
 
 /** A group has taken `messages[from]` up to `messages[to - 1]` from its mailbox. */
@@ -44,59 +69,66 @@ export class Intake {
     private readonly cache: CellCache,
     private readonly executor: Executor,
     private readonly letters: LetterDesk,
-    private readonly now: () => number,
     private readonly onTaken: OnTaken | undefined,
   ) {}
 
-  /** Decodes a portion and asks the cache for its cells. Returns how many messages it has. */
-  resolve(portion: Portion): number {
-    const { group, entry } = portion;
-    portion.cells ??= this.cellsOf(group, entry, entry === group.mailbox.entries[0] ? group.mailbox.offset : 0);
-    return portion.cells.length;
+  /**
+   * Decodes a portion and asks the cache for its cells. Returns how many messages it has. Of a large entry it has only
+   * the first, and the rest becomes the next portion.
+   */
+  resolve(portions: Portion[], at: number): number {
+    const portion = portions[at]!;
+    if (portion.resolved) return portion.resolved.messages.length;
+    const { group, entry, from } = portion;
+    if (!hasMessages(entry.bytes)) return 0;
+    const { messages, areLast } = entry.read(from, MAX_PORTION_MESSAGES);
+    if (!areLast) {
+      portions.splice(at + 1, 0, { group, entry, from: from + messages.length, resolved: undefined });
+      if (from === 0) group.hosted.get(messages[0]!.route.operator)?.heads.prefetch(entry.bytes.length / MESSAGE_BYTES);
+    }
+    portion.resolved = new Resolved(messages, this.cellsOf(group, messages), areLast);
+    return messages.length;
   }
 
-  /** Admits a portion's messages while `goOn` allows, given the time. Returns whether it came to the end. */
-  take(portion: Portion, goOn: (now: number) => boolean): boolean {
-    const { group, entry, cells } = portion;
+  /** Admits a resolved portion's messages while the pace allows. Returns whether it came to the end. */
+  take(portion: Portion, pace: Pace): boolean {
+    const { group, entry, from, resolved } = portion;
     const { mailbox } = group;
-    const { frame } = entry;
     if (group.leaving) return true;
     group.moved = true;
-    if (frame.kind === 'watermarks') {
-      for (const [operator, watermark] of frame.watermarks) {
-        const host = group.hosted.get(operator);
-        if (host && watermark > host.watermark) host.watermark = watermark;
-      }
-    } else if (frame.kind === 'messages') {
-      const from = mailbox.offset;
-      for (; mailbox.offset < frame.messages.length; mailbox.offset++) {
-        const now = this.now();
-        if (!goOn(now)) break;
-        const message = frame.messages[mailbox.offset]!;
-        const cell = cells![mailbox.offset];
-        if (!cell) {
-          this.letters.take(group, message, now);
-          continue;
-        }
-        const { host } = cell;
-        if (message.watermark !== undefined && message.watermark > host.watermark) host.watermark = message.watermark;
-        this.executor.admit(cell, new MailboxArrival(message, host.watermark, now, entry, mailbox.offset));
-      }
-      this.onTaken?.(group.index, frame.messages, from, mailbox.offset);
-      if (mailbox.offset < frame.messages.length) return false;
+    if (!resolved) {
+      takeWatermarks(group, entry);
+      mailbox.finishEntry();
+      return true;
     }
-    mailbox.finishEntry();
-    portion.cells = undefined;
+    const { messages, cells } = resolved;
+    const first = mailbox.offset - from;
+    let at = first;
+    for (; at < messages.length; at++, mailbox.offset++) {
+      const message = messages[at]!;
+      const cell = cells[at];
+      if (!pace.takes(!cell?.host.runtime.isTimeless || message.request !== undefined)) break;
+      if (!cell) {
+        this.letters.take(group, message, pace.now);
+        continue;
+      }
+      const { host } = cell;
+      if (message.watermark !== undefined && message.watermark > host.watermark) host.watermark = message.watermark;
+      this.executor.admit(cell, new MailboxArrival(message, host.watermark, pace.now, entry, mailbox.offset));
+    }
+    this.onTaken?.(group.index, messages, first, at);
+    if (at < messages.length) return false;
+    if (resolved.endsEntry) mailbox.finishEntry();
+    portion.resolved = undefined;
     return true;
   }
 
-  private cellsOf(group: KeyGroup, { frame }: Entry, from: number): (KeyCell | undefined)[] {
-    if (frame.kind !== 'messages') return [];
-    const cells = new Array<KeyCell | undefined>(frame.messages.length);
+  private cellsOf(group: KeyGroup, messages: Message[]): (KeyCell | undefined)[] {
+    const cells = new Array<KeyCell | undefined>(messages.length);
     let route: Message['route'] | undefined;
     let host: Hosted | undefined;
-    for (let at = from; at < cells.length; at++) {
-      const message = frame.messages[at]!;
+    for (let at = 0; at < messages.length; at++) {
+      const message = messages[at]!;
       if (message.route !== route) {
         route = message.route;
         host = route.operator === DEAD_LETTERS ? undefined : group.hostOf(route.operator);
@@ -110,5 +142,14 @@ export class Intake {
       if (message.request) this.executor.receiptOf(cell, message);
     }
     return cells;
+  }
+}
+
+function takeWatermarks(group: KeyGroup, entry: Entry): void {
+  const frame = decodeFrame(entry.bytes);
+  if (frame.kind !== 'watermarks') return;
+  for (const [operator, watermark] of frame.watermarks) {
+    const host = group.hosted.get(operator);
+    if (host && watermark > host.watermark) host.watermark = watermark;
   }
 }

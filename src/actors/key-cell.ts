@@ -1,9 +1,13 @@
 import { show } from '../describe.js';
+import type { Flow } from '../dispatcher/flow.js';
 import { TerminalError } from '../errors.js';
 import { Cell } from '../state/cell.js';
+import type { HeadCache } from '../state/head-cache.js';
 import { RETRY_SLOT, STASH_SLOT, TIMERS_SLOT } from '../state/layout.js';
+import type { DueIndex } from '../timers/due-index.js';
 import { TimerSet } from '../timers/timer-set.js';
-import type { Hosted } from './hosted.js';
+import type { GroupPosition } from './position.js';
+import type { OperatorRuntime } from './runtime.js';
 import { Stash } from './stash.js';
 import type { Wait } from './waiting.js';
 
@@ -13,8 +17,36 @@ const STASH_ROW_BYTES = 48;
 /** A failed attempt that waits for its next try. `timer` is set when it was a timer that failed. */
 export type Retry = [failures: number, at: number, timer?: string];
 
+/** What can be reached through a cell of its operator's share of the group, which is a `Hosted`. */
+export interface CellHost {
+  readonly group: CellGroup;
+  readonly runtime: OperatorRuntime;
+  readonly cells: Map<string, KeyCell>;
+  unpacked: Map<string, KeyCell> | undefined;
+  readonly heads: HeadCache;
+  readonly stalled: Set<KeyCell>;
+  readonly eventIndex: DueIndex | undefined;
+  watermark: number;
+  cellOf(key: string): KeyCell | undefined;
+  addUnpacked(cell: KeyCell): void;
+}
+
+/** What can be reached through a cell of its `KeyGroup`. */
+export interface CellGroup {
+  readonly index: number;
+  readonly flow: Flow;
+  readonly position: GroupPosition;
+  readonly hosted: ReadonlyMap<string, CellHost>;
+  readonly leaving: boolean;
+  readonly guests: KeyCell[];
+  touch(cell: KeyCell): void;
+  adopt(cell: KeyCell): void;
+  setWait(cell: KeyCell, wait: Wait | undefined): void;
+}
+
 /** A cell in its owner's memory, with what is going on for its key. */
 export class KeyCell extends Cell {
+  /** It has its stored state, and has not left the cache. */
   loaded = false;
   /** An async attempt is pending. */
   running = false;
@@ -27,12 +59,18 @@ export class KeyCell extends Cell {
   eventEntryDue = false;
   /** What it adds to the backlog, as last committed. It is above zero exactly while the stalled index lists it. */
   backlogBytes = 0;
-  /** What it adds to the cache's size. */
+  /** What it adds to the cache's size, which is nothing while it is a guest. */
   weight = 0;
   /** Keeps it in the cache. */
   pins = 0;
-  usedInTurn = 0;
-  writtenInCommit = 0;
+  /** How often it was asked for, as far as that matters. */
+  uses = 0;
+  /** Numbers of commits. */
+  usedIn = 0;
+  writtenIn = 0;
+  /** Its entry in the head cache, or 0, as found after so many rebuilds of that. */
+  entry = 0;
+  entryAfter = 0;
   memo: unknown;
   /** Set from when a message or timer waits for other code until the key is free again. */
   wait: Wait | undefined;
@@ -40,7 +78,7 @@ export class KeyCell extends Cell {
   private waiting: Stash | undefined;
 
   constructor(
-    readonly host: Hosted,
+    readonly host: CellHost,
     key: string,
   ) {
     super(host.runtime.layout, key);
@@ -76,6 +114,18 @@ export class KeyCell extends Cell {
   /** Whether a new message for this key would have to wait. */
   get stalled(): boolean {
     return this.running || this.queued || this.hasStash || this.slots[RETRY_SLOT] !== undefined;
+  }
+
+  /** Whether no index lists it, and none has to. */
+  get needsNoIndex(): boolean {
+    if (this.clockIndexedAt !== undefined || this.eventIndexedAt !== undefined || this.backlogBytes > 0) return false;
+    if (this.hasTimers || this.stalled || this.host.runtime.operator.buffers) return false;
+    return this.nextExpiry() === undefined && !this.expiresElsewhere;
+  }
+
+  /** Whether the engine holds on to it. */
+  get isInUse(): boolean {
+    return this.pins > 0 || this.touched || this.backlogBytes > 0 || this.wait !== undefined;
   }
 
   /** Throws unless its state and timers, as last written, may grow by so much. Messages that wait do not count. */

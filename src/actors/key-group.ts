@@ -1,10 +1,12 @@
 import type { NewLetter, StoredLetter } from '../dispatcher/dead-letter.js';
 import type { Flow } from '../dispatcher/flow.js';
 import { encode } from '../encoding/codec.js';
-import { CLOCK_INDEX, DEAD_LETTER_TABLE, LETTER_INDEX, STALLED_INDEX, scoreToText, Writes } from '../state/tables.js';
+import { CLOCK_INDEX, DEAD_LETTER_TABLE, LETTER_INDEX, STALLED_INDEX, scoreToText } from '../state/tables.js';
+import { Writes } from '../state/writes.js';
 import { DueIndex } from '../timers/due-index.js';
+import type { CellCache } from './cache.js';
 import { Hosted } from './hosted.js';
-import type { KeyCell } from './key-cell.js';
+import type { CellGroup, KeyCell } from './key-cell.js';
 import { Mailbox } from './mailbox.js';
 import { decodeGroupPosition, encodeGroupPosition, type GroupPosition } from './position.js';
 import { absentRuntime, type OperatorRuntime } from './runtime.js';
@@ -19,6 +21,9 @@ const FOREIGN_EXPIRY_STEP_MS = 60_000;
 /** How many different things a group says that its keys wait for. */
 const MAX_AWAITS = 64;
 
+/** More guests than this no longer fit the processor's cache, and each collection has to move them all. */
+const PARK_AT_GUESTS = 1024;
+
 /** One key group's part of a commit. */
 export interface GroupEffects {
   group: number;
@@ -29,7 +34,7 @@ export interface GroupEffects {
 }
 
 /** A key group in its owner's memory. */
-export class KeyGroup {
+export class KeyGroup implements CellGroup {
   readonly mailbox: Mailbox;
   readonly hosted = new Map<string, Hosted>();
   readonly clockIndex = new DueIndex(CLOCK_INDEX);
@@ -42,7 +47,11 @@ export class KeyGroup {
   moved = false;
   /** Something may have stopped holding an output watermark back. */
   checkWatermarks = false;
-  private touched: KeyCell[] = [];
+  /** The cells that have come into the heap since it last wrote. */
+  readonly guests: KeyCell[] = [];
+  /** The cells to be looked at when it next writes. */
+  readonly touched: KeyCell[] = [];
+  private parkAtGuests = PARK_AT_GUESTS;
   private writes = new Writes();
   /** Counted afresh by each owner, so that a restore or a drop need not keep the stored figure right. */
   private stalledBytes = 0;
@@ -89,6 +98,10 @@ export class KeyGroup {
     return indexes;
   }
 
+  hasWork(now: number): boolean {
+    return !this.leaving && (!this.recovered || this.mailbox.entries.length > 0 || this.isDue(now));
+  }
+
   isDue(now: number): boolean {
     if (this.clockIndex.isDue(now)) return true;
     for (const { eventIndex, watermark } of this.hosted.values()) if (eventIndex?.isDue(watermark)) return true;
@@ -119,25 +132,54 @@ export class KeyGroup {
     this.writes.delete(LETTER_INDEX, id);
   }
 
-  /** Ends the turn: writes each changed cell once. `sealed` is told of every cell that was looked at. */
-  seal(now: number, sealed: (cell: KeyCell, written: boolean) => void): GroupEffects | undefined {
-    if (!this.recovered) return undefined;
-    if (!this.moved && !this.checkWatermarks && this.touched.length === 0) return undefined;
-    this.checkWatermarks = false;
-    const { writes, position, mailbox } = this;
-    const stalledBefore = position.stalledBytes;
+  /** Writes each changed cell. None of them may change again before the seal, since a field is written once. */
+  write(now: number, cache: CellCache): void {
+    if (!this.recovered) return;
+    if (this.touched.length > 0) this.checkWatermarks = true;
     for (const cell of this.touched) {
       cell.touched = false;
       const bytesBefore = stateBytesOf(cell);
       if (cell.hasStash) cell.stash.store();
       this.listDue(cell, now);
-      const { dirty } = cell;
-      if (dirty) cell.write(writes);
+      if (cell.dirty) cache.written(cell, cell.write(this.writes)?.bytes);
       this.listStalled(cell);
       cell.host.runtime.tally.grownBytes += stateBytesOf(cell) - bytesBefore;
-      sealed(cell, dirty);
     }
-    this.touched = [];
+    // Not a new array: the old one, though dead, would keep its cells alive until the next full collection.
+    this.touched.length = 0;
+    for (const { heads, runtime } of this.hosted.values()) heads.writeParked(this.writes, runtime.layout.fieldPrefix);
+    cache.dismissGuests(this);
+    this.parkAtGuests = PARK_AT_GUESTS;
+  }
+
+  /**
+   * Once there are many guests, drops those of which only the head has to be written. It waits in the head cache, so
+   * that it is written once however often its key comes back. Nothing outside the group may refer to a guest.
+   */
+  parkGuests(cache: CellCache): void {
+    if (this.guests.length < this.parkAtGuests) return;
+    for (const host of this.hosted.values()) host.unpacked = undefined;
+    keepOnly(this.guests, (cell) => {
+      const bytesBefore = stateBytesOf(cell);
+      if (cell.touched && cell.needsNoIndex && cache.park(cell)) {
+        cell.touched = false;
+        cell.host.runtime.tally.grownBytes += stateBytesOf(cell) - bytesBefore;
+        return false;
+      }
+      cell.host.addUnpacked(cell);
+      return true;
+    });
+    keepOnly(this.touched, (cell) => cell.touched);
+    this.parkAtGuests = PARK_AT_GUESTS + 4 * this.guests.length;
+  }
+
+  /** Ends the turn. */
+  seal(now: number, cache: CellCache): GroupEffects | undefined {
+    this.write(now, cache);
+    if (!this.recovered || (!this.moved && !this.checkWatermarks)) return undefined;
+    this.checkWatermarks = false;
+    const { writes, position, mailbox } = this;
+    const stalledBefore = position.stalledBytes;
     const fed = [...this.hosted.values()].filter((host) => host.eventIndex);
     for (const host of fed) if (host.advanceOutput()) this.moved = true;
     if (!this.moved && writes.count === 0) return undefined;
@@ -192,10 +234,12 @@ export class KeyGroup {
       clockTime = Math.min(clockTime ?? Infinity, cell.clockEntryDue ? now + FOREIGN_EXPIRY_STEP_MS : listed);
     }
     cell.clockIndexedAt = this.list(this.clockIndex, cell, cell.clockIndexedAt, clockTime, cell.clockEntryDue);
-    const { eventIndex } = cell.host;
+    const { eventIndex, watermark } = cell.host;
     if (eventIndex) {
       const eventTime = free ? cell.earliestTimer(true) : undefined;
-      cell.eventIndexedAt = this.list(eventIndex, cell, cell.eventIndexedAt, eventTime, cell.eventEntryDue);
+      // An entry that the watermark has passed would bring the cell back in the next turn, only to be moved.
+      const cameDue = cell.eventEntryDue || (cell.eventIndexedAt! <= watermark && eventTime !== cell.eventIndexedAt);
+      cell.eventIndexedAt = this.list(eventIndex, cell, cell.eventIndexedAt, eventTime, cameDue);
     }
     cell.clockEntryDue = false;
     cell.eventEntryDue = false;
@@ -223,10 +267,18 @@ export class KeyGroup {
   }
 }
 
+function keepOnly(cells: KeyCell[], stays: (cell: KeyCell) => boolean): void {
+  let count = 0;
+  for (const cell of cells) if (stays(cell)) cells[count++] = cell;
+  cells.length = count;
+}
+
 /** What a cell last stored, without the messages that wait in it. */
 function stateBytesOf(cell: KeyCell): number {
   if (cell.headBytes === 0) return 0;
-  return cell.field.length + cell.bytes - Math.max(0, cell.backlogBytes - STALLED_CELL_BYTES);
+  return (
+    cell.layout.fieldPrefix.length + cell.key.length + cell.bytes - Math.max(0, cell.backlogBytes - STALLED_CELL_BYTES)
+  );
 }
 
 function backlogOf(cell: KeyCell): number {

@@ -1,4 +1,4 @@
-import type { NewLetter, Settlement, StoredLetter } from '../dispatcher/dead-letter.js';
+import type { DeadLetterResult, NewLetter, StoredLetter } from '../dispatcher/dead-letter.js';
 import type { Message } from '../dispatcher/frame.js';
 import { decode } from '../encoding/codec.js';
 import type { FetchFields } from '../state/load.js';
@@ -56,14 +56,14 @@ export class LetterDesk {
     for (const [place, removedIn] of this.removed) if (removedIn <= lastCommitted) this.removed.delete(place);
   }
 
-  private settle(group: KeyGroup, id: string, isRetry: boolean): Settlement['outcome'] {
+  private settle(group: KeyGroup, id: string, isRetry: boolean): DeadLetterResult['outcome'] {
     const place = placeOf(group.index, id);
     const bytes = this.fetched.get(place);
     if (!bytes || this.removed.has(place)) return 'missing';
     if (isRetry) {
       const message = messageOf(decode<StoredLetter>(bytes));
       if (!message) return 'not-retryable';
-      group.flow.outbox.post(message, bytes.length);
+      group.flow.outbox.post(message);
     }
     this.removed.set(place, this.commit);
     group.removeDeadLetter(id);

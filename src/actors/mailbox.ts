@@ -1,8 +1,8 @@
-import { decodeFrame, decodeMessages, type Frame, type Message } from '../dispatcher/frame.js';
+import { decodeMessages, FrameReader, type Message } from '../dispatcher/frame.js';
 
-/** One mailbox entry in the owner's memory. It is decoded when a turn first comes to it. */
+/** One mailbox entry in the owner's memory. It is decoded piece by piece, as a turn comes to it. */
 export class Entry {
-  private decoded: Frame | undefined;
+  private reader: FrameReader | undefined;
   private spare: Message[] | undefined;
 
   constructor(
@@ -10,14 +10,15 @@ export class Entry {
     readonly bytes: Buffer,
   ) {}
 
-  get frame(): Frame {
-    this.decoded ??= decodeFrame(this.bytes);
-    return this.decoded;
-  }
-
-  /** The turn may still refer to the entry, but has no more use for its messages. */
-  drop(): void {
-    this.decoded = undefined;
+  /** Up to `max` of its messages, and whether they are the last. */
+  read(from: number, max: number): { messages: Message[]; areLast: boolean } {
+    // A turn that was cut short has read more than it took.
+    if (!this.reader || this.reader.count > from) this.reader = new FrameReader(this.bytes);
+    const { reader } = this;
+    while (reader.count < from && !reader.isAtEnd) reader.read(Math.min(max, from - reader.count));
+    const messages = reader.read(max);
+    if (reader.isAtEnd) this.reader = undefined;
+    return { messages, areLast: reader.isAtEnd };
   }
 
   /** A second decoding, which no handler has seen. */
@@ -53,9 +54,7 @@ export class Mailbox {
   }
 
   finishEntry(): void {
-    const entry = this.entries.shift()!;
-    const { number, bytes } = entry;
-    entry.drop();
+    const { number, bytes } = this.entries.shift()!;
     this.cursor = number;
     this.offset = 0;
     this.bytes -= bytes.length;

@@ -1,8 +1,11 @@
 import type { Failure } from '../dispatcher/dead-letter.js';
 import type { Outlet } from '../dispatcher/flow.js';
+import type { Copier } from '../encoding/storable.js';
 import type { StateFields } from '../state/fields.js';
 import type { WindowsOutline } from '../state/outline.js';
+import type { Rows } from '../state/rows.js';
 import type { Timer } from '../timers/schedule.js';
+import type { TimerSet } from '../timers/timer-set.js';
 import type { Context } from './context.js';
 import type { Policy } from './policy.js';
 
@@ -49,6 +52,11 @@ export interface Operator<S extends StateFields = StateFields> {
   readonly broadcast?: Operator;
   /** `value` is decoded for this attempt alone. A promise makes the attempt async. */
   onMessage(ctx: OperatorContext<S>, input: string, value: unknown): unknown;
+  /**
+   * Takes a record without an attempt, straight into the rows of its first piece of state. It returns false, or throws
+   * as `onMessage` would, only before it has changed anything.
+   */
+  absorb?(rows: Rows, timers: TimerSet, record: unknown, time: number, watermark: number, copier: Copier): boolean;
   /** Unlike user code, a built-in operator may set event-time timers without event time: they fire when input ends. */
   onTimer?(ctx: OperatorContext<S>, timer: Timer): unknown;
   /** Gives a record to emit in place of a message that became a dead letter. */

@@ -1,7 +1,7 @@
 import { show } from '../describe.js';
-import { type Duration, positiveMs, toMs } from '../duration.js';
 import { SetupError } from '../errors.js';
 import { checkOptions, wholeNumber } from '../settings.js';
+import { type Duration, positiveMs, toMs } from '../time/duration.js';
 
 /** How a failed message is tried again. The key's later messages wait meanwhile, so order is kept. */
 export interface RetryOptions {
@@ -21,6 +21,7 @@ export interface RetryOptions {
 export interface HandlerOptions {
   /** How long an async handler may take before the attempt counts as failed. The default is 30 s. */
   timeout?: Duration;
+  /** How an attempt that throws or times out is tried again. */
   retry?: RetryOptions;
   /** How many keys may have an async handler pending at once, per worker. The default is 1,000. */
   concurrency?: number;

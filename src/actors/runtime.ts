@@ -16,6 +16,8 @@ export class OperatorRuntime {
   readonly View: StateViewClass;
   /** Such state is changed in place, so a record that it has no room for must be refused beforehand. */
   readonly hasRawState: boolean;
+  /** It has neither timers nor state that expires, so a message needs the time only if its handler asks. */
+  readonly isTimeless: boolean;
   /** How many async attempts are pending. */
   pending = 0;
 
@@ -28,6 +30,7 @@ export class OperatorRuntime {
     this.operator = placement.operator;
     this.layout = new Layout(this.operator.id, this.operator.state);
     this.View = viewClassOf(this.layout);
+    this.isTimeless = !this.operator.onTimer && this.layout.expiring.length === 0;
     this.hasRawState = Object.values(this.operator.state).some(({ raw }) => raw);
   }
 

@@ -1,4 +1,4 @@
-import { Latencies } from '../latencies.js';
+import { Latencies } from '../time/latencies.js';
 import { Sampler } from './sampler.js';
 
 /** Counts what happens to one operator in this process, for metrics. Work that is repeated after a crash counts again. */

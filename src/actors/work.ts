@@ -2,9 +2,11 @@ import type { Failure } from '../dispatcher/dead-letter.js';
 import type { Message } from '../dispatcher/frame.js';
 import { descend, type Lineage, originOf } from '../dispatcher/lineage.js';
 import { isTerminal } from '../errors.js';
+import { Unreadable } from '../state/migration.js';
 import type { TimerRow } from '../timers/timer-set.js';
 import type { KeyCell } from './key-cell.js';
 import type { Arrival } from './stash.js';
+import { handlerNeed, stateNeed, Unhandled, type Wait } from './waiting.js';
 
 /** What is being attempted: the first waiting message of a cell, or one of its timers. */
 export interface Work {
@@ -66,4 +68,34 @@ export function setAside(work: Work, error: unknown, attempts: number): void {
     if (message && !operator.describe) failure.lineage = [message.origin, message.sequence];
     cell.host.group.flow.outbox.deadLetter(operator.describe?.(failure) ?? failure);
   }
+}
+
+/** Holds a key where it is, if its attempt's error calls for other code. It is stalled, so its next owner tries again. */
+export function awaitOtherCode(
+  work: Work,
+  error: unknown,
+  waitMs: number,
+  retired: readonly string[],
+  now: number,
+): Wait | undefined {
+  const { cell, arrival, timer } = work;
+  const { operator } = cell.layout;
+  const since = cell.wait?.since ?? now;
+  let wait: Wait;
+  if (error instanceof Unreadable) {
+    if (error.needs === undefined && requestOf(work)?.replyTo) return undefined;
+    wait = { need: error.needs && stateNeed(operator, error.needs), reason: error.message, since, until: Infinity };
+  } else if (error instanceof Unhandled) {
+    const need = handlerNeed(operator, error.handler);
+    const until = (timer ? since : Math.max(since, arrival!.arrivedAt)) + waitMs;
+    if (until <= now || retired.includes(need) || retired.includes(operator)) return undefined;
+    wait = { need, reason: error.message, since, until };
+  } else {
+    return undefined;
+  }
+  if (!timer) stash(work);
+  const failures = cell.retry?.[0] ?? 0;
+  cell.retry = timer ? [failures, now, timer.key as string] : [failures, now];
+  cell.host.group.setWait(cell, wait);
+  return wait;
 }

@@ -1,20 +1,23 @@
-import { decode, encode } from '../encoding/codec.js';
-import { FORMAT } from '../redis/record.js';
-import type { Generation } from './generation.js';
+import { decode, encodeBulky } from '../encoding/codec.js';
+import { FORMAT } from '../encoding/format.js';
+import type { Generation } from '../redis/generation.js';
 import {
+  checkpointPlace,
+  checksumOf,
   DamagedObject,
-  damagedObject,
   decodeManifest,
   encodeManifest,
-  type Manifest,
-  type ObjectRef,
+  type Place,
   parseStored,
-  sha256,
-} from './manifest.js';
+  verified,
+} from './integrity.js';
+import type { Manifest, ObjectRef } from './manifest.js';
 import type { ObjectStore } from './store.js';
 
 /** A piece of a data object: packed writes to a group's tables, or an entry of a log. */
 export type Part = [task: string, kind: 'writes' | 'entry', bytes: Buffer];
+
+export const tasksOf = (parts: Part[]): string[] => [...new Set(parts.map(([task]) => task))];
 
 /** A complete checkpoint, by the name of its manifest. */
 export interface Listed {
@@ -86,28 +89,25 @@ export class Archive {
 
   async readManifest(name: string): Promise<Manifest | undefined> {
     const bytes = await this.store.get(name);
-    return bytes && decodeManifest(bytes, this.place(name));
+    return bytes && decodeManifest<Manifest>('checkpoint', bytes, this.place(name));
   }
 
   writeManifest(manifest: Manifest): Promise<void> {
-    return this.store.put(this.manifestName(manifest), encodeManifest(manifest));
+    return this.store.put(this.manifestName(manifest), encodeManifest('checkpoint', manifest));
   }
 
   /** `firstId` is the lowest number of a checkpoint that could hold these parts. `suffix` makes the name unique. */
   async writeObject(generation: string, firstId: number, suffix: string, parts: Part[]): Promise<ObjectRef> {
     const name = `${stampOf(generation, firstId)}-${suffix}`;
-    const bytes = Buffer.from(encode(parts));
-    await this.store.put(this.data + name, bytes);
-    return { name, bytes: bytes.length, sha256: sha256(bytes), tasks: [...new Set(parts.map(([task]) => task))] };
+    const pieces = encodeBulky(parts);
+    await this.store.put(this.data + name, pieces);
+    return { name, ...checksumOf(pieces), tasks: tasksOf(parts) };
   }
 
   /** The parts of an object that count, after checking its size and checksum. */
   async readObject(ref: ObjectRef): Promise<Part[]> {
-    const place = this.place(this.data + ref.name);
-    const bytes = await this.store.get(this.data + ref.name);
-    if (!bytes) throw damagedObject(place, 'is missing');
-    if (bytes.length !== ref.bytes) throw damagedObject(place, `has ${bytes.length} bytes instead of ${ref.bytes}`);
-    if (sha256(bytes) !== ref.sha256) throw damagedObject(place, 'does not match its checksum');
+    const name = this.data + ref.name;
+    const bytes = verified(await this.store.get(name), ref, this.place(name));
     const tasks = new Set(ref.tasks);
     return decode<Part[]>(bytes).filter(([task]) => tasks.has(task));
   }
@@ -165,8 +165,8 @@ export class Archive {
     return `${this.manifests}${stampOf(generation, id)}.json`;
   }
 
-  private place(name: string): string {
-    return `${this.store.address.replace(/\/$/, '')}/${name}`;
+  private place(name: string): Place {
+    return checkpointPlace(`${this.store.address.replace(/\/$/, '')}/${name}`);
   }
 }
 

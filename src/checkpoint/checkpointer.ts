@@ -1,9 +1,9 @@
 import type { Backoff } from '../actors/policy.js';
+import { childOf, MAX_TIMEOUT_MS, unlessAborted } from '../async/signal.js';
 import { messageOf } from '../describe.js';
-import type { Logger } from '../log.js';
+import type { Logger } from '../log/log.js';
 import { Fenced } from '../redis/link.js';
 import type { JobRecord } from '../redis/record.js';
-import { childOf, MAX_TIMEOUT_MS, unlessAborted } from '../signal.js';
 import type { CheckpointPolicy } from '../streams/plan.js';
 import type { Archive } from './archive.js';
 import { type Cut, encodeReleased, type Report } from './cut.js';

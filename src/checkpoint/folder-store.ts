@@ -2,6 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { access, constants, mkdir, open, readdir, readFile, rename, rm, rmdir, stat } from 'node:fs/promises';
 import { dirname, join, resolve } from 'node:path';
 import { messageOf } from '../describe.js';
+import { sizeOfPieces } from './integrity.js';
 import type { StoreBackend } from './store-backend.js';
 
 const PARTIAL_SUFFIX = '.keyloom-partial';
@@ -37,12 +38,12 @@ export class FolderStore implements StoreBackend {
     await access(this.address, constants.R_OK | constants.W_OK | constants.X_OK);
   }
 
-  async put(name: string, bytes: Uint8Array, signal: AbortSignal): Promise<void> {
+  async put(name: string, pieces: Uint8Array[], signal: AbortSignal): Promise<void> {
     const path = join(this.address, name);
     for (let attempt = 1; ; attempt++) {
       try {
         await makeFolder(dirname(path));
-        await writeWhole(path, bytes, signal);
+        await writeWhole(path, pieces, signal);
         break;
       } catch (error) {
         // A delete removes the folders that it finds empty, which may be the one just made.
@@ -100,12 +101,14 @@ function unless(...codes: string[]): (error: unknown) => undefined {
   };
 }
 
-async function writeWhole(path: string, bytes: Uint8Array, signal: AbortSignal): Promise<void> {
+async function writeWhole(path: string, pieces: Uint8Array[], signal: AbortSignal): Promise<void> {
   const partial = join(dirname(path), `.${randomUUID()}${PARTIAL_SUFFIX}`);
   const file = await open(partial, 'wx');
   try {
     try {
-      await file.writeFile(bytes, { signal });
+      const { bytesWritten } = await file.writev(pieces);
+      // A write that fails midway tells only how far it came. Writing the rest gives the reason.
+      if (bytesWritten < sizeOfPieces(pieces)) await file.writeFile(Buffer.concat(pieces).subarray(bytesWritten));
       await file.sync();
     } finally {
       await file.close();

@@ -1,12 +1,14 @@
-import { forEachWrite, Writes } from '../state/tables.js';
+import { compacted } from './compaction.js';
 import type { ObjectRef } from './manifest.js';
 
-/** Bounds on one packed piece, which a restore applies in one script. */
-const MAX_CHUNK_WRITES = 5000;
-const MAX_CHUNK_BYTES = 1024 * 1024;
 /** A layer is compacted when it has doubled, and grown by at least this much. */
 const COMPACT_AFTER_BYTES = 256 * 1024;
-/** A new base is due when the changes outweigh the old one, or are spread over this many objects. */
+/** Compacting an upload is not worth its time if so many bulky layers have kept more than this share. */
+const SAMPLED_LAYERS = 8;
+const MAX_KEPT_SHARE = 0.8;
+const BULKY = { minBytes: 32 * 1024, maxChunks: 16 };
+/** A new base is due when the changes are so many times the old one, or are spread over so many objects. */
+const MAX_CHANGES_PER_BASE = 2;
 const MAX_CHAIN_OBJECTS = 100;
 const MIN_REBASE_BYTES = 16 * 1024;
 /** A checkpoint replaces chains of this many times its own changes. Above 2, that outruns their growth. */
@@ -32,31 +34,27 @@ export class Layer {
   /** Keeps only the last write of each field. */
   compact(): void {
     if (this.chunks.length < 2) return;
-    const tables = new Map<string, Map<string, Buffer | undefined>>();
-    for (const chunk of this.chunks) {
-      forEachWrite(chunk, (table, field, value) => {
-        if (!tables.has(table)) tables.set(table, new Map());
-        tables.get(table)!.set(field, value);
-      });
-    }
-    this.chunks = [];
-    let writes = new Writes();
-    let bytes = 0;
-    for (const [table, fields] of tables) {
-      for (const [field, value] of fields) {
-        if (writes.count >= MAX_CHUNK_WRITES || bytes >= MAX_CHUNK_BYTES) {
-          this.chunks.push(writes.pack());
-          writes = new Writes();
-          bytes = 0;
-        }
-        if (value) writes.set(table, field, value);
-        else writes.delete(table, field);
-        bytes += field.length + (value?.length ?? 0);
-      }
-    }
-    this.chunks.push(writes.pack());
+    this.chunks = compacted(this.chunks);
     this.bytes = this.chunks.reduce((sum, chunk) => sum + chunk.length, 0);
     this.compactedBytes = this.bytes;
+  }
+}
+
+/** Compacts the layers of one upload, unless a sample shows that few fields were written twice. */
+export class Compactor {
+  private readonly sampled = { layers: 0, bytes: 0, keptBytes: 0 };
+
+  compact(layer: Layer): void {
+    const { sampled } = this;
+    // Many commits, or small ones, are the mark of a few busy keys.
+    const isBulky = layer.chunks.length <= BULKY.maxChunks && layer.bytes >= BULKY.minBytes;
+    if (isBulky && sampled.layers >= SAMPLED_LAYERS && sampled.keptBytes > MAX_KEPT_SHARE * sampled.bytes) return;
+    const { bytes, chunks } = layer;
+    layer.compact();
+    if (!isBulky || chunks.length < 2) return;
+    sampled.layers++;
+    sampled.bytes += bytes;
+    sampled.keptBytes += layer.bytes;
   }
 }
 
@@ -81,7 +79,7 @@ export class Journal {
   get wear(): number {
     return Math.max(
       this.objects.length / MAX_CHAIN_OBJECTS,
-      this.changeBytes / Math.max(this.baseBytes, MIN_REBASE_BYTES),
+      this.changeBytes / MAX_CHANGES_PER_BASE / Math.max(this.baseBytes, MIN_REBASE_BYTES),
     );
   }
 

@@ -1,12 +1,8 @@
-import { createHash } from 'node:crypto';
-import { SetupError } from '../errors.js';
-import { FORMAT } from '../redis/record.js';
+import type { Checksum } from './integrity.js';
 
 /** A data object, and the tasks whose parts of it count. */
-export interface ObjectRef {
+export interface ObjectRef extends Checksum {
   name: string;
-  bytes: number;
-  sha256: string;
   tasks: string[];
 }
 
@@ -31,44 +27,14 @@ export interface Manifest {
   objects: ObjectRef[];
 }
 
-export const sha256 = (bytes: Uint8Array | string): string => createHash('sha256').update(bytes).digest('hex');
+/** A manifest's optional bytes. */
+export const bytesOf = (base64: string | undefined): Buffer | undefined =>
+  base64 === undefined ? undefined : Buffer.from(base64, 'base64');
 
-export function encodeManifest(checkpoint: Manifest): Buffer {
-  return Buffer.from(JSON.stringify({ format: FORMAT, sha256: sha256(JSON.stringify(checkpoint)), checkpoint }));
+export function positionsFrom(stored: Manifest['positions']): Map<string, Buffer> {
+  return new Map(Object.entries(stored).map(([task, text]) => [task, Buffer.from(text, 'base64')]));
 }
 
-/** `place` names the object in errors. */
-export function decodeManifest(bytes: Buffer, place: string): Manifest {
-  const stored = parseStored<{ sha256: string; checkpoint: Manifest }>(bytes, place);
-  if (stored.sha256 !== sha256(JSON.stringify(stored.checkpoint) ?? ''))
-    throw damagedObject(place, 'does not match its checksum');
-  return stored.checkpoint;
-}
-
-/** Reads JSON that carries a format version. */
-export function parseStored<T>(bytes: Buffer, place: string): T {
-  let stored: T & { format?: unknown };
-  try {
-    stored = JSON.parse(bytes.toString());
-  } catch {
-    throw damagedObject(place, 'is not JSON');
-  }
-  if (typeof stored?.format !== 'number') throw damagedObject(place, 'has no format version');
-  checkFormat(stored.format, place);
-  return stored;
-}
-
-export function checkFormat(format: number, place: string): void {
-  if (format > FORMAT) {
-    throw new SetupError(
-      `${place} is in format ${format}, but this version of Keyloom reads up to format ${FORMAT}: upgrade it.`,
-    );
-  }
-}
-
-/** A stored object is not as it was written. */
-export class DamagedObject extends SetupError {}
-
-export function damagedObject(place: string, reason: string): DamagedObject {
-  return new DamagedObject(`The checkpoint cannot be restored, because ${place} ${reason}.`);
+export function positionsAsText(positions: ReadonlyMap<string, Buffer>): Manifest['positions'] {
+  return Object.fromEntries(Array.from(positions, ([task, position]) => [task, position.toString('base64')]));
 }

@@ -1,8 +1,8 @@
 import { show, withoutCredentials } from '../describe.js';
 import { SetupError } from '../errors.js';
 import { connectS3, isS3Address, parseS3Address } from '../s3/client.js';
+import type { S3Options } from '../s3/options.js';
 import { FolderStore } from './folder-store.js';
-import type { S3Options } from './s3-options.js';
 import { S3Store } from './s3-store.js';
 import type { ObjectStore } from './store.js';
 import { storeOn } from './store-backend.js';

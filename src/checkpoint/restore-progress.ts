@@ -1,6 +1,6 @@
 import { channel } from 'node:diagnostics_channel';
 
-/** How far a pass over a snapshot's objects has come. A restore checks them all before it writes any. */
+/** How far a pass over stored objects has come. A restore checks them all before it writes any. */
 export interface RestoreProgress {
   pass: 'checking' | 'writing';
   doneBytes: number;

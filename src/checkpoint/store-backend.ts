@@ -10,7 +10,7 @@ export interface StoreBackend {
   /** Why a call failed, as a clause without credentials. */
   reason(error: unknown): string;
   check(signal: AbortSignal): Promise<void>;
-  put(name: string, bytes: Uint8Array, signal: AbortSignal): Promise<void>;
+  put(name: string, pieces: Uint8Array[], signal: AbortSignal): Promise<void>;
   get(name: string, signal: AbortSignal): Promise<Buffer | undefined>;
   list(folder: string, signal: AbortSignal): Promise<string[]>;
   delete(names: string[], signal: AbortSignal): Promise<void>;
@@ -59,7 +59,7 @@ export function storeOn(backend: StoreBackend, checkTimeoutMs = CHECK_TIMEOUT_MS
           cause,
         });
       }),
-    put: (name, bytes) => attempt(`write ${name}`, [name], (signal) => backend.put(name, bytes, signal)),
+    put: (name, bytes) => attempt(`write ${name}`, [name], (signal) => backend.put(name, [bytes].flat(), signal)),
     get: (name) => attempt(`read ${name}`, [name], (signal) => backend.get(name, signal)),
     list: (folder) =>
       attempt(`list ${folder}`, [], async (signal) => {

@@ -7,8 +7,8 @@ export interface ObjectStore {
   readonly address: string;
   /** Throws a `SetupError` unless the store can be reached. */
   check(): Promise<void>;
-  /** Stores an object durably. Readers see all of it or none of it. */
-  put(name: string, bytes: Uint8Array): Promise<void>;
+  /** Stores an object durably, whole or from pieces. Readers see all of it or none of it. */
+  put(name: string, bytes: Uint8Array | Uint8Array[]): Promise<void>;
   /** The object, or `undefined` if there is none. */
   get(name: string): Promise<Buffer | undefined>;
   /** The full names of all objects below `folder`, which ends in `/`, sorted. */

@@ -5,15 +5,14 @@ import { readLogs } from '../redis/reads.js';
 import type { Shards } from '../redis/shards.js';
 import type { Archive, Part } from './archive.js';
 import type { Cut, Report } from './cut.js';
-import { dueForNewBase, Journal, type Layer } from './journal.js';
+import { Compactor, dueForNewBase, Journal, type Layer } from './journal.js';
 import type { ObjectRef } from './manifest.js';
+import { Packer } from './packer.js';
 
-/** Objects hold many groups, since requests to S3 cost money, but stay small enough to keep in memory. */
-const OBJECT_BYTES = 4 * 1024 * 1024;
 /** Past this, changes are uploaded without waiting for a cut. */
 const MAX_JOURNAL_BYTES = 64 * 1024 * 1024;
 
-/** On a busy worker every wait lasts a whole turn, so a checkpoint has to get a fair amount done between two. */
+/** On a busy worker every wait lasts a stretch of a turn, so a checkpoint has to get a fair amount done between two. */
 const SCANS_AT_ONCE = 8;
 const COMPACTING_MS = 25;
 
@@ -108,7 +107,7 @@ export class Uploader {
     const packer = new Packer((parts) => this.write(parts, cut.id - 1).then((ref) => void objects.push(ref)));
     for (const part of inFlight) await packer.add(part, cut.id - 1);
     await packer.flush();
-    return { tasks: logs.map(({ task }) => task), objects };
+    return { tasks: logs.map(({ task }) => task), objects: objects.sort(inOrderOfWriting) };
   }
 
   /** Frees memory by uploading all recorded changes now. */
@@ -153,11 +152,12 @@ export class Uploader {
     const groups = [...this.journals].filter(([group]) => journals.has(groupTask(group))).map(([group]) => group);
     return this.droppingOnFailure(groups, async () => {
       const packer = this.packer(journals, 'changeBytes');
+      const compactor = new Compactor();
       let pausedAt = performance.now();
       for (const [at, { task, layer }] of layers.entries()) {
         // A cut may lie between two epochs, and takes an object whole or not at all.
-        if (at > 0 && layer.epoch !== layers[at - 1]!.layer.epoch) await packer.flush();
-        layer.compact();
+        if (at > 0 && layer.epoch !== layers[at - 1]!.layer.epoch) await packer.endObject();
+        compactor.compact(layer);
         for (const chunk of layer.chunks) await packer.add([task, 'writes', chunk], layer.epoch);
         if (performance.now() - pausedAt < COMPACTING_MS) continue;
         await setImmediate();
@@ -195,31 +195,7 @@ export class Uploader {
   }
 }
 
-/** Gathers parts into objects. */
-class Packer {
-  private parts: Part[] = [];
-  private bytes = 0;
-  /** The newest that any part so far is from. */
-  private epoch = 0;
-
-  constructor(private readonly write: (parts: Part[], epoch: number) => Promise<void>) {}
-
-  async add(part: Part, epoch: number): Promise<void> {
-    this.parts.push(part);
-    this.bytes += part[2].length;
-    this.epoch = Math.max(this.epoch, epoch);
-    if (this.bytes >= OBJECT_BYTES) await this.flush();
-  }
-
-  async flush(): Promise<void> {
-    const { parts } = this;
-    this.parts = [];
-    this.bytes = 0;
-    if (parts.length > 0) await this.write(parts, this.epoch);
-  }
-}
-
-/** The objects that hold these groups as of a cut, in the order they were written. */
+/** The objects that hold these groups as of a cut. */
 function objectsOf(journals: Map<string, Journal>, cutId: number): ObjectRef[] {
   const objects = new Map<string, ObjectRef>();
   for (const [task, journal] of journals) {
@@ -229,6 +205,10 @@ function objectsOf(journals: Map<string, Journal>, cutId: number): ObjectRef[] {
       objects.get(ref.name)!.tasks.push(task);
     }
   }
+  return [...objects.values()];
+}
+
+function inOrderOfWriting(first: ObjectRef, second: ObjectRef): number {
   const serial = ({ name }: ObjectRef): number => Number(name.slice(name.lastIndexOf('-') + 1));
-  return [...objects.values()].sort((a, b) => serial(a) - serial(b));
+  return serial(first) - serial(second);
 }

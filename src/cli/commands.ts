@@ -1,5 +1,6 @@
 import type { Command } from './command.js';
 import { deadLetters } from './commands/dead-letters.js';
+import { init } from './commands/init.js';
 import { call, send } from './commands/messages.js';
 import { reset } from './commands/reset.js';
 import { run } from './commands/run.js';
@@ -10,6 +11,7 @@ import { doctor, status } from './commands/status.js';
 
 /** Every command, in the order of the help. */
 export const COMMANDS: Command[] = [
+  init,
   run,
   status,
   doctor,

@@ -1,5 +1,5 @@
-import { createInterface } from 'node:readline';
 import { printable } from '../describe.js';
+import { ask } from './ask.js';
 import { type Flag, type FlagValues, UsageError } from './command.js';
 import { DescribedError } from './exit.js';
 
@@ -9,12 +9,6 @@ export const YES_FLAG = { yes: { help: 'Do not ask', hasNoVariable: true } } sat
 export async function confirm(flags: FlagValues, consequence: string): Promise<void> {
   if (flags.isOn('yes')) return;
   if (!process.stdin.isTTY) throw new UsageError(`${consequence} To go ahead, add --yes.`);
-  const terminal = createInterface({ input: process.stdin, output: process.stderr });
-  // Ctrl-C and Ctrl-D close it without an answer.
-  const answer = await new Promise<string>((resolve) => {
-    terminal.once('close', () => resolve(''));
-    terminal.question(`${printable(consequence)} Go ahead? [y/N] `, resolve);
-  });
-  terminal.close();
-  if (!/^y(es)?$/i.test(answer.trim())) throw new DescribedError('Nothing was deleted.');
+  const answer = await ask(`${printable(consequence)} Go ahead? [y/N] `);
+  if (!/^y(es)?$/i.test(answer ?? '')) throw new DescribedError('Nothing was deleted.');
 }

@@ -1,8 +1,8 @@
 import { inspect } from 'node:util';
 import { messageOf, printable } from '../describe.js';
 import { isSetupError, isTerminal } from '../errors.js';
-import { writeLog } from '../log.js';
-import { redact } from '../secrets.js';
+import { writeLog } from '../log/log.js';
+import { redact } from '../log/secrets.js';
 import { EXIT, UsageError } from './command.js';
 
 /** A failure that a worker process has already put into words. */

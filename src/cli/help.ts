@@ -18,11 +18,12 @@ export function helpFor(command: Command, relatives: Command[]): string {
   const rows = flags.map(([flag, { value = '', help }]): Row => [`--${flag} ${value}`, help]);
   const without = flags.filter(([, flag]) => flag.hasNoVariable).map(([name]) => `--${name}`);
   const exceptions = without.length > 0 ? ` but ${without.join(', ')}` : '';
+  const variables = `Each option${exceptions} has a variable, such as ${variableOf('data-dir')} for --data-dir. The option wins.`;
   return [
     `${command.summary}.`,
     `Usage: keyloom ${rowOf(command)[0]} [OPTIONS]`,
     `Options:\n${columns(rows)}`,
-    `Each option${exceptions} has a variable, such as ${variableOf('data-dir')} for --data-dir. The option wins.`,
+    ...(without.length < flags.length ? [variables] : []),
     `Examples:\n${command.examples.map((example) => `  ${example}`).join('\n')}`,
     ...(relatives.length > 0 ? [`Related commands:\n${columns(relatives.map(rowOf))}`] : []),
   ].join('\n\n');

@@ -1,10 +1,10 @@
 import { existsSync } from 'node:fs';
 import { resolve } from 'node:path';
-import { DEFAULT_DATA_DIR } from '../embedded/data-dir.js';
-import { embeddedRedis, hasEmbeddedRedis } from '../embedded/embedded-redis.js';
 import { SetupError } from '../errors.js';
 import type { Client } from '../index.js';
-import { stderrLogger } from '../log.js';
+import { stderrLogger } from '../log/log.js';
+import { DEFAULT_DATA_DIR } from '../private-redis/data-dir.js';
+import { hasPrivateRedis, privateRedis } from '../private-redis/private-redis.js';
 import { checkId } from '../settings.js';
 import type { FlagValues } from './command.js';
 import { isJobFileName, loadJob } from './job-file.js';
@@ -53,7 +53,7 @@ async function redisFor(flags: FlagValues): Promise<{ url: string; release?(): P
   const url = flags.text('redis');
   if (url !== undefined) return { url };
   const dataDir = flags.text('data-dir') ?? DEFAULT_DATA_DIR;
-  if (hasEmbeddedRedis(dataDir)) return embeddedRedis(dataDir, stderrLogger);
+  if (hasPrivateRedis(dataDir)) return privateRedis(dataDir, stderrLogger);
   throw new SetupError(`No job has run in ${resolve(dataDir)}: give the --data-dir or --redis that the job ran with.`);
 }
 

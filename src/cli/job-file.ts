@@ -1,6 +1,6 @@
 import { realpathSync, statSync } from 'node:fs';
-import { createRequire, Module, register } from 'node:module';
-import { fileURLToPath, pathToFileURL } from 'node:url';
+import { createRequire, register } from 'node:module';
+import { pathToFileURL } from 'node:url';
 import { messageOf, show } from '../describe.js';
 import { SetupError } from '../errors.js';
 import type { Job } from '../index.js';
@@ -31,15 +31,13 @@ function isJob(value: unknown): value is Job {
 }
 
 async function importFile(path: string): Promise<{ default?: { __esModule?: boolean; default?: unknown } }> {
-  const keyloom = await import('../index.js');
-  const entry = installedEntry(path);
-  if (entry !== undefined && entry === installedEntry(fileURLToPath(import.meta.url))) share(entry, keyloom);
-
+  // Before tsx is registered, which would slow the loading down.
+  await import('../index.js');
   process.setSourceMapsEnabled(true);
   (await import('tsx/cjs/api')).register();
   (await import('tsx/esm/api')).register();
   const url = pathToFileURL(path).href;
-  if (entry !== undefined) {
+  if (isInstalledFor(path)) {
     try {
       return await import(url);
     } catch (error) {
@@ -51,17 +49,13 @@ async function importFile(path: string): Promise<{ default?: { __esModule?: bool
   return import(`${url}?module`);
 }
 
-function installedEntry(importer: string): string | undefined {
+function isInstalledFor(importer: string): boolean {
   try {
-    return createRequire(importer).resolve('keyloom');
+    createRequire(importer).resolve('keyloom');
+    return true;
   } catch {
-    return undefined;
+    return false;
   }
-}
-
-/** Lets `require('keyloom')` return the running copy. Otherwise tsx would compile a second one to CommonJS. */
-function share(entry: string, exports: object): void {
-  createRequire(entry).cache[entry] ??= Object.assign(new Module(entry), { filename: entry, exports, loaded: true });
 }
 
 /** These errors name their place themselves, and their stacks show only the loader. */

@@ -1,6 +1,6 @@
 import { inspect } from 'node:util';
-import { toShownJson } from '../connectors/files/json-text.js';
 import { printable } from '../describe.js';
+import { toShownJson } from '../encoding/json-text.js';
 
 // Keys, values and errors are users' text, so everything that a command prints passes through `printable`.
 

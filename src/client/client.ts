@@ -4,21 +4,22 @@ import type { Actor, Caller, Sender } from '../actors/context.js';
 import { readState } from '../actors/inspect.js';
 import type { Operator } from '../actors/operator.js';
 import { address, senderFor } from '../actors/sender.js';
+import { within } from '../async/signal.js';
 import { show } from '../describe.js';
-import type { DeadLetter, Settlement } from '../dispatcher/dead-letter.js';
+import type { DeadLetter, DeadLetterResult } from '../dispatcher/dead-letter.js';
 import type { Key } from '../dispatcher/key-group.js';
 import { replyOf } from '../dispatcher/outcome.js';
-import { DEFAULT_DATA_DIR } from '../embedded/data-dir.js';
-import { findEmbeddedRedis } from '../embedded/embedded-redis.js';
 import { Copier } from '../encoding/storable.js';
 import { SetupError, TerminalError } from '../errors.js';
 import type { JobStatus } from '../observe/status.js';
+import { DEFAULT_DATA_DIR } from '../private-redis/data-dir.js';
+import { findPrivateRedis } from '../private-redis/private-redis.js';
 import { fieldFetcher } from '../redis/reads.js';
 import { Servers } from '../redis/servers.js';
-import type { Savepoint, SavepointOptions, StopOptions } from '../savepoints/savepoint.js';
+import type { Savepoint, SavepointOptions, StopWithSavepointOptions } from '../savepoints/savepoint.js';
 import { checkId, checkOptions, wholeNumber } from '../settings.js';
-import { within } from '../signal.js';
-import type { SnapshotOf, StateFields } from '../state/fields.js';
+import type { PlainStateOf, StateFields } from '../state/fields.js';
+import type { Job } from '../streams/job.js';
 import { JobView } from './job-view.js';
 import type { KeyReport } from './key-report.js';
 import { Operations } from './operations.js';
@@ -65,7 +66,7 @@ export class Client {
   }
 
   /** A key's committed state, read straight from Redis. No worker needs to be running. */
-  async state<S extends StateFields>(actor: Actor<S>, key: Key): Promise<SnapshotOf<S>> {
+  async state<S extends StateFields>(actor: Actor<S>, key: Key): Promise<PlainStateOf<S>> {
     const operator = this.operatorOf(actor, 'client.state()');
     const { job } = this;
     const read = (): Promise<unknown> => {
@@ -73,7 +74,7 @@ export class Client {
       const fetchFields = fieldFetcher(job.shards, '');
       return readState(operator, key, { keyGroups: job.definition.keyGroups, fetchFields, now: job.clock.now() });
     };
-    return (await reading(job, 'state', {}, read)) as SnapshotOf<S>;
+    return (await reading(job, 'state', {}, read)) as PlainStateOf<S>;
   }
 
   /**
@@ -97,12 +98,12 @@ export class Client {
   }
 
   /** Sends these dead letters again, oldest first, and each once however often it is asked. It waits for a worker. */
-  retryDeadLetters(ids: readonly string[]): Promise<Settlement[]> {
+  retryDeadLetters(ids: readonly string[]): Promise<DeadLetterResult[]> {
     return this.settle('retry', ids);
   }
 
   /** Deletes these dead letters. It waits for a worker. */
-  discardDeadLetters(ids: readonly string[]): Promise<Settlement[]> {
+  discardDeadLetters(ids: readonly string[]): Promise<DeadLetterResult[]> {
     return this.settle('discard', ids);
   }
 
@@ -113,7 +114,7 @@ export class Client {
   }
 
   /** Stops the job at a savepoint, after which all its workers end. If that fails, the job goes on. */
-  async stopWithSavepoint(options: StopOptions = {}): Promise<Savepoint> {
+  async stopWithSavepoint(options: StopWithSavepointOptions = {}): Promise<Savepoint> {
     checkOptions(options, 'client.stopWithSavepoint()', ['name', 'drain', 'timeout', 'signal']);
     return askForSavepoint(this.job, true, options);
   }
@@ -157,11 +158,11 @@ export class Client {
     return outcome && replyOf(outcome);
   }
 
-  private async settle(action: 'retry' | 'discard', ids: readonly string[]): Promise<Settlement[]> {
+  private async settle(action: 'retry' | 'discard', ids: readonly string[]): Promise<DeadLetterResult[]> {
     if (!Array.isArray(ids) || ids.some((id) => typeof id !== 'string')) {
       throw new SetupError(`client.${action}DeadLetters() takes an array of ids, not ${show(ids)}.`);
     }
-    return (await this.operations.settle(action, ids, { wantsReply: true })) as Settlement[];
+    return (await this.operations.settle(action, ids, { wantsReply: true })) as DeadLetterResult[];
   }
 
   /** The job need not have the actor yet: a message waits for the code that does. */
@@ -184,12 +185,12 @@ export class Client {
   }
 }
 
-/** Connects to a job by its name. A worker must have started the job at least once. */
-export async function connect(job: string, options: ClientOptions = {}): Promise<Client> {
-  checkId(job, 'The name of a job');
+/** Connects to a job, given as itself or by its name. A worker must have started the job at least once. */
+export async function connect(app: Job | string, options: ClientOptions = {}): Promise<Client> {
+  const job = checkId(typeof app === 'object' && app !== null && 'plan' in app ? app.name : app, 'The name of a job');
   checkOptions(options, 'connect()', ['redis', 'dataDir']);
   const { dataDir = DEFAULT_DATA_DIR } = options;
-  const redis = options.redis ?? (await findEmbeddedRedis(dataDir));
+  const redis = options.redis ?? (await findPrivateRedis(dataDir));
   if (redis === undefined)
     throw new SetupError(`No private Redis is running in ${dataDir}: start a worker there, or give the redis option.`);
   const servers = await Servers.open(redis);

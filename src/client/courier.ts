@@ -1,9 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { Signal } from '../async/signal.js';
 import { Outbox, type Reply } from '../dispatcher/outbox.js';
 import { decode } from '../encoding/codec.js';
 import { Fenced, type Link } from '../redis/link.js';
 import { isSameProcess } from '../redis/server.js';
-import { Signal } from '../signal.js';
 import { bySequence, type Pending } from './pending.js';
 import { stoppedError } from './savepoints.js';
 import type { ShardView } from './shard-view.js';
@@ -133,7 +133,7 @@ export class Courier {
     const outbox = new Outbox(definition.keyGroups);
     for (const request of batch) {
       request.sending(history);
-      outbox.post(request.message, request.bytes);
+      outbox.post(request.message);
     }
     const args = [this.id, serial, history, definition.maxBacklogBytes, outbox.drain().frames, this.lastReply ?? false];
     try {

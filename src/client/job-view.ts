@@ -1,12 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { checkFormat } from '../checkpoint/manifest.js';
+import { childOf } from '../async/signal.js';
 import { JobClock } from '../redis/clock.js';
 import { Keys } from '../redis/keys.js';
 import { Fenced, Link } from '../redis/link.js';
-import { inspect, tagsOf } from '../redis/record.js';
+import { inspectJob, tagsOf } from '../redis/record.js';
 import type { Servers } from '../redis/servers.js';
 import { Shards } from '../redis/shards.js';
-import { childOf } from '../signal.js';
 import type { Definition } from '../streams/definition.js';
 
 export const LOOK_AGAIN_MS = 50;
@@ -48,8 +47,7 @@ export class JobView {
   /** Returns whether Redis holds the job, ready to run. */
   async look(): Promise<boolean> {
     const askedAt = Date.now();
-    const seen = await inspect(this.link, ['format', 'status', 'history', 'definition', 'tags']);
-    checkFormat(seen.format, `The job '${this.name}' in Redis`);
+    const seen = await inspectJob(this.name, this.link, ['status', 'history', 'definition', 'tags']);
     this.clock.observe(seen.now, askedAt);
     if (seen.status !== 'running') return false;
     this.definition = JSON.parse(seen.definition);

@@ -14,8 +14,11 @@ import type { StoredTimer } from '../timers/timer-set.js';
 
 /** Everything that an actor or a step has committed for one key. Times are epoch milliseconds. */
 export interface KeyReport {
+  /** The id of the actor or step. */
   operator: string;
+  /** The key, as text. */
   key: string;
+  /** The key group that the key belongs to. */
   keyGroup: number;
   /** Whether anything is stored for the key. */
   found: boolean;
@@ -23,6 +26,7 @@ export interface KeyReport {
   state: Record<string, unknown>;
   /** Earliest first. */
   timers: { name: string; kind: Timer['kind']; at: number; everyMs?: number }[];
+  /** The open windows, if the step is a window. */
   windows: WindowReport[];
   /** Messages that wait for the key: behind a slow or failing one, or with `notBefore`, for their delay. */
   waiting: { handler?: string; value: unknown; notBefore?: number }[];

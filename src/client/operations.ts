@@ -1,5 +1,5 @@
 import { show } from '../describe.js';
-import { DEAD_LETTERS, type Settlement } from '../dispatcher/dead-letter.js';
+import { DEAD_LETTERS, type DeadLetterResult } from '../dispatcher/dead-letter.js';
 import { type Key, keyGroupOf, toKey } from '../dispatcher/key-group.js';
 import { type Outcome, replyOf } from '../dispatcher/outcome.js';
 import { Copier } from '../encoding/storable.js';
@@ -66,16 +66,16 @@ export class Operations {
     action: 'retry' | 'discard',
     ids: readonly string[] | 'all',
     delivery: Delivery,
-  ): Promise<{ id: string; outcome: Settlement['outcome'] | 'queued' }[]> {
+  ): Promise<{ id: string; outcome: DeadLetterResult['outcome'] | 'queued' }[]> {
     const { job } = this;
     const wanted = ids === 'all' ? undefined : ids;
     const found = await reading(job, 'dead letters', delivery, () => locateLetters(job.shards, wanted));
     const keys = keysByGroup(job.definition.keyGroups);
-    const outcomes = new Map<string, Settlement['outcome'] | 'queued'>();
+    const outcomes = new Map<string, DeadLetterResult['outcome'] | 'queued'>();
     const order = async ({ id, group }: Located): Promise<void> => {
       const message = { route: { operator: DEAD_LETTERS, input: action }, key: keys[group]!, value: id };
       const outcome = await this.requests.post(message, 9 + 3 * id.length, delivery);
-      outcomes.set(id, outcome ? (replyOf(outcome) as Settlement['outcome']) : 'queued');
+      outcomes.set(id, outcome ? (replyOf(outcome) as DeadLetterResult['outcome']) : 'queued');
     };
     for (let at = 0; at < found.length; at += MAX_ORDERS)
       await Promise.all(found.slice(at, at + MAX_ORDERS).map(order));

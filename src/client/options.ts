@@ -1,6 +1,6 @@
 import type { MessageOptions } from '../dispatcher/request.js';
-import type { Duration } from '../duration.js';
 import type { RedisAddress } from '../redis/address.js';
+import type { Duration } from '../time/duration.js';
 
 /** Where a client finds its job. */
 export interface ClientOptions {
@@ -27,6 +27,7 @@ export interface RequestOptions extends MessageOptions {
 export interface DeadLetterOptions {
   /** The default is 1,000. */
   limit?: number;
+  /** Reverses the order, which is oldest first by default. */
   newestFirst?: boolean;
   /** The last letter of the page before. It need not exist any more. */
   after?: { id: string; at: number };

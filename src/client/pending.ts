@@ -1,10 +1,10 @@
-import { deferred } from '../deferred.js';
+import { deferred } from '../async/deferred.js';
+import { MAX_TIMEOUT_MS } from '../async/signal.js';
 import { show } from '../describe.js';
 import { DEAD_LETTERS } from '../dispatcher/dead-letter.js';
 import type { Message } from '../dispatcher/frame.js';
 import type { Outcome } from '../dispatcher/outcome.js';
-import { TerminalError } from '../errors.js';
-import { MAX_TIMEOUT_MS } from '../signal.js';
+import { TerminalError, TimeoutError } from '../errors.js';
 
 export const bySequence = (a: Pending, b: Pending): number => a.message.sequence - b.message.sequence;
 
@@ -136,8 +136,6 @@ export class Pending {
       : this.isAnswered
         ? 'it was accepted, but no checkpoint holds it yet'
         : 'it may still run (is a worker running, with code that has this handler?)';
-    const error = new Error(`${this.subject} timed out after ${this.waiting.timeoutMs} ms: ${state}.`);
-    error.name = 'TimeoutError';
-    this.reject(error);
+    this.reject(new TimeoutError(`${this.subject} timed out after ${this.waiting.timeoutMs} ms: ${state}.`));
   }
 }

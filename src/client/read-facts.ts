@@ -1,18 +1,18 @@
 import { decodeGroupPosition } from '../actors/position.js';
-import { RECOVERY_LEASE_MS } from '../checkpoint/generation.js';
-import { checkFormat } from '../checkpoint/manifest.js';
+import { decodeAssignment } from '../dispatcher/assignment.js';
 import { groupTask, parseTask, sinkTask, splitTask } from '../dispatcher/tasks.js';
 import { decode } from '../encoding/codec.js';
+import { checkFormat } from '../encoding/format.js';
 import type { Facts } from '../observe/facts.js';
 import { measureGroups } from '../observe/measure.js';
 import { redisStatusOf } from '../observe/redis-status.js';
 import { type Shape, storedShape } from '../observe/shape.js';
+import { RECOVERY_LEASE_MS } from '../redis/generation.js';
 import type { Link } from '../redis/link.js';
 import { inspect, type JobRecord, pairsOf, parseRecord, type RawValues, tagsOf } from '../redis/record.js';
 import { Shards } from '../redis/shards.js';
 import type { Definition } from '../streams/definition.js';
-import { decodeSplitPosition } from '../streams/split-feed.js';
-import { decodeAssignment } from '../worker/assignment.js';
+import { decodeSplitPosition } from '../streams/split-position.js';
 
 const FIELDS = [
   'format',

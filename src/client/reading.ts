@@ -1,7 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { type Duration, positiveMs } from '../duration.js';
+import { childOf, MAX_TIMEOUT_MS, unlessAborted } from '../async/signal.js';
+import { TimeoutError } from '../errors.js';
 import { Fenced } from '../redis/link.js';
-import { childOf, MAX_TIMEOUT_MS, unlessAborted } from '../signal.js';
+import { type Duration, positiveMs } from '../time/duration.js';
 import { type JobView, LOOK_AGAIN_MS } from './job-view.js';
 import { DEFAULT_TIMEOUT_MS } from './requests.js';
 
@@ -24,7 +25,7 @@ export async function reading<T>(
   const waiting = childOf(signal ?? job.signal);
   const timer = setTimeout(() => {
     const message = `Reading the ${what} of the job '${job.name}' timed out: Redis is out of reach, or the job is being restored.`;
-    waiting.abort(Object.assign(new Error(message), { name: 'TimeoutError', code: 'unavailable' }));
+    waiting.abort(Object.assign(new TimeoutError(message), { code: 'unavailable' }));
   }, timeoutMs);
   try {
     for (;;) {

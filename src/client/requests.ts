@@ -1,11 +1,11 @@
 import { randomBytes } from 'node:crypto';
-import { randomId } from '../checkpoint/generation.js';
 import type { Message } from '../dispatcher/frame.js';
 import { originOf } from '../dispatcher/lineage.js';
 import type { Outcome } from '../dispatcher/outcome.js';
 import { requestOf } from '../dispatcher/request.js';
-import { positiveMs } from '../duration.js';
 import { SetupError } from '../errors.js';
+import { randomId } from '../random-id.js';
+import { positiveMs } from '../time/duration.js';
 import { Couriers } from './couriers.js';
 import type { JobView } from './job-view.js';
 import type { RequestOptions } from './options.js';

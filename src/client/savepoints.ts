@@ -1,14 +1,14 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { randomId } from '../checkpoint/generation.js';
+import { childOf, MAX_TIMEOUT_MS, unlessAborted } from '../async/signal.js';
 import { messageOf, show } from '../describe.js';
-import { positiveMs } from '../duration.js';
-import { SetupError, TerminalError } from '../errors.js';
+import { SetupError, TerminalError, TimeoutError } from '../errors.js';
+import { randomId } from '../random-id.js';
 import { Fenced } from '../redis/link.js';
 import { inspect } from '../redis/record.js';
 import { parseField, parseSavepoints, type SavepointFailure, type SavepointRequest } from '../savepoints/request.js';
-import type { Savepoint, StopOptions } from '../savepoints/savepoint.js';
+import type { Savepoint, StopWithSavepointOptions } from '../savepoints/savepoint.js';
 import { checkId } from '../settings.js';
-import { childOf, MAX_TIMEOUT_MS, unlessAborted } from '../signal.js';
+import { positiveMs } from '../time/duration.js';
 import { type JobView, LOOK_AGAIN_MS } from './job-view.js';
 
 /** How long past the deadline the coordinator's own verdict is waited for. */
@@ -26,7 +26,11 @@ export function stoppedError(job: string): TerminalError {
 }
 
 /** Asks the coordinator for a savepoint, and waits for it. */
-export async function askForSavepoint(job: JobView, stop: boolean, options: StopOptions): Promise<Savepoint> {
+export async function askForSavepoint(
+  job: JobView,
+  stop: boolean,
+  options: StopWithSavepointOptions,
+): Promise<Savepoint> {
   const { signal, drain = false } = options;
   const timeoutMs = positiveMs(options.timeout ?? '10m', 'The timeout');
   if (typeof drain !== 'boolean') throw new SetupError(`The drain is ${show(drain)}, but it must be true or false.`);
@@ -40,7 +44,7 @@ export async function askForSavepoint(job: JobView, stop: boolean, options: Stop
   signal?.addEventListener('abort', abort);
   const message = `The job '${job.name}' has not answered about the savepoint '${name}' in time; it may yet complete it.`;
   const timer = setTimeout(
-    () => waiting.abort(timeoutError(message)),
+    () => waiting.abort(new TimeoutError(message)),
     Math.min(timeoutMs + VERDICT_MS, MAX_TIMEOUT_MS),
   );
   const request = { id, name, stop, drain, deadline: job.clock.now() + timeoutMs };
@@ -109,9 +113,7 @@ async function outcomeOf(job: JobView, { id, name }: SavepointRequest, signal: A
       const message = `Redis has lost the request for the savepoint '${name}': see whether the job '${job.name}' lists it, and ask again if not.`;
       throw new TerminalError(message, { code: 'savepoint-failed' });
     }
-    if (failure.code === 'timeout') throw timeoutError(failure.message);
+    if (failure.code === 'timeout') throw new TimeoutError(failure.message);
     throw new TerminalError(failure.message, { code: failure.code });
   }
 }
-
-const timeoutError = (message: string): Error => Object.assign(new Error(message), { name: 'TimeoutError' });

@@ -1,7 +1,7 @@
 import { show } from '../describe.js';
+import { toJsonText } from '../encoding/json-text.js';
 import { SetupError } from '../errors.js';
 import { checkFunction, checkOptions } from '../settings.js';
-import { toJsonText } from './files/json-text.js';
 import type { Sink, SinkBatch } from './sink.js';
 
 /** Options of {@link consoleSink}. */

@@ -8,6 +8,9 @@ import { hashTagOf } from '../redis/slots.js';
 
 export type RedisClient = Redis | Cluster;
 
+/** Redis's `timeout` for idle clients is in whole seconds. */
+const PING_EVERY_MS = 1000;
+
 /**
  * The Redis that a connector reads or writes, which need not be the one that holds the job. A connection that drops
  * stays closed, so that the engine reopens the connector from a position it can trust.
@@ -34,7 +37,7 @@ export class RedisEndpoint {
 
   /** Connects, and hands the connection to what `use` returns. It is closed here only if `use` fails. */
   async open<R>(signal: AbortSignal, use: (redis: RedisClient) => Promise<R>): Promise<R> {
-    const redis = await this.connect(signal);
+    const redis = keptOpen(await this.connect(signal));
     try {
       return await this.explaining(() => untilAborted(redis, signal, () => use(redis)));
     } catch (error) {
@@ -74,6 +77,19 @@ export class RedisEndpoint {
       throw this.refusal(error) ?? new Error(unreached);
     }
   }
+}
+
+/** Keeps a server or proxy from closing an idle connection, and the copies that BullMQ makes for its blocking reads. */
+function keptOpen(redis: RedisClient): RedisClient {
+  const timer = setInterval(() => {
+    for (const node of redis instanceof Cluster ? redis.nodes() : [redis]) {
+      // A refusal counts as traffic too, so this takes no permission.
+      if (node.status === 'ready' && node.commandQueue.length === 0) node.ping().catch(() => {});
+    }
+  }, PING_EVERY_MS).unref();
+  redis.once('end', () => clearInterval(timer));
+  const duplicate = redis.duplicate.bind(redis) as (...args: unknown[]) => RedisClient;
+  return Object.assign(redis, { duplicate: (...args: unknown[]) => keptOpen(duplicate(...args)) });
 }
 
 async function connectToMaster(servers: Servers, signal: AbortSignal): Promise<Redis> {

@@ -1,4 +1,4 @@
-import type { Logger } from '../log.js';
+import type { Logger } from '../log/log.js';
 
 /**
  * When output is handed to a sink: `'exactly-once'` after the next checkpoint, or `'on-commit'` within milliseconds,
@@ -26,6 +26,7 @@ export interface Sink<T> {
 
 /** What a sink is told about the job that writes to it. */
 export interface SinkContext {
+  /** The job's name. */
   readonly job: string;
   /** The id given to `stream.sink`. */
   readonly id: string;
@@ -37,6 +38,7 @@ export interface SinkContext {
   readonly lane: number;
   /** Aborted when the work is no longer wanted: the lane moves away, or the worker stops. */
   readonly signal: AbortSignal;
+  /** The worker's log. */
   readonly log: Logger;
 }
 
@@ -46,6 +48,7 @@ export interface SinkWriter<T> {
   readonly position?: string | undefined;
   /** Writes the whole batch and its position, or nothing. */
   write(batch: SinkBatch<T>): Promise<void>;
+  /** Frees the writer. It is also called after a `write` has failed. */
   close(): Promise<void>;
 }
 
@@ -64,6 +67,7 @@ export interface SinkBatch<T> {
 
 /** Consecutive records of a batch. */
 export interface SinkChunk<T> {
+  /** The records, in the order of the output. */
   readonly records: T[];
   /** Each record's event time in epoch milliseconds, where it has one. */
   readonly times: (number | undefined)[];

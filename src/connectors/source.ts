@@ -1,4 +1,5 @@
-import type { Logger } from '../log.js';
+import type { Logger } from '../log/log.js';
+import type { Duration } from '../time/duration.js';
 
 /**
  * Replayable input. A source is made of splits (files, partitions), each read in order by one worker at a time.
@@ -10,13 +11,13 @@ export interface Source<T, Position = unknown> {
   /** Whether the input ends. A job whose sources are all bounded finishes. */
   readonly bounded: boolean;
   /** How often to look for new splits. Without it, the first list is final. */
-  readonly discoverEveryMs?: number;
+  readonly discoverEvery?: Duration;
   /** Whether input is gone for good once its reader was told `checkpointed`, so that no older checkpoint can replay it. */
   readonly discardsInput?: boolean;
   /** Names the splits. A name must mean the same data on every worker and after every restart. */
   splits(context: SourceContext): Promise<string[]>;
   /** Opens a split after `position`, or at its start when there is none yet. */
-  open(split: string, position: Position | undefined, context: SourceContext): Promise<SplitReader<T, Position>>;
+  open(split: string, position: Position | undefined, context: SourceContext): Opening<T, Position>;
   /**
    * Runs when a worker starts, for each listed split that was read to its end and so is never opened again.
    * It throws a `SetupError` if the data is no longer what was read.
@@ -24,8 +25,13 @@ export interface Source<T, Position = unknown> {
   checkFinished?(split: string, position: Position, context: SourceContext): Promise<void>;
 }
 
+// Written in place, this promise inside a promise keeps TypeScript 7 from inferring the records of a source in a variable.
+/** A split that is being opened. */
+type Opening<T, Position> = Promise<SplitReader<T, Position>>;
+
 /** What a source is told about the job that reads it. */
 export interface SourceContext {
+  /** The job's name. */
   readonly job: string;
   /** The id given to `app.source`. */
   readonly id: string;
@@ -35,6 +41,7 @@ export interface SourceContext {
   readonly discovered: boolean;
   /** Aborted when the work is no longer wanted: the split moves away, or the worker stops. */
   readonly signal: AbortSignal;
+  /** The worker's log. */
   readonly log: Logger;
 }
 
@@ -61,7 +68,9 @@ export interface SplitReader<T, Position = unknown> {
 
 /** What a reader has yet to read. */
 export interface SplitLag {
+  /** How much is unread. */
   amount: number;
+  /** What `amount` and `total` count. */
   unit: 'records' | 'bytes';
   /** The size of the whole split, in the same unit. */
   total?: number;
@@ -69,6 +78,7 @@ export interface SplitLag {
 
 /** Records that were read together. */
 export interface SourceBatch<T, Position = unknown> {
+  /** The records, in the order of the split. There may be none. */
   records: T[];
   /** Where to reopen the split in order to read what follows this batch. Any storable value. */
   position: Position;
@@ -84,6 +94,8 @@ export interface SourceBatch<T, Position = unknown> {
 export interface RejectedInput {
   /** The text or bytes as read, cut short if they are over the size limit. */
   raw: string | Uint8Array;
+  /** Where it was, such as `orders.csv line 7`. */
   place: string;
+  /** Why it gave no record: an error, or text. */
   error: unknown;
 }

@@ -3,9 +3,11 @@ import { decode } from '../encoding/codec.js';
 
 /** A message or record that could not be processed, kept with the reason. */
 export interface DeadLetter {
+  /** What to retry or discard it by. */
   id: string;
   /** The id of the actor, step, source or sink where it failed. */
   operator: string;
+  /** The key, if it had come far enough to have one. */
   key?: string;
   /** The handler or input that the message was for. */
   handler?: string;
@@ -17,7 +19,9 @@ export interface DeadLetter {
   time?: number;
   /** Where in the input or the job it was, such as a file and line. */
   place?: string;
+  /** The error of the last attempt. */
   error: ErrorReport;
+  /** How many times it was tried. */
   attempts: number;
   /** When it was given up, in epoch milliseconds. */
   at: number;
@@ -29,7 +33,8 @@ export interface DeadLetter {
 }
 
 /** What became of an order to retry or discard a dead letter. */
-export interface Settlement {
+export interface DeadLetterResult {
+  /** The id that was asked for. */
   id: string;
   /** `missing`: there is no such letter, or no longer. A letter that is `not-retryable` is kept. */
   outcome: 'retried' | 'discarded' | 'missing' | 'not-retryable';

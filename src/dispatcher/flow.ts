@@ -1,8 +1,9 @@
+import { dismissPromise } from '../async/when-known.js';
 import { show } from '../describe.js';
-import { Copier } from '../encoding/storable.js';
+import { Copier, flatCopy } from '../encoding/storable.js';
 import { TerminalError } from '../errors.js';
 import { MAX_FAN_OUT } from '../limits.js';
-import type { Message, Route } from './frame.js';
+import { FullMessage, type Message, type Route, type Vet } from './frame.js';
 import { keyGroupOf, toKey } from './key-group.js';
 import { descend } from './lineage.js';
 import type { Outbox } from './outbox.js';
@@ -47,6 +48,7 @@ export interface Carrier {
 /** Runs records through stateless steps until they reach a mailbox or an output log. */
 export class Flow {
   private readonly copier = new Copier();
+  private readonly vet: Vet = (record) => this.copier.copy(record, 'The record');
 
   constructor(readonly outbox: Outbox) {}
 
@@ -77,62 +79,65 @@ export class Flow {
         this.dispatch(step, record, carrier);
         break;
       case 'map':
-        this.push(step.next, step.apply(record), carrier);
+        this.push(step.next, synchronous(step.apply(record), 'map'), carrier);
         break;
       case 'filter':
-        if (step.apply(record)) this.push(step.next, record, carrier);
+        if (synchronous(step.apply(record), 'filter')) this.push(step.next, record, carrier);
         break;
       case 'flatMap':
-        for (const item of allOf(step.apply(record))) this.push(step.next, item, carrier);
+        for (const item of allOf(synchronous(step.apply(record), 'flatMap'))) this.push(step.next, item, carrier);
         break;
       case 'sink':
-        this.outbox.output(step.route.operator, this.wrap(step.route, '', record, carrier), this.copier.bytes);
+        this.outbox.output(step.route.operator, this.wrap(step.route, '', record, carrier), this.vet);
     }
   }
 
   private dispatch(step: Step & { kind: 'operator' }, record: unknown, carrier: Carrier): void {
     const { partitioning } = step;
     let key = '';
-    if (partitioning.by === 'key') key = toKey(partitioning.keyOf(record));
-    else if (partitioning.by === 'producer') key = laneOf(carrier);
+    if (partitioning.by === 'key') key = toKey(synchronous(partitioning.keyOf(record), 'keyBy'));
+    else if (partitioning.by === 'producer') key = orderingKeyOf(carrier);
     else if (partitioning.by === 'lineage') key = `${carrier.origin}/${carrier.sequence}/${carrier.branches}`;
     const message = this.wrap(step.route, key, record, carrier);
     if (step.carriesWatermark) message.watermark = carrier.watermark;
-    if (partitioning.by !== 'broadcast') this.outbox.post(message, this.copier.bytes);
-    else
-      for (let group = 0; group < this.outbox.keyGroups; group++) this.outbox.post(message, this.copier.bytes, group);
+    const { outbox } = this;
+    if (partitioning.by !== 'broadcast') {
+      outbox.post(message, keyGroupOf(key, outbox.keyGroups), this.vet);
+      return;
+    }
+    message.value = this.vet(record);
+    for (let group = 0; group < outbox.keyGroups; group++) outbox.post(message, group);
   }
 
   private wrap(route: Route, key: string, record: unknown, carrier: Carrier): Message {
     const branch = carrier.branches++;
-    return {
-      route,
-      key,
-      value: this.copier.copy(record, 'The record'),
-      time: carrier.time,
-      watermark: undefined,
-      origin: branch === 0 ? carrier.origin : descend(carrier.origin, branch),
-      sequence: carrier.sequence,
-      request: undefined,
-      enteredAt: carrier.enteredAt,
-    };
+    const { time, sequence, enteredAt } = carrier;
+    const origin = branch === 0 ? carrier.origin : descend(carrier.origin, branch);
+    return new FullMessage(route, key, record, time, undefined, origin, sequence, undefined, enteredAt);
   }
 
   /** Keeps one branch from seeing what another changes in place. A class instance can only be shared. */
   private ownCopy(record: unknown): unknown {
     try {
-      return this.copier.copy(record, 'The record');
+      return flatCopy(record) ?? this.vet(record);
     } catch {
       return record;
     }
   }
 }
 
-/** Keys share lanes. Their number is fixed, so that a key keeps its lane when the number of key groups changes. */
-const KEYED_LANES = 128;
+/** A producer's keys share so many. The number is fixed, so that each keeps its own when the key groups change. */
+const ORDERING_KEYS = 128;
 
-function laneOf({ producer, part, isKey }: Carrier): string {
-  return `${producer}/${isKey ? keyGroupOf(part, KEYED_LANES) : part}`;
+function orderingKeyOf({ producer, part, isKey }: Carrier): string {
+  return `${producer}/${isKey ? keyGroupOf(part, ORDERING_KEYS) : part}`;
+}
+
+function synchronous(answer: unknown, step: string): unknown {
+  if (!dismissPromise(answer)) return answer;
+  throw new TerminalError(
+    `The function given to ${step}() returned a promise, but it must be synchronous: use mapAsync() for async work.`,
+  );
 }
 
 /** Drains the result first, so that a generator that throws halfway has sent nothing. */

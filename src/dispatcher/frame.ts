@@ -1,4 +1,7 @@
 import { decode, encode } from '../encoding/codec.js';
+import { PlainReader } from '../encoding/plain-reader.js';
+import { PlainWriter } from '../encoding/plain-writer.js';
+import { BYTES_32 } from '../encoding/tags.js';
 import type { Lineage } from './lineage.js';
 
 /** Where a message goes: an operator, and which of its inputs or handlers. */
@@ -28,6 +31,21 @@ export interface Message extends Lineage {
   readonly enteredAt?: number;
 }
 
+/** For the record's path: V8 migrates each object of a literal, slowly, once a field has held small and large numbers. */
+export class FullMessage implements Message {
+  constructor(
+    readonly route: Route,
+    readonly key: string,
+    public value: unknown,
+    readonly time: number | undefined,
+    public watermark: number | undefined,
+    readonly origin: number,
+    readonly sequence: number,
+    readonly request: Request | undefined,
+    readonly enteredAt: number | undefined,
+  ) {}
+}
+
 /** One entry of a mailbox or an output log. */
 export type Frame =
   | { kind: 'messages'; messages: Message[] }
@@ -38,110 +56,137 @@ const MESSAGES = 0;
 const WATERMARKS = 1;
 const WAKE_UP = 2;
 
-/** One part of all the messages of a frame: an array, or a single item that they share. Null stands for undefined. */
-type StoredColumn<T> = T | null | (T | null)[];
+/** A message's first item has a bit for each part that differs from the message before, and so follows. */
+const NEW_ROUTE = 1;
+const NEW_TIME = 2;
+const NEW_WATERMARK = 4;
+const NEW_ORIGIN = 8;
+const NEW_REQUEST = 16;
 
-class Column<T> {
-  private shared: T | null = null;
-  private items: (T | null)[] | undefined;
+/** Where a frame of messages has its entry time, and where its messages start. */
+const ENTERED_AT = 2;
+const HEADER_BYTES = ENTERED_AT + 9;
 
-  /** `count` is how many items came before. */
-  add(item: T | undefined, count: number): void {
-    const stored = item ?? null;
-    if (this.items) {
-      this.items.push(stored);
-    } else if (count === 0) {
-      this.shared = stored;
-    } else if (stored !== this.shared) {
-      this.items = Array.from({ length: count }, () => this.shared);
-      this.items.push(stored);
-    }
-  }
+/** Checks a value that is not plain data, and returns what is stored of it. */
+export type Vet = (value: unknown) => unknown;
 
-  get stored(): StoredColumn<T> {
-    return this.items ?? this.shared;
-  }
-}
-
-const itemOf = <T>(column: StoredColumn<T>, at: number): T | undefined =>
-  (Array.isArray(column) ? column[at] : column) ?? undefined;
-
-type StoredMessages = [
-  kind: typeof MESSAGES,
-  routes: [operator: string, input: string][],
-  keys: string[],
-  values: unknown[],
-  routeNumbers: StoredColumn<number>,
-  times: StoredColumn<number>,
-  watermarks: StoredColumn<number>,
-  origins: StoredColumn<number>,
-  sequences: StoredColumn<number>,
-  requests: StoredColumn<Request>,
-  /** One time for the whole frame: the mean over its messages. */
-  enteredAt?: number | null,
-];
-
-/** Collects messages column by column, which encodes several times faster than an object each. */
+/** Encodes messages as they come, so that nothing of them waits in the heap. docs/stored-formats.md has the layout. */
 export class FrameBuilder {
-  /** An upper bound on the encoded size. */
-  bytes = 0;
+  private readonly writer = new PlainWriter();
   private readonly routes: Route[] = [];
-  private readonly keys: string[] = [];
-  private readonly values: unknown[] = [];
-  private readonly routeNumbers = new Column<number>();
-  private readonly times = new Column<number>();
-  private readonly watermarks = new Column<number>();
-  private readonly origins = new Column<number>();
-  private readonly sequences = new Column<number>();
-  private readonly requests = new Column<Request>();
+  private route: Route | undefined;
+  private time: number | undefined;
+  private watermark: number | undefined;
+  private origin = 0;
+  private sequence = 0;
+  private request: Request | undefined;
   private stamps = 0;
   private stampSum = 0;
 
-  add(message: Message, valueBytes: number): void {
-    const count = this.keys.length;
-    this.keys.push(message.key);
-    this.values.push(message.value);
-    this.routeNumbers.add(this.numberOf(message.route), count);
-    this.times.add(message.time, count);
-    this.watermarks.add(message.watermark, count);
-    this.origins.add(message.origin, count);
-    this.sequences.add(message.sequence, count);
-    this.requests.add(message.request, count);
-    if (message.enteredAt !== undefined) {
+  constructor() {
+    this.writeHeader();
+  }
+
+  /** The size of the messages so far. */
+  get bytes(): number {
+    return this.writer.end - HEADER_BYTES;
+  }
+
+  /** Without `vet`, the value must be known to be storable. If this throws, nothing is added. */
+  add(message: Message, vet?: Vet): void {
+    const { writer } = this;
+    const { route, time, watermark, origin, sequence, request, enteredAt } = message;
+    const news =
+      (route === this.route ? 0 : NEW_ROUTE) |
+      (time === this.time ? 0 : NEW_TIME) |
+      (watermark === this.watermark ? 0 : NEW_WATERMARK) |
+      (origin === this.origin ? 0 : NEW_ORIGIN) |
+      (request === this.request ? 0 : NEW_REQUEST);
+    const { end, definitions } = writer;
+    try {
+      writer.byte(news);
+      writer.text(message.key);
+      writer.key = message.key;
+      this.writeValue(message.value, vet);
+    } catch (error) {
+      writer.rewind(end, definitions);
+      throw error;
+    }
+    this.writeStep(this.sequence, sequence);
+    this.sequence = sequence;
+    if (news & NEW_ROUTE) this.writeRoute(route);
+    if (news & NEW_TIME) {
+      this.writeStep(this.time, time);
+      this.time = time;
+    }
+    if (news & NEW_WATERMARK) {
+      this.writeStep(this.watermark, watermark);
+      this.watermark = watermark;
+    }
+    if (news & NEW_ORIGIN) {
+      writer.number(origin);
+      this.origin = origin;
+    }
+    if (news & NEW_REQUEST) {
+      this.writeValue(request, undefined);
+      this.request = request;
+    }
+    if (enteredAt !== undefined) {
       this.stamps++;
-      this.stampSum += message.enteredAt;
+      this.stampSum += enteredAt;
     }
-    this.bytes += 40 + message.key.length + valueBytes;
   }
 
+  /** Nothing may be added afterwards. */
   encode(): Buffer {
-    return encode([
-      MESSAGES,
-      this.routes.map(({ operator, input }) => [operator, input]),
-      this.keys,
-      this.values,
-      this.routeNumbers.stored,
-      this.times.stored,
-      this.watermarks.stored,
-      this.origins.stored,
-      this.sequences.stored,
-      this.requests.stored,
-      this.stamps > 0 ? this.stampSum / this.stamps : null,
-    ] satisfies StoredMessages);
+    const { writer } = this;
+    const { end } = writer;
+    writer.end = 0;
+    this.writeHeader();
+    writer.end = end;
+    return writer.finish();
   }
 
-  private numberOf(route: Route): number {
-    const { routes } = this;
-    for (let at = 0; at < routes.length; at++) {
-      if (routes[at]!.operator === route.operator && routes[at]!.input === route.input) return at;
+  private writeHeader(): void {
+    this.writer.arrayHeader(2);
+    this.writer.number(MESSAGES);
+    this.writer.float(this.stampSum / this.stamps);
+  }
+
+  private writeValue(value: unknown, vet: Vet | undefined): void {
+    const { writer } = this;
+    if (writer.plain(value)) return;
+    const bytes = encode(vet ? vet(value) : value);
+    writer.tagged32(BYTES_32, bytes.length);
+    writer.copy(bytes);
+  }
+
+  /** A small difference where that is exact, and otherwise the number itself in an array. */
+  private writeStep(before: number | undefined, number: number | undefined): void {
+    const { writer } = this;
+    if (before !== undefined && number !== undefined) {
+      const step = (number - before) | 0;
+      if (before + step === number) {
+        writer.number(step);
+        return;
+      }
     }
-    return routes.push(route) - 1;
+    writer.arrayHeader(number === undefined ? 0 : 1);
+    if (number !== undefined) writer.number(number);
+  }
+
+  private writeRoute(route: Route): void {
+    const { routes } = this;
+    const known = routes.findIndex(({ operator, input }) => operator === route.operator && input === route.input);
+    if (known < 0) routes.push(route);
+    this.writeValue(known < 0 ? [route.operator, route.input] : known, undefined);
+    this.route = route;
   }
 }
 
 export function encodeMessage(message: Message): Buffer {
   const builder = new FrameBuilder();
-  builder.add(message, 0);
+  builder.add(message);
   return builder.encode();
 }
 
@@ -153,31 +198,83 @@ export function encodeWakeUp(): Buffer {
   return encode([WAKE_UP]);
 }
 
-export function decodeFrame(bytes: Uint8Array): Frame {
-  const stored = decode<StoredMessages | [typeof WATERMARKS, [string, number][]] | [typeof WAKE_UP]>(bytes);
+export const hasMessages = (frame: Buffer): boolean => frame[1] === MESSAGES;
+
+export function decodeFrame(bytes: Buffer): Frame {
+  if (hasMessages(bytes)) return { kind: 'messages', messages: new FrameReader(bytes).read(Infinity) };
+  const stored = decode<[typeof WATERMARKS, [string, number][]] | [typeof WAKE_UP]>(bytes);
   if (stored[0] === WATERMARKS) return { kind: 'watermarks', watermarks: stored[1] };
   if (stored[0] === WAKE_UP) return { kind: 'wake-up' };
-  if (stored[0] !== MESSAGES) throw new Error(`A frame is of the unknown kind ${stored[0]}.`);
-  const [, pairs, keys, values, routeNumbers, times, watermarks, origins, sequences, requests, stamp] = stored;
-  const enteredAt = stamp ?? undefined;
-  const routes: Route[] = pairs.map(([operator, input]) => ({ operator, input }));
-  const messages = keys.map(
-    (key, at): Message => ({
-      route: routes[itemOf(routeNumbers, at)!]!,
-      key,
-      value: values[at],
-      time: itemOf(times, at),
-      watermark: itemOf(watermarks, at),
-      origin: itemOf(origins, at)!,
-      sequence: itemOf(sequences, at)!,
-      request: itemOf(requests, at),
-      enteredAt,
-    }),
-  );
-  return { kind: 'messages', messages };
+  throw new Error(`A frame is of the unknown kind ${stored[0]}.`);
 }
 
-export function decodeMessages(bytes: Uint8Array): Message[] {
+export function decodeMessages(bytes: Buffer): Message[] {
   const frame = decodeFrame(bytes);
   return frame.kind === 'messages' ? frame.messages : [];
+}
+
+/** Decodes a frame of messages, a few at a time. */
+export class FrameReader {
+  /** How many messages it has given. */
+  count = 0;
+  private readonly reader: PlainReader;
+  private readonly enteredAt: number | undefined;
+  private readonly routes: Route[] = [];
+  /** The next message tells only how it differs from this one. */
+  private last: Message | undefined;
+
+  constructor(private readonly bytes: Buffer) {
+    this.reader = new PlainReader(bytes, ENTERED_AT);
+    const stamp = this.reader.value() as number;
+    this.enteredAt = Number.isNaN(stamp) ? undefined : stamp;
+  }
+
+  get isAtEnd(): boolean {
+    return this.reader.at >= this.bytes.length;
+  }
+
+  read(max: number): Message[] {
+    const { reader, bytes, routes, enteredAt, last } = this;
+    const messages: Message[] = [];
+    let route = last?.route;
+    let time = last?.time;
+    let watermark = last?.watermark;
+    let origin = last?.origin ?? 0;
+    let sequence = last?.sequence ?? 0;
+    let request = last?.request;
+    while (reader.at < bytes.length && messages.length < max) {
+      const news = reader.value() as number;
+      const key = reader.value() as string;
+      reader.key = key;
+      const value = readValue(reader);
+      sequence = readStep(reader, sequence)!;
+      if (news & NEW_ROUTE) route = readRoute(reader, routes);
+      if (news & NEW_TIME) time = readStep(reader, time);
+      if (news & NEW_WATERMARK) watermark = readStep(reader, watermark);
+      if (news & NEW_ORIGIN) origin = reader.value() as number;
+      if (news & NEW_REQUEST) request = readValue(reader) as Request | undefined;
+      messages.push(new FullMessage(route!, key, value, time, watermark, origin, sequence, request, enteredAt));
+    }
+    if (!reader.isPlain || reader.at > bytes.length) throw new Error('A frame is damaged.');
+    this.count += messages.length;
+    this.last = messages.at(-1) ?? last;
+    return messages;
+  }
+}
+
+function readValue(reader: PlainReader): unknown {
+  return reader.nextTag === BYTES_32 ? decode(reader.slice()) : reader.value();
+}
+
+function readStep(reader: PlainReader, before: number | undefined): number | undefined {
+  const step = reader.value() as number | [number?] | undefined;
+  return typeof step === 'number' ? before! + step : step?.[0];
+}
+
+function readRoute(reader: PlainReader, routes: Route[]): Route {
+  const stored = readValue(reader) as number | [operator: string, input: string];
+  if (typeof stored === 'number') return routes[stored]!;
+  const route = { operator: stored[0], input: stored[1] };
+  routes.push(route);
+  return route;
 }

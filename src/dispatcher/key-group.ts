@@ -2,6 +2,8 @@ import { show } from '../describe.js';
 import { TerminalError } from '../errors.js';
 import { MAX_KEY_CHARS } from '../limits.js';
 
+const { charCodeAt } = String.prototype;
+
 /** Keys are text. A finite number or a bigint means its decimal text. */
 export type Key = string | number | bigint;
 
@@ -11,7 +13,8 @@ export function toKey(key: unknown): string {
     if (!key.isWellFormed()) throw invalidKey(key, 'it holds half of a surrogate pair');
     return key;
   }
-  if (typeof key === 'bigint' || Number.isFinite(key)) return toKey(String(key));
+  if (Number.isFinite(key)) return `${key}`;
+  if (typeof key === 'bigint') return toKey(String(key));
   throw invalidKey(key, 'a key must be text, a finite number or a bigint');
 }
 
@@ -22,7 +25,7 @@ function invalidKey(key: unknown, reason: string): TerminalError {
 /** The key group that Apache Flink gives the same string: Murmur3 of Java's string hash. */
 export function keyGroupOf(key: string, keyGroups: number): number {
   let hash = 0;
-  for (let at = 0; at < key.length; at++) hash = (Math.imul(hash, 31) + key.charCodeAt(at)) | 0;
+  for (let at = 0, { length } = key; at < length; at++) hash = (Math.imul(hash, 31) + charCodeAt.call(key, at)) | 0;
   hash = murmur3(hash, 0);
   return (hash === -0x8000_0000 ? 0 : Math.abs(hash)) % keyGroups;
 }

@@ -2,13 +2,12 @@ import { reportOf } from '../describe.js';
 import { encode } from '../encoding/codec.js';
 import { storableOrText } from '../encoding/storable.js';
 import { DEAD_LETTERS, type Failure, type NewLetter } from './dead-letter.js';
-import { FrameBuilder, type Message } from './frame.js';
+import { FrameBuilder, type Message, type Vet } from './frame.js';
 import { keyGroupOf } from './key-group.js';
 import type { Outcome } from './outcome.js';
 import { groupTask, sinkTask } from './tasks.js';
 
-/** By the upper bound of a frame's size, which is about three times the real one. */
-const FULL_FRAME_BYTES = 512 * 1024;
+const FULL_FRAME_BYTES = 128 * 1024;
 
 /** Answers the request with this sequence number. */
 export type Reply = [sequence: number, outcome: Outcome];
@@ -20,7 +19,7 @@ export interface Outgoing {
 
 /** Collects everything that leaves with the next commit, merged into one frame per destination. */
 export class Outbox {
-  /** An upper bound on the size of what has been collected. */
+  /** About the size of what has been collected. */
   bytes = 0;
   private readonly mailboxes: (FrameBuilder | undefined)[];
   private readonly outputs = new Map<string, FrameBuilder>();
@@ -37,22 +36,22 @@ export class Outbox {
     this.mailboxes = new Array(keyGroups);
   }
 
-  /** The message's value must be a checked copy, of at most `bytes`. */
-  post(message: Message, bytes: number, group: number = keyGroupOf(message.key, this.keyGroups)): void {
+  /** The message is encoded at once. Without `vet`, its value must be known to be storable. */
+  post(message: Message, group: number = keyGroupOf(message.key, this.keyGroups), vet?: Vet): void {
     this.mailboxes[group] ??= new FrameBuilder();
     const builder = this.mailboxes[group];
-    if (!this.add(builder, message, bytes)) return;
+    if (!this.add(builder, message, vet)) return;
     this.frames.push([groupTask(group), builder.encode()]);
     this.mailboxes[group] = undefined;
   }
 
-  output(sink: string, message: Message, bytes: number): void {
+  output(sink: string, message: Message, vet: Vet): void {
     let builder = this.outputs.get(sink);
     if (!builder) {
       builder = new FrameBuilder();
       this.outputs.set(sink, builder);
     }
-    if (!this.add(builder, message, bytes)) return;
+    if (!this.add(builder, message, vet)) return;
     this.frames.push([sinkTask(sink, this.shard), builder.encode()]);
     this.outputs.delete(sink);
   }
@@ -82,7 +81,7 @@ export class Outbox {
       sequence: 0,
       request: undefined,
     };
-    this.post(message, encode(letter).length);
+    this.post(message);
     this.onDeadLetter(letter);
   }
 
@@ -90,9 +89,11 @@ export class Outbox {
     const { frames } = this;
     if (this.bytes === 0) return { frames: [], replies: [] };
     this.mailboxes.forEach((builder, group) => {
-      if (builder) frames.push([groupTask(group), builder.encode()]);
+      if (builder?.bytes) frames.push([groupTask(group), builder.encode()]);
     });
-    for (const [sink, builder] of this.outputs) frames.push([sinkTask(sink, this.shard), builder.encode()]);
+    for (const [sink, builder] of this.outputs) {
+      if (builder.bytes > 0) frames.push([sinkTask(sink, this.shard), builder.encode()]);
+    }
     const replies = Array.from(this.replies, ([client, list]): [string, Buffer] => [client, encode(list)]);
     this.frames = [];
     this.mailboxes.fill(undefined);
@@ -103,10 +104,10 @@ export class Outbox {
   }
 
   /** Returns whether the frame is now full. */
-  private add(builder: FrameBuilder, message: Message, bytes: number): boolean {
-    this.bytes -= builder.bytes;
-    builder.add(message, bytes);
-    this.bytes += builder.bytes;
+  private add(builder: FrameBuilder, message: Message, vet: Vet | undefined): boolean {
+    const before = builder.bytes;
+    builder.add(message, vet);
+    this.bytes += builder.bytes - before;
     return builder.bytes >= FULL_FRAME_BYTES;
   }
 }

@@ -8,8 +8,8 @@ const FULL_ENTRY_BYTES = 256 * 1024;
 
 type Frames = Outgoing['frames'];
 
-/** What a commit to shard `from` appends: frames for its own logs as they are, and the others packed into outboxes. */
-export function toOutboxes(map: ShardMap, from: number, frames: Frames): Frames {
+/** What a commit to shard `from` appends: frames for its own logs as they are, and the others packed into relay logs. */
+export function toRelayLogs(map: ShardMap, from: number, frames: Frames): Frames {
   if (map.count === 1) return frames;
   return map
     .split(frames, ([task]) => map.ofTask(task))
@@ -18,7 +18,7 @@ export function toOutboxes(map: ShardMap, from: number, frames: Frames): Frames 
     );
 }
 
-/** The frames in an entry of an outbox, each with the mailbox that it is for. */
+/** The frames in an entry of a relay log, each with the mailbox that it is for. */
 export function framesOfRelayEntry(entry: Buffer): Frames {
   return unpackFromLua<[Buffer, Buffer][]>(entry).map(([task, frame]) => [task.toString(), frame]);
 }

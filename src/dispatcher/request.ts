@@ -1,7 +1,7 @@
 import { show } from '../describe.js';
-import { type Duration, toMs } from '../duration.js';
 import { SetupError } from '../errors.js';
 import { MAX_KEY_CHARS } from '../limits.js';
+import { type Duration, toMs } from '../time/duration.js';
 import type { Request } from './frame.js';
 
 /** The options of a message that the worker acts on. */

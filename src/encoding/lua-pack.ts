@@ -1,3 +1,6 @@
+import { ByteWriter } from './byte-writer.js';
+import * as Tag from './tags.js';
+
 /**
  * The part of MessagePack that Redis's `cmsgpack` understands. It refuses the binary type but passes any bytes as a
  * string, which no general encoder offers. One packed argument is also far cheaper than thousands of small ones.
@@ -11,77 +14,57 @@ export class Packed {
 export type LuaInput = string | number | boolean | Uint8Array | Packed | readonly LuaInput[];
 export type LuaOutput = Buffer | number | boolean | undefined | LuaOutput[];
 
-const SCRATCH_BYTES = 1 << 20;
-let scratch = Buffer.allocUnsafeSlow(SCRATCH_BYTES);
-let end = 0;
+const scratch = new ByteWriter();
 
 /** The result owns its memory, so keeping it pins nothing else. */
 export function packForLua(value: LuaInput): Buffer {
-  end = 0;
-  write(value);
-  const packed = Buffer.allocUnsafeSlow(end);
-  scratch.copy(packed, 0, 0, end);
-  if (scratch.length > 16 * SCRATCH_BYTES) scratch = Buffer.allocUnsafeSlow(SCRATCH_BYTES);
-  return packed;
+  scratch.end = 0;
+  writeForLua(scratch, value);
+  return scratch.take();
 }
 
-function write(value: LuaInput): void {
+export function writeForLua(writer: ByteWriter, value: LuaInput): void {
   if (typeof value === 'string') {
-    writeText(value);
+    writer.text(value);
   } else if (value instanceof Uint8Array) {
-    reserve(5 + value.length);
-    writeLength(value.length, 32, 0xa0, 0xdb);
-    scratch.set(value, end);
-    end += value.length;
+    writer.textHeader(value.length);
+    writer.copy(value);
   } else if (typeof value === 'number') {
-    reserve(9);
-    scratch[end] = 0xcb;
-    end = scratch.writeDoubleBE(value, end + 1);
+    writer.number(value);
   } else if (typeof value === 'boolean') {
-    reserve(1);
-    scratch[end++] = value ? 0xc3 : 0xc2;
+    writer.byte(value ? Tag.TRUE : Tag.FALSE);
   } else if (value instanceof Packed) {
-    reserve(value.bytes.length);
-    end += value.bytes.copy(scratch, end);
+    writer.copy(value.bytes);
   } else {
-    reserve(5);
-    writeLength(value.length, 16, 0x90, 0xdd);
-    for (const item of value) write(item);
+    writer.arrayHeader(value.length);
+    for (const item of value) writeForLua(writer, item);
   }
 }
 
-function writeText(text: string): void {
-  reserve(5 + 3 * text.length);
-  // Short ASCII is the common case, and a loop beats a call into native code there.
-  if (text.length < 32) {
-    let index = 0;
-    for (; index < text.length && text.charCodeAt(index) < 0x80; index++) {
-      scratch[end + 1 + index] = text.charCodeAt(index);
-    }
-    if (index === text.length) {
-      scratch[end] = 0xa0 | index;
-      end += 1 + index;
-      return;
-    }
-  }
-  writeLength(Buffer.byteLength(text), 32, 0xa0, 0xdb);
-  end += scratch.write(text, end);
+/** The size of the header of the text or array that starts here. */
+export function headerBytesAt(bytes: Buffer, at: number): number {
+  const tag = bytes[at]!;
+  if (tag < Tag.NIL) return 1;
+  return tag === Tag.TEXT_8 ? 2 : tag === Tag.TEXT_16 || tag === Tag.ARRAY_16 ? 3 : 5;
 }
 
-function writeLength(length: number, shortBelow: number, shortTag: number, longTag: number): void {
-  if (length < shortBelow) {
-    scratch[end++] = shortTag | length;
-  } else {
-    scratch[end] = longTag;
-    end = scratch.writeUInt32BE(length, end + 1);
-  }
+export function textLengthAt(bytes: Buffer, at: number): number {
+  const tag = bytes[at]!;
+  if (tag >= Tag.SHORT_TEXT && tag < Tag.NIL) return tag - Tag.SHORT_TEXT;
+  if (tag === Tag.TEXT_8) return bytes[at + 1]!;
+  if (tag === Tag.TEXT_16 || tag === Tag.TEXT_32) return bytes.readUIntBE(at + 1, tag === Tag.TEXT_16 ? 2 : 4);
+  throw unexpected(bytes, at);
 }
 
-function reserve(bytes: number): void {
-  if (end + bytes <= scratch.length) return;
-  const larger = Buffer.allocUnsafeSlow(2 * (end + bytes));
-  scratch.copy(larger, 0, 0, end);
-  scratch = larger;
+export function arrayLengthAt(bytes: Buffer, at: number): number {
+  const tag = bytes[at]!;
+  if (tag >= Tag.SHORT_ARRAY && tag < Tag.SHORT_TEXT) return tag - Tag.SHORT_ARRAY;
+  if (tag === Tag.ARRAY_16 || tag === Tag.ARRAY_32) return bytes.readUIntBE(at + 1, tag === Tag.ARRAY_16 ? 2 : 4);
+  throw unexpected(bytes, at);
+}
+
+function unexpected(bytes: Buffer, at: number): Error {
+  return new Error(`Byte ${at} of a packed value has the unexpected type 0x${bytes.readUInt8(at).toString(16)}.`);
 }
 
 /** Strings come back as slices of `bytes`. */
@@ -119,7 +102,7 @@ export function unpackFromLua<T = LuaOutput>(bytes: Buffer): T {
     if (tag >= 0xca && tag <= 0xd3) return number(tag);
     if (tag === 0xc2 || tag === 0xc3) return tag === 0xc3;
     if (tag === 0xc0) return undefined;
-    throw new Error(`Byte ${at - 1} of a packed value has the unexpected type 0x${tag.toString(16)}.`);
+    throw unexpected(bytes, at - 1);
   };
   return read() as T;
 }

@@ -1,7 +1,10 @@
 import { inspect, isDeepStrictEqual } from 'node:util';
+import { dismissPromise } from '../async/when-known.js';
 import { TerminalError } from '../errors.js';
 import { MAX_MESSAGE_BYTES, MAX_NESTING } from '../limits.js';
+import { blanks } from './blanks.js';
 import { encode } from './codec.js';
+import { Shape } from './shapes.js';
 
 const TYPED_ARRAYS: ReadonlySet<unknown> = new Set(
   [Uint8Array, Int8Array, Uint8ClampedArray, Int16Array, Uint16Array, Int32Array, Uint32Array]
@@ -35,13 +38,13 @@ export class Copier {
       copy = this.walk(value, 0);
     } catch (error) {
       if (!(error instanceof Unstorable)) throw error;
-      throw refusal(what, name, explain(error), 'unstorable');
+      throw refusal(what, name, explain(error), { code: 'unstorable' });
     }
     if (this.bytes > MAX_MESSAGE_BYTES) {
       this.bytes = encode(copy).length;
       if (this.bytes > MAX_MESSAGE_BYTES) {
         const reason = `it takes ${this.bytes} bytes, over the limit of ${MAX_MESSAGE_BYTES}`;
-        throw refusal(what, name, reason, 'too-large');
+        throw refusal(what, name, reason, { code: 'too-large' });
       }
     }
     return copy as T;
@@ -79,6 +82,18 @@ export class Copier {
     let step: string | number = 0;
     try {
       if (prototype === Object.prototype || prototype === null) {
+        const shape = Shape.of(value);
+        if (shape) {
+          const parts = blanks<unknown>(shape.size);
+          let count = 0;
+          for (const name in value) {
+            step = name;
+            this.bytes += 3 * name.length;
+            parts[count++] = this.walk((value as Record<string, unknown>)[name], depth);
+          }
+          // Unless a getter has deleted a property meanwhile.
+          if (count === shape.size) return shape.make(parts);
+        }
         const copy: Record<string, unknown> = { ...value };
         for (const name in copy) {
           step = name;
@@ -125,7 +140,10 @@ export class Copier {
       this.bytes += (value as Uint8Array).byteLength;
       return cloneBytes(value as Uint8Array);
     }
-    if (prototype === Promise.prototype) throw new Unstorable('a promise (is an await missing?)');
+    if (prototype === Promise.prototype) {
+      dismissPromise(value);
+      throw new Unstorable('a promise (is an await missing?)');
+    }
     throw new Unstorable(`an instance of ${value.constructor?.name || 'a class'}`);
   }
 }
@@ -133,16 +151,42 @@ export class Copier {
 /** Copies a value that is already known to be storable. */
 export function clone<T>(value: T): T {
   if (typeof value !== 'object' || value === null) return value;
-  if (Object.getPrototypeOf(value) === Object.prototype) {
-    const copy = {} as T;
-    for (const name in value) copy[name] = clone(value[name]);
-    return copy;
-  }
   if (Array.isArray(value)) return value.map(clone) as T;
+  if (value.constructor === Object || Object.getPrototypeOf(value) === Object.prototype)
+    return cloneObject(value as Record<string, unknown>) as T;
   if (value instanceof Map) return new Map(Array.from(value, ([key, item]) => [clone(key), clone(item)])) as T;
   if (value instanceof Set) return new Set(Array.from(value, clone)) as T;
   if (value instanceof Date) return new Date(value.getTime()) as T;
   return cloneBytes(value as unknown as Uint8Array) as T;
+}
+
+function cloneObject(object: Record<string, unknown>): object {
+  const shape = Shape.of(object);
+  if (!shape) {
+    const copy: Record<string, unknown> = {};
+    for (const name in object) copy[name] = clone(object[name]);
+    return copy;
+  }
+  const parts = blanks<unknown>(shape.size);
+  let count = 0;
+  for (const name in object) parts[count++] = clone(object[name]);
+  return shape.make(parts);
+}
+
+/** An unchecked copy of a plain object that holds no other object. It is undefined for anything else. */
+export function flatCopy(value: unknown): object | undefined {
+  if (typeof value !== 'object' || value === null || Object.getPrototypeOf(value) !== Object.prototype)
+    return undefined;
+  const shape = Shape.of(value);
+  if (!shape) return undefined;
+  const parts = blanks<unknown>(shape.size);
+  let count = 0;
+  for (const name in value) {
+    const part = (value as Record<string, unknown>)[name];
+    if (typeof part === 'object' && part !== null) return undefined;
+    parts[count++] = part;
+  }
+  return count === shape.size ? shape.make(parts) : undefined;
 }
 
 /** Whether `working`, a clone that user code has had, still equals `stored`. The order of entries counts. */
@@ -181,7 +225,7 @@ function explain({ reason, path, ancestors }: Unstorable): string {
   return repeat < 0 ? `it nests deeper than ${MAX_NESTING} levels` : `${at(path.slice(0, repeat))} is a cycle`;
 }
 
-function refusal(what: string, name: string | undefined, reason: string, code: string): TerminalError {
+function refusal(what: string, name: string | undefined, reason: string, { code }: { code: string }): TerminalError {
   const subject = name === undefined ? what : `${what} '${name}'`;
   const advice = code === 'unstorable' ? ' Use plain objects, arrays, Maps, Sets, Dates, bytes and primitives.' : '';
   return new TerminalError(`${subject} cannot be stored: ${reason}.${advice}`, { code });

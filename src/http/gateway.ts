@@ -1,7 +1,7 @@
 import type { ServerResponse } from 'node:http';
+import { childOf, unlessAborted, within } from '../async/signal.js';
 import type { Client } from '../client/client.js';
 import { jobFull } from '../client/pending.js';
-import { childOf, unlessAborted, within } from '../signal.js';
 import { Problem } from './problem.js';
 import type { Served } from './served.js';
 import type { WorkerState } from './shapes.js';

@@ -1,6 +1,7 @@
 import { MAX_ORDERS } from '../client/operations.js';
+import { integer, listOf, object, ref, type Schema, text } from './json-schema.js';
 import { type ProblemCode, STATUS_OF } from './problem.js';
-import { integer, listOf, object, ref, SCHEMAS, type Schema, text } from './schemas.js';
+import { SCHEMAS } from './schemas.js';
 
 export const DEFAULTS = { items: 100, letters: 50, profileSeconds: 10 } as const;
 export const MAXIMA = { items: 100_000, letters: 1000, profileSeconds: 60, waitMs: 600_000 } as const;
@@ -73,7 +74,9 @@ const MESSAGE = {
 
 const ORDER = {
   body: closed({ ids: { ...listOf(text()), maxItems: MAX_ORDERS } }),
-  responses: { 200: answer('What became of each letter. Repeating the request is harmless.', ref('Settlements')) },
+  responses: {
+    200: answer('What became of each letter. Repeating the request is harmless.', ref('DeadLetterResults')),
+  },
   problems: SENT,
 };
 
@@ -209,7 +212,8 @@ export function openApi(version: string): Schema {
     info: {
       title: 'Keyloom',
       version,
-      description: 'Any worker serves this for its whole job. Later versions may add fields to an answer.',
+      description:
+        'Any worker serves this for its whole job. Later versions may add fields to an answer and values to an enum, but remove none and change the meaning of none.',
     },
     // Relative to this document, so that it holds behind a proxy too.
     servers: [{ url: '..' }],

@@ -1,10 +1,10 @@
 import type { IncomingMessage } from 'node:http';
-import { isPlainObject } from '../connectors/files/json-text.js';
 import { messageOf, show } from '../describe.js';
-import { toMs } from '../duration.js';
 import { parseExactJson } from '../encoding/exact-json.js';
+import { isPlainObject } from '../encoding/json-text.js';
 import { MAX_KEY_CHARS, MAX_MESSAGE_BYTES } from '../limits.js';
 import { wholeNumber } from '../settings.js';
+import { toMs } from '../time/duration.js';
 import { invalid, Problem } from './problem.js';
 
 /** The largest message, with room for its key and options. */

@@ -1,33 +1,19 @@
+import {
+  anything,
+  EPOCH_MS,
+  flag,
+  integer,
+  listOf,
+  number,
+  object,
+  oneOf,
+  ref,
+  type Schema,
+  text,
+} from './json-schema.js';
 import { STATUS_OF } from './problem.js';
+import { STATUS_SCHEMAS } from './status-schemas.js';
 
-/** A JSON Schema. */
-export type Schema = Record<string, unknown>;
-
-const typed =
-  (type: string) =>
-  (description?: string, more: Schema = {}): Schema => ({ type, description, ...more });
-export const text = typed('string');
-export const integer = typed('integer');
-const number = typed('number');
-const flag = typed('boolean');
-const anything = (description: string): Schema => ({ description });
-const oneOf = (values: string[], description?: string): Schema => text(description, { enum: values });
-const nullable = (schema: Schema): Schema => ({ anyOf: [schema, { type: 'null' }] });
-export const listOf = (items: Schema, description?: string): Schema => ({ type: 'array', description, items });
-export const ref = (name: string): Schema => ({ $ref: `#/components/schemas/${name}` });
-
-/** A name that ends in `?` may be absent. */
-export function object(fields: Record<string, Schema>, more: Schema = {}): Schema {
-  const properties = Object.entries(fields).map(([name, schema]) => [name.replace('?', ''), schema]);
-  const required = Object.keys(fields).filter((name) => !name.endsWith('?'));
-  return { type: 'object', properties: Object.fromEntries(properties), required, ...more };
-}
-
-const OPEN = {
-  description: 'Further fields feed the dashboard, and may change between versions.',
-  additionalProperties: true,
-};
-const EPOCH_MS = number('Epoch milliseconds.');
 const TIME = {
   description: 'Epoch milliseconds, or an infinity as text.',
   anyOf: [number(), oneOf(['Infinity', '-Infinity'])],
@@ -56,37 +42,7 @@ export const SCHEMAS: Record<string, Schema> = {
     state: STATE,
     access: oneOf(['read', 'full'], "What the request's token allows."),
   }),
-  Status: object(
-    {
-      job: text(),
-      at: EPOCH_MS,
-      state: oneOf(['absent', 'restoring', 'damaged', 'stopped', 'running', 'finished']),
-      findings: listOf(ref('Finding'), 'What is wrong, worst first. Empty for a healthy job.'),
-      current: object(
-        {
-          readPerSecond: number(),
-          processedPerSecond: number(),
-          deliveredPerSecond: number(),
-          backlogBytes: number(),
-          outputBytes: number(),
-          stateBytes: number(),
-        },
-        OPEN,
-      ),
-      workers: listOf(object({ id: text(), host: text(), pid: integer(), groups: listOf(integer()) }, OPEN)),
-      checkpoints: object({ completed: nullable(integer('The number of the newest complete one.')) }, OPEN),
-      deadLetters: integer(),
-    },
-    OPEN,
-  ),
-  Finding: object({
-    kind: text('Such as bottleneck or hot-key.'),
-    severity: oneOf(['critical', 'warning']),
-    node: nullable(text('The id of the source, step or sink concerned.')),
-    title: text(),
-    detail: text(),
-    advice: text(),
-  }),
+  ...STATUS_SCHEMAS,
   Key: object({
     operator: text(),
     key: text(),
@@ -145,7 +101,7 @@ export const SCHEMAS: Record<string, Schema> = {
     total: integer(),
     'next?': text('The cursor of the next page.'),
   }),
-  Settlements: object({
+  DeadLetterResults: object({
     results: listOf(object({ id: text(), outcome: oneOf(['retried', 'discarded', 'missing', 'not-retryable']) })),
   }),
   Savepoint: object({
@@ -153,7 +109,7 @@ export const SCHEMAS: Record<string, Schema> = {
     name: text(),
     job: text(),
     location: text('Its folder or s3:// address.'),
-    createdAt: text(undefined, { format: 'date-time' }),
+    createdAt: EPOCH_MS,
     keyGroups: integer(),
     bytes: integer(),
     stopped: flag('Whether the job stopped with it.'),

@@ -1,5 +1,5 @@
 import type { AddressInfo } from 'node:net';
-import { keepSecret } from '../secrets.js';
+import { keepSecret } from '../log/secrets.js';
 import { createApp, handlerOf } from './app.js';
 import { Gateway } from './gateway.js';
 import { Guard } from './guard.js';

@@ -1,8 +1,9 @@
 import { type ConnectionOptions, createSecureContext } from 'node:tls';
 import { messageOf, show, withoutCredentials } from '../describe.js';
 import { SetupError } from '../errors.js';
-import { keepSecret } from '../secrets.js';
-import { checkOptions } from '../settings.js';
+import { keepSecret } from '../log/secrets.js';
+import { checkChoice, checkOptions } from '../settings.js';
+import { checkName } from './names.js';
 
 /** How to reach a Kafka cluster. */
 export interface KafkaConnectionOptions {
@@ -10,6 +11,7 @@ export interface KafkaConnectionOptions {
   brokers: string | readonly string[];
   /** `true` for TLS with the system's authorities, or options of `tls.connect` such as `ca`, `cert` and `key`. */
   tls?: boolean | ConnectionOptions;
+  /** How to log in. By default the client does not. */
   sasl?: KafkaSasl;
   /** The name under which brokers log this client and apply quotas. The default is `keyloom`. */
   clientId?: string;
@@ -48,30 +50,6 @@ export function connectionSettings(options: KafkaConnectionOptions, what: string
 
 export function addressText({ host, port }: Address): string {
   return host.includes(':') ? `[${host}]:${port}` : `${host}:${port}`;
-}
-
-export function checkName(name: string, what: string): string {
-  if (typeof name !== 'string' || name.length < 1 || name.length > 255) {
-    throw new SetupError(`${what} is ${show(name)}, but it must be text of 1 to 255 characters.`);
-  }
-  return name;
-}
-
-export function checkChoice<const Choice>(value: unknown, what: string, choices: readonly Choice[], or = ''): Choice {
-  if (choices.includes(value as Choice)) return value as Choice;
-  throw new SetupError(`${what} is ${show(value)}, but it must be one of ${choices.map(show).join(', ')}${or}.`);
-}
-
-/** Why Kafka would refuse a topic name, if it would. */
-export function topicFault(topic: unknown): string | undefined {
-  if (typeof topic === 'string' && /^(?!\.\.?$)[\w.-]{1,249}$/.test(topic)) return undefined;
-  return `${show(topic)} is not a Kafka topic name: use 1 to 249 letters, digits, dots, dashes or underscores.`;
-}
-
-export function checkTopic(topic: string, what: string): string {
-  const fault = topicFault(topic);
-  if (fault) throw new SetupError(`${what}: ${fault}`);
-  return topic;
 }
 
 function seedsOf(brokers: string | readonly string[], what: string): Address[] {

@@ -1,12 +1,12 @@
 import { types } from 'node:util';
-import { toJsonText } from '../connectors/files/json-text.js';
+import { whenKnown } from '../async/when-known.js';
 import type { SinkChunk } from '../connectors/sink.js';
 import { show } from '../describe.js';
+import { JsonWriter } from '../encoding/json-writer.js';
 import { toEpochMs } from '../time/timestamp.js';
 import type { OutgoingRecord } from './client/write-batch.js';
-import { topicFault } from './connection-options.js';
+import { topicFault } from './names.js';
 import type { SinkSettings } from './sink-options.js';
-import { isPromiseLike } from './user-faults.js';
 
 export interface Encoded<T> extends OutgoingRecord {
   topic: string;
@@ -25,20 +25,18 @@ export function encodeRecord<T>(
   if (settings.idHeader) headers.push([Buffer.from(settings.idHeader), Buffer.from(chunk.idOf(index))]);
   const timestamp = timestampOf(record, chunk.times[index], settings.timestamp);
 
-  return whenKnown(settings.key?.(record), (key) =>
-    whenKnown(settings.value ? settings.value(record) : record, (value) => ({
+  return whenKnown(settings.key?.(record), (givenKey) => {
+    // Copied first, since the value may be encoded into the same buffer.
+    const key = fieldBytes(givenKey, 'The key');
+    return whenKnown(settings.value ? settings.value(record) : record, (value) => ({
       record,
       topic,
-      key: fieldBytes(key, 'The key'),
+      key,
       value: valueBytes(value, settings.format),
       headers,
       timestamp,
-    })),
-  );
-}
-
-function whenKnown<R>(value: unknown, use: (value: unknown) => R | Promise<R>): R | Promise<R> {
-  return isPromiseLike(value) ? Promise.resolve(value).then(use) : use(value);
+    }));
+  });
 }
 
 function checkedTopic(topic: string): string {
@@ -76,11 +74,19 @@ function fieldBytes(value: unknown, what: string): Uint8Array | null {
   throw new Error(`${what} is ${show(value)}, but it must be text, a finite number or bytes.`);
 }
 
+const json = new JsonWriter();
+
+function jsonBytes(value: unknown): Buffer {
+  json.end = 0;
+  json.json(value);
+  return Buffer.from(json.written);
+}
+
 function valueBytes(value: unknown, format: SinkSettings<unknown>['format']): Uint8Array | null {
   if (value === null) return null;
   // A misspelt field must not delete a key from a compacted topic.
   if (value === undefined) throw new Error('The value is undefined: give null to write a tombstone.');
-  if (format === 'json') return Buffer.from(toJsonText(value));
+  if (format === 'json') return jsonBytes(value);
   if (format === 'bytes' && !types.isUint8Array(value)) {
     throw new Error(`The value is ${show(value)}, but the format 'bytes' needs a Buffer or Uint8Array.`);
   }

@@ -1,6 +1,6 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { messageOf, show } from '../describe.js';
-import type { Logger } from '../log.js';
+import type { Logger } from '../log/log.js';
 import type { Cluster } from './client/cluster.js';
 import { commitOffsets, type GroupOffset } from './client/offsets.js';
 import { Code, isRefusal } from './kafkajs/errors.js';

@@ -9,6 +9,8 @@ export interface Position {
   offset: number;
   /** The id of the topic that the offset belongs to. */
   topicId?: string;
+  /** The leader epoch of the records last fetched, which tells them from others that have come to have their offsets. */
+  epoch?: number;
   /** Records are skipped until one has reached this time. */
   skipUntil?: number;
   /** The offset before which a bounded split ends, once that is known. */

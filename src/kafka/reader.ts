@@ -1,17 +1,18 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { unlessAborted } from '../async/signal.js';
 import type { RejectedInput, SourceBatch, SourceContext, SplitLag, SplitReader } from '../connectors/source.js';
 import { SetupError } from '../errors.js';
-import { unlessAborted } from '../signal.js';
 import { type Cluster, isPassing, MissingTopic, placeOf, retryPauseMs } from './client/cluster.js';
 import type { Feed, Fetched, Fetcher } from './client/fetcher.js';
-import { offsetAt } from './client/offsets.js';
+import { endOfEpoch, offsetAt } from './client/offsets.js';
 import { recordsOf } from './client/read-batches.js';
-import { type AnyRecord, decodeRecord, placeOfRecord, rejectionOf } from './decode.js';
+import type { RecordCursor } from './client/record-cursor.js';
+import { type AnyRecord, placeOfRecord, type RecordDecoder, recordDecoder, rejectionOf } from './decode.js';
 import type { GroupReport } from './group-report.js';
-import { Code, isRefusal } from './kafkajs/errors.js';
+import { Code, isRefusal, refusal } from './kafkajs/errors.js';
 import type { Partition } from './kafkajs/requests.js';
 import type { Position } from './position.js';
-import type { RawKafkaRecord, SourceSettings } from './source-options.js';
+import type { SourceSettings } from './source-options.js';
 import { blamesRecord } from './user-faults.js';
 
 const BATCH_RECORDS = 4000;
@@ -34,10 +35,11 @@ type Batch = SourceBatch<AnyRecord, Position>;
 
 /** Reads one partition. */
 export class PartitionReader implements SplitReader<AnyRecord, Position> {
+  private readonly decode: RecordDecoder;
   private feed: Feed | undefined;
-  /** The fetch being handed out: its batches that are still encoded, and the records left of the present one. */
+  /** The fetch being handed out: its batches that are still encoded, and the place in the present one. */
   private fetched: Fetched | undefined;
-  private records: RawKafkaRecord[] = [];
+  private cursor: RecordCursor | undefined;
   private closed = false;
   private lastAnswer: Pick<Fetched, 'highWatermark' | 'answeredAt'> | undefined;
   /** Set while the topic is gone and the job was told to go on: when to look for it again. */
@@ -53,7 +55,9 @@ export class PartitionReader implements SplitReader<AnyRecord, Position> {
     private position: Position,
     private unsaved: boolean,
     private atEarliest: boolean,
-  ) {}
+  ) {
+    this.decode = recordDecoder(parts.settings);
+  }
 
   /** Settles what the position leaves open: the topic's id and the end. */
   async prepare(): Promise<void> {
@@ -139,24 +143,24 @@ export class PartitionReader implements SplitReader<AnyRecord, Position> {
     const rejected: RejectedInput[] = [];
     const deadline = performance.now() + BATCH_MS;
     for (let bytes = 0; bytes < BATCH_BYTES && records.length + rejected.length < BATCH_RECORDS; ) {
-      const raw = this.records.pop();
-      if (!raw) {
+      const { cursor } = this;
+      if (!cursor?.next()) {
+        this.cursor = undefined;
         const batch = fetched.batches.shift();
-        if (batch) this.records = (await recordsOf(batch, this.partition)).reverse();
+        if (batch) this.cursor = await recordsOf(batch, this.partition);
         else {
           this.position.offset = Math.min(fetched.next, this.position.end ?? Infinity);
           this.fetched = undefined;
           break;
         }
-      } else if (this.admits(raw)) {
-        bytes += (raw.key?.length ?? 0) + (raw.value?.length ?? 0);
-        for (const [name, value] of raw.headers) bytes += name.length + (value?.length ?? 0);
+      } else if (this.admits(cursor)) {
+        bytes += cursor.size;
         try {
-          const decoded = decodeRecord(raw, settings);
+          const decoded = this.decode(cursor);
           records.push(decoded instanceof Promise ? await decoded : decoded);
         } catch (error) {
           if (!blamesRecord(error)) throw error;
-          rejected.push(rejectionOf(raw, error));
+          rejected.push(rejectionOf(cursor.raw(), error));
         }
         if ((settings.decode || settings.decodeKey) && performance.now() > deadline) break;
       } else if (this.ended) break;
@@ -173,7 +177,7 @@ export class PartitionReader implements SplitReader<AnyRecord, Position> {
   }
 
   /** Moves the position past a record, or to the end, and says whether the record is for the job. */
-  private admits({ offset, timestamp }: RawKafkaRecord): boolean {
+  private admits({ offset, timestamp }: RecordCursor): boolean {
     const { position } = this;
     const { end } = this.parts.settings;
     if (offset < position.offset) return false;
@@ -196,11 +200,16 @@ export class PartitionReader implements SplitReader<AnyRecord, Position> {
           if (this.closed) await this.close();
         }
         const fetched = await this.feed.take();
+        if (!(await this.followsOn(fetched))) {
+          this.dropFeed();
+          continue;
+        }
+        if (fetched.epoch !== undefined && fetched.epoch >= 0) this.position.epoch = fetched.epoch;
         this.atEarliest = false;
         this.lastAnswer = { highWatermark: fetched.highWatermark, answeredAt: fetched.answeredAt };
         return fetched;
       } catch (error) {
-        this.feed = undefined;
+        this.dropFeed();
         if (this.closed) throw error;
         cluster.forget(this.partition.topic);
         faultySince ??= performance.now();
@@ -211,6 +220,38 @@ export class PartitionReader implements SplitReader<AnyRecord, Position> {
         await sleep(pauseMs);
       }
     }
+  }
+
+  private dropFeed(): void {
+    this.feed?.end(new Error('The reader has moved.'));
+    this.feed = undefined;
+  }
+
+  /** Whether a fetch is from the log that was read so far. If not, the position has moved to what is there. */
+  private async followsOn({ topicId, epoch }: Fetched): Promise<boolean> {
+    const { position } = this;
+    if (topicId !== undefined) {
+      position.topicId ??= topicId;
+      if (topicId !== position.topicId) {
+        await this.checkSameTopic();
+        if (this.position !== position) return false;
+        throw refusal(Code.leaderNotAvailable, `agree on the id of ${placeOf(this.partition)}`);
+      }
+    }
+    return epoch === undefined || epoch === position.epoch || !(await this.leaveLostRecords());
+  }
+
+  /** Goes back to where the log was cut, if a new leader lacks records that were read. Returns whether it did. */
+  private async leaveLostRecords(): Promise<boolean> {
+    const { position, partition } = this;
+    const { cluster } = this.parts;
+    const end = position.epoch === undefined ? undefined : await endOfEpoch(cluster, partition, position.epoch);
+    if (end === undefined || end >= position.offset) return false;
+    this.mayLose(`Kafka has lost offsets ${end} to ${position.offset - 1}, which the job had read`);
+    position.offset = end;
+    delete position.epoch;
+    if (position.end !== undefined) position.end = Math.min(position.end, await offsetAt(cluster, partition, 'latest'));
+    return true;
   }
 
   private async checkSameTopic(): Promise<void> {
@@ -243,6 +284,7 @@ export class PartitionReader implements SplitReader<AnyRecord, Position> {
       position.offset = earliest;
       return;
     }
+    if (await this.leaveLostRecords()) return;
     const latest = await offsetAt(cluster, this.partition, 'latest');
     if (offset <= latest) return;
     this.mayLose(`The job needs offset ${offset}, but the log was cut back and ends at offset ${latest}`);

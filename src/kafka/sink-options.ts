@@ -1,15 +1,13 @@
-import { type Duration, positiveMs } from '../duration.js';
-import { checkFunction, checkOptions, wholeNumber } from '../settings.js';
+import { checkChoice, checkFunction, checkOptions, wholeNumber } from '../settings.js';
+import { type Duration, positiveMs } from '../time/duration.js';
 import { COMPRESSIONS, type KafkaCompression } from './client/compression.js';
 import {
   CONNECTION_OPTIONS,
   type ConnectionSettings,
-  checkChoice,
-  checkName,
-  checkTopic,
   connectionSettings,
   type KafkaConnectionOptions,
 } from './connection-options.js';
+import { checkName, checkTopic } from './names.js';
 
 /** A key or a header's value. Text is written as UTF-8, and a number as its decimal text. */
 export type KafkaField = string | number | bigint | Uint8Array | null | undefined;

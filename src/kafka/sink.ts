@@ -1,5 +1,5 @@
+import { unlessAborted } from '../async/signal.js';
 import type { Sink } from '../connectors/sink.js';
-import { unlessAborted } from '../signal.js';
 import { Cluster } from './client/cluster.js';
 import { codecOf } from './client/compression.js';
 import { Producer } from './client/producer.js';

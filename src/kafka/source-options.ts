@@ -1,25 +1,28 @@
 import { messageOf, show } from '../describe.js';
-import { type Duration, positiveMs } from '../duration.js';
 import { SetupError } from '../errors.js';
-import { checkFunction, checkOptions } from '../settings.js';
+import { checkChoice, checkFunction, checkOptions } from '../settings.js';
+import { type Duration, positiveMs } from '../time/duration.js';
 import { toEpochMs } from '../time/timestamp.js';
+import type { RawKafkaRecord } from './client/record-cursor.js';
 import {
   CONNECTION_OPTIONS,
   type ConnectionSettings,
-  checkChoice,
-  checkName,
-  checkTopic,
   connectionSettings,
   type KafkaConnectionOptions,
 } from './connection-options.js';
+import { checkName, checkTopic } from './names.js';
 
 /** A record as a Kafka source hands it to the job. */
 export interface KafkaRecord<Value = unknown, Key = string> {
+  /** The topic that it was read from. */
   topic: string;
+  /** Its partition of that topic. */
   partition: number;
+  /** Its place in that partition. */
   offset: number;
   /** Epoch milliseconds, as the producer or the broker set them. */
   timestamp: number;
+  /** UTF-8 text, or what `decodeKey` makes of it. `null` for a record without a key. */
   key: Key | null;
   /** `null` for a tombstone. */
   value: Value | null;
@@ -27,16 +30,7 @@ export interface KafkaRecord<Value = unknown, Key = string> {
   headers: Record<string, string | Buffer | null>;
 }
 
-/** A record as Kafka stores it. Its bytes belong to a larger buffer: copy what you keep. */
-export interface RawKafkaRecord {
-  readonly topic: string;
-  readonly partition: number;
-  readonly offset: number;
-  readonly timestamp: number;
-  readonly key: Buffer | null;
-  readonly value: Buffer | null;
-  readonly headers: readonly (readonly [name: string, value: Buffer | null])[];
-}
+export type { RawKafkaRecord };
 
 /**
  * Turns a key or value into data. It is not called for `null`. If it throws, the record becomes a dead letter,

@@ -1,6 +1,6 @@
+import { unlessAborted } from '../async/signal.js';
 import type { Source } from '../connectors/source.js';
 import { SetupError } from '../errors.js';
-import { unlessAborted } from '../signal.js';
 import { Cluster, placeOf } from './client/cluster.js';
 import { Fetcher } from './client/fetcher.js';
 import { Shared } from './client/shared.js';
@@ -37,7 +37,7 @@ export function kafkaSource(options: KafkaSourceOptions<unknown, unknown>): Sour
 
   const source: Source<AnyRecord, Position> = {
     bounded,
-    ...(bounded ? {} : { discoverEveryMs: settings.discoverEveryMs }),
+    ...(bounded ? {} : { discoverEvery: settings.discoverEveryMs }),
 
     async splits({ signal, log }) {
       const { value: client, release } = clients.hold();

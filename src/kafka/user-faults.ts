@@ -19,7 +19,3 @@ export function blamesRecord(error: unknown): boolean {
   }
   return true;
 }
-
-export function isPromiseLike(value: unknown): value is PromiseLike<unknown> {
-  return typeof (value as PromiseLike<unknown> | null | undefined)?.then === 'function';
-}

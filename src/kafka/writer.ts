@@ -1,6 +1,6 @@
 import { randomInt } from 'node:crypto';
+import { unlessAborted, within } from '../async/signal.js';
 import type { SinkBatch, SinkChunk, SinkWriter } from '../connectors/sink.js';
-import { unlessAborted, within } from '../signal.js';
 import type { Cluster } from './client/cluster.js';
 import { partitionOf } from './client/partitioner.js';
 import type { Load, Producer } from './client/producer.js';

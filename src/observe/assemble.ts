@@ -1,10 +1,10 @@
 import { splitTask } from '../dispatcher/tasks.js';
-import { quantileOf } from '../latencies.js';
+import { quantileOf } from '../time/latencies.js';
 import type { Facts } from './facts.js';
 import { sumOfLags } from './meters.js';
 import { MAX_HOT_KEYS, MAX_SPLITS, type NodeCounts, type NodeReport, type Report } from './report.js';
 import { addEdge, type Shape, type ShapeNode } from './shape.js';
-import type { JobStatus, Latency, NodeStatus, Sample, SplitStatus, WorkerStatus } from './status.js';
+import type { JobStatus, Latency, NodeStatus, SplitStatus, StatusSample, WorkerStatus } from './status.js';
 
 const NO_FIGURES: Report['process'] = {
   host: '',
@@ -56,8 +56,8 @@ export function assemble(facts: Facts): Omit<JobStatus, 'findings'> {
     nodes,
     edges,
     workers: Array.from(facts.sessions.keys(), (id) => workerOf(id, facts)).sort((a, b) => a.startedAt - b.startedAt),
-    groups: groups.map(({ frames, stateBytes }, group) => ({
-      group,
+    keyGroups: groups.map(({ frames, stateBytes }, group) => ({
+      keyGroup: group,
       worker: owners.get(group) ?? null,
       perSecond: rates.get(group) ?? 0,
       waitingFrames: frames,
@@ -67,11 +67,11 @@ export function assemble(facts: Facts): Omit<JobStatus, 'findings'> {
     stuckKeys: stuckKeysOf(reports),
     splits: splits.slice(0, MAX_SPLITS),
     checkpoints: {
-      intervalMs: shape.checkpointEveryMs,
+      everyMs: shape.checkpointEveryMs,
       completed: facts.completedCheckpoint || null,
       running:
         facts.runningCheckpoint === undefined ? null : { id: facts.runningCheckpoint, startedAt: checkpointSince },
-      history: facts.checkpoints,
+      history: facts.checkpoints.map(({ sizeBytes, ...checkpoint }) => ({ ...checkpoint, bytes: sizeBytes })),
     },
     deadLetters: sum(groups, ({ deadLetters }) => deadLetters),
     redis: facts.redis,
@@ -82,8 +82,8 @@ export function assemble(facts: Facts): Omit<JobStatus, 'findings'> {
 export function sampleOf(
   shape: Shape,
   reports: Report[],
-  levels: Pick<Sample, 'at' | 'backlogBytes' | 'outputBytes'>,
-): Sample {
+  levels: Pick<StatusSample, 'at' | 'backlogBytes' | 'outputBytes'>,
+): StatusSample {
   const rateOf = (kind: NodeStatus['kind']): number =>
     sum(
       shape.nodes.flatMap((node) => (node.kind === kind ? partsOf(reports, node.id) : [])),
@@ -210,7 +210,7 @@ function workerOf(id: string, { sessions, assigned, coordinator, shape }: Facts)
     id,
     ...(report?.process ?? NO_FIGURES),
     coordinator: id === coordinator,
-    groups: tasks.flatMap((task) => (task.kind === 'group' ? [task.group] : [])).sort((a, b) => a - b),
+    keyGroups: tasks.flatMap((task) => (task.kind === 'group' ? [task.group] : [])).sort((a, b) => a - b),
     splits: tasks.filter(({ kind }) => kind === 'split').length,
     sinks: [...new Set(tasks.flatMap((task) => (task.kind === 'sink' ? [task.sink] : [])))],
     processedPerSecond: sum(steps, ({ perSecond }) => perSecond.in),
@@ -220,7 +220,7 @@ function workerOf(id: string, { sessions, assigned, coordinator, shape }: Facts)
 function stuckKeysOf(reports: Report[]): JobStatus['stuckKeys'] {
   const merged = new Map<string, JobStatus['stuckKeys'][number]>();
   for (const stuck of reports.flatMap(({ stuckKeys }) => stuckKeys)) {
-    merged.set(stuck.step, { ...stuck, keys: stuck.keys + (merged.get(stuck.step)?.keys ?? 0) });
+    merged.set(stuck.operator, { ...stuck, keys: stuck.keys + (merged.get(stuck.operator)?.keys ?? 0) });
   }
   return [...merged.values()];
 }
@@ -230,14 +230,18 @@ function hotKeysOf(reports: Report[], nodes: NodeStatus[]): JobStatus['hotKeys']
   const merged = new Map<string, Report['hotKeys'][number]>();
   for (const hot of reports.flatMap(({ hotKeys }) => hotKeys)) {
     // A key whose group has just moved is known to two workers.
-    const name = `${hot.group}:${hot.step}:${hot.key}`;
+    const name = `${hot.group}:${hot.operator}:${hot.key}`;
     const { perSecond = 0, waiting = 0 } = merged.get(name) ?? {};
     merged.set(name, { ...hot, perSecond: hot.perSecond + perSecond, waiting: hot.waiting + waiting });
   }
   const arrivals = (step: string): number => sum(partsOf(reports, step), ({ arrivalsPerSecond }) => arrivalsPerSecond);
   return [...merged.values()]
-    .filter(({ step }) => nodes.some(({ id }) => id === step))
+    .filter(({ operator }) => nodes.some(({ id }) => id === operator))
     .sort((a, b) => b.perSecond - a.perSecond)
     .slice(0, MAX_HOT_KEYS)
-    .map((hot) => ({ ...hot, share: Math.min(1, hot.perSecond / arrivals(hot.step)) }));
+    .map(({ group, ...hot }) => ({
+      ...hot,
+      keyGroup: group,
+      share: Math.min(1, hot.perSecond / arrivals(hot.operator)),
+    }));
 }

@@ -1,7 +1,7 @@
 import { getHeapStatistics } from 'node:v8';
 import { collectDefaultMetrics, type Metric, Registry } from 'prom-client';
 import type { Tally } from '../actors/tally.js';
-import { LATENCY_BOUNDS_MS, type Latencies } from '../latencies.js';
+import { LATENCY_BOUNDS_MS, type Latencies } from '../time/latencies.js';
 import type { Metrics } from './metrics.js';
 
 /** A worker polls Redis ten times a second. */
@@ -25,8 +25,11 @@ function processRegistry(): Registry {
   return ofProcess;
 }
 
-/** A worker's metrics as of now, in Prometheus's text format. Importing this module loads prom-client. */
-export async function expose(metrics: Metrics): Promise<{ contentType: string; text: string }> {
+/**
+ * A worker's metrics as of now, in Prometheus's text format, and the names of those that are left out for lack of a
+ * value. Importing this module loads prom-client.
+ */
+export async function expose(metrics: Metrics): Promise<{ contentType: string; text: string; leftOut: string[] }> {
   const page = new Page(Registry.merge([processRegistry()]));
   // Prometheus itself sets the label `job`.
   page.registry.setDefaultLabels({ keyloom_job: metrics.plan.name });
@@ -39,7 +42,7 @@ export async function expose(metrics: Metrics): Promise<{ contentType: string; t
       counts.map(({ labels, amount }) => [labels, amount]),
     );
   }
-  return { contentType: page.registry.contentType, text: await page.registry.metrics() };
+  return { contentType: page.registry.contentType, text: await page.registry.metrics(), leftOut: page.leftOut };
 }
 
 function addRecords(page: Page, { sources, sinks, tallies, deadLetters, presence, commits }: Metrics): void {
@@ -157,6 +160,8 @@ function by<Part, Value>(
 
 /** The metrics of one scrape. They are registered with their values, since prom-client's histograms take no weights. */
 class Page {
+  readonly leftOut: string[] = [];
+
   constructor(readonly registry: Registry) {}
 
   counter(name: string, help: string, values: number | Series<number>[]): void {
@@ -188,6 +193,7 @@ class Page {
   private add(suffix: string, help: string, type: string, values: object[]): void {
     const metric = { name: `keyloom_${suffix}`, help, type, values, aggregator: 'sum' };
     if (values.length > 0) this.registry.registerMetric({ ...metric, get: () => metric } as unknown as Metric);
+    else this.leftOut.push(metric.name);
   }
 }
 

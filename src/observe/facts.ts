@@ -1,8 +1,8 @@
 import type { Task } from '../dispatcher/tasks.js';
-import type { SplitPosition } from '../streams/split-feed.js';
-import type { Report } from './report.js';
+import type { SplitPosition } from '../streams/split-position.js';
+import type { CheckpointReport, Report } from './report.js';
 import type { Shape } from './shape.js';
-import type { CheckpointStatus, JobStatus, RedisStatus, Sample } from './status.js';
+import type { JobStatus, RedisStatus, StatusSample } from './status.js';
 
 /** What Redis holds of one key group. */
 export interface GroupSize {
@@ -31,9 +31,9 @@ export interface Facts {
   splits: { source: string; split: string; position: SplitPosition }[];
   /** How many frames wait for each sink. */
   outputFrames: Map<string, number>;
-  history: Sample[];
+  history: StatusSample[];
   completedCheckpoint: number;
   runningCheckpoint: number | undefined;
-  checkpoints: CheckpointStatus[];
+  checkpoints: CheckpointReport[];
   redis: RedisStatus[];
 }

@@ -1,8 +1,7 @@
 import type { SourceBatch, SplitLag, SplitReader } from '../connectors/source.js';
 import { reportOf } from '../describe.js';
-import { Latencies } from '../latencies.js';
-import { redact } from '../secrets.js';
-import type { Lag } from './status.js';
+import { redact } from '../log/secrets.js';
+import { Latencies } from '../time/latencies.js';
 
 const MAX_ERROR_CHARS = 500;
 
@@ -23,12 +22,12 @@ export class SourceMeter {
     return [...this.splits].find(({ error }) => error !== undefined)?.error;
   }
 
-  get lag(): Lag | undefined {
+  get lag(): SplitLag | undefined {
     return sumOfLags(Array.from(this.splits, ({ lag }) => lag));
   }
 }
 
-export function sumOfLags(lags: (Lag | null | undefined)[]): Lag | undefined {
+export function sumOfLags(lags: (SplitLag | null | undefined)[]): SplitLag | undefined {
   const unit = lags.find(Boolean)?.unit;
   return unit && { unit, amount: lags.reduce((sum, lag) => sum + (lag?.unit === unit ? lag.amount : 0), 0) };
 }

@@ -3,11 +3,12 @@ import type { Engine } from '../actors/engine.js';
 import { Tally } from '../actors/tally.js';
 import type { CheckpointEnding } from '../checkpoint/checkpointer.js';
 import type { ObjectRef } from '../checkpoint/manifest.js';
-import { Latencies } from '../latencies.js';
+import { stepOf } from '../streams/definition.js';
 import type { Plan } from '../streams/plan.js';
+import { Latencies } from '../time/latencies.js';
 import { errorText, SinkMeter, SourceMeter } from './meters.js';
-import { stepOf } from './shape.js';
-import type { CheckpointStatus, StuckKeys } from './status.js';
+import type { CheckpointReport } from './report.js';
+import type { StuckKeys } from './status.js';
 import { Traffic } from './traffic.js';
 
 const MAX_UNPUBLISHED = 50;
@@ -53,7 +54,7 @@ export class Metrics {
   /** For each operator, the share of its concurrency in use times how long, since then. */
   readonly awaitedMs = new Map<string, number>();
   /** Checkpoints that have ended and are not published yet. */
-  readonly unpublished: CheckpointStatus[] = [];
+  readonly unpublished: CheckpointReport[] = [];
   presence: Presence | undefined;
   private readonly pastCaches = { hits: 0, misses: 0 };
   private readonly sharedOutMs = new Map<string, number>();
@@ -87,7 +88,7 @@ export class Metrics {
         for (const { wait } of stalled) {
           if (!wait) continue;
           const step = stepOf(operator);
-          if (!stuck.has(step)) stuck.set(step, { step, keys: 0, reason: errorText(wait.reason) });
+          if (!stuck.has(step)) stuck.set(step, { operator: step, keys: 0, reason: errorText(wait.reason) });
           stuck.get(step)!.keys++;
         }
       }
@@ -107,11 +108,6 @@ export class Metrics {
   setPresence(presence: Presence | undefined): void {
     Object.assign(this.pastCaches, this.cacheLookUps);
     this.presence = presence;
-  }
-
-  /** The answer to a scrape. prom-client is loaded with the first. */
-  async scrape(): Promise<{ contentType: string; text: string }> {
-    return (await import('./exposition.js')).expose(this);
   }
 
   readonly onCounted = (count: Count): void => this.counts.add(count);
@@ -134,7 +130,7 @@ export class Metrics {
   countCheckpoint(ending: CheckpointEnding): void {
     const { id, result, durationMs } = ending;
     const startedAt = this.now() - Math.round(durationMs);
-    const status: CheckpointStatus = {
+    const status: CheckpointReport = {
       id,
       result,
       startedAt,

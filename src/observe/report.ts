@@ -1,4 +1,5 @@
-import type { HotKey, Lag, SplitStatus, StuckKeys, WorkerStatus } from './status.js';
+import type { SplitLag } from '../connectors/source.js';
+import type { CheckpointStatus, HotKey, SplitStatus, StuckKeys, WorkerStatus } from './status.js';
 
 /** What a worker counts for each node. */
 export const COUNTED = [
@@ -21,16 +22,21 @@ export const MAX_SPLITS = 200;
 
 /** One worker's figures, as it publishes them. It is JSON, and its size does not grow with the number of keys. */
 export interface Report {
-  process: Omit<WorkerStatus, 'id' | 'coordinator' | 'groups' | 'splits' | 'sinks' | 'processedPerSecond'>;
+  process: Omit<WorkerStatus, 'id' | 'coordinator' | 'keyGroups' | 'splits' | 'sinks' | 'processedPerSecond'>;
   nodes: NodeReport[];
   /** The groups that have had messages lately. */
   groups: [group: number, perSecond: number][];
-  hotKeys: Omit<HotKey, 'share'>[];
+  hotKeys: (Omit<HotKey, 'share' | 'keyGroup'> & { group: number })[];
   splits: Pick<SplitStatus, 'source' | 'split' | 'perSecond' | 'lag' | 'quietMs'>[];
   stuckKeys: StuckKeys[];
   stateBytes: number;
   /** When the checkpoint that this worker is coordinating began. */
   checkpointSince: number | null;
+}
+
+/** A try at a checkpoint, as the history in Redis holds it. */
+export interface CheckpointReport extends Omit<CheckpointStatus, 'bytes'> {
+  sizeBytes: number | null;
 }
 
 /** One worker's part of a node. */
@@ -45,6 +51,6 @@ export interface NodeReport {
   /** What its stalled keys add to the backlog. */
   stalledBytes: number;
   sendsTo: string[];
-  lag: Lag | null;
+  lag: SplitLag | null;
   error: string | null;
 }

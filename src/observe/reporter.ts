@@ -2,12 +2,12 @@ import { hostname } from 'node:os';
 import { getHeapStatistics } from 'node:v8';
 import type { Hosted } from '../actors/hosted.js';
 import type { Tally } from '../actors/tally.js';
-import type { Latencies } from '../latencies.js';
 import { STASH_SLOT } from '../state/layout.js';
+import { stepOf } from '../streams/definition.js';
+import type { Latencies } from '../time/latencies.js';
 import type { SplitMeter } from './meters.js';
 import type { Metrics } from './metrics.js';
 import { COUNTED, MAX_HOT_KEYS, MAX_SPLITS, type NodeCounts, type NodeReport, type Report } from './report.js';
-import { stepOf } from './shape.js';
 import type { KeyShare, OperatorTraffic } from './traffic.js';
 
 const WINDOW_MS = 10_000;
@@ -147,7 +147,7 @@ export class Reporter {
       .map(({ step, key, group, messages }) => {
         const cell = metrics.presence?.engine.groups.get(group)?.hosted.get(step)?.cells.get(key);
         return {
-          step,
+          operator: step,
           key: key.length > MAX_KEY_CHARS ? `${key.slice(0, MAX_KEY_CHARS).toWellFormed()}…` : key,
           group,
           perSecond: messages / seconds,

@@ -1,5 +1,6 @@
 import type { Outlet } from '../dispatcher/flow.js';
 import type { Definition } from '../streams/definition.js';
+import { stepOf } from '../streams/definition.js';
 import type { OperatorNode, Plan } from '../streams/plan.js';
 import type { JobStatus, NodeStatus } from './status.js';
 
@@ -19,9 +20,6 @@ export interface ShapeNode extends Pick<NodeStatus, 'id' | 'kind' | 'label' | 'e
 }
 
 const PLAIN = { eventTime: false, waitsForCheckpoints: false, withoutTtl: [] };
-
-/** The step that an operator belongs to. A step's further operators have its id with a `$suffix`. */
-export const stepOf = (operator: string): string => operator.split('$')[0]!;
 
 export function shapeOf(plan: Plan): Shape {
   const { sources, operators, sinks, checkpoint } = plan;

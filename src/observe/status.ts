@@ -1,3 +1,5 @@
+import type { SplitLag } from '../connectors/source.js';
+
 /*
  * Everything here is plain JSON. Times are epoch milliseconds by Redis's clock, shares run from 0 to 1, and `null`
  * means that a figure is unknown or does not apply. Rates, shares and latencies cover about the last 10 s. Totals are
@@ -6,6 +8,7 @@
 
 /** A whole job at one moment. */
 export interface JobStatus {
+  /** The job's name. */
   job: string;
   /** When this was read. */
   at: number;
@@ -16,24 +19,26 @@ export interface JobStatus {
   /** What is wrong and what to do, worst first. Empty for a healthy job. */
   findings: Finding[];
   /** The job's figures now. */
-  current: Sample;
+  current: StatusSample;
   /** About the last 10 minutes, oldest first, about 2 s apart. There is a gap wherever no worker ran. */
-  history: Sample[];
+  history: StatusSample[];
   /** Sources pause and clients wait while the backlog or the undelivered output is over this. */
   maxBacklogBytes: number;
   /** Sources first, then steps, then sinks. Stateless steps such as `map` count as part of the node before them. */
   nodes: NodeStatus[];
   /** Between node ids. There may be cycles. A `send` edge is known once a running worker has seen such a message. */
   edges: { from: string; to: string; kind: 'stream' | 'send' }[];
+  /** The workers that run it now. */
   workers: WorkerStatus[];
   /** Every key group, in order. */
-  groups: GroupStatus[];
+  keyGroups: KeyGroupStatus[];
   /** At most 20, hottest first. Estimated from a sample. */
   hotKeys: HotKey[];
   /** Keys that stand still because the running code lacks their handler, or cannot read their state. */
   stuckKeys: StuckKeys[];
   /** At most 200: those that are being read, lowest watermark first, then the rest. */
   splits: SplitStatus[];
+  /** The newest checkpoint, the one under way, and the recent ones. */
   checkpoints: CheckpointsStatus;
   /** How many dead letters the job holds. */
   deadLetters: number;
@@ -42,7 +47,8 @@ export interface JobStatus {
 }
 
 /** One point of the job's charts. */
-export interface Sample {
+export interface StatusSample {
+  /** When it was taken, in epoch milliseconds. */
   at: number;
   /** Records read from sources. */
   readPerSecond: number;
@@ -62,13 +68,17 @@ export interface Sample {
 
 /** How long records took from entering the job. */
 export interface Latency {
+  /** The median. */
   p50Ms: number;
+  /** The time within which 99% came. */
   p99Ms: number;
 }
 
 /** A source, a keyed step or a sink. */
 export interface NodeStatus {
+  /** The id that the job's code gave it. */
   id: string;
+  /** An actor counts as a step. */
   kind: 'source' | 'step' | 'sink';
   /** A word or two to show under the id, such as `actor`, `window` or `exactly-once sink`. */
   label: string;
@@ -78,8 +88,11 @@ export interface NodeStatus {
   waitsForCheckpoints: boolean;
   /** For a source, in and out are both what it reads; for a sink, what it delivers. */
   inPerSecond: number;
+  /** The rate of records that leave it. */
   outPerSecond: number;
+  /** The total behind `inPerSecond`, since the running workers started. */
   recordsIn: number;
+  /** The total behind `outPerSecond`. */
   recordsOut: number;
   /** The share of time that it works, on the worker where that is highest. An async step counts the share of its concurrency in use. */
   busy: number;
@@ -92,36 +105,34 @@ export interface NodeStatus {
   /** Until a step takes a record up, or a sink has written it. Null for a source. */
   latency: Latency | null;
   /** What a source has yet to read, over the splits that can tell. */
-  lag: Lag | null;
+  lag: SplitLag | null;
   /** How many splits a source has, and how many are read to their end. Null for steps and sinks. */
   splits: { total: number; done: number } | null;
+  /** The rate of records that come too late for it. */
   latePerSecond: number;
+  /** The total behind `latePerSecond`. */
   lateRecords: number;
+  /** The rate of attempts that failed and will be retried. */
   retriesPerSecond: number;
+  /** The total behind `retriesPerSecond`. */
   retries: number;
+  /** The rate at which its timers fire. */
   timersPerSecond: number;
   /** Dead letters made here, whether or not they are still held. */
   deadLetters: number;
   /** Null for sources and sinks. */
-  state: StepState | null;
+  state: StateGrowth | null;
   /** Why a split of this source, or this sink, is being opened again. Null while it works. */
   error: string | null;
 }
 
-/** How far a reader is behind the end of its input. */
-export interface Lag {
-  amount: number;
-  unit: 'records' | 'bytes';
-  /** The size of the whole split, where its reader knows it. */
-  total?: number;
-}
-
 /** How a step's state is developing. */
-export interface StepState {
+export interface StateGrowth {
   /** The pieces of state that nothing but the job's own code ever removes. */
   withoutTtl: string[];
-  /** The net change of its encoded size since the workers started, and its rate over the last 5 minutes. Both may be negative. */
+  /** The net change of its encoded size since the workers started. It may be negative, and so may its rate. */
   grownBytes: number;
+  /** In bytes, over the last 5 minutes. */
   growthPerSecond: number;
 }
 
@@ -129,45 +140,63 @@ export interface StepState {
 export interface WorkerStatus {
   /** Its session, which changes when it joins again. */
   id: string;
+  /** The name of its machine. */
   host: string;
+  /** The id of its process. */
   pid: number;
+  /** When it started, in epoch milliseconds. */
   startedAt: number;
   /** When it last published its figures. */
   reportedAt: number;
+  /** Whether it is the one that assigns work and leads checkpoints. */
   coordinator: boolean;
-  groups: number[];
+  /** The key groups that it owns. */
+  keyGroups: number[];
+  /** How many splits it reads. */
   splits: number;
+  /** The ids of the sinks that it writes to. */
   sinks: string[];
+  /** The rate of records and messages that its steps handle. */
   processedPerSecond: number;
   /** The share of time that its event loop is not idle. */
   busy: number;
   /** The longest recent delay of its event loop. */
   eventLoopDelayMs: number;
+  /** The JavaScript heap in use. */
   heapBytes: number;
+  /** The most that the heap may take. */
   heapLimitBytes: number;
+  /** The resident memory of its process. */
   rssBytes: number;
+  /** An estimate of the memory that cached state takes. */
   cacheBytes: number;
   /** The share of look-ups that found their key in memory. */
   cacheHitShare: number | null;
 }
 
 /** One key group. */
-export interface GroupStatus {
-  group: number;
+export interface KeyGroupStatus {
+  /** Its number, from 0. */
+  keyGroup: number;
   /** The id of the worker that owns it. */
   worker: string | null;
+  /** The rate of its records and messages. */
   perSecond: number;
   /** Frames that wait in its mailbox. */
   waitingFrames: number;
+  /** The memory that its state takes in Redis. */
   stateBytes: number;
 }
 
 /** A key that gets many of a step's records. */
 export interface HotKey {
-  step: string;
+  /** The id of the actor or step. */
+  operator: string;
   /** Cut short after 200 characters, and then ending in `…`. */
   key: string;
-  group: number;
+  /** The key group that it belongs to. */
+  keyGroup: number;
+  /** The estimated rate of its records. */
   perSecond: number;
   /** Its share of the step's records. */
   share: number;
@@ -177,7 +206,9 @@ export interface HotKey {
 
 /** The keys of one step that wait for other code. The step may be one that the running code does not have. */
 export interface StuckKeys {
-  step: string;
+  /** The id of the actor or step. */
+  operator: string;
+  /** How many keys wait. */
   keys: number;
   /** Why one of them waits. */
   reason: string;
@@ -185,15 +216,21 @@ export interface StuckKeys {
 
 /** One split of a source. */
 export interface SplitStatus {
+  /** The id of the source. */
   source: string;
+  /** The split's name, such as a file or a partition. */
   split: string;
   /** `waiting`: no reader has looked at it lately. An `idle` split does not hold the watermark back. */
   state: 'waiting' | 'active' | 'idle' | 'done';
+  /** The id of the worker that reads it. */
   worker: string | null;
   /** How many records it has given since the job began. */
   records: number;
+  /** The rate of its records. */
   perSecond: number;
-  lag: Lag | null;
+  /** What is unread, if its reader can tell. */
+  lag: SplitLag | null;
+  /** How far its event time has come. */
   watermark: number | null;
   /** For how long its reader has found nothing new. 0 while records come. */
   quietMs: number;
@@ -201,8 +238,8 @@ export interface SplitStatus {
 
 /** The job's checkpoints. */
 export interface CheckpointsStatus {
-  /** Null for a job that takes none. */
-  intervalMs: number | null;
+  /** How often one is taken. Null for a job that takes none. */
+  everyMs: number | null;
   /** The number of the newest complete one. */
   completed: number | null;
   /** The one under way. */
@@ -213,14 +250,19 @@ export interface CheckpointsStatus {
 
 /** One try at a checkpoint. */
 export interface CheckpointStatus {
+  /** The checkpoint's number. */
   id: number;
   /** `abandoned`: a worker left or a group moved, and it was simply taken again. */
   result: 'completed' | 'abandoned' | 'failed';
+  /** When it began, in epoch milliseconds. */
   startedAt: number;
+  /** How long it took to reach its result. */
   durationMs: number;
-  /** Everything that a restore of it reads, and the part of that which it added to the store. */
-  sizeBytes: number | null;
+  /** Everything that a restore of it reads. */
+  bytes: number | null;
+  /** The part of `bytes` that it added to the store. */
   uploadedBytes: number | null;
+  /** Why it did not complete. */
   error: string | null;
 }
 
@@ -228,22 +270,29 @@ export interface CheckpointStatus {
 export interface RedisStatus {
   /** Host and port, or a socket's path. It holds no credentials. */
   address: string;
+  /** The version that the server reports. */
   version: string;
+  /** The memory in use, by this job and everything else. */
   usedBytes: number;
   /** `maxmemory`, or null without a limit. */
   maxBytes: number | null;
+  /** Its `maxmemory-policy`. */
   evictionPolicy: string;
+  /** Whether its append-only file is on. */
   appendOnly: boolean;
   /** Whether it saves snapshots. Null, like `appendFsync`, where `CONFIG` is forbidden. */
   snapshots: boolean | null;
+  /** Its `appendfsync` setting. */
   appendFsync: string | null;
   /** Whether its last write to disk failed. */
   diskFailing: boolean;
+  /** How many replicas are connected. */
   replicas: number;
 }
 
 /** One problem, in plain words. */
 export interface Finding {
+  /** What to branch on. Later versions may add kinds. */
   kind:
     | 'no-worker'
     | 'bottleneck'

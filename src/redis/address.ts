@@ -3,7 +3,7 @@ import { isIP } from 'node:net';
 import { createSecureContext } from 'node:tls';
 import { messageOf, show, withoutCredentials } from '../describe.js';
 import { SetupError } from '../errors.js';
-import { keepSecret } from '../secrets.js';
+import { keepSecret } from '../log/secrets.js';
 import { checkOptions } from '../settings.js';
 
 /** Certificates as PEM text. Each takes the place of the file that the address names for it. */
@@ -47,6 +47,12 @@ const FILES = ['ca', 'cert', 'key'] as const;
 const TLS_PARAMETERS = [...FILES, 'servername'];
 const SENTINEL_PARAMETERS = ['sentinelUsername', 'sentinelPassword'];
 
+/** Only text is shown, and in quotes. Of anything else, `shown` says what it is. */
+const notValid = (shown: string): string =>
+  shown === 'missing' || shown === 'not text'
+    ? `The Redis address is ${shown}`
+    : `The Redis address ${shown} is not valid`;
+
 /** A Redis address, taken apart and checked. */
 export class Address {
   /** Without credentials. */
@@ -61,7 +67,7 @@ export class Address {
   readonly #lastRead = new Map<string, string>();
 
   /** `subject` begins the sentence of an error, given the address as it may be shown. */
-  constructor(address: RedisAddress, subject = (shown: string): string => `The Redis address ${shown} is not valid`) {
+  constructor(address: RedisAddress, subject = notValid) {
     const isObject = typeof address === 'object' && address !== null;
     // Not by `checkOptions` alone, which would print what it is given.
     if (isObject && 'url' in address) checkOptions(address, 'A Redis address', ['url', 'tls']);

@@ -1,3 +1,6 @@
+// The global of that name is a getter, which would cost as much again.
+import { performance } from 'node:perf_hooks';
+
 /** A difference smaller than this is within the error of measuring it. */
 const TOLERANCE_MS = 100;
 

@@ -1,5 +1,5 @@
 import { Redis, type RedisOptions } from 'ioredis';
-import { unlessAborted } from '../signal.js';
+import { unlessAborted } from '../async/signal.js';
 import { Keys } from './keys.js';
 import { greet } from './server.js';
 import type { Servers } from './servers.js';

@@ -29,6 +29,10 @@ export class Keys {
     return `${this.shard}:replies:${client}`;
   }
 
+  notices(session: string): string {
+    return `${this.shard}:notices:${session}`;
+  }
+
   parseTable(key: string): { group: number; table: string } | undefined {
     const parts = /^:table:(\d+):(.*)$/s.exec(key.slice(this.shard.length));
     return parts ? { group: Number(parts[1]), table: parts[2]! } : undefined;
@@ -45,5 +49,6 @@ local FIGURES, SAMPLES, CHECKPOINT_HISTORY = SHARD .. 'figures', SHARD .. 'sampl
 local function log_key(task) return SHARD .. 'log:' .. task end
 local function table_key(group, name) return SHARD .. 'table:' .. group .. ':' .. name end
 local function replies_key(client) return SHARD .. 'replies:' .. client end
+local function notices_key(session) return SHARD .. 'notices:' .. session end
 local function sender_key(client) return SHARD .. 'sender:' .. client end
 `;

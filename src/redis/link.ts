@@ -1,9 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Redis } from 'ioredis';
-import { type LuaInput, packForLua, unpackFromLua } from '../encoding/lua-pack.js';
+import { type LuaInput, unpackFromLua } from '../encoding/lua-pack.js';
 import { isSetupError } from '../errors.js';
 import type { Keys } from './keys.js';
 import { forbidden } from './permissions.js';
+import { ScriptRequest } from './script-request.js';
 import { type ScriptName, script } from './scripts.js';
 import { greet, isForbidden, replyOf } from './server.js';
 import type { Servers } from './servers.js';
@@ -33,6 +34,9 @@ const DEMOTED = /^(READONLY|MASTERDOWN|UNBLOCKED)\b/;
 const MISPLACED = /^(READONLY|MASTERDOWN|UNBLOCKED|MOVED|CLUSTERDOWN)\b/;
 const SERVER_CHANGED = 'Redis has restarted, failed over or moved a slot';
 const MAX_RETRY_DELAY_MS = 500;
+/** The least that Redis's limits on a request can be set to. */
+const MIB = 1024 * 1024;
+const TOO_LARGE = /^ERR Protocol error: invalid bulk length/;
 
 /** One connection to a shard's master that outlasts outages: a call is sent again until it is answered or the link is closed. */
 export class Link {
@@ -42,6 +46,8 @@ export class Link {
   unanswered = 0;
   private redis: Redis | undefined;
   private ready: Promise<Redis> | undefined;
+  /** How many times the usual silence a new connection puts up with, which includes the time to send a request. */
+  private patience = 1;
 
   constructor(private readonly options: LinkOptions) {
     this.server = options.server;
@@ -54,21 +60,16 @@ export class Link {
 
   /** With `server`, the script is sent to no other, and meeting another throws `Fenced`. */
   async run<T>(name: ScriptName, args: LuaInput, server?: string): Promise<T> {
-    const { sha, source } = script(name);
-    const packed = packForLua(args);
-    const keys = this.options.servers.scriptKeys(this.keys.job);
+    const request = new ScriptRequest(script(name), this.options.servers.scriptKeys(this.keys.job), args);
     const reply = await this.call((redis) => {
       if (server !== undefined && server !== this.server) throw new Fenced(SERVER_CHANGED);
-      return redis.callBuffer('EVALSHA', sha, keys.length, ...keys, packed).catch((error: Error) => {
-        if (!error.message.startsWith('NOSCRIPT')) throw error;
-        return redis.callBuffer('EVAL', source, keys.length, ...keys, packed);
-      });
-    });
-    return unpackFromLua<T>(reply as Buffer);
+      return request.send(redis);
+    }, request.packed.length);
+    return unpackFromLua<T>(reply);
   }
 
-  /** The command must be harmless to repeat, and may name only keys of this link's shard. */
-  async call<T>(command: (redis: Redis) => Promise<T>): Promise<T> {
+  /** The command must be harmless to repeat, and may name only keys of this link's shard. `bytes` is its size, if large. */
+  async call<T>(command: (redis: Redis) => Promise<T>, bytes = 0): Promise<T> {
     const { servers, signal, onTrouble } = this.options;
     for (let failures = 0; ; failures++) {
       signal.throwIfAborted();
@@ -85,12 +86,19 @@ export class Link {
         if (!redis) this.drop(ready);
         signal.throwIfAborted();
         if (error instanceof Fenced || isSetupError(error)) throw error;
-        const message = replyOf(error);
-        const answered = (error as Error).name === 'ReplyError';
+        let message = replyOf(error);
+        // Redis hangs up on a request that is too large, and this reply may or may not arrive before that.
+        const answered = (error as Error).name === 'ReplyError' && !TOO_LARGE.test(message);
         if (answered && message.startsWith('FENCED ')) throw new Fenced(message.slice(7));
         if (answered && isForbidden(error)) throw forbidden(servers.shown, message);
         const misplaced = !answered || MISPLACED.test(message);
-        if (answered ? !misplaced && !PASSING_ERRORS.test(message) : redis?.status === 'ready') throw error;
+        const isCutOff = redis?.status !== 'ready' || TOO_LARGE.test(message);
+        if (answered ? !misplaced && !PASSING_ERRORS.test(message) : !isCutOff) throw error;
+        if (redis && !answered && bytes > MIB) {
+          this.patience = Math.min(2 ** (failures + 1), 1 + bytes / MIB);
+          const size = `${Math.ceil(bytes / MIB)} MiB`;
+          message = `a request of ${size} gets no answer: check the network, proto-max-bulk-len and client-query-buffer-limit`;
+        }
         if (redis && !answered) this.unanswered++;
         // A master that has become a replica is left, since its address may lead to the new one.
         if (!answered || DEMOTED.test(message)) this.drop(ready);
@@ -111,7 +119,9 @@ export class Link {
   private async connect(): Promise<Redis> {
     const { servers, server, keys } = this.options;
     this.redis = undefined;
-    const redis = new Redis(servers.optionsFor(keys.job));
+    const options = servers.optionsFor(keys.job);
+    const redis = new Redis({ ...options, socketTimeout: Math.ceil(options.socketTimeout * this.patience) });
+    this.patience = 1;
     this.redis = redis;
     // An old master may be silent, or go on acknowledging writes that are lost.
     const unfollow = servers.follow(keys.job, () => this.redis === redis && this.drop(this.ready));

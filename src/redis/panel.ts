@@ -1,5 +1,5 @@
 import { Redis, type RedisOptions } from 'ioredis';
-import { within } from '../signal.js';
+import { within } from '../async/signal.js';
 import { type Address, type Endpoint, nameOf } from './address.js';
 import { CONNECTION_OPTIONS, greet, isBadLogin, isForbidden } from './server.js';
 import { SlotMap } from './slots.js';

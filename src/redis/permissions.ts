@@ -7,7 +7,7 @@ const words = (text: string): string[] => text.trim().split(/\s+/);
 export const KEY_COMMANDS: readonly string[] = words(`
   eval evalsha del unlink exists get set incr pexpire pttl persist
   hdel hexists hget hgetall hincrby hkeys hlen hmget hmset hscan hset hvals
-  sadd scard sismember smembers srem
+  sadd scard sismember smembers srandmember srem
   zadd zcard zpopmin bzpopmin zrange zrangebyscore zrem zremrangebyrank zremrangebyscore zrevrange zrevrangebyscore
   zmscore zscan zscore
   llen lpos lpush lrange lrem ltrim rpoplpush

@@ -6,6 +6,8 @@ import type { Shards } from './shards.js';
 
 /** About how much of a log is read at a time. */
 const LOG_READ_BYTES = 1024 * 1024;
+/** A worker that starts reads an index for each step in each key group, which in one script could hold Redis for seconds. */
+const INDEXES_PER_CALL = 4096;
 
 export interface LogEntry {
   task: string;
@@ -39,13 +41,28 @@ export function fieldFetcher(shards: Shards, session: string): FetchFields {
     );
 }
 
+/** Whether each of these groups has any state stored. */
+export function haveState(shards: Shards, session: string, groups: number[]): Promise<boolean[]> {
+  return shards.scatter(
+    groups,
+    (group) => shards.map.ofGroup(group),
+    (link, share) => link.run<boolean[]>('has-table', [session, STATE_TABLE, share]),
+  );
+}
+
 type IndexRequest = { group: number; table: string; limit: number };
 
 export function fetchIndexes(shards: Shards, session: string, requests: IndexRequest[]): Promise<IndexEntry[][]> {
   return shards.scatter(
     requests,
     ({ group }) => shards.map.ofGroup(group),
-    (link, share) => fetchIndexesFrom(link, session, share),
+    async (link, share) => {
+      const lists: IndexEntry[][] = [];
+      for (let from = 0; from < share.length; from += INDEXES_PER_CALL) {
+        lists.push(...(await fetchIndexesFrom(link, session, share.slice(from, from + INDEXES_PER_CALL))));
+      }
+      return lists;
+    },
   );
 }
 

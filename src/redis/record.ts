@@ -1,8 +1,6 @@
+import { checkFormat } from '../encoding/format.js';
 import type { LuaInput } from '../encoding/lua-pack.js';
 import type { Link } from './link.js';
-
-/** The version of everything that a job stores, in Redis and in checkpoints. */
-export const FORMAT = 1;
 
 /**
  * The job record: a hash in each shard that says what state the shard is in. That of the home shard also has the job's
@@ -36,7 +34,7 @@ export interface JobRecord {
   term: number;
   /** Counts commits that changed anything a checkpoint holds. */
   changes: number;
-  /** The bytes in mailboxes, outboxes and stashes, and in output logs. */
+  /** The bytes in mailboxes, relay logs and stashes, and in output logs. */
   backlog: number;
   output: number;
   /** 1 while the job as a whole has no room, though this shard may have. */
@@ -120,13 +118,30 @@ export function flatFields(fields: Partial<JobRecord>): LuaInput[] {
   return Object.entries(fields).flatMap(([field, value]) => (value === undefined ? [] : [field, value]));
 }
 
-/** Reads fields of the job record, with Redis's time and the number of live workers. */
+/** Fields of the job record, with Redis's time, the number of live workers and the end of the last one's lease. */
+export type Inspected<Field extends keyof JobRecord> = Pick<JobRecord, Field> & {
+  now: number;
+  workers: number;
+  leasedUntil: number;
+};
+
 export async function inspect<Field extends keyof JobRecord>(
   link: Link,
   fields: readonly Field[],
-): Promise<Pick<JobRecord, Field> & { now: number; workers: number }> {
-  const [now, workers, values] = await link.run<[number, number, RawValues]>('inspect', [fields]);
-  return { ...parseRecord(fields, values), now, workers };
+): Promise<Inspected<Field>> {
+  const [now, workers, leasedUntil, values] = await link.run<[number, number, number, RawValues]>('inspect', [fields]);
+  return { ...parseRecord(fields, values), now, workers, leasedUntil };
+}
+
+/** Like `inspect` on the home shard, for a first look: it refuses a job that a newer version has stored. */
+export async function inspectJob<Field extends keyof JobRecord>(
+  job: string,
+  home: Link,
+  fields: readonly Field[],
+): Promise<Inspected<Field>> {
+  const seen = await inspect(home, ['format', ...fields]);
+  checkFormat(seen.format, `The job '${job}' in Redis`);
+  return seen;
 }
 
 /** The reply of HGETALL as a map. The placeholder that keeps a hash from being empty is left out. */

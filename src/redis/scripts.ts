@@ -14,6 +14,7 @@ export type ScriptName =
   | 'fetch-indexes'
   | 'figures'
   | 'glance'
+  | 'has-table'
   | 'inspect'
   | 'join'
   | 'measure'

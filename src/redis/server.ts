@@ -75,6 +75,11 @@ export function isBadLogin(error: unknown): boolean {
   return /^(WRONGPASS|NOAUTH|ERR AUTH|ERR invalid password)/.test(messageOf(error));
 }
 
+/** A script, which may be anyone's, has run for so long that Redis turns everyone else away. */
+export function isBusy(error: unknown): boolean {
+  return /^BUSY\b/.test(messageOf(error));
+}
+
 export function isForbidden(error: unknown): boolean {
   return /^(NOPERM|ERR ACL failure|ERR The user executing)/.test(messageOf(error));
 }

@@ -1,16 +1,18 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Redis } from 'ioredis';
+import { childOf, unlessAborted } from '../async/signal.js';
 import { messageOf } from '../describe.js';
 import { isSetupError, SetupError } from '../errors.js';
-import { childOf, unlessAborted } from '../signal.js';
 import { type Access, Address, type Endpoint, nameOf, type RedisAddress } from './address.js';
 import { clusterPanel, type Panel, sentinelPanel } from './panel.js';
 import { checkPermissions, forbidden } from './permissions.js';
-import { CONNECTION_OPTIONS, greet, isBadLogin, isForbidden, type ServerInfo, unfitness } from './server.js';
+import { CONNECTION_OPTIONS, greet, isBadLogin, isBusy, isForbidden, type ServerInfo, unfitness } from './server.js';
 import { SlotMap } from './slots.js';
 
 /** How long a start waits for a failover, if none of the masters that it was told of answers. */
 const FAILOVER_PATIENCE_MS = 5000;
+/** How long it waits for a script to end that keeps Redis from answering. */
+const BUSY_PATIENCE_MS = 20_000;
 
 type ServerOptions = Access & typeof CONNECTION_OPTIONS;
 
@@ -142,11 +144,20 @@ export class Servers {
   }
 
   private async visit(endpoint: Endpoint, signal?: AbortSignal): Promise<ServerInfo> {
-    signal?.throwIfAborted();
-    const redis = new Redis(this.optionsAt(endpoint));
-    const hangUp = (): void => redis.disconnect();
-    signal?.addEventListener('abort', hangUp, { once: true });
-    return greet(redis).finally(hangUp);
+    for (const deadline = performance.now() + BUSY_PATIENCE_MS; ; await sleep(250, undefined, { signal })) {
+      signal?.throwIfAborted();
+      const redis = new Redis(this.optionsAt(endpoint));
+      const hangUp = (): void => redis.disconnect();
+      signal?.addEventListener('abort', hangUp, { once: true });
+      try {
+        return await greet(redis);
+      } catch (error) {
+        if (!isBusy(error) || performance.now() > deadline) throw error;
+      } finally {
+        signal?.removeEventListener('abort', hangUp);
+        hangUp();
+      }
+    }
   }
 
   private async askSeeds(signal: AbortSignal): Promise<void> {

@@ -1,9 +1,9 @@
 import type { S3Client } from '@aws-sdk/client-s3';
-import type { S3Options } from '../checkpoint/s3-options.js';
 import { messageOf, show, withoutCredentials } from '../describe.js';
 import { isSetupError, SetupError } from '../errors.js';
-import { keepSecret } from '../secrets.js';
+import { keepSecret } from '../log/secrets.js';
 import { checkOptions } from '../settings.js';
+import type { S3Options } from './options.js';
 
 /** The SDK's commands. Only this module imports it, and only on first use. */
 export type S3Sdk = typeof import('@aws-sdk/client-s3');
@@ -80,18 +80,26 @@ async function configuredRegion(sdk: S3Sdk): Promise<string> {
   }
 }
 
+export function statusOf(error: unknown): number | undefined {
+  return (error as { $metadata?: { httpStatusCode?: number } }).$metadata?.httpStatusCode;
+}
+
+export function isDenial(error: unknown): boolean {
+  return statusOf(error) === 401 || statusOf(error) === 403;
+}
+
 /** Why a request failed, as a clause to follow a colon. */
 export function s3Reason(error: unknown): string {
   if (isSetupError(error)) return error.message.replace(/\.$/, '');
-  const { name, $metadata } = error as { name?: string; $metadata?: { httpStatusCode?: number } };
-  const status = $metadata?.httpStatusCode;
+  const { name } = error as { name?: string };
+  const status = statusOf(error);
   if (name === 'NoSuchBucket') return 'the bucket does not exist';
-  if (name === 'NoSuchKey' || name === 'NotFound') return 'it does not exist';
+  if (name === 'InvalidObjectState') return 'it is archived, so restore it or move it away';
   if (name === 'CredentialsProviderError') {
     return 'no credentials were found, so set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY';
   }
   // A server's own words may quote the access key, so only its code is passed on.
-  if (status === 401 || status === 403) return `access was denied (${name}), so check the credentials and their rights`;
+  if (isDenial(error)) return `access was denied (${name}), so check the credentials and their rights`;
   if (name === 'TimeoutError' && !(error instanceof Error && 'code' in error))
     return 'the server did not answer in time';
   if (status !== undefined && status >= 300) return `the server answered with status ${status} (${name})`;

@@ -1,7 +1,7 @@
 import { splitTask } from '../dispatcher/tasks.js';
 import type { Plan } from '../streams/plan.js';
 import { type Committed, type Progress, progressOf } from '../streams/progress.js';
-import type { SplitPosition } from '../streams/split-feed.js';
+import type { SplitPosition } from '../streams/split-position.js';
 
 /**
  * The progress of a job whose paused sources count as ended. `latestOf` tells where a split has paused: it only ends

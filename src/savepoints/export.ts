@@ -6,11 +6,13 @@ import { groupTask, parseTask } from '../dispatcher/tasks.js';
 import { decode } from '../encoding/codec.js';
 import { Box, Cell } from '../state/cell.js';
 import { Layout, RETRY_SLOT, STASH_SLOT, TIMERS_SLOT } from '../state/layout.js';
-import { DEAD_LETTER_TABLE, forEachWrite, STATE_TABLE } from '../state/tables.js';
+import { DEAD_LETTER_TABLE, STATE_TABLE } from '../state/tables.js';
 import { parseStoredName } from '../state/versions.js';
-import { decodeSplitPosition } from '../streams/split-feed.js';
+import { forEachWrite } from '../state/writes.js';
+import { decodeSplitPosition } from '../streams/split-position.js';
+import { isKeeper } from '../streams/steps/broadcast.js';
 import type { StoredTimer } from '../timers/timer-set.js';
-import { cellOf, isBroadcast } from './field-owner.js';
+import { cellOf } from './field-owner.js';
 import type { Image } from './image.js';
 
 /** About how much stored state is in memory at once. */
@@ -56,7 +58,7 @@ async function* exportSlice(image: Image, { tasks, share, shares }: Slice): Asyn
   // The prefix keeps this hash apart from the one that chose the group.
   const isInShare = (key: string): boolean => shares === 1 || keyGroupOf(`/${key}`, shares) === share;
   const isShown = (task: string, { operator, key }: { operator: string; key: string }): boolean =>
-    isInShare(key) && (!isBroadcast(operator) || task === groupTask(0));
+    isInShare(key) && (!isKeeper(operator) || task === groupTask(0));
   for await (const parts of image.parts(tasks)) {
     for (const [task, kind, bytes] of parts) {
       if (!tasks.has(task)) continue;
@@ -87,7 +89,7 @@ async function* exportSlice(image: Image, { tasks, share, shares }: Slice): Asyn
     const cell = new Cell(layouts.get(operator)!, key);
     const head = decode<unknown[]>(stored);
     const pages = cell.pageFields(head[0] as number).map((name) => cells.get(name)!);
-    cell.load(head, stored.length, pages, 0);
+    cell.load(head, stored.length, pages, () => 0);
     yield exportCell(cell);
   }
   for (const letter of letters.values()) yield { type: 'dead-letter', ...decodeLetter(letter) };

@@ -1,6 +1,6 @@
 import { RECEIPTS } from '../actors/runtime.js';
 import { keyGroupOf } from '../dispatcher/key-group.js';
-import { parseCellField } from '../state/cell.js';
+import { parseCellField } from '../state/tables.js';
 
 /** The operator and key of a cell's head, page or index entry. `page` is undefined for all but pages. */
 export function cellOf(field: string): { operator: string; key: string; page: number | undefined } {
@@ -9,9 +9,6 @@ export function cellOf(field: string): { operator: string; key: string; page: nu
   if (mark < 0) return { operator, key, page: undefined };
   return { operator: operator.slice(0, mark), key, page: Number(operator.slice(mark + 1)) };
 }
-
-/** Whether the operator keeps a copy of broadcast state in every group. */
-export const isBroadcast = (operator: string): boolean => operator.endsWith('$broadcast');
 
 /** A receipt lies with the cell that it answers for. Its key is `KEY LENGTH:OPERATOR:KEY:IDEMPOTENCY KEY`. */
 export function groupOfCell(operator: string, key: string, keyGroups: number): number {

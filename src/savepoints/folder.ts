@@ -1,19 +1,23 @@
 import type { Part } from '../checkpoint/archive.js';
-import { checkFormat, type ObjectRef, sha256 } from '../checkpoint/manifest.js';
+import { tasksOf } from '../checkpoint/archive.js';
+import { checksumOf, decodeManifest, encodeManifest, type Place, verified } from '../checkpoint/integrity.js';
+import { bytesOf, type ObjectRef, positionsAsText, positionsFrom } from '../checkpoint/manifest.js';
+import { inObjects } from '../checkpoint/packer.js';
 import { withProgress } from '../checkpoint/restore-progress.js';
 import type { ObjectStore } from '../checkpoint/store.js';
-import { decode, encode } from '../encoding/codec.js';
+import { decode, encodeBulky } from '../encoding/codec.js';
 import { SetupError } from '../errors.js';
-import { FORMAT } from '../redis/record.js';
 import type { Definition } from '../streams/definition.js';
-import { type Image, inObjects, positionsAsText, positionsFrom } from './image.js';
+import type { Image } from './image.js';
 import type { Savepoint } from './savepoint.js';
 
 const MANIFEST = 'savepoint.json';
 const DATA = 'data/';
 
 /** What a savepoint says of its origin. */
-export interface Provenance extends Pick<Savepoint, 'id' | 'name' | 'job' | 'createdAt' | 'stopped' | 'drained'> {
+export interface Provenance extends Pick<Savepoint, 'id' | 'name' | 'job' | 'stopped' | 'drained'> {
+  /** In ISO 8601. */
+  createdAt: string;
   /** Whether watermarks were moved to their end, be it that the drain then ran out of time. */
   timeEnded: boolean;
   instance: string;
@@ -58,19 +62,7 @@ export class SavepointFolder {
   /** Undefined if there is no complete savepoint here. */
   async find(): Promise<SavepointManifest | undefined> {
     const bytes = await this.store.get(this.prefix + MANIFEST);
-    if (!bytes) return undefined;
-    let stored: { format?: unknown; sha256?: string; savepoint: SavepointManifest } | null;
-    try {
-      stored = JSON.parse(bytes.toString());
-    } catch {
-      throw this.damaged(MANIFEST, 'is not JSON');
-    }
-    if (typeof stored?.format !== 'number') throw this.damaged(MANIFEST, 'has no format version');
-    checkFormat(stored.format, `The savepoint ${this.location}`);
-    if (stored.sha256 !== sha256(JSON.stringify(stored.savepoint) ?? '')) {
-      throw this.damaged(MANIFEST, 'does not match its checksum');
-    }
-    return stored.savepoint;
+    return bytes && decodeManifest<SavepointManifest>('savepoint', bytes, this.place(MANIFEST));
   }
 
   async read(): Promise<SavepointManifest> {
@@ -82,7 +74,8 @@ export class SavepointFolder {
   }
 
   describe(manifest: SavepointManifest): Savepoint {
-    const { id, name, job, createdAt, stopped, drained, definition, objects } = manifest;
+    const { id, name, job, stopped, drained, definition, objects } = manifest;
+    const createdAt = Date.parse(manifest.createdAt);
     const bytes = objects.reduce((sum, object) => sum + object.bytes, 0);
     const { keyGroups } = definition;
     return { id, name, job, location: this.location, createdAt, keyGroups, bytes, stopped, drained };
@@ -93,8 +86,8 @@ export class SavepointFolder {
     return {
       definition: manifest.definition,
       positions: positionsFrom(manifest.positions),
-      watermarks: manifest.watermarks === undefined ? undefined : Buffer.from(manifest.watermarks, 'base64'),
-      splits: manifest.splits === undefined ? undefined : Buffer.from(manifest.splits, 'base64'),
+      watermarks: bytesOf(manifest.watermarks),
+      splits: bytesOf(manifest.splits),
       bytes: this.describe(manifest).bytes,
       async *parts(tasks) {
         for (const ref of withProgress('checking', manifest.objects)) {
@@ -112,11 +105,11 @@ export class SavepointFolder {
     const objects: ObjectRef[] = [];
     for await (const parts of inObjects(image.parts())) {
       signal.throwIfAborted();
-      const bytes = Buffer.from(encode(parts));
-      const checksum = sha256(bytes);
-      const name = `${DATA}${provenance.id}-${String(objects.length).padStart(6, '0')}-${checksum.slice(0, 12)}`;
-      await this.store.put(this.prefix + name, bytes);
-      objects.push({ name, bytes: bytes.length, sha256: checksum, tasks: [...new Set(parts.map(([task]) => task))] });
+      const pieces = encodeBulky(parts);
+      const checksum = checksumOf(pieces);
+      const name = `${DATA}${provenance.id}-${String(objects.length).padStart(6, '0')}-${checksum.sha256.slice(0, 12)}`;
+      await this.store.put(this.prefix + name, pieces);
+      objects.push({ name, ...checksum, tasks: tasksOf(parts) });
     }
     return {
       ...provenance,
@@ -129,8 +122,7 @@ export class SavepointFolder {
   }
 
   complete(savepoint: SavepointManifest): Promise<void> {
-    const stored = { format: FORMAT, sha256: sha256(JSON.stringify(savepoint)), savepoint };
-    return this.store.put(this.prefix + MANIFEST, Buffer.from(JSON.stringify(stored)));
+    return this.store.put(this.prefix + MANIFEST, encodeManifest('savepoint', savepoint));
   }
 
   /** Deletes what was written for the savepoint `id`, which has been given up. Any other one stays. */
@@ -138,9 +130,8 @@ export class SavepointFolder {
     const found = await this.find();
     if (found && found.id !== id) return;
     if (found) await this.store.delete([this.prefix + MANIFEST]);
-    await this.store.delete(
-      (await this.store.list(this.prefix + DATA)).filter((name) => name.includes(`/${DATA}${id}-`)),
-    );
+    const data = this.prefix + DATA;
+    await this.store.delete((await this.store.list(data)).filter((name) => name.startsWith(`${data}${id}-`)));
   }
 
   async checkVacant(): Promise<void> {
@@ -158,14 +149,14 @@ export class SavepointFolder {
   }
 
   private async readObject(ref: ObjectRef): Promise<Buffer> {
-    const bytes = await this.store.get(this.prefix + ref.name);
-    if (!bytes) throw this.damaged(ref.name, 'is missing');
-    if (bytes.length !== ref.bytes) throw this.damaged(ref.name, `has ${bytes.length} bytes instead of ${ref.bytes}`);
-    if (sha256(bytes) !== ref.sha256) throw this.damaged(ref.name, 'does not match its checksum');
-    return bytes;
+    return verified(await this.store.get(this.prefix + ref.name), ref, this.place(ref.name));
   }
 
-  private damaged(name: string, reason: string): SetupError {
-    return new SetupError(`The savepoint ${this.location} is damaged: ${name} ${reason}. Use another copy of it.`);
+  private place(name: string): Place {
+    const subject = `The savepoint ${this.location}`;
+    return {
+      subject,
+      damaged: (reason) => new SetupError(`${subject} is damaged: ${name} ${reason}. Use another copy of it.`),
+    };
   }
 }

@@ -1,4 +1,5 @@
 import type { Part } from '../checkpoint/archive.js';
+import { parseTask, type Task } from '../dispatcher/tasks.js';
 import type { Definition } from '../streams/definition.js';
 
 /**
@@ -17,32 +18,5 @@ export interface Image {
   parts(tasks?: ReadonlySet<string>): AsyncIterable<Part[]>;
 }
 
-/** Objects stay small enough to keep in memory. */
-export const OBJECT_BYTES: number = 4 * 1024 * 1024;
-
-/** Cuts and joins lists of parts, in order, to about the size of an object. */
-export async function* inObjects(lists: AsyncIterable<Part[]>): AsyncGenerator<Part[]> {
-  let parts: Part[] = [];
-  let bytes = 0;
-  for await (const list of lists) {
-    for (const part of list) {
-      parts.push(part);
-      bytes += part[2].length;
-      if (bytes < OBJECT_BYTES) continue;
-      yield parts;
-      parts = [];
-      bytes = 0;
-    }
-  }
-  if (parts.length > 0) yield parts;
-}
-
-export const groupOf = (task: string): number => Number(task.slice('group:'.length));
-
-export function positionsFrom(stored: Record<string, string>): Map<string, Buffer> {
-  return new Map(Object.entries(stored).map(([task, text]) => [task, Buffer.from(text, 'base64')]));
-}
-
-export function positionsAsText(positions: ReadonlyMap<string, Buffer>): Record<string, string> {
-  return Object.fromEntries(Array.from(positions, ([task, position]) => [task, position.toString('base64')]));
-}
+/** The number of the group that a part of an image belongs to. */
+export const groupOf = (task: string): number => (parseTask(task) as Task & { kind: 'group' }).group;

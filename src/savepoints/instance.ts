@@ -1,9 +1,10 @@
 import type { Archive } from '../checkpoint/archive.js';
-import { randomId } from '../checkpoint/generation.js';
 import { ORIGIN_CHARS } from '../checkpoint/instance-id.js';
-import { parseStored } from '../checkpoint/manifest.js';
+import { checkpointPlace, parseStored } from '../checkpoint/integrity.js';
 import { ROOT_CHARS } from '../dispatcher/lineage.js';
-import { FORMAT, type JobRecord } from '../redis/record.js';
+import { FORMAT } from '../encoding/format.js';
+import { randomId } from '../random-id.js';
+import type { JobRecord } from '../redis/record.js';
 import type { Provenance } from './folder.js';
 import type { SavepointRequest } from './request.js';
 
@@ -35,7 +36,7 @@ const nameOf = ({ job }: Archive, instance: string): string => `${job}/instances
 export async function readNotes(archive: Archive | undefined, instance: string | undefined): Promise<InstanceNotes> {
   const bytes = archive && instance ? await archive.store.get(nameOf(archive, instance)) : undefined;
   if (!bytes) return { predecessors: [] };
-  return parseStored<InstanceNotes>(bytes, `${archive!.address}/${nameOf(archive!, instance!)}`);
+  return parseStored<InstanceNotes>(bytes, checkpointPlace(`${archive!.address}/${nameOf(archive!, instance!)}`));
 }
 
 export function writeNotes(archive: Archive, instance: string, notes: InstanceNotes): Promise<void> {
@@ -43,7 +44,7 @@ export function writeNotes(archive: Archive, instance: string, notes: InstanceNo
 }
 
 /** Where the savepoint lay that the job began from, even if a fall-back has since given it another instance. */
-export async function originOf(archive: Archive): Promise<string | undefined> {
+export async function startedFrom(archive: Archive): Promise<string | undefined> {
   const origin = (await archive.instance())?.slice(0, ORIGIN_CHARS);
   const folder = `${archive.job}/instances/`;
   const names = (await archive.store.list(folder)).filter(

@@ -1,8 +1,8 @@
 import { openStore } from '../checkpoint/open-store.js';
-import type { S3Options } from '../checkpoint/s3-options.js';
 import { messageOf, show, withoutCredentials } from '../describe.js';
 import { isSetupError, SetupError } from '../errors.js';
 import { isS3Address } from '../s3/client.js';
+import type { S3Options } from '../s3/options.js';
 import { SavepointFolder } from './folder.js';
 
 /** Opens the place that a user has named. The path of a savepoint's manifest stands for its folder. */

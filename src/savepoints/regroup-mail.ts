@@ -1,11 +1,12 @@
 import type { GroupPosition } from '../actors/position.js';
 import type { Part } from '../checkpoint/archive.js';
+import { OBJECT_BYTES } from '../checkpoint/packer.js';
 import { DEAD_LETTERS } from '../dispatcher/dead-letter.js';
 import { decodeFrame, encodeWatermarks, type Message } from '../dispatcher/frame.js';
 import { Outbox } from '../dispatcher/outbox.js';
 import { groupTask } from '../dispatcher/tasks.js';
-import { isBroadcast } from './field-owner.js';
-import { OBJECT_BYTES } from './image.js';
+import { stepOf } from '../streams/definition.js';
+import { isKeeper, keeperOf } from '../streams/steps/broadcast.js';
 
 /** An old group: where it stood, and what it had not finished. */
 export interface OldMailbox {
@@ -13,12 +14,9 @@ export interface OldMailbox {
   frames: Buffer[];
 }
 
-const keeperOf = (operator: string): string => `${operator}$broadcast`;
-
 /** One operator's messages in one old mailbox, each with what it would have found there. */
 class Queue {
   message: Message | undefined;
-  bytes = 0;
   watermark: number;
   private readonly steps: Iterator<Message, undefined>;
 
@@ -51,7 +49,6 @@ class Queue {
         for (const [id, watermark] of frame.watermarks) if (id === this.operator) this.reach(watermark);
       }
       if (frame.kind !== 'messages') continue;
-      this.bytes = Math.ceil(bytes.length / frame.messages.length);
       for (const message of frame.messages.slice(at === 0 ? this.mailbox.position.offset : 0)) {
         if (message.route.operator === keeper) this.updatesAhead--;
         if (message.route.operator !== this.operator) continue;
@@ -89,7 +86,7 @@ export class MailRegrouping {
     this.outbox = new Outbox(keyGroups);
     this.counts = old.map((mailbox) => this.survey(mailbox));
     const updates = this.counts.map((counts) =>
-      [...counts].reduce((sum, [operator, count]) => sum + (isBroadcast(operator) ? count : 0), 0),
+      [...counts].reduce((sum, [operator, count]) => sum + (isKeeper(operator) ? count : 0), 0),
     );
     this.donor = updates.reduce((most, count, group) => (count > updates[most]! ? group : most), 0);
   }
@@ -114,7 +111,7 @@ export class MailRegrouping {
         counts.set(route.operator, (counts.get(route.operator) ?? 0) + 1);
       }
     }
-    for (const operator of counts.keys()) this.operators.add(operator.replace(/\$broadcast$/, ''));
+    for (const operator of counts.keys()) this.operators.add(isKeeper(operator) ? stepOf(operator) : operator);
     return counts;
   }
 
@@ -128,7 +125,7 @@ export class MailRegrouping {
     for (;;) {
       const queue = waiting.pop();
       for (; updatesAhead > (queue?.updatesAhead ?? 0); updatesAhead--, updates.next()) {
-        for (let group = 0; group < this.keyGroups; group++) this.outbox.post(updates.message!, updates.bytes, group);
+        for (let group = 0; group < this.keyGroups; group++) this.outbox.post(updates.message!, group);
         if (this.outbox.bytes >= OBJECT_BYTES) yield* this.flush();
       }
       if (!queue) break;
@@ -136,7 +133,7 @@ export class MailRegrouping {
       message.watermark = this.forgetsTime || queue.watermark === -Infinity ? undefined : queue.watermark;
       const isOrder = operator === DEAD_LETTERS && message.route.input !== '';
       const holder = isOrder ? groupOfLetter(message.value as string) : undefined;
-      this.outbox.post(message, queue.bytes, holder);
+      this.outbox.post(message, holder);
       if (this.outbox.bytes >= OBJECT_BYTES) yield* this.flush();
       queue.next();
       enqueue(waiting, queue);

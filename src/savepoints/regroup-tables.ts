@@ -1,15 +1,14 @@
 import type { Part } from '../checkpoint/archive.js';
+import { Chunker } from '../checkpoint/chunker.js';
 import type { StoredLetter } from '../dispatcher/dead-letter.js';
 import { keyGroupOf } from '../dispatcher/key-group.js';
 import { groupTask } from '../dispatcher/tasks.js';
 import { decode } from '../encoding/codec.js';
-import { DEAD_LETTER_TABLE, forEachWrite, LETTER_INDEX, STALLED_INDEX, scoreToText, Writes } from '../state/tables.js';
-import { cellOf, groupOfCell, isBroadcast } from './field-owner.js';
+import { DEAD_LETTER_TABLE, LETTER_INDEX, STALLED_INDEX, scoreToText } from '../state/tables.js';
+import { forEachWrite } from '../state/writes.js';
+import { isKeeper } from '../streams/steps/broadcast.js';
+import { cellOf, groupOfCell } from './field-owner.js';
 import { groupOf } from './image.js';
-
-/** Bounds on one packed piece, which a restore applies in one script. */
-const MAX_PART_WRITES = 5000;
-const MAX_PART_BYTES = 512 * 1024;
 
 /** Sends each write to the group that its key has under a new count. A field's writes keep their order. */
 export class TableRegrouping {
@@ -43,7 +42,7 @@ export class TableRegrouping {
           return;
         }
         if (table === STALLED_INDEX) this.stalledFields[value ? 'add' : 'delete'](field);
-        const group = this.groupOf(field);
+        const group = this.groupOfField(field);
         if (group === undefined) {
           if (isDonor) shared.put(table, field, value);
           return;
@@ -60,7 +59,7 @@ export class TableRegrouping {
   /** The operators with a stalled key in each new group, once every part has been through `of`. */
   stalled(): Set<string>[] {
     const groups = Array.from({ length: this.keyGroups }, () => new Set<string>());
-    for (const field of this.stalledFields) groups[this.groupOf(field) ?? -1]?.add(cellOf(field).operator);
+    for (const field of this.stalledFields) groups[this.groupOfField(field) ?? -1]?.add(cellOf(field).operator);
     return groups;
   }
 
@@ -70,9 +69,9 @@ export class TableRegrouping {
   }
 
   /** Undefined for what every group has a copy of. */
-  private groupOf(field: string): number | undefined {
+  private groupOfField(field: string): number | undefined {
     const { operator, key } = cellOf(field);
-    return isBroadcast(operator) ? undefined : groupOfCell(operator, key, this.keyGroups);
+    return isKeeper(operator) ? undefined : groupOfCell(operator, key, this.keyGroups);
   }
 }
 
@@ -85,20 +84,15 @@ class Piece {
     this.tables.get(table)!.set(field, value);
   }
 
-  *pack(): Generator<Buffer> {
-    let writes = new Writes();
-    let bytes = 0;
+  pack(): Buffer[] {
+    const chunker = new Chunker();
     for (const [table, fields] of this.tables) {
       for (const [field, value] of fields) {
+        const writes = chunker.roomFor(field.length + (value?.length ?? 0));
         if (value) writes.set(table, field, value);
         else writes.delete(table, field);
-        bytes += field.length + (value?.length ?? 0);
-        if (writes.count < MAX_PART_WRITES && bytes < MAX_PART_BYTES) continue;
-        yield writes.pack();
-        writes = new Writes();
-        bytes = 0;
       }
     }
-    if (writes.count > 0) yield writes.pack();
+    return chunker.pack();
   }
 }

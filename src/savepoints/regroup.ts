@@ -1,9 +1,10 @@
 import { setImmediate } from 'node:timers/promises';
 import { decodeGroupPosition, encodeGroupPosition, type GroupPosition } from '../actors/position.js';
 import type { Part } from '../checkpoint/archive.js';
+import { inObjects, OBJECT_BYTES } from '../checkpoint/packer.js';
 import { groupTask, parseTask } from '../dispatcher/tasks.js';
 import { decode, encode } from '../encoding/codec.js';
-import { groupOf, type Image, OBJECT_BYTES } from './image.js';
+import { groupOf, type Image } from './image.js';
 import { MailRegrouping, type OldMailbox } from './regroup-mail.js';
 import { TableRegrouping } from './regroup-tables.js';
 
@@ -91,16 +92,8 @@ export class Regrouping {
 
 /** Lets timers run between pieces of the work, since whoever restores must go on showing signs of life. */
 async function* paced(parts: Iterable<Part>): AsyncGenerator<Part[]> {
-  let list: Part[] = [];
-  let bytes = 0;
-  for (const part of parts) {
-    list.push(part);
-    bytes += part[2].length;
-    if (bytes < OBJECT_BYTES / 8) continue;
+  for await (const list of inObjects([parts], OBJECT_BYTES / 8)) {
     yield list;
-    list = [];
-    bytes = 0;
     await setImmediate();
   }
-  if (list.length > 0) yield list;
 }

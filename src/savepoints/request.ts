@@ -28,4 +28,16 @@ export function parseField<T>(text: string): T | undefined {
   return text === '' ? undefined : (JSON.parse(text) as T);
 }
 
-export const parseSavepoints = (text: string): Savepoint[] => parseField(text) ?? [];
+/** The job record holds a savepoint's time in ISO 8601, as its manifest does. */
+type ListedSavepoint = Omit<Savepoint, 'createdAt'> & { createdAt: string };
+
+export function parseSavepoints(text: string): Savepoint[] {
+  const listed = parseField<ListedSavepoint[]>(text) ?? [];
+  return listed.map((each) => ({ ...each, createdAt: Date.parse(each.createdAt) }));
+}
+
+export function formatSavepoints(savepoints: Savepoint[]): string {
+  return JSON.stringify(
+    savepoints.map((each): ListedSavepoint => ({ ...each, createdAt: new Date(each.createdAt).toISOString() })),
+  );
+}

@@ -1,16 +1,20 @@
-import type { Duration } from '../duration.js';
+import type { Duration } from '../time/duration.js';
 
 /** A copy of a job's state that belongs to the user: it can be moved, and the job never deletes it. */
 export interface Savepoint {
   /** Tells it from every other savepoint, wherever it is moved. */
   id: string;
+  /** The name that it was given, or one made from the time. */
   name: string;
+  /** The name of the job that it was taken from. */
   job: string;
   /** Its folder or `s3://` address, which is what `from` takes. */
   location: string;
-  /** The moment that it describes, in ISO 8601. */
-  createdAt: string;
+  /** The moment that it describes, in epoch milliseconds. */
+  createdAt: number;
+  /** How many key groups that job had. */
   keyGroups: number;
+  /** The size of its data. */
   bytes: number;
   /** Whether the job stopped with it, and so has done nothing that it does not hold. */
   stopped: boolean;
@@ -29,7 +33,7 @@ export interface SavepointOptions {
 }
 
 /** Options of `client.stopWithSavepoint`. */
-export interface StopOptions extends SavepointOptions {
+export interface StopWithSavepointOptions extends SavepointOptions {
   /** Moves event time to its end first, so that event-time windows and timers fire. */
   drain?: boolean;
 }

@@ -1,25 +1,26 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import type { Archive } from '../checkpoint/archive.js';
-import { Generation, RECOVERY_LEASE_MS } from '../checkpoint/generation.js';
-import { checkFormat, type Manifest } from '../checkpoint/manifest.js';
-import type { RecoverySetup } from '../checkpoint/recovery.js';
-import { refill } from '../checkpoint/refill.js';
-import type { S3Options } from '../checkpoint/s3-options.js';
+import { type Manifest, positionsAsText } from '../checkpoint/manifest.js';
+import { inObjects } from '../checkpoint/packer.js';
 import { counted } from '../describe.js';
 import { MAX_SHARDS } from '../dispatcher/shard-map.js';
+import { FORMAT } from '../encoding/format.js';
 import { SetupError } from '../errors.js';
-import { FORMAT, inspect, type JobRecord } from '../redis/record.js';
+import { beforeNextLook, isRecovering, Patience } from '../recovery/occupancy.js';
+import type { RecoverySetup } from '../recovery/recovery.js';
+import { refill } from '../recovery/refill.js';
+import { Generation } from '../redis/generation.js';
+import { type Inspected, inspect, inspectJob } from '../redis/record.js';
+import type { S3Options } from '../s3/options.js';
 import { type Definition, historyOf } from '../streams/definition.js';
 import { checkUpgrade } from '../upgrade/check.js';
 import type { SavepointFolder, SavepointManifest } from './folder.js';
-import { inObjects, positionsAsText } from './image.js';
-import { cameFrom, instanceFrom, originOf, writeNotes } from './instance.js';
+import { cameFrom, instanceFrom, startedFrom, writeNotes } from './instance.js';
 import { withSavepointAt } from './open.js';
 import { Regrouping } from './regroup.js';
 import { stoppedWith } from './stopped.js';
 
-const FIELDS = ['format', 'status', 'generation', 'instance', 'tags', 'restoredAt', 'completed'] as const;
-type Seen = Pick<JobRecord, (typeof FIELDS)[number]> & { now: number; workers: number };
+const FIELDS = ['status', 'generation', 'instance', 'tags', 'restoredAt', 'completed'] as const;
+type Seen = Inspected<(typeof FIELDS)[number]>;
 
 /** The savepoint that a worker was told to start from. */
 export interface From {
@@ -40,7 +41,7 @@ export async function startFrom(setup: RecoverySetup, from: From): Promise<void>
   await withSavepointAt(from.location, from.s3, async (folder) => {
     const manifest = await folder.find();
     // The option may stay set for longer than the savepoint is kept.
-    const isSpent = !manifest && (await originOf(archive)) === folder.location;
+    const isSpent = !manifest && (await startedFrom(archive)) === folder.location;
     if (isSpent && !from.fresh) return;
     await new Import(setup, archive, from, folder, manifest ?? (await folder.read())).run();
   });
@@ -66,12 +67,9 @@ class Import {
   async run(): Promise<void> {
     const { job, home, signal } = this.setup;
     let regrouping: Regrouping | undefined;
-    let waitingSince: number | undefined;
-    for (; ; await sleep(100, undefined, { signal })) {
-      const seen = await inspect(home, FIELDS);
-      checkFormat(seen.format, `The job '${job}' in Redis`);
-      const isRecovering = seen.status === 'restoring' || seen.status === 'checking';
-      if (isRecovering && seen.now - seen.restoredAt <= RECOVERY_LEASE_MS) continue;
+    for (const patience = new Patience(); ; await beforeNextLook(signal)) {
+      const seen = await inspectJob(job, home, FIELDS);
+      if (isRecovering(seen)) continue;
       const verdict = await this.judge(seen);
       if (verdict === 'done') return;
       // Another worker may have begun with the same savepoint since.
@@ -82,12 +80,11 @@ class Import {
         );
       }
       if (seen.workers > 0) {
-        // A worker that has just ended may still have its lease.
-        waitingSince ??= seen.now;
-        if (seen.now - waitingSince <= RECOVERY_LEASE_MS + 500) continue;
-        throw new SetupError(
+        patience.check(
+          seen,
           `The job '${job}' cannot start from a savepoint while other workers run it: stop them first.`,
         );
+        continue;
       }
       if (regrouping) return this.replace(seen, regrouping);
       regrouping = await this.check();
@@ -131,7 +128,7 @@ class Import {
       status: 'restoring',
       format: FORMAT,
     });
-    try {
+    await generation.during(async () => {
       await archive.noteGeneration(generation.id);
       const [before, now] = [savepoint.definition.keyGroups, this.definition.keyGroups];
       const regrouped = before === now ? '' : `, going from ${counted(before, 'key group')} to ${now}`;
@@ -144,9 +141,7 @@ class Import {
       await archive.writeManifest(manifest);
       await archive.prune(manifest, 1);
       await refill(setup, generation, seen, { afresh: false, drawn: manifest.instance, isExpected: true });
-    } finally {
-      generation.close();
-    }
+    });
   }
 
   private async write(generation: string, id: number, regrouping: Regrouping): Promise<Manifest> {

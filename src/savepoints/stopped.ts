@@ -1,6 +1,6 @@
 import type { Archive } from '../checkpoint/archive.js';
-import type { RefillSetup } from '../checkpoint/refill.js';
 import { SetupError } from '../errors.js';
+import type { RefillSetup } from '../recovery/refill.js';
 import type { Link } from '../redis/link.js';
 import { inspect } from '../redis/record.js';
 import { type InstanceNotes, readNotes } from './instance.js';

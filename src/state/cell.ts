@@ -1,21 +1,17 @@
-import { decode, encode } from '../encoding/codec.js';
+import { blanks } from '../encoding/blanks.js';
+import type { ByteWriter } from '../encoding/byte-writer.js';
+import { decodeSmall, encodeSmall } from '../encoding/codec.js';
 import type { Layout } from './layout.js';
 import { Pages, pageField, type StoredPage } from './pages.js';
 import { flatten, type Page, type PageKeeper, Rows, type Stamp } from './rows.js';
-import { STATE_TABLE, type Writes } from './tables.js';
+import { cellField, STATE_TABLE } from './tables.js';
+import type { Writes } from './writes.js';
 
 /** While the head stays below this size, small collections are stored inside it. */
 const MAX_HEAD_BYTES = 1024;
 
 /** Where a head entry has a value's stamp, a collection has `-1 - order` of its last page. */
 const collectionMark = (order: number): number => -1 - order;
-
-export const cellField = (operator: string, key: string): string => `${operator}:${key}`;
-
-export function parseCellField(field: string): { operator: string; key: string } {
-  const colon = field.indexOf(':');
-  return { operator: field.slice(0, colon), key: field.slice(colon + 1) };
-}
 
 /** A single stored value. */
 export class Box {
@@ -30,7 +26,6 @@ export class Box {
  * holds the results of attempts that succeeded, so it can be written at any moment.
  */
 export class Cell implements PageKeeper {
-  readonly field: string;
   readonly slots: (Box | Rows | undefined)[];
   /** The times under which the group's indexes list this cell. */
   clockIndexedAt: number | undefined;
@@ -40,17 +35,27 @@ export class Cell implements PageKeeper {
   /** Some declared state is stored in another version, so the cell must be migrated before it is read. */
   hasOtherVersions = false;
   private pages: Pages | undefined;
+  private joinedField: string | undefined;
 
   constructor(
     readonly layout: Layout,
     readonly key: string,
   ) {
-    this.field = cellField(layout.operator, key);
-    this.slots = new Array(layout.names.length);
+    this.slots = blanks(layout.names.length);
+  }
+
+  get field(): string {
+    this.joinedField ??= cellField(this.layout.operator, this.key);
+    return this.joinedField;
   }
 
   get bytes(): number {
     return this.headBytes + (this.pages?.bytes ?? 0);
+  }
+
+  /** Whether its head is all that it stores, and is small. */
+  get isSmall(): boolean {
+    return this.headBytes <= MAX_HEAD_BYTES && !this.pages?.count;
   }
 
   holds(slot: number): boolean {
@@ -131,7 +136,7 @@ export class Cell implements PageKeeper {
   }
 
   /** `head` is the decoded head field. */
-  load(head: unknown[], headBytes: number, pages: Buffer[], now: number): void {
+  load(head: unknown[], headBytes: number, pages: Buffer[], now: () => number): void {
     this.headBytes = headBytes;
     this.clockIndexedAt = (head[1] as number | null) ?? undefined;
     this.eventIndexedAt = (head[2] as number | null) ?? undefined;
@@ -142,40 +147,65 @@ export class Cell implements PageKeeper {
       if (mark === null || mark >= 0) this.slots[slot] = new Box(head[at + 2], mark);
       else this.rows(slot).load(collectionMark(mark), head[at + 2] as unknown[]);
     }
-    this.stampUnstamped(now);
+    if (this.layout.expiring.length > 0) this.stampUnstamped(now());
     for (const { slot } of this.layout.otherVersions) this.hasOtherVersions ||= this.holds(slot);
   }
 
-  write(writes: Writes): void {
+  /** Returns the head, which the next cell's overwrites. */
+  write(writes: Writes): ByteWriter | undefined {
     let head = this.packHead();
-    if (head && head.length > MAX_HEAD_BYTES) {
+    if (head && head.end > MAX_HEAD_BYTES) {
       for (const held of this.slots) {
         if (held instanceof Rows && held.lastPage?.number === -1) this.ownPages().changed(held.lastPage);
       }
     }
     if (this.pages?.write(this.layout, this.key, writes)) head = this.packHead();
-    if (head) writes.set(STATE_TABLE, this.field, head);
+    if (head) writes.setJoined(STATE_TABLE, this.layout.fieldPrefix, this.key, head);
     else if (this.headBytes > 0) writes.delete(STATE_TABLE, this.field);
-    this.headBytes = head?.length ?? 0;
+    this.headBytes = head?.end ?? 0;
     this.dirty = false;
+    return head;
   }
 
-  private packHead(): Buffer | undefined {
+  /** Like `write` if a small head is all that there is to write, but leaves that to the caller. */
+  packAlone(): ByteWriter | undefined {
+    const head = this.pages ? undefined : this.packHead();
+    if (!head || head.end > MAX_HEAD_BYTES) return undefined;
+    this.headBytes = head.end;
+    this.dirty = false;
+    return head;
+  }
+
+  private packHead(): ByteWriter | undefined {
     const pageCount = this.pages?.count ?? 0;
-    const head: unknown[] = [pageCount, this.clockIndexedAt ?? null, this.eventIndexedAt ?? null];
-    for (let slot = 0; slot < this.slots.length; slot++) {
+    let length = 3;
+    for (const held of this.slots) if (held instanceof Box || held?.lastPage?.number === -1) length += 3;
+    if (pageCount === 0 && length === 3) return undefined;
+    const head = blanks<unknown>(length);
+    head[0] = pageCount;
+    head[1] = this.clockIndexedAt ?? null;
+    head[2] = this.eventIndexedAt ?? null;
+    for (let slot = 0, at = 3; at < length; slot++) {
       const held = this.slots[slot];
       if (held instanceof Box) {
-        head.push(this.layout.names[slot], held.stamp, held.value);
+        head[at++] = this.layout.names[slot];
+        head[at++] = held.stamp;
+        head[at++] = held.value;
       } else if (held?.lastPage?.number === -1) {
-        head.push(this.layout.names[slot], collectionMark(held.lastPage.order), flatten(held.lastPage));
+        head[at++] = this.layout.names[slot];
+        head[at++] = collectionMark(held.lastPage.order);
+        head[at++] = flatten(held.lastPage);
       }
     }
-    return pageCount > 0 || head.length > 3 ? encode(head) : undefined;
+    return encodeSmall(head);
   }
 
   private loadPages(pages: Buffer[]): void {
-    const stored = pages.map((bytes, number) => ({ number, bytes: bytes.length, page: decode<StoredPage>(bytes) }));
+    const stored = pages.map((bytes, number) => ({
+      number,
+      bytes: bytes.length,
+      page: decodeSmall<StoredPage>(bytes),
+    }));
     stored.sort((a, b) => a.page[1] - b.page[1]);
     for (const { number, bytes, page } of stored) {
       const [name, order, rows] = page;

@@ -1,7 +1,6 @@
 import { encode } from '../encoding/codec.js';
 import { type Copier, clone, unchanged } from '../encoding/storable.js';
-import type { Cell } from './cell.js';
-import type { StateField } from './fields.js';
+import type { Declared } from './layout.js';
 import type { Stamp } from './rows.js';
 
 /** What values take when stored, give or take a few bytes each. */
@@ -21,46 +20,40 @@ export interface DraftOwner {
  * One attempt's view of one piece of state. Reads hand out copies and writes stay here, so the cell is untouched until
  * the attempt has succeeded. A copy that was changed in place counts as written.
  */
-export abstract class Draft {
-  protected readonly owner: DraftOwner;
-  protected readonly cell: Cell;
-  protected readonly slot: number;
-  protected readonly field: StateField;
-
-  constructor(owner: DraftOwner, cell: Cell, slot: number, field: StateField) {
-    this.owner = owner;
-    this.cell = cell;
-    this.slot = slot;
-    this.field = field;
-  }
+export interface Draft {
+  readonly declared: Declared;
+  /** The draft that the attempt asked for before this one. */
+  readonly previous: Draft | undefined;
 
   /** Checks and copies what was written, and returns its size. It may throw, and changes nothing in the cell. */
-  abstract prepare(copier: Copier): number;
+  prepare(copier: Copier): number;
 
   /** After `prepare`: by how many encoded bytes `apply` would grow the cell. It is slow. */
-  abstract growth(): number;
+  growth(): number;
 
   /** Writes to the cell. It cannot fail. */
-  abstract apply(now: number): void;
+  apply(now: number): void;
 
   /** The state as `client.state` shows it. */
-  abstract snapshot(): unknown;
+  snapshot(): unknown;
+}
 
-  protected handOut(stored: unknown): unknown {
-    return this.field.raw ? stored : clone(stored);
-  }
+// These are no methods of a base class, because V8 takes three times as long to make an object of a derived one.
 
-  protected changedInPlace(stored: unknown, working: unknown): boolean {
-    return stored !== working && !unchanged(stored, working);
-  }
+export function handOut({ field }: Declared, stored: unknown): unknown {
+  return field.raw || typeof stored !== 'object' ? stored : clone(stored);
+}
 
-  protected takeIn(working: unknown, copier: Copier): unknown {
-    if (!this.field.raw) return copier.copy(working, 'The state', this.cell.layout.labels[this.slot]);
-    copier.bytes = 0;
-    return working;
-  }
+export function changedInPlace(stored: unknown, working: unknown): boolean {
+  return stored !== working && !unchanged(stored, working);
+}
 
-  protected stampAt(now: number): Stamp {
-    return this.field.ttlMs === undefined ? null : now;
-  }
+export function takeIn({ name, field }: Declared, working: unknown, copier: Copier): unknown {
+  if (!field.raw) return copier.copy(working, 'The state', name);
+  copier.bytes = 0;
+  return working;
+}
+
+export function stampAt({ field }: Declared, now: number): Stamp {
+  return field.ttlMs === undefined ? null : now;
 }

@@ -1,8 +1,9 @@
+import { types } from 'node:util';
 import { show } from '../describe.js';
-import { type Duration, positiveMs } from '../duration.js';
 import { Copier } from '../encoding/storable.js';
 import { SetupError } from '../errors.js';
 import { checkFunction, checkOptions } from '../settings.js';
+import { type Duration, positiveMs } from '../time/duration.js';
 import { VERSION_OPTIONS, type Versioning, type VersionOptions, versioningOf } from './versions.js';
 
 /** Options of every kind of state. `T` is what it stores: the value, an item, an entry's value or the accumulator. */
@@ -17,8 +18,9 @@ export interface StateOptions<T = unknown> extends VersionOptions<T> {
 export interface ValueState<T> {
   /** The value, or the initial one if none is set. */
   get(): T;
+  /** Replaces the value. */
   set(value: T): void;
-  /** Sets the value to what `change` makes of it, and returns that. */
+  /** Sets the value to what `change` makes of it, and returns that. With an initial value, `change` must return one. */
   update(change: (value: T) => T): T;
   /** Goes back to the initial value, and frees the storage. */
   clear(): void;
@@ -26,10 +28,13 @@ export interface ValueState<T> {
 
 /** A list per key. Adding costs the same however long it is. */
 export interface ListState<T> {
+  /** Adds an item at the end. */
   add(item: T): void;
   /** The items, oldest first. */
   values(): T[];
+  /** How many items there are. */
   size(): number;
+  /** Removes all items. */
   clear(): void;
 }
 
@@ -38,38 +43,50 @@ export type MapKey = string | number | bigint | boolean;
 
 /** A map per key. Changing one entry costs the same however many there are. */
 export interface MapState<K extends MapKey, V> {
+  /** The entry's value, or `undefined` if there is none. */
   get(key: K): V | undefined;
+  /** Adds or replaces an entry. */
   set(key: K, value: V): void;
+  /** Whether there is such an entry. */
   has(key: K): boolean;
   /** Returns whether there was such an entry. */
   delete(key: K): boolean;
   /** All entries, in no promised order. */
   entries(): [K, V][];
+  /** How many entries there are. */
   size(): number;
+  /** Removes all entries. */
   clear(): void;
 }
 
 /** A running result per key, which keeps an accumulator and not what was added. */
 export interface AggregatingState<In, Out> {
+  /** Folds an item into the result. */
   add(item: In): void;
+  /** The result so far. */
   get(): Out;
+  /** Starts again from nothing, and frees the storage. */
   clear(): void;
 }
 
 /** Folds items into an accumulator, which must be storable. The functions may change it in place. */
 export interface Aggregator<In, Accumulator, Out> {
+  /** The accumulator of no items. */
   create(): Accumulator;
+  /** Gives the accumulator with one more item in it. */
   add(accumulator: Accumulator, item: In): Accumulator;
+  /** What the accumulator comes to. */
   result(accumulator: Accumulator): Out;
   /** Joins two accumulators. Session windows need it. */
   merge?(first: Accumulator, second: Accumulator): Accumulator;
 }
 
-/** The declaration of one piece of state. A handler sees it as `Handle`, and `client.state` as `Snapshot`. */
-export interface StateField<Handle = unknown, Snapshot = unknown> {
+/** The declaration of one piece of state. A handler sees it as `Handle`, and `client.state` as `Plain`. */
+export interface StateField<Handle = unknown, Plain = unknown> {
+  /** The function that declared it. */
   readonly kind: 'value' | 'list' | 'map' | 'reducing' | 'aggregating';
   /** Carries the types; absent at run time. */
-  readonly types?: { handle: Handle; snapshot: Snapshot };
+  readonly types?: { handle: Handle; plain: Plain };
   /** @internal */
   readonly ttlMs: number | undefined;
   /** @internal */
@@ -88,55 +105,92 @@ export interface StateField<Handle = unknown, Snapshot = unknown> {
 export type StateFields = Record<string, StateField>;
 
 /** What `ctx.state` holds for the given declarations. */
-export type StateOf<S extends StateFields> = { readonly [Name in keyof S]: NonNullable<S[Name]['types']>['handle'] };
+export type StateOf<S extends StateFields> = {
+  readonly [Name in keyof S]: NonNullable<S[Name]['types']>['handle'];
+} & {};
 
 /** What `client.state` returns for the given declarations. */
-export type SnapshotOf<S extends StateFields> = { [Name in keyof S]: NonNullable<S[Name]['types']>['snapshot'] };
+export type PlainStateOf<S extends StateFields> = { [Name in keyof S]: NonNullable<S[Name]['types']>['plain'] } & {};
 
-/** Declares one value per key, which is `initial` until it is set. */
+/** Rules out all but an object that has nothing in it but options. */
+type OnlyOptions<T> = [keyof T] extends [never]
+  ? never
+  : [keyof T] extends ['ttl' | 'refreshOnRead' | 'version' | 'migrate']
+    ? unknown
+    : never;
+
+/** The same names at run time. A later option must not join them, or initial values that were allowed would be refused. */
+const TAKEN_FOR_OPTIONS = ['ttl', 'refreshOnRead', 'version', 'migrate'];
+
+/**
+ * Refuses options in the place of the initial value: write `value(0, { ttl })` or `value<T>(undefined, { ttl })`.
+ * An initial value that only looks like options needs a second argument: `value({ version: 1 }, {})`.
+ */
+export function value<T>(initial: T & OnlyOptions<T>): {
+  mistake: 'Options come second, as in value(undefined, { ttl })';
+};
+/** Declares one value per key, which is `initial` until it is set. Name the type if that is too narrow: `value<string[]>([])`. */
 export function value<T>(initial: T, options?: StateOptions<NoInfer<T>>): StateField<ValueState<T>, T>;
-/** Declares one value per key, which is `undefined` until it is set. */
+/** Declares one value per key, which is `undefined` until it is set. Options still come second: `value<T>(undefined, { ttl })`. */
 export function value<T>(
   initial?: undefined,
   options?: StateOptions<NoInfer<T> | undefined>,
 ): StateField<ValueState<T | undefined>, T | undefined>;
-export function value(initial?: unknown, options?: StateOptions): StateField {
+export function value(initial?: unknown, options?: StateOptions): StateField | { mistake: string } {
+  const names = typeof initial === 'object' && initial !== null ? Object.keys(initial) : [];
+  if (options === undefined && names.length > 0 && names.every((name) => TAKEN_FOR_OPTIONS.includes(name))) {
+    throw new SetupError(
+      `value() takes the initial value first and options second: write value(undefined, ${show(initial)}), or value(${show(initial)}, {}) if that is the initial value.`,
+    );
+  }
   return { ...declare('value', options), initial: new Copier().copy(initial, 'The initial value') };
 }
 
 /** Declares a list per key. */
-export function list<T>(options?: StateOptions<T>): StateField<ListState<T>, T[]> {
-  return declare('list', options);
+export function list<T>(options?: StateOptions<T>): StateField<ListState<T>, T[]>;
+export function list(options?: StateOptions, ...surplus: unknown[]): StateField {
+  return declare('list', options, surplus);
 }
 
 /** Declares a map per key. */
-export function map<K extends MapKey, V>(options?: StateOptions<V>): StateField<MapState<K, V>, Map<K, V>> {
-  return declare('map', options);
+export function map<K extends MapKey, V>(options?: StateOptions<V>): StateField<MapState<K, V>, Map<K, V>>;
+export function map(options?: StateOptions, ...surplus: unknown[]): StateField {
+  return declare('map', options, surplus);
 }
 
 /** Declares a value per key that `reduce` combines with each item added. It is `undefined` before the first. */
 export function reducing<T>(
   reduce: (result: T, item: T) => T,
   options?: StateOptions<NoInfer<T>>,
-): StateField<AggregatingState<T, T | undefined>, T | undefined> {
+): StateField<AggregatingState<T, T | undefined>, T | undefined>;
+export function reducing<T>(
+  reduce: (result: T, item: T) => T,
+  options?: StateOptions,
+  ...surplus: unknown[]
+): StateField {
   checkFunction(reduce, 'The argument of reducing()');
   const aggregator: Aggregator<T, T | undefined, T | undefined> = {
     create: () => undefined,
     add: (result, item) => (result === undefined ? item : reduce(result, item)),
     result: (result) => result,
   };
-  return { ...declare<never, never>('reducing', options), aggregator };
+  return { ...declare('reducing', options, surplus), aggregator };
 }
 
 /** Declares an accumulator per key, such as `aggregating(average())`. */
 export function aggregating<In, Accumulator, Out>(
   aggregator: Aggregator<In, Accumulator, Out>,
   options?: StateOptions<NoInfer<Accumulator>>,
-): StateField<AggregatingState<In, Out>, Out> {
+): StateField<AggregatingState<In, Out>, Out>;
+export function aggregating(
+  aggregator: Aggregator<unknown, unknown, unknown>,
+  options?: StateOptions,
+  ...surplus: unknown[]
+): StateField {
   for (const name of ['create', 'add', 'result'] as const) {
     checkFunction(aggregator?.[name], `The ${name} of an aggregator`);
   }
-  return { ...declare<never, never>('aggregating', options), aggregator };
+  return { ...declare('aggregating', options, surplus), aggregator };
 }
 
 /**
@@ -158,7 +212,11 @@ export function checkStateFields(fields: StateFields, owner: string): void {
   }
 }
 
-function declare<Handle, Snapshot>(kind: StateField['kind'], options: StateOptions = {}): StateField<Handle, Snapshot> {
+function declare(kind: StateField['kind'], options: StateOptions = {}, surplus: unknown[] = []): StateField {
+  // A Map or a Set has no keys of its own, so it would pass for empty options.
+  if (kind !== 'value' && (surplus.length > 0 || types.isMap(options) || types.isSet(options))) {
+    throw new SetupError(`${kind}() always starts empty and takes no initial value: leave that argument out.`);
+  }
   checkOptions(options, `${kind}()`, ['ttl', 'refreshOnRead', ...VERSION_OPTIONS]);
   const ttlMs = options.ttl === undefined ? undefined : positiveMs(options.ttl, `The ttl of ${kind}()`);
   const refreshOnRead = ttlMs !== undefined && options.refreshOnRead === true;

@@ -1,4 +1,5 @@
 import type { StateField, StateFields } from './fields.js';
+import { cellField } from './tables.js';
 import { parseStoredName, storedName } from './versions.js';
 
 export const TIMERS_SLOT = 0;
@@ -17,6 +18,8 @@ export class Layout {
   readonly names: string[] = ['$timers', '$stash', '$retry'];
   /** As declared. */
   readonly labels: string[] = [...this.names];
+  /** What the fields of its cells' heads start with. */
+  readonly fieldPrefix: Buffer;
   readonly declared: Declared[];
   readonly expiring: { slot: number; ttlMs: number }[];
   /** Where stored cells have been seen to keep declared state in a version that is not this code's. */
@@ -28,6 +31,7 @@ export class Layout {
     readonly operator: string,
     fields: StateFields,
   ) {
+    this.fieldPrefix = Buffer.from(cellField(operator, ''));
     this.declared = Object.entries(fields).map(([name, field]) => {
       return { name, slot: this.add(storedName(name, field.versioning.version), name), field };
     });

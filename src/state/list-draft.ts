@@ -1,12 +1,21 @@
 import type { Copier } from '../encoding/storable.js';
-import { Draft, sizeOf } from './draft.js';
+import type { Cell } from './cell.js';
+import { changedInPlace, type Draft, type DraftOwner, handOut, sizeOf, stampAt, takeIn } from './draft.js';
 import type { ListState } from './fields.js';
+import type { Declared } from './layout.js';
 import type { Row } from './rows.js';
 
-export class ListDraft extends Draft implements ListState<unknown> {
+export class ListDraft implements Draft, ListState<unknown> {
   private added: unknown[] = [];
   private cleared = false;
   private read: { row: Row; working: unknown; changed: boolean }[] | undefined;
+
+  constructor(
+    private readonly owner: DraftOwner,
+    private readonly cell: Cell,
+    readonly declared: Declared,
+    readonly previous: Draft | undefined,
+  ) {}
 
   add(item: unknown): void {
     this.owner.checkWritable();
@@ -17,15 +26,15 @@ export class ListDraft extends Draft implements ListState<unknown> {
     this.owner.checkOpen();
     if (this.cleared) return [...this.added];
     this.read ??= this.cell
-      .rows(this.slot)
+      .rows(this.declared.slot)
       .all()
-      .map((row) => ({ row, working: this.handOut(row.value), changed: false }));
+      .map((row) => ({ row, working: handOut(this.declared, row.value), changed: false }));
     return [...this.read.map((item) => item.working), ...this.added];
   }
 
   size(): number {
     this.owner.checkOpen();
-    return this.added.length + (this.cleared ? 0 : this.cell.rows(this.slot).size);
+    return this.added.length + (this.cleared ? 0 : this.cell.rows(this.declared.slot).size);
   }
 
   clear(): void {
@@ -41,32 +50,32 @@ export class ListDraft extends Draft implements ListState<unknown> {
 
   prepare(copier: Copier): number {
     let bytes = 0;
-    const takeIn = (working: unknown): unknown => {
-      const copy = this.takeIn(working, copier);
+    const checked = (working: unknown): unknown => {
+      const copy = takeIn(this.declared, working, copier);
       bytes += copier.bytes;
       return copy;
     };
     for (const item of this.read ?? []) {
-      item.changed = this.changedInPlace(item.row.value, item.working);
-      if (item.changed) item.working = takeIn(item.working);
+      item.changed = changedInPlace(item.row.value, item.working);
+      if (item.changed) item.working = checked(item.working);
     }
-    this.added = this.added.map(takeIn);
+    this.added = this.added.map(checked);
     return bytes;
   }
 
   growth(): number {
     const changed = this.read?.filter((item) => item.changed) ?? [];
-    const going = this.cleared ? this.cell.rows(this.slot).all() : changed.map(({ row }) => row);
+    const going = this.cleared ? this.cell.rows(this.declared.slot).all() : changed.map(({ row }) => row);
     return sizeOf([...this.added, ...changed.map(({ working }) => working)]) - sizeOf(going.map(({ value }) => value));
   }
 
   apply(now: number): void {
-    const rows = this.cell.rows(this.slot);
+    const rows = this.cell.rows(this.declared.slot);
     if (this.cleared) rows.clear();
     for (const { row, working, changed } of this.read ?? []) {
-      if (this.field.refreshOnRead) row.stamp = now;
-      if (changed || this.field.refreshOnRead) rows.update(row, changed ? working : row.value);
+      if (this.declared.field.refreshOnRead) row.stamp = now;
+      if (changed || this.declared.field.refreshOnRead) rows.update(row, changed ? working : row.value);
     }
-    for (const item of this.added) rows.append(null, item, this.stampAt(now));
+    for (const item of this.added) rows.append(null, item, stampAt(this.declared, now));
   }
 }

@@ -1,47 +1,59 @@
 import { show } from '../describe.js';
 import type { Copier } from '../encoding/storable.js';
 import { TerminalError } from '../errors.js';
-import { Draft, sizeOf } from './draft.js';
+import type { Cell } from './cell.js';
+import { changedInPlace, type Draft, type DraftOwner, handOut, sizeOf, stampAt, takeIn } from './draft.js';
+import { FEW, isSameKey } from './few.js';
 import type { MapKey, MapState } from './fields.js';
+import type { Declared } from './layout.js';
 import type { Row } from './rows.js';
 
 interface Entry {
+  readonly key: MapKey;
   step: 'read' | 'written' | 'deleted';
   working: unknown;
 }
 
 const KEY_TYPES = ['string', 'number', 'bigint', 'boolean'];
 
-export class MapDraft extends Draft implements MapState<MapKey, unknown> {
-  private readonly touched = new Map<MapKey, Entry>();
+export class MapDraft implements Draft, MapState<MapKey, unknown> {
+  private touched: Entry[] = [];
+  private byKey: Map<MapKey, Entry> | undefined;
   private cleared = false;
   private added = 0;
 
+  constructor(
+    private readonly owner: DraftOwner,
+    private readonly cell: Cell,
+    readonly declared: Declared,
+    readonly previous: Draft | undefined,
+  ) {}
+
   get(key: MapKey): unknown {
     this.owner.checkOpen();
-    const entry = this.touched.get(key);
+    const entry = this.entryOf(key);
     if (entry) return entry.working;
     const row = this.stored(key);
     if (!row) return undefined;
-    const working = this.handOut(row.value);
-    if (working !== row.value || this.field.refreshOnRead) this.touched.set(key, { step: 'read', working });
+    const working = handOut(this.declared, row.value);
+    if (working !== row.value || this.declared.field.refreshOnRead) this.touch(key, 'read', working);
     return working;
   }
 
   set(key: MapKey, value: unknown): void {
     this.owner.checkWritable();
     if (!KEY_TYPES.includes(typeof key)) {
-      const name = this.cell.layout.labels[this.slot];
+      const name = this.declared.name;
       const message = `The state '${name}' takes text, numbers, bigints and booleans as keys, not ${show(key)}.`;
       throw new TerminalError(message, { code: 'unstorable' });
     }
     if (!this.has(key)) this.added++;
-    this.touched.set(key, { step: 'written', working: value });
+    this.touch(key, 'written', value);
   }
 
   has(key: MapKey): boolean {
     this.owner.checkOpen();
-    const entry = this.touched.get(key);
+    const entry = this.entryOf(key);
     return entry ? entry.step !== 'deleted' : this.stored(key) !== undefined;
   }
 
@@ -49,26 +61,27 @@ export class MapDraft extends Draft implements MapState<MapKey, unknown> {
     this.owner.checkWritable();
     if (!this.has(key)) return false;
     this.added--;
-    this.touched.set(key, { step: 'deleted', working: undefined });
+    this.touch(key, 'deleted', undefined);
     return true;
   }
 
   entries(): [MapKey, unknown][] {
     this.owner.checkOpen();
-    const rows = this.cleared ? [] : this.cell.rows(this.slot).all();
+    const rows = this.cleared ? [] : this.cell.rows(this.declared.slot).all();
     const keys = rows.map((row) => row.key!);
-    for (const key of this.touched.keys()) if (!this.stored(key)) keys.push(key);
+    for (const { key } of this.touched) if (!this.stored(key)) keys.push(key);
     return keys.filter((key) => this.has(key)).map((key) => [key, this.get(key)]);
   }
 
   size(): number {
     this.owner.checkOpen();
-    return this.added + (this.cleared ? 0 : this.cell.rows(this.slot).size);
+    return this.added + (this.cleared ? 0 : this.cell.rows(this.declared.slot).size);
   }
 
   clear(): void {
     this.owner.checkWritable();
-    this.touched.clear();
+    this.touched = [];
+    this.byKey = undefined;
     this.added = 0;
     this.cleared = true;
   }
@@ -79,41 +92,63 @@ export class MapDraft extends Draft implements MapState<MapKey, unknown> {
 
   prepare(copier: Copier): number {
     let bytes = 0;
-    for (const [key, entry] of this.touched) {
-      if (entry.step === 'read' && this.changedInPlace(this.stored(key)!.value, entry.working)) entry.step = 'written';
+    for (const entry of this.touched) {
+      const { key } = entry;
+      if (entry.step === 'read' && changedInPlace(this.stored(key)!.value, entry.working)) entry.step = 'written';
       if (entry.step !== 'written') continue;
-      this.takeIn(key, copier);
+      takeIn(this.declared, key, copier);
       bytes += copier.bytes;
-      entry.working = this.takeIn(entry.working, copier);
+      entry.working = takeIn(this.declared, entry.working, copier);
       bytes += copier.bytes;
     }
     return bytes;
   }
 
   growth(): number {
-    const changed = [...this.touched].filter(([, { step }]) => step !== 'read');
-    const going = this.cleared ? this.cell.rows(this.slot).all() : changed.flatMap(([key]) => this.stored(key) ?? []);
-    const coming = changed.flatMap(([key, { step, working }]) => (step === 'written' ? [key, working] : []));
+    const changed = this.touched.filter(({ step }) => step !== 'read');
+    const going = this.cleared
+      ? this.cell.rows(this.declared.slot).all()
+      : changed.flatMap(({ key }) => this.stored(key) ?? []);
+    const coming = changed.flatMap(({ key, step, working }) => (step === 'written' ? [key, working] : []));
     return sizeOf(coming) - sizeOf(going.flatMap(({ key, value }) => [key, value]));
   }
 
   apply(now: number): void {
-    const rows = this.cell.rows(this.slot);
+    const rows = this.cell.rows(this.declared.slot);
     if (this.cleared) rows.clear();
-    for (const [key, { step, working }] of this.touched) {
-      if (step === 'read' && !this.field.refreshOnRead) continue;
+    for (const { key, step, working } of this.touched) {
+      if (step === 'read' && !this.declared.field.refreshOnRead) continue;
       const row = rows.find(key);
-      if (row && step === 'written' && this.field.ttlMs === undefined) {
+      if (row && step === 'written' && this.declared.field.ttlMs === undefined) {
         rows.update(row, working);
         continue;
       }
       // A refreshed entry moves to the end, which keeps the rows in order of expiry.
       if (row) rows.remove(row);
-      if (step !== 'deleted') rows.append(key, step === 'read' ? row!.value : working, this.stampAt(now));
+      if (step !== 'deleted') rows.append(key, step === 'read' ? row!.value : working, stampAt(this.declared, now));
     }
   }
 
+  private entryOf(key: MapKey): Entry | undefined {
+    if (this.byKey) return this.byKey.get(key);
+    for (const entry of this.touched) if (isSameKey(entry.key, key)) return entry;
+    return undefined;
+  }
+
+  private touch(key: MapKey, step: Entry['step'], working: unknown): void {
+    const known = this.entryOf(key);
+    if (known) {
+      known.step = step;
+      known.working = working;
+      return;
+    }
+    // Storage has no negative zero.
+    const entry = { key: key === 0 ? 0 : key, step, working };
+    this.byKey?.set(key, entry);
+    if (this.touched.push(entry) > FEW) this.byKey ??= new Map(this.touched.map((each) => [each.key, each]));
+  }
+
   private stored(key: MapKey): Row | undefined {
-    return this.cleared ? undefined : this.cell.rows(this.slot).find(key);
+    return this.cleared ? undefined : this.cell.rows(this.declared.slot).find(key);
   }
 }

@@ -1,7 +1,9 @@
-import { encode } from '../encoding/codec.js';
+import type { ByteWriter } from '../encoding/byte-writer.js';
+import { encodeSmall } from '../encoding/codec.js';
 import type { Layout } from './layout.js';
 import { flatten, type Page } from './rows.js';
-import { STATE_TABLE, type Writes } from './tables.js';
+import { STATE_TABLE } from './tables.js';
+import type { Writes } from './writes.js';
 
 /** A page past this size is split, so that changing one entry never rewrites many large neighbours. */
 const MAX_PAGE_BYTES = 4096;
@@ -51,15 +53,15 @@ export class Pages {
     const before = writes.count;
     // A set's iterator also visits what is added on the way: here, the halves of split pages.
     for (const page of this.unwritten) {
-      const pack = (): Buffer =>
-        encode([layout.names[page.owner.slot]!, page.order, flatten(page)] satisfies StoredPage);
-      let bytes = pack();
-      while (bytes.length > MAX_PAGE_BYTES && page.rows.length > 1) {
+      const pack = (): ByteWriter =>
+        encodeSmall([layout.names[page.owner.slot]!, page.order, flatten(page)] satisfies StoredPage);
+      let packed = pack();
+      while (packed.end > MAX_PAGE_BYTES && page.rows.length > 1) {
         this.changed(page.owner.split(page));
-        bytes = pack();
+        packed = pack();
       }
-      this.resize(page, bytes.length);
-      writes.set(STATE_TABLE, pageField(layout.operator, key, page.number), bytes);
+      this.resize(page, packed.end);
+      writes.set(STATE_TABLE, pageField(layout.operator, key, page.number), packed.bytes, packed.end);
     }
     this.unwritten.clear();
     for (let number = this.count; number < this.storedCount; number++) {

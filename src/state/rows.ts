@@ -1,3 +1,5 @@
+import { blanks } from '../encoding/blanks.js';
+import { FEW, isSameKey } from './few.js';
 import type { MapKey } from './fields.js';
 
 const MAX_PAGE_ROWS = 32;
@@ -8,18 +10,20 @@ const FULL_PAGE_BYTES = 1024;
 
 export type Stamp = number | null;
 
-export interface Row<V = unknown> {
-  readonly key: MapKey | null;
-  value: V;
-  /** When the row was last refreshed, or null where nothing expires. */
-  stamp: Stamp;
-  /** Undefined once the row is removed. */
-  page: Page | undefined;
+export class Row<V = unknown> {
+  constructor(
+    readonly key: MapKey | null,
+    public value: V,
+    /** When the row was last refreshed, or null where nothing expires. */
+    public stamp: Stamp,
+    /** Undefined once the row is removed. */
+    public page: Page | undefined,
+  ) {}
 }
 
 /** Consecutive rows that are stored together. */
 export class Page {
-  rows: Row[] = [];
+  rows = blanks<Row>(0) as Row[];
   /** Its number among the cell's pages, or -1 while it is stored inside the cell's head. */
   number = -1;
   bytes = 0;
@@ -65,6 +69,12 @@ export class Rows<V = unknown> {
   }
 
   find(key: MapKey): Row<V> | undefined {
+    if (!this.byKey && this.size <= FEW) {
+      for (let page = this.firstPage; page; page = page.next) {
+        for (const row of page.rows) if (isSameKey(row.key, key)) return row as Row<V>;
+      }
+      return undefined;
+    }
     this.byKey ??= new Map(this.all().map((row) => [row.key, row]));
     return this.byKey.get(key) as Row<V> | undefined;
   }
@@ -80,8 +90,10 @@ export class Rows<V = unknown> {
       // Only the last page may live in the head.
       if (page.previous?.number === -1) this.keeper.changed(page.previous);
     }
-    const row: Row<V> = { key, value, stamp, page };
-    page.rows.push(row);
+    const row = new Row(key, value, stamp, page);
+    // A first push would make room for 17.
+    if (page.rows.length === 0) page.rows = [row];
+    else page.rows.push(row);
     this.size++;
     this.byKey?.set(key, row);
     this.keeper.changed(page);
@@ -95,7 +107,9 @@ export class Rows<V = unknown> {
 
   remove(row: Row<V>): void {
     const page = row.page!;
-    page.rows.splice(page.rows.indexOf(row), 1);
+    const { rows } = page;
+    for (let at = rows.indexOf(row) + 1; at < rows.length; at++) rows[at - 1] = rows[at]!;
+    rows.pop();
     row.page = undefined;
     this.size--;
     this.byKey?.delete(row.key);
@@ -121,8 +135,9 @@ export class Rows<V = unknown> {
   /** Adds a stored page, given as key, value and stamp in turn. Pages must be loaded in order. */
   load(order: number, flat: unknown[]): Page {
     const page = this.link(new Page(this, order), this.lastPage);
+    page.rows = blanks<Row>(flat.length / 3) as Row[];
     for (let at = 0; at < flat.length; at += 3) {
-      page.rows.push({ key: flat[at] as MapKey | null, value: flat[at + 1], stamp: flat[at + 2] as Stamp, page });
+      page.rows[at / 3] = new Row(flat[at] as MapKey | null, flat[at + 1], flat[at + 2] as Stamp, page);
     }
     this.size += page.rows.length;
     return page;
@@ -148,7 +163,12 @@ export class Rows<V = unknown> {
 }
 
 export function flatten(page: Page): unknown[] {
-  const flat: unknown[] = [];
-  for (const row of page.rows) flat.push(row.key, row.value, row.stamp);
+  const flat = blanks<unknown>(3 * page.rows.length);
+  let at = 0;
+  for (const row of page.rows) {
+    flat[at++] = row.key;
+    flat[at++] = row.value;
+    flat[at++] = row.stamp;
+  }
   return flat;
 }

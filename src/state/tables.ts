@@ -1,5 +1,3 @@
-import { packForLua, unpackFromLua } from '../encoding/lua-pack.js';
-
 /**
  * A key group stores everything in named tables of field and value. Names that start with `by-` are indexes, whose
  * values are numbers to sort by.
@@ -23,42 +21,9 @@ export function scoreFromText(text: string): number {
   return Number(text.replace('inf', 'Infinity'));
 }
 
-type TableWrites<Text> = [table: Text, fieldsAndValues: (Text | Uint8Array)[], deletedFields: Text[]];
+export const cellField = (operator: string, key: string): string => `${operator}:${key}`;
 
-/**
- * Changes to one group's tables, each field at most once. The packed form is shared by commits, scans, checkpoints
- * and restores.
- */
-export class Writes {
-  private readonly tables: TableWrites<string>[] = [];
-  count = 0;
-
-  set(table: string, field: string, value: Uint8Array | string): void {
-    this.of(table)[1].push(field, value);
-  }
-
-  delete(table: string, field: string): void {
-    this.of(table)[2].push(field);
-  }
-
-  pack(): Buffer {
-    return packForLua(this.tables);
-  }
-
-  private of(table: string): TableWrites<string> {
-    this.count++;
-    for (const entry of this.tables) if (entry[0] === table) return entry;
-    const entry: TableWrites<string> = [table, [], []];
-    this.tables.push(entry);
-    return entry;
-  }
-}
-
-/** Visits packed writes in order. A deletion has no value. */
-export function forEachWrite(packed: Buffer, visit: (table: string, field: string, value?: Buffer) => void): void {
-  for (const [name, pairs, deleted] of unpackFromLua<[Buffer, Buffer[], Buffer[]][]>(packed)) {
-    const table = name.toString();
-    for (let at = 0; at < pairs.length; at += 2) visit(table, pairs[at]!.toString(), pairs[at + 1]);
-    for (const field of deleted) visit(table, field.toString());
-  }
+export function parseCellField(field: string): { operator: string; key: string } {
+  const colon = field.indexOf(':');
+  return { operator: field.slice(0, colon), key: field.slice(colon + 1) };
 }

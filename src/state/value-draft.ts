@@ -1,30 +1,49 @@
 import { Copier } from '../encoding/storable.js';
-import { Draft, sizeOf } from './draft.js';
+import { TerminalError } from '../errors.js';
+import type { Cell } from './cell.js';
+import { changedInPlace, type Draft, type DraftOwner, handOut, sizeOf, stampAt, takeIn } from './draft.js';
 import type { AggregatingState, ValueState } from './fields.js';
+import type { Declared } from './layout.js';
 
-abstract class BoxDraft extends Draft {
+export class ValueDraft implements Draft, ValueState<unknown> {
   private step: 'untouched' | 'read' | 'written' = 'untouched';
   private cleared = false;
   private stored: unknown;
   private working: unknown;
 
-  protected abstract initial(): unknown;
+  constructor(
+    private readonly owner: DraftOwner,
+    private readonly cell: Cell,
+    readonly declared: Declared,
+    readonly previous: Draft | undefined,
+  ) {}
 
-  protected read(): unknown {
+  get(): unknown {
     this.owner.checkOpen();
     if (this.step === 'untouched') {
-      const box = this.cleared ? undefined : this.cell.box(this.slot);
+      const box = this.cleared ? undefined : this.cell.box(this.declared.slot);
       this.stored = box ? box.value : this.initial();
-      this.working = this.handOut(this.stored);
+      this.working = handOut(this.declared, this.stored);
       this.step = 'read';
     }
     return this.working;
   }
 
-  protected write(value: unknown): void {
+  set(value: unknown): void {
     this.owner.checkWritable();
     this.working = value;
     this.step = 'written';
+  }
+
+  update(change: (value: unknown) => unknown): unknown {
+    const value = change(this.get());
+    if (value === undefined && this.initial() !== undefined) throw returnedNothing(this.declared);
+    this.set(value);
+    return value;
+  }
+
+  snapshot(): unknown {
+    return this.get();
   }
 
   clear(): void {
@@ -34,67 +53,49 @@ abstract class BoxDraft extends Draft {
   }
 
   prepare(copier: Copier): number {
-    if (this.step === 'read' && this.changedInPlace(this.stored, this.working)) this.step = 'written';
+    if (this.step === 'read' && changedInPlace(this.stored, this.working)) this.step = 'written';
     if (this.step !== 'written') return 0;
-    this.working = this.takeIn(this.working, copier);
+    this.working = takeIn(this.declared, this.working, copier);
     return copier.bytes;
   }
 
   growth(): number {
     if (this.step !== 'written' && !this.cleared) return 0;
-    const box = this.cell.box(this.slot);
+    const box = this.cell.box(this.declared.slot);
     return sizeOf(this.step === 'written' ? [this.working] : []) - sizeOf(box ? [box.value] : []);
   }
 
   apply(now: number): void {
     if (this.step === 'written') {
-      this.cell.setBox(this.slot, this.working, this.stampAt(now));
+      this.cell.setBox(this.declared.slot, this.working, stampAt(this.declared, now));
     } else if (this.cleared) {
-      this.cell.clearBox(this.slot);
-    } else if (this.step === 'read' && this.field.refreshOnRead && this.cell.box(this.slot)) {
-      this.cell.setBox(this.slot, this.stored, now);
+      this.cell.clearBox(this.declared.slot);
+    } else if (this.step === 'read' && this.declared.field.refreshOnRead && this.cell.box(this.declared.slot)) {
+      this.cell.setBox(this.declared.slot, this.stored, now);
     }
   }
-}
-
-export class ValueDraft extends BoxDraft implements ValueState<unknown> {
-  get(): unknown {
-    return this.read();
-  }
-
-  set(value: unknown): void {
-    this.write(value);
-  }
-
-  update(change: (value: unknown) => unknown): unknown {
-    const value = change(this.read());
-    this.write(value);
-    return value;
-  }
-
-  snapshot(): unknown {
-    return this.read();
-  }
 
   protected initial(): unknown {
-    return this.field.initial;
+    return this.declared.field.initial;
   }
 }
 
-export class AggregatingDraft extends BoxDraft implements AggregatingState<unknown, unknown> {
+/** A forgotten `return` would otherwise erase the value in silence. */
+function returnedNothing({ name }: Declared): TerminalError {
+  const message = `The function given to update() of the state '${name}' returned nothing: return the new value, or call set() or clear().`;
+  return new TerminalError(message, { code: 'invalid-state' });
+}
+
+export class AggregatingDraft extends ValueDraft implements AggregatingState<unknown, unknown> {
   add(item: unknown): void {
-    this.write(this.field.aggregator!.add(this.read(), item));
+    this.set(this.declared.field.aggregator!.add(super.get(), item));
   }
 
-  get(): unknown {
-    return this.field.aggregator!.result(this.read());
+  override get(): unknown {
+    return this.declared.field.aggregator!.result(super.get());
   }
 
-  snapshot(): unknown {
-    return this.get();
-  }
-
-  protected initial(): unknown {
-    return new Copier().copy(this.field.aggregator!.create(), 'The state', this.cell.layout.labels[this.slot]);
+  protected override initial(): unknown {
+    return new Copier().copy(this.declared.field.aggregator!.create(), 'The state', this.declared.name);
   }
 }

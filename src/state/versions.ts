@@ -1,3 +1,4 @@
+import { dismissPromise } from '../async/when-known.js';
 import { show } from '../describe.js';
 import { SetupError } from '../errors.js';
 import { checkFunction, wholeNumber } from '../settings.js';
@@ -53,7 +54,7 @@ export function versioningOf({ version = 1, migrate = {} }: VersionOptions, owne
       for (let to = from + 1; to <= version; to++) {
         const next = steps[to]!(value);
         // A forgotten `return` would wipe every value, and a promise would be taken for one by the next step.
-        if (next instanceof Promise) next.catch(() => {});
+        dismissPromise(next);
         if (next instanceof Promise || (next === undefined && value !== undefined)) {
           throw new Error(
             `the function for version ${to} returned ${next ? 'a promise' : 'nothing'}, not the new value`,

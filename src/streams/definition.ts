@@ -1,9 +1,9 @@
 import type { Operator } from '../actors/operator.js';
 import { ON_TIMER } from '../actors/waiting.js';
-import type { Outlet, Step } from '../dispatcher/flow.js';
+import type { Outlet } from '../dispatcher/flow.js';
 import type { Route } from '../dispatcher/frame.js';
 import type { WindowsOutline } from '../state/outline.js';
-import type { Plan } from './plan.js';
+import { endsOf, type Plan } from './plan.js';
 
 /** Starts the wiring of an operator that no stream feeds. */
 export const UNFED = 'called';
@@ -157,9 +157,4 @@ function wiringOf(plan: Plan, routes: Route[]): Record<string, string> {
       ]);
   }
   return Object.fromEntries(wiring);
-}
-
-/** The operators and sinks that an outlet's records can come to. */
-function endsOf({ steps }: Outlet): Exclude<Step, { next: Outlet }>[] {
-  return steps.flatMap((step) => ('next' in step ? endsOf(step.next) : [step]));
 }

@@ -1,5 +1,6 @@
-import { type Duration, positiveMs, toMs } from '../duration.js';
+import { dismissPromise } from '../async/when-known.js';
 import { checkFunction, checkOptions } from '../settings.js';
+import { type Duration, positiveMs, toMs } from '../time/duration.js';
 import { checkTimestampOptions, toEpochMs } from '../time/timestamp.js';
 import type { RestartOptions } from './restart.js';
 
@@ -75,7 +76,11 @@ export function timingOf<T>(options: SourceOptions<T>, source: string): Timing |
   checkTimestampOptions(reading, `the source '${source}'`);
   const of = checkFunction(eventTime.of, what('of'));
   return {
-    timeOf: (record) => toEpochMs(of(record as T), reading),
+    timeOf(record) {
+      const time = of(record as T);
+      dismissPromise(time);
+      return toEpochMs(time, reading);
+    },
     unitAssumed: reading.unit === undefined,
     outOfOrderMs: toMs(eventTime.outOfOrder ?? 0, what('outOfOrder')),
     idleAfterMs: optional('idleAfter'),

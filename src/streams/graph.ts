@@ -2,7 +2,7 @@ import type { Operator } from '../actors/operator.js';
 import type { Outlet, Step } from '../dispatcher/flow.js';
 import { SetupError } from '../errors.js';
 import { checkId } from '../settings.js';
-import type { OperatorNode, SinkNode, SourceNode } from './plan.js';
+import { endsOf, type OperatorNode, type SinkNode, type SourceNode } from './plan.js';
 
 type OperatorStep = Step & { kind: 'operator' };
 
@@ -48,6 +48,15 @@ export class Graph {
     return node;
   }
 
+  /** Throws unless the job hosts this very actor. */
+  nodeOfActor(operator: Operator): OperatorNode {
+    const node = this.operators.get(operator.id);
+    if (node?.operator === operator) return node;
+    throw new SetupError(
+      `The job '${this.job}' does not host the actor '${operator.id}': add it with job('${this.job}', { actors: [...] }).`,
+    );
+  }
+
   connect(outlets: readonly Outlet[], step: Step): void {
     this.checkOpen();
     for (const outlet of outlets) outlet.steps.push(step);
@@ -67,7 +76,7 @@ export class Graph {
     for (const [id, node] of this.operators) {
       node.timed = this.isTimed(id);
       if (node.needsEventTime && !node.timed) throw noEventTime(node.needsEventTime, id);
-      this.readRulesFirst(node, (from, to) => reaches(from, to));
+      this.readBroadcastFirst(node, reaches);
     }
     for (const { id } of this.sources.values()) {
       for (const step of edges.get(id)!) {
@@ -112,14 +121,15 @@ export class Graph {
     }
   }
 
-  private readRulesFirst({ operator }: OperatorNode, reaches: (from: string, to: string) => boolean): void {
+  /** Makes the sources of an operator's records wait for the bounded sources of its broadcast state. */
+  private readBroadcastFirst({ operator }: OperatorNode, reaches: (from: string, to: string) => boolean): void {
     const keeper = operator.broadcast?.id;
     if (keeper === undefined) return;
     const sources = [...this.sources.values()];
-    const ofRules = sources.filter(({ id }) => reaches(id, keeper));
+    const ofBroadcast = sources.filter(({ id }) => reaches(id, keeper));
     for (const source of sources) {
-      if (ofRules.includes(source) || !reaches(source.id, operator.id)) continue;
-      for (const rules of ofRules) if (rules.source.bounded && rules.after.size === 0) source.after.add(rules.id);
+      if (ofBroadcast.includes(source) || !reaches(source.id, operator.id)) continue;
+      for (const first of ofBroadcast) if (first.source.bounded && first.after.size === 0) source.after.add(first.id);
     }
   }
 
@@ -135,7 +145,5 @@ export function noEventTime(what: string, id: string): SetupError {
 }
 
 function stepsFrom(outlets: Outlet[]): OperatorStep[] {
-  return outlets
-    .flatMap((outlet) => outlet.steps)
-    .flatMap((step) => (step.kind === 'operator' ? [step] : step.kind === 'sink' ? [] : stepsFrom([step.next])));
+  return outlets.flatMap(endsOf).filter((step) => step.kind === 'operator');
 }

@@ -2,16 +2,16 @@ import { checkActor } from '../actors/actor.js';
 import type { Actor } from '../actors/context.js';
 import type { Source } from '../connectors/source.js';
 import { show } from '../describe.js';
-import { type Duration, positiveMs, toMs } from '../duration.js';
 import { SetupError } from '../errors.js';
 import { DEFAULT_KEY_STATE_BYTES, DEFAULT_STOP_BACKLOG_BYTES } from '../limits.js';
 import { checkId, checkOptions, wholeNumber } from '../settings.js';
 import type { StateFields } from '../state/fields.js';
+import { type Duration, positiveMs, toMs } from '../time/duration.js';
 import { type SourceOptions, timingOf } from './event-time.js';
 import { Graph } from './graph.js';
 import type { CheckpointPolicy, Plan } from './plan.js';
 import { type RestartOptions, restartOf } from './restart.js';
-import { hostedNode, StepStream, Stream } from './stream.js';
+import { StepStream, Stream } from './stream.js';
 import { outputsOf } from './tap.js';
 
 /** When checkpoints are taken, and how many are kept. */
@@ -53,8 +53,12 @@ export interface JobOptions {
   idempotencyTtl?: Duration;
 }
 
+/** Where a job runs is not part of its definition, which newcomers tend to expect. */
+const WORKER_OPTIONS = ['redis', 'checkpoints', 'port'];
+
 /** Actors and streams that run, checkpoint and recover together. Made by `job()`. */
 export class Job {
+  /** The name given to `job()`, by which clients and commands find it. */
   readonly name: string;
   private readonly graph: Graph;
   private readonly hostsActors: boolean;
@@ -63,6 +67,12 @@ export class Job {
   /** @internal */
   constructor(name: string, options: JobOptions) {
     this.name = checkId(name, 'The name of a job');
+    const misplaced = WORKER_OPTIONS.find((option) => option in Object(options));
+    if (misplaced) {
+      throw new SetupError(
+        `The job '${name}' has no option '${misplaced}': give it to start(), or to keyloom run as --${misplaced}.${misplaced === 'checkpoints' ? " How often they are taken is the job's option checkpoint." : ''}`,
+      );
+    }
     checkOptions(options, `The job '${name}'`, [
       'actors',
       'keyGroups',
@@ -102,7 +112,10 @@ export class Job {
     }
   }
 
-  /** Whether nothing is left to do once the input is done: all sources are bounded, and there are no actors. */
+  /**
+   * Whether nothing is left to do once the input is done: all sources are bounded, and there are no actors.
+   * @internal
+   */
   get endsWithInput(): boolean {
     return this.graph.bounded && !this.hostsActors;
   }
@@ -118,16 +131,19 @@ export class Job {
     }
     const timing = timingOf(options, id);
     const restart = options.restart === undefined ? undefined : restartOf(options.restart, `the source '${id}'`);
-    const node = { id, source, timing, restart, outlet: { steps: [] }, after: new Set<string>() };
+    const { discoverEvery } = source;
+    const discoverEveryMs =
+      discoverEvery === undefined ? undefined : positiveMs(discoverEvery, `The discoverEvery of the source '${id}'`);
+    const node = { id, source, discoverEveryMs, timing, restart, outlet: { steps: [] }, after: new Set<string>() };
     graph.sources.set(id, node);
     return new Stream({ graph, outlets: [node.outlet], timed: node.timing !== undefined });
   }
 
   /** What one of the job's actors emits. */
   outputOf<Out>(actor: Actor<StateFields, unknown, Out>): StepStream<Out> {
-    checkActor(actor, 'outputOf()');
+    const node = this.graph.nodeOfActor(checkActor(actor, 'outputOf()'));
     // Whether the actor is fed with event time is only known, and checked, once the whole job is built.
-    return new StepStream(outputsOf(this.graph, hostedNode(this.graph, actor), true));
+    return new StepStream(outputsOf(this.graph, node, true));
   }
 
   /** @internal */
@@ -148,7 +164,11 @@ export function job(name: string, options: JobOptions = {}): Job {
 }
 
 export function planOf(app: Job, caller: string): Plan {
-  if (typeof app?.plan !== 'function') throw new SetupError(`${caller} takes a job made by job(), not ${show(app)}.`);
+  if (typeof app?.plan !== 'function') {
+    const advice =
+      'operator' in Object(app) ? `an actor: host it with job('name', { actors: [${app.name}] })` : show(app);
+    throw new SetupError(`${caller} takes a job made by job(), not ${advice}.`);
+  }
   return app.plan();
 }
 

@@ -2,12 +2,13 @@ import type { Placement, Program } from '../actors/operator.js';
 import type { Backoff } from '../actors/policy.js';
 import type { Delivery, Sink } from '../connectors/sink.js';
 import type { Source } from '../connectors/source.js';
-import type { Outlet } from '../dispatcher/flow.js';
+import type { Outlet, Step } from '../dispatcher/flow.js';
 import type { Timing } from './event-time.js';
 
 export interface SourceNode {
   readonly id: string;
   readonly source: Source<unknown>;
+  readonly discoverEveryMs: number | undefined;
   readonly timing: Timing | undefined;
   readonly outlet: Outlet;
   /** In place of the job's. */
@@ -52,4 +53,9 @@ export interface Plan extends Program {
   readonly stopAtBacklogBytes: number;
   /** Whether there are sources, and all of them end. */
   readonly bounded: boolean;
+}
+
+/** The operators and sinks that an outlet's records can come to. */
+export function endsOf({ steps }: Outlet): Exclude<Step, { next: Outlet }>[] {
+  return steps.flatMap((step) => ('next' in step ? endsOf(step.next) : [step]));
 }

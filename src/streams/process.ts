@@ -23,6 +23,7 @@ export interface ProcessOptions<S extends StateFields, Out, B extends StateField
   broadcast?: Broadcast<B>;
   /** The type of what `ctx.emit` takes. */
   emits?: Typed<Out>;
+  /** Runs when one of the key's timers comes due. It may be async, and is retried like a handler. */
   onTimer?(ctx: ProcessContext<S, Out, B>, timer: Timer): unknown;
 }
 

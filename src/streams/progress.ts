@@ -1,6 +1,6 @@
 import type { GroupPosition } from '../actors/position.js';
 import type { Plan } from './plan.js';
-import type { SplitPosition } from './split-feed.js';
+import type { SplitPosition } from './split-position.js';
 
 /** What has been committed, as of one moment. */
 export interface Committed {

@@ -2,35 +2,11 @@ import type { SourceBatch } from '../connectors/source.js';
 import type { Carrier, Flow } from '../dispatcher/flow.js';
 import { originOf } from '../dispatcher/lineage.js';
 import type { Outbox } from '../dispatcher/outbox.js';
-import { decode, encode } from '../encoding/codec.js';
 import { Copier } from '../encoding/storable.js';
 import { SetupError } from '../errors.js';
-import type { Logger } from '../log.js';
+import type { Logger } from '../log/log.js';
 import type { SourceNode } from './plan.js';
-
-/** What a split commits together with its records. */
-export interface SplitPosition {
-  /** The connector's own position. */
-  reader: unknown;
-  /** How many records it has given. */
-  records: number;
-  watermark: number;
-  /** `unknown` means that nobody has looked lately, so there may be unread records of any time. */
-  status: 'active' | 'idle' | 'unknown' | 'done';
-  /** The session that found it idle. That finding ends with the session. */
-  idleIn?: string;
-}
-
-export function encodeSplitPosition({ reader, records, watermark, status, idleIn }: SplitPosition): Buffer {
-  return encode([reader, records, watermark, status, status === 'idle' ? idleIn : undefined]);
-}
-
-export function decodeSplitPosition(bytes: Uint8Array | undefined): SplitPosition {
-  if (!bytes) return { reader: undefined, records: 0, watermark: -Infinity, status: 'active' };
-  const [reader, records, watermark, status, idleIn] =
-    decode<[unknown, number, number, SplitPosition['status'], string?]>(bytes);
-  return { reader, records, watermark, status, idleIn };
-}
+import type { SplitPosition } from './split-position.js';
 
 /** As milliseconds, these times would all lie in the first months of 1970; as seconds, in 2001 or later. */
 const looksLikeSeconds = (time: number): boolean => time >= 1e9 && time < 1e10;

@@ -6,24 +6,42 @@ import type { Outlet } from '../dispatcher/flow.js';
 import type { Key } from '../dispatcher/key-group.js';
 import { SetupError } from '../errors.js';
 import { checkOptions } from '../settings.js';
-import type { StateFields } from '../state/fields.js';
-import type { Graph } from './graph.js';
-import { type MatchOptions, type MatchStream, matchStep } from './patterns/match-step.js';
+import type { Aggregator, StateFields } from '../state/fields.js';
+import type { VersionOptions } from '../state/versions.js';
+import type { Duration } from '../time/duration.js';
+import { type MatchOptions, matchStep } from './patterns/match-step.js';
 import type { Pattern } from './patterns/pattern.js';
-import type { OperatorNode } from './plan.js';
 import { type ConnectedDefinition, type ProcessDefinition, processStep } from './process.js';
+import { checkSynchronous } from './pure.js';
 import { type RestartOptions, restartOf } from './restart.js';
 import { Broadcast, type BroadcastDefinition } from './steps/broadcast.js';
 import { type DeduplicateOptions, deduplicateOperator } from './steps/deduplicate.js';
 import { type EitherSide, intervalJoinOperator, type JoinInterval, type PairJoiner } from './steps/interval-join.js';
 import { type AsyncCall, type MapAsyncOptions, mapAsyncStep } from './steps/map-async.js';
-import { checkSynchronous } from './steps/pure.js';
 import { type ReduceOptions, reduceOperator } from './steps/reduce.js';
 import { addStep, checkSameJob, feed, type Input, type StepOutputs, type Tap } from './tap.js';
-import type { WindowAssigner } from './windows/assigners.js';
-import type { WindowInfo } from './windows/result.js';
+import { shapeOf, type WindowAssigner } from './windows/assigners.js';
+import { checkEvictor, type Evictor } from './windows/evictors.js';
+import type { WindowInfo, WindowResult } from './windows/result.js';
+import { checkTrigger, type Trigger } from './windows/triggers.js';
+import {
+  type Windowing,
+  windowAggregateStep,
+  windowProcessStep,
+  windowReduceStep,
+} from './windows/window-functions.js';
 import { type WindowJoinOptions, windowJoinStep } from './windows/window-join.js';
-import { WindowedStream } from './windows/windowed-stream.js';
+import type { LatenessOptions } from './windows/window-step.js';
+
+// Each kind of stream has methods that give the others, so all are in this file. What a step does is in its folder.
+
+/** Options of `stream.sink`. */
+export interface SinkOptions {
+  /** When output is handed over. The default is the sink's own, which for most is `'exactly-once'`. */
+  delivery?: Delivery;
+  /** How this sink is tried again when it fails, in place of the job's `restart`. */
+  restart?: RestartOptions;
+}
 
 /** Records on their way through a job. A stream may be used any number of times, and each use gets every record. */
 export class Stream<T> {
@@ -42,6 +60,7 @@ export class Stream<T> {
 
   /** Keeps the records that pass the test. */
   filter<U extends T>(test: (record: T) => record is U): Stream<U>;
+  /** Keeps the records for which the test returns a true value. */
   filter(test: (record: T) => unknown): Stream<T>;
   filter(test: (record: T) => unknown): Stream<T> {
     return this.stateless('filter', test);
@@ -83,7 +102,7 @@ export class Stream<T> {
   }
 
   /** Writes the records to a sink. */
-  sink(id: string, sink: Sink<T>, options: { delivery?: Delivery; restart?: RestartOptions } = {}): void {
+  sink(id: string, sink: Sink<T>, options: SinkOptions = {}): void {
     const { graph, outlets } = this.tap;
     graph.claim(id, 'a sink');
     checkOptions(options, `The sink '${id}'`, ['delivery', 'restart']);
@@ -133,12 +152,19 @@ export class StepStream<T, Late = never> extends Stream<T> {
   }
 }
 
-const wrap = <O, L>(outputs: StepOutputs): StepStream<O, L> => new StepStream(outputs);
+/** The matches of a pattern among records of type `T`. */
+export interface MatchStream<T, M> extends StepStream<M, T> {
+  /** The partial matches that `within` ended, each with the steps that had taken a record. */
+  timedOut(): Stream<Partial<M>>;
+}
 
-/** The names of the handlers that accept `T`. */
-type HandlerFor<H, T> = {
-  [Name in keyof H]: InputOf<H[Name]> extends [] ? Name : [T] extends InputOf<H[Name]> ? Name : never;
-}[keyof H];
+/** `Name` if that handler takes a `T`, and otherwise a sentence for the compiler's error to show. */
+type HandlerFor<H, Name extends keyof H & string, T> =
+  InputOf<H[Name]> extends []
+    ? Name
+    : [T] extends InputOf<H[Name]>
+      ? Name
+      : `The handler '${Name}' does not take this stream's records`;
 
 /** A stream grouped by key. One key's records are processed one at a time, in the order of their split. */
 export class KeyedStream<T> {
@@ -195,7 +221,7 @@ export class KeyedStream<T> {
 
   /** Cuts each key's records into windows. Follow it with `aggregate`, `reduce` or `process`. */
   window(assigner: WindowAssigner<T>): WindowedStream<T> {
-    return new WindowedStream<T>(this.asInput(''), assigner, wrap);
+    return new WindowedStream({ input: this.asInput(''), shape: shapeOf(assigner, 'window()') });
   }
 
   /** Joins each record with those of the other stream that have its key and its window, when that window fires. */
@@ -206,19 +232,20 @@ export class KeyedStream<T> {
     join: (left: T, right: R, window: WindowInfo) => Out,
     options?: WindowJoinOptions<NoInfer<T | R>>,
   ): StepStream<Out, T | R> {
-    return wrap(windowJoinStep<T, R>(id, ...this.sides(other, 'windowJoin'), assigner, join, options));
+    return new StepStream(windowJoinStep<T, R>(id, ...this.sides(other, 'windowJoin'), assigner, join, options));
   }
 
   /** Finds a pattern in each key's records, taken in the order of their event times. */
   match<M>(id: string, pattern: Pattern<T, M>, options?: MatchOptions<M>): MatchStream<T, M> {
-    return matchStep(id, this.asInput(''), pattern, options, wrap);
+    const outputs = matchStep(id, this.asInput(''), pattern, options);
+    return Object.assign(new StepStream<M, T>(outputs), { timedOut: () => new Stream<Partial<M>>(outputs.timedOut()) });
   }
 
   /** Sends each record to a handler of the actor with its key. The actor must be one of the job's. */
-  sendTo<H>(actor: Actor<StateFields, H>, handler: HandlerFor<H, T> & string): void {
+  sendTo<H, Name extends keyof H & string>(actor: Actor<StateFields, H>, handler: HandlerFor<H, Name, T>): void {
     const operator = checkActor(actor, 'sendTo()');
     const { graph } = this.tap;
-    hostedNode(graph, actor);
+    graph.nodeOfActor(operator);
     if (!operator.handlers!.includes(handler)) throw new SetupError(unknownHandler(operator, handler).message);
     feed(graph, operator.id, this.asInput(handler));
   }
@@ -233,6 +260,25 @@ export class KeyedStream<T> {
     const given = (other as unknown) instanceof Stream ? 'one without a key' : show(other);
     throw new SetupError(`${step}() takes a stream that keyBy() has grouped, not ${given}.`);
   }
+}
+
+// Jobs run without a type check, and "window is not a function" would not say what is missing.
+for (const step of [
+  'process',
+  'reduce',
+  'deduplicate',
+  'connect',
+  'intervalJoin',
+  'window',
+  'windowJoin',
+  'match',
+  'sendTo',
+] satisfies (keyof KeyedStream<never>)[]) {
+  Object.defineProperty(Stream.prototype, step, {
+    value(): never {
+      throw new SetupError(`${step}() needs a stream that is grouped by key: call keyBy() first.`);
+    },
+  });
 }
 
 /** Two keyed streams that meet by key. Made by `connect`. */
@@ -253,10 +299,56 @@ export class ConnectedStreams<L, R> {
   }
 }
 
-export function hostedNode(graph: Graph, actor: Actor): OperatorNode {
-  const node = graph.operators.get(actor.name);
-  if (node?.operator === actor.operator) return node;
-  throw new SetupError(
-    `The job '${graph.job}' does not host the actor '${actor.name}': add it with job('${graph.job}', { actors: [...] }).`,
-  );
+/** A keyed stream cut into windows. `aggregate`, `reduce` or `process` turns it back into a stream. */
+export class WindowedStream<T> {
+  /** @internal */
+  private readonly windowing: Windowing;
+
+  /** @internal */
+  constructor(windowing: Windowing) {
+    this.windowing = windowing;
+  }
+
+  /** Replaces the rule for when windows fire. */
+  trigger<State>(trigger: Trigger<T, State>): WindowedStream<T> {
+    return new WindowedStream({ ...this.windowing, trigger: checkTrigger(trigger) });
+  }
+
+  /** Removes records from a window when it fires. */
+  evictor(evictor: Evictor<T>): WindowedStream<T> {
+    return new WindowedStream({ ...this.windowing, evictor: checkEvictor(evictor) });
+  }
+
+  /** Keeps each window for this long in event time after its end. A record that comes meanwhile fires it again. */
+  allowedLateness(lateness: Duration, options: LatenessOptions = {}): WindowedStream<T> {
+    checkOptions(options, 'allowedLateness()', ['coalesce']);
+    return new WindowedStream({ ...this.windowing, allowedLateness: lateness, coalesce: options.coalesce });
+  }
+
+  /** Folds each record into the window's accumulator as it arrives. `options` migrate the open windows' accumulators. */
+  aggregate<Accumulator, V>(
+    id: string,
+    aggregator: Aggregator<T, Accumulator, V>,
+    options: VersionOptions<NoInfer<Accumulator>> = {},
+  ): StepStream<WindowResult<V>, T> {
+    return new StepStream(windowAggregateStep(id, this.windowing, aggregator, options));
+  }
+
+  /** Combines each record with the window's result so far. The first record is the first result. */
+  reduce(
+    id: string,
+    reduce: (result: T, record: T) => T,
+    options: VersionOptions<T> = {},
+  ): StepStream<WindowResult<T>, T> {
+    return new StepStream(windowReduceStep(id, this.windowing, reduce, options));
+  }
+
+  /** Keeps the records, and works out the result's value from all of them, in order of arrival. */
+  process<V>(
+    id: string,
+    process: (records: T[], window: WindowInfo) => V,
+    options: VersionOptions<T> = {},
+  ): StepStream<WindowResult<V>, T> {
+    return new StepStream(windowProcessStep(id, this.windowing, process, options));
+  }
 }

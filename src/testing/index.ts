@@ -7,4 +7,4 @@ export {
   sinkConformance,
   sourceConformance,
 } from './conformance/index.js';
-export { type TestJob, type TestOptions, testJob } from './test-job.js';
+export { type TestJob, type TestJobOptions, testJob } from './test-job.js';

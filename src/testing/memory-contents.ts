@@ -1,6 +1,6 @@
 import type { Part } from '../checkpoint/archive.js';
 import { groupTask } from '../dispatcher/tasks.js';
-import { Writes } from '../state/tables.js';
+import { Writes } from '../state/writes.js';
 import type { Contents } from '../upgrade/leftovers.js';
 import type { MemoryShard } from './memory-shard.js';
 

@@ -1,7 +1,8 @@
 import type { GroupEffects } from '../actors/key-group.js';
 import { type DeadLetter, decodeLetter, type NewLetter } from '../dispatcher/dead-letter.js';
 import { encode } from '../encoding/codec.js';
-import { DEAD_LETTER_TABLE, forEachWrite, LETTER_INDEX, scoreFromText } from '../state/tables.js';
+import { DEAD_LETTER_TABLE, LETTER_INDEX, STATE_TABLE, scoreFromText } from '../state/tables.js';
+import { forEachWrite } from '../state/writes.js';
 import type { IndexEntry } from '../timers/due-index.js';
 
 interface StoredGroup {
@@ -30,6 +31,10 @@ export class MemoryShard {
 
   field(group: number, table: string, field: string): Buffer | undefined {
     return this.groups[group]!.tables.get(table)?.get(field);
+  }
+
+  hasState(group: number): boolean {
+    return Boolean(this.groups[group]!.tables.get(STATE_TABLE)?.size);
   }
 
   /** How many fields all tables hold, apart from dead letters. */

@@ -14,7 +14,7 @@ import type { FetchFields } from '../state/load.js';
 import { STATE_TABLE } from '../state/tables.js';
 import type { Plan } from '../streams/plan.js';
 import { progressOf } from '../streams/progress.js';
-import type { SplitPosition } from '../streams/split-feed.js';
+import type { SplitPosition } from '../streams/split-position.js';
 import { MemoryShard } from './memory-shard.js';
 
 /** A job that does not settle within this many turns is taken to be in an endless loop. */
@@ -143,6 +143,7 @@ export class Simulation {
         for (let hops = 0; hops < 20; hops++) await undefined;
       },
       fetchFields: this.fetchFields,
+      haveState: async (groups) => groups.map((group) => this.shard.hasState(group)),
       fetchIndexes: async (requests) =>
         requests.map(({ group, table, limit }) => this.shard.index(group, table, limit)),
       onWait: (_, { reason }) => this.options.warn(reason),

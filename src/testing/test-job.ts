@@ -3,30 +3,30 @@ import type { Actor, Caller, Sender } from '../actors/context.js';
 import type { Counter, LabelValues } from '../actors/counter.js';
 import { readState } from '../actors/inspect.js';
 import { address, senderFor } from '../actors/sender.js';
+import { inOrder } from '../async/in-order.js';
 import { messageOf, show } from '../describe.js';
 import type { DeadLetter } from '../dispatcher/dead-letter.js';
 import type { Key } from '../dispatcher/key-group.js';
 import { replyOf } from '../dispatcher/outcome.js';
 import { type MessageOptions, requestOf } from '../dispatcher/request.js';
-import { type Duration, toMs } from '../duration.js';
 import { Copier, clone } from '../encoding/storable.js';
 import { SetupError } from '../errors.js';
 import { checkOptions, wholeNumber } from '../settings.js';
-import type { SnapshotOf, StateFields } from '../state/fields.js';
+import type { PlainStateOf, StateFields } from '../state/fields.js';
 import { type Definition, definitionOf } from '../streams/definition.js';
 import { type Job, job, planOf } from '../streams/job.js';
+import { type Duration, toMs } from '../time/duration.js';
 import { toEpochMs } from '../time/timestamp.js';
 import { successorOf } from '../upgrade/changes.js';
 import { checkUpgrade } from '../upgrade/check.js';
 import { contentsOf } from './memory-contents.js';
 import { named } from './named.js';
 import { Simulation } from './simulation.js';
+import { TestClock } from './test-clock.js';
 import { TestSplits } from './test-splits.js';
 
-const MAX_CLOCK_STOPS = 10_000;
-
 /** Options of `testJob`. */
-export interface TestOptions {
+export interface TestJobOptions {
   /** Where the clock starts: epoch milliseconds, a `Date` or date text. The default is 0. */
   now?: number | Date | string;
   /**
@@ -48,16 +48,18 @@ export class TestJob {
   /** What the job would have logged as warnings. */
   readonly warnings: string[] = [];
   private readonly simulation: Simulation;
+  private readonly clock: TestClock;
   private splits: TestSplits;
   private readonly splitNames: Record<string, string[]>;
   private definition: Definition;
   private readonly taken = new Map<string, number>();
   private requests = 0;
-  private queue: Promise<unknown> = Promise.resolve();
+  /** Steps that a test starts together run one after the other. */
+  private readonly inOrder = inOrder();
   private readonly warn = (message: string): void => void this.warnings.push(message);
 
   /** @internal */
-  constructor(app: Job, options: TestOptions) {
+  constructor(app: Job, options: TestJobOptions) {
     checkOptions(options, 'testJob()', ['now', 'crashSeed', 'splits', 'patience']);
     const plan = planOf(app, 'testJob()');
     const { crashSeed } = options;
@@ -70,6 +72,7 @@ export class TestJob {
       patienceMs,
       warn: this.warn,
     });
+    this.clock = new TestClock(this.simulation, () => this.splits.poll());
     this.definition = definitionOf(plan);
     this.splitNames = options.splits ?? {};
     this.splits = new TestSplits(this.simulation, this.splitNames, this.warn);
@@ -107,11 +110,7 @@ export class TestJob {
 
   /** Moves the clock, stopping at each timer, retry and timeout on the way. */
   advanceTime(duration: Duration): Promise<void> {
-    return this.inTurn(async () => {
-      const end = this.now + toMs(duration, 'The argument of advanceTime()');
-      await this.moveClockTo(this.now);
-      while (this.now < end) await this.moveClockTo(Math.min(end, this.simulation.nextDue()));
-    });
+    return this.inOrder(() => this.clock.advance(toMs(duration, 'The argument of advanceTime()')));
   }
 
   /**
@@ -119,11 +118,11 @@ export class TestJob {
    * as far as retries and timeouts need.
    */
   end(source?: string, options: { split?: string } = {}): Promise<void> {
-    return this.inTurn(async () => {
+    return this.inOrder(async () => {
       this.splits.end(source, options.split);
       await this.simulation.settle();
       const done = (): boolean => !this.splits.ended || this.simulation.engine.nextRetryOrTimeout() === undefined;
-      await this.moveClockUntil(done, 'The job cannot end, because a message is retried without end.');
+      await this.clock.advanceUntil(done, 'The job cannot end, because a message is retried without end.');
     });
   }
 
@@ -142,7 +141,7 @@ export class TestJob {
    * where a worker would refuse that code's state, steps or handlers.
    */
   upgrade(subject: Job | Actor): Promise<void> {
-    return this.inTurn(async () => {
+    return this.inOrder(async () => {
       const { simulation, definition: stored } = this;
       const plan = planOf(jobOf(subject), 'upgrade()');
       const code = definitionOf(plan);
@@ -158,11 +157,11 @@ export class TestJob {
   /** Calls a handler. The clock moves on as far as a delay, retries or a timeout need. */
   call<H>(actor: Actor<StateFields, H>, key: Key, options: MessageOptions = {}): Caller<H> {
     return senderFor((handler, input) =>
-      this.inTurn(async () => {
+      this.inOrder(async () => {
         const { replies } = this.simulation;
         const sequence = this.post(actor, key, handler, input, options, 'test');
         await this.simulation.settle();
-        await this.moveClockUntil(
+        await this.clock.advanceUntil(
           () => replies.has(sequence),
           `The call to '${handler}' of '${actor.name}' got no reply.`,
         );
@@ -177,11 +176,11 @@ export class TestJob {
   }
 
   /** The state of one key of an actor. */
-  state<S extends StateFields>(actor: Actor<S>, key: Key): Promise<SnapshotOf<S>>;
+  state<S extends StateFields>(actor: Actor<S>, key: Key): Promise<PlainStateOf<S>>;
   /** The state of one key of the step with this id. */
   state(step: string, key: Key): Promise<Record<string, unknown>>;
   state(owner: Actor | string, key: Key): Promise<Record<string, unknown>> {
-    return this.inTurn(() => {
+    return this.inOrder(() => {
       const { plan, fetchFields, now } = this.simulation;
       const { operator } = named(plan.operators, typeof owner === 'string' ? owner : owner.name, 'actor or step');
       return readState(operator, key, { keyGroups: plan.keyGroups, fetchFields, now });
@@ -240,41 +239,20 @@ export class TestJob {
       sequence,
       request,
     };
-    this.simulation.engine.flows[0]!.outbox.post(message, copier.bytes);
+    this.simulation.engine.flows[0]!.outbox.post(message);
     return sequence;
   }
 
-  private async moveClockUntil(done: () => boolean, otherwise: string): Promise<void> {
-    for (let stops = 0; !done(); stops++) {
-      const next = this.simulation.nextDue();
-      if (next === Infinity || stops > MAX_CLOCK_STOPS) throw new Error(otherwise);
-      await this.moveClockTo(next);
-    }
-  }
-
-  private moveClockTo(time: number): Promise<void> {
-    this.simulation.now = Math.max(this.now, time);
-    this.splits.poll();
-    return this.simulation.settle();
-  }
-
   private step(change: () => void): Promise<void> {
-    return this.inTurn(() => {
+    return this.inOrder(() => {
       change();
       return this.simulation.settle();
     });
   }
-
-  /** Steps that a test starts together run one after the other. */
-  private inTurn<T>(work: () => Promise<T>): Promise<T> {
-    const result = this.queue.then(work);
-    this.queue = result.catch(() => {});
-    return result;
-  }
 }
 
 /** Runs a job, or one actor on its own, in memory: no Redis, no files, and a clock that the test moves. */
-export function testJob(subject: Job | Actor, options: TestOptions = {}): TestJob {
+export function testJob(subject: Job | Actor, options: TestJobOptions = {}): TestJob {
   return new TestJob(jobOf(subject), options);
 }
 

@@ -4,8 +4,9 @@ import { Flow } from '../dispatcher/flow.js';
 import { Outbox } from '../dispatcher/outbox.js';
 import { Copier } from '../encoding/storable.js';
 import { SetupError } from '../errors.js';
-import type { Logger } from '../log.js';
-import { decodeSplitPosition, SplitFeed } from '../streams/split-feed.js';
+import type { Logger } from '../log/log.js';
+import { SplitFeed } from '../streams/split-feed.js';
+import { decodeSplitPosition } from '../streams/split-position.js';
 import { named } from './named.js';
 import type { Simulation } from './simulation.js';
 

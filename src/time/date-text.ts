@@ -30,7 +30,7 @@ const CLOCK = /(?<hour>\d\d?):(?<minute>\d\d)(?::(?<second>\d\d)(?:[.,](?<fracti
   .source;
 const COMPACT_CLOCK = /(?<hour>\d\d)(?<minute>\d\d)(?:(?<second>\d\d)(?:[.,](?<fraction>\d+))?)?/.source;
 const ZONE = /(?: ?(?:(?:gmt|utc)?(?<sign>[+-])(?<hours>\d\d?)(?::?(?<minutes>\d\d))?|(?<name>[a-z]{1,5})))?/.source;
-const COMMENT = /(?: ?\([^()]*\)| [a-z]{3,5}|\[[\w/+-]+\])?/.source;
+const COMMENT = /(?: ?\([^()]*\)| [a-z]{3,5}|\[(?<region>[\w/+-]+)\])?/.source;
 const TIME = `(?:(?:t|,? |:| at )${CLOCK}${ZONE}${COMMENT})?`;
 
 const FORMS = [
@@ -75,7 +75,18 @@ export function dateTextToMs(text: string, zone: string | undefined, order: Date
     throw new Error(`${show(text)} names a date or time that does not exist${reading}.`);
   }
   if (offset !== undefined) return wallClock - offset;
+  if (fields.region) return inRegion(wallClock, fields.region, text);
   return zone === undefined ? wallClock : toInstant(wallClock, zone);
+}
+
+/** A zone in brackets says nothing more beside an offset, but without one it places the time. */
+function inRegion(wallClock: number, region: string, text: string): number {
+  try {
+    return toInstant(wallClock, region);
+  } catch {
+    // The fault is one record's, and not the job's setup.
+    throw new Error(`${show(text)} has something in brackets that is not a time zone, such as [Europe/Berlin].`);
+  }
 }
 
 function fieldsOf(text: string): Fields | undefined {

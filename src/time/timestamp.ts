@@ -3,7 +3,7 @@ import { show } from '../describe.js';
 import { SetupError } from '../errors.js';
 import { AmbiguityError } from './ambiguity.js';
 import { type DateOrder, dateTextToMs, plainIsoToMs } from './date-text.js';
-import { checkZone } from './zone.js';
+import { checkZone, MAX_DATE_MS } from './zone.js';
 
 /** How to read a time that does not say so itself. */
 export interface TimestampOptions {
@@ -17,7 +17,6 @@ export interface TimestampOptions {
 
 type Unit = NonNullable<TimestampOptions['unit']>;
 
-const MAX_DATE_MS = 8.64e15;
 const NS_PER: Record<Unit, bigint> = { s: 1_000_000_000n, ms: 1_000_000n, us: 1000n, ns: 1n };
 const NO_OPTIONS: TimestampOptions = {};
 

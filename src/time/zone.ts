@@ -4,8 +4,10 @@ import { SetupError } from '../errors.js';
 // A wall-clock time is a number here: the epoch milliseconds at which a clock in UTC shows the same date and time.
 // Calendar arithmetic on it is done with the UTC methods of Date.
 
-const DAY_MS = 86_400_000;
-const MAX_DATE_MS = 8.64e15;
+/** A day by the wall clock. */
+export const DAY_MS = 86_400_000;
+/** How far from 1970 a `Date` reaches, either way. */
+export const MAX_DATE_MS = 8.64e15;
 const MAX_CACHED_DAYS = 4096;
 
 type OffsetAt = (instant: number) => number;

@@ -1,7 +1,7 @@
 import { messageOf, show } from '../describe.js';
-import { type Duration, positiveMs, signedMs } from '../duration.js';
 import { TerminalError } from '../errors.js';
 import { checkOptions } from '../settings.js';
+import { type Duration, positiveMs, signedMs } from '../time/duration.js';
 import type { StoredTimer } from './timer-set.js';
 
 /** When a timer fires. Times are epoch milliseconds or Dates. */
@@ -19,15 +19,21 @@ export type Schedule =
 export interface Timers {
   /** Sets a timer, replacing any of the same name. */
   set(name: string, schedule: Schedule): void;
+  /** Removes the timer of this name, if there is one. */
   cancel(name: string): void;
 }
 
+/** Event time is the records' own, and moves with the watermark. Processing time is the clock's. */
+export type TimeKind = 'event-time' | 'processing-time';
+
 /** A timer that has come due. */
 export interface Timer {
+  /** The name given to `ctx.timers.set`. */
   readonly name: string;
   /** When it was due, in epoch milliseconds. */
   readonly time: number;
-  readonly kind: 'processing-time' | 'event-time';
+  /** Whether the watermark or the clock has made it due. */
+  readonly kind: TimeKind;
 }
 
 export function toStoredTimer(name: string, schedule: Schedule, now: number, cause: number): StoredTimer {

@@ -1,3 +1,4 @@
+import { FEW } from '../state/few.js';
 import type { Row, Rows } from '../state/rows.js';
 import { TimeHeap } from './heap.js';
 
@@ -10,14 +11,14 @@ export type StoredTimer = [at: number, eventTime: boolean, everyMs?: number, cau
 /** Named timers have text as their key; delayed messages have a number. */
 export type TimerRow = Row<StoredTimer>;
 
-/** One key's timers. They are rows of its cell, with a heap per kind of time on top. */
+/** One key's timers. They are rows of its cell, with a heap per kind of time on top once there are many. */
 export class TimerSet {
-  private readonly byClock = new TimeHeap<TimerRow>();
-  private readonly byEventTime = new TimeHeap<TimerRow>();
+  private heaps: [byClock: TimeHeap<TimerRow>, byEventTime: TimeHeap<TimerRow>] | undefined;
+  /** No timer is due before these. */
+  private clockBound = -Infinity;
+  private eventBound = -Infinity;
 
-  constructor(private readonly rows: Rows<StoredTimer>) {
-    this.rebuild();
-  }
+  constructor(private readonly rows: Rows<StoredTimer>) {}
 
   find(name: string): TimerRow | undefined {
     return this.rows.find(name);
@@ -27,9 +28,21 @@ export class TimerSet {
     const old = this.rows.find(name);
     if (old && old.value[0] === timer[0] && old.value[1] === timer[1] && old.value[2] === timer[2]) return;
     if (old) this.rows.remove(old);
-    this.push(this.rows.append(name, timer, null));
+    const row = this.rows.append(name, timer, null);
+    if (timer[1]) this.eventBound = Math.min(this.eventBound, timer[0]);
+    else this.clockBound = Math.min(this.clockBound, timer[0]);
+    if (!this.heaps) return;
+    this.heaps[timer[1] ? 1 : 0].push(timer[0], row);
     // Replaced timers stay in the heaps until they surface, so a timer that is pushed back often would pile up.
-    if (this.byClock.size + this.byEventTime.size > 2 * this.rows.size + 8) this.rebuild();
+    if (this.heaps[0].size + this.heaps[1].size > 2 * this.rows.size + 8) this.heaps = undefined;
+  }
+
+  /** If there is just one timer, and it is in event time, moves it to this later time. */
+  postponeOnly(at: number): void {
+    const row = this.rows.first();
+    if (this.rows.size !== 1 || !row!.value[1] || row!.value[0] >= at) return;
+    this.rows.update(row!, [at, true]);
+    this.heaps = undefined;
   }
 
   delay(message: Buffer, at: number, serial: number): void {
@@ -52,27 +65,41 @@ export class TimerSet {
     this.set(row.key as string, [at + periods * everyMs, false, everyMs, cause ?? 0]);
   }
 
+  /** Of timers with the same time, the one that was set first. */
   earliest(eventTime: boolean): TimerRow | undefined {
-    const heap = eventTime ? this.byEventTime : this.byClock;
+    if (!this.heaps && this.rows.size <= FEW) return this.search(eventTime);
+    this.heaps ??= this.sorted();
+    const heap = this.heaps[eventTime ? 1 : 0];
     while (heap.first && !heap.first.page) heap.pop();
     return heap.first;
   }
 
   /** The next timer to fire, if any is due. */
   due(watermark: number, now: number): TimerRow | undefined {
-    const byClock = this.earliest(false);
-    if (byClock && byClock.value[0] <= now) return byClock;
-    const byEventTime = this.earliest(true);
-    return byEventTime && byEventTime.value[0] <= watermark ? byEventTime : undefined;
+    if (now >= this.clockBound) {
+      const first = this.earliest(false);
+      this.clockBound = first ? first.value[0] : Infinity;
+      if (first && this.clockBound <= now) return first;
+    }
+    if (watermark < this.eventBound) return undefined;
+    const first = this.earliest(true);
+    this.eventBound = first ? first.value[0] : Infinity;
+    return this.eventBound <= watermark ? first : undefined;
   }
 
-  private push(row: TimerRow): void {
-    (row.value[1] ? this.byEventTime : this.byClock).push(row.value[0], row);
+  private search(eventTime: boolean): TimerRow | undefined {
+    let first: TimerRow | undefined;
+    for (let page = this.rows.firstPage; page; page = page.next) {
+      for (const row of page.rows as TimerRow[]) {
+        if (row.value[1] === eventTime && (!first || row.value[0] < first.value[0])) first = row;
+      }
+    }
+    return first;
   }
 
-  private rebuild(): void {
-    this.byClock.clear();
-    this.byEventTime.clear();
-    for (const row of this.rows.all()) this.push(row);
+  private sorted(): [TimeHeap<TimerRow>, TimeHeap<TimerRow>] {
+    const [byClock, byEventTime] = [new TimeHeap<TimerRow>(), new TimeHeap<TimerRow>()];
+    for (const row of this.rows.all()) (row.value[1] ? byEventTime : byClock).push(row.value[0], row);
+    return [byClock, byEventTime];
   }
 }

@@ -1,15 +1,16 @@
-import type { Generation } from '../checkpoint/generation.js';
 import { parseTask } from '../dispatcher/tasks.js';
 import { decode, encode } from '../encoding/codec.js';
 import { Packed } from '../encoding/lua-pack.js';
+import type { Generation } from '../redis/generation.js';
 import type { Link } from '../redis/link.js';
 import { flatFields, inspect, type JobRecord } from '../redis/record.js';
 import type { Shards } from '../redis/shards.js';
-import { Cell, parseCellField } from '../state/cell.js';
+import { Cell } from '../state/cell.js';
 import { Layout } from '../state/layout.js';
 import { type FetchFields, loadCells } from '../state/load.js';
 import { Rows } from '../state/rows.js';
-import { CLOCK_INDEX, eventIndexOf, STALLED_INDEX, STATE_TABLE, Writes } from '../state/tables.js';
+import { CLOCK_INDEX, eventIndexOf, parseCellField, STALLED_INDEX, STATE_TABLE } from '../state/tables.js';
+import { Writes } from '../state/writes.js';
 import { type Definition, historyOf, type Removal } from '../streams/definition.js';
 import { isRemoved } from './leftovers.js';
 import { contentsIn, cursorsIn, entriesAfter, scan } from './stored.js';
@@ -115,7 +116,7 @@ export class Installation {
       );
     for await (const heads of scan(this.shards, group, STATE_TABLE, `${removal.id}:*`)) {
       const cells = Array.from(heads.keys(), (field) => new Cell(layout, parseCellField(field).key));
-      await loadCells(new Map([[group, cells]]), fetch, 0);
+      await loadCells(new Map([[group, cells]]), fetch, () => 0);
       const writes = new Writes();
       for (const cell of cells) {
         for (const [slot, held] of cell.slots.entries()) {

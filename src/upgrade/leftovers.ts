@@ -2,14 +2,15 @@ import type { StashedMessage } from '../actors/stash.js';
 import { ON_TIMER } from '../actors/waiting.js';
 import type { Part } from '../checkpoint/archive.js';
 import { decodeMessages } from '../dispatcher/frame.js';
+import { framesOfRelayEntry } from '../dispatcher/relay-entry.js';
 import { parseTask } from '../dispatcher/tasks.js';
 import { decode } from '../encoding/codec.js';
-import { unpackFromLua } from '../encoding/lua-pack.js';
 import type { StoredPage } from '../state/pages.js';
-import { forEachWrite, STATE_TABLE } from '../state/tables.js';
+import { STATE_TABLE } from '../state/tables.js';
 import { parseStoredName } from '../state/versions.js';
+import { forEachWrite } from '../state/writes.js';
 import type { Removal } from '../streams/definition.js';
-import { decodeSplitPosition } from '../streams/split-feed.js';
+import { decodeSplitPosition } from '../streams/split-position.js';
 import type { StoredTimer } from '../timers/timer-set.js';
 
 /** A removal with more fields than this is taken to hold data, even if later writes delete them all. */
@@ -31,7 +32,7 @@ export async function leftoversOf(removals: readonly Removal[], contents: Conten
   const seeEntry = (name: string, bytes: Buffer): void => {
     const task = parseTask(name);
     if (task.kind === 'relay') {
-      for (const [group, frame] of unpackFromLua<Buffer[][]>(bytes)) seeEntry(String(group), frame!);
+      for (const [group, frame] of framesOfRelayEntry(bytes)) seeEntry(group, frame);
     } else if (task.kind === 'sink') {
       const removal = removals.find(({ kind, id }) => kind === 'sink' && id === task.sink);
       if (removal) found.set(removal, 'output for it is undelivered');

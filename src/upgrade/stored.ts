@@ -2,7 +2,8 @@ import type { Part } from '../checkpoint/archive.js';
 import { groupTask, parseTask } from '../dispatcher/tasks.js';
 import { pairsOf } from '../redis/record.js';
 import type { Shards } from '../redis/shards.js';
-import { STATE_TABLE, Writes } from '../state/tables.js';
+import { STATE_TABLE } from '../state/tables.js';
+import { Writes } from '../state/writes.js';
 import type { Contents } from './leftovers.js';
 
 const SCAN_COUNT = 1000;

@@ -1,6 +1,6 @@
-import type { Generation } from '../checkpoint/generation.js';
 import { isSetupError, SetupError } from '../errors.js';
-import type { Logger } from '../log.js';
+import type { Logger } from '../log/log.js';
+import type { Generation } from '../redis/generation.js';
 import { inspect } from '../redis/record.js';
 import type { Shards } from '../redis/shards.js';
 import { type Definition, historyOf } from '../streams/definition.js';

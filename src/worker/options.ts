@@ -1,8 +1,9 @@
-import type { S3Options } from '../checkpoint/s3-options.js';
-import type { Duration } from '../duration.js';
 import type { ServerOptions } from '../http/options.js';
-import type { Logger } from '../log.js';
+import type { Logger } from '../log/log.js';
 import type { RedisAddress } from '../redis/address.js';
+import type { S3Options } from '../s3/options.js';
+import type { Duration } from '../time/duration.js';
+import type { JobSummary } from './membership/summary.js';
 
 /** How and where a worker runs. */
 export interface WorkerOptions extends ServerOptions {
@@ -39,16 +40,6 @@ export interface WorkerOptions extends ServerOptions {
   cacheBytes?: number;
   /** The default writes to standard error. */
   log?: Logger;
-}
-
-/** What a job had set aside when it finished. */
-export interface JobSummary {
-  /** How many dead letters the job holds. */
-  deadLetters: number;
-  /** How many records came too late for their windows, joins or patterns. */
-  lateRecords: number;
-  /** True when the input was already done before this worker started. */
-  alreadyFinished: boolean;
 }
 
 /** A running worker. */

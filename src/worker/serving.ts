@@ -2,8 +2,8 @@ import { Client } from '../client/client.js';
 import type { ServerOptions } from '../http/options.js';
 import type { WorkerState } from '../http/shapes.js';
 import type { Servers } from '../redis/servers.js';
-import type { Membership } from './membership.js';
-import type { WorkerScope } from './scope.js';
+import type { Membership } from './membership/membership.js';
+import type { WorkerScope } from './scope/scope.js';
 
 const TICK_MS = 100;
 /** Ticks and not time, so that a handler that keeps the thread busy does not pass for a Redis that is silent. */
@@ -33,14 +33,16 @@ export async function startServing(
       log,
       state,
       isFull: () => attached?.membership.isFull ?? false,
-      scrape: () => metrics.scrape(),
+      // prom-client is loaded with the first.
+      scrape: async () => (await import('../observe/exposition.js')).expose(metrics),
       openClient: () => attached && new Client(plan.name, attached.servers),
     },
     options,
   );
   const ticking = setInterval(() => {
     const latest = attached?.membership.polls ?? 0;
-    silentTicks = latest === polls ? silentTicks + 1 : 0;
+    // No poll is due before a session has begun, so a long start or restore is no silence.
+    silentTicks = attached?.membership.state === 'running' && latest === polls ? silentTicks + 1 : 0;
     polls = latest;
   }, TICK_MS).unref();
   return {

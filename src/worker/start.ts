@@ -1,32 +1,32 @@
 import { setMaxListeners } from 'node:events';
-import { join } from 'node:path';
+import { Alarms } from '../alarms/alarms.js';
+import { deferred } from '../async/deferred.js';
+import { within } from '../async/signal.js';
 import { Archive } from '../checkpoint/archive.js';
 import { openStore } from '../checkpoint/open-store.js';
-import { deferred } from '../deferred.js';
 import { messageOf, show } from '../describe.js';
 import { MAX_SHARDS } from '../dispatcher/shard-map.js';
-import { positiveMs, toMs } from '../duration.js';
-import { DEFAULT_DATA_DIR } from '../embedded/data-dir.js';
-import { embeddedRedis } from '../embedded/embedded-redis.js';
 import { SetupError } from '../errors.js';
 import { SERVER_OPTIONS } from '../http/options.js';
-import { jobLogger } from '../log.js';
+import { jobLogger } from '../log/log.js';
 import { Metrics } from '../observe/metrics.js';
+import { checkpointsIn, DEFAULT_DATA_DIR } from '../private-redis/data-dir.js';
+import { privateRedis } from '../private-redis/private-redis.js';
 import { JobClock } from '../redis/clock.js';
 import { Keys } from '../redis/keys.js';
 import { Servers } from '../redis/servers.js';
 import { checkOptions, wholeNumber } from '../settings.js';
-import { within } from '../signal.js';
 import { type Job, planOf } from '../streams/job.js';
 import type { Plan } from '../streams/plan.js';
-import { Alarms } from '../timers/alarms.js';
-import { Bell } from './bell.js';
-import { Heartbeat } from './heartbeat.js';
-import { Membership } from './membership.js';
-import type { JobSummary, Worker, WorkerOptions } from './options.js';
-import type { WorkerScope } from './scope.js';
+import { positiveMs, toMs } from '../time/duration.js';
+import { Bell } from './membership/bell.js';
+import { Heartbeat } from './membership/heartbeat.js';
+import { Membership } from './membership/membership.js';
+import type { JobSummary } from './membership/summary.js';
+import type { Worker, WorkerOptions } from './options.js';
+import type { WorkerScope } from './scope/scope.js';
+import { SetAsideLog } from './scope/set-aside-log.js';
 import { type Serving, startServing } from './serving.js';
-import { SetAsideLog } from './set-aside-log.js';
 
 const OPTIONS = [
   'redis',
@@ -135,12 +135,12 @@ async function openScope(
   const serving = options.port === undefined ? undefined : await startServing({ plan, log, metrics }, options);
   closers.push(() => serving?.close());
 
-  const embedded = options.redis === undefined ? await embeddedRedis(dataDir, log) : undefined;
-  closers.push(() => embedded?.release());
-  const servers = await Servers.open(options.redis ?? embedded!.url);
+  const ownRedis = options.redis === undefined ? await privateRedis(dataDir, log) : undefined;
+  closers.push(() => ownRedis?.release());
+  const servers = await Servers.open(options.redis ?? ownRedis!.url);
   closers.push(() => servers.close());
 
-  const store = plan.checkpoint && (await openStore(options.checkpoints ?? join(dataDir, 'checkpoints'), options.s3));
+  const store = plan.checkpoint && (await openStore(options.checkpoints ?? checkpointsIn(dataDir), options.s3));
   closers.push(() => store?.close());
   await store?.check();
 

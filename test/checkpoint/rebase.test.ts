@@ -1,5 +1,6 @@
 import { expect, test } from 'vitest';
-import { dueForNewBase, Journal } from '../../src/checkpoint/journal.js';
+import { Compactor, dueForNewBase, Journal, Layer } from '../../src/checkpoint/journal.js';
+import { Writes } from '../../src/state/writes.js';
 
 const [GROUPS, GROUP_BYTES] = [128, 2_000_000];
 
@@ -35,4 +36,34 @@ test.each([0.00001, 0.01, 0.1, 0.5, 1])('with a share of %d changing, chains sta
   const { stored, objects } = play(share);
   expect(stored).toBeLessThanOrEqual(4);
   expect(objects).toBeLessThanOrEqual(200);
+});
+
+/** A layer of commits that each write 1,000 fields, of which so many are new. */
+function layerOf(commits: number, newFields: number): Layer {
+  const layer = new Layer(1);
+  for (let commit = 0; commit < commits; commit++) {
+    const writes = new Writes();
+    for (let at = 0; at < 1000; at++) writes.set('state', `field-${commit * newFields + at}`, 'a value');
+    layer.add(writes.pack());
+  }
+  return layer;
+}
+
+test.each([
+  ['most fields are written again', 100, 20],
+  ['few fields are written again', 950, 8],
+])('where %s, an upload compacts only as long as that pays', (_, newFields, compacted) => {
+  const compactor = new Compactor();
+  const layers = Array.from({ length: 20 }, () => layerOf(3, newFields));
+  for (const layer of layers) compactor.compact(layer);
+  expect(layers.filter(({ chunks }) => chunks.length === 1)).toHaveLength(compacted);
+
+  const small = new Layer(1);
+  for (const value of ['a', 'b']) {
+    const writes = new Writes();
+    writes.set('state', 'busy', value);
+    small.add(writes.pack());
+  }
+  compactor.compact(small);
+  expect(small.chunks).toHaveLength(1);
 });

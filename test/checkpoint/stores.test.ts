@@ -7,12 +7,12 @@ import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { openStore } from '../../src/checkpoint/open-store.js';
-import type { S3Options } from '../../src/checkpoint/s3-options.js';
 import { S3Store } from '../../src/checkpoint/s3-store.js';
 import type { ObjectStore } from '../../src/checkpoint/store.js';
 import { storeOn } from '../../src/checkpoint/store-backend.js';
 import { SetupError } from '../../src/errors.js';
 import { connectS3, parseS3Address } from '../../src/s3/client.js';
+import type { S3Options } from '../../src/s3/options.js';
 import { startProxy } from '../support/proxy.js';
 import { startS3, type TestS3 } from '../support/s3.js';
 import { scratch } from '../support/scratch.js';
@@ -57,6 +57,13 @@ describe.for([
     for (const [name, content] of Object.entries(objects)) await writer.put(name, content);
     for (const [name, content] of Object.entries(objects)) expect((await reader.get(name))?.equals(content)).toBe(true);
     expect(await reader.list('job/')).toEqual(Object.keys(objects).sort());
+  });
+
+  test('joins pieces, also more than one system call takes', async () => {
+    const store = await open(newAddress());
+    const pieces = Array.from({ length: 3000 }, (_, at) => randomBytes(at % 50));
+    await store.put('job/joined', pieces);
+    expect(await store.get('job/joined')).toEqual(Buffer.concat(pieces));
   });
 
   test('lists what is below a folder and nothing beside it', async () => {

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { onTestFinished } from 'vitest';
+import { onTestFailed, onTestFinished } from 'vitest';
 import { build } from '../../scripts/setup.js';
 import { scratch } from '../support/scratch.js';
 import { tether } from '../support/tether.js';
@@ -40,6 +40,7 @@ export function launch(command: string, args: string[], cwd: string, variables: 
     open = false;
     return { code, ...output };
   });
+  onTestFailed(() => console.error(`${[command, ...args].join(' ')} wrote:\n${output.stderr}`));
   onTestFinished(async () => {
     if (open) process.kill(-child.pid!, 'SIGKILL');
     await ended;

@@ -6,7 +6,7 @@ import { expect, onTestFinished, test, vi } from 'vitest';
 import { UsageError } from '../../src/cli/command.js';
 import { dispatch } from '../../src/cli/dispatch.js';
 import { logFailure } from '../../src/cli/exit.js';
-import { chooseLogFormat } from '../../src/log.js';
+import { chooseLogFormat } from '../../src/log/log.js';
 import { bank } from '../http/bank.js';
 import { holdRestore } from '../http/hold-restore.js';
 import { SAFE_REDIS } from '../observe/flowing.js';

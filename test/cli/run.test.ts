@@ -2,7 +2,7 @@ import { existsSync, readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { connect } from 'keyloom';
 import { beforeAll, describe, expect, onTestFinished, test } from 'vitest';
-import { findEmbeddedRedis } from '../../src/embedded/embedded-redis.js';
+import { findPrivateRedis } from '../../src/private-redis/private-redis.js';
 import { reservePort, reserveTwoPorts } from '../support/ports.js';
 import { isRunning } from '../support/processes.js';
 import { startRedis } from '../support/redis.js';
@@ -44,7 +44,7 @@ const HELD = {
 
 async function clientOf(dir: string) {
   const client = await until(async () => {
-    const redis = await findEmbeddedRedis(join(dir, '.keyloom'));
+    const redis = await findPrivateRedis(join(dir, '.keyloom'));
     return redis ? connect('counting', { redis }) : undefined;
   }, 'the job to start');
   onTestFinished(() => client.close());
@@ -52,7 +52,7 @@ async function clientOf(dir: string) {
 }
 
 const redisIsGone = (dir: string) =>
-  until(async () => !(await findEmbeddedRedis(join(dir, '.keyloom'))), 'the private Redis to stop');
+  until(async () => !(await findPrivateRedis(join(dir, '.keyloom'))), 'the private Redis to stop');
 
 describe.for([
   { mode: 'in one process', flags: [] },
@@ -62,7 +62,7 @@ describe.for([
     const { dir, run } = project({ 'job.ts': ECHO, 'in.jsonl': '"a"\n"b"\n' });
     const done = { code: 0, stdout: '"a"\n"b"\n', stderr: expect.stringContaining('Job echo has finished.') };
     expect(await run(['run', 'job.ts', ...flags])).toEqual(done);
-    expect(await findEmbeddedRedis(join(dir, '.keyloom'))).toBeUndefined();
+    expect(await findPrivateRedis(join(dir, '.keyloom'))).toBeUndefined();
     const again = await run(['run', 'job.ts', ...flags]);
     expect(again).toEqual({ code: 0, stdout: '', stderr: expect.stringMatching(/already finished.*--fresh/) });
     expect(await run(['run', 'job.ts', '--fresh', ...flags])).toEqual(done);

@@ -2,7 +2,7 @@ import { mkdirSync, renameSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { connect } from 'keyloom';
 import { beforeAll, expect, onTestFinished, test } from 'vitest';
-import { findEmbeddedRedis } from '../../src/embedded/embedded-redis.js';
+import { findPrivateRedis } from '../../src/private-redis/private-redis.js';
 import { isRunning } from '../support/processes.js';
 import { until } from '../support/until.js';
 import { counter } from './counter.js';
@@ -47,7 +47,7 @@ test('keeps state through a changed import, a syntax error and a refused change'
   const files = { 'package.json': '{"type":"module"}', 'job.ts': counting(4), 'factor.ts': 'export const factor = 1;' };
   const { dir, running, logged, save } = watching(files, ['--fresh']);
   await logged(/is running/);
-  const client = await connect('counting', { redis: (await findEmbeddedRedis(join(dir, '.keyloom')))! });
+  const client = await connect('counting', { redis: (await findPrivateRedis(join(dir, '.keyloom')))! });
   onTestFinished(() => client.close());
   const add = () => client.call(counter, 'k').add(1);
   expect(await add()).toBe(1);

@@ -65,6 +65,7 @@ test('a letter is retried once though Redis still shows it to the next turns', a
     instance: 'test',
     shards: 1,
     cacheBytes: Infinity,
+    haveState: async (groups) => groups.map(() => true),
     turnMs: 1,
     now: () => 0,
     random: () => 0,

@@ -5,6 +5,7 @@ import { bullmqSink } from '../../src/connectors/bullmq/sink.js';
 import { type BullmqSourceOptions, bullmqSource } from '../../src/connectors/bullmq/source.js';
 import { SetupError } from '../../src/errors.js';
 import { sinkConformance, sourceConformance } from '../../src/testing/conformance/index.js';
+import { blockTimeouts } from '../support/block-timeouts.js';
 import { startProxy } from '../support/proxy.js';
 import { startRedis } from '../support/redis.js';
 import { until } from '../support/until.js';
@@ -76,6 +77,15 @@ describe('bullmqSource', () => {
     const reader = await readerOf(source({ removeOnComplete }));
     await reader.checkpointed((await reader.drain()).position);
     expect(await counts()).toMatchObject({ active: 0, completed });
+  });
+
+  test('asks again for delayed jobs sooner than after a second', async () => {
+    const timeouts = await blockTimeouts(connection);
+    const reader = await readerOf(newQueue().source());
+    await reader.drain();
+    await reader.read();
+    await until(() => timeouts.length > 0, 'a wait');
+    expect(timeouts).toContain(0.25);
   });
 
   test('renews its locks while it is not asked to read, and those of the reader before it', async () => {
@@ -319,5 +329,60 @@ describe('bullmqSink', () => {
     await until(async () => (await connection.keys(queue.toKey('de:*'))).length === 0, 'the marks to expire');
     await writer.write('a', [7, 7]);
     expect(await waiting()).toEqual([7, 7]);
+  });
+});
+
+describe('a queue that holds its jobs back', () => {
+  test.for([
+    ['is paused', (queue: Queue) => queue.pause()],
+    ['is at its rate limit', (queue: Queue) => queue.setGlobalRateLimit(1, 600_000)],
+    ['is at its global concurrency', (queue: Queue) => queue.setGlobalConcurrency(1)],
+  ] as const)('is not caught up while it %s, so no watermark passes those jobs', async ([, holdBack]) => {
+    const { queue, add, source } = newQueue();
+    await holdBack(queue);
+    await add([0, 1]);
+    const reader = await readerOf(source());
+    for (let reads = 0; reads < 3; reads++) expect((await reader.read()).caughtUp).toBe(false);
+  });
+});
+
+describe('a queue whose other users have BullMQ 5', () => {
+  /** Pauses, adds and resumes by the commands of BullMQ 5.81. */
+  async function olderQueue() {
+    const { queue } = newQueue();
+    const [meta, wait, paused] = [queue.toKey('meta'), queue.toKey('wait'), queue.toKey('paused')];
+    await until(() => connection.hget(meta, 'version'), 'the queue to be made');
+    await connection.hset(meta, 'version', 'bullmq:5.81.6');
+    const rename = async (from: string, to: string) => (await connection.exists(from)) && connection.rename(from, to);
+    return Object.assign(queue, {
+      pause: () => rename(wait, paused).then(() => connection.hset(meta, 'paused', 1)),
+      addWhilePaused: (data: number) => queue.add('n', data).then(() => connection.lmove(wait, paused, 'LEFT', 'LEFT')),
+      resume: () => rename(paused, wait).then(() => connection.hdel(meta, 'paused')),
+    });
+  }
+
+  test('keeps what the sink adds during a pause, in order', async () => {
+    const queue = await olderQueue();
+    const writer = await writerOf(bullmqSink<number>(queue.name, { redis }));
+    await queue.pause();
+    await writer.write('1', [0, 1]);
+    await queue.addWhilePaused(2);
+    await writer.write('2', [3]);
+    await queue.resume();
+    expect((await queue.getWaiting()).map((job) => job.data)).toEqual([0, 1, 2, 3]);
+  });
+
+  test('keeps a job that the source gives back during a pause, and counts those that wait', async () => {
+    const queue = await olderQueue();
+    await queue.addBulk([0, 1].map((data) => ({ name: 'n', data })));
+    // As a reader leaves it that dies between taking a job and entering it.
+    const taker = new Worker(queue.name, null, { connection, autorun: false });
+    await taker.getNextJob('keyloom:job:io', { block: false });
+    await taker.close();
+    await queue.pause();
+    const reader = await readerOf(bullmqSource<number>(queue.name, { redis }));
+    const { caughtUp } = await reader.read();
+    await queue.resume();
+    expect([dataOf(await reader.drain()), caughtUp]).toEqual([[0, 1], false]);
   });
 });

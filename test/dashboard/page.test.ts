@@ -1,9 +1,9 @@
 import { readFileSync } from 'node:fs';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { DASHBOARD_PATHS, dashboardAssets } from '../../src/dashboard/assets.js';
 import { amount, bytes, dateTime, duration, percent, ranges, watermark } from '../../src/dashboard/page/format.js';
 import { layOut, NODE } from '../../src/dashboard/page/overview/graph-layout.js';
+import { DASHBOARD_PATHS, dashboardAssets } from '../../src/http/dashboard-assets.js';
 
 test('figures keep their meaning at the bounds of their units', () => {
   expect([0, 0.01, 0.44, 9.96, 999.6, 12_449, 2.5e6].map(amount)).toEqual([

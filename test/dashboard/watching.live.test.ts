@@ -127,7 +127,7 @@ test('dead letters are retried and discarded, and a savepoint is taken', async (
   await letter(20).getByRole('button', { expanded: false }).click();
   expect(await letter(20).innerText()).toContain(`Error: Charge 20 failed: ${MARKUP}`);
   expect(await letter(20).innerText()).toContain(`key ${MARKUP}`);
-  expect(await letter(20).locator('pre').last().innerText()).toMatch(/at .*shop-job\.ts/);
+  expect(await letter(20).locator('pre').last().innerText()).toMatch(/at Object\.charge \(.*:\d+:\d+\)/);
   await expectNoMarkup(page);
   await expectUsable(page, 'dead-letters');
 

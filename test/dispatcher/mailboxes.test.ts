@@ -1,6 +1,6 @@
 import { actor, job, typed, value } from 'keyloom';
 import { expect, test } from 'vitest';
-import { deferred } from '../../src/deferred.js';
+import { deferred } from '../../src/async/deferred.js';
 import { arraySink, arraySource } from '../support/memory-connectors.js';
 import { metric } from '../support/metrics.js';
 import { stage } from '../support/running.js';
@@ -47,7 +47,7 @@ test('a full backlog holds back sources and clients, and all goes on once it dra
   });
   const app = job('full', { actors: [slow], keyGroups: 2, maxBacklogBytes: 50_000 });
   app
-    .source('in', arraySource({ all: numbers(30_000) }, { batch: 100 }))
+    .source('in', arraySource({ all: numbers(6000).map((n) => String(n).padEnd(100)) }, { batch: 20 }))
     .keyBy(() => 'k')
     .sendTo(slow, 'add');
   const s = await stage();
@@ -55,11 +55,12 @@ test('a full backlog holds back sources and clients, and all goes on once it dra
   const client = await s.connect(app);
   await until(async () => (await metric(worker, 'keyloom_backlog_bytes')) > 50_000, 'a full backlog');
   await expect(client.send(slow, 'k', { timeout: '1s' }).add()).rejects.toThrow('timed out');
-  expect(await metric(worker, 'keyloom_source_records_total')).toBeLessThan(10_000);
+  // The budget holds 500 of them. Half as many may be in a commit, and half as many gathered for each of two more.
+  expect(await metric(worker, 'keyloom_source_records_total')).toBeLessThan(1350);
   const waiting = client.send(slow, 'k', { timeout: '2m' }).add();
   release.resolve();
   await Promise.all([waiting, worker.finished]);
-  expect(await client.call(slow, 'k').add()).toBe(30_002);
+  expect(await client.call(slow, 'k').add()).toBe(6002);
 });
 
 test('output beyond the budget brings checkpoints forward, and a stalled sink holds the source back', async () => {

@@ -5,8 +5,8 @@ import { decodeMessages, FrameBuilder, type Message } from '../../src/dispatcher
 import { decode, encode } from '../../src/encoding/codec.js';
 import { packForLua, unpackFromLua } from '../../src/encoding/lua-pack.js';
 import { Copier } from '../../src/encoding/storable.js';
-import { forEachWrite, Writes } from '../../src/state/tables.js';
 import { parseStoredName, storedName } from '../../src/state/versions.js';
+import { forEachWrite, Writes } from '../../src/state/writes.js';
 import { seeded } from '../support/seeded.js';
 
 const text = fc.string({ unit: 'binary' });
@@ -27,7 +27,7 @@ test('a frame gives back the messages that were put in it', () => {
   });
   const property = fc.property(fc.array(message, { minLength: 1, maxLength: 8 }), (messages) => {
     const builder = new FrameBuilder();
-    for (const each of messages) builder.add(each, 0);
+    for (const each of messages) builder.add(each);
     expect(decodeMessages(builder.encode())).toEqual(messages);
   });
   fc.assert(property, seeded(500));

@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { afterAll, beforeAll } from 'vitest';
-import { Bucket } from '../../src/connectors/files/bucket.js';
+import { Bucket } from '../../src/s3/bucket.js';
 import { startS3, type TestS3 } from '../support/s3.js';
 
 export interface Prefix {

@@ -292,10 +292,10 @@ describe.concurrent('following', () => {
     writeFileSync(log.path, log.lines(5));
     await expect(log.catchUp()).rejects.toMatchObject({
       name: 'SetupError',
-      message: expect.stringMatching(/no rotated copy.*ifReplaced/),
+      message: expect.stringMatching(/no rotated copy.*onReplaced/),
     });
     await log.stop();
-    log.options.ifReplaced = 'reread';
+    log.options.onReplaced = 'reread';
     await log.catchUp();
     await log.stop();
   });

@@ -1,6 +1,5 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { fileURLToPath } from 'node:url';
 import { describe, expect, test } from 'vitest';
 import { fileSink } from '../../src/connectors/files/file-sink.js';
 import type { Destination } from '../../src/connectors/files/write/destination.js';
@@ -8,6 +7,7 @@ import { jsonLinesEncoder } from '../../src/connectors/files/write/encoders.js';
 import { FileWriter } from '../../src/connectors/files/write/file-writer.js';
 import { folderDestination } from '../../src/connectors/files/write/folder-destination.js';
 import { s3Destination } from '../../src/connectors/files/write/s3-destination.js';
+import { bundle } from '../support/bundle.js';
 import { scratch } from '../support/scratch.js';
 import { tether } from '../support/tether.js';
 import { usePrefixes } from './bucket.js';
@@ -101,11 +101,9 @@ describe.each([
 
 test('writers that are killed, paused and doubled leave each record once, in order', async () => {
   const folder = scratch();
-  const script = fileURLToPath(new URL('./endless-writer.ts', import.meta.url));
+  const [script] = await bundle([new URL('./endless-writer.ts', import.meta.url)]);
   async function writing() {
-    const child = tether(
-      spawn(process.execPath, ['--import', 'tsx', script, folder], { stdio: ['ignore', 'pipe', 'inherit'] }),
-    );
+    const child = tether(spawn(process.execPath, [script!, folder], { stdio: ['ignore', 'pipe', 'inherit'] }));
     const exited = once(child, 'exit');
     for (let writes = Math.random() * 8; writes >= 0; writes--) await once(child.stdout, 'data');
     return { child, exited };

@@ -229,9 +229,9 @@ describe('a file that changes under a saved position', () => {
     const { position: from } = await readAll(fileSource(path));
     saved(folder, 'a.jsonl', content);
     await expect(readAll(fileSource(path), { from })).rejects.toEqual(
-      setupError(/a\.jsonl has been replaced.*ifReplaced: 'reread'/),
+      setupError(/a\.jsonl has been replaced.*onReplaced: 'reread'/),
     );
-    const again = await readAll(fileSource(path, { ifReplaced: 'reread' }), { from });
+    const again = await readAll(fileSource(path, { onReplaced: 'reread' }), { from });
     expect(again.records).toHaveLength(content.split('\n').length - 1);
     expect(again.warnings).toHaveLength(1);
   });
@@ -264,7 +264,7 @@ describe('a file that changes under a saved position', () => {
     expect(await check()).toEqual([expect.stringMatching(/has grown.*--fresh/)]);
     saved(folder, 'a.jsonl', lines([1]));
     await expect(check()).rejects.toEqual(setupError(/has been replaced.*--fresh/));
-    expect(await check({ ifReplaced: 'reread' })).toEqual([expect.stringMatching(/has been replaced/)]);
+    expect(await check({ onReplaced: 'reread' })).toEqual([expect.stringMatching(/has been replaced/)]);
   });
 
   test('stops when it is overwritten in mid-read', async () => {

@@ -1,13 +1,12 @@
 import { execFile } from 'node:child_process';
-import { cp, readFile, symlink, writeFile } from 'node:fs/promises';
+import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
-import { beforeAll, expect, test } from 'vitest';
-import { scratch } from '../support/scratch.js';
+import { expect, test } from 'vitest';
+import { bundle, type Edit } from '../support/bundle.js';
 
 const ROOT = fileURLToPath(new URL('../..', import.meta.url));
-const copy = scratch();
 
 /** `cases` is a family and the start of its cases' names. */
 const SLIPS: { rule: string; file: string; right: string; wrong: string; cases: [string, string] }[] = [
@@ -69,30 +68,18 @@ const SLIPS: { rule: string; file: string; right: string; wrong: string; cases: 
   },
 ];
 
-async function firstDisagreement(family: string, prefix: string): Promise<string> {
-  const program = ['--conditions=keyloom-source', '--import', 'tsx', 'test/flink/support/first-disagreement.ts'];
-  const options = { cwd: copy, timeout: 100_000 };
-  return (await promisify(execFile)(process.execPath, [...program, family, prefix], options)).stdout;
+async function firstDisagreement(cases: string[], edit?: Edit): Promise<string> {
+  const [program] = await bundle([new URL('./support/first-disagreement.ts', import.meta.url)], edit);
+  return (await promisify(execFile)(process.execPath, [program!, ...cases], { timeout: 100_000 })).stdout;
 }
 
-beforeAll(async () => {
-  for (const path of ['src', 'test/flink', 'package.json', 'tsconfig.json'])
-    await cp(join(ROOT, path), join(copy, path), { recursive: true });
-  await symlink(join(ROOT, 'node_modules'), join(copy, 'node_modules'));
-});
-
 test('an unchanged copy of the source agrees with Flink', async () => {
-  expect(await firstDisagreement('windows', 'session-evictor')).toBe('30 cases agree\n');
+  expect(await firstDisagreement(['windows', 'session-evictor'])).toBe('30 cases agree\n');
 });
 
 test.for(SLIPS)('an off-by-one in $rule makes the comparison fail', async ({ file, right, wrong, cases }) => {
-  const path = join(copy, 'src', file);
-  const source = await readFile(path, 'utf8');
-  expect(source.split(right), `${file} must hold "${right}" once`).toHaveLength(2);
-  try {
-    await writeFile(path, source.replace(right, wrong));
-    expect(await firstDisagreement(...cases)).toMatch(/^\S+: result \d+ of .*\n {2}Flink: .*\n {2}Keyloom: /);
-  } finally {
-    await writeFile(path, source);
-  }
+  const path = join(ROOT, 'src', file);
+  expect((await readFile(path, 'utf8')).split(right), `${file} must hold "${right}" once`).toHaveLength(2);
+  const slip: Edit = (each, text) => (each === path ? text.replace(right, wrong) : text);
+  expect(await firstDisagreement(cases, slip)).toMatch(/^\S+: result \d+ of .*\n {2}Flink: .*\n {2}Keyloom: /);
 });

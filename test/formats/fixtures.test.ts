@@ -4,7 +4,7 @@ import type { WorkerOptions } from 'keyloom';
 import { describe, expect, it } from 'vitest';
 import { Archive } from '../../src/checkpoint/archive.js';
 import { openStore } from '../../src/checkpoint/open-store.js';
-import { FORMAT } from '../../src/redis/record.js';
+import { FORMAT } from '../../src/encoding/format.js';
 import { catalogOf, storedSavepoint } from '../../src/savepoints/catalog.js';
 import { type Exported, exportImage } from '../../src/savepoints/export.js';
 import { SavepointFolder } from '../../src/savepoints/folder.js';

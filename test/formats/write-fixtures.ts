@@ -3,7 +3,7 @@
 import { cpSync, mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { type Client, connect, start } from 'keyloom';
-import { FORMAT } from '../../src/redis/record.js';
+import { FORMAT } from '../../src/encoding/format.js';
 import { startRedis } from '../support/redis.js';
 import { scratch } from '../support/scratch.js';
 import { until } from '../support/until.js';

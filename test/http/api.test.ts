@@ -1,9 +1,10 @@
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { Validator } from '@seriousme/openapi-schema-validator';
-import type { JobOptions } from 'keyloom';
+import { consoleSink, type JobOptions, type JobStatus, job, type Source } from 'keyloom';
 import { expect, onTestFinished, test } from 'vitest';
-import { DASHBOARD_PATHS } from '../../src/dashboard/assets.js';
 import { createApp } from '../../src/http/app.js';
+import { DASHBOARD_PATHS } from '../../src/http/dashboard-assets.js';
 import { MAX_BODY_BYTES } from '../../src/http/request.js';
 import { reservePort } from '../support/ports.js';
 import { startProxy } from '../support/proxy.js';
@@ -24,6 +25,7 @@ async function served(options?: JobOptions) {
 const stateOf = (key: string): string => `/v1/state?${new URLSearchParams({ operator: 'account', key })}`;
 
 test('every operation answers as described, and nothing else is routed', async () => {
+  succeeded.clear();
   const { api, control, logged, worker, checkpoints } = await served();
   expect(logged).toContain(`The dashboard is at http://127.0.0.1:${worker.port}/`);
   expect((await api.get('/healthz')).body).toEqual({ state: 'running' });
@@ -114,6 +116,31 @@ test('any text is a key, values that JSON lacks have one form, and a repeat runs
   const repeats = await Promise.all([pay('call', 'p-1'), pay('call', '"p-1"')]);
   expect(repeats.map(({ body }) => body.result)).toEqual([5, 5]);
   expect((await pay('call', 'p-2')).body.result).toBe(10);
+});
+
+test('the status of a stream is as described, down to its splits, hot keys and checkpoints', async () => {
+  const ticks: Source<number, number> = {
+    bounded: false,
+    splits: async () => ['all'],
+    open: async () => ({
+      read: () => sleep(20, { records: Array<number>(100).fill(1), position: 0 }),
+      lag: async () => ({ amount: 1, unit: 'records', total: 2 }),
+      async close() {},
+    }),
+  };
+  const app = job('ticks', { checkpoint: { every: '200ms' } });
+  app
+    .source('in', ticks, { eventTime: 'ingestion' })
+    .keyBy(String)
+    .reduce('sum', (sum, n) => sum + n)
+    .filter(() => false)
+    .sink('out', consoleSink());
+  const api = callerOf((await (await stage()).start(app, { port: 0 })).port);
+  await until(async () => {
+    const { splits, hotKeys, checkpoints, current, history }: JobStatus = (await api.get('/v1/status')).body;
+    return [splits[0]?.lag, hotKeys[0], checkpoints.history[0], current.latency, history[0]].every(Boolean);
+  }, 'every part of the status');
+  expect(JSON.stringify(DESCRIPTION)).not.toContain('may change');
 });
 
 test("a handler's refusal, failure and delay each have their status", async () => {

@@ -8,7 +8,7 @@ import { listen } from '../../src/http/listener.js';
 import type { ServerOptions } from '../../src/http/options.js';
 import type { Served } from '../../src/http/served.js';
 import { serve } from '../../src/http/server.js';
-import { redact } from '../../src/secrets.js';
+import { redact } from '../../src/log/secrets.js';
 import { callerOf, DESCRIPTION, verdict } from './caller.js';
 import { selfSigned } from './self-signed.js';
 

@@ -1,5 +1,5 @@
 import { onTestFinished } from 'vitest';
-import { Generation } from '../../src/checkpoint/generation.js';
+import { Generation } from '../../src/redis/generation.js';
 import { Keys } from '../../src/redis/keys.js';
 import { Link } from '../../src/redis/link.js';
 import { inspect } from '../../src/redis/record.js';

@@ -1,12 +1,10 @@
-import { execFile } from 'node:child_process';
 import { randomUUID } from 'node:crypto';
-import { cp, mkdir, readdir, readFile, symlink, writeFile } from 'node:fs/promises';
+import { cp, readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { fileURLToPath } from 'node:url';
-import { promisify } from 'node:util';
 import { connect, count, type Job, job, SetupError, start, tumbling } from 'keyloom';
 import { kafkaSink, kafkaSource } from 'keyloom/kafka';
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
+import { projectWith, shell, tarball } from '../package/support/installing.js';
 import { startRedis, type TestRedis } from '../support/redis.js';
 import { scratch } from '../support/scratch.js';
 import { until } from '../support/until.js';
@@ -145,7 +143,7 @@ test('offsets that were deleted while the job was stopped stop it again', async 
 });
 
 test('installed as a package, it hands no aborted record to a handler', { timeout: 400_000 }, async () => {
-  const project = await projectWithPackage();
+  const project = await projectWith('--ignore-scripts', await tarball());
   const cases = Object.values(await abortedInput(kafka.java));
   const group = randomUUID();
   for (const { topic, from } of cases) await kafka.java.call('commit', { group, topic, offset: from });
@@ -175,39 +173,6 @@ test('installed as a package, it hands no aborted record to a handler', { timeou
   for (const topic of Object.values<string>(outputs))
     expect((await valuesIn(topic, committed.length)).sort()).toEqual(committed);
 });
-
-const shell = (cwd: string, command: string, ...args: string[]) =>
-  promisify(execFile)(command, args, { cwd, maxBuffer: 1 << 26 });
-
-/** A user's project with Keyloom installed from a tarball, and no install script run. */
-async function projectWithPackage(): Promise<string> {
-  const root = fileURLToPath(new URL('../..', import.meta.url));
-  const [clone, project] = [scratch(), scratch()];
-  for (const name of ['src', 'scripts', 'package.json', 'package-lock.json', 'tsconfig.json']) {
-    await cp(join(root, name), join(clone, name), { recursive: true });
-  }
-  // Links to each package rather than to the folder, since a build leaves a stamp in there.
-  await mkdir(join(clone, 'node_modules'));
-  for (const name of await readdir(join(root, 'node_modules'))) {
-    if (!name.startsWith('.keyloom'))
-      await symlink(join(root, 'node_modules', name), join(clone, 'node_modules', name));
-  }
-  await shell(clone, 'node', '--input-type=module', '-e', "(await import('./scripts/setup.js')).build()");
-  await shell(clone, 'npm', 'pack', '--ignore-scripts', '--pack-destination', project);
-  const [tarball] = await readdir(project);
-  await writeFile(join(project, 'package.json'), '{ "private": true }');
-  await shell(
-    project,
-    'npm',
-    'install',
-    '--ignore-scripts',
-    '--prefer-offline',
-    '--no-audit',
-    '--no-fund',
-    `./${tarball}`,
-  );
-  return project;
-}
 
 test('a job goes on from a savepoint in both topics, on other shards, with each record once', async () => {
   const topic = await kafka.java.topic();

@@ -118,7 +118,7 @@ describe("a key's state", () => {
 
 describe('fan-out', () => {
   function spraying(spray: (ctx: Context, count: number) => void) {
-    const sprayer = actor('sprayer', { handlers: { spray } });
+    const sprayer = actor('sprayer', { handlers: { spray }, onTimer() {} });
     const app = job('spray', { actors: [sprayer, keeper], keyGroups: 1 });
     let count = 0;
     collect(app.outputOf(sprayer).filter(() => ++count < 0));
@@ -134,6 +134,19 @@ describe('fan-out', () => {
     expect(count()).toBe(0);
     await spray(MAX_FAN_OUT);
     expect(count()).toBe(MAX_FAN_OUT);
+  });
+
+  test.each<[string, (ctx: Context) => void]>([
+    ['set', (ctx) => ctx.timers.set('t', { after: 1 })],
+    ['cancel', (ctx) => ctx.timers.cancel('t')],
+  ])('of timers.%s is stopped at the limit', async (_, change) => {
+    let changes = 0;
+    const { run, spray } = spraying((ctx, n) => {
+      for (; changes < n; changes++) change(ctx);
+    });
+    await expect(spray(MAX_FAN_OUT + 1)).rejects.toMatchObject({ code: 'fan-out' });
+    expect(changes).toBe(MAX_FAN_OUT);
+    expect(run.storedFields).toBe(0);
   });
 
   test('of large messages is stopped by their size', async () => {

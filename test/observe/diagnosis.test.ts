@@ -85,7 +85,7 @@ describe('jobs side by side', () => {
           .source('in', numbers())
           .keyBy((n) => n % 1000)
           .process('quick', { onRecord: (ctx, n) => ctx.emit(n) })
-          .mapAsync('lookup', (n) => sleep(50, n), { capacity: 2 })
+          .mapAsync('lookup', (n) => sleep(50, n), { concurrency: 2 })
           .sink('out', arraySink('on-commit')),
     ],
     'slow-sink': [
@@ -227,7 +227,7 @@ describe('jobs side by side', () => {
     };
   });
 
-  test('a healthy one on the embedded Redis never gets a finding', async () => {
+  test('a healthy one on the private Redis never gets a finding', async () => {
     const { status, findings } = await healthy;
     expect(findings).toEqual([]);
     expect(status.hotKeys[0]!.key).toBe('busiest');

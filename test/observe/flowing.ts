@@ -40,7 +40,7 @@ export async function statusWhere(
     const status = await client.status();
     if (condition(status)) return status;
     await sleep(150);
-    throw new Error(JSON.stringify({ ...status, groups: undefined, history: status.history.slice(-3) }));
+    throw new Error(JSON.stringify({ ...status, keyGroups: undefined, history: status.history.slice(-3) }));
   }, what);
 }
 

@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import type { Message } from '../../src/dispatcher/frame.js';
-import { Latencies, quantileOf } from '../../src/latencies.js';
 import { Traffic } from '../../src/observe/traffic.js';
+import { Latencies, quantileOf } from '../../src/time/latencies.js';
 
 const route = { operator: 'step', input: '' };
 

@@ -49,7 +49,7 @@ test('the figures of two workers on three shards add up to what the job did', as
   const client = await connect(app);
   await statusWhere(client, 'two workers to share the work', (status) => {
     return (
-      status.workers.every(({ groups, host }) => groups.length === 6 && host) &&
+      status.workers.every(({ keyGroups, host }) => keyGroups.length === 6 && host) &&
       status.splits.every(({ state }) => state === 'active')
     );
   });
@@ -89,13 +89,13 @@ test('the figures of two workers on three shards add up to what the job did', as
     ['us', 100, epoch + 19_799],
   ]);
   expect(status.workers.filter(({ coordinator }) => coordinator)).toHaveLength(1);
-  expect(status.groups.map(({ worker }) => worker)).toEqual(
-    status.groups.map(({ group }) => status.workers.find(({ groups }) => groups.includes(group))!.id),
+  expect(status.keyGroups.map(({ worker }) => worker)).toEqual(
+    status.keyGroups.map(({ keyGroup }) => status.workers.find(({ keyGroups }) => keyGroups.includes(keyGroup))!.id),
   );
   expect(status.nodes[3]!.latency!.p50Ms).toBeGreaterThan(0);
   expect(status.current.stateBytes).toBeGreaterThan(0);
   const checkpoint = status.checkpoints.history.find(({ result }) => result === 'completed')!;
-  expect(checkpoint.sizeBytes).toBeGreaterThanOrEqual(checkpoint.uploadedBytes!);
+  expect(checkpoint.bytes).toBeGreaterThanOrEqual(checkpoint.uploadedBytes!);
 
   const total = async (name: string, label?: string) =>
     sum(await Promise.all(workers.map((worker) => metric(worker, name, label))));
@@ -104,7 +104,9 @@ test('the figures of two workers on three shards add up to what the job did', as
   expect(await total('keyloom_latency_seconds_count', 'id="out"')).toBe(54);
   expect(await total('keyloom_latency_seconds_count', 'id="per-second"')).toBe(200);
   expect(await total('keyloom_joined')).toBe(2);
-  expect(await total('keyloom_cache_misses_total')).toBeGreaterThanOrEqual(11);
+  // The groups had no state when these workers got them, so no key had to be fetched.
+  expect(await total('keyloom_cache_misses_total')).toBe(0);
+  expect(await total('keyloom_cache_hits_total')).toBeGreaterThanOrEqual(200);
   expect(await metric(workers[0]!, 'keyloom_watermark_lag_seconds', 'id="per-second"')).toBeCloseTo(
     (Date.now() - epoch) / 1000,
     -3,
@@ -127,13 +129,13 @@ test("actors show their hottest keys, whom they send to, their dead letters and 
   );
   expect(status.edges).toEqual([{ from: 'account', to: 'audit', kind: 'send' }]);
   expect(status.nodes[0]).toMatchObject({ label: 'actor', retries: 1, state: { withoutTtl: ['balance'] } });
-  const hottest = status.hotKeys.filter(({ step }) => step === 'account');
-  expect(hottest.slice(0, 2).map(({ key, group }) => [key, group])).toEqual([
+  const hottest = status.hotKeys.filter(({ operator }) => operator === 'account');
+  expect(hottest.slice(0, 2).map(({ key, keyGroup }) => [key, keyGroup])).toEqual([
     ['ann', keyGroupOf('ann', 8)],
     [`${long.slice(0, 200)}…`, keyGroupOf(long, 8)],
   ]);
   expect(hottest[0]!.share).toBeCloseTo(0.75, 1);
-  expect(status.groups.toSorted((a, b) => b.perSecond - a.perSecond)[0]!.group).toBe(keyGroupOf('ann', 8));
+  expect(status.keyGroups.toSorted((a, b) => b.perSecond - a.perSecond)[0]!.keyGroup).toBe(keyGroupOf('ann', 8));
 
   expect(await metric(worker, 'keyloom_user_deposits_total', 'currency="a \\"quoted\\"\\ncurrency"')).toBe(39);
   await until(async () => (await metric(worker, 'keyloom_timer_keys')) === 2, 'the timers to be counted');
@@ -164,7 +166,7 @@ test('an idle job publishes figures, takes no checkpoint for that, and keeps its
     findings: [{ kind: 'no-worker', severity: 'critical' }],
   });
   expect(stopped.findings[0]!.detail).toMatch(/\d+ bytes of messages and output are waiting/);
-  expect(stopped.groups[keyGroupOf('a', 8)]).toMatchObject({ worker: null, waitingFrames: 1 });
+  expect(stopped.keyGroups[keyGroupOf('a', 8)]).toMatchObject({ worker: null, waitingFrames: 1 });
   expect(stopped.history.length).toBeGreaterThan(0);
   expect(stopped.checkpoints.history[0]).toMatchObject({ id: stopped.checkpoints.completed, result: 'completed' });
 
@@ -225,10 +227,10 @@ test('on a Cluster, every master is judged', async () => {
   const other = cluster.nodes.find((node) => node !== home)!;
   await other.client().config('SET', 'appendonly', 'no');
   for (let key = 0; key < 40; key++) await client.call(account, key).deposit('EUR');
-  const { redis, findings, groups } = await client.status();
+  const { redis, findings, keyGroups } = await client.status();
   expect(redis).toHaveLength(3);
   expect(findings.filter(({ kind }) => kind === 'unsafe-redis').map(({ title }) => title)).toEqual([
     `Redis at 127.0.0.1:${other.port} keeps nothing on disk.`,
   ]);
-  expect(groups.every(({ stateBytes }) => stateBytes > 0)).toBe(true);
+  expect(keyGroups.every(({ stateBytes }) => stateBytes > 0)).toBe(true);
 });

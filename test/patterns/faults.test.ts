@@ -44,6 +44,13 @@ describe('a failing condition', () => {
     );
     expect(promising.output('matches')).toEqual([]);
     expect(promising.deadLetters()[0]!.error.message).toContain('it returned a promise, but it must be synchronous');
+    // biome-ignore lint/suspicious/noThenProperty: stands for the promise of another library
+    const thenable = { then() {} };
+    const foreign = await run(
+      letters.begin('a', () => thenable),
+      'a',
+    );
+    expect(foreign.deadLetters()[0]!.error.message).toContain('it returned a promise');
   });
 
   test('cannot change a record, while other steps still can', async () => {

@@ -224,7 +224,7 @@ test('a damaged, missing or newer checkpoint object stops the restore by name; o
   );
   const cases: [string, (bytes: Buffer) => Buffer | string | undefined, string][] = [
     [object, (bytes) => bytes.subarray(1), `has ${statSync(object).size - 1} bytes instead of`],
-    [object, (bytes) => Buffer.from(bytes).fill(1, 20, 21), 'does not match its checksum'],
+    [object, (bytes) => Buffer.from(bytes).fill(bytes[20]! ^ 1, 20, 21), 'does not match its checksum'],
     [object, () => undefined, 'is missing'],
     [manifest, (bytes) => String(bytes).replace('"id":', '"id":9'), 'does not match its checksum'],
     [

@@ -65,7 +65,7 @@ test('a damaged checkpoint that released nothing is passed over, and the log say
 });
 
 test('one that released output stops the start with Redis untouched, unless the older one is accepted', async () => {
-  const { s, app, input, out, lines, object, redis } = await twoCheckpoints({ line: 'out 2' });
+  const { s, app, input, out, client, lines, object, redis } = await twoCheckpoints({ line: 'out 2' });
   rmSync(object);
   await redis.del('keyloom:{diary:0}:cursors');
   await redis.hset('keyloom:{diary:0}:job', 'status', 'damaged');
@@ -75,6 +75,8 @@ test('one that released output stops the start with Redis untouched, unless the 
     /is missing\. Going back from checkpoint 2 to checkpoint 1 of .* could repeat delivered output: .*--accept-older-checkpoint/,
   );
   expect(await redis.hgetallBuffer(table!)).toEqual(before);
+  // The recovery has given up its lease, so nobody takes it for one that is still going on.
+  expect((await client.status()).state).toBe('damaged');
 
   input.push('out 3');
   const worker = await s.start(app, { acceptOlderCheckpoint: true });

@@ -6,7 +6,7 @@ import { testJob } from 'keyloom/testing';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { Archive } from '../../src/checkpoint/archive.js';
 import { openStore } from '../../src/checkpoint/open-store.js';
-import { resetJob } from '../../src/client/reset.js';
+import { resetJob } from '../../src/recovery/reset.js';
 import { Link } from '../../src/redis/link.js';
 import { Servers } from '../../src/redis/servers.js';
 import { heldScripts } from '../support/held-scripts.js';

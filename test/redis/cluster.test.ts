@@ -4,7 +4,7 @@ import { Keys } from '../../src/redis/keys.js';
 import { Fenced, Link } from '../../src/redis/link.js';
 import { Servers } from '../../src/redis/servers.js';
 import { slotOf } from '../../src/redis/slots.js';
-import { Heartbeat } from '../../src/worker/heartbeat.js';
+import { Heartbeat } from '../../src/worker/membership/heartbeat.js';
 import { startCluster } from '../support/cluster.js';
 import { reservePort } from '../support/ports.js';
 import { startRedis } from '../support/redis.js';

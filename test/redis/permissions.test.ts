@@ -29,7 +29,7 @@ test("the manual's rule grants the commands that a start checks, and all that th
 
   const { redis } = await stage();
   const commands = new Set(await redis.command<string[]>('COMMAND', 'LIST'));
-  const source = textsIn('../../src/', /^(?!connectors|kafka|embedded|dashboard|cli).*\.(lua|ts|js)$/);
+  const source = textsIn('../../src/', /^(?!connectors|kafka|private-redis|dashboard|cli).*\.(lua|ts|js)$/);
   const ours = [
     ...source.matchAll(/'([A-Z]+)'(?=(?:, '([A-Z]+)')?)/g),
     ...source.matchAll(/\bredis\.([a-z]+)(?:Buffer)?\(/g),

@@ -5,7 +5,7 @@ import type { RedisAddress } from '../../src/redis/address.js';
 import { Keys } from '../../src/redis/keys.js';
 import { Link } from '../../src/redis/link.js';
 import { Servers } from '../../src/redis/servers.js';
-import { Heartbeat } from '../../src/worker/heartbeat.js';
+import { Heartbeat } from '../../src/worker/membership/heartbeat.js';
 import { launch, ROOT } from '../cli/keyloom.js';
 import { readerOf, writerOf } from '../connectors/by-hand.js';
 import { makeCertificates } from '../support/certificates.js';
@@ -85,7 +85,7 @@ test('the command line takes the certificates from the address in a variable', a
   const set = await startSentinel({ tls, sentinels: 1 });
   onTestFinished(set.stop);
   await openLedger(stageOn(set), 'listed');
-  const main = ['--conditions=keyloom-source', '--import', 'tsx', 'src/cli/main.ts'];
+  const main = ['--import', './scripts/from-source.js', 'src/cli/main.ts'];
   const { ended } = launch(process.execPath, [...main, 'dead-letters', 'listed', '--json'], ROOT, {
     KEYLOOM_REDIS: set.url,
   });

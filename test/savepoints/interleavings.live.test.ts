@@ -2,7 +2,7 @@ import { existsSync, mkdirSync, readdirSync, rmSync, truncateSync, writeFileSync
 import { join } from 'node:path';
 import { actor, job, typed } from 'keyloom';
 import { expect, it } from 'vitest';
-import { deferred } from '../../src/deferred.js';
+import { deferred } from '../../src/async/deferred.js';
 import { heldScripts, type ScriptCall } from '../support/held-scripts.js';
 import { arraySink, arraySource } from '../support/memory-connectors.js';
 import { stage } from '../support/running.js';

@@ -1,8 +1,8 @@
 import { actor, count, type Job, job, list, session, sum, TerminalError, tumbling, typed, value } from 'keyloom';
 import { describe, expect, it } from 'vitest';
-import { toJsonText } from '../../src/connectors/files/json-text.js';
 import { decodeMessages } from '../../src/dispatcher/frame.js';
 import { keyGroupOf } from '../../src/dispatcher/key-group.js';
+import { toJsonText } from '../../src/encoding/json-text.js';
 import { exportImage } from '../../src/savepoints/export.js';
 import { DEAD_LETTER_TABLE, LETTER_INDEX } from '../../src/state/tables.js';
 import { arraySink, arraySource } from '../support/memory-connectors.js';
@@ -173,7 +173,7 @@ describe('a change of the number of key groups', () => {
 it('exports the same lines in many passes as in one', async () => {
   const run = SteppedJob.start(jobWith(4));
   run.push(eventsOf(seeded(1)));
-  for (let turns = 0; turns < 25; turns++) await run.step();
+  while (run.shard.deadLetters().length === 0) await run.step();
   const { image } = run;
   const linesIn = async (passes: number): Promise<string[]> => {
     const lines = [];

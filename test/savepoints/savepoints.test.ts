@@ -2,7 +2,7 @@ import { cpSync, existsSync, readdirSync, readFileSync, renameSync, rmSync, writ
 import { join } from 'node:path';
 import { actor, type Client, fileSink, job, value } from 'keyloom';
 import { describe, expect, it } from 'vitest';
-import { deferred } from '../../src/deferred.js';
+import { deferred } from '../../src/async/deferred.js';
 import { type Stage, stage } from '../support/running.js';
 import { scratch } from '../support/scratch.js';
 import { until } from '../support/until.js';
@@ -40,6 +40,8 @@ describe('a savepoint of a running job', () => {
     expect(savepoint).toMatchObject({ name: 'first', job: 'ledger', keyGroups: 8, stopped: false, drained: false });
     expect(savepoint.location).toBe(join(on.checkpoints, 'ledger/savepoints/first'));
     expect((await client.savepoints())[0]).toEqual(savepoint);
+    const manifest = JSON.parse(readFileSync(join(savepoint.location, 'savepoint.json'), 'utf8'));
+    expect(savepoint.createdAt).toBe(Date.parse(manifest.savepoint.createdAt));
     expect(await client.call(account, 'ann').deposit(100)).toBe(106);
     await expect(client.savepoint({ name: 'first' })).rejects.toMatchObject({ code: 'savepoint-exists' });
     await expect(client.savepoint({ name: '../up' })).rejects.toMatchObject({ code: 'invalid-name' });

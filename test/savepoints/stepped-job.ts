@@ -13,7 +13,8 @@ import { definitionOf } from '../../src/streams/definition.js';
 import { planOf } from '../../src/streams/job.js';
 import type { Plan } from '../../src/streams/plan.js';
 import { progressOf } from '../../src/streams/progress.js';
-import { decodeSplitPosition, encodeSplitPosition, SplitFeed } from '../../src/streams/split-feed.js';
+import { SplitFeed } from '../../src/streams/split-feed.js';
+import { decodeSplitPosition, encodeSplitPosition } from '../../src/streams/split-position.js';
 import { MemoryShard } from '../../src/testing/memory-shard.js';
 
 const SILENT = { info: () => {}, warn: () => {}, error: () => {} };
@@ -51,6 +52,7 @@ export class SteppedJob {
       instance: 'test',
       shards: 1,
       cacheBytes: Infinity,
+      haveState: async (groups) => groups.map(() => true),
       turnMs: 120,
       now: () => {
         this.clock += this.pace;
@@ -124,7 +126,11 @@ export class SteppedJob {
   /** As a client would. It is committed with the next step. */
   send(operator: string, key: string, input: string, idempotencyKey: string): void {
     const unset = { value: undefined, time: undefined, watermark: undefined, origin: 0, sequence: 0 };
-    this.engine.flows[0]!.outbox.post({ ...unset, route: { operator, input }, key, request: { idempotencyKey } }, 0);
+    this.engine.flows[0]!.outbox.post({ ...unset, route: { operator, input }, key, request: { idempotencyKey } });
+  }
+
+  wait(ms: number): void {
+    this.clock += ms;
   }
 
   push(records: unknown[]): void {

@@ -42,7 +42,7 @@ export async function buildCopy(mutation?: Mutation): Promise<string> {
     bundle: true,
     platform: 'node',
     format: 'esm',
-    conditions: ['keyloom-source'],
+    alias: { keyloom: join(copy, 'src/index.ts') },
     external: ['fauxqs', 'msgpackr'],
     banner: {
       js: "import { createRequire as requireFrom } from 'node:module'; const require = requireFrom(import.meta.url);",

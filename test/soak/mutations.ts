@@ -17,7 +17,7 @@ export const MUTATIONS: Record<string, Mutation> = {
   fencing: {
     edits: [
       { file: 'src/redis/lua/prelude.lua', text: "call('HEXISTS', SESSIONS, session) == 0", becomes: 'false' },
-      { file: 'src/redis/lua/commit.lua', text: "call('HGET', LEASES, advance[1]) ~= session", becomes: 'false' },
+      { file: 'src/redis/lua/commit.lua', text: 'holder ~= session', becomes: 'false' },
       { file: 'src/redis/lua/commit.lua', text: 'number ~= last + 1', becomes: 'false' },
     ],
     shards: 1,

@@ -106,7 +106,9 @@ export class ReplyCutter {
       const { armed } = cutter;
       // With no other command under way, the next bytes to arrive are the answer to this one.
       if (armed?.name === command.name.toLowerCase() && this.status === 'ready' && this.commandQueue.length === 0) {
-        if (armed.sha === undefined || command.args[0] === armed.sha) cutter.cutAtAnswer(this.stream as Socket);
+        const socket = this.stream as Socket;
+        // A script's request has no `args`, only the bytes that are sent.
+        if (armed.sha === undefined || command.toWritable(socket).includes(armed.sha)) cutter.cutAtAnswer(socket);
       }
       return sendCommand.call(this, command, stream);
     };

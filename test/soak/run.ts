@@ -3,7 +3,7 @@ import { appendFileSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { deferred } from '../../src/deferred.js';
+import { deferred } from '../../src/async/deferred.js';
 import { Random } from '../flink/support/random.js';
 import { startS3 } from '../support/s3.js';
 import { until } from '../support/until.js';
@@ -22,7 +22,7 @@ import { JOB } from './workload.js';
 /** No wait may take longer, which bounds the run. */
 const STALL_MS = 90_000;
 const SLOW_MS = 6000;
-/** More than the faults of a round can cause. */
+/** More than the faults of a round can cause while each shard has one master. */
 const MAX_RESTORES_PER_ROUND = 8;
 
 export interface RunOptions extends Selection {
@@ -134,23 +134,24 @@ export class Run {
     );
     await this.within('the first checkpoint', callers.roundTrip());
 
-    crew.notices.on('restored', () => this.onRestored());
-
     const names = (await layout.masters()).map((master) => master.command<string[]>('KEYS', `keyloom:{${JOB}:*}:job`));
     const records = (await Promise.all(names)).flat().sort();
     if (records.length !== shards) throw new Error(`the job has ${records.length} shards instead of ${shards}`);
-    return {
+    const scene: Scene = {
       crew,
       layout,
       store,
       cutter,
       shards,
       records,
+      hasTwoMasters: false,
       count: (kind, detail, step) => {
         this.faults.push({ kind, step });
         log(`FAULT ${this.faults.length}: ${kind}${step ? `, in ${step}` : ''} (${detail})`);
       },
     };
+    crew.notices.on('restored', () => this.onRestored(scene));
+    return scene;
   }
 
   /** Every round is followed by a checkpoint, so that no fault meets a job at a standstill. */
@@ -194,10 +195,10 @@ export class Run {
     await this.waitFor('output', () => this.books.statements.countFiles() > delivered);
   }
 
-  private onRestored(): void {
+  private onRestored({ hasTwoMasters }: Scene): void {
     if (this.books.losses.every(({ to }) => to < Infinity))
       this.failed.reject(new Violated('the job has gone back to a checkpoint, although Redis had lost nothing'));
-    if (++this.restores > MAX_RESTORES_PER_ROUND)
+    if (!hasTwoMasters && ++this.restores > MAX_RESTORES_PER_ROUND)
       this.failed.reject(new Violated('the job restores again and again, so its checkpoint is not consistent'));
   }
 

@@ -1,5 +1,5 @@
 import { job, map, typed, type ValueState, value } from 'keyloom';
-import { type TestOptions, testJob } from 'keyloom/testing';
+import { type TestJobOptions, testJob } from 'keyloom/testing';
 import { expect, test } from 'vitest';
 import { at, byKey, collect, type Event, timed, untimed } from './parts.js';
 
@@ -11,7 +11,7 @@ interface Rule {
 const KEYS = Array.from({ length: 300 }, (_, n) => `key-${n}`);
 
 /** Each record gives the rules that its key saw, at once and again from an event-time timer. */
-function watching(options: TestOptions = {}, ttl?: string) {
+function watching(options: TestJobOptions = {}, ttl?: string) {
   const app = job('broadcast');
   const rules = untimed<Rule>(app, 'rules').broadcast({
     state: { limits: map<string, number>({ ttl }) },

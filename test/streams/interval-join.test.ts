@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { type JoinInterval, job } from 'keyloom';
-import { type TestOptions, testJob } from 'keyloom/testing';
+import { type TestJobOptions, testJob } from 'keyloom/testing';
 import { expect, test } from 'vitest';
 import { type TimeEntry, TimeIndex } from '../../src/streams/steps/time-index.js';
 import { at, byKey, collect, type Event, timed, untimed } from './parts.js';
@@ -8,7 +8,7 @@ import { at, byKey, collect, type Event, timed, untimed } from './parts.js';
 const pair = (left: Event, right: Event): unknown => `${left.key} ${left.time} ${right.time}`;
 
 /** The watermark only moves when a test moves it. */
-function joining(interval: JoinInterval, join = pair, options: TestOptions = {}) {
+function joining(interval: JoinInterval, join = pair, options: TestJobOptions = {}) {
   const app = job('join', { keyGroups: 4 });
   const side = (id: string) => timed(app, id, { outOfOrder: '1d' }).keyBy(byKey);
   const joined = side('left').intervalJoin('join', side('right'), interval, join);
@@ -137,4 +137,25 @@ test('an empty interval, or an input without event time, fails when the job is b
   const app = job('join');
   const [left, right] = [timed(app, 'left').keyBy(byKey), untimed<Event>(app, 'right').keyBy(byKey)];
   expect(() => left.intervalJoin('join', right, { lower: 0, upper: 1 }, pair)).toThrow('needs event time');
+});
+
+test('a record without an event time is a dead letter with the code no-event-time', async () => {
+  const app = job('join');
+  const events = timed(app, 'in').keyBy(byKey);
+  const delayed = events.process('delay', {
+    onRecord: (ctx) => ctx.timers.set('t', { after: 5 }),
+    onTimer: (ctx) => ctx.emit('tick'),
+  });
+  collect(
+    events.intervalJoin(
+      'join',
+      delayed.keyBy(() => 'a'),
+      { lower: 0, upper: 1 },
+      () => 'pair',
+    ),
+  );
+  const run = testJob(app);
+  await run.push('in', [at('a', 1)]);
+  await run.advanceTime(5);
+  expect(run.deadLetters()).toMatchObject([{ operator: 'join', value: 'tick', error: { code: 'no-event-time' } }]);
 });

@@ -1,6 +1,6 @@
 import { setImmediate as nextTick } from 'node:timers/promises';
 import { type AsyncCall, job, type MapAsyncOptions, TerminalError, typed } from 'keyloom';
-import { type TestOptions, testJob } from 'keyloom/testing';
+import { type TestJobOptions, testJob } from 'keyloom/testing';
 import { describe, expect, test } from 'vitest';
 import { at, collect, type Event, Gates, timed, untimed } from './parts.js';
 
@@ -8,7 +8,7 @@ import { at, collect, type Event, Gates, timed, untimed } from './parts.js';
 function enriching(
   transform: (record: Event, call: AsyncCall) => unknown,
   options: MapAsyncOptions,
-  testOptions: TestOptions = { patience: 0 },
+  testOptions: TestJobOptions = { patience: 0 },
 ) {
   const app = job('async', { keyGroups: 8 });
   const results = timed(app).mapAsync('look-up', transform, options);
@@ -45,9 +45,9 @@ test.for([
 });
 
 describe.for([true, false])('ordered: %s', (ordered) => {
-  test('no more calls are pending than the capacity allows', async () => {
+  test('no more calls are pending than the concurrency allows', async () => {
     const gates = new Gates<string>();
-    const run = enriching(({ key }) => gates.wait(key), { ordered, capacity: 3 });
+    const run = enriching(({ key }) => gates.wait(key), { ordered, concurrency: 3 });
     await run.push('in', events(10));
     for (let left = 10; left > 0; left--) {
       expect(gates.pending.size).toBe(Math.min(3, left));
@@ -114,7 +114,7 @@ describe.for([true, false])('ordered: %s', (ordered) => {
       return key;
     };
     for (let crashSeed = 0; crashSeed < 4; crashSeed++) {
-      const run = enriching(transform, { ordered, capacity: 8 }, { crashSeed });
+      const run = enriching(transform, { ordered, concurrency: 8 }, { crashSeed });
       await run.push('in', events(40));
       await run.end();
       const [output, expected] = [run.output('out'), keysOf(events(40))];

@@ -1,4 +1,4 @@
-import { job, list, SetupError, sideOutput, typed, value } from 'keyloom';
+import { job, list, SetupError, type Stream, sideOutput, typed, value } from 'keyloom';
 import { testJob } from 'keyloom/testing';
 import { describe, expect, test } from 'vitest';
 import { at, byKey, collect, timed, untimed } from './parts.js';
@@ -37,6 +37,10 @@ describe('stateless steps', () => {
       return record;
     });
     collect(doubled, 'doubled');
+    collect(
+      sales.filter((record) => Object.assign(record, { amount: 0 }).key === 'a'),
+      'zeroed',
+    );
     collect(sales);
     const run = testJob(app);
     await run.push('in', [sale('a', 1), sale('bad', 2)]);
@@ -202,11 +206,12 @@ describe('a wrong definition fails when the job is built', () => {
 
   test.for<[string, () => unknown]>([
     ['reduce() takes a synchronous function', () => keyed().reduce('x', (async () => {}) as never)],
+    ['filter() takes a synchronous function', () => timed(job('steps')).filter((async () => false).bind(null))],
     ["The ttl of the step 'x' is 0", () => keyed().deduplicate('x', { ttl: 0 })],
     ["The step 'x' has no option 'tll'", () => keyed().deduplicate('x', { tll: 1 } as never)],
     ["The id of a process step is 'x$order'", () => keyed().process('x$order', { onRecord })],
     ["uses the id 'in' for a source and again for an async step", () => timed(job('steps')).mapAsync('in', onRecord)],
-    ["The capacity of the step 'x' is 0", () => timed(job('steps')).mapAsync('x', onRecord, { capacity: 0 })],
+    ["The concurrency of the step 'x' is 0", () => timed(job('steps')).mapAsync('x', onRecord, { concurrency: 0 })],
     ['connect() takes a stream that keyBy() has grouped', () => keyed().connect(timed(job('steps')) as never)],
     ["not with one of the job 'other'", () => timed(job('steps')).union(timed(job('other')))],
     [
@@ -227,4 +232,30 @@ describe('a wrong definition fails when the job is built', () => {
     expect(build).toThrow(message);
     expect(build).toThrow(SetupError);
   });
+});
+
+test('a record for which filter() gets a promise is a dead letter, and a rejection is not left unhandled', async () => {
+  const app = job('promising');
+  const check = async (n: number) => (n === 1 ? false : Promise.reject(new Error('unseen')));
+  collect(untimed<number>(app).filter((n) => n === 3 || check(n)));
+  const run = testJob(app);
+  await run.push('in', [1, 2, 3]);
+  expect(run.output('out')).toEqual([3]);
+  const error = { name: 'TerminalError', message: expect.stringContaining('use mapAsync()') };
+  expect(run.deadLetters()).toMatchObject([1, 2].map((value) => ({ value, error })));
+});
+
+const failing = (): never => Promise.reject(new Error('unseen')) as never;
+
+test.each<[string, (numbers: Stream<number>) => Stream<unknown>]>([
+  ['map', (numbers) => numbers.map(failing).filter(() => false)],
+  ['flatMap', (numbers) => numbers.flatMap(failing)],
+  ['keyBy', (numbers) => numbers.keyBy(failing).process('keyed', { onRecord: () => {} })],
+  ['a field of a record', (numbers) => numbers.map(() => ({ late: failing() }))],
+])('a promise from %s is a dead letter, and its rejection is not left unhandled', async (_, build) => {
+  const app = job('promising');
+  collect(build(untimed<number>(app)));
+  const run = testJob(app);
+  await run.push('in', [1]);
+  expect(run.deadLetters()).toMatchObject([{ error: { message: expect.stringContaining('a promise') } }]);
 });

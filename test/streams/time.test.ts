@@ -1,5 +1,5 @@
 import { actor, count, type EventTimeOptions, fileSource, job, session, sum, tumbling, typed, value } from 'keyloom';
-import { type TestOptions, testJob } from 'keyloom/testing';
+import { type TestJobOptions, testJob } from 'keyloom/testing';
 import { describe, expect, test } from 'vitest';
 import { at, byKey, collect, type Event, newWindows, timed, untimed } from './parts.js';
 
@@ -8,7 +8,7 @@ const [ONE, TWO] = [{ split: 'one' }, { split: 'two' }];
 
 function counting(
   eventTime: Partial<EventTimeOptions<Event>> = {},
-  options: TestOptions = {},
+  options: TestJobOptions = {},
   windows = tumbling('10s'),
 ) {
   const app = job('time', { keyGroups: 8 });
@@ -187,7 +187,7 @@ describe('processing time', () => {
     const app = job('time');
     const windows = untimed<Event>(app)
       .keyBy(byKey)
-      .window(tumbling('10s', { time: 'processing' }));
+      .window(tumbling('10s', { time: 'processing-time' }));
     collect(windows.aggregate('count', count()));
     const run = testJob(app, { now: 12_000 });
     await run.push('in', [at('a', 1), at('a', 99_000)]);

@@ -1,5 +1,5 @@
 import { onTestFinished, vi } from 'vitest';
-import { deferred } from '../../src/deferred.js';
+import { deferred } from '../../src/async/deferred.js';
 import { Link } from '../../src/redis/link.js';
 
 export interface ScriptCall {

@@ -6,7 +6,7 @@ import type { Delivery, Sink, Source } from 'keyloom';
 export function arraySource<T>(splits: Record<string, T[]>, { bounded = true, batch = 1000 } = {}): Source<T, number> {
   return {
     bounded,
-    discoverEveryMs: bounded ? undefined : 50,
+    discoverEvery: bounded ? undefined : 50,
     splits: async () => Object.keys(splits),
     async open(split, from = 0) {
       let position = from;

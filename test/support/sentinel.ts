@@ -79,12 +79,21 @@ export async function startSentinel(options: TestSentinelOptions = {}): Promise<
     const mend = losing && (await cutOff(await replicasOf(old, nodes)));
     await losing?.();
     if (kill) await old.kill();
-    // Refused while one is in progress, or while no replica is known to be well.
+    const [leader, ...others] = watching();
+    // A Sentinel undoes a promotion that it has heard nothing of for four of these periods. If the leader is slower than
+    // that, they all end up naming a replica.
+    await Promise.all(others.map((each) => each.command('SENTINEL', 'DEBUG', 'PUBLISH-PERIOD', 15_000)));
     await until(async () => {
-      if ((await master()) !== old) return true;
-      await watching()[0]!.command('SENTINEL', 'FAILOVER', NAME);
+      const state = await leader!.command<string[]>('SENTINEL', 'MASTER', NAME);
+      const field = (name: string): string => state[state.indexOf(name) + 1]!;
+      if (Number(field('port')) !== old.port) return true;
+      // A failover in progress may end before a second order arrives, which would then bring the old master back.
+      if (field('flags').includes('failover_in_progress')) return false;
+      // Refused while no replica is known to be well.
+      await leader!.command('SENTINEL', 'FAILOVER', NAME);
       return false;
     }, 'the replica to take over');
+    await until(async () => !(await Promise.all(others.map(namedBy))).includes(old), 'the Sentinels to hear of it');
     await mend?.();
     await settled();
     return master();

@@ -1,11 +1,13 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { existsSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { Redis } from 'ioredis';
 import { expect, onTestFinished, test } from 'vitest';
 import { isRunning } from './processes.js';
 import { startProxy } from './proxy.js';
 import { startRedis } from './redis.js';
+import { startSentinel } from './sentinel.js';
 import { tether } from './tether.js';
 import { until } from './until.js';
 
@@ -57,4 +59,16 @@ test('a Redis and its folder do not outlive a test process that is killed', asyn
   expect(isRunning(pid)).toBe(true);
   child.kill('SIGKILL');
   await until(() => !isRunning(pid) && !existsSync(dir), 'the server and its folder to go');
+});
+
+test('a failover under Sentinel happens once, however late its orders arrive', async () => {
+  const set = await startSentinel({ downAfterMs: 120_000 });
+  onTestFinished(set.stop);
+  const old = await set.master();
+  for (const sentinel of set.sentinels) {
+    const { command } = sentinel;
+    const isLate = (action: unknown) => action === 'FAILOVER' || sentinel !== set.sentinels[0];
+    sentinel.command = (name, ...args) => sleep(isLate(args[0]) ? 1300 : 0).then(() => command(name, ...args));
+  }
+  expect(await set.failover()).not.toBe(old);
 });

@@ -3,10 +3,11 @@ import { once } from 'node:events';
 import { fileURLToPath } from 'node:url';
 import type { JobSummary, WorkerOptions } from 'keyloom';
 import { onTestFinished } from 'vitest';
-import { deferred } from '../../src/deferred.js';
+import { deferred } from '../../src/async/deferred.js';
+import { bundle } from './bundle.js';
 import { tether } from './tether.js';
 
-const PROGRAM = fileURLToPath(new URL('./worker-process.ts', import.meta.url));
+const PROGRAM = new URL('./worker-process.ts', import.meta.url);
 const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 
 export interface FleetOptions extends Omit<WorkerOptions, 'log'> {
@@ -42,6 +43,7 @@ export class Fleet {
   kills = 0;
   private readonly all: WorkerProcess[] = [];
   private readonly outcome = deferred<JobSummary>();
+  private bundled: Promise<string[]> | undefined;
 
   constructor(private readonly options: FleetOptions) {
     this.finished = this.outcome.promise;
@@ -58,7 +60,9 @@ export class Fleet {
 
   /** Starts workers, and waits until they have joined. */
   async add(count = 1): Promise<WorkerProcess[]> {
-    const added = Array.from({ length: count }, () => this.spawn());
+    this.bundled ??= bundle([PROGRAM, this.options.job]);
+    const modules = await this.bundled;
+    const added = Array.from({ length: count }, () => this.spawn(modules));
     await Promise.all(added.map((worker) => worker.started));
     return added;
   }
@@ -70,11 +74,11 @@ export class Fleet {
     await this.add();
   }
 
-  private spawn(): WorkerProcess {
-    const { job, params, env, ...options } = this.options;
-    const setup = JSON.stringify({ file: job instanceof URL ? fileURLToPath(job) : job, params, options });
+  private spawn([program, file]: string[]): WorkerProcess {
+    const { job: _, params, env, ...options } = this.options;
+    const setup = JSON.stringify({ file, params, options });
     const child = tether(
-      spawn(process.execPath, ['--conditions=keyloom-source', '--import', 'tsx', PROGRAM, setup], {
+      spawn(process.execPath, [program!, setup], {
         cwd: ROOT,
         env: { ...process.env, ...env },
         stdio: ['ignore', 'ignore', 'pipe', 'ipc'],

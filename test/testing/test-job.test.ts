@@ -90,7 +90,7 @@ describe('async handlers', () => {
 describe('a job', () => {
   test('with a source that never ends can still be ended, and the source is not opened', async () => {
     const app = job('test');
-    const source = redisStreamSource<Event>('events', { redis: 'redis://127.0.0.1:1' });
+    const source = redisStreamSource('events', { redis: 'redis://127.0.0.1:1' });
     const events = app.source('in', source, { eventTime: 'ingestion' });
     collect(
       events

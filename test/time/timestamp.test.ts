@@ -13,6 +13,7 @@ test.each([
   '2025-01-31T17:30:00+05:30',
   '2025-01-31T13:00:00+0100',
   '2025-01-31T13:00:00+01:00[Europe/Berlin]',
+  '2025-01-31T13:00:00[Europe/Berlin]',
   '20250131T120000Z',
   '2025-01-31 12:00:00',
   ' 2025-01-31 12:00:00,000 ',
@@ -53,6 +54,7 @@ test.each<[unknown, TimestampOptions, number]>([
   ['2025-01-31 13:00:00', { zone: 'Europe/Berlin' }, NOON],
   ['31 Jan 2025 13:00', { zone: 'Europe/Berlin' }, NOON],
   ['2025-01-31T12:00:00Z', { zone: 'Europe/Berlin' }, NOON],
+  ['2025-01-31T07:00[America/New_York]', { zone: 'Europe/Berlin' }, NOON],
   ['03/04/2025', { dateOrder: 'dmy' }, Date.UTC(2025, 3, 3)],
   ['03/04/25', { dateOrder: 'mdy' }, Date.UTC(2025, 2, 4)],
   ['04/04/2025', {}, Date.UTC(2025, 3, 4)],
@@ -77,6 +79,7 @@ test.each<[unknown, RegExp, TimestampOptions?]>([
   ['2025-01-31 25:00:00', /does not exist/],
   ['31 Foo 2025', /does not exist/],
   ['2025-01-31 12:00 IST', /zone IST.*zone option/],
+  ['2025-01-31T12:00[Europe/Atlantis]', /Atlantis.*not a time zone/],
   ['yesterday', /'yesterday' is not a date/],
 ])('%s is refused', (value, message, options) => {
   expect(() => toEpochMs(value, options)).toThrow(message);

@@ -1,6 +1,7 @@
 import { actor, job, list, type Schedule } from 'keyloom';
 import { testJob } from 'keyloom/testing';
 import { describe, expect, onTestFinished, test } from 'vitest';
+import { blockTimeouts } from '../support/block-timeouts.js';
 import { startProxy } from '../support/proxy.js';
 import { type Stage, stage } from '../support/running.js';
 import { until } from '../support/until.js';
@@ -119,6 +120,17 @@ describe('on Redis', () => {
       'a wake-up after the four calls',
     );
     await until(async () => (await alarms()).join() === `group-0-at-${at}`, 'the next alarm');
+  });
+
+  test('the wait for an alarm is not rounded up to whole seconds', async () => {
+    const s = await stage();
+    const timeouts = await blockTimeouts(s.redis.client());
+    await s.start(app);
+    const client = await s.connect(app);
+    await until(async () => {
+      await client.call(clock, 'k').set({ name: 't', after: 600 });
+      return timeouts.some((seconds) => seconds < 0.6);
+    }, 'a wait of less than a second');
   });
 
   test('a 2 s timer fires once though the connection drops, its alarm is lost, and no more traffic comes', async () => {

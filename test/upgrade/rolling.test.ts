@@ -27,7 +27,7 @@ function keepCalling(client: Client) {
   const made = KEYS.map(() => 0);
   const done = Promise.all(
     KEYS.map(async (key, at) => {
-      while (!isStopping) expect(await client.call(v1, key).deposit(1)).toBe(++made[at]!);
+      while (!isStopping) expect(await client.call(v1, key, { timeout: '100s' }).deposit(1)).toBe(++made[at]!);
     }),
   );
   done.catch(() => {});

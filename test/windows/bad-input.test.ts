@@ -19,6 +19,7 @@ import {
   topN,
   triggers,
   tumbling,
+  type WindowedStream,
 } from 'keyloom';
 import { testJob } from 'keyloom/testing';
 import { describe, expect, test } from 'vitest';
@@ -81,7 +82,7 @@ describe('when the job is built', () => {
 
   test('results of processing-time windows have no event time for a further window', () => {
     const results = keyed()
-      .window(tumbling(5, { time: 'processing' }))
+      .window(tumbling(5, { time: 'processing-time' }))
       .aggregate('first', count());
     expect(() => results.keyBy(byKey).window(tumbling(5)).aggregate('w', count())).toThrow('needs event time');
   });
@@ -129,6 +130,21 @@ describe('a bad record is a dead letter, and the result is that of the others', 
     await rig.addEach(0, 3);
     expect(await rig.end()).toEqual(['[3, 6) on-time 1']);
     expect(rig.errors).toEqual(["The record's session gap is 0, but it must be at least 1 ms."]);
+  });
+
+  test('a promise from a trigger or an evictor, whose rejection is not left unhandled', async () => {
+    const promising = () => Promise.reject(new Error('unseen')) as never;
+    const cases: [(windows: WindowedStream<Reading>) => WindowedStream<Reading>, string][] = [
+      [(windows) => windows.trigger({ onRecord: promising }), 'The trigger returned a promise'],
+      [(windows) => windows.evictor(evictors.delta(1, promising)), 'evictors.delta() returned a promise'],
+      [(windows) => windows.evictor({ before: promising }), 'An evictor must return'],
+    ];
+    for (const [spoil, error] of cases) {
+      const rig = new Rig((keyed) => spoil(keyed.window(tumbling(10))).aggregate('w', count()));
+      await rig.addEach(1);
+      expect(await rig.end()).toEqual([]);
+      expect(rig.errors).toEqual([expect.stringContaining(error)]);
+    }
   });
 
   test('a record that a processing-time timer emitted, and so has no event time', async () => {

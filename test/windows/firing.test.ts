@@ -88,7 +88,7 @@ describe.each(MODES)('%s', (mode) => {
     });
 
     test('early by the clock reports an event-time window when it has changed', async () => {
-      const rig = counted(triggers.early({ every: '1s', time: 'processing' }));
+      const rig = counted(triggers.early({ every: '1s', time: 'processing-time' }));
       await rig.add(1);
       expect([await rig.wait(999), await rig.wait(5000)]).toEqual([[], ['[0, 100) early 1']]);
       await rig.add(2);
@@ -97,7 +97,7 @@ describe.each(MODES)('%s', (mode) => {
     });
 
     test('early in a processing-time window', async () => {
-      const rig = counted(triggers.early({ every: 40 }), tumbling(100, { time: 'processing' }));
+      const rig = counted(triggers.early({ every: 40 }), tumbling(100, { time: 'processing-time' }));
       await rig.add(0);
       expect(await rig.wait(100)).toEqual(['[0, 100) early 1', '[0, 100) early 1', '[0, 100) on-time 1']);
     });

@@ -122,7 +122,7 @@ describe.each(MODES)('%s', (mode) => {
   });
 
   test('processing-time windows go by the clock, and are flushed at the end of input', async () => {
-    const windows = sliding(100, 50, { time: 'processing' });
+    const windows = sliding(100, 50, { time: 'processing-time' });
     const rig = new Rig((keyed) => keyed.window(windows).process('w', values), mode);
     await rig.addEach(7000);
     expect(await rig.wait(49)).toEqual([]);
@@ -134,7 +134,10 @@ describe.each(MODES)('%s', (mode) => {
   });
 
   test('a processing-time session ends a gap after its last record', async () => {
-    const rig = new Rig((keyed) => keyed.window(session(100, { time: 'processing' })).aggregate('w', count()), mode);
+    const rig = new Rig(
+      (keyed) => keyed.window(session(100, { time: 'processing-time' })).aggregate('w', count()),
+      mode,
+    );
     await rig.add(0);
     await rig.wait(99);
     await rig.add(0);
@@ -235,7 +238,7 @@ test('count, global and processing-time windows need no event time', async () =>
       .aggregate('b', count()),
     'global',
   );
-  collect(keyed.window(calendarDays('UTC', { time: 'processing' })).aggregate('c', count()), 'day');
+  collect(keyed.window(calendarDays('UTC', { time: 'processing-time' })).aggregate('c', count()), 'day');
   const run = testJob(app);
   await run.push('in', [{ key: 'k' }, { key: 'k' }, { key: 'k' }]);
   await run.end();

@@ -53,7 +53,7 @@ test('state and timers leave Redis when their windows close, while the job runs 
     session: keyed.window(session('1s')).process('session', values),
     triggered: keyed
       .window(session(100))
-      .trigger(triggers.early({ every: '1h', time: 'processing' }))
+      .trigger(triggers.early({ every: '1h', time: 'processing-time' }))
       .evictor(evictors.count(2))
       .aggregate('triggered', count()),
     join: keyed.windowJoin('join', keyed, tumbling(200), (left, right) => left.value + right.value),
@@ -61,7 +61,7 @@ test('state and timers leave Redis when their windows close, while the job runs 
   const sessions = arraySink<WindowResult<number[]>>('on-commit');
   steps.session.sink('sessions', sessions);
   keyed.window(countWindow(10)).process('count', values);
-  keyed.window(tumbling(50, { time: 'processing' })).aggregate('by-clock', count());
+  keyed.window(tumbling(50, { time: 'processing-time' })).aggregate('by-clock', count());
   await start(app);
 
   const client = redis.client();

@@ -6,7 +6,7 @@ import { stage } from '../support/running.js';
 import { scratch } from '../support/scratch.js';
 import { until } from '../support/until.js';
 import { Fleet } from '../support/workers.js';
-import { counter } from './counter-job.js';
+import app, { counter } from './counter-job.js';
 
 async function counters(workers: number, lease?: number) {
   const s = await stage();
@@ -70,6 +70,13 @@ test('SIGTERM hands the groups over without waiting for the lease, fails no call
   expect(exitCode).toBe(0);
   expect(await addToAll()).toEqual(keys.map(() => 4));
   expect(await fleet.workers[0]!.terminate()).toBe(0);
+});
+
+test('starting over right after a crash says when the lease of the killed worker ends', async () => {
+  const { s, client, fleet } = await counters(1, 3_600_000);
+  await client.call(counter, 'k').add();
+  await fleet.workers[0]!.kill();
+  await expect(s.start(app, { fresh: true })).rejects.toThrow(/if they were killed, try again in 35\d\d s/);
 });
 
 test('a worker that is stopped during a handler, after which Redis goes away, still exits', async () => {

@@ -2,7 +2,7 @@ import { buffer } from 'node:stream/consumers';
 import { messageOf } from '../../describe.js';
 import type { Outcome } from '../../dispatcher/outcome.js';
 import { parseExactJson } from '../../encoding/exact-json.js';
-import { stderrLogger as log } from '../../log.js';
+import { stderrLogger as log } from '../../log/log.js';
 import { type Arguments, type Command, EXIT, type FlagValues, JOB_FLAGS, JSON_FLAG, UsageError } from '../command.js';
 import { DescribedError } from '../exit.js';
 import { withJobClient } from '../job-client.js';

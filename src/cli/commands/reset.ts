@@ -1,7 +1,6 @@
-import { join } from 'node:path';
 import type { ObjectStore } from '../../checkpoint/store.js';
-import { DEFAULT_DATA_DIR } from '../../embedded/data-dir.js';
-import { stderrLogger as log } from '../../log.js';
+import { stderrLogger as log } from '../../log/log.js';
+import { checkpointsIn } from '../../private-redis/data-dir.js';
 import { type Command, EXIT, JOB_FLAGS, JSON_FLAG } from '../command.js';
 import { confirm, YES_FLAG } from '../confirm.js';
 import { withJob } from '../job-client.js';
@@ -24,9 +23,9 @@ export const reset: Command = {
 
   async run(args, flags) {
     const json = flags.isOn('json');
-    const address = flags.text('checkpoints') ?? join(flags.text('data-dir') ?? DEFAULT_DATA_DIR, 'checkpoints');
+    const address = flags.text('checkpoints') ?? checkpointsIn(flags.text('data-dir'));
     const [{ resetJob }, { Servers }, { Archive }, { openStore }] = await Promise.all([
-      import('../../client/reset.js'),
+      import('../../recovery/reset.js'),
       import('../../redis/servers.js'),
       import('../../checkpoint/archive.js'),
       import('../../checkpoint/open-store.js'),

@@ -1,15 +1,15 @@
 import { existsSync } from 'node:fs';
 import { MAX_SHARDS } from '../../dispatcher/shard-map.js';
-import { chooseLogFormat, LOG_FORMATS, stderrLogger as log } from '../../log.js';
+import { chooseLogFormat, LOG_FORMATS, stderrLogger as log } from '../../log/log.js';
 import type { WorkerOptions } from '../../worker/options.js';
 import { type Command, EXIT, STORAGE_FLAGS } from '../command.js';
-import { showingProgress } from '../progress.js';
-import { type JobOutline, type RunObserver, runWorker } from '../run-worker.js';
-import { SERVER_FLAGS, serverOptionsOf } from '../server-flags.js';
-import { exitCodeFor, stopRequests } from '../signals.js';
-import { printSummary } from '../summary.js';
-import { Supervisor } from '../supervisor.js';
-import { Watch } from '../watch.js';
+import { showingProgress } from '../run/progress.js';
+import { type JobOutline, type RunObserver, runWorker } from '../run/run-worker.js';
+import { SERVER_FLAGS, serverOptionsOf } from '../run/server-flags.js';
+import { exitCodeFor, stopRequests } from '../run/signals.js';
+import { printSummary } from '../run/summary.js';
+import { Supervisor } from '../run/supervisor.js';
+import { Watch } from '../run/watch.js';
 
 const MAX_WORKERS = 256;
 const MIB = 1024 * 1024;

@@ -1,7 +1,7 @@
 import type { Client } from '../../client/client.js';
 import { messageOf } from '../../describe.js';
 import { SetupError } from '../../errors.js';
-import { stderrLogger as log } from '../../log.js';
+import { stderrLogger as log } from '../../log/log.js';
 import type { SavepointFolder } from '../../savepoints/folder.js';
 import type { Savepoint, SavepointOptions } from '../../savepoints/savepoint.js';
 import { type Command, EXIT, type Flag, type FlagValues, JOB_FLAGS, JSON_FLAG, UsageError } from '../command.js';

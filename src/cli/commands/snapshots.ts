@@ -1,10 +1,9 @@
 import { once } from 'node:events';
-import { join } from 'node:path';
-import { toShownJson } from '../../connectors/files/json-text.js';
 import { counted, messageOf, printable } from '../../describe.js';
-import { DEFAULT_DATA_DIR } from '../../embedded/data-dir.js';
+import { toShownJson } from '../../encoding/json-text.js';
 import { isSetupError, SetupError } from '../../errors.js';
-import { stderrLogger as log } from '../../log.js';
+import { stderrLogger as log } from '../../log/log.js';
+import { checkpointsIn } from '../../private-redis/data-dir.js';
 import type { Stored } from '../../savepoints/catalog.js';
 import {
   type Command,
@@ -34,7 +33,7 @@ const CHOICE_FLAGS = {
 
 /** One line of a listing. What could not be read has only its name and the error. */
 interface Row extends Pick<Stored, 'kind' | 'name' | 'location'> {
-  createdAt?: string;
+  createdAt?: number;
   keyGroups?: number;
   bytes?: number;
   error?: string;
@@ -105,9 +104,7 @@ async function withCatalog<T>(
     import('../../savepoints/catalog.js'),
     import('../../savepoints/open.js'),
   ]);
-  const store = await openStore(
-    flags.text('checkpoints') ?? join(flags.text('data-dir') ?? DEFAULT_DATA_DIR, 'checkpoints'),
-  );
+  const store = await openStore(flags.text('checkpoints') ?? checkpointsIn(flags.text('data-dir')));
   try {
     const archive = new Archive(store, name);
     const all = await catalogOf(archive);
@@ -158,7 +155,11 @@ async function rowsOf(chosen: Stored[], verifies: boolean): Promise<Row[]> {
     const row: Row = { kind: stored.kind, name: stored.name, location: stored.location };
     try {
       const { createdAt, image } = await stored.open();
-      Object.assign(row, { createdAt, keyGroups: image.definition.keyGroups, bytes: image.bytes });
+      Object.assign(row, {
+        createdAt: Date.parse(createdAt),
+        keyGroups: image.definition.keyGroups,
+        bytes: image.bytes,
+      });
       if (verifies) for await (const _ of image.parts());
     } catch (error) {
       if (!isSetupError(error)) throw error;
@@ -175,8 +176,15 @@ function print(rows: Row[], flags: FlagValues): void {
   else {
     printTable([
       ['KIND', 'NAME', 'TAKEN', 'GROUPS', 'BYTES', 'LOCATION'],
-      ...rows.map(({ kind, name, createdAt = '', keyGroups = '', bytes = '', location }) =>
-        [kind, name, createdAt, keyGroups, bytes.toLocaleString('en-US'), location].map(String),
+      ...rows.map(({ kind, name, createdAt, keyGroups = '', bytes = '', location }) =>
+        [
+          kind,
+          name,
+          createdAt === undefined ? '' : new Date(createdAt).toISOString(),
+          keyGroups,
+          bytes.toLocaleString('en-US'),
+          location,
+        ].map(String),
       ),
     ]);
     for (const { error } of rows) if (error !== undefined) log.warn(error);

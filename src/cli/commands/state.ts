@@ -1,6 +1,6 @@
 import type { KeyReport } from '../../client/key-report.js';
 import { counted, show } from '../../describe.js';
-import { stderrLogger as log } from '../../log.js';
+import { stderrLogger as log } from '../../log/log.js';
 import { type Command, EXIT, JOB_FLAGS, JSON_FLAG } from '../command.js';
 import { withJobClient } from '../job-client.js';
 import { printJson, printLine, printTable, timeText, valueText } from '../output.js';

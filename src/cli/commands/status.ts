@@ -99,7 +99,7 @@ function printStatus(job: JobStatus): void {
       ['WORKER', 'GROUPS', 'RECORDS/S', 'BUSY', 'MEMORY', ''],
       ...workers.map((worker) => [
         worker.host ? `${worker.host}, process ${worker.pid}` : worker.id,
-        String(worker.groups.length),
+        String(worker.keyGroups.length),
         rate(worker.processedPerSecond),
         percent(worker.busy),
         size(worker.rssBytes),
@@ -125,8 +125,8 @@ function rowOf({ id, kind, label, inPerSecond, outPerSecond, busy, ...node }: No
   return [id, label, rate(inPerSecond), rate(outPerSecond), percent(busy), paused, waiting, watermark];
 }
 
-function checkpointText({ at, checkpoints: { intervalMs, completed, history } }: JobStatus): string {
-  if (intervalMs === null) return 'turned off';
+function checkpointText({ at, checkpoints: { everyMs, completed, history } }: JobStatus): string {
+  if (everyMs === null) return 'turned off';
   if (completed === null) return 'none yet';
   const last = history.find(({ id, result }) => id === completed && result === 'completed');
   if (!last) return `number ${completed}`;

@@ -1,6 +1,7 @@
 import { ErrorCode, type Job, type JobJson, UnrecoverableError, Worker } from 'bullmq';
 import type { RedisClient } from '../redis-connection.js';
 import type { TakenJob } from './journal.js';
+import { setAsideIfPaused } from './paused-list.js';
 import type { BullmqRemoval, QueueAddress } from './queue.js';
 
 /** With this token BullMQ does not look at the lock. */
@@ -25,7 +26,7 @@ export class Consumer extends Worker {
 
   constructor(
     private readonly redis: RedisClient,
-    address: QueueAddress,
+    private readonly address: QueueAddress,
     private readonly token: string,
     private readonly lockMs: number,
     removal: BullmqRemoval = false,
@@ -35,7 +36,6 @@ export class Consumer extends Worker {
       connection: redis,
       prefix: address.prefix,
       autorun: false,
-      skipVersionCheck: true,
       lockDuration: lockMs,
       stalledInterval: lockMs,
       // By default a job fails on its second stall, although it is not to blame here.
@@ -48,10 +48,12 @@ export class Consumer extends Worker {
     redis.once('end', () => void this.close(true));
   }
 
-  /** Takes and locks up to `count` jobs. `drained` says that the queue had no more to give. */
+  /** Takes and locks up to `count` jobs. `drained` says that the queue gave no more, though it may hold some back. */
   async take(count: number): Promise<{ jobs: TakenJob[]; drained: boolean }> {
     const calls = Array.from({ length: count }, () => this.getNextJob(this.token, { block: false }));
     const found = (await Promise.all(calls)).filter((job) => job !== undefined);
+    // Asking also moves delayed jobs that are due to the wait list.
+    if (found.length < count) await setAsideIfPaused(this.redis, this.address, 'back');
     const jobs: TakenJob[] = [];
     for (const job of found) {
       if (job.deferredFailure && job.deferredFailure !== STALLED_TOO_OFTEN) {
@@ -70,14 +72,15 @@ export class Consumer extends Worker {
     await this.backend.waitForJob(ms / 1000);
   }
 
-  /** How many jobs are ready to be taken. */
+  /** How many jobs wait to be taken, also behind a pause or a limit. */
   async countReady(): Promise<number> {
     const { redis } = this;
-    const [plain, prioritized] = await Promise.all([
+    const [plain, paused, prioritized] = await Promise.all([
       redis.llen(this.toKey('wait')),
+      redis.llen(this.toKey('paused')),
       redis.zcard(this.toKey('prioritized')),
     ]);
-    return plain + prioritized;
+    return plain + paused + prioritized;
   }
 
   /** The ids of the active jobs, whoever holds them, newest first: all of them, or the first `count`. */
@@ -95,11 +98,13 @@ export class Consumer extends Worker {
   /** Puts a job back at the front of the queue. */
   async giveBack(id: string): Promise<void> {
     await this.backend.moveJobFromActiveToWait(id, this.token).catch(refusalOf);
+    await setAsideIfPaused(this.redis, this.address, 'front');
   }
 
   /** Sends active jobs without a lock back to the queue, as every BullMQ worker does from time to time. */
   async recoverStalled(): Promise<void> {
     await this.backend.moveStalledJobsToWait();
+    await setAsideIfPaused(this.redis, this.address, 'front');
   }
 
   /** False if the job is not finished and cannot be completed now, since it has stalled and is back in the queue. */

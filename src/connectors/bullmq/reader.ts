@@ -11,8 +11,11 @@ import type { QueueAddress } from './queue.js';
 
 /** A job from a BullMQ queue. */
 export interface BullmqJob<Data = unknown> {
+  /** Its id in the queue. */
   id: string;
+  /** The name given to `queue.add`. */
   name: string;
+  /** Its data, parsed from JSON and not checked against `Data`. */
   data: Data;
   /** When the job was made, in epoch milliseconds by its producer's clock. */
   timestamp: number;
@@ -97,7 +100,7 @@ export class QueueReader<Data> implements SplitReader<BullmqJob<Data>, string> {
         if (this.drained) await this.consumer.waitForMore(WAIT_MS);
         const taken = await this.take(room);
         if (taken > 0) entries = await this.journal.read(this.position);
-        caughtUp = this.drained && entries.length >= taken;
+        caughtUp = this.drained && entries.length >= taken && (await this.consumer.countReady()) === 0;
       } else {
         await sleep(WAIT_MS / 5);
       }

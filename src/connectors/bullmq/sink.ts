@@ -1,22 +1,28 @@
 import { createHash, randomUUID } from 'node:crypto';
 import type { JobsOptions } from 'bullmq';
 import { show } from '../../describe.js';
-import { type Duration, positiveMs, toMs } from '../../duration.js';
+import { toJsonText } from '../../encoding/json-text.js';
 import { SetupError } from '../../errors.js';
 import { checkOptions, wholeNumber } from '../../settings.js';
-import { toJsonText } from '../files/json-text.js';
+import { type Duration, positiveMs, toMs } from '../../time/duration.js';
 import { FENCE, untilAborted } from '../redis-connection.js';
 import type { Sink, SinkBatch, SinkContext } from '../sink.js';
+import { setAsideIfPaused } from './paused-list.js';
 import { type BullmqQueueOptions, type BullmqRemoval, checkRemoval, QueueAddress } from './queue.js';
 
 /** How BullMQ is to treat a job. Each option means what it means in BullMQ. */
 export interface BullmqJobOptions {
   /** Counted from when the job is added to the queue. */
   delay?: Duration;
+  /** Lower numbers go first, after all jobs that have no priority. */
   priority?: number;
+  /** How many tries the queue's workers give the job in all. */
   attempts?: number;
+  /** The wait between those tries. `type` is `'fixed'`, `'exponential'` or the name of a strategy of the workers. */
   backoff?: { type: string; delay?: Duration; jitter?: number };
+  /** Which completed jobs are removed. */
   removeOnComplete?: BullmqRemoval;
+  /** Which failed jobs are removed. */
   removeOnFail?: BullmqRemoval;
 }
 
@@ -85,7 +91,10 @@ export function bullmqSink<T>(queue: string, options: BullmqSinkOptions<T>): Sin
         const target = new Queue(queue, { connection: redis, prefix, skipMetasUpdate: true, skipVersionCheck: true });
         target.on('error', () => {});
         const write = async (batch: SinkBatch<T>): Promise<void> => {
-          for await (const jobs of jobsOf(batch, context)) await target.addBulk(jobs);
+          for await (const jobs of jobsOf(batch, context)) {
+            await target.addBulk(jobs);
+            await setAsideIfPaused(redis, address, 'back');
+          }
           await redis.eval(STORE, 1, key, owner, batch.position);
         };
         return {

@@ -1,6 +1,6 @@
 import { show } from '../../describe.js';
-import { type Duration, positiveMs } from '../../duration.js';
 import { checkOptions, wholeNumber } from '../../settings.js';
+import { type Duration, positiveMs } from '../../time/duration.js';
 import { NO_ENTRY } from '../redis-streams/entries.js';
 import type { Source } from '../source.js';
 import { type BullmqQueueOptions, type BullmqRemoval, checkRemoval, QueueAddress } from './queue.js';

@@ -1,14 +1,14 @@
 import { resolve } from 'node:path';
-import type { S3Options } from '../../checkpoint/s3-options.js';
 import { show } from '../../describe.js';
-import { type Duration, positiveMs } from '../../duration.js';
 import { SetupError } from '../../errors.js';
+import { explainedS3Error } from '../../s3/bucket.js';
 import { isS3Address } from '../../s3/client.js';
+import type { S3Options } from '../../s3/options.js';
 import { checkOptions, wholeNumber } from '../../settings.js';
+import { type Duration, positiveMs } from '../../time/duration.js';
 import { checkZone } from '../../time/zone.js';
 import type { Sink } from '../sink.js';
 import { checkAddress } from './address.js';
-import { explainedS3Error } from './bucket.js';
 import { explainedFsError } from './fs-errors.js';
 import type { Destination } from './write/destination.js';
 import { CsvEncoder, jsonLinesEncoder } from './write/encoders.js';

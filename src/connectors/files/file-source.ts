@@ -13,14 +13,15 @@ import { listObjects, openObject } from './read/s3-files.js';
 import { checkUnchanged, wholeFileReader } from './read/whole-file-reader.js';
 import {
   type ColumnType,
+  type CsvRow,
   type FileSourceOptions,
   formatByExtension,
   formatOf,
   type ReadSettings,
-  type Row,
   readSettings,
 } from './source-options.js';
 
+/** One or more files, folders, globs or `s3://` addresses. */
 type Paths = string | URL | readonly (string | URL)[];
 
 const DISCOVER_FILES_MS = 1000;
@@ -34,11 +35,21 @@ const DISCOVER_OBJECTS_MS = 10_000;
 export function fileSource<const Columns extends Record<string, ColumnType>>(
   path: Paths,
   options: Omit<FileSourceOptions, 'columns' | 'parse'> & { columns: Columns },
-): Source<Row<Columns>>;
+): Source<CsvRow<Columns>>;
+/**
+ * Reads the lines of text files, plain or gzipped.
+ * `path` is a file, a folder, a glob or an `s3://` address of any of these, or a list of such paths.
+ */
+export function fileSource(
+  path: Paths,
+  options: FileSourceOptions & { format: 'text'; parse?: undefined },
+): Source<string>;
 /**
  * Reads JSON Lines, JSON arrays, CSV, TSV or text, plain or gzipped, going by each file's extension.
  * `path` is a file, a folder, a glob or an `s3://` address of any of these, or a list of such paths.
  * What cannot be decoded becomes a dead letter with its file and line.
+ *
+ * Records are `unknown` unless `parse` makes them or you name their type, which is not checked: `fileSource<Order>(path)`.
  */
 export function fileSource<T = unknown>(path: Paths, options?: FileSourceOptions<T>): Source<T>;
 export function fileSource<T>(path: Paths, options: FileSourceOptions<T> = {}): Source<T> {
@@ -53,7 +64,7 @@ export function fileSource<T>(path: Paths, options: FileSourceOptions<T> = {}): 
 
   const source: Source<T, FilePosition> = {
     bounded: !settings.follow,
-    discoverEveryMs: settings.follow ? (remote ? DISCOVER_OBJECTS_MS : DISCOVER_FILES_MS) : undefined,
+    discoverEvery: settings.follow ? (remote ? DISCOVER_OBJECTS_MS : DISCOVER_FILES_MS) : undefined,
     async splits(context) {
       const names = await Promise.all(inputs.map((input) => input.splits(context)));
       const splits = [...new Set(names.flat())].sort();

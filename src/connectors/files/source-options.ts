@@ -1,9 +1,9 @@
 import { basename } from 'node:path';
-import type { S3Options } from '../../checkpoint/s3-options.js';
 import { show } from '../../describe.js';
 import { SetupError } from '../../errors.js';
 import { MAX_MESSAGE_BYTES } from '../../limits.js';
-import { checkFunction, checkOptions, wholeNumber } from '../../settings.js';
+import type { S3Options } from '../../s3/options.js';
+import { checkChoice, checkFunction, checkOptions, wholeNumber } from '../../settings.js';
 import { checkTimestampOptions, type TimestampOptions } from '../../time/timestamp.js';
 
 /**
@@ -12,17 +12,18 @@ import { checkTimestampOptions, type TimestampOptions } from '../../time/timesta
  */
 export type ColumnType = 'text' | 'number' | 'date' | 'text?' | 'number?' | 'date?';
 
-interface ColumnValues {
+/** The value of a cell, by its column's type. */
+type ColumnValues = {
   text: string;
   number: number;
   date: Date;
   'text?': string | null;
   'number?': number | null;
   'date?': Date | null;
-}
+};
 
 /** A CSV row with the declared columns. */
-export type Row<Columns extends Record<string, ColumnType>> = {
+export type CsvRow<Columns extends Record<string, ColumnType>> = {
   -readonly [Name in keyof Columns]: ColumnValues[Columns[Name]];
 };
 
@@ -35,7 +36,7 @@ export interface FileSourceOptions<T = unknown> extends TimestampOptions {
   /** Keeps reading as files grow, are rotated or appear, so that the source never ends. */
   follow?: boolean;
   /** What to do if a file is no longer the one whose position was saved: `'stop'` (the default), or read it from its start. */
-  ifReplaced?: 'stop' | 'reread';
+  onReplaced?: 'stop' | 'reread';
   /** For files without a byte-order mark, such as `'shift_jis'`. The default is UTF-8, falling back on Windows-1252. */
   encoding?: string;
   /** A longer line, row or JSON value is a dead letter. The default is 4 MiB. */
@@ -74,15 +75,16 @@ const FORMATS = ['jsonl', 'json', 'csv', 'tsv', 'text'];
 const COLUMN_TYPES = ['text', 'number', 'date', 'text?', 'number?', 'date?'];
 const TABLE_OPTIONS = ['columns', 'delimiter', 'header', 'headerLine', 'decimal', 'trim', 'quotes'] as const;
 const DATE_OPTIONS = ['zone', 'unit', 'dateOrder'] as const;
-const OTHER_OPTIONS = ['format', 'parse', 'follow', 'ifReplaced', 'encoding', 'maxLineBytes', 's3'];
+const OTHER_OPTIONS = ['format', 'parse', 'follow', 'onReplaced', 'encoding', 'maxLineBytes', 's3'];
 /** Well within the longest string that V8 allows. */
 const MAX_LINE_LIMIT = 64 * 1024 * 1024;
 
 export function readSettings<T>(options: FileSourceOptions<T>): ReadSettings<T> {
   checkOptions(options, 'fileSource', [...OTHER_OPTIONS, ...TABLE_OPTIONS, ...DATE_OPTIONS]);
-  checkChoice(options.format, 'format', FORMATS);
-  checkChoice(options.follow, 'follow', [true, false]);
-  checkChoice(options.ifReplaced, 'ifReplaced', ['stop', 'reread']);
+  if (options.format !== undefined) checkChoice(options.format, 'The format of fileSource', FORMATS);
+  if (options.follow !== undefined) checkChoice(options.follow, 'The follow of fileSource', [true, false]);
+  if (options.onReplaced !== undefined)
+    checkChoice(options.onReplaced, 'The onReplaced of fileSource', ['stop', 'reread']);
   checkTimestampOptions(options, 'fileSource');
   checkTableOptions(options);
   const tableOption = TABLE_OPTIONS.find((name) => options[name] !== undefined);
@@ -106,13 +108,15 @@ export function readSettings<T>(options: FileSourceOptions<T>): ReadSettings<T> 
 
 function checkTableOptions(options: FileSourceOptions): void {
   const { columns = {}, delimiter, header, headerLine } = options;
-  checkChoice(options.decimal, 'decimal', ['.', ',']);
-  checkChoice(options.trim, 'trim', [true, false]);
-  checkChoice(options.quotes, 'quotes', [true, false]);
+  if (options.decimal !== undefined) checkChoice(options.decimal, 'The decimal of fileSource', ['.', ',']);
+  if (options.trim !== undefined) checkChoice(options.trim, 'The trim of fileSource', [true, false]);
+  if (options.quotes !== undefined) checkChoice(options.quotes, 'The quotes of fileSource', [true, false]);
   if (typeof columns !== 'object' || columns === null || Array.isArray(columns)) {
     throw new SetupError(`The columns of fileSource are ${show(columns)}: give an object such as { price: 'number' }.`);
   }
-  for (const [name, type] of Object.entries(columns)) checkChoice(type ?? null, `column ${show(name)}`, COLUMN_TYPES);
+  for (const [name, type] of Object.entries(columns)) {
+    checkChoice(type ?? null, `The column ${show(name)} of fileSource`, COLUMN_TYPES);
+  }
   const idle = DATE_OPTIONS.find((name) => options[name] !== undefined);
   if (idle && !Object.values(columns).some((type) => type.startsWith('date'))) {
     throw new SetupError(
@@ -131,13 +135,6 @@ function checkTableOptions(options: FileSourceOptions): void {
     throw new SetupError(`The header of fileSource is ${show(header)}, but it must be a list of column names.`);
   }
   if (headerLine !== undefined) wholeNumber(headerLine, 'The headerLine of fileSource', 1);
-}
-
-function checkChoice(value: unknown, name: string, choices: readonly unknown[]): void {
-  if (value === undefined || choices.includes(value)) return;
-  throw new SetupError(
-    `The ${name} of fileSource is ${show(value)}, but it must be one of ${choices.map(show).join(', ')}.`,
-  );
 }
 
 const WINDOWS_NAMES: Record<string, string> = {

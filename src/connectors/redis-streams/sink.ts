@@ -1,8 +1,8 @@
 import { show } from '../../describe.js';
+import { toJsonText } from '../../encoding/json-text.js';
 import { SetupError } from '../../errors.js';
 import type { RedisAddress } from '../../redis/address.js';
 import { checkFunction, checkOptions, wholeNumber } from '../../settings.js';
-import { toJsonText } from '../files/json-text.js';
 import { RedisEndpoint, untilAborted } from '../redis-connection.js';
 import type { Sink, SinkBatch } from '../sink.js';
 import { Lane, type Parts } from './lane.js';

@@ -11,10 +11,13 @@ import { compareIds, NO_ENTRY, type RawEntry } from './entries.js';
 
 /** One entry of a Redis Stream. */
 export interface RedisStreamEntry {
+  /** The stream's key. */
   stream: string;
+  /** The entry's id, such as `1700000000000-0`. */
   id: string;
   /** The first part of the id. Where Redis chose the id, this is when it did so, in epoch milliseconds. */
   timestamp: number;
+  /** Its fields, as UTF-8 text. Of a name that repeats, the last value. */
   fields: Record<string, string>;
 }
 
@@ -38,8 +41,21 @@ const MAX_SEQUENCE = 2n ** 64n - 1n;
 /**
  * Reads Redis Streams that any client writes, each as one split. Every entry counts exactly once, provided that it
  * stays in its stream until a checkpoint covers it. The source writes nothing and uses no consumer group.
+ * The records are what `decode` makes of the entries.
  */
-export function redisStreamSource<T = RedisStreamEntry>(
+export function redisStreamSource<T>(
+  streams: string | readonly string[],
+  options: RedisStreamSourceOptions<T> & { decode: unknown },
+): Source<T>;
+/**
+ * Reads the entries of Redis Streams that any client writes, each stream as one split. Every entry counts exactly once,
+ * provided that it stays in its stream until a checkpoint covers it. The source writes nothing and uses no consumer group.
+ */
+export function redisStreamSource(
+  streams: string | readonly string[],
+  options: RedisStreamSourceOptions,
+): Source<RedisStreamEntry>;
+export function redisStreamSource<T>(
   streams: string | readonly string[],
   options: RedisStreamSourceOptions<T>,
 ): Source<T> {

@@ -1,4 +1,4 @@
-import type { Lag } from '../../observe/status.js';
+import type { SplitLag } from '../../connectors/source.js';
 
 /** Stands for a figure that is unknown or does not apply. */
 export const NONE = '–';
@@ -92,7 +92,7 @@ export function watermark(time: number | null, now: number): string {
 }
 
 /** "12.4K records", "3 MiB". */
-export function lag(behind: Lag | null): string {
+export function lag(behind: SplitLag | null): string {
   if (!behind) return NONE;
   if (behind.unit === 'bytes') return bytes(behind.amount);
   return `${amount(behind.amount)} record${behind.amount === 1 ? '' : 's'}`;

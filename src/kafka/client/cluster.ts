@@ -138,7 +138,7 @@ export class Cluster {
       await this.leaders(topic);
       const answer = await this.askAny((channel) => channel.sendIfSupported(topicId(topic)));
       mustSucceed(answer?.errorCode ?? 0, `describe the topic ${show(topic)}`);
-      return answer && !/^A+$/.test(answer.id) ? answer.id : undefined;
+      return answer?.id;
     };
     return this.retrying(ask, () => this.forget(topic));
   }

@@ -1,7 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Address, addressText } from '../connection-options.js';
 import { Code, mustSucceed, refusal } from '../kafkajs/errors.js';
+import { type TopicId, topicId } from '../kafkajs/flexible-requests.js';
 import { type FetchedPartition, fetch, type Partition } from '../kafkajs/requests.js';
+import type { Channel } from './channel.js';
 import { type Cluster, placeOf } from './cluster.js';
 import { type Committed, committedBatches } from './read-batches.js';
 
@@ -17,6 +19,8 @@ export interface Fetched extends Committed {
   highWatermark: number;
   /** When the broker last answered, by `performance.now()`. */
   answeredAt: number;
+  /** The id that the topic had once the last of these records had come. */
+  topicId: string | undefined;
 }
 
 /** What has been fetched from one partition and not yet taken. After a failure it delivers nothing more. */
@@ -54,17 +58,27 @@ export class Feed {
     return fetched;
   }
 
-  accept(answer: FetchedPartition): void {
+  accept(answer: FetchedPartition, topicId: string | undefined): void {
     mustSucceed(answer.errorCode, `read ${placeOf(this.partition)} at offset ${this.offset}`);
-    // A copy, or one slow partition would keep the whole response alive.
-    const { batches, next } = committedBatches({ ...answer, bytes: Buffer.from(answer.bytes) }, this.offset);
+    // A small part is copied, or one slow partition would keep the whole response alive.
+    const isSmallPart = 4 * answer.bytes.length < answer.bytes.buffer.byteLength;
+    const bytes = isSmallPart ? Buffer.from(answer.bytes) : answer.bytes;
+    const { batches, next, epoch } = committedBatches({ ...answer, bytes }, this.offset);
+    const { held } = this;
+    if (held?.epoch !== undefined && epoch !== undefined && epoch !== held.epoch) {
+      // Epochs are handed out one at a time, so this is fetched again once the earlier one has been taken.
+      this.heldBytes = Infinity;
+      return;
+    }
     this.offset = next;
     this.quiet = next >= answer.lastStableOffset;
     this.held = {
-      batches: this.held?.batches.concat(batches) ?? batches,
+      batches: held?.batches.concat(batches) ?? batches,
       next,
+      epoch: epoch ?? held?.epoch,
       highWatermark: answer.highWatermark,
       answeredAt: performance.now(),
+      topicId: topicId ?? held?.topicId,
     };
     this.heldBytes += answer.bytes.length;
     this.wake();
@@ -115,11 +129,12 @@ class Line {
     const wanted = feeds.map(({ partition, offset }) => ({ ...partition, fetchOffset: offset, maxBytes }));
     try {
       const request = fetch(wanted, purpose === 'poll' ? LONG_WAIT_MS : SHORT_WAIT_MS, RESPONSE_BYTES);
-      const answer = await this.cluster.channel(this.broker, purpose).send(request);
+      const channel = this.cluster.channel(this.broker, purpose);
+      const answer = await channel.send(request);
       mustSucceed(answer.errorCode, 'fetch records');
       // A broker that enforces a quota answers with no partitions at all.
       if (answer.partitions.length === 0) await sleep(SHORT_WAIT_MS);
-      else this.distribute(feeds, answer.partitions);
+      else this.distribute(feeds, answer.partitions, await topicIdsOf(answer.partitions, channel));
     } catch (error) {
       for (const feed of feeds) feed.end(error);
     }
@@ -128,20 +143,34 @@ class Line {
     this.pump();
   }
 
-  private distribute(feeds: Feed[], answers: FetchedPartition[]): void {
+  private distribute(feeds: Feed[], answers: FetchedPartition[], ids: Map<string, TopicId | undefined>): void {
     const byPlace = new Map(answers.map((answer) => [placeOf(answer), answer]));
     for (const feed of feeds) {
       const answer = byPlace.get(placeOf(feed.partition));
       try {
         if (!answer) throw refusal(Code.leaderNotAvailable, `read ${placeOf(feed.partition)}`);
         const before = feed.offset;
-        feed.accept(answer);
+        const described = ids.get(answer.topic);
+        mustSucceed(described?.errorCode ?? 0, `describe ${placeOf(feed.partition)}`);
+        feed.accept(answer, described?.id);
         if (feed.offset > before && this.feeds.delete(feed)) this.feeds.add(feed);
       } catch (error) {
         feed.end(error);
       }
     }
   }
+}
+
+/**
+ * A fetch names a topic and not its id, so it reads on without any error in one that was made again. Only the id that
+ * the same broker gives afterwards tells whose records these are.
+ */
+async function topicIdsOf(answers: FetchedPartition[], channel: Channel): Promise<Map<string, TopicId | undefined>> {
+  const ids = new Map<string, TopicId | undefined>();
+  for (const { topic, bytes } of answers) {
+    if (bytes.length > 0 && !ids.has(topic)) ids.set(topic, await channel.sendIfSupported(topicId(topic)));
+  }
+  return ids;
 }
 
 /** Shares a few connections among the partitions that one worker reads. */

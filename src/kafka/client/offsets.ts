@@ -1,7 +1,14 @@
 import { show } from '../../describe.js';
 import { Code, mustSucceed } from '../kafkajs/errors.js';
 import { stableOffsetFetch } from '../kafkajs/flexible-requests.js';
-import { byTopic, listOffsets, offsetCommit, offsetFetch, type Partition } from '../kafkajs/requests.js';
+import {
+  byTopic,
+  listOffsets,
+  offsetCommit,
+  offsetFetch,
+  offsetForLeaderEpoch,
+  type Partition,
+} from '../kafkajs/requests.js';
 import { type Cluster, placeOf } from './cluster.js';
 
 export interface GroupOffset extends Partition {
@@ -27,6 +34,17 @@ export function offsetAt(cluster: Cluster, { topic, partition }: Partition, land
     return Number(offset);
   };
   return cluster.retrying(ask, () => cluster.forget(topic));
+}
+
+/** The offset after the last record that the log has of this leader epoch or an earlier one, if the broker can tell. */
+export function endOfEpoch(cluster: Cluster, partition: Partition, epoch: number): Promise<number | undefined> {
+  const ask = async (): Promise<number | undefined> => {
+    const channel = cluster.channel(await cluster.leaderOf(partition), 'control');
+    const answer = await channel.sendIfSupported(offsetForLeaderEpoch(partition, epoch));
+    mustSucceed(answer?.errorCode ?? 0, `check the history of ${placeOf(partition)}`);
+    return answer && answer.end >= 0 ? answer.end : undefined;
+  };
+  return cluster.retrying(ask, () => cluster.forget(partition.topic));
 }
 
 /**

@@ -1,9 +1,10 @@
 import { SetupError } from '../../errors.js';
-import { checksum, type FetchedPartition, type Partition } from '../kafkajs/requests.js';
-import type { RawKafkaRecord } from '../source-options.js';
+import type { FetchedPartition, Partition } from '../kafkajs/requests.js';
 import { Attribute, Field, FORMAT, readInt64 } from './batch-header.js';
+import { checksum } from './checksum.js';
 import { placeOf } from './cluster.js';
 import { COMPRESSIONS, codecOf } from './compression.js';
+import { RecordCursor } from './record-cursor.js';
 
 /** The committed data of one fetch. */
 export interface Committed {
@@ -11,11 +12,14 @@ export interface Committed {
   batches: Buffer[];
   /** The offset after all that was fetched, which includes markers, aborted batches and gaps left by compaction. */
   next: number;
+  /** The leader epoch in which all of it was written, if there is any. */
+  epoch: number | undefined;
 }
 
 /**
  * Drops markers and the batches of aborted transactions. The broker names the first offset of each aborted
  * transaction that overlaps the fetch, and such a transaction lasts until its producer's next abort marker.
+ * It stops before a batch of another leader epoch, since a log can only have been cut back at such a place.
  */
 export function committedBatches(fetched: FetchedPartition, from: number): Committed {
   const { bytes } = fetched;
@@ -23,12 +27,15 @@ export function committedBatches(fetched: FetchedPartition, from: number): Commi
   const aborting = new Set<bigint>();
   const batches: Buffer[] = [];
   let next = from;
+  let epoch: number | undefined;
   for (let at = 0; at + Field.checksum <= bytes.length; ) {
     const end = at + Field.leaderEpoch + bytes.readUInt32BE(at + Field.length);
     if (end > bytes.length) break;
     const batch = bytes.subarray(at, end);
     at = end;
     checkBatch(batch, fetched);
+    epoch ??= batch.readInt32BE(Field.leaderEpoch);
+    if (epoch !== batch.readInt32BE(Field.leaderEpoch)) break;
     const last = readInt64(batch, Field.baseOffset) + batch.readInt32BE(Field.lastOffsetDelta);
     next = Math.max(next, last + 1);
     while (upcoming.length > 0 && upcoming.at(-1)!.firstOffset <= last) aborting.add(upcoming.pop()!.producerId);
@@ -38,7 +45,7 @@ export function committedBatches(fetched: FetchedPartition, from: number): Commi
       if (isAbortMarker(batch, fetched)) aborting.delete(producerId);
     } else if (!(attributes & Attribute.transactional && aborting.has(producerId))) batches.push(batch);
   }
-  return { batches, next };
+  return { batches, next, epoch };
 }
 
 function checkBatch(batch: Buffer, partition: Partition): void {
@@ -53,51 +60,15 @@ function checkBatch(batch: Buffer, partition: Partition): void {
 
 /** A marker's key is a version and a type, where 0 means abort. Markers are never compressed. */
 function isAbortMarker(batch: Buffer, partition: Partition): boolean {
-  return parseRecords(batch, batch.subarray(Field.records), partition)[0]?.key?.readInt16BE(2) === 0;
+  const marker = new RecordCursor(batch, batch.subarray(Field.records), partition);
+  return marker.next() && marker.raw().key?.readInt16BE(2) === 0;
 }
 
-/** The records of one batch. Their bytes are views of a larger buffer. */
-export async function recordsOf(batch: Buffer, partition: Partition): Promise<RawKafkaRecord[]> {
-  if (batch.readInt32BE(Field.count) === 0) return [];
+/** The records of one batch. */
+export async function recordsOf(batch: Buffer, partition: Partition): Promise<RecordCursor | undefined> {
+  if (batch.readInt32BE(Field.count) === 0) return undefined;
   const compression = COMPRESSIONS[batch.readInt16BE(Field.attributes) & Attribute.codec];
   if (!compression) throw new SetupError(`The records of ${placeOf(partition)} use an unknown compression.`);
   const body = (await codecOf(compression)).decompress(batch.subarray(Field.records));
-  return parseRecords(batch, Buffer.from(body.buffer, body.byteOffset, body.length), partition);
-}
-
-function parseRecords(batch: Buffer, body: Buffer, { topic, partition }: Partition): RawKafkaRecord[] {
-  let at = 0;
-  const varint = (): number => {
-    let zigzag = 0;
-    for (let scale = 1; at < body.length; scale *= 128) {
-      const byte = body[at++]!;
-      zigzag += (byte & 0x7f) * scale;
-      if (byte < 0x80) return zigzag % 2 === 0 ? zigzag / 2 : -(zigzag + 1) / 2;
-    }
-    throw new Error(`A batch of Kafka records in ${placeOf({ topic, partition })} ends too early.`);
-  };
-  const bytes = (): Buffer | null => {
-    const length = varint();
-    if (length < 0) return null;
-    at += length;
-    return body.subarray(at - length, at);
-  };
-
-  const baseOffset = readInt64(batch, Field.baseOffset);
-  const baseTimestamp = readInt64(batch, Field.baseTimestamp);
-  const isAppendTime = batch.readInt16BE(Field.attributes) & Attribute.logAppendTime;
-  const appendTime = isAppendTime ? readInt64(batch, Field.maxTimestamp) : undefined;
-  const records: RawKafkaRecord[] = [];
-  for (let left = batch.readInt32BE(Field.count); left > 0; left--) {
-    varint(); // length
-    at++; // attributes
-    const createTime = baseTimestamp + varint();
-    const offset = baseOffset + varint();
-    const key = bytes();
-    const value = bytes();
-    const headers: [string, Buffer | null][] = [];
-    for (let count = varint(); count > 0; count--) headers.push([String(bytes()), bytes()]);
-    records.push({ topic, partition, offset, timestamp: appendTime ?? createTime, key, value, headers });
-  }
-  return records;
+  return new RecordCursor(batch, Buffer.from(body.buffer, body.byteOffset, body.length), partition);
 }

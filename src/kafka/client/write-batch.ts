@@ -1,5 +1,6 @@
-import { checksum, type ProducerIdentity } from '../kafkajs/requests.js';
+import type { ProducerIdentity } from '../kafkajs/requests.js';
 import { Attribute, Field, FORMAT } from './batch-header.js';
+import { checksum } from './checksum.js';
 import { COMPRESSIONS, codecOf, type KafkaCompression } from './compression.js';
 
 export interface OutgoingRecord {

@@ -74,7 +74,9 @@ export class Connection {
         `The Kafka broker ${this.broker} does not take version ${request.apiVersion} of ${request.apiName} requests, as brokers from Kafka 2.5 to 4.x do.`,
       );
     }
-    return this.watched(SILENCE_TIMEOUT_MS, () => this.exchange(request));
+    // The request is held here for as long as a quota demands, and the broker owes nothing meanwhile.
+    const throttleMs = Math.max(0, this.wire.requestQueue.throttledUntil - Date.now());
+    return this.watched(SILENCE_TIMEOUT_MS + throttleMs, () => this.exchange(request));
   }
 
   /** The SASL mechanisms of which the broker demands one, if it demands a login. */

@@ -4,7 +4,6 @@ import { SetupError } from '../../errors.js';
 /** The error codes of Kafka's protocol that get treatment of their own. */
 export const Code = {
   offsetOutOfRange: 1,
-  corruptMessage: 2,
   unknownTopic: 3,
   leaderNotAvailable: 5,
   messageTooLarge: 10,

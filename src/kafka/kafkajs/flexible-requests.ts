@@ -18,8 +18,11 @@ function readList<T>(decoder: Decoder, read: () => T): T[] {
   });
 }
 
+/** A topic from before Kafka 2.8 may have no id. */
+export type TopicId = Coded & { id: string | undefined };
+
 /** Asks for the id that tells a topic from an earlier one of the same name. */
-export function topicId(topic: string): Request<Coded & { id: string }> {
+export function topicId(topic: string): Request<TopicId> {
   return {
     apiKey: 3,
     apiVersion: 10,
@@ -44,7 +47,8 @@ export function topicId(topic: string): Request<Coded & { id: string }> {
       decoder.readUVarInt(); // number of topics
       const errorCode = decoder.readInt16();
       decoder.readUVarIntString(); // name
-      return { errorCode, id: decoder.readBytes(16)!.toString('base64url') };
+      const id = decoder.readBytes(16)!;
+      return { errorCode, id: id.some(Boolean) ? id.toString('base64url') : undefined };
     },
   };
 }

@@ -1,7 +1,7 @@
 import Encoder from 'kafkajs/src/protocol/encoder.js';
 import { messageOf } from '../../describe.js';
 import { isSetupError, SetupError } from '../../errors.js';
-import { keepSecret } from '../../secrets.js';
+import { keepSecret } from '../../log/secrets.js';
 import type { KafkaSasl, KafkaToken } from '../connection-options.js';
 import { Code } from './errors.js';
 

@@ -15,7 +15,7 @@ declare module 'kafkajs/src/network/connection.js' {
       enforceRequestTimeout: boolean;
       socketFactory(options: { onConnect(): void }): Socket;
     });
-    requestQueue: { pending: unknown[]; scheduleCheckPendingRequests(): void; destroy(): void };
+    requestQueue: { pending: unknown[]; throttledUntil: number; scheduleCheckPendingRequests(): void; destroy(): void };
     sessionLifetime: { toNumber(): number };
     connect(): Promise<unknown>;
     authenticate(): Promise<void>;
@@ -69,8 +69,4 @@ declare module 'kafkajs/src/protocol/decoder.js' {
 declare module 'kafkajs/src/protocol/error.js' {
   const errors: { errorCodes: { type: string; code: number; retriable: boolean; message: string }[] };
   export default errors;
-}
-
-declare module 'kafkajs/src/protocol/recordBatch/crc32C/index.js' {
-  export default function crc32C(bytes: Buffer): number;
 }

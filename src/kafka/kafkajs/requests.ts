@@ -1,10 +1,7 @@
 import Decoder from 'kafkajs/src/protocol/decoder.js';
 import Encoder from 'kafkajs/src/protocol/encoder.js';
-import crc32C from 'kafkajs/src/protocol/recordBatch/crc32C/index.js';
 import definitions from 'kafkajs/src/protocol/requests/index.js';
 import type { Address } from '../connection-options.js';
-
-export const checksum: (bytes: Buffer) => number = crc32C;
 
 /**
  * A request and the way to read its answer. Error codes are left in the answer, since kafkajs would
@@ -91,7 +88,6 @@ export const offsetCommit = defined<
   { responses: PerTopic<Coded> }
 >('OffsetCommit', 4);
 
-/** An empty list of topics means all of them. */
 export type FetchedOffsets = Coded & { responses: PerTopic<Coded & { offset: string; metadata: string | null }> };
 
 export const offsetFetch = defined<{ groupId: string; topics: PerTopic<object> }, FetchedOffsets>('OffsetFetch', 4);
@@ -161,6 +157,29 @@ function decodeFetch(payload: Buffer): Coded & { partitions: FetchedPartition[];
     });
   });
   return { errorCode, clientSideThrottleTime, partitions: topics.flat() };
+}
+
+/** Asks where the records of a leader epoch end. The answer is -1 if the broker cannot tell. */
+export function offsetForLeaderEpoch({ topic, partition }: Partition, epoch: number): Request<Coded & { end: number }> {
+  return {
+    apiKey: 23,
+    apiVersion: 3,
+    apiName: 'OffsetForLeaderEpoch',
+    async encode() {
+      // No replica id; one topic with one partition, of whose present epoch nothing is known.
+      const encoder = new Encoder().writeInt32(-1).writeInt32(1).writeString(topic).writeInt32(1);
+      return encoder.writeInt32(partition).writeInt32(-1).writeInt32(epoch);
+    },
+    decode(payload) {
+      const decoder = new Decoder(payload);
+      decoder.forward(8); // throttle time, number of topics
+      decoder.readString(); // topic
+      decoder.forward(4); // number of partitions
+      const errorCode = decoder.readInt16();
+      decoder.forward(8); // partition, epoch
+      return { errorCode, end: Number(decoder.readInt64()) };
+    },
+  };
 }
 
 /** Writes one encoded batch to each partition, and waits for all in-sync replicas. */

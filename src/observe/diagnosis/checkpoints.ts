@@ -30,14 +30,14 @@ function failing({ checkpoints }: Figures): Finding | undefined {
   };
 }
 
-function slow({ checkpoints: { intervalMs, running, history }, at }: Figures): Finding | undefined {
-  if (intervalMs === null) return undefined;
+function slow({ checkpoints: { everyMs, running, history }, at }: Figures): Finding | undefined {
+  if (everyMs === null) return undefined;
   const last = history.filter(({ result }) => result === 'completed').slice(0, SLOW_IN_A_ROW);
   const runningMs = running ? at - running.startedAt : 0;
-  const isStuck = runningMs > Math.max(SLOW_IN_A_ROW * intervalMs, STUCK_AFTER_MS);
+  const isStuck = runningMs > Math.max(SLOW_IN_A_ROW * everyMs, STUCK_AFTER_MS);
   const wereSlow =
     last.length === SLOW_IN_A_ROW &&
-    last.every(({ durationMs }) => durationMs > intervalMs) &&
+    last.every(({ durationMs }) => durationMs > everyMs) &&
     at - last[0]!.startedAt - last[0]!.durationMs < RECENT_MS;
   if (!isStuck && !wereSlow) return undefined;
   const seen = isStuck
@@ -47,7 +47,7 @@ function slow({ checkpoints: { intervalMs, running, history }, at }: Figures): F
     kind: 'slow-checkpoints',
     severity: 'warning',
     node: null,
-    title: `Checkpoints take longer than their interval of ${time(intervalMs)}.`,
+    title: `Checkpoints take longer than their interval of ${time(everyMs)}.`,
     detail: `${seen}. Exactly-once output waits that long, and workers are uploading all the time.`,
     advice:
       'Raise checkpoint.every, use a faster or nearer store, keep less state, or add workers, which share the upload.',

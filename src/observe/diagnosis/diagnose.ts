@@ -39,11 +39,11 @@ function noWorker({ job, state, current }: Figures): Finding[] {
 }
 
 function stuckKeys(job: Figures): Finding[] {
-  return job.stuckKeys.map(({ step, keys, reason }) => ({
+  return job.stuckKeys.map(({ operator, keys, reason }) => ({
     kind: 'stuck-keys',
     severity: 'critical',
-    node: job.nodes.some(({ id }) => id === step) ? step : null,
-    title: `The running code cannot go on with ${counted(keys, 'key')} of '${step}'.`,
+    node: job.nodes.some(({ id }) => id === operator) ? operator : null,
+    title: `The running code cannot go on with ${counted(keys, 'key')} of '${operator}'.`,
     detail: `Their messages are kept meanwhile, and count as backlog. The reason for one of them: ${reason}`,
     advice:
       'During a rolling upgrade this passes. Otherwise, start a worker whose code has the handler, or a migration that works.',

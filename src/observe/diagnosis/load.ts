@@ -24,7 +24,7 @@ export function loadFindings(job: Figures): Finding[] {
   const sinks = job.nodes.filter((node) => node.kind === 'sink' && node.error === null && isSlowSink(node, job));
   const slowest = slowStep(job) ?? busiestBehindLag(job);
   const hot = job.hotKeys.filter(
-    ({ step, share, waiting }) => waiting >= LONG_QUEUE || (step === slowest?.id && share >= HOT_SHARE),
+    ({ operator, share, waiting }) => waiting >= LONG_QUEUE || (operator === slowest?.id && share >= HOT_SHARE),
   );
   return [
     ...hot.slice(0, 3).map(hotKey),
@@ -32,7 +32,7 @@ export function loadFindings(job: Figures): Finding[] {
       bottleneck(
         node,
         job,
-        hot.some(({ step }) => step === node.id),
+        hot.some(({ operator }) => operator === node.id),
       ),
     ),
   ];
@@ -61,7 +61,7 @@ function isSlowSink(sink: NodeStatus, job: Figures): boolean {
     0,
     ...job.nodes.map(({ kind, latency }) => (kind === 'step' ? (latency?.p50Ms ?? 0) : 0)),
   );
-  const checkpointMs = sink.waitsForCheckpoints ? 2 * (job.checkpoints.intervalMs ?? 0) : 0;
+  const checkpointMs = sink.waitsForCheckpoints ? 2 * (job.checkpoints.everyMs ?? 0) : 0;
   return (
     sink.busy >= SATURATED && (sink.latency === null || sink.latency.p50Ms >= upstreamMs + checkpointMs + LONG_WAIT_MS)
   );
@@ -126,15 +126,15 @@ function adviceFor({ kind, retriesPerSecond, inPerSecond }: NodeStatus, { worker
   if (workers.some(({ busy }) => busy >= SATURATED)) {
     return 'The workers have no processor time to spare. Add workers, or take a CPU profile of one to see what its handlers spend it on.';
   }
-  return "The workers have time to spare, so it is waiting for something. Raise its concurrency (the capacity of mapAsync), add workers, or speed up what its handlers await; if they await nothing, look at Redis's latency and the cache hits.";
+  return "The workers have time to spare, so it is waiting for something. Raise its concurrency, add workers, or speed up what its handlers await; if they await nothing, look at Redis's latency and the cache hits.";
 }
 
-function hotKey({ step, key, share, perSecond: rate, waiting }: HotKey): Finding {
+function hotKey({ operator, key, share, perSecond: rate, waiting }: HotKey): Finding {
   return {
     kind: 'hot-key',
     severity: 'warning',
-    node: step,
-    title: `The key ${show(key)} gets more records than '${step}' can handle for one key.`,
+    node: operator,
+    title: `The key ${show(key)} gets more records than '${operator}' can handle for one key.`,
     detail: `It gets ${percent(share)} of the step's records, ${perSecond(rate)}.${waiting > 1 ? ` ${counted(waiting, 'record')} of it are waiting.` : ''}`,
     advice:
       "One key's records run one at a time on one worker. If it is a placeholder, such as an empty id, filter it out. Otherwise spread it over several keys with a suffix, and combine their results in a second step.",

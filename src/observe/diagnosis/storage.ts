@@ -29,7 +29,7 @@ export function growingState({ nodes, bounded }: Figures): Finding[] {
 
 export function redisFindings({ redis, checkpoints }: Figures): Finding[] {
   return redis.flatMap((server) =>
-    faultsOf(server, checkpoints.intervalMs !== null).map(
+    faultsOf(server, checkpoints.everyMs !== null).map(
       ([severity, fault, detail, advice]): Finding => ({
         kind: 'unsafe-redis',
         severity,

@@ -1,7 +1,8 @@
 -- The cut of a checkpoint in one shard. The coordinator asks for it, but a shard that hears from another one in a
 -- later epoch cuts first, so that no shard's cut holds the effect of something that another shard's cut lacks.
-local function audit()
-  local keys = call('SMEMBERS', INVENTORY)
+-- Checks that these keys of the inventory exist, or by default all of them.
+local function audit(keys)
+  keys = keys or call('SMEMBERS', INVENTORY)
   for from = 1, #keys, MAX_ARGUMENTS do
     local to = math.min(from + MAX_ARGUMENTS - 1, #keys)
     if call('EXISTS', unpack(keys, from, to)) < to - from + 1 then

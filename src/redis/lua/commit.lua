@@ -3,7 +3,7 @@
 -- Applies everything that a worker has done in one shard since its last commit, and takes and gives up leases.
 -- It may run on a full Redis, because draining the mailboxes is what frees memory.
 local session, number, captured_epoch, advances, frames, replies, release, acquire = unpack(args)
-local REPLIES_TTL_MS = 600000
+local REPLIES_TTL_MS = '600000'
 
 check_session(session)
 local last, epoch = string.match(call('HGET', COMMITS, session) or '', '(%d+) (%d+)')
@@ -11,26 +11,32 @@ last = tonumber(last) or 0
 
 if number ~= last then
   if number ~= last + 1 then refuse('FENCED', 'commit ' .. number .. ' does not follow commit ' .. last) end
-  for _, advance in ipairs(advances) do
-    if call('HGET', LEASES, advance[1]) ~= session then refuse('FENCED', 'this worker does not hold ' .. advance[1]) end
+  local tasks = {}
+  for at, advance in ipairs(advances) do tasks[at] = advance[1] end
+  for at, holder in ipairs(fields_of(LEASES, tasks)) do
+    if holder ~= session then refuse('FENCED', 'this worker does not hold ' .. tasks[at]) end
   end
 
   for _, advance in ipairs(advances) do
     if advance[6] then hear(advance[6]) end
   end
-  call('HINCRBY', JOB, 'version', 1)
+  call('HINCRBY', JOB, 'version', '1')
   local job = call('HMGET', JOB, 'epoch', 'held', 'history')
   epoch = job[1]
   -- What was in flight at a cut stays until its owner has a copy.
   local may_trim = captured_epoch >= (tonumber(job[2]) or 0)
-  local backlog, output, changed = 0, 0, false
+  local backlog, output, changed, cursors, positions = 0, 0, false, {}, {}
   for _, advance in ipairs(advances) do
     local task, cursor, position, bytes, writes = unpack(advance)
     if cursor then
-      call('HSET', CURSORS, task, cursor)
+      local at = #cursors
+      cursors[at + 1], cursors[at + 2] = task, digits(cursor)
       if may_trim then trim(task, cursor) end
     end
-    if position then call('HSET', POSITIONS, task, position) end
+    if position then
+      local at = #positions
+      positions[at + 1], positions[at + 2] = task, position
+    end
     if writes then apply_writes(string.sub(task, 7), writes) end
     if is_output(task) then
       output = output + bytes
@@ -38,9 +44,11 @@ if number ~= last then
       backlog, changed = backlog + bytes, true
     end
   end
+  in_batches('HSET', CURSORS, cursors)
+  in_batches('HSET', POSITIONS, positions)
   if backlog ~= 0 then call('HINCRBY', JOB, 'backlog', backlog) end
   if output ~= 0 then call('HINCRBY', JOB, 'output', output) end
-  if changed then call('HINCRBY', JOB, 'changes', 1) end
+  if changed then call('HINCRBY', JOB, 'changes', '1') end
   append(frames)
   for _, reply in ipairs(replies) do
     call('XADD', replies_key(reply[1]), '*', 'f', reply[2], 'h', job[3])
@@ -53,7 +61,7 @@ if number ~= last then
     local holder = call('HGET', LEASES, task)
     if not holder or call('HEXISTS', SESSIONS, holder) == 0 then call('HSET', LEASES, task, session) end
   end
-  call('HSET', COMMITS, session, number .. ' ' .. epoch)
+  call('HSET', COMMITS, session, digits(number) .. ' ' .. epoch)
 end
 
 local acquired = {}

@@ -1,6 +1,6 @@
 #!lua flags=allow-oom
 --@barrier
--- Appends entries of another shard's outbox to this shard's mailboxes, each once by its number. The answer is the
+-- Appends entries of another shard's relay log to this shard's mailboxes, each once by its number. The answer is the
 -- stamp for the acknowledgement. It may run on a full Redis, because the acknowledgement frees as much.
 local session, inbox, first, entries, stamp = unpack(args)
 check_session(session)

@@ -8,6 +8,11 @@ local function refuse(code, reason)
   error(redis.error_reply(code .. ' ' .. reason))
 end
 
+-- Redis and Lua would print a whole number as a float, which takes several times as long.
+local function digits(number)
+  return string.format('%d', number)
+end
+
 local function now_ms()
   local time = call('TIME')
   return time[1] * 1000 + math.floor(time[2] / 1000)
@@ -83,6 +88,13 @@ local function is_output(task)
   return string.sub(task, 1, 5) == 'sink:'
 end
 
+local function fields_of(key, names)
+  if #names <= MAX_ARGUMENTS then return #names > 0 and call('HMGET', key, unpack(names)) or {} end
+  local values = {}
+  for at, name in ipairs(names) do values[at] = call('HGET', key, name) end
+  return values
+end
+
 -- An entry for another shard is stamped with this one's epoch and version.
 local function add_entry(task, frame)
   if string.sub(task, 1, 6) ~= 'relay:' then return call('XADD', log_key(task), 'NOMKSTREAM', '0-*', 'f', frame) end
@@ -90,17 +102,41 @@ local function add_entry(task, frame)
   return call('XADD', log_key(task), 'NOMKSTREAM', '0-*', 'f', frame, 'e', stamp[1], 'v', stamp[2])
 end
 
-local function append(frames)
-  local backlog, output = 0, 0
-  for _, frame in ipairs(frames) do
-    if not add_entry(frame[1], frame[2]) then damaged('the log ' .. frame[1]) end
-    if is_output(frame[1]) then output = output + #frame[2] else backlog = backlog + #frame[2] end
+-- Leaves each owner a notice of the entries added to its groups, with their frames if `with_frames`. See notices.ts.
+local function notify(tasks, additions, with_frames)
+  local notices = {}
+  for at, owner in ipairs(fields_of(LEASES, tasks)) do
+    if owner then
+      local notice = notices[owner] or {}
+      if not with_frames then additions[at][3] = false end
+      notices[owner], notice[#notice + 1] = notice, additions[at]
+    end
   end
+  for owner, notice in pairs(notices) do
+    call('XADD', notices_key(owner), 'MAXLEN', '~', '32', '*', 'f', cmsgpack.pack(notice))
+    call('PEXPIRE', notices_key(owner), '10000')
+  end
+end
+
+local function append(frames)
+  if #frames == 0 then return end
+  local MAX_NOTICE_BYTES = 16384
+  local backlog, output, groups, additions = 0, 0, {}, {}
+  for _, entry in ipairs(frames) do
+    local task, frame = entry[1], entry[2]
+    local id = add_entry(task, frame) or damaged('the log ' .. task)
+    if is_output(task) then output = output + #frame else backlog = backlog + #frame end
+    if string.sub(task, 1, 6) == 'group:' then
+      groups[#groups + 1] = task
+      additions[#groups] = { tonumber(string.sub(task, 7)), tonumber(string.sub(id, 3)), frame }
+    end
+  end
+  notify(groups, additions, backlog <= MAX_NOTICE_BYTES)
   if backlog > 0 then call('HINCRBY', JOB, 'backlog', backlog) end
   if output > 0 then call('HINCRBY', JOB, 'output', output) end
-  if #frames > 0 then call('HINCRBY', JOB, 'changes', 1) end
+  call('HINCRBY', JOB, 'changes', '1')
 end
 
 local function trim(task, cursor)
-  call('XTRIM', log_key(task), 'MINID', '0-' .. (cursor + 1))
+  call('XTRIM', log_key(task), 'MINID', string.format('0-%d', cursor + 1))
 end

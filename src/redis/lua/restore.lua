@@ -11,11 +11,12 @@ end
 local status = call('HGET', JOB, 'status')
 if status == 'damaged' then refuse('FENCED', 'Redis has lost data during the recovery') end
 if status == 'running' then return cmsgpack.pack(true) end
-call('HSET', JOB, 'restoredAt', now_ms())
-if action == 'hold' or not is_new_step(step) then return cmsgpack.pack(true) end
+call('HSET', JOB, 'restoredAt', action == 'give-up' and 0 or now_ms())
+if action == 'hold' or action == 'give-up' or not is_new_step(step) then return cmsgpack.pack(true) end
 
 if action == 'clear' or action == 'drop' then
-  for _, key in ipairs(call('SMEMBERS', INVENTORY)) do call('UNLINK', key) end
+  local keys = call('SMEMBERS', INVENTORY)
+  for from = 1, #keys, MAX_ARGUMENTS do call('UNLINK', unpack(keys, from, math.min(from + MAX_ARGUMENTS - 1, #keys))) end
   for _, key in ipairs(payload) do call('UNLINK', key) end
   call('UNLINK', INVENTORY, CURSORS, POSITIONS)
   if action == 'drop' then return cmsgpack.pack(call('UNLINK', JOB)) end

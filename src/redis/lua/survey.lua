@@ -4,7 +4,8 @@
 -- Everything in one shard that the coordinator decides on, as of one moment. Positions are left out if nothing has changed.
 local session, term, known_changes, with_audit, in_checkpoint, logs, fields = unpack(args)
 check_coordinator(session, term)
-if with_audit then audit() end
+-- There can be a key for each step in each key group, which is too many to check every second. A cut checks them all.
+if with_audit then audit(call('SRANDMEMBER', INVENTORY, MAX_ARGUMENTS)) end
 
 local ranges = {}
 for index, task in ipairs(logs) do

@@ -1,7 +1,8 @@
 import { show } from '../../describe.js';
-import { type Duration, positiveMs } from '../../duration.js';
 import { SetupError } from '../../errors.js';
-import { checkFunction, checkId, checkOptions, wholeNumber } from '../../settings.js';
+import { checkId, checkOptions, wholeNumber } from '../../settings.js';
+import { type Duration, positiveMs } from '../../time/duration.js';
+import { isAsync } from '../pure.js';
 import { type Condition, forbids, type Step } from './step.js';
 
 interface Repeat {
@@ -163,7 +164,7 @@ function rangeOf(count: number | readonly [number, number], name: string): [numb
 }
 
 function checkCondition(condition: Condition | undefined, what: string): Condition | undefined {
-  if (condition !== undefined && /^Async/.test(checkFunction(condition, what).constructor.name)) {
+  if (condition !== undefined && isAsync(condition, what)) {
     throw new SetupError(`${what} must be synchronous; use mapAsync() before the pattern for async work.`);
   }
   return condition;

@@ -1,3 +1,4 @@
+import { dismissPromise } from '../../async/when-known.js';
 import { messageOf } from '../../describe.js';
 import { TerminalError } from '../../errors.js';
 import { type Condition, forbids, type Step } from './step.js';
@@ -22,7 +23,7 @@ export class Judge {
     this.views = steps.map((_, index) => this.viewFor(index));
   }
 
-  turnTo(record: unknown): void {
+  moveTo(record: unknown): void {
     this.record = record;
     this.answers.fill(undefined);
   }
@@ -42,8 +43,7 @@ export class Judge {
     this.trail = trail;
     try {
       const answer = condition(this.record, this.views[step]!);
-      if (answer instanceof Promise) {
-        answer.catch(() => {});
+      if (dismissPromise(answer)) {
         throw new Error('it returned a promise, but it must be synchronous');
       }
       if (this.read.size === 0) this.answers[2 * step + which] = Boolean(answer);
@@ -65,7 +65,7 @@ export class Judge {
       if (forbids(step)) continue;
       const get = (): unknown => {
         if (!this.read.has(index)) {
-          const records = takenBy(index, this.trail).map((turn) => turn.record);
+          const records = takenBy(index, this.trail).map((offer) => offer.record);
           this.read.set(index, step.repeated || index === own ? records : records[0]);
         }
         return this.read.get(index);

@@ -5,14 +5,14 @@ import { HeldMatches } from './held-matches.js';
 import { type MatchContext, TIMED_OUT_OUTPUT } from './match-state.js';
 import type { Skip } from './skip.js';
 import type { Step } from './step.js';
-import { frozen, loadTrails, recordsOf, release, retain, storeTurn, type Trail, type Turn } from './trail.js';
+import { frozen, loadTrails, type Offer, recordsOf, release, retain, storeOffer, type Trail } from './trail.js';
 import type { Moves, PartialMatch, Walker } from './walker.js';
 
 /** What all keys of a match step share. */
 export interface Rules {
   readonly id: string;
   readonly steps: readonly Step[];
-  readonly shape: number;
+  readonly fingerprint: number;
   readonly walker: Walker;
   /** `Infinity` without `within`. */
   readonly withinMs: number;
@@ -34,8 +34,8 @@ export class KeyMatcher {
   ) {
     const progress = ctx.state.progress.get();
     if (!progress) return;
-    const [shape, crowded, open, held] = progress;
-    if (shape !== rules.shape) {
+    const [fingerprint, crowded, open, held] = progress;
+    if (fingerprint !== rules.fingerprint) {
       this.abandon(ctx);
       return;
     }
@@ -74,10 +74,10 @@ export class KeyMatcher {
   }
 
   offer(ctx: MatchContext, time: number, record: unknown): void {
-    const turn: Turn = { number: this.nextNumber++, time, record: frozen(record), uses: 0 };
+    const offer: Offer = { number: this.nextNumber++, time, record: frozen(record), uses: 0 };
     let moves: Moves;
     try {
-      moves = this.rules.walker.advance(this.open, turn);
+      moves = this.rules.walker.advance(this.open, offer);
     } catch (error) {
       ctx.deadLetter(record, error);
       return;
@@ -92,7 +92,7 @@ export class KeyMatcher {
     this.open = moves.open;
     this.emitHeld(ctx);
     this.keepToLimit(ctx);
-    storeTurn(turn, moves.trails, taken);
+    storeOffer(offer, moves.trails, taken);
   }
 
   save(ctx: MatchContext): void {
@@ -105,7 +105,7 @@ export class KeyMatcher {
     for (const { trail, step, count, stance } of this.open)
       open.push(trail.last.number, trail.slot, step, count, stance);
     const held = this.held.items.flatMap((trail) => [trail.last.number, trail.slot]);
-    ctx.state.progress.set([this.rules.shape, this.crowded, open, held]);
+    ctx.state.progress.set([this.rules.fingerprint, this.crowded, open, held]);
   }
 
   /** With a skip strategy, a match waits for every partial match that started before it and so may do away with it. */
@@ -155,7 +155,7 @@ export class KeyMatcher {
   }
 
   /** Removes partial matches from the front for as long as their first records pass the test. */
-  private takeOldest(test: (first: Turn) => boolean): PartialMatch[] {
+  private takeOldest(test: (first: Offer) => boolean): PartialMatch[] {
     const end = this.open.findIndex(({ trail }) => !test(trail.first));
     return this.open.splice(0, end < 0 ? this.open.length : end);
   }

@@ -2,13 +2,13 @@ import { createHash } from 'node:crypto';
 import type { OperatorContext } from '../../actors/operator.js';
 import { type MapState, map, raw, type StateField, type ValueState, value } from '../../state/fields.js';
 import type { Step } from './step.js';
-import type { StoredTurn, TakenState } from './trail.js';
+import type { StoredOffer, TakenState } from './trail.js';
 
 // Everything in this file is a stored format.
 
 /** A trail is given as the number of its last record and its slot there. */
 export type Progress = [
-  shape: number,
+  fingerprint: number,
   /** Whether the key has been reported for reaching the limit. */
   crowded: boolean,
   /** Five numbers for each partial match: its trail, step, count and stance. */
@@ -29,7 +29,7 @@ export type MatchContext = OperatorContext<MatchState>;
 
 export const MATCH_STATE: MatchState = {
   waiting: raw(map<number, [number, unknown]>()),
-  taken: raw(map<number, StoredTurn>()),
+  taken: raw(map<number, StoredOffer>()),
   progress: raw(value<Progress>()),
 };
 
@@ -39,7 +39,7 @@ export const DUE_TIMER = 'due';
 export const TIMED_OUT_OUTPUT = '$timed-out';
 
 /** Stands for all that gives stored places their meaning. Conditions and `within` are no part of it. */
-export function shapeOf(steps: readonly Step[]): number {
+export function fingerprintOf(steps: readonly Step[]): number {
   const parts = steps.map((s) => [s.name, s.kind, s.optional, s.repeated, s.min, s.max, s.gap, s.greedy].join());
   return createHash('sha256').update(parts.join(' ')).digest().readUInt32BE(0);
 }

@@ -1,6 +1,7 @@
-import type { Duration } from '../../duration.js';
+import type { Duration } from '../../time/duration.js';
 import { Builder } from './builder.js';
 
+/** The same members as one object type, which reads better in errors. */
 type Flat<M> = { [Name in keyof M]: M[Name] } & {};
 
 /** What a condition can read: the steps before its own, and under its own name the records it has taken so far. */
@@ -28,10 +29,12 @@ export interface Pattern<T, M> {
 
 /** Adds a step that takes a record. Without a condition it takes any, and a type guard narrows its type. */
 export interface AddStep<T, M> {
+  /** Adds a step whose records have the type that the guard shows. */
   <Name extends string, Taken extends T>(
     name: Name,
     condition: (record: T, earlier: Earlier<M, Name, T>) => record is Taken,
   ): PatternStep<T, M, Name, Taken>;
+  /** Adds a step that takes a record which passes the condition. */
   <Name extends string>(
     name: Name,
     condition?: (record: T, earlier: Earlier<M, Name, T>) => unknown,

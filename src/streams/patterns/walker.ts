@@ -1,9 +1,9 @@
 import { Judge } from './judge.js';
 import type { Gap, Step } from './step.js';
-import { Trail, type Turn } from './trail.js';
+import { type Offer, Trail } from './trail.js';
 
 /** These values are stored. */
-export const Stance = {
+const Stance = {
   /** May take a record, or leave its step if that has had enough. */
   free: 0,
   /** Has passed over a record where it could have left its step. Another branch did leave, so this one must take. */
@@ -68,20 +68,20 @@ export class Walker {
     return this.steps[step]!.kind === 'notFollowedBy';
   }
 
-  advance(open: readonly PartialMatch[], turn: Turn): Moves {
+  advance(open: readonly PartialMatch[], offer: Offer): Moves {
     const moves: Moves = { open: [], complete: [], trails: [] };
-    this.judge.turnTo(turn.record);
+    this.judge.moveTo(offer.record);
     for (const partial of open) {
       const before = moves.open.length;
       // A forbidden record ends all the branches that would go on, but not a match that it completes.
-      if (!this.walk(partial, partial.trail, turn, moves)) moves.open.length = before;
+      if (!this.walk(partial, partial.trail, offer, moves)) moves.open.length = before;
     }
-    this.walk(START, undefined, turn, moves);
+    this.walk(START, undefined, offer, moves);
     return moves;
   }
 
   /** Offers the record at a place and at each that can be reached from it without one. False if it is forbidden. */
-  private walk(from: Place, trail: Trail | undefined, turn: Turn, moves: Moves): boolean {
+  private walk(from: Place, trail: Trail | undefined, offer: Offer, moves: Moves): boolean {
     const { judge, steps } = this;
     let allowed = true;
     for (let place: Place | undefined = from; place && place.step < steps.length; place = this.leave(place, trail)) {
@@ -101,7 +101,7 @@ export class Walker {
       }
       if (this.isBanned(place, trail)) allowed = false;
       const ended = (fits || count > 0) && judge.ends(index, trail);
-      if (fits && !ended) this.take(place, new Trail(turn, index, trail), moves);
+      if (fits && !ended) this.take(place, new Trail(offer, index, trail), moves);
       const gap = count === 0 ? GAP_BEFORE[step.kind] : ended ? 'none' : step.gap;
       if (trail && (gap === 'any' || (gap === 'unfitting' && !fits))) {
         moves.open.push({ step: index, count, stance: hasHadEnough(step, count) ? Stance.bound : stance, trail });

@@ -3,8 +3,14 @@ import { show } from '../../describe.js';
 import { SetupError, TerminalError } from '../../errors.js';
 import { checkOptions } from '../../settings.js';
 import { checkStateFields, type StateFields, type StateOf } from '../../state/fields.js';
+import { checkSynchronous, ONE_ATTEMPT } from '../pure.js';
 import type { Input, Tap } from '../tap.js';
-import { checkSynchronous, ONE_ATTEMPT } from './pure.js';
+
+const KEEPER_SUFFIX = '$broadcast';
+
+/** The id of the operator that keeps a copy of a step's broadcast state in every group. It is stored. */
+export const keeperOf = (step: string): string => step + KEEPER_SUFFIX;
+export const isKeeper = (operator: string): boolean => operator.endsWith(KEEPER_SUFFIX);
 
 /** What `stream.broadcast` takes. */
 export interface BroadcastDefinition<T, B extends StateFields> {
@@ -45,7 +51,7 @@ export class Broadcast<B extends StateFields = StateFields> {
    */
   keeperFor(step: string): Operator {
     return {
-      id: `${step}$broadcast`,
+      id: keeperOf(step),
       state: this.state,
       // A retry or a pending promise would let the step's records overtake this update.
       policy: ONE_ATTEMPT,

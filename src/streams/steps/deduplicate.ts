@@ -1,8 +1,8 @@
 import type { Operator } from '../../actors/operator.js';
-import { type Duration, positiveMs } from '../../duration.js';
 import { checkOptions } from '../../settings.js';
 import { raw, value } from '../../state/fields.js';
-import { ONE_ATTEMPT } from './pure.js';
+import { type Duration, positiveMs } from '../../time/duration.js';
+import { ONE_ATTEMPT } from '../pure.js';
 
 /** Options of `deduplicate`. */
 export interface DeduplicateOptions {

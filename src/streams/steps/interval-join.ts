@@ -1,16 +1,18 @@
 import type { Operator, OperatorContext } from '../../actors/operator.js';
 import { show } from '../../describe.js';
-import { type Duration, signedMs } from '../../duration.js';
 import { clone } from '../../encoding/storable.js';
 import { SetupError, TerminalError } from '../../errors.js';
 import { checkOptions } from '../../settings.js';
 import { map, raw } from '../../state/fields.js';
-import { checkSynchronous, ONE_ATTEMPT } from './pure.js';
+import { type Duration, signedMs } from '../../time/duration.js';
+import { checkSynchronous, ONE_ATTEMPT } from '../pure.js';
 import { TimeIndex } from './time-index.js';
 
 /** A pair matches when left + `lower` ≤ right ≤ left + `upper` in event time. Either bound may be negative. */
 export interface JoinInterval {
+  /** The least by which the right record may follow the left, such as `0` or `'-5m'`. */
   lower: Duration;
+  /** The most by which it may follow. */
   upper: Duration;
   /** Leaves out pairs that are exactly `lower` apart. */
   lowerExclusive?: boolean;
@@ -21,6 +23,7 @@ export interface JoinInterval {
 /** A record of either input of a join. */
 export type EitherSide<L, R> = { side: 'left'; record: L } | { side: 'right'; record: R };
 
+/** Makes the result of a pair. `times` has the event time of each record. */
 export type PairJoiner<L, R, Out> = (left: L, right: R, times: { left: number; right: number }) => Out;
 
 type Side = 'left' | 'right';
@@ -82,7 +85,9 @@ export function intervalJoinOperator<L, R>(
       const side = input as Side;
       const time = ctx.eventTime;
       if (time === undefined) {
-        throw new TerminalError(`The interval join '${id}' got a record that has no event time.`);
+        throw new TerminalError(`The interval join '${id}' got a record that has no event time.`, {
+          code: 'no-event-time',
+        });
       }
       if (time < ctx.watermark) return ctx.late({ side, record });
 

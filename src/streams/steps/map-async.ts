@@ -3,7 +3,7 @@ import type { Operator } from '../../actors/operator.js';
 import { type HandlerOptions, policyOf } from '../../actors/policy.js';
 import type { Failure } from '../../dispatcher/dead-letter.js';
 import type { Partitioning } from '../../dispatcher/flow.js';
-import { checkFunction, checkOptions, wholeNumber } from '../../settings.js';
+import { checkFunction, checkOptions } from '../../settings.js';
 import { addStep, type Tap } from '../tap.js';
 import { numberingOperator, reorderingOperator, type Ticket } from './reorder.js';
 
@@ -12,7 +12,7 @@ export interface MapAsyncOptions extends Pick<HandlerOptions, 'timeout' | 'retry
   /** Whether results keep the order of their records (the default), or go on as soon as they are there. */
   ordered?: boolean;
   /** How many calls may be pending at once, per worker. The default is 100. */
-  capacity?: number;
+  concurrency?: number;
 }
 
 /** What the function of `mapAsync` is told about a call. */
@@ -30,9 +30,8 @@ export function mapAsyncStep<T>(
 ): Tap {
   const owner = `the step '${id}'`;
   checkFunction(transform, `The function of ${owner}`);
-  checkOptions(options, `The step '${id}'`, ['ordered', 'capacity', 'timeout', 'retry']);
-  const { ordered = true, capacity = 100, timeout, retry } = options;
-  const concurrency = wholeNumber(capacity, `The capacity of ${owner}`, 1);
+  checkOptions(options, `The step '${id}'`, ['ordered', 'concurrency', 'timeout', 'retry']);
+  const { ordered = true, concurrency = 100, timeout, retry } = options;
   const common = { id, state: {}, policy: policyOf({ timeout, retry, concurrency }, owner) };
   const call = (ctx: Context, record: unknown): unknown =>
     transform(record as T, {

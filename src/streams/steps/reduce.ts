@@ -1,9 +1,9 @@
 import type { Operator } from '../../actors/operator.js';
-import { type Duration, positiveMs } from '../../duration.js';
 import { checkOptions } from '../../settings.js';
 import { reducing } from '../../state/fields.js';
 import { VERSION_OPTIONS, type VersionOptions, versioningOf } from '../../state/versions.js';
-import { checkSynchronous, ONE_ATTEMPT } from './pure.js';
+import { type Duration, positiveMs } from '../../time/duration.js';
+import { checkSynchronous, ONE_ATTEMPT } from '../pure.js';
 
 /** Options of a running `reduce`. */
 export interface ReduceOptions<T = unknown> extends VersionOptions<T> {

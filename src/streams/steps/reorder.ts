@@ -1,6 +1,6 @@
 import type { Operator, OperatorContext } from '../../actors/operator.js';
 import { map, raw, value } from '../../state/fields.js';
-import { ONE_ATTEMPT } from './pure.js';
+import { ONE_ATTEMPT } from '../pure.js';
 
 /**
  * A record with its place in its lane, which stands for the split or key that produced it. A ticket without a record

@@ -4,7 +4,8 @@ import { TerminalError } from '../../errors.js';
 import { wholeNumber } from '../../settings.js';
 import type { Aggregator, MapKey } from '../../state/fields.js';
 import type { HeldForm } from '../../state/outline.js';
-import { checkPlainFunction, withFold } from './fold.js';
+import { checkPlainFunction } from '../pure.js';
+import { withFold } from './fold.js';
 import {
   append,
   type Chain,
@@ -160,12 +161,14 @@ function arithmetic<T, Held>(
   form?: HeldForm,
 ): Aggregator<T, Held, number> {
   const { create, add, merge, result } = aggregator;
+  const addAlone = (_: unknown, held: Held | undefined, record: unknown): Held => add(held ?? create(), record as T);
   return withFold<typeof aggregator, Held>(aggregator, {
     label,
     form,
     shareable: true,
     mergeable: true,
-    add: (_, held, record) => add(held ?? create(), record as T),
+    add: addAlone,
+    addAlone,
     merge: (_, first, second) => merge(first, second),
     result: (_, held) => result(held),
     drop() {},

@@ -1,33 +1,32 @@
 import { messageOf, show } from '../../describe.js';
-import { type Duration, positiveMs, signedMs } from '../../duration.js';
 import { SetupError, TerminalError } from '../../errors.js';
 import { checkOptions, wholeNumber } from '../../settings.js';
+import { type Duration, positiveMs, signedMs } from '../../time/duration.js';
 import { checkZone } from '../../time/zone.js';
+import type { TimeKind } from '../../timers/schedule.js';
 import { DayGrid, EvenGrid, type Grid } from './grid.js';
 
 /** A record is counted in each of its windows, so past this many a slide is far more likely a slip than a wish. */
 const MAX_WINDOWS_PER_RECORD = 100_000;
 
-/** Which time places records in windows: their own, or the clock's when they are processed. */
-export type WindowTime = 'event' | 'processing';
-
 /** Options of `tumbling`, `sliding` and `calendarDays`. */
 export interface WindowOptions {
   /** Shifts all windows. Without it they are aligned to the epoch, or for calendar days to midnight. */
   offset?: Duration;
-  /** The default is `'event'`. */
-  time?: WindowTime;
+  /** What places a record: its own time (the default), or the clock when it is processed. */
+  time?: TimeKind;
 }
 
 /** What an assigner comes down to. */
 export type Shape<T> =
-  | { readonly by: 'grid'; readonly time: WindowTime; readonly grid: Grid }
-  | { readonly by: 'gap'; readonly time: WindowTime; gapMs(record: T): number }
+  | { readonly by: 'grid'; readonly time: TimeKind; readonly grid: Grid }
+  | { readonly by: 'gap'; readonly time: TimeKind; gapMs(record: T): number }
   | { readonly by: 'count'; readonly time?: undefined; readonly size: number; readonly slide: number }
   | { readonly by: 'key'; readonly time?: undefined };
 
 /** Says which windows a record belongs to. Give it to `window()` or `windowJoin()`. */
 export interface WindowAssigner<T = unknown> {
+  /** The kind of window. */
   readonly kind: 'tumbling' | 'sliding' | 'session' | 'calendar' | 'count' | 'global';
   /** Carries the type; absent at run time. */
   readonly accepts?: (record: T) => void;
@@ -68,7 +67,7 @@ export function session<T = unknown>(
   options: Pick<WindowOptions, 'time'> = {},
 ): WindowAssigner<T> {
   checkOptions(options, 'session()', ['time']);
-  const time = checkTime(options.time ?? 'event', 'session()');
+  const time = checkTime(options.time ?? 'event-time', 'session()');
   if (typeof gap === 'function') {
     return { kind: 'session', shape: { by: 'gap', time, gapMs: (record) => recordGapMs(gap(record)) } };
   }
@@ -93,15 +92,15 @@ export function shapeOf<T>(assigner: WindowAssigner<T>, method: string): Shape<T
   throw new SetupError(`${method} takes windows such as tumbling('1m') or session('30m'), not ${show(assigner)}.`);
 }
 
-export function checkTime(time: WindowTime, owner: string): WindowTime {
-  if (time === 'event' || time === 'processing') return time;
-  throw new SetupError(`The time of ${owner} is ${show(time)}, but it must be 'event' or 'processing'.`);
+export function checkTime(time: TimeKind, owner: string): TimeKind {
+  if (time === 'event-time' || time === 'processing-time') return time;
+  throw new SetupError(`The time of ${owner} is ${show(time)}, but it must be 'event-time' or 'processing-time'.`);
 }
 
-function gridOptions(options: WindowOptions, owner: string): { time: WindowTime; offsetMs: number } {
+function gridOptions(options: WindowOptions, owner: string): { time: TimeKind; offsetMs: number } {
   checkOptions(options, owner, ['offset', 'time']);
   return {
-    time: checkTime(options.time ?? 'event', owner),
+    time: checkTime(options.time ?? 'event-time', owner),
     offsetMs: signedMs(options.offset ?? 0, `The offset of ${owner}`),
   };
 }

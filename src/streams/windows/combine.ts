@@ -1,7 +1,7 @@
 import { show } from '../../describe.js';
 import { SetupError } from '../../errors.js';
 import type { Aggregator } from '../../state/fields.js';
-import { checkAggregator, foldOf, withFold } from './fold.js';
+import { checkAggregator, type Fold, foldOf, withFold } from './fold.js';
 
 /** Each part's name and accumulator in turn. It is stored, so parts can be added or reordered while windows are open. */
 type Accumulators = unknown[];
@@ -50,12 +50,22 @@ export function combine<T, Results extends Record<string, unknown>>(
     aggregator.merge = (first, second) =>
       together((at) => aggregators[at]!.merge!(accumulatorOf(first, at), accumulatorOf(second, at)));
   }
+  const add: Fold<Accumulators>['add'] = (ctx, held, record) => {
+    const added = new Array<unknown>(2 * names.length);
+    for (let at = 0; at < names.length; at++) {
+      added[2 * at] = names[at];
+      added[2 * at + 1] = folds[at]!.add(ctx, held && partOf(held, at), record);
+    }
+    return added;
+  };
   return withFold<typeof aggregator, Accumulators>(aggregator, {
     label: 'combine()',
     form: { parts: Object.fromEntries(names.map((name, at) => [name, folds[at]!.form])) },
     shareable: folds.every((fold) => fold.shareable),
     mergeable,
-    add: (ctx, held, record) => together((at) => folds[at]!.add(ctx, held && partOf(held, at), record)),
+    add,
+    // Parts that keep nothing on the shelf use no more of the context than `addAlone` is given.
+    addAlone: folds.every((fold) => fold.addAlone) ? (add as Fold<Accumulators>['addAlone']) : undefined,
     merge: (ctx, first, second) =>
       together((at) => {
         const [a, b] = [partOf(first, at), partOf(second, at)];

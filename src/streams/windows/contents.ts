@@ -1,3 +1,4 @@
+import { dismissPromise } from '../../async/when-known.js';
 import { show } from '../../describe.js';
 import { clone } from '../../encoding/storable.js';
 import { TerminalError } from '../../errors.js';
@@ -22,7 +23,7 @@ export function emitResult(ctx: ShelfContext, window: WindowInfo, value: unknown
 
 /** Keeps an accumulator. */
 export function folded(fold: Fold): Contents {
-  const { label, form, shareable, mergeable, add, merge, drop } = fold;
+  const { label, form, shareable, mergeable, add, addAlone, merge, drop } = fold;
   const fire: Contents['fire'] = (ctx, held, window, time) => {
     try {
       emitResult(ctx, window, fold.result(ctx, held), time);
@@ -31,7 +32,7 @@ export function folded(fold: Fold): Contents {
     }
     return held;
   };
-  return { label, form, shareable, mergeable, add, merge, drop, fire };
+  return { label, form, shareable, mergeable, add, addAlone, merge, drop, fire };
 }
 
 /** Keeps the records. `vet` may refuse one on arrival that would spoil every firing. */
@@ -77,6 +78,7 @@ export function recorded(evaluate: Evaluate, evictor?: Evictor, vet?: (record: u
 }
 
 function keptOf(entries: WindowEntry<unknown>[], returned: WindowEntry<unknown>[]): WindowEntry<unknown>[] {
+  dismissPromise(returned);
   const chosen = Array.isArray(returned) ? new Set(returned) : undefined;
   const kept = entries.filter((entry) => chosen?.has(entry));
   if (kept.length === chosen?.size) return kept;

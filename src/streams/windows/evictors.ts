@@ -1,13 +1,16 @@
+import { dismissPromise } from '../../async/when-known.js';
 import { show } from '../../describe.js';
-import { type Duration, positiveMs } from '../../duration.js';
-import { SetupError } from '../../errors.js';
+import { SetupError, TerminalError } from '../../errors.js';
 import { checkOptions, wholeNumber } from '../../settings.js';
-import { checkPlainFunction } from './fold.js';
+import { type Duration, positiveMs } from '../../time/duration.js';
+import { checkPlainFunction } from '../pure.js';
 import type { WindowInfo } from './result.js';
 
 /** A record in a window. `time` is its event time, or if it has none, when it arrived. */
 export interface WindowEntry<T> {
+  /** The record itself. */
   readonly record: T;
+  /** In epoch milliseconds. */
   readonly time: number;
 }
 
@@ -52,7 +55,11 @@ export const evictors = {
     }
     checkPlainFunction(distance, 'The distance of evictors.delta()');
     return evictor(options, 'evictors.delta()', (entries) =>
-      entries.filter(({ record }) => !(distance(record, entries.at(-1)!.record) >= threshold)),
+      entries.filter(({ record }) => {
+        const apart = distance(record, entries.at(-1)!.record);
+        if (!dismissPromise(apart)) return !(apart >= threshold);
+        throw new TerminalError('The distance of evictors.delta() returned a promise, but it must be synchronous.');
+      }),
     );
   },
 };

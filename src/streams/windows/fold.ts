@@ -1,10 +1,12 @@
 import { show } from '../../describe.js';
 import { clone } from '../../encoding/storable.js';
 import { SetupError, TerminalError } from '../../errors.js';
-import { checkFunction } from '../../settings.js';
 import type { Aggregator } from '../../state/fields.js';
 import type { HeldForm } from '../../state/outline.js';
+import { checkPlainFunction } from '../pure.js';
 import type { ShelfContext } from './shelf.js';
+
+type Copying = Pick<ShelfContext, 'copy'>;
 
 /**
  * An aggregator as windows run it. `Held` is stored as it is, so a fold never changes one in place and never returns
@@ -18,11 +20,16 @@ export interface Fold<Held = unknown> {
   readonly shareable: boolean;
   readonly mergeable: boolean;
   add(ctx: ShelfContext, held: Held | undefined, record: unknown): Held;
+  /** The same, if it keeps nothing on the shelf. */
+  addAlone?(ctx: Copying, held: Held | undefined, record: unknown): Held;
   merge(ctx: ShelfContext, first: Held, second: Held): Held;
   result(ctx: ShelfContext, held: Held): unknown;
   /** Frees what it keeps on the shelf. */
   drop(ctx: ShelfContext, held: Held): void;
 }
+
+/** The label of every fold whose `Held` is an accumulator of the user's own. */
+export const USERS_ACCUMULATOR = 'an accumulator';
 
 export type AnyAggregator = Aggregator<unknown, unknown, unknown>;
 
@@ -52,30 +59,24 @@ export function checkAggregator(aggregator: unknown, what: string): AnyAggregato
   return checked;
 }
 
-/** Windows call users' functions in the middle of a change to their state, which cannot wait. */
-export function checkPlainFunction<F>(apply: F, what: string): F {
-  if (!/^(Async|Generator)/.test((checkFunction(apply, what) as object).constructor.name)) return apply;
-  throw new SetupError(
-    `${what} must return its value at once: it can be neither async nor a generator. Follow the window with mapAsync() or flatMap().`,
-  );
-}
-
 /** Users' functions may change an accumulator and then throw, so they only ever get a copy. */
 function copyingFold(aggregator: AnyAggregator): Fold {
-  const store = (ctx: ShelfContext, accumulator: unknown): unknown => {
+  const store = (ctx: Copying, accumulator: unknown): unknown => {
     if (accumulator !== undefined) return ctx.copy(accumulator, 'The accumulator');
     throw new TerminalError("The window's function returned undefined, but it must return the new accumulator.", {
       code: 'invalid-accumulator',
     });
   };
+  const add = (ctx: Copying, held: unknown, record: unknown): unknown => {
+    const accumulator = held === undefined ? ctx.copy(aggregator.create(), 'The accumulator') : clone(held);
+    return store(ctx, aggregator.add(accumulator, record));
+  };
   return {
-    label: 'an accumulator',
+    label: USERS_ACCUMULATOR,
     shareable: false,
     mergeable: aggregator.merge !== undefined,
-    add(ctx, held, record) {
-      const accumulator = held === undefined ? ctx.copy(aggregator.create(), 'The accumulator') : clone(held);
-      return store(ctx, aggregator.add(accumulator, record));
-    },
+    add,
+    addAlone: add,
     merge: (ctx, first, second) => store(ctx, aggregator.merge!(clone(first), clone(second))),
     result: (_, held) => aggregator.result(clone(held)),
     drop() {},

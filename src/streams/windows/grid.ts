@@ -1,7 +1,5 @@
 import type { GridOutline } from '../../state/outline.js';
-import { toInstant, toWallClock } from '../../time/zone.js';
-
-const DAY_MS = 86_400_000;
+import { DAY_MS, toInstant, toWallClock } from '../../time/zone.js';
 
 export function gridOf(outline: GridOutline): Grid {
   if ('zone' in outline) return new DayGrid(outline.zone, outline.offsetMs);
@@ -23,6 +21,11 @@ export interface Grid {
   firstAt(time: number): number;
   /** The last window that starts at or before this time. */
   lastAt(time: number): number;
+}
+
+/** Where the piece of time starts that the windows from `first` to `last` cover, and no other does. */
+export function sliceStart(grid: Grid, first: number, last: number): number {
+  return Math.max(grid.start(last), grid.end(first - 1));
 }
 
 export class EvenGrid implements Grid {

@@ -3,7 +3,7 @@ import { show } from '../../describe.js';
 import { clone } from '../../encoding/storable.js';
 import { TerminalError } from '../../errors.js';
 import { type MapState, map, raw, type StateField } from '../../state/fields.js';
-import type { Timer } from '../../timers/schedule.js';
+import type { TimeKind } from '../../timers/schedule.js';
 import { SHELF_STATE, type ShelfState } from './shelf.js';
 import type { TriggerContext } from './triggers.js';
 
@@ -43,7 +43,7 @@ export class OpenWindow implements TriggerContext {
 
   constructor(
     readonly ctx: WindowContext,
-    readonly kind: Timer['kind'],
+    readonly kind: TimeKind,
     readonly start: number,
     readonly end: number,
     stored?: StoredWindow,
@@ -79,7 +79,7 @@ export class OpenWindow implements TriggerContext {
     return this.held === undefined && this.eventTimers.length === 0 && this.isPlain;
   }
 
-  setTimer(time: number, kind: Timer['kind'] = this.kind): void {
+  setTimer(time: number, kind: TimeKind = this.kind): void {
     const times = this.timesOf(kind);
     if (!Number.isFinite(time) && (time !== Infinity || kind !== 'event-time')) {
       throw refusal(`${show(time)} is not a time in epoch milliseconds`);
@@ -89,7 +89,7 @@ export class OpenWindow implements TriggerContext {
     else if (!times.includes(at)) this.setTimes(kind, times.toSpliced(times.findLastIndex((t) => t < at) + 1, 0, at));
   }
 
-  cancelTimer(time: number, kind: Timer['kind'] = this.kind): void {
+  cancelTimer(time: number, kind: TimeKind = this.kind): void {
     const times = this.timesOf(kind);
     const index = times.indexOf(Math.ceil(time));
     if (index >= 0) this.setTimes(kind, times.toSpliced(index, 1));
@@ -110,13 +110,13 @@ export class OpenWindow implements TriggerContext {
     return this.state === undefined && this.clockTimers.length === 0 && this.postponed === undefined;
   }
 
-  private timesOf(kind: Timer['kind']): Times {
+  private timesOf(kind: TimeKind): Times {
     if (kind === 'event-time') return this.eventTimers;
     if (kind === 'processing-time') return this.clockTimers;
     throw refusal(`its kind is ${show(kind)}, not 'event-time' or 'processing-time'`);
   }
 
-  private setTimes(kind: Timer['kind'], times: Times): void {
+  private setTimes(kind: TimeKind, times: Times): void {
     if (kind === 'event-time') this.eventTimers = times;
     else this.clockTimers = times;
   }

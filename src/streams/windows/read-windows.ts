@@ -5,8 +5,11 @@ import { type Chain, type MemberSet, readChain, type StoredItem } from './shelf.
 
 /** An open window, or a piece of time that overlapping windows share. */
 export interface WindowReport {
+  /** Its first instant, in epoch milliseconds. */
   start: number;
+  /** The first instant after it. */
   end: number;
+  /** Whether it is a piece of time that sliding windows share, and not a window. */
   isSlice: boolean;
   /** The result so far of a built-in aggregator, the accumulator of any other, or the records. */
   value: unknown;

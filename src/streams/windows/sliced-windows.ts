@@ -2,7 +2,7 @@ import type { OperatorContext } from '../../actors/operator.js';
 import { type MapState, map, raw, type StateField } from '../../state/fields.js';
 import type { Timer } from '../../timers/schedule.js';
 import type { Contents } from './contents.js';
-import type { Grid } from './grid.js';
+import { type Grid, sliceStart } from './grid.js';
 import { cleanupTime, eventTimeOf, isExpired, isLate } from './lateness.js';
 import type { ResultTiming } from './result.js';
 import { SHELF_STATE, type ShelfState } from './shelf.js';
@@ -38,7 +38,7 @@ export class SlicedWindows {
       return;
     }
     const { slices } = ctx.state;
-    const start = Math.max(grid.start(last), grid.end(first - 1));
+    const start = sliceStart(grid, first, last);
     const held = slices.get(start);
     const added = this.contents.add(ctx, held, item);
     if (held === undefined) this.open(ctx, start, first, last);

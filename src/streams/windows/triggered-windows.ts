@@ -1,7 +1,8 @@
+import { dismissPromise } from '../../async/when-known.js';
 import { show } from '../../describe.js';
 import { clone } from '../../encoding/storable.js';
 import { TerminalError } from '../../errors.js';
-import type { Timer } from '../../timers/schedule.js';
+import type { TimeKind, Timer } from '../../timers/schedule.js';
 import type { Shape } from './assigners.js';
 import type { Contents } from './contents.js';
 import type { Grid } from './grid.js';
@@ -27,8 +28,7 @@ export class TriggeredWindows {
   private readonly store: WindowStore;
 
   constructor(private readonly rules: WindowRules) {
-    const kind = rules.shape.time === 'processing' ? 'processing-time' : 'event-time';
-    this.store = new WindowStore(kind, rules.latenessMs, rules.inputEnds);
+    this.store = new WindowStore(rules.shape.time ?? 'event-time', rules.latenessMs, rules.inputEnds);
   }
 
   /** `item` is what the windows keep of `record`. */
@@ -38,7 +38,7 @@ export class TriggeredWindows {
       this.add(this.windowAt(ctx, -Infinity, Infinity), item, record);
       return;
     }
-    const time = shape.time === 'event' ? eventTimeOf(ctx) : ctx.now;
+    const time = shape.time === 'event-time' ? eventTimeOf(ctx) : ctx.now;
     if (shape.by === 'grid') {
       if (this.addOnGrid(ctx, shape.grid, time, item, record)) return;
     } else {
@@ -48,7 +48,7 @@ export class TriggeredWindows {
         return;
       }
     }
-    if (shape.time === 'event' && isLate(time, latenessMs, ctx.watermark)) ctx.late(record);
+    if (shape.time === 'event-time' && isLate(time, latenessMs, ctx.watermark)) ctx.late(record);
   }
 
   onTimer(ctx: WindowContext, timer: Timer): void {
@@ -77,7 +77,7 @@ export class TriggeredWindows {
   }
 
   private isGone(ctx: WindowContext, end: number): boolean {
-    return this.rules.shape.time === 'event' && isExpired(end, this.rules.latenessMs, ctx.watermark);
+    return this.rules.shape.time === 'event-time' && isExpired(end, this.rules.latenessMs, ctx.watermark);
   }
 
   /** Merges a proposed session with all that it overlaps or touches. Lateness counts only if there are none. */
@@ -173,7 +173,7 @@ export class TriggeredWindows {
     return true;
   }
 
-  private runTimer(window: OpenWindow, time: number, kind: Timer['kind']): void {
+  private runTimer(window: OpenWindow, time: number, kind: TimeKind): void {
     const last = window.end - 1;
     const timer: TriggerTimer = { time, kind, isEnd: kind === window.kind && time === last };
     const isAfterEnd = kind === window.kind ? time > last : window.ended && !window.eventTimers.includes(last);
@@ -226,8 +226,9 @@ function startsOf(ctx: WindowContext): SortedTimes {
 
 function checkAction(action: unknown): TriggerAction | undefined {
   if (action === undefined || action === 'fire' || action === 'purge' || action === 'fire-and-purge') return action;
+  const returned = dismissPromise(action) ? 'a promise' : show(action);
   throw new TerminalError(
-    `The trigger returned ${show(action)}, but it must return 'fire', 'purge', 'fire-and-purge' or nothing.`,
+    `The trigger returned ${returned}, but it must return 'fire', 'purge', 'fire-and-purge' or nothing.`,
     { code: 'invalid-trigger' },
   );
 }

@@ -1,23 +1,27 @@
 import { show } from '../../describe.js';
-import { type Duration, positiveMs } from '../../duration.js';
 import { SetupError } from '../../errors.js';
 import { checkOptions, wholeNumber } from '../../settings.js';
-import type { Timer } from '../../timers/schedule.js';
-import { checkTime, type WindowTime } from './assigners.js';
-import { checkPlainFunction } from './fold.js';
+import { type Duration, positiveMs } from '../../time/duration.js';
+import type { TimeKind, Timer } from '../../timers/schedule.js';
+import { checkPlainFunction } from '../pure.js';
+import { checkTime } from './assigners.js';
 
 /** `'fire'` emits the window's result, and `'purge'` empties the window. A trigger that wants neither returns nothing. */
 export type TriggerAction = 'fire' | 'purge' | 'fire-and-purge';
 
 /** One window, as its trigger sees it. Its state and timers go when the window does. */
 export interface TriggerContext<State = unknown> {
+  /** The key whose records the window holds. */
   readonly key: string;
+  /** The first instant in the window, in epoch milliseconds. */
   readonly start: number;
+  /** The first instant after the window. */
   readonly end: number;
   /** The window's own kind of time. A global window is in event time, and ends with bounded input. */
-  readonly kind: Timer['kind'];
+  readonly kind: TimeKind;
   /** Whether the watermark has reached the window's last instant, `end - 1`. */
   readonly ended: boolean;
+  /** How far event time has come. */
   readonly watermark: number;
   /** The processing time, in epoch milliseconds. */
   readonly now: number;
@@ -26,8 +30,9 @@ export interface TriggerContext<State = unknown> {
   /** Anything storable that the trigger wants to remember about this window. */
   state: State | undefined;
   /** Asks for `onTimer` at this time, by default in the window's own kind of time. Asking twice gives one call. */
-  setTimer(time: number, kind?: Timer['kind']): void;
-  cancelTimer(time: number, kind?: Timer['kind']): void;
+  setTimer(time: number, kind?: TimeKind): void;
+  /** Takes back the `setTimer` for this time and kind. */
+  cancelTimer(time: number, kind?: TimeKind): void;
 }
 
 /** A timer of a window that has come due. */
@@ -48,13 +53,13 @@ export interface Trigger<T = unknown, State = unknown> {
    */
   onMerge?(ctx: TriggerContext<State>, states: State[]): void;
   /** @internal Whether it goes by records' event times, in windows of the given kind of time. */
-  needsEventTime?(kind: Timer['kind']): boolean;
+  needsEventTime?(kind: TimeKind): boolean;
 }
 
 /** How often `triggers.early` fires before the window's end. */
 export type EarlyOptions =
   /** At each multiple of this interval. By default it is measured in the window's own time. */
-  | { every: Duration; time?: WindowTime; records?: never }
+  | { every: Duration; time?: TimeKind; records?: never }
   /** After every so many records. */
   | { records: number; every?: never; time?: never };
 
@@ -88,7 +93,7 @@ export const triggers = {
       throw new SetupError(`triggers.early() takes either every or records, not ${show(options)}.`);
     }
     if (every !== undefined) {
-      const kind = time && (`${checkTime(time, 'triggers.early()')}-time` as const);
+      const kind = time && checkTime(time, 'triggers.early()');
       return atIntervals(positiveMs(every, 'The every of triggers.early()'), kind);
     }
     const counter = afterRecords(wholeNumber(records, 'The records of triggers.early()', 1));
@@ -140,8 +145,8 @@ function afterRecords(records: number): Trigger<unknown, number> {
 }
 
 /** Its state is the time of the next early firing. */
-function atIntervals(everyMs: number, chosenKind: Timer['kind'] | undefined): Trigger<unknown, number> {
-  const kindOf = (ctx: TriggerContext): Timer['kind'] => chosenKind ?? ctx.kind;
+function atIntervals(everyMs: number, chosenKind: TimeKind | undefined): Trigger<unknown, number> {
+  const kindOf = (ctx: TriggerContext): TimeKind => chosenKind ?? ctx.kind;
   const fireAfter = (ctx: TriggerContext<number>, time: number): void => {
     ctx.state = Math.min(time + everyMs, kindOf(ctx) === ctx.kind ? ctx.end - 1 : Infinity);
     ctx.setTimer(ctx.state, kindOf(ctx));

@@ -1,21 +1,22 @@
-import type { Duration } from '../../duration.js';
 import { clone } from '../../encoding/storable.js';
 import { checkOptions } from '../../settings.js';
+import type { Duration } from '../../time/duration.js';
+import { checkPlainFunction } from '../pure.js';
 import type { Input, StepOutputs } from '../tap.js';
 import { shapeOf, type WindowAssigner } from './assigners.js';
 import { type Evaluate, recorded } from './contents.js';
 import { checkEvictor, type Evictor, type WindowEntry } from './evictors.js';
-import { checkPlainFunction } from './fold.js';
 import type { WindowInfo } from './result.js';
 import { checkTrigger, type Trigger } from './triggers.js';
-import { addWindowStep } from './window-step.js';
-import type { LatenessOptions } from './windowed-stream.js';
+import { addWindowStep, type LatenessOptions } from './window-step.js';
 
 /** Options of `windowJoin`. A trigger or an evictor sees the records of both sides. */
 export interface WindowJoinOptions<T = unknown> extends LatenessOptions {
   /** Keeps each window for this long after its end. A record that comes meanwhile emits all its pairs again. */
   allowedLateness?: Duration;
+  /** Replaces the rule for when windows fire. */
   trigger?: Trigger<T>;
+  /** Removes records from a window when it fires. */
   evictor?: Evictor<T>;
 }
 

@@ -1,17 +1,28 @@
 import type { Operator } from '../../actors/operator.js';
-import { policyOf } from '../../actors/policy.js';
-import { type Duration, positiveMs, toMs } from '../../duration.js';
 import { SetupError } from '../../errors.js';
 import type { StateFields } from '../../state/fields.js';
 import { inside, UNVERSIONED, type Versioning } from '../../state/versions.js';
+import { type Duration, positiveMs, toMs } from '../../time/duration.js';
+import { ONE_ATTEMPT } from '../pure.js';
 import { addStep, type Input, type StepOutputs } from '../tap.js';
+import { intoSession, intoSlice } from './absorb.js';
 import type { Shape } from './assigners.js';
 import type { Contents } from './contents.js';
 import { type Evictor, evictors } from './evictors.js';
+import { USERS_ACCUMULATOR } from './fold.js';
 import type { StoredWindow } from './open-window.js';
 import { SlicedWindows } from './sliced-windows.js';
 import { TriggeredWindows } from './triggered-windows.js';
 import { ON_TIME, type Trigger, triggers } from './triggers.js';
+
+/** Options of `allowedLateness`. */
+export interface LatenessOptions {
+  /**
+   * Holds a window's late update back for this long by the clock, so that one result covers all the late records that
+   * come meanwhile. An update that is still held back when the window is removed is emitted then.
+   */
+  coalesce?: Duration;
+}
 
 /** What users have said about a step's windows. */
 export interface WindowSettings {
@@ -43,7 +54,7 @@ export function addWindowStep(step: WindowStep): StepOutputs {
   const coalesceMs =
     settings.coalesce === undefined ? undefined : positiveMs(settings.coalesce, `The coalesce of ${owner}`);
   const contents = contentsFor(evictor);
-  if (latenessMs > 0 && shape.time !== 'event') {
+  if (latenessMs > 0 && shape.time !== 'event-time') {
     throw new SetupError(`Only event-time windows have late records, so ${owner} cannot have an allowed lateness.`);
   }
   if (shape.by === 'gap' && !(contents.mergeable && trigger.onMerge)) {
@@ -54,7 +65,7 @@ export function addWindowStep(step: WindowStep): StepOutputs {
   const { graph } = inputs[0]!.tap;
   let bounded: boolean | undefined;
   const inputEnds = (): boolean => (bounded ??= graph.bounded);
-  const isPlain = shape.time === 'event' && trigger === ON_TIME && !evictor && coalesceMs === undefined;
+  const isPlain = shape.time === 'event-time' && trigger === ON_TIME && !evictor && coalesceMs === undefined;
   const windows =
     isPlain && shape.by === 'grid' && (contents.shareable || !shape.grid.overlaps)
       ? new SlicedWindows(shape.grid, contents, latenessMs)
@@ -69,34 +80,39 @@ export function addWindowStep(step: WindowStep): StepOutputs {
       grid: windows instanceof SlicedWindows && shape.by === 'grid' ? shape.grid.outline : undefined,
       form: kind === 'window' ? contents.form : 'sided-records',
     },
-    // Window functions are synchronous and have no business with the outside, so a second try would fail alike.
-    policy: policyOf({ retry: { attempts: 1 } }, owner),
+    policy: ONE_ATTEMPT,
     onMessage: (ctx, input, record) => windows.onRecord(ctx as never, itemOf ? itemOf(input, record) : record, record),
+    absorb: isPlain && !itemOf ? absorbing(windows instanceof SlicedWindows, shape, contents) : undefined,
     onTimer: (ctx, timer) => windows.onTimer(ctx as never, timer),
   };
-  const needsEventTime = shape.time === 'event' || trigger.needsEventTime?.(`${shape.time ?? 'event'}-time`);
+  const needsEventTime = shape.time === 'event-time' || trigger.needsEventTime?.(shape.time ?? 'event-time');
   return addStep({
     kind,
     operator,
     inputs,
     needsEventTime,
-    untimedOutput: shape.time !== 'event' && shape.by !== 'count',
+    untimedOutput: shape.time !== 'event-time' && shape.by !== 'count',
   });
 }
 
+function absorbing(isSliced: boolean, shape: Shape<unknown>, { addAlone }: Contents): Operator['absorb'] {
+  if (addAlone && shape.by === 'gap') return intoSession(shape.gapMs, addAlone);
+  return addAlone && isSliced && shape.by === 'grid' ? intoSlice(shape.grid, addAlone) : undefined;
+}
+
 /** Puts the user's version on the piece of state that holds the user's values. */
-function versioned(state: StateFields, { label }: Contents, versioning: Versioning, owner: string): StateFields {
+function versioned(state: StateFields, { label, form }: Contents, versioning: Versioning, owner: string): StateFields {
   const on = (name: string, ofPiece: Versioning): StateFields => ({
     ...state,
     [name]: { ...state[name]!, versioning: ofPiece },
   });
-  if (label === 'records') {
+  if (form === 'records') {
     return on(
       'items',
       inside<unknown[]>(versioning, (item, migrate) => item.with(2, migrate(item[2]))),
     );
   }
-  if (label !== 'an accumulator') {
+  if (label !== USERS_ACCUMULATOR) {
     throw new SetupError(`The accumulator of a built-in aggregator never changes, so ${owner} cannot have a version.`);
   }
   if (state.slices) return on('slices', versioning);
@@ -110,9 +126,10 @@ function versioned(state: StateFields, { label }: Contents, versioning: Versioni
   );
 }
 
+/** It is stored. */
 function labelOf(shape: Shape<unknown>): string {
   if (shape.time === undefined) return shape.by === 'count' ? 'count windows' : 'global windows';
-  return `${shape.by === 'grid' ? shape.grid.label : 'sessions'} in ${shape.time} time`;
+  return `${shape.by === 'grid' ? shape.grid.label : 'sessions'} in ${shape.time.replace('-', ' ')}`;
 }
 
 function countingRules(

@@ -1,4 +1,4 @@
-import type { Timer } from '../../timers/schedule.js';
+import type { TimeKind, Timer } from '../../timers/schedule.js';
 import { cleanupTime } from './lateness.js';
 import { OpenWindow, type WindowContext } from './open-window.js';
 
@@ -11,7 +11,7 @@ const clockTimerOf = (start: number): string => `p${start}`;
 /** Reads and writes one operator's windows, and keeps the engine's timers in step with them. */
 export class WindowStore {
   constructor(
-    readonly kind: Timer['kind'],
+    readonly kind: TimeKind,
     private readonly latenessMs: number,
     private readonly inputEnds: () => boolean,
   ) {}

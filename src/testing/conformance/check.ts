@@ -1,10 +1,11 @@
 import { randomBytes } from 'node:crypto';
 import { counted, messageOf } from '../../describe.js';
-import { type Duration, positiveMs } from '../../duration.js';
-import type { Logger } from '../../log.js';
+import type { Logger } from '../../log/log.js';
+import { type Duration, positiveMs } from '../../time/duration.js';
 
 /** One property of a connector. Hand `name` and `run` to any test runner. */
 export interface ConformanceCheck {
+  /** What it checks, to serve as the test's title. */
   readonly name: string;
   /** Rejects with the reason if the connector lacks the property. */
   run(): Promise<void>;

@@ -2,9 +2,9 @@ import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Sink, SinkChunk, SinkContext, SinkWriter } from '../../connectors/sink.js';
 import { messageOf, show } from '../../describe.js';
-import type { Duration } from '../../duration.js';
 import { SetupError } from '../../errors.js';
 import { checkFunction, checkOptions } from '../../settings.js';
+import type { Duration } from '../../time/duration.js';
 import {
   ascending,
   type ConformanceCheck,
@@ -39,6 +39,7 @@ export interface SinkSubject<T> {
   record(number: number): T;
   /** The numbers of all records that a reader of the destination sees now, each lane's in the order written. */
   visible(): number[] | Promise<number[]>;
+  /** Runs after the check, whether it passed or not. It may be async. */
   tearDown?(): unknown;
 }
 

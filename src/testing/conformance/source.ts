@@ -2,10 +2,10 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { isDeepStrictEqual } from 'node:util';
 import type { Source, SourceBatch, SplitReader } from '../../connectors/source.js';
 import { messageOf, show } from '../../describe.js';
-import type { Duration } from '../../duration.js';
 import { decode, encode } from '../../encoding/codec.js';
 import { Copier } from '../../encoding/storable.js';
 import { checkFunction, checkOptions, wholeNumber } from '../../settings.js';
+import type { Duration } from '../../time/duration.js';
 import {
   ascending,
   type ConformanceCheck,
@@ -38,6 +38,7 @@ export interface SourceSubject<T> {
   source(): Source<T>;
   /** The number that a record was added for. */
   numberOf(record: T): number;
+  /** Runs after the check, whether it passed or not. It may be async. */
   tearDown?(): unknown;
 }
 

@@ -1,6 +1,6 @@
 import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { chmodSync, copyFileSync, cpSync, mkdirSync, readdirSync } from 'node:fs';
+import { chmodSync, cpSync, mkdirSync, readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { DockerfileParser, type Env, type Instruction } from 'dockerfile-ast';
 import picomatch from 'picomatch';
@@ -132,7 +132,11 @@ export class Image {
     for (const folder of [bin, HOME, TMPDIR]) mkdirSync(folder!, { recursive: true });
     chmodSync(this.root, 0o755);
     chmodSync(TMPDIR!, 0o1777);
-    copyFileSync(tool(`node-${version}`), join(bin!, 'node'));
+    // A copy, since the image's user may not be let into this checkout. Node finds its libraries beside `bin`.
+    const node = tool(`node-${Number.parseInt(version, 10)}`);
+    for (const path of ['bin/node', 'lib']) {
+      cpSync(join(node, path), join(this.root, path), { recursive: true, verbatimSymlinks: true });
+    }
     const PATH = `${bin}:${process.env.PATH}`;
     Object.assign(this.variables, { HOME, TMPDIR, PATH, AWS_EC2_METADATA_DISABLED: 'true' });
   }

@@ -7,7 +7,7 @@ export const DEPLOY = join(ROOT, 'deploy');
 
 export const deployFile = (path: string): string => readFileSync(join(DEPLOY, path), 'utf8');
 
-/** The path of a program that `install-tools.sh` has unpacked. */
+/** The path of a program that `install-tools.sh` has fetched. */
 export function tool(name: string): string {
   const path = join(ROOT, '.cache', 'deploy-tools', name);
   if (!existsSync(path)) throw new Error(`${name} is missing: run test/deploy/install-tools.sh.`);

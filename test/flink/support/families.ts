@@ -9,7 +9,7 @@ export function isChosen(name: string): boolean {
 }
 
 export async function loadFamily(name: string): Promise<Family> {
-  return (await import(new URL(`${name}.ts`, FOLDER).href)).default;
+  return (await import(`../families/${name}.ts`)).default;
 }
 
 export function chosenFamilies(): Promise<[name: string, family: Family][]> {

@@ -43,17 +43,15 @@ export interface Manner {
 export async function askKeyloom(family: Family, one: Case, { crashSeed, atOnce }: Manner = {}): Promise<Answer> {
   const app = job('case', { keyGroups: 2 });
   const outputs = addCase(app, family, one, { bounded: true, splits: unopened, open: unopened }, (name) => name);
-  const answer: Answer = {};
+  /** For each output, the step at which each of its records came out. */
+  const steps = new Map<string, number[]>();
   for (const [name, stream] of Object.entries(outputs)) {
     stream.sink(`out-${name}`, { open: unopened });
-    answer[name] = [];
+    steps.set(name, []);
   }
   const running = testJob(app, { crashSeed });
   const collect = (step: number): void => {
-    for (const [name, rows] of Object.entries(answer)) {
-      for (const { record, time } of running.timedOutput<Value>(`out-${name}`).slice(rows.length))
-        rows.push([step, time ?? null, record]);
-    }
+    for (const [name, noted] of steps) noted.push(...running.takeOutput(`out-${name}`).map(() => step));
   };
   if (atOnce) await running.push('0', recordsOf(one));
   for (const at of atOnce ? [] : one.steps.keys()) {
@@ -62,6 +60,12 @@ export async function askKeyloom(family: Family, one: Case, { crashSeed, atOnce 
   }
   await running.end();
   collect(one.steps.length);
+  const answer: Answer = {};
+  for (const [name, noted] of steps) {
+    answer[name] = running
+      .timedOutput<Value>(`out-${name}`)
+      .map(({ record, time }, at) => [noted[at]!, time ?? null, record]);
+  }
   checkAccounts(running, answer);
   return answer;
 }

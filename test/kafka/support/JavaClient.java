@@ -11,6 +11,7 @@ import org.apache.kafka.clients.consumer.*;
 import org.apache.kafka.clients.producer.*;
 import org.apache.kafka.common.*;
 import org.apache.kafka.common.acl.*;
+import org.apache.kafka.common.quota.*;
 import org.apache.kafka.common.resource.*;
 import org.apache.kafka.common.serialization.*;
 
@@ -93,6 +94,11 @@ public class JavaClient {
         var operation = AclOperation.fromString(c.get("operation").asText());
         var entry = new AccessControlEntry("User:" + c.get("user").asText(), "*", operation, AclPermissionType.ALLOW);
         admin.createAcls(List.of(new AclBinding(resource, entry))).all().get();
+      }
+      case "limitWrites" -> {
+        var client = new ClientQuotaEntity(Map.of(ClientQuotaEntity.CLIENT_ID, c.get("client").asText()));
+        var rate = new ClientQuotaAlteration.Op("producer_byte_rate", c.get("bytesPerSecond").asDouble());
+        admin.alterClientQuotas(List.of(new ClientQuotaAlteration(client, List.of(rate)))).all().get();
       }
       case "producer" -> {
         producer = new KafkaProducer<>(settings(c), new ByteArraySerializer(), new ByteArraySerializer());

@@ -25,6 +25,8 @@ export interface KafkaPlan {
 export interface TestBroker {
   /** The address of a listener. */
   address(listener?: string): string;
+  /** The file that holds the start of a topic's partition 0. */
+  firstSegment(topic: string): string;
   /** The compressions in the first segment of a topic's partition 0, as they are on disk. */
   storedCodecs(topic: string): Promise<string[]>;
   stop(signal?: NodeJS.Signals): Promise<void>;
@@ -91,9 +93,11 @@ export async function startKafka(plan: KafkaPlan): Promise<TestKafka> {
       );
       const format = ['kafka.tools.StorageTool', 'format', '-t', 'keyloom-test-clusterAA', '-c', file];
       await promisify(execFile)('java', [...JVM_FLAGS, '-cp', classpath, ...format, ...(plan.format ?? [])]);
+      const firstSegment = (topic: string) => join(config['log.dirs'], `${topic}-0`, `${'0'.repeat(20)}.log`);
       return {
         address: (name = 'PLAIN') => publicOf(node, name),
-        storedCodecs: (topic) => storedCodecs(join(config['log.dirs'], `${topic}-0`, `${'0'.repeat(20)}.log`)),
+        firstSegment,
+        storedCodecs: (topic) => storedCodecs(firstSegment(topic)),
         ...brokerProcess(classpath, file),
       };
     }),

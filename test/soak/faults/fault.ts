@@ -29,6 +29,8 @@ export interface Scene {
   readonly shards: number;
   /** The name of each shard's job record. */
   readonly records: string[];
+  /** While a shard has two masters, the workers on either side may restore over each other any number of times. */
+  hasTwoMasters: boolean;
   /** Counts a fault that has taken effect. */
   count(kind: string, detail: string, step?: Step): void;
 }

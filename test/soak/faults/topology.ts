@@ -1,6 +1,6 @@
 // Faults that give a shard another master.
 import { setTimeout as sleep } from 'node:timers/promises';
-import { deferred } from '../../../src/deferred.js';
+import { deferred } from '../../../src/async/deferred.js';
 import { caughtUp, infoField } from '../../support/replication.js';
 import { until } from '../../support/until.js';
 import { withholdNews } from '../probe.js';
@@ -41,10 +41,12 @@ const twoMasters = onMaster('Failover while the old master takes writes', async 
   const overlap = async (): Promise<boolean> => {
     const mend = await isolated.promise;
     await until(async () => (await infoField(heir, 'role')) === 'master', 'the replica to take over');
+    scene.hasTwoMasters = true;
     const hasTakenWrites = await changes(writesTo(master, record));
     await sleep(random.int(1000, 3500));
     await mend();
     setNews(false);
+    scene.hasTwoMasters = false;
     return hasTakenWrites;
   };
   return (await Promise.all([overlap(), layout.failover!(record, { losing })]))[0];

@@ -8,7 +8,7 @@ import type { Decoder, TableLayout } from './decoder.js';
 import { toNumber } from './number-text.js';
 
 /** Names are the same column whatever their case, and whatever spaces, dashes or underscores they hold. */
-export function folded(name: string): string {
+function folded(name: string): string {
   return name
     .normalize('NFKC')
     .toLowerCase()

@@ -43,6 +43,8 @@ export class FileCursor<T> {
   /** The first bytes of the file, as far as they have been read. */
   start: Buffer = Buffer.alloc(0);
   /** Whether the window holds no whole record. */
+  /** The mark of the file's start, once that no longer grows. */
+  private wholeHead: string | undefined;
   private starved = true;
   /** Whether the last read found nothing more in the file. */
   drained = false;
@@ -94,7 +96,9 @@ export class FileCursor<T> {
 
   get bookmark(): Bookmark {
     const { offset, line, tail, skipping } = this.window;
-    const bookmark: Bookmark = { offset, line, head: markOf(this.start.subarray(0, offset)), tail: markOf(tail) };
+    const head = this.wholeHead ?? markOf(this.start.subarray(0, offset));
+    if (Math.min(offset, this.start.length) >= HEAD_BYTES) this.wholeHead = head;
+    const bookmark: Bookmark = { offset, line, head, tail: markOf(tail) };
     if (skipping) bookmark.skipping = true;
     if (this.decoder) bookmark.layout = this.decoder.layout;
     return bookmark;

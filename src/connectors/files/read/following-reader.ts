@@ -4,8 +4,8 @@ import type { SourceBatch, SplitLag, SplitReader } from '../../source.js';
 import { ifMissing } from '../fs-errors.js';
 import type { Reading } from './file-cursor.js';
 import { markOf } from './fingerprint.js';
-import { type Generation, Generations, type History, release, withPast } from './generations.js';
 import { type FilePosition, reportReplaced } from './position.js';
+import { type History, type OpenFile, RotatedFiles, release, withPast } from './rotated-files.js';
 import { RewrittenError } from './stored-file.js';
 
 const POLL_MS = 100;
@@ -17,8 +17,8 @@ type Step<T> = SourceBatch<T, FilePosition> | 'again' | 'waiting' | 'caught-up';
 
 /** Reads a file for ever, through growth and rotation. */
 export class FollowingReader<T> implements SplitReader<T, FilePosition> {
-  private readonly generations: Generations<T>;
-  private current: Generation<T> | undefined;
+  private readonly rotated: RotatedFiles<T>;
+  private current: OpenFile<T> | undefined;
   /** Whether the current file is known to be complete. */
   private complete = false;
   private quietSince: number | undefined;
@@ -32,7 +32,7 @@ export class FollowingReader<T> implements SplitReader<T, FilePosition> {
     private position: FilePosition,
     private readonly wanted: () => Promise<ReadonlySet<string>>,
   ) {
-    this.generations = new Generations(reading);
+    this.rotated = new RotatedFiles(reading);
   }
 
   /** Finds the saved position, so that a replaced file is reported at once. */
@@ -111,26 +111,26 @@ export class FollowingReader<T> implements SplitReader<T, FilePosition> {
   }
 
   private async locate(): Promise<Step<T>> {
-    const { generations, reading } = this;
+    const { rotated, reading } = this;
     const { bookmark, inode } = this.position;
-    let history = this.position.history ?? (await generations.initialHistory(this.wanted));
+    let history = this.position.history ?? (await rotated.initialHistory(this.wanted));
     this.position = this.position.history ? this.position : { ...this.position, history };
     if (bookmark) {
-      this.current = await generations.holding(bookmark, inode);
+      this.current = await rotated.holding(bookmark, inode);
       // A second look, in case the first one fell into the middle of a rotation.
-      this.current ??= await sleep(POLL_MS).then(() => generations.holding(bookmark, inode));
+      this.current ??= await sleep(POLL_MS).then(() => rotated.holding(bookmark, inode));
       if (this.current) return 'again';
-      const copy = await generations.shortCopy(bookmark);
+      const copy = await rotated.shortCopy(bookmark);
       if (copy) history = withPast(history, bookmark.head, copy.stats);
       else reportReplaced(reading, bookmark, 'has been replaced, emptied or removed, with no rotated copy beside it,');
       this.position = { history };
     }
-    this.current = await generations.next(history);
+    this.current = await rotated.next(history);
     return this.current ? 'again' : 'caught-up';
   }
 
   /** Decides what to do at the end of a file that no longer bears the followed name. */
-  private async leave(current: Generation<T>, nameIsTaken: boolean): Promise<Step<T>> {
+  private async leave(current: OpenFile<T>, nameIsTaken: boolean): Promise<Step<T>> {
     const { nlink, ctimeMs } = await current.file.stat();
     this.quietSince ??= performance.now();
     if (Date.now() - ctimeMs < QUIET_MS && performance.now() - this.quietSince < QUIET_MS) return 'waiting';
@@ -140,13 +140,13 @@ export class FollowingReader<T> implements SplitReader<T, FilePosition> {
       return 'again';
     }
     // Until the next file has content, the writer may still be using this one.
-    const next = nlink === 0 ? undefined : await this.generations.next(await this.historyWith(current));
+    const next = nlink === 0 ? undefined : await this.rotated.next(await this.historyWith(current));
     await release(next);
     this.complete = nlink === 0 || next !== undefined;
     return this.complete ? 'again' : 'caught-up';
   }
 
-  private async historyWith({ cursor, file }: Generation<T>): Promise<History> {
+  private async historyWith({ cursor, file }: OpenFile<T>): Promise<History> {
     return withPast(this.position.history!, markOf(cursor.start), await file.stat());
   }
 

@@ -1,5 +1,7 @@
 import { types } from 'node:util';
+import { dismissPromise } from '../../../async/when-known.js';
 import { messageOf } from '../../../describe.js';
+import { QuickJson } from '../../../encoding/quick-json.js';
 import { SetupError } from '../../../errors.js';
 import type { Decoder } from './decoder.js';
 
@@ -13,13 +15,19 @@ export function parseJson<T>(text: string): T {
 
 /** One record a line: what `parse` makes of it, or else its JSON value. Blank lines are skipped. */
 export function lineDecoder<T>(parse: ((line: string) => T | null | undefined) | undefined): Decoder<T> {
+  const quick = parse ? undefined : new QuickJson();
   return {
     layout: { kind: 'lines' },
     decode(window, batch) {
       while (!batch.full) {
         const end = window.takeableLineEnd(batch);
         if (end < 0) return;
-        let record: T | null | undefined;
+        let record = quick?.parse(window.bytes, window.cursor, end) as T | null | undefined;
+        if (record !== undefined) {
+          batch.add(record as T, window.line);
+          window.passLine(end);
+          continue;
+        }
         try {
           // JSON.parse copies what it keeps, while a user's function may keep slices of the line.
           const text = parse ? window.text(end) : window.fleetingText(end);
@@ -42,6 +50,6 @@ function isBlank(text: string): boolean {
 }
 
 function refusePromise(promise: Promise<unknown>): SetupError {
-  promise.catch(() => {});
+  dismissPromise(promise);
   return new SetupError('The parse function of fileSource returned a promise, but it must not be async.');
 }

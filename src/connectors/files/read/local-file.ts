@@ -39,6 +39,8 @@ export class LocalFile implements StoredFile {
   bytesFrom(start: number): ByteStream {
     let offset = start;
     let last = Buffer.alloc(0);
+    let hasMore = false;
+    let ahead: Promise<Buffer | undefined> | undefined;
     const read = async (): Promise<Buffer | undefined> => {
       const unread = Math.max(0, (await this.stat()).size - offset);
       // Each read repeats the end of the one before. Sizes alone miss a file that was emptied and has grown again.
@@ -50,9 +52,18 @@ export class LocalFile implements StoredFile {
       if (fresh.length === 0) return undefined;
       offset += fresh.length;
       last = Buffer.from(bytes.subarray(-OVERLAP_BYTES));
+      hasMore = fresh.length < unread;
       return fresh;
     };
-    return inChunks(read);
+    // While the file is known to go on, the next read is under way before it is needed.
+    return inChunks(async () => {
+      const reading = ahead ?? read();
+      ahead = undefined;
+      const bytes = await reading;
+      if (bytes && hasMore && bytes.length > CHUNK_BYTES) ahead = read();
+      ahead?.catch(() => {});
+      return bytes;
+    });
   }
 
   close(): Promise<void> {

@@ -1,8 +1,8 @@
 import picomatch from 'picomatch';
-import type { S3Options } from '../../../checkpoint/s3-options.js';
 import { SetupError } from '../../../errors.js';
-import { parseS3Address } from '../../../s3/client.js';
-import { Bucket, explainedS3Error } from '../bucket.js';
+import { Bucket, explainedS3Error } from '../../../s3/bucket.js';
+import { isDenial, parseS3Address } from '../../../s3/client.js';
+import type { S3Options } from '../../../s3/options.js';
 import { isHidden, type Listing } from './listing.js';
 import { CHUNK_BYTES, inChunks, RewrittenError, type StoredFile } from './stored-file.js';
 
@@ -23,7 +23,11 @@ export async function listObjects(address: string, s3: S3Options | undefined, st
   };
   try {
     const isFolder = key === '' || key.endsWith('/');
-    if (!isFolder && (await bucket.head(key))) return { kind: 'file', files: [addressOf(key)] };
+    const unlessFolder = async (error: unknown): Promise<void> => {
+      // The rights to `logs/*` do not cover asking whether `logs` is an object.
+      if (!isDenial(error) || (await bucket.firstKey(`${key}/`)) === undefined) throw error;
+    };
+    if (!isFolder && (await bucket.head(key).catch(unlessFolder))) return { kind: 'file', files: [addressOf(key)] };
     const files = await under(isFolder ? key : `${key}/`, (rest) => !rest.split('/').some(isHidden));
     const wildcard = key.search(/[*?[{]/);
     if (files.length > 0 || wildcard < 0) return { kind: 'folder', files };

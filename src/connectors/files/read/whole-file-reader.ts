@@ -69,9 +69,9 @@ export async function wholeFileReader<T>(
 
 function reportMissing(reading: Reading<unknown>, bookmark: Bookmark | undefined): void {
   if (bookmark) reportReplaced(reading, bookmark, 'has been removed');
-  else if (reading.settings.ifReplaced === 'reread')
+  else if (reading.settings.onReplaced === 'reread')
     reading.context.log.warn(`${reading.split} is gone, and is skipped.`);
-  else throw new SetupError(`${reading.split} is gone: put it back, or set ifReplaced: 'reread' to go on without it.`);
+  else throw new SetupError(`${reading.split} is gone: put it back, or set onReplaced: 'reread' to go on without it.`);
 }
 
 /** Speaks up if a file that was read to its end has changed since, because the job's results no longer match it. */
@@ -95,7 +95,7 @@ export async function checkUnchanged(
     if (!bookmark && !grown) return;
     const fate = !cursor ? 'has been replaced or changed' : grown ? 'has grown' : 'has been saved again';
     const fault = `${split} ${fate} since the source '${context.id}' read it to its end`;
-    if (!cursor && settings.ifReplaced !== 'reread')
+    if (!cursor && settings.onReplaced !== 'reread')
       throw new SetupError(`${fault}: put it back, or start over with --fresh.`);
     context.log.warn(`${fault}; the results do not reflect that unless you start over with --fresh.`);
   } finally {

@@ -1,6 +1,7 @@
 import Papa from 'papaparse';
 import { show } from '../../../describe.js';
-import { isPlainObject, jsonFormOf, toJsonText } from '../json-text.js';
+import { isPlainObject, jsonFormOf, toJsonText } from '../../../encoding/json-text.js';
+import type { JsonWriter } from '../../../encoding/json-writer.js';
 
 /** Turns records into lines of one format. */
 export interface Encoder {
@@ -9,14 +10,19 @@ export interface Encoder {
   readonly header: string;
   /** What a later writer needs in order to write the same header. */
   readonly columns?: string[] | undefined;
-  /** With its line break. Throws for a record that cannot be written. */
-  encode(record: unknown): string;
+  /** Writes the record and a line break. Throws for a record that cannot be written. */
+  encode(record: unknown, line: JsonWriter): void;
 }
+
+const LINE_FEED = 0x0a;
 
 export const jsonLinesEncoder: Encoder = {
   extension: 'jsonl',
   header: '',
-  encode: (record) => `${toJsonText(record)}\n`,
+  encode(record, line) {
+    line.json(record);
+    line.byte(LINE_FEED);
+  },
 };
 
 const MAX_COLUMNS = 1000;
@@ -38,7 +44,7 @@ export class CsvEncoder implements Encoder {
     this.setColumns([...(declared ?? inherited)]);
   }
 
-  encode(record: unknown): string {
+  encode(record: unknown, line: JsonWriter): void {
     if (!isPlainObject(record)) throw new Error(`A CSV row must be an object, but the record is ${show(record)}.`);
     const added = this.declared ? [] : Object.keys(record).filter((name) => !this.known.has(name));
     const columns = added.length > 0 ? [...this.columns, ...added] : this.columns;
@@ -48,9 +54,8 @@ export class CsvEncoder implements Encoder {
     if (!columns.some((name) => Object.hasOwn(record, name))) {
       throw new Error(`The record ${show(record)} has no field for any column of the CSV file.`);
     }
-    const line = row(columns.map((name) => (Object.hasOwn(record, name) ? cell(record[name]) : '')));
+    line.text(row(columns.map((name) => (Object.hasOwn(record, name) ? cell(record[name]) : ''))));
     if (added.length > 0) this.setColumns(columns);
-    return line;
   }
 
   private setColumns(columns: string[]): void {

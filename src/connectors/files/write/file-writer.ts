@@ -1,5 +1,7 @@
+import { inOrder } from '../../../async/in-order.js';
+import { MAX_TIMEOUT_MS } from '../../../async/signal.js';
 import { messageOf } from '../../../describe.js';
-import { MAX_TIMEOUT_MS } from '../../../signal.js';
+import { JsonWriter } from '../../../encoding/json-writer.js';
 import type { SinkBatch, SinkContext, SinkWriter } from '../../sink.js';
 import { type Destination, FencedError, type LaneState, type LaneStore } from './destination.js';
 import type { Encoder } from './encoders.js';
@@ -24,8 +26,8 @@ export class FileWriter<T> implements SinkWriter<T> {
   position: string | undefined;
   private readonly files: LaneFiles;
   private readonly encoder: Encoder;
-  /** Writes and rolls take turns. */
-  private queue: Promise<unknown> = Promise.resolve();
+  /** Writes and rolls never overlap. */
+  private readonly inOrder = inOrder();
   private timer: NodeJS.Timeout | undefined;
   /** True while files hold records that no commit covers. A failed write leaves it so, for good. */
   private dirty = false;
@@ -55,7 +57,7 @@ export class FileWriter<T> implements SinkWriter<T> {
   }
 
   write(batch: SinkBatch<T>): Promise<void> {
-    return this.inTurn(async () => {
+    return this.inOrder(async () => {
       this.refuseIf(this.dirty);
       this.dirty = true;
       await this.stage(batch);
@@ -77,7 +79,7 @@ export class FileWriter<T> implements SinkWriter<T> {
     try {
       // After a failed write, or beside a stuck one, publishing is left to the next writer. Being fenced here must
       // fail, so that the job opens the sink again: the writer that took over may have died without publishing.
-      if (!this.dirty) await this.inTurn(() => this.rollBetweenWrites(0));
+      if (!this.dirty) await this.inOrder(() => this.rollBetweenWrites(0));
     } finally {
       await this.store.release().finally(() => this.destination.close());
     }
@@ -86,11 +88,12 @@ export class FileWriter<T> implements SinkWriter<T> {
   private async stage(batch: SinkBatch<T>): Promise<void> {
     const { folderOf } = this.settings;
     const now = Date.now();
+    const line = new JsonWriter();
     for await (const { records, times } of batch.chunks) {
       for (let index = 0; index < records.length; index++) {
-        let line: string;
+        line.end = 0;
         try {
-          line = this.encoder.encode(records[index]);
+          this.encoder.encode(records[index], line);
         } catch (error) {
           batch.reject(records[index]!, error);
           continue;
@@ -131,7 +134,7 @@ export class FileWriter<T> implements SinkWriter<T> {
     const waitMs = delayMs ?? (oldestMs === undefined ? undefined : Math.max(1, maxFileAgeMs - oldestMs));
     if (waitMs === undefined || this.closing || this.dirty) return;
     const ring = (): Promise<void> =>
-      this.inTurn(() => this.rollBetweenWrites(maxFileAgeMs)).then(
+      this.inOrder(() => this.rollBetweenWrites(maxFileAgeMs)).then(
         () => this.schedule(),
         (error) => {
           if (error instanceof FencedError) return;
@@ -140,12 +143,6 @@ export class FileWriter<T> implements SinkWriter<T> {
         },
       );
     this.timer = setTimeout(ring, Math.min(waitMs, MAX_TIMEOUT_MS)).unref();
-  }
-
-  private inTurn(work: () => Promise<void>): Promise<void> {
-    const done = this.queue.then(work);
-    this.queue = done.catch(() => {});
-    return done;
   }
 
   private refuseIf(failed: boolean): void {

@@ -167,6 +167,9 @@ async function sync(path: string): Promise<void> {
   const handle = await open(path, windows ? 'r+' : 'r');
   try {
     await handle.sync();
+  } catch (error) {
+    // Some network file systems sync files, but no folders.
+    if (!['EINVAL', 'ENOTSUP'].includes(codeOf(error)) || !(await handle.stat()).isDirectory()) throw error;
   } finally {
     await handle.close();
   }

@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto';
+import { JsonWriter } from '../../../encoding/json-writer.js';
 import type { LaneStore, StagedFile } from './destination.js';
 import type { Encoder } from './encoders.js';
 import { fileName } from './output-names.js';
@@ -11,7 +12,7 @@ interface Draft {
   readonly header: string;
   readonly begunAt: number;
   /** Lines that the store does not have yet. */
-  buffer: string;
+  buffer: JsonWriter;
   /** With the buffer. */
   bytes: number;
 }
@@ -32,18 +33,20 @@ export class LaneFiles {
   ) {}
 
   /** Returns true when it is time to `flush`. */
-  add(folder: string, line: string, { header, extension }: Encoder): boolean {
-    const bytes = Buffer.byteLength(line);
+  add(folder: string, line: JsonWriter, { header, extension }: Encoder): boolean {
+    const bytes = line.end;
     let draft = this.open.get(folder);
     if (!draft || draft.header !== header || draft.bytes + bytes > this.maxFileBytes) {
       this.seal(folder);
       if (this.open.size >= MAX_OPEN_FILES) this.seal(this.open.keys().next().value!);
       const path = folder + fileName(this.lane, ++this.count, extension);
       const file = { id: randomUUID(), path, bytes: 0, pieces: 0 };
-      draft = { file, header, begunAt: performance.now(), buffer: header, bytes: Buffer.byteLength(header) };
+      const buffer = new JsonWriter();
+      buffer.text(header);
+      draft = { file, header, begunAt: performance.now(), buffer, bytes: buffer.end };
       this.open.set(folder, draft);
     }
-    draft.buffer += line;
+    draft.buffer.append(line);
     draft.bytes += bytes;
     if (draft.bytes >= this.maxFileBytes) this.seal(folder);
     this.bufferedBytes += bytes;
@@ -52,9 +55,9 @@ export class LaneFiles {
 
   async flush(): Promise<void> {
     for (const draft of [...this.sealed, ...this.open.values()]) {
-      if (draft.buffer === '') continue;
-      await this.store.append(draft.file, Buffer.from(draft.buffer));
-      draft.buffer = '';
+      if (draft.buffer.end === 0) continue;
+      await this.store.append(draft.file, draft.buffer.written);
+      draft.buffer = new JsonWriter();
       draft.file.bytes = draft.bytes;
       draft.file.pieces++;
     }

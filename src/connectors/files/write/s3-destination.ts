@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
-import type { S3Options } from '../../../checkpoint/s3-options.js';
+import { Bucket } from '../../../s3/bucket.js';
 import { parseS3Address } from '../../../s3/client.js';
-import { Bucket } from '../bucket.js';
+import type { S3Options } from '../../../s3/options.js';
 import {
   type Destination,
   FencedError,

@@ -14,8 +14,8 @@ const size = (count: number | null | undefined): string => (count == null ? NONE
 
 /** The job's recent checkpoints. */
 export function Checkpoints({ status: { checkpoints, at } }: { status: JobStatus }): VNode {
-  const { intervalMs, completed, running, history } = checkpoints;
-  if (intervalMs === null) {
+  const { everyMs, completed, running, history } = checkpoints;
+  if (everyMs === null) {
     return (
       <Card title="Checkpoints">
         <Empty>
@@ -27,13 +27,13 @@ export function Checkpoints({ status: { checkpoints, at } }: { status: JobStatus
   const newest = history.find(({ result }) => result === 'completed');
   const failures = history.filter(({ result }) => result === 'failed').length;
   return (
-    <Card title="Checkpoints" hint={`every ${duration(intervalMs)}, unless nothing has changed`}>
+    <Card title="Checkpoints" hint={`every ${duration(everyMs)}, unless nothing has changed`}>
       <Facts
         facts={[
           ['Newest complete', completed === null ? 'None yet' : `#${newest?.id ?? completed}`],
           ['Completed', newest ? relative(Math.min(newest.startedAt + newest.durationMs, at), at) : NONE],
           ['Duration', newest ? duration(newest.durationMs) : NONE],
-          ['Size', size(newest?.sizeBytes)],
+          ['Size', size(newest?.bytes)],
           [
             'Failed',
             <span key="failed" data-tone={failures > 0 ? 'critical' : undefined}>
@@ -47,7 +47,7 @@ export function Checkpoints({ status: { checkpoints, at } }: { status: JobStatus
         <Empty>No checkpoint has been taken yet. The first follows the first change of state.</Empty>
       ) : (
         <>
-          <Durations history={history} intervalMs={intervalMs} />
+          <Durations history={history} everyMs={everyMs} />
           <Table
             name="checkpoints"
             rows={history}
@@ -58,7 +58,12 @@ export function Checkpoints({ status: { checkpoints, at } }: { status: JobStatus
               { title: 'Result', cell: ({ result }) => <Pill tone={TONES[result]}>{result}</Pill> },
               { title: 'Started', cell: ({ startedAt }) => moment(startedAt, at) },
               { title: 'Duration', kind: 'figure', cell: ({ durationMs }) => duration(durationMs) },
-              { title: 'Size', kind: 'figure', help: 'What a restore reads', cell: ({ sizeBytes }) => size(sizeBytes) },
+              {
+                title: 'Size',
+                kind: 'figure',
+                help: 'What a restore reads',
+                cell: (checkpoint) => size(checkpoint.bytes),
+              },
               {
                 title: 'Uploaded',
                 kind: 'figure',
@@ -79,10 +84,10 @@ export function Checkpoints({ status: { checkpoints, at } }: { status: JobStatus
 }
 
 /** A bar for each checkpoint, oldest first. The interval is drawn in once the durations come near it. */
-function Durations({ history, intervalMs }: { history: readonly CheckpointStatus[]; intervalMs: number }): VNode {
+function Durations({ history, everyMs }: { history: readonly CheckpointStatus[]; everyMs: number }): VNode {
   const longest = Math.max(...history.map(({ durationMs }) => durationMs), 1);
-  const showsInterval = longest >= intervalMs / 2;
-  const top = showsInterval ? Math.max(longest, intervalMs) : longest;
+  const showsInterval = longest >= everyMs / 2;
+  const top = showsInterval ? Math.max(longest, everyMs) : longest;
   const height = (ms: number): string => `${(ms / top) * 100}%`;
   const caption = `Durations, oldest first. The longest took ${duration(longest)}.`;
   return (
@@ -93,7 +98,7 @@ function Durations({ history, intervalMs }: { history: readonly CheckpointStatus
       <div class="bars" style={{ gridTemplateColumns: `repeat(${Math.max(BARS, history.length)}, 1fr)` }}>
         {history.toReversed().map((checkpoint) => {
           const { id, result, durationMs } = checkpoint;
-          const tone = result === 'completed' ? (durationMs > intervalMs ? 'warning' : 'info') : TONES[result];
+          const tone = result === 'completed' ? (durationMs > everyMs ? 'warning' : 'info') : TONES[result];
           return (
             <span
               key={keyOf(checkpoint)}
@@ -104,7 +109,7 @@ function Durations({ history, intervalMs }: { history: readonly CheckpointStatus
             />
           );
         })}
-        {showsInterval && <span class="bars-limit" style={{ bottom: height(intervalMs) }} />}
+        {showsInterval && <span class="bars-limit" style={{ bottom: height(everyMs) }} />}
       </div>
     </figure>
   );

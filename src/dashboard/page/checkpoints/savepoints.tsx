@@ -39,7 +39,7 @@ export function Savepoints({ taken }: { taken: number }): VNode {
                 </span>
               ),
             },
-            { title: 'Taken', cell: ({ createdAt }) => dateTime(Date.parse(createdAt)) },
+            { title: 'Taken', cell: ({ createdAt }) => dateTime(createdAt) },
             { title: 'Size', kind: 'figure', cell: (savepoint) => bytes(savepoint.bytes) },
             { title: 'Location', kind: 'prose', cell: (savepoint) => <Location savepoint={savepoint} /> },
           ]}

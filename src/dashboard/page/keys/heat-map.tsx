@@ -1,15 +1,15 @@
 import type { TargetedKeyboardEvent, TargetedPointerEvent, VNode } from 'preact';
 import { useRef, useState } from 'preact/hooks';
-import type { GroupStatus, JobStatus } from '../../../observe/status.js';
+import type { JobStatus, KeyGroupStatus } from '../../../observe/status.js';
 import { bytes, counted, rate, whole } from '../format.js';
 import { Card, Facts } from '../parts/card.js';
 import { useWidth } from '../parts/use-width.js';
 import { ownerName, workerName } from '../workers/worker-name.js';
 
 const MEASURES = {
-  Rate: { of: (group: GroupStatus) => group.perSecond, format: rate },
-  Waiting: { of: (group: GroupStatus) => group.waitingFrames, format: (count: number) => counted(count, 'frame') },
-  State: { of: (group: GroupStatus) => group.stateBytes, format: bytes },
+  Rate: { of: (group: KeyGroupStatus) => group.perSecond, format: rate },
+  Waiting: { of: (group: KeyGroupStatus) => group.waitingFrames, format: (count: number) => counted(count, 'frame') },
+  State: { of: (group: KeyGroupStatus) => group.stateBytes, format: bytes },
 };
 const CHOICES = ['Rate', 'Waiting', 'State', 'Worker'] as const;
 const HEAT_LEVELS = 7;
@@ -23,13 +23,13 @@ export function HeatMap({ status }: { status: JobStatus }): VNode {
   const width = useWidth(holder);
   const [choice, setChoice] = useState<(typeof CHOICES)[number]>('Rate');
   const [picked, setPicked] = useState<number | null>(null);
-  const { groups, workers } = status;
+  const { keyGroups: groups, workers } = status;
 
   const measure = MEASURES[choice === 'Worker' ? 'Rate' : choice];
   const highest = groups.reduce((best, group) => (measure.of(group) > measure.of(best) ? group : best));
   const mean = groups.reduce((sum, group) => sum + measure.of(group), 0) / groups.length;
   const top = Math.max(measure.of(highest), mean * MIN_SCALE);
-  const colourOf = (group: GroupStatus): string => {
+  const colourOf = (group: KeyGroupStatus): string => {
     if (choice !== 'Worker') return `heat-${top > 0 ? Math.ceil((measure.of(group) / top) * HEAT_LEVELS) : 0}`;
     const owner = workers.findIndex(({ id }) => id === group.worker);
     return owner < 0 ? 'heat-0' : workerColour(owner);
@@ -42,11 +42,11 @@ export function HeatMap({ status }: { status: JobStatus }): VNode {
   const paths = new Map<string, string>();
   for (const group of groups) {
     const colour = colourOf(group);
-    paths.set(colour, `${paths.get(colour) ?? ''}M${corner(group.group).join(' ')}m.14 .14h.72v.72h-.72z`);
+    paths.set(colour, `${paths.get(colour) ?? ''}M${corner(group.keyGroup).join(' ')}m.14 .14h.72v.72h-.72z`);
   }
 
   const shown = groups[picked ?? -1] ?? highest;
-  const [x, y] = corner(shown.group);
+  const [x, y] = corner(shown.keyGroup);
   const point = ({ currentTarget, clientX, clientY }: TargetedPointerEvent<SVGSVGElement>): void => {
     const { left, top, width } = currentTarget.getBoundingClientRect();
     const cell = (offset: number): number => Math.floor((offset / width) * columns);
@@ -54,7 +54,7 @@ export function HeatMap({ status }: { status: JobStatus }): VNode {
   };
   const move = (event: TargetedKeyboardEvent<HTMLElement>): void => {
     const steps: Record<string, number> = { ArrowLeft: -1, ArrowRight: 1, ArrowUp: -columns, ArrowDown: columns };
-    const next = { Home: 0, End: groups.length - 1 }[event.key] ?? shown.group + (steps[event.key] ?? Number.NaN);
+    const next = { Home: 0, End: groups.length - 1 }[event.key] ?? shown.keyGroup + (steps[event.key] ?? Number.NaN);
     if (Number.isNaN(next)) return;
     event.preventDefault();
     if (groups[next]) setPicked(next);
@@ -80,8 +80,8 @@ export function HeatMap({ status }: { status: JobStatus }): VNode {
           aria-label="Key group"
           aria-valuemin={0}
           aria-valuemax={groups.length - 1}
-          aria-valuenow={shown.group}
-          aria-valuetext={`Group ${shown.group}, ${measure.format(measure.of(shown))}, ${ownerName(status, shown.worker)}`}
+          aria-valuenow={shown.keyGroup}
+          aria-valuetext={`Group ${shown.keyGroup}, ${measure.format(measure.of(shown))}, ${ownerName(status, shown.worker)}`}
           onKeyDown={move}
         >
           <svg
@@ -101,7 +101,7 @@ export function HeatMap({ status }: { status: JobStatus }): VNode {
       </div>
       <Facts
         facts={[
-          [shown === highest && top > 0 ? 'Highest group' : 'Group', String(shown.group)],
+          [shown === highest && top > 0 ? 'Highest group' : 'Group', String(shown.keyGroup)],
           ['Rate', rate(shown.perSecond)],
           ['Frames waiting', whole(shown.waitingFrames)],
           ['State', bytes(shown.stateBytes)],

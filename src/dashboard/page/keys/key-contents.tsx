@@ -24,7 +24,7 @@ const firstOf = (count: number, total: number): string => `the first ${whole(cou
 /** Everything that one step holds for one key. */
 export function KeyContents({ body, readAt, status }: { body: KeyBody; readAt: number; status: JobStatus }): VNode {
   const { operator, key, keyGroup, state, timers, windows, waiting, retry, truncated } = body;
-  const owner = status.groups[keyGroup]?.worker ?? null;
+  const owner = status.keyGroups[keyGroup]?.worker ?? null;
   return (
     <section class="key-contents" aria-label="Stored for the key">
       <div class="card-head">
@@ -71,7 +71,6 @@ export function KeyContents({ body, readAt, status }: { body: KeyBody; readAt: n
         <Table
           name="timers"
           rows={timers}
-          keyOf={(timer) => timers.indexOf(timer)}
           first={FIRST_ROWS}
           columns={[
             { title: 'Name', kind: 'prose', cell: ({ name }) => <UserText text={name} max={80} /> },
@@ -85,7 +84,6 @@ export function KeyContents({ body, readAt, status }: { body: KeyBody; readAt: n
         <Table
           name="open windows"
           rows={windows}
-          keyOf={(window) => windows.indexOf(window)}
           first={FIRST_ROWS}
           columns={[
             {
@@ -106,7 +104,6 @@ export function KeyContents({ body, readAt, status }: { body: KeyBody; readAt: n
         <Table
           name="waiting messages"
           rows={waiting}
-          keyOf={(message) => waiting.indexOf(message)}
           first={FIRST_ROWS}
           columns={[
             { title: 'Handler', cell: ({ handler }) => handler ?? NONE },

@@ -18,7 +18,7 @@ export function Keys({ status, params }: { status: JobStatus; params: URLSearchP
     <>
       <Lookup status={status} step={params.get('step')} chosenKey={params.get('key')} />
       <div class="halves">
-        {status.groups.length > 0 && <HeatMap status={status} />}
+        {status.keyGroups.length > 0 && <HeatMap status={status} />}
         <Card title="Hottest keys" hint="estimated from a sample">
           {status.hotKeys.length === 0 ? (
             <Empty>No key stands out at the moment.</Empty>
@@ -26,12 +26,12 @@ export function Keys({ status, params }: { status: JobStatus; params: URLSearchP
             <Table
               name="hottest keys"
               rows={status.hotKeys}
-              keyOf={({ step, group, key }) => `${step} ${group} ${key}`}
+              keyOf={({ operator, keyGroup, key }) => `${operator} ${keyGroup} ${key}`}
               first={10}
               columns={[
                 { title: 'Key', kind: 'prose', cell: (hot) => <KeyLink hot={hot} /> },
-                { title: 'Step', cell: ({ step }) => <span class="clipped short">{step}</span> },
-                { title: 'Group', kind: 'figure', cell: ({ group }) => group },
+                { title: 'Step', cell: ({ operator }) => <span class="clipped short">{operator}</span> },
+                { title: 'Group', kind: 'figure', cell: ({ keyGroup }) => keyGroup },
                 { title: 'Rate', kind: 'figure', cell: ({ perSecond }) => rate(perSecond) },
                 status.hotKeys.some(({ waiting }) => waiting > 1) && {
                   title: 'Waiting',
@@ -49,14 +49,14 @@ export function Keys({ status, params }: { status: JobStatus; params: URLSearchP
   );
 }
 
-function KeyLink({ hot: { step, key } }: { hot: HotKey }): VNode {
+function KeyLink({ hot: { operator, key } }: { hot: HotKey }): VNode {
   const text = <UserText text={key} max={60} />;
   // A key that was cut short would look up another key.
   if (key.length >= MAX_HOT_KEY_CHARS && key.endsWith('…')) {
     return <code title={key}>{text}</code>;
   }
   return (
-    <a href={linkTo('keys', { step, key })}>
+    <a href={linkTo('keys', { step: operator, key })}>
       <code>{text}</code>
     </a>
   );

@@ -1,7 +1,7 @@
 import type { VNode } from 'preact';
 import { useContext, useLayoutEffect, useRef, useState } from 'preact/hooks';
 import uPlot from 'uplot';
-import type { Sample } from '../../../observe/status.js';
+import type { StatusSample } from '../../../observe/status.js';
 import { clock, NONE } from '../format.js';
 import { Card } from '../parts/card.js';
 import { useWidth } from '../parts/use-width.js';
@@ -10,7 +10,7 @@ import { ThemeContext } from '../theme.js';
 /** One line of a chart. */
 export interface Series {
   name: string;
-  of(sample: Sample): number | null;
+  of(sample: StatusSample): number | null;
 }
 
 /** What a chart draws, and in which unit. */
@@ -27,8 +27,8 @@ export interface ChartKind {
 interface ChartProps {
   kind: ChartKind;
   hint: string;
-  history: readonly Sample[];
-  current: Sample;
+  history: readonly StatusSample[];
+  current: StatusSample;
 }
 
 const HEIGHT = 140;
@@ -72,9 +72,9 @@ export function Chart({ kind, hint, history, current }: ChartProps): VNode {
   );
 }
 
-function columnsOf({ series }: ChartKind, history: readonly Sample[], current: Sample): uPlot.AlignedData {
+function columnsOf({ series }: ChartKind, history: readonly StatusSample[], current: StatusSample): uPlot.AlignedData {
   const times: number[] = [];
-  const samples: (Sample | null)[] = [];
+  const samples: (StatusSample | null)[] = [];
   for (const sample of [...history, current]) {
     if (sample.at < current.at - MAX_SPAN_MS) continue;
     const before = times.at(-1) ?? sample.at - 1;

@@ -17,7 +17,8 @@ interface TableProps<Row> {
   rows: readonly Row[];
   /** The first column names the row. Those that are `false` are left out. */
   columns: readonly (Column<Row> | false)[];
-  keyOf(row: Row): string | number;
+  /** Without it, rows are told apart by their places. */
+  keyOf?(row: Row): string | number;
   /** How many rows to show until the reader asks for all. */
   first?: number;
 }
@@ -41,8 +42,8 @@ export function Table<Row>({ name, rows, columns, keyOf, first = Infinity }: Tab
             </tr>
           </thead>
           <tbody>
-            {(all ? rows : rows.slice(0, first)).map((row) => (
-              <tr key={keyOf(row)}>
+            {(all ? rows : rows.slice(0, first)).map((row, place) => (
+              <tr key={keyOf?.(row) ?? place}>
                 {shown.map(({ title, kind, cell }, at) => {
                   const Cell = at === 0 ? 'th' : 'td';
                   const content = cell(row);

@@ -56,7 +56,7 @@ export function App(): VNode {
             <button type="button" class="plain" aria-label={`Use the ${other} theme`} onClick={toggleTheme}>
               <Icon name={other} />
             </button>
-            {exists && status.checkpoints.intervalMs !== null && (
+            {exists && status.checkpoints.everyMs !== null && (
               <SavepointButton onTaken={() => setSavepointsTaken((count) => count + 1)} />
             )}
           </Header>
@@ -111,7 +111,7 @@ function Views({ route: { view, params }, status, job: { live, worker }, savepoi
       return (
         <>
           <Checkpoints status={status} />
-          {status.checkpoints.intervalMs !== null && <Savepoints taken={savepointsTaken} />}
+          {status.checkpoints.everyMs !== null && <Savepoints taken={savepointsTaken} />}
         </>
       );
   }

@@ -13,8 +13,8 @@ const SILENT_AFTER_MS = 10_000;
 
 /** The processes that run the job, and the Redis servers that hold it. */
 export function Workers({ status, server }: { status: JobStatus; server: WorkerBody | undefined }): VNode {
-  const { workers, groups, at } = status;
-  const unowned = groups.filter(({ worker }) => worker === null).length;
+  const { workers, keyGroups, at } = status;
+  const unowned = keyGroups.filter(({ worker }) => worker === null).length;
   const hint = unowned > 0 ? `${counted(unowned, 'key group')} without an owner` : `${whole(workers.length)} running`;
   const reported = (column: Column<WorkerStatus>): Column<WorkerStatus> => ({
     ...column,
@@ -93,11 +93,11 @@ function Identity({ worker, now }: { worker: WorkerStatus; now: number }): VNode
   );
 }
 
-function Groups({ worker: { groups } }: { worker: WorkerStatus }): VNode {
-  const list = ranges(groups);
+function Groups({ worker: { keyGroups } }: { worker: WorkerStatus }): VNode {
+  const list = ranges(keyGroups);
   return (
     <>
-      {whole(groups.length)}
+      {whole(keyGroups.length)}
       <small class="clipped short" title={list}>
         {list}
       </small>

@@ -28,7 +28,7 @@ import type { Event, Value } from '../../support/family.js';
 import type { EvictorSpec, TriggerSpec, WindowSpec } from './spec.js';
 
 export function assignerOf({ assigner, byClock }: Omit<WindowSpec, 'apply'>): WindowAssigner<Event> {
-  const time = byClock ? 'processing' : 'event';
+  const time = byClock ? 'processing-time' : 'event-time';
   switch (assigner.kind) {
     case 'tumbling':
       return tumbling(assigner.size, { offset: assigner.offset, time });

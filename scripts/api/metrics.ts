@@ -1,0 +1,42 @@
+import { countOf } from '../../src/actors/counter.js';
+import { consoleSink, counter, fileSource, job } from '../../src/index.js';
+import { expose } from '../../src/observe/exposition.js';
+import { SplitMeter } from '../../src/observe/meters.js';
+import { Metrics, type Presence } from '../../src/observe/metrics.js';
+
+/** Every metric of Keyloom's own with its type and labels, read from a scrape. Descriptions are left out. */
+export async function metricsReport(): Promise<string> {
+  const { text, leftOut } = await expose(sampleMetrics());
+  if (leftOut.length > 0) throw new Error(`Give ${leftOut.join(', ')} a value in scripts/api/metrics.ts.`);
+  const families = Array.from(
+    text.matchAll(/^# TYPE (keyloom_\w+) (\w+)\n((?:\w.*\n)+)/gm),
+    ([, name, type, samples]) => {
+      const labels = new Set(samples!.match(/\w+(?==")/g));
+      return `${name!.replace('_user_name_', '_user_NAME_')}: ${type} {${[...labels].sort().join(', ')}}`;
+    },
+  );
+  return families.sort().join('\n');
+}
+
+/** The figures of a worker that has a value for every metric. Its job is never run. */
+function sampleMetrics(): Metrics {
+  const app = job('sample');
+  app
+    .source('records', fileSource('records.jsonl'))
+    .union(app.source('bytes', fileSource('bytes.jsonl')))
+    .keyBy(String)
+    .deduplicate('step')
+    .sink('sink', consoleSink());
+  const metrics = new Metrics(app.plan(), Date.now);
+  for (const unit of ['records', 'bytes'] as const) {
+    new SplitMeter(metrics.sources.get(unit)!, 'split', { watermark: 0, status: 'active' }).lag = { unit, amount: 0 };
+  }
+  metrics.counts.add(countOf(counter('name'), 1, {}));
+  metrics.setPresence({
+    engine: { groups: new Map(), cache: {} } as unknown as Presence['engine'],
+    control: { polledAt: 0, levels: { backlog: 0, output: 0 } },
+    held: { stateBytes: 0, deadLetters: 0, timerKeys: 0 },
+    coordinating: { bytes: 0 },
+  });
+  return metrics;
+}

@@ -1,0 +1,16 @@
+// `node --import ./scripts/from-source.js FILE.ts` runs TypeScript in which `keyloom` means src, and not dist.
+// This is no condition in package.json, because the package that users install has no src.
+import { register } from 'node:module';
+import { isMainThread } from 'node:worker_threads';
+
+/** @type {import('node:module').ResolveHook} */
+export function resolve(specifier, context, next) {
+  const entry = /^keyloom(\/\w+)?$/.exec(specifier);
+  return next(entry ? new URL(`../src${entry[1] ?? ''}/index.ts`, import.meta.url).href : specifier, context);
+}
+
+// The hook's own thread loads this file too.
+if (isMainThread) {
+  await import('tsx');
+  register(import.meta.url);
+}

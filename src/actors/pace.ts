@@ -1,0 +1,74 @@
+import type { Executor } from './executor.js';
+
+/** After this many messages, pending async handlers get a chance to finish before more pile up behind them. */
+const MESSAGES_PER_STRETCH = 512;
+/** A stretch also ends after this long. An upload takes many steps, and each has to wait for a pause. */
+const STRETCH_MS = 4;
+/** While the clock has stood still for this many messages, it is read only for every few of those that need no time. */
+const QUICK_MESSAGES = 64;
+const MESSAGES_PER_READING = 8;
+
+export interface PaceSetup {
+  readonly turnMs: number;
+  now(): number;
+  pause(): Promise<void>;
+}
+
+/** Cuts the time in which one turn takes messages into stretches, with pauses for all else that the process does. */
+export class Pace {
+  taken = 0;
+  /** The clock's last reading. */
+  now: number;
+  private takenBeforeNow = 0;
+  private readAgainAt = 0;
+  private takenBeforeStretch = 0;
+  private stretchEndsAt: number;
+
+  constructor(
+    private readonly setup: PaceSetup,
+    private readonly executor: Executor,
+    private readonly isFull: () => boolean,
+  ) {
+    const now = setup.now();
+    this.now = now;
+    executor.deadline = now + setup.turnMs;
+    this.stretchEndsAt = now + STRETCH_MS;
+  }
+
+  /** Whether the turn may go on. It takes at least one message. */
+  hasTime(now: number): boolean {
+    return this.taken === 0 || (now <= this.executor.deadline && !this.isFull());
+  }
+
+  /** Counts one more message, unless the turn or the stretch is over. */
+  takes(needsTime: boolean): boolean {
+    if (needsTime || this.taken >= this.readAgainAt) this.readClock();
+    const { now } = this;
+    const inStretch = this.taken - this.takenBeforeStretch;
+    if (!this.hasTime(now) || (now > this.stretchEndsAt && inStretch > 0)) return false;
+    if (inStretch >= MESSAGES_PER_STRETCH && this.executor.pendingCount > 0) return false;
+    this.taken++;
+    return true;
+  }
+
+  private readClock(): void {
+    const now = this.setup.now();
+    if (now !== this.now) this.takenBeforeNow = this.taken;
+    this.now = now;
+    this.readAgainAt = this.taken + (this.taken - this.takenBeforeNow < QUICK_MESSAGES ? 1 : MESSAGES_PER_READING);
+  }
+
+  async pause(): Promise<void> {
+    const { setup, executor } = this;
+    const isForOthers = executor.pendingCount === 0;
+    const since = setup.now();
+    await setup.pause();
+    const now = setup.now();
+    // The next stretch gets as long as the others took, so that many busy splits cannot crowd the turns out.
+    const owedMs = isForOthers ? Math.min(now - since, setup.turnMs) : 0;
+    executor.deadline += owedMs;
+    this.stretchEndsAt = now + Math.max(STRETCH_MS, owedMs);
+    this.takenBeforeStretch = this.taken;
+    this.readAgainAt = 0;
+  }
+}

@@ -1,0 +1,69 @@
+// How checkpoints and savepoints tell that a stored object is as it was written.
+import { createHash } from 'node:crypto';
+import { checkFormat, FORMAT } from '../encoding/format.js';
+import { SetupError } from '../errors.js';
+
+export interface Checksum {
+  bytes: number;
+  sha256: string;
+}
+
+/** How errors speak of an object. */
+export interface Place {
+  /** Begins a sentence about its format. */
+  readonly subject: string;
+  /** `reason` is a clause such as "is missing". */
+  damaged(reason: string): Error;
+}
+
+/** An object of a checkpoint is not as it was written. */
+export class DamagedObject extends SetupError {}
+
+export function checkpointPlace(address: string): Place {
+  return {
+    subject: address,
+    damaged: (reason) => new DamagedObject(`The checkpoint cannot be restored, because ${address} ${reason}.`),
+  };
+}
+
+function sha256(pieces: (Uint8Array | string)[]): string {
+  return pieces.reduce((hash, piece) => hash.update(piece), createHash('sha256')).digest('hex');
+}
+
+export const sizeOfPieces = (pieces: Uint8Array[]): number => pieces.reduce((sum, { length }) => sum + length, 0);
+
+export const checksumOf = (pieces: Uint8Array[]): Checksum => ({ bytes: sizeOfPieces(pieces), sha256: sha256(pieces) });
+
+export function verified(bytes: Buffer | undefined, expected: Checksum, { damaged }: Place): Buffer {
+  if (!bytes) throw damaged('is missing');
+  if (bytes.length !== expected.bytes) throw damaged(`has ${bytes.length} bytes instead of ${expected.bytes}`);
+  if (sha256([bytes]) !== expected.sha256) throw damaged('does not match its checksum');
+  return bytes;
+}
+
+/** Reads JSON that carries a format version. */
+export function parseStored<T>(bytes: Buffer, { subject, damaged }: Place): T {
+  let stored: T & { format?: unknown };
+  try {
+    stored = JSON.parse(bytes.toString());
+  } catch {
+    throw damaged('is not JSON');
+  }
+  if (typeof stored?.format !== 'number') throw damaged('has no format version');
+  checkFormat(stored.format, subject);
+  return stored;
+}
+
+type Kind = 'checkpoint' | 'savepoint';
+
+/** A manifest as it is stored: under the name of its kind, beside the format version and its own checksum. */
+export function encodeManifest(kind: Kind, manifest: object): Buffer {
+  return Buffer.from(JSON.stringify({ format: FORMAT, sha256: sha256([JSON.stringify(manifest)]), [kind]: manifest }));
+}
+
+export function decodeManifest<T>(kind: Kind, bytes: Buffer, place: Place): T {
+  const stored = parseStored<Record<Kind, T> & { sha256: string }>(bytes, place);
+  if (stored.sha256 !== sha256([JSON.stringify(stored[kind]) ?? '']))
+    throw place.damaged('does not match its checksum');
+  return stored[kind];
+}

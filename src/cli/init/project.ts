@@ -1,0 +1,91 @@
+import { appendFileSync, lstatSync, mkdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { messageOf } from '../../describe.js';
+import { SetupError } from '../../errors.js';
+import { Manifest } from './manifest.js';
+import { originOf } from './origin.js';
+import { filesOf, type Template } from './templates.js';
+
+const PACKAGE_ROOT = fileURLToPath(new URL('../../..', import.meta.url));
+const TEST = 'node --import tsx --test job.test.ts';
+/** At the versions that Keyloom itself is built with. */
+const TOOLS = ['@types/node', 'tsx', 'typescript'];
+const IGNORED = ['node_modules/', '.keyloom/'];
+/** The job works as well with a project's own file of such a name. */
+const DISPENSABLE = /^(README\.md|tsconfig\.json|keyloom-.*\.tgz)$/;
+
+/** What became of each file, and the commands that test and run the job there. */
+export interface WrittenProject {
+  created: string[];
+  extended: string[];
+  kept: string[];
+  test: string;
+  start: string;
+}
+
+/** Writes a template into a folder, which may hold a project already. If a file is in the way, it writes nothing. */
+export async function writeProject(folder: string, template: Template): Promise<WrittenProject> {
+  try {
+    return await write(folder, template);
+  } catch (error) {
+    if (!Object(error).syscall) throw error;
+    throw new SetupError(`The project could not be written to ${folder}: ${messageOf(error)}.`, { cause: error });
+  }
+}
+
+async function write(folder: string, template: Template): Promise<WrittenProject> {
+  if (statSync(folder, { throwIfNoEntry: false })?.isDirectory() === false) {
+    throw new SetupError(`${folder} is a file: name a folder for the project.`);
+  }
+  const at = (name: string): string => join(folder, name);
+  const exists = (name: string): boolean => lstatSync(at(name), { throwIfNoEntry: false }) !== undefined;
+  const textOf = (name: string): string => (exists(name) ? readFileSync(at(name), 'utf8') : '');
+
+  const files = new Map<string, string | Buffer>(filesOf(template));
+  const inTheWay = [...files.keys()].filter((name) => exists(name) && !DISPENSABLE.test(name)).map(at);
+  if (inTheWay.length > 0) {
+    throw new SetupError(`Nothing was written, since that would replace ${inTheWay.join(', ')}: name another folder.`);
+  }
+  const ignoreLines = linesToIgnore(textOf('.gitignore'));
+  const manifest = exists('package.json')
+    ? Manifest.parse(textOf('package.json'), at('package.json'))
+    : Manifest.forNewProject(folder);
+  const start = manifest.addScript('start', template.start) ? 'npm start' : `npx ${template.start}`;
+  const test = manifest.addScript('test', TEST) ? 'npm test' : TEST;
+  manifest.addScript('typecheck', 'tsc --noEmit');
+  if (!manifest.dependsOn('keyloom')) {
+    const { dependency, tarball } = await originOf(PACKAGE_ROOT);
+    manifest.addPackage('dependencies', 'keyloom', dependency);
+    if (tarball) files.set(tarball.name, tarball.bytes);
+  }
+  for (const tool of TOOLS) manifest.addPackage('devDependencies', tool, ownRangeOf(tool));
+
+  const project: WrittenProject = { created: [], extended: [], kept: [], start, test };
+  mkdirSync(folder, { recursive: true });
+  for (const [name, content] of files) {
+    const isKept = DISPENSABLE.test(name) && exists(name);
+    if (!isKept) writeFileSync(at(name), content, { flag: 'wx' });
+    project[isKept ? 'kept' : 'created'].push(name);
+  }
+  project[exists('package.json') ? 'extended' : 'created'].push('package.json');
+  writeFileSync(at('package.json'), manifest.text);
+  if (ignoreLines) {
+    project[exists('.gitignore') ? 'extended' : 'created'].push('.gitignore');
+    appendFileSync(at('.gitignore'), ignoreLines);
+  }
+  return project;
+}
+
+function ownRangeOf(tool: string): string {
+  const { dependencies, devDependencies } = JSON.parse(readFileSync(join(PACKAGE_ROOT, 'package.json'), 'utf8'));
+  return (dependencies[tool] ?? devDependencies[tool]).replace(/^(?=\d)/, '^');
+}
+
+/** The text to append to a `.gitignore`. */
+function linesToIgnore(present: string): string {
+  const bare = (line: string): string => line.trim().replace(/^\/|\/$/g, '');
+  const lines = present.split('\n').map(bare);
+  const missing = IGNORED.filter((line) => !lines.includes(bare(line))).map((line) => `${line}\n`);
+  return missing.length === 0 || /(^|\n)$/.test(present) ? missing.join('') : `\n${missing.join('')}`;
+}

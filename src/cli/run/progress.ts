@@ -1,0 +1,105 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { RestoreProgress } from '../../checkpoint/restore-progress.js';
+import { counted } from '../../describe.js';
+import { size } from '../../observe/diagnosis/wording.js';
+import type { JobStatus } from '../../observe/status.js';
+import { DEFAULT_DATA_DIR } from '../../private-redis/data-dir.js';
+import { findPrivateRedis } from '../../private-redis/private-redis.js';
+import type { WorkerOptions } from '../../worker/options.js';
+import type { JobOutline, RunObserver } from './run-worker.js';
+import { hasStatusLine, printOverStatusLine, showStatus } from './status-line.js';
+
+const POLL_MS = 500;
+const BAR_CHARS = 20;
+
+/** On a terminal, adds to `observer` a line that shows how far a restore or a bounded job has come. */
+export function showingProgress(observer: RunObserver, options: WorkerOptions): RunObserver {
+  if (!hasStatusLine()) return observer;
+  printOverStatusLine();
+  process.once('exit', () => showStatus(''));
+  let job: JobOutline;
+  let following: AbortController | undefined;
+  let isRestoring = false;
+  const show = (text: string): void => {
+    if (!isRestoring) showStatus(text);
+  };
+  return {
+    ...observer,
+    loaded(loaded) {
+      job = loaded;
+      return observer.loaded(loaded);
+    },
+    restoring(progress) {
+      isRestoring = progress !== undefined;
+      showStatus(progress ? restoreLine(progress) : '');
+    },
+    started() {
+      // A worker that was killed in mid-restore never said that it had ended.
+      isRestoring = false;
+      following?.abort();
+      following = new AbortController();
+      // The run itself reports any trouble with Redis.
+      if (job.endsWithInput) follow(job.name, options, show, following.signal).catch(() => {});
+      observer.started?.();
+    },
+    finished(summary) {
+      following?.abort();
+      observer.finished(summary);
+    },
+  };
+}
+
+/** The status covers the whole job, with the workers of other processes and what earlier runs have read. */
+async function follow(
+  job: string,
+  { redis, dataDir = DEFAULT_DATA_DIR }: WorkerOptions,
+  show: (text: string) => void,
+  signal: AbortSignal,
+): Promise<void> {
+  await sleep(POLL_MS, undefined, { signal });
+  const address = redis ?? (await findPrivateRedis(dataDir));
+  if (address === undefined) return;
+  const { connect } = await import('../../client/client.js');
+  const client = await connect(job, { redis: address });
+  try {
+    for (;;) {
+      const status = await client.status().catch(() => undefined);
+      signal.throwIfAborted();
+      show(status?.state === 'running' ? inputLine(status) : '');
+      await sleep(POLL_MS, undefined, { signal });
+    }
+  } finally {
+    await client.close();
+  }
+}
+
+function restoreLine({ pass, doneBytes, totalBytes }: RestoreProgress): string {
+  return `${bar(doneBytes / (totalBytes || 1))}  Restoring: ${pass}, ${size(doneBytes)} of ${size(totalBytes)}`;
+}
+
+function inputLine({ nodes, splits, current }: JobStatus): string {
+  const sum = (numbers: number[]): number => numbers.reduce((total, number) => total + number, 0);
+  const total = sum(nodes.map((node) => node.splits?.total ?? 0));
+  const done = sum(nodes.map((node) => node.splits?.done ?? 0));
+  // The status lists only so many splits, and the workers' own counts begin with this run.
+  const records = sum(
+    splits.length === total
+      ? splits.map((split) => split.records)
+      : nodes.map(({ kind, recordsIn }) => (kind === 'source' ? recordsIn : 0)),
+  );
+  const read = `${counted(records, 'record')} read`;
+  if (total > 0 && done === total) return `${bar(1)}  ${read}; finishing`;
+
+  // Each split weighs the same, since the size of one that is not open is unknown.
+  const parts = splits.flatMap(({ state, lag }) =>
+    state !== 'done' && lag?.total ? [1 - lag.amount / lag.total] : [],
+  );
+  const rate = `${read}, ${Math.round(current.readPerSecond).toLocaleString('en-US')}/s`;
+  return done + parts.length === 0 ? rate : `${bar((done + sum(parts)) / total)}  ${rate}`;
+}
+
+function bar(share: number): string {
+  const percent = Math.floor(100 * Math.min(Math.max(share, 0), 1));
+  const filled = '#'.repeat(Math.floor((percent * BAR_CHARS) / 100));
+  return `[${filled.padEnd(BAR_CHARS, '.')}] ${String(percent).padStart(3)}%`;
+}

@@ -1,0 +1,19 @@
+import type { RestoreProgress } from '../../checkpoint/restore-progress.js';
+import type { JobSummary } from '../../worker/membership/summary.js';
+import type { WorkerOptions } from '../../worker/options.js';
+import type { StampedFile } from './import-hooks.js';
+import type { JobOutline } from './run-worker.js';
+
+/** What the supervisor tells a worker process. Options travel this way because any user can read a command line. */
+export type Order = { type: 'load'; file: string; options: WorkerOptions; traceImports: boolean } | { type: 'start' };
+
+/** What a worker process tells the supervisor. */
+export type Report =
+  | { type: 'listening' }
+  | { type: 'imported'; files: StampedFile[] }
+  | { type: 'loaded'; job: JobOutline }
+  | { type: 'restoring'; progress?: RestoreProgress }
+  | { type: 'started' }
+  | { type: 'halted'; location: string }
+  | { type: 'finished'; summary: JobSummary }
+  | { type: 'failed'; description: string };

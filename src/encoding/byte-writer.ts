@@ -1,0 +1,189 @@
+import * as Tag from './tags.js';
+
+/** Up to this length, a loop beats a call into native code. */
+const LOOP_BYTES = 96;
+const MIN_BYTES = 512;
+const NO_BYTES = Buffer.alloc(0);
+
+/** Writers pass their buffers on, since fresh memory costs a page fault for every 4 KiB. */
+const spare: Buffer[] = [];
+const MAX_SPARE_BYTES = 16 * 1024 * 1024;
+let spareBytes = 0;
+
+/** V8 has so many kinds of string that it gives up on `text.charCodeAt`, and looks it up for each character. */
+const { charCodeAt } = String.prototype;
+
+const float = new Float64Array(1);
+const floatBytes = new Uint8Array(float.buffer);
+/** MessagePack puts the high byte first, and most processors do not. */
+const FLIP = new Uint8Array(Uint16Array.of(1).buffer)[0] === 1 ? 7 : 0;
+
+/** Appends MessagePack to a buffer that grows. The record's path writes with it, since it makes no garbage. */
+export class ByteWriter {
+  bytes: Buffer = NO_BYTES;
+  /** Setting it back undoes what was written since. */
+  end = 0;
+
+  /** What has been written, as a copy that may pin a little more memory. The writer's own goes to the next one made. */
+  finish(): Buffer {
+    const copy = Buffer.allocUnsafe(this.end);
+    this.bytes.copy(copy, 0, 0, this.end);
+    this.release();
+    return copy;
+  }
+
+  /** The same as a copy that owns its memory, from a writer that is used again and again. */
+  take(): Buffer {
+    const copy = Buffer.allocUnsafeSlow(this.end);
+    this.bytes.copy(copy, 0, 0, this.end);
+    if (this.bytes.length > MAX_SPARE_BYTES) this.bytes = NO_BYTES;
+    this.end = 0;
+    return copy;
+  }
+
+  /** Forgets what has been written, and passes its memory on. */
+  release(): void {
+    const { bytes } = this;
+    if (bytes !== NO_BYTES && bytes.length <= MAX_SPARE_BYTES / 32 && spareBytes + bytes.length <= MAX_SPARE_BYTES) {
+      spare.push(bytes);
+      spareBytes += bytes.length;
+    }
+    this.bytes = NO_BYTES;
+    this.end = 0;
+  }
+
+  byte(byte: number): void {
+    this.room(1)[this.end++] = byte;
+  }
+
+  /** Leaves room that is filled in later. */
+  skip(length: number): void {
+    this.room(length);
+    this.end += length;
+  }
+
+  /** A negative zero is written as zero. */
+  number(number: number): void {
+    if ((number | 0) !== number) this.float(number);
+    else if (number >= -32 && number < Tag.FIRST_SHAPE) this.byte(number);
+    else if (number >= 0) this.sized(number, Tag.UINT_8, Tag.UINT_16, Tag.UINT_32);
+    else if (number >= -0x8000) this.tagged16(Tag.INT_16, number);
+    else this.tagged32(Tag.INT_32, number);
+  }
+
+  float(number: number): void {
+    const bytes = this.room(9);
+    const { end } = this;
+    float[0] = number;
+    bytes[end] = Tag.FLOAT_64;
+    for (let at = 0; at < 8; at++) bytes[end + 1 + at] = floatBytes[at ^ FLIP]!;
+    this.end = end + 9;
+  }
+
+  /** Returns whether it will be read back the same, which half of a surrogate pair is not. */
+  text(text: string, prefix: Buffer = NO_BYTES): boolean {
+    const { length } = text;
+    const total = prefix.length + length;
+    if (total < 32) {
+      const bytes = this.room(1 + total);
+      let end = this.end + 1;
+      for (let at = 0; at < prefix.length; at++) bytes[end++] = prefix[at]!;
+      let bits = 0;
+      for (let at = 0; at < length; at++) {
+        const code = charCodeAt.call(text, at);
+        bits |= code;
+        bytes[end++] = code;
+      }
+      if (bits < 0x80) {
+        bytes[this.end] = Tag.SHORT_TEXT | total;
+        this.end = end;
+        return true;
+      }
+    }
+    return this.longText(text, prefix);
+  }
+
+  /** Starts text of so many bytes. */
+  textHeader(length: number): void {
+    if (length < 32) this.byte(Tag.SHORT_TEXT | length);
+    else this.sized(length, Tag.TEXT_8, Tag.TEXT_16, Tag.TEXT_32);
+  }
+
+  /** Starts an array of so many items. */
+  arrayHeader(length: number): void {
+    if (length < 16) this.byte(Tag.SHORT_ARRAY | length);
+    else if (length <= 0xffff) this.tagged16(Tag.ARRAY_16, length);
+    else this.tagged32(Tag.ARRAY_32, length);
+  }
+
+  tagged32(tag: number, number: number): void {
+    const bytes = this.room(5);
+    const { end } = this;
+    bytes[end] = tag;
+    bytes[end + 1] = number >> 24;
+    bytes[end + 2] = number >> 16;
+    bytes[end + 3] = number >> 8;
+    bytes[end + 4] = number;
+    this.end = end + 5;
+  }
+
+  /** Appends bytes as they are. */
+  copy(source: Uint8Array, from = 0, to: number = source.length): void {
+    const length = to - from;
+    const bytes = this.room(length);
+    const { end } = this;
+    if (length <= LOOP_BYTES) for (let at = 0; at < length; at++) bytes[end + at] = source[from + at]!;
+    else
+      bytes.set(
+        length === source.length ? source : new Uint8Array(source.buffer, source.byteOffset + from, length),
+        end,
+      );
+    this.end = end + length;
+  }
+
+  private longText(text: string, prefix: Buffer): boolean {
+    const length = Buffer.byteLength(text);
+    this.textHeader(prefix.length + length);
+    this.copy(prefix);
+    this.room(length).write(text, this.end);
+    this.end += length;
+    return length === text.length || text.isWellFormed();
+  }
+
+  private sized(number: number, tag8: number, tag16: number, tag32: number): void {
+    if (number > 0xffff) {
+      this.tagged32(tag32, number);
+    } else if (number > 0xff) {
+      this.tagged16(tag16, number);
+    } else {
+      const bytes = this.room(2);
+      bytes[this.end++] = tag8;
+      bytes[this.end++] = number;
+    }
+  }
+
+  private tagged16(tag: number, number: number): void {
+    const bytes = this.room(3);
+    const { end } = this;
+    bytes[end] = tag;
+    bytes[end + 1] = number >> 8;
+    bytes[end + 2] = number;
+    this.end = end + 3;
+  }
+
+  private room(length: number): Buffer {
+    return this.end + length <= this.bytes.length ? this.bytes : this.grow(length);
+  }
+
+  private grow(length: number): Buffer {
+    if (this.bytes === NO_BYTES && spare.length > 0) {
+      this.bytes = spare.pop()!;
+      spareBytes -= this.bytes.length;
+      return this.room(length);
+    }
+    const larger = Buffer.allocUnsafeSlow(Math.max(this.end + length + MIN_BYTES, 2 * this.end));
+    this.bytes.copy(larger, 0, 0, this.end);
+    this.bytes = larger;
+    return larger;
+  }
+}

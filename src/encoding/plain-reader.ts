@@ -1,0 +1,137 @@
+import { blanks } from './blanks.js';
+import { Shape } from './shapes.js';
+import { recurringTextOf } from './short-text.js';
+import * as Tag from './tags.js';
+
+/** For each depth, room for an object's values. */
+const VALUES: unknown[][] = [];
+
+const float = new DataView(new ArrayBuffer(8));
+
+/** Reads what `PlainWriter` has written, one value after another. */
+export class PlainReader {
+  /** Cleared at anything that `PlainWriter` does not write. From then on, values mean nothing. */
+  isPlain = true;
+  /** What the writer had as its `key`. */
+  key: string | undefined;
+  private shapes: Shape[] | undefined;
+
+  constructor(
+    private readonly bytes: Buffer,
+    public at = 0,
+  ) {}
+
+  get nextTag(): number | undefined {
+    return this.bytes[this.at];
+  }
+
+  value(depth = 0): unknown {
+    const tag = this.bytes[this.at++]!;
+    if (tag < Tag.FIRST_SHAPE) return tag;
+    if (tag <= Tag.LAST_SHAPE) return this.object(this.shapes?.[tag - Tag.FIRST_SHAPE], depth);
+    if (tag >= Tag.NEGATIVE) return tag - 256;
+    if (tag >= Tag.SHORT_TEXT && tag < Tag.NIL) return this.text(tag - Tag.SHORT_TEXT);
+    if (tag >= Tag.SHORT_ARRAY && tag < Tag.SHORT_TEXT) return this.array(tag - Tag.SHORT_ARRAY, depth);
+    switch (tag) {
+      case Tag.NIL:
+        return null;
+      case Tag.KEY:
+        return this.key ?? this.giveUp();
+      case Tag.UINT_8:
+        return this.unsigned8();
+      case Tag.UINT_16:
+        return this.unsigned16();
+      case Tag.INT_16:
+        return (this.unsigned16() << 16) >> 16;
+      case Tag.FLOAT_64:
+        float.setInt32(0, this.signed32());
+        float.setInt32(4, this.signed32());
+        return float.getFloat64(0);
+      default:
+        return this.rarer(tag, depth);
+    }
+  }
+
+  /** The bytes that follow a `BYTES_32` tag, as a slice. */
+  slice(): Buffer {
+    this.at++;
+    const length = this.signed32();
+    this.at += length;
+    return this.bytes.subarray(this.at - length, this.at);
+  }
+
+  private rarer(tag: number, depth: number): unknown {
+    switch (tag) {
+      case Tag.FALSE:
+        return false;
+      case Tag.TRUE:
+        return true;
+      case Tag.UINT_32:
+        return this.signed32() >>> 0;
+      case Tag.INT_32:
+        return this.signed32();
+      case Tag.TEXT_8:
+        return this.text(this.unsigned8());
+      case Tag.TEXT_16:
+        return this.text(this.unsigned16());
+      case Tag.TEXT_32:
+        return this.text(this.signed32());
+      case Tag.ARRAY_16:
+        return this.array(this.unsigned16(), depth);
+      case Tag.ARRAY_32:
+        return this.array(this.signed32(), depth);
+      case Tag.EXTENSION_1:
+        return this.extension(this.unsigned8(), this.unsigned8(), depth);
+      default:
+        return this.giveUp();
+    }
+  }
+
+  private extension(type: number, id: number, depth: number): unknown {
+    if (type === 0) return undefined;
+    if (type !== Tag.DEFINITION) return this.giveUp();
+    const names = this.value(depth) as string[];
+    const shape = this.isPlain ? Shape.named(names) : undefined;
+    this.shapes ??= [];
+    if (shape) this.shapes[id - Tag.FIRST_SHAPE] = shape;
+    return this.object(shape, depth);
+  }
+
+  private object(shape: Shape | undefined, depth: number): unknown {
+    if (!shape) return this.giveUp();
+    VALUES[depth] ??= [undefined];
+    const values = VALUES[depth];
+    for (let at = 0; at < shape.size; at++) values[at] = this.value(depth + 1);
+    return this.isPlain ? shape.make(values) : undefined;
+  }
+
+  private array(length: number, depth: number): unknown[] {
+    const items = blanks<unknown>(length);
+    for (let at = 0; at < length; at++) items[at] = this.value(depth);
+    return items;
+  }
+
+  private text(length: number): string {
+    this.at += length;
+    return recurringTextOf(this.bytes, this.at - length, this.at);
+  }
+
+  private giveUp(): undefined {
+    this.isPlain = false;
+    this.at = this.bytes.length;
+  }
+
+  private unsigned8(): number {
+    return this.bytes[this.at++]!;
+  }
+
+  private unsigned16(): number {
+    const { bytes, at } = this;
+    this.at = at + 2;
+    return (bytes[at]! << 8) | bytes[at + 1]!;
+  }
+
+  private signed32(): number {
+    return (this.unsigned16() << 16) | this.unsigned16();
+  }
+}

@@ -1,0 +1,109 @@
+import { ByteWriter } from './byte-writer.js';
+import { Shape } from './shapes.js';
+import * as Tag from './tags.js';
+
+// biome-ignore lint/suspicious/noShadowRestrictedNames: V8 drops this very check from a for-in loop where it can.
+const { hasOwnProperty } = Object.prototype;
+
+/** Both are far within the limits on a stored value, so whatever is plain can be stored. */
+const MAX_DEPTH = 16;
+const MAX_BYTES = 512 * 1024;
+
+/**
+ * Writes plain data as msgpackr would: text, numbers, booleans, null and undefined, in arrays and plain objects. It
+ * checks and writes in one pass, so such a value needs no copy. All that one writer holds shares its definitions.
+ */
+export class PlainWriter extends ByteWriter {
+  /** In a frame, text that equals this is written as one byte, since most records hold their own key. */
+  key: string | undefined;
+  private readonly shapes: Shape[] = [];
+
+  /** Writes nothing and returns false unless the value is plain, and not very large or deep. */
+  plain(value: unknown): boolean {
+    const { end } = this;
+    const { length } = this.shapes;
+    if (this.walk(value, 0, end + MAX_BYTES)) return true;
+    this.rewind(end, length);
+    return false;
+  }
+
+  /** How many shapes it has defined. */
+  get definitions(): number {
+    return this.shapes.length;
+  }
+
+  /** Goes back to an earlier `end`, at which it had so many `definitions`. */
+  rewind(end: number, definitions: number): void {
+    this.end = end;
+    if (this.shapes.length > definitions) this.shapes.length = definitions;
+  }
+
+  private walk(value: unknown, depth: number, limit: number): boolean {
+    if (typeof value === 'number') {
+      this.number(value);
+    } else if (typeof value === 'string') {
+      if (value !== this.key) return this.end + value.length < limit && this.text(value);
+      this.byte(Tag.KEY);
+    } else if (value === null) {
+      this.byte(Tag.NIL);
+    } else if (typeof value === 'object') {
+      if (depth === MAX_DEPTH || this.end > limit) return false;
+      // `Object.getPrototypeOf` is a call into C++. What this lets through by mistake inherits no data: see `object`.
+      const kind: unknown = value.constructor;
+      if (kind === Object || (kind === undefined && Object.getPrototypeOf(value) === null))
+        return this.object(value as Record<string, unknown>, depth + 1, limit);
+      return kind === Array && Array.isArray(value) && this.array(value, depth + 1, limit);
+    } else if (typeof value === 'boolean') {
+      this.byte(value ? Tag.TRUE : Tag.FALSE);
+    } else if (value === undefined) {
+      this.extension(0, 0);
+    } else {
+      return false;
+    }
+    return true;
+  }
+
+  private array(items: unknown[], depth: number, limit: number): boolean {
+    const { length } = items;
+    if (!(this.end + length < limit)) return false;
+    this.arrayHeader(length);
+    for (let at = 0; at < length; at++) if (!this.walk(items[at], depth, limit)) return false;
+    return this.end < limit;
+  }
+
+  private object(object: Record<string, unknown>, depth: number, limit: number): boolean {
+    const shape = Shape.of(object);
+    // Iterators, too, have `Object` as their constructor, and no names.
+    if (shape?.size === 0 && Object.getPrototypeOf(object) !== Object.prototype) return false;
+    if (!shape || !this.open(shape)) return false;
+    let written = 0;
+    for (const name in object) {
+      if (!hasOwnProperty.call(object, name) || !this.walk(object[name], depth, limit)) return false;
+      written++;
+    }
+    // A getter may have deleted a later property.
+    return written === shape.size;
+  }
+
+  private open(shape: Shape): boolean {
+    const { shapes } = this;
+    for (let at = 0; at < shapes.length; at++) {
+      if (shapes[at] !== shape) continue;
+      this.byte(Tag.FIRST_SHAPE + at);
+      return true;
+    }
+    const id = Tag.FIRST_SHAPE + shapes.length;
+    if (id > Tag.LAST_SHAPE) return false;
+    shapes.push(shape);
+    this.extension(Tag.DEFINITION, id);
+    this.arrayHeader(shape.size);
+    for (const name of shape.names) this.text(name);
+    return true;
+  }
+
+  private extension(type: number, byte: number): void {
+    this.byte(Tag.EXTENSION_1);
+    this.byte(type);
+    this.byte(byte);
+  }
+}

@@ -1,0 +1,46 @@
+/** For each length of short text, room for its characters. */
+const CODES = Array.from({ length: 32 }, (_, length) => new Array<number>(length).fill(0));
+
+/** Decodes UTF-8. For short ASCII, which most keys are, it is several times faster than a call into native code. */
+export function textOf(bytes: Buffer, from: number, to: number): string {
+  const length = to - from;
+  if (length < CODES.length) {
+    const codes = CODES[length]!;
+    let bits = 0;
+    for (let at = 0; at < length; at++) {
+      const code = bytes[from + at]!;
+      bits |= code;
+      codes[at] = code;
+    }
+    if (bits < 0x80) return String.fromCharCode.apply(null, codes);
+  }
+  return bytes.toString('utf8', from, to);
+}
+
+const RECENT_TEXTS = 1024;
+const MAX_RECENT_BYTES = 24;
+const recent = new Array<string>(RECENT_TEXTS).fill('');
+const { charCodeAt } = String.prototype;
+
+/** The same for text that is likely to come again soon. A string that was seen before has its hash for the next `Map`. */
+export function recurringTextOf(bytes: Buffer, from: number, to: number): string {
+  const length = to - from;
+  if (length > MAX_RECENT_BYTES) return textOf(bytes, from, to);
+  let hash = 0;
+  let bits = 0;
+  for (let at = from; at < to; at++) {
+    bits |= bytes[at]!;
+    hash = (Math.imul(hash, 31) + bytes[at]!) | 0;
+  }
+  if (bits >= 0x80) return textOf(bytes, from, to);
+  const place = (Math.imul(hash, 0x9e3779b1) >>> 16) & (RECENT_TEXTS - 1);
+  const seen = recent[place]!;
+  if (seen.length === length) {
+    let same = 0;
+    while (same < length && charCodeAt.call(seen, same) === bytes[from + same]) same++;
+    if (same === length) return seen;
+  }
+  const text = textOf(bytes, from, to);
+  recent[place] = text;
+  return text;
+}

@@ -1,0 +1,112 @@
+import type { Archive } from '../checkpoint/archive.js';
+import { nextInstance } from '../checkpoint/instance-id.js';
+import { MAX_SHARDS } from '../dispatcher/shard-map.js';
+import type { Logger } from '../log/log.js';
+import type { Generation } from '../redis/generation.js';
+import { Fenced, type Link } from '../redis/link.js';
+import { type JobRecord, tagsOf } from '../redis/record.js';
+import { Shards } from '../redis/shards.js';
+import type { Definition } from '../streams/definition.js';
+import { checkKeyGroups } from '../upgrade/check.js';
+import { type Choice, chooseCheckpoint, type FallbackRules } from './fallback.js';
+import { fillingOf, NOTHING } from './filling.js';
+import { Restore } from './restore.js';
+
+export interface RefillSetup {
+  readonly job: string;
+  readonly definition: Definition;
+  /** Bound to one server, like those of `linkTo`. */
+  readonly home: Link;
+  linkTo(tag: string): Promise<Link>;
+  /** The tags for this many shards, or for one on each master. */
+  tagsFor(count: number | undefined): Promise<string[]>;
+  /** How many shards the user asks for. */
+  readonly shards: number | undefined;
+  readonly fallback: FallbackRules;
+  readonly archive: Archive | undefined;
+  readonly log: Logger;
+  /** How far a stop with a savepoint had come that can no longer be called off. */
+  haltOf(instance: string): Promise<JobRecord['halt']>;
+  onRestored(): void;
+}
+
+/** What the home shard held when it was fenced. */
+type Before = Pick<JobRecord, 'instance' | 'tags' | 'completed'>;
+
+interface Occasion {
+  /** Whether the checkpoints are discarded first. */
+  afresh: boolean;
+  /** The instance to use if the store knows none. */
+  drawn: string;
+  /** The newest checkpoint has just been made from a savepoint, so nothing was lost. */
+  isExpected?: boolean;
+}
+
+/** Fills Redis from the newest checkpoint, or from nothing. The home shard is fenced already. */
+export async function refill(
+  setup: RefillSetup,
+  generation: Generation,
+  before: Before,
+  { afresh, drawn, isExpected }: Occasion,
+): Promise<void> {
+  const { job, archive, log } = setup;
+  if (afresh) await archive?.clear(generation);
+  await archive?.noteGeneration(generation.id);
+  const marked = await archive?.instance();
+  // Nothing in Redis is overwritten before every object has passed its checksum.
+  const { manifest, repeatsOutput } = await choose(
+    setup,
+    generation,
+    // A store that knows nothing of the job is more likely the wrong one than a reason to start from nothing.
+    marked === undefined || marked === before.instance ? before.completed : 0,
+  );
+  // The code takes over afterwards, as it does from any state that other code has left.
+  const definition: Definition = manifest ? JSON.parse(manifest.definition) : setup.definition;
+  checkKeyGroups(job, definition, setup.definition);
+  // Sinks pass over what they hold of their own instance, and the same positions will now stand for other output.
+  const instance = repeatsOutput ? nextInstance(marked ?? manifest?.instance) : (manifest?.instance ?? marked ?? drawn);
+  if (marked !== instance) await archive?.setInstance(instance);
+
+  const tags = await tagsToUse(setup, tagsOf(before), manifest?.shards.length);
+  const others = await Promise.all(tags.slice(1).map(setup.linkTo));
+  const former = new Set([...tagsOf(before), ...(manifest?.shards ?? [])].filter((tag) => !tags.includes(tag)));
+  const unused = await Promise.all([...former].filter((tag) => tag.startsWith(`${job}:`)).map(setup.linkTo));
+  await generation.extendTo([...others, ...unused], 'restoring');
+  for (const link of unused) await generation.run(link, 'drop', []);
+
+  if (manifest && !isExpected)
+    log.warn(`Redis lacks data of the job '${job}'; restoring checkpoint ${manifest.id} of ${manifest.createdAt}.`);
+  else if (!manifest && !afresh && (marked !== undefined || before.tags !== '')) {
+    log.warn(`Redis lacks data of the job '${job}', and there is no checkpoint; starting from the beginning.`);
+  }
+  const filling = manifest ? fillingOf(archive!, manifest) : NOTHING;
+  // Until a newer checkpoint is complete, the damaged one is still the newest.
+  const isOlder = (await archive?.newest())?.id !== manifest?.id;
+  const restore = new Restore(generation, new Shards(definition.keyGroups, [setup.home, ...others]), definition);
+  await restore.from(filling, {
+    instance,
+    halt: await setup.haltOf(instance),
+    tags: tags.join(' '),
+    ...(isOlder && { wanted: filling.id + 1 }),
+  });
+  if (manifest) setup.onRestored();
+}
+
+async function choose(
+  { archive, fallback, log }: RefillSetup,
+  generation: Generation,
+  completed: number,
+): Promise<Choice> {
+  if (!archive) return { manifest: undefined, repeatsOutput: false };
+  // Now that the old generation is fenced, it can release no further checkpoint's output.
+  const listed = await archive.checkpoints();
+  if (listed.some((checkpoint) => checkpoint.generation > Number(generation.id)))
+    throw new Fenced('the checkpoints have changed');
+  return chooseCheckpoint(archive, listed, completed, fallback, log);
+}
+
+/** A checkpoint is restored onto as many shards as it was taken from, and they stay where they are if Redis knows them. */
+async function tagsToUse(setup: RefillSetup, known: string[], count: number | undefined): Promise<string[]> {
+  if (known.length === count) return known;
+  return (await setup.tagsFor(count ?? setup.shards)).slice(0, Math.min(MAX_SHARDS, setup.definition.keyGroups));
+}

@@ -1,0 +1,25 @@
+import { decode, encode } from '../encoding/codec.js';
+
+/** What a split commits together with its records. */
+export interface SplitPosition {
+  /** The connector's own position. */
+  reader: unknown;
+  /** How many records it has given. */
+  records: number;
+  watermark: number;
+  /** `unknown` means that nobody has looked lately, so there may be unread records of any time. */
+  status: 'active' | 'idle' | 'unknown' | 'done';
+  /** The session that found it idle. That finding ends with the session. */
+  idleIn?: string;
+}
+
+export function encodeSplitPosition({ reader, records, watermark, status, idleIn }: SplitPosition): Buffer {
+  return encode([reader, records, watermark, status, status === 'idle' ? idleIn : undefined]);
+}
+
+export function decodeSplitPosition(bytes: Uint8Array | undefined): SplitPosition {
+  if (!bytes) return { reader: undefined, records: 0, watermark: -Infinity, status: 'active' };
+  const [reader, records, watermark, status, idleIn] =
+    decode<[unknown, number, number, SplitPosition['status'], string?]>(bytes);
+  return { reader, records, watermark, status, idleIn };
+}

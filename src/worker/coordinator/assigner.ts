@@ -1,0 +1,71 @@
+import { isDeepStrictEqual } from 'node:util';
+import { type Assignment, spread } from '../../dispatcher/assignment.js';
+import { splitTask } from '../../dispatcher/tasks.js';
+import type { Progress } from '../../streams/progress.js';
+import type { Crew } from '../../upgrade/crew.js';
+import type { SessionScope } from '../scope/scope.js';
+import type { SplitList } from './split-list.js';
+import type { Survey } from './survey.js';
+
+/** How many splits of a bounded source a worker reads at once. The rest wait their turn. */
+const MAX_BOUNDED_SPLITS_PER_WORKER = 32;
+
+/** The coordinator's choice of which tasks run, and on which worker. */
+export class Assigner {
+  /** What the assignment was last worked out from, if all workers ran the same code. */
+  private basis: unknown;
+
+  constructor(
+    private readonly scope: SessionScope,
+    private readonly crew: Crew,
+    private assignment: Assignment,
+  ) {}
+
+  /** Returns the new assignment, if it differs. While the job is `halted`, no split is read. */
+  async assign(
+    { available: joined, splitAt, delivered }: Survey,
+    splits: SplitList,
+    progress: Progress | undefined,
+    halted: boolean,
+  ): Promise<Assignment | undefined> {
+    const available = await this.crew.learn(joined);
+    const { plan, shardMap } = this.scope;
+    const previous = this.assignment;
+    const next: Assignment = { owners: new Map(), alone: new Set(), discovered: new Set() };
+    const toRead: string[] = [];
+    for (const [id, { source, after }] of plan.sources) {
+      const known = splits.known.get(id);
+      if (!known || halted) continue;
+      const hasBegun = [...known.keys()].some((split) => previous.owners.has(splitTask(id, split)));
+      if (!hasBegun && ![...after].every((first) => progress?.doneSources.has(first))) continue;
+      const open = [...known]
+        .map(([split, discovered]) => ({ task: splitTask(id, split), discovered }))
+        .filter(({ task }) => splitAt(task).status !== 'done');
+      const limit = source.bounded ? MAX_BOUNDED_SPLITS_PER_WORKER * available.length : Infinity;
+      for (const [at, { task, discovered }] of open.entries()) {
+        // A split that has begun must go on whatever the limit, since others may be waiting to align with it.
+        if (at >= limit && splitAt(task).records === 0) continue;
+        toRead.push(task);
+        if (known.size === 1) next.alone.add(task);
+        if (discovered) next.discovered.add(task);
+      }
+    }
+    const basis = this.crew.isUniform && [available, toRead, next.alone, next.discovered];
+    if (basis && isDeepStrictEqual(basis, this.basis)) return undefined;
+    this.basis = basis;
+    const share = (tasks: string[], sessions: string[]): Map<string, string> =>
+      this.crew.isUniform
+        ? spread(tasks, sessions, previous.owners)
+        : this.crew.spread(tasks, previous.owners, delivered?.groups ?? []);
+    next.owners = new Map([
+      ...share(shardMap.groupTasks(), available),
+      ...share(shardMap.relayTasks(), available),
+      ...share(toRead, available),
+      // From the other end, so that a lone split and a lone sink do not fall to the same worker.
+      ...share(shardMap.sinkTasks(plan.sinks.keys()), available.toReversed()),
+    ]);
+    if (isDeepStrictEqual(next, previous)) return undefined;
+    this.assignment = next;
+    return next;
+  }
+}

@@ -1,0 +1,97 @@
+import type { Completion } from '../../checkpoint/checkpointer.js';
+import { type Cut, joinCuts } from '../../checkpoint/cut.js';
+import type { LuaInput } from '../../encoding/lua-pack.js';
+import type { Link } from '../../redis/link.js';
+import { flatFields, type JobRecord } from '../../redis/record.js';
+import type { Shards } from '../../redis/shards.js';
+
+/** Watermarks for every mailbox, with the version of each shard that they were worked out from. */
+export interface Tick {
+  frame: Buffer;
+  versions: number[];
+}
+
+/** What the coordinator has decided in one round. */
+export interface Decision {
+  /** For the home shard's record. */
+  fields?: Partial<JobRecord>;
+  /** For the record of every shard. */
+  everywhere?: Partial<JobRecord>;
+  tick?: Tick | undefined;
+  /** Sessions that the home shard has ended, but another still knows. */
+  evicted?: string[];
+}
+
+/**
+ * Writes the decisions of one coordinator's term to the shards. Steps go one after the other: one that arrives after a
+ * later one is ignored, and a tick must fall on the same side of a cut in every shard.
+ */
+export class Director {
+  private step = 0;
+  private lastStep: Promise<unknown> = Promise.resolve();
+
+  constructor(
+    private readonly shards: Shards,
+    private readonly session: string,
+    private readonly term: number,
+    private readonly onStep: () => void,
+  ) {}
+
+  get home(): Link {
+    return this.shards.home;
+  }
+
+  async direct({ fields = {}, everywhere = {}, tick, evicted = [] }: Decision): Promise<void> {
+    const concernsAll = Object.keys(everywhere).length > 0 || tick !== undefined || evicted.length > 0;
+    if (!concernsAll && Object.keys(fields).length === 0) return;
+    const tickFor = (shard: number): LuaInput =>
+      tick ? [tick.frame, ...this.shards.map.rangeOf(shard), [...tick.versions.entries()]] : false;
+    await this.inOrder((run) =>
+      Promise.all(
+        (concernsAll ? this.shards.map.shards : [0]).map((shard) =>
+          run(shard, 'direct', [
+            flatFields({ ...everywhere, ...(shard === 0 && fields) }),
+            evicted,
+            tickFor(shard),
+            false,
+          ]),
+        ),
+      ),
+    );
+  }
+
+  async cut(id: number): Promise<Cut> {
+    const cuts = await this.inOrder((run) =>
+      Promise.all(this.shards.map.shards.map((shard) => run<Buffer | false>(shard, 'cut', [id]))),
+    );
+    const cut = joinCuts(id, cuts);
+    if (!cut) throw new Error('a shard is past it already');
+    return cut;
+  }
+
+  /** The home shard goes first. If this is cut short, the others still show changes, and get another checkpoint. */
+  async endCheckpoint(id: number, completion?: Completion): Promise<void> {
+    const home: Partial<JobRecord> = { phase: 'idle', released: completion?.released };
+    await this.inOrder(async (run) => {
+      const end = (shard: number): Promise<unknown> => {
+        const completed = completion && { completed: id, checkpointed: completion.changes[shard] };
+        return run(shard, 'direct', [flatFields({ ...completed, ...(shard === 0 && home) }), false, false, id]);
+      };
+      await end(0);
+      await Promise.all(this.shards.map.shards.slice(1).map(end));
+    });
+  }
+
+  private inOrder<T>(work: (run: RunStep) => Promise<T>): Promise<T> {
+    const result = this.lastStep.then(() => {
+      const step = ++this.step;
+      return work((shard, script, args) =>
+        this.shards.all[shard]!.run(script, [this.session, this.term, step, ...args]),
+      );
+    });
+    this.lastStep = result.then(this.onStep, () => {});
+    return result;
+  }
+}
+
+type RunStep = <T>(shard: number, script: 'direct' | 'cut', args: LuaInput[]) => Promise<T>;

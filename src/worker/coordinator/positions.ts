@@ -1,0 +1,33 @@
+import { decodeGroupPosition, type GroupPosition } from '../../actors/position.js';
+import type { ShardMap } from '../../dispatcher/shard-map.js';
+import { groupTask, inboxOf } from '../../dispatcher/tasks.js';
+import { decodeSplitPosition, type SplitPosition } from '../../streams/split-position.js';
+
+/** The committed positions of all tasks, as one survey found them. */
+export class Positions {
+  readonly groups: GroupPosition[];
+  private readonly splits = new Map<string, SplitPosition>();
+
+  constructor(
+    private readonly map: ShardMap,
+    readonly byShard: ReadonlyMap<string, Buffer>[],
+  ) {
+    this.groups = Array.from({ length: map.keyGroups }, (_, group) =>
+      decodeGroupPosition(byShard[map.ofGroup(group)]!.get(groupTask(group))),
+    );
+  }
+
+  /** A split is `unknown` until it has been read, and when the session that found it idle is no longer `live`. */
+  split(task: string, live: ReadonlySet<string>): SplitPosition {
+    const stored = this.byShard[this.map.ofTask(task)]!.get(task);
+    if (!this.splits.has(task)) this.splits.set(task, decodeSplitPosition(stored));
+    const position = this.splits.get(task)!;
+    const unwatched = position.status === 'idle' ? !live.has(position.idleIn!) : !stored;
+    return unwatched ? { ...position, status: 'unknown' } : position;
+  }
+
+  /** The last entry of a relay log that its receiver has. */
+  received(from: number, to: number): number {
+    return Number(this.byShard[to]!.get(inboxOf(from, to))?.toString() ?? 0);
+  }
+}

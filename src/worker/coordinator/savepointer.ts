@@ -1,0 +1,124 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { childOf, MAX_TIMEOUT_MS, within } from '../../async/signal.js';
+import { messageOf } from '../../describe.js';
+import { Fenced, isRefusal } from '../../redis/link.js';
+import type { JobRecord } from '../../redis/record.js';
+import { SavepointFolder } from '../../savepoints/folder.js';
+import { parseField, type SavepointFailure, type SavepointRequest } from '../../savepoints/request.js';
+import type { Savepoint } from '../../savepoints/savepoint.js';
+import type { SessionScope } from '../scope/scope.js';
+import { Halt } from './halt.js';
+import { type AttemptSetup, Refusal, SavepointAttempt } from './savepoint-attempt.js';
+import { SavepointList } from './savepoint-list.js';
+import type { Survey } from './survey.js';
+
+const RETRY_MS = 1000;
+
+export interface SavepointerSetup extends AttemptSetup {
+  /** Aborted when the coordinator's term ends. */
+  readonly signal: AbortSignal;
+  /** Runs work whose failure ends the term. */
+  guard(work: Promise<unknown>): void;
+}
+
+/** The coordinator's side of savepoints. A request stays in Redis until it is over, so the next one can begin it again. */
+export class Savepointer {
+  readonly halt: Halt;
+  private request: SavepointRequest | undefined;
+  private lastId: string | undefined;
+  private attempt: SavepointAttempt | undefined;
+  private readonly list: SavepointList;
+
+  constructor(
+    private readonly scope: SessionScope,
+    private readonly setup: SavepointerSetup,
+  ) {
+    this.halt = new Halt(scope, setup);
+    this.list = new SavepointList(scope, setup);
+  }
+
+  /** While this holds, no checkpoint may be deleted, and the job may not finish. */
+  get isBusy(): boolean {
+    return this.request !== undefined;
+  }
+
+  /** A checkpoint with a higher number than this is wanted at once. */
+  get wantsAbove(): number {
+    return this.attempt?.wantsAbove ?? -1;
+  }
+
+  /** Takes up what a survey shows, before anything is decided from it. */
+  notice({ record, records }: Survey): void {
+    if (this.request) return;
+    if (this.lastId === undefined) {
+      this.lastId = '';
+      this.halt.stage = record.halt;
+      // The last coordinator may have told only some shards.
+      if (records.some(({ halt }) => halt !== record.halt)) this.setup.guard(this.halt.set(record.halt));
+      this.setup.guard(this.list.refresh());
+    }
+    // A stop that is final goes on even if Redis has lost it.
+    const [asked, noted] = [parseField<SavepointRequest>(record.savepoint), this.scope.notes.stop];
+    const request = asked?.isFinal ? asked : (noted ?? asked);
+    if (this.halt.stage === 'stopped' || !request || request.id === this.lastId) return;
+    this.request = request;
+    this.lastId = request.id;
+    this.setup.guard(this.serve(request));
+  }
+
+  private async serve(request: SavepointRequest): Promise<void> {
+    const { log, plan, clock } = this.scope;
+    for (; ; await sleep(RETRY_MS, undefined, { signal: this.setup.signal })) {
+      const ending = childOf(this.setup.signal);
+      const attempt = new SavepointAttempt(this.scope, this.setup, this.halt, request, ending.signal);
+      this.attempt = attempt;
+      const expire = (): void => {
+        if (!request.isFinal) ending.abort(new Refusal('timeout', `its time ran out while it was ${attempt.step}`));
+      };
+      const timer = setTimeout(expire, Math.min(Math.max(request.deadline - clock.now(), 0), MAX_TIMEOUT_MS));
+      try {
+        return await this.conclude(request, await attempt.run());
+      } catch (error) {
+        this.setup.signal.throwIfAborted();
+        if (error instanceof Fenced || isRefusal(error, 'DEPOSED')) throw error;
+        const reason = messageOf(error).replace(/\.$/, '');
+        const failure = `The savepoint '${request.name}' of the job '${plan.name}' failed: ${reason}.`;
+        if (!request.isFinal) return await this.giveUp(request, failure, error);
+        log.warn(`${failure} The stop can no longer be called off, so it is tried again.`);
+      } finally {
+        clearTimeout(timer);
+        ending.abort();
+      }
+    }
+  }
+
+  private async conclude(request: SavepointRequest, savepoint: Savepoint): Promise<void> {
+    const { log, plan } = this.scope;
+    const { id, location } = savepoint;
+    const fields: Partial<JobRecord> = { savepoint: '', publishing: 0, savepoints: await this.list.with(savepoint) };
+    if (request.stop) {
+      await this.halt.makeFinal(request, { id, location });
+      fields.stoppedWith = JSON.stringify({ id, location });
+      this.halt.stage = 'stopped';
+    }
+    await this.setup.director.direct({ fields, everywhere: { halt: this.halt.stage } });
+    this.request = undefined;
+    if (request.stop) return;
+    log.info(`Job ${plan.name} has taken the savepoint ${location}.`);
+    this.setup.guard(this.list.refresh());
+  }
+
+  private async giveUp(request: SavepointRequest, message: string, cause: unknown): Promise<void> {
+    const code = cause instanceof Refusal ? cause.code : 'savepoint-failed';
+    const failure: SavepointFailure = { id: request.id, code, message: `${message} The job goes on.`.toWellFormed() };
+    this.scope.log.warn(failure.message);
+    this.halt.stage = '';
+    this.attempt = undefined;
+    const fields = { savepoint: '', publishing: 0, savepointFailure: JSON.stringify(failure) };
+    await this.setup.director.direct({ fields, everywhere: { halt: '' } });
+    // Only now is it certain that no other coordinator has completed it, or will.
+    const folder = SavepointFolder.of(this.setup.archive.store, this.scope.plan.name, request.name);
+    await within(RETRY_MS, folder.discard(request.id));
+    this.request = undefined;
+  }
+}

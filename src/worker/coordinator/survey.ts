@@ -1,0 +1,141 @@
+import type { GroupPosition } from '../../actors/position.js';
+import type { Roll } from '../../checkpoint/checkpointer.js';
+import { ownersOf, type Report } from '../../checkpoint/cut.js';
+import { parseTask } from '../../dispatcher/tasks.js';
+import { decode } from '../../encoding/codec.js';
+import { type JobRecord, pairsOf, parseRecord, type RawValues } from '../../redis/record.js';
+import type { Shards } from '../../redis/shards.js';
+import type { SplitPosition } from '../../streams/split-position.js';
+import { STANDING_FIELDS } from '../scope/control.js';
+import type { SessionScope } from '../scope/scope.js';
+import { Positions } from './positions.js';
+
+/** How often the coordinator checks that Redis still has every key that the job wrote. */
+const AUDIT_EVERY_MS = 1000;
+
+const FIELDS = [...STANDING_FIELDS, 'changes', 'version', 'full', 'wanted', 'checkpointed', 'savepoint'] as const;
+
+type ShardRecord = Pick<JobRecord, (typeof FIELDS)[number]>;
+
+/** Positions whose messages have all reached their mailboxes, so that a tick worked out from them overtakes none. */
+export interface Delivered {
+  groups: GroupPosition[];
+  splitAt(task: string): SplitPosition;
+  /** Whether no message was waiting anywhere. */
+  drained: boolean;
+}
+
+/** The whole job as the coordinator sees it. Each shard is seen as of one moment, but not all as of the same. */
+export interface Survey extends Roll {
+  /** That of the home shard. */
+  record: ShardRecord;
+  records: ShardRecord[];
+  /** The sessions that can be given tasks. */
+  available: string[];
+  /** Sessions that have ended, but that a shard other than the home one still knows. */
+  lingering: string[];
+  /** Each output log's cursor and last entry, and the cursor at which its sink was last closed. */
+  outputs: Map<string, { cursor: number; end: number; closedAt: number }>;
+  splitAt(task: string): SplitPosition;
+  /** Of this survey or an earlier one. There is none until the relay logs have been relayed once. */
+  delivered: Delivered | undefined;
+}
+
+type RawSurvey = [
+  values: RawValues,
+  sessions: Buffer[],
+  leaving: Buffer[],
+  ranges: [number, number, Buffer | false][],
+  positions: Buffer[] | false,
+  leases: Buffer[],
+  reports: Buffer[],
+];
+
+/** What a survey saw, with the last entry of each relay log at the time. */
+interface Sighting extends Omit<Delivered, 'drained'> {
+  sent: { from: number; to: number; end: number }[];
+}
+
+export class Surveyor {
+  private changes: number[];
+  private auditedAt = 0;
+  private positions: Positions | undefined;
+  private awaited: Sighting | undefined;
+  private delivered: Delivered | undefined;
+
+  constructor(
+    private readonly scope: SessionScope,
+    private readonly shards: Shards,
+    private readonly term: number,
+  ) {
+    this.changes = shards.all.map(() => -1);
+  }
+
+  async take(inCheckpoint: boolean): Promise<Survey> {
+    const { session, plan } = this.scope;
+    const { map, all } = this.shards;
+    const audit = performance.now() - this.auditedAt > AUDIT_EVERY_MS;
+    if (audit) this.auditedAt = performance.now();
+    const logs = map.split([...map.sinkTasks(plan.sinks.keys()), ...map.relayTasks()], (task) => map.ofTask(task));
+    const ask = (shard: number): Promise<RawSurvey> =>
+      all[shard]!.run('survey', [session, this.term, this.changes[shard]!, audit, inCheckpoint, logs[shard]!, FIELDS]);
+    // A session joins the home shard first, so one that only the others know, seen in this order, has ended.
+    const others = await Promise.all(map.shards.slice(1).map(ask));
+    const home = await ask(0);
+    const answers = [home, ...others];
+
+    const records = answers.map(([values]) => parseRecord(FIELDS, values));
+    this.changes = records.map(({ changes }) => changes);
+    const positions = this.positionsIn(answers);
+    const live = new Set(home[1].map(String));
+    const leavers = new Set(home[2].map(String));
+    const splitAt = (task: string): SplitPosition => positions.split(task, live);
+    const outputs: Survey['outputs'] = new Map();
+    const sent: Sighting['sent'] = [];
+    for (const [shard, [, , , ranges]] of answers.entries()) {
+      for (const [at, [cursor, end, closedAt]] of ranges.entries()) {
+        const task = parseTask(logs[shard]![at]!);
+        if (task.kind === 'relay') sent.push({ ...task, end });
+        else outputs.set(logs[shard]![at]!, { cursor, end, closedAt: closedAt ? Number(String(closedAt)) : -1 });
+      }
+    }
+    this.followDeliveries({ groups: positions.groups, splitAt, sent }, positions, records);
+    return {
+      record: records[0]!,
+      records,
+      sessions: live,
+      available: [...live].filter((id) => !leavers.has(id)).sort(),
+      lingering: [...new Set(others.flatMap(([, sessions]) => sessions.map(String)))].filter((id) => !live.has(id)),
+      owners: ownersOf(answers.flatMap((answer) => answer[5])),
+      reports: new Map(Array.from(pairsOf(home[6]), ([id, report]) => [id, decode<Report>(report)])),
+      outputs,
+      splitAt,
+      delivered: this.delivered,
+    };
+  }
+
+  private positionsIn(answers: RawSurvey[]): Positions {
+    const known = this.positions;
+    if (known && answers.every((answer) => !answer[4])) return known;
+    const byShard = answers.map(([, , , , fresh], shard) => (fresh ? pairsOf(fresh) : known!.byShard[shard]!));
+    this.positions = new Positions(this.shards.map, byShard);
+    return this.positions;
+  }
+
+  /** Under load some relay log is never empty, so a sighting is kept until later surveys show it to be relayed. */
+  private followDeliveries(latest: Sighting, positions: Positions, records: ShardRecord[]): void {
+    const hasArrived = ({ sent }: Sighting): boolean =>
+      sent.every(({ from, to, end }) => positions.received(from, to) >= end);
+    if (hasArrived(latest)) {
+      // With all numbers equal, no shard was seen before a message reached it while its sender was seen after.
+      const balanced = latest.sent.every(({ from, to, end }) => positions.received(from, to) === end);
+      this.delivered = { ...latest, drained: balanced && records.every(({ backlog }) => backlog === 0) };
+      this.awaited = undefined;
+      return;
+    }
+    const arrived = this.awaited && hasArrived(this.awaited) ? this.awaited : undefined;
+    const best = arrived ?? this.delivered;
+    this.delivered = best && { ...best, drained: false };
+    if (arrived || !this.awaited) this.awaited = latest;
+  }
+}

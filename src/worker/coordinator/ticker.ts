@@ -1,0 +1,42 @@
+import { encodeWatermarks } from '../../dispatcher/frame.js';
+import { decode, encode } from '../../encoding/codec.js';
+import { inspect } from '../../redis/record.js';
+import type { Shards } from '../../redis/shards.js';
+import type { Tick } from './director.js';
+import type { Survey } from './survey.js';
+
+type Watermarks = [operator: string, watermark: number][];
+
+/** The coordinator's side of watermarks: what each operator has been sent, and the ticks that move it on. */
+export class Ticker {
+  readonly sent = new Map<string, number>();
+  /** Watermarks that an earlier coordinator's last tick brought to some shards only. */
+  private unevenlySent: Watermarks = [];
+
+  /** Takes over from the earlier coordinators. */
+  async recall(shards: Shards): Promise<void> {
+    const records = await shards.each((link) => inspect(link, ['watermarks']));
+    const known = records.map(({ watermarks }) =>
+      watermarks ? decode<Map<string, number>>(watermarks) : new Map<string, number>(),
+    );
+    for (const [operator, watermark] of known.flatMap((sent) => [...sent])) {
+      this.sent.set(operator, Math.max(watermark, this.sent.get(operator) ?? -Infinity));
+    }
+    this.unevenlySent = [...this.sent].filter(([operator, watermark]) =>
+      known.some((sent) => sent.get(operator) !== watermark),
+    );
+  }
+
+  /** The tick for the watermarks that can move, as worked out from these records. It counts as sent from now on. */
+  next(moved: Watermarks, records: Survey['records']): Tick | undefined {
+    const watermarks = [...this.unevenlySent.splice(0), ...moved];
+    if (watermarks.length === 0) return undefined;
+    for (const [operator, watermark] of watermarks) this.sent.set(operator, watermark);
+    return { frame: encodeWatermarks(watermarks), versions: records.map(({ version }) => version) };
+  }
+
+  /** `sent`, as every shard's record holds it. */
+  encode(): Buffer {
+    return encode(this.sent);
+  }
+}

@@ -1,0 +1,45 @@
+import type { Alarms } from '../../alarms/alarms.js';
+import type { Archive } from '../../checkpoint/archive.js';
+import type { ShardMap } from '../../dispatcher/shard-map.js';
+import type { Logger } from '../../log/log.js';
+import type { Metrics } from '../../observe/metrics.js';
+import type { JobClock } from '../../redis/clock.js';
+import type { Shards } from '../../redis/shards.js';
+import type { InstanceNotes } from '../../savepoints/instance.js';
+import type { Plan } from '../../streams/plan.js';
+import type { Abilities } from '../../upgrade/abilities.js';
+import type { SetAsideLog } from './set-aside-log.js';
+
+/** What lasts as long as a worker does. */
+export interface WorkerScope {
+  readonly plan: Plan;
+  readonly log: Logger;
+  readonly clock: JobClock;
+  readonly metrics: Metrics;
+  readonly alarms: Alarms;
+  readonly setAside: SetAsideLog;
+  readonly archive: Archive | undefined;
+  readonly leaseMs: number;
+  readonly cacheBytes: number;
+}
+
+/** What lasts as long as one session: from joining a generation of the job until being fenced, or stopping. */
+export interface SessionScope extends WorkerScope {
+  readonly session: string;
+  readonly instance: string;
+  /** As the store had them when the session began. */
+  readonly notes: InstanceNotes;
+  readonly generation: string;
+  readonly signal: AbortSignal;
+  /** What this worker's code may run of the stored job. */
+  readonly abilities: Abilities;
+  /** The operators and handlers that have been dropped. */
+  readonly retired: readonly string[];
+  readonly shardMap: ShardMap;
+  /** The shards' hash tags. */
+  readonly tags: string[];
+  /** New connections to the shards, bound to the servers that the session began on and closed by `signal`. */
+  shards(signal?: AbortSignal): Shards;
+  /** Runs work in the background. If it fails, the session ends with that error. */
+  supervise(work: Promise<unknown>): void;
+}

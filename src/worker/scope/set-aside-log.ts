@@ -1,0 +1,51 @@
+import { counted, show } from '../../describe.js';
+import type { NewLetter } from '../../dispatcher/dead-letter.js';
+import type { Logger } from '../../log/log.js';
+import type { Metrics } from '../../observe/metrics.js';
+
+const FIRST_FEW = 3;
+const SUMMARY_EVERY_MS = 10_000;
+
+/** Tells of dead letters and late records without flooding the log: the first few at once, then a count now and then. */
+export class SetAsideLog {
+  private deadLetters = 0;
+  private reportedDeadLetters = 0;
+  private readonly reportedLate = new Map<string, number>();
+  private readonly timer: NodeJS.Timeout;
+
+  constructor(
+    private readonly log: Logger,
+    private readonly metrics: Metrics,
+  ) {
+    this.timer = setInterval(() => this.summarise(), SUMMARY_EVERY_MS).unref();
+  }
+
+  readonly onDeadLetter = ({ operator, key, place, error }: NewLetter): void => {
+    this.metrics.countDeadLetter(operator);
+    if (++this.deadLetters > FIRST_FEW) return;
+    this.reportedDeadLetters++;
+    const where = place ?? (key === undefined ? undefined : `key ${show(key)}`);
+    this.log.warn(
+      `Dead letter in '${operator}'${where === undefined ? '' : ` (${where})`}: ${error.message.slice(0, 500)}`,
+    );
+  };
+
+  close(): void {
+    clearInterval(this.timer);
+  }
+
+  private summarise(): void {
+    const unreported = this.deadLetters - this.reportedDeadLetters;
+    if (unreported > 0)
+      this.log.warn(`${counted(unreported, 'more dead letter')}; \`keyloom dead-letters\` lists them.`);
+    this.reportedDeadLetters = this.deadLetters;
+    for (const [operator, { late: count }] of this.metrics.tallies) {
+      const late = count - (this.reportedLate.get(operator) ?? 0);
+      if (late > 0)
+        this.log.warn(
+          `${counted(late, 'record')} came too late for '${operator}'; read them with late(), or raise eventTime.outOfOrder.`,
+        );
+      this.reportedLate.set(operator, count);
+    }
+  }
+}

@@ -1,0 +1,59 @@
+import { joinCuts, type Report } from '../../checkpoint/cut.js';
+import type { Uploader } from '../../checkpoint/uploader.js';
+import { messageOf } from '../../describe.js';
+import { encode } from '../../encoding/codec.js';
+import { Fenced } from '../../redis/link.js';
+import { inspect } from '../../redis/record.js';
+import type { Control } from '../scope/control.js';
+import type { SessionScope } from '../scope/scope.js';
+import type { TurnLoop } from '../tasks/turn-loop.js';
+
+/** Does this worker's part in each phase that the coordinator announces, and reports on it. */
+export async function takePartInCheckpoints(
+  scope: SessionScope,
+  control: Control,
+  loop: TurnLoop,
+  uploader: Uploader,
+  onReported: () => void,
+): Promise<never> {
+  const prepare = async (tasks: string[]): Promise<Report> => {
+    await uploader.prepare([...loop.engine.groups.keys()]);
+    return { tasks, objects: [] };
+  };
+  const upload = async (id: number): Promise<Report> => {
+    const records = await control.shards.each((link) => inspect(link, ['cut', 'generation']));
+    const cut = joinCuts(
+      id,
+      records.map((record) => (record.generation === scope.generation ? record.cut : undefined)),
+    );
+    if (!cut) return { tasks: [], objects: [] };
+    // A commit that fell before the cut is at worst the one in flight now.
+    await loop.committer.settled();
+    return uploader.upload(cut);
+  };
+  const guarded = (work: Promise<Report>): Promise<Report> =>
+    work.catch((error: unknown) => {
+      scope.signal.throwIfAborted();
+      if (error instanceof Fenced) throw error;
+      return { error: messageOf(error).toWellFormed() };
+    });
+
+  let answered = '';
+  for (;;) {
+    await control.polled.next();
+    await loop.comeToRest();
+    const { phase, checkpoint } = control.record;
+    const tasks = phase === 'prepare' ? loop.leases.logs : [];
+    const question = `${checkpoint} ${phase} ${tasks}`;
+    if ((phase === 'prepare' || phase === 'upload') && question !== answered) {
+      answered = question;
+      const report = await guarded(phase === 'prepare' ? prepare(tasks) : upload(checkpoint));
+      await control.link.run('report', [scope.session, checkpoint, phase, encode(report)]);
+      onReported();
+    } else if (uploader.isOverfull) {
+      const report = await guarded(uploader.spill().then(() => ({ tasks: [], objects: [] })));
+      if ('error' in report)
+        scope.log.warn(`Changes could not be uploaded, so the next checkpoint is a full one: ${report.error}`);
+    }
+  }
+}

@@ -1,0 +1,146 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Engine } from '../../actors/engine.js';
+import { Signal } from '../../async/signal.js';
+import { messageOf } from '../../describe.js';
+import { sampleOf } from '../../observe/assemble.js';
+import { measureGroups } from '../../observe/measure.js';
+import { addTo, type Presence } from '../../observe/metrics.js';
+import type { Report } from '../../observe/report.js';
+import { Reporter } from '../../observe/reporter.js';
+import { type Shape, shapeOf } from '../../observe/shape.js';
+import { Fenced } from '../../redis/link.js';
+import type { Shards } from '../../redis/shards.js';
+import { CLOCK_INDEX, eventIndexOf } from '../../state/tables.js';
+import { stepOf } from '../../streams/definition.js';
+import type { Control } from '../scope/control.js';
+import type { SessionScope } from '../scope/scope.js';
+
+const PROBE_MS = 100;
+const PERIOD_MS = 1000;
+const PERIODS_PER_SAMPLE = 2;
+const MEASURE_EVERY_MS = 3000;
+
+/** Watches a session, and publishes its figures. Nothing that goes wrong here ends the session. */
+export class Observer {
+  private readonly presence: Presence;
+  private readonly reporter: Reporter;
+  private readonly shape: Shape;
+  private readonly shards: Shards;
+  private readonly periodEnded: Signal;
+  private periods = 0;
+  private sampledInPeriod = 0;
+  private others: Report[] | undefined;
+  private measured = { at: -Infinity, commits: -1 };
+  private hasWarned = false;
+
+  constructor(
+    private readonly scope: SessionScope,
+    private readonly control: Control,
+    private readonly engine: Engine,
+  ) {
+    const { metrics, signal } = scope;
+    this.presence = { engine, control, held: { stateBytes: 0, deadLetters: 0, timerKeys: 0 } };
+    metrics.setPresence(this.presence);
+    signal.addEventListener('abort', () => metrics.setPresence(undefined), { once: true });
+    this.reporter = new Reporter(metrics);
+    this.shape = shapeOf(scope.plan);
+    this.shards = scope.shards();
+    this.periodEnded = new Signal(signal);
+  }
+
+  start(): void {
+    this.scope.supervise(this.probe());
+    this.scope.supervise(this.keepPublishing());
+  }
+
+  /** Publishes at once, so that the last checkpoints and records of a run are not left out. */
+  async publishLast(): Promise<void> {
+    this.reporter.endPeriod(0);
+    await this.guarded(() => this.publish(true));
+  }
+
+  /** Apart from publishing, so that metrics go on while Redis is away. */
+  private async probe(): Promise<never> {
+    const { scope, control, engine, presence } = this;
+    const { metrics, signal } = scope;
+    let periodSince = performance.now();
+    let longestDelayMs = 0;
+    for (;;) {
+      const since = performance.now();
+      await sleep(PROBE_MS, undefined, { signal });
+      const elapsedMs = performance.now() - since;
+      metrics.loopDelays.add(elapsedMs - PROBE_MS, 1);
+      longestDelayMs = Math.max(longestDelayMs, elapsedMs - PROBE_MS);
+      for (const source of metrics.sources.values()) {
+        if (control.isFull && source.splits.size > 0) source.backpressuredMs += elapsedMs;
+      }
+      for (const { operator, pending } of engine.runtimes.values()) {
+        if (pending > 0)
+          addTo(metrics.awaitedMs, stepOf(operator.id), (elapsedMs * pending) / operator.policy.concurrency);
+      }
+      if (since + elapsedMs - periodSince < PERIOD_MS - PROBE_MS / 2) continue;
+      if (!control.isCoordinator) presence.coordinating = undefined;
+      for (const source of metrics.sources.values()) for (const split of source.splits) void split.askLag();
+      this.reporter.endPeriod(longestDelayMs);
+      periodSince = performance.now();
+      longestDelayMs = 0;
+      this.periods++;
+      this.periodEnded.raise();
+    }
+  }
+
+  private async keepPublishing(): Promise<never> {
+    for (;;) {
+      await this.guarded(() => this.publish(this.periods - this.sampledInPeriod >= PERIODS_PER_SAMPLE));
+      await this.guarded(() => this.measure());
+      await this.periodEnded.next();
+    }
+  }
+
+  private async publish(withSample: boolean): Promise<void> {
+    const { scope, control, shape } = this;
+    const report = this.reporter.report();
+    const { backlog: backlogBytes, output: outputBytes } = control.levels;
+    const levels = { at: scope.clock.now(), backlogBytes, outputBytes };
+    // A new coordinator has yet to be given the others' reports.
+    const sample = withSample && this.others && sampleOf(shape, [report, ...this.others], levels);
+    if (sample) this.sampledInPeriod = this.periods;
+    const { isCoordinator } = control;
+    const others = await this.shards.home.run<Buffer[]>('publish', [
+      scope.session,
+      toJson(report),
+      sample || this.periods === 0 ? toJson(shape) : false,
+      sample ? toJson(sample) : false,
+      scope.metrics.unpublished.splice(0).map(toJson),
+    ]);
+    this.others = isCoordinator ? others.map((each) => JSON.parse(each.toString())) : undefined;
+  }
+
+  /** What the groups hold changes only with a commit. */
+  private async measure(): Promise<void> {
+    const { metrics, plan } = this.scope;
+    if (metrics.commits === this.measured.commits || performance.now() < this.measured.at + MEASURE_EVERY_MS) return;
+    const groups = [...this.engine.groups.keys()];
+    this.measured = { at: groups.length > 0 ? performance.now() : -Infinity, commits: metrics.commits };
+    const eventIndexes = [...plan.operators].flatMap(([id, { fed }]) => (fed ? [eventIndexOf(id)] : []));
+    const sizes = await measureGroups(this.shards, groups, [CLOCK_INDEX, ...eventIndexes]);
+    for (const name of ['stateBytes', 'deadLetters', 'timerKeys'] as const) {
+      this.presence.held[name] = sizes.reduce((sum, size) => sum + size[name], 0);
+    }
+  }
+
+  private async guarded(work: () => Promise<void>): Promise<void> {
+    try {
+      await work();
+    } catch (error) {
+      if (this.scope.signal.aborted || error instanceof Fenced || this.hasWarned) return;
+      this.hasWarned = true;
+      this.scope.log.warn(`This worker's figures are missing from the status: ${messageOf(error)}`);
+    }
+  }
+}
+
+/** Three decimals are plenty, and keep what is stored and sent short. */
+function toJson(value: unknown): string {
+  return JSON.stringify(value, (_, item) => (typeof item === 'number' ? Math.round(item * 1000) / 1000 : item));
+}

@@ -1,0 +1,153 @@
+import type { Effects } from '../../actors/engine.js';
+import { Signal, unlessAborted } from '../../async/signal.js';
+import type { Uploader } from '../../checkpoint/uploader.js';
+import type { Outgoing } from '../../dispatcher/outbox.js';
+import { toRelayLogs } from '../../dispatcher/relay-entry.js';
+import { groupTask } from '../../dispatcher/tasks.js';
+import { type LuaInput, Packed } from '../../encoding/lua-pack.js';
+import type { Shards } from '../../redis/shards.js';
+import type { Control } from '../scope/control.js';
+import type { SessionScope } from '../scope/scope.js';
+
+/** Where a shard stood when it sent or received something. */
+export type Stamp = [shard: number, epoch: number, version: number];
+
+/** A step forward of a split, a sink or a relay. */
+export interface Advance {
+  task: string;
+  /** For a sink or a relay: its last finished entry, and how many bytes of its log that frees. */
+  cursor?: number;
+  freedBytes?: number;
+  position?: Buffer;
+  frames: Outgoing['frames'];
+  /** For a relay: the receiver's stamp. */
+  stamp?: Stamp;
+}
+
+/** A task that this session now holds, as its last owner left it. */
+export interface Acquired {
+  task: string;
+  cursor: number;
+  position: Buffer | undefined;
+}
+
+export interface LeaseChanges {
+  release: string[];
+  acquire: string[];
+}
+
+type Staged = { advance: Advance; committed(): void };
+
+/** What one commit does in one shard. */
+interface Part extends Outgoing, LeaseChanges {
+  groups: Effects['groups'];
+  staged: Staged[];
+}
+
+type CommitReply = [epoch: number, backlog: number, output: number, acquired: [Buffer, number, Buffer | false][]];
+
+/** What splits stage beyond this waits for the next commit, so that no commit holds Redis for long. */
+const MAX_STAGED_BYTES = 4 * 1024 * 1024;
+
+/**
+ * The one way in which a session writes. A commit has a numbered part for each shard that it touches, and only one is in
+ * flight. The parts need not succeed together, since what passes between shards goes through relay logs.
+ */
+export class Committer {
+  /** Raised when there may be something for the turn loop to do. */
+  readonly wanted: Signal;
+  /** How long the turns have taken whose effects it was given. */
+  turnMs = 0;
+  private staged: Staged[] = [];
+  private readonly numbers: number[];
+  private inFlight: Promise<unknown> = Promise.resolve();
+
+  constructor(
+    private readonly scope: SessionScope,
+    private readonly shards: Shards,
+    private readonly control: Control,
+    private readonly uploader: Uploader | undefined,
+  ) {
+    this.wanted = new Signal(scope.signal);
+    this.numbers = shards.all.map(() => 0);
+  }
+
+  get hasStaged(): boolean {
+    return this.staged.length > 0;
+  }
+
+  /** Adds to the next commit, and resolves once that is done. */
+  stage(advance: Advance): Promise<void> {
+    const committed = new Promise<void>((resolve) => this.staged.push({ advance, committed: resolve }));
+    this.wanted.raise();
+    return unlessAborted(committed, this.scope.signal);
+  }
+
+  /** Resolves once the commit in flight, if any, is done and recorded. */
+  async settled(): Promise<void> {
+    await this.inFlight;
+  }
+
+  /** The previous commit must have settled. Returns undefined if there is nothing to commit. */
+  commit(effects: Effects, leases: LeaseChanges): Promise<Acquired[]> | undefined {
+    const { map } = this.shards;
+    const ofTask = (task: string): number => map.ofTask(task);
+    const groups = map.split(effects.groups, ({ group }) => map.ofGroup(group));
+    const staged = map.split(this.takeStaged(), ({ advance }) => ofTask(advance.task));
+    const [release, acquire] = [map.split(leases.release, ofTask), map.split(leases.acquire, ofTask)];
+    const sending = map.shards.flatMap((shard) => {
+      const part: Part = {
+        frames: effects.outgoing[shard]!.frames,
+        replies: effects.outgoing[shard]!.replies,
+        groups: groups[shard]!,
+        staged: staged[shard]!,
+        release: release[shard]!,
+        acquire: acquire[shard]!,
+      };
+      return Object.values(part).some((items) => items.length > 0) ? [this.send(shard, part)] : [];
+    });
+    if (sending.length === 0) return undefined;
+    const committing = Promise.all(sending).then((acquired) => acquired.flat());
+    this.inFlight = committing;
+    return committing;
+  }
+
+  private async send(shard: number, { groups, staged, frames, replies, release, acquire }: Part): Promise<Acquired[]> {
+    const advances: LuaInput[] = groups.map(({ group, cursor, position, backlogChange, writes }) => [
+      groupTask(group),
+      cursor,
+      position,
+      backlogChange,
+      writes ? new Packed(writes) : false,
+    ]);
+    for (const { advance } of staged) {
+      const { task, cursor = false, position = false, freedBytes = 0, stamp = false } = advance;
+      advances.push([task, cursor, position, -freedBytes, false, stamp]);
+    }
+    const appends = toRelayLogs(this.shards.map, shard, [
+      ...frames,
+      ...staged.flatMap(({ advance }) => advance.frames),
+    ]);
+    const captured = this.uploader?.capturedEpoch ?? 0;
+    const args = [this.scope.session, ++this.numbers[shard]!, captured, advances, appends, replies, release, acquire];
+    const [epoch, backlog, output, acquired] = await this.shards.all[shard]!.run<CommitReply>('commit', args);
+
+    for (const { group, writes } of groups) if (writes) this.uploader?.record(group, epoch, writes);
+    this.control.setLevels(shard, { backlog, output });
+    this.scope.metrics.commits++;
+    for (const { committed } of staged) committed();
+    return acquired.map(([task, cursor, position]) => ({
+      task: task.toString(),
+      cursor,
+      position: position || undefined,
+    }));
+  }
+
+  private takeStaged(): Staged[] {
+    let count = 0;
+    for (let bytes = 0; count < this.staged.length && bytes < MAX_STAGED_BYTES; count++) {
+      for (const [, frame] of this.staged[count]!.advance.frames) bytes += frame.length;
+    }
+    return this.staged.splice(0, count);
+  }
+}

@@ -1,0 +1,85 @@
+import type { SinkBatch, SinkChunk } from '../../connectors/sink.js';
+import { decodeMessages } from '../../dispatcher/frame.js';
+import { Outbox, type Outgoing } from '../../dispatcher/outbox.js';
+import type { Link } from '../../redis/link.js';
+import { type LogRange, readLogs } from '../../redis/reads.js';
+import type { SessionScope } from '../scope/scope.js';
+import { formatSinkPosition } from './sink-position.js';
+
+const MAX_HELD_REJECTED_BYTES = 4 * 1024 * 1024;
+
+export interface LogBatchSetup {
+  readonly link: Link;
+  readonly lane: number;
+  /** Whether a checkpoint has released these entries. */
+  readonly released: boolean;
+  /** Makes dead letters safe. `count` is how many the batch has had in all. */
+  keep(frames: Outgoing['frames'], count: number): Promise<void>;
+}
+
+/** A range of an output log as a sink sees it. It is read from Redis while the sink iterates. */
+export class LogBatch implements SinkBatch<unknown> {
+  readonly chunks: AsyncIterable<SinkChunk<unknown>>;
+  readonly position: string;
+  bytes = 0;
+  /** For each frame read so far, when its records entered the job and how many they are. */
+  readonly frames: [enteredAt: number | undefined, records: number][] = [];
+  isRead = false;
+  private readonly rejected: Outbox;
+  private rejections = 0;
+
+  constructor(
+    private readonly scope: SessionScope,
+    private readonly sink: string,
+    private readonly range: LogRange,
+    private readonly setup: LogBatchSetup,
+  ) {
+    this.chunks = this.read();
+    this.position = formatSinkPosition({ ...scope, entry: range.end, released: setup.released });
+    this.rejected = new Outbox(scope.plan.keyGroups, scope.setAside.onDeadLetter);
+  }
+
+  readonly reject = (value: unknown, error: unknown): void | Promise<void> => {
+    // A batch that is tried again starts at the same entry, so its dead letters replace those of the earlier try.
+    const id = `${this.sink}-${this.setup.lane}-${this.range.cursor}-${++this.rejections}`;
+    this.rejected.deadLetter({ id, operator: this.sink, value, error });
+    if (!this.isRead) return;
+    const kept = this.keepRejected();
+    // A sink need not await it; if it fails, so does the commit that follows the write.
+    kept.catch(() => {});
+    return kept;
+  };
+
+  /** For entries that the sink already has: only their size is needed, to take it off the undelivered output. */
+  async measure(): Promise<void> {
+    for await (const entries of readLogs(this.setup.link, this.scope.session, [this.range])) {
+      for (const { frame } of entries) this.bytes += frame.length;
+    }
+  }
+
+  private keepRejected(): Promise<void> {
+    return this.setup.keep(this.rejected.drain().frames, this.rejections);
+  }
+
+  private async *read(): AsyncGenerator<SinkChunk<unknown>> {
+    const { session, instance, generation } = this.scope;
+    // Entry numbers that no checkpoint has released may stand for other output after a restore.
+    const { lane, released } = this.setup;
+    const prefix = released ? `${instance}-${lane}` : `${instance}-${lane}-${generation}`;
+    for await (const entries of readLogs(this.setup.link, session, [this.range])) {
+      for (const { number, frame } of entries) {
+        const messages = decodeMessages(frame);
+        this.bytes += frame.length;
+        this.frames.push([messages[0]?.enteredAt, messages.length]);
+        yield {
+          records: messages.map(({ value }) => value),
+          times: messages.map(({ time }) => time),
+          idOf: (index) => `${prefix}-${number}-${index}`,
+        };
+      }
+      if (this.rejected.bytes > MAX_HELD_REJECTED_BYTES) await this.keepRejected();
+    }
+    while (this.rejected.bytes > 0) await this.keepRejected();
+    this.isRead = true;
+  }
+}

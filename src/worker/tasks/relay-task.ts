@@ -1,0 +1,87 @@
+import { childOf, unlessAborted } from '../../async/signal.js';
+import { inboxOf } from '../../dispatcher/tasks.js';
+import { Packed } from '../../encoding/lua-pack.js';
+import type { Link } from '../../redis/link.js';
+import { type TailedEntry, tailLogs } from '../../redis/reads.js';
+import type { SessionScope } from '../scope/scope.js';
+import type { Acquired, Committer, Stamp } from './committer.js';
+import { explainGap } from './mailbox-reader.js';
+
+const MAX_ENTRIES_PER_READ = 32;
+/** About how much one delivery appends, which bounds how long it holds Redis. */
+const DELIVERY_BYTES = 2 * 1024 * 1024;
+const BLOCK_MS = 2000;
+
+/**
+ * Carries one shard's relay log to another shard's mailboxes. The receiver takes each entry once, by its number, so
+ * whatever was delivered but not acknowledged is simply delivered again by the next owner.
+ */
+export class RelayTask {
+  readonly ended: Promise<void>;
+  private readonly stopping: AbortController;
+  private readonly task: string;
+  private cursor: number;
+  private acknowledging: Promise<void> = Promise.resolve();
+
+  constructor(
+    private readonly scope: SessionScope,
+    private readonly committer: Committer,
+    private readonly way: { from: number; to: number },
+    private readonly receiver: Link,
+    acquired: Acquired,
+  ) {
+    this.stopping = childOf(scope.signal);
+    this.task = acquired.task;
+    this.cursor = acquired.cursor;
+    this.ended = this.run().catch((error: unknown) => {
+      if (!this.stopping.signal.aborted) throw error;
+    });
+  }
+
+  /** Resolves once nothing more will be staged, and all that was is committed. */
+  async stop(): Promise<void> {
+    this.stopping.abort(new Error('The relay log is no longer relayed here.'));
+    await this.ended;
+    await this.acknowledging;
+  }
+
+  private async run(): Promise<never> {
+    const { scope, task } = this;
+    const sender = scope.shards(this.stopping.signal).all[this.way.from]!;
+    for (;;) {
+      const entries = await tailLogs(sender, [{ task, cursor: this.cursor }], MAX_ENTRIES_PER_READ, BLOCK_MS);
+      const missing = entries.findIndex(({ number }, at) => number !== this.cursor + 1 + at);
+      if (missing >= 0) await explainGap(scope, sender, task, this.cursor + 1 + missing, () => true);
+      for (let from = 0, to = 0; from < entries.length; from = to) {
+        let bytes = 0;
+        for (; to < entries.length && bytes < DELIVERY_BYTES; to++) bytes += entries[to]!.frame.length;
+        await this.deliver(entries.slice(from, to), bytes);
+      }
+    }
+  }
+
+  private async deliver(entries: TailedEntry[], bytes: number): Promise<void> {
+    const { from, to } = this.way;
+    const { number, fields } = entries.at(-1)!;
+    const sent: Stamp = [from, Number(String(fields[3])), Number(String(fields[5]))];
+    const packed = entries.map(({ frame }) => new Packed(frame));
+    const delivering = this.receiver.run<Stamp>('deliver', [
+      this.scope.session,
+      inboxOf(from, to),
+      this.cursor + 1,
+      packed,
+      sent,
+    ]);
+    const stamp = await unlessAborted(delivering, this.stopping.signal);
+    this.stopping.signal.throwIfAborted();
+    this.cursor = number;
+    this.acknowledging = this.committer.stage({
+      task: this.task,
+      cursor: number,
+      freedBytes: bytes,
+      frames: [],
+      stamp,
+    });
+    this.scope.supervise(this.acknowledging);
+  }
+}

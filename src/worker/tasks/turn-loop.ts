@@ -1,0 +1,143 @@
+import { setImmediate } from 'node:timers/promises';
+import { Engine } from '../../actors/engine.js';
+import { Signal } from '../../async/signal.js';
+import type { Uploader } from '../../checkpoint/uploader.js';
+import { fetchIndexes, fieldFetcher, haveState } from '../../redis/reads.js';
+import type { Control } from '../scope/control.js';
+import type { SessionScope } from '../scope/scope.js';
+import { Committer } from './committer.js';
+import { Leases } from './leases.js';
+import { MailboxReader } from './mailbox-reader.js';
+import { waitLog } from './wait-log.js';
+
+/** How long handlers run before their results are committed and everything else gets a chance. */
+const TURN_MS = 50;
+/** Alarms wake a group for its timers. This is the net under an alarm that was lost. */
+const TIMER_CHECK_MS = 1000;
+
+/** Drives the engine against Redis. The next turn runs while the last one's commit is in flight. */
+export class TurnLoop {
+  readonly engine: Engine;
+  readonly committer: Committer;
+  readonly leases: Leases;
+  /** Raised after each turn and each commit. */
+  readonly turned: Signal;
+  private woken = false;
+  /** How long the present turn has paused for others. */
+  private pausedMs = 0;
+  /** The job is frozen, and all that the engine has done is in a commit. */
+  private isStill = false;
+
+  constructor(
+    private readonly scope: SessionScope,
+    private readonly control: Control,
+    uploader: Uploader | undefined,
+  ) {
+    const shards = scope.shards();
+    this.turned = new Signal(scope.signal);
+    this.committer = new Committer(scope, shards, control, uploader);
+    this.engine = new Engine(scope.plan, {
+      instance: scope.instance,
+      shards: shards.count,
+      cacheBytes: scope.cacheBytes,
+      turnMs: TURN_MS,
+      now: scope.clock.now,
+      random: Math.random,
+      wake: () => {
+        this.woken = true;
+        this.committer.wanted.raise();
+      },
+      pause: () => this.pause(),
+      fetchFields: fieldFetcher(shards, scope.session),
+      haveState: (groups) => haveState(shards, scope.session, groups),
+      fetchIndexes: async (requests) => {
+        await this.committer.settled();
+        return fetchIndexes(shards, scope.session, requests);
+      },
+      tallyOf: (operator) => scope.metrics.tallies.get(operator)!,
+      onTaken: scope.metrics.traffic.onTaken,
+      onCounted: scope.metrics.onCounted,
+      retired: scope.retired,
+      onWait: waitLog(scope.log),
+      onDeadLetter: scope.setAside.onDeadLetter,
+    });
+    this.leases = new Leases(scope, control, this.committer, this.engine, uploader);
+  }
+
+  start(): void {
+    const { scope, engine } = this;
+    scope.supervise(this.run().finally(() => engine.release(new Set(engine.groups.keys()))));
+    const signals = { arrived: this.committer.wanted, turned: this.turned };
+    for (const shard of scope.shardMap.shards) scope.supervise(new MailboxReader(scope, shard, engine, signals).run());
+    scope.supervise(this.followAssignment());
+  }
+
+  /** If the job is frozen, resolves once no handler here can have any further effect. */
+  async comeToRest(): Promise<void> {
+    if (!this.control.isFrozen) return;
+    await this.control.polled.until(() => this.isStill || !this.control.isFrozen);
+    await this.committer.settled();
+  }
+
+  private async followAssignment(): Promise<never> {
+    for (;;) {
+      await this.control.polled.next();
+      if (!this.leases.isSettled || this.isStill !== this.control.isFrozen) this.leases.look();
+    }
+  }
+
+  private async run(): Promise<never> {
+    const { scope, engine, committer, leases } = this;
+    for (;;) {
+      scope.signal.throwIfAborted();
+      leases.startArrived();
+      const since = performance.now();
+      const { isFrozen, isOverflowing } = this.control;
+      const isPaused = isFrozen || isOverflowing;
+      if (!isPaused && engine.hasWork()) {
+        this.isStill = false;
+        await engine.turn();
+      } else if (!this.woken && !committer.hasStaged && !leases.hasWork) {
+        const dueInMs = isPaused ? Infinity : (engine.nextRetryOrTimeout() ?? Infinity) - scope.clock.now();
+        await committer.wanted.next(Math.max(1, Math.min(dueInMs, TIMER_CHECK_MS)));
+        continue;
+      }
+
+      this.woken = false;
+      const effects = engine.seal();
+      const turnMs = performance.now() - since - this.pausedMs;
+      this.pausedMs = 0;
+      scope.metrics.turnMs += turnMs;
+      committer.turnMs += turnMs;
+      const changes = leases.changes();
+      const isStill = isFrozen && !engine.isBusy();
+      this.turned.raise();
+      await committer.settled();
+      const committing = committer.commit(effects, changes)?.then((acquired) => {
+        engine.committed(effects);
+        leases.committed(changes, acquired);
+        this.turned.raise();
+        if (acquired.length > 0) committer.wanted.raise();
+      });
+      if (committing) scope.supervise(committing);
+      else engine.committed(effects);
+      this.isStill = isStill;
+      this.armAlarms();
+      await setImmediate();
+    }
+  }
+
+  private async pause(): Promise<void> {
+    const [since, isForOthers] = [performance.now(), !this.engine.isBusy()];
+    await setImmediate();
+    if (isForOthers) this.pausedMs += performance.now() - since;
+  }
+
+  private armAlarms(): void {
+    const now = this.scope.clock.now();
+    for (const { index, clockIndex } of this.engine.groups.values()) {
+      const { earliest } = clockIndex;
+      if (earliest !== undefined && earliest > now) this.scope.alarms.arm(index, earliest);
+    }
+  }
+}

@@ -1,0 +1,30 @@
+import { readdirSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { ROOT } from '../cli/keyloom.js';
+import { blocksOf, section, textOf, tokensIn } from './pages.js';
+
+test('the counts of cases that are compared with Flink are those of its recorded answers', () => {
+  const recorded = readdirSync(join(ROOT, 'test/flink/fixtures'))
+    .filter((file) => file !== 'key-groups.jsonl')
+    .map(
+      (file) =>
+        [file.replace('.jsonl', ''), textOf(`test/flink/fixtures/${file}`).trimEnd().split('\n').length] as const,
+    );
+  const stated = tokensIn(section('verification.md#the-comparison-with-flink'), 'table')[0]!
+    .rows.filter(([, cases]) => cases!.text !== '')
+    .map(([family, cases]) => [family!.text.replaceAll('`', ''), Number(cases!.text)] as const);
+  expect(new Map(stated)).toEqual(new Map(recorded));
+
+  const claimed = /more\s+than\s+([\d,]+)\s+seeded\s+cases/.exec(textOf('README.md'))![1]!;
+  expect(recorded.reduce((total, [, cases]) => total + cases, 0)).toBeGreaterThan(Number(claimed.replace(',', '')));
+});
+
+test("the README's job is the one that keyloom init writes, and its commands are the first of getting started", () => {
+  const [job, commands] = tokensIn(blocksOf('README.md'), 'code');
+  expect(`${job!.text}\n`).toBe(textOf('templates/sessions/job.ts'));
+
+  const steps = tokensIn(section('getting-started.md'), 'code').filter(({ lang }) => lang === 'sh');
+  const firstSteps = steps.slice(0, 3).map(({ text }) => text);
+  expect(commands!.text.replace(/ +#.*/g, '')).toBe(firstSteps.join('\n'));
+});

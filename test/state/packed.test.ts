@@ -1,0 +1,70 @@
+import fc from 'fast-check';
+import { expect, test } from 'vitest';
+import { compacted } from '../../src/checkpoint/compaction.js';
+import { ELSEWHERE, HeadCache } from '../../src/state/head-cache.js';
+import { forEachWrite, Writes } from '../../src/state/writes.js';
+import { seeded } from '../support/seeded.js';
+
+const NONE = new Uint8Array(0);
+const key = fc.oneof(fc.nat(60).map(String), fc.constantFrom('', 'é', 'k'.repeat(300)));
+
+test('a head cache gives the last head of each key, or leaves it to a table that has it', () => {
+  const step = fc.oneof(
+    {
+      weight: 20,
+      arbitrary: fc.record({ key, head: fc.oneof(fc.constantFrom(null, NONE), fc.uint8Array({ maxLength: 90 })) }),
+    },
+    fc.constantFrom('seal', 'commit', 'shed' as const),
+  );
+  let evictions = 0;
+  const property = fc.property(fc.boolean(), fc.array(step, { maxLength: 300, size: 'max' }), (isComplete, steps) => {
+    const cache = Object.assign(new HeadCache(), { isComplete });
+    const writes: { key: string; head: Uint8Array | null; commit: number }[] = [];
+    let [commit, committed, size] = [1, 0, 0];
+    for (const each of steps) {
+      if (each === 'seal') commit++;
+      else if (each === 'commit') committed = commit - 1;
+      else if (each === 'shed') size -= cache.shed(commit, committed);
+      else {
+        const [head, length] = [each.head ?? NONE, each.head?.length ?? ELSEWHERE];
+        cache.find(each.key, commit);
+        const isInPlace =
+          writes.length % 2 === 0 && cache.entry > 0 && cache.overwrite(cache.entry, head, length, commit);
+        if (!isInPlace) size += cache.keep(each.key, head, length, commit, committed);
+        writes.push({ ...each, commit });
+      }
+    }
+    expect(size).toBe(cache.size);
+    const table = new Map(writes.filter((write) => write.commit <= committed).map(({ key, head }) => [key, head]));
+    for (const [name, head] of new Map(writes.map(({ key, head }) => [key, head]))) {
+      const length = cache.find(name, commit);
+      if (length === ELSEWHERE && head) evictions++;
+      const found = length === ELSEWHERE ? table.get(name) : cache.bytes.subarray(cache.at, cache.at + length);
+      if (!head) expect(length).toBe(ELSEWHERE);
+      else expect(found === null ? found : [...(found ?? NONE)]).toEqual([...head]);
+    }
+    expect(cache.find('never written', commit)).toBe(isComplete && !steps.includes('shed') ? 0 : ELSEWHERE);
+  });
+  fc.assert(property, seeded(500));
+  expect(evictions).toBeGreaterThan(0);
+});
+
+test('compacted writes have the same effect, with each field once', () => {
+  const write = fc.tuple(fc.constantFrom('state', 'by-clock'), key, fc.option(fc.uint8Array({ maxLength: 300 })));
+  const chunk = fc.uniqueArray(write, { selector: ([table, field]) => `${table} ${field}`, maxLength: 40 });
+  const listed = (chunks: Buffer[]) => {
+    const all: [string, string | undefined][] = [];
+    for (const each of chunks)
+      forEachWrite(each, (table, field, value) => all.push([`${table} ${field}`, value?.toString('hex')]));
+    return all;
+  };
+  const property = fc.property(fc.array(chunk, { maxLength: 60, size: 'max' }), (lists) => {
+    const chunks = lists.map((list) => {
+      const writes = new Writes();
+      for (const [table, field, value] of list) value ? writes.set(table, field, value) : writes.delete(table, field);
+      return writes.pack();
+    });
+    expect(listed(compacted(chunks)).sort()).toEqual([...new Map(listed(chunks))].sort());
+  });
+  fc.assert(property, seeded(200));
+});
