@@ -1,5 +1,7 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { actor, job, value } from 'keyloom';
 import { expect, test } from 'vitest';
+import { heldScripts } from '../support/held-scripts.js';
 import { arraySink, arraySource } from '../support/memory-connectors.js';
 import { stage } from '../support/running.js';
 import { until } from '../support/until.js';
@@ -57,5 +59,53 @@ test('input far larger than Redis goes through it, since output is checkpointed 
   app.source('in', inner).sink('out', out);
   await (await s.start(app)).finished;
   expect(out.records.map(Number)).toEqual(input.map(Number));
-  expect(Number(/used_memory_peak:(\d+)/.exec(await redis.info('memory'))![1])).toBeLessThan(36_000_000);
+  expect(Number(/used_memory_peak:(\d+)/.exec(await redis.info('memory'))![1])).toBeLessThan(16_000_000);
+});
+
+test.each([1, 2])('on %i shards, a source that fills Redis itself stops without waiting for a poll', async (shards) => {
+  const [s, out, input, scripts] = [await stage(), arraySink<string>(), [] as string[], heldScripts()];
+  const redis = s.redis.client();
+  await redis.config('SET', 'maxmemory', (await usedMemory(redis)) + 4_000_000);
+  const app = job('prompt', { keyGroups: 4, checkpoint: { every: '1h' }, maxBacklogBytes: 2 ** 30 });
+  const inner = arraySource({ input }, { bounded: false, batch: 50 });
+  let [opened, given] = [false, 0];
+  const counted: typeof inner = {
+    ...inner,
+    async open(...args) {
+      const reader = await inner.open(...args);
+      opened = true;
+      return {
+        ...reader,
+        async read() {
+          const batch = await reader.read();
+          given = batch!.position!;
+          return batch;
+        },
+      };
+    },
+  };
+  app.source('in', counted).sink('out', out);
+  await s.start(app, { shards, lease: '2m' });
+  await until(() => opened, 'the reader');
+  const looks = scripts.hold(({ name }) => name === 'poll' || name === 'glance');
+  await until(() => looks.count >= shards, 'the polls to be held');
+
+  input.push(...Array.from({ length: 1500 }, (_, at) => String(at).padEnd(10_000)));
+  await until(() => given > 0, 'the first records');
+  await sleep(1500);
+  // 400 records would fill Redis. A few batches of 50 are on their way by then.
+  expect(given).toBeLessThanOrEqual(600);
+  looks.release();
+  await until(() => given === input.length, 'the rest');
+});
+
+test('a maxmemory of many gigabytes holds nothing back', async () => {
+  const [s, out] = [await stage(), arraySink<string>()];
+  await s.redis.client().config('SET', 'maxmemory', '66gb');
+  const input = Array.from({ length: 200 }, (_, at) => String(at).padEnd(10_000));
+  const app = job('roomy', { keyGroups: 4 });
+  app.source('in', arraySource({ input }, { batch: 50 })).sink('out', out);
+  await (await s.start(app)).finished;
+  expect(out.records).toEqual(input);
+  expect(s.logged.filter((line) => line.includes('maxmemory'))).toEqual([]);
 });

@@ -1,8 +1,9 @@
 #!lua flags=allow-oom
 --@barrier
+--@memory
 -- Applies everything that a worker has done in one shard since its last commit, and takes and gives up leases.
 -- It may run on a full Redis, because draining the mailboxes is what frees memory.
-local session, number, captured_epoch, advances, frames, replies, release, acquire = unpack(args)
+local session, number, captured_epoch, advances, frames, replies, release, acquire, checks_memory = unpack(args)
 local REPLIES_TTL_MS = '600000'
 
 check_session(session)
@@ -71,4 +72,5 @@ for _, task in ipairs(acquire) do
   end
 end
 local levels = call('HMGET', JOB, 'backlog', 'output')
-return cmsgpack.pack({ tonumber(epoch), tonumber(levels[1]), tonumber(levels[2]), acquired })
+local room = checks_memory and memory_left()
+return cmsgpack.pack({ tonumber(epoch), tonumber(levels[1]), tonumber(levels[2]), room, acquired })

@@ -29,11 +29,3 @@ local function check_coordinator(session, term)
   end
   if term > known then call('HSET', JOB, 'term', term, 'step', 0) end
 end
-
--- These scripts run on a full Redis too, so they have to ask.
-local function is_out_of_memory()
-  local info = call('INFO', 'memory')
-  local function figure(name) return tonumber(string.match(info, '\n' .. name .. ':(%d+)')) or 0 end
-  local limit = figure('maxmemory')
-  return limit > 0 and figure('used_memory') - figure('mem_not_counted_for_evict') > limit
-end

@@ -1,5 +1,5 @@
 #!lua flags=allow-oom
---@control
+--@memory
 -- How full a shard is. For the home shard, the poll says so.
 check_session(args[1])
-return cmsgpack.pack({ job_number('backlog'), job_number('output'), is_out_of_memory() })
+return cmsgpack.pack({ job_number('backlog'), job_number('output'), memory_left() })

@@ -1,5 +1,6 @@
 #!lua flags=allow-oom
 --@control
+--@memory
 -- Renews a session, evicts those that have expired, fills a vacant coordinator's role, and reads the job record.
 local session, lease_ms, leaving, fields, may_coordinate = unpack(args)
 check_session(session)
@@ -16,4 +17,4 @@ elseif may_coordinate and (not coordinator or call('HEXISTS', SESSIONS, coordina
   call('HINCRBY', JOB, 'term', 1)
 end
 local workers = call('HLEN', SESSIONS) - call('SCARD', LEAVING)
-return cmsgpack.pack({ now, workers, is_out_of_memory(), call('HMGET', JOB, unpack(fields)) })
+return cmsgpack.pack({ now, workers, memory_left(), call('HMGET', JOB, unpack(fields)) })

@@ -194,7 +194,7 @@ export class Coordinator {
     // Output that only a checkpoint can release would otherwise hold the sources back until the interval is over.
     const held = [...plan.sinks.values()].filter(({ delivery }) => delivery === 'exactly-once').map(({ id }) => id);
     const outputWaits =
-      (control.levels.isOutOfMemory || control.levels.output > plan.maxBacklogBytes / 2) &&
+      (control.isOutOfMemory || control.levels.output > plan.maxBacklogBytes / 2) &&
       shardMap.sinkTasks(held).some((task) => {
         const { cursor, end } = outputs.get(task)!;
         return cursor < end && cursor >= (control.released.sinks.get(task) ?? 0);

@@ -32,8 +32,13 @@ const FIELDS = [...STANDING_FIELDS, 'coordinator', 'term', 'publishing'] as cons
 export interface Levels {
   backlog: number;
   output: number;
-  isOutOfMemory: boolean;
+  /** The bytes left below `maxmemory` on the fullest server: negative past it, and infinite without one. */
+  room: number;
 }
+
+type RawRoom = number | false;
+
+const parseRoom = (raw: RawRoom): number => (raw === false ? Infinity : raw);
 
 /** A session's view of the job record. Polling it is also the heartbeat that keeps the session's leases. */
 export class Control {
@@ -43,7 +48,7 @@ export class Control {
   /** The link to the home shard. */
   readonly link: Link;
   /** Of the whole job. */
-  levels: Levels = { backlog: 0, output: 0, isOutOfMemory: false };
+  levels: Levels = { backlog: 0, output: 0, room: Infinity };
   /** Of the home shard. */
   record: Pick<JobRecord, (typeof FIELDS)[number]> = parseRecord(FIELDS, []);
   assignment: Assignment = decodeAssignment(undefined);
@@ -87,9 +92,13 @@ export class Control {
     return this.record.halt === 'frozen' || this.record.halt === 'stopped';
   }
 
+  get isOutOfMemory(): boolean {
+    return this.levels.room < 0;
+  }
+
   get isFull(): boolean {
-    const { backlog, output, isOutOfMemory } = this.levels;
-    return isOutOfMemory || Math.max(backlog, output) > this.scope.plan.maxBacklogBytes;
+    const { backlog, output } = this.levels;
+    return this.isOutOfMemory || Math.max(backlog, output) > this.scope.plan.maxBacklogBytes;
   }
 
   /** Timers and messages between actors make output even while the sources wait, so they must wait too in the end. */
@@ -110,7 +119,7 @@ export class Control {
     this.levels = this.shardLevels.reduce((sum, next) => ({
       backlog: sum.backlog + next.backlog,
       output: sum.output + next.output,
-      isOutOfMemory: sum.isOutOfMemory || next.isOutOfMemory,
+      room: Math.min(sum.room, next.room),
     }));
     if (wasFull && !this.isFull) this.polled.raise();
   }
@@ -128,16 +137,14 @@ export class Control {
   private async watch(shard: number): Promise<never> {
     const { session, signal } = this.scope;
     for (;;) {
-      const [backlog, output, isOutOfMemory] = await this.shards.all[shard]!.run<[number, number, boolean]>('glance', [
-        session,
-      ]);
-      this.setLevels(shard, { backlog, output, isOutOfMemory });
+      const [backlog, output, room] = await this.shards.all[shard]!.run<[number, number, RawRoom]>('glance', [session]);
+      this.setLevels(shard, { backlog, output, room: parseRoom(room) });
       await sleep(POLL_MS, undefined, { signal });
     }
   }
 
   private warnOfMemory(): void {
-    if (!this.levels.isOutOfMemory || performance.now() < this.warnedAt + MEMORY_WARNING_MS) return;
+    if (!this.isOutOfMemory || performance.now() < this.warnedAt + MEMORY_WARNING_MS) return;
     this.warnedAt = performance.now();
     this.scope.log.warn(
       'Redis has reached its maxmemory, so sources and clients wait while the backlog drains. If this lasts, raise maxmemory or give state a TTL.',
@@ -147,7 +154,7 @@ export class Control {
   private async poll(): Promise<void> {
     const { session, leaseMs, clock } = this.scope;
     const askedAt = Date.now();
-    const [now, workers, isOutOfMemory, values] = await this.link.run<[number, number, boolean, RawValues]>('poll', [
+    const [now, workers, room, values] = await this.link.run<[number, number, RawRoom, RawValues]>('poll', [
       session,
       leaseMs,
       this.leaving,
@@ -157,7 +164,7 @@ export class Control {
     clock.observe(now, askedAt);
     this.onBeat();
     const record = parseRecord(FIELDS, values);
-    this.setLevels(0, { backlog: record.backlog, output: record.output, isOutOfMemory });
+    this.setLevels(0, { backlog: record.backlog, output: record.output, room: parseRoom(room) });
     this.warnOfMemory();
     if (record.assignmentVersion !== this.assignmentVersion || record.completed !== this.released.id) {
       const bulky = await inspect(this.link, ['generation', 'assignmentVersion', 'assignment', 'released']);

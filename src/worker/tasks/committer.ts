@@ -44,10 +44,18 @@ interface Part extends Outgoing, LeaseChanges {
   staged: Staged[];
 }
 
-type CommitReply = [epoch: number, backlog: number, output: number, acquired: [Buffer, number, Buffer | false][]];
+type CommitReply = [
+  epoch: number,
+  backlog: number,
+  output: number,
+  room: number | false,
+  acquired: [Buffer, number, Buffer | false][],
+];
 
 /** What splits stage beyond this waits for the next commit, so that no commit holds Redis for long. */
 const MAX_STAGED_BYTES = 4 * 1024 * 1024;
+/** A fast source can add tens of megabytes between two polls, so a commit asks how much room Redis has after this many. */
+const MEMORY_CHECK_BYTES = 256 * 1024;
 
 /**
  * The one way in which a session writes. A commit has a numbered part for each shard that it touches, and only one is in
@@ -60,6 +68,8 @@ export class Committer {
   turnMs = 0;
   private staged: Staged[] = [];
   private readonly numbers: number[];
+  /** For each shard, the bytes of frames that it was sent since a commit last asked about its memory. */
+  private readonly unchecked: number[];
   private inFlight: Promise<unknown> = Promise.resolve();
 
   constructor(
@@ -70,6 +80,7 @@ export class Committer {
   ) {
     this.wanted = new Signal(scope.signal);
     this.numbers = shards.all.map(() => 0);
+    this.unchecked = shards.all.map(() => 0);
   }
 
   get hasStaged(): boolean {
@@ -130,10 +141,14 @@ export class Committer {
     ]);
     const captured = this.uploader?.capturedEpoch ?? 0;
     const args = [this.scope.session, ++this.numbers[shard]!, captured, advances, appends, replies, release, acquire];
-    const [epoch, backlog, output, acquired] = await this.shards.all[shard]!.run<CommitReply>('commit', args);
+    const link = this.shards.all[shard]!;
+    const [epoch, backlog, output, room, acquired] = await link.run<CommitReply>('commit', [
+      ...args,
+      this.isMemoryCheckDue(shard, appends),
+    ]);
 
     for (const { group, writes } of groups) if (writes) this.uploader?.record(group, epoch, writes);
-    this.control.setLevels(shard, { backlog, output });
+    this.control.setLevels(shard, room === false ? { backlog, output } : { backlog, output, room });
     this.scope.metrics.commits++;
     for (const { committed } of staged) committed();
     return acquired.map(([task, cursor, position]) => ({
@@ -141,6 +156,14 @@ export class Committer {
       cursor,
       position: position || undefined,
     }));
+  }
+
+  private isMemoryCheckDue(shard: number, frames: Outgoing['frames']): boolean {
+    if (this.control.levels.room === Infinity) return false;
+    const bytes = frames.reduce((sum, [, frame]) => sum + frame.length, this.unchecked[shard]!);
+    const isDue = bytes >= MEMORY_CHECK_BYTES;
+    this.unchecked[shard] = isDue ? 0 : bytes;
+    return isDue;
   }
 
   private takeStaged(): Staged[] {

@@ -20,6 +20,8 @@ import type { Acquired, Committer } from './committer.js';
 /** While a split has more to read, its records are gathered up to these bounds, since large turns write each key less often. */
 const GATHER_BYTES = 6 * 1024 * 1024;
 const GATHER_BYTES_PER_SOURCE = 4 * GATHER_BYTES;
+/** Near Redis's `maxmemory` the bound shrinks with the room that is left, down to this. */
+const MIN_GATHER_BYTES = 256 * 1024;
 const GATHER_MS = 250;
 const MAX_GATHER_MS = 1000;
 /** How long it reads before all else gets a chance. */
@@ -160,7 +162,9 @@ export class SplitTask {
   private gatherBytes(): number {
     const { metrics, plan } = this.scope;
     const splits = metrics.sources.get(this.node.id)!.splits.size;
-    return Math.min(GATHER_BYTES, GATHER_BYTES_PER_SOURCE / splits, plan.maxBacklogBytes / 2);
+    // Two commits may be under way, and Redis holds several copies of the one that it is applying.
+    const fitting = Math.max(MIN_GATHER_BYTES, this.control.levels.room / 8 / splits);
+    return Math.min(GATHER_BYTES, GATHER_BYTES_PER_SOURCE / splits, plan.maxBacklogBytes / 2, fitting);
   }
 
   /** Sees to it that what has been read is committed, if the size bound is not reached in time. */
