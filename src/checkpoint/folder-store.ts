@@ -46,8 +46,9 @@ export class FolderStore implements StoreBackend {
         await writeWhole(path, pieces, signal);
         break;
       } catch (error) {
-        // A delete removes the folders that it finds empty, which may be the one just made.
-        if (codeOf(error) !== 'ENOENT' || attempt === PUT_ATTEMPTS) throw error;
+        // A delete removes the folders that it finds empty, which may be those just made. A recursive mkdir says ENOTDIR
+        // of a parent that vanishes while it looks, and a file that is really in the way outlasts the attempts.
+        if (!['ENOENT', 'ENOTDIR'].includes(codeOf(error)) || attempt === PUT_ATTEMPTS) throw error;
       }
     }
     // Another writer may have made one of these folders and not synced it yet.

@@ -1,7 +1,8 @@
 import { createHash, randomBytes, randomUUID } from 'node:crypto';
 import { once } from 'node:events';
-import { readdirSync, utimesSync, writeFileSync } from 'node:fs';
+import { promises, readdirSync, utimesSync, writeFileSync } from 'node:fs';
 import { createServer, type IncomingHttpHeaders } from 'node:http';
+import { syncBuiltinESMExports } from 'node:module';
 import type { AddressInfo } from 'node:net';
 import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
@@ -149,6 +150,25 @@ describe('a folder store', () => {
     await store.put('job/1/a/x', bytes('x'));
     await store.delete(['job/1/a/x']);
     expect(readdirSync(folder)).toEqual([]);
+  });
+
+  test.for(['ENOENT', 'ENOTDIR'])('writes although a folder vanishes while it is made, with %s', async (code) => {
+    const store = await open(scratch());
+    const mkdir = vi.spyOn(promises, 'mkdir').mockRejectedValueOnce(Object.assign(new Error(code), { code }));
+    syncBuiltinESMExports();
+    onTestFinished(() => {
+      mkdir.mockRestore();
+      syncBuiltinESMExports();
+    });
+    await store.put('job/a/x', bytes('x'));
+    expect(mkdir).toHaveBeenCalledTimes(2);
+    expect(String(await store.get('job/a/x'))).toBe('x');
+  });
+
+  test('says so when a file is in the place of a folder above an object', async () => {
+    const store = await open(scratch());
+    await store.put('job', bytes('x'));
+    await expect(store.put('job/a/x', bytes('x'))).rejects.toThrow('a file is in the place of a folder');
   });
 
   test('says so when a file is in its place', async () => {
