@@ -92,8 +92,12 @@ test('only the kept checkpoints and their objects stay, and an idle job writes n
   };
   await until(settled, 'old checkpoints to go');
   const newest = manifestsIn(s.checkpoints).at(-1)!;
-  // Every key was rewritten six times, so without a new base the newest would need six times the state.
-  expect(newest.objects.reduce((sum, { bytes }) => sum + bytes, 0)).toBeLessThan(4 * 1500 * 140);
+  // Every key was rewritten six times, so without a new base the newest would need six times the state. With one, a
+  // group needs at most its base, twice that in changes, and the last round. Whole objects can add up to more, since
+  // they also hold groups that have got a new base since.
+  const archive = new Archive(await openStore(s.checkpoints), 'cells');
+  const needed = (await Promise.all(newest.objects.map((ref) => archive.readObject(ref)))).flat();
+  expect(needed.reduce((sum, [, , bytes]) => sum + bytes.length, 0)).toBeLessThan(4 * 1500 * 140);
   await sleep(1000);
   expect(manifestsIn(s.checkpoints).at(-1)!.id).toBe(newest.id);
 });
