@@ -144,7 +144,7 @@ export class Committer {
     const link = this.shards.all[shard]!;
     const [epoch, backlog, output, room, acquired] = await link.run<CommitReply>('commit', [
       ...args,
-      this.isMemoryCheckDue(shard, appends),
+      this.countToMemoryCheck(shard, appends),
     ]);
 
     for (const { group, writes } of groups) if (writes) this.uploader?.record(group, epoch, writes);
@@ -158,7 +158,8 @@ export class Committer {
     }));
   }
 
-  private isMemoryCheckDue(shard: number, frames: Outgoing['frames']): boolean {
+  /** Counts the bytes of these frames, and returns whether their commit must ask how much room Redis has left. */
+  private countToMemoryCheck(shard: number, frames: Outgoing['frames']): boolean {
     if (this.control.levels.room === Infinity) return false;
     const bytes = frames.reduce((sum, [, frame]) => sum + frame.length, this.unchecked[shard]!);
     const isDue = bytes >= MEMORY_CHECK_BYTES;
