@@ -33,6 +33,8 @@ export interface History {
 
 /** What is stored about a job's shape: enough for a client to address it, and to refuse code that does not fit. */
 export interface Definition {
+  /** The stored format that the job's workers write. Absent in format 1. */
+  format?: number;
   keyGroups: number;
   maxBacklogBytes: number;
   checkpoints: boolean;
@@ -69,6 +71,10 @@ export function versionsOf({ versions }: Definition, operator: string, state: st
   return entryOf(entryOf(versions, operator) ?? {}, state) ?? [1, 1];
 }
 
+export function formatOf({ format = 1 }: Definition): number {
+  return format;
+}
+
 export function historyOf({ history }: Definition): History {
   return history ?? { revision: 0, code: '', retired: [], deleting: [], endedLogs: {} };
 }
@@ -81,6 +87,7 @@ export function definitionOf(plan: Plan): Definition {
   ];
   const routes = outlets.flatMap(endsOf).map(({ route }) => route);
   return {
+    format: 2,
     keyGroups: plan.keyGroups,
     maxBacklogBytes: plan.maxBacklogBytes,
     checkpoints: plan.checkpoint !== undefined,

@@ -4,7 +4,7 @@ import { randomId } from '../../random-id.js';
 import { Fenced } from '../../redis/link.js';
 import type { Shards } from '../../redis/shards.js';
 import { JobStopped } from '../../savepoints/stopped.js';
-import { historyOf } from '../../streams/definition.js';
+import { formatOf, historyOf } from '../../streams/definition.js';
 import type { SessionScope, WorkerScope } from '../scope/scope.js';
 import { Session } from '../session/session.js';
 import { standIn } from '../session/stand-in.js';
@@ -114,6 +114,7 @@ export class Membership {
       notes,
       generation,
       abilities,
+      format: formatOf(definition),
       retired: historyOf(definition).retired,
       signal,
       tags,

@@ -33,6 +33,8 @@ export interface SessionScope extends WorkerScope {
   readonly signal: AbortSignal;
   /** What this worker's code may run of the stored job. */
   readonly abilities: Abilities;
+  /** The stored format to write. It is 1 while workers of that format may be in the job, and is fixed for a session. */
+  readonly format: number;
   /** The operators and handlers that have been dropped. */
   readonly retired: readonly string[];
   readonly shardMap: ShardMap;
