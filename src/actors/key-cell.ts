@@ -1,4 +1,4 @@
-import { show } from '../describe.js';
+import { type ErrorReport, show } from '../describe.js';
 import type { Flow } from '../dispatcher/flow.js';
 import { TerminalError } from '../errors.js';
 import { Cell } from '../state/cell.js';
@@ -14,8 +14,8 @@ import type { Wait } from './waiting.js';
 /** The most that a stashed message takes beyond its own bytes. */
 const STASH_ROW_BYTES = 48;
 
-/** A failed attempt that waits for its next try. `timer` is set when it was a timer that failed. */
-export type Retry = [failures: number, at: number, timer?: string];
+/** A failed attempt that waits for its next try. `timer` is set when it was a timer that failed. Format 1 has no `error`. */
+export type Retry = [failures: number, at: number, timer?: string, error?: ErrorReport];
 
 /** What can be reached through a cell of its operator's share of the group, which is a `Hosted`. */
 export interface CellHost {
