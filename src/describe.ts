@@ -1,4 +1,4 @@
-import { inspect, types } from 'node:util';
+import { type InspectOptions, inspect, types } from 'node:util';
 
 /** An error as plain data, fit to be stored or sent. */
 export interface ErrorReport {
@@ -10,30 +10,72 @@ export interface ErrorReport {
   stack?: string;
   /** Its `code`, if that was text. */
   code?: string;
+  /** Its `cause`, which may have one too. At most five are kept, with shorter messages and stacks. */
+  cause?: ErrorReport;
 }
 
 const MAX_REPORT_CHARS = 16_384;
+const MAX_CAUSES = 5;
+const MAX_CAUSE_CHARS = 2048;
+/** How many of an `AggregateError`'s errors its message names. */
+const MAX_AGGREGATED = 20;
+/** About how many parts of a value are shown, where `CHARS_PER_PART` characters of a name or a stack count as one. */
+const MAX_SHOWN_PARTS = 10_000;
+const CHARS_PER_PART = 100;
+
+// Users can throw or return anything, such as a revoked Proxy or an object whose getters throw. Nothing here throws.
 
 /** A short, single-line picture of any value, for error messages. */
 export function show(value: unknown): string {
-  const text = inspect(value, { depth: 1, breakLength: Infinity, maxStringLength: 80, maxArrayLength: 5 });
-  return clip(text.replace(/\s*\n\s*/g, ' '), 160);
+  const text = inspectSafely(value, { depth: 1, breakLength: Infinity, maxStringLength: 80, maxArrayLength: 5 });
+  return clip(text.slice(0, 4096).replace(/\s*\n\s*/g, ' '), 160);
+}
+
+/** `util.inspect` that never throws, and goes less deep where shared references would make the text huge. */
+export function inspectSafely(value: unknown, options: InspectOptions & { depth: number }): string {
+  const depth = orElse(() => affordableDepth(value, options.depth, options.maxArrayLength ?? 100), 0);
+  return orElse(() => inspect(value, { ...options, depth }), '[a value that throws when it is read]');
 }
 
 /** The message of whatever was thrown. */
 export function messageOf(error: unknown): string {
-  if (error instanceof AggregateError && !error.message) return error.errors.map(messageOf).join('; ');
-  if (isError(error)) return String(error.message);
-  return typeof error === 'string' ? error : show(error);
+  const message = ownMessageOf(error);
+  if (message !== '') return message;
+  // Node's AggregateError for a host with several addresses has no message of its own.
+  return orElse(() => {
+    const { errors } = error as AggregateError;
+    return Array.isArray(errors) ? errors.slice(0, MAX_AGGREGATED).flatMap(innerMessagesOf).join('; ') : '';
+  }, '');
 }
 
+/** Whatever was thrown, with its causes, as plain data of a bounded size. */
 export function reportOf(error: unknown): ErrorReport {
-  const report: ErrorReport = { name: 'Error', message: clip(messageOf(error), MAX_REPORT_CHARS) };
-  if (!isError(error)) return report;
-  report.name = clip(String(error.name), 200);
-  if (typeof error.stack === 'string') report.stack = clip(error.stack, MAX_REPORT_CHARS);
-  if ('code' in error && typeof error.code === 'string') report.code = clip(error.code, 200);
-  return report;
+  const chain = [error];
+  while (chain.length <= MAX_CAUSES) {
+    const cause = isError(chain.at(-1)) ? fieldOf(chain.at(-1), 'cause') : undefined;
+    if (cause === undefined || cause === null || chain.includes(cause)) break;
+    chain.push(cause);
+  }
+  return chain
+    .map((each, at) => reportWithoutCause(each, at === 0 ? MAX_REPORT_CHARS : MAX_CAUSE_CHARS))
+    .reduceRight((cause, report) => ({ ...report, cause }));
+}
+
+/** "TypeError: fetch failed; caused by Error: read ECONNRESET". A cause that its error already quotes is left out. */
+export function withCauses(report: ErrorReport): string {
+  let text = `${report.name}: ${report.message}`;
+  for (let { cause } = report; cause; cause = cause.cause) {
+    if (!text.includes(cause.message)) text += `; caused by ${cause.name}: ${cause.message}`;
+  }
+  return text;
+}
+
+/** An error like the one that was reported, with its causes. */
+export function errorOf({ name, message, stack, code, cause }: ErrorReport): Error {
+  const error = Object.assign(new Error(message, cause && { cause: errorOf(cause) }), { code });
+  error.name = name;
+  if (stack !== undefined) error.stack = stack;
+  return error;
 }
 
 /** An address without its user, password and query, any of which may hold a secret. */
@@ -55,8 +97,81 @@ export function counted(count: number, noun: string): string {
   return `${count.toLocaleString('en-US')} ${noun}${count === 1 ? '' : 's'}`;
 }
 
+function reportWithoutCause(error: unknown, maxChars: number): ErrorReport {
+  const report: ErrorReport = { name: 'Error', message: clip(messageOf(error), maxChars) };
+  if (!isError(error)) return report;
+  const [name, stack, code] = ['name', 'stack', 'code'].map((field) => fieldOf(error, field));
+  if (typeof name === 'string') report.name = clip(name, 200);
+  if (typeof stack === 'string') report.stack = clip(stack, maxChars);
+  if (typeof code === 'string') report.code = clip(code, 200);
+  return report;
+}
+
+function ownMessageOf(error: unknown): string {
+  const message = isError(error) ? orElse<unknown>(() => error.message, '[a message that cannot be read]') : error;
+  return typeof message === 'string' ? message : show(message);
+}
+
+/** One level of nesting is enough for `Promise.any` over connections, and no cycle can go round. */
+function innerMessagesOf(error: unknown): string[] {
+  const errors = fieldOf(error, 'errors');
+  const inner = ownMessageOf(error) === '' && Array.isArray(errors) ? errors.slice(0, MAX_AGGREGATED) : [error];
+  return inner.map((each) => clip(ownMessageOf(each), MAX_REPORT_CHARS));
+}
+
+/** Also for an error of another realm. A `DOMException` is no native error, and there no instance of `Error` either. */
 function isError(value: unknown): value is Error {
-  return value instanceof Error || types.isNativeError(value);
+  if (types.isNativeError(value)) return true;
+  return orElse(() => value instanceof Error, false) || fieldOf(value, Symbol.toStringTag) === 'DOMException';
+}
+
+function fieldOf(value: unknown, name: PropertyKey): unknown {
+  return orElse(() => (value as Record<PropertyKey, unknown> | undefined)?.[name], undefined);
+}
+
+function orElse<T>(read: () => T, fallback: T): T {
+  try {
+    return read();
+  } catch {
+    return fallback;
+  }
+}
+
+/** The depth, up to `maxDepth`, to which `inspect` prints no more than `MAX_SHOWN_PARTS`. The top level always shows. */
+function affordableDepth(value: unknown, maxDepth: number, maxItems: number): number {
+  let level = [value];
+  let cost = 0;
+  for (let depth = 0; depth <= maxDepth; depth++) {
+    const next: unknown[] = [];
+    for (const each of level) {
+      if (typeof each !== 'object' || each === null) continue;
+      for (const [name, part] of orElse(() => shownPartsOf(each, maxItems), [])) {
+        const chars = name.length + (name === 'stack' && typeof part === 'string' ? part.length : 0);
+        cost += 1 + chars / CHARS_PER_PART;
+        if (cost > MAX_SHOWN_PARTS) return Math.max(depth - 1, 0);
+        next.push(part);
+      }
+    }
+    level = next;
+  }
+  return maxDepth;
+}
+
+/** The items and fields that `inspect` goes into. Like it, this calls no getter of a field. */
+function shownPartsOf(value: object, maxItems: number): [name: string, part: unknown][] {
+  if (ArrayBuffer.isView(value)) return [];
+  const parts: [string, unknown][] = [];
+  if (types.isMap(value) || types.isSet(value)) {
+    for (const [key, item] of value.entries()) if (parts.push(['', key], ['', item]) >= 2 * maxItems) break;
+    return parts;
+  }
+  // Listing the names of a long array is slow, but only that finds the items of a sparse one.
+  const isDense = Array.isArray(value) && maxItems in value && 0 in value;
+  const names = isDense ? Array.from({ length: maxItems }, (_, at) => String(at)) : Reflect.ownKeys(value);
+  for (const name of names.slice(0, MAX_SHOWN_PARTS + 1)) {
+    parts.push([String(name), Object.getOwnPropertyDescriptor(value, name)?.value]);
+  }
+  return parts;
 }
 
 function clip(text: string, maxChars: number): string {

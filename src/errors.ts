@@ -1,3 +1,6 @@
+import { types } from 'node:util';
+import { errorOf, reportOf } from './describe.js';
+
 // Registered symbols let two copies of the package, say the CLI's and a job's, recognise each other's errors.
 const TERMINAL = Symbol.for('keyloom.terminal');
 const SETUP = Symbol.for('keyloom.setup');
@@ -48,9 +51,39 @@ export class TimeoutError extends Error {
 }
 
 export function isTerminal(error: unknown): error is TerminalError {
-  return typeof error === 'object' && error !== null && TERMINAL in error;
+  return hasMark(error, TERMINAL);
 }
 
 export function isSetupError(error: unknown): error is SetupError {
-  return typeof error === 'object' && error !== null && SETUP in error;
+  return hasMark(error, SETUP);
+}
+
+/**
+ * What user code has thrown, or an ordinary error in its place if `instanceof` or reading its usual fields could throw,
+ * as with a Proxy. Pass a caught value through this before looking at it.
+ */
+export function safeError(thrown: unknown): unknown {
+  if (isSafeToRead(thrown)) return thrown;
+  const error = errorOf(reportOf(thrown));
+  for (const mark of [TERMINAL, SETUP]) if (hasMark(thrown, mark)) Object.defineProperty(error, mark, { value: true });
+  return error;
+}
+
+function isSafeToRead(thrown: unknown): boolean {
+  if (Object(thrown) !== thrown) return true;
+  for (let link = thrown; link !== null; link = Object.getPrototypeOf(link)) if (types.isProxy(link)) return false;
+  try {
+    for (const field of ['name', 'message', 'code', 'stack', 'cause']) Reflect.get(thrown as object, field);
+    return true;
+  } catch {
+    return false;
+  }
+}
+
+function hasMark(error: unknown, mark: symbol): boolean {
+  try {
+    return typeof error === 'object' && error !== null && mark in error;
+  } catch {
+    return false;
+  }
 }

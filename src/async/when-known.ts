@@ -5,8 +5,14 @@ export function whenKnown<R>(value: unknown, use: (value: unknown) => R | Promis
   return hasThen(value) ? Promise.resolve(value).then(use) : use(value);
 }
 
-const hasThen = (value: unknown): boolean =>
-  typeof (value as PromiseLike<unknown> | null | undefined)?.then === 'function';
+/** A value that throws when it is read, such as a revoked Proxy, is no promise. It fails where it is used. */
+function hasThen(value: unknown): boolean {
+  try {
+    return typeof (value as PromiseLike<unknown> | null | undefined)?.then === 'function';
+  } catch {
+    return false;
+  }
+}
 
 export function isThenable(value: unknown): value is PromiseLike<unknown> {
   return typeof value === 'object' && hasThen(value);
