@@ -40,14 +40,19 @@ export interface DeadLetterResult {
   outcome: 'retried' | 'discarded' | 'missing' | 'not-retryable';
 }
 
-/** A stored format. A letter that can be sent again has the origin and sequence of its message. */
-export type StoredLetter = Omit<DeadLetter, 'retryable'> & { lineage?: [origin: number, sequence: number] };
+/** A stored format. */
+export type StoredLetter = Omit<DeadLetter, 'retryable'> & {
+  /** The origin and sequence of its message, if it can be sent again. */
+  lineage?: [origin: number, sequence: number];
+  /** For a retry that failed again: the first letter of its message, whose place it keeps when letters are retried. */
+  first?: [at: number, id: string];
+};
 
 /** A letter on its way to the group that will keep it. */
 export type NewLetter = Omit<StoredLetter, 'id' | 'at'> & { id?: string };
 
 export function decodeLetter(bytes: Uint8Array): DeadLetter {
-  const { lineage, ...letter } = decode<StoredLetter>(bytes);
+  const { lineage, first: _first, ...letter } = decode<StoredLetter>(bytes);
   return { ...letter, retryable: lineage !== undefined };
 }
 
