@@ -1,4 +1,5 @@
-import { printable } from '../describe.js';
+import { isThenable } from '../async/when-known.js';
+import { messageOf, printable } from '../describe.js';
 import { redact } from './secrets.js';
 
 /** Where a worker reports what it does. `console` fits, and so do most logging libraries. */
@@ -52,5 +53,15 @@ export const stderrLogger: Logger = loggerOf((level, message) => writeLog(level,
 
 /** The logger of a job's worker: the user's `own`, kept from credentials, or else standard error. */
 export function jobLogger(job: string, own: Logger | undefined): Logger {
-  return loggerOf((level, message) => (own ? own[level](redact(message)) : writeLog(level, [message], job)));
+  if (!own) return loggerOf((level, message) => writeLog(level, [message], job));
+  return loggerOf((level, message) => {
+    // Entries are written in the middle of turns and batches, which a logger's fault must not cut short.
+    const fallBack = (error: unknown): void => writeLog(level, [message, `The log failed: ${messageOf(error)}`], job);
+    try {
+      const written: unknown = own[level](redact(message));
+      if (isThenable(written)) written.then(undefined, fallBack);
+    } catch (error) {
+      fallBack(error);
+    }
+  });
 }

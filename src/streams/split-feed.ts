@@ -1,4 +1,5 @@
 import type { SourceBatch } from '../connectors/source.js';
+import { show } from '../describe.js';
 import type { Carrier, Flow } from '../dispatcher/flow.js';
 import { originOf } from '../dispatcher/lineage.js';
 import type { Outbox } from '../dispatcher/outbox.js';
@@ -37,8 +38,12 @@ export class SplitFeed implements Carrier {
     this.origin = originOf(`${node.id}:${part}`);
   }
 
+  /** If this throws, the position and the outbox may disagree, and neither may be committed. */
   take(batch: SourceBatch<unknown>, now: number): void {
     const { position, node } = this;
+    if (!Number.isInteger(batch.records?.length)) {
+      throw new SetupError(`The source '${node.id}' gave ${show(batch.records)} as a batch's records, not an array.`);
+    }
     position.reader = this.storablePosition(batch.position);
     for (const { raw, place, error } of batch.rejected ?? []) {
       this.to.outbox.deadLetter({ operator: node.id, value: raw, place, error });
@@ -67,7 +72,13 @@ export class SplitFeed implements Carrier {
   }
 
   place(): string | undefined {
-    return this.batch?.placeOf?.(this.index) ?? `record ${this.sequence + 1} of the split '${this.part}'`;
+    try {
+      const place = this.batch?.placeOf?.(this.index);
+      if (typeof place === 'string') return place.toWellFormed();
+    } catch {
+      // The dead letter matters more than the source's own words for its place.
+    }
+    return `record ${this.sequence + 1} of the split '${this.part}'`;
   }
 
   /** Gives the record its time and the watermark that stood before it. Returns false if it was set aside. */

@@ -1,6 +1,6 @@
 import { setImmediate, setTimeout as sleep } from 'node:timers/promises';
 import { childOf, unlessAborted } from '../../async/signal.js';
-import type { SplitReader } from '../../connectors/source.js';
+import type { SourceBatch, SplitReader } from '../../connectors/source.js';
 import { messageOf } from '../../describe.js';
 import { Flow } from '../../dispatcher/flow.js';
 import { Outbox } from '../../dispatcher/outbox.js';
@@ -129,7 +129,7 @@ export class SplitTask {
   }
 
   private async pump(reader: SplitReader<unknown>, signal: AbortSignal): Promise<void> {
-    const { scope, control, feed } = this;
+    const { control, feed } = this;
     let pausedAt = performance.now();
     while (feed.position.status !== 'done') {
       if (this.mustWait()) {
@@ -142,7 +142,7 @@ export class SplitTask {
       const readAt = performance.now();
       if (this.isGivenUp) await unlessAborted(new Promise(() => {}), signal);
       feed.alone = control.assignment.alone.has(this.acquired.task);
-      if (batch) feed.take(batch, scope.clock.now());
+      if (batch) this.take(batch);
       else feed.end();
       if (batch) this.meter.took(batch, askedAt, readAt);
       else this.meter.close();
@@ -156,6 +156,17 @@ export class SplitTask {
       if (batch && !batch.caughtUp && performance.now() - pausedAt < STRETCH_MS) continue;
       await setImmediate();
       pausedAt = performance.now();
+    }
+  }
+
+  /** A batch that breaks off halfway is undone, with all that was gathered before it, and is read again. */
+  private take(batch: SourceBatch<unknown>): void {
+    try {
+      this.feed.take(batch, this.scope.clock.now());
+    } catch (error) {
+      this.outbox.drain();
+      Object.assign(this.feed.position, decodeSplitPosition(this.staged), { idleIn: this.scope.session });
+      throw error;
     }
   }
 
