@@ -1,14 +1,24 @@
 import { isThenable } from '../async/when-known.js';
-import { reportOf } from '../describe.js';
+import { type ErrorReport, reportOf } from '../describe.js';
 import { encodeMessage } from '../dispatcher/frame.js';
 import type { Outcome } from '../dispatcher/outcome.js';
 import { isTerminal } from '../errors.js';
 import { migrate, Unreadable } from '../state/migration.js';
 import { Attempt, type AttemptScope } from './attempt.js';
 import type { KeyCell } from './key-cell.js';
+import { conflictWith, readReceipt, writeReceipt } from './receipt.js';
 import type { Arrival } from './stash.js';
 import { ON_TIMER, Unhandled, type Wait } from './waiting.js';
-import { awaitOtherCode, requestOf, setAside, stash, timerLineage, timerTime, type Work } from './work.js';
+import {
+  awaitOtherCode,
+  messageLineage,
+  requestOf,
+  setAside,
+  stash,
+  timerLineage,
+  timerTime,
+  type Work,
+} from './work.js';
 
 /** The engine's view of the world. */
 export interface Surroundings {
@@ -25,6 +35,7 @@ export interface Surroundings {
 
 /** What a touched cell is taken to write beyond its stored head. Only a larger write counts on top. */
 const TOUCHED_CELL_BYTES = 100;
+const MAX_RETRY_ERROR_CHARS = 500;
 
 /** Takes over work that is not done when its attempt returns. */
 export interface Later {
@@ -76,12 +87,7 @@ export class Runner {
   private attempt(work: Work, now: number): void {
     const { cell, arrival, timer, receipt } = work;
     const { operator, tally, hasRawState } = cell.host.runtime;
-    receipt?.expire(now);
-    const earlier = receipt?.box(receipt.layout.declared[0]!.slot)?.value as Outcome | undefined;
-    if (earlier) {
-      this.finish({ ...work, receipt: undefined }, now, earlier, 0);
-      return;
-    }
+    if (receipt && this.answersRepeat(work, receipt, now)) return;
     if (operator.absorb && !timer && this.absorbs(work, now)) return;
     cell.expire(now);
     const attempt = this.attemptAt(work, now);
@@ -109,13 +115,24 @@ export class Runner {
     else this.succeed(attempt, work, result, now);
   }
 
+  /** Returns whether the message's idempotency key has been used before, so that it must not run. */
+  private answersRepeat(work: Work, receipt: KeyCell, now: number): boolean {
+    const earlier = readReceipt(receipt, now);
+    if (!earlier) return false;
+    const repeat = { ...work, receipt: undefined };
+    const conflict = conflictWith(earlier, work.arrival!.message);
+    if (conflict) this.giveUp(repeat, conflict, 1, now);
+    this.finish(repeat, now, conflict ? undefined : earlier, 0);
+    return true;
+  }
+
   private attemptAt({ cell, arrival, timer }: Work, now: number): Attempt {
     const tries = (cell.retry?.[0] ?? 0) + 1;
     const watermark = arrival?.watermark ?? cell.host.watermark;
     if (timer) return new Attempt(this.scope, cell, timerLineage(cell, timer), now, timerTime(timer), watermark, tries);
     const { message } = arrival!;
     const time = cell.host.runtime.isTimeless ? undefined : now;
-    return new Attempt(this.scope, cell, message, time, message.time, watermark, tries);
+    return new Attempt(this.scope, cell, messageLineage(message), time, message.time, watermark, tries);
   }
 
   /** Returns whether the message is done with, by the operator's short cut. */
@@ -172,7 +189,7 @@ export class Runner {
       const at = now + operator.policy.delayMs(attempt.attempt, this.world.random());
       stash(work);
       if (cell.hasStash) cell.stash.store();
-      cell.retry = timer ? [attempt.attempt, at, timer.key as string] : [attempt.attempt, at];
+      cell.retry = [attempt.attempt, at, timer?.key as string | undefined, briefReportOf(error)];
       this.later.retryAt(at, cell);
       tally.retries++;
       return;
@@ -214,8 +231,14 @@ export class Runner {
     const replyTo = requestOf(work)?.replyTo;
     if (replyTo) cell.host.group.flow.outbox.reply(replyTo, [arrival!.message.sequence, outcome], outcomeBytes);
     if (receipt) {
-      receipt.setBox(receipt.layout.declared[0]!.slot, outcome, now);
+      writeReceipt(receipt, outcome, arrival!.message, now);
       this.touch(receipt);
     }
   }
+}
+
+/** It is rewritten with the key's head on every try, so it has no stack. */
+function briefReportOf(error: unknown): ErrorReport {
+  const { name, message, code } = reportOf(error);
+  return { name, message: message.slice(0, MAX_RETRY_ERROR_CHARS).toWellFormed(), ...(code && { code }) };
 }

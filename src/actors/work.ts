@@ -31,6 +31,12 @@ export function timerLineage(cell: KeyCell, { key, value: [at, , , cause = 0] }:
   return { origin, sequence: Number.isFinite(at) ? at : 0 };
 }
 
+/** What a message's ids come from. */
+export function messageLineage(message: Message): Lineage & Pick<Message, 'enteredAt'> {
+  const stable = message.request?.lineage;
+  return stable ? { origin: stable[0], sequence: stable[1], enteredAt: message.enteredAt } : message;
+}
+
 /** Output of an end-of-input timer has no time of its own. */
 export function timerTime({ value: [at, eventTime] }: TimerRow): number | undefined {
   return eventTime && at !== Infinity ? at : undefined;
@@ -65,7 +71,7 @@ export function setAside(work: Work, error: unknown, attempts: number): void {
       attempts,
     };
     // What an operator describes in its own way is no longer the message that it was sent.
-    if (message && !operator.describe) failure.lineage = [message.origin, message.sequence];
+    if (message && !operator.describe) failure.lineage = message.request?.lineage ?? [message.origin, message.sequence];
     cell.host.group.flow.outbox.deadLetter(operator.describe?.(failure) ?? failure);
   }
 }

@@ -18,6 +18,7 @@ interface Waiting {
   timeoutMs: number;
   signal: AbortSignal | undefined;
   refusesWhenFull: boolean;
+  timeoutCauses: { of(message: Message): Promise<string> };
   onSettled(): void;
 }
 
@@ -130,12 +131,12 @@ export class Pending {
   }
 
   private timeOut(): void {
-    const unsent = this.stage === 'queued' && this.sentTo === undefined;
-    const state = unsent
-      ? 'it was not sent, because the job is full, being restored or out of reach'
-      : this.isAnswered
-        ? 'it was accepted, but no checkpoint holds it yet'
-        : 'it may still run (is a worker running, with code that has this handler?)';
-    this.reject(new TimeoutError(`${this.subject} timed out after ${this.waiting.timeoutMs} ms: ${state}.`));
+    const reject = (state: string): void =>
+      this.result.reject(new TimeoutError(`${this.subject} timed out after ${this.waiting.timeoutMs} ms: ${state}.`));
+    if (this.stage === 'queued' && this.sentTo === undefined)
+      reject('it was not sent, because the job is full, being restored or out of reach');
+    else if (this.isAnswered) reject('it was accepted, but no checkpoint holds it yet');
+    else void this.waiting.timeoutCauses.of(this.message).then((cause) => reject(`it may still run (${cause})`));
+    this.settle();
   }
 }

@@ -2,14 +2,16 @@ import { randomBytes } from 'node:crypto';
 import type { Message } from '../dispatcher/frame.js';
 import { originOf } from '../dispatcher/lineage.js';
 import type { Outcome } from '../dispatcher/outcome.js';
-import { requestOf } from '../dispatcher/request.js';
+import { requestOf, withStableIds } from '../dispatcher/request.js';
 import { SetupError } from '../errors.js';
 import { randomId } from '../random-id.js';
+import { formatOf } from '../streams/definition.js';
 import { positiveMs } from '../time/duration.js';
 import { Couriers } from './couriers.js';
 import type { JobView } from './job-view.js';
 import type { RequestOptions } from './options.js';
 import { Pending } from './pending.js';
+import { TimeoutCauses } from './timeout-cause.js';
 
 export const DEFAULT_TIMEOUT_MS = 30_000;
 
@@ -25,11 +27,13 @@ export class Requests {
   private readonly id = randomId(8);
   private readonly origin = originOf(this.id);
   readonly couriers: Couriers;
+  private readonly timeoutCauses: TimeoutCauses;
   /** A random start keeps the message ids of two clients apart even if their origins collide. */
   private sequence = randomBytes(3).readUIntBE(0, 3);
 
   constructor(private readonly job: JobView) {
     this.couriers = new Couriers(this.id, job);
+    this.timeoutCauses = new TimeoutCauses(job);
   }
 
   /** The value must be a checked copy, of at most `bytes`. Only a message that wants a reply has an outcome. */
@@ -48,7 +52,10 @@ export class Requests {
     // A durable request is sent again if Redis loses it, so it must be safe to repeat.
     const idempotencyKey = options.idempotencyKey ?? (durable ? `${this.id}-${sequence}` : undefined);
     const now = job.clock.now();
-    const request = requestOf({ idempotencyKey, delay: options.delay }, wantsReply ? this.id : undefined, now);
+    let request = requestOf({ idempotencyKey, delay: options.delay }, wantsReply ? this.id : undefined, now);
+    // A worker of format 1 would ignore these ids, so a retry would change its id whenever its key moved.
+    if (options.idempotencyKey !== undefined && formatOf(job.definition) >= 2)
+      request = withStableIds({ route, key }, request!);
     const message = {
       route,
       key,
@@ -67,6 +74,7 @@ export class Requests {
       timeoutMs,
       signal,
       refusesWhenFull,
+      timeoutCauses: this.timeoutCauses,
       onSettled: () => this.couriers.forget(sequence),
     });
     this.couriers.add(pending);

@@ -13,6 +13,7 @@ export class ShardView {
   completed = 0;
   /** Changes whenever messages that were acknowledged may have been lost. */
   stateId = '';
+  private generation: string | undefined;
 
   constructor(
     readonly job: JobView,
@@ -33,12 +34,15 @@ export class ShardView {
   }
 
   private async look(): Promise<boolean> {
-    const seen = await inspect(this.link, ['status', 'history', 'completed']);
+    const seen = await inspect(this.link, ['status', 'history', 'generation', 'completed']);
     const server = this.link.server!;
-    if (seen.status !== 'running' || seen.history !== this.job.history) await this.job.look();
+    // A new generation may have brought another definition, or another stored format.
+    const isRenewed = this.generation !== undefined && seen.generation !== this.generation;
+    if (seen.status !== 'running' || seen.history !== this.job.history || isRenewed) await this.job.look();
     this.signal.throwIfAborted();
     if (seen.status !== 'running' || seen.history !== this.job.history) return false;
     this.history = seen.history;
+    this.generation = seen.generation;
     this.server = server;
     this.completed = seen.completed;
     this.stateId = `${seen.history} ${server}`;

@@ -15,6 +15,11 @@ export interface Request {
   /** The client that waits for a reply. */
   replyTo?: string;
   idempotencyKey?: string;
+  /**
+   * Stands in for the message's own origin and sequence in every id that comes of it. It follows from the idempotency
+   * key, so a caller's repeat has the same ids even after Redis has lost the first try.
+   */
+  lineage?: [origin: number, sequence: number];
   /** The processing time before which the message must not run. */
   notBefore?: number;
 }

@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto';
 import { murmur3 } from './key-group.js';
 
 /**
@@ -22,6 +23,12 @@ export function originOf(name: string): number {
   let origin = name.length;
   for (let at = 0; at < name.length; at++) origin = descend(origin, name.charCodeAt(at));
   return origin;
+}
+
+/** The origin and sequence that stand for these names, in any process. */
+export function lineageOfNames(names: string[]): [origin: number, sequence: number] {
+  const digest = createHash('sha256').update(JSON.stringify(names)).digest();
+  return [(digest.readUInt32BE(0) & 0xfffff) * TWO_TO_32 + digest.readUInt32BE(4), digest.readUInt32BE(8) >>> 1];
 }
 
 /** The start of an instance's id, which those that follow it by way of savepoints keep. */

@@ -2,11 +2,15 @@ import { show } from '../describe.js';
 import { SetupError } from '../errors.js';
 import { MAX_KEY_CHARS } from '../limits.js';
 import { type Duration, toMs } from '../time/duration.js';
-import type { Request } from './frame.js';
+import type { Message, Request } from './frame.js';
+import { lineageOfNames } from './lineage.js';
 
 /** The options of a message that the worker acts on. */
 export interface MessageOptions {
-  /** A message that repeats this key, for the same actor and key, is not run again and gets the first reply. */
+  /**
+   * A message that repeats this key, for the same actor and key, is not run again and gets the first reply. One for
+   * another handler is refused with the code `idempotency-conflict`.
+   */
   idempotencyKey?: string;
   /** Holds the message back for this long, durably. Other messages to the key do not wait for it. */
   delay?: Duration;
@@ -29,4 +33,9 @@ export function requestOf(
     );
   }
   return { ...request, idempotencyKey };
+}
+
+/** Ties the ids of a request that has an idempotency key to that key. */
+export function withStableIds({ route, key }: Pick<Message, 'route' | 'key'>, request: Request): Request {
+  return { ...request, lineage: lineageOfNames([route.operator, route.input, key, request.idempotencyKey!]) };
 }

@@ -1,5 +1,6 @@
 import { checkActor } from '../actors/actor.js';
 import type { Actor } from '../actors/context.js';
+import type { Operator } from '../actors/operator.js';
 import type { Source } from '../connectors/source.js';
 import { show } from '../describe.js';
 import { SetupError } from '../errors.js';
@@ -107,6 +108,7 @@ export class Job {
     this.hostsActors = actors.length > 0;
     for (const actor of actors) {
       const operator = checkActor(actor, `The actors option of the job '${name}'`);
+      HOSTS.set(operator, new Set(HOSTS.get(operator)).add(name));
       this.graph.claim(operator.id, 'an actor');
       this.graph.place(operator);
     }
@@ -190,4 +192,11 @@ function checkpointPolicyOf(options: CheckpointOptions, job: string): Checkpoint
       tolerableFailures === Infinity ? Infinity : wholeNumber(tolerableFailures, what('tolerableFailures'), 0),
     keep: wholeNumber(options.keep ?? 2, what('keep'), 1),
   };
+}
+
+const HOSTS = new WeakMap<Operator, ReadonlySet<string>>();
+
+/** The names of the jobs that this process has defined with this actor. */
+export function jobsHosting(actor: Operator): ReadonlySet<string> | undefined {
+  return HOSTS.get(actor);
 }

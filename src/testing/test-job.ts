@@ -8,7 +8,7 @@ import { messageOf, show } from '../describe.js';
 import type { DeadLetter } from '../dispatcher/dead-letter.js';
 import type { Key } from '../dispatcher/key-group.js';
 import { replyOf } from '../dispatcher/outcome.js';
-import { type MessageOptions, requestOf } from '../dispatcher/request.js';
+import { type MessageOptions, requestOf, withStableIds } from '../dispatcher/request.js';
 import { Copier, clone } from '../encoding/storable.js';
 import { SetupError } from '../errors.js';
 import { checkOptions, wholeNumber } from '../settings.js';
@@ -231,13 +231,14 @@ export class TestJob {
     const copier = new Copier();
     const sequence = ++this.requests;
     const request = requestOf(options, replyTo, this.now);
+    const to = address(operator, key, handler, input, copier);
     const message = {
-      ...address(operator, key, handler, input, copier),
+      ...to,
       time: undefined,
       watermark: undefined,
       origin: 0,
       sequence,
-      request,
+      request: request?.idempotencyKey === undefined ? request : withStableIds(to, request),
     };
     this.simulation.engine.flows[0]!.outbox.post(message);
     return sequence;
