@@ -2,6 +2,7 @@ import type { Queue, Worker } from 'bullmq';
 import { Redis, type RedisOptions } from 'ioredis';
 import { within } from '../async/signal.js';
 import type { Keys } from '../redis/keys.js';
+import type { Login } from '../redis/login.js';
 import type { Servers } from '../redis/servers.js';
 
 export interface AlarmQueueSetup {
@@ -24,7 +25,7 @@ export class AlarmQueue {
   constructor(bullmq: typeof import('bullmq'), { servers, keys, ring }: AlarmQueueSetup) {
     const losing = new AbortController();
     this.lost = losing.signal;
-    const connection = this.connect(servers.optionsFor(keys.job));
+    const connection = this.connect(servers.optionsFor(keys.job), servers.login);
     this.unfollow = servers.follow(keys.job, () => losing.abort());
     const options = { prefix: keys.shard, connection };
     this.queue = new bullmq.Queue('alarms', {
@@ -52,7 +53,7 @@ export class AlarmQueue {
   }
 
   /** BullMQ duplicates the connection for its blocking reads, and that one must be closed too. */
-  private connect(master: RedisOptions): Redis {
+  private connect(master: RedisOptions, login: Login): Redis {
     const retryStrategy = (tries: number): number | null => (this.closing ? null : Math.min(50 * tries, 500));
     const options = { ...master, lazyConnect: false, socketTimeout: undefined, retryStrategy };
     const redis = new Redis(options).on('error', () => {});
@@ -60,10 +61,10 @@ export class AlarmQueue {
     redis.duplicate = ((override) => {
       // Naming a connection takes a permission of its own.
       const copy = duplicate({ ...override, connectionName: undefined }).on('error', () => {});
-      this.connections.push(copy);
+      this.connections.push(login.keepLoggedIn(copy));
       return copy;
     }) as Redis['duplicate'];
-    this.connections.push(redis);
+    this.connections.push(login.keepLoggedIn(redis));
     return redis;
   }
 }

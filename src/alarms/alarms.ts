@@ -56,7 +56,7 @@ export class Alarms {
   }
 
   private async open(): Promise<AlarmQueue | undefined> {
-    const bullmq = await import('bullmq');
+    const [bullmq] = await Promise.all([import('bullmq'), this.setup.servers.login.refresh()]);
     if (this.closed) return undefined;
     const queue = new AlarmQueue(bullmq, this.setup);
     queue.lost.addEventListener('abort', () => void this.reopen(queue));

@@ -2,6 +2,7 @@ import { Cluster, Redis } from 'ioredis';
 import { messageOf } from '../describe.js';
 import { isSetupError, SetupError } from '../errors.js';
 import { Address, type RedisAddress } from '../redis/address.js';
+import type { Login } from '../redis/login.js';
 import { CONNECTION_OPTIONS, greet, isBadLogin, isForbidden, isTooOld, replyOf } from '../redis/server.js';
 import { Servers } from '../redis/servers.js';
 import { hashTagOf } from '../redis/slots.js';
@@ -18,6 +19,7 @@ const PING_EVERY_MS = 1000;
 export class RedisEndpoint {
   private readonly address: Address;
   private reached = false;
+  private hasLoggedIn = false;
 
   /** `what` names the connector in errors, such as `redisStreamSource('orders')`. */
   constructor(
@@ -37,7 +39,7 @@ export class RedisEndpoint {
 
   /** Connects, and hands the connection to what `use` returns. It is closed here only if `use` fails. */
   async open<R>(signal: AbortSignal, use: (redis: RedisClient) => Promise<R>): Promise<R> {
-    const redis = keptOpen(await this.connect(signal));
+    const redis = keptOpen(await this.connect(signal), this.address.login);
     try {
       return await this.explaining(() => untilAborted(redis, signal, () => use(redis)));
     } catch (error) {
@@ -56,8 +58,12 @@ export class RedisEndpoint {
   }
 
   // The cause is left out on purpose: ioredis attaches the command to its errors, and that of AUTH holds the password.
-  private refusal(error: unknown): SetupError | undefined {
-    const redis = `Redis at ${this.address.shown}`;
+  private refusal(error: unknown): Error | undefined {
+    const { shown, login } = this.address;
+    const redis = `Redis at ${shown}`;
+    // The token has expired, and the next one may be accepted.
+    if (isBadLogin(error) && this.hasLoggedIn && login.mayChange)
+      return new Error(login.explain(`${this.what} cannot log in to ${redis} any more: ${replyOf(error)}`));
     if (isBadLogin(error))
       return new SetupError(`${this.what} cannot log in to ${redis}: check the user and password.`);
     if (!isForbidden(error) && !/^(WRONGTYPE|CROSSSLOT|ERR DB index)/.test(messageOf(error))) return undefined;
@@ -69,7 +75,9 @@ export class RedisEndpoint {
     try {
       servers = await Servers.find(this.address, signal);
       this.reached = true;
-      return await (servers.layout === 'cluster' ? connectToCluster : connectToMaster)(servers, signal);
+      const redis = await (servers.layout === 'cluster' ? connectToCluster : connectToMaster)(servers, signal);
+      this.hasLoggedIn = true;
+      return redis;
     } catch (error) {
       servers?.close();
       if (isSetupError(error)) throw new SetupError(`${this.what} cannot start. ${error.message}`);
@@ -79,8 +87,13 @@ export class RedisEndpoint {
   }
 }
 
-/** Keeps a server or proxy from closing an idle connection, and the copies that BullMQ makes for its blocking reads. */
-function keptOpen(redis: RedisClient): RedisClient {
+/**
+ * Keeps a server or proxy from closing a connection because it is idle or its token has expired, and likewise the copies
+ * that BullMQ makes for its blocking reads.
+ */
+function keptOpen(redis: RedisClient, login: Login): RedisClient {
+  if (redis instanceof Cluster) redis.on('+node', (node: Redis) => login.keepLoggedIn(node));
+  for (const node of redis instanceof Cluster ? redis.nodes() : [redis]) login.keepLoggedIn(node);
   const timer = setInterval(() => {
     for (const node of redis instanceof Cluster ? redis.nodes() : [redis]) {
       // A refusal counts as traffic too, so this takes no permission.
@@ -89,7 +102,7 @@ function keptOpen(redis: RedisClient): RedisClient {
   }, PING_EVERY_MS).unref();
   redis.once('end', () => clearInterval(timer));
   const duplicate = redis.duplicate.bind(redis) as (...args: unknown[]) => RedisClient;
-  return Object.assign(redis, { duplicate: (...args: unknown[]) => keptOpen(duplicate(...args)) });
+  return Object.assign(redis, { duplicate: (...args: unknown[]) => keptOpen(duplicate(...args), login) });
 }
 
 async function connectToMaster(servers: Servers, signal: AbortSignal): Promise<Redis> {

@@ -1,8 +1,9 @@
 const MASK = '***';
 /** A shorter value would blank out ordinary words, and give itself away by the gaps. */
 const MIN_SECRET_CHARS = 6;
-/** Tokens are renewed, so the oldest are forgotten. */
+/** Of each kind, the oldest are forgotten. */
 const MAX_SECRETS = 1000;
+const MAX_TOKENS = 200;
 /** The search by shape is slow on long text, which may be a record that an error quotes. */
 const MAX_CHARS = 32_768;
 
@@ -26,16 +27,28 @@ const SHAPES: RegExp[] = [
 
 // Two copies of the package, say the command line's and a job's, must know the same secrets.
 const SHARED = Symbol.for('keyloom.secrets');
-const shared = globalThis as { [SHARED]?: Set<string> };
+const SHARED_TOKENS = Symbol.for('keyloom.tokens');
+const shared = globalThis as { [SHARED]?: Set<string>; [SHARED_TOKENS]?: Set<string> };
 shared[SHARED] ??= new Set();
+shared[SHARED_TOKENS] ??= new Set();
 const known = shared[SHARED];
+const tokens = shared[SHARED_TOKENS];
 
 /** Has `redact` hide this value from now on. */
 export function keepSecret(value: unknown): void {
+  remember(value, known, MAX_SECRETS);
+}
+
+/** The same for a secret that is renewed all the time. These are kept apart, so that they push no lasting one out. */
+export function keepToken(value: unknown): void {
+  remember(value, tokens, MAX_TOKENS);
+}
+
+function remember(value: unknown, secrets: Set<string>, limit: number): void {
   if (typeof value !== 'string') return;
-  known.delete(value);
-  known.add(value);
-  if (known.size > MAX_SECRETS) known.delete(known.values().next().value!);
+  secrets.delete(value);
+  secrets.add(value);
+  if (secrets.size > limit) secrets.delete(secrets.values().next().value!);
 }
 
 /**
@@ -47,7 +60,7 @@ export function redact(text: string): string {
   const fromVariables = Object.entries(process.env).flatMap(([name, value = '']) =>
     SECRET_VARIABLE.test(name) ? [value.trim()] : passwordsIn(value),
   );
-  const secrets = [...known, ...fromVariables]
+  const secrets = [...known, ...tokens, ...fromVariables]
     .filter((secret) => secret.length >= MIN_SECRET_CHARS)
     .flatMap((secret) => [secret, JSON.stringify(secret).slice(1, -1)])
     // One secret may hold another.

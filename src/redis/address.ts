@@ -5,6 +5,10 @@ import { messageOf, show, withoutCredentials } from '../describe.js';
 import { SetupError } from '../errors.js';
 import { keepSecret } from '../log/secrets.js';
 import { checkOptions } from '../settings.js';
+import { type CredentialSources, loginOf, type RedisCredentials } from './credentials.js';
+import type { Login } from './login.js';
+
+export type { RedisCredentials };
 
 /** Certificates as PEM text. Each takes the place of the file that the address names for it. */
 export interface RedisTls {
@@ -24,7 +28,18 @@ export interface RedisTls {
  * Where a Redis is: `redis://host:6379` for a standalone one or any node of a Cluster, and
  * `redis+sentinel://host1:26379,host2:26379/name` for Sentinel. `rediss` in place of `redis` means TLS.
  */
-export type RedisAddress = string | { url: string; tls?: RedisTls };
+export type RedisAddress =
+  | string
+  | {
+      /** The address as text. */
+      url: string;
+      /** Certificates for a `rediss` address. */
+      tls?: RedisTls;
+      /** Gives a password that changes, such as an IAM or Entra token, in place of one in `url`. */
+      credentials?: RedisCredentials;
+      /** The same for the Sentinels, which have a login of their own. */
+      sentinelCredentials?: RedisCredentials;
+    };
 
 export interface Endpoint {
   readonly host: string;
@@ -45,7 +60,8 @@ const FORM = /^(rediss?)(\+sentinel)?:\/\/(?:([^/?#]*)@)?([^/?#@]+)(?:\/([^?#]*)
 const HOST = /^(?:\[([\da-f:.]+)\]|([\w.-]+))(?::(\d{1,5}))?$/i;
 const FILES = ['ca', 'cert', 'key'] as const;
 const TLS_PARAMETERS = [...FILES, 'servername'];
-const SENTINEL_PARAMETERS = ['sentinelUsername', 'sentinelPassword'];
+const LOGIN_PARAMETERS = ['usernameFile', 'passwordFile'];
+const SENTINEL_PARAMETERS = ['sentinelUsername', 'sentinelPassword', 'sentinelUsernameFile', 'sentinelPasswordFile'];
 
 /** Only text is shown, and in quotes. Of anything else, `shown` says what it is. */
 const notValid = (shown: string): string =>
@@ -60,8 +76,10 @@ export class Address {
   /** Redis servers, or Sentinels if there is a `masterName`. */
   readonly hosts: readonly Endpoint[];
   readonly masterName: string | undefined;
+  readonly login: Login;
+  readonly sentinelLogin: Login;
+  private readonly db: number;
   // Private at run time too, so that printing an address shows no secret.
-  readonly #login: Pick<Access, 'username' | 'password' | 'db'>;
   readonly #parameters: ReadonlyMap<string, string>;
   readonly #tls: RedisTls | undefined;
   readonly #lastRead = new Map<string, string>();
@@ -70,8 +88,11 @@ export class Address {
   constructor(address: RedisAddress, subject = notValid) {
     const isObject = typeof address === 'object' && address !== null;
     // Not by `checkOptions` alone, which would print what it is given.
-    if (isObject && 'url' in address) checkOptions(address, 'A Redis address', ['url', 'tls']);
-    const { url, tls } = isObject ? address : { url: address, tls: undefined };
+    if (isObject && 'url' in address)
+      checkOptions(address, 'A Redis address', ['url', 'tls', 'credentials', 'sentinelCredentials']);
+    const { url, tls, credentials, sentinelCredentials } = isObject
+      ? address
+      : ({ url: address } as Exclude<RedisAddress, string>);
     this.shown = typeof url === 'string' ? withoutCredentials(url) : '';
     const refuse = (advice: string): never => {
       const given = typeof url === 'string' ? show(this.shown) : address === undefined ? 'missing' : 'not text';
@@ -101,7 +122,7 @@ export class Address {
     this.masterName = sentinel && (steps.shift() ?? refuse("end it with the master's name, as in /mymaster"));
     if (!/^\d*$/.test(steps.join('/'))) refuse('only the number of a database may follow, as in /2');
     const [username = '', ...password] = login.split(':').map(unescaped);
-    this.#login = { username, password: password.join(':'), db: Number(steps[0] ?? 0) };
+    this.db = Number(steps[0] ?? 0);
 
     // Not URLSearchParams, which would read a plus sign in a password as a space.
     const pairs = query
@@ -109,19 +130,41 @@ export class Address {
       .filter(Boolean)
       .map((pair) => pair.split('=').map(unescaped));
     this.#parameters = new Map(pairs.map(([name, ...value]) => [name!, value.join('=')]));
-    const known = [...(scheme === 'rediss' ? TLS_PARAMETERS : []), ...(sentinel ? SENTINEL_PARAMETERS : [])];
+    const known = [
+      ...(scheme === 'rediss' ? TLS_PARAMETERS : []),
+      ...(sentinel ? SENTINEL_PARAMETERS : []),
+      ...LOGIN_PARAMETERS,
+    ];
     if (scheme !== 'rediss' && (tls !== undefined || TLS_PARAMETERS.some((name) => this.#parameters.has(name))))
       refuse('settings for TLS need an address that starts with rediss');
     // The name is not shown, since it may be a piece of a password.
     if ([...this.#parameters.keys()].some((name) => !known.includes(name)))
-      refuse(known.length > 0 ? `its only parameters are ${known.join(', ')}` : 'it takes no parameters');
+      refuse(`its only parameters are ${known.join(', ')}`);
     if (tls !== undefined) {
       if (typeof tls !== 'object' || Buffer.isBuffer(tls)) refuse('its tls must be an object such as { ca }');
       checkOptions(tls, 'The tls of a Redis address', [...TLS_PARAMETERS, 'passphrase']);
     }
     this.#tls = scheme === 'rediss' ? (tls ?? {}) : undefined;
-    for (const secret of [this.#login.password, this.#parameters.get('sentinelPassword'), tls?.passphrase])
-      keepSecret(secret);
+    keepSecret(tls?.passphrase);
+
+    if (sentinelCredentials !== undefined && !sentinel) refuse('sentinelCredentials need an address with +sentinel');
+    const parameter = (name: string): string | undefined => this.#parameters.get(name);
+    const forServers: CredentialSources = {
+      username,
+      password: password.join(':'),
+      usernameFile: parameter('usernameFile'),
+      passwordFile: parameter('passwordFile'),
+      credentials,
+    };
+    const forSentinels: CredentialSources = {
+      username: parameter('sentinelUsername'),
+      password: parameter('sentinelPassword'),
+      usernameFile: parameter('sentinelUsernameFile'),
+      passwordFile: parameter('sentinelPasswordFile'),
+      credentials: sentinelCredentials,
+    };
+    this.login = loginOf(forServers, '', refuse);
+    this.sentinelLogin = loginOf(forSentinels, 'Sentinel ', refuse);
   }
 
   /** Fails in one sentence if the certificates cannot be read or used. */
@@ -141,19 +184,22 @@ export class Address {
     }
   }
 
-  /** How to connect to a Redis server. Files are read each time, so renewed certificates need no restart. */
+  /**
+   * How to connect to a Redis server, with the credentials of the last `login.refresh()`. Certificates are read each
+   * time, so renewed ones need no restart.
+   */
   optionsFor({ host, port }: Endpoint): Access {
-    if (!this.#tls) return { host, port, ...this.#login };
+    const access = { host, port, ...this.login.current, db: this.db };
+    if (!this.#tls) return access;
     const tls = { ...this.#tls };
     tls.servername ??= this.#parameters.get('servername') ?? (isIP(host) ? undefined : host);
     for (const name of FILES) tls[name] ??= this.read(name);
-    return { host, port, ...this.#login, tls };
+    return { ...access, tls };
   }
 
   /** Sentinels have a login of their own. */
   optionsForSentinel(endpoint: Endpoint): Access {
-    const [username, password] = SENTINEL_PARAMETERS.map((name) => this.#parameters.get(name));
-    return { ...this.optionsFor(endpoint), username, password, db: 0 };
+    return { ...this.optionsFor(endpoint), ...this.sentinelLogin.current, db: 0 };
   }
 
   private read(name: (typeof FILES)[number]): string | undefined {

@@ -23,6 +23,7 @@ export async function listJobs(servers: Servers, signal: AbortSignal): Promise<s
       redis.disconnect();
     }
   };
+  await unlessAborted(servers.login.refresh(), signal);
   await Promise.all(servers.masters.map(search));
   return [...names].sort();
 }

@@ -1,12 +1,13 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Redis } from 'ioredis';
+import { unlessAborted } from '../async/signal.js';
 import { type LuaInput, unpackFromLua } from '../encoding/lua-pack.js';
 import { isSetupError } from '../errors.js';
 import type { Keys } from './keys.js';
 import { forbidden } from './permissions.js';
 import { ScriptRequest } from './script-request.js';
 import { type ScriptName, script } from './scripts.js';
-import { greet, isForbidden, replyOf } from './server.js';
+import { greet, isBadLogin, isForbidden, replyOf } from './server.js';
 import type { Servers } from './servers.js';
 
 /** What was known about the job no longer holds: a lease was lost, or Redis was restarted, wiped or restored. */
@@ -91,9 +92,12 @@ export class Link {
         const answered = (error as Error).name === 'ReplyError' && !TOO_LARGE.test(message);
         if (answered && message.startsWith('FENCED ')) throw new Fenced(message.slice(7));
         if (answered && isForbidden(error)) throw forbidden(servers.shown, message);
+        // A token has expired, and the server has left the connection open.
+        const isLoggedOut = isBadLogin(error);
+        if (isLoggedOut) message = servers.login.explain(message);
         const misplaced = !answered || MISPLACED.test(message);
         const isCutOff = redis?.status !== 'ready' || TOO_LARGE.test(message);
-        if (answered ? !misplaced && !PASSING_ERRORS.test(message) : !isCutOff) throw error;
+        if (answered ? !misplaced && !isLoggedOut && !PASSING_ERRORS.test(message) : !isCutOff) throw error;
         if (redis && !answered && bytes > MIB) {
           this.patience = Math.min(2 ** (failures + 1), 1 + bytes / MIB);
           const size = `${Math.ceil(bytes / MIB)} MiB`;
@@ -101,7 +105,7 @@ export class Link {
         }
         if (redis && !answered) this.unanswered++;
         // A master that has become a replica is left, since its address may lead to the new one.
-        if (!answered || DEMOTED.test(message)) this.drop(ready);
+        if (!answered || isLoggedOut || DEMOTED.test(message)) this.drop(ready);
         if (misplaced) void servers.lookAgain();
         if (failures > 0) onTrouble?.(/^(ASK|TRYAGAIN)\b/.test(message) ? 'a slot of the job is moving' : message);
       }
@@ -117,12 +121,14 @@ export class Link {
   }
 
   private async connect(): Promise<Redis> {
-    const { servers, server, keys } = this.options;
+    const { servers, server, keys, signal } = this.options;
     this.redis = undefined;
+    if (servers.login.mayChange) await unlessAborted(servers.login.refresh(), signal);
+    signal.throwIfAborted();
     const options = servers.optionsFor(keys.job);
     const redis = new Redis({ ...options, socketTimeout: Math.ceil(options.socketTimeout * this.patience) });
     this.patience = 1;
-    this.redis = redis;
+    this.redis = servers.login.keepLoggedIn(redis);
     // An old master may be silent, or go on acknowledging writes that are lost.
     const unfollow = servers.follow(keys.job, () => this.redis === redis && this.drop(this.ready));
     redis.once('end', unfollow);

@@ -1,6 +1,7 @@
 import { Redis, type RedisOptions } from 'ioredis';
 import { within } from '../async/signal.js';
 import { type Address, type Endpoint, nameOf } from './address.js';
+import type { Login } from './login.js';
 import { CONNECTION_OPTIONS, greet, isBadLogin, isForbidden } from './server.js';
 import { SlotMap } from './slots.js';
 
@@ -17,11 +18,17 @@ interface Opinion {
   readonly peers: readonly Endpoint[];
 }
 
+interface Connection {
+  readonly redis: Redis;
+  readonly greeted: Promise<unknown>;
+}
+
 interface PanelSetup {
   readonly seeds: readonly Endpoint[];
   /** How many are asked at a time. */
   readonly size: number;
   readonly everyMs: number;
+  readonly login: Login;
   optionsFor(member: Endpoint): RedisOptions;
   ask(redis: Redis, member: Endpoint): Promise<Opinion>;
 }
@@ -32,7 +39,8 @@ export class Panel {
   readonly everyMs: number;
   /** Those that have failed to answer are at the end. */
   private members: Endpoint[];
-  private readonly connections = new Map<string, { redis: Redis; greeted: Promise<unknown> }>();
+  private readonly connections = new Map<string, Connection>();
+  private isClosed = false;
   private held: (Opinion & { confirmedAt: number }) | undefined;
 
   constructor(private readonly setup: PanelSetup) {
@@ -64,23 +72,33 @@ export class Panel {
   }
 
   close(): void {
+    this.isClosed = true;
     this.hangUp([]);
   }
 
   private async askOne(member: Endpoint): Promise<Opinion> {
     try {
-      let connection = this.connections.get(nameOf(member));
-      if (!connection || connection.redis.status === 'end') {
-        const redis = new Redis({ ...CONNECTION_OPTIONS, ...this.setup.optionsFor(member) });
+      const { login } = this.setup;
+      if (!this.openTo(member)) await login.refresh();
+      if (this.isClosed) throw new Error('the connection is closed');
+      let connection = this.openTo(member);
+      if (!connection) {
+        const redis = login.keepLoggedIn(new Redis({ ...CONNECTION_OPTIONS, ...this.setup.optionsFor(member) }));
         connection = { redis, greeted: greet(redis) };
         this.connections.set(nameOf(member), connection);
       }
       await connection.greeted;
       return await this.setup.ask(connection.redis, member);
     } catch (error) {
+      if (isBadLogin(error)) this.openTo(member)?.redis.disconnect();
       this.members = [...this.members.filter((other) => nameOf(other) !== nameOf(member)), member];
       throw error;
     }
+  }
+
+  private openTo(member: Endpoint): Connection | undefined {
+    const connection = this.connections.get(nameOf(member));
+    return connection?.redis.status === 'end' ? undefined : connection;
   }
 
   private hangUp(except: readonly Endpoint[]): void {
@@ -100,6 +118,7 @@ export function sentinelPanel(address: Address, masterName: string): Panel {
     seeds: address.hosts,
     size: address.hosts.length,
     everyMs: 250,
+    login: address.sentinelLogin,
     optionsFor: (member) => address.optionsForSentinel(member),
     async ask(redis) {
       // In mid-failover only the second names the new master. In this order, it is at least as new as the epoch.
@@ -120,6 +139,7 @@ export function clusterPanel(address: Address, seeds: readonly Endpoint[]): Pane
     seeds,
     size: 3,
     everyMs: 1000,
+    login: address.login,
     optionsFor: (member) => address.optionsFor(member),
     async ask(redis, member) {
       const [info, ranges] = (await Promise.all([redis.call('CLUSTER', 'INFO'), redis.call('CLUSTER', 'SLOTS')])) as [

@@ -1,5 +1,6 @@
 import type { Redis } from 'ioredis';
 import { SetupError } from '../errors.js';
+import { isForbidden, replyOf } from './server.js';
 
 const words = (text: string): string[] => text.trim().split(/\s+/);
 
@@ -35,15 +36,34 @@ for at, command in ipairs(cjson.decode(ARGV[1])) do
     if judged then break end
   end
 end
-return refused`;
+if #refused > 0 then return refused end
+-- Some services forbid what every job's scripts do: read the clock, pack values, and use a key that is not declared.
+local works, trouble = pcall(function()
+  redis.call('TIME')
+  redis.call('EXISTS', KEYS[1] .. ':undeclared')
+  cmsgpack.pack(true)
+end)
+return works and refused or tostring(type(trouble) == 'table' and trouble.err or trouble)`;
 
-/** Redis keeps what a script wrote before it was refused a command, so all are checked before any script runs. */
-export async function checkPermissions(redis: Redis, key: string, shown: string): Promise<void> {
+/**
+ * Redis keeps what a script wrote before it was refused a command, so all are checked before any script runs. The check
+ * declares its keys like any other script: ElastiCache Serverless runs none without.
+ */
+export async function checkPermissions(redis: Redis, keys: string[], shown: string): Promise<void> {
+  const key = keys[0]!;
   const names = [...KEY_COMMANDS, ...OTHER_COMMANDS];
   const samples = names.map((name) => [...name.split('|'), ...(SAMPLES[name]?.(key) ?? Array(5).fill(key))]);
-  const refused = ((await redis.eval(REFUSED, 0, JSON.stringify(samples))) as number[]).map((at) => names[at - 1]!);
-  if (KEY_COMMANDS.every((name) => refused.includes(name))) throw forbidden(shown, `it may not use the key ${key}`);
-  if (refused.length > 0) throw forbidden(shown, `it may not run ${refused.join(', ')}`);
+  const answer = (await redis.eval(REFUSED, keys.length, ...keys, JSON.stringify(samples)).catch((error: Error) => {
+    if (/^NOPERM .*\bkeys?\b/.test(error.message)) throw forbidden(shown, `it may not use the key ${key}`);
+    // Errors with another code pass, as those of a server that is busy or of a slot that is moving.
+    if (!/^ERR (?!max number of clients)/.test(error.message) || isForbidden(error)) throw error;
+    return replyOf(error);
+  })) as number[] | string;
+  if (typeof answer === 'string')
+    throw new SetupError(
+      `Redis at ${shown} cannot run a job's scripts (${answer.replace(/\.$/, '')}): see "Managed services" in Keyloom's docs/redis.md.`,
+    );
+  if (answer.length > 0) throw forbidden(shown, `it may not run ${answer.map((at) => names[at - 1]).join(', ')}`);
 }
 
 export function forbidden(shown: string, reason: string): SetupError {

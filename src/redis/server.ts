@@ -92,8 +92,28 @@ export function isTooOld({ field }: ServerInfo): boolean {
 /** Why this server cannot hold a job, as the end of a sentence about it. */
 export function unfitness(info: ServerInfo): string | undefined {
   const { field } = info;
+  if (field('dragonfly_version') !== undefined)
+    return 'is Dragonfly, whose scripts do not work as a job needs them to: use Redis or Valkey';
+  if (field('kvrocks_version') !== undefined)
+    return 'is Kvrocks, which keeps half the writes of a script that a crash cuts short: use Redis or Valkey';
   if (isTooOld(info)) return `is version ${field('redis_version')}, but 7.0 or later is needed`;
   if (Number(field('maxmemory')) > 0 && field('maxmemory_policy') !== 'noeviction')
     return `may evict the job's state (maxmemory-policy ${field('maxmemory_policy')}): set that policy to noeviction`;
   return undefined;
+}
+
+/** What may harm a job on a server that is fit for one, as the ends of sentences about it. */
+export function warningsOf({ field }: ServerInfo): string[] {
+  const warnings: string[] = [];
+  const policy = field('maxmemory_policy');
+  // A service that hides its limit has one all the same.
+  if (field('maxmemory') === undefined && policy !== 'noeviction') {
+    const known = policy === undefined ? 'it does not tell its eviction policy' : `maxmemory-policy ${policy}`;
+    warnings.push(`may evict the job's state (${known}): set that policy to noeviction in the service's settings`);
+  }
+  if (field('master_replid') === undefined)
+    warnings.push(
+      'does not tell its replication id, so a failover that loses writes may go unnoticed: see "Managed services" in docs/redis.md',
+    );
+  return warnings;
 }

@@ -4,9 +4,19 @@ import { childOf, unlessAborted } from '../async/signal.js';
 import { messageOf } from '../describe.js';
 import { isSetupError, SetupError } from '../errors.js';
 import { type Access, Address, type Endpoint, nameOf, type RedisAddress } from './address.js';
+import type { Login } from './login.js';
 import { clusterPanel, type Panel, sentinelPanel } from './panel.js';
 import { checkPermissions, forbidden } from './permissions.js';
-import { CONNECTION_OPTIONS, greet, isBadLogin, isBusy, isForbidden, type ServerInfo, unfitness } from './server.js';
+import {
+  CONNECTION_OPTIONS,
+  greet,
+  isBadLogin,
+  isBusy,
+  isForbidden,
+  type ServerInfo,
+  unfitness,
+  warningsOf,
+} from './server.js';
 import { SlotMap } from './slots.js';
 
 /** How long a start waits for a failover, if none of the masters that it was told of answers. */
@@ -27,6 +37,9 @@ export class Servers {
   /** The address, fit to show. */
   readonly shown: string;
   layout: 'standalone' | 'sentinel' | 'cluster' = 'standalone';
+  readonly login: Login;
+  /** What `open` found that may harm a job but does not rule one out, as sentences for a worker's log. */
+  readonly warnings: Set<string> = new Set();
   private map!: SlotMap;
   private panel: Panel | undefined;
   private asking: Promise<void> | undefined;
@@ -36,6 +49,7 @@ export class Servers {
 
   private constructor(private readonly address: Address) {
     this.shown = address.shown;
+    this.login = address.login;
   }
 
   /** Fails in one sentence unless the address leads to a Redis that can hold a job. */
@@ -63,6 +77,7 @@ export class Servers {
   /** Finds the masters without judging them. An error that is no `SetupError` may pass. */
   static async find(address: Address, signal: AbortSignal): Promise<Servers> {
     address.checkCertificates();
+    await unlessAborted(Promise.all([address.login.refresh(), address.sentinelLogin.refresh()]), signal);
     const servers = new Servers(address);
     try {
       await (address.masterName === undefined ? servers.askSeeds(signal) : servers.askSentinels(signal));
@@ -122,7 +137,7 @@ export class Servers {
   /** Checks once for each server that the user may do all that a job does with this key. */
   async checkPermissions(redis: Redis, server: string, key: string): Promise<void> {
     if (this.permitted.has(`${server} ${key}`)) return;
-    await checkPermissions(redis, key, this.shown);
+    await checkPermissions(redis, this.scriptKeys(key), this.shown);
     this.permitted.add(`${server} ${key}`);
   }
 
@@ -145,6 +160,7 @@ export class Servers {
 
   private async visit(endpoint: Endpoint, signal?: AbortSignal): Promise<ServerInfo> {
     for (const deadline = performance.now() + BUSY_PATIENCE_MS; ; await sleep(250, undefined, { signal })) {
+      await this.login.refresh();
       signal?.throwIfAborted();
       const redis = new Redis(this.optionsAt(endpoint));
       const hangUp = (): void => redis.disconnect();
@@ -188,6 +204,9 @@ export class Servers {
       const refuse = (reason: string): never => {
         throw new SetupError(`The Sentinels at ${this.shown} ${reason}.`);
       };
+      // The next credentials may be accepted.
+      if (isBadLogin(error) && this.address.sentinelLogin.mayChange)
+        throw new Error(this.address.sentinelLogin.explain('the Sentinels refuse the login'));
       if (isBadLogin(error)) refuse('refuse the login: check sentinelUsername and sentinelPassword in the address');
       if (/^ERR No such master/.test(messageOf(error))) refuse('watch no master of that name');
       if (/^ERR unknown command/.test(messageOf(error))) refuse('are Redis servers: check the ports');
@@ -216,6 +235,7 @@ export class Servers {
     if (typeof info === 'string') return info;
     const reason = unfitness(info);
     if (reason) throw this.refusal(this.panel ? `has a master, ${nameOf(master)}, that ${reason}` : reason);
+    for (const warning of warningsOf(info)) this.warnings.add(`Redis at ${this.shown} ${warning}.`);
     if (info.field('role') === 'master') return undefined;
     if (this.panel) return 'that is a replica';
     throw this.refusal('is a replica, but a job needs its master');

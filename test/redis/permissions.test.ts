@@ -74,7 +74,7 @@ test('the lack of any one command is found', async () => {
   await user.auth('keyloom', 'PASSWORD');
   for (const name of CHECKED.filter((each) => each !== 'eval')) {
     await redis.command('ACL', 'SETUSER', 'keyloom', `-${name}`);
-    await expect(checkPermissions(user, 'keyloom:any', 'here')).rejects.toThrow(`(it may not run ${name})`);
+    await expect(checkPermissions(user, ['keyloom:any'], 'here')).rejects.toThrow(`(it may not run ${name})`);
     await redis.command('ACL', 'SETUSER', 'keyloom', `+${name}`);
   }
 });

@@ -1,7 +1,7 @@
 import Encoder from 'kafkajs/src/protocol/encoder.js';
 import { messageOf } from '../../describe.js';
 import { isSetupError, SetupError } from '../../errors.js';
-import { keepSecret } from '../../log/secrets.js';
+import { keepToken } from '../../log/secrets.js';
 import type { KafkaSasl, KafkaToken } from '../connection-options.js';
 import { Code } from './errors.js';
 
@@ -34,7 +34,7 @@ async function presentToken(token: KafkaToken, send: SendSasl, broker: string): 
   if (typeof value !== 'string' || !/^\S+$/.test(value.trim()) || /\p{Cc}/u.test(value.trim() + pairs.join(''))) {
     throw new SetupError("Kafka's OAuth token must be text without spaces, and its extensions text on one line.");
   }
-  keepSecret(value.trim());
+  keepToken(value.trim());
   const message = Buffer.from(['n,,', `auth=Bearer ${value.trim()}`, ...pairs, '', ''].join('\x01'));
   const complaint = await send({
     request: { encode: async () => new Encoder().writeBytes(message).buffer },
