@@ -18,3 +18,6 @@ export const DEFAULT_KEY_STATE_BYTES: number = 64 * 1024 * 1024;
 
 /** The least default of the job option `stopAtBacklogBytes`. */
 export const DEFAULT_STOP_BACKLOG_BYTES: number = 512 * 1024 * 1024;
+
+/** The default of the job option `maxDeadLetterBytes`. */
+export const DEFAULT_DEAD_LETTER_BYTES: number = 256 * 1024 * 1024;

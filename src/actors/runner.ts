@@ -2,7 +2,7 @@ import { isThenable } from '../async/when-known.js';
 import { type ErrorReport, reportOf } from '../describe.js';
 import { encodeMessage } from '../dispatcher/frame.js';
 import type { Outcome } from '../dispatcher/outcome.js';
-import { isTerminal } from '../errors.js';
+import { isTerminal, safeError } from '../errors.js';
 import { migrate, Unreadable } from '../state/migration.js';
 import { Attempt, type AttemptScope } from './attempt.js';
 import type { KeyCell } from './key-cell.js';
@@ -175,7 +175,8 @@ export class Runner {
     attempt.apply(now);
   }
 
-  fail(attempt: Attempt, work: Work, error: unknown, now: number): void {
+  fail(attempt: Attempt, work: Work, thrown: unknown, now: number): void {
+    const error = safeError(thrown);
     const { cell, arrival, timer } = work;
     const { operator, tally } = cell.host.runtime;
     attempt.discard();

@@ -69,6 +69,7 @@ export function setAside(work: Work, error: unknown, attempts: number): void {
       time: timer ? timerTime(timer) : message!.time,
       error,
       attempts,
+      first: message?.request?.firstLetter,
     };
     // What an operator describes in its own way is no longer the message that it was sent.
     if (message && !operator.describe) failure.lineage = message.request?.lineage ?? [message.origin, message.sequence];

@@ -22,6 +22,8 @@ export interface Request {
   lineage?: [origin: number, sequence: number];
   /** The processing time before which the message must not run. */
   notBefore?: number;
+  /** For a retried dead letter: the time and id of the first letter that its message became. */
+  firstLetter?: [at: number, id: string];
 }
 
 export interface Message extends Lineage {

@@ -1,4 +1,4 @@
-import type { ErrorReport } from '../describe.js';
+import { type ErrorReport, errorOf } from '../describe.js';
 import { TerminalError } from '../errors.js';
 
 /** How a request ended. */
@@ -7,8 +7,9 @@ export type Outcome = { value: unknown } | { error: ErrorReport; terminal: boole
 /** The handler's reply, or its error thrown again on the caller's side. */
 export function replyOf(outcome: Outcome): unknown {
   if ('value' in outcome) return outcome.value;
-  const { name, message, stack, code } = outcome.error;
-  const error = outcome.terminal ? new TerminalError(message, { code }) : Object.assign(new Error(message), { code });
+  if (!outcome.terminal) throw errorOf(outcome.error);
+  const { name, message, stack, code, cause } = outcome.error;
+  const error = new TerminalError(message, cause ? { code, cause: errorOf(cause) } : { code });
   error.name = name;
   if (stack !== undefined) error.stack = stack;
   throw error;

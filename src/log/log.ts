@@ -1,5 +1,5 @@
 import { isThenable } from '../async/when-known.js';
-import { messageOf, printable } from '../describe.js';
+import { messageOf, printable, reportOf, withCauses } from '../describe.js';
 import { redact } from './secrets.js';
 
 /** Where a worker reports what it does. `console` fits, and so do most logging libraries. */
@@ -44,7 +44,8 @@ export function writeLog(level: Level, lines: string[], job?: string): void {
 
 function loggerOf(write: (level: Level, message: string) => void): Logger {
   // A connector written in JavaScript may well pass an error.
-  const at = (level: Level) => (message: string) => write(level, String(message));
+  const at = (level: Level) => (message: string) =>
+    write(level, typeof message === 'string' ? message : withCauses(reportOf(message)));
   return { info: at('info'), warn: at('warn'), error: at('error') };
 }
 

@@ -6,6 +6,7 @@ import { LUA_KEY_NAMES } from './keys.js';
 export type ScriptName =
   | 'ask-savepoint'
   | 'commit'
+  | 'count-letters'
   | 'crew'
   | 'cut'
   | 'deliver'
@@ -28,6 +29,7 @@ export type ScriptName =
   | 'restore'
   | 'scan'
   | 'send'
+  | 'send-orders'
   | 'summary'
   | 'survey'
   | 'wake'

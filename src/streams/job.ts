@@ -4,7 +4,7 @@ import type { Operator } from '../actors/operator.js';
 import type { Source } from '../connectors/source.js';
 import { show } from '../describe.js';
 import { SetupError } from '../errors.js';
-import { DEFAULT_KEY_STATE_BYTES, DEFAULT_STOP_BACKLOG_BYTES } from '../limits.js';
+import { DEFAULT_DEAD_LETTER_BYTES, DEFAULT_KEY_STATE_BYTES, DEFAULT_STOP_BACKLOG_BYTES } from '../limits.js';
 import { checkId, checkOptions, wholeNumber } from '../settings.js';
 import type { StateFields } from '../state/fields.js';
 import { type Duration, positiveMs, toMs } from '../time/duration.js';
@@ -46,6 +46,8 @@ export interface JobOptions {
   stopAtBacklogBytes?: number;
   /** The most that one actor or step may keep for one key, as encoded. The default is 64 MiB. */
   maxKeyStateBytes?: number;
+  /** Sources and clients wait while dead letters take more, until some are retried or discarded. The default is 256 MiB. */
+  maxDeadLetterBytes?: number;
   /** How failing sources, sinks and the checkpoint store are tried again. */
   restart?: RestartOptions;
   /** How long a message for an unknown actor or handler waits for code that has it. The default is 15 minutes. */
@@ -81,13 +83,14 @@ export class Job {
       'maxBacklogBytes',
       'stopAtBacklogBytes',
       'maxKeyStateBytes',
+      'maxDeadLetterBytes',
       'restart',
       'upgradeWait',
       'idempotencyTtl',
     ]);
     const { actors = [], keyGroups = 128, checkpoint = {}, maxBacklogBytes = 32 * 1024 * 1024 } = options;
     const { stopAtBacklogBytes = Math.max(DEFAULT_STOP_BACKLOG_BYTES, 8 * maxBacklogBytes) } = options;
-    const { maxKeyStateBytes = DEFAULT_KEY_STATE_BYTES } = options;
+    const { maxKeyStateBytes = DEFAULT_KEY_STATE_BYTES, maxDeadLetterBytes = DEFAULT_DEAD_LETTER_BYTES } = options;
     this.settings = {
       keyGroups: wholeNumber(keyGroups, `The keyGroups of the job '${name}'`, 1, 4096),
       checkpoint: checkpoint === false ? undefined : checkpointPolicyOf(checkpoint, name),
@@ -98,6 +101,7 @@ export class Job {
         2 * maxBacklogBytes,
       ),
       maxKeyStateBytes: wholeNumber(maxKeyStateBytes, `The maxKeyStateBytes of the job '${name}'`, 1024),
+      maxDeadLetterBytes: wholeNumber(maxDeadLetterBytes, `The maxDeadLetterBytes of the job '${name}'`, 16 * 1024),
       restart: restartOf(options.restart ?? {}, `the job '${name}'`),
       upgradeWaitMs: toMs(options.upgradeWait ?? '15m', `The upgradeWait of the job '${name}'`),
       idempotencyTtlMs: positiveMs(options.idempotencyTtl ?? '24h', `The idempotencyTtl of the job '${name}'`),

@@ -50,6 +50,7 @@ export interface Plan extends Program {
   readonly checkpoint: CheckpointPolicy | undefined;
   readonly restart: Backoff;
   readonly maxBacklogBytes: number;
+  readonly maxDeadLetterBytes: number;
   readonly stopAtBacklogBytes: number;
   /** Whether there are sources, and all of them end. */
   readonly bounded: boolean;
