@@ -3,6 +3,7 @@ import { show } from '../describe.js';
 import { Copier, flatCopy } from '../encoding/storable.js';
 import { TerminalError } from '../errors.js';
 import { MAX_FAN_OUT } from '../limits.js';
+import { enterUserCode } from './crash-watch.js';
 import { FullMessage, type Message, type Route, type Vet } from './frame.js';
 import { keyGroupOf, toKey } from './key-group.js';
 import { descend } from './lineage.js';
@@ -58,6 +59,7 @@ export class Flow {
     for (let at = 0; at < steps.length; at++) {
       const step = steps[at]!;
       try {
+        enterUserCode();
         this.run(step, at + 1 < steps.length ? this.ownCopy(record) : record, carrier);
       } catch (error) {
         const place = carrier.place();

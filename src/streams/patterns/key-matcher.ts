@@ -1,5 +1,6 @@
 import { MAIN_OUTPUT } from '../../actors/operator.js';
 import { counted, show } from '../../describe.js';
+import { enterUserCode } from '../../dispatcher/crash-watch.js';
 import { TerminalError } from '../../errors.js';
 import { HeldMatches } from './held-matches.js';
 import { type MatchContext, TIMED_OUT_OUTPUT } from './match-state.js';
@@ -77,6 +78,7 @@ export class KeyMatcher {
     const offer: Offer = { number: this.nextNumber++, time, record: frozen(record), uses: 0 };
     let moves: Moves;
     try {
+      enterUserCode();
       moves = this.rules.walker.advance(this.open, offer);
     } catch (error) {
       ctx.deadLetter(record, error);

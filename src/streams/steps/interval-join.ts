@@ -1,5 +1,6 @@
 import type { Operator, OperatorContext } from '../../actors/operator.js';
 import { show } from '../../describe.js';
+import { enterUserCode } from '../../dispatcher/crash-watch.js';
 import { clone } from '../../encoding/storable.js';
 import { SetupError, TerminalError } from '../../errors.js';
 import { checkOptions } from '../../settings.js';
@@ -64,6 +65,7 @@ export function intervalJoinOperator<L, R>(
 
   function emitPair(ctx: JoinContext, [leftTime, left]: Buffered, [rightTime, right]: Buffered): void {
     try {
+      enterUserCode();
       const joined = join(clone(left) as L, clone(right) as R, { left: leftTime, right: rightTime });
       ctx.emitAt(joined, Math.max(leftTime, rightTime));
     } catch (error) {

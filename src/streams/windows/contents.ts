@@ -1,5 +1,6 @@
 import { dismissPromise } from '../../async/when-known.js';
 import { show } from '../../describe.js';
+import { enterUserCode } from '../../dispatcher/crash-watch.js';
 import { clone } from '../../encoding/storable.js';
 import { TerminalError } from '../../errors.js';
 import type { Evictor, WindowEntry } from './evictors.js';
@@ -26,6 +27,7 @@ export function folded(fold: Fold): Contents {
   const { label, form, shareable, mergeable, add, addAlone, merge, drop } = fold;
   const fire: Contents['fire'] = (ctx, held, window, time) => {
     try {
+      enterUserCode();
       emitResult(ctx, window, fold.result(ctx, held), time);
     } catch (error) {
       ctx.deadLetter({ ...window, accumulator: held }, error);
@@ -54,6 +56,7 @@ export function recorded(evaluate: Evaluate, evictor?: Evictor, vet?: (record: u
       let staying = entries;
       const succeeds = (step: () => void): boolean => {
         try {
+          enterUserCode();
           step();
           return true;
         } catch (error) {

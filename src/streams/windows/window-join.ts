@@ -1,3 +1,4 @@
+import { enterUserCode } from '../../dispatcher/crash-watch.js';
 import { clone } from '../../encoding/storable.js';
 import { checkOptions } from '../../settings.js';
 import type { Duration } from '../../time/duration.js';
@@ -42,6 +43,7 @@ export function windowJoinStep<L, R>(
     for (const left of side(true)) {
       for (const right of rights) {
         try {
+          enterUserCode();
           ctx.emitAt(join(clone(left) as L, clone(right) as R, window), time);
         } catch (error) {
           ctx.deadLetter({ ...window, left, right }, error);
