@@ -1,4 +1,5 @@
 import type { StandardSchemaV1 } from '@standard-schema/spec';
+import { isThenable } from '../async/when-known.js';
 import { show } from '../describe.js';
 import { SetupError, TerminalError } from '../errors.js';
 import { checkFunction, checkId, checkOptions } from '../settings.js';
@@ -140,6 +141,6 @@ function validating(handler: Handler, schema: StandardSchemaV1, what: string): H
   };
   return (ctx, input) => {
     const result = schema['~standard'].validate(input);
-    return result instanceof Promise ? result.then((settled) => run(ctx, settled)) : run(ctx, result);
+    return isThenable(result) ? result.then((settled) => run(ctx, settled)) : run(ctx, result);
   };
 }

@@ -4,6 +4,7 @@ import type { Carrier, Outlet } from '../dispatcher/flow.js';
 import { FullMessage, type Message } from '../dispatcher/frame.js';
 import type { Key } from '../dispatcher/key-group.js';
 import { descend, type Lineage, messageIdOf } from '../dispatcher/lineage.js';
+import { leastBytes } from '../encoding/least-bytes.js';
 import { type Copier, storableOrText } from '../encoding/storable.js';
 import { TerminalError } from '../errors.js';
 import { MAX_FAN_OUT, MAX_FAN_OUT_BYTES } from '../limits.js';
@@ -207,6 +208,17 @@ export class Attempt implements OperatorContext {
 
   checkWritable(): void {
     this.checkOpen();
+  }
+
+  /** One large value that is added a million times takes no memory, until each is copied. `checkGrowth` is exact. */
+  checkSize(values: unknown[]): void {
+    const { maxKeyStateBytes } = this.scope.program;
+    const farOver = 2 * Math.max(maxKeyStateBytes, this.cell.bytes);
+    if (leastBytes(values, farOver) <= farOver) return;
+    throw new TerminalError(
+      `The state of '${this.cell.layout.operator}' for the key ${show(this.key)} would be far over the limit of ${maxKeyStateBytes} bytes: keep less, or spread it over more keys.`,
+      { code: 'state-too-large' },
+    );
   }
 
   /** Closes the attempt and checks what it wrote, returning the size. If this throws, the attempt has failed. */

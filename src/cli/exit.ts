@@ -1,6 +1,5 @@
-import { inspect } from 'node:util';
-import { messageOf, printable } from '../describe.js';
-import { isSetupError, isTerminal } from '../errors.js';
+import { inspectSafely, messageOf, printable } from '../describe.js';
+import { isSetupError, isTerminal, safeError } from '../errors.js';
 import { writeLog } from '../log/log.js';
 import { redact } from '../log/secrets.js';
 import { EXIT, UsageError } from './command.js';
@@ -9,12 +8,13 @@ import { EXIT, UsageError } from './command.js';
 export class DescribedError extends Error {}
 
 /** One sentence for a fault that the user can mend from it; for any other, the stack too. */
-export function describeFailure(error: unknown): string {
+export function describeFailure(thrown: unknown): string {
+  const error = safeError(thrown);
   if (error instanceof DescribedError) return error.message;
   const isForeseen =
     error instanceof UsageError || isSetupError(error) || isTerminal(error) || Object(error).name === 'TimeoutError';
   if (isForeseen) return printable(redact(messageOf(error)));
-  return redact(inspect(error, { depth: 2 }))
+  return redact(inspectSafely(error, { depth: 2 }))
     .split('\n')
     .filter((line) => !/^\s+at .*(node:internal|node_modules[\\/]tsx[\\/]).*[^{]$/.test(line))
     .map(printable)

@@ -116,6 +116,13 @@ export class ByteWriter {
     else this.tagged32(Tag.ARRAY_32, length);
   }
 
+  /** One of msgpackr's extensions with a single byte of data. */
+  extension(type: number, byte: number): void {
+    this.byte(Tag.EXTENSION_1);
+    this.byte(type);
+    this.byte(byte);
+  }
+
   tagged32(tag: number, number: number): void {
     const bytes = this.room(5);
     const { end } = this;

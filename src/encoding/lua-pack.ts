@@ -26,7 +26,7 @@ export function packForLua(value: LuaInput): Buffer {
 export function writeForLua(writer: ByteWriter, value: LuaInput): void {
   if (typeof value === 'string') {
     writer.text(value);
-  } else if (value instanceof Uint8Array) {
+  } else if (ArrayBuffer.isView(value)) {
     writer.textHeader(value.length);
     writer.copy(value);
   } else if (typeof value === 'number') {

@@ -105,7 +105,9 @@ export class PlainReader {
     return this.isPlain ? shape.make(values) : undefined;
   }
 
-  private array(length: number, depth: number): unknown[] {
+  private array(length: number, depth: number): unknown[] | undefined {
+    // Each item takes a byte at least. Damaged bytes may claim billions.
+    if (length < 0 || length > this.bytes.length - this.at) return this.giveUp();
     const items = blanks<unknown>(length);
     for (let at = 0; at < length; at++) items[at] = this.value(depth);
     return items;

@@ -100,10 +100,4 @@ export class PlainWriter extends ByteWriter {
     for (const name of shape.names) this.text(name);
     return true;
   }
-
-  private extension(type: number, byte: number): void {
-    this.byte(Tag.EXTENSION_1);
-    this.byte(type);
-    this.byte(byte);
-  }
 }

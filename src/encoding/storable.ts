@@ -1,16 +1,13 @@
-import { inspect, isDeepStrictEqual } from 'node:util';
+import { isDeepStrictEqual } from 'node:util';
 import { dismissPromise } from '../async/when-known.js';
+import { inspectSafely } from '../describe.js';
 import { TerminalError } from '../errors.js';
 import { MAX_MESSAGE_BYTES, MAX_NESTING } from '../limits.js';
 import { blanks } from './blanks.js';
 import { encode } from './codec.js';
+import { copyTypedArray, type Kind, kindOf, type TypedArrayKind } from './kind.js';
+import { leastBytes } from './least-bytes.js';
 import { Shape } from './shapes.js';
-
-const TYPED_ARRAYS: ReadonlySet<unknown> = new Set(
-  [Uint8Array, Int8Array, Uint8ClampedArray, Int16Array, Uint16Array, Int32Array, Uint32Array]
-    .map((type): unknown => type.prototype)
-    .concat(Float32Array.prototype, Float64Array.prototype, BigInt64Array.prototype, BigUint64Array.prototype),
-);
 
 /** The size estimate is an upper bound, so a value may exceed the limit by this factor and still fit. */
 const ESTIMATE_SLACK = 16;
@@ -22,6 +19,9 @@ class Unstorable {
   constructor(readonly reason: string | undefined) {}
 }
 
+/** Unwinds the walk of a value that is certain to be over the limit. */
+const TOO_LARGE = Symbol('too large');
+
 /**
  * Copies values on their way into state, a mailbox or a sink, and refuses those that would not come back the same.
  * The copy cuts every tie to objects that user code may go on changing.
@@ -29,16 +29,26 @@ class Unstorable {
 export class Copier {
   /** An upper bound on the encoded size of the last value copied. */
   bytes = 0;
+  /** The value being copied, and the estimate beyond which its size must be checked before more of it is. */
+  private whole: unknown;
+  private checkAtBytes = MAX_MESSAGE_BYTES;
 
   /** `what` and `name` start the error's sentence, as in "The state 'balance'". */
   copy<T>(value: T, what: string, name?: string): T {
     this.bytes = 0;
+    this.whole = value;
+    this.checkAtBytes = MAX_MESSAGE_BYTES;
     let copy: unknown;
     try {
       copy = this.walk(value, 0);
     } catch (error) {
+      if (error === TOO_LARGE) {
+        throw refusal(what, name, `it is over the limit of ${MAX_MESSAGE_BYTES} bytes`, { code: 'too-large' });
+      }
       if (!(error instanceof Unstorable)) throw error;
       throw refusal(what, name, explain(error), { code: 'unstorable' });
+    } finally {
+      this.whole = undefined;
     }
     if (this.bytes > MAX_MESSAGE_BYTES) {
       this.bytes = encode(copy).length;
@@ -50,20 +60,32 @@ export class Copier {
     return copy as T;
   }
 
+  /** Adds to the estimate. A sparse array or shared references must be refused before their copy fills the heap. */
+  private count(bytes: number): void {
+    this.bytes += bytes;
+    if (this.bytes > this.checkAtBytes) this.checkSize();
+  }
+
+  private checkSize(): void {
+    this.checkAtBytes = ESTIMATE_SLACK * MAX_MESSAGE_BYTES;
+    if (this.bytes > this.checkAtBytes || leastBytes(this.whole, MAX_MESSAGE_BYTES) > MAX_MESSAGE_BYTES)
+      throw TOO_LARGE;
+  }
+
   private walk(value: unknown, depth: number): unknown {
-    this.bytes += 9;
+    this.count(9);
     switch (typeof value) {
       case 'number':
         // The encoding has no negative zero; memory must not differ from what a reload would give.
         return value + 0;
       case 'string':
-        this.bytes += 3 * value.length;
+        this.count(3 * value.length);
         if (!value.isWellFormed()) throw new Unstorable('text with half of a surrogate pair');
         return value;
       case 'object':
         return value === null ? null : this.walkObject(value, depth + 1);
       case 'bigint':
-        this.bytes += value.toString(16).length;
+        this.count(value.toString(16).length);
         return value;
       case 'function':
       case 'symbol':
@@ -75,13 +97,10 @@ export class Copier {
 
   private walkObject(value: object, depth: number): unknown {
     if (depth > MAX_NESTING) throw new Unstorable(undefined);
-    if (this.bytes > ESTIMATE_SLACK * MAX_MESSAGE_BYTES) {
-      throw new Unstorable(`past the limit of ${MAX_MESSAGE_BYTES} bytes`);
-    }
-    const prototype: unknown = Object.getPrototypeOf(value);
+    const kind = kindOf(value);
     let step: string | number = 0;
     try {
-      if (prototype === Object.prototype || prototype === null) {
+      if (kind === 'Object') {
         const shape = Shape.of(value);
         if (shape) {
           const parts = blanks<unknown>(shape.size);
@@ -105,15 +124,16 @@ export class Copier {
         }
         return copy;
       }
-      if (prototype === Array.prototype || prototype === Set.prototype) {
+      if (kind === 'Array' || kind === 'Set') {
         const items: unknown[] = [];
         for (const item of value as Iterable<unknown>) {
           step = items.length;
           items.push(this.walk(item, depth));
         }
-        return prototype === Set.prototype ? new Set(items) : items;
+        // An array that was grown by `push` has room for 17 items at least.
+        return kind === 'Set' ? new Set(items) : this.bytes > MAX_MESSAGE_BYTES ? items.slice() : items;
       }
-      if (prototype === Map.prototype) {
+      if (kind === 'Map') {
         const copy = new Map<unknown, unknown>();
         for (const [key, item] of value as Map<unknown, unknown>) {
           step = typeof key === 'string' ? key : copy.size;
@@ -128,19 +148,19 @@ export class Copier {
       }
       throw error;
     }
-    return this.copyLeaf(value, prototype);
+    return this.copyLeaf(value, kind);
   }
 
-  private copyLeaf(value: object, prototype: unknown): unknown {
-    if (prototype === Date.prototype) {
+  private copyLeaf(value: object, kind: Kind): unknown {
+    if (kind === 'Date') {
       this.bytes += 6;
       return new Date((value as Date).getTime());
     }
-    if (prototype === Buffer.prototype || TYPED_ARRAYS.has(prototype)) {
-      this.bytes += (value as Uint8Array).byteLength;
-      return cloneBytes(value as Uint8Array);
+    if (kind !== 'other' && ArrayBuffer.isView(value)) {
+      this.count(value.byteLength);
+      return kind === 'Buffer' ? Buffer.from(value as Buffer) : copyTypedArray(value, kind as TypedArrayKind);
     }
-    if (prototype === Promise.prototype) {
+    if (kind === 'Promise') {
       dismissPromise(value);
       throw new Unstorable('a promise (is an await missing?)');
     }
@@ -156,8 +176,8 @@ export function clone<T>(value: T): T {
     return cloneObject(value as Record<string, unknown>) as T;
   if (value instanceof Map) return new Map(Array.from(value, ([key, item]) => [clone(key), clone(item)])) as T;
   if (value instanceof Set) return new Set(Array.from(value, clone)) as T;
-  if (value instanceof Date) return new Date(value.getTime()) as T;
-  return cloneBytes(value as unknown as Uint8Array) as T;
+  if (!ArrayBuffer.isView(value)) return new Date((value as unknown as Date).getTime()) as T;
+  return (Buffer.isBuffer(value) ? Buffer.from(value) : (value as unknown as Uint8Array).slice()) as T;
 }
 
 function cloneObject(object: Record<string, unknown>): object {
@@ -210,12 +230,10 @@ export function storableOrText(value: unknown): unknown {
   try {
     return new Copier().copy(value, 'The value');
   } catch {
-    return inspect(value, { depth: 4, maxStringLength: 1000, maxArrayLength: 50 }).slice(0, 65_536).toWellFormed();
+    return inspectSafely(value, { depth: 4, maxStringLength: 1000, maxArrayLength: 50 })
+      .slice(0, 65_536)
+      .toWellFormed();
   }
-}
-
-function cloneBytes(bytes: Uint8Array): Uint8Array {
-  return Buffer.isBuffer(bytes) ? Buffer.from(bytes) : bytes.slice();
 }
 
 function explain({ reason, path, ancestors }: Unstorable): string {

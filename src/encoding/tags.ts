@@ -5,6 +5,7 @@ export const NIL = 0xc0;
 export const FALSE = 0xc2;
 export const TRUE = 0xc3;
 export const BYTES_32 = 0xc6;
+export const EXTENSION_32 = 0xc9;
 export const FLOAT_64 = 0xcb;
 export const UINT_8 = 0xcc;
 export const UINT_16 = 0xcd;
@@ -16,12 +17,15 @@ export const TEXT_16 = 0xda;
 export const TEXT_32 = 0xdb;
 export const ARRAY_16 = 0xdc;
 export const ARRAY_32 = 0xdd;
+export const MAP_32 = 0xdf;
 export const NEGATIVE = 0xe0;
 
 // msgpackr's extensions. `EXTENSION_1, 0, 0` is undefined, and `EXTENSION_1, DEFINITION, id` comes before a list of
 // names. From then on the byte `id` starts an object with those names, so that it no longer stands for a number.
 export const EXTENSION_1 = 0xd4;
 export const DEFINITION = 0x72;
+export const SET = 0x73;
+export const TYPED_ARRAY = 0x74;
 export const FIRST_SHAPE = 0x40;
 export const LAST_SHAPE = 0x7f;
 

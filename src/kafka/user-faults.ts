@@ -1,4 +1,4 @@
-import { isSetupError } from '../errors.js';
+import { isSetupError, safeError } from '../errors.js';
 
 const NETWORK_CODE =
   /^(ECONN(REFUSED|RESET|ABORTED)|ETIMEDOUT|E(HOST|NET)UNREACH|ENOTFOUND|EAI_AGAIN|EPIPE|UND_ERR_.+)$/;
@@ -12,7 +12,7 @@ export function blamesRecord(error: unknown): boolean {
   if (isSetupError(error)) return false;
   let link = error;
   for (let depth = 0; depth < MAX_CAUSES && typeof link === 'object' && link !== null; depth++) {
-    const { retriable, code, name, cause } = link as Record<string, unknown>;
+    const { retriable, code, name, cause } = safeError(link) as Record<string, unknown>;
     if (retriable === true || name === 'TimeoutError') return false;
     if (typeof code === 'string' && NETWORK_CODE.test(code)) return false;
     link = cause;

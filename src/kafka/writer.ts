@@ -1,5 +1,6 @@
 import { randomInt } from 'node:crypto';
 import { unlessAborted, within } from '../async/signal.js';
+import { isThenable } from '../async/when-known.js';
 import type { SinkBatch, SinkChunk, SinkWriter } from '../connectors/sink.js';
 import type { Cluster } from './client/cluster.js';
 import { partitionOf } from './client/partitioner.js';
@@ -102,7 +103,7 @@ export class LaneWriter<T> implements SinkWriter<T> {
     for (const [index, record] of chunk.records.entries()) {
       try {
         const encoded = encodeRecord(chunk, index, this.parts.settings);
-        records.push(encoded instanceof Promise ? await encoded : encoded);
+        records.push(isThenable(encoded) ? await encoded : encoded);
       } catch (error) {
         if (!blamesRecord(error)) throw error;
         await batch.reject(record, error);

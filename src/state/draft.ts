@@ -14,6 +14,8 @@ export interface DraftOwner {
   checkOpen(): void;
   /** Also throws if the state may only be read. */
   checkWritable(): void;
+  /** Throws if these values are far more than a key may hold. A draft asks before it copies very much. */
+  checkSize?(values: unknown[]): void;
 }
 
 /**

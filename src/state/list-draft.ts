@@ -1,4 +1,5 @@
 import type { Copier } from '../encoding/storable.js';
+import { MAX_MESSAGE_BYTES } from '../limits.js';
 import type { Cell } from './cell.js';
 import { changedInPlace, type Draft, type DraftOwner, handOut, sizeOf, stampAt, takeIn } from './draft.js';
 import type { ListState } from './fields.js';
@@ -52,6 +53,9 @@ export class ListDraft implements Draft, ListState<unknown> {
     let bytes = 0;
     const checked = (working: unknown): unknown => {
       const copy = takeIn(this.declared, working, copier);
+      if (bytes <= MAX_MESSAGE_BYTES && bytes + copier.bytes > MAX_MESSAGE_BYTES) {
+        this.owner.checkSize?.([...this.added, ...(this.read ?? []).map((item) => item.working)]);
+      }
       bytes += copier.bytes;
       return copy;
     };

@@ -1,6 +1,7 @@
 import { show } from '../describe.js';
 import type { Copier } from '../encoding/storable.js';
 import { TerminalError } from '../errors.js';
+import { MAX_MESSAGE_BYTES } from '../limits.js';
 import type { Cell } from './cell.js';
 import { changedInPlace, type Draft, type DraftOwner, handOut, sizeOf, stampAt, takeIn } from './draft.js';
 import { FEW, isSameKey } from './few.js';
@@ -96,10 +97,14 @@ export class MapDraft implements Draft, MapState<MapKey, unknown> {
       const { key } = entry;
       if (entry.step === 'read' && changedInPlace(this.stored(key)!.value, entry.working)) entry.step = 'written';
       if (entry.step !== 'written') continue;
+      const before = bytes;
       takeIn(this.declared, key, copier);
       bytes += copier.bytes;
       entry.working = takeIn(this.declared, entry.working, copier);
       bytes += copier.bytes;
+      if (before <= MAX_MESSAGE_BYTES && bytes > MAX_MESSAGE_BYTES) {
+        this.owner.checkSize?.(this.touched.map(({ working }) => working));
+      }
     }
     return bytes;
   }

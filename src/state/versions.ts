@@ -54,8 +54,7 @@ export function versioningOf({ version = 1, migrate = {} }: VersionOptions, owne
       for (let to = from + 1; to <= version; to++) {
         const next = steps[to]!(value);
         // A forgotten `return` would wipe every value, and a promise would be taken for one by the next step.
-        dismissPromise(next);
-        if (next instanceof Promise || (next === undefined && value !== undefined)) {
+        if (dismissPromise(next) || (next === undefined && value !== undefined)) {
           throw new Error(
             `the function for version ${to} returned ${next ? 'a promise' : 'nothing'}, not the new value`,
           );

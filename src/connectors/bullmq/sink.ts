@@ -112,7 +112,7 @@ function perRecord<T, Given, Checked>(
   setting: Given | ((record: T) => Given),
   check: (given: Given) => Checked,
 ): (record: T) => Checked {
-  if (setting instanceof Function) return (record) => check(setting(record));
+  if (typeof setting === 'function') return (record) => check((setting as (record: T) => Given)(record));
   const checked = check(setting);
   return () => checked;
 }

@@ -1,3 +1,4 @@
+import { types } from 'node:util';
 import { show } from '../../describe.js';
 import { toJsonText } from '../../encoding/json-text.js';
 import { SetupError } from '../../errors.js';
@@ -81,7 +82,7 @@ function partsOf(fields: unknown): Parts {
 }
 
 function partOf(value: unknown): string | Uint8Array {
-  if (typeof value === 'string' || value instanceof Uint8Array) return value;
+  if (typeof value === 'string' || types.isUint8Array(value)) return value;
   if (typeof value === 'number' || typeof value === 'bigint') return String(value);
-  return value instanceof Date ? value.toISOString() : toJsonText(value);
+  return types.isDate(value) ? value.toISOString() : toJsonText(value);
 }

@@ -1,5 +1,5 @@
 import { dismissPromise } from '../../async/when-known.js';
-import { messageOf } from '../../describe.js';
+import { messageOf, reportOf } from '../../describe.js';
 import { TerminalError } from '../../errors.js';
 import { type Condition, forbids, type Step } from './step.js';
 import { type Trail, takenBy } from './trail.js';
@@ -51,7 +51,7 @@ export class Judge {
     } catch (cause) {
       const what = `The ${which ? 'until' : 'condition'} of the pattern step '${this.steps[step]!.name}'`;
       const error = new TerminalError(`${what} failed: ${messageOf(cause)}`, { code: 'condition-failed', cause });
-      if (cause instanceof Error) error.stack = cause.stack;
+      error.stack = reportOf(cause).stack ?? error.stack;
       throw error;
     } finally {
       this.trail = undefined;

@@ -1,4 +1,6 @@
+import { types } from 'node:util';
 import type { Operator } from '../../actors/operator.js';
+import { dismissPromise } from '../../async/when-known.js';
 import { show } from '../../describe.js';
 import { SetupError, TerminalError } from '../../errors.js';
 import { checkOptions } from '../../settings.js';
@@ -57,8 +59,8 @@ export class Broadcast<B extends StateFields = StateFields> {
       policy: ONE_ATTEMPT,
       onMessage: ({ state, eventTime }, _input, record) => {
         const result = this.onRecord({ state, eventTime }, record);
-        if (!(result instanceof Promise)) return;
-        result.catch(() => {});
+        if (!types.isPromise(result)) return;
+        dismissPromise(result);
         throw new TerminalError(`The onRecord of broadcast() returned a promise, but it must be synchronous.`);
       },
       describe: (failure) => ({ ...failure, operator: step, key: undefined, handler: 'broadcast' }),

@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Backoff } from '../../actors/policy.js';
 import { MAX_TIMEOUT_MS } from '../../async/signal.js';
 import { messageOf } from '../../describe.js';
-import { isSetupError } from '../../errors.js';
+import { isSetupError, safeError } from '../../errors.js';
 import { Fenced } from '../../redis/link.js';
 import type { WorkerScope } from './scope.js';
 
@@ -25,7 +25,8 @@ export async function restarting<T>(
     const startedAt = performance.now();
     try {
       return await work();
-    } catch (error) {
+    } catch (thrown) {
+      const error = safeError(thrown);
       signal.throwIfAborted();
       if (isSetupError(error) || error instanceof Fenced) throw error;
       if (performance.now() - startedAt > HEALTHY_AFTER_MS) failures = 1;
