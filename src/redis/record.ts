@@ -37,6 +37,9 @@ export interface JobRecord {
   /** The bytes in mailboxes, relay logs and stashes, and in output logs. */
   backlog: number;
   output: number;
+  /** The bytes that the shard's dead letters take, and the job's bound on those of all shards. */
+  deadLetterBytes: number;
+  maxDeadLetterBytes: number;
   /** 1 while the job as a whole has no room, though this shard may have. */
   full: number;
   stage: '' | 'running' | 'flushing' | 'finished';
@@ -82,6 +85,8 @@ const NUMBERS = new Set<keyof JobRecord>([
   'changes',
   'backlog',
   'output',
+  'deadLetterBytes',
+  'maxDeadLetterBytes',
   'assignmentVersion',
   'checkpoint',
   'epoch',
