@@ -7,6 +7,7 @@ import type { Facts } from '../observe/facts.js';
 import { measureGroups } from '../observe/measure.js';
 import { redisStatusOf } from '../observe/redis-status.js';
 import { type Shape, storedShape } from '../observe/shape.js';
+import type { StatusSample } from '../observe/status.js';
 import { RECOVERY_LEASE_MS } from '../redis/generation.js';
 import type { Link } from '../redis/link.js';
 import { inspect, type JobRecord, pairsOf, parseRecord, type RawValues, tagsOf } from '../redis/record.js';
@@ -37,6 +38,9 @@ type RawFigures = [
   samples: Buffer[],
   checkpoints: Buffer[],
 ];
+
+/** What the samples of older versions lack. */
+const OLDER_SAMPLE: Partial<StatusSample> = { busiestStepPerSecond: null, worstLatency: null };
 
 const parse = <T>(json: Buffer): T => JSON.parse(json.toString());
 
@@ -98,7 +102,8 @@ export async function readFacts(job: string, linkTo: (tag?: string) => Link): Pr
       })),
     ),
     outputFrames: new Map(sinks.map((sink, at) => [sink, sum(({ frames }) => frames[at]!)])),
-    history: samples.reverse().map(parse<Facts['history'][number]>),
+    history: samples.reverse().map((sample) => ({ ...OLDER_SAMPLE, ...parse<StatusSample>(sample) })),
+    lastRestore: undefined,
     completedCheckpoint: record.completed,
     runningCheckpoint: isCheckpointing ? record.checkpoint : undefined,
     checkpoints: checkpoints.map(parse<Facts['checkpoints'][number]>),

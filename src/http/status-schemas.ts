@@ -50,6 +50,7 @@ export const STATUS_SCHEMAS: Record<string, Schema> = {
       splits: listOf(ref('SplitStatus'), 'At most 200, those that are being read first.'),
       checkpoints: ref('CheckpointsStatus'),
       deadLetters: integer('How many the job holds.'),
+      lastRestore: nullable(ref('RestoreNotice')),
       redis: listOf(ref('RedisStatus'), 'The masters that hold the job.'),
     },
     'Shares run from 0 to 1, and null means unknown or not applicable. Rates, shares and latencies cover about the last 10 s. Totals are sums over the running workers since each started.',
@@ -62,12 +63,30 @@ export const STATUS_SCHEMAS: Record<string, Schema> = {
     detail: text(),
     advice: text(),
   }),
+  RestoreNotice: objectOf<Status.RestoreNotice>(
+    {
+      at: EPOCH_MS,
+      checkpoint: nullable(integer('Null if there was none, and the job started from the beginning.')),
+      checkpointAt: nullable(EPOCH_MS),
+      detail: text('What may have been lost or repeated.'),
+    },
+    'The last time that Redis had lost data of the job.',
+  ),
   StatusSample: objectOf<Status.StatusSample>({
     at: EPOCH_MS,
     readPerSecond: number('Records read from sources.'),
-    processedPerSecond: number('Records and messages handled by all steps together.'),
+    processedPerSecond: number('Records and messages handled by all steps together, once for each step and attempt.'),
+    busiestStepPerSecond: nullable(
+      number('Records and messages taken by the step that takes the most, without retries.'),
+    ),
     deliveredPerSecond: number('Records delivered to sinks.'),
     latency: nullable(ref('Latency')),
+    worstLatency: nullable(
+      objectOf<NonNullable<Status.StatusSample['worstLatency']>>(
+        { p50Ms: number(), p99Ms: number(), node: text('The id of the node with the highest p99Ms.') },
+        'The highest median and the highest 99th percentile of any node.',
+      ),
+    ),
     backlogBytes: number('Messages that wait to be handled.'),
     outputBytes: number('Output that waits for a checkpoint or a sink.'),
     stateBytes: number('The memory that state takes in Redis.'),
@@ -105,7 +124,37 @@ export const STATUS_SCHEMAS: Record<string, Schema> = {
     deadLetters: number('Made here, whether or not they are still held.'),
     state: nullable(ref('StateGrowth')),
     error: nullable(text('Why a split of this source, or this sink, is being opened again.')),
+    progress: nullable(text('One of idle, keeping-up, catching-up, falling-behind and failing.')),
+    oldestWaitingMs: nullable(number('The age of the oldest message that waits for a step or a sink.')),
+    longestQueue: nullable(ref('KeyQueue')),
+    failingKeys: nullable(
+      objectOf<NonNullable<Status.NodeStatus['failingKeys']>>(
+        { count: integer(), worst: ref('KeyQueue') },
+        'Keys that have been failing for a while, and are still retried.',
+      ),
+    ),
+    recentRetries: nullable(ref('RecentFailures')),
+    recentDeadLetters: nullable(ref('RecentFailures')),
   }),
+  KeyQueue: objectOf<Status.KeyQueue>(
+    {
+      key: nullable(text('Cut short after 200 characters. Null for mapAsync.')),
+      messages: integer('The slow or failing one included.'),
+      bytes: number('What they add to the backlog.'),
+      failures: integer('How often its first message, or one of its timers, has failed.'),
+      error: nullable(text('The last of those errors.')),
+    },
+    'What waits for one key.',
+  ),
+  RecentFailures: objectOf<Status.RecentFailures>(
+    {
+      count: integer(),
+      share: number('Of the attempts, or for dead letters of the work that was finished.'),
+      error: text('The latest example of the commonest error.'),
+      key: nullable(text('The key of that example.')),
+    },
+    'Failures in the last 10 s or, where little happens, among the last 20 outcomes of the past hour.',
+  ),
   StateGrowth: objectOf<Status.StateGrowth>({
     withoutTtl: listOf(text(), "The pieces of state that only the job's own code ever removes."),
     grownBytes: number('The net change since the workers started. It may be negative.'),
@@ -163,6 +212,7 @@ export const STATUS_SCHEMAS: Record<string, Schema> = {
     lag: nullable(ref('SplitLag')),
     watermark: WATERMARK,
     quietMs: number('For how long its reader has found nothing new.'),
+    unansweredMs: number('For how long a call to open or read it has been pending.'),
   }),
   CheckpointsStatus: objectOf<Status.CheckpointsStatus>({
     everyMs: nullable(number('Null for a job that takes none.')),

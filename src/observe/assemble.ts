@@ -1,8 +1,11 @@
 import { splitTask } from '../dispatcher/tasks.js';
 import { quantileOf } from '../time/latencies.js';
 import type { Facts } from './facts.js';
+import { mergeHealth } from './merge-health.js';
 import { sumOfLags } from './meters.js';
+import { type MeasuredNode, progressOfNodes } from './progress.js';
 import { MAX_HOT_KEYS, MAX_SPLITS, type NodeCounts, type NodeReport, type Report } from './report.js';
+import { restoreNoticeOf } from './restore-notice.js';
 import { addEdge, type Shape, type ShapeNode } from './shape.js';
 import type { JobStatus, Latency, NodeStatus, SplitStatus, StatusSample, WorkerStatus } from './status.js';
 
@@ -29,7 +32,9 @@ export function assemble(facts: Facts): Omit<JobStatus, 'findings'> {
   const { shape, groups, now, backlogBytes, outputBytes } = facts;
   const reports = [...facts.sessions.values()].filter((report) => report !== undefined);
   const splits = splitsOf(facts, reports);
-  const nodes = shape.nodes.map((node) => nodeOf(node, facts, reports, splits));
+  const measured = shape.nodes.map((node) => nodeOf(node, facts, reports, splits));
+  const verdicts = progressOfNodes(measured, shape, (id) => partsOf(reports, id));
+  const nodes = measured.map((node) => ({ ...node, progress: verdicts.get(node.id) ?? null }));
   const edges = [...shape.edges];
   for (const { id } of nodes) {
     const targets = new Set(partsOf(reports, id).flatMap(({ sendsTo }) => sendsTo));
@@ -74,6 +79,7 @@ export function assemble(facts: Facts): Omit<JobStatus, 'findings'> {
       history: facts.checkpoints.map(({ sizeBytes, ...checkpoint }) => ({ ...checkpoint, bytes: sizeBytes })),
     },
     deadLetters: sum(groups, ({ deadLetters }) => deadLetters),
+    lastRestore: facts.lastRestore ? restoreNoticeOf(facts.lastRestore, shape) : null,
     redis: facts.redis,
   };
 }
@@ -89,13 +95,25 @@ export function sampleOf(
       shape.nodes.flatMap((node) => (node.kind === kind ? partsOf(reports, node.id) : [])),
       (part) => part.perSecond.in,
     );
-  const latencies = shape.nodes.flatMap(({ id }) => latencyOf(partsOf(reports, id)) ?? []);
+  const latencies = shape.nodes.flatMap(({ id }) => {
+    const latency = latencyOf(partsOf(reports, id));
+    return latency ? [{ node: id, latency }] : [];
+  });
+  const [byMedian, byTail] = (['p50Ms', 'p99Ms'] as const).map(
+    (quantile) => latencies.toSorted((a, b) => b.latency[quantile] - a.latency[quantile])[0],
+  );
+  const stepRates = shape.nodes.map(({ id, kind }) =>
+    kind === 'step' ? sum(partsOf(reports, id), ({ perSecond }) => perSecond.in - perSecond.retries) : 0,
+  );
   return {
     ...levels,
     readPerSecond: rateOf('source'),
     processedPerSecond: rateOf('step'),
     deliveredPerSecond: rateOf('sink'),
-    latency: latencies.sort((a, b) => b.p50Ms - a.p50Ms)[0] ?? null,
+    busiestStepPerSecond: Math.max(0, ...stepRates),
+    latency: byMedian?.latency ?? null,
+    worstLatency:
+      byMedian && byTail ? { p50Ms: byMedian.latency.p50Ms, p99Ms: byTail.latency.p99Ms, node: byTail.node } : null,
     stateBytes: sum(reports, ({ stateBytes }) => stateBytes),
   };
 }
@@ -105,7 +123,7 @@ function nodeOf(
   facts: Facts,
   reports: Report[],
   allSplits: SplitStatus[],
-): NodeStatus {
+): MeasuredNode {
   const parts = partsOf(reports, node.id);
   const total = (name: keyof NodeCounts): number => sum(parts, ({ totals }) => totals[name]);
   const rate = (name: keyof NodeCounts): number => sum(parts, ({ perSecond }) => perSecond[name]);
@@ -139,6 +157,10 @@ function nodeOf(
         ? { withoutTtl, grownBytes: total('grownBytes'), growthPerSecond: rate('grownBytes') }
         : null,
     error: parts.find(({ error }) => error !== null)?.error ?? null,
+    ...mergeHealth(
+      node.kind,
+      parts.flatMap(({ health }) => health ?? []),
+    ),
   };
 }
 
@@ -191,10 +213,21 @@ function splitsOf({ splits, assigned, sessions }: Facts, reports: Report[]): Spl
   return splits
     .map(({ source, split, position: { status, records, watermark, idleIn } }): SplitStatus => {
       const worker = owners.get(splitTask(source, split)) ?? null;
-      const { perSecond = 0, lag = null, quietMs = 0 } = figures.get(splitTask(source, split)) ?? {};
+      const { perSecond = 0, lag = null, quietMs = 0, unansweredMs = 0 } = figures.get(splitTask(source, split)) ?? {};
       const unwatched = status === 'unknown' || worker === null || (status === 'idle' && !sessions.has(idleIn!));
       const state = status === 'done' ? status : unwatched ? 'waiting' : (status as 'active' | 'idle');
-      return { source, split, state, worker, records, perSecond, lag, watermark: shown(watermark), quietMs };
+      return {
+        source,
+        split,
+        state,
+        worker,
+        records,
+        perSecond,
+        lag,
+        watermark: shown(watermark),
+        quietMs,
+        unansweredMs,
+      };
     })
     .sort(
       (a, b) =>

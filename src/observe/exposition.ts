@@ -86,6 +86,19 @@ function addLoad(page: Page, metrics: Metrics): void {
     ...each('step', steps, (id) => tallies.get(id)!.latencies),
     ...each('sink', sinks.keys(), (id) => sinks.get(id)!.latencies),
   ]);
+  const waited = (id: string): number | undefined => {
+    const health = presence?.health?.get(id);
+    return health && health.oldestWaitingMs / 1000;
+  };
+  page.gauge('oldest_waiting_seconds', 'The age of the oldest message that waits for a step or a sink.', [
+    ...each('step', steps, waited),
+    ...each('sink', sinks.keys(), waited),
+  ]);
+  page.gauge(
+    'failing_keys',
+    "Keys of this worker's groups that have been failing for a while, and are still retried.",
+    steps.map((id) => [{ operator: id }, presence?.health?.get(id)?.failingKeys?.count ?? 0]),
+  );
   page.gauge('backlog_bytes', 'Unprocessed messages of the whole job.', presence?.control.levels.backlog);
   page.gauge('undelivered_output_bytes', 'Undelivered output of the whole job.', presence?.control.levels.output);
   page.gauge('backlog_limit_bytes', 'The backlog or undelivered output at which sources pause.', plan.maxBacklogBytes);

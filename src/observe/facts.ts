@@ -1,3 +1,4 @@
+import type { LastRestore } from '../redis/last-restore.js';
 import type { Task } from '../dispatcher/tasks.js';
 import type { SplitPosition } from '../streams/split-position.js';
 import type { CheckpointReport, Report } from './report.js';
@@ -35,5 +36,6 @@ export interface Facts {
   completedCheckpoint: number;
   runningCheckpoint: number | undefined;
   checkpoints: CheckpointReport[];
+  lastRestore: LastRestore | undefined;
   redis: RedisStatus[];
 }

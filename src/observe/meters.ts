@@ -1,30 +1,65 @@
 import type { SourceBatch, SplitLag, SplitReader } from '../connectors/source.js';
-import { reportOf } from '../describe.js';
+import { type ErrorReport, reportOf } from '../describe.js';
 import { redact } from '../log/secrets.js';
 import { Latencies } from '../time/latencies.js';
 
 const MAX_ERROR_CHARS = 500;
+const MAX_KEY_CHARS = 200;
+/** A sink that has not been called for this long had nothing to write. */
+const PAUSE_MS = 250;
 
 /** An error as it is published. */
 export const errorText = (error: unknown): string =>
   redact(reportOf(error).message).slice(0, MAX_ERROR_CHARS).toWellFormed();
 
+/** A handler's error as it is published, with its name if that says anything. */
+export const failureText = ({ name, message }: Pick<ErrorReport, 'name' | 'message'>): string =>
+  errorText(name === 'Error' ? message : `${name}: ${message}`);
+
+/** A key as it is published. */
+export const keyText = (key: string): string =>
+  key.length > MAX_KEY_CHARS ? `${key.slice(0, MAX_KEY_CHARS).toWellFormed()}…` : key;
+
 /** What one worker has measured of a source, over all the splits that it has read. */
 export class SourceMeter {
   records = 0;
+  /** Pieces of input that gave no record. */
+  rejected = 0;
   failures = 0;
   /** The time of its splits added up, so it can pass faster than the clock. */
   workMs = 0;
   backpressuredMs = 0;
   readonly splits = new Set<SplitMeter>();
+  /** Why the coordinator, if it runs here, could not list the splits. */
+  private listingError: string | undefined;
 
   get error(): string | undefined {
-    return [...this.splits].find(({ error }) => error !== undefined)?.error;
+    return [...this.splits].find(({ error }) => error !== undefined)?.error ?? this.listingError;
   }
 
   get lag(): SplitLag | undefined {
     return sumOfLags(Array.from(this.splits, ({ lag }) => lag));
   }
+
+  /** Runs a listing of the splits, and keeps its error until one succeeds or `signal` aborts. */
+  async list<T>(listing: () => Promise<T>, signal: AbortSignal): Promise<T> {
+    try {
+      const splits = await listing();
+      this.forgetListingError();
+      return splits;
+    } catch (error) {
+      if (!signal.aborted) {
+        this.failures++;
+        this.listingError = errorText(error);
+        signal.addEventListener('abort', this.forgetListingError, { once: true });
+      }
+      throw error;
+    }
+  }
+
+  private readonly forgetListingError = (): void => {
+    this.listingError = undefined;
+  };
 }
 
 export function sumOfLags(lags: (SplitLag | null | undefined)[]): SplitLag | undefined {
@@ -39,6 +74,8 @@ export class SplitMeter {
   error: string | undefined;
   private reader: SplitReader<unknown> | undefined;
   private quietSince: number | undefined;
+  /** When the pending `open` or `read` was called. */
+  private calledAt: number | undefined;
   private isAsking = false;
 
   constructor(
@@ -53,18 +90,32 @@ export class SplitMeter {
     return this.quietSince === undefined ? 0 : performance.now() - this.quietSince;
   }
 
+  get unansweredMs(): number {
+    return this.calledAt === undefined ? 0 : performance.now() - this.calledAt;
+  }
+
+  /** The split is about to be opened or read. Returns the time, by `performance.now()`. */
+  calling(): number {
+    this.calledAt = performance.now();
+    return this.calledAt;
+  }
+
   opened(reader: SplitReader<unknown>): void {
+    this.calledAt = undefined;
     this.reader = reader;
     void this.askLag();
   }
 
   /** The read of a batch took from `askedAt` to `readAt`, and the stateless steps from then until now. */
-  took({ records, caughtUp }: SourceBatch<unknown>, askedAt: number, readAt: number): void {
+  took({ records, rejected, caughtUp }: SourceBatch<unknown>, askedAt: number, readAt: number): void {
     const now = performance.now();
     this.records += records.length;
     this.source.records += records.length;
-    // A reader that has caught up may have spent its time waiting.
-    this.source.workMs += now - (caughtUp || records.length === 0 ? readAt : askedAt);
+    this.source.rejected += rejected?.length ?? 0;
+    this.calledAt = undefined;
+    // Unless its lag says that input was there already, a reader may have spent its time waiting for some.
+    const hadInput = !caughtUp && records.length > 0 && (this.lag?.amount ?? 0) > 0;
+    this.source.workMs += now - (hadInput ? askedAt : readAt);
     this.quietSince = records.length > 0 ? undefined : (this.quietSince ?? now);
     this.error = undefined;
   }
@@ -72,6 +123,7 @@ export class SplitMeter {
   failed(error: unknown): void {
     this.source.failures++;
     this.reader = undefined;
+    this.calledAt = undefined;
     this.error = errorText(error);
     this.quietSince ??= performance.now();
   }
@@ -105,18 +157,35 @@ export class SinkMeter {
   private writes = 0;
   private writingSince = 0;
   private writtenMs = 0;
+  private writtenAt = -Infinity;
+  /** When the newest records that it has delivered entered the job, by the job's clock. */
+  private deliveredEnteredAt = Infinity;
 
   /** How long any of its lanes has been writing. */
   get workMs(): number {
     return this.writtenMs + (this.writes > 0 ? performance.now() - this.writingSince : 0);
   }
 
-  async time(write: () => Promise<void>): Promise<void> {
-    if (this.writes++ === 0) this.writingSince = performance.now();
+  /**
+   * About how long ago the oldest undelivered record entered the job. While one write follows another, that record is
+   * the one after the last delivered. After a pause, only the time of the pending call is known.
+   */
+  oldestWaitingMs(now: number): number {
+    if (this.writes === 0 && performance.now() - this.writtenAt > PAUSE_MS) return 0;
+    return Math.max(0, this.writes > 0 ? performance.now() - this.writingSince : 0, now - this.deliveredEnteredAt);
+  }
+
+  /** Times a call of the sink: its `open`, or a writer's `write` or `close`. */
+  async time<T>(call: () => Promise<T>): Promise<T> {
+    if (this.writes++ === 0) {
+      this.writingSince = performance.now();
+      if (this.writingSince - this.writtenAt > PAUSE_MS) this.deliveredEnteredAt = Infinity;
+    }
     try {
-      await write();
+      return await call();
     } finally {
-      if (--this.writes === 0) this.writtenMs += performance.now() - this.writingSince;
+      this.writtenAt = performance.now();
+      if (--this.writes === 0) this.writtenMs += this.writtenAt - this.writingSince;
     }
   }
 
@@ -124,7 +193,9 @@ export class SinkMeter {
   delivered(frames: [enteredAt: number | undefined, records: number][], now: number): void {
     for (const [enteredAt, records] of frames) {
       this.records += records;
-      if (enteredAt !== undefined) this.latencies.add(now - enteredAt, records);
+      if (enteredAt === undefined) continue;
+      this.latencies.add(now - enteredAt, records);
+      this.deliveredEnteredAt = enteredAt;
     }
   }
 

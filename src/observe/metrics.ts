@@ -3,11 +3,13 @@ import type { Engine } from '../actors/engine.js';
 import { Tally } from '../actors/tally.js';
 import type { CheckpointEnding } from '../checkpoint/checkpointer.js';
 import type { ObjectRef } from '../checkpoint/manifest.js';
+import type { NewLetter } from '../dispatcher/dead-letter.js';
 import { stepOf } from '../streams/definition.js';
 import type { Plan } from '../streams/plan.js';
 import { Latencies } from '../time/latencies.js';
+import { FailureWindow } from './failure-window.js';
 import { errorText, SinkMeter, SourceMeter } from './meters.js';
-import type { CheckpointReport } from './report.js';
+import type { CheckpointReport, NodeHealth } from './report.js';
 import type { StuckKeys } from './status.js';
 import { Traffic } from './traffic.js';
 
@@ -20,6 +22,8 @@ export interface Presence {
   readonly control: { readonly polledAt: number; readonly levels: { backlog: number; output: number } };
   /** What its groups hold in Redis, as last measured. */
   held: { stateBytes: number; deadLetters: number; timerKeys: number };
+  /** By node, as of the end of the last period. */
+  health?: ReadonlyMap<string, NodeHealth>;
   /** What only the coordinator knows of checkpoints. */
   coordinating?: {
     /** Since when changes have waited for one. */
@@ -42,6 +46,7 @@ export class Metrics {
   readonly counts = new Counts();
   /** By the id of a source, a step or a sink. */
   readonly deadLetters = new Map<string, number>();
+  readonly failures = new Map<string, FailureWindow>();
   readonly busyMs = new Map<string, number>();
   readonly checkpoints = { completed: 0, abandoned: 0, failed: 0 };
   readonly checkpointTimes = new Latencies();
@@ -69,7 +74,10 @@ export class Metrics {
     this.sources = new Map(Array.from(plan.sources.keys(), (id) => [id, new SourceMeter()]));
     this.sinks = new Map(Array.from(plan.sinks.keys(), (id) => [id, new SinkMeter()]));
     this.traffic = new Traffic(plan.keyGroups);
-    for (const id of [...this.sources.keys(), ...this.steps, ...this.sinks.keys()]) this.deadLetters.set(id, 0);
+    for (const id of [...this.sources.keys(), ...this.steps, ...this.sinks.keys()]) {
+      this.deadLetters.set(id, 0);
+      this.failures.set(id, new FailureWindow(this.tallies.has(id)));
+    }
   }
 
   get steps(): string[] {
@@ -101,6 +109,11 @@ export class Metrics {
     return [...this.tallies].flatMap(([id, tally]) => (stepOf(id) === step ? [tally] : []));
   }
 
+  /** False for an async step, whose keys are made up, one for each record. */
+  hasKeys(step: string): boolean {
+    return this.plan.operators.get(step)!.kind !== 'async step';
+  }
+
   busyMsOf(id: string): number {
     return this.sinks.get(id)?.workMs ?? this.busyMs.get(id) ?? 0;
   }
@@ -112,10 +125,11 @@ export class Metrics {
 
   readonly onCounted = (count: Count): void => this.counts.add(count);
 
-  countDeadLetter(operator: string): void {
+  countDeadLetter(operator: string, letter?: Pick<NewLetter, 'key' | 'error' | 'timer' | 'place'>): void {
     // A client may name any actor, and must not make a series by that.
     const id = this.deadLetters.has(stepOf(operator)) ? stepOf(operator) : '(other)';
     addTo(this.deadLetters, id, 1);
+    if (letter) this.failures.get(id)?.addDeadLetter(letter);
   }
 
   /** The coordinator has looked whether a checkpoint would differ from the last, and whether one is under way. */

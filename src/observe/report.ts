@@ -1,5 +1,5 @@
 import type { SplitLag } from '../connectors/source.js';
-import type { CheckpointStatus, HotKey, SplitStatus, StuckKeys, WorkerStatus } from './status.js';
+import type { CheckpointStatus, HotKey, NodeStatus, SplitStatus, StuckKeys, WorkerStatus } from './status.js';
 
 /** What a worker counts for each node. */
 export const COUNTED = [
@@ -27,7 +27,7 @@ export interface Report {
   /** The groups that have had messages lately. */
   groups: [group: number, perSecond: number][];
   hotKeys: (Omit<HotKey, 'share' | 'keyGroup'> & { group: number })[];
-  splits: Pick<SplitStatus, 'source' | 'split' | 'perSecond' | 'lag' | 'quietMs'>[];
+  splits: (Pick<SplitStatus, 'source' | 'split' | 'perSecond' | 'lag' | 'quietMs'> & { unansweredMs?: number })[];
   stuckKeys: StuckKeys[];
   stateBytes: number;
   /** When the checkpoint that this worker is coordinating began. */
@@ -53,4 +53,29 @@ export interface NodeReport {
   sendsTo: string[];
   lag: SplitLag | null;
   error: string | null;
+  /** Absent from the reports of older versions, and until the first period has ended. */
+  health?: NodeHealth;
+}
+
+/** Which way a series of readings goes. It is `unknown` while there are too few. */
+export type Trend = 'rising' | 'level' | 'falling' | 'unknown';
+
+/** What one worker has seen of a node's waiting work and of its failures. */
+export interface NodeHealth extends Pick<NodeStatus, 'longestQueue' | 'failingKeys'> {
+  oldestWaitingMs: number;
+  /** How many messages, due timers and mailbox entries wait for a step. */
+  waiting: number;
+  /** The trend of `oldestWaitingMs`. */
+  ageTrend: Trend;
+  /** The trend of the amount that waits, which for a source is its lag. */
+  amountTrend: Trend;
+  retries: Outcomes;
+  deadLetters: Outcomes;
+}
+
+/** The latest failures of one kind, among `total` outcomes. */
+export interface Outcomes {
+  total: number;
+  failed: number;
+  commonest: { count: number; error: string; key: string | null } | null;
 }

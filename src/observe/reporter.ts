@@ -5,7 +5,7 @@ import type { Tally } from '../actors/tally.js';
 import { STASH_SLOT } from '../state/layout.js';
 import { stepOf } from '../streams/definition.js';
 import type { Latencies } from '../time/latencies.js';
-import type { SplitMeter } from './meters.js';
+import { keyText, type SplitMeter } from './meters.js';
 import type { Metrics } from './metrics.js';
 import { COUNTED, MAX_HOT_KEYS, MAX_SPLITS, type NodeCounts, type NodeReport, type Report } from './report.js';
 import type { KeyShare, OperatorTraffic } from './traffic.js';
@@ -16,7 +16,6 @@ const GROWTH_WINDOW_MS = 300_000;
 const GROWTH_STEP_MS = 30_000;
 /** Among many keys, some are picked a few times by chance. */
 const MIN_PICKS = 10;
-const MAX_KEY_CHARS = 200;
 const NO_COUNTS = Object.fromEntries(COUNTED.map((name) => [name, 0])) as NodeCounts;
 
 /** A worker's running totals at the end of one period, and what belongs to that period alone. */
@@ -87,6 +86,7 @@ export class Reporter {
         perSecond: ((last.splits.get(split) ?? 0) - (first.splits.get(split) ?? 0)) / seconds,
         lag: split.lag ?? null,
         quietMs: split.quietMs,
+        unansweredMs: split.unansweredMs,
       })),
       stuckKeys: metrics.stuckKeys.slice(0, MAX_HOT_KEYS),
       stateBytes: metrics.presence?.held.stateBytes ?? 0,
@@ -117,6 +117,7 @@ export class Reporter {
       sendsTo: metrics.talliesOf(id).flatMap(({ sendsTo }) => [...sendsTo]),
       lag: source?.lag ?? null,
       error: source?.error ?? [...(metrics.sinks.get(id)?.errors.values() ?? [])][0] ?? null,
+      health: metrics.presence?.health?.get(id),
     };
   }
 
@@ -128,8 +129,7 @@ export class Reporter {
 
   private hotKeys(seconds: number): Report['hotKeys'] {
     const { metrics } = this;
-    // The keys of an async step are made up, one for each record.
-    const steps = metrics.steps.filter((id) => metrics.plan.operators.get(id)!.kind !== 'async step');
+    const steps = metrics.steps.filter((id) => metrics.hasKeys(id));
     const hot = steps.flatMap((step) => {
       const sums = new Map<string, KeyShare>();
       for (const { traffic } of this.recent.slice(1)) {
@@ -148,7 +148,7 @@ export class Reporter {
         const cell = metrics.presence?.engine.groups.get(group)?.hosted.get(step)?.cells.get(key);
         return {
           operator: step,
-          key: key.length > MAX_KEY_CHARS ? `${key.slice(0, MAX_KEY_CHARS).toWellFormed()}…` : key,
+          key: keyText(key),
           group,
           perSecond: messages / seconds,
           waiting: cell?.hasStash ? cell.rows(STASH_SLOT).size : 0,

@@ -42,8 +42,22 @@ export interface JobStatus {
   checkpoints: CheckpointsStatus;
   /** How many dead letters the job holds. */
   deadLetters: number;
+  /** The last time that Redis had lost data of the job. It stays until the job starts afresh or from a savepoint. */
+  lastRestore: RestoreNotice | null;
   /** The Redis masters that hold the job. */
   redis: RedisStatus[];
+}
+
+/** Redis lost data, and the job went back to a checkpoint or to its beginning. */
+export interface RestoreNotice {
+  /** When the restore began. */
+  at: number;
+  /** The number of the checkpoint. Null, like `checkpointAt`, if there was none. */
+  checkpoint: number | null;
+  /** When that checkpoint was completed. */
+  checkpointAt: number | null;
+  /** What may have been lost or repeated, in plain words. */
+  detail: string;
 }
 
 /** One point of the job's charts. */
@@ -52,12 +66,16 @@ export interface StatusSample {
   at: number;
   /** Records read from sources. */
   readPerSecond: number;
-  /** Records and messages handled by all steps together. */
+  /** Records and messages handled by all steps together: a record counts once for each step and each attempt. */
   processedPerSecond: number;
+  /** Records and messages taken by the step that takes the most, without retries. Null if an older version took the sample. */
+  busiestStepPerSecond: number | null;
   /** Records delivered to sinks. */
   deliveredPerSecond: number;
-  /** From entering the job to the node that is reached last. Null while nothing flows. */
+  /** From entering the job to the node with the highest median. Null while nothing flows. */
   latency: Latency | null;
+  /** The highest median and the highest 99th percentile of any node, and the id of the node that has the latter. */
+  worstLatency: (Latency & { node: string }) | null;
   /** Messages that wait in mailboxes and stashes. */
   backlogBytes: number;
   /** Output that waits for a checkpoint or a sink. */
@@ -124,6 +142,47 @@ export interface NodeStatus {
   state: StateGrowth | null;
   /** Why a split of this source, or this sink, is being opened again. Null while it works. */
   error: string | null;
+  /** Whether it keeps up. Null until a worker has measured it, which workers of older versions do not. */
+  progress: 'idle' | 'keeping-up' | 'catching-up' | 'falling-behind' | 'failing' | null;
+  /**
+   * How long a step's oldest waiting message or due timer has waited for it, or about how long ago a sink's oldest
+   * undelivered record entered the job. 0 if nothing waits, and null for a source.
+   */
+  oldestWaitingMs: number | null;
+  /** The key of a step for which the most bytes wait behind a slow or failing message. */
+  longestQueue: KeyQueue | null;
+  /** The keys of a step that have been failing for a while and are still retried, and the one that has failed most. */
+  failingKeys: { count: number; worst: KeyQueue } | null;
+  /** Its latest attempts that failed and were to be retried. */
+  recentRetries: RecentFailures | null;
+  /** Its latest dead letters. */
+  recentDeadLetters: RecentFailures | null;
+}
+
+/** What waits for one key. */
+export interface KeyQueue {
+  /** Cut short after 200 characters. Null for `mapAsync`, whose records have no key. */
+  key: string | null;
+  /** How many messages wait, the slow or failing one included. */
+  messages: number;
+  /** What they add to the backlog. */
+  bytes: number;
+  /** How often its first message, or one of its timers, has failed. */
+  failures: number;
+  /** The last of those errors. */
+  error: string | null;
+}
+
+/** Failures in the last 10 s or, where little happens, among the last 20 outcomes of the past hour. */
+export interface RecentFailures {
+  /** How many there were. */
+  count: number;
+  /** Their share of the attempts, or for dead letters of the records, messages or timers that were finished. */
+  share: number;
+  /** The latest example of the commonest error. Errors that differ only in numbers and quoted text count as one. */
+  error: string;
+  /** The key of that example, if it had one. */
+  key: string | null;
 }
 
 /** How a step's state is developing. */
@@ -234,6 +293,8 @@ export interface SplitStatus {
   watermark: number | null;
   /** For how long its reader has found nothing new. 0 while records come. */
   quietMs: number;
+  /** For how long a call to open or read it has been pending. */
+  unansweredMs: number;
 }
 
 /** The job's checkpoints. */
@@ -295,6 +356,10 @@ export interface Finding {
   /** What to branch on. Later versions may add kinds. */
   kind:
     | 'no-worker'
+    | 'unresponsive-worker'
+    | 'failing-step'
+    | 'dead-letters'
+    | 'falling-behind'
     | 'bottleneck'
     | 'hot-key'
     | 'watermark-held'

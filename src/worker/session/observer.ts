@@ -3,11 +3,13 @@ import type { Engine } from '../../actors/engine.js';
 import { Signal } from '../../async/signal.js';
 import { messageOf } from '../../describe.js';
 import { sampleOf } from '../../observe/assemble.js';
+import { HealthWatch } from '../../observe/health-watch.js';
 import { measureGroups } from '../../observe/measure.js';
 import { addTo, type Presence } from '../../observe/metrics.js';
 import type { Report } from '../../observe/report.js';
 import { Reporter } from '../../observe/reporter.js';
 import { type Shape, shapeOf } from '../../observe/shape.js';
+import { TroubleLog } from '../../observe/trouble-log.js';
 import { Fenced } from '../../redis/link.js';
 import type { Shards } from '../../redis/shards.js';
 import { CLOCK_INDEX, eventIndexOf } from '../../state/tables.js';
@@ -24,6 +26,8 @@ const MEASURE_EVERY_MS = 3000;
 export class Observer {
   private readonly presence: Presence;
   private readonly reporter: Reporter;
+  private readonly health: HealthWatch;
+  private readonly troubleLog: TroubleLog;
   private readonly shape: Shape;
   private readonly shards: Shards;
   private readonly periodEnded: Signal;
@@ -43,6 +47,8 @@ export class Observer {
     metrics.setPresence(this.presence);
     signal.addEventListener('abort', () => metrics.setPresence(undefined), { once: true });
     this.reporter = new Reporter(metrics);
+    this.health = new HealthWatch(metrics, this.presence);
+    this.troubleLog = new TroubleLog(scope.log);
     this.shape = shapeOf(scope.plan);
     this.shards = scope.shards();
     this.periodEnded = new Signal(signal);
@@ -55,8 +61,17 @@ export class Observer {
 
   /** Publishes at once, so that the last checkpoints and records of a run are not left out. */
   async publishLast(): Promise<void> {
-    this.reporter.endPeriod(0);
+    this.endPeriod(0);
     await this.guarded(() => this.publish(true));
+  }
+
+  private endPeriod(loopDelayMs: number): void {
+    const { scope, presence } = this;
+    const now = performance.now();
+    this.troubleLog.tellRetries(scope.metrics, now);
+    presence.health = this.health.endPeriod(now);
+    for (const step of scope.metrics.steps) this.troubleLog.tellWaiting(step, presence.health.get(step)!, now);
+    this.reporter.endPeriod(loopDelayMs);
   }
 
   /** Apart from publishing, so that metrics go on while Redis is away. */
@@ -81,7 +96,7 @@ export class Observer {
       if (since + elapsedMs - periodSince < PERIOD_MS - PROBE_MS / 2) continue;
       if (!control.isCoordinator) presence.coordinating = undefined;
       for (const source of metrics.sources.values()) for (const split of source.splits) void split.askLag();
-      this.reporter.endPeriod(longestDelayMs);
+      this.endPeriod(longestDelayMs);
       periodSince = performance.now();
       longestDelayMs = 0;
       this.periods++;
