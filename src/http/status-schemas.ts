@@ -236,6 +236,7 @@ export const STATUS_SCHEMAS: Record<string, Schema> = {
     version: text(),
     usedBytes: number('By this job and everything else.'),
     maxBytes: nullable(number('Its maxmemory.')),
+    hidesLimit: flag('Whether it does not tell its maxmemory. maxBytes is then null, though there is a limit.'),
     evictionPolicy: text(),
     appendOnly: flag(),
     snapshots: nullable(flag('Whether it saves any. Null, like appendFsync, where CONFIG is forbidden.')),

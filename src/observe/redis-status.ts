@@ -24,7 +24,8 @@ export async function redisStatusOf(redis: Redis): Promise<RedisStatus> {
     // Redis itself leaves these buffers out when it compares with maxmemory.
     usedBytes: Number(field('used_memory') ?? 0) - Number(field('mem_not_counted_for_evict') ?? 0),
     maxBytes: Number(field('maxmemory')) || null,
-    evictionPolicy: field('maxmemory_policy') ?? 'noeviction',
+    hidesLimit: field('maxmemory') === undefined,
+    evictionPolicy: field('maxmemory_policy') ?? 'unknown',
     appendOnly,
     snapshots,
     appendFsync: setting('appendfsync') ?? null,

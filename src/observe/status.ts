@@ -337,7 +337,9 @@ export interface RedisStatus {
   usedBytes: number;
   /** `maxmemory`, or null without a limit. */
   maxBytes: number | null;
-  /** Its `maxmemory-policy`. */
+  /** Whether it does not tell its `maxmemory`, like Redis Cloud. `maxBytes` is then null, though there is a limit. */
+  hidesLimit: boolean;
+  /** Its `maxmemory-policy`, or `'unknown'`. */
   evictionPolicy: string;
   /** Whether its append-only file is on. */
   appendOnly: boolean;

@@ -49,6 +49,14 @@ type Fault = [severity: Finding['severity'], fault: string, detail: string, advi
 function faultsOf(server: RedisStatus, hasCheckpoints: boolean): Fault[] {
   const { maxBytes, usedBytes, evictionPolicy, appendOnly, snapshots } = server;
   const faults: Fault[] = [];
+  if (server.hidesLimit && evictionPolicy !== 'noeviction') {
+    faults.push([
+      evictionPolicy === 'unknown' ? 'warning' : 'critical',
+      "may evict the job's data",
+      `Its maxmemory-policy is ${evictionPolicy}. With any but noeviction, it deletes keys when it is full.`,
+      "Set the eviction policy to noeviction in the service's settings.",
+    ]);
+  }
   if (maxBytes !== null && evictionPolicy !== 'noeviction') {
     faults.push([
       'critical',
