@@ -1,13 +1,15 @@
 import type { Retry } from '../actors/key-cell.js';
 import { type StashedMessage, storedArrival } from '../actors/stash.js';
+import type { ErrorReport } from '../describe.js';
 import { decodeMessages, type Message } from '../dispatcher/frame.js';
 import { keyGroupOf } from '../dispatcher/key-group.js';
 import { Box, Cell } from '../state/cell.js';
 import { Layout, RETRY_SLOT, STASH_SLOT, TIMERS_SLOT } from '../state/layout.js';
 import { type FetchFields, loadLiveCell } from '../state/load.js';
+import type { HeldForm } from '../state/outline.js';
 import type { Stamp } from '../state/rows.js';
 import { parseStoredName } from '../state/versions.js';
-import { type Definition, entryOf } from '../streams/definition.js';
+import { type Definition, entryOf, stepOf } from '../streams/definition.js';
 import { readWindows, type WindowReport } from '../streams/windows/read-windows.js';
 import type { Timer } from '../timers/schedule.js';
 import type { StoredTimer } from '../timers/timer-set.js';
@@ -24,15 +26,15 @@ export interface KeyReport {
   found: boolean;
   /** By name, as it is stored: what was never set is absent, and `aggregating` state is its accumulator. */
   state: Record<string, unknown>;
-  /** Earliest first. */
-  timers: { name: string; kind: Timer['kind']; at: number; everyMs?: number }[];
+  /** Earliest first. An `internal` one belongs to a window, a join or a pattern, and was not set by the job's code. */
+  timers: { name: string; kind: Timer['kind']; at: number; everyMs?: number; internal?: true }[];
   /** The open windows, if the step is a window. */
   windows: WindowReport[];
   /** Messages that wait for the key: behind a slow or failing one, or with `notBefore`, for their delay. */
   waiting: { handler?: string; value: unknown; notBefore?: number }[];
-  /** The first waiting message, or the named timer, has failed this often, and is tried again at this time. */
-  retry?: { failures: number; at: number; timer?: string };
-  /** The full size of each collection that was cut to the limit, by its path, such as `timers` or `state.recent`. */
+  /** The first waiting message, or the named timer, has failed this often, last with this error, and is tried again at this time. */
+  retry?: { failures: number; at: number; timer?: string; error?: Omit<ErrorReport, 'stack'> };
+  /** The full size of each collection that was cut to the limit, by its path, such as `timers`, `state.recent` or `windows.0.value`. */
   truncated: Record<string, number>;
 }
 
@@ -51,6 +53,17 @@ export async function reportKey(
     truncated[path] = size;
     return (value instanceof Map ? new Map([...value].slice(0, limit)) : (value as unknown[]).slice(0, limit)) as T;
   };
+  // The two sides of a join, and the parts of a combined aggregator, are collections of their own.
+  const cutHeld = (path: string, held: unknown, form: HeldForm | undefined): unknown => {
+    const parts = form === 'sided-records' ? {} : typeof form === 'object' && 'parts' in form ? form.parts : undefined;
+    if (!parts || held === undefined) return cut(path, held);
+    return Object.fromEntries(
+      Object.entries(held as object).map(([name, part]) => [
+        name,
+        cutHeld(`${path}.${name}`, part, entryOf(parts, name)),
+      ]),
+    );
+  };
 
   const outline = entryOf(definition.outlines, operator);
   const state = stateOf(cell, outline?.ttls ?? {}, now);
@@ -58,9 +71,10 @@ export async function reportKey(
   const shown = outline?.windows ? [] : Object.entries(state);
   const timers = cell.rows<StoredTimer>(TIMERS_SLOT).all();
   timers.sort((a, b) => a.value[0] - b.value[0]);
+  const internal = isBuiltIn(operator, definition) && { internal: true as const };
   const named = timers.flatMap(({ key: name, value: [at, eventTime, everyMs, , message] }): KeyReport['timers'] => {
     const kind = eventTime ? 'event-time' : 'processing-time';
-    return message ? [] : [{ name: name as string, kind, at, ...(everyMs ? { everyMs } : {}) }];
+    return message ? [] : [{ name: name as string, kind, at, ...(everyMs ? { everyMs } : {}), ...internal }];
   });
   const stashed = cell.rows<StashedMessage>(STASH_SLOT).all();
   const waiting = [
@@ -77,11 +91,24 @@ export async function reportKey(
     found: Object.keys(state).length + named.length + waiting.length > 0,
     state: Object.fromEntries(shown.map(([name, value]) => [name, cut(`state.${name}`, value)])),
     timers: cut('timers', named),
-    windows: windows.map((window, at) => ({ ...window, value: cut(`windows.${at}.value`, window.value) })),
+    windows: windows.map((window, at) => ({
+      ...window,
+      value: cutHeld(`windows.${at}.value`, window.value, outline?.windows?.form),
+    })),
     waiting: cut('waiting', waiting),
-    ...(retry && { retry: { failures: retry[0], at: retry[1], ...(retry[2] !== undefined && { timer: retry[2] }) } }),
+    ...(retry && { retry: retryOf(retry) }),
     truncated,
   };
+}
+
+/** Whether all of an operator's timers are Keyloom's own. Actors and `process` steps are the only ones that run users'. */
+function isBuiltIn(operator: string, definition: Definition): boolean {
+  const outline = entryOf(definition.outlines, operator);
+  return outline?.windows !== undefined || operator !== stepOf(operator);
+}
+
+function retryOf([failures, at, timer, error]: Retry): KeyReport['retry'] {
+  return { failures, at, ...(timer !== undefined && { timer }), ...(error && { error }) };
 }
 
 /** What has expired is left out, though no worker may have deleted it yet. */

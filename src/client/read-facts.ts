@@ -85,6 +85,8 @@ export async function readFacts(job: string, linkTo: (tag?: string) => Link): Pr
     maxBacklogBytes: definition?.maxBacklogBytes ?? 0,
     backlogBytes: sum(({ backlog }) => backlog),
     outputBytes: sum(({ output }) => output),
+    deadLetterBytes: sum(({ deadLetterBytes }) => deadLetterBytes),
+    maxDeadLetterBytes: shards[0]!.maxDeadLetterBytes || null,
     sessions,
     coordinator: record.coordinator,
     assigned: [...decodeAssignment(record.assignment).owners].flatMap(([task, session]) =>
@@ -113,7 +115,7 @@ export async function readFacts(job: string, linkTo: (tag?: string) => Link): Pr
 
 async function readShard(link: Link, lanes: string[]) {
   const [record, positions, frames, redis] = await Promise.all([
-    inspect(link, ['status', 'backlog', 'output']),
+    inspect(link, ['status', 'backlog', 'output', 'deadLetterBytes', 'maxDeadLetterBytes']),
     link.call((redis) => redis.callBuffer('HGETALL', link.keys.positions) as Promise<Buffer[]>),
     link.call((redis) => Promise.all(lanes.map((lane) => redis.xlen(link.keys.log(lane))))),
     link.call(redisStatusOf),

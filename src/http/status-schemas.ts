@@ -50,6 +50,8 @@ export const STATUS_SCHEMAS: Record<string, Schema> = {
       splits: listOf(ref('SplitStatus'), 'At most 200, those that are being read first.'),
       checkpoints: ref('CheckpointsStatus'),
       deadLetters: integer('How many the job holds.'),
+      deadLetterBytes: number('About what they take in Redis.'),
+      maxDeadLetterBytes: nullable(number('Sources pause while deadLetterBytes is over this.')),
       lastRestore: nullable(ref('RestoreNotice')),
       redis: listOf(ref('RedisStatus'), 'The masters that hold the job.'),
     },

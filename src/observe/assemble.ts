@@ -79,6 +79,8 @@ export function assemble(facts: Facts): Omit<JobStatus, 'findings'> {
       history: facts.checkpoints.map(({ sizeBytes, ...checkpoint }) => ({ ...checkpoint, bytes: sizeBytes })),
     },
     deadLetters: sum(groups, ({ deadLetters }) => deadLetters),
+    deadLetterBytes: facts.deadLetterBytes,
+    maxDeadLetterBytes: facts.maxDeadLetterBytes,
     lastRestore: facts.lastRestore ? restoreNoticeOf(facts.lastRestore, shape) : null,
     redis: facts.redis,
   };

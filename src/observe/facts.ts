@@ -1,5 +1,5 @@
-import type { LastRestore } from '../redis/last-restore.js';
 import type { Task } from '../dispatcher/tasks.js';
+import type { LastRestore } from '../redis/last-restore.js';
 import type { SplitPosition } from '../streams/split-position.js';
 import type { CheckpointReport, Report } from './report.js';
 import type { Shape } from './shape.js';
@@ -22,6 +22,8 @@ export interface Facts {
   maxBacklogBytes: number;
   backlogBytes: number;
   outputBytes: number;
+  deadLetterBytes: number;
+  maxDeadLetterBytes: number | null;
   /** The live sessions, each with its report if it has published one. */
   sessions: Map<string, Report | undefined>;
   coordinator: string;

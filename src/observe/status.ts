@@ -42,6 +42,10 @@ export interface JobStatus {
   checkpoints: CheckpointsStatus;
   /** How many dead letters the job holds. */
   deadLetters: number;
+  /** About what they take in Redis. */
+  deadLetterBytes: number;
+  /** Sources pause and clients wait while `deadLetterBytes` is over this. Null if only older versions have run the job. */
+  maxDeadLetterBytes: number | null;
   /** The last time that Redis had lost data of the job. It stays until the job starts afresh or from a savepoint. */
   lastRestore: RestoreNotice | null;
   /** The Redis masters that hold the job. */
@@ -361,6 +365,7 @@ export interface Finding {
     | 'unresponsive-worker'
     | 'failing-step'
     | 'dead-letters'
+    | 'dead-letters-full'
     | 'falling-behind'
     | 'bottleneck'
     | 'hot-key'

@@ -9,7 +9,11 @@ export interface LastRestore {
 }
 
 /** A generation's number is the time at which it began, by Redis's clock. */
-export function encodeLastRestore(instance: string, generation: string, manifest: { id: number; createdAt: string } | undefined): string {
+export function encodeLastRestore(
+  instance: string,
+  generation: string,
+  manifest: { id: number; createdAt: string } | undefined,
+): string {
   return JSON.stringify({
     instance,
     at: Number(generation),
