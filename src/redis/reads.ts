@@ -1,4 +1,4 @@
-import type { FetchFields } from '../state/load.js';
+import type { FetchFields, FetchOptions, FieldRequest } from '../state/load.js';
 import { STATE_TABLE, scoreFromText } from '../state/tables.js';
 import type { IndexEntry } from '../timers/due-index.js';
 import type { Link } from './link.js';
@@ -8,6 +8,10 @@ import type { Shards } from './shards.js';
 const LOG_READ_BYTES = 1024 * 1024;
 /** A worker that starts reads an index for each step in each key group, which in one script could hold Redis for seconds. */
 const INDEXES_PER_CALL = 4096;
+const INDEX_BYTES_PER_CALL = 256 * 1024;
+/** Bounds on one script that reads fields, and so on how long it holds Redis. */
+const FIELDS_PER_CALL = 16_384;
+const FIELD_BYTES_PER_CALL = 2 * 1024 * 1024;
 
 export interface LogEntry {
   task: string;
@@ -29,16 +33,39 @@ export interface LogRange {
 
 /** Reads state for a session, or with `''` for a client. */
 export function fieldFetcher(shards: Shards, session: string): FetchFields {
-  return (requests, table = STATE_TABLE) =>
+  return (requests, table = STATE_TABLE, { maxBytes = Infinity, isAtomic } = {}) =>
     shards.scatter(
       requests,
       ({ group }) => shards.map.ofGroup(group),
-      async (link, share) => {
-        const args = [session, table, share.map(({ group, fields }) => [group, fields])];
-        const answers = await link.run<(Buffer | false)[][]>('fetch', args);
-        return share.map(({ fields }, index) => fields.map((_, at) => answers[index]![at] || undefined));
-      },
+      (link, share) => fetchFrom(link, session, table, share, { maxBytes: maxBytes / shards.count, isAtomic }),
     );
+}
+
+async function fetchFrom(
+  link: Link,
+  session: string,
+  table: string,
+  requests: FieldRequest[],
+  { maxBytes, isAtomic }: FetchOptions & { maxBytes: number },
+): ReturnType<FetchFields> {
+  const answers = requests.map((): (Buffer | undefined)[] => []);
+  const isAnswered = (at: number): boolean => answers[at]!.length === requests[at]!.fields.length;
+  for (let next = 0, bytes = 0; next < requests.length && (bytes === 0 || bytes < maxBytes); ) {
+    const asked: [group: number, fields: string[]][] = [];
+    for (let at = next, room = isAtomic ? Infinity : FIELDS_PER_CALL; at < requests.length && room > 0; at++) {
+      const fields = requests[at]!.fields.slice(answers[at]!.length, answers[at]!.length + room);
+      asked.push([requests[at]!.group, fields]);
+      room -= fields.length;
+    }
+    const limit = isAtomic ? false : Math.max(1, Math.min(FIELD_BYTES_PER_CALL, maxBytes - bytes));
+    for (const value of await link.run<(Buffer | false)[]>('fetch', [session, table, asked, limit])) {
+      while (isAnswered(next)) next++;
+      answers[next]!.push(value || undefined);
+      if (value) bytes += value.length;
+    }
+    while (next < requests.length && isAnswered(next)) next++;
+  }
+  return answers;
 }
 
 /** Whether each of these groups has any state stored. */
@@ -58,8 +85,9 @@ export function fetchIndexes(shards: Shards, session: string, requests: IndexReq
     ({ group }) => shards.map.ofGroup(group),
     async (link, share) => {
       const lists: IndexEntry[][] = [];
-      for (let from = 0; from < share.length; from += INDEXES_PER_CALL) {
-        lists.push(...(await fetchIndexesFrom(link, session, share.slice(from, from + INDEXES_PER_CALL))));
+      while (lists.length < share.length) {
+        const rest = share.slice(lists.length, lists.length + INDEXES_PER_CALL);
+        lists.push(...(await fetchIndexesFrom(link, session, rest)));
       }
       return lists;
     },
@@ -67,7 +95,7 @@ export function fetchIndexes(shards: Shards, session: string, requests: IndexReq
 }
 
 async function fetchIndexesFrom(link: Link, session: string, requests: IndexRequest[]): Promise<IndexEntry[][]> {
-  const args = [session, requests.map(({ group, table, limit }) => [group, table, limit])];
+  const args = [session, requests.map(({ group, table, limit }) => [group, table, limit]), INDEX_BYTES_PER_CALL];
   return (await link.run<Buffer[][]>('fetch-indexes', args)).map((flat) =>
     Array.from({ length: flat.length / 2 }, (_, at) => [
       flat[2 * at]!.toString(),

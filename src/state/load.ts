@@ -1,16 +1,34 @@
 import { decodeSmall } from '../encoding/codec.js';
 import type { Cell } from './cell.js';
 
+export interface FieldRequest {
+  group: number;
+  fields: string[];
+}
+
+export interface FetchOptions {
+  /**
+   * Lets the fetch stop at about this size. An answer then has fewer values than its request has fields, or none. The
+   * first field of the first request is always answered.
+   */
+  maxBytes?: number;
+  /** Reads all of a shard's fields in one step, whatever their size, so that no commit falls between two of them. */
+  isAtomic?: boolean;
+}
+
 /** Fetches fields of the groups' state tables, or of the named ones, answering in the shape it was asked. */
 export type FetchFields = (
-  requests: { group: number; fields: string[] }[],
+  requests: FieldRequest[],
   table?: string,
+  options?: FetchOptions,
 ) => Promise<(Buffer | undefined)[][]>;
 
 /** Fills one cell while its owner may be writing it, so the head and the pages must come from a single request. */
 export async function loadLiveCell(group: number, cell: Cell, fetch: FetchFields, now: number): Promise<void> {
   for (let pageFields: string[] = []; ; ) {
-    const [bytes, ...pages] = (await fetch([{ group, fields: [cell.field, ...pageFields] }]))[0]!;
+    const [bytes, ...pages] = (
+      await fetch([{ group, fields: [cell.field, ...pageFields] }], undefined, { isAtomic: true })
+    )[0]!;
     if (!bytes) return;
     const head = decodeSmall<unknown[]>(bytes);
     const count = head[0] as number;

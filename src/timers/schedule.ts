@@ -1,3 +1,4 @@
+import { types } from 'node:util';
 import { messageOf, show } from '../describe.js';
 import { TerminalError } from '../errors.js';
 import { checkOptions } from '../settings.js';
@@ -55,7 +56,7 @@ export function toStoredTimer(name: string, schedule: Schedule, now: number, cau
 }
 
 function instant(time: number | Date): number {
-  const ms = time instanceof Date ? time.getTime() : time;
+  const ms = types.isDate(time) ? time.getTime() : time;
   if (!Number.isFinite(ms)) throw new Error(`${show(time)} is not a time: give epoch milliseconds or a Date.`);
   return Math.ceil(ms) + 0;
 }

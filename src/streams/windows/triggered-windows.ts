@@ -1,5 +1,6 @@
 import { dismissPromise } from '../../async/when-known.js';
 import { show } from '../../describe.js';
+import { enterUserCode } from '../../dispatcher/crash-watch.js';
 import { clone } from '../../encoding/storable.js';
 import { TerminalError } from '../../errors.js';
 import type { TimeKind, Timer } from '../../timers/schedule.js';
@@ -183,6 +184,7 @@ export class TriggeredWindows {
     const state = clone(window.state);
     let action: TriggerAction | undefined;
     try {
+      enterUserCode();
       action = checkAction(this.rules.trigger.onTimer?.(window, timer));
       window.takeInState();
     } catch (error) {
