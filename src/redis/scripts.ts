@@ -7,6 +7,8 @@ export type ScriptName =
   | 'ask-savepoint'
   | 'commit'
   | 'count-letters'
+  | 'crash-report'
+  | 'crashes'
   | 'crew'
   | 'cut'
   | 'deliver'
@@ -32,6 +34,7 @@ export type ScriptName =
   | 'send-orders'
   | 'summary'
   | 'survey'
+  | 'tail-logs'
   | 'wake'
   | 'want-checkpoint';
 
