@@ -10,9 +10,16 @@ import type { HeldForm } from '../state/outline.js';
 import type { Stamp } from '../state/rows.js';
 import { parseStoredName } from '../state/versions.js';
 import { type Definition, entryOf, stepOf } from '../streams/definition.js';
+import { DUE_TIMER, MATCH_STATE } from '../streams/patterns/match-state.js';
 import { readWindows, type WindowReport } from '../streams/windows/read-windows.js';
 import type { Timer } from '../timers/schedule.js';
 import type { StoredTimer } from '../timers/timer-set.js';
+
+/** The one timer of a pattern and of an interval join, and the state that such a step has. */
+const STATE_BY_TIMER = new Map([
+  [DUE_TIMER, Object.keys(MATCH_STATE)],
+  ['clean-up', ['left', 'right']],
+]);
 
 /** Everything that an actor or a step has committed for one key. Times are epoch milliseconds. */
 export interface KeyReport {
@@ -71,8 +78,8 @@ export async function reportKey(
   const shown = outline?.windows ? [] : Object.entries(state);
   const timers = cell.rows<StoredTimer>(TIMERS_SLOT).all();
   timers.sort((a, b) => a.value[0] - b.value[0]);
-  const internal = isBuiltIn(operator, definition) && { internal: true as const };
   const named = timers.flatMap(({ key: name, value: [at, eventTime, everyMs, , message] }): KeyReport['timers'] => {
+    const internal = isInternal(name as string, operator, definition) && { internal: true as const };
     const kind = eventTime ? 'event-time' : 'processing-time';
     return message ? [] : [{ name: name as string, kind, at, ...(everyMs ? { everyMs } : {}), ...internal }];
   });
@@ -101,10 +108,11 @@ export async function reportKey(
   };
 }
 
-/** Whether all of an operator's timers are Keyloom's own. Actors and `process` steps are the only ones that run users'. */
-function isBuiltIn(operator: string, definition: Definition): boolean {
-  const outline = entryOf(definition.outlines, operator);
-  return outline?.windows !== undefined || operator !== stepOf(operator);
+/** The definition does not say what kind of step an operator is, but its outline or the names of its state do. */
+function isInternal(timer: string, operator: string, definition: Definition): boolean {
+  if (entryOf(definition.outlines, operator)?.windows || operator !== stepOf(operator)) return true;
+  const state = Object.keys(entryOf(definition.operators, operator) ?? {});
+  return STATE_BY_TIMER.get(timer)?.toSorted().join() === state.sort().join();
 }
 
 function retryOf([failures, at, timer, error]: Retry): KeyReport['retry'] {

@@ -6,6 +6,8 @@ import type { WorkerState } from './shapes.js';
 export interface Served {
   readonly job: string;
   readonly log: Logger;
+  /** Whether the job has sources, and all of them end. */
+  readonly isBounded?: boolean;
   state(): WorkerState;
   isFull(): boolean;
   scrape(): Promise<{ contentType: string; text: string }>;

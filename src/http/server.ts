@@ -1,6 +1,7 @@
 import type { AddressInfo } from 'node:net';
 import { keepSecret } from '../log/secrets.js';
 import { createApp, handlerOf } from './app.js';
+import { FinishNotice } from './finish-notice.js';
 import { Gateway } from './gateway.js';
 import { Guard } from './guard.js';
 import { listen } from './listener.js';
@@ -19,16 +20,25 @@ export async function serve(served: Served, options: ServerOptions): Promise<Htt
   checkServerOptions(options);
   for (const token of [options.token, options.readToken]) if (token !== undefined) keepSecret(token);
   let gateway: Gateway;
+  const finish = new FinishNotice();
   const listener = await listen(options, (address) => {
     const guard = new Guard(options, address.address);
     announce(served, guard, address, options.tls !== undefined);
     gateway = new Gateway(served);
-    return handlerOf(createApp(served, guard, gateway));
+    const handle = handlerOf(createApp(served, guard, gateway));
+    return (request, response) => {
+      finish.noteRequest(request.url);
+      return handle(request, response);
+    };
   });
+  const close = async (): Promise<void> => {
+    if (served.isBounded) await finish.linger(() => gateway.connected().status());
+    await gateway.close().finally(listener.close);
+  };
   let closing: Promise<void> | undefined;
   return {
     port: listener.address.port,
-    close: () => (closing ??= gateway.close().finally(listener.close)),
+    close: () => (closing ??= close()),
   };
 }
 

@@ -31,6 +31,7 @@ export async function startServing(
     {
       job: plan.name,
       log,
+      isBounded: plan.bounded,
       state,
       isFull: () => attached?.membership.isFull ?? false,
       // prom-client is loaded with the first.

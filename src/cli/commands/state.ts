@@ -42,7 +42,9 @@ function print({ operator, key, keyGroup, found, state, windows, timers, waiting
       `${timeText(start)} to ${timeText(end)}`,
       whole(value),
     ]),
-    Timers: timers.map(({ name, kind, at, everyMs }) => [name, timeText(at), everyMs ? `every ${everyMs} ms` : kind]),
+    Timers: timers
+      .filter(({ internal }) => !internal)
+      .map(({ name, kind, at, everyMs }) => [name, timeText(at), everyMs ? `every ${everyMs} ms` : kind]),
     'Waiting messages': waiting.map(({ handler = 'record', notBefore, value }) => [
       notBefore === undefined ? handler : `${handler} at ${timeText(notBefore)}`,
       whole(value),
@@ -59,4 +61,5 @@ function print({ operator, key, keyGroup, found, state, windows, timers, waiting
   printLine();
   if (retry.failures === 0) printLine(`${subject} waits for a worker whose code can run it.`);
   else printLine(`${subject} has failed ${counted(retry.failures, 'time')}; the next try is at ${timeText(retry.at)}.`);
+  if (retry.error) printLine(`Its last error: ${retry.error.name}: ${retry.error.message}`);
 }

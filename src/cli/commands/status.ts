@@ -1,5 +1,5 @@
 import { counted, messageOf } from '../../describe.js';
-import { percent, size, time } from '../../observe/diagnosis/wording.js';
+import { lagText, percent, size, time } from '../../observe/diagnosis/wording.js';
 import type { Finding, JobStatus, NodeStatus } from '../../observe/status.js';
 import { type Arguments, type Command, EXIT, type FlagValues, JOB_FLAGS, JSON_FLAG } from '../command.js';
 import { DescribedError } from '../exit.js';
@@ -31,10 +31,11 @@ export const doctor: Command = {
 
   async run(args, flags) {
     const json = flags.isOn('json');
-    const { job, state, findings } = await statusOf(args, flags);
-    if (json) printJson({ job, state, findings });
+    const { job, state, findings, lastRestore } = await statusOf(args, flags);
+    if (json) printJson({ job, state, findings, ...(lastRestore && { lastRestore }) });
     else if (findings.length === 0) printLine(`Job ${job} is ${STATES[state]}, and no problem was found.`);
     else findings.forEach(printFinding);
+    if (!json) printRestore(lastRestore);
     return findings.length > 0 || state === 'damaged' ? EXIT.negative : EXIT.ok;
   },
 };
@@ -78,15 +79,28 @@ function printFinding({ severity, title, detail, advice }: Finding, at: number):
   for (const line of [detail, advice]) printLine(`  ${line}`);
 }
 
+function printRestore(restore: JobStatus['lastRestore']): void {
+  if (!restore) return;
+  printLine();
+  printLine(`Restored at ${timeText(restore.at)}. ${restore.detail}`);
+}
+
 function printStatus(job: JobStatus): void {
   const { current, workers, nodes, findings } = job;
   const isLive = workers.length > 0;
   printLine(`Job ${job.job} is ${STATES[job.state]}${isLive ? `, on ${counted(workers.length, 'worker')}` : ''}.`);
-  const flow = `${rate(current.readPerSecond)} read, ${rate(current.processedPerSecond)} processed, ${rate(current.deliveredPerSecond)} delivered`;
-  const { latency } = current;
+  const flow = `${rate(current.readPerSecond)} read, ${rate(current.busiestStepPerSecond ?? 0)} in the busiest step, ${rate(current.deliveredPerSecond)} delivered`;
+  const { worstLatency: latency } = current;
   section([
     ...(isLive ? [['Records a second', flow]] : []),
-    ...(latency ? [['Latency', `${time(latency.p50Ms)} (median), ${time(latency.p99Ms)} (99th percentile)`]] : []),
+    ...(latency
+      ? [
+          [
+            'Worst latency',
+            `${time(latency.p50Ms)} (median), ${time(latency.p99Ms)} (99th percentile, at '${latency.node}')`,
+          ],
+        ]
+      : []),
     ['Backlog', `${size(current.backlogBytes)} of ${size(job.maxBacklogBytes)}`],
     ['Undelivered output', size(current.outputBytes)],
     ['State', size(current.stateBytes)],
@@ -94,7 +108,10 @@ function printStatus(job: JobStatus): void {
     ['Dead letters', job.deadLetters.toLocaleString('en-US')],
   ]);
   if (isLive) {
-    section([['ID', 'KIND', 'IN/S', 'OUT/S', 'BUSY', 'PAUSED', 'WAITING', 'WATERMARK'], ...nodes.map(rowOf)]);
+    section([
+      ['ID', 'KIND', 'IN/S', 'OUT/S', 'BUSY', 'PAUSED', 'WAITING', 'OLDEST', 'WATERMARK', 'PROGRESS'],
+      ...nodes.map(rowOf),
+    ]);
     section([
       ['WORKER', 'GROUPS', 'RECORDS/S', 'BUSY', 'MEMORY', ''],
       ...workers.map((worker) => [
@@ -107,6 +124,7 @@ function printStatus(job: JobStatus): void {
       ]),
     ]);
   }
+  printRestore(job.lastRestore);
   if (findings.length === 0) return;
   section(findings.map(({ severity, title }) => [severity, title]));
   printLine('"keyloom doctor" says what to do.');
@@ -118,11 +136,24 @@ function section(rows: string[][]): void {
 }
 
 function rowOf({ id, kind, label, inPerSecond, outPerSecond, busy, ...node }: NodeStatus): string[] {
-  const lag = node.lag && (node.lag.unit === 'bytes' ? size(node.lag.amount) : counted(node.lag.amount, 'record'));
+  const lag = node.lag && lagText(node.lag);
   const [paused, waiting] =
     kind === 'source' ? [percent(node.backpressure), lag ?? '-'] : ['-', size(node.waitingBytes)];
   const watermark = node.watermark === null ? '-' : timeText(node.watermark);
-  return [id, label, rate(inPerSecond), rate(outPerSecond), percent(busy), paused, waiting, watermark];
+  const oldest = node.oldestWaitingMs ? time(node.oldestWaitingMs) : '-';
+  const progress = node.progress?.replace('-', ' ') ?? '-';
+  return [
+    id,
+    label,
+    rate(inPerSecond),
+    rate(outPerSecond),
+    percent(busy),
+    paused,
+    waiting,
+    oldest,
+    watermark,
+    progress,
+  ];
 }
 
 function checkpointText({ at, checkpoints: { everyMs, completed, history } }: JobStatus): string {

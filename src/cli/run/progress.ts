@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { RestoreProgress } from '../../checkpoint/restore-progress.js';
-import { counted } from '../../describe.js';
+import { counted, printable } from '../../describe.js';
 import { size } from '../../observe/diagnosis/wording.js';
-import type { JobStatus } from '../../observe/status.js';
+import type { Finding, JobStatus } from '../../observe/status.js';
 import { DEFAULT_DATA_DIR } from '../../private-redis/data-dir.js';
 import { findPrivateRedis } from '../../private-redis/private-redis.js';
 import type { WorkerOptions } from '../../worker/options.js';
@@ -10,9 +10,12 @@ import type { JobOutline, RunObserver } from './run-worker.js';
 import { hasStatusLine, printOverStatusLine, showStatus } from './status-line.js';
 
 const POLL_MS = 500;
+const ENDLESS_POLL_MS = 3000;
 const BAR_CHARS = 20;
+/** The warnings that are worth the line, because results come late or not at all. */
+const HOLD_UPS: Finding['kind'][] = ['failing-step', 'dead-letters', 'falling-behind', 'bottleneck', 'watermark-held'];
 
-/** On a terminal, adds to `observer` a line that shows how far a restore or a bounded job has come. */
+/** On a terminal, adds to `observer` a line that shows how far a restore or a bounded job has come, and what holds the job up. */
 export function showingProgress(observer: RunObserver, options: WorkerOptions): RunObserver {
   if (!hasStatusLine()) return observer;
   printOverStatusLine();
@@ -39,7 +42,7 @@ export function showingProgress(observer: RunObserver, options: WorkerOptions): 
       following?.abort();
       following = new AbortController();
       // The run itself reports any trouble with Redis.
-      if (job.endsWithInput) follow(job.name, options, show, following.signal).catch(() => {});
+      follow(job, options, show, following.signal).catch(() => {});
       observer.started?.();
     },
     finished(summary) {
@@ -51,26 +54,35 @@ export function showingProgress(observer: RunObserver, options: WorkerOptions): 
 
 /** The status covers the whole job, with the workers of other processes and what earlier runs have read. */
 async function follow(
-  job: string,
+  { name, endsWithInput }: JobOutline,
   { redis, dataDir = DEFAULT_DATA_DIR }: WorkerOptions,
   show: (text: string) => void,
   signal: AbortSignal,
 ): Promise<void> {
-  await sleep(POLL_MS, undefined, { signal });
+  const pause = (): Promise<void> => sleep(endsWithInput ? POLL_MS : ENDLESS_POLL_MS, undefined, { signal });
+  await pause();
   const address = redis ?? (await findPrivateRedis(dataDir));
   if (address === undefined) return;
   const { connect } = await import('../../client/client.js');
-  const client = await connect(job, { redis: address });
+  const client = await connect(name, { redis: address });
   try {
     for (;;) {
       const status = await client.status().catch(() => undefined);
       signal.throwIfAborted();
-      show(status?.state === 'running' ? inputLine(status) : '');
-      await sleep(POLL_MS, undefined, { signal });
+      const parts = status?.state === 'running' ? [endsWithInput && inputLine(status), troubleLine(status)] : [];
+      show(parts.filter(Boolean).join('  '));
+      await pause();
     }
   } finally {
     await client.close();
   }
+}
+
+function troubleLine({ findings }: JobStatus): string | undefined {
+  const worst =
+    findings.find(({ kind, severity }) => severity === 'critical' && kind !== 'unsafe-redis') ??
+    findings.find(({ kind }) => HOLD_UPS.includes(kind));
+  return worst && printable(worst.title);
 }
 
 function restoreLine({ pass, doneBytes, totalBytes }: RestoreProgress): string {

@@ -1,16 +1,40 @@
 import { counted } from '../../describe.js';
 import type { Finding } from '../status.js';
 import { checkpointFindings } from './checkpoints.js';
+import { deadLetterRoom } from './dead-letter-room.js';
 import { heldWatermarks, lateRecords } from './event-time.js';
+import { deadLetterFloods, failingSteps, finishedInDeadLetters } from './failures.js';
 import { loadFindings } from './load.js';
+import { silentSources, unexplained, unresponsiveWorkers } from './stalls.js';
 import { growingState, redisFindings } from './storage.js';
 import { type Figures, size } from './wording.js';
 
 /** What is wrong with a job and what to do about it, worst first. It depends on nothing but the figures. */
 export function diagnose(job: Figures): Finding[] {
-  const whileRunning = [failingConnectors, stuckKeys, loadFindings, heldWatermarks, lateRecords, growingState];
-  const rules = [noWorker, ...(job.state === 'running' ? whileRunning : []), checkpointFindings, redisFindings];
+  // The actors of a job whose input has ended go on taking messages.
+  const isRunning = job.state === 'running' || (job.state === 'finished' && job.workers.length > 0);
+  const whileRunning = [
+    unresponsiveWorkers,
+    failingSteps,
+    deadLetterFloods,
+    failingConnectors,
+    silentSources,
+    stuckKeys,
+    loadFindings,
+    heldWatermarks,
+    lateRecords,
+    growingState,
+  ];
+  const rules = [
+    noWorker,
+    deadLetterRoom,
+    ...(isRunning ? whileRunning : []),
+    finishedInDeadLetters,
+    checkpointFindings,
+    redisFindings,
+  ];
   const findings = rules.flatMap((rule) => rule(job));
+  if (isRunning) findings.push(...unexplained(job, findings));
   return findings.sort((a, b) => Number(b.severity === 'critical') - Number(a.severity === 'critical'));
 }
 

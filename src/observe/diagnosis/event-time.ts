@@ -1,4 +1,5 @@
 import { counted, show } from '../../describe.js';
+import { upstreamOf } from '../progress.js';
 import type { Finding, NodeStatus, SplitStatus } from '../status.js';
 import { type Figures, percent, perSecond, time } from './wording.js';
 
@@ -14,29 +15,34 @@ export function heldWatermarks(job: Figures): Finding[] {
   const findings = new Map<SplitStatus, Finding>();
   for (const step of job.nodes.filter(({ kind, eventTime }) => kind === 'step' && eventTime)) {
     const sources = timedSourcesOf(step, job);
-    const splits = job.splits.filter(({ source, state }) => sources.has(source) && state !== 'done');
+    const all = job.splits.filter(({ source }) => sources.has(source));
+    const splits = all.filter(({ state }) => state !== 'done');
     const at = ({ watermark }: SplitStatus | NodeStatus): number => watermark ?? -Infinity;
     // A split that has woken does not count until it has caught up.
     const holding = splits.filter((split) => split.state !== 'idle' && split.worker !== null && at(split) >= at(step));
-    const last = holding.sort((a, b) => at(a) - at(b) || b.quietMs - a.quietMs)[0];
+    const last = holding.sort((a, b) => at(a) - at(b) || quietMsOf(b) - quietMsOf(a))[0];
     if (!last || findings.has(last)) continue;
-    const gapMs = Math.max(...splits.map(at)) - at(last);
-    const isQuiet = last.quietMs >= QUIET_MS;
+    const isQuiet = quietMsOf(last) >= QUIET_MS;
+    // The windows of input that has ended wait for a quiet split too. One that is being read is only catching up with it.
+    const gapMs = Math.max(...(isQuiet ? all : splits).map(at)) - at(last);
     const isSlow = last.watermark !== null && last.perSecond > 0 && last.quietMs === 0;
     if (gapMs >= FAR_BEHIND_MS && (isQuiet || isSlow)) findings.set(last, heldBy(last, step, gapMs, isQuiet));
   }
   return [...findings.values()];
 }
 
+/** A reader may also wait for input within its `read`. */
+const quietMsOf = ({ quietMs, unansweredMs }: SplitStatus): number => Math.max(quietMs, unansweredMs);
+
 function timedSourcesOf(step: NodeStatus, { nodes, edges }: Figures): Set<string> {
-  const above = new Set([step.id]);
-  for (const id of above) for (const { from, to, kind } of edges) if (to === id && kind === 'stream') above.add(from);
+  const above = upstreamOf(step.id, edges);
   return new Set(
     nodes.flatMap(({ id, kind, eventTime }) => (kind === 'source' && eventTime && above.has(id) ? [id] : [])),
   );
 }
 
-function heldBy({ source, split, quietMs }: SplitStatus, step: NodeStatus, gapMs: number, isQuiet: boolean): Finding {
+function heldBy(holder: SplitStatus, step: NodeStatus, gapMs: number, isQuiet: boolean): Finding {
+  const { source, split } = holder;
   const gap =
     gapMs === Infinity
       ? 'It has given no record yet, while others have'
@@ -46,7 +52,7 @@ function heldBy({ source, split, quietMs }: SplitStatus, step: NodeStatus, gapMs
     severity: 'warning',
     node: source,
     title: `The split ${show(split)} of the source '${source}' holds the watermark back.`,
-    detail: `${gap}${isQuiet ? `, and has been quiet for ${time(quietMs)}` : ''}. The windows and event-time timers of '${step.id}' wait for it, and their state piles up.`,
+    detail: `${gap}${isQuiet ? `, and has been quiet for ${time(quietMsOf(holder))}` : ''}. The windows and event-time timers of '${step.id}' wait for it, and their state piles up.`,
     advice: isQuiet
       ? 'Check its producer. If it may rightly be quiet, set eventTime.idleAfter on the source, so that it stops counting meanwhile.'
       : "If it is catching up, set eventTime.maxDrift, so that the other splits wait for it. If it is not, check its producer's clock.",

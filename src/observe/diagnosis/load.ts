@@ -1,41 +1,56 @@
-import { counted, show } from '../../describe.js';
-import type { Finding, HotKey, NodeStatus } from '../status.js';
+import { BACKPRESSURED, isLagging, mostlyDeadLetters, mostlyRetries } from '../progress.js';
+import type { Finding, NodeStatus } from '../status.js';
+import { isFullOfDeadLetters } from './dead-letter-room.js';
+import { hotKeyFindings } from './hot-keys.js';
 import { isFull } from './storage.js';
-import { type Figures, percent, perSecond, size, time } from './wording.js';
+import { type Figures, lagText, percent, perSecond, size, time } from './wording.js';
 
 /*
- * Batches grow with the load, so a node can be at work all the time and still keep up. A node is therefore only blamed
- * once something falls behind: the job is full, records wait, or a source's lag is long.
+ * Finds what holds a job up. A node is only blamed once something falls behind: by its own verdict, or because the job
+ * is full, records are old when they are taken up, or a source's lag is long. The latter signs come sooner, and are all
+ * that workers of older versions report.
  */
 const LONG_WAIT_MS = 3000;
 const FULL_SHARE = 0.8;
-const BACKPRESSURED = 0.3;
 const SATURATED = 0.8;
-const LONG_LAG_SECONDS = 10;
-const LONG_LAG_BYTES = 16 * 1024 * 1024;
-const HOT_SHARE = 0.25;
-const LONG_QUEUE = 500;
 
 export function loadFindings(job: Figures): Finding[] {
   // A worker's first moments go into opening connectors and loading state.
   if (!job.workers.some(({ startedAt, reportedAt }) => reportedAt - startedAt >= LONG_WAIT_MS)) return [];
   // These fill a job too, and have findings of their own.
-  if (job.stuckKeys.length > 0 || job.redis.some(isFull)) return [];
-  const sinks = job.nodes.filter((node) => node.kind === 'sink' && node.error === null && isSlowSink(node, job));
+  if (job.stuckKeys.length > 0 || job.redis.some(isFull) || isFullOfDeadLetters(job)) return [];
+  const sinks = job.nodes.filter((node) => node.kind === 'sink' && isSlowSink(node, job));
   const slowest = slowStep(job) ?? busiestBehindLag(job);
-  const hot = job.hotKeys.filter(
-    ({ operator, share, waiting }) => waiting >= LONG_QUEUE || (operator === slowest?.id && share >= HOT_SHARE),
+  // Turns pause once there is far too much output, through no fault of a step.
+  const behind = job.nodes.filter(
+    ({ kind, progress }) =>
+      progress === 'falling-behind' && (kind === 'sink' || (kind === 'step' && fullOf(job) !== 'outputBytes')),
   );
+  const slow = [...new Set([...sinks, ...(slowest ? [slowest] : []), ...behind])].filter(
+    ({ progress }) =>
+      progress === 'falling-behind' ||
+      progress === 'failing' ||
+      !(isCatchingUp(job) || (progress === 'catching-up' && !fullOf(job))),
+  );
+  const hot = hotKeyFindings(job, slow);
+  // What fails is slow because it fails, and its own finding has the error.
+  const blamed = slow.filter((node) => !isFailing(node));
   return [
-    ...hot.slice(0, 3).map(hotKey),
-    ...[...sinks, ...(slowest ? [slowest] : [])].map((node) =>
+    ...hot,
+    ...blamed.map((node) =>
       bottleneck(
         node,
         job,
-        hot.some(({ operator }) => operator === node.id),
+        hot.some((finding) => finding.node === node.id),
       ),
     ),
   ];
+}
+
+/** Whether endless input that had piled up is being worked off. The job then runs flat out, and may well be full. */
+export function isCatchingUp({ nodes }: Figures): boolean {
+  const endless = nodes.filter(({ label }) => label === 'source').map(({ progress }) => progress);
+  return endless.includes('catching-up') && !endless.includes('falling-behind');
 }
 
 const backpressureOf = ({ nodes }: Figures): number => Math.max(0, ...nodes.map(({ backpressure }) => backpressure));
@@ -43,7 +58,7 @@ const highest = (nodes: NodeStatus[], of: (node: NodeStatus) => number): NodeSta
   nodes.toSorted((a, b) => of(b) - of(a))[0];
 
 /** Which of the two budgets is holding the job back, if any. One reading can be a burst, so it takes two. */
-function fullOf(job: Figures): 'backlogBytes' | 'outputBytes' | undefined {
+export function fullOf(job: Figures): 'backlogBytes' | 'outputBytes' | undefined {
   const { current, history, maxBacklogBytes } = job;
   const recent = [...history.slice(-2), current];
   const level = (budget: 'backlogBytes' | 'outputBytes'): number =>
@@ -84,24 +99,22 @@ function busiestBehindLag(job: Figures): NodeStatus | undefined {
   );
 }
 
-function isLagging({ lag, inPerSecond }: NodeStatus): boolean {
-  if (lag === null || inPerSecond === 0) return false;
-  return lag.amount >= (lag.unit === 'bytes' ? LONG_LAG_BYTES : LONG_LAG_SECONDS * inPerSecond);
-}
+/** Dead letters are quickly made, so they do not explain a slow node. */
+const isFailing = (node: NodeStatus): boolean =>
+  node.error !== null || node.failingKeys !== null || (mostlyRetries(node) && !mostlyDeadLetters(node));
 
 function bottleneck(node: NodeStatus, job: Figures, hasHotKey: boolean): Finding {
-  const { id, kind, busy, inPerSecond, waitingBytes, latency } = node;
+  const { id, kind, busy, inPerSecond, waitingBytes, latency, oldestWaitingMs } = node;
   const backpressure = backpressureOf(job);
   const detail = [
     `It is busy ${percent(busy)} of the time and takes ${perSecond(inPerSecond)}.`,
     ...(waitingBytes > 0 ? [`About ${size(waitingBytes)} wait for it.`] : []),
+    ...((oldestWaitingMs ?? 0) >= LONG_WAIT_MS ? [`The oldest has waited ${time(oldestWaitingMs!)}.`] : []),
     ...(latency
       ? [`Records are ${time(latency.p50Ms)} old when it ${kind === 'sink' ? 'has written' : 'gets to'} them.`]
       : []),
     ...(backpressure > 0.01 ? [`Sources are paused ${percent(backpressure)} of the time.`] : []),
-    ...job.nodes.filter(isLagging).map(({ id, lag }) => {
-      return `The source '${id}' is ${lag!.unit === 'bytes' ? size(lag!.amount) : counted(lag!.amount, 'record')} behind.`;
-    }),
+    ...job.nodes.filter(isLagging).map(({ id, lag }) => `The source '${id}' is ${lagText(lag!)} behind.`),
   ];
   return {
     kind: 'bottleneck',
@@ -113,7 +126,10 @@ function bottleneck(node: NodeStatus, job: Figures, hasHotKey: boolean): Finding
   };
 }
 
-function adviceFor({ kind, retriesPerSecond, inPerSecond }: NodeStatus, { workers }: Figures): string {
+function adviceFor(
+  { kind, busy, retriesPerSecond, inPerSecond, longestQueue }: NodeStatus,
+  { workers }: Figures,
+): string {
   if (kind === 'sink') {
     return 'Find out why the system that it writes to is slow, or write to it in larger batches. More workers do not help, since a sink has one writer for each shard.';
   }
@@ -121,22 +137,13 @@ function adviceFor({ kind, retriesPerSecond, inPerSecond }: NodeStatus, { worker
     return 'Make its decoding and the map and filter steps after it cheaper, or give it more splits and add workers: one worker reads a split.';
   }
   if (retriesPerSecond > 0.1 * inPerSecond) {
-    return 'Many of its attempts fail, and their keys wait for a retry. Mend the cause, which its dead letters show, or shorten its retry delay.';
+    return 'Many of its attempts fail, and their keys wait for a retry. Mend the cause, which the log shows, or shorten its retry delay.';
+  }
+  if (longestQueue && busy < SATURATED / 2) {
+    return "Each key's messages run one at a time, and come faster than its handler finishes. Speed up what the handler awaits, use more keys, or move the call to mapAsync. More workers or concurrency do not help.";
   }
   if (workers.some(({ busy }) => busy >= SATURATED)) {
     return 'The workers have no processor time to spare. Add workers, or take a CPU profile of one to see what its handlers spend it on.';
   }
   return "The workers have time to spare, so it is waiting for something. Raise its concurrency, add workers, or speed up what its handlers await; if they await nothing, look at Redis's latency and the cache hits.";
-}
-
-function hotKey({ operator, key, share, perSecond: rate, waiting }: HotKey): Finding {
-  return {
-    kind: 'hot-key',
-    severity: 'warning',
-    node: operator,
-    title: `The key ${show(key)} gets more records than '${operator}' can handle for one key.`,
-    detail: `It gets ${percent(share)} of the step's records, ${perSecond(rate)}.${waiting > 1 ? ` ${counted(waiting, 'record')} of it are waiting.` : ''}`,
-    advice:
-      "One key's records run one at a time on one worker. If it is a placeholder, such as an empty id, filter it out. Otherwise spread it over several keys with a suffix, and combine their results in a second step.",
-  };
 }

@@ -1,3 +1,5 @@
+import type { SplitLag } from '../../connectors/source.js';
+import { counted } from '../../describe.js';
 import type { JobStatus } from '../status.js';
 
 /** A status before its diagnosis. */
@@ -12,6 +14,9 @@ export function size(bytes: number): string {
   const power = Math.min(4, Math.floor(Math.log2(Math.max(1, bytes)) / 10));
   return `${rounded(bytes / 1024 ** power)} ${['bytes', 'KiB', 'MiB', 'GiB', 'TiB'][power]}`;
 }
+
+export const lagText = ({ amount, unit }: SplitLag): string =>
+  unit === 'bytes' ? size(amount) : counted(amount, 'record');
 
 export function time(ms: number): string {
   const units = [

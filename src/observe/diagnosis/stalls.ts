@@ -1,0 +1,117 @@
+import { counted, show } from '../../describe.js';
+import type { Finding, NodeStatus } from '../status.js';
+import { trendOf } from '../trend.js';
+import { isFullOfDeadLetters } from './dead-letter-room.js';
+import { fullOf, isCatchingUp } from './load.js';
+import { isFull } from './storage.js';
+import { type Figures, lagText, perSecond, size, time } from './wording.js';
+
+/** Workers report every second. */
+const SILENT_WORKER_MS = 15_000;
+/** A reader must answer twice a second. One that only waits for input is given longer than one with input unread. */
+const SILENT_WITH_INPUT_MS = 10_000;
+const SILENT_MS = 60_000;
+const TREND_SAMPLES = 15;
+
+/** A worker whose thread is blocked keeps its session for a while, and its last figures go on looking fine. */
+export function unresponsiveWorkers({ workers, at }: Figures): Finding[] {
+  return workers
+    .filter(({ host, reportedAt }) => host !== '' && at - reportedAt >= SILENT_WORKER_MS)
+    .map(({ host, pid, reportedAt, keyGroups }) => ({
+      kind: 'unresponsive-worker',
+      severity: 'critical',
+      node: null,
+      title: `The worker on ${host}, process ${pid}, has not reported for ${time(at - reportedAt)}.`,
+      detail: `It still holds ${counted(keyGroups.length, 'key group')}, and its figures are out of date.`,
+      advice: 'Look for a handler or a stateless step that computes or loops without awaiting, and read its log.',
+    }));
+}
+
+export function silentSources({ nodes, splits }: Figures): Finding[] {
+  return nodes.flatMap(({ id, error }): Finding[] => {
+    const silent = splits.find(({ source, unansweredMs, lag }) => {
+      const patienceMs = lag === null ? SILENT_MS : lag.amount > 0 ? SILENT_WITH_INPUT_MS : Infinity;
+      return source === id && unansweredMs >= patienceMs;
+    });
+    if (!silent || error !== null) return [];
+    return [
+      {
+        kind: 'failing-connector',
+        severity: silent.lag ? 'critical' : 'warning',
+        node: id,
+        title: `The source '${id}' does not answer.`,
+        detail: `A call to open or read its split ${show(silent.split)} has been pending for ${time(silent.unansweredMs)}.`,
+        advice:
+          'Check what it reads from. If it is your own and only waits for input, have read() return an empty batch with caughtUp every half second.',
+      },
+    ];
+  });
+}
+
+/** The net under all other rules: whatever falls behind gets a finding, also if none of those `found` says why. */
+export function unexplained(job: Figures, found: Finding[]): Finding[] {
+  const isExplained =
+    found.some(({ kind }) => CAUSES.includes(kind)) || job.redis.some(isFull) || isFullOfDeadLetters(job);
+  const isNamed = ({ id }: NodeStatus): boolean => found.some(({ node, kind }) => node === id && CAUSES.includes(kind));
+  // What is slow further on holds the sources back, and only that needs mending.
+  const behind = job.nodes.filter(
+    (node) => node.progress === 'falling-behind' && !(node.kind === 'source' ? isExplained : isNamed(node)),
+  );
+  return behind.length > 0 || isExplained ? behind.map(nodeBehind) : jobBehind(job);
+}
+
+const CAUSES: Finding['kind'][] = [
+  'bottleneck',
+  'hot-key',
+  'failing-step',
+  'failing-connector',
+  'stuck-keys',
+  'unresponsive-worker',
+];
+
+function nodeBehind({ id, kind, inPerSecond, oldestWaitingMs, lag }: NodeStatus): Finding {
+  const waiting = lag
+    ? `It is ${lagText(lag)} behind`
+    : `Its oldest waiting message is ${time(oldestWaitingMs ?? 0)} old`;
+  return {
+    kind: 'falling-behind',
+    severity: inPerSecond === 0 ? 'critical' : 'warning',
+    node: id,
+    title: `The ${kind} '${id}' is not keeping up.`,
+    detail: `${waiting}, and it is not catching up. It takes ${perSecond(inPerSecond)}.`,
+    advice:
+      kind === 'source'
+        ? 'Check how fast the system that it reads from answers, and whether eventTime.maxDrift makes it wait for another split.'
+        : "See to any other finding first. Then check what it awaits, the workers' load, and Redis's latency.",
+  };
+}
+
+function jobBehind(job: Figures): Finding[] {
+  const { current, history, keyGroups, nodes, maxBacklogBytes } = job;
+  const finding = (title: string, detail: string, advice: string): Finding[] => {
+    const severity = current.processedPerSecond + current.deliveredPerSecond === 0 ? 'critical' : 'warning';
+    return [{ kind: 'falling-behind', severity, node: null, title, detail, advice }];
+  };
+  const recent = history.slice(-TREND_SAMPLES);
+  // One sample is taken every 2 s, so this passes over a start, and the moments in which groups change hands.
+  if (recent.length < TREND_SAMPLES || job.at - recent[0]!.at > 4000 * TREND_SAMPLES) return [];
+  const unowned = keyGroups.filter(({ worker, waitingFrames }) => worker === null && waitingFrames > 0);
+  const backlogs = recent.map(({ backlogBytes }) => backlogBytes);
+  if (unowned.length > 0 && Math.min(...backlogs) > 0 && trendOf(backlogs) !== 'falling') {
+    return finding(
+      `No worker runs ${counted(unowned.length, 'key group')} for which messages wait.`,
+      `The backlog is ${size(current.backlogBytes)}, and is not shrinking.`,
+      "Read the workers' logs. During an upgrade, start a worker whose code has all of the job's steps.",
+    );
+  }
+  const budget = fullOf(job);
+  if (!budget || isCatchingUp(job) || (job.bounded && current.readPerSecond > 0)) return [];
+  const isOutput = budget === 'outputBytes';
+  return finding(
+    `The job is full of ${isOutput ? 'undelivered output' : 'waiting messages'}.`,
+    `They take ${size(current[budget])}, and over its maxBacklogBytes of ${size(maxBacklogBytes)} sources pause and clients wait.`,
+    isOutput && nodes.some(({ waitsForCheckpoints }) => waitsForCheckpoints)
+      ? 'Exactly-once output waits for a checkpoint: see that checkpoints complete, lower checkpoint.every, or raise maxBacklogBytes.'
+      : "Look for the node with the most bytes waiting, and read the workers' logs.",
+  );
+}
