@@ -23,7 +23,23 @@ export interface Source<T, Position = unknown> {
    * It throws a `SetupError` if the data is no longer what was read.
    */
   checkFinished?(split: string, position: Position, context: SourceContext): Promise<void>;
+  /**
+   * For an unbounded source: says what has become of a split that the job knows and `splits` no longer names.
+   * Without this method, a split that was listed once is read for ever.
+   */
+  unlisted?(split: string, position: Position | undefined, context: SourceContext): Promise<SplitFate>;
 }
+
+/**
+ * What happens to a split that its source no longer lists. With any answer but `'read'` it retires: it is closed, and
+ * holds no watermark back.
+ *
+ * - `'read'`: reading goes on, and the source is asked again after the next listing.
+ * - `'excluded'`: the source no longer covers it. Its position is kept, and it goes on from there if it is listed again.
+ * - `'missing'`: it has gone, but may come back. The positions of the latest 100 such splits are kept.
+ * - `'deleted'`: its position is forgotten. If its name is listed again, that is a new split.
+ */
+export type SplitFate = 'read' | 'excluded' | 'missing' | 'deleted';
 
 // Written in place, this promise inside a promise keeps TypeScript 7 from inferring the records of a source in a variable.
 /** A split that is being opened. */
@@ -39,6 +55,10 @@ export interface SourceContext {
   readonly instance: string;
   /** In `open`, whether the split appeared after the job's first listing. Such a split is read from its beginning. */
   readonly discovered: boolean;
+  /** In `splits`, the splits that the job has from earlier listings and has not retired. */
+  readonly known?: ReadonlySet<string>;
+  /** Reads the committed position of any split of this source, which is `undefined` if it has none. */
+  readonly positionOf?: (split: string) => Promise<unknown>;
   /** Aborted when the work is no longer wanted: the split moves away, or the worker stops. */
   readonly signal: AbortSignal;
   /** The worker's log. */

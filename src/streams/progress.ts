@@ -30,7 +30,7 @@ interface Channel extends Pick<SplitPosition, 'watermark' | 'status'> {
 }
 
 /** Every event-time timer is due, but some input without event time has not ended. */
-const END_OF_EVENT_TIME = Number.MAX_VALUE;
+export const END_OF_EVENT_TIME = Number.MAX_VALUE;
 
 /** Works out each operator's watermark from the committed watermarks of what feeds it. */
 export function progressOf(plan: Plan, committed: Committed): Progress {

@@ -13,6 +13,11 @@ local function evict_expired(now)
   end
 end
 
+local function is_held(task)
+  local holder = call('HGET', LEASES, task)
+  return holder and call('HEXISTS', SESSIONS, holder) == 1
+end
+
 -- Steps are numbered, so that one which is resent or arrives late has no effect.
 local function is_new_step(step)
   if step <= job_number('step') then return false end

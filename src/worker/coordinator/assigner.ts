@@ -34,20 +34,19 @@ export class Assigner {
     const next: Assignment = { owners: new Map(), alone: new Set(), discovered: new Set() };
     const toRead: string[] = [];
     for (const [id, { source, after }] of plan.sources) {
-      const known = splits.known.get(id);
-      if (!known || halted) continue;
-      const hasBegun = [...known.keys()].some((split) => previous.owners.has(splitTask(id, split)));
+      const own = splits.of(id);
+      if (!own || halted) continue;
+      const hasBegun = [...own.watched].some((split) => previous.owners.has(splitTask(id, split)));
       if (!hasBegun && ![...after].every((first) => progress?.doneSources.has(first))) continue;
-      const open = [...known]
-        .map(([split, discovered]) => ({ task: splitTask(id, split), discovered }))
-        .filter(({ task }) => splitAt(task).status !== 'done');
       const limit = source.bounded ? MAX_BOUNDED_SPLITS_PER_WORKER * available.length : Infinity;
-      for (const [at, { task, discovered }] of open.entries()) {
-        // A split that has begun must go on whatever the limit, since others may be waiting to align with it.
-        if (at >= limit && splitAt(task).records === 0) continue;
+      // The code may have dropped a split since it was last read, which only a listing shows.
+      const mayBegin = splits.isListed(id) || source.bounded || !source.unlisted;
+      for (const split of own.toRead(splitAt, limit)) {
+        const task = splitTask(id, split);
+        if (!mayBegin && !available.includes(previous.owners.get(task)!)) continue;
         toRead.push(task);
-        if (known.size === 1) next.alone.add(task);
-        if (discovered) next.discovered.add(task);
+        if (own.known.size === 1) next.alone.add(task);
+        if (own.known.get(split)) next.discovered.add(task);
       }
     }
     const basis = this.crew.isUniform && [available, toRead, next.alone, next.discovered];

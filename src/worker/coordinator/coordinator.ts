@@ -1,7 +1,6 @@
 import { childOf, Signal } from '../../async/signal.js';
 import { Checkpointer } from '../../checkpoint/checkpointer.js';
 import { decodeAssignment, encodeAssignment } from '../../dispatcher/assignment.js';
-import { splitTask } from '../../dispatcher/tasks.js';
 import { isRefusal } from '../../redis/link.js';
 import { inspect, type JobRecord } from '../../redis/record.js';
 import type { Shards } from '../../redis/shards.js';
@@ -14,7 +13,7 @@ import type { SessionScope } from '../scope/scope.js';
 import { Assigner } from './assigner.js';
 import { Director } from './director.js';
 import { Savepointer } from './savepointer.js';
-import { SplitList } from './split-list.js';
+import { SplitList, type StoredSplits } from './split-list.js';
 import { type Survey, Surveyor } from './survey.js';
 import { Ticker } from './ticker.js';
 
@@ -99,20 +98,20 @@ export class Coordinator {
   }
 
   private async coordinate(): Promise<never> {
-    const { plan } = this.scope;
     // The last coordinator's checkpoint is given up.
     await this.director.endCheckpoint((await inspect(this.shards.home, ['checkpoint'])).checkpoint);
-    const stored = await inspect(this.shards.home, ['assignment', 'splits']);
-    const assigner = new Assigner(this.scope, new Crew(this.shards.home), decodeAssignment(stored.assignment));
+    const stored = await inspect(this.shards.home, ['assignment', 'splits', 'released']);
+    const assignment = decodeAssignment(stored.assignment);
+    const assigner = new Assigner(this.scope, new Crew(this.shards.home), assignment);
     await this.ticker.recall(this.shards);
-    const splits = new SplitList(this.scope, stored.splits);
-    for (const node of plan.sources.values()) this.guard(splits.watch(node, this.term.signal, () => this.nudge()));
+    let splits: SplitList | undefined;
 
     for (;;) {
       const waiting = this.waiting.splice(0);
       this.nudgePending = false;
       const inCheckpoint = this.checkpointer?.isRunning ?? false;
-      const survey = await this.surveyor.take(inCheckpoint);
+      const survey = await this.surveyor.take(inCheckpoint, splits?.watch() ?? { leaving: [] });
+      splits ??= this.listSplits({ ...stored, assignment, positions: survey.positions });
       this.savepointer?.notice(survey);
       for (const resolve of waiting) resolve(survey);
       await this.decide(survey, splits, assigner);
@@ -126,13 +125,22 @@ export class Coordinator {
     }
   }
 
+  private listSplits(stored: StoredSplits): SplitList {
+    const { scope, term } = this;
+    const splits = new SplitList(scope, this.director, stored);
+    for (const node of scope.plan.sources.values()) this.guard(splits.list(node, term.signal, () => this.nudge()));
+    return splits;
+  }
+
   private async decide(survey: Survey, splits: SplitList, assigner: Assigner): Promise<void> {
     const { plan } = this.scope;
     const { record, records } = survey;
     const fields: Partial<JobRecord> = {};
     const everywhere: Partial<JobRecord> = {};
-    if (splits.merge(survey.splitAt)) Object.assign(fields, { splits: splits.encode(), finishedBy: '' });
     const halt = this.savepointer?.halt;
+    // A drain ends event time on purpose, and nothing is read after it.
+    const watermarks = record.halt || halt?.stage ? new Map() : this.ticker.sent;
+    if (await splits.update(survey, watermarks)) Object.assign(fields, { splits: splits.encode(), finishedBy: '' });
     const drains = halt?.stage === 'draining';
     const progress = this.progressIn(survey, splits, drains);
     this.isEnding = plan.bounded && progress?.doneSources.size === plan.sources.size;
@@ -164,13 +172,9 @@ export class Coordinator {
 
   private progressIn({ delivered, splitAt }: Survey, splits: SplitList, drains: boolean): Progress | undefined {
     if (!delivered) return undefined;
-    const positions = Array.from(
-      splits.known,
-      ([id, known]) => [id, [...known.keys()].map((split) => delivered.splitAt(splitTask(id, split)))] as const,
-    );
-    const committed = { ...delivered, splits: new Map(positions), sent: this.ticker.sent };
+    const committed = { ...delivered, splits: splits.channels(delivered.splitAt), sent: this.ticker.sent };
     if (!drains) return progressOf(this.scope.plan, committed);
-    return drainedProgress(this.scope.plan, committed, splits.known, splitAt);
+    return drainedProgress(this.scope.plan, committed, splits.channels(splitAt));
   }
 
   private stageOf({ record, records, outputs }: Survey): JobRecord['stage'] {

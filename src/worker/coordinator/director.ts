@@ -11,6 +11,13 @@ export interface Tick {
   versions: number[];
 }
 
+/** A change to a split's stored position. It is skipped if the position is not the `expected` one, or has a reader. */
+export interface PositionEdit {
+  task: string;
+  expected: Buffer | undefined;
+  position: Buffer | undefined;
+}
+
 /** What the coordinator has decided in one round. */
 export interface Decision {
   /** For the home shard's record. */
@@ -27,11 +34,15 @@ export interface Decision {
  * later one is ignored, and a tick must fall on the same side of a cut in every shard.
  */
 export class Director {
+  /** From the request for a cut until its checkpoint has ended. A restore may then bring back either of two checkpoints. */
+  isPastCut = false;
+  /** The record's `released`, if a checkpoint has been completed in this term. */
+  released: Buffer | undefined;
   private step = 0;
   private lastStep: Promise<unknown> = Promise.resolve();
 
   constructor(
-    private readonly shards: Shards,
+    readonly shards: Shards,
     private readonly session: string,
     private readonly term: number,
     private readonly onStep: () => void,
@@ -54,13 +65,28 @@ export class Director {
             evicted,
             tickFor(shard),
             false,
+            // An empty edit raises the version, by which later edits in other shards depend on this list of splits.
+            shard === 0 && fields.splits !== undefined && [[], []],
           ]),
         ),
       ),
     );
   }
 
+  /** `versions` are those of the shards in the survey that the edits were worked out from. */
+  async editPositions(edits: PositionEdit[], versions: number[]): Promise<void> {
+    const { map } = this.shards;
+    const shares = map.split(edits, ({ task }) => map.ofTask(task));
+    const edit = (run: RunStep, shard: number): Promise<unknown> => {
+      const list = shares[shard]!.map(({ task, expected, position }) => [task, expected ?? false, position ?? false]);
+      return run(shard, 'direct', [[], false, false, false, [list, [...versions.entries()]]]);
+    };
+    const shards = map.shards.filter((shard) => shares[shard]!.length > 0);
+    if (shards.length > 0) await this.inOrder((run) => Promise.all(shards.map((shard) => edit(run, shard))));
+  }
+
   async cut(id: number): Promise<Cut> {
+    this.isPastCut = true;
     const cuts = await this.inOrder((run) =>
       Promise.all(this.shards.map.shards.map((shard) => run<Buffer | false>(shard, 'cut', [id]))),
     );
@@ -80,6 +106,8 @@ export class Director {
       await end(0);
       await Promise.all(this.shards.map.shards.slice(1).map(end));
     });
+    this.released = completion?.released ?? this.released;
+    this.isPastCut = false;
   }
 
   private inOrder<T>(work: (run: RunStep) => Promise<T>): Promise<T> {

@@ -3,7 +3,7 @@ import type { ShardMap } from '../../dispatcher/shard-map.js';
 import { groupTask, inboxOf } from '../../dispatcher/tasks.js';
 import { decodeSplitPosition, type SplitPosition } from '../../streams/split-position.js';
 
-/** The committed positions of all tasks, as one survey found them. */
+/** The committed positions of the tasks that the coordinator watches, as one survey found them. */
 export class Positions {
   readonly groups: GroupPosition[];
   private readonly splits = new Map<string, SplitPosition>();
@@ -17,9 +17,13 @@ export class Positions {
     );
   }
 
+  stored(task: string): Buffer | undefined {
+    return this.byShard[this.map.ofTask(task)]!.get(task);
+  }
+
   /** A split is `unknown` until it has been read, and when the session that found it idle is no longer `live`. */
   split(task: string, live: ReadonlySet<string>): SplitPosition {
-    const stored = this.byShard[this.map.ofTask(task)]!.get(task);
+    const stored = this.stored(task);
     if (!this.splits.has(task)) this.splits.set(task, decodeSplitPosition(stored));
     const position = this.splits.get(task)!;
     const unwatched = position.status === 'idle' ? !live.has(position.idleIn!) : !stored;

@@ -1,7 +1,8 @@
+import { isDeepStrictEqual } from 'node:util';
 import type { GroupPosition } from '../../actors/position.js';
 import type { Roll } from '../../checkpoint/checkpointer.js';
 import { ownersOf, type Report } from '../../checkpoint/cut.js';
-import { parseTask } from '../../dispatcher/tasks.js';
+import { inboxOf, parseTask } from '../../dispatcher/tasks.js';
 import { decode } from '../../encoding/codec.js';
 import { type JobRecord, pairsOf, parseRecord, type RawValues } from '../../redis/record.js';
 import type { Shards } from '../../redis/shards.js';
@@ -25,6 +26,14 @@ export interface Delivered {
   drained: boolean;
 }
 
+/** The split tasks that a survey is to look at. */
+export interface Watch {
+  /** Those whose positions it needs. Without this, it reads every stored position. */
+  splits?: string[];
+  /** Those of which it must know whether a session still holds them. */
+  leaving: string[];
+}
+
 /** The whole job as the coordinator sees it. Each shard is seen as of one moment, but not all as of the same. */
 export interface Survey extends Roll {
   /** That of the home shard. */
@@ -37,6 +46,9 @@ export interface Survey extends Roll {
   /** Each output log's cursor and last entry, and the cursor at which its sink was last closed. */
   outputs: Map<string, { cursor: number; end: number; closedAt: number }>;
   splitAt(task: string): SplitPosition;
+  positions: Positions;
+  /** Those of the watch's `leaving` that a session holds. */
+  held: Set<string>;
   /** Of this survey or an earlier one. There is none until the relay logs have been relayed once. */
   delivered: Delivered | undefined;
 }
@@ -49,6 +61,7 @@ type RawSurvey = [
   positions: Buffer[] | false,
   leases: Buffer[],
   reports: Buffer[],
+  held: Buffer[],
 ];
 
 /** What a survey saw, with the last entry of each relay log at the time. */
@@ -59,6 +72,7 @@ interface Sighting extends Omit<Delivered, 'drained'> {
 export class Surveyor {
   private changes: number[];
   private auditedAt = 0;
+  private watched: Watch['splits'];
   private positions: Positions | undefined;
   private awaited: Sighting | undefined;
   private delivered: Delivered | undefined;
@@ -71,14 +85,28 @@ export class Surveyor {
     this.changes = shards.all.map(() => -1);
   }
 
-  async take(inCheckpoint: boolean): Promise<Survey> {
+  async take(inCheckpoint: boolean, watch: Watch): Promise<Survey> {
     const { session, plan } = this.scope;
     const { map, all } = this.shards;
     const audit = performance.now() - this.auditedAt > AUDIT_EVERY_MS;
     if (audit) this.auditedAt = performance.now();
     const logs = map.split([...map.sinkTasks(plan.sinks.keys()), ...map.relayTasks()], (task) => map.ofTask(task));
+    if (!isDeepStrictEqual(watch.splits, this.watched)) this.changes.fill(-1);
+    this.watched = watch.splits;
+    const watched = watch.splits && this.withOtherTasks(watch.splits);
+    const leaving = map.split(watch.leaving, (task) => map.ofTask(task));
     const ask = (shard: number): Promise<RawSurvey> =>
-      all[shard]!.run('survey', [session, this.term, this.changes[shard]!, audit, inCheckpoint, logs[shard]!, FIELDS]);
+      all[shard]!.run('survey', [
+        session,
+        this.term,
+        this.changes[shard]!,
+        audit,
+        inCheckpoint,
+        logs[shard]!,
+        FIELDS,
+        watched?.[shard] ?? false,
+        leaving[shard]!,
+      ]);
     // A session joins the home shard first, so one that only the others know, seen in this order, has ended.
     const others = await Promise.all(map.shards.slice(1).map(ask));
     const home = await ask(0);
@@ -110,8 +138,17 @@ export class Surveyor {
       reports: new Map(Array.from(pairsOf(home[6]), ([id, report]) => [id, decode<Report>(report)])),
       outputs,
       splitAt,
+      positions,
+      held: new Set(answers.flatMap((answer) => answer[7].map(String))),
       delivered: this.delivered,
     };
+  }
+
+  /** By shard: these splits, with the groups and inboxes, whose positions every survey needs. */
+  private withOtherTasks(splits: string[]): string[][] {
+    const { map } = this.shards;
+    const tasks = map.split([...map.groupTasks(), ...splits], (task) => map.ofTask(task));
+    return tasks.map((own, to) => [...own, ...map.shards.map((from) => inboxOf(from, to))]);
   }
 
   private positionsIn(answers: RawSurvey[]): Positions {

@@ -1,38 +1,116 @@
 import { childOf } from '../../async/signal.js';
+import { bytesOf } from '../../checkpoint/manifest.js';
 import { splitTask } from '../../dispatcher/tasks.js';
+import { decode } from '../../encoding/codec.js';
 import { isSetupError } from '../../errors.js';
 import { Fenced } from '../../redis/link.js';
+import { inspect } from '../../redis/record.js';
 import type { Shards } from '../../redis/shards.js';
-import type { SourceNode } from '../../streams/plan.js';
+import type { SavepointManifest } from '../../savepoints/folder.js';
+import { type Definition, definitionOf } from '../../streams/definition.js';
+import type { Plan, SourceNode } from '../../streams/plan.js';
 import { decodeSplitPosition } from '../../streams/split-position.js';
-import { type ConnectorScope, sinkContextOf, sourceContextOf } from '../scope/connector-context.js';
+import { conflictsOf } from '../../upgrade/changes.js';
+import { checkSameInput, checkTimeGoesOn } from '../coordinator/input-check.js';
+import {
+  type ConnectorScope,
+  positionsIn,
+  type ReadPositions,
+  sinkContextOf,
+  sourceContextAt,
+} from '../scope/connector-context.js';
 
-/** Makes a wrong path or password fail a worker's start. An outside system that is merely down is waited for later. */
+/** How far the state that a worker is to start on has come through its input. */
+export interface StoredInput {
+  definition?: Definition;
+  splits?: Buffer;
+  /** Left out if event time is to start again, or is being ended by a drain. */
+  watermarks?: Buffer;
+  read: ReadPositions;
+}
+
+export function inputOfSavepoint({
+  definition,
+  splits,
+  watermarks,
+  positions,
+  timeEnded,
+}: SavepointManifest): StoredInput {
+  return {
+    definition,
+    splits: bytesOf(splits),
+    watermarks: timeEnded ? undefined : bytesOf(watermarks),
+    read: async (tasks) => tasks.map((task) => bytesOf(positions[task])),
+  };
+}
+
+/** Checks the connectors against the job in Redis. An outside system that is merely down is waited for later. */
 export async function checkConnectors(scope: ConnectorScope, shards: Shards, until: AbortSignal): Promise<void> {
+  const { definition, splits, watermarks, halt } = await inspect(shards.home, [
+    'definition',
+    'splits',
+    'watermarks',
+    'halt',
+  ]);
+  const stored: StoredInput = {
+    definition: definition ? JSON.parse(definition) : undefined,
+    splits,
+    watermarks: halt ? undefined : watermarks,
+    read: positionsIn(shards),
+  };
+  await checkConnectorsAt(scope, stored, until, false);
+}
+
+/**
+ * Makes a wrong path or password fail a worker's start, and so input that does not fit the stored state.
+ * With `strict`, an outside system that cannot be reached fails it too.
+ */
+export async function checkConnectorsAt(
+  scope: ConnectorScope,
+  stored: StoredInput,
+  until: AbortSignal,
+  strict: boolean,
+): Promise<void> {
+  const { plan, log } = scope;
   const checking = childOf(until);
   const { signal } = checking;
-  const checkSource = async ({ id, source }: SourceNode): Promise<void> => {
-    const context = sourceContextOf(scope, id, signal);
-    const splits = await source.splits(context);
-    if (!source.checkFinished || splits.length === 0) return;
-    const tasks = splits.map((split) => splitTask(id, split));
-    const positions = await shards.scatter(
-      tasks,
-      (task) => shards.map.ofTask(task),
-      (link, share) =>
-        link.call((redis) => redis.callBuffer('HMGET', [link.keys.positions, ...share]) as Promise<(Buffer | null)[]>),
-    );
-    for (const [at, split] of splits.entries()) {
-      const { status, reader } = decodeSplitPosition(positions[at] ?? undefined);
-      if (status === 'done' && reader !== undefined) await source.checkFinished(split, reader, context);
+  const splits = stored.splits && decode<Map<string, Map<string, boolean>>>(stored.splits);
+  const watermarks = keptWatermarks(plan, stored);
+  const checkSource = async (node: SourceNode): Promise<void> => {
+    const { id, source } = node;
+    if (!source.bounded) checkTimeGoesOn(plan, node, watermarks, log);
+    const known = new Set(splits?.get(id)?.keys());
+    const context = sourceContextAt(scope, id, signal, stored.read);
+    const listed = await source.splits({ ...context, known });
+    if (!source.bounded && !source.checkFinished) return;
+    const names = [...new Set([...listed, ...known])];
+    const bytes = await stored.read(names.map((split) => splitTask(id, split)));
+    const positions = new Map(names.map((split, at) => [split, decodeSplitPosition(bytes[at] ?? undefined)]));
+    const isOpen = (split: string): boolean => positions.get(split)!.status !== 'done';
+    if (source.bounded && splits?.has(id))
+      checkSameInput(plan, node, { known, unfinished: [...known].filter(isOpen), listed });
+    if (source.bounded && listed.some(isOpen)) checkTimeGoesOn(plan, node, watermarks, log);
+    for (const split of listed) {
+      const { reader } = positions.get(split)!;
+      if (!isOpen(split) && reader !== undefined) await source.checkFinished?.(split, reader, context);
     }
   };
   const checks = [
-    ...Array.from(scope.plan.sources.values(), checkSource),
-    ...Array.from(scope.plan.sinks.values(), async ({ id, sink }) => sink.check?.(sinkContextOf(scope, id, 0, signal))),
+    ...Array.from(plan.sources.values(), checkSource),
+    ...Array.from(plan.sinks.values(), async ({ id, sink }) => sink.check?.(sinkContextOf(scope, id, 0, signal))),
   ];
   const unlessPassing = (error: unknown): void => {
-    if (isSetupError(error) || error instanceof Fenced) throw error;
+    if (strict || isSetupError(error) || error instanceof Fenced) throw error;
   };
   await Promise.all(checks.map((check) => check.catch(unlessPassing))).finally(() => checking.abort());
+}
+
+/** An operator that is dropped and made anew starts without a watermark. */
+function keptWatermarks(plan: Plan, { definition, watermarks }: StoredInput): Map<string, number> {
+  if (!definition || !watermarks) return new Map();
+  const kept = decode<Map<string, number>>(watermarks);
+  for (const { removal } of conflictsOf(definition, definitionOf(plan))) {
+    if (removal.kind === 'operator') kept.delete(removal.id);
+  }
+  return kept;
 }

@@ -1,17 +1,56 @@
 import type { SinkContext } from '../../connectors/sink.js';
 import type { SourceContext } from '../../connectors/source.js';
+import { splitTask } from '../../dispatcher/tasks.js';
+import type { Shards } from '../../redis/shards.js';
+import { decodeSplitPosition } from '../../streams/split-position.js';
 import type { SessionScope } from './scope.js';
 
 /** What a connector is told of its job. A worker knows this much before it has joined. */
 export type ConnectorScope = Pick<SessionScope, 'plan' | 'instance' | 'notes' | 'log'>;
 
+/** Reads the stored positions of tasks, in their order. */
+export type ReadPositions = (tasks: string[]) => Promise<(Buffer | null | undefined)[]>;
+
+export function positionsIn(shards: Shards): ReadPositions {
+  return async (tasks) =>
+    tasks.length === 0
+      ? []
+      : shards.scatter(
+          tasks,
+          (task) => shards.map.ofTask(task),
+          (link, share) =>
+            link.call(
+              (redis) => redis.callBuffer('HMGET', [link.keys.positions, ...share]) as Promise<(Buffer | null)[]>,
+            ),
+        );
+}
+
+/** The readers of a session share these links, which connect only if a reader asks for a position. */
+const sessionPositions = new WeakMap<SessionScope, ReadPositions>();
+
 export function sourceContextOf(
-  { plan, instance, log }: ConnectorScope,
+  scope: SessionScope,
   id: string,
   signal: AbortSignal,
   discovered = false,
 ): SourceContext {
-  return { job: plan.name, id, instance, discovered, signal, log };
+  const read: ReadPositions = (tasks) => {
+    if (!sessionPositions.has(scope)) sessionPositions.set(scope, positionsIn(scope.shards()));
+    return sessionPositions.get(scope)!(tasks);
+  };
+  return { ...sourceContextAt(scope, id, signal, read), discovered };
+}
+
+/** The context of a source whose positions come from `read`. */
+export function sourceContextAt(
+  { plan, instance, log }: ConnectorScope,
+  id: string,
+  signal: AbortSignal,
+  read: ReadPositions,
+): SourceContext {
+  const positionOf = async (split: string): Promise<unknown> =>
+    decodeSplitPosition((await read([splitTask(id, split)]))[0] ?? undefined).reader;
+  return { job: plan.name, id, instance, discovered: false, positionOf, signal, log };
 }
 
 export function sinkContextOf(

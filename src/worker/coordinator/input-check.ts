@@ -1,0 +1,79 @@
+import { SetupError } from '../../errors.js';
+import type { Logger } from '../../log/log.js';
+import type { OperatorNode, Plan, SourceNode } from '../../streams/plan.js';
+import { END_OF_EVENT_TIME } from '../../streams/progress.js';
+
+/** The watermark that each operator has been sent. */
+type Watermarks = ReadonlyMap<string, number>;
+
+/** A bounded source that the job has listed before, and what it lists now. */
+export interface Relisted {
+  known: { has(split: string): boolean };
+  /** The known splits that have not been read to their end. */
+  unfinished: string[];
+  listed: string[];
+}
+
+/** Refuses other input for a bounded source: on top of stored state, it would mix two runs. */
+export function checkSameInput(plan: Plan, node: SourceNode, { known, unfinished, listed }: Relisted): void {
+  const refuse = (what: string): never => {
+    throw new SetupError(
+      `The source '${node.id}' of the job '${plan.name}' ${what}; start over with --fresh, or give the job another name.`,
+    );
+  };
+  const present = new Set(listed);
+  const gone = unfinished.find((split) => !present.has(split));
+  if (gone !== undefined) refuse(`was still reading ${JSON.stringify(gone)}, which is no longer part of its input`);
+  // Actors live on after their input, so they can take another batch of it.
+  const feedsActorsOnly =
+    !node.timing &&
+    [...plan.operators.values()].every(({ operator, upstream }) => operator.handlers || !upstream.has(node.id));
+  const hostsActors = [...plan.operators.values()].some(({ operator }) => operator.handlers);
+  const added = listed.find((split) => !known.has(split));
+  if (unfinished.length === 0 && added !== undefined && !(hostsActors && feedsActorsOnly)) {
+    refuse(`has already been read to its end, and ${JSON.stringify(added)} was not part of it`);
+  }
+}
+
+/**
+ * Refuses a source that has more to read if its records would reach a step whose time has ended. A watermark never goes
+ * back, so all of them would be late there, and their timers would fire at once. Where only the user can know whether
+ * that matters, it warns.
+ */
+export function checkTimeGoesOn(plan: Plan, node: SourceNode, sent: Watermarks, log?: Logger): void {
+  if (![...sent.values()].some((watermark) => watermark >= END_OF_EVENT_TIME)) return;
+  const ended = [...plan.operators].flatMap(([id, step]) => {
+    const harm = harmAt(step, highestOnTheWay(plan, node.id, id, sent), node.timing !== undefined);
+    return harm ? [{ harm, what: `the ${step.kind} '${id}'` }] : [];
+  });
+  const worst = ended.find(({ harm }) => harm === 'certain') ?? ended[0];
+  if (!worst) return;
+  const fault = `The source '${node.id}' of the job '${plan.name}' has more to read, but time has ended for ${worst.what}, because all its earlier input was read to its end`;
+  if (worst.harm === 'possible') {
+    log?.warn(`${fault}. Its ctx.watermark stays there, and any event-time timer that it sets fires at once.`);
+    return;
+  }
+  throw new SetupError(
+    `${fault}: new records would all be late, and their windows and event-time timers would fire at once. To keep the state, run the earlier code, stop it with \`keyloom stop --savepoint --drain\`, and start this code --from that savepoint, where time starts again. Or read all input anew with --fresh.`,
+  );
+}
+
+/** The highest watermark of the operators from a source up to `id`, or `undefined` if the source does not feed it. */
+function highestOnTheWay(plan: Plan, source: string, id: string, sent: Watermarks): number | undefined {
+  if (id === source) return -Infinity;
+  const upstream = [...(plan.operators.get(id)?.upstream ?? [])];
+  const before = upstream.flatMap((producer) => highestOnTheWay(plan, source, producer, sent) ?? []);
+  return before.length === 0 ? undefined : Math.max(sent.get(id) ?? -Infinity, ...before);
+}
+
+function harmAt(step: OperatorNode, watermark: number | undefined, timed: boolean): 'certain' | 'possible' | undefined {
+  if (watermark === undefined || watermark < END_OF_EVENT_TIME) return undefined;
+  const { kind, operator, needsEventTime } = step;
+  // Windows by the clock or by count also close when input ends.
+  if (kind.startsWith('window') && watermark === Infinity) return 'certain';
+  if (needsEventTime) return timed ? 'certain' : undefined;
+  if (!operator.handlers && kind !== 'process step') return undefined;
+  if (timed) return operator.onTimer ? 'certain' : 'possible';
+  // Without event time, only a timer for the end of input can be affected.
+  return operator.onTimer && watermark === Infinity && !step.timed ? 'possible' : undefined;
+}
