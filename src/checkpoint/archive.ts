@@ -1,6 +1,6 @@
 import { decode, encodeBulky } from '../encoding/codec.js';
-import { FORMAT } from '../encoding/format.js';
 import type { Generation } from '../redis/generation.js';
+import { formatOf } from '../streams/definition.js';
 import {
   checkpointPlace,
   checksumOf,
@@ -26,6 +26,13 @@ export interface Listed {
   id: number;
 }
 
+/** What ties a store to its job. */
+export interface Marker {
+  instance: string;
+  /** The newest format that the job may have written anywhere. It never goes down, whichever checkpoint is restored. */
+  format: number;
+}
+
 /** Sorts checkpoints and objects by age. */
 const stampOf = (generation: string, id: number): string =>
   `${generation.padStart(15, '0')}-${String(id).padStart(10, '0')}`;
@@ -35,7 +42,7 @@ const STAMP_LENGTH = 26;
 export class Archive {
   private readonly manifests: string;
   private readonly data: string;
-  private readonly marker: string;
+  private readonly markerName: string;
   private readonly generations: string;
 
   constructor(
@@ -44,7 +51,7 @@ export class Archive {
   ) {
     this.manifests = `${job}/checkpoints/`;
     this.data = `${job}/data/`;
-    this.marker = `${job}/job.json`;
+    this.markerName = `${job}/job.json`;
     this.generations = `${job}/generations/`;
   }
 
@@ -52,14 +59,18 @@ export class Archive {
     return this.store.address;
   }
 
-  /** The instance of the job that these checkpoints belong to. */
-  async instance(): Promise<string | undefined> {
-    const bytes = await this.store.get(this.marker);
-    return bytes && parseStored<{ instance: string }>(bytes, this.place(this.marker)).instance;
+  async marker(): Promise<Marker | undefined> {
+    const bytes = await this.store.get(this.markerName);
+    return bytes && parseStored<Marker>(bytes, this.place(this.markerName));
   }
 
-  setInstance(instance: string): Promise<void> {
-    return this.store.put(this.marker, Buffer.from(JSON.stringify({ format: FORMAT, instance })));
+  /** The instance of the job that these checkpoints belong to. */
+  async instance(): Promise<string | undefined> {
+    return (await this.marker())?.instance;
+  }
+
+  mark({ format, instance }: Marker): Promise<void> {
+    return this.store.put(this.markerName, Buffer.from(JSON.stringify({ format, instance })));
   }
 
   /** The complete checkpoints as told by their names, oldest first. */
@@ -93,7 +104,8 @@ export class Archive {
   }
 
   writeManifest(manifest: Manifest): Promise<void> {
-    return this.store.put(this.manifestName(manifest), encodeManifest('checkpoint', manifest));
+    const format = formatOf(JSON.parse(manifest.definition));
+    return this.store.put(this.manifestName(manifest), encodeManifest('checkpoint', manifest, format));
   }
 
   /** `firstId` is the lowest number of a checkpoint that could hold these parts. `suffix` makes the name unique. */
@@ -144,7 +156,7 @@ export class Archive {
     const limit = stampOf(generation.id, 0);
     const manifests = (await this.listManifests()).filter((name) => name < this.manifests + limit);
     await generation.confirm();
-    await this.store.delete([this.marker]);
+    await this.store.delete([this.markerName]);
     for (const name of manifests) await this.store.delete([name]);
     await this.store.delete((await this.store.list(this.data)).filter((name) => name < this.data + limit));
   }

@@ -1,6 +1,6 @@
 // How checkpoints and savepoints tell that a stored object is as it was written.
 import { createHash } from 'node:crypto';
-import { checkFormat, FORMAT } from '../encoding/format.js';
+import { checkFormat } from '../encoding/format.js';
 import { SetupError } from '../errors.js';
 
 export interface Checksum {
@@ -56,9 +56,9 @@ export function parseStored<T>(bytes: Buffer, { subject, damaged }: Place): T {
 
 type Kind = 'checkpoint' | 'savepoint';
 
-/** A manifest as it is stored: under the name of its kind, beside the format version and its own checksum. */
-export function encodeManifest(kind: Kind, manifest: object): Buffer {
-  return Buffer.from(JSON.stringify({ format: FORMAT, sha256: sha256([JSON.stringify(manifest)]), [kind]: manifest }));
+/** A manifest as it is stored: under the name of its kind, beside the format of its contents and its own checksum. */
+export function encodeManifest(kind: Kind, manifest: object, format: number): Buffer {
+  return Buffer.from(JSON.stringify({ format, sha256: sha256([JSON.stringify(manifest)]), [kind]: manifest }));
 }
 
 export function decodeManifest<T>(kind: Kind, bytes: Buffer, place: Place): T {

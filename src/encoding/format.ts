@@ -1,13 +1,20 @@
 import { SetupError } from '../errors.js';
 
-/** The version of everything that a job stores, in Redis, in checkpoints and in savepoints. */
-export const FORMAT = 1;
+/** The newest format of what a job stores in Redis, in checkpoints and in savepoints. All older ones are read too. */
+export const FORMAT = 2;
+
+/**
+ * The oldest format whose clients can use a job of this version. It is the `format` of the job record, which clients
+ * check, so raising it locks them out. The format that workers write is in the job's definition.
+ */
+export const CLIENT_FORMAT = 1;
+
+/** What a version that reads up to `readable` says of something newer. `place` begins the sentence. */
+export function formatRefusal(place: string, format: number, readable: number): string {
+  return `${place} is in format ${format}, but this version of Keyloom reads up to format ${readable}: upgrade it.`;
+}
 
 /** `place` begins the sentence of the error. */
 export function checkFormat(format: number, place: string): void {
-  if (format > FORMAT) {
-    throw new SetupError(
-      `${place} is in format ${format}, but this version of Keyloom reads up to format ${FORMAT}: upgrade it.`,
-    );
-  }
+  if (format > FORMAT) throw new SetupError(formatRefusal(place, format, FORMAT));
 }

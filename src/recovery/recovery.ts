@@ -1,11 +1,13 @@
 import type { Archive } from '../checkpoint/archive.js';
-import { FORMAT } from '../encoding/format.js';
+import { CLIENT_FORMAT } from '../encoding/format.js';
 import { SetupError } from '../errors.js';
 import { randomId } from '../random-id.js';
 import { Generation } from '../redis/generation.js';
 import type { Link } from '../redis/link.js';
 import { type Inspected, inspect, inspectJob, type JobRecord, tagsOf } from '../redis/record.js';
 import { Shards } from '../redis/shards.js';
+import { formatOf } from '../streams/definition.js';
+import { readableFormatOf } from '../upgrade/format-lock.js';
 import type { Admission, FencedWork } from '../upgrade/succession.js';
 import { areOfOneRun, disagreementOf, isBehind, SHARD_FIELDS, type ShardState } from './agreement.js';
 import { beforeNextLook, isRecovering, Patience } from './occupancy.js';
@@ -16,8 +18,12 @@ type Seen = Inspected<(typeof FIELDS)[number]>;
 
 export interface RecoverySetup extends RefillSetup {
   readonly signal: AbortSignal;
-  /** Judges the worker's code against the stored definition. */
-  admit(stored: Pick<Seen, 'definition' | 'instance' | 'now'>, shards: Shards): Promise<Admission | FencedWork>;
+  /** Judges the worker's code against the stored definition, and the format that the store is marked with. */
+  admit(
+    stored: Pick<Seen, 'definition' | 'instance' | 'now'>,
+    shards: Shards,
+    markedFormat: number | undefined,
+  ): Promise<Admission | FencedWork>;
 }
 
 /** A job that Redis holds whole, ready to be joined. */
@@ -26,6 +32,8 @@ export interface Recovered extends Admission {
   instance: string;
   tags: string[];
 }
+
+const formatIn = ({ definition }: Seen): number => formatOf(JSON.parse(definition));
 
 /** Decides, before every session, whether Redis can be trusted, and restores the newest checkpoint if not. */
 export class Recovery {
@@ -41,7 +49,8 @@ export class Recovery {
         await beforeNextLook(this.setup.signal);
         continue;
       }
-      const marked = await archive?.instance();
+      const marker = await archive?.marker();
+      const marked = marker?.instance;
       const above = Math.max(noted, newest?.generation ?? 0);
       const isWhole = seen.status === 'running' || seen.status === 'checking';
       if (isWhole && marked !== undefined && marked !== seen.instance) {
@@ -68,7 +77,9 @@ export class Recovery {
       else if (noted > Number(seen.generation) || !shards.every(isCurrent))
         await this.renew(seen, above, links, shards, {});
       else {
-        const admission = await this.setup.admit(seen, new Shards(definition.keyGroups, links));
+        // The marker may have been put back from a backup, or overwritten by a write that was held up.
+        if (marker && marker.format < formatIn(seen)) await archive!.mark({ ...marker, format: formatIn(seen) });
+        const admission = await this.setup.admit(seen, new Shards(definition.keyGroups, links), marker?.format);
         if (typeof admission === 'object')
           return { ...admission, generation: seen.generation, instance: seen.instance, tags };
         await this.renew(seen, above, links, shards, { wanted: seen.epoch + 1 }, admission);
@@ -90,8 +101,10 @@ export class Recovery {
     }
   }
 
-  private look(): Promise<Seen> {
-    return inspectJob(this.setup.job, this.setup.home, FIELDS);
+  private async look(): Promise<Seen> {
+    const seen = await inspectJob(this.setup.job, this.setup.home, FIELDS);
+    readableFormatOf(this.setup.job, seen.definition);
+    return seen;
   }
 
   private checkShardCount(tags: string[]): void {
@@ -108,7 +121,8 @@ export class Recovery {
       `is running, but its checkpoints are not in ${archive.address}: all workers must share one store`,
     );
     await this.renew(seen, 0, links, shards, { checkpointed: -1, wanted: seen.epoch + 1 });
-    if ((await archive.instance()) === undefined) await archive.setInstance(seen.instance);
+    if ((await archive.instance()) === undefined)
+      await archive.mark({ instance: seen.instance, format: formatIn(seen) });
   }
 
   /** Fences every shard. The job then goes on from their data if they agree, and is restored if not. */
@@ -148,7 +162,7 @@ export class Recovery {
   private async restore(seen: Seen, above: number, afresh: boolean): Promise<void> {
     // Whoever takes over a first start uses the same id, in case the earlier worker's write to the store lands late.
     const drawn = seen.status === 'restoring' && !afresh ? seen.instance : randomId(6);
-    const fields: Partial<JobRecord> = { status: 'restoring', format: FORMAT, ...(afresh && { completed: 0 }) };
+    const fields: Partial<JobRecord> = { status: 'restoring', format: CLIENT_FORMAT, ...(afresh && { completed: 0 }) };
     if (afresh || seen.instance === '') fields.instance = drawn;
     const generation = await Generation.begin(
       this.setup.home,

@@ -1,4 +1,4 @@
-import type { Archive } from '../checkpoint/archive.js';
+import type { Archive, Marker } from '../checkpoint/archive.js';
 import { nextInstance } from '../checkpoint/instance-id.js';
 import { MAX_SHARDS } from '../dispatcher/shard-map.js';
 import type { Logger } from '../log/log.js';
@@ -6,8 +6,9 @@ import type { Generation } from '../redis/generation.js';
 import { Fenced, type Link } from '../redis/link.js';
 import { type JobRecord, tagsOf } from '../redis/record.js';
 import { Shards } from '../redis/shards.js';
-import type { Definition } from '../streams/definition.js';
+import { type Definition, formatOf } from '../streams/definition.js';
 import { checkKeyGroups } from '../upgrade/check.js';
+import { parseDefinition, readableFormatOf } from '../upgrade/format-lock.js';
 import { type Choice, chooseCheckpoint, type FallbackRules } from './fallback.js';
 import { fillingOf, NOTHING } from './filling.js';
 import { Restore } from './restore.js';
@@ -15,6 +16,8 @@ import { Restore } from './restore.js';
 export interface RefillSetup {
   readonly job: string;
   readonly definition: Definition;
+  /** The format of the job when this worker last joined it. */
+  readonly joinedFormat: number | undefined;
   /** Bound to one server, like those of `linkTo`. */
   readonly home: Link;
   linkTo(tag: string): Promise<Link>;
@@ -31,7 +34,7 @@ export interface RefillSetup {
 }
 
 /** What the home shard held when it was fenced. */
-type Before = Pick<JobRecord, 'instance' | 'tags' | 'completed'>;
+type Before = Pick<JobRecord, 'instance' | 'tags' | 'completed' | 'definition'>;
 
 interface Occasion {
   /** Whether the checkpoints are discarded first. */
@@ -52,7 +55,8 @@ export async function refill(
   const { job, archive, log } = setup;
   if (afresh) await archive?.clear(generation);
   await archive?.noteGeneration(generation.id);
-  const marked = await archive?.instance();
+  const marker = await archive?.marker();
+  const marked = marker?.instance;
   // Nothing in Redis is overwritten before every object has passed its checksum.
   const { manifest, repeatsOutput } = await choose(
     setup,
@@ -61,11 +65,13 @@ export async function refill(
     marked === undefined || marked === before.instance ? before.completed : 0,
   );
   // The code takes over afterwards, as it does from any state that other code has left.
-  const definition: Definition = manifest ? JSON.parse(manifest.definition) : setup.definition;
+  const stored = manifest && parseDefinition(manifest.definition);
+  const format = afresh ? formatOf(setup.definition) : formatToRestoreIn(setup, before, marker, stored);
+  const definition = { ...(stored ?? setup.definition), format };
   checkKeyGroups(job, definition, setup.definition);
   // Sinks pass over what they hold of their own instance, and the same positions will now stand for other output.
   const instance = repeatsOutput ? nextInstance(marked ?? manifest?.instance) : (manifest?.instance ?? marked ?? drawn);
-  if (marked !== instance) await archive?.setInstance(instance);
+  if (marked !== instance || marker?.format !== format) await archive?.mark({ instance, format });
 
   const tags = await tagsToUse(setup, tagsOf(before), manifest?.shards.length);
   const others = await Promise.all(tags.slice(1).map(setup.linkTo));
@@ -90,6 +96,22 @@ export async function refill(
     ...(isOlder && { wanted: filling.id + 1 }),
   });
   if (manifest) setup.onRestored();
+}
+
+/**
+ * A job keeps its format through a restore. It cannot go back with an older checkpoint, as newer ones and sinks may
+ * hold data of the newer format. It cannot go forward either, as older workers may be about to join again.
+ */
+function formatToRestoreIn(
+  { job, definition: code, joinedFormat }: RefillSetup,
+  before: Before,
+  marker: Marker | undefined,
+  stored: Definition | undefined,
+): number {
+  const known = [readableFormatOf(job, before.definition), marker?.format, stored && formatOf(stored)].filter(
+    (format) => format !== undefined,
+  );
+  return known.length > 0 ? Math.max(...known) : (joinedFormat ?? formatOf(code));
 }
 
 async function choose(

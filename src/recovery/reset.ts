@@ -1,5 +1,5 @@
 import type { Archive } from '../checkpoint/archive.js';
-import { FORMAT } from '../encoding/format.js';
+import { CLIENT_FORMAT } from '../encoding/format.js';
 import { SetupError } from '../errors.js';
 import { randomId } from '../random-id.js';
 import { Generation } from '../redis/generation.js';
@@ -8,6 +8,7 @@ import { Link } from '../redis/link.js';
 import { type Inspected, inspectJob, tagsOf } from '../redis/record.js';
 import type { Servers } from '../redis/servers.js';
 import type { Definition } from '../streams/definition.js';
+import { readableFormatOf } from '../upgrade/format-lock.js';
 import { beforeNextLook, isRecovering, Patience } from './occupancy.js';
 
 const FIELDS = ['status', 'generation', 'instance', 'tags', 'definition', 'restoredAt'] as const;
@@ -46,7 +47,7 @@ export async function resetJob({ job, servers, signal, openArchive, confirm }: R
   await confirm(archive);
 
   const seen = await whenIdle(job, home, signal);
-  const fields = { status: 'restoring', format: FORMAT, instance: randomId(6), completed: 0 } as const;
+  const fields = { status: 'restoring', format: CLIENT_FORMAT, instance: randomId(6), completed: 0 } as const;
   const generation = await Generation.begin(home, seen.generation, (await archive?.newestGeneration()) ?? 0, fields);
   await generation.during(async () => {
     await archive?.clear(generation);
@@ -59,6 +60,7 @@ export async function resetJob({ job, servers, signal, openArchive, confirm }: R
 async function whenIdle(job: string, home: Link, signal: AbortSignal): Promise<Seen> {
   for (const patience = new Patience(); ; await beforeNextLook(signal)) {
     const seen = await inspectJob(job, home, FIELDS);
+    readableFormatOf(job, seen.definition);
     if (seen.workers === 0 && !isRecovering(seen)) return seen;
     patience.check(seen, `The job '${job}' cannot be reset while workers run it: stop them first.`);
   }

@@ -17,6 +17,7 @@ import {
   STATE_TABLE,
 } from '../state/tables.js';
 import type { Definition } from '../streams/definition.js';
+import { definitionText } from '../upgrade/format-lock.js';
 import type { Filling } from './filling.js';
 
 /** About how much one step writes, which bounds how long it holds Redis. */
@@ -60,7 +61,7 @@ export class Restore {
       checkpointed: 0,
     };
     const home = {
-      definition: JSON.stringify(definition),
+      definition: definitionText(definition),
       splits: bytesOf(filling.splits),
       released,
       restored: released,

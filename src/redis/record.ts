@@ -7,6 +7,7 @@ import type { Link } from './link.js';
  * definition and the coordinator's decisions. Counters are per shard.
  */
 export interface JobRecord {
+  /** The format that a client must read. That of the job's workers is in the definition. */
   format: number;
   status: '' | 'checking' | 'restoring' | 'running' | 'damaged';
   /** Rises whenever Redis may have gone back in time. Nothing of an older generation can write. */

@@ -2,6 +2,7 @@ import type { Archive, Part } from '../checkpoint/archive.js';
 import { bytesOf, type Manifest, positionsFrom } from '../checkpoint/manifest.js';
 import { framesOfRelayEntry } from '../dispatcher/relay-entry.js';
 import { inboxOf, parseTask, type Task } from '../dispatcher/tasks.js';
+import { parseDefinition } from '../upgrade/format-lock.js';
 import type { Image } from './image.js';
 
 const isOfKind = (task: string, kind: Task['kind']): boolean => parseTask(task).kind === kind;
@@ -10,7 +11,7 @@ const isOfKind = (task: string, kind: Task['kind']): boolean => parseTask(task).
 export function imageOfCheckpoint(archive: Archive, manifest: Manifest): Image {
   const positions = positionsFrom(manifest.positions);
   return {
-    definition: JSON.parse(manifest.definition),
+    definition: parseDefinition(manifest.definition),
     positions: new Map([...positions].filter(([task]) => isOfKind(task, 'group') || isOfKind(task, 'split'))),
     watermarks: bytesOf(manifest.watermarks),
     splits: bytesOf(manifest.splits),

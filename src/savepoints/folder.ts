@@ -7,7 +7,7 @@ import { withProgress } from '../checkpoint/restore-progress.js';
 import type { ObjectStore } from '../checkpoint/store.js';
 import { decode, encodeBulky } from '../encoding/codec.js';
 import { SetupError } from '../errors.js';
-import type { Definition } from '../streams/definition.js';
+import { type Definition, formatOf } from '../streams/definition.js';
 import type { Image } from './image.js';
 import type { Savepoint } from './savepoint.js';
 
@@ -122,7 +122,8 @@ export class SavepointFolder {
   }
 
   complete(savepoint: SavepointManifest): Promise<void> {
-    return this.store.put(this.prefix + MANIFEST, encodeManifest('savepoint', savepoint));
+    const bytes = encodeManifest('savepoint', savepoint, formatOf(savepoint.definition));
+    return this.store.put(this.prefix + MANIFEST, bytes);
   }
 
   /** Deletes what was written for the savepoint `id`, which has been given up. Any other one stays. */

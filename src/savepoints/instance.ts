@@ -2,11 +2,13 @@ import type { Archive } from '../checkpoint/archive.js';
 import { ORIGIN_CHARS } from '../checkpoint/instance-id.js';
 import { checkpointPlace, parseStored } from '../checkpoint/integrity.js';
 import { ROOT_CHARS } from '../dispatcher/lineage.js';
-import { FORMAT } from '../encoding/format.js';
 import { randomId } from '../random-id.js';
 import type { JobRecord } from '../redis/record.js';
 import type { Provenance } from './folder.js';
 import type { SavepointRequest } from './request.js';
+
+/** The format in which the notes last changed. Workers of that format may have to read them. */
+const NOTES_FORMAT = 1;
 
 /** What the store remembers of one instance of a job, so that it outlasts a loss of Redis. */
 export interface InstanceNotes {
@@ -40,7 +42,7 @@ export async function readNotes(archive: Archive | undefined, instance: string |
 }
 
 export function writeNotes(archive: Archive, instance: string, notes: InstanceNotes): Promise<void> {
-  return archive.store.put(nameOf(archive, instance), Buffer.from(JSON.stringify({ ...notes, format: FORMAT })));
+  return archive.store.put(nameOf(archive, instance), Buffer.from(JSON.stringify({ ...notes, format: NOTES_FORMAT })));
 }
 
 /** Where the savepoint lay that the job began from, even if a fall-back has since given it another instance. */

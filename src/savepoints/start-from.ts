@@ -3,7 +3,7 @@ import { type Manifest, positionsAsText } from '../checkpoint/manifest.js';
 import { inObjects } from '../checkpoint/packer.js';
 import { counted } from '../describe.js';
 import { MAX_SHARDS } from '../dispatcher/shard-map.js';
-import { FORMAT } from '../encoding/format.js';
+import { CLIENT_FORMAT } from '../encoding/format.js';
 import { SetupError } from '../errors.js';
 import { beforeNextLook, isRecovering, Patience } from '../recovery/occupancy.js';
 import type { RecoverySetup } from '../recovery/recovery.js';
@@ -11,15 +11,16 @@ import { refill } from '../recovery/refill.js';
 import { Generation } from '../redis/generation.js';
 import { type Inspected, inspect, inspectJob } from '../redis/record.js';
 import type { S3Options } from '../s3/options.js';
-import { type Definition, historyOf } from '../streams/definition.js';
+import { type Definition, formatOf, historyOf } from '../streams/definition.js';
 import { checkUpgrade } from '../upgrade/check.js';
+import { definitionText, readableFormatOf } from '../upgrade/format-lock.js';
 import type { SavepointFolder, SavepointManifest } from './folder.js';
 import { cameFrom, instanceFrom, startedFrom, writeNotes } from './instance.js';
 import { withSavepointAt } from './open.js';
 import { Regrouping } from './regroup.js';
 import { stoppedWith } from './stopped.js';
 
-const FIELDS = ['status', 'generation', 'instance', 'tags', 'restoredAt', 'completed'] as const;
+const FIELDS = ['status', 'generation', 'instance', 'tags', 'restoredAt', 'completed', 'definition'] as const;
 type Seen = Inspected<(typeof FIELDS)[number]>;
 
 /** The savepoint that a worker was told to start from. */
@@ -61,7 +62,9 @@ class Import {
     // It holds no output, so every sink starts with an empty log, and one that the code has lost loses nothing.
     // That makes it the definition of no code.
     const history = stored.history && { ...historyOf(stored), code: '', endedLogs: {} };
-    this.definition = { ...stored, keyGroups: setup.definition.keyGroups, sinks: [], history };
+    // No other worker runs it yet, so like any new job it starts in the newest format.
+    const { keyGroups, format } = setup.definition;
+    this.definition = { ...stored, format, keyGroups, sinks: [], history };
   }
 
   async run(): Promise<void> {
@@ -69,6 +72,7 @@ class Import {
     let regrouping: Regrouping | undefined;
     for (const patience = new Patience(); ; await beforeNextLook(signal)) {
       const seen = await inspectJob(job, home, FIELDS);
+      readableFormatOf(job, seen.definition);
       if (isRecovering(seen)) continue;
       const verdict = await this.judge(seen);
       if (verdict === 'done') return;
@@ -102,7 +106,7 @@ class Import {
     const stored = newest && (await archive.readManifest(newest.name).catch(() => undefined));
     if (stored && cameFrom(stored.instance, savepoint) && !(isInRedis && seen.instance === marked)) {
       // The worker that wrote it was cut short before it could mark the store.
-      await archive.setInstance(stored.instance);
+      await archive.mark({ instance: stored.instance, format: formatOf(JSON.parse(stored.definition)) });
       return 'done';
     }
     if (!newest && !isInRedis) return 'free';
@@ -126,7 +130,7 @@ class Import {
     const above = Math.max(await archive.newestGeneration(), newest?.generation ?? 0);
     const generation = await Generation.begin(setup.home, seen.generation, above, {
       status: 'restoring',
-      format: FORMAT,
+      format: CLIENT_FORMAT,
     });
     await generation.during(async () => {
       await archive.noteGeneration(generation.id);
@@ -160,7 +164,7 @@ class Import {
       generation,
       id,
       createdAt: new Date().toISOString(),
-      definition: JSON.stringify(definition),
+      definition: definitionText(definition),
       shards: (await setup.tagsFor(setup.shards)).slice(0, Math.min(MAX_SHARDS, definition.keyGroups)),
       promised: 0,
       logs,

@@ -2,6 +2,7 @@ import type { Operator } from '../actors/operator.js';
 import { ON_TIMER } from '../actors/waiting.js';
 import type { Outlet } from '../dispatcher/flow.js';
 import type { Route } from '../dispatcher/frame.js';
+import { FORMAT } from '../encoding/format.js';
 import type { WindowsOutline } from '../state/outline.js';
 import { endsOf, type Plan } from './plan.js';
 
@@ -33,7 +34,7 @@ export interface History {
 
 /** What is stored about a job's shape: enough for a client to address it, and to refuse code that does not fit. */
 export interface Definition {
-  /** The stored format that the job's workers write. Absent in format 1. */
+  /** The stored format that the job's workers write, or of code, the newest that it reads. Absent in format 1. */
   format?: number;
   keyGroups: number;
   maxBacklogBytes: number;
@@ -79,6 +80,7 @@ export function historyOf({ history }: Definition): History {
   return history ?? { revision: 0, code: '', retired: [], deleting: [], endedLogs: {} };
 }
 
+/** Code is known by a hash of this, so a new field would make an upgrade of Keyloom look like a change of every job. */
 export function definitionOf(plan: Plan): Definition {
   const operators = [...plan.operators.values()].flatMap(({ operator }) => [operator, operator.broadcast ?? []].flat());
   const outlets = [
@@ -87,7 +89,7 @@ export function definitionOf(plan: Plan): Definition {
   ];
   const routes = outlets.flatMap(endsOf).map(({ route }) => route);
   return {
-    format: 2,
+    format: FORMAT,
     keyGroups: plan.keyGroups,
     maxBacklogBytes: plan.maxBacklogBytes,
     checkpoints: plan.checkpoint !== undefined,

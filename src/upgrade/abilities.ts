@@ -1,6 +1,6 @@
 import { handlerNeed, stateNeed } from '../actors/waiting.js';
 import { storedName } from '../state/versions.js';
-import { type Definition, entryOf, UNFED, versionsOf } from '../streams/definition.js';
+import { type Definition, entryOf, formatOf, UNFED, versionsOf } from '../streams/definition.js';
 import { fingerprintOf } from './changes.js';
 
 /** Which of the stored job's tasks some code would run just as the code that stored it. */
@@ -19,6 +19,8 @@ export interface Abilities extends Fit {
   revision: number;
   /** The handlers that it has and the state versions that it reads, named as groups name what they wait for. */
   knows: string[];
+  /** The newest stored format that it reads. Workers of format 1 leave it out. */
+  format?: number;
 }
 
 export function abilitiesOf(code: Definition, stored: Definition, revision: number): Abilities {
@@ -29,7 +31,7 @@ export function abilitiesOf(code: Definition, stored: Definition, revision: numb
       return Array.from({ length: version - oldest + 1 }, (_, at) => stateNeed(id, storedName(state, oldest + at)));
     }),
   ]);
-  return { ...fitOf(code, stored), code: fingerprintOf(code), revision, knows };
+  return { ...fitOf(code, stored), code: fingerprintOf(code), revision, knows, format: formatOf(code) };
 }
 
 /**

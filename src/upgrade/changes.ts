@@ -15,8 +15,8 @@ export interface Conflict {
   readonly advice?: string;
 }
 
-/** Equal for workers whose code has the same shape and settings. */
-export function fingerprintOf({ history, ...shape }: Definition): string {
+/** Equal for workers whose code has the same shape and settings, whichever version of Keyloom runs it. */
+export function fingerprintOf({ history, format, ...shape }: Definition): string {
   return createHash('sha256').update(JSON.stringify(shape)).digest('hex').slice(0, 16);
 }
 
@@ -110,6 +110,7 @@ export function successorOf(
   });
   return {
     ...code,
+    format: stored.format,
     versions: Object.fromEntries(versions),
     history: {
       revision,

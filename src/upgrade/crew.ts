@@ -1,5 +1,6 @@
 import type { GroupPosition } from '../actors/position.js';
 import { parseTask } from '../dispatcher/tasks.js';
+import { FORMAT } from '../encoding/format.js';
 import type { Link } from '../redis/link.js';
 import type { Abilities } from './abilities.js';
 import { candidatesFor, spreadAmong } from './placement.js';
@@ -10,6 +11,12 @@ const MAX_NEEDS = 128;
 export async function readCrew(home: Link, unless = ''): Promise<{ code: string; sessions: Map<string, Abilities> }> {
   const [code, sessions] = await home.run<[Buffer, [Buffer, Buffer][]]>('crew', [unless || false]);
   return { code: String(code), sessions: new Map(sessions.map(([id, can]) => [String(id), JSON.parse(String(can))])) };
+}
+
+/** The newest format that this worker and every live session read. */
+export async function commonFormat(home: Link): Promise<number> {
+  const { sessions } = await readCrew(home);
+  return Math.min(FORMAT, ...Array.from(sessions.values(), ({ format = 1 }) => format));
 }
 
 /** What the coordinator knows of the code that its workers run. */

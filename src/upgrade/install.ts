@@ -12,6 +12,7 @@ import { Rows } from '../state/rows.js';
 import { CLOCK_INDEX, eventIndexOf, parseCellField, STALLED_INDEX, STATE_TABLE } from '../state/tables.js';
 import { Writes } from '../state/writes.js';
 import { type Definition, historyOf, type Removal } from '../streams/definition.js';
+import { definitionText } from './format-lock.js';
 import { isRemoved } from './leftovers.js';
 import { contentsIn, cursorsIn, entriesAfter, scan } from './stored.js';
 
@@ -32,7 +33,7 @@ export class Installation {
     const endedLogs = { ...history.endedLogs, ...Object.fromEntries(logs.map(({ task, end }) => [task, end])) };
     const store = (deleting: Removal[]): Promise<void> =>
       this.amend(shards.home, {
-        definition: JSON.stringify({ ...definition, history: { ...history, endedLogs, deleting } }),
+        definition: definitionText({ ...definition, history: { ...history, endedLogs, deleting } }),
       });
 
     await store(history.deleting);

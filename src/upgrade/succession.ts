@@ -3,11 +3,12 @@ import type { Logger } from '../log/log.js';
 import type { Generation } from '../redis/generation.js';
 import { inspect } from '../redis/record.js';
 import type { Shards } from '../redis/shards.js';
-import { type Definition, historyOf } from '../streams/definition.js';
+import { type Definition, formatOf, historyOf } from '../streams/definition.js';
 import { type Abilities, abilitiesOf, fitOf } from './abilities.js';
 import { conflictsOf, fingerprintOf, successorOf } from './changes.js';
 import { checkKeyGroups, checkUpgrade } from './check.js';
-import { readCrew } from './crew.js';
+import { commonFormat, readCrew } from './crew.js';
+import { parseDefinition } from './format-lock.js';
 import { Installation } from './install.js';
 import { contentsIn } from './stored.js';
 
@@ -37,6 +38,8 @@ export class Succession {
   private refusal: unknown;
   /** This code has taken over with these names to drop before, and other code runs the job now. */
   private isDropSpent = false;
+  /** The format that all workers were seen to read during the last session, if it is newer than the job's. */
+  private agreedFormat: number | undefined;
 
   constructor(
     private readonly job: string,
@@ -55,10 +58,10 @@ export class Succession {
     return [this.fingerprint, ...this.named.toSorted()].join(' ');
   }
 
-  /** Throws if the code cannot take over, and has then changed nothing. */
-  async decide(found: string, shards: Shards, now: number): Promise<Admission | FencedWork> {
+  /** Throws if the code cannot take over, and has then changed nothing. `markedFormat` is that of the store. */
+  async decide(found: string, shards: Shards, now: number, markedFormat = 1): Promise<Admission | FencedWork> {
     const { code } = this;
-    const stored: Definition = JSON.parse(found);
+    const stored = parseDefinition(found);
     const history = historyOf(stored);
     const admit = (definition: Definition, revision: number): Admission => ({
       found,
@@ -67,6 +70,8 @@ export class Succession {
     });
     checkKeyGroups(this.job, stored, code);
     if (history.deleting.length > 0) return (generation) => this.install(generation, shards, undefined);
+    const format = Math.max(markedFormat, await this.takeAgreedFormat(shards));
+    if (format > formatOf(stored)) return (generation) => this.moveTo(format, generation, shards);
     if (history.code === this.fingerprint) return admit(stored, history.revision);
     const isOutdated = this.revision !== undefined && this.revision <= history.revision;
     if (isOutdated && !this.isReclaiming) return admit(stored, this.revision!);
@@ -104,11 +109,31 @@ export class Succession {
     this.isReclaiming = false;
   }
 
+  /** Makes the next recovery move the job to this format. */
+  agreeOn(format: number): void {
+    this.agreedFormat = format;
+  }
+
   /** Makes the next session take the job back, or throws the reason why it cannot. */
   async reclaim(shards: Shards): Promise<void> {
-    const stored = JSON.parse((await inspect(shards.home, ['definition'])).definition);
+    const stored = await storedIn(shards);
     await checkUpgrade({ job: this.job, stored, code: this.code, drop: [] }, await contentsIn(shards));
     this.isReclaiming = true;
+  }
+
+  /** An older worker may have joined since the agreement. */
+  private async takeAgreedFormat(shards: Shards): Promise<number> {
+    const { agreedFormat } = this;
+    this.agreedFormat = undefined;
+    return agreedFormat === undefined ? 1 : Math.min(agreedFormat, await commonFormat(shards.home));
+  }
+
+  /** No data is rewritten, since every format reads those before it. The code and its revision stay as they are. */
+  private async moveTo(format: number, generation: Generation, shards: Shards): Promise<void> {
+    const stored = await storedIn(shards);
+    if (formatOf(stored) >= format) return;
+    await new Installation(generation, shards).run({ ...stored, format });
+    this.log.info(`Job ${this.job} has moved to format ${format}. Workers that read only older ones are now refused.`);
   }
 
   private async successorIn(shards: Shards, stored: Definition, revision: number): Promise<Definition> {
@@ -126,7 +151,7 @@ export class Succession {
   /** Without a revision, it only finishes the deleting that another worker began. */
   private async install(generation: Generation, shards: Shards, revision: number | undefined): Promise<void> {
     // Until the fence, other workers could still write, and even replace the definition.
-    const stored: Definition = JSON.parse((await inspect(shards.home, ['definition'])).definition);
+    const stored = await storedIn(shards);
     const installation = new Installation(generation, shards);
     if (historyOf(stored).deleting.length > 0) return installation.run(stored);
     if (revision === undefined || historyOf(stored).code === this.fingerprint) return;
@@ -146,4 +171,8 @@ export class Succession {
     );
     if (dropped.size > 0) this.log.warn(`Dropped from the job '${this.job}': ${[...dropped].join(', ')}.`);
   }
+}
+
+async function storedIn({ home }: Shards): Promise<Definition> {
+  return parseDefinition((await inspect(home, ['definition'])).definition);
 }

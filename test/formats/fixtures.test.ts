@@ -1,7 +1,7 @@
 import { cpSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import type { WorkerOptions } from 'keyloom';
-import { describe, expect, it } from 'vitest';
+import { beforeAll, describe, expect, it } from 'vitest';
 import { Archive } from '../../src/checkpoint/archive.js';
 import { openStore } from '../../src/checkpoint/open-store.js';
 import { FORMAT } from '../../src/encoding/format.js';
@@ -11,13 +11,17 @@ import { SavepointFolder } from '../../src/savepoints/folder.js';
 import { type Stage, stage } from '../support/running.js';
 import { scratch } from '../support/scratch.js';
 import { until } from '../support/until.js';
+import { fixturesOf, RECORD, RELEASED_FORMAT, writeFixtures } from './fixtures.js';
 import { KEPT, Sample } from './sample-job.js';
 
 const AMOUNTS = Array.from({ length: 100 }, (_, at) => at + 1);
 const NEWER = new RegExp(`is in format ${FORMAT + 1}, but this version of Keyloom reads up to format ${FORMAT}`);
 
 describe.each(Array.from({ length: FORMAT }, (_, at) => at + 1))('what was stored in format %i', (format) => {
-  const fixture = (name: string): string => join(import.meta.dirname, 'fixtures', String(format), name);
+  // A format that is not released may still change, so it has no fixtures but those written here.
+  const folder = format <= RELEASED_FORMAT ? fixturesOf(format) : scratch();
+  const fixture = (name: string): string => join(folder, name);
+  if (format > RELEASED_FORMAT) beforeAll(() => writeFixtures(folder));
 
   async function withStore(): Promise<Stage> {
     const on = await stage();
@@ -98,9 +102,16 @@ describe.each(Array.from({ length: FORMAT }, (_, at) => at + 1))('what was store
     await expect(on.start(app, { from: savepoint, fresh: true })).rejects.toThrow(NEWER);
 
     await on.redis.restart({ data: readFileSync(fixture('redis.rdb')) });
-    await on.redis.command('HSET', 'keyloom:{sample:0}:job', 'format', FORMAT + 1);
+    await on.redis.command('HSET', RECORD, 'format', FORMAT + 1);
     await expect(on.start(app)).rejects.toThrow(NEWER);
     await expect(on.connect(app)).rejects.toThrow(NEWER);
+
+    await on.redis.restart({ data: readFileSync(fixture('redis.rdb')) });
+    const definition = JSON.parse(await on.redis.command('HGET', RECORD, 'definition'));
+    await on.redis.command('HSET', RECORD, 'definition', JSON.stringify({ ...definition, format: FORMAT + 1 }));
+    for (const options of [{}, { fresh: true }, { from: fixture('savepoint'), fresh: true }])
+      await expect(on.start(app, options)).rejects.toThrow(NEWER);
+    expect(await (await on.connect(app)).deadLetters()).toHaveLength(1);
 
     await on.redis.restart({ data: 'empty' });
     const manifests = join(on.checkpoints, 'sample/checkpoints');

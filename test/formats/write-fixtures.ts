@@ -1,70 +1,10 @@
-// Writes the fixtures of the present format: `npm run fixtures`. Those of a released format are never written again.
+// `npm run fixtures` writes the fixtures of the newest format, just before its release. Then raise RELEASED_FORMAT.
 // Run it with the oldest supported Redis, since a server cannot load the file of a newer one.
-import { cpSync, mkdirSync, rmSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
-import { type Client, connect, start } from 'keyloom';
 import { FORMAT } from '../../src/encoding/format.js';
-import { startRedis } from '../support/redis.js';
-import { scratch } from '../support/scratch.js';
-import { until } from '../support/until.js';
-import { SALES, Sample, TOKENS } from './sample-job.js';
+import { fixturesOf, RELEASED_FORMAT, writeFixtures } from './fixtures.js';
 
-const FOLDER = join(import.meta.dirname, 'fixtures', String(FORMAT));
-const RECORD = 'keyloom:{sample:0}:job';
-const log = { info: () => {}, warn: () => {}, error: console.error };
-
-async function open(sample: Sample) {
-  const [redis, checkpoints] = [await startRedis(), scratch()];
-  const worker = await start(sample.job(), { redis: redis.url, checkpoints, shards: 3, log });
-  const client = await connect('sample', { redis: redis.url });
-  await sendMessages(client, sample);
-  return { redis, checkpoints, worker, client };
+if (FORMAT <= RELEASED_FORMAT) {
+  console.error(`Format ${FORMAT} is released, so its fixtures never change: raise FORMAT first.`);
+  process.exit(1);
 }
-
-async function sendMessages(client: Client, { till }: Sample): Promise<void> {
-  await client.call(till, 'main', { idempotencyKey: 'first' }).take(1);
-  for (let amount = 2; amount <= 100; amount++) await client.call(till, 'main').take(amount);
-  await client.send(till, 'main', { delay: '36500d' }).take(1000);
-  await client.call(till, 'bell').ring();
-  for (const text of ['first in line', 'second in line']) await client.send(till, 'queue').wait(text);
-  for (let token = 0; token < TOKENS; token++) await client.send(till, `stop ${token}`).pass({ token, hops: 0 });
-}
-
-/** What the job gives when nothing interrupts it. */
-async function writeExpected(): Promise<void> {
-  const sample = new Sample();
-  const { redis, worker, client } = await open(sample);
-  await worker.finished;
-  await until(async () => (await client.savepoint()) && sample.output.includes('till-out "bell"'), 'the bell');
-  await Promise.all([worker.stop(), client.close()]);
-  await redis.stop();
-  writeFileSync(join(FOLDER, 'output.txt'), `${sample.output.sort().join('\n')}\n`);
-}
-
-/** A savepoint, a later checkpoint with undelivered output, and Redis with one more message than that. */
-async function writeInterrupted(): Promise<void> {
-  const sample = Object.assign(new Sample(), { limit: SALES.length / 2, isHeld: true });
-  const { redis, checkpoints, worker, client } = await open(sample);
-  await until(async () => (await client.deadLetters()).length > 0, 'the dead letter');
-  const { location } = await client.savepoint({ name: 'sample' });
-  cpSync(location, join(FOLDER, 'savepoint'), { recursive: true });
-  rmSync(join(location, '..'), { recursive: true });
-  if (sample.output.length > 0) throw new Error(`Output came before the savepoint: ${sample.output}`);
-
-  Object.assign(sample, { limit: SALES.length * 0.75, isSinkStalled: true });
-  await until(async () => Number(await redis.command('HGET', RECORD, 'output')), 'output');
-  await client.call(sample.till, 'checkpointed', { durable: true }).take(1);
-  await client.call(sample.till, 'only in Redis').take(1);
-  await worker.stop({ timeout: 0 });
-  await client.close();
-  // It names a folder of this machine.
-  await redis.command('HDEL', RECORD, 'savepoints');
-  writeFileSync(join(FOLDER, 'redis.rdb'), await redis.dump());
-  await redis.stop();
-  cpSync(checkpoints, join(FOLDER, 'store'), { recursive: true });
-}
-
-rmSync(FOLDER, { recursive: true, force: true });
-mkdirSync(FOLDER, { recursive: true });
-await writeExpected();
-await writeInterrupted();
+await writeFixtures(fixturesOf(FORMAT));

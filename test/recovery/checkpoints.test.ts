@@ -6,6 +6,7 @@ import { expect, onTestFinished, test } from 'vitest';
 import { Archive } from '../../src/checkpoint/archive.js';
 import type { Manifest } from '../../src/checkpoint/manifest.js';
 import { openStore } from '../../src/checkpoint/open-store.js';
+import { FORMAT } from '../../src/encoding/format.js';
 import { metric } from '../support/metrics.js';
 import { startProxy } from '../support/proxy.js';
 import { stage } from '../support/running.js';
@@ -233,8 +234,8 @@ test('a damaged, missing or newer checkpoint object stops the restore by name; o
     [manifest, (bytes) => String(bytes).replace('"id":', '"id":9'), 'does not match its checksum'],
     [
       manifest,
-      (bytes) => String(bytes).replace('"format":1', '"format":2'),
-      'is in format 2, but this version of Keyloom reads up to format 1',
+      (bytes) => String(bytes).replace(`"format":${FORMAT}`, `"format":${FORMAT + 1}`),
+      `is in format ${FORMAT + 1}, but this version of Keyloom reads up to format ${FORMAT}`,
     ],
   ];
   for (const [path, damage, message] of cases) {

@@ -8,7 +8,7 @@ import type { Servers } from '../../redis/servers.js';
 import { haltOf, type InstanceNotes, readNotes } from '../../savepoints/instance.js';
 import { type From, startFrom } from '../../savepoints/start-from.js';
 import { refuseIfStopped } from '../../savepoints/stopped.js';
-import { definitionOf } from '../../streams/definition.js';
+import { definitionOf, formatOf } from '../../streams/definition.js';
 import { Succession } from '../../upgrade/succession.js';
 import { restarting } from '../scope/restarting.js';
 import type { WorkerScope } from '../scope/scope.js';
@@ -35,6 +35,8 @@ export class Entrance {
   readonly succession: Succession;
   /** The instance of the job that this worker last joined. */
   private instance: string | undefined;
+  /** The format that it had then. */
+  private format: number | undefined;
   private fresh: boolean;
 
   constructor(
@@ -70,8 +72,9 @@ export class Entrance {
     });
   }
 
-  joined({ instance, abilities }: Joinable): void {
+  joined({ instance, definition, abilities }: Joinable): void {
     this.instance = instance;
+    this.format = formatOf(definition);
     this.succession.joined(abilities);
   }
 
@@ -82,6 +85,7 @@ export class Entrance {
     return {
       job: plan.name,
       definition: definitionOf(plan),
+      joinedFormat: this.format,
       // The server is known before the store is read, so that whatever an earlier server completed is found there.
       home: await links.to(undefined, linked),
       linkTo: (tag) => links.to(tag, linked),
@@ -93,8 +97,8 @@ export class Entrance {
       signal,
       haltOf: (instance) => haltOf(archive, instance),
       onRestored: () => void metrics.restores++,
-      admit: async ({ definition, instance, now }, shards) => {
-        const admission = await this.succession.decide(definition, shards, now);
+      admit: async ({ definition, instance, now }, shards, markedFormat) => {
+        const admission = await this.succession.decide(definition, shards, now, markedFormat);
         if (typeof admission === 'object' || this.hasJoined) return admission;
         // Code that cannot start must neither disturb the running job nor drop anything.
         await checkConnectors({ ...this.scope, instance, notes: await readNotes(archive, instance) }, shards, signal);

@@ -1,6 +1,7 @@
 import type { Recovered } from '../../recovery/recovery.js';
 import type { Shards } from '../../redis/shards.js';
 import { historyOf } from '../../streams/definition.js';
+import { definitionText, parseDefinition } from '../../upgrade/format-lock.js';
 import type { WorkerScope } from '../scope/scope.js';
 
 /** Opens a session in every shard, the home shard first. Returns the session that has finished the job, if any. */
@@ -13,9 +14,9 @@ export async function openSession(
   const { code, endedLogs } = historyOf(definition);
   const starts = map.sinkTasks(definition.sinks).map((task) => [task, endedLogs[task] ?? 0] as const);
   const logs = map.split(starts, ([task]) => map.ofTask(task));
-  const before = historyOf(JSON.parse(found)).code;
+  const before = historyOf(parseDefinition(found)).code;
   const isUpgrade = before !== '' && before !== code;
-  const admission = [found, JSON.stringify(definition), code, isUpgrade, JSON.stringify(abilities)];
+  const admission = [found, definitionText(definition), code, isUpgrade, JSON.stringify(abilities)];
   const join = (shard: number): Promise<[now: number, finishedBy: Buffer]> =>
     all[shard]!.run('join', [session, generation, leaseMs, logs[shard]!, shard === 0 && admission]);
   const askedAt = Date.now();

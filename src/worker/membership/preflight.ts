@@ -11,6 +11,7 @@ import { type Definition, definitionOf } from '../../streams/definition.js';
 import type { Plan, SourceNode } from '../../streams/plan.js';
 import { decodeSplitPosition } from '../../streams/split-position.js';
 import { conflictsOf } from '../../upgrade/changes.js';
+import { parseDefinition } from '../../upgrade/format-lock.js';
 import { checkSameInput, checkTimeGoesOn } from '../coordinator/input-check.js';
 import {
   type ConnectorScope,
@@ -53,7 +54,7 @@ export async function checkConnectors(scope: ConnectorScope, shards: Shards, unt
     'halt',
   ]);
   const stored: StoredInput = {
-    definition: definition ? JSON.parse(definition) : undefined,
+    definition: definition ? parseDefinition(definition) : undefined,
     splits,
     watermarks: halt ? undefined : watermarks,
     read: positionsIn(shards),

@@ -1,0 +1,54 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { unlessAborted } from '../../async/signal.js';
+import { messageOf } from '../../describe.js';
+import { FORMAT } from '../../encoding/format.js';
+import { Fenced } from '../../redis/link.js';
+import { inspect } from '../../redis/record.js';
+import { commonFormat } from '../../upgrade/crew.js';
+import type { Succession } from '../../upgrade/succession.js';
+import type { Control } from '../scope/control.js';
+import type { SessionScope } from '../scope/scope.js';
+
+/** For how many leases no older worker must be seen. After a failover or a crash, one may just be joining again. */
+const PATIENCE_LEASES = 3;
+const LOOK_EVERY_MS = 250;
+
+/**
+ * Ends the session once all workers read a newer format than the job's. The next recovery then moves the job to it in
+ * a new generation, which ends every other session too, so that no two formats are ever written side by side.
+ */
+export async function moveFormatWhenAble(scope: SessionScope, control: Control, succession: Succession): Promise<void> {
+  if (scope.format === FORMAT) return;
+  const { leaseMs, signal } = scope;
+  for (let agreed = scope.format, waitedMs = 0; ; waitedMs += LOOK_EVERY_MS) {
+    await sleep(LOOK_EVERY_MS, undefined, { signal });
+    const common = await commonFormat(control.link);
+    if (common !== agreed) [agreed, waitedMs] = [common, 0];
+    if (agreed <= scope.format || waitedMs < PATIENCE_LEASES * leaseMs || (await isBadMoment(control))) continue;
+    if (await markStore(scope, agreed)) {
+      succession.agreeOn(agreed);
+      throw new Fenced(`all workers now read format ${agreed}`);
+    }
+    waitedMs = 0;
+  }
+}
+
+async function isBadMoment(control: Control): Promise<boolean> {
+  if (control.leaving || control.draining || control.isHalting) return true;
+  return (await inspect(control.link, ['savepoint'])).savepoint !== '';
+}
+
+/** This comes while the job still runs, so that a store which is down or full delays only the move. */
+async function markStore({ archive, instance, plan, log, signal }: SessionScope, format: number): Promise<boolean> {
+  if (!archive) return true;
+  try {
+    const marker = await unlessAborted(archive.marker(), signal);
+    if (marker?.instance !== instance) return false;
+    if (marker.format < format) await unlessAborted(archive.mark({ instance, format }), signal);
+    return true;
+  } catch (error) {
+    signal.throwIfAborted();
+    log.warn(`The job '${plan.name}' cannot move to format ${format} yet: ${messageOf(error)}`);
+    return false;
+  }
+}
