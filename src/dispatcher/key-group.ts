@@ -4,7 +4,7 @@ import { MAX_KEY_CHARS } from '../limits.js';
 
 const { charCodeAt } = String.prototype;
 
-/** Keys are text. A finite number or a bigint means its decimal text. */
+/** Keys are text. A number up to 2⁵³ or a bigint means its decimal text. */
 export type Key = string | number | bigint;
 
 export function toKey(key: unknown): string {
@@ -13,7 +13,13 @@ export function toKey(key: unknown): string {
     if (!key.isWellFormed()) throw invalidKey(key, 'it holds half of a surrogate pair');
     return key;
   }
-  if (Number.isFinite(key)) return `${key}`;
+  if (typeof key === 'number' && Math.abs(key) <= Number.MAX_SAFE_INTEGER) return `${key}`;
+  if (Number.isFinite(key)) {
+    throw invalidKey(
+      key,
+      "a number beyond 2^53 may have been rounded, which merges keys: give it as text or a bigint. For JSON input, set bigIntegers to 'text' or 'bigint'",
+    );
+  }
   if (typeof key === 'bigint') return toKey(String(key));
   throw invalidKey(key, 'a key must be text, a finite number or a bigint');
 }

@@ -1,6 +1,7 @@
 import type { IncomingMessage } from 'node:http';
 import { messageOf, show } from '../describe.js';
-import { parseExactJson } from '../encoding/exact-json.js';
+import { BIG_INTEGERS } from '../encoding/big-integers.js';
+import { type BigIntegerChoice, parseExactJson } from '../encoding/exact-json.js';
 import { isPlainObject } from '../encoding/json-text.js';
 import { MAX_KEY_CHARS, MAX_MESSAGE_BYTES } from '../limits.js';
 import { wholeNumber } from '../settings.js';
@@ -36,8 +37,8 @@ export class Fields {
     return this.checked(name, 'text', (value) => typeof value === 'string');
   }
 
-  key(name: string): string | number | undefined {
-    return this.checked(name, 'text or a number', (value) => typeof value === 'string' || typeof value === 'number');
+  key(name: string): string | number | bigint | undefined {
+    return this.checked(name, 'text or a number', (value) => ['string', 'number', 'bigint'].includes(typeof value));
   }
 
   texts(name: string, max: number): string[] | undefined {
@@ -103,9 +104,18 @@ export async function bodyOf(request: IncomingMessage, known: readonly string[])
     throw new Problem('not-json', 'The body must be uncompressed UTF-8, with "Content-Type: application/json".');
   }
   const bytes = await bytesOf(request);
-  const body = bytes.length > 0 ? parseExactJson(bytes, 'The body') : {};
+  // Only a message's input and key can be of any type.
+  const bigIntegers = known.includes('input') ? bigIntegersOf(request) : undefined;
+  const body = bytes.length > 0 ? parseExactJson(bytes, 'The body', bigIntegers) : {};
   if (!isPlainObject(body)) throw invalid(`The body is ${show(body)}, but it must be an object.`);
   return new Fields(body, 'body', known);
+}
+
+function bigIntegersOf({ url = '' }: IncomingMessage): BigIntegerChoice {
+  const given = url.includes('?') ? new URLSearchParams(url.slice(url.indexOf('?'))).get('bigIntegers') : null;
+  const as = BIG_INTEGERS.find((choice) => choice === given);
+  if (given !== null && !as) throw invalid(`The query's bigIntegers is ${show(given)}, but it must be bigint or text.`);
+  return { as, advice: 'add ?bigIntegers=bigint or ?bigIntegers=text to the URL' };
 }
 
 /** The header's draft standard puts the key in quotes, and most callers do not. */

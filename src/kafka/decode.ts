@@ -1,11 +1,13 @@
 import { isUtf8 } from 'node:buffer';
 import { whenKnown } from '../async/when-known.js';
-import type { RejectedInput } from '../connectors/source.js';
+import type { RejectedInput, SourceContext } from '../connectors/source.js';
 import { counted, messageOf } from '../describe.js';
 import { QuickJson } from '../encoding/quick-json.js';
 import { Shape } from '../encoding/shapes.js';
 import { textOf } from '../encoding/short-text.js';
+import { SourceJson } from '../encoding/source-json.js';
 import { MAX_MESSAGE_BYTES } from '../limits.js';
+import { stderrLogger } from '../log/log.js';
 import { placeOf } from './client/cluster.js';
 import type { RawKafkaRecord, RecordCursor, Span } from './client/record-cursor.js';
 import type { KafkaRecord, SourceSettings } from './source-options.js';
@@ -19,21 +21,24 @@ const MAX_RAW_BYTES = MAX_MESSAGE_BYTES - 128 * 1024;
 type Format = (record: RecordCursor) => unknown;
 
 /** Each reader makes its own, since a parser learns from the records that it sees. */
-const FORMATS: Record<SourceSettings['format'], () => Format> = {
+const FORMATS: Record<SourceSettings['format'], (json: SourceJson) => Format> = {
   bytes: () => (record) => Buffer.from(record.bytesOf(record.value)!),
   text: () => valueText,
-  json() {
+  json(json) {
     const quick = new QuickJson();
     return (record) =>
-      quick.parse(record.body, record.value.at, record.value.at + record.value.length) ?? parseJson(record);
+      quick.parse(record.body, record.value.at, record.value.at + record.value.length) ?? parseJson(record, json);
   },
 };
 
 /** Decodes the record that a cursor is at. The result is a promise only if a decoder gave one, and the cursor must wait for it. */
 export type RecordDecoder = (record: RecordCursor) => AnyRecord | Promise<AnyRecord>;
 
-export function recordDecoder(settings: SourceSettings): RecordDecoder {
-  const format = FORMATS[settings.format]();
+export function recordDecoder(
+  settings: SourceSettings,
+  context: Pick<SourceContext, 'id' | 'log'> = { id: 'kafka', log: stderrLogger },
+): RecordDecoder {
+  const format = FORMATS[settings.format](new SourceJson(settings, context));
   return (record) => {
     const { length } = record.value;
     if (length > MAX_MESSAGE_BYTES) {
@@ -84,10 +89,10 @@ function valueIn(format: Format, record: RecordCursor): unknown {
   return record.value.length < 0 ? null : format(record);
 }
 
-function parseJson(record: RecordCursor): unknown {
+function parseJson(record: RecordCursor, json: SourceJson): unknown {
   const text = valueText(record);
   try {
-    return JSON.parse(text.charCodeAt(0) === 0xfeff ? text.slice(1) : text);
+    return json.parse(text.charCodeAt(0) === 0xfeff ? text.slice(1) : text);
   } catch (error) {
     throw new Error(`The value is not JSON (${messageOf(error)})${registryHint(record)}.`);
   }

@@ -1,4 +1,6 @@
+import { types } from 'node:util';
 import { messageOf, show } from '../describe.js';
+import { type BigIntegers, checkBigIntegers } from '../encoding/big-integers.js';
 import { SetupError } from '../errors.js';
 import { checkChoice, checkFunction, checkOptions } from '../settings.js';
 import { type Duration, positiveMs } from '../time/duration.js';
@@ -53,6 +55,8 @@ export interface KafkaSourceOptions<Value = unknown, Key = string> extends Kafka
   group?: string;
   /** How values are written. The default is `'json'`. */
   format?: 'json' | 'text' | 'bytes';
+  /** Keeps every digit of whole JSON numbers beyond 2⁵³, such as 64-bit ids. Without it they are rounded, with a warning. */
+  bigIntegers?: BigIntegers;
   /** Decodes values that have none of the formats. */
   decode?: KafkaDecoder<Value>;
   /** Decodes keys that are not UTF-8 text. */
@@ -71,13 +75,25 @@ export interface SourceSettings {
   end: 'latest' | number | undefined;
   group: string | undefined;
   format: 'json' | 'text' | 'bytes';
+  bigIntegers: BigIntegers | undefined;
   decode: KafkaDecoder<unknown> | undefined;
   decodeKey: KafkaDecoder<unknown> | undefined;
   onDataLoss: 'stop' | 'continue';
   discoverEveryMs: number;
 }
 
-const OPTIONS = ['topics', 'start', 'end', 'group', 'format', 'decode', 'decodeKey', 'onDataLoss', 'discoverEvery'];
+const OPTIONS = [
+  'topics',
+  'start',
+  'end',
+  'group',
+  'format',
+  'bigIntegers',
+  'decode',
+  'decodeKey',
+  'onDataLoss',
+  'discoverEvery',
+];
 const named = (option: string): string => `kafkaSource's ${option}`;
 
 export function sourceSettings(options: KafkaSourceOptions<unknown, unknown>): SourceSettings {
@@ -86,20 +102,26 @@ export function sourceSettings(options: KafkaSourceOptions<unknown, unknown>): S
   const wanted = [options.topics ?? []].flat();
   if (wanted.length === 0) throw new SetupError(`${named('topics')} must name at least one topic or pattern.`);
   if (decode && options.format) throw new SetupError('kafkaSource takes either a format or a decode function.');
+  if (options.bigIntegers && (decode || (options.format ?? 'json') !== 'json')) {
+    throw new SetupError(
+      `${named('bigIntegers')} applies to the format 'json'. A decode function can use parseJson().`,
+    );
+  }
   const start = pointOf(options.start ?? 'earliest', named('start'), ['earliest', 'latest', 'committed']);
   const end = options.end === undefined ? undefined : pointOf(options.end, named('end'), ['latest']);
   if (typeof start === 'number' && typeof end === 'number' && end < start) {
     throw new SetupError(`${named('end')} is before its start.`);
   }
-  const names = wanted.filter((each) => !(each instanceof RegExp)) as string[];
+  const names = wanted.filter((each) => !types.isRegExp(each)) as string[];
   return {
     connection: connectionSettings(options, 'kafkaSource'),
     topics: names.map((topic) => checkTopic(topic, named('topics'))),
-    patterns: wanted.filter((each) => each instanceof RegExp),
+    patterns: wanted.filter((each) => types.isRegExp(each)),
     start,
     end,
     group: group === undefined ? undefined : checkName(group, named('group')),
     format: checkChoice(options.format ?? 'json', named('format'), ['json', 'text', 'bytes']),
+    bigIntegers: checkBigIntegers(options.bigIntegers, named('bigIntegers')),
     decode: decode === undefined ? undefined : checkFunction(decode, named('decode')),
     decodeKey: decodeKey === undefined ? undefined : checkFunction(decodeKey, named('decodeKey')),
     onDataLoss: checkChoice(options.onDataLoss ?? 'stop', named('onDataLoss'), ['stop', 'continue']),

@@ -1,7 +1,7 @@
 import { dismissPromise } from '../async/when-known.js';
 import { checkFunction, checkOptions } from '../settings.js';
 import { type Duration, positiveMs, toMs } from '../time/duration.js';
-import { checkTimestampOptions, toEpochMs } from '../time/timestamp.js';
+import { checkTimestampOptions, type TimestampOptions, toEpochMs } from '../time/timestamp.js';
 import type { RestartOptions } from './restart.js';
 
 /** How a source's records are placed in time. */
@@ -38,6 +38,8 @@ export interface SourceOptions<T> {
 export interface Timing {
   /** Throws if the record has no readable time. */
   timeOf(record: unknown, now: number): number;
+  /** The declared unit of times that are numbers. */
+  readonly unit?: TimestampOptions['unit'];
   /** Whether times are in no declared unit, so that a slip is worth a warning. */
   readonly unitAssumed: boolean;
   /** Set for ingestion time, whose watermark follows the clock whether or not records come. */
@@ -81,6 +83,7 @@ export function timingOf<T>(options: SourceOptions<T>, source: string): Timing |
       dismissPromise(time);
       return toEpochMs(time, reading);
     },
+    unit: reading.unit,
     unitAssumed: reading.unit === undefined,
     outOfOrderMs: toMs(eventTime.outOfOrder ?? 0, what('outOfOrder')),
     idleAfterMs: optional('idleAfter'),

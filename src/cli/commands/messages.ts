@@ -1,6 +1,7 @@
 import { buffer } from 'node:stream/consumers';
-import { messageOf } from '../../describe.js';
+import { messageOf, withCauses } from '../../describe.js';
 import type { Outcome } from '../../dispatcher/outcome.js';
+import { BIG_INTEGERS } from '../../encoding/big-integers.js';
 import { parseExactJson } from '../../encoding/exact-json.js';
 import { stderrLogger as log } from '../../log/log.js';
 import { type Arguments, type Command, EXIT, type FlagValues, JOB_FLAGS, JSON_FLAG, UsageError } from '../command.js';
@@ -16,6 +17,7 @@ const SHARED = {
     delay: { value: 'DURATION', help: 'Hold the message back for this long, such as 10m', hasNoVariable: true },
     durable: { help: 'Wait until a checkpoint holds the message' },
     timeout: { value: 'DURATION', help: 'How long to wait. Default: 30s' },
+    'big-integers': { value: 'bigint|text', help: 'What whole numbers beyond 2^53 in INPUT become. Default: refused' },
     ...JSON_FLAG,
   },
 };
@@ -34,10 +36,10 @@ export const call: Command = {
       else if (outcome.value !== undefined) printLine(valueText(outcome.value, { isWhole: true }));
       return EXIT.ok;
     }
-    const { name, message, code: reason } = outcome.error;
+    const { message, code: reason } = outcome.error;
     const error = outcome.terminal
       ? { code: 'refused', message, reason }
-      : { code: 'handler-failed', message: `${name}: ${message}` };
+      : { code: 'handler-failed', message: withCauses(outcome.error) };
     if (json) printJson({ error });
     else if (outcome.terminal) log.error(`The handler refused${reason ? ` (${reason})` : ''}: ${message}`);
     else log.error(`The handler failed, and the message is now a dead letter: ${error.message}`);
@@ -67,7 +69,7 @@ async function deliver(args: Arguments, flags: FlagValues, wantsReply: boolean):
     durable: flags.isOn('durable'),
     timeout: flags.duration('timeout'),
   };
-  const input = await inputOf(args.optional('INPUT'));
+  const input = await inputOf(args.optional('INPUT'), flags);
   const message = { actor: args.get('ACTOR'), key: args.get('KEY'), handler: args.get('HANDLER'), input };
   return withJobClient(undefined, flags, async ({ operations }, name) => {
     const isStopped = !(await operations.hasWorkers());
@@ -80,12 +82,14 @@ async function deliver(args: Arguments, flags: FlagValues, wantsReply: boolean):
   });
 }
 
-async function inputOf(given: string | undefined): Promise<unknown> {
+async function inputOf(given: string | undefined, flags: FlagValues): Promise<unknown> {
+  const as = flags.oneOf('big-integers', BIG_INTEGERS);
   if (given === undefined) return undefined;
   const json = given === '-' ? await buffer(process.stdin) : given;
   try {
-    return parseExactJson(json, 'The input');
+    return parseExactJson(json, 'The input', { as, advice: 'add --big-integers bigint or text' });
   } catch (error) {
-    throw new UsageError(messageOf(error) + (given === '-' ? '' : ` Text needs double quotes, as in '"hello"'.`));
+    const mayBeText = given !== '-' && messageOf(error).includes('not valid JSON');
+    throw new UsageError(messageOf(error) + (!mayBeText ? '' : ` Text needs double quotes, as in '"hello"'.`));
   }
 }

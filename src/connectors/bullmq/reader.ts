@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { show } from '../../describe.js';
 import { ROOT_CHARS } from '../../dispatcher/lineage.js';
+import type { SourceJson } from '../../encoding/source-json.js';
 import { MAX_MESSAGE_BYTES } from '../../limits.js';
 import { type RedisClient, untilAborted } from '../redis-connection.js';
 import { compareIds, NO_ENTRY } from '../redis-streams/entries.js';
@@ -45,6 +46,7 @@ export class QueueReader<Data> implements SplitReader<BullmqJob<Data>, string> {
     private readonly consumer: Consumer,
     private readonly limits: { lockMs: number; maxActive: number },
     private readonly context: SourceContext,
+    private readonly json: SourceJson,
     private position: string,
   ) {
     this.journal = new Journal(redis, (part) => address.keyFor(context, part));
@@ -136,7 +138,7 @@ export class QueueReader<Data> implements SplitReader<BullmqJob<Data>, string> {
     const rejected: RejectedInput[] = [];
     for (const { id, name, data, timestamp } of entries) {
       try {
-        records.push({ id, name, data: JSON.parse(data), timestamp: Number(timestamp) });
+        records.push({ id, name, data: this.json.parse(data) as Data, timestamp: Number(timestamp) });
       } catch (error) {
         rejected.push({ raw: data.slice(0, MAX_MESSAGE_BYTES), place: placeOf(id), error });
       }

@@ -1,4 +1,6 @@
 import { show } from '../../describe.js';
+import { type BigIntegers, checkBigIntegers } from '../../encoding/big-integers.js';
+import { SourceJson } from '../../encoding/source-json.js';
 import { checkOptions, wholeNumber } from '../../settings.js';
 import { type Duration, positiveMs } from '../../time/duration.js';
 import { NO_ENTRY } from '../redis-streams/entries.js';
@@ -14,6 +16,8 @@ export interface BullmqSourceOptions extends BullmqQueueOptions {
   lock?: Duration;
   /** Applies to jobs that have no such option of their own. By default they are kept, as in BullMQ. */
   removeOnComplete?: BullmqRemoval;
+  /** Keeps every digit of whole numbers beyond 2⁵³ in jobs' data. Without it they are rounded, with a warning. */
+  bigIntegers?: BigIntegers;
 }
 
 /**
@@ -22,9 +26,10 @@ export interface BullmqSourceOptions extends BullmqQueueOptions {
  */
 export function bullmqSource<Data = unknown>(queue: string, options: BullmqSourceOptions): Source<BullmqJob<Data>> {
   const what = `bullmqSource(${show(queue)})`;
-  checkOptions(options, what, ['redis', 'prefix', 'maxActive', 'lock', 'removeOnComplete']);
+  checkOptions(options, what, ['redis', 'prefix', 'maxActive', 'lock', 'removeOnComplete', 'bigIntegers']);
   const address = new QueueAddress(queue, options, what);
   checkRemoval(options.removeOnComplete, `The removeOnComplete option of ${what}`);
+  const parsing = { bigIntegers: checkBigIntegers(options.bigIntegers, `The bigIntegers option of ${what}`) };
   const limits = {
     lockMs: wholeNumber(
       positiveMs(options.lock ?? '30s', `The lock option of ${what}`),
@@ -47,7 +52,8 @@ export function bullmqSource<Data = unknown>(queue: string, options: BullmqSourc
       return address.endpoint.open(context.signal, async (redis) => {
         const token = `keyloom:${context.job}:${context.id}`;
         const consumer = new Consumer(redis, address, token, limits.lockMs, options.removeOnComplete);
-        const reader = new QueueReader<Data>(address, redis, consumer, limits, context, position ?? NO_ENTRY);
+        const json = new SourceJson(parsing, context);
+        const reader = new QueueReader<Data>(address, redis, consumer, limits, context, json, position ?? NO_ENTRY);
         await reader.open().catch(async (error: unknown) => {
           await reader.close();
           throw error;

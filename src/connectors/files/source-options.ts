@@ -1,5 +1,6 @@
 import { basename } from 'node:path';
 import { show } from '../../describe.js';
+import { type BigIntegers, checkBigIntegers } from '../../encoding/big-integers.js';
 import { SetupError } from '../../errors.js';
 import { MAX_MESSAGE_BYTES } from '../../limits.js';
 import type { S3Options } from '../../s3/options.js';
@@ -41,6 +42,13 @@ export interface FileSourceOptions<T = unknown> extends TimestampOptions {
   encoding?: string;
   /** A longer line, row or JSON value is a dead letter. The default is 4 MiB. */
   maxLineBytes?: number;
+  /**
+   * The member of a top-level JSON object whose array holds the records, such as `'Records'`. For a deeper one, give
+   * `'data.items'` or `['data', 'items']`. The array is streamed, so it may be of any size.
+   */
+  records?: string | readonly string[];
+  /** Keeps every digit of whole JSON numbers beyond 2⁵³, such as 64-bit ids. Without it they are rounded, with a warning. */
+  bigIntegers?: BigIntegers;
   /** CSV columns that must be there, with their types. Other columns are text. Case and spaces in the header do not matter. */
   columns?: Record<string, ColumnType>;
   /** The CSV field separator. By default it is detected: comma, semicolon, tab or bar. */
@@ -69,18 +77,22 @@ export interface ReadSettings<T> extends FileSourceOptions<T> {
   dates: TimestampOptions;
   /** An option that was given and that only a table can use. */
   tableOption: string | undefined;
+  /** An option that was given and that only JSON can use. */
+  jsonOption: string | undefined;
+  recordsPath: string[] | undefined;
 }
 
 const FORMATS = ['jsonl', 'json', 'csv', 'tsv', 'text'];
 const COLUMN_TYPES = ['text', 'number', 'date', 'text?', 'number?', 'date?'];
 const TABLE_OPTIONS = ['columns', 'delimiter', 'header', 'headerLine', 'decimal', 'trim', 'quotes'] as const;
+const JSON_OPTIONS = ['records', 'bigIntegers'] as const;
 const DATE_OPTIONS = ['zone', 'unit', 'dateOrder'] as const;
 const OTHER_OPTIONS = ['format', 'parse', 'follow', 'onReplaced', 'encoding', 'maxLineBytes', 's3'];
 /** Well within the longest string that V8 allows. */
 const MAX_LINE_LIMIT = 64 * 1024 * 1024;
 
 export function readSettings<T>(options: FileSourceOptions<T>): ReadSettings<T> {
-  checkOptions(options, 'fileSource', [...OTHER_OPTIONS, ...TABLE_OPTIONS, ...DATE_OPTIONS]);
+  checkOptions(options, 'fileSource', [...OTHER_OPTIONS, ...TABLE_OPTIONS, ...JSON_OPTIONS, ...DATE_OPTIONS]);
   if (options.format !== undefined) checkChoice(options.format, 'The format of fileSource', FORMATS);
   if (options.follow !== undefined) checkChoice(options.follow, 'The follow of fileSource', [true, false]);
   if (options.onReplaced !== undefined)
@@ -88,10 +100,14 @@ export function readSettings<T>(options: FileSourceOptions<T>): ReadSettings<T> 
   checkTimestampOptions(options, 'fileSource');
   checkTableOptions(options);
   const tableOption = TABLE_OPTIONS.find((name) => options[name] !== undefined);
+  checkBigIntegers(options.bigIntegers, 'The bigIntegers of fileSource');
+  const jsonOption = JSON_OPTIONS.find((name) => options[name] !== undefined);
   if (options.parse !== undefined) {
     checkFunction(options.parse, 'The parse of fileSource');
     const rival =
-      tableOption ?? (options.format && options.format !== 'text' ? `format '${options.format}'` : undefined);
+      tableOption ??
+      jsonOption ??
+      (options.format && options.format !== 'text' ? `format '${options.format}'` : undefined);
     if (rival) throw new SetupError(`fileSource cannot take both parse, which reads lines of text, and ${rival}.`);
   }
   const { zone, unit, dateOrder, maxLineBytes = MAX_MESSAGE_BYTES } = options;
@@ -103,7 +119,18 @@ export function readSettings<T>(options: FileSourceOptions<T>): ReadSettings<T> 
     quotes: options.quotes ?? true,
     dates: { zone, unit, dateOrder },
     tableOption,
+    jsonOption,
+    recordsPath: options.records === undefined ? undefined : pathOf(options.records),
   };
+}
+
+function pathOf(records: string | readonly string[]): string[] {
+  const path: unknown = typeof records === 'string' ? records.split('.') : records;
+  if (Array.isArray(path) && path.length > 0 && path.every((name) => name && typeof name === 'string'))
+    return [...path];
+  throw new SetupError(
+    `The records of fileSource is ${show(records)}: give the name of a member, such as 'Records' or 'data.items'.`,
+  );
 }
 
 function checkTableOptions(options: FileSourceOptions): void {
@@ -163,12 +190,17 @@ export function formatByExtension(file: string): Format | undefined {
   return extension === undefined ? undefined : (SYNONYMS[extension] ?? (extension as Format));
 }
 
-export function formatOf(file: string, { format, parse, tableOption }: ReadSettings<unknown>): Format {
-  const chosen = format ?? (parse ? 'text' : (formatByExtension(file) ?? (tableOption ? 'csv' : 'text')));
+export function formatOf(file: string, settings: ReadSettings<unknown>): Format {
+  const { format, parse, tableOption, jsonOption } = settings;
+  const implied = tableOption ? 'csv' : jsonOption ? 'jsonl' : 'text';
+  const chosen = format ?? (parse ? 'text' : (formatByExtension(file) ?? implied));
   if (tableOption && chosen !== 'csv' && chosen !== 'tsv') {
     throw new SetupError(
       `The ${tableOption} option of fileSource applies to CSV and TSV, but ${file} is read as ${chosen}.`,
     );
+  }
+  if (jsonOption && chosen !== 'json' && chosen !== 'jsonl') {
+    throw new SetupError(`The ${jsonOption} option of fileSource applies to JSON, but ${file} is read as ${chosen}.`);
   }
   return chosen;
 }

@@ -1,4 +1,6 @@
 import { isUtf8 } from 'node:buffer';
+import { types } from 'node:util';
+import { isThenable } from '../../async/when-known.js';
 import { show } from '../../describe.js';
 import { SetupError } from '../../errors.js';
 import { MAX_MESSAGE_BYTES } from '../../limits.js';
@@ -104,7 +106,7 @@ export function redisStreamSource<T>(
 function startId(start: NonNullable<RedisStreamSourceOptions['start']>, what: string): string | undefined {
   if (start === 'latest') return undefined;
   if (start === 'earliest') return NO_ENTRY;
-  if (start instanceof Date) {
+  if (types.isDate(start)) {
     if (start.getTime() > 0) return `${start.getTime() - 1}-${MAX_SEQUENCE}`;
     if (start.getTime() <= 0) return NO_ENTRY;
   } else if (typeof start.after === 'string' && /^\d{1,19}-\d{1,19}$/.test(start.after)) {
@@ -185,7 +187,7 @@ class StreamReader<T> implements SplitReader<T, StreamPosition> {
             entry,
             fieldsOf(raw, (value) => Buffer.from(value)),
           );
-          records.push(record instanceof Promise ? await record : record);
+          records.push(isThenable(record) ? await record : record);
         } else {
           if (!raw.every(isUtf8)) throw new Error('A field is not UTF-8 text: give the source a decode function.');
           records.push(entry as T);

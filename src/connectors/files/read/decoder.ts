@@ -1,14 +1,30 @@
+import type { SourceContext } from '../../source.js';
+import type { Format, ReadSettings } from '../source-options.js';
 import type { Batch } from './batch.js';
 import type { TextWindow } from './text-window.js';
 
 /** How a file is laid out, as learnt from its start, and how far decoding has got. It is part of a stored position. */
-export type Layout = { kind: 'lines' } | ValuesLayout | TableLayout;
+export type Layout = { kind: 'lines' } | ValuesLayout | RecordsLayout | TableLayout;
 
 export interface ValuesLayout {
   kind: 'values';
   inArray: boolean;
   /** Set while the cursor is inside a value that was refused as too long. */
   skipped?: Nesting | undefined;
+}
+
+export interface RecordsLayout {
+  kind: 'records';
+  /** The names that lead from a top-level object to its array of records. */
+  path: string[];
+  /** How many objects along that path the cursor is in. */
+  depth: number;
+  /** Whether the present top-level object has shown the array. */
+  found: boolean;
+  /** Whether the top-level objects are the items of an array. */
+  inList: boolean;
+  /** Whether the cursor is in the array of records, or in a value that is passed over. */
+  values: ValuesLayout;
 }
 
 export interface Nesting {
@@ -23,6 +39,15 @@ export interface TableLayout {
   header: string[];
   /** Whether the start of the file shows that 1.234 has a decimal point. */
   decimalPoint: boolean;
+}
+
+/** What it takes to decode one file. */
+export interface Decoding<T> {
+  /** Its name, for messages. */
+  file: string;
+  format: Format;
+  settings: ReadSettings<T>;
+  context: SourceContext;
 }
 
 /** Turns text into records. It stops at the end of a record, so that the cursor and the layout are a position. */

@@ -1,14 +1,11 @@
 import { SetupError } from '../../../errors.js';
 import type { SourceContext, SplitLag } from '../../source.js';
-import { type Format, formatOf, type ReadSettings } from '../source-options.js';
+import { formatOf, type ReadSettings } from '../source-options.js';
 import { Batch } from './batch.js';
 import { Charset } from './charset.js';
-import { tableDecoder } from './csv-columns.js';
-import { findTable } from './csv-layout.js';
-import type { Decoder, Layout } from './decoder.js';
+import { decoderFor, detectDecoder, SAMPLE_BYTES } from './choose-decoder.js';
+import type { Decoder, Decoding, Layout } from './decoder.js';
 import { HEAD_BYTES, markOf, startsWithMark, TAIL_BYTES } from './fingerprint.js';
-import { jsonLayout, ValuesDecoder } from './json-values.js';
-import { lineDecoder } from './lines.js';
 import { CHUNK_BYTES, type StoredFile } from './stored-file.js';
 import { openText, type TextStream } from './text-stream.js';
 import { TextWindow } from './text-window.js';
@@ -33,12 +30,10 @@ export interface Reading<T> {
   context: SourceContext;
 }
 
-const SAMPLE_BYTES = 64 * 1024;
-
 /** Reads the records of one file, from its start or from a bookmark. */
 export class FileCursor<T> {
   private readonly window: TextWindow;
-  private readonly format: Format;
+  private readonly decoding: Decoding<T>;
   private decoder: Decoder<T> | undefined;
   /** The first bytes of the file, as far as they have been read. */
   start: Buffer = Buffer.alloc(0);
@@ -62,7 +57,7 @@ export class FileCursor<T> {
       warned = true;
     });
     this.window = new TextWindow(charset, settings.maxLineBytes);
-    this.format = formatOf(split, settings);
+    this.decoding = { file: name, format: formatOf(split, settings), settings, context };
   }
 
   static async atStart<T>(file: StoredFile, reading: Reading<T>, growing: boolean): Promise<FileCursor<T>> {
@@ -127,7 +122,7 @@ export class FileCursor<T> {
     while (!this.decoder && more && window.unread < SAMPLE_BYTES) more = await this.fill();
     window.ended = final && !more;
     const first = !this.decoder;
-    this.decoder ??= this.detect();
+    this.decoder ??= detectDecoder(window, this.decoding);
     this.decoder?.decode(window, batch);
     this.starved = !batch.full;
     this.drained = !more && this.starved;
@@ -177,39 +172,7 @@ export class FileCursor<T> {
     if (markOf(window.tail) !== tail) return false;
     window.line = line;
     window.skipping = skipping ?? false;
-    if (layout && offset > 0) this.decoder = this.decoderFor(layout);
+    if (layout && offset > 0) this.decoder = decoderFor(layout, this.decoding);
     return true;
-  }
-
-  /** Learns the layout from the start of the file, once enough of it is there. */
-  private detect(): Decoder<T> | undefined {
-    const { window, format, name } = this;
-    const { settings, context } = this.reading;
-    if (format === 'text' || settings.format === 'jsonl') return this.decoderFor({ kind: 'lines' });
-    if (format === 'json' || format === 'jsonl') {
-      const start = window.view.slice(0, SAMPLE_BYTES);
-      // A .json file is often one line without a line break, which a follower would wait for in vain.
-      const telling = format === 'json' ? /[[{\r\n]/ : /[\r\n]/;
-      const enough = window.ended || start.length === SAMPLE_BYTES || telling.test(start.trimStart());
-      return enough ? this.decoderFor(jsonLayout(start, format)) : undefined;
-    }
-    const find = (length: number) => findTable(window, window.preview(length), settings, format === 'tsv', name);
-    const table = find(SAMPLE_BYTES) ?? (window.unread > SAMPLE_BYTES ? find(window.unread) : undefined);
-    if (table?.warning) context.log.warn(table.warning);
-    if (table) return this.decoderFor(table.layout);
-    if (window.unread <= 2 * settings.maxLineBytes + 16 * SAMPLE_BYTES) return undefined;
-    throw new SetupError(`No table was found in the first ${window.unread.toLocaleString('en-US')} bytes of ${name}.`);
-  }
-
-  private decoderFor(layout: Layout): Decoder<T> {
-    const { format, name } = this;
-    const { settings } = this.reading;
-    const table = format === 'csv' || format === 'tsv';
-    if (table !== (layout.kind === 'table') || (format === 'text' && layout.kind !== 'lines')) {
-      throw new SetupError(`${name} was begun in another format, so it cannot be continued as ${format}.`);
-    }
-    if (layout.kind === 'table') return tableDecoder(layout, settings, name);
-    if (layout.kind === 'values') return new ValuesDecoder(layout);
-    return lineDecoder(format === 'text' ? (settings.parse ?? ((line) => line as T)) : undefined);
   }
 }

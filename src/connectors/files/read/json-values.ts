@@ -1,7 +1,8 @@
+import type { SourceJson } from '../../../encoding/source-json.js';
 import { MAX_NESTING } from '../../../limits.js';
 import type { Batch } from './batch.js';
 import type { Decoder, Layout, Nesting, ValuesLayout } from './decoder.js';
-import { parseJson } from './lines.js';
+import { jsonRecord } from './lines.js';
 import type { TextWindow } from './text-window.js';
 
 const BETWEEN_VALUES = /(?:[ \t\r\n,]|\xef\xbb\xbf){0,4096}/y;
@@ -37,7 +38,10 @@ export class ValuesDecoder<T> implements Decoder<T> {
   private inArray: boolean;
   private skipped: Nesting | undefined;
 
-  constructor({ inArray, skipped }: ValuesLayout) {
+  constructor(
+    { inArray, skipped }: ValuesLayout,
+    private readonly json: SourceJson,
+  ) {
     this.inArray = inArray;
     this.skipped = skipped && { ...skipped };
   }
@@ -47,17 +51,26 @@ export class ValuesDecoder<T> implements Decoder<T> {
     return skipped ? { kind: 'values', inArray, skipped: { ...skipped } } : { kind: 'values', inArray };
   }
 
+  /** Whether the cursor is in the array, or in a value that is passed over. */
+  get isInside(): boolean {
+    return this.inArray || this.skipped !== undefined;
+  }
+
   decode(window: TextWindow, batch: Batch<T>): void {
-    while (!batch.full && window.unread > 0) {
-      if (this.skipped) this.skip(window, this.skipped);
-      else if (!this.passPunctuation(window) && !this.takeValue(window, batch)) return;
-    }
-    if (window.ended && window.unread === 0 && (this.inArray || this.skipped)) {
+    while (!batch.full && window.unread > 0) if (!this.step(window, batch)) return;
+    if (window.ended && window.unread === 0 && this.isInside) {
       const fault = this.skipped ? 'inside the value that was refused as too long' : 'before its array is closed';
       batch.reject('', window.line, new Error(`The file ends ${fault}: it is cut short, or a bracket is missing.`));
       this.inArray = false;
       this.skipped = undefined;
     }
+  }
+
+  /** Consumes one value or some punctuation. False if the window holds too little. */
+  step(window: TextWindow, batch: Batch<T>): boolean {
+    if (!this.skipped) return passSeparators(window) || this.passBracket(window) || this.takeValue(window, batch);
+    this.skip(window, this.skipped);
+    return true;
   }
 
   private skip(window: TextWindow, nesting: Nesting): void {
@@ -66,14 +79,10 @@ export class ValuesDecoder<T> implements Decoder<T> {
     window.passTo(end < 0 ? window.view.length : end);
   }
 
-  private passPunctuation(window: TextWindow): boolean {
-    BETWEEN_VALUES.lastIndex = window.cursor;
-    BETWEEN_VALUES.test(window.view);
-    if (BETWEEN_VALUES.lastIndex > window.cursor) window.passTo(BETWEEN_VALUES.lastIndex);
-    else if (window.view.charCodeAt(window.cursor) === (this.inArray ? CLOSE_ARRAY : OPEN_ARRAY)) {
-      this.inArray = !this.inArray;
-      window.cursor++;
-    } else return false;
+  private passBracket(window: TextWindow): boolean {
+    if (window.view.charCodeAt(window.cursor) !== (this.inArray ? CLOSE_ARRAY : OPEN_ARRAY)) return false;
+    this.inArray = !this.inArray;
+    window.cursor++;
     return true;
   }
 
@@ -88,7 +97,7 @@ export class ValuesDecoder<T> implements Decoder<T> {
     }
     if (found < 0 && !window.ended) return false;
     try {
-      batch.add(parseJson(window.fleetingText(end)), window.line);
+      batch.add(jsonRecord(window.fleetingText(end), this.json), window.line);
     } catch (error) {
       batch.reject(window.raw(end), window.line, error);
       // That one dead letter covers a file that is cut short inside a value.
@@ -99,7 +108,17 @@ export class ValuesDecoder<T> implements Decoder<T> {
   }
 }
 
-function outside(): Nesting {
+/** Consumes spaces and commas, and tells whether there were any. */
+export function passSeparators(window: TextWindow): boolean {
+  BETWEEN_VALUES.lastIndex = window.cursor;
+  BETWEEN_VALUES.test(window.view);
+  if (BETWEEN_VALUES.lastIndex === window.cursor) return false;
+  window.passTo(BETWEEN_VALUES.lastIndex);
+  return true;
+}
+
+/** The nesting before a value. */
+export function outside(): Nesting {
   return { depth: 0, inString: false, escaped: false };
 }
 

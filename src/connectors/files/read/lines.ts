@@ -2,20 +2,30 @@ import { types } from 'node:util';
 import { dismissPromise } from '../../../async/when-known.js';
 import { messageOf } from '../../../describe.js';
 import { QuickJson } from '../../../encoding/quick-json.js';
+import type { SourceJson } from '../../../encoding/source-json.js';
 import { SetupError } from '../../../errors.js';
 import type { Decoder } from './decoder.js';
 
-export function parseJson<T>(text: string): T {
+export function jsonRecord<T>(text: string, json: SourceJson): T {
   try {
-    return JSON.parse(text);
+    return json.parse(text) as T;
   } catch (error) {
     throw new Error(`The text is not valid JSON: ${messageOf(error).replace(/\s+/g, ' ')}`);
   }
 }
 
-/** One record a line: what `parse` makes of it, or else its JSON value. Blank lines are skipped. */
-export function lineDecoder<T>(parse: ((line: string) => T | null | undefined) | undefined): Decoder<T> {
-  const quick = parse ? undefined : new QuickJson();
+/** The JSON value of each line. */
+export function jsonLineDecoder<T>(json: SourceJson): Decoder<T> {
+  return lineDecoder((line) => jsonRecord<T>(line, json), new QuickJson());
+}
+
+/** What `parse` makes of each line. */
+export function textLineDecoder<T>(parse: (line: string) => T | null | undefined): Decoder<T> {
+  return lineDecoder((line) => parse(line) ?? undefined, undefined);
+}
+
+/** Blank lines are skipped. `quick` is given for JSON, and is tried before `parse`. */
+function lineDecoder<T>(parse: (line: string) => T | undefined, quick: QuickJson | undefined): Decoder<T> {
   return {
     layout: { kind: 'lines' },
     decode(window, batch) {
@@ -30,12 +40,12 @@ export function lineDecoder<T>(parse: ((line: string) => T | null | undefined) |
         }
         try {
           // JSON.parse copies what it keeps, while a user's function may keep slices of the line.
-          const text = parse ? window.text(end) : window.fleetingText(end);
-          if (!isBlank(text)) record = parse ? (parse(text) ?? undefined) : parseJson<T>(text);
+          const text = quick ? window.fleetingText(end) : window.text(end);
+          if (!isBlank(text)) record = parse(text);
         } catch (error) {
           batch.reject(window.raw(end), window.line, error);
         }
-        if (parse && types.isPromise(record)) throw refusePromise(record);
+        if (!quick && types.isPromise(record)) throw refusePromise(record);
         if (record !== undefined) batch.add(record as T, window.line);
         window.passLine(end);
       }

@@ -143,9 +143,17 @@ export class TextWindow {
 
   refuseOversized(batch: Batch<unknown>, what: string): void {
     const limit = this.maxRecordBytes.toLocaleString('en-US');
-    const error = new Error(`The ${what} is longer than the limit of ${limit} bytes (maxLineBytes).`);
-    const excerpt = this.bytes.subarray(this.cursor, this.cursor + Math.min(RAW_EXCERPT_BYTES, this.maxRecordBytes));
-    batch.reject(rawOf(wholeCharacters(excerpt)), this.line, error);
+    const excerpt = this.excerpt();
+    const array = /^\s*\{[^[{]*"([\w-]+)"\s*:\s*\[/.exec(excerpt.toString())?.[1];
+    const advice = array ? ` If the records are the items of its array, set records: '${array}'.` : '';
+    const error = new Error(`The ${what} is longer than the limit of ${limit} bytes (maxLineBytes).${advice}`);
+    batch.reject(rawOf(excerpt), this.line, error);
+  }
+
+  /** The first bytes after the cursor, for a dead letter that cannot hold all of its input. */
+  excerpt(): Buffer {
+    const length = Math.min(RAW_EXCERPT_BYTES, this.maxRecordBytes);
+    return wholeCharacters(this.bytes.subarray(this.cursor, this.cursor + length));
   }
 
   /** Consumes the line that ends at `end`, with its line break. */
