@@ -15,7 +15,7 @@ export interface EventTimeOptions<T> {
   /** The time zone of date text that names none. The default is UTC. */
   zone?: string;
   /** Settles dates such as 03/04/2025. */
-  dateOrder?: 'dmy' | 'mdy';
+  dateOrder?: 'dmy' | 'mdy' | 'ymd';
   /** A split that has had nothing to read for this long stops holding back the others' watermark. */
   idleAfter?: Duration;
   /** Once a split has had nothing to read for this long, its watermark moves on with the clock, which closes windows. */

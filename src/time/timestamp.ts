@@ -2,22 +2,25 @@ import { types } from 'node:util';
 import { show } from '../describe.js';
 import { SetupError } from '../errors.js';
 import { AmbiguityError } from './ambiguity.js';
-import { type DateOrder, dateTextToMs, plainIsoToMs } from './date-text.js';
+import { DATE_ORDERS, type DateOrder, dateTextToMs } from './date-text.js';
+import { plainIsoToMs } from './plain-iso.js';
 import { checkZone, MAX_DATE_MS } from './zone.js';
 
 /** How to read a time that does not say so itself. */
 export interface TimestampOptions {
-  /** The zone of date text that names none, such as `'Europe/Berlin'`. The default is UTC, on any machine. */
+  /** The zone of date text that names none, such as `'Europe/Berlin'`. It also settles what CST or IST means. The default is UTC, on any machine. */
   zone?: string;
   /** What a number counts since 1970. The default is `'ms'`. */
   unit?: 'ms' | 's' | 'us' | 'ns';
-  /** Whether 03/04/2025 is 3 April (`'dmy'`) or March 4 (`'mdy'`). Without it, such a date is refused. */
+  /** Whether 03/04/2025 is 3 April (`'dmy'`) or March 4 (`'mdy'`). `'ymd'` is for 25/04/03 and 20250403. Without it, such dates are refused. */
   dateOrder?: DateOrder;
 }
 
 type Unit = NonNullable<TimestampOptions['unit']>;
 
 const NS_PER: Record<Unit, bigint> = { s: 1_000_000_000n, ms: 1_000_000n, us: 1000n, ns: 1n };
+/** As a count, 20250131120000 would lie in 1970 or in 2611. */
+const COMPACT_DATE_TIME = /^(?:19|20)\d{12}(?:\.\d+)?$/;
 const NO_OPTIONS: TimestampOptions = {};
 
 /** Refuses wrong values of the three options. `what` names their owner in the error. */
@@ -26,8 +29,8 @@ export function checkTimestampOptions({ zone, unit, dateOrder }: TimestampOption
   if (unit !== undefined && !Object.hasOwn(NS_PER, unit)) {
     throw new SetupError(`The unit of ${what} is ${show(unit)}, but it must be 's', 'ms', 'us' or 'ns'.`);
   }
-  if (dateOrder !== undefined && dateOrder !== 'dmy' && dateOrder !== 'mdy') {
-    throw new SetupError(`The dateOrder of ${what} is ${show(dateOrder)}, but it must be 'dmy' or 'mdy'.`);
+  if (dateOrder !== undefined && !DATE_ORDERS.includes(dateOrder)) {
+    throw new SetupError(`The dateOrder of ${what} is ${show(dateOrder)}, but it must be 'dmy', 'mdy' or 'ymd'.`);
   }
 }
 
@@ -64,12 +67,21 @@ function textToMs(text: string, { zone, unit, dateOrder }: TimestampOptions): nu
   if (!Number.isNaN(ms)) return ms;
   const trimmed = text.trim();
   if (trimmed === '') throw new Error(`The time is missing (${show(text)}).`);
-  const number = /^-?(\d{1,30})(\.\d+)?$/.exec(trimmed);
-  if (!number) return dateTextToMs(text, zone, dateOrder);
+  const number = /^-?(\d{1,30})((?:\.\d+)?(?:e\+?\d\d?)?)$/i.exec(trimmed);
+  if (!number) {
+    // .NET writes milliseconds in UTC. An offset after them only tells where the writer was.
+    const dotNet = trimmed.startsWith('/') && /^\/Date\((-?\d{1,16})(?:[+-]\d{4})?\)\/$/.exec(trimmed);
+    return dotNet ? Number(dotNet[1]) : dateTextToMs(text, zone, dateOrder);
+  }
+  if (unit === undefined && COMPACT_DATE_TIME.test(trimmed)) return dateTextToMs(text, zone, dateOrder);
+  if (unit === undefined && dateOrder && /^\d{8}$/.test(trimmed)) {
+    const parts = dateOrder === 'ymd' ? /(....)(..)(..)/ : /(..)(..)(....)/;
+    return dateTextToMs(trimmed.replace(parts, '$1-$2-$3'), zone, dateOrder);
+  }
   // Thirteen digits are milliseconds of the years 2001 to 2286, and make no sense as anything else.
   if (unit === undefined && number[1]!.length !== 13) {
     throw new AmbiguityError(
-      `${show(text)} is ambiguous as a date: if it counts from 1970, set unit to 's', 'ms', 'us' or 'ns'; if it is a spreadsheet's day number or a date without separators, write it like 2025-01-31.`,
+      `${show(text)} is ambiguous as a date: if it counts from 1970, set unit to 's', 'ms', 'us' or 'ns'; if it is a date without separators, such as 20250131, set dateOrder; if it is a spreadsheet's day number, format the cells as dates before saving.`,
     );
   }
   return number[2] ? numberToMs(Number(trimmed), unit) : nanosToMs(BigInt(trimmed) * NS_PER[unit ?? 'ms']);

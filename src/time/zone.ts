@@ -20,6 +20,16 @@ export function checkZone(zone: string, what: string): string {
   return zone;
 }
 
+/** Whether `checkZone` would accept the name. */
+export function isZone(zone: string): boolean {
+  try {
+    offsetsOf(zone);
+    return true;
+  } catch {
+    return false;
+  }
+}
+
 /** What clocks in the zone show at an instant. */
 export function toWallClock(instant: number, zone: string): number {
   return instant + offsetsOf(zone)(instant);

@@ -94,7 +94,7 @@ test('agrees with Date on the text that Date writes', () => {
   fc.assert(property, { numRuns: 2000 });
 });
 
-test.each([{ zone: 'Mars' }, { unit: 'seconds' }, { dateOrder: 'ymd' }])('%j is a setup error', (options) => {
+test.each([{ zone: 'Mars' }, { unit: 'seconds' }, { dateOrder: 'dym' }])('%j is a setup error', (options) => {
   expect(() => checkTimestampOptions(options as TimestampOptions, 'eventTime')).toThrow(
     expect.objectContaining({ name: 'SetupError', message: expect.stringContaining(Object.values(options)[0]) }),
   );
