@@ -61,7 +61,7 @@ export interface FileSourceOptions<T = unknown> extends TimestampOptions {
   decimal?: '.' | ',';
   /** Whether spaces around unquoted CSV fields are dropped. The default is true. */
   trim?: boolean;
-  /** Set it to false for a file, often TSV, in which a quote is a character like any other. */
+  /** Set it to false for a file, often TSV, in which a quote is a character like any other, and to true if none is stray. */
   quotes?: boolean;
   /** How to reach an `s3://` address. The default comes from the `AWS_*` variables. */
   s3?: S3Options;
@@ -74,6 +74,8 @@ export interface ReadSettings<T> extends FileSourceOptions<T> {
   maxLineBytes: number;
   trim: boolean;
   quotes: boolean;
+  /** Whether `quotes` was left to its default, so that a quote which seems to be stray may be doubted. */
+  quotesAssumed: boolean;
   dates: TimestampOptions;
   /** An option that was given and that only a table can use. */
   tableOption: string | undefined;
@@ -117,6 +119,7 @@ export function readSettings<T>(options: FileSourceOptions<T>): ReadSettings<T> 
     maxLineBytes: wholeNumber(maxLineBytes, 'The maxLineBytes of fileSource', 1, MAX_LINE_LIMIT),
     trim: options.trim ?? true,
     quotes: options.quotes ?? true,
+    quotesAssumed: options.quotes === undefined,
     dates: { zone, unit, dateOrder },
     tableOption,
     jsonOption,

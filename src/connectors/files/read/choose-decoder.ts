@@ -1,7 +1,7 @@
 import { SourceJson } from '../../../encoding/source-json.js';
 import { SetupError } from '../../../errors.js';
-import { tableDecoder } from './csv-columns.js';
 import { findTable } from './csv-layout.js';
+import { TableDecoder } from './csv-table.js';
 import type { Decoder, Decoding, Layout } from './decoder.js';
 import { RecordsDecoder } from './json-records.js';
 import { jsonLayout, ValuesDecoder } from './json-values.js';
@@ -24,7 +24,7 @@ export function detectDecoder<T>(window: TextWindow, decoding: Decoding<T>): Dec
   }
   const find = (length: number) => findTable(window, window.preview(length), settings, format === 'tsv', file);
   const table = find(SAMPLE_BYTES) ?? (window.unread > SAMPLE_BYTES ? find(window.unread) : undefined);
-  if (table?.warning) context.log.warn(table.warning);
+  for (const warning of table?.warnings ?? []) context.log.warn(warning);
   if (table) return decoderFor(table.layout, decoding);
   if (window.unread <= 2 * settings.maxLineBytes + 16 * SAMPLE_BYTES) return undefined;
   throw new SetupError(`No table was found in the first ${window.unread.toLocaleString('en-US')} bytes of ${file}.`);
@@ -37,7 +37,7 @@ export function decoderFor<T>(layout: Layout, decoding: Decoding<T>): Decoder<T>
   if (table !== (layout.kind === 'table') || (format === 'text' && layout.kind !== 'lines')) {
     throw new SetupError(`${file} was begun in another format, so it cannot be continued as ${format}.`);
   }
-  if (layout.kind === 'table') return tableDecoder(layout, settings, file);
+  if (layout.kind === 'table') return new TableDecoder(layout, decoding);
   if (format === 'text') return textLineDecoder(settings.parse ?? ((line) => line as T));
   const json = new SourceJson(settings, context);
   const path = settings.recordsPath;

@@ -1,11 +1,8 @@
-import { counted, messageOf, show } from '../../../describe.js';
+import { show } from '../../../describe.js';
 import { SetupError } from '../../../errors.js';
-import { AmbiguityError } from '../../../time/ambiguity.js';
-import { toEpochMs } from '../../../time/timestamp.js';
-import type { ColumnType, ReadSettings } from '../source-options.js';
-import { CsvRows } from './csv-rows.js';
-import type { Decoder, TableLayout } from './decoder.js';
-import { toNumber } from './number-text.js';
+import type { ReadSettings } from '../source-options.js';
+import { type Convert, converter, type Warn } from './csv-cells.js';
+import type { TableLayout } from './decoder.js';
 
 /** Names are the same column whatever their case, and whatever spaces, dashes or underscores they hold. */
 function folded(name: string): string {
@@ -23,50 +20,18 @@ export function indexesOf(name: string, header: string[]): number[] {
   return exact.length > 0 ? exact : matching((cell) => folded(cell) === folded(name));
 }
 
-interface Column {
+export interface Column {
   name: string;
   /** A column without a name in the header shows only where it has a value. */
   unnamed: boolean;
-  convert: ((text: string) => unknown) | undefined;
+  declared: boolean;
+  convert: Convert | undefined;
 }
 
 export const isEmptyCell = (cell: string): boolean => cell.trim() === '' || cell === '\x1a';
 
-/** Rows as objects keyed by the header. */
-export function tableDecoder<T>(layout: TableLayout, settings: ReadSettings<T>, file: string): Decoder<T> {
-  const { header } = layout;
-  const columns = columnsOf(layout, settings, file);
-  const width = columns.findLastIndex((column) => !column.unnamed) + 1;
-  const rows = new CsvRows(layout.delimiter, settings.trim, settings.quotes);
-  // Files that were joined repeat their header.
-  const repeatsHeader = (cells: string[]): boolean =>
-    width > 1 && cells[0] === header[0] && header.every((name, index) => (cells[index] ?? '') === name);
-
-  function recordOf(cells: string[]): T {
-    if (cells.length < width || (cells.length > columns.length && !cells.slice(columns.length).every(isEmptyCell))) {
-      const cause = cells.length > width ? `; a field that holds ${show(layout.delimiter)} must be in quotes` : '';
-      throw new Error(`The row has ${counted(cells.length, 'field')}, but the header has ${width}${cause}.`);
-    }
-    const record: Record<string, unknown> = {};
-    for (let index = 0; index < columns.length; index++) {
-      const { name, unnamed, convert } = columns[index]!;
-      const cell = cells[index] ?? '';
-      if (!unnamed || cell !== '') record[name] = convert ? convert(cell) : cell;
-    }
-    return record as T;
-  }
-
-  return {
-    layout,
-    decode(window, batch) {
-      rows.forEach(window, batch, (cells) => {
-        if (!cells.every(isEmptyCell) && !repeatsHeader(cells)) batch.add(recordOf(cells), window.line);
-      });
-    },
-  };
-}
-
-function columnsOf(layout: TableLayout, settings: ReadSettings<unknown>, file: string): Column[] {
+/** Matches the header with the declared columns. Throws if one of those is missing or not unique. */
+export function columnsOf(layout: TableLayout, settings: ReadSettings<unknown>, file: string, warn: Warn): Column[] {
   const declared = new Map<number, Column>();
   for (const [name, type] of Object.entries(settings.columns ?? {})) {
     const [index, again] = indexesOf(name, layout.header);
@@ -78,7 +43,12 @@ function columnsOf(layout: TableLayout, settings: ReadSettings<unknown>, file: s
         `The column ${show(name)} is not unique in ${file}: name the columns with the header option.`,
       );
     }
-    declared.set(index, { name, unnamed: false, convert: converter(name, type, layout, settings) });
+    declared.set(index, {
+      name,
+      unnamed: false,
+      declared: true,
+      convert: converter(name, type, layout, settings, warn),
+    });
   }
   const taken = new Set(Object.keys(settings.columns ?? {}));
   return layout.header.map((cell, index) => {
@@ -90,37 +60,10 @@ function columnsOf(layout: TableLayout, settings: ReadSettings<unknown>, file: s
     let name = wanted;
     for (let count = 2; taken.has(name); count++) name = `${wanted}_${count}`;
     taken.add(name);
-    return { name, unnamed, convert: undefined };
+    return { name, unnamed, declared: false, convert: undefined };
   });
 }
 
 function headerText(header: string[]): string {
   return header.slice(0, 20).map(show).join(', ') + (header.length > 20 ? ', …' : '');
-}
-
-function converter(
-  name: string,
-  type: ColumnType,
-  layout: TableLayout,
-  settings: ReadSettings<unknown>,
-): Column['convert'] {
-  if (type === 'text') return undefined;
-  if (type === 'text?') return (cell) => (cell === '' ? null : cell);
-  const read = type.startsWith('date')
-    ? (text: string) => new Date(toEpochMs(text, settings.dates))
-    : (text: string) => toNumber(text, settings.decimal, layout.decimalPoint);
-  return (cell) => {
-    const text = cell.trim();
-    if (text === '') {
-      if (type.endsWith('?')) return null;
-      throw new Error(`The column ${show(name)} is empty; declare it as '${type}?' if it may be.`);
-    }
-    try {
-      return read(text);
-    } catch (error) {
-      throw new (error instanceof AmbiguityError ? AmbiguityError : Error)(
-        `In the column ${show(name)}, ${messageOf(error)}`,
-      );
-    }
-  };
 }

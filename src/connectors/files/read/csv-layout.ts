@@ -1,12 +1,14 @@
-import { counted, messageOf } from '../../../describe.js';
+import { counted, messageOf, show } from '../../../describe.js';
 import { SetupError } from '../../../errors.js';
 import type { ReadSettings } from '../source-options.js';
 import { Batch } from './batch.js';
 import { indexesOf, isEmptyCell } from './csv-columns.js';
+import { habitsOf, isUnitsRow } from './csv-habits.js';
 import { CsvRows } from './csv-rows.js';
 import type { TableLayout } from './decoder.js';
-import { readings } from './number-text.js';
+import { isNumber, readings } from './number-text.js';
 import type { TextWindow } from './text-window.js';
+import { findLogTable } from './w3c-log.js';
 
 const DELIMITERS = [',', ';', '\t', '|'];
 const SEP_LINE = /^"?sep=([\t -!#-~])"?[,;\t ]*$/i;
@@ -39,8 +41,8 @@ interface Reading {
 
 export interface FoundTable {
   layout: TableLayout;
-  /** A guess that the user should hear of. */
-  warning: string | undefined;
+  /** Guesses that the user should hear of. */
+  warnings: string[];
 }
 
 /**
@@ -54,6 +56,9 @@ export function findTable(
   tabsFirst: boolean,
   file: string,
 ): FoundTable | undefined {
+  const log = settings.header || settings.headerLine ? undefined : findLogTable(start, settings.delimiter);
+  // The decoder reads the directives again, so the window stays where it is.
+  if (log) return log === 'incomplete' ? undefined : { layout: log, warnings: [] };
   const announced = passSepLine(start);
   const given = settings.delimiter ?? announced;
   const { delimiter, rows, broken, headerIndex, confirmed } = (
@@ -82,10 +87,16 @@ export function findTable(
 
   window.passTo(row?.end ?? start.cursor);
   if (row) window.passLine(row.end);
-  const data = rows.slice(row ? headerIndex + 1 : 0);
-  const decimalPoint = showsDecimalPoint(data, header, delimiter, settings);
-  const warning = row && guessed ? doubtAbout(row, headerIndex, file) : undefined;
-  return { layout: { kind: 'table', delimiter, header, decimalPoint }, warning };
+  const below = rows.slice(row ? headerIndex + 1 : 0);
+  const data = below.map(({ cells }) => cells);
+  const warnings = [row && guessed ? doubtAbout(row, headerIndex, file) : undefined];
+  if (isUnitsRow(data)) {
+    warnings.push(
+      `Line ${below[0]!.line} of ${file} looks like a row of units, ${show(data[0]!.join(delimiter))}, but is read as data. To skip it, set headerLine to ${below[0]!.line} and name the columns in header.`,
+    );
+  }
+  const layout: TableLayout = { kind: 'table', delimiter, header, ...habitsOf(data, header, delimiter, settings) };
+  return { layout, warnings: warnings.filter((warning) => warning !== undefined) };
 }
 
 function passSepLine(window: TextWindow): string | undefined {
@@ -156,7 +167,7 @@ function usedWidth({ cells }: SampleRow): number {
 }
 
 function looksLikeData({ cells }: SampleRow): boolean {
-  return cells.some((cell) => DATE_START.test(cell) || readings(cell).some(Number.isFinite));
+  return cells.some((cell) => DATE_START.test(cell) || isNumber(readings(cell)));
 }
 
 function doubtAbout(header: SampleRow, rowsAbove: number, file: string): string | undefined {
@@ -166,14 +177,4 @@ function doubtAbout(header: SampleRow, rowsAbove: number, file: string): string 
   if (looksLikeData(header))
     return `${choice}, though it looks like data; for a file without one, set the header option.`;
   return undefined;
-}
-
-/** Semicolons and decimal commas go together, so such a file has to show a decimal point before 1.234 is taken for one. */
-function showsDecimalPoint(data: SampleRow[], header: string[], delimiter: string, settings: Settings): boolean {
-  const numeric = Object.entries(settings.columns ?? {})
-    .filter(([, type]) => type.startsWith('number'))
-    .flatMap(([name]) => indexesOf(name, header));
-  const values = data.flatMap(({ cells }) => numeric.map((index) => readings(cells[index] ?? '').map(Number.isFinite)));
-  if (values.some(([withPoint, withComma]) => withComma && !withPoint)) return false;
-  return delimiter !== ';' || values.some(([withPoint, withComma]) => withPoint && !withComma);
 }

@@ -5,6 +5,16 @@ import type { TextWindow } from './text-window.js';
 const INCOMPLETE = -1;
 const UNCLOSED = -2;
 
+/** What the reader of a table with a known header adds to the finding of rows. */
+export interface RowRules {
+  /** How many fields a whole row has. A quote that would swallow lines of that many is doubted, unless this is empty. */
+  readonly widths: readonly number[];
+  /** Hears of a doubted quote on the window's line, and whether it was read as an ordinary character. */
+  onStrayQuote(window: TextWindow, asText: boolean): void;
+  /** Whether the line that ends at `end` is a directive, and so no row. What this throws ends the read. */
+  takesDirective(window: TextWindow, end: number): boolean;
+}
+
 /**
  * Finds where each row ends, in bytes, and has Papa Parse split it. Papa Parse cannot do the first part: it counts
  * characters, expects one kind of line break, and buffers without limit after a stray quote.
@@ -18,6 +28,7 @@ export class CsvRows {
     private readonly delimiter: string,
     private readonly trim: boolean,
     private readonly quotes: boolean,
+    private readonly rules?: RowRules,
   ) {
     this.parser = new Papa.Parser({ delimiter, newline: '\n', fastMode: quotes ? undefined : true });
     const mark = `\\x${delimiter.charCodeAt(0).toString(16).padStart(2, '0')}`;
@@ -35,8 +46,14 @@ export class CsvRows {
     while (!batch.full) {
       const lineEnd = window.takeableLineEnd(batch);
       if (lineEnd < 0) return;
+      if (this.rules?.takesDirective(window, lineEnd)) {
+        window.passLine(lineEnd);
+        continue;
+      }
       let end = this.quotes ? this.rowEnd(window, lineEnd) : lineEnd;
       if (end === INCOMPLETE && window.unread <= window.maxRecordBytes) return;
+      const stray = end !== lineEnd && this.readsQuoteAsText(window, lineEnd, end);
+      if (stray) end = lineEnd;
       if (end < 0 || end - window.cursor > window.maxRecordBytes) {
         const limit =
           end === UNCLOSED ? '' : ` within ${window.maxRecordBytes.toLocaleString('en-US')} bytes (maxLineBytes)`;
@@ -47,7 +64,8 @@ export class CsvRows {
         end = lineEnd;
       } else {
         try {
-          take(this.cells(window.text(end)), end);
+          const row = window.text(end);
+          take(stray ? this.trimmed(row.split(this.delimiter)) : this.cells(row), end);
         } catch (error) {
           batch.reject(window.raw(end), window.line, error);
         }
@@ -65,7 +83,26 @@ export class CsvRows {
     const { data, errors }: Papa.ParseResult<string[]> = this.parser.parse(tidy, 0, false);
     if (errors[0]) throw new Error(`${errors[0].message}.`);
     const cells = data[0] ?? [''];
-    return this.trim && !this.quotes ? cells.map((cell) => cell.trim()) : cells;
+    return this.quotes ? cells : this.trimmed(cells);
+  }
+
+  private trimmed(cells: string[]): string[] {
+    return this.trim ? cells.map((cell) => cell.trim()) : cells;
+  }
+
+  /**
+   * Judges a quote that is not closed on its line; `end` is where its row would end, or negative. Text seldom holds
+   * tabs, so lines that each have a row's worth of them are rows. With commas that may be chance, and is only reported.
+   */
+  private readsQuoteAsText(window: TextWindow, lineEnd: number, end: number): boolean {
+    const { rules, delimiter } = this;
+    if (!rules || rules.widths.length === 0) return false;
+    const closed = end >= 0 && end - window.cursor <= window.maxRecordBytes;
+    const lines = window.view.slice(window.cursor, closed ? end : lineEnd).split(/[\r\n]+/);
+    const whole = lines.filter((line) => rules.widths.includes(line.split(delimiter).length)).length;
+    const asText = delimiter === '\t' && whole === lines.length;
+    if (asText || whole > 1) rules.onStrayQuote(window, asText);
+    return asText;
   }
 
   private rowEnd(window: TextWindow, lineEnd: number): number {

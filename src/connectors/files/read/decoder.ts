@@ -1,3 +1,4 @@
+import type { DateOrder } from '../../../time/date-text.js';
 import type { SourceContext } from '../../source.js';
 import type { Format, ReadSettings } from '../source-options.js';
 import type { Batch } from './batch.js';
@@ -39,6 +40,19 @@ export interface TableLayout {
   header: string[];
   /** Whether the start of the file shows that 1.234 has a decimal point. */
   decimalPoint: boolean;
+  /** What the first rows show of the declared columns, by their declared names. Older positions lack it. */
+  habits?: [name: string, habit: ColumnHabit][];
+  /** How many fields most of the first rows have, if that is fewer than the header has. */
+  rowWidth?: number;
+  /** Set for a W3C extended log, whose lines that start with # are directives. */
+  directives?: true;
+}
+
+/** How a column's values are written. It settles those that have two readings. */
+export interface ColumnHabit {
+  decimalPoint?: true;
+  currency?: string;
+  dateOrder?: DateOrder;
 }
 
 /** What it takes to decode one file. */
