@@ -1,4 +1,4 @@
-import type { NewLetter, StoredLetter } from '../dispatcher/dead-letter.js';
+import { letterIdOf, type NewLetter, type StoredLetter } from '../dispatcher/dead-letter.js';
 import type { Flow } from '../dispatcher/flow.js';
 import { encode } from '../encoding/codec.js';
 import { CLOCK_INDEX, DEAD_LETTER_TABLE, LETTER_INDEX, STALLED_INDEX, scoreToText } from '../state/tables.js';
@@ -20,6 +20,9 @@ const EXPIRY_STEP_MS = 1000;
 const FOREIGN_EXPIRY_STEP_MS = 60_000;
 /** How many different things a group says that its keys wait for. */
 const MAX_AWAITS = 64;
+
+/** The id of a sink's letter tells nothing of its order, so it is given a time at least this much after the last. */
+const LETTER_STEP_MS = 1 / 1024;
 
 /** More guests than this no longer fit the processor's cache, and each collection has to move them all. */
 const PARK_AT_GUESTS = 1024;
@@ -122,9 +125,13 @@ export class KeyGroup implements CellGroup {
   }
 
   keepDeadLetter(letter: NewLetter, now: number): void {
-    const id = letter.id ?? `${this.index}-${++this.position.deadLetters}`;
-    this.writes.set(DEAD_LETTER_TABLE, id, encode({ ...letter, id, at: now } satisfies StoredLetter));
-    this.writes.set(LETTER_INDEX, id, scoreToText(now));
+    const { position } = this;
+    const id = letter.id ?? letterIdOf(this.index, ++position.deadLetters, now, letter);
+    // Letters are ordered by this time, and the clock of the group's last owner may have been ahead.
+    const at = Math.max(now, (position.lastLetterAt ?? -Infinity) + (letter.id === undefined ? 0 : LETTER_STEP_MS));
+    position.lastLetterAt = at;
+    this.writes.set(DEAD_LETTER_TABLE, id, encode({ ...letter, id, at } satisfies StoredLetter));
+    this.writes.set(LETTER_INDEX, id, scoreToText(at));
   }
 
   removeDeadLetter(id: string): void {

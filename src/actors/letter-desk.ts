@@ -32,13 +32,26 @@ export class LetterDesk {
     this.wanted.get(index)!.push(value as string);
   }
 
-  async load(fetch: FetchFields): Promise<void> {
+  /** Whether the message can be taken: it is a new letter, or an order whose letter has been fetched. */
+  isLoaded({ index }: KeyGroup, { route, value }: Message): boolean {
+    return route.input === '' || this.fetched.has(placeOf(index, value as string));
+  }
+
+  /** Fetches about `maxBytes` of the wanted letters, and returns their size. The others stay wanted. */
+  async load(fetch: FetchFields, maxBytes = Infinity): Promise<number> {
     const requests = Array.from(this.wanted, ([group, fields]) => ({ group, fields }));
     this.wanted = new Map();
-    const answers = await fetch(requests, DEAD_LETTER_TABLE);
+    const answers = await fetch(requests, DEAD_LETTER_TABLE, { maxBytes });
+    let bytes = 0;
     for (const [at, { group, fields }] of requests.entries()) {
-      for (const [index, id] of fields.entries()) this.fetched.set(placeOf(group, id), answers[at]![index]);
+      const letters = answers[at]!;
+      for (const [index, letter] of letters.entries()) {
+        this.fetched.set(placeOf(group, fields[index]!), letter);
+        bytes += letter?.length ?? 0;
+      }
+      if (letters.length < fields.length) this.wanted.set(group, fields.slice(letters.length));
     }
+    return bytes;
   }
 
   take(group: KeyGroup, { route, value, request, sequence }: Message, now: number): void {
@@ -53,6 +66,7 @@ export class LetterDesk {
   sealed(commit: number, lastCommitted: number): void {
     this.commit = commit + 1;
     if (this.fetched.size > 0) this.fetched.clear();
+    if (this.hasWanted) this.wanted.clear();
     for (const [place, removedIn] of this.removed) if (removedIn <= lastCommitted) this.removed.delete(place);
   }
 
@@ -72,9 +86,10 @@ export class LetterDesk {
 }
 
 /** It has the id of the message that failed, so an outside system that saw an earlier attempt knows it again. */
-function messageOf({ operator, handler = '', key, value, time, lineage }: StoredLetter): Message | undefined {
+function messageOf(letter: StoredLetter): Message | undefined {
+  const { operator, handler = '', key, value, time, lineage, first = [letter.at, letter.id] } = letter;
   if (!lineage) return undefined;
   const [origin, sequence] = lineage;
   const route = { operator, input: handler };
-  return { route, key: key!, value, time, watermark: undefined, origin, sequence, request: undefined };
+  return { route, key: key!, value, time, watermark: undefined, origin, sequence, request: { firstLetter: first } };
 }

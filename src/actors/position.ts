@@ -8,6 +8,8 @@ export interface GroupPosition {
   stalledBytes: number;
   /** How many dead letters it has ever taken, which numbers the next. */
   deadLetters: number;
+  /** The time of its newest dead letter, if known. */
+  lastLetterAt?: number;
   lateRecords: number;
   /** For each operator that streams feed: the watermark it has reached, that of its output, and whether a key is stalled. */
   watermarks: [operator: string, input: number, output: number, stalled: boolean][];
@@ -15,17 +17,18 @@ export interface GroupPosition {
   awaits?: string[];
 }
 
-type Stored = [number, number, number, number, GroupPosition['watermarks'], string[]?];
+type Stored = [number, number, number, number, GroupPosition['watermarks'], string[]?, number?];
 
 export function encodeGroupPosition(position: GroupPosition): Buffer {
-  const { offset, stalledBytes, deadLetters, lateRecords, watermarks, awaits } = position;
+  const { offset, stalledBytes, deadLetters, lateRecords, watermarks, awaits, lastLetterAt } = position;
   const stored: Stored = [offset, stalledBytes, deadLetters, lateRecords, watermarks];
-  if (awaits) stored.push(awaits);
+  if (lastLetterAt !== undefined) stored.push(awaits, lastLetterAt);
+  else if (awaits) stored.push(awaits);
   return encode(stored);
 }
 
 export function decodeGroupPosition(bytes: Uint8Array | undefined): GroupPosition {
   const stored: Stored = bytes ? decode<Stored>(bytes) : [0, 0, 0, 0, []];
-  const [offset, stalledBytes, deadLetters, lateRecords, watermarks, awaits] = stored;
-  return { offset, stalledBytes, deadLetters, lateRecords, watermarks, awaits };
+  const [offset, stalledBytes, deadLetters, lateRecords, watermarks, awaits, lastLetterAt] = stored;
+  return { offset, stalledBytes, deadLetters, lateRecords, watermarks, awaits, lastLetterAt };
 }

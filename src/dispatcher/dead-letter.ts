@@ -3,7 +3,7 @@ import { decode } from '../encoding/codec.js';
 
 /** A message or record that could not be processed, kept with the reason. */
 export interface DeadLetter {
-  /** What to retry or discard it by. */
+  /** What to retry or discard it by. No other letter of the job ever has it. */
   id: string;
   /** The id of the actor, step, source or sink where it failed. */
   operator: string;
@@ -38,6 +38,21 @@ export interface DeadLetterResult {
   id: string;
   /** `missing`: there is no such letter, or no longer. A letter that is `not-retryable` is kept. */
   outcome: 'retried' | 'discarded' | 'missing' | 'not-retryable';
+  /**
+   * How many older letters of the same key it was retried ahead of, if any. They are kept, and retrying them later would
+   * run old messages after this one.
+   */
+  overtakes?: number;
+}
+
+/** What became of an order to retry or discard all dead letters. */
+export interface DeadLetterCounts {
+  /** How many were sent again. */
+  retried: number;
+  /** How many were deleted. */
+  discarded: number;
+  /** How many were kept, because they cannot be retried. */
+  notRetryable: number;
 }
 
 /** A stored format. */
@@ -50,6 +65,19 @@ export type StoredLetter = Omit<DeadLetter, 'retryable'> & {
 
 /** A letter on its way to the group that will keep it. */
 export type NewLetter = Omit<StoredLetter, 'id' | 'at'> & { id?: string };
+
+/** Ends the id of a letter with `first`, so that the index alone tells which letters have it. */
+export const REPEATED_FAILURE = '-again';
+
+export const isRepeatedFailure = (id: string): boolean => id.endsWith(REPEATED_FAILURE);
+
+/**
+ * The id of a group's `number`th letter. A restore or a start from a savepoint takes that count back, but not the time.
+ * The number comes before the time, because ids order the letters of one millisecond.
+ */
+export function letterIdOf(group: number, number: number, now: number, { first }: NewLetter): string {
+  return `${group}-${number}-${Math.floor(Math.abs(now)).toString(36)}${first ? REPEATED_FAILURE : ''}`;
+}
 
 export function decodeLetter(bytes: Uint8Array): DeadLetter {
   const { lineage, first: _first, ...letter } = decode<StoredLetter>(bytes);

@@ -1,9 +1,9 @@
-import { reportOf } from '../describe.js';
 import { encode } from '../encoding/codec.js';
 import { storableOrText } from '../encoding/storable.js';
 import { DEAD_LETTERS, type Failure, type NewLetter } from './dead-letter.js';
 import { FrameBuilder, type Message, type Vet } from './frame.js';
 import { keyGroupOf } from './key-group.js';
+import { letterErrorOf } from './letter-error.js';
 import type { Outcome } from './outcome.js';
 import { groupTask, sinkTask } from './tasks.js';
 
@@ -63,17 +63,18 @@ export class Outbox {
     this.bytes += 16 + bytes;
   }
 
-  deadLetter(failure: Failure): void {
+  /** A letter is kept in the group of its key. One without a key goes to the group of `keptUnder`, or to any. */
+  deadLetter(failure: Failure, keptUnder?: string): void {
     const known = Object.entries(failure).filter(([, part]) => part !== undefined);
     const letter = {
       ...(Object.fromEntries(known) as Failure),
       value: storableOrText(failure.value),
-      error: reportOf(failure.error),
+      error: letterErrorOf(failure.error),
       attempts: failure.attempts ?? 1,
     };
     const message: Message = {
       route: { operator: DEAD_LETTERS, input: '' },
-      key: failure.key ?? failure.id ?? String(this.deadLetterCount++),
+      key: failure.key ?? keptUnder ?? String(this.deadLetterCount++),
       value: letter,
       time: undefined,
       watermark: undefined,

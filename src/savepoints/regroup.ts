@@ -52,12 +52,18 @@ export class Regrouping {
     const lowest = this.lowestWatermarks();
     // Every group numbers on from the highest count, so that no id is given twice.
     const deadLetters = this.old.reduce((high, { position }) => Math.max(high, position.deadLetters), 0);
+    // Ids order the letters of one millisecond only within a group, so a key's next letter must be later than its last.
+    const lastLetterAt = this.old.reduce(
+      (high, { position }) => Math.max(high, position.lastLetterAt ?? -Infinity),
+      -Infinity,
+    );
     const lateRecords = this.old.reduce((sum, { position }) => sum + position.lateRecords, 0);
     const positionOf = (operators: Set<string>, group: number): GroupPosition => ({
       offset: 0,
       // The first owner counts them anew. Until then, it only matters that the backlog is not empty.
       stalledBytes: operators.size,
       deadLetters,
+      lastLetterAt: lastLetterAt === -Infinity ? undefined : Math.floor(lastLetterAt) + 1,
       lateRecords: group === 0 ? lateRecords : 0,
       watermarks: lowest.map(([operator, input, output]) => [operator, input, output, operators.has(operator)]),
     });

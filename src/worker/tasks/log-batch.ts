@@ -1,9 +1,12 @@
 import type { SinkBatch, SinkChunk } from '../../connectors/sink.js';
 import { decodeMessages } from '../../dispatcher/frame.js';
 import { Outbox, type Outgoing } from '../../dispatcher/outbox.js';
+import { storableOrText } from '../../encoding/storable.js';
 import type { Link } from '../../redis/link.js';
 import { type LogRange, readLogs } from '../../redis/reads.js';
+import type { Shards } from '../../redis/shards.js';
 import type { SessionScope } from '../scope/scope.js';
+import { RejectionIds } from './rejection-ids.js';
 import { formatSinkPosition } from './sink-position.js';
 
 const MAX_HELD_REJECTED_BYTES = 4 * 1024 * 1024;
@@ -13,6 +16,8 @@ export interface LogBatchSetup {
   readonly lane: number;
   /** Whether a checkpoint has released these entries. */
   readonly released: boolean;
+  /** Given for the batch that the lane's last owner may have tried: where to find the dead letters of that try. */
+  readonly triedBefore?: Shards;
   /** Makes dead letters safe. `count` is how many the batch has had in all. */
   keep(frames: Outgoing['frames'], count: number): Promise<void>;
 }
@@ -26,7 +31,7 @@ export class LogBatch implements SinkBatch<unknown> {
   readonly frames: [enteredAt: number | undefined, records: number][] = [];
   isRead = false;
   private readonly rejected: Outbox;
-  private rejections = 0;
+  private readonly ids: RejectionIds;
 
   constructor(
     private readonly scope: SessionScope,
@@ -37,12 +42,13 @@ export class LogBatch implements SinkBatch<unknown> {
     this.chunks = this.read();
     this.position = formatSinkPosition({ ...scope, entry: range.end, released: setup.released });
     this.rejected = new Outbox(scope.plan.keyGroups, scope.setAside.onDeadLetter);
+    this.ids = new RejectionIds(scope.instance, `${sink}-${setup.lane}-${range.cursor}`);
   }
 
-  readonly reject = (value: unknown, error: unknown): void | Promise<void> => {
-    // A batch that is tried again starts at the same entry, so its dead letters replace those of the earlier try.
-    const id = `${this.sink}-${this.setup.lane}-${this.range.cursor}-${++this.rejections}`;
-    this.rejected.deadLetter({ id, operator: this.sink, value, error });
+  readonly reject = (record: unknown, error: unknown): void | Promise<void> => {
+    const value = storableOrText(record);
+    const { id, keptUnder } = this.ids.next(value);
+    this.rejected.deadLetter({ id, operator: this.sink, value, error }, keptUnder);
     if (!this.isRead) return;
     const kept = this.keepRejected();
     // A sink need not await it; if it fails, so does the commit that follows the write.
@@ -58,17 +64,21 @@ export class LogBatch implements SinkBatch<unknown> {
   }
 
   private keepRejected(): Promise<void> {
-    return this.setup.keep(this.rejected.drain().frames, this.rejections);
+    return this.setup.keep(this.rejected.drain().frames, this.ids.count);
   }
 
   private async *read(): AsyncGenerator<SinkChunk<unknown>> {
     const { session, instance, generation } = this.scope;
     // Entry numbers that no checkpoint has released may stand for other output after a restore.
-    const { lane, released } = this.setup;
+    const { lane, released, triedBefore } = this.setup;
     const prefix = released ? `${instance}-${lane}` : `${instance}-${lane}-${generation}`;
     for await (const entries of readLogs(this.setup.link, session, [this.range])) {
       for (const { number, frame } of entries) {
         const messages = decodeMessages(frame);
+        if (!this.ids.hasBegun) {
+          this.ids.begin(frame);
+          if (triedBefore) await this.ids.adoptNumbered(triedBefore, session, messages[0]?.enteredAt);
+        }
         this.bytes += frame.length;
         this.frames.push([messages[0]?.enteredAt, messages.length]);
         yield {
