@@ -6,7 +6,7 @@ import type { Operator } from '../actors/operator.js';
 import { address, senderFor } from '../actors/sender.js';
 import { within } from '../async/signal.js';
 import { show } from '../describe.js';
-import type { DeadLetter, DeadLetterResult } from '../dispatcher/dead-letter.js';
+import type { DeadLetter, DeadLetterCounts, DeadLetterResult } from '../dispatcher/dead-letter.js';
 import type { Key } from '../dispatcher/key-group.js';
 import { replyOf } from '../dispatcher/outcome.js';
 import { Copier } from '../encoding/storable.js';
@@ -20,10 +20,13 @@ import type { Savepoint, SavepointOptions, StopWithSavepointOptions } from '../s
 import { checkId, checkOptions, wholeNumber } from '../settings.js';
 import type { PlainStateOf, StateFields } from '../state/fields.js';
 import type { Job } from '../streams/job.js';
+import type { Couriers } from './couriers.js';
+import { checkHostedToo, isOfOtherJob } from './foreign-actor.js';
 import { JobView } from './job-view.js';
 import type { KeyReport } from './key-report.js';
+import { countsOf, LetterOrders, OLDER_CHOICES } from './letter-orders.js';
 import { Operations } from './operations.js';
-import type { ClientOptions, DeadLetterOptions, RequestOptions } from './options.js';
+import type { ClientOptions, DeadLetterOptions, RequestOptions, RetryOptions } from './options.js';
 import { reading } from './reading.js';
 import { Requests } from './requests.js';
 import { askForSavepoint, listSavepoints } from './savepoints.js';
@@ -41,6 +44,8 @@ export class Client {
   private readonly closing = new AbortController();
   private readonly job: JobView;
   private readonly requests: Requests;
+  /** Those of `requests`, and those that carry orders about dead letters. */
+  private readonly couriers: Couriers[];
   private readonly statusReader: StatusReader;
   private isClosed = false;
 
@@ -49,10 +54,14 @@ export class Client {
     const { signal } = this.closing;
     setMaxListeners(0, signal);
     signal.addEventListener('abort', () => servers.close(), { once: true });
-    this.job = new JobView(name, servers, signal, () => this.requests.couriers.rearrange());
+    this.job = new JobView(name, servers, signal, () => {
+      for (const couriers of this.couriers) couriers.rearrange();
+    });
     this.statusReader = new StatusReader(name, servers, signal);
     this.requests = new Requests(this.job);
-    this.operations = new Operations(this.job, this.requests);
+    const orders = new Requests(this.job);
+    this.couriers = [this.requests.couriers, orders.couriers];
+    this.operations = new Operations(this.job, this.requests, new LetterOrders(this.job, orders));
   }
 
   /** Runs a handler, and resolves to its reply once its effects are committed: `client.call(account, 'a').deposit(5)`. */
@@ -98,13 +107,28 @@ export class Client {
   }
 
   /** Sends these dead letters again, oldest first, and each once however often it is asked. It waits for a worker. */
-  retryDeadLetters(ids: readonly string[]): Promise<DeadLetterResult[]> {
-    return this.settle('retry', ids);
+  async retryDeadLetters(ids: readonly string[], options: RetryOptions = {}): Promise<DeadLetterResult[]> {
+    checkOptions(options, 'client.retryDeadLetters()', ['older']);
+    const { older } = options;
+    if (older !== undefined && !OLDER_CHOICES.includes(older)) {
+      throw new SetupError(`The option older is ${show(older)}, but it must be one of ${OLDER_CHOICES.join(', ')}.`);
+    }
+    return this.settle('retry', ids, older);
   }
 
   /** Deletes these dead letters. It waits for a worker. */
   discardDeadLetters(ids: readonly string[]): Promise<DeadLetterResult[]> {
     return this.settle('discard', ids);
+  }
+
+  /** Sends all dead letters again that the job holds now and that can be retried, each key's in order. It waits for a worker. */
+  async retryAllDeadLetters(): Promise<DeadLetterCounts> {
+    return countsOf(await this.operations.settle('retry', 'all', { wantsReply: true }));
+  }
+
+  /** Deletes all dead letters that the job holds now. It waits for a worker. */
+  async discardAllDeadLetters(): Promise<DeadLetterCounts> {
+    return countsOf(await this.operations.settle('discard', 'all', { wantsReply: true }));
   }
 
   /** Copies the job's state to a savepoint in its checkpoint store, while the job goes on. */
@@ -132,9 +156,9 @@ export class Client {
   /** Gives unsent messages a moment to leave, rejects whatever still waits, and frees the connections. */
   async close(): Promise<void> {
     this.isClosed = true;
-    await within(CLOSE_PATIENCE_MS, this.requests.couriers.sent());
+    await within(CLOSE_PATIENCE_MS, Promise.all(this.couriers.map((couriers) => couriers.sent())));
     this.closing.abort(this.closedError());
-    this.requests.couriers.rejectAll(this.closing.signal.reason);
+    for (const couriers of this.couriers) couriers.rejectAll(this.closing.signal.reason);
   }
 
   /** @internal */
@@ -154,15 +178,21 @@ export class Client {
     const operator = this.operatorOf(actor, caller);
     checkOptions(options, caller, ['idempotencyKey', 'delay', 'timeout', 'signal', 'durable']);
     const message = address(operator, key, handler, input, this.copier);
-    const outcome = await this.requests.post(message, this.copier.bytes, { ...options, wantsReply });
+    const { bytes } = this.copier;
+    if (isOfOtherJob(operator, this.job.name)) await checkHostedToo(operator, this.job, options);
+    const outcome = await this.requests.post(message, bytes, { ...options, wantsReply });
     return outcome && replyOf(outcome);
   }
 
-  private async settle(action: 'retry' | 'discard', ids: readonly string[]): Promise<DeadLetterResult[]> {
+  private async settle(
+    action: 'retry' | 'discard',
+    ids: readonly string[],
+    older?: RetryOptions['older'],
+  ): Promise<DeadLetterResult[]> {
     if (!Array.isArray(ids) || ids.some((id) => typeof id !== 'string')) {
       throw new SetupError(`client.${action}DeadLetters() takes an array of ids, not ${show(ids)}.`);
     }
-    return (await this.operations.settle(action, ids, { wantsReply: true })) as DeadLetterResult[];
+    return (await this.operations.settle(action, ids, { wantsReply: true, older })) as DeadLetterResult[];
   }
 
   /** The job need not have the actor yet: a message waits for the code that does. */

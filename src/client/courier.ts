@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Signal } from '../async/signal.js';
+import { DEAD_LETTERS } from '../dispatcher/dead-letter.js';
 import { Outbox, type Reply } from '../dispatcher/outbox.js';
 import { decode } from '../encoding/codec.js';
 import { Fenced, type Link } from '../redis/link.js';
@@ -136,8 +137,9 @@ export class Courier {
       outbox.post(request.message);
     }
     const args = [this.id, serial, history, definition.maxBacklogBytes, outbox.drain().frames, this.lastReply ?? false];
+    const script = batch.every(({ message }) => message.route.operator === DEAD_LETTERS) ? 'send-orders' : 'send';
     try {
-      return (await link.run<Buffer>('send', args, server)).toString() as Answer;
+      return (await link.run<Buffer>(script, args, server)).toString() as Answer;
     } catch (error) {
       if (error instanceof Fenced) return 'changed';
       throw error;

@@ -1,4 +1,4 @@
-import { type DeadLetter, decodeLetter } from '../dispatcher/dead-letter.js';
+import { type DeadLetter, decodeLetter, REPEATED_FAILURE } from '../dispatcher/dead-letter.js';
 import { fieldFetcher } from '../redis/reads.js';
 import type { Shards } from '../redis/shards.js';
 import { DEAD_LETTER_TABLE, LETTER_INDEX } from '../state/tables.js';
@@ -16,6 +16,8 @@ export interface LetterQuery {
   limit: number;
   newestFirst: boolean;
   after: LetterMark | undefined;
+  /** Ends the page early, at about this size. */
+  maxBytes?: number;
 }
 
 export interface LetterPage {
@@ -29,10 +31,13 @@ export interface LetterPage {
 const IDS = new Intl.Collator('en', { numeric: true });
 
 /** A group numbers its letters, so those of one key keep their order within a millisecond too. */
-const byAge = (a: LetterMark, b: LetterMark): number =>
+export const byAge = (a: LetterMark, b: LetterMark): number =>
   a.at - b.at || IDS.compare(a.id, b.id) || Number(a.id > b.id) - Number(a.id < b.id);
 
-export async function readLetters(shards: Shards, { limit, newestFirst, after }: LetterQuery): Promise<LetterPage> {
+export async function readLetters(
+  shards: Shards,
+  { limit, newestFirst, after, maxBytes }: LetterQuery,
+): Promise<LetterPage> {
   const { groups, total } = await groupsWithLetters(shards);
   const order = (a: LetterMark, b: LetterMark): number => (newestFirst ? byAge(b, a) : byAge(a, b));
   const [first, last, ...direction] = newestFirst ? ['+inf', '-inf', 'REV'] : ['-inf', '+inf'];
@@ -45,9 +50,11 @@ export async function readLetters(shards: Shards, { limit, newestFirst, after }:
   const following = found.filter((entry) => !after || order(entry, after) > 0);
   const page = following.slice(0, limit);
   const requests = page.map(({ group, id }) => ({ group, fields: [id] }));
-  const stored = await fieldFetcher(shards, '')(requests, DEAD_LETTER_TABLE);
-  const letters = stored.flatMap(([bytes]) => (bytes ? [decodeLetter(bytes)] : []));
-  return { letters, total, next: following.length > limit ? page.at(-1) : undefined };
+  const stored = await fieldFetcher(shards, '')(requests, DEAD_LETTER_TABLE, { maxBytes });
+  const unanswered = stored.findIndex((answer) => answer.length === 0);
+  const count = unanswered < 0 ? page.length : unanswered;
+  const letters = stored.slice(0, count).flatMap(([bytes]) => (bytes ? [decodeLetter(bytes)] : []));
+  return { letters, total, next: following.length > count ? page[count - 1] : undefined };
 }
 
 /** Finds the letters with these ids, or all, oldest first. An id does not tell its group, which may have changed. */
@@ -63,6 +70,23 @@ export async function locateLetters(shards: Shards, ids?: readonly string[]): Pr
   return found.sort(byAge);
 }
 
+/** Of each of these groups, the letters up to the given time, and all those of retries that failed again. */
+export async function locateUpTo(shards: Shards, untilOfGroup: Map<number, number>): Promise<Located[]> {
+  const ofGroup = async ([group, until]: [number, number]): Promise<Located[]> => {
+    const found = await entriesOf(shards, [group], ['-inf', until, 'BYSCORE']);
+    const later = new Map<string, Located>();
+    let cursor = '0';
+    do {
+      const args = [cursor, 'MATCH', `*${REPEATED_FAILURE}`, 'COUNT', 1000];
+      const [next, flat] = (await askEach<[string, string[]]>(shards, [group], 'ZSCAN', args))[0]!;
+      for (const letter of locatedOf(group, flat)) if (letter.at > until) later.set(letter.id, letter);
+      cursor = next;
+    } while (cursor !== '0');
+    return [...found, ...later.values()];
+  };
+  return (await Promise.all(Array.from(untilOfGroup, ofGroup))).flat();
+}
+
 async function groupsWithLetters(shards: Shards): Promise<{ groups: number[]; total: number }> {
   const all = Array.from({ length: shards.map.keyGroups }, (_, group) => group);
   const counts = await askEach<number>(shards, all, 'ZCARD', []);
@@ -71,13 +95,16 @@ async function groupsWithLetters(shards: Shards): Promise<{ groups: number[]; to
 
 async function entriesOf(shards: Shards, groups: number[], range: (string | number)[]): Promise<Located[]> {
   const answers = await askEach<string[]>(shards, groups, 'ZRANGE', [...range, 'WITHSCORES']);
-  return answers.flatMap((flat, at) =>
-    Array.from({ length: flat.length / 2 }, (_, index) => ({
-      group: groups[at]!,
-      id: flat[2 * index]!,
-      at: Number(flat[2 * index + 1]),
-    })),
-  );
+  return answers.flatMap((flat, at) => locatedOf(groups[at]!, flat));
+}
+
+/** `flat` has ids and their scores in turn. */
+function locatedOf(group: number, flat: string[]): Located[] {
+  return Array.from({ length: flat.length / 2 }, (_, at) => ({
+    group,
+    id: flat[2 * at]!,
+    at: Number(flat[2 * at + 1]),
+  }));
 }
 
 /** A command for each group and not one script, so that commits get their turn in between. */

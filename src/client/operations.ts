@@ -1,7 +1,6 @@
 import { show } from '../describe.js';
-import { DEAD_LETTERS, type DeadLetterResult } from '../dispatcher/dead-letter.js';
-import { type Key, keyGroupOf, toKey } from '../dispatcher/key-group.js';
-import { type Outcome, replyOf } from '../dispatcher/outcome.js';
+import { type Key, toKey } from '../dispatcher/key-group.js';
+import type { Outcome } from '../dispatcher/outcome.js';
 import { Copier } from '../encoding/storable.js';
 import { TerminalError } from '../errors.js';
 import { fieldFetcher } from '../redis/reads.js';
@@ -9,12 +8,11 @@ import { inspect } from '../redis/record.js';
 import { entryOf, stepOf } from '../streams/definition.js';
 import type { JobView } from './job-view.js';
 import { type KeyReport, reportKey } from './key-report.js';
-import { type LetterPage, type LetterQuery, type Located, locateLetters, readLetters } from './letters.js';
+import type { LetterOrders, Settled } from './letter-orders.js';
+import { type LetterPage, type LetterQuery, readLetters } from './letters.js';
+import type { RetryOptions } from './options.js';
 import { reading, type WaitOptions } from './reading.js';
 import type { Delivery, Requests } from './requests.js';
-
-/** How many orders about dead letters are under way at once, and so how many letters a worker loads for one turn. */
-export const MAX_ORDERS = 1000;
 
 /** What is done to a job by names alone, without its code: the ground of the HTTP API and the command line. */
 export class Operations {
@@ -23,6 +21,7 @@ export class Operations {
   constructor(
     private readonly job: JobView,
     private readonly requests: Requests,
+    private readonly orders: LetterOrders,
   ) {}
 
   /** What the handler throws is part of the outcome, so a rejection always means that its answer is not known. */
@@ -58,31 +57,12 @@ export class Operations {
     return reading(this.job, 'dead letters', options, () => readLetters(this.job.shards, query));
   }
 
-  /**
-   * Retries or discards the letters with these ids, or all that there are now, oldest first. Without `wantsReply`, the
-   * orders are only left for a worker, and their outcome is `queued`.
-   */
-  async settle(
+  settle(
     action: 'retry' | 'discard',
     ids: readonly string[] | 'all',
-    delivery: Delivery,
-  ): Promise<{ id: string; outcome: DeadLetterResult['outcome'] | 'queued' }[]> {
-    const { job } = this;
-    const wanted = ids === 'all' ? undefined : ids;
-    const found = await reading(job, 'dead letters', delivery, () => locateLetters(job.shards, wanted));
-    const keys = keysByGroup(job.definition.keyGroups);
-    const outcomes = new Map<string, DeadLetterResult['outcome'] | 'queued'>();
-    const order = async ({ id, group }: Located): Promise<void> => {
-      const message = { route: { operator: DEAD_LETTERS, input: action }, key: keys[group]!, value: id };
-      const outcome = await this.requests.post(message, 9 + 3 * id.length, delivery);
-      outcomes.set(id, outcome ? (replyOf(outcome) as DeadLetterResult['outcome']) : 'queued');
-    };
-    for (let at = 0; at < found.length; at += MAX_ORDERS)
-      await Promise.all(found.slice(at, at + MAX_ORDERS).map(order));
-    return [...new Set(wanted ?? found.map(({ id }) => id))].map((id) => ({
-      id,
-      outcome: outcomes.get(id) ?? 'missing',
-    }));
+    options: Delivery & RetryOptions,
+  ): Promise<Settled[]> {
+    return this.orders.settle(action, ids, options);
   }
 
   hasWorkers(): Promise<boolean> {
@@ -94,15 +74,4 @@ export class Operations {
 function unknown(owner: string, kind: string, name: string, known: string[]): TerminalError {
   const others = known.length > 0 ? `its ${kind}s are ${known.join(', ')}` : 'it has none';
   return new TerminalError(`${owner} has no ${kind} ${show(name)}; ${others}.`, { code: `unknown-${kind}` });
-}
-
-/** A key that leads to each group, since messages find their way by key. */
-function keysByGroup(keyGroups: number): string[] {
-  const keys = new Array<string>(keyGroups);
-  for (let key = 0, left = keyGroups; left > 0; key++) {
-    const group = keyGroupOf(String(key), keyGroups);
-    if (keys[group] === undefined) left--;
-    keys[group] ??= String(key);
-  }
-  return keys;
 }

@@ -32,3 +32,12 @@ export interface DeadLetterOptions {
   /** The last letter of the page before. It need not exist any more. */
   after?: { id: string; at: number };
 }
+
+/** Options of `client.retryDeadLetters`. */
+export interface RetryOptions {
+  /**
+   * What to do if a letter's key has older letters that are not among the ids. `leave`, the default, keeps them and
+   * reports them as `overtakes`. `include` retries them first. `refuse` retries nothing, and rejects with the code `out-of-order`.
+   */
+  older?: 'leave' | 'include' | 'refuse';
+}

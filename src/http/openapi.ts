@@ -1,5 +1,5 @@
-import { MAX_ORDERS } from '../client/operations.js';
-import { integer, listOf, object, ref, type Schema, text } from './json-schema.js';
+import { MAX_ORDERS } from '../client/letter-orders.js';
+import { integer, listOf, object, oneOf, ref, type Schema, text } from './json-schema.js';
 import { type ProblemCode, STATUS_OF } from './problem.js';
 import { SCHEMAS } from './schemas.js';
 
@@ -72,12 +72,19 @@ const MESSAGE = {
   body: ref('Message'),
 };
 
+const IDS = { ...listOf(text()), maxItems: MAX_ORDERS };
+/** Orders about dead letters are taken however full the job is. */
+const ORDER_PROBLEMS = SENT.filter((code) => code !== 'job-full');
 const ORDER = {
-  body: closed({ ids: { ...listOf(text()), maxItems: MAX_ORDERS } }),
   responses: {
     200: answer('What became of each letter. Repeating the request is harmless.', ref('DeadLetterResults')),
   },
-  problems: SENT,
+  problems: ORDER_PROBLEMS,
+};
+const ORDER_FOR_ALL = {
+  body: closed({}),
+  responses: { 200: answer('What became of the letters.', ref('DeadLetterCounts')) },
+  problems: ORDER_PROBLEMS,
 };
 
 const PATHS: Record<string, Schema> = {
@@ -174,10 +181,37 @@ const PATHS: Record<string, Schema> = {
     }),
   },
   '/v1/dead-letters/retry': {
-    post: guarded({ operationId: 'retryDeadLetters', summary: 'Send dead letters again, oldest first', ...ORDER }),
+    post: guarded({
+      operationId: 'retryDeadLetters',
+      summary: 'Send dead letters again, oldest first',
+      ...ORDER,
+      body: closed({
+        ids: IDS,
+        'older?': oneOf(
+          ['leave', 'include', 'refuse'],
+          'What to do if the same keys have older letters. The default is leave.',
+        ),
+      }),
+      problems: [...ORDER_PROBLEMS, 'out-of-order'],
+    }),
   },
   '/v1/dead-letters/discard': {
-    post: guarded({ operationId: 'discardDeadLetters', summary: 'Delete dead letters', ...ORDER }),
+    post: guarded({
+      operationId: 'discardDeadLetters',
+      summary: 'Delete dead letters',
+      ...ORDER,
+      body: closed({ ids: IDS }),
+    }),
+  },
+  '/v1/dead-letters/retry-all': {
+    post: guarded({
+      operationId: 'retryAllDeadLetters',
+      summary: "Send all dead letters again, each key's in order",
+      ...ORDER_FOR_ALL,
+    }),
+  },
+  '/v1/dead-letters/discard-all': {
+    post: guarded({ operationId: 'discardAllDeadLetters', summary: 'Delete all dead letters', ...ORDER_FOR_ALL }),
   },
   '/v1/savepoints': {
     get: guarded({

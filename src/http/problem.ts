@@ -19,6 +19,7 @@ export const STATUS_OF = {
   'savepoint-busy': 409,
   'savepoint-exists': 409,
   'job-stopped': 409,
+  'out-of-order': 409,
   'too-large': 413,
   'not-json': 415,
   refused: 422,

@@ -1,9 +1,10 @@
 import { hostname } from 'node:os';
 import type { HttpBindings } from '@hono/node-server';
 import { type Context, Hono } from 'hono';
+import { countsOf, MAX_ORDERS, OLDER_CHOICES } from '../client/letter-orders.js';
 import type { LetterMark } from '../client/letters.js';
-import { MAX_ORDERS } from '../client/operations.js';
-import { show } from '../describe.js';
+import type { RetryOptions } from '../client/options.js';
+import { show, withCauses } from '../describe.js';
 import type { Outcome } from '../dispatcher/outcome.js';
 import { toShownJson } from '../encoding/json-text.js';
 import { version } from '../version.js';
@@ -23,6 +24,8 @@ export interface Scope {
 
 /** A read takes milliseconds, unless a shard is out of reach. */
 const READ_TIMEOUT_MS = 5000;
+/** A page of dead letters ends early at about this size, since the worker holds it in memory. */
+const MAX_PAGE_BYTES = 16 * 1024 * 1024;
 
 /** The routes under `/v1`. `openapi.ts` describes each. */
 export function apiRoutes(served: Served, gateway: Gateway): Hono<Scope> {
@@ -51,7 +54,7 @@ export function apiRoutes(served: Served, gateway: Gateway): Hono<Scope> {
   api.get('/dead-letters', async (c) => {
     const query = queryOf(c.env.incoming, ['limit', 'cursor']);
     const limit = query.wholeNumber('limit', 1, MAXIMA.letters) ?? DEFAULTS.letters;
-    const wanted = { limit, newestFirst: true, after: markOf(query.text('cursor')) };
+    const wanted = { limit, newestFirst: true, after: markOf(query.text('cursor')), maxBytes: MAX_PAGE_BYTES };
     return gateway.whileRunning(c, async ({ operations }, signal) => {
       const { next, ...page } = await operations.letters(wanted, { signal, timeout: READ_TIMEOUT_MS });
       return json({ ...page, next: next && `${next.at}_${next.id}` });
@@ -59,10 +62,17 @@ export function apiRoutes(served: Served, gateway: Gateway): Hono<Scope> {
   });
   for (const action of ['retry', 'discard'] as const) {
     api.post(`/dead-letters/${action}`, async (c) => {
-      const body = await bodyOf(c.env.incoming, ['ids']);
+      const body = await bodyOf(c.env.incoming, action === 'retry' ? ['ids', 'older'] : ['ids']);
       const ids = body.texts('ids', MAX_ORDERS) ?? body.missing('ids');
-      return gateway.withRoom(c, async ({ operations }, signal) =>
-        json({ results: await operations.settle(action, ids, { wantsReply: true, refusesWhenFull: true, signal }) }),
+      const older = olderOf(body.text('older'));
+      return gateway.whileRunning(c, async ({ operations }, signal) =>
+        json({ results: await operations.settle(action, ids, { wantsReply: true, older, signal }) }),
+      );
+    });
+    api.post(`/dead-letters/${action}-all`, async (c) => {
+      await bodyOf(c.env.incoming, []);
+      return gateway.whileRunning(c, async ({ operations }, signal) =>
+        json(countsOf(await operations.settle(action, 'all', { wantsReply: true, signal }))),
       );
     });
   }
@@ -112,9 +122,15 @@ async function request(c: Context<Scope>, gateway: Gateway, wantsReply: boolean)
 /** The stack is in the dead letter, and is no business of the caller's. */
 function resultOf(outcome: Outcome): unknown {
   if ('value' in outcome) return outcome.value;
-  const { name, message, code } = outcome.error;
+  const { message, code } = outcome.error;
   if (outcome.terminal) throw new Problem('refused', message, { reason: code });
-  throw new Problem('handler-failed', `${name}: ${message}`);
+  throw new Problem('handler-failed', withCauses(outcome.error));
+}
+
+function olderOf(text: string | undefined): RetryOptions['older'] {
+  const older = OLDER_CHOICES.find((choice) => choice === text);
+  if (older === text) return older;
+  throw invalid(`The field older is ${show(text)}, but it must be one of ${OLDER_CHOICES.join(', ')}.`);
 }
 
 function markOf(cursor: string | undefined): LetterMark | undefined {

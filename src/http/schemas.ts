@@ -50,7 +50,13 @@ export const SCHEMAS: Record<string, Schema> = {
     found: flag('Whether anything is stored for the key.'),
     state: { type: 'object', description: 'By name. What was never set is absent.', additionalProperties: true },
     timers: listOf(
-      object({ name: text(), kind: oneOf(['processing-time', 'event-time']), at: TIME, 'everyMs?': integer() }),
+      object({
+        name: text(),
+        kind: oneOf(['processing-time', 'event-time']),
+        at: TIME,
+        'everyMs?': integer(),
+        'internal?': flag('Whether it belongs to a window, a join or a pattern.'),
+      }),
     ),
     windows: listOf(
       object({
@@ -64,7 +70,7 @@ export const SCHEMAS: Record<string, Schema> = {
       object({ 'handler?': text(), 'value?': anything('The message.'), 'notBefore?': EPOCH_MS }),
       'Messages that wait behind a slow or failing one, or for their delay.',
     ),
-    'retry?': object({ failures: integer(), at: EPOCH_MS, 'timer?': text() }),
+    'retry?': object({ failures: integer(), at: EPOCH_MS, 'timer?': text(), 'error?': ref('ErrorReport') }),
     truncated: {
       type: 'object',
       description: 'The full size of each collection that was cut to the limit, by its path.',
@@ -82,6 +88,13 @@ export const SCHEMAS: Record<string, Schema> = {
     { additionalProperties: false },
   ),
   Reply: object({ result: anything('What the handler returned, or null.') }),
+  ErrorReport: object({
+    name: text(),
+    message: text(),
+    'stack?': text(),
+    'code?': text(),
+    'cause?': ref('ErrorReport'),
+  }),
   DeadLetter: object({
     id: text(),
     operator: text('The actor, step, source or sink where it failed.'),
@@ -91,7 +104,7 @@ export const SCHEMAS: Record<string, Schema> = {
     'value?': anything('The message or record.'),
     'time?': TIME,
     'place?': text('Where in the input or the job it was.'),
-    error: object({ name: text(), message: text(), 'stack?': text(), 'code?': text() }),
+    error: ref('ErrorReport'),
     attempts: integer(),
     at: EPOCH_MS,
     retryable: flag('Whether it is a message to an actor or a keyed step. Others can only be discarded.'),
@@ -102,7 +115,18 @@ export const SCHEMAS: Record<string, Schema> = {
     'next?': text('The cursor of the next page.'),
   }),
   DeadLetterResults: object({
-    results: listOf(object({ id: text(), outcome: oneOf(['retried', 'discarded', 'missing', 'not-retryable']) })),
+    results: listOf(
+      object({
+        id: text(),
+        outcome: oneOf(['retried', 'discarded', 'missing', 'not-retryable']),
+        'overtakes?': integer('How many older letters of its key were left behind.'),
+      }),
+    ),
+  }),
+  DeadLetterCounts: object({
+    retried: integer(),
+    discarded: integer(),
+    notRetryable: integer('Those that were kept.'),
   }),
   Savepoint: object({
     id: text(),

@@ -38,14 +38,23 @@ export interface KeyBody {
   found: boolean;
   /** By name. What was never set is absent. */
   state: Record<string, unknown>;
-  timers: { name: string; kind: 'processing-time' | 'event-time'; at: Time; everyMs?: number }[];
+  timers: { name: string; kind: 'processing-time' | 'event-time'; at: Time; everyMs?: number; internal?: true }[];
   /** With `isSlice`, a piece of time that overlapping windows share. `value` is the accumulator, or the records. */
   windows: { start: Time; end: Time; isSlice: boolean; value: unknown }[];
   /** Messages that wait for the key: behind a slow or failing one, or with `notBefore`, for their delay. */
   waiting: { handler?: string; value: unknown; notBefore?: number }[];
-  retry?: { failures: number; at: number; timer?: string };
+  retry?: { failures: number; at: number; timer?: string; error?: ReportedError };
   /** The full size of each collection that was cut to `limit`, by its path, such as `timers` or `state.recent`. */
   truncated: Record<string, number>;
+}
+
+/** What a handler or a step threw. */
+export interface ReportedError {
+  name: string;
+  message: string;
+  stack?: string;
+  code?: string;
+  cause?: ReportedError;
 }
 
 /** `GET /v1/dead-letters`, newest first. */
@@ -59,7 +68,7 @@ export interface DeadLettersBody {
     value?: unknown;
     time?: number;
     place?: string;
-    error: { name: string; message: string; stack?: string; code?: string };
+    error: ReportedError;
     attempts: number;
     at: number;
     retryable: boolean;
@@ -71,5 +80,12 @@ export interface DeadLettersBody {
 
 /** `POST /v1/dead-letters/retry` and `/discard`. */
 export interface SettledBody {
-  results: { id: string; outcome: 'retried' | 'discarded' | 'missing' | 'not-retryable' }[];
+  results: { id: string; outcome: 'retried' | 'discarded' | 'missing' | 'not-retryable'; overtakes?: number }[];
+}
+
+/** `POST /v1/dead-letters/retry-all` and `/discard-all`. */
+export interface SettledAllBody {
+  retried: number;
+  discarded: number;
+  notRetryable: number;
 }

@@ -52,11 +52,21 @@ test('every operation answers as described, and nothing else is routed', async (
   expect(second).not.toHaveProperty('next');
   control.isBroken = false;
   const [newer, older] = [first.letters[0].id, second.letters[0].id];
+  expect(verdict(await api.post('/v1/dead-letters/retry', { ids: [newer], older: 'refuse' }))).toBe('409 out-of-order');
+  expect(verdict(await api.post('/v1/dead-letters/retry', { ids: [newer], older: 'no' }))).toBe('400 invalid-request');
   expect((await api.post('/v1/dead-letters/retry', { ids: [older, 'none'] })).body.results).toEqual([
     { id: older, outcome: 'retried' },
     { id: 'none', outcome: 'missing' },
   ]);
   expect((await api.post('/v1/dead-letters/discard', { ids: [newer] })).body.results[0].outcome).toBe('discarded');
+  await api.post('/v1/send/account/withdraw', { key: 'a' });
+  for (const [action, counts] of [
+    ['retry', { retried: 1 }],
+    ['discard', { discarded: 1 }],
+  ] as const) {
+    await until(async () => (await api.get('/v1/dead-letters')).body.total === 1, 'a letter that always fails');
+    expect((await api.post(`/v1/dead-letters/${action}-all`, {})).body).toMatchObject(counts);
+  }
   await api.post('/v1/call/account/echo', { key: 'a' });
   expect((await api.get(stateOf('a'))).body).toMatchObject({
     state: { balance: 5, recent: [1] },

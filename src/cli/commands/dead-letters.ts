@@ -1,4 +1,4 @@
-import { counted, show } from '../../describe.js';
+import { counted, show, withCauses } from '../../describe.js';
 import type { DeadLetter } from '../../index.js';
 import { stderrLogger as log } from '../../log/log.js';
 import { type Command, EXIT, JOB_FLAGS, JSON_FLAG, UsageError } from '../command.js';
@@ -46,6 +46,10 @@ const SENTENCES = {
 };
 const MAX_IDS_SHOWN = 10;
 
+const WITH_OLDER_FLAG = {
+  'with-older': { help: 'First retry the older letters of the same keys', hasNoVariable: true },
+};
+
 function settling(action: 'retry' | 'discard', summary: string): Command {
   return {
     name: `dead-letters ${action}`,
@@ -54,10 +58,13 @@ function settling(action: 'retry' | 'discard', summary: string): Command {
     flags: {
       ...JOB_FLAGS,
       all: { help: 'All that the job holds now, in place of ids', hasNoVariable: true },
-      ...(action === 'discard' && YES_FLAG),
+      ...(action === 'discard' ? YES_FLAG : WITH_OLDER_FLAG),
       ...JSON_FLAG,
     },
-    examples: [`keyloom dead-letters ${action} 17-1 42-3`, `keyloom dead-letters ${action} --all --job bank`],
+    examples: [
+      `keyloom dead-letters ${action} 17-1-mjl3k2x0 42-3-mjl3k9a4`,
+      `keyloom dead-letters ${action} --all --job bank`,
+    ],
 
     async run(args, flags) {
       const ids = args.all('ID');
@@ -65,7 +72,8 @@ function settling(action: 'retry' | 'discard', summary: string): Command {
       if (all === ids.length > 0) throw new UsageError(`dead-letters ${action} needs either ids or --all.`);
       const results = await withJobClient(undefined, flags, async ({ operations }, name) => {
         if (all && action === 'discard') await confirm(flags, `This deletes all dead letters of the job '${name}'.`);
-        return operations.settle(action, all ? 'all' : ids, { wantsReply: await operations.hasWorkers() });
+        const older = action === 'retry' && flags.isOn('with-older') ? 'include' : 'leave';
+        return operations.settle(action, all ? 'all' : ids, { wantsReply: await operations.hasWorkers(), older });
       });
       if (json) printJsonList(results);
       else if (results.length === 0) log.info('There are no dead letters.');
@@ -73,6 +81,12 @@ function settling(action: 'retry' | 'discard', summary: string): Command {
         const those = results.filter(({ outcome }) => outcome === kind).map(({ id }) => id);
         const more = those.length > MAX_IDS_SHOWN ? ` and ${those.length - MAX_IDS_SHOWN} more` : '';
         if (those.length > 0) printLine(`${sentence}: ${those.slice(0, MAX_IDS_SHOWN).join(' ')}${more}`);
+      }
+      const ahead = results.filter(({ overtakes }) => overtakes).length;
+      if (ahead > 0) {
+        log.warn(
+          `${counted(ahead, 'letter')} went ahead of older dead letters of the same key. Retrying those now would run old messages after newer ones. To keep the order, use --with-older or --all.`,
+        );
       }
       const isAmiss = results.some(({ outcome }) => outcome === 'not-retryable' || (outcome === 'missing' && !all));
       return isAmiss ? EXIT.negative : EXIT.ok;
@@ -93,7 +107,7 @@ function print({ id, at, operator, key, handler, timer, place, error, attempts, 
     handler,
     timer,
     place,
-    error: `${error.name}: ${error.message}`,
+    error: withCauses(error),
     attempts: attempts > 1 ? String(attempts) : undefined,
     value: valueText(value),
   };

@@ -57,6 +57,59 @@ local function is_index(name)
   return string.sub(name, 1, 3) == 'by-'
 end
 
+-- Each key group that has dead letters has a tally of them in the job record, 'COUNT BYTES' under `letters:GROUP`, and
+-- `deadLetterBytes` is the sum of those bytes.
+local LETTERS = 'dead-letters'
+
+local function size_of_letter(id, letter)
+  local REDIS_OVERHEAD_BYTES = 128
+  return letter and 2 * #id + #letter + REDIS_OVERHEAD_BYTES or 0
+end
+
+local function set_letter_bytes(group, before, bytes)
+  local count = call('HLEN', table_key(group, LETTERS))
+  bytes = count == 0 and 0 or math.max(0, bytes)
+  if count == 0 then call('HDEL', JOB, 'letters:' .. group) else
+    call('HSET', JOB, 'letters:' .. group, digits(count) .. ' ' .. digits(bytes))
+  end
+  call('HINCRBY', JOB, 'deadLetterBytes', digits(bytes - before))
+end
+
+-- Also answers whether the tally was wrong, as it is after a restore, or after a worker that keeps no tally has written.
+-- The letters are then measured again: all of them, or a sample if they are many.
+local function letter_bytes(group)
+  local SAMPLE_BYTES = 128 * 1024
+  local key = table_key(group, LETTERS)
+  local count, before = string.match(call('HGET', JOB, 'letters:' .. group) or '0 0', '(%d+) (%d+)')
+  local held = call('HLEN', key)
+  if held == tonumber(count) then return tonumber(before), false end
+  local cursor, seen, bytes = '0', 0, 0
+  repeat
+    local piece = call('HSCAN', key, cursor, 'COUNT', 10)
+    local found = piece[2]
+    for at = 1, #found, 2 do bytes = bytes + size_of_letter(found[at], found[at + 1]) end
+    cursor, seen = piece[1], seen + #found / 2
+  until cursor == '0' or bytes >= SAMPLE_BYTES
+  if seen > 0 then bytes = math.floor(bytes * held / seen) end
+  set_letter_bytes(group, tonumber(before), bytes)
+  return bytes, true
+end
+
+local function write_letters(group, key, values, deleted)
+  local before = letter_bytes(group)
+  local bytes = before
+  for at = 1, #values, 2 do
+    local id, letter = values[at], values[at + 1]
+    bytes = bytes + size_of_letter(id, letter) - size_of_letter(id, call('HGET', key, id))
+    call('HSET', key, id, letter)
+  end
+  for _, id in ipairs(deleted) do
+    bytes = bytes - size_of_letter(id, call('HGET', key, id))
+    call('HDEL', key, id)
+  end
+  set_letter_bytes(group, before, bytes)
+end
+
 local function apply_writes(group, writes)
   for _, change in ipairs(writes) do
     local name, values, deleted = change[1], change[2], change[3]
@@ -65,8 +118,10 @@ local function apply_writes(group, writes)
     if index then
       for at = 1, #values, 2 do values[at], values[at + 1] = values[at + 1], values[at] end
     end
-    in_batches(index and 'ZADD' or 'HSET', key, values)
-    in_batches(index and 'ZREM' or 'HDEL', key, deleted)
+    if name == LETTERS then write_letters(group, key, values, deleted) else
+      in_batches(index and 'ZADD' or 'HSET', key, values)
+      in_batches(index and 'ZREM' or 'HDEL', key, deleted)
+    end
     if #values == 0 and call('EXISTS', key) == 0 then call('SREM', INVENTORY, key) end
   end
 end

@@ -1,16 +1,21 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Signal } from '../../async/signal.js';
 import { decodeReleased, type Released } from '../../checkpoint/cut.js';
+import { counted } from '../../describe.js';
 import { type Assignment, decodeAssignment } from '../../dispatcher/assignment.js';
 import type { Link } from '../../redis/link.js';
+import { type RawRoom, roomOf } from '../../redis/memory.js';
 import { inspect, type JobRecord, parseRecord, type RawValues } from '../../redis/record.js';
 import type { Shards } from '../../redis/shards.js';
+import { checkLetterTallies } from './letter-tally.js';
 import type { SessionScope } from './scope.js';
 
 export const POLL_MS = 100;
 /** While a checkpoint is under way, each of its steps waits for a poll. */
 export const BUSY_POLL_MS = 20;
-const MEMORY_WARNING_MS = 60_000;
+const FULL_WARNING_MS = 60_000;
+/** Dead letters that take less are not named as a reason why Redis is full. */
+const NOTABLE_LETTER_BYTES = 1024 * 1024;
 
 /** Where the job stands. Every worker follows these fields of the job record, and the coordinator decides on them. */
 export const STANDING_FIELDS = [
@@ -26,19 +31,17 @@ export const STANDING_FIELDS = [
   'halt',
 ] as const;
 
-const FIELDS = [...STANDING_FIELDS, 'coordinator', 'term', 'publishing'] as const;
+const FIELDS = [...STANDING_FIELDS, 'coordinator', 'term', 'publishing', 'deadLetterBytes'] as const;
 
 /** How full a shard is, or all of them together. */
 export interface Levels {
   backlog: number;
   output: number;
+  /** The bytes that dead letters take. */
+  deadLetters: number;
   /** The bytes left below `maxmemory` on the fullest server: negative past it, and infinite without one. */
   room: number;
 }
-
-type RawRoom = number | false;
-
-const parseRoom = (raw: RawRoom): number => (raw === false ? Infinity : raw);
 
 /** A session's view of the job record. Polling it is also the heartbeat that keeps the session's leases. */
 export class Control {
@@ -48,7 +51,7 @@ export class Control {
   /** The link to the home shard. */
   readonly link: Link;
   /** Of the whole job. */
-  levels: Levels = { backlog: 0, output: 0, room: Infinity };
+  levels: Levels = { backlog: 0, output: 0, deadLetters: 0, room: Infinity };
   /** Of the home shard. */
   record: Pick<JobRecord, (typeof FIELDS)[number]> = parseRecord(FIELDS, []);
   assignment: Assignment = decodeAssignment(undefined);
@@ -62,7 +65,7 @@ export class Control {
   /** The session takes no tasks any more, and gives up those it has. */
   leaving = false;
   private readonly shardLevels: Levels[];
-  private warnedAt = -Infinity;
+  private warned = { at: -Infinity, namesLetters: false };
   private readonly nudged: Signal;
   private nudgePending = false;
   private assignmentVersion = -1;
@@ -96,9 +99,13 @@ export class Control {
     return this.levels.room < 0;
   }
 
+  get isFullOfLetters(): boolean {
+    return this.levels.deadLetters > this.scope.plan.maxDeadLetterBytes;
+  }
+
   get isFull(): boolean {
     const { backlog, output } = this.levels;
-    return this.isOutOfMemory || Math.max(backlog, output) > this.scope.plan.maxBacklogBytes;
+    return this.isOutOfMemory || this.isFullOfLetters || Math.max(backlog, output) > this.scope.plan.maxBacklogBytes;
   }
 
   /** Timers and messages between actors make output even while the sources wait, so they must wait too in the end. */
@@ -119,12 +126,14 @@ export class Control {
     this.levels = this.shardLevels.reduce((sum, next) => ({
       backlog: sum.backlog + next.backlog,
       output: sum.output + next.output,
+      deadLetters: sum.deadLetters + next.deadLetters,
       room: Math.min(sum.room, next.room),
     }));
     if (wasFull && !this.isFull) this.polled.raise();
   }
 
   async run(): Promise<never> {
+    this.scope.supervise(checkLetterTallies(this.scope, this));
     for (const shard of this.shards.map.shards.slice(1)) this.scope.supervise(this.watch(shard));
     for (;;) {
       this.nudgePending = false;
@@ -137,18 +146,33 @@ export class Control {
   private async watch(shard: number): Promise<never> {
     const { session, signal } = this.scope;
     for (;;) {
-      const [backlog, output, room] = await this.shards.all[shard]!.run<[number, number, RawRoom]>('glance', [session]);
-      this.setLevels(shard, { backlog, output, room: parseRoom(room) });
+      const link = this.shards.all[shard]!;
+      const [backlog, output, room, deadLetters] = await link.run<[number, number, RawRoom, number]>('glance', [
+        session,
+      ]);
+      this.setLevels(shard, { backlog, output, deadLetters, room: await roomOf(link, room) });
       await sleep(POLL_MS, undefined, { signal });
     }
   }
 
-  private warnOfMemory(): void {
-    if (!this.isOutOfMemory || performance.now() < this.warnedAt + MEMORY_WARNING_MS) return;
-    this.warnedAt = performance.now();
-    this.scope.log.warn(
-      'Redis has reached its maxmemory, so sources and clients wait while the backlog drains. If this lasts, raise maxmemory or give state a TTL.',
-    );
+  private warnIfFull(): void {
+    if (!this.isOutOfMemory && !this.isFullOfLetters) return;
+    const { log, plan } = this.scope;
+    const { deadLetters } = this.levels;
+    const namesLetters = this.isFullOfLetters || deadLetters >= NOTABLE_LETTER_BYTES;
+    if (namesLetters === this.warned.namesLetters && performance.now() < this.warned.at + FULL_WARNING_MS) return;
+    this.warned = { at: performance.now(), namesLetters };
+    const letters = `The job's dead letters take ${counted(deadLetters, 'byte')}`;
+    const advice = 'Run `keyloom dead-letters` to list them, and retry or discard them';
+    if (this.isFullOfLetters) {
+      log.warn(
+        `${letters}, more than its maxDeadLetterBytes of ${plan.maxDeadLetterBytes}, so sources and clients wait. ${advice}, or raise that option.`,
+      );
+      return;
+    }
+    const full =
+      'Redis has reached its maxmemory, so sources and clients wait while the backlog drains. If this lasts, raise maxmemory or give state a TTL.';
+    log.warn(namesLetters ? `${full} ${letters}. ${advice}.` : full);
   }
 
   private async poll(): Promise<void> {
@@ -164,8 +188,9 @@ export class Control {
     clock.observe(now, askedAt);
     this.onBeat();
     const record = parseRecord(FIELDS, values);
-    this.setLevels(0, { backlog: record.backlog, output: record.output, room: parseRoom(room) });
-    this.warnOfMemory();
+    const { backlog, output, deadLetterBytes: deadLetters } = record;
+    this.setLevels(0, { backlog, output, deadLetters, room: await roomOf(this.link, room) });
+    this.warnIfFull();
     if (record.assignmentVersion !== this.assignmentVersion || record.completed !== this.released.id) {
       const bulky = await inspect(this.link, ['generation', 'assignmentVersion', 'assignment', 'released']);
       if (bulky.generation !== this.scope.generation) return;

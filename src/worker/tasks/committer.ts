@@ -5,6 +5,7 @@ import type { Outgoing } from '../../dispatcher/outbox.js';
 import { toRelayLogs } from '../../dispatcher/relay-entry.js';
 import { groupTask } from '../../dispatcher/tasks.js';
 import { type LuaInput, Packed } from '../../encoding/lua-pack.js';
+import { type RawRoom, roomOf } from '../../redis/memory.js';
 import type { Shards } from '../../redis/shards.js';
 import type { Control } from '../scope/control.js';
 import type { SessionScope } from '../scope/scope.js';
@@ -48,7 +49,7 @@ type CommitReply = [
   epoch: number,
   backlog: number,
   output: number,
-  room: number | false,
+  room: RawRoom,
   acquired: [Buffer, number, Buffer | false][],
 ];
 
@@ -148,7 +149,10 @@ export class Committer {
     ]);
 
     for (const { group, writes } of groups) if (writes) this.uploader?.record(group, epoch, writes);
-    this.control.setLevels(shard, room === false ? { backlog, output } : { backlog, output, room });
+    this.control.setLevels(
+      shard,
+      room === false ? { backlog, output } : { backlog, output, room: await roomOf(link, room) },
+    );
     this.scope.metrics.commits++;
     for (const { committed } of staged) committed();
     return acquired.map(([task, cursor, position]) => ({

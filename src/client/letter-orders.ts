@@ -1,0 +1,94 @@
+import { counted, show } from '../describe.js';
+import { DEAD_LETTERS, type DeadLetterCounts, type DeadLetterResult } from '../dispatcher/dead-letter.js';
+import { keyGroupOf } from '../dispatcher/key-group.js';
+import { replyOf } from '../dispatcher/outcome.js';
+import { TerminalError } from '../errors.js';
+import type { JobView } from './job-view.js';
+import { type Located, locateLetters } from './letters.js';
+import type { RetryOptions } from './options.js';
+import { reading } from './reading.js';
+import type { Delivery, Requests } from './requests.js';
+import { inRetryOrder, overtakenBy } from './retry-order.js';
+
+/** How many orders about dead letters are under way at once, and so how many letters a worker loads for one turn. */
+export const MAX_ORDERS = 1000;
+
+/** The values of the option `older`. */
+export const OLDER_CHOICES: readonly RetryOptions['older'][] = ['leave', 'include', 'refuse'];
+
+/** What became of an order. `queued`: it was only left for a worker. */
+export type Settled = Omit<DeadLetterResult, 'outcome'> & { outcome: DeadLetterResult['outcome'] | 'queued' };
+
+/** The letters to send orders for, in order, and how many older ones each leaves behind. */
+interface Selection {
+  letters: Located[];
+  overtakes?: Map<string, number>;
+}
+
+/** Retries and discards dead letters, by sending an order to the key group that holds each. */
+export class LetterOrders {
+  /** `requests` must carry nothing else: orders pass a full job, and must not queue behind messages that wait for room. */
+  constructor(
+    private readonly job: JobView,
+    private readonly requests: Requests,
+  ) {}
+
+  /** For the letters with these ids, or all that there are now. Without `wantsReply`, the outcomes are `queued`. */
+  async settle(
+    action: 'retry' | 'discard',
+    ids: readonly string[] | 'all',
+    { older, ...delivery }: Delivery & RetryOptions,
+  ): Promise<Settled[]> {
+    const { job } = this;
+    const wanted = ids === 'all' ? undefined : ids;
+    const { letters, overtakes } = await reading(job, 'dead letters', delivery, async (): Promise<Selection> => {
+      const found = await locateLetters(job.shards, wanted);
+      if (action === 'discard') return { letters: found };
+      return wanted ? this.selectForRetry(found, older) : { letters: await inRetryOrder(job.shards, found) };
+    });
+    const keys = keysByGroup(job.definition.keyGroups);
+    const outcomes = new Map<string, Settled['outcome']>();
+    const order = async ({ id, group }: Located): Promise<void> => {
+      const message = { route: { operator: DEAD_LETTERS, input: action }, key: keys[group]!, value: id };
+      const outcome = await this.requests.post(message, 9 + 3 * id.length, delivery);
+      outcomes.set(id, outcome ? (replyOf(outcome) as DeadLetterResult['outcome']) : 'queued');
+    };
+    for (let at = 0; at < letters.length; at += MAX_ORDERS)
+      await Promise.all(letters.slice(at, at + MAX_ORDERS).map(order));
+    return Array.from(new Set([...(wanted ?? []), ...letters.map(({ id }) => id)]), (id) => {
+      const outcome = outcomes.get(id) ?? 'missing';
+      return outcome !== 'missing' && overtakes?.has(id)
+        ? { id, outcome, overtakes: overtakes.get(id) }
+        : { id, outcome };
+    });
+  }
+
+  private async selectForRetry(chosen: Located[], older: RetryOptions['older']): Promise<Selection> {
+    const { shards } = this.job;
+    const { letters, counts } = await overtakenBy(shards, chosen);
+    if (older === 'include') return { letters: await inRetryOrder(shards, [...letters, ...chosen]) };
+    if (older === 'refuse' && letters.length > 0) {
+      throw new TerminalError(
+        `Nothing was retried, because the same keys have ${counted(letters.length, 'older dead letter')}, such as ${show(letters[0]!.id)}. Retry those too, or discard them first.`,
+        { code: 'out-of-order' },
+      );
+    }
+    return { letters: await inRetryOrder(shards, chosen), overtakes: counts };
+  }
+}
+
+export function countsOf(results: Settled[]): DeadLetterCounts {
+  const count = (kind: Settled['outcome']): number => results.filter(({ outcome }) => outcome === kind).length;
+  return { retried: count('retried'), discarded: count('discarded'), notRetryable: count('not-retryable') };
+}
+
+/** A key that leads to each group, since messages find their way by key. */
+function keysByGroup(keyGroups: number): string[] {
+  const keys = new Array<string>(keyGroups);
+  for (let key = 0, left = keyGroups; left > 0; key++) {
+    const group = keyGroupOf(String(key), keyGroups);
+    if (keys[group] === undefined) left--;
+    keys[group] ??= String(key);
+  }
+  return keys;
+}

@@ -1,0 +1,21 @@
+#!lua flags=allow-oom
+-- Notes the job's bound on dead letters, and corrects the tallies of the shard's key groups, from `first` up to `stop`.
+-- It answers false if it has left some for another call.
+local session, max_bytes, first, stop = unpack(args)
+local MAX_RECOUNTS = 32
+check_session(session)
+call('HSET', JOB, 'maxDeadLetterBytes', digits(max_bytes))
+
+local groups, recounts = {}, 0
+for group = first, stop - 1 do groups[#groups + 1] = group end
+-- A restore with other key groups or shards leaves tallies of groups that are no longer here.
+for _, field in ipairs(call('HKEYS', JOB)) do
+  local group = tonumber(string.match(field, '^letters:(%d+)$'))
+  if group and (group < first or group >= stop) then groups[#groups + 1] = group end
+end
+for _, group in ipairs(groups) do
+  local _, was_recounted = letter_bytes(group)
+  if was_recounted then recounts = recounts + 1 end
+  if recounts == MAX_RECOUNTS then return cmsgpack.pack(false) end
+end
+return cmsgpack.pack(true)
