@@ -11,6 +11,7 @@ const LONG = [
   'test/cli/run.test.ts',
   'test/cli/watch.test.ts',
   'test/connectors/jobs.test.ts',
+  'test/crashes/poison.test.ts',
   'test/examples/access-log.test.ts',
   'test/files/retail.test.ts',
   'test/files/sink-faults.test.ts',

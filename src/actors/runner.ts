@@ -1,5 +1,6 @@
 import { isThenable } from '../async/when-known.js';
 import { type ErrorReport, reportOf } from '../describe.js';
+import type { CrashWatch } from '../dispatcher/crash-watch.js';
 import { encodeMessage } from '../dispatcher/frame.js';
 import type { Outcome } from '../dispatcher/outcome.js';
 import { isTerminal, safeError } from '../errors.js';
@@ -18,6 +19,7 @@ import {
   timerLineage,
   timerTime,
   type Work,
+  watchedWorkOf,
 } from './work.js';
 
 /** The engine's view of the world. */
@@ -29,6 +31,7 @@ export interface Surroundings {
   wake(): void;
   /** Operators and handlers that were dropped, so that their messages wait for no other code. */
   readonly retired?: readonly string[];
+  readonly crashWatch?: CrashWatch;
   /** A key has begun to wait for other code. */
   onWait?(operator: string, wait: Wait): void;
 }
@@ -75,13 +78,23 @@ export class Runner {
   start(work: Work, now: number): void {
     const { tally } = work.cell.host.runtime;
     if (--tally.sampler.until > 0) {
-      this.attempt(work, now);
+      this.run(work, now);
       return;
     }
     const enteredAt = work.timer || work.cell.retry ? undefined : work.arrival!.message.enteredAt;
     const since = performance.now();
-    this.attempt(work, now);
+    this.run(work, now);
     tally.timed(performance.now() - since, enteredAt === undefined ? undefined : now - enteredAt);
+  }
+
+  private run(work: Work, now: number): void {
+    if (this.world.crashWatch?.isOn) this.runWatched(this.world.crashWatch, work, now);
+    else this.attempt(work, now);
+  }
+
+  private runWatched(watch: CrashWatch, work: Work, now: number): void {
+    const crash = watch.run(watchedWorkOf(work), () => this.attempt(work, now));
+    if (crash) this.abandon(work, crash, crash.crashes, now);
   }
 
   private attempt(work: Work, now: number): void {
@@ -177,7 +190,7 @@ export class Runner {
 
   fail(attempt: Attempt, work: Work, thrown: unknown, now: number): void {
     const error = safeError(thrown);
-    const { cell, arrival, timer } = work;
+    const { cell, timer } = work;
     const { operator, tally } = cell.host.runtime;
     attempt.discard();
     const wait = awaitOtherCode(work, error, this.scope.program.upgradeWaitMs, this.world.retired ?? [], now);
@@ -190,16 +203,24 @@ export class Runner {
       const at = now + operator.policy.delayMs(attempt.attempt, this.world.random());
       stash(work);
       if (cell.hasStash) cell.stash.store();
-      cell.retry = [attempt.attempt, at, timer?.key as string | undefined, briefReportOf(error)];
+      const report = briefReportOf(error);
+      cell.retry = [attempt.attempt, at, timer?.key as string | undefined, report];
       this.later.retryAt(at, cell);
-      tally.retries++;
+      tally.retried(cell.key, report, timer !== undefined);
       return;
     }
-    this.giveUp(work, error, attempt.attempt, now);
+    this.abandon(work, error, attempt.attempt, now);
+  }
+
+  /** Ends work that has failed for good. */
+  private abandon(work: Work, error: unknown, attempts: number, now: number): void {
+    const { cell, arrival, timer } = work;
+    const { operator } = cell.host.runtime;
+    this.giveUp(work, error, attempts, now);
     this.finish(work, now, undefined, 0);
     if (!timer && operator.onGiveUp) {
       const message = arrival!.pristine();
-      const standIn = new Attempt(this.scope, cell, message, now, message.time, attempt.watermark, 1);
+      const standIn = new Attempt(this.scope, cell, message, now, message.time, arrival!.watermark, 1);
       standIn.emit(operator.onGiveUp(message.value));
       standIn.apply(now);
     }

@@ -1,6 +1,8 @@
+import { quoted, type WatchedWork } from '../dispatcher/crash-watch.js';
 import type { Failure } from '../dispatcher/dead-letter.js';
 import type { Message } from '../dispatcher/frame.js';
 import { descend, type Lineage, originOf } from '../dispatcher/lineage.js';
+import { groupTask } from '../dispatcher/tasks.js';
 import { isTerminal } from '../errors.js';
 import { Unreadable } from '../state/migration.js';
 import type { TimerRow } from '../timers/timer-set.js';
@@ -44,6 +46,15 @@ export function timerTime({ value: [at, eventTime] }: TimerRow): number | undefi
 
 export function requestOf({ arrival, timer }: Work): Message['request'] {
   return timer ? undefined : arrival!.message.request;
+}
+
+export function watchedWorkOf({ cell, arrival, timer }: Work): WatchedWork {
+  const { id, policy } = cell.host.runtime.operator;
+  const { origin, sequence } = timer ? timerLineage(cell, timer) : arrival!.message;
+  const input = timer ? undefined : arrival!.message.route.input;
+  const what = timer ? `the timer ${quoted(String(timer.key))}` : input ? `the handler ${quoted(input)}` : 'a record';
+  const name = `${what} of '${id}' for the key ${quoted(cell.key)} (${origin.toString(36)}-${sequence.toString(36)})`;
+  return { task: groupTask(cell.host.group.index), step: id, name, timeoutMs: policy.timeoutMs };
 }
 
 export function stash(work: Work): void {

@@ -31,6 +31,13 @@ export interface CrashWatch {
   pulse(): void;
 }
 
+const MAX_QUOTED_CHARS = 100;
+
+/** Users' text for a name: short, and on one line. */
+export function quoted(text: string): string {
+  return JSON.stringify(text.length > MAX_QUOTED_CHARS ? `…${text.slice(-MAX_QUOTED_CHARS)}` : text);
+}
+
 let onEnter: (() => void) | undefined;
 
 /**

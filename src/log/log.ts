@@ -31,15 +31,17 @@ export function logFormat(): LogFormat {
   return chosenFormat ?? named ?? (process.stderr.isTTY ? 'text' : 'json');
 }
 
-/** Writes one entry. As text, each of `lines` is a line; a break within one is spelt out, so none can be forged. */
 export function writeLog(level: Level, lines: string[], job?: string): void {
-  if (logFormat() === 'text') {
-    process.stderr.write(`keyloom: ${LABELS[level]}${lines.map((line) => printable(redact(line))).join('\n')}\n`);
-    return;
-  }
-  const entry = { time: new Date().toISOString(), level, message: redact(lines.join('\n')), job, pid: process.pid };
+  process.stderr.write(entryOf(level, lines, job, new Date().toISOString()));
+}
+
+/** One entry as it is written. As text, each of `lines` is a line; a break within one is spelt out, so none can be forged. */
+export function entryOf(level: Level, lines: string[], job: string | undefined, time: string): string {
+  if (logFormat() === 'text')
+    return `keyloom: ${LABELS[level]}${lines.map((line) => printable(redact(line))).join('\n')}\n`;
+  const entry = { time, level, message: redact(lines.join('\n')), job, pid: process.pid };
   // What `printable` spells out is, inside JSON text, an escape for the same character.
-  process.stderr.write(`${printable(JSON.stringify(entry))}\n`);
+  return `${printable(JSON.stringify(entry))}\n`;
 }
 
 function loggerOf(write: (level: Level, message: string) => void): Logger {

@@ -44,6 +44,7 @@ local JOB = KEYS[1]
 local SHARD = string.sub(JOB, 1, -4)
 local SESSIONS, LEAVING, LEASES = SHARD .. 'sessions', SHARD .. 'leaving', SHARD .. 'leases'
 local COMMITS, REPORTS, ABILITIES = SHARD .. 'commits', SHARD .. 'reports', SHARD .. 'abilities'
+local CRASHES = SHARD .. 'crashes'
 local CURSORS, POSITIONS, INVENTORY = SHARD .. 'cursors', SHARD .. 'positions', SHARD .. 'inventory'
 local FIGURES, SAMPLES, CHECKPOINT_HISTORY = SHARD .. 'figures', SHARD .. 'samples', SHARD .. 'checkpoint-history'
 local function log_key(task) return SHARD .. 'log:' .. task end

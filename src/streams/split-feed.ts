@@ -1,8 +1,10 @@
 import type { SourceBatch } from '../connectors/source.js';
 import { show } from '../describe.js';
+import { type CrashWatch, quoted } from '../dispatcher/crash-watch.js';
 import type { Carrier, Flow } from '../dispatcher/flow.js';
 import { originOf } from '../dispatcher/lineage.js';
 import type { Outbox } from '../dispatcher/outbox.js';
+import { splitTask } from '../dispatcher/tasks.js';
 import { Copier } from '../encoding/storable.js';
 import { SetupError } from '../errors.js';
 import type { Logger } from '../log/log.js';
@@ -32,7 +34,7 @@ export class SplitFeed implements Carrier {
     private readonly node: SourceNode,
     readonly part: string,
     readonly position: SplitPosition,
-    private readonly to: { flow: Flow; outbox: Outbox; log: Logger },
+    private readonly to: { flow: Flow; outbox: Outbox; log: Logger; crashWatch?: CrashWatch },
   ) {
     this.producer = node.id;
     this.origin = originOf(`${node.id}:${part}`);
@@ -48,13 +50,16 @@ export class SplitFeed implements Carrier {
     for (const { raw, place, error } of batch.rejected ?? []) {
       this.to.outbox.deadLetter({ operator: node.id, value: raw, place, error });
     }
+    const watch = this.to.crashWatch;
     this.batch = batch;
     this.enteredAt = now;
     for (this.index = 0; this.index < batch.records.length; this.index++) {
       const record = batch.records[this.index];
       this.sequence = position.records++;
       this.branches = 0;
-      if (!node.timing || this.stamp(record, now)) this.to.flow.push(node.outlet, record, this);
+      if (watch?.isOn) this.sendWatched(watch, record, now);
+      else this.send(record, now);
+      watch?.pulse();
     }
     this.batch = undefined;
     if (batch.records.length > 0 || !batch.caughtUp) this.quietSince = undefined;
@@ -79,6 +84,17 @@ export class SplitFeed implements Carrier {
       // The dead letter matters more than the source's own words for its place.
     }
     return `record ${this.sequence + 1} of the split '${this.part}'`;
+  }
+
+  private send(record: unknown, now: number): void {
+    if (!this.node.timing || this.stamp(record, now)) this.to.flow.push(this.node.outlet, record, this);
+  }
+
+  private sendWatched(watch: CrashWatch, record: unknown, now: number): void {
+    const { id } = this.node;
+    const name = `record ${this.sequence + 1} of the split ${quoted(this.part)} of '${id}' (${this.origin.toString(36)})`;
+    const error = watch.run({ task: splitTask(id, this.part), step: id, name }, () => this.send(record, now));
+    if (error) this.to.outbox.deadLetter({ operator: id, value: record, place: this.place(), error });
   }
 
   /** Gives the record its time and the watermark that stood before it. Returns false if it was set aside. */

@@ -17,14 +17,18 @@ interface Slot {
   /** Loaded, and waiting for the order to start. */
   waiting?: boolean;
   restart?: NodeJS.Timeout;
-  /** When its processes died within the last minute. */
-  deaths: { at: number; killed: boolean }[];
+  /** Its process has joined the job, so a record may be what ends it. */
+  hasStarted?: boolean;
+  /** When its processes died within the last minute, and since workers last got further with the cause. */
+  deaths: { at: number; killed: boolean; hadStarted: boolean }[];
 }
 
 const WORKER_PROCESS = new URL(`./worker-process${extname(import.meta.url)}`, import.meta.url);
 const STOP_TIMEOUT_MS = 15_000;
 const RESTART_STEP_MS = 100;
-const MAX_CRASHES_A_MINUTE = 5;
+const MAX_FAILED_STARTS_A_MINUTE = 5;
+/** Well above the crashes that it takes workers to find the record that causes them. */
+const MAX_CRASHES_A_MINUTE = 12;
 
 /** Keeps the private Redis up, if the job uses it, even when every worker is dead at once. */
 export async function holdPrivateRedis({ redis, dataDir }: WorkerOptions): Promise<PrivateRedis | undefined> {
@@ -76,6 +80,7 @@ export class Supervisor {
     const child = fork(WORKER_PROCESS, { env, stdio: ['ignore', 'inherit', 'inherit', 'ipc'] });
     slot.child = child;
     slot.waiting = false;
+    slot.hasStarted = false;
     child.on('message', (report: Report) => this.onReport(slot, report));
     child.on('error', (error) => this.fail(error));
     child.on('close', (code, signal) => this.onEnd(slot, code, signal));
@@ -101,10 +106,14 @@ export class Supervisor {
         break;
       case 'started':
         log.info(`Worker ${slot.index + 1} of ${this.slots.length} runs as process ${slot.child?.pid}.`);
+        slot.hasStarted = true;
         this.first ??= slot.child;
         this.redis ??= holdPrivateRedis(this.options).catch((error) => void this.fail(error));
         this.observer.started?.();
         this.startWaiting();
+        break;
+      case 'crash-headway':
+        for (const each of this.slots) each.deaths = [];
         break;
       case 'halted':
         if (!this.halted) this.observer.halted(report.location);
@@ -153,9 +162,11 @@ export class Supervisor {
     }
     const how = signal ? `was killed by ${signal}` : `ended with exit code ${code}`;
     const at = performance.now();
-    slot.deaths = [...slot.deaths.filter((death) => at - death.at < 60_000), { at, killed: signal === 'SIGKILL' }];
-    if (slot.deaths.filter((death) => !death.killed).length >= MAX_CRASHES_A_MINUTE) {
-      this.fail(new DescribedError(`${who} ${how}, ${MAX_CRASHES_A_MINUTE} times within a minute, so the run ends.`));
+    const death = { at, killed: signal === 'SIGKILL', hadStarted: slot.hasStarted === true };
+    slot.deaths = [...slot.deaths.filter((earlier) => at - earlier.at < 60_000), death];
+    const alike = slot.deaths.filter(({ killed, hadStarted }) => !killed && hadStarted === death.hadStarted).length;
+    if (alike >= (death.hadStarted ? MAX_CRASHES_A_MINUTE : MAX_FAILED_STARTS_A_MINUTE)) {
+      this.fail(new DescribedError(`${who} ${how}, ${alike} times within a minute, so the run ends.`));
       return;
     }
     slot.restart = setTimeout(() => {

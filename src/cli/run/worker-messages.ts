@@ -14,6 +14,7 @@ export type Report =
   | { type: 'loaded'; job: JobOutline }
   | { type: 'restoring'; progress?: RestoreProgress }
   | { type: 'started' }
+  | { type: 'crash-headway' }
   | { type: 'halted'; location: string }
   | { type: 'finished'; summary: JobSummary }
   | { type: 'failed'; description: string };

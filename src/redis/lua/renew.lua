@@ -6,6 +6,7 @@ if lease_ms == 0 then
   call('HDEL', SESSIONS, session)
   call('HDEL', COMMITS, session)
   call('SREM', LEAVING, session)
+  call('HDEL', CRASHES, session)
 elseif call('HEXISTS', SESSIONS, session) == 1 then
   call('HSET', SESSIONS, session, now_ms() + lease_ms)
 end

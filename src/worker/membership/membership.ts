@@ -5,6 +5,7 @@ import { Fenced } from '../../redis/link.js';
 import type { Shards } from '../../redis/shards.js';
 import { JobStopped } from '../../savepoints/stopped.js';
 import { formatOf, historyOf } from '../../streams/definition.js';
+import { SessionWatch } from '../crashes/session-watch.js';
 import type { SessionScope, WorkerScope } from '../scope/scope.js';
 import { Session } from '../session/session.js';
 import { standIn } from '../session/stand-in.js';
@@ -107,6 +108,8 @@ export class Membership {
     setup.heartbeat.guard(id);
     setup.bell.shards = joining;
 
+    const supervise = (work: Promise<unknown>): void => void work.catch((error: unknown) => ending.abort(error));
+    const watching = { home: joining.home, session: id, instance, log: scope.log, signal, supervise };
     const sessionScope: SessionScope = {
       ...scope,
       session: id,
@@ -120,7 +123,8 @@ export class Membership {
       tags,
       shardMap: joining.map,
       shards,
-      supervise: (work) => void work.catch((error: unknown) => ending.abort(error)),
+      crashWatch: new SessionWatch({ ...watching, reporter: setup.heartbeat }),
+      supervise,
     };
     const session = new Session(sessionScope, () => {
       this.polls++;

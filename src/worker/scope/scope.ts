@@ -8,6 +8,7 @@ import type { Shards } from '../../redis/shards.js';
 import type { InstanceNotes } from '../../savepoints/instance.js';
 import type { Plan } from '../../streams/plan.js';
 import type { Abilities } from '../../upgrade/abilities.js';
+import type { SessionWatch } from '../crashes/session-watch.js';
 import type { SetAsideLog } from './set-aside-log.js';
 
 /** What lasts as long as a worker does. */
@@ -35,6 +36,7 @@ export interface SessionScope extends WorkerScope {
   readonly abilities: Abilities;
   /** The stored format to write. It is 1 while workers of that format may be in the job, and is fixed for a session. */
   readonly format: number;
+  readonly crashWatch: SessionWatch;
   /** The operators and handlers that have been dropped. */
   readonly retired: readonly string[];
   readonly shardMap: ShardMap;

@@ -20,8 +20,9 @@ export class SetAsideLog {
     this.timer = setInterval(() => this.summarise(), SUMMARY_EVERY_MS).unref();
   }
 
-  readonly onDeadLetter = ({ operator, key, place, error }: NewLetter): void => {
-    this.metrics.countDeadLetter(operator);
+  readonly onDeadLetter = (letter: NewLetter): void => {
+    const { operator, key, place, error } = letter;
+    this.metrics.countDeadLetter(operator, letter);
     if (++this.deadLetters > FIRST_FEW) return;
     this.reportedDeadLetters++;
     const where = place ?? (key === undefined ? undefined : `key ${show(key)}`);

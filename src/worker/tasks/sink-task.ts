@@ -1,10 +1,11 @@
 import { childOf, unlessAborted, within } from '../../async/signal.js';
-import type { SinkWriter } from '../../connectors/sink.js';
+import type { SinkBatch, SinkWriter } from '../../connectors/sink.js';
 import { SetupError } from '../../errors.js';
 import type { SinkMeter } from '../../observe/meters.js';
 import type { Link } from '../../redis/link.js';
 import { tailLogs } from '../../redis/reads.js';
 import type { SinkNode } from '../../streams/plan.js';
+import { watchedWrite } from '../crashes/watched-batch.js';
 import { sinkContextOf } from '../scope/connector-context.js';
 import type { Control } from '../scope/control.js';
 import { restarting } from '../scope/restarting.js';
@@ -104,7 +105,7 @@ export class SinkTask {
     const opening = this.node.sink.open(sinkContextOf(this.scope, this.node.id, this.lane, signal));
     let closing: Promise<void> | undefined;
     try {
-      const writer = await unlessAborted(opening, signal);
+      const writer = await this.meter.time(() => unlessAborted(opening, signal));
       const lane = { sink: this.node.id, task: this.task, cursor: this.cursor };
       const proving = provenBy(writer.position, lane, this.scope, this.control.link);
       this.written = Math.max(this.written, await unlessAborted(proving, signal));
@@ -116,7 +117,7 @@ export class SinkTask {
         else if (this.control.record.stage === 'flushing' && this.closedAt !== this.cursor) break;
       }
       closing = writer.close();
-      await unlessAborted(closing, signal);
+      await this.meter.time(() => unlessAborted(closing!, signal));
       await this.commit({ position: Buffer.from(String(this.cursor)) });
       this.closedAt = this.cursor;
     } catch (error) {
@@ -171,13 +172,27 @@ export class SinkTask {
     if (skips) {
       await batch.measure();
     } else {
-      await this.meter.time(() => unlessAborted(writer.write(batch), signal));
+      await this.meter.time(() => this.write(writer, batch, signal));
       if (!batch.isRead)
         throw new SetupError(`The sink '${node.id}' returned from write() without reading all of its batch.`);
       this.meter.delivered(batch.frames, scope.clock.now());
     }
     this.meter.errors.delete(this.task);
     await this.commit({ cursor: range.end, freedBytes: batch.bytes });
+    scope.crashWatch.sealVerdicts((task) => task === this.task)?.();
+  }
+
+  private async write(writer: SinkWriter<unknown>, batch: LogBatch, signal: AbortSignal): Promise<void> {
+    const { crashWatch } = this.scope;
+    const { task, node, lane, cursor } = this;
+    const write = (given: SinkBatch<unknown>): Promise<void> => writer.write(given);
+    const work = { task, step: node.id, name: `the sink '${node.id}' (lane ${lane}, after entry ${cursor})` };
+    crashWatch.addBusy(1);
+    try {
+      await unlessAborted(crashWatch.isOn ? watchedWrite(crashWatch, work, batch, write) : write(batch), signal);
+    } finally {
+      crashWatch.addBusy(-1);
+    }
   }
 
   private async commit(advance: Partial<Advance>): Promise<void> {

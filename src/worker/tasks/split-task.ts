@@ -2,6 +2,7 @@ import { setImmediate, setTimeout as sleep } from 'node:timers/promises';
 import { childOf, unlessAborted } from '../../async/signal.js';
 import type { SourceBatch, SplitReader } from '../../connectors/source.js';
 import { messageOf } from '../../describe.js';
+import { quoted } from '../../dispatcher/crash-watch.js';
 import { Flow } from '../../dispatcher/flow.js';
 import { Outbox } from '../../dispatcher/outbox.js';
 import { clone } from '../../encoding/storable.js';
@@ -55,7 +56,7 @@ export class SplitTask {
   ) {
     this.stopping = childOf(scope.signal);
     this.outbox = new Outbox(scope.plan.keyGroups, scope.setAside.onDeadLetter, scope.shardMap.ofTask(acquired.task));
-    const to = { flow: new Flow(this.outbox), outbox: this.outbox, log: scope.log };
+    const to = { flow: new Flow(this.outbox), outbox: this.outbox, log: scope.log, crashWatch: scope.crashWatch };
     this.feed = new SplitFeed(node, split, decodeSplitPosition(acquired.position), to);
     this.staged = Buffer.from(encodeSplitPosition(this.feed.position));
     this.committed = acquired.position;
@@ -109,6 +110,7 @@ export class SplitTask {
     const { signal } = reading;
     const discovered = control.assignment.discovered.has(this.acquired.task);
     const context = sourceContextOf(scope, node.id, signal, discovered);
+    this.meter.calling();
     const opening = node.source.open(this.split, clone(feed.position.reader), context);
     try {
       const reader = await unlessAborted(opening, signal);
@@ -137,8 +139,8 @@ export class SplitTask {
         this.flush();
       }
       while (this.mustWait()) await unlessAborted(control.polled.next(), signal);
-      const askedAt = performance.now();
-      const batch = await unlessAborted(reader.read(), signal);
+      const askedAt = this.meter.calling();
+      const batch = await unlessAborted(this.readFrom(reader), signal);
       const readAt = performance.now();
       if (this.isGivenUp) await unlessAborted(new Promise(() => {}), signal);
       feed.alone = control.assignment.alone.has(this.acquired.task);
@@ -146,7 +148,10 @@ export class SplitTask {
       else feed.end();
       if (batch) this.meter.took(batch, askedAt, readAt);
       else this.meter.close();
-      if (!batch || batch.caughtUp || this.outbox.bytes >= this.gatherBytes()) {
+      // While workers keep dying, a batch is committed as soon as it is seen to leave no unhandled rejection.
+      const isWatched = this.scope.crashWatch.isOn;
+      if (isWatched) await setImmediate();
+      if (!batch || batch.caughtUp || this.outbox.bytes >= this.gatherBytes() || isWatched) {
         // One commit is under way while the next is gathered.
         await unlessAborted(this.committing, signal);
         this.flush();
@@ -159,14 +164,26 @@ export class SplitTask {
     }
   }
 
+  /** A crash in a reader is reported with its split. There is no record yet that could be set aside. */
+  private readFrom(reader: SplitReader<unknown>): Promise<SourceBatch<unknown> | undefined> {
+    const { crashWatch } = this.scope;
+    if (!crashWatch.isOn) return reader.read();
+    const { node, split, feed, acquired } = this;
+    const name = `the reader of the split ${quoted(split)} of '${node.id}', after record ${feed.position.records}`;
+    return crashWatch.observe({ task: acquired.task, step: node.id, name }, () => reader.read());
+  }
+
   /** A batch that breaks off halfway is undone, with all that was gathered before it, and is read again. */
   private take(batch: SourceBatch<unknown>): void {
+    this.scope.crashWatch.addBusy(1);
     try {
       this.feed.take(batch, this.scope.clock.now());
     } catch (error) {
       this.outbox.drain();
       Object.assign(this.feed.position, decodeSplitPosition(this.staged), { idleIn: this.scope.session });
       throw error;
+    } finally {
+      this.scope.crashWatch.addBusy(-1);
     }
   }
 
@@ -209,9 +226,11 @@ export class SplitTask {
     if (this.scope.signal.aborted || this.isGivenUp || (frames.length === 0 && position.equals(this.staged))) return;
     this.staged = position;
     this.uncommitted++;
+    const settleVerdicts = this.scope.crashWatch.sealVerdicts((task) => task === this.acquired.task);
     this.committing = this.committer.stage({ task: this.acquired.task, position, frames }).then(() => {
       this.uncommitted--;
       this.committed = position;
+      settleVerdicts?.();
     });
     this.scope.supervise(this.committing);
   }

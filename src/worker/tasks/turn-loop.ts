@@ -2,10 +2,11 @@ import { setImmediate } from 'node:timers/promises';
 import { Engine } from '../../actors/engine.js';
 import { Signal } from '../../async/signal.js';
 import type { Uploader } from '../../checkpoint/uploader.js';
+import { parseTask } from '../../dispatcher/tasks.js';
 import { fetchIndexes, fieldFetcher, haveState } from '../../redis/reads.js';
 import type { Control } from '../scope/control.js';
 import type { SessionScope } from '../scope/scope.js';
-import { Committer } from './committer.js';
+import { type Acquired, Committer } from './committer.js';
 import { Leases } from './leases.js';
 import { MailboxReader } from './mailbox-reader.js';
 import { waitLog } from './wait-log.js';
@@ -27,6 +28,10 @@ export class TurnLoop {
   private pausedMs = 0;
   /** The job is frozen, and all that the engine has done is in a commit. */
   private isStill = false;
+  /** A turn or a handler is under way. */
+  private isBusy = false;
+  /** Tasks that have been acquired since the last look at recent crashes. */
+  private readonly unchecked: Acquired[] = [];
 
   constructor(
     private readonly scope: SessionScope,
@@ -57,6 +62,7 @@ export class TurnLoop {
       tallyOf: (operator) => scope.metrics.tallies.get(operator)!,
       onTaken: scope.metrics.traffic.onTaken,
       onCounted: scope.metrics.onCounted,
+      crashWatch: scope.crashWatch,
       retired: scope.retired,
       onWait: waitLog(scope.log),
       onDeadLetter: scope.setAside.onDeadLetter,
@@ -66,7 +72,12 @@ export class TurnLoop {
 
   start(): void {
     const { scope, engine } = this;
-    scope.supervise(this.run().finally(() => engine.release(new Set(engine.groups.keys()))));
+    scope.supervise(
+      this.run().finally(() => {
+        this.setBusy(false);
+        engine.release(new Set(engine.groups.keys()));
+      }),
+    );
     const signals = { arrived: this.committer.wanted, turned: this.turned };
     for (const shard of scope.shardMap.shards) scope.supervise(new MailboxReader(scope, shard, engine, signals).run());
     scope.supervise(this.followAssignment());
@@ -90,13 +101,17 @@ export class TurnLoop {
     const { scope, engine, committer, leases } = this;
     for (;;) {
       scope.signal.throwIfAborted();
+      while (this.unchecked.length > 0) await scope.crashWatch.beforeStarting(this.unchecked.splice(0));
       leases.startArrived();
       const since = performance.now();
       const { isFrozen, isOverflowing } = this.control;
       const isPaused = isFrozen || isOverflowing;
       if (!isPaused && engine.hasWork()) {
         this.isStill = false;
+        this.setBusy(true);
         await engine.turn();
+        // An unhandled rejection ends the process only once the event loop turns, and must do so before the commit.
+        if (scope.crashWatch.isOn) await setImmediate();
       } else if (!this.woken && !committer.hasStaged && !leases.hasWork) {
         const dueInMs = isPaused ? Infinity : (engine.nextRetryOrTimeout() ?? Infinity) - scope.clock.now();
         await committer.wanted.next(Math.max(1, Math.min(dueInMs, TIMER_CHECK_MS)));
@@ -104,7 +119,9 @@ export class TurnLoop {
       }
 
       this.woken = false;
+      this.setBusy(engine.isBusy());
       const effects = engine.seal();
+      const settleVerdicts = scope.crashWatch.sealVerdicts((task) => parseTask(task).kind === 'group');
       const turnMs = performance.now() - since - this.pausedMs;
       this.pausedMs = 0;
       scope.metrics.turnMs += turnMs;
@@ -115,6 +132,8 @@ export class TurnLoop {
       await committer.settled();
       const committing = committer.commit(effects, changes)?.then((acquired) => {
         engine.committed(effects);
+        settleVerdicts?.();
+        this.unchecked.push(...acquired);
         leases.committed(changes, acquired);
         this.turned.raise();
         if (acquired.length > 0) committer.wanted.raise();
@@ -125,6 +144,11 @@ export class TurnLoop {
       this.armAlarms();
       await setImmediate();
     }
+  }
+
+  private setBusy(isBusy: boolean): void {
+    if (isBusy !== this.isBusy) this.scope.crashWatch.addBusy(isBusy ? 1 : -1);
+    this.isBusy = isBusy;
   }
 
   private async pause(): Promise<void> {

@@ -1,0 +1,88 @@
+import { counted } from '../../describe.js';
+import type { CrashError } from '../../dispatcher/crash-watch.js';
+import { type CrashReport, type Death, describeCrash, parseSuspect } from '../../redis/crash-notes.js';
+
+/** How long workers watch after the second death. Each further one doubles it, so that a slow crash is seen too. */
+const FIRST_WATCH_MS = 10_000;
+const MAX_WATCH_MS = 600_000;
+/** Workers that are found dead this close together, as when their machine fails, count as one death. */
+const SAME_EVENT_MS = 100;
+/** After so many unexplained deaths at the same position, a task reports each piece of work before it runs. */
+const DEATHS_BEFORE_STEPPING = 3;
+
+/** What the recent deaths of a job's workers show. A worker that was merely killed leaves no report, and blames nothing. */
+export class Evidence {
+  /** Until when workers note what they run, by Redis's clock. */
+  readonly watchUntil: number;
+  /** Whether a worker has been blocked for good, so that the next need not wait as long. */
+  readonly hasStalled: boolean;
+  /** The unsettled deaths that name each suspect. */
+  private readonly bySuspect = new Map<string, Death[]>();
+  /** The kinds of crash for which a dead letter has been made. */
+  private readonly known = new Set<string>();
+  /** By the name of a piece of work: the causes of the unsettled deaths in it. */
+  private readonly causes = new Map<string, Set<CrashReport['cause']>>();
+
+  /** `deaths` are newest first. */
+  constructor(readonly deaths: readonly Death[]) {
+    this.watchUntil = watchUntilAfter(deaths);
+    this.hasStalled = deaths.some(({ report }) => report?.cause === 'stall');
+    for (const death of deaths) {
+      const { report, isSettled } = death;
+      if (report?.suspect === undefined) continue;
+      if (isSettled) {
+        this.known.add(kindOf(report));
+        continue;
+      }
+      this.bySuspect.set(report.suspect, [...this.against(report.suspect), death]);
+      const { name } = parseSuspect(report.suspect);
+      this.causes.set(name, new Set(this.causes.get(name)).add(report.cause));
+    }
+  }
+
+  /** Whether any death names this work, or a call within it. */
+  accuses(name: string, cause?: CrashReport['cause']): boolean {
+    const causes = this.causes.get(name);
+    return causes !== undefined && (cause === undefined || causes.has(cause));
+  }
+
+  against(suspect: string): Death[] {
+    return this.bySuspect.get(suspect) ?? [];
+  }
+
+  /** The error that takes the place of running the suspect, if it has crashed often enough. */
+  verdictOn(suspect: string, minCrashes = 1): CrashError | undefined {
+    const deaths = this.against(suspect);
+    const report = deaths[0]?.report;
+    if (!report || deaths.length < Math.max(minCrashes, this.crashesNeeded(report))) return undefined;
+    const error = new Error(
+      `It was set aside after it had taken its worker down ${counted(deaths.length, 'time')}: the worker ${describeCrash(report)}`,
+    );
+    const stack = report.error?.stack ?? `CrashError: ${error.message}`;
+    return Object.assign(error, { name: 'CrashError', code: 'crashed', stack, crashes: deaths.length });
+  }
+
+  /** Whether workers keep dying without a word while a task stands at this position. */
+  isStuckAt(position: number): boolean {
+    const isThere = ({ positions, report }: Death): boolean =>
+      positions?.includes(position) === true && (report === undefined || report.cause === 'sudden');
+    return this.deaths.filter(isThere).length >= DEATHS_BEFORE_STEPPING;
+  }
+
+  /** One crash may be chance, unless the step is known to crash in that way. A sudden death looks most like a kill. */
+  private crashesNeeded(report: CrashReport): number {
+    if (report.cause === 'sudden') return 3;
+    const stalls = this.deaths.filter((death) => death.report?.cause === 'stall').length;
+    return this.known.has(kindOf(report)) || (report.cause === 'stall' && stalls > 1) ? 1 : 2;
+  }
+}
+
+function kindOf({ cause, suspect, error }: CrashReport): string {
+  return `${cause} ${error?.name} ${parseSuspect(suspect!).step}`;
+}
+
+function watchUntilAfter(deaths: readonly Death[]): number {
+  const events = deaths.filter(({ at }, index) => index === 0 || deaths[index - 1]!.at - at > SAME_EVENT_MS).length;
+  if (events < 2 && !deaths.some(({ report }) => report)) return -Infinity;
+  return deaths[0]!.at + Math.min(FIRST_WATCH_MS * 2 ** Math.max(0, events - 2), MAX_WATCH_MS);
+}

@@ -1,0 +1,106 @@
+// The memory that a worker's main thread shares with its heartbeat thread, which can read it while the main thread is
+// stuck. It is plain JavaScript because a thread starts without the main one's loaders.
+
+/** Positions in the numbers. */
+const BEATS = 0;
+const PULSE = 1;
+const BUSY = 2;
+const STORED = 3;
+const SUSPECT_VERSION = 4;
+const SUSPECT_BYTES = 5;
+const SUSPECT_LIMIT_MS = 6;
+const TEXT_AT = 32;
+const TEXT_BYTES = 4096;
+
+export class Vitals {
+  /** @param {SharedArrayBuffer} [memory] */
+  constructor(memory = new SharedArrayBuffer(TEXT_AT + TEXT_BYTES)) {
+    this.memory = memory;
+    this.numbers = new Int32Array(memory, 0, TEXT_AT / 4);
+    this.text = Buffer.from(memory, TEXT_AT);
+  }
+
+  /** Counts the times that the main thread has renewed its session. */
+  get beats() {
+    return Atomics.load(this.numbers, BEATS);
+  }
+
+  beat() {
+    Atomics.add(this.numbers, BEATS, 1);
+  }
+
+  /** Changes whenever the main thread gets on, whether or not it reaches Redis. */
+  get pulses() {
+    return Atomics.load(this.numbers, PULSE);
+  }
+
+  pulse() {
+    /** @type {number} */ (this.numbers[PULSE])++;
+  }
+
+  /** Whether any of the job's code has been called and has not finished. */
+  get isBusy() {
+    return Atomics.load(this.numbers, BUSY) > 0;
+  }
+
+  /** @param {1 | -1} change */
+  addBusy(change) {
+    Atomics.add(this.numbers, BUSY, change);
+    this.pulse();
+  }
+
+  /**
+   * Says what the main thread is running, and for how long that may block it.
+   * @param {string | undefined} suspect
+   * @param {number} limitMs
+   */
+  setSuspect(suspect, limitMs) {
+    const { numbers } = this;
+    Atomics.store(numbers, SUSPECT_BYTES, 0);
+    if (suspect === undefined) return;
+    const bytes = this.text.write(suspect);
+    Atomics.store(numbers, SUSPECT_LIMIT_MS, Math.min(limitMs, 2 ** 31 - 1));
+    Atomics.add(numbers, SUSPECT_VERSION, 1);
+    Atomics.store(numbers, SUSPECT_BYTES, bytes);
+  }
+
+  /** @returns {{ suspect: string, limitMs: number } | undefined} Also undefined if it changed while it was read. */
+  readSuspect() {
+    const { numbers } = this;
+    const version = Atomics.load(numbers, SUSPECT_VERSION);
+    const bytes = Atomics.load(numbers, SUSPECT_BYTES);
+    if (bytes === 0) return undefined;
+    const read = { suspect: this.text.toString('utf8', 0, bytes), limitMs: Atomics.load(numbers, SUSPECT_LIMIT_MS) };
+    const isWhole =
+      Atomics.load(numbers, SUSPECT_BYTES) === bytes && Atomics.load(numbers, SUSPECT_VERSION) === version;
+    return isWhole ? read : undefined;
+  }
+
+  /**
+   * The heartbeat thread has dealt with the report of this number.
+   * @param {number} number
+   */
+  markStored(number) {
+    Atomics.store(this.numbers, STORED, number);
+    Atomics.notify(this.numbers, STORED);
+  }
+
+  get stored() {
+    return Atomics.load(this.numbers, STORED);
+  }
+
+  /**
+   * Blocks until the report of this number is dealt with, and returns false if `timeoutMs` passes first.
+   * @param {number} number
+   * @param {number} timeoutMs
+   */
+  awaitStored(number, timeoutMs) {
+    const deadline = performance.now() + timeoutMs;
+    for (let { stored } = this; stored < number; stored = this.stored) {
+      const leftMs = deadline - performance.now();
+      if (leftMs <= 0) return false;
+      Atomics.wait(this.numbers, STORED, stored, leftMs);
+    }
+    return true;
+  }
+}

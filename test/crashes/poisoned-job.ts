@@ -1,0 +1,79 @@
+import { appendFileSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { job, type Sink, tumbling } from 'keyloom';
+import { arraySource } from '../support/memory-connectors.js';
+
+export type Place = 'map' | 'handler' | 'after await' | 'output' | 'window' | 'sink';
+export type Way = 'rejection' | 'exit' | 'heap' | 'loop' | 'native' | 'hang';
+
+export interface Poisoning {
+  /** By record: where it crashes its worker, and how. */
+  poison: Record<number, [Place, Way]>;
+  /** The sink appends its batches to this file, each as a line with its position. */
+  output: string;
+}
+
+export const RECORDS = 1000;
+/** Each window holds ten records of one key. */
+export const keyOf = (n: number) => `key-${Math.floor(n / 100)}`;
+
+const WAYS: Record<Way, (n: number) => unknown> = {
+  rejection: (n) => void Promise.reject(new RangeError(`Nobody handles ${n}.`)),
+  exit: () => process.exit(3),
+  heap() {
+    for (const hoard = []; ; ) hoard.push(new Array(10_000).fill(0.5));
+  },
+  loop() {
+    for (;;);
+  },
+  native: () => process.kill(process.pid, 'SIGKILL'),
+  hang() {
+    console.error('It hangs.');
+    return new Promise(() => {});
+  },
+};
+
+export default function poisoned({ poison, output }: Poisoning) {
+  const strike = (place: Place, n: number) => (poison[n]?.[0] === place ? WAYS[poison[n][1]](n) : undefined);
+  const passing = (place: Place) => (n: unknown) => {
+    strike(place, n as number);
+    return n as number;
+  };
+  const sink: Sink<number[]> = {
+    open: async () => ({
+      async write({ chunks }) {
+        const written: number[] = [];
+        for await (const { records } of chunks) {
+          for (const window of records) for (const n of window) strike('sink', n);
+          written.push(...records.flat());
+        }
+        appendFileSync(output, written.map((n) => `${n}\n`).join(''));
+      },
+      close: async () => {},
+    }),
+  };
+  const app = job('poisoned', { keyGroups: 4 });
+  const numbers = Array.from({ length: RECORDS }, (_, n) => n);
+  app
+    .source('numbers', arraySource({ all: numbers }), { eventTime: { of: (n) => n } })
+    .map(passing('map'))
+    .keyBy(keyOf)
+    .process('check', {
+      timeout: poison[0]?.[1] === 'hang' ? '1h' : '3s',
+      onRecord(ctx, n) {
+        ctx.emit(n);
+        if (poison[n]?.[0] === 'after await') return sleep(1).then(() => strike('after await', n) as undefined);
+        return strike('handler', n) as undefined;
+      },
+    })
+    .map(passing('output'))
+    .keyBy(keyOf)
+    .window(tumbling(10))
+    .process('tens', (records) => {
+      for (const n of records) strike('window', n);
+      return records;
+    })
+    .map(({ value }) => value)
+    .sink('out', sink);
+  return app;
+}
