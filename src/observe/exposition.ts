@@ -66,7 +66,7 @@ function addRecords(page: Page, { sources, sinks, tallies, deadLetters, presence
   page.counter('dead_letters', 'Dead letters made.', by('operator', deadLetters, Number));
   page.gauge('dead_letters_held', "Dead letters in this worker's key groups.", presence?.held.deadLetters);
   const failures = by<{ failures: number }, number>('connector', [...sources, ...sinks], ({ failures }) => failures);
-  page.counter('connector_failures', 'Times that a split or a sink failed and was opened again.', failures);
+  page.counter('connector_failures', 'Times that a split, a listing of splits or a sink failed.', failures);
   page.counter('commits', 'Commits to Redis.', commits);
 }
 
