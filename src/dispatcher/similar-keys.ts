@@ -1,37 +1,59 @@
 import { show } from '../describe.js';
+import type { Logger } from '../log/log.js';
 
 /** A slip in how input spells its keys shows early, and later records must not pay for the search. */
 const SAMPLED_RECORDS = 10_000;
 /** With the number of records, this bounds the memory of a sample. */
 const MAX_SAMPLED_CHARS = 64;
 
+interface Sample {
+  remaining: number;
+  /** The first spelling of each key, by its folded form. */
+  spellings: Map<string, string>;
+}
+
+/** The sample of each operator, by the log of the worker whose splits share it. */
+const samplesByLog = new WeakMap<Logger, Map<string, Sample>>();
+
 /**
- * Looks among the first keys of one step for two that a person would take for the same, such as 'Paris' and 'paris '.
- * Keys are compared exactly, so each of the two gets a part of the results.
+ * Looks among the first keys that a split sends for two that a person would take for the same, such as 'Paris' and
+ * 'paris '. Keys are compared exactly, so each of the two gets a part of the results. It warns once for an operator.
  */
 export class SimilarKeys {
-  /** How many more keys to look at. */
-  remaining: number = SAMPLED_RECORDS;
-  /** The first spelling of each key, by its folded form. */
-  private readonly spellings = new Map<string, string>();
+  private remaining = SAMPLED_RECORDS;
+  private readonly samples: Map<string, Sample>;
 
-  /** Call it only while `remaining` is above zero. It returns a warning at most once. */
-  check(key: string, operator: string): string | undefined {
-    const earlier = key.length <= MAX_SAMPLED_CHARS ? this.firstSpelling(key) : key;
-    this.remaining = earlier === key ? this.remaining - 1 : 0;
-    if (this.remaining === 0) this.spellings.clear();
-    if (earlier === key) return undefined;
+  constructor(private readonly log: Logger) {
+    this.samples = samplesByLog.get(log) ?? new Map();
+    samplesByLog.set(log, this.samples);
+  }
+
+  see(key: string, operator: string): void {
+    if (this.remaining > 0) this.sample(key, operator);
+  }
+
+  private sample(key: string, operator: string): void {
+    this.remaining--;
+    const sample = this.samples.get(operator) ?? { remaining: SAMPLED_RECORDS, spellings: new Map() };
+    this.samples.set(operator, sample);
+    if (sample.remaining === 0) return;
+    const earlier = key.length <= MAX_SAMPLED_CHARS ? firstSpelling(key, sample.spellings) : key;
+    sample.remaining = earlier === key ? sample.remaining - 1 : 0;
+    if (sample.remaining === 0) sample.spellings.clear();
+    if (earlier === key) return;
     const difference =
       earlier.normalize() === key.normalize()
         ? 'how their accents are encoded'
         : 'case, width, spaces or a final period';
-    return `The keys ${show(earlier)} and ${show(key)} of '${operator}' differ only in ${difference}, and count as two. If they are one, tidy them in keyBy, as with key.normalize('NFKC').trim().toLowerCase().`;
+    this.log.warn(
+      `The keys ${show(earlier)} and ${show(key)} of '${operator}' differ only in ${difference}, and count as two. If they are one, tidy them in keyBy, as with key.normalize('NFKC').trim().toLowerCase().`,
+    );
   }
+}
 
-  private firstSpelling(key: string): string {
-    const folded = key.normalize('NFKC').toLowerCase().replace(/\s+/g, ' ').trim().replace(/\.$/, '');
-    const earlier = this.spellings.get(folded);
-    if (earlier === undefined) this.spellings.set(folded, key);
-    return earlier ?? key;
-  }
+function firstSpelling(key: string, spellings: Map<string, string>): string {
+  const folded = key.normalize('NFKC').toLowerCase().replace(/\s+/g, ' ').trim().replace(/\.$/, '');
+  const earlier = spellings.get(folded);
+  if (earlier === undefined) spellings.set(folded, key);
+  return earlier ?? key;
 }
