@@ -1,4 +1,5 @@
 import { createHash } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { counted } from '../describe.js';
 import { isSetupError, SetupError } from '../errors.js';
 import { connectS3, isDenial, type S3Connection, s3Reason, statusOf } from './client.js';
@@ -11,6 +12,9 @@ const PART_BYTES = 8 * 1024 * 1024;
 const KEYS_PER_DELETE = 1000;
 /** For the faults that the SDK does not retry, since they come after a status of 200. */
 const ATTEMPTS = 3;
+/** R2 and Google Cloud Storage take one write a second to a key. The SDK's own retries may all fall within that second. */
+const THROTTLED_PAUSE_MS = 1000;
+const THROTTLED_ATTEMPTS = 6;
 
 /** The checksum that every store verifies. A bucket with Object Lock takes no object without one. */
 const md5 = (bytes: Uint8Array | string): string => createHash('md5').update(bytes).digest('base64');
@@ -28,13 +32,22 @@ export class Bucket {
 
   /** In the order of their names. */
   async *keys(prefix: string, signal?: AbortSignal, keysPerPage?: number): AsyncGenerator<string, undefined> {
+    for await (const { key } of this.objects(prefix, signal, keysPerPage)) yield key;
+  }
+
+  /** In the order of their names. */
+  async *objects(
+    prefix: string,
+    signal?: AbortSignal,
+    keysPerPage?: number,
+  ): AsyncGenerator<{ key: string; etag: string | undefined }, undefined> {
     let token: string | undefined;
     do {
       const request = { Bucket: this.name, Prefix: prefix, ContinuationToken: token, MaxKeys: keysPerPage };
       const page = await this.s3.client.send(new this.s3.sdk.ListObjectsV2Command(request), limited(signal));
       // The SDK takes any other reply with status 200, such as a proxy's page, for an empty list.
       if ((page.IsTruncated ?? page.Name) === undefined) throw new Error("the server's answer is no list of objects");
-      for (const { Key } of page.Contents ?? []) yield Key!;
+      for (const { Key, ETag } of page.Contents ?? []) yield { key: Key!, etag: ETag };
       token = page.IsTruncated ? page.NextContinuationToken : undefined;
       if (page.IsTruncated && !token) throw new Error('the server cut the list short and gave no way to go on');
     } while (token);
@@ -76,7 +89,7 @@ export class Bucket {
   async put(key: string, body: Uint8Array | string, signal?: AbortSignal): Promise<void> {
     const request = { Bucket: this.name, Key: key, Body: body, ContentLength: Buffer.byteLength(body) };
     const command = new this.s3.sdk.PutObjectCommand({ ...request, ContentMD5: md5(body) });
-    await this.s3.client.send(command, limited(signal));
+    await despiteThrottling(() => this.s3.client.send(command, limited(signal)), signal);
   }
 
   /** Writes an object of any size, which appears whole or not at all. */
@@ -107,7 +120,8 @@ export class Bucket {
 
   async delete(key: string, signal?: AbortSignal): Promise<void> {
     const command = new this.s3.sdk.DeleteObjectCommand({ Bucket: this.name, Key: key });
-    await this.s3.client.send(command, limited(signal)).catch((error) => this.ifAbsent(key, error, signal));
+    const deleting = despiteThrottling(() => this.s3.client.send(command, limited(signal)), signal);
+    await deleting.catch((error) => this.ifAbsent(key, error, signal));
   }
 
   async deleteAll(keys: string[], signal?: AbortSignal): Promise<void> {
@@ -174,6 +188,19 @@ export function explainedS3Error(error: unknown, failure: string, starting: bool
   const { name } = error as Error;
   const lasting = name === 'NoSuchBucket' || isDenial(error);
   return new (starting || lasting ? SetupError : Error)(`${failure}: ${s3Reason(error)}.`);
+}
+
+/** Repeats a write that the store finds too soon after another. The pauses differ, so that workers do not meet again. */
+async function despiteThrottling(write: () => Promise<unknown>, signal: AbortSignal | undefined): Promise<void> {
+  for (let attempt = 1; ; attempt++) {
+    try {
+      return void (await write());
+    } catch (error) {
+      const isThrottled = statusOf(error) === 429 || (error as Error).name === 'SlowDown';
+      if (!isThrottled || attempt === THROTTLED_ATTEMPTS) throw error;
+      await sleep(THROTTLED_PAUSE_MS * (1 + attempt * Math.random()), undefined, { signal });
+    }
+  }
 }
 
 async function* inParts(pieces: AsyncIterable<Buffer>): AsyncGenerator<Buffer, undefined> {

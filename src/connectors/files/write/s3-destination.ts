@@ -21,7 +21,8 @@ export async function s3Destination(address: string, options: S3Options | undefi
       for await (const found of bucket.keys(root)) yield found.slice(root.length);
     },
     async probe() {
-      const probe = `${root}${HIDDEN_FOLDER}/probe`;
+      // Workers start together, and some stores take only one write a second to a key.
+      const probe = `${root}${HIDDEN_FOLDER}/probe-${randomUUID()}`;
       await bucket.put(probe, '');
       await bucket.delete(probe);
     },
