@@ -89,6 +89,18 @@ test('with autoscaling the number of workers is left to KEDA, also to stop the j
   expect(spec.triggers.find(({ type }) => type === 'kafka')!.metadata.lagThreshold).toBe('1000000');
 });
 
+test('a stopped job starts again by a trigger that needs neither workers nor any other service', async () => {
+  const { metadata, spec } = find<IScaledObject>(await render(EVERYTHING), 'ScaledObject');
+  expect(metadata!.annotations).toBeUndefined();
+  // KEDA scales from zero if any trigger is active, and otherwise only if none fails.
+  expect(spec.triggers.find(({ type }) => type === 'cron')?.metadata).toEqual({
+    timezone: 'Etc/UTC',
+    start: '0 0 * * *',
+    end: '59 23 * * *',
+    desiredReplicas: String(spec.minReplicaCount),
+  });
+});
+
 test('the rules and the dashboard reach the cluster unchanged', async () => {
   const manifests = await render(EVERYTHING);
   expect(find(manifests, 'PrometheusRule')).toHaveProperty('spec', parse(deployFile('chart/files/alerts.yaml')));

@@ -32,6 +32,15 @@ spec:
           policies:
             - { type: Pods, value: 1, periodSeconds: 120 }
   triggers:
+    # KEDA leaves a job at zero while no trigger is active and one fails, as the queries do until a worker reports. This
+    # one is active all day but for its last minute, so a stopped job starts again whatever the others say.
+    - type: cron
+      name: minimum
+      metadata:
+        timezone: Etc/UTC
+        start: 0 0 * * *
+        end: 59 23 * * *
+        desiredReplicas: {{ max 1 .Values.autoscaling.minReplicas | quote }}
     {{- if $backlog.prometheus }}
     - type: prometheus
       name: backlog
