@@ -21,14 +21,22 @@ const RELEASE_TIMEOUT_MS = 5000;
 const DEAD_SOCKET_CODES = ['ENOENT', 'ECONNREFUSED', 'ECONNRESET', 'ENOTSOCK'];
 
 /** Joins the keeper behind a socket once its Redis is ready. `undefined` means that this keeper is gone for good. */
-export async function linkToKeeper(folder: string, socketName: string): Promise<KeeperLink | undefined> {
+export async function linkToKeeper(
+  folder: string,
+  socketName: string,
+  onRepair?: (what: string) => void,
+): Promise<KeeperLink | undefined> {
   const socket = await withShortPath(folder, socketName, dial);
   if (!socket) return undefined;
   const closed = new Promise<void>((resolve) => (socket.closed ? resolve() : socket.once('close', () => resolve())));
   const greeting = await new Promise<{ url?: string; error?: string }>((resolve) => {
     socket.setTimeout(GREETING_TIMEOUT_MS, () => resolve({ error: 'it did not become ready' }));
     createInterface({ input: socket })
-      .on('line', (line) => resolve(JSON.parse(line)))
+      .on('line', (line) => {
+        const message = JSON.parse(line);
+        if (message.repaired) onRepair?.(message.repaired);
+        else resolve(message);
+      })
       .on('error', () => {});
     void closed.then(() => resolve({}));
   });

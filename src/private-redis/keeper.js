@@ -1,11 +1,13 @@
 // The process that keeps a folder's Redis running for as long as anyone uses it. To use it is to hold a connection
-// to the keeper's socket, which the system closes however the user ends. Each user is sent one line of JSON, with
-// `url` or `error`. This is plain JavaScript so that it starts at once, with no loader, from the sources too.
+// to the keeper's socket, which the system closes however the user ends. Each user is sent lines of JSON: first
+// `url` or `error`, and later perhaps `repaired`, which says what was done about damaged files.
+// This is plain JavaScript so that it starts at once, with no loader, from the sources too.
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { createServer } from 'node:net';
 import { claim } from './claims.js';
-import { chooseAddress, runRedis } from './redis-process.js';
+import { chooseAddress, keepInLog, runRedis } from './redis-process.js';
+import { repairAfter, repairZeroedEnd } from './repair.js';
 
 const START_ATTEMPTS = 3;
 const STOP_TIMEOUT_MS = 20_000;
@@ -19,6 +21,15 @@ let redis;
 /** @type {string | undefined} */
 let url;
 let stopping = false;
+/** @type {string | undefined} The latest repair, until a user has been told of it. */
+let repaired;
+
+/** @param {import('node:net').Socket} user */
+function greet(user) {
+  // Versions that know of no repairs read only the first line.
+  user.write(`${JSON.stringify({ url })}\n${repaired ? `${JSON.stringify({ repaired })}\n` : ''}`);
+  repaired = undefined;
+}
 
 /** @param {import('node:net').Socket} user */
 function admit(user) {
@@ -26,7 +37,7 @@ function admit(user) {
   // Whoever comes too late waits here until this process is gone, and then starts another.
   if (stopping) return;
   users.add(user);
-  if (url) user.write(`${JSON.stringify({ url })}\n`);
+  if (url) greet(user);
   const leave = () => {
     users.delete(user);
     stopIfUnused();
@@ -49,14 +60,16 @@ function stopIfUnused() {
 async function keep() {
   let address = await chooseAddress();
   for (let failures = 0; !stopping; ) {
+    repaired = repairZeroedEnd() ?? repaired;
     redis = runRedis(binary, address, () => {
       failures = -1;
-      if (url) return;
+      if (repaired) keepInLog(`Keyloom: this Redis ${repaired}.\n`);
       url = `redis://:${address.password}@127.0.0.1:${address.port}`;
-      for (const user of users) user.write(`${JSON.stringify({ url })}\n`);
+      for (const user of users) greet(user);
     });
-    const lastWords = await redis.ended;
+    const { lastWords, startLog } = await redis.ended;
     if (++failures === START_ATTEMPTS) throw new Error(lastWords);
+    if (failures > 0 && !stopping) repaired = repairAfter(startLog) ?? repaired;
     // Someone may have taken the port between its choice and the start.
     if (!url && !stopping) address = await chooseAddress();
   }

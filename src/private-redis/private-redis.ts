@@ -85,11 +85,12 @@ async function joinOrStart(folder: string, log: Logger): Promise<KeeperLink> {
   await mkdir(resolve(folder, '..'), { recursive: true });
   await mkdir(folder, { recursive: true, mode: 0o700 });
   await chmod(folder, 0o700);
+  const warnOfRepair = (what: string): void => log.warn(`The private Redis ${what}.`);
   let started: StartedKeeper | undefined;
   try {
     for (let attempt = 0; attempt < JOIN_ATTEMPTS; attempt++) {
       const { number, socket } = highestClaim(folder);
-      const link = socket ? await linkToKeeper(folder, socket) : undefined;
+      const link = socket ? await linkToKeeper(folder, socket, warnOfRepair) : undefined;
       if (link) return link;
       const failure = started?.dismiss();
       if (failure) throw new Error(failure);

@@ -60,7 +60,7 @@ function stopOrphan(password) {
  * @param {string} binary
  * @param {Address} address
  * @param {() => void} onReady Called once the data is loaded.
- * @returns {{ stop(): void, ended: Promise<string> }} `ended` gives the server's last words.
+ * @returns {{ stop(): void, ended: Promise<{ lastWords: string, startLog: string }> }} `startLog` is how its log began.
  */
 export function runRedis(binary, { port, password }, onReady) {
   // In a file, because any user can read a command line.
@@ -81,10 +81,12 @@ export function runRedis(binary, { port, password }, onReady) {
   guard.stdin.on('error', () => {});
 
   let output = '';
+  let startLog = '';
   let ready = false;
   for (const stream of [server.stdout, server.stderr]) {
     stream.on('data', (chunk) => {
       output = output.slice(-4000) + chunk;
+      if (startLog.length < 16_000) startLog += chunk;
       keepInLog(chunk);
       if (ready || !/ready to accept connections/i.test(output)) return;
       ready = true;
@@ -92,18 +94,18 @@ export function runRedis(binary, { port, password }, onReady) {
     });
   }
   const ended = new Promise((resolve) => {
-    server.once('error', (error) => resolve(error.message));
+    server.once('error', (error) => resolve({ lastWords: error.message, startLog }));
     server.once('exit', () => guard.stdin.end('\n'));
     server.once('close', (code, signal) => {
       const lastLine = output.trim().split('\n').at(-1) ?? '';
-      resolve(signal ?? (lastLine.replace(/^\d+:\w .*? [#*] /, '') || `exit code ${code}`));
+      resolve({ lastWords: signal ?? (lastLine.replace(/^\d+:\w .*? [#*] /, '') || `exit code ${code}`), startLog });
     });
   });
   return { stop: () => void server.kill('SIGTERM'), ended };
 }
 
-/** @param {Buffer} chunk */
-function keepInLog(chunk) {
+/** @param {Buffer | string} chunk */
+export function keepInLog(chunk) {
   try {
     appendFileSync(LOG, chunk, PRIVATE);
   } catch {

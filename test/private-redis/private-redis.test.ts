@@ -1,6 +1,6 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { appendFileSync, cpSync, readdirSync, statSync, writeFileSync } from 'node:fs';
+import { cpSync, readdirSync, statSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { Redis } from 'ioredis';
@@ -154,10 +154,11 @@ test('says why it cannot start', async () => {
   const dataDir = scratch();
   await (await hold(dataDir)).release();
   const files = join(dataDir, 'redis', 'appendonlydir');
-  appendFileSync(join(files, readdirSync(files).find((name) => name.includes('incr'))!), 'not a command\r\n');
+  // Sound files of a later Redis, which must not be taken for damaged ones.
+  writeFileSync(join(files, readdirSync(files).find((name) => name.includes('base'))!), 'REDIS0099');
   const damaged = await hold(dataDir).catch((error) => error);
   expect(damaged).toBeInstanceOf(SetupError);
-  expect(damaged.message).toMatch(/could not start: Bad file format reading the append only file.*redis\.log\)\.$/);
+  expect(damaged.message).toMatch(/could not start: .*reading the .*base\.rdb.*redis\.log\)\.$/);
 
   writeFileSync(join(dataDir, 'file'), '');
   await expect(hold(join(dataDir, 'file'))).rejects.toThrow(/^The private Redis in .+ could not start: /);
