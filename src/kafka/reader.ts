@@ -1,11 +1,13 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { unlessAborted } from '../async/signal.js';
+import { isThenable } from '../async/when-known.js';
 import type { RejectedInput, SourceBatch, SourceContext, SplitLag, SplitReader } from '../connectors/source.js';
 import { SetupError } from '../errors.js';
+import type { Holder } from './client/budget.js';
 import { type Cluster, isPassing, MissingTopic, placeOf, retryPauseMs } from './client/cluster.js';
 import type { Feed, Fetched, Fetcher } from './client/fetcher.js';
 import { endOfEpoch, offsetAt } from './client/offsets.js';
-import { recordsOf } from './client/read-batches.js';
+import { isCompressed, recordsOf } from './client/read-batches.js';
 import type { RecordCursor } from './client/record-cursor.js';
 import { type AnyRecord, placeOfRecord, type RecordDecoder, recordDecoder, rejectionOf } from './decode.js';
 import type { GroupReport } from './group-report.js';
@@ -17,6 +19,8 @@ import { blamesRecord } from './user-faults.js';
 
 const BATCH_RECORDS = 4000;
 const BATCH_BYTES = 1024 * 1024;
+/** A reader that has not been read for this long gives up what it has fetched, if others need the memory. */
+const IDLE_MS = 1000;
 /** Keeps batches coming when a decoder is slow. */
 const BATCH_MS = 200;
 /** An older answer, held up by backpressure, says nothing about what is unread now. */
@@ -34,13 +38,15 @@ export interface ReaderParts {
 type Batch = SourceBatch<AnyRecord, Position>;
 
 /** Reads one partition. */
-export class PartitionReader implements SplitReader<AnyRecord, Position> {
+export class PartitionReader implements SplitReader<AnyRecord, Position>, Holder {
   private readonly decode: RecordDecoder;
   private feed: Feed | undefined;
   /** The fetch being handed out: its batches that are still encoded, and the place in the present one. */
   private fetched: Fetched | undefined;
   private cursor: RecordCursor | undefined;
   private closed = false;
+  /** When the last read ended. Infinite during one. */
+  private lastReadAt = Infinity;
   private lastAnswer: Pick<Fetched, 'highWatermark' | 'answeredAt'> | undefined;
   /** Set while the topic is gone and the job was told to go on: when to look for it again. */
   private lookAgainAt: number | undefined;
@@ -69,7 +75,12 @@ export class PartitionReader implements SplitReader<AnyRecord, Position> {
   }
 
   read(): Promise<Batch | undefined> {
-    const reading = this.lookAgainAt === undefined ? this.next() : this.idle(this.lookAgainAt);
+    this.lastReadAt = Infinity;
+    this.parts.fetcher.readers.add(this);
+    const reading = (this.lookAgainAt === undefined ? this.next() : this.idle(this.lookAgainAt)).finally(() => {
+      this.lastReadAt = performance.now();
+      if (this.closed) this.evict();
+    });
     return unlessAborted(reading, this.parts.context.signal).catch((error: unknown) => {
       this.noteIfGone(error);
       return { records: [], position: { ...this.position } };
@@ -93,7 +104,40 @@ export class PartitionReader implements SplitReader<AnyRecord, Position> {
   async close(): Promise<void> {
     this.closed = true;
     this.feed?.end(new Error('The Kafka reader is closed.'));
+    // A read that is under way does this as it ends.
+    if (this.lastReadAt !== Infinity) this.evict();
+    this.parts.fetcher.readers.delete(this);
     this.parts.release();
+  }
+
+  get isIdle(): boolean {
+    return performance.now() - this.lastReadAt > IDLE_MS;
+  }
+
+  /** The next read fetches again from the position. */
+  evict(): void {
+    this.setCursor(undefined);
+    this.setFetched(undefined);
+    this.dropFeed();
+  }
+
+  private setFetched(fetched: Fetched | undefined): void {
+    this.fetched = fetched;
+    this.parts.fetcher.fetched.set(this, fetched?.batches.reduce((sum, batch) => sum + batch.length, 0) ?? 0);
+  }
+
+  private setCursor(cursor: RecordCursor | undefined, decompressedBytes = 0): void {
+    this.cursor = cursor;
+    this.parts.fetcher.decompressed.set(this, decompressedBytes);
+  }
+
+  private async enter(batch: Buffer): Promise<void> {
+    if (!isCompressed(batch)) return this.setCursor(await recordsOf(batch, this.partition));
+    await this.parts.fetcher.decompressed.whenRoom(async () => {
+      const cursor = this.closed ? undefined : await recordsOf(batch, this.partition);
+      this.setCursor(cursor, cursor?.body.length);
+    });
+    if (this.closed) throw new Error('The Kafka reader is closed.');
   }
 
   private get ended(): boolean {
@@ -107,8 +151,8 @@ export class PartitionReader implements SplitReader<AnyRecord, Position> {
       return { records: [], position: { ...this.position } };
     }
     if (this.ended) return undefined;
-    this.fetched ??= await this.fetch();
-    return this.handOut(this.fetched);
+    if (!this.fetched) this.setFetched(await this.fetch());
+    return this.handOut(this.fetched!);
   }
 
   private noteIfGone(error: unknown): void {
@@ -138,26 +182,29 @@ export class PartitionReader implements SplitReader<AnyRecord, Position> {
   }
 
   private async handOut(fetched: Fetched): Promise<Batch> {
-    const { settings } = this.parts;
+    const { settings, fetcher } = this.parts;
+    const maxBytes = Math.min(BATCH_BYTES, fetcher.bytesPerRead);
     const records: AnyRecord[] = [];
     const rejected: RejectedInput[] = [];
     const deadline = performance.now() + BATCH_MS;
-    for (let bytes = 0; bytes < BATCH_BYTES && records.length + rejected.length < BATCH_RECORDS; ) {
+    for (let bytes = 0; bytes < maxBytes && records.length + rejected.length < BATCH_RECORDS; ) {
       const { cursor } = this;
       if (!cursor?.next()) {
-        this.cursor = undefined;
+        this.setCursor(undefined);
+        // The records at hand need not wait for room for the next batch.
+        if (bytes > 0 && fetched.batches.length > 0 && !fetcher.decompressed.hasRoom) break;
         const batch = fetched.batches.shift();
-        if (batch) this.cursor = await recordsOf(batch, this.partition);
+        if (batch) await this.enter(batch);
         else {
           this.position.offset = Math.min(fetched.next, this.position.end ?? Infinity);
-          this.fetched = undefined;
+          this.setFetched(undefined);
           break;
         }
       } else if (this.admits(cursor)) {
         bytes += cursor.size;
         try {
           const decoded = this.decode(cursor);
-          records.push(decoded instanceof Promise ? await decoded : decoded);
+          records.push(isThenable(decoded) ? await decoded : decoded);
         } catch (error) {
           if (!blamesRecord(error)) throw error;
           rejected.push(rejectionOf(cursor.raw(), error));
@@ -196,7 +243,7 @@ export class PartitionReader implements SplitReader<AnyRecord, Position> {
       try {
         if (!this.feed) {
           if (faultySince !== undefined) await this.checkSameTopic();
-          this.feed = await fetcher.follow(this.partition, this.position.offset);
+          this.feed = await fetcher.follow(this.partition, this.position.offset, this);
           if (this.closed) await this.close();
         }
         const fetched = await this.feed.take();

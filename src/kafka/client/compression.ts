@@ -13,9 +13,15 @@ export interface Codec {
   decompress(bytes: Buffer): Uint8Array;
 }
 
+/** Of one batch, decompressed. Snappy and LZ4 cannot shrink that much into a batch that brokers usually take. */
+const MAX_BATCH_BYTES = 1 << 30;
+
 const LOADERS: Record<KafkaCompression, () => Promise<Codec>> = {
   none: async () => ({ compress: (bytes) => bytes, decompress: (bytes) => bytes }),
-  gzip: async () => ({ compress: gzipSync, decompress: gunzipSync }),
+  gzip: async () => ({
+    compress: gzipSync,
+    decompress: (bytes) => gunzipSync(bytes, { maxOutputLength: MAX_BATCH_BYTES }),
+  }),
   snappy: loadSnappy,
   async lz4() {
     const lz4 = await import('lz4-napi');
@@ -59,7 +65,6 @@ async function loadSnappy(): Promise<Codec> {
 }
 
 const ZSTD_LEVEL = 3;
-const ZSTD_MAX_BYTES = 1 << 30;
 
 async function loadZstd(): Promise<Codec> {
   const zstd = await import('@bokuweb/zstd-wasm');
@@ -72,7 +77,7 @@ async function loadZstd(): Promise<Codec> {
         try {
           return zstd.decompress(bytes, { defaultHeapSize: room });
         } catch (error) {
-          if (room >= ZSTD_MAX_BYTES) throw error;
+          if (room >= MAX_BATCH_BYTES) throw error;
         }
       }
     },

@@ -3,6 +3,7 @@ import { type Address, addressText } from '../connection-options.js';
 import { Code, mustSucceed, refusal } from '../kafkajs/errors.js';
 import { type TopicId, topicId } from '../kafkajs/flexible-requests.js';
 import { type FetchedPartition, fetch, type Partition } from '../kafkajs/requests.js';
+import { Budget, type Holder } from './budget.js';
 import type { Channel } from './channel.js';
 import { type Cluster, placeOf } from './cluster.js';
 import { type Committed, committedBatches } from './read-batches.js';
@@ -10,10 +11,17 @@ import { type Committed, committedBatches } from './read-batches.js';
 /** How long a broker may hold a request for partitions that have nothing new. */
 const LONG_WAIT_MS = 200;
 const SHORT_WAIT_MS = 20;
+/**
+ * The waits for a partition that is behind and yet got nothing, one after the other. Kafka 3.6 and 3.7 take the wait as
+ * the deadline of a read from tiered storage. A broker that has the records at hand answers at once, whatever the wait.
+ */
+const WAITS_WHILE_BEHIND_MS = [SHORT_WAIT_MS, 500, 2000, 8000];
 /** A feed that holds less than this stays in the requests, so a trickle of records never drops out of the long poll. */
 const READ_AHEAD_BYTES = 64 * 1024;
 const PARTITION_BYTES = 1024 * 1024;
 const RESPONSE_BYTES = 16 * 1024 * 1024;
+/** For all the partitions of a source on one worker, at each stage: on the way, as fetched, and decompressed. */
+const BUDGET_BYTES = 64 * 1024 * 1024;
 
 export interface Fetched extends Committed {
   highWatermark: number;
@@ -24,12 +32,16 @@ export interface Fetched extends Committed {
 }
 
 /** What has been fetched from one partition and not yet taken. After a failure it delivers nothing more. */
-export class Feed {
+export class Feed implements Holder {
   inFlight = false;
+  /** Whether its reader is waiting for records. */
+  isAwaited = false;
   /** Whether the last answer reached the end of what is committed. */
   quiet = false;
   private held: Fetched | undefined;
   private heldBytes = 0;
+  /** How many answers were empty since it was last quiet. */
+  private emptyAnswers = 0;
   private failure: { error: unknown } | undefined;
   private wake = (): void => {};
 
@@ -37,7 +49,17 @@ export class Feed {
     readonly partition: Partition,
     public offset: number,
     private readonly line: Line,
+    private readonly reader: Holder,
   ) {}
+
+  get isIdle(): boolean {
+    return this.reader.isIdle;
+  }
+
+  /** How long a broker should be given for this partition, outside the long poll. */
+  get waitMs(): number {
+    return WAITS_WHILE_BEHIND_MS[Math.min(this.emptyAnswers, WAITS_WHILE_BEHIND_MS.length - 1)]!;
+  }
 
   get wanted(): boolean {
     return !this.inFlight && !this.failure && this.heldBytes < READ_AHEAD_BYTES;
@@ -47,18 +69,23 @@ export class Feed {
   async take(): Promise<Fetched> {
     while (!this.held) {
       if (this.failure) throw this.failure.error;
+      this.isAwaited = true;
+      if (!this.inFlight) this.line.pump();
       await new Promise<void>((resolve) => {
         this.wake = resolve;
       });
+      this.isAwaited = false;
     }
     const fetched = this.held;
     this.held = undefined;
     this.heldBytes = 0;
+    this.line.budget.set(this, 0);
     this.line.pump();
     return fetched;
   }
 
   accept(answer: FetchedPartition, topicId: string | undefined): void {
+    if (this.failure) return;
     mustSucceed(answer.errorCode, `read ${placeOf(this.partition)} at offset ${this.offset}`);
     // A small part is copied, or one slow partition would keep the whole response alive.
     const isSmallPart = 4 * answer.bytes.length < answer.bytes.buffer.byteLength;
@@ -70,8 +97,10 @@ export class Feed {
       this.heldBytes = Infinity;
       return;
     }
-    this.offset = next;
     this.quiet = next >= answer.lastStableOffset;
+    if (this.quiet) this.emptyAnswers = 0;
+    else if (next === this.offset) this.emptyAnswers++;
+    this.offset = next;
     this.held = {
       batches: held?.batches.concat(batches) ?? batches,
       next,
@@ -81,12 +110,18 @@ export class Feed {
       topicId: topicId ?? held?.topicId,
     };
     this.heldBytes += answer.bytes.length;
+    this.line.budget.set(this, this.heldBytes);
     this.wake();
+  }
+
+  evict(): void {
+    this.reader.evict();
   }
 
   end(error: unknown): void {
     this.failure ??= { error };
     this.line.feeds.delete(this);
+    this.line.budget.set(this, 0);
     this.wake();
   }
 }
@@ -100,10 +135,13 @@ class Line {
   readonly feeds = new Set<Feed>();
   private readonly busy = { poll: false, fetch: false };
   private pumping = false;
+  private awaitsRoom = false;
 
   constructor(
     private readonly cluster: Cluster,
     private readonly broker: Address,
+    readonly budget: Budget,
+    private readonly responseBytes: () => number,
   ) {}
 
   pump(): void {
@@ -112,8 +150,23 @@ class Line {
     // Readers that were served together ask again together.
     setImmediate(() => {
       this.pumping = false;
-      void this.request('poll', (feed) => feed.quiet);
-      void this.request('fetch', () => true);
+      if (this.budget.hasRoom) this.requestAll();
+      else this.awaitRoom();
+    });
+  }
+
+  private requestAll(): void {
+    void this.request('poll', (feed) => feed.quiet);
+    void this.request('fetch', () => true);
+  }
+
+  /** Reading ahead is no reason to evict what others hold. */
+  private awaitRoom(): void {
+    if (this.awaitsRoom || ![...this.feeds].some((feed) => feed.isAwaited)) return;
+    this.awaitsRoom = true;
+    void this.budget.whenRoom(() => {
+      this.awaitsRoom = false;
+      this.requestAll();
     });
   }
 
@@ -122,13 +175,12 @@ class Line {
     if (feeds.length === 0) return;
     this.busy[purpose] = true;
     for (const feed of feeds) feed.inFlight = true;
-    const maxBytes = Math.max(
-      READ_AHEAD_BYTES,
-      Math.min(PARTITION_BYTES, Math.floor(RESPONSE_BYTES / this.feeds.size)),
-    );
+    const responseBytes = this.responseBytes();
+    const maxBytes = Math.max(READ_AHEAD_BYTES, Math.min(PARTITION_BYTES, Math.floor(responseBytes / this.feeds.size)));
     const wanted = feeds.map(({ partition, offset }) => ({ ...partition, fetchOffset: offset, maxBytes }));
     try {
-      const request = fetch(wanted, purpose === 'poll' ? LONG_WAIT_MS : SHORT_WAIT_MS, RESPONSE_BYTES);
+      const waitMs = purpose === 'poll' ? LONG_WAIT_MS : feeds.reduce((most, feed) => Math.max(most, feed.waitMs), 0);
+      const request = fetch(wanted, waitMs, responseBytes);
       const channel = this.cluster.channel(this.broker, purpose);
       const answer = await channel.send(request);
       mustSucceed(answer.errorCode, 'fetch records');
@@ -175,12 +227,29 @@ async function topicIdsOf(answers: FetchedPartition[], channel: Channel): Promis
 
 /** Shares a few connections among the partitions that one worker reads. */
 export class Fetcher {
+  /** Batches as they came, held by feeds and by readers. */
+  readonly fetched: Budget;
+  /** The batch that each reader is in the middle of, if it was compressed. */
+  readonly decompressed: Budget;
+  /** The readers that are open. */
+  readonly readers = new Set<Holder>();
   private readonly lines = new Map<string, Line[]>();
 
-  constructor(private readonly cluster: Cluster) {}
+  constructor(
+    private readonly cluster: Cluster,
+    private readonly budgetBytes = BUDGET_BYTES,
+  ) {
+    this.fetched = new Budget(budgetBytes);
+    this.decompressed = new Budget(budgetBytes);
+  }
+
+  /** How much a reader may hand out at a time. Every split may have a batch that waits for its commit. */
+  get bytesPerRead(): number {
+    return this.budgetBytes / 2 / this.readers.size;
+  }
 
   /** Starts fetching a partition from its present leader. */
-  async follow(partition: Partition, offset: number): Promise<Feed> {
+  async follow(partition: Partition, offset: number, reader: Holder): Promise<Feed> {
     const leader = await this.cluster.leaderOf(partition);
     const lines = this.lines.get(addressText(leader)) ?? [];
     this.lines.set(addressText(leader), lines);
@@ -188,12 +257,17 @@ export class Fetcher {
     const place = placeOf(partition);
     let line = lines.find(({ feeds }) => ![...feeds].some((feed) => placeOf(feed.partition) === place));
     if (!line) {
-      line = new Line(this.cluster, leader);
+      line = new Line(this.cluster, leader, this.fetched, () => this.responseBytes);
       lines.push(line);
     }
-    const feed = new Feed(partition, offset, line);
+    const feed = new Feed(partition, offset, line, reader);
     line.feeds.add(feed);
     line.pump();
     return feed;
+  }
+
+  /** Each broker may have two answers on their way. */
+  private get responseBytes(): number {
+    return Math.min(RESPONSE_BYTES, Math.floor(this.budgetBytes / 2 / this.lines.size));
   }
 }

@@ -1,3 +1,4 @@
+import { messageOf } from '../../describe.js';
 import { SetupError } from '../../errors.js';
 import type { FetchedPartition, Partition } from '../kafkajs/requests.js';
 import { Attribute, Field, FORMAT, readInt64 } from './batch-header.js';
@@ -64,11 +65,22 @@ function isAbortMarker(batch: Buffer, partition: Partition): boolean {
   return marker.next() && marker.raw().key?.readInt16BE(2) === 0;
 }
 
+export function isCompressed(batch: Buffer): boolean {
+  return (batch.readInt16BE(Field.attributes) & Attribute.codec) !== 0;
+}
+
 /** The records of one batch. */
 export async function recordsOf(batch: Buffer, partition: Partition): Promise<RecordCursor | undefined> {
   if (batch.readInt32BE(Field.count) === 0) return undefined;
   const compression = COMPRESSIONS[batch.readInt16BE(Field.attributes) & Attribute.codec];
   if (!compression) throw new SetupError(`The records of ${placeOf(partition)} use an unknown compression.`);
-  const body = (await codecOf(compression)).decompress(batch.subarray(Field.records));
+  const codec = await codecOf(compression);
+  let body: Uint8Array;
+  try {
+    body = codec.decompress(batch.subarray(Field.records));
+  } catch (cause) {
+    const place = `${placeOf(partition)} offset ${readInt64(batch, Field.baseOffset)}`;
+    throw new Error(`The ${compression} batch at Kafka ${place} is damaged, or holds over 1 GiB: ${messageOf(cause)}`);
+  }
   return new RecordCursor(batch, Buffer.from(body.buffer, body.byteOffset, body.length), partition);
 }

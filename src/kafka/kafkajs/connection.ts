@@ -5,12 +5,15 @@ import { messageOf } from '../../describe.js';
 import { isSetupError, SetupError } from '../../errors.js';
 import { type Address, addressText, type ConnectionSettings } from '../connection-options.js';
 import { Code, Unreachable } from './errors.js';
-import { kafkajsSasl, loginFault } from './login.js';
+import { kafkajsSasl, type LoginAnswer, LoginRefused, loginFault } from './login.js';
 import { apiVersions, type Request, saslHandshake } from './requests.js';
 
 const CONNECT_TIMEOUT_MS = 10_000;
 /** How long a broker may send nothing while it owes an answer. */
 const SILENCE_TIMEOUT_MS = 20_000;
+
+/** The settings with which some broker has accepted a login. */
+const provenLogins = new WeakSet<ConnectionSettings>();
 
 const ignore = (): void => {};
 const NO_LOG = { namespace: (): object => NO_LOG, debug: ignore, info: ignore, warn: ignore, error: ignore };
@@ -28,7 +31,7 @@ export class Connection {
   private failure: Error | undefined;
   private interrupt: (error: Error) => void = ignore;
   private watchdog: NodeJS.Timeout | undefined;
-  private lastErrorCode: unknown;
+  private lastRefusal: LoginAnswer = {};
   private renewAt = Infinity;
 
   constructor(
@@ -104,8 +107,12 @@ export class Connection {
     try {
       await this.wire.authenticate();
     } catch (error) {
-      throw loginFault(sasl, this.broker, this.lastErrorCode, error);
+      const fault = loginFault(sasl, this.broker, this.lastRefusal, error);
+      // A broker that limits connections, is starting, or cannot reach its identity provider refuses good credentials.
+      const mayPass = fault instanceof LoginRefused && (fault.isRateLimit || provenLogins.has(this.settings));
+      throw mayPass ? new Unreachable(fault.message) : fault;
     }
+    provenLogins.add(this.settings);
     const lifetimeMs = this.wire.sessionLifetime.toNumber();
     if (lifetimeMs > 0) this.renewAt = Date.now() + lifetimeMs * 0.8;
   }
@@ -189,8 +196,8 @@ export class Connection {
     // It reports a connection lost during the login just as it does a wrong password. Only the code tells them apart.
     const send = wire.send.bind(wire);
     wire.send = (exchange) =>
-      send(exchange).catch((error: { code?: unknown }) => {
-        this.lastErrorCode = error.code;
+      send(exchange).catch((error: LoginAnswer) => {
+        this.lastRefusal = error;
         throw error;
       });
   }

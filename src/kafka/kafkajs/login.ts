@@ -1,11 +1,29 @@
 import Encoder from 'kafkajs/src/protocol/encoder.js';
-import { messageOf } from '../../describe.js';
+import { messageOf, printable } from '../../describe.js';
 import { isSetupError, SetupError } from '../../errors.js';
-import { keepToken } from '../../log/secrets.js';
+import { keepToken, redact } from '../../log/secrets.js';
 import type { KafkaSasl, KafkaToken } from '../connection-options.js';
 import { Code } from './errors.js';
 
 type SendSasl = (exchange: object) => Promise<string>;
+
+const MAX_REASON_CHARS = 300;
+/** What Amazon MSK answers, with the code of a wrong password, to those who connect faster than it allows. */
+const RATE_LIMITED = /too many connects/i;
+
+/** A broker has turned credentials down, which does not prove them wrong. */
+export class LoginRefused extends SetupError {
+  /** Whether the broker's own words show that this will pass. */
+  get isRateLimit(): boolean {
+    return RATE_LIMITED.test(this.message);
+  }
+}
+
+/** The broker's last error in a login. */
+export interface LoginAnswer {
+  code?: unknown;
+  message?: string;
+}
 
 /** The SASL settings of one kafkajs connection, which writes into them. */
 export function kafkajsSasl(sasl: KafkaSasl, broker: string): object {
@@ -42,17 +60,24 @@ async function presentToken(token: KafkaToken, send: SendSasl, broker: string): 
   });
   if (complaint === '') return;
   const status = /"status"\s*:\s*"(\w+)"/.exec(complaint)?.[1] ?? 'no reason given';
-  throw new SetupError(`The Kafka broker ${broker} refused the OAuth token (${status}).`);
+  throw new LoginRefused(`The Kafka broker ${broker} refused the OAuth token (${status}).`);
 }
 
-/** Explains a failed login, from the error code of the broker's last answer. */
-export function loginFault(sasl: KafkaSasl, broker: string, code: unknown, error: unknown): unknown {
+/** Explains a failed login, from the broker's last answer. */
+export function loginFault(
+  sasl: KafkaSasl,
+  broker: string,
+  { code, message = '' }: LoginAnswer,
+  error: unknown,
+): unknown {
   const mechanism = sasl.mechanism.toUpperCase();
   const refused = (reason: string) => new SetupError(`The Kafka broker ${broker} ${reason}.`);
   if (code === Code.unsupportedMechanism) return refused(`does not offer the SASL mechanism ${mechanism}`);
   if (code === Code.illegalSaslState) return refused('does not use SASL on that port: leave the sasl option out');
   if (code === Code.authenticationFailed) {
-    return refused(`refused the ${sasl.mechanism === 'oauthbearer' ? 'token' : 'username or password'} (${mechanism})`);
+    const what = sasl.mechanism === 'oauthbearer' ? 'token' : 'username or password';
+    const reason = printable(redact(message).slice(0, MAX_REASON_CHARS)).replace(/\.$/, '');
+    return new LoginRefused(`The Kafka broker ${broker} refused the ${what} (${mechanism}): ${reason}.`);
   }
   return error;
 }
