@@ -7,8 +7,8 @@ import { contextOf } from '../connectors/by-hand.js';
 import { scratch } from '../support/scratch.js';
 
 /** A server that answers INFO as a Redis of this version does, refuses all else, and notes what it was asked. */
-async function serverOf(version: string): Promise<{ redis: string; asked: Set<string> }> {
-  const info = `# Server\r\nredis_version:${version}\r\nrole:master\r\ncluster_enabled:0\r\n`;
+async function serverOf(version: string, more = ''): Promise<{ redis: string; asked: Set<string> }> {
+  const info = `# Server\r\nredis_version:${version}\r\n${more}role:master\r\ncluster_enabled:0\r\n`;
   const asked = new Set<string>();
   const server = createServer((socket) => {
     socket.on('error', () => {});
@@ -55,4 +55,17 @@ test.for(['7.0.0', '10.0.1'])('Redis %s is new enough', async (version) => {
   const servers = await Servers.open((await serverOf(version)).redis);
   servers.close();
   expect(servers.layout).toBe('standalone');
+});
+
+test.for([
+  ['Dragonfly', '7.4.0', 'dragonfly_version:df-v1.27.1'],
+  ['Kvrocks', '7.0.0', 'kvrocks_version:2.14.0'],
+  ['Kvrocks', '4.0.0', 'kvrocks_version:2.9.0'],
+])('%s, which passes for Redis %s, is refused by name', async ([name, version, field]) => {
+  const { redis, asked } = await serverOf(version!, `${field}\r\n`);
+  await expect(start(app, { redis, dataDir: scratch() })).rejects.toMatchObject({
+    name: 'SetupError',
+    message: expect.stringMatching(`^Redis at ${redis} is ${name}, .*: use Redis or Valkey\\.$`),
+  });
+  expect([...asked]).toEqual(['INFO']);
 });

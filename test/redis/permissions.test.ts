@@ -39,8 +39,8 @@ test("the manual's rule grants the commands that a start checks, and all that th
     [`${word}|${next}`.toLowerCase(), word!.toLowerCase()].filter((name) => commands.has(name)).slice(0, 1),
   );
   expect(named).toEqual(expect.arrayContaining(['xgroup|create', 'zadd', 'xread', 'rpoplpush']));
-  // The manual says why CONFIG, which is optional, stays out.
-  expect([...new Set(named)].filter((name) => !granted.includes(name))).toEqual(['config']);
+  // The manual says why CONFIG, which is optional, stays out. No rule can forbid AUTH.
+  expect([...new Set(named)].filter((name) => !granted.includes(name)).sort()).toEqual(['auth', 'config']);
 });
 
 test("the manual's user runs a job with timers, calls, checkpoints and a restore, and is refused nothing", async () => {
