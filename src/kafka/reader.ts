@@ -20,7 +20,7 @@ import { blamesRecord } from './user-faults.js';
 const BATCH_RECORDS = 4000;
 const BATCH_BYTES = 1024 * 1024;
 /** A reader that has not been read for this long gives up what it has fetched, if others need the memory. */
-const IDLE_MS = 1000;
+const IDLE_MS = 500;
 /** Keeps batches coming when a decoder is slow. */
 const BATCH_MS = 200;
 /** An older answer, held up by backpressure, says nothing about what is unread now. */
@@ -62,7 +62,7 @@ export class PartitionReader implements SplitReader<AnyRecord, Position>, Holder
     private unsaved: boolean,
     private atEarliest: boolean,
   ) {
-    this.decode = recordDecoder(parts.settings);
+    this.decode = recordDecoder(parts.settings, parts.context);
   }
 
   /** Settles what the position leaves open: the topic's id and the end. */
@@ -79,7 +79,7 @@ export class PartitionReader implements SplitReader<AnyRecord, Position>, Holder
     this.parts.fetcher.readers.add(this);
     const reading = (this.lookAgainAt === undefined ? this.next() : this.idle(this.lookAgainAt)).finally(() => {
       this.lastReadAt = performance.now();
-      if (this.closed) this.evict();
+      if (this.closed || this.ended) this.evict();
     });
     return unlessAborted(reading, this.parts.context.signal).catch((error: unknown) => {
       this.noteIfGone(error);

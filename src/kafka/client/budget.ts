@@ -9,7 +9,7 @@ export interface Holder {
 }
 
 /** How often a wait for room looks for idle holders. */
-const LOOK_EVERY_MS = 250;
+const LOOK_EVERY_MS = 100;
 
 /**
  * Bounds the bytes that all the partitions of a source keep together. Sizes are known only afterwards, so whoever finds
