@@ -1,3 +1,4 @@
+import { inspect } from 'node:util';
 import { messageOf, show } from '../describe.js';
 import type { Failure } from '../dispatcher/dead-letter.js';
 import type { Carrier, Outlet } from '../dispatcher/flow.js';
@@ -11,7 +12,7 @@ import { MAX_FAN_OUT, MAX_FAN_OUT_BYTES } from '../limits.js';
 import { checkOptions } from '../settings.js';
 import type { StateFields, StateOf } from '../state/fields.js';
 import { migrate } from '../state/migration.js';
-import type { StateView } from '../state/view.js';
+import { assignmentErrorOf, type StateView } from '../state/view.js';
 import { type Duration, toMs } from '../time/duration.js';
 import { type Schedule, type Timers, toStoredTimer } from '../timers/schedule.js';
 import type { StoredTimer } from '../timers/timer-set.js';
@@ -46,6 +47,7 @@ export class Attempt implements OperatorContext {
   readonly key: string;
   private open = true;
   private view: StateView | undefined;
+  private handles: Record<string, unknown> | undefined;
   private effects: Effect[] | undefined;
   private aborter: AbortController | undefined;
   private sentBytes = 0;
@@ -70,8 +72,13 @@ export class Attempt implements OperatorContext {
   }
 
   get state(): StateOf<StateFields> {
-    this.view ??= new this.cell.host.runtime.View(this, this.cell);
-    return this.view as unknown as StateOf<StateFields>;
+    if (!this.view) {
+      const { runtime } = this.cell.host;
+      this.view = new runtime.View(this, this.cell);
+      // Only built-in operators have raw state.
+      if (!runtime.hasRawState) this.handles = this.view.$handles();
+    }
+    return (this.handles ?? this.view) as StateOf<StateFields>;
   }
 
   get broadcast(): unknown {
@@ -89,7 +96,8 @@ export class Attempt implements OperatorContext {
         `The broadcast state of '${runtime.operator.id}' can only be changed by its broadcast handler.`,
       );
     };
-    return new keeper.runtime.View({ checkOpen: () => this.checkOpen(), checkWritable }, cell);
+    const view = new keeper.runtime.View({ checkOpen: () => this.checkOpen(), checkWritable }, cell);
+    return Object.freeze(view.$handles());
   }
 
   get timers(): Timers {
@@ -199,6 +207,12 @@ export class Attempt implements OperatorContext {
     return this.cell.memo as T;
   }
 
+  /** `console.log(ctx)` would otherwise print the engine. */
+  [inspect.custom](): object {
+    const { key, state, now, eventTime, watermark, messageId, attempt } = this;
+    return { key, state, now, eventTime, watermark, messageId, attempt };
+  }
+
   checkOpen(): void {
     if (this.open) return;
     throw new Error(
@@ -224,6 +238,8 @@ export class Attempt implements OperatorContext {
   /** Closes the attempt and checks what it wrote, returning the size. If this throws, the attempt has failed. */
   prepare(): number {
     this.open = false;
+    const misuse = this.handles && assignmentErrorOf(this.view!, this.handles);
+    if (misuse) throw misuse;
     let bytes = 0;
     for (let draft = this.view?.$draft; draft; draft = draft.previous) bytes += draft.prepare(this.scope.copier);
     if (this.cell.bytes + bytes > this.scope.program.maxKeyStateBytes) this.checkGrowth();

@@ -1,6 +1,25 @@
 import { types } from 'node:util';
 import { show } from '../describe.js';
 import { MAX_NESTING } from '../limits.js';
+import { kindOf } from './kind.js';
+
+/**
+ * No stored value comes to this, counting `PART_SIZE` for each part and one for each character. What a sink's own
+ * `encode` or `format` returns is unchecked, and with a sparse array or shared references may have no practical end.
+ */
+const MAX_SIZE = 128 * 1024 * 1024;
+const PART_SIZE = 9;
+
+/** Counts what is written of one value, and throws once that is too much. */
+class Allowance {
+  constructor(private left: number) {}
+
+  spend(name: string, part: unknown): void {
+    this.left -= PART_SIZE + name.length + (typeof part === 'string' ? part.length : 0);
+    if (this.left >= (Array.isArray(part) ? PART_SIZE * part.length : 0)) return;
+    throw new Error('The value is too large to be written as JSON.');
+  }
+}
 
 /**
  * JSON text that loses nothing in silence. A bigint becomes its digits as a string, a Set an array, a Map an object
@@ -8,14 +27,15 @@ import { MAX_NESTING } from '../limits.js';
  * Throws for a value with no sensible form, such as a function.
  */
 export function toJsonText(value: unknown): string {
-  const text = isPlainJson(value, 0) ? JSON.stringify(value) : JSON.stringify(value, replace);
+  const isPlain = isPlainJson('', value, 0, new Allowance(MAX_SIZE));
+  const text = isPlain ? JSON.stringify(value) : JSON.stringify(value, replacer(new Allowance(MAX_SIZE)));
   if (text === undefined) throw new Error(`${show(value)} cannot be written as JSON.`);
   return text;
 }
 
 /** Like `toJsonText`, for looking at what a job has stored. That may well be a broken Date, which must not hide the rest. */
 export function toShownJson(value: unknown): string {
-  if (isPlainJson(value, 0)) return JSON.stringify(value ?? null);
+  if (isPlainJson('', value, 0, new Allowance(Infinity))) return JSON.stringify(value ?? null);
   return JSON.stringify(value, function (this: Record<string, unknown>, key) {
     const part = this[key];
     return types.isDate(part) && Number.isNaN(part.getTime()) ? String(part) : jsonFormOf(part);
@@ -46,26 +66,32 @@ export function jsonFormOf(value: unknown): unknown {
 }
 
 // JSON.stringify has already called toJSON, which spoils Buffers and invalid Dates, so start from the original.
-function replace(this: Record<string, unknown>, key: string): unknown {
-  return jsonFormOf(this[key]);
+function replacer(allowance: Allowance): (this: Record<string, unknown>, key: string) => unknown {
+  return function (key) {
+    const form = jsonFormOf(this[key]);
+    allowance.spend(Array.isArray(this) ? '' : key, form);
+    return form;
+  };
 }
 
 // A replacer makes JSON.stringify several times slower than this walk does.
-function isPlainJson(value: unknown, depth: number): boolean {
+function isPlainJson(name: string, value: unknown, depth: number, allowance: Allowance): boolean {
+  allowance.spend(name, value);
   if (typeof value === 'number') return Number.isFinite(value);
   if (typeof value !== 'object') return typeof value === 'string' || typeof value === 'boolean' || value === undefined;
   if (value === null) return true;
   if (depth > MAX_NESTING) return false;
-  if (Array.isArray(value)) return value.every((item) => isPlainJson(item, depth + 1));
+  if (Array.isArray(value)) {
+    for (let at = 0; at < value.length; at++) if (!isPlainJson('', value[at], depth + 1, allowance)) return false;
+    return true;
+  }
   if (!isPlainObject(value)) return false;
-  for (const key in value) if (!isPlainJson(value[key], depth + 1)) return false;
+  for (const key in value) if (!isPlainJson(key, value[key], depth + 1, allowance)) return false;
   return true;
 }
 
 export function isPlainObject(value: unknown): value is Record<string, unknown> {
-  if (typeof value !== 'object' || value === null) return false;
-  const prototype = Object.getPrototypeOf(value);
-  return prototype === Object.prototype || prototype === null;
+  return typeof value === 'object' && value !== null && kindOf(value) === 'Object';
 }
 
 function unwritable(value: unknown): Error {

@@ -3,6 +3,8 @@ import { toJsonText } from './json-text.js';
 const MAX_DEPTH = 16;
 /** Beyond this length, native code copies text faster than a loop. */
 const LOOP_CHARS = 64;
+/** A larger value is left to `toJsonText`, which refuses one that has no practical end. */
+const MAX_BYTES = 1024 * 1024;
 const BILLION = 1e9;
 
 const SPACE = 0x20;
@@ -24,6 +26,7 @@ const CLOSE_OBJECT = 0x7d;
 export class JsonWriter {
   /** Setting it back undoes what was written since. */
   end = 0;
+  private maxEnd = 0;
   private bytes = Buffer.allocUnsafe(256);
 
   /** What has been written. Further writes may overwrite it once `end` is set back. */
@@ -34,6 +37,7 @@ export class JsonWriter {
   /** Writes what `toJsonText` gives. If this throws, what it has written means nothing. */
   json(value: unknown): void {
     const { end } = this;
+    this.maxEnd = end + MAX_BYTES;
     if (this.plain(value, 0)) return;
     this.end = end;
     this.text(toJsonText(value));
@@ -65,7 +69,7 @@ export class JsonWriter {
       this.ascii(String(value));
       return true;
     }
-    if (typeof value !== 'object' || depth === MAX_DEPTH) return false;
+    if (typeof value !== 'object' || depth === MAX_DEPTH || this.end > this.maxEnd) return false;
     const prototype: unknown = Object.getPrototypeOf(value);
     if (prototype === Object.prototype) return this.object(value as Record<string, unknown>, depth + 1);
     return prototype === Array.prototype && this.array(value as unknown[], depth + 1);

@@ -50,6 +50,7 @@ export class ListDraft implements Draft, ListState<unknown> {
   }
 
   prepare(copier: Copier): number {
+    if (this.isUnused) return 0;
     let bytes = 0;
     const checked = (working: unknown): unknown => {
       const copy = takeIn(this.declared, working, copier);
@@ -74,6 +75,7 @@ export class ListDraft implements Draft, ListState<unknown> {
   }
 
   apply(now: number): void {
+    if (this.isUnused) return;
     const rows = this.cell.rows(this.declared.slot);
     if (this.cleared) rows.clear();
     for (const { row, working, changed } of this.read ?? []) {
@@ -81,5 +83,9 @@ export class ListDraft implements Draft, ListState<unknown> {
       if (changed || this.declared.field.refreshOnRead) rows.update(row, changed ? working : row.value);
     }
     for (const item of this.added) rows.append(null, item, stampAt(this.declared, now));
+  }
+
+  private get isUnused(): boolean {
+    return this.read === undefined && this.added.length === 0 && !this.cleared;
   }
 }

@@ -119,6 +119,7 @@ export class MapDraft implements Draft, MapState<MapKey, unknown> {
   }
 
   apply(now: number): void {
+    if (this.touched.length === 0 && !this.cleared) return;
     const rows = this.cell.rows(this.declared.slot);
     if (this.cleared) rows.clear();
     for (const { key, step, working } of this.touched) {
