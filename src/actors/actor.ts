@@ -84,7 +84,7 @@ export function actor<
     },
     onTimer: onTimer && (checkFunction(onTimer, `The onTimer of ${owner}`).bind(definition) as Operator['onTimer']),
   };
-  const made = { name, operator } satisfies MadeActor;
+  const made = { kind: 'actor', name, operator } satisfies MadeActor;
   return made;
 }
 

@@ -1,7 +1,7 @@
 import type { Key } from '../dispatcher/key-group.js';
 import { checkId } from '../settings.js';
 import type { StateFields, StateOf } from '../state/fields.js';
-import type { Duration } from '../time/duration.js';
+import type { CheckedDuration, Duration } from '../time/duration.js';
 import type { Timers } from '../timers/schedule.js';
 import type { Counter, LabelValues } from './counter.js';
 
@@ -29,6 +29,8 @@ export function sideOutput<T>(name: string): SideOutput<T> {
 
 /** The definition of a kind of actor, made by `actor()`. Each key is one instance of it. */
 export interface Actor<S extends StateFields = StateFields, H = unknown, Out = unknown> {
+  /** Tells it from other objects that have a name. */
+  readonly kind: 'actor';
   /** Its id in the job. Stored state and messages follow it. */
   readonly name: string;
   /** Carries the types; absent at run time. */
@@ -70,7 +72,11 @@ export interface Context<S extends StateFields = StateFields, Out = unknown> {
   /** Aborted when the attempt times out or its key moves to another worker. */
   readonly signal: AbortSignal;
   /** Sends a message to an actor of this job: `ctx.send(account, 'bob').deposit(5)`. */
-  send<H>(actor: Actor<StateFields, H>, key: Key, options?: { delay?: Duration }): Sender<H, void>;
+  send<H, Delay extends Duration = Duration>(
+    actor: Actor<StateFields, H>,
+    key: Key,
+    options?: { delay?: CheckedDuration<Delay> },
+  ): Sender<H, void>;
   /** Adds a record to the output. */
   emit(record: Out): void;
   /** Adds a record to a side output. */

@@ -47,7 +47,7 @@ export interface SinkWriter<T> {
   /** The position stored by the last successful `write` of this job, id and lane, if the sink keeps it. */
   readonly position?: string | undefined;
   /** Writes the whole batch and its position, or nothing. */
-  write(batch: SinkBatch<T>): Promise<void>;
+  write: (batch: SinkBatch<T>) => Promise<void>;
   /** Frees the writer. It is also called after a `write` has failed. */
   close(): Promise<void>;
 }

@@ -69,12 +69,19 @@ export interface AggregatingState<In, Out> {
   clear(): void;
 }
 
+/**
+ * The function `(own, record) => Result`. The first half is a method, which the compiler checks loosely, so that an
+ * aggregator or trigger can hide the type of its `Own` data as `unknown`. The second makes it take every `In`.
+ */
+export type Callback<Own, In, Result> = { method(own: Own, record: In): Result }['method'] &
+  ((own: never, record: In) => unknown);
+
 /** Folds items into an accumulator, which must be storable. The functions may change it in place. */
 export interface Aggregator<In, Accumulator, Out> {
   /** The accumulator of no items. */
   create(): Accumulator;
   /** Gives the accumulator with one more item in it. */
-  add(accumulator: Accumulator, item: In): Accumulator;
+  add: Callback<Accumulator, In, Accumulator>;
   /** What the accumulator comes to. */
   result(accumulator: Accumulator): Out;
   /** Joins two accumulators. Session windows need it. */
@@ -174,7 +181,7 @@ export function reducing<T>(
     add: (result, item) => (result === undefined ? item : reduce(result, item)),
     result: (result) => result,
   };
-  return { ...declare('reducing', options, surplus), aggregator };
+  return { ...declare('reducing', options, surplus), aggregator: aggregator as StateField['aggregator'] };
 }
 
 /** Declares an accumulator per key, such as `aggregating(average())`. */

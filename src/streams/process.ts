@@ -15,6 +15,8 @@ export type ProcessContext<S extends StateFields, Out, B extends StateFields = n
   ? Context<S, Out>
   : Context<S, Out> & { readonly broadcast: BroadcastView<B> };
 
+// Handlers are declared as properties. As methods, they would accept a function of a narrower record than the stream's.
+
 /** What every kind of `process` step takes besides its record handlers. */
 export interface ProcessOptions<S extends StateFields, Out, B extends StateFields> extends HandlerOptions {
   /** The state that each key has. */
@@ -24,23 +26,23 @@ export interface ProcessOptions<S extends StateFields, Out, B extends StateField
   /** The type of what `ctx.emit` takes. */
   emits?: Typed<Out>;
   /** Runs when one of the key's timers comes due. It may be async, and is retried like a handler. */
-  onTimer?(ctx: ProcessContext<S, Out, B>, timer: Timer): unknown;
+  onTimer?: (ctx: ProcessContext<S, Out, B>, timer: Timer) => unknown;
 }
 
 /** What `process` takes. */
 export interface ProcessDefinition<T, S extends StateFields, Out, B extends StateFields = never>
   extends ProcessOptions<S, Out, B> {
   /** Runs for each record, one at a time for each key. It may be async. */
-  onRecord(ctx: ProcessContext<S, Out, B>, record: T): unknown;
+  onRecord: (ctx: ProcessContext<S, Out, B>, record: T) => unknown;
 }
 
 /** What `process` takes after `connect`. Both handlers have the same state and timers, and may be async. */
 export interface ConnectedDefinition<L, R, S extends StateFields, Out, B extends StateFields = never>
   extends ProcessOptions<S, Out, B> {
   /** Runs for each record of the stream that `connect` was called on. */
-  onLeft(ctx: ProcessContext<S, Out, B>, record: L): unknown;
+  onLeft: (ctx: ProcessContext<S, Out, B>, record: L) => unknown;
   /** Runs for each record of the stream that was given to `connect`. */
-  onRight(ctx: ProcessContext<S, Out, B>, record: R): unknown;
+  onRight: (ctx: ProcessContext<S, Out, B>, record: R) => unknown;
 }
 
 type Method = (ctx: Context, argument: unknown) => unknown;

@@ -21,7 +21,7 @@ import { type AsyncCall, type MapAsyncOptions, mapAsyncStep } from './steps/map-
 import { type ReduceOptions, reduceOperator } from './steps/reduce.js';
 import { addStep, checkSameJob, feed, type Input, type StepOutputs, type Tap } from './tap.js';
 import { shapeOf, type WindowAssigner } from './windows/assigners.js';
-import { checkEvictor, type Evictor } from './windows/evictors.js';
+import { checkEvictor, type EvictorFor } from './windows/evictors.js';
 import type { WindowInfo, WindowResult } from './windows/result.js';
 import { checkTrigger, type Trigger } from './windows/triggers.js';
 import {
@@ -42,6 +42,11 @@ export interface SinkOptions {
   /** How this sink is tried again when it fails, in place of the job's `restart`. */
   restart?: RestartOptions;
 }
+
+/** Any sink will do for records of the type `unknown`, such as those of a step without `emits`: nothing says that it is wrong. */
+type AnySinkIfUntyped<T> = [T] extends [string | number | bigint | boolean | symbol | object | null | undefined]
+  ? never
+  : Omit<Sink<never>, 'open'> & { open: CallableFunction };
 
 /** Records on their way through a job. A stream may be used any number of times, and each use gets every record. */
 export class Stream<T> {
@@ -102,7 +107,7 @@ export class Stream<T> {
   }
 
   /** Writes the records to a sink. */
-  sink(id: string, sink: Sink<T>, options: SinkOptions = {}): void {
+  sink(id: string, sink: Sink<T> | AnySinkIfUntyped<T>, options: SinkOptions = {}): void {
     const { graph, outlets } = this.tap;
     graph.claim(id, 'a sink');
     checkOptions(options, `The sink '${id}'`, ['delivery', 'restart']);
@@ -116,7 +121,7 @@ export class Stream<T> {
       );
     }
     const restart = options.restart === undefined ? undefined : restartOf(options.restart, `the sink '${id}'`);
-    graph.sinks.set(id, { id, sink, delivery, restart });
+    graph.sinks.set(id, { id, sink: sink as Sink<unknown>, delivery, restart });
     graph.connect(outlets, { kind: 'sink', route: { operator: id, input: '' } });
   }
 
@@ -152,6 +157,12 @@ export class StepStream<T, Late = never> extends Stream<T> {
   }
 }
 
+/** The output of a `process` step. */
+export interface ProcessStream<T> extends StepStream<T> {
+  /** Not for this step, which is given every record. Compare `ctx.eventTime` with `ctx.watermark` to find late ones. */
+  late(this: 'Only windows, joins and patterns have late records'): Stream<never>;
+}
+
 /** The matches of a pattern among records of type `T`. */
 export interface MatchStream<T, M> extends StepStream<M, T> {
   /** The partial matches that `within` ended, each with the steps that had taken a record. */
@@ -183,7 +194,7 @@ export class KeyedStream<T> {
   process<S extends StateFields = Record<never, never>, Out = unknown, B extends StateFields = never>(
     id: string,
     definition: ProcessDefinition<T, S, Out, B>,
-  ): StepStream<Out> {
+  ): ProcessStream<Out> {
     return new StepStream(processStep(id, definition, { onRecord: this.asInput('') }));
   }
 
@@ -294,7 +305,7 @@ export class ConnectedStreams<L, R> {
   process<S extends StateFields = Record<never, never>, Out = unknown, B extends StateFields = never>(
     id: string,
     definition: ConnectedDefinition<L, R, S, Out, B>,
-  ): StepStream<Out> {
+  ): ProcessStream<Out> {
     return new StepStream(processStep(id, definition, this.inputs));
   }
 }
@@ -315,7 +326,7 @@ export class WindowedStream<T> {
   }
 
   /** Removes records from a window when it fires. */
-  evictor(evictor: Evictor<T>): WindowedStream<T> {
+  evictor(evictor: EvictorFor<T>): WindowedStream<T> {
     return new WindowedStream({ ...this.windowing, evictor: checkEvictor(evictor) });
   }
 

@@ -151,8 +151,8 @@ describe('a start that cannot work fails in one sentence', () => {
       "The job 'j' uses the id 'counter' for an actor and again for an actor; ids must be unique.",
     ],
     [
-      () => job('j', { checkpoint: { every: '10 seconds' } }),
-      "The checkpoint.every of the job 'j' is '10 seconds', which is not a duration",
+      () => job('j', { checkpoint: { every: '1 month' } }),
+      "The checkpoint.every of the job 'j' is '1 month', which is not a duration",
     ],
     [() => value(0, { ttl: '-1s' }), "The ttl of value() is '-1s', but it must be at least 1 ms."],
     [() => job('a b'), "The name of a job is 'a b': use 1 to 100 letters"],

@@ -16,7 +16,7 @@ export interface RepeatOptions<T = unknown, M = unknown> {
   /** Does not go on to the next step while it can take more. Not for an exact count, or the last step. */
   greedy?: boolean;
   /** Takes no more from the first record that passes this test. Only for a step with no upper count. */
-  until?(record: T, earlier: Readonly<M>): unknown;
+  until?: (record: T, earlier: Readonly<M>) => unknown;
 }
 
 /** A sequence to look for among records of type `T`, for `keyed.match`. Each match is an `M`. */

@@ -19,7 +19,7 @@ export interface BroadcastDefinition<T, B extends StateFields> {
   /** The state that all keys share. Every key group keeps a copy, so it should be small. */
   state: B;
   /** Updates the state. It runs once in every key group, so what it does must follow from its arguments alone. */
-  onRecord(ctx: { readonly state: StateOf<B>; readonly eventTime: number | undefined }, record: T): unknown;
+  onRecord: (ctx: { readonly state: StateOf<B>; readonly eventTime: number | undefined }, record: T) => unknown;
 }
 
 /** Broadcast state as keyed handlers see it: without the methods that write. */

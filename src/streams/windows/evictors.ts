@@ -20,10 +20,14 @@ export interface WindowEntry<T> {
  */
 export interface Evictor<T = unknown> {
   /** Runs before the result is worked out. */
-  before?(entries: WindowEntry<T>[], window: WindowInfo): WindowEntry<T>[];
+  before?: (entries: WindowEntry<T>[], window: WindowInfo) => WindowEntry<T>[];
   /** Runs afterwards. */
-  after?(entries: WindowEntry<T>[], window: WindowInfo): WindowEntry<T>[];
+  after?: (entries: WindowEntry<T>[], window: WindowInfo) => WindowEntry<T>[];
 }
+
+/** An evictor of `T`, or of any wider type. It returns some of the entries that it is given, so they keep their type. */
+export type EvictorFor<T> =
+  Evictor<T> | { [When in keyof Evictor]: (entries: WindowEntry<T>[], window: WindowInfo) => WindowEntry<unknown>[] };
 
 /** Options of the built-in evictors. */
 export interface EvictorOptions {
@@ -64,7 +68,7 @@ export const evictors = {
   },
 };
 
-export function checkEvictor<T>(candidate: Evictor<T>): Evictor<T> {
+export function checkEvictor<T>(candidate: EvictorFor<T>): Evictor {
   if (!candidate?.before && !candidate?.after) {
     throw new SetupError(
       `The evictor is ${show(candidate)}, but it must be one such as evictors.count(10), or have a before or after method.`,
@@ -73,7 +77,7 @@ export function checkEvictor<T>(candidate: Evictor<T>): Evictor<T> {
   for (const name of ['before', 'after'] as const) {
     if (candidate[name] !== undefined) checkPlainFunction(candidate[name], `The ${name} of an evictor`);
   }
-  return candidate;
+  return candidate as Evictor;
 }
 
 function evictor<T>(options: EvictorOptions, owner: string, keep: Evictor<T>['before']): Evictor<T> {

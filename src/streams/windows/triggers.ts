@@ -1,6 +1,7 @@
 import { show } from '../../describe.js';
 import { SetupError } from '../../errors.js';
 import { checkOptions, wholeNumber } from '../../settings.js';
+import type { Callback } from '../../state/fields.js';
 import { type Duration, positiveMs } from '../../time/duration.js';
 import type { TimeKind, Timer } from '../../timers/schedule.js';
 import { checkPlainFunction } from '../pure.js';
@@ -44,7 +45,7 @@ export interface TriggerTimer extends Omit<Timer, 'name'> {
 /** Decides when a window fires. */
 export interface Trigger<T = unknown, State = unknown> {
   /** Runs after a record has been added to the window. */
-  onRecord(ctx: TriggerContext<State>, record: T): TriggerAction | undefined;
+  onRecord: Callback<TriggerContext<State>, T, TriggerAction | undefined>;
   /** Runs for the timers that the trigger has set, and just before the window is removed. */
   onTimer?(ctx: TriggerContext<State>, timer: TriggerTimer): TriggerAction | undefined;
   /**
@@ -118,7 +119,7 @@ export const triggers = {
   },
 };
 
-export function checkTrigger<T, State>(trigger: Trigger<T, State>): Trigger<T, State> {
+export function checkTrigger<T, State>(trigger: Trigger<T, State>): Trigger {
   if (!trigger?.onRecord) {
     throw new SetupError(
       `The trigger is ${show(trigger)}, but it must be one such as triggers.count(10), or have an onRecord method.`,
@@ -127,7 +128,7 @@ export function checkTrigger<T, State>(trigger: Trigger<T, State>): Trigger<T, S
   for (const name of ['onRecord', 'onTimer', 'onMerge'] as const) {
     if (trigger[name] !== undefined) checkPlainFunction(trigger[name], `The ${name} of a trigger`);
   }
-  return trigger;
+  return trigger as Trigger;
 }
 
 /** Its state is the number of records since it last fired. */

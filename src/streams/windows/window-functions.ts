@@ -37,7 +37,7 @@ export function windowReduceStep<T>(
     merge: (first, second) => reduce(first as T, second as T),
     result: (result) => result,
   };
-  return step(id, windowing, options, (evictor) => aggregated(aggregator, evictor, false));
+  return step(id, windowing, options, (evictor) => aggregated(aggregator as AnyAggregator, evictor, false));
 }
 
 export function windowProcessStep<T>(
