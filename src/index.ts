@@ -29,9 +29,17 @@ export {
   redisStreamSource,
 } from './connectors/redis-streams/source.js';
 export type { Delivery, Sink, SinkBatch, SinkChunk, SinkContext, SinkWriter } from './connectors/sink.js';
-export type { RejectedInput, Source, SourceBatch, SourceContext, SplitLag, SplitReader } from './connectors/source.js';
+export type {
+  RejectedInput,
+  Source,
+  SourceBatch,
+  SourceContext,
+  SplitFate,
+  SplitLag,
+  SplitReader,
+} from './connectors/source.js';
 export type { ErrorReport } from './describe.js';
-export type { DeadLetter, DeadLetterResult } from './dispatcher/dead-letter.js';
+export type { DeadLetter, DeadLetterCounts, DeadLetterResult } from './dispatcher/dead-letter.js';
 export type { Key } from './dispatcher/key-group.js';
 export type { MessageOptions } from './dispatcher/request.js';
 export { SetupError, TerminalError, TimeoutError } from './errors.js';
@@ -56,7 +64,7 @@ export type {
   StuckKeys,
   WorkerStatus,
 } from './observe/status.js';
-export type { RedisAddress, RedisTls } from './redis/address.js';
+export type { RedisAddress, RedisCredentials, RedisTls } from './redis/address.js';
 export type { S3Options } from './s3/options.js';
 export type { Savepoint, SavepointOptions, StopWithSavepointOptions } from './savepoints/savepoint.js';
 export {

@@ -2,7 +2,7 @@ import type { SourceBatch } from '../connectors/source.js';
 import { show } from '../describe.js';
 import { type CrashWatch, quoted } from '../dispatcher/crash-watch.js';
 import type { Carrier, Flow } from '../dispatcher/flow.js';
-import { originOf } from '../dispatcher/lineage.js';
+import { descend, originOf } from '../dispatcher/lineage.js';
 import type { Outbox } from '../dispatcher/outbox.js';
 import { splitTask } from '../dispatcher/tasks.js';
 import { Copier } from '../encoding/storable.js';
@@ -37,7 +37,9 @@ export class SplitFeed implements Carrier {
     private readonly to: { flow: Flow; outbox: Outbox; log: Logger; crashWatch?: CrashWatch },
   ) {
     this.producer = node.id;
-    this.origin = originOf(`${node.id}:${part}`);
+    const origin = originOf(`${node.id}:${part}`);
+    // A split that comes back under a forgotten name has other records, which need other ids.
+    this.origin = position.era ? descend(origin, -position.era) : origin;
   }
 
   /** If this throws, the position and the outbox may disagree, and neither may be committed. */

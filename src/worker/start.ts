@@ -139,6 +139,7 @@ async function openScope(
   closers.push(() => ownRedis?.release());
   const servers = await Servers.open(options.redis ?? ownRedis!.url);
   closers.push(() => servers.close());
+  for (const warning of servers.warnings) log.warn(warning);
 
   const store = plan.checkpoint && (await openStore(options.checkpoints ?? checkpointsIn(dataDir), options.s3));
   closers.push(() => store?.close());

@@ -70,6 +70,7 @@ export class Heartbeat implements Reporter {
   private readonly thread = SharedThread.get();
   private readonly id: number;
   private readonly pulsing = setInterval(() => this.vitals.pulse(), PULSE_MS).unref();
+  private readonly forgetLogin: () => void;
   private session: string | undefined;
   private isWatching = false;
   private reports = 0;
@@ -83,6 +84,7 @@ export class Heartbeat implements Reporter {
   ) {
     this.stallLimitMs = Math.max(MIN_STALL_LIMIT_MS, longestTimeoutMs);
     this.id = this.thread.join(onError);
+    this.forgetLogin = servers.login.watch(() => this.tellThread());
   }
 
   /** Names the session to keep alive, or none. A session never outlasts its master, which is the present one. */
@@ -113,6 +115,7 @@ export class Heartbeat implements Reporter {
 
   close(): void {
     clearInterval(this.pulsing);
+    this.forgetLogin();
     this.thread.leave(this.id);
   }
 

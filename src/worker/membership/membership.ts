@@ -7,6 +7,7 @@ import { JobStopped } from '../../savepoints/stopped.js';
 import { formatOf, historyOf } from '../../streams/definition.js';
 import { SessionWatch } from '../crashes/session-watch.js';
 import type { SessionScope, WorkerScope } from '../scope/scope.js';
+import { moveFormatWhenAble } from '../session/format-move.js';
 import { Session } from '../session/session.js';
 import { standIn } from '../session/stand-in.js';
 import type { Bell } from './bell.js';
@@ -133,6 +134,7 @@ export class Membership {
     this.current = session;
     setup.onJoined();
     sessionScope.supervise(standIn(sessionScope, session.control, entrance.succession));
+    sessionScope.supervise(moveFormatWhenAble(sessionScope, session.control, entrance.succession));
     sessionScope.supervise(session.finished().then(async () => setup.onFinished(await this.summary(joining))));
     const location = await unlessAborted(session.stopped(), signal);
     this.lastSummary = await this.summary(joining);

@@ -34,6 +34,8 @@ export class SinkTask {
   private readonly waitsForCheckpoints: boolean;
   private readonly meter: SinkMeter;
   private readonly rejections: Rejections;
+  /** The cursor at which the lane's last owner left it. */
+  private readonly takenOverAt: number;
   private cursor: number;
   private closedAt: number;
   /** The last entry that is known to be in the sink. It is ahead of the cursor after a crash or a restore. */
@@ -57,6 +59,7 @@ export class SinkTask {
     this.link = scope.shards(this.cutOff.signal).all[this.lane]!;
     this.task = acquired.task;
     this.cursor = acquired.cursor;
+    this.takenOverAt = acquired.cursor;
     this.closedAt = Number(acquired.position?.toString() ?? -1);
     this.waitsForCheckpoints = node.delivery === 'exactly-once' && scope.plan.checkpoint !== undefined;
     this.meter = scope.metrics.sinks.get(node.id)!;
@@ -164,6 +167,7 @@ export class SinkTask {
       link: this.link,
       lane: this.lane,
       released: this.waitsForCheckpoints,
+      triedBefore: this.cursor === this.takenOverAt ? this.control.shards : undefined,
       keep: async (frames, count) => {
         await this.commit({ frames });
         if (this.waitsForCheckpoints) await this.rejections.checkpointed(tried, count);
