@@ -42,6 +42,8 @@ export type { ErrorReport } from './describe.js';
 export type { DeadLetter, DeadLetterCounts, DeadLetterResult } from './dispatcher/dead-letter.js';
 export type { Key } from './dispatcher/key-group.js';
 export type { MessageOptions } from './dispatcher/request.js';
+export type { BigIntegers } from './encoding/big-integers.js';
+export { parseJson } from './encoding/source-json.js';
 export { SetupError, TerminalError, TimeoutError } from './errors.js';
 export type { ServerOptions } from './http/options.js';
 export type { Logger } from './log/log.js';
@@ -109,6 +111,7 @@ export type {
   ConnectedStreams,
   KeyedStream,
   MatchStream,
+  ProcessStream,
   SinkOptions,
   StepStream,
   Stream,

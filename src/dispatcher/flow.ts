@@ -8,6 +8,7 @@ import { FullMessage, type Message, type Route, type Vet } from './frame.js';
 import { keyGroupOf, toKey } from './key-group.js';
 import { descend } from './lineage.js';
 import type { Outbox } from './outbox.js';
+import type { SimilarKeys } from './similar-keys.js';
 
 /** How records are spread over an operator's keys. */
 export type Partitioning =
@@ -36,6 +37,8 @@ export interface Carrier {
   /** The split or key that produced it. */
   readonly part: string;
   readonly isKey?: boolean;
+  /** Is shown the keys that keyBy gives the producer's records. */
+  readonly keys?: SimilarKeys;
   time: number | undefined;
   watermark: number | undefined;
   enteredAt?: number;
@@ -97,8 +100,10 @@ export class Flow {
   private dispatch(step: Step & { kind: 'operator' }, record: unknown, carrier: Carrier): void {
     const { partitioning } = step;
     let key = '';
-    if (partitioning.by === 'key') key = toKey(synchronous(partitioning.keyOf(record), 'keyBy'));
-    else if (partitioning.by === 'producer') key = orderingKeyOf(carrier);
+    if (partitioning.by === 'key') {
+      key = toKey(synchronous(partitioning.keyOf(record), 'keyBy'));
+      carrier.keys?.see(key, step.route.operator);
+    } else if (partitioning.by === 'producer') key = orderingKeyOf(carrier);
     else if (partitioning.by === 'lineage') key = `${carrier.origin}/${carrier.sequence}/${carrier.branches}`;
     const message = this.wrap(step.route, key, record, carrier);
     if (step.carriesWatermark) message.watermark = carrier.watermark;

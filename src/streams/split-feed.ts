@@ -4,19 +4,19 @@ import { type CrashWatch, quoted } from '../dispatcher/crash-watch.js';
 import type { Carrier, Flow } from '../dispatcher/flow.js';
 import { descend, originOf } from '../dispatcher/lineage.js';
 import type { Outbox } from '../dispatcher/outbox.js';
+import { SimilarKeys } from '../dispatcher/similar-keys.js';
 import { splitTask } from '../dispatcher/tasks.js';
 import { Copier } from '../encoding/storable.js';
 import { SetupError } from '../errors.js';
 import type { Logger } from '../log/log.js';
+import { unitMismatch } from '../time/unit-mismatch.js';
 import type { SourceNode } from './plan.js';
 import type { SplitPosition } from './split-position.js';
-
-/** As milliseconds, these times would all lie in the first months of 1970; as seconds, in 2001 or later. */
-const looksLikeSeconds = (time: number): boolean => time >= 1e9 && time < 1e10;
 
 /** Turns one split's batches into messages, and keeps its position and watermark. It does no I/O. */
 export class SplitFeed implements Carrier {
   readonly producer: string;
+  readonly keys: SimilarKeys;
   time: number | undefined;
   watermark: number | undefined;
   enteredAt: number | undefined;
@@ -34,9 +34,10 @@ export class SplitFeed implements Carrier {
     private readonly node: SourceNode,
     readonly part: string,
     readonly position: SplitPosition,
-    private readonly to: { flow: Flow; outbox: Outbox; log: Logger; crashWatch?: CrashWatch },
+    private readonly to: { flow: Flow; outbox: Outbox; log: Logger; crashWatch?: CrashWatch; keys?: SimilarKeys },
   ) {
     this.producer = node.id;
+    this.keys = to.keys ?? new SimilarKeys(to.log);
     const origin = originOf(`${node.id}:${part}`);
     // A split that comes back under a forgotten name has other records, which need other ids.
     this.origin = position.era ? descend(origin, -position.era) : origin;
@@ -115,11 +116,10 @@ export class SplitFeed implements Carrier {
       this.to.outbox.deadLetter({ operator: node.id, value: record, place: this.place(), error });
       return false;
     }
-    if (looksLikeSeconds(time) && timing.unitAssumed && !this.warned) {
+    const mismatch = this.warned || timing.byClock ? undefined : unitMismatch(time, timing.unit, 'eventTime.unit');
+    if (mismatch) {
       this.warned = true;
-      this.to.log.warn(
-        `The event times of the source '${node.id}', such as ${time}, look like seconds but are read as milliseconds. If they are seconds, set eventTime.unit to 's'.`,
-      );
+      this.to.log.warn(`The event times of the source '${node.id}', ${mismatch}`);
     }
     // The clock may have been set back, or be another worker's.
     if (timing.byClock) time = Math.max(time, position.watermark + 1);

@@ -6,7 +6,7 @@ import { checkPlainFunction } from '../pure.js';
 import type { Input, StepOutputs } from '../tap.js';
 import { shapeOf, type WindowAssigner } from './assigners.js';
 import { type Evaluate, recorded } from './contents.js';
-import { checkEvictor, type Evictor, type WindowEntry } from './evictors.js';
+import { checkEvictor, type Evictor, type EvictorFor, type WindowEntry } from './evictors.js';
 import type { WindowInfo } from './result.js';
 import { checkTrigger, type Trigger } from './triggers.js';
 import { addWindowStep, type LatenessOptions } from './window-step.js';
@@ -18,7 +18,7 @@ export interface WindowJoinOptions<T = unknown> extends LatenessOptions {
   /** Replaces the rule for when windows fire. */
   trigger?: Trigger<T>;
   /** Removes records from a window when it fires. */
-  evictor?: Evictor<T>;
+  evictor?: EvictorFor<T>;
 }
 
 /** A stored format. */

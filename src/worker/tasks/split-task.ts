@@ -5,6 +5,7 @@ import { messageOf } from '../../describe.js';
 import { quoted } from '../../dispatcher/crash-watch.js';
 import { Flow } from '../../dispatcher/flow.js';
 import { Outbox } from '../../dispatcher/outbox.js';
+import { SimilarKeys } from '../../dispatcher/similar-keys.js';
 import { clone } from '../../encoding/storable.js';
 import { SplitMeter } from '../../observe/meters.js';
 import { scoreFromText } from '../../state/tables.js';
@@ -27,6 +28,9 @@ const GATHER_MS = 250;
 const MAX_GATHER_MS = 1000;
 /** How long it reads before all else gets a chance. */
 const STRETCH_MS = 2;
+
+/** A worker compares the first keys of each source, and not those of each of its thousands of files. */
+const KEYS_BY_SOURCE = new WeakMap<object, SimilarKeys>();
 
 /** Reads one split, and commits its records together with its position. */
 export class SplitTask {
@@ -56,14 +60,17 @@ export class SplitTask {
   ) {
     this.stopping = childOf(scope.signal);
     this.outbox = new Outbox(scope.plan.keyGroups, scope.setAside.onDeadLetter, scope.shardMap.ofTask(acquired.task));
-    const to = { flow: new Flow(this.outbox), outbox: this.outbox, log: scope.log, crashWatch: scope.crashWatch };
+    const source = scope.metrics.sources.get(node.id)!;
+    const keys = KEYS_BY_SOURCE.get(source) ?? new SimilarKeys(scope.log);
+    KEYS_BY_SOURCE.set(source, keys);
+    const to = { keys, flow: new Flow(this.outbox), outbox: this.outbox, log: scope.log, crashWatch: scope.crashWatch };
     this.feed = new SplitFeed(node, split, decodeSplitPosition(acquired.position), to);
     this.staged = Buffer.from(encodeSplitPosition(this.feed.position));
     this.committed = acquired.position;
     this.feed.lookAway();
     this.feed.position.idleIn = scope.session;
     if (!acquired.position) this.feed.position.status = 'unknown';
-    this.meter = new SplitMeter(scope.metrics.sources.get(node.id)!, split, this.feed.position);
+    this.meter = new SplitMeter(source, split, this.feed.position);
     this.ended = this.run();
   }
 
