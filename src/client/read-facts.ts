@@ -8,6 +8,7 @@ import { measureGroups } from '../observe/measure.js';
 import { redisStatusOf } from '../observe/redis-status.js';
 import { type Shape, storedShape } from '../observe/shape.js';
 import type { StatusSample } from '../observe/status.js';
+import { readDeaths } from '../redis/crash-notes.js';
 import { RECOVERY_LEASE_MS } from '../redis/generation.js';
 import type { Link } from '../redis/link.js';
 import { inspect, type JobRecord, pairsOf, parseRecord, type RawValues, tagsOf } from '../redis/record.js';
@@ -20,6 +21,7 @@ const FIELDS = [
   'status',
   'restoredAt',
   'stage',
+  'instance',
   'tags',
   'definition',
   'coordinator',
@@ -57,7 +59,8 @@ export async function readFacts(job: string, linkTo: (tag?: string) => Link): Pr
   const links = [linkTo(), ...tagsOf(record).slice(1).map(linkTo)];
   const groups = Array.from({ length: definition?.keyGroups ?? 0 }, (_, group) => group);
   const sinks = definition?.sinks ?? [];
-  const [sizes, shards] = await Promise.all([
+  const [{ deaths }, sizes, shards] = await Promise.all([
+    readDeaths(linkTo(), record.instance),
     groups.length === 0 || record.tags === '' ? [] : measureGroups(new Shards(groups.length, links), groups, []),
     Promise.all(
       links.map((link, lane) =>
@@ -89,6 +92,7 @@ export async function readFacts(job: string, linkTo: (tag?: string) => Link): Pr
     maxDeadLetterBytes: shards[0]!.maxDeadLetterBytes || null,
     sessions,
     coordinator: record.coordinator,
+    deaths,
     assigned: [...decodeAssignment(record.assignment).owners].flatMap(([task, session]) =>
       sessions.has(session) ? [{ task: parseTask(task), session }] : [],
     ),

@@ -44,6 +44,18 @@ export const STATUS_SCHEMAS: Record<string, Schema> = {
         'Between node ids. There may be cycles.',
       ),
       workers: listOf(ref('WorkerStatus')),
+      crashes: nullable(
+        objectOf<NonNullable<Status.JobStatus['crashes']>>(
+          {
+            count: integer('Workers that died together count once.'),
+            lastAt: EPOCH_MS,
+            cause: nullable(text('Why one of them died.')),
+            node: nullable(text('The id of the source, step or sink that it was running.')),
+            work: nullable(text('Which handler, key or record that was.')),
+          },
+          'Workers that have died in the last 5 minutes, unless the cause has become a dead letter since.',
+        ),
+      ),
       keyGroups: listOf(ref('KeyGroupStatus'), 'Every key group, in order.'),
       hotKeys: listOf(ref('HotKey'), 'At most 20, hottest first. Estimated from a sample.'),
       stuckKeys: listOf(ref('StuckKeys'), 'Keys whose handler the running code lacks, or whose state it cannot read.'),
@@ -155,7 +167,7 @@ export const STATUS_SCHEMAS: Record<string, Schema> = {
       error: text('The latest example of the commonest error.'),
       key: nullable(text('The key of that example.')),
     },
-    'Failures in the last 10 s or, where little happens, among the last 20 outcomes of the past hour.',
+    'Failures in the last 10 s. Where little happens, dead letters are counted among the last 20 outcomes of the past hour.',
   ),
   StateGrowth: objectOf<Status.StateGrowth>({
     withoutTtl: listOf(text(), "The pieces of state that only the job's own code ever removes."),

@@ -1,5 +1,6 @@
 import { splitTask } from '../dispatcher/tasks.js';
 import { quantileOf } from '../time/latencies.js';
+import { crashesOf } from './crashes.js';
 import type { Facts } from './facts.js';
 import { mergeHealth } from './merge-health.js';
 import { sumOfLags } from './meters.js';
@@ -61,6 +62,7 @@ export function assemble(facts: Facts): Omit<JobStatus, 'findings'> {
     nodes,
     edges,
     workers: Array.from(facts.sessions.keys(), (id) => workerOf(id, facts)).sort((a, b) => a.startedAt - b.startedAt),
+    crashes: crashesOf(facts.deaths, now),
     keyGroups: groups.map(({ frames, stateBytes }, group) => ({
       keyGroup: group,
       worker: owners.get(group) ?? null,

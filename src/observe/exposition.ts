@@ -45,7 +45,7 @@ export async function expose(metrics: Metrics): Promise<{ contentType: string; t
   return { contentType: page.registry.contentType, text: await page.registry.metrics(), leftOut: page.leftOut };
 }
 
-function addRecords(page: Page, { sources, sinks, tallies, deadLetters, presence, commits }: Metrics): void {
+function addRecords(page: Page, { plan, sources, sinks, tallies, deadLetters, presence, commits }: Metrics): void {
   const tallied = (name: string, help: string, read: (tally: Tally) => number): void =>
     page.counter(name, help, by('operator', tallies, read));
   page.counter(
@@ -65,6 +65,12 @@ function addRecords(page: Page, { sources, sinks, tallies, deadLetters, presence
   tallied('retries', 'Attempts that failed and will be retried.', ({ retries }) => retries);
   page.counter('dead_letters', 'Dead letters made.', by('operator', deadLetters, Number));
   page.gauge('dead_letters_held', "Dead letters in this worker's key groups.", presence?.held.deadLetters);
+  page.gauge(
+    'dead_letter_bytes',
+    'The size of the dead letters of the whole job.',
+    presence?.control.levels.deadLetters,
+  );
+  page.gauge('dead_letter_limit_bytes', 'The size of dead letters at which sources pause.', plan.maxDeadLetterBytes);
   const failures = by<{ failures: number }, number>('connector', [...sources, ...sinks], ({ failures }) => failures);
   page.counter('connector_failures', 'Times that a split, a listing of splits or a sink failed.', failures);
   page.counter('commits', 'Commits to Redis.', commits);

@@ -1,4 +1,5 @@
 import type { Task } from '../dispatcher/tasks.js';
+import type { Death } from '../redis/crash-notes.js';
 import type { LastRestore } from '../redis/last-restore.js';
 import type { SplitPosition } from '../streams/split-position.js';
 import type { CheckpointReport, Report } from './report.js';
@@ -27,6 +28,8 @@ export interface Facts {
   /** The live sessions, each with its report if it has published one. */
   sessions: Map<string, Report | undefined>;
   coordinator: string;
+  /** Newest first. */
+  deaths: Death[];
   /** The tasks that are assigned to live sessions. */
   assigned: { task: Task; session: string }[];
   /** For each key group, its size and the watermark that each operator has reached in it. */

@@ -4,7 +4,7 @@ import { failureText, keyText } from './meters.js';
 import type { NodeHealth, Outcomes } from './report.js';
 
 const WINDOW_MS = 10_000;
-/** Where little happens, older periods count too, until there are this many outcomes to judge by. */
+/** Where little happens, older dead letters count too, until there are this many outcomes to judge by. */
 const MIN_OUTCOMES = 20;
 const MAX_AGE_MS = 3_600_000;
 
@@ -23,6 +23,8 @@ class Periods {
   private readonly periods: { at: number; total: number; errors: ErrorCounts }[] = [];
   private counted = 0;
 
+  constructor(private readonly maxAgeMs: number) {}
+
   add(at: number, runningTotal: number, errors: ErrorCounts): Outcomes {
     const { periods } = this;
     if (runningTotal !== this.counted || errors.total > 0)
@@ -33,7 +35,7 @@ class Periods {
     let [from, total] = [periods.length, 0];
     for (let failed = 0; from > 0; from--) {
       const period = periods[from - 1]!;
-      if (at - period.at >= (Math.max(total, failed) < MIN_OUTCOMES ? MAX_AGE_MS : WINDOW_MS)) break;
+      if (at - period.at >= (Math.max(total, failed) < MIN_OUTCOMES ? this.maxAgeMs : WINDOW_MS)) break;
       total += period.total;
       failed += period.errors.total;
     }
@@ -52,8 +54,13 @@ class Periods {
 
 /** The latest failures of one source, step or sink on this worker, set against the work that it did. */
 export class FailureWindow {
-  private readonly retries = new Periods();
-  private readonly letters = WORK.map((work) => ({ work, periods: new Periods(), errors: new ErrorCounts() }));
+  /** A retry that has stopped has either succeeded or become a dead letter, so retries need no longer memory. */
+  private readonly retries = new Periods(WINDOW_MS);
+  private readonly letters = WORK.map((work) => ({
+    work,
+    periods: new Periods(MAX_AGE_MS),
+    errors: new ErrorCounts(),
+  }));
 
   constructor(private readonly isStep: boolean) {}
 

@@ -19,7 +19,10 @@ const MAX_UNPUBLISHED = 50;
 export interface Presence {
   readonly engine: Engine;
   /** `polledAt` is when Redis last answered, by `performance.now()`. */
-  readonly control: { readonly polledAt: number; readonly levels: { backlog: number; output: number } };
+  readonly control: {
+    readonly polledAt: number;
+    readonly levels: { backlog: number; output: number; deadLetters: number };
+  };
   /** What its groups hold in Redis, as last measured. */
   held: { stateBytes: number; deadLetters: number; timerKeys: number };
   /** By node, as of the end of the last period. */

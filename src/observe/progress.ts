@@ -8,6 +8,7 @@ import type { JobStatus, NodeStatus, RecentFailures } from './status.js';
  * is whether its attempts succeed, and whether the oldest work that waits for it is old and not being worked off.
  */
 
+const NOTICEABLE_WAIT_MS = 3000;
 /** A wait counts from the first time while the queue grows, and from the second unless it shrinks. */
 const GROWING_WAIT_MS = 10_000;
 const LONG_WAIT_MS = 60_000;
@@ -40,7 +41,7 @@ export function progressOfNodes(
   const ofSources = new Map(
     sources.map((source) => [source, worstOf(healthOf(source.id).map((part) => paceOfSource(source, part)))]),
   );
-  const isReplaying = [...ofSources.values()].includes('catching-up') || shape.bounded;
+  const isReplaying = [...ofSources.values()].includes('catching-up');
   const isHeldBack = !isReplaying && sources.some(({ backpressure }) => backpressure >= BACKPRESSURED);
 
   const paceOf = (node: MeasuredNode, part: NodeHealth): Pace => {
@@ -78,9 +79,11 @@ export function paceOfQueue({
   ageTrend,
   amountTrend,
 }: Pick<NodeHealth, 'oldestWaitingMs' | 'waiting' | 'ageTrend' | 'amountTrend'>): Pace {
+  const isShrinking = amountTrend === 'falling' || ageTrend === 'falling';
+  if (isShrinking && oldestWaitingMs >= NOTICEABLE_WAIT_MS) return 'catching-up';
   if (oldestWaitingMs < GROWING_WAIT_MS) return 'keeping-up';
   // Work that is old when a worker first sees it has piled up while no worker ran.
-  if (amountTrend === 'falling' || ageTrend === 'falling' || ageTrend === 'unknown') return 'catching-up';
+  if (ageTrend === 'unknown') return 'catching-up';
   const isGrowing = ageTrend === 'rising' && amountTrend === 'rising' && waiting >= MIN_GROWING_QUEUE;
   return isGrowing || oldestWaitingMs >= LONG_WAIT_MS ? 'falling-behind' : 'keeping-up';
 }

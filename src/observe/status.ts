@@ -30,6 +30,19 @@ export interface JobStatus {
   edges: { from: string; to: string; kind: 'stream' | 'send' }[];
   /** The workers that run it now. */
   workers: WorkerStatus[];
+  /** Workers that have died in the last 5 minutes, unless the record that caused it has become a dead letter since. */
+  crashes: {
+    /** Workers that died together count once. */
+    count: number;
+    /** When the last was found dead. */
+    lastAt: number;
+    /** Why one of them died. Null if none has said, as when they are killed. */
+    cause: string | null;
+    /** The id of the source, step or sink that it was running, if that is known. */
+    node: string | null;
+    /** Which handler, key or record that was. */
+    work: string | null;
+  } | null;
   /** Every key group, in order. */
   keyGroups: KeyGroupStatus[];
   /** At most 20, hottest first. Estimated from a sample. */
@@ -177,7 +190,7 @@ export interface KeyQueue {
   error: string | null;
 }
 
-/** Failures in the last 10 s or, where little happens, among the last 20 outcomes of the past hour. */
+/** Failures in the last 10 s. Where little happens, dead letters are counted among the last 20 outcomes of the past hour. */
 export interface RecentFailures {
   /** How many there were. */
   count: number;
@@ -363,6 +376,7 @@ export interface Finding {
   kind:
     | 'no-worker'
     | 'unresponsive-worker'
+    | 'workers-crashing'
     | 'failing-step'
     | 'dead-letters'
     | 'dead-letters-full'

@@ -94,6 +94,7 @@ export function statusOf(nodes: GivenNodes, facts: Partial<Facts> = {}): JobStat
     maxDeadLetterBytes: 1e6,
     sessions: new Map([['one', reportOf(nodes)]]),
     coordinator: 'one',
+    deaths: [],
     assigned: [{ task: { kind: 'group', group: 0 }, session: 'one' }],
     groups: [{ stateBytes: 0, deadLetters: 0, timerKeys: 0, frames: 0, watermarks: new Map() }],
     splits: [],

@@ -7,6 +7,7 @@ import type { Facts } from '../../src/observe/facts.js';
 import { FailureWindow } from '../../src/observe/failure-window.js';
 import { MailboxWaits } from '../../src/observe/mailbox-waits.js';
 import { trendOf } from '../../src/observe/trend.js';
+import { type Death, suspectToText } from '../../src/redis/crash-notes.js';
 import { type Given, type GivenNodes, historyOf, NOW, reportOf, statusOf } from './facts.js';
 
 const briefly = ({ findings }: JobStatus): string[] =>
@@ -155,6 +156,38 @@ describe('a job gets', () => {
   });
 });
 
+describe('workers that die', () => {
+  const death = (secondsAgo: number, more: Partial<Death> = {}): Death => ({
+    instance: 'i',
+    session: 's',
+    at: NOW - 1000 * secondsAgo,
+    report: undefined,
+    isSettled: false,
+    ...more,
+  });
+  const report = { cause: 'exit', suspect: suspectToText({ step: 'first', name: 'the key "ann"', call: 0 }) } as const;
+
+  test.each<[string, Death[], string[]]>([
+    ['are routine if they were killed together', [death(5), death(5), death(5)], []],
+    ['are critical if it goes on', [death(5), death(15), death(25)], ['critical workers-crashing']],
+    ['are routine again when it has ended', [death(70), death(80), death(90)], []],
+    ['are a warning if one says why', [death(5, { report })], ['warning workers-crashing first']],
+    [
+      'are over once a dead letter has settled it',
+      [death(5, { report, isSettled: true }), death(9), death(15), death(25)],
+      [],
+    ],
+  ])('%s', (_, deaths, expected) => {
+    expect(briefly(statusOf({}, { deaths }))).toEqual(expected);
+  });
+
+  test('are told of with their work and their cause', () => {
+    expect(statusOf({}, { deaths: [death(5), death(9, { report })] }).findings[0]!.detail).toBe(
+      'Workers have died 2 times in the last 5 minutes, last 5 s ago. One was running the key "ann". A worker was ended by a call of process.exit()',
+    );
+  });
+});
+
 describe('the reports of an older version', () => {
   const older = { in: { health: null }, first: { health: null }, second: { health: null }, out: { health: null } };
 
@@ -232,6 +265,15 @@ test('failures are remembered through a quiet time, until good work displaces th
   }
   expect(lettersAt(600, 4)).toMatchObject({ failed: 4, total: 4 });
   expect(lettersAt(601, 104)).toMatchObject({ failed: 0, total: 100 });
+});
+
+test('retries that have stopped are forgotten, however little has happened since', () => {
+  const window = new FailureWindow(true);
+  const errors = new ErrorCounts();
+  for (let n = 0; n < 50; n++) errors.add('ann', { name: 'Error', message: 'down' });
+  const done = { attempts: 51, input: 1, timers: 0, output: 0 };
+  expect(window.endPeriod(1000, done, errors).retries.failed).toBe(50);
+  expect(window.endPeriod(12_000, done, new ErrorCounts()).retries.failed).toBe(0);
 });
 
 test('a mailbox entry is as old as the first look that found it, and a due timer as old as its time', () => {

@@ -1,6 +1,7 @@
 import { counted } from '../../describe.js';
 import type { Finding } from '../status.js';
 import { checkpointFindings } from './checkpoints.js';
+import { crashingWorkers } from './crashes.js';
 import { deadLetterRoom } from './dead-letter-room.js';
 import { heldWatermarks, lateRecords } from './event-time.js';
 import { deadLetterFloods, failingSteps, finishedInDeadLetters } from './failures.js';
@@ -27,6 +28,7 @@ export function diagnose(job: Figures): Finding[] {
   ];
   const rules = [
     noWorker,
+    crashingWorkers,
     deadLetterRoom,
     ...(isRunning ? whileRunning : []),
     finishedInDeadLetters,

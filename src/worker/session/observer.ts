@@ -66,11 +66,17 @@ export class Observer {
   }
 
   private endPeriod(loopDelayMs: number): void {
-    const { scope, presence } = this;
+    const { metrics } = this.scope;
     const now = performance.now();
-    this.troubleLog.tellRetries(scope.metrics, now);
-    presence.health = this.health.endPeriod(now);
-    for (const step of scope.metrics.steps) this.troubleLog.tellWaiting(step, presence.health.get(step)!, now);
+    try {
+      this.troubleLog.tellRetries(metrics, now);
+      const health = this.health.endPeriod(now);
+      this.presence.health = health;
+      for (const step of metrics.steps) this.troubleLog.tellWaiting(step, health.get(step)!, now);
+    } catch (error) {
+      this.presence.health = undefined;
+      this.warnOnce(error);
+    }
     this.reporter.endPeriod(loopDelayMs);
   }
 
@@ -148,10 +154,14 @@ export class Observer {
     try {
       await work();
     } catch (error) {
-      if (this.scope.signal.aborted || error instanceof Fenced || this.hasWarned) return;
-      this.hasWarned = true;
-      this.scope.log.warn(`This worker's figures are missing from the status: ${messageOf(error)}`);
+      this.warnOnce(error);
     }
+  }
+
+  private warnOnce(error: unknown): void {
+    if (this.scope.signal.aborted || error instanceof Fenced || this.hasWarned) return;
+    this.hasWarned = true;
+    this.scope.log.warn(`This worker's figures are missing from the status: ${messageOf(error)}`);
   }
 }
 
