@@ -55,7 +55,10 @@ export class Producer {
     const request = requests.initProducerId({ transactionalId, transactionTimeout: transaction?.timeoutMs ?? -1 });
     const init = async (channel: Channel): Promise<Producer> => {
       const { errorCode, producerId, producerEpoch } = await channel.send(request);
-      mustSucceed(errorCode, `start a producer${transaction ? ` with transactional id ${show(transaction.id)}` : ''}`);
+      const which = transaction ? ` with transactional id ${show(transaction.id)}` : '';
+      const hint =
+        errorCode === Code.clusterNotAuthorized ? ', which before Kafka 2.8 takes the ACL IdempotentWrite' : '';
+      mustSucceed(errorCode, `start a producer${which}${hint}`);
       return new Producer(cluster, { transactionalId, producerId, producerEpoch }, compression);
     };
     if (transaction) return cluster.atCoordinator('transaction', transaction.id, init);
