@@ -44,7 +44,7 @@ export class SimilarKeys {
     const difference =
       earlier.normalize() === key.normalize()
         ? 'how their accents are encoded'
-        : 'case, width, spaces or a final period';
+        : 'case, width, spaces, invisible characters or a final period';
     this.log.warn(
       `The keys ${show(earlier)} and ${show(key)} of '${operator}' differ only in ${difference}, and count as two. If they are one, tidy them in keyBy, as with key.normalize('NFKC').trim().toLowerCase().`,
     );
@@ -52,7 +52,12 @@ export class SimilarKeys {
 }
 
 function firstSpelling(key: string, spellings: Map<string, string>): string {
-  const folded = key.normalize('NFKC').toLowerCase().replace(/\s+/g, ' ').trim().replace(/\.$/, '');
+  const folded = key
+    .normalize('NFKC')
+    .toLowerCase()
+    .replace(/[\s\p{Cc}\p{Cf}]+/gu, ' ')
+    .trim()
+    .replace(/\.$/, '');
   const earlier = spellings.get(folded);
   if (earlier === undefined) spellings.set(folded, key);
   return earlier ?? key;

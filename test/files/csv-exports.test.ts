@@ -57,7 +57,9 @@ describe('amounts', () => {
     await expect(column('number', [text])).rejects.toThrow(/ambiguous: set decimal/);
   });
 
-  test('a column that shows a decimal point settles 1,234', async () => {
+  test('a column that shows its decimal mark settles 1,234 and 1.234', async () => {
+    expect((await column('number', ['1.500', '1.234,5'])).values).toEqual([1500, 1234.5]);
+    expect((await read('k;v\na;1.500\nb;2,5\n', { columns: { v: 'number' } })).records[0]!.v).toBe(1500);
     expect((await column('number', ['1,234', '12.5'])).values).toEqual([1234, 12.5]);
   });
 

@@ -60,7 +60,7 @@ function numberReader(
 ): Convert {
   let first = habit.currency;
   const column: NumberColumn = {
-    showsPoint: habit.decimalPoint ?? false,
+    usualMark: habit.decimal,
     onCurrency(currency) {
       first ??= currency;
       if (currency === first) return;

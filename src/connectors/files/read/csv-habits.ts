@@ -21,28 +21,26 @@ export function habitsOf(
 ): Pick<TableLayout, 'decimalPoint' | 'habits' | 'rowWidth'> {
   const declared = Object.entries(settings.columns ?? {}).map(([name, type]) => {
     const cells = indexesOf(name, header).flatMap((index) => data.map((row) => row[index]?.trim() ?? ''));
-    return {
-      name,
-      dates: type.startsWith('date') ? cells : [],
-      numbers: type.startsWith('number') ? cells.map(readings) : [],
-    };
+    return { name, type, cells, numbers: type.startsWith('number') ? cells.map(readings) : [] };
   });
   const all = declared.flatMap(({ numbers }) => numbers);
+  const [points, commas] = [all.some(needsPoint), all.some(needsComma)];
   // Semicolons and decimal commas go together, so such a file has to show a decimal point before 1.234 is taken for one.
-  const decimalPoint = !all.some(needsComma) && (delimiter !== ';' || all.some(needsPoint));
-  const habits = declared
-    .map(({ name, dates, numbers }): [string, ColumnHabit] => [
-      name,
-      { ...dateHabit(dates), ...numberHabit(numbers, decimalPoint) },
-    ])
-    .filter(([, habit]) => Object.keys(habit).length > 0);
+  const decimalPoint = !commas && (delimiter !== ';' || points);
+  const habits: [string, ColumnHabit][] = [];
+  for (const { name, type, cells, numbers } of declared) {
+    const habit: ColumnHabit = type.startsWith('date') ? dateHabit(cells) : {};
+    const currency = numbers.find((number) => isNumber(number) && number.currency)?.currency;
+    if (currency) habit.currency = currency;
+    // A lone 1,5 may have been typed among numbers that a program wrote. Semicolons, or 1.234,5, show a locale.
+    const showsLocale = (number: Readings, row: number): boolean =>
+      needsComma(number) && (delimiter === ';' || /\d\.\d/.test(cells[row]!));
+    if (!commas && numbers.some(needsPoint)) habit.decimal = '.';
+    if (!points && numbers.some(showsLocale)) habit.decimal = ',';
+    if (Object.keys(habit).length > 0) habits.push([name, habit]);
+  }
   const rowWidth = data.map((row) => row.length).sort((a, b) => a - b)[data.length >> 1] ?? header.length;
   return { decimalPoint, ...(habits.length > 0 && { habits }), ...(rowWidth < header.length && { rowWidth }) };
-}
-
-function numberHabit(numbers: Readings[], pointIsLikely: boolean): ColumnHabit {
-  const currency = numbers.find((number) => isNumber(number) && number.currency)?.currency;
-  return { ...(pointIsLikely && numbers.some(needsPoint) && { decimalPoint: true }), ...(currency && { currency }) };
 }
 
 /** 31/01/2025 tells how to read the 01/02/2025 below it. */

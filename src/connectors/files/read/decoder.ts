@@ -2,6 +2,7 @@ import type { DateOrder } from '../../../time/date-text.js';
 import type { SourceContext } from '../../source.js';
 import type { Format, ReadSettings } from '../source-options.js';
 import type { Batch } from './batch.js';
+import type { DecimalMark } from './number-text.js';
 import type { TextWindow } from './text-window.js';
 
 /** How a file is laid out, as learnt from its start, and how far decoding has got. It is part of a stored position. */
@@ -50,7 +51,7 @@ export interface TableLayout {
 
 /** How a column's values are written. It settles those that have two readings. */
 export interface ColumnHabit {
-  decimalPoint?: true;
+  decimal?: DecimalMark;
   currency?: string;
   dateOrder?: DateOrder;
 }

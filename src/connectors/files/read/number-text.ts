@@ -58,8 +58,8 @@ function narrow(character: string): string {
 
 /** What is known of the column that a number stands in. */
 export interface NumberColumn {
-  /** Whether other values in it have what can only be a decimal point. */
-  readonly showsPoint: boolean;
+  /** The decimal mark that other values in it have beyond doubt. */
+  readonly usualMark: DecimalMark | undefined;
   /** Called with the currency of each value that has one. */
   onCurrency(currency: string): void;
 }
@@ -81,12 +81,13 @@ export function toNumber(
   if (PLAIN_INTEGER.test(text)) return Number(text) + 0;
   const { withPoint, withComma, currency } = readings(text);
   const both = !Number.isNaN(withPoint + withComma) && withPoint !== withComma;
-  if (both && !decimal && !column?.showsPoint && !pointIsMeant(text, currency, pointIsLikely)) {
+  const mark = decimal ?? (both ? column?.usualMark : undefined);
+  if (both && !mark && !pointIsMeant(text, currency, pointIsLikely)) {
     throw new AmbiguityError(
       `${show(text)} is ambiguous: set decimal to '.' if it means ${withPoint}, or to ',' if it means ${withComma}.`,
     );
   }
-  const number = decimal === ',' || (!decimal && Number.isNaN(withPoint)) ? withComma : withPoint;
+  const number = mark === ',' || (!mark && Number.isNaN(withPoint)) ? withComma : withPoint;
   if (!Number.isFinite(number)) {
     // A percentage may be wanted as 12 or as 0.12, and a debit is negative to one party only.
     const advice = /\d ?(?:%|[CD]R)$/i.test(text) ? ": declare the column as 'text', and convert it in map()" : '';
