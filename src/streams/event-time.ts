@@ -7,7 +7,7 @@ import type { RestartOptions } from './restart.js';
 /** How a source's records are placed in time. */
 export interface EventTimeOptions<T> {
   /** A record's time: epoch milliseconds, a `Date` or date text. */
-  of(record: T): number | bigint | Date | string;
+  of: (record: T) => number | bigint | Date | string;
   /** How far a record may lag behind the newest of its split without being late. The default is 0. */
   outOfOrder?: Duration;
   /** The unit of numeric times. The default is `'ms'`. */
