@@ -35,7 +35,7 @@ const DATES = [
 /** What stands between a date and its time, with "at" in several languages. */
 const JOIN = raw`(?:[t_:]|,? (?:(?:at|@|-|um|à|às|a las|alle(?: ore)?|om|klo?\.?|pukul|[oовv]) )?)`;
 const EARLY_HALF = '(?<earlyHalf>上午|下午|午前|午後|오전|오후|[ap]m)';
-const HALF = raw`(?: ?(?<half>[ap])\.? ?m\.?(?![a-z]))?`;
+const HALF = raw`(?: ?(?<half>[ap])\.? ?m\.?)?`;
 /** After a colon, only a whole group of three digits is surely a fraction, and not a count of frames or ticks. */
 const FRACTION = raw`(?:(?:[.,]|:(?=(?:\d{3})+(?!\d)))(?<fraction>\d+))?`;
 
@@ -51,7 +51,7 @@ const TIMES = [
   raw`(?=z$|\+\d\d:\d\d$| [a-z]+$)`,
 ].map((form) => new RegExp(raw`^${form}(?![\d:.,])(?<zone>.*)$`));
 
-const CLOCK = raw`\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?`;
+const CLOCK = raw`\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]\.?m\.?)?`;
 /** Forms that are put in the usual order first: the year after the time, as `date` prints it, and the time first. */
 const REORDERINGS: [RegExp, string][] = [
   [new RegExp(raw`^(.+?),? (${CLOCK})((?: ?[a-z+-][^ ]*)?) (\d{4})( .+)?$`), '$1 $4 $2$3$5'],
@@ -75,17 +75,19 @@ export function lacksYear(text: string): boolean {
 }
 
 function simplified(text: string): string {
-  // Full-width digits, no-break spaces, the marks of writing direction and the typographic minus.
-  const narrow = /[^ -~]/.test(text)
-    ? text
-        .normalize('NFKC')
-        .replace(/[\u200e\u200f]/g, '')
-        .replaceAll('−', '-')
-    : text;
-  const plain = narrow.toLowerCase().replace(/\s+/g, ' ').trim();
+  const plain = (/[^ -~]| {2}/.test(text) ? narrowed(text) : text).toLowerCase().trim();
   if (plain.startsWith('[') && plain.endsWith(']')) return plain.slice(1, -1);
   // Go appends its monotonic clock, which counts from the start of the process and is no part of the date.
   return plain.includes(' m=') ? plain.replace(/ m=[+-][\d.]+$/, '') : plain;
+}
+
+/** Without full-width digits, odd or repeated spaces, the marks of writing direction and the typographic minus. */
+function narrowed(text: string): string {
+  return text
+    .normalize('NFKC')
+    .replace(/[\u200e\u200f]/g, '')
+    .replaceAll('−', '-')
+    .replace(/\s+/g, ' ');
 }
 
 function inUsualOrder(plain: string): DateParts | undefined {

@@ -56,6 +56,8 @@ function namedDay({ year = '', month = '', day = '' }: Fields, order: DateOrder 
 function numberedDay(date: Fields, order: DateOrder | undefined, text: string): number {
   // A year of four digits at the end is not first, whatever was declared for shorter dates.
   if (order && !(order === 'ymd' && date.last!.length === 4)) return dayInOrder(date, order);
+  if (date.last!.length === 4 && Number(date.first) > 12) return dayInOrder(date, 'dmy');
+  if (date.last!.length === 4 && Number(date.next) > 12) return dayInOrder(date, 'mdy');
   const orders = DATE_ORDERS.filter((each) => !Number.isNaN(dayInOrder(date, each)));
   const days = orders.map((each) => dayInOrder(date, each));
   if (days.every((day) => day === days[0])) return days[0] ?? Number.NaN;

@@ -1,19 +1,37 @@
 import { clockMs, midnightMs } from './calendar.js';
 import { toInstant } from './zone.js';
 
-/** The commonest form, `2025-01-31T12:00:00[.123][Z]`, read without allocating. NaN for any other text. */
+/** The milliseconds that each of a fraction's first digits counts. */
+const PLACES = [100, 10, 1];
+
+/** The commonest form, `2025-01-31T12:00:00[.123456][Z|+01:00]`, read without allocating. NaN for any other text. */
 export function plainIsoToMs(text: string, zone: string | undefined): number {
   const separator = text.charCodeAt(10);
   if (separator !== 0x54 && separator !== 0x20) return Number.NaN;
   if (text[4] !== '-' || text[7] !== '-' || text[13] !== ':' || text[16] !== ':') return Number.NaN;
-  const utc = text[text.length - 1] === 'Z';
-  const length = utc ? text.length - 1 : text.length;
-  if (length !== 19 && (length !== 23 || text[19] !== '.')) return Number.NaN;
+  let end = 19;
+  let fraction = 0;
+  if (text[end] === '.') {
+    for (end++; end < text.length && digit(text, end) >= 0; end++) {
+      if (end < 23) fraction += digit(text, end) * PLACES[end - 20]!;
+    }
+    if (end === 20) return Number.NaN;
+  }
   const year = pair(text, 0) * 100 + pair(text, 2);
   const clock = clockMs(pair(text, 11), pair(text, 14), pair(text, 17));
-  const fraction = length === 23 ? pair(text, 20) * 10 + digit(text, 22) : 0;
   const wallClock = midnightMs(year, pair(text, 5), pair(text, 8)) + clock + fraction;
-  return utc || zone === undefined || Number.isNaN(wallClock) ? wallClock : toInstant(wallClock, zone);
+  if (end < text.length) return wallClock - offsetAt(text, end);
+  return zone === undefined || Number.isNaN(wallClock) ? wallClock : toInstant(wallClock, zone);
+}
+
+/** NaN unless the text ends with Z or an offset such as +01:00 that starts at `index`. */
+function offsetAt(text: string, index: number): number {
+  const sign = text[index];
+  if (sign === 'Z') return text.length === index + 1 ? 0 : Number.NaN;
+  if ((sign !== '+' && sign !== '-') || text.length !== index + 6 || text[index + 3] !== ':') return Number.NaN;
+  const hours = pair(text, index + 1);
+  const size = hours <= 18 ? clockMs(hours, pair(text, index + 4), 0) : Number.NaN;
+  return sign === '+' ? size : -size;
 }
 
 function digit(text: string, index: number): number {
