@@ -7,7 +7,6 @@ import { Shape } from '../encoding/shapes.js';
 import { textOf } from '../encoding/short-text.js';
 import { SourceJson } from '../encoding/source-json.js';
 import { MAX_MESSAGE_BYTES } from '../limits.js';
-import { stderrLogger } from '../log/log.js';
 import { placeOf } from './client/cluster.js';
 import type { RawKafkaRecord, RecordCursor, Span } from './client/record-cursor.js';
 import type { KafkaRecord, SourceSettings } from './source-options.js';
@@ -34,10 +33,7 @@ const FORMATS: Record<SourceSettings['format'], (json: SourceJson) => Format> = 
 /** Decodes the record that a cursor is at. The result is a promise only if a decoder gave one, and the cursor must wait for it. */
 export type RecordDecoder = (record: RecordCursor) => AnyRecord | Promise<AnyRecord>;
 
-export function recordDecoder(
-  settings: SourceSettings,
-  context: Pick<SourceContext, 'id' | 'log'> = { id: 'kafka', log: stderrLogger },
-): RecordDecoder {
+export function recordDecoder(settings: SourceSettings, context: Pick<SourceContext, 'id' | 'log'>): RecordDecoder {
   const format = FORMATS[settings.format](new SourceJson(settings, context));
   return (record) => {
     const { length } = record.value;

@@ -40,8 +40,6 @@ export interface Timing {
   timeOf(record: unknown, now: number): number;
   /** The declared unit of times that are numbers. */
   readonly unit?: TimestampOptions['unit'];
-  /** Whether times are in no declared unit, so that a slip is worth a warning. */
-  readonly unitAssumed: boolean;
   /** Set for ingestion time, whose watermark follows the clock whether or not records come. */
   readonly byClock?: boolean;
   readonly outOfOrderMs: number;
@@ -68,7 +66,7 @@ export function timingOf<T>(options: SourceOptions<T>, source: string): Timing |
   const { eventTime } = options;
   if (eventTime === undefined) return undefined;
   if (eventTime === 'ingestion') {
-    return { timeOf: (_, now) => now, unitAssumed: false, byClock: true, outOfOrderMs: 0 };
+    return { timeOf: (_, now) => now, byClock: true, outOfOrderMs: 0 };
   }
   checkOptions(eventTime, `The eventTime of the source '${source}'`, OPTIONS);
   const what = (option: string): string => `The eventTime.${option} of the source '${source}'`;
@@ -84,7 +82,6 @@ export function timingOf<T>(options: SourceOptions<T>, source: string): Timing |
       return toEpochMs(time, reading);
     },
     unit: reading.unit,
-    unitAssumed: reading.unit === undefined,
     outOfOrderMs: toMs(eventTime.outOfOrder ?? 0, what('outOfOrder')),
     idleAfterMs: optional('idleAfter'),
     closeQuietAfterMs: optional('closeQuietAfter'),
