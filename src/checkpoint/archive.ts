@@ -1,14 +1,15 @@
 import { decode, encodeBulky } from '../encoding/codec.js';
 import type { Generation } from '../redis/generation.js';
 import { formatOf } from '../streams/definition.js';
+import { isDiskFull } from './folder-store.js';
 import {
   checkpointPlace,
   checksumOf,
-  DamagedObject,
   decodeManifest,
   encodeManifest,
   type Place,
   parseStored,
+  unlessDamaged,
   verified,
 } from './integrity.js';
 import type { Manifest, ObjectRef } from './manifest.js';
@@ -33,10 +34,31 @@ export interface Marker {
   format: number;
 }
 
+/** Where a generation runs. */
+export interface GenerationNote {
+  /** The address of its Redis, and the machine of the worker that began it. */
+  redis: string;
+  host: string;
+  /** The home shard's server, and the generation that filled it. */
+  server: string;
+  history: string;
+}
+
+/** A data object as told by its name. */
+export interface DataObject {
+  /** As in an `ObjectRef`. */
+  name: string;
+  generation: number;
+  /** The session that wrote it, and its number among that session's objects. */
+  writer: string;
+  serial: number;
+}
+
 /** Sorts checkpoints and objects by age. */
 const stampOf = (generation: string, id: number): string =>
   `${generation.padStart(15, '0')}-${String(id).padStart(10, '0')}`;
 const STAMP_LENGTH = 26;
+const EMPTY = Buffer.alloc(0);
 
 /** One job's objects in a checkpoint store. This is the one place that knows their names. */
 export class Archive {
@@ -90,8 +112,44 @@ export class Archive {
    * generation is noted here before it looks for checkpoints, and a coordinator looks here between writing a manifest
    * and releasing its output. One of the two sees the other.
    */
-  noteGeneration(generation: string): Promise<void> {
-    return this.store.put(this.generationName(generation), Buffer.from(generation));
+  async noteGeneration(generation: string, note: GenerationNote): Promise<void> {
+    const name = this.generationName(generation);
+    await this.store.put(name, Buffer.from(JSON.stringify(note))).catch((error: Error) => {
+      // The name is what fences, and it needs no room. Only a job that runs can clear the disk of its leftovers.
+      if (!isDiskFull(error.cause)) throw error;
+      return this.store.put(name, EMPTY);
+    });
+  }
+
+  /** Undefined if the note is gone, or says nothing, like those of format 1. */
+  async generationNote(generation: number): Promise<GenerationNote | undefined> {
+    const text = String(await this.store.get(this.generationName(String(generation))));
+    try {
+      return text.startsWith('{') ? JSON.parse(text) : undefined;
+    } catch {
+      return undefined;
+    }
+  }
+
+  /** Leaves the question whether a generation is alive. */
+  ask(generation: number): Promise<void> {
+    return this.store.put(this.questionName(generation), EMPTY);
+  }
+
+  async isAsked(generation: number): Promise<boolean> {
+    return (await this.store.get(this.questionName(generation))) !== undefined;
+  }
+
+  /** Says that a generation is alive, by deleting the question if there is one. */
+  async answer(generation: number): Promise<void> {
+    if (await this.isAsked(generation)) await this.store.delete([this.questionName(generation)]);
+  }
+
+  /** Throws unless objects can be written and deleted. It needs no room, so a full disk can still be cleared. */
+  async checkWritable(): Promise<void> {
+    const name = `${this.generations}0-probe`;
+    await this.store.put(name, EMPTY);
+    await this.store.delete([name]);
   }
 
   async newestGeneration(): Promise<number> {
@@ -132,6 +190,7 @@ export class Archive {
     const own = this.manifestName(completed);
     const older = (await this.listManifests()).filter((name) => name < own);
     const dropped = older.splice(0, Math.max(0, older.length - (keep - 1)));
+    // A checkpoint whose manifest is damaged cannot be restored, so it keeps no object alive.
     const kept = [completed, ...(await Promise.all(older.map((name) => this.readManifest(name).catch(unlessDamaged))))];
     const used = new Set(kept.flatMap((manifest) => manifest?.objects.map(({ name }) => this.data + name) ?? []));
     if (dropped.length > 0) await this.store.delete(dropped);
@@ -142,9 +201,35 @@ export class Archive {
     if (unused.length > 0) await this.store.delete(unused);
   }
 
-  /** Deletes the notes of the generations before this one. */
+  async dataObjects(): Promise<DataObject[]> {
+    return (await this.store.list(this.data)).flatMap((path) => {
+      const parts = /^(\d{15})-\d{10}-(\w+)-(\d+)$/.exec(path.slice(this.data.length));
+      return parts
+        ? [{ name: parts[0], generation: Number(parts[1]), writer: parts[2]!, serial: Number(parts[3]) }]
+        : [];
+    });
+  }
+
+  /**
+   * Deletes those of these objects that no checkpoint in the store uses. No future one may use any of them. This is for
+   * the leftovers of failed attempts, which `prune` reaches only after a success that they may leave no room for.
+   */
+  async deleteUnused(objects: DataObject[]): Promise<void> {
+    if (objects.length === 0) return;
+    let unused = objects.map(({ name }) => name);
+    for (const name of await this.listManifests()) {
+      const manifest = await this.readManifest(name).catch(unlessDamaged);
+      const used = new Set(manifest?.objects.map((object) => object.name));
+      // A damaged manifest may be put back, so whatever it could name stays.
+      const stamp = name.slice(this.manifests.length, -'.json'.length);
+      unused = unused.filter((object) => (manifest ? !used.has(object) : object.slice(0, STAMP_LENGTH) > stamp));
+    }
+    if (unused.length > 0) await this.store.delete(unused.map((name) => this.data + name));
+  }
+
+  /** Deletes the notes of the generations before this one, and the questions to them. */
   async forgetGenerationsBefore(generation: string): Promise<void> {
-    const earlier = (await this.listGenerations()).filter((name) => name < this.generationName(generation));
+    const earlier = (await this.store.list(this.generations)).filter((name) => name < this.generationName(generation));
     if (earlier.length > 0) await this.store.delete(earlier);
   }
 
@@ -173,6 +258,10 @@ export class Archive {
     return this.generations + generation.padStart(15, '0');
   }
 
+  private questionName(generation: number): string {
+    return `${this.generationName(String(generation))}-question`;
+  }
+
   private manifestName({ generation, id }: Manifest): string {
     return `${this.manifests}${stampOf(generation, id)}.json`;
   }
@@ -180,9 +269,4 @@ export class Archive {
   private place(name: string): Place {
     return checkpointPlace(`${this.store.address.replace(/\/$/, '')}/${name}`);
   }
-}
-
-/** A checkpoint whose manifest is damaged cannot be restored, so it keeps no object alive. */
-function unlessDamaged(error: unknown): undefined {
-  if (!(error instanceof DamagedObject)) throw error;
 }

@@ -1,13 +1,16 @@
 import type { Backoff } from '../actors/policy.js';
-import { childOf, MAX_TIMEOUT_MS, unlessAborted } from '../async/signal.js';
+import { childOf, MAX_TIMEOUT_MS, unlessAborted, within } from '../async/signal.js';
 import { messageOf } from '../describe.js';
 import type { Logger } from '../log/log.js';
 import { Fenced } from '../redis/link.js';
 import type { JobRecord } from '../redis/record.js';
 import type { CheckpointPolicy } from '../streams/plan.js';
-import type { Archive } from './archive.js';
+import type { Archive, DataObject } from './archive.js';
 import { type Cut, encodeReleased, type Report } from './cut.js';
 import type { Manifest, ObjectRef } from './manifest.js';
+
+/** How long a failed attempt waits for its leftovers to be deleted. The store may be what has failed. */
+export const CLEANUP_MS = 2000;
 
 /** What the coordinator has last seen of the workers. */
 export interface Roll {
@@ -108,6 +111,8 @@ export class Checkpointer {
       const result = error instanceof Abandoned ? 'abandoned' : 'failed';
       this.setup.onEnded({ id, result, durationMs: performance.now() - this.startedAt, error });
       if (error instanceof Abandoned) return;
+      // After a timeout, the manifest may still be on its way.
+      if (!attempt.signal.aborted) await this.deleteLeftovers(attempt.signal);
       const failure = `Checkpoint ${id} of the job '${job}' failed: ${messageOf(error).replace(/\.$/, '')}.`;
       if (++this.failures > policy.tolerableFailures || this.failures >= restart.attempts) {
         const limit =
@@ -167,6 +172,20 @@ export class Checkpointer {
       throw new Fenced('the job has a newer generation on another Redis');
     }
     return { manifest, changes: cut.changes };
+  }
+
+  /** Deletes what sessions that are gone have uploaded in vain. Live ones look after their own. */
+  private async deleteLeftovers(signal: AbortSignal): Promise<void> {
+    const { archive, generation } = this.setup;
+    const find = async (): Promise<DataObject[]> => {
+      // In this order, since a session joins before it writes.
+      const objects = await archive.dataObjects();
+      const { sessions } = await this.setup.nextRoll();
+      return objects.filter((object) => object.generation <= Number(generation) && !sessions.has(object.writer));
+    };
+    // They must be found between two attempts: during one, a session that has left may have reported them.
+    const found = await unlessAborted(find(), signal).catch(() => []);
+    await within(CLEANUP_MS, archive.deleteUnused(found));
   }
 
   private async prune(manifest: Manifest): Promise<void> {

@@ -7,17 +7,22 @@ import type { StoreBackend } from './store-backend.js';
 
 const PARTIAL_SUFFIX = '.keyloom-partial';
 const ABANDONED_AFTER_MS = 3_600_000;
+/** A writer that is only slow finds its partial file gone, and writes it again. */
+const ABANDONED_ON_FULL_DISK_AFTER_MS = 5000;
 const PUT_ATTEMPTS = 10;
 
 const REASONS: Record<string, string> = {
   EACCES: 'this user lacks the permission',
   EEXIST: 'a file is in the place of a folder',
   ENOTDIR: 'a file is in the place of a folder',
+  EDQUOT: 'the disk quota is used up',
   ENOSPC: 'the disk is full',
   EROFS: 'the file system is read-only',
 };
 
-const codeOf = (error: unknown): string => (error as NodeJS.ErrnoException).code ?? '';
+const codeOf = (error: unknown): string => (error as NodeJS.ErrnoException | undefined)?.code ?? '';
+
+export const isDiskFull = (error: unknown): boolean => ['ENOSPC', 'EDQUOT'].includes(codeOf(error));
 
 /** Objects as files. Several processes may share the folder. */
 export class FolderStore implements StoreBackend {
@@ -46,6 +51,7 @@ export class FolderStore implements StoreBackend {
         await writeWhole(path, pieces, signal);
         break;
       } catch (error) {
+        if (isDiskFull(error)) await removePartialsIn(dirname(path));
         // A delete removes the folders that it finds empty, which may be those just made. A recursive mkdir says ENOTDIR
         // of a parent that vanishes while it looks, and a file that is really in the way outlasts the attempts.
         if (!['ENOENT', 'ENOTDIR'].includes(codeOf(error)) || attempt === PUT_ATTEMPTS) throw error;
@@ -69,7 +75,7 @@ export class FolderStore implements StoreBackend {
       for (const entry of entries ?? []) {
         const name = current + entry.name;
         if (entry.isDirectory()) folders.push(`${name}/`);
-        else if (name.endsWith(PARTIAL_SUFFIX)) await removeIfAbandoned(join(this.address, name));
+        else if (name.endsWith(PARTIAL_SUFFIX)) await removeIfOlder(join(this.address, name), ABANDONED_AFTER_MS);
         else names.push(name);
       }
     }
@@ -138,8 +144,13 @@ async function syncFolder(folder: string): Promise<void> {
   }
 }
 
+async function removePartialsIn(folder: string): Promise<void> {
+  const partials = (await readdir(folder).catch(() => [])).filter((name) => name.endsWith(PARTIAL_SUFFIX));
+  for (const name of partials) await removeIfOlder(join(folder, name), ABANDONED_ON_FULL_DISK_AFTER_MS);
+}
+
 /** Nothing else would ever remove what a killed writer left behind. */
-async function removeIfAbandoned(partial: string): Promise<void> {
+async function removeIfOlder(partial: string, ageMs: number): Promise<void> {
   const stats = await stat(partial).catch(() => undefined);
-  if (stats && Date.now() - stats.mtimeMs > ABANDONED_AFTER_MS) await rm(partial).catch(() => {});
+  if (stats && Date.now() - stats.mtimeMs > ageMs) await rm(partial).catch(() => {});
 }

@@ -19,6 +19,11 @@ export interface Place {
 /** An object of a checkpoint is not as it was written. */
 export class DamagedObject extends SetupError {}
 
+/** For `catch`, to take a damaged object for a missing one. */
+export function unlessDamaged(error: unknown): undefined {
+  if (!(error instanceof DamagedObject)) throw error;
+}
+
 export function checkpointPlace(address: string): Place {
   return {
     subject: address,

@@ -30,6 +30,9 @@ export class Uploader {
   capturedEpoch = 0;
   private readonly journals = new Map<number, Journal>();
   private objectCount = 0;
+  private readonly writing = new Set<Promise<unknown>>();
+  /** The objects of the last upload. Until the next checkpoint is prepared, a manifest may yet come to name them. */
+  private reported: ObjectRef[] = [];
   /** The changes uploaded since the last checkpoint's upload, and up to it from the one before. */
   private changeBytes = { since: 0, before: 0 };
 
@@ -56,6 +59,7 @@ export class Uploader {
   /** Gives each of these groups a usable base, by scanning those that have none or whose turn it is. */
   async prepare(groups: number[]): Promise<void> {
     const { shards } = this.setup;
+    this.reported = [];
     // What is in memory has not been compacted, and what the last checkpoint had may have been a one-off.
     const expected = Math.min(this.changeBytes.since + this.bytesInMemory, this.changeBytes.before);
     const due = new Set(dueForNewBase(this.journals, expected));
@@ -107,7 +111,8 @@ export class Uploader {
     const packer = new Packer((parts) => this.write(parts, cut.id - 1).then((ref) => void objects.push(ref)));
     for (const part of inFlight) await packer.add(part, cut.id - 1);
     await packer.flush();
-    return { tasks: logs.map(({ task }) => task), objects: objects.sort(inOrderOfWriting) };
+    this.reported = objects.sort(inOrderOfWriting);
+    return { tasks: logs.map(({ task }) => task), objects };
   }
 
   /** Frees memory by uploading all recorded changes now. */
@@ -116,6 +121,20 @@ export class Uploader {
       new Map(Array.from(this.journals, ([group, journal]) => [groupTask(group), journal])),
       Infinity,
     );
+  }
+
+  /**
+   * Deletes what this session has uploaded in vain. Once called, it may overlap the other methods: an object that no
+   * journal holds now is never used again.
+   */
+  async deleteLeftovers(): Promise<void> {
+    const { archive, session } = this.setup;
+    const { objectCount } = this;
+    const held = [...this.journals.values()].flatMap(({ objects }) => objects.map(({ ref }) => ref));
+    const needed = new Set([...held, ...this.reported].map(({ name }) => name));
+    await Promise.allSettled(this.writing);
+    const written = (await archive.dataObjects()).filter(({ writer }) => writer === session);
+    await archive.deleteUnused(written.filter(({ name, serial }) => serial <= objectCount && !needed.has(name)));
   }
 
   /** Scans one shard's tables of these groups, and returns the epoch in which that ended. */
@@ -189,7 +208,9 @@ export class Uploader {
   private async write(parts: Part[], epoch: number): Promise<ObjectRef> {
     const { archive, generation, session } = this.setup;
     const suffix = `${session}-${String(++this.objectCount).padStart(8, '0')}`;
-    const ref = await archive.writeObject(generation, epoch + 1, suffix, parts);
+    const written = archive.writeObject(generation, epoch + 1, suffix, parts);
+    this.writing.add(written);
+    const ref = await written.finally(() => this.writing.delete(written));
     this.setup.onUploaded(ref.bytes);
     return ref;
   }

@@ -1,4 +1,5 @@
 import type { Archive } from '../checkpoint/archive.js';
+import { unlessDamaged } from '../checkpoint/integrity.js';
 import { CLIENT_FORMAT } from '../encoding/format.js';
 import { SetupError } from '../errors.js';
 import { randomId } from '../random-id.js';
@@ -10,14 +11,15 @@ import { formatOf } from '../streams/definition.js';
 import { readableFormatOf } from '../upgrade/format-lock.js';
 import type { Admission, FencedWork } from '../upgrade/succession.js';
 import { areOfOneRun, disagreementOf, isBehind, SHARD_FIELDS, type ShardState } from './agreement.js';
+import { checkBeforeReplacing } from './before-deleting.js';
 import { beforeNextLook, isRecovering, Patience } from './occupancy.js';
+import { noteOf, refuseIfRunElsewhere } from './other-redis.js';
 import { type RefillSetup, refill } from './refill.js';
 
 const FIELDS = [...SHARD_FIELDS, 'instance', 'tags', 'restoredAt', 'definition'] as const;
 type Seen = Inspected<(typeof FIELDS)[number]>;
 
 export interface RecoverySetup extends RefillSetup {
-  readonly signal: AbortSignal;
   /** Judges the worker's code against the stored definition, and the format that the store is marked with. */
   admit(
     stored: Pick<Seen, 'definition' | 'instance' | 'now'>,
@@ -60,8 +62,9 @@ export class Recovery {
           `The checkpoints in ${archive!.address} are from another run of the job '${job}' than its state in Redis: name the store that goes with this Redis, or discard both with --fresh.`,
         );
       }
+      if (noted !== Number(seen.generation)) await refuseIfRunElsewhere(this.setup, noted);
       if (!isWhole || isBehind(seen, newest)) {
-        await this.restore(seen, above, false);
+        await this.restore(seen, above);
         continue;
       }
       const tags = tagsOf(seen);
@@ -87,10 +90,19 @@ export class Recovery {
     }
   }
 
-  /** Discards the job's state and checkpoints. */
-  async startAfresh(): Promise<void> {
-    const seen = await this.awaitNoWorkers('cannot start afresh while other workers run it: stop them first');
-    await this.restore(seen, (await this.setup.archive?.newestGeneration()) ?? 0, true);
+  /** Discards the job's state and checkpoints, if the connectors accept the instance that takes their place. */
+  async startAfresh(checkConnectors: (instance: string) => Promise<void>): Promise<void> {
+    const { setup } = this;
+    const whenIdle = (): Promise<Seen> =>
+      this.awaitNoWorkers('cannot start afresh while other workers run it: stop them first');
+    const instance = randomId(6);
+    const noted = (await setup.archive?.newestGeneration()) ?? 0;
+    const { status } = await whenIdle();
+    // A damaged marker can be discarded, but not that of a newer format.
+    const marker = await setup.archive?.marker().catch(unlessDamaged);
+    if (marker) await refuseIfRunElsewhere(setup, noted);
+    if (status !== '' || marker || noted > 0) await checkBeforeReplacing(setup, () => checkConnectors(instance));
+    await this.restore(await whenIdle(), (await setup.archive?.newestGeneration()) ?? 0, instance);
   }
 
   private async awaitNoWorkers(refusal: string): Promise<Seen> {
@@ -136,11 +148,11 @@ export class Recovery {
   ): Promise<void> {
     const { job, home, archive, log } = this.setup;
     const floor = Math.max(above, ...before.map(({ generation }) => Number(generation)));
-    if (!areOfOneRun(before)) return this.restore(seen, floor, false);
+    if (!areOfOneRun(before)) return this.restore(seen, floor);
     const generation = await Generation.begin(home, seen.generation, floor, { status: 'checking' });
     const reason = await generation.during(async () => {
       await generation.extendTo(links.slice(1), 'checking');
-      await archive?.noteGeneration(generation.id);
+      await archive?.noteGeneration(generation.id, noteOf(this.setup, seen.history));
       const newest = await archive?.newest();
       const shards = await Promise.all(links.map((link) => inspect(link, SHARD_FIELDS)));
       const disagreement = disagreementOf(shards, newest);
@@ -156,12 +168,14 @@ export class Recovery {
     });
     if (reason === undefined) return;
     log.warn(`The job '${job}' cannot go on from what Redis holds, because ${reason}.`);
-    await this.restore({ ...seen, generation: generation.id }, 0, false);
+    await this.restore({ ...seen, generation: generation.id }, 0);
   }
 
-  private async restore(seen: Seen, above: number, afresh: boolean): Promise<void> {
+  /** With `freshInstance`, the job starts from nothing under that id. */
+  private async restore(seen: Seen, above: number, freshInstance?: string): Promise<void> {
+    const afresh = freshInstance !== undefined;
     // Whoever takes over a first start uses the same id, in case the earlier worker's write to the store lands late.
-    const drawn = seen.status === 'restoring' && !afresh ? seen.instance : randomId(6);
+    const drawn = freshInstance ?? (seen.status === 'restoring' ? seen.instance : randomId(6));
     const fields: Partial<JobRecord> = { status: 'restoring', format: CLIENT_FORMAT, ...(afresh && { completed: 0 }) };
     if (afresh || seen.instance === '') fields.instance = drawn;
     const generation = await Generation.begin(

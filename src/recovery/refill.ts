@@ -1,8 +1,9 @@
-import type { Archive, Marker } from '../checkpoint/archive.js';
+import type { Marker } from '../checkpoint/archive.js';
 import { nextInstance } from '../checkpoint/instance-id.js';
 import { MAX_SHARDS } from '../dispatcher/shard-map.js';
 import type { Logger } from '../log/log.js';
 import type { Generation } from '../redis/generation.js';
+import { encodeLastRestore } from '../redis/last-restore.js';
 import { Fenced, type Link } from '../redis/link.js';
 import { type JobRecord, tagsOf } from '../redis/record.js';
 import { Shards } from '../redis/shards.js';
@@ -11,10 +12,10 @@ import { checkKeyGroups } from '../upgrade/check.js';
 import { parseDefinition, readableFormatOf } from '../upgrade/format-lock.js';
 import { type Choice, chooseCheckpoint, type FallbackRules } from './fallback.js';
 import { fillingOf, NOTHING } from './filling.js';
+import { type Claimant, noteOf } from './other-redis.js';
 import { Restore } from './restore.js';
 
-export interface RefillSetup {
-  readonly job: string;
+export interface RefillSetup extends Claimant {
   readonly definition: Definition;
   /** The format of the job when this worker last joined it. */
   readonly joinedFormat: number | undefined;
@@ -26,7 +27,6 @@ export interface RefillSetup {
   /** How many shards the user asks for. */
   readonly shards: number | undefined;
   readonly fallback: FallbackRules;
-  readonly archive: Archive | undefined;
   readonly log: Logger;
   /** How far a stop with a savepoint had come that can no longer be called off. */
   haltOf(instance: string): Promise<JobRecord['halt']>;
@@ -53,8 +53,8 @@ export async function refill(
   { afresh, drawn, isExpected }: Occasion,
 ): Promise<void> {
   const { job, archive, log } = setup;
+  await archive?.noteGeneration(generation.id, noteOf(setup, generation.id));
   if (afresh) await archive?.clear(generation);
-  await archive?.noteGeneration(generation.id);
   const marker = await archive?.marker();
   const marked = marker?.instance;
   // Nothing in Redis is overwritten before every object has passed its checksum.
@@ -80,9 +80,10 @@ export async function refill(
   await generation.extendTo([...others, ...unused], 'restoring');
   for (const link of unused) await generation.run(link, 'drop', []);
 
-  if (manifest && !isExpected)
+  const hasLost = manifest ? !isExpected : !afresh && (marked !== undefined || before.tags !== '');
+  if (manifest && hasLost)
     log.warn(`Redis lacks data of the job '${job}'; restoring checkpoint ${manifest.id} of ${manifest.createdAt}.`);
-  else if (!manifest && !afresh && (marked !== undefined || before.tags !== '')) {
+  else if (hasLost) {
     log.warn(`Redis lacks data of the job '${job}', and there is no checkpoint; starting from the beginning.`);
   }
   const filling = manifest ? fillingOf(archive!, manifest) : NOTHING;
@@ -93,6 +94,7 @@ export async function refill(
     instance,
     halt: await setup.haltOf(instance),
     tags: tags.join(' '),
+    lastRestore: hasLost ? encodeLastRestore(instance, generation.id, manifest) : '',
     ...(isOlder && { wanted: filling.id + 1 }),
   });
   if (manifest) setup.onRestored();

@@ -1,15 +1,18 @@
 import type { Archive } from '../checkpoint/archive.js';
 import { CLIENT_FORMAT } from '../encoding/format.js';
 import { SetupError } from '../errors.js';
+import type { Logger } from '../log/log.js';
 import { randomId } from '../random-id.js';
 import { Generation } from '../redis/generation.js';
 import { Keys } from '../redis/keys.js';
 import { Link } from '../redis/link.js';
-import { type Inspected, inspectJob, tagsOf } from '../redis/record.js';
+import { type Inspected, inspect, inspectJob, tagsOf } from '../redis/record.js';
 import type { Servers } from '../redis/servers.js';
 import type { Definition } from '../streams/definition.js';
 import { readableFormatOf } from '../upgrade/format-lock.js';
+import { sayingNothingIsDeleted } from './before-deleting.js';
 import { beforeNextLook, isRecovering, Patience } from './occupancy.js';
+import { refuseIfRunElsewhere } from './other-redis.js';
 
 const FIELDS = ['status', 'generation', 'instance', 'tags', 'definition', 'restoredAt'] as const;
 type Seen = Inspected<(typeof FIELDS)[number]>;
@@ -18,6 +21,7 @@ export interface ResetSetup {
   readonly job: string;
   readonly servers: Servers;
   readonly signal: AbortSignal;
+  readonly log?: Logger;
   /** Not called for a job that takes no checkpoints. */
   openArchive(): Promise<Archive>;
   /** Called once nothing else stands in the way. It refuses by throwing. */
@@ -28,7 +32,7 @@ export interface ResetSetup {
  * Makes Redis and the checkpoint store forget a job, so that any code can start under its name. Savepoints stay. If it
  * is interrupted, the next worker finds a restore that has stopped, and starts from a whole checkpoint or from nothing.
  */
-export async function resetJob({ job, servers, signal, openArchive, confirm }: ResetSetup): Promise<void> {
+export async function resetJob({ job, servers, signal, log, openArchive, confirm }: ResetSetup): Promise<void> {
   const linkTo = (tag?: string): Link => new Link({ servers, keys: new Keys(job, tag), signal });
   const home = linkTo();
   const before = await whenIdle(job, home, signal);
@@ -39,19 +43,27 @@ export async function resetJob({ job, servers, signal, openArchive, confirm }: R
     throw new SetupError(`Neither Redis at ${servers.shown} nor ${archive!.address} holds a job '${job}'.`);
   }
   // With the right store left untouched, the next worker would restore the job.
-  if (archive && before.status === 'running' && marked !== before.instance) {
+  if (archive && before.status !== '' && before.status !== 'restoring' && marked !== before.instance) {
     throw new SetupError(
       `The checkpoints of the job '${job}' are not in ${archive.address}: name their store with --checkpoints, or if it is lost, run the job with --fresh.`,
     );
   }
+  const claimant = { job, archive, redis: servers.shown, home, signal, log };
+  await refuseIfRunElsewhere(claimant, (await archive?.newestGeneration()) ?? 0);
   await confirm(archive);
 
+  const others = tagsOf(before).slice(1).map(linkTo);
+  await sayingNothingIsDeleted(async () => {
+    await Promise.all(others.map((link) => inspect(link, ['status'])));
+    await archive?.checkWritable();
+  });
   const seen = await whenIdle(job, home, signal);
+  if (seen.instance !== before.instance || seen.tags !== before.tags)
+    throw new SetupError(`The job '${job}' has been started anew meanwhile, so nothing has been deleted.`);
   const fields = { status: 'restoring', format: CLIENT_FORMAT, instance: randomId(6), completed: 0 } as const;
   const generation = await Generation.begin(home, seen.generation, (await archive?.newestGeneration()) ?? 0, fields);
   await generation.during(async () => {
     await archive?.clear(generation);
-    const others = tagsOf(seen).slice(1).map(linkTo);
     await generation.extendTo(others, 'restoring');
     for (const link of [...others, home]) await deleteShard(generation, link);
   });

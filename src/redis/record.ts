@@ -74,6 +74,8 @@ export interface JobRecord {
   savepointFailure: string;
   savepoints: string;
   stoppedWith: string;
+  /** JSON, or empty: the last restore after Redis had lost data. */
+  lastRestore: string;
 }
 
 const NUMBERS = new Set<keyof JobRecord>([

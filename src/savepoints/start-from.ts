@@ -5,7 +5,9 @@ import { counted } from '../describe.js';
 import { MAX_SHARDS } from '../dispatcher/shard-map.js';
 import { CLIENT_FORMAT } from '../encoding/format.js';
 import { SetupError } from '../errors.js';
+import { checkBeforeReplacing } from '../recovery/before-deleting.js';
 import { beforeNextLook, isRecovering, Patience } from '../recovery/occupancy.js';
+import { noteOf, refuseIfRunElsewhere } from '../recovery/other-redis.js';
 import type { RecoverySetup } from '../recovery/recovery.js';
 import { refill } from '../recovery/refill.js';
 import { Generation } from '../redis/generation.js';
@@ -30,6 +32,8 @@ export interface From {
   /** Whether it may replace any state, even that which came from it. */
   fresh: boolean;
   drop: readonly string[];
+  /** Throws unless the connectors can go on from the savepoint as this instance. */
+  checkConnectors(instance: string, savepoint: SavepointManifest): Promise<void>;
 }
 
 /**
@@ -50,6 +54,7 @@ export async function startFrom(setup: RecoverySetup, from: From): Promise<void>
 
 class Import {
   private readonly definition: Definition;
+  private readonly instance: string;
 
   constructor(
     private readonly setup: RecoverySetup,
@@ -58,6 +63,7 @@ class Import {
     private readonly folder: SavepointFolder,
     private readonly savepoint: SavepointManifest,
   ) {
+    this.instance = instanceFrom(savepoint);
     const stored = savepoint.definition;
     // It holds no output, so every sink starts with an empty log, and one that the code has lost loses nothing.
     // That makes it the definition of no code.
@@ -91,7 +97,7 @@ class Import {
         continue;
       }
       if (regrouping) return this.replace(seen, regrouping);
-      regrouping = await this.check();
+      regrouping = await this.check(seen);
     }
   }
 
@@ -114,13 +120,18 @@ class Import {
     return isOneRun && (await stoppedWith(this.setup.home, archive))?.id === savepoint.id ? 'free' : 'occupied';
   }
 
-  /** Reads all of the savepoint, and makes sure that the code can take it over. */
-  private async check(): Promise<Regrouping> {
-    const { job, definition: code } = this.setup;
+  /** Reads all of the savepoint, and makes sure that the code can take it over and replace what is there. */
+  private async check(seen: Seen): Promise<Regrouping> {
+    const { setup, archive, from } = this;
+    const { job, definition: code } = setup;
     const image = this.folder.imageOf(this.savepoint);
     const regrouping = await Regrouping.of(image, code.keyGroups, this.savepoint.timeEnded);
     const contents = { positions: image.positions, parts: () => image.parts() };
-    await checkUpgrade({ job, stored: this.definition, code, drop: this.from.drop }, contents);
+    await checkUpgrade({ job, stored: this.definition, code, drop: from.drop }, contents);
+    const noted = await archive.newestGeneration();
+    if (!(await stoppedWith(setup.home, archive))) await refuseIfRunElsewhere(setup, noted);
+    if (seen.status !== '' || noted > 0)
+      await checkBeforeReplacing(setup, () => from.checkConnectors(this.instance, this.savepoint));
     return regrouping;
   }
 
@@ -133,7 +144,10 @@ class Import {
       format: CLIENT_FORMAT,
     });
     await generation.during(async () => {
-      await archive.noteGeneration(generation.id);
+      await archive.noteGeneration(generation.id, noteOf(setup, generation.id));
+      // Earlier tries at this start may have filled the disk.
+      const objects = await archive.dataObjects();
+      await archive.deleteUnused(objects.filter((object) => object.generation < Number(generation.id)));
       const [before, now] = [savepoint.definition.keyGroups, this.definition.keyGroups];
       const regrouped = before === now ? '' : `, going from ${counted(before, 'key group')} to ${now}`;
       setup.log.info(
@@ -160,7 +174,7 @@ class Import {
     const { positions, watermarks } = regrouping.standing();
     return {
       job: setup.job,
-      instance: instanceFrom(savepoint),
+      instance: this.instance,
       generation,
       id,
       createdAt: new Date().toISOString(),

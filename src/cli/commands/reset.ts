@@ -39,6 +39,7 @@ export const reset: Command = {
           job: name,
           servers,
           signal: ending.signal,
+          log,
           async openArchive() {
             store = await openStore(address, undefined);
             return new Archive(store, name);

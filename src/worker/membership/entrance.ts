@@ -5,6 +5,7 @@ import { fallbackRulesOf } from '../../recovery/fallback.js';
 import { type Recovered, Recovery, type RecoverySetup } from '../../recovery/recovery.js';
 import { Fenced } from '../../redis/link.js';
 import type { Servers } from '../../redis/servers.js';
+import type { SavepointManifest } from '../../savepoints/folder.js';
 import { haltOf, type InstanceNotes, readNotes } from '../../savepoints/instance.js';
 import { type From, startFrom } from '../../savepoints/start-from.js';
 import { refuseIfStopped } from '../../savepoints/stopped.js';
@@ -13,14 +14,14 @@ import { Succession } from '../../upgrade/succession.js';
 import { restarting } from '../scope/restarting.js';
 import type { WorkerScope } from '../scope/scope.js';
 import type { PinnedLinks } from './pinned-links.js';
-import { checkConnectors } from './preflight.js';
+import { checkConnectors, checkConnectorsAt, inputOfSavepoint } from './preflight.js';
 
 /** What the user has said about the state that a worker starts on. */
 export interface EntranceSetup {
   readonly servers: Servers;
   readonly fresh: boolean;
   readonly drop: readonly string[];
-  readonly from: Omit<From, 'fresh'> | undefined;
+  readonly from: Omit<From, 'fresh' | 'checkConnectors'> | undefined;
   readonly shards: number | undefined;
   readonly acceptsOlderCheckpoint: boolean;
 }
@@ -33,10 +34,8 @@ export interface Joinable extends Recovered {
 /** All that comes before a session: a fresh start or one from a savepoint, recovery, and an upgrade. */
 export class Entrance {
   readonly succession: Succession;
-  /** The instance of the job that this worker last joined. */
-  private instance: string | undefined;
-  /** The format that it had then. */
-  private format: number | undefined;
+  /** The job as this worker last joined it. */
+  private last: { instance: string; generation: string; format: number } | undefined;
   private fresh: boolean;
 
   constructor(
@@ -48,7 +47,7 @@ export class Entrance {
   }
 
   get hasJoined(): boolean {
-    return this.instance !== undefined;
+    return this.last !== undefined;
   }
 
   /** A failure ends a worker's start. Once the worker has joined, it is tried again. */
@@ -58,10 +57,12 @@ export class Entrance {
     const recovery = new Recovery(setup);
     const recover = async (): Promise<Joinable> => {
       const { from } = this.setup;
-      if (from && !this.hasJoined) await startFrom(setup, { ...from, fresh: this.fresh });
-      else if (this.fresh) await recovery.startAfresh();
+      const check = (instance: string, savepoint?: SavepointManifest): Promise<void> =>
+        this.checkNewInstance(instance, savepoint, signal);
+      if (from && !this.hasJoined) await startFrom(setup, { ...from, fresh: this.fresh, checkConnectors: check });
+      else if (this.fresh) await recovery.startAfresh(check);
       this.fresh = false;
-      await refuseIfStopped(setup, this.instance);
+      await refuseIfStopped(setup, this.last?.instance);
       const recovered = await recovery.run();
       recovering.abort();
       return { ...recovered, notes: await readNotes(this.scope.archive, recovered.instance) };
@@ -72,10 +73,25 @@ export class Entrance {
     });
   }
 
-  joined({ instance, definition, abilities }: Joinable): void {
-    this.instance = instance;
-    this.format = formatOf(definition);
+  joined({ instance, generation, definition, abilities }: Joinable): void {
+    this.last = { instance, generation, format: formatOf(definition) };
     this.succession.joined(abilities);
+  }
+
+  /** Checks the connectors as they will find the job once it has started afresh, or from a savepoint. */
+  private checkNewInstance(
+    instance: string,
+    savepoint: SavepointManifest | undefined,
+    signal: AbortSignal,
+  ): Promise<void> {
+    const scope = { ...this.scope, instance, notes: { predecessors: savepoint?.predecessors ?? [] } };
+    const input = savepoint ? inputOfSavepoint(savepoint) : { read: async () => [] };
+    return this.beforeDeleting(signal, () => checkConnectorsAt(scope, input, signal, true));
+  }
+
+  /** An outside system that is down may yet refuse the start, so here it is waited for. */
+  private beforeDeleting(signal: AbortSignal, check: () => Promise<void>): Promise<void> {
+    return restarting('The check of the connectors, before any state is deleted,', this.scope, signal, check);
   }
 
   /** The links are closed by `linked`, and all else by `signal`. */
@@ -85,7 +101,9 @@ export class Entrance {
     return {
       job: plan.name,
       definition: definitionOf(plan),
-      joinedFormat: this.format,
+      joinedFormat: this.last?.format,
+      joinedGeneration: this.last?.generation,
+      redis: servers.shown,
       // The server is known before the store is read, so that whatever an earlier server completed is found there.
       home: await links.to(undefined, linked),
       linkTo: (tag) => links.to(tag, linked),
@@ -101,7 +119,9 @@ export class Entrance {
         const admission = await this.succession.decide(definition, shards, now, markedFormat);
         if (typeof admission === 'object' || this.hasJoined) return admission;
         // Code that cannot start must neither disturb the running job nor drop anything.
-        await checkConnectors({ ...this.scope, instance, notes: await readNotes(archive, instance) }, shards, signal);
+        const scope = { ...this.scope, instance, notes: await readNotes(archive, instance) };
+        if (this.setup.drop.length === 0) await checkConnectors(scope, shards, signal);
+        else await this.beforeDeleting(signal, () => checkConnectors(scope, shards, signal, true));
         return admission;
       },
     };

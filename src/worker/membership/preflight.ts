@@ -45,8 +45,13 @@ export function inputOfSavepoint({
   };
 }
 
-/** Checks the connectors against the job in Redis. An outside system that is merely down is waited for later. */
-export async function checkConnectors(scope: ConnectorScope, shards: Shards, until: AbortSignal): Promise<void> {
+/** Checks the connectors against the job in Redis. Unless `strict`, an outside system that is down is waited for later. */
+export async function checkConnectors(
+  scope: ConnectorScope,
+  shards: Shards,
+  until: AbortSignal,
+  strict = false,
+): Promise<void> {
   const { definition, splits, watermarks, halt } = await inspect(shards.home, [
     'definition',
     'splits',
@@ -59,7 +64,7 @@ export async function checkConnectors(scope: ConnectorScope, shards: Shards, unt
     watermarks: halt ? undefined : watermarks,
     read: positionsIn(shards),
   };
-  await checkConnectorsAt(scope, stored, until, false);
+  await checkConnectorsAt(scope, stored, until, strict);
 }
 
 /**

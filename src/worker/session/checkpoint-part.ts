@@ -1,3 +1,5 @@
+import { within } from '../../async/signal.js';
+import { CLEANUP_MS } from '../../checkpoint/checkpointer.js';
 import { joinCuts, type Report } from '../../checkpoint/cut.js';
 import type { Uploader } from '../../checkpoint/uploader.js';
 import { messageOf } from '../../describe.js';
@@ -8,6 +10,8 @@ import type { Control } from '../scope/control.js';
 import type { SessionScope } from '../scope/scope.js';
 import type { TurnLoop } from '../tasks/turn-loop.js';
 
+const UNFINISHED_BEFORE_CLEANUP = 3;
+
 /** Does this worker's part in each phase that the coordinator announces, and reports on it. */
 export async function takePartInCheckpoints(
   scope: SessionScope,
@@ -16,7 +20,10 @@ export async function takePartInCheckpoints(
   uploader: Uploader,
   onReported: () => void,
 ): Promise<never> {
+  const deleteLeftovers = (): Promise<boolean> => within(CLEANUP_MS, uploader.deleteLeftovers());
   const prepare = async (tasks: string[]): Promise<Report> => {
+    // Attempts keep failing, maybe because this worker's leftovers take the room that another needs.
+    if (control.record.checkpoint > control.record.completed + UNFINISHED_BEFORE_CLEANUP) await deleteLeftovers();
     await uploader.prepare([...loop.engine.groups.keys()]);
     return { tasks, objects: [] };
   };
@@ -32,9 +39,11 @@ export async function takePartInCheckpoints(
     return uploader.upload(cut);
   };
   const guarded = (work: Promise<Report>): Promise<Report> =>
-    work.catch((error: unknown) => {
+    work.catch(async (error: unknown) => {
       scope.signal.throwIfAborted();
       if (error instanceof Fenced) throw error;
+      // Before the report, which may end the job.
+      await deleteLeftovers();
       return { error: messageOf(error).toWellFormed() };
     });
 

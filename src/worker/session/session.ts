@@ -5,6 +5,7 @@ import { Coordinator } from '../coordinator/coordinator.js';
 import { Control } from '../scope/control.js';
 import type { SessionScope } from '../scope/scope.js';
 import { TurnLoop } from '../tasks/turn-loop.js';
+import { answerQuestions } from './answer-questions.js';
 import { takePartInCheckpoints } from './checkpoint-part.js';
 import { Observer } from './observer.js';
 import { guardBacklog } from './overload.js';
@@ -36,6 +37,7 @@ export class Session {
     scope.supervise(this.control.run());
     scope.supervise(this.coordinateWhenChosen());
     scope.supervise(guardBacklog(scope, this.control));
+    if (archive) scope.supervise(answerQuestions(scope, this.control, archive));
     if (uploader) {
       scope.supervise(takePartInCheckpoints(scope, this.control, this.loop, uploader, () => this.coordinator?.nudge()));
     }
