@@ -2,24 +2,27 @@ import { types } from 'node:util';
 import { messageOf, show } from '../describe.js';
 import { TerminalError } from '../errors.js';
 import { checkOptions } from '../settings.js';
-import { type Duration, positiveMs, signedMs } from '../time/duration.js';
+import { type CheckedDuration, type Duration, positiveMs, signedMs } from '../time/duration.js';
 import type { StoredTimer } from './timer-set.js';
 
 /** When a timer fires. Times are epoch milliseconds or Dates. */
-export type Schedule =
+export type Schedule<After = Duration, Every = Duration> =
   /** Once, this long from now; with `every`, again at that interval. */
-  | { after: Duration; every?: Duration; at?: never; eventTime?: never }
+  | { after: After; every?: Every; at?: never; eventTime?: never }
   /** Once, at this time on the clock; with `every`, again at that interval. */
-  | { at: number | Date; every?: Duration; after?: never; eventTime?: never }
+  | { at: number | Date; every?: Every; after?: never; eventTime?: never }
   /** At this interval until cancelled. Firings that were missed are not made up. */
-  | { every: Duration; after?: never; at?: never; eventTime?: never }
+  | { every: Every; after?: never; at?: never; eventTime?: never }
   /** Once, when the watermark reaches this event time. `Infinity` means the end of bounded input. */
   | { eventTime: number | Date; after?: never; at?: never; every?: never };
 
 /** A key's durable timers. Changes commit together with the handler's state. */
 export interface Timers {
   /** Sets a timer, replacing any of the same name. */
-  set(name: string, schedule: Schedule): void;
+  set<After extends Duration, Every extends Duration>(
+    name: string,
+    schedule: Schedule<CheckedDuration<After>, CheckedDuration<Every>>,
+  ): void;
   /** Removes the timer of this name, if there is one. */
   cancel(name: string): void;
 }
