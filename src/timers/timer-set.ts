@@ -17,6 +17,7 @@ export class TimerSet {
   /** No timer is due before these. */
   private clockBound = -Infinity;
   private eventBound = -Infinity;
+  private nextDelayName = 0;
 
   constructor(private readonly rows: Rows<StoredTimer>) {}
 
@@ -45,10 +46,10 @@ export class TimerSet {
     this.heaps = undefined;
   }
 
-  delay(message: Buffer, at: number, serial: number): void {
-    let name = serial;
-    while (this.rows.find(name)) name++;
-    this.set(name, [at, false, 0, 0, message]);
+  delay(message: Buffer, at: number, _serial?: number): void {
+    // The search goes on where the last one ended, so it passes each stored message at most once.
+    while (this.rows.find(this.nextDelayName)) this.nextDelayName++;
+    this.set(this.nextDelayName++, [at, false, 0, 0, message]);
   }
 
   cancel(name: string): void {
