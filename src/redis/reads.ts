@@ -1,3 +1,4 @@
+import { parseTask } from '../dispatcher/tasks.js';
 import type { FetchFields, FetchOptions, FieldRequest } from '../state/load.js';
 import { STATE_TABLE, scoreFromText } from '../state/tables.js';
 import type { IndexEntry } from '../timers/due-index.js';
@@ -13,6 +14,17 @@ const INDEX_BYTES_PER_CALL = 256 * 1024;
 const FIELDS_PER_CALL = 16_384;
 const FIELD_BYTES_PER_CALL = 2 * 1024 * 1024;
 
+/**
+ * XREAD is bounded by a count alone, so it is used while the logs hold at most this much, which is twice the default
+ * `maxBacklogBytes`. Beyond that a script reads them, which is slower but can stop at a size.
+ */
+const MAX_XREAD_BYTES = 64 * 1024 * 1024;
+/** A `tailLogs` that returns less than this has not stopped because of size. */
+export const TAIL_BYTES: number = 4 * 1024 * 1024;
+const LOGS_PER_CALL = 4096;
+
+type Streams = [key: Buffer, entries: [id: Buffer, fields: Buffer[]][]][];
+
 export interface LogEntry {
   task: string;
   number: number;
@@ -24,10 +36,13 @@ export interface TailedEntry extends LogEntry {
   fields: Buffer[];
 }
 
-/** The entries of a log after `cursor`, up to and including `end`. */
-export interface LogRange {
+interface LogCursor {
   task: string;
   cursor: number;
+}
+
+/** The entries of a log after `cursor`, up to and including `end`. */
+export interface LogRange extends LogCursor {
   end: number;
 }
 
@@ -120,21 +135,22 @@ export async function* readLogs(link: Link, session: string, ranges: LogRange[])
   }
 }
 
-/** Reads what follows each cursor, waiting up to `blockMs` for something to come. It is not fenced. */
+/**
+ * Reads up to `count` entries after each cursor, waiting up to `blockMs` for something to come. It may stop at
+ * `TAIL_BYTES`, and so leave out the last logs. It is not fenced.
+ */
 export async function tailLogs(
   link: Link,
-  logs: { task: string; cursor: number }[],
+  logs: LogCursor[],
   count: number,
   blockMs: number | undefined,
 ): Promise<TailedEntry[]> {
-  const args = ['COUNT', count, ...(blockMs === undefined ? [] : ['BLOCK', blockMs]), 'STREAMS'];
-  for (const { task } of logs) args.push(link.keys.log(task));
-  for (const { cursor } of logs) args.push(`0-${cursor}`);
-  const streams = (await link.call((redis) => redis.callBuffer('XREAD', args))) as
-    | [Buffer, [Buffer, Buffer[]][]][]
-    | null;
+  const level = parseTask(logs[0]!.task).kind === 'sink' ? 'output' : 'backlog';
+  const isSmall = Number(await link.call((redis) => redis.hget(link.keys.job, level))) <= MAX_XREAD_BYTES;
+  let streams = isSmall ? await xread(link, logs, count, blockMs) : await tailBySize(link, logs, count);
+  if (!isSmall && streams.length === 0 && blockMs !== undefined) streams = await xread(link, logs, 1, blockMs);
   const prefixLength = link.keys.log('').length;
-  return (streams ?? []).flatMap(([key, entries]) => {
+  return streams.flatMap(([key, entries]) => {
     const task = key.toString('latin1', prefixLength);
     return entries.map(([id, fields]) => ({
       task,
@@ -143,4 +159,23 @@ export async function tailLogs(
       fields,
     }));
   });
+}
+
+async function xread(link: Link, logs: LogCursor[], count: number, blockMs: number | undefined): Promise<Streams> {
+  const args = ['COUNT', count, ...(blockMs === undefined ? [] : ['BLOCK', blockMs]), 'STREAMS'];
+  for (const { task } of logs) args.push(link.keys.log(task));
+  for (const { cursor } of logs) args.push(`0-${cursor}`);
+  return ((await link.call((redis) => redis.callBuffer('XREAD', args))) as Streams | null) ?? [];
+}
+
+async function tailBySize(link: Link, logs: LogCursor[], count: number): Promise<Streams> {
+  const streams: Streams = [];
+  for (let from = 0, bytes = 0; from < logs.length && bytes < TAIL_BYTES; from += LOGS_PER_CALL) {
+    const cursors = logs.slice(from, from + LOGS_PER_CALL).map(({ task, cursor }) => [task, cursor]);
+    for (const stream of await link.run<Streams>('tail-logs', [cursors, count, TAIL_BYTES - bytes])) {
+      streams.push(stream);
+      for (const [, fields] of stream[1]) bytes += fields[1]!.length;
+    }
+  }
+  return streams;
 }

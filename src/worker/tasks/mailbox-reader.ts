@@ -6,13 +6,15 @@ import type { Signal } from '../../async/signal.js';
 import { groupTask } from '../../dispatcher/tasks.js';
 import { Fenced, isRefusal, type Link } from '../../redis/link.js';
 import { type Addition, Notices } from '../../redis/notices.js';
-import { tailLogs } from '../../redis/reads.js';
+import { TAIL_BYTES, tailLogs } from '../../redis/reads.js';
 import type { SessionScope } from '../scope/scope.js';
 
 /** How much of the mailboxes is read ahead of the turns, over all groups. The more there is, the fewer writes it takes. */
 const READ_AHEAD_BYTES = 16 * 1024 * 1024;
 /** A group with a hot key may use the share of so many that have nothing to read. */
 const MAX_SHARES = 16;
+/** Each group may go past its share by one read, so this bounds them all together. */
+const MAX_HELD_BYTES = 4 * READ_AHEAD_BYTES;
 const MAX_ENTRIES_PER_READ = 256;
 /** A group that has just been acquired waits for the read in progress, at most this long. */
 const BLOCK_MS = 200;
@@ -28,6 +30,8 @@ export class MailboxReader {
   private readonly notices: Notices;
   private count = 4;
   private shares = 1;
+  /** The last group that a sweep got entries for. The next sweep starts after it, since a read may stop at a size. */
+  private lastServed: KeyGroup | undefined;
   /** The groups of the last sweep. */
   private swept = new Set<KeyGroup>();
 
@@ -63,8 +67,12 @@ export class MailboxReader {
     const { scope, link, share, count } = this;
     const groups = this.groups();
     this.swept = new Set(groups);
+    const start = groups.indexOf(this.lastServed!) + 1;
+    const hasRoom = groups.reduce((sum, { mailbox }) => sum + mailbox.bytes, 0) < MAX_HELD_BYTES;
     const hungry = new Map(
-      groups.filter(({ mailbox }) => mailbox.bytes < share).map((group) => [groupTask(group.index), group]),
+      [...groups.slice(start), ...groups.slice(0, start)]
+        .filter(({ mailbox }) => hasRoom && mailbox.bytes < share)
+        .map((group) => [groupTask(group.index), group]),
     );
     const cursors = Array.from(hungry, ([task, { mailbox }]) => ({ task, cursor: mailbox.received }));
     const entries = hungry.size === 0 ? [] : await tailLogs(link, cursors, count, undefined);
@@ -80,7 +88,9 @@ export class MailboxReader {
       }
       if (entries[at - count + 1]?.task === task) isAtEnd = false;
       bytes += frame.length;
+      this.lastServed = group;
     }
+    if (bytes >= TAIL_BYTES) isAtEnd = false;
     if (entries.length > 0) {
       const busy = groups.length - hungry.size + new Set(entries.map(({ task }) => task)).size;
       this.shares = Math.min(MAX_SHARES, groups.length / busy);
