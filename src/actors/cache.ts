@@ -1,9 +1,15 @@
 import { decodeSmall } from '../encoding/codec.js';
+import { DamagedState } from '../state/damage.js';
 import { ELSEWHERE } from '../state/head-cache.js';
+import { startAnnex } from './damaged-keys.js';
 import { type CellGroup, type CellHost, KeyCell } from './key-cell.js';
 
 /** What a cell takes in the heap, estimated from its encoded size. */
-const weightOf = (cell: KeyCell): number => 400 + 3 * cell.bytes;
+export const weightOf = (bytes: number): number => 400 + 3 * bytes;
+
+/** Some of what bounds memory would cost too much speed below this weight, or with fewer than so many cells. */
+const MIN_WORKING_WEIGHT = 16 * 1024 * 1024;
+export const MIN_WORKING_CELLS = 4;
 
 /** Small cells stay in the heap only up to this weight: beyond it, collecting them costs more than making them anew. */
 const MAX_OPTIONAL_WEIGHT = 16 * 1024 * 1024;
@@ -18,18 +24,24 @@ const NO_HEAD = Buffer.alloc(0);
 /**
  * Bounds the state in memory, on two levels. Every small cell's stored form is in a `HeadCache`. A cell in the heap
  * starts as a guest, which is dropped as soon as it is written, unless it is large, has work left, or there is room. A
- * hand goes round those that stay, and evicts any that was not used since it last came by.
+ * hand goes round those that stay, and evicts any that was not used since it last came by. Of a stalled cell it
+ * evicts only the state, since the engine's queues refer to the cell.
  */
 export class CellCache {
   /** The number of the newest commit that Redis is known to have. */
   lastCommitted = 0;
   hits = 0;
   misses = 0;
+  /** What the cells of one turn may weigh, and also those of one operator's pending attempts. */
+  readonly workingWeight: number;
+  /** The cache is over its size, and can only shrink if this turn ends: what a turn uses stays until it is committed. */
+  isStrained = false;
+  private readonly used = { cells: 0, weight: 0 };
   private cellWeight = 0;
   private headWeight = 0;
   private readonly optionalWeight: number;
-  /** Cells that have been asked for and are not loaded yet, by key group. */
-  private wanted = new Map<number, KeyCell[]>();
+  /** Cells that have been asked for and are not loaded yet, in the order of asking. */
+  private readonly wanted = new Set<KeyCell>();
   private ring: KeyCell[] = [];
   private hand = 0;
   private turnedAway = 0;
@@ -42,36 +54,69 @@ export class CellCache {
     private readonly now: () => number,
   ) {
     this.optionalWeight = Math.min(MAX_OPTIONAL_WEIGHT, maxWeight / 4);
+    this.workingWeight = Math.max(MIN_WORKING_WEIGHT, maxWeight / 2);
   }
 
   get weight(): number {
     return this.cellWeight + this.headWeight;
   }
 
-  /** The cell of a key. If it is not `loaded`, the next `takeWanted` has it. */
+  /** The cell of a key. If it is not `loaded`, it is wanted from now on. */
   get(host: CellHost, key: string): KeyCell {
     const cell = host.cellOf(key) ?? this.make(host, key);
-    if (cell.loaded) this.hits++;
-    else this.misses++;
-    cell.usedIn = this.commit;
+    if (cell.loaded) {
+      this.hits++;
+    } else {
+      this.misses++;
+      this.wanted.add(cell);
+    }
     if (cell.uses < USES_TO_STAY) cell.uses++;
     return cell;
+  }
+
+  /** Keeps a loaded cell through this turn. Asking for it does not, since a turn looks further ahead than it gets. */
+  use(cell: KeyCell): void {
+    if (cell.usedIn === this.commit) return;
+    cell.usedIn = this.commit;
+    if (cell.weight === 0) return;
+    const { used } = this;
+    used.cells++;
+    used.weight += cell.weight;
+    this.isStrained =
+      used.weight > this.workingWeight && used.cells > MIN_WORKING_CELLS && this.weight > this.maxWeight;
   }
 
   get hasWanted(): boolean {
     return this.wanted.size > 0;
   }
 
-  takeWanted(): Map<number, KeyCell[]> {
-    const { wanted } = this;
-    this.wanted = new Map();
-    return wanted;
+  /** The wanted cells in order, as runs of one key group. */
+  wantedByGroup(): [group: number, cells: KeyCell[]][] {
+    const runs: [number, KeyCell[]][] = [];
+    for (const cell of this.wanted) {
+      const { index } = cell.host.group;
+      const last = runs.at(-1);
+      if (last?.[0] === index) last[1].push(cell);
+      else runs.push([index, [cell]]);
+    }
+    return runs;
+  }
+
+  /** Forgets the cells that are still wanted. Whoever needs one has to ask for it again. */
+  dropWanted(): void {
+    if (this.wanted.size === 0) return;
+    for (const cell of this.wanted) if (!cell.evicted) this.forget(cell);
+    this.wanted.clear();
   }
 
   /** A wanted cell has been filled from this head. */
   loaded(cell: KeyCell, head: Buffer | undefined): void {
+    if (cell.evicted) cell.reset();
+    this.wanted.delete(cell);
     cell.loaded = true;
-    cell.host.group.guests.push(cell);
+    cell.usedIn = this.commit;
+    if (cell.weight > 0) this.reweigh(cell);
+    else cell.host.group.guests.push(cell);
     if (cell.isSmall) this.keepHead(cell, head);
   }
 
@@ -79,7 +124,8 @@ export class CellCache {
   written(cell: KeyCell, head: Buffer | undefined): void {
     cell.writtenIn = this.commit;
     if (cell.weight > 0) this.reweigh(cell);
-    this.keepHead(cell, head);
+    // The head cache may hold the damaged head, and be the only place that has it yet.
+    if (!cell.isAnnex) this.keepHead(cell, head);
   }
 
   /** Drops a guest and leaves its head to be written later, if that is all it stores. Returns whether it did. */
@@ -122,11 +168,14 @@ export class CellCache {
     if (this.weight > this.maxWeight) this.shedHeads(groups);
     for (let steps = 2 * this.ring.length; steps > 0 && this.weight > this.maxWeight; steps--) this.step();
     this.commit++;
+    this.used.cells = 0;
+    this.used.weight = 0;
+    this.isStrained = false;
   }
 
   dropGroups(groups: readonly CellGroup[]): void {
-    for (const { index, hosted } of groups) {
-      this.wanted.delete(index);
+    this.dropWanted();
+    for (const { hosted } of groups) {
       for (const { heads } of hosted.values()) this.headWeight -= heads.size;
     }
     const dropped = new Set(groups);
@@ -140,12 +189,13 @@ export class CellCache {
     const length = heads.find(key, this.commit);
     if (length === ELSEWHERE) {
       host.cells.set(key, cell);
-      const wanted = this.wanted.get(group.index);
-      if (wanted) wanted.push(cell);
-      else this.wanted.set(group.index, [cell]);
       return cell;
     }
-    if (length > 0) cell.load(decodeSmall(heads.bytes, heads.at, heads.at + length), length, [], this.now);
+    try {
+      if (length > 0) cell.load(decodeSmall(heads.bytes, heads.at, heads.at + length), length, [], this.now);
+    } catch (error) {
+      startAnnex(cell, new DamagedState(cell, 'its head', error), this.now());
+    }
     cell.entry = heads.entry;
     cell.entryAfter = heads.rebuilds;
     cell.loaded = true;
@@ -182,7 +232,15 @@ export class CellCache {
       this.lapStartedIn = this.commit;
     }
     const cell = ring[this.hand];
-    if (!cell || cell.isInUse || cell.writtenIn > this.lastCommitted || cell.usedIn >= this.lapStartedIn) {
+    if (!cell || cell.writtenIn > this.lastCommitted || cell.usedIn >= this.lapStartedIn) {
+      this.hand++;
+      return;
+    }
+    if (cell.isInUse) {
+      if (this.weight > this.maxWeight && cell.canEvictState) {
+        cell.evictState();
+        this.reweigh(cell);
+      }
       this.hand++;
       return;
     }
@@ -198,7 +256,7 @@ export class CellCache {
   }
 
   private reweigh(cell: KeyCell): void {
-    const weight = weightOf(cell);
+    const weight = weightOf(cell.evicted && cell.hasStash ? cell.stash.bytes : cell.bytes);
     this.cellWeight += weight - cell.weight;
     cell.weight = weight;
   }

@@ -3,42 +3,35 @@ import { Flow } from '../dispatcher/flow.js';
 import { Outbox, type Outgoing } from '../dispatcher/outbox.js';
 import { ShardMap } from '../dispatcher/shard-map.js';
 import { Copier } from '../encoding/storable.js';
-import { type FetchFields, loadCells } from '../state/load.js';
-import { parseCellField, STALLED_INDEX } from '../state/tables.js';
-import { type DueIndex, INDEX_PAGE, type IndexEntry } from '../timers/due-index.js';
 import { CellCache } from './cache.js';
+import { CellLoader } from './cell-loader.js';
 import { type Count, Counts } from './counter.js';
+import { DueCells } from './due-cells.js';
 import { Executor } from './executor.js';
-import { Intake, type OnTaken, portionsOf } from './intake.js';
-import type { KeyCell } from './key-cell.js';
+import { Intake, type OnTaken, type Portion, portionsOf } from './intake.js';
 import { type GroupEffects, KeyGroup } from './key-group.js';
 import { LetterDesk } from './letter-desk.js';
 import type { Program } from './operator.js';
 import { Pace } from './pace.js';
 import type { Surroundings } from './runner.js';
 import { type OperatorRuntime, runtimesOf } from './runtime.js';
+import { Takeover, type TakeoverSetup } from './takeover.js';
 import type { Tally } from './tally.js';
 
 /** Bounds on a turn, and so on how long its commit holds Redis. */
-const MAX_TURN_TIMERS = 16_384;
+const MAX_TURN_INPUT_BYTES = 6 * 1024 * 1024;
 const MAX_TURN_STATE_BYTES = 3 * 1024 * 1024;
 const MAX_TURN_OUTBOX_BYTES = 4 * 1024 * 1024;
 /** When a key is not cached, the keys of this many further messages are fetched with it. */
 const MIN_LOOK_AHEAD = 1024;
 const MAX_LOOK_AHEAD = 16_384;
 
-export interface EngineSetup extends Surroundings {
+export interface EngineSetup extends Surroundings, TakeoverSetup {
   readonly instance: string;
   readonly shards: number;
   readonly cacheBytes: number;
   /** How long handlers may run in one turn. */
   readonly turnMs: number;
-  /** Reads committed state. */
-  readonly fetchFields: FetchFields;
-  /** Whether each of these groups has any committed state. */
-  haveState(groups: number[]): Promise<boolean[]>;
-  /** Reads the first entries of indexes (all, for a limit of 0), once everything sealed so far is committed. */
-  fetchIndexes(requests: { group: number; table: string; limit: number }[]): Promise<IndexEntry[][]>;
   /** Lets promises settle. */
   pause(): Promise<void>;
   tallyOf(operator: string): Tally;
@@ -70,6 +63,9 @@ export class Engine {
   readonly runtimes: Map<string, OperatorRuntime>;
   private readonly executor: Executor;
   private readonly intake: Intake;
+  private readonly loader: CellLoader;
+  private readonly takeover: Takeover;
+  private readonly due: DueCells;
   private readonly letters = new LetterDesk();
   private readonly counts = new Counts();
   private lookAhead = MIN_LOOK_AHEAD;
@@ -88,7 +84,10 @@ export class Engine {
     this.cache = new CellCache(setup.cacheBytes, setup.now);
     this.runtimes = runtimesOf(program, setup.tallyOf);
     const scope = { program, instance: setup.instance, copier: new Copier(), counts: this.counts, now: setup.now };
-    this.executor = new Executor(scope, this.cache, setup);
+    this.executor = new Executor(scope, this.cache, setup, this.isFull);
+    this.loader = new CellLoader(this.cache, setup.fetchFields, setup.now);
+    this.takeover = new Takeover(setup, this.cache, this.loader, this.executor);
+    this.due = new DueCells(this.loader, this.executor, setup.fetchIndexes);
     this.intake = new Intake(this.cache, this.executor, this.letters, setup.onTaken);
   }
 
@@ -129,16 +128,22 @@ export class Engine {
 
   /** Loads what the waiting work needs, and does as much of it as fits in one turn. A seal must follow. */
   async turn(): Promise<void> {
-    const groups = this.withWork();
-    await this.recover(groups.filter((group) => !group.recovered));
-    const due = await this.takeDueCells(groups);
-    await this.load();
+    const { cache, executor, setup } = this;
+    let groups = this.withWork();
+    cache.dropWanted();
+    if (groups.some((group) => !group.recovered)) {
+      await this.takeover.advance(groups.filter((group) => !group.recovered));
+      groups = groups.filter((group) => group.recovered);
+    }
+    executor.wantWaiting();
+    if (cache.hasWanted) await this.loader.loadSome();
+    await this.due.take(groups, setup.now());
 
     // Keys that have waited get the first half of the turn at most, so that they cannot starve the mailboxes.
-    const { executor, setup } = this;
     executor.deadline = setup.now() + setup.turnMs / 2;
     executor.resume();
-    this.runDue(due);
+    this.due.run();
+    cache.dropWanted();
     await this.admit(groups);
     if (this.isBusy()) await setup.pause();
   }
@@ -152,6 +157,7 @@ export class Engine {
       if (effects) groups.push(effects);
     }
     this.executor.runner.writtenBytes = 0;
+    this.intake.takenBytes = 0;
     this.letters.sealed(number, this.cache.lastCommitted);
     this.cache.evict(this.groups.values());
     return { number, groups, counts: this.counts.drain(), outgoing: this.flows.map(({ outbox }) => outbox.drain()) };
@@ -174,66 +180,6 @@ export class Engine {
     return start > 0 ? [...groups.slice(start), ...groups.slice(0, start)] : groups;
   }
 
-  private async recover(groups: KeyGroup[]): Promise<void> {
-    if (groups.length === 0) return;
-    const lists = await this.setup.fetchIndexes(
-      groups.map(({ index }) => ({ group: index, table: STALLED_INDEX, limit: 0 })),
-    );
-    const haveState = await this.setup.haveState(groups.map(({ index }) => index));
-    for (const [at, { hosted }] of groups.entries()) {
-      for (const { heads } of hosted.values()) heads.isComplete = !haveState[at];
-    }
-    const stalled = groups.flatMap((group, at) => lists[at]!.map(([field]) => this.cellAt(group, field)));
-    for (const group of groups) {
-      for (const host of group.hosted.values()) if (host.runtime.isBroadcast) this.cache.get(host, '').pins++;
-    }
-    await this.load();
-    for (const cell of stalled) {
-      cell.host.group.adopt(cell);
-      this.executor.adopt(cell);
-    }
-    for (const group of groups) group.recovered = true;
-  }
-
-  private async takeDueCells(groups: KeyGroup[]): Promise<DueCell[]> {
-    const now = this.setup.now();
-    const indexes = groups
-      .filter((group) => group.isDue(now))
-      .flatMap((group) => group.dueIndexes(now).map(([index, time]) => ({ group, index, time })));
-    const stale = indexes.filter(({ index, time }) => index.needsPage(time));
-    if (stale.length > 0) {
-      const requests = stale.map(({ group, index }) => ({ group: group.index, table: index.table, limit: INDEX_PAGE }));
-      const pages = await this.setup.fetchIndexes(requests);
-      for (const [at, { index }] of stale.entries()) index.setPage(pages[at]!);
-    }
-    const due: DueCell[] = [];
-    const share = Math.ceil(MAX_TURN_TIMERS / indexes.length);
-    for (const { group, index, time } of indexes) {
-      // What an index held back may have been out of date.
-      group.checkWatermarks = true;
-      for (let taken = 0; taken < share; taken++) {
-        const entry = index.takeDue(time);
-        if (!entry) break;
-        due.push({ cell: this.cellAt(group, entry[0]), index, time: entry[1] });
-      }
-    }
-    return due;
-  }
-
-  private runDue(due: DueCell[]): void {
-    for (const { cell, index, time } of due) {
-      const byEventTime = index === cell.host.eventIndex;
-      if (time !== (byEventTime ? cell.eventIndexedAt : cell.clockIndexedAt)) continue;
-      if (this.setup.now() > this.executor.deadline || this.isFull()) {
-        index.add(cell.field, time);
-        continue;
-      }
-      if (byEventTime) cell.eventEntryDue = true;
-      else cell.clockEntryDue = true;
-      this.executor.advance(cell);
-    }
-  }
-
   /** Messages are decoded a portion at a time, so that they are garbage before the collector has to move them. */
   private async admit(groups: KeyGroup[]): Promise<void> {
     const { executor, intake, setup } = this;
@@ -241,27 +187,27 @@ export class Engine {
     const pace = new Pace(setup, executor, this.isFull);
     let takenBeforeGroup = 0;
     let resolvedUpTo = 0;
+    let loadedBytes = 0;
     for (const [at, portion] of portions.entries()) {
       if (portion.group !== portions[at - 1]?.group) takenBeforeGroup = pace.taken;
       intake.resolve(portions, at);
-      if (this.cache.hasWanted || this.letters.hasWanted) {
-        // One request then fetches what the rest of the turn is likely to need, and its time is not the handlers'.
-        const loadingSince = setup.now();
-        for (let next = at + 1, messages = 0; next < portions.length && messages < this.lookAhead; next++) {
-          messages += intake.resolve(portions, next);
-          resolvedUpTo = Math.max(resolvedUpTo, next);
-        }
-        await this.load();
-        executor.deadline += setup.now() - loadingSince;
-      }
-      while (!intake.take(portion, pace)) {
-        if (!pace.hasTime(setup.now())) {
+      for (let stop = intake.take(portion, pace); stop !== 'end'; stop = intake.take(portion, pace)) {
+        const hasLoadedEnough = stop === 'not-loaded' && loadedBytes >= this.loader.maxBytes && pace.taken > 0;
+        if (hasLoadedEnough || !pace.hasTime(setup.now())) {
           this.firstGroup =
             groups[(groups.indexOf(portion.group) + (pace.taken > takenBeforeGroup ? 1 : 0)) % groups.length]!.index;
-          this.lookAhead = Math.max(MIN_LOOK_AHEAD, Math.min(pace.taken, MAX_LOOK_AHEAD));
+          this.lookAhead = Math.max(hasLoadedEnough ? 0 : MIN_LOOK_AHEAD, Math.min(pace.taken, MAX_LOOK_AHEAD));
           return;
         }
-        await pace.pause();
+        if (stop === 'pace') {
+          await pace.pause();
+          continue;
+        }
+        // One request fetches what the rest of the turn is likely to need, and its time is not the handlers'.
+        const loadingSince = setup.now();
+        resolvedUpTo = Math.max(resolvedUpTo, this.resolveAhead(portions, at));
+        loadedBytes += await this.load(Math.max(1, this.loader.maxBytes - loadedBytes));
+        executor.deadline += setup.now() - loadingSince;
       }
       if (portion.group !== portions[at + 1]?.group) this.finish(portion.group);
       // A portion that was resolved ahead refers to guests.
@@ -270,33 +216,38 @@ export class Engine {
     this.lookAhead = Math.min(MAX_LOOK_AHEAD, Math.max(this.lookAhead, 2 * pace.taken));
   }
 
+  /** Resolves the portions after `at` that the turn is likely to come to, and returns the place of the last. */
+  private resolveAhead(portions: Portion[], at: number): number {
+    let last = at;
+    for (let messages = 0, bytes = 0; messages < this.lookAhead && bytes < MAX_TURN_INPUT_BYTES; ) {
+      const next = portions[last + 1];
+      if (!next) break;
+      messages += this.intake.resolve(portions, ++last);
+      if (next.from === 0) bytes += next.entry.bytes.length;
+    }
+    return last;
+  }
+
   /** Writing a group's cells now finds them in the processor's cache, and lets guests die young. */
   private finish(group: KeyGroup): void {
-    this.executor.catchUp(group.touched, this.isFull);
+    this.executor.catchUp(group.touched);
     if (this.executor.isAtRest) group.write(this.setup.now(), this.cache);
   }
 
   private readonly isFull = (): boolean => {
     let outboxBytes = 0;
     for (let shard = 0; shard < this.flows.length; shard++) outboxBytes += this.flows[shard]!.outbox.bytes;
-    return this.executor.runner.writtenBytes > MAX_TURN_STATE_BYTES || outboxBytes > MAX_TURN_OUTBOX_BYTES;
+    return (
+      this.executor.runner.writtenBytes > MAX_TURN_STATE_BYTES ||
+      outboxBytes > MAX_TURN_OUTBOX_BYTES ||
+      this.intake.takenBytes > MAX_TURN_INPUT_BYTES ||
+      this.cache.isStrained
+    );
   };
 
-  private cellAt(group: KeyGroup, field: string): KeyCell {
-    const { operator, key } = parseCellField(field);
-    return this.cache.get(group.hostOf(operator), key);
+  /** Loads wanted dead letters and cells, up to about this size of each. Returns how many bytes that took. */
+  private async load(maxBytes: number): Promise<number> {
+    const letterBytes = this.letters.hasWanted ? await this.letters.load(this.setup.fetchFields, maxBytes) : 0;
+    return letterBytes + (this.cache.hasWanted ? await this.loader.load(maxBytes) : 0);
   }
-
-  private async load(): Promise<void> {
-    if (this.letters.hasWanted) await this.letters.load(this.setup.fetchFields);
-    if (!this.cache.hasWanted) return;
-    const { cache, setup } = this;
-    await loadCells(cache.takeWanted(), setup.fetchFields, setup.now, (cell, head) => cache.loaded(cell, head));
-  }
-}
-
-interface DueCell {
-  cell: KeyCell;
-  index: DueIndex;
-  time: number;
 }

@@ -38,6 +38,8 @@ export class Hosted implements CellHost {
     if (this.outputWatermark === this.watermark) return false;
     let reached = Math.min(this.watermark, justBefore(this.eventIndex?.earliest));
     for (const cell of this.stalled) {
+      // Nobody knows which timers and messages a damaged cell has.
+      if (cell.isAnnex) return false;
       const waiting = cell.hasStash ? Math.min(cell.stash.firstWatermark!, Number.MAX_VALUE) : Infinity;
       reached = Math.min(reached, waiting, justBefore(cell.earliestTimer(true)));
     }

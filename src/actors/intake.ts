@@ -1,6 +1,7 @@
 import { DEAD_LETTERS } from '../dispatcher/dead-letter.js';
 import { decodeFrame, hasMessages, type Message } from '../dispatcher/frame.js';
 import type { CellCache } from './cache.js';
+import { DISCARD_DAMAGE } from './damaged-keys.js';
 import type { Executor } from './executor.js';
 import type { Hosted } from './hosted.js';
 import type { KeyCell } from './key-cell.js';
@@ -65,6 +66,9 @@ class MailboxArrival implements Arrival {
 
 /** Moves messages from mailboxes to their keys. */
 export class Intake {
+  /** The size of the entries that have been finished since the last seal. */
+  takenBytes = 0;
+
   constructor(
     private readonly cache: CellCache,
     private readonly executor: Executor,
@@ -90,24 +94,27 @@ export class Intake {
     return messages.length;
   }
 
-  /** Admits a resolved portion's messages while the pace allows. Returns whether it came to the end. */
-  take(portion: Portion, pace: Pace): boolean {
+  /** Admits a resolved portion's messages while the pace allows. Returns why it has stopped. */
+  take(portion: Portion, pace: Pace): 'end' | 'pace' | 'not-loaded' {
     const { group, entry, from, resolved } = portion;
     const { mailbox } = group;
-    if (group.leaving) return true;
+    if (group.leaving) return 'end';
     group.moved = true;
     if (!resolved) {
       takeWatermarks(group, entry);
       mailbox.finishEntry();
-      return true;
+      return 'end';
     }
     const { messages, cells } = resolved;
     const first = mailbox.offset - from;
+    const mayLack = this.cache.hasWanted || this.letters.hasWanted;
+    let isLoaded = true;
     let at = first;
     for (; at < messages.length; at++, mailbox.offset++) {
       const message = messages[at]!;
       const cell = cells[at];
-      if (!pace.takes(!cell?.host.runtime.isTimeless || message.request !== undefined)) break;
+      if (mayLack) isLoaded = this.isLoaded(group, message, cell);
+      if (!isLoaded || !pace.takes(!cell?.host.runtime.isTimeless || message.request !== undefined)) break;
       if (!cell) {
         this.letters.take(group, message, pace.now);
         continue;
@@ -117,10 +124,18 @@ export class Intake {
       this.executor.admit(cell, new MailboxArrival(message, host.watermark, pace.now, entry, mailbox.offset));
     }
     this.onTaken?.(group.index, messages, first, at);
-    if (at < messages.length) return false;
-    if (resolved.endsEntry) mailbox.finishEntry();
+    if (at < messages.length) return isLoaded ? 'pace' : 'not-loaded';
+    if (resolved.endsEntry) {
+      this.takenBytes += entry.bytes.length;
+      mailbox.finishEntry();
+    }
     portion.resolved = undefined;
-    return true;
+    return 'end';
+  }
+
+  private isLoaded(group: KeyGroup, message: Message, cell: KeyCell | undefined): boolean {
+    if (!cell) return this.letters.isLoaded(group, message);
+    return cell.loaded && this.executor.receiptOf(cell, message)?.loaded !== false;
   }
 
   private cellsOf(group: KeyGroup, messages: Message[]): (KeyCell | undefined)[] {
@@ -131,7 +146,8 @@ export class Intake {
       const message = messages[at]!;
       if (message.route !== route) {
         route = message.route;
-        host = route.operator === DEAD_LETTERS ? undefined : group.hostOf(route.operator);
+        const operator = route.operator === DISCARD_DAMAGE ? route.input : route.operator;
+        host = operator === DEAD_LETTERS ? undefined : group.hostOf(operator);
       }
       if (!host) {
         this.letters.prepare(group, message);

@@ -1,18 +1,24 @@
 import { type ErrorReport, show } from '../describe.js';
 import type { Flow } from '../dispatcher/flow.js';
+import type { ByteWriter } from '../encoding/byte-writer.js';
 import { TerminalError } from '../errors.js';
 import { Cell } from '../state/cell.js';
+import { DamagedState } from '../state/damage.js';
 import type { HeadCache } from '../state/head-cache.js';
 import { RETRY_SLOT, STASH_SLOT, TIMERS_SLOT } from '../state/layout.js';
+import { STATE_TABLE } from '../state/tables.js';
+import type { Writes } from '../state/writes.js';
 import type { DueIndex } from '../timers/due-index.js';
 import { TimerSet } from '../timers/timer-set.js';
 import type { GroupPosition } from './position.js';
 import type { OperatorRuntime } from './runtime.js';
-import { Stash } from './stash.js';
+import { type Arrival, Stash } from './stash.js';
 import type { Wait } from './waiting.js';
 
 /** The most that a stashed message takes beyond its own bytes. */
 const STASH_ROW_BYTES = 48;
+/** From this size on, it matters how many cells with work left are in memory. */
+const LARGE_STATE_BYTES = 2048;
 
 /** A failed attempt that waits for its next try. `timer` is set when it was a timer that failed. Format 1 has no `error`. */
 export type Retry = [failures: number, at: number, timer?: string, error?: ErrorReport];
@@ -46,7 +52,7 @@ export interface CellGroup {
 
 /** A cell in its owner's memory, with what is going on for its key. */
 export class KeyCell extends Cell {
-  /** It has its stored state, and has not left the cache. */
+  /** It has its stored state: that has been fetched, and neither the cell nor its state has been evicted since. */
   loaded = false;
   /** An async attempt is pending. */
   running = false;
@@ -74,6 +80,10 @@ export class KeyCell extends Cell {
   memo: unknown;
   /** Set from when a message or timer waits for other code until the key is free again. */
   wait: Wait | undefined;
+  /** Fields that its next write deletes: those of an annex that it no longer needs. */
+  obsoleteFields: string[] | undefined;
+  /** Set while it is stalled and its state is evicted: what must be known of that state meanwhile. */
+  evicted: { stateBytes: number; earliestEventTimer: number | undefined } | undefined;
   private timerSet: TimerSet | undefined;
   private waiting: Stash | undefined;
 
@@ -128,10 +138,66 @@ export class KeyCell extends Cell {
     return this.pins > 0 || this.touched || this.backlogBytes > 0 || this.wait !== undefined;
   }
 
-  /** Throws unless its state and timers, as last written, may grow by so much. Messages that wait do not count. */
+  /** The size of its state and timers, as last written. Messages that wait do not count. */
+  get stateBytes(): number {
+    if (this.evicted) return this.evicted.stateBytes;
+    return this.bytes - (this.hasStash ? this.stash.bytes + STASH_ROW_BYTES * this.rows(STASH_SLOT).size : 0);
+  }
+
+  get isLarge(): boolean {
+    return this.evicted !== undefined || (this.bytes > LARGE_STATE_BYTES && this.stateBytes > LARGE_STATE_BYTES);
+  }
+
+  /** Whether it only waits, so that its state can be fetched again when it is needed. Its last write must be committed. */
+  get canEvictState(): boolean {
+    if (!this.loaded || this.running || this.touched || this.pins > 0 || this.damage) return false;
+    return this.backlogBytes > 0 && this.stalled && this.isLarge && !this.host.runtime.operator.buffers;
+  }
+
+  /** Drops its state and timers from memory. Its stash and its retry can still be read, but must not be changed. */
+  evictState(): void {
+    const { slots, waiting, stateBytes } = this;
+    const [stash, retry, earliestEventTimer] = [slots[STASH_SLOT], slots[RETRY_SLOT], this.earliestTimer(true)];
+    this.reset();
+    slots[STASH_SLOT] = stash;
+    slots[RETRY_SLOT] = retry;
+    this.waiting = waiting;
+    this.evicted = { stateBytes, earliestEventTimer };
+    this.loaded = false;
+  }
+
+  override reset(): void {
+    super.reset();
+    this.timerSet = undefined;
+    this.waiting = undefined;
+    this.memo = undefined;
+    this.evicted = undefined;
+  }
+
+  override load(head: unknown[], headBytes: number, pages: (Buffer | undefined)[], now: () => number): void {
+    if (this.evicted) this.reset();
+    super.load(head, headBytes, pages, now);
+  }
+
+  override write(writes: Writes): ByteWriter | undefined {
+    if (this.obsoleteFields) for (const field of this.obsoleteFields) writes.delete(STATE_TABLE, field);
+    this.obsoleteFields = undefined;
+    return super.write(writes);
+  }
+
+  /** The first message of its stash. If that cannot be decoded there is none, and the cell has `damage`. */
+  firstWaiting(): Arrival | undefined {
+    try {
+      return this.hasStash ? this.stash.first() : undefined;
+    } catch (error) {
+      this.damage ??= new DamagedState(this, 'a waiting message', error);
+      return undefined;
+    }
+  }
+
+  /** Throws unless its state and timers may grow by so much. */
   checkRoom(growth: number, maxBytes: number): void {
-    const stashed = this.hasStash ? this.stash.bytes + STASH_ROW_BYTES * this.rows(STASH_SLOT).size : 0;
-    const bytes = this.bytes - stashed + growth;
+    const bytes = this.stateBytes + growth;
     if (bytes <= maxBytes || this.host.runtime.operator.buffers) return;
     throw new TerminalError(
       `The state of '${this.layout.operator}' for the key ${show(this.key)} would take ${bytes} bytes, over the limit of ${maxBytes}: keep less, spread it over more keys, or raise the job's maxKeyStateBytes.`,
@@ -140,6 +206,7 @@ export class KeyCell extends Cell {
   }
 
   earliestTimer(eventTime: boolean): number | undefined {
+    if (this.evicted && eventTime) return this.evicted.earliestEventTimer;
     return this.hasTimers ? this.timers.earliest(eventTime)?.value[0] : undefined;
   }
 }

@@ -39,6 +39,24 @@ export class Stash {
     this.recent.push(arrival);
   }
 
+  /** Adds a message in its stored form, without decoding it. */
+  pushStored(stored: StashedMessage): void {
+    this.store();
+    this.rows.append(null, stored, null);
+    this.bytes += stored[2].length;
+  }
+
+  /** Removes the stored messages that cannot be decoded, and returns their places. */
+  removeDamaged(): number[] {
+    return this.rows.all().flatMap((row, at) => {
+      if (isDecodable(row.value[2])) return [];
+      this.bytes -= row.value[2].length;
+      this.rows.remove(row);
+      return [at];
+    });
+  }
+
+  /** Throws if the message cannot be decoded. */
   first(): Arrival | undefined {
     const row = this.rows.first();
     if (!row) return this.recent[this.recentAt];
@@ -74,6 +92,22 @@ export class Stash {
 }
 
 export function storedArrival([watermark, arrivedAt, bytes]: StashedMessage): Arrival {
-  const pristine = (): Message => decodeMessages(bytes)[0]!;
+  const pristine = (): Message => decodeStored(bytes);
   return { message: pristine(), watermark, arrivedAt, pristine };
+}
+
+/** Whether a stashed or delayed message is undamaged. */
+export function isDecodable(bytes: Buffer): boolean {
+  try {
+    decodeStored(bytes);
+    return true;
+  } catch {
+    return false;
+  }
+}
+
+function decodeStored(bytes: Buffer): Message {
+  const [message] = decodeMessages(bytes);
+  if (!message?.route) throw new Error('it is not a message');
+  return message;
 }

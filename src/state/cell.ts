@@ -1,6 +1,7 @@
 import { blanks } from '../encoding/blanks.js';
 import type { ByteWriter } from '../encoding/byte-writer.js';
 import { decodeSmall, encodeSmall } from '../encoding/codec.js';
+import { checkPage, DamagedState } from './damage.js';
 import type { Layout } from './layout.js';
 import { Pages, pageField, type StoredPage } from './pages.js';
 import { flatten, type Page, type PageKeeper, Rows, type Stamp } from './rows.js';
@@ -34,6 +35,13 @@ export class Cell implements PageKeeper {
   headBytes = 0;
   /** Some declared state is stored in another version, so the cell must be migrated before it is read. */
   hasOtherVersions = false;
+  /** Set while some of what is stored for the key cannot be decoded. */
+  damage: DamagedState | undefined;
+  /**
+   * An annex is stored beside a cell that cannot be decoded, in fields with negative page numbers, so that the key's
+   * messages can wait without a write to the damaged fields.
+   */
+  isAnnex = false;
   private pages: Pages | undefined;
   private joinedField: string | undefined;
 
@@ -49,13 +57,22 @@ export class Cell implements PageKeeper {
     return this.joinedField;
   }
 
+  get headField(): string {
+    return this.isAnnex ? this.pageField(-1) : this.field;
+  }
+
+  /** How many pages it had when it was last loaded or written. */
+  get storedPages(): number {
+    return this.pages?.storedCount ?? 0;
+  }
+
   get bytes(): number {
     return this.headBytes + (this.pages?.bytes ?? 0);
   }
 
   /** Whether its head is all that it stores, and is small. */
   get isSmall(): boolean {
-    return this.headBytes <= MAX_HEAD_BYTES && !this.pages?.count;
+    return this.headBytes <= MAX_HEAD_BYTES && !this.pages?.count && !this.isAnnex;
   }
 
   holds(slot: number): boolean {
@@ -131,12 +148,43 @@ export class Cell implements PageKeeper {
     return next;
   }
 
-  pageFields(count: number): string[] {
-    return Array.from({ length: count }, (_, number) => pageField(this.layout.operator, this.key, number));
+  /** Returns about how many bytes of pages have changed since it was last asked. */
+  takeChangedBytes(): number {
+    const { pages } = this;
+    if (!pages) return 0;
+    const bytes = pages.changedBytes;
+    pages.changedBytes = 0;
+    return bytes;
   }
 
-  /** `head` is the decoded head field. */
-  load(head: unknown[], headBytes: number, pages: Buffer[], now: () => number): void {
+  pageField(number: number): string {
+    return pageField(this.layout.operator, this.key, this.isAnnex ? -2 - number : number);
+  }
+
+  pageFields(count: number, from = 0): string[] {
+    return Array.from({ length: count }, (_, at) => this.pageField(from + at));
+  }
+
+  /** Empties it in memory alone, so that it can be loaded again. */
+  reset(): void {
+    this.slots.fill(undefined);
+    this.pages = undefined;
+    this.headBytes = 0;
+    this.clockIndexedAt = undefined;
+    this.eventIndexedAt = undefined;
+    this.dirty = false;
+    this.hasOtherVersions = false;
+  }
+
+  /** Makes the next write of an empty cell replace a stored head and this many pages, which it has not loaded. */
+  replaceStored(pages: number): void {
+    this.headBytes = 1;
+    this.ownPages().storedCount = pages;
+    this.dirty = true;
+  }
+
+  /** `head` is the decoded head field. Throws `DamagedState` for a page that is missing or cannot be decoded. */
+  load(head: unknown[], headBytes: number, pages: (Buffer | undefined)[], now: () => number): void {
     this.headBytes = headBytes;
     this.clockIndexedAt = (head[1] as number | null) ?? undefined;
     this.eventIndexedAt = (head[2] as number | null) ?? undefined;
@@ -159,9 +207,10 @@ export class Cell implements PageKeeper {
         if (held instanceof Rows && held.lastPage?.number === -1) this.ownPages().changed(held.lastPage);
       }
     }
-    if (this.pages?.write(this.layout, this.key, writes)) head = this.packHead();
-    if (head) writes.setJoined(STATE_TABLE, this.layout.fieldPrefix, this.key, head);
-    else if (this.headBytes > 0) writes.delete(STATE_TABLE, this.field);
+    if (this.pages?.write(this, writes)) head = this.packHead();
+    if (head && this.isAnnex) writes.set(STATE_TABLE, this.headField, head.bytes, head.end);
+    else if (head) writes.setJoined(STATE_TABLE, this.layout.fieldPrefix, this.key, head);
+    else if (this.headBytes > 0) writes.delete(STATE_TABLE, this.headField);
     this.headBytes = head?.end ?? 0;
     this.dirty = false;
     return head;
@@ -200,12 +249,17 @@ export class Cell implements PageKeeper {
     return encodeSmall(head);
   }
 
-  private loadPages(pages: Buffer[]): void {
-    const stored = pages.map((bytes, number) => ({
-      number,
-      bytes: bytes.length,
-      page: decodeSmall<StoredPage>(bytes),
-    }));
+  private loadPages(pages: (Buffer | undefined)[]): void {
+    const stored = pages.map((bytes, number) => {
+      try {
+        if (!bytes) throw new Error('it is missing');
+        const page = decodeSmall<StoredPage>(bytes);
+        checkPage(page, this.layout.names);
+        return { number, bytes: bytes.length, page };
+      } catch (error) {
+        throw new DamagedState(this, `page ${number}`, error);
+      }
+    });
     stored.sort((a, b) => a.page[1] - b.page[1]);
     for (const { number, bytes, page } of stored) {
       const [name, order, rows] = page;

@@ -1,6 +1,5 @@
 import type { ByteWriter } from '../encoding/byte-writer.js';
 import { encodeSmall } from '../encoding/codec.js';
-import type { Layout } from './layout.js';
 import { flatten, type Page } from './rows.js';
 import { STATE_TABLE } from './tables.js';
 import type { Writes } from './writes.js';
@@ -9,6 +8,15 @@ import type { Writes } from './writes.js';
 const MAX_PAGE_BYTES = 4096;
 
 export type StoredPage = [name: string, order: number, rows: unknown[]];
+
+/** What Redis is taken to spend on deleting a page, as bytes written. */
+const DELETION_BYTES = 128;
+
+/** The cell that pages belong to. */
+interface PageOwner {
+  readonly layout: { readonly names: readonly string[] };
+  pageField(number: number): string;
+}
 
 export const pageField = (operator: string, key: string, number: number): string => `${operator}#${number}:${key}`;
 
@@ -19,8 +27,11 @@ export const pageField = (operator: string, key: string, number: number): string
 export class Pages {
   private readonly numbered: Page[] = [];
   private readonly unwritten = new Set<Page>();
-  private storedCount = 0;
+  /** How many page fields the table holds. */
+  storedCount = 0;
   bytes = 0;
+  /** An estimate of what changes have added to the next write. Whoever counts it resets it. */
+  changedBytes = 0;
 
   get count(): number {
     return this.numbered.length;
@@ -35,39 +46,43 @@ export class Pages {
 
   changed(page: Page): void {
     if (page.number < 0) page.number = this.numbered.push(page) - 1;
+    if (this.unwritten.has(page)) return;
     this.unwritten.add(page);
+    this.changedBytes += page.bytes;
   }
 
   dropped(page: Page): void {
     const last = this.numbered.pop()!;
     this.unwritten.delete(page);
     this.resize(page, 0);
+    this.changedBytes += DELETION_BYTES;
     if (last === page) return;
     this.numbered[page.number] = last;
     last.number = page.number;
-    this.unwritten.add(last);
+    this.changed(last);
   }
 
   /** Returns whether anything was written, in which case the count may have changed. */
-  write(layout: Layout, key: string, writes: Writes): boolean {
+  write(cell: PageOwner, writes: Writes): boolean {
     const before = writes.count;
     // A set's iterator also visits what is added on the way: here, the halves of split pages.
     for (const page of this.unwritten) {
       const pack = (): ByteWriter =>
-        encodeSmall([layout.names[page.owner.slot]!, page.order, flatten(page)] satisfies StoredPage);
+        encodeSmall([cell.layout.names[page.owner.slot]!, page.order, flatten(page)] satisfies StoredPage);
       let packed = pack();
       while (packed.end > MAX_PAGE_BYTES && page.rows.length > 1) {
         this.changed(page.owner.split(page));
         packed = pack();
       }
       this.resize(page, packed.end);
-      writes.set(STATE_TABLE, pageField(layout.operator, key, page.number), packed.bytes, packed.end);
+      writes.set(STATE_TABLE, cell.pageField(page.number), packed.bytes, packed.end);
     }
     this.unwritten.clear();
     for (let number = this.count; number < this.storedCount; number++) {
-      writes.delete(STATE_TABLE, pageField(layout.operator, key, number));
+      writes.delete(STATE_TABLE, cell.pageField(number));
     }
     this.storedCount = this.count;
+    this.changedBytes = 0;
     return writes.count > before;
   }
 

@@ -6,6 +6,9 @@ const MAX_IN_MEMORY = 4 * INDEX_PAGE;
 
 export type IndexEntry = [field: string, time: number];
 
+/** Reads the first entries of indexes, or all for a limit of 0. */
+export type FetchIndexes = (requests: { group: number; table: string; limit: number }[]) => Promise<IndexEntry[][]>;
+
 /**
  * The owner's bounded view of a stored index of cells by due time. Entries are hints: one may be out of date, and the
  * cell has the last word. Every stored entry is either in memory or no earlier than `floor`.
@@ -36,6 +39,11 @@ export class DueIndex {
   takeDue(time: number): IndexEntry | undefined {
     const first = this.heap.firstTime;
     return first !== undefined && first <= time ? [this.heap.pop()!, first] : undefined;
+  }
+
+  /** Undoes the last `takeDue` that has not been undone. */
+  putBack(field: string, time: number): void {
+    this.heap.push(time, field, true);
   }
 
   needsPage(time: number): boolean {

@@ -15,11 +15,12 @@ export class TimeHeap<T> {
     return this.entries[0]?.item;
   }
 
-  push(time: number, item: T): void {
+  /** With `isFirst`, it goes before all items with the same time. */
+  push(time: number, item: T, isFirst = false): void {
     const { entries } = this;
-    const entry = { time, serial: this.serial++, item };
+    const entry = { time, serial: isFirst ? -++this.serial : ++this.serial, item };
     let at = entries.length;
-    for (let parent = (at - 1) >> 1; at > 0 && entries[parent]!.time > time; parent = (at - 1) >> 1) {
+    for (let parent = (at - 1) >> 1; at > 0 && before(entry, entries[parent]!); parent = (at - 1) >> 1) {
       entries[at] = entries[parent]!;
       at = parent;
     }

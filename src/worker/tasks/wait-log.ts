@@ -1,15 +1,27 @@
+import type { DamageWait } from '../../actors/executor.js';
 import type { Wait } from '../../actors/waiting.js';
 import type { Logger } from '../../log/log.js';
 
 const REPEAT_AFTER_MS = 60_000;
+/** How many damaged keys are named in that time. */
+const MAX_DAMAGED_KEYS = 100;
 
-/** Tells why keys wait for other code: each reason once a minute, however many keys it holds. */
-export function waitLog(log: Logger): (operator: string, wait: Wait) => void {
+/** Tells why keys wait. It names each damaged key, and gives any other reason once a minute however many keys it holds. */
+export function waitLog(log: Logger): (operator: string, wait: Wait | DamageWait) => void {
   const toldAt = new Map<string, number>();
-  return (operator, { need, reason }) => {
+  let damaged = { keys: 0, until: -Infinity };
+  return (operator, wait) => {
+    const { need, reason } = wait;
+    const now = performance.now();
+    if ('damage' in wait) {
+      if (now >= damaged.until) damaged = { keys: 0, until: now + REPEAT_AFTER_MS };
+      if (++damaged.keys <= MAX_DAMAGED_KEYS) log.error(`${reason} Its messages wait, and other keys go on.`);
+      else if (damaged.keys === MAX_DAMAGED_KEYS + 1) log.error('More keys are damaged: see keyloom status.');
+      return;
+    }
     const subject = need ?? operator;
-    if (performance.now() < (toldAt.get(subject) ?? -Infinity) + REPEAT_AFTER_MS) return;
-    toldAt.set(subject, performance.now());
+    if (now < (toldAt.get(subject) ?? -Infinity) + REPEAT_AFTER_MS) return;
+    toldAt.set(subject, now);
     if (need) log.warn(`${reason} The key waits for a worker with other code.`);
     else log.error(`${reason} The key waits for a worker with a migration that works.`);
   };

@@ -1,0 +1,52 @@
+import type { DamagedState } from '../state/damage.js';
+import { type FetchFields, loadCells } from '../state/load.js';
+import { parseCellField } from '../state/tables.js';
+import { type CellCache, weightOf } from './cache.js';
+import { loadAnnex } from './damaged-keys.js';
+import type { KeyCell } from './key-cell.js';
+import type { KeyGroup } from './key-group.js';
+
+const MIN_LOAD_BYTES = 1024 * 1024;
+const MAX_LOAD_BYTES = 4 * 1024 * 1024;
+
+/** Fetches the cells that the cache wants, a bounded size at a time. */
+export class CellLoader {
+  /** How much a turn loads for each kind of work: takeover, waiting keys, due timers and the mailboxes. */
+  readonly maxBytes: number;
+
+  constructor(
+    private readonly cache: CellCache,
+    private readonly fetch: FetchFields,
+    private readonly now: () => number,
+  ) {
+    this.maxBytes = weightOf(MAX_LOAD_BYTES) < cache.workingWeight / 4 ? MAX_LOAD_BYTES : MIN_LOAD_BYTES;
+  }
+
+  /** The cell that an index lists under this field. If it is not loaded, it is wanted from now on. */
+  cellAt(group: KeyGroup, field: string): KeyCell {
+    const { operator, key } = parseCellField(field);
+    return this.cache.get(group.hostOf(operator), key);
+  }
+
+  /** Loads the first wanted cell, and further ones up to about this size. Returns how many bytes that took. */
+  async load(maxBytes: number): Promise<number> {
+    const { cache, fetch, now } = this;
+    const damaged: [KeyCell, DamagedState][] = [];
+    const bytes = await loadCells(cache.wantedByGroup(), fetch, now, {
+      maxBytes,
+      onLoaded: (cell, head) => cache.loaded(cell, head),
+      onDamaged: (cell, damage) => damaged.push([cell, damage]),
+    });
+    for (const [cell, damage] of damaged) {
+      await loadAnnex(cell, damage, fetch, now);
+      cache.loaded(cell, undefined);
+    }
+    return bytes;
+  }
+
+  /** Loads as many of the wanted cells as one kind of work may, and forgets the others. */
+  async loadSome(): Promise<void> {
+    if (this.cache.hasWanted) await this.load(this.maxBytes);
+    this.cache.dropWanted();
+  }
+}

@@ -1,0 +1,123 @@
+// What the owner does with a key whose head or pages cannot be decoded. The damaged fields are never written. The
+// key's cell turns into an annex, which is stored in fields of its own and stays stalled, so that messages can wait in it.
+// They move back into the key's own cell when a new owner can decode that, or when the user discards it.
+import { Cell } from '../state/cell.js';
+import type { DamagedState } from '../state/damage.js';
+import { STASH_SLOT, TIMERS_SLOT } from '../state/layout.js';
+import { countStoredPages, type FetchFields, loadCells } from '../state/load.js';
+import type { StoredTimer } from '../timers/timer-set.js';
+import type { KeyCell } from './key-cell.js';
+import { isDecodable, type StashedMessage } from './stash.js';
+
+/** The operator in the route of an order to discard what is damaged. The route's input names the key's own operator. */
+export const DISCARD_DAMAGE = '$discard-damage';
+
+/** For each annex, how many pages of the damaged cell the table holds. */
+const damagedPages = new WeakMap<KeyCell, number>();
+
+/** What an annex stores. */
+interface AnnexContents {
+  stashed: StashedMessage[];
+  delayed: StoredTimer[];
+  fields: string[];
+}
+
+/** Makes a cell the annex of its damaged self, with the messages that earlier owners have left there. */
+export async function loadAnnex(
+  cell: KeyCell,
+  damage: DamagedState,
+  fetch: FetchFields,
+  now: () => number,
+): Promise<void> {
+  const group = cell.host.group.index;
+  damagedPages.set(cell, await countStoredPages(group, cell, fetch));
+  cell.reset();
+  cell.isAnnex = true;
+  await loadCells([[group, [cell]]], fetch, now, {
+    onDamaged() {
+      cell.reset();
+      damage.message += ' The messages that waited for it were damaged too, and are lost.';
+    },
+  });
+  stallAsAnnex(cell, damage, now());
+}
+
+/** The same for a cell that has neither pages nor a stored annex. */
+export function startAnnex(cell: KeyCell, damage: DamagedState, now: number): void {
+  cell.reset();
+  cell.isAnnex = true;
+  stallAsAnnex(cell, damage, now);
+}
+
+/** Gives stalled cells that were damaged once, and can be decoded now, the messages of their annexes. */
+export async function mergeAnnexes(cells: KeyCell[], fetch: FetchFields, now: () => number): Promise<void> {
+  const owners = new Map<Cell, KeyCell>();
+  for (const cell of cells) {
+    if (!cell.isAnnex) owners.set(Object.assign(new Cell(cell.layout, cell.key), { isAnnex: true }), cell);
+  }
+  if (owners.size === 0) return;
+  const wanted = Array.from(owners, ([annex, { host }]): [number, Cell[]] => [host.group.index, [annex]]);
+  await loadCells(wanted, fetch, now, {
+    onLoaded(annex, head) {
+      if (!head) return;
+      const cell = owners.get(annex)!;
+      takeOver(cell, contentsOf(annex));
+      if (!cell.touched) cell.host.group.touch(cell);
+    },
+    // It stays in the table, and holds nothing that could be run.
+    onDamaged() {},
+  });
+}
+
+/**
+ * Gives up what cannot be decoded: all of a cell with a damaged head or page, and otherwise only the damaged messages.
+ * Returns whether there was any. The cell must be touched.
+ */
+export function discardDamage(cell: KeyCell): boolean {
+  const { isAnnex } = cell;
+  if (isAnnex) {
+    cell.stash.store();
+    const contents = contentsOf(cell);
+    cell.reset();
+    cell.isAnnex = false;
+    cell.replaceStored(damagedPages.get(cell) ?? 0);
+    takeOver(cell, contents);
+  }
+  cell.damage = undefined;
+  const stashed = cell.hasStash ? cell.stash.removeDamaged() : [];
+  if (stashed[0] === 0 && cell.retry?.[2] === undefined) cell.retry = undefined;
+  const timers = cell.hasTimers ? cell.rows<StoredTimer>(TIMERS_SLOT).all() : [];
+  const delayed = timers.filter(({ value: [, , , , message] }) => message && !isDecodable(message));
+  for (const row of delayed) cell.rows(TIMERS_SLOT).remove(row);
+  return isAnnex || stashed.length + delayed.length > 0;
+}
+
+function stallAsAnnex(cell: KeyCell, damage: DamagedState, now: number): void {
+  cell.damage = damage;
+  // Readers of broadcast state migrate such a cell first, which refuses a damaged one.
+  cell.hasOtherVersions = true;
+  cell.retry ??= [0, now];
+  relist(cell);
+}
+
+function contentsOf(annex: Cell): AnnexContents {
+  const valuesOf = <V>(slot: number): V[] => Array.from(annex.rows<V>(slot).all(), ({ value }) => value);
+  const fields = [annex.headField, ...annex.pageFields(annex.storedPages)];
+  return { stashed: valuesOf(STASH_SLOT), delayed: valuesOf(TIMERS_SLOT), fields };
+}
+
+function takeOver(cell: KeyCell, { stashed, delayed, fields }: AnnexContents): void {
+  for (const message of stashed) cell.stash.pushStored(message);
+  for (const [at, , , , message] of delayed) cell.timers.delay(message!, at);
+  cell.obsoleteFields = fields;
+  relist(cell);
+}
+
+/** The cell does not know its entries in the due indexes, so its next write sets or deletes them whatever they are. */
+function relist(cell: KeyCell): void {
+  cell.clockIndexedAt = -Infinity;
+  cell.clockEntryDue = true;
+  if (cell.host.eventIndex) cell.eventIndexedAt = -Infinity;
+  cell.eventEntryDue = true;
+  cell.dirty = true;
+}
