@@ -22,6 +22,7 @@ const MAX_AGGREGATED = 20;
 /** About how many parts of a value are shown, where `CHARS_PER_PART` characters of a name or a stack count as one. */
 const MAX_SHOWN_PARTS = 10_000;
 const CHARS_PER_PART = 100;
+const NOT_SHOWN = '[a value that cannot be shown]';
 
 // Users can throw or return anything, such as a revoked Proxy or an object whose getters throw. Nothing here throws.
 
@@ -34,7 +35,7 @@ export function show(value: unknown): string {
 /** `util.inspect` that never throws, and goes less deep where shared references would make the text huge. */
 export function inspectSafely(value: unknown, options: InspectOptions & { depth: number }): string {
   const depth = orElse(() => affordableDepth(value, options.depth, options.maxArrayLength ?? 100), 0);
-  return orElse(() => inspect(value, { ...options, depth }), '[a value that throws when it is read]');
+  return depth < 0 ? NOT_SHOWN : orElse(() => inspect(value, { ...options, depth }), NOT_SHOWN);
 }
 
 /** The message of whatever was thrown. */
@@ -137,8 +138,9 @@ function orElse<T>(read: () => T, fallback: T): T {
   }
 }
 
-/** The depth, up to `maxDepth`, to which `inspect` prints no more than `MAX_SHOWN_PARTS`. The top level always shows. */
+/** The depth, up to `maxDepth`, to which `inspect` prints no more than `MAX_SHOWN_PARTS`. It is -1 if none is safe. */
 function affordableDepth(value: unknown, maxDepth: number, maxItems: number): number {
+  if (hasOddText(value)) return -1;
   let level = [value];
   let cost = 0;
   for (let depth = 0; depth <= maxDepth; depth++) {
@@ -149,12 +151,18 @@ function affordableDepth(value: unknown, maxDepth: number, maxItems: number): nu
         const chars = name.length + (name === 'stack' && typeof part === 'string' ? part.length : 0);
         cost += 1 + chars / CHARS_PER_PART;
         if (cost > MAX_SHOWN_PARTS) return Math.max(depth - 1, 0);
+        if (hasOddText(part)) return depth - 1;
         next.push(part);
       }
     }
     level = next;
   }
   return maxDepth;
+}
+
+/** `inspect` turns these fields of an error into text whatever they are, which for a sparse array takes minutes. */
+function hasOddText(value: unknown): boolean {
+  return types.isNativeError(value) && ['name', 'message', 'stack'].some((name) => Array.isArray(fieldOf(value, name)));
 }
 
 /** The items and fields that `inspect` goes into. Like it, this calls no getter of a field. */

@@ -4,9 +4,14 @@ import { decode, encode } from '../../src/encoding/codec.js';
 import { type LuaInput, packForLua, unpackFromLua } from '../../src/encoding/lua-pack.js';
 import { Copier, clone, unchanged } from '../../src/encoding/storable.js';
 import { MAX_MESSAGE_BYTES } from '../../src/limits.js';
+import { internalName, ofOtherRealm, sharing, sparseArrayOf } from '../support/values.js';
 
 const text = fc.string({ unit: 'binary' });
-const name = fc.oneof(text, fc.constantFrom('constructor', 'toJSON', 'hasOwnProperty', 'toString', '0', 'length'));
+const name = fc.oneof(
+  text,
+  fc.constantFrom('constructor', 'toJSON', 'hasOwnProperty', 'toString', '0', 'length'),
+  internalName,
+);
 const { storable } = fc.letrec((tie) => ({
   storable: fc.oneof(
     { depthSize: 'small' },
@@ -21,7 +26,7 @@ const { storable } = fc.letrec((tie) => ({
       fc.uint8Array().map((bytes) => Buffer.from(bytes)),
       fc.int32Array(),
     ),
-    fc.array(tie('storable')),
+    fc.oneof(fc.array(tie('storable')), sparseArrayOf(tie('storable')), sharing(tie('storable'))),
     fc
       .array(
         fc.tuple(
@@ -39,8 +44,8 @@ describe('a storable value', () => {
   test('comes back the same from a copy, a clone and the encoding, within the estimated size', () => {
     const copier = new Copier();
     fc.assert(
-      fc.property(storable, (value) => {
-        const copy = copier.copy(value, 'It');
+      fc.property(storable, fc.boolean(), (value, isForeign) => {
+        const copy = copier.copy(isForeign ? ofOtherRealm(value) : value, 'It');
         const bytes = encode(copy);
         expect(bytes.length).toBeLessThanOrEqual(copier.bytes);
         expect(decode(bytes)).toEqual(value);

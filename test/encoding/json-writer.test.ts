@@ -2,6 +2,7 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { toJsonText } from '../../src/encoding/json-text.js';
 import { JsonWriter } from '../../src/encoding/json-writer.js';
+import { internalName, ofOtherRealm } from '../support/values.js';
 
 function written(value: unknown): string {
   const writer = new JsonWriter();
@@ -18,10 +19,13 @@ test('any value is written as toJsonText writes it', () => {
     withSet: true,
     withNullPrototype: true,
     withTypedArray: true,
+    withSparseArray: true,
+    key: fc.oneof(fc.string(), internalName),
   });
   fc.assert(
     fc.property(fc.oneof(anything, fc.jsonValue()), (value) => {
       expect(written({ value })).toBe(toJsonText({ value }));
+      expect(written(ofOtherRealm({ value }))).toBe(toJsonText({ value }));
     }),
     { numRuns: 500 },
   );

@@ -8,8 +8,13 @@ import { decode, decodeSmall, encode, encodeSmall } from '../../src/encoding/cod
 import { QuickJson } from '../../src/encoding/quick-json.js';
 import { Copier } from '../../src/encoding/storable.js';
 import { seeded } from '../support/seeded.js';
+import { internalName, ofOtherRealm, sharing, sparseArrayOf } from '../support/values.js';
 
-const name = fc.oneof(fc.constantFrom('a', 'b', 'c', '1', '0', 'constructor', 'toString', '"]', 'é'), fc.string());
+const name = fc.oneof(
+  fc.constantFrom('a', 'b', 'c', '1', '0', 'constructor', 'toString', '"]', 'é'),
+  fc.string(),
+  internalName,
+);
 const number = fc.oneof(
   fc.double(),
   fc.integer(),
@@ -25,7 +30,12 @@ const { value } = fc.letrec((tie) => ({
     fc.string({ unit: 'binary', maxLength: 40 }),
     fc.nat(300).map((length) => 'x'.repeat(length)),
     fc.oneof(fc.date(), fc.bigInt(), fc.uint8Array()),
-    fc.array(tie('value'), { maxLength: 18 }),
+    fc.oneof(
+      fc.array(tie('value'), { maxLength: 18 }),
+      sparseArrayOf(tie('value')),
+      sharing(tie('value')),
+      tie('value').map(ofOtherRealm),
+    ),
     fc.dictionary(
       name.filter((each) => each !== '__proto__'),
       tie('value'),
