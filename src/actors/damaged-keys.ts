@@ -2,7 +2,7 @@
 // key's cell turns into an annex, which is stored in fields of its own and stays stalled, so that messages can wait in it.
 // They move back into the key's own cell when a new owner can decode that, or when the user discards it.
 import { Cell } from '../state/cell.js';
-import type { DamagedState } from '../state/damage.js';
+import { DamagedState } from '../state/damage.js';
 import { STASH_SLOT, TIMERS_SLOT } from '../state/layout.js';
 import { countStoredPages, type FetchFields, loadCells } from '../state/load.js';
 import type { StoredTimer } from '../timers/timer-set.js';
@@ -90,6 +90,13 @@ export function discardDamage(cell: KeyCell): boolean {
   const delayed = timers.filter(({ value: [, , , , message] }) => message && !isDecodable(message));
   for (const row of delayed) cell.rows(TIMERS_SLOT).remove(row);
   return isAnnex || stashed.length + delayed.length > 0;
+}
+
+/** For readers: throws `DamagedState` if one of a cell's stashed or delayed messages cannot be decoded. */
+export function checkMessages(cell: Cell): void {
+  const { stashed, delayed } = contentsOf(cell);
+  const messages = [...stashed.map((row) => row[2]), ...delayed.flatMap((timer) => (timer[4] ? [timer[4]] : []))];
+  if (!messages.every(isDecodable)) throw new DamagedState(cell, 'a waiting message', 'it cannot be decoded');
 }
 
 function stallAsAnnex(cell: KeyCell, damage: DamagedState, now: number): void {

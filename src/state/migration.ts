@@ -20,6 +20,7 @@ export class Unreadable extends TerminalError {
 
 /** Brings all of a cell's state to the declared versions, or throws `Unreadable` and changes nothing. */
 export function migrate(cell: Cell, copier: Copier = new Copier()): void {
+  if (cell.isAnnex) throw new Unreadable(cell.damage!.message, undefined, cell.damage);
   const moves = cell.layout.otherVersions
     .filter(({ slot }) => cell.holds(slot))
     .map(({ slot, version, of }) => {

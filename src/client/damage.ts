@@ -1,0 +1,34 @@
+import { DISCARD_DAMAGE } from '../actors/damaged-keys.js';
+import { show } from '../describe.js';
+import { type Key, toKey } from '../dispatcher/key-group.js';
+import { replyOf } from '../dispatcher/outcome.js';
+import { TerminalError } from '../errors.js';
+import { entryOf } from '../streams/definition.js';
+import { isKeeper } from '../streams/steps/broadcast.js';
+import type { JobView } from './job-view.js';
+import { reading } from './reading.js';
+import type { Requests } from './requests.js';
+
+/**
+ * Has a key's owner give up what it cannot decode, and returns whether there was any. `orders` must pass a full job,
+ * since the messages that wait for this key may be what fills it.
+ */
+export async function discardDamagedState(
+  job: JobView,
+  orders: Requests,
+  operator: string,
+  key: Key,
+): Promise<boolean> {
+  const isKnown = await reading(job, 'actors', {}, async () => Boolean(entryOf(job.definition.operators, operator)));
+  if (!isKnown) {
+    throw new TerminalError(`The job '${job.name}' has no operator ${show(operator)}.`, { code: 'unknown-operator' });
+  }
+  if (isKeeper(operator)) {
+    throw new TerminalError(
+      `Broadcast state, such as ${show(operator)}, must be the same in all key groups, so it cannot be discarded: start from a savepoint.`,
+      { code: 'state-damaged' },
+    );
+  }
+  const order = { route: { operator: DISCARD_DAMAGE, input: operator }, key: toKey(key), value: undefined };
+  return replyOf((await orders.post(order, 1, { wantsReply: true }))!) as boolean;
+}
