@@ -35,7 +35,8 @@ const DATES = [
 /** What stands between a date and its time, with "at" in several languages. */
 const JOIN = raw`(?:[t_:]|,? (?:(?:at|@|-|um|à|às|a las|alle(?: ore)?|om|klo?\.?|pukul|[oовv]) )?)`;
 const EARLY_HALF = '(?<earlyHalf>上午|下午|午前|午後|오전|오후|[ap]m)';
-const HALF = raw`(?: ?(?<half>[ap])\.? ?m\.?)?`;
+/** America/Lima and AMT start like "am". */
+const HALF = raw`(?: ?(?<half>[ap])\.? ?m\.?(?!erica|t))?`;
 /** After a colon, only a whole group of three digits is surely a fraction, and not a count of frames or ticks. */
 const FRACTION = raw`(?:(?:[.,]|:(?=(?:\d{3})+(?!\d)))(?<fraction>\d+))?`;
 
