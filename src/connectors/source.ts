@@ -27,7 +27,11 @@ export interface Source<T, Position = unknown> {
    * For an unbounded source: says what has become of a split that the job knows and `splits` no longer names.
    * Without this method, a split that was listed once is read for ever.
    */
-  unlisted?(split: string, position: Position | undefined, context: SourceContext): Promise<SplitFate>;
+  unlisted?(
+    split: string,
+    state: { position: Position | undefined; finished: boolean },
+    context: SourceContext,
+  ): Promise<SplitFate>;
 }
 
 /**

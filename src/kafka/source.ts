@@ -57,7 +57,7 @@ export function kafkaSource(options: KafkaSourceOptions<unknown, unknown>): Sour
       const start = context.discovered ? 'earliest' : settings.start;
       if (!isWanted(partition.topic, settings)) {
         context.log.warn(
-          `The source '${context.id}' goes on reading ${placeOf(partition)}, which is no longer among its topics: give the source a new id to drop it.`,
+          `The source '${context.id}' reads ${placeOf(partition)}, which is no longer among its topics, until a worker with this code coordinates the job.`,
         );
       }
       const { value: client, release } = clients.hold();
@@ -74,6 +74,16 @@ export function kafkaSource(options: KafkaSourceOptions<unknown, unknown>): Sour
         release();
         throw error;
       });
+    },
+
+    // A wanted topic may only be missing from one broker's answer. If it has been deleted, its reader says so.
+    unlisted: async (split) => (isWanted(partitionOfSplit(split).topic, settings) ? 'read' : 'excluded'),
+
+    async checkFinished(split, _, { id }) {
+      if (bounded) return;
+      throw new SetupError(
+        `The source '${id}' has read ${placeOf(partitionOfSplit(split))} to its end, and cannot follow it now: put its end option back, give the source a new id with its old group and start: 'committed', or start over with --fresh.`,
+      );
     },
   };
   return source;

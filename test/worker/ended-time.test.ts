@@ -40,7 +40,7 @@ async function finish(on: Stage, app: Job): Promise<void> {
 }
 
 describe('once a job has read all its input', () => {
-  test('a live or bounded source is refused with nothing changed, and a drained savepoint is a way on', async () => {
+  test('a live or bounded source is refused with nothing changed, also from a savepoint, and a drained savepoint is a way on', async () => {
     const on = await stage();
     await finish(on, cards({ history }));
     for (const sources of [
@@ -53,10 +53,13 @@ describe('once a job has read all its input', () => {
 
     const earlier = await on.start(cards({ history }));
     expect(await earlier.finished).toMatchObject({ alreadyFinished: true });
-    const { location } = await (await on.connect('cards')).stopWithSavepoint({ drain: true });
-    await earlier.stopped;
-    await on.start(cards({ history, live }), { from: location });
     const client = await on.connect('cards');
+    const finished = await client.savepoint();
+    const { location } = await client.stopWithSavepoint({ drain: true });
+    await earlier.stopped;
+    await expect(on.start(cards({ history, live }), { from: finished.location, fresh: true })).rejects.toThrow(ENDED);
+    // Without fresh, this only works while the job is still the one that was stopped.
+    await on.start(cards({ history, live }), { from: location });
     await until(async () => (await client.state(card, 'ann')).recent === 3, 'three records whose timer has not fired');
   });
 

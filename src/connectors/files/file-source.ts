@@ -1,25 +1,16 @@
-import { resolve } from 'node:path';
-import { counted } from '../../describe.js';
+import { stat } from 'node:fs/promises';
 import { SetupError } from '../../errors.js';
 import { isS3Address } from '../../s3/client.js';
-import type { Source, SourceContext } from '../source.js';
+import type { Source } from '../source.js';
 import { checkAddress } from './address.js';
+import { ifMissing } from './fs-errors.js';
 import { FollowingReader } from './read/following-reader.js';
-import { type Listing, listFiles } from './read/listing.js';
+import { Input } from './read/input.js';
 import { LocalFile } from './read/local-file.js';
 import type { FilePosition } from './read/position.js';
-import { liveNameOf, neighboursOf } from './read/rotation.js';
-import { listObjects, openObject } from './read/s3-files.js';
+import { isSameTag, ObjectStore } from './read/s3-files.js';
 import { checkUnchanged, wholeFileReader } from './read/whole-file-reader.js';
-import {
-  type ColumnType,
-  type CsvRow,
-  type FileSourceOptions,
-  formatByExtension,
-  formatOf,
-  type ReadSettings,
-  readSettings,
-} from './source-options.js';
+import { type ColumnType, type CsvRow, type FileSourceOptions, formatOf, readSettings } from './source-options.js';
 
 /** One or more files, folders, globs or `s3://` addresses. */
 type Paths = string | URL | readonly (string | URL)[];
@@ -56,11 +47,13 @@ export function fileSource<T>(path: Paths, options: FileSourceOptions<T> = {}): 
   const settings = readSettings(options);
   const given: readonly (string | URL)[] = Array.isArray(path) ? path : [path];
   if (given.length === 0) throw new SetupError('The list of paths of fileSource is empty.');
-  const inputs = given.map((each) => new Input(checkAddress(each, 'The path of fileSource'), settings));
-  const files = async (context: SourceContext): Promise<string[]> =>
-    (await Promise.all(inputs.map((input) => input.files(context)))).flat();
-  const opener = (split: string) => () => (isS3Address(split) ? openObject(split, settings.s3) : LocalFile.open(split));
+  const objects = new ObjectStore(settings.s3);
+  const inputs = given.map((each) => new Input(checkAddress(each, 'The path of fileSource'), settings, objects));
+  const opener = (split: string) => () => (isS3Address(split) ? objects.open(split) : LocalFile.open(split));
   const remote = inputs.some((input) => input.remote);
+  const isFollowed = (split: string): boolean => settings.follow === true && !isS3Address(split);
+  const isNamed = (split: string): boolean => inputs.some(({ named }) => named === split);
+  let warnedOfFinished = false;
 
   const source: Source<T, FilePosition> = {
     bounded: !settings.follow,
@@ -73,74 +66,31 @@ export function fileSource<T>(path: Paths, options: FileSourceOptions<T> = {}): 
     },
     open(split, position, context) {
       const reading = { split, settings, context };
-      if (isS3Address(split) || !settings.follow) return wholeFileReader(opener(split), position, reading);
-      return new FollowingReader(reading, position ?? {}, async () => new Set(await files(context))).start();
+      if (!isFollowed(split)) return wholeFileReader(opener(split), position, reading);
+      const covered = async (): Promise<Set<string>> =>
+        new Set((await Promise.all(inputs.map((input) => input.files(context)))).flat());
+      return FollowingReader.open(reading, position, { isNamed: isNamed(split), covered });
     },
-    checkFinished: (split, position, context) => checkUnchanged(opener(split), position, { split, settings, context }),
+    async checkFinished(split, position, context) {
+      if (position.superseded) return;
+      if (isFollowed(split)) {
+        const fault = `The source '${context.id}' read ${split} to its end before it was set to follow`;
+        if (isNamed(split))
+          throw new SetupError(`${fault}, and cannot follow it now: take follow out, or start over with --fresh.`);
+        if (!warnedOfFinished) context.log.warn(`${fault}, so only the files that have come since are followed.`);
+        warnedOfFinished = true;
+      }
+      // The listing spares a request for each object.
+      if (inputs.some((input) => isSameTag(input.tags?.get(split), position.stamp))) return;
+      await checkUnchanged(opener(split), position, { split, settings, context });
+    },
+    async unlisted(split, { position, finished }) {
+      if (isS3Address(split)) return !finished ? 'read' : (await objects.exists(split)) ? 'excluded' : 'deleted';
+      // Only its reader can tell that nothing is left of a followed file, which it may still have open.
+      if (!finished && !position?.gone) return 'read';
+      if (await stat(split).catch(ifMissing)) return finished ? 'excluded' : 'read';
+      return position?.bookmark && position.history ? 'missing' : 'deleted';
+    },
   };
   return source;
-}
-
-/** One path of a source. */
-class Input {
-  readonly remote: boolean;
-  private readonly absolute: string;
-  /** Once it has been found, a followed path may be absent for a while. */
-  private found = false;
-  private warned = false;
-
-  constructor(
-    private readonly address: string,
-    private readonly settings: ReadSettings<unknown>,
-  ) {
-    this.remote = isS3Address(address);
-    this.absolute = this.remote ? address : resolve(address);
-  }
-
-  async files(context: SourceContext): Promise<string[]> {
-    return (await this.list(context)).files;
-  }
-
-  async splits(context: SourceContext): Promise<string[]> {
-    const { kind, files } = await this.list(context);
-    const { follow } = this.settings;
-    if (kind === 'missing') {
-      // Between the two steps of a rotation, only the rotated files are there.
-      const rotating = follow && (await neighboursOf(files[0]!, undefined)).length > 0;
-      if (rotating) return files;
-      if (follow && this.found) return [];
-      throw new SetupError(`The source '${context.id}' cannot read ${this.address}: there is no such file or folder.`);
-    }
-    if (files.length === 0 && !follow) {
-      const fault =
-        kind === 'glob'
-          ? 'no file matches it'
-          : this.remote
-            ? 'there is no such object or folder'
-            : 'it holds no files';
-      throw new SetupError(`The source '${context.id}' cannot read ${this.address}: ${fault}.`);
-    }
-    if (files.length === 0 && !this.found)
-      context.log.info(`The source '${context.id}' is waiting for files in ${this.address}.`);
-    this.found = true;
-    // A log and its rotated files are one split, or each rotation would bring the same lines again under a new name.
-    return follow && !this.remote && kind !== 'file' ? files.map(liveNameOf) : files;
-  }
-
-  private async list(context: SourceContext): Promise<Listing> {
-    const { s3, format, parse } = this.settings;
-    const listing = await (this.remote ? listObjects(this.absolute, s3, !this.found) : listFiles(this.absolute));
-    if (listing.kind !== 'folder' || format || parse) return listing;
-    // A README among data files is not data.
-    const data = listing.files.filter(formatByExtension);
-    const other = listing.files.filter((file) => !formatByExtension(file));
-    if (data.length === 0 || other.length === 0) return listing;
-    if (!this.warned) {
-      context.log.warn(
-        `The source '${context.id}' skips ${counted(other.length, 'file')} of unknown format, such as ${other[0]}; set format to read all files.`,
-      );
-    }
-    this.warned = true;
-    return { kind: 'folder', files: data };
-  }
 }

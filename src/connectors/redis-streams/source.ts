@@ -98,6 +98,14 @@ export function redisStreamSource<T>(
         const position = stored ? { ...stored, end } : startAfter(view, after, end);
         return new StreamReader(endpoint, redis, stream, position, options, context);
       }),
+    // The list is the code's own, so a stream that it leaves out has been dropped from the code.
+    unlisted: async () => 'excluded',
+    async checkFinished(stream, _, { id }) {
+      if (bounded) return;
+      throw new SetupError(
+        `The source '${id}' has read the stream ${show(stream)} to its end, and cannot follow it now: put its end option back, give the source a new id and a start, or start over with --fresh.`,
+      );
+    },
   };
   return source;
 }

@@ -14,6 +14,8 @@ export interface Relisted {
   listed: string[];
 }
 
+const hostsActors = (plan: Plan): boolean => [...plan.operators.values()].some(({ operator }) => operator.handlers);
+
 /** Refuses other input for a bounded source: on top of stored state, it would mix two runs. */
 export function checkSameInput(plan: Plan, node: SourceNode, { known, unfinished, listed }: Relisted): void {
   const refuse = (what: string): never => {
@@ -28,9 +30,8 @@ export function checkSameInput(plan: Plan, node: SourceNode, { known, unfinished
   const feedsActorsOnly =
     !node.timing &&
     [...plan.operators.values()].every(({ operator, upstream }) => operator.handlers || !upstream.has(node.id));
-  const hostsActors = [...plan.operators.values()].some(({ operator }) => operator.handlers);
   const added = listed.find((split) => !known.has(split));
-  if (unfinished.length === 0 && added !== undefined && !(hostsActors && feedsActorsOnly)) {
+  if (unfinished.length === 0 && added !== undefined && !(hostsActors(plan) && feedsActorsOnly)) {
     refuse(`has already been read to its end, and ${JSON.stringify(added)} was not part of it`);
   }
 }
@@ -53,8 +54,10 @@ export function checkTimeGoesOn(plan: Plan, node: SourceNode, sent: Watermarks, 
     log?.warn(`${fault}. Its ctx.watermark stays there, and any event-time timer that it sets fires at once.`);
     return;
   }
+  // Without actors, `keyloom run` exits as soon as the input is done.
+  const run = hostsActors(plan) ? 'run the earlier code' : 'run the earlier code with start()';
   throw new SetupError(
-    `${fault}: new records would all be late, and their windows and event-time timers would fire at once. To keep the state, run the earlier code, stop it with \`keyloom stop --savepoint --drain\`, and start this code --from that savepoint, where time starts again. Or read all input anew with --fresh.`,
+    `${fault}: new records would all be late, and their windows and event-time timers would fire at once. To keep the state, ${run}, stop it with \`keyloom stop --savepoint --drain\`, and start this code --from that savepoint, where time starts again. Or read all input anew with --fresh.`,
   );
 }
 

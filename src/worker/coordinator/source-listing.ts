@@ -38,8 +38,11 @@ export async function listSource(
   const queue = unlisted.entries();
   const ask = async (): Promise<void> => {
     for (const [at, split] of queue) {
-      const { reader, records } = decodeSplitPosition(positions[at] ?? undefined);
-      verdicts.set(split, { fate: await source.unlisted!(split, reader, context), records });
+      const { reader, records, status } = decodeSplitPosition(positions[at] ?? undefined);
+      verdicts.set(split, {
+        fate: await source.unlisted!(split, { position: reader, finished: status === 'done' }, context),
+        records,
+      });
     }
   };
   await Promise.all(Array.from({ length: ASKED_AT_ONCE }, ask));

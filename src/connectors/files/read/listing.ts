@@ -8,6 +8,10 @@ import { codeOf, explainedFsError, ifMissing } from '../fs-errors.js';
 export interface Listing {
   kind: 'file' | 'folder' | 'glob' | 'missing';
   files: string[];
+  /** For a folder or a glob: what the names of all its files start with. */
+  root?: string;
+  /** For objects: their ETags. */
+  tags?: ReadonlyMap<string, string | undefined>;
 }
 
 /** By custom, these hold bookkeeping or are still being written. */
@@ -31,11 +35,12 @@ export async function listFiles(path: string): Promise<Listing> {
     }
     const root = await realpath(base);
     const pattern = relative(base, path).split(sep).join('/');
-    if (pattern === '') return { kind: 'folder', files: await walk(root, '', Infinity, isHidden, () => true) };
+    if (pattern === '')
+      return { kind: 'folder', root: join(root, sep), files: await walk(root, '', Infinity, isHidden, () => true) };
     if (!/[*?[{]/.test(pattern)) return { kind: 'missing', files: [join(root, pattern)] };
     const depth = pattern.includes('**') ? Infinity : pattern.split('/').length;
     const skips = (name: string): boolean => name.startsWith('.') && !/(?:^|\/)\./.test(pattern);
-    return { kind: 'glob', files: await walk(root, '', depth, skips, picomatch(pattern)) };
+    return { kind: 'glob', root: join(root, sep), files: await walk(root, '', depth, skips, picomatch(pattern)) };
   } catch (error) {
     throw explainedFsError(error, `${(error as { path?: string }).path ?? path} cannot be read`);
   }
@@ -49,7 +54,7 @@ async function walk(
   skips: (name: string) => boolean,
   matches: (path: string) => boolean,
 ): Promise<string[]> {
-  let files: string[] = [];
+  const files: string[] = [];
   const entries = await readdir(join(root, prefix), { withFileTypes: true }).catch((error) =>
     codeOf(error) === 'EACCES' && basename(prefix) === 'lost+found' ? undefined : ifMissing(error),
   );
@@ -58,7 +63,7 @@ async function walk(
     const name = prefix + entry.name;
     const path = join(root, name);
     if (entry.isDirectory()) {
-      if (depth > 1) files = files.concat(await walk(root, `${name}/`, depth - 1, skips, matches));
+      for (const file of depth > 1 ? await walk(root, `${name}/`, depth - 1, skips, matches) : []) files.push(file);
     } else if (matches(name) && (entry.isFile() || (await stat(path).catch(ifMissing))?.isFile())) files.push(path);
   }
   return files;

@@ -1,6 +1,6 @@
 import { SetupError } from '../../../errors.js';
 import type { Bookmark, Reading } from './file-cursor.js';
-import type { History } from './rotated-files.js';
+import type { History } from './history.js';
 
 /** Where reading stands. This is a stored format. */
 export interface FilePosition {
@@ -9,8 +9,24 @@ export interface FilePosition {
   inode?: number;
   /** Only for a file that is read once: its stamp when it was opened. */
   stamp?: string;
-  /** Only for a followed file. */
+  /** This and all that follows only for a followed file. */
   history?: History;
+  /** The file that the followed name is a link to. */
+  target?: string;
+  /** The file was known to go on past the bookmark, so input is lost if it cannot be found. */
+  behind?: true;
+  /** No file of the log is left. With a bookmark, the last one was not seen to be deleted, and may come back. */
+  gone?: true;
+  /** The split has ended, because its name has turned out to be one that another log's files are rotated to. */
+  superseded?: true;
+}
+
+/** Where another split of the same source stands, if it has been opened. */
+export async function committedPosition(
+  { context }: Reading<unknown>,
+  split: string,
+): Promise<FilePosition | undefined> {
+  return (await context.positionOf?.(split)) as FilePosition | undefined;
 }
 
 /** Stops the job, unless it was told to go on. */

@@ -1,45 +1,19 @@
 import type { Stats } from 'node:fs';
 import { stat } from 'node:fs/promises';
 import { ifMissing } from '../fs-errors.js';
-import { type Bookmark, FileCursor, type Reading } from './file-cursor.js';
-import { markOf, startsWithMark } from './fingerprint.js';
-import { LocalFile } from './local-file.js';
+import type { Bookmark, Reading } from './file-cursor.js';
+import { startsWithMark } from './fingerprint.js';
+import { type FileStart, type History, isPast, MAX_PAST_FILES, startsAs, withPast } from './history.js';
+import { numberedNeighbours, traceNumbered } from './numbered-rotation.js';
+import { holds, type OpenFile, openFile, release, startOf, startOfNeighbour } from './open-file.js';
+import { committedPosition, type FilePosition } from './position.js';
 import { type Neighbour, neighboursOf } from './rotation.js';
 import { RewrittenError } from './stored-file.js';
 
-/** A file of a followed log that needs no more reading. */
-interface PastFile {
-  head: string;
-  inode: number;
-  modifiedMs: number;
-}
+/** The position of a followed log, once its reader has looked at the folder. */
+export type LogPosition = FilePosition & { history: History };
 
-/** Which rotated files are behind us: those listed, and all last written at or before `sinceMs`. A stored format. */
-export interface History {
-  past: PastFile[];
-  sinceMs: number;
-}
-
-/** One of the files that have borne a followed name, open for reading. */
-export interface OpenFile<T> {
-  file: LocalFile;
-  /** As they were when it was opened. */
-  stats: Stats;
-  cursor: FileCursor<T>;
-}
-
-const MAX_PAST_FILES = 16;
-
-export function withPast(history: History, head: string, { ino, mtimeMs }: Stats): History {
-  const past = [...history.past, { head, inode: ino, modifiedMs: mtimeMs }];
-  const dropped = past.length > MAX_PAST_FILES ? past.shift() : undefined;
-  return { past, sinceMs: Math.max(history.sinceMs, dropped?.modifiedMs ?? 0) };
-}
-
-export async function release(opened: OpenFile<unknown> | undefined): Promise<void> {
-  opened?.cursor.close();
-  await opened?.file.close();
-}
+const identity = ({ ino, size, mtimeMs }: Stats): string => `${ino}:${size}:${mtimeMs}`;
 
 /**
  * Finds its way among a followed file and its rotated ones. Files are known by their content, because rotation
@@ -48,32 +22,70 @@ export async function release(opened: OpenFile<unknown> | undefined): Promise<vo
 export class RotatedFiles<T> {
   /** Rotated files already found to be past, so that a poll need not open them. */
   private settled = new Set<string>();
+  /** The numbered files and the bookmark that were last found to show no rotation. */
+  private traced = '';
 
-  constructor(private readonly reading: Reading<T>) {}
+  /** `covered` lists the files that the source's paths match. */
+  constructor(
+    private readonly reading: Reading<T>,
+    private readonly covered: () => Promise<ReadonlySet<string>>,
+  ) {}
 
-  /** The history of a log that is new to the job. Files rotated before the job began are past, unless `wanted`. */
-  async initialHistory(listWanted: () => Promise<ReadonlySet<string>>): Promise<History> {
-    if (this.reading.context.discovered) return { past: [], sinceMs: 0 };
-    const all = await neighboursOf(this.reading.split, undefined);
-    const wanted = all.length > 0 ? await listWanted() : new Set();
+  /** The history of a log that is new to the job. Files rotated before the job began are past, unless covered. */
+  async initialHistory(): Promise<History> {
+    const empty = { past: [], sinceMs: 0 };
+    if (this.reading.context.discovered) return empty;
+    const all = await neighboursOf(this.reading.split);
+    const wanted = all.length > 0 ? await this.covered() : new Set();
     const firstWanted = all.findIndex(({ path }) => wanted.has(path));
-    const older = firstWanted < 0 ? all : all.slice(0, firstWanted);
-    let history: History = { past: [], sinceMs: older.at(-MAX_PAST_FILES - 1)?.stats.mtimeMs ?? 0 };
-    for (const neighbour of older.slice(-MAX_PAST_FILES)) {
-      history = withPast(history, markOf(await this.headOf(neighbour)), neighbour.stats);
-    }
-    return history;
+    return this.passing(empty, firstWanted < 0 ? all : all.slice(0, firstWanted));
+  }
+
+  /** The history with all rotated files behind it that were last written before the one in hand. */
+  async upTo(position: LogPosition, { stats }: OpenFile<T>): Promise<History> {
+    const older = (await this.neighbours(position)).filter((file) => file.stats.mtimeMs < stats.mtimeMs);
+    return { ...position.history, sinceMs: Math.max(position.history.sinceMs, older.at(-1)?.stats.mtimeMs ?? 0) };
+  }
+
+  /** The history, marked as `numbered` if the log turns out to rotate that way. */
+  async withNumbering(position: LogPosition): Promise<History> {
+    const { history, bookmark } = position;
+    const { split } = this.reading;
+    const numbered = history.numbered ? [] : await numberedNeighbours(split);
+    const state = numbered
+      .map(({ path, stats }) => `${path}:${stats.ino}`)
+      .sort()
+      .join('/');
+    if (numbered.length === 0 || (!bookmark && state === this.traced)) return history;
+    const { files, rotated } = await traceNumbered(split, position, this.reading);
+    this.traced = state;
+    if (!rotated) return history;
+    const covered = await this.covered();
+    const newestBegun = files.findLastIndex(({ reader }) => reader !== undefined);
+    const past = files.filter(({ path, reader }, at) =>
+      reader ? reader !== split : at < newestBegun && !covered.has(path),
+    );
+    return this.passing({ ...history, numbered: true }, past);
+  }
+
+  /** The live file, if it is still the one that the bookmark was made in. */
+  async unmoved({ bookmark, inode }: FilePosition): Promise<OpenFile<T> | undefined> {
+    const live = await openFile(this.reading.split, this.reading, bookmark);
+    if (live && live.stats.ino === inode) return live;
+    await release(live);
+    return undefined;
   }
 
   /** The file that a bookmark was made in, wherever it is now. */
-  async holding(bookmark: Bookmark, inode: number | undefined): Promise<OpenFile<T> | undefined> {
-    const live = await this.open(this.reading.split, bookmark);
+  async holding(position: LogPosition): Promise<OpenFile<T> | undefined> {
+    const { bookmark, inode } = position;
+    const live = await openFile(this.reading.split, this.reading, bookmark);
     if (live && live.stats.ino === inode) return live;
     try {
-      const neighbours = (await neighboursOf(this.reading.split, inode)).reverse();
+      const neighbours = (await this.neighbours(position, inode)).reverse();
       neighbours.sort((a, b) => Number(b.stats.ino === inode) - Number(a.stats.ino === inode));
       for (const neighbour of neighbours) {
-        const found = await this.open(neighbour.path, bookmark, neighbour.stats);
+        const found = await openFile(neighbour.path, this.reading, bookmark, neighbour.stats);
         if (!found) continue;
         await release(live);
         return found;
@@ -85,79 +97,84 @@ export class RotatedFiles<T> {
     }
   }
 
-  /** A copy that lacks the last lines read, which were written between the copying and the emptying of the log. */
-  async shortCopy({ head, offset }: Bookmark): Promise<Neighbour | undefined> {
-    const newest = (await neighboursOf(this.reading.split, undefined)).at(-1);
-    const short = newest && !newest.path.endsWith('.gz') && newest.stats.size < offset;
-    return short && startsWithMark(await this.headOf(newest), head) ? newest : undefined;
+  /**
+   * The history past a copy that lacks the last lines read, which were written between the copying and the emptying of
+   * the log; `undefined` if there is no such copy.
+   */
+  async pastShortCopy(position: LogPosition, { head, offset }: Bookmark): Promise<History | undefined> {
+    const newest = (await this.neighbours(position)).at(-1);
+    if (!newest || newest.path.endsWith('.gz') || newest.stats.size >= offset) return undefined;
+    const start = await startOfNeighbour(newest, this.reading);
+    // All files with a hole start alike, so the copy from the rotation before would fit too.
+    const fits = startsWithMark(start.head, head) && !(start.body && isPast(position.history, start, newest.stats));
+    return fits ? withPast(position.history, start, newest.stats) : undefined;
   }
 
   /** The oldest file that has content and is not past. */
-  async next(history: History): Promise<OpenFile<T> | undefined> {
-    const { split } = this.reading;
+  async next(position: LogPosition): Promise<OpenFile<T> | undefined> {
+    const { reading } = this;
     // The live file first: if it is rotated from here on, the bytes in hand show which file it became.
-    const live = await this.open(split);
+    const live = await openFile(reading.split, reading);
     let chosen: OpenFile<T> | undefined;
     try {
-      const liveHead = (await live?.cursor.firstBytes()) ?? Buffer.alloc(0);
-      const neighbours = await neighboursOf(split, undefined);
-      if ((await stat(split).catch(ifMissing))?.ino !== live?.stats.ino) throw new RewrittenError(split);
-      const unread = await this.oldestUnread(neighbours, history, liveHead);
-      if (unread) chosen = await this.open(unread.path, undefined, unread.stats);
-      else if (liveHead.length > 0) chosen = live;
+      const liveStart = live ? await startOf(live, await live.cursor.firstBytes()) : { head: Buffer.alloc(0) };
+      const neighbours = await this.neighbours(position);
+      if ((await stat(reading.split).catch(ifMissing))?.ino !== live?.stats.ino)
+        throw new RewrittenError(reading.split);
+      const unread = await this.oldestUnread(neighbours, position.history, liveStart);
+      if (unread) chosen = await openFile(unread.path, reading, undefined, unread.stats);
+      else if (liveStart.head.length > 0) chosen = live;
       return chosen;
     } finally {
       if (chosen !== live) await release(live);
     }
   }
 
+  /** Whether no file bears the log's name, or one that rotation would give it. */
+  async isGone(position: LogPosition): Promise<boolean> {
+    const exists = async (): Promise<boolean> => (await stat(this.reading.split).catch(ifMissing)) !== undefined;
+    return !(await exists()) && (await this.neighbours(position)).length === 0 && !(await exists());
+  }
+
+  private neighbours({ history, target }: LogPosition, inode?: number): Promise<Neighbour[]> {
+    return neighboursOf(this.reading.split, { inode, target, numbered: history.numbered });
+  }
+
+  /** `files` are in the order of their age. */
+  private async passing(before: History, files: Neighbour[]): Promise<History> {
+    let history = { ...before, sinceMs: Math.max(before.sinceMs, files.at(-MAX_PAST_FILES - 1)?.stats.mtimeMs ?? 0) };
+    for (const file of files.slice(-MAX_PAST_FILES)) {
+      history = withPast(history, await startOfNeighbour(file, this.reading), file.stats);
+    }
+    return history;
+  }
+
   private async oldestUnread(
     neighbours: Neighbour[],
     history: History,
-    liveHead: Buffer,
+    live: FileStart,
   ): Promise<Neighbour | undefined> {
-    const identity = ({ ino, size, mtimeMs }: Stats): string => `${ino}:${size}:${mtimeMs}`;
     this.settled = new Set(neighbours.map(({ stats }) => identity(stats)).filter((file) => this.settled.has(file)));
     for (const neighbour of neighbours) {
       const { stats } = neighbour;
       if (stats.mtimeMs <= history.sinceMs || this.settled.has(identity(stats))) continue;
-      const head = await this.headOf(neighbour);
-      const mark = markOf(head);
-      // Only the very same file may have grown: another that starts alike merely shares a header.
-      const isPast = (file: PastFile): boolean =>
-        file.head === mark ||
-        (file.inode === stats.ino && !file.head.startsWith('0:') && startsWithMark(head, file.head));
-      if (history.past.some(isPast)) this.settled.add(identity(stats));
-      // A file that the live one starts with is a copy, made for a rotation that has yet to empty the live one.
-      else if (!liveHead.subarray(0, head.length).equals(head)) return neighbour;
+      const start = await startOfNeighbour(neighbour, this.reading);
+      if (!isPast(history, start, stats)) {
+        // A file that the live one starts with is a copy, made for a rotation that has yet to empty the live one.
+        if (startsAs(live, start)) continue;
+        if (!(await this.isForeign(neighbour))) return neighbour;
+      }
+      this.settled.add(identity(stats));
     }
     return undefined;
   }
 
-  private async headOf({ path, stats }: Neighbour): Promise<Buffer> {
-    const opened = await this.open(path, undefined, stats);
-    try {
-      return await opened!.cursor.firstBytes();
-    } finally {
-      await release(opened);
-    }
-  }
-
-  /** `undefined` if the file does not hold the bookmark, or is missing and was not `listed`. */
-  private async open(path: string, bookmark?: Bookmark, listed?: Stats): Promise<OpenFile<T> | undefined> {
-    const file = await LocalFile.open(path);
-    let cursor: FileCursor<T> | undefined;
-    try {
-      const stats = await file?.stat();
-      if (listed && listed.ino !== stats?.ino) throw new RewrittenError(path);
-      if (!file || !stats) return undefined;
-      const growing = !listed;
-      cursor = await (bookmark
-        ? FileCursor.at(file, bookmark, this.reading, growing)
-        : FileCursor.atStart(file, this.reading, growing));
-      return cursor && { file, stats, cursor };
-    } finally {
-      if (!cursor) await file?.close();
-    }
+  /** Whether a file is none of this split's business, although its name says so. */
+  private async isForeign({ path }: Neighbour): Promise<boolean> {
+    const { reading } = this;
+    // It was listed before this log was, and has a split of its own.
+    const bookmark = (await committedPosition(reading, path))?.bookmark;
+    if (bookmark && (await holds(path, bookmark, reading))) return true;
+    return path === `${reading.split}.gz` && !(await this.covered()).has(path);
   }
 }

@@ -1,79 +1,136 @@
 import picomatch from 'picomatch';
 import { SetupError } from '../../../errors.js';
 import { Bucket, explainedS3Error } from '../../../s3/bucket.js';
-import { isDenial, parseS3Address } from '../../../s3/client.js';
+import { connectS3, isDenial, parseS3Address, type S3Connection } from '../../../s3/client.js';
 import type { S3Options } from '../../../s3/options.js';
 import { isHidden, type Listing } from './listing.js';
 import { CHUNK_BYTES, inChunks, RewrittenError, type StoredFile } from './stored-file.js';
 
 /** Objects are read in ranges, so that no request stays open while the job is held back. */
 const RANGE_BYTES = 64 * CHUNK_BYTES;
+/** Below the client's 50 sockets, since a request that waits for one of those uses up its time to connect. */
+const MAX_REQUESTS = 40;
 
-/** The object at an address, or else those under it as a folder, or else those that match it as a glob. */
-export async function listObjects(address: string, s3: S3Options | undefined, starting: boolean): Promise<Listing> {
-  const { bucket: name, key } = parseS3Address(address);
-  const addressOf = (found: string): string => `s3://${name}/${found}`;
-  const bucket = await Bucket.connect(name, s3);
-  const under = async (prefix: string, matches: (rest: string) => boolean): Promise<string[]> => {
-    const files: string[] = [];
-    for await (const found of bucket.keys(prefix)) {
-      if (!found.endsWith('/') && matches(found.slice(prefix.length))) files.push(addressOf(found));
-    }
-    return files;
-  };
-  try {
-    const isFolder = key === '' || key.endsWith('/');
-    const unlessFolder = async (error: unknown): Promise<void> => {
-      // The rights to `logs/*` do not cover asking whether `logs` is an object.
-      if (!isDenial(error) || (await bucket.firstKey(`${key}/`)) === undefined) throw error;
-    };
-    if (!isFolder && (await bucket.head(key).catch(unlessFolder))) return { kind: 'file', files: [addressOf(key)] };
-    const files = await under(isFolder ? key : `${key}/`, (rest) => !rest.split('/').some(isHidden));
-    const wildcard = key.search(/[*?[{]/);
-    if (files.length > 0 || wildcard < 0) return { kind: 'folder', files };
-    const prefix = key.slice(0, key.lastIndexOf('/', wildcard) + 1);
-    return { kind: 'glob', files: await under(prefix, picomatch(key.slice(prefix.length))) };
-  } catch (error) {
-    throw explainedS3Error(error, `${address} cannot be read`, starting);
-  } finally {
-    bucket.close();
-  }
+/** Some stores quote an ETag in a header but not in a listing. */
+export function isSameTag(listed: string | undefined, stored: string | undefined): boolean {
+  return !!listed && !!stored && listed.replaceAll('"', '') === stored.replaceAll('"', '');
 }
 
-export async function openObject(address: string, s3: S3Options | undefined): Promise<StoredFile | undefined> {
-  const { bucket: name, key } = parseS3Address(address);
-  const bucket = await Bucket.connect(name, s3);
-  const fail = (error: unknown): never => {
-    throw explainedS3Error(error, `${address} cannot be read`, false);
-  };
-  const head = await bucket.head(key).catch((error) => {
-    bucket.close();
-    return fail(error);
-  });
-  if (!head) return void bucket.close();
+/**
+ * The objects of one source. They share a client, which fetches credentials once and keeps its connections. It is never
+ * closed: an idle connection times out, and keeps no process alive.
+ */
+export class ObjectStore {
+  private connection: Promise<S3Connection> | undefined;
+  private requests = 0;
+  private readonly queued = new Set<() => void>();
 
-  const fetchRange = async (start: number, length: number): Promise<Buffer> => {
-    const end = Math.min(start + length, head.size);
-    const range = await bucket.get(key, [start, end]).catch(fail);
-    if (!range || range.etag !== head.etag) throw new RewrittenError(address);
-    if (range.bytes.length !== end - start) throw new SetupError(`The store of ${address} does not serve byte ranges.`);
-    return range.bytes;
-  };
+  constructor(private readonly options: S3Options | undefined) {}
 
-  return {
-    name: address,
-    stamp: async () => head.etag,
-    size: async () => head.size,
-    bytesFrom(start) {
-      let offset = start;
-      return inChunks(async () => {
-        if (offset >= head.size) return undefined;
-        // The first range is small, since it is often read only to check a fingerprint.
-        const range = await fetchRange(offset, offset === start ? CHUNK_BYTES : RANGE_BYTES);
-        offset += range.length;
-        return range;
-      });
-    },
-    close: async () => bucket.close(),
-  };
+  /** The object at an address, or else those under it as a folder, or else those that match it as a glob. */
+  async list(address: string, starting: boolean): Promise<Listing> {
+    const { bucket: name, key } = parseS3Address(address);
+    const addressOf = (found: string): string => `s3://${name}/${found}`;
+    const bucket = await this.bucket(name);
+    const under = async (
+      kind: Listing['kind'],
+      prefix: string,
+      matches: (rest: string) => boolean,
+    ): Promise<Listing> => {
+      const tags = new Map<string, string | undefined>();
+      for await (const found of bucket.objects(prefix)) {
+        if (!found.key.endsWith('/') && matches(found.key.slice(prefix.length)))
+          tags.set(addressOf(found.key), found.etag);
+      }
+      return { kind, root: addressOf(prefix), files: [...tags.keys()], tags };
+    };
+    try {
+      const isFolder = key === '' || key.endsWith('/');
+      const unlessFolder = async (error: unknown): Promise<undefined> => {
+        // The rights to `logs/*` do not cover asking whether `logs` is an object.
+        if (!isDenial(error) || (await bucket.firstKey(`${key}/`)) === undefined) throw error;
+      };
+      const head = isFolder ? undefined : await bucket.head(key).catch(unlessFolder);
+      if (head) return { kind: 'file', files: [addressOf(key)], tags: new Map([[addressOf(key), head.etag]]) };
+      const folder = await under('folder', isFolder ? key : `${key}/`, (rest) => !rest.split('/').some(isHidden));
+      const wildcard = key.search(/[*?[{]/);
+      if (folder.files.length > 0 || wildcard < 0) return folder;
+      const prefix = key.slice(0, key.lastIndexOf('/', wildcard) + 1);
+      return await under('glob', prefix, picomatch(key.slice(prefix.length)));
+    } catch (error) {
+      throw explainedS3Error(error, `${address} cannot be read`, starting);
+    }
+  }
+
+  /** An object that may no longer be asked about counts as existing. */
+  async exists(address: string): Promise<boolean> {
+    const { bucket: name, key } = parseS3Address(address);
+    const bucket = await this.bucket(name);
+    try {
+      return (await this.inTurn(() => bucket.head(key))) !== undefined;
+    } catch (error) {
+      if (isDenial(error) || (error as Error).name === 'NoSuchBucket') return true;
+      throw error;
+    }
+  }
+
+  async open(address: string): Promise<StoredFile | undefined> {
+    const { bucket: name, key } = parseS3Address(address);
+    const bucket = await this.bucket(name);
+    const fail = (error: unknown): never => {
+      throw explainedS3Error(error, `${address} cannot be read`, false);
+    };
+    const head = await this.inTurn(() => bucket.head(key)).catch(fail);
+    if (!head) return undefined;
+
+    const fetchRange = async (start: number, length: number): Promise<Buffer> => {
+      const end = Math.min(start + length, head.size);
+      const range = await this.inTurn(() => bucket.get(key, [start, end])).catch(fail);
+      if (!range || range.etag !== head.etag) throw new RewrittenError(address);
+      if (range.bytes.length !== end - start)
+        throw new SetupError(`The store of ${address} does not serve byte ranges.`);
+      return range.bytes;
+    };
+
+    let closed = false;
+    return {
+      name: address,
+      stamp: async () => head.etag,
+      size: async () => head.size,
+      bytesFrom(start) {
+        let offset = start;
+        return inChunks(async () => {
+          if (closed) throw new Error(`The reader of ${address} is closed.`);
+          if (offset >= head.size) return undefined;
+          // The first range is small, since it is often read only to check a fingerprint.
+          const range = await fetchRange(offset, offset === start ? CHUNK_BYTES : RANGE_BYTES);
+          offset += range.length;
+          return range;
+        });
+      },
+      async close() {
+        closed = true;
+      },
+    };
+  }
+
+  private async bucket(name: string): Promise<Bucket> {
+    this.connection ??= connectS3(this.options).catch((error: unknown) => {
+      this.connection = undefined;
+      throw error;
+    });
+    return new Bucket(await this.connection, name);
+  }
+
+  private async inTurn<T>(request: () => Promise<T>): Promise<T> {
+    if (this.requests < MAX_REQUESTS) this.requests++;
+    else await new Promise<void>((resolve) => this.queued.add(resolve));
+    try {
+      return await request();
+    } finally {
+      const [next] = this.queued;
+      if (next && this.queued.delete(next)) next();
+      else this.requests--;
+    }
+  }
 }

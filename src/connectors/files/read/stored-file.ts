@@ -38,3 +38,12 @@ export function inChunks(read: () => Promise<Buffer | undefined>): ByteStream {
   };
   return { next, close() {} };
 }
+
+const ZEROS = Buffer.alloc(CHUNK_BYTES);
+
+/** How many zero bytes a chunk starts with. */
+export function leadingZeros(chunk: Buffer): number {
+  const isAllZeros = chunk.equals(ZEROS.subarray(0, chunk.length));
+  const first = isAllZeros ? -1 : chunk.findIndex((byte) => byte !== 0);
+  return first < 0 ? chunk.length : first;
+}

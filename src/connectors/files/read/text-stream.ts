@@ -1,9 +1,7 @@
-import { pipeline, Readable } from 'node:stream';
-import { constants, createGunzip } from 'node:zlib';
 import { SetupError } from '../../../errors.js';
 import type { SplitLag } from '../../source.js';
-import { codeOf } from '../fs-errors.js';
-import { type ByteStream, CHUNK_BYTES, type StoredFile } from './stored-file.js';
+import { gunzipped } from './gunzip.js';
+import type { ByteStream, StoredFile } from './stored-file.js';
 
 /**
  * A file's content in a form in which ASCII bytes mean what they say: decompressed, and turned into UTF-8 if its
@@ -88,34 +86,6 @@ async function peeked(source: ByteStream): Promise<{ head: Buffer; stream: ByteS
     return chunk;
   };
   return { head, stream: { next, close: () => source.close() } };
-}
-
-function gunzipped(source: ByteStream, name: string, growing: boolean): ByteStream {
-  const finishFlush = growing ? constants.Z_SYNC_FLUSH : constants.Z_FINISH;
-  const gunzip = createGunzip({ chunkSize: CHUNK_BYTES, finishFlush });
-  async function* input(): AsyncGenerator<Buffer> {
-    for (let chunk = await source.next(); chunk; chunk = await source.next()) yield chunk;
-  }
-  // An error of either stream comes out of the iterator.
-  pipeline(Readable.from(input(), { objectMode: false }), gunzip, () => {});
-  const chunks: AsyncIterator<Buffer, undefined> = gunzip[Symbol.asyncIterator]();
-  return {
-    async next() {
-      try {
-        return (await chunks.next()).value;
-      } catch (error) {
-        if (!codeOf(error).startsWith('Z_')) throw error;
-        const fault = codeOf(error) === 'Z_BUF_ERROR' ? 'cut short' : 'damaged';
-        throw new SetupError(
-          `${name} is a gzip file that is ${fault}: put the whole file in its place and run again.`,
-          {
-            cause: error,
-          },
-        );
-      }
-    },
-    close: () => void gunzip.destroy(),
-  };
 }
 
 function transcoded(source: ByteStream, encoding: string): ByteStream {

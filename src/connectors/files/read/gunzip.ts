@@ -1,0 +1,60 @@
+import { constants, createGunzip, type Gunzip } from 'node:zlib';
+import { SetupError } from '../../../errors.js';
+import { codeOf } from '../fs-errors.js';
+import { type ByteStream, CHUNK_BYTES, leadingZeros } from './stored-file.js';
+
+/**
+ * The content of all members of a gzip file. Tapes and block devices pad members with zeros, where zlib stops as if
+ * the file had ended, so what follows the zeros gets a new decompressor.
+ */
+export function gunzipped(source: ByteStream, name: string, growing: boolean): ByteStream {
+  const finishFlush = growing ? constants.Z_SYNC_FLUSH : constants.Z_FINISH;
+  let gunzip: Gunzip | undefined;
+  let closed = false;
+
+  async function* content(): AsyncGenerator<Buffer, undefined> {
+    let chunk = await source.next();
+    while (chunk && !closed) {
+      gunzip = createGunzip({ chunkSize: CHUNK_BYTES, finishFlush });
+      const leftOver = feed(gunzip, chunk, source);
+      yield* gunzip;
+      chunk = leftOver();
+      while (chunk && leadingZeros(chunk) === chunk.length) chunk = await source.next();
+      chunk = chunk?.subarray(leadingZeros(chunk));
+    }
+  }
+
+  const chunks = content();
+  return {
+    async next() {
+      try {
+        return (await chunks.next()).value;
+      } catch (error) {
+        if (!codeOf(error).startsWith('Z_')) throw error;
+        const fault = codeOf(error) === 'Z_BUF_ERROR' ? 'cut short' : 'damaged';
+        const message = `${name} is a gzip file that is ${fault}: put the whole file in its place and run again.`;
+        throw new SetupError(message, { cause: error });
+      }
+    },
+    close() {
+      closed = true;
+      gunzip?.destroy();
+    },
+  };
+}
+
+/** Writes one chunk at a time until zlib takes no more. The result tells what it has left of the last one, if anything. */
+function feed(gunzip: Gunzip, first: Buffer, source: ByteStream): () => Buffer | undefined {
+  let [last, written] = [first, 0];
+  const leftOver = (): Buffer | undefined =>
+    written > gunzip.bytesWritten ? last.subarray(gunzip.bytesWritten - written) : undefined;
+  const write = (chunk: Buffer | undefined): void => {
+    if (!chunk) return void gunzip.end();
+    [last, written] = [chunk, written + chunk.length];
+    gunzip.write(chunk, (failure) => {
+      if (!failure && !gunzip.destroyed && !leftOver()) source.next().then(write, (error) => gunzip.destroy(error));
+    });
+  };
+  write(first);
+  return leftOver;
+}

@@ -1,0 +1,51 @@
+import { basename, dirname, extname, join } from 'node:path';
+
+const SUFFIX = /^(.+?)[._-](?:\d[\dT._-]*|old)(?:\.gz)?$/;
+const DATE = /^[._-]\d{4}-?\d\d-?\d\d[\dT._-]*$/;
+const DATED = /^(.+?)[._-]\d{4}-?\d\d-?\d\d[\dT._-]*(\.[^.]+)$/;
+/** Each gives the two halves of the live name. */
+const NUMBERED = [
+  /^(.+)[._-](?:\d{1,7}|old|bak|prev|previous)(\.[a-z]+)$/i,
+  /^(.*\D)\d{1,3}(\.[a-z]+)$/i,
+  /^(.+)\.(?:bak|prev|previous)()$/i,
+];
+
+const withoutGz = (name: string): string => name.replace(/\.gz$/, '');
+
+/** What the names of all rotated files of `live` start with. */
+export const stemOf = (live: string): string => live.slice(0, live.length - extname(live).length);
+
+/** `app.log` for `app.log.1`, `app.log.2.gz` or `app.log-20250131`; otherwise the path as it is. */
+export function liveNameOf(path: string): string {
+  const live = /^(.+\.[a-z]+)[._-](?:\d[\dT._-]*|old)(?:\.gz)?$/i.exec(basename(path))?.[1];
+  return live ? join(dirname(path), live) : path;
+}
+
+/** Whether log rotation gives this name to files of `live`, and nothing else is likely to. */
+export function isRotatedName(name: string, live: string): boolean {
+  if (name.startsWith(live) && SUFFIX.exec(`x${name.slice(live.length)}`)?.[1] === 'x') return true;
+  const [stem, extension, plain] = [stemOf(live), extname(live), withoutGz(name)];
+  const fits = plain.startsWith(stem) && plain.endsWith(extension);
+  return fits && DATE.test(plain.slice(stem.length, plain.length - extension.length));
+}
+
+/** The logs of which this is a rotated file, if they exist: `syslog` for `syslog.1`, `app.log` for `app-2025-01-31.log`. */
+export function logsRotatedTo(path: string): string[] {
+  const name = basename(path);
+  const [, stem, extension] = DATED.exec(withoutGz(name)) ?? [];
+  // A name can hold several numbers, and the suffix may start at any of them.
+  const cuts = Array.from(name.matchAll(/[._-](?:\d|old)/g), ({ index }) => name.slice(0, index));
+  return [...cuts, ...(stem ? [stem + extension] : [])]
+    .filter((live) => live !== '' && isRotatedName(name, live))
+    .map((live) => join(dirname(path), live));
+}
+
+/** `app.log` for `app.1.log`, `app1.log` or `app.log.bak`, which may be rotated files of it, or logs of their own. */
+export function unnumbered(path: string): string | undefined {
+  const name = withoutGz(basename(path));
+  for (const pattern of NUMBERED) {
+    const [, stem, extension] = pattern.exec(name) ?? [];
+    if (stem) return join(dirname(path), stem + extension);
+  }
+  return undefined;
+}
