@@ -1,3 +1,5 @@
+import { isIP } from 'node:net';
+
 export interface Request {
   client: string;
   /** Epoch milliseconds. */
@@ -5,16 +7,29 @@ export interface Request {
   status: number;
 }
 
-// [virtual-host:port] client identity user [time] "request" status size, and whatever the format adds after that.
-const LINE = /^\s*(?:[\w.-]+:\d+ )?(\S+) \S+ .+? \[([^[\]]+)\] "(?:[^"\\]|\\.)*" (\d{3}) (?:\d+|-)(?:\s|$)/;
+// Who asked, [time] "request" status size, and whatever the format adds after that.
+const LINE = /^\s*(\S+ \S+ .+?) \[([^[\]]+)\] "(?:[^"\\]|\\.)*" (\d{3}) (?:\d+|-)(?:\s|$)/;
 const TIME = /^(\d\d)\/([A-Z][a-z]{2})\/(\d{4}):(\d\d:\d\d:\d\d) ([+-]\d\d)(\d\d)$/;
 const MONTHS = ['Jan', 'Feb', 'Mar', 'Apr', 'May', 'Jun', 'Jul', 'Aug', 'Sep', 'Oct', 'Nov', 'Dec'];
 
 /** Reads one line of an Apache or nginx log in the common or the combined format. */
 export function parseRequest(line: string): Request {
-  const [, client, time, status] = LINE.exec(line) ?? [];
-  if (!client || !time) throw new Error('The line is not in the common or the combined log format.');
-  return { client, time: parseTime(time), status: Number(status) };
+  const [, who, time, status] = LINE.exec(line) ?? [];
+  if (!who || !time) throw new Error('The line is not in the common or the combined log format.');
+  return { client: clientIn(who), time: parseTime(time), status: Number(status) };
+}
+
+/**
+ * The last three fields are the client, its identity (nearly always `-`) and the user, whose name may have spaces.
+ * A virtual host may come before them, with or without its port.
+ */
+function clientIn(who: string): string {
+  const [first = '', second = '', ...rest] = who.split(/ +/);
+  if (rest.length < 2 || second === '-') return first;
+  // A list of proxies starts with the client.
+  if (first.endsWith(',')) return first.slice(0, -1);
+  const hasPort = !isIP(first) && /:\d+$/.test(first);
+  return (hasPort || isIP(second.replace(/,$/, '')) || rest[0] === '-' ? second : first).replace(/,$/, '');
 }
 
 function parseTime(text: string): number {
