@@ -7,8 +7,11 @@ import { expect, onTestFinished, test, vi } from 'vitest';
 import { isSetupError } from '../../src/errors.js';
 import { keepSecret, keepToken, redact } from '../../src/log/secrets.js';
 import { Address } from '../../src/redis/address.js';
+import { Keys } from '../../src/redis/keys.js';
+import { Link } from '../../src/redis/link.js';
 import { RENEW_EVERY_MS } from '../../src/redis/login.js';
 import { Servers } from '../../src/redis/servers.js';
+import { Heartbeat } from '../../src/worker/membership/heartbeat.js';
 import { contextOf, readerOf } from '../connectors/by-hand.js';
 import { startCluster } from '../support/cluster.js';
 import type { TestRedis } from '../support/redis.js';
@@ -127,6 +130,53 @@ test("a connector's connections to a Cluster log in again too", async () => {
   await tokens.expire();
   await (await cluster.masterOf('s')).command('XADD', 's', '*', 'n', '1');
   await until(async () => (await reader.read()).records.length === 1, 'the record');
+});
+
+test('the heartbeat thread renews a session with the next token', async () => {
+  hurryRenewals();
+  const { redis } = await stage();
+  const tokens = await tokensOn([redis]);
+  const [servers, keys] = [
+    await Servers.open({ url: redis.url, credentials: tokens.credentials }),
+    new Keys('beating'),
+  ];
+  const heartbeat = new Heartbeat(servers, keys, 600, 0, (error) => expect.unreachable(String(error)));
+  onTestFinished(() => heartbeat.close());
+  heartbeat.guard('session');
+  const sessions = `${keys.shard}:sessions`;
+  for (let round = 0; round < 2; round++) {
+    await tokens.issue().then(tokens.expire);
+    await redis.command('HSET', sessions, 'session', 0);
+    await until(async () => Number(await redis.command('HGET', sessions, 'session')), 'a renewal');
+  }
+});
+
+test('a link that is logged out goes on, and while there is no good token it says why', async () => {
+  const { redis } = await stage();
+  const tokens = await tokensOn([redis]);
+  let credentials = tokens.credentials;
+  const servers = await Servers.open({ url: redis.url, credentials: () => credentials() });
+  const [closing, troubles] = [new AbortController(), [] as unknown[]];
+  onTestFinished(() => closing.abort());
+  const link = new Link({
+    servers,
+    keys: new Keys('j'),
+    signal: closing.signal,
+    onTrouble: (why) => troubles.push(why),
+  });
+  await link.call((connection) => connection.acl('SETUSER', 'default', 'off'));
+  await link.call((connection) => connection.reset());
+  await link.call((connection) => connection.acl('SETUSER', 'user-1', 'resetpass', '>opaque-later'));
+
+  credentials = () => expect.unreachable('no token today');
+  await link.call((connection) => connection.reset());
+  const pinging = link.call((connection) => connection.ping());
+  await until(
+    () => troubles.some((why) => /WRONGPASS.*function failed.*no token today/.test(String(why))),
+    'the reason',
+  );
+  credentials = () => ({ username: 'user-1', password: 'opaque-later' });
+  expect(await pinging).toBe('PONG');
 });
 
 test('a connector whose login has worked waits for a better token, and one whose never has is refused', async () => {
