@@ -19,8 +19,8 @@ const MAX_CAUSES = 5;
 const MAX_CAUSE_CHARS = 2048;
 /** How many of an `AggregateError`'s errors its message names. */
 const MAX_AGGREGATED = 20;
-/** About how many parts of a value are shown, where `CHARS_PER_PART` characters of a name or a stack count as one. */
-const MAX_SHOWN_PARTS = 10_000;
+/** About how many parts of a value are shown, where `CHARS_PER_PART` characters of text count as one. */
+const MAX_SHOWN_PARTS = 50_000;
 const CHARS_PER_PART = 100;
 const NOT_SHOWN = '[a value that cannot be shown]';
 
@@ -35,7 +35,7 @@ export function show(value: unknown): string {
 /** `util.inspect` that never throws, and goes less deep where shared references would make the text huge. */
 export function inspectSafely(value: unknown, options: InspectOptions & { depth: number }): string {
   const depth = orElse(() => affordableDepth(value, options.depth, options.maxArrayLength ?? 100), 0);
-  return depth < 0 ? NOT_SHOWN : orElse(() => inspect(value, { ...options, depth }), NOT_SHOWN);
+  return hasOddText(value) ? NOT_SHOWN : orElse(() => inspect(value, { ...options, depth }), NOT_SHOWN);
 }
 
 /** The message of whatever was thrown. */
@@ -138,20 +138,22 @@ function orElse<T>(read: () => T, fallback: T): T {
   }
 }
 
-/** The depth, up to `maxDepth`, to which `inspect` prints no more than `MAX_SHOWN_PARTS`. It is -1 if none is safe. */
+/**
+ * The depth, up to `maxDepth`, at which `inspect` looks at no more than `MAX_SHOWN_PARTS`. It lists the names of the
+ * level below the last that it prints, so that level counts too. At -1 it prints only the value's type.
+ */
 function affordableDepth(value: unknown, maxDepth: number, maxItems: number): number {
-  if (hasOddText(value)) return -1;
   let level = [value];
   let cost = 0;
-  for (let depth = 0; depth <= maxDepth; depth++) {
+  for (let depth = 0; depth <= maxDepth + 1; depth++) {
     const next: unknown[] = [];
     for (const each of level) {
       if (typeof each !== 'object' || each === null) continue;
+      if (hasOddText(each)) return Math.max(depth - 2, -1);
       for (const [name, part] of orElse(() => shownPartsOf(each, maxItems), [])) {
-        const chars = name.length + (name === 'stack' && typeof part === 'string' ? part.length : 0);
-        cost += 1 + chars / CHARS_PER_PART;
-        if (cost > MAX_SHOWN_PARTS) return Math.max(depth - 1, 0);
-        if (hasOddText(part)) return depth - 1;
+        const textChars = typeof part !== 'string' ? 0 : name === 'stack' ? part.length : Math.min(part.length, 10_000);
+        cost += 1 + (name.length + textChars) / CHARS_PER_PART;
+        if (cost > MAX_SHOWN_PARTS) return Math.max(depth - 2, -1);
         next.push(part);
       }
     }

@@ -4,18 +4,19 @@ import { MAX_NESTING } from '../limits.js';
 import { kindOf } from './kind.js';
 
 /**
- * No stored value comes to this, counting `PART_SIZE` for each part and one for each character. What a sink's own
+ * No stored value comes to this, counting `PART_SIZE` for each part and `CHAR_SIZE` for each character. What a sink's own
  * `encode` or `format` returns is unchecked, and with a sparse array or shared references may have no practical end.
  */
 const MAX_SIZE = 128 * 1024 * 1024;
 const PART_SIZE = 9;
+const CHAR_SIZE = 3;
 
 /** Counts what is written of one value, and throws once that is too much. */
 class Allowance {
   constructor(private left: number) {}
 
   spend(name: string, part: unknown): void {
-    this.left -= PART_SIZE + name.length + (typeof part === 'string' ? part.length : 0);
+    this.left -= PART_SIZE + CHAR_SIZE * (name.length + (typeof part === 'string' ? part.length : 0));
     if (this.left >= (Array.isArray(part) ? PART_SIZE * part.length : 0)) return;
     throw new Error('The value is too large to be written as JSON.');
   }
