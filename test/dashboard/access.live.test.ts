@@ -36,6 +36,17 @@ test('the read-only token changes nothing, the full one does, and a changed toke
 
   await button('Read-only').click();
   await expectUsable(page, 'read-only');
+  for (const [wrong, answer] of [
+    ['mistyped', 'did not accept that token'],
+    [readToken, 'read-only too'],
+  ] as const) {
+    await signIn(wrong);
+    await page.getByRole('dialog').getByText(answer).waitFor();
+  }
+  await expectUsable(page, 'mistyped');
+  await button('Cancel').click();
+  await page.locator('header').getByText('Running').waitFor();
+  await button('Read-only').click();
   await signIn(token);
   await button('Discard').click();
   await page.getByRole('dialog').getByRole('button', { name: 'Discard' }).click();
@@ -50,6 +61,8 @@ test('the read-only token changes nothing, the full one does, and a changed toke
   await signIn(token);
   await page.getByText('did not accept that token').waitFor();
   await expectUsable(page, 'sign-in');
+  await button('Forget token').click();
+  await page.getByText('did not accept that token').waitFor({ state: 'detached' });
   await signIn(newToken);
   await page.locator('header').getByText('Running').waitFor();
   expect(await button('Savepoint').isEnabled()).toBe(true);

@@ -10,6 +10,8 @@ afterAll(async () => (await launched)?.close());
 export interface VisitOptions extends BrowserContextOptions {
   /** The failed requests that the test brings about. Chromium reports each on the console. */
   refusals?: RegExp;
+  /** Another browser than the shared one. */
+  browser?: Browser;
   /** Runs before the page is loaded. */
   prepare?(page: Page): Promise<unknown>;
 }
@@ -19,10 +21,13 @@ export interface VisitOptions extends BrowserContextOptions {
  * policy, throws, opens an alert, or writes to the console.
  */
 export async function visit(port: number | undefined, options: VisitOptions = {}): Promise<Page> {
-  const { refusals, prepare, ...contextOptions } = options;
+  const { refusals, prepare, browser, ...contextOptions } = options;
   const origin = `http://127.0.0.1:${port}`;
-  launched ??= launchChromium();
-  const context = await (await launched).newContext({ viewport: { width: 1366, height: 860 }, ...contextOptions });
+  if (!browser) launched ??= launchChromium();
+  const context = await (browser ?? (await launched!)).newContext({
+    viewport: { width: 1366, height: 860 },
+    ...contextOptions,
+  });
   context.setDefaultTimeout(60_000);
   const page = await context.newPage();
   const faults: string[] = [];

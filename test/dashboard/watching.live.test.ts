@@ -113,7 +113,7 @@ test('dead letters are retried and discarded, and a savepoint is taken', async (
   const { first, client } = await twoWorkers();
   const brokenWhile = join(scratch(), 'broken');
   writeFileSync(brokenWhile, '');
-  const page = await visit(first.port, { colorScheme: 'dark', refusals: /400/ });
+  const page = await visit(first.port, { colorScheme: 'dark', refusals: /400|409/ });
   await openView(page, 'Dead letters');
   await page.getByText('No dead letters').waitFor();
   for (const amount of [1, 20, 300, 4000]) await client.send(account, MARKUP).charge({ amount, brokenWhile });
@@ -133,6 +133,7 @@ test('dead letters are retried and discarded, and a savepoint is taken', async (
 
   rmSync(brokenWhile);
   await letter(20).getByRole('button', { name: 'Retry' }).click();
+  await page.getByRole('button', { name: 'Leave the older ones' }).click();
   await letter(20).waitFor({ state: 'detached' });
   await until(async () => (await client.state(account, MARKUP)).balance === 20, 'the retried charge');
 

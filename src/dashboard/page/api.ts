@@ -1,4 +1,4 @@
-import type { ErrorBody } from '../../http/shapes.js';
+import type { Access, ErrorBody, WorkerBody } from '../../http/shapes.js';
 import { Remembered } from './remembered.js';
 
 /** A request that failed. The code is the API's, `unreachable` if no worker answered, or the state of one that is not ready. */
@@ -27,13 +27,34 @@ export function post<T>(path: string, body: object, read: (response: Response) =
   return request(path, { method: 'POST', body: JSON.stringify(body) }, read);
 }
 
+/** What the worker lets this token do, or `undefined` if it refuses it. */
+export async function accessOf(candidate: string): Promise<Access | undefined> {
+  const ask = (credentials: RequestCredentials): Promise<Access | undefined> =>
+    request(
+      'worker',
+      { credentials, signal: AbortSignal.timeout(READ_TIMEOUT_MS) },
+      asJson<WorkerBody>,
+      candidate,
+    ).then(
+      ({ access }) => access,
+      (error: RequestError) => (error.code === 'unauthorized' ? undefined : Promise.reject(error)),
+    );
+  // A refusal makes the browser forget the password that it sent along, but a proxy may insist on its cookies.
+  return ask('omit').catch(() => ask('same-origin'));
+}
+
 function asJson<T>(response: Response): Promise<T> {
   return response.json();
 }
 
-async function request<T>(path: string, init: RequestInit, read: (response: Response) => Promise<T>): Promise<T> {
+async function request<T>(
+  path: string,
+  init: RequestInit,
+  read: (response: Response) => Promise<T>,
+  bearer = token.get(),
+): Promise<T> {
   const headers: Record<string, string> = init.body ? { 'content-type': 'application/json' } : {};
-  if (token.get() !== null) headers.authorization = `Bearer ${token.get()}`;
+  if (bearer !== null) headers.authorization = `Bearer ${bearer}`;
   // Beside the page, which a proxy may serve under any path, and without any password in the page's address.
   const url = new URL(`v1/${path}`, location.origin + location.pathname);
   let refusal: RequestError;

@@ -18,10 +18,10 @@ const GRACE_MS = 5000;
 const MIN_RETRY_MS = 4000;
 
 /**
- * Loads now, and again `everyMs` after each answer, so that requests never pile up. It rests while the tab is hidden,
- * and after a refused token. A new `load` starts afresh.
+ * Loads now, and again `everyMs` after each answer, so that requests never pile up. It rests after a refused token, and
+ * while the tab is hidden unless `mustFollow` holds for the last answer. A new `load` starts afresh.
  */
-export function usePolled<T>(load: () => Promise<T>, everyMs: number): Polled<T> {
+export function usePolled<T>(load: () => Promise<T>, everyMs: number, mustFollow?: (value: T) => boolean): Polled<T> {
   const [polled, setPolled] = useState<Polled<T>>({ live: false });
   useEffect(() => {
     const ended = new AbortController();
@@ -37,7 +37,7 @@ export function usePolled<T>(load: () => Promise<T>, everyMs: number): Polled<T>
         setPolled({ value, at: Date.now(), live: true });
         clearTimeout(expiry);
         expiry = window.setTimeout(() => setPolled((last) => ({ ...last, live: false })), everyMs + GRACE_MS);
-        pollAfter(everyMs);
+        pollAfter(everyMs, mustFollow?.(value));
       } catch (thrown) {
         if (ended.signal.aborted) return;
         const error = thrown as RequestError;
@@ -45,9 +45,9 @@ export function usePolled<T>(load: () => Promise<T>, everyMs: number): Polled<T>
         if (error.code !== 'unauthorized') pollAfter(Math.max(everyMs, MIN_RETRY_MS));
       }
     };
-    const pollAfter = (ms: number): void => {
+    const pollAfter = (ms: number, evenIfHidden = false): void => {
       next = window.setTimeout(() => {
-        resting = document.hidden;
+        resting = document.hidden && !evenIfHidden;
         if (!resting) void poll();
       }, ms);
     };

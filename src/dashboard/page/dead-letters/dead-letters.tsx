@@ -1,15 +1,14 @@
 import type { VNode } from 'preact';
 import { useEffect, useRef, useState } from 'preact/hooks';
-import type { DeadLettersBody, SettledBody } from '../../../http/shapes.js';
+import type { DeadLettersBody } from '../../../http/shapes.js';
 import type { JobStatus } from '../../../observe/status.js';
-import { get, post } from '../api.js';
-import { counted, whole } from '../format.js';
+import { get } from '../api.js';
+import { bytes, whole } from '../format.js';
 import { Action, Failure } from '../parts/action.js';
 import { Card, Empty } from '../parts/card.js';
-import { Dialog } from '../parts/dialog.js';
-import { Notice } from '../parts/signals.js';
 import { useRequest } from '../use-request.js';
 import { type Letter, LetterRow } from './letter.js';
+import { useOrders } from './orders.js';
 
 const PAGE_SIZE = '50';
 
@@ -17,9 +16,7 @@ const PAGE_SIZE = '50';
 export function DeadLetters({ status }: { status: JobStatus }): VNode {
   const [cursors, setCursors] = useState<string[]>([]);
   const [page, request] = useRequest<DeadLettersBody>();
-  const [settled, requestSettling] = useRequest<SettledBody>();
   const [selection, setSelection] = useState<ReadonlySet<string>>(new Set());
-  const [doomed, setDoomed] = useState<Letter[] | null>(null);
   const outcome = useRef<HTMLDivElement>(null);
 
   const cursor = cursors.at(-1);
@@ -33,43 +30,48 @@ export function DeadLetters({ status }: { status: JobStatus }): VNode {
     else if (hasNothingToMove && (page.error || (page.value && status.deadLetters > 0))) read();
   }, [status]);
 
-  const settle = (verb: 'retry' | 'discard', chosen: Letter[]): void =>
-    requestSettling(() =>
-      post<SettledBody>(`dead-letters/${verb}`, { ids: chosen.map(({ id }) => id) }).finally(() => {
-        read();
-        // The button that had the focus is about to go.
-        outcome.current?.focus({ preventScroll: true });
-      }),
+  const orders = useOrders(total, () => {
+    read();
+    // The button that had the focus is about to go.
+    outcome.current?.focus({ preventScroll: true });
+  });
+  const pending = orders.pending || page.pending;
+  const actionsFor = (chosen: Letter[] | 'all', suffix = ''): VNode => {
+    const ids = chosen === 'all' ? chosen : chosen.map(({ id }) => id);
+    return (
+      <>
+        <Action
+          pending={pending}
+          disabled={chosen !== 'all' && !chosen.some(({ retryable }) => retryable)}
+          onClick={() => orders.give({ verb: 'retry', ids })}
+        >
+          Retry{suffix}
+        </Action>
+        <Action pending={pending} disabled={chosen.length === 0} onClick={() => orders.give({ verb: 'discard', ids })}>
+          Discard{suffix}
+        </Action>
+      </>
     );
-  const actionsFor = (chosen: Letter[], suffix = ''): VNode => (
-    <>
-      <Action
-        pending={settled.pending || page.pending}
-        disabled={!chosen.some(({ retryable }) => retryable)}
-        onClick={() => settle('retry', chosen)}
-      >
-        Retry{suffix}
-      </Action>
-      <Action
-        pending={settled.pending || page.pending}
-        disabled={chosen.length === 0}
-        onClick={() => setDoomed(chosen)}
-      >
-        Discard{suffix}
-      </Action>
-    </>
-  );
+  };
   const select = (ids: string[], selected: boolean): void =>
     setSelection(new Set(selected ? [...selection, ...ids] : [...selection].filter((id) => !ids.includes(id))));
   const selected = letters.filter(({ id }) => selection.has(id));
 
-  const refresh = (
-    <button type="button" class={outdated ? 'primary' : undefined} onClick={read}>
-      {outdated ? `Refresh: there are ${whole(status.deadLetters)} now` : 'Refresh'}
-    </button>
+  const tools = (
+    <>
+      {total > 0 && actionsFor('all', ' all')}
+      <button type="button" class={outdated ? 'primary' : undefined} onClick={read}>
+        {outdated ? `Refresh: there are ${whole(status.deadLetters)} now` : 'Refresh'}
+      </button>
+    </>
   );
+  const { deadLetterBytes, maxDeadLetterBytes } = status;
+  const size =
+    deadLetterBytes > 0 && maxDeadLetterBytes
+      ? `; ${bytes(deadLetterBytes)} of the ${bytes(maxDeadLetterBytes)} at which input pauses`
+      : '';
   return (
-    <Card title="Dead letters" hint={total > 0 && `${whole(total)} held, newest first`} tools={refresh}>
+    <Card title="Dead letters" hint={total > 0 && `${whole(total)} held, newest first${size}`} tools={tools}>
       <Failure error={page.error} />
       {page.value && letters.length === 0 && (
         <Empty>No dead letters. A message that fails its last retry is kept here, with its error.</Empty>
@@ -119,28 +121,9 @@ export function DeadLetters({ status }: { status: JobStatus }): VNode {
         </div>
       )}
       <div ref={outcome} class="outcome" tabIndex={-1}>
-        <Failure error={settled.error} />
-        {settled.value && !settled.pending && <Outcome results={settled.value.results} />}
+        {orders.outcome}
       </div>
-      {doomed && (
-        <Dialog title={`Discard ${counted(doomed.length, 'dead letter')}?`} onClose={() => setDoomed(null)}>
-          <p class="muted">A discarded message is deleted without being processed. This cannot be undone.</p>
-          <div class="tools">
-            <button type="button" onClick={() => setDoomed(null)}>
-              Cancel
-            </button>
-            <Action
-              look="danger"
-              onClick={() => {
-                setDoomed(null);
-                settle('discard', doomed);
-              }}
-            >
-              Discard
-            </Action>
-          </div>
-        </Dialog>
-      )}
+      {orders.dialog}
     </Card>
   );
 }
@@ -151,18 +134,4 @@ function useDisagreement(status: JobStatus, page: DeadLettersBody | undefined): 
   useEffect(() => setTimes(0), [page]);
   useEffect(() => setTimes((before) => (page && page.total !== status.deadLetters ? before + 1 : 0)), [status]);
   return times >= 2;
-}
-
-function Outcome({ results }: SettledBody): VNode {
-  const count = (wanted: SettledBody['results'][number]['outcome']): number =>
-    results.filter(({ outcome }) => outcome === wanted).length;
-  const sentences = [
-    count('retried') &&
-      `Sent ${counted(count('retried'), 'dead letter')} back to the job. What fails again returns here.`,
-    count('discarded') && `Discarded ${counted(count('discarded'), 'dead letter')}.`,
-    count('missing') && `${whole(count('missing'))} had already been retried or discarded.`,
-    count('not-retryable') && `${whole(count('not-retryable'))} cannot be retried.`,
-  ];
-  const tone = count('missing') + count('not-retryable') > 0 ? 'warning' : 'ok';
-  return <Notice tone={tone}>{sentences.filter(Boolean).join(' ')}</Notice>;
 }

@@ -4,6 +4,7 @@ import type { DeadLettersBody } from '../../../http/shapes.js';
 import type { JobStatus } from '../../../observe/status.js';
 import { counted, dateTime, moment } from '../format.js';
 import { Facts } from '../parts/card.js';
+import { errorLine, errorListing } from '../parts/error-text.js';
 import { Icon } from '../parts/icon.js';
 import { UserText } from '../parts/user-text.js';
 import { Listing, Value } from '../parts/value.js';
@@ -37,7 +38,7 @@ export function LetterRow({ letter, status, selected, onSelect, children }: Lett
       <div>
         <button type="button" class="letter-error" aria-expanded={open} onClick={() => setOpen(!open)}>
           <Icon name="next" />
-          <UserText text={`${error.name}: ${error.message}`} max={200} />
+          <UserText text={errorLine(error)} max={200} />
         </button>
         <p class="letter-origin muted">
           <span>
@@ -68,7 +69,7 @@ export function LetterRow({ letter, status, selected, onSelect, children }: Lett
             </>
           )}
           <h3>Error</h3>
-          <Listing text={fullError(error)} />
+          <Listing text={errorListing(error)} />
           <Facts
             facts={[
               ['Id', <UserText key="id" text={letter.id} />],
@@ -82,9 +83,4 @@ export function LetterRow({ letter, status, selected, onSelect, children }: Lett
       )}
     </li>
   );
-}
-
-/** A stack usually begins with the message, but need not. */
-function fullError({ name, message, stack = '' }: Letter['error']): string {
-  return stack.includes(message) && stack !== '' ? stack : `${name}: ${message}\n${stack}`.trimEnd();
 }

@@ -3,6 +3,7 @@ import type { KeyBody } from '../../../http/shapes.js';
 import type { JobStatus } from '../../../observe/status.js';
 import { clock, counted, dateTime, duration, NONE, whole } from '../format.js';
 import { Empty } from '../parts/card.js';
+import { errorLine } from '../parts/error-text.js';
 import { Notice, Pill } from '../parts/signals.js';
 import { Table } from '../parts/table.js';
 import { UserText } from '../parts/user-text.js';
@@ -21,9 +22,19 @@ function timeText(time: Time): string {
 
 const firstOf = (count: number, total: number): string => `the first ${whole(count)} of ${whole(total)}`;
 
+interface KeyContentsProps {
+  body: KeyBody;
+  readAt: number;
+  status: JobStatus;
+  /** What is shown if the answer was cut short. */
+  children: ComponentChildren;
+}
+
 /** Everything that one step holds for one key. */
-export function KeyContents({ body, readAt, status }: { body: KeyBody; readAt: number; status: JobStatus }): VNode {
-  const { operator, key, keyGroup, state, timers, windows, waiting, retry, truncated } = body;
+export function KeyContents({ body, readAt, status, children }: KeyContentsProps): VNode {
+  const { operator, key, keyGroup, state, windows, waiting, retry, truncated } = body;
+  const timers = body.timers.filter(({ internal }) => !internal);
+  const isCut = Object.keys(truncated).some((path) => path !== 'timers' || timers.length > 0);
   const owner = status.keyGroups[keyGroup]?.worker ?? null;
   return (
     <section class="key-contents" aria-label="Stored for the key">
@@ -43,8 +54,14 @@ export function KeyContents({ body, readAt, status }: { body: KeyBody; readAt: n
         <Notice tone="warning">
           <strong>This key is waiting for a retry.</strong> Its {retry.timer === undefined ? 'first message' : 'timer'}{' '}
           has failed {counted(retry.failures, 'time')}; the next try is due at {dateTime(retry.at)}.
+          {retry.error && (
+            <p>
+              <UserText text={errorLine(retry.error)} lines />
+            </p>
+          )}
         </Notice>
       )}
+      {isCut && children}
       <Part title="State" count={Object.keys(state).length}>
         <Table
           name="state"
@@ -55,14 +72,7 @@ export function KeyContents({ body, readAt, status }: { body: KeyBody; readAt: n
             {
               title: 'Value',
               kind: 'prose',
-              cell: ([name, value]) => (
-                <>
-                  <Value value={value} />
-                  {`state.${name}` in truncated && (
-                    <small>{firstOf(Object.keys(value as object).length, truncated[`state.${name}`]!)}</small>
-                  )}
-                </>
-              ),
+              cell: ([name, value]) => <CutValue value={value} path={`state.${name}`} truncated={truncated} />,
             },
           ]}
         />
@@ -96,7 +106,17 @@ export function KeyContents({ body, readAt, status }: { body: KeyBody; readAt: n
               ),
             },
             { title: 'End', cell: ({ end }) => timeText(end) },
-            { title: 'Contents', kind: 'prose', cell: ({ value }) => <Value value={value} /> },
+            {
+              title: 'Contents',
+              kind: 'prose',
+              cell: (window) => (
+                <CutValue
+                  value={window.value}
+                  path={`windows.${windows.indexOf(window)}.value`}
+                  truncated={truncated}
+                />
+              ),
+            },
           ]}
         />
       </Part>
@@ -113,6 +133,28 @@ export function KeyContents({ body, readAt, status }: { body: KeyBody; readAt: n
         />
       </Part>
     </section>
+  );
+}
+
+/** A value, and how much is missing of it or of its parts, such as the sides of a join. */
+function CutValue({ value, path, truncated }: { value: unknown; path: string } & Pick<KeyBody, 'truncated'>): VNode {
+  const cuts = Object.entries(truncated).filter(
+    ([cut]) => cut === path || (path.startsWith('windows.') && cut.startsWith(`${path}.`)),
+  );
+  return (
+    <>
+      <Value value={value} />
+      {cuts.map(([cut, total]) => {
+        const names = cut === path ? [] : cut.slice(path.length + 1).split('.');
+        const shown = names.reduce((held, name) => Object(held)[name], value);
+        return (
+          <small key={cut}>
+            {names.length > 0 && `${names.join('.')}: `}
+            {firstOf(Object.keys(Object(shown)).length, total)}
+          </small>
+        );
+      })}
+    </>
   );
 }
 

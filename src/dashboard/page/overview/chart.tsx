@@ -32,6 +32,8 @@ interface ChartProps {
 }
 
 const HEIGHT = 140;
+/** The page's text size in pixels, unless the reader has enlarged it. */
+const USUAL_TEXT_SIZE = 14;
 const MIN_SPAN_MS = 60_000;
 const MAX_SPAN_MS = 600_000;
 /** Samples further apart than this are not joined by a line. */
@@ -95,11 +97,13 @@ function optionsFor(kind: ChartKind, holder: HTMLElement, onPoint: (at: number |
     holder.style.color = `var(--${name})`;
     return getComputedStyle(holder).color;
   };
-  const axis = { stroke: colour('muted'), font: `11px ${getComputedStyle(holder).fontFamily}`, ticks: { show: false } };
+  const { fontFamily, fontSize } = getComputedStyle(holder);
+  const zoom = Number.parseFloat(fontSize) / USUAL_TEXT_SIZE;
+  const axis = { stroke: colour('muted'), font: `${Math.round(11 * zoom)}px ${fontFamily}`, ticks: { show: false } };
   return {
     width: holder.clientWidth,
     height: HEIGHT,
-    padding: [8, 18, 0, 0],
+    padding: [8 * zoom, 18 * zoom, 0, 0],
     legend: { show: false },
     cursor: { y: false, drag: { x: false, y: false }, sync: { key: 'job' } },
     hooks: { setCursor: [({ cursor: { idx }, data }) => onPoint(idx == null ? null : (data[0][idx] ?? null))] },
@@ -110,17 +114,17 @@ function optionsFor(kind: ChartKind, holder: HTMLElement, onPoint: (at: number |
     axes: [
       {
         ...axis,
-        size: 28,
+        size: 28 * zoom,
         gap: 9,
-        space: 64,
+        space: 64 * zoom,
         incrs: [10, 15, 30, 60, 120, 300, 600].map((seconds) => seconds * 1000),
         grid: { show: false },
         values: (_, times, __, ___, step) => times.map((time) => clock(time).slice(0, step < 60_000 ? 8 : 5)),
       },
       {
         ...axis,
-        size: 66,
-        space: 28,
+        size: 66 * zoom,
+        space: 28 * zoom,
         grid: { stroke: colour('line'), width: 1 },
         values: (_, values) => values.map(kind.format),
         ...(kind.steps && { incrs: kind.steps }),

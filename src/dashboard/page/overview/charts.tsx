@@ -8,7 +8,7 @@ const THROUGHPUT: ChartKind = {
   title: 'Throughput',
   series: [
     { name: 'Read', of: (sample) => sample.readPerSecond },
-    { name: 'Processed', of: (sample) => sample.processedPerSecond },
+    { name: 'Busiest step', of: (sample) => sample.busiestStepPerSecond },
     { name: 'Delivered', of: (sample) => sample.deliveredPerSecond },
   ],
   format: rate,
@@ -18,8 +18,8 @@ const THROUGHPUT: ChartKind = {
 const LATENCY: ChartKind = {
   title: 'Latency',
   series: [
-    { name: 'Median', of: ({ latency }) => latency?.p50Ms ?? null },
-    { name: 'p99', of: ({ latency }) => latency?.p99Ms ?? null },
+    { name: 'Median', of: ({ worstLatency }) => worstLatency?.p50Ms ?? null },
+    { name: 'p99', of: ({ worstLatency }) => worstLatency?.p99Ms ?? null },
   ],
   format: duration,
   minTop: 10,
@@ -44,10 +44,16 @@ const BACKLOG: Omit<ChartKind, 'minTop'> = {
 export function Charts({ status: { history, current, maxBacklogBytes } }: { status: JobStatus }): VNode {
   // A backlog that is small for the job's budget should look small.
   const backlog = useMemo(() => ({ ...BACKLOG, minTop: maxBacklogBytes / 16 }), [maxBacklogBytes]);
+  const slowest = current.worstLatency?.node;
   return (
     <div class="charts">
       <Chart kind={THROUGHPUT} hint="records" history={history} current={current} />
-      <Chart kind={LATENCY} hint="end to end" history={history} current={current} />
+      <Chart
+        kind={LATENCY}
+        hint={slowest === undefined ? 'end to end' : `end to end, worst at ${slowest}`}
+        history={history}
+        current={current}
+      />
       <Chart kind={backlog} hint={`input pauses at ${bytes(maxBacklogBytes)}`} history={history} current={current} />
     </div>
   );

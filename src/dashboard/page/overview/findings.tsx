@@ -31,7 +31,7 @@ export function Findings({ status, live }: { status: JobStatus; live: boolean })
   );
 }
 
-function StateNote({ status: { state, findings, deadLetters, current } }: { status: JobStatus }): VNode | null {
+function StateNote({ status: { state, findings, deadLetters, current, nodes } }: { status: JobStatus }): VNode | null {
   const letters = deadLetters > 0 && (
     <>
       The job holds <a href={linkTo('dead-letters')}>{counted(deadLetters, 'dead letter')}</a>.
@@ -46,12 +46,20 @@ function StateNote({ status: { state, findings, deadLetters, current } }: { stat
   }
   if (state === 'finished') {
     return (
-      <Notice tone="ok">
+      <Notice tone={findings.length > 0 ? 'info' : 'ok'}>
         <strong>The job has finished.</strong> All its input is processed, and its output delivered. {letters}
       </Notice>
     );
   }
   if (state !== 'running' || findings.length > 0) return null;
+  const behind = nodes.filter(({ progress }) => progress === 'catching-up').map(({ id }) => id);
+  if (behind.length > 0) {
+    return (
+      <Notice tone="info">
+        <strong>Catching up.</strong> Earlier input is being worked off in {behind.join(', ')}. {letters}
+      </Notice>
+    );
+  }
   const isQuiet = current.readPerSecond === 0 && current.processedPerSecond === 0;
   return (
     <Notice tone="ok">
@@ -94,6 +102,8 @@ function FindingCard({ finding }: { finding: Finding }): VNode {
 function linkFor({ kind, node }: Finding): { href: string; text: string } | undefined {
   if (kind === 'hot-key')
     return { href: linkTo('keys', node === null ? undefined : { step: node }), text: 'See the keys' };
+  if (kind.startsWith('dead-letters')) return { href: linkTo('dead-letters'), text: 'See the dead letters' };
+  if (kind === 'unresponsive-worker') return { href: linkTo('workers'), text: 'See the workers' };
   if (kind.endsWith('-checkpoints')) return { href: linkTo('checkpoints'), text: 'See the checkpoints' };
   if (kind === 'unsafe-redis') return { href: linkTo('workers'), text: 'See Redis' };
   return node === null ? undefined : { href: linkTo('overview', { node }), text: 'See its figures' };

@@ -15,25 +15,31 @@ const READABLE_SCALE = 0.72;
 const DISTANT_SCALE = 0.6;
 const MAX_HEIGHT = 600;
 const PHONE_WIDTH = 600;
+/** The size of a card's smallest text, in pixels, for which the layout is made. */
+const LAYOUT_TEXT_SIZE = 12;
 
 /** The job as a graph, and under it the figures of the node that is selected. */
 export function JobGraph({ status, selected }: { status: JobStatus; selected: string | null }): VNode {
   const frame = useRef<HTMLDivElement>(null);
   const viewport = useRef<HTMLDivElement>(null);
+  const probe = useRef<HTMLSpanElement>(null);
   const width = useWidth(frame);
+  // However the reader has enlarged the text, the cards grow with it.
+  const unit = Math.max(1, useWidth(probe) / LAYOUT_TEXT_SIZE);
   const [whole, setWhole] = useState(false);
   const { nodes, edges } = status;
   const ids = nodes.map(({ id }) => id);
-  const direction = width > 0 && width < PHONE_WIDTH ? 'TB' : 'LR';
+  const direction = width > 0 && width < PHONE_WIDTH * unit ? 'TB' : 'LR';
   const layout = useMemo(() => layOut(ids, edges, direction), [JSON.stringify([ids, edges]), direction]);
 
   // On a phone the page scrolls, rather than the graph within it.
-  const maxHeight = direction === 'TB' && layout.height < 3 * MAX_HEIGHT ? Infinity : MAX_HEIGHT;
-  const fit = Math.min(1, width / layout.width, maxHeight / layout.height);
+  const maxHeight = direction === 'TB' && layout.height < 3 * MAX_HEIGHT ? Infinity : MAX_HEIGHT * unit;
+  const fit = Math.min(1, width / (layout.width * unit), maxHeight / (layout.height * unit));
   const scale = whole ? fit : Math.max(fit, READABLE_SCALE);
   const focus = selected ?? status.findings.find(({ node }) => node !== null)?.node ?? ids[0];
-  useLayoutEffect(() => reveal(viewport.current!, layout, scale, focus), [selected, scale, direction]);
+  useLayoutEffect(() => reveal(viewport.current!, layout, scale * unit, focus), [selected, scale, unit, direction]);
 
+  const px = (length: number): string => `${length * unit}px`;
   const chosen = nodes.find(({ id }) => id === selected);
   const counts = (['source', 'step', 'sink'] as const)
     .map((kind) => [nodes.filter((node) => node.kind === kind).length, kind] as const)
@@ -46,10 +52,18 @@ export function JobGraph({ status, selected }: { status: JobStatus; selected: st
   return (
     <Card title="Job graph" hint={counts.join(', ')} tools={zoom}>
       <div ref={frame}>
+        <span ref={probe} class="text-probe">
+          M
+        </span>
         <div ref={viewport} class="graph" style={{ maxHeight: maxHeight === Infinity ? '' : `${maxHeight}px` }}>
-          <div style={{ width: `${Math.floor(layout.width * scale)}px`, height: `${layout.height * scale}px` }}>
+          <div
+            style={{
+              width: `${Math.floor(layout.width * unit * scale)}px`,
+              height: `${layout.height * unit * scale}px`,
+            }}
+          >
             <div class="graph-plane" data-distant={scale < DISTANT_SCALE} style={{ transform: `scale(${scale})` }}>
-              <Edges layout={layout} status={status} selected={selected} />
+              <Edges layout={layout} unit={unit} status={status} selected={selected} />
               {nodes.map((node) => {
                 const { x, y } = layout.corners.get(node.id)!;
                 return (
@@ -59,7 +73,7 @@ export function JobGraph({ status, selected }: { status: JobStatus; selected: st
                     href={node === chosen ? linkTo('overview') : linkTo('overview', { node: node.id })}
                     aria-current={node === chosen}
                     data-tone={troubleOf(node, status)}
-                    style={{ left: `${x}px`, top: `${y}px`, width: `${NODE.width}px`, height: `${NODE.height}px` }}
+                    style={{ left: px(x), top: px(y), width: px(NODE.width), height: px(NODE.height) }}
                   >
                     <NodeCard node={node} status={status} />
                   </a>
@@ -74,9 +88,24 @@ export function JobGraph({ status, selected }: { status: JobStatus; selected: st
   );
 }
 
-function Edges({ layout, status, selected }: { layout: Layout; status: JobStatus; selected: string | null }): VNode {
+interface EdgesProps {
+  layout: Layout;
+  /** Pixels for each of the layout's. */
+  unit: number;
+  status: JobStatus;
+  selected: string | null;
+}
+
+function Edges({ layout, unit, status, selected }: EdgesProps): VNode {
+  const { width, height } = layout;
   return (
-    <svg class="edges" width={layout.width} height={layout.height} aria-hidden="true">
+    <svg
+      class="edges"
+      width={width * unit}
+      height={height * unit}
+      viewBox={`0 0 ${width} ${height}`}
+      aria-hidden="true"
+    >
       <marker id="arrow" viewBox="0 0 8 8" refX="6" refY="4" markerWidth="5" markerHeight="5" orient="auto">
         <path d="M0 0 8 4 0 8Z" />
       </marker>

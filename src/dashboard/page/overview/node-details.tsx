@@ -1,18 +1,19 @@
 import type { VNode } from 'preact';
 import { useEffect, useRef } from 'preact/hooks';
 import type { JobStatus, NodeStatus } from '../../../observe/status.js';
-import { bytes, dateTime, duration, lag, rate, whole } from '../format.js';
+import { bytes, counted, dateTime, duration, lag, percent, rate, whole } from '../format.js';
 import { Facts } from '../parts/card.js';
 import { Icon } from '../parts/icon.js';
 import { Notice } from '../parts/signals.js';
 import { UserText } from '../parts/user-text.js';
 import { linkTo } from '../route.js';
+import { Progress } from './progress.js';
 
 /** Every figure of one node that its card has no room for. */
 export function NodeDetails({ node, status }: { node: NodeStatus; status: JobStatus }): VNode {
   const element = useRef<HTMLElement>(null);
   useEffect(() => void element.current!.scrollIntoView({ block: 'nearest' }), [node.id]);
-  const { id, kind, latency, state } = node;
+  const { id, kind, latency, state, oldestWaitingMs } = node;
   const isStep = kind === 'step';
   const inputs = status.edges.filter(({ to }) => to === id).map(({ from }) => from);
   const outputs = status.edges.filter(({ from }) => from === id).map(({ to }) => to);
@@ -33,8 +34,11 @@ export function NodeDetails({ node, status }: { node: NodeStatus; status: JobSta
           <UserText text={node.error} lines />
         </Notice>
       )}
+      <Troubles node={node} />
       <Facts
         facts={[
+          node.progress && ['Progress', <Progress key="progress" progress={node.progress} />],
+          oldestWaitingMs !== null && oldestWaitingMs > 0 && ['Oldest has waited', duration(oldestWaitingMs)],
           [{ source: 'Records read', step: 'Records in', sink: 'Records delivered' }[kind], whole(node.recordsIn)],
           isStep && ['Records out', whole(node.recordsOut)],
           node.splits && ['Splits', splitsText(node.splits)],
@@ -53,6 +57,38 @@ export function NodeDetails({ node, status }: { node: NodeStatus; status: JobSta
         ]}
       />
     </section>
+  );
+}
+
+/** The keys and errors behind a node's retries, dead letters and backlog. */
+function Troubles({ node }: { node: NodeStatus }): VNode {
+  const { id, kind, failingKeys, longestQueue, recentRetries, recentDeadLetters } = node;
+  const line = (lead: string, { key, error }: { key: string | null; error: string | null }): VNode => (
+    <Notice tone="warning">
+      <strong>{lead}</strong>{' '}
+      {key !== null && kind === 'step' && (
+        <a href={linkTo('keys', { step: id, key })}>
+          Key <UserText text={key} max={80} />
+        </a>
+      )}
+      {error !== null && (
+        <p>
+          <UserText text={error} max={500} />
+        </p>
+      )}
+    </Notice>
+  );
+  const isQueueNews = longestQueue && longestQueue.messages > 1 && longestQueue.key !== failingKeys?.worst.key;
+  return (
+    <>
+      {failingKeys && line(`Retries go on for ${counted(failingKeys.count, 'key')}.`, failingKeys.worst)}
+      {!failingKeys &&
+        recentRetries &&
+        line(`${percent(recentRetries.share)} of its latest attempts failed.`, recentRetries)}
+      {recentDeadLetters &&
+        line(`It has lately made ${counted(recentDeadLetters.count, 'dead letter')}.`, recentDeadLetters)}
+      {isQueueNews && line(`${counted(longestQueue.messages, 'message')} wait in its longest queue.`, longestQueue)}
+    </>
   );
 }
 

@@ -12,12 +12,15 @@ import { Charts } from './charts.js';
 import { Findings } from './findings.js';
 import { JobGraph } from './job-graph.js';
 import { BACKPRESSURE_WARNING, troubleOf } from './node-card.js';
+import { Progress } from './progress.js';
+import { RestoreNotice } from './restore-notice.js';
 
 /** The first view: what is wrong, what the job is doing, and how that has developed. */
 export function Overview({ status, live, node }: { status: JobStatus; live: boolean; node: string | null }): VNode {
   return (
     <>
       <Findings status={status} live={live} />
+      <RestoreNotice status={status} canDismiss />
       {status.nodes.length > 0 && <JobGraph status={status} selected={node} />}
       <Charts status={status} />
       {status.nodes.length > 0 && <Nodes status={status} />}
@@ -46,6 +49,7 @@ function Nodes({ status }: { status: JobStatus }): VNode {
             ),
           },
           { title: 'Kind', cell: ({ label }) => <span class="muted">{label}</span> },
+          { title: 'Progress', cell: ({ progress }) => (progress ? <Progress progress={progress} /> : NONE) },
           { title: 'In', kind: 'figure', cell: (node) => (node.kind === 'source' ? NONE : rate(node.inPerSecond)) },
           { title: 'Out', kind: 'figure', cell: (node) => (node.kind === 'sink' ? NONE : rate(node.outPerSecond)) },
           {

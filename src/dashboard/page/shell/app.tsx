@@ -8,16 +8,17 @@ import { DeadLetters } from '../dead-letters/dead-letters.js';
 import { clock, counted } from '../format.js';
 import { Keys } from '../keys/keys.js';
 import { Overview } from '../overview/overview.js';
+import { RestoreNotice } from '../overview/restore-notice.js';
 import { BarredContext } from '../parts/action.js';
-import { Dialog } from '../parts/dialog.js';
 import { Icon } from '../parts/icon.js';
 import { Notice } from '../parts/signals.js';
 import { type Route, useRoute } from '../route.js';
 import { ThemeContext, useTheme } from '../theme.js';
 import { Workers } from '../workers/workers.js';
+import { AfterTheEnd, EndedBanner } from './ended.js';
 import { Header, Tabs } from './header.js';
 import { explain, Outage, StaleBanner } from './outage.js';
-import { TokenForm } from './token-form.js';
+import { ReadOnly, SignIn } from './sign-in.js';
 import { useJob, type WatchedJob } from './use-job.js';
 
 /** The whole dashboard. */
@@ -26,16 +27,21 @@ export function App(): VNode {
   const route = useRoute();
   const [theme, toggleTheme] = useTheme();
   const [savepointsTaken, setSavepointsTaken] = useState(0);
-  const { worker, error, live, at } = job;
+  const { worker, error, live, at, hasEnded } = job;
+  const isCurrent = live || hasEnded;
   const lockedOut = error?.code === 'unauthorized';
   const status = lockedOut ? undefined : job.value;
   const name = lockedOut ? undefined : (status?.job ?? worker?.job);
   const exists = status !== undefined && status.state !== 'absent';
   const readOnly = !lockedOut && worker?.access === 'read';
-  const barred = readOnly ? 'This token is read-only.' : live ? undefined : `${explain(error).title}.`;
+  const outage = hasEnded ? 'The job has finished, and its worker has ended.' : `${explain(error).title}.`;
+  const barred = readOnly ? 'This token is read-only.' : live ? undefined : outage;
 
   const problems = status?.findings.length ? counted(status.findings.length, 'problem') : undefined;
-  const title = [status && !live ? 'Not live' : problems, name, 'Keyloom'].filter(Boolean).join(' · ');
+  const finished = status?.state === 'finished' && 'Finished';
+  const title = [...(status && !isCurrent ? ['Not live'] : [finished, problems]), name, 'Keyloom']
+    .filter(Boolean)
+    .join(' · ');
   useEffect(() => {
     document.title = title;
   }, [title]);
@@ -45,7 +51,7 @@ export function App(): VNode {
     <ThemeContext.Provider value={theme}>
       <BarredContext.Provider value={barred}>
         <header>
-          <Header job={name} state={live ? status?.state : undefined}>
+          <Header job={name} state={isCurrent ? status?.state : undefined}>
             {live && <span class="live">Live, {clock(at!)}</span>}
             {readOnly && <ReadOnly signIn={job.signIn} />}
             {!lockedOut && token.get() !== null && (
@@ -60,10 +66,13 @@ export function App(): VNode {
               <SavepointButton onTaken={() => setSavepointsTaken((count) => count + 1)} />
             )}
           </Header>
-          {exists && <Tabs view={route.view} status={status} live={live} />}
+          {exists && <Tabs view={route.view} status={status} live={isCurrent} />}
         </header>
-        <div class="banner">{status && !live && <StaleBanner error={error} since={at!} />}</div>
-        <main data-stale={status !== undefined && !live}>
+        <div class="banner">
+          {hasEnded && <EndedBanner since={at!} />}
+          {status && !isCurrent && <StaleBanner error={error} since={at!} />}
+        </div>
+        <main data-stale={status !== undefined && !isCurrent}>
           {exists ? (
             <Views key={route.view} route={route} status={status} job={job} savepointsTaken={savepointsTaken} />
           ) : (
@@ -88,7 +97,12 @@ interface ViewsProps {
   savepointsTaken: number;
 }
 
-function Views({ route: { view, params }, status, job: { live, worker }, savepointsTaken }: ViewsProps): VNode {
+function Views({
+  route: { view, params },
+  status,
+  job: { live, worker, hasEnded },
+  savepointsTaken,
+}: ViewsProps): VNode {
   // Without this, a view that throws would stay as it was last drawn, under a header that says it is live.
   const [failure] = useErrorBoundary(reportError);
   if (failure) {
@@ -98,9 +112,10 @@ function Views({ route: { view, params }, status, job: { live, worker }, savepoi
       </Notice>
     );
   }
+  if (hasEnded && (view === 'keys' || view === 'dead-letters')) return <AfterTheEnd view={view} status={status} />;
   switch (view) {
     case 'overview':
-      return <Overview status={status} live={live} node={params.get('node')} />;
+      return <Overview status={status} live={live || hasEnded} node={params.get('node')} />;
     case 'workers':
       return <Workers status={status} server={worker} />;
     case 'keys':
@@ -110,24 +125,16 @@ function Views({ route: { view, params }, status, job: { live, worker }, savepoi
     case 'checkpoints':
       return (
         <>
+          <RestoreNotice status={status} />
           <Checkpoints status={status} />
-          {status.checkpoints.everyMs !== null && <Savepoints taken={savepointsTaken} />}
+          {status.checkpoints.everyMs !== null && !hasEnded && <Savepoints taken={savepointsTaken} />}
         </>
       );
   }
 }
 
 function NoFigures({ job: { value, error, signIn } }: { job: WatchedJob }): VNode {
-  if (error?.code === 'unauthorized') {
-    return (
-      <section class="splash sign-in" data-tone="info">
-        <Icon name="lock" />
-        <h2>This worker needs a token</h2>
-        {token.get() !== null && <Notice tone="critical">The worker did not accept that token.</Notice>}
-        <TokenForm onToken={signIn} />
-      </section>
-    );
-  }
+  if (error?.code === 'unauthorized') return <SignIn signIn={signIn} />;
   if (value) {
     return (
       <section class="splash" data-tone="info">
@@ -138,32 +145,4 @@ function NoFigures({ job: { value, error, signIn } }: { job: WatchedJob }): VNod
     );
   }
   return error ? <Outage error={error} /> : <p class="splash muted">Loading…</p>;
-}
-
-function ReadOnly({ signIn }: Pick<WatchedJob, 'signIn'>): VNode {
-  const [asking, setAsking] = useState(false);
-  const close = (): void => setAsking(false);
-  return (
-    <>
-      <button type="button" onClick={() => setAsking(true)}>
-        <Icon name="lock" />
-        Read-only
-      </button>
-      {asking && (
-        <Dialog title="Sign in with full access" onClose={close}>
-          <p class="muted">This token can look, but cannot retry, discard, profile or take a savepoint.</p>
-          <TokenForm
-            onToken={(value) => {
-              signIn(value);
-              close();
-            }}
-          >
-            <button type="button" onClick={close}>
-              Cancel
-            </button>
-          </TokenForm>
-        </Dialog>
-      )}
-    </>
-  );
 }

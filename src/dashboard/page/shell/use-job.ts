@@ -6,11 +6,15 @@ import { type Polled, usePolled } from '../use-polled.js';
 
 /** Workers publish their figures this often, so asking more often would gain nothing. */
 const POLL_MS = 2000;
+/** What a poll fails with while a worker ends, and afterwards. */
+const GONE = new Set(['stopping', 'unreachable']);
 
 /** The job as this page knows it. */
 export interface WatchedJob extends Polled<JobStatus> {
   /** The worker that serves the page, which answers without Redis. */
   worker: WorkerBody | undefined;
+  /** The job has finished, and its worker has ended since. The last status is then final, not stale. */
+  hasEnded: boolean;
   /** Goes on with another token, or with the browser's. */
   signIn(token: string | null): void;
 }
@@ -44,5 +48,12 @@ export function useJob(): WatchedJob {
     token.set(value);
     setSignIns(signIns + 1);
   };
-  return { ...usePolled(load, POLL_MS), worker, signIn };
+  const polled = usePolled(load, POLL_MS, mayEndSoon);
+  const isGone = polled.error !== undefined && GONE.has(polled.error.code);
+  return { ...polled, worker, hasEnded: isGone && polled.value?.state === 'finished', signIn };
+}
+
+/** A worker ends soon after its job has finished, so a hidden tab that did not look would never learn of that. */
+function mayEndSoon({ bounded, state }: JobStatus): boolean {
+  return bounded && state !== 'finished';
 }

@@ -21,7 +21,12 @@ export function Workers({ status, server }: { status: JobStatus; server: WorkerB
     cell: (worker) => (worker.host === '' ? NONE : column.cell(worker)),
   });
   const figures: Column<WorkerStatus>[] = [
-    { title: 'Processed', kind: 'figure', cell: ({ processedPerSecond }) => rate(processedPerSecond) },
+    {
+      title: 'Handled',
+      kind: 'figure',
+      help: 'A record counts once for each step and each attempt',
+      cell: ({ processedPerSecond }) => rate(processedPerSecond),
+    },
     { title: 'Busy', help: 'The share of time that its event loop works', cell: ({ busy }) => <Meter share={busy} /> },
     {
       title: 'Loop delay',

@@ -1,0 +1,44 @@
+import type { VNode } from 'preact';
+import { useState } from 'preact/hooks';
+import type { JobStatus } from '../../../observe/status.js';
+import { dateTime } from '../format.js';
+import { Notice } from '../parts/signals.js';
+import { Remembered } from '../remembered.js';
+
+const dismissed = new Remembered('localStorage', 'keyloom-dismissed-restore');
+
+/** Tells of the last time that Redis lost data. With `canDismiss`, the reader can put it away until there is another. */
+export function RestoreNotice({
+  status,
+  canDismiss = false,
+}: {
+  status: JobStatus;
+  canDismiss?: boolean;
+}): VNode | null {
+  const [hidden, setHidden] = useState(() => dismissed.get());
+  const { job, lastRestore } = status;
+  if (!lastRestore) return null;
+  const { at, checkpoint, detail } = lastRestore;
+  const name = `${job} ${at}`;
+  if (canDismiss && hidden === name) return null;
+  const dismiss = (): void => {
+    dismissed.set(name);
+    setHidden(name);
+  };
+  return (
+    <Notice tone="warning">
+      <strong>
+        Redis lost data, and the job{' '}
+        {checkpoint === null ? 'began again' : `was restored from checkpoint #${checkpoint}`} at {dateTime(at)}.
+      </strong>
+      <p>
+        {detail}{' '}
+        {canDismiss && (
+          <button type="button" class="link" onClick={dismiss}>
+            Dismiss
+          </button>
+        )}
+      </p>
+    </Notice>
+  );
+}
