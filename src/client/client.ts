@@ -26,7 +26,7 @@ import { JobView } from './job-view.js';
 import type { KeyReport } from './key-report.js';
 import { countsOf, LetterOrders, OLDER_CHOICES } from './letter-orders.js';
 import { Operations } from './operations.js';
-import type { ClientOptions, DeadLetterOptions, RequestOptions, RetryOptions } from './options.js';
+import type { ClientOptions, DeadLetterOptions, DeadLetterRetryOptions, RequestOptions } from './options.js';
 import { reading } from './reading.js';
 import { Requests } from './requests.js';
 import { askForSavepoint, listSavepoints } from './savepoints.js';
@@ -107,7 +107,7 @@ export class Client {
   }
 
   /** Sends these dead letters again, oldest first, and each once however often it is asked. It waits for a worker. */
-  async retryDeadLetters(ids: readonly string[], options: RetryOptions = {}): Promise<DeadLetterResult[]> {
+  async retryDeadLetters(ids: readonly string[], options: DeadLetterRetryOptions = {}): Promise<DeadLetterResult[]> {
     checkOptions(options, 'client.retryDeadLetters()', ['older']);
     const { older } = options;
     if (older !== undefined && !OLDER_CHOICES.includes(older)) {
@@ -187,7 +187,7 @@ export class Client {
   private async settle(
     action: 'retry' | 'discard',
     ids: readonly string[],
-    older?: RetryOptions['older'],
+    older?: DeadLetterRetryOptions['older'],
   ): Promise<DeadLetterResult[]> {
     if (!Array.isArray(ids) || ids.some((id) => typeof id !== 'string')) {
       throw new SetupError(`client.${action}DeadLetters() takes an array of ids, not ${show(ids)}.`);

@@ -5,7 +5,7 @@ import { replyOf } from '../dispatcher/outcome.js';
 import { TerminalError } from '../errors.js';
 import type { JobView } from './job-view.js';
 import { type Located, locateLetters } from './letters.js';
-import type { RetryOptions } from './options.js';
+import type { DeadLetterRetryOptions } from './options.js';
 import { reading } from './reading.js';
 import type { Delivery, Requests } from './requests.js';
 import { inRetryOrder, overtakenBy } from './retry-order.js';
@@ -14,7 +14,7 @@ import { inRetryOrder, overtakenBy } from './retry-order.js';
 export const MAX_ORDERS = 1000;
 
 /** The values of the option `older`. */
-export const OLDER_CHOICES: readonly RetryOptions['older'][] = ['leave', 'include', 'refuse'];
+export const OLDER_CHOICES: readonly DeadLetterRetryOptions['older'][] = ['leave', 'include', 'refuse'];
 
 /** What became of an order. `queued`: it was only left for a worker. */
 export type Settled = Omit<DeadLetterResult, 'outcome'> & { outcome: DeadLetterResult['outcome'] | 'queued' };
@@ -37,7 +37,7 @@ export class LetterOrders {
   async settle(
     action: 'retry' | 'discard',
     ids: readonly string[] | 'all',
-    { older, ...delivery }: Delivery & RetryOptions,
+    { older, ...delivery }: Delivery & DeadLetterRetryOptions,
   ): Promise<Settled[]> {
     const { job } = this;
     const wanted = ids === 'all' ? undefined : ids;
@@ -63,7 +63,7 @@ export class LetterOrders {
     });
   }
 
-  private async selectForRetry(chosen: Located[], older: RetryOptions['older']): Promise<Selection> {
+  private async selectForRetry(chosen: Located[], older: DeadLetterRetryOptions['older']): Promise<Selection> {
     const { shards } = this.job;
     const { letters, counts } = await overtakenBy(shards, chosen);
     if (older === 'include') return { letters: await inRetryOrder(shards, [...letters, ...chosen]) };

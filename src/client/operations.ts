@@ -10,7 +10,7 @@ import type { JobView } from './job-view.js';
 import { type KeyReport, reportKey } from './key-report.js';
 import type { LetterOrders, Settled } from './letter-orders.js';
 import { type LetterPage, type LetterQuery, readLetters } from './letters.js';
-import type { RetryOptions } from './options.js';
+import type { DeadLetterRetryOptions } from './options.js';
 import { reading, type WaitOptions } from './reading.js';
 import type { Delivery, Requests } from './requests.js';
 
@@ -60,7 +60,7 @@ export class Operations {
   settle(
     action: 'retry' | 'discard',
     ids: readonly string[] | 'all',
-    options: Delivery & RetryOptions,
+    options: Delivery & DeadLetterRetryOptions,
   ): Promise<Settled[]> {
     return this.orders.settle(action, ids, options);
   }

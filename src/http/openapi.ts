@@ -64,6 +64,11 @@ const MESSAGE = {
     parameter('actor', 'path', text()),
     parameter('handler', 'path', text()),
     parameter(
+      'bigIntegers?',
+      'query',
+      oneOf(['bigint', 'text'], 'What whole numbers beyond 2^53 in the body become. Without it they are refused.'),
+    ),
+    parameter(
       'Idempotency-Key?',
       'header',
       text('A repeat for the same actor and key is not run again, and gets the first answer.'),

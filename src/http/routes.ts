@@ -3,7 +3,7 @@ import type { HttpBindings } from '@hono/node-server';
 import { type Context, Hono } from 'hono';
 import { countsOf, MAX_ORDERS, OLDER_CHOICES } from '../client/letter-orders.js';
 import type { LetterMark } from '../client/letters.js';
-import type { RetryOptions } from '../client/options.js';
+import type { DeadLetterRetryOptions } from '../client/options.js';
 import { show, withCauses } from '../describe.js';
 import type { Outcome } from '../dispatcher/outcome.js';
 import { toShownJson } from '../encoding/json-text.js';
@@ -127,7 +127,7 @@ function resultOf(outcome: Outcome): unknown {
   throw new Problem('handler-failed', withCauses(outcome.error));
 }
 
-function olderOf(text: string | undefined): RetryOptions['older'] {
+function olderOf(text: string | undefined): DeadLetterRetryOptions['older'] {
   const older = OLDER_CHOICES.find((choice) => choice === text);
   if (older === text) return older;
   throw invalid(`The field older is ${show(text)}, but it must be one of ${OLDER_CHOICES.join(', ')}.`);

@@ -1,5 +1,5 @@
 import type { Client, DeadLetter } from 'keyloom';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { bank } from '../http/bank.js';
 import { stage } from '../support/running.js';
 import { until } from '../support/until.js';
@@ -30,6 +30,12 @@ async function failed(keys: string[], each: number) {
 }
 
 test("retrying all keeps each key's order over many orders, and discarding all takes the rest", async () => {
+  // Mapping a thousand stacks to their sources would take most of the test's time.
+  const { stackTraceLimit } = Error;
+  Error.stackTraceLimit = 0;
+  onTestFinished(() => {
+    Error.stackTraceLimit = stackTraceLimit;
+  });
   const { client, account, control, recent } = await failed(['a', 'b'], 510);
   await client.send(account, 'a').withdraw();
   await lettersOf(client, ({ length }) => length === 1021);

@@ -1,4 +1,4 @@
-import { actor, type JobOptions, job, TerminalError } from 'keyloom';
+import { actor, type Client, type JobOptions, job, TerminalError } from 'keyloom';
 import { testJob } from 'keyloom/testing';
 import { expect, test } from 'vitest';
 import { encode } from '../../src/encoding/codec.js';
@@ -7,9 +7,9 @@ import { arraySink, arraySource } from '../support/memory-connectors.js';
 import { type Stage, stage } from '../support/running.js';
 import { until } from '../support/until.js';
 
-type Click = { user?: string };
+type Click = { user?: string; page?: string };
 
-const keyless = (count: number): Click[] => Array.from({ length: count }, () => ({}));
+const keyless = (count: number, page = ''): Click[] => Array.from({ length: count }, () => ({ page }));
 
 function clicks(input: Click[], options: JobOptions = {}) {
   const out = arraySink<string>('on-commit');
@@ -20,6 +20,12 @@ function clicks(input: Click[], options: JobOptions = {}) {
     .process('users', { onRecord: (ctx) => ctx.emit(ctx.key) })
     .sink('out', out);
   return { app, out };
+}
+
+async function expectFull({ operations }: Client): Promise<void> {
+  const message = { actor: 'account', key: 'b', handler: 'note', input: 0 };
+  const sending = operations.request(message, { wantsReply: false, refusesWhenFull: true });
+  await expect(sending).rejects.toMatchObject({ code: 'job-full' });
 }
 
 const JOB_RECORD = (name: string): string => `keyloom:{${name}:0}:job`;
@@ -42,27 +48,29 @@ test("a letter's stack has the user's frames and none of Keyloom's", async () =>
   }
 });
 
-test('records without a key fill a small Redis only slowly, and there they can be listed and discarded', async () => {
+test('letters are small, and when they have filled Redis they can be listed and discarded, also by a new worker', async () => {
   const running = await stage();
-  const input = keyless(1000);
+  const input = keyless(10);
   const { app, out } = clicks(input);
-  await running.start(app, { shards: 1 });
+  const first = await running.start(app, { shards: 1 });
   const client = await running.connect(app);
-  await until(async () => (await client.deadLetters()).length === 1000, 'the letters');
+  await until(async () => (await client.deadLetters()).length === 10, 'the letters');
   expect(encode((await client.deadLetters())[0]).length).toBeLessThan(450);
 
   const used = Number(/used_memory:(\d+)/.exec(String(await running.redis.command('INFO', 'memory')))![1]);
-  await running.redis.command('CONFIG', 'SET', 'maxmemory', String(used + 1_800_000));
-  input.push(...keyless(6000), { user: 'last' });
+  await running.redis.command('CONFIG', 'SET', 'maxmemory', String(used + 4_000_000));
+  input.push(...keyless(800, 'x'.repeat(10_000)), { user: 'last' });
   await logs(running, 'dead letters take');
   expect(out.records).toEqual([]);
 
+  await first.stop();
+  await running.start(app, { shards: 1 });
   const other = await running.connect(app);
   let discarded = 0;
   await until(async () => {
-    const letters = await other.deadLetters({ limit: 5000 });
+    const letters = await other.deadLetters({ limit: 100 });
     discarded += (await other.discardDeadLetters(letters.map(({ id }) => id))).length;
-    return discarded === 7000;
+    return discarded === 810;
   }, 'every record to have been a letter');
   await until(() => out.records.includes('last'), 'the source to go on');
 });
@@ -89,7 +97,7 @@ test('at that bound messages wait, and a retry by the same client passes them', 
   const client = await running.connect(app);
   await client.send(account, 'a').fragile('x'.repeat(20_000));
   await logs(running, 'maxDeadLetterBytes');
-  await expect(client.send(account, 'b', { timeout: 300 }).note(0)).rejects.toThrow('the job is full');
+  await expectFull(client);
   const waiting = client.call(account, 'b').deposit(1);
   control.isBroken = false;
   expect(await client.retryAllDeadLetters()).toMatchObject({ retried: 1 });
@@ -108,7 +116,7 @@ test('letters are retried and discarded while the backlog is full, also over HTT
   }, 'the letters');
   await client.send(account, 'slow').hold();
   await client.send(account, 'slow').note('x'.repeat(30_000));
-  await expect(client.send(account, 'b', { timeout: 300 }).note(0)).rejects.toThrow('the job is full');
+  await expectFull(client);
 
   control.isBroken = false;
   expect(await client.retryDeadLetters([one!.id])).toEqual([{ id: one!.id, outcome: 'retried' }]);
