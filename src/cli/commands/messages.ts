@@ -17,7 +17,11 @@ const SHARED = {
     delay: { value: 'DURATION', help: 'Hold the message back for this long, such as 10m', hasNoVariable: true },
     durable: { help: 'Wait until a checkpoint holds the message' },
     timeout: { value: 'DURATION', help: 'How long to wait. Default: 30s' },
-    'big-integers': { value: 'bigint|text', help: 'What whole numbers beyond 2^53 in INPUT become. Default: refused' },
+    'big-integers': {
+      value: 'bigint|text',
+      help: 'What whole numbers beyond 2^53 in INPUT become. Default: refused',
+      hasNoVariable: true,
+    },
     ...JSON_FLAG,
   },
 };
