@@ -35,7 +35,7 @@ export function show(value: unknown): string {
 /** `util.inspect` that never throws, and goes less deep where shared references would make the text huge. */
 export function inspectSafely(value: unknown, options: InspectOptions & { depth: number }): string {
   const depth = orElse(() => affordableDepth(value, options.depth, options.maxArrayLength ?? 100), 0);
-  return hasOddText(value) ? NOT_SHOWN : orElse(() => inspect(value, { ...options, depth }), NOT_SHOWN);
+  return hasEndlessText(value) ? NOT_SHOWN : orElse(() => inspect(value, { ...options, depth }), NOT_SHOWN);
 }
 
 /** The message of whatever was thrown. */
@@ -100,7 +100,7 @@ export function counted(count: number, noun: string): string {
 
 function reportWithoutCause(error: unknown, maxChars: number): ErrorReport {
   const report: ErrorReport = { name: 'Error', message: clip(messageOf(error), maxChars) };
-  if (!isError(error)) return report;
+  if (!isError(error) || hasEndlessText(error)) return report;
   const [name, stack, code] = ['name', 'stack', 'code'].map((field) => fieldOf(error, field));
   if (typeof name === 'string') report.name = clip(name, 200);
   if (typeof stack === 'string') report.stack = clip(stack, maxChars);
@@ -149,7 +149,7 @@ function affordableDepth(value: unknown, maxDepth: number, maxItems: number): nu
     const next: unknown[] = [];
     for (const each of level) {
       if (typeof each !== 'object' || each === null) continue;
-      if (hasOddText(each)) return Math.max(depth - 2, -1);
+      if (hasEndlessText(each)) return Math.max(depth - 2, -1);
       for (const [name, part] of orElse(() => shownPartsOf(each, maxItems), [])) {
         const textChars = typeof part !== 'string' ? 0 : name === 'stack' ? part.length : Math.min(part.length, 10_000);
         cost += 1 + (name.length + textChars) / CHARS_PER_PART;
@@ -162,9 +162,14 @@ function affordableDepth(value: unknown, maxDepth: number, maxItems: number): nu
   return maxDepth;
 }
 
-/** `inspect` turns these fields of an error into text whatever they are, which for a sparse array takes minutes. */
-function hasOddText(value: unknown): boolean {
-  return types.isNativeError(value) && ['name', 'message', 'stack'].some((name) => Array.isArray(fieldOf(value, name)));
+/**
+ * Whether an error's name or message is an array that could take for ever to turn into text. `inspect` does that, and
+ * so does V8 when the stack is first read.
+ */
+export function hasEndlessText(value: unknown): boolean {
+  const isEndless = (field: unknown): boolean =>
+    orElse(() => Array.isArray(field) && (field.length > MAX_SHOWN_PARTS || field.some(Array.isArray)), false);
+  return types.isNativeError(value) && ['name', 'message', 'stack'].some((name) => isEndless(fieldOf(value, name)));
 }
 
 /** The items and fields that `inspect` goes into. Like it, this calls no getter of a field. */

@@ -1,5 +1,5 @@
 import { types } from 'node:util';
-import { errorOf, reportOf } from './describe.js';
+import { errorOf, hasEndlessText, reportOf } from './describe.js';
 
 // Registered symbols let two copies of the package, say the CLI's and a job's, recognise each other's errors.
 const TERMINAL = Symbol.for('keyloom.terminal');
@@ -72,6 +72,7 @@ export function safeError(thrown: unknown): unknown {
 function isSafeToRead(thrown: unknown): boolean {
   if (Object(thrown) !== thrown) return true;
   for (let link = thrown; link !== null; link = Object.getPrototypeOf(link)) if (types.isProxy(link)) return false;
+  if (hasEndlessText(thrown)) return false;
   try {
     for (const field of ['name', 'message', 'code', 'stack', 'cause']) Reflect.get(thrown as object, field);
     return true;

@@ -1,11 +1,12 @@
 import { decodeGroupPosition } from '../actors/position.js';
+import { messageOf } from '../describe.js';
 import { decodeLetter } from '../dispatcher/dead-letter.js';
 import { decodeMessages, type Message } from '../dispatcher/frame.js';
 import { keyGroupOf } from '../dispatcher/key-group.js';
 import { groupTask, parseTask } from '../dispatcher/tasks.js';
-import { decode } from '../encoding/codec.js';
 import { Box, Cell } from '../state/cell.js';
 import { Layout, RETRY_SLOT, STASH_SLOT, TIMERS_SLOT } from '../state/layout.js';
+import { fillCell, pageCountOf } from '../state/load.js';
 import { DEAD_LETTER_TABLE, STATE_TABLE } from '../state/tables.js';
 import { parseStoredName } from '../state/versions.js';
 import { forEachWrite } from '../state/writes.js';
@@ -13,13 +14,16 @@ import { decodeSplitPosition } from '../streams/split-position.js';
 import { isKeeper } from '../streams/steps/broadcast.js';
 import type { StoredTimer } from '../timers/timer-set.js';
 import { cellOf } from './field-owner.js';
-import type { Image } from './image.js';
+import { groupOf, type Image } from './image.js';
 
 /** About how much stored state is in memory at once. */
 const SLICE_BYTES = 16 * 1024 * 1024;
 
 /** One line of an export. */
-export type Exported = { type: 'split' | 'state' | 'message' | 'dead-letter' } & Record<string, unknown>;
+export type Exported = { type: 'split' | 'state' | 'message' | 'dead-letter' | 'undecodable' } & Record<
+  string,
+  unknown
+>;
 
 /** Some groups, or of one group the keys that hash to `share` out of `shares`. */
 interface Slice {
@@ -65,12 +69,14 @@ async function* exportSlice(image: Image, { tasks, share, shares }: Slice): Asyn
       if (kind === 'entry') {
         const finished = begun.has(task) ? 0 : decodeGroupPosition(image.positions.get(task)).offset;
         begun.add(task);
-        for (const message of decodeMessages(bytes).slice(finished)) {
-          const { route, key } = message;
-          if (isShown(task, { operator: route.operator, key })) {
-            yield { type: 'message', operator: route.operator, key, ...contentOf(message) };
-          }
-        }
+        const lines = orUndecodable({ group: groupOf(task) }, () =>
+          decodeMessages(bytes)
+            .slice(finished)
+            .filter(({ route, key }) => isShown(task, { operator: route.operator, key }))
+            .map((each) => ({ type: 'message', operator: each.route.operator, key: each.key, ...contentOf(each) })),
+        );
+        // Every share of a group reads the same frames.
+        yield* lines.filter(({ type }) => type !== 'undecodable' || share === 0);
         continue;
       }
       forEachWrite(bytes, (table, field, value) => {
@@ -87,12 +93,24 @@ async function* exportSlice(image: Image, { tasks, share, shares }: Slice): Asyn
     if (page !== undefined) continue;
     if (!layouts.has(operator)) layouts.set(operator, new Layout(operator, {}));
     const cell = new Cell(layouts.get(operator)!, key);
-    const head = decode<unknown[]>(stored);
-    const pages = cell.pageFields(head[0] as number).map((name) => cells.get(name)!);
-    cell.load(head, stored.length, pages, () => 0);
-    yield exportCell(cell);
+    yield* orUndecodable({ operator, key }, () => {
+      // A damaged head may claim any number of pages. One more than there are fields is sure to be missing.
+      const pages = cell.pageFields(Math.min(pageCountOf(cell, stored), cells.size + 1)).map((name) => cells.get(name));
+      fillCell(cell, stored, pages, () => 0);
+      return [exportCell(cell)];
+    });
   }
-  for (const letter of letters.values()) yield { type: 'dead-letter', ...decodeLetter(letter) };
+  for (const [id, letter] of letters)
+    yield* orUndecodable({ id }, () => [{ type: 'dead-letter', ...decodeLetter(letter) }]);
+}
+
+/** What cannot be decoded gets a line that names it, so that all the rest can still be exported. */
+function orUndecodable(name: object, read: () => Exported[]): Exported[] {
+  try {
+    return read();
+  } catch (error) {
+    return [{ type: 'undecodable', ...name, error: messageOf(error) }];
+  }
 }
 
 function exportCell(cell: Cell): Exported {

@@ -5,6 +5,7 @@ import { isSetupError, SetupError } from '../../errors.js';
 import { stderrLogger as log } from '../../log/log.js';
 import { checkpointsIn } from '../../private-redis/data-dir.js';
 import type { Stored } from '../../savepoints/catalog.js';
+import type { Undecodable } from '../../savepoints/verify.js';
 import {
   type Command,
   EXIT,
@@ -16,7 +17,7 @@ import {
   UsageError,
 } from '../command.js';
 import { nameOf, withJob } from '../job-client.js';
-import { printJson, printTable } from '../output.js';
+import { printJson, printLine, printTable } from '../output.js';
 
 /** A write for each line would cost more than the rest of an export. */
 const WRITE_CHARS = 64 * 1024;
@@ -37,6 +38,8 @@ interface Row extends Pick<Stored, 'kind' | 'name' | 'location'> {
   keyGroups?: number;
   bytes?: number;
   error?: string;
+  /** What `verify` could not decode, if anything. */
+  undecodable?: Undecodable[];
 }
 
 export const listSnapshots: Command = {
@@ -55,7 +58,7 @@ export const listSnapshots: Command = {
 
 export const verifySnapshots: Command = {
   name: 'snapshots verify',
-  summary: "Check every checksum of a savepoint, by its place or name, of a checkpoint, or of all in a job's store",
+  summary: "Check and decode a savepoint, by its place or name, a checkpoint, or all in a job's store",
   arguments: '[SAVEPOINT]',
   flags: { ...CHOICE_FLAGS, ...JSON_FLAG },
   examples: ['keyloom snapshots verify --job bank', 'keyloom snapshots verify s3://backups/bank/before-v2'],
@@ -64,9 +67,14 @@ export const verifySnapshots: Command = {
     const rows = await withChoice(args.optional('SAVEPOINT'), flags, (chosen) => rowsOf(chosen, true));
     print(rows, flags);
     const damaged = rows.filter(({ error }) => error !== undefined).length;
-    if (damaged > 0) log.error(`${damaged} of ${counted(rows.length, 'snapshot')} cannot be restored.`);
-    else if (!flags.isOn('json')) log.info(`Checked ${counted(rows.length, 'snapshot')}, and found no damage.`);
-    return damaged > 0 ? EXIT.failed : EXIT.ok;
+    const undecodable = rows.filter((row) => row.undecodable).length;
+    const all = counted(rows.length, 'snapshot');
+    if (!flags.isOn('json')) await printUndecodable(rows);
+    if (damaged > 0) log.error(`${damaged} of ${all} cannot be restored.`);
+    if (undecodable > 0) log.error(`Found data that cannot be decoded in ${undecodable} of ${all}.`);
+    if (damaged + undecodable > 0) return EXIT.failed;
+    if (!flags.isOn('json')) log.info(`Checked ${all}, and found no damage.`);
+    return EXIT.ok;
   },
 };
 
@@ -78,16 +86,18 @@ export const exportSnapshot: Command = {
   examples: ['keyloom snapshots export --job bank > state.jsonl', 'keyloom snapshots export ./before-v2'],
 
   async run(args, flags) {
-    await withChoice(args.optional('SAVEPOINT'), flags, async (chosen) => {
+    const undecodable = await withChoice(args.optional('SAVEPOINT'), flags, async (chosen) => {
       const stored = chosen.findLast(({ kind }) => kind === 'checkpoint') ?? chosen.at(-1)!;
-      await printExport(stored).catch(async (error: unknown) => {
+      return printExport(stored).catch(async (error: unknown) => {
         if (!(await stored.isGone())) throw error;
         throw new SetupError(
           `The job deleted checkpoint ${stored.name} while it was exported: export a savepoint instead.`,
         );
       });
     });
-    return EXIT.ok;
+    if (undecodable === 0) return EXIT.ok;
+    log.error(`The export is not whole: it has ${counted(undecodable, 'line')} of the type 'undecodable'.`);
+    return EXIT.failed;
   },
 };
 
@@ -160,7 +170,8 @@ async function rowsOf(chosen: Stored[], verifies: boolean): Promise<Row[]> {
         keyGroups: image.definition.keyGroups,
         bytes: image.bytes,
       });
-      if (verifies) for await (const _ of image.parts());
+      const undecodable = verifies ? await (await import('../../savepoints/verify.js')).verifyImage(image) : [];
+      if (undecodable.length > 0) row.undecodable = undecodable;
     } catch (error) {
       if (!isSetupError(error)) throw error;
       if (chosen.length > 1 && (await stored.isGone())) continue;
@@ -191,12 +202,22 @@ function print(rows: Row[], flags: FlagValues): void {
   }
 }
 
-async function printExport(stored: Stored): Promise<void> {
+async function printUndecodable(rows: Row[]): Promise<void> {
+  const { describeUndecodable } = await import('../../savepoints/verify.js');
+  for (const { kind, name, undecodable = [] } of rows) {
+    for (const found of undecodable) printLine(`${kind} ${name}: ${describeUndecodable(found)}`);
+  }
+}
+
+/** Returns how many of its lines stand for something that cannot be decoded. */
+async function printExport(stored: Stored): Promise<number> {
+  let undecodable = 0;
   const { exportImage } = await import('../../savepoints/export.js');
   const { stdout } = process;
   try {
     let text = '';
     for await (const line of exportImage((await stored.open()).image)) {
+      if (line.type === 'undecodable') undecodable++;
       text += `${printable(toShownJson(line))}\n`;
       if (text.length < WRITE_CHARS) continue;
       if (stdout.errored) throw stdout.errored;
@@ -208,4 +229,5 @@ async function printExport(stored: Stored): Promise<void> {
     // A reader that has had enough, such as `head`, is no failure.
     if ((error as NodeJS.ErrnoException).code !== 'EPIPE') throw error;
   }
+  return undecodable;
 }

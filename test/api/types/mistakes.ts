@@ -4,6 +4,7 @@ import { z } from 'zod';
 
 declare const client: Client;
 declare const payments: Stream<{ to: string; amount: number }>;
+const processed = payments.keyBy((payment) => payment.to).process('step', { onRecord() {} });
 
 const account = actor('account', {
   state: { balance: value(0) },
@@ -23,8 +24,10 @@ const account = actor('account', {
       ctx.send(account, order.to).deposit(order);
       // error: Object literal may only specify known properties, but 'evnt' does not exist in type '{ event: string; }'. Did you mean to write 'event'?
       ctx.emit({ evnt: 'sent' });
-      // error: Object literal may only specify known properties, and 'in' does not exist in type 'Schedule'.
+      // error: Object literal may only specify known properties, and 'in' does not exist in type 'Schedule<Duration, Duration>'.
       ctx.timers.set('due', { in: '5m' });
+      // error: Type '"3 dais"' is not assignable to type '"a duration, such as '10s' or '3 days'"'.
+      ctx.timers.set('due', { after: '3 dais' });
     },
   },
 });
@@ -46,6 +49,10 @@ payments.keyBy((payment) => payment.to).sendTo(account, 'pay');
 payments.keyBy((payment) => payment.to).sendTo(account, 'deposit');
 // error: Property 'window' does not exist on type 'Stream<{ to: string; amount: number; }>'.
 payments.window(tumbling('1m'));
+// error: The 'this' context of type 'ProcessStream<unknown>' is not assignable to method's 'this' of type '"Only windows, joins and patterns have late records"'.
+processed.late();
+// error: Property 'kind' is missing in type '{ name: string; }' but required in type 'Actor<StateFields, unknown, unknown>'.
+client.call({ name: 'account' }, 'a');
 
 const checked = actor('checked', {
   inputs: { add: z.object({ n: z.number() }) },
