@@ -21,6 +21,7 @@ import { checkId, checkOptions, wholeNumber } from '../settings.js';
 import type { PlainStateOf, StateFields } from '../state/fields.js';
 import type { Job } from '../streams/job.js';
 import type { Couriers } from './couriers.js';
+import { discardDamagedState } from './damage.js';
 import { checkHostedToo, isOfOtherJob } from './foreign-actor.js';
 import { JobView } from './job-view.js';
 import type { KeyReport } from './key-report.js';
@@ -44,7 +45,8 @@ export class Client {
   private readonly closing = new AbortController();
   private readonly job: JobView;
   private readonly requests: Requests;
-  /** Those of `requests`, and those that carry orders about dead letters. */
+  private readonly orders: Requests;
+  /** Those of `requests`, and those that carry `orders`, which pass a full job. */
   private readonly couriers: Couriers[];
   private readonly statusReader: StatusReader;
   private isClosed = false;
@@ -59,9 +61,9 @@ export class Client {
     });
     this.statusReader = new StatusReader(name, servers, signal);
     this.requests = new Requests(this.job);
-    const orders = new Requests(this.job);
-    this.couriers = [this.requests.couriers, orders.couriers];
-    this.operations = new Operations(this.job, this.requests, new LetterOrders(this.job, orders));
+    this.orders = new Requests(this.job);
+    this.couriers = [this.requests.couriers, this.orders.couriers];
+    this.operations = new Operations(this.job, this.requests, new LetterOrders(this.job, this.orders));
   }
 
   /** Runs a handler, and resolves to its reply once its effects are committed: `client.call(account, 'a').deposit(5)`. */
@@ -93,6 +95,15 @@ export class Client {
   async inspect(operator: string, key: Key, options: { limit?: number } = {}): Promise<KeyReport> {
     checkOptions(options, 'client.inspect()', ['limit']);
     return this.operations.inspect(operator, key, wholeNumber(options.limit ?? 100, 'The limit', 1), {});
+  }
+
+  /**
+   * Gives up what is stored for a key but cannot be decoded, so that the key runs again. If only a waiting message is
+   * damaged, only that is lost; otherwise the key starts empty. It waits for a worker. It resolves to `false`, and
+   * changes nothing, if the key is not damaged.
+   */
+  discardDamagedState(operator: string, key: Key): Promise<boolean> {
+    return discardDamagedState(this.job, this.orders, operator, key);
   }
 
   /** The job's dead letters, oldest first. No worker needs to be running. */

@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { DISCARD_DAMAGE } from '../actors/damaged-keys.js';
 import { Signal } from '../async/signal.js';
 import { DEAD_LETTERS } from '../dispatcher/dead-letter.js';
 import { Outbox, type Reply } from '../dispatcher/outbox.js';
@@ -137,7 +138,9 @@ export class Courier {
       outbox.post(request.message);
     }
     const args = [this.id, serial, history, definition.maxBacklogBytes, outbox.drain().frames, this.lastReply ?? false];
-    const script = batch.every(({ message }) => message.route.operator === DEAD_LETTERS) ? 'send-orders' : 'send';
+    const script = batch.every(({ message }) => [DEAD_LETTERS, DISCARD_DAMAGE].includes(message.route.operator))
+      ? 'send-orders'
+      : 'send';
     try {
       return (await link.run<Buffer>(script, args, server)).toString() as Answer;
     } catch (error) {

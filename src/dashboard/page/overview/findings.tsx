@@ -103,7 +103,8 @@ function linkFor({ kind, node }: Finding): { href: string; text: string } | unde
   if (kind === 'hot-key')
     return { href: linkTo('keys', node === null ? undefined : { step: node }), text: 'See the keys' };
   if (kind.startsWith('dead-letters')) return { href: linkTo('dead-letters'), text: 'See the dead letters' };
-  if (kind === 'unresponsive-worker') return { href: linkTo('workers'), text: 'See the workers' };
+  if (kind === 'unresponsive-worker' || kind === 'workers-crashing')
+    return { href: linkTo('workers'), text: 'See the workers' };
   if (kind.endsWith('-checkpoints')) return { href: linkTo('checkpoints'), text: 'See the checkpoints' };
   if (kind === 'unsafe-redis') return { href: linkTo('workers'), text: 'See Redis' };
   return node === null ? undefined : { href: linkTo('overview', { node }), text: 'See its figures' };
