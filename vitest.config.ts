@@ -6,6 +6,7 @@ const source = (path: string): string => fileURLToPath(new URL(`./src/${path}`, 
 
 /** `npm test` has to end within five minutes on two cores, so the dearest files are left to `npm run test:long`. */
 const LONG = [
+  'test/checkpoint/full-disk.test.ts',
   'test/cli/job-file.test.ts',
   'test/cli/operate.test.ts',
   'test/cli/run.test.ts',
@@ -14,11 +15,13 @@ const LONG = [
   'test/crashes/poison.test.ts',
   'test/examples/access-log.test.ts',
   'test/files/retail.test.ts',
+  'test/files/rotation.test.ts',
   'test/files/sink-faults.test.ts',
   'test/flink/off-by-one.test.ts',
   'test/flink/workers.test.ts',
   'test/observe/diagnosis.test.ts',
   'test/recovery/full-redis.test.ts',
+  'test/recovery/other-redis.test.ts',
   'test/recovery/shards.test.ts',
   'test/recovery/transfers.test.ts',
   'test/redis/cluster.test.ts',
@@ -26,10 +29,13 @@ const LONG = [
   'test/savepoints/regroup.test.ts',
   'test/savepoints/savepoints.test.ts',
   'test/upgrade/dropping.test.ts',
+  'test/upgrade/format-move.test.ts',
   'test/upgrade/rolling.test.ts',
   'test/windows/properties.test.ts',
   'test/windows/redis.test.ts',
+  'test/worker/ended-time.test.ts',
   'test/worker/processes.test.ts',
+  'test/worker/retired-splits.test.ts',
 ];
 
 const inSharedProcesses = {

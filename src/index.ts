@@ -13,7 +13,7 @@ export { type Counter, counter, type LabelValues } from './actors/counter.js';
 export type { HandlerOptions, RetryOptions } from './actors/policy.js';
 export { type Client, connect } from './client/client.js';
 export type { KeyReport } from './client/key-report.js';
-export type { ClientOptions, DeadLetterOptions, RequestOptions } from './client/options.js';
+export type { ClientOptions, DeadLetterOptions, DeadLetterRetryOptions, RequestOptions } from './client/options.js';
 export type { BullmqQueueOptions, BullmqRemoval } from './connectors/bullmq/queue.js';
 export type { BullmqJob } from './connectors/bullmq/reader.js';
 export { type BullmqJobOptions, type BullmqSinkOptions, bullmqSink } from './connectors/bullmq/sink.js';
