@@ -10,6 +10,7 @@ import { type Shape, storedShape } from '../observe/shape.js';
 import type { StatusSample } from '../observe/status.js';
 import { readDeaths } from '../redis/crash-notes.js';
 import { RECOVERY_LEASE_MS } from '../redis/generation.js';
+import { decodeLastRestore } from '../redis/last-restore.js';
 import type { Link } from '../redis/link.js';
 import { inspect, type JobRecord, pairsOf, parseRecord, type RawValues, tagsOf } from '../redis/record.js';
 import { Shards } from '../redis/shards.js';
@@ -22,6 +23,7 @@ const FIELDS = [
   'restoredAt',
   'stage',
   'instance',
+  'lastRestore',
   'tags',
   'definition',
   'coordinator',
@@ -109,7 +111,7 @@ export async function readFacts(job: string, linkTo: (tag?: string) => Link): Pr
     ),
     outputFrames: new Map(sinks.map((sink, at) => [sink, sum(({ frames }) => frames[at]!)])),
     history: samples.reverse().map((sample) => ({ ...OLDER_SAMPLE, ...parse<StatusSample>(sample) })),
-    lastRestore: undefined,
+    lastRestore: decodeLastRestore(record.lastRestore, record.instance),
     completedCheckpoint: record.completed,
     runningCheckpoint: isCheckpointing ? record.checkpoint : undefined,
     checkpoints: checkpoints.map(parse<Facts['checkpoints'][number]>),

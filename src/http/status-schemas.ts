@@ -215,6 +215,7 @@ export const STATUS_SCHEMAS: Record<string, Schema> = {
     operator: OPERATOR,
     keys: integer(),
     reason: text('Why one of them waits.'),
+    'damagedKey?': text("If their stored state cannot be decoded, that one's key."),
   }),
   SplitStatus: objectOf<Status.SplitStatus>({
     source: text(),

@@ -257,7 +257,8 @@ function workerOf(id: string, { sessions, assigned, coordinator, shape }: Facts)
 function stuckKeysOf(reports: Report[]): JobStatus['stuckKeys'] {
   const merged = new Map<string, JobStatus['stuckKeys'][number]>();
   for (const stuck of reports.flatMap(({ stuckKeys }) => stuckKeys)) {
-    merged.set(stuck.operator, { ...stuck, keys: stuck.keys + (merged.get(stuck.operator)?.keys ?? 0) });
+    const name = `${stuck.damagedKey === undefined ? 'waiting' : 'damaged'} ${stuck.operator}`;
+    merged.set(name, { ...stuck, keys: stuck.keys + (merged.get(name)?.keys ?? 0) });
   }
   return [...merged.values()];
 }

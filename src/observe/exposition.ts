@@ -139,7 +139,7 @@ function addState(page: Page, metrics: Metrics): void {
     presence?.held.timerKeys,
   );
   const stuck = metrics.stuckKeys.reduce((sum, { keys }) => sum + keys, 0);
-  page.gauge('stuck_keys', "Keys of this worker's groups that wait for other code.", stuck);
+  page.gauge('stuck_keys', "Keys of this worker's groups that wait for other code, or whose state is damaged.", stuck);
   page.gauge('cache_bytes', 'Estimated memory taken by cached state.', presence?.engine.cache.weight ?? 0);
   page.counter('cache_hits', "Look-ups of a key's state that were served from memory.", cacheLookUps.hits);
   page.counter('cache_misses', "Look-ups of a key's state that went to Redis.", cacheLookUps.misses);

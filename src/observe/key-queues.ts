@@ -26,8 +26,8 @@ export class KeyQueues {
     let longest: KeyCell | undefined;
     let worst: KeyCell | undefined;
     for (const cell of cells) {
-      // A key that waits for other code has a finding of its own.
-      if (cell.wait || !cell.stalled) continue;
+      // A key that waits for other code, or whose state is damaged, has a finding of its own.
+      if (cell.wait || cell.damage || !cell.stalled) continue;
       const count = messagesOf(cell);
       // The message of a running attempt is being worked on, however long that takes.
       const skipped = cell.running && count > 0 ? 1 : 0;

@@ -7,6 +7,8 @@ const MAX_ERROR_CHARS = 500;
 const MAX_KEY_CHARS = 200;
 /** A sink that has not been called for this long had nothing to write. */
 const PAUSE_MS = 250;
+/** The most entries that an on-commit sink is given at once. Any batch of another size held all that was ready. */
+export const MAX_ENTRIES_ON_COMMIT = 64;
 
 /** An error as it is published. */
 export const errorText = (error: unknown): string =>
@@ -158,6 +160,8 @@ export class SinkMeter {
   private writingSince = 0;
   private writtenMs = 0;
   private writtenAt = -Infinity;
+  /** When the last write began that took all that was ready. */
+  private tookAllAt = performance.now();
   /** When the newest records that it has delivered entered the job, by the job's clock. */
   private deliveredEnteredAt = Infinity;
 
@@ -167,12 +171,14 @@ export class SinkMeter {
   }
 
   /**
-   * About how long ago the oldest undelivered record entered the job. While one write follows another, that record is
-   * the one after the last delivered. After a pause, only the time of the pending call is known.
+   * About how long the oldest undelivered record has waited for the sink. It is no older than the last record that was
+   * delivered, and was not ready yet when the sink last took all that was.
    */
   oldestWaitingMs(now: number): number {
-    if (this.writes === 0 && performance.now() - this.writtenAt > PAUSE_MS) return 0;
-    return Math.max(0, this.writes > 0 ? performance.now() - this.writingSince : 0, now - this.deliveredEnteredAt);
+    const at = performance.now();
+    if (this.writes === 0 && at - this.writtenAt > PAUSE_MS) return 0;
+    const queuedMs = Math.min(now - this.deliveredEnteredAt, at - this.tookAllAt);
+    return Math.max(0, this.writes > 0 ? at - this.writingSince : 0, queuedMs);
   }
 
   /** Times a call of the sink: its `open`, or a writer's `write` or `close`. */
@@ -191,6 +197,7 @@ export class SinkMeter {
 
   /** `frames` has, for each frame of a batch, when its records entered the job and how many they are. */
   delivered(frames: [enteredAt: number | undefined, records: number][], now: number): void {
+    if (frames.length !== MAX_ENTRIES_ON_COMMIT) this.tookAllAt = this.writingSince;
     for (const [enteredAt, records] of frames) {
       this.records += records;
       if (enteredAt === undefined) continue;

@@ -8,7 +8,7 @@ import { stepOf } from '../streams/definition.js';
 import type { Plan } from '../streams/plan.js';
 import { Latencies } from '../time/latencies.js';
 import { FailureWindow } from './failure-window.js';
-import { errorText, SinkMeter, SourceMeter } from './meters.js';
+import { errorText, keyText, SinkMeter, SourceMeter } from './meters.js';
 import type { CheckpointReport, NodeHealth } from './report.js';
 import type { StuckKeys } from './status.js';
 import { Traffic } from './traffic.js';
@@ -96,11 +96,15 @@ export class Metrics {
     const stuck = new Map<string, StuckKeys>();
     for (const { hosted } of this.presence?.engine.groups.values() ?? []) {
       for (const [operator, { stalled }] of hosted) {
-        for (const { wait } of stalled) {
-          if (!wait) continue;
+        for (const { wait, damage, key } of stalled) {
+          if (!wait && !damage) continue;
           const step = stepOf(operator);
-          if (!stuck.has(step)) stuck.set(step, { operator: step, keys: 0, reason: errorText(wait.reason) });
-          stuck.get(step)!.keys++;
+          const name = `${damage ? 'damaged' : 'waiting'} ${step}`;
+          if (!stuck.has(name)) {
+            const reason = errorText(damage ?? wait!.reason);
+            stuck.set(name, { operator: step, keys: 0, reason, ...(damage && { damagedKey: keyText(key) }) });
+          }
+          stuck.get(name)!.keys++;
         }
       }
     }

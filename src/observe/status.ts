@@ -162,8 +162,8 @@ export interface NodeStatus {
   /** Whether it keeps up. Null until a worker has measured it, which workers of older versions do not. */
   progress: 'idle' | 'keeping-up' | 'catching-up' | 'falling-behind' | 'failing' | null;
   /**
-   * How long a step's oldest waiting message or due timer has waited for it, or about how long ago a sink's oldest
-   * undelivered record entered the job. 0 if nothing waits, and null for a source.
+   * How long a step's oldest waiting message or due timer has waited for it, or about how long a sink's oldest
+   * undelivered record has. 0 if nothing waits, and null for a source.
    */
   oldestWaitingMs: number | null;
   /** The key of a step for which the most bytes wait behind a slow or failing message. */
@@ -280,7 +280,7 @@ export interface HotKey {
   waiting: number;
 }
 
-/** The keys of one step that wait for other code. The step may be one that the running code does not have. */
+/** The keys of one step that wait for other code, or whose state is damaged. The step may be one that the running code does not have. */
 export interface StuckKeys {
   /** The id of the actor or step. */
   operator: string;
@@ -288,6 +288,8 @@ export interface StuckKeys {
   keys: number;
   /** Why one of them waits. */
   reason: string;
+  /** If they wait because their stored state cannot be decoded, that one's key. A step may have an entry of each kind. */
+  damagedKey?: string;
 }
 
 /** One split of a source. */

@@ -1,11 +1,12 @@
 import type { JobStatus } from 'keyloom';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { ErrorCounts } from '../../src/actors/error-counts.js';
 import type { KeyGroup } from '../../src/actors/key-group.js';
 import { Mailbox } from '../../src/actors/mailbox.js';
 import type { Facts } from '../../src/observe/facts.js';
 import { FailureWindow } from '../../src/observe/failure-window.js';
 import { MailboxWaits } from '../../src/observe/mailbox-waits.js';
+import { MAX_ENTRIES_ON_COMMIT, SinkMeter } from '../../src/observe/meters.js';
 import { trendOf } from '../../src/observe/trend.js';
 import { type Death, suspectToText } from '../../src/redis/crash-notes.js';
 import { type Given, type GivenNodes, historyOf, NOW, reportOf, statusOf } from './facts.js';
@@ -39,6 +40,15 @@ describe('a job gets', () => {
   test.each<[string, GivenNodes, string[], Partial<Facts>?]>([
     ['nothing while it keeps up', {}, []],
     ['nothing for a step that is always busy, and keeps up', { first: { perSecond: busy } }, []],
+    [
+      'nothing for busy nodes whose records are old from a long call before them',
+      {
+        second: { perSecond: busy, latencies: [[9, 9e4]], stalledBytes: 9 },
+        out: { perSecond: busy, latencies: [[9, 2e5]] },
+      },
+      [],
+      { outputBytes: 9 },
+    ],
     ['nothing for a short wait', { first: queue(5, 'rising') }, []],
     ['nothing for a few messages behind a slow one', { first: queue(20, 'rising', 2) }, []],
     [
@@ -274,6 +284,21 @@ test('retries that have stopped are forgotten, however little has happened since
   const done = { attempts: 51, input: 1, timers: 0, output: 0 };
   expect(window.endPeriod(1000, done, errors).retries.failed).toBe(50);
   expect(window.endPeriod(12_000, done, new ErrorCounts()).retries.failed).toBe(0);
+});
+
+test("old records count as a sink's wait only while it cannot take all that is ready", async () => {
+  vi.useFakeTimers({ toFake: ['performance'] });
+  onTestFinished(() => void vi.useRealTimers());
+  const meter = new SinkMeter();
+  const waitAfter = async (frames: number): Promise<number> => {
+    await meter.time(async () => vi.advanceTimersByTime(2000));
+    meter.delivered(new Array(frames).fill([NOW - 90_000, 1]), NOW);
+    return meter.oldestWaitingMs(NOW);
+  };
+  expect([await waitAfter(3), await waitAfter(3)]).toEqual([2000, 2000]);
+  expect([await waitAfter(MAX_ENTRIES_ON_COMMIT), await waitAfter(MAX_ENTRIES_ON_COMMIT)]).toEqual([4000, 6000]);
+  vi.advanceTimersByTime(1000);
+  expect(meter.oldestWaitingMs(NOW)).toBe(0);
 });
 
 test('a mailbox entry is as old as the first look that found it, and a due timer as old as its time', () => {

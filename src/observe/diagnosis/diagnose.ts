@@ -65,14 +65,19 @@ function noWorker({ job, state, current }: Figures): Finding[] {
 }
 
 function stuckKeys(job: Figures): Finding[] {
-  return job.stuckKeys.map(({ operator, keys, reason }) => ({
+  return job.stuckKeys.map(({ operator, keys, reason, damagedKey }) => ({
     kind: 'stuck-keys',
     severity: 'critical',
     node: job.nodes.some(({ id }) => id === operator) ? operator : null,
-    title: `The running code cannot go on with ${counted(keys, 'key')} of '${operator}'.`,
+    title:
+      damagedKey !== undefined
+        ? `The stored state of ${counted(keys, 'key')} of '${operator}' cannot be decoded.`
+        : `The running code cannot go on with ${counted(keys, 'key')} of '${operator}'.`,
     detail: `Their messages are kept meanwhile, and count as backlog. The reason for one of them: ${reason}`,
     advice:
-      'During a rolling upgrade this passes. Otherwise, start a worker whose code has the handler, or a migration that works.',
+      damagedKey !== undefined
+        ? "Start from a savepoint, or give up a key's state with `keyloom state STEP KEY --discard-damaged`. Until then such a key holds back the watermark after its step."
+        : 'During a rolling upgrade this passes. Otherwise, start a worker whose code has the handler, or a migration that works.',
   }));
 }
 

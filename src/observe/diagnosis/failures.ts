@@ -33,7 +33,7 @@ function failingKeys({ id, failingKeys, recentRetries, inPerSecond, timersPerSec
   const subject = key === null ? 'A record' : `The key ${show(key)}`;
   const nothingSucceeds = inPerSecond + timersPerSecond === 0 || (recentRetries?.share ?? 0) >= NEARLY_ALL;
   const detail = [
-    `${subject} has failed ${counted(failures, 'time')} in a row${messages > 1 ? `, and ${counted(messages, 'message')} of it are waiting` : ''}.`,
+    `${subject} has failed ${failures === 1 ? 'once' : `${counted(failures, 'time')} in a row`}${messages > 1 ? `, and ${counted(messages, 'message')} of it are waiting` : ''}.`,
     ...(error === null ? [] : [`Its last error: ${error}`]),
   ];
   return {

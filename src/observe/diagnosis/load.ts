@@ -11,6 +11,7 @@ import { type Figures, lagText, percent, perSecond, size, time } from './wording
  * that workers of older versions report.
  */
 const LONG_WAIT_MS = 3000;
+const QUEUED_MS = 1000;
 const FULL_SHARE = 0.8;
 const SATURATED = 0.8;
 
@@ -68,6 +69,9 @@ export function fullOf(job: Figures): 'backlogBytes' | 'outputBytes' | undefined
   return stays || (backpressureOf(job) >= BACKPRESSURED && current[budget] > 0) ? budget : undefined;
 }
 
+/** Records may be old because a handler further up takes long, though they wait for nothing here. */
+const hasQueue = ({ oldestWaitingMs }: NodeStatus): boolean => oldestWaitingMs === null || oldestWaitingMs >= QUEUED_MS;
+
 function isSlowSink(sink: NodeStatus, job: Figures): boolean {
   if (sink.waitingBytes === 0) return false;
   if (fullOf(job) === 'outputBytes')
@@ -78,13 +82,17 @@ function isSlowSink(sink: NodeStatus, job: Figures): boolean {
   );
   const checkpointMs = sink.waitsForCheckpoints ? 2 * (job.checkpoints.everyMs ?? 0) : 0;
   return (
-    sink.busy >= SATURATED && (sink.latency === null || sink.latency.p50Ms >= upstreamMs + checkpointMs + LONG_WAIT_MS)
+    sink.busy >= SATURATED &&
+    hasQueue(sink) &&
+    (sink.latency === null || sink.latency.p50Ms >= upstreamMs + checkpointMs + LONG_WAIT_MS)
   );
 }
 
 function slowStep(job: Figures): NodeStatus | undefined {
   const steps = job.nodes.filter(({ kind, waitingBytes }) => kind === 'step' && waitingBytes > 0);
-  const late = steps.some(({ latency, busy }) => (latency?.p50Ms ?? 0) >= LONG_WAIT_MS && busy >= SATURATED / 2);
+  const late = steps
+    .filter(hasQueue)
+    .some(({ latency, busy }) => (latency?.p50Ms ?? 0) >= LONG_WAIT_MS && busy >= SATURATED / 2);
   return late || fullOf(job) === 'backlogBytes' ? highest(steps, ({ waitingBytes }) => waitingBytes) : undefined;
 }
 
