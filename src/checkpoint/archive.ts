@@ -66,6 +66,7 @@ export class Archive {
   private readonly data: string;
   private readonly markerName: string;
   private readonly generations: string;
+  private readonly abandoned: string;
 
   constructor(
     readonly store: ObjectStore,
@@ -75,6 +76,7 @@ export class Archive {
     this.data = `${job}/data/`;
     this.markerName = `${job}/job.json`;
     this.generations = `${job}/generations/`;
+    this.abandoned = `${this.generations}0-abandoned-`;
   }
 
   get address(): string {
@@ -211,23 +213,42 @@ export class Archive {
   }
 
   /**
-   * Deletes those of these objects that no checkpoint in the store uses. No future one may use any of them. This is for
-   * the leftovers of failed attempts, which `prune` reaches only after a success that they may leave no room for.
+   * Deletes those of these objects that no checkpoint in the store uses. This is for the leftovers of failed attempts,
+   * which `prune` reaches only after a success that they may leave no room for. The attempts up to `ended` must be
+   * over, and no later one may use any of the objects.
    */
-  async deleteUnused(objects: DataObject[]): Promise<void> {
+  async deleteUnused(objects: DataObject[], ended: Pick<Manifest, 'generation' | 'id'>): Promise<void> {
     if (objects.length === 0) return;
     let unused = objects.map(({ name }) => name);
+    let newest = stampOf('', 0);
     for (const name of await this.listManifests()) {
       const manifest = await this.readManifest(name).catch(unlessDamaged);
       const used = new Set(manifest?.objects.map((object) => object.name));
+      newest = name.slice(this.manifests.length, -'.json'.length);
       // A damaged manifest may be put back, so whatever it could name stays.
-      const stamp = name.slice(this.manifests.length, -'.json'.length);
-      unused = unused.filter((object) => (manifest ? !used.has(object) : object.slice(0, STAMP_LENGTH) > stamp));
+      unused = unused.filter((object) => (manifest ? !used.has(object) : object.slice(0, STAMP_LENGTH) > newest));
     }
-    if (unused.length > 0) await this.store.delete(unused.map((name) => this.data + name));
+    if (unused.length === 0) return;
+    const note = (): Promise<void> => this.noteAbandoned(newest, stampOf(ended.generation, ended.id));
+    // A store that is full may take the note only afterwards.
+    const isNoted = await note().then(
+      () => true,
+      () => false,
+    );
+    await this.store.delete(unused.map((name) => this.data + name));
+    if (!isNoted) await note();
   }
 
-  /** Deletes the notes of the generations before this one, and the questions to them. */
+  /** Whether this manifest landed after its attempt had been given up. It released nothing, and may lack objects. */
+  async isAbandoned({ generation, id }: Listed): Promise<boolean> {
+    const stamp = stampOf(String(generation), id);
+    return (await this.listAbandoned()).some((name) => {
+      const [after, upTo] = name.slice(this.abandoned.length).split('_');
+      return stamp > after! && stamp <= upTo!;
+    });
+  }
+
+  /** Deletes the notes of the generations before this one, and all questions and notes that sort before it. */
   async forgetGenerationsBefore(generation: string): Promise<void> {
     const earlier = (await this.store.list(this.generations)).filter((name) => name < this.generationName(generation));
     if (earlier.length > 0) await this.store.delete(earlier);
@@ -244,6 +265,17 @@ export class Archive {
     await this.store.delete([this.markerName]);
     for (const name of manifests) await this.store.delete([name]);
     await this.store.delete((await this.store.list(this.data)).filter((name) => name < this.data + limit));
+  }
+
+  private async noteAbandoned(after: string, upTo: string): Promise<void> {
+    const prefix = `${this.abandoned}${after}_`;
+    await this.store.put(prefix + upTo, EMPTY);
+    const covered = (await this.listAbandoned()).filter((name) => name.startsWith(prefix) && name < prefix + upTo);
+    if (covered.length > 0) await this.store.delete(covered);
+  }
+
+  private async listAbandoned(): Promise<string[]> {
+    return (await this.store.list(this.generations)).filter((name) => name.startsWith(this.abandoned));
   }
 
   private async listManifests(): Promise<string[]> {

@@ -67,7 +67,7 @@ export class Checkpointer {
   private notBefore = 0;
   private failures = 0;
   private retry = false;
-  private hasPruned = false;
+  private hasOldNotes = true;
   private pruning: Promise<void> = Promise.resolve();
 
   constructor(private readonly setup: CheckpointerSetup) {}
@@ -108,11 +108,11 @@ export class Checkpointer {
       if (error instanceof Fenced) throw error;
       await this.setup.end(id);
       this.retry = true;
+      this.hasOldNotes = true;
       const result = error instanceof Abandoned ? 'abandoned' : 'failed';
       this.setup.onEnded({ id, result, durationMs: performance.now() - this.startedAt, error });
       if (error instanceof Abandoned) return;
-      // After a timeout, the manifest may still be on its way.
-      if (!attempt.signal.aborted) await this.deleteLeftovers(attempt.signal);
+      if (!attempt.signal.aborted) await this.deleteLeftovers(id, attempt.signal);
       const failure = `Checkpoint ${id} of the job '${job}' failed: ${messageOf(error).replace(/\.$/, '')}.`;
       if (++this.failures > policy.tolerableFailures || this.failures >= restart.attempts) {
         const limit =
@@ -175,7 +175,7 @@ export class Checkpointer {
   }
 
   /** Deletes what sessions that are gone have uploaded in vain. Live ones look after their own. */
-  private async deleteLeftovers(signal: AbortSignal): Promise<void> {
+  private async deleteLeftovers(id: number, signal: AbortSignal): Promise<void> {
     const { archive, generation } = this.setup;
     const find = async (): Promise<DataObject[]> => {
       // In this order, since a session joins before it writes.
@@ -185,15 +185,15 @@ export class Checkpointer {
     };
     // They must be found between two attempts: during one, a session that has left may have reported them.
     const found = await unlessAborted(find(), signal).catch(() => []);
-    await within(CLEANUP_MS, archive.deleteUnused(found));
+    await within(CLEANUP_MS, archive.deleteUnused(found, { generation, id }));
   }
 
   private async prune(manifest: Manifest): Promise<void> {
     const { archive, policy, signal, log } = this.setup;
     try {
       await archive.prune(manifest, policy.keep);
-      if (!this.hasPruned) await archive.forgetGenerationsBefore(manifest.generation);
-      this.hasPruned = true;
+      if (this.hasOldNotes) await archive.forgetGenerationsBefore(manifest.generation);
+      this.hasOldNotes = false;
     } catch (error) {
       if (!signal.aborted)
         log.warn(`Old checkpoints could not be deleted, and stay until the next one: ${messageOf(error)}`);

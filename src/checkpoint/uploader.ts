@@ -125,16 +125,17 @@ export class Uploader {
 
   /**
    * Deletes what this session has uploaded in vain. Once called, it may overlap the other methods: an object that no
-   * journal holds now is never used again.
+   * journal holds now is never used again. `checkpoint` is the number of the last one that was begun.
    */
-  async deleteLeftovers(): Promise<void> {
-    const { archive, session } = this.setup;
+  async deleteLeftovers(checkpoint: number): Promise<void> {
+    const { archive, session, generation } = this.setup;
     const { objectCount } = this;
     const held = [...this.journals.values()].flatMap(({ objects }) => objects.map(({ ref }) => ref));
     const needed = new Set([...held, ...this.reported].map(({ name }) => name));
     await Promise.allSettled(this.writing);
     const written = (await archive.dataObjects()).filter(({ writer }) => writer === session);
-    await archive.deleteUnused(written.filter(({ name, serial }) => serial <= objectCount && !needed.has(name)));
+    const leftovers = written.filter(({ name, serial }) => serial <= objectCount && !needed.has(name));
+    await archive.deleteUnused(leftovers, { generation, id: Math.max(checkpoint - 1, 0) });
   }
 
   /** Scans one shard's tables of these groups, and returns the epoch in which that ended. */

@@ -74,7 +74,8 @@ export async function chooseCheckpoint(
 }
 
 async function newestWhole(archive: Archive, listed: Listed[], skipped: Skipped[]): Promise<Manifest | undefined> {
-  for (const { name, id } of listed.toReversed()) {
+  for (const checkpoint of listed.toReversed()) {
+    const { name, id } = checkpoint;
     let manifest: Manifest | undefined;
     try {
       manifest = await archive.readManifest(name);
@@ -83,7 +84,7 @@ async function newestWhole(archive: Archive, listed: Listed[], skipped: Skipped[
       return manifest;
     } catch (error) {
       if (!(error instanceof DamagedObject)) throw error;
-      skipped.push({ id, reason: error.message, manifest });
+      if (!(await archive.isAbandoned(checkpoint))) skipped.push({ id, reason: error.message, manifest });
     }
   }
   return undefined;

@@ -146,8 +146,8 @@ class Import {
     await generation.during(async () => {
       await archive.noteGeneration(generation.id, noteOf(setup, generation.id));
       // Earlier tries at this start may have filled the disk.
-      const objects = await archive.dataObjects();
-      await archive.deleteUnused(objects.filter((object) => object.generation < Number(generation.id)));
+      const earlier = (await archive.dataObjects()).filter((object) => object.generation < Number(generation.id));
+      await archive.deleteUnused(earlier, { generation: generation.id, id: 0 });
       const [before, now] = [savepoint.definition.keyGroups, this.definition.keyGroups];
       const regrouped = before === now ? '' : `, going from ${counted(before, 'key group')} to ${now}`;
       setup.log.info(

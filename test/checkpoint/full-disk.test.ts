@@ -97,6 +97,42 @@ test('they resume after a restart of worker and Redis on a disk that leftovers h
   await expectResumed();
 });
 
+test('a manifest that lands after its objects were deleted as leftovers does not stop a restore', async () => {
+  const s = await stage();
+  const app = job('boxes', { actors: [box], keyGroups: 1, checkpoint: { every: '1h' }, restart: { delay: 20 } });
+  const worker = await s.start(app);
+  const client = await s.connect('boxes');
+  await client.call(box, 'kept', { durable: true }).fill();
+  const { put } = FolderStore.prototype;
+  let land: (() => Promise<void>) | undefined;
+  const failing = vi.spyOn(FolderStore.prototype, 'put').mockImplementation(async function (
+    this: FolderStore,
+    ...args
+  ) {
+    const [name, pieces] = args;
+    if (name.includes('/generations/') || (name.includes('/data/') && !land)) return put.apply(this, args);
+    land ??= () => put.call(this, name, pieces, new AbortController().signal);
+    throw diskFull();
+  });
+  onTestFinished(() => failing.mockRestore());
+  const objects = (): number => readdirSync(join(s.checkpoints, 'boxes/data')).length;
+  const whole = objects();
+  client
+    .call(box, 'unconfirmed', { durable: true })
+    .fill()
+    .catch(() => {});
+  await until(() => land, 'the manifest');
+  await client.call(box, 'unconfirmed').fill();
+  await until(() => objects() === whole, 'the leftovers to be deleted');
+  await Promise.all([worker.stop({ timeout: 0 }), client.close()]);
+  failing.mockRestore();
+  await land!();
+
+  await s.redis.restart({ data: 'empty' });
+  await s.start(app);
+  expect((await (await s.connect('boxes')).state(box, 'kept')).bytes.length).toBe(MIB / 2);
+});
+
 test('a full disk is cleared of the partial files of a writer that was killed', async () => {
   const folder = scratch();
   const partial = join(folder, '.killed.keyloom-partial');

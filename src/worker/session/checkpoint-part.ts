@@ -20,7 +20,8 @@ export async function takePartInCheckpoints(
   uploader: Uploader,
   onReported: () => void,
 ): Promise<never> {
-  const deleteLeftovers = (): Promise<boolean> => within(CLEANUP_MS, uploader.deleteLeftovers());
+  const deleteLeftovers = (): Promise<boolean> =>
+    within(CLEANUP_MS, uploader.deleteLeftovers(control.record.checkpoint));
   const prepare = async (tasks: string[]): Promise<Report> => {
     // Attempts keep failing, maybe because this worker's leftovers take the room that another needs.
     if (control.record.checkpoint > control.record.completed + UNFINISHED_BEFORE_CLEANUP) await deleteLeftovers();
