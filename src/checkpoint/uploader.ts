@@ -11,6 +11,8 @@ import { Packer } from './packer.js';
 
 /** Past this, changes are uploaded without waiting for a cut. */
 const MAX_JOURNAL_BYTES = 64 * 1024 * 1024;
+/** Past this the store has stalled, and the journals are given up. The next checkpoint is then a full one. */
+const GIVE_UP_BYTES = 8 * MAX_JOURNAL_BYTES;
 
 /** On a busy worker every wait lasts a stretch of a turn, so a checkpoint has to get a fair amount done between two. */
 const SCANS_AT_ONCE = 8;
@@ -29,6 +31,8 @@ export class Uploader {
   /** The newest cut whose entries in flight this worker no longer needs Redis to keep. */
   capturedEpoch = 0;
   private readonly journals = new Map<number, Journal>();
+  /** What has been recorded since the size of the journals was last checked against `GIVE_UP_BYTES`. */
+  private uncheckedBytes = 0;
   private objectCount = 0;
   private readonly writing = new Set<Promise<unknown>>();
   /** The objects of the last upload. Until the next checkpoint is prepared, a manifest may yet come to name them. */
@@ -50,6 +54,10 @@ export class Uploader {
 
   record(group: number, epoch: number, writes: Buffer): void {
     this.journals.get(group)?.record(epoch, writes);
+    this.uncheckedBytes += writes.length;
+    if (this.uncheckedBytes < MAX_JOURNAL_BYTES) return;
+    this.uncheckedBytes = 0;
+    if (this.bytesInMemory > GIVE_UP_BYTES) this.journals.clear();
   }
 
   forget(group: number): void {
@@ -160,6 +168,10 @@ export class Uploader {
         epoch = Math.max(epoch, stepEpoch);
         await packer.add([groupTask(table.group), 'writes', writes], epoch);
       }
+      if (!this.isOverfull) continue;
+      // What was scanned so far is stored before these changes, and what is scanned later already includes them.
+      await packer.flush();
+      await this.spill();
     }
     return epoch;
   }

@@ -3,11 +3,12 @@ import { decode, encode } from '../encoding/codec.js';
 import { Packed } from '../encoding/lua-pack.js';
 import type { Generation } from '../redis/generation.js';
 import type { Link } from '../redis/link.js';
+import { plainFieldFetcher } from '../redis/plain-reads.js';
 import { flatFields, inspect, type JobRecord } from '../redis/record.js';
 import type { Shards } from '../redis/shards.js';
 import { Cell } from '../state/cell.js';
 import { Layout } from '../state/layout.js';
-import { type FetchFields, loadCells } from '../state/load.js';
+import { loadCells } from '../state/load.js';
 import { Rows } from '../state/rows.js';
 import { CLOCK_INDEX, eventIndexOf, parseCellField, STALLED_INDEX, STATE_TABLE } from '../state/tables.js';
 import { Writes } from '../state/writes.js';
@@ -15,6 +16,9 @@ import { type Definition, historyOf, type Removal } from '../streams/definition.
 import { definitionText } from './format-lock.js';
 import { isRemoved } from './leftovers.js';
 import { contentsIn, cursorsIn, entriesAfter, scan } from './stored.js';
+
+/** About how much state is loaded and rewritten in one step. */
+const DELETE_STEP_BYTES = 1024 * 1024;
 
 /**
  * Stores a definition in a fenced job, and deletes what it has removed. The definition says what is left to delete
@@ -104,33 +108,23 @@ export class Installation {
   }
 
   private async deleteState(group: number, removal: Removal & { kind: 'state' }): Promise<void> {
-    const link = this.shards.ofGroup(group);
     const layout = new Layout(removal.id, {});
-    const fetch: FetchFields = (requests) =>
-      Promise.all(
-        requests.map(async ({ fields }) => {
-          const values = await link.call((redis) =>
-            redis.callBuffer('HMGET', [link.keys.table(group, STATE_TABLE), ...fields]),
-          );
-          return (values as (Buffer | null)[]).map((value) => value ?? undefined);
-        }),
-      );
+    const fetch = plainFieldFetcher(this.shards.ofGroup(group));
     for await (const heads of scan(this.shards, group, STATE_TABLE, `${removal.id}:*`)) {
-      const cells = Array.from(heads.keys(), (field) => new Cell(layout, parseCellField(field).key));
-      await loadCells(new Map([[group, cells]]), fetch, () => 0);
-      const writes = new Writes();
-      for (const cell of cells) {
-        for (const [slot, held] of cell.slots.entries()) {
-          if (!held || !isRemoved(removal, layout.names[slot]!)) continue;
-          if (held instanceof Rows) held.clear();
-          else cell.clearBox(slot);
-        }
-        if (!cell.dirty) continue;
-        cell.write(writes);
-        // No owner would ever take the entry of a cell that is gone out of the index.
-        if (cell.headBytes === 0) writes.delete(CLOCK_INDEX, cell.field);
+      const left = new Set(Array.from(heads.keys(), (field) => new Cell(layout, parseCellField(field).key)));
+      while (left.size > 0) {
+        const writes = new Writes();
+        await loadCells([[group, [...left]]], fetch, () => 0, {
+          maxBytes: DELETE_STEP_BYTES,
+          onLoaded(cell) {
+            left.delete(cell);
+            deleteFrom(cell, removal, writes);
+          },
+          // Damaged state is never written.
+          onDamaged: (cell) => left.delete(cell),
+        });
+        await this.write(group, writes);
       }
-      await this.write(group, writes);
     }
   }
 
@@ -138,4 +132,16 @@ export class Installation {
     if (writes.count === 0) return;
     await this.generation.run(this.shards.ofGroup(group), 'data', [[String(group), new Packed(writes.pack())]]);
   }
+}
+
+function deleteFrom(cell: Cell, removal: Removal & { kind: 'state' }, writes: Writes): void {
+  for (const [slot, held] of cell.slots.entries()) {
+    if (!held || !isRemoved(removal, cell.layout.names[slot]!)) continue;
+    if (held instanceof Rows) held.clear();
+    else cell.clearBox(slot);
+  }
+  if (!cell.dirty) return;
+  cell.write(writes);
+  // No owner would ever take the entry of a cell that is gone out of the index.
+  if (cell.headBytes === 0) writes.delete(CLOCK_INDEX, cell.field);
 }

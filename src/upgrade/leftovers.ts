@@ -52,7 +52,7 @@ export async function leftoversOf(removals: readonly Removal[], contents: Conten
       const separator = field.startsWith(removal.id) ? field[removal.id.length] : undefined;
       const holders = fields.get(removal)!;
       if ((separator !== ':' && separator !== '#') || holders.size > MAX_TRACKED_FIELDS) continue;
-      if (value && holds(removal, value, separator === '#')) holders.add(field);
+      if (value && mayHold(removal, value, separator === '#')) holders.add(field);
       else holders.delete(field);
     }
   };
@@ -79,6 +79,15 @@ export async function leftoversOf(removals: readonly Removal[], contents: Conten
 export function isRemoved({ state, below = Infinity }: Removal & { kind: 'state' }, storedName: string): boolean {
   const { name, version } = parseStoredName(storedName);
   return name === state && version < below;
+}
+
+/** What cannot be decoded may hold anything. */
+function mayHold(removal: Removal, bytes: Buffer, isPage: boolean): boolean {
+  try {
+    return holds(removal, bytes, isPage);
+  } catch {
+    return true;
+  }
 }
 
 /** Whether a cell's head or page has some of what is removed. */

@@ -1,13 +1,11 @@
 import type { Part } from '../checkpoint/archive.js';
 import { groupTask, parseTask } from '../dispatcher/tasks.js';
+import { ReadCount } from '../redis/plain-reads.js';
 import { pairsOf } from '../redis/record.js';
 import type { Shards } from '../redis/shards.js';
 import { STATE_TABLE } from '../state/tables.js';
 import { Writes } from '../state/writes.js';
 import type { Contents } from './leftovers.js';
-
-const SCAN_COUNT = 1000;
-const ENTRIES_PER_READ = 32;
 
 /** Reads what a job has in Redis, without a session. Only while the job is fenced is the picture a whole one. */
 export async function contentsIn(shards: Shards): Promise<Contents> {
@@ -41,12 +39,15 @@ export async function cursorsIn(shards: Shards): Promise<Map<string, number>> {
 
 export async function* entriesAfter(shards: Shards, task: string, cursor: number): AsyncGenerator<Buffer[]> {
   const link = shards.ofTask(task);
+  const count = new ReadCount();
   for (let last = `0-${cursor}`; ; ) {
     const entries = await link.call((redis) =>
-      redis.xrangeBuffer(link.keys.log(task), `(${last}`, '+', 'COUNT', ENTRIES_PER_READ),
+      redis.xrangeBuffer(link.keys.log(task), `(${last}`, '+', 'COUNT', count.value),
     );
-    if (entries.length > 0) yield entries.map(([, fields]) => fields[1]!);
-    if (entries.length < ENTRIES_PER_READ) return;
+    const frames = entries.map(([, fields]) => fields[1]!);
+    if (frames.length > 0) yield frames;
+    if (frames.length < count.value) return;
+    count.saw(frames);
     last = String(entries.at(-1)![0]);
   }
 }
@@ -60,10 +61,12 @@ export async function* scan(
 ): AsyncGenerator<Map<string, Buffer>> {
   const link = shards.ofGroup(group);
   const command = table.startsWith('by-') ? 'ZSCAN' : 'HSCAN';
+  const count = new ReadCount();
   let cursor = '0';
   do {
-    const args = [link.keys.table(group, table), cursor, 'MATCH', pattern, 'COUNT', SCAN_COUNT];
+    const args = [link.keys.table(group, table), cursor, 'MATCH', pattern, 'COUNT', count.value];
     const [next, flat] = (await link.call((redis) => redis.callBuffer(command, args))) as [Buffer, Buffer[]];
+    count.saw(flat);
     if (flat.length > 0) yield pairsOf(flat);
     cursor = String(next);
   } while (cursor !== '0');
