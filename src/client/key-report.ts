@@ -1,3 +1,4 @@
+import { checkMessages } from '../actors/damaged-keys.js';
 import type { Retry } from '../actors/key-cell.js';
 import { type StashedMessage, storedArrival } from '../actors/stash.js';
 import type { ErrorReport } from '../describe.js';
@@ -53,6 +54,7 @@ export async function reportKey(
   const keyGroup = keyGroupOf(key, definition.keyGroups);
   const cell = new Cell(new Layout(operator, {}), key);
   await loadLiveCell(keyGroup, cell, fetchFields, now);
+  checkMessages(cell);
   const truncated: KeyReport['truncated'] = {};
   const cut = <T>(path: string, value: T): T => {
     const size = value instanceof Map ? value.size : Array.isArray(value) ? value.length : 0;

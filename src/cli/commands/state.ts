@@ -2,6 +2,7 @@ import type { KeyReport } from '../../client/key-report.js';
 import { counted, show } from '../../describe.js';
 import { stderrLogger as log } from '../../log/log.js';
 import { type Command, EXIT, JOB_FLAGS, JSON_FLAG } from '../command.js';
+import { confirm, YES_FLAG } from '../confirm.js';
 import { withJobClient } from '../job-client.js';
 import { printJson, printLine, printTable, timeText, valueText } from '../output.js';
 
@@ -14,6 +15,8 @@ export const state: Command = {
   flags: {
     ...JOB_FLAGS,
     limit: { value: 'N', help: `Show at most N items of each collection. Default: ${DEFAULT_LIMIT}` },
+    'discard-damaged': { help: "First give up whatever of the key's state cannot be decoded", hasNoVariable: true },
+    ...YES_FLAG,
     ...JSON_FLAG,
   },
   examples: ['keyloom state account alice', 'keyloom state per-user alice --job sessions --json'],
@@ -21,9 +24,15 @@ export const state: Command = {
   async run(args, flags) {
     const limit = flags.wholeNumber('limit', 1, Number.MAX_SAFE_INTEGER) ?? DEFAULT_LIMIT;
     const json = flags.isOn('json');
-    const report = await withJobClient(undefined, flags, (client) =>
-      client.inspect(args.get('OPERATOR'), args.get('KEY'), { limit }),
-    );
+    const report = await withJobClient(undefined, flags, async (client) => {
+      const [operator, key] = [args.get('OPERATOR'), args.get('KEY')];
+      if (flags.isOn('discard-damaged')) {
+        await confirm(flags, `If the state of ${show(operator)} for the key ${show(key)} is damaged, this deletes it.`);
+        const wasDamaged = await client.discardDamagedState(operator, key);
+        log.info(wasDamaged ? 'What was damaged is discarded, and the key runs again.' : 'The key is not damaged.');
+      }
+      return client.inspect(operator, key, { limit });
+    });
     if (json) printJson(report);
     else print(report);
     for (const [path, size] of Object.entries(report.truncated)) {
