@@ -20,7 +20,9 @@ class Unstorable {
 }
 
 /** Unwinds the walk of a value that is certain to be over the limit. */
-const TOO_LARGE = Symbol('too large');
+class TooLarge {
+  constructor(readonly leastBytes: number) {}
+}
 
 /**
  * Copies values on their way into state, a mailbox or a sink, and refuses those that would not come back the same.
@@ -42,8 +44,9 @@ export class Copier {
     try {
       copy = this.walk(value, 0);
     } catch (error) {
-      if (error === TOO_LARGE) {
-        throw refusal(what, name, `it is over the limit of ${MAX_MESSAGE_BYTES} bytes`, { code: 'too-large' });
+      if (error instanceof TooLarge) {
+        const reason = `it takes ${error.leastBytes} bytes or more, over the limit of ${MAX_MESSAGE_BYTES}`;
+        throw refusal(what, name, reason, { code: 'too-large' });
       }
       if (!(error instanceof Unstorable)) throw error;
       throw refusal(what, name, explain(error), { code: 'unstorable' });
@@ -68,8 +71,11 @@ export class Copier {
 
   private checkSize(): void {
     this.checkAtBytes = ESTIMATE_SLACK * MAX_MESSAGE_BYTES;
-    if (this.bytes > this.checkAtBytes || leastBytes(this.whole, MAX_MESSAGE_BYTES) > MAX_MESSAGE_BYTES)
-      throw TOO_LARGE;
+    if (this.bytes > this.checkAtBytes) throw new TooLarge(Math.ceil(this.bytes / ESTIMATE_SLACK));
+    // Text needs no copy, so it is left to the exact check.
+    if (typeof this.whole === 'string') return;
+    const least = leastBytes(this.whole, MAX_MESSAGE_BYTES);
+    if (least > MAX_MESSAGE_BYTES) throw new TooLarge(least);
   }
 
   private walk(value: unknown, depth: number): unknown {

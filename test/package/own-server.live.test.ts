@@ -40,5 +40,5 @@ test.for(USES)('nothing stays open, and the process ends by itself, after %s', a
 test('jobs can be tested with Jest in a CommonJS project', async () => {
   const jest = ['npx', '--no', '--', 'jest', '--no-cache', '--testRegex', 'under-jest.cjs', '--json'];
   const { stdout, stderr } = await begin(project, jest).ended;
-  expect(JSON.parse(stdout), stderr).toMatchObject({ success: true, numPassedTests: 2 });
+  expect(JSON.parse(stdout), stderr).toMatchObject({ success: true, numPassedTests: 3 });
 });

@@ -28,6 +28,22 @@ test('a job runs in memory', async () => {
   await expect(run.call(account, 'ann').deposit(-1)).rejects.toBeInstanceOf(TerminalError);
 });
 
+test("values that Node makes outside Jest's realm can be stored", async () => {
+  const made = { at: new Date(5), tags: new Map([['a', new Set([1])]]), samples: Float64Array.of(1.5) };
+  const cache = actor('cache', {
+    state: { held: value() },
+    handlers: {
+      async fill(ctx) {
+        ctx.state.held.set([await new Response('{"list":[1]}').json(), structuredClone(made), Buffer.from('hi')]);
+      },
+    },
+  });
+  const run = testJob(cache);
+  await run.call(cache, 'k').fill();
+  await run.restart();
+  expect(await run.state(cache, 'k')).toEqual({ held: [{ list: [1] }, made, Buffer.from('hi')] });
+});
+
 test('a worker runs on Redis, and serves the dashboard', async () => {
   const log = { info: jest.fn(), warn: jest.fn(), error: jest.fn() };
   const worker = await start(job('bank', { actors: [account] }), { port: 0, log });
