@@ -182,6 +182,22 @@ test('dead letters are listed, retried and discarded, also for the next worker',
   expect(await run('dead-letters discard --all --yes')).toMatchObject({ code: 0, stderr: sentence('no dead letters') });
 });
 
+test('a retry that passes older letters of its key warns, and --with-older retries those first', async () => {
+  const { control } = await operated();
+  for (const n of [1, 2, 3]) await run(`send account a fragile ${n}`);
+  await until(async () => (await json('dead-letters')).length === 3, 'the dead letters');
+  const [one, two, three] = (await json('dead-letters')).map(({ id }: { id: string }) => id);
+  control.isBroken = false;
+  expect(await run(`dead-letters retry ${three}`)).toMatchObject({ code: 0, stderr: sentence('1 letter went ahead') });
+  expect(await run(`dead-letters retry ${two} --with-older`)).toEqual({
+    code: 0,
+    stdout: `Sent again: ${two} ${one}\n`,
+    stderr: '',
+  });
+  await run('call account a echo 0');
+  expect((await json('state account a')).state.recent).toEqual([3, 1, 2]);
+});
+
 test('reset forgets one stopped job, once its store is named and the user agrees', async () => {
   const { worker, start, redis, checkpoints, logged } = await operated();
   await (await start(job('bank2', { actors: [bank().account] }), { shards: 2 })).stop();

@@ -31,6 +31,9 @@ test('a page of letters is not retried ahead of older ones unasked, and all are 
   const finding = card(page, 'Diagnosis').getByRole('article').filter({ hasText: 'maxDeadLetterBytes' });
   await finding.waitFor();
   await expectUsable(page, 'letters-full');
+  await card(page, 'Job graph').getByRole('link').click();
+  await card(page, 'Figures of account').getByText('RangeError: Broken on').waitFor();
+  await expectUsable(page, 'failing-step');
   await finding.getByRole('link', { name: 'See the dead letters' }).click();
   await page.getByLabel('Select these 50').check();
   await button(page, 'Retry selected').click();

@@ -126,6 +126,7 @@ test('letters are retried and discarded while the backlog is full, also over HTT
     body: JSON.stringify({ ids: [two!.id] }),
   });
   expect(await response.json()).toEqual({ results: [{ id: two!.id, outcome: 'discarded' }] });
+  await expectFull(client);
   control.release();
 });
 
