@@ -20,6 +20,7 @@ const LONG = [
   'test/flink/off-by-one.test.ts',
   'test/flink/workers.test.ts',
   'test/observe/diagnosis.test.ts',
+  'test/observe/trouble.test.ts',
   'test/recovery/full-redis.test.ts',
   'test/recovery/other-redis.test.ts',
   'test/recovery/shards.test.ts',

@@ -33,7 +33,13 @@ export function dateTextToMs(text: string, zone: string | undefined, order: Date
 /** The orders in which text such as 03/04/25 is a date that exists. Empty for text of any other form. */
 export function possibleOrders(text: string): DateOrder[] {
   const date = partsOf(text)?.date;
-  return date?.first === undefined ? [] : DATE_ORDERS.filter((order) => !Number.isNaN(dayInOrder(date, order)));
+  return date?.first === undefined ? [] : ordersOf(date, text);
+}
+
+/** No locale puts a short year first between bare dots, so 14.06.24 is in 2024 unless `dateOrder` says otherwise. */
+function ordersOf(date: Fields, text: string): DateOrder[] {
+  const isDotted = text.includes(`${date.first}.${date.next}.${date.last}`);
+  return DATE_ORDERS.filter((order) => !(isDotted && order === 'ymd') && !Number.isNaN(dayInOrder(date, order)));
 }
 
 function unknownForm(text: string): Error {
@@ -58,7 +64,7 @@ function numberedDay(date: Fields, order: DateOrder | undefined, text: string): 
   if (order && !(order === 'ymd' && date.last!.length === 4)) return dayInOrder(date, order);
   if (date.last!.length === 4 && Number(date.first) > 12) return dayInOrder(date, 'dmy');
   if (date.last!.length === 4 && Number(date.next) > 12) return dayInOrder(date, 'mdy');
-  const orders = DATE_ORDERS.filter((each) => !Number.isNaN(dayInOrder(date, each)));
+  const orders = ordersOf(date, text);
   const days = orders.map((each) => dayInOrder(date, each));
   if (days.every((day) => day === days[0])) return days[0] ?? Number.NaN;
   const choices = orders.map((each, index) => `'${each}' for ${new Date(days[index]!).toISOString().slice(0, 10)}`);

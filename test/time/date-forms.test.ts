@@ -83,7 +83,8 @@ describe('what tools print', () => {
   });
 
   test.each<[string, TimestampOptions, string]>([
-    ['14.06.24 09:30:05:001', { dateOrder: 'dmy' }, '2024-06-14T09:30:05.001Z'],
+    ['14.06.24 09:30:05:001', {}, '2024-06-14T09:30:05.001Z'],
+    ['14.06.24', { dateOrder: 'ymd' }, '2014-06-24'],
     ['14.06.2024 09:30:05:001', {}, '2024-06-14T09:30:05.001Z'],
     ['24/06/14 09:30:05', { dateOrder: 'ymd' }, '2024-06-14T09:30:05Z'],
     ['24-Jun-14', { dateOrder: 'ymd' }, '2024-06-14'],
@@ -97,7 +98,8 @@ describe('what tools print', () => {
   });
 
   test.each<[string, RegExp]>([
-    ['14.06.24 09:30:05:001', /set dateOrder to 'dmy' for 2024-06-14, or 'ymd' for 2014-06-24/],
+    ['05.06.24', /set dateOrder to 'dmy' for 2024-06-05, or 'mdy' for 2024-05-06/],
+    ['14/06/24 09:30:05:001', /set dateOrder to 'dmy' for 2024-06-14, or 'ymd' for 2014-06-24/],
     ['Jan 31 12:00:00', /has no year/],
     ['31 Jan 12:00:00', /has no year/],
     ['2025-01-31 12:00:00:15', /not a date/],

@@ -1,7 +1,7 @@
 import { childOf, unlessAborted, within } from '../../async/signal.js';
 import type { SinkBatch, SinkWriter } from '../../connectors/sink.js';
 import { SetupError } from '../../errors.js';
-import type { SinkMeter } from '../../observe/meters.js';
+import { MAX_ENTRIES_ON_COMMIT, type SinkMeter } from '../../observe/meters.js';
 import type { Link } from '../../redis/link.js';
 import { tailLogs } from '../../redis/reads.js';
 import type { SinkNode } from '../../streams/plan.js';
@@ -19,7 +19,6 @@ import { provenBy } from './sink-position.js';
 /** How long a write may go on once its sink is to move, before it is cut off. */
 const STOP_PATIENCE_MS = 3000;
 const BLOCK_MS = 100;
-const MAX_ENTRIES_ON_COMMIT = 64;
 
 /**
  * Hands one lane of a sink its output log, as far as its delivery allows. Its stored position is the entry at which it
