@@ -72,7 +72,7 @@ export class Runner {
       this.giveUp({ cell, arrival, timer: undefined, receipt: undefined, stashed: false }, error, 1, arrivedAt);
       return;
     }
-    cell.timers.delay(bytes, until, message.sequence);
+    cell.timers.delay(bytes, until);
   }
 
   start(work: Work, now: number): void {

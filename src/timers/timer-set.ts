@@ -46,7 +46,7 @@ export class TimerSet {
     this.heaps = undefined;
   }
 
-  delay(message: Buffer, at: number, _serial?: number): void {
+  delay(message: Buffer, at: number): void {
     // The search goes on where the last one ended, so it passes each stored message at most once.
     while (this.rows.find(this.nextDelayName)) this.nextDelayName++;
     this.set(this.nextDelayName++, [at, false, 0, 0, message]);

@@ -1,3 +1,4 @@
+import { safeError } from '../../../errors.js';
 import { AmbiguityError } from '../../../time/ambiguity.js';
 import type { RejectedInput, SourceBatch } from '../../source.js';
 
@@ -21,7 +22,7 @@ export class Batch<T> {
 
   /** The first piece of input that an option would have made readable. */
   get ambiguity(): RejectedInput | undefined {
-    return this.rejected.find(({ error }) => error instanceof AmbiguityError);
+    return this.rejected.find(({ error }) => safeError(error) instanceof AmbiguityError);
   }
 
   add(record: T, line: number): void {
