@@ -53,3 +53,17 @@ test('a terminal gets text, and a line that shows how far a bounded job or a res
   expect(piped.stderr).toContain('restoring checkpoint');
   expect(piped.stderr).not.toContain('\u001b');
 });
+
+test('the line of a job without end says what holds it up, and Ctrl-C still stops it', async () => {
+  const failing = GATED.replace('bounded: true', 'bounded: false').replace(
+    ".reduce('sum', (a, b) => a + b)",
+    ".process('charge', { retry: { attempts: Infinity, delay: 10 }, onRecord() { throw new Error('down'); } })",
+  );
+  const running = project({ 'job.ts': failing.replace("['short', 'long']", "['long']") }).start(
+    ['run', 'job.ts'],
+    ON_A_TERMINAL,
+  );
+  await expect.poll(() => running.output.stderr, { timeout: 60_000 }).toContain("3 keys keep failing in 'charge'.");
+  running.ctrlC();
+  expect((await running.ended).code).toBe(0);
+});

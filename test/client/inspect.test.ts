@@ -62,7 +62,7 @@ test('shows state of every kind, what waits and what is retried, without what ha
     timers: [],
     windows: [],
     waiting: ['first', 'second'].map((reason) => ({ handler: 'fail', value: reason })),
-    retry: { failures: 1, at: expect.any(Number) },
+    retry: { failures: 1, at: expect.any(Number), error: { name: 'Error', message: 'Down.' } },
     truncated: { 'state.items': 500 },
   });
   await expect(client.inspect('card', 7)).rejects.toMatchObject({ code: 'unknown-operator' });
