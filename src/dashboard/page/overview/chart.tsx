@@ -103,7 +103,7 @@ function optionsFor(kind: ChartKind, holder: HTMLElement, onPoint: (at: number |
   return {
     width: holder.clientWidth,
     height: HEIGHT,
-    padding: [8 * zoom, 18 * zoom, 0, 0],
+    padding: [8 * zoom, 26 * zoom, 0, 0],
     legend: { show: false },
     cursor: { y: false, drag: { x: false, y: false }, sync: { key: 'job' } },
     hooks: { setCursor: [({ cursor: { idx }, data }) => onPoint(idx == null ? null : (data[0][idx] ?? null))] },

@@ -28,8 +28,7 @@ export function RestoreNotice({
   return (
     <Notice tone="warning">
       <strong>
-        Redis lost data, and the job{' '}
-        {checkpoint === null ? 'began again' : `was restored from checkpoint #${checkpoint}`} at {dateTime(at)}.
+        The job {checkpoint === null ? 'began again' : `was restored from checkpoint #${checkpoint}`} at {dateTime(at)}.
       </strong>
       <p>
         {detail}{' '}
