@@ -32,8 +32,8 @@ export interface From {
   /** Whether it may replace any state, even that which came from it. */
   fresh: boolean;
   drop: readonly string[];
-  /** Throws unless the connectors can go on from the savepoint as this instance. */
-  checkConnectors(instance: string, savepoint: SavepointManifest): Promise<void>;
+  /** Throws unless the connectors can go on from the savepoint as this instance. `deletes` is whether state is at stake. */
+  checkConnectors(instance: string, savepoint: SavepointManifest, deletes: boolean): Promise<void>;
 }
 
 /**
@@ -130,8 +130,10 @@ class Import {
     await checkUpgrade({ job, stored: this.definition, code, drop: from.drop }, contents);
     const noted = await archive.newestGeneration();
     if (!(await stoppedWith(setup.home, archive))) await refuseIfRunElsewhere(setup, noted);
-    if (seen.status !== '' || noted > 0)
-      await checkBeforeReplacing(setup, () => from.checkConnectors(this.instance, this.savepoint));
+    const deletes = seen.status !== '' || noted > 0;
+    const check = (): Promise<void> => from.checkConnectors(this.instance, this.savepoint, deletes);
+    // Even with nothing to delete: a savepoint that is imported and then refused would stand in the way of another.
+    await (deletes ? checkBeforeReplacing(setup, check) : check());
     return regrouping;
   }
 

@@ -61,6 +61,10 @@ test('a start that a file sink or source refuses replaces nothing, be it afresh 
     await expectUntouched();
   }
 
+  const empty = await stage();
+  await expect(empty.start(reading, { from: location })).rejects.toThrow('missing.csv');
+  expect([await empty.redis.command('KEYS', '*:job'), readdirSync(empty.checkpoints)]).toEqual([[], []]);
+
   for (const name of readdirSync(folder)) rmSync(join(folder, name), { recursive: true });
   await s.start(counting(fileSink(folder)), { fresh: true });
   await until(async () => (await client.state(counter, 'k')).count === 0, 'the fresh state');

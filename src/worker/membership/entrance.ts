@@ -57,8 +57,8 @@ export class Entrance {
     const recovery = new Recovery(setup);
     const recover = async (): Promise<Joinable> => {
       const { from } = this.setup;
-      const check = (instance: string, savepoint?: SavepointManifest): Promise<void> =>
-        this.checkNewInstance(instance, savepoint, signal);
+      const check = (instance: string, savepoint?: SavepointManifest, deletes = true): Promise<void> =>
+        this.checkNewInstance(instance, savepoint, deletes, signal);
       if (from && !this.hasJoined) await startFrom(setup, { ...from, fresh: this.fresh, checkConnectors: check });
       else if (this.fresh) await recovery.startAfresh(check);
       this.fresh = false;
@@ -82,11 +82,13 @@ export class Entrance {
   private checkNewInstance(
     instance: string,
     savepoint: SavepointManifest | undefined,
+    deletes: boolean,
     signal: AbortSignal,
   ): Promise<void> {
     const scope = { ...this.scope, instance, notes: { predecessors: savepoint?.predecessors ?? [] } };
     const input = savepoint ? inputOfSavepoint(savepoint) : { read: async () => [] };
-    return this.beforeDeleting(signal, () => checkConnectorsAt(scope, input, signal, true));
+    const check = (): Promise<void> => checkConnectorsAt(scope, input, signal, deletes);
+    return deletes ? this.beforeDeleting(signal, check) : check();
   }
 
   /** An outside system that is down may yet refuse the start, so here it is waited for. */
