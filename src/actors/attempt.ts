@@ -11,8 +11,9 @@ import { TerminalError } from '../errors.js';
 import { MAX_FAN_OUT, MAX_FAN_OUT_BYTES } from '../limits.js';
 import { checkOptions } from '../settings.js';
 import type { StateFields, StateOf } from '../state/fields.js';
+import { checkHandles, type Handles } from '../state/handles.js';
 import { migrate } from '../state/migration.js';
-import { assignmentErrorOf, type StateView } from '../state/view.js';
+import type { StateView } from '../state/view.js';
 import { type Duration, toMs } from '../time/duration.js';
 import { type Schedule, type Timers, toStoredTimer } from '../timers/schedule.js';
 import type { StoredTimer } from '../timers/timer-set.js';
@@ -47,7 +48,7 @@ export class Attempt implements OperatorContext {
   readonly key: string;
   private open = true;
   private view: StateView | undefined;
-  private handles: Record<string, unknown> | undefined;
+  private handles: Handles | undefined;
   private effects: Effect[] | undefined;
   private aborter: AbortController | undefined;
   private sentBytes = 0;
@@ -78,7 +79,7 @@ export class Attempt implements OperatorContext {
       // Only built-in operators have raw state.
       if (!runtime.hasRawState) this.handles = this.view.$handles();
     }
-    return (this.handles ?? this.view) as StateOf<StateFields>;
+    return (this.handles ?? this.view) as unknown as StateOf<StateFields>;
   }
 
   get broadcast(): unknown {
@@ -238,8 +239,7 @@ export class Attempt implements OperatorContext {
   /** Closes the attempt and checks what it wrote, returning the size. If this throws, the attempt has failed. */
   prepare(): number {
     this.open = false;
-    const misuse = this.handles && assignmentErrorOf(this.view!, this.handles);
-    if (misuse) throw misuse;
+    if (this.handles) checkHandles(this.handles, this.view!.$draft);
     let bytes = 0;
     for (let draft = this.view?.$draft; draft; draft = draft.previous) bytes += draft.prepare(this.scope.copier);
     if (this.cell.bytes + bytes > this.scope.program.maxKeyStateBytes) this.checkGrowth();

@@ -96,13 +96,6 @@ export class Shape {
   }
 }
 
-/** Gives a function that makes plain objects with these names, for a list that is known to be used again and again. */
-export function objectMakerOf(names: readonly string[]): (values: readonly unknown[]) => Record<string, unknown> {
-  const Plain = names.includes('__proto__') ? undefined : compile(names);
-  if (Plain) return (values) => new Plain(values);
-  return (values) => Object.fromEntries(names.map((name, at) => [name, values[at]]));
-}
-
 /**
  * A constructor is several times faster than a store for each name, and unlike a literal never has its objects made in
  * the old generation. They are plain objects all the same. The names enter the code as JSON strings.

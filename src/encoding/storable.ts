@@ -63,9 +63,13 @@ export class Copier {
     return copy as T;
   }
 
-  /** Adds to the estimate. A sparse array or shared references must be refused before their copy fills the heap. */
   private count(bytes: number): void {
     this.bytes += bytes;
+    this.checkEstimate();
+  }
+
+  /** A sparse array or shared references must be refused before their copy fills the heap. */
+  private checkEstimate(): void {
     if (this.bytes > this.checkAtBytes) this.checkSize();
   }
 
@@ -79,7 +83,7 @@ export class Copier {
   }
 
   private walk(value: unknown, depth: number): unknown {
-    this.count(9);
+    this.bytes += 9;
     switch (typeof value) {
       case 'number':
         // The encoding has no negative zero; memory must not differ from what a reload would give.
@@ -103,6 +107,7 @@ export class Copier {
 
   private walkObject(value: object, depth: number): unknown {
     if (depth > MAX_NESTING) throw new Unstorable(undefined);
+    this.checkEstimate();
     const kind = kindOf(value);
     let step: string | number = 0;
     try {
@@ -135,6 +140,7 @@ export class Copier {
         for (const item of value as Iterable<unknown>) {
           step = items.length;
           items.push(this.walk(item, depth));
+          this.checkEstimate();
         }
         // An array that was grown by `push` has room for 17 items at least.
         return kind === 'Set' ? new Set(items) : this.bytes > MAX_MESSAGE_BYTES ? items.slice() : items;
@@ -144,6 +150,7 @@ export class Copier {
         for (const [key, item] of value as Map<unknown, unknown>) {
           step = typeof key === 'string' ? key : copy.size;
           copy.set(this.walk(key, depth), this.walk(item, depth));
+          this.checkEstimate();
         }
         return copy;
       }

@@ -48,6 +48,21 @@ test('JSON.stringify and console.log give what it holds', async () => {
   ]);
 });
 
+test('replacing a piece of it fails the message, under any name', async () => {
+  const odd = actor('odd', {
+    state: { last: value(0), 2: value(0), '"]': value(0), constructor: value(0) },
+    handlers: {
+      fill: (ctx) => Object.values(ctx.state).map((each) => each.update((n) => n + 1)),
+      replace: (ctx, name: string) => void Object.assign(ctx.state, { [name]: 1 }),
+    },
+  });
+  const run = testJob(odd);
+  expect(await run.call(odd, 'k').fill()).toEqual([1, 1, 1, 1]);
+  for (const name of ['last', '2', '"]', 'constructor']) {
+    await expect(run.call(odd, 'k').replace(name)).rejects.toThrow(`The state '${name}' cannot be assigned to`);
+  }
+});
+
 test('once its handler has returned, it can be printed but not used', async () => {
   let leaked!: Context<typeof state>['state'];
   await withFilled((ctx) => {
