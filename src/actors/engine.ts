@@ -19,7 +19,7 @@ import { Takeover, type TakeoverSetup } from './takeover.js';
 import type { Tally } from './tally.js';
 
 /** Bounds on a turn, and so on how long its commit holds Redis. */
-const MAX_TURN_INPUT_BYTES = 6 * 1024 * 1024;
+const MAX_TURN_INPUT_BYTES = 4 * 1024 * 1024;
 const MAX_TURN_STATE_BYTES = 3 * 1024 * 1024;
 const MAX_TURN_OUTBOX_BYTES = 4 * 1024 * 1024;
 /** When a key is not cached, the keys of this many further messages are fetched with it. */

@@ -15,10 +15,10 @@ const FIELDS_PER_CALL = 16_384;
 const FIELD_BYTES_PER_CALL = 2 * 1024 * 1024;
 
 /**
- * XREAD is bounded by a count alone, so it is used while the logs hold at most this much, which is twice the default
- * `maxBacklogBytes`. Beyond that a script reads them, which is slower but can stop at a size.
+ * XREAD is bounded by a count alone, so it is used while the logs hold at most this much, which a job with the default
+ * `maxBacklogBytes` seldom passes. Beyond that a script reads them, which is slower but can stop at a size.
  */
-const MAX_XREAD_BYTES = 64 * 1024 * 1024;
+const MAX_XREAD_BYTES = 48 * 1024 * 1024;
 /** A `tailLogs` that returns less than this has not stopped because of size. */
 export const TAIL_BYTES: number = 4 * 1024 * 1024;
 const LOGS_PER_CALL = 4096;

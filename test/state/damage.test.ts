@@ -1,4 +1,4 @@
-import { actor, job, list } from 'keyloom';
+import { actor, job, list, value } from 'keyloom';
 import { describe, expect, test } from 'vitest';
 import { decode, encode } from '../../src/encoding/codec.js';
 import { arraySource } from '../support/memory-connectors.js';
@@ -157,4 +157,31 @@ test('a damaged key holds back the watermark of its step, since its timers have 
   expect(rig.outputWatermark('step')).toBeLessThan(50);
   await rig.call(DISCARD, 'bad', 'step');
   expect(rig.outputWatermark('step')).toBe(200);
+});
+
+test('damaged broadcast state is not taken for empty: the keys that read it wait until it is mended', async () => {
+  const seen: unknown[] = [];
+  const app = job('rules', { keyGroups: 1 });
+  const rules = app.source('rules', arraySource<string>({})).broadcast({
+    state: { rule: value('none') },
+    onRecord: ({ state }, rule) => state.rule.set(rule),
+  });
+  app
+    .source('in', arraySource<number>({}))
+    .keyBy(String)
+    .process('step', { broadcast: rules, onRecord: (ctx) => void seen.push(ctx.broadcast.rule.get()) });
+  const rig = new EngineRig(app);
+  const keeper = rig.engine.runtimes.get('step')!.operator.broadcast!.id;
+  rig.send(keeper, '', '', 'strict');
+  await rig.settle();
+  const sound = rig.table().get(`${keeper}:`)!;
+  rig.table().set(`${keeper}:`, GARBAGE);
+  rig.restart();
+  rig.send('step', 'a', '', 1);
+  await rig.settle();
+  expect([seen, rig.logged]).toEqual([[], [expect.stringContaining('is damaged')]]);
+  rig.table().set(`${keeper}:`, sound);
+  rig.restart();
+  await rig.settle();
+  expect(seen).toEqual(['strict']);
 });

@@ -133,7 +133,7 @@ test('a window over many large keys is filled in bounded commits, and closed in 
     for (let at = 0; at < CHUNKS; at++) rig.send('all', key, '', { key, at, text: CHUNK }, { time: at });
   }
   await rig.settle();
-  expect(rig.counts.maxCommitBytes).toBeLessThan(8 * MIB);
+  expect(rig.counts.maxCommitBytes).toBeLessThan(6 * MIB);
   rig.restart();
   rig.tick('all', 1000);
   await rig.settle();
