@@ -4,7 +4,8 @@ x-s3-credentials: &s3-credentials
   AWS_ACCESS_KEY_ID: local-access-key
   AWS_SECRET_ACCESS_KEY: local-secret-key
 
-x-worker: &worker
+x-worker: &worker # Process 1 of a container cannot kill itself, as a worker must whose code never returns.
+  init: true
   build:
     context: example
     dockerfile: ../Dockerfile

@@ -1,3 +1,4 @@
+import { reportOf } from '../describe.js';
 import { quoted, type WatchedWork } from '../dispatcher/crash-watch.js';
 import type { Failure } from '../dispatcher/dead-letter.js';
 import type { Message } from '../dispatcher/frame.js';
@@ -54,7 +55,13 @@ export function watchedWorkOf({ cell, arrival, timer }: Work): WatchedWork {
   const input = timer ? undefined : arrival!.message.route.input;
   const what = timer ? `the timer ${quoted(String(timer.key))}` : input ? `the handler ${quoted(input)}` : 'a record';
   const name = `${what} of '${id}' for the key ${quoted(cell.key)} (${origin.toString(36)}-${sequence.toString(36)})`;
-  return { task: groupTask(cell.host.group.index), step: id, name, timeoutMs: policy.timeoutMs };
+  return {
+    task: groupTask(cell.host.group.index),
+    step: id,
+    name,
+    timeoutMs: policy.timeoutMs,
+    arrivedAt: timer ? undefined : arrival!.arrivedAt,
+  };
 }
 
 export function stash(work: Work): void {
@@ -69,7 +76,10 @@ export function setAside(work: Work, error: unknown, attempts: number): void {
   const terminal = isTerminal(error);
   const message = timer ? undefined : arrival!.pristine();
   // A refusal that reaches a caller is an answer. A broadcast fails alike in every group, and is reported by one.
-  const reported = (terminal && message?.request?.replyTo) || (isBroadcast && cell.host.group.index > 0);
+  // A crash is the exception, as the first group may have got past it: there all report it, under one id.
+  const isSharedCrash = isBroadcast && message !== undefined && reportOf(error).code === 'crashed';
+  const reported =
+    (terminal && message?.request?.replyTo) || (isBroadcast && cell.host.group.index > 0 && !isSharedCrash);
   if (!reported) {
     const failure: Failure = {
       operator: operator.id,
@@ -82,6 +92,7 @@ export function setAside(work: Work, error: unknown, attempts: number): void {
       attempts,
       first: message?.request?.firstLetter,
     };
+    if (isSharedCrash) failure.id = `broadcast-${message.origin.toString(36)}-${message.sequence.toString(36)}`;
     // What an operator describes in its own way is no longer the message that it was sent.
     if (message && !operator.describe) failure.lineage = message.request?.lineage ?? [message.origin, message.sequence];
     cell.host.group.flow.outbox.deadLetter(operator.describe?.(failure) ?? failure);

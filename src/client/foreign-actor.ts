@@ -13,8 +13,22 @@ export function isOfOtherJob(actor: Operator, job: string): boolean {
   return jobs !== undefined && !jobs.has(job);
 }
 
-/** Throws unless the job, as Redis has it now, hosts an actor of this name too. */
-export async function checkHostedToo(actor: Operator, job: JobView, waiting: WaitOptions): Promise<void> {
+/** For each client, by actor. Messages that await one check go on in the order in which they were sent. */
+const CHECKS = new WeakMap<JobView, Map<Operator, Promise<void>>>();
+
+/** Rejects unless the job, as Redis has it now, hosts an actor of this name too. */
+export function checkHostedToo(actor: Operator, job: JobView, { timeout }: WaitOptions): Promise<void> {
+  const checks = CHECKS.get(job) ?? new Map<Operator, Promise<void>>();
+  CHECKS.set(job, checks);
+  if (!checks.has(actor)) {
+    const checking = check(actor, job, { timeout });
+    checks.set(actor, checking);
+    checking.catch(() => checks.delete(actor));
+  }
+  return checks.get(actor)!;
+}
+
+async function check(actor: Operator, job: JobView, waiting: WaitOptions): Promise<void> {
   if (await reading(job, 'actors', waiting, async () => job.definition.actors.includes(actor.id))) return;
   const [other] = jobsHosting(actor)!;
   throw new TerminalError(

@@ -15,6 +15,8 @@ export interface WatchedWork {
   readonly name: string;
   /** Its handler's timeout, if it has a handler. */
   readonly timeoutMs?: number;
+  /** For a message: when its key group took it from the mailbox, which may have been under an earlier owner. */
+  readonly arrivedAt?: number;
 }
 
 /** What a dead letter says of work that has crashed its workers. */

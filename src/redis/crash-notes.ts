@@ -20,7 +20,7 @@ export interface CrashReport {
   suspect?: string;
 }
 
-/** A session that has ended without its worker's leave, within the last hour. */
+/** A session that has ended without its worker's leave. It is kept for an hour, or with an unsettled report for a day. */
 export interface Death extends SessionNote {
   session: string;
   /** When it was first found dead, by Redis's clock. */

@@ -88,6 +88,19 @@ test('a crash costs what an error in the same place would, wherever it is', { ti
   expect(run.log).toMatch(/While it ran a record of 'check' for the key \\?"key-2\\?"/);
 });
 
+test('records in a row that crash a sink are all found', { timeout: 240_000 }, async () => {
+  const { finish, missing } = await poisonedWith({ 5: ['sink', 'exit'], 15: ['sink', 'exit'], 25: ['sink', 'exit'] });
+  expect(await finish(9)).toHaveLength(3);
+  expect(missing()).toEqual([...tenFrom(0), ...tenFrom(10), ...tenFrom(20)]);
+});
+
+test('a sink that gathers its records has none of them blamed', async () => {
+  const { run, runOne, finish, missing } = await poisonedWith({ 5: ['full buffer', 'exit'] });
+  while (!run.log.includes('only a trial')) expect(await runOne()).toBe(false);
+  expect(await finish(6, {})).toEqual([]);
+  expect(missing()).toEqual([]);
+});
+
 test.each([
   ['heap', 'ran out of memory', 5],
   ['loop', 'blocked by code that did not return', 2],

@@ -3,7 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { job, type Sink, tumbling } from 'keyloom';
 import { arraySource } from '../support/memory-connectors.js';
 
-export type Place = 'map' | 'handler' | 'after await' | 'output' | 'window' | 'sink';
+export type Place = 'map' | 'handler' | 'after await' | 'output' | 'window' | 'sink' | 'full buffer';
 export type Way = 'rejection' | 'exit' | 'heap' | 'loop' | 'native' | 'hang';
 
 export interface Poisoning {
@@ -46,6 +46,7 @@ export default function poisoned({ poison, output }: Poisoning) {
         for await (const { records } of chunks) {
           for (const window of records) for (const n of window) strike('sink', n);
           written.push(...records.flat());
+          if (written.length > RECORDS - 20) for (const n of written) strike('full buffer', n);
         }
         appendFileSync(output, written.map((n) => `${n}\n`).join(''));
       },

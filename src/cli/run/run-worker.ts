@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { onRestoreProgress, type RestoreProgress } from '../../checkpoint/restore-progress.js';
+import { dedicateProcess } from '../../worker/crashes/dedicated.js';
 import type { JobSummary } from '../../worker/membership/summary.js';
 import type { WorkerOptions } from '../../worker/options.js';
 import { loadJob } from '../job-file.js';
@@ -41,6 +42,7 @@ export async function runWorker(
   await Promise.race([observer.loaded({ name: job.name, endsWithInput: job.endsWithInput }), stopRequested]);
   if (stop.aborted) return;
 
+  dedicateProcess();
   onRestoreProgress((progress) => observer.restoring?.(progress));
   const { start } = await import('../../index.js');
   const worker = await Promise.race([start(job, options), stopRequested.then(() => sleep(START_GRACE_MS, undefined))]);

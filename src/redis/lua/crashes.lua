@@ -2,7 +2,8 @@
 -- Keeps a note for each session that holds tasks, and answers with the notes whose sessions are gone: a session that
 -- ends in order deletes its note, so those have died. See crash-notes.ts. A client, with no session, changes nothing.
 local session, own, settled = unpack(args)
-local KEPT_MS, MAX_DEATHS = 3600000, 1024
+-- A report that may still convict its suspect is kept for a day, since restarts can be minutes apart.
+local KEPT_MS, REPORT_KEPT_MS, MAX_DEATHS = 3600000, 86400000, 1024
 local is_worker = session ~= ''
 if is_worker then check_session(session) end
 
@@ -24,11 +25,15 @@ for at = 1, #notes, 2 do
       note[1] = now
       if is_worker then call('HSET', CRASHES, notes[at], cmsgpack.pack(note)) end
     end
-    deaths[#deaths + 1] = { notes[at], note[1], note[2], note[3], note[4] }
+    if note[1] >= now - ((note[3] ~= '' and not note[4]) and REPORT_KEPT_MS or KEPT_MS) then
+      deaths[#deaths + 1] = { notes[at], note[1], note[2], note[3], note[4] }
+    elseif is_worker then
+      call('HDEL', CRASHES, notes[at])
+    end
   end
 end
 table.sort(deaths, function(a, b) return a[2] > b[2] end)
-while #deaths > MAX_DEATHS or (#deaths > 0 and deaths[#deaths][2] < now - KEPT_MS) do
+while #deaths > MAX_DEATHS do
   local oldest = table.remove(deaths)
   if is_worker then call('HDEL', CRASHES, oldest[1]) end
 end

@@ -5,6 +5,8 @@ import { type CrashReport, type Death, describeCrash, parseSuspect } from '../..
 /** How long workers watch after the second death. Each further one doubles it, so that a slow crash is seen too. */
 const FIRST_WATCH_MS = 10_000;
 const MAX_WATCH_MS = 600_000;
+/** Deaths this long before the last no longer count towards that. */
+const RECENT_MS = 3_600_000;
 /** Workers that are found dead this close together, as when their machine fails, count as one death. */
 const SAME_EVENT_MS = 100;
 /** After so many unexplained deaths at the same position, a task reports each piece of work before it runs. */
@@ -16,6 +18,8 @@ export class Evidence {
   readonly watchUntil: number;
   /** Whether a worker has been blocked for good, so that the next need not wait as long. */
   readonly hasStalled: boolean;
+  /** A message that arrived before this time has waited through so many unexplained deaths that it may be their cause. */
+  readonly stuckBefore: number;
   /** The unsettled deaths that name each suspect. */
   private readonly bySuspect = new Map<string, Death[]>();
   /** The kinds of crash for which a dead letter has been made. */
@@ -26,6 +30,7 @@ export class Evidence {
   /** `deaths` are newest first. */
   constructor(readonly deaths: readonly Death[]) {
     this.watchUntil = watchUntilAfter(deaths);
+    this.stuckBefore = deaths.filter(isUnexplained)[DEATHS_BEFORE_STEPPING - 1]?.at ?? -Infinity;
     this.hasStalled = deaths.some(({ report }) => report?.cause === 'stall');
     for (const death of deaths) {
       const { report, isSettled } = death;
@@ -50,22 +55,22 @@ export class Evidence {
     return this.bySuspect.get(suspect) ?? [];
   }
 
-  /** The error that takes the place of running the suspect, if it has crashed often enough. */
-  verdictOn(suspect: string, minCrashes = 1): CrashError | undefined {
-    const deaths = this.against(suspect);
-    const report = deaths[0]?.report;
-    if (!report || deaths.length < Math.max(minCrashes, this.crashesNeeded(report))) return undefined;
-    const error = new Error(
-      `It was set aside after it had taken its worker down ${counted(deaths.length, 'time')}: the worker ${describeCrash(report)}`,
+  /** The calls within this work that deaths name. */
+  callsAccusedIn(name: string): number[] {
+    return Array.from(this.bySuspect.keys(), parseSuspect).flatMap((suspect) =>
+      suspect.name === name ? suspect.call : [],
     );
-    const stack = report.error?.stack ?? `CrashError: ${error.message}`;
-    return Object.assign(error, { name: 'CrashError', code: 'crashed', stack, crashes: deaths.length });
+  }
+
+  /** Whether the suspect has crashed often enough not to be run again. */
+  isProven(suspect: string): boolean {
+    const deaths = this.bySuspect.get(suspect);
+    return deaths !== undefined && deaths.length >= this.crashesNeeded(deaths[0]!.report!);
   }
 
   /** Whether workers keep dying without a word while a task stands at this position. */
   isStuckAt(position: number): boolean {
-    const isThere = ({ positions, report }: Death): boolean =>
-      positions?.includes(position) === true && (report === undefined || report.cause === 'sudden');
+    const isThere = (death: Death): boolean => isUnexplained(death) && death.positions?.includes(position) === true;
     return this.deaths.filter(isThere).length >= DEATHS_BEFORE_STEPPING;
   }
 
@@ -77,11 +82,26 @@ export class Evidence {
   }
 }
 
+/** The error that takes the place of running work that these deaths name. */
+export function crashErrorOf(deaths: readonly Death[]): CrashError {
+  const report = deaths[0]!.report!;
+  const error = new Error(
+    `It was set aside after it had taken its worker down ${counted(deaths.length, 'time')}: the worker ${describeCrash(report)}`,
+  );
+  const stack = report.error?.stack ?? `CrashError: ${error.message}`;
+  return Object.assign(error, { name: 'CrashError', code: 'crashed', stack, crashes: deaths.length });
+}
+
 function kindOf({ cause, suspect, error }: CrashReport): string {
   return `${cause} ${error?.name} ${parseSuspect(suspect!).step}`;
 }
 
-function watchUntilAfter(deaths: readonly Death[]): number {
+function isUnexplained({ report }: Death): boolean {
+  return report === undefined || report.cause === 'sudden';
+}
+
+function watchUntilAfter(all: readonly Death[]): number {
+  const deaths = all.filter(({ at }) => at > all[0]!.at - RECENT_MS);
   const events = deaths.filter(({ at }, index) => index === 0 || deaths[index - 1]!.at - at > SAME_EVENT_MS).length;
   if (events < 2 && !deaths.some(({ report }) => report)) return -Infinity;
   return deaths[0]!.at + Math.min(FIRST_WATCH_MS * 2 ** Math.max(0, events - 2), MAX_WATCH_MS);

@@ -13,7 +13,7 @@ import {
   suspectToText,
 } from '../../redis/crash-notes.js';
 import type { Link } from '../../redis/link.js';
-import { Evidence } from './evidence.js';
+import { crashErrorOf, Evidence } from './evidence.js';
 import { announceHeadway } from './headway.js';
 import { inSpan, runningSpan, type Span, type SpanOwner, startTracing } from './tracer.js';
 import type { Vitals } from './vitals.js';
@@ -112,12 +112,15 @@ export class SessionWatch implements CrashWatch, SpanOwner {
   }
 
   /** The error to set a suspect aside with, if it has crashed enough workers. The caller must then do so. */
-  takeVerdict(task: string, suspect: string, minCrashes?: number): CrashError | undefined {
-    const verdict = this.evidence.verdictOn(suspect, minCrashes);
-    if (!verdict) return undefined;
-    const deaths = this.evidence.against(suspect).map(({ session }) => session);
-    this.applied.set(task, [...(this.applied.get(task) ?? []), ...deaths]);
-    return verdict;
+  takeVerdict(task: string, suspect: string): CrashError | undefined {
+    return this.evidence.isProven(suspect) ? this.convict(task, [suspect]) : undefined;
+  }
+
+  /** The error for work that the deaths naming any of `suspects` have proven guilty. The caller must set it aside. */
+  convict(task: string, suspects: string[]): CrashError {
+    const deaths = suspects.flatMap((suspect) => this.evidence.against(suspect));
+    this.applied.set(task, [...(this.applied.get(task) ?? []), ...deaths.map(({ session }) => session)]);
+    return crashErrorOf(deaths);
   }
 
   /**
@@ -148,9 +151,9 @@ export class SessionWatch implements CrashWatch, SpanOwner {
   }
 
   /** A death on the spot leaves no time for a report, so where one is likely, the report is made beforehand. */
-  private mustStep({ task, name }: WatchedWork): boolean {
+  private mustStep({ task, name, arrivedAt = Infinity }: WatchedWork): boolean {
     if (!this.isOn || !this.canStep) return false;
-    if (this.evidence.accuses(name, 'sudden')) return true;
+    if (arrivedAt < this.evidence.stuckBefore || this.evidence.accuses(name, 'sudden')) return true;
     return this.stepping.size > 0 && performance.now() < (this.stepping.get(task) ?? 0);
   }
 

@@ -5,17 +5,13 @@ import { suspectToText } from '../../redis/crash-notes.js';
 import type { SessionWatch } from './session-watch.js';
 import { inSpan, reenter, type Span } from './tracer.js';
 
-/** A sink's span moves from record to record, so a late error may name the wrong one by chance. */
-const MIN_CRASHES = 2;
-/**
- * A sink that gathers records before it handles them crashes at whichever one fills its buffer, and after that is set
- * aside, at the next. So many suspects in a row show that none of them is the cause.
- */
-const MAX_SUSPECTS_IN_A_ROW = 3;
+/** For each session: the suspects that have had their trial and crashed nothing. */
+const ACQUITTED = new WeakMap<SessionWatch, Set<string>>();
 
 /**
- * Watches one write of a sink. Once a worker has crashed in it, the batch is handed over one record at a time, and a
- * record at which workers keep crashing is rejected. The batch as a whole is never set aside.
+ * Watches one write of a sink. Once a worker has crashed in it, the batch is handed over one record at a time. The record
+ * at which a worker then crashes may be innocent: a sink that gathers records crashes at whichever fills its buffer. So
+ * it gets a trial, a write of it alone that is broken off, and is rejected only if that crashes too.
  */
 export function watchedWrite(
   watch: SessionWatch,
@@ -25,8 +21,13 @@ export function watchedWrite(
 ): Promise<void> {
   const span = new WriteSpan(watch, work);
   if (!watch.evidence.accuses(work.name)) return inSpan(span, () => write(batch));
-  const { position, reject } = batch;
-  return inSpan(span, () => write({ position, reject, chunks: oneByOne(batch, span) }));
+  const acquitted = ACQUITTED.get(watch) ?? new Set();
+  ACQUITTED.set(watch, acquitted);
+  const onTrial = watch.evidence
+    .callsAccusedIn(work.name)
+    .find((record) => record > 0 && !span.hasFailedTrial(record) && !acquitted.has(span.suspectAt(record)));
+  const chunks = onTrial ? trial(batch, span, onTrial, acquitted) : oneByOne(batch, span);
+  return inSpan(span, () => write({ position: batch.position, reject: batch.reject, chunks }));
 }
 
 class WriteSpan implements Span {
@@ -40,9 +41,13 @@ class WriteSpan implements Span {
     this.suspect = this.suspectAt(0);
   }
 
-  /** Records are numbered from 1. */
+  /** Records are numbered from 1, and in their trial by the negative of that. */
   suspectAt(record: number): string {
     return suspectToText({ step: this.work.step, name: this.work.name, call: record });
+  }
+
+  hasFailedTrial(record: number): boolean {
+    return this.owner.evidence.against(this.suspectAt(-record)).length > 0;
   }
 
   moveTo(record: number): void {
@@ -57,27 +62,49 @@ class WriteSpan implements Span {
 }
 
 async function* oneByOne(batch: SinkBatch<unknown>, span: WriteSpan): AsyncGenerator<SinkChunk<unknown>> {
-  const { owner, work } = span;
-  const isConvicted = (record: number): boolean =>
-    record > 0 && owner.evidence.verdictOn(span.suspectAt(record), MIN_CRASHES) !== undefined;
-  const isInLongRow = (record: number): boolean => {
-    let [first, last] = [record, record];
-    while (isConvicted(first - 1)) first--;
-    while (isConvicted(last + 1)) last++;
-    return last - first + 1 >= MAX_SUSPECTS_IN_A_ROW;
-  };
   let number = 0;
-  for await (const { records, times, idOf } of batch.chunks) {
-    for (const [at, record] of records.entries()) {
-      if (isConvicted(++number) && !isInLongRow(number)) {
-        await batch.reject(record, owner.takeVerdict(work.task, span.suspectAt(number), MIN_CRASHES));
-        continue;
-      }
-      span.moveTo(number);
-      yield { records: [record], times: [times[at]], idOf: () => idOf(at) };
-      // An unhandled rejection ends the process only once the event loop turns.
-      await setImmediate();
-      span.moveTo(0);
+  for await (const chunk of singlesOf(batch)) {
+    if (!span.hasFailedTrial(++number)) yield* handOver(chunk, span, number);
+    else
+      await batch.reject(
+        chunk.records[0],
+        span.owner.convict(
+          span.work.task,
+          [-number, number].map((call) => span.suspectAt(call)),
+        ),
+      );
+  }
+}
+
+async function* trial(
+  batch: SinkBatch<unknown>,
+  span: WriteSpan,
+  record: number,
+  acquitted: Set<string>,
+): AsyncGenerator<SinkChunk<unknown>> {
+  let number = 0;
+  try {
+    for await (const chunk of singlesOf(batch)) {
+      if (++number < record) continue;
+      yield* handOver(chunk, span, -record);
+      break;
     }
+  } finally {
+    acquitted.add(span.suspectAt(record));
+  }
+  throw new Error('The write was only a trial of a record that was suspected of crashing workers.');
+}
+
+async function* handOver(chunk: SinkChunk<unknown>, span: WriteSpan, call: number): AsyncGenerator<SinkChunk<unknown>> {
+  span.moveTo(call);
+  yield chunk;
+  // An unhandled rejection ends the process only once the event loop turns.
+  await setImmediate();
+  span.moveTo(0);
+}
+
+async function* singlesOf({ chunks }: SinkBatch<unknown>): AsyncGenerator<SinkChunk<unknown>> {
+  for await (const { records, times, idOf } of chunks) {
+    for (const [at, record] of records.entries()) yield { records: [record], times: [times[at]], idOf: () => idOf(at) };
   }
 }

@@ -8,6 +8,7 @@ import type { CrashReport } from '../../redis/crash-notes.js';
 import type { Keys } from '../../redis/keys.js';
 import { script } from '../../redis/scripts.js';
 import type { Servers } from '../../redis/servers.js';
+import { isProcessDedicated } from '../crashes/dedicated.js';
 import type { Reporter } from '../crashes/session-watch.js';
 import { Vitals } from '../crashes/vitals.js';
 import type { Guard, Order } from './heartbeat-thread.js';
@@ -84,6 +85,7 @@ export class Heartbeat implements Reporter {
   ) {
     this.stallLimitMs = Math.max(MIN_STALL_LIMIT_MS, longestTimeoutMs);
     this.id = this.thread.join(onError);
+    if (isProcessDedicated()) this.vitals.addBusy(1);
     this.forgetLogin = servers.login.watch(() => this.tellThread());
   }
 

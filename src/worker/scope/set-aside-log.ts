@@ -1,4 +1,4 @@
-import { counted, show } from '../../describe.js';
+import { counted, show, withCauses } from '../../describe.js';
 import type { NewLetter } from '../../dispatcher/dead-letter.js';
 import type { Logger } from '../../log/log.js';
 import type { Metrics } from '../../observe/metrics.js';
@@ -27,7 +27,7 @@ export class SetAsideLog {
     this.reportedDeadLetters++;
     const where = place ?? (key === undefined ? undefined : `key ${show(key)}`);
     this.log.warn(
-      `Dead letter in '${operator}'${where === undefined ? '' : ` (${where})`}: ${error.message.slice(0, 500)}`,
+      `Dead letter in '${operator}'${where === undefined ? '' : ` (${where})`}: ${(error.cause ? withCauses(error) : error.message).slice(0, 500)}`,
     );
   };
 
