@@ -92,12 +92,12 @@ export class SourceSplits {
     return chosen;
   }
 
-  /** The positions of the watched splits, one that stands for all finished ones, and one for all that wait. */
-  channels(splitAt: SplitAt): SplitPosition[] {
+  /** The positions of the watched splits, one that stands for all finished ones, and one for all that wait or are expected. */
+  channels(splitAt: SplitAt, expectsMore: boolean): SplitPosition[] {
     return [
       ...Array.from(this.watched, (split) => splitAt(this.taskOf(split))),
       standIn('done', this.highest),
-      ...(this.waiting.size > 0 ? [standIn('unknown', -Infinity)] : []),
+      ...(this.waiting.size > 0 || expectsMore ? [standIn('unknown', -Infinity)] : []),
     ];
   }
 }

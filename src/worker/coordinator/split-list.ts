@@ -44,6 +44,15 @@ interface Tracked {
 }
 
 /**
+ * Whether a source may have unread splits that are not known yet: it has not been listed in this term, or its listing
+ * waits for a checkpoint to end. Its earlier splits may all have retired, and then nothing else holds the watermark.
+ */
+function expectsSplits({ node, splits, fresh, isListed }: Tracked): boolean {
+  if (!retiresSplits(node)) return false;
+  return !isListed || [...(fresh?.splits ?? [])].some((split) => !splits!.known.has(split));
+}
+
+/**
  * The splits that the job knows. The coordinator keeps them, and they are checkpointed. A listing adds splits, and those
  * that it leaves out retire if their source agrees: they are taken from their readers first, and then from the list.
  */
@@ -92,7 +101,9 @@ export class SplitList {
 
   /** What watermarks are worked out from. */
   channels(splitAt: SplitAt): Committed['splits'] {
-    return new Map(this.listed().map(([id, splits]) => [id, splits.channels(splitAt)]));
+    return new Map(
+      this.listed().map(([id, splits]) => [id, splits.channels(splitAt, expectsSplits(this.sources.get(id)!))]),
+    );
   }
 
   /** What the next survey is to look at. */
