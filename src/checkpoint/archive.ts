@@ -1,4 +1,5 @@
 import { decode, encodeBulky } from '../encoding/codec.js';
+import { randomId } from '../random-id.js';
 import type { Generation } from '../redis/generation.js';
 import { formatOf } from '../streams/definition.js';
 import { isDiskFull } from './folder-store.js';
@@ -149,7 +150,8 @@ export class Archive {
 
   /** Throws unless objects can be written and deleted. It needs no room, so a full disk can still be cleared. */
   async checkWritable(): Promise<void> {
-    const name = `${this.generations}0-probe`;
+    // Workers start together, and some stores take only one write a second to a name.
+    const name = `${this.generations}0-probe-${randomId(4)}`;
     await this.store.put(name, EMPTY);
     await this.store.delete([name]);
   }

@@ -52,10 +52,13 @@ export async function refuseIfRunElsewhere(claimant: Claimant, noted: number): P
   await archive.ask(noted);
   for (const deadline = performance.now() + PATIENCE_MS; performance.now() < deadline; ) {
     await sleep(LOOK_AGAIN_MS, undefined, { signal });
-    const isAlive = !(await archive.isAsked(noted)) || (await archive.newestGeneration()) > noted;
-    // Another worker has recovered the job on this very Redis, which also explains any change in the store.
-    if ((await inspect(home, ['generation'])).generation !== seen.generation) return;
-    if (!isAlive) continue;
+    const isAnswered = !(await archive.isAsked(noted));
+    const newest = await archive.newestGeneration();
+    const { generation } = await inspect(home, ['generation']);
+    // Another worker has recovered the job on this very Redis, perhaps just after `noted` was read.
+    // That also explains any change in the store.
+    if (generation !== seen.generation || Number(generation) === newest) return;
+    if (!isAnswered && newest <= noted) continue;
     throw new SetupError(
       `The job '${job}' is running on another Redis (${place}) with the same checkpoints in ${archive.address}: use that Redis, or another store or job name, or stop its workers first to move the job to ${redis}.`,
     );

@@ -5,7 +5,10 @@ import { expect, onTestFinished, test, vi } from 'vitest';
 import { Archive } from '../../src/checkpoint/archive.js';
 import { FolderStore } from '../../src/checkpoint/folder-store.js';
 import { openStore } from '../../src/checkpoint/open-store.js';
+import { refuseIfRunElsewhere } from '../../src/recovery/other-redis.js';
 import { resetJob } from '../../src/recovery/reset.js';
+import { Keys } from '../../src/redis/keys.js';
+import { Link } from '../../src/redis/link.js';
 import { Servers } from '../../src/redis/servers.js';
 import { stage } from '../support/running.js';
 import { until } from '../support/until.js';
@@ -88,4 +91,22 @@ test('the same address on another machine is not taken for the same Redis', asyn
   const archive = new Archive(await openStore(first.checkpoints), 'counts');
   const answering = setInterval(async () => archive.answer(await archive.newestGeneration()), 50);
   await expect(first.start(counts()).finally(() => clearInterval(answering))).rejects.toThrow('as seen from staging');
+});
+
+test('a worker is not refused because another has just moved the job to its own Redis', async () => {
+  const { first, worker } = await runningBesideAnEmptyRedis();
+  await worker.stop();
+  const archive = new Archive(await openStore(first.checkpoints), 'counts');
+  const noted = await archive.newestGeneration();
+  const note = (await archive.generationNote(noted))!;
+  await first.redis.restart({ data: 'empty' });
+  await first.start(counts());
+  // What a worker holds that read the store just before the other one's restore.
+  vi.spyOn(archive, 'generationNote').mockResolvedValue({ ...note, redis: 'redis://former' });
+  const [servers, ending] = [await Servers.open(first.redis.url), new AbortController()];
+  onTestFinished(() => void [ending.abort(), servers.close()]);
+  const { signal } = ending;
+  const home = new Link({ servers, keys: new Keys('counts'), signal });
+  const claimant = { job: 'counts', archive, redis: servers.shown, home, signal };
+  await expect(refuseIfRunElsewhere(claimant, noted)).resolves.toBeUndefined();
 });
