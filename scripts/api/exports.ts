@@ -21,6 +21,15 @@ const UNEXPORTED = new Set([
   'ProcessOptions',
   'ReplyOf',
   'DateOrder',
+  // These only make wrong programs fail to compile, or spell out a union.
+  'AnySinkIfUntyped',
+  'Callback',
+  'CheckedDuration',
+  'EvictorFor',
+  'GivenLogin',
+  'LooksLikeDuration',
+  'Unit',
+  'UNITS',
 ]);
 
 /** The declarations of all that the package exports, and what is undocumented, cannot be imported or is `any`. */

@@ -78,18 +78,17 @@ const MESSAGE = {
 };
 
 const IDS = { ...listOf(text()), maxItems: MAX_ORDERS };
-/** Orders about dead letters are taken however full the job is. */
-const ORDER_PROBLEMS = SENT.filter((code) => code !== 'job-full');
 const ORDER = {
   responses: {
     200: answer('What became of each letter. Repeating the request is harmless.', ref('DeadLetterResults')),
   },
-  problems: ORDER_PROBLEMS,
+  // Only a worker of format 1 refuses an order because the job is full, and one may still be behind the same address.
+  problems: SENT,
 };
 const ORDER_FOR_ALL = {
   body: closed({}),
   responses: { 200: answer('What became of the letters.', ref('DeadLetterCounts')) },
-  problems: ORDER_PROBLEMS,
+  problems: SENT.filter((code) => code !== 'job-full'),
 };
 
 const PATHS: Record<string, Schema> = {
@@ -197,7 +196,7 @@ const PATHS: Record<string, Schema> = {
           'What to do if the same keys have older letters. The default is leave.',
         ),
       }),
-      problems: [...ORDER_PROBLEMS, 'out-of-order'],
+      problems: [...SENT, 'out-of-order'],
     }),
   },
   '/v1/dead-letters/discard': {

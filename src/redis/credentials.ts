@@ -3,7 +3,8 @@ import { messageOf } from '../describe.js';
 import { keepSecret, redact } from '../log/secrets.js';
 import { type Credentials, Login } from './login.js';
 
-type Given =
+/** A password, alone or with its user. */
+type GivenLogin =
   | string
   | {
       /** The default is the user in the address. */
@@ -16,7 +17,7 @@ type Given =
  * Gives the password, alone or with its user. It is called for each new connection and once a minute, so it should
  * keep a token that is dear to get. While it fails, what it gave last is used.
  */
-export type RedisCredentials = () => Given | Promise<Given>;
+export type RedisCredentials = () => GivenLogin | Promise<GivenLogin>;
 
 /** The ways in which an address can give one login. */
 export interface CredentialSources extends Credentials {
@@ -55,8 +56,8 @@ function textOf(path: string, what: string): string {
   return text;
 }
 
-async function resultOf(credentials: RedisCredentials, what: string): Promise<Exclude<Given, string>> {
-  let given: Given;
+async function resultOf(credentials: RedisCredentials, what: string): Promise<Exclude<GivenLogin, string>> {
+  let given: GivenLogin;
   try {
     given = await credentials();
   } catch (error) {

@@ -7,6 +7,7 @@ import { SetupError } from '../errors.js';
  */
 export type Duration = number | string;
 
+/** The length of each unit in milliseconds, and its spellings. */
 const UNITS = [
   [1, ['ms', 'msec', 'msecs', 'milli', 'millis', 'millisecond', 'milliseconds']],
   [1000, ['s', 'sec', 'secs', 'second', 'seconds']],
@@ -16,6 +17,7 @@ const UNITS = [
   [604_800_000, ['w', 'wk', 'wks', 'week', 'weeks']],
 ] as const;
 
+/** Any spelling of a unit. */
 type Unit = (typeof UNITS)[number][1][number];
 
 /** It looks at the last unit only. The rest is checked when the duration is used. */
