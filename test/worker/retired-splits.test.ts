@@ -3,8 +3,13 @@ import { join } from 'node:path';
 import { count, fileSource, type Job, job, redisStreamSource, type Source, tumbling } from 'keyloom';
 import { kafkaSource } from 'keyloom/kafka';
 import { expect, onTestFinished, test, vi } from 'vitest';
+import type { Cut } from '../../src/checkpoint/cut.js';
+import { parseTask, splitTask } from '../../src/dispatcher/tasks.js';
+import { decode } from '../../src/encoding/codec.js';
 import { Link } from '../../src/redis/link.js';
-import { contextWith, range, saved } from '../files/drive.js';
+import { decodeSplitPosition } from '../../src/streams/split-position.js';
+import { Director } from '../../src/worker/coordinator/director.js';
+import { contextWith, range, readAll, saved } from '../files/drive.js';
 import { arraySink, arraySource } from '../support/memory-connectors.js';
 import { type Stage, stage } from '../support/running.js';
 import { scratch } from '../support/scratch.js';
@@ -91,6 +96,52 @@ test('a file that comes after others were deleted has the same ids when it is re
   await on.redis.restart({ data: 'empty' });
   await attempted(3);
   expect(attempts.slice(1)).toEqual([attempts[1], attempts[1]]);
+});
+
+test('no checkpoint holds the era of a new split without the split, which a restore would give another era', async () => {
+  const on = await stage();
+  const { cut } = Director.prototype;
+  const cuts: Cut[] = [];
+  const spy = vi.spyOn(Director.prototype, 'cut').mockImplementation(async function (this: Director, id) {
+    const taken = await cut.call(this, id);
+    if (taken.positions.has(splitTask('in', '$retired'))) cuts.push(taken);
+    return taken;
+  });
+  onTestFinished(() => spy.mockRestore());
+  let listings = 0;
+  const spool: Source<string, number> = {
+    bounded: false,
+    discoverEvery: 1,
+    splits: async () => [String(++listings)],
+    open: (split, position, context) => arraySource({ [split]: [split] }).open(split, position, context),
+    unlisted: async (_, { finished }) => (finished ? 'deleted' : 'read'),
+  };
+  await on.start(copying(spool).app);
+  await until(() => cuts.length >= 5, 'five checkpoints with an era');
+  const strays = cuts.flatMap(({ positions, splits }) => {
+    const known = decode<Map<string, Map<string, boolean>>>(splits!).get('in')!;
+    return [...positions].flatMap(([name, position]) => {
+      const task = parseTask(name);
+      if (task.kind !== 'split' || task.split === '$retired' || known.has(task.split)) return [];
+      return decodeSplitPosition(position).records === 0 ? [name] : [];
+    });
+  });
+  expect(strays).toEqual([]);
+});
+
+test('a file that was read before its folder was followed is not forgotten while no file at all is found', async () => {
+  const folder = scratch();
+  const path = saved(folder, 'backfill.txt', 'old\n');
+  const { position } = await readAll(fileSource(folder, { format: 'text' }));
+  const source = followed(folder);
+  const fate = async (): Promise<string> => {
+    await source.splits(contextWith());
+    return source.unlisted!(path, { position, finished: true }, contextWith());
+  };
+  rmSync(path);
+  expect(await fate()).toBe('read');
+  saved(folder, 'live.txt', 'new\n');
+  expect(await fate()).toBe('deleted');
 });
 
 test('files may go while the job is down, and one that comes back goes on where it was', async () => {

@@ -54,6 +54,7 @@ export function fileSource<T>(path: Paths, options: FileSourceOptions<T> = {}): 
   const isFollowed = (split: string): boolean => settings.follow === true && !isS3Address(split);
   const isNamed = (split: string): boolean => inputs.some(({ named }) => named === split);
   let warnedOfFinished = false;
+  let foundNothing = false;
 
   const source: Source<T, FilePosition> = {
     bounded: !settings.follow,
@@ -62,6 +63,7 @@ export function fileSource<T>(path: Paths, options: FileSourceOptions<T> = {}): 
       const names = await Promise.all(inputs.map((input) => input.splits(context)));
       const splits = [...new Set(names.flat())].sort();
       for (const split of splits) formatOf(split, settings);
+      foundNothing = splits.length === 0;
       return splits;
     },
     open(split, position, context) {
@@ -88,6 +90,8 @@ export function fileSource<T>(path: Paths, options: FileSourceOptions<T> = {}): 
       if (isS3Address(split)) return !finished ? 'read' : (await objects.exists(split)) ? 'excluded' : 'deleted';
       // Only its reader can tell that nothing is left of a followed file, which it may still have open.
       if (!finished && !position?.gone) return 'read';
+      // A volume may only have failed to mount, and what is forgotten now would be read again.
+      if (finished && foundNothing) return 'read';
       if (await stat(split).catch(ifMissing)) return finished ? 'excluded' : 'read';
       return position?.bookmark && position.history ? 'missing' : 'deleted';
     },

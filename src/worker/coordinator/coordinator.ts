@@ -31,6 +31,8 @@ export class Coordinator {
   private readonly nudged: Signal;
   private nudgePending = false;
   private waiting: ((survey: Survey) => void)[] = [];
+  /** The decisions of the present round. A cut waits for them, or it could hold a new split's era but not the split. */
+  private deciding: Promise<void> = Promise.resolve();
   private isEnding = false;
   private readonly ticker = new Ticker();
   /** Set when the input is first seen to be processed: what must be checkpointed and delivered to finish. */
@@ -60,7 +62,7 @@ export class Coordinator {
       log: scope.log,
       signal: this.term.signal,
       direct: (fields) => this.director.direct({ fields }),
-      cut: (id) => this.director.cut(id),
+      cut: (id) => this.deciding.then(() => this.director.cut(id)),
       end: (id, completion) => this.director.endCheckpoint(id, completion),
       nextRoll: nextSurvey,
       mustKeepAll: () => this.savepointer!.isBusy,
@@ -114,7 +116,8 @@ export class Coordinator {
       splits ??= this.listSplits({ ...stored, assignment, positions: survey.positions });
       this.savepointer?.notice(survey);
       for (const resolve of waiting) resolve(survey);
-      await this.decide(survey, splits, assigner);
+      this.deciding = this.decide(survey, splits, assigner);
+      await this.deciding;
       if (!inCheckpoint) this.checkpointIfDue(survey);
       const hurry =
         inCheckpoint ||
