@@ -86,6 +86,11 @@ export class CellCache {
       used.weight > this.workingWeight && used.cells > MIN_WORKING_CELLS && this.weight > this.maxWeight;
   }
 
+  /** Keeps a waiting cell through this turn. Unlike `use`, it never strains the cache, or no turn might get to run it. */
+  hold(cell: KeyCell): void {
+    cell.usedIn = this.commit;
+  }
+
   get hasWanted(): boolean {
     return this.wanted.size > 0;
   }

@@ -153,7 +153,7 @@ export class Executor {
     if (ready.first && this.wants(ready.first)) for (const cell of ready.peek(LOOK_AHEAD_CELLS)) this.wants(cell);
     for (const limit of this.limits.values()) {
       for (const cell of limit.upcoming(LOOK_AHEAD_CELLS)) {
-        if (cell.loaded) cache.use(cell);
+        if (cell.loaded) cache.hold(cell);
         else if (!cell.host.group.leaving) cache.get(cell.host, cell.key);
       }
     }

@@ -112,6 +112,12 @@ export class EngineRig {
     }
   }
 
+  /** Runs one turn, whether or not that does all there is to do. */
+  async turn(): Promise<void> {
+    await this.engine.turn();
+    this.commit();
+  }
+
   private commit(): void {
     const { engine, shard, counts } = this;
     const effects = engine.seal();

@@ -153,3 +153,36 @@ test('orders about many large dead letters load a few at a time', async () => {
   expect(rig.shard.deadLetters()).toEqual([]);
   expect(rig.counts.maxTurnFetchedBytes).toBeLessThan(5 * MIB);
 });
+
+test('large keys that wait for room in many operators leave the turns time to run', async () => {
+  const pending: (() => void)[] = [];
+  let timers = 0;
+  const stores = Array.from({ length: 6 }, (_, at) =>
+    actor(`store-${at}`, {
+      state: { items: list<string>() },
+      concurrency: 1,
+      handlers: {
+        fill({ state }) {
+          for (let count = 0; count < 24; count++) state.items.add(CHUNK);
+        },
+        use: () => new Promise<void>((resolve) => pending.push(resolve)),
+      },
+    }),
+  );
+  const clock = actor('clock', {
+    handlers: { start: (ctx) => ctx.timers.set('tick', { every: 100 }) },
+    onTimer: () => void timers++,
+  });
+  const rig = new EngineRig(job('crowded', { actors: [...stores, clock], keyGroups: 1 }), CACHE_BYTES);
+  for (const handler of ['fill', 'use']) {
+    for (const { name } of stores) for (const key of ['running', 'waiting']) rig.send(name, key, handler);
+  }
+  rig.send('clock', 'small', 'start');
+  await rig.settle();
+  // The waiting keys stay in memory, and together they weigh more than a turn may use.
+  for (let tick = 1; tick <= 10; tick++) {
+    rig.now += 100;
+    await rig.turn();
+    expect(timers).toBe(tick);
+  }
+});
