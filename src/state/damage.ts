@@ -46,7 +46,7 @@ function checkRows(name: string, rows: unknown, names: readonly string[]): void 
   const isStash = name === names[STASH_SLOT];
   if (!isStash && name !== names[TIMERS_SLOT]) return;
   for (let at = 1; at < rows.length; at += 3) {
-    if (!startsWithNumber(rows[at]) || (isStash && !(rows[at][2] instanceof Uint8Array))) throw malformed(name);
+    if (!startsWithNumber(rows[at]) || (isStash && !ArrayBuffer.isView(rows[at][2]))) throw malformed(name);
   }
 }
 

@@ -1,6 +1,9 @@
+import { runInNewContext } from 'node:vm';
 import { actor, job, list, value } from 'keyloom';
 import { describe, expect, test } from 'vitest';
 import { decode, encode } from '../../src/encoding/codec.js';
+import { checkPage } from '../../src/state/damage.js';
+import { Layout, STASH_SLOT } from '../../src/state/layout.js';
 import { arraySource } from '../support/memory-connectors.js';
 import { EngineRig } from './engine-rig.js';
 
@@ -184,4 +187,11 @@ test('damaged broadcast state is not taken for empty: the keys that read it wait
   rig.restart();
   await rig.settle();
   expect(seen).toEqual(['strict']);
+});
+
+test('a waiting message in bytes of another realm is not taken for damage', () => {
+  const { names } = new Layout('diary', {});
+  const pageOf = (message: unknown) => [names[STASH_SLOT], 0, [null, [0, 0, message], null]];
+  expect(() => checkPage(pageOf(runInNewContext('new Uint8Array(1)')), names)).not.toThrow();
+  expect(() => checkPage(pageOf('text'), names)).toThrow(/malformed/);
 });
