@@ -26,6 +26,7 @@ const LONG = [
   'test/observe/diagnosis.test.ts',
   'test/observe/trouble.test.ts',
   'test/private-redis/repair.test.ts',
+  'test/recovery/before-deleting.test.ts',
   'test/recovery/full-redis.test.ts',
   'test/recovery/other-redis.test.ts',
   'test/recovery/shards.test.ts',

@@ -2,8 +2,8 @@ import { DISCARD_DAMAGE } from '../actors/damaged-keys.js';
 import { show } from '../describe.js';
 import { type Key, toKey } from '../dispatcher/key-group.js';
 import { replyOf } from '../dispatcher/outcome.js';
-import { TerminalError } from '../errors.js';
-import { entryOf } from '../streams/definition.js';
+import { SetupError, TerminalError } from '../errors.js';
+import { entryOf, formatOf } from '../streams/definition.js';
 import { isKeeper } from '../streams/steps/broadcast.js';
 import type { JobView } from './job-view.js';
 import { reading } from './reading.js';
@@ -27,6 +27,11 @@ export async function discardDamagedState(
     throw new TerminalError(
       `Broadcast state, such as ${show(operator)}, must be the same in all key groups, so it cannot be discarded: start from a savepoint.`,
       { code: 'state-damaged' },
+    );
+  }
+  if (formatOf(job.definition) < 2) {
+    throw new SetupError(
+      `The job '${job.name}' is still in format 1, whose workers cannot discard damaged state: upgrade all of them first.`,
     );
   }
   const order = { route: { operator: DISCARD_DAMAGE, input: operator }, key: toKey(key), value: undefined };

@@ -23,6 +23,7 @@ const OPTIONS: Record<string, Record<string, string>> = {
     ClientOptions: 'actors.md#the-client',
     RequestOptions: 'actors.md#the-client',
     DeadLetterOptions: 'dead-letters.md',
+    DeadLetterRetryOptions: 'dead-letters.md',
     SavepointOptions: 'savepoints.md#taking-one',
     StopWithSavepointOptions: 'savepoints.md#taking-one',
     VersionOptions: 'upgrades.md#state-versions',
