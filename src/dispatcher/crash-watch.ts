@@ -40,18 +40,21 @@ export function quoted(text: string): string {
   return JSON.stringify(text.length > MAX_QUOTED_CHARS ? `…${text.slice(-MAX_QUOTED_CHARS)}` : text);
 }
 
-let onEnter: (() => void) | undefined;
+type UserCodeHook = (place: number | string | undefined) => void;
+
+let onEnter: UserCodeHook | undefined;
 
 /**
  * Call it first in a `try` block around users' code, if the `catch` sets aside less than the whole work: one window,
  * one pair, one branch. It throws if workers have crashed in this very block, and so makes a crash cost no more than
- * an error would.
+ * an error would. Such calls are told apart by their order within the work. A reader, whose batches differ from one
+ * worker to the next, gives the `place` of the input in its split instead.
  */
-export function enterUserCode(): void {
-  onEnter?.();
+export function enterUserCode(place?: number | string): void {
+  onEnter?.(place);
 }
 
 /** Says what `enterUserCode` does, while any worker of this process is watching. */
-export function setUserCodeHook(hook: (() => void) | undefined): void {
+export function setUserCodeHook(hook: UserCodeHook | undefined): void {
   onEnter = hook;
 }

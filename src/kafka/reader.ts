@@ -2,6 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { unlessAborted } from '../async/signal.js';
 import { isThenable } from '../async/when-known.js';
 import type { RejectedInput, SourceBatch, SourceContext, SplitLag, SplitReader } from '../connectors/source.js';
+import { enterUserCode } from '../dispatcher/crash-watch.js';
 import { SetupError } from '../errors.js';
 import type { Holder } from './client/budget.js';
 import { type Cluster, isPassing, MissingTopic, placeOf, retryPauseMs } from './client/cluster.js';
@@ -203,6 +204,7 @@ export class PartitionReader implements SplitReader<AnyRecord, Position>, Holder
       } else if (this.admits(cursor)) {
         bytes += cursor.size;
         try {
+          enterUserCode(cursor.offset);
           const decoded = this.decode(cursor);
           records.push(isThenable(decoded) ? await decoded : decoded);
         } catch (error) {

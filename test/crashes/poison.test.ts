@@ -123,3 +123,11 @@ test('a worker that is killed again and again blames no record, not even the onl
   expect(await finish(8, {})).toEqual([]);
   expect(missing()).toEqual([]);
 });
+
+test('a line that crashes the parse function of a file is set aside', async () => {
+  const { finish, missing } = await poisonedWith({ 5: ['parse', 'rejection'] });
+  expect(await finish(4)).toMatchObject([
+    { value: '5', place: expect.stringMatching(/line 6$/), error: crashed('Nobody handles 5.') },
+  ]);
+  expect(missing()).toEqual([5]);
+});

@@ -1,9 +1,8 @@
-import { appendFileSync } from 'node:fs';
+import { appendFileSync, existsSync, writeFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { job, type Sink, tumbling } from 'keyloom';
-import { arraySource } from '../support/memory-connectors.js';
+import { fileSource, job, type Sink, tumbling } from 'keyloom';
 
-export type Place = 'map' | 'handler' | 'after await' | 'output' | 'window' | 'sink' | 'full buffer';
+export type Place = 'parse' | 'map' | 'handler' | 'after await' | 'output' | 'window' | 'sink' | 'full buffer';
 export type Way = 'rejection' | 'exit' | 'heap' | 'loop' | 'native' | 'hang';
 
 export interface Poisoning {
@@ -55,8 +54,12 @@ export default function poisoned({ poison, output }: Poisoning) {
   };
   const app = job('poisoned', { keyGroups: 4 });
   const numbers = Array.from({ length: RECORDS }, (_, n) => n);
+  const input = `${output}.txt`;
+  if (!existsSync(input)) writeFileSync(input, numbers.join('\n'));
   app
-    .source('numbers', arraySource({ all: numbers }), { eventTime: { of: (n) => n } })
+    .source('numbers', fileSource(input, { parse: (line) => passing('parse')(Number(line)) }), {
+      eventTime: { of: (n) => n },
+    })
     .map(passing('map'))
     .keyBy(keyOf)
     .process('check', {

@@ -2,6 +2,7 @@ import { isUtf8 } from 'node:buffer';
 import { types } from 'node:util';
 import { isThenable } from '../../async/when-known.js';
 import { show } from '../../describe.js';
+import { enterUserCode } from '../../dispatcher/crash-watch.js';
 import { SetupError } from '../../errors.js';
 import { MAX_MESSAGE_BYTES } from '../../limits.js';
 import type { RedisAddress } from '../../redis/address.js';
@@ -190,6 +191,7 @@ class StreamReader<T> implements SplitReader<T, StreamPosition> {
       try {
         const entry = { stream, id, timestamp: Number.parseInt(id, 10), fields: fieldsOf(raw, String) };
         if (decode) {
+          enterUserCode(id);
           // Copies, since the parts of a reply share one allocation.
           const record = decode(
             entry,

@@ -242,9 +242,13 @@ class WorkSpan implements Span {
     owner.pulse();
   }
 
-  next(): WorkSpan {
-    const { owner, work, calls } = this;
-    const span = new WorkSpan(owner, work, calls, ++calls.count, this.whole);
+  next(place: number | string | undefined): WorkSpan {
+    const { owner, calls, whole } = this;
+    const { work } = whole;
+    const span =
+      place === undefined
+        ? new WorkSpan(owner, work, calls, ++calls.count, whole)
+        : new WorkSpan(owner, { ...work, name: `${work.name} at ${place}` }, calls, 0, whole);
     const verdict = owner.takeVerdict(work.task, span.suspect);
     if (verdict) throw verdict;
     return span;

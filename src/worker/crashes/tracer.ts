@@ -8,7 +8,7 @@ export interface Span {
   /** Its identity in crash reports. */
   readonly suspect: string;
   /** The span of the next call of users' code in the same work. It throws if that call must not run. */
-  next(): Span;
+  next(place: number | string | undefined): Span;
   /** The span of the work as a whole. */
   readonly whole: Span;
 }
@@ -77,11 +77,11 @@ export function reenter(): void {
   current?.owner.onRunning(current);
 }
 
-function enterNextCall(): void {
+function enterNextCall(place: number | string | undefined): void {
   if (!current) return;
   const { whole } = current;
   try {
-    switchTo(current.next());
+    switchTo(current.next(place));
   } catch (verdict) {
     switchTo(whole);
     throw verdict;

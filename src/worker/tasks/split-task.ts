@@ -171,12 +171,12 @@ export class SplitTask {
     }
   }
 
-  /** A crash in a reader is reported with its split. There is no record yet that could be set aside. */
+  /** A crash in a reader is reported with its split. Only the reader can set aside what it was decoding. */
   private readFrom(reader: SplitReader<unknown>): Promise<SourceBatch<unknown> | undefined> {
     const { crashWatch } = this.scope;
     if (!crashWatch.isOn) return reader.read();
-    const { node, split, feed, acquired } = this;
-    const name = `the reader of the split ${quoted(split)} of '${node.id}', after record ${feed.position.records}`;
+    const { node, split, acquired } = this;
+    const name = `the reader of the split ${quoted(split)} of '${node.id}' (${this.feed.origin.toString(36)})`;
     return crashWatch.observe({ task: acquired.task, step: node.id, name }, () => reader.read());
   }
 

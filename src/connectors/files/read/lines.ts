@@ -1,6 +1,7 @@
 import { types } from 'node:util';
 import { dismissPromise } from '../../../async/when-known.js';
 import { messageOf } from '../../../describe.js';
+import { enterUserCode } from '../../../dispatcher/crash-watch.js';
 import { QuickJson } from '../../../encoding/quick-json.js';
 import type { SourceJson } from '../../../encoding/source-json.js';
 import { SetupError } from '../../../errors.js';
@@ -39,6 +40,7 @@ function lineDecoder<T>(parse: (line: string) => T | undefined, quick: QuickJson
           continue;
         }
         try {
+          if (!quick) enterUserCode(window.line);
           // JSON.parse copies what it keeps, while a user's function may keep slices of the line.
           const text = quick ? window.fleetingText(end) : window.text(end);
           if (!isBlank(text)) record = parse(text);
