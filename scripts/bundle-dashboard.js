@@ -5,7 +5,7 @@ import { basename, join, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { build } from 'esbuild';
 
-const page = fileURLToPath(new URL('../src/dashboard/page', import.meta.url));
+const page = fileURLToPath(new URL('../src/http/dashboard', import.meta.url));
 
 /** The dashboard's files, by name. */
 export async function bundleDashboard() {

@@ -2,11 +2,12 @@
 // This is no condition in package.json, because the package that users install has no src.
 import { register } from 'node:module';
 import { isMainThread } from 'node:worker_threads';
+import { ENTRY_POINTS } from './entry-points.js';
 
 /** @type {import('node:module').ResolveHook} */
 export function resolve(specifier, context, next) {
-  const entry = /^keyloom(\/\w+)?$/.exec(specifier);
-  return next(entry ? new URL(`../src${entry[1] ?? ''}/index.ts`, import.meta.url).href : specifier, context);
+  const entry = ENTRY_POINTS.find((each) => each.specifier === specifier);
+  return next(entry ? new URL(`../src/${entry.folder}/index.ts`, import.meta.url).href : specifier, context);
 }
 
 // The hook's own thread loads this file too.

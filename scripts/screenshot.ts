@@ -5,7 +5,7 @@ import { writeFile } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import type { JobStatus } from '../src/observe/status.js';
-import { launchChromium } from '../test/dashboard/chromium.js';
+import { launchChromium } from '../test/http/dashboard/chromium.js';
 import { reservePort } from '../test/support/ports.js';
 import { until } from '../test/support/until.js';
 

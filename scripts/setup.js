@@ -103,7 +103,7 @@ export function build({ always = false } = {}) {
     mkdirSync(dirname(join(draft, name)), { recursive: true });
     copyFileSync(at('src', name), join(draft, name));
   }
-  const bundler = [at('scripts', 'bundle-dashboard.js'), join(draft, 'dashboard', 'public')];
+  const bundler = [at('scripts', 'bundle-dashboard.js'), join(draft, 'http', 'dashboard')];
   if (!quietly(process.execPath, bundler)) fail('The dashboard could not be bundled.');
   chmodSync(join(draft, 'cli', 'main.js'), 0o755);
   if (!always && isBuilt()) return;

@@ -11,6 +11,14 @@ export {
 } from './actors/context.js';
 export { type Counter, counter, type LabelValues } from './actors/counter.js';
 export type { HandlerOptions, RetryOptions } from './actors/policy.js';
+export type { ErrorReport } from './base/describe.js';
+export type { BigIntegers } from './base/encoding/big-integers.js';
+export { parseJson } from './base/encoding/source-json.js';
+export { SetupError, TerminalError, TimeoutError } from './base/errors.js';
+export type { Logger } from './base/log/log.js';
+export type { Duration } from './base/time/duration.js';
+export type { TimestampOptions } from './base/time/timestamp.js';
+export type { Savepoint, SavepointOptions, StopWithSavepointOptions } from './checkpoint/savepoints/savepoint.js';
 export { type Client, connect } from './client/client.js';
 export type { KeyReport } from './client/key-report.js';
 export type { ClientOptions, DeadLetterOptions, DeadLetterRetryOptions, RequestOptions } from './client/options.js';
@@ -28,25 +36,10 @@ export {
   type RedisStreamSourceOptions,
   redisStreamSource,
 } from './connectors/redis-streams/source.js';
-export type { Delivery, Sink, SinkBatch, SinkChunk, SinkContext, SinkWriter } from './connectors/sink.js';
-export type {
-  RejectedInput,
-  Source,
-  SourceBatch,
-  SourceContext,
-  SplitFate,
-  SplitLag,
-  SplitReader,
-} from './connectors/source.js';
-export type { ErrorReport } from './describe.js';
 export type { DeadLetter, DeadLetterCounts, DeadLetterResult } from './dispatcher/dead-letter.js';
 export type { Key } from './dispatcher/key-group.js';
 export type { MessageOptions } from './dispatcher/request.js';
-export type { BigIntegers } from './encoding/big-integers.js';
-export { parseJson } from './encoding/source-json.js';
-export { SetupError, TerminalError, TimeoutError } from './errors.js';
 export type { ServerOptions } from './http/options.js';
-export type { Logger } from './log/log.js';
 export type {
   CheckpointStatus,
   CheckpointsStatus,
@@ -66,9 +59,6 @@ export type {
   StuckKeys,
   WorkerStatus,
 } from './observe/status.js';
-export type { RedisAddress, RedisCredentials, RedisTls } from './redis/address.js';
-export type { S3Options } from './s3/options.js';
-export type { Savepoint, SavepointOptions, StopWithSavepointOptions } from './savepoints/savepoint.js';
 export {
   type AggregatingState,
   type Aggregator,
@@ -88,6 +78,8 @@ export {
   value,
 } from './state/fields.js';
 export type { VersionOptions } from './state/versions.js';
+export type { RedisAddress, RedisCredentials, RedisTls } from './storage/redis/address.js';
+export type { S3Options } from './storage/s3/options.js';
 export type { EventTimeOptions, SourceOptions } from './streams/event-time.js';
 export { type CheckpointOptions, type Job, type JobOptions, job } from './streams/job.js';
 export type { MatchOptions } from './streams/patterns/match-step.js';
@@ -102,6 +94,16 @@ export {
 export type { SkipStrategy } from './streams/patterns/skip.js';
 export type { ConnectedDefinition, ProcessContext, ProcessDefinition } from './streams/process.js';
 export type { RestartOptions } from './streams/restart.js';
+export type { Delivery, Sink, SinkBatch, SinkChunk, SinkContext, SinkWriter } from './streams/sink.js';
+export type {
+  RejectedInput,
+  Source,
+  SourceBatch,
+  SourceContext,
+  SplitFate,
+  SplitLag,
+  SplitReader,
+} from './streams/source.js';
 export type { Broadcast, BroadcastDefinition, BroadcastView } from './streams/steps/broadcast.js';
 export type { DeduplicateOptions } from './streams/steps/deduplicate.js';
 export type { EitherSide, JoinInterval } from './streams/steps/interval-join.js';
@@ -142,8 +144,6 @@ export {
 } from './streams/windows/triggers.js';
 export type { WindowJoinOptions } from './streams/windows/window-join.js';
 export type { LatenessOptions } from './streams/windows/window-step.js';
-export type { Duration } from './time/duration.js';
-export type { TimestampOptions } from './time/timestamp.js';
 export type { Schedule, TimeKind, Timer, Timers } from './timers/schedule.js';
 export type { JobSummary } from './worker/membership/summary.js';
 export type { Worker, WorkerOptions } from './worker/options.js';

@@ -1,6 +1,6 @@
 import { fork } from 'node:child_process';
 import { once } from 'node:events';
-import { type Deferred, deferred } from '../../src/async/deferred.js';
+import { type Deferred, deferred } from '../../src/base/async/deferred.js';
 import { tether } from '../../test/support/tether.js';
 import type * as Host from './remote-host.js';
 import type { Cleanup } from './trial.js';

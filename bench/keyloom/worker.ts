@@ -1,6 +1,6 @@
 // A Keyloom worker for the throughput rows. It reads nothing until it is told to, so that its start is not timed.
 import { fileSink, fileSource, type Job, job, type Source, type Stream, start, type Worker } from 'keyloom';
-import { deferred } from '../../src/async/deferred.js';
+import { deferred } from '../../src/base/async/deferred.js';
 import { CHECKPOINT_MS } from '../harness/trial.js';
 import type { Io } from '../workloads/channel.js';
 import type { Payment } from '../workloads/totals.js';

@@ -5,7 +5,7 @@ import { createServer } from 'node:http2';
 import { createRequire } from 'node:module';
 import type { AddressInfo } from 'node:net';
 import { join } from 'node:path';
-import { deferred } from '../../src/async/deferred.js';
+import { deferred } from '../../src/base/async/deferred.js';
 import type { Figures } from '../harness/trial.js';
 import { type Calling, makeCalls } from '../workloads/calls.js';
 

@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
-import type { TestKafka } from '../../test/kafka/support/brokers.js';
-import { kcat, kcatValues } from '../../test/kafka/support/kcat.js';
+import type { TestKafka } from '../../test/connectors/kafka/support/brokers.js';
+import { kcat, kcatValues } from '../../test/connectors/kafka/support/kcat.js';
 import type { Suite } from '../harness/trial.js';
 import type { Channel } from './channel.js';
 import { entryOf } from './workload.js';
@@ -11,7 +11,7 @@ let broker: Promise<TestKafka> | undefined;
 const filled = new Map<string, Promise<string>>();
 
 async function startBroker({ cleanup }: Suite): Promise<TestKafka> {
-  const { startKafka } = await import('../../test/kafka/support/brokers.js');
+  const { startKafka } = await import('../../test/connectors/kafka/support/brokers.js');
   const kafka = await startKafka({ config: { 'socket.send.buffer.bytes': -1, 'socket.receive.buffer.bytes': -1 } });
   cleanup.defer(() => kafka.stop());
   // A broker makes its topics for transactions and offsets on first use, which would cost the first contender seconds.

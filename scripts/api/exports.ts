@@ -42,7 +42,7 @@ export function exportsReport(scratch: string): { report: string; faults: string
   // One entry for all, so that a type which several entry points mention is reported once.
   const entry = join(types, 'all.d.ts');
   const lines = ENTRY_POINTS.map(({ folder, name }) =>
-    folder === '.' ? "export * from './index.js';" : `export * as ${name} from '${folder}/index.js';`,
+    folder === '.' ? "export * from './index.js';" : `export * as ${name} from './${folder}/index.js';`,
   );
   writeFileSync(entry, lines.join('\n'));
 

@@ -1,8 +1,8 @@
 import type { StandardSchemaV1 } from '@standard-schema/spec';
-import { isThenable } from '../async/when-known.js';
-import { show } from '../describe.js';
-import { SetupError, TerminalError } from '../errors.js';
-import { checkFunction, checkId, checkOptions } from '../settings.js';
+import { isThenable } from '../base/async/when-known.js';
+import { show } from '../base/describe.js';
+import { SetupError, TerminalError } from '../base/errors.js';
+import { checkFunction, checkId, checkOptions } from '../base/settings.js';
 import { checkStateFields, type StateFields } from '../state/fields.js';
 import type { Timer } from '../timers/schedule.js';
 import type { Actor, Context, ReplyOf, Typed } from './context.js';

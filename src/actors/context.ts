@@ -1,7 +1,7 @@
+import { checkId } from '../base/settings.js';
+import type { CheckedDuration, Duration } from '../base/time/duration.js';
 import type { Key } from '../dispatcher/key-group.js';
-import { checkId } from '../settings.js';
 import type { StateFields, StateOf } from '../state/fields.js';
-import type { CheckedDuration, Duration } from '../time/duration.js';
 import type { Timers } from '../timers/schedule.js';
 import type { Counter, LabelValues } from './counter.js';
 

@@ -1,6 +1,6 @@
-import { show } from '../describe.js';
-import { SetupError, TerminalError } from '../errors.js';
-import { checkOptions } from '../settings.js';
+import { show } from '../base/describe.js';
+import { SetupError, TerminalError } from '../base/errors.js';
+import { checkOptions } from '../base/settings.js';
 
 const NAME = /^[a-z][a-z0-9]*(_[a-z0-9]+)*$/;
 /** Prometheus or the worker sets these. */

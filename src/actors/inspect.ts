@@ -1,5 +1,5 @@
+import { TerminalError } from '../base/errors.js';
 import { type Key, keyGroupOf, toKey } from '../dispatcher/key-group.js';
-import { TerminalError } from '../errors.js';
 import { Cell } from '../state/cell.js';
 import { Layout } from '../state/layout.js';
 import { type FetchFields, loadLiveCell } from '../state/load.js';

@@ -1,6 +1,6 @@
+import type { Copier } from '../base/encoding/storable.js';
 import type { Failure } from '../dispatcher/dead-letter.js';
 import type { Outlet } from '../dispatcher/flow.js';
-import type { Copier } from '../encoding/storable.js';
 import type { StateFields } from '../state/fields.js';
 import type { WindowsOutline } from '../state/outline.js';
 import type { Rows } from '../state/rows.js';

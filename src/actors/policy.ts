@@ -1,7 +1,7 @@
-import { show } from '../describe.js';
-import { SetupError } from '../errors.js';
-import { checkOptions, wholeNumber } from '../settings.js';
-import { type Duration, positiveMs, toMs } from '../time/duration.js';
+import { show } from '../base/describe.js';
+import { SetupError } from '../base/errors.js';
+import { checkOptions, wholeNumber } from '../base/settings.js';
+import { type Duration, positiveMs, toMs } from '../base/time/duration.js';
 
 /** How a failed message is tried again. The key's later messages wait meanwhile, so order is kept. */
 export interface RetryOptions {

@@ -1,4 +1,4 @@
-import { TerminalError } from '../errors.js';
+import { TerminalError } from '../base/errors.js';
 
 /** What stands for a timer where handlers are named. */
 export const ON_TIMER = 'onTimer';

@@ -1,8 +1,7 @@
-import { decode, encodeBulky } from '../encoding/codec.js';
-import { randomId } from '../random-id.js';
-import type { Generation } from '../redis/generation.js';
+import { decode, encodeBulky } from '../base/encoding/codec.js';
+import { randomId } from '../base/random-id.js';
+import type { Generation } from '../storage/redis/generation.js';
 import { formatOf } from '../streams/definition.js';
-import { isDiskFull } from './folder-store.js';
 import {
   checkpointPlace,
   checksumOf,
@@ -14,7 +13,8 @@ import {
   verified,
 } from './integrity.js';
 import type { Manifest, ObjectRef } from './manifest.js';
-import type { ObjectStore } from './store.js';
+import { isDiskFull } from './stores/folder-store.js';
+import type { ObjectStore } from './stores/store.js';
 
 /** A piece of a data object: packed writes to a group's tables, or an entry of a log. */
 export type Part = [task: string, kind: 'writes' | 'entry', bytes: Buffer];

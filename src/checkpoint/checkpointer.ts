@@ -1,9 +1,9 @@
 import type { Backoff } from '../actors/policy.js';
-import { childOf, MAX_TIMEOUT_MS, unlessAborted, within } from '../async/signal.js';
-import { messageOf } from '../describe.js';
-import type { Logger } from '../log/log.js';
-import { Fenced } from '../redis/link.js';
-import type { JobRecord } from '../redis/record.js';
+import { childOf, MAX_TIMEOUT_MS, unlessAborted, within } from '../base/async/signal.js';
+import { messageOf } from '../base/describe.js';
+import type { Logger } from '../base/log/log.js';
+import { Fenced } from '../storage/redis/link.js';
+import type { JobRecord } from '../storage/redis/record.js';
 import type { CheckpointPolicy } from '../streams/plan.js';
 import type { Archive, DataObject } from './archive.js';
 import { type Cut, encodeReleased, type Report } from './cut.js';

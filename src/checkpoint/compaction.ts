@@ -1,4 +1,4 @@
-import { hashOf } from '../encoding/hash.js';
+import { hashOf } from '../base/encoding/hash.js';
 import { WriteCursor } from '../state/writes.js';
 import { Chunker } from './chunker.js';
 

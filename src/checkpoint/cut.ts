@@ -1,8 +1,8 @@
+import { decode, encode } from '../base/encoding/codec.js';
+import { unpackFromLua } from '../base/encoding/lua-pack.js';
 import { parseTask } from '../dispatcher/tasks.js';
-import { decode, encode } from '../encoding/codec.js';
-import { unpackFromLua } from '../encoding/lua-pack.js';
-import type { LogRange } from '../redis/reads.js';
-import { pairsOf } from '../redis/record.js';
+import type { LogRange } from '../storage/redis/reads.js';
+import { pairsOf } from '../storage/redis/record.js';
 import type { Manifest, ObjectRef } from './manifest.js';
 
 /** Where everything stood at the moment that a checkpoint describes. */

@@ -1,5 +1,5 @@
+import { randomId } from '../base/random-id.js';
 import { ROOT_CHARS } from '../dispatcher/lineage.js';
-import { randomId } from '../random-id.js';
 
 /** An instance that began from a savepoint has this much of the old instance and of the savepoint's id at its start. */
 export const ORIGIN_CHARS: number = 2 * ROOT_CHARS;

@@ -1,7 +1,7 @@
 // How checkpoints and savepoints tell that a stored object is as it was written.
 import { createHash } from 'node:crypto';
-import { checkFormat } from '../encoding/format.js';
-import { SetupError } from '../errors.js';
+import { checkFormat } from '../base/encoding/format.js';
+import { SetupError } from '../base/errors.js';
 
 export interface Checksum {
   bytes: number;

@@ -1,8 +1,8 @@
 import { setImmediate } from 'node:timers/promises';
 import { groupTask, parseTask } from '../dispatcher/tasks.js';
-import { isRefusal, type Link } from '../redis/link.js';
-import { readLogs } from '../redis/reads.js';
-import type { Shards } from '../redis/shards.js';
+import { isRefusal, type Link } from '../storage/redis/link.js';
+import { readLogs } from '../storage/redis/reads.js';
+import type { Shards } from '../storage/redis/shards.js';
 import type { Archive, Part } from './archive.js';
 import type { Cut, Report } from './cut.js';
 import { Compactor, dueForNewBase, Journal, type Layer } from './journal.js';

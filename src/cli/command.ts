@@ -1,5 +1,5 @@
-import { show, withoutCredentials } from '../describe.js';
-import { positiveMs } from '../time/duration.js';
+import { show, withoutCredentials } from '../base/describe.js';
+import { positiveMs } from '../base/time/duration.js';
 
 /** An option of a command. Its variable is `KEYLOOM_` and its name in capitals. */
 export interface Flag {

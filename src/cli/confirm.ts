@@ -1,4 +1,4 @@
-import { printable } from '../describe.js';
+import { printable } from '../base/describe.js';
 import { ask } from './ask.js';
 import { type Flag, type FlagValues, UsageError } from './command.js';
 import { DescribedError } from './exit.js';

@@ -1,4 +1,4 @@
-import { version } from '../version.js';
+import { version } from '../base/version.js';
 import { type Command, EXIT, showArgument, UsageError } from './command.js';
 import { COMMANDS } from './commands.js';
 import { helpFor, overview } from './help.js';

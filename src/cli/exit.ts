@@ -1,7 +1,7 @@
-import { inspectSafely, messageOf, printable } from '../describe.js';
-import { isSetupError, isTerminal, safeError } from '../errors.js';
-import { writeLog } from '../log/log.js';
-import { redact } from '../log/secrets.js';
+import { inspectSafely, messageOf, printable } from '../base/describe.js';
+import { isSetupError, isTerminal, safeError } from '../base/errors.js';
+import { writeLog } from '../base/log/log.js';
+import { redact } from '../base/log/secrets.js';
 import { EXIT, UsageError } from './command.js';
 
 /** A failure that a worker process has already put into words. */

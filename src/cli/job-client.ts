@@ -1,11 +1,11 @@
 import { existsSync } from 'node:fs';
 import { resolve } from 'node:path';
-import { SetupError } from '../errors.js';
+import { SetupError } from '../base/errors.js';
+import { stderrLogger } from '../base/log/log.js';
+import { checkId } from '../base/settings.js';
 import type { Client } from '../index.js';
-import { stderrLogger } from '../log/log.js';
-import { DEFAULT_DATA_DIR } from '../private-redis/data-dir.js';
-import { hasPrivateRedis, privateRedis } from '../private-redis/private-redis.js';
-import { checkId } from '../settings.js';
+import { DEFAULT_DATA_DIR } from '../storage/private-redis/data-dir.js';
+import { hasPrivateRedis, privateRedis } from '../storage/private-redis/private-redis.js';
 import type { FlagValues } from './command.js';
 import { isJobFileName, loadJob } from './job-file.js';
 
@@ -58,7 +58,10 @@ async function redisFor(flags: FlagValues): Promise<{ url: string; release?(): P
 }
 
 async function onlyJob(address: string): Promise<string> {
-  const [{ Servers }, { listJobs }] = await Promise.all([import('../redis/servers.js'), import('../redis/jobs.js')]);
+  const [{ Servers }, { listJobs }] = await Promise.all([
+    import('../storage/redis/servers.js'),
+    import('../storage/redis/jobs.js'),
+  ]);
   const servers = await Servers.open(address);
   const redis = `Redis at ${servers.shown}`;
   const search = new AbortController();

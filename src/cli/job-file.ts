@@ -1,8 +1,8 @@
 import { realpathSync, statSync } from 'node:fs';
 import { createRequire, register } from 'node:module';
 import { pathToFileURL } from 'node:url';
-import { messageOf, show } from '../describe.js';
-import { SetupError } from '../errors.js';
+import { messageOf, show } from '../base/describe.js';
+import { SetupError } from '../base/errors.js';
 import type { Job } from '../index.js';
 
 export const isJobFileName = (name: string): boolean => /\.[cm]?[jt]s$/.test(name);

@@ -1,5 +1,5 @@
 #!/usr/bin/env node
-import { chooseLogFormat } from '../log/log.js';
+import { chooseLogFormat } from '../base/log/log.js';
 import { EXIT, UsageError } from './command.js';
 import { dispatch } from './dispatch.js';
 import { exit, logCrashes, logFailure, tolerateClosedOutput } from './exit.js';

@@ -1,6 +1,6 @@
 import { inspect } from 'node:util';
-import { printable } from '../describe.js';
-import { toShownJson } from '../encoding/json-text.js';
+import { printable } from '../base/describe.js';
+import { toShownJson } from '../base/encoding/json-text.js';
 
 // Keys, values and errors are users' text, so everything that a command prints passes through `printable`.
 

@@ -1,11 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { DISCARD_DAMAGE } from '../actors/damaged-keys.js';
-import { Signal } from '../async/signal.js';
+import { Signal } from '../base/async/signal.js';
+import { decode } from '../base/encoding/codec.js';
 import { DEAD_LETTERS } from '../dispatcher/dead-letter.js';
 import { Outbox, type Reply } from '../dispatcher/outbox.js';
-import { decode } from '../encoding/codec.js';
-import { Fenced, type Link } from '../redis/link.js';
-import { isSameProcess } from '../redis/server.js';
+import { DISCARD_DAMAGE } from '../engine/damaged-keys.js';
+import { Fenced, type Link } from '../storage/redis/link.js';
+import { isSameProcess } from '../storage/redis/server.js';
 import { bySequence, type Pending } from './pending.js';
 import { stoppedError } from './savepoints.js';
 import type { ShardView } from './shard-view.js';

@@ -1,8 +1,8 @@
-import { DISCARD_DAMAGE } from '../actors/damaged-keys.js';
-import { show } from '../describe.js';
+import { show } from '../base/describe.js';
+import { SetupError, TerminalError } from '../base/errors.js';
 import { type Key, toKey } from '../dispatcher/key-group.js';
 import { replyOf } from '../dispatcher/outcome.js';
-import { SetupError, TerminalError } from '../errors.js';
+import { DISCARD_DAMAGE } from '../engine/damaged-keys.js';
 import { entryOf, formatOf } from '../streams/definition.js';
 import { isKeeper } from '../streams/steps/broadcast.js';
 import type { JobView } from './job-view.js';

@@ -1,5 +1,5 @@
 import type { Operator } from '../actors/operator.js';
-import { TerminalError } from '../errors.js';
+import { TerminalError } from '../base/errors.js';
 import { jobsHosting } from '../streams/job.js';
 import type { JobView } from './job-view.js';
 import { reading, type WaitOptions } from './reading.js';

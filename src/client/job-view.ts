@@ -1,11 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { childOf } from '../async/signal.js';
-import { JobClock } from '../redis/clock.js';
-import { Keys } from '../redis/keys.js';
-import { Fenced, Link } from '../redis/link.js';
-import { inspectJob, tagsOf } from '../redis/record.js';
-import type { Servers } from '../redis/servers.js';
-import { Shards } from '../redis/shards.js';
+import { childOf } from '../base/async/signal.js';
+import { JobClock } from '../storage/redis/clock.js';
+import { Keys } from '../storage/redis/keys.js';
+import { Fenced, Link } from '../storage/redis/link.js';
+import { inspectJob, tagsOf } from '../storage/redis/record.js';
+import type { Servers } from '../storage/redis/servers.js';
+import { Shards } from '../storage/redis/shards.js';
 import type { Definition } from '../streams/definition.js';
 
 export const LOOK_AGAIN_MS = 50;

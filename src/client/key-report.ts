@@ -1,9 +1,9 @@
-import { checkMessages } from '../actors/damaged-keys.js';
-import type { Retry } from '../actors/key-cell.js';
-import { type StashedMessage, storedArrival } from '../actors/stash.js';
-import type { ErrorReport } from '../describe.js';
+import type { ErrorReport } from '../base/describe.js';
 import { decodeMessages, type Message } from '../dispatcher/frame.js';
 import { keyGroupOf } from '../dispatcher/key-group.js';
+import { checkMessages } from '../engine/damaged-keys.js';
+import type { Retry } from '../engine/key-cell.js';
+import { type StashedMessage, storedArrival } from '../engine/stash.js';
 import { Box, Cell } from '../state/cell.js';
 import { Layout, RETRY_SLOT, STASH_SLOT, TIMERS_SLOT } from '../state/layout.js';
 import { type FetchFields, loadLiveCell } from '../state/load.js';

@@ -1,8 +1,8 @@
-import { counted, show } from '../describe.js';
+import { counted, show } from '../base/describe.js';
+import { TerminalError } from '../base/errors.js';
 import { DEAD_LETTERS, type DeadLetterCounts, type DeadLetterResult } from '../dispatcher/dead-letter.js';
 import { keyGroupOf } from '../dispatcher/key-group.js';
 import { replyOf } from '../dispatcher/outcome.js';
-import { TerminalError } from '../errors.js';
 import type { JobView } from './job-view.js';
 import { type Located, locateLetters } from './letters.js';
 import type { DeadLetterRetryOptions } from './options.js';

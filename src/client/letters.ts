@@ -1,7 +1,7 @@
 import { type DeadLetter, decodeLetter, REPEATED_FAILURE } from '../dispatcher/dead-letter.js';
-import { fieldFetcher } from '../redis/reads.js';
-import type { Shards } from '../redis/shards.js';
 import { DEAD_LETTER_TABLE, LETTER_INDEX } from '../state/tables.js';
+import { fieldFetcher } from '../storage/redis/reads.js';
+import type { Shards } from '../storage/redis/shards.js';
 
 /** A place in the order of dead letters. It stays valid when the letter is gone. */
 export type LetterMark = Pick<DeadLetter, 'id' | 'at'>;

@@ -1,10 +1,10 @@
-import { show } from '../describe.js';
+import { show } from '../base/describe.js';
+import { Copier } from '../base/encoding/storable.js';
+import { TerminalError } from '../base/errors.js';
 import { type Key, toKey } from '../dispatcher/key-group.js';
 import type { Outcome } from '../dispatcher/outcome.js';
-import { Copier } from '../encoding/storable.js';
-import { TerminalError } from '../errors.js';
-import { fieldFetcher } from '../redis/reads.js';
-import { inspect } from '../redis/record.js';
+import { fieldFetcher } from '../storage/redis/reads.js';
+import { inspect } from '../storage/redis/record.js';
 import { entryOf, stepOf } from '../streams/definition.js';
 import type { JobView } from './job-view.js';
 import { type KeyReport, reportKey } from './key-report.js';

@@ -1,6 +1,6 @@
+import type { Duration } from '../base/time/duration.js';
 import type { MessageOptions } from '../dispatcher/request.js';
-import type { RedisAddress } from '../redis/address.js';
-import type { Duration } from '../time/duration.js';
+import type { RedisAddress } from '../storage/redis/address.js';
 
 /** Where a client finds its job. */
 export interface ClientOptions {

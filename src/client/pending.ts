@@ -1,10 +1,10 @@
-import { deferred } from '../async/deferred.js';
-import { MAX_TIMEOUT_MS } from '../async/signal.js';
-import { show } from '../describe.js';
+import { deferred } from '../base/async/deferred.js';
+import { MAX_TIMEOUT_MS } from '../base/async/signal.js';
+import { show } from '../base/describe.js';
+import { TerminalError, TimeoutError } from '../base/errors.js';
 import { DEAD_LETTERS } from '../dispatcher/dead-letter.js';
 import type { Message } from '../dispatcher/frame.js';
 import type { Outcome } from '../dispatcher/outcome.js';
-import { TerminalError, TimeoutError } from '../errors.js';
 
 export const bySequence = (a: Pending, b: Pending): number => a.message.sequence - b.message.sequence;
 

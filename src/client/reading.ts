@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { childOf, MAX_TIMEOUT_MS, unlessAborted } from '../async/signal.js';
-import { TimeoutError } from '../errors.js';
-import { Fenced } from '../redis/link.js';
-import { type Duration, positiveMs } from '../time/duration.js';
+import { childOf, MAX_TIMEOUT_MS, unlessAborted } from '../base/async/signal.js';
+import { TimeoutError } from '../base/errors.js';
+import { type Duration, positiveMs } from '../base/time/duration.js';
+import { Fenced } from '../storage/redis/link.js';
 import { type JobView, LOOK_AGAIN_MS } from './job-view.js';
 import { DEFAULT_TIMEOUT_MS } from './requests.js';
 

@@ -1,12 +1,12 @@
 import { randomBytes } from 'node:crypto';
+import { SetupError } from '../base/errors.js';
+import { randomId } from '../base/random-id.js';
+import { positiveMs } from '../base/time/duration.js';
 import type { Message } from '../dispatcher/frame.js';
 import { originOf } from '../dispatcher/lineage.js';
 import type { Outcome } from '../dispatcher/outcome.js';
 import { requestOf, withStableIds } from '../dispatcher/request.js';
-import { SetupError } from '../errors.js';
-import { randomId } from '../random-id.js';
 import { formatOf } from '../streams/definition.js';
-import { positiveMs } from '../time/duration.js';
 import { Couriers } from './couriers.js';
 import type { JobView } from './job-view.js';
 import type { RequestOptions } from './options.js';

@@ -1,8 +1,8 @@
+import { decode } from '../base/encoding/codec.js';
 import { isRepeatedFailure, type StoredLetter } from '../dispatcher/dead-letter.js';
-import { decode } from '../encoding/codec.js';
-import { fieldFetcher } from '../redis/reads.js';
-import type { Shards } from '../redis/shards.js';
 import { cellField, DEAD_LETTER_TABLE } from '../state/tables.js';
+import { fieldFetcher } from '../storage/redis/reads.js';
+import type { Shards } from '../storage/redis/shards.js';
 import { byAge, type LetterMark, type Located, locateUpTo } from './letters.js';
 
 // A key's letters are retried in the order in which their messages first failed. That is the order of the letters

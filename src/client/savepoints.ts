@@ -1,14 +1,19 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { childOf, MAX_TIMEOUT_MS, unlessAborted } from '../async/signal.js';
-import { messageOf, show } from '../describe.js';
-import { SetupError, TerminalError, TimeoutError } from '../errors.js';
-import { randomId } from '../random-id.js';
-import { Fenced } from '../redis/link.js';
-import { inspect } from '../redis/record.js';
-import { parseField, parseSavepoints, type SavepointFailure, type SavepointRequest } from '../savepoints/request.js';
-import type { Savepoint, StopWithSavepointOptions } from '../savepoints/savepoint.js';
-import { checkId } from '../settings.js';
-import { positiveMs } from '../time/duration.js';
+import { childOf, MAX_TIMEOUT_MS, unlessAborted } from '../base/async/signal.js';
+import { messageOf, show } from '../base/describe.js';
+import { SetupError, TerminalError, TimeoutError } from '../base/errors.js';
+import { randomId } from '../base/random-id.js';
+import { checkId } from '../base/settings.js';
+import { positiveMs } from '../base/time/duration.js';
+import {
+  parseField,
+  parseSavepoints,
+  type SavepointFailure,
+  type SavepointRequest,
+} from '../checkpoint/savepoints/request.js';
+import type { Savepoint, StopWithSavepointOptions } from '../checkpoint/savepoints/savepoint.js';
+import { Fenced } from '../storage/redis/link.js';
+import { inspect } from '../storage/redis/record.js';
 import { type JobView, LOOK_AGAIN_MS } from './job-view.js';
 
 /** How long past the deadline the coordinator's own verdict is waited for. */

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Link } from '../redis/link.js';
-import { inspect } from '../redis/record.js';
+import type { Link } from '../storage/redis/link.js';
+import { inspect } from '../storage/redis/record.js';
 import { type JobView, LOOK_AGAIN_MS } from './job-view.js';
 
 /** What a client last saw of one shard of its job. Until the first look, nothing may be sent there. */

@@ -1,10 +1,10 @@
-import { childOf, unlessAborted } from '../async/signal.js';
+import { childOf, unlessAborted } from '../base/async/signal.js';
 import { assemble } from '../observe/assemble.js';
 import { diagnose } from '../observe/diagnosis/diagnose.js';
 import type { JobStatus } from '../observe/status.js';
-import { Keys } from '../redis/keys.js';
-import { Link } from '../redis/link.js';
-import type { Servers } from '../redis/servers.js';
+import { Keys } from '../storage/redis/keys.js';
+import { Link } from '../storage/redis/link.js';
+import type { Servers } from '../storage/redis/servers.js';
 import { readFacts } from './read-facts.js';
 
 /** A Redis that refuses is noticed at once. This is for one that is silent. */

@@ -1,12 +1,12 @@
-import type { Retry } from '../actors/key-cell.js';
-import { unlessAborted } from '../async/signal.js';
-import { counted, type ErrorReport } from '../describe.js';
+import { unlessAborted } from '../base/async/signal.js';
+import { counted, type ErrorReport } from '../base/describe.js';
+import { decode } from '../base/encoding/codec.js';
 import type { Message } from '../dispatcher/frame.js';
 import { keyGroupOf } from '../dispatcher/key-group.js';
-import { decode } from '../encoding/codec.js';
-import { fieldFetcher } from '../redis/reads.js';
-import { inspect } from '../redis/record.js';
+import type { Retry } from '../engine/key-cell.js';
 import { cellField } from '../state/tables.js';
+import { fieldFetcher } from '../storage/redis/reads.js';
+import { inspect } from '../storage/redis/record.js';
 import type { JobView } from './job-view.js';
 
 /** How long a timeout may be delayed by the look at its cause. */

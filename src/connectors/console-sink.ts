@@ -1,8 +1,8 @@
-import { show } from '../describe.js';
-import { toJsonText } from '../encoding/json-text.js';
-import { SetupError } from '../errors.js';
-import { checkFunction, checkOptions } from '../settings.js';
-import type { Sink, SinkBatch } from './sink.js';
+import { show } from '../base/describe.js';
+import { toJsonText } from '../base/encoding/json-text.js';
+import { SetupError } from '../base/errors.js';
+import { checkFunction, checkOptions } from '../base/settings.js';
+import type { Sink, SinkBatch } from '../streams/sink.js';
 
 /** Options of {@link consoleSink}. */
 export interface ConsoleSinkOptions<T> {

@@ -1,11 +1,11 @@
 import { Cluster, Redis } from 'ioredis';
-import { messageOf } from '../describe.js';
-import { isSetupError, SetupError } from '../errors.js';
-import { Address, type RedisAddress } from '../redis/address.js';
-import type { Login } from '../redis/login.js';
-import { CONNECTION_OPTIONS, greet, isBadLogin, isForbidden, isTooOld, replyOf } from '../redis/server.js';
-import { Servers } from '../redis/servers.js';
-import { hashTagOf } from '../redis/slots.js';
+import { messageOf } from '../base/describe.js';
+import { isSetupError, SetupError } from '../base/errors.js';
+import { Address, type RedisAddress } from '../storage/redis/address.js';
+import type { Login } from '../storage/redis/login.js';
+import { CONNECTION_OPTIONS, greet, isBadLogin, isForbidden, isTooOld, replyOf } from '../storage/redis/server.js';
+import { Servers } from '../storage/redis/servers.js';
+import { hashTagOf } from '../storage/redis/slots.js';
 
 export type RedisClient = Redis | Cluster;
 

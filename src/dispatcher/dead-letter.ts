@@ -1,5 +1,5 @@
-import type { ErrorReport } from '../describe.js';
-import { decode } from '../encoding/codec.js';
+import type { ErrorReport } from '../base/describe.js';
+import { decode } from '../base/encoding/codec.js';
 
 /** A message or record that could not be processed, kept with the reason. */
 export interface DeadLetter {

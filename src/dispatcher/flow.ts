@@ -1,9 +1,9 @@
-import { dismissPromise } from '../async/when-known.js';
-import { show } from '../describe.js';
-import { Copier, flatCopy } from '../encoding/storable.js';
-import { TerminalError } from '../errors.js';
-import { MAX_FAN_OUT } from '../limits.js';
-import { enterUserCode } from './crash-watch.js';
+import { dismissPromise } from '../base/async/when-known.js';
+import { enterUserCode } from '../base/crash-watch.js';
+import { show } from '../base/describe.js';
+import { Copier, flatCopy } from '../base/encoding/storable.js';
+import { TerminalError } from '../base/errors.js';
+import { MAX_FAN_OUT } from '../base/limits.js';
 import { FullMessage, type Message, type Route, type Vet } from './frame.js';
 import { keyGroupOf, toKey } from './key-group.js';
 import { descend } from './lineage.js';

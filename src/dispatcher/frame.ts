@@ -1,7 +1,7 @@
-import { decode, encode } from '../encoding/codec.js';
-import { PlainReader } from '../encoding/plain-reader.js';
-import { PlainWriter } from '../encoding/plain-writer.js';
-import { BYTES_32 } from '../encoding/tags.js';
+import { decode, encode } from '../base/encoding/codec.js';
+import { PlainReader } from '../base/encoding/plain-reader.js';
+import { PlainWriter } from '../base/encoding/plain-writer.js';
+import { BYTES_32 } from '../base/encoding/tags.js';
 import type { Lineage } from './lineage.js';
 
 /** Where a message goes: an operator, and which of its inputs or handlers. */

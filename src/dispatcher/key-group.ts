@@ -1,6 +1,6 @@
-import { show } from '../describe.js';
-import { TerminalError } from '../errors.js';
-import { MAX_KEY_CHARS } from '../limits.js';
+import { show } from '../base/describe.js';
+import { TerminalError } from '../base/errors.js';
+import { MAX_KEY_CHARS } from '../base/limits.js';
 
 const { charCodeAt } = String.prototype;
 

@@ -1,4 +1,4 @@
-import { type ErrorReport, reportOf } from '../describe.js';
+import { type ErrorReport, reportOf } from '../base/describe.js';
 
 /** The folder of Keyloom's code, as a stack may spell it. There is none in a bundle, where it is the user's code too. */
 const OWN_FOLDERS = ownFolders(import.meta.url);

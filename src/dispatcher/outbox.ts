@@ -1,5 +1,5 @@
-import { encode } from '../encoding/codec.js';
-import { storableOrText } from '../encoding/storable.js';
+import { encode } from '../base/encoding/codec.js';
+import { storableOrText } from '../base/encoding/storable.js';
 import { DEAD_LETTERS, type Failure, type NewLetter } from './dead-letter.js';
 import { FrameBuilder, type Message, type Vet } from './frame.js';
 import { keyGroupOf } from './key-group.js';

@@ -1,5 +1,5 @@
-import { type ErrorReport, errorOf } from '../describe.js';
-import { TerminalError } from '../errors.js';
+import { type ErrorReport, errorOf } from '../base/describe.js';
+import { TerminalError } from '../base/errors.js';
 
 /** How a request ended. */
 export type Outcome = { value: unknown } | { error: ErrorReport; terminal: boolean };

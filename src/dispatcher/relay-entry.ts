@@ -1,4 +1,4 @@
-import { packForLua, unpackFromLua } from '../encoding/lua-pack.js';
+import { packForLua, unpackFromLua } from '../base/encoding/lua-pack.js';
 import type { Outgoing } from './outbox.js';
 import type { ShardMap } from './shard-map.js';
 import { relayTask } from './tasks.js';

@@ -1,7 +1,7 @@
-import { show } from '../describe.js';
-import { SetupError } from '../errors.js';
-import { MAX_KEY_CHARS } from '../limits.js';
-import { type Duration, toMs } from '../time/duration.js';
+import { show } from '../base/describe.js';
+import { SetupError } from '../base/errors.js';
+import { MAX_KEY_CHARS } from '../base/limits.js';
+import { type Duration, toMs } from '../base/time/duration.js';
 import type { Message, Request } from './frame.js';
 import { lineageOfNames } from './lineage.js';
 

@@ -1,5 +1,5 @@
-import { show } from '../describe.js';
-import type { Logger } from '../log/log.js';
+import { show } from '../base/describe.js';
+import type { Logger } from '../base/log/log.js';
 
 /** A slip in how input spells its keys shows early, and later records must not pay for the search. */
 const SAMPLED_RECORDS = 10_000;

@@ -1,7 +1,7 @@
 import type { RequestListener } from 'node:http';
 import { getRequestListener, type HttpBindings } from '@hono/node-server';
 import { Hono } from 'hono';
-import { messageOf, show } from '../describe.js';
+import { messageOf, show } from '../base/describe.js';
 import { DASHBOARD_PATHS, dashboardAssets } from './dashboard-assets.js';
 import type { Gateway } from './gateway.js';
 import type { Guard } from './guard.js';

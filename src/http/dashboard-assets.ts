@@ -32,7 +32,7 @@ async function load(): Promise<ReadonlyMap<string, Asset>> {
   const bundled = new URL(import.meta.url).pathname.endsWith('.ts') ? await bundle() : undefined;
   const assets = new Map<string, Asset>();
   for (const { path, name, type } of FILES) {
-    const body = bundled?.get(name) ?? (await readFile(new URL(`../dashboard/public/${name}`, import.meta.url)));
+    const body = bundled?.get(name) ?? (await readFile(new URL(`./dashboard/${name}`, import.meta.url)));
     assets.set(path, { type, body });
   }
   return assets;

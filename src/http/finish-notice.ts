@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { within } from '../async/signal.js';
+import { within } from '../base/async/signal.js';
 import type { JobStatus } from '../observe/status.js';
 
 /** The dashboard asks for the status every 2 s. */

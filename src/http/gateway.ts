@@ -1,5 +1,5 @@
 import type { ServerResponse } from 'node:http';
-import { childOf, unlessAborted, within } from '../async/signal.js';
+import { childOf, unlessAborted, within } from '../base/async/signal.js';
 import type { Client } from '../client/client.js';
 import { jobFull } from '../client/pending.js';
 import { Problem } from './problem.js';

@@ -1,7 +1,7 @@
 import { createHash, timingSafeEqual } from 'node:crypto';
 import type { IncomingMessage } from 'node:http';
 import { BlockList, isIP } from 'node:net';
-import { show } from '../describe.js';
+import { show } from '../base/describe.js';
 import type { ServerOptions } from './options.js';
 import { Problem } from './problem.js';
 import type { Access } from './shapes.js';

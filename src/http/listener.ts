@@ -3,9 +3,9 @@ import { createServer, type RequestListener, type Server, STATUS_CODES } from 'n
 import { createServer as createSecureServer } from 'node:https';
 import type { AddressInfo } from 'node:net';
 import type { Duplex } from 'node:stream';
-import { within } from '../async/signal.js';
-import { messageOf } from '../describe.js';
-import { SetupError } from '../errors.js';
+import { within } from '../base/async/signal.js';
+import { messageOf } from '../base/describe.js';
+import { SetupError } from '../base/errors.js';
 import type { ServerOptions } from './options.js';
 import { invalid, Problem } from './problem.js';
 

@@ -1,6 +1,6 @@
-import { show } from '../describe.js';
-import { SetupError } from '../errors.js';
-import { checkOptions, wholeNumber } from '../settings.js';
+import { show } from '../base/describe.js';
+import { SetupError } from '../base/errors.js';
+import { checkOptions, wholeNumber } from '../base/settings.js';
 
 /** Where a worker serves its dashboard, HTTP API, probes and metrics, and to whom. */
 export interface ServerOptions {

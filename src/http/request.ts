@@ -1,11 +1,11 @@
 import type { IncomingMessage } from 'node:http';
-import { messageOf, show } from '../describe.js';
-import { BIG_INTEGERS } from '../encoding/big-integers.js';
-import { type BigIntegerChoice, parseExactJson } from '../encoding/exact-json.js';
-import { isPlainObject } from '../encoding/json-text.js';
-import { MAX_KEY_CHARS, MAX_MESSAGE_BYTES } from '../limits.js';
-import { wholeNumber } from '../settings.js';
-import { toMs } from '../time/duration.js';
+import { messageOf, show } from '../base/describe.js';
+import { BIG_INTEGERS } from '../base/encoding/big-integers.js';
+import { type BigIntegerChoice, parseExactJson } from '../base/encoding/exact-json.js';
+import { isPlainObject } from '../base/encoding/json-text.js';
+import { MAX_KEY_CHARS, MAX_MESSAGE_BYTES } from '../base/limits.js';
+import { wholeNumber } from '../base/settings.js';
+import { toMs } from '../base/time/duration.js';
 import { invalid, Problem } from './problem.js';
 
 /** The largest message, with room for its key and options. */

@@ -1,13 +1,13 @@
 import { hostname } from 'node:os';
 import type { HttpBindings } from '@hono/node-server';
 import { type Context, Hono } from 'hono';
+import { show, withCauses } from '../base/describe.js';
+import { toShownJson } from '../base/encoding/json-text.js';
+import { version } from '../base/version.js';
 import { countsOf, MAX_ORDERS, OLDER_CHOICES } from '../client/letter-orders.js';
 import type { LetterMark } from '../client/letters.js';
 import type { DeadLetterRetryOptions } from '../client/options.js';
-import { show, withCauses } from '../describe.js';
 import type { Outcome } from '../dispatcher/outcome.js';
-import { toShownJson } from '../encoding/json-text.js';
-import { version } from '../version.js';
 import type { Gateway } from './gateway.js';
 import { DEFAULTS, MAXIMA, openApi } from './openapi.js';
 import { invalid, Problem } from './problem.js';

@@ -1,5 +1,5 @@
+import type { Logger } from '../base/log/log.js';
 import type { Client } from '../client/client.js';
-import type { Logger } from '../log/log.js';
 import type { WorkerState } from './shapes.js';
 
 /** What the server needs of the worker that it runs in. */

@@ -1,5 +1,5 @@
 import type { AddressInfo } from 'node:net';
-import { keepSecret } from '../log/secrets.js';
+import { keepSecret } from '../base/log/secrets.js';
 import { createApp, handlerOf } from './app.js';
 import { FinishNotice } from './finish-notice.js';
 import { Gateway } from './gateway.js';

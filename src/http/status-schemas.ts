@@ -1,5 +1,5 @@
-import type { SplitLag } from '../connectors/source.js';
 import type * as Status from '../observe/status.js';
+import type { SplitLag } from '../streams/source.js';
 import {
   EPOCH_MS,
   flag,

@@ -1,5 +1,5 @@
+import { quantileOf } from '../base/time/latencies.js';
 import { splitTask } from '../dispatcher/tasks.js';
-import { quantileOf } from '../time/latencies.js';
 import { crashesOf } from './crashes.js';
 import type { Facts } from './facts.js';
 import { mergeHealth } from './merge-health.js';

@@ -1,4 +1,4 @@
-import { type Death, describeCrash, parseSuspect } from '../redis/crash-notes.js';
+import { type Death, describeCrash, parseSuspect } from '../storage/redis/crash-notes.js';
 import { errorText } from './meters.js';
 import type { JobStatus } from './status.js';
 

@@ -1,7 +1,7 @@
 import { getHeapStatistics } from 'node:v8';
 import { collectDefaultMetrics, type Metric, Registry } from 'prom-client';
-import type { Tally } from '../actors/tally.js';
-import { LATENCY_BOUNDS_MS, type Latencies } from '../time/latencies.js';
+import { LATENCY_BOUNDS_MS, type Latencies } from '../base/time/latencies.js';
+import type { Tally } from '../engine/metrics/tally.js';
 import type { Metrics } from './metrics.js';
 
 /** A worker polls Redis ten times a second. */

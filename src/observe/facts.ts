@@ -1,6 +1,6 @@
 import type { Task } from '../dispatcher/tasks.js';
-import type { Death } from '../redis/crash-notes.js';
-import type { LastRestore } from '../redis/last-restore.js';
+import type { Death } from '../storage/redis/crash-notes.js';
+import type { LastRestore } from '../storage/redis/last-restore.js';
 import type { SplitPosition } from '../streams/split-position.js';
 import type { CheckpointReport, Report } from './report.js';
 import type { Shape } from './shape.js';

@@ -1,5 +1,5 @@
-import { ErrorCounts } from '../actors/error-counts.js';
 import type { NewLetter } from '../dispatcher/dead-letter.js';
+import { ErrorCounts } from '../engine/metrics/error-counts.js';
 import { failureText, keyText } from './meters.js';
 import type { NodeHealth, Outcomes } from './report.js';
 

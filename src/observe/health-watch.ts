@@ -1,5 +1,5 @@
-import { ErrorCounts } from '../actors/error-counts.js';
-import type { KeyCell } from '../actors/key-cell.js';
+import type { KeyCell } from '../engine/key-cell.js';
+import { ErrorCounts } from '../engine/metrics/error-counts.js';
 import { stepOf } from '../streams/definition.js';
 import type { Done } from './failure-window.js';
 import { KeyQueues } from './key-queues.js';

@@ -1,5 +1,5 @@
-import type { KeyCell } from '../actors/key-cell.js';
-import type { StashedMessage } from '../actors/stash.js';
+import type { KeyCell } from '../engine/key-cell.js';
+import type { StashedMessage } from '../engine/stash.js';
 import { STASH_SLOT } from '../state/layout.js';
 import { failureText, keyText } from './meters.js';
 import { PERSISTENT_FAILURES } from './progress.js';

@@ -1,5 +1,5 @@
-import type { KeyGroup } from '../actors/key-group.js';
 import { FrameReader, hasMessages } from '../dispatcher/frame.js';
+import type { KeyGroup } from '../engine/key-group.js';
 
 /** Marks are kept for this many periods. Past that, the oldest stands for everything before the next. */
 const MAX_MARKS = 600;

@@ -1,5 +1,5 @@
-import type { Shards } from '../redis/shards.js';
 import { DEAD_LETTER_TABLE, STATE_TABLE } from '../state/tables.js';
+import type { Shards } from '../storage/redis/shards.js';
 import type { GroupSize } from './facts.js';
 
 /** So that no script holds Redis for long, yet a status needs few calls: in a busy job, each queues behind commits. */

@@ -1,7 +1,7 @@
-import type { SourceBatch, SplitLag, SplitReader } from '../connectors/source.js';
-import { type ErrorReport, reportOf } from '../describe.js';
-import { redact } from '../log/secrets.js';
-import { Latencies } from '../time/latencies.js';
+import { type ErrorReport, reportOf } from '../base/describe.js';
+import { redact } from '../base/log/secrets.js';
+import { Latencies } from '../base/time/latencies.js';
+import type { SourceBatch, SplitLag, SplitReader } from '../streams/source.js';
 
 const MAX_ERROR_CHARS = 500;
 const MAX_KEY_CHARS = 200;

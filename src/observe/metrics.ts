@@ -1,12 +1,12 @@
 import { type Count, Counts } from '../actors/counter.js';
-import type { Engine } from '../actors/engine.js';
-import { Tally } from '../actors/tally.js';
+import { Latencies } from '../base/time/latencies.js';
 import type { CheckpointEnding } from '../checkpoint/checkpointer.js';
 import type { ObjectRef } from '../checkpoint/manifest.js';
 import type { NewLetter } from '../dispatcher/dead-letter.js';
+import type { Engine } from '../engine/engine.js';
+import { Tally } from '../engine/metrics/tally.js';
 import { stepOf } from '../streams/definition.js';
 import type { Plan } from '../streams/plan.js';
-import { Latencies } from '../time/latencies.js';
 import { FailureWindow } from './failure-window.js';
 import { errorText, keyText, SinkMeter, SourceMeter } from './meters.js';
 import type { CheckpointReport, NodeHealth } from './report.js';

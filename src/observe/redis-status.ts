@@ -1,6 +1,6 @@
 import type { Redis } from 'ioredis';
-import { nameOf } from '../redis/address.js';
-import { infoFields } from '../redis/server.js';
+import { nameOf } from '../storage/redis/address.js';
+import { infoFields } from '../storage/redis/server.js';
 import type { RedisStatus } from './status.js';
 
 /** The settings and the memory of the server at the other end. */

@@ -1,4 +1,4 @@
-import type { SplitLag } from '../connectors/source.js';
+import type { SplitLag } from '../streams/source.js';
 import type { CheckpointStatus, HotKey, NodeStatus, SplitStatus, StuckKeys, WorkerStatus } from './status.js';
 
 /** What a worker counts for each node. */

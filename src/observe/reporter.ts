@@ -1,10 +1,10 @@
 import { hostname } from 'node:os';
 import { getHeapStatistics } from 'node:v8';
-import type { Hosted } from '../actors/hosted.js';
-import type { Tally } from '../actors/tally.js';
+import type { Latencies } from '../base/time/latencies.js';
+import type { Hosted } from '../engine/hosted.js';
+import type { Tally } from '../engine/metrics/tally.js';
 import { STASH_SLOT } from '../state/layout.js';
 import { stepOf } from '../streams/definition.js';
-import type { Latencies } from '../time/latencies.js';
 import { keyText, type SplitMeter } from './meters.js';
 import type { Metrics } from './metrics.js';
 import { COUNTED, MAX_HOT_KEYS, MAX_SPLITS, type NodeCounts, type NodeReport, type Report } from './report.js';

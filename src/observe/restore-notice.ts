@@ -1,4 +1,4 @@
-import type { LastRestore } from '../redis/last-restore.js';
+import type { LastRestore } from '../storage/redis/last-restore.js';
 import { time } from './diagnosis/wording.js';
 import type { Shape } from './shape.js';
 import type { RestoreNotice } from './status.js';

@@ -1,4 +1,4 @@
-import type { SplitLag } from '../connectors/source.js';
+import type { SplitLag } from '../streams/source.js';
 
 /*
  * Everything here is plain JSON. Times are epoch milliseconds by Redis's clock, shares run from 0 to 1, and `null`

@@ -1,6 +1,6 @@
-import type { OnTaken } from '../actors/intake.js';
-import { Sampler } from '../actors/sampler.js';
 import type { Message } from '../dispatcher/frame.js';
+import type { OnTaken } from '../engine/intake.js';
+import { Sampler } from '../engine/metrics/sampler.js';
 
 /** How many keys of each operator outlast a period. */
 const KEPT_KEYS = 32;

@@ -1,6 +1,6 @@
-import { ErrorCounts } from '../actors/error-counts.js';
-import { counted, show } from '../describe.js';
-import type { Logger } from '../log/log.js';
+import { counted, show } from '../base/describe.js';
+import type { Logger } from '../base/log/log.js';
+import { ErrorCounts } from '../engine/metrics/error-counts.js';
 import { time } from './diagnosis/wording.js';
 import { failureText } from './meters.js';
 import type { Metrics } from './metrics.js';

@@ -1,6 +1,6 @@
-import { blanks } from '../encoding/blanks.js';
-import type { ByteWriter } from '../encoding/byte-writer.js';
-import { decodeSmall, encodeSmall } from '../encoding/codec.js';
+import { blanks } from '../base/encoding/blanks.js';
+import type { ByteWriter } from '../base/encoding/byte-writer.js';
+import { decodeSmall, encodeSmall } from '../base/encoding/codec.js';
 import { checkPage, DamagedState } from './damage.js';
 import type { Layout } from './layout.js';
 import { Pages, pageField, type StoredPage } from './pages.js';

@@ -1,5 +1,5 @@
-import { messageOf, show } from '../describe.js';
-import { TerminalError } from '../errors.js';
+import { messageOf, show } from '../base/describe.js';
+import { TerminalError } from '../base/errors.js';
 import { RETRY_SLOT, STASH_SLOT, TIMERS_SLOT } from './layout.js';
 
 /** Something that is stored for a key cannot be decoded. It stays as it is until the user discards it. */

@@ -1,5 +1,5 @@
-import { encode } from '../encoding/codec.js';
-import { type Copier, clone, unchanged } from '../encoding/storable.js';
+import { encode } from '../base/encoding/codec.js';
+import { type Copier, clone, unchanged } from '../base/encoding/storable.js';
 import type { Declared } from './layout.js';
 import type { Stamp } from './rows.js';
 

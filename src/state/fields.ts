@@ -1,9 +1,9 @@
 import { types } from 'node:util';
-import { show } from '../describe.js';
-import { Copier } from '../encoding/storable.js';
-import { SetupError } from '../errors.js';
-import { checkFunction, checkOptions } from '../settings.js';
-import { type Duration, positiveMs } from '../time/duration.js';
+import { show } from '../base/describe.js';
+import { Copier } from '../base/encoding/storable.js';
+import { SetupError } from '../base/errors.js';
+import { checkFunction, checkOptions } from '../base/settings.js';
+import { type Duration, positiveMs } from '../base/time/duration.js';
 import { VERSION_OPTIONS, type Versioning, type VersionOptions, versioningOf } from './versions.js';
 
 /** Options of every kind of state. `T` is what it stores: the value, an item, an entry's value or the accumulator. */

@@ -1,6 +1,6 @@
 import { type InspectOptions, inspect } from 'node:util';
-import { jsonFormOf } from '../encoding/json-text.js';
-import { TerminalError } from '../errors.js';
+import { jsonFormOf } from '../base/encoding/json-text.js';
+import { TerminalError } from '../base/errors.js';
 import type { Draft } from './draft.js';
 import { ListDraft } from './list-draft.js';
 import { MapDraft } from './map-draft.js';

@@ -1,6 +1,6 @@
-import { ByteWriter } from '../encoding/byte-writer.js';
-import { hashOf } from '../encoding/hash.js';
-import { headerBytesAt } from '../encoding/lua-pack.js';
+import { ByteWriter } from '../base/encoding/byte-writer.js';
+import { hashOf } from '../base/encoding/hash.js';
+import { headerBytesAt } from '../base/encoding/lua-pack.js';
 import { STATE_TABLE } from './tables.js';
 import type { Writes } from './writes.js';
 

@@ -1,5 +1,5 @@
-import type { Copier } from '../encoding/storable.js';
-import { MAX_MESSAGE_BYTES } from '../limits.js';
+import type { Copier } from '../base/encoding/storable.js';
+import { MAX_MESSAGE_BYTES } from '../base/limits.js';
 import type { Cell } from './cell.js';
 import { changedInPlace, type Draft, type DraftOwner, handOut, sizeOf, stampAt, takeIn } from './draft.js';
 import type { ListState } from './fields.js';

@@ -1,4 +1,4 @@
-import { decodeSmall } from '../encoding/codec.js';
+import { decodeSmall } from '../base/encoding/codec.js';
 import type { Cell } from './cell.js';
 import { checkHead, DamagedState } from './damage.js';
 

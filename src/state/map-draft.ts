@@ -1,7 +1,7 @@
-import { show } from '../describe.js';
-import type { Copier } from '../encoding/storable.js';
-import { TerminalError } from '../errors.js';
-import { MAX_MESSAGE_BYTES } from '../limits.js';
+import { show } from '../base/describe.js';
+import type { Copier } from '../base/encoding/storable.js';
+import { TerminalError } from '../base/errors.js';
+import { MAX_MESSAGE_BYTES } from '../base/limits.js';
 import type { Cell } from './cell.js';
 import { changedInPlace, type Draft, type DraftOwner, handOut, sizeOf, stampAt, takeIn } from './draft.js';
 import { FEW, isSameKey } from './few.js';

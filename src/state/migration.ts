@@ -1,6 +1,6 @@
-import { messageOf, show } from '../describe.js';
-import { Copier, clone } from '../encoding/storable.js';
-import { TerminalError } from '../errors.js';
+import { messageOf, show } from '../base/describe.js';
+import { Copier, clone } from '../base/encoding/storable.js';
+import { TerminalError } from '../base/errors.js';
 import type { Cell } from './cell.js';
 import type { Declared } from './layout.js';
 import { Rows } from './rows.js';

@@ -1,5 +1,5 @@
-import type { ByteWriter } from '../encoding/byte-writer.js';
-import { encodeSmall } from '../encoding/codec.js';
+import type { ByteWriter } from '../base/encoding/byte-writer.js';
+import { encodeSmall } from '../base/encoding/codec.js';
 import { flatten, type Page } from './rows.js';
 import { STATE_TABLE } from './tables.js';
 import type { Writes } from './writes.js';

@@ -1,4 +1,4 @@
-import { blanks } from '../encoding/blanks.js';
+import { blanks } from '../base/encoding/blanks.js';
 import { FEW, isSameKey } from './few.js';
 import type { MapKey } from './fields.js';
 

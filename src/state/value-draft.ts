@@ -1,5 +1,5 @@
-import { Copier } from '../encoding/storable.js';
-import { TerminalError } from '../errors.js';
+import { Copier } from '../base/encoding/storable.js';
+import { TerminalError } from '../base/errors.js';
 import type { Cell } from './cell.js';
 import { changedInPlace, type Draft, type DraftOwner, handOut, sizeOf, stampAt, takeIn } from './draft.js';
 import type { AggregatingState, ValueState } from './fields.js';

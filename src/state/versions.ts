@@ -1,7 +1,7 @@
-import { dismissPromise } from '../async/when-known.js';
-import { show } from '../describe.js';
-import { SetupError } from '../errors.js';
-import { checkFunction, wholeNumber } from '../settings.js';
+import { dismissPromise } from '../base/async/when-known.js';
+import { show } from '../base/describe.js';
+import { SetupError } from '../base/errors.js';
+import { checkFunction, wholeNumber } from '../base/settings.js';
 
 /** Lets stored values change their shape. */
 export interface VersionOptions<T = unknown> {

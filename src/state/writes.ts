@@ -1,5 +1,5 @@
-import { ByteWriter } from '../encoding/byte-writer.js';
-import { arrayLengthAt, headerBytesAt, textLengthAt } from '../encoding/lua-pack.js';
+import { ByteWriter } from '../base/encoding/byte-writer.js';
+import { arrayLengthAt, headerBytesAt, textLengthAt } from '../base/encoding/lua-pack.js';
 
 /** One table's part of `Writes`, packed as it comes. */
 class TableWrites {

@@ -1,8 +1,8 @@
 import type { Operator } from '../actors/operator.js';
 import { ON_TIMER } from '../actors/waiting.js';
+import { FORMAT } from '../base/encoding/format.js';
 import type { Outlet } from '../dispatcher/flow.js';
 import type { Route } from '../dispatcher/frame.js';
-import { FORMAT } from '../encoding/format.js';
 import type { WindowsOutline } from '../state/outline.js';
 import { endsOf, type Plan } from './plan.js';
 

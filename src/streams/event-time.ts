@@ -1,7 +1,7 @@
-import { dismissPromise } from '../async/when-known.js';
-import { checkFunction, checkOptions } from '../settings.js';
-import { type Duration, positiveMs, toMs } from '../time/duration.js';
-import { checkTimestampOptions, type TimestampOptions, toEpochMs } from '../time/timestamp.js';
+import { dismissPromise } from '../base/async/when-known.js';
+import { checkFunction, checkOptions } from '../base/settings.js';
+import { type Duration, positiveMs, toMs } from '../base/time/duration.js';
+import { checkTimestampOptions, type TimestampOptions, toEpochMs } from '../base/time/timestamp.js';
 import type { RestartOptions } from './restart.js';
 
 /** How a source's records are placed in time. */

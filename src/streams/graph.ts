@@ -1,7 +1,7 @@
 import type { Operator } from '../actors/operator.js';
+import { SetupError } from '../base/errors.js';
+import { checkId } from '../base/settings.js';
 import type { Outlet, Step } from '../dispatcher/flow.js';
-import { SetupError } from '../errors.js';
-import { checkId } from '../settings.js';
 import { endsOf, type OperatorNode, type SinkNode, type SourceNode } from './plan.js';
 
 type OperatorStep = Step & { kind: 'operator' };

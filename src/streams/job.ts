@@ -1,17 +1,17 @@
 import { checkActor } from '../actors/actor.js';
 import type { Actor } from '../actors/context.js';
 import type { Operator } from '../actors/operator.js';
-import type { Source } from '../connectors/source.js';
-import { show } from '../describe.js';
-import { SetupError } from '../errors.js';
-import { DEFAULT_DEAD_LETTER_BYTES, DEFAULT_KEY_STATE_BYTES, DEFAULT_STOP_BACKLOG_BYTES } from '../limits.js';
-import { checkId, checkOptions, wholeNumber } from '../settings.js';
+import { show } from '../base/describe.js';
+import { SetupError } from '../base/errors.js';
+import { DEFAULT_DEAD_LETTER_BYTES, DEFAULT_KEY_STATE_BYTES, DEFAULT_STOP_BACKLOG_BYTES } from '../base/limits.js';
+import { checkId, checkOptions, wholeNumber } from '../base/settings.js';
+import { type Duration, positiveMs, toMs } from '../base/time/duration.js';
 import type { StateFields } from '../state/fields.js';
-import { type Duration, positiveMs, toMs } from '../time/duration.js';
 import { type SourceOptions, timingOf } from './event-time.js';
 import { Graph } from './graph.js';
 import type { CheckpointPolicy, Plan } from './plan.js';
 import { type RestartOptions, restartOf } from './restart.js';
+import type { Source } from './source.js';
 import { StepStream, Stream } from './stream.js';
 import { outputsOf } from './tap.js';
 

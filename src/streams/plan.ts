@@ -1,9 +1,9 @@
 import type { Placement, Program } from '../actors/operator.js';
 import type { Backoff } from '../actors/policy.js';
-import type { Delivery, Sink } from '../connectors/sink.js';
-import type { Source } from '../connectors/source.js';
 import type { Outlet, Step } from '../dispatcher/flow.js';
 import type { Timing } from './event-time.js';
+import type { Delivery, Sink } from './sink.js';
+import type { Source } from './source.js';
 
 export interface SourceNode {
   readonly id: string;

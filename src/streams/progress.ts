@@ -1,4 +1,4 @@
-import type { GroupPosition } from '../actors/position.js';
+import type { GroupPosition } from '../engine/position.js';
 import type { Plan } from './plan.js';
 import type { SplitPosition } from './split-position.js';
 

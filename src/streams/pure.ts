@@ -1,6 +1,6 @@
 import { type Policy, policyOf } from '../actors/policy.js';
-import { SetupError } from '../errors.js';
-import { checkFunction } from '../settings.js';
+import { SetupError } from '../base/errors.js';
+import { checkFunction } from '../base/settings.js';
 
 /** For steps that only run a function of their input, which would fail the same way again. */
 export const ONE_ATTEMPT: Policy = policyOf({ retry: { attempts: 1 } }, 'a step');

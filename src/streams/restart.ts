@@ -1,5 +1,5 @@
 import { type Backoff, backoffOf } from '../actors/policy.js';
-import type { Duration } from '../time/duration.js';
+import type { Duration } from '../base/time/duration.js';
 
 /** How a source's split, a sink or the checkpoint store is tried again when it fails. The rest of the job goes on. */
 export interface RestartOptions {

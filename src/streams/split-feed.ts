@@ -1,16 +1,16 @@
-import type { SourceBatch } from '../connectors/source.js';
-import { show } from '../describe.js';
-import { type CrashWatch, quoted } from '../dispatcher/crash-watch.js';
+import { type CrashWatch, quoted } from '../base/crash-watch.js';
+import { show } from '../base/describe.js';
+import { Copier } from '../base/encoding/storable.js';
+import { SetupError } from '../base/errors.js';
+import type { Logger } from '../base/log/log.js';
+import { unitMismatch } from '../base/time/unit-mismatch.js';
 import type { Carrier, Flow } from '../dispatcher/flow.js';
 import { descend, originOf } from '../dispatcher/lineage.js';
 import type { Outbox } from '../dispatcher/outbox.js';
 import { SimilarKeys } from '../dispatcher/similar-keys.js';
 import { splitTask } from '../dispatcher/tasks.js';
-import { Copier } from '../encoding/storable.js';
-import { SetupError } from '../errors.js';
-import type { Logger } from '../log/log.js';
-import { unitMismatch } from '../time/unit-mismatch.js';
 import type { SourceNode } from './plan.js';
+import type { SourceBatch } from './source.js';
 import type { SplitPosition } from './split-position.js';
 
 /** Turns one split's batches into messages, and keeps its position and watermark. It does no I/O. */

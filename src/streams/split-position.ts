@@ -1,4 +1,4 @@
-import { decode, encode } from '../encoding/codec.js';
+import { decode, encode } from '../base/encoding/codec.js';
 
 /** What a split commits together with its records. */
 export interface SplitPosition {

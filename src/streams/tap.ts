@@ -1,7 +1,7 @@
 import { LATE_OUTPUT, MAIN_OUTPUT, type Operator } from '../actors/operator.js';
-import { show } from '../describe.js';
+import { show } from '../base/describe.js';
+import { SetupError } from '../base/errors.js';
 import type { Outlet, Partitioning } from '../dispatcher/flow.js';
-import { SetupError } from '../errors.js';
 import { type Graph, noEventTime } from './graph.js';
 import type { OperatorNode } from './plan.js';
 

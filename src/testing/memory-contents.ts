@@ -1,7 +1,7 @@
 import type { Part } from '../checkpoint/archive.js';
+import type { Contents } from '../checkpoint/upgrade/leftovers.js';
 import { groupTask } from '../dispatcher/tasks.js';
 import { Writes } from '../state/writes.js';
-import type { Contents } from '../upgrade/leftovers.js';
 import type { MemoryShard } from './memory-shard.js';
 
 /** A test's state and mailboxes, as the check before an upgrade reads them. */

@@ -1,5 +1,5 @@
-import { show } from '../describe.js';
-import { SetupError } from '../errors.js';
+import { show } from '../base/describe.js';
+import { SetupError } from '../base/errors.js';
 
 /** Looks up a part of the job that a test has named, and lists the choices if there is none. */
 export function named<T>(items: ReadonlyMap<string, T>, name: string, kind: string): T {

@@ -1,15 +1,15 @@
 // Not the globals, which a test's fake timers replace.
 import { clearTimeout, setTimeout } from 'node:timers';
 import { Counts } from '../actors/counter.js';
-import { Engine } from '../actors/engine.js';
-import { decodeGroupPosition, type GroupPosition } from '../actors/position.js';
-import { Tally } from '../actors/tally.js';
+import { decode } from '../base/encoding/codec.js';
 import { decodeMessages, encodeWatermarks, type Message } from '../dispatcher/frame.js';
 import { murmur3 } from '../dispatcher/key-group.js';
 import type { Reply } from '../dispatcher/outbox.js';
 import type { Outcome } from '../dispatcher/outcome.js';
 import { parseTask } from '../dispatcher/tasks.js';
-import { decode } from '../encoding/codec.js';
+import { Engine } from '../engine/engine.js';
+import { Tally } from '../engine/metrics/tally.js';
+import { decodeGroupPosition, type GroupPosition } from '../engine/position.js';
 import type { FetchFields } from '../state/load.js';
 import { STATE_TABLE } from '../state/tables.js';
 import type { Plan } from '../streams/plan.js';

@@ -1,10 +1,10 @@
-import type { SourceBatch } from '../connectors/source.js';
-import { show } from '../describe.js';
+import { show } from '../base/describe.js';
+import { Copier } from '../base/encoding/storable.js';
+import { SetupError } from '../base/errors.js';
+import type { Logger } from '../base/log/log.js';
 import { Flow } from '../dispatcher/flow.js';
 import { Outbox } from '../dispatcher/outbox.js';
-import { Copier } from '../encoding/storable.js';
-import { SetupError } from '../errors.js';
-import type { Logger } from '../log/log.js';
+import type { SourceBatch } from '../streams/source.js';
 import { SplitFeed } from '../streams/split-feed.js';
 import { decodeSplitPosition } from '../streams/split-position.js';
 import { named } from './named.js';

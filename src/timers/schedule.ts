@@ -1,8 +1,8 @@
 import { types } from 'node:util';
-import { messageOf, show } from '../describe.js';
-import { TerminalError } from '../errors.js';
-import { checkOptions } from '../settings.js';
-import { type CheckedDuration, type Duration, positiveMs, signedMs } from '../time/duration.js';
+import { messageOf, show } from '../base/describe.js';
+import { TerminalError } from '../base/errors.js';
+import { checkOptions } from '../base/settings.js';
+import { type CheckedDuration, type Duration, positiveMs, signedMs } from '../base/time/duration.js';
 import type { StoredTimer } from './timer-set.js';
 
 /** When a timer fires. Times are epoch milliseconds or Dates. */

@@ -1,8 +1,8 @@
+import type { Logger } from '../base/log/log.js';
+import type { Duration } from '../base/time/duration.js';
 import type { ServerOptions } from '../http/options.js';
-import type { Logger } from '../log/log.js';
-import type { RedisAddress } from '../redis/address.js';
-import type { S3Options } from '../s3/options.js';
-import type { Duration } from '../time/duration.js';
+import type { RedisAddress } from '../storage/redis/address.js';
+import type { S3Options } from '../storage/s3/options.js';
 import type { JobSummary } from './membership/summary.js';
 
 /** How and where a worker runs. */

@@ -1,7 +1,7 @@
 import { Client } from '../client/client.js';
 import type { ServerOptions } from '../http/options.js';
 import type { WorkerState } from '../http/shapes.js';
-import type { Servers } from '../redis/servers.js';
+import type { Servers } from '../storage/redis/servers.js';
 import type { Membership } from './membership/membership.js';
 import type { WorkerScope } from './scope/scope.js';
 

@@ -1,7 +1,7 @@
 import { actor, TerminalError } from 'keyloom';
 import { testJob } from 'keyloom/testing';
 import { expect, test } from 'vitest';
-import { type ErrorReport, reportOf, withCauses } from '../../src/describe.js';
+import { type ErrorReport, reportOf, withCauses } from '../../src/base/describe.js';
 
 const refused = Object.assign(new Error('connect ECONNREFUSED'), { code: 'ECONNREFUSED' });
 const shop = actor('shop', {

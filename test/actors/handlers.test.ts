@@ -3,7 +3,7 @@ import { actor, type Context, job, list, TerminalError, value } from 'keyloom';
 import { testJob } from 'keyloom/testing';
 import { describe, expect, test } from 'vitest';
 import { z } from 'zod';
-import { deferred } from '../../src/async/deferred.js';
+import { deferred } from '../../src/base/async/deferred.js';
 import { arraySink, arraySource } from '../support/memory-connectors.js';
 import { stage } from '../support/running.js';
 import { until } from '../support/until.js';

@@ -1,9 +1,9 @@
 import { expect, test } from 'vitest';
 import type { Archive, Part } from '../../src/checkpoint/archive.js';
 import { Uploader } from '../../src/checkpoint/uploader.js';
-import type { Link } from '../../src/redis/link.js';
-import { Shards } from '../../src/redis/shards.js';
 import { forEachWrite, Writes } from '../../src/state/writes.js';
+import type { Link } from '../../src/storage/redis/link.js';
+import { Shards } from '../../src/storage/redis/shards.js';
 
 function packed(field: string, bytes: number): Buffer {
   const writes = new Writes();

@@ -1,7 +1,7 @@
 import { inspect } from 'node:util';
 import { beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
-import { keepSecret, redact } from '../../src/log/secrets.js';
-import { Address } from '../../src/redis/address.js';
+import { keepSecret, redact } from '../../src/base/log/secrets.js';
+import { Address } from '../../src/storage/redis/address.js';
 import { startRedis } from '../support/redis.js';
 import { buildPackage, project } from './keyloom.js';
 

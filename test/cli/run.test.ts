@@ -2,7 +2,7 @@ import { existsSync, readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { connect } from 'keyloom';
 import { beforeAll, describe, expect, onTestFinished, test } from 'vitest';
-import { findPrivateRedis } from '../../src/private-redis/private-redis.js';
+import { findPrivateRedis } from '../../src/storage/private-redis/private-redis.js';
 import { reservePort, reserveTwoPorts } from '../support/ports.js';
 import { isRunning } from '../support/processes.js';
 import { startRedis } from '../support/redis.js';

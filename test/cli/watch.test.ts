@@ -2,7 +2,7 @@ import { mkdirSync, renameSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { connect } from 'keyloom';
 import { beforeAll, expect, onTestFinished, test } from 'vitest';
-import { findPrivateRedis } from '../../src/private-redis/private-redis.js';
+import { findPrivateRedis } from '../../src/storage/private-redis/private-redis.js';
 import { isRunning } from '../support/processes.js';
 import { until } from '../support/until.js';
 import { counter } from './counter.js';

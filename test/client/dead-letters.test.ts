@@ -1,9 +1,9 @@
 import { type Client, type DeadLetter, job } from 'keyloom';
 import { expect, test } from 'vitest';
-import { type Effects, Engine } from '../../src/actors/engine.js';
-import { Tally } from '../../src/actors/tally.js';
 import { DEAD_LETTERS } from '../../src/dispatcher/dead-letter.js';
 import { encodeMessage } from '../../src/dispatcher/frame.js';
+import { type Effects, Engine } from '../../src/engine/engine.js';
+import { Tally } from '../../src/engine/metrics/tally.js';
 import { planOf } from '../../src/streams/job.js';
 import { MemoryShard } from '../../src/testing/memory-shard.js';
 import { bank } from '../http/bank.js';

@@ -1,12 +1,12 @@
 import { type Client, type DeadLetter, job, type Sink } from 'keyloom';
 import { expect, test } from 'vitest';
-import { KeyGroup } from '../../src/actors/key-group.js';
-import { encodeGroupPosition } from '../../src/actors/position.js';
+import { encode } from '../../src/base/encoding/codec.js';
 import { decodeLetter } from '../../src/dispatcher/dead-letter.js';
 import { Flow } from '../../src/dispatcher/flow.js';
 import { keyGroupOf } from '../../src/dispatcher/key-group.js';
 import { Outbox } from '../../src/dispatcher/outbox.js';
-import { encode } from '../../src/encoding/codec.js';
+import { KeyGroup } from '../../src/engine/key-group.js';
+import { encodeGroupPosition } from '../../src/engine/position.js';
 import { forEachWrite } from '../../src/state/writes.js';
 import { bank } from '../http/bank.js';
 import { arraySource } from '../support/memory-connectors.js';

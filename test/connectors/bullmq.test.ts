@@ -1,9 +1,9 @@
 import { FlowProducer, type JobsOptions, Queue, Worker } from 'bullmq';
 import { afterAll, describe, expect, onTestFinished, test } from 'vitest';
+import { SetupError } from '../../src/base/errors.js';
 import type { BullmqJob } from '../../src/connectors/bullmq/reader.js';
 import { bullmqSink } from '../../src/connectors/bullmq/sink.js';
 import { type BullmqSourceOptions, bullmqSource } from '../../src/connectors/bullmq/source.js';
-import { SetupError } from '../../src/errors.js';
 import { sinkConformance, sourceConformance } from '../../src/testing/conformance/index.js';
 import { blockTimeouts } from '../support/block-timeouts.js';
 import { startProxy } from '../support/proxy.js';

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { onTestFinished } from 'vitest';
-import type { Sink, SinkChunk } from '../../src/connectors/sink.js';
-import type { Source } from '../../src/connectors/source.js';
+import type { Sink, SinkChunk } from '../../src/streams/sink.js';
+import type { Source } from '../../src/streams/source.js';
 
 export const range = (first: number, count: number): number[] => Array.from({ length: count }, (_, n) => first + n);
 

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
-import type { Sink } from '../../src/connectors/sink.js';
-import type { Source } from '../../src/connectors/source.js';
+import type { Sink } from '../../src/streams/sink.js';
+import type { Source } from '../../src/streams/source.js';
 import { type ConformanceCheck, sinkConformance, sourceConformance } from '../../src/testing/conformance/index.js';
 
 /** The messages of the checks that fail. */

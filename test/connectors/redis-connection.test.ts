@@ -1,11 +1,11 @@
 import { execFile } from 'node:child_process';
 import { inspect, promisify } from 'node:util';
 import { afterAll, describe, expect, onTestFinished, test } from 'vitest';
+import { SetupError } from '../../src/base/errors.js';
 import { bullmqSink } from '../../src/connectors/bullmq/sink.js';
 import { bullmqSource } from '../../src/connectors/bullmq/source.js';
 import { redisStreamSink } from '../../src/connectors/redis-streams/sink.js';
 import { redisStreamSource } from '../../src/connectors/redis-streams/source.js';
-import { SetupError } from '../../src/errors.js';
 import { reservePort } from '../support/ports.js';
 import { startProxy } from '../support/proxy.js';
 import { startRedis } from '../support/redis.js';

@@ -1,8 +1,8 @@
 import type { Redis } from 'ioredis';
 import { afterAll, describe, expect, onTestFinished, test } from 'vitest';
+import { SetupError } from '../../src/base/errors.js';
 import { redisStreamSink } from '../../src/connectors/redis-streams/sink.js';
 import { type RedisStreamEntry, redisStreamSource } from '../../src/connectors/redis-streams/source.js';
-import { SetupError } from '../../src/errors.js';
 import { sinkConformance, sourceConformance } from '../../src/testing/conformance/index.js';
 import { startProxy } from '../support/proxy.js';
 import { startRedis } from '../support/redis.js';

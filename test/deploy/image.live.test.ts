@@ -2,7 +2,7 @@ import { cpSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { buildPackage, ROOT } from '../cli/keyloom.js';
-import { useKafka } from '../kafka/support/brokers.js';
+import { useKafka } from '../connectors/kafka/support/brokers.js';
 import { reservePort } from '../support/ports.js';
 import { startRedis } from '../support/redis.js';
 import { startS3 } from '../support/s3.js';

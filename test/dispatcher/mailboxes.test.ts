@@ -1,6 +1,6 @@
 import { actor, job, typed, value } from 'keyloom';
 import { expect, test } from 'vitest';
-import { deferred } from '../../src/async/deferred.js';
+import { deferred } from '../../src/base/async/deferred.js';
 import { arraySink, arraySource } from '../support/memory-connectors.js';
 import { metric } from '../support/metrics.js';
 import { stage } from '../support/running.js';

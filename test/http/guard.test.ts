@@ -1,6 +1,7 @@
 import { connect } from 'node:net';
 import { text } from 'node:stream/consumers';
 import { describe, expect, onTestFinished, test } from 'vitest';
+import { redact } from '../../src/base/log/secrets.js';
 import { createApp, handlerOf } from '../../src/http/app.js';
 import { Gateway } from '../../src/http/gateway.js';
 import { Guard } from '../../src/http/guard.js';
@@ -8,7 +9,6 @@ import { listen } from '../../src/http/listener.js';
 import type { ServerOptions } from '../../src/http/options.js';
 import type { Served } from '../../src/http/served.js';
 import { serve } from '../../src/http/server.js';
-import { redact } from '../../src/log/secrets.js';
 import { callerOf, DESCRIPTION, verdict } from './caller.js';
 import { selfSigned } from './self-signed.js';
 

@@ -1,9 +1,9 @@
 import { onTestFinished } from 'vitest';
-import { Generation } from '../../src/redis/generation.js';
-import { Keys } from '../../src/redis/keys.js';
-import { Link } from '../../src/redis/link.js';
-import { inspect } from '../../src/redis/record.js';
-import { Servers } from '../../src/redis/servers.js';
+import { Generation } from '../../src/storage/redis/generation.js';
+import { Keys } from '../../src/storage/redis/keys.js';
+import { Link } from '../../src/storage/redis/link.js';
+import { inspect } from '../../src/storage/redis/record.js';
+import { Servers } from '../../src/storage/redis/servers.js';
 
 /** Begins a restore as another worker would, and keeps it going until the test ends. */
 export async function holdRestore(redis: string, job: string): Promise<void> {

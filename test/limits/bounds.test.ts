@@ -1,7 +1,13 @@
 import { actor, type Context, job, list, map, tumbling, value } from 'keyloom';
 import { testJob } from 'keyloom/testing';
 import { describe, expect, test } from 'vitest';
-import { MAX_FAN_OUT, MAX_FAN_OUT_BYTES, MAX_KEY_CHARS, MAX_MESSAGE_BYTES, MAX_NESTING } from '../../src/limits.js';
+import {
+  MAX_FAN_OUT,
+  MAX_FAN_OUT_BYTES,
+  MAX_KEY_CHARS,
+  MAX_MESSAGE_BYTES,
+  MAX_NESTING,
+} from '../../src/base/limits.js';
 import { collect, timed, untimed } from '../streams/parts.js';
 
 const keeper = actor('keeper', {

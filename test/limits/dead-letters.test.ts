@@ -1,7 +1,7 @@
 import { actor, type Client, type JobOptions, job, TerminalError } from 'keyloom';
 import { testJob } from 'keyloom/testing';
 import { expect, test } from 'vitest';
-import { encode } from '../../src/encoding/codec.js';
+import { encode } from '../../src/base/encoding/codec.js';
 import { bank } from '../http/bank.js';
 import { arraySink, arraySource } from '../support/memory-connectors.js';
 import { type Stage, stage } from '../support/running.js';

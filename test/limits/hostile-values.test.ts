@@ -1,12 +1,12 @@
 import { actor, type Context, job, list, map, TerminalError, value } from 'keyloom';
 import { testJob } from 'keyloom/testing';
 import { describe, expect, test } from 'vitest';
+import { messageOf, reportOf, show } from '../../src/base/describe.js';
+import { toJsonText } from '../../src/base/encoding/json-text.js';
+import { JsonWriter } from '../../src/base/encoding/json-writer.js';
+import { Copier } from '../../src/base/encoding/storable.js';
+import { isSetupError, isTerminal } from '../../src/base/errors.js';
 import { describeFailure } from '../../src/cli/exit.js';
-import { messageOf, reportOf, show } from '../../src/describe.js';
-import { toJsonText } from '../../src/encoding/json-text.js';
-import { JsonWriter } from '../../src/encoding/json-writer.js';
-import { Copier } from '../../src/encoding/storable.js';
-import { isSetupError, isTerminal } from '../../src/errors.js';
 import { collect, untimed } from '../streams/parts.js';
 import { doubled, hugeSparseArray, revokedProxy } from '../support/values.js';
 

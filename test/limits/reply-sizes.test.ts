@@ -1,6 +1,6 @@
 import { actor, job, list, value } from 'keyloom';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { Link } from '../../src/redis/link.js';
+import { Link } from '../../src/storage/redis/link.js';
 import { stage } from '../support/running.js';
 import { until } from '../support/until.js';
 

@@ -1,10 +1,10 @@
 import type { JobStatus, StatusSample } from 'keyloom';
+import { Latencies } from '../../src/base/time/latencies.js';
 import { assemble } from '../../src/observe/assemble.js';
 import { diagnose } from '../../src/observe/diagnosis/diagnose.js';
 import type { Facts } from '../../src/observe/facts.js';
 import { COUNTED, type NodeCounts, type NodeHealth, type NodeReport, type Report } from '../../src/observe/report.js';
 import type { ShapeNode } from '../../src/observe/shape.js';
-import { Latencies } from '../../src/time/latencies.js';
 
 export const NOW = 1.7e12;
 const NO_FAILURES = { total: 1000, failed: 0, commonest: null };

@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { actor, type JobStatus, job, tumbling, value } from 'keyloom';
 import { expect, test } from 'vitest';
-import { Keys } from '../../src/redis/keys.js';
 import { STATE_TABLE } from '../../src/state/tables.js';
+import { Keys } from '../../src/storage/redis/keys.js';
 import { arraySink, arraySource } from '../support/memory-connectors.js';
 import { stage } from '../support/running.js';
 import { until } from '../support/until.js';

@@ -1,14 +1,14 @@
 import type { JobStatus } from 'keyloom';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { ErrorCounts } from '../../src/actors/error-counts.js';
-import type { KeyGroup } from '../../src/actors/key-group.js';
-import { Mailbox } from '../../src/actors/mailbox.js';
+import type { KeyGroup } from '../../src/engine/key-group.js';
+import { Mailbox } from '../../src/engine/mailbox.js';
+import { ErrorCounts } from '../../src/engine/metrics/error-counts.js';
 import type { Facts } from '../../src/observe/facts.js';
 import { FailureWindow } from '../../src/observe/failure-window.js';
 import { MailboxWaits } from '../../src/observe/mailbox-waits.js';
 import { MAX_ENTRIES_ON_COMMIT, SinkMeter } from '../../src/observe/meters.js';
 import { trendOf } from '../../src/observe/trend.js';
-import { type Death, suspectToText } from '../../src/redis/crash-notes.js';
+import { type Death, suspectToText } from '../../src/storage/redis/crash-notes.js';
 import { type Given, type GivenNodes, historyOf, NOW, reportOf, statusOf } from './facts.js';
 
 const briefly = ({ findings }: JobStatus): string[] =>

@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
+import { Latencies, quantileOf } from '../../src/base/time/latencies.js';
 import type { Message } from '../../src/dispatcher/frame.js';
 import { Traffic } from '../../src/observe/traffic.js';
-import { Latencies, quantileOf } from '../../src/time/latencies.js';
 
 const route = { operator: 'step', input: '' };
 

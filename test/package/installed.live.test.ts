@@ -1,8 +1,8 @@
 import { cpSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, describe, expect, onTestFinished, test } from 'vitest';
+import * as kafka from '../../src/connectors/kafka/index.js';
 import * as index from '../../src/index.js';
-import * as kafka from '../../src/kafka/index.js';
 import * as testing from '../../src/testing/index.js';
 import { ROOT } from '../cli/keyloom.js';
 import { reserveTwoPorts } from '../support/ports.js';

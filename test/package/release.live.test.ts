@@ -5,7 +5,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { pathToFileURL } from 'node:url';
 import type * as Keyloom from 'keyloom';
 import { beforeAll, beforeEach, expect, onTestFinished, test } from 'vitest';
-import { FORMAT } from '../../src/encoding/format.js';
+import { FORMAT } from '../../src/base/encoding/format.js';
 import type { Running } from '../cli/keyloom.js';
 import { startRedis } from '../support/redis.js';
 import { scratch } from '../support/scratch.js';

@@ -16,21 +16,25 @@ const withoutStamp = (edit: Mutation['edits'][number]): Mutation => ({
 export const MUTATIONS: Record<string, Mutation> = {
   fencing: {
     edits: [
-      { file: 'src/redis/lua/prelude.lua', text: "call('HEXISTS', SESSIONS, session) == 0", becomes: 'false' },
-      { file: 'src/redis/lua/commit.lua', text: 'holder ~= session', becomes: 'false' },
-      { file: 'src/redis/lua/commit.lua', text: 'number ~= last + 1', becomes: 'false' },
+      { file: 'src/storage/redis/lua/prelude.lua', text: "call('HEXISTS', SESSIONS, session) == 0", becomes: 'false' },
+      { file: 'src/storage/redis/lua/commit.lua', text: 'holder ~= session', becomes: 'false' },
+      { file: 'src/storage/redis/lua/commit.lua', text: 'number ~= last + 1', becomes: 'false' },
     ],
     shards: 1,
     only: /^SIGSTOP .* in commit$/,
   },
-  'epoch-stamp': withoutStamp({ file: 'src/redis/lua/barrier.lua', text: 'cut_unless_done(stamp[2])', becomes: '' }),
+  'epoch-stamp': withoutStamp({
+    file: 'src/storage/redis/lua/barrier.lua',
+    text: 'cut_unless_done(stamp[2])',
+    becomes: '',
+  }),
   'entry-stamp': withoutStamp({
-    file: 'src/redis/lua/deliver.lua',
+    file: 'src/storage/redis/lua/deliver.lua',
     text: 'hear(stamp)',
     becomes: 'hear({ stamp[1], 0, stamp[3] })',
   }),
   'acknowledgement-stamp': withoutStamp({
-    file: 'src/redis/lua/commit.lua',
+    file: 'src/storage/redis/lua/commit.lua',
     text: 'hear(advance[6])',
     becomes: 'hear({ advance[6][1], 0, advance[6][3] })',
   }),

@@ -1,6 +1,6 @@
 import { Redis } from 'ioredis';
 import { expect, onTestFinished, test } from 'vitest';
-import { openLedger } from '../redis/ledger.js';
+import { openLedger } from '../storage/redis/ledger.js';
 import { stage } from '../support/running.js';
 import { until } from '../support/until.js';
 import { ReplyCutter } from './probe.js';

@@ -1,9 +1,9 @@
 // Watches a process's calls to Redis and S3 from outside the product, so that a fault can land in a chosen step.
 import type { Socket } from 'node:net';
 import { Redis } from 'ioredis';
-import { Link } from '../../src/redis/link.js';
-import { type ScriptName, script } from '../../src/redis/scripts.js';
-import { Servers } from '../../src/redis/servers.js';
+import { Link } from '../../src/storage/redis/link.js';
+import { type ScriptName, script } from '../../src/storage/redis/scripts.js';
+import { Servers } from '../../src/storage/redis/servers.js';
 
 const CHECKPOINT_STEPS = ['prepare', 'cut', 'upload', 'manifest', 'release', 'prune'] as const;
 export const RESTORE_STEPS = [

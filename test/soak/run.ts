@@ -3,7 +3,7 @@ import { appendFileSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { deferred } from '../../src/async/deferred.js';
+import { deferred } from '../../src/base/async/deferred.js';
 import { Random } from '../flink/support/random.js';
 import { startS3 } from '../support/s3.js';
 import { until } from '../support/until.js';

@@ -13,13 +13,13 @@ test('the source keeps to the layers of docs/architecture.md', () => {
 test.each<[string, Record<string, string>, string]>([
   [
     'an import of a later layer',
-    { 'state/new.ts': "import { Engine } from '../actors/engine.js';" },
-    'state/new.ts imports actors/engine.ts, of a later layer',
+    { 'state/new.ts': "import { Engine } from '../engine/engine.js';" },
+    'state/new.ts imports engine/engine.ts, of a later layer',
   ],
   [
     'an import of its types alone, over several lines',
-    { 'redis/new.ts': "import type {\n  Archive,\n} from '../checkpoint/archive.js';" },
-    'redis/new.ts imports checkpoint/archive.ts, of a later layer',
+    { 'storage/new.ts': "import type {\n  Archive,\n} from '../checkpoint/archive.js';" },
+    'storage/new.ts imports checkpoint/archive.ts, of a later layer',
   ],
   [
     'a dynamic import',
@@ -50,8 +50,8 @@ test.each<[string, Record<string, string>, string]>([
   ],
   [
     'I/O that the core brings in from an earlier layer',
-    { 'streams/new.ts': "import { stderrLogger } from '../log/log.js';" },
-    'the core loads log/log.ts, which uses process.',
+    { 'streams/new.ts': "import { stderrLogger } from '../base/log/log.js';" },
+    'the core loads base/log/log.ts, which uses process.',
   ],
   ["the machine's clock in the core", { 'timers/new.ts': 'const now = Date.now();' }, 'which uses Date.now'],
   [
@@ -61,11 +61,11 @@ test.each<[string, Record<string, string>, string]>([
   ],
   [
     'a second place that knows kafkajs',
-    { 'kafka/new.ts': "import Encoder from 'kafkajs/src/protocol/encoder.js';" },
-    'kafka/new.ts imports kafkajs, which only',
+    { 'connectors/kafka/new.ts': "import Encoder from 'kafkajs/src/protocol/encoder.js';" },
+    'connectors/kafka/new.ts imports kafkajs, which only',
   ],
   ['a key name in TypeScript', { 'client/new.ts': "const key = 'keyloom:{a:0}:job';" }, 'spells a Redis key'],
-  ['a key name in Lua', { 'redis/lua/new.lua': "call('DEL', SHARD .. 'x')" }, 'spells a Redis key'],
+  ['a key name in Lua', { 'storage/redis/lua/new.lua': "call('DEL', SHARD .. 'x')" }, 'spells a Redis key'],
 ])('the check finds %s', (_, added, fault) => {
   const changed = new Map(sources);
   for (const [path, text] of Object.entries(added)) changed.set(path, `${text}\n${sources.get(path) ?? ''}`);

@@ -3,18 +3,18 @@ import { type Import, importsOf, type Sources, withoutComments } from './sources
 /** The folders and files of src, lowest first. A file belongs to the longest of them that its path begins with. */
 export type Layers = readonly string[];
 
-const CORE = ['encoding', 'state', 'timers', 'dispatcher', 'actors', 'streams'];
+const CORE = ['base/encoding', 'state', 'timers', 'dispatcher', 'actors', 'engine', 'streams'];
 const PURE_PACKAGES = ['msgpackr', 'node:buffer', 'node:crypto', 'node:util'];
 const WORLD = /(?<![./\w])(?:(?:process|console|globalThis)\.\w+|Date\.now|set(?:Timeout|Interval|Immediate)(?=\())/;
 
 /** The one place that may import each of these packages. */
 const PACKAGE_OWNERS = {
-  msgpackr: 'encoding/codec.ts',
-  kafkajs: 'kafka/kafkajs',
-  '@aws-sdk/client-s3': 's3',
+  msgpackr: 'base/encoding/codec.ts',
+  kafkajs: 'connectors/kafka/kafkajs',
+  '@aws-sdk/client-s3': 'storage/s3',
   'prom-client': 'observe/exposition.ts',
 };
-const KEY_NAMES = { owner: 'redis/keys.ts', spelling: /keyloom:\{|\bSHARD \.\.|\.shard\}:\w/ };
+const KEY_NAMES = { owner: 'storage/redis/keys.ts', spelling: /keyloom:\{|\bSHARD \.\.|\.shard\}:\w/ };
 
 /** The names in the first column of the table under the heading "Layers". */
 export function layersIn(page: string): Layers {
@@ -32,7 +32,7 @@ export function faultsIn(sources: Sources, layers: Layers): string[] {
     ...upward(own, sources, layers),
     ...fileCycles(own),
     ...folderCycles(own, layers),
-    ...impure(imports, sources, layers),
+    ...impure(imports, sources),
     ...trespassing(imports, sources),
   ];
 }
@@ -76,9 +76,9 @@ function folderCycles(imports: Import[], layers: Layers): string[] {
 }
 
 /** Follows all that the core loads, wherever it lies. */
-function impure(imports: Import[], sources: Sources, layers: Layers): string[] {
+function impure(imports: Import[], sources: Sources): string[] {
   const loads = imports.filter(({ isType }) => !isType);
-  const core = [...sources.keys()].filter((path) => CORE.includes(layerOf(path, layers)!));
+  const core = [...sources.keys()].filter((path) => CORE.some((folder) => isIn(path, folder)));
   const loaded = reachOf(core, targetsIn(loads.filter(({ isPackage }) => !isPackage)));
   const packages = loads.filter(
     ({ from, to, isPackage }) => isPackage && loaded.has(from) && !PURE_PACKAGES.includes(to),

@@ -1,6 +1,6 @@
 import { onTestFinished, vi } from 'vitest';
-import { deferred } from '../../src/async/deferred.js';
-import { Link } from '../../src/redis/link.js';
+import { deferred } from '../../src/base/async/deferred.js';
+import { Link } from '../../src/storage/redis/link.js';
 
 export interface ScriptCall {
   name: string;

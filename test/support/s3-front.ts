@@ -3,7 +3,7 @@ import { createServer, request as forward, type IncomingHttpHeaders, type Incomi
 import type { AddressInfo } from 'node:net';
 import { buffer } from 'node:stream/consumers';
 import { onTestFinished } from 'vitest';
-import type { S3Options } from '../../src/s3/options.js';
+import type { S3Options } from '../../src/storage/s3/options.js';
 import type { TestS3 } from './s3.js';
 
 export interface S3Request {

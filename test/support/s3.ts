@@ -1,6 +1,6 @@
 import type { AddressInfo } from 'node:net';
 import { buildApp } from 'fauxqs';
-import type { S3Options } from '../../src/s3/options.js';
+import type { S3Options } from '../../src/storage/s3/options.js';
 
 export interface TestS3 {
   /** `s3://bucket/prefix`, in a bucket that exists. */

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { fileURLToPath } from 'node:url';
 import type { JobSummary, WorkerOptions } from 'keyloom';
 import { onTestFinished } from 'vitest';
-import { deferred } from '../../src/async/deferred.js';
+import { deferred } from '../../src/base/async/deferred.js';
 import { bundle } from './bundle.js';
 import { tether } from './tether.js';
 

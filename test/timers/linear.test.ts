@@ -2,7 +2,7 @@ import { actor, job, value } from 'keyloom';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { Rows } from '../../src/state/rows.js';
 import { DueIndex } from '../../src/timers/due-index.js';
-import { EngineRig } from '../state/engine-rig.js';
+import { EngineRig } from '../engine/engine-rig.js';
 import { arraySource } from '../support/memory-connectors.js';
 
 test('delayed messages from one handler to one key take a few look-ups each, also after a restart', async () => {

@@ -1,6 +1,6 @@
 import { expect, onTestFinished, test } from 'vitest';
-import { Keys } from '../../src/redis/keys.js';
-import { Servers } from '../../src/redis/servers.js';
+import { Keys } from '../../src/storage/redis/keys.js';
+import { Servers } from '../../src/storage/redis/servers.js';
 import { Heartbeat } from '../../src/worker/membership/heartbeat.js';
 import { startRedis } from '../support/redis.js';
 import { until } from '../support/until.js';

@@ -1,8 +1,8 @@
 import { fileSource, type Source } from 'keyloom';
 import { expect, onTestFinished, test } from 'vitest';
-import { decodeAssignment } from '../../src/dispatcher/assignment.js';
+import { encode } from '../../src/base/encoding/codec.js';
 import { splitTask } from '../../src/dispatcher/tasks.js';
-import { encode } from '../../src/encoding/codec.js';
+import { decodeAssignment } from '../../src/storage/redis/assignment.js';
 import { decodeSplitPosition, encodeSplitPosition } from '../../src/streams/split-position.js';
 import type { Director } from '../../src/worker/coordinator/director.js';
 import type { Positions } from '../../src/worker/coordinator/positions.js';

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import fc from 'fast-check';
 import { actor, fileSink, fileSource, job, list, SetupError, start, value } from 'keyloom';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { spread } from '../../src/dispatcher/assignment.js';
+import { spread } from '../../src/storage/redis/assignment.js';
 import { arraySink, arraySource } from '../support/memory-connectors.js';
 import { metric } from '../support/metrics.js';
 import { reservePort } from '../support/ports.js';

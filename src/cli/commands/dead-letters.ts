@@ -1,6 +1,6 @@
-import { counted, show, withCauses } from '../../describe.js';
+import { counted, show, withCauses } from '../../base/describe.js';
+import { stderrLogger as log } from '../../base/log/log.js';
 import type { DeadLetter } from '../../index.js';
-import { stderrLogger as log } from '../../log/log.js';
 import { type Command, EXIT, JOB_FLAGS, JSON_FLAG, UsageError } from '../command.js';
 import { confirm, YES_FLAG } from '../confirm.js';
 import { withJobClient } from '../job-client.js';

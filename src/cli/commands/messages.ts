@@ -1,9 +1,9 @@
 import { buffer } from 'node:stream/consumers';
-import { messageOf, withCauses } from '../../describe.js';
+import { messageOf, withCauses } from '../../base/describe.js';
+import { BIG_INTEGERS } from '../../base/encoding/big-integers.js';
+import { parseExactJson } from '../../base/encoding/exact-json.js';
+import { stderrLogger as log } from '../../base/log/log.js';
 import type { Outcome } from '../../dispatcher/outcome.js';
-import { BIG_INTEGERS } from '../../encoding/big-integers.js';
-import { parseExactJson } from '../../encoding/exact-json.js';
-import { stderrLogger as log } from '../../log/log.js';
 import { type Arguments, type Command, EXIT, type FlagValues, JOB_FLAGS, JSON_FLAG, UsageError } from '../command.js';
 import { DescribedError } from '../exit.js';
 import { withJobClient } from '../job-client.js';

@@ -1,6 +1,6 @@
-import type { ObjectStore } from '../../checkpoint/store.js';
-import { stderrLogger as log } from '../../log/log.js';
-import { checkpointsIn } from '../../private-redis/data-dir.js';
+import { stderrLogger as log } from '../../base/log/log.js';
+import type { ObjectStore } from '../../checkpoint/stores/store.js';
+import { checkpointsIn } from '../../storage/private-redis/data-dir.js';
 import { type Command, EXIT, JOB_FLAGS, JSON_FLAG } from '../command.js';
 import { confirm, YES_FLAG } from '../confirm.js';
 import { withJob } from '../job-client.js';
@@ -25,10 +25,10 @@ export const reset: Command = {
     const json = flags.isOn('json');
     const address = flags.text('checkpoints') ?? checkpointsIn(flags.text('data-dir'));
     const [{ resetJob }, { Servers }, { Archive }, { openStore }] = await Promise.all([
-      import('../../recovery/reset.js'),
-      import('../../redis/servers.js'),
+      import('../../checkpoint/recovery/reset.js'),
+      import('../../storage/redis/servers.js'),
       import('../../checkpoint/archive.js'),
-      import('../../checkpoint/open-store.js'),
+      import('../../checkpoint/stores/open-store.js'),
     ]);
     await withJob(args.optional('JOB'), flags, async ({ name, redis }) => {
       const servers = await Servers.open(redis);

@@ -1,6 +1,6 @@
 import { existsSync } from 'node:fs';
+import { chooseLogFormat, LOG_FORMATS, stderrLogger as log } from '../../base/log/log.js';
 import { MAX_SHARDS } from '../../dispatcher/shard-map.js';
-import { chooseLogFormat, LOG_FORMATS, stderrLogger as log } from '../../log/log.js';
 import type { WorkerOptions } from '../../worker/options.js';
 import { type Command, EXIT, STORAGE_FLAGS } from '../command.js';
 import { showingProgress } from '../run/progress.js';

@@ -1,9 +1,9 @@
+import { messageOf } from '../../base/describe.js';
+import { SetupError } from '../../base/errors.js';
+import { stderrLogger as log } from '../../base/log/log.js';
+import type { SavepointFolder } from '../../checkpoint/savepoints/folder.js';
+import type { Savepoint, SavepointOptions } from '../../checkpoint/savepoints/savepoint.js';
 import type { Client } from '../../client/client.js';
-import { messageOf } from '../../describe.js';
-import { SetupError } from '../../errors.js';
-import { stderrLogger as log } from '../../log/log.js';
-import type { SavepointFolder } from '../../savepoints/folder.js';
-import type { Savepoint, SavepointOptions } from '../../savepoints/savepoint.js';
 import { type Command, EXIT, type Flag, type FlagValues, JOB_FLAGS, JSON_FLAG, UsageError } from '../command.js';
 import { withJobClient } from '../job-client.js';
 import { printJson, printLine } from '../output.js';
@@ -58,7 +58,7 @@ async function take(
   const options = { name: flags.text('name'), timeout: flags.duration('timeout') };
   const json = flags.isOn('json');
   const to = flags.text('to');
-  const { withSavepointAt, asSetupError } = await import('../../savepoints/open.js');
+  const { withSavepointAt, asSetupError } = await import('../../checkpoint/savepoints/open.js');
   const takeOne = (): Promise<Savepoint> => withJobClient(job, flags, (client) => ask(client, options));
   const takeAndCopy = async (target: SavepointFolder): Promise<Savepoint> => {
     await target.checkVacant().catch(asSetupError);

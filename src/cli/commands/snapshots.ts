@@ -1,11 +1,11 @@
 import { once } from 'node:events';
-import { counted, messageOf, printable } from '../../describe.js';
-import { toShownJson } from '../../encoding/json-text.js';
-import { isSetupError, SetupError } from '../../errors.js';
-import { stderrLogger as log } from '../../log/log.js';
-import { checkpointsIn } from '../../private-redis/data-dir.js';
-import type { Stored } from '../../savepoints/catalog.js';
-import type { Undecodable } from '../../savepoints/verify.js';
+import { counted, messageOf, printable } from '../../base/describe.js';
+import { toShownJson } from '../../base/encoding/json-text.js';
+import { isSetupError, SetupError } from '../../base/errors.js';
+import { stderrLogger as log } from '../../base/log/log.js';
+import type { Stored } from '../../checkpoint/savepoints/catalog.js';
+import type { Undecodable } from '../../checkpoint/savepoints/verify.js';
+import { checkpointsIn } from '../../storage/private-redis/data-dir.js';
 import {
   type Command,
   EXIT,
@@ -109,10 +109,10 @@ async function withCatalog<T>(
   const given = job ?? flags.text('job');
   const name = await (given === undefined ? withJob(undefined, flags, async (found) => found.name) : nameOf(given));
   const [{ openStore }, { Archive }, { catalogOf }, { asSetupError }] = await Promise.all([
-    import('../../checkpoint/open-store.js'),
+    import('../../checkpoint/stores/open-store.js'),
     import('../../checkpoint/archive.js'),
-    import('../../savepoints/catalog.js'),
-    import('../../savepoints/open.js'),
+    import('../../checkpoint/savepoints/catalog.js'),
+    import('../../checkpoint/savepoints/open.js'),
   ]);
   const store = await openStore(flags.text('checkpoints') ?? checkpointsIn(flags.text('data-dir')));
   try {
@@ -142,8 +142,8 @@ async function withChoice<T>(
     throw new UsageError('Give a savepoint or --checkpoint, not both.');
   if (savepoint !== undefined && /[\\/]|^\.\.?$/.test(savepoint)) {
     const [{ withSavepointAt, asSetupError }, { storedSavepoint }] = await Promise.all([
-      import('../../savepoints/open.js'),
-      import('../../savepoints/catalog.js'),
+      import('../../checkpoint/savepoints/open.js'),
+      import('../../checkpoint/savepoints/catalog.js'),
     ]);
     return withSavepointAt(savepoint, undefined, (folder) => use([storedSavepoint(folder)])).catch(asSetupError);
   }
@@ -170,7 +170,9 @@ async function rowsOf(chosen: Stored[], verifies: boolean): Promise<Row[]> {
         keyGroups: image.definition.keyGroups,
         bytes: image.bytes,
       });
-      const undecodable = verifies ? await (await import('../../savepoints/verify.js')).verifyImage(image) : [];
+      const undecodable = verifies
+        ? await (await import('../../checkpoint/savepoints/verify.js')).verifyImage(image)
+        : [];
       if (undecodable.length > 0) row.undecodable = undecodable;
     } catch (error) {
       if (!isSetupError(error)) throw error;
@@ -203,7 +205,7 @@ function print(rows: Row[], flags: FlagValues): void {
 }
 
 async function printUndecodable(rows: Row[]): Promise<void> {
-  const { describeUndecodable } = await import('../../savepoints/verify.js');
+  const { describeUndecodable } = await import('../../checkpoint/savepoints/verify.js');
   for (const { kind, name, undecodable = [] } of rows) {
     for (const found of undecodable) printLine(`${kind} ${name}: ${describeUndecodable(found)}`);
   }
@@ -212,7 +214,7 @@ async function printUndecodable(rows: Row[]): Promise<void> {
 /** Returns how many of its lines stand for something that cannot be decoded. */
 async function printExport(stored: Stored): Promise<number> {
   let undecodable = 0;
-  const { exportImage } = await import('../../savepoints/export.js');
+  const { exportImage } = await import('../../checkpoint/savepoints/export.js');
   const { stdout } = process;
   try {
     let text = '';

@@ -1,6 +1,6 @@
+import { counted, show } from '../../base/describe.js';
+import { stderrLogger as log } from '../../base/log/log.js';
 import type { KeyReport } from '../../client/key-report.js';
-import { counted, show } from '../../describe.js';
-import { stderrLogger as log } from '../../log/log.js';
 import { type Command, EXIT, JOB_FLAGS, JSON_FLAG } from '../command.js';
 import { confirm, YES_FLAG } from '../confirm.js';
 import { withJobClient } from '../job-client.js';

@@ -1,4 +1,4 @@
-import { counted, messageOf } from '../../describe.js';
+import { counted, messageOf } from '../../base/describe.js';
 import { lagText, percent, size, time } from '../../observe/diagnosis/wording.js';
 import type { Finding, JobStatus, NodeStatus } from '../../observe/status.js';
 import { type Arguments, type Command, EXIT, type FlagValues, JOB_FLAGS, JSON_FLAG } from '../command.js';
@@ -54,7 +54,7 @@ function statusOf(args: Arguments, flags: FlagValues): Promise<JobStatus> {
   return withJob(args.optional('JOB'), flags, async ({ name, redis }) => {
     const [{ StatusReader }, { Servers }] = await Promise.all([
       import('../../client/status-reader.js'),
-      import('../../redis/servers.js'),
+      import('../../storage/redis/servers.js'),
     ]);
     const servers = await Servers.open(redis);
     const ending = new AbortController();

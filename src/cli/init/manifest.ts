@@ -1,6 +1,6 @@
 import { basename, resolve } from 'node:path';
-import { messageOf } from '../../describe.js';
-import { SetupError } from '../../errors.js';
+import { messageOf } from '../../base/describe.js';
+import { SetupError } from '../../base/errors.js';
 
 type Entries = Record<string, string>;
 type Section = 'scripts' | 'dependencies' | 'devDependencies';

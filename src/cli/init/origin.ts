@@ -3,8 +3,8 @@ import { cp, mkdtemp, readdir, readFile, rm, writeFile } from 'node:fs/promises'
 import { tmpdir } from 'node:os';
 import { basename, join } from 'node:path';
 import { promisify } from 'node:util';
-import { messageOf } from '../../describe.js';
-import { SetupError } from '../../errors.js';
+import { messageOf } from '../../base/describe.js';
+import { SetupError } from '../../base/errors.js';
 
 /** How a project can get a copy of Keyloom. */
 export interface Origin {

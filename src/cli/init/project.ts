@@ -1,8 +1,8 @@
 import { appendFileSync, lstatSync, mkdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { messageOf } from '../../describe.js';
-import { SetupError } from '../../errors.js';
+import { messageOf } from '../../base/describe.js';
+import { SetupError } from '../../base/errors.js';
 import { Manifest } from './manifest.js';
 import { originOf } from './origin.js';
 import { filesOf, type Template } from './templates.js';

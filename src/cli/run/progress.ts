@@ -1,10 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { counted, printable } from '../../base/describe.js';
 import type { RestoreProgress } from '../../checkpoint/restore-progress.js';
-import { counted, printable } from '../../describe.js';
 import { size } from '../../observe/diagnosis/wording.js';
 import type { Finding, JobStatus } from '../../observe/status.js';
-import { DEFAULT_DATA_DIR } from '../../private-redis/data-dir.js';
-import { findPrivateRedis } from '../../private-redis/private-redis.js';
+import { DEFAULT_DATA_DIR } from '../../storage/private-redis/data-dir.js';
+import { findPrivateRedis } from '../../storage/private-redis/private-redis.js';
 import type { WorkerOptions } from '../../worker/options.js';
 import type { JobOutline, RunObserver } from './run-worker.js';
 import { hasStatusLine, printOverStatusLine, showStatus } from './status-line.js';

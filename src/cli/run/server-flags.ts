@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
-import { messageOf } from '../../describe.js';
-import { SetupError } from '../../errors.js';
+import { messageOf } from '../../base/describe.js';
+import { SetupError } from '../../base/errors.js';
 import type { ServerOptions } from '../../http/options.js';
 import { type Flag, type FlagValues, UsageError, variableOf } from '../command.js';
 

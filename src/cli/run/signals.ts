@@ -1,5 +1,5 @@
 import { constants } from 'node:os';
-import { stderrLogger } from '../../log/log.js';
+import { stderrLogger } from '../../base/log/log.js';
 
 export const STOP_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 

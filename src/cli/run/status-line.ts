@@ -1,4 +1,4 @@
-import { logFormat } from '../../log/log.js';
+import { logFormat } from '../../base/log/log.js';
 
 const ERASE = '\u001b[K';
 const [SAVE_CURSOR, RESTORE_CURSOR] = ['\u001b7', '\u001b8'];

@@ -1,6 +1,6 @@
 import { basename, relative } from 'node:path';
-import { counted, withoutCredentials } from '../../describe.js';
-import { stderrLogger as log } from '../../log/log.js';
+import { counted, withoutCredentials } from '../../base/describe.js';
+import { stderrLogger as log } from '../../base/log/log.js';
 import type { JobSummary } from '../../worker/membership/summary.js';
 import type { FlagValues } from '../command.js';
 import type { JobOutline } from './run-worker.js';

@@ -1,8 +1,8 @@
 import { type ChildProcess, fork } from 'node:child_process';
 import { extname } from 'node:path';
-import { stderrLogger as log, logFormat } from '../../log/log.js';
-import { DEFAULT_DATA_DIR } from '../../private-redis/data-dir.js';
-import { type PrivateRedis, privateRedis } from '../../private-redis/private-redis.js';
+import { stderrLogger as log, logFormat } from '../../base/log/log.js';
+import { DEFAULT_DATA_DIR } from '../../storage/private-redis/data-dir.js';
+import { type PrivateRedis, privateRedis } from '../../storage/private-redis/private-redis.js';
 import type { JobSummary } from '../../worker/membership/summary.js';
 import type { WorkerOptions } from '../../worker/options.js';
 import { DescribedError } from '../exit.js';

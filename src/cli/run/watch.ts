@@ -1,6 +1,6 @@
 import { relative } from 'node:path';
-import { childOf } from '../../async/signal.js';
-import { stderrLogger as log } from '../../log/log.js';
+import { childOf } from '../../base/async/signal.js';
+import { stderrLogger as log } from '../../base/log/log.js';
 import type { WorkerOptions } from '../../worker/options.js';
 import { logFailure } from '../exit.js';
 import type { JobOutline, RunObserver } from './run-worker.js';

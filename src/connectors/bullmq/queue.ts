@@ -1,6 +1,6 @@
-import { show } from '../../describe.js';
-import { SetupError } from '../../errors.js';
-import type { RedisAddress } from '../../redis/address.js';
+import { show } from '../../base/describe.js';
+import { SetupError } from '../../base/errors.js';
+import type { RedisAddress } from '../../storage/redis/address.js';
 import { hasHashTag, type RedisClient, RedisEndpoint } from '../redis-connection.js';
 
 /** Which finished jobs BullMQ removes: all, all but this many, or those beyond an age in seconds or a count. */

@@ -1,11 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { show } from '../../describe.js';
+import { show } from '../../base/describe.js';
+import type { SourceJson } from '../../base/encoding/source-json.js';
+import { MAX_MESSAGE_BYTES } from '../../base/limits.js';
 import { ROOT_CHARS } from '../../dispatcher/lineage.js';
-import type { SourceJson } from '../../encoding/source-json.js';
-import { MAX_MESSAGE_BYTES } from '../../limits.js';
+import type { RejectedInput, SourceBatch, SourceContext, SplitLag, SplitReader } from '../../streams/source.js';
 import { type RedisClient, untilAborted } from '../redis-connection.js';
 import { compareIds, NO_ENTRY } from '../redis-streams/entries.js';
-import type { RejectedInput, SourceBatch, SourceContext, SplitLag, SplitReader } from '../source.js';
 import type { Consumer } from './consumer.js';
 import { Journal, type JournalEntry } from './journal.js';
 import type { QueueAddress } from './queue.js';

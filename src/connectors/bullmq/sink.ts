@@ -1,12 +1,12 @@
 import { createHash, randomUUID } from 'node:crypto';
 import type { JobsOptions } from 'bullmq';
-import { show } from '../../describe.js';
-import { toJsonText } from '../../encoding/json-text.js';
-import { SetupError } from '../../errors.js';
-import { checkOptions, wholeNumber } from '../../settings.js';
-import { type Duration, positiveMs, toMs } from '../../time/duration.js';
+import { show } from '../../base/describe.js';
+import { toJsonText } from '../../base/encoding/json-text.js';
+import { SetupError } from '../../base/errors.js';
+import { checkOptions, wholeNumber } from '../../base/settings.js';
+import { type Duration, positiveMs, toMs } from '../../base/time/duration.js';
+import type { Sink, SinkBatch, SinkContext } from '../../streams/sink.js';
 import { FENCE, untilAborted } from '../redis-connection.js';
-import type { Sink, SinkBatch, SinkContext } from '../sink.js';
 import { setAsideIfPaused } from './paused-list.js';
 import { type BullmqQueueOptions, type BullmqRemoval, checkRemoval, QueueAddress } from './queue.js';
 

@@ -1,10 +1,10 @@
-import { show } from '../../describe.js';
-import { type BigIntegers, checkBigIntegers } from '../../encoding/big-integers.js';
-import { SourceJson } from '../../encoding/source-json.js';
-import { checkOptions, wholeNumber } from '../../settings.js';
-import { type Duration, positiveMs } from '../../time/duration.js';
+import { show } from '../../base/describe.js';
+import { type BigIntegers, checkBigIntegers } from '../../base/encoding/big-integers.js';
+import { SourceJson } from '../../base/encoding/source-json.js';
+import { checkOptions, wholeNumber } from '../../base/settings.js';
+import { type Duration, positiveMs } from '../../base/time/duration.js';
+import type { Source } from '../../streams/source.js';
 import { NO_ENTRY } from '../redis-streams/entries.js';
-import type { Source } from '../source.js';
 import { type BullmqQueueOptions, type BullmqRemoval, checkRemoval, QueueAddress } from './queue.js';
 import { type BullmqJob, QueueReader } from './reader.js';
 

@@ -1,7 +1,7 @@
 import { fileURLToPath } from 'node:url';
-import { show, withoutCredentials } from '../../describe.js';
-import { SetupError } from '../../errors.js';
-import { isS3Address, parseS3Address } from '../../s3/client.js';
+import { show, withoutCredentials } from '../../base/describe.js';
+import { SetupError } from '../../base/errors.js';
+import { isS3Address, parseS3Address } from '../../storage/s3/client.js';
 
 /** A local path or an `s3://` address, which is safe to show in messages. `what` names the setting in the error. */
 export function checkAddress(given: string | URL, what: string): string {

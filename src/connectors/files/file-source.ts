@@ -1,7 +1,7 @@
 import { stat } from 'node:fs/promises';
-import { SetupError } from '../../errors.js';
-import { isS3Address } from '../../s3/client.js';
-import type { Source } from '../source.js';
+import { SetupError } from '../../base/errors.js';
+import { isS3Address } from '../../storage/s3/client.js';
+import type { Source } from '../../streams/source.js';
 import { checkAddress } from './address.js';
 import { ifMissing } from './fs-errors.js';
 import { FollowingReader } from './read/following-reader.js';

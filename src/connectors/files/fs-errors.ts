@@ -1,4 +1,4 @@
-import { SetupError } from '../../errors.js';
+import { SetupError } from '../../base/errors.js';
 
 const LASTING_FAULTS = new Map([
   ['EACCES', 'permission is denied'],

@@ -1,11 +1,11 @@
 import { basename } from 'node:path';
-import { show } from '../../describe.js';
-import { type BigIntegers, checkBigIntegers } from '../../encoding/big-integers.js';
-import { SetupError } from '../../errors.js';
-import { MAX_MESSAGE_BYTES } from '../../limits.js';
-import type { S3Options } from '../../s3/options.js';
-import { checkChoice, checkFunction, checkOptions, wholeNumber } from '../../settings.js';
-import { checkTimestampOptions, type TimestampOptions } from '../../time/timestamp.js';
+import { show } from '../../base/describe.js';
+import { type BigIntegers, checkBigIntegers } from '../../base/encoding/big-integers.js';
+import { SetupError } from '../../base/errors.js';
+import { MAX_MESSAGE_BYTES } from '../../base/limits.js';
+import { checkChoice, checkFunction, checkOptions, wholeNumber } from '../../base/settings.js';
+import { checkTimestampOptions, type TimestampOptions } from '../../base/time/timestamp.js';
+import type { S3Options } from '../../storage/s3/options.js';
 
 /**
  * What a CSV column holds. With `?`, an empty cell is `null`; without it, an empty number or date makes the row a dead

@@ -1,4 +1,4 @@
-import { counted } from '../../describe.js';
+import { counted } from '../../base/describe.js';
 import type { RedisClient } from '../redis-connection.js';
 import { compareIds, NO_ENTRY, PAGE, type RawEntry } from './entries.js';
 

@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
+import type { SinkContext } from '../../streams/sink.js';
 import { FENCE, hasHashTag, type RedisClient } from '../redis-connection.js';
-import type { SinkContext } from '../sink.js';
 
 // Every script takes the same KEYS: the lane's hash (owner, position, batch, publishing), its list of staged pieces,
 // and the stream. Each may run twice, since a Cluster client sends again what went unanswered.

@@ -1,11 +1,11 @@
 import { types } from 'node:util';
-import { show } from '../../describe.js';
-import { toJsonText } from '../../encoding/json-text.js';
-import { SetupError } from '../../errors.js';
-import type { RedisAddress } from '../../redis/address.js';
-import { checkFunction, checkOptions, wholeNumber } from '../../settings.js';
+import { show } from '../../base/describe.js';
+import { toJsonText } from '../../base/encoding/json-text.js';
+import { SetupError } from '../../base/errors.js';
+import { checkFunction, checkOptions, wholeNumber } from '../../base/settings.js';
+import type { RedisAddress } from '../../storage/redis/address.js';
+import type { Sink, SinkBatch } from '../../streams/sink.js';
 import { RedisEndpoint, untilAborted } from '../redis-connection.js';
-import type { Sink, SinkBatch } from '../sink.js';
 import { Lane, type Parts } from './lane.js';
 
 /** Settings of `redisStreamSink`. */

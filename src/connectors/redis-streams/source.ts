@@ -1,14 +1,14 @@
 import { isUtf8 } from 'node:buffer';
 import { types } from 'node:util';
-import { isThenable } from '../../async/when-known.js';
-import { show } from '../../describe.js';
-import { enterUserCode } from '../../dispatcher/crash-watch.js';
-import { SetupError } from '../../errors.js';
-import { MAX_MESSAGE_BYTES } from '../../limits.js';
-import type { RedisAddress } from '../../redis/address.js';
-import { checkFunction, checkOptions } from '../../settings.js';
+import { isThenable } from '../../base/async/when-known.js';
+import { enterUserCode } from '../../base/crash-watch.js';
+import { show } from '../../base/describe.js';
+import { SetupError } from '../../base/errors.js';
+import { MAX_MESSAGE_BYTES } from '../../base/limits.js';
+import { checkFunction, checkOptions } from '../../base/settings.js';
+import type { RedisAddress } from '../../storage/redis/address.js';
+import type { RejectedInput, Source, SourceBatch, SourceContext, SplitLag, SplitReader } from '../../streams/source.js';
 import { type RedisClient, RedisEndpoint, untilAborted } from '../redis-connection.js';
-import type { RejectedInput, Source, SourceBatch, SourceContext, SplitLag, SplitReader } from '../source.js';
 import { advance, lossAt, type StreamPosition, startAfter, viewOf } from './cursor.js';
 import { compareIds, NO_ENTRY, type RawEntry } from './entries.js';
 

@@ -1,4 +1,4 @@
-import { counted } from '../../describe.js';
+import { counted } from '../../base/describe.js';
 import type { Finding } from '../status.js';
 import { type Figures, time } from './wording.js';
 

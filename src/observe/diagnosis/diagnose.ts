@@ -1,4 +1,4 @@
-import { counted } from '../../describe.js';
+import { counted } from '../../base/describe.js';
 import type { Finding } from '../status.js';
 import { checkpointFindings } from './checkpoints.js';
 import { crashingWorkers } from './crashes.js';

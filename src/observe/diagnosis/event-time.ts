@@ -1,4 +1,4 @@
-import { counted, show } from '../../describe.js';
+import { counted, show } from '../../base/describe.js';
 import { upstreamOf } from '../progress.js';
 import type { Finding, NodeStatus, SplitStatus } from '../status.js';
 import { type Figures, percent, perSecond, time } from './wording.js';

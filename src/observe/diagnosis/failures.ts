@@ -1,4 +1,4 @@
-import { counted, show } from '../../describe.js';
+import { counted, show } from '../../base/describe.js';
 import { mostlyDeadLetters, mostlyRetries, PERSISTENT_FAILURES } from '../progress.js';
 import type { Finding, NodeStatus, RecentFailures } from '../status.js';
 import { type Figures, percent } from './wording.js';

@@ -1,4 +1,4 @@
-import { counted, show } from '../../describe.js';
+import { counted, show } from '../../base/describe.js';
 import type { Finding, HotKey, KeyQueue, NodeStatus } from '../status.js';
 import { type Figures, percent, perSecond, size } from './wording.js';
 

@@ -1,4 +1,4 @@
-import { counted, show } from '../../describe.js';
+import { counted, show } from '../../base/describe.js';
 import type { Finding, NodeStatus } from '../status.js';
 import { trendOf } from '../trend.js';
 import { isFullOfDeadLetters } from './dead-letter-room.js';

@@ -1,5 +1,5 @@
-import type { SplitLag } from '../../connectors/source.js';
-import { counted } from '../../describe.js';
+import { counted } from '../../base/describe.js';
+import type { SplitLag } from '../../streams/source.js';
 import type { JobStatus } from '../status.js';
 
 /** A status before its diagnosis. */

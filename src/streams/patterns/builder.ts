@@ -1,7 +1,7 @@
-import { show } from '../../describe.js';
-import { SetupError } from '../../errors.js';
-import { checkId, checkOptions, wholeNumber } from '../../settings.js';
-import { type Duration, positiveMs } from '../../time/duration.js';
+import { show } from '../../base/describe.js';
+import { SetupError } from '../../base/errors.js';
+import { checkId, checkOptions, wholeNumber } from '../../base/settings.js';
+import { type Duration, positiveMs } from '../../base/time/duration.js';
 import { isAsync } from '../pure.js';
 import { type Condition, forbids, type Step } from './step.js';
 

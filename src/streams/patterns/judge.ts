@@ -1,6 +1,6 @@
-import { dismissPromise } from '../../async/when-known.js';
-import { messageOf, reportOf } from '../../describe.js';
-import { TerminalError } from '../../errors.js';
+import { dismissPromise } from '../../base/async/when-known.js';
+import { messageOf, reportOf } from '../../base/describe.js';
+import { TerminalError } from '../../base/errors.js';
 import { type Condition, forbids, type Step } from './step.js';
 import { type Trail, takenBy } from './trail.js';
 

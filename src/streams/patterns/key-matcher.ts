@@ -1,7 +1,7 @@
 import { MAIN_OUTPUT } from '../../actors/operator.js';
-import { counted, show } from '../../describe.js';
-import { enterUserCode } from '../../dispatcher/crash-watch.js';
-import { TerminalError } from '../../errors.js';
+import { enterUserCode } from '../../base/crash-watch.js';
+import { counted, show } from '../../base/describe.js';
+import { TerminalError } from '../../base/errors.js';
 import { HeldMatches } from './held-matches.js';
 import { type MatchContext, TIMED_OUT_OUTPUT } from './match-state.js';
 import type { Skip } from './skip.js';

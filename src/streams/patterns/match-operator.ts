@@ -1,6 +1,6 @@
 import type { Operator } from '../../actors/operator.js';
 import { policyOf } from '../../actors/policy.js';
-import { TerminalError } from '../../errors.js';
+import { TerminalError } from '../../base/errors.js';
 import { TimeHeap } from '../../timers/heap.js';
 import { KeyMatcher, type Rules } from './key-matcher.js';
 import { DUE_TIMER, MATCH_STATE, type MatchContext, type MatchState } from './match-state.js';

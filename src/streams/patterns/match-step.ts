@@ -1,5 +1,5 @@
-import { SetupError } from '../../errors.js';
-import { checkOptions, wholeNumber } from '../../settings.js';
+import { SetupError } from '../../base/errors.js';
+import { checkOptions, wholeNumber } from '../../base/settings.js';
 import { addStep, type Input, type StepOutputs, type Tap } from '../tap.js';
 import { checkPattern } from './builder.js';
 import { matchOperator } from './match-operator.js';

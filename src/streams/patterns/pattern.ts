@@ -1,4 +1,4 @@
-import type { Duration } from '../../time/duration.js';
+import type { Duration } from '../../base/time/duration.js';
 import { Builder } from './builder.js';
 
 /** The same members as one object type, which reads better in errors. */

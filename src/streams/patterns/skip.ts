@@ -1,5 +1,5 @@
-import { show } from '../../describe.js';
-import { SetupError } from '../../errors.js';
+import { show } from '../../base/describe.js';
+import { SetupError } from '../../base/errors.js';
 import { forbids, type Step } from './step.js';
 import { type Trail, takenBy } from './trail.js';
 

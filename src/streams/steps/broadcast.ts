@@ -1,9 +1,9 @@
 import { types } from 'node:util';
 import type { Operator } from '../../actors/operator.js';
-import { dismissPromise } from '../../async/when-known.js';
-import { show } from '../../describe.js';
-import { SetupError, TerminalError } from '../../errors.js';
-import { checkOptions } from '../../settings.js';
+import { dismissPromise } from '../../base/async/when-known.js';
+import { show } from '../../base/describe.js';
+import { SetupError, TerminalError } from '../../base/errors.js';
+import { checkOptions } from '../../base/settings.js';
 import { checkStateFields, type StateFields, type StateOf } from '../../state/fields.js';
 import { checkSynchronous, ONE_ATTEMPT } from '../pure.js';
 import type { Input, Tap } from '../tap.js';

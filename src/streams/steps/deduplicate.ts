@@ -1,7 +1,7 @@
 import type { Operator } from '../../actors/operator.js';
-import { checkOptions } from '../../settings.js';
+import { checkOptions } from '../../base/settings.js';
+import { type Duration, positiveMs } from '../../base/time/duration.js';
 import { raw, value } from '../../state/fields.js';
-import { type Duration, positiveMs } from '../../time/duration.js';
 import { ONE_ATTEMPT } from '../pure.js';
 
 /** Options of `deduplicate`. */

@@ -1,11 +1,11 @@
 import type { Operator, OperatorContext } from '../../actors/operator.js';
-import { show } from '../../describe.js';
-import { enterUserCode } from '../../dispatcher/crash-watch.js';
-import { clone } from '../../encoding/storable.js';
-import { SetupError, TerminalError } from '../../errors.js';
-import { checkOptions } from '../../settings.js';
+import { enterUserCode } from '../../base/crash-watch.js';
+import { show } from '../../base/describe.js';
+import { clone } from '../../base/encoding/storable.js';
+import { SetupError, TerminalError } from '../../base/errors.js';
+import { checkOptions } from '../../base/settings.js';
+import { type Duration, signedMs } from '../../base/time/duration.js';
 import { map, raw } from '../../state/fields.js';
-import { type Duration, signedMs } from '../../time/duration.js';
 import { checkSynchronous, ONE_ATTEMPT } from '../pure.js';
 import { TimeIndex } from './time-index.js';
 

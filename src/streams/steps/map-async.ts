@@ -1,9 +1,9 @@
 import type { Context } from '../../actors/context.js';
 import type { Operator } from '../../actors/operator.js';
 import { type HandlerOptions, policyOf } from '../../actors/policy.js';
+import { checkFunction, checkOptions } from '../../base/settings.js';
 import type { Failure } from '../../dispatcher/dead-letter.js';
 import type { Partitioning } from '../../dispatcher/flow.js';
-import { checkFunction, checkOptions } from '../../settings.js';
 import { addStep, type Tap } from '../tap.js';
 import { numberingOperator, reorderingOperator, type Ticket } from './reorder.js';
 

@@ -1,8 +1,8 @@
 import type { Operator } from '../../actors/operator.js';
-import { checkOptions } from '../../settings.js';
+import { checkOptions } from '../../base/settings.js';
+import { type Duration, positiveMs } from '../../base/time/duration.js';
 import { reducing } from '../../state/fields.js';
 import { VERSION_OPTIONS, type VersionOptions, versioningOf } from '../../state/versions.js';
-import { type Duration, positiveMs } from '../../time/duration.js';
 import { checkSynchronous, ONE_ATTEMPT } from '../pure.js';
 
 /** Options of a running `reduce`. */

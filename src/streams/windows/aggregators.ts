@@ -1,7 +1,7 @@
-import { show } from '../../describe.js';
-import { clone } from '../../encoding/storable.js';
-import { TerminalError } from '../../errors.js';
-import { wholeNumber } from '../../settings.js';
+import { show } from '../../base/describe.js';
+import { clone } from '../../base/encoding/storable.js';
+import { TerminalError } from '../../base/errors.js';
+import { wholeNumber } from '../../base/settings.js';
 import type { Aggregator, MapKey } from '../../state/fields.js';
 import type { HeldForm } from '../../state/outline.js';
 import { checkPlainFunction } from '../pure.js';

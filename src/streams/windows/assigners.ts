@@ -1,8 +1,8 @@
-import { messageOf, show } from '../../describe.js';
-import { SetupError, TerminalError } from '../../errors.js';
-import { checkOptions, wholeNumber } from '../../settings.js';
-import { type Duration, positiveMs, signedMs } from '../../time/duration.js';
-import { checkZone } from '../../time/zone.js';
+import { messageOf, show } from '../../base/describe.js';
+import { SetupError, TerminalError } from '../../base/errors.js';
+import { checkOptions, wholeNumber } from '../../base/settings.js';
+import { type Duration, positiveMs, signedMs } from '../../base/time/duration.js';
+import { checkZone } from '../../base/time/zone.js';
 import type { TimeKind } from '../../timers/schedule.js';
 import { DayGrid, EvenGrid, type Grid } from './grid.js';
 

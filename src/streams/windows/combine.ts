@@ -1,5 +1,5 @@
-import { show } from '../../describe.js';
-import { SetupError } from '../../errors.js';
+import { show } from '../../base/describe.js';
+import { SetupError } from '../../base/errors.js';
 import type { Aggregator } from '../../state/fields.js';
 import { checkAggregator, type Fold, foldOf, withFold } from './fold.js';
 

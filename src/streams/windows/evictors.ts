@@ -1,8 +1,8 @@
-import { dismissPromise } from '../../async/when-known.js';
-import { show } from '../../describe.js';
-import { SetupError, TerminalError } from '../../errors.js';
-import { checkOptions, wholeNumber } from '../../settings.js';
-import { type Duration, positiveMs } from '../../time/duration.js';
+import { dismissPromise } from '../../base/async/when-known.js';
+import { show } from '../../base/describe.js';
+import { SetupError, TerminalError } from '../../base/errors.js';
+import { checkOptions, wholeNumber } from '../../base/settings.js';
+import { type Duration, positiveMs } from '../../base/time/duration.js';
 import { checkPlainFunction } from '../pure.js';
 import type { WindowInfo } from './result.js';
 

@@ -1,6 +1,6 @@
-import { show } from '../../describe.js';
-import { clone } from '../../encoding/storable.js';
-import { SetupError, TerminalError } from '../../errors.js';
+import { show } from '../../base/describe.js';
+import { clone } from '../../base/encoding/storable.js';
+import { SetupError, TerminalError } from '../../base/errors.js';
 import type { Aggregator } from '../../state/fields.js';
 import type { HeldForm } from '../../state/outline.js';
 import { checkPlainFunction } from '../pure.js';

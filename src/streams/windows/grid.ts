@@ -1,5 +1,5 @@
+import { DAY_MS, toInstant, toWallClock } from '../../base/time/zone.js';
 import type { GridOutline } from '../../state/outline.js';
-import { DAY_MS, toInstant, toWallClock } from '../../time/zone.js';
 
 export function gridOf(outline: GridOutline): Grid {
   if ('zone' in outline) return new DayGrid(outline.zone, outline.offsetMs);

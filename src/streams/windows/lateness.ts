@@ -1,4 +1,4 @@
-import { TerminalError } from '../../errors.js';
+import { TerminalError } from '../../base/errors.js';
 import type { ShelfContext } from './shelf.js';
 
 export function eventTimeOf(ctx: ShelfContext): number {

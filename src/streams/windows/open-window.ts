@@ -1,7 +1,7 @@
 import type { OperatorContext } from '../../actors/operator.js';
-import { show } from '../../describe.js';
-import { clone } from '../../encoding/storable.js';
-import { TerminalError } from '../../errors.js';
+import { show } from '../../base/describe.js';
+import { clone } from '../../base/encoding/storable.js';
+import { TerminalError } from '../../base/errors.js';
 import { type MapState, map, raw, type StateField } from '../../state/fields.js';
 import type { TimeKind } from '../../timers/schedule.js';
 import { SHELF_STATE, type ShelfState } from './shelf.js';

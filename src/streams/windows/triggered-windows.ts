@@ -1,8 +1,8 @@
-import { dismissPromise } from '../../async/when-known.js';
-import { show } from '../../describe.js';
-import { enterUserCode } from '../../dispatcher/crash-watch.js';
-import { clone } from '../../encoding/storable.js';
-import { TerminalError } from '../../errors.js';
+import { dismissPromise } from '../../base/async/when-known.js';
+import { enterUserCode } from '../../base/crash-watch.js';
+import { show } from '../../base/describe.js';
+import { clone } from '../../base/encoding/storable.js';
+import { TerminalError } from '../../base/errors.js';
 import type { TimeKind, Timer } from '../../timers/schedule.js';
 import type { Shape } from './assigners.js';
 import type { Contents } from './contents.js';

@@ -1,8 +1,8 @@
-import { show } from '../../describe.js';
-import { SetupError } from '../../errors.js';
-import { checkOptions, wholeNumber } from '../../settings.js';
+import { show } from '../../base/describe.js';
+import { SetupError } from '../../base/errors.js';
+import { checkOptions, wholeNumber } from '../../base/settings.js';
+import { type Duration, positiveMs } from '../../base/time/duration.js';
 import type { Callback } from '../../state/fields.js';
-import { type Duration, positiveMs } from '../../time/duration.js';
 import type { TimeKind, Timer } from '../../timers/schedule.js';
 import { checkPlainFunction } from '../pure.js';
 import { checkTime } from './assigners.js';

@@ -1,4 +1,4 @@
-import { checkId, checkOptions } from '../../settings.js';
+import { checkId, checkOptions } from '../../base/settings.js';
 import type { Aggregator } from '../../state/fields.js';
 import { VERSION_OPTIONS, type VersionOptions, versioningOf } from '../../state/versions.js';
 import { checkPlainFunction } from '../pure.js';

@@ -1,7 +1,7 @@
-import { enterUserCode } from '../../dispatcher/crash-watch.js';
-import { clone } from '../../encoding/storable.js';
-import { checkOptions } from '../../settings.js';
-import type { Duration } from '../../time/duration.js';
+import { enterUserCode } from '../../base/crash-watch.js';
+import { clone } from '../../base/encoding/storable.js';
+import { checkOptions } from '../../base/settings.js';
+import type { Duration } from '../../base/time/duration.js';
 import { checkPlainFunction } from '../pure.js';
 import type { Input, StepOutputs } from '../tap.js';
 import { shapeOf, type WindowAssigner } from './assigners.js';

@@ -1,8 +1,8 @@
 import type { Operator } from '../../actors/operator.js';
-import { SetupError } from '../../errors.js';
+import { SetupError } from '../../base/errors.js';
+import { type Duration, positiveMs, toMs } from '../../base/time/duration.js';
 import type { StateFields } from '../../state/fields.js';
 import { inside, UNVERSIONED, type Versioning } from '../../state/versions.js';
-import { type Duration, positiveMs, toMs } from '../../time/duration.js';
 import { ONE_ATTEMPT } from '../pure.js';
 import { addStep, type Input, type StepOutputs } from '../tap.js';
 import { intoSession, intoSlice } from './absorb.js';

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
-import { counted, messageOf } from '../../describe.js';
-import type { Logger } from '../../log/log.js';
-import { type Duration, positiveMs } from '../../time/duration.js';
+import { counted, messageOf } from '../../base/describe.js';
+import type { Logger } from '../../base/log/log.js';
+import { type Duration, positiveMs } from '../../base/time/duration.js';
 
 /** One property of a connector. Hand `name` and `run` to any test runner. */
 export interface ConformanceCheck {

@@ -1,10 +1,10 @@
 import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Sink, SinkChunk, SinkContext, SinkWriter } from '../../connectors/sink.js';
-import { messageOf, show } from '../../describe.js';
-import { SetupError } from '../../errors.js';
-import { checkFunction, checkOptions } from '../../settings.js';
-import type { Duration } from '../../time/duration.js';
+import { messageOf, show } from '../../base/describe.js';
+import { SetupError } from '../../base/errors.js';
+import { checkFunction, checkOptions } from '../../base/settings.js';
+import type { Duration } from '../../base/time/duration.js';
+import type { Sink, SinkChunk, SinkContext, SinkWriter } from '../../streams/sink.js';
 import {
   ascending,
   type ConformanceCheck,

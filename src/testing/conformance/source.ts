@@ -1,11 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { isDeepStrictEqual } from 'node:util';
-import type { Source, SourceBatch, SplitReader } from '../../connectors/source.js';
-import { messageOf, show } from '../../describe.js';
-import { decode, encode } from '../../encoding/codec.js';
-import { Copier } from '../../encoding/storable.js';
-import { checkFunction, checkOptions, wholeNumber } from '../../settings.js';
-import type { Duration } from '../../time/duration.js';
+import { messageOf, show } from '../../base/describe.js';
+import { decode, encode } from '../../base/encoding/codec.js';
+import { Copier } from '../../base/encoding/storable.js';
+import { checkFunction, checkOptions, wholeNumber } from '../../base/settings.js';
+import type { Duration } from '../../base/time/duration.js';
+import type { Source, SourceBatch, SplitReader } from '../../streams/source.js';
 import {
   ascending,
   type ConformanceCheck,

@@ -1,8 +1,8 @@
 import { isDeepStrictEqual } from 'node:util';
-import { type Assignment, spread } from '../../dispatcher/assignment.js';
+import type { Crew } from '../../checkpoint/upgrade/crew.js';
 import { splitTask } from '../../dispatcher/tasks.js';
+import { type Assignment, spread } from '../../storage/redis/assignment.js';
 import type { Progress } from '../../streams/progress.js';
-import type { Crew } from '../../upgrade/crew.js';
 import type { SessionScope } from '../scope/scope.js';
 import type { SplitList } from './split-list.js';
 import type { Survey } from './survey.js';

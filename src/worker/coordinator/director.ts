@@ -1,9 +1,9 @@
+import type { LuaInput } from '../../base/encoding/lua-pack.js';
 import type { Completion } from '../../checkpoint/checkpointer.js';
 import { type Cut, joinCuts } from '../../checkpoint/cut.js';
-import type { LuaInput } from '../../encoding/lua-pack.js';
-import type { Link } from '../../redis/link.js';
-import { flatFields, type JobRecord } from '../../redis/record.js';
-import type { Shards } from '../../redis/shards.js';
+import type { Link } from '../../storage/redis/link.js';
+import { flatFields, type JobRecord } from '../../storage/redis/record.js';
+import type { Shards } from '../../storage/redis/shards.js';
 
 /** Watermarks for every mailbox, with the version of each shard that they were worked out from. */
 export interface Tick {

@@ -1,7 +1,7 @@
 import type { Archive } from '../../checkpoint/archive.js';
-import type { JobRecord } from '../../redis/record.js';
-import { type InstanceNotes, writeNotes } from '../../savepoints/instance.js';
-import type { SavepointRequest } from '../../savepoints/request.js';
+import { type InstanceNotes, writeNotes } from '../../checkpoint/savepoints/instance.js';
+import type { SavepointRequest } from '../../checkpoint/savepoints/request.js';
+import type { JobRecord } from '../../storage/redis/record.js';
 import type { SessionScope } from '../scope/scope.js';
 import type { Director } from './director.js';
 

@@ -1,5 +1,5 @@
-import { SetupError } from '../../errors.js';
-import type { Logger } from '../../log/log.js';
+import { SetupError } from '../../base/errors.js';
+import type { Logger } from '../../base/log/log.js';
 import type { OperatorNode, Plan, SourceNode } from '../../streams/plan.js';
 import { END_OF_EVENT_TIME } from '../../streams/progress.js';
 

@@ -1,6 +1,6 @@
-import { decodeGroupPosition, type GroupPosition } from '../../actors/position.js';
 import type { ShardMap } from '../../dispatcher/shard-map.js';
 import { groupTask, inboxOf } from '../../dispatcher/tasks.js';
+import { decodeGroupPosition, type GroupPosition } from '../../engine/position.js';
 import { decodeSplitPosition, type SplitPosition } from '../../streams/split-position.js';
 
 /** The committed positions of the tasks that the coordinator watches, as one survey found them. */

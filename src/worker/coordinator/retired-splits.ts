@@ -1,5 +1,5 @@
-import type { SplitFate } from '../../connectors/source.js';
 import { splitTask } from '../../dispatcher/tasks.js';
+import type { SplitFate } from '../../streams/source.js';
 import { decodeSplitPosition, encodeSplitPosition, type SplitPosition } from '../../streams/split-position.js';
 import type { PositionEdit } from './director.js';
 

@@ -1,12 +1,12 @@
-import { unlessAborted } from '../../async/signal.js';
+import { unlessAborted } from '../../base/async/signal.js';
 import type { Archive } from '../../checkpoint/archive.js';
 import type { Checkpointer } from '../../checkpoint/checkpointer.js';
 import type { Manifest } from '../../checkpoint/manifest.js';
+import { imageOfCheckpoint } from '../../checkpoint/savepoints/checkpoint-image.js';
+import { type Provenance, SavepointFolder } from '../../checkpoint/savepoints/folder.js';
+import type { SavepointFailure, SavepointRequest } from '../../checkpoint/savepoints/request.js';
+import type { Savepoint } from '../../checkpoint/savepoints/savepoint.js';
 import { parseTask } from '../../dispatcher/tasks.js';
-import { imageOfCheckpoint } from '../../savepoints/checkpoint-image.js';
-import { type Provenance, SavepointFolder } from '../../savepoints/folder.js';
-import type { SavepointFailure, SavepointRequest } from '../../savepoints/request.js';
-import type { Savepoint } from '../../savepoints/savepoint.js';
 import type { SessionScope } from '../scope/scope.js';
 import type { Director } from './director.js';
 import type { Halt } from './halt.js';

@@ -1,9 +1,9 @@
+import { isSetupError } from '../../base/errors.js';
 import type { Archive } from '../../checkpoint/archive.js';
-import { isSetupError } from '../../errors.js';
-import { inspect } from '../../redis/record.js';
-import { SavepointFolder } from '../../savepoints/folder.js';
-import { formatSavepoints, parseSavepoints } from '../../savepoints/request.js';
-import type { Savepoint } from '../../savepoints/savepoint.js';
+import { SavepointFolder } from '../../checkpoint/savepoints/folder.js';
+import { formatSavepoints, parseSavepoints } from '../../checkpoint/savepoints/request.js';
+import type { Savepoint } from '../../checkpoint/savepoints/savepoint.js';
+import { inspect } from '../../storage/redis/record.js';
 import type { SessionScope } from '../scope/scope.js';
 import type { Director } from './director.js';
 

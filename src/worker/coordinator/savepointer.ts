@@ -1,11 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { childOf, MAX_TIMEOUT_MS, within } from '../../async/signal.js';
-import { messageOf } from '../../describe.js';
-import { Fenced, isRefusal } from '../../redis/link.js';
-import type { JobRecord } from '../../redis/record.js';
-import { SavepointFolder } from '../../savepoints/folder.js';
-import { parseField, type SavepointFailure, type SavepointRequest } from '../../savepoints/request.js';
-import type { Savepoint } from '../../savepoints/savepoint.js';
+import { childOf, MAX_TIMEOUT_MS, within } from '../../base/async/signal.js';
+import { messageOf } from '../../base/describe.js';
+import { SavepointFolder } from '../../checkpoint/savepoints/folder.js';
+import { parseField, type SavepointFailure, type SavepointRequest } from '../../checkpoint/savepoints/request.js';
+import type { Savepoint } from '../../checkpoint/savepoints/savepoint.js';
+import { Fenced, isRefusal } from '../../storage/redis/link.js';
+import type { JobRecord } from '../../storage/redis/record.js';
 import type { SessionScope } from '../scope/scope.js';
 import { Halt } from './halt.js';
 import { type AttemptSetup, Refusal, SavepointAttempt } from './savepoint-attempt.js';

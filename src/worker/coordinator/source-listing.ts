@@ -1,6 +1,6 @@
-import type { SourceContext, SplitFate } from '../../connectors/source.js';
 import { splitTask } from '../../dispatcher/tasks.js';
 import type { SourceNode } from '../../streams/plan.js';
+import type { SourceContext, SplitFate } from '../../streams/source.js';
 import { decodeSplitPosition } from '../../streams/split-position.js';
 import type { ReadPositions } from '../scope/connector-context.js';
 

@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { decode, encode } from '../../base/encoding/codec.js';
 import { decodeReleased } from '../../checkpoint/cut.js';
-import type { Assignment } from '../../dispatcher/assignment.js';
 import { parseTask, splitTask } from '../../dispatcher/tasks.js';
-import { decode, encode } from '../../encoding/codec.js';
+import type { Assignment } from '../../storage/redis/assignment.js';
 import type { SourceNode } from '../../streams/plan.js';
 import type { Committed } from '../../streams/progress.js';
 import { decodeSplitPosition } from '../../streams/split-position.js';

@@ -1,11 +1,11 @@
 import { isDeepStrictEqual } from 'node:util';
-import type { GroupPosition } from '../../actors/position.js';
+import { decode } from '../../base/encoding/codec.js';
 import type { Roll } from '../../checkpoint/checkpointer.js';
 import { ownersOf, type Report } from '../../checkpoint/cut.js';
 import { inboxOf, parseTask } from '../../dispatcher/tasks.js';
-import { decode } from '../../encoding/codec.js';
-import { type JobRecord, pairsOf, parseRecord, type RawValues } from '../../redis/record.js';
-import type { Shards } from '../../redis/shards.js';
+import type { GroupPosition } from '../../engine/position.js';
+import { type JobRecord, pairsOf, parseRecord, type RawValues } from '../../storage/redis/record.js';
+import type { Shards } from '../../storage/redis/shards.js';
 import type { SplitPosition } from '../../streams/split-position.js';
 import { STANDING_FIELDS } from '../scope/control.js';
 import type { SessionScope } from '../scope/scope.js';

@@ -1,7 +1,7 @@
+import { decode, encode } from '../../base/encoding/codec.js';
 import { encodeWatermarks } from '../../dispatcher/frame.js';
-import { decode, encode } from '../../encoding/codec.js';
-import { inspect } from '../../redis/record.js';
-import type { Shards } from '../../redis/shards.js';
+import { inspect } from '../../storage/redis/record.js';
+import type { Shards } from '../../storage/redis/shards.js';
 import type { Tick } from './director.js';
 import type { Survey } from './survey.js';
 

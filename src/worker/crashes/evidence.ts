@@ -1,6 +1,6 @@
-import { counted } from '../../describe.js';
-import type { CrashError } from '../../dispatcher/crash-watch.js';
-import { type CrashReport, type Death, describeCrash, parseSuspect } from '../../redis/crash-notes.js';
+import type { CrashError } from '../../base/crash-watch.js';
+import { counted } from '../../base/describe.js';
+import { type CrashReport, type Death, describeCrash, parseSuspect } from '../../storage/redis/crash-notes.js';
 
 /** How long workers watch after the second death. Each further one doubles it, so that a slow crash is seen too. */
 const FIRST_WATCH_MS = 10_000;

@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { type ErrorReport, reportOf } from '../../describe.js';
-import type { CrashError, CrashWatch, WatchedWork } from '../../dispatcher/crash-watch.js';
+import type { CrashError, CrashWatch, WatchedWork } from '../../base/crash-watch.js';
+import { type ErrorReport, reportOf } from '../../base/describe.js';
+import type { Logger } from '../../base/log/log.js';
 import { originOf } from '../../dispatcher/lineage.js';
-import type { Logger } from '../../log/log.js';
 import {
   type CrashReport,
   type Death,
@@ -11,8 +11,8 @@ import {
   parseSuspect,
   readDeaths,
   suspectToText,
-} from '../../redis/crash-notes.js';
-import type { Link } from '../../redis/link.js';
+} from '../../storage/redis/crash-notes.js';
+import type { Link } from '../../storage/redis/link.js';
 import { crashErrorOf, Evidence } from './evidence.js';
 import { announceHeadway } from './headway.js';
 import { inSpan, runningSpan, type Span, type SpanOwner, startTracing } from './tracer.js';

@@ -1,5 +1,5 @@
 import { createHook, executionAsyncResource } from 'node:async_hooks';
-import { setUserCodeHook, type WatchedWork } from '../../dispatcher/crash-watch.js';
+import { setUserCodeHook, type WatchedWork } from '../../base/crash-watch.js';
 
 /** One call of users' code, or a whole piece of work, as the worker that watches it knows it. */
 export interface Span {

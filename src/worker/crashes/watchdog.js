@@ -1,7 +1,7 @@
 // Runs in the heartbeat thread, and reports the crashes that the main thread cannot: a stall, and running out of memory.
 import { writeSync } from 'node:fs';
 
-/** @typedef {import('../../redis/crash-notes.js').CrashReport} CrashReport */
+/** @typedef {import('../../storage/redis/crash-notes.js').CrashReport} CrashReport */
 
 /**
  * @typedef {object} WatchdogSetup

@@ -1,7 +1,7 @@
 import { setImmediate } from 'node:timers/promises';
-import type { SinkBatch, SinkChunk } from '../../connectors/sink.js';
-import type { WatchedWork } from '../../dispatcher/crash-watch.js';
-import { suspectToText } from '../../redis/crash-notes.js';
+import type { WatchedWork } from '../../base/crash-watch.js';
+import { suspectToText } from '../../storage/redis/crash-notes.js';
+import type { SinkBatch, SinkChunk } from '../../streams/sink.js';
 import type { SessionWatch } from './session-watch.js';
 import { inSpan, reenter, type Span } from './tracer.js';
 

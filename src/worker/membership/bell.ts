@@ -1,6 +1,6 @@
 import { encodeWakeUp } from '../../dispatcher/frame.js';
 import { groupTask } from '../../dispatcher/tasks.js';
-import type { Shards } from '../../redis/shards.js';
+import type { Shards } from '../../storage/redis/shards.js';
 
 /** Turns an alarm into a wake-up in a mailbox. One that rings between sessions is dropped, like any lost alarm. */
 export class Bell {

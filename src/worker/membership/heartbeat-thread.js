@@ -3,7 +3,7 @@ import { parentPort } from 'node:worker_threads';
 import { Vitals } from '../crashes/vitals.js';
 import { Watchdog } from '../crashes/watchdog.js';
 
-/** @typedef {import('../../redis/crash-notes.js').CrashReport} CrashReport */
+/** @typedef {import('../../storage/redis/crash-notes.js').CrashReport} CrashReport */
 
 /**
  * @typedef {object} Guard One session to look after.

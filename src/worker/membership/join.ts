@@ -1,7 +1,7 @@
-import type { Recovered } from '../../recovery/recovery.js';
-import type { Shards } from '../../redis/shards.js';
+import type { Recovered } from '../../checkpoint/recovery/recovery.js';
+import { definitionText, parseDefinition } from '../../checkpoint/upgrade/format-lock.js';
+import type { Shards } from '../../storage/redis/shards.js';
 import { historyOf } from '../../streams/definition.js';
-import { definitionText, parseDefinition } from '../../upgrade/format-lock.js';
 import type { WorkerScope } from '../scope/scope.js';
 
 /** Opens a session in every shard, the home shard first. Returns the session that has finished the job, if any. */

@@ -1,9 +1,9 @@
-import { childOf, unlessAborted, within } from '../../async/signal.js';
+import { childOf, unlessAborted, within } from '../../base/async/signal.js';
+import { randomId } from '../../base/random-id.js';
+import { JobStopped } from '../../checkpoint/savepoints/stopped.js';
 import type { WorkerState } from '../../http/shapes.js';
-import { randomId } from '../../random-id.js';
-import { Fenced } from '../../redis/link.js';
-import type { Shards } from '../../redis/shards.js';
-import { JobStopped } from '../../savepoints/stopped.js';
+import { Fenced } from '../../storage/redis/link.js';
+import type { Shards } from '../../storage/redis/shards.js';
 import { formatOf, historyOf } from '../../streams/definition.js';
 import { SessionWatch } from '../crashes/session-watch.js';
 import type { SessionScope, WorkerScope } from '../scope/scope.js';

@@ -1,9 +1,9 @@
-import { childOf, unlessAborted } from '../../async/signal.js';
-import type { Logger } from '../../log/log.js';
-import { Keys } from '../../redis/keys.js';
-import { Link } from '../../redis/link.js';
-import type { Servers } from '../../redis/servers.js';
-import { Shards } from '../../redis/shards.js';
+import { childOf, unlessAborted } from '../../base/async/signal.js';
+import type { Logger } from '../../base/log/log.js';
+import { Keys } from '../../storage/redis/keys.js';
+import { Link } from '../../storage/redis/link.js';
+import type { Servers } from '../../storage/redis/servers.js';
+import { Shards } from '../../storage/redis/shards.js';
 
 /** The links of one session and the recovery before it. Each shard is bound to the server on which it was first met. */
 export class PinnedLinks {

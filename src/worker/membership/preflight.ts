@@ -1,17 +1,17 @@
-import { childOf } from '../../async/signal.js';
+import { childOf } from '../../base/async/signal.js';
+import { decode } from '../../base/encoding/codec.js';
+import { isSetupError } from '../../base/errors.js';
 import { bytesOf } from '../../checkpoint/manifest.js';
+import type { SavepointManifest } from '../../checkpoint/savepoints/folder.js';
+import { conflictsOf } from '../../checkpoint/upgrade/changes.js';
+import { parseDefinition } from '../../checkpoint/upgrade/format-lock.js';
 import { splitTask } from '../../dispatcher/tasks.js';
-import { decode } from '../../encoding/codec.js';
-import { isSetupError } from '../../errors.js';
-import { Fenced } from '../../redis/link.js';
-import { inspect } from '../../redis/record.js';
-import type { Shards } from '../../redis/shards.js';
-import type { SavepointManifest } from '../../savepoints/folder.js';
+import { Fenced } from '../../storage/redis/link.js';
+import { inspect } from '../../storage/redis/record.js';
+import type { Shards } from '../../storage/redis/shards.js';
 import { type Definition, definitionOf } from '../../streams/definition.js';
 import type { Plan, SourceNode } from '../../streams/plan.js';
 import { decodeSplitPosition } from '../../streams/split-position.js';
-import { conflictsOf } from '../../upgrade/changes.js';
-import { parseDefinition } from '../../upgrade/format-lock.js';
 import { checkSameInput, checkTimeGoesOn } from '../coordinator/input-check.js';
 import {
   type ConnectorScope,

@@ -1,6 +1,6 @@
-import { decodeGroupPosition } from '../../actors/position.js';
-import type { Shards } from '../../redis/shards.js';
+import { decodeGroupPosition } from '../../engine/position.js';
 import { DEAD_LETTER_TABLE } from '../../state/tables.js';
+import type { Shards } from '../../storage/redis/shards.js';
 
 /** What a job had set aside when it finished. */
 export interface JobSummary {

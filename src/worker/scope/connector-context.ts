@@ -1,7 +1,7 @@
-import type { SinkContext } from '../../connectors/sink.js';
-import type { SourceContext } from '../../connectors/source.js';
 import { splitTask } from '../../dispatcher/tasks.js';
-import type { Shards } from '../../redis/shards.js';
+import type { Shards } from '../../storage/redis/shards.js';
+import type { SinkContext } from '../../streams/sink.js';
+import type { SourceContext } from '../../streams/source.js';
 import { decodeSplitPosition } from '../../streams/split-position.js';
 import type { SessionScope } from './scope.js';
 

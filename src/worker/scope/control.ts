@@ -1,12 +1,12 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { Signal } from '../../async/signal.js';
+import { Signal } from '../../base/async/signal.js';
+import { counted } from '../../base/describe.js';
 import { decodeReleased, type Released } from '../../checkpoint/cut.js';
-import { counted } from '../../describe.js';
-import { type Assignment, decodeAssignment } from '../../dispatcher/assignment.js';
-import type { Link } from '../../redis/link.js';
-import { type RawRoom, roomOf } from '../../redis/memory.js';
-import { inspect, type JobRecord, parseRecord, type RawValues } from '../../redis/record.js';
-import type { Shards } from '../../redis/shards.js';
+import { type Assignment, decodeAssignment } from '../../storage/redis/assignment.js';
+import type { Link } from '../../storage/redis/link.js';
+import { type RawRoom, roomOf } from '../../storage/redis/memory.js';
+import { inspect, type JobRecord, parseRecord, type RawValues } from '../../storage/redis/record.js';
+import type { Shards } from '../../storage/redis/shards.js';
 import { checkLetterTallies } from './letter-tally.js';
 import type { SessionScope } from './scope.js';
 

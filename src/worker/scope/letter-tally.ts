@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Shards } from '../../redis/shards.js';
+import type { Shards } from '../../storage/redis/shards.js';
 import type { SessionScope } from './scope.js';
 
 const CHECK_EVERY_MS = 3000;

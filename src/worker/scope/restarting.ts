@@ -1,9 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Backoff } from '../../actors/policy.js';
-import { MAX_TIMEOUT_MS } from '../../async/signal.js';
-import { messageOf } from '../../describe.js';
-import { isSetupError, safeError } from '../../errors.js';
-import { Fenced } from '../../redis/link.js';
+import { MAX_TIMEOUT_MS } from '../../base/async/signal.js';
+import { messageOf } from '../../base/describe.js';
+import { isSetupError, safeError } from '../../base/errors.js';
+import { Fenced } from '../../storage/redis/link.js';
 import type { WorkerScope } from './scope.js';
 
 /** Work that ran for this long before it failed counts as failing for the first time. */

@@ -1,13 +1,13 @@
-import type { Alarms } from '../../alarms/alarms.js';
+import type { Logger } from '../../base/log/log.js';
 import type { Archive } from '../../checkpoint/archive.js';
+import type { InstanceNotes } from '../../checkpoint/savepoints/instance.js';
+import type { Abilities } from '../../checkpoint/upgrade/abilities.js';
 import type { ShardMap } from '../../dispatcher/shard-map.js';
-import type { Logger } from '../../log/log.js';
 import type { Metrics } from '../../observe/metrics.js';
-import type { JobClock } from '../../redis/clock.js';
-import type { Shards } from '../../redis/shards.js';
-import type { InstanceNotes } from '../../savepoints/instance.js';
+import type { Alarms } from '../../storage/alarms/alarms.js';
+import type { JobClock } from '../../storage/redis/clock.js';
+import type { Shards } from '../../storage/redis/shards.js';
 import type { Plan } from '../../streams/plan.js';
-import type { Abilities } from '../../upgrade/abilities.js';
 import type { SessionWatch } from '../crashes/session-watch.js';
 import type { SetAsideLog } from './set-aside-log.js';
 

@@ -1,6 +1,6 @@
-import { counted, show, withCauses } from '../../describe.js';
+import { counted, show, withCauses } from '../../base/describe.js';
+import type { Logger } from '../../base/log/log.js';
 import type { NewLetter } from '../../dispatcher/dead-letter.js';
-import type { Logger } from '../../log/log.js';
 import type { Metrics } from '../../observe/metrics.js';
 
 const FIRST_FEW = 3;

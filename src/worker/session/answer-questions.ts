@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Archive } from '../../checkpoint/archive.js';
-import { ANSWER_EVERY_MS } from '../../recovery/other-redis.js';
+import { ANSWER_EVERY_MS } from '../../checkpoint/recovery/other-redis.js';
 import type { Control } from '../scope/control.js';
 import type { SessionScope } from '../scope/scope.js';
 

@@ -1,11 +1,11 @@
-import { within } from '../../async/signal.js';
+import { within } from '../../base/async/signal.js';
+import { messageOf } from '../../base/describe.js';
+import { encode } from '../../base/encoding/codec.js';
 import { CLEANUP_MS } from '../../checkpoint/checkpointer.js';
 import { joinCuts, type Report } from '../../checkpoint/cut.js';
 import type { Uploader } from '../../checkpoint/uploader.js';
-import { messageOf } from '../../describe.js';
-import { encode } from '../../encoding/codec.js';
-import { Fenced } from '../../redis/link.js';
-import { inspect } from '../../redis/record.js';
+import { Fenced } from '../../storage/redis/link.js';
+import { inspect } from '../../storage/redis/record.js';
 import type { Control } from '../scope/control.js';
 import type { SessionScope } from '../scope/scope.js';
 import type { TurnLoop } from '../tasks/turn-loop.js';

@@ -1,11 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { unlessAborted } from '../../async/signal.js';
-import { messageOf } from '../../describe.js';
-import { FORMAT } from '../../encoding/format.js';
-import { Fenced } from '../../redis/link.js';
-import { inspect } from '../../redis/record.js';
-import { commonFormat } from '../../upgrade/crew.js';
-import type { Succession } from '../../upgrade/succession.js';
+import { unlessAborted } from '../../base/async/signal.js';
+import { messageOf } from '../../base/describe.js';
+import { FORMAT } from '../../base/encoding/format.js';
+import { commonFormat } from '../../checkpoint/upgrade/crew.js';
+import type { Succession } from '../../checkpoint/upgrade/succession.js';
+import { Fenced } from '../../storage/redis/link.js';
+import { inspect } from '../../storage/redis/record.js';
 import type { Control } from '../scope/control.js';
 import type { SessionScope } from '../scope/scope.js';
 

@@ -1,5 +1,5 @@
-import { SetupError } from '../../errors.js';
-import { inspect } from '../../redis/record.js';
+import { SetupError } from '../../base/errors.js';
+import { inspect } from '../../storage/redis/record.js';
 import type { Control } from '../scope/control.js';
 import type { SessionScope } from '../scope/scope.js';
 

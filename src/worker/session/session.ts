@@ -1,6 +1,6 @@
-import { within } from '../../async/signal.js';
+import { within } from '../../base/async/signal.js';
 import { Uploader } from '../../checkpoint/uploader.js';
-import { inspect } from '../../redis/record.js';
+import { inspect } from '../../storage/redis/record.js';
 import { Coordinator } from '../coordinator/coordinator.js';
 import { Control } from '../scope/control.js';
 import type { SessionScope } from '../scope/scope.js';

@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { isSetupError } from '../../errors.js';
-import { Fenced } from '../../redis/link.js';
-import { readCrew } from '../../upgrade/crew.js';
-import type { Succession } from '../../upgrade/succession.js';
+import { isSetupError } from '../../base/errors.js';
+import { readCrew } from '../../checkpoint/upgrade/crew.js';
+import type { Succession } from '../../checkpoint/upgrade/succession.js';
+import { Fenced } from '../../storage/redis/link.js';
 import type { Control } from '../scope/control.js';
 import type { SessionScope } from '../scope/scope.js';
 

@@ -1,4 +1,4 @@
-import { within } from '../../async/signal.js';
+import { within } from '../../base/async/signal.js';
 
 const CLOSE_PATIENCE_MS = 2000;
 

@@ -1,12 +1,12 @@
-import type { Effects } from '../../actors/engine.js';
-import { Signal, unlessAborted } from '../../async/signal.js';
+import { Signal, unlessAborted } from '../../base/async/signal.js';
+import { type LuaInput, Packed } from '../../base/encoding/lua-pack.js';
 import type { Uploader } from '../../checkpoint/uploader.js';
 import type { Outgoing } from '../../dispatcher/outbox.js';
 import { toRelayLogs } from '../../dispatcher/relay-entry.js';
 import { groupTask } from '../../dispatcher/tasks.js';
-import { type LuaInput, Packed } from '../../encoding/lua-pack.js';
-import { type RawRoom, roomOf } from '../../redis/memory.js';
-import type { Shards } from '../../redis/shards.js';
+import type { Effects } from '../../engine/engine.js';
+import { type RawRoom, roomOf } from '../../storage/redis/memory.js';
+import type { Shards } from '../../storage/redis/shards.js';
 import type { Control } from '../scope/control.js';
 import type { SessionScope } from '../scope/scope.js';
 

@@ -1,8 +1,8 @@
-import type { Engine } from '../../actors/engine.js';
+import { SetupError } from '../../base/errors.js';
 import type { Uploader } from '../../checkpoint/uploader.js';
 import { parseTask, type Task } from '../../dispatcher/tasks.js';
-import { SetupError } from '../../errors.js';
-import type { Shards } from '../../redis/shards.js';
+import type { Engine } from '../../engine/engine.js';
+import type { Shards } from '../../storage/redis/shards.js';
 import type { Control } from '../scope/control.js';
 import type { SessionScope } from '../scope/scope.js';
 import type { Acquired, Committer, LeaseChanges } from './committer.js';

@@ -1,10 +1,10 @@
-import type { SinkBatch, SinkChunk } from '../../connectors/sink.js';
+import { storableOrText } from '../../base/encoding/storable.js';
 import { decodeMessages } from '../../dispatcher/frame.js';
 import { Outbox, type Outgoing } from '../../dispatcher/outbox.js';
-import { storableOrText } from '../../encoding/storable.js';
-import type { Link } from '../../redis/link.js';
-import { type LogRange, readLogs } from '../../redis/reads.js';
-import type { Shards } from '../../redis/shards.js';
+import type { Link } from '../../storage/redis/link.js';
+import { type LogRange, readLogs } from '../../storage/redis/reads.js';
+import type { Shards } from '../../storage/redis/shards.js';
+import type { SinkBatch, SinkChunk } from '../../streams/sink.js';
 import type { SessionScope } from '../scope/scope.js';
 import { RejectionIds } from './rejection-ids.js';
 import { formatSinkPosition } from './sink-position.js';

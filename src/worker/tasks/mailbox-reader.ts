@@ -1,12 +1,12 @@
 import { setImmediate } from 'node:timers/promises';
-import type { Engine } from '../../actors/engine.js';
-import type { KeyGroup } from '../../actors/key-group.js';
-import { MailboxGap } from '../../actors/mailbox.js';
-import type { Signal } from '../../async/signal.js';
+import type { Signal } from '../../base/async/signal.js';
 import { groupTask } from '../../dispatcher/tasks.js';
-import { Fenced, isRefusal, type Link } from '../../redis/link.js';
-import { type Addition, Notices } from '../../redis/notices.js';
-import { TAIL_BYTES, tailLogs } from '../../redis/reads.js';
+import type { Engine } from '../../engine/engine.js';
+import type { KeyGroup } from '../../engine/key-group.js';
+import { MailboxGap } from '../../engine/mailbox.js';
+import { Fenced, isRefusal, type Link } from '../../storage/redis/link.js';
+import { type Addition, Notices } from '../../storage/redis/notices.js';
+import { TAIL_BYTES, tailLogs } from '../../storage/redis/reads.js';
 import type { SessionScope } from '../scope/scope.js';
 
 /** How much of the mailboxes is read ahead of the turns, over all groups. The more there is, the fewer writes it takes. */

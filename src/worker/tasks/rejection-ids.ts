@@ -1,10 +1,10 @@
 import { createHash } from 'node:crypto';
+import { decode, encode } from '../../base/encoding/codec.js';
 import type { StoredLetter } from '../../dispatcher/dead-letter.js';
 import { keyGroupOf } from '../../dispatcher/key-group.js';
-import { decode, encode } from '../../encoding/codec.js';
-import { fieldFetcher } from '../../redis/reads.js';
-import type { Shards } from '../../redis/shards.js';
 import { DEAD_LETTER_TABLE } from '../../state/tables.js';
+import { fieldFetcher } from '../../storage/redis/reads.js';
+import type { Shards } from '../../storage/redis/shards.js';
 
 const DIGEST_CHARS = 16;
 const MAX_LETTERS_PER_READ = 256;

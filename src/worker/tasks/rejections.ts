@@ -1,6 +1,6 @@
-import { unlessAborted } from '../../async/signal.js';
-import type { Link } from '../../redis/link.js';
-import { inspect } from '../../redis/record.js';
+import { unlessAborted } from '../../base/async/signal.js';
+import type { Link } from '../../storage/redis/link.js';
+import { inspect } from '../../storage/redis/record.js';
 import type { Control } from '../scope/control.js';
 import type { SessionScope } from '../scope/scope.js';
 

@@ -1,8 +1,8 @@
-import { childOf, unlessAborted } from '../../async/signal.js';
+import { childOf, unlessAborted } from '../../base/async/signal.js';
+import { Packed } from '../../base/encoding/lua-pack.js';
 import { inboxOf } from '../../dispatcher/tasks.js';
-import { Packed } from '../../encoding/lua-pack.js';
-import type { Link } from '../../redis/link.js';
-import { type TailedEntry, tailLogs } from '../../redis/reads.js';
+import type { Link } from '../../storage/redis/link.js';
+import { type TailedEntry, tailLogs } from '../../storage/redis/reads.js';
 import type { SessionScope } from '../scope/scope.js';
 import type { Acquired, Committer, Stamp } from './committer.js';
 import { explainGap } from './mailbox-reader.js';

@@ -1,7 +1,7 @@
+import { SetupError } from '../../base/errors.js';
 import { decodeReleased } from '../../checkpoint/cut.js';
-import { SetupError } from '../../errors.js';
-import type { Link } from '../../redis/link.js';
-import { inspect } from '../../redis/record.js';
+import type { Link } from '../../storage/redis/link.js';
+import { inspect } from '../../storage/redis/record.js';
 import type { SessionScope } from '../scope/scope.js';
 
 /** What a sink stores with its data, to say how far the output log has been written. */

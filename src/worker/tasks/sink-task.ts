@@ -1,10 +1,10 @@
-import { childOf, unlessAborted, within } from '../../async/signal.js';
-import type { SinkBatch, SinkWriter } from '../../connectors/sink.js';
-import { SetupError } from '../../errors.js';
+import { childOf, unlessAborted, within } from '../../base/async/signal.js';
+import { SetupError } from '../../base/errors.js';
 import { MAX_ENTRIES_ON_COMMIT, type SinkMeter } from '../../observe/meters.js';
-import type { Link } from '../../redis/link.js';
-import { tailLogs } from '../../redis/reads.js';
+import type { Link } from '../../storage/redis/link.js';
+import { tailLogs } from '../../storage/redis/reads.js';
 import type { SinkNode } from '../../streams/plan.js';
+import type { SinkBatch, SinkWriter } from '../../streams/sink.js';
 import { watchedWrite } from '../crashes/watched-batch.js';
 import { sinkContextOf } from '../scope/connector-context.js';
 import type { Control } from '../scope/control.js';

@@ -1,9 +1,9 @@
 import { setImmediate } from 'node:timers/promises';
-import { Engine } from '../../actors/engine.js';
-import { Signal } from '../../async/signal.js';
+import { Signal } from '../../base/async/signal.js';
 import type { Uploader } from '../../checkpoint/uploader.js';
 import { parseTask } from '../../dispatcher/tasks.js';
-import { fetchIndexes, fieldFetcher, haveState } from '../../redis/reads.js';
+import { Engine } from '../../engine/engine.js';
+import { fetchIndexes, fieldFetcher, haveState } from '../../storage/redis/reads.js';
 import type { Control } from '../scope/control.js';
 import type { SessionScope } from '../scope/scope.js';
 import { type Acquired, Committer } from './committer.js';

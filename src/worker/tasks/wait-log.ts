@@ -1,6 +1,6 @@
-import type { DamageWait } from '../../actors/executor.js';
 import type { Wait } from '../../actors/waiting.js';
-import type { Logger } from '../../log/log.js';
+import type { Logger } from '../../base/log/log.js';
+import type { DamageWait } from '../../engine/executor.js';
 
 const REPEAT_AFTER_MS = 60_000;
 /** How many damaged keys are named in that time. */

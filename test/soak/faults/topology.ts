@@ -1,6 +1,6 @@
 // Faults that give a shard another master.
 import { setTimeout as sleep } from 'node:timers/promises';
-import { deferred } from '../../../src/async/deferred.js';
+import { deferred } from '../../../src/base/async/deferred.js';
 import { caughtUp, infoField } from '../../support/replication.js';
 import { until } from '../../support/until.js';
 import { withholdNews } from '../probe.js';

@@ -1,5 +1,5 @@
-import { SourceJson } from '../../../encoding/source-json.js';
-import { SetupError } from '../../../errors.js';
+import { SourceJson } from '../../../base/encoding/source-json.js';
+import { SetupError } from '../../../base/errors.js';
 import { findTable } from './csv-layout.js';
 import { TableDecoder } from './csv-table.js';
 import type { Decoder, Decoding, Layout } from './decoder.js';

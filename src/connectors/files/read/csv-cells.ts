@@ -1,8 +1,8 @@
-import { messageOf, show } from '../../../describe.js';
-import { AmbiguityError } from '../../../time/ambiguity.js';
-import { possibleOrders } from '../../../time/date-text.js';
-import { type TimestampOptions, toEpochMs } from '../../../time/timestamp.js';
-import { unitMismatch } from '../../../time/unit-mismatch.js';
+import { messageOf, show } from '../../../base/describe.js';
+import { AmbiguityError } from '../../../base/time/ambiguity.js';
+import { possibleOrders } from '../../../base/time/date-text.js';
+import { type TimestampOptions, toEpochMs } from '../../../base/time/timestamp.js';
+import { unitMismatch } from '../../../base/time/unit-mismatch.js';
 import type { ColumnType, ReadSettings } from '../source-options.js';
 import type { ColumnHabit, TableLayout } from './decoder.js';
 import { type NumberColumn, toNumber } from './number-text.js';

@@ -1,5 +1,5 @@
-import { show } from '../../../describe.js';
-import { SetupError } from '../../../errors.js';
+import { show } from '../../../base/describe.js';
+import { SetupError } from '../../../base/errors.js';
 import type { ReadSettings } from '../source-options.js';
 import { type Convert, converter, type Warn } from './csv-cells.js';
 import type { TableLayout } from './decoder.js';

@@ -1,4 +1,4 @@
-import { DATE_ORDERS, possibleOrders } from '../../../time/date-text.js';
+import { DATE_ORDERS, possibleOrders } from '../../../base/time/date-text.js';
 import type { ReadSettings } from '../source-options.js';
 import { indexesOf, isEmptyCell } from './csv-columns.js';
 import type { ColumnHabit, TableLayout } from './decoder.js';

@@ -1,5 +1,5 @@
-import { counted, messageOf, show } from '../../../describe.js';
-import { SetupError } from '../../../errors.js';
+import { counted, messageOf, show } from '../../../base/describe.js';
+import { SetupError } from '../../../base/errors.js';
 import type { ReadSettings } from '../source-options.js';
 import { Batch } from './batch.js';
 import { indexesOf, isEmptyCell } from './csv-columns.js';

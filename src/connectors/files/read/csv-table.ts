@@ -1,4 +1,4 @@
-import { counted, show } from '../../../describe.js';
+import { counted, show } from '../../../base/describe.js';
 import type { Batch } from './batch.js';
 import { type Column, columnsOf, isEmptyCell } from './csv-columns.js';
 import { isTotalsRow } from './csv-habits.js';

@@ -1,5 +1,5 @@
-import type { DateOrder } from '../../../time/date-text.js';
-import type { SourceContext } from '../../source.js';
+import type { DateOrder } from '../../../base/time/date-text.js';
+import type { SourceContext } from '../../../streams/source.js';
 import type { Format, ReadSettings } from '../source-options.js';
 import type { Batch } from './batch.js';
 import type { DecimalMark } from './number-text.js';

@@ -1,5 +1,5 @@
-import { SetupError } from '../../../errors.js';
-import type { SourceContext, SplitLag } from '../../source.js';
+import { SetupError } from '../../../base/errors.js';
+import type { SourceContext, SplitLag } from '../../../streams/source.js';
 import { formatOf, type ReadSettings } from '../source-options.js';
 import { Batch } from './batch.js';
 import { Charset } from './charset.js';

@@ -1,6 +1,6 @@
 import { stat } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { SourceBatch, SplitLag, SplitReader } from '../../source.js';
+import type { SourceBatch, SplitLag, SplitReader } from '../../../streams/source.js';
 import { ifMissing } from '../fs-errors.js';
 import type { Bookmark, Reading } from './file-cursor.js';
 import { type History, withPast } from './history.js';

@@ -1,5 +1,5 @@
 import { constants, createGunzip, type Gunzip } from 'node:zlib';
-import { SetupError } from '../../../errors.js';
+import { SetupError } from '../../../base/errors.js';
 import { codeOf } from '../fs-errors.js';
 import { type ByteStream, CHUNK_BYTES, leadingZeros } from './stored-file.js';
 

@@ -1,8 +1,8 @@
 import { resolve } from 'node:path';
-import { counted } from '../../../describe.js';
-import { SetupError } from '../../../errors.js';
-import { isS3Address } from '../../../s3/client.js';
-import type { SourceContext } from '../../source.js';
+import { counted } from '../../../base/describe.js';
+import { SetupError } from '../../../base/errors.js';
+import { isS3Address } from '../../../storage/s3/client.js';
+import type { SourceContext } from '../../../streams/source.js';
 import { formatByExtension, type ReadSettings } from '../source-options.js';
 import { type Listing, listFiles } from './listing.js';
 import { LogNames } from './log-names.js';

@@ -1,5 +1,5 @@
-import { show } from '../../../describe.js';
-import type { SourceJson } from '../../../encoding/source-json.js';
+import { show } from '../../../base/describe.js';
+import type { SourceJson } from '../../../base/encoding/source-json.js';
 import type { Batch } from './batch.js';
 import type { Decoder, RecordsLayout, ValuesLayout } from './decoder.js';
 import { outside, passSeparators, ValuesDecoder } from './json-values.js';

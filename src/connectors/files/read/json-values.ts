@@ -1,5 +1,5 @@
-import type { SourceJson } from '../../../encoding/source-json.js';
-import { MAX_NESTING } from '../../../limits.js';
+import type { SourceJson } from '../../../base/encoding/source-json.js';
+import { MAX_NESTING } from '../../../base/limits.js';
 import type { Batch } from './batch.js';
 import type { Decoder, Layout, Nesting, ValuesLayout } from './decoder.js';
 import { jsonRecord } from './lines.js';

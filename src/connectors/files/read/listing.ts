@@ -1,7 +1,7 @@
 import { readdir, realpath, stat } from 'node:fs/promises';
 import { basename, dirname, join, relative, sep } from 'node:path';
 import picomatch from 'picomatch';
-import { SetupError } from '../../../errors.js';
+import { SetupError } from '../../../base/errors.js';
 import { codeOf, explainedFsError, ifMissing } from '../fs-errors.js';
 
 /** What an address stands for. Files have absolute names that do not depend on how the address was spelt. */

@@ -1,5 +1,5 @@
-import { show } from '../../../describe.js';
-import { AmbiguityError } from '../../../time/ambiguity.js';
+import { show } from '../../../base/describe.js';
+import { AmbiguityError } from '../../../base/time/ambiguity.js';
 import { amountOf } from './money-text.js';
 
 /** The character between a number's whole part and its fraction. */

@@ -1,4 +1,4 @@
-import { SetupError } from '../../../errors.js';
+import { SetupError } from '../../../base/errors.js';
 import type { Bookmark, Reading } from './file-cursor.js';
 import type { History } from './history.js';
 

@@ -1,5 +1,5 @@
-import { SetupError } from '../../../errors.js';
-import type { SplitLag } from '../../source.js';
+import { SetupError } from '../../../base/errors.js';
+import type { SplitLag } from '../../../streams/source.js';
 import { gunzipped } from './gunzip.js';
 import type { ByteStream, StoredFile } from './stored-file.js';
 

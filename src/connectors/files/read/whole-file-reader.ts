@@ -1,5 +1,5 @@
-import { SetupError } from '../../../errors.js';
-import type { SplitReader } from '../../source.js';
+import { SetupError } from '../../../base/errors.js';
+import type { SplitReader } from '../../../streams/source.js';
 import { type Bookmark, FileCursor, type Reading } from './file-cursor.js';
 import { type FilePosition, reportReplaced } from './position.js';
 import { RewrittenError, type StoredFile } from './stored-file.js';

@@ -1,7 +1,7 @@
 import Papa from 'papaparse';
-import { show } from '../../../describe.js';
-import { isPlainObject, jsonFormOf, toJsonText } from '../../../encoding/json-text.js';
-import type { JsonWriter } from '../../../encoding/json-writer.js';
+import { show } from '../../../base/describe.js';
+import { isPlainObject, jsonFormOf, toJsonText } from '../../../base/encoding/json-text.js';
+import type { JsonWriter } from '../../../base/encoding/json-writer.js';
 
 /** Turns records into lines of one format. */
 export interface Encoder {

@@ -1,8 +1,8 @@
-import { inOrder } from '../../../async/in-order.js';
-import { MAX_TIMEOUT_MS } from '../../../async/signal.js';
-import { messageOf } from '../../../describe.js';
-import { JsonWriter } from '../../../encoding/json-writer.js';
-import type { SinkBatch, SinkContext, SinkWriter } from '../../sink.js';
+import { inOrder } from '../../../base/async/in-order.js';
+import { MAX_TIMEOUT_MS } from '../../../base/async/signal.js';
+import { messageOf } from '../../../base/describe.js';
+import { JsonWriter } from '../../../base/encoding/json-writer.js';
+import type { SinkBatch, SinkContext, SinkWriter } from '../../../streams/sink.js';
 import { type Destination, FencedError, type LaneState, type LaneStore } from './destination.js';
 import type { Encoder } from './encoders.js';
 import { LaneFiles } from './lane-files.js';

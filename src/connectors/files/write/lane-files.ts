@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { JsonWriter } from '../../../encoding/json-writer.js';
+import { JsonWriter } from '../../../base/encoding/json-writer.js';
 import type { LaneStore, StagedFile } from './destination.js';
 import type { Encoder } from './encoders.js';
 import { fileName } from './output-names.js';

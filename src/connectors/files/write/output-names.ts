@@ -1,9 +1,9 @@
 import { createHash } from 'node:crypto';
 import { posix } from 'node:path';
-import { show } from '../../../describe.js';
-import { SetupError } from '../../../errors.js';
-import { toWallClock } from '../../../time/zone.js';
-import type { SinkContext } from '../../sink.js';
+import { show } from '../../../base/describe.js';
+import { SetupError } from '../../../base/errors.js';
+import { toWallClock } from '../../../base/time/zone.js';
+import type { SinkContext } from '../../../streams/sink.js';
 import { type Destination, HIDDEN_FOLDER, STAGED_FOLDER } from './destination.js';
 
 const digest = (text: string, length: number): string =>

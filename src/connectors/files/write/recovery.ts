@@ -1,4 +1,4 @@
-import { SetupError } from '../../../errors.js';
+import { SetupError } from '../../../base/errors.js';
 import { HIDDEN_FOLDER, type LaneState, type LaneStore, type StagedFile } from './destination.js';
 
 /** Takes a lane over: publishes all that earlier writers committed, and removes whatever else they left. */

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
-import { Bucket } from '../../../s3/bucket.js';
-import { parseS3Address } from '../../../s3/client.js';
-import type { S3Options } from '../../../s3/options.js';
+import { Bucket } from '../../../storage/s3/bucket.js';
+import { parseS3Address } from '../../../storage/s3/client.js';
+import type { S3Options } from '../../../storage/s3/options.js';
 import {
   type Destination,
   FencedError,

@@ -1,0 +1,48 @@
+import { unpackFromLua } from '../../base/encoding/lua-pack.js';
+import type { JobRecord } from '../../storage/redis/record.js';
+import type { Listed } from '../archive.js';
+
+export const SHARD_FIELDS = [
+  'status',
+  'generation',
+  'verified',
+  'history',
+  'server',
+  'epoch',
+  'checkpoint',
+  'completed',
+  'version',
+  'heard',
+] as const;
+
+export type ShardState = Pick<JobRecord, (typeof SHARD_FIELDS)[number]>;
+
+/** Whether the store has a checkpoint that this shard has not cut. */
+export function isBehind({ verified, epoch }: ShardState, newest: Listed | undefined): boolean {
+  if (!newest) return false;
+  return newest.generation > Number(verified) || (newest.generation === Number(verified) && newest.id > epoch);
+}
+
+/** Whether all shards were filled by the same restore, and none has gone back to before the last generation that ran. */
+export function areOfOneRun(shards: ShardState[]): boolean {
+  const ran = Math.max(...shards.map(({ verified }) => Number(verified)));
+  return shards.every(
+    ({ status, history, generation }) =>
+      (status === 'running' || status === 'checking') && history === shards[0]!.history && Number(generation) >= ran,
+  );
+}
+
+/**
+ * Why the job cannot go on from these shards, if it cannot. Each may have lost its latest writes, which is harmless
+ * unless a checkpoint or another shard has seen them. They must be fenced, so that their versions stand still.
+ */
+export function disagreementOf(shards: ShardState[], newest: Listed | undefined): string | undefined {
+  if (!areOfOneRun(shards)) return 'a shard has lost its data';
+  for (const [at, shard] of shards.entries()) {
+    if (isBehind(shard, newest)) return `shard ${at} is behind the newest checkpoint`;
+    const heard = shard.heard ? unpackFromLua<number[]>(shard.heard) : [];
+    const lossy = heard.findIndex((version, other) => version > shards[other]!.version);
+    if (lossy >= 0) return `shard ${lossy} has lost writes that shard ${at} has acted on`;
+  }
+  return undefined;
+}

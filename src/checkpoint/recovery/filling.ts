@@ -1,0 +1,44 @@
+import type { Archive, Part } from '../archive.js';
+import type { Manifest } from '../manifest.js';
+import { type RestoreProgress, withProgress } from '../restore-progress.js';
+
+const READS_AT_ONCE = 4;
+
+/** All that a restore writes, laid out for the groups and shards that it is written to. */
+export interface Filling {
+  /** The number of the checkpoint that the job then counts as completed. */
+  id: number;
+  /** Each log's last finished entry, and its last entry. A log that is left out starts empty. */
+  logs: Manifest['logs'];
+  /** In base64, like the next two. */
+  positions: Manifest['positions'];
+  watermarks?: string;
+  splits?: string;
+  /** The tables' contents and the logs' entries, in the order in which they are applied. */
+  parts(): AsyncIterable<Part[]> | Iterable<Part[]>;
+}
+
+/** What a job starts from when it has no past. */
+export const NOTHING: Filling = { id: 0, logs: {}, positions: {}, parts: () => [] };
+
+export function fillingOf(archive: Archive, manifest: Manifest): Filling {
+  return { ...manifest, parts: () => readObjects(archive, manifest, 'writing') };
+}
+
+/** The parts of each object in turn. The next few are fetched meanwhile, since a store may be slow to answer. */
+export async function* readObjects(
+  archive: Archive,
+  { objects }: Manifest,
+  pass: RestoreProgress['pass'],
+): AsyncGenerator<Part[]> {
+  const reading: Promise<Part[]>[] = [];
+  let next = 0;
+  for (const _ of withProgress(pass, objects)) {
+    while (next < objects.length && reading.length < READS_AT_ONCE) {
+      reading.push(archive.readObject(objects[next++]!));
+      // A failure is thrown in its turn, or not at all if an earlier one is.
+      reading.at(-1)!.catch(() => {});
+    }
+    yield await reading.shift()!;
+  }
+}

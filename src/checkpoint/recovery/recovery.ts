@@ -1,0 +1,190 @@
+import { CLIENT_FORMAT } from '../../base/encoding/format.js';
+import { SetupError } from '../../base/errors.js';
+import { randomId } from '../../base/random-id.js';
+import { Generation } from '../../storage/redis/generation.js';
+import type { Link } from '../../storage/redis/link.js';
+import { type Inspected, inspect, inspectJob, type JobRecord, tagsOf } from '../../storage/redis/record.js';
+import { Shards } from '../../storage/redis/shards.js';
+import { formatOf } from '../../streams/definition.js';
+import type { Archive } from '../archive.js';
+import { unlessDamaged } from '../integrity.js';
+import { readableFormatOf } from '../upgrade/format-lock.js';
+import type { Admission, FencedWork } from '../upgrade/succession.js';
+import { areOfOneRun, disagreementOf, isBehind, SHARD_FIELDS, type ShardState } from './agreement.js';
+import { checkBeforeReplacing } from './before-deleting.js';
+import { beforeNextLook, isRecovering, Patience } from './occupancy.js';
+import { noteOf, refuseIfRunElsewhere } from './other-redis.js';
+import { type RefillSetup, refill } from './refill.js';
+
+const FIELDS = [...SHARD_FIELDS, 'instance', 'tags', 'restoredAt', 'definition'] as const;
+type Seen = Inspected<(typeof FIELDS)[number]>;
+
+export interface RecoverySetup extends RefillSetup {
+  /** Judges the worker's code against the stored definition, and the format that the store is marked with. */
+  admit(
+    stored: Pick<Seen, 'definition' | 'instance' | 'now'>,
+    shards: Shards,
+    markedFormat: number | undefined,
+  ): Promise<Admission | FencedWork>;
+}
+
+/** A job that Redis holds whole, ready to be joined. */
+export interface Recovered extends Admission {
+  generation: string;
+  instance: string;
+  tags: string[];
+}
+
+const formatIn = ({ definition }: Seen): number => formatOf(JSON.parse(definition));
+
+/** Decides, before every session, whether Redis can be trusted, and restores the newest checkpoint if not. */
+export class Recovery {
+  constructor(private readonly setup: RecoverySetup) {}
+
+  async run(): Promise<Recovered> {
+    const { job, archive, definition } = this.setup;
+    for (;;) {
+      // The store is read first: a checkpoint that completes in between must not look like one that Redis has lost.
+      const [newest, noted = 0] = await Promise.all([archive?.newest(), archive?.newestGeneration()]);
+      const seen = await this.look();
+      if (isRecovering(seen)) {
+        await beforeNextLook(this.setup.signal);
+        continue;
+      }
+      const marker = await archive?.marker();
+      const marked = marker?.instance;
+      const above = Math.max(noted, newest?.generation ?? 0);
+      const isWhole = seen.status === 'running' || seen.status === 'checking';
+      if (isWhole && marked !== undefined && marked !== seen.instance) {
+        // Another worker may have begun a recovery since, and given the store a new instance.
+        if ((await this.look()).generation !== seen.generation) continue;
+        throw new SetupError(
+          `The checkpoints in ${archive!.address} are from another run of the job '${job}' than its state in Redis: name the store that goes with this Redis, or discard both with --fresh.`,
+        );
+      }
+      if (noted !== Number(seen.generation)) await refuseIfRunElsewhere(this.setup, noted);
+      if (!isWhole || isBehind(seen, newest)) {
+        await this.restore(seen, above);
+        continue;
+      }
+      const tags = tagsOf(seen);
+      this.checkShardCount(tags);
+      const links = [this.setup.home, ...(await Promise.all(tags.slice(1).map(this.setup.linkTo)))];
+      const shards = [seen, ...(await Promise.all(links.slice(1).map((link) => inspect(link, SHARD_FIELDS))))];
+      const isCurrent = (shard: ShardState, at: number): boolean =>
+        shard.status === 'running' &&
+        shard.generation === seen.generation &&
+        shard.server === links[at]!.server &&
+        !isBehind(shard, newest);
+      if (archive && marked === undefined) await this.adoptStore(archive, seen, links, shards);
+      else if (noted > Number(seen.generation) || !shards.every(isCurrent))
+        await this.renew(seen, above, links, shards, {});
+      else {
+        // The marker may have been put back from a backup, or overwritten by a write that was held up.
+        if (marker && marker.format < formatIn(seen)) await archive!.mark({ ...marker, format: formatIn(seen) });
+        const admission = await this.setup.admit(seen, new Shards(definition.keyGroups, links), marker?.format);
+        if (typeof admission === 'object')
+          return { ...admission, generation: seen.generation, instance: seen.instance, tags };
+        await this.renew(seen, above, links, shards, { wanted: seen.epoch + 1 }, admission);
+      }
+    }
+  }
+
+  /** Discards the job's state and checkpoints, if the connectors accept the instance that takes their place. */
+  async startAfresh(checkConnectors: (instance: string) => Promise<void>): Promise<void> {
+    const { setup } = this;
+    const whenIdle = (): Promise<Seen> =>
+      this.awaitNoWorkers('cannot start afresh while other workers run it: stop them first');
+    const instance = randomId(6);
+    const noted = (await setup.archive?.newestGeneration()) ?? 0;
+    const { status } = await whenIdle();
+    // A damaged marker can be discarded, but not that of a newer format.
+    const marker = await setup.archive?.marker().catch(unlessDamaged);
+    if (marker) await refuseIfRunElsewhere(setup, noted);
+    if (status !== '' || marker || noted > 0) await checkBeforeReplacing(setup, () => checkConnectors(instance));
+    await this.restore(await whenIdle(), (await setup.archive?.newestGeneration()) ?? 0, instance);
+  }
+
+  private async awaitNoWorkers(refusal: string): Promise<Seen> {
+    for (const patience = new Patience(); ; await beforeNextLook(this.setup.signal)) {
+      const seen = await this.look();
+      if (seen.workers === 0) return seen;
+      patience.check(seen, `The job '${this.setup.job}' ${refusal}.`);
+    }
+  }
+
+  private async look(): Promise<Seen> {
+    const seen = await inspectJob(this.setup.job, this.setup.home, FIELDS);
+    readableFormatOf(this.setup.job, seen.definition);
+    return seen;
+  }
+
+  private checkShardCount(tags: string[]): void {
+    const { job, shards } = this.setup;
+    if (shards === undefined || shards === tags.length) return;
+    throw new SetupError(
+      `The job '${job}' was stored with ${tags.length} shards but is now given ${shards}: leave the option out, or change it by way of a savepoint.`,
+    );
+  }
+
+  /** The job goes on in a store that does not know it yet, which only a worker that is alone may decide. */
+  private async adoptStore(archive: Archive, seen: Seen, links: Link[], shards: ShardState[]): Promise<void> {
+    await this.awaitNoWorkers(
+      `is running, but its checkpoints are not in ${archive.address}: all workers must share one store`,
+    );
+    await this.renew(seen, 0, links, shards, { checkpointed: -1, wanted: seen.epoch + 1 });
+    if ((await archive.instance()) === undefined)
+      await archive.mark({ instance: seen.instance, format: formatIn(seen) });
+  }
+
+  /** Fences every shard. The job then goes on from their data if they agree, and is restored if not. */
+  private async renew(
+    seen: Seen,
+    above: number,
+    links: Link[],
+    before: ShardState[],
+    fields: Partial<JobRecord>,
+    whileFenced?: FencedWork,
+  ): Promise<void> {
+    const { job, home, archive, log } = this.setup;
+    const floor = Math.max(above, ...before.map(({ generation }) => Number(generation)));
+    if (!areOfOneRun(before)) return this.restore(seen, floor);
+    const generation = await Generation.begin(home, seen.generation, floor, { status: 'checking' });
+    const reason = await generation.during(async () => {
+      await generation.extendTo(links.slice(1), 'checking');
+      await archive?.noteGeneration(generation.id, noteOf(this.setup, seen.history));
+      const newest = await archive?.newest();
+      const shards = await Promise.all(links.map((link) => inspect(link, SHARD_FIELDS)));
+      const disagreement = disagreementOf(shards, newest);
+      if (disagreement !== undefined) return disagreement;
+      await whileFenced?.(generation);
+      // The home shard may have lost the start of a checkpoint that another has cut.
+      const checkpoint = Math.max(...shards.flatMap((shard) => [shard.epoch, shard.checkpoint]));
+      // Or its end, and then only another one would release its output.
+      const unreleased = shards.some(({ completed }) => completed > shards[0]!.completed);
+      const home = { ...(unreleased && { wanted: checkpoint + 1 }), ...fields, checkpoint };
+      await generation.finish(links, (shard) => ({ fields: shard === 0 ? home : {} }));
+      return undefined;
+    });
+    if (reason === undefined) return;
+    log.warn(`The job '${job}' cannot go on from what Redis holds, because ${reason}.`);
+    await this.restore({ ...seen, generation: generation.id }, 0);
+  }
+
+  /** With `freshInstance`, the job starts from nothing under that id. */
+  private async restore(seen: Seen, above: number, freshInstance?: string): Promise<void> {
+    const afresh = freshInstance !== undefined;
+    // Whoever takes over a first start uses the same id, in case the earlier worker's write to the store lands late.
+    const drawn = freshInstance ?? (seen.status === 'restoring' ? seen.instance : randomId(6));
+    const fields: Partial<JobRecord> = { status: 'restoring', format: CLIENT_FORMAT, ...(afresh && { completed: 0 }) };
+    if (afresh || seen.instance === '') fields.instance = drawn;
+    const generation = await Generation.begin(
+      this.setup.home,
+      seen.generation,
+      above,
+      fields,
+      seen.status !== 'running',
+    );
+    await generation.during(() => refill(this.setup, generation, { ...seen, ...fields }, { afresh, drawn }));
+  }
+}

@@ -1,0 +1,136 @@
+import type { Logger } from '../../base/log/log.js';
+import { MAX_SHARDS } from '../../dispatcher/shard-map.js';
+import type { Generation } from '../../storage/redis/generation.js';
+import { encodeLastRestore } from '../../storage/redis/last-restore.js';
+import { Fenced, type Link } from '../../storage/redis/link.js';
+import { type JobRecord, tagsOf } from '../../storage/redis/record.js';
+import { Shards } from '../../storage/redis/shards.js';
+import { type Definition, formatOf } from '../../streams/definition.js';
+import type { Marker } from '../archive.js';
+import { nextInstance } from '../instance-id.js';
+import { checkKeyGroups } from '../upgrade/check.js';
+import { parseDefinition, readableFormatOf } from '../upgrade/format-lock.js';
+import { type Choice, chooseCheckpoint, type FallbackRules } from './fallback.js';
+import { fillingOf, NOTHING } from './filling.js';
+import { type Claimant, noteOf } from './other-redis.js';
+import { Restore } from './restore.js';
+
+export interface RefillSetup extends Claimant {
+  readonly definition: Definition;
+  /** The format of the job when this worker last joined it. */
+  readonly joinedFormat: number | undefined;
+  /** Bound to one server, like those of `linkTo`. */
+  readonly home: Link;
+  linkTo(tag: string): Promise<Link>;
+  /** The tags for this many shards, or for one on each master. */
+  tagsFor(count: number | undefined): Promise<string[]>;
+  /** How many shards the user asks for. */
+  readonly shards: number | undefined;
+  readonly fallback: FallbackRules;
+  readonly log: Logger;
+  /** How far a stop with a savepoint had come that can no longer be called off. */
+  haltOf(instance: string): Promise<JobRecord['halt']>;
+  onRestored(): void;
+}
+
+/** What the home shard held when it was fenced. */
+type Before = Pick<JobRecord, 'instance' | 'tags' | 'completed' | 'definition'>;
+
+interface Occasion {
+  /** Whether the checkpoints are discarded first. */
+  afresh: boolean;
+  /** The instance to use if the store knows none. */
+  drawn: string;
+  /** The newest checkpoint has just been made from a savepoint, so nothing was lost. */
+  isExpected?: boolean;
+}
+
+/** Fills Redis from the newest checkpoint, or from nothing. The home shard is fenced already. */
+export async function refill(
+  setup: RefillSetup,
+  generation: Generation,
+  before: Before,
+  { afresh, drawn, isExpected }: Occasion,
+): Promise<void> {
+  const { job, archive, log } = setup;
+  await archive?.noteGeneration(generation.id, noteOf(setup, generation.id));
+  if (afresh) await archive?.clear(generation);
+  const marker = await archive?.marker();
+  const marked = marker?.instance;
+  // Nothing in Redis is overwritten before every object has passed its checksum.
+  const { manifest, repeatsOutput } = await choose(
+    setup,
+    generation,
+    // A store that knows nothing of the job is more likely the wrong one than a reason to start from nothing.
+    marked === undefined || marked === before.instance ? before.completed : 0,
+  );
+  // The code takes over afterwards, as it does from any state that other code has left.
+  const stored = manifest && parseDefinition(manifest.definition);
+  const format = afresh ? formatOf(setup.definition) : formatToRestoreIn(setup, before, marker, stored);
+  const definition = { ...(stored ?? setup.definition), format };
+  checkKeyGroups(job, definition, setup.definition);
+  // Sinks pass over what they hold of their own instance, and the same positions will now stand for other output.
+  const instance = repeatsOutput ? nextInstance(marked ?? manifest?.instance) : (manifest?.instance ?? marked ?? drawn);
+  if (marked !== instance || marker?.format !== format) await archive?.mark({ instance, format });
+
+  const tags = await tagsToUse(setup, tagsOf(before), manifest?.shards.length);
+  const others = await Promise.all(tags.slice(1).map(setup.linkTo));
+  const former = new Set([...tagsOf(before), ...(manifest?.shards ?? [])].filter((tag) => !tags.includes(tag)));
+  const unused = await Promise.all([...former].filter((tag) => tag.startsWith(`${job}:`)).map(setup.linkTo));
+  await generation.extendTo([...others, ...unused], 'restoring');
+  for (const link of unused) await generation.run(link, 'drop', []);
+
+  const hasLost = manifest ? !isExpected : !afresh && (marked !== undefined || before.tags !== '');
+  if (manifest && hasLost)
+    log.warn(`Redis lacks data of the job '${job}'; restoring checkpoint ${manifest.id} of ${manifest.createdAt}.`);
+  else if (hasLost) {
+    log.warn(`Redis lacks data of the job '${job}', and there is no checkpoint; starting from the beginning.`);
+  }
+  const filling = manifest ? fillingOf(archive!, manifest) : NOTHING;
+  // Until a newer checkpoint is complete, the damaged one is still the newest.
+  const isOlder = (await archive?.newest())?.id !== manifest?.id;
+  const restore = new Restore(generation, new Shards(definition.keyGroups, [setup.home, ...others]), definition);
+  await restore.from(filling, {
+    instance,
+    halt: await setup.haltOf(instance),
+    tags: tags.join(' '),
+    lastRestore: hasLost ? encodeLastRestore(instance, generation.id, manifest) : '',
+    ...(isOlder && { wanted: filling.id + 1 }),
+  });
+  if (manifest) setup.onRestored();
+}
+
+/**
+ * A job keeps its format through a restore. It cannot go back with an older checkpoint, as newer ones and sinks may
+ * hold data of the newer format. It cannot go forward either, as older workers may be about to join again.
+ */
+function formatToRestoreIn(
+  { job, definition: code, joinedFormat }: RefillSetup,
+  before: Before,
+  marker: Marker | undefined,
+  stored: Definition | undefined,
+): number {
+  const known = [readableFormatOf(job, before.definition), marker?.format, stored && formatOf(stored)].filter(
+    (format) => format !== undefined,
+  );
+  return known.length > 0 ? Math.max(...known) : (joinedFormat ?? formatOf(code));
+}
+
+async function choose(
+  { archive, fallback, log }: RefillSetup,
+  generation: Generation,
+  completed: number,
+): Promise<Choice> {
+  if (!archive) return { manifest: undefined, repeatsOutput: false };
+  // Now that the old generation is fenced, it can release no further checkpoint's output.
+  const listed = await archive.checkpoints();
+  if (listed.some((checkpoint) => checkpoint.generation > Number(generation.id)))
+    throw new Fenced('the checkpoints have changed');
+  return chooseCheckpoint(archive, listed, completed, fallback, log);
+}
+
+/** A checkpoint is restored onto as many shards as it was taken from, and they stay where they are if Redis knows them. */
+async function tagsToUse(setup: RefillSetup, known: string[], count: number | undefined): Promise<string[]> {
+  if (known.length === count) return known;
+  return (await setup.tagsFor(count ?? setup.shards)).slice(0, Math.min(MAX_SHARDS, setup.definition.keyGroups));
+}

@@ -1,0 +1,21 @@
+import type { Plan } from '../../streams/plan.js';
+import { type Committed, type Progress, progressOf } from '../../streams/progress.js';
+import type { SplitPosition } from '../../streams/split-position.js';
+
+/**
+ * The progress of a job whose paused sources count as ended. `latest` has the same splits where they have paused: one
+ * only ends once `committed` has come that far, since its last records may still be on their way between shards.
+ */
+export function drainedProgress(plan: Plan, committed: Committed, latest: Committed['splits']): Progress {
+  const sources = new Map(plan.sources);
+  const splits: Committed['splits'] = new Map();
+  for (const [id, node] of plan.sources) {
+    sources.set(id, { ...node, source: { ...node.source, bounded: true } });
+    const ended = (committed.splits.get(id) ?? []).map(
+      (position, at): SplitPosition =>
+        position.records === latest.get(id)![at]!.records ? { ...position, status: 'done' } : position,
+    );
+    splits.set(id, ended);
+  }
+  return progressOf({ ...plan, sources, bounded: true }, { ...committed, splits });
+}

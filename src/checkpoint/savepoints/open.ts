@@ -1,0 +1,30 @@
+import { messageOf, show, withoutCredentials } from '../../base/describe.js';
+import { isSetupError, SetupError } from '../../base/errors.js';
+import { isS3Address } from '../../storage/s3/client.js';
+import type { S3Options } from '../../storage/s3/options.js';
+import { openStore } from '../stores/open-store.js';
+import { SavepointFolder } from './folder.js';
+
+/** Opens the place that a user has named. The path of a savepoint's manifest stands for its folder. */
+export async function withSavepointAt<T>(
+  location: string,
+  s3: S3Options | undefined,
+  use: (folder: SavepointFolder) => Promise<T>,
+): Promise<T> {
+  const isText = typeof location === 'string' && location !== '';
+  if (!isText || (/^[a-z][\w+.-]*:\/\//i.test(location) && !isS3Address(location))) {
+    const shown = show(isText ? withoutCredentials(location) : location);
+    throw new SetupError(`A savepoint cannot be at ${shown}: give s3://bucket/prefix or a folder's path.`);
+  }
+  const store = await openStore(location.replace(/(^|(?<=[\\/]))savepoint\.json$/, '') || '.', s3);
+  try {
+    return await use(new SavepointFolder(store));
+  } finally {
+    store.close();
+  }
+}
+
+/** A store's errors name the place and the cause, and waiting will seldom cure them while a user looks on. */
+export function asSetupError(error: unknown): never {
+  throw isSetupError(error) ? error : new SetupError(messageOf(error), { cause: error });
+}

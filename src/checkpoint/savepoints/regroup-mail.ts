@@ -1,0 +1,160 @@
+import { DEAD_LETTERS } from '../../dispatcher/dead-letter.js';
+import { decodeFrame, encodeWatermarks, type Message } from '../../dispatcher/frame.js';
+import { Outbox } from '../../dispatcher/outbox.js';
+import { groupTask } from '../../dispatcher/tasks.js';
+import type { GroupPosition } from '../../engine/position.js';
+import { stepOf } from '../../streams/definition.js';
+import { isKeeper, keeperOf } from '../../streams/steps/broadcast.js';
+import type { Part } from '../archive.js';
+import { OBJECT_BYTES } from '../packer.js';
+
+/** An old group: where it stood, and what it had not finished. */
+export interface OldMailbox {
+  position: GroupPosition;
+  frames: Buffer[];
+}
+
+/** One operator's messages in one old mailbox, each with what it would have found there. */
+class Queue {
+  message: Message | undefined;
+  watermark: number;
+  private readonly steps: Iterator<Message, undefined>;
+
+  /** `updatesAhead` is how many updates of the operator's broadcast state the old group has yet to apply. */
+  constructor(
+    private readonly mailbox: OldMailbox,
+    private readonly operator: string,
+    public updatesAhead: number,
+  ) {
+    this.watermark = mailbox.position.watermarks.find(([id]) => id === operator)?.[1] ?? -Infinity;
+    this.steps = this.read();
+    this.next();
+  }
+
+  next(): void {
+    this.message = this.steps.next().value;
+  }
+
+  precedes(other: Queue): boolean {
+    if (this.watermark !== other.watermark) return this.watermark < other.watermark;
+    return this.updatesAhead > other.updatesAhead;
+  }
+
+  private *read(): Generator<Message, undefined> {
+    const keeper = keeperOf(this.operator);
+    for (const [at, bytes] of this.mailbox.frames.entries()) {
+      if (!bytes.includes(this.operator)) continue;
+      const frame = decodeFrame(bytes);
+      if (frame.kind === 'watermarks') {
+        for (const [id, watermark] of frame.watermarks) if (id === this.operator) this.reach(watermark);
+      }
+      if (frame.kind !== 'messages') continue;
+      for (const message of frame.messages.slice(at === 0 ? this.mailbox.position.offset : 0)) {
+        if (message.route.operator === keeper) this.updatesAhead--;
+        if (message.route.operator !== this.operator) continue;
+        this.reach(message.watermark ?? -Infinity);
+        yield message;
+      }
+    }
+  }
+
+  private reach(watermark: number): void {
+    this.watermark = Math.max(this.watermark, watermark);
+  }
+}
+
+/**
+ * Deals the messages in flight to new mailboxes, so that each meets the watermark and the broadcast state that it would
+ * have met in its old group. A key's messages all come from one old mailbox, and keep their order.
+ */
+export class MailRegrouping {
+  /** The old group that has applied the fewest broadcast updates. Its state and updates are those of all new groups. */
+  readonly donor: number;
+  /** Each operator's highest watermark, once `parts` has ended. */
+  readonly reached = new Map<string, number>();
+  /** By old group and operator. */
+  private readonly counts: Map<string, number>[];
+  private readonly operators = new Set<string>();
+  private readonly outbox: Outbox;
+
+  /** With `forgetsTime`, no watermark is passed on. */
+  constructor(
+    private readonly old: OldMailbox[],
+    private readonly keyGroups: number,
+    private readonly forgetsTime: boolean,
+  ) {
+    this.outbox = new Outbox(keyGroups);
+    this.counts = old.map((mailbox) => this.survey(mailbox));
+    const updates = this.counts.map((counts) =>
+      [...counts].reduce((sum, [operator, count]) => sum + (isKeeper(operator) ? count : 0), 0),
+    );
+    this.donor = updates.reduce((most, count, group) => (count > updates[most]! ? group : most), 0);
+  }
+
+  /** `groupOfLetter` tells where an order to retry or discard a dead letter must go. */
+  *parts(groupOfLetter: (id: string) => number): Generator<Part> {
+    for (const operator of this.operators) yield* this.merge(operator, groupOfLetter);
+    yield* this.flush();
+    if (this.reached.size === 0) return;
+    const tick = Buffer.from(encodeWatermarks([...this.reached]));
+    for (let group = 0; group < this.keyGroups; group++) yield [groupTask(group), 'entry', tick];
+  }
+
+  private survey({ position, frames }: OldMailbox): Map<string, number> {
+    const counts = new Map<string, number>();
+    for (const [operator] of position.watermarks) this.operators.add(operator);
+    for (const [at, bytes] of frames.entries()) {
+      const frame = decodeFrame(bytes);
+      if (frame.kind === 'watermarks') for (const [operator] of frame.watermarks) this.operators.add(operator);
+      if (frame.kind !== 'messages') continue;
+      for (const { route } of frame.messages.slice(at === 0 ? position.offset : 0)) {
+        counts.set(route.operator, (counts.get(route.operator) ?? 0) + 1);
+      }
+    }
+    for (const operator of counts.keys()) this.operators.add(isKeeper(operator) ? stepOf(operator) : operator);
+    return counts;
+  }
+
+  private *merge(operator: string, groupOfLetter: (id: string) => number): Generator<Part> {
+    const keeper = keeperOf(operator);
+    const queues = this.old.map((mailbox, at) => new Queue(mailbox, operator, this.counts[at]!.get(keeper) ?? 0));
+    const updates = new Queue(this.old[this.donor]!, keeper, 0);
+    let updatesAhead = this.counts[this.donor]!.get(keeper) ?? 0;
+    const waiting: Queue[] = [];
+    for (const queue of queues) enqueue(waiting, queue);
+    for (;;) {
+      const queue = waiting.pop();
+      for (; updatesAhead > (queue?.updatesAhead ?? 0); updatesAhead--, updates.next()) {
+        for (let group = 0; group < this.keyGroups; group++) this.outbox.post(updates.message!, group);
+        if (this.outbox.bytes >= OBJECT_BYTES) yield* this.flush();
+      }
+      if (!queue) break;
+      const message = queue.message!;
+      message.watermark = this.forgetsTime || queue.watermark === -Infinity ? undefined : queue.watermark;
+      const isOrder = operator === DEAD_LETTERS && message.route.input !== '';
+      const holder = isOrder ? groupOfLetter(message.value as string) : undefined;
+      this.outbox.post(message, holder);
+      if (this.outbox.bytes >= OBJECT_BYTES) yield* this.flush();
+      queue.next();
+      enqueue(waiting, queue);
+    }
+    const highest = queues.reduce((high, { watermark }) => Math.max(high, watermark), -Infinity);
+    if (highest > -Infinity && !this.forgetsTime) this.reached.set(operator, highest);
+  }
+
+  private *flush(): Generator<Part> {
+    for (const [task, frame] of this.outbox.drain().frames) yield [task, 'entry', Buffer.from(frame)];
+  }
+}
+
+/** Keeps `waiting` sorted, with the queue whose message goes first at its end. */
+function enqueue(waiting: Queue[], queue: Queue): void {
+  if (!queue.message) return;
+  let [low, high] = [0, waiting.length];
+  while (low < high) {
+    const middle = (low + high) >> 1;
+    if (waiting[middle]!.precedes(queue)) high = middle;
+    else low = middle + 1;
+  }
+  waiting.splice(low, 0, queue);
+}

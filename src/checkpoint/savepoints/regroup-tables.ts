@@ -1,0 +1,98 @@
+import { decode } from '../../base/encoding/codec.js';
+import type { StoredLetter } from '../../dispatcher/dead-letter.js';
+import { keyGroupOf } from '../../dispatcher/key-group.js';
+import { groupTask } from '../../dispatcher/tasks.js';
+import { DEAD_LETTER_TABLE, LETTER_INDEX, STALLED_INDEX, scoreToText } from '../../state/tables.js';
+import { forEachWrite } from '../../state/writes.js';
+import { isKeeper } from '../../streams/steps/broadcast.js';
+import type { Part } from '../archive.js';
+import { Chunker } from '../chunker.js';
+import { cellOf, groupOfCell } from './field-owner.js';
+import { groupOf } from './image.js';
+
+/** Sends each write to the group that its key has under a new count. A field's writes keep their order. */
+export class TableRegrouping {
+  private readonly stalledFields = new Set<string>();
+  /** Of the dead letters that have a key, since a deletion or an order tells only the id. */
+  private readonly letterGroups = new Map<string, number>();
+
+  /** `donor` is the old group whose broadcast state all new ones get. */
+  constructor(
+    private readonly keyGroups: number,
+    private readonly donor: number,
+  ) {}
+
+  /** Lazily, since broadcast state is multiplied by the number of groups. */
+  *of(parts: Part[]): Generator<Part> {
+    const pieces = new Map<number, Piece>();
+    const shared = new Piece();
+    const pieceOf = (group: number): Piece => pieces.get(group) ?? pieces.set(group, new Piece()).get(group)!;
+    for (const [task, kind, packed] of parts) {
+      if (kind !== 'writes') continue;
+      const isDonor = groupOf(task) === this.donor;
+      forEachWrite(packed, (table, field, value) => {
+        // The index of dead letters is made anew, as an entry may come before its letter.
+        if (table === LETTER_INDEX) return;
+        if (table === DEAD_LETTER_TABLE) {
+          const letter = value && decode<StoredLetter>(value);
+          if (letter?.key !== undefined) this.letterGroups.set(field, keyGroupOf(letter.key, this.keyGroups));
+          const piece = pieceOf(this.groupOfLetter(field));
+          piece.put(table, field, value);
+          piece.put(LETTER_INDEX, field, letter && Buffer.from(scoreToText(letter.at)));
+          return;
+        }
+        if (table === STALLED_INDEX) this.stalledFields[value ? 'add' : 'delete'](field);
+        const group = this.groupOfField(field);
+        if (group === undefined) {
+          if (isDonor) shared.put(table, field, value);
+          return;
+        }
+        pieceOf(group).put(table, field, value);
+      });
+    }
+    for (const [group, piece] of pieces) for (const packed of piece.pack()) yield [groupTask(group), 'writes', packed];
+    for (const packed of shared.pack()) {
+      for (let group = 0; group < this.keyGroups; group++) yield [groupTask(group), 'writes', packed];
+    }
+  }
+
+  /** The operators with a stalled key in each new group, once every part has been through `of`. */
+  stalled(): Set<string>[] {
+    const groups = Array.from({ length: this.keyGroups }, () => new Set<string>());
+    for (const field of this.stalledFields) groups[this.groupOfField(field) ?? -1]?.add(cellOf(field).operator);
+    return groups;
+  }
+
+  /** A letter lies with its key's later ones, so that retrying them all keeps their order. */
+  groupOfLetter(id: string): number {
+    return this.letterGroups.get(id) ?? keyGroupOf(id, this.keyGroups);
+  }
+
+  /** Undefined for what every group has a copy of. */
+  private groupOfField(field: string): number | undefined {
+    const { operator, key } = cellOf(field);
+    return isKeeper(operator) ? undefined : groupOfCell(operator, key, this.keyGroups);
+  }
+}
+
+/** The last write of each field. */
+class Piece {
+  private readonly tables = new Map<string, Map<string, Buffer | undefined>>();
+
+  put(table: string, field: string, value: Buffer | undefined): void {
+    if (!this.tables.has(table)) this.tables.set(table, new Map());
+    this.tables.get(table)!.set(field, value);
+  }
+
+  pack(): Buffer[] {
+    const chunker = new Chunker();
+    for (const [table, fields] of this.tables) {
+      for (const [field, value] of fields) {
+        const writes = chunker.roomFor(field.length + (value?.length ?? 0));
+        if (value) writes.set(table, field, value);
+        else writes.delete(table, field);
+      }
+    }
+    return chunker.pack();
+  }
+}

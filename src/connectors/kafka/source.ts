@@ -1,0 +1,110 @@
+import { unlessAborted } from '../../base/async/signal.js';
+import { SetupError } from '../../base/errors.js';
+import type { Source } from '../../streams/source.js';
+import { Cluster, placeOf } from './client/cluster.js';
+import { Fetcher } from './client/fetcher.js';
+import { Shared } from './client/shared.js';
+import type { AnyRecord } from './decode.js';
+import { GroupReport } from './group-report.js';
+import { type Position, partitionOfSplit, splitOf, startingPosition } from './position.js';
+import { PartitionReader } from './reader.js';
+import { type KafkaRecord, type KafkaSourceOptions, type SourceSettings, sourceSettings } from './source-options.js';
+
+/** Reads the committed records of Kafka topics, with their values as text. */
+export function kafkaSource<Key = string>(
+  options: KafkaSourceOptions<string, Key> & { format: 'text' },
+): Source<KafkaRecord<string, Key>>;
+/** Reads the committed records of Kafka topics, with their values as bytes. */
+export function kafkaSource<Key = string>(
+  options: KafkaSourceOptions<Buffer, Key> & { format: 'bytes' },
+): Source<KafkaRecord<Buffer, Key>>;
+/**
+ * Reads the committed records of Kafka topics, exactly once: offsets are part of the job's state.
+ * Each partition is a split with a watermark of its own. Values are JSON, unless `decode` is given.
+ */
+export function kafkaSource<Value = unknown, Key = string>(
+  options: KafkaSourceOptions<Value, Key>,
+): Source<KafkaRecord<Value, Key>>;
+export function kafkaSource(options: KafkaSourceOptions<unknown, unknown>): Source<AnyRecord> {
+  const settings = sourceSettings(options);
+  const bounded = settings.end !== undefined;
+  const clients = new Shared(() => {
+    const cluster = new Cluster(settings.connection);
+    const reports = new Map<string, GroupReport>();
+    return { cluster, fetcher: new Fetcher(cluster), reports, close: () => cluster.close() };
+  });
+  let warnedOfNoMatch = false;
+
+  const source: Source<AnyRecord, Position> = {
+    bounded,
+    ...(bounded ? {} : { discoverEvery: settings.discoverEveryMs }),
+
+    async splits({ signal, log }) {
+      const { value: client, release } = clients.hold();
+      const splits = await unlessAborted(listSplits(client.cluster, settings), signal).finally(release);
+      if (splits.length === 0 && !warnedOfNoMatch) {
+        const noMatch = `No Kafka topic matches ${settings.patterns.join(' or ')}`;
+        if (bounded) throw new SetupError(`${noMatch}.`);
+        log.warn(`${noMatch} yet.`);
+        warnedOfNoMatch = true;
+      }
+      return splits;
+    },
+
+    async open(split, saved, context) {
+      const partition = partitionOfSplit(split);
+      const group = settings.group ?? `keyloom.${context.job}.${context.id}`;
+      const start = context.discovered ? 'earliest' : settings.start;
+      if (!isWanted(partition.topic, settings)) {
+        context.log.warn(
+          `The source '${context.id}' reads ${placeOf(partition)}, which is no longer among its topics, until a worker with this code coordinates the job.`,
+        );
+      }
+      const { value: client, release } = clients.hold();
+      const { cluster, fetcher, reports } = client;
+      if (!reports.has(group)) reports.set(group, new GroupReport(cluster, group, context.log));
+      const parts = { cluster, fetcher, report: reports.get(group)!, settings, context, release };
+      const open = async (): Promise<PartitionReader> => {
+        const position = saved ? { ...saved } : await startingPosition(cluster, partition, start, group);
+        const reader = new PartitionReader(parts, partition, position, !saved, !saved && start === 'earliest');
+        await reader.prepare();
+        return reader;
+      };
+      return unlessAborted(open(), context.signal).catch((error: unknown) => {
+        release();
+        throw error;
+      });
+    },
+
+    // A wanted topic may only be missing from one broker's answer. If it has been deleted, its reader says so.
+    unlisted: async (split) => (isWanted(partitionOfSplit(split).topic, settings) ? 'read' : 'excluded'),
+
+    async checkFinished(split, _, { id }) {
+      if (bounded) return;
+      throw new SetupError(
+        `The source '${id}' has read ${placeOf(partitionOfSplit(split))} to its end, and cannot follow it now: put its end option back, give the source a new id with its old group and start: 'committed', or start over with --fresh.`,
+      );
+    },
+  };
+  return source;
+}
+
+function isWanted(topic: string, { topics, patterns }: SourceSettings): boolean {
+  // Unlike test(), search() keeps no state in a pattern that has the g flag.
+  return topics.includes(topic) || patterns.some((pattern) => topic.search(pattern) >= 0);
+}
+
+async function listSplits(cluster: Cluster, settings: SourceSettings): Promise<string[]> {
+  const { topics, patterns } = settings;
+  const counts = new Map<string, number>();
+  for (const [topic, count] of patterns.length > 0 ? await cluster.allTopics() : []) {
+    if (isWanted(topic, settings)) counts.set(topic, count);
+  }
+  for (const topic of topics) {
+    cluster.forget(topic);
+    counts.set(topic, await cluster.partitionCount(topic));
+  }
+  return [...counts.keys()]
+    .sort()
+    .flatMap((topic) => Array.from({ length: counts.get(topic)! }, (_, partition) => splitOf({ topic, partition })));
+}

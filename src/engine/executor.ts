@@ -1,0 +1,340 @@
+import type { Wait } from '../actors/waiting.js';
+import { reportOf } from '../base/describe.js';
+import type { Message } from '../dispatcher/frame.js';
+import type { Outcome } from '../dispatcher/outcome.js';
+import type { DamagedState } from '../state/damage.js';
+import { TimeHeap } from '../timers/heap.js';
+import type { Attempt, AttemptScope } from './attempt.js';
+import type { CellCache } from './cache.js';
+import { ConcurrencyLimit } from './concurrency-limit.js';
+import { DISCARD_DAMAGE, discardDamage } from './damaged-keys.js';
+import type { KeyCell } from './key-cell.js';
+import { Queue } from './queue.js';
+import { Runner, type Surroundings } from './runner.js';
+import { type OperatorRuntime, RECEIPTS } from './runtime.js';
+import { type Arrival, type StashedMessage, storedArrival } from './stash.js';
+import { nextTimer, setAside, stash, type Work } from './work.js';
+
+/** When a waiting cell lacks its state or its receipt, those of this many are asked for. */
+const LOOK_AHEAD_CELLS = 1024;
+const REPLY_BYTES = 512;
+
+/** How the surroundings hear of a key that is stalled by damaged state. */
+export interface DamageWait extends Wait {
+  readonly damage: DamagedState;
+}
+
+/** Runs each key's messages and timers one at a time and in order, while other keys go on. */
+export class Executor {
+  /** No attempt starts after this time, so that a turn ends. */
+  deadline = -Infinity;
+  readonly runner: Runner;
+  /** Cells that could run, but for the end of the turn, or for state or a receipt that is not loaded. */
+  private readonly ready = new Queue<KeyCell>();
+  private readonly limits = new Map<OperatorRuntime, ConcurrencyLimit>();
+  private readonly reported = new WeakSet<DamagedState>();
+  private readonly retries = new TimeHeap<KeyCell>();
+  private readonly pending = new Map<Attempt, { work: Work; timeoutAt: number }>();
+
+  constructor(
+    scope: AttemptScope,
+    private readonly cache: CellCache,
+    private readonly world: Surroundings,
+    /** Whether the turn has written or used as much as it may. */
+    private readonly isFull: () => boolean,
+  ) {
+    this.runner = new Runner(scope, world, {
+      suspend: (attempt, work, result) => this.suspend(attempt, work, result),
+      retryAt: (time, cell) => this.retries.push(time, cell),
+    });
+  }
+
+  get pendingCount(): number {
+    return this.pending.size;
+  }
+
+  get hasReady(): boolean {
+    if (this.ready.size > 0) return true;
+    for (const limit of this.limits.values()) if (limit.hasReady) return true;
+    return false;
+  }
+
+  /** Whether nothing can happen to any cell until a message or the next turn comes to it. */
+  get isAtRest(): boolean {
+    return this.pending.size === 0 && !this.hasReady;
+  }
+
+  /** When a retry or a timeout next falls due. */
+  nextDue(): number | undefined {
+    let next = this.retries.firstTime;
+    for (const { timeoutAt } of this.pending.values()) next = Math.min(next ?? Infinity, timeoutAt);
+    return next;
+  }
+
+  /** The cell that remembers this message's outcome, if it has an idempotency key. */
+  receiptOf(cell: KeyCell, { request }: Message): KeyCell | undefined {
+    if (request?.idempotencyKey === undefined) return undefined;
+    const key = `${cell.key.length}:${cell.field}:${request.idempotencyKey}`;
+    return this.cache.get(cell.host.group.hosted.get(RECEIPTS)!, key);
+  }
+
+  /** Whether the turn is over, by its time or its size. */
+  get isSpent(): boolean {
+    return this.world.now() > this.deadline || this.isFull();
+  }
+
+  /** Takes a message from the mailbox. Its cell and its receipt are loaded. */
+  admit(cell: KeyCell, arrival: Arrival): void {
+    const { message, watermark, arrivedAt } = arrival;
+    this.cache.use(cell);
+    this.runner.touch(cell);
+    if (message.request && this.takesRequest(cell, arrival)) return;
+    if (cell.stalled || !this.hasRoom(cell) || (cell.hasTimers && cell.timers.due(watermark, arrivedAt))) {
+      cell.stash.push(arrival);
+      this.advance(cell);
+    } else {
+      const receipt = this.receiptOf(cell, message);
+      this.start({ cell, arrival, timer: undefined, receipt, stashed: false }, arrivedAt);
+    }
+  }
+
+  /** Runs what is due for a cell, until it is done or has to wait. */
+  advance(cell: KeyCell): void {
+    if (cell.loaded) this.runner.touch(cell);
+    while (!cell.running && !cell.queued && !cell.host.group.leaving) {
+      if (cell.damage && this.stallsOnDamage(cell, cell.damage)) return;
+      const now = this.world.now();
+      const { retry } = cell;
+      if (retry && (retry[1] > now || (cell.wait && cell.wait.until > now))) return;
+      if (!cell.loaded) {
+        if (this.hasRoom(cell)) this.awaitTurn(cell);
+        else this.awaitRoom(cell);
+        return;
+      }
+      const arrival = cell.firstWaiting();
+      if (cell.damage) continue;
+      const timer = nextTimer(cell, arrival, now);
+      if (timer?.value[4]) {
+        cell.timers.fired(timer, now);
+        stashDelayed(cell, [cell.host.watermark, now, timer.value[4]]);
+        continue;
+      }
+      if (!timer && !arrival) {
+        if (cell.wait) cell.host.group.setWait(cell, undefined);
+        cell.expire(now);
+        this.runner.writtenBytes += cell.takeChangedBytes();
+        return;
+      }
+      const receipt = timer ? undefined : this.receiptOf(cell, arrival!.message);
+      if (!this.hasRoom(cell)) this.awaitRoom(cell);
+      else if (now > this.deadline || receipt?.loaded === false || this.isFull()) this.awaitTurn(cell);
+      else this.start({ cell, arrival, timer, receipt, stashed: true }, now);
+    }
+  }
+
+  /** Fires the timers that the watermark has passed since these cells' last messages, which spares them the index. */
+  catchUp(cells: readonly KeyCell[]): void {
+    for (const cell of cells) {
+      if (!cell.hasTimers || cell.stalled || !cell.timers.due(cell.host.watermark, -Infinity)) continue;
+      if (this.isSpent) return;
+      this.advance(cell);
+    }
+  }
+
+  /** Takes up a cell that an earlier owner left stalled. */
+  adopt(cell: KeyCell): void {
+    if (cell.retry) this.retries.push(cell.retry[1], cell);
+    if (cell.loaded || !cell.retry) this.awaitTurn(cell);
+  }
+
+  /** Asks the cache for the state and the receipts that the next `resume` needs. */
+  wantWaiting(): void {
+    const { cache, ready } = this;
+    if (ready.first && this.wants(ready.first)) for (const cell of ready.peek(LOOK_AHEAD_CELLS)) this.wants(cell);
+    for (const limit of this.limits.values()) {
+      for (const cell of limit.upcoming(LOOK_AHEAD_CELLS)) {
+        if (cell.loaded) cache.hold(cell);
+        else if (!cell.host.group.leaving) cache.get(cell.host, cell.key);
+      }
+    }
+  }
+
+  /** Goes on with the cells that were waiting for this turn, a retry or a timeout. */
+  resume(): void {
+    const now = this.world.now();
+    for (const [attempt, { work, timeoutAt }] of this.pending) {
+      if (timeoutAt > now) continue;
+      const error = new Error(
+        `The handler did not finish within ${work.cell.host.runtime.operator.policy.timeoutMs} ms.`,
+      );
+      error.name = 'TimeoutError';
+      attempt.abort(error);
+      this.settle(attempt, work, false, error);
+    }
+    for (const limit of this.limits.values()) this.fillRoom(limit);
+    // Cells that queue up again on the way wait for the next turn.
+    for (let left = this.ready.size; left > 0 && !this.isSpent && !this.wants(this.ready.first!); left--) {
+      const cell = this.ready.shift()!;
+      cell.queued = false;
+      this.advance(cell);
+    }
+    while ((this.retries.firstTime ?? Infinity) <= now) {
+      const cell = this.retries.pop()!;
+      // Its retry may have run by another way, and the cell left the cache since.
+      if (cell.loaded || cell.evicted) this.advance(cell);
+    }
+  }
+
+  hasPending(group: number): boolean {
+    for (const { work } of this.pending.values()) if (work.cell.host.group.index === group) return true;
+    return false;
+  }
+
+  /** Gives up the pending attempts of groups that have left. Their messages are stashed, so the next owner runs them. */
+  abandon(groups: ReadonlySet<number>): void {
+    for (const [attempt, { work }] of this.pending) {
+      const { group, runtime } = work.cell.host;
+      if (!groups.has(group.index)) continue;
+      this.pending.delete(attempt);
+      this.limitOf(runtime).leave(work.cell);
+      attempt.abort(new Error('The key has moved to another worker, or this worker is stopping.'));
+    }
+  }
+
+  private start(work: Work, now: number): void {
+    const { cell, receipt } = work;
+    this.cache.use(cell);
+    // Nobody knows whether the request has run before.
+    if (receipt?.damage) this.refuse(work, receipt.damage);
+    else this.runner.start(work, now);
+    this.runner.writtenBytes += cell.takeChangedBytes();
+  }
+
+  /** Deals with a request that does not queue for its key, and returns whether this is one. */
+  private takesRequest(cell: KeyCell, arrival: Arrival): boolean {
+    const { route, request } = arrival.message;
+    if (route.operator === DISCARD_DAMAGE) {
+      reply(cell, arrival.message, { value: discardDamage(cell) });
+      this.advance(cell);
+    } else if (request!.notBefore !== undefined) {
+      this.runner.delay(cell, arrival, request!.notBefore);
+      if (cell.damage) this.stallsOnDamage(cell, cell.damage);
+    } else if (cell.damage && request!.replyTo) {
+      this.stallsOnDamage(cell, cell.damage);
+      this.refuse({ cell, arrival, timer: undefined, receipt: undefined, stashed: false }, cell.damage);
+    } else {
+      return false;
+    }
+    return true;
+  }
+
+  /** Tells the caller of a message that it has not run, or makes it a dead letter. */
+  private refuse(work: Work, damage: DamagedState): void {
+    const { cell, arrival, stashed } = work;
+    setAside(work, damage, 1);
+    reply(cell, arrival!.message, { error: reportOf(damage), terminal: true });
+    if (!stashed) return;
+    cell.retry = undefined;
+    cell.stash.shift();
+  }
+
+  /** Reports a damaged cell once, and returns whether it has to stay as it is. */
+  private stallsOnDamage(cell: KeyCell, damage: DamagedState): boolean {
+    // A receipt is only ever advanced when it expires.
+    if (cell.layout.operator === RECEIPTS) return !discardDamage(cell);
+    if (this.reported.has(damage)) return true;
+    this.reported.add(damage);
+    const wait: DamageWait = {
+      need: undefined,
+      reason: damage.message,
+      since: this.world.now(),
+      until: Infinity,
+      damage,
+    };
+    this.world.onWait?.(cell.layout.operator, wait);
+    return true;
+  }
+
+  /** Whether a ready cell lacks its state or a receipt, which the cache is then asked for. */
+  private wants(cell: KeyCell): boolean {
+    if (cell.host.group.leaving || !this.hasRoom(cell)) return false;
+    if (!cell.loaded) return !this.cache.get(cell.host, cell.key).loaded;
+    const arrival = cell.firstWaiting();
+    return arrival !== undefined && this.receiptOf(cell, arrival.message)?.loaded === false;
+  }
+
+  private hasRoom(cell: KeyCell): boolean {
+    const { runtime } = cell.host;
+    if (runtime.pending === 0) return true;
+    return cell.isLarge ? this.limitOf(runtime).hasRoomForLarge : runtime.hasRoom;
+  }
+
+  private limitOf(runtime: OperatorRuntime): ConcurrencyLimit {
+    if (!this.limits.has(runtime)) this.limits.set(runtime, new ConcurrencyLimit(runtime, this.cache.workingWeight));
+    return this.limits.get(runtime)!;
+  }
+
+  private suspend(attempt: Attempt, work: Work, result: PromiseLike<unknown>): void {
+    stash(work);
+    work.cell.running = true;
+    this.limitOf(work.cell.host.runtime).enter(work.cell);
+    if (work.receipt) work.receipt.pins++;
+    this.pending.set(attempt, { work, timeoutAt: attempt.now + work.cell.host.runtime.operator.policy.timeoutMs });
+    const onValue = (value: unknown): void => this.settle(attempt, work, true, value);
+    const onError = (error: unknown): void => this.settle(attempt, work, false, error);
+    try {
+      Promise.resolve(result).then(onValue, onError);
+    } catch (error) {
+      // A promise may have a `constructor` or a `then` that throws.
+      Promise.reject(error).catch(onError);
+    }
+  }
+
+  private settle(attempt: Attempt, work: Work, succeeded: boolean, result: unknown): void {
+    if (!this.pending.delete(attempt)) return;
+    const { cell, receipt } = work;
+    cell.running = false;
+    const limit = this.limitOf(cell.host.runtime);
+    limit.leave(cell);
+    if (receipt) receipt.pins--;
+    const now = this.world.now();
+    if (succeeded) this.runner.succeed(attempt, work, result, now);
+    else this.runner.fail(attempt, work, result, now);
+    // Keys that have waited for room go first, or a few busy keys would keep it for ever.
+    this.fillRoom(limit);
+    this.advance(cell);
+    this.world.wake();
+  }
+
+  private awaitTurn(cell: KeyCell): void {
+    cell.queued = true;
+    this.ready.push(cell);
+  }
+
+  private awaitRoom(cell: KeyCell): void {
+    cell.queued = true;
+    this.limitOf(cell.host.runtime).wait(cell);
+  }
+
+  private fillRoom(limit: ConcurrencyLimit): void {
+    while (limit.hasReady && !this.isSpent) {
+      const cell = limit.takeReady();
+      if (!cell) return;
+      cell.queued = false;
+      this.advance(cell);
+    }
+  }
+}
+
+/** A delayed message that cannot be decoded is kept as it is, and stalls its key when its turn comes. */
+function stashDelayed(cell: KeyCell, stored: StashedMessage): void {
+  try {
+    cell.stash.push(storedArrival(stored));
+  } catch {
+    cell.stash.pushStored(stored);
+  }
+}
+
+function reply({ host }: KeyCell, { request, sequence }: Message, outcome: Outcome): void {
+  if (request?.replyTo) host.group.flow.outbox.reply(request.replyTo, [sequence, outcome], REPLY_BYTES);
+}

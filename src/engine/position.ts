@@ -1,0 +1,34 @@
+import { decode, encode } from '../base/encoding/codec.js';
+
+/** What a key group commits besides its tables and its cursor. */
+export interface GroupPosition {
+  /** How many messages of the entry after the cursor are done. */
+  offset: number;
+  /** What its stalled keys add to the backlog. */
+  stalledBytes: number;
+  /** How many dead letters it has ever taken, which numbers the next. */
+  deadLetters: number;
+  /** The time of its newest dead letter, if known. */
+  lastLetterAt?: number;
+  lateRecords: number;
+  /** For each operator that streams feed: the watermark it has reached, that of its output, and whether a key is stalled. */
+  watermarks: [operator: string, input: number, output: number, stalled: boolean][];
+  /** The handlers and state versions that its keys wait for, because their owner's code lacks them. */
+  awaits?: string[];
+}
+
+type Stored = [number, number, number, number, GroupPosition['watermarks'], string[]?, number?];
+
+export function encodeGroupPosition(position: GroupPosition): Buffer {
+  const { offset, stalledBytes, deadLetters, lateRecords, watermarks, awaits, lastLetterAt } = position;
+  const stored: Stored = [offset, stalledBytes, deadLetters, lateRecords, watermarks];
+  if (lastLetterAt !== undefined) stored.push(awaits, lastLetterAt);
+  else if (awaits) stored.push(awaits);
+  return encode(stored);
+}
+
+export function decodeGroupPosition(bytes: Uint8Array | undefined): GroupPosition {
+  const stored: Stored = bytes ? decode<Stored>(bytes) : [0, 0, 0, 0, []];
+  const [offset, stalledBytes, deadLetters, lateRecords, watermarks, awaits, lastLetterAt] = stored;
+  return { offset, stalledBytes, deadLetters, lateRecords, watermarks, awaits, lastLetterAt };
+}

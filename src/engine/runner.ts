@@ -1,0 +1,266 @@
+import { ON_TIMER, Unhandled, type Wait } from '../actors/waiting.js';
+import { isThenable } from '../base/async/when-known.js';
+import type { CrashWatch } from '../base/crash-watch.js';
+import { type ErrorReport, reportOf } from '../base/describe.js';
+import { isTerminal, safeError } from '../base/errors.js';
+import { encodeMessage } from '../dispatcher/frame.js';
+import type { Outcome } from '../dispatcher/outcome.js';
+import { migrate, Unreadable } from '../state/migration.js';
+import { Attempt, type AttemptScope } from './attempt.js';
+import type { KeyCell } from './key-cell.js';
+import { conflictWith, readReceipt, writeReceipt } from './receipt.js';
+import type { Arrival } from './stash.js';
+import {
+  awaitOtherCode,
+  messageLineage,
+  requestOf,
+  setAside,
+  stash,
+  timerLineage,
+  timerTime,
+  type Work,
+  watchedWorkOf,
+} from './work.js';
+
+/** The engine's view of the world. */
+export interface Surroundings {
+  /** Processing time in epoch milliseconds. */
+  now(): number;
+  random(): number;
+  /** Asks for a turn, because something has happened between turns. */
+  wake(): void;
+  /** Operators and handlers that were dropped, so that their messages wait for no other code. */
+  readonly retired?: readonly string[];
+  readonly crashWatch?: CrashWatch;
+  /** A key has begun to wait for other code. */
+  onWait?(operator: string, wait: Wait): void;
+}
+
+/** What a touched cell is taken to write beyond its stored head. Only a larger write counts on top. */
+const TOUCHED_CELL_BYTES = 100;
+const MAX_RETRY_ERROR_CHARS = 500;
+
+/** Takes over work that is not done when its attempt returns. */
+export interface Later {
+  suspend(attempt: Attempt, work: Work, result: PromiseLike<unknown>): void;
+  retryAt(time: number, cell: KeyCell): void;
+}
+
+/** Takes one message or timer through an attempt to its outcome: its effects and reply, a retry, or a dead letter. */
+export class Runner {
+  /** An estimate of the state written since the last seal. */
+  writtenBytes = 0;
+
+  constructor(
+    private readonly scope: AttemptScope,
+    private readonly world: Surroundings,
+    private readonly later: Later,
+  ) {}
+
+  touch(cell: KeyCell): void {
+    if (cell.touched) return;
+    cell.host.group.touch(cell);
+    this.writtenBytes += TOUCHED_CELL_BYTES + cell.headBytes;
+  }
+
+  delay(cell: KeyCell, arrival: Arrival, until: number): void {
+    const { message, arrivedAt } = arrival;
+    const bytes = Buffer.from(encodeMessage({ ...message, enteredAt: until }));
+    try {
+      cell.checkRoom(bytes.length, this.scope.program.maxKeyStateBytes);
+    } catch (error) {
+      this.giveUp({ cell, arrival, timer: undefined, receipt: undefined, stashed: false }, error, 1, arrivedAt);
+      return;
+    }
+    cell.timers.delay(bytes, until);
+  }
+
+  start(work: Work, now: number): void {
+    const { tally } = work.cell.host.runtime;
+    if (--tally.sampler.until > 0) {
+      this.run(work, now);
+      return;
+    }
+    const enteredAt = work.timer || work.cell.retry ? undefined : work.arrival!.message.enteredAt;
+    const since = performance.now();
+    this.run(work, now);
+    tally.timed(performance.now() - since, enteredAt === undefined ? undefined : now - enteredAt);
+  }
+
+  private run(work: Work, now: number): void {
+    if (this.world.crashWatch?.isOn) this.runWatched(this.world.crashWatch, work, now);
+    else this.attempt(work, now);
+  }
+
+  private runWatched(watch: CrashWatch, work: Work, now: number): void {
+    const crash = watch.run(watchedWorkOf(work), () => this.attempt(work, now));
+    if (crash) this.abandon(work, crash, crash.crashes, now);
+  }
+
+  private attempt(work: Work, now: number): void {
+    const { cell, arrival, timer, receipt } = work;
+    const { operator, tally, hasRawState } = cell.host.runtime;
+    if (receipt && this.answersRepeat(work, receipt, now)) return;
+    if (operator.absorb && !timer && this.absorbs(work, now)) return;
+    cell.expire(now);
+    const attempt = this.attemptAt(work, now);
+    let result: unknown;
+    try {
+      if (cell.hasOtherVersions) this.migrate(cell);
+      if (timer) {
+        tally.timers++;
+        if (!operator.onTimer)
+          throw new Unhandled(`A timer came due, but '${operator.id}' has no onTimer.`, 'unknown-handler', ON_TIMER);
+        const [time, eventTime] = timer.value;
+        const kind = eventTime ? 'event-time' : 'processing-time';
+        result = operator.onTimer(attempt, { name: timer.key as string, time, kind });
+      } else {
+        tally.messages++;
+        const { maxKeyStateBytes } = this.scope.program;
+        if (hasRawState && cell.bytes > maxKeyStateBytes) cell.checkRoom(0, maxKeyStateBytes);
+        result = operator.onMessage(attempt, arrival!.message.route.input, arrival!.message.value);
+      }
+    } catch (error) {
+      this.fail(attempt, work, error, attempt.now);
+      return;
+    }
+    if (isThenable(result)) this.later.suspend(attempt, work, result);
+    else this.succeed(attempt, work, result, now);
+  }
+
+  /** Returns whether the message's idempotency key has been used before, so that it must not run. */
+  private answersRepeat(work: Work, receipt: KeyCell, now: number): boolean {
+    const earlier = readReceipt(receipt, now);
+    if (!earlier) return false;
+    const repeat = { ...work, receipt: undefined };
+    const conflict = conflictWith(earlier, work.arrival!.message);
+    if (conflict) this.giveUp(repeat, conflict, 1, now);
+    this.finish(repeat, now, conflict ? undefined : earlier, 0);
+    return true;
+  }
+
+  private attemptAt({ cell, arrival, timer }: Work, now: number): Attempt {
+    const tries = (cell.retry?.[0] ?? 0) + 1;
+    const watermark = arrival?.watermark ?? cell.host.watermark;
+    if (timer) return new Attempt(this.scope, cell, timerLineage(cell, timer), now, timerTime(timer), watermark, tries);
+    const { message } = arrival!;
+    const time = cell.host.runtime.isTimeless ? undefined : now;
+    return new Attempt(this.scope, cell, messageLineage(message), time, message.time, watermark, tries);
+  }
+
+  /** Returns whether the message is done with, by the operator's short cut. */
+  private absorbs(work: Work, now: number): boolean {
+    const { cell } = work;
+    const { message, watermark } = work.arrival!;
+    const { operator, layout, tally } = cell.host.runtime;
+    const { program, copier } = this.scope;
+    if (work.stashed || message.time === undefined || message.request || !cell.hasTimers) return false;
+    if (cell.hasOtherVersions || cell.bytes > program.maxKeyStateBytes) return false;
+    const rows = cell.rows(layout.declared[0]!.slot);
+    try {
+      if (!operator.absorb!(rows, cell.timers, message.value, message.time, watermark, copier)) return false;
+    } catch (error) {
+      this.fail(this.attemptAt(work, now), work, error, now);
+    }
+    tally.messages++;
+    return true;
+  }
+
+  /** The result stands whatever becomes of the attempt, so no value is migrated twice. */
+  private migrate(cell: KeyCell): void {
+    const { bytes } = cell;
+    migrate(cell, this.scope.copier);
+    this.writtenBytes += bytes;
+  }
+
+  succeed(attempt: Attempt, work: Work, result: unknown, now: number): void {
+    const { copier } = this.scope;
+    let outcome: Outcome | undefined;
+    try {
+      const bytes = attempt.prepare();
+      if (bytes > TOUCHED_CELL_BYTES) this.writtenBytes += bytes;
+      if (work.receipt || requestOf(work)?.replyTo) outcome = { value: copier.copy(result, 'The reply') };
+    } catch (error) {
+      this.fail(attempt, work, error, now);
+      return;
+    }
+    this.finish(work, now, outcome, copier.bytes);
+    attempt.apply(now);
+  }
+
+  fail(attempt: Attempt, work: Work, thrown: unknown, now: number): void {
+    const error = safeError(thrown);
+    const { cell, timer } = work;
+    const { operator, tally } = cell.host.runtime;
+    attempt.discard();
+    const wait = awaitOtherCode(work, error, this.scope.program.upgradeWaitMs, this.world.retired ?? [], now);
+    if (wait) {
+      if (wait.until < Infinity) this.later.retryAt(wait.until, cell);
+      this.world.onWait?.(operator.id, wait);
+      return;
+    }
+    if (!isTerminal(error) && attempt.attempt < operator.policy.attempts) {
+      const at = now + operator.policy.delayMs(attempt.attempt, this.world.random());
+      stash(work);
+      if (cell.hasStash) cell.stash.store();
+      const report = briefReportOf(error);
+      cell.retry = [attempt.attempt, at, timer?.key as string | undefined, report];
+      this.later.retryAt(at, cell);
+      tally.retried(cell.key, report, timer !== undefined);
+      return;
+    }
+    this.abandon(work, error, attempt.attempt, now);
+  }
+
+  /** Ends work that has failed for good. */
+  private abandon(work: Work, error: unknown, attempts: number, now: number): void {
+    const { cell, arrival, timer } = work;
+    const { operator } = cell.host.runtime;
+    this.giveUp(work, error, attempts, now);
+    this.finish(work, now, undefined, 0);
+    if (!timer && operator.onGiveUp) {
+      const message = arrival!.pristine();
+      const standIn = new Attempt(this.scope, cell, message, now, message.time, arrival!.watermark, 1);
+      standIn.emit(operator.onGiveUp(message.value));
+      standIn.apply(now);
+    }
+  }
+
+  /** Tells the caller, or makes a dead letter, or both. */
+  private giveUp(work: Work, error: unknown, attempts: number, now: number): void {
+    setAside(work, error, attempts);
+    // A failure that other code may not have is not remembered, so that the request can be repeated.
+    const final = !(error instanceof Unhandled || error instanceof Unreadable);
+    this.answer(
+      final ? work : { ...work, receipt: undefined },
+      now,
+      { error: reportOf(error), terminal: isTerminal(error) },
+      1024,
+    );
+  }
+
+  /** The message or timer is done with, one way or the other. */
+  private finish(work: Work, now: number, outcome: Outcome | undefined, outcomeBytes: number): void {
+    const { cell, timer } = work;
+    cell.retry = undefined;
+    if (timer) cell.timers.fired(timer, now);
+    else if (work.stashed) cell.stash.shift();
+    if (outcome) this.answer(work, now, outcome, outcomeBytes);
+  }
+
+  private answer(work: Work, now: number, outcome: Outcome, outcomeBytes: number): void {
+    const { cell, arrival, receipt } = work;
+    const replyTo = requestOf(work)?.replyTo;
+    if (replyTo) cell.host.group.flow.outbox.reply(replyTo, [arrival!.message.sequence, outcome], outcomeBytes);
+    if (receipt) {
+      writeReceipt(receipt, outcome, arrival!.message, now);
+      this.touch(receipt);
+    }
+  }
+}
+
+/** It is rewritten with the key's head on every try, so it has no stack. */
+function briefReportOf(error: unknown): ErrorReport {
+  const { name, message, code } = reportOf(error);
+  return { name, message: message.slice(0, MAX_RETRY_ERROR_CHARS).toWellFormed(), ...(code && { code }) };
+}

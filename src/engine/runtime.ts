@@ -1,0 +1,73 @@
+import type { Operator, Placement, Program } from '../actors/operator.js';
+import { policyOf } from '../actors/policy.js';
+import { ON_TIMER, Unhandled } from '../actors/waiting.js';
+import { value } from '../state/fields.js';
+import { Layout } from '../state/layout.js';
+import { type StateViewClass, viewClassOf } from '../state/view.js';
+import { Tally } from './metrics/tally.js';
+
+/** Remembers the outcome of each request that had an idempotency key. */
+export const RECEIPTS = '$receipts';
+
+/** What one worker keeps per operator, across its key groups. */
+export class OperatorRuntime {
+  readonly operator: Operator;
+  readonly layout: Layout;
+  readonly View: StateViewClass;
+  /** Such state is changed in place, so a record that it has no room for must be refused beforehand. */
+  readonly hasRawState: boolean;
+  /** It has neither timers nor state that expires, so a message needs the time only if its handler asks. */
+  readonly isTimeless: boolean;
+  /** How many async attempts are pending. */
+  pending = 0;
+
+  constructor(
+    readonly placement: Placement,
+    readonly tally: Tally,
+    /** Whether this is the keeper of another operator's broadcast state. */
+    readonly isBroadcast = false,
+  ) {
+    this.operator = placement.operator;
+    this.layout = new Layout(this.operator.id, this.operator.state);
+    this.View = viewClassOf(this.layout);
+    this.isTimeless = !this.operator.onTimer && this.layout.expiring.length === 0;
+    this.hasRawState = Object.values(this.operator.state).some(({ raw }) => raw);
+  }
+
+  get hasRoom(): boolean {
+    return this.pending < this.operator.policy.concurrency;
+  }
+}
+
+const unplaced = (operator: Operator): Placement => ({ operator, outlets: new Map(), fed: false, timed: false });
+
+/** Stands in for an operator that this code lacks, so that its keys can wait for code that has it. */
+export function absentRuntime(id: string): OperatorRuntime {
+  const refuse = (handler: string): never => {
+    throw new Unhandled(`This job has no actor or step '${id}'.`, 'unknown-actor', handler);
+  };
+  const operator: Operator = {
+    id,
+    state: {},
+    policy: policyOf({}, id),
+    onMessage: (_, input) => refuse(input),
+    onTimer: () => refuse(ON_TIMER),
+  };
+  return new OperatorRuntime(unplaced(operator), new Tally());
+}
+
+export function runtimesOf(program: Program, tallyOf: (operator: string) => Tally): Map<string, OperatorRuntime> {
+  const receipts: Operator = {
+    id: RECEIPTS,
+    state: { outcome: value(undefined, { ttl: program.idempotencyTtlMs }) },
+    policy: policyOf({}, RECEIPTS),
+    onMessage: () => {},
+  };
+  const runtimes = [new OperatorRuntime(unplaced(receipts), new Tally())];
+  for (const placement of program.operators.values()) {
+    const { id, broadcast } = placement.operator;
+    runtimes.push(new OperatorRuntime(placement, tallyOf(id)));
+    if (broadcast) runtimes.push(new OperatorRuntime(unplaced(broadcast), new Tally(), true));
+  }
+  return new Map(runtimes.map((runtime) => [runtime.operator.id, runtime]));
+}

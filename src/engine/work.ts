@@ -1,0 +1,130 @@
+import { handlerNeed, stateNeed, Unhandled, type Wait } from '../actors/waiting.js';
+import { quoted, type WatchedWork } from '../base/crash-watch.js';
+import { reportOf } from '../base/describe.js';
+import { isTerminal } from '../base/errors.js';
+import type { Failure } from '../dispatcher/dead-letter.js';
+import type { Message } from '../dispatcher/frame.js';
+import { descend, type Lineage, originOf } from '../dispatcher/lineage.js';
+import { groupTask } from '../dispatcher/tasks.js';
+import { Unreadable } from '../state/migration.js';
+import type { TimerRow } from '../timers/timer-set.js';
+import type { KeyCell } from './key-cell.js';
+import type { Arrival } from './stash.js';
+
+/** What is being attempted: the first waiting message of a cell, or one of its timers. */
+export interface Work {
+  readonly cell: KeyCell;
+  readonly arrival: Arrival | undefined;
+  readonly timer: TimerRow | undefined;
+  readonly receipt: KeyCell | undefined;
+  /** Whether the message is in the cell's stash. One that runs straight from the mailbox goes there only if need be. */
+  stashed: boolean;
+}
+
+/** Timers go before a waiting message only if they were due when it arrived. A retry keeps to what failed. */
+export function nextTimer(cell: KeyCell, arrival: Arrival | undefined, now: number): TimerRow | undefined {
+  if (!cell.hasTimers) return undefined;
+  const { retry } = cell;
+  if (retry) return retry[2] === undefined ? undefined : cell.timers.find(retry[2]);
+  return cell.timers.due(arrival?.watermark ?? cell.host.watermark, arrival?.arrivedAt ?? now);
+}
+
+export function timerLineage(cell: KeyCell, { key, value: [at, , , cause = 0] }: TimerRow): Lineage {
+  const origin = descend(descend(originOf(`${cell.field}:${key}`), cause | 0), (cause / 2 ** 32) | 0);
+  return { origin, sequence: Number.isFinite(at) ? at : 0 };
+}
+
+/** What a message's ids come from. */
+export function messageLineage(message: Message): Lineage & Pick<Message, 'enteredAt'> {
+  const stable = message.request?.lineage;
+  return stable ? { origin: stable[0], sequence: stable[1], enteredAt: message.enteredAt } : message;
+}
+
+/** Output of an end-of-input timer has no time of its own. */
+export function timerTime({ value: [at, eventTime] }: TimerRow): number | undefined {
+  return eventTime && at !== Infinity ? at : undefined;
+}
+
+export function requestOf({ arrival, timer }: Work): Message['request'] {
+  return timer ? undefined : arrival!.message.request;
+}
+
+export function watchedWorkOf({ cell, arrival, timer }: Work): WatchedWork {
+  const { id, policy } = cell.host.runtime.operator;
+  const { origin, sequence } = timer ? timerLineage(cell, timer) : arrival!.message;
+  const input = timer ? undefined : arrival!.message.route.input;
+  const what = timer ? `the timer ${quoted(String(timer.key))}` : input ? `the handler ${quoted(input)}` : 'a record';
+  const name = `${what} of '${id}' for the key ${quoted(cell.key)} (${origin.toString(36)}-${sequence.toString(36)})`;
+  return {
+    task: groupTask(cell.host.group.index),
+    step: id,
+    name,
+    timeoutMs: policy.timeoutMs,
+    arrivedAt: timer ? undefined : arrival!.arrivedAt,
+  };
+}
+
+export function stash(work: Work): void {
+  if (!work.stashed) work.cell.stash.push(work.arrival!);
+  work.stashed = true;
+}
+
+/** Makes a dead letter of work that has failed for good, unless the failure is reported in another way. */
+export function setAside(work: Work, error: unknown, attempts: number): void {
+  const { cell, arrival, timer } = work;
+  const { operator, isBroadcast } = cell.host.runtime;
+  const terminal = isTerminal(error);
+  const message = timer ? undefined : arrival!.pristine();
+  // A refusal that reaches a caller is an answer. A broadcast fails alike in every group, and is reported by one.
+  // A crash is the exception, as the first group may have got past it: there all report it, under one id.
+  const isSharedCrash = isBroadcast && message !== undefined && reportOf(error).code === 'crashed';
+  const reported =
+    (terminal && message?.request?.replyTo) || (isBroadcast && cell.host.group.index > 0 && !isSharedCrash);
+  if (!reported) {
+    const failure: Failure = {
+      operator: operator.id,
+      key: cell.key,
+      handler: message?.route.input || undefined,
+      timer: timer?.key as string | undefined,
+      value: message?.value,
+      time: timer ? timerTime(timer) : message!.time,
+      error,
+      attempts,
+      first: message?.request?.firstLetter,
+    };
+    if (isSharedCrash) failure.id = `broadcast-${message.origin.toString(36)}-${message.sequence.toString(36)}`;
+    // What an operator describes in its own way is no longer the message that it was sent.
+    if (message && !operator.describe) failure.lineage = message.request?.lineage ?? [message.origin, message.sequence];
+    cell.host.group.flow.outbox.deadLetter(operator.describe?.(failure) ?? failure);
+  }
+}
+
+/** Holds a key where it is, if its attempt's error calls for other code. It is stalled, so its next owner tries again. */
+export function awaitOtherCode(
+  work: Work,
+  error: unknown,
+  waitMs: number,
+  retired: readonly string[],
+  now: number,
+): Wait | undefined {
+  const { cell, arrival, timer } = work;
+  const { operator } = cell.layout;
+  const since = cell.wait?.since ?? now;
+  let wait: Wait;
+  if (error instanceof Unreadable) {
+    if (error.needs === undefined && requestOf(work)?.replyTo) return undefined;
+    wait = { need: error.needs && stateNeed(operator, error.needs), reason: error.message, since, until: Infinity };
+  } else if (error instanceof Unhandled) {
+    const need = handlerNeed(operator, error.handler);
+    const until = (timer ? since : Math.max(since, arrival!.arrivedAt)) + waitMs;
+    if (until <= now || retired.includes(need) || retired.includes(operator)) return undefined;
+    wait = { need, reason: error.message, since, until };
+  } else {
+    return undefined;
+  }
+  if (!timer) stash(work);
+  const failures = cell.retry?.[0] ?? 0;
+  cell.retry = timer ? [failures, now, timer.key as string] : [failures, now];
+  cell.host.group.setWait(cell, wait);
+  return wait;
+}

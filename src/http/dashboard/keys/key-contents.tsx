@@ -1,0 +1,179 @@
+import type { ComponentChildren, VNode } from 'preact';
+import type { JobStatus } from '../../../observe/status.js';
+import type { KeyBody } from '../../shapes.js';
+import { clock, counted, dateTime, duration, NONE, whole } from '../format.js';
+import { Empty } from '../parts/card.js';
+import { errorLine } from '../parts/error-text.js';
+import { Notice, Pill } from '../parts/signals.js';
+import { Table } from '../parts/table.js';
+import { UserText } from '../parts/user-text.js';
+import { Value } from '../parts/value.js';
+import { ownerName } from '../workers/worker-name.js';
+
+type Time = KeyBody['timers'][number]['at'];
+
+const FIRST_ROWS = 10;
+
+function timeText(time: Time): string {
+  if (typeof time !== 'number') return time === 'Infinity' ? 'the end of time' : 'the start of time';
+  const ms = ((time % 1000) + 1000) % 1000;
+  return ms ? `${dateTime(time)}.${String(Math.floor(ms)).padStart(3, '0')}` : dateTime(time);
+}
+
+const firstOf = (count: number, total: number): string => `the first ${whole(count)} of ${whole(total)}`;
+
+interface KeyContentsProps {
+  body: KeyBody;
+  readAt: number;
+  status: JobStatus;
+  /** What is shown if the answer was cut short. */
+  children: ComponentChildren;
+}
+
+/** Everything that one step holds for one key. */
+export function KeyContents({ body, readAt, status, children }: KeyContentsProps): VNode {
+  const { operator, key, keyGroup, state, windows, waiting, retry, truncated } = body;
+  const timers = body.timers.filter(({ internal }) => !internal);
+  const isCut = Object.keys(truncated).some((path) => path !== 'timers' || timers.length > 0);
+  const owner = status.keyGroups[keyGroup]?.worker ?? null;
+  return (
+    <section class="key-contents" aria-label="Stored for the key">
+      <div class="card-head">
+        <h3>
+          <code>
+            <UserText text={key} max={200} />
+          </code>
+        </h3>
+        <p class="muted" role="status">
+          in {operator}, key group {keyGroup}
+          {owner !== null && `, on ${ownerName(status, owner)}`}; read at {clock(readAt)}
+        </p>
+      </div>
+      {!body.found && <Empty>Nothing is stored for this key. Keys are matched exactly, with case and spaces.</Empty>}
+      {retry && (
+        <Notice tone="warning">
+          <strong>This key is waiting for a retry.</strong> Its {retry.timer === undefined ? 'first message' : 'timer'}{' '}
+          has failed {counted(retry.failures, 'time')}; the next try is due at {dateTime(retry.at)}.
+          {retry.error && (
+            <p>
+              <UserText text={errorLine(retry.error)} lines />
+            </p>
+          )}
+        </Notice>
+      )}
+      {isCut && children}
+      <Part title="State" count={Object.keys(state).length}>
+        <Table
+          name="state"
+          rows={Object.entries(state)}
+          keyOf={([name]) => name}
+          columns={[
+            { title: 'Name', cell: ([name]) => name },
+            {
+              title: 'Value',
+              kind: 'prose',
+              cell: ([name, value]) => <CutValue value={value} path={`state.${name}`} truncated={truncated} />,
+            },
+          ]}
+        />
+      </Part>
+      <Part title="Timers" count={timers.length} total={truncated.timers}>
+        <Table
+          name="timers"
+          rows={timers}
+          first={FIRST_ROWS}
+          columns={[
+            { title: 'Name', kind: 'prose', cell: ({ name }) => <UserText text={name} max={80} /> },
+            { title: 'By', cell: ({ kind }) => (kind === 'event-time' ? 'event time' : 'the clock') },
+            { title: 'Due', cell: ({ at }) => timeText(at) },
+            { title: 'Repeats', cell: ({ everyMs }) => (everyMs ? `every ${duration(everyMs)}` : NONE) },
+          ]}
+        />
+      </Part>
+      <Part title="Open windows" count={windows.length} total={truncated.windows}>
+        <Table
+          name="open windows"
+          rows={windows}
+          first={FIRST_ROWS}
+          columns={[
+            {
+              title: 'Start',
+              cell: ({ start, isSlice }) => (
+                <span class="with-pills">
+                  {timeText(start)}
+                  {isSlice && <Pill>slice</Pill>}
+                </span>
+              ),
+            },
+            { title: 'End', cell: ({ end }) => timeText(end) },
+            {
+              title: 'Contents',
+              kind: 'prose',
+              cell: (window) => (
+                <CutValue
+                  value={window.value}
+                  path={`windows.${windows.indexOf(window)}.value`}
+                  truncated={truncated}
+                />
+              ),
+            },
+          ]}
+        />
+      </Part>
+      <Part title="Waiting messages" count={waiting.length} total={truncated.waiting}>
+        <Table
+          name="waiting messages"
+          rows={waiting}
+          first={FIRST_ROWS}
+          columns={[
+            { title: 'Handler', cell: ({ handler }) => handler ?? NONE },
+            { title: 'Not before', cell: ({ notBefore }) => (notBefore === undefined ? NONE : timeText(notBefore)) },
+            { title: 'Message', kind: 'prose', cell: ({ value }) => <Value value={value} /> },
+          ]}
+        />
+      </Part>
+    </section>
+  );
+}
+
+/** A value, and how much is missing of it or of its parts, such as the sides of a join. */
+function CutValue({ value, path, truncated }: { value: unknown; path: string } & Pick<KeyBody, 'truncated'>): VNode {
+  const cuts = Object.entries(truncated).filter(
+    ([cut]) => cut === path || (path.startsWith('windows.') && cut.startsWith(`${path}.`)),
+  );
+  return (
+    <>
+      <Value value={value} />
+      {cuts.map(([cut, total]) => {
+        const names = cut === path ? [] : cut.slice(path.length + 1).split('.');
+        const shown = names.reduce((held, name) => Object(held)[name], value);
+        return (
+          <small key={cut}>
+            {names.length > 0 && `${names.join('.')}: `}
+            {firstOf(Object.keys(Object(shown)).length, total)}
+          </small>
+        );
+      })}
+    </>
+  );
+}
+
+interface PartProps {
+  title: string;
+  count: number;
+  /** How many there are, if the answer was cut short. */
+  total?: number | undefined;
+  children: ComponentChildren;
+}
+
+function Part({ title, count, total, children }: PartProps): VNode | null {
+  if (count === 0) return null;
+  return (
+    <>
+      <h4>
+        {title} <Pill>{total ? firstOf(count, total) : whole(count)}</Pill>
+      </h4>
+      {children}
+    </>
+  );
+}

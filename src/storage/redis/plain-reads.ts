@@ -1,0 +1,41 @@
+// Reads for when no script may run, because the job is fenced. A plain command cannot stop at a size, so each asks for
+// as many values as the size of the last answer suggests.
+import type { FetchFields } from '../../state/load.js';
+import { STATE_TABLE } from '../../state/tables.js';
+import type { Link } from './link.js';
+
+const REPLY_BYTES = 512 * 1024;
+const MAX_COUNT = 1000;
+
+/** How many values the next command of a series should ask for. */
+export class ReadCount {
+  value = 2;
+
+  /** Takes note of the values that the last command has returned. */
+  saw(values: readonly (Buffer | null)[]): void {
+    const bytes = values.reduce((sum, value) => sum + (value?.length ?? 0), 0);
+    const fitting = Math.floor((this.value * REPLY_BYTES) / bytes);
+    this.value = Math.max(1, Math.min(fitting, 4 * this.value, MAX_COUNT));
+  }
+}
+
+/** Reads fields of one shard's tables. It is never atomic. */
+export function plainFieldFetcher(link: Link): FetchFields {
+  return async (requests, table = STATE_TABLE, { maxBytes = Infinity } = {}) => {
+    const count = new ReadCount();
+    const answers = requests.map((): (Buffer | undefined)[] => []);
+    let bytes = 0;
+    for (const [at, { group, fields }] of requests.entries()) {
+      for (const answer = answers[at]!; answer.length < fields.length && bytes < maxBytes; ) {
+        const args = [link.keys.table(group, table), ...fields.slice(answer.length, answer.length + count.value)];
+        const values = (await link.call((redis) => redis.callBuffer('HMGET', args))) as (Buffer | null)[];
+        count.saw(values);
+        for (const value of values) {
+          answer.push(value ?? undefined);
+          bytes += value?.length ?? 0;
+        }
+      }
+    }
+    return answers;
+  };
+}

@@ -1,0 +1,181 @@
+import { parseTask } from '../../dispatcher/tasks.js';
+import type { FetchFields, FetchOptions, FieldRequest } from '../../state/load.js';
+import { STATE_TABLE, scoreFromText } from '../../state/tables.js';
+import type { IndexEntry } from '../../timers/due-index.js';
+import type { Link } from './link.js';
+import type { Shards } from './shards.js';
+
+/** About how much of a log is read at a time. */
+const LOG_READ_BYTES = 1024 * 1024;
+/** A worker that starts reads an index for each step in each key group, which in one script could hold Redis for seconds. */
+const INDEXES_PER_CALL = 4096;
+const INDEX_BYTES_PER_CALL = 256 * 1024;
+/** Bounds on one script that reads fields, and so on how long it holds Redis. */
+const FIELDS_PER_CALL = 16_384;
+const FIELD_BYTES_PER_CALL = 2 * 1024 * 1024;
+
+/**
+ * XREAD is bounded by a count alone, so it is used while the logs hold at most this much, which a job with the default
+ * `maxBacklogBytes` seldom passes. Beyond that a script reads them, which is slower but can stop at a size.
+ */
+const MAX_XREAD_BYTES = 48 * 1024 * 1024;
+/** A `tailLogs` that returns less than this has not stopped because of size. */
+export const TAIL_BYTES: number = 4 * 1024 * 1024;
+const LOGS_PER_CALL = 4096;
+
+type Streams = [key: Buffer, entries: [id: Buffer, fields: Buffer[]][]][];
+
+export interface LogEntry {
+  task: string;
+  number: number;
+  frame: Buffer;
+}
+
+/** An entry with all the names and values that Redis holds for it. */
+export interface TailedEntry extends LogEntry {
+  fields: Buffer[];
+}
+
+interface LogCursor {
+  task: string;
+  cursor: number;
+}
+
+/** The entries of a log after `cursor`, up to and including `end`. */
+export interface LogRange extends LogCursor {
+  end: number;
+}
+
+/** Reads state for a session, or with `''` for a client. */
+export function fieldFetcher(shards: Shards, session: string): FetchFields {
+  return (requests, table = STATE_TABLE, { maxBytes = Infinity, isAtomic } = {}) =>
+    shards.scatter(
+      requests,
+      ({ group }) => shards.map.ofGroup(group),
+      (link, share) => fetchFrom(link, session, table, share, { maxBytes: maxBytes / shards.count, isAtomic }),
+    );
+}
+
+async function fetchFrom(
+  link: Link,
+  session: string,
+  table: string,
+  requests: FieldRequest[],
+  { maxBytes, isAtomic }: FetchOptions & { maxBytes: number },
+): ReturnType<FetchFields> {
+  const answers = requests.map((): (Buffer | undefined)[] => []);
+  const isAnswered = (at: number): boolean => answers[at]!.length === requests[at]!.fields.length;
+  for (let next = 0, bytes = 0; next < requests.length && (bytes === 0 || bytes < maxBytes); ) {
+    const asked: [group: number, fields: string[]][] = [];
+    for (let at = next, room = isAtomic ? Infinity : FIELDS_PER_CALL; at < requests.length && room > 0; at++) {
+      const fields = requests[at]!.fields.slice(answers[at]!.length, answers[at]!.length + room);
+      asked.push([requests[at]!.group, fields]);
+      room -= fields.length;
+    }
+    const limit = isAtomic ? false : Math.max(1, Math.min(FIELD_BYTES_PER_CALL, maxBytes - bytes));
+    for (const value of await link.run<(Buffer | false)[]>('fetch', [session, table, asked, limit])) {
+      while (isAnswered(next)) next++;
+      answers[next]!.push(value || undefined);
+      if (value) bytes += value.length;
+    }
+    while (next < requests.length && isAnswered(next)) next++;
+  }
+  return answers;
+}
+
+/** Whether each of these groups has any state stored. */
+export function haveState(shards: Shards, session: string, groups: number[]): Promise<boolean[]> {
+  return shards.scatter(
+    groups,
+    (group) => shards.map.ofGroup(group),
+    (link, share) => link.run<boolean[]>('has-table', [session, STATE_TABLE, share]),
+  );
+}
+
+type IndexRequest = { group: number; table: string; limit: number };
+
+export function fetchIndexes(shards: Shards, session: string, requests: IndexRequest[]): Promise<IndexEntry[][]> {
+  return shards.scatter(
+    requests,
+    ({ group }) => shards.map.ofGroup(group),
+    async (link, share) => {
+      const lists: IndexEntry[][] = [];
+      while (lists.length < share.length) {
+        const rest = share.slice(lists.length, lists.length + INDEXES_PER_CALL);
+        lists.push(...(await fetchIndexesFrom(link, session, rest)));
+      }
+      return lists;
+    },
+  );
+}
+
+async function fetchIndexesFrom(link: Link, session: string, requests: IndexRequest[]): Promise<IndexEntry[][]> {
+  const args = [session, requests.map(({ group, table, limit }) => [group, table, limit]), INDEX_BYTES_PER_CALL];
+  return (await link.run<Buffer[][]>('fetch-indexes', args)).map((flat) =>
+    Array.from({ length: flat.length / 2 }, (_, at) => [
+      flat[2 * at]!.toString(),
+      scoreFromText(flat[2 * at + 1]!.toString()),
+    ]),
+  );
+}
+
+/** Reads ranges of one shard's logs, a bounded piece at a time. */
+export async function* readLogs(link: Link, session: string, ranges: LogRange[]): AsyncGenerator<LogEntry[]> {
+  const left = new Map(ranges.filter(({ cursor, end }) => cursor < end).map((range) => [range.task, { ...range }]));
+  while (left.size > 0) {
+    const requests = Array.from(left.values(), ({ task, cursor, end }) => [task, cursor + 1, end]);
+    const found = await link.run<[Buffer, number, Buffer][]>('read-log', [session, requests, LOG_READ_BYTES]);
+    const entries = found.map(([task, number, frame]) => ({ task: task.toString(), number, frame }));
+    for (const { task, number } of entries) {
+      const range = left.get(task)!;
+      range.cursor = number;
+      if (number === range.end) left.delete(task);
+    }
+    yield entries;
+  }
+}
+
+/**
+ * Reads up to `count` entries after each cursor, waiting up to `blockMs` for something to come. It may stop at
+ * `TAIL_BYTES`, and so leave out the last logs. It is not fenced.
+ */
+export async function tailLogs(
+  link: Link,
+  logs: LogCursor[],
+  count: number,
+  blockMs: number | undefined,
+): Promise<TailedEntry[]> {
+  const level = parseTask(logs[0]!.task).kind === 'sink' ? 'output' : 'backlog';
+  const isSmall = Number(await link.call((redis) => redis.hget(link.keys.job, level))) <= MAX_XREAD_BYTES;
+  let streams = isSmall ? await xread(link, logs, count, blockMs) : await tailBySize(link, logs, count);
+  if (!isSmall && streams.length === 0 && blockMs !== undefined) streams = await xread(link, logs, 1, blockMs);
+  const prefixLength = link.keys.log('').length;
+  return streams.flatMap(([key, entries]) => {
+    const task = key.toString('latin1', prefixLength);
+    return entries.map(([id, fields]) => ({
+      task,
+      number: Number(id.toString('latin1', 2)),
+      frame: fields[1]!,
+      fields,
+    }));
+  });
+}
+
+async function xread(link: Link, logs: LogCursor[], count: number, blockMs: number | undefined): Promise<Streams> {
+  const args = ['COUNT', count, ...(blockMs === undefined ? [] : ['BLOCK', blockMs]), 'STREAMS'];
+  for (const { task } of logs) args.push(link.keys.log(task));
+  for (const { cursor } of logs) args.push(`0-${cursor}`);
+  return ((await link.call((redis) => redis.callBuffer('XREAD', args))) as Streams | null) ?? [];
+}
+
+async function tailBySize(link: Link, logs: LogCursor[], count: number): Promise<Streams> {
+  const streams: Streams = [];
+  for (let from = 0, bytes = 0; from < logs.length && bytes < TAIL_BYTES; from += LOGS_PER_CALL) {
+    const cursors = logs.slice(from, from + LOGS_PER_CALL).map(({ task, cursor }) => [task, cursor]);
+    for (const stream of await link.run<Streams>('tail-logs', [cursors, count, TAIL_BYTES - bytes])) {
+      streams.push(stream);
+      for (const [, fields] of stream[1]) bytes += fields[1]!.length;
+    }
+  }
+  return streams;
+}

@@ -1,0 +1,182 @@
+import { deepStrictEqual } from 'node:assert';
+import { execFileSync } from 'node:child_process';
+import fc from 'fast-check';
+import { expect, test } from 'vitest';
+import { decode, decodeSmall, encode, encodeSmall } from '../../../src/base/encoding/codec.js';
+import { QuickJson } from '../../../src/base/encoding/quick-json.js';
+import { Copier } from '../../../src/base/encoding/storable.js';
+import { decodeMessages, FrameBuilder, type Message } from '../../../src/dispatcher/frame.js';
+import { Entry } from '../../../src/engine/mailbox.js';
+import { seeded } from '../../support/seeded.js';
+import { internalName, ofOtherRealm, sharing, sparseArrayOf } from '../../support/values.js';
+
+const name = fc.oneof(
+  fc.constantFrom('a', 'b', 'c', '1', '0', 'constructor', 'toString', '"]', 'é'),
+  fc.string(),
+  internalName,
+);
+const number = fc.oneof(
+  fc.double(),
+  fc.integer(),
+  fc
+    .tuple(fc.constantFrom(5, 6, 7, 8, 15, 16, 31, 32), fc.integer({ min: -1, max: 1 }), fc.constantFrom(1, -1))
+    .map(([bits, off, sign]) => sign * (2 ** bits + off)),
+);
+const { value } = fc.letrec((tie) => ({
+  value: fc.oneof(
+    { depthSize: 'small' },
+    number,
+    fc.constantFrom(null, undefined, true, false, 'key'),
+    fc.string({ unit: 'binary', maxLength: 40 }),
+    fc.nat(300).map((length) => 'x'.repeat(length)),
+    fc.oneof(fc.date(), fc.bigInt(), fc.uint8Array()),
+    fc.oneof(
+      fc.array(tie('value'), { maxLength: 18 }),
+      sparseArrayOf(tie('value')),
+      sharing(tie('value')),
+      tie('value').map(ofOtherRealm),
+    ),
+    fc.dictionary(
+      name.filter((each) => each !== '__proto__'),
+      tie('value'),
+      { maxKeys: 4 },
+    ),
+  ),
+}));
+const checked = (each: unknown) => new Copier().copy(each, 'It');
+const messageWith = (each: unknown): Message => ({
+  route: { operator: 'step', input: '' },
+  key: 'key',
+  value: each,
+  time: undefined,
+  watermark: undefined,
+  origin: 1,
+  sequence: 0,
+  request: undefined,
+});
+
+test('the quick writer and reader agree with msgpackr, both ways', () => {
+  const property = fc.property(value.map(checked), (each) => {
+    const { bytes, end } = encodeSmall(each);
+    const written = Buffer.from(bytes.subarray(0, end));
+    deepStrictEqual(decode(written), each);
+    deepStrictEqual(decodeSmall(written), each);
+    deepStrictEqual(decodeSmall(encode(each)), each);
+  });
+  fc.assert(property, seeded(3000));
+});
+
+test('a frame gives back what a checked copy of each record would be, with any number of shapes', () => {
+  const property = fc.property(fc.array(value, { minLength: 1, maxLength: 150, size: 'max' }), (values) => {
+    const builder = new FrameBuilder();
+    for (const each of values) builder.add(messageWith(each), checked);
+    deepStrictEqual(
+      decodeMessages(builder.encode()).map((message) => message.value),
+      values.map(checked),
+    );
+  });
+  fc.assert(property, seeded(100));
+});
+
+test('a mailbox entry gives the same messages in portions of any size, from any place', () => {
+  const messages = Array.from({ length: 300 }, (_, n) => ({
+    ...messageWith({ n, [`name${n % 7}`]: `text ${n % 11}` }),
+    route: { operator: `step${(n >> 4) % 3}`, input: '' },
+    time: n % 50 < 40 ? 1000 + (n >> 2) : undefined,
+    watermark: n >> 5,
+    origin: n >> 6,
+    sequence: 3 * n,
+    enteredAt: undefined,
+  }));
+  const builder = new FrameBuilder();
+  for (const message of messages) builder.add(message);
+  const entry = new Entry(1, builder.encode());
+  const property = fc.property(fc.nat(299), fc.integer({ min: 1, max: 100 }), (from, max) => {
+    const portion = entry.read(from, max);
+    expect(portion.messages).toEqual(messages.slice(from, from + max));
+    expect(portion.areLast).toBe(from + max >= 300);
+  });
+  fc.assert(property, seeded(200));
+});
+
+test('texts that share a place among the recent ones are told apart', () => {
+  // 'Aa' and 'BB' have the same hash, and the Latin-1 reading of 'é' is 'Ã©'.
+  const texts = ['Aa', 'BB', 'Aa', '', 'é', 'Ã©', 'é', ...Array.from({ length: 5000 }, (_, n) => `key-${n % 2500}`)];
+  expect(decodeSmall(encode(texts))).toEqual(texts);
+});
+
+test('a record that cannot be stored is refused, and leaves nothing in its frame', () => {
+  const cycle: Record<string, unknown> = {};
+  cycle.self = cycle;
+  const bad = [
+    cycle,
+    { first: { fine: 1 }, last: () => {} },
+    { text: 'a\ud800' },
+    [`${'a'.repeat(40)}\ud800`],
+    { '\ud800': 1 },
+    JSON.parse('{"__proto__":1}'),
+    new (class Point {})(),
+    new (class Points extends Array {})(),
+    Object.create({ inherited: 1 }),
+    { tags: new Set(['a']).values() },
+    { large: 'x'.repeat(5 * 1024 * 1024) },
+    new Array(5 * 1024 * 1024).fill(1),
+  ];
+  const builder = new FrameBuilder();
+  for (const [at, each] of bad.entries()) {
+    expect(() => builder.add(messageWith(each), checked)).toThrow('cannot be stored');
+    builder.add(messageWith({ fine: at }), checked);
+  }
+  expect(decodeMessages(builder.encode()).map((message) => message.value)).toEqual(bad.map((_, fine) => ({ fine })));
+});
+
+test('records are read back in a process that may not compile code', () => {
+  const script = `
+    import { decodeSmall, encode } from './src/encoding/codec.ts';
+    console.log(JSON.stringify(decodeSmall(encode(Array.from({ length: 100 }, (_, at) => ({ at })))).at(-1)));`;
+  const flags = ['--disallow-code-generation-from-strings', '--import', 'tsx', '--input-type=module'];
+  expect(execFileSync(process.execPath, [...flags, '-e', script], { encoding: 'utf8' })).toBe('{"at":99}\n');
+});
+
+/** What it gives must be what `JSON.parse` gives, down to the order of names. Returns whether it gave anything. */
+function parsesAlike(parser: QuickJson, text: string): boolean {
+  const bytes = Buffer.from(`1${text}1}]"`);
+  const parsed = parser.parse(bytes, 1, bytes.length - 4);
+  if (parsed === undefined) return false;
+  deepStrictEqual(parsed, JSON.parse(text));
+  expect(JSON.stringify(parsed)).toBe(JSON.stringify(JSON.parse(text)));
+  return true;
+}
+
+test('the quick JSON parser takes ordinary records, also once their shape is compiled', () => {
+  const parser = new QuickJson();
+  for (let at = 0; at < 200; at++) {
+    const text = `{"id": ${at}, "price":-${at}.10,"tags":["a", null,true,false,[]],"2":{"id":-0},"id":"${'x'.repeat(at)}","no":{}}`;
+    expect(parsesAlike(parser, text)).toBe(true);
+  }
+});
+
+test('the quick JSON parser never differs from JSON.parse, whatever is done to the text', () => {
+  const piece = fc.constantFrom(...'{}[]",:.-+eE0019 \t\\/ué\0', 'true', 'null', '"a"', '"__proto__"', '');
+  const digits = fc.stringMatching(/^-?\d{1,12}(\.\d{1,8})?$/);
+  const edits = fc.array(fc.tuple(fc.nat(), fc.nat(1), piece), { maxLength: 2 });
+  let taken = 0;
+  const property = fc.property(
+    fc.oneof(
+      fc.json({ maxDepth: 3 }),
+      digits,
+      digits.map((n) => `{"a":[${n}],"b":"c"}`),
+    ),
+    edits,
+    (json, changes) => {
+      let text = json;
+      for (const [place, cut, put] of changes) {
+        const at = place % (text.length + 1);
+        text = text.slice(0, at) + put + text.slice(at + cut);
+      }
+      if (parsesAlike(new QuickJson(), text)) taken++;
+    },
+  );
+  fc.assert(property, seeded(20_000));
+  expect(taken).toBeGreaterThan(2000);
+});

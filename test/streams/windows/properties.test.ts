@@ -1,0 +1,100 @@
+import fc from 'fast-check';
+import { combine, count, distinctCount, min, session, sliding, sum, topN, type WindowAssigner } from 'keyloom';
+import { expect, test } from 'vitest';
+import { SortedTimes } from '../../../src/streams/windows/sorted-times.js';
+import { type Reading, Rig, valueOfReading, values, type Windowing } from './rig.js';
+
+const RUNS = { numRuns: 60, seed: 20_240_331 };
+const number = (least: number, most: number) => fc.integer({ min: least, max: most });
+
+/** Records scattered round a watermark that rises by `advance` before each. */
+const steps = fc.array(fc.record({ advance: number(-8, 6), offset: number(-15, 25), value: number(0, 6) }), {
+  minLength: 5,
+  maxLength: 40,
+  size: 'max',
+});
+type Steps = typeof steps extends fc.Arbitrary<infer T> ? T : never;
+
+/** What came out at each step, and what was late. */
+async function play(windowing: Windowing, script: Steps): Promise<unknown[]> {
+  const rig = new Rig(windowing, 'crashing');
+  const outcome: unknown[] = [];
+  let watermark = -30;
+  for (const { advance, offset, value } of script) {
+    watermark += Math.max(0, advance);
+    if (advance > 0) outcome.push((await rig.watermark(watermark)).sort());
+    outcome.push(await rig.add(watermark + offset, value));
+  }
+  outcome.push((await rig.end()).sort(), rig.lateTimes);
+  expect(rig.errors).toEqual([]);
+  return outcome;
+}
+
+test('sliding windows that share slices give what separate windows give', async () => {
+  const property = fc.asyncProperty(
+    number(1, 14),
+    number(1, 8),
+    number(-9, 9),
+    number(0, 12),
+    steps,
+    async (size, slide, offset, lateness, script) => {
+      const windows = (keyed: Parameters<Windowing>[0]) =>
+        keyed.window(sliding(size, slide, { offset })).allowedLateness(lateness);
+      const shared = combine({ count: count(), sum: sum(valueOfReading), min: min(valueOfReading) });
+      const separate = (records: Reading[]) => ({
+        count: records.length,
+        sum: values(records).reduce((a, b) => a + b),
+        min: Math.min(...values(records)),
+      });
+      expect(await play((keyed) => windows(keyed).aggregate('w', shared), script)).toEqual(
+        await play((keyed) => windows(keyed).process('w', separate), script),
+      );
+    },
+  );
+  await fc.assert(property, RUNS);
+});
+
+test('distinctCount and topN give what the records of their windows give', async () => {
+  const kinds = fc.oneof(
+    number(1, 6).map((gap): WindowAssigner => session(gap)),
+    fc.constant(sliding(20, 10)),
+  );
+  const property = fc.asyncProperty(kinds, number(0, 12), number(1, 3), steps, async (kind, lateness, n, script) => {
+    const windows = (keyed: Parameters<Windowing>[0]) => keyed.window(kind).allowedLateness(lateness);
+    const kept = combine({ distinct: distinctCount(valueOfReading), top: topN(n, valueOfReading) });
+    const worked = (records: Reading[]) => ({
+      distinct: new Set(values(records)).size,
+      top: records.sort((a, b) => b.value - a.value).slice(0, n),
+    });
+    expect(await play((keyed) => windows(keyed).aggregate('w', kept), script)).toEqual(
+      await play((keyed) => windows(keyed).process('w', worked), script),
+    );
+  });
+  await fc.assert(property, RUNS);
+});
+
+test('sorted times agree with a sorted array while blocks split and vanish', () => {
+  const present = new Set(Array.from({ length: 700 }, (_, index) => 5 * index));
+  const times = new SortedTimes([...present].reverse());
+  const toggles = fc.sample(number(-500, 4000), { seed: RUNS.seed, numRuns: 6000 });
+  const check = (probe: number): void => {
+    const sorted = [...present].sort((a, b) => a - b);
+    expect([times.first, times.atOrBefore(probe), times.atOrAfter(probe)]).toEqual([
+      sorted[0],
+      sorted.findLast((time) => time <= probe),
+      sorted.find((time) => time >= probe),
+    ]);
+  };
+  const toggle = (time: number, step: number): void => {
+    if (present.delete(time)) {
+      times.delete(time);
+    } else {
+      present.add(time);
+      times.add(time);
+    }
+    if (step % 20 === 0) check(time + (step % 3) - 1);
+  };
+  toggles.forEach(toggle);
+  [...present].forEach(toggle);
+  check(0);
+});
