@@ -2,7 +2,7 @@ import { countOf } from '../../src/actors/counter.js';
 import { consoleSink, counter, fileSource, job } from '../../src/index.js';
 import { expose } from '../../src/observe/exposition.js';
 import { SplitMeter } from '../../src/observe/meters.js';
-import { Metrics, type Presence } from '../../src/observe/metrics.js';
+import { Metrics, type SessionGauges } from '../../src/observe/metrics.js';
 import type { NodeHealth } from '../../src/observe/report.js';
 
 /** Every metric of Keyloom's own with its type and labels, read from a scrape. Descriptions are left out. */
@@ -34,7 +34,7 @@ function sampleMetrics(): Metrics {
   }
   metrics.counts.add(countOf(counter('name'), 1, {}));
   metrics.setPresence({
-    engine: { groups: new Map(), cache: {} } as unknown as Presence['engine'],
+    engine: { groups: new Map(), cache: {} } as unknown as SessionGauges['engine'],
     control: { polledAt: 0, levels: { backlog: 0, output: 0, deadLetters: 0 } },
     held: { stateBytes: 0, deadLetters: 0, timerKeys: 0 },
     coordinating: { bytes: 0 },

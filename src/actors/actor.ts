@@ -6,9 +6,9 @@ import { checkFunction, checkId, checkOptions } from '../base/settings.js';
 import { checkStateFields, type StateFields } from '../state/fields.js';
 import type { Timer } from '../timers/schedule.js';
 import type { Actor, Context, ReplyOf, Typed } from './context.js';
+import { MissingHandlerError } from './missing-code.js';
 import type { Operator } from './operator.js';
 import { HANDLER_OPTIONS, type HandlerOptions, policyOf } from './policy.js';
-import { Unhandled } from './waiting.js';
 
 /** A Standard Schema (zod, valibot, ...) by the name of a handler. */
 export type InputSchemas = Record<string, StandardSchemaV1>;
@@ -79,7 +79,7 @@ export function actor<
     handlers: [...handlers.keys()],
     onMessage(ctx, input, value) {
       const handler = handlers.get(input);
-      if (!handler) throw new Unhandled(unknownHandler(operator, input).message, 'unknown-handler', input);
+      if (!handler) throw new MissingHandlerError(unknownHandler(operator, input).message, 'unknown-handler', input);
       return handler(ctx, value);
     },
     onTimer: onTimer && (checkFunction(onTimer, `The onTimer of ${owner}`).bind(definition) as Operator['onTimer']),

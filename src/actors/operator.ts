@@ -66,7 +66,7 @@ export interface Operator<S extends StateFields = StateFields> {
 }
 
 /** An operator in its place in a job. */
-export interface Placement {
+export interface PlacedOperator {
   readonly operator: Operator;
   /** Its outputs by name. */
   readonly outlets: Map<string, Outlet>;
@@ -80,7 +80,7 @@ export interface Placement {
 export interface Program {
   readonly name: string;
   readonly keyGroups: number;
-  readonly operators: ReadonlyMap<string, Placement>;
+  readonly operators: ReadonlyMap<string, PlacedOperator>;
   readonly idempotencyTtlMs: number;
   readonly upgradeWaitMs: number;
   readonly maxKeyStateBytes: number;

@@ -7,7 +7,7 @@ import {
   checksumOf,
   decodeManifest,
   encodeManifest,
-  type Place,
+  type ObjectLabel,
   parseStored,
   unlessDamaged,
   verified,
@@ -17,19 +17,19 @@ import { isDiskFull } from './stores/folder-store.js';
 import type { ObjectStore } from './stores/store.js';
 
 /** A piece of a data object: packed writes to a group's tables, or an entry of a log. */
-export type Part = [task: string, kind: 'writes' | 'entry', bytes: Buffer];
+export type ObjectPart = [task: string, kind: 'writes' | 'entry', bytes: Buffer];
 
-export const tasksOf = (parts: Part[]): string[] => [...new Set(parts.map(([task]) => task))];
+export const tasksOf = (parts: ObjectPart[]): string[] => [...new Set(parts.map(([task]) => task))];
 
 /** A complete checkpoint, by the name of its manifest. */
-export interface Listed {
+export interface ListedCheckpoint {
   name: string;
   generation: number;
   id: number;
 }
 
 /** What ties a store to its job. */
-export interface Marker {
+export interface JobMarker {
   instance: string;
   /** The newest format that the job may have written anywhere. It never goes down, whichever checkpoint is restored. */
   format: number;
@@ -84,9 +84,9 @@ export class Archive {
     return this.store.address;
   }
 
-  async marker(): Promise<Marker | undefined> {
+  async marker(): Promise<JobMarker | undefined> {
     const bytes = await this.store.get(this.markerName);
-    return bytes && parseStored<Marker>(bytes, this.place(this.markerName));
+    return bytes && parseStored<JobMarker>(bytes, this.place(this.markerName));
   }
 
   /** The instance of the job that these checkpoints belong to. */
@@ -94,19 +94,19 @@ export class Archive {
     return (await this.marker())?.instance;
   }
 
-  mark({ format, instance }: Marker): Promise<void> {
+  mark({ format, instance }: JobMarker): Promise<void> {
     return this.store.put(this.markerName, Buffer.from(JSON.stringify({ format, instance })));
   }
 
   /** The complete checkpoints as told by their names, oldest first. */
-  async checkpoints(): Promise<Listed[]> {
+  async checkpoints(): Promise<ListedCheckpoint[]> {
     return (await this.listManifests()).map((name) => {
       const [generation, id] = name.slice(this.manifests.length, -'.json'.length).split('-').map(Number);
       return { name, generation: generation!, id: id! };
     });
   }
 
-  async newest(): Promise<Listed | undefined> {
+  async newest(): Promise<ListedCheckpoint | undefined> {
     return (await this.checkpoints()).at(-1);
   }
 
@@ -171,7 +171,7 @@ export class Archive {
   }
 
   /** `firstId` is the lowest number of a checkpoint that could hold these parts. `suffix` makes the name unique. */
-  async writeObject(generation: string, firstId: number, suffix: string, parts: Part[]): Promise<ObjectRef> {
+  async writeObject(generation: string, firstId: number, suffix: string, parts: ObjectPart[]): Promise<ObjectRef> {
     const name = `${stampOf(generation, firstId)}-${suffix}`;
     const pieces = encodeBulky(parts);
     await this.store.put(this.data + name, pieces);
@@ -179,11 +179,11 @@ export class Archive {
   }
 
   /** The parts of an object that count, after checking its size and checksum. */
-  async readObject(ref: ObjectRef): Promise<Part[]> {
+  async readObject(ref: ObjectRef): Promise<ObjectPart[]> {
     const name = this.data + ref.name;
     const bytes = verified(await this.store.get(name), ref, this.place(name));
     const tasks = new Set(ref.tasks);
-    return decode<Part[]>(bytes).filter(([task]) => tasks.has(task));
+    return decode<ObjectPart[]>(bytes).filter(([task]) => tasks.has(task));
   }
 
   /**
@@ -242,7 +242,7 @@ export class Archive {
   }
 
   /** Whether this manifest landed after its attempt had been given up. It released nothing, and may lack objects. */
-  async isAbandoned({ generation, id }: Listed): Promise<boolean> {
+  async isAbandoned({ generation, id }: ListedCheckpoint): Promise<boolean> {
     const stamp = stampOf(String(generation), id);
     return (await this.listAbandoned()).some((name) => {
       const [after, upTo] = name.slice(this.abandoned.length).split('_');
@@ -300,7 +300,7 @@ export class Archive {
     return `${this.manifests}${stampOf(generation, id)}.json`;
   }
 
-  private place(name: string): Place {
+  private place(name: string): ObjectLabel {
     return checkpointPlace(`${this.store.address.replace(/\/$/, '')}/${name}`);
   }
 }

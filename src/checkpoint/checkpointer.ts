@@ -6,17 +6,17 @@ import { Fenced } from '../storage/redis/link.js';
 import type { JobRecord } from '../storage/redis/record.js';
 import type { CheckpointPolicy } from '../streams/plan.js';
 import type { Archive, DataObject } from './archive.js';
-import { type Cut, encodeReleased, type Report } from './cut.js';
+import { type Cut, encodeReleased, type PhaseReport } from './cut.js';
 import type { Manifest, ObjectRef } from './manifest.js';
 
 /** How long a failed attempt waits for its leftovers to be deleted. The store may be what has failed. */
 export const CLEANUP_MS = 2000;
 
 /** What the coordinator has last seen of the workers. */
-export interface Roll {
+export interface WorkerRoster {
   sessions: ReadonlySet<string>;
   owners: ReadonlyMap<string, string>;
-  reports: ReadonlyMap<string, Report>;
+  reports: ReadonlyMap<string, PhaseReport>;
 }
 
 export interface Completion {
@@ -43,7 +43,7 @@ export interface CheckpointerSetup {
   /** Ends the checkpoint in all shards. With `completion`, it is complete. */
   end(id: number, completion?: Completion): Promise<void>;
   /** A roll that was taken after this call. */
-  nextRoll(): Promise<Roll>;
+  nextRoll(): Promise<WorkerRoster>;
   /** Whether older checkpoints must stay for now, since one is being copied. */
   mustKeepAll(): boolean;
   onEnded(ending: CheckpointEnding): void;
@@ -136,10 +136,10 @@ export class Checkpointer {
 
   private async write(id: number, signal: AbortSignal): Promise<{ manifest: Manifest; changes: number[] }> {
     const { logs, archive, job, instance, generation } = this.setup;
-    const nextRoll = (): Promise<Roll> => unlessAborted(this.setup.nextRoll(), signal);
+    const nextRoll = (): Promise<WorkerRoster> => unlessAborted(this.setup.nextRoll(), signal);
 
     await this.setup.direct({ phase: 'prepare', checkpoint: id });
-    let roll: Roll;
+    let roll: WorkerRoster;
     do roll = await nextRoll();
     while (!isPrepared(roll, logs));
 
@@ -202,18 +202,18 @@ export class Checkpointer {
 }
 
 /** The tasks that a worker has covered, or undefined while it has not answered. */
-function coveredBy(roll: Roll, session: string): { tasks: Set<string>; objects: ObjectRef[] } | undefined {
+function coveredBy(roll: WorkerRoster, session: string): { tasks: Set<string>; objects: ObjectRef[] } | undefined {
   const report = roll.reports.get(session);
   if (report && 'error' in report) throw new Error(report.error);
   return report && { tasks: new Set(report.tasks), objects: report.objects };
 }
 
-function isPrepared(roll: Roll, logs: string[]): boolean {
+function isPrepared(roll: WorkerRoster, logs: string[]): boolean {
   const covered = new Map(Array.from(roll.sessions, (session) => [session, coveredBy(roll, session)]));
   return logs.every((task) => covered.get(roll.owners.get(task) ?? '')?.tasks.has(task));
 }
 
-function uploadedObjects(roll: Roll, cut: Cut): ObjectRef[] | undefined {
+function uploadedObjects(roll: WorkerRoster, cut: Cut): ObjectRef[] | undefined {
   const objects: ObjectRef[] = [];
   let complete = true;
   for (const session of new Set(cut.logs.map(({ task }) => cut.owners.get(task) ?? ''))) {

@@ -55,7 +55,7 @@ export function ownersOf(leases: Buffer[]): Map<string, string> {
 }
 
 /** A worker's answer in one phase of a checkpoint. */
-export type Report =
+export type PhaseReport =
   /** The tasks that it has covered, and after the cut, the objects that hold them. */
   { tasks: string[]; objects: ObjectRef[] } | { error: string };
 

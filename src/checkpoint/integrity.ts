@@ -9,7 +9,7 @@ export interface Checksum {
 }
 
 /** How errors speak of an object. */
-export interface Place {
+export interface ObjectLabel {
   /** Begins a sentence about its format. */
   readonly subject: string;
   /** `reason` is a clause such as "is missing". */
@@ -24,7 +24,7 @@ export function unlessDamaged(error: unknown): undefined {
   if (!(error instanceof DamagedObject)) throw error;
 }
 
-export function checkpointPlace(address: string): Place {
+export function checkpointPlace(address: string): ObjectLabel {
   return {
     subject: address,
     damaged: (reason) => new DamagedObject(`The checkpoint cannot be restored, because ${address} ${reason}.`),
@@ -39,7 +39,7 @@ export const sizeOfPieces = (pieces: Uint8Array[]): number => pieces.reduce((sum
 
 export const checksumOf = (pieces: Uint8Array[]): Checksum => ({ bytes: sizeOfPieces(pieces), sha256: sha256(pieces) });
 
-export function verified(bytes: Buffer | undefined, expected: Checksum, { damaged }: Place): Buffer {
+export function verified(bytes: Buffer | undefined, expected: Checksum, { damaged }: ObjectLabel): Buffer {
   if (!bytes) throw damaged('is missing');
   if (bytes.length !== expected.bytes) throw damaged(`has ${bytes.length} bytes instead of ${expected.bytes}`);
   if (sha256([bytes]) !== expected.sha256) throw damaged('does not match its checksum');
@@ -47,7 +47,7 @@ export function verified(bytes: Buffer | undefined, expected: Checksum, { damage
 }
 
 /** Reads JSON that carries a format version. */
-export function parseStored<T>(bytes: Buffer, { subject, damaged }: Place): T {
+export function parseStored<T>(bytes: Buffer, { subject, damaged }: ObjectLabel): T {
   let stored: T & { format?: unknown };
   try {
     stored = JSON.parse(bytes.toString());
@@ -66,7 +66,7 @@ export function encodeManifest(kind: Kind, manifest: object, format: number): Bu
   return Buffer.from(JSON.stringify({ format, sha256: sha256([JSON.stringify(manifest)]), [kind]: manifest }));
 }
 
-export function decodeManifest<T>(kind: Kind, bytes: Buffer, place: Place): T {
+export function decodeManifest<T>(kind: Kind, bytes: Buffer, place: ObjectLabel): T {
   const stored = parseStored<Record<Kind, T> & { sha256: string }>(bytes, place);
   if (stored.sha256 !== sha256([JSON.stringify(stored[kind]) ?? '']))
     throw place.damaged('does not match its checksum');

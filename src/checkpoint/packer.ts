@@ -1,4 +1,4 @@
-import type { Part } from './archive.js';
+import type { ObjectPart } from './archive.js';
 
 /** Objects hold many groups, since requests to S3 cost money, but stay small enough to keep in memory. */
 export const OBJECT_BYTES: number = 4 * 1024 * 1024;
@@ -7,19 +7,19 @@ const WRITES_AT_ONCE = 4;
 
 /** The parts of an object that is not full yet. */
 class Filling {
-  private parts: Part[] = [];
+  private parts: ObjectPart[] = [];
   private bytes = 0;
 
   constructor(private readonly fullBytes: number) {}
 
   /** Returns whether it is full now. */
-  add(part: Part): boolean {
+  add(part: ObjectPart): boolean {
     this.parts.push(part);
     this.bytes += part[2].length;
     return this.bytes >= this.fullBytes;
   }
 
-  take(): Part[] {
+  take(): ObjectPart[] {
     this.bytes = 0;
     return this.parts.splice(0);
   }
@@ -27,9 +27,9 @@ class Filling {
 
 /** Cuts and joins lists of parts, in order, to about the size of an object. */
 export async function* inObjects(
-  lists: AsyncIterable<Iterable<Part>> | Iterable<Iterable<Part>>,
+  lists: AsyncIterable<Iterable<ObjectPart>> | Iterable<Iterable<ObjectPart>>,
   objectBytes: number = OBJECT_BYTES,
-): AsyncGenerator<Part[]> {
+): AsyncGenerator<ObjectPart[]> {
   const filling = new Filling(objectBytes);
   for await (const list of lists) for (const part of list) if (filling.add(part)) yield filling.take();
   const rest = filling.take();
@@ -43,9 +43,9 @@ export class Packer {
   private epoch = 0;
   private readonly writing: Promise<void>[] = [];
 
-  constructor(private readonly write: (parts: Part[], epoch: number) => Promise<void>) {}
+  constructor(private readonly write: (parts: ObjectPart[], epoch: number) => Promise<void>) {}
 
-  async add(part: Part, epoch: number): Promise<void> {
+  async add(part: ObjectPart, epoch: number): Promise<void> {
     this.epoch = Math.max(this.epoch, epoch);
     if (this.filling.add(part)) await this.endObject();
   }

@@ -3,8 +3,8 @@ import { groupTask, parseTask } from '../dispatcher/tasks.js';
 import { isRefusal, type Link } from '../storage/redis/link.js';
 import { readLogs } from '../storage/redis/reads.js';
 import type { Shards } from '../storage/redis/shards.js';
-import type { Archive, Part } from './archive.js';
-import type { Cut, Report } from './cut.js';
+import type { Archive, ObjectPart } from './archive.js';
+import type { Cut, PhaseReport } from './cut.js';
 import { Compactor, dueForNewBase, Journal, type Layer } from './journal.js';
 import type { ObjectRef } from './manifest.js';
 import { Packer } from './packer.js';
@@ -87,11 +87,11 @@ export class Uploader {
   }
 
   /** Uploads this worker's part of a cut. Every commit from before the cut must have been recorded. */
-  async upload(cut: Cut): Promise<Report> {
+  async upload(cut: Cut): Promise<PhaseReport> {
     const { shards, session } = this.setup;
     const logs = cut.logs.filter(({ task }) => cut.owners.get(task) === session);
     const journals = new Map<string, Journal>();
-    const inFlight: Part[] = [];
+    const inFlight: ObjectPart[] = [];
     try {
       for (const { task } of logs) {
         const parsed = parseTask(task);
@@ -218,7 +218,7 @@ export class Uploader {
     });
   }
 
-  private async write(parts: Part[], epoch: number): Promise<ObjectRef> {
+  private async write(parts: ObjectPart[], epoch: number): Promise<ObjectRef> {
     const { archive, generation, session } = this.setup;
     const suffix = `${session}-${String(++this.objectCount).padStart(8, '0')}`;
     const written = archive.writeObject(generation, epoch + 1, suffix, parts);

@@ -1,8 +1,8 @@
 import { setMaxListeners } from 'node:events';
 import { checkActor } from '../actors/actor.js';
 import type { Actor, Caller, Sender } from '../actors/context.js';
-import { readState } from '../actors/inspect.js';
 import type { Operator } from '../actors/operator.js';
+import { readState } from '../actors/read-state.js';
 import { address, senderFor } from '../actors/sender.js';
 import { within } from '../base/async/signal.js';
 import { show } from '../base/describe.js';
@@ -20,7 +20,6 @@ import { findPrivateRedis } from '../storage/private-redis/private-redis.js';
 import { fieldFetcher } from '../storage/redis/reads.js';
 import { Servers } from '../storage/redis/servers.js';
 import type { Job } from '../streams/job.js';
-import type { Couriers } from './couriers.js';
 import { discardDamagedState } from './damage.js';
 import { checkHostedToo, isOfOtherJob } from './foreign-actor.js';
 import { JobView } from './job-view.js';
@@ -31,6 +30,7 @@ import type { ClientOptions, DeadLetterOptions, DeadLetterRetryOptions, RequestO
 import { reading } from './reading.js';
 import { Requests } from './requests.js';
 import { askForSavepoint, listSavepoints } from './savepoints.js';
+import type { ShardProducers } from './shard-producers.js';
 import { StatusReader } from './status-reader.js';
 
 /** How long `connect` waits for a job whose first worker is just starting. */
@@ -47,7 +47,7 @@ export class Client {
   private readonly requests: Requests;
   private readonly orders: Requests;
   /** Those of `requests`, and those that carry `orders`, which pass a full job. */
-  private readonly couriers: Couriers[];
+  private readonly couriers: ShardProducers[];
   private readonly statusReader: StatusReader;
   private isClosed = false;
 

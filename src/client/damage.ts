@@ -4,7 +4,7 @@ import { type Key, toKey } from '../dispatcher/key-group.js';
 import { replyOf } from '../dispatcher/outcome.js';
 import { DISCARD_DAMAGE } from '../engine/damaged-keys.js';
 import { entryOf, formatOf } from '../streams/definition.js';
-import { isKeeper } from '../streams/steps/broadcast.js';
+import { isBroadcastOperator } from '../streams/steps/broadcast.js';
 import type { JobView } from './job-view.js';
 import { reading } from './reading.js';
 import type { Requests } from './requests.js';
@@ -23,7 +23,7 @@ export async function discardDamagedState(
   if (!isKnown) {
     throw new TerminalError(`The job '${job.name}' has no operator ${show(operator)}.`, { code: 'unknown-operator' });
   }
-  if (isKeeper(operator)) {
+  if (isBroadcastOperator(operator)) {
     throw new TerminalError(
       `Broadcast state, such as ${show(operator)}, must be the same in all key groups, so it cannot be discarded: start from a savepoint.`,
       { code: 'state-damaged' },

@@ -5,10 +5,10 @@ import { checkMessages } from '../engine/damaged-keys.js';
 import type { Retry } from '../engine/key-cell.js';
 import { type StashedMessage, storedArrival } from '../engine/stash.js';
 import { Box, Cell } from '../state/cell.js';
-import { Layout, RETRY_SLOT, STASH_SLOT, TIMERS_SLOT } from '../state/layout.js';
+import { RETRY_SLOT, STASH_SLOT, StateLayout, TIMERS_SLOT } from '../state/layout.js';
 import { type FetchFields, loadLiveCell } from '../state/load.js';
 import type { HeldForm } from '../state/outline.js';
-import type { Stamp } from '../state/rows.js';
+import type { RowStamp } from '../state/rows.js';
 import { parseStoredName } from '../state/versions.js';
 import { type Definition, entryOf, stepOf } from '../streams/definition.js';
 import { DUE_TIMER, MATCH_STATE } from '../streams/patterns/match-state.js';
@@ -52,7 +52,7 @@ export async function reportKey(
   { definition, fetchFields, now }: { definition: Definition; fetchFields: FetchFields; now: number },
 ): Promise<KeyReport> {
   const keyGroup = keyGroupOf(key, definition.keyGroups);
-  const cell = new Cell(new Layout(operator, {}), key);
+  const cell = new Cell(new StateLayout(operator, {}), key);
   await loadLiveCell(keyGroup, cell, fetchFields, now);
   checkMessages(cell);
   const truncated: KeyReport['truncated'] = {};
@@ -127,7 +127,7 @@ function stateOf({ layout, slots }: Cell, ttls: Record<string, number>, now: num
     if (!held || slot <= RETRY_SLOT) return [];
     const { name } = parseStoredName(layout.names[slot]!);
     const ttlMs = entryOf(ttls, name) ?? Infinity;
-    const isLive = ({ stamp }: { stamp: Stamp }): boolean => stamp === null || stamp + ttlMs > now;
+    const isLive = ({ stamp }: { stamp: RowStamp }): boolean => stamp === null || stamp + ttlMs > now;
     if (held instanceof Box) return isLive(held) ? [[name, held.value]] : [];
     const rows = held.all().filter(isLive);
     if (rows.length === 0) return [];

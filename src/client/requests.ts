@@ -7,10 +7,10 @@ import { originOf } from '../dispatcher/lineage.js';
 import type { Outcome } from '../dispatcher/outcome.js';
 import { requestOf, withStableIds } from '../dispatcher/request.js';
 import { formatOf } from '../streams/definition.js';
-import { Couriers } from './couriers.js';
 import type { JobView } from './job-view.js';
 import type { RequestOptions } from './options.js';
 import { Pending } from './pending.js';
+import { ShardProducers } from './shard-producers.js';
 import { TimeoutCauses } from './timeout-cause.js';
 
 export const DEFAULT_TIMEOUT_MS = 30_000;
@@ -26,13 +26,13 @@ export interface Delivery extends RequestOptions {
 export class Requests {
   private readonly id = randomId(8);
   private readonly origin = originOf(this.id);
-  readonly couriers: Couriers;
+  readonly couriers: ShardProducers;
   private readonly timeoutCauses: TimeoutCauses;
   /** A random start keeps the message ids of two clients apart even if their origins collide. */
   private sequence = randomBytes(3).readUIntBE(0, 3);
 
   constructor(private readonly job: JobView) {
-    this.couriers = new Couriers(this.id, job);
+    this.couriers = new ShardProducers(this.id, job);
     this.timeoutCauses = new TimeoutCauses(job);
   }
 

@@ -5,7 +5,7 @@ import type { JobStatus } from '../observe/status.js';
 import { Keys } from '../storage/redis/keys.js';
 import { Link } from '../storage/redis/link.js';
 import type { Servers } from '../storage/redis/servers.js';
-import { readFacts } from './read-facts.js';
+import { readStatusInputs } from './read-status-inputs.js';
 
 /** A Redis that refuses is noticed at once. This is for one that is silent. */
 const PATIENCE_MS = 5000;
@@ -53,7 +53,9 @@ export class StatusReader {
       return links.get(keys.job)!;
     };
     const timer = setTimeout(giveUp, PATIENCE_MS, `it has not answered in ${PATIENCE_MS / 1000} s`);
-    const figures = assemble(await unlessAborted(readFacts(job, linkTo), signal).finally(() => clearTimeout(timer)));
+    const figures = assemble(
+      await unlessAborted(readStatusInputs(job, linkTo), signal).finally(() => clearTimeout(timer)),
+    );
     return { ...figures, findings: diagnose(figures) };
   }
 }

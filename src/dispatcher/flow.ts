@@ -4,7 +4,7 @@ import { show } from '../base/describe.js';
 import { Copier, flatCopy } from '../base/encoding/storable.js';
 import { TerminalError } from '../base/errors.js';
 import { MAX_FAN_OUT } from '../base/limits.js';
-import { FullMessage, type Message, type Route, type Vet } from './frame.js';
+import { FullMessage, type Message, type Route, type ValueCheck } from './frame.js';
 import { keyGroupOf, toKey } from './key-group.js';
 import { descend } from './lineage.js';
 import type { Outbox } from './outbox.js';
@@ -20,18 +20,18 @@ export type Partitioning =
   /** A key of its own for each record. */
   | { by: 'lineage' };
 
-export type Step =
+export type FlowStep =
   | { kind: 'map' | 'filter' | 'flatMap'; apply(record: unknown): unknown; next: Outlet }
   | { kind: 'operator'; route: Route; partitioning: Partitioning; carriesWatermark: boolean }
   | { kind: 'sink'; route: Route };
 
 /** A point in the job that records come out of, with the steps that take them. */
 export interface Outlet {
-  readonly steps: Step[];
+  readonly steps: FlowStep[];
 }
 
 /** What travels with a record through stateless steps. A producer sets it anew for each record. */
-export interface Carrier {
+export interface RecordMetadata {
   /** The id of the source or operator that produced the record. */
   readonly producer: string;
   /** The split or key that produced it. */
@@ -52,12 +52,12 @@ export interface Carrier {
 /** Runs records through stateless steps until they reach a mailbox or an output log. */
 export class Flow {
   private readonly copier = new Copier();
-  private readonly vet: Vet = (record) => this.copier.copy(record, 'The record');
+  private readonly vet: ValueCheck = (record) => this.copier.copy(record, 'The record');
 
   constructor(readonly outbox: Outbox) {}
 
   /** Never throws: a record that a step cannot take becomes a dead letter, and the other steps still get it. */
-  push(outlet: Outlet, record: unknown, carrier: Carrier): void {
+  push(outlet: Outlet, record: unknown, carrier: RecordMetadata): void {
     const { steps } = outlet;
     for (let at = 0; at < steps.length; at++) {
       const step = steps[at]!;
@@ -78,7 +78,7 @@ export class Flow {
     }
   }
 
-  private run(step: Step, record: unknown, carrier: Carrier): void {
+  private run(step: FlowStep, record: unknown, carrier: RecordMetadata): void {
     switch (step.kind) {
       case 'operator':
         this.dispatch(step, record, carrier);
@@ -97,7 +97,7 @@ export class Flow {
     }
   }
 
-  private dispatch(step: Step & { kind: 'operator' }, record: unknown, carrier: Carrier): void {
+  private dispatch(step: FlowStep & { kind: 'operator' }, record: unknown, carrier: RecordMetadata): void {
     const { partitioning } = step;
     let key = '';
     if (partitioning.by === 'key') {
@@ -116,7 +116,7 @@ export class Flow {
     for (let group = 0; group < outbox.keyGroups; group++) outbox.post(message, group);
   }
 
-  private wrap(route: Route, key: string, record: unknown, carrier: Carrier): Message {
+  private wrap(route: Route, key: string, record: unknown, carrier: RecordMetadata): Message {
     const branch = carrier.branches++;
     const { time, sequence, enteredAt } = carrier;
     const origin = branch === 0 ? carrier.origin : descend(carrier.origin, branch);
@@ -136,7 +136,7 @@ export class Flow {
 /** A producer's keys share so many. The number is fixed, so that each keeps its own when the key groups change. */
 const ORDERING_KEYS = 128;
 
-function orderingKeyOf({ producer, part, isKey }: Carrier): string {
+function orderingKeyOf({ producer, part, isKey }: RecordMetadata): string {
   return `${producer}/${isKey ? keyGroupOf(part, ORDERING_KEYS) : part}`;
 }
 

@@ -75,7 +75,7 @@ const ENTERED_AT = 2;
 const HEADER_BYTES = ENTERED_AT + 9;
 
 /** Checks a value that is not plain data, and returns what is stored of it. */
-export type Vet = (value: unknown) => unknown;
+export type ValueCheck = (value: unknown) => unknown;
 
 /** Encodes messages as they come, so that nothing of them waits in the heap. docs/stored-formats.md has the layout. */
 export class FrameBuilder {
@@ -100,7 +100,7 @@ export class FrameBuilder {
   }
 
   /** Without `vet`, the value must be known to be storable. If this throws, nothing is added. */
-  add(message: Message, vet?: Vet): void {
+  add(message: Message, vet?: ValueCheck): void {
     const { writer } = this;
     const { route, time, watermark, origin, sequence, request, enteredAt } = message;
     const news =
@@ -160,7 +160,7 @@ export class FrameBuilder {
     this.writer.float(this.stampSum / this.stamps);
   }
 
-  private writeValue(value: unknown, vet: Vet | undefined): void {
+  private writeValue(value: unknown, vet: ValueCheck | undefined): void {
     const { writer } = this;
     if (writer.plain(value)) return;
     const bytes = encode(vet ? vet(value) : value);

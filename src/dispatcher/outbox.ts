@@ -1,7 +1,7 @@
 import { encode } from '../base/encoding/codec.js';
 import { storableOrText } from '../base/encoding/storable.js';
 import { DEAD_LETTERS, type Failure, type NewLetter } from './dead-letter.js';
-import { FrameBuilder, type Message, type Vet } from './frame.js';
+import { FrameBuilder, type Message, type ValueCheck } from './frame.js';
 import { keyGroupOf } from './key-group.js';
 import { letterErrorOf } from './letter-error.js';
 import type { Outcome } from './outcome.js';
@@ -37,7 +37,7 @@ export class Outbox {
   }
 
   /** The message is encoded at once. Without `vet`, its value must be known to be storable. */
-  post(message: Message, group: number = keyGroupOf(message.key, this.keyGroups), vet?: Vet): void {
+  post(message: Message, group: number = keyGroupOf(message.key, this.keyGroups), vet?: ValueCheck): void {
     this.mailboxes[group] ??= new FrameBuilder();
     const builder = this.mailboxes[group];
     if (!this.add(builder, message, vet)) return;
@@ -45,7 +45,7 @@ export class Outbox {
     this.mailboxes[group] = undefined;
   }
 
-  output(sink: string, message: Message, vet: Vet): void {
+  output(sink: string, message: Message, vet: ValueCheck): void {
     let builder = this.outputs.get(sink);
     if (!builder) {
       builder = new FrameBuilder();
@@ -105,7 +105,7 @@ export class Outbox {
   }
 
   /** Returns whether the frame is now full. */
-  private add(builder: FrameBuilder, message: Message, vet: Vet | undefined): boolean {
+  private add(builder: FrameBuilder, message: Message, vet: ValueCheck | undefined): boolean {
     const before = builder.bytes;
     builder.add(message, vet);
     this.bytes += builder.bytes - before;

@@ -12,7 +12,7 @@ import { MAX_FAN_OUT, MAX_FAN_OUT_BYTES } from '../base/limits.js';
 import { checkOptions } from '../base/settings.js';
 import { type Duration, toMs } from '../base/time/duration.js';
 import type { Failure } from '../dispatcher/dead-letter.js';
-import type { Carrier, Outlet } from '../dispatcher/flow.js';
+import type { Outlet, RecordMetadata } from '../dispatcher/flow.js';
 import { FullMessage, type Message } from '../dispatcher/frame.js';
 import type { Key } from '../dispatcher/key-group.js';
 import { descend, type Lineage, messageIdOf } from '../dispatcher/lineage.js';
@@ -84,7 +84,7 @@ export class Attempt implements OperatorContext {
 
   get broadcast(): unknown {
     const { group, runtime } = this.cell.host;
-    const keeper = runtime.operator.broadcast && group.hosted.get(runtime.operator.broadcast.id);
+    const keeper = runtime.operator.broadcast && group.operators.get(runtime.operator.broadcast.id);
     if (!keeper) return undefined;
     const cell = keeper.cellOf('')!;
     cell.expire(this.now);
@@ -252,7 +252,7 @@ export class Attempt implements OperatorContext {
     if (!this.effects) return;
     const { cell } = this;
     const { flow } = cell.host.group;
-    let carrier: Carrier | undefined;
+    let carrier: RecordMetadata | undefined;
     for (const effect of this.effects) {
       switch (effect.kind) {
         case 'timer':
@@ -262,15 +262,15 @@ export class Attempt implements OperatorContext {
         case 'emit':
           carrier ??= this.carrier();
           carrier.time = effect.time;
-          cell.host.runtime.tally.emitted++;
+          cell.host.runtime.metrics.emitted++;
           flow.push(effect.outlet, effect.record, carrier);
           break;
         case 'send':
-          cell.host.runtime.tally.sendsTo.add(effect.message.route.operator);
+          cell.host.runtime.metrics.sendsTo.add(effect.message.route.operator);
           flow.outbox.post(effect.message);
           break;
         case 'late':
-          cell.host.runtime.tally.late++;
+          cell.host.runtime.metrics.late++;
           cell.host.group.position.lateRecords++;
           break;
         case 'dead-letter':
@@ -335,7 +335,7 @@ export class Attempt implements OperatorContext {
     else this.effects = [effect];
   }
 
-  private carrier(): Carrier {
+  private carrier(): RecordMetadata {
     return {
       producer: this.cell.layout.operator,
       part: this.key,

@@ -180,7 +180,7 @@ export class CellCache {
 
   dropGroups(groups: readonly CellGroup[]): void {
     this.dropWanted();
-    for (const { hosted } of groups) {
+    for (const { operators: hosted } of groups) {
       for (const { heads } of hosted.values()) this.headWeight -= heads.size;
     }
     const dropped = new Set(groups);
@@ -223,7 +223,7 @@ export class CellCache {
   private shedHeads(groups: Iterable<CellGroup>): void {
     const bound = Math.max(this.maxWeight / 2, this.maxWeight - this.cellWeight);
     if (this.headWeight <= bound) return;
-    const caches = [...groups].flatMap(({ hosted }) => Array.from(hosted.values(), ({ heads }) => heads));
+    const caches = [...groups].flatMap(({ operators: hosted }) => Array.from(hosted.values(), ({ heads }) => heads));
     for (const heads of caches.sort((a, b) => b.size - a.size)) {
       if (this.headWeight <= bound) return;
       this.headWeight -= heads.shed(this.commit, this.lastCommitted);

@@ -7,14 +7,14 @@ import { Outbox, type Outgoing } from '../dispatcher/outbox.js';
 import { ShardMap } from '../dispatcher/shard-map.js';
 import { CellCache } from './cache.js';
 import { CellLoader } from './cell-loader.js';
+import { DeadLetterHandler } from './dead-letter-handler.js';
 import { DueCells } from './due-cells.js';
 import { Executor } from './executor.js';
 import { Intake, type OnTaken, type Portion, portionsOf } from './intake.js';
 import { type GroupEffects, KeyGroup } from './key-group.js';
-import { LetterDesk } from './letter-desk.js';
-import type { Tally } from './metrics/tally.js';
+import type { OperatorMetrics } from './metrics/operator-metrics.js';
 import { Pace } from './pace.js';
-import type { Surroundings } from './runner.js';
+import type { EngineEnvironment } from './runner.js';
 import { type OperatorRuntime, runtimesOf } from './runtime.js';
 import { Takeover, type TakeoverSetup } from './takeover.js';
 
@@ -26,7 +26,7 @@ const MAX_TURN_OUTBOX_BYTES = 4 * 1024 * 1024;
 const MIN_LOOK_AHEAD = 1024;
 const MAX_LOOK_AHEAD = 16_384;
 
-export interface EngineSetup extends Surroundings, TakeoverSetup {
+export interface EngineSetup extends EngineEnvironment, TakeoverSetup {
   readonly instance: string;
   readonly shards: number;
   readonly cacheBytes: number;
@@ -34,7 +34,7 @@ export interface EngineSetup extends Surroundings, TakeoverSetup {
   readonly turnMs: number;
   /** Lets promises settle. */
   pause(): Promise<void>;
-  tallyOf(operator: string): Tally;
+  tallyOf(operator: string): OperatorMetrics;
   readonly onTaken?: OnTaken;
   /** What handlers have added to users' counters, once it is committed. */
   onCounted?(count: Count): void;
@@ -66,7 +66,7 @@ export class Engine {
   private readonly loader: CellLoader;
   private readonly takeover: Takeover;
   private readonly due: DueCells;
-  private readonly letters = new LetterDesk();
+  private readonly letters = new DeadLetterHandler();
   private readonly counts = new Counts();
   private lookAhead = MIN_LOOK_AHEAD;
   /** The group that the next turn starts with, so that all get their share when turns are cut short. */

@@ -1,4 +1,4 @@
-import type { Wait } from '../actors/waiting.js';
+import type { CodeWait } from '../actors/missing-code.js';
 import { reportOf } from '../base/describe.js';
 import type { Message } from '../dispatcher/frame.js';
 import type { Outcome } from '../dispatcher/outcome.js';
@@ -10,7 +10,7 @@ import { ConcurrencyLimit } from './concurrency-limit.js';
 import { DISCARD_DAMAGE, discardDamage } from './damaged-keys.js';
 import type { KeyCell } from './key-cell.js';
 import { Queue } from './queue.js';
-import { Runner, type Surroundings } from './runner.js';
+import { type EngineEnvironment, Runner } from './runner.js';
 import { type OperatorRuntime, RECEIPTS } from './runtime.js';
 import { type Arrival, type StashedMessage, storedArrival } from './stash.js';
 import { nextTimer, setAside, stash, type Work } from './work.js';
@@ -20,7 +20,7 @@ const LOOK_AHEAD_CELLS = 1024;
 const REPLY_BYTES = 512;
 
 /** How the surroundings hear of a key that is stalled by damaged state. */
-export interface DamageWait extends Wait {
+export interface DamageWait extends CodeWait {
   readonly damage: DamagedState;
 }
 
@@ -39,7 +39,7 @@ export class Executor {
   constructor(
     scope: AttemptScope,
     private readonly cache: CellCache,
-    private readonly world: Surroundings,
+    private readonly world: EngineEnvironment,
     /** Whether the turn has written or used as much as it may. */
     private readonly isFull: () => boolean,
   ) {
@@ -75,7 +75,7 @@ export class Executor {
   receiptOf(cell: KeyCell, { request }: Message): KeyCell | undefined {
     if (request?.idempotencyKey === undefined) return undefined;
     const key = `${cell.key.length}:${cell.field}:${request.idempotencyKey}`;
-    return this.cache.get(cell.host.group.hosted.get(RECEIPTS)!, key);
+    return this.cache.get(cell.host.group.operators.get(RECEIPTS)!, key);
   }
 
   /** Whether the turn is over, by its time or its size. */

@@ -2,11 +2,11 @@ import { DEAD_LETTERS } from '../dispatcher/dead-letter.js';
 import { decodeFrame, hasMessages, type Message } from '../dispatcher/frame.js';
 import type { CellCache } from './cache.js';
 import { DISCARD_DAMAGE } from './damaged-keys.js';
+import type { DeadLetterHandler } from './dead-letter-handler.js';
 import type { Executor } from './executor.js';
-import type { Hosted } from './hosted.js';
+import type { GroupOperator } from './group-operator.js';
 import type { KeyCell } from './key-cell.js';
 import type { KeyGroup } from './key-group.js';
-import type { LetterDesk } from './letter-desk.js';
 import type { Entry } from './mailbox.js';
 import type { Pace } from './pace.js';
 import type { Arrival } from './stash.js';
@@ -72,7 +72,7 @@ export class Intake {
   constructor(
     private readonly cache: CellCache,
     private readonly executor: Executor,
-    private readonly letters: LetterDesk,
+    private readonly letters: DeadLetterHandler,
     private readonly onTaken: OnTaken | undefined,
   ) {}
 
@@ -88,7 +88,8 @@ export class Intake {
     const { messages, areLast } = entry.read(from, MAX_PORTION_MESSAGES);
     if (!areLast) {
       portions.splice(at + 1, 0, { group, entry, from: from + messages.length, resolved: undefined });
-      if (from === 0) group.hosted.get(messages[0]!.route.operator)?.heads.prefetch(entry.bytes.length / MESSAGE_BYTES);
+      if (from === 0)
+        group.operators.get(messages[0]!.route.operator)?.heads.prefetch(entry.bytes.length / MESSAGE_BYTES);
     }
     portion.resolved = new Resolved(messages, this.cellsOf(group, messages), areLast);
     return messages.length;
@@ -141,7 +142,7 @@ export class Intake {
   private cellsOf(group: KeyGroup, messages: Message[]): (KeyCell | undefined)[] {
     const cells = new Array<KeyCell | undefined>(messages.length);
     let route: Message['route'] | undefined;
-    let host: Hosted | undefined;
+    let host: GroupOperator | undefined;
     for (let at = 0; at < messages.length; at++) {
       const message = messages[at]!;
       if (message.route !== route) {
@@ -165,7 +166,7 @@ function takeWatermarks(group: KeyGroup, entry: Entry): void {
   const frame = decodeFrame(entry.bytes);
   if (frame.kind !== 'watermarks') return;
   for (const [operator, watermark] of frame.watermarks) {
-    const host = group.hosted.get(operator);
+    const host = group.operators.get(operator);
     if (host && watermark > host.watermark) host.watermark = watermark;
   }
 }

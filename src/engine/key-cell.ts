@@ -1,4 +1,4 @@
-import type { Wait } from '../actors/waiting.js';
+import type { CodeWait } from '../actors/missing-code.js';
 import { type ErrorReport, show } from '../base/describe.js';
 import type { ByteWriter } from '../base/encoding/byte-writer.js';
 import { TerminalError } from '../base/errors.js';
@@ -42,12 +42,12 @@ export interface CellGroup {
   readonly index: number;
   readonly flow: Flow;
   readonly position: GroupPosition;
-  readonly hosted: ReadonlyMap<string, CellHost>;
+  readonly operators: ReadonlyMap<string, CellHost>;
   readonly leaving: boolean;
   readonly guests: KeyCell[];
   touch(cell: KeyCell): void;
   adopt(cell: KeyCell): void;
-  setWait(cell: KeyCell, wait: Wait | undefined): void;
+  setWait(cell: KeyCell, wait: CodeWait | undefined): void;
 }
 
 /** A cell in its owner's memory, with what is going on for its key. */
@@ -79,7 +79,7 @@ export class KeyCell extends Cell {
   entryAfter = 0;
   memo: unknown;
   /** Set from when a message or timer waits for other code until the key is free again. */
-  wait: Wait | undefined;
+  wait: CodeWait | undefined;
   /** Fields that its next write deletes: those of an annex that it no longer needs. */
   obsoleteFields: string[] | undefined;
   /** Set while it is stalled and its state is evicted: what must be known of that state meanwhile. */

@@ -1,4 +1,4 @@
-import type { Wait } from '../actors/waiting.js';
+import type { CodeWait } from '../actors/missing-code.js';
 import { encode } from '../base/encoding/codec.js';
 import { letterIdOf, type NewLetter, type StoredLetter } from '../dispatcher/dead-letter.js';
 import type { Flow } from '../dispatcher/flow.js';
@@ -6,7 +6,7 @@ import { CLOCK_INDEX, DEAD_LETTER_TABLE, LETTER_INDEX, STALLED_INDEX, scoreToTex
 import { Writes } from '../state/writes.js';
 import { DueIndex } from '../timers/due-index.js';
 import type { CellCache } from './cache.js';
-import { Hosted } from './hosted.js';
+import { GroupOperator } from './group-operator.js';
 import type { CellGroup, KeyCell } from './key-cell.js';
 import { Mailbox } from './mailbox.js';
 import { decodeGroupPosition, encodeGroupPosition, type GroupPosition } from './position.js';
@@ -39,7 +39,7 @@ export interface GroupEffects {
 /** A key group in its owner's memory. */
 export class KeyGroup implements CellGroup {
   readonly mailbox: Mailbox;
-  readonly hosted = new Map<string, Hosted>();
+  readonly operators = new Map<string, GroupOperator>();
   readonly clockIndex = new DueIndex(CLOCK_INDEX);
   readonly position: GroupPosition;
   /** Nothing runs until the stalled keys and the broadcast state are loaded. */
@@ -71,20 +71,20 @@ export class KeyGroup implements CellGroup {
   ) {
     this.position = decodeGroupPosition(position);
     this.mailbox = new Mailbox(cursor, this.position.offset);
-    for (const runtime of runtimes) this.hosted.set(runtime.operator.id, new Hosted(this, runtime));
+    for (const runtime of runtimes) this.operators.set(runtime.operator.id, new GroupOperator(this, runtime));
     for (const [operator, input, output] of this.position.watermarks) {
-      const host = this.hosted.get(operator);
+      const host = this.operators.get(operator);
       if (host) Object.assign(host, { watermark: input, outputWatermark: output });
     }
     this.moved = this.position.stalledBytes !== 0 || this.position.awaits !== undefined;
   }
 
-  hostOf(operator: string): Hosted {
-    if (!this.hosted.has(operator)) this.hosted.set(operator, new Hosted(this, absentRuntime(operator)));
-    return this.hosted.get(operator)!;
+  hostOf(operator: string): GroupOperator {
+    if (!this.operators.has(operator)) this.operators.set(operator, new GroupOperator(this, absentRuntime(operator)));
+    return this.operators.get(operator)!;
   }
 
-  setWait(cell: KeyCell, wait: Wait | undefined): void {
+  setWait(cell: KeyCell, wait: CodeWait | undefined): void {
     const { needs } = this;
     const ended = cell.wait?.need;
     if (ended !== undefined && needs.get(ended) === 1) needs.delete(ended);
@@ -97,7 +97,8 @@ export class KeyGroup implements CellGroup {
   /** Each index, with the time up to which its entries are due. */
   dueIndexes(now: number): [DueIndex, number][] {
     const indexes: [DueIndex, number][] = [[this.clockIndex, now]];
-    for (const { eventIndex, watermark } of this.hosted.values()) if (eventIndex) indexes.push([eventIndex, watermark]);
+    for (const { eventIndex, watermark } of this.operators.values())
+      if (eventIndex) indexes.push([eventIndex, watermark]);
     return indexes;
   }
 
@@ -107,7 +108,7 @@ export class KeyGroup implements CellGroup {
 
   isDue(now: number): boolean {
     if (this.clockIndex.isDue(now)) return true;
-    for (const { eventIndex, watermark } of this.hosted.values()) if (eventIndex?.isDue(watermark)) return true;
+    for (const { eventIndex, watermark } of this.operators.values()) if (eventIndex?.isDue(watermark)) return true;
     return false;
   }
 
@@ -150,11 +151,12 @@ export class KeyGroup implements CellGroup {
       this.listDue(cell, now);
       if (cell.dirty) cache.written(cell, cell.write(this.writes)?.bytes);
       this.listStalled(cell);
-      cell.host.runtime.tally.grownBytes += stateBytesOf(cell) - bytesBefore;
+      cell.host.runtime.metrics.grownBytes += stateBytesOf(cell) - bytesBefore;
     }
     // Not a new array: the old one, though dead, would keep its cells alive until the next full collection.
     this.touched.length = 0;
-    for (const { heads, runtime } of this.hosted.values()) heads.writeParked(this.writes, runtime.layout.fieldPrefix);
+    for (const { heads, runtime } of this.operators.values())
+      heads.writeParked(this.writes, runtime.layout.fieldPrefix);
     cache.dismissGuests(this);
     this.parkAtGuests = PARK_AT_GUESTS;
   }
@@ -165,12 +167,12 @@ export class KeyGroup implements CellGroup {
    */
   parkGuests(cache: CellCache): void {
     if (this.guests.length < this.parkAtGuests) return;
-    for (const host of this.hosted.values()) host.unpacked = undefined;
+    for (const host of this.operators.values()) host.unpacked = undefined;
     keepOnly(this.guests, (cell) => {
       const bytesBefore = stateBytesOf(cell);
       if (cell.touched && cell.needsNoIndex && cache.park(cell)) {
         cell.touched = false;
-        cell.host.runtime.tally.grownBytes += stateBytesOf(cell) - bytesBefore;
+        cell.host.runtime.metrics.grownBytes += stateBytesOf(cell) - bytesBefore;
         return false;
       }
       cell.host.addUnpacked(cell);
@@ -187,7 +189,7 @@ export class KeyGroup implements CellGroup {
     this.checkWatermarks = false;
     const { writes, position, mailbox } = this;
     const stalledBefore = position.stalledBytes;
-    const fed = [...this.hosted.values()].filter((host) => host.eventIndex);
+    const fed = [...this.operators.values()].filter((host) => host.eventIndex);
     for (const host of fed) if (host.advanceOutput()) this.moved = true;
     if (!this.moved && writes.count === 0) return undefined;
 

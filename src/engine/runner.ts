@@ -1,4 +1,4 @@
-import { ON_TIMER, Unhandled, type Wait } from '../actors/waiting.js';
+import { type CodeWait, MissingHandlerError, ON_TIMER } from '../actors/missing-code.js';
 import { isThenable } from '../base/async/when-known.js';
 import type { CrashWatch } from '../base/crash-watch.js';
 import { type ErrorReport, reportOf } from '../base/describe.js';
@@ -23,7 +23,7 @@ import {
 } from './work.js';
 
 /** The engine's view of the world. */
-export interface Surroundings {
+export interface EngineEnvironment {
   /** Processing time in epoch milliseconds. */
   now(): number;
   random(): number;
@@ -33,7 +33,7 @@ export interface Surroundings {
   readonly retired?: readonly string[];
   readonly crashWatch?: CrashWatch;
   /** A key has begun to wait for other code. */
-  onWait?(operator: string, wait: Wait): void;
+  onWait?(operator: string, wait: CodeWait): void;
 }
 
 /** What a touched cell is taken to write beyond its stored head. Only a larger write counts on top. */
@@ -53,7 +53,7 @@ export class Runner {
 
   constructor(
     private readonly scope: AttemptScope,
-    private readonly world: Surroundings,
+    private readonly world: EngineEnvironment,
     private readonly later: Later,
   ) {}
 
@@ -76,7 +76,7 @@ export class Runner {
   }
 
   start(work: Work, now: number): void {
-    const { tally } = work.cell.host.runtime;
+    const { metrics: tally } = work.cell.host.runtime;
     if (--tally.sampler.until > 0) {
       this.run(work, now);
       return;
@@ -99,7 +99,7 @@ export class Runner {
 
   private attempt(work: Work, now: number): void {
     const { cell, arrival, timer, receipt } = work;
-    const { operator, tally, hasRawState } = cell.host.runtime;
+    const { operator, metrics: tally, hasRawState } = cell.host.runtime;
     if (receipt && this.answersRepeat(work, receipt, now)) return;
     if (operator.absorb && !timer && this.absorbs(work, now)) return;
     cell.expire(now);
@@ -110,7 +110,11 @@ export class Runner {
       if (timer) {
         tally.timers++;
         if (!operator.onTimer)
-          throw new Unhandled(`A timer came due, but '${operator.id}' has no onTimer.`, 'unknown-handler', ON_TIMER);
+          throw new MissingHandlerError(
+            `A timer came due, but '${operator.id}' has no onTimer.`,
+            'unknown-handler',
+            ON_TIMER,
+          );
         const [time, eventTime] = timer.value;
         const kind = eventTime ? 'event-time' : 'processing-time';
         result = operator.onTimer(attempt, { name: timer.key as string, time, kind });
@@ -152,7 +156,7 @@ export class Runner {
   private absorbs(work: Work, now: number): boolean {
     const { cell } = work;
     const { message, watermark } = work.arrival!;
-    const { operator, layout, tally } = cell.host.runtime;
+    const { operator, layout, metrics: tally } = cell.host.runtime;
     const { program, copier } = this.scope;
     if (work.stashed || message.time === undefined || message.request || !cell.hasTimers) return false;
     if (cell.hasOtherVersions || cell.bytes > program.maxKeyStateBytes) return false;
@@ -191,7 +195,7 @@ export class Runner {
   fail(attempt: Attempt, work: Work, thrown: unknown, now: number): void {
     const error = safeError(thrown);
     const { cell, timer } = work;
-    const { operator, tally } = cell.host.runtime;
+    const { operator, metrics: tally } = cell.host.runtime;
     attempt.discard();
     const wait = awaitOtherCode(work, error, this.scope.program.upgradeWaitMs, this.world.retired ?? [], now);
     if (wait) {
@@ -230,7 +234,7 @@ export class Runner {
   private giveUp(work: Work, error: unknown, attempts: number, now: number): void {
     setAside(work, error, attempts);
     // A failure that other code may not have is not remembered, so that the request can be repeated.
-    const final = !(error instanceof Unhandled || error instanceof Unreadable);
+    const final = !(error instanceof MissingHandlerError || error instanceof Unreadable);
     this.answer(
       final ? work : { ...work, receipt: undefined },
       now,

@@ -1,10 +1,10 @@
-import type { Operator, Placement, Program } from '../actors/operator.js';
+import { MissingHandlerError, ON_TIMER } from '../actors/missing-code.js';
+import type { Operator, PlacedOperator, Program } from '../actors/operator.js';
 import { policyOf } from '../actors/policy.js';
-import { ON_TIMER, Unhandled } from '../actors/waiting.js';
 import { value } from '../state/fields.js';
-import { Layout } from '../state/layout.js';
+import { StateLayout } from '../state/layout.js';
 import { type StateViewClass, viewClassOf } from '../state/view.js';
-import { Tally } from './metrics/tally.js';
+import { OperatorMetrics } from './metrics/operator-metrics.js';
 
 /** Remembers the outcome of each request that had an idempotency key. */
 export const RECEIPTS = '$receipts';
@@ -12,7 +12,7 @@ export const RECEIPTS = '$receipts';
 /** What one worker keeps per operator, across its key groups. */
 export class OperatorRuntime {
   readonly operator: Operator;
-  readonly layout: Layout;
+  readonly layout: StateLayout;
   readonly View: StateViewClass;
   /** Such state is changed in place, so a record that it has no room for must be refused beforehand. */
   readonly hasRawState: boolean;
@@ -22,13 +22,13 @@ export class OperatorRuntime {
   pending = 0;
 
   constructor(
-    readonly placement: Placement,
-    readonly tally: Tally,
+    readonly placement: PlacedOperator,
+    readonly metrics: OperatorMetrics,
     /** Whether this is the keeper of another operator's broadcast state. */
     readonly isBroadcast = false,
   ) {
     this.operator = placement.operator;
-    this.layout = new Layout(this.operator.id, this.operator.state);
+    this.layout = new StateLayout(this.operator.id, this.operator.state);
     this.View = viewClassOf(this.layout);
     this.isTimeless = !this.operator.onTimer && this.layout.expiring.length === 0;
     this.hasRawState = Object.values(this.operator.state).some(({ raw }) => raw);
@@ -39,12 +39,12 @@ export class OperatorRuntime {
   }
 }
 
-const unplaced = (operator: Operator): Placement => ({ operator, outlets: new Map(), fed: false, timed: false });
+const unplaced = (operator: Operator): PlacedOperator => ({ operator, outlets: new Map(), fed: false, timed: false });
 
 /** Stands in for an operator that this code lacks, so that its keys can wait for code that has it. */
 export function absentRuntime(id: string): OperatorRuntime {
   const refuse = (handler: string): never => {
-    throw new Unhandled(`This job has no actor or step '${id}'.`, 'unknown-actor', handler);
+    throw new MissingHandlerError(`This job has no actor or step '${id}'.`, 'unknown-actor', handler);
   };
   const operator: Operator = {
     id,
@@ -53,21 +53,24 @@ export function absentRuntime(id: string): OperatorRuntime {
     onMessage: (_, input) => refuse(input),
     onTimer: () => refuse(ON_TIMER),
   };
-  return new OperatorRuntime(unplaced(operator), new Tally());
+  return new OperatorRuntime(unplaced(operator), new OperatorMetrics());
 }
 
-export function runtimesOf(program: Program, tallyOf: (operator: string) => Tally): Map<string, OperatorRuntime> {
+export function runtimesOf(
+  program: Program,
+  tallyOf: (operator: string) => OperatorMetrics,
+): Map<string, OperatorRuntime> {
   const receipts: Operator = {
     id: RECEIPTS,
     state: { outcome: value(undefined, { ttl: program.idempotencyTtlMs }) },
     policy: policyOf({}, RECEIPTS),
     onMessage: () => {},
   };
-  const runtimes = [new OperatorRuntime(unplaced(receipts), new Tally())];
+  const runtimes = [new OperatorRuntime(unplaced(receipts), new OperatorMetrics())];
   for (const placement of program.operators.values()) {
     const { id, broadcast } = placement.operator;
     runtimes.push(new OperatorRuntime(placement, tallyOf(id)));
-    if (broadcast) runtimes.push(new OperatorRuntime(unplaced(broadcast), new Tally(), true));
+    if (broadcast) runtimes.push(new OperatorRuntime(unplaced(broadcast), new OperatorMetrics(), true));
   }
   return new Map(runtimes.map((runtime) => [runtime.operator.id, runtime]));
 }

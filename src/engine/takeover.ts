@@ -74,7 +74,7 @@ export class Takeover {
     const haveState = await this.setup.haveState(groups.map(({ index }) => index));
     for (const [at, group] of groups.entries()) {
       const left = new Map<string, boolean>();
-      for (const [operator, { heads, runtime }] of group.hosted) {
+      for (const [operator, { heads, runtime }] of group.operators) {
         heads.isComplete = !haveState[at];
         if (runtime.isBroadcast) left.set(cellField(operator, ''), false);
       }

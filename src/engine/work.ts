@@ -1,4 +1,4 @@
-import { handlerNeed, stateNeed, Unhandled, type Wait } from '../actors/waiting.js';
+import { type CodeWait, handlerNeed, MissingHandlerError, stateNeed } from '../actors/missing-code.js';
 import { quoted, type WatchedWork } from '../base/crash-watch.js';
 import { reportOf } from '../base/describe.js';
 import { isTerminal } from '../base/errors.js';
@@ -106,15 +106,15 @@ export function awaitOtherCode(
   waitMs: number,
   retired: readonly string[],
   now: number,
-): Wait | undefined {
+): CodeWait | undefined {
   const { cell, arrival, timer } = work;
   const { operator } = cell.layout;
   const since = cell.wait?.since ?? now;
-  let wait: Wait;
+  let wait: CodeWait;
   if (error instanceof Unreadable) {
     if (error.needs === undefined && requestOf(work)?.replyTo) return undefined;
     wait = { need: error.needs && stateNeed(operator, error.needs), reason: error.message, since, until: Infinity };
-  } else if (error instanceof Unhandled) {
+  } else if (error instanceof MissingHandlerError) {
     const need = handlerNeed(operator, error.handler);
     const until = (timer ? since : Math.max(since, arrival!.arrivedAt)) + waitMs;
     if (until <= now || retired.includes(need) || retired.includes(operator)) return undefined;

@@ -2,9 +2,9 @@ import type { ServerResponse } from 'node:http';
 import { childOf, unlessAborted, within } from '../base/async/signal.js';
 import type { Client } from '../client/client.js';
 import { jobFull } from '../client/pending.js';
+import type { WorkerState } from './bodies.js';
 import { Problem } from './problem.js';
 import type { Served } from './served.js';
-import type { WorkerState } from './shapes.js';
 
 /** A request that is under way sits out a gap this long, which covers a worker joining again. */
 const OUTAGE_PATIENCE_MS = 1000;

@@ -2,9 +2,9 @@ import { createHash, timingSafeEqual } from 'node:crypto';
 import type { IncomingMessage } from 'node:http';
 import { BlockList, isIP } from 'node:net';
 import { show } from '../base/describe.js';
+import type { Access } from './bodies.js';
 import type { ServerOptions } from './options.js';
 import { Problem } from './problem.js';
-import type { Access } from './shapes.js';
 
 type Incoming = Pick<IncomingMessage, 'method' | 'headers'>;
 

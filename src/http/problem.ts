@@ -1,4 +1,4 @@
-import type { ErrorBody } from './shapes.js';
+import type { ErrorBody } from './bodies.js';
 
 /** Every error code of the API, with its status. */
 export const STATUS_OF = {

@@ -8,13 +8,13 @@ import { countsOf, MAX_ORDERS, OLDER_CHOICES } from '../client/letter-orders.js'
 import type { LetterMark } from '../client/letters.js';
 import type { DeadLetterRetryOptions } from '../client/options.js';
 import type { Outcome } from '../dispatcher/outcome.js';
+import type { Access, WorkerBody } from './bodies.js';
 import type { Gateway } from './gateway.js';
 import { DEFAULTS, MAXIMA, openApi } from './openapi.js';
 import { invalid, Problem } from './problem.js';
 import { cpuProfile } from './profile.js';
 import { bodyOf, idempotencyKeyOf, queryOf } from './request.js';
 import type { Served } from './served.js';
-import type { Access, WorkerBody } from './shapes.js';
 
 /** What a route can see of its request. */
 export interface Scope {

@@ -1,6 +1,6 @@
 import type { Logger } from '../base/log/log.js';
 import type { Client } from '../client/client.js';
-import type { WorkerState } from './shapes.js';
+import type { WorkerState } from './bodies.js';
 
 /** What the server needs of the worker that it runs in. */
 export interface Served {

@@ -1,16 +1,16 @@
 import { quantileOf } from '../base/time/latencies.js';
 import { splitTask } from '../dispatcher/tasks.js';
 import { crashesOf } from './crashes.js';
-import type { Facts } from './facts.js';
 import { mergeHealth } from './merge-health.js';
 import { sumOfLags } from './meters.js';
 import { type MeasuredNode, progressOfNodes } from './progress.js';
-import { MAX_HOT_KEYS, MAX_SPLITS, type NodeCounts, type NodeReport, type Report } from './report.js';
+import { MAX_HOT_KEYS, MAX_SPLITS, type NodeCounts, type NodeReport, type WorkerReport } from './report.js';
 import { restoreNoticeOf } from './restore-notice.js';
-import { addEdge, type Shape, type ShapeNode } from './shape.js';
 import type { JobStatus, Latency, NodeStatus, SplitStatus, StatusSample, WorkerStatus } from './status.js';
+import type { StatusInputs } from './status-inputs.js';
+import { addEdge, type Topology, type TopologyNode } from './topology.js';
 
-const NO_FIGURES: Report['process'] = {
+const NO_FIGURES: WorkerReport['process'] = {
   host: '',
   pid: 0,
   startedAt: 0,
@@ -25,11 +25,11 @@ const NO_FIGURES: Report['process'] = {
 };
 
 const sum = <T>(items: readonly T[], of: (item: T) => number): number => items.reduce((all, item) => all + of(item), 0);
-const partsOf = (reports: Report[], node: string): NodeReport[] =>
+const partsOf = (reports: WorkerReport[], node: string): NodeReport[] =>
   reports.flatMap(({ nodes }) => nodes.filter(({ id }) => id === node));
 
 /** Puts what Redis holds and what each worker has published together. */
-export function assemble(facts: Facts): Omit<JobStatus, 'findings'> {
+export function assemble(facts: StatusInputs): Omit<JobStatus, 'findings'> {
   const { shape, groups, now, backlogBytes, outputBytes } = facts;
   const reports = [...facts.sessions.values()].filter((report) => report !== undefined);
   const splits = splitsOf(facts, reports);
@@ -90,8 +90,8 @@ export function assemble(facts: Facts): Omit<JobStatus, 'findings'> {
 
 /** One point of the charts. */
 export function sampleOf(
-  shape: Shape,
-  reports: Report[],
+  shape: Topology,
+  reports: WorkerReport[],
   levels: Pick<StatusSample, 'at' | 'backlogBytes' | 'outputBytes'>,
 ): StatusSample {
   const rateOf = (kind: NodeStatus['kind']): number =>
@@ -123,9 +123,9 @@ export function sampleOf(
 }
 
 function nodeOf(
-  { withoutTtl, ...node }: ShapeNode,
-  facts: Facts,
-  reports: Report[],
+  { withoutTtl, ...node }: TopologyNode,
+  facts: StatusInputs,
+  reports: WorkerReport[],
   allSplits: SplitStatus[],
 ): MeasuredNode {
   const parts = partsOf(reports, node.id);
@@ -169,7 +169,11 @@ function nodeOf(
 }
 
 /** Mailboxes hold the records of all steps mixed, so their bytes are shared out by how busy each step is. */
-function waitingBytesOf({ id, kind }: Pick<ShapeNode, 'id' | 'kind'>, facts: Facts, reports: Report[]): number {
+function waitingBytesOf(
+  { id, kind }: Pick<TopologyNode, 'id' | 'kind'>,
+  facts: StatusInputs,
+  reports: WorkerReport[],
+): number {
   if (kind === 'source') return 0;
   if (kind === 'sink') {
     const frames = facts.outputFrames.get(id) ?? 0;
@@ -192,7 +196,7 @@ function latencyOf(parts: NodeReport[]): Latency | undefined {
 /** The start and the end of event time are no times to show. */
 const shown = (watermark: number): number | null => (Math.abs(watermark) < Number.MAX_VALUE ? watermark : null);
 
-function stepWatermark(step: string, { groups }: Facts): number | null {
+function stepWatermark(step: string, { groups }: StatusInputs): number | null {
   return shown(groups.reduce((low, { watermarks }) => Math.min(low, watermarks.get(step) ?? -Infinity), Infinity));
 }
 
@@ -204,7 +208,7 @@ function sourceWatermark(splits: SplitStatus[]): number | null {
   );
 }
 
-function splitsOf({ splits, assigned, sessions }: Facts, reports: Report[]): SplitStatus[] {
+function splitsOf({ splits, assigned, sessions }: StatusInputs, reports: WorkerReport[]): SplitStatus[] {
   const owners = new Map(
     assigned.flatMap(({ task, session }) =>
       task.kind === 'split' ? [[splitTask(task.source, task.split), session]] : [],
@@ -239,7 +243,7 @@ function splitsOf({ splits, assigned, sessions }: Facts, reports: Report[]): Spl
     );
 }
 
-function workerOf(id: string, { sessions, assigned, coordinator, shape }: Facts): WorkerStatus {
+function workerOf(id: string, { sessions, assigned, coordinator, shape }: StatusInputs): WorkerStatus {
   const report = sessions.get(id);
   const tasks = assigned.flatMap(({ task, session }) => (session === id ? [task] : []));
   const steps = shape.nodes.flatMap((node) => (report && node.kind === 'step' ? partsOf([report], node.id) : []));
@@ -254,7 +258,7 @@ function workerOf(id: string, { sessions, assigned, coordinator, shape }: Facts)
   };
 }
 
-function stuckKeysOf(reports: Report[]): JobStatus['stuckKeys'] {
+function stuckKeysOf(reports: WorkerReport[]): JobStatus['stuckKeys'] {
   const merged = new Map<string, JobStatus['stuckKeys'][number]>();
   for (const stuck of reports.flatMap(({ stuckKeys }) => stuckKeys)) {
     const name = `${stuck.damagedKey === undefined ? 'waiting' : 'damaged'} ${stuck.operator}`;
@@ -264,8 +268,8 @@ function stuckKeysOf(reports: Report[]): JobStatus['stuckKeys'] {
 }
 
 /** Shares are of the records that arrive, since a key whose records pile up has few of those that are handled. */
-function hotKeysOf(reports: Report[], nodes: NodeStatus[]): JobStatus['hotKeys'] {
-  const merged = new Map<string, Report['hotKeys'][number]>();
+function hotKeysOf(reports: WorkerReport[], nodes: NodeStatus[]): JobStatus['hotKeys'] {
+  const merged = new Map<string, WorkerReport['hotKeys'][number]>();
   for (const hot of reports.flatMap(({ hotKeys }) => hotKeys)) {
     // A key whose group has just moved is known to two workers.
     const name = `${hot.group}:${hot.operator}:${hot.key}`;

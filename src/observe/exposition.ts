@@ -1,7 +1,7 @@
 import { getHeapStatistics } from 'node:v8';
 import { collectDefaultMetrics, type Metric, Registry } from 'prom-client';
 import { LATENCY_BOUNDS_MS, type Latencies } from '../base/time/latencies.js';
-import type { Tally } from '../engine/metrics/tally.js';
+import type { OperatorMetrics } from '../engine/metrics/operator-metrics.js';
 import type { Metrics } from './metrics.js';
 
 /** A worker polls Redis ten times a second. */
@@ -46,7 +46,7 @@ export async function expose(metrics: Metrics): Promise<{ contentType: string; t
 }
 
 function addRecords(page: Page, { plan, sources, sinks, tallies, deadLetters, presence, commits }: Metrics): void {
-  const tallied = (name: string, help: string, read: (tally: Tally) => number): void =>
+  const tallied = (name: string, help: string, read: (tally: OperatorMetrics) => number): void =>
     page.counter(name, help, by('operator', tallies, read));
   page.counter(
     'source_records',
@@ -124,7 +124,7 @@ function addLoad(page: Page, metrics: Metrics): void {
     );
   page.gauge('watermark_lag_seconds', 'The clock minus the watermark of a source or a step.', [
     ...each('source', sources.keys(), (id) => lagOf(ofSplits(id))),
-    ...each('step', steps, (id) => lagOf(groups.map(({ hosted }) => hosted.get(id)!.watermark))),
+    ...each('step', steps, (id) => lagOf(groups.map(({ operators: hosted }) => hosted.get(id)!.watermark))),
   ]);
 }
 

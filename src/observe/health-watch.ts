@@ -4,7 +4,7 @@ import { stepOf } from '../streams/definition.js';
 import type { Done } from './failure-window.js';
 import { KeyQueues } from './key-queues.js';
 import { MailboxWaits, type SharedWait } from './mailbox-waits.js';
-import type { Metrics, Presence } from './metrics.js';
+import type { Metrics, SessionGauges } from './metrics.js';
 import type { NodeHealth } from './report.js';
 import { trendOf } from './trend.js';
 
@@ -24,7 +24,7 @@ export class HealthWatch {
 
   constructor(
     private readonly metrics: Metrics,
-    private readonly presence: Presence,
+    private readonly presence: SessionGauges,
   ) {}
 
   /** `at` is by `performance.now()`. */
@@ -82,7 +82,7 @@ export class HealthWatch {
 
   private *stalledCells(step: string): Generator<KeyCell> {
     const operators = [...this.metrics.tallies.keys()].filter((id) => stepOf(id) === step);
-    for (const { hosted } of this.presence.engine.groups.values()) {
+    for (const { operators: hosted } of this.presence.engine.groups.values()) {
       for (const id of operators) yield* hosted.get(id)?.stalled ?? [];
     }
   }

@@ -1,6 +1,6 @@
 import { DEAD_LETTER_TABLE, STATE_TABLE } from '../state/tables.js';
 import type { Shards } from '../storage/redis/shards.js';
-import type { GroupSize } from './facts.js';
+import type { GroupSize } from './status-inputs.js';
 
 /** So that no script holds Redis for long, yet a status needs few calls: in a busy job, each queues behind commits. */
 const COMMANDS_PER_CALL = 6144;

@@ -4,9 +4,9 @@ import type { CheckpointEnding } from '../checkpoint/checkpointer.js';
 import type { ObjectRef } from '../checkpoint/manifest.js';
 import type { NewLetter } from '../dispatcher/dead-letter.js';
 import type { Engine } from '../engine/engine.js';
-import { Tally } from '../engine/metrics/tally.js';
+import { OperatorMetrics } from '../engine/metrics/operator-metrics.js';
 import { stepOf } from '../streams/definition.js';
-import type { Plan } from '../streams/plan.js';
+import type { JobPlan } from '../streams/plan.js';
 import { FailureWindow } from './failure-window.js';
 import { errorText, keyText, SinkMeter, SourceMeter } from './meters.js';
 import type { CheckpointReport, NodeHealth } from './report.js';
@@ -16,7 +16,7 @@ import { Traffic } from './traffic.js';
 const MAX_UNPUBLISHED = 50;
 
 /** What a worker knows only while it is in the job. */
-export interface Presence {
+export interface SessionGauges {
   readonly engine: Engine;
   /** `polledAt` is when Redis last answered, by `performance.now()`. */
   readonly control: {
@@ -42,7 +42,7 @@ export interface Presence {
 /** Everything that one worker measures. The path of a record only adds to plain numbers, which others read. */
 export class Metrics {
   readonly startedAt: number;
-  readonly tallies: ReadonlyMap<string, Tally>;
+  readonly tallies: ReadonlyMap<string, OperatorMetrics>;
   readonly sources: ReadonlyMap<string, SourceMeter>;
   readonly sinks: ReadonlyMap<string, SinkMeter>;
   readonly traffic: Traffic;
@@ -63,17 +63,17 @@ export class Metrics {
   readonly awaitedMs = new Map<string, number>();
   /** Checkpoints that have ended and are not published yet. */
   readonly unpublished: CheckpointReport[] = [];
-  presence: Presence | undefined;
+  presence: SessionGauges | undefined;
   private readonly pastCaches = { hits: 0, misses: 0 };
   private readonly sharedOutMs = new Map<string, number>();
   private periodSince = performance.now();
 
   constructor(
-    readonly plan: Plan,
+    readonly plan: JobPlan,
     readonly now: () => number,
   ) {
     this.startedAt = now();
-    this.tallies = new Map(Array.from(plan.operators.keys(), (id) => [id, new Tally()]));
+    this.tallies = new Map(Array.from(plan.operators.keys(), (id) => [id, new OperatorMetrics()]));
     this.sources = new Map(Array.from(plan.sources.keys(), (id) => [id, new SourceMeter()]));
     this.sinks = new Map(Array.from(plan.sinks.keys(), (id) => [id, new SinkMeter()]));
     this.traffic = new Traffic(plan.keyGroups);
@@ -94,7 +94,7 @@ export class Metrics {
 
   get stuckKeys(): StuckKeys[] {
     const stuck = new Map<string, StuckKeys>();
-    for (const { hosted } of this.presence?.engine.groups.values() ?? []) {
+    for (const { operators: hosted } of this.presence?.engine.groups.values() ?? []) {
       for (const [operator, { stalled }] of hosted) {
         for (const { wait, damage, key } of stalled) {
           if (!wait && !damage) continue;
@@ -112,7 +112,7 @@ export class Metrics {
   }
 
   /** The tallies of all the operators of a step. */
-  talliesOf(step: string): Tally[] {
+  talliesOf(step: string): OperatorMetrics[] {
     return [...this.tallies].flatMap(([id, tally]) => (stepOf(id) === step ? [tally] : []));
   }
 
@@ -125,7 +125,7 @@ export class Metrics {
     return this.sinks.get(id)?.workMs ?? this.busyMs.get(id) ?? 0;
   }
 
-  setPresence(presence: Presence | undefined): void {
+  setPresence(presence: SessionGauges | undefined): void {
     Object.assign(this.pastCaches, this.cacheLookUps);
     this.presence = presence;
   }

@@ -1,6 +1,6 @@
 import type { NodeHealth, NodeReport } from './report.js';
-import type { Shape } from './shape.js';
 import type { JobStatus, NodeStatus, RecentFailures } from './status.js';
+import type { Topology } from './topology.js';
 
 /*
  * Judges whether each source, step and sink keeps up, before anything looks for a cause. Being busy proves nothing,
@@ -33,7 +33,7 @@ type Pace = Extract<Progress, 'keeping-up' | 'catching-up' | 'falling-behind'>;
 /** The verdict on each node. `partsOf` gives the workers' reports of one. */
 export function progressOfNodes(
   nodes: MeasuredNode[],
-  shape: Shape,
+  shape: Topology,
   partsOf: (id: string) => Pick<NodeReport, 'health'>[],
 ): Map<string, Progress> {
   const healthOf = (id: string): NodeHealth[] => partsOf(id).flatMap(({ health }) => health ?? []);

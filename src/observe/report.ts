@@ -21,7 +21,7 @@ export const MAX_HOT_KEYS = 20;
 export const MAX_SPLITS = 200;
 
 /** One worker's figures, as it publishes them. It is JSON, and its size does not grow with the number of keys. */
-export interface Report {
+export interface WorkerReport {
   process: Omit<WorkerStatus, 'id' | 'coordinator' | 'keyGroups' | 'splits' | 'sinks' | 'processedPerSecond'>;
   nodes: NodeReport[];
   /** The groups that have had messages lately. */

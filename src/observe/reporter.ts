@@ -1,13 +1,13 @@
 import { hostname } from 'node:os';
 import { getHeapStatistics } from 'node:v8';
 import type { Latencies } from '../base/time/latencies.js';
-import type { Hosted } from '../engine/hosted.js';
-import type { Tally } from '../engine/metrics/tally.js';
+import type { GroupOperator } from '../engine/group-operator.js';
+import type { OperatorMetrics } from '../engine/metrics/operator-metrics.js';
 import { STASH_SLOT } from '../state/layout.js';
 import { stepOf } from '../streams/definition.js';
 import { keyText, type SplitMeter } from './meters.js';
 import type { Metrics } from './metrics.js';
-import { COUNTED, MAX_HOT_KEYS, MAX_SPLITS, type NodeCounts, type NodeReport, type Report } from './report.js';
+import { COUNTED, MAX_HOT_KEYS, MAX_SPLITS, type NodeCounts, type NodeReport, type WorkerReport } from './report.js';
 import type { KeyShare, OperatorTraffic } from './traffic.js';
 
 const WINDOW_MS = 10_000;
@@ -50,7 +50,7 @@ export class Reporter {
     while (sparse.length > 1 && reading.at - sparse[1]!.at >= GROWTH_WINDOW_MS) sparse.shift();
   }
 
-  report(): Report {
+  report(): WorkerReport {
     const { metrics, recent } = this;
     const first = recent[0]!;
     const last = recent.at(-1)!;
@@ -76,7 +76,7 @@ export class Reporter {
         cacheHitShare: lookUps > 0 ? hits / lookUps : null,
       },
       nodes: Array.from(last.nodes.keys(), (id) => this.nodeReport(id, first, last)),
-      groups: last.groups.flatMap((count, group): Report['groups'] =>
+      groups: last.groups.flatMap((count, group): WorkerReport['groups'] =>
         count > first.groups[group]! ? [[group, (count - first.groups[group]!) / seconds]] : [],
       ),
       hotKeys: this.hotKeys(seconds),
@@ -121,13 +121,13 @@ export class Reporter {
     };
   }
 
-  private hostsOf(step: string): Hosted[] {
+  private hostsOf(step: string): GroupOperator[] {
     const operators = [...this.metrics.tallies.keys()].filter((id) => stepOf(id) === step);
     const groups = [...(this.metrics.presence?.engine.groups.values() ?? [])];
-    return operators.flatMap((id) => groups.flatMap(({ hosted }) => hosted.get(id) ?? []));
+    return operators.flatMap((id) => groups.flatMap(({ operators: hosted }) => hosted.get(id) ?? []));
   }
 
-  private hotKeys(seconds: number): Report['hotKeys'] {
+  private hotKeys(seconds: number): WorkerReport['hotKeys'] {
     const { metrics } = this;
     const steps = metrics.steps.filter((id) => metrics.hasKeys(id));
     const hot = steps.flatMap((step) => {
@@ -145,7 +145,7 @@ export class Reporter {
       .sort((a, b) => b.messages - a.messages)
       .slice(0, MAX_HOT_KEYS)
       .map(({ step, key, group, messages }) => {
-        const cell = metrics.presence?.engine.groups.get(group)?.hosted.get(step)?.cells.get(key);
+        const cell = metrics.presence?.engine.groups.get(group)?.operators.get(step)?.cells.get(key);
         return {
           operator: step,
           key: keyText(key),
@@ -187,6 +187,6 @@ function secondsBetween(first: { at: number }, last: { at: number }): number {
   return Math.max(1, (last.at - first.at) / 1000);
 }
 
-function stepCounts({ messages, emitted, late, retries, timers, grownBytes }: Tally): Partial<NodeCounts> {
+function stepCounts({ messages, emitted, late, retries, timers, grownBytes }: OperatorMetrics): Partial<NodeCounts> {
   return { in: messages, out: emitted, late, retries, timers, grownBytes };
 }

@@ -1,10 +1,10 @@
 import type { LastRestore } from '../storage/redis/last-restore.js';
 import { time } from './diagnosis/wording.js';
-import type { Shape } from './shape.js';
 import type { RestoreNotice } from './status.js';
+import type { Topology } from './topology.js';
 
 /** Says what a restore means for a job with these sources, actors and sinks. */
-export function restoreNoticeOf({ at, checkpoint, checkpointAt }: LastRestore, { nodes }: Shape): RestoreNotice {
+export function restoreNoticeOf({ at, checkpoint, checkpointAt }: LastRestore, { nodes }: Topology): RestoreNotice {
   const since = checkpointAt === null ? 'until then' : 'in between';
   const effects = [
     checkpointAt === null

@@ -2,9 +2,9 @@ import { blanks } from '../base/encoding/blanks.js';
 import type { ByteWriter } from '../base/encoding/byte-writer.js';
 import { decodeSmall, encodeSmall } from '../base/encoding/codec.js';
 import { checkPage, DamagedState } from './damage.js';
-import type { Layout } from './layout.js';
+import type { StateLayout } from './layout.js';
 import { Pages, pageField, type StoredPage } from './pages.js';
-import { flatten, type Page, type PageKeeper, Rows, type Stamp } from './rows.js';
+import { flatten, type Page, type PageOwner, type RowStamp, Rows } from './rows.js';
 import { cellField, STATE_TABLE } from './tables.js';
 import type { Writes } from './writes.js';
 
@@ -18,7 +18,7 @@ const collectionMark = (order: number): number => -1 - order;
 export class Box {
   constructor(
     public value: unknown,
-    public stamp: Stamp,
+    public stamp: RowStamp,
   ) {}
 }
 
@@ -26,7 +26,7 @@ export class Box {
  * Everything that one operator keeps for one key: a head field, and pages for large collections. A cell only ever
  * holds the results of attempts that succeeded, so it can be written at any moment.
  */
-export class Cell implements PageKeeper {
+export class Cell implements PageOwner {
   readonly slots: (Box | Rows | undefined)[];
   /** The times under which the group's indexes list this cell. */
   clockIndexedAt: number | undefined;
@@ -46,7 +46,7 @@ export class Cell implements PageKeeper {
   private joinedField: string | undefined;
 
   constructor(
-    readonly layout: Layout,
+    readonly layout: StateLayout,
     readonly key: string,
   ) {
     this.slots = blanks(layout.names.length);
@@ -94,7 +94,7 @@ export class Cell implements PageKeeper {
     return this.slots[slot] as Box | undefined;
   }
 
-  setBox(slot: number, value: unknown, stamp: Stamp): void {
+  setBox(slot: number, value: unknown, stamp: RowStamp): void {
     const box = this.box(slot);
     if (box) {
       box.value = value;
@@ -191,7 +191,7 @@ export class Cell implements PageKeeper {
     if (pages.length > 0) this.loadPages(pages);
     for (let at = 3; at < head.length; at += 3) {
       const slot = this.layout.slotOf(head[at] as string);
-      const mark = head[at + 1] as Stamp;
+      const mark = head[at + 1] as RowStamp;
       if (mark === null || mark >= 0) this.slots[slot] = new Box(head[at + 2], mark);
       else this.rows(slot).load(collectionMark(mark), head[at + 2] as unknown[]);
     }

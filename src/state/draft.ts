@@ -1,7 +1,7 @@
 import { encode } from '../base/encoding/codec.js';
 import { type Copier, clone, unchanged } from '../base/encoding/storable.js';
 import type { Declared } from './layout.js';
-import type { Stamp } from './rows.js';
+import type { RowStamp } from './rows.js';
 
 /** What values take when stored, give or take a few bytes each. */
 export function sizeOf(values: unknown[]): number {
@@ -56,6 +56,6 @@ export function takeIn({ name, field }: Declared, working: unknown, copier: Copi
   return working;
 }
 
-export function stampAt({ field }: Declared, now: number): Stamp {
+export function stampAt({ field }: Declared, now: number): RowStamp {
   return field.ttlMs === undefined ? null : now;
 }

@@ -13,7 +13,7 @@ export interface Declared {
 }
 
 /** Numbers an operator's pieces of state, so that a cell can keep them in an array. Storage uses the names. */
-export class Layout {
+export class StateLayout {
   /** As stored, which includes the version. */
   readonly names: string[] = ['$timers', '$stash', '$retry'];
   /** As declared. */

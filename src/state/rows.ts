@@ -8,14 +8,14 @@ const MAX_KEYED_PAGE_ROWS = 8;
 /** A page that has reached this size takes no more rows. */
 const FULL_PAGE_BYTES = 1024;
 
-export type Stamp = number | null;
+export type RowStamp = number | null;
 
 export class Row<V = unknown> {
   constructor(
     readonly key: MapKey | null,
     public value: V,
     /** When the row was last refreshed, or null where nothing expires. */
-    public stamp: Stamp,
+    public stamp: RowStamp,
     /** Undefined once the row is removed. */
     public page: Page | undefined,
   ) {}
@@ -38,7 +38,7 @@ export class Page {
 }
 
 /** Told about every change, so that only the pages concerned are written. */
-export interface PageKeeper {
+export interface PageOwner {
   changed(page: Page): void;
   dropped(page: Page): void;
 }
@@ -55,7 +55,7 @@ export class Rows<V = unknown> {
 
   constructor(
     readonly slot: number,
-    private readonly keeper: PageKeeper,
+    private readonly keeper: PageOwner,
   ) {}
 
   first(): Row<V> | undefined {
@@ -79,7 +79,7 @@ export class Rows<V = unknown> {
     return this.byKey.get(key) as Row<V> | undefined;
   }
 
-  append(key: MapKey | null, value: V, stamp: Stamp): Row<V> {
+  append(key: MapKey | null, value: V, stamp: RowStamp): Row<V> {
     let page = this.lastPage;
     if (
       !page ||
@@ -137,7 +137,7 @@ export class Rows<V = unknown> {
     const page = this.link(new Page(this, order), this.lastPage);
     page.rows = blanks<Row>(flat.length / 3) as Row[];
     for (let at = 0; at < flat.length; at += 3) {
-      page.rows[at / 3] = new Row(flat[at] as MapKey | null, flat[at + 1], flat[at + 2] as Stamp, page);
+      page.rows[at / 3] = new Row(flat[at] as MapKey | null, flat[at + 1], flat[at + 2] as RowStamp, page);
     }
     this.size += page.rows.length;
     return page;

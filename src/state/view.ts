@@ -1,7 +1,7 @@
 import type { Cell } from './cell.js';
 import type { Draft, DraftOwner } from './draft.js';
 import { type Handles, handlesClassOf } from './handles.js';
-import type { Declared, Layout } from './layout.js';
+import type { Declared, StateLayout } from './layout.js';
 import { ListDraft } from './list-draft.js';
 import { MapDraft } from './map-draft.js';
 import { AggregatingDraft, ValueDraft } from './value-draft.js';
@@ -22,7 +22,7 @@ export interface StateView {
 export type StateViewClass = new (owner: DraftOwner, cell: Cell) => StateView;
 
 /** A class with a getter for each declared name, so that a built-in operator pays only for the state it uses. */
-export function viewClassOf(layout: Layout): StateViewClass {
+export function viewClassOf(layout: StateLayout): StateViewClass {
   const OperatorHandles = handlesClassOf(layout.declared.map(({ name }) => name));
   class OperatorState implements StateView {
     $draft: Draft | undefined;

@@ -1,10 +1,10 @@
+import { ON_TIMER } from '../actors/missing-code.js';
 import type { Operator } from '../actors/operator.js';
-import { ON_TIMER } from '../actors/waiting.js';
 import { FORMAT } from '../base/encoding/format.js';
 import type { Outlet } from '../dispatcher/flow.js';
 import type { Route } from '../dispatcher/frame.js';
 import type { WindowsOutline } from '../state/outline.js';
-import { endsOf, type Plan } from './plan.js';
+import { endsOf, type JobPlan } from './plan.js';
 
 /** Starts the wiring of an operator that no stream feeds. */
 export const UNFED = 'called';
@@ -81,7 +81,7 @@ export function historyOf({ history }: Definition): History {
 }
 
 /** Code is known by a hash of this, so a new field would make an upgrade of Keyloom look like a change of every job. */
-export function definitionOf(plan: Plan): Definition {
+export function definitionOf(plan: JobPlan): Definition {
   const operators = [...plan.operators.values()].flatMap(({ operator }) => [operator, operator.broadcast ?? []].flat());
   const outlets = [
     ...Array.from(plan.sources.values(), ({ outlet }) => outlet),
@@ -137,7 +137,7 @@ function versionedState({ state }: Operator): [string, [number, number]][] {
   );
 }
 
-function wiringOf(plan: Plan, routes: Route[]): Record<string, string> {
+function wiringOf(plan: JobPlan, routes: Route[]): Record<string, string> {
   const targetsOf = (outlet: Outlet): string =>
     endsOf(outlet)
       .map(

@@ -1,10 +1,10 @@
 import type { Operator } from '../actors/operator.js';
 import { SetupError } from '../base/errors.js';
 import { checkId } from '../base/settings.js';
-import type { Outlet, Step } from '../dispatcher/flow.js';
+import type { FlowStep, Outlet } from '../dispatcher/flow.js';
 import { endsOf, type OperatorNode, type SinkNode, type SourceNode } from './plan.js';
 
-type OperatorStep = Step & { kind: 'operator' };
+type OperatorStep = FlowStep & { kind: 'operator' };
 
 /** A job's sources, operators and sinks while it is being put together. */
 export class Graph {
@@ -57,7 +57,7 @@ export class Graph {
     );
   }
 
-  connect(outlets: readonly Outlet[], step: Step): void {
+  connect(outlets: readonly Outlet[], step: FlowStep): void {
     this.checkOpen();
     for (const outlet of outlets) outlet.steps.push(step);
   }

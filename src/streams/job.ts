@@ -9,11 +9,11 @@ import { type Duration, positiveMs, toMs } from '../base/time/duration.js';
 import type { StateFields } from '../state/fields.js';
 import { type SourceOptions, timingOf } from './event-time.js';
 import { Graph } from './graph.js';
-import type { CheckpointPolicy, Plan } from './plan.js';
+import type { CheckpointPolicy, JobPlan } from './plan.js';
 import { type RestartOptions, restartOf } from './restart.js';
 import type { Source } from './source.js';
 import { StepStream, Stream } from './stream.js';
-import { outputsOf } from './tap.js';
+import { outputsOf } from './stream-origin.js';
 
 /** When checkpoints are taken, and how many are kept. */
 export interface CheckpointOptions {
@@ -65,7 +65,7 @@ export class Job {
   readonly name: string;
   private readonly graph: Graph;
   private readonly hostsActors: boolean;
-  private readonly settings: Omit<Plan, 'name' | 'sources' | 'operators' | 'sinks' | 'bounded'>;
+  private readonly settings: Omit<JobPlan, 'name' | 'sources' | 'operators' | 'sinks' | 'bounded'>;
 
   /** @internal */
   constructor(name: string, options: JobOptions) {
@@ -153,7 +153,7 @@ export class Job {
   }
 
   /** @internal */
-  plan(): Plan {
+  plan(): JobPlan {
     const { graph } = this;
     if (graph.sources.size === 0 && !this.hostsActors) {
       throw new SetupError(`The job '${this.name}' has nothing to run: give it actors or a source.`);
@@ -169,7 +169,7 @@ export function job(name: string, options: JobOptions = {}): Job {
   return new Job(name, options);
 }
 
-export function planOf(app: Job, caller: string): Plan {
+export function planOf(app: Job, caller: string): JobPlan {
   if (typeof app?.plan !== 'function') {
     const advice =
       'operator' in Object(app) ? `an actor: host it with job('name', { actors: [${app.name}] })` : show(app);

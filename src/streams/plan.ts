@@ -1,6 +1,6 @@
-import type { Placement, Program } from '../actors/operator.js';
+import type { PlacedOperator, Program } from '../actors/operator.js';
 import type { Backoff } from '../actors/policy.js';
-import type { Outlet, Step } from '../dispatcher/flow.js';
+import type { FlowStep, Outlet } from '../dispatcher/flow.js';
 import type { Timing } from './event-time.js';
 import type { Delivery, Sink } from './sink.js';
 import type { Source } from './source.js';
@@ -17,7 +17,7 @@ export interface SourceNode {
   readonly after: Set<string>;
 }
 
-export interface OperatorNode extends Placement {
+export interface OperatorNode extends PlacedOperator {
   /** What users call its step, without an article: `'actor'`, `'window'`. */
   readonly kind: string;
   /** The ids of the sources and operators whose watermarks it follows. */
@@ -43,7 +43,7 @@ export interface CheckpointPolicy {
 }
 
 /** A job, checked and ready to run. */
-export interface Plan extends Program {
+export interface JobPlan extends Program {
   readonly sources: ReadonlyMap<string, SourceNode>;
   readonly operators: ReadonlyMap<string, OperatorNode>;
   readonly sinks: ReadonlyMap<string, SinkNode>;
@@ -57,6 +57,6 @@ export interface Plan extends Program {
 }
 
 /** The operators and sinks that an outlet's records can come to. */
-export function endsOf({ steps }: Outlet): Exclude<Step, { next: Outlet }>[] {
+export function endsOf({ steps }: Outlet): Exclude<FlowStep, { next: Outlet }>[] {
   return steps.flatMap((step) => ('next' in step ? endsOf(step.next) : [step]));
 }

@@ -1,14 +1,14 @@
 import type { Context, Typed } from '../actors/context.js';
+import { MissingHandlerError } from '../actors/missing-code.js';
 import type { Operator } from '../actors/operator.js';
 import { HANDLER_OPTIONS, type HandlerOptions, policyOf } from '../actors/policy.js';
-import { Unhandled } from '../actors/waiting.js';
 import { show } from '../base/describe.js';
 import { SetupError } from '../base/errors.js';
 import { checkFunction, checkOptions } from '../base/settings.js';
 import { checkStateFields, type StateFields } from '../state/fields.js';
 import type { Timer } from '../timers/schedule.js';
 import { Broadcast, type BroadcastView } from './steps/broadcast.js';
-import { addStep, type Input, type StepOutputs } from './tap.js';
+import { addStep, type Input, type StepOutputs } from './stream-origin.js';
 
 /** The `ctx` of a `process` step: that of an actor, and the step's broadcast state if it has any. */
 export type ProcessContext<S extends StateFields, Out, B extends StateFields = never> = [B] extends [never]
@@ -72,7 +72,7 @@ export function processStep<S extends StateFields, Out, B extends StateFields>(
     onMessage(ctx, input, record) {
       const handler = byInput.get(input);
       if (!handler)
-        throw new Unhandled(
+        throw new MissingHandlerError(
           `The step '${id}' no longer has the input that this record came by.`,
           'unknown-handler',
           input,

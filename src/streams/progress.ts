@@ -1,9 +1,9 @@
 import type { GroupPosition } from '../engine/position.js';
-import type { Plan } from './plan.js';
+import type { JobPlan } from './plan.js';
 import type { SplitPosition } from './split-position.js';
 
 /** What has been committed, as of one moment. */
-export interface Committed {
+export interface CommittedPositions {
   /** By source. A source whose splits have not been listed yet is missing. */
   splits: Map<string, SplitPosition[]>;
   groups: GroupPosition[];
@@ -33,7 +33,7 @@ interface Channel extends Pick<SplitPosition, 'watermark' | 'status'> {
 export const END_OF_EVENT_TIME = Number.MAX_VALUE;
 
 /** Works out each operator's watermark from the committed watermarks of what feeds it. */
-export function progressOf(plan: Plan, committed: Committed): Progress {
+export function progressOf(plan: JobPlan, committed: CommittedPositions): Progress {
   const outputs = outputWatermarks(plan, committed.groups);
   const sentTo = (operator: string): number => committed.sent.get(operator) ?? -Infinity;
 
@@ -107,7 +107,7 @@ function lowest(channels: Channel[]): number {
   return channels.reduce((low, { watermark }) => Math.min(low, watermark), Infinity);
 }
 
-function outputWatermarks(plan: Plan, groups: GroupPosition[]): Map<string, number> {
+function outputWatermarks(plan: JobPlan, groups: GroupPosition[]): Map<string, number> {
   const outputs = new Map<string, number>();
   for (const id of plan.operators.keys()) {
     const of = (group: GroupPosition): number =>

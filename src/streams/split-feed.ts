@@ -4,7 +4,7 @@ import { Copier } from '../base/encoding/storable.js';
 import { SetupError } from '../base/errors.js';
 import type { Logger } from '../base/log/log.js';
 import { unitMismatch } from '../base/time/unit-mismatch.js';
-import type { Carrier, Flow } from '../dispatcher/flow.js';
+import type { Flow, RecordMetadata } from '../dispatcher/flow.js';
 import { descend, originOf } from '../dispatcher/lineage.js';
 import type { Outbox } from '../dispatcher/outbox.js';
 import { SimilarKeys } from '../dispatcher/similar-keys.js';
@@ -14,7 +14,7 @@ import type { SourceBatch } from './source.js';
 import type { SplitPosition } from './split-position.js';
 
 /** Turns one split's batches into messages, and keeps its position and watermark. It does no I/O. */
-export class SplitFeed implements Carrier {
+export class SplitFeed implements RecordMetadata {
   readonly producer: string;
   readonly keys: SimilarKeys;
   time: number | undefined;

@@ -19,7 +19,7 @@ import { type DeduplicateOptions, deduplicateOperator } from './steps/deduplicat
 import { type EitherSide, intervalJoinOperator, type JoinInterval, type PairJoiner } from './steps/interval-join.js';
 import { type AsyncCall, type MapAsyncOptions, mapAsyncStep } from './steps/map-async.js';
 import { type ReduceOptions, reduceOperator } from './steps/reduce.js';
-import { addStep, checkSameJob, feed, type Input, type StepOutputs, type Tap } from './tap.js';
+import { addStep, checkSameJob, feed, type Input, type StepOutputs, type StreamOrigin } from './stream-origin.js';
 import { shapeOf, type WindowAssigner } from './windows/assigners.js';
 import { checkEvictor, type EvictorFor } from './windows/evictors.js';
 import type { WindowInfo, WindowResult } from './windows/result.js';
@@ -51,10 +51,10 @@ type AnySinkIfUntyped<T> = [T] extends [string | number | bigint | boolean | sym
 /** Records on their way through a job. A stream may be used any number of times, and each use gets every record. */
 export class Stream<T> {
   /** @internal */
-  readonly tap: Tap;
+  readonly tap: StreamOrigin;
 
   /** @internal */
-  constructor(tap: Tap) {
+  constructor(tap: StreamOrigin) {
     this.tap = tap;
   }
 
@@ -180,12 +180,12 @@ type HandlerFor<H, Name extends keyof H & string, T> =
 /** A stream grouped by key. One key's records are processed one at a time, in the order of their split. */
 export class KeyedStream<T> {
   /** @internal */
-  readonly tap: Tap;
+  readonly tap: StreamOrigin;
   /** @internal */
   readonly keyOf: (record: never) => unknown;
 
   /** @internal */
-  constructor(tap: Tap, keyOf: (record: never) => unknown) {
+  constructor(tap: StreamOrigin, keyOf: (record: never) => unknown) {
     this.tap = tap;
     this.keyOf = keyOf;
   }

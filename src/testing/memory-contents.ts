@@ -1,11 +1,11 @@
-import type { Part } from '../checkpoint/archive.js';
-import type { Contents } from '../checkpoint/upgrade/leftovers.js';
+import type { ObjectPart } from '../checkpoint/archive.js';
+import type { StoredContents } from '../checkpoint/upgrade/leftovers.js';
 import { groupTask } from '../dispatcher/tasks.js';
 import { Writes } from '../state/writes.js';
 import type { MemoryShard } from './memory-shard.js';
 
 /** A test's state and mailboxes, as the check before an upgrade reads them. */
-export function contentsOf(shard: MemoryShard): Contents {
+export function contentsOf(shard: MemoryShard): StoredContents {
   return {
     positions: new Map(),
     async *parts() {
@@ -13,7 +13,7 @@ export function contentsOf(shard: MemoryShard): Contents {
         const writes = new Writes();
         for (const [name, table] of tables) for (const [field, value] of table) writes.set(name, field, value);
         const task = groupTask(group);
-        yield [[task, 'writes', writes.pack()], ...entries.map((entry): Part => [task, 'entry', entry])];
+        yield [[task, 'writes', writes.pack()], ...entries.map((entry): ObjectPart => [task, 'entry', entry])];
       }
     },
   };

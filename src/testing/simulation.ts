@@ -8,11 +8,11 @@ import type { Reply } from '../dispatcher/outbox.js';
 import type { Outcome } from '../dispatcher/outcome.js';
 import { parseTask } from '../dispatcher/tasks.js';
 import { Engine } from '../engine/engine.js';
-import { Tally } from '../engine/metrics/tally.js';
+import { OperatorMetrics } from '../engine/metrics/operator-metrics.js';
 import { decodeGroupPosition, type GroupPosition } from '../engine/position.js';
 import type { FetchFields } from '../state/load.js';
 import { STATE_TABLE } from '../state/tables.js';
-import type { Plan } from '../streams/plan.js';
+import type { JobPlan } from '../streams/plan.js';
 import { progressOf } from '../streams/progress.js';
 import type { SplitPosition } from '../streams/split-position.js';
 import { MemoryShard } from './memory-shard.js';
@@ -34,8 +34,8 @@ export class Simulation {
   private readonly sent = new Map<string, number>();
   private readonly groupPositions: GroupPosition[];
   /** The plan with every source bounded, since a test can end any source. */
-  private endingPlan!: Plan;
-  private readonly tally = new Tally();
+  private endingPlan!: JobPlan;
+  private readonly tally = new OperatorMetrics();
   private draws = 0;
   private hasRepeatedBatch = false;
   private hasRepeatedTurn = false;
@@ -44,7 +44,7 @@ export class Simulation {
   private onWake: (() => void) | undefined;
 
   constructor(
-    public plan: Plan,
+    public plan: JobPlan,
     public now: number,
     private readonly options: { crashSeed: number | undefined; patienceMs: number; warn(message: string): void },
   ) {
@@ -69,7 +69,7 @@ export class Simulation {
   }
 
   /** Goes on with other code. */
-  upgrade(plan: Plan): void {
+  upgrade(plan: JobPlan): void {
     this.adopt(plan);
     this.restart();
   }
@@ -121,7 +121,7 @@ export class Simulation {
     return this.tally.messages + this.tally.timers;
   }
 
-  private adopt(plan: Plan): void {
+  private adopt(plan: JobPlan): void {
     const sources = [...plan.sources].map(
       ([id, node]) => [id, { ...node, source: { ...node.source, bounded: true } }] as const,
     );

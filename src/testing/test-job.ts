@@ -1,7 +1,7 @@
 import { checkActor } from '../actors/actor.js';
 import type { Actor, Caller, Sender } from '../actors/context.js';
 import type { Counter, LabelValues } from '../actors/counter.js';
-import { readState } from '../actors/inspect.js';
+import { readState } from '../actors/read-state.js';
 import { address, senderFor } from '../actors/sender.js';
 import { inOrder } from '../base/async/in-order.js';
 import { messageOf, show } from '../base/describe.js';

@@ -1,6 +1,6 @@
 import { Client } from '../client/client.js';
+import type { WorkerState } from '../http/bodies.js';
 import type { ServerOptions } from '../http/options.js';
-import type { WorkerState } from '../http/shapes.js';
 import type { Servers } from '../storage/redis/servers.js';
 import type { Membership } from './membership/membership.js';
 import type { WorkerScope } from './scope/scope.js';

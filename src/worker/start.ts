@@ -18,8 +18,8 @@ import { JobClock } from '../storage/redis/clock.js';
 import { Keys } from '../storage/redis/keys.js';
 import { Servers } from '../storage/redis/servers.js';
 import { type Job, planOf } from '../streams/job.js';
-import type { Plan } from '../streams/plan.js';
-import { Bell } from './membership/bell.js';
+import type { JobPlan } from '../streams/plan.js';
+import { AlarmHandler } from './membership/alarm-handler.js';
 import { Heartbeat } from './membership/heartbeat.js';
 import { Membership } from './membership/membership.js';
 import type { JobSummary } from './membership/summary.js';
@@ -122,10 +122,16 @@ export async function start(app: Job, options: WorkerOptions = {}): Promise<Work
 }
 
 async function openScope(
-  plan: Plan,
+  plan: JobPlan,
   options: WorkerOptions,
   closers: Closers,
-): Promise<{ scope: WorkerScope; servers: Servers; bell: Bell; heartbeat: Heartbeat; serving: Serving | undefined }> {
+): Promise<{
+  scope: WorkerScope;
+  servers: Servers;
+  bell: AlarmHandler;
+  heartbeat: Heartbeat;
+  serving: Serving | undefined;
+}> {
   const log = jobLogger(plan.name, options.log);
   const { dataDir = DEFAULT_DATA_DIR } = options;
   const leaseMs = Math.max(positiveMs(options.lease ?? '3s', 'The lease'), 500);
@@ -153,7 +159,7 @@ async function openScope(
     ),
   );
   closers.push(() => heartbeat.close());
-  const bell = new Bell();
+  const bell = new AlarmHandler();
   const alarms = new Alarms({ servers, keys, log, now: clock.now, ring: (group) => bell.ring(group) });
   closers.push(() => alarms.close());
   if ([...plan.operators.values()].some(({ operator }) => operator.handlers && operator.onTimer)) void alarms.prepare();

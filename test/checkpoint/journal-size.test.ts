@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import type { Archive, Part } from '../../src/checkpoint/archive.js';
+import type { Archive, ObjectPart } from '../../src/checkpoint/archive.js';
 import { Uploader } from '../../src/checkpoint/uploader.js';
 import { forEachWrite, Writes } from '../../src/state/writes.js';
 import type { Link } from '../../src/storage/redis/link.js';
@@ -14,7 +14,7 @@ function packed(field: string, bytes: number): Buffer {
 test('changes that pile up during a long scan are uploaded between its steps, in the order of events', async () => {
   const stored: string[] = [];
   const archive = {
-    async writeObject(_generation: string, _id: number, name: string, parts: Part[]) {
+    async writeObject(_generation: string, _id: number, name: string, parts: ObjectPart[]) {
       for (const [, , bytes] of parts) forEachWrite(bytes, (_, field) => stored.push(field));
       return { name, tasks: ['group:0'], bytes: 0 };
     },

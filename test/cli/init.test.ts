@@ -1,8 +1,8 @@
 import { mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { Manifest } from '../../src/cli/init/manifest.js';
 import { originOf } from '../../src/cli/init/origin.js';
+import { PackageJson } from '../../src/cli/init/package-json.js';
 import { writeProject } from '../../src/cli/init/project.js';
 import { TEMPLATES } from '../../src/cli/init/templates.js';
 import { scratch } from '../support/scratch.js';
@@ -85,7 +85,7 @@ test.for([
   ['/projects/keyloom', 'keyloom-job'],
   ['/projects/作業', 'keyloom-job'],
 ])('a project in %s is named %s', ([folder, name]) => {
-  expect(JSON.parse(Manifest.forNewProject(folder!).text).name).toBe(name);
+  expect(JSON.parse(PackageJson.forNewProject(folder!).text).name).toBe(name);
 });
 
 function installedFrom(resolved: string): string {

@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import { DEAD_LETTERS } from '../../src/dispatcher/dead-letter.js';
 import { encodeMessage } from '../../src/dispatcher/frame.js';
 import { type Effects, Engine } from '../../src/engine/engine.js';
-import { Tally } from '../../src/engine/metrics/tally.js';
+import { OperatorMetrics } from '../../src/engine/metrics/operator-metrics.js';
 import { planOf } from '../../src/streams/job.js';
 import { MemoryShard } from '../../src/testing/memory-shard.js';
 import { bank } from '../http/bank.js';
@@ -74,7 +74,7 @@ test('a letter is retried once though Redis still shows it to the next turns', a
     fetchFields: async (requests, table = 'state') =>
       requests.map(({ group, fields }) => fields.map((field) => shard.field(group, table, field))),
     fetchIndexes: async (requests) => requests.map(() => []),
-    tallyOf: () => new Tally(),
+    tallyOf: () => new OperatorMetrics(),
     onDeadLetter() {},
   });
   engine.host(0, 0, undefined);

@@ -3,7 +3,7 @@ import { actor, job, list, value } from 'keyloom';
 import { describe, expect, test } from 'vitest';
 import { decode, encode } from '../../src/base/encoding/codec.js';
 import { checkPage } from '../../src/state/damage.js';
-import { Layout, STASH_SLOT } from '../../src/state/layout.js';
+import { STASH_SLOT, StateLayout } from '../../src/state/layout.js';
 import { arraySource } from '../support/memory-connectors.js';
 import { EngineRig } from './engine-rig.js';
 
@@ -190,7 +190,7 @@ test('damaged broadcast state is not taken for empty: the keys that read it wait
 });
 
 test('a waiting message in bytes of another realm is not taken for damage', () => {
-  const { names } = new Layout('diary', {});
+  const { names } = new StateLayout('diary', {});
   const pageOf = (message: unknown) => [names[STASH_SLOT], 0, [null, [0, 0, message], null]];
   expect(() => checkPage(pageOf(runInNewContext('new Uint8Array(1)')), names)).not.toThrow();
   expect(() => checkPage(pageOf('text'), names)).toThrow(/malformed/);

@@ -5,12 +5,12 @@ import type { Reply } from '../../src/dispatcher/outbox.js';
 import type { Outcome } from '../../src/dispatcher/outcome.js';
 import { parseTask } from '../../src/dispatcher/tasks.js';
 import { Engine } from '../../src/engine/engine.js';
-import { Tally } from '../../src/engine/metrics/tally.js';
+import { OperatorMetrics } from '../../src/engine/metrics/operator-metrics.js';
 import { decodeGroupPosition } from '../../src/engine/position.js';
 import type { FetchFields } from '../../src/state/load.js';
 import { STATE_TABLE } from '../../src/state/tables.js';
 import { planOf } from '../../src/streams/job.js';
-import type { Plan } from '../../src/streams/plan.js';
+import type { JobPlan } from '../../src/streams/plan.js';
 import { MemoryShard } from '../../src/testing/memory-shard.js';
 
 /** Drives the engine against maps, one turn at a time, and counts what it fetches, holds and writes. */
@@ -22,7 +22,7 @@ export class EngineRig {
   now = 1_000_000;
   /** Since the last restart. */
   counts = { fetchedBytes: 0, maxTurnFetchedBytes: 0, maxCacheWeight: 0, maxCommitBytes: 0 };
-  private readonly plan: Plan;
+  private readonly plan: JobPlan;
   private readonly replies = new Map<number, Outcome>();
   private sequence = 0;
 
@@ -76,7 +76,7 @@ export class EngineRig {
       fetchFields: this.fetchFields,
       haveState: async (groups) => groups.map((group) => shard.hasState(group)),
       fetchIndexes: async (requests) => requests.map(({ group, table, limit }) => shard.index(group, table, limit)),
-      tallyOf: () => new Tally(),
+      tallyOf: () => new OperatorMetrics(),
       onWait: (_, { reason }) => this.logged.push(reason),
       onDeadLetter: (letter) => shard.expectDeadLetter(letter),
     });

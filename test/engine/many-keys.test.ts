@@ -3,7 +3,7 @@ import { actor, job, list, TerminalError, value } from 'keyloom';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { Cell } from '../../src/state/cell.js';
 import { HeadCache } from '../../src/state/head-cache.js';
-import { Layout } from '../../src/state/layout.js';
+import { StateLayout } from '../../src/state/layout.js';
 import { loadCells } from '../../src/state/load.js';
 import { STATE_TABLE } from '../../src/state/tables.js';
 import { snapshotOf } from '../../src/state/view.js';
@@ -42,7 +42,7 @@ function applied(old: State, { kind, n }: Change): State {
 }
 
 async function storedIn({ shard }: SteppedJob, keys: string[]): Promise<unknown[]> {
-  const layout = new Layout('keeper', state);
+  const layout = new StateLayout('keeper', state);
   const cells = keys.map((key) => new Cell(layout, key));
   await loadCells(
     new Map([[0, cells]]),

@@ -3,13 +3,13 @@ import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import type { KeyGroup } from '../../src/engine/key-group.js';
 import { Mailbox } from '../../src/engine/mailbox.js';
 import { ErrorCounts } from '../../src/engine/metrics/error-counts.js';
-import type { Facts } from '../../src/observe/facts.js';
 import { FailureWindow } from '../../src/observe/failure-window.js';
 import { MailboxWaits } from '../../src/observe/mailbox-waits.js';
 import { MAX_ENTRIES_ON_COMMIT, SinkMeter } from '../../src/observe/meters.js';
+import type { StatusInputs } from '../../src/observe/status-inputs.js';
 import { trendOf } from '../../src/observe/trend.js';
 import { type Death, suspectToText } from '../../src/storage/redis/crash-notes.js';
-import { type Given, type GivenNodes, historyOf, NOW, reportOf, statusOf } from './facts.js';
+import { type Given, type GivenNodes, historyOf, NOW, reportOf, statusOf } from './status-inputs.js';
 
 const briefly = ({ findings }: JobStatus): string[] =>
   findings.map(({ severity, kind, node }) => `${severity} ${kind}${node ? ` ${node}` : ''}`);
@@ -29,7 +29,7 @@ const failed = (count: number, total: number) => ({
   failed: count,
   commonest: { count, error: 'no amount', key: 'ann' },
 });
-const holding = (deadLetters: number, frames = 0): Partial<Facts> => ({
+const holding = (deadLetters: number, frames = 0): Partial<StatusInputs> => ({
   groups: [{ stateBytes: 0, deadLetters, timerKeys: 0, frames, watermarks: new Map() }],
 });
 const paused = { backpressuredMs: 900 };
@@ -37,7 +37,7 @@ const busy = { busyMs: 1000 };
 const retried = { key: 'ann', messages: 1, bytes: 1100, failures: 2, error: 'timed out' };
 
 describe('a job gets', () => {
-  test.each<[string, GivenNodes, string[], Partial<Facts>?]>([
+  test.each<[string, GivenNodes, string[], Partial<StatusInputs>?]>([
     ['nothing while it keeps up', {}, []],
     ['nothing for a step that is always busy, and keeps up', { first: { perSecond: busy } }, []],
     [

@@ -9,7 +9,6 @@ import { startS3 } from '../support/s3.js';
 import { until } from '../support/until.js';
 import { Books, Violated } from './books.js';
 import { Callers } from './callers.js';
-import { Crew } from './crew.js';
 import { describeShards, dumpRedis } from './evidence.js';
 import { LEASE_MS, type Scene } from './faults/fault.js';
 import { type Layout, type LayoutName, startLayout } from './layouts.js';
@@ -17,6 +16,7 @@ import { ReplyCutter } from './probe.js';
 import { type Planned, type Selection, schedule } from './schedule.js';
 import { startStoreProxy } from './store-proxy.js';
 import type { Outcome } from './tally.js';
+import { WorkerPool } from './worker-pool.js';
 import { JOB } from './workload.js';
 
 /** No wait may take longer, which bounds the run. */
@@ -122,7 +122,7 @@ export class Run {
       lease: LEASE_MS,
       shards,
     };
-    const crew = new Crew({ start: { type: 'start', seed, folder, options }, env: s3.env, log, fail });
+    const crew = new WorkerPool({ start: { type: 'start', seed, folder, options }, env: s3.env, log, fail });
     this.closers.push(() => crew.kill());
     await this.within('the workers to join', crew.fill());
     const callers = await Callers.start(seed, layout.url, this.books.requests, fail);
@@ -202,7 +202,7 @@ export class Run {
       this.failed.reject(new Violated('the job restores again and again, so its checkpoint is not consistent'));
   }
 
-  private async judge(crew: Crew): Promise<void> {
+  private async judge(crew: WorkerPool): Promise<void> {
     await this.within('the clients to be answered', this.callers!.settle());
     // Timers by the clock outlast the input. Once no more output comes, whatever is still missing has been lost.
     const { books } = this;

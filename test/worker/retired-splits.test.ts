@@ -8,7 +8,7 @@ import type { Cut } from '../../src/checkpoint/cut.js';
 import { parseTask, splitTask } from '../../src/dispatcher/tasks.js';
 import { Link } from '../../src/storage/redis/link.js';
 import { decodeSplitPosition } from '../../src/streams/split-position.js';
-import { Director } from '../../src/worker/coordinator/director.js';
+import { DecisionWriter } from '../../src/worker/coordinator/decision-writer.js';
 import { contextWith, range, readAll, saved } from '../connectors/files/drive.js';
 import { arraySink, arraySource } from '../support/memory-connectors.js';
 import { type Stage, stage } from '../support/running.js';
@@ -100,9 +100,9 @@ test('a file that comes after others were deleted has the same ids when it is re
 
 test('no checkpoint holds the era of a new split without the split, which a restore would give another era', async () => {
   const on = await stage();
-  const { cut } = Director.prototype;
+  const { cut } = DecisionWriter.prototype;
   const cuts: Cut[] = [];
-  const spy = vi.spyOn(Director.prototype, 'cut').mockImplementation(async function (this: Director, id) {
+  const spy = vi.spyOn(DecisionWriter.prototype, 'cut').mockImplementation(async function (this: DecisionWriter, id) {
     const taken = await cut.call(this, id);
     if (taken.positions.has(splitTask('in', '$retired'))) cuts.push(taken);
     return taken;

@@ -4,7 +4,7 @@ import { encode } from '../../src/base/encoding/codec.js';
 import { splitTask } from '../../src/dispatcher/tasks.js';
 import { decodeAssignment } from '../../src/storage/redis/assignment.js';
 import { decodeSplitPosition, encodeSplitPosition } from '../../src/streams/split-position.js';
-import type { Director } from '../../src/worker/coordinator/director.js';
+import type { DecisionWriter } from '../../src/worker/coordinator/decision-writer.js';
 import type { Positions } from '../../src/worker/coordinator/positions.js';
 import { SUMMARY } from '../../src/worker/coordinator/retired-splits.js';
 import { SplitList } from '../../src/worker/coordinator/split-list.js';
@@ -23,7 +23,7 @@ function afterForgetting() {
     plan: { name: 'spool', checkpoint: {}, sources: new Map([['in', node]]) },
     metrics: { sources: new Map([['in', { list: (look: () => unknown) => look() }]]) },
   } as unknown as SessionScope;
-  const director = { isPastCut: false, editPositions: async () => {} } as unknown as Director;
+  const director = { isPastCut: false, editPositions: async () => {} } as unknown as DecisionWriter;
   const summary = encodeSplitPosition({ reader: undefined, records: 0, watermark: 5, status: 'done', era: 1 });
   const list = new SplitList(scope, director, {
     splits: encode(new Map([['in', new Map()]])),

@@ -1,5 +1,5 @@
 import { blanks } from './blanks.js';
-import { Shape } from './shapes.js';
+import { ObjectShape } from './shapes.js';
 import { recurringTextOf } from './short-text.js';
 import * as Tag from './tags.js';
 
@@ -14,7 +14,7 @@ export class PlainReader {
   isPlain = true;
   /** What the writer had as its `key`. */
   key: string | undefined;
-  private shapes: Shape[] | undefined;
+  private shapes: ObjectShape[] | undefined;
 
   constructor(
     private readonly bytes: Buffer,
@@ -91,13 +91,13 @@ export class PlainReader {
     if (type === 0) return undefined;
     if (type !== Tag.DEFINITION) return this.giveUp();
     const names = this.value(depth) as string[];
-    const shape = this.isPlain ? Shape.named(names) : undefined;
+    const shape = this.isPlain ? ObjectShape.named(names) : undefined;
     this.shapes ??= [];
     if (shape) this.shapes[id - Tag.FIRST_SHAPE] = shape;
     return this.object(shape, depth);
   }
 
-  private object(shape: Shape | undefined, depth: number): unknown {
+  private object(shape: ObjectShape | undefined, depth: number): unknown {
     if (!shape) return this.giveUp();
     VALUES[depth] ??= [undefined];
     const values = VALUES[depth];

@@ -1,5 +1,5 @@
 import { ByteWriter } from './byte-writer.js';
-import { Shape } from './shapes.js';
+import { ObjectShape } from './shapes.js';
 import * as Tag from './tags.js';
 
 // biome-ignore lint/suspicious/noShadowRestrictedNames: V8 drops this very check from a for-in loop where it can.
@@ -16,7 +16,7 @@ const MAX_BYTES = 512 * 1024;
 export class PlainWriter extends ByteWriter {
   /** In a frame, text that equals this is written as one byte, since most records hold their own key. */
   key: string | undefined;
-  private readonly shapes: Shape[] = [];
+  private readonly shapes: ObjectShape[] = [];
 
   /** Writes nothing and returns false unless the value is plain, and not very large or deep. */
   plain(value: unknown): boolean {
@@ -72,7 +72,7 @@ export class PlainWriter extends ByteWriter {
   }
 
   private object(object: Record<string, unknown>, depth: number, limit: number): boolean {
-    const shape = Shape.of(object);
+    const shape = ObjectShape.of(object);
     // Iterators, too, have `Object` as their constructor, and no names.
     if (shape?.size === 0 && Object.getPrototypeOf(object) !== Object.prototype) return false;
     if (!shape || !this.open(shape)) return false;
@@ -85,7 +85,7 @@ export class PlainWriter extends ByteWriter {
     return written === shape.size;
   }
 
-  private open(shape: Shape): boolean {
+  private open(shape: ObjectShape): boolean {
     const { shapes } = this;
     for (let at = 0; at < shapes.length; at++) {
       if (shapes[at] !== shape) continue;

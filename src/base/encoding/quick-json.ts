@@ -1,4 +1,4 @@
-import { Shape } from './shapes.js';
+import { ObjectShape } from './shapes.js';
 import { textOf } from './short-text.js';
 
 /** Beyond this, `JSON.parse` has earned back what it costs to call. */
@@ -31,7 +31,7 @@ interface Property {
   /** All from the brace or comma to the colon, four bytes at a time. The last word may overlap the one before. */
   readonly words: Int32Array;
   readonly length: number;
-  readonly shape: Shape;
+  readonly shape: ObjectShape;
   readonly next: Property[];
 }
 
@@ -40,7 +40,7 @@ interface Property {
  * seen. It takes only ASCII without escapes or exponents, and leaves all else, errors too, to `JSON.parse`.
  */
 export class QuickJson {
-  private readonly root: Property = { words: new Int32Array(0), length: 0, shape: Shape.of({})!, next: [] };
+  private readonly root: Property = { words: new Int32Array(0), length: 0, shape: ObjectShape.of({})!, next: [] };
   private viewed: Buffer | undefined;
   private view: DataView = new DataView(new ArrayBuffer(0));
   private names = 0;

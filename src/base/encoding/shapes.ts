@@ -12,9 +12,9 @@ const COMPILE_AFTER = 64;
 type Make = new (values: readonly unknown[]) => Record<string, unknown>;
 
 /** The property names of plain objects, in their order. Shapes form a tree, in which a child has one name more. */
-export class Shape {
-  private children: Map<string, Shape> | undefined;
-  private likeliest: Shape | undefined;
+export class ObjectShape {
+  private children: Map<string, ObjectShape> | undefined;
+  private likeliest: ObjectShape | undefined;
   private listed: string[] | undefined;
   private strangers = 0;
   /** It, or a longer one, has code of its own. */
@@ -23,18 +23,18 @@ export class Shape {
   private compiled: Make | undefined;
 
   private constructor(
-    private readonly parent: Shape | undefined,
+    private readonly parent: ObjectShape | undefined,
     private readonly name: string,
     readonly size: number,
   ) {}
 
-  private static readonly root = new Shape(undefined, '', 0);
+  private static readonly root = new ObjectShape(undefined, '', 0);
   private static newNames = 0;
   private static compiledCount = 0;
 
   /** Undefined if the object looks like a dictionary, or has a name that cannot be stored. */
-  static of(object: object): Shape | undefined {
-    let shape: Shape | undefined = Shape.root;
+  static of(object: object): ObjectShape | undefined {
+    let shape: ObjectShape | undefined = ObjectShape.root;
     for (const name in object) {
       shape = shape.with(name, false);
       if (!shape) return undefined;
@@ -43,14 +43,14 @@ export class Shape {
   }
 
   /** The same for a list of names. It never fails for those of another shape. */
-  static named(names: readonly string[]): Shape | undefined {
-    return names.reduce<Shape | undefined>((shape, name) => shape?.with(name), Shape.root);
+  static named(names: readonly string[]): ObjectShape | undefined {
+    return names.reduce<ObjectShape | undefined>((shape, name) => shape?.with(name), ObjectShape.root);
   }
 
   get names(): readonly string[] {
     if (!this.listed) {
       this.listed = [];
-      for (let shape: Shape = this; shape.parent; shape = shape.parent) this.listed.unshift(shape.name);
+      for (let shape: ObjectShape = this; shape.parent; shape = shape.parent) this.listed.unshift(shape.name);
     }
     return this.listed;
   }
@@ -59,9 +59,9 @@ export class Shape {
   make(values: readonly unknown[]): Record<string, unknown> {
     if (this.compiled) return new this.compiled(values);
     const { names } = this;
-    if (++this.made === COMPILE_AFTER && Shape.compiledCount++ < MAX_COMPILED) {
+    if (++this.made === COMPILE_AFTER && ObjectShape.compiledCount++ < MAX_COMPILED) {
       this.compiled = compile(names);
-      for (let shape: Shape | undefined = this; shape; shape = shape.parent) shape.isKept = true;
+      for (let shape: ObjectShape | undefined = this; shape; shape = shape.parent) shape.isKept = true;
     }
     const object: Record<string, unknown> = {};
     for (let at = 0; at < names.length; at++) object[names[at]!] = values[at];
@@ -69,18 +69,18 @@ export class Shape {
   }
 
   /** This shape with one name more. */
-  with(name: string, insist = true): Shape | undefined {
+  with(name: string, insist = true): ObjectShape | undefined {
     if (this.likeliest?.name !== name) this.likeliest = this.children?.get(name) ?? this.grow(name, insist);
     return this.likeliest;
   }
 
-  private grow(name: string, insist: boolean): Shape | undefined {
+  private grow(name: string, insist: boolean): ObjectShape | undefined {
     if (this.size >= MAX_NAMES || name.length > MAX_NAME_CHARS) return undefined;
     if (name === '__proto__' || !name.isWellFormed()) return undefined;
-    if (++Shape.newNames % FORGET_AFTER === 0) Shape.root.forget();
+    if (++ObjectShape.newNames % FORGET_AFTER === 0) ObjectShape.root.forget();
     if (this.strangers >= MAX_STRANGERS && !insist) return undefined;
     this.strangers++;
-    const child = new Shape(this, name, this.size + 1);
+    const child = new ObjectShape(this, name, this.size + 1);
     this.children ??= new Map();
     this.children.set(name, child);
     return child;

@@ -7,7 +7,7 @@ import { blanks } from './blanks.js';
 import { encode } from './codec.js';
 import { copyTypedArray, type Kind, kindOf, type TypedArrayKind } from './kind.js';
 import { leastBytes } from './least-bytes.js';
-import { Shape } from './shapes.js';
+import { ObjectShape } from './shapes.js';
 
 /** The size estimate is an upper bound, so a value may exceed the limit by this factor and still fit. */
 const ESTIMATE_SLACK = 16;
@@ -112,7 +112,7 @@ export class Copier {
     let step: string | number = 0;
     try {
       if (kind === 'Object') {
-        const shape = Shape.of(value);
+        const shape = ObjectShape.of(value);
         if (shape) {
           const parts = blanks<unknown>(shape.size);
           let count = 0;
@@ -194,7 +194,7 @@ export function clone<T>(value: T): T {
 }
 
 function cloneObject(object: Record<string, unknown>): object {
-  const shape = Shape.of(object);
+  const shape = ObjectShape.of(object);
   if (!shape) {
     const copy: Record<string, unknown> = {};
     for (const name in object) copy[name] = clone(object[name]);
@@ -210,7 +210,7 @@ function cloneObject(object: Record<string, unknown>): object {
 export function flatCopy(value: unknown): object | undefined {
   if (typeof value !== 'object' || value === null || Object.getPrototypeOf(value) !== Object.prototype)
     return undefined;
-  const shape = Shape.of(value);
+  const shape = ObjectShape.of(value);
   if (!shape) return undefined;
   const parts = blanks<unknown>(shape.size);
   let count = 0;

@@ -1,6 +1,6 @@
 import { unpackFromLua } from '../../base/encoding/lua-pack.js';
 import type { JobRecord } from '../../storage/redis/record.js';
-import type { Listed } from '../archive.js';
+import type { ListedCheckpoint } from '../archive.js';
 
 export const SHARD_FIELDS = [
   'status',
@@ -18,7 +18,7 @@ export const SHARD_FIELDS = [
 export type ShardState = Pick<JobRecord, (typeof SHARD_FIELDS)[number]>;
 
 /** Whether the store has a checkpoint that this shard has not cut. */
-export function isBehind({ verified, epoch }: ShardState, newest: Listed | undefined): boolean {
+export function isBehind({ verified, epoch }: ShardState, newest: ListedCheckpoint | undefined): boolean {
   if (!newest) return false;
   return newest.generation > Number(verified) || (newest.generation === Number(verified) && newest.id > epoch);
 }
@@ -36,7 +36,7 @@ export function areOfOneRun(shards: ShardState[]): boolean {
  * Why the job cannot go on from these shards, if it cannot. Each may have lost its latest writes, which is harmless
  * unless a checkpoint or another shard has seen them. They must be fenced, so that their versions stand still.
  */
-export function disagreementOf(shards: ShardState[], newest: Listed | undefined): string | undefined {
+export function disagreementOf(shards: ShardState[], newest: ListedCheckpoint | undefined): string | undefined {
   if (!areOfOneRun(shards)) return 'a shard has lost its data';
   for (const [at, shard] of shards.entries()) {
     if (isBehind(shard, newest)) return `shard ${at} is behind the newest checkpoint`;

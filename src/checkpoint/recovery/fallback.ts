@@ -2,11 +2,11 @@ import { SetupError } from '../../base/errors.js';
 import type { Logger } from '../../base/log/log.js';
 import { parseTask } from '../../dispatcher/tasks.js';
 import { Fenced } from '../../storage/redis/link.js';
-import type { Plan } from '../../streams/plan.js';
-import type { Archive, Listed } from '../archive.js';
+import type { JobPlan } from '../../streams/plan.js';
+import type { Archive, ListedCheckpoint } from '../archive.js';
 import { DamagedObject } from '../integrity.js';
 import type { Manifest } from '../manifest.js';
-import { readObjects } from './filling.js';
+import { readObjects } from './restore-plan.js';
 
 export interface FallbackRules {
   /** Whether the job has sinks, or clients could have been told that a message is durable, or a source discards input. */
@@ -17,7 +17,7 @@ export interface FallbackRules {
   readonly isAccepted: boolean;
 }
 
-export function fallbackRulesOf({ sources, sinks, operators }: Plan, isAccepted: boolean): FallbackRules {
+export function fallbackRulesOf({ sources, sinks, operators }: JobPlan, isAccepted: boolean): FallbackRules {
   const discardingSources = new Set(
     [...sources.values()].filter(({ source }) => source.discardsInput).map(({ id }) => id),
   );
@@ -46,7 +46,7 @@ interface Skipped {
  */
 export async function chooseCheckpoint(
   archive: Archive,
-  listed: Listed[],
+  listed: ListedCheckpoint[],
   completed: number,
   rules: FallbackRules,
   log: Logger,
@@ -73,7 +73,11 @@ export async function chooseCheckpoint(
   return { manifest, repeatsOutput: harm !== undefined };
 }
 
-async function newestWhole(archive: Archive, listed: Listed[], skipped: Skipped[]): Promise<Manifest | undefined> {
+async function newestWhole(
+  archive: Archive,
+  listed: ListedCheckpoint[],
+  skipped: Skipped[],
+): Promise<Manifest | undefined> {
   for (const checkpoint of listed.toReversed()) {
     const { name, id } = checkpoint;
     let manifest: Manifest | undefined;

@@ -17,7 +17,7 @@ export function beforeNextLook(signal: AbortSignal): Promise<void> {
 }
 
 /** Tells workers that are gone from those that run, by waiting the former out. Times are Redis's. */
-export class Patience {
+export class LivenessCheck {
   private first: Inspected<never> | undefined;
 
   /** Call it each time that the job is found in use. Once waiting is no use, it throws `refusal`. */

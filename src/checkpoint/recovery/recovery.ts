@@ -9,10 +9,10 @@ import { formatOf } from '../../streams/definition.js';
 import type { Archive } from '../archive.js';
 import { unlessDamaged } from '../integrity.js';
 import { readableFormatOf } from '../upgrade/format-lock.js';
-import type { Admission, FencedWork } from '../upgrade/succession.js';
+import type { Admission, FencedWork } from '../upgrade/upgrade-planner.js';
 import { areOfOneRun, disagreementOf, isBehind, SHARD_FIELDS, type ShardState } from './agreement.js';
 import { checkBeforeReplacing } from './before-deleting.js';
-import { beforeNextLook, isRecovering, Patience } from './occupancy.js';
+import { beforeNextLook, isRecovering, LivenessCheck } from './occupancy.js';
 import { noteOf, refuseIfRunElsewhere } from './other-redis.js';
 import { type RefillSetup, refill } from './refill.js';
 
@@ -106,7 +106,7 @@ export class Recovery {
   }
 
   private async awaitNoWorkers(refusal: string): Promise<Seen> {
-    for (const patience = new Patience(); ; await beforeNextLook(this.setup.signal)) {
+    for (const patience = new LivenessCheck(); ; await beforeNextLook(this.setup.signal)) {
       const seen = await this.look();
       if (seen.workers === 0) return seen;
       patience.check(seen, `The job '${this.setup.job}' ${refusal}.`);

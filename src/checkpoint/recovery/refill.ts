@@ -6,14 +6,14 @@ import { Fenced, type Link } from '../../storage/redis/link.js';
 import { type JobRecord, tagsOf } from '../../storage/redis/record.js';
 import { Shards } from '../../storage/redis/shards.js';
 import { type Definition, formatOf } from '../../streams/definition.js';
-import type { Marker } from '../archive.js';
+import type { JobMarker } from '../archive.js';
 import { nextInstance } from '../instance-id.js';
 import { checkKeyGroups } from '../upgrade/check.js';
 import { parseDefinition, readableFormatOf } from '../upgrade/format-lock.js';
 import { type Choice, chooseCheckpoint, type FallbackRules } from './fallback.js';
-import { fillingOf, NOTHING } from './filling.js';
 import { type Claimant, noteOf } from './other-redis.js';
 import { Restore } from './restore.js';
+import { NOTHING, restorePlanOf } from './restore-plan.js';
 
 export interface RefillSetup extends Claimant {
   readonly definition: Definition;
@@ -86,7 +86,7 @@ export async function refill(
   else if (hasLost) {
     log.warn(`Redis lacks data of the job '${job}', and there is no checkpoint; starting from the beginning.`);
   }
-  const filling = manifest ? fillingOf(archive!, manifest) : NOTHING;
+  const filling = manifest ? restorePlanOf(archive!, manifest) : NOTHING;
   // Until a newer checkpoint is complete, the damaged one is still the newest.
   const isOlder = (await archive?.newest())?.id !== manifest?.id;
   const restore = new Restore(generation, new Shards(definition.keyGroups, [setup.home, ...others]), definition);
@@ -107,7 +107,7 @@ export async function refill(
 function formatToRestoreIn(
   { job, definition: code, joinedFormat }: RefillSetup,
   before: Before,
-  marker: Marker | undefined,
+  marker: JobMarker | undefined,
   stored: Definition | undefined,
 ): number {
   const known = [readableFormatOf(job, before.definition), marker?.format, stored && formatOf(stored)].filter(

@@ -11,7 +11,7 @@ import type { Definition } from '../../streams/definition.js';
 import type { Archive } from '../archive.js';
 import { readableFormatOf } from '../upgrade/format-lock.js';
 import { sayingNothingIsDeleted } from './before-deleting.js';
-import { beforeNextLook, isRecovering, Patience } from './occupancy.js';
+import { beforeNextLook, isRecovering, LivenessCheck } from './occupancy.js';
 import { refuseIfRunElsewhere } from './other-redis.js';
 
 const FIELDS = ['status', 'generation', 'instance', 'tags', 'definition', 'restoredAt'] as const;
@@ -70,7 +70,7 @@ export async function resetJob({ job, servers, signal, log, openArchive, confirm
 }
 
 async function whenIdle(job: string, home: Link, signal: AbortSignal): Promise<Seen> {
-  for (const patience = new Patience(); ; await beforeNextLook(signal)) {
+  for (const patience = new LivenessCheck(); ; await beforeNextLook(signal)) {
     const seen = await inspectJob(job, home, FIELDS);
     readableFormatOf(job, seen.definition);
     if (seen.workers === 0 && !isRecovering(seen)) return seen;

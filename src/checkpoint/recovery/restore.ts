@@ -14,11 +14,11 @@ import type { Link } from '../../storage/redis/link.js';
 import type { JobRecord } from '../../storage/redis/record.js';
 import type { Shards } from '../../storage/redis/shards.js';
 import type { Definition } from '../../streams/definition.js';
-import type { Part } from '../archive.js';
+import type { ObjectPart } from '../archive.js';
 import { encodeReleased } from '../cut.js';
 import { bytesOf, positionsFrom } from '../manifest.js';
 import { definitionText } from '../upgrade/format-lock.js';
-import type { Filling } from './filling.js';
+import type { RestorePlan } from './restore-plan.js';
 
 /** About how much one step writes, which bounds how long it holds Redis. */
 const STEP_BYTES = 512 * 1024;
@@ -32,7 +32,7 @@ export class Restore {
   ) {}
 
   /** `fields` go into the home shard's record, and their `halt` into every shard's. */
-  async from(filling: Filling, fields: Partial<JobRecord>): Promise<void> {
+  async from(filling: RestorePlan, fields: Partial<JobRecord>): Promise<void> {
     const { generation, shards, definition } = this;
     const { map } = shards;
     const logs = map.split(new Set([...map.logs(definition.sinks), ...Object.keys(filling.logs)]), (task) =>
@@ -77,7 +77,7 @@ export class Restore {
     }));
   }
 
-  private async apply(link: Link, parts: Part[]): Promise<void> {
+  private async apply(link: Link, parts: ObjectPart[]): Promise<void> {
     for (let from = 0; from < parts.length; ) {
       const writes: LuaInput[] = [];
       const frames: LuaInput[] = [];

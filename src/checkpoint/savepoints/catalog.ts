@@ -1,11 +1,11 @@
 import { SetupError } from '../../base/errors.js';
-import type { Archive, Listed } from '../archive.js';
+import type { Archive, ListedCheckpoint } from '../archive.js';
 import { imageOfCheckpoint } from './checkpoint-image.js';
 import { SavepointFolder } from './folder.js';
 import type { Image } from './image.js';
 
 /** A checkpoint or a savepoint. Nothing of it is read before `open`. */
-export interface Stored {
+export interface StoredSnapshot {
   kind: 'checkpoint' | 'savepoint';
   /** A checkpoint's number, or the name of a savepoint's folder. */
   name: string;
@@ -17,12 +17,12 @@ export interface Stored {
 }
 
 /** What a job's store holds: its checkpoints, oldest first, and then its savepoints by name. */
-export async function catalogOf(archive: Archive): Promise<Stored[]> {
+export async function catalogOf(archive: Archive): Promise<StoredSnapshot[]> {
   const checkpoints = (await archive.checkpoints()).map((listed) => storedCheckpoint(archive, listed));
   return [...checkpoints, ...(await SavepointFolder.allOf(archive.store, archive.job)).map(storedSavepoint)];
 }
 
-export function storedSavepoint(folder: SavepointFolder): Stored {
+export function storedSavepoint(folder: SavepointFolder): StoredSnapshot {
   const { location } = folder;
   return {
     kind: 'savepoint',
@@ -36,7 +36,7 @@ export function storedSavepoint(folder: SavepointFolder): Stored {
   };
 }
 
-function storedCheckpoint(archive: Archive, { name, id }: Listed): Stored {
+function storedCheckpoint(archive: Archive, { name, id }: ListedCheckpoint): StoredSnapshot {
   return {
     kind: 'checkpoint',
     name: String(id),

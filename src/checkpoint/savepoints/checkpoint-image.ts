@@ -1,6 +1,6 @@
 import { framesOfRelayEntry } from '../../dispatcher/relay-entry.js';
 import { inboxOf, parseTask, type Task } from '../../dispatcher/tasks.js';
-import type { Archive, Part } from '../archive.js';
+import type { Archive, ObjectPart } from '../archive.js';
 import { bytesOf, type Manifest, positionsFrom } from '../manifest.js';
 import { parseDefinition } from '../upgrade/format-lock.js';
 import type { Image } from './image.js';
@@ -17,7 +17,7 @@ export function imageOfCheckpoint(archive: Archive, manifest: Manifest): Image {
     splits: bytesOf(manifest.splits),
     bytes: manifest.objects.reduce((sum, { bytes }) => sum + bytes, 0),
     async *parts(tasks) {
-      const relayed: Part[] = [];
+      const relayed: ObjectPart[] = [];
       const numbers = new Map<string, number>();
       for (const ref of manifest.objects) {
         if (tasks && !ref.tasks.some((task) => tasks.has(task) || isOfKind(task, 'relay'))) continue;

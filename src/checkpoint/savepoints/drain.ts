@@ -1,14 +1,18 @@
-import type { Plan } from '../../streams/plan.js';
-import { type Committed, type Progress, progressOf } from '../../streams/progress.js';
+import type { JobPlan } from '../../streams/plan.js';
+import { type CommittedPositions, type Progress, progressOf } from '../../streams/progress.js';
 import type { SplitPosition } from '../../streams/split-position.js';
 
 /**
  * The progress of a job whose paused sources count as ended. `latest` has the same splits where they have paused: one
  * only ends once `committed` has come that far, since its last records may still be on their way between shards.
  */
-export function drainedProgress(plan: Plan, committed: Committed, latest: Committed['splits']): Progress {
+export function drainedProgress(
+  plan: JobPlan,
+  committed: CommittedPositions,
+  latest: CommittedPositions['splits'],
+): Progress {
   const sources = new Map(plan.sources);
-  const splits: Committed['splits'] = new Map();
+  const splits: CommittedPositions['splits'] = new Map();
   for (const [id, node] of plan.sources) {
     sources.set(id, { ...node, source: { ...node.source, bounded: true } });
     const ended = (committed.splits.get(id) ?? []).map(

@@ -5,13 +5,13 @@ import { keyGroupOf } from '../../dispatcher/key-group.js';
 import { groupTask, parseTask } from '../../dispatcher/tasks.js';
 import { decodeGroupPosition } from '../../engine/position.js';
 import { Box, Cell } from '../../state/cell.js';
-import { Layout, RETRY_SLOT, STASH_SLOT, TIMERS_SLOT } from '../../state/layout.js';
+import { RETRY_SLOT, STASH_SLOT, StateLayout, TIMERS_SLOT } from '../../state/layout.js';
 import { fillCell, pageCountOf } from '../../state/load.js';
 import { DEAD_LETTER_TABLE, STATE_TABLE } from '../../state/tables.js';
 import { parseStoredName } from '../../state/versions.js';
 import { forEachWrite } from '../../state/writes.js';
 import { decodeSplitPosition } from '../../streams/split-position.js';
-import { isKeeper } from '../../streams/steps/broadcast.js';
+import { isBroadcastOperator } from '../../streams/steps/broadcast.js';
 import type { StoredTimer } from '../../timers/timer-set.js';
 import { cellOf } from './field-owner.js';
 import { groupOf, type Image } from './image.js';
@@ -62,7 +62,7 @@ async function* exportSlice(image: Image, { tasks, share, shares }: Slice): Asyn
   // The prefix keeps this hash apart from the one that chose the group.
   const isInShare = (key: string): boolean => shares === 1 || keyGroupOf(`/${key}`, shares) === share;
   const isShown = (task: string, { operator, key }: { operator: string; key: string }): boolean =>
-    isInShare(key) && (!isKeeper(operator) || task === groupTask(0));
+    isInShare(key) && (!isBroadcastOperator(operator) || task === groupTask(0));
   for await (const parts of image.parts(tasks)) {
     for (const [task, kind, bytes] of parts) {
       if (!tasks.has(task)) continue;
@@ -87,11 +87,11 @@ async function* exportSlice(image: Image, { tasks, share, shares }: Slice): Asyn
       });
     }
   }
-  const layouts = new Map<string, Layout>();
+  const layouts = new Map<string, StateLayout>();
   for (const [field, stored] of cells) {
     const { operator, key, page } = cellOf(field);
     if (page !== undefined) continue;
-    if (!layouts.has(operator)) layouts.set(operator, new Layout(operator, {}));
+    if (!layouts.has(operator)) layouts.set(operator, new StateLayout(operator, {}));
     const cell = new Cell(layouts.get(operator)!, key);
     yield* orUndecodable({ operator, key }, () => {
       // A damaged head may claim any number of pages. One more than there are fields is sure to be missing.

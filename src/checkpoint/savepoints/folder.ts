@@ -1,9 +1,9 @@
 import { decode, encodeBulky } from '../../base/encoding/codec.js';
 import { SetupError } from '../../base/errors.js';
 import { type Definition, formatOf } from '../../streams/definition.js';
-import type { Part } from '../archive.js';
+import type { ObjectPart } from '../archive.js';
 import { tasksOf } from '../archive.js';
-import { checksumOf, decodeManifest, encodeManifest, type Place, verified } from '../integrity.js';
+import { checksumOf, decodeManifest, encodeManifest, type ObjectLabel, verified } from '../integrity.js';
 import { bytesOf, type ObjectRef, positionsAsText, positionsFrom } from '../manifest.js';
 import { inObjects } from '../packer.js';
 import { withProgress } from '../restore-progress.js';
@@ -82,7 +82,8 @@ export class SavepointFolder {
   }
 
   imageOf(manifest: SavepointManifest): Image {
-    const readObject = async (ref: ObjectRef): Promise<Part[]> => decode<Part[]>(await this.readObject(ref));
+    const readObject = async (ref: ObjectRef): Promise<ObjectPart[]> =>
+      decode<ObjectPart[]>(await this.readObject(ref));
     return {
       definition: manifest.definition,
       positions: positionsFrom(manifest.positions),
@@ -153,7 +154,7 @@ export class SavepointFolder {
     return verified(await this.store.get(this.prefix + ref.name), ref, this.place(ref.name));
   }
 
-  private place(name: string): Place {
+  private place(name: string): ObjectLabel {
     const subject = `The savepoint ${this.location}`;
     return {
       subject,

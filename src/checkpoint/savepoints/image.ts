@@ -1,6 +1,6 @@
 import { parseTask, type Task } from '../../dispatcher/tasks.js';
 import type { Definition } from '../../streams/definition.js';
-import type { Part } from '../archive.js';
+import type { ObjectPart } from '../archive.js';
 
 /**
  * A job's state at one moment, apart from how it lay in Redis. It has no shards and no output: its parts all belong to
@@ -15,7 +15,7 @@ export interface Image {
   /** About how much `parts` gives. */
   readonly bytes: number;
   /** A few megabytes at a time, each checked first. With `tasks`, the parts of other groups may be left out. */
-  parts(tasks?: ReadonlySet<string>): AsyncIterable<Part[]>;
+  parts(tasks?: ReadonlySet<string>): AsyncIterable<ObjectPart[]>;
 }
 
 /** The number of the group that a part of an image belongs to. */

@@ -4,8 +4,8 @@ import { Outbox } from '../../dispatcher/outbox.js';
 import { groupTask } from '../../dispatcher/tasks.js';
 import type { GroupPosition } from '../../engine/position.js';
 import { stepOf } from '../../streams/definition.js';
-import { isKeeper, keeperOf } from '../../streams/steps/broadcast.js';
-import type { Part } from '../archive.js';
+import { broadcastOperatorOf, isBroadcastOperator } from '../../streams/steps/broadcast.js';
+import type { ObjectPart } from '../archive.js';
 import { OBJECT_BYTES } from '../packer.js';
 
 /** An old group: where it stood, and what it had not finished. */
@@ -41,7 +41,7 @@ class Queue {
   }
 
   private *read(): Generator<Message, undefined> {
-    const keeper = keeperOf(this.operator);
+    const keeper = broadcastOperatorOf(this.operator);
     for (const [at, bytes] of this.mailbox.frames.entries()) {
       if (!bytes.includes(this.operator)) continue;
       const frame = decodeFrame(bytes);
@@ -86,13 +86,13 @@ export class MailRegrouping {
     this.outbox = new Outbox(keyGroups);
     this.counts = old.map((mailbox) => this.survey(mailbox));
     const updates = this.counts.map((counts) =>
-      [...counts].reduce((sum, [operator, count]) => sum + (isKeeper(operator) ? count : 0), 0),
+      [...counts].reduce((sum, [operator, count]) => sum + (isBroadcastOperator(operator) ? count : 0), 0),
     );
     this.donor = updates.reduce((most, count, group) => (count > updates[most]! ? group : most), 0);
   }
 
   /** `groupOfLetter` tells where an order to retry or discard a dead letter must go. */
-  *parts(groupOfLetter: (id: string) => number): Generator<Part> {
+  *parts(groupOfLetter: (id: string) => number): Generator<ObjectPart> {
     for (const operator of this.operators) yield* this.merge(operator, groupOfLetter);
     yield* this.flush();
     if (this.reached.size === 0) return;
@@ -111,12 +111,13 @@ export class MailRegrouping {
         counts.set(route.operator, (counts.get(route.operator) ?? 0) + 1);
       }
     }
-    for (const operator of counts.keys()) this.operators.add(isKeeper(operator) ? stepOf(operator) : operator);
+    for (const operator of counts.keys())
+      this.operators.add(isBroadcastOperator(operator) ? stepOf(operator) : operator);
     return counts;
   }
 
-  private *merge(operator: string, groupOfLetter: (id: string) => number): Generator<Part> {
-    const keeper = keeperOf(operator);
+  private *merge(operator: string, groupOfLetter: (id: string) => number): Generator<ObjectPart> {
+    const keeper = broadcastOperatorOf(operator);
     const queues = this.old.map((mailbox, at) => new Queue(mailbox, operator, this.counts[at]!.get(keeper) ?? 0));
     const updates = new Queue(this.old[this.donor]!, keeper, 0);
     let updatesAhead = this.counts[this.donor]!.get(keeper) ?? 0;
@@ -142,7 +143,7 @@ export class MailRegrouping {
     if (highest > -Infinity && !this.forgetsTime) this.reached.set(operator, highest);
   }
 
-  private *flush(): Generator<Part> {
+  private *flush(): Generator<ObjectPart> {
     for (const [task, frame] of this.outbox.drain().frames) yield [task, 'entry', Buffer.from(frame)];
   }
 }

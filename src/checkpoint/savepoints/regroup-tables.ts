@@ -4,8 +4,8 @@ import { keyGroupOf } from '../../dispatcher/key-group.js';
 import { groupTask } from '../../dispatcher/tasks.js';
 import { DEAD_LETTER_TABLE, LETTER_INDEX, STALLED_INDEX, scoreToText } from '../../state/tables.js';
 import { forEachWrite } from '../../state/writes.js';
-import { isKeeper } from '../../streams/steps/broadcast.js';
-import type { Part } from '../archive.js';
+import { isBroadcastOperator } from '../../streams/steps/broadcast.js';
+import type { ObjectPart } from '../archive.js';
 import { Chunker } from '../chunker.js';
 import { cellOf, groupOfCell } from './field-owner.js';
 import { groupOf } from './image.js';
@@ -23,7 +23,7 @@ export class TableRegrouping {
   ) {}
 
   /** Lazily, since broadcast state is multiplied by the number of groups. */
-  *of(parts: Part[]): Generator<Part> {
+  *of(parts: ObjectPart[]): Generator<ObjectPart> {
     const pieces = new Map<number, Piece>();
     const shared = new Piece();
     const pieceOf = (group: number): Piece => pieces.get(group) ?? pieces.set(group, new Piece()).get(group)!;
@@ -71,7 +71,7 @@ export class TableRegrouping {
   /** Undefined for what every group has a copy of. */
   private groupOfField(field: string): number | undefined {
     const { operator, key } = cellOf(field);
-    return isKeeper(operator) ? undefined : groupOfCell(operator, key, this.keyGroups);
+    return isBroadcastOperator(operator) ? undefined : groupOfCell(operator, key, this.keyGroups);
   }
 }
 

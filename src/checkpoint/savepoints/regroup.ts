@@ -2,14 +2,14 @@ import { setImmediate } from 'node:timers/promises';
 import { decode, encode } from '../../base/encoding/codec.js';
 import { groupTask, parseTask } from '../../dispatcher/tasks.js';
 import { decodeGroupPosition, encodeGroupPosition, type GroupPosition } from '../../engine/position.js';
-import type { Part } from '../archive.js';
+import type { ObjectPart } from '../archive.js';
 import { inObjects, OBJECT_BYTES } from '../packer.js';
 import { groupOf, type Image } from './image.js';
 import { MailRegrouping, type OldMailbox } from './regroup-mail.js';
 import { TableRegrouping } from './regroup-tables.js';
 
 /** Where a regrouped job stands. */
-export interface Standing {
+export interface RegroupedPositions {
   positions: Map<string, Buffer>;
   watermarks: Buffer | undefined;
 }
@@ -41,13 +41,13 @@ export class Regrouping {
     return new Regrouping(image, old, keyGroups, forgetsTime);
   }
 
-  async *parts(): AsyncGenerator<Part[]> {
+  async *parts(): AsyncGenerator<ObjectPart[]> {
     for await (const parts of this.image.parts()) yield* paced(this.tables.of(parts));
     yield* paced(this.mail.parts((id) => this.tables.groupOfLetter(id)));
   }
 
   /** Call it once `parts` has ended. */
-  standing(): Standing {
+  standing(): RegroupedPositions {
     const positions = new Map([...this.image.positions].filter(([task]) => parseTask(task).kind === 'split'));
     const lowest = this.lowestWatermarks();
     // Every group numbers on from the highest count, so that no id is given twice.
@@ -97,7 +97,7 @@ export class Regrouping {
 }
 
 /** Lets timers run between pieces of the work, since whoever restores must go on showing signs of life. */
-async function* paced(parts: Iterable<Part>): AsyncGenerator<Part[]> {
+async function* paced(parts: Iterable<ObjectPart>): AsyncGenerator<ObjectPart[]> {
   for await (const list of inObjects([parts], OBJECT_BYTES / 8)) {
     yield list;
     await setImmediate();

@@ -10,7 +10,7 @@ import type { Archive } from '../archive.js';
 import { type Manifest, positionsAsText } from '../manifest.js';
 import { inObjects } from '../packer.js';
 import { checkBeforeReplacing } from '../recovery/before-deleting.js';
-import { beforeNextLook, isRecovering, Patience } from '../recovery/occupancy.js';
+import { beforeNextLook, isRecovering, LivenessCheck } from '../recovery/occupancy.js';
 import { noteOf, refuseIfRunElsewhere } from '../recovery/other-redis.js';
 import type { RecoverySetup } from '../recovery/recovery.js';
 import { refill } from '../recovery/refill.js';
@@ -26,7 +26,7 @@ const FIELDS = ['status', 'generation', 'instance', 'tags', 'restoredAt', 'compl
 type Seen = Inspected<(typeof FIELDS)[number]>;
 
 /** The savepoint that a worker was told to start from. */
-export interface From {
+export interface StartingSavepoint {
   location: string;
   s3: S3Options | undefined;
   /** Whether it may replace any state, even that which came from it. */
@@ -40,7 +40,7 @@ export interface From {
  * Makes a savepoint the job's state, unless that has been done. It first becomes the newest checkpoint in the job's
  * store, in one step, so from then on the job recovers from any fault as it always does.
  */
-export async function startFrom(setup: RecoverySetup, from: From): Promise<void> {
+export async function startFrom(setup: RecoverySetup, from: StartingSavepoint): Promise<void> {
   const { archive, job } = setup;
   if (!archive) throw new SetupError(`The job '${job}' cannot start from a savepoint, as it takes no checkpoints.`);
   await withSavepointAt(from.location, from.s3, async (folder) => {
@@ -59,7 +59,7 @@ class Import {
   constructor(
     private readonly setup: RecoverySetup,
     private readonly archive: Archive,
-    private readonly from: From,
+    private readonly from: StartingSavepoint,
     private readonly folder: SavepointFolder,
     private readonly savepoint: SavepointManifest,
   ) {
@@ -76,7 +76,7 @@ class Import {
   async run(): Promise<void> {
     const { job, home, signal } = this.setup;
     let regrouping: Regrouping | undefined;
-    for (const patience = new Patience(); ; await beforeNextLook(signal)) {
+    for (const patience = new LivenessCheck(); ; await beforeNextLook(signal)) {
       const seen = await inspectJob(job, home, FIELDS);
       readableFormatOf(job, seen.definition);
       if (isRecovering(seen)) continue;

@@ -4,7 +4,7 @@ import { decodeLetter } from '../../dispatcher/dead-letter.js';
 import { decodeMessages } from '../../dispatcher/frame.js';
 import { parseTask } from '../../dispatcher/tasks.js';
 import { checkHead, checkPage } from '../../state/damage.js';
-import { Layout, STASH_SLOT, TIMERS_SLOT } from '../../state/layout.js';
+import { STASH_SLOT, StateLayout, TIMERS_SLOT } from '../../state/layout.js';
 import { cellField, DEAD_LETTER_TABLE, STATE_TABLE } from '../../state/tables.js';
 import { forEachWrite } from '../../state/writes.js';
 import { decodeSplitPosition } from '../../streams/split-position.js';
@@ -21,7 +21,7 @@ export type Undecodable = { error: string } & (
 );
 
 /** The names of the engine's own slots, which every operator has. */
-const SLOT_NAMES = new Layout('', {}).names;
+const SLOT_NAMES = new StateLayout('', {}).names;
 
 /** Checks every checksum of an image and decodes all that it holds, in one pass and without the job's code. */
 export async function verifyImage(image: Image): Promise<Undecodable[]> {

@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import { handlerNeed } from '../../actors/waiting.js';
+import { handlerNeed } from '../../actors/missing-code.js';
 import { type Definition, entryOf, historyOf, type Removal, stepOf, versionsOf } from '../../streams/definition.js';
 
 /** Something stored that the code cannot take over. */

@@ -1,7 +1,7 @@
 import { SetupError } from '../../base/errors.js';
 import type { Definition } from '../../streams/definition.js';
 import { type Conflict, conflictsOf } from './changes.js';
-import { type Contents, leftoversOf } from './leftovers.js';
+import { leftoversOf, type StoredContents } from './leftovers.js';
 
 /** Code that is to take over what other code has stored. */
 export interface Upgrade {
@@ -13,7 +13,10 @@ export interface Upgrade {
 }
 
 /** Throws unless the code can take over without losing anything that `drop` does not name. Returns what it does name. */
-export async function checkUpgrade({ job, stored, code, drop }: Upgrade, contents: Contents): Promise<Conflict[]> {
+export async function checkUpgrade(
+  { job, stored, code, drop }: Upgrade,
+  contents: StoredContents,
+): Promise<Conflict[]> {
   checkKeyGroups(job, stored, code);
   const conflicts = conflictsOf(stored, code);
   const unnamed = conflicts.filter(({ name }) => !drop.includes(name));

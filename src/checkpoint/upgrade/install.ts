@@ -2,7 +2,7 @@ import { decode, encode } from '../../base/encoding/codec.js';
 import { Packed } from '../../base/encoding/lua-pack.js';
 import { parseTask } from '../../dispatcher/tasks.js';
 import { Cell } from '../../state/cell.js';
-import { Layout } from '../../state/layout.js';
+import { StateLayout } from '../../state/layout.js';
 import { loadCells } from '../../state/load.js';
 import { Rows } from '../../state/rows.js';
 import { CLOCK_INDEX, eventIndexOf, parseCellField, STALLED_INDEX, STATE_TABLE } from '../../state/tables.js';
@@ -108,7 +108,7 @@ export class Installation {
   }
 
   private async deleteState(group: number, removal: Removal & { kind: 'state' }): Promise<void> {
-    const layout = new Layout(removal.id, {});
+    const layout = new StateLayout(removal.id, {});
     const fetch = plainFieldFetcher(this.shards.ofGroup(group));
     for await (const heads of scan(this.shards, group, STATE_TABLE, `${removal.id}:*`)) {
       const left = new Set(Array.from(heads.keys(), (field) => new Cell(layout, parseCellField(field).key)));

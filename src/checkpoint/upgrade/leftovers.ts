@@ -1,4 +1,4 @@
-import { ON_TIMER } from '../../actors/waiting.js';
+import { ON_TIMER } from '../../actors/missing-code.js';
 import { decode } from '../../base/encoding/codec.js';
 import { decodeMessages } from '../../dispatcher/frame.js';
 import { framesOfRelayEntry } from '../../dispatcher/relay-entry.js';
@@ -11,20 +11,23 @@ import { forEachWrite } from '../../state/writes.js';
 import type { Removal } from '../../streams/definition.js';
 import { decodeSplitPosition } from '../../streams/split-position.js';
 import type { StoredTimer } from '../../timers/timer-set.js';
-import type { Part } from '../archive.js';
+import type { ObjectPart } from '../archive.js';
 
 /** A removal with more fields than this is taken to hold data, even if later writes delete them all. */
 const MAX_TRACKED_FIELDS = 10_000;
 
 /** What a job has stored, in Redis or in a savepoint. */
-export interface Contents {
+export interface StoredContents {
   readonly positions: ReadonlyMap<string, Buffer>;
   /** Unfinished log entries, and writes in order. Those of operators that are not named may be left out. */
-  parts(operators: readonly string[]): AsyncIterable<Part[]>;
+  parts(operators: readonly string[]): AsyncIterable<ObjectPart[]>;
 }
 
 /** For each removal that would lose something, what that is. */
-export async function leftoversOf(removals: readonly Removal[], contents: Contents): Promise<Map<Removal, string>> {
+export async function leftoversOf(
+  removals: readonly Removal[],
+  contents: StoredContents,
+): Promise<Map<Removal, string>> {
   const found = new Map<Removal, string>();
   const fields = new Map(removals.map((removal) => [removal, new Set<string>()]));
   const ofCells = removals.filter(({ kind }) => kind !== 'source' && kind !== 'sink');

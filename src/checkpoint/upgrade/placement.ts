@@ -1,11 +1,11 @@
 import type { Task } from '../../dispatcher/tasks.js';
-import type { Abilities } from './abilities.js';
+import type { Capabilities } from './capabilities.js';
 
 /** The sessions that may be given a task. A group goes to those that know the first of its `needs` that any does. */
 export function candidatesFor(
   task: Task,
   needs: readonly string[],
-  available: ReadonlyMap<string, Abilities>,
+  available: ReadonlyMap<string, Capabilities>,
 ): string[] {
   const able = [...available].filter(([, can]) => {
     if (task.kind === 'group') return can.groups;

@@ -4,11 +4,11 @@ import { Writes } from '../../state/writes.js';
 import { ReadCount } from '../../storage/redis/plain-reads.js';
 import { pairsOf } from '../../storage/redis/record.js';
 import type { Shards } from '../../storage/redis/shards.js';
-import type { Part } from '../archive.js';
-import type { Contents } from './leftovers.js';
+import type { ObjectPart } from '../archive.js';
+import type { StoredContents } from './leftovers.js';
 
 /** Reads what a job has in Redis, without a session. Only while the job is fenced is the picture a whole one. */
-export async function contentsIn(shards: Shards): Promise<Contents> {
+export async function contentsIn(shards: Shards): Promise<StoredContents> {
   return {
     positions: await ofAllShards(shards, 'positions'),
     async *parts(operators) {
@@ -17,7 +17,7 @@ export async function contentsIn(shards: Shards): Promise<Contents> {
       for (const kind of operators.length > 0 ? ['relay', 'group', 'sink'] : ['sink']) {
         for (const [task, cursor] of logs.filter(([task]) => parseTask(task).kind === kind)) {
           for await (const frames of entriesAfter(shards, task, cursor))
-            yield frames.map((frame): Part => [task, 'entry', frame]);
+            yield frames.map((frame): ObjectPart => [task, 'entry', frame]);
         }
       }
       for (const operator of operators) {

@@ -3,7 +3,7 @@ import { counted, messageOf, printable } from '../../base/describe.js';
 import { toShownJson } from '../../base/encoding/json-text.js';
 import { isSetupError, SetupError } from '../../base/errors.js';
 import { stderrLogger as log } from '../../base/log/log.js';
-import type { Stored } from '../../checkpoint/savepoints/catalog.js';
+import type { StoredSnapshot } from '../../checkpoint/savepoints/catalog.js';
 import type { Undecodable } from '../../checkpoint/savepoints/verify.js';
 import { checkpointsIn } from '../../storage/private-redis/data-dir.js';
 import {
@@ -33,7 +33,7 @@ const CHOICE_FLAGS = {
 } satisfies Record<string, Flag>;
 
 /** One line of a listing. What could not be read has only its name and the error. */
-interface Row extends Pick<Stored, 'kind' | 'name' | 'location'> {
+interface Row extends Pick<StoredSnapshot, 'kind' | 'name' | 'location'> {
   createdAt?: number;
   keyGroups?: number;
   bytes?: number;
@@ -104,7 +104,7 @@ export const exportSnapshot: Command = {
 async function withCatalog<T>(
   job: string | undefined,
   flags: FlagValues,
-  use: (all: Stored[]) => Promise<T>,
+  use: (all: StoredSnapshot[]) => Promise<T>,
 ): Promise<T> {
   const given = job ?? flags.text('job');
   const name = await (given === undefined ? withJob(undefined, flags, async (found) => found.name) : nameOf(given));
@@ -135,7 +135,7 @@ async function withCatalog<T>(
 async function withChoice<T>(
   savepoint: string | undefined,
   flags: FlagValues,
-  use: (chosen: Stored[]) => Promise<T>,
+  use: (chosen: StoredSnapshot[]) => Promise<T>,
 ): Promise<T> {
   const checkpoint = flags.wholeNumber('checkpoint', 1, Number.MAX_SAFE_INTEGER);
   if (savepoint !== undefined && checkpoint !== undefined)
@@ -159,7 +159,7 @@ async function withChoice<T>(
   });
 }
 
-async function rowsOf(chosen: Stored[], verifies: boolean): Promise<Row[]> {
+async function rowsOf(chosen: StoredSnapshot[], verifies: boolean): Promise<Row[]> {
   const rows: Row[] = [];
   for (const stored of chosen) {
     const row: Row = { kind: stored.kind, name: stored.name, location: stored.location };
@@ -212,7 +212,7 @@ async function printUndecodable(rows: Row[]): Promise<void> {
 }
 
 /** Returns how many of its lines stand for something that cannot be decoded. */
-async function printExport(stored: Stored): Promise<number> {
+async function printExport(stored: StoredSnapshot): Promise<number> {
   let undecodable = 0;
   const { exportImage } = await import('../../checkpoint/savepoints/export.js');
   const { stdout } = process;

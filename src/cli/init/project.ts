@@ -3,8 +3,8 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { messageOf } from '../../base/describe.js';
 import { SetupError } from '../../base/errors.js';
-import { Manifest } from './manifest.js';
 import { originOf } from './origin.js';
+import { PackageJson } from './package-json.js';
 import { filesOf, type Template } from './templates.js';
 
 const PACKAGE_ROOT = fileURLToPath(new URL('../../..', import.meta.url));
@@ -49,8 +49,8 @@ async function write(folder: string, template: Template): Promise<WrittenProject
   }
   const ignoreLines = linesToIgnore(textOf('.gitignore'));
   const manifest = exists('package.json')
-    ? Manifest.parse(textOf('package.json'), at('package.json'))
-    : Manifest.forNewProject(folder);
+    ? PackageJson.parse(textOf('package.json'), at('package.json'))
+    : PackageJson.forNewProject(folder);
   const start = manifest.addScript('start', template.start) ? 'npm start' : `npx ${template.start}`;
   const test = manifest.addScript('test', TEST) ? 'npm test' : TEST;
   manifest.addScript('typecheck', 'tsc --noEmit');

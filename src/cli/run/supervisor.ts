@@ -8,7 +8,7 @@ import type { WorkerOptions } from '../../worker/options.js';
 import { DescribedError } from '../exit.js';
 import type { JobOutline, RunObserver } from './run-worker.js';
 import { whenAborted } from './signals.js';
-import type { Order, Report } from './worker-messages.js';
+import type { SupervisorMessage, WorkerMessage } from './worker-messages.js';
 
 /** One of the N places, which a new process takes over when the last one dies. */
 interface Slot {
@@ -81,12 +81,12 @@ export class Supervisor {
     slot.child = child;
     slot.waiting = false;
     slot.hasStarted = false;
-    child.on('message', (report: Report) => this.onReport(slot, report));
+    child.on('message', (report: WorkerMessage) => this.onReport(slot, report));
     child.on('error', (error) => this.fail(error));
     child.on('close', (code, signal) => this.onEnd(slot, code, signal));
   }
 
-  private onReport(slot: Slot, report: Report): void {
+  private onReport(slot: Slot, report: WorkerMessage): void {
     switch (report.type) {
       case 'listening': {
         const { port, fresh } = this.options;
@@ -175,7 +175,7 @@ export class Supervisor {
     }, slot.deaths.length * RESTART_STEP_MS);
   }
 
-  private order(slot: Slot, order: Order): void {
+  private order(slot: Slot, order: SupervisorMessage): void {
     // A process that cannot be reached has died, which its 'close' event deals with.
     slot.child?.send(order, () => {});
   }

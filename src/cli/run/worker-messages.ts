@@ -5,10 +5,11 @@ import type { StampedFile } from './import-hooks.js';
 import type { JobOutline } from './run-worker.js';
 
 /** What the supervisor tells a worker process. Options travel this way because any user can read a command line. */
-export type Order = { type: 'load'; file: string; options: WorkerOptions; traceImports: boolean } | { type: 'start' };
+export type SupervisorMessage =
+  { type: 'load'; file: string; options: WorkerOptions; traceImports: boolean } | { type: 'start' };
 
 /** What a worker process tells the supervisor. */
-export type Report =
+export type WorkerMessage =
   | { type: 'listening' }
   | { type: 'imported'; files: StampedFile[] }
   | { type: 'loaded'; job: JobOutline }

@@ -7,16 +7,16 @@ import { traceImports } from './imports.js';
 import { type RunObserver, runWorker } from './run-worker.js';
 import { STOP_SIGNALS, whenAborted } from './signals.js';
 import { printOverStatusLine } from './status-line.js';
-import type { Order, Report } from './worker-messages.js';
+import type { SupervisorMessage, WorkerMessage } from './worker-messages.js';
 
 const stop = new AbortController();
 let lastReport: Promise<unknown> | undefined;
 
-function report(message: Report): void {
+function report(message: WorkerMessage): void {
   lastReport = new Promise((sent) => process.send!(message, sent));
 }
 
-async function nextOrder(question: Report): Promise<Order | undefined> {
+async function nextOrder(question: WorkerMessage): Promise<SupervisorMessage | undefined> {
   report(question);
   return (await Promise.race([once(process, 'message'), whenAborted(stop.signal)]))?.[0];
 }

@@ -8,7 +8,7 @@ import { FollowingReader } from './read/following-reader.js';
 import { Input } from './read/input.js';
 import { LocalFile } from './read/local-file.js';
 import type { FilePosition } from './read/position.js';
-import { isSameTag, ObjectStore } from './read/s3-files.js';
+import { isSameTag, S3Files } from './read/s3-files.js';
 import { checkUnchanged, wholeFileReader } from './read/whole-file-reader.js';
 import { type ColumnType, type CsvRow, type FileSourceOptions, formatOf, readSettings } from './source-options.js';
 
@@ -47,7 +47,7 @@ export function fileSource<T>(path: Paths, options: FileSourceOptions<T> = {}): 
   const settings = readSettings(options);
   const given: readonly (string | URL)[] = Array.isArray(path) ? path : [path];
   if (given.length === 0) throw new SetupError('The list of paths of fileSource is empty.');
-  const objects = new ObjectStore(settings.s3);
+  const objects = new S3Files(settings.s3);
   const inputs = given.map((each) => new Input(checkAddress(each, 'The path of fileSource'), settings, objects));
   const opener = (split: string) => () => (isS3Address(split) ? objects.open(split) : LocalFile.open(split));
   const remote = inputs.some((input) => input.remote);

@@ -2,7 +2,7 @@ import { isUtf8 } from 'node:buffer';
 import { whenKnown } from '../../base/async/when-known.js';
 import { counted, messageOf } from '../../base/describe.js';
 import { QuickJson } from '../../base/encoding/quick-json.js';
-import { Shape } from '../../base/encoding/shapes.js';
+import { ObjectShape } from '../../base/encoding/shapes.js';
 import { textOf } from '../../base/encoding/short-text.js';
 import { SourceJson } from '../../base/encoding/source-json.js';
 import { MAX_MESSAGE_BYTES } from '../../base/limits.js';
@@ -68,7 +68,7 @@ function withDecoders(
 }
 
 /** A literal's objects would be made in the old generation, because a whole batch of them is alive at once. */
-const RECORD = Shape.named(['topic', 'partition', 'offset', 'timestamp', 'key', 'value', 'headers'])!;
+const RECORD = ObjectShape.named(['topic', 'partition', 'offset', 'timestamp', 'key', 'value', 'headers'])!;
 
 function assemble(record: RecordCursor, key: unknown, value: unknown): AnyRecord {
   const headers: AnyRecord['headers'] = {};

@@ -1,4 +1,4 @@
-import type { Access, ErrorBody, WorkerBody } from '../shapes.js';
+import type { Access, ErrorBody, WorkerBody } from '../bodies.js';
 import { Remembered } from './remembered.js';
 
 /** A request that failed. The code is the API's, `unreachable` if no worker answered, or the state of one that is not ready. */

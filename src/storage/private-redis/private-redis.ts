@@ -7,8 +7,8 @@ import { messageOf } from '../../base/describe.js';
 import { isSetupError, SetupError } from '../../base/errors.js';
 import type { Logger } from '../../base/log/log.js';
 import { highestClaim } from './claims.js';
-import { type KeeperLink, linkToKeeper } from './keeper-link.js';
 import { redisBinary } from './redis-binary.js';
+import { linkToKeeper, type SupervisorLink } from './supervisor-link.js';
 
 /** A hold on a data folder's private Redis. It does not keep this process alive. */
 export interface PrivateRedis {
@@ -78,7 +78,7 @@ export function hasPrivateRedis(dataDir: string): boolean {
   return existsSync(redisFolder(dataDir));
 }
 
-async function joinOrStart(folder: string, log: Logger): Promise<KeeperLink> {
+async function joinOrStart(folder: string, log: Logger): Promise<SupervisorLink> {
   if (process.platform === 'win32') {
     throw new SetupError('Redis does not run on Windows itself: use WSL, or give the address of a Redis.');
   }
@@ -110,7 +110,7 @@ interface StartedKeeper {
 /** Resolves when the new keeper has claimed the folder, has lost it to another, or has failed. */
 async function startKeeper(folder: string, claimNumber: number, log: Logger): Promise<StartedKeeper> {
   const binary = await redisBinary(log);
-  const script = fileURLToPath(new URL('./keeper.js', import.meta.url));
+  const script = fileURLToPath(new URL('./supervisor.js', import.meta.url));
   const keeper = spawn(process.execPath, [script, String(claimNumber), binary.path], {
     cwd: folder,
     env: { ...process.env, ...binary.env, NODE_OPTIONS: '' },

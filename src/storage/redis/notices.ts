@@ -5,7 +5,7 @@ import type { Link } from './link.js';
 const KEPT = 32;
 
 /** An entry that was added to a group's mailbox. Its frame comes along only if the script added little in all. */
-export type Addition = [group: number, number: number, frame: Buffer | false];
+export type MailboxNotice = [group: number, number: number, frame: Buffer | false];
 
 /**
  * Tells a session what is added to the mailboxes that it holds in one shard, for the price of waiting on one key.
@@ -23,7 +23,7 @@ export class Notices {
   }
 
   /** Waits up to `blockMs` for additions. Gives undefined if there were so many that some may have been dropped. */
-  async next(blockMs: number): Promise<Addition[] | undefined> {
+  async next(blockMs: number): Promise<MailboxNotice[] | undefined> {
     const streams = (await this.link.call((redis) =>
       redis.callBuffer('XREAD', 'BLOCK', blockMs, 'STREAMS', this.key, this.last),
     )) as [Buffer, [Buffer, Buffer[]][]][] | null;
@@ -31,9 +31,9 @@ export class Notices {
     const notices = streams[0]![1];
     this.last = notices.at(-1)![0].toString('latin1');
     if (notices.length >= KEPT) return undefined;
-    const additions: Addition[] = [];
+    const additions: MailboxNotice[] = [];
     for (const [, fields] of notices)
-      for (const addition of unpackFromLua<Addition[]>(fields[1]!)) additions.push(addition);
+      for (const addition of unpackFromLua<MailboxNotice[]>(fields[1]!)) additions.push(addition);
     return additions;
   }
 }

@@ -5,7 +5,7 @@ import { messageOf } from '../../base/describe.js';
 import { isSetupError, SetupError } from '../../base/errors.js';
 import { type Access, Address, type Endpoint, nameOf, type RedisAddress } from './address.js';
 import type { Login } from './login.js';
-import { clusterPanel, type Panel, sentinelPanel } from './panel.js';
+import { clusterDiscovery, type MasterDiscovery, sentinelDiscovery } from './master-discovery.js';
 import { checkPermissions, forbidden } from './permissions.js';
 import {
   CONNECTION_OPTIONS,
@@ -41,7 +41,7 @@ export class Servers {
   /** What `open` found that may harm a job but does not rule one out, as sentences for a worker's log. */
   readonly warnings: Set<string> = new Set();
   private map!: SlotMap;
-  private panel: Panel | undefined;
+  private panel: MasterDiscovery | undefined;
   private asking: Promise<void> | undefined;
   private timer: NodeJS.Timeout | undefined;
   private readonly followers = new Set<Follower>();
@@ -187,7 +187,7 @@ export class Servers {
       throw this.refusal('is a Sentinel: give an address such as redis+sentinel://host:26379/mymaster');
     if (field('cluster_enabled') === '1') {
       this.layout = 'cluster';
-      this.panel = clusterPanel(this.address, [seed, ...hosts.filter((other) => other !== seed)]);
+      this.panel = clusterDiscovery(this.address, [seed, ...hosts.filter((other) => other !== seed)]);
       this.map = await unlessAborted(this.panel.ask(), signal);
       if (this.map.masters.length === 0) throw this.noSlots();
     } else if (hosts.length > 1) {
@@ -199,7 +199,7 @@ export class Servers {
 
   private async askSentinels(signal: AbortSignal): Promise<void> {
     this.layout = 'sentinel';
-    this.panel = sentinelPanel(this.address, this.address.masterName!);
+    this.panel = sentinelDiscovery(this.address, this.address.masterName!);
     this.map = await unlessAborted(this.panel.ask(), signal).catch((error: unknown) => {
       const refuse = (reason: string): never => {
         throw new SetupError(`The Sentinels at ${this.shown} ${reason}.`);

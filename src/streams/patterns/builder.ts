@@ -3,7 +3,7 @@ import { SetupError } from '../../base/errors.js';
 import { checkId, checkOptions, wholeNumber } from '../../base/settings.js';
 import { type Duration, positiveMs } from '../../base/time/duration.js';
 import { isAsync } from '../pure.js';
-import { type Condition, forbids, type Step } from './step.js';
+import { type Condition, forbids, type PatternStep } from './step.js';
 
 interface Repeat {
   consecutive?: boolean;
@@ -15,7 +15,7 @@ interface Repeat {
 /** What is behind the pattern types. Jobs run without a type check, so it refuses all that those types rule out. */
 export class Builder {
   constructor(
-    readonly steps: readonly Step[],
+    readonly steps: readonly PatternStep[],
     readonly withinMs: number | undefined,
   ) {}
 
@@ -86,9 +86,9 @@ export class Builder {
     return new Builder(this.steps, positiveMs(limit, 'The within of a pattern'));
   }
 
-  private add(kind: Step['kind'], name: string, condition: Condition | undefined): Builder {
+  private add(kind: PatternStep['kind'], name: string, condition: Condition | undefined): Builder {
     checkId(name, 'The name of a pattern step');
-    const step: Step = {
+    const step: PatternStep = {
       name,
       kind,
       condition: checkCondition(condition, `The condition of the pattern step '${name}'`),
@@ -107,14 +107,14 @@ export class Builder {
     return new Builder([...this.steps, step], this.withinMs);
   }
 
-  private lastStep(change: string): Step {
+  private lastStep(change: string): PatternStep {
     const step = this.steps.at(-1);
     if (!step) throw new SetupError(`A pattern starts with begin(), not with ${change}.`);
     if (forbids(step)) throw refusal(step, `is a ${step.kind}, which cannot have ${change}`);
     return step;
   }
 
-  private withLast(step: Step): Builder {
+  private withLast(step: PatternStep): Builder {
     return new Builder(this.steps.with(-1, step), this.withinMs);
   }
 }
@@ -132,7 +132,7 @@ export function checkPattern(pattern: unknown, id: string): Builder {
   return pattern;
 }
 
-function faultOf(step: Step, later: Step[], withinMs: number | undefined): string | undefined {
+function faultOf(step: PatternStep, later: PatternStep[], withinMs: number | undefined): string | undefined {
   const [next] = later;
   if (step.optional && forbids(next)) {
     return `is optional, so ${next!.kind} cannot come after it: use two patterns, one with the step and one without`;
@@ -170,6 +170,6 @@ function checkCondition(condition: Condition | undefined, what: string): Conditi
   return condition;
 }
 
-function refusal(step: Step, fault: string): SetupError {
+function refusal(step: PatternStep, fault: string): SetupError {
   return new SetupError(`The pattern step '${step.name}' ${fault}.`);
 }

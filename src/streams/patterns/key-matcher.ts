@@ -5,14 +5,14 @@ import { TerminalError } from '../../base/errors.js';
 import { HeldMatches } from './held-matches.js';
 import { type MatchContext, TIMED_OUT_OUTPUT } from './match-state.js';
 import type { Skip } from './skip.js';
-import type { Step } from './step.js';
+import type { PatternStep } from './step.js';
 import { frozen, loadTrails, type Offer, recordsOf, release, retain, storeOffer, type Trail } from './trail.js';
 import type { Moves, PartialMatch, Walker } from './walker.js';
 
 /** What all keys of a match step share. */
 export interface Rules {
   readonly id: string;
-  readonly steps: readonly Step[];
+  readonly steps: readonly PatternStep[];
   readonly fingerprint: number;
   readonly walker: Walker;
   /** `Infinity` without `within`. */

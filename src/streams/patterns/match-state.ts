@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import type { OperatorContext } from '../../actors/operator.js';
 import { type MapState, map, raw, type StateField, type ValueState, value } from '../../state/fields.js';
-import type { Step } from './step.js';
+import type { PatternStep } from './step.js';
 import type { StoredOffer, TakenState } from './trail.js';
 
 // Everything in this file is a stored format.
@@ -39,7 +39,7 @@ export const DUE_TIMER = 'due';
 export const TIMED_OUT_OUTPUT = '$timed-out';
 
 /** Stands for all that gives stored places their meaning. Conditions and `within` are no part of it. */
-export function fingerprintOf(steps: readonly Step[]): number {
+export function fingerprintOf(steps: readonly PatternStep[]): number {
   const parts = steps.map((s) => [s.name, s.kind, s.optional, s.repeated, s.min, s.max, s.gap, s.greedy].join());
   return createHash('sha256').update(parts.join(' ')).digest().readUInt32BE(0);
 }

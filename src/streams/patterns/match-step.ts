@@ -1,6 +1,6 @@
 import { SetupError } from '../../base/errors.js';
 import { checkOptions, wholeNumber } from '../../base/settings.js';
-import { addStep, type Input, type StepOutputs, type Tap } from '../tap.js';
+import { addStep, type Input, type StepOutputs, type StreamOrigin } from '../stream-origin.js';
 import { checkPattern } from './builder.js';
 import { matchOperator } from './match-operator.js';
 import { fingerprintOf, TIMED_OUT_OUTPUT } from './match-state.js';
@@ -18,7 +18,7 @@ export interface MatchOptions<M> {
 
 /** The outputs of a match step. */
 interface MatchOutputs extends StepOutputs {
-  timedOut(): Tap;
+  timedOut(): StreamOrigin;
 }
 
 export function matchStep<T, M>(
@@ -40,7 +40,7 @@ export function matchStep<T, M>(
     maxPartialMatches: wholeNumber(maxPartialMatches, `The maxPartialMatches of the pattern '${id}'`, 1),
   });
   const outputs = addStep({ kind: 'pattern', operator, inputs: [input], needsEventTime: true });
-  const timedOut = (): Tap => {
+  const timedOut = (): StreamOrigin => {
     if (withinMs === undefined) throw new SetupError(`The pattern '${id}' has no within(), so nothing can time out.`);
     return outputs.side(TIMED_OUT_OUTPUT);
   };

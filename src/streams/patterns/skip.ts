@@ -1,6 +1,6 @@
 import { show } from '../../base/describe.js';
 import { SetupError } from '../../base/errors.js';
-import { forbids, type Step } from './step.js';
+import { forbids, type PatternStep } from './step.js';
 import { type Trail, takenBy } from './trail.js';
 
 /**
@@ -15,7 +15,7 @@ export type SkipStrategy<Name = string> = 'none' | 'to-next' | 'past-last' | { t
 /** The number of the earliest record at which another match may still start. */
 export type Skip = (match: Trail) => number;
 
-export function skipOf(strategy: SkipStrategy, steps: readonly Step[], id: string): Skip | undefined {
+export function skipOf(strategy: SkipStrategy, steps: readonly PatternStep[], id: string): Skip | undefined {
   if (strategy === 'none') return undefined;
   if (strategy === 'to-next') return ({ first }) => first.number + 1;
   if (strategy === 'past-last') return ({ last }) => last.number + 1;

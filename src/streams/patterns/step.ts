@@ -3,7 +3,7 @@ export type Condition = (record: unknown, earlier: Record<string, unknown>) => u
 /** Which records may be passed over while a step waits: none, those that do not fit it, or any. */
 export type Gap = 'none' | 'unfitting' | 'any';
 
-export interface Step {
+export interface PatternStep {
   readonly name: string;
   /** The method that added it. */
   readonly kind: 'begin' | 'next' | 'followedBy' | 'followedByAny' | 'notNext' | 'notFollowedBy';
@@ -21,6 +21,6 @@ export interface Step {
 }
 
 /** Whether the step forbids a record rather than taking one. */
-export function forbids(step: Step | undefined): boolean {
+export function forbids(step: PatternStep | undefined): boolean {
   return step?.kind === 'notNext' || step?.kind === 'notFollowedBy';
 }

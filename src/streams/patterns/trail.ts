@@ -1,5 +1,5 @@
 import type { MapState } from '../../state/fields.js';
-import { forbids, type Step } from './step.js';
+import { forbids, type PatternStep } from './step.js';
 
 /** A record that has been offered to the pattern. Numbers rise in the order of matching. */
 export interface Offer {
@@ -83,7 +83,7 @@ export function takenBy(step: number, trail: Trail | undefined): Offer[] {
 }
 
 /** The records by step name. A complete match has an array for every repeated step, even one that took nothing. */
-export function recordsOf(trail: Trail, steps: readonly Step[], complete: boolean): Record<string, unknown> {
+export function recordsOf(trail: Trail, steps: readonly PatternStep[], complete: boolean): Record<string, unknown> {
   const match: Record<string, unknown> = {};
   for (const [index, step] of steps.entries()) {
     if (forbids(step)) continue;

@@ -1,5 +1,5 @@
-import { Judge } from './judge.js';
-import type { Gap, Step } from './step.js';
+import { ConditionEvaluator } from './condition-evaluator.js';
+import type { Gap, PatternStep } from './step.js';
 import { type Offer, Trail } from './trail.js';
 
 /** These values are stored. */
@@ -33,11 +33,11 @@ export interface Moves {
 }
 
 const START: Place = { step: 0, count: 0, stance: Stance.free };
-const GAP_BEFORE: Partial<Record<Step['kind'], Gap>> = { followedBy: 'unfitting', followedByAny: 'any' };
+const GAP_BEFORE: Partial<Record<PatternStep['kind'], Gap>> = { followedBy: 'unfitting', followedByAny: 'any' };
 
 /** The rules by which partial matches move through a pattern. It changes no state, so a condition may safely throw. */
 export class Walker {
-  private readonly judge: Judge;
+  private readonly judge: ConditionEvaluator;
   /** For each step, the next one at which a partial match can stand. A `notFollowedBy` is such only at the end. */
   private readonly following: number[];
   /** For each step, the nearest before it that is not a `notFollowedBy`. */
@@ -47,11 +47,11 @@ export class Walker {
   /** For each step, whether a match is complete once it has had enough. */
   private readonly completes: boolean[];
 
-  constructor(private readonly steps: readonly Step[]) {
+  constructor(private readonly steps: readonly PatternStep[]) {
     const isBan = (index: number): boolean => steps[index]?.kind === 'notFollowedBy';
     const stands = (index: number): boolean => !isBan(index) || index === steps.length - 1;
     const indexes = [...steps.keys()];
-    this.judge = new Judge(steps);
+    this.judge = new ConditionEvaluator(steps);
     this.following = indexes.map((index) => indexes.find((other) => other > index && stands(other)) ?? steps.length);
     this.preceding = indexes.map((index) => indexes.findLastIndex((other) => other < index && !isBan(other)));
     for (const index of indexes) {
@@ -143,6 +143,6 @@ export class Walker {
   }
 }
 
-function hasHadEnough(step: Step, count: number): boolean {
+function hasHadEnough(step: PatternStep, count: number): boolean {
   return count === 0 ? step.optional : count >= step.min;
 }

@@ -6,13 +6,13 @@ import { SetupError, TerminalError } from '../../base/errors.js';
 import { checkOptions } from '../../base/settings.js';
 import { checkStateFields, type StateFields, type StateOf } from '../../state/fields.js';
 import { checkSynchronous, ONE_ATTEMPT } from '../pure.js';
-import type { Input, Tap } from '../tap.js';
+import type { Input, StreamOrigin } from '../stream-origin.js';
 
 const KEEPER_SUFFIX = '$broadcast';
 
 /** The id of the operator that keeps a copy of a step's broadcast state in every group. It is stored. */
-export const keeperOf = (step: string): string => step + KEEPER_SUFFIX;
-export const isKeeper = (operator: string): boolean => operator.endsWith(KEEPER_SUFFIX);
+export const broadcastOperatorOf = (step: string): string => step + KEEPER_SUFFIX;
+export const isBroadcastOperator = (operator: string): boolean => operator.endsWith(KEEPER_SUFFIX);
 
 /** What `stream.broadcast` takes. */
 export interface BroadcastDefinition<T, B extends StateFields> {
@@ -36,7 +36,7 @@ export class Broadcast<B extends StateFields = StateFields> {
   private readonly onRecord: BroadcastDefinition<unknown, StateFields>['onRecord'];
 
   /** @internal */
-  constructor(tap: Tap, definition: BroadcastDefinition<never, B>) {
+  constructor(tap: StreamOrigin, definition: BroadcastDefinition<never, B>) {
     checkOptions(definition, 'broadcast()', ['state', 'onRecord']);
     if (typeof definition.state !== 'object' || definition.state === null) {
       throw new SetupError(`The state of broadcast() is ${show(definition.state)}, but it must be an object.`);
@@ -53,7 +53,7 @@ export class Broadcast<B extends StateFields = StateFields> {
    */
   keeperFor(step: string): Operator {
     return {
-      id: keeperOf(step),
+      id: broadcastOperatorOf(step),
       state: this.state,
       // A retry or a pending promise would let the step's records overtake this update.
       policy: ONE_ATTEMPT,

@@ -4,7 +4,7 @@ import { type HandlerOptions, policyOf } from '../../actors/policy.js';
 import { checkFunction, checkOptions } from '../../base/settings.js';
 import type { Failure } from '../../dispatcher/dead-letter.js';
 import type { Partitioning } from '../../dispatcher/flow.js';
-import { addStep, type Tap } from '../tap.js';
+import { addStep, type StreamOrigin } from '../stream-origin.js';
 import { numberingOperator, reorderingOperator, type Ticket } from './reorder.js';
 
 /** Options of `mapAsync`. */
@@ -24,10 +24,10 @@ export type AsyncCall = Pick<Context, 'signal' | 'attempt' | 'messageId' | 'even
  */
 export function mapAsyncStep<T>(
   id: string,
-  source: Tap,
+  source: StreamOrigin,
   transform: (record: T, call: AsyncCall) => unknown,
   options: MapAsyncOptions,
-): Tap {
+): StreamOrigin {
   const owner = `the step '${id}'`;
   checkFunction(transform, `The function of ${owner}`);
   checkOptions(options, `The step '${id}'`, ['ordered', 'concurrency', 'timeout', 'retry']);
@@ -46,7 +46,7 @@ export function mapAsyncStep<T>(
       eventTime: ctx.eventTime,
     });
   const describe = (failure: Failure): Failure => ({ ...failure, operator: id, key: undefined });
-  const add = (operator: Operator, tap: Tap, partitioning: Partitioning): Tap => {
+  const add = (operator: Operator, tap: StreamOrigin, partitioning: Partitioning): StreamOrigin => {
     const inputs = [{ name: '', tap, partitioning }];
     return addStep({ kind: 'async step', operator, inputs, auxiliary: operator.id !== id }).main();
   };

@@ -18,7 +18,7 @@ export interface WindowOptions {
 }
 
 /** What an assigner comes down to. */
-export type Shape<T> =
+export type AssignerSpec<T> =
   | { readonly by: 'grid'; readonly time: TimeKind; readonly grid: Grid }
   | { readonly by: 'gap'; readonly time: TimeKind; gapMs(record: T): number }
   | { readonly by: 'count'; readonly time?: undefined; readonly size: number; readonly slide: number }
@@ -31,7 +31,7 @@ export interface WindowAssigner<T = unknown> {
   /** Carries the type; absent at run time. */
   readonly accepts?: (record: T) => void;
   /** @internal */
-  readonly shape: Shape<T>;
+  readonly shape: AssignerSpec<T>;
 }
 
 /** Windows of one size that follow each other without gap or overlap. */
@@ -87,7 +87,7 @@ export function globalWindow(): WindowAssigner {
   return { kind: 'global', shape: { by: 'key' } };
 }
 
-export function shapeOf<T>(assigner: WindowAssigner<T>, method: string): Shape<T> {
+export function shapeOf<T>(assigner: WindowAssigner<T>, method: string): AssignerSpec<T> {
   if (typeof assigner?.shape?.by === 'string') return assigner.shape;
   throw new SetupError(`${method} takes windows such as tumbling('1m') or session('30m'), not ${show(assigner)}.`);
 }

@@ -4,7 +4,7 @@ import { show } from '../../base/describe.js';
 import { clone } from '../../base/encoding/storable.js';
 import { TerminalError } from '../../base/errors.js';
 import type { TimeKind, Timer } from '../../timers/schedule.js';
-import type { Shape } from './assigners.js';
+import type { AssignerSpec } from './assigners.js';
 import type { Contents } from './contents.js';
 import type { Grid } from './grid.js';
 import { eventTimeOf, isExpired, isLate } from './lateness.js';
@@ -15,7 +15,7 @@ import type { Trigger, TriggerAction, TriggerTimer } from './triggers.js';
 import { WindowStore } from './window-store.js';
 
 export interface WindowRules {
-  readonly shape: Shape<unknown>;
+  readonly shape: AssignerSpec<unknown>;
   readonly contents: Contents;
   readonly trigger: Trigger;
   readonly latenessMs: number;

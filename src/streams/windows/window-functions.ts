@@ -2,7 +2,7 @@ import { checkId, checkOptions } from '../../base/settings.js';
 import type { Aggregator } from '../../state/fields.js';
 import { VERSION_OPTIONS, type VersionOptions, versioningOf } from '../../state/versions.js';
 import { checkPlainFunction } from '../pure.js';
-import type { Input, StepOutputs } from '../tap.js';
+import type { Input, StepOutputs } from '../stream-origin.js';
 import { type Contents, type Evaluate, emitResult, folded, recorded } from './contents.js';
 import type { Evictor } from './evictors.js';
 import { type AnyAggregator, checkAggregator, foldOf } from './fold.js';

@@ -3,7 +3,7 @@ import { clone } from '../../base/encoding/storable.js';
 import { checkOptions } from '../../base/settings.js';
 import type { Duration } from '../../base/time/duration.js';
 import { checkPlainFunction } from '../pure.js';
-import type { Input, StepOutputs } from '../tap.js';
+import type { Input, StepOutputs } from '../stream-origin.js';
 import { shapeOf, type WindowAssigner } from './assigners.js';
 import { type Evaluate, recorded } from './contents.js';
 import { checkEvictor, type Evictor, type EvictorFor, type WindowEntry } from './evictors.js';

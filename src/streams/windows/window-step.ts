@@ -4,9 +4,9 @@ import { type Duration, positiveMs, toMs } from '../../base/time/duration.js';
 import type { StateFields } from '../../state/fields.js';
 import { inside, UNVERSIONED, type Versioning } from '../../state/versions.js';
 import { ONE_ATTEMPT } from '../pure.js';
-import { addStep, type Input, type StepOutputs } from '../tap.js';
+import { addStep, type Input, type StepOutputs } from '../stream-origin.js';
 import { intoSession, intoSlice } from './absorb.js';
-import type { Shape } from './assigners.js';
+import type { AssignerSpec } from './assigners.js';
 import type { Contents } from './contents.js';
 import { type Evictor, evictors } from './evictors.js';
 import { USERS_ACCUMULATOR } from './fold.js';
@@ -26,7 +26,7 @@ export interface LatenessOptions {
 
 /** What users have said about a step's windows. */
 export interface WindowSettings {
-  readonly shape: Shape<unknown>;
+  readonly shape: AssignerSpec<unknown>;
   readonly trigger?: Trigger;
   readonly evictor?: Evictor;
   readonly allowedLateness?: Duration;
@@ -95,7 +95,7 @@ export function addWindowStep(step: WindowStep): StepOutputs {
   });
 }
 
-function absorbing(isSliced: boolean, shape: Shape<unknown>, { addAlone }: Contents): Operator['absorb'] {
+function absorbing(isSliced: boolean, shape: AssignerSpec<unknown>, { addAlone }: Contents): Operator['absorb'] {
   if (addAlone && shape.by === 'gap') return intoSession(shape.gapMs, addAlone);
   return addAlone && isSliced && shape.by === 'grid' ? intoSlice(shape.grid, addAlone) : undefined;
 }
@@ -127,7 +127,7 @@ function versioned(state: StateFields, { label, form }: Contents, versioning: Ve
 }
 
 /** It is stored. */
-function labelOf(shape: Shape<unknown>): string {
+function labelOf(shape: AssignerSpec<unknown>): string {
   if (shape.time === undefined) return shape.by === 'count' ? 'count windows' : 'global windows';
   return `${shape.by === 'grid' ? shape.grid.label : 'sessions'} in ${shape.time.replace('-', ' ')}`;
 }

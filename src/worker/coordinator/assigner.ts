@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
-import type { Crew } from '../../checkpoint/upgrade/crew.js';
+import type { WorkerCapabilities } from '../../checkpoint/upgrade/worker-capabilities.js';
 import { splitTask } from '../../dispatcher/tasks.js';
 import { type Assignment, spread } from '../../storage/redis/assignment.js';
 import type { Progress } from '../../streams/progress.js';
@@ -17,7 +17,7 @@ export class Assigner {
 
   constructor(
     private readonly scope: SessionScope,
-    private readonly crew: Crew,
+    private readonly crew: WorkerCapabilities,
     private assignment: Assignment,
   ) {}
 

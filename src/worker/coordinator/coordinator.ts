@@ -1,7 +1,7 @@
 import { childOf, Signal } from '../../base/async/signal.js';
 import { Checkpointer } from '../../checkpoint/checkpointer.js';
 import { drainedProgress } from '../../checkpoint/savepoints/drain.js';
-import { Crew } from '../../checkpoint/upgrade/crew.js';
+import { WorkerCapabilities } from '../../checkpoint/upgrade/worker-capabilities.js';
 import { scoreToText } from '../../state/tables.js';
 import { decodeAssignment, encodeAssignment } from '../../storage/redis/assignment.js';
 import { isRefusal } from '../../storage/redis/link.js';
@@ -11,7 +11,7 @@ import { type Progress, progressOf } from '../../streams/progress.js';
 import { BUSY_POLL_MS, type Control, POLL_MS } from '../scope/control.js';
 import type { SessionScope } from '../scope/scope.js';
 import { Assigner } from './assigner.js';
-import { Director } from './director.js';
+import { DecisionWriter } from './decision-writer.js';
 import { Savepointer } from './savepointer.js';
 import { SplitList, type StoredSplits } from './split-list.js';
 import { type Survey, Surveyor } from './survey.js';
@@ -26,7 +26,7 @@ export class Coordinator {
   private readonly savepointer: Savepointer | undefined;
   private readonly term: AbortController;
   private readonly shards: Shards;
-  private readonly director: Director;
+  private readonly director: DecisionWriter;
   private readonly surveyor: Surveyor;
   private readonly nudged: Signal;
   private nudgePending = false;
@@ -44,7 +44,7 @@ export class Coordinator {
   ) {
     this.term = childOf(scope.signal);
     this.shards = scope.shards(this.term.signal);
-    this.director = new Director(this.shards, scope.session, control.record.term, () => control.nudge());
+    this.director = new DecisionWriter(this.shards, scope.session, control.record.term, () => control.nudge());
     this.surveyor = new Surveyor(scope, this.shards, control.record.term);
     this.nudged = new Signal(this.term.signal);
     const { plan, archive, metrics } = scope;
@@ -104,7 +104,7 @@ export class Coordinator {
     await this.director.endCheckpoint((await inspect(this.shards.home, ['checkpoint'])).checkpoint);
     const stored = await inspect(this.shards.home, ['assignment', 'splits', 'released']);
     const assignment = decodeAssignment(stored.assignment);
-    const assigner = new Assigner(this.scope, new Crew(this.shards.home), assignment);
+    const assigner = new Assigner(this.scope, new WorkerCapabilities(this.shards.home), assignment);
     await this.ticker.recall(this.shards);
     let splits: SplitList | undefined;
 

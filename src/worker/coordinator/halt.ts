@@ -3,7 +3,7 @@ import { type InstanceNotes, writeNotes } from '../../checkpoint/savepoints/inst
 import type { SavepointRequest } from '../../checkpoint/savepoints/request.js';
 import type { JobRecord } from '../../storage/redis/record.js';
 import type { SessionScope } from '../scope/scope.js';
-import type { Director } from './director.js';
+import type { DecisionWriter } from './decision-writer.js';
 
 /** How far a stop with a savepoint has come, as the coordinator, the shards and the store know it. */
 export class Halt {
@@ -14,7 +14,7 @@ export class Halt {
 
   constructor(
     private readonly scope: SessionScope,
-    private readonly setup: { readonly archive: Archive; readonly director: Director },
+    private readonly setup: { readonly archive: Archive; readonly director: DecisionWriter },
   ) {}
 
   /** Moves to a stage, and tells every shard. */

@@ -1,6 +1,6 @@
 import { SetupError } from '../../base/errors.js';
 import type { Logger } from '../../base/log/log.js';
-import type { OperatorNode, Plan, SourceNode } from '../../streams/plan.js';
+import type { JobPlan, OperatorNode, SourceNode } from '../../streams/plan.js';
 import { END_OF_EVENT_TIME } from '../../streams/progress.js';
 
 /** The watermark that each operator has been sent. */
@@ -14,10 +14,10 @@ export interface Relisted {
   listed: string[];
 }
 
-const hostsActors = (plan: Plan): boolean => [...plan.operators.values()].some(({ operator }) => operator.handlers);
+const hostsActors = (plan: JobPlan): boolean => [...plan.operators.values()].some(({ operator }) => operator.handlers);
 
 /** Refuses other input for a bounded source: on top of stored state, it would mix two runs. */
-export function checkSameInput(plan: Plan, node: SourceNode, { known, unfinished, listed }: Relisted): void {
+export function checkSameInput(plan: JobPlan, node: SourceNode, { known, unfinished, listed }: Relisted): void {
   const refuse = (what: string): never => {
     throw new SetupError(
       `The source '${node.id}' of the job '${plan.name}' ${what}; start over with --fresh, or give the job another name.`,
@@ -41,7 +41,7 @@ export function checkSameInput(plan: Plan, node: SourceNode, { known, unfinished
  * back, so all of them would be late there, and their timers would fire at once. Where only the user can know whether
  * that matters, it warns.
  */
-export function checkTimeGoesOn(plan: Plan, node: SourceNode, sent: Watermarks, log?: Logger): void {
+export function checkTimeGoesOn(plan: JobPlan, node: SourceNode, sent: Watermarks, log?: Logger): void {
   if (![...sent.values()].some((watermark) => watermark >= END_OF_EVENT_TIME)) return;
   const ended = [...plan.operators].flatMap(([id, step]) => {
     const harm = harmAt(step, highestOnTheWay(plan, node.id, id, sent), node.timing !== undefined);
@@ -62,7 +62,7 @@ export function checkTimeGoesOn(plan: Plan, node: SourceNode, sent: Watermarks, 
 }
 
 /** The highest watermark of the operators from a source up to `id`, or `undefined` if the source does not feed it. */
-function highestOnTheWay(plan: Plan, source: string, id: string, sent: Watermarks): number | undefined {
+function highestOnTheWay(plan: JobPlan, source: string, id: string, sent: Watermarks): number | undefined {
   if (id === source) return -Infinity;
   const upstream = [...(plan.operators.get(id)?.upstream ?? [])];
   const before = upstream.flatMap((producer) => highestOnTheWay(plan, source, producer, sent) ?? []);

@@ -1,7 +1,7 @@
 import { splitTask } from '../../dispatcher/tasks.js';
 import type { SplitFate } from '../../streams/source.js';
 import { decodeSplitPosition, encodeSplitPosition, type SplitPosition } from '../../streams/split-position.js';
-import type { PositionEdit } from './director.js';
+import type { PositionEdit } from './decision-writer.js';
 
 /** The position under this name sums up a source's forgotten splits, and holds its newest era. */
 export const SUMMARY = '$retired';

@@ -8,7 +8,7 @@ import type { SavepointFailure, SavepointRequest } from '../../checkpoint/savepo
 import type { Savepoint } from '../../checkpoint/savepoints/savepoint.js';
 import { parseTask } from '../../dispatcher/tasks.js';
 import type { SessionScope } from '../scope/scope.js';
-import type { Director } from './director.js';
+import type { DecisionWriter } from './decision-writer.js';
 import type { Halt } from './halt.js';
 import type { Survey } from './survey.js';
 
@@ -18,7 +18,7 @@ const BACKLOG_GRACE_MS = 2000;
 export interface AttemptSetup {
   readonly archive: Archive;
   readonly checkpointer: Checkpointer;
-  readonly director: Director;
+  readonly director: DecisionWriter;
   /** A survey that was taken after this call. */
   nextSurvey(): Promise<Survey>;
 }

@@ -5,7 +5,7 @@ import { formatSavepoints, parseSavepoints } from '../../checkpoint/savepoints/r
 import type { Savepoint } from '../../checkpoint/savepoints/savepoint.js';
 import { inspect } from '../../storage/redis/record.js';
 import type { SessionScope } from '../scope/scope.js';
-import type { Director } from './director.js';
+import type { DecisionWriter } from './decision-writer.js';
 
 const MAX_LISTED = 100;
 
@@ -15,7 +15,7 @@ export class SavepointList {
 
   constructor(
     private readonly scope: SessionScope,
-    private readonly setup: { readonly archive: Archive; readonly director: Director },
+    private readonly setup: { readonly archive: Archive; readonly director: DecisionWriter },
   ) {}
 
   /** The record's field with one more. */

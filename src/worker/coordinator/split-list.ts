@@ -4,12 +4,12 @@ import { decodeReleased } from '../../checkpoint/cut.js';
 import { parseTask, splitTask } from '../../dispatcher/tasks.js';
 import type { Assignment } from '../../storage/redis/assignment.js';
 import type { SourceNode } from '../../streams/plan.js';
-import type { Committed } from '../../streams/progress.js';
+import type { CommittedPositions } from '../../streams/progress.js';
 import { decodeSplitPosition } from '../../streams/split-position.js';
 import { positionsIn, sourceContextAt } from '../scope/connector-context.js';
 import { restarting } from '../scope/restarting.js';
 import type { SessionScope } from '../scope/scope.js';
-import type { Director, PositionEdit } from './director.js';
+import type { DecisionWriter, PositionEdit } from './decision-writer.js';
 import { checkSameInput, checkTimeGoesOn } from './input-check.js';
 import type { Positions } from './positions.js';
 import { RetiredSplits, SUMMARY } from './retired-splits.js';
@@ -63,7 +63,7 @@ export class SplitList {
 
   constructor(
     private readonly scope: SessionScope,
-    private readonly director: Director,
+    private readonly director: DecisionWriter,
     { splits, released, assignment, positions }: StoredSplits,
   ) {
     const stored = splits && decode<Map<string, Map<string, boolean>>>(splits);
@@ -100,7 +100,7 @@ export class SplitList {
   }
 
   /** What watermarks are worked out from. */
-  channels(splitAt: SplitAt): Committed['splits'] {
+  channels(splitAt: SplitAt): CommittedPositions['splits'] {
     return new Map(
       this.listed().map(([id, splits]) => [id, splits.channels(splitAt, expectsSplits(this.sources.get(id)!))]),
     );

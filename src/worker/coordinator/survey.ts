@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import { decode } from '../../base/encoding/codec.js';
-import type { Roll } from '../../checkpoint/checkpointer.js';
-import { ownersOf, type Report } from '../../checkpoint/cut.js';
+import type { WorkerRoster } from '../../checkpoint/checkpointer.js';
+import { ownersOf, type PhaseReport } from '../../checkpoint/cut.js';
 import { inboxOf, parseTask } from '../../dispatcher/tasks.js';
 import type { GroupPosition } from '../../engine/position.js';
 import { type JobRecord, pairsOf, parseRecord, type RawValues } from '../../storage/redis/record.js';
@@ -35,7 +35,7 @@ export interface Watch {
 }
 
 /** The whole job as the coordinator sees it. Each shard is seen as of one moment, but not all as of the same. */
-export interface Survey extends Roll {
+export interface Survey extends WorkerRoster {
   /** That of the home shard. */
   record: ShardRecord;
   records: ShardRecord[];
@@ -135,7 +135,7 @@ export class Surveyor {
       available: [...live].filter((id) => !leavers.has(id)).sort(),
       lingering: [...new Set(others.flatMap(([, sessions]) => sessions.map(String)))].filter((id) => !live.has(id)),
       owners: ownersOf(answers.flatMap((answer) => answer[5])),
-      reports: new Map(Array.from(pairsOf(home[6]), ([id, report]) => [id, decode<Report>(report)])),
+      reports: new Map(Array.from(pairsOf(home[6]), ([id, report]) => [id, decode<PhaseReport>(report)])),
       outputs,
       splitAt,
       positions,

@@ -2,7 +2,7 @@ import { decode, encode } from '../../base/encoding/codec.js';
 import { encodeWatermarks } from '../../dispatcher/frame.js';
 import { inspect } from '../../storage/redis/record.js';
 import type { Shards } from '../../storage/redis/shards.js';
-import type { Tick } from './director.js';
+import type { Tick } from './decision-writer.js';
 import type { Survey } from './survey.js';
 
 type Watermarks = [operator: string, watermark: number][];

@@ -1,7 +1,7 @@
 import { childOf, unlessAborted, within } from '../../base/async/signal.js';
 import { randomId } from '../../base/random-id.js';
 import { JobStopped } from '../../checkpoint/savepoints/stopped.js';
-import type { WorkerState } from '../../http/shapes.js';
+import type { WorkerState } from '../../http/bodies.js';
 import { Fenced } from '../../storage/redis/link.js';
 import type { Shards } from '../../storage/redis/shards.js';
 import { formatOf, historyOf } from '../../streams/definition.js';
@@ -10,16 +10,16 @@ import type { SessionScope, WorkerScope } from '../scope/scope.js';
 import { moveFormatWhenAble } from '../session/format-move.js';
 import { Session } from '../session/session.js';
 import { standIn } from '../session/stand-in.js';
-import type { Bell } from './bell.js';
-import { Entrance, type EntranceSetup } from './entrance.js';
+import type { AlarmHandler } from './alarm-handler.js';
 import type { Heartbeat } from './heartbeat.js';
 import { openSession } from './join.js';
+import { JoinPreparation, type JoinPreparationSetup } from './join-preparation.js';
 import { PinnedLinks } from './pinned-links.js';
 import { checkConnectors } from './preflight.js';
 import { type JobSummary, readSummary } from './summary.js';
 
-export interface MembershipSetup extends EntranceSetup {
-  readonly bell: Bell;
+export interface MembershipSetup extends JoinPreparationSetup {
+  readonly bell: AlarmHandler;
   readonly heartbeat: Heartbeat;
   /** Ends the membership at once, without handing over. */
   readonly signal: AbortSignal;
@@ -35,7 +35,7 @@ export class Membership {
   savepoint: string | undefined;
   /** How often Redis has answered a poll. */
   polls = 0;
-  private readonly entrance: Entrance;
+  private readonly entrance: JoinPreparation;
   private current: Session | undefined;
   private lastSession: string | undefined;
   private isLeaving = false;
@@ -45,7 +45,7 @@ export class Membership {
     private readonly scope: WorkerScope,
     private readonly setup: MembershipSetup,
   ) {
-    this.entrance = new Entrance(scope, setup);
+    this.entrance = new JoinPreparation(scope, setup);
   }
 
   get state(): WorkerState {

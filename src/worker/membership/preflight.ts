@@ -10,7 +10,7 @@ import { Fenced } from '../../storage/redis/link.js';
 import { inspect } from '../../storage/redis/record.js';
 import type { Shards } from '../../storage/redis/shards.js';
 import { type Definition, definitionOf } from '../../streams/definition.js';
-import type { Plan, SourceNode } from '../../streams/plan.js';
+import type { JobPlan, SourceNode } from '../../streams/plan.js';
 import { decodeSplitPosition } from '../../streams/split-position.js';
 import { checkSameInput, checkTimeGoesOn } from '../coordinator/input-check.js';
 import {
@@ -112,7 +112,7 @@ export async function checkConnectorsAt(
 }
 
 /** An operator that is dropped and made anew starts without a watermark. */
-function keptWatermarks(plan: Plan, { definition, watermarks }: StoredInput): Map<string, number> {
+function keptWatermarks(plan: JobPlan, { definition, watermarks }: StoredInput): Map<string, number> {
   if (!definition || !watermarks) return new Map();
   const kept = decode<Map<string, number>>(watermarks);
   for (const { removal } of conflictsOf(definition, definitionOf(plan))) {

@@ -1,19 +1,19 @@
 import type { Logger } from '../../base/log/log.js';
 import type { Archive } from '../../checkpoint/archive.js';
 import type { InstanceNotes } from '../../checkpoint/savepoints/instance.js';
-import type { Abilities } from '../../checkpoint/upgrade/abilities.js';
+import type { Capabilities } from '../../checkpoint/upgrade/capabilities.js';
 import type { ShardMap } from '../../dispatcher/shard-map.js';
 import type { Metrics } from '../../observe/metrics.js';
 import type { Alarms } from '../../storage/alarms/alarms.js';
 import type { JobClock } from '../../storage/redis/clock.js';
 import type { Shards } from '../../storage/redis/shards.js';
-import type { Plan } from '../../streams/plan.js';
+import type { JobPlan } from '../../streams/plan.js';
 import type { SessionWatch } from '../crashes/session-watch.js';
 import type { SetAsideLog } from './set-aside-log.js';
 
 /** What lasts as long as a worker does. */
 export interface WorkerScope {
-  readonly plan: Plan;
+  readonly plan: JobPlan;
   readonly log: Logger;
   readonly clock: JobClock;
   readonly metrics: Metrics;
@@ -33,7 +33,7 @@ export interface SessionScope extends WorkerScope {
   readonly generation: string;
   readonly signal: AbortSignal;
   /** What this worker's code may run of the stored job. */
-  readonly abilities: Abilities;
+  readonly abilities: Capabilities;
   /** The stored format to write. It is 1 while workers of that format may be in the job, and is fixed for a session. */
   readonly format: number;
   readonly crashWatch: SessionWatch;

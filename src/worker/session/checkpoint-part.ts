@@ -2,7 +2,7 @@ import { within } from '../../base/async/signal.js';
 import { messageOf } from '../../base/describe.js';
 import { encode } from '../../base/encoding/codec.js';
 import { CLEANUP_MS } from '../../checkpoint/checkpointer.js';
-import { joinCuts, type Report } from '../../checkpoint/cut.js';
+import { joinCuts, type PhaseReport } from '../../checkpoint/cut.js';
 import type { Uploader } from '../../checkpoint/uploader.js';
 import { Fenced } from '../../storage/redis/link.js';
 import { inspect } from '../../storage/redis/record.js';
@@ -22,13 +22,13 @@ export async function takePartInCheckpoints(
 ): Promise<never> {
   const deleteLeftovers = (): Promise<boolean> =>
     within(CLEANUP_MS, uploader.deleteLeftovers(control.record.checkpoint));
-  const prepare = async (tasks: string[]): Promise<Report> => {
+  const prepare = async (tasks: string[]): Promise<PhaseReport> => {
     // Attempts keep failing, maybe because this worker's leftovers take the room that another needs.
     if (control.record.checkpoint > control.record.completed + UNFINISHED_BEFORE_CLEANUP) await deleteLeftovers();
     await uploader.prepare([...loop.engine.groups.keys()]);
     return { tasks, objects: [] };
   };
-  const upload = async (id: number): Promise<Report> => {
+  const upload = async (id: number): Promise<PhaseReport> => {
     const records = await control.shards.each((link) => inspect(link, ['cut', 'generation']));
     const cut = joinCuts(
       id,
@@ -39,7 +39,7 @@ export async function takePartInCheckpoints(
     await loop.committer.settled();
     return uploader.upload(cut);
   };
-  const guarded = (work: Promise<Report>): Promise<Report> =>
+  const guarded = (work: Promise<PhaseReport>): Promise<PhaseReport> =>
     work.catch(async (error: unknown) => {
       scope.signal.throwIfAborted();
       if (error instanceof Fenced) throw error;

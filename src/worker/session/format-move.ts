@@ -2,8 +2,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { unlessAborted } from '../../base/async/signal.js';
 import { messageOf } from '../../base/describe.js';
 import { FORMAT } from '../../base/encoding/format.js';
-import { commonFormat } from '../../checkpoint/upgrade/crew.js';
-import type { Succession } from '../../checkpoint/upgrade/succession.js';
+import type { UpgradePlanner } from '../../checkpoint/upgrade/upgrade-planner.js';
+import { commonFormat } from '../../checkpoint/upgrade/worker-capabilities.js';
 import { Fenced } from '../../storage/redis/link.js';
 import { inspect } from '../../storage/redis/record.js';
 import type { Control } from '../scope/control.js';
@@ -17,7 +17,11 @@ const LOOK_EVERY_MS = 250;
  * Ends the session once all workers read a newer format than the job's. The next recovery then moves the job to it in
  * a new generation, which ends every other session too, so that no two formats are ever written side by side.
  */
-export async function moveFormatWhenAble(scope: SessionScope, control: Control, succession: Succession): Promise<void> {
+export async function moveFormatWhenAble(
+  scope: SessionScope,
+  control: Control,
+  succession: UpgradePlanner,
+): Promise<void> {
   if (scope.format === FORMAT) return;
   const { leaseMs, signal } = scope;
   for (let agreed = scope.format, waitedMs = 0; ; waitedMs += LOOK_EVERY_MS) {

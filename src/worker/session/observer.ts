@@ -5,10 +5,10 @@ import type { Engine } from '../../engine/engine.js';
 import { sampleOf } from '../../observe/assemble.js';
 import { HealthWatch } from '../../observe/health-watch.js';
 import { measureGroups } from '../../observe/measure.js';
-import { addTo, type Presence } from '../../observe/metrics.js';
-import type { Report } from '../../observe/report.js';
+import { addTo, type SessionGauges } from '../../observe/metrics.js';
+import type { WorkerReport } from '../../observe/report.js';
 import { Reporter } from '../../observe/reporter.js';
-import { type Shape, shapeOf } from '../../observe/shape.js';
+import { type Topology, topologyOf } from '../../observe/topology.js';
 import { TroubleLog } from '../../observe/trouble-log.js';
 import { CLOCK_INDEX, eventIndexOf } from '../../state/tables.js';
 import { Fenced } from '../../storage/redis/link.js';
@@ -24,16 +24,16 @@ const MEASURE_EVERY_MS = 3000;
 
 /** Watches a session, and publishes its figures. Nothing that goes wrong here ends the session. */
 export class Observer {
-  private readonly presence: Presence;
+  private readonly presence: SessionGauges;
   private readonly reporter: Reporter;
   private readonly health: HealthWatch;
   private readonly troubleLog: TroubleLog;
-  private readonly shape: Shape;
+  private readonly shape: Topology;
   private readonly shards: Shards;
   private readonly periodEnded: Signal;
   private periods = 0;
   private sampledInPeriod = 0;
-  private others: Report[] | undefined;
+  private others: WorkerReport[] | undefined;
   private measured = { at: -Infinity, commits: -1 };
   private hasWarned = false;
 
@@ -49,7 +49,7 @@ export class Observer {
     this.reporter = new Reporter(metrics);
     this.health = new HealthWatch(metrics, this.presence);
     this.troubleLog = new TroubleLog(scope.log);
-    this.shape = shapeOf(scope.plan);
+    this.shape = topologyOf(scope.plan);
     this.shards = scope.shards();
     this.periodEnded = new Signal(signal);
   }

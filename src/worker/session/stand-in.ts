@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { isSetupError } from '../../base/errors.js';
-import { readCrew } from '../../checkpoint/upgrade/crew.js';
-import type { Succession } from '../../checkpoint/upgrade/succession.js';
+import type { UpgradePlanner } from '../../checkpoint/upgrade/upgrade-planner.js';
+import { readWorkerCapabilities } from '../../checkpoint/upgrade/worker-capabilities.js';
 import { Fenced } from '../../storage/redis/link.js';
 import type { Control } from '../scope/control.js';
 import type { SessionScope } from '../scope/scope.js';
@@ -11,7 +11,7 @@ const PATIENCE_LEASES = 3;
 const MAX_PATIENCE_MS = 300_000;
 
 /** Ends the session, so that this worker's code takes the job back, once no worker runs the stored definition. */
-export async function standIn(scope: SessionScope, control: Control, succession: Succession): Promise<never> {
+export async function standIn(scope: SessionScope, control: Control, succession: UpgradePlanner): Promise<never> {
   const { abilities, leaseMs, log, signal } = scope;
   if (!abilities.all) {
     const part = abilities.groups ? 'only the sources and sinks that are unchanged' : 'no key groups';
@@ -20,7 +20,7 @@ export async function standIn(scope: SessionScope, control: Control, succession:
   for (let waitedMs = 0, patienceMs = PATIENCE_LEASES * leaseMs; ; ) {
     const pauseMs = Math.min(leaseMs, 1000);
     await sleep(pauseMs, undefined, { signal });
-    const { code, sessions } = await readCrew(control.link, abilities.code);
+    const { code, sessions } = await readWorkerCapabilities(control.link, abilities.code);
     const isRun = code === abilities.code || [...sessions.values()].some((can) => can.code === code);
     waitedMs = isRun ? 0 : waitedMs + pauseMs;
     if (isRun) patienceMs = PATIENCE_LEASES * leaseMs;

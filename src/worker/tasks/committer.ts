@@ -11,7 +11,7 @@ import type { Control } from '../scope/control.js';
 import type { SessionScope } from '../scope/scope.js';
 
 /** Where a shard stood when it sent or received something. */
-export type Stamp = [shard: number, epoch: number, version: number];
+export type ShardStamp = [shard: number, epoch: number, version: number];
 
 /** A step forward of a split, a sink or a relay. */
 export interface Advance {
@@ -22,7 +22,7 @@ export interface Advance {
   position?: Buffer;
   frames: Outgoing['frames'];
   /** For a relay: the receiver's stamp. */
-  stamp?: Stamp;
+  stamp?: ShardStamp;
 }
 
 /** A task that this session now holds, as its last owner left it. */

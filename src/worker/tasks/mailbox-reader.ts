@@ -5,7 +5,7 @@ import type { Engine } from '../../engine/engine.js';
 import type { KeyGroup } from '../../engine/key-group.js';
 import { MailboxGap } from '../../engine/mailbox.js';
 import { Fenced, isRefusal, type Link } from '../../storage/redis/link.js';
-import { type Addition, Notices } from '../../storage/redis/notices.js';
+import { type MailboxNotice, Notices } from '../../storage/redis/notices.js';
 import { TAIL_BYTES, tailLogs } from '../../storage/redis/reads.js';
 import type { SessionScope } from '../scope/scope.js';
 
@@ -121,7 +121,7 @@ export class MailboxReader {
   }
 
   /** Returns false if the entry has to be read from its mailbox. */
-  private take([index, number, frame]: Addition): boolean {
+  private take([index, number, frame]: MailboxNotice): boolean {
     const group = this.engine.groups.get(index);
     if (!group || group.leaving || number <= group.mailbox.received) return true;
     const { mailbox } = group;

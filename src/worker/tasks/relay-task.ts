@@ -4,7 +4,7 @@ import { inboxOf } from '../../dispatcher/tasks.js';
 import type { Link } from '../../storage/redis/link.js';
 import { type TailedEntry, tailLogs } from '../../storage/redis/reads.js';
 import type { SessionScope } from '../scope/scope.js';
-import type { Acquired, Committer, Stamp } from './committer.js';
+import type { Acquired, Committer, ShardStamp } from './committer.js';
 import { explainGap } from './mailbox-reader.js';
 
 const MAX_ENTRIES_PER_READ = 32;
@@ -63,9 +63,9 @@ export class RelayTask {
   private async deliver(entries: TailedEntry[], bytes: number): Promise<void> {
     const { from, to } = this.way;
     const { number, fields } = entries.at(-1)!;
-    const sent: Stamp = [from, Number(String(fields[3])), Number(String(fields[5]))];
+    const sent: ShardStamp = [from, Number(String(fields[3])), Number(String(fields[5]))];
     const packed = entries.map(({ frame }) => new Packed(frame));
-    const delivering = this.receiver.run<Stamp>('deliver', [
+    const delivering = this.receiver.run<ShardStamp>('deliver', [
       this.scope.session,
       inboxOf(from, to),
       this.cursor + 1,

@@ -1,4 +1,4 @@
-import type { Wait } from '../../actors/waiting.js';
+import type { CodeWait } from '../../actors/missing-code.js';
 import type { Logger } from '../../base/log/log.js';
 import type { DamageWait } from '../../engine/executor.js';
 
@@ -7,7 +7,7 @@ const REPEAT_AFTER_MS = 60_000;
 const MAX_DAMAGED_KEYS = 100;
 
 /** Tells why keys wait. It names each damaged key, and gives any other reason once a minute however many keys it holds. */
-export function waitLog(log: Logger): (operator: string, wait: Wait | DamageWait) => void {
+export function waitLog(log: Logger): (operator: string, wait: CodeWait | DamageWait) => void {
   const toldAt = new Map<string, number>();
   let damaged = { keys: 0, until: -Infinity };
   return (operator, wait) => {

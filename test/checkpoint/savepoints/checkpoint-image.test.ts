@@ -1,6 +1,6 @@
 import { expect, it } from 'vitest';
 import { packForLua } from '../../../src/base/encoding/lua-pack.js';
-import { Archive, type Part } from '../../../src/checkpoint/archive.js';
+import { Archive, type ObjectPart } from '../../../src/checkpoint/archive.js';
 import type { Manifest } from '../../../src/checkpoint/manifest.js';
 import { imageOfCheckpoint } from '../../../src/checkpoint/savepoints/checkpoint-image.js';
 import { openStore } from '../../../src/checkpoint/stores/open-store.js';
@@ -8,7 +8,7 @@ import { scratch } from '../../support/scratch.js';
 
 it('puts the relayed messages that had not arrived behind those of the mailbox, and leaves output out', async () => {
   const archive = new Archive(await openStore(scratch()), 'job');
-  const relayed = (text: string): Part => ['relay:0:1', 'entry', packForLua([['group:1', text]])];
+  const relayed = (text: string): ObjectPart => ['relay:0:1', 'entry', packForLua([['group:1', text]])];
   const objects = [
     await archive.writeObject('1', 1, 'a', [relayed('arrived'), relayed('on its way')]),
     await archive.writeObject('1', 1, 'b', [

@@ -1,17 +1,17 @@
 import type { Job } from 'keyloom';
 import { decode, encode } from '../../../src/base/encoding/codec.js';
-import type { Part } from '../../../src/checkpoint/archive.js';
+import type { ObjectPart } from '../../../src/checkpoint/archive.js';
 import { groupOf, type Image } from '../../../src/checkpoint/savepoints/image.js';
 import { Regrouping } from '../../../src/checkpoint/savepoints/regroup.js';
 import { decodeMessages, encodeWatermarks } from '../../../src/dispatcher/frame.js';
 import { groupTask, parseTask, splitTask } from '../../../src/dispatcher/tasks.js';
 import { Engine } from '../../../src/engine/engine.js';
-import { Tally } from '../../../src/engine/metrics/tally.js';
+import { OperatorMetrics } from '../../../src/engine/metrics/operator-metrics.js';
 import { decodeGroupPosition } from '../../../src/engine/position.js';
 import { STATE_TABLE } from '../../../src/state/tables.js';
 import { definitionOf } from '../../../src/streams/definition.js';
 import { planOf } from '../../../src/streams/job.js';
-import type { Plan } from '../../../src/streams/plan.js';
+import type { JobPlan } from '../../../src/streams/plan.js';
 import { progressOf } from '../../../src/streams/progress.js';
 import { SplitFeed } from '../../../src/streams/split-feed.js';
 import { decodeSplitPosition, encodeSplitPosition } from '../../../src/streams/split-position.js';
@@ -34,9 +34,9 @@ export class SteppedJob {
   readonly shard: MemoryShard;
   /** How far each look at the clock moves it, which cuts turns short. */
   pace = 1;
-  private readonly plan: Plan;
+  private readonly plan: JobPlan;
   private readonly engine: Engine;
-  private readonly journal: Part[] = [];
+  private readonly journal: ObjectPart[] = [];
   private feed!: SplitFeed;
   private sent = new Map<string, number>();
 
@@ -67,7 +67,7 @@ export class SteppedJob {
         requests.map(({ group, fields }) => fields.map((field) => this.shard.field(group, STATE_TABLE, field))),
       fetchIndexes: async (requests) =>
         requests.map(({ group, table, limit }) => this.shard.index(group, table, limit)),
-      tallyOf: () => new Tally(),
+      tallyOf: () => new OperatorMetrics(),
       onDeadLetter: () => {},
     });
   }

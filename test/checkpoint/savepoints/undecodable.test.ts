@@ -2,7 +2,7 @@ import { join } from 'node:path';
 import { Packr } from 'msgpackr';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { encode } from '../../../src/base/encoding/codec.js';
-import type { Part } from '../../../src/checkpoint/archive.js';
+import type { ObjectPart } from '../../../src/checkpoint/archive.js';
 import { storedSavepoint } from '../../../src/checkpoint/savepoints/catalog.js';
 import { SavepointFolder } from '../../../src/checkpoint/savepoints/folder.js';
 import { openStore } from '../../../src/checkpoint/stores/open-store.js';
@@ -22,7 +22,7 @@ function spoiltHead(): Buffer {
   return packr.pack(headWith({ at: new Date(0), name: 'b' }));
 }
 
-function write(field: string, value: Buffer | undefined, table = STATE_TABLE): Part {
+function write(field: string, value: Buffer | undefined, table = STATE_TABLE): ObjectPart {
   const writes = new Writes();
   if (value) writes.set(table, field, value);
   else writes.delete(table, field);
@@ -30,10 +30,10 @@ function write(field: string, value: Buffer | undefined, table = STATE_TABLE): P
 }
 
 /** A copy of the sample savepoint with more parts, and right checksums. */
-async function savepointWith(more: Part[]): Promise<string> {
+async function savepointWith(more: ObjectPart[]): Promise<string> {
   const sample = new SavepointFolder(await openStore(SAMPLE));
   const { image } = await storedSavepoint(sample).open();
-  async function* parts(): AsyncGenerator<Part[]> {
+  async function* parts(): AsyncGenerator<ObjectPart[]> {
     yield* image.parts();
     yield more;
   }
@@ -61,7 +61,7 @@ async function keyloom(...words: string[]): Promise<{ code: number; stdout: stri
   return { code, stdout };
 }
 
-const DAMAGE: Part[] = [
+const DAMAGE: ObjectPart[] = [
   write(cellField('box', 'spoilt'), spoiltHead()),
   write(cellField('box', 'fine'), encode(headWith(1))),
   write(cellField('box', 'no page'), encode(headWith(1, 2 ** 40))),

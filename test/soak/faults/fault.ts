@@ -1,8 +1,8 @@
 import type { Random } from '../../flink/support/random.js';
-import type { Crew } from '../crew.js';
 import type { Layout, LayoutName } from '../layouts.js';
 import type { ReplyCutter, Step } from '../probe.js';
 import type { StoreProxy } from '../store-proxy.js';
+import type { WorkerPool } from '../worker-pool.js';
 
 export const LEASE_MS = 700;
 /** How long a fault waits for the call or the write that it is aimed at. One that misses is not counted. */
@@ -21,7 +21,7 @@ export type Severity = (typeof SEVERITIES)[number];
 
 /** A running job, as faults see it. */
 export interface Scene {
-  readonly crew: Crew;
+  readonly crew: WorkerPool;
   readonly layout: Layout;
   readonly store: StoreProxy;
   /** Cuts the connections of the clients. */

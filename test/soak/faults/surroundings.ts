@@ -1,7 +1,8 @@
 // Faults of the network, the checkpoint store and the clocks. They are cheap, and run beside the others.
-import type { Member } from '../crew.js';
+
 import type { Command } from '../probe.js';
 import type { StoreTrouble } from '../store-proxy.js';
+import type { Member } from '../worker-pool.js';
 import { type Fault, firstWithin, PATIENCE_MS } from './fault.js';
 
 const WORKER_COMMANDS: Command[] = [

@@ -1,8 +1,8 @@
 // Faults of worker processes, at any moment or inside a chosen step.
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Random } from '../../flink/support/random.js';
-import type { HeldCall, Member } from '../crew.js';
 import { RESTORE_STEPS, STEPS, type Step } from '../probe.js';
+import type { HeldCall, Member } from '../worker-pool.js';
 import { type Fault, firstWithin, LEASE_MS, PATIENCE_MS, type Scene } from './fault.js';
 import { loseShard, wipe } from './redis.js';
 

@@ -2,7 +2,7 @@ import { SourceJson } from '../../../base/encoding/source-json.js';
 import { SetupError } from '../../../base/errors.js';
 import { findTable } from './csv-layout.js';
 import { TableDecoder } from './csv-table.js';
-import type { Decoder, Decoding, Layout } from './decoder.js';
+import type { Decoder, Decoding, FileLayout } from './decoder.js';
 import { RecordsDecoder } from './json-records.js';
 import { jsonLayout, ValuesDecoder } from './json-values.js';
 import { jsonLineDecoder, textLineDecoder } from './lines.js';
@@ -31,7 +31,7 @@ export function detectDecoder<T>(window: TextWindow, decoding: Decoding<T>): Dec
 }
 
 /** The decoder that goes on from a layout, be it just learnt or stored in a position. */
-export function decoderFor<T>(layout: Layout, decoding: Decoding<T>): Decoder<T> {
+export function decoderFor<T>(layout: FileLayout, decoding: Decoding<T>): Decoder<T> {
   const { file, format, settings, context } = decoding;
   const table = format === 'csv' || format === 'tsv';
   if (table !== (layout.kind === 'table') || (format === 'text' && layout.kind !== 'lines')) {

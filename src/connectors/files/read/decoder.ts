@@ -6,7 +6,7 @@ import type { DecimalMark } from './number-text.js';
 import type { TextWindow } from './text-window.js';
 
 /** How a file is laid out, as learnt from its start, and how far decoding has got. It is part of a stored position. */
-export type Layout = { kind: 'lines' } | ValuesLayout | RecordsLayout | TableLayout;
+export type FileLayout = { kind: 'lines' } | ValuesLayout | RecordsLayout | TableLayout;
 
 export interface ValuesLayout {
   kind: 'values';
@@ -67,7 +67,7 @@ export interface Decoding<T> {
 
 /** Turns text into records. It stops at the end of a record, so that the cursor and the layout are a position. */
 export interface Decoder<T> {
-  readonly layout: Layout;
+  readonly layout: FileLayout;
   /** Decodes until the batch is full or the window holds no whole record. */
   decode(window: TextWindow, batch: Batch<T>): void;
 }

@@ -4,7 +4,7 @@ import { formatOf, type ReadSettings } from '../source-options.js';
 import { Batch } from './batch.js';
 import { Charset } from './charset.js';
 import { decoderFor, detectDecoder, SAMPLE_BYTES } from './choose-decoder.js';
-import type { Decoder, Decoding, Layout } from './decoder.js';
+import type { Decoder, Decoding, FileLayout } from './decoder.js';
 import { HEAD_BYTES, markOf, startsWithMark, TAIL_BYTES } from './fingerprint.js';
 import { CHUNK_BYTES, type StoredFile } from './stored-file.js';
 import { openText, type TextStream } from './text-stream.js';
@@ -19,7 +19,7 @@ export interface Bookmark {
   head: string;
   tail: string;
   skipping?: true;
-  layout?: Layout;
+  layout?: FileLayout;
 }
 
 /** What it takes to read the files of one split. */

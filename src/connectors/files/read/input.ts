@@ -7,7 +7,7 @@ import { formatByExtension, type ReadSettings } from '../source-options.js';
 import { type Listing, listFiles } from './listing.js';
 import { LogNames } from './log-names.js';
 import { neighboursOf } from './rotation.js';
-import type { ObjectStore } from './s3-files.js';
+import type { S3Files } from './s3-files.js';
 
 /** One path of a source. */
 export class Input {
@@ -24,7 +24,7 @@ export class Input {
   constructor(
     private readonly address: string,
     private readonly settings: ReadSettings<unknown>,
-    private readonly objects: ObjectStore,
+    private readonly objects: S3Files,
   ) {
     this.remote = isS3Address(address);
     this.absolute = this.remote ? address : resolve(address);

@@ -1,7 +1,7 @@
 import type { SourceJson } from '../../../base/encoding/source-json.js';
 import { MAX_NESTING } from '../../../base/limits.js';
 import type { Batch } from './batch.js';
-import type { Decoder, Layout, Nesting, ValuesLayout } from './decoder.js';
+import type { Decoder, FileLayout, Nesting, ValuesLayout } from './decoder.js';
 import { jsonRecord } from './lines.js';
 import type { TextWindow } from './text-window.js';
 
@@ -13,7 +13,7 @@ const [OPEN_ARRAY, CLOSE_ARRAY, OPEN_OBJECT, CLOSE_OBJECT] = [0x5b, 0x5d, 0x7b, 
  * People save arrays as .jsonl and lines as .json, so the extension only settles what the content leaves open.
  * `start` is the start of the file.
  */
-export function jsonLayout(start: string, extension: 'json' | 'jsonl'): Layout {
+export function jsonLayout(start: string, extension: 'json' | 'jsonl'): FileLayout {
   const text = start.replace(/^\xef\xbb\xbf/, '').trimStart();
   const [first = '', second] = text.split(/\s*[\r\n]\s*/, 2);
   let lines: boolean;

@@ -20,7 +20,7 @@ export function isSameTag(listed: string | undefined, stored: string | undefined
  * The objects of one source. They share a client, which fetches credentials once and keeps its connections. It is never
  * closed: an idle connection times out, and keeps no process alive.
  */
-export class ObjectStore {
+export class S3Files {
   private connection: Promise<S3Connection> | undefined;
   private requests = 0;
   private readonly queued = new Set<() => void>();

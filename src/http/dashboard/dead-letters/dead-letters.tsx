@@ -1,7 +1,7 @@
 import type { VNode } from 'preact';
 import { useEffect, useRef, useState } from 'preact/hooks';
 import type { JobStatus } from '../../../observe/status.js';
-import type { DeadLettersBody } from '../../shapes.js';
+import type { DeadLettersBody } from '../../bodies.js';
 import { get } from '../api.js';
 import { bytes, whole } from '../format.js';
 import { Action, Failure } from '../parts/action.js';

@@ -1,7 +1,7 @@
 import type { ComponentChildren, VNode } from 'preact';
 import { useState } from 'preact/hooks';
 import type { JobStatus } from '../../../observe/status.js';
-import type { DeadLettersBody } from '../../shapes.js';
+import type { DeadLettersBody } from '../../bodies.js';
 import { counted, dateTime, moment } from '../format.js';
 import { Facts } from '../parts/card.js';
 import { errorLine, errorListing } from '../parts/error-text.js';

@@ -1,6 +1,6 @@
 import type { ComponentChildren, VNode } from 'preact';
 import { useState } from 'preact/hooks';
-import type { SettledAllBody, SettledBody } from '../../shapes.js';
+import type { SettledAllBody, SettledBody } from '../../bodies.js';
 import { post, type RequestError } from '../api.js';
 import { counted, whole } from '../format.js';
 import { Action, Failure } from '../parts/action.js';

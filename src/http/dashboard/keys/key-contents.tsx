@@ -1,6 +1,6 @@
 import type { ComponentChildren, VNode } from 'preact';
 import type { JobStatus } from '../../../observe/status.js';
-import type { KeyBody } from '../../shapes.js';
+import type { KeyBody } from '../../bodies.js';
 import { clock, counted, dateTime, duration, NONE, whole } from '../format.js';
 import { Empty } from '../parts/card.js';
 import { errorLine } from '../parts/error-text.js';

@@ -1,7 +1,7 @@
 import type { VNode } from 'preact';
 import { useEffect, useState } from 'preact/hooks';
 import type { JobStatus } from '../../../observe/status.js';
-import type { KeyBody } from '../../shapes.js';
+import type { KeyBody } from '../../bodies.js';
 import { get } from '../api.js';
 import { whole } from '../format.js';
 import { Failure } from '../parts/action.js';

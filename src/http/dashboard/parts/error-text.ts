@@ -1,4 +1,4 @@
-import type { ReportedError } from '../../shapes.js';
+import type { ReportedError } from '../../bodies.js';
 
 /** "TypeError: fetch failed; caused by Error: read ECONNRESET". A cause that its error already quotes is left out. */
 export function errorLine(error: ReportedError): string {

@@ -1,6 +1,6 @@
 import { useMemo, useState } from 'preact/hooks';
 import type { JobStatus } from '../../../observe/status.js';
-import type { WorkerBody } from '../../shapes.js';
+import type { WorkerBody } from '../../bodies.js';
 import { get, RequestError, token } from '../api.js';
 import { type Polled, usePolled } from '../use-polled.js';
 

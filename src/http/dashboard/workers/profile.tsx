@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
-import type { WorkerBody } from '../../shapes.js';
+import type { WorkerBody } from '../../bodies.js';
 import { post } from '../api.js';
 import { Action, Failure } from '../parts/action.js';
 import { Card } from '../parts/card.js';

@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import type { JobStatus, RedisStatus, WorkerStatus } from '../../../observe/status.js';
-import type { WorkerBody } from '../../shapes.js';
+import type { WorkerBody } from '../../bodies.js';
 import { age, bytes, counted, duration, NONE, percent, ranges, rate, whole } from '../format.js';
 import { Card, Empty } from '../parts/card.js';
 import { Meter, Pill } from '../parts/signals.js';

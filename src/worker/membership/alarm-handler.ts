@@ -3,7 +3,7 @@ import { groupTask } from '../../dispatcher/tasks.js';
 import type { Shards } from '../../storage/redis/shards.js';
 
 /** Turns an alarm into a wake-up in a mailbox. One that rings between sessions is dropped, like any lost alarm. */
-export class Bell {
+export class AlarmHandler {
   /** Those of the present session. */
   shards: Shards | undefined;
 

@@ -5,9 +5,9 @@ import { fallbackRulesOf } from '../../checkpoint/recovery/fallback.js';
 import { type Recovered, Recovery, type RecoverySetup } from '../../checkpoint/recovery/recovery.js';
 import type { SavepointManifest } from '../../checkpoint/savepoints/folder.js';
 import { haltOf, type InstanceNotes, readNotes } from '../../checkpoint/savepoints/instance.js';
-import { type From, startFrom } from '../../checkpoint/savepoints/start-from.js';
+import { type StartingSavepoint, startFrom } from '../../checkpoint/savepoints/start-from.js';
 import { refuseIfStopped } from '../../checkpoint/savepoints/stopped.js';
-import { Succession } from '../../checkpoint/upgrade/succession.js';
+import { UpgradePlanner } from '../../checkpoint/upgrade/upgrade-planner.js';
 import { Fenced } from '../../storage/redis/link.js';
 import type { Servers } from '../../storage/redis/servers.js';
 import { definitionOf, formatOf } from '../../streams/definition.js';
@@ -17,11 +17,11 @@ import type { PinnedLinks } from './pinned-links.js';
 import { checkConnectors, checkConnectorsAt, inputOfSavepoint } from './preflight.js';
 
 /** What the user has said about the state that a worker starts on. */
-export interface EntranceSetup {
+export interface JoinPreparationSetup {
   readonly servers: Servers;
   readonly fresh: boolean;
   readonly drop: readonly string[];
-  readonly from: Omit<From, 'fresh' | 'checkConnectors'> | undefined;
+  readonly from: Omit<StartingSavepoint, 'fresh' | 'checkConnectors'> | undefined;
   readonly shards: number | undefined;
   readonly acceptsOlderCheckpoint: boolean;
 }
@@ -32,18 +32,18 @@ export interface Joinable extends Recovered {
 }
 
 /** All that comes before a session: a fresh start or one from a savepoint, recovery, and an upgrade. */
-export class Entrance {
-  readonly succession: Succession;
+export class JoinPreparation {
+  readonly succession: UpgradePlanner;
   /** The job as this worker last joined it. */
   private last: { instance: string; generation: string; format: number } | undefined;
   private fresh: boolean;
 
   constructor(
     private readonly scope: WorkerScope,
-    private readonly setup: EntranceSetup,
+    private readonly setup: JoinPreparationSetup,
   ) {
     this.fresh = setup.fresh;
-    this.succession = new Succession(scope.plan.name, definitionOf(scope.plan), setup.drop, scope.log);
+    this.succession = new UpgradePlanner(scope.plan.name, definitionOf(scope.plan), setup.drop, scope.log);
   }
 
   get hasJoined(): boolean {

@@ -1,7 +1,7 @@
 import { TerminalError } from '../base/errors.js';
 import { type Key, keyGroupOf, toKey } from '../dispatcher/key-group.js';
 import { Cell } from '../state/cell.js';
-import { Layout } from '../state/layout.js';
+import { StateLayout } from '../state/layout.js';
 import { type FetchFields, loadLiveCell } from '../state/load.js';
 import { migrate, type Unreadable } from '../state/migration.js';
 import { snapshotOf } from '../state/view.js';
@@ -13,7 +13,7 @@ export async function readState(
   key: Key,
   from: { keyGroups: number; fetchFields: FetchFields; now: number },
 ): Promise<Record<string, unknown>> {
-  const cell = new Cell(new Layout(operator.id, operator.state), toKey(key));
+  const cell = new Cell(new StateLayout(operator.id, operator.state), toKey(key));
   await loadLiveCell(keyGroupOf(cell.key, from.keyGroups), cell, from.fetchFields, from.now);
   cell.expire(from.now);
   try {

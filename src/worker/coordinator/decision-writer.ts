@@ -33,7 +33,7 @@ export interface Decision {
  * Writes the decisions of one coordinator's term to the shards. Steps go one after the other: one that arrives after a
  * later one is ignored, and a tick must fall on the same side of a cut in every shard.
  */
-export class Director {
+export class DecisionWriter {
   /** From the request for a cut until its checkpoint has ended. A restore may then bring back either of two checkpoints. */
   isPastCut = false;
   /** The record's `released`, if a checkpoint has been completed in this term. */

@@ -2,9 +2,15 @@ import type { JobStatus, StatusSample } from 'keyloom';
 import { Latencies } from '../../src/base/time/latencies.js';
 import { assemble } from '../../src/observe/assemble.js';
 import { diagnose } from '../../src/observe/diagnosis/diagnose.js';
-import type { Facts } from '../../src/observe/facts.js';
-import { COUNTED, type NodeCounts, type NodeHealth, type NodeReport, type Report } from '../../src/observe/report.js';
-import type { ShapeNode } from '../../src/observe/shape.js';
+import {
+  COUNTED,
+  type NodeCounts,
+  type NodeHealth,
+  type NodeReport,
+  type WorkerReport,
+} from '../../src/observe/report.js';
+import type { StatusInputs } from '../../src/observe/status-inputs.js';
+import type { TopologyNode } from '../../src/observe/topology.js';
 
 export const NOW = 1.7e12;
 const NO_FAILURES = { total: 1000, failed: 0, commonest: null };
@@ -36,7 +42,7 @@ const NODES = [
 export type GivenNodes = Partial<Record<(typeof NODES)[number][0], Given>>;
 
 /** The report of a worker that has run the chain in → first → second → out for a minute. */
-export function reportOf(nodes: GivenNodes, reportedAt = NOW): Report {
+export function reportOf(nodes: GivenNodes, reportedAt = NOW): WorkerReport {
   const none = Object.fromEntries(COUNTED.map((name) => [name, 0])) as NodeCounts;
   const nodeReport = (id: string, { perSecond, health, latencies = [], ...rest }: Given = {}): NodeReport => {
     const histogram = new Latencies();
@@ -75,7 +81,7 @@ export function historyOf(levels: Partial<StatusSample>): StatusSample[] {
 }
 
 /** The status of that chain on one worker. */
-export function statusOf(nodes: GivenNodes, facts: Partial<Facts> = {}): JobStatus {
+export function statusOf(nodes: GivenNodes, facts: Partial<StatusInputs> = {}): JobStatus {
   const plain = { eventTime: false, waitsForCheckpoints: false, withoutTtl: [] };
   const figures = assemble({
     job: 'chain',
@@ -84,7 +90,7 @@ export function statusOf(nodes: GivenNodes, facts: Partial<Facts> = {}): JobStat
     shape: {
       bounded: false,
       checkpointEveryMs: null,
-      nodes: NODES.map(([id, kind]): ShapeNode => ({ ...plain, id, kind, label: kind })),
+      nodes: NODES.map(([id, kind]): TopologyNode => ({ ...plain, id, kind, label: kind })),
       edges: NODES.slice(1).map(([to], at) => ({ from: NODES[at]![0], to, kind: 'stream' })),
     },
     maxBacklogBytes: 1e6,

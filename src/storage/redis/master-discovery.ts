@@ -23,7 +23,7 @@ interface Connection {
   readonly greeted: Promise<unknown>;
 }
 
-interface PanelSetup {
+interface DiscoverySetup {
   readonly seeds: readonly Endpoint[];
   /** How many are asked at a time. */
   readonly size: number;
@@ -34,7 +34,7 @@ interface PanelSetup {
 }
 
 /** The Sentinels or Cluster nodes that are asked where the masters are. Several are, since one may be cut off. */
-export class Panel {
+export class MasterDiscovery {
   /** How often to ask while nothing seems wrong. */
   readonly everyMs: number;
   /** Those that have failed to answer are at the end. */
@@ -43,7 +43,7 @@ export class Panel {
   private isClosed = false;
   private held: (Opinion & { confirmedAt: number }) | undefined;
 
-  constructor(private readonly setup: PanelSetup) {
+  constructor(private readonly setup: DiscoverySetup) {
     this.members = [...setup.seeds];
     this.everyMs = setup.everyMs;
   }
@@ -113,8 +113,8 @@ export class Panel {
 const valueIn = (flat: readonly string[], name: string): string | undefined =>
   flat.find((_, at) => at % 2 === 1 && flat[at - 1] === name);
 
-export function sentinelPanel(address: Address, masterName: string): Panel {
-  return new Panel({
+export function sentinelDiscovery(address: Address, masterName: string): MasterDiscovery {
+  return new MasterDiscovery({
     seeds: address.hosts,
     size: address.hosts.length,
     everyMs: 250,
@@ -134,8 +134,8 @@ export function sentinelPanel(address: Address, masterName: string): Panel {
 
 type RawNode = [preferred: string | null, port: number, id: string, more?: string[]];
 
-export function clusterPanel(address: Address, seeds: readonly Endpoint[]): Panel {
-  return new Panel({
+export function clusterDiscovery(address: Address, seeds: readonly Endpoint[]): MasterDiscovery {
+  return new MasterDiscovery({
     seeds,
     size: 3,
     everyMs: 1000,

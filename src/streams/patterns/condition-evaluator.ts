@@ -1,14 +1,14 @@
 import { dismissPromise } from '../../base/async/when-known.js';
 import { messageOf, reportOf } from '../../base/describe.js';
 import { TerminalError } from '../../base/errors.js';
-import { type Condition, forbids, type Step } from './step.js';
+import { type Condition, forbids, type PatternStep } from './step.js';
 import { type Trail, takenBy } from './trail.js';
 
 /**
  * Puts one record at a time to a pattern's conditions. A condition that did not read `earlier` would give the same
  * answer for every partial match, so it runs once per record.
  */
-export class Judge {
+export class ConditionEvaluator {
   private record: unknown;
   private trail: Trail | undefined;
   /** Two for each step: its condition's and its until's. */
@@ -18,7 +18,7 @@ export class Judge {
   /** The `earlier` of each step. Conditions are synchronous, so one object serves every call. */
   private readonly views: Record<string, unknown>[];
 
-  constructor(private readonly steps: readonly Step[]) {
+  constructor(private readonly steps: readonly PatternStep[]) {
     this.answers = Array.from({ length: 2 * steps.length }, () => undefined);
     this.views = steps.map((_, index) => this.viewFor(index));
   }

@@ -5,7 +5,7 @@ import type { CellGroup, CellHost, KeyCell } from './key-cell.js';
 import type { OperatorRuntime } from './runtime.js';
 
 /** One operator's share of one key group. */
-export class Hosted implements CellHost {
+export class GroupOperator implements CellHost {
   /** The cells that stay in the heap, or have to be fetched. */
   readonly cells = new Map<string, KeyCell>();
   /** The cells just made from `heads`. They have a short-lived map of their own, or `cells` would keep them alive. */

@@ -22,7 +22,7 @@ type Answer = 'taken' | 'repeated' | 'full' | 'stopped' | 'changed';
  * Carries a client's messages to one shard and its replies back. One numbered batch is in flight at a time, which
  * keeps the order and makes a resend harmless; whatever is sent meanwhile forms the next batch.
  */
-export class Courier {
+export class ShardProducer {
   readonly pending = new Map<number, Pending>();
   /** Raised whenever a batch has been dealt with. */
   readonly progressed: Signal;

@@ -8,7 +8,7 @@ export const handlerNeed = (operator: string, handler: string): string => `${ope
 export const stateNeed = (operator: string, storedName: string): string => `${operator}:${storedName}`;
 
 /** This code has no such actor, step or handler. Other code may. */
-export class Unhandled extends TerminalError {
+export class MissingHandlerError extends TerminalError {
   constructor(
     message: string,
     code: string,
@@ -19,7 +19,7 @@ export class Unhandled extends TerminalError {
 }
 
 /** Why a key stands still until its group comes to other code. Only its present owner knows. */
-export interface Wait {
+export interface CodeWait {
   /** What that code must have. Nothing names a migration that works. */
   readonly need: string | undefined;
   readonly reason: string;

@@ -6,7 +6,7 @@ import { type Graph, noEventTime } from './graph.js';
 import type { OperatorNode } from './plan.js';
 
 /** What lies behind a stream: the points in a job where its records come out. */
-export interface Tap {
+export interface StreamOrigin {
   readonly graph: Graph;
   readonly outlets: readonly Outlet[];
   /** False if some of its records are known to have no event time. */
@@ -16,7 +16,7 @@ export interface Tap {
 /** One input of a stateful step. Its name is stored in messages, and reaches the operator's `onMessage`. */
 export interface Input {
   readonly name: string;
-  readonly tap: Tap;
+  readonly tap: StreamOrigin;
   readonly partitioning: Partitioning;
 }
 
@@ -34,9 +34,9 @@ export interface StepSpec {
 
 /** The outputs of a stateful step. */
 export interface StepOutputs {
-  main(): Tap;
-  late(): Tap;
-  side(name: string): Tap;
+  main(): StreamOrigin;
+  late(): StreamOrigin;
+  side(name: string): StreamOrigin;
 }
 
 /** Adds an operator of a stateful step to a job. */
@@ -61,14 +61,14 @@ export function feed(graph: Graph, operator: string, { name, tap, partitioning }
 }
 
 export function outputsOf(graph: Graph, node: OperatorNode, timed: boolean): StepOutputs {
-  const side = (name: string): Tap => {
+  const side = (name: string): StreamOrigin => {
     if (!node.outlets.has(name)) node.outlets.set(name, { steps: [] });
     return { graph, outlets: [node.outlets.get(name)!], timed };
   };
   return { main: () => side(MAIN_OUTPUT), late: () => side(LATE_OUTPUT), side };
 }
 
-export function checkSameJob(graph: Graph, tap: Tap | undefined): void {
+export function checkSameJob(graph: Graph, tap: StreamOrigin | undefined): void {
   if (tap?.graph === graph) return;
   const other = tap?.graph ? `one of the job '${tap.graph.job}'` : show(tap);
   throw new SetupError(

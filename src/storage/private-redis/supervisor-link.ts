@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 
 /** A connection to a keeper. Redis runs for as long as one is open. */
-export interface KeeperLink {
+export interface SupervisorLink {
   url: string;
   /** Resolves when the connection has ended, for whatever reason. */
   closed: Promise<void>;
@@ -25,7 +25,7 @@ export async function linkToKeeper(
   folder: string,
   socketName: string,
   onRepair?: (what: string) => void,
-): Promise<KeeperLink | undefined> {
+): Promise<SupervisorLink | undefined> {
   const socket = await withShortPath(folder, socketName, dial);
   if (!socket) return undefined;
   const closed = new Promise<void>((resolve) => (socket.closed ? resolve() : socket.once('close', () => resolve())));

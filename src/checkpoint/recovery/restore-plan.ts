@@ -1,11 +1,11 @@
-import type { Archive, Part } from '../archive.js';
+import type { Archive, ObjectPart } from '../archive.js';
 import type { Manifest } from '../manifest.js';
 import { type RestoreProgress, withProgress } from '../restore-progress.js';
 
 const READS_AT_ONCE = 4;
 
 /** All that a restore writes, laid out for the groups and shards that it is written to. */
-export interface Filling {
+export interface RestorePlan {
   /** The number of the checkpoint that the job then counts as completed. */
   id: number;
   /** Each log's last finished entry, and its last entry. A log that is left out starts empty. */
@@ -15,13 +15,13 @@ export interface Filling {
   watermarks?: string;
   splits?: string;
   /** The tables' contents and the logs' entries, in the order in which they are applied. */
-  parts(): AsyncIterable<Part[]> | Iterable<Part[]>;
+  parts(): AsyncIterable<ObjectPart[]> | Iterable<ObjectPart[]>;
 }
 
 /** What a job starts from when it has no past. */
-export const NOTHING: Filling = { id: 0, logs: {}, positions: {}, parts: () => [] };
+export const NOTHING: RestorePlan = { id: 0, logs: {}, positions: {}, parts: () => [] };
 
-export function fillingOf(archive: Archive, manifest: Manifest): Filling {
+export function restorePlanOf(archive: Archive, manifest: Manifest): RestorePlan {
   return { ...manifest, parts: () => readObjects(archive, manifest, 'writing') };
 }
 
@@ -30,8 +30,8 @@ export async function* readObjects(
   archive: Archive,
   { objects }: Manifest,
   pass: RestoreProgress['pass'],
-): AsyncGenerator<Part[]> {
-  const reading: Promise<Part[]>[] = [];
+): AsyncGenerator<ObjectPart[]> {
+  const reading: Promise<ObjectPart[]>[] = [];
   let next = 0;
   for (const _ of withProgress(pass, objects)) {
     while (next < objects.length && reading.length < READS_AT_ONCE) {

@@ -38,7 +38,7 @@ export interface CrewSetup {
 }
 
 /** The worker processes of a run: three at work, and spares that take the place of any that ends. */
-export class Crew {
+export class WorkerPool {
   /** Emits each notice by its type, with the member. */
   readonly notices = new EventEmitter();
   readonly working: Member[] = [];
@@ -70,7 +70,7 @@ export class Crew {
 
   /** Holds every call in these steps, on all workers, and hands it to `onCall`. The result ends that. */
   watch(steps: Step[], onCall: (call: HeldCall) => void): () => void {
-    const set = (trap: Crew['trap']): void => {
+    const set = (trap: WorkerPool['trap']): void => {
       this.trap = trap;
       for (const member of this.working) this.order(member, { type: 'watch', steps: trap?.steps ?? [] });
     };

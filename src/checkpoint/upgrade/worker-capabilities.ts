@@ -2,27 +2,30 @@ import { FORMAT } from '../../base/encoding/format.js';
 import { parseTask } from '../../dispatcher/tasks.js';
 import type { GroupPosition } from '../../engine/position.js';
 import type { Link } from '../../storage/redis/link.js';
-import type { Abilities } from './abilities.js';
+import type { Capabilities } from './capabilities.js';
 import { candidatesFor, spreadAmong } from './placement.js';
 
 const MAX_NEEDS = 128;
 
 /** The code that stored the definition, and the live sessions. They are left out if that code is `unless`. */
-export async function readCrew(home: Link, unless = ''): Promise<{ code: string; sessions: Map<string, Abilities> }> {
+export async function readWorkerCapabilities(
+  home: Link,
+  unless = '',
+): Promise<{ code: string; sessions: Map<string, Capabilities> }> {
   const [code, sessions] = await home.run<[Buffer, [Buffer, Buffer][]]>('crew', [unless || false]);
   return { code: String(code), sessions: new Map(sessions.map(([id, can]) => [String(id), JSON.parse(String(can))])) };
 }
 
 /** The newest format that this worker and every live session read. */
 export async function commonFormat(home: Link): Promise<number> {
-  const { sessions } = await readCrew(home);
+  const { sessions } = await readWorkerCapabilities(home);
   return Math.min(FORMAT, ...Array.from(sessions.values(), ({ format = 1 }) => format));
 }
 
 /** What the coordinator knows of the code that its workers run. */
-export class Crew {
-  private known = new Map<string, Abilities>();
-  private available = new Map<string, Abilities>();
+export class WorkerCapabilities {
+  private known = new Map<string, Capabilities>();
+  private available = new Map<string, Capabilities>();
   /** What each group has waited for, latest first. It is not handed back for balance, only to wait for that again. */
   private readonly needs = new Map<string, string[]>();
 
@@ -36,7 +39,7 @@ export class Crew {
 
   /** Returns those of the sessions that are still there. A session's abilities never change, so each is read once. */
   async learn(sessions: string[]): Promise<string[]> {
-    if (sessions.some((id) => !this.known.has(id))) this.known = (await readCrew(this.home)).sessions;
+    if (sessions.some((id) => !this.known.has(id))) this.known = (await readWorkerCapabilities(this.home)).sessions;
     const present = sessions.filter((id) => this.known.has(id));
     this.available = new Map(present.map((id) => [id, this.known.get(id)!]));
     if (this.isUniform) this.needs.clear();

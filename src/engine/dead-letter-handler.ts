@@ -13,7 +13,7 @@ const placeOf = (group: number, id: string): string => `${group}:${id}`;
  * Takes the messages to `DEAD_LETTERS`: new letters, and orders to retry or discard one by its id. A letter's removal
  * and its new message are one commit of the group that holds it, so however often it is ordered, it happens once.
  */
-export class LetterDesk {
+export class DeadLetterHandler {
   private wanted = new Map<number, string[]>();
   /** What Redis held when it was asked, since the last seal. */
   private readonly fetched = new Map<string, Buffer | undefined>();

@@ -4,7 +4,7 @@ import { ErrorCounts } from './error-counts.js';
 import { Sampler } from './sampler.js';
 
 /** Counts what happens to one operator in this process, for metrics. Work that is repeated after a crash counts again. */
-export class Tally {
+export class OperatorMetrics {
   messages = 0;
   timers = 0;
   emitted = 0;

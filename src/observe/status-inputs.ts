@@ -2,9 +2,9 @@ import type { Task } from '../dispatcher/tasks.js';
 import type { Death } from '../storage/redis/crash-notes.js';
 import type { LastRestore } from '../storage/redis/last-restore.js';
 import type { SplitPosition } from '../streams/split-position.js';
-import type { CheckpointReport, Report } from './report.js';
-import type { Shape } from './shape.js';
+import type { CheckpointReport, WorkerReport } from './report.js';
 import type { JobStatus, RedisStatus, StatusSample } from './status.js';
+import type { Topology } from './topology.js';
 
 /** What Redis holds of one key group. */
 export interface GroupSize {
@@ -15,18 +15,18 @@ export interface GroupSize {
 }
 
 /** Everything that is read from Redis for one status. */
-export interface Facts {
+export interface StatusInputs {
   job: string;
   now: number;
   state: JobStatus['state'];
-  shape: Shape;
+  shape: Topology;
   maxBacklogBytes: number;
   backlogBytes: number;
   outputBytes: number;
   deadLetterBytes: number;
   maxDeadLetterBytes: number | null;
   /** The live sessions, each with its report if it has published one. */
-  sessions: Map<string, Report | undefined>;
+  sessions: Map<string, WorkerReport | undefined>;
   coordinator: string;
   /** Newest first. */
   deaths: Death[];

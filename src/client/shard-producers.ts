@@ -1,12 +1,12 @@
 import { keyGroupOf } from '../dispatcher/key-group.js';
-import { Courier } from './courier.js';
 import type { JobView } from './job-view.js';
 import { bySequence, type Pending } from './pending.js';
+import { ShardProducer } from './shard-producer.js';
 import { ShardView } from './shard-view.js';
 
 /** A courier for each shard that a client sends to. A key belongs to one shard, so its messages keep their order. */
-export class Couriers {
-  private readonly byShard = new Map<number, Courier>();
+export class ShardProducers {
+  private readonly byShard = new Map<number, ShardProducer>();
 
   constructor(
     private readonly id: string,
@@ -16,7 +16,7 @@ export class Couriers {
   add(request: Pending): void {
     const { map } = this.job.shards;
     const shard = map.count === 1 ? 0 : map.ofGroup(keyGroupOf(request.message.key, map.keyGroups));
-    if (!this.byShard.has(shard)) this.byShard.set(shard, new Courier(this.id, new ShardView(this.job, shard)));
+    if (!this.byShard.has(shard)) this.byShard.set(shard, new ShardProducer(this.id, new ShardView(this.job, shard)));
     this.byShard.get(shard)!.add(request);
   }
 

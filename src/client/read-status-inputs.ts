@@ -2,11 +2,11 @@ import { decode } from '../base/encoding/codec.js';
 import { checkFormat } from '../base/encoding/format.js';
 import { groupTask, parseTask, sinkTask, splitTask } from '../dispatcher/tasks.js';
 import { decodeGroupPosition } from '../engine/position.js';
-import type { Facts } from '../observe/facts.js';
 import { measureGroups } from '../observe/measure.js';
 import { redisStatusOf } from '../observe/redis-status.js';
-import { type Shape, storedShape } from '../observe/shape.js';
 import type { StatusSample } from '../observe/status.js';
+import type { StatusInputs } from '../observe/status-inputs.js';
+import { storedShape, type Topology } from '../observe/topology.js';
 import { decodeAssignment } from '../storage/redis/assignment.js';
 import { readDeaths } from '../storage/redis/crash-notes.js';
 import { RECOVERY_LEASE_MS } from '../storage/redis/generation.js';
@@ -49,13 +49,13 @@ const OLDER_SAMPLE: Partial<StatusSample> = { busiestStepPerSecond: null, worstL
 const parse = <T>(json: Buffer): T => JSON.parse(json.toString());
 
 /** Reads what a status is made of. It needs no worker and no code. `linkTo` gives the link for a shard's tag, or the home's. */
-export async function readFacts(job: string, linkTo: (tag?: string) => Link): Promise<Facts> {
+export async function readStatusInputs(job: string, linkTo: (tag?: string) => Link): Promise<StatusInputs> {
   const [now, values, live, published, samples, checkpoints] = await linkTo().run<RawFigures>('figures', [FIELDS]);
   const record = parseRecord(FIELDS, values);
   checkFormat(record.format, `The job '${job}' in Redis`);
   const definition: Definition | undefined = record.definition ? JSON.parse(record.definition) : undefined;
-  const shape = published ? parse<Shape>(published) : storedShape(definition);
-  const sessions: Facts['sessions'] = new Map(
+  const shape = published ? parse<Topology>(published) : storedShape(definition);
+  const sessions: StatusInputs['sessions'] = new Map(
     live.map(([id, report]) => [id.toString(), report ? parse(report) : undefined]),
   );
   const links = [linkTo(), ...tagsOf(record).slice(1).map(linkTo)];
@@ -114,7 +114,7 @@ export async function readFacts(job: string, linkTo: (tag?: string) => Link): Pr
     lastRestore: decodeLastRestore(record.lastRestore, record.instance),
     completedCheckpoint: record.completed,
     runningCheckpoint: isCheckpointing ? record.checkpoint : undefined,
-    checkpoints: checkpoints.map(parse<Facts['checkpoints'][number]>),
+    checkpoints: checkpoints.map(parse<StatusInputs['checkpoints'][number]>),
     redis: [...new Map(shards.map(({ redis }) => [redis.address, redis])).values()],
   };
 }
@@ -133,7 +133,7 @@ function stateOf(
   { status, stage, restoredAt, now }: Pick<JobRecord, 'status' | 'stage' | 'restoredAt'> & { now: number },
   ofShards: JobRecord['status'][],
   hasWorkers: boolean,
-): Facts['state'] {
+): StatusInputs['state'] {
   if (status === '') return 'absent';
   if (status !== 'running' && status !== 'damaged')
     return now - restoredAt > 2 * RECOVERY_LEASE_MS ? 'damaged' : 'restoring';

@@ -1,4 +1,4 @@
-import { handlerNeed, stateNeed } from '../../actors/waiting.js';
+import { handlerNeed, stateNeed } from '../../actors/missing-code.js';
 import { storedName } from '../../state/versions.js';
 import { type Definition, entryOf, formatOf, UNFED, versionsOf } from '../../streams/definition.js';
 import { fingerprintOf } from './changes.js';
@@ -13,7 +13,7 @@ export interface Fit {
 }
 
 /** What a session tells the coordinator about its code. */
-export interface Abilities extends Fit {
+export interface Capabilities extends Fit {
   code: string;
   /** The revision of the definition that this code stored, or would have. Higher is newer. */
   revision: number;
@@ -23,7 +23,7 @@ export interface Abilities extends Fit {
   format?: number;
 }
 
-export function abilitiesOf(code: Definition, stored: Definition, revision: number): Abilities {
+export function capabilitiesOf(code: Definition, stored: Definition, revision: number): Capabilities {
   const knows = Object.entries(code.operators).flatMap(([id, states]) => [
     ...code.inputs[id]!.map((input) => handlerNeed(id, input)),
     ...Object.keys(states).flatMap((state) => {

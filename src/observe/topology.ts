@@ -1,30 +1,30 @@
 import type { Outlet } from '../dispatcher/flow.js';
 import type { Definition } from '../streams/definition.js';
 import { stepOf } from '../streams/definition.js';
-import type { OperatorNode, Plan } from '../streams/plan.js';
+import type { JobPlan, OperatorNode } from '../streams/plan.js';
 import type { JobStatus, NodeStatus } from './status.js';
 
 /** Steps that keep what their user declared until a TTL or a handler removes it. The others clean up after themselves. */
 const KEEPING_KINDS = ['actor', 'process step', 'reduce step', 'deduplicate step'];
 
 /** What a status needs from the job's code. Workers publish it, so that a reader needs no code. */
-export interface Shape {
+export interface Topology {
   bounded: boolean;
   checkpointEveryMs: number | null;
-  nodes: ShapeNode[];
+  nodes: TopologyNode[];
   edges: JobStatus['edges'];
 }
 
-export interface ShapeNode extends Pick<NodeStatus, 'id' | 'kind' | 'label' | 'eventTime' | 'waitsForCheckpoints'> {
+export interface TopologyNode extends Pick<NodeStatus, 'id' | 'kind' | 'label' | 'eventTime' | 'waitsForCheckpoints'> {
   withoutTtl: string[];
 }
 
 const PLAIN = { eventTime: false, waitsForCheckpoints: false, withoutTtl: [] };
 
-export function shapeOf(plan: Plan): Shape {
+export function topologyOf(plan: JobPlan): Topology {
   const { sources, operators, sinks, checkpoint } = plan;
-  const nodes: ShapeNode[] = [];
-  const edges: Shape['edges'] = [];
+  const nodes: TopologyNode[] = [];
+  const edges: Topology['edges'] = [];
   for (const { id, source, timing, outlet } of sources.values()) {
     const label = source.bounded ? 'bounded source' : 'source';
     nodes.push({ ...PLAIN, id, kind: 'source', label, eventTime: timing !== undefined });
@@ -52,18 +52,18 @@ export function shapeOf(plan: Plan): Shape {
 }
 
 /** The little that the job record tells, for when what workers published has expired. */
-export function storedShape(definition: Definition | undefined): Shape {
+export function storedShape(definition: Definition | undefined): Topology {
   const steps = Object.keys(definition?.operators ?? {}).filter((id) => id === stepOf(id));
   const nodes = [
     ...steps.map(
-      (id): ShapeNode => ({ ...PLAIN, id, kind: 'step', label: definition!.actors.includes(id) ? 'actor' : 'step' }),
+      (id): TopologyNode => ({ ...PLAIN, id, kind: 'step', label: definition!.actors.includes(id) ? 'actor' : 'step' }),
     ),
-    ...(definition?.sinks ?? []).map((id): ShapeNode => ({ ...PLAIN, id, kind: 'sink', label: 'sink' })),
+    ...(definition?.sinks ?? []).map((id): TopologyNode => ({ ...PLAIN, id, kind: 'sink', label: 'sink' })),
   ];
   return { bounded: false, checkpointEveryMs: null, nodes, edges: [] };
 }
 
-export function addEdge(edges: Shape['edges'], from: string, to: string, kind: 'stream' | 'send'): void {
+export function addEdge(edges: Topology['edges'], from: string, to: string, kind: 'stream' | 'send'): void {
   if (!edges.some((edge) => edge.from === from && edge.to === to)) edges.push({ from, to, kind });
 }
 

@@ -9,27 +9,27 @@ type Section = 'scripts' | 'dependencies' | 'devDependencies';
 const NO_TEST = 'echo "Error: no test specified" && exit 1';
 
 /** A project's package.json, to which entries can be added but in which none is changed. */
-export class Manifest {
+export class PackageJson {
   private constructor(
     private readonly fields: Partial<Record<Section, Entries>> & Record<string, unknown>,
     private readonly indent: string,
   ) {}
 
-  static forNewProject(folder: string): Manifest {
+  static forNewProject(folder: string): PackageJson {
     const words = basename(resolve(folder))
       .toLowerCase()
       .match(/[a-z0-9]+/g);
     const name = words?.join('-').slice(0, 214) ?? 'keyloom';
     // A package cannot depend on one of its own name.
-    return new Manifest({ name: name === 'keyloom' ? 'keyloom-job' : name, private: true, type: 'module' }, '  ');
+    return new PackageJson({ name: name === 'keyloom' ? 'keyloom-job' : name, private: true, type: 'module' }, '  ');
   }
 
-  static parse(text: string, path: string): Manifest {
+  static parse(text: string, path: string): PackageJson {
     try {
       const fields = JSON.parse(text.replace(/^\uFEFF/, ''));
       if (fields?.constructor !== Object) throw new Error('it holds no object');
       if (fields.name === 'keyloom') throw new Error("it is Keyloom's own, so name another folder");
-      return new Manifest(fields, /^[ \t]+/m.exec(text)?.[0] ?? '  ');
+      return new PackageJson(fields, /^[ \t]+/m.exec(text)?.[0] ?? '  ');
     } catch (error) {
       throw new SetupError(`${path} cannot be added to: ${messageOf(error)}.`);
     }

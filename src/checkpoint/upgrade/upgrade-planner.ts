@@ -4,13 +4,13 @@ import type { Generation } from '../../storage/redis/generation.js';
 import { inspect } from '../../storage/redis/record.js';
 import type { Shards } from '../../storage/redis/shards.js';
 import { type Definition, formatOf, historyOf } from '../../streams/definition.js';
-import { type Abilities, abilitiesOf, fitOf } from './abilities.js';
+import { type Capabilities, capabilitiesOf, fitOf } from './capabilities.js';
 import { conflictsOf, fingerprintOf, successorOf } from './changes.js';
 import { checkKeyGroups, checkUpgrade } from './check.js';
-import { commonFormat, readCrew } from './crew.js';
 import { parseDefinition } from './format-lock.js';
 import { Installation } from './install.js';
 import { contentsIn } from './stored.js';
+import { commonFormat, readWorkerCapabilities } from './worker-capabilities.js';
 
 const SPENT_DROP =
   'This code has used its --drop before, so that flag counts again only once all other workers have stopped.';
@@ -21,14 +21,14 @@ export interface Admission {
   found: string;
   /** The definition to store in its place. */
   definition: Definition;
-  abilities: Abilities;
+  abilities: Capabilities;
 }
 
 /** What must be done first, with every other worker fenced. */
 export type FencedWork = (generation: Generation) => Promise<void>;
 
 /** Decides, before each of a worker's sessions, whether its code replaces the stored definition or runs beside it. */
-export class Succession {
+export class UpgradePlanner {
   readonly fingerprint: string;
   /** The revision that this worker has joined with. Until it has, it is the newest there is. */
   private revision: number | undefined;
@@ -66,7 +66,7 @@ export class Succession {
     const admit = (definition: Definition, revision: number): Admission => ({
       found,
       definition,
-      abilities: abilitiesOf(code, definition, revision),
+      abilities: capabilitiesOf(code, definition, revision),
     });
     checkKeyGroups(this.job, stored, code);
     if (history.deleting.length > 0) return (generation) => this.install(generation, shards, undefined);
@@ -79,7 +79,8 @@ export class Succession {
     const revision = isOutdated
       ? Math.max(now, history.revision + 1)
       : (this.revision ?? Math.max(now, history.revision + 1));
-    const others = this.revision === undefined ? [...(await readCrew(shards.home)).sessions.values()] : [];
+    const others =
+      this.revision === undefined ? [...(await readWorkerCapabilities(shards.home)).sessions.values()] : [];
     // A flag that was left on an old worker must not delete what newer code has stored since.
     this.isDropSpent = others.length > 0 && history.drops?.includes(this.dropMark) === true;
     let next: Definition;
@@ -104,7 +105,7 @@ export class Succession {
     return (generation) => this.install(generation, shards, revision);
   }
 
-  joined({ revision }: Abilities): void {
+  joined({ revision }: Capabilities): void {
     this.revision = revision;
     this.isReclaiming = false;
   }
