@@ -90,7 +90,7 @@ export default defineConfig({
     hookTimeout: 120_000,
     maxWorkers: 2,
     sequence: { sequencer: SlowestFirst },
-    env: { AWS_EC2_METADATA_DISABLED: 'true' },
+    env: { AWS_EC2_METADATA_DISABLED: 'true', KEYLOOM_VERIFY: '1' },
     projects: [
       { extends: true, test: main },
       { extends: true, test: { ...inSharedProcesses, name: 'long', include: LONG } },

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
-import { readFileSync } from 'node:fs';
 import { LUA_KEY_NAMES } from './keys.js';
+import { luaFile } from './lua-files.js';
 
 /** The files in `lua/`, each one atomic step. */
 export type ScriptName =
@@ -45,15 +45,13 @@ export interface Script {
 
 const scripts = new Map<ScriptName, Script>();
 
-const read = (name: string): string => readFileSync(new URL(`./lua/${name}.lua`, import.meta.url), 'utf8');
-
 /** A script with its includes: the key names and the prelude always, and others by a line `--@name`. */
 export function script(name: ScriptName): Script {
   let found = scripts.get(name);
   if (!found) {
-    const source = read(name)
-      .replace(/^--@(\w+)/gm, (_, include: string) => read(include))
-      .replace('\n', () => `\n${LUA_KEY_NAMES}${read('prelude')}`);
+    const source = luaFile(name)
+      .replace(/^--@(\w+)/gm, (_, include: string) => luaFile(include))
+      .replace('\n', () => `\n${LUA_KEY_NAMES}${luaFile('prelude')}`);
     found = { source, sha: createHash('sha1').update(source).digest('hex') };
     scripts.set(name, found);
   }
