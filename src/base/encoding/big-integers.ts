@@ -16,7 +16,7 @@ export function checkBigIntegers(value: unknown, what: string): BigIntegers | un
   return value === undefined ? undefined : checkChoice(value, what, BIG_INTEGERS);
 }
 
-/** Valid JSON text with each of its numbers, as written, replaced by what `replace` returns. */
+/** Replaces each number literal in valid JSON text by what `replace` returns for it. Strings are left alone. */
 export function replaceNumbers(json: string, replace: (number: string) => string): string {
   let inString = false;
   return json.replace(TOKEN, (token) => {

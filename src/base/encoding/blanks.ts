@@ -1,8 +1,9 @@
 const SHORT = Array.from({ length: 33 }, (_, length) => Array.from({ length }, (): unknown => undefined));
 
 /**
- * An array of undefined. V8 notes where literals and `new Array` are called, and if the first objects from a place live
- * long, as those of the first cells do, it makes all later ones in the old generation. A copy has no such place.
+ * Returns an array filled with undefined, in a way that avoids V8's pretenuring. V8 tracks each allocation site (a
+ * literal or `new Array`). If a site's first objects live long, as those of the first cells do, it allocates all later
+ * ones in the old generation, where short-lived garbage is expensive. `slice` has no allocation site.
  */
 export function blanks<T>(length: number): (T | undefined)[] {
   return length < SHORT.length ? (SHORT[length]!.slice() as undefined[]) : new Array(length).fill(undefined);

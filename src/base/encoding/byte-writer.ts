@@ -5,26 +5,26 @@ const LOOP_BYTES = 96;
 const MIN_BYTES = 512;
 const NO_BYTES = Buffer.alloc(0);
 
-/** Writers pass their buffers on, since fresh memory costs a page fault for every 4 KiB. */
+/** A pool of buffers that finished writers have released, since fresh memory costs a page fault for every 4 KiB. */
 const spare: Buffer[] = [];
 const MAX_SPARE_BYTES = 16 * 1024 * 1024;
 let spareBytes = 0;
 
-/** V8 has so many kinds of string that it gives up on `text.charCodeAt`, and looks it up for each character. */
+/** `text.charCodeAt` is megamorphic over V8's many string representations, so the method is looked up once here. */
 const { charCodeAt } = String.prototype;
 
 const float = new Float64Array(1);
 const floatBytes = new Uint8Array(float.buffer);
-/** MessagePack puts the high byte first, and most processors do not. */
+/** XORed with a byte's index to convert the processor's byte order to MessagePack's big-endian order. */
 const FLIP = new Uint8Array(Uint16Array.of(1).buffer)[0] === 1 ? 7 : 0;
 
-/** Appends MessagePack to a buffer that grows. The record's path writes with it, since it makes no garbage. */
+/** Appends MessagePack to a growing buffer. It allocates nothing per value, so the hot path uses it. */
 export class ByteWriter {
   bytes: Buffer = NO_BYTES;
-  /** Setting it back undoes what was written since. */
+  /** The number of bytes written. Setting it to an earlier value undoes the later writes. */
   end = 0;
 
-  /** What has been written, as a copy that may pin a little more memory. The writer's own goes to the next one made. */
+  /** Returns a copy of the written bytes, which may be a slice of Node's buffer pool, and releases the writer's buffer. */
   finish(): Buffer {
     const copy = Buffer.allocUnsafe(this.end);
     this.bytes.copy(copy, 0, 0, this.end);
@@ -32,7 +32,7 @@ export class ByteWriter {
     return copy;
   }
 
-  /** The same as a copy that owns its memory, from a writer that is used again and again. */
+  /** Returns a copy of the written bytes that owns its memory, and empties the writer, which keeps its buffer for reuse. */
   take(): Buffer {
     const copy = Buffer.allocUnsafeSlow(this.end);
     this.bytes.copy(copy, 0, 0, this.end);
@@ -41,7 +41,7 @@ export class ByteWriter {
     return copy;
   }
 
-  /** Forgets what has been written, and passes its memory on. */
+  /** Discards the written bytes, and returns the buffer to the pool if there is room. */
   release(): void {
     const { bytes } = this;
     if (bytes !== NO_BYTES && bytes.length <= MAX_SPARE_BYTES / 32 && spareBytes + bytes.length <= MAX_SPARE_BYTES) {
@@ -80,7 +80,7 @@ export class ByteWriter {
     this.end = end + 9;
   }
 
-  /** Returns whether it will be read back the same, which half of a surrogate pair is not. */
+  /** Writes `prefix` and `text` as one string. Returns false if `text` has a lone surrogate, which UTF-8 cannot hold. */
   text(text: string, prefix: Buffer = NO_BYTES): boolean {
     const { length } = text;
     const total = prefix.length + length;
@@ -103,20 +103,20 @@ export class ByteWriter {
     return this.longText(text, prefix);
   }
 
-  /** Starts text of so many bytes. */
+  /** Writes the header of a string of `length` bytes. */
   textHeader(length: number): void {
     if (length < 32) this.byte(Tag.SHORT_TEXT | length);
     else this.sized(length, Tag.TEXT_8, Tag.TEXT_16, Tag.TEXT_32);
   }
 
-  /** Starts an array of so many items. */
+  /** Writes the header of an array of `length` items. */
   arrayHeader(length: number): void {
     if (length < 16) this.byte(Tag.SHORT_ARRAY | length);
     else if (length <= 0xffff) this.tagged16(Tag.ARRAY_16, length);
     else this.tagged32(Tag.ARRAY_32, length);
   }
 
-  /** One of msgpackr's extensions with a single byte of data. */
+  /** Writes one of msgpackr's extension types with a single byte of data. */
   extension(type: number, byte: number): void {
     this.byte(Tag.EXTENSION_1);
     this.byte(type);

@@ -1,3 +1,17 @@
+/*
+ * The base/encoding folder turns values into bytes and back. Everything that Keyloom stores or sends is MessagePack, as
+ * msgpackr writes it with the options below; JSON appears only at the edges, in sources, sinks and the HTTP API.
+ *
+ * - `storable.ts` validates and copies users' values. `codec.ts` encodes any value that has passed it.
+ * - `plain-writer.ts` and `plain-reader.ts` are a fast path for plain data. They fall back to msgpackr for the rest.
+ * - `lua-pack.ts` packs the arguments of Lua scripts. `format.ts` has the version of the stored format.
+ * - `json-text.ts`, `source-json.ts` and `exact-json.ts` write and parse JSON without losing data in silence.
+ *
+ * Invariants:
+ * - A value that `storable.ts` accepts decodes to an equal value, so a cached cell never differs from a reloaded one.
+ * - An encoded value stands alone: decoding it needs no table that is kept elsewhere.
+ * - msgpackr can read whatever the fast path writes, except for the `KEY` tag, which occurs only in frames.
+ */
 import { type Options, Packr } from 'msgpackr';
 import { ByteWriter } from './byte-writer.js';
 import { FallbackWriter } from './fallback-writer.js';
@@ -8,10 +22,10 @@ import { BYTES_32 } from './tags.js';
 const NEEDS_FALLBACK = Symbol('needs the fallback writer');
 
 /**
- * msgpackr asks this before it writes an object's fields, and is stopped where it would go wrong:
- * - It keeps a tree of the field names it has seen, whose nodes have a property `__keys__` of its own. A field of that
- *   name takes the property's place, which makes later values undecodable.
- * - It takes a typed array of another realm for a plain object. Under Jest, even a `Buffer` can be one.
+ * msgpackr calls this before it writes an object's fields. It throws in the two cases that msgpackr gets wrong:
+ * - msgpackr caches field names in a tree whose nodes have a property `__keys__`. A user's field of that name would
+ *   overwrite the property, and make later values undecodable.
+ * - msgpackr mistakes a typed array of another realm for a plain object. Under Jest, even a `Buffer` can be one.
  */
 function useRecords(object: object): true {
   if ('__keys__' in object || ArrayBuffer.isView(object)) throw NEEDS_FALLBACK;
@@ -45,21 +59,21 @@ export function decode<T = unknown>(bytes: Uint8Array): T {
 
 const scratch = new PlainWriter();
 
-/** Like `encode`, and quicker for small plain data. The result is the start of a writer that the next call overwrites. */
+/** Like `encode`, but faster for small plain data. Returns a shared writer, which the next call overwrites. */
 export function encodeSmall(value: unknown): ByteWriter {
   scratch.rewind(0, 0);
   if (!scratch.plain(value)) scratch.copy(encode(value));
   return scratch;
 }
 
-/** Like `decode`, and quicker for small plain data. */
+/** Like `decode`, but faster for small plain data. */
 export function decodeSmall<T = unknown>(bytes: Buffer, from = 0, to: number = bytes.length): T {
   const reader = new PlainReader(bytes, from);
   const value = reader.value() as T;
   return reader.isPlain && reader.at === to ? value : decode<T>(bytes.subarray(from, to));
 }
 
-/** Like `encode` for rows of two texts and many bytes. The result is in pieces, so that those are not copied. */
+/** Like `encode` for rows of two strings and a large buffer. Returns pieces to concatenate, so as not to copy the buffers. */
 export function encodeBulky(rows: readonly (readonly [string, string, Uint8Array])[]): Uint8Array[] {
   const writer = new ByteWriter();
   writer.arrayHeader(rows.length);

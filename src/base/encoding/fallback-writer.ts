@@ -2,7 +2,7 @@ import { ByteWriter } from './byte-writer.js';
 import { kindOf } from './kind.js';
 import * as Tag from './tags.js';
 
-/** In the order of the numbers that msgpackr gives them. */
+/** The index of each name is msgpackr's code for that type. */
 const TYPED_ARRAYS = 'Int8 Uint8 Uint8Clamped Int16 Uint16 Int32 Uint32 Float32 Float64 BigInt64 BigUint64'
   .split(' ')
   .map((name) => `${name}Array`);
@@ -12,7 +12,7 @@ const TYPED_ARRAYS = 'Int8 Uint8 Uint8Clamped Int16 Uint16 Int32 Uint32 Float32 
  * containers and bytes itself, and leaves primitives and dates to `packLeaf`.
  */
 export class FallbackWriter extends ByteWriter {
-  /** The id of each list of field names that is defined, by the list as JSON. */
+  /** The id of each record definition written so far. The key is the list of field names as JSON. */
   private readonly ids = new Map<string, number>();
 
   constructor(private readonly packLeaf: (leaf: unknown) => Uint8Array) {

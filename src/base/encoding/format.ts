@@ -9,12 +9,12 @@ export const FORMAT = 2;
  */
 export const CLIENT_FORMAT = 1;
 
-/** What a version that reads up to `readable` says of something newer. `place` begins the sentence. */
+/** The error message for data in a format newer than `readable`. `place` names the data, and begins the sentence. */
 export function formatRefusal(place: string, format: number, readable: number): string {
   return `${place} is in format ${format}, but this version of Keyloom reads up to format ${readable}: upgrade it.`;
 }
 
-/** `place` begins the sentence of the error. */
+/** Throws if `format` is newer than this version reads. `place` names the data in the message. */
 export function checkFormat(format: number, place: string): void {
   if (format > FORMAT) throw new SetupError(formatRefusal(place, format, FORMAT));
 }

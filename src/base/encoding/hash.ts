@@ -1,7 +1,7 @@
-/** It differs in each process, so that keys which collide in one are no problem for the next. */
+/** Random for each process, so that a set of keys that collides in one process does not collide after a restart. */
 const SEED = (Math.random() * 2 ** 32) | 0;
 
-/** A quick hash of some bytes, for tables in memory. */
+/** A seeded FNV-1a hash with a final mix, for hash tables in memory. It must never be stored. */
 export function hashOf(bytes: Uint8Array, from: number, to: number): number {
   let hash = SEED;
   for (let at = from; at < to; at++) hash = Math.imul(hash ^ bytes[at]!, 0x01000193);

@@ -4,15 +4,16 @@ import { MAX_NESTING } from '../limits.js';
 import { kindOf } from './kind.js';
 
 /**
- * No stored value comes to this, counting `PART_SIZE` for each part and `CHAR_SIZE` for each character. What a sink's own
- * `encode` or `format` returns is unchecked, and with a sparse array or shared references may have no practical end.
+ * The limit on a value's estimated size: `PART_SIZE` for each part and `CHAR_SIZE` for each character. No stored value
+ * reaches it. It guards against what a sink's own `encode` or `format` returns, which nothing has validated, and which a
+ * sparse array or shared references can make enormous.
  */
 const MAX_SIZE = 128 * 1024 * 1024;
 const PART_SIZE = 9;
 const CHAR_SIZE = 3;
 
-/** Counts what is written of one value, and throws once that is too much. */
-class Allowance {
+/** Adds up the estimated size of one value as it is written, and throws once it passes the limit. */
+class SizeBudget {
   constructor(private left: number) {}
 
   spend(name: string, part: unknown): void {
@@ -28,22 +29,22 @@ class Allowance {
  * Throws for a value with no sensible form, such as a function.
  */
 export function toJsonText(value: unknown): string {
-  const isPlain = isPlainJson('', value, 0, new Allowance(MAX_SIZE));
-  const text = isPlain ? JSON.stringify(value) : JSON.stringify(value, replacer(new Allowance(MAX_SIZE)));
+  const isPlain = isPlainJson('', value, 0, new SizeBudget(MAX_SIZE));
+  const text = isPlain ? JSON.stringify(value) : JSON.stringify(value, replacer(new SizeBudget(MAX_SIZE)));
   if (text === undefined) throw new Error(`${show(value)} cannot be written as JSON.`);
   return text;
 }
 
-/** Like `toJsonText`, for looking at what a job has stored. That may well be a broken Date, which must not hide the rest. */
+/** Like `toJsonText`, for displaying stored values. An invalid Date is shown as text, so that it does not hide the rest. */
 export function toShownJson(value: unknown): string {
-  if (isPlainJson('', value, 0, new Allowance(Infinity))) return JSON.stringify(value ?? null);
+  if (isPlainJson('', value, 0, new SizeBudget(Infinity))) return JSON.stringify(value ?? null);
   return JSON.stringify(value, function (this: Record<string, unknown>, key) {
     const part = this[key];
     return types.isDate(part) && Number.isNaN(part.getTime()) ? String(part) : jsonFormOf(part);
   });
 }
 
-/** What stands for a value that JSON cannot hold; any other value is returned as it is. */
+/** The JSON substitute for a value that JSON cannot hold. Any other value is returned as it is. */
 export function jsonFormOf(value: unknown): unknown {
   if (typeof value === 'bigint') return value.toString();
   if (typeof value === 'number') return Number.isFinite(value) ? value : String(value);
@@ -67,27 +68,27 @@ export function jsonFormOf(value: unknown): unknown {
 }
 
 // JSON.stringify has already called toJSON, which spoils Buffers and invalid Dates, so start from the original.
-function replacer(allowance: Allowance): (this: Record<string, unknown>, key: string) => unknown {
+function replacer(budget: SizeBudget): (this: Record<string, unknown>, key: string) => unknown {
   return function (key) {
     const form = jsonFormOf(this[key]);
-    allowance.spend(Array.isArray(this) ? '' : key, form);
+    budget.spend(Array.isArray(this) ? '' : key, form);
     return form;
   };
 }
 
 // A replacer makes JSON.stringify several times slower than this walk does.
-function isPlainJson(name: string, value: unknown, depth: number, allowance: Allowance): boolean {
-  allowance.spend(name, value);
+function isPlainJson(name: string, value: unknown, depth: number, budget: SizeBudget): boolean {
+  budget.spend(name, value);
   if (typeof value === 'number') return Number.isFinite(value);
   if (typeof value !== 'object') return typeof value === 'string' || typeof value === 'boolean' || value === undefined;
   if (value === null) return true;
   if (depth > MAX_NESTING) return false;
   if (Array.isArray(value)) {
-    for (let at = 0; at < value.length; at++) if (!isPlainJson('', value[at], depth + 1, allowance)) return false;
+    for (let at = 0; at < value.length; at++) if (!isPlainJson('', value[at], depth + 1, budget)) return false;
     return true;
   }
   if (!isPlainObject(value)) return false;
-  for (const key in value) if (!isPlainJson(key, value[key], depth + 1, allowance)) return false;
+  for (const key in value) if (!isPlainJson(key, value[key], depth + 1, budget)) return false;
   return true;
 }
 

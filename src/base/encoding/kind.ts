@@ -45,7 +45,7 @@ export function copyTypedArray(items: ArrayBufferView, kind: TypedArrayKind): Ar
   return new (TYPED_ARRAYS[kind] as new (items: ArrayBufferView) => ArrayBufferView)(items);
 }
 
-/** A user's class may have any name, but only a built-in one has no source text. */
+/** Recognizes a built-in class by its native source text, since a user's class may have the same name. */
 function builtInKindOf(prototype: object): Kind {
   const type: unknown = Object.getOwnPropertyDescriptor(prototype, 'constructor')?.value;
   if (typeof type !== 'function' || type.prototype !== prototype) return 'other';

@@ -1,20 +1,20 @@
 import { MAX_NESTING } from '../limits.js';
 import { kindOf } from './kind.js';
 
-/** Smaller parts are quicker to measure again than to look up. */
+/** The size of a part is memoized from this many bytes up. Smaller parts are faster to measure again. */
 const REMEMBER_FROM_BYTES = 256;
 
 /**
  * A lower bound on the encoded size of a value that has not been checked yet. It copies nothing, and stops counting
  * once it is past `maxBytes`. That makes it safe for values that are small in memory and huge when written out: sparse
- * arrays, and parts that are referred to many times. It also stops at a cycle, which the check proper reports.
+ * arrays, and parts that are referred to many times. It also stops at a cycle, which `Copier` then reports.
  */
 export function leastBytes(value: unknown, maxBytes: number): number {
   const known = new Map<object, number>();
   const ancestors: object[] = [];
   let total = 0;
 
-  /** This and `addParts` return whether to go on. */
+  /** `add` and `addParts` return false when counting should stop. */
   function add(part: unknown): boolean {
     total++;
     if (typeof part === 'string') total += part.length;

@@ -1,10 +1,10 @@
+/*
+ * Packs the arguments of Lua scripts, in the subset of MessagePack that Redis's `cmsgpack` understands. `cmsgpack` refuses
+ * the binary type but accepts any bytes in a string, and no general encoder writes bytes that way. One packed argument is
+ * also far cheaper to send than thousands of small ones.
+ */
 import { ByteWriter } from './byte-writer.js';
 import * as Tag from './tags.js';
-
-/**
- * The part of MessagePack that Redis's `cmsgpack` understands. It refuses the binary type but passes any bytes as a
- * string, which no general encoder offers. One packed argument is also far cheaper than thousands of small ones.
- */
 
 /** Bytes that are already packed, to be spliced in as they are. */
 export class Packed {

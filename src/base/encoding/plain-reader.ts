@@ -3,16 +3,16 @@ import { ObjectShape } from './shapes.js';
 import { recurringTextOf } from './short-text.js';
 import * as Tag from './tags.js';
 
-/** For each depth, room for an object's values. */
+/** A reusable array for the property values of the object being read, one for each depth of nesting. */
 const VALUES: unknown[][] = [];
 
 const float = new DataView(new ArrayBuffer(8));
 
 /** Reads what `PlainWriter` has written, one value after another. */
 export class PlainReader {
-  /** Cleared at anything that `PlainWriter` does not write. From then on, values mean nothing. */
+  /** Becomes false at a type that `PlainWriter` never writes. The caller must then discard the result and use `decode`. */
   isPlain = true;
-  /** What the writer had as its `key`. */
+  /** The string that the `KEY` tag stands for: the value of `PlainWriter.key` when these bytes were written. */
   key: string | undefined;
   private shapes: ObjectShape[] | undefined;
 

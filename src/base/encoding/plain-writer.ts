@@ -2,16 +2,17 @@ import { ByteWriter } from './byte-writer.js';
 import { ObjectShape } from './shapes.js';
 import * as Tag from './tags.js';
 
-// biome-ignore lint/suspicious/noShadowRestrictedNames: V8 drops this very check from a for-in loop where it can.
+// biome-ignore lint/suspicious/noShadowRestrictedNames: V8 optimizes away this exact form of the check in a for-in loop.
 const { hasOwnProperty } = Object.prototype;
 
-/** Both are far within the limits on a stored value, so whatever is plain can be stored. */
+/** Both are far below the limits on a stored value, so a value that this writer accepts needs no further check. */
 const MAX_DEPTH = 16;
 const MAX_BYTES = 512 * 1024;
 
 /**
  * Writes plain data as msgpackr would: text, numbers, booleans, null and undefined, in arrays and plain objects. It
- * checks and writes in one pass, so such a value needs no copy. All that one writer holds shares its definitions.
+ * validates and encodes in one pass, so such a value needs no defensive copy. An object's property names are written
+ * once, as a record definition, which all later objects of that shape in the same writer refer to.
  */
 export class PlainWriter extends ByteWriter {
   /** In a frame, text that equals this is written as one byte, since most records hold their own key. */
@@ -27,12 +28,12 @@ export class PlainWriter extends ByteWriter {
     return false;
   }
 
-  /** How many shapes it has defined. */
+  /** The number of record definitions written so far. */
   get definitions(): number {
     return this.shapes.length;
   }
 
-  /** Goes back to an earlier `end`, at which it had so many `definitions`. */
+  /** Undoes later writes. Both arguments must have been read from this writer at the same earlier moment. */
   rewind(end: number, definitions: number): void {
     this.end = end;
     if (this.shapes.length > definitions) this.shapes.length = definitions;
@@ -48,7 +49,7 @@ export class PlainWriter extends ByteWriter {
       this.byte(Tag.NIL);
     } else if (typeof value === 'object') {
       if (depth === MAX_DEPTH || this.end > limit) return false;
-      // `Object.getPrototypeOf` is a call into C++. What this lets through by mistake inherits no data: see `object`.
+      // `constructor` is cheaper than `Object.getPrototypeOf`, a call into C++. `object` rejects any inherited property.
       const kind: unknown = value.constructor;
       if (kind === Object || (kind === undefined && Object.getPrototypeOf(value) === null))
         return this.object(value as Record<string, unknown>, depth + 1, limit);
@@ -73,7 +74,7 @@ export class PlainWriter extends ByteWriter {
 
   private object(object: Record<string, unknown>, depth: number, limit: number): boolean {
     const shape = ObjectShape.of(object);
-    // Iterators, too, have `Object` as their constructor, and no names.
+    // An iterator also has `Object` as its constructor and no enumerable properties, but is not an empty object.
     if (shape?.size === 0 && Object.getPrototypeOf(object) !== Object.prototype) return false;
     if (!shape || !this.open(shape)) return false;
     let written = 0;

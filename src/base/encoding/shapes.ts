@@ -1,23 +1,28 @@
-/** Beyond these bounds an object is likelier to be a dictionary than one of many alike. */
+/** An object with more or longer property names than this is treated as a dictionary, and gets no shape. */
 const MAX_NAMES = 128;
 const MAX_NAME_CHARS = 128;
-/** Names made from data must fill neither the heap nor the time: so many new ones may follow one shape... */
-const MAX_STRANGERS = 32;
-/** ...and after so many in all, taken or not, every shape is forgotten that has no code of its own. */
-const FORGET_AFTER = 8192;
+/** Property names that come from data must not grow the tree without end. A shape gains at most this many children. */
+const MAX_NEW_CHILDREN = 32;
+/** Each time this many new names have been seen, accepted or not, the shapes without a compiled constructor are pruned. */
+const PRUNE_AFTER = 8192;
 const MAX_COMPILED = 1024;
-/** A shape gets code of its own once this many objects have been made in it. */
+/** A shape gets a compiled constructor once this many objects have been built from it. */
 const COMPILE_AFTER = 64;
 
 type Make = new (values: readonly unknown[]) => Record<string, unknown>;
 
-/** The property names of plain objects, in their order. Shapes form a tree, in which a child has one name more. */
+/**
+ * The ordered property names of a plain object, interned like V8's hidden classes. Shapes form a tree in which a child has
+ * one more name than its parent. Encoders compare shapes by identity, and decoders build objects from them.
+ */
 export class ObjectShape {
   private children: Map<string, ObjectShape> | undefined;
-  private likeliest: ObjectShape | undefined;
+  /** The child that was looked up last. It saves the map look-up when records are alike. */
+  private lastChild: ObjectShape | undefined;
   private listed: string[] | undefined;
-  private strangers = 0;
-  /** It, or a longer one, has code of its own. */
+  /** Children added since the last pruning. */
+  private newChildren = 0;
+  /** Whether this shape or a descendant has a compiled constructor, which protects it from pruning. */
   private isKept = false;
   private made = 0;
   private compiled: Make | undefined;
@@ -32,7 +37,7 @@ export class ObjectShape {
   private static newNames = 0;
   private static compiledCount = 0;
 
-  /** Undefined if the object looks like a dictionary, or has a name that cannot be stored. */
+  /** The shape of an object. Undefined if the object looks like a dictionary, or has a name that cannot be stored. */
   static of(object: object): ObjectShape | undefined {
     let shape: ObjectShape | undefined = ObjectShape.root;
     for (const name in object) {
@@ -42,7 +47,7 @@ export class ObjectShape {
     return shape;
   }
 
-  /** The same for a list of names. It never fails for those of another shape. */
+  /** The shape with these names. It ignores the limit on children, so it succeeds for any shape that a writer has had. */
   static named(names: readonly string[]): ObjectShape | undefined {
     return names.reduce<ObjectShape | undefined>((shape, name) => shape?.with(name), ObjectShape.root);
   }
@@ -55,7 +60,7 @@ export class ObjectShape {
     return this.listed;
   }
 
-  /** An object of this shape, with the first of these values. */
+  /** Builds an object of this shape from the first `size` values. */
   make(values: readonly unknown[]): Record<string, unknown> {
     if (this.compiled) return new this.compiled(values);
     const { names } = this;
@@ -68,37 +73,37 @@ export class ObjectShape {
     return object;
   }
 
-  /** This shape with one name more. */
-  with(name: string, insist = true): ObjectShape | undefined {
-    if (this.likeliest?.name !== name) this.likeliest = this.children?.get(name) ?? this.grow(name, insist);
-    return this.likeliest;
+  /** The child that adds `name`. With `force`, it is created even if this shape has reached its limit on children. */
+  with(name: string, force = true): ObjectShape | undefined {
+    if (this.lastChild?.name !== name) this.lastChild = this.children?.get(name) ?? this.grow(name, force);
+    return this.lastChild;
   }
 
-  private grow(name: string, insist: boolean): ObjectShape | undefined {
+  private grow(name: string, force: boolean): ObjectShape | undefined {
     if (this.size >= MAX_NAMES || name.length > MAX_NAME_CHARS) return undefined;
     if (name === '__proto__' || !name.isWellFormed()) return undefined;
-    if (++ObjectShape.newNames % FORGET_AFTER === 0) ObjectShape.root.forget();
-    if (this.strangers >= MAX_STRANGERS && !insist) return undefined;
-    this.strangers++;
+    if (++ObjectShape.newNames % PRUNE_AFTER === 0) ObjectShape.root.prune();
+    if (this.newChildren >= MAX_NEW_CHILDREN && !force) return undefined;
+    this.newChildren++;
     const child = new ObjectShape(this, name, this.size + 1);
     this.children ??= new Map();
     this.children.set(name, child);
     return child;
   }
 
-  private forget(): void {
-    this.strangers = 0;
-    this.likeliest = undefined;
+  private prune(): void {
+    this.newChildren = 0;
+    this.lastChild = undefined;
     for (const [name, child] of this.children ?? []) {
-      if (child.isKept) child.forget();
+      if (child.isKept) child.prune();
       else this.children!.delete(name);
     }
   }
 }
 
 /**
- * A constructor is several times faster than a store for each name, and unlike a literal never has its objects made in
- * the old generation. They are plain objects all the same. The names enter the code as JSON strings.
+ * Generates a constructor for plain objects with these names. It is several times faster than a loop of keyed stores,
+ * and unlike an object literal is never pretenured (see `blanks.ts`). The names are escaped as JSON strings.
  */
 function compile(names: readonly string[]): Make | undefined {
   const stores = names.map((name, at) => `this[${JSON.stringify(name)}] = values[${at}];`);

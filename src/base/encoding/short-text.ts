@@ -1,4 +1,4 @@
-/** For each length of short text, room for its characters. */
+/** A reusable array of character codes for each length below 32. */
 const CODES = Array.from({ length: 32 }, (_, length) => new Array<number>(length).fill(0));
 
 /** Decodes UTF-8. For short ASCII, which most keys are, it is several times faster than a call into native code. */
@@ -22,7 +22,10 @@ const MAX_RECENT_BYTES = 24;
 const recent = new Array<string>(RECENT_TEXTS).fill('');
 const { charCodeAt } = String.prototype;
 
-/** The same for text that is likely to come again soon. A string that was seen before has its hash for the next `Map`. */
+/**
+ * Like `textOf`, through a small cache of recent strings. Returning the same string object again saves an allocation, and
+ * V8 has already computed its hash for `Map` look-ups.
+ */
 export function recurringTextOf(bytes: Buffer, from: number, to: number): string {
   const length = to - from;
   if (length > MAX_RECENT_BYTES) return textOf(bytes, from, to);

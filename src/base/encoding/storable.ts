@@ -31,8 +31,9 @@ class TooLarge {
 export class Copier {
   /** An upper bound on the encoded size of the last value copied. */
   bytes = 0;
-  /** The value being copied, and the estimate beyond which its size must be checked before more of it is. */
+  /** The value being copied. */
   private whole: unknown;
+  /** When `bytes` passes this, the size of the whole value is checked before the copy goes on. */
   private checkAtBytes = MAX_MESSAGE_BYTES;
 
   /** `what` and `name` start the error's sentence, as in "The state 'balance'". */
@@ -109,7 +110,7 @@ export class Copier {
     if (depth > MAX_NESTING) throw new Unstorable(undefined);
     this.checkEstimate();
     const kind = kindOf(value);
-    let step: string | number = 0;
+    let segment: string | number = 0;
     try {
       if (kind === 'Object') {
         const shape = ObjectShape.of(value);
@@ -117,16 +118,16 @@ export class Copier {
           const parts = blanks<unknown>(shape.size);
           let count = 0;
           for (const name in value) {
-            step = name;
+            segment = name;
             this.bytes += 3 * name.length;
             parts[count++] = this.walk((value as Record<string, unknown>)[name], depth);
           }
-          // Unless a getter has deleted a property meanwhile.
+          // The counts differ only if a getter has deleted a later property.
           if (count === shape.size) return shape.make(parts);
         }
         const copy: Record<string, unknown> = { ...value };
         for (const name in copy) {
-          step = name;
+          segment = name;
           if (name === '__proto__' || !name.isWellFormed()) throw new Unstorable('a forbidden property name');
           this.bytes += 3 * name.length;
           const part = copy[name];
@@ -138,17 +139,17 @@ export class Copier {
       if (kind === 'Array' || kind === 'Set') {
         const items: unknown[] = [];
         for (const item of value as Iterable<unknown>) {
-          step = items.length;
+          segment = items.length;
           items.push(this.walk(item, depth));
           this.checkEstimate();
         }
-        // An array that was grown by `push` has room for 17 items at least.
+        // An array grown by `push` has spare capacity (17 slots at least), which `slice` drops in a large value.
         return kind === 'Set' ? new Set(items) : this.bytes > MAX_MESSAGE_BYTES ? items.slice() : items;
       }
       if (kind === 'Map') {
         const copy = new Map<unknown, unknown>();
         for (const [key, item] of value as Map<unknown, unknown>) {
-          step = typeof key === 'string' ? key : copy.size;
+          segment = typeof key === 'string' ? key : copy.size;
           copy.set(this.walk(key, depth), this.walk(item, depth));
           this.checkEstimate();
         }
@@ -156,7 +157,7 @@ export class Copier {
       }
     } catch (error) {
       if (error instanceof Unstorable) {
-        error.path.unshift(typeof step === 'number' ? `[${step}]` : `.${step}`);
+        error.path.unshift(typeof segment === 'number' ? `[${segment}]` : `.${segment}`);
         error.ancestors.unshift(value);
       }
       throw error;
@@ -206,7 +207,7 @@ function cloneObject(object: Record<string, unknown>): object {
   return shape.make(parts);
 }
 
-/** An unchecked copy of a plain object that holds no other object. It is undefined for anything else. */
+/** Copies a plain object whose properties are all primitives, without validating them. Undefined for any other value. */
 export function flatCopy(value: unknown): object | undefined {
   if (typeof value !== 'object' || value === null || Object.getPrototypeOf(value) !== Object.prototype)
     return undefined;
@@ -222,7 +223,7 @@ export function flatCopy(value: unknown): object | undefined {
   return count === shape.size ? shape.make(parts) : undefined;
 }
 
-/** Whether `working`, a clone that user code has had, still equals `stored`. The order of entries counts. */
+/** Whether `working`, a clone that user code may have changed, still equals `stored`. The order of entries counts. */
 export function unchanged(stored: unknown, working: unknown): boolean {
   if (typeof stored !== 'object' || stored === null || typeof working !== 'object' || working === null) {
     return Object.is(stored, working);
@@ -250,7 +251,7 @@ export function storableOrText(value: unknown): unknown {
 }
 
 function explain({ reason, path, ancestors }: Unstorable): string {
-  const at = (steps: string[]): string => (steps.length === 0 ? 'it' : `value${steps.join('')}`.slice(0, 200));
+  const at = (segments: string[]): string => (segments.length === 0 ? 'it' : `value${segments.join('')}`.slice(0, 200));
   if (reason !== undefined) return `${at(path)} is ${reason}`;
   const repeat = ancestors.findIndex((ancestor, index) => ancestors.indexOf(ancestor) < index);
   return repeat < 0 ? `it nests deeper than ${MAX_NESTING} levels` : `${at(path.slice(0, repeat))} is a cycle`;

@@ -21,7 +21,7 @@ export const MAP_32 = 0xdf;
 export const NEGATIVE = 0xe0;
 
 // msgpackr's extensions. `EXTENSION_1, 0, 0` is undefined, and `EXTENSION_1, DEFINITION, id` comes before a list of
-// names. From then on the byte `id` starts an object with those names, so that it no longer stands for a number.
+// property names. From then on the byte `id` starts an object with those names, instead of standing for a small integer.
 export const EXTENSION_1 = 0xd4;
 export const DEFINITION = 0x72;
 export const SET = 0x73;
