@@ -1,7 +1,10 @@
 // The memory that a worker's main thread shares with its heartbeat thread, which can read it while the main thread is
-// stuck. It is plain JavaScript because a thread starts without the main one's loaders.
+// blocked. It holds a few 32-bit counters, followed by the suspect: text that names the work which is running.
+// The suspect is guarded like a seqlock. The writer zeroes its length, writes it, raises its version and sets the
+// length, and a reader discards what it read if either has changed meanwhile.
+// This is plain JavaScript, because a thread starts without the main thread's loaders.
 
-/** Positions in the numbers. */
+/** Indexes into `numbers`. */
 const BEATS = 0;
 const PULSE = 1;
 const BUSY = 2;
@@ -9,6 +12,7 @@ const STORED = 3;
 const SUSPECT_VERSION = 4;
 const SUSPECT_BYTES = 5;
 const SUSPECT_LIMIT_MS = 6;
+/** The suspect's byte offset in the memory, and its greatest length. */
 const TEXT_AT = 32;
 const TEXT_BYTES = 4096;
 
@@ -29,11 +33,12 @@ export class Vitals {
     Atomics.add(this.numbers, BEATS, 1);
   }
 
-  /** Changes whenever the main thread gets on, whether or not it reaches Redis. */
+  /** Changes whenever the main thread makes progress, whether or not it can reach Redis. */
   get pulses() {
     return Atomics.load(this.numbers, PULSE);
   }
 
+  /** Called for every record, so it is not atomic. Only the main thread writes this counter. */
   pulse() {
     /** @type {number} */ (this.numbers[PULSE])++;
   }
@@ -50,7 +55,7 @@ export class Vitals {
   }
 
   /**
-   * Says what the main thread is running, and for how long that may block it.
+   * Publishes which work the main thread is running (`undefined` for none), and for how long the work may block it.
    * @param {string | undefined} suspect
    * @param {number} limitMs
    */
@@ -64,20 +69,20 @@ export class Vitals {
     Atomics.store(numbers, SUSPECT_BYTES, bytes);
   }
 
-  /** @returns {{ suspect: string, limitMs: number } | undefined} Also undefined if it changed while it was read. */
+  /** @returns {{ suspect: string, limitMs: number } | undefined} `undefined` if there is none, or if it changed during the read. */
   readSuspect() {
     const { numbers } = this;
     const version = Atomics.load(numbers, SUSPECT_VERSION);
     const bytes = Atomics.load(numbers, SUSPECT_BYTES);
     if (bytes === 0) return undefined;
     const read = { suspect: this.text.toString('utf8', 0, bytes), limitMs: Atomics.load(numbers, SUSPECT_LIMIT_MS) };
-    const isWhole =
+    const isConsistent =
       Atomics.load(numbers, SUSPECT_BYTES) === bytes && Atomics.load(numbers, SUSPECT_VERSION) === version;
-    return isWhole ? read : undefined;
+    return isConsistent ? read : undefined;
   }
 
   /**
-   * The heartbeat thread has dealt with the report of this number.
+   * Tells the main thread that the crash report with this number has been sent to Redis, or has failed.
    * @param {number} number
    */
   markStored(number) {
@@ -85,12 +90,13 @@ export class Vitals {
     Atomics.notify(this.numbers, STORED);
   }
 
+  /** The number last given to `markStored`. */
   get stored() {
     return Atomics.load(this.numbers, STORED);
   }
 
   /**
-   * Blocks until the report of this number is dealt with, and returns false if `timeoutMs` passes first.
+   * Blocks until the report with this number is marked as stored. Returns false if `timeoutMs` passes first.
    * @param {number} number
    * @param {number} timeoutMs
    */

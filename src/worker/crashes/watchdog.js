@@ -1,4 +1,8 @@
-// Runs in the heartbeat thread, and reports the crashes that the main thread cannot: a stall, and running out of memory.
+// Runs in the heartbeat thread, and reports the two kinds of crash that the main thread cannot report itself.
+// - A stall: the pulse counter in `Vitals` has stood still for longer than the running work may block. The watchdog
+//   reports the suspect (the work that is running), ends the session and kills the process.
+// - Running out of memory: no code runs after that, so the watchdog reports a suspect in advance, as soon as the process
+//   has grown too much while it ran, and withdraws the report if the process survives.
 import { writeSync } from 'node:fs';
 
 /** @typedef {import('../../storage/redis/crash-notes.js').CrashReport} CrashReport */
@@ -6,23 +10,26 @@ import { writeSync } from 'node:fs';
 /**
  * @typedef {object} WatchdogSetup
  * @property {number} stallLimitMs How long the job's code may block the main thread when no suspect is known.
- * @property {boolean} isWatching Whether the main thread says what it runs.
+ * @property {boolean} isWatching Whether the main thread publishes the suspect in `Vitals`.
  * @property {number} memoryGrowthBytes Work during which the process grows by this much is blamed if the process dies.
- * @property {boolean} mayKill False while a debugger may be what holds the main thread.
- * @property {string} stallEntry The log entry to write before the process is killed.
+ * @property {boolean} mayKill False while a debugger may have paused the main thread.
+ * @property {string} stallEntry The log entry to write before the process is killed, with `$TIME` for the time.
  */
 
 const IDLE_TICK_MS = 500;
 const WATCHING_TICK_MS = 10;
-/** A report of growth is taken back once its work has not been seen running for this long. */
+/** A memory report is withdrawn once its suspect has not been seen running for this long. */
 const FORGET_GROWTH_MS = 500;
-/** A report of a sudden death is taken back once its work has run this long, so that a kill blames no slow handler. */
+/**
+ * The main thread reports a `sudden` death in advance, before it starts suspect work. That report is withdrawn once the
+ * work has blocked for this long, so that a slow handler is not blamed when the process is killed from outside.
+ */
 const SUDDEN_MS = 100;
 
 export class Watchdog {
-  /** What Redis has been told about this worker, in case it dies now. @type {CrashReport | undefined} */
-  #standing;
-  /** By suspect: how much the process has grown while it ran, and when it last did. @type {Map<string, { bytes: number, at: number }>} */
+  /** The report that Redis holds, and that will count if the worker dies. @type {CrashReport | undefined} */
+  #storedReport;
+  /** By suspect: how much the process has grown while it ran, and when it last ran. @type {Map<string, { bytes: number, at: number }>} */
   #growth = new Map();
   #rss = 0;
   #pulses = 0;
@@ -49,24 +56,25 @@ export class Watchdog {
   }
 
   /**
-   * @param {CrashReport | undefined} report
-   * @param {boolean} [isLast]
+   * Replaces the report in Redis.
+   * @param {CrashReport | undefined} report `undefined` withdraws it.
+   * @param {boolean} [isLast] Also ends the session. Later reports are ignored.
    */
   async report(report, isLast = false) {
     if (this.#isEnding) return;
     this.#isEnding = isLast;
-    this.#standing = report;
+    this.#storedReport = report;
     await this.#send(report, isLast);
   }
 
   async stop() {
     clearInterval(this.#timer);
-    if (this.#standing) await this.report(undefined);
+    if (this.#storedReport) await this.report(undefined);
   }
 
   #tick() {
     const now = performance.now();
-    // Time in which the whole process was paused, or its machine asleep, is no stall.
+    // Time in which the whole process was paused, or its machine asleep, does not count as a stall.
     const elapsedMs = Math.min(now - this.#tickedAt, 2 * IDLE_TICK_MS);
     this.#tickedAt = now;
     const { pulses, isBusy } = this.#vitals;
@@ -75,30 +83,30 @@ export class Watchdog {
 
     const { isWatching, stallLimitMs, mayKill } = this.#setup;
     const running = isWatching ? this.#vitals.readSuspect() : undefined;
-    if (isWatching) this.#followMemory(running?.suspect, now);
-    if (this.#standing?.cause === 'sudden' && this.#stalledMs >= SUDDEN_MS) void this.report(undefined);
+    if (isWatching) this.#trackMemory(running?.suspect, now);
+    if (this.#storedReport?.cause === 'sudden' && this.#stalledMs >= SUDDEN_MS) void this.report(undefined);
     const limitMs = running?.limitMs ?? (isBusy ? stallLimitMs : Infinity);
     if (mayKill && this.#stalledMs >= limitMs) void this.#kill(running?.suspect);
   }
 
   /**
-   * Nothing runs once the heap is exhausted, so the report is sent beforehand, and taken back if the worker lives.
+   * Charges the change in resident memory since the last tick to the suspect, and sends or withdraws a memory report.
    * @param {string | undefined} suspect
    * @param {number} now
    */
-  #followMemory(suspect, now) {
+  #trackMemory(suspect, now) {
     const rss = process.memoryUsage.rss();
     if (suspect !== undefined) {
       const bytes = Math.max(0, (this.#growth.get(suspect)?.bytes ?? 0) + rss - this.#rss);
       this.#growth.set(suspect, { bytes, at: now });
-      const isReported = this.#standing?.cause === 'memory' && this.#standing.suspect === suspect;
+      const isReported = this.#storedReport?.cause === 'memory' && this.#storedReport.suspect === suspect;
       if (bytes >= this.#setup.memoryGrowthBytes && !isReported) void this.report({ cause: 'memory', suspect });
     }
     this.#rss = rss;
     for (const [earlier, { at }] of this.#growth) {
       if (now - at < FORGET_GROWTH_MS) continue;
       this.#growth.delete(earlier);
-      if (this.#standing?.cause === 'memory' && this.#standing.suspect === earlier) void this.report(undefined);
+      if (this.#storedReport?.cause === 'memory' && this.#storedReport.suspect === earlier) void this.report(undefined);
     }
   }
 

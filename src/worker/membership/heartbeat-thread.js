@@ -1,68 +1,70 @@
-// The other half of heartbeat.ts. It is plain JavaScript because a thread starts without the main one's loaders.
+// The program of the heartbeat thread, which heartbeat.ts starts. For each worker of the process it renews the session
+// while the main thread does not, and runs a watchdog. It is plain JavaScript, because a thread starts without the main
+// thread's loaders, and the build inlines it, so it must import no package.
 import { parentPort } from 'node:worker_threads';
 import { Vitals } from '../crashes/vitals.js';
 import { Watchdog } from '../crashes/watchdog.js';
+import { HeartbeatConnection } from './heartbeat-connection.js';
 
 /** @typedef {import('../../storage/redis/crash-notes.js').CrashReport} CrashReport */
 
 /**
- * @typedef {object} Guard One session to look after.
- * @property {import('ioredis').RedisOptions} master
- * @property {{ renew: string, report: string }} scripts
- * @property {string[]} keys
- * @property {Uint8Array} args
- * @property {SharedArrayBuffer} memory
- * @property {number} everyMs
+ * @typedef {object} GuardedSession A session to keep alive and to watch.
+ * @property {import('../../storage/redis/address.js').Access} master The master of the job's home shard.
+ * @property {{ renew: string, report: string }} scripts The Lua that renews the session, and that stores a crash report.
+ * @property {string[]} keys The `KEYS` of both scripts.
+ * @property {Uint8Array} args The packed first argument of both scripts.
+ * @property {SharedArrayBuffer} memory The memory of the worker's `Vitals`.
+ * @property {number} everyMs How often to check whether the main thread has renewed the session.
  * @property {import('../crashes/watchdog.js').WatchdogSetup} watchdog
  */
 
 /**
- * @typedef {{ guard: Guard | undefined } | { report: CrashReport | undefined, endsSession: boolean, number: number }} Order
+ * What the main thread sends: a worker's session from now on (`undefined` for none), or a numbered crash report.
+ * @typedef {{ guard: GuardedSession | undefined } | { report: CrashReport | undefined, endsSession: boolean, number: number }} ThreadRequest
  */
 
-/** How long a command may take, including the connection. */
-const MIN_PATIENCE_MS = 1000;
+/** The least time that a command is given, including the time to connect. */
+const MIN_COMMAND_TIMEOUT_MS = 1000;
 
-/** @type {Map<number, { stop(): void, watchdog: Watchdog, vitals: Vitals }>} */
+/** By the id of the worker's `Heartbeat`. @type {Map<number, { stop(): void, watchdog: Watchdog, vitals: Vitals }>} */
 const guards = new Map();
 
-parentPort?.on('message', async (/** @type {{ id: number, order: Order }} */ { id, order }) => {
-  const guarding = guards.get(id);
-  if ('number' in order) {
-    await guarding?.watchdog.report(order.report, order.endsSession);
-    guarding?.vitals.markStored(order.number);
+parentPort?.on('message', async (/** @type {{ id: number, request: ThreadRequest }} */ { id, request }) => {
+  const guard = guards.get(id);
+  if ('number' in request) {
+    await guard?.watchdog.report(request.report, request.endsSession);
+    guard?.vitals.markStored(request.number);
     return;
   }
-  guarding?.stop();
-  if (order.guard) guards.set(id, startGuarding(order.guard));
+  guard?.stop();
+  if (request.guard) guards.set(id, startGuarding(request.guard));
   else guards.delete(id);
 });
 
-/** @param {Guard} guard */
+/** @param {GuardedSession} session */
 function startGuarding({ master, scripts, keys, args, memory, everyMs, watchdog: setup }) {
-  /** @type {import('ioredis').Redis | undefined} */
-  let redis;
+  /** Opened on first use, since most workers never stall. @type {HeartbeatConnection | undefined} */
+  let connection;
   let isStopped = false;
 
   /**
-   * A failure is ignored: a renewal is followed by the next, and a lost report costs one more crash.
+   * Runs a script and ignores a failure: another renewal follows a lost one, and a lost report costs one more crash.
+   * A failure closes the connection, so the next script logs in again.
    * @param {string} source
-   * @param {string[]} more
+   * @param {string[]} moreArgs
    */
-  async function run(source, ...more) {
-    // Most workers never stall, and need not pay for loading this.
-    const { Redis } = await import('ioredis');
+  async function run(source, ...moreArgs) {
     if (isStopped) return;
-    if (!redis || redis.status === 'end') {
-      const patienceMs = Math.max(4 * everyMs, MIN_PATIENCE_MS);
-      const options = { retryStrategy: () => null, connectTimeout: patienceMs, socketTimeout: patienceMs };
-      redis = new Redis({ ...master, ...options, disableClientInfo: true, protocol: 2 }).on('error', () => {});
+    try {
+      if (!connection || connection.isClosed) {
+        connection = new HeartbeatConnection(master, Math.max(4 * everyMs, MIN_COMMAND_TIMEOUT_MS));
+      }
+    } catch {
+      // TLS throws at once if a certificate and its key were read in the middle of their renewal.
+      return;
     }
-    const connection = redis;
-    // The next connection logs in anew, in case this one's credentials have expired.
-    await connection
-      .eval(source, keys.length, ...keys, Buffer.from(args), ...more)
-      .catch(() => connection.disconnect());
+    await connection.eval(source, keys, [args, ...moreArgs]);
   }
 
   const vitals = new Vitals(memory);
@@ -84,7 +86,7 @@ function startGuarding({ master, scripts, keys, args, memory, everyMs, watchdog:
     clearInterval(timer);
     void watchdog.stop().then(() => {
       isStopped = true;
-      redis?.disconnect();
+      connection?.close();
     });
   };
   return { stop, watchdog, vitals };

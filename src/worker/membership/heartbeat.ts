@@ -11,19 +11,23 @@ import type { Servers } from '../../storage/redis/servers.js';
 import { isProcessDedicated } from '../crashes/dedicated.js';
 import type { Reporter } from '../crashes/session-watch.js';
 import { Vitals } from '../crashes/vitals.js';
-import type { Guard, Order } from './heartbeat-thread.js';
+import type { GuardedSession, ThreadRequest } from './heartbeat-thread.js';
+import { HEARTBEAT_THREAD_URL } from './heartbeat-url.js';
 
-/** A worker whose main thread is stuck for longer than this, or than its longest handler timeout, is given up. */
+/** The thread stops renewing once the main thread has been blocked for this long, or for the longest handler timeout if that is more. */
 const MIN_STALL_LIMIT_MS = 60_000;
+/** How often an idle main thread shows the watchdog that its event loop is running. */
 const PULSE_MS = 250;
-const REPORT_PATIENCE_MS = 3000;
-/** Work is suspected of exhausting memory once the process has grown under it by this much, or by a quarter of what it may take. */
-const MAX_INNOCENT_GROWTH_BYTES = 256 * 1024 * 1024;
+/** How long the main thread waits for a crash report to reach Redis. */
+const REPORT_TIMEOUT_MS = 3000;
+/** Work is suspected of exhausting memory if the process grows by this much, or by a quarter of its limit, while it runs. */
+const SUSPICIOUS_GROWTH_BYTES = 256 * 1024 * 1024;
 
-/** A thread is dear to start, so the workers of a process share one. It never keeps the process alive. */
+/** Starting a thread is expensive, so the workers of a process share one. The thread never keeps the process alive. */
 class SharedThread {
   private static current: SharedThread | undefined;
-  private readonly thread = new Worker(new URL('./heartbeat-thread.js', import.meta.url), { execArgv: [] });
+  private readonly thread = new Worker(HEARTBEAT_THREAD_URL, { execArgv: [] });
+  /** The error callback of each `Heartbeat` that uses the thread, by its id. */
   private readonly users = new Map<number, (error: unknown) => void>();
   private lastId = 0;
 
@@ -35,7 +39,7 @@ class SharedThread {
   private constructor() {
     this.thread.unref();
     this.thread.on('error', (error) => {
-      this.retire();
+      this.terminate();
       for (const onError of this.users.values()) onError(error);
     });
   }
@@ -45,25 +49,25 @@ class SharedThread {
     return this.lastId;
   }
 
-  order(id: number, order: Order): void {
-    if (this.users.has(id)) this.thread.postMessage({ id, order });
+  post(id: number, request: ThreadRequest): void {
+    if (this.users.has(id)) this.thread.postMessage({ id, request });
   }
 
   leave(id: number): void {
-    this.order(id, { guard: undefined });
-    if (this.users.delete(id) && this.users.size === 0) this.retire();
+    this.post(id, { guard: undefined });
+    if (this.users.delete(id) && this.users.size === 0) this.terminate();
   }
 
-  private retire(): void {
+  private terminate(): void {
     if (SharedThread.current === this) SharedThread.current = undefined;
     void this.thread.terminate();
   }
 }
 
 /**
- * Renews a session from a second thread while a handler keeps the main one busy. Otherwise a long computation would
- * lose its lease, start again on the next worker, and lose that one too. A killed or paused process renews nothing.
- * The thread also ends a worker whose job's code never returns, and carries crash reports to Redis.
+ * Renews a session from a second thread while a handler keeps the main thread busy. Otherwise a long computation would
+ * lose its lease, start again on the next worker, and lose the lease there too. A killed or paused process renews
+ * nothing. The thread also kills a worker whose job's code never returns, and sends crash reports to Redis.
  */
 export class Heartbeat implements Reporter {
   readonly vitals = new Vitals();
@@ -71,10 +75,10 @@ export class Heartbeat implements Reporter {
   private readonly thread = SharedThread.get();
   private readonly id: number;
   private readonly pulsing = setInterval(() => this.vitals.pulse(), PULSE_MS).unref();
-  private readonly forgetLogin: () => void;
+  private readonly unwatchLogin: () => void;
   private session: string | undefined;
   private isWatching = false;
-  private reports = 0;
+  private lastReportNumber = 0;
 
   constructor(
     private readonly servers: Servers,
@@ -86,51 +90,52 @@ export class Heartbeat implements Reporter {
     this.stallLimitMs = Math.max(MIN_STALL_LIMIT_MS, longestTimeoutMs);
     this.id = this.thread.join(onError);
     if (isProcessDedicated()) this.vitals.addBusy(1);
-    this.forgetLogin = servers.login.watch(() => this.tellThread());
+    this.unwatchLogin = servers.login.watch(() => this.updateThread());
   }
 
-  /** Names the session to keep alive, or none. A session never outlasts its master, which is the present one. */
+  /** Sets the session to keep alive, or none. A failover ends a session, so the current master serves for all its life. */
   guard(session: string | undefined): void {
     this.session = session;
     this.isWatching = false;
-    this.tellThread();
+    this.updateThread();
   }
 
-  /** The main thread has renewed the session itself. */
+  /** Tells the thread that the main thread has renewed the session itself. */
   beat(): void {
     this.vitals.beat();
   }
 
   async watch(isWatching: boolean): Promise<void> {
     this.isWatching = isWatching;
-    this.tellThread();
+    this.updateThread();
     if (!isWatching) return;
-    // An empty report makes the thread connect, for which a dying worker would have no time.
+    // An empty report makes the thread connect in advance: a dying worker would have no time for that.
     const number = this.send(undefined, false);
-    const deadline = performance.now() + REPORT_PATIENCE_MS;
+    const deadline = performance.now() + REPORT_TIMEOUT_MS;
     while (this.vitals.stored < number && performance.now() < deadline) await sleep(5);
   }
 
   report(report: CrashReport | undefined, endsSession: boolean): boolean {
-    return this.vitals.awaitStored(this.send(report, endsSession), REPORT_PATIENCE_MS);
+    return this.vitals.awaitStored(this.send(report, endsSession), REPORT_TIMEOUT_MS);
   }
 
   close(): void {
     clearInterval(this.pulsing);
-    this.forgetLogin();
+    this.unwatchLogin();
     this.thread.leave(this.id);
   }
 
+  /** Hands a report to the thread, and returns the number under which `vitals` will show it as stored. */
   private send(report: CrashReport | undefined, endsSession: boolean): number {
-    this.thread.order(this.id, { report, endsSession, number: ++this.reports });
-    return this.reports;
+    this.thread.post(this.id, { report, endsSession, number: ++this.lastReportNumber });
+    return this.lastReportNumber;
   }
 
-  private tellThread(): void {
-    this.thread.order(this.id, { guard: this.session === undefined ? undefined : this.guardOf(this.session) });
+  private updateThread(): void {
+    this.thread.post(this.id, { guard: this.session === undefined ? undefined : this.describe(this.session) });
   }
 
-  private guardOf(session: string): Guard {
+  private describe(session: string): GuardedSession {
     const { servers, keys, leaseMs, stallLimitMs, isWatching } = this;
     const { host, port, username, password, db, tls } = servers.optionsFor(keys.job);
     const memoryBytes = Math.min(getHeapStatistics().heap_size_limit, process.constrainedMemory() || totalmem());
@@ -145,7 +150,7 @@ export class Heartbeat implements Reporter {
       watchdog: {
         stallLimitMs,
         isWatching,
-        memoryGrowthBytes: Math.min(MAX_INNOCENT_GROWTH_BYTES, memoryBytes / 4),
+        memoryGrowthBytes: Math.min(SUSPICIOUS_GROWTH_BYTES, memoryBytes / 4),
         mayKill: !isDebugged(),
         stallEntry: entryOf('error', [stalled], undefined, '$TIME'),
       },
