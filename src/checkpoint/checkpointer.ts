@@ -1,6 +1,7 @@
 import type { Backoff } from '../actors/policy.js';
 import { childOf, MAX_TIMEOUT_MS, unlessAborted, within } from '../base/async/signal.js';
 import { messageOf } from '../base/describe.js';
+import { InvariantError } from '../base/invariants.js';
 import type { Logger } from '../base/log/log.js';
 import { Fenced } from '../storage/redis/link.js';
 import type { JobRecord } from '../storage/redis/record.js';
@@ -104,6 +105,7 @@ export class Checkpointer {
       });
       if (!this.setup.mustKeepAll()) this.pruning = this.pruning.then(() => this.prune(manifest));
     } catch (error) {
+      if (error instanceof InvariantError) throw error;
       signal.throwIfAborted();
       if (error instanceof Fenced) throw error;
       await this.setup.end(id);

@@ -1,4 +1,5 @@
 import { childOf, Signal } from '../../base/async/signal.js';
+import { InvariantError } from '../../base/invariants.js';
 import { Checkpointer } from '../../checkpoint/checkpointer.js';
 import { drainedProgress } from '../../checkpoint/savepoints/drain.js';
 import { WorkerCapabilities } from '../../checkpoint/upgrade/worker-capabilities.js';
@@ -93,7 +94,8 @@ export class Coordinator {
 
   private guard(work: Promise<unknown>): void {
     const failed = (error: unknown): void => {
-      if (!this.term.signal.aborted && !isRefusal(error, 'DEPOSED')) this.scope.supervise(Promise.reject(error));
+      const isTermOver = this.term.signal.aborted || isRefusal(error, 'DEPOSED');
+      if (!isTermOver || error instanceof InvariantError) this.scope.supervise(Promise.reject(error));
       this.term.abort(error);
     };
     work.catch(failed);

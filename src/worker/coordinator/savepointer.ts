@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { childOf, MAX_TIMEOUT_MS, within } from '../../base/async/signal.js';
 import { messageOf } from '../../base/describe.js';
+import { InvariantError } from '../../base/invariants.js';
 import { SavepointFolder } from '../../checkpoint/savepoints/folder.js';
 import { parseField, type SavepointFailure, type SavepointRequest } from '../../checkpoint/savepoints/request.js';
 import type { Savepoint } from '../../checkpoint/savepoints/savepoint.js';
@@ -79,6 +80,7 @@ export class Savepointer {
       try {
         return await this.conclude(request, await attempt.run());
       } catch (error) {
+        if (error instanceof InvariantError) throw error;
         this.setup.signal.throwIfAborted();
         if (error instanceof Fenced || isRefusal(error, 'DEPOSED')) throw error;
         const reason = messageOf(error).replace(/\.$/, '');

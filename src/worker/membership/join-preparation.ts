@@ -1,6 +1,7 @@
 import { childOf, unlessAborted } from '../../base/async/signal.js';
 import { messageOf } from '../../base/describe.js';
 import { isSetupError, SetupError } from '../../base/errors.js';
+import { InvariantError } from '../../base/invariants.js';
 import { fallbackRulesOf } from '../../checkpoint/recovery/fallback.js';
 import { type Recovered, Recovery, type RecoverySetup } from '../../checkpoint/recovery/recovery.js';
 import type { SavepointManifest } from '../../checkpoint/savepoints/folder.js';
@@ -69,7 +70,8 @@ export class JoinPreparation {
     };
     if (this.hasJoined) return restarting('Recovery', this.scope, signal, () => unlessAborted(recover(), signal));
     return recover().catch((error: unknown) => {
-      throw error instanceof Fenced || isSetupError(error) ? error : new SetupError(messageOf(error));
+      if (error instanceof Fenced || error instanceof InvariantError || isSetupError(error)) throw error;
+      throw new SetupError(messageOf(error));
     });
   }
 

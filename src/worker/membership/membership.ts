@@ -1,4 +1,5 @@
 import { childOf, unlessAborted, within } from '../../base/async/signal.js';
+import { InvariantError } from '../../base/invariants.js';
 import { randomId } from '../../base/random-id.js';
 import { JobStopped } from '../../checkpoint/savepoints/stopped.js';
 import type { WorkerState } from '../../http/bodies.js';
@@ -40,6 +41,10 @@ export class Membership {
   private lastSession: string | undefined;
   private isLeaving = false;
   private finishedBefore = '';
+  /** Ends the current session, or the recovery before it. */
+  private ending: AbortController | undefined;
+  /** The first broken invariant. It ends the worker, whatever else has ended the session. */
+  private violation: InvariantError | undefined;
 
   constructor(
     private readonly scope: WorkerScope,
@@ -62,16 +67,21 @@ export class Membership {
     const { signal } = this.setup;
     while (!signal.aborted && !this.isLeaving) {
       const ending = childOf(signal);
+      this.ending = ending;
       try {
         await this.serve(ending);
       } catch (error) {
-        ending.abort(error);
+        this.fail(ending, error);
       }
       const { current } = this;
       this.current = undefined;
       this.setup.heartbeat.guard(undefined);
       this.setup.bell.shards = undefined;
       await current?.closed();
+      if (this.violation) {
+        await this.endSession();
+        throw this.violation;
+      }
       const reason: unknown = ending.signal.reason;
       if (signal.aborted || (this.isLeaving && reason instanceof Fenced)) return;
       if (!(reason instanceof Fenced)) {
@@ -88,6 +98,18 @@ export class Membership {
     this.isLeaving = true;
     if (this.current && !this.scope.plan.bounded) this.lastSummary = await this.summary(this.current.control.shards);
     await this.current?.leave(timeoutMs);
+  }
+
+  private fail(ending: AbortController, error: unknown): void {
+    if (error instanceof InvariantError) this.onViolation(error);
+    ending.abort(error);
+  }
+
+  private onViolation(error: InvariantError): void {
+    if (this.violation) return;
+    this.violation = error;
+    this.scope.log.error(error.message);
+    this.ending?.abort(error);
   }
 
   private async serve(ending: AbortController): Promise<void> {
@@ -109,7 +131,7 @@ export class Membership {
     setup.heartbeat.guard(id);
     setup.bell.shards = joining;
 
-    const supervise = (work: Promise<unknown>): void => void work.catch((error: unknown) => ending.abort(error));
+    const supervise = (work: Promise<unknown>): void => void work.catch((error: unknown) => this.fail(ending, error));
     const watching = { home: joining.home, session: id, instance, log: scope.log, signal, supervise };
     const sessionScope: SessionScope = {
       ...scope,

@@ -1,6 +1,7 @@
 import { childOf } from '../../base/async/signal.js';
 import { decode } from '../../base/encoding/codec.js';
 import { isSetupError } from '../../base/errors.js';
+import { InvariantError } from '../../base/invariants.js';
 import { bytesOf } from '../../checkpoint/manifest.js';
 import type { SavepointManifest } from '../../checkpoint/savepoints/folder.js';
 import { conflictsOf } from '../../checkpoint/upgrade/changes.js';
@@ -106,7 +107,7 @@ export async function checkConnectorsAt(
     ...Array.from(plan.sinks.values(), async ({ id, sink }) => sink.check?.(sinkContextOf(scope, id, 0, signal))),
   ];
   const unlessPassing = (error: unknown): void => {
-    if (strict || isSetupError(error) || error instanceof Fenced) throw error;
+    if (strict || isSetupError(error) || error instanceof Fenced || error instanceof InvariantError) throw error;
   };
   await Promise.all(checks.map((check) => check.catch(unlessPassing))).finally(() => checking.abort());
 }

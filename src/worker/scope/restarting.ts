@@ -3,6 +3,7 @@ import type { Backoff } from '../../actors/policy.js';
 import { MAX_TIMEOUT_MS } from '../../base/async/signal.js';
 import { messageOf } from '../../base/describe.js';
 import { isSetupError, safeError } from '../../base/errors.js';
+import { InvariantError } from '../../base/invariants.js';
 import { Fenced } from '../../storage/redis/link.js';
 import type { WorkerScope } from './scope.js';
 
@@ -27,6 +28,7 @@ export async function restarting<T>(
       return await work();
     } catch (thrown) {
       const error = safeError(thrown);
+      if (error instanceof InvariantError) throw error;
       signal.throwIfAborted();
       if (isSetupError(error) || error instanceof Fenced) throw error;
       if (performance.now() - startedAt > HEALTHY_AFTER_MS) failures = 1;

@@ -1,6 +1,7 @@
 import { within } from '../../base/async/signal.js';
 import { messageOf } from '../../base/describe.js';
 import { encode } from '../../base/encoding/codec.js';
+import { InvariantError } from '../../base/invariants.js';
 import { CLEANUP_MS } from '../../checkpoint/checkpointer.js';
 import { joinCuts, type PhaseReport } from '../../checkpoint/cut.js';
 import type { Uploader } from '../../checkpoint/uploader.js';
@@ -41,6 +42,7 @@ export async function takePartInCheckpoints(
   };
   const guarded = (work: Promise<PhaseReport>): Promise<PhaseReport> =>
     work.catch(async (error: unknown) => {
+      if (error instanceof InvariantError) throw error;
       scope.signal.throwIfAborted();
       if (error instanceof Fenced) throw error;
       // Before the report, which may end the job.

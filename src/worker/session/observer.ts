@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Signal } from '../../base/async/signal.js';
 import { messageOf } from '../../base/describe.js';
+import { InvariantError } from '../../base/invariants.js';
 import type { Engine } from '../../engine/engine.js';
 import { sampleOf } from '../../observe/assemble.js';
 import { HealthWatch } from '../../observe/health-watch.js';
@@ -22,7 +23,7 @@ const PERIOD_MS = 1000;
 const PERIODS_PER_SAMPLE = 2;
 const MEASURE_EVERY_MS = 3000;
 
-/** Watches a session, and publishes its figures. Nothing that goes wrong here ends the session. */
+/** Watches a session, and publishes its figures. Nothing that goes wrong here ends the session, except a broken invariant. */
 export class Observer {
   private readonly presence: SessionGauges;
   private readonly reporter: Reporter;
@@ -159,7 +160,9 @@ export class Observer {
   }
 
   private warnOnce(error: unknown): void {
-    if (this.scope.signal.aborted || error instanceof Fenced || this.hasWarned) return;
+    if (error instanceof InvariantError) this.scope.supervise(Promise.reject(error));
+    if (this.scope.signal.aborted || error instanceof Fenced || error instanceof InvariantError || this.hasWarned)
+      return;
     this.hasWarned = true;
     this.scope.log.warn(`This worker's figures are missing from the status: ${messageOf(error)}`);
   }

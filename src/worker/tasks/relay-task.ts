@@ -1,5 +1,6 @@
 import { childOf, unlessAborted } from '../../base/async/signal.js';
 import { Packed } from '../../base/encoding/lua-pack.js';
+import { InvariantError } from '../../base/invariants.js';
 import { inboxOf } from '../../dispatcher/tasks.js';
 import type { Link } from '../../storage/redis/link.js';
 import { type TailedEntry, tailLogs } from '../../storage/redis/reads.js';
@@ -34,7 +35,7 @@ export class RelayTask {
     this.task = acquired.task;
     this.cursor = acquired.cursor;
     this.ended = this.run().catch((error: unknown) => {
-      if (!this.stopping.signal.aborted) throw error;
+      if (!this.stopping.signal.aborted || error instanceof InvariantError) throw error;
     });
   }
 

@@ -1,5 +1,6 @@
 import { childOf, unlessAborted, within } from '../../base/async/signal.js';
 import { SetupError } from '../../base/errors.js';
+import { InvariantError } from '../../base/invariants.js';
 import { MAX_ENTRIES_ON_COMMIT, type SinkMeter } from '../../observe/meters.js';
 import type { Link } from '../../storage/redis/link.js';
 import { tailLogs } from '../../storage/redis/reads.js';
@@ -92,7 +93,7 @@ export class SinkTask {
           this.node.restart,
         );
     } catch (error) {
-      if (!signal.aborted) throw error;
+      if (!signal.aborted || error instanceof InvariantError) throw error;
     } finally {
       this.meter.errors.delete(this.task);
       this.cutOff.abort();

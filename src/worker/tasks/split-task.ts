@@ -3,6 +3,7 @@ import { childOf, unlessAborted } from '../../base/async/signal.js';
 import { quoted } from '../../base/crash-watch.js';
 import { messageOf } from '../../base/describe.js';
 import { clone } from '../../base/encoding/storable.js';
+import { InvariantError } from '../../base/invariants.js';
 import { Flow } from '../../dispatcher/flow.js';
 import { Outbox } from '../../dispatcher/outbox.js';
 import { SimilarKeys } from '../../dispatcher/similar-keys.js';
@@ -104,7 +105,7 @@ export class SplitTask {
         this.node.restart,
       );
     } catch (error) {
-      if (!signal.aborted) throw error;
+      if (!signal.aborted || error instanceof InvariantError) throw error;
     } finally {
       this.meter.close();
       this.stopping.abort();
