@@ -12,7 +12,7 @@ import {
   text,
 } from './json-schema.js';
 import { STATUS_OF } from './problem.js';
-import { STATUS_SCHEMAS } from './status-schemas.js';
+import { STATUS_SCHEMAS } from './routes/status-schemas.js';
 
 const TIME = {
   description: 'Epoch milliseconds, or an infinity as text.',

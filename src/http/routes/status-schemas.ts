@@ -1,5 +1,5 @@
-import type * as Status from '../observe/status.js';
-import type { SplitLag } from '../streams/source.js';
+import type * as Status from '../../observe/status.js';
+import type { SplitLag } from '../../streams/source.js';
 import {
   EPOCH_MS,
   flag,
@@ -12,7 +12,7 @@ import {
   ref,
   type Schema,
   text,
-} from './json-schema.js';
+} from '../json-schema.js';
 
 /** A schema for each field of `T`. The name of an optional one ends in `?`. */
 type Fields<T> = { [Name in keyof T & string as undefined extends T[Name] ? `${Name}?` : Name]: Schema };
