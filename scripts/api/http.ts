@@ -1,5 +1,6 @@
 import { openApi } from '../../src/http/openapi.js';
 import { STATUS_OF } from '../../src/http/problem.js';
+import { ROUTES } from '../../src/http/routes/routes.js';
 
 /** The parts of a JSON Schema that the OpenAPI document uses. */
 interface Schema {
@@ -29,7 +30,7 @@ interface Operation {
 
 /** Every route with what it takes and gives, the named bodies, and the error codes. Descriptions are left out. */
 export function httpReport(): string {
-  const { paths, components } = openApi('') as {
+  const { paths, components } = openApi(ROUTES, '') as {
     paths: Record<string, Record<string, Operation>>;
     components: { schemas: Record<string, Schema> };
   };

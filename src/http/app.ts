@@ -2,11 +2,14 @@ import type { RequestListener } from 'node:http';
 import { getRequestListener, type HttpBindings } from '@hono/node-server';
 import { Hono } from 'hono';
 import { messageOf, show } from '../base/describe.js';
+import type { Access } from './bodies.js';
 import { DASHBOARD_PATHS, dashboardAssets } from './dashboard-assets.js';
 import type { Gateway } from './gateway.js';
 import type { Guard } from './guard.js';
 import { invalid, Problem } from './problem.js';
-import { apiRoutes, type Scope } from './routes.js';
+import { readRequest } from './request.js';
+import type { Route } from './route.js';
+import { ROUTES } from './routes/routes.js';
 import type { Served } from './served.js';
 
 const POLICY =
@@ -20,21 +23,32 @@ const HEADERS = Object.entries({
   'cache-control': 'no-store',
 });
 
-/** Every route, behind its guard. */
-export function createApp(served: Served, guard: Guard, gateway: Gateway): Hono<Scope> {
-  const app = new Hono<Scope>();
-  app.get('/healthz', (c) => c.json({ state: served.state() }));
-  app.get('/readyz', (c) => {
-    const state = served.state();
-    return c.json({ state }, state === 'running' ? 200 : 503);
-  });
-  app.get('/metrics', async (c) => {
-    guard.admitScrape(c.env.incoming);
-    const { contentType, text } = await served.scrape();
-    return c.body(text, 200, { 'content-type': contentType });
-  });
+/** Hono's environment: Node's request and response, and the access that the guard has granted. */
+interface Environment {
+  Bindings: HttpBindings;
+  Variables: { access?: Access };
+}
 
-  // Whatever is not answered above passes the guard, unknown paths too.
+/** The Hono app that serves every route and the dashboard's files. */
+export function createApp(served: Served, guard: Guard, gateway: Gateway): Hono<Environment> {
+  const app = new Hono<Environment>();
+  const mount = (route: Route): void => {
+    app.on(route.method, route.path.replace(/{(\w+)}/g, ':$1'), async (c) => {
+      const { incoming, outgoing } = c.env;
+      const request = { incoming, outgoing, params: c.req.param(), access: c.var.access };
+      return route.handle({
+        ...request,
+        ...(await readRequest(route, incoming)),
+        served,
+        gateway,
+        guard,
+        routes: ROUTES,
+      });
+    });
+  };
+  for (const route of ROUTES) if (route.isOpen) mount(route);
+
+  // Hono goes by the order of registration, so every other request passes the guard, even one for an unknown path.
   app.use((c, next) => {
     c.set('access', guard.admit(c.env.incoming, DASHBOARD_PATHS.includes(c.req.path) ? 'Basic' : 'Bearer'));
     return next();
@@ -45,7 +59,7 @@ export function createApp(served: Served, guard: Guard, gateway: Gateway): Hono<
       return new Response(body, { headers: { 'content-type': type } });
     });
   }
-  app.route('/v1', apiRoutes(served, gateway));
+  for (const route of ROUTES) if (!route.isOpen) mount(route);
 
   app.notFound(({ req: { method, path } }) => {
     const isAt = (pattern: string): boolean => new RegExp(`^${pattern.replace(/:\w+/g, '[^/]+')}$`).test(path);
@@ -68,7 +82,7 @@ export function createApp(served: Served, guard: Guard, gateway: Gateway): Hono<
 }
 
 /** Fits an app to Node's server. */
-export function handlerOf(app: Hono<Scope>): RequestListener {
+export function handlerOf(app: Hono<Environment>): RequestListener {
   const handle = getRequestListener((request, env) => app.fetch(request, env as HttpBindings), {
     // The process is the user's, and so are its Request and Response.
     overrideGlobalObjects: false,

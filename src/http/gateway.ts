@@ -6,14 +6,15 @@ import type { WorkerState } from './bodies.js';
 import { Problem } from './problem.js';
 import type { Served } from './served.js';
 
+/** The timeout of a read from Redis. A read takes milliseconds, unless a shard is out of reach. */
+export const READ_TIMEOUT_MS = 5000;
+
 /** A request that is under way sits out a gap this long, which covers a worker joining again. */
 const OUTAGE_PATIENCE_MS = 1000;
 const WATCH_MS = 100;
 /** The replies of a worker's last commit are still on their way when it has stopped. */
 const CLOSING_PATIENCE_MS = 200;
 
-/** Whoever waits for an answer. */
-type Caller = { env: { outgoing: ServerResponse } };
 type Work<T> = (client: Client, signal: AbortSignal) => Promise<T>;
 
 const REASONS: Record<Exclude<WorkerState, 'running'>, string> = {
@@ -43,24 +44,24 @@ export class Gateway {
   }
 
   /** For work that needs the job to be running. The signal also aborts when the caller has gone. */
-  whileRunning<T>(caller: Caller, work: Work<T>): Promise<T> {
+  whileRunning<T>(outgoing: ServerResponse, work: Work<T>): Promise<T> {
     const state = this.served.state();
     // A worker that is handing over can still pass requests on to the others.
     if (state === 'starting' || state === 'recovering') throw new Problem('unavailable', `${REASONS[state]}.`);
-    return this.until(this.outage.signal, caller, (signal) => work(this.connected(), signal));
+    return this.until(this.outage.signal, outgoing, (signal) => work(this.connected(), signal));
   }
 
   /** For work that sends messages. The worker knows of a Redis that is out of memory, where a client would wait. */
-  withRoom<T>(caller: Caller, work: Work<T>): Promise<T> {
-    return this.whileRunning(caller, (client, signal) => {
+  withRoom<T>(outgoing: ServerResponse, work: Work<T>): Promise<T> {
+    return this.whileRunning(outgoing, (client, signal) => {
       if (this.served.isFull()) throw jobFull();
       return work(client, signal);
     });
   }
 
   /** For work that makes do without a running job. */
-  whileOpen<T>(caller: Caller, work: (signal: AbortSignal) => Promise<T>): Promise<T> {
-    return this.until(this.closing.signal, caller, work);
+  whileOpen<T>(outgoing: ServerResponse, work: (signal: AbortSignal) => Promise<T>): Promise<T> {
+    return this.until(this.closing.signal, outgoing, work);
   }
 
   connected(): Client {
@@ -79,7 +80,7 @@ export class Gateway {
 
   private async until<T>(
     end: AbortSignal,
-    { env: { outgoing } }: Caller,
+    outgoing: ServerResponse,
     work: (signal: AbortSignal) => Promise<T>,
   ): Promise<T> {
     const request = childOf(end);

@@ -1,91 +1,52 @@
+// Reads the parts of a request that its route has schemas for. Hono's own readers are too lenient for this: they
+// decode a broken query to other text, take a body of any size, and round whole numbers beyond 2⁵³.
 import type { IncomingMessage } from 'node:http';
-import { messageOf, show } from '../base/describe.js';
+import * as z from 'zod';
+import { show } from '../base/describe.js';
 import { BIG_INTEGERS } from '../base/encoding/big-integers.js';
 import { type BigIntegerChoice, parseExactJson } from '../base/encoding/exact-json.js';
 import { isPlainObject } from '../base/encoding/json-text.js';
-import { MAX_KEY_CHARS, MAX_MESSAGE_BYTES } from '../base/limits.js';
-import { wholeNumber } from '../base/settings.js';
-import { toMs } from '../base/time/duration.js';
+import { MAX_MESSAGE_BYTES } from '../base/limits.js';
 import { invalid, Problem } from './problem.js';
+import type { RequestParts, Route } from './route.js';
+import { validate } from './validate.js';
 
 /** The largest message, with room for its key and options. */
 export const MAX_BODY_BYTES: number = MAX_MESSAGE_BYTES + 64 * 1024;
 
-/** The named parts of a query or a body. Whatever is unknown or of the wrong type is refused by name. */
-export class Fields {
-  constructor(
-    private readonly values: Record<string, unknown>,
-    private readonly where: 'query' | 'body',
-    known: readonly string[],
-  ) {
-    const unknown = Object.keys(values).find((name) => !known.includes(name));
-    if (unknown !== undefined) {
-      throw invalid(`The ${where} has no field ${show(unknown)}; its fields are ${known.join(', ')}.`);
-    }
-  }
+/** The query of a route that `takesBigIntegers`. Other parameters are ignored. */
+export const BIG_INTEGERS_QUERY = z.object({
+  bigIntegers: z
+    .enum(BIG_INTEGERS, {
+      error: ({ input }) => `The query's bigIntegers is ${show(input)}, but it must be bigint or text.`,
+    })
+    .optional()
+    .describe('What whole numbers beyond 2^53 in the body become. Without it they are refused.'),
+});
 
-  any(name: string): unknown {
-    return this.values[name];
-  }
-
-  /** For a field that must be there, once one of the methods below has read it. */
-  missing(name: string): never {
-    throw invalid(`The ${this.where} lacks the field '${name}'.`);
-  }
-
-  text(name: string): string | undefined {
-    return this.checked(name, 'text', (value) => typeof value === 'string');
-  }
-
-  key(name: string): string | number | bigint | undefined {
-    return this.checked(name, 'text or a number', (value) => ['string', 'number', 'bigint'].includes(typeof value));
-  }
-
-  texts(name: string, max: number): string[] | undefined {
-    const fits = (value: unknown): boolean =>
-      Array.isArray(value) && value.length <= max && value.every((item) => typeof item === 'string');
-    return this.checked(name, `a list of at most ${max} texts`, fits);
-  }
-
-  flag(name: string): boolean | undefined {
-    return this.checked(name, 'true or false', (value) => typeof value === 'boolean');
-  }
-
-  wholeNumber(name: string, min: number, max: number): number | undefined {
-    return this.converted(name, (value, what) => {
-      const isDigits = this.where === 'query' && /^\d+$/.test(value as string);
-      return wholeNumber((isDigits ? Number(value) : value) as number, what, min, max);
-    });
-  }
-
-  /** In milliseconds. */
-  duration(name: string, minMs = 0, maxMs: number = Number.MAX_SAFE_INTEGER): number | undefined {
-    return this.converted(name, (value, what) =>
-      wholeNumber(toMs(value as string, what), `${what}, in milliseconds,`, minMs, maxMs),
-    );
-  }
-
-  private checked<T>(name: string, wanted: string, fits: (value: unknown) => boolean): T | undefined {
-    return this.converted(name, (value, what) => {
-      if (fits(value)) return value as T;
-      throw new Error(`${what} is ${show(value)}, but it must be ${wanted}.`);
-    });
-  }
-
-  /** Many languages write null for what is not set. */
-  private converted<T>(name: string, convert: (value: unknown, what: string) => T): T | undefined {
-    const value = this.values[name] ?? undefined;
-    try {
-      return value === undefined ? undefined : convert(value, `The field '${name}'`);
-    } catch (error) {
-      throw invalid(messageOf(error));
-    }
-  }
+/** Validates the headers, the query and the body, in that order, and throws a `Problem` for the first fault. */
+export async function readRequest(route: Route, request: IncomingMessage): Promise<RequestParts> {
+  const { headers, query, body } = route;
+  return {
+    headers: headers && validate(headers, headersOf(request, Object.keys(headers.shape)), 'headers'),
+    query: query && validate(query, queryOf(request), 'query'),
+    body: body && validate(body, await bodyOf(request, route), 'body'),
+  };
 }
 
-/** Lenient decoding would look up another key than the one that was meant. */
-export function queryOf({ url = '' }: IncomingMessage, known: readonly string[]): Fields {
-  const query = url.includes('?') ? url.slice(url.indexOf('?') + 1) : '';
+/** A header that is given several times becomes a list, which a schema for text refuses. */
+function headersOf({ headersDistinct }: IncomingMessage, names: string[]): Record<string, unknown> {
+  return Object.fromEntries(
+    names.map((name) => {
+      const values = headersDistinct[name.toLowerCase()];
+      return [name, values?.length === 1 ? values[0] : values];
+    }),
+  );
+}
+
+/** Refuses broken percent-encoding, since lenient decoding would look up another key than the one that was meant. */
+function queryOf(request: IncomingMessage): Record<string, string> {
+  const query = searchOf(request).slice(1);
   try {
     decodeURIComponent(query);
   } catch {
@@ -94,37 +55,32 @@ export function queryOf({ url = '' }: IncomingMessage, known: readonly string[])
   const pairs = [...new URLSearchParams(query)];
   const values = Object.fromEntries(pairs);
   if (Object.keys(values).length < pairs.length) throw invalid('The query names a field twice.');
-  return new Fields(values, 'query', known);
+  return values;
 }
 
-/** Another site's page cannot send this content type without a preflight, which is never granted. */
-export async function bodyOf(request: IncomingMessage, known: readonly string[]): Promise<Fields> {
+/** The URL from its question mark on, or `''` if it has none. */
+function searchOf({ url = '' }: IncomingMessage): string {
+  return url.includes('?') ? url.slice(url.indexOf('?')) : '';
+}
+
+/** An empty body counts as `{}`. */
+async function bodyOf(request: IncomingMessage, { takesBigIntegers }: Route): Promise<Record<string, unknown>> {
   const { 'content-type': type = '', 'content-encoding': encoding = 'identity' } = request.headers;
+  // Another site's page cannot send this content type without a CORS preflight, which is never granted.
   if (!/^application\/json\s*(;\s*charset="?utf-?8"?\s*)?$/i.test(type) || encoding !== 'identity') {
     throw new Problem('not-json', 'The body must be uncompressed UTF-8, with "Content-Type: application/json".');
   }
   const bytes = await bytesOf(request);
-  // Only a message's input and key can be of any type.
-  const bigIntegers = known.includes('input') ? bigIntegersOf(request) : undefined;
+  const bigIntegers = takesBigIntegers ? bigIntegersOf(request) : undefined;
   const body = bytes.length > 0 ? parseExactJson(bytes, 'The body', bigIntegers) : {};
   if (!isPlainObject(body)) throw invalid(`The body is ${show(body)}, but it must be an object.`);
-  return new Fields(body, 'body', known);
+  return body;
 }
 
-function bigIntegersOf({ url = '' }: IncomingMessage): BigIntegerChoice {
-  const given = url.includes('?') ? new URLSearchParams(url.slice(url.indexOf('?'))).get('bigIntegers') : null;
-  const as = BIG_INTEGERS.find((choice) => choice === given);
-  if (given !== null && !as) throw invalid(`The query's bigIntegers is ${show(given)}, but it must be bigint or text.`);
-  return { as, advice: 'add ?bigIntegers=bigint or ?bigIntegers=text to the URL' };
-}
-
-/** The header's draft standard puts the key in quotes, and most callers do not. */
-export function idempotencyKeyOf({ headersDistinct }: IncomingMessage): string | undefined {
-  const given = headersDistinct['idempotency-key'];
-  if (!given) return undefined;
-  const key = given[0]!.replace(/^"(.*)"$/, '$1');
-  if (given.length === 1 && key.length <= MAX_KEY_CHARS && /^[ -~]+$/.test(key)) return key;
-  throw invalid(`The Idempotency-Key must be given once, as 1 to ${MAX_KEY_CHARS} printable ASCII characters.`);
+function bigIntegersOf(request: IncomingMessage): BigIntegerChoice {
+  const given = { bigIntegers: new URLSearchParams(searchOf(request)).get('bigIntegers') ?? undefined };
+  const { bigIntegers } = validate(BIG_INTEGERS_QUERY, given, 'query');
+  return { as: bigIntegers, advice: 'add ?bigIntegers=bigint or ?bigIntegers=text to the URL' };
 }
 
 async function bytesOf(request: IncomingMessage): Promise<Buffer> {
@@ -135,7 +91,7 @@ async function bytesOf(request: IncomingMessage): Promise<Buffer> {
   const chunks: Buffer[] = [];
   let bytes = 0;
   try {
-    // The connection must outlive a refusal, which is sent over it.
+    // Leaving the loop must not destroy the connection, since the error response is sent over it.
     for await (const chunk of request.iterator({ destroyOnReturn: false })) {
       bytes += chunk.length;
       checkSize(bytes);

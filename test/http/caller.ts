@@ -5,6 +5,7 @@ import { text } from 'node:stream/consumers';
 import { Ajv2020 } from 'ajv/dist/2020.js';
 import { expect } from 'vitest';
 import { openApi } from '../../src/http/openapi.js';
+import { ROUTES } from '../../src/http/routes/routes.js';
 
 export interface Answer {
   status: number;
@@ -23,7 +24,7 @@ interface Described {
 export const DESCRIPTION: {
   paths: Record<string, Record<string, { responses: Record<number, Described> }>>;
   components: object;
-} = JSON.parse(JSON.stringify(openApi('test')), (_, part) =>
+} = JSON.parse(JSON.stringify(openApi(ROUTES, 'test')), (_, part) =>
   part?.type === 'object' && part.properties ? { additionalProperties: false, ...part } : part,
 );
 
