@@ -1,7 +1,7 @@
 import { foundInSource } from './sources.js';
 
-/** The HTTP API has a report of its own, the command line repeats its codes, and errors.ts only shows an example. */
-const ELSEWHERE = ['http/', 'cli/', 'errors.ts'];
+/** The HTTP API has a report of its own, the command line repeats its codes, and base/errors.ts only shows an example. */
+const ELSEWHERE = ['http/', 'cli/', 'base/errors.ts'];
 
 /** Every `code` that Keyloom gives an error, which the source must write as `code: '…'`. */
 export function errorCodesReport(): string {

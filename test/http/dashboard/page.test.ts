@@ -76,7 +76,7 @@ test('the page needs only its own files, and comes with the licence of each libr
 
   const { dependencies } = JSON.parse(readFileSync(new URL('../../../package.json', import.meta.url), 'utf8'));
   for (const library of ['preact', 'uplot', '@dagrejs/dagre', '@dagrejs/graphlib']) {
-    const license = readFileSync(new URL(`../../node_modules/${library}/LICENSE`, import.meta.url), 'utf8');
+    const license = readFileSync(new URL(`../../../node_modules/${library}/LICENSE`, import.meta.url), 'utf8');
     expect(text('/licenses.txt')).toContain(license.trim());
     expect(dependencies).not.toHaveProperty([library]);
   }
