@@ -1,6 +1,7 @@
 import { decode, encode } from '../base/encoding/codec.js';
 import { unpackFromLua } from '../base/encoding/lua-pack.js';
 import { parseTask } from '../dispatcher/tasks.js';
+import { TUPLES } from '../storage/redis/protocol.js';
 import type { LogRange } from '../storage/redis/reads.js';
 import { pairsOf } from '../storage/redis/record.js';
 import type { Manifest, ObjectRef } from './manifest.js';
@@ -20,33 +21,23 @@ export interface Cut {
   definition: string;
 }
 
-type RawCut = [
-  id: number,
-  changes: number,
-  promised: number,
-  logs: [Buffer, number, number][],
-  positions: Buffer[],
-  leases: Buffer[],
-  watermarks: Buffer | false,
-  splits: Buffer | false,
-  definition: Buffer | false,
-];
-
-/** Joins the shards' cuts, if all are those of this checkpoint. */
-export function joinCuts(id: number, shards: (Buffer | false | undefined)[]): Cut | undefined {
-  const cuts = shards.flatMap((bytes) => (bytes ? [unpackFromLua<RawCut>(bytes)] : [])).filter((cut) => cut[0] === id);
+/** Joins the shards' packed cuts, if all are those of this checkpoint. */
+export function joinCuts(id: number, shards: (Buffer | undefined)[]): Cut | undefined {
+  const cuts = shards
+    .flatMap((bytes) => (bytes ? [TUPLES.Cut.decode(unpackFromLua(bytes))] : []))
+    .filter(({ checkpoint }) => checkpoint === id);
   if (cuts.length < shards.length) return undefined;
-  const [, , , , , , watermarks, splits, definition] = cuts[0]!;
+  const { watermarks, splits, definition } = cuts[0]!;
   return {
     id,
-    changes: cuts.map((cut) => cut[1]),
-    promised: Math.max(...cuts.map((cut) => cut[2])),
-    logs: cuts.flatMap((cut) => cut[3]).map(([task, cursor, end]) => ({ task: task.toString(), cursor, end })),
-    positions: pairsOf(cuts.flatMap((cut) => cut[4])),
-    owners: ownersOf(cuts.flatMap((cut) => cut[5])),
-    watermarks: watermarks || undefined,
-    splits: splits || undefined,
-    definition: definition.toString(),
+    changes: cuts.map(({ changes }) => changes),
+    promised: Math.max(...cuts.map(({ promised }) => promised)),
+    logs: cuts.flatMap(({ logs }) => logs).map(({ task, cursor, last }) => ({ task, cursor, end: last })),
+    positions: pairsOf(cuts.flatMap(({ positions }) => positions)),
+    owners: ownersOf(cuts.flatMap(({ leases }) => leases)),
+    watermarks,
+    splits,
+    definition: definition!,
   };
 }
 

@@ -150,20 +150,18 @@ export class Uploader {
   private async scan(link: Link, journals: Map<string, Journal>, packer: Packer): Promise<number> {
     const { session } = this.setup;
     // A table that is created after this listing is wholly in the journal.
-    let [epoch, inventory] = await link.run<[number, Buffer[]]>('scan', [session]);
-    const tables = inventory
-      .flatMap((key) => link.keys.parseTable(key.toString()) ?? [])
+    let { epoch, keys } = await link.run('list-inventory', { session });
+    const tables = keys
+      .flatMap((key) => link.keys.parseTable(key) ?? [])
       .filter(({ group }) => journals.has(groupTask(group)))
       .map((table) => ({ ...table, cursor: '0' }));
     while (tables.length > 0) {
       const round = tables.splice(-SCANS_AT_ONCE);
       const steps = await Promise.all(
-        round.map(({ group, table, cursor }) =>
-          link.run<[number, Buffer, Buffer]>('scan', [session, group, table, cursor]),
-        ),
+        round.map(({ group, table, cursor }) => link.run('scan', { session, group, name: table, cursor })),
       );
-      for (const [at, [stepEpoch, cursor, writes]] of steps.entries()) {
-        const table = { ...round[at]!, cursor: cursor.toString() };
+      for (const [at, { epoch: stepEpoch, cursor, writes }] of steps.entries()) {
+        const table = { ...round[at]!, cursor };
         if (table.cursor !== '0') tables.push(table);
         epoch = Math.max(epoch, stepEpoch);
         await packer.add([groupTask(table.group), 'writes', writes], epoch);

@@ -12,7 +12,7 @@ import { readDeaths } from '../storage/redis/crash-notes.js';
 import { RECOVERY_LEASE_MS } from '../storage/redis/generation.js';
 import { decodeLastRestore } from '../storage/redis/last-restore.js';
 import type { Link } from '../storage/redis/link.js';
-import { inspect, type JobRecord, pairsOf, parseRecord, type RawValues, tagsOf } from '../storage/redis/record.js';
+import { inspect, type JobRecord, pairsOf, parseRecord, tagsOf } from '../storage/redis/record.js';
 import { Shards } from '../storage/redis/shards.js';
 import type { Definition } from '../streams/definition.js';
 import { decodeSplitPosition } from '../streams/split-position.js';
@@ -34,15 +34,6 @@ const FIELDS = [
   'completed',
 ] as const;
 
-type RawFigures = [
-  now: number,
-  record: RawValues,
-  sessions: [session: Buffer, report: Buffer | false][],
-  shape: Buffer | false,
-  samples: Buffer[],
-  checkpoints: Buffer[],
-];
-
 /** What the samples of older versions lack. */
 const OLDER_SAMPLE: Partial<StatusSample> = { busiestStepPerSecond: null, worstLatency: null };
 
@@ -50,13 +41,20 @@ const parse = <T>(json: Buffer): T => JSON.parse(json.toString());
 
 /** Reads what a status is made of. It needs no worker and no code. `linkTo` gives the link for a shard's tag, or the home's. */
 export async function readStatusInputs(job: string, linkTo: (tag?: string) => Link): Promise<StatusInputs> {
-  const [now, values, live, published, samples, checkpoints] = await linkTo().run<RawFigures>('figures', [FIELDS]);
+  const {
+    now,
+    values,
+    sessions: live,
+    topology,
+    samples,
+    checkpoints,
+  } = await linkTo().run('read-status', { fields: FIELDS });
   const record = parseRecord(FIELDS, values);
   checkFormat(record.format, `The job '${job}' in Redis`);
   const definition: Definition | undefined = record.definition ? JSON.parse(record.definition) : undefined;
-  const shape = published ? parse<Topology>(published) : storedShape(definition);
+  const shape = topology ? parse<Topology>(topology) : storedShape(definition);
   const sessions: StatusInputs['sessions'] = new Map(
-    live.map(([id, report]) => [id.toString(), report ? parse(report) : undefined]),
+    live.map(({ session, report }) => [session, report ? parse(report) : undefined]),
   );
   const links = [linkTo(), ...tagsOf(record).slice(1).map(linkTo)];
   const groups = Array.from({ length: definition?.keyGroups ?? 0 }, (_, group) => group);

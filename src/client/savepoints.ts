@@ -76,7 +76,7 @@ function checkName(name: string): string {
 }
 
 async function submit(job: JobView, request: SavepointRequest, signal: AbortSignal): Promise<void> {
-  for (let unmannedSince: number | undefined; ; await sleep(LOOK_AGAIN_MS, undefined, { signal })) {
+  for (let noWorkersSince: number | undefined; ; await sleep(LOOK_AGAIN_MS, undefined, { signal })) {
     if (!(await job.look())) continue;
     if (!job.definition.checkpoints) {
       throw new TerminalError(`The job '${job.name}' takes no checkpoints, and so no savepoints: turn them on first.`, {
@@ -85,8 +85,8 @@ async function submit(job: JobView, request: SavepointRequest, signal: AbortSign
     }
     signal.throwIfAborted();
     const answer = await job.link
-      .run<Buffer>('ask-savepoint', [request.id, JSON.stringify(request)])
-      .then(String, (error) => (error instanceof Fenced ? 'changed' : Promise.reject(error)));
+      .run('ask-savepoint', { id: request.id, request: JSON.stringify(request) })
+      .catch((error) => (error instanceof Fenced ? 'changed' : Promise.reject(error)));
     if (answer === 'taken') return;
     if (answer === 'stopped') throw stoppedError(job.name);
     if (answer === 'busy') {
@@ -94,8 +94,8 @@ async function submit(job: JobView, request: SavepointRequest, signal: AbortSign
         code: 'savepoint-busy',
       });
     }
-    unmannedSince = answer === 'unmanned' ? (unmannedSince ?? performance.now()) : undefined;
-    if (unmannedSince !== undefined && performance.now() - unmannedSince > NO_WORKER_MS) {
+    noWorkersSince = answer === 'no-workers' ? (noWorkersSince ?? performance.now()) : undefined;
+    if (noWorkersSince !== undefined && performance.now() - noWorkersSince > NO_WORKER_MS) {
       throw new TerminalError(
         `No worker runs the job '${job.name}', and a savepoint needs one: start a worker first.`,
         {

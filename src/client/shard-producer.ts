@@ -5,6 +5,7 @@ import { DEAD_LETTERS } from '../dispatcher/dead-letter.js';
 import { Outbox, type Reply } from '../dispatcher/outbox.js';
 import { DISCARD_DAMAGE } from '../engine/damaged-keys.js';
 import { Fenced, type Link } from '../storage/redis/link.js';
+import type { ScriptReply } from '../storage/redis/protocol.js';
 import { isSameProcess } from '../storage/redis/server.js';
 import { bySequence, type Pending } from './pending.js';
 import { stoppedError } from './savepoints.js';
@@ -16,7 +17,7 @@ const FULL_RETRY_MS = 25;
 const WATCH_MS = 50;
 const REPLY_BLOCK_MS = 2000;
 
-type Answer = 'taken' | 'repeated' | 'full' | 'stopped' | 'changed';
+type Answer = ScriptReply<'send'> | 'changed';
 
 /**
  * Carries a client's messages to one shard and its replies back. One numbered batch is in flight at a time, which
@@ -137,12 +138,19 @@ export class ShardProducer {
       request.sending(history);
       outbox.post(request.message);
     }
-    const args = [this.id, serial, history, definition.maxBacklogBytes, outbox.drain().frames, this.lastReply ?? false];
+    const args = {
+      client: this.id,
+      serial,
+      history,
+      maxBacklogBytes: definition.maxBacklogBytes,
+      frames: outbox.drain().frames,
+      lastReplyRead: this.lastReply,
+    };
     const script = batch.every(({ message }) => [DEAD_LETTERS, DISCARD_DAMAGE].includes(message.route.operator))
       ? 'send-orders'
       : 'send';
     try {
-      return (await link.run<Buffer>(script, args, server)).toString() as Answer;
+      return await link.run(script, args, server);
     } catch (error) {
       if (error instanceof Fenced) return 'changed';
       throw error;
@@ -211,8 +219,8 @@ export class ShardProducer {
   private async askForCheckpoint(requests: Pending[]): Promise<void> {
     if (requests.length === 0) return;
     try {
-      const [epoch, history] = await this.view.link.run<[number, Buffer]>('want-checkpoint', [true]);
-      const stateId = this.view.stateIdOf(history.toString());
+      const { epoch, history } = await this.view.link.run('want-checkpoint', { isPromised: true });
+      const stateId = this.view.stateIdOf(history);
       for (const request of requests) if (request.sentTo === stateId) request.epoch = epoch;
     } catch (error) {
       if (!(error instanceof Fenced)) throw error;

@@ -15,13 +15,13 @@ export function measureGroups(shards: Shards, groups: number[], indexes: string[
     async (link, own) => {
       const sizes: GroupSize[] = [];
       for (let from = 0; from < own.length; from += groupsPerCall) {
-        const args = [own.slice(from, from + groupsPerCall), STATE_TABLE, DEAD_LETTER_TABLE, indexes];
-        for (const [stateBytes, deadLetters, timerKeys, frames] of await link.run<[number, number, number, number][]>(
-          'measure',
-          args,
-        )) {
-          sizes.push({ stateBytes, deadLetters, timerKeys, frames });
-        }
+        const args = {
+          groups: own.slice(from, from + groupsPerCall),
+          stateTable: STATE_TABLE,
+          deadLetterTable: DEAD_LETTER_TABLE,
+          indexes,
+        };
+        sizes.push(...(await link.run('measure-groups', args)));
       }
       return sizes;
     },

@@ -6,6 +6,8 @@ export interface Mutation {
   readonly only: RegExp;
 }
 
+const UNSTAMPED = 'observe_stamp(Stamp { shard = stamp[Stamp.shard], epoch = 0, version = stamp[Stamp.version] })';
+
 const withoutStamp = (edit: Mutation['edits'][number]): Mutation => ({
   edits: [edit],
   shards: 3,
@@ -25,17 +27,17 @@ export const MUTATIONS: Record<string, Mutation> = {
   },
   'epoch-stamp': withoutStamp({
     file: 'src/storage/redis/lua/barrier.lua',
-    text: 'cut_unless_done(stamp[2])',
+    text: 'cut_unless_done(epoch)',
     becomes: '',
   }),
   'entry-stamp': withoutStamp({
     file: 'src/storage/redis/lua/deliver.lua',
-    text: 'hear(stamp)',
-    becomes: 'hear({ stamp[1], 0, stamp[3] })',
+    text: 'observe_stamp(stamp)',
+    becomes: UNSTAMPED,
   }),
   'acknowledgement-stamp': withoutStamp({
     file: 'src/storage/redis/lua/commit.lua',
-    text: 'hear(advance[6])',
-    becomes: 'hear({ advance[6][1], 0, advance[6][3] })',
+    text: 'observe_stamp(stamp)',
+    becomes: UNSTAMPED,
   }),
 };

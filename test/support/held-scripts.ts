@@ -6,7 +6,7 @@ export interface ScriptCall {
   name: string;
   /** The number in the shard's hash tag. */
   shard: number;
-  args: unknown[];
+  args: Record<string, unknown>;
 }
 
 export interface Hold {
@@ -21,14 +21,14 @@ export function heldScripts(): { hold(matches: (call: ScriptCall) => boolean): H
   const done: ScriptCall[] = [];
   const { run } = Link.prototype;
   const spy = vi.spyOn(Link.prototype, 'run').mockImplementation(async function (this: Link, name, args, server) {
-    const call = { name, shard: Number(/:(\d+)[.}]/.exec(this.keys.job)![1]), args: args as unknown[] };
+    const call = { name, shard: Number(/:(\d+)[.}]/.exec(this.keys.job)![1]), args: args as ScriptCall['args'] };
     for (const [hold, { matches, released }] of holds) {
       if (!matches(call)) continue;
       hold.count++;
       await released;
     }
     const answer = await run.call(this, name, args, server);
-    if (name !== 'poll' && name !== 'glance') done.push(call);
+    if (name !== 'poll' && name !== 'read-levels') done.push(call);
     return answer;
   });
   onTestFinished(() => {

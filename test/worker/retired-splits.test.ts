@@ -227,7 +227,7 @@ test('the coordinator reads the positions of the splits being read, and not of a
   let most = 0;
   const spy = vi.spyOn(Link.prototype, 'run').mockImplementation(async function (this: Link, name, args, server) {
     const answer = await run.call(this, name, args, server);
-    if (name === 'survey') most = Math.max(most, (((answer as unknown[])[4] as unknown[]).length ?? 0) / 2);
+    if (name === 'survey') most = Math.max(most, ((answer as { positions?: Buffer[] }).positions?.length ?? 0) / 2);
     return answer;
   });
   onTestFinished(() => spy.mockRestore());

@@ -78,7 +78,7 @@ export async function refill(
   const former = new Set([...tagsOf(before), ...(manifest?.shards ?? [])].filter((tag) => !tags.includes(tag)));
   const unused = await Promise.all([...former].filter((tag) => tag.startsWith(`${job}:`)).map(setup.linkTo));
   await generation.extendTo([...others, ...unused], 'restoring');
-  for (const link of unused) await generation.run(link, 'drop', []);
+  for (const link of unused) await generation.run(link, { action: 'drop', keys: [] });
 
   const hasLost = manifest ? !isExpected : !afresh && (marked !== undefined || before.tags !== '');
   if (manifest && hasLost)

@@ -86,8 +86,8 @@ async function deleteShard(generation: Generation, link: Link): Promise<void> {
       redis.scan(cursor, 'MATCH', `${link.keys.shard}:*`, 'COUNT', 1000),
     );
     const doomed = found.filter((key) => key !== link.keys.job);
-    if (doomed.length > 0) await generation.run(link, 'clear', doomed);
+    if (doomed.length > 0) await generation.run(link, { action: 'clear', keys: doomed });
     cursor = next;
   } while (cursor !== '0');
-  await generation.run(link, 'drop', []);
+  await generation.run(link, { action: 'drop', keys: [] });
 }

@@ -1,4 +1,3 @@
-import { type LuaInput, Packed } from '../../base/encoding/lua-pack.js';
 import { parseTask } from '../../dispatcher/tasks.js';
 import { decodeGroupPosition } from '../../engine/position.js';
 import {
@@ -40,9 +39,9 @@ export class Restore {
     );
     const positions = map.split(positionsFrom(filling.positions), ([task]) => map.ofTask(task));
     await shards.each(async (link, shard) => {
-      await generation.run(link, 'clear', this.keysOf(link, shard, logs[shard]!));
-      const cursors = logs[shard]!.map((task) => [task, filling.logs[task]?.[0] ?? 0]);
-      await generation.run(link, 'logs', cursors, positions[shard]!.flat());
+      await generation.run(link, { action: 'clear', keys: this.keysOf(link, shard, logs[shard]!) });
+      const cursors = logs[shard]!.map((task) => ({ task, cursor: filling.logs[task]?.[0] ?? 0 }));
+      await generation.run(link, { action: 'logs', logs: cursors, positions: positions[shard]!.flat() });
     });
     for await (const parts of filling.parts()) {
       const shares = map.split(parts, ([task]) => map.ofTask(task));
@@ -79,15 +78,15 @@ export class Restore {
 
   private async apply(link: Link, parts: ObjectPart[]): Promise<void> {
     for (let from = 0; from < parts.length; ) {
-      const writes: LuaInput[] = [];
-      const frames: LuaInput[] = [];
+      const groups: { group: string; writes: Buffer }[] = [];
+      const frames: [task: string, frame: Buffer][] = [];
       for (let bytes = 0; from < parts.length && bytes < STEP_BYTES; from++) {
         const [task, kind, part] = parts[from]!;
         if (kind === 'entry') frames.push([task, part]);
-        else writes.push([task.slice(task.indexOf(':') + 1), new Packed(part)]);
+        else groups.push({ group: task.slice(task.indexOf(':') + 1), writes: part });
         bytes += part.length;
       }
-      await this.generation.run(link, 'data', writes, frames);
+      await this.generation.run(link, { action: 'data', groups, frames });
     }
   }
 

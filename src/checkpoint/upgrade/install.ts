@@ -1,5 +1,4 @@
 import { decode, encode } from '../../base/encoding/codec.js';
-import { Packed } from '../../base/encoding/lua-pack.js';
 import { parseTask } from '../../dispatcher/tasks.js';
 import { Cell } from '../../state/cell.js';
 import { StateLayout } from '../../state/layout.js';
@@ -41,17 +40,21 @@ export class Installation {
       });
 
     await store(history.deleting);
-    for (const { task, bytes } of logs) await generation.run(shards.ofTask(task), 'forget', [task], bytes);
+    for (const { task, bytes } of logs)
+      await generation.run(shards.ofTask(task), { action: 'forget', tasks: [task], outputBytes: bytes });
     for (const removal of history.deleting) await this.delete(removal);
     for (const link of shards.all.slice(1)) await this.amend(link, {});
     await store([]);
     // A shard that loses this in a failover then disagrees with the others, and the job is restored.
-    const versions = await shards.each(async (link, shard) => [shard, (await inspect(link, ['version'])).version]);
-    await shards.each((link) => generation.run(link, 'amend', [], versions));
+    const versions = await shards.each(async (link, shard) => ({
+      shard,
+      version: (await inspect(link, ['version'])).version,
+    }));
+    await shards.each((link) => generation.run(link, { action: 'amend', fields: [], versions }));
   }
 
   private amend(link: Link, fields: Partial<JobRecord>): Promise<void> {
-    return this.generation.run(link, 'amend', flatFields(fields), false);
+    return this.generation.run(link, { action: 'amend', fields: flatFields(fields) });
   }
 
   private async logsOf(removals: Removal[]): Promise<{ task: string; end: number; bytes: number }[]> {
@@ -77,7 +80,9 @@ export class Installation {
         return task.kind === 'split' && task.source === removal.id;
       });
       const shares = shards.map.split(splits, (task) => shards.map.ofTask(task));
-      await shards.each((link, shard) => generation.run(link, 'forget', shares[shard]!, 0));
+      await shards.each((link, shard) =>
+        generation.run(link, { action: 'forget', tasks: shares[shard]!, outputBytes: 0 }),
+      );
       await this.unlist(shards.home, 'splits', removal.id);
     } else if (removal.kind === 'operator' || removal.kind === 'state') {
       await shards.each(async (link, shard) => {
@@ -130,7 +135,8 @@ export class Installation {
 
   private async write(group: number, writes: Writes): Promise<void> {
     if (writes.count === 0) return;
-    await this.generation.run(this.shards.ofGroup(group), 'data', [[String(group), new Packed(writes.pack())]]);
+    const groups = [{ group: String(group), writes: writes.pack() }];
+    await this.generation.run(this.shards.ofGroup(group), { action: 'data', groups, frames: [] });
   }
 }
 

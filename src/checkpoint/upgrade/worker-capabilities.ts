@@ -12,8 +12,8 @@ export async function readWorkerCapabilities(
   home: Link,
   unless = '',
 ): Promise<{ code: string; sessions: Map<string, Capabilities> }> {
-  const [code, sessions] = await home.run<[Buffer, [Buffer, Buffer][]]>('crew', [unless || false]);
-  return { code: String(code), sessions: new Map(sessions.map(([id, can]) => [String(id), JSON.parse(String(can))])) };
+  const { code, sessions } = await home.run('read-capabilities', { unlessCode: unless || undefined });
+  return { code, sessions: new Map(sessions.map(({ session, capabilities }) => [session, JSON.parse(capabilities)])) };
 }
 
 /** The newest format that this worker and every live session read. */

@@ -37,22 +37,20 @@ export interface Deaths {
   deaths: Death[];
 }
 
-type RawDeath = [session: Buffer, at: number, note: Buffer, report: Buffer, isSettled: boolean];
-
 /** Reads the deaths of one instance of a job. With a session, it first stores that one's note and marks deaths as settled. */
 export async function readDeaths(
   home: Link,
   instance: string,
   { session = '', note, settled = [] }: { session?: string; note?: SessionNote; settled?: string[] } = {},
 ): Promise<Deaths> {
-  const args = [session, note ? JSON.stringify(note) : false, settled];
-  const [now, raw] = await home.run<[number, RawDeath[]]>('crashes', args);
-  const deaths = raw.map(
-    ([dead, at, noted, report, isSettled]): Death => ({
-      ...(JSON.parse(String(noted)) as SessionNote),
-      session: String(dead),
-      at,
-      report: report.length > 0 ? JSON.parse(String(report)) : undefined,
+  const ownNote = note && JSON.stringify(note);
+  const { now, deaths: stored } = await home.run('sync-crash-notes', { session, ownNote, settled });
+  const deaths = stored.map(
+    ({ session, foundAt, note, report, isSettled }): Death => ({
+      ...(JSON.parse(note) as SessionNote),
+      session,
+      at: foundAt,
+      report: report === '' ? undefined : JSON.parse(report),
       isSettled,
     }),
   );

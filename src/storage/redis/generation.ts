@@ -1,7 +1,7 @@
 import { within } from '../../base/async/signal.js';
-import type { LuaInput } from '../../base/encoding/lua-pack.js';
 import { randomId } from '../../base/random-id.js';
 import { Fenced, type Link } from './link.js';
+import type { ScriptArgs, ScriptReply } from './protocol.js';
 import { flatFields, type JobRecord } from './record.js';
 
 /** A recovery that gives no sign of life for this long is started again by another worker. */
@@ -9,8 +9,19 @@ export const RECOVERY_LEASE_MS = 3000;
 /** A recovery may have failed because Redis is out of reach, and its error must not wait for that to end. */
 const GIVE_UP_PATIENCE_MS = 500;
 
-/** The actions of `restore.lua`. */
-type Action = 'clear' | 'drop' | 'logs' | 'data' | 'forget' | 'amend' | 'finish';
+type RestoreArgs = ScriptArgs<'restore'>;
+type Takes<Action extends RestoreArgs['action'], Names extends keyof RestoreArgs> = { action: Action } & {
+  [Name in Names]: NonNullable<RestoreArgs[Name]>;
+};
+
+/** The numbered actions of `restore.lua`, each with the arguments that it takes. */
+type RecoveryStep =
+  | Takes<'clear' | 'drop', 'keys'>
+  | Takes<'logs', 'logs' | 'positions'>
+  | Takes<'data', 'groups' | 'frames'>
+  | Takes<'forget', 'tasks' | 'outputBytes'>
+  | (Takes<'amend', 'fields'> & Pick<RestoreArgs, 'versions'>)
+  | Takes<'finish', 'fields' | 'backlogBytes'>;
 
 /** A generation that this worker is bringing about. Its token fences every step against a later recovery. */
 export class Generation {
@@ -38,8 +49,9 @@ export class Generation {
     unlessRunning = false,
   ): Promise<Generation> {
     const token = randomId(8);
-    const [, id] = await start(home, [seen, Math.max(above, Number(seen)) + 1, token, unlessRunning], fields);
-    return new Generation(id.toString(), home, token);
+    const atLeast = Math.max(above, Number(seen)) + 1;
+    const { generation } = await start(home, { seen, atLeast, token, unlessRunning }, fields);
+    return new Generation(generation, home, token);
   }
 
   /** Fences other shards. */
@@ -47,23 +59,26 @@ export class Generation {
     // The home shard may have turned out to be on an old master, whose word must not count in the others.
     if (links.length > 0) await this.confirm();
     const answers = await Promise.all(
-      links.map((link) => start(link, [false, Number(this.id), this.token, false], { status })),
+      links.map((link) =>
+        start(link, { atLeast: Number(this.id), token: this.token, unlessRunning: false }, { status }),
+      ),
     );
-    const ahead = answers.filter(([taken]) => !taken).map(([, id]) => Number(id.toString()));
+    const ahead = answers.filter(({ isTaken }) => !isTaken).map(({ generation }) => Number(generation));
     if (ahead.length === 0) return;
     // Either another worker has taken over, and this is refused, or the home shard has lost its record and has the slower clock.
-    await start(this.home, [this.id, Math.max(...ahead) + 1, randomId(8), false], { restoredAt: 0 });
+    const atLeast = Math.max(...ahead) + 1;
+    await start(this.home, { seen: this.id, atLeast, token: randomId(8), unlessRunning: false }, { restoredAt: 0 });
     throw new Fenced('a shard is in a newer generation');
   }
 
   /** Throws if another worker has taken the recovery over. */
   async confirm(): Promise<void> {
-    await this.home.run('restore', [this.token, 0, 'hold']);
+    await this.home.run('restore', { token: this.token, step: 0, action: 'hold' });
   }
 
   /** Steps in one shard must not overlap. */
-  async run(link: Link, action: Action, payload: LuaInput, more: LuaInput = []): Promise<void> {
-    await link.run('restore', [this.token, ++this.step, action, payload, more]);
+  async run(link: Link, step: RecoveryStep): Promise<void> {
+    await link.run('restore', { token: this.token, step: ++this.step, ...step });
   }
 
   /** Lets the job run. The home shard goes last, since it is the one that workers ask. */
@@ -73,12 +88,11 @@ export class Generation {
   ): Promise<void> {
     const finish = (shard: number): Promise<void> => {
       const { fields, backlog = 0 } = of(shard);
-      return this.run(
-        links[shard]!,
-        'finish',
-        flatFields({ ...fields, verified: this.id, status: 'running' }),
-        backlog,
-      );
+      return this.run(links[shard]!, {
+        action: 'finish',
+        fields: flatFields({ ...fields, verified: this.id, status: 'running' }),
+        backlogBytes: backlog,
+      });
     };
     await Promise.all([...links.keys()].slice(1).map(finish));
     await finish(0);
@@ -91,7 +105,7 @@ export class Generation {
     } catch (error) {
       // A worker that is fenced tries again at once, so there the lease is what paces it.
       if (!(error instanceof Fenced))
-        await within(GIVE_UP_PATIENCE_MS, this.home.run('restore', [this.token, 0, 'give-up']));
+        await within(GIVE_UP_PATIENCE_MS, this.home.run('restore', { token: this.token, step: 0, action: 'give-up' }));
       throw error;
     }
   }
@@ -102,6 +116,10 @@ export class Generation {
   }
 }
 
-function start(link: Link, args: LuaInput[], fields: Partial<JobRecord>): Promise<[taken: boolean, id: Buffer]> {
-  return link.run('new-generation', [...args, flatFields({ ...fields, server: link.server! })]);
+function start(
+  link: Link,
+  args: Omit<ScriptArgs<'new-generation'>, 'fields'>,
+  fields: Partial<JobRecord>,
+): Promise<ScriptReply<'new-generation'>> {
+  return link.run('new-generation', { ...args, fields: flatFields({ ...fields, server: link.server! }) });
 }

@@ -43,10 +43,10 @@ export const LUA_KEY_NAMES = `
 local JOB = KEYS[1]
 local SHARD = string.sub(JOB, 1, -4)
 local SESSIONS, LEAVING, LEASES = SHARD .. 'sessions', SHARD .. 'leaving', SHARD .. 'leases'
-local COMMITS, REPORTS, ABILITIES = SHARD .. 'commits', SHARD .. 'reports', SHARD .. 'abilities'
+local COMMITS, REPORTS, CAPABILITIES = SHARD .. 'commits', SHARD .. 'reports', SHARD .. 'abilities'
 local CRASHES = SHARD .. 'crashes'
 local CURSORS, POSITIONS, INVENTORY = SHARD .. 'cursors', SHARD .. 'positions', SHARD .. 'inventory'
-local FIGURES, SAMPLES, CHECKPOINT_HISTORY = SHARD .. 'figures', SHARD .. 'samples', SHARD .. 'checkpoint-history'
+local METRICS, SAMPLES, CHECKPOINT_HISTORY = SHARD .. 'figures', SHARD .. 'samples', SHARD .. 'checkpoint-history'
 local function log_key(task) return SHARD .. 'log:' .. task end
 local function table_key(group, name) return SHARD .. 'table:' .. group .. ':' .. name end
 local function replies_key(client) return SHARD .. 'replies:' .. client end

@@ -1,12 +1,13 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Redis } from 'ioredis';
 import { unlessAborted } from '../../base/async/signal.js';
-import { type LuaInput, unpackFromLua } from '../../base/encoding/lua-pack.js';
+import { unpackFromLua } from '../../base/encoding/lua-pack.js';
 import { isSetupError } from '../../base/errors.js';
 import type { Keys } from './keys.js';
 import { forbidden } from './permissions.js';
+import { decodeReply, encodeArgs, type ScriptArgs, type ScriptName, type ScriptReply } from './protocol.js';
 import { ScriptRequest } from './script-request.js';
-import { type ScriptName, script } from './scripts.js';
+import { script } from './scripts.js';
 import { greet, isBadLogin, isForbidden, replyOf } from './server.js';
 import type { Servers } from './servers.js';
 
@@ -60,13 +61,14 @@ export class Link {
   }
 
   /** With `server`, the script is sent to no other, and meeting another throws `Fenced`. */
-  async run<T>(name: ScriptName, args: LuaInput, server?: string): Promise<T> {
-    const request = new ScriptRequest(script(name), this.options.servers.scriptKeys(this.keys.job), args);
+  async run<Name extends ScriptName>(name: Name, args: ScriptArgs<Name>, server?: string): Promise<ScriptReply<Name>> {
+    const keys = this.options.servers.scriptKeys(this.keys.job);
+    const request = new ScriptRequest(script(name), keys, encodeArgs(name, args));
     const reply = await this.call((redis) => {
       if (server !== undefined && server !== this.server) throw new Fenced(SERVER_CHANGED);
       return request.send(redis);
     }, request.packed.length);
-    return unpackFromLua<T>(reply);
+    return decodeReply(name, unpackFromLua(reply));
   }
 
   /** The command must be harmless to repeat, and may name only keys of this link's shard. `bytes` is its size, if large. */

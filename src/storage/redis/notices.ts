@@ -1,11 +1,12 @@
 import { unpackFromLua } from '../../base/encoding/lua-pack.js';
 import type { Link } from './link.js';
+import { TUPLES, type TupleValue } from './protocol.js';
 
 /** Redis keeps at least this many of a session's latest notices, as `prelude.lua` asks. */
 const KEPT = 32;
 
 /** An entry that was added to a group's mailbox. Its frame comes along only if the script added little in all. */
-export type MailboxNotice = [group: number, number: number, frame: Buffer | false];
+export type MailboxNotice = TupleValue<'Notice'>;
 
 /**
  * Tells a session what is added to the mailboxes that it holds in one shard, for the price of waiting on one key.
@@ -33,7 +34,7 @@ export class Notices {
     if (notices.length >= KEPT) return undefined;
     const additions: MailboxNotice[] = [];
     for (const [, fields] of notices)
-      for (const addition of unpackFromLua<MailboxNotice[]>(fields[1]!)) additions.push(addition);
+      for (const addition of unpackFromLua<unknown[]>(fields[1]!)) additions.push(TUPLES.Notice.decode(addition));
     return additions;
   }
 }

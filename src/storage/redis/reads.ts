@@ -3,6 +3,7 @@ import type { FetchFields, FetchOptions, FieldRequest } from '../../state/load.j
 import { STATE_TABLE, scoreFromText } from '../../state/tables.js';
 import type { IndexEntry } from '../../timers/due-index.js';
 import type { Link } from './link.js';
+import type { Streams } from './protocol.js';
 import type { Shards } from './shards.js';
 
 /** About how much of a log is read at a time. */
@@ -22,8 +23,6 @@ const MAX_XREAD_BYTES = 48 * 1024 * 1024;
 /** A `tailLogs` that returns less than this has not stopped because of size. */
 export const TAIL_BYTES: number = 4 * 1024 * 1024;
 const LOGS_PER_CALL = 4096;
-
-type Streams = [key: Buffer, entries: [id: Buffer, fields: Buffer[]][]][];
 
 export interface LogEntry {
   task: string;
@@ -66,14 +65,14 @@ async function fetchFrom(
   const answers = requests.map((): (Buffer | undefined)[] => []);
   const isAnswered = (at: number): boolean => answers[at]!.length === requests[at]!.fields.length;
   for (let next = 0, bytes = 0; next < requests.length && (bytes === 0 || bytes < maxBytes); ) {
-    const asked: [group: number, fields: string[]][] = [];
+    const asked: FieldRequest[] = [];
     for (let at = next, room = isAtomic ? Infinity : FIELDS_PER_CALL; at < requests.length && room > 0; at++) {
       const fields = requests[at]!.fields.slice(answers[at]!.length, answers[at]!.length + room);
-      asked.push([requests[at]!.group, fields]);
+      asked.push({ group: requests[at]!.group, fields });
       room -= fields.length;
     }
-    const limit = isAtomic ? false : Math.max(1, Math.min(FIELD_BYTES_PER_CALL, maxBytes - bytes));
-    for (const value of await link.run<(Buffer | false)[]>('fetch', [session, table, asked, limit])) {
+    const limit = isAtomic ? undefined : Math.max(1, Math.min(FIELD_BYTES_PER_CALL, maxBytes - bytes));
+    for (const value of await link.run('fetch', { session, name: table, requests: asked, maxBytes: limit })) {
       while (isAnswered(next)) next++;
       answers[next]!.push(value || undefined);
       if (value) bytes += value.length;
@@ -88,7 +87,7 @@ export function haveState(shards: Shards, session: string, groups: number[]): Pr
   return shards.scatter(
     groups,
     (group) => shards.map.ofGroup(group),
-    (link, share) => link.run<boolean[]>('has-table', [session, STATE_TABLE, share]),
+    (link, share) => link.run('has-table', { session, name: STATE_TABLE, groups: share }),
   );
 }
 
@@ -110,8 +109,8 @@ export function fetchIndexes(shards: Shards, session: string, requests: IndexReq
 }
 
 async function fetchIndexesFrom(link: Link, session: string, requests: IndexRequest[]): Promise<IndexEntry[][]> {
-  const args = [session, requests.map(({ group, table, limit }) => [group, table, limit]), INDEX_BYTES_PER_CALL];
-  return (await link.run<Buffer[][]>('fetch-indexes', args)).map((flat) =>
+  const asked = requests.map(({ group, table, limit }) => ({ group, name: table, limit }));
+  return (await link.run('fetch-indexes', { session, requests: asked, maxBytes: INDEX_BYTES_PER_CALL })).map((flat) =>
     Array.from({ length: flat.length / 2 }, (_, at) => [
       flat[2 * at]!.toString(),
       scoreFromText(flat[2 * at + 1]!.toString()),
@@ -123,9 +122,8 @@ async function fetchIndexesFrom(link: Link, session: string, requests: IndexRequ
 export async function* readLogs(link: Link, session: string, ranges: LogRange[]): AsyncGenerator<LogEntry[]> {
   const left = new Map(ranges.filter(({ cursor, end }) => cursor < end).map((range) => [range.task, { ...range }]));
   while (left.size > 0) {
-    const requests = Array.from(left.values(), ({ task, cursor, end }) => [task, cursor + 1, end]);
-    const found = await link.run<[Buffer, number, Buffer][]>('read-log', [session, requests, LOG_READ_BYTES]);
-    const entries = found.map(([task, number, frame]) => ({ task: task.toString(), number, frame }));
+    const requests = Array.from(left.values(), ({ task, cursor, end }) => ({ task, first: cursor + 1, last: end }));
+    const entries = await link.run('read-log', { session, requests, maxBytes: LOG_READ_BYTES });
     for (const { task, number } of entries) {
       const range = left.get(task)!;
       range.cursor = number;
@@ -171,8 +169,12 @@ async function xread(link: Link, logs: LogCursor[], count: number, blockMs: numb
 async function tailBySize(link: Link, logs: LogCursor[], count: number): Promise<Streams> {
   const streams: Streams = [];
   for (let from = 0, bytes = 0; from < logs.length && bytes < TAIL_BYTES; from += LOGS_PER_CALL) {
-    const cursors = logs.slice(from, from + LOGS_PER_CALL).map(({ task, cursor }) => [task, cursor]);
-    for (const stream of await link.run<Streams>('tail-logs', [cursors, count, TAIL_BYTES - bytes])) {
+    const cursors = logs.slice(from, from + LOGS_PER_CALL);
+    for (const stream of await link.run('tail-logs', {
+      logs: cursors,
+      maxEntries: count,
+      maxBytes: TAIL_BYTES - bytes,
+    })) {
       streams.push(stream);
       for (const [, fields] of stream[1]) bytes += fields[1]!.length;
     }

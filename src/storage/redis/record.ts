@@ -137,7 +137,7 @@ export async function inspect<Field extends keyof JobRecord>(
   link: Link,
   fields: readonly Field[],
 ): Promise<Inspected<Field>> {
-  const [now, workers, leasedUntil, values] = await link.run<[number, number, number, RawValues]>('inspect', [fields]);
+  const { now, workers, leasedUntil, values } = await link.run('inspect', { fields });
   return { ...parseRecord(fields, values), now, workers, leasedUntil };
 }
 

@@ -1,42 +1,10 @@
 import { createHash } from 'node:crypto';
 import { LUA_KEY_NAMES } from './keys.js';
 import { luaFile } from './lua-files.js';
+import { resolveNames } from './lua-names.js';
+import { SCRIPTS, type ScriptName, type ScriptProtocol, TUPLES } from './protocol.js';
 
-/** The files in `lua/`, each one atomic step. */
-export type ScriptName =
-  | 'ask-savepoint'
-  | 'commit'
-  | 'count-letters'
-  | 'crash-report'
-  | 'crashes'
-  | 'crew'
-  | 'cut'
-  | 'deliver'
-  | 'direct'
-  | 'fetch'
-  | 'fetch-indexes'
-  | 'figures'
-  | 'glance'
-  | 'has-table'
-  | 'inspect'
-  | 'join'
-  | 'measure'
-  | 'new-generation'
-  | 'poll'
-  | 'publish'
-  | 'read-log'
-  | 'renew'
-  | 'report'
-  | 'resign'
-  | 'restore'
-  | 'scan'
-  | 'send'
-  | 'send-orders'
-  | 'summary'
-  | 'survey'
-  | 'tail-logs'
-  | 'wake'
-  | 'want-checkpoint';
+export type { ScriptName };
 
 export interface Script {
   readonly source: string;
@@ -45,13 +13,23 @@ export interface Script {
 
 const scripts = new Map<ScriptName, Script>();
 
-/** A script with its includes: the key names and the prelude always, and others by a line `--@name`. */
+/**
+ * A script as Redis runs it. The key names and the prelude follow its first line, which holds its flags. Each line
+ * `--@name` is replaced by that file, and the names of tuples by their positions.
+ */
 export function script(name: ScriptName): Script {
   let found = scripts.get(name);
   if (!found) {
-    const source = luaFile(name)
-      .replace(/^--@(\w+)/gm, (_, include: string) => luaFile(include))
+    const joined = luaFile(name)
+      .replace(/^--@([\w-]+)/gm, (_, include: string) => luaFile(include))
       .replace('\n', () => `\n${LUA_KEY_NAMES}${luaFile('prelude')}`);
+    const { args, plainArgs, reply }: ScriptProtocol = SCRIPTS[name];
+    const source = resolveNames(name, joined, {
+      ...TUPLES,
+      Args: args,
+      Argv: plainArgs && { names: ['packed', ...plainArgs.names] },
+      Reply: reply.names && { names: reply.names },
+    });
     found = { source, sha: createHash('sha1').update(source).digest('hex') };
     scripts.set(name, found);
   }

@@ -1,7 +1,7 @@
-import type { LuaInput } from '../../base/encoding/lua-pack.js';
 import type { Completion } from '../../checkpoint/checkpointer.js';
 import { type Cut, joinCuts } from '../../checkpoint/cut.js';
 import type { Link } from '../../storage/redis/link.js';
+import type { ScriptArgs, TupleValue } from '../../storage/redis/protocol.js';
 import { flatFields, type JobRecord } from '../../storage/redis/record.js';
 import type { Shards } from '../../storage/redis/shards.js';
 
@@ -55,19 +55,22 @@ export class DecisionWriter {
   async direct({ fields = {}, everywhere = {}, tick, evicted = [] }: Decision): Promise<void> {
     const concernsAll = Object.keys(everywhere).length > 0 || tick !== undefined || evicted.length > 0;
     if (!concernsAll && Object.keys(fields).length === 0) return;
-    const tickFor = (shard: number): LuaInput =>
-      tick ? [tick.frame, ...this.shards.map.rangeOf(shard), [...tick.versions.entries()]] : false;
-    await this.inOrder((run) =>
+    const { map } = this.shards;
+    const tickFor = (shard: number): TupleValue<'Tick'> | undefined => {
+      const [first, stop] = map.rangeOf(shard);
+      return tick && { frame: tick.frame, first, stop, versions: byShard(tick.versions) };
+    };
+    await this.inOrder((step) =>
       Promise.all(
-        (concernsAll ? this.shards.map.shards : [0]).map((shard) =>
-          run(shard, 'direct', [
-            flatFields({ ...everywhere, ...(shard === 0 && fields) }),
+        (concernsAll ? map.shards : [0]).map((shard) =>
+          this.apply(shard, {
+            ...step,
+            fields: flatFields({ ...everywhere, ...(shard === 0 && fields) }),
             evicted,
-            tickFor(shard),
-            false,
+            tick: tickFor(shard),
             // An empty edit raises the version, by which later edits in other shards depend on this list of splits.
-            shard === 0 && fields.splits !== undefined && [[], []],
-          ]),
+            edits: shard === 0 && fields.splits !== undefined ? { list: [], versions: [] } : undefined,
+          }),
         ),
       ),
     );
@@ -77,19 +80,15 @@ export class DecisionWriter {
   async editPositions(edits: PositionEdit[], versions: number[]): Promise<void> {
     const { map } = this.shards;
     const shares = map.split(edits, ({ task }) => map.ofTask(task));
-    const edit = (run: RunStep, shard: number): Promise<unknown> => {
-      const list = shares[shard]!.map(({ task, expected, position }) => [task, expected ?? false, position ?? false]);
-      return run(shard, 'direct', [[], false, false, false, [list, [...versions.entries()]]]);
-    };
+    const edit = (step: Step, shard: number): Promise<unknown> =>
+      this.apply(shard, { ...step, fields: [], edits: { list: shares[shard]!, versions: byShard(versions) } });
     const shards = map.shards.filter((shard) => shares[shard]!.length > 0);
-    if (shards.length > 0) await this.inOrder((run) => Promise.all(shards.map((shard) => edit(run, shard))));
+    if (shards.length > 0) await this.inOrder((step) => Promise.all(shards.map((shard) => edit(step, shard))));
   }
 
   async cut(id: number): Promise<Cut> {
     this.isPastCut = true;
-    const cuts = await this.inOrder((run) =>
-      Promise.all(this.shards.map.shards.map((shard) => run<Buffer | false>(shard, 'cut', [id]))),
-    );
+    const cuts = await this.inOrder((step) => this.shards.each((link) => link.run('cut', { ...step, checkpoint: id })));
     const cut = joinCuts(id, cuts);
     if (!cut) throw new Error('a shard is past it already');
     return cut;
@@ -98,10 +97,11 @@ export class DecisionWriter {
   /** The home shard goes first. If this is cut short, the others still show changes, and get another checkpoint. */
   async endCheckpoint(id: number, completion?: Completion): Promise<void> {
     const home: Partial<JobRecord> = { phase: 'idle', released: completion?.released };
-    await this.inOrder(async (run) => {
+    await this.inOrder(async (step) => {
       const end = (shard: number): Promise<unknown> => {
         const completed = completion && { completed: id, checkpointed: completion.changes[shard] };
-        return run(shard, 'direct', [flatFields({ ...completed, ...(shard === 0 && home) }), false, false, id]);
+        const fields = flatFields({ ...completed, ...(shard === 0 && home) });
+        return this.apply(shard, { ...step, fields, endedCheckpoint: id });
       };
       await end(0);
       await Promise.all(this.shards.map.shards.slice(1).map(end));
@@ -110,16 +110,20 @@ export class DecisionWriter {
     this.isPastCut = false;
   }
 
-  private inOrder<T>(work: (run: RunStep) => Promise<T>): Promise<T> {
-    const result = this.lastStep.then(() => {
-      const step = ++this.step;
-      return work((shard, script, args) =>
-        this.shards.all[shard]!.run(script, [this.session, this.term, step, ...args]),
-      );
-    });
+  private apply(shard: number, decision: ScriptArgs<'apply-decision'>): Promise<unknown> {
+    return this.shards.all[shard]!.run('apply-decision', decision);
+  }
+
+  private inOrder<T>(work: (step: Step) => Promise<T>): Promise<T> {
+    const result = this.lastStep.then(() => work({ session: this.session, term: this.term, step: ++this.step }));
     this.lastStep = result.then(this.onStep, () => {});
     return result;
   }
 }
 
-type RunStep = <T>(shard: number, script: 'direct' | 'cut', args: LuaInput[]) => Promise<T>;
+/** What identifies one numbered write of the coordinator. */
+type Step = Pick<ScriptArgs<'apply-decision'>, 'session' | 'term' | 'step'>;
+
+function byShard(versions: number[]): TupleValue<'ShardVersion'>[] {
+  return versions.map((version, shard) => ({ shard, version }));
+}

@@ -4,7 +4,8 @@ import type { WorkerRoster } from '../../checkpoint/checkpointer.js';
 import { ownersOf, type PhaseReport } from '../../checkpoint/cut.js';
 import { inboxOf, parseTask } from '../../dispatcher/tasks.js';
 import type { GroupPosition } from '../../engine/position.js';
-import { type JobRecord, pairsOf, parseRecord, type RawValues } from '../../storage/redis/record.js';
+import type { ScriptReply } from '../../storage/redis/protocol.js';
+import { type JobRecord, pairsOf, parseRecord } from '../../storage/redis/record.js';
 import type { Shards } from '../../storage/redis/shards.js';
 import type { SplitPosition } from '../../streams/split-position.js';
 import { STANDING_FIELDS } from '../scope/control.js';
@@ -53,16 +54,7 @@ export interface Survey extends WorkerRoster {
   delivered: Delivered | undefined;
 }
 
-type RawSurvey = [
-  values: RawValues,
-  sessions: Buffer[],
-  leaving: Buffer[],
-  ranges: [number, number, Buffer | false][],
-  positions: Buffer[] | false,
-  leases: Buffer[],
-  reports: Buffer[],
-  held: Buffer[],
-];
+type ShardSurvey = ScriptReply<'survey'>;
 
 /** What a survey saw, with the last entry of each relay log at the time. */
 interface Sighting extends Omit<Delivered, 'drained'> {
@@ -95,33 +87,33 @@ export class Surveyor {
     this.watched = watch.splits;
     const watched = watch.splits && this.withOtherTasks(watch.splits);
     const leaving = map.split(watch.leaving, (task) => map.ofTask(task));
-    const ask = (shard: number): Promise<RawSurvey> =>
-      all[shard]!.run('survey', [
+    const ask = (shard: number): Promise<ShardSurvey> =>
+      all[shard]!.run('survey', {
         session,
-        this.term,
-        this.changes[shard]!,
-        audit,
+        term: this.term,
+        knownChanges: this.changes[shard]!,
+        withAudit: audit,
         inCheckpoint,
-        logs[shard]!,
-        FIELDS,
-        watched?.[shard] ?? false,
-        leaving[shard]!,
-      ]);
+        logs: logs[shard]!,
+        fields: FIELDS,
+        watched: watched?.[shard],
+        retiring: leaving[shard]!,
+      });
     // A session joins the home shard first, so one that only the others know, seen in this order, has ended.
     const others = await Promise.all(map.shards.slice(1).map(ask));
     const home = await ask(0);
     const answers = [home, ...others];
 
-    const records = answers.map(([values]) => parseRecord(FIELDS, values));
+    const records = answers.map(({ values }) => parseRecord(FIELDS, values));
     this.changes = records.map(({ changes }) => changes);
     const positions = this.positionsIn(answers);
-    const live = new Set(home[1].map(String));
-    const leavers = new Set(home[2].map(String));
+    const live = new Set(home.sessions);
+    const leavers = new Set(home.leaving);
     const splitAt = (task: string): SplitPosition => positions.split(task, live);
     const outputs: Survey['outputs'] = new Map();
     const sent: Sighting['sent'] = [];
-    for (const [shard, [, , , ranges]] of answers.entries()) {
-      for (const [at, [cursor, end, closedAt]] of ranges.entries()) {
+    for (const [shard, answer] of answers.entries()) {
+      for (const [at, { cursor, last: end, position: closedAt }] of answer.logs.entries()) {
         const task = parseTask(logs[shard]![at]!);
         if (task.kind === 'relay') sent.push({ ...task, end });
         else outputs.set(logs[shard]![at]!, { cursor, end, closedAt: closedAt ? Number(String(closedAt)) : -1 });
@@ -133,13 +125,13 @@ export class Surveyor {
       records,
       sessions: live,
       available: [...live].filter((id) => !leavers.has(id)).sort(),
-      lingering: [...new Set(others.flatMap(([, sessions]) => sessions.map(String)))].filter((id) => !live.has(id)),
-      owners: ownersOf(answers.flatMap((answer) => answer[5])),
-      reports: new Map(Array.from(pairsOf(home[6]), ([id, report]) => [id, decode<PhaseReport>(report)])),
+      lingering: [...new Set(others.flatMap(({ sessions }) => sessions))].filter((id) => !live.has(id)),
+      owners: ownersOf(answers.flatMap(({ leases }) => leases)),
+      reports: new Map(Array.from(pairsOf(home.reports), ([id, report]) => [id, decode<PhaseReport>(report)])),
       outputs,
       splitAt,
       positions,
-      held: new Set(answers.flatMap((answer) => answer[7].map(String))),
+      held: new Set(answers.flatMap(({ held }) => held)),
       delivered: this.delivered,
     };
   }
@@ -151,10 +143,10 @@ export class Surveyor {
     return tasks.map((own, to) => [...own, ...map.shards.map((from) => inboxOf(from, to))]);
   }
 
-  private positionsIn(answers: RawSurvey[]): Positions {
+  private positionsIn(answers: ShardSurvey[]): Positions {
     const known = this.positions;
-    if (known && answers.every((answer) => !answer[4])) return known;
-    const byShard = answers.map(([, , , , fresh], shard) => (fresh ? pairsOf(fresh) : known!.byShard[shard]!));
+    if (known && answers.every(({ positions }) => !positions)) return known;
+    const byShard = answers.map(({ positions: fresh }, shard) => (fresh ? pairsOf(fresh) : known!.byShard[shard]!));
     this.positions = new Positions(this.shards.map, byShard);
     return this.positions;
   }

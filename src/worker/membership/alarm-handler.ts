@@ -9,6 +9,6 @@ export class AlarmHandler {
 
   async ring(group: number): Promise<void> {
     if (!this.shards || group >= this.shards.map.keyGroups) return;
-    await this.shards.ofGroup(group).run('wake', [groupTask(group), encodeWakeUp()]);
+    await this.shards.ofGroup(group).run('wake', { task: groupTask(group), frame: encodeWakeUp() });
   }
 }

@@ -6,6 +6,7 @@ import { packForLua } from '../../base/encoding/lua-pack.js';
 import { entryOf } from '../../base/log/log.js';
 import type { CrashReport } from '../../storage/redis/crash-notes.js';
 import type { Keys } from '../../storage/redis/keys.js';
+import { encodeArgs } from '../../storage/redis/protocol.js';
 import { script } from '../../storage/redis/scripts.js';
 import type { Servers } from '../../storage/redis/servers.js';
 import { isProcessDedicated } from '../crashes/dedicated.js';
@@ -144,7 +145,7 @@ export class Heartbeat implements Reporter {
       master: { host, port, username, password, db, tls },
       scripts: { renew: script('renew').source, report: script('crash-report').source },
       keys: servers.scriptKeys(keys.job),
-      args: packForLua([session, leaseMs]),
+      args: packForLua(encodeArgs('renew', { session, leaseMs })),
       memory: this.vitals.memory,
       everyMs: leaseMs / 6,
       watchdog: {

@@ -1,5 +1,6 @@
 import type { Recovered } from '../../checkpoint/recovery/recovery.js';
 import { definitionText, parseDefinition } from '../../checkpoint/upgrade/format-lock.js';
+import type { ScriptReply } from '../../storage/redis/protocol.js';
 import type { Shards } from '../../storage/redis/shards.js';
 import { historyOf } from '../../streams/definition.js';
 import type { WorkerScope } from '../scope/scope.js';
@@ -12,16 +13,28 @@ export async function openSession(
   { generation, found, definition, abilities }: Recovered,
 ): Promise<string> {
   const { code, endedLogs } = historyOf(definition);
-  const starts = map.sinkTasks(definition.sinks).map((task) => [task, endedLogs[task] ?? 0] as const);
-  const logs = map.split(starts, ([task]) => map.ofTask(task));
+  const starts = map.sinkTasks(definition.sinks).map((task) => ({ task, cursor: endedLogs[task] ?? 0 }));
+  const logs = map.split(starts, ({ task }) => map.ofTask(task));
   const before = historyOf(parseDefinition(found)).code;
   const isUpgrade = before !== '' && before !== code;
-  const admission = [found, definitionText(definition), code, isUpgrade, JSON.stringify(abilities)];
-  const join = (shard: number): Promise<[now: number, finishedBy: Buffer]> =>
-    all[shard]!.run('join', [session, generation, leaseMs, logs[shard]!, shard === 0 && admission]);
+  const admission = {
+    found,
+    definition: definitionText(definition),
+    code,
+    isUpgrade,
+    capabilities: JSON.stringify(abilities),
+  };
+  const join = (shard: number): Promise<ScriptReply<'join'>> =>
+    all[shard]!.run('join', {
+      session,
+      generation,
+      leaseMs,
+      logs: logs[shard]!,
+      admission: shard === 0 ? admission : undefined,
+    });
   const askedAt = Date.now();
-  const [now, finishedBy] = await join(0);
+  const { now, finishedBy } = await join(0);
   clock.observe(now, askedAt);
   await Promise.all(map.shards.slice(1).map(join));
-  return finishedBy.toString();
+  return finishedBy;
 }

@@ -122,7 +122,7 @@ export class Membership {
     const joining = shards();
     if (!entrance.hasJoined) await checkConnectors({ ...scope, instance, notes }, joining, signal);
     if (this.isLeaving) throw new Fenced('the worker is stopping');
-    if (this.lastSession) await joining.home.run('renew', [this.lastSession, 0]);
+    if (this.lastSession) await joining.home.run('renew', { session: this.lastSession, leaseMs: 0 });
     const id = randomId(8);
     this.lastSession = id;
     const finishedBy = await openSession(id, scope, joining, job);
@@ -174,7 +174,7 @@ export class Membership {
   private async endSession(): Promise<void> {
     if (!this.lastSession) return;
     const ending = childOf(this.setup.signal);
-    await within(500, this.links().unpinned(ending.signal).run('renew', [this.lastSession, 0]));
+    await within(500, this.links().unpinned(ending.signal).run('renew', { session: this.lastSession, leaseMs: 0 }));
     ending.abort();
   }
 

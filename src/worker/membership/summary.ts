@@ -13,12 +13,13 @@ export interface JobSummary {
 }
 
 export async function readSummary(shards: Shards): Promise<Omit<JobSummary, 'alreadyFinished'>> {
-  const answers = await shards.each((link, shard) =>
-    link.run<[number, (Buffer | false)[]]>('summary', [DEAD_LETTER_TABLE, ...shards.map.rangeOf(shard)]),
-  );
-  const deadLetters = answers.reduce((sum, [count]) => sum + count, 0);
+  const answers = await shards.each((link, shard) => {
+    const [first, stop] = shards.map.rangeOf(shard);
+    return link.run('read-summary', { deadLetterTable: DEAD_LETTER_TABLE, first, stop });
+  });
+  const deadLetters = answers.reduce((sum, answer) => sum + answer.deadLetters, 0);
   const lateRecords = answers
-    .flatMap(([, positions]) => positions)
-    .reduce((sum, position) => sum + decodeGroupPosition(position || undefined).lateRecords, 0);
+    .flatMap(({ positions }) => positions)
+    .reduce((sum, position) => sum + decodeGroupPosition(position).lateRecords, 0);
   return { deadLetters, lateRecords };
 }

@@ -4,8 +4,8 @@ import { counted } from '../../base/describe.js';
 import { decodeReleased, type Released } from '../../checkpoint/cut.js';
 import { type Assignment, decodeAssignment } from '../../storage/redis/assignment.js';
 import type { Link } from '../../storage/redis/link.js';
-import { type RawRoom, roomOf } from '../../storage/redis/memory.js';
-import { inspect, type JobRecord, parseRecord, type RawValues } from '../../storage/redis/record.js';
+import { roomOf } from '../../storage/redis/memory.js';
+import { inspect, type JobRecord, parseRecord } from '../../storage/redis/record.js';
 import type { Shards } from '../../storage/redis/shards.js';
 import { checkLetterTallies } from './letter-tally.js';
 import type { SessionScope } from './scope.js';
@@ -147,9 +147,7 @@ export class Control {
     const { session, signal } = this.scope;
     for (;;) {
       const link = this.shards.all[shard]!;
-      const [backlog, output, room, deadLetters] = await link.run<[number, number, RawRoom, number]>('glance', [
-        session,
-      ]);
+      const { backlog, output, room, deadLetterBytes: deadLetters } = await link.run('read-levels', { session });
       this.setLevels(shard, { backlog, output, deadLetters, room: await roomOf(link, room) });
       await sleep(POLL_MS, undefined, { signal });
     }
@@ -178,13 +176,13 @@ export class Control {
   private async poll(): Promise<void> {
     const { session, leaseMs, clock } = this.scope;
     const askedAt = Date.now();
-    const [now, workers, room, values] = await this.link.run<[number, number, RawRoom, RawValues]>('poll', [
+    const { now, workers, room, values } = await this.link.run('poll', {
       session,
       leaseMs,
-      this.leaving,
-      FIELDS,
-      this.scope.abilities.all,
-    ]);
+      isLeaving: this.leaving,
+      fields: FIELDS,
+      mayCoordinate: this.scope.abilities.all,
+    });
     clock.observe(now, askedAt);
     this.onBeat();
     const record = parseRecord(FIELDS, values);

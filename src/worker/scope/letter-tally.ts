@@ -15,8 +15,8 @@ export async function checkLetterTallies(
   const { shards } = control;
   for (;;) {
     await shards.each(async (link, shard) => {
-      const args = [session, plan.maxDeadLetterBytes, ...shards.map.rangeOf(shard)];
-      while (!(await link.run<boolean>('count-letters', args)));
+      const [first, stop] = shards.map.rangeOf(shard);
+      while (!(await link.run('count-dead-letters', { session, maxBytes: plan.maxDeadLetterBytes, first, stop })));
     });
     do await sleep(CHECK_EVERY_MS, undefined, { signal });
     while (!control.isCoordinator);

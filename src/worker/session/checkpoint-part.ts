@@ -60,7 +60,7 @@ export async function takePartInCheckpoints(
     if ((phase === 'prepare' || phase === 'upload') && question !== answered) {
       answered = question;
       const report = await guarded(phase === 'prepare' ? prepare(tasks) : upload(checkpoint));
-      await control.link.run('report', [scope.session, checkpoint, phase, encode(report)]);
+      await control.link.run('report-phase', { session: scope.session, checkpoint, phase, report: encode(report) });
       onReported();
     } else if (uploader.isOverfull) {
       const report = await guarded(uploader.spill().then(() => ({ tasks: [], objects: [] })));

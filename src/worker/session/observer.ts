@@ -128,14 +128,14 @@ export class Observer {
     const sample = withSample && this.others && sampleOf(shape, [report, ...this.others], levels);
     if (sample) this.sampledInPeriod = this.periods;
     const { isCoordinator } = control;
-    const others = await this.shards.home.run<Buffer[]>('publish', [
-      scope.session,
-      toJson(report),
-      sample || this.periods === 0 ? toJson(shape) : false,
-      sample ? toJson(sample) : false,
-      scope.metrics.unpublished.splice(0).map(toJson),
-    ]);
-    this.others = isCoordinator ? others.map((each) => JSON.parse(each.toString())) : undefined;
+    const others = await this.shards.home.run('publish-metrics', {
+      session: scope.session,
+      report: toJson(report),
+      topology: sample || this.periods === 0 ? toJson(shape) : undefined,
+      sample: sample ? toJson(sample) : undefined,
+      checkpoints: scope.metrics.unpublished.splice(0).map(toJson),
+    });
+    this.others = isCoordinator ? others.map((each) => JSON.parse(each)) : undefined;
   }
 
   /** What the groups hold changes only with a commit. */

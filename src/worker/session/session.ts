@@ -61,7 +61,7 @@ export class Session {
   /** Hands everything over, and ends the session. The caller enforces `timeoutMs`; it is given here to be shared out. */
   async leave(timeoutMs: number): Promise<void> {
     const { control, loop, scope } = this;
-    const isLast = !(await control.link.run<boolean>('resign', [scope.session]));
+    const isLast = !(await control.link.run('mark-leaving', { session: scope.session }));
     if (isLast && scope.abilities.all) await within(timeoutMs / 2, this.checkpointOnceMore());
     const published = this.observer.publishLast();
     loop.leases.handlerGraceMs = Math.min(loop.leases.handlerGraceMs, timeoutMs / 4);
@@ -70,7 +70,7 @@ export class Session {
     loop.leases.look();
     await loop.turned.until(() => loop.leases.isEmpty);
     await published;
-    await control.link.run('renew', [scope.session, 0]);
+    await control.link.run('renew', { session: scope.session, leaseMs: 0 });
   }
 
   /** Resolves once the readers and writers of an ended session are closed. */
@@ -85,8 +85,8 @@ export class Session {
     await this.nextPoll();
     const records = await control.shards.each((link) => inspect(link, ['changes', 'checkpointed']));
     if (scope.archive && records.some(({ changes, checkpointed }) => changes !== checkpointed)) {
-      const answers = await control.shards.each((link) => link.run<[number]>('want-checkpoint', []));
-      const epoch = Math.max(...answers.map(([epoch]) => epoch));
+      const answers = await control.shards.each((link) => link.run('want-checkpoint', { isPromised: false }));
+      const epoch = Math.max(...answers.map(({ epoch }) => epoch));
       this.coordinator?.nudge();
       await control.polled.until(() => control.released.id > epoch || control.workers > 1);
     }

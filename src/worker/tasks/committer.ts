@@ -1,17 +1,14 @@
 import { Signal, unlessAborted } from '../../base/async/signal.js';
-import { type LuaInput, Packed } from '../../base/encoding/lua-pack.js';
 import type { Uploader } from '../../checkpoint/uploader.js';
 import type { Outgoing } from '../../dispatcher/outbox.js';
 import { toRelayLogs } from '../../dispatcher/relay-entry.js';
 import { groupTask } from '../../dispatcher/tasks.js';
 import type { Effects } from '../../engine/engine.js';
-import { type RawRoom, roomOf } from '../../storage/redis/memory.js';
+import { roomOf } from '../../storage/redis/memory.js';
+import type { ScriptArgs, TupleValue } from '../../storage/redis/protocol.js';
 import type { Shards } from '../../storage/redis/shards.js';
 import type { Control } from '../scope/control.js';
 import type { SessionScope } from '../scope/scope.js';
-
-/** Where a shard stood when it sent or received something. */
-export type ShardStamp = [shard: number, epoch: number, version: number];
 
 /** A step forward of a split, a sink or a relay. */
 export interface Advance {
@@ -22,15 +19,11 @@ export interface Advance {
   position?: Buffer;
   frames: Outgoing['frames'];
   /** For a relay: the receiver's stamp. */
-  stamp?: ShardStamp;
+  stamp?: TupleValue<'Stamp'>;
 }
 
 /** A task that this session now holds, as its last owner left it. */
-export interface Acquired {
-  task: string;
-  cursor: number;
-  position: Buffer | undefined;
-}
+export type Acquired = TupleValue<'Acquired'>;
 
 export interface LeaseChanges {
   release: string[];
@@ -44,14 +37,6 @@ interface Part extends Outgoing, LeaseChanges {
   groups: Effects['groups'];
   staged: Staged[];
 }
-
-type CommitReply = [
-  epoch: number,
-  backlog: number,
-  output: number,
-  room: RawRoom,
-  acquired: [Buffer, number, Buffer | false][],
-];
 
 /** What splits stage beyond this waits for the next commit, so that no commit holds Redis for long. */
 const MAX_STAGED_BYTES = 4 * 1024 * 1024;
@@ -125,28 +110,29 @@ export class Committer {
   }
 
   private async send(shard: number, { groups, staged, frames, replies, release, acquire }: Part): Promise<Acquired[]> {
-    const advances: LuaInput[] = groups.map(({ group, cursor, position, backlogChange, writes }) => [
-      groupTask(group),
-      cursor,
-      position,
-      backlogChange,
-      writes ? new Packed(writes) : false,
-    ]);
+    const advances: ScriptArgs<'commit'>['advances'][number][] = [];
+    for (const { group, cursor, position, backlogChange, writes } of groups)
+      advances.push({ task: groupTask(group), cursor, position, bytesChange: backlogChange, writes, stamp: undefined });
     for (const { advance } of staged) {
-      const { task, cursor = false, position = false, freedBytes = 0, stamp = false } = advance;
-      advances.push([task, cursor, position, -freedBytes, false, stamp]);
+      const { task, cursor, position, freedBytes = 0, stamp } = advance;
+      advances.push({ task, cursor, position, bytesChange: -freedBytes, writes: undefined, stamp });
     }
     const appends = toRelayLogs(this.shards.map, shard, [
       ...frames,
       ...staged.flatMap(({ advance }) => advance.frames),
     ]);
-    const captured = this.uploader?.capturedEpoch ?? 0;
-    const args = [this.scope.session, ++this.numbers[shard]!, captured, advances, appends, replies, release, acquire];
     const link = this.shards.all[shard]!;
-    const [epoch, backlog, output, room, acquired] = await link.run<CommitReply>('commit', [
-      ...args,
-      this.countToMemoryCheck(shard, appends),
-    ]);
+    const { epoch, backlog, output, room, acquired } = await link.run('commit', {
+      session: this.scope.session,
+      number: ++this.numbers[shard]!,
+      capturedEpoch: this.uploader?.capturedEpoch ?? 0,
+      advances,
+      frames: appends,
+      replies,
+      release,
+      acquire,
+      checksMemory: this.countToMemoryCheck(shard, appends),
+    });
 
     for (const { group, writes } of groups) if (writes) this.uploader?.record(group, epoch, writes);
     this.control.setLevels(
@@ -155,11 +141,7 @@ export class Committer {
     );
     this.scope.metrics.commits++;
     for (const { committed } of staged) committed();
-    return acquired.map(([task, cursor, position]) => ({
-      task: task.toString(),
-      cursor,
-      position: position || undefined,
-    }));
+    return acquired;
   }
 
   /** Counts the bytes of these frames, and returns whether their commit must ask how much room Redis has left. */

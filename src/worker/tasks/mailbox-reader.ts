@@ -121,7 +121,7 @@ export class MailboxReader {
   }
 
   /** Returns false if the entry has to be read from its mailbox. */
-  private take([index, number, frame]: MailboxNotice): boolean {
+  private take({ group: index, number, frame }: MailboxNotice): boolean {
     const group = this.engine.groups.get(index);
     if (!group || group.leaving || number <= group.mailbox.received) return true;
     const { mailbox } = group;
@@ -141,7 +141,8 @@ export async function explainGap(
   stillOwned: () => boolean,
 ): Promise<void> {
   if (!stillOwned()) return;
-  await link.run('read-log', [scope.session, [[task, missing, missing]], 1]).catch((error: unknown) => {
+  const requests = [{ task, first: missing, last: missing }];
+  await link.run('read-log', { session: scope.session, requests, maxBytes: 1 }).catch((error: unknown) => {
     if (!isRefusal(error, 'TRIMMED')) throw error;
   });
   if (stillOwned()) throw new Fenced(`entry ${missing} of ${task} is missing`);

@@ -30,7 +30,7 @@ export class Rejections {
       if (!hasAsked && this.mayAsk()) {
         hasAsked = true;
         this.askedAt = performance.now();
-        await link.run('want-checkpoint', []);
+        await link.run('want-checkpoint', { isPromised: false });
       }
       await unlessAborted(control.polled.next(), this.signal);
     }

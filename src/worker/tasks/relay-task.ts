@@ -1,11 +1,10 @@
 import { childOf, unlessAborted } from '../../base/async/signal.js';
-import { Packed } from '../../base/encoding/lua-pack.js';
 import { InvariantError } from '../../base/invariants.js';
 import { inboxOf } from '../../dispatcher/tasks.js';
 import type { Link } from '../../storage/redis/link.js';
 import { type TailedEntry, tailLogs } from '../../storage/redis/reads.js';
 import type { SessionScope } from '../scope/scope.js';
-import type { Acquired, Committer, ShardStamp } from './committer.js';
+import type { Acquired, Committer } from './committer.js';
 import { explainGap } from './mailbox-reader.js';
 
 const MAX_ENTRIES_PER_READ = 32;
@@ -64,15 +63,15 @@ export class RelayTask {
   private async deliver(entries: TailedEntry[], bytes: number): Promise<void> {
     const { from, to } = this.way;
     const { number, fields } = entries.at(-1)!;
-    const sent: ShardStamp = [from, Number(String(fields[3])), Number(String(fields[5]))];
-    const packed = entries.map(({ frame }) => new Packed(frame));
-    const delivering = this.receiver.run<ShardStamp>('deliver', [
-      this.scope.session,
-      inboxOf(from, to),
-      this.cursor + 1,
-      packed,
-      sent,
-    ]);
+    // The entry's fields are names and values in turn: f, the frame; e, the sender's epoch; v, its version.
+    const [, , , epoch, , version] = fields;
+    const delivering = this.receiver.run('deliver', {
+      session: this.scope.session,
+      inbox: inboxOf(from, to),
+      first: this.cursor + 1,
+      entries: entries.map(({ frame }) => frame),
+      stamp: { shard: from, epoch: Number(String(epoch)), version: Number(String(version)) },
+    });
     const stamp = await unlessAborted(delivering, this.stopping.signal);
     this.stopping.signal.throwIfAborted();
     this.cursor = number;

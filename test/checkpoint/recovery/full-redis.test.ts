@@ -87,7 +87,7 @@ test.each([1, 2])('on %i shards, a source that fills Redis itself stops without 
   app.source('in', counted).sink('out', out);
   await s.start(app, { shards, lease: '2m' });
   await until(() => opened, 'the reader');
-  const looks = scripts.hold(({ name }) => name === 'poll' || name === 'glance');
+  const looks = scripts.hold(({ name }) => name === 'poll' || name === 'read-levels');
   await until(() => looks.count >= shards, 'the polls to be held');
 
   input.push(...Array.from({ length: 1500 }, (_, at) => String(at).padEnd(10_000)));

@@ -306,8 +306,8 @@ test.each(['the store', 'Redis'])(
     onTestFinished(() => void [ending.abort(), servers.close(), store.close()]);
     let token: unknown;
     const pause = scripts.hold(({ name, args }) => {
-      if (name === 'restore' && (step === 'the store' || args[2] === 'clear')) token ??= args[0];
-      return name === 'restore' && args[0] === token;
+      if (name === 'restore' && (step === 'the store' || args.action === 'clear')) token ??= args.token;
+      return name === 'restore' && args.token === token;
     });
     const openArchive = async () => new Archive(store, 'logs');
     const resetting = resetJob({ job: 'logs', servers, signal: ending.signal, openArchive, confirm: async () => {} });

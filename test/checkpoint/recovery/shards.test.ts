@@ -118,7 +118,7 @@ test('a message that was delivered but not acknowledged is taken once from the n
   const first = await s.start(posts(), { ...TWO, lease: 500 });
   const client = await s.connect('posts');
   const acknowledgement = scripts.hold(
-    ({ name, args }) => name === 'commit' && (args[3] as unknown[][]).some((part) => part[5]),
+    ({ name, args }) => name === 'commit' && (args.advances as { stamp?: object }[]).some(({ stamp }) => stamp),
   );
   await client.call(post, A).pass([B, 'once']);
   await until(() => acknowledgement.count, 'the delivery');
@@ -252,9 +252,9 @@ test('output is released though the home shard has lost the end of its checkpoin
   app.outputOf(post).sink('out', out);
   const worker = await s.start(app, TWO);
   const client = await s.connect('posts');
-  const end = scripts.hold(({ name, args }) => name === 'direct' && args[6] === 1);
+  const end = scripts.hold(({ name, args }) => name === 'apply-decision' && args.endedCheckpoint === 1);
   const reading = scripts.hold(
-    ({ name, args }) => name === 'read-log' && String(args[1]).includes('sink') && end.count > 0,
+    ({ name, args }) => name === 'read-log' && JSON.stringify(args.requests).includes('sink') && end.count > 0,
   );
   const taken = client.call(post, B, { durable: true }).take('waits');
   await until(() => end.count, 'the manifest');

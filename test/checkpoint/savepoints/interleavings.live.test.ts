@@ -12,7 +12,7 @@ import { account, Ledger } from './ledger.js';
 const RECORD = 'keyloom:{ledger:0}:job';
 
 const directs = ({ name, args }: ScriptCall, text: string): boolean =>
-  name === 'direct' && JSON.stringify(args[3]).includes(text);
+  name === 'apply-decision' && JSON.stringify(args.fields).includes(text);
 
 it('deletes what a failed savepoint wrote only once Redis has accepted the failure from this coordinator', async () => {
   const [on, scripts] = [await stage(), heldScripts()];
@@ -74,7 +74,7 @@ it('makes a stop final before its manifest, and takes nothing after a loss of Re
   await first.stop({ timeout: 0 });
   await on.redis.restart({ data: 'empty' });
 
-  const coordination = scripts.hold(({ name }) => name === 'direct');
+  const coordination = scripts.hold(({ name }) => name === 'apply-decision');
   const next = await on.start(ledger.job());
   const other = await on.connect('ledger');
   for (const key of 'abcdefghijkl') {

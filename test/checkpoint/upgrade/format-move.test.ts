@@ -1,4 +1,5 @@
 // Workers of format 1 are played here by today's. test/package/release.live.test.ts runs the real ones.
+
 import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { actor, type JobOptions, job, value } from 'keyloom';
@@ -8,6 +9,7 @@ import { FolderStore } from '../../../src/checkpoint/stores/folder-store.js';
 import { fingerprintOf } from '../../../src/checkpoint/upgrade/changes.js';
 import { definitionText, parseDefinition } from '../../../src/checkpoint/upgrade/format-lock.js';
 import { Link } from '../../../src/storage/redis/link.js';
+import type { ScriptReply } from '../../../src/storage/redis/protocol.js';
 import { definitionOf, formatOf, historyOf } from '../../../src/streams/definition.js';
 import { planOf } from '../../../src/streams/job.js';
 import { fixturesOf } from '../../formats/fixtures.js';
@@ -49,10 +51,11 @@ async function inFormat1(options?: JobOptions) {
   const { run } = Link.prototype;
   const spy = vi.spyOn(Link.prototype, 'run').mockImplementation(async function (this: Link, name, ...rest) {
     const reply = await run.call(this, name, ...rest);
-    if (name !== 'crew' || !old.isThere) return reply;
+    if (name !== 'read-capabilities' || !old.isThere) return reply;
     old.looks++;
-    const [code, sessions] = reply as [Buffer, [Buffer, Buffer][]];
-    return [code, sessions.map(([id, can]) => [id, JSON.stringify({ ...JSON.parse(String(can)), format: undefined })])];
+    for (const session of (reply as ScriptReply<'read-capabilities'>).sessions)
+      session.capabilities = JSON.stringify({ ...JSON.parse(session.capabilities), format: undefined });
+    return reply;
   });
   onTestFinished(() => spy.mockRestore());
   await s.start(counts(options), QUICK);

@@ -86,7 +86,7 @@ test('no script runs while its slot is half moved, and only an unpinned link fol
   const free = linkTo(servers, keys);
   await free.call((redis) => redis.hset(keys.job, 'any', 1));
   const pinned = linkTo(servers, keys, free.server);
-  const renew = (link: Link) => link.run('renew', ['nobody', 1]).catch((error) => error);
+  const renew = (link: Link) => link.run('renew', { session: 'nobody', leaseMs: 1 }).catch((error) => error);
   const outcomes: unknown[] = [];
   await cluster.moveSlot(keys.job, {
     async midway() {

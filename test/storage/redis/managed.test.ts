@@ -59,7 +59,7 @@ test.for<[string, Quirks]>([
   app.source('in', { ...source, open }).sink('out', out);
   await s.start(app, { lease: '2m' });
   await until(() => isOpen, 'the reader');
-  const polls = scripts.hold(({ name }) => name === 'poll' || name === 'glance');
+  const polls = scripts.hold(({ name }) => name === 'poll' || name === 'read-levels');
   await until(() => polls.count > 0, 'the polls to be held');
 
   // Five times what fits.

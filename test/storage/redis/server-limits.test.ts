@@ -20,7 +20,11 @@ async function linkTo(url: string) {
   const troubles: (string | undefined)[] = [];
   const onTrouble = (reason: string | undefined): void => void troubles.push(reason);
   const link = new Link({ servers, keys: new Keys('job'), signal: closing.signal, onTrouble });
-  return { servers, troubles, send: (bytes: number) => link.run('crew', [Buffer.alloc(bytes)]) };
+  return {
+    servers,
+    troubles,
+    send: (bytes: number) => link.run('read-capabilities', { unlessCode: ' '.repeat(bytes) }),
+  };
 }
 
 test.for([
@@ -82,7 +86,7 @@ test('a large request gets through a line on which it takes longer than Redis ma
     () => {},
   );
   await until(() => answer, 'the answer');
-  expect(answer).toEqual([Buffer.alloc(0), []]);
+  expect(answer).toEqual({ code: '', sessions: [] });
 });
 
 test('the scripts that start and watch a job of many steps and key groups take them a part at a time', async () => {
@@ -95,7 +99,8 @@ test('the scripts that start and watch a job of many steps and key groups take t
   for (let step = 0; step < 30; step++) keyed.window(tumbling('1h')).aggregate(`step-${step}`, count());
   await s.redis.command('XADD', 'in', '*', 'a', '1');
   await s.start(app, { shards: 1 });
-  const reads = () => done.filter(({ name }) => name === 'fetch-indexes').map(({ args }) => (args[1] as []).length);
+  const reads = () =>
+    done.filter(({ name }) => name === 'fetch-indexes').map(({ args }) => (args.requests as []).length);
   await until(() => reads().reduce((sum, length) => sum + length, 0) >= 256 * 30, 'all indexes to be read');
   expect(Math.max(...reads())).toBeLessThanOrEqual(4096);
 
@@ -103,7 +108,7 @@ test('the scripts that start and watch a job of many steps and key groups take t
   const fill = `for n = 1, 4500 do redis.call('SET', KEYS[1] .. n, '') redis.call('SADD', KEYS[1], KEYS[1] .. n) end`;
   await s.redis.command('EVAL', fill, 1, inventory);
   await s.redis.command('CONFIG', 'SET', 'slowlog-log-slower-than', 0, 'slowlog-max-len', 100_000);
-  const audits = () => done.filter(({ name, args }) => name === 'survey' && args[3]).length;
+  const audits = () => done.filter(({ name, args }) => name === 'survey' && args.withAudit).length;
   const before = audits();
   await until(() => audits() > before + 1, 'an audit');
   const commands = (await s.redis.command<[number, number, number, string[]][]>('SLOWLOG', 'GET', -1)).map((e) => e[3]);

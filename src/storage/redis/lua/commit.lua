@@ -1,9 +1,21 @@
 #!lua flags=allow-oom
+-- Applies everything that a session has done in one shard since its last commit, and takes and gives up leases.
+-- It may run on a full Redis, because draining the mailboxes is what frees memory.
+--
+-- Arguments:
+--   session, number   The session, and the number of this commit in this shard: 1, 2, 3 and so on.
+--   captured_epoch    The newest cut whose log entries the session has copied for the checkpoint.
+--   advances          An Advance for each task that has moved on. The session must hold all these tasks.
+--   frames            A list of LogFrame, to append to mailboxes, output logs and relay logs.
+--   replies           A list of ClientReplies.
+--   release, acquire  The tasks to give up, and those to take unless another session holds them.
+--   checks_memory     Whether to find out how much memory Redis has left.
+-- Reply: the `epoch` that the commit fell into; the shard's `backlog` and `output` in bytes; `room` as memory_left()
+--   gives it, or false if not asked for; and the tasks of `acquire` that the session holds, as a list of Acquired.
+-- Resend: writes nothing and reports the same epoch, because the session's last number and its epoch are stored.
 --@barrier
 --@memory
--- Applies everything that a worker has done in one shard since its last commit, and takes and gives up leases.
--- It may run on a full Redis, because draining the mailboxes is what frees memory.
-local session, number, captured_epoch, advances, frames, replies, release, acquire, checks_memory = unpack(args)
+local session, number, captured_epoch, advances, frames, replies, release, acquire, checks_memory = Args.unpack(args)
 local REPLIES_TTL_MS = '600000'
 
 check_session(session)
@@ -13,22 +25,23 @@ last = tonumber(last) or 0
 if number ~= last then
   if number ~= last + 1 then refuse('FENCED', 'commit ' .. number .. ' does not follow commit ' .. last) end
   local tasks = {}
-  for at, advance in ipairs(advances) do tasks[at] = advance[1] end
+  for at, advance in ipairs(advances) do tasks[at] = advance[Advance.task] end
   for at, holder in ipairs(fields_of(LEASES, tasks)) do
     if holder ~= session then refuse('FENCED', 'this worker does not hold ' .. tasks[at]) end
   end
 
   for _, advance in ipairs(advances) do
-    if advance[6] then hear(advance[6]) end
+    local stamp = Advance.unpack(advance)
+    if stamp then observe_stamp(stamp) end
   end
   call('HINCRBY', JOB, 'version', '1')
-  local job = call('HMGET', JOB, 'epoch', 'held', 'history')
-  epoch = job[1]
-  -- What was in flight at a cut stays until its owner has a copy.
-  local may_trim = captured_epoch >= (tonumber(job[2]) or 0)
+  local job_epoch, held, history = unpack(call('HMGET', JOB, 'epoch', 'held', 'history'))
+  epoch = job_epoch
+  -- Log entries that were unprocessed at a cut stay until their owner has copied them for the checkpoint.
+  local may_trim = captured_epoch >= (tonumber(held) or 0)
   local backlog, output, changed, cursors, positions = 0, 0, false, {}, {}
   for _, advance in ipairs(advances) do
-    local task, cursor, position, bytes, writes = unpack(advance)
+    local task, cursor, position, bytes_change, writes = Advance.unpack(advance)
     if cursor then
       local at = #cursors
       cursors[at + 1], cursors[at + 2] = task, digits(cursor)
@@ -40,9 +53,9 @@ if number ~= last then
     end
     if writes then apply_writes(string.sub(task, 7), writes) end
     if is_output(task) then
-      output = output + bytes
+      output = output + bytes_change
     else
-      backlog, changed = backlog + bytes, true
+      backlog, changed = backlog + bytes_change, true
     end
   end
   in_batches('HSET', CURSORS, cursors)
@@ -52,8 +65,9 @@ if number ~= last then
   if changed then call('HINCRBY', JOB, 'changes', '1') end
   append(frames)
   for _, reply in ipairs(replies) do
-    call('XADD', replies_key(reply[1]), '*', 'f', reply[2], 'h', job[3])
-    call('PEXPIRE', replies_key(reply[1]), REPLIES_TTL_MS)
+    local key = replies_key(reply[ClientReplies.client])
+    call('XADD', key, '*', 'f', reply[ClientReplies.replies], 'h', history)
+    call('PEXPIRE', key, REPLIES_TTL_MS)
   end
   for _, task in ipairs(release) do
     if call('HGET', LEASES, task) == session then call('HDEL', LEASES, task) end
@@ -68,9 +82,15 @@ end
 local acquired = {}
 for _, task in ipairs(acquire) do
   if call('HGET', LEASES, task) == session then
-    acquired[#acquired + 1] = { task, tonumber(call('HGET', CURSORS, task)) or 0, call('HGET', POSITIONS, task) }
+    local cursor = tonumber(call('HGET', CURSORS, task)) or 0
+    acquired[#acquired + 1] = Acquired { task = task, cursor = cursor, position = call('HGET', POSITIONS, task) }
   end
 end
-local levels = call('HMGET', JOB, 'backlog', 'output')
-local room = checks_memory and memory_left()
-return cmsgpack.pack({ tonumber(epoch), tonumber(levels[1]), tonumber(levels[2]), room, acquired })
+local backlog, output = unpack(call('HMGET', JOB, 'backlog', 'output'))
+return cmsgpack.pack(Reply {
+  epoch = tonumber(epoch),
+  backlog = tonumber(backlog),
+  output = tonumber(output),
+  room = checks_memory and memory_left(),
+  acquired = acquired,
+})

@@ -1,11 +1,13 @@
--- Shared by the scripts that steer a job, which are off the path of a record.
+-- Include: sessions, terms and step numbers, for the scripts that steer a job. No record passes through these.
+
+-- Ends a session. Its leases stay in the hash, but a lease counts only while its session exists.
 local function evict(session)
   call('HDEL', SESSIONS, session)
   call('HDEL', COMMITS, session)
   call('SREM', LEAVING, session)
 end
 
--- Only the home shard times sessions. The coordinator passes its evictions on to the others.
+-- Sessions expire only in the home shard. The coordinator passes those evictions on to the other shards.
 local function evict_expired(now)
   local sessions = call('HGETALL', SESSIONS)
   for at = 1, #sessions, 2 do
@@ -18,14 +20,14 @@ local function is_held(task)
   return holder and call('HEXISTS', SESSIONS, holder) == 1
 end
 
--- Steps are numbered, so that one which is resent or arrives late has no effect.
+-- The writes of a coordinator or a recovery are numbered, so that one which is resent or arrives late has no effect.
 local function is_new_step(step)
   if step <= job_number('step') then return false end
   call('HSET', JOB, 'step', step)
   return true
 end
 
--- The home shard elects the coordinator and numbers its term. The others obey the highest term that they have seen.
+-- The home shard elects the coordinator and numbers its term. Other shards obey the highest term that they have seen.
 local function check_coordinator(session, term)
   check_session(session)
   local known = job_number('term')

@@ -1,13 +1,18 @@
 #!lua flags=allow-oom
---@batching
--- Reads fields of the groups' tables, for an owner or (with no session) for a client. It answers with one list for all
--- requests, which ends with the value that reaches `max_bytes`, if that is given.
-local session, name, requests, max_bytes = unpack(args)
+-- Reads fields of one table in several key groups.
+--
+-- Arguments: the `session`, or '' for a client; the table's `name`; `requests`, a list of FieldRequest; and an optional
+--   `max_bytes`.
+-- Reply: one list of values for all requests, with false for a missing field. It ends with the value that reaches `max_bytes`.
+-- Resend: it only reads.
+--@read-count
+local session, name, requests, max_bytes = Args.unpack(args)
 if session == '' then check_running() else check_session(session) end
 
 local values, found, bytes, count = {}, 0, 0, 1
 for _, request in ipairs(requests) do
-  local key, fields, from = table_key(request[1], name), request[2], 1
+  local group, fields = FieldRequest.unpack(request)
+  local key, from = table_key(group, name), 1
   exists(key) -- A lost table must not pass for an empty one.
   while from <= #fields do
     local to, before = math.min(from + count - 1, #fields), bytes

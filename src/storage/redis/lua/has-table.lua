@@ -1,6 +1,10 @@
 #!lua flags=allow-oom
--- Tells for each group whether it has this table. An owner that starts without one need not ask for any key of it.
-local session, name, groups = unpack(args)
+-- Tells which key groups have a table. The owner of a group that has no state table need not ask Redis for any key.
+--
+-- Arguments: the `session`, the table's `name`, and the `groups`.
+-- Reply: true or false for each group.
+-- Resend: it only reads.
+local session, name, groups = Args.unpack(args)
 check_session(session)
 
 local answers = {}

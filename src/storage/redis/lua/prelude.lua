@@ -1,28 +1,35 @@
--- Shared by all scripts. Each gets its arguments as one packed array, and answers with one packed value.
--- Any script may be sent twice, because a lost reply cannot be told from a lost request.
+-- Included in every script, after the key names of keys.ts.
+--
+-- A script gets its arguments as one MessagePack array, and answers with one MessagePack value. protocol.ts defines both,
+-- and names such as `Args`, `Reply` and `LogFrame` are its tuples: lua-names.ts replaces them by positions.
+-- Any script may be sent twice, because a lost reply cannot be told from a lost request. Redis does not undo the writes
+-- of a script that fails, so each script checks what may refuse it before it writes. A script that "only reads" still
+-- marks the job as damaged if it finds data missing.
+-- record-machines.ts describes the fields of the job record, the hash JOB.
 local args = cmsgpack.unpack(ARGV[1])
 local call = redis.call
 local MAX_ARGUMENTS = 4000 -- unpack() fails at 8,000
 
+-- Ends the script with an error reply. link.ts knows the codes.
 local function refuse(code, reason)
   error(redis.error_reply(code .. ' ' .. reason))
 end
 
--- Redis and Lua would print a whole number as a float, which takes several times as long.
+-- Formats a whole number. Redis and Lua would format it as a float, which takes several times as long.
 local function digits(number)
   return string.format('%d', number)
 end
 
 local function now_ms()
-  local time = call('TIME')
-  return time[1] * 1000 + math.floor(time[2] / 1000)
+  local seconds, microseconds = unpack(call('TIME'))
+  return seconds * 1000 + math.floor(microseconds / 1000)
 end
 
 local function job_number(field)
   return tonumber(call('HGET', JOB, field)) or 0
 end
 
--- Something is gone that the job wrote. Nothing runs until a worker has restored a checkpoint.
+-- Marks the shard as having lost data that the job wrote, and refuses. Nothing runs until a checkpoint is restored.
 local function damaged(what)
   call('HSET', JOB, 'status', 'damaged')
   refuse('FENCED', 'Redis has lost ' .. what)
@@ -40,24 +47,27 @@ local function check_session(session)
   if call('HEXISTS', SESSIONS, session) == 0 then refuse('FENCED', 'this worker no longer holds its leases') end
 end
 
--- The inventory lists every key that must exist, which tells a lost key from one that was never written.
+-- Whether a key exists. The inventory is the set of all keys that must exist, which tells a lost key from one that was
+-- never written.
 local function exists(key)
   if call('EXISTS', key) == 1 then return true end
   if call('SISMEMBER', INVENTORY, key) == 1 then damaged('the key ' .. key) end
   return false
 end
 
+-- Runs a command with any number of values. MAX_ARGUMENTS is even, so pairs stay together.
 local function in_batches(command, key, values)
   for from = 1, #values, MAX_ARGUMENTS do
     call(command, key, unpack(values, from, math.min(from + MAX_ARGUMENTS - 1, #values)))
   end
 end
 
+-- A table whose name begins with 'by-' is an index, a sorted set. Any other table is a hash.
 local function is_index(name)
   return string.sub(name, 1, 3) == 'by-'
 end
 
--- Each key group that has dead letters has a tally of them in the job record, 'COUNT BYTES' under `letters:GROUP`, and
+-- For each key group that has dead letters, the job record holds 'COUNT BYTES' under `letters:GROUP`. Its field
 -- `deadLetterBytes` is the sum of those bytes.
 local LETTERS = 'dead-letters'
 
@@ -66,6 +76,7 @@ local function size_of_letter(id, letter)
   return letter and 2 * #id + #letter + REDIS_OVERHEAD_BYTES or 0
 end
 
+-- Stores that a group's dead letters take `bytes`, where they took `before`.
 local function set_letter_bytes(group, before, bytes)
   local count = call('HLEN', table_key(group, LETTERS))
   bytes = count == 0 and 0 or math.max(0, bytes)
@@ -75,8 +86,9 @@ local function set_letter_bytes(group, before, bytes)
   call('HINCRBY', JOB, 'deadLetterBytes', digits(bytes - before))
 end
 
--- Also answers whether the tally was wrong, as it is after a restore, or after a worker that keeps no tally has written.
--- The letters are then measured again: all of them, or a sample if they are many.
+-- Returns the bytes of a group's dead letters, and whether the stored count was wrong. It is wrong after a restore, or
+-- after a write by a worker of a release that keeps no count. The dead letters are then measured again: all of them,
+-- or a sample if they are many.
 local function letter_bytes(group)
   local SAMPLE_BYTES = 128 * 1024
   local key = table_key(group, LETTERS)
@@ -85,10 +97,9 @@ local function letter_bytes(group)
   if held == tonumber(count) then return tonumber(before), false end
   local cursor, seen, bytes = '0', 0, 0
   repeat
-    local piece = call('HSCAN', key, cursor, 'COUNT', 10)
-    local found = piece[2]
+    local next_cursor, found = unpack(call('HSCAN', key, cursor, 'COUNT', 10))
     for at = 1, #found, 2 do bytes = bytes + size_of_letter(found[at], found[at + 1]) end
-    cursor, seen = piece[1], seen + #found / 2
+    cursor, seen = next_cursor, seen + #found / 2
   until cursor == '0' or bytes >= SAMPLE_BYTES
   if seen > 0 then bytes = math.floor(bytes * held / seen) end
   set_letter_bytes(group, tonumber(before), bytes)
@@ -110,12 +121,14 @@ local function write_letters(group, key, values, deleted)
   set_letter_bytes(group, before, bytes)
 end
 
+-- Applies a list of TableWrite to a key group's tables, and keeps the inventory in step.
 local function apply_writes(group, writes)
   for _, change in ipairs(writes) do
-    local name, values, deleted = change[1], change[2], change[3]
+    local name, values, deleted = TableWrite.unpack(change)
     local key, index = table_key(group, name), is_index(name)
     if not exists(key) then call('SADD', INVENTORY, key) end
     if index then
+      -- ZADD takes the score before the member.
       for at = 1, #values, 2 do values[at], values[at + 1] = values[at + 1], values[at] end
     end
     if name == LETTERS then write_letters(group, key, values, deleted) else
@@ -126,7 +139,8 @@ local function apply_writes(group, writes)
   end
 end
 
--- Log entries are numbered 0-1, 0-2, ... without gaps. An empty stream remembers its last number.
+-- Creates an empty log whose next entry is number `cursor` + 1. Entries have the ids 0-1, 0-2, ... without gaps, and an
+-- empty stream remembers its last id.
 local function create_log(task, cursor)
   local key = log_key(task)
   if cursor > 0 then
@@ -143,6 +157,7 @@ local function is_output(task)
   return string.sub(task, 1, 5) == 'sink:'
 end
 
+-- HMGET for any number of fields.
 local function fields_of(key, names)
   if #names <= MAX_ARGUMENTS then return #names > 0 and call('HMGET', key, unpack(names)) or {} end
   local values = {}
@@ -150,20 +165,22 @@ local function fields_of(key, names)
   return values
 end
 
--- An entry for another shard is stamped with this one's epoch and version.
+-- Returns the new entry's id, or false if the log is missing. An entry of a relay log is stamped with this shard's epoch
+-- and version.
 local function add_entry(task, frame)
   if string.sub(task, 1, 6) ~= 'relay:' then return call('XADD', log_key(task), 'NOMKSTREAM', '0-*', 'f', frame) end
-  local stamp = call('HMGET', JOB, 'epoch', 'version')
-  return call('XADD', log_key(task), 'NOMKSTREAM', '0-*', 'f', frame, 'e', stamp[1], 'v', stamp[2])
+  local epoch, version = unpack(call('HMGET', JOB, 'epoch', 'version'))
+  return call('XADD', log_key(task), 'NOMKSTREAM', '0-*', 'f', frame, 'e', epoch, 'v', version)
 end
 
--- Leaves each owner a notice of the entries added to its groups, with their frames if `with_frames`. See notices.ts.
+-- Tells the owner of each of `tasks` what was added to that mailbox. `additions` has a Notice for each task, whose frame
+-- is left out unless `with_frames`. See notices.ts.
 local function notify(tasks, additions, with_frames)
   local notices = {}
   for at, owner in ipairs(fields_of(LEASES, tasks)) do
     if owner then
       local notice = notices[owner] or {}
-      if not with_frames then additions[at][3] = false end
+      if not with_frames then additions[at][Notice.frame] = false end
       notices[owner], notice[#notice + 1] = notice, additions[at]
     end
   end
@@ -173,17 +190,18 @@ local function notify(tasks, additions, with_frames)
   end
 end
 
+-- Appends a list of LogFrame to their logs, notifies the owners of mailboxes, and counts the bytes in the job record.
 local function append(frames)
   if #frames == 0 then return end
   local MAX_NOTICE_BYTES = 16384
   local backlog, output, groups, additions = 0, 0, {}, {}
   for _, entry in ipairs(frames) do
-    local task, frame = entry[1], entry[2]
+    local task, frame = LogFrame.unpack(entry)
     local id = add_entry(task, frame) or damaged('the log ' .. task)
     if is_output(task) then output = output + #frame else backlog = backlog + #frame end
     if string.sub(task, 1, 6) == 'group:' then
       groups[#groups + 1] = task
-      additions[#groups] = { tonumber(string.sub(task, 7)), tonumber(string.sub(id, 3)), frame }
+      additions[#groups] = Notice { group = tonumber(string.sub(task, 7)), number = tonumber(string.sub(id, 3)), frame = frame }
     end
   end
   notify(groups, additions, backlog <= MAX_NOTICE_BYTES)
@@ -192,6 +210,7 @@ local function append(frames)
   call('HINCRBY', JOB, 'changes', '1')
 end
 
+-- Deletes a log's entries up to and including number `cursor`.
 local function trim(task, cursor)
   call('XTRIM', log_key(task), 'MINID', string.format('0-%d', cursor + 1))
 end

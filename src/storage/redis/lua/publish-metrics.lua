@@ -1,21 +1,28 @@
 #!lua flags=allow-oom
--- Stores a worker's figures for the status. They are bounded, so they are also taken when Redis is full, which is when
--- they are needed most. Nothing here counts as a change, and a worker that has lost its session is simply ignored.
-local session, report, shape, sample, checkpoints = unpack(args)
+-- Stores a worker's metrics for the job's status. Their size is bounded, so they are also taken when Redis is full, which
+-- is when they are needed most. They are in no checkpoint, and a worker that has lost its session is ignored.
+--
+-- Arguments, all but the session as JSON:
+--   session, report  The session, and its metrics report.
+--   topology         Optional: the job's topology. It is stored under the field '$shape'.
+--   sample           Optional: one more point for the charts of the whole job.
+--   checkpoints      The attempts at checkpoints that have ended since the last call.
+-- Reply: for the coordinator, the reports of the other sessions, from which it makes the next sample. Else an empty list.
+-- Resend: overwrites the report, and removes a sample or a checkpoint from its list before adding it again.
+local session, report, topology, sample, checkpoints = Args.unpack(args)
 local MAX_SAMPLES, MAX_CHECKPOINTS, KEEP_MS = 300, 50, 7 * 24 * 3600 * 1000
 if call('HEXISTS', SESSIONS, session) == 0 then return cmsgpack.pack({}) end
 
 local instance = call('HGET', JOB, 'instance')
-if call('HGET', FIGURES, '$instance') ~= instance then
-  call('DEL', FIGURES, SAMPLES, CHECKPOINT_HISTORY)
-  call('HSET', FIGURES, '$instance', instance)
+if call('HGET', METRICS, '$instance') ~= instance then
+  call('DEL', METRICS, SAMPLES, CHECKPOINT_HISTORY)
+  call('HSET', METRICS, '$instance', instance)
 end
-call('HSET', FIGURES, session, report)
-if shape then call('HSET', FIGURES, '$shape', shape) end
+call('HSET', METRICS, session, report)
+if topology then call('HSET', METRICS, '$shape', topology) end
 
 local function push(key, entries, limit)
   for _, entry in ipairs(entries) do
-    -- In case this is sent a second time.
     call('LREM', key, 1, entry)
     call('LPUSH', key, entry)
   end
@@ -24,17 +31,17 @@ local function push(key, entries, limit)
 end
 if sample then push(SAMPLES, { sample }, MAX_SAMPLES) end
 push(CHECKPOINT_HISTORY, checkpoints, MAX_CHECKPOINTS)
-call('PEXPIRE', FIGURES, KEEP_MS)
+call('PEXPIRE', METRICS, KEEP_MS)
 
--- The coordinator is given the other workers' reports, for the next sample.
+-- The coordinator also deletes the reports of sessions that have ended.
 local others = {}
 if call('HGET', JOB, 'coordinator') == session then
-  for _, field in ipairs(call('HKEYS', FIGURES)) do
+  for _, field in ipairs(call('HKEYS', METRICS)) do
     if field ~= session and string.sub(field, 1, 1) ~= '$' then
       if call('HEXISTS', SESSIONS, field) == 0 then
-        call('HDEL', FIGURES, field)
+        call('HDEL', METRICS, field)
       else
-        others[#others + 1] = call('HGET', FIGURES, field)
+        others[#others + 1] = call('HGET', METRICS, field)
       end
     end
   end

@@ -1,5 +1,15 @@
 #!lua flags=allow-oom
+-- Reads how full a shard is. For the home shard, poll.lua tells the same.
+--
+-- Arguments: the `session`.
+-- Reply: the bytes of `backlog`, `output` and dead letters, and `room` as memory_left() gives it.
+-- Resend: it only reads.
 --@memory
--- How full a shard is. For the home shard, the poll says so.
-check_session(args[1])
-return cmsgpack.pack({ job_number('backlog'), job_number('output'), memory_left(), job_number('deadLetterBytes') })
+local session = Args.unpack(args)
+check_session(session)
+return cmsgpack.pack(Reply {
+  backlog = job_number('backlog'),
+  output = job_number('output'),
+  room = memory_left(),
+  dead_letter_bytes = job_number('deadLetterBytes'),
+})

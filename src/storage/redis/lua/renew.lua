@@ -1,6 +1,10 @@
 #!lua flags=allow-oom
--- Renews a session that still exists. A lease of 0 ends it, which frees all its leases at once.
-local session, lease_ms = unpack(args)
+-- Renews a session if it still exists, or ends it, which frees all its leases at once and deletes its crash note.
+--
+-- Arguments: the `session`, and `lease_ms`, which is 0 to end it.
+-- Reply: true.
+-- Resend: renews or deletes again. It never brings back a session that has ended.
+local session, lease_ms = Args.unpack(args)
 
 if lease_ms == 0 then
   call('HDEL', SESSIONS, session)

@@ -1,23 +1,29 @@
 #!lua flags=allow-oom
---@batching
--- One step of a scan over a table, answered as packed writes. Without a table, it lists the inventory instead.
-local session, group, name, cursor = unpack(args)
+-- Reads the next part of a key group's table, for the base of a checkpoint.
+--
+-- Arguments: the `session`, the `group`, the table's `name`, and the `cursor` of HSCAN or ZSCAN, at first '0'.
+-- Reply: the shard's `epoch`; the next `cursor`, which is '0' at the end; and what was found, as `writes`: a packed list
+--   of TableWrite, ready to be stored.
+-- Resend: it only reads.
+--@read-count
+local session, group, name, cursor = Args.unpack(args)
 check_session(session)
 
 local epoch = job_number('epoch')
-if not name then return cmsgpack.pack({ epoch, call('SMEMBERS', INVENTORY) }) end
 local key = table_key(group, name)
 local MAX_BYTES, MAX_FIELDS = 256 * 1024, 4000
-local found, count, bytes, step = {}, 0, 0, 1
+local found, count, bytes, at_once = {}, 0, 0, 1
 if not exists(key) then cursor = '0' else
   repeat
-    local piece, before = call(is_index(name) and 'ZSCAN' or 'HSCAN', key, cursor, 'COUNT', step), bytes
-    cursor = piece[1]
-    for _, text in ipairs(piece[2]) do
+    local before = bytes
+    local next_cursor, piece = unpack(call(is_index(name) and 'ZSCAN' or 'HSCAN', key, cursor, 'COUNT', at_once))
+    cursor = next_cursor
+    for _, text in ipairs(piece) do
       count, bytes = count + 1, bytes + #text
       found[count] = text
     end
-    step = next_count(step, bytes - before)
+    at_once = next_count(at_once, bytes - before)
   until cursor == '0' or bytes >= MAX_BYTES or count >= 2 * MAX_FIELDS
 end
-return cmsgpack.pack({ epoch, cursor, cmsgpack.pack({ { name, found, {} } }) })
+local writes = cmsgpack.pack({ TableWrite { name = name, values = found, deleted = {} } })
+return cmsgpack.pack(Reply { epoch = epoch, cursor = cursor, writes = writes })

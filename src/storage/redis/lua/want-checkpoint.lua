@@ -1,9 +1,13 @@
 #!lua flags=allow-oom
--- Asks for a checkpoint that holds everything committed to this shard so far. Any with a number above the answer does.
--- With `promises`, someone will be told that their message is safe, which rules out falling back to an older one.
-local promises = args[1]
+-- Asks the coordinator for a checkpoint that holds everything committed to this shard so far.
+--
+-- Arguments: `is_promised`, whether a client will be told that its message is safe. That rules out falling back from
+--   this checkpoint to an older one.
+-- Reply: the shard's `epoch` and `history`. Any checkpoint with a number above that epoch will do.
+-- Resend: asks for the same checkpoint again, or for the next one if there has been a cut in between.
+local is_promised = Args.unpack(args)
 check_running()
-local job = call('HMGET', JOB, 'epoch', 'history')
-call('HSET', JOB, 'wanted', job[1] + 1)
-if promises then call('HSET', JOB, 'promised', job[1] + 1) end
-return cmsgpack.pack({ tonumber(job[1]), job[2] })
+local epoch, history = unpack(call('HMGET', JOB, 'epoch', 'history'))
+call('HSET', JOB, 'wanted', epoch + 1)
+if is_promised then call('HSET', JOB, 'promised', epoch + 1) end
+return cmsgpack.pack(Reply { epoch = tonumber(epoch), history = history })
