@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { Redis } from 'ioredis';
+import { Redis, ReplyError } from 'ioredis';
 import { unlessAborted } from '../../base/async/signal.js';
 import { unpackFromLua } from '../../base/encoding/lua-pack.js';
 import { isSetupError } from '../../base/errors.js';
@@ -91,7 +91,7 @@ export class Link {
         if (error instanceof Fenced || isSetupError(error)) throw error;
         let message = replyOf(error);
         // Redis hangs up on a request that is too large, and this reply may or may not arrive before that.
-        const answered = (error as Error).name === 'ReplyError' && !TOO_LARGE.test(message);
+        const answered = error instanceof ReplyError && !TOO_LARGE.test(message);
         if (answered && message.startsWith('FENCED ')) throw new Fenced(message.slice(7));
         if (answered && isForbidden(error)) throw forbidden(servers.shown, message);
         // A token has expired, and the server has left the connection open.

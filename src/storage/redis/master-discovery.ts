@@ -1,4 +1,4 @@
-import { Redis, type RedisOptions } from 'ioredis';
+import { Redis, type RedisOptions, ReplyError } from 'ioredis';
 import { within } from '../../base/async/signal.js';
 import { type Address, type Endpoint, nameOf } from './address.js';
 import type { Login } from './login.js';
@@ -57,7 +57,7 @@ export class MasterDiscovery {
       opinions[at] = await this.askOne(member);
     });
     await Promise.any(asking).catch(({ errors }: AggregateError) => {
-      throw errors.find((error) => isBadLogin(error) || isForbidden(error) || error.name === 'ReplyError') ?? errors[0];
+      throw errors.find((error) => isBadLogin(error) || isForbidden(error) || error instanceof ReplyError) ?? errors[0];
     });
     await within(STRAGGLER_MS, Promise.allSettled(asking));
     const newest = opinions.reduce((best, opinion) => (opinion.epoch > best.epoch ? opinion : best));
