@@ -7,7 +7,7 @@ import { SEVERITIES, type Severity } from './faults/fault.js';
 import { LAYOUTS, type LayoutName } from './layouts.js';
 import { MUTATIONS } from './mutations.js';
 import type { RunOptions } from './run.js';
-import { type Outcome, tally } from './tally.js';
+import { type Outcome, tally } from './totals.js';
 
 const USAGE = `Usage: npm run soak -- [options]
 

@@ -15,7 +15,7 @@ import { type Layout, type LayoutName, startLayout } from './layouts.js';
 import { ReplyCutter } from './probe.js';
 import { type Planned, type Selection, schedule } from './schedule.js';
 import { startStoreProxy } from './store-proxy.js';
-import type { Outcome } from './tally.js';
+import type { Outcome } from './totals.js';
 import { WorkerPool } from './worker-pool.js';
 import { JOB } from './workload.js';
 
