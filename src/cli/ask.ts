@@ -1,6 +1,6 @@
 import { createInterface } from 'node:readline';
 
-/** Asks on the terminal. Ctrl-C and Ctrl-D give no answer. */
+/** Asks a question on the terminal. Resolves to undefined on Ctrl-C or Ctrl-D. */
 export async function ask(question: string): Promise<string | undefined> {
   const terminal = createInterface({ input: process.stdin, output: process.stderr });
   const answer = await new Promise<string | undefined>((resolve) => {

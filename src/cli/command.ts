@@ -1,23 +1,25 @@
 import { show, withoutCredentials } from '../base/describe.js';
 import { positiveMs } from '../base/time/duration.js';
 
-/** An option of a command. Its variable is `KEYLOOM_` and its name in capitals. */
+/** An option of a command. It can also be set by an environment variable: `KEYLOOM_` and its name in capitals. */
 export interface Flag {
-  /** What stands for the value in the help. A flag without one is a switch. */
+  /** The placeholder for its value in the help. A flag without one is a boolean switch. */
   value?: string;
   help: string;
-  /** It speaks of one use of the command, so a variable that was left set must not stand in for it. */
+  /**
+   * Set for a flag that concerns a single invocation, such as `--yes`, so that a forgotten variable cannot supply it.
+   */
   hasNoVariable?: boolean;
 }
 
-/** One verb of the command line. To add one, write its file in `commands/` and list it in `commands.ts`. */
+/** One command of the command line. To add one, write its file in `commands/` and list it in `commands.ts`. */
 export interface Command {
   /** One word, or two for a member of a family, such as `dead-letters retry`. */
   name: string;
-  /** Whether the family's word alone means this member. */
+  /** Whether this member runs when only the family's first word is given. */
   isDefault?: boolean;
   summary: string;
-  /** As the help shows them. `[NAME]` may be left out, and a last `NAME...` may be repeated. */
+  /** The positional arguments, as the help shows them. `[NAME]` is optional, and a last `NAME...` may be repeated. */
   arguments: string;
   flags: Record<string, Flag>;
   examples: string[];
@@ -45,7 +47,7 @@ export class Arguments {
 /** The command line itself is wrong. */
 export class UsageError extends Error {}
 
-/** `negative` is for a command that has worked, and whose answer is no. */
+/** The exit codes. `negative` means that the command worked and its answer is no, as when `doctor` finds a problem. */
 export const EXIT = { ok: 0, failed: 1, usage: 2, negative: 3 } as const;
 
 export const STORAGE_FLAGS = {
@@ -63,7 +65,10 @@ export const JSON_FLAG = { json: { help: 'Print JSON' } } satisfies Record<strin
 
 export const variableOf = (flag: string): string => `KEYLOOM_${flag.toUpperCase().replaceAll('-', '_')}`;
 
-/** What the user gave: a flag, or else its variable. An empty variable counts as unset. */
+/**
+ * The values of a command's flags, each from the command line or else from its variable. An empty variable counts as
+ * unset.
+ */
 export class FlagValues {
   constructor(
     private readonly given: ReadonlyMap<string, string>,
@@ -117,7 +122,9 @@ export class FlagValues {
   }
 }
 
-/** A misplaced argument may well be an address with a password. */
+/**
+ * Quotes an argument for an error message, without credentials: a misplaced argument may be an address with a password.
+ */
 export function showArgument(text: string): string {
   return show(text.includes('://') ? withoutCredentials(text) : text);
 }

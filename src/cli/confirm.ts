@@ -5,7 +5,7 @@ import { DescribedError } from './exit.js';
 
 export const YES_FLAG = { yes: { help: 'Do not ask', hasNoVariable: true } } satisfies Record<string, Flag>;
 
-/** Throws unless the user agrees to what cannot be undone: with `--yes`, or on a terminal. */
+/** Throws unless the user confirms an irreversible action, with `--yes` or on the terminal. */
 export async function confirm(flags: FlagValues, consequence: string): Promise<void> {
   if (flags.isOn('yes')) return;
   if (!process.stdin.isTTY) throw new UsageError(`${consequence} To go ahead, add --yes.`);

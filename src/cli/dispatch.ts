@@ -7,7 +7,7 @@ import { parseCommandLine } from './parse.js';
 const isHelp = (word: string): boolean => word === '--help' || word === '-h';
 const familyOf = (command: Command): string => command.name.split(' ')[0]!;
 
-/** Does what the words after `keyloom` say, and resolves with the exit code. */
+/** Runs the command that the words after `keyloom` name, and resolves with the exit code. */
 export async function dispatch(words: string[]): Promise<number> {
   const [first, ...rest] = words;
   const end = words.indexOf('--');

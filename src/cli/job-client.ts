@@ -12,8 +12,8 @@ import { isJobFileName, loadJob } from './job-file.js';
 const SEARCH_MS = 10_000;
 
 /**
- * Finds a job's name and the address of its Redis, starting the private one for the while if need be. The job is
- * given by its file or name, here or with `--job`, or is the only one there.
+ * Calls `use` with a job's name and the address of its Redis, and keeps the private Redis running meanwhile if the job
+ * uses it. The job is named by `fileOrName`, or else by `--job`, or else is the only one in that Redis.
  */
 export async function withJob<T>(
   fileOrName: string | undefined,

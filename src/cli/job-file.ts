@@ -15,7 +15,7 @@ export async function loadJob(file: string): Promise<Job> {
     throw new SetupError(`${file} is not a job file: give a .ts, .js or .mjs file whose default export is a job.`);
   }
   const { default: exported } = await importFile(realpathSync(file)).catch((error) => {
-    throw explained(error, file);
+    throw withoutLoaderStack(error, file);
   });
   // A file that was compiled to CommonJS has its default export one level down.
   const job: unknown = exported?.__esModule ? exported.default : exported;
@@ -24,14 +24,14 @@ export async function loadJob(file: string): Promise<Job> {
   throw new SetupError(`${file} ${found}: end it with "export default app", where app comes from job().`);
 }
 
-/** By shape, since the file may use another copy of this package. */
+/** Checks properties and not the class, since the file may use another copy of this package. */
 function isJob(value: unknown): value is Job {
   const { name, endsWithInput } = Object(value);
   return typeof name === 'string' && typeof endsWithInput === 'boolean';
 }
 
 async function importFile(path: string): Promise<{ default?: { __esModule?: boolean; default?: unknown } }> {
-  // Before tsx is registered, which would slow the loading down.
+  // Keyloom is loaded before tsx is registered, which would slow that down.
   await import('../index.js');
   process.setSourceMapsEnabled(true);
   (await import('tsx/cjs/api')).register();
@@ -44,7 +44,8 @@ async function importFile(path: string): Promise<{ default?: { __esModule?: bool
       if (!/top-level await/i.test(messageOf(error))) throw error;
     }
   }
-  // The file needs to be an ES module though its project is CommonJS, or has no Keyloom but this one to import.
+  // Either the file has top-level await in a CommonJS project, or its project has no Keyloom installed. The hooks
+  // handle both, and the query makes Node load the file anew.
   register('./module-hooks.js', import.meta.url);
   return import(`${url}?module`);
 }
@@ -58,8 +59,11 @@ function isInstalledFor(importer: string): boolean {
   }
 }
 
-/** These errors name their place themselves, and their stacks show only the loader. */
-function explained(error: unknown, file: string): unknown {
+/**
+ * Turns a syntax error or a missing module into a `SetupError`. Their messages name the place, and their stacks show
+ * only the loader.
+ */
+function withoutLoaderStack(error: unknown, file: string): unknown {
   const { name, code } = Object(error);
   if (name !== 'TransformError' && !/MODULE_NOT_FOUND$/.test(code)) return error;
   const lines = messageOf(error).split('\n');

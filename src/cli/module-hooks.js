@@ -1,5 +1,6 @@
-// Loader hooks for a job file that cannot be loaded the way its project would load it. They run on a thread of
-// their own, where only JavaScript is understood.
+// Loader hooks for a job file that cannot be loaded the way its project would load it. They resolve `keyloom` to this
+// copy if the project has none, and load the user's files that have module syntax as ES modules. Hooks run on a thread
+// of their own, which cannot load TypeScript.
 import { readFile } from 'node:fs/promises';
 
 /** @type {import('node:module').ResolveHook} */

@@ -4,7 +4,7 @@ import { toShownJson } from '../base/encoding/json-text.js';
 
 // Keys, values and errors are users' text, so everything that a command prints passes through `printable`.
 
-/** Prints a value as JSON on one line. What `printable` spells out is, in JSON, an escape for the same character. */
+/** Prints a value as JSON on one line. The escapes that `printable` adds are valid JSON for the same characters. */
 export function printJson(value: unknown): void {
   console.log(printable(toShownJson(value)));
 }
@@ -31,7 +31,9 @@ export function printTable(rows: string[][], indent = ''): void {
   }
 }
 
-/** A value on one line, as JavaScript would write it. Unless it `isWhole`, long and deep ones are cut short. */
+/**
+ * Formats a value on one line, in JavaScript's notation. Long and deep values are truncated unless `isWhole` is set.
+ */
 export function valueText(value: unknown, { isWhole = false } = {}): string {
   const limits = isWhole
     ? { depth: null, maxStringLength: null, maxArrayLength: null }
@@ -39,7 +41,7 @@ export function valueText(value: unknown, { isWhole = false } = {}): string {
   return inspect(value, { ...limits, compact: true, breakLength: Infinity });
 }
 
-/** Epoch milliseconds as UTC text, unless no date has them. */
+/** Formats epoch milliseconds as UTC, or as a plain number if they are outside the range of a `Date`. */
 export function timeText(ms: number): string {
   const date = new Date(ms);
   return Number.isNaN(date.getTime()) ? String(ms) : date.toISOString();

@@ -3,16 +3,17 @@ import { Arguments, type Command, FlagValues, showArgument, UsageError } from '.
 
 const NEGATIVE_NUMBER = /^-\d/;
 
-/** Reads what follows a command's name. */
+/** Parses the words that follow a command's name. Throws a `UsageError` if they do not fit the command. */
 export function parseCommandLine(command: Command, words: string[]): { args: Arguments; flags: FlagValues } {
   const options = Object.fromEntries(
     Object.entries(command.flags).map(([name, flag]) => [name, { type: flag.value ? 'string' : 'boolean' } as const]),
   );
-  // Such a word is an input or a key, which parseArgs would take for short options.
-  const disguised = words.map((word) => (NEGATIVE_NUMBER.test(word) ? word.slice(1) : word));
+  // parseArgs would take a negative number for short options, so it gets the word without its sign. Values are then
+  // read from `words`.
+  const unsigned = words.map((word) => (NEGATIVE_NUMBER.test(word) ? word.slice(1) : word));
   const given = new Map<string, string>();
   const positionals: string[] = [];
-  for (const token of parseArgs({ args: disguised, options, strict: false, tokens: true }).tokens) {
+  for (const token of parseArgs({ args: unsigned, options, strict: false, tokens: true }).tokens) {
     if (token.kind === 'positional') positionals.push(words[token.index]!);
     if (token.kind !== 'option') continue;
     if (!Object.hasOwn(command.flags, token.name)) {

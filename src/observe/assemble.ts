@@ -10,7 +10,8 @@ import type { JobStatus, Latency, NodeStatus, SplitStatus, StatusSample, WorkerS
 import type { StatusInputs } from './status-inputs.js';
 import { addEdge, type Topology, type TopologyNode } from './topology.js';
 
-const NO_FIGURES: WorkerReport['process'] = {
+/** Stands in for a worker that has joined but not published a report yet. */
+const NO_PROCESS_METRICS: WorkerReport['process'] = {
   host: '',
   pid: 0,
   startedAt: 0,
@@ -25,44 +26,44 @@ const NO_FIGURES: WorkerReport['process'] = {
 };
 
 const sum = <T>(items: readonly T[], of: (item: T) => number): number => items.reduce((all, item) => all + of(item), 0);
-const partsOf = (reports: WorkerReport[], node: string): NodeReport[] =>
+const reportsOfNode = (reports: WorkerReport[], node: string): NodeReport[] =>
   reports.flatMap(({ nodes }) => nodes.filter(({ id }) => id === node));
 
-/** Puts what Redis holds and what each worker has published together. */
-export function assemble(facts: StatusInputs): Omit<JobStatus, 'findings'> {
-  const { shape, groups, now, backlogBytes, outputBytes } = facts;
-  const reports = [...facts.sessions.values()].filter((report) => report !== undefined);
-  const splits = splitsOf(facts, reports);
-  const measured = shape.nodes.map((node) => nodeOf(node, facts, reports, splits));
-  const verdicts = progressOfNodes(measured, shape, (id) => partsOf(reports, id));
-  const nodes = measured.map((node) => ({ ...node, progress: verdicts.get(node.id) ?? null }));
-  const edges = [...shape.edges];
+/** Merges the job's stored state and the workers' reports into a status. */
+export function assemble(inputs: StatusInputs): Omit<JobStatus, 'findings'> {
+  const { shape: topology, groups, now, backlogBytes, outputBytes } = inputs;
+  const reports = [...inputs.sessions.values()].filter((report) => report !== undefined);
+  const splits = splitsOf(inputs, reports);
+  const measured = topology.nodes.map((node) => nodeOf(node, inputs, reports, splits));
+  const progress = progressOfNodes(measured, topology, (id) => reportsOfNode(reports, id));
+  const nodes = measured.map((node) => ({ ...node, progress: progress.get(node.id) ?? null }));
+  const edges = [...topology.edges];
   for (const { id } of nodes) {
-    const targets = new Set(partsOf(reports, id).flatMap(({ sendsTo }) => sendsTo));
+    const targets = new Set(reportsOfNode(reports, id).flatMap(({ sendsTo }) => sendsTo));
     for (const to of nodes) if (targets.has(to.id)) addEdge(edges, id, to.id, 'send');
   }
   const owners = new Map(
-    facts.assigned.flatMap(({ task, session }) => (task.kind === 'group' ? [[task.group, session]] : [])),
+    inputs.assigned.flatMap(({ task, session }) => (task.kind === 'group' ? [[task.group, session]] : [])),
   );
   const rates = new Map<number, number>();
   for (const [group, rate] of reports.flatMap((report) => report.groups))
     rates.set(group, (rates.get(group) ?? 0) + rate);
-  const checkpointSince = facts.sessions.get(facts.coordinator)?.checkpointSince ?? now;
+  const checkpointSince = inputs.sessions.get(inputs.coordinator)?.checkpointSince ?? now;
   return {
-    job: facts.job,
+    job: inputs.job,
     at: now,
-    state: facts.state,
-    bounded: shape.bounded,
+    state: inputs.state,
+    bounded: topology.bounded,
     current: {
-      ...sampleOf(shape, reports, { at: now, backlogBytes, outputBytes }),
+      ...sampleOf(topology, reports, { at: now, backlogBytes, outputBytes }),
       stateBytes: sum(groups, (group) => group.stateBytes),
     },
-    history: facts.history,
-    maxBacklogBytes: facts.maxBacklogBytes,
+    history: inputs.history,
+    maxBacklogBytes: inputs.maxBacklogBytes,
     nodes,
     edges,
-    workers: Array.from(facts.sessions.keys(), (id) => workerOf(id, facts)).sort((a, b) => a.startedAt - b.startedAt),
-    crashes: crashesOf(facts.deaths, now),
+    workers: Array.from(inputs.sessions.keys(), (id) => workerOf(id, inputs)).sort((a, b) => a.startedAt - b.startedAt),
+    crashes: crashesOf(inputs.deaths, now),
     keyGroups: groups.map(({ frames, stateBytes }, group) => ({
       keyGroup: group,
       worker: owners.get(group) ?? null,
@@ -74,40 +75,40 @@ export function assemble(facts: StatusInputs): Omit<JobStatus, 'findings'> {
     stuckKeys: stuckKeysOf(reports),
     splits: splits.slice(0, MAX_SPLITS),
     checkpoints: {
-      everyMs: shape.checkpointEveryMs,
-      completed: facts.completedCheckpoint || null,
+      everyMs: topology.checkpointEveryMs,
+      completed: inputs.completedCheckpoint || null,
       running:
-        facts.runningCheckpoint === undefined ? null : { id: facts.runningCheckpoint, startedAt: checkpointSince },
-      history: facts.checkpoints.map(({ sizeBytes, ...checkpoint }) => ({ ...checkpoint, bytes: sizeBytes })),
+        inputs.runningCheckpoint === undefined ? null : { id: inputs.runningCheckpoint, startedAt: checkpointSince },
+      history: inputs.checkpoints.map(({ sizeBytes, ...checkpoint }) => ({ ...checkpoint, bytes: sizeBytes })),
     },
     deadLetters: sum(groups, ({ deadLetters }) => deadLetters),
-    deadLetterBytes: facts.deadLetterBytes,
-    maxDeadLetterBytes: facts.maxDeadLetterBytes,
-    lastRestore: facts.lastRestore ? restoreNoticeOf(facts.lastRestore, shape) : null,
-    redis: facts.redis,
+    deadLetterBytes: inputs.deadLetterBytes,
+    maxDeadLetterBytes: inputs.maxDeadLetterBytes,
+    lastRestore: inputs.lastRestore ? restoreNoticeOf(inputs.lastRestore, topology) : null,
+    redis: inputs.redis,
   };
 }
 
-/** One point of the charts. */
+/** Sums the workers' reports up into one point of the status's history. */
 export function sampleOf(
-  shape: Topology,
+  topology: Topology,
   reports: WorkerReport[],
   levels: Pick<StatusSample, 'at' | 'backlogBytes' | 'outputBytes'>,
 ): StatusSample {
   const rateOf = (kind: NodeStatus['kind']): number =>
     sum(
-      shape.nodes.flatMap((node) => (node.kind === kind ? partsOf(reports, node.id) : [])),
+      topology.nodes.flatMap((node) => (node.kind === kind ? reportsOfNode(reports, node.id) : [])),
       (part) => part.perSecond.in,
     );
-  const latencies = shape.nodes.flatMap(({ id }) => {
-    const latency = latencyOf(partsOf(reports, id));
+  const latencies = topology.nodes.flatMap(({ id }) => {
+    const latency = latencyOf(reportsOfNode(reports, id));
     return latency ? [{ node: id, latency }] : [];
   });
   const [byMedian, byTail] = (['p50Ms', 'p99Ms'] as const).map(
     (quantile) => latencies.toSorted((a, b) => b.latency[quantile] - a.latency[quantile])[0],
   );
-  const stepRates = shape.nodes.map(({ id, kind }) =>
-    kind === 'step' ? sum(partsOf(reports, id), ({ perSecond }) => perSecond.in - perSecond.retries) : 0,
+  const stepRates = topology.nodes.map(({ id, kind }) =>
+    kind === 'step' ? sum(reportsOfNode(reports, id), ({ perSecond }) => perSecond.in - perSecond.retries) : 0,
   );
   return {
     ...levels,
@@ -124,11 +125,11 @@ export function sampleOf(
 
 function nodeOf(
   { withoutTtl, ...node }: TopologyNode,
-  facts: StatusInputs,
+  inputs: StatusInputs,
   reports: WorkerReport[],
   allSplits: SplitStatus[],
 ): MeasuredNode {
-  const parts = partsOf(reports, node.id);
+  const parts = reportsOfNode(reports, node.id);
   const total = (name: keyof NodeCounts): number => sum(parts, ({ totals }) => totals[name]);
   const rate = (name: keyof NodeCounts): number => sum(parts, ({ perSecond }) => perSecond[name]);
   const share = (name: keyof NodeCounts): number =>
@@ -142,8 +143,8 @@ function nodeOf(
     recordsOut: total('out'),
     busy: share('busyMs'),
     backpressure: share('backpressuredMs'),
-    waitingBytes: Math.round(waitingBytesOf(node, facts, reports)),
-    watermark: node.kind === 'source' ? sourceWatermark(splits) : stepWatermark(node.id, facts),
+    waitingBytes: Math.round(waitingBytesOf(node, inputs, reports)),
+    watermark: node.kind === 'source' ? sourceWatermark(splits) : stepWatermark(node.id, inputs),
     latency: latencyOf(parts) ?? null,
     lag: sumOfLags(parts.map(({ lag }) => lag)) ?? null,
     splits:
@@ -168,23 +169,26 @@ function nodeOf(
   };
 }
 
-/** Mailboxes hold the records of all steps mixed, so their bytes are shared out by how busy each step is. */
+/**
+ * Estimates the bytes that wait for a node. Mailboxes mix the messages of all steps, so their bytes are divided by how
+ * busy each step is. Undelivered output is divided by each sink's number of frames.
+ */
 function waitingBytesOf(
   { id, kind }: Pick<TopologyNode, 'id' | 'kind'>,
-  facts: StatusInputs,
+  inputs: StatusInputs,
   reports: WorkerReport[],
 ): number {
   if (kind === 'source') return 0;
   if (kind === 'sink') {
-    const frames = facts.outputFrames.get(id) ?? 0;
-    return frames && (facts.outputBytes * frames) / sum([...facts.outputFrames.values()], Number);
+    const frames = inputs.outputFrames.get(id) ?? 0;
+    return frames && (inputs.outputBytes * frames) / sum([...inputs.outputFrames.values()], Number);
   }
-  const steps = facts.shape.nodes.flatMap((node) => (node.kind === 'step' ? partsOf(reports, node.id) : []));
+  const steps = inputs.shape.nodes.flatMap((node) => (node.kind === 'step' ? reportsOfNode(reports, node.id) : []));
   const own = steps.filter((part) => part.id === id);
   const stalled = (parts: NodeReport[]): number => sum(parts, ({ stalledBytes }) => stalledBytes);
   const busy = (parts: NodeReport[]): number => sum(parts, ({ perSecond }) => perSecond.busyMs);
-  const inMailboxes = Math.max(0, facts.backlogBytes - stalled(steps));
-  return Math.min(facts.backlogBytes, stalled(own) + (busy(own) && (inMailboxes * busy(own)) / busy(steps)));
+  const inMailboxes = Math.max(0, inputs.backlogBytes - stalled(steps));
+  return Math.min(inputs.backlogBytes, stalled(own) + (busy(own) && (inMailboxes * busy(own)) / busy(steps)));
 }
 
 function latencyOf(parts: NodeReport[]): Latency | undefined {
@@ -193,14 +197,20 @@ function latencyOf(parts: NodeReport[]): Latency | undefined {
   return p50Ms === undefined ? undefined : { p50Ms, p99Ms: quantileOf(counts, 0.99)! };
 }
 
-/** The start and the end of event time are no times to show. */
-const shown = (watermark: number): number | null => (Math.abs(watermark) < Number.MAX_VALUE ? watermark : null);
+/** Null for the start and the end of event time, which are not real times. */
+const displayedWatermark = (watermark: number): number | null =>
+  Math.abs(watermark) < Number.MAX_VALUE ? watermark : null;
 
 function stepWatermark(step: string, { groups }: StatusInputs): number | null {
-  return shown(groups.reduce((low, { watermarks }) => Math.min(low, watermarks.get(step) ?? -Infinity), Infinity));
+  return displayedWatermark(
+    groups.reduce((low, { watermarks }) => Math.min(low, watermarks.get(step) ?? -Infinity), Infinity),
+  );
 }
 
-/** The splits are in their order, so the first is the one that holds it back. If all are idle, the highest counts. */
+/**
+ * `splits` is sorted by state and then by watermark, so the first active split holds the source back. If all are idle,
+ * the highest watermark counts.
+ */
 function sourceWatermark(splits: SplitStatus[]): number | null {
   return (
     (splits.find(({ state }) => state === 'active') ?? splits.findLast(({ state }) => state === 'idle'))?.watermark ??
@@ -214,16 +224,16 @@ function splitsOf({ splits, assigned, sessions }: StatusInputs, reports: WorkerR
       task.kind === 'split' ? [[splitTask(task.source, task.split), session]] : [],
     ),
   );
-  const figures = new Map(
+  const reported = new Map(
     reports.flatMap((report) => report.splits.map((each) => [splitTask(each.source, each.split), each])),
   );
   const order: SplitStatus['state'][] = ['active', 'idle', 'waiting', 'done'];
   return splits
     .map(({ source, split, position: { status, records, watermark, idleIn } }): SplitStatus => {
       const worker = owners.get(splitTask(source, split)) ?? null;
-      const { perSecond = 0, lag = null, quietMs = 0, unansweredMs = 0 } = figures.get(splitTask(source, split)) ?? {};
-      const unwatched = status === 'unknown' || worker === null || (status === 'idle' && !sessions.has(idleIn!));
-      const state = status === 'done' ? status : unwatched ? 'waiting' : (status as 'active' | 'idle');
+      const { perSecond = 0, lag = null, quietMs = 0, unansweredMs = 0 } = reported.get(splitTask(source, split)) ?? {};
+      const hasNoReader = status === 'unknown' || worker === null || (status === 'idle' && !sessions.has(idleIn!));
+      const state = status === 'done' ? status : hasNoReader ? 'waiting' : (status as 'active' | 'idle');
       return {
         source,
         split,
@@ -232,7 +242,7 @@ function splitsOf({ splits, assigned, sessions }: StatusInputs, reports: WorkerR
         records,
         perSecond,
         lag,
-        watermark: shown(watermark),
+        watermark: displayedWatermark(watermark),
         quietMs,
         unansweredMs,
       };
@@ -243,13 +253,15 @@ function splitsOf({ splits, assigned, sessions }: StatusInputs, reports: WorkerR
     );
 }
 
-function workerOf(id: string, { sessions, assigned, coordinator, shape }: StatusInputs): WorkerStatus {
+function workerOf(id: string, { sessions, assigned, coordinator, shape: topology }: StatusInputs): WorkerStatus {
   const report = sessions.get(id);
   const tasks = assigned.flatMap(({ task, session }) => (session === id ? [task] : []));
-  const steps = shape.nodes.flatMap((node) => (report && node.kind === 'step' ? partsOf([report], node.id) : []));
+  const steps = topology.nodes.flatMap((node) =>
+    report && node.kind === 'step' ? reportsOfNode([report], node.id) : [],
+  );
   return {
     id,
-    ...(report?.process ?? NO_FIGURES),
+    ...(report?.process ?? NO_PROCESS_METRICS),
     coordinator: id === coordinator,
     keyGroups: tasks.flatMap((task) => (task.kind === 'group' ? [task.group] : [])).sort((a, b) => a - b),
     splits: tasks.filter(({ kind }) => kind === 'split').length,
@@ -267,7 +279,10 @@ function stuckKeysOf(reports: WorkerReport[]): JobStatus['stuckKeys'] {
   return [...merged.values()];
 }
 
-/** Shares are of the records that arrive, since a key whose records pile up has few of those that are handled. */
+/**
+ * A key's share is taken of the records that arrive. A key whose records pile up has only a small share of those that
+ * are handled.
+ */
 function hotKeysOf(reports: WorkerReport[], nodes: NodeStatus[]): JobStatus['hotKeys'] {
   const merged = new Map<string, WorkerReport['hotKeys'][number]>();
   for (const hot of reports.flatMap(({ hotKeys }) => hotKeys)) {
@@ -276,7 +291,8 @@ function hotKeysOf(reports: WorkerReport[], nodes: NodeStatus[]): JobStatus['hot
     const { perSecond = 0, waiting = 0 } = merged.get(name) ?? {};
     merged.set(name, { ...hot, perSecond: hot.perSecond + perSecond, waiting: hot.waiting + waiting });
   }
-  const arrivals = (step: string): number => sum(partsOf(reports, step), ({ arrivalsPerSecond }) => arrivalsPerSecond);
+  const arrivals = (step: string): number =>
+    sum(reportsOfNode(reports, step), ({ arrivalsPerSecond }) => arrivalsPerSecond);
   return [...merged.values()]
     .filter(({ operator }) => nodes.some(({ id }) => id === operator))
     .sort((a, b) => b.perSecond - a.perSecond)

@@ -6,7 +6,10 @@ const RECENT_MS = 300_000;
 /** Workers that are found dead this close together have died of one event, such as the loss of their machine. */
 const SAME_EVENT_MS = 100;
 
-/** Sums up the deaths of the last minutes, newest first. Those up to the last that a dead letter has settled are over. */
+/**
+ * Summarizes the worker deaths of the last five minutes. `deaths` is newest first. A death is settled once the record
+ * that caused it has become a dead letter; that death and all earlier ones are left out.
+ */
 export function crashesOf(deaths: Death[], now: number): JobStatus['crashes'] {
   const settledAt = deaths.find(({ isSettled }) => isSettled)?.at ?? 0;
   const recent = deaths.filter(({ at }) => at > settledAt && now - at < RECENT_MS);

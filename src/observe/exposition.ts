@@ -4,9 +4,12 @@ import { LATENCY_BOUNDS_MS, type Latencies } from '../base/time/latencies.js';
 import type { OperatorMetrics } from '../engine/metrics/operator-metrics.js';
 import type { Metrics } from './metrics.js';
 
-/** A worker polls Redis ten times a second. */
+/** A worker counts as not joined once Redis has not answered its polls, ten a second, for this long. */
 const SILENT_AFTER_MS = 5000;
-/** The first breaks Prometheus's naming rules, and the second is measured here without a timer that fires every 10 ms. */
+/**
+ * Default metrics of prom-client that are removed. `nodejs_active_*` breaks Prometheus's naming rules, and the event
+ * loop's lag is measured here without a timer that fires every 10 ms.
+ */
 const UNWANTED_DEFAULTS = /^nodejs_(active_|eventloop_lag)/;
 
 type Labels = Record<string, string>;
@@ -26,91 +29,99 @@ function processRegistry(): Registry {
 }
 
 /**
- * A worker's metrics as of now, in Prometheus's text format, and the names of those that are left out for lack of a
- * value. Importing this module loads prom-client.
+ * Renders a worker's metrics in Prometheus's text format. `leftOut` names the metrics that have no value at present.
+ * Importing this module loads prom-client.
  */
 export async function expose(metrics: Metrics): Promise<{ contentType: string; text: string; leftOut: string[] }> {
-  const page = new Page(Registry.merge([processRegistry()]));
+  const scrape = new Scrape(Registry.merge([processRegistry()]));
   // Prometheus itself sets the label `job`.
-  page.registry.setDefaultLabels({ keyloom_job: metrics.plan.name });
-  for (const add of [addRecords, addLoad, addState, addProcess]) add(page, metrics);
+  scrape.registry.setDefaultLabels({ keyloom_job: metrics.plan.name });
+  for (const add of [addRecords, addLoad, addState, addProcess]) add(scrape, metrics);
   for (const [name, all] of metrics.counts.counters) {
     const counts = [...all.values()];
-    page.counter(
+    scrape.counter(
       `user_${name}`,
       counts[0]!.counter.help,
       counts.map(({ labels, amount }) => [labels, amount]),
     );
   }
-  return { contentType: page.registry.contentType, text: await page.registry.metrics(), leftOut: page.leftOut };
+  return { contentType: scrape.registry.contentType, text: await scrape.registry.metrics(), leftOut: scrape.leftOut };
 }
 
-function addRecords(page: Page, { plan, sources, sinks, tallies, deadLetters, presence, commits }: Metrics): void {
-  const tallied = (name: string, help: string, read: (tally: OperatorMetrics) => number): void =>
-    page.counter(name, help, by('operator', tallies, read));
-  page.counter(
+function addRecords(scrape: Scrape, { plan, sources, sinks, tallies, deadLetters, presence, commits }: Metrics): void {
+  const operatorCounter = (name: string, help: string, read: (operator: OperatorMetrics) => number): void =>
+    scrape.counter(name, help, by('operator', tallies, read));
+  scrape.counter(
     'source_records',
     'Records read.',
     by('source', sources, ({ records }) => records),
   );
-  tallied('messages', 'Attempts at records and messages, retries included.', ({ messages }) => messages);
-  tallied('records_emitted', 'Records emitted.', ({ emitted }) => emitted);
-  page.counter(
+  operatorCounter('messages', 'Attempts at records and messages, retries included.', ({ messages }) => messages);
+  operatorCounter('records_emitted', 'Records emitted.', ({ emitted }) => emitted);
+  scrape.counter(
     'sink_records',
     'Records delivered.',
     by('sink', sinks, ({ records }) => records),
   );
-  tallied('timers_fired', 'Attempts at timers.', ({ timers }) => timers);
-  tallied('late_records', 'Records that came too late.', ({ late }) => late);
-  tallied('retries', 'Attempts that failed and will be retried.', ({ retries }) => retries);
-  page.counter('dead_letters', 'Dead letters made.', by('operator', deadLetters, Number));
-  page.gauge('dead_letters_held', "Dead letters in this worker's key groups.", presence?.held.deadLetters);
-  page.gauge(
+  operatorCounter('timers_fired', 'Attempts at timers.', ({ timers }) => timers);
+  operatorCounter('late_records', 'Records that came too late.', ({ late }) => late);
+  operatorCounter('retries', 'Attempts that failed and will be retried.', ({ retries }) => retries);
+  scrape.counter('dead_letters', 'Dead letters made.', by('operator', deadLetters, Number));
+  scrape.gauge('dead_letters_held', "Dead letters in this worker's key groups.", presence?.held.deadLetters);
+  scrape.gauge(
     'dead_letter_bytes',
     'The size of the dead letters of the whole job.',
     presence?.control.levels.deadLetters,
   );
-  page.gauge('dead_letter_limit_bytes', 'The size of dead letters at which sources pause.', plan.maxDeadLetterBytes);
+  scrape.gauge('dead_letter_limit_bytes', 'The size of dead letters at which sources pause.', plan.maxDeadLetterBytes);
   const failures = by<{ failures: number }, number>('connector', [...sources, ...sinks], ({ failures }) => failures);
-  page.counter('connector_failures', 'Times that a split, a listing of splits or a sink failed.', failures);
-  page.counter('commits', 'Commits to Redis.', commits);
+  scrape.counter('connector_failures', 'Times that a split, a listing of splits or a sink failed.', failures);
+  scrape.counter('commits', 'Commits to Redis.', commits);
 }
 
-function addLoad(page: Page, metrics: Metrics): void {
+function addLoad(scrape: Scrape, metrics: Metrics): void {
   const { sources, sinks, steps, tallies, presence, plan } = metrics;
   const each = <Value>(kind: string, ids: Iterable<string>, read: (id: string) => Value | undefined): Series<Value>[] =>
     Array.from(ids, (id) => [{ kind, id }, read(id)]);
   const busy = (id: string): number => metrics.busyMsOf(id) / 1000;
-  page.counter('busy_seconds', 'Time that a source, a step or a sink worked.', [
+  scrape.counter('busy_seconds', 'Time that a source, a step or a sink worked.', [
     ...each('source', sources.keys(), busy),
     ...each('step', steps, busy),
     ...each('sink', sinks.keys(), busy),
   ]);
   const paused = by('source', sources, ({ backpressuredMs }) => backpressuredMs / 1000);
-  page.counter('backpressured_seconds', 'Time that a source was paused because the job was full.', paused);
-  page.histogram('latency_seconds', 'From entering the job until a step takes a record up or a sink has written it.', [
-    ...each('step', steps, (id) => tallies.get(id)!.latencies),
-    ...each('sink', sinks.keys(), (id) => sinks.get(id)!.latencies),
-  ]);
+  scrape.counter('backpressured_seconds', 'Time that a source was paused because the job was full.', paused);
+  scrape.histogram(
+    'latency_seconds',
+    'From entering the job until a step takes a record up or a sink has written it.',
+    [
+      ...each('step', steps, (id) => tallies.get(id)!.latencies),
+      ...each('sink', sinks.keys(), (id) => sinks.get(id)!.latencies),
+    ],
+  );
   const waited = (id: string): number | undefined => {
     const health = presence?.health?.get(id);
     return health && health.oldestWaitingMs / 1000;
   };
-  page.gauge('oldest_waiting_seconds', 'The age of the oldest message that waits for a step or a sink.', [
+  scrape.gauge('oldest_waiting_seconds', 'The age of the oldest message that waits for a step or a sink.', [
     ...each('step', steps, waited),
     ...each('sink', sinks.keys(), waited),
   ]);
-  page.gauge(
+  scrape.gauge(
     'failing_keys',
     "Keys of this worker's groups that have been failing for a while, and are still retried.",
     steps.map((id) => [{ operator: id }, presence?.health?.get(id)?.failingKeys?.count ?? 0]),
   );
-  page.gauge('backlog_bytes', 'Unprocessed messages of the whole job.', presence?.control.levels.backlog);
-  page.gauge('undelivered_output_bytes', 'Undelivered output of the whole job.', presence?.control.levels.output);
-  page.gauge('backlog_limit_bytes', 'The backlog or undelivered output at which sources pause.', plan.maxBacklogBytes);
+  scrape.gauge('backlog_bytes', 'Unprocessed messages of the whole job.', presence?.control.levels.backlog);
+  scrape.gauge('undelivered_output_bytes', 'Undelivered output of the whole job.', presence?.control.levels.output);
+  scrape.gauge(
+    'backlog_limit_bytes',
+    'The backlog or undelivered output at which sources pause.',
+    plan.maxBacklogBytes,
+  );
   for (const unit of ['records', 'bytes']) {
     const lags = by('source', sources, ({ lag }) => (lag?.unit === unit ? lag.amount : undefined));
-    page.gauge(`source_lag_${unit}`, `Unread ${unit} of the splits that this worker reads.`, lags);
+    scrape.gauge(`source_lag_${unit}`, `Unread ${unit} of the splits that this worker reads.`, lags);
   }
 
   const lagOf = (watermarks: number[]): number | undefined => {
@@ -122,53 +133,70 @@ function addLoad(page: Page, metrics: Metrics): void {
     [...sources.get(id)!.splits].flatMap(({ position: { status, watermark } }) =>
       status === 'idle' || status === 'done' || watermark === -Infinity ? [] : [watermark],
     );
-  page.gauge('watermark_lag_seconds', 'The clock minus the watermark of a source or a step.', [
+  scrape.gauge('watermark_lag_seconds', 'The clock minus the watermark of a source or a step.', [
     ...each('source', sources.keys(), (id) => lagOf(ofSplits(id))),
-    ...each('step', steps, (id) => lagOf(groups.map(({ operators: hosted }) => hosted.get(id)!.watermark))),
+    ...each('step', steps, (id) => lagOf(groups.map((group) => group.operators.get(id)!.watermark))),
   ]);
 }
 
-function addState(page: Page, metrics: Metrics): void {
+function addState(scrape: Scrape, metrics: Metrics): void {
   const { presence, plan, cacheLookUps } = metrics;
-  page.gauge('key_groups', 'Key groups that this worker owns.', presence?.engine.groups.size ?? 0);
-  page.gauge('job_key_groups', 'Key groups that the job has.', plan.keyGroups);
-  page.gauge('state_bytes', "Estimated Redis memory of the state of this worker's groups.", presence?.held.stateBytes);
-  page.gauge(
+  scrape.gauge('key_groups', 'Key groups that this worker owns.', presence?.engine.groups.size ?? 0);
+  scrape.gauge('job_key_groups', 'Key groups that the job has.', plan.keyGroups);
+  scrape.gauge(
+    'state_bytes',
+    "Estimated Redis memory of the state of this worker's groups.",
+    presence?.held.stateBytes,
+  );
+  scrape.gauge(
     'timer_keys',
     "Keys of this worker's groups that wait for a timer or an expiry.",
     presence?.held.timerKeys,
   );
   const stuck = metrics.stuckKeys.reduce((sum, { keys }) => sum + keys, 0);
-  page.gauge('stuck_keys', "Keys of this worker's groups that wait for other code, or whose state is damaged.", stuck);
-  page.gauge('cache_bytes', 'Estimated memory taken by cached state.', presence?.engine.cache.weight ?? 0);
-  page.counter('cache_hits', "Look-ups of a key's state that were served from memory.", cacheLookUps.hits);
-  page.counter('cache_misses', "Look-ups of a key's state that went to Redis.", cacheLookUps.misses);
-  page.counter('checkpoints', 'Checkpoints coordinated.', by('result', Object.entries(metrics.checkpoints), Number));
-  page.histogram('checkpoint_duration_seconds', 'How long completed checkpoints took.', [
+  scrape.gauge(
+    'stuck_keys',
+    "Keys of this worker's groups that wait for other code, or whose state is damaged.",
+    stuck,
+  );
+  scrape.gauge('cache_bytes', 'Estimated memory taken by cached state.', presence?.engine.cache.weight ?? 0);
+  scrape.counter('cache_hits', "Look-ups of a key's state that were served from memory.", cacheLookUps.hits);
+  scrape.counter('cache_misses', "Look-ups of a key's state that went to Redis.", cacheLookUps.misses);
+  scrape.counter('checkpoints', 'Checkpoints coordinated.', by('result', Object.entries(metrics.checkpoints), Number));
+  scrape.histogram('checkpoint_duration_seconds', 'How long completed checkpoints took.', [
     [{}, metrics.checkpointTimes],
   ]);
-  page.counter('checkpoint_uploaded_bytes', 'Checkpoint data uploaded.', metrics.uploadedBytes);
-  page.gauge('checkpoint_size_bytes', 'What a restore of the newest checkpoint reads.', presence?.coordinating?.bytes);
-  page.counter('restores', 'Checkpoints restored.', metrics.restores);
+  scrape.counter('checkpoint_uploaded_bytes', 'Checkpoint data uploaded.', metrics.uploadedBytes);
+  scrape.gauge(
+    'checkpoint_size_bytes',
+    'What a restore of the newest checkpoint reads.',
+    presence?.coordinating?.bytes,
+  );
+  scrape.counter('restores', 'Checkpoints restored.', metrics.restores);
   if (!plan.checkpoint) return;
-  page.gauge('checkpoint_interval_seconds', 'The configured time between checkpoints.', plan.checkpoint.everyMs / 1000);
+  scrape.gauge(
+    'checkpoint_interval_seconds',
+    'The configured time between checkpoints.',
+    plan.checkpoint.everyMs / 1000,
+  );
   const waitedMs = metrics.now() - (presence?.coordinating?.changedSince ?? Infinity);
-  page.gauge(
+  scrape.gauge(
     'uncheckpointed_seconds',
     'How long changes have waited for a checkpoint to complete.',
     Math.max(0, waitedMs) / 1000,
   );
 }
 
-function addProcess(page: Page, { presence, loopDelays }: Metrics): void {
+function addProcess(scrape: Scrape, { presence, loopDelays }: Metrics): void {
   const joined = presence !== undefined && performance.now() - presence.control.polledAt < SILENT_AFTER_MS;
-  page.gauge('joined', 'Whether this worker is in the job and Redis answers it.', Number(joined));
-  page.histogram('event_loop_delay_seconds', 'How late a timer ran.', [[{}, loopDelays]]);
+  scrape.gauge('joined', 'Whether this worker is in the job and Redis answers it.', Number(joined));
+  scrape.histogram('event_loop_delay_seconds', 'How late a timer ran.', [[{}, loopDelays]]);
   const { active } = performance.eventLoopUtilization();
-  page.counter('event_loop_busy_seconds', 'Time that the event loop was not idle.', active / 1000);
-  page.gauge('heap_limit_bytes', 'The most that the heap may grow to.', getHeapStatistics().heap_size_limit);
+  scrape.counter('event_loop_busy_seconds', 'Time that the event loop was not idle.', active / 1000);
+  scrape.gauge('heap_limit_bytes', 'The most that the heap may grow to.', getHeapStatistics().heap_size_limit);
 }
 
+/** One series for each of `parts`, with the part's id as the value of `label`. */
 function by<Part, Value>(
   label: string,
   parts: Iterable<[string, Part]>,
@@ -178,7 +206,7 @@ function by<Part, Value>(
 }
 
 /** The metrics of one scrape. They are registered with their values, since prom-client's histograms take no weights. */
-class Page {
+class Scrape {
   readonly leftOut: string[] = [];
 
   constructor(readonly registry: Registry) {}

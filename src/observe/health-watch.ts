@@ -1,7 +1,7 @@
 import type { KeyCell } from '../engine/key-cell.js';
 import { ErrorCounts } from '../engine/metrics/error-counts.js';
 import { stepOf } from '../streams/definition.js';
-import type { Done } from './failure-window.js';
+import type { WorkTotals } from './failure-window.js';
 import { KeyQueues } from './key-queues.js';
 import { MailboxWaits, type SharedWait } from './mailbox-waits.js';
 import type { Metrics, SessionGauges } from './metrics.js';
@@ -10,26 +10,27 @@ import { trendOf } from './trend.js';
 
 /** A trend is taken over this many periods, of about a second each. */
 const TREND_READINGS = 30;
-/** How much of a step's earlier handler time still counts after a period. */
+/** The factor by which a step's recent handler time decays in each period. */
 const DECAY = 0.9;
 const NO_KEYS = { waiting: 0, longestQueue: null, failingKeys: null };
 
-/** Measures, once a period, what waits for each source, step and sink on this worker, and how their work turns out. */
+/** Measures, once a period, how much work waits for each node on this worker, and how much of its work fails. */
 export class HealthWatch {
   private readonly queues = new KeyQueues();
   private readonly mailboxes = new MailboxWaits();
-  /** For each node, the readings since nothing last waited for it. */
+  /** By node id: one reading per period, since the last period in which nothing waited for the node. */
   private readonly readings = new Map<string, { ageMs: number; amount: number }[]>();
+  /** By step: its handlers' total time at the end of the last period, and a decaying sum of their recent time. */
   private readonly handlerMs = new Map<string, { total: number; recent: number }>();
 
   constructor(
     private readonly metrics: Metrics,
-    private readonly presence: SessionGauges,
+    private readonly session: SessionGauges,
   ) {}
 
-  /** `at` is by `performance.now()`. */
+  /** Returns the health of each node by its id. `at` is by `performance.now()`. */
   endPeriod(at: number): Map<string, NodeHealth> {
-    const { metrics, presence } = this;
+    const { metrics, session } = this;
     const now = metrics.now();
     const health = new Map<string, NodeHealth>();
     const ofConnector = (id: string, records: number, ageMs: number, amount: number): NodeHealth => ({
@@ -44,35 +45,38 @@ export class HealthWatch {
       health.set(id, ofConnector(id, records + rejected, 0, lag?.amount ?? 0));
     for (const [id, sink] of metrics.sinks) {
       const ageMs = sink.oldestWaitingMs(now);
-      health.set(id, ofConnector(id, sink.records, ageMs, ageMs && presence.control.levels.output));
+      health.set(id, ofConnector(id, sink.records, ageMs, ageMs && session.control.levels.output));
     }
-    const shared = this.mailboxes.survey(presence.engine.groups.values(), now);
-    const dearest = this.dearestStep() ?? (shared.oldestWaitingMs > 0 ? stepOf(shared.firstOperator() ?? '') : '');
-    for (const id of metrics.steps) health.set(id, this.ofStep(id, id === dearest ? shared : undefined, at, now));
+    const shared = this.mailboxes.measure(session.engine.groups.values(), now);
+    const costliest = this.costliestStep() ?? (shared.oldestWaitingMs > 0 ? stepOf(shared.firstOperator() ?? '') : '');
+    for (const id of metrics.steps) health.set(id, this.ofStep(id, id === costliest ? shared : undefined, at, now));
     return health;
   }
 
+  /**
+   * `shared` is the wait in the mailboxes, if this step is blamed for it. The longer of that and its keys' wait counts.
+   */
   private ofStep(id: string, shared: SharedWait | undefined, at: number, now: number): NodeHealth {
-    const { metrics, presence } = this;
-    const { bytes, ...stalled } = this.queues.survey(this.stalledCells(id), now);
+    const { metrics, session } = this;
+    const { bytes, ...stalled } = this.queues.measure(this.stalledCells(id), now);
     const isShared = shared !== undefined && shared.oldestWaitingMs > stalled.oldestWaitingMs;
     const { oldestWaitingMs, waiting } = isShared ? shared : stalled;
-    const tally = metrics.tallies.get(id)!;
-    const { messages, timers, emitted, retries, timerRetries, retryErrors } = tally;
-    tally.retryErrors = new ErrorCounts();
-    const done: Done = {
+    const operator = metrics.tallies.get(id)!;
+    const { messages, timers, emitted, retries, timerRetries, retryErrors } = operator;
+    operator.retryErrors = new ErrorCounts();
+    const totals: WorkTotals = {
       attempts: messages + timers,
       input: messages - (retries - timerRetries),
       timers: timers - timerRetries,
       output: emitted,
     };
-    const amount = oldestWaitingMs === 0 ? 0 : isShared ? presence.control.levels.backlog : bytes;
+    const amount = oldestWaitingMs === 0 ? 0 : isShared ? session.control.levels.backlog : bytes;
     const health: NodeHealth = {
       ...stalled,
       oldestWaitingMs,
       waiting,
       ...this.trends(id, oldestWaitingMs, amount),
-      ...metrics.failures.get(id)!.endPeriod(at, done, retryErrors),
+      ...metrics.failures.get(id)!.endPeriod(at, totals, retryErrors),
     };
     if (metrics.hasKeys(id)) return health;
     const { failingKeys, longestQueue, retries: retried } = health;
@@ -82,22 +86,22 @@ export class HealthWatch {
 
   private *stalledCells(step: string): Generator<KeyCell> {
     const operators = [...this.metrics.tallies.keys()].filter((id) => stepOf(id) === step);
-    for (const { operators: hosted } of this.presence.engine.groups.values()) {
-      for (const id of operators) yield* hosted.get(id)?.stalled ?? [];
+    for (const group of this.session.engine.groups.values()) {
+      for (const id of operators) yield* group.operators.get(id)?.stalled ?? [];
     }
   }
 
-  /** The step whose handlers have lately taken the most of the turns, and so keep the mailboxes waiting. */
-  private dearestStep(): string | undefined {
-    let dearest: { id: string; recent: number } | undefined;
+  /** The step whose handlers have recently taken the most time. It is blamed for the wait in the mailboxes. */
+  private costliestStep(): string | undefined {
+    let costliest: { id: string; recent: number } | undefined;
     for (const id of this.metrics.steps) {
       const total = this.metrics.talliesOf(id).reduce((sum, { handlerMs }) => sum + handlerMs, 0);
       const before = this.handlerMs.get(id) ?? { total: 0, recent: 0 };
       const recent = before.recent * DECAY + total - before.total;
       this.handlerMs.set(id, { total, recent });
-      if (recent > (dearest?.recent ?? 0)) dearest = { id, recent };
+      if (recent > (costliest?.recent ?? 0)) costliest = { id, recent };
     }
-    return dearest?.id;
+    return costliest?.id;
   }
 
   private trends(id: string, ageMs: number, amount: number): Pick<NodeHealth, 'ageTrend' | 'amountTrend'> {

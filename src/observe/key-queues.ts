@@ -6,22 +6,28 @@ import { PERSISTENT_FAILURES } from './progress.js';
 import type { NodeHealth } from './report.js';
 import type { KeyQueue } from './status.js';
 
-/** A key counts as failing after the first time if it has had `PERSISTENT_FAILURES`, and after the second in any case. */
+/**
+ * A key counts as failing once it has been retrying for `FAILING_OFTEN_MS` with at least `PERSISTENT_FAILURES`
+ * failures, or for `FAILING_LONG_MS` with any number.
+ */
 const FAILING_OFTEN_MS = 2000;
 const FAILING_LONG_MS = 10_000;
 
 /** What waits in the stalled keys of one step. */
-export interface Stalled extends Pick<NodeHealth, 'oldestWaitingMs' | 'waiting' | 'longestQueue' | 'failingKeys'> {
+export interface StalledKeys extends Pick<NodeHealth, 'oldestWaitingMs' | 'waiting' | 'longestQueue' | 'failingKeys'> {
   bytes: number;
 }
 
-/** Looks through stalled keys once a period, so that the path of a record need not keep any of this. */
+/** Scans the stalled keys once a period, so that processing a record does not have to track queues or failures. */
 export class KeyQueues {
-  /** When each key was first seen to retry its present message or timer, which `work` stands for. */
+  /**
+   * When each key was first seen retrying its current message or timer. `work` identifies which one that is: the
+   * timer's name, or the message's time of arrival.
+   */
   private readonly retrying = new WeakMap<KeyCell, { since: number; work: unknown; failures: number }>();
 
   /** `now` is by the job's clock. */
-  survey(cells: Iterable<KeyCell>, now: number): Stalled {
+  measure(cells: Iterable<KeyCell>, now: number): StalledKeys {
     let [oldestAt, waiting, bytes, failing] = [now, 0, 0, 0];
     let longest: KeyCell | undefined;
     let worst: KeyCell | undefined;
@@ -29,7 +35,7 @@ export class KeyQueues {
       // A key that waits for other code, or whose state is damaged, has a finding of its own.
       if (cell.wait || cell.damage || !cell.stalled) continue;
       const count = messagesOf(cell);
-      // The message of a running attempt is being worked on, however long that takes.
+      // The message of a running attempt does not count as waiting, however long the attempt takes.
       const skipped = cell.running && count > 0 ? 1 : 0;
       const timerAt = cell.queued && count === 0 ? cell.earliestTimer(false) : undefined;
       oldestAt = Math.min(oldestAt, arrivalAt(cell, skipped) ?? timerAt ?? now);
@@ -65,7 +71,7 @@ export class KeyQueues {
 
 const messagesOf = (cell: KeyCell): number => (cell.hasStash ? cell.rows(STASH_SLOT).size : 0);
 
-/** When the key's first or second waiting message came to it. */
+/** The time at which the first or second message of the key's stash arrived. */
 function arrivalAt(cell: KeyCell, index: 0 | 1): number | undefined {
   const page = cell.hasStash ? cell.rows(STASH_SLOT).firstPage : undefined;
   const row = page?.rows[index] ?? page?.next?.rows[0];

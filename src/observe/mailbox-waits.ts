@@ -1,26 +1,27 @@
 import { FrameReader, hasMessages } from '../dispatcher/frame.js';
 import type { KeyGroup } from '../engine/key-group.js';
 
-/** Marks are kept for this many periods. Past that, the oldest stands for everything before the next. */
+/** The most marks kept per key group. Beyond that, the two oldest are merged, and keep the earlier time. */
 const MAX_MARKS = 600;
 
 /** The work that waits for a worker's turns, which all its steps share: mailbox entries, and timers that are due. */
 export interface SharedWait {
   oldestWaitingMs: number;
   waiting: number;
-  /** The operator of the message that has waited longest, if it is a message that has. */
+  /** The operator of the first message in the mailbox of the group that has waited longest, if it holds one. */
   firstOperator(): string | undefined;
 }
 
 /**
- * Finds how long mailbox entries have waited on this worker. Entries carry no time of arrival, so it marks, once a
- * period, the number of each group's newest entry. An entry is at least as old as the first mark that covers it.
+ * Measures how long mailbox entries have waited on this worker. Entries carry no time of arrival, so once a period it
+ * records a mark: the time, and the number of each group's newest entry. An entry is at least as old as the first mark
+ * that covers it.
  */
 export class MailboxWaits {
   private readonly marks = new WeakMap<KeyGroup, { at: number; received: number }[]>();
 
   /** `now` is by the job's clock. */
-  survey(groups: Iterable<KeyGroup>, now: number): SharedWait {
+  measure(groups: Iterable<KeyGroup>, now: number): SharedWait {
     let [oldestAt, waiting] = [now, 0];
     let oldest: KeyGroup | undefined;
     for (const group of groups) {

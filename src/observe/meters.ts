@@ -5,30 +5,33 @@ import type { SourceBatch, SplitLag, SplitReader } from '../streams/source.js';
 
 const MAX_ERROR_CHARS = 500;
 const MAX_KEY_CHARS = 200;
-/** A sink that has not been called for this long had nothing to write. */
-const PAUSE_MS = 250;
-/** The most entries that an on-commit sink is given at once. Any batch of another size held all that was ready. */
+/** A sink that has not been called for this long is taken to have had nothing to write. */
+const SINK_IDLE_MS = 250;
+/**
+ * The most output log entries that an on-commit sink is given at once. A batch of any other size held everything that
+ * was ready.
+ */
 export const MAX_ENTRIES_ON_COMMIT = 64;
 
-/** An error as it is published. */
+/** An error's message for publishing: redacted, truncated and well-formed. */
 export const errorText = (error: unknown): string =>
   redact(reportOf(error).message).slice(0, MAX_ERROR_CHARS).toWellFormed();
 
-/** A handler's error as it is published, with its name if that says anything. */
+/** Like `errorText`, with the error's name in front unless that is just `Error`. */
 export const failureText = ({ name, message }: Pick<ErrorReport, 'name' | 'message'>): string =>
   errorText(name === 'Error' ? message : `${name}: ${message}`);
 
-/** A key as it is published. */
+/** A key for publishing, truncated if it is long. */
 export const keyText = (key: string): string =>
   key.length > MAX_KEY_CHARS ? `${key.slice(0, MAX_KEY_CHARS).toWellFormed()}…` : key;
 
 /** What one worker has measured of a source, over all the splits that it has read. */
 export class SourceMeter {
   records = 0;
-  /** Pieces of input that gave no record. */
+  /** Pieces of input that the source could not turn into a record. */
   rejected = 0;
   failures = 0;
-  /** The time of its splits added up, so it can pass faster than the clock. */
+  /** The working time of all its splits added up, so it can grow faster than the clock. */
   workMs = 0;
   backpressuredMs = 0;
   readonly splits = new Set<SplitMeter>();
@@ -43,7 +46,9 @@ export class SourceMeter {
     return sumOfLags(Array.from(this.splits, ({ lag }) => lag));
   }
 
-  /** Runs a listing of the splits, and keeps its error until one succeeds or `signal` aborts. */
+  /**
+   * Runs a listing of the splits. If it fails, its error is reported until a later listing succeeds or `signal` aborts.
+   */
   async list<T>(listing: () => Promise<T>, signal: AbortSignal): Promise<T> {
     try {
       const splits = await listing();
@@ -64,21 +69,23 @@ export class SourceMeter {
   };
 }
 
+/** Adds up the lags that have the same unit as the first known one. */
 export function sumOfLags(lags: (SplitLag | null | undefined)[]): SplitLag | undefined {
   const unit = lags.find(Boolean)?.unit;
   return unit && { unit, amount: lags.reduce((sum, lag) => sum + (lag?.unit === unit ? lag.amount : 0), 0) };
 }
 
-/** One split, while this worker reads it. */
+/** What this worker measures of one split while it reads it. */
 export class SplitMeter {
   records = 0;
   lag: SplitLag | undefined;
   error: string | undefined;
   private reader: SplitReader<unknown> | undefined;
+  /** Since when reads have given no records. Times in this class are by `performance.now()`. */
   private quietSince: number | undefined;
   /** When the pending `open` or `read` was called. */
   private calledAt: number | undefined;
-  private isAsking = false;
+  private isAskingLag = false;
 
   constructor(
     private readonly source: SourceMeter,
@@ -96,7 +103,7 @@ export class SplitMeter {
     return this.calledAt === undefined ? 0 : performance.now() - this.calledAt;
   }
 
-  /** The split is about to be opened or read. Returns the time, by `performance.now()`. */
+  /** Call it just before the split is opened or read. Returns the time, by `performance.now()`. */
   calling(): number {
     this.calledAt = performance.now();
     return this.calledAt;
@@ -108,14 +115,15 @@ export class SplitMeter {
     void this.askLag();
   }
 
-  /** The read of a batch took from `askedAt` to `readAt`, and the stateless steps from then until now. */
+  /** Counts a batch. Reading it took from `askedAt` to `readAt`, and its stateless steps from `readAt` until now. */
   took({ records, rejected, caughtUp }: SourceBatch<unknown>, askedAt: number, readAt: number): void {
     const now = performance.now();
     this.records += records.length;
     this.source.records += records.length;
     this.source.rejected += rejected?.length ?? 0;
     this.calledAt = undefined;
-    // Unless its lag says that input was there already, a reader may have spent its time waiting for some.
+    // The read counts as work only if the lag shows that input was available. Otherwise the reader may have been
+    // waiting for input.
     const hadInput = !caughtUp && records.length > 0 && (this.lag?.amount ?? 0) > 0;
     this.source.workMs += now - (hadInput ? askedAt : readAt);
     this.quietSince = records.length > 0 ? undefined : (this.quietSince ?? now);
@@ -130,17 +138,19 @@ export class SplitMeter {
     this.quietSince ??= performance.now();
   }
 
-  /** Nothing waits for the answer, and a reader that hangs is not asked again meanwhile. */
+  /**
+   * Refreshes `lag` from the reader. Callers do not await this, and a reader that hangs is not asked again meanwhile.
+   */
   async askLag(): Promise<void> {
-    if (this.isAsking || !this.reader?.lag) return;
-    this.isAsking = true;
+    if (this.isAskingLag || !this.reader?.lag) return;
+    this.isAskingLag = true;
     try {
       const lag = await this.reader.lag();
       this.lag = lag && Number.isFinite(lag.amount) && ['records', 'bytes'].includes(lag.unit) ? lag : undefined;
     } catch {
-      // The last answer stands, so that an outage does not look like having caught up.
+      // The last known lag stays, so that an outage does not look like having caught up.
     } finally {
-      this.isAsking = false;
+      this.isAskingLag = false;
     }
   }
 
@@ -154,29 +164,30 @@ export class SinkMeter {
   records = 0;
   failures = 0;
   readonly latencies = new Latencies();
-  /** Why each failing lane is being opened again. */
+  /** By task: the error for which each failing lane is being reopened. */
   readonly errors = new Map<string, string>();
+  /** How many calls of the sink are pending, over all lanes. */
   private writes = 0;
   private writingSince = 0;
   private writtenMs = 0;
   private writtenAt = -Infinity;
-  /** When the last write began that took all that was ready. */
+  /** The start of the last write whose batch held all the output that was ready. */
   private tookAllAt = performance.now();
-  /** When the newest records that it has delivered entered the job, by the job's clock. */
+  /** When the most recently delivered records entered the job, by the job's clock. Infinity after an idle time. */
   private deliveredEnteredAt = Infinity;
 
-  /** How long any of its lanes has been writing. */
+  /** The total time during which at least one lane was writing. */
   get workMs(): number {
     return this.writtenMs + (this.writes > 0 ? performance.now() - this.writingSince : 0);
   }
 
   /**
-   * About how long the oldest undelivered record has waited for the sink. It is no older than the last record that was
-   * delivered, and was not ready yet when the sink last took all that was.
+   * Estimates how long the oldest undelivered record has waited for the sink. That record is no older than the last one
+   * delivered, and was not ready yet at `tookAllAt`. `now` is by the job's clock.
    */
   oldestWaitingMs(now: number): number {
     const at = performance.now();
-    if (this.writes === 0 && at - this.writtenAt > PAUSE_MS) return 0;
+    if (this.writes === 0 && at - this.writtenAt > SINK_IDLE_MS) return 0;
     const queuedMs = Math.min(now - this.deliveredEnteredAt, at - this.tookAllAt);
     return Math.max(0, this.writes > 0 ? at - this.writingSince : 0, queuedMs);
   }
@@ -185,7 +196,7 @@ export class SinkMeter {
   async time<T>(call: () => Promise<T>): Promise<T> {
     if (this.writes++ === 0) {
       this.writingSince = performance.now();
-      if (this.writingSince - this.writtenAt > PAUSE_MS) this.deliveredEnteredAt = Infinity;
+      if (this.writingSince - this.writtenAt > SINK_IDLE_MS) this.deliveredEnteredAt = Infinity;
     }
     try {
       return await call();
@@ -195,7 +206,7 @@ export class SinkMeter {
     }
   }
 
-  /** `frames` has, for each frame of a batch, when its records entered the job and how many they are. */
+  /** Counts a delivered batch. `frames` has, for each frame, when its records entered the job and how many they are. */
   delivered(frames: [enteredAt: number | undefined, records: number][], now: number): void {
     if (frames.length !== MAX_ENTRIES_ON_COMMIT) this.tookAllAt = this.writingSince;
     for (const [enteredAt, records] of frames) {

@@ -1,3 +1,23 @@
+/*
+ * The observe folder measures a running job, and turns the measurements into Prometheus metrics, a status and a
+ * diagnosis. It must not slow records down, and a reader of the status needs neither the job's code nor a worker.
+ *
+ * A node is a source, a keyed step or a sink of the job's graph. A period is the second or so between two reports.
+ *
+ * 1. On each worker, `Metrics` (this file) holds the running totals, with `meters.ts` for sources and sinks and
+ * `traffic.ts` for key groups and hot keys. `exposition.ts` renders them for Prometheus.
+ * 2. At the end of each period, `health-watch.ts` measures what waits for each node and what fails in it, and
+ * `reporter.ts` turns the totals into a metrics report (`report.ts`), which the worker publishes to Redis as JSON.
+ * 3. A reader fetches all reports and the job's stored state (`status-inputs.ts`). `assemble.ts` merges them into the
+ * public `JobStatus` (`status.ts`), `progress.ts` decides whether each node keeps up, and `diagnosis` looks for causes.
+ *
+ * Invariants:
+ * - Processing a record only increments numbers. Anything that iterates over keys runs once a period or per scrape.
+ * - The size of a report does not grow with the number of keys.
+ * - `WorkerReport`, `CheckpointReport`, `Topology` and `StatusSample` are stored in Redis and read by other versions,
+ *   so their property names never change, and a reader tolerates properties that older versions omit.
+ * - Published errors are redacted and truncated, and published keys are truncated.
+ */
 import { type Count, Counts } from '../actors/counter.js';
 import { Latencies } from '../base/time/latencies.js';
 import type { CheckpointEnding } from '../checkpoint/checkpointer.js';
@@ -13,9 +33,9 @@ import type { CheckpointReport, NodeHealth } from './report.js';
 import type { StuckKeys } from './status.js';
 import { Traffic } from './traffic.js';
 
-const MAX_UNPUBLISHED = 50;
+const MAX_UNPUBLISHED_CHECKPOINTS = 50;
 
-/** What a worker knows only while it is in the job. */
+/** The measurements that exist only while the worker has a session. */
 export interface SessionGauges {
   readonly engine: Engine;
   /** `polledAt` is when Redis last answered, by `performance.now()`. */
@@ -23,31 +43,33 @@ export interface SessionGauges {
     readonly polledAt: number;
     readonly levels: { backlog: number; output: number; deadLetters: number };
   };
-  /** What its groups hold in Redis, as last measured. */
+  /** What the worker's key groups hold in Redis, as last measured. */
   held: { stateBytes: number; deadLetters: number; timerKeys: number };
-  /** By node, as of the end of the last period. */
+  /** The health of each node, by its id, as of the end of the last period. */
   health?: ReadonlyMap<string, NodeHealth>;
-  /** What only the coordinator knows of checkpoints. */
+  /** Checkpoint measurements, which only the coordinator has. Times are by the job's clock. */
   coordinating?: {
-    /** Since when changes have waited for one. */
+    /** Since when changes have been waiting for a checkpoint. Undefined if nothing has changed. */
     changedSince?: number;
-    /** When the one under way began. */
+    /** When the running checkpoint began. */
     runningSince?: number;
-    /** The size of the newest, and the names of its objects. */
+    /** The size of the newest complete checkpoint, and the names of its objects. */
     bytes?: number;
     objects?: Set<string>;
   };
 }
 
-/** Everything that one worker measures. The path of a record only adds to plain numbers, which others read. */
+/** Everything that one worker measures, across its sessions. Processing a record only increments counters here. */
 export class Metrics {
   readonly startedAt: number;
+  /** By operator id. */
   readonly tallies: ReadonlyMap<string, OperatorMetrics>;
   readonly sources: ReadonlyMap<string, SourceMeter>;
   readonly sinks: ReadonlyMap<string, SinkMeter>;
   readonly traffic: Traffic;
+  /** The counters that the job's own code declares. */
   readonly counts = new Counts();
-  /** By the id of a source, a step or a sink. */
+  /** This map and the next two are keyed by node id. */
   readonly deadLetters = new Map<string, number>();
   readonly failures = new Map<string, FailureWindow>();
   readonly busyMs = new Map<string, number>();
@@ -57,15 +79,18 @@ export class Metrics {
   commits = 0;
   restores = 0;
   uploadedBytes = 0;
-  /** The time of the turns since the last period ended. */
+  /** The time spent in turns during the current period. */
   turnMs = 0;
-  /** For each operator, the share of its concurrency in use times how long, since then. */
+  /** By step: the share of its concurrency limit in use, integrated over the current period. */
   readonly awaitedMs = new Map<string, number>();
-  /** Checkpoints that have ended and are not published yet. */
+  /** Checkpoints that have ended and are not published to Redis yet. */
   readonly unpublished: CheckpointReport[] = [];
+  /** Undefined between sessions. */
   presence: SessionGauges | undefined;
-  private readonly pastCaches = { hits: 0, misses: 0 };
-  private readonly sharedOutMs = new Map<string, number>();
+  /** The cache hits and misses of earlier sessions, each of which had its own cache. */
+  private readonly endedSessionLookUps = { hits: 0, misses: 0 };
+  /** By source or operator id: how much of its total working time earlier periods have added to `busyMs`. */
+  private readonly attributedMs = new Map<string, number>();
   private periodSince = performance.now();
 
   constructor(
@@ -89,13 +114,13 @@ export class Metrics {
 
   get cacheLookUps(): { hits: number; misses: number } {
     const { hits = 0, misses = 0 } = this.presence?.engine.cache ?? {};
-    return { hits: this.pastCaches.hits + hits, misses: this.pastCaches.misses + misses };
+    return { hits: this.endedSessionLookUps.hits + hits, misses: this.endedSessionLookUps.misses + misses };
   }
 
   get stuckKeys(): StuckKeys[] {
     const stuck = new Map<string, StuckKeys>();
-    for (const { operators: hosted } of this.presence?.engine.groups.values() ?? []) {
-      for (const [operator, { stalled }] of hosted) {
+    for (const { operators } of this.presence?.engine.groups.values() ?? []) {
+      for (const [operator, { stalled }] of operators) {
         for (const { wait, damage, key } of stalled) {
           if (!wait && !damage) continue;
           const step = stepOf(operator);
@@ -111,12 +136,12 @@ export class Metrics {
     return [...stuck.values()];
   }
 
-  /** The tallies of all the operators of a step. */
+  /** The metrics of all the operators of a step. */
   talliesOf(step: string): OperatorMetrics[] {
-    return [...this.tallies].flatMap(([id, tally]) => (stepOf(id) === step ? [tally] : []));
+    return [...this.tallies].flatMap(([id, operator]) => (stepOf(id) === step ? [operator] : []));
   }
 
-  /** False for an async step, whose keys are made up, one for each record. */
+  /** False for an async step, whose keys are generated, one for each record, and mean nothing to users. */
   hasKeys(step: string): boolean {
     return this.plan.operators.get(step)!.kind !== 'async step';
   }
@@ -126,20 +151,20 @@ export class Metrics {
   }
 
   setPresence(presence: SessionGauges | undefined): void {
-    Object.assign(this.pastCaches, this.cacheLookUps);
+    Object.assign(this.endedSessionLookUps, this.cacheLookUps);
     this.presence = presence;
   }
 
   readonly onCounted = (count: Count): void => this.counts.add(count);
 
   countDeadLetter(operator: string, letter?: Pick<NewLetter, 'key' | 'error' | 'timer' | 'place'>): void {
-    // A client may name any actor, and must not make a series by that.
+    // A client may name an actor that does not exist, which must not create a new Prometheus series.
     const id = this.deadLetters.has(stepOf(operator)) ? stepOf(operator) : '(other)';
     addTo(this.deadLetters, id, 1);
     if (letter) this.failures.get(id)?.addDeadLetter(letter);
   }
 
-  /** The coordinator has looked whether a checkpoint would differ from the last, and whether one is under way. */
+  /** Records, on the coordinator, whether the job has changed since its last checkpoint and whether one is running. */
   noteCheckpointing(isChanged: boolean, isRunning: boolean): void {
     if (!this.presence) return;
     this.presence.coordinating ??= {};
@@ -165,7 +190,8 @@ export class Metrics {
     if (ending.result === 'failed') status.error = errorText(ending.error);
     if (ending.result === 'completed') {
       const sizeOf = (objects: ObjectRef[]): number => objects.reduce((sum, { bytes }) => sum + bytes, 0);
-      // A new coordinator has not seen the checkpoint before, but an object's name says which one it was written for.
+      // A new coordinator has not seen the previous checkpoint, but an object's name holds the id of the checkpoint
+      // that it was written for.
       const isNew = ({ name }: ObjectRef): boolean =>
         coordinating.objects ? !coordinating.objects.has(name) : Number(name.split('-')[1]) === id;
       status.sizeBytes = sizeOf(ending.objects);
@@ -176,23 +202,27 @@ export class Metrics {
       this.checkpointTimes.add(durationMs, 1);
     }
     this.checkpoints[result]++;
-    if (this.unpublished.push(status) > MAX_UNPUBLISHED) this.unpublished.shift();
+    if (this.unpublished.push(status) > MAX_UNPUBLISHED_CHECKPOINTS) this.unpublished.shift();
   }
 
-  /** Turns serve all steps at once, so their time is shared out by how long each step's handlers were seen to run. */
+  /**
+   * Adds the period's working time to `busyMs`. A turn serves all steps, so the time spent in turns is divided among
+   * them in proportion to their sampled handler times. A step that awaits counts as busy for at least its `awaitedMs`.
+   */
   endPeriod(): void {
     const now = performance.now();
     const periodMs = now - this.periodSince;
-    const fresh = (id: string, totalMs: number): number => {
-      const ms = totalMs - (this.sharedOutMs.get(id) ?? 0);
-      this.sharedOutMs.set(id, totalMs);
+    const sinceLastPeriod = (id: string, totalMs: number): number => {
+      const ms = totalMs - (this.attributedMs.get(id) ?? 0);
+      this.attributedMs.set(id, totalMs);
       return ms;
     };
-    for (const [id, { workMs }] of this.sources) addTo(this.busyMs, id, Math.min(periodMs, fresh(id, workMs)));
+    for (const [id, { workMs }] of this.sources)
+      addTo(this.busyMs, id, Math.min(periodMs, sinceLastPeriod(id, workMs)));
     const handlerMs = new Map<string, number>();
-    for (const [id, tally] of this.tallies) {
-      addTo(handlerMs, stepOf(id), fresh(id, tally.handlerMs));
-      tally.sampler.pace();
+    for (const [id, operator] of this.tallies) {
+      addTo(handlerMs, stepOf(id), sinceLastPeriod(id, operator.handlerMs));
+      operator.sampler.pace();
     }
     const allMs = [...handlerMs.values()].reduce((sum, ms) => sum + ms, 0);
     for (const [id, ms] of handlerMs) {

@@ -1,15 +1,18 @@
+/*
+ * Decides whether each source, step and sink keeps up, before the diagnosis looks for a cause. Being busy proves
+ * nothing, since batches grow with the load, and a step that awaits can fall behind while it is hardly busy at all.
+ * What counts is whether a node's attempts succeed, and whether the oldest work that waits for it is old and the queue
+ * is not shrinking. Each worker's part of a node is evaluated separately, and the worst result stands.
+ */
 import type { NodeHealth, NodeReport } from './report.js';
 import type { JobStatus, NodeStatus, RecentFailures } from './status.js';
 import type { Topology } from './topology.js';
 
-/*
- * Judges whether each source, step and sink keeps up, before anything looks for a cause. Being busy proves nothing,
- * since batches grow with the load, and a step that awaits can fall behind while it is hardly busy at all. What counts
- * is whether its attempts succeed, and whether the oldest work that waits for it is old and not being worked off.
- */
-
 const NOTICEABLE_WAIT_MS = 3000;
-/** A wait counts from the first time while the queue grows, and from the second unless it shrinks. */
+/**
+ * A node falls behind once its oldest work has waited `GROWING_WAIT_MS` while the queue grows, or `LONG_WAIT_MS` while
+ * the queue does not shrink.
+ */
 const GROWING_WAIT_MS = 10_000;
 const LONG_WAIT_MS = 60_000;
 /** A few messages behind one slow handler are no sign of overload. */
@@ -22,21 +25,21 @@ const MIN_RETRIES = 20;
 const MIN_DEAD_LETTERS = 3;
 /** The share of time that a source must be paused for the job to count as full. */
 export const BACKPRESSURED = 0.3;
-/** As many as the default retry policy allows. */
+/** Failures in a row from which a key's trouble counts as persistent: as many as the default retry policy allows. */
 export const PERSISTENT_FAILURES = 5;
 
-/** A node before it is judged. */
+/** A node's status before its progress is evaluated. */
 export type MeasuredNode = Omit<NodeStatus, 'progress'>;
 type Progress = NodeStatus['progress'];
 type Pace = Extract<Progress, 'keeping-up' | 'catching-up' | 'falling-behind'>;
 
-/** The verdict on each node. `partsOf` gives the workers' reports of one. */
+/** The progress of each node, by its id. */
 export function progressOfNodes(
   nodes: MeasuredNode[],
-  shape: Topology,
-  partsOf: (id: string) => Pick<NodeReport, 'health'>[],
+  topology: Topology,
+  reportsOfNode: (id: string) => Pick<NodeReport, 'health'>[],
 ): Map<string, Progress> {
-  const healthOf = (id: string): NodeHealth[] => partsOf(id).flatMap(({ health }) => health ?? []);
+  const healthOf = (id: string): NodeHealth[] => reportsOfNode(id).flatMap(({ health }) => health ?? []);
   const sources = nodes.filter(({ kind }) => kind === 'source');
   const ofSources = new Map(
     sources.map((source) => [source, worstOf(healthOf(source.id).map((part) => paceOfSource(source, part)))]),
@@ -47,13 +50,13 @@ export function progressOfNodes(
   const paceOf = (node: MeasuredNode, part: NodeHealth): Pace => {
     const isSink = node.kind === 'sink';
     // A sink's records have aged on their way to it, and while they waited for a checkpoint.
-    const checkpointMs = node.waitsForCheckpoints ? 2 * (shape.checkpointEveryMs ?? 0) : 0;
-    const excusedMs = isSink ? upstreamDelayMs(node.id, nodes, shape.edges) + checkpointMs : 0;
+    const checkpointMs = node.waitsForCheckpoints ? 2 * (topology.checkpointEveryMs ?? 0) : 0;
+    const unavoidableMs = isSink ? upstreamDelayMs(node.id, nodes, topology.edges) + checkpointMs : 0;
     const pace = paceOfQueue({
       ...part,
-      oldestWaitingMs: part.oldestWaitingMs - excusedMs,
+      oldestWaitingMs: part.oldestWaitingMs - unavoidableMs,
       waiting: isSink ? Infinity : part.waiting,
-      // A queue that only shrinks because the sources are paused is not being caught up with.
+      // A queue that shrinks only because the sources are paused does not mean that the node is catching up.
       amountTrend: isHeldBack && part.amountTrend === 'falling' ? 'level' : part.amountTrend,
     });
     // Old input is read as fast as the job takes it, so it queues up inside while the job as a whole catches up.
@@ -72,7 +75,7 @@ export function progressOfNodes(
   );
 }
 
-/** Whether the work that waits for a step or a sink on one worker is kept up with. */
+/** Whether a step or a sink keeps up with the work that waits for it on one worker. */
 export function paceOfQueue({
   oldestWaitingMs,
   waiting,
@@ -88,13 +91,14 @@ export function paceOfQueue({
   return isGrowing || oldestWaitingMs >= LONG_WAIT_MS ? 'falling-behind' : 'keeping-up';
 }
 
-/** Bounded input does not grow, so there is nothing to fall behind. */
+/** Whether a source keeps up with its input. Bounded input does not grow, so a bounded source never falls behind. */
 function paceOfSource(source: MeasuredNode, { amountTrend }: NodeHealth): Pace {
   const { label, lag, inPerSecond, backpressure } = source;
   if (!lag?.amount || amountTrend === 'unknown') return 'keeping-up';
   if (label === 'bounded source') return 'catching-up';
   const isGrowing = amountTrend === 'rising' && lag.amount >= GROWING_LAG[lag.unit];
-  // A rate of records does not say how long it takes to read so many bytes, and a rate of 0 says nothing at all.
+  // `isLagging` cannot tell how long a lag takes to read if it is in bytes or the rate is 0, so growth or backpressure
+  // decides then.
   const isBehind =
     isLagging(source) ||
     (isGrowing && (lag.unit === 'bytes' || inPerSecond === 0)) ||
@@ -103,7 +107,7 @@ function paceOfSource(source: MeasuredNode, { amountTrend }: NodeHealth): Pace {
   return amountTrend === 'falling' ? 'catching-up' : 'falling-behind';
 }
 
-/** Whether a source that is being read has much that is unread. */
+/** Whether a source that is being read has a large lag. */
 export function isLagging({ lag, inPerSecond }: MeasuredNode): boolean {
   if (lag === null || inPerSecond === 0) return false;
   return lag.amount >= (lag.unit === 'bytes' ? LONG_LAG_BYTES : LONG_LAG_SECONDS * inPerSecond);
@@ -124,18 +128,18 @@ function worstOf(paces: Pace[]): Pace {
   return (['falling-behind', 'catching-up'] as const).find((pace) => paces.includes(pace)) ?? 'keeping-up';
 }
 
-/** The ids of the nodes whose records come to this one, and its own. */
+/** The id of this node, and those of all nodes whose records reach it through streams. */
 export function upstreamOf(id: string, edges: JobStatus['edges']): Set<string> {
-  const above = new Set([id]);
-  for (const each of above)
-    for (const { from, to, kind } of edges) if (to === each && kind === 'stream') above.add(from);
-  return above;
+  const upstream = new Set([id]);
+  for (const each of upstream)
+    for (const { from, to, kind } of edges) if (to === each && kind === 'stream') upstream.add(from);
+  return upstream;
 }
 
-/** How old the steps before a sink may have made its records. */
+/** The longest delay that a step upstream of this sink may have added to its records. */
 function upstreamDelayMs(sink: string, nodes: MeasuredNode[], edges: JobStatus['edges']): number {
-  const above = upstreamOf(sink, edges);
-  const steps = nodes.filter(({ id, kind }) => kind === 'step' && above.has(id));
+  const upstream = upstreamOf(sink, edges);
+  const steps = nodes.filter(({ id, kind }) => kind === 'step' && upstream.has(id));
   return Math.max(
     0,
     ...steps.map(({ latency, oldestWaitingMs }) => Math.max(latency?.p99Ms ?? 0, oldestWaitingMs ?? 0)),

@@ -3,7 +3,7 @@ import { nameOf } from '../storage/redis/address.js';
 import { infoFields } from '../storage/redis/server.js';
 import type { RedisStatus } from './status.js';
 
-/** The settings and the memory of the server at the other end. */
+/** Reads the persistence settings and the memory use of the server behind this connection. */
 export async function redisStatusOf(redis: Redis): Promise<RedisStatus> {
   const [info, config] = await Promise.all([
     redis.info(),

@@ -1,7 +1,7 @@
 import type { SplitLag } from '../streams/source.js';
 import type { CheckpointStatus, HotKey, NodeStatus, SplitStatus, StuckKeys, WorkerStatus } from './status.js';
 
-/** What a worker counts for each node. */
+/** The counters that a worker keeps for each node. */
 export const COUNTED = [
   'in',
   'out',
@@ -20,11 +20,11 @@ export type NodeCounts = Record<(typeof COUNTED)[number], number>;
 export const MAX_HOT_KEYS = 20;
 export const MAX_SPLITS = 200;
 
-/** One worker's figures, as it publishes them. It is JSON, and its size does not grow with the number of keys. */
+/** One worker's metrics report. It is stored in Redis as JSON, and its size does not grow with the number of keys. */
 export interface WorkerReport {
   process: Omit<WorkerStatus, 'id' | 'coordinator' | 'keyGroups' | 'splits' | 'sinks' | 'processedPerSecond'>;
   nodes: NodeReport[];
-  /** The groups that have had messages lately. */
+  /** The message rate of each key group that has had messages recently. */
   groups: [group: number, perSecond: number][];
   hotKeys: (Omit<HotKey, 'share' | 'keyGroup'> & { group: number })[];
   splits: (Pick<SplitStatus, 'source' | 'split' | 'perSecond' | 'lag' | 'quietMs'> & { unansweredMs?: number })[];
@@ -34,22 +34,24 @@ export interface WorkerReport {
   checkpointSince: number | null;
 }
 
-/** A try at a checkpoint, as the history in Redis holds it. */
+/** One attempt at a checkpoint, as stored in the history in Redis. */
 export interface CheckpointReport extends Omit<CheckpointStatus, 'bytes'> {
+  /** The status calls this `bytes`. */
   sizeBytes: number | null;
 }
 
-/** One worker's part of a node. */
+/** What one worker has measured of one node. */
 export interface NodeReport {
   id: string;
   totals: NodeCounts;
   perSecond: NodeCounts;
   /** Records that a step has taken from mailboxes, whether it has handled them or they wait behind their key. */
   arrivalsPerSecond: number;
-  /** The recent latencies, by `LATENCY_BOUNDS_MS`. */
+  /** A histogram of recent latencies, with the buckets of `LATENCY_BOUNDS_MS`. */
   latencies: number[];
-  /** What its stalled keys add to the backlog. */
+  /** The bytes that the step's stalled keys add to the backlog. */
   stalledBytes: number;
+  /** The ids of the actors that the step has sent messages to. */
   sendsTo: string[];
   lag: SplitLag | null;
   error: string | null;
@@ -73,7 +75,7 @@ export interface NodeHealth extends Pick<NodeStatus, 'longestQueue' | 'failingKe
   deadLetters: Outcomes;
 }
 
-/** The latest failures of one kind, among `total` outcomes. */
+/** Recent outcomes of one kind of work: `failed` of `total` were failures. */
 export interface Outcomes {
   total: number;
   failed: number;

@@ -10,15 +10,21 @@ import type { Metrics } from './metrics.js';
 import { COUNTED, MAX_HOT_KEYS, MAX_SPLITS, type NodeCounts, type NodeReport, type WorkerReport } from './report.js';
 import type { KeyShare, OperatorTraffic } from './traffic.js';
 
+/** Rates are taken over this long. */
 const WINDOW_MS = 10_000;
-/** State grows slowly and in fits, so its rate is taken over a longer time, from readings that are further apart. */
+/**
+ * State grows slowly and in bursts, so its rate is taken over a longer window, from readings that are further apart.
+ */
 const GROWTH_WINDOW_MS = 300_000;
-const GROWTH_STEP_MS = 30_000;
-/** Among many keys, some are picked a few times by chance. */
+const GROWTH_READING_EVERY_MS = 30_000;
+/**
+ * A key must have been sampled this often to count as hot, unless every message was sampled. Among many keys, some are
+ * picked a few times by chance.
+ */
 const MIN_PICKS = 10;
 const NO_COUNTS = Object.fromEntries(COUNTED.map((name) => [name, 0])) as NodeCounts;
 
-/** A worker's running totals at the end of one period, and what belongs to that period alone. */
+/** A worker's running totals at the end of one period. `loopDelayMs` and `traffic` cover that period alone. */
 interface Reading {
   at: number;
   nodes: Map<string, { counts: NodeCounts; latencies: number[] }>;
@@ -30,24 +36,26 @@ interface Reading {
   traffic: Map<string, OperatorTraffic>;
 }
 
-/** Turns a worker's totals into the recent rates that it publishes. */
+/** Turns a worker's running totals into the metrics report that it publishes, with rates over a sliding window. */
 export class Reporter {
+  /** The readings of the last `WINDOW_MS`, oldest first. */
   private readonly recent: Reading[];
-  private readonly sparse: Pick<Reading, 'at' | 'nodes'>[];
+  private readonly growthReadings: Pick<Reading, 'at' | 'nodes'>[];
 
   constructor(private readonly metrics: Metrics) {
     this.recent = [this.read(0)];
-    this.sparse = [...this.recent];
+    this.growthReadings = [...this.recent];
   }
 
   /** Ends a period, in which the event loop was at most `loopDelayMs` late. */
   endPeriod(loopDelayMs: number): void {
-    const { recent, sparse } = this;
+    const { recent, growthReadings } = this;
     const reading = this.read(loopDelayMs);
     recent.push(reading);
     while (reading.at - recent[1]!.at >= WINDOW_MS) recent.shift();
-    if (reading.at - sparse.at(-1)!.at >= GROWTH_STEP_MS) sparse.push({ at: reading.at, nodes: reading.nodes });
-    while (sparse.length > 1 && reading.at - sparse[1]!.at >= GROWTH_WINDOW_MS) sparse.shift();
+    if (reading.at - growthReadings.at(-1)!.at >= GROWTH_READING_EVERY_MS)
+      growthReadings.push({ at: reading.at, nodes: reading.nodes });
+    while (growthReadings.length > 1 && reading.at - growthReadings[1]!.at >= GROWTH_WINDOW_MS) growthReadings.shift();
   }
 
   report(): WorkerReport {
@@ -100,12 +108,13 @@ export class Reporter {
     const before = first.nodes.get(id)!;
     const perSecond = { ...totals };
     for (const name of COUNTED) perSecond[name] = (totals[name] - before.counts[name]) / secondsBetween(first, last);
-    const earliest = this.sparse[0]!;
+    const earliest = this.growthReadings[0]!;
     perSecond.grownBytes =
       (totals.grownBytes - earliest.nodes.get(id)!.counts.grownBytes) / secondsBetween(earliest, last);
     const arrivals = this.recent.slice(1).reduce((sum, { traffic }) => sum + (traffic.get(id)?.messages ?? 0), 0);
     let stalledBytes = 0;
-    for (const host of this.hostsOf(id)) for (const cell of host.stalled) stalledBytes += cell.backlogBytes;
+    for (const operator of this.groupOperatorsOf(id))
+      for (const cell of operator.stalled) stalledBytes += cell.backlogBytes;
     const source = metrics.sources.get(id);
     return {
       id,
@@ -121,10 +130,10 @@ export class Reporter {
     };
   }
 
-  private hostsOf(step: string): GroupOperator[] {
+  private groupOperatorsOf(step: string): GroupOperator[] {
     const operators = [...this.metrics.tallies.keys()].filter((id) => stepOf(id) === step);
     const groups = [...(this.metrics.presence?.engine.groups.values() ?? [])];
-    return operators.flatMap((id) => groups.flatMap(({ operators: hosted }) => hosted.get(id) ?? []));
+    return operators.flatMap((id) => groups.flatMap((group) => group.operators.get(id) ?? []));
   }
 
   private hotKeys(seconds: number): WorkerReport['hotKeys'] {
@@ -182,7 +191,7 @@ export class Reporter {
   }
 }
 
-/** At least one, so that the first few records do not look like a flood. */
+/** At least one second, so that the first few records do not give a huge rate. */
 function secondsBetween(first: { at: number }, last: { at: number }): number {
   return Math.max(1, (last.at - first.at) / 1000);
 }

@@ -3,7 +3,7 @@ import { time } from './diagnosis/wording.js';
 import type { RestoreNotice } from './status.js';
 import type { Topology } from './topology.js';
 
-/** Says what a restore means for a job with these sources, actors and sinks. */
+/** Describes what a restore may have lost or repeated, given the job's sources, actors and sinks. */
 export function restoreNoticeOf({ at, checkpoint, checkpointAt }: LastRestore, { nodes }: Topology): RestoreNotice {
   const since = checkpointAt === null ? 'until then' : 'in between';
   const effects = [

@@ -6,11 +6,13 @@ import type { CheckpointReport, WorkerReport } from './report.js';
 import type { JobStatus, RedisStatus, StatusSample } from './status.js';
 import type { Topology } from './topology.js';
 
-/** What Redis holds of one key group. */
+/** What Redis holds for one key group. */
 export interface GroupSize {
   stateBytes: number;
   deadLetters: number;
+  /** Entries in its timer indexes. */
   timerKeys: number;
+  /** Entries in its mailbox. */
   frames: number;
 }
 
@@ -27,8 +29,9 @@ export interface StatusInputs {
   maxDeadLetterBytes: number | null;
   /** The live sessions, each with its report if it has published one. */
   sessions: Map<string, WorkerReport | undefined>;
+  /** The coordinator's session id. */
   coordinator: string;
-  /** Newest first. */
+  /** The recorded deaths of workers, newest first. */
   deaths: Death[];
   /** The tasks that are assigned to live sessions. */
   assigned: { task: Task; session: string }[];
@@ -38,6 +41,7 @@ export interface StatusInputs {
   /** How many frames wait for each sink. */
   outputFrames: Map<string, number>;
   history: StatusSample[];
+  /** The id of the newest complete checkpoint, or 0 if there is none. */
   completedCheckpoint: number;
   runningCheckpoint: number | undefined;
   checkpoints: CheckpointReport[];

@@ -2,7 +2,7 @@ import type { SplitLag } from '../streams/source.js';
 
 /*
  * Everything here is plain JSON. Times are epoch milliseconds by Redis's clock, shares run from 0 to 1, and `null`
- * means that a figure is unknown or does not apply. Rates, shares and latencies cover about the last 10 s. Totals are
+ * means that a value is unknown or does not apply. Rates, shares and latencies cover about the last 10 s. Totals are
  * sums over the running workers since each started. Keys, split names and errors are users' text.
  */
 
@@ -12,13 +12,16 @@ export interface JobStatus {
   job: string;
   /** When this was read. */
   at: number;
-  /** `absent`: Redis holds no such job. `damaged`: it needs a restore. `stopped`: it is whole, but no worker runs it. `finished`: bounded input is done. */
+  /**
+   * `absent`: Redis holds no such job. `damaged`: it needs a restore. `stopped`: it is intact, but no worker runs it.
+   * `finished`: its bounded input is processed.
+   */
   state: 'absent' | 'restoring' | 'damaged' | 'stopped' | 'running' | 'finished';
   /** Whether it has sources, and all of them end. */
   bounded: boolean;
   /** What is wrong and what to do, worst first. Empty for a healthy job. */
   findings: Finding[];
-  /** The job's figures now. */
+  /** The job's current rates, latencies and sizes. */
   current: StatusSample;
   /** About the last 10 minutes, oldest first, about 2 s apart. There is a gap wherever no worker ran. */
   history: StatusSample[];
@@ -36,11 +39,11 @@ export interface JobStatus {
     count: number;
     /** When the last was found dead. */
     lastAt: number;
-    /** Why one of them died. Null if none has said, as when they are killed. */
+    /** Why one of the workers died. Null if none recorded a cause, as when they are killed. */
     cause: string | null;
-    /** The id of the source, step or sink that it was running, if that is known. */
+    /** The id of the source, step or sink that the worker was running, if that is known. */
     node: string | null;
-    /** Which handler, key or record that was. */
+    /** The handler, key or record that the worker was running, if that is known. */
     work: string | null;
   } | null;
   /** Every key group, in order. */
@@ -51,11 +54,11 @@ export interface JobStatus {
   stuckKeys: StuckKeys[];
   /** At most 200: those that are being read, lowest watermark first, then the rest. */
   splits: SplitStatus[];
-  /** The newest checkpoint, the one under way, and the recent ones. */
+  /** The newest checkpoint, the running one, and the recent history. */
   checkpoints: CheckpointsStatus;
   /** How many dead letters the job holds. */
   deadLetters: number;
-  /** About what they take in Redis. */
+  /** The approximate size of the dead letters in Redis. */
   deadLetterBytes: number;
   /** Sources pause and clients wait while `deadLetterBytes` is over this. Null if only older versions have run the job. */
   maxDeadLetterBytes: number | null;
@@ -89,7 +92,7 @@ export interface StatusSample {
   busiestStepPerSecond: number | null;
   /** Records delivered to sinks. */
   deliveredPerSecond: number;
-  /** From entering the job to the node with the highest median. Null while nothing flows. */
+  /** The latency of the node with the highest median. Null while no records flow. */
   latency: Latency | null;
   /** The highest median and the highest 99th percentile of any node, and the id of the node that has the latter. */
   worstLatency: (Latency & { node: string }) | null;
@@ -105,7 +108,7 @@ export interface StatusSample {
 export interface Latency {
   /** The median. */
   p50Ms: number;
-  /** The time within which 99% came. */
+  /** The 99th percentile. */
   p99Ms: number;
 }
 
@@ -137,9 +140,12 @@ export interface NodeStatus {
   waitingBytes: number;
   /** How far event time has come. Null without event time, before the first watermark, and once input has ended. */
   watermark: number | null;
-  /** Until a step takes a record up, or a sink has written it. Null for a source. */
+  /**
+   * The time from a record's entering the job until this step starts on it, or this sink has written it. Null for a
+   * source.
+   */
   latency: Latency | null;
-  /** What a source has yet to read, over the splits that can tell. */
+  /** What a source has yet to read, summed over the splits that report a lag. */
   lag: SplitLag | null;
   /** How many splits a source has, and how many are read to their end. Null for steps and sinks. */
   splits: { total: number; done: number } | null;
@@ -155,9 +161,9 @@ export interface NodeStatus {
   timersPerSecond: number;
   /** Dead letters made here, whether or not they are still held. */
   deadLetters: number;
-  /** Null for sources and sinks. */
+  /** How a step's state is growing. Null for sources and sinks. */
   state: StateGrowth | null;
-  /** Why a split of this source, or this sink, is being opened again. Null while it works. */
+  /** The error for which this sink, or a split of this source, is being reopened. Null while it works. */
   error: string | null;
   /** Whether it keeps up. Null until a worker has measured it, which workers of older versions do not. */
   progress: 'idle' | 'keeping-up' | 'catching-up' | 'falling-behind' | 'failing' | null;
@@ -170,7 +176,7 @@ export interface NodeStatus {
   longestQueue: KeyQueue | null;
   /** The keys of a step that have been failing for a while and are still retried, and the one that has failed most. */
   failingKeys: { count: number; worst: KeyQueue } | null;
-  /** Its latest attempts that failed and were to be retried. */
+  /** Its recent attempts that failed and were scheduled for a retry. */
   recentRetries: RecentFailures | null;
   /** Its latest dead letters. */
   recentDeadLetters: RecentFailures | null;
@@ -182,17 +188,17 @@ export interface KeyQueue {
   key: string | null;
   /** How many messages wait, the slow or failing one included. */
   messages: number;
-  /** What they add to the backlog. */
+  /** The bytes that these messages add to the backlog. */
   bytes: number;
   /** How often its first message, or one of its timers, has failed. */
   failures: number;
-  /** The last of those errors. */
+  /** The error of the last failure. */
   error: string | null;
 }
 
 /** Failures in the last 10 s. Where little happens, dead letters are counted among the last 20 outcomes of the past hour. */
 export interface RecentFailures {
-  /** How many there were. */
+  /** The number of failures. */
   count: number;
   /** Their share of the attempts, or for dead letters of the records, messages or timers that were finished. */
   share: number;
@@ -204,17 +210,20 @@ export interface RecentFailures {
 
 /** How a step's state is developing. */
 export interface StateGrowth {
-  /** The pieces of state that nothing but the job's own code ever removes. */
+  /** The names of the state declarations without a TTL, which only the job's own code ever removes. */
   withoutTtl: string[];
   /** The net change of its encoded size since the workers started. It may be negative, and so may its rate. */
   grownBytes: number;
-  /** In bytes, over the last 5 minutes. */
+  /** The growth in bytes per second, over the last 5 minutes. */
   growthPerSecond: number;
 }
 
-/** A running worker. One that has only just joined has no figures yet: its `host` is empty, and its numbers are 0. */
+/**
+ * A running worker. One that has only just joined has published no metrics yet: its `host` is empty, and its numbers
+ * are 0.
+ */
 export interface WorkerStatus {
-  /** Its session, which changes when it joins again. */
+  /** The id of its session, which changes when it joins again. */
   id: string;
   /** The name of its machine. */
   host: string;
@@ -222,7 +231,7 @@ export interface WorkerStatus {
   pid: number;
   /** When it started, in epoch milliseconds. */
   startedAt: number;
-  /** When it last published its figures. */
+  /** When it last published its metrics. */
   reportedAt: number;
   /** Whether it is the one that assigns work and leads checkpoints. */
   coordinator: boolean;
@@ -240,7 +249,7 @@ export interface WorkerStatus {
   eventLoopDelayMs: number;
   /** The JavaScript heap in use. */
   heapBytes: number;
-  /** The most that the heap may take. */
+  /** The limit of the JavaScript heap. */
   heapLimitBytes: number;
   /** The resident memory of its process. */
   rssBytes: number;
@@ -276,7 +285,7 @@ export interface HotKey {
   perSecond: number;
   /** Its share of the step's records. */
   share: number;
-  /** How many of its messages wait for an earlier one, that one included. */
+  /** How many of its messages wait behind a slow or failing one, including that one. */
   waiting: number;
 }
 
@@ -286,9 +295,12 @@ export interface StuckKeys {
   operator: string;
   /** How many keys wait. */
   keys: number;
-  /** Why one of them waits. */
+  /** Why one of the keys waits. */
   reason: string;
-  /** If they wait because their stored state cannot be decoded, that one's key. A step may have an entry of each kind. */
+  /**
+   * Set if the keys wait because their stored state cannot be decoded: the key that `reason` is about. A step may have
+   * one entry with this and one without.
+   */
   damagedKey?: string;
 }
 
@@ -318,17 +330,17 @@ export interface SplitStatus {
 
 /** The job's checkpoints. */
 export interface CheckpointsStatus {
-  /** How often one is taken. Null for a job that takes none. */
+  /** The interval between checkpoints. Null for a job that takes none. */
   everyMs: number | null;
-  /** The number of the newest complete one. */
+  /** The number of the newest complete checkpoint. */
   completed: number | null;
-  /** The one under way. */
+  /** The checkpoint that is being taken. */
   running: { id: number; startedAt: number } | null;
-  /** At most 50, newest first. */
+  /** The latest attempts at a checkpoint: at most 50, newest first. */
   history: CheckpointStatus[];
 }
 
-/** One try at a checkpoint. */
+/** One attempt at a checkpoint. */
 export interface CheckpointStatus {
   /** The checkpoint's number. */
   id: number;
@@ -338,7 +350,7 @@ export interface CheckpointStatus {
   startedAt: number;
   /** How long it took to reach its result. */
   durationMs: number;
-  /** Everything that a restore of it reads. */
+  /** The size of everything that a restore of this checkpoint reads. */
   bytes: number | null;
   /** The part of `bytes` that it added to the store. */
   uploadedBytes: number | null;
@@ -356,7 +368,9 @@ export interface RedisStatus {
   usedBytes: number;
   /** `maxmemory`, or null without a limit. */
   maxBytes: number | null;
-  /** Whether it does not tell its `maxmemory`, like Redis Cloud. `maxBytes` is then null, though there is a limit. */
+  /**
+   * Whether the server hides its `maxmemory`, as Redis Cloud does. `maxBytes` is then null, though there is a limit.
+   */
   hidesLimit: boolean;
   /** Its `maxmemory-policy`, or `'unknown'`. */
   evictionPolicy: string;
@@ -393,13 +407,13 @@ export interface Finding {
     | 'failing-connector'
     | 'stuck-keys'
     | 'unsafe-redis';
-  /** `critical`: the job does not get on, or its data is at risk now. */
+  /** `critical`: the job makes no progress, or its data is at risk now. */
   severity: 'critical' | 'warning';
   /** The id of the node concerned, if there is one. */
   node: string | null;
   /** One sentence that names the problem. */
   title: string;
-  /** The figures that show it. */
+  /** The measurements that show the problem. */
   detail: string;
   /** What to do. */
   advice: string;

@@ -4,10 +4,12 @@ import { stepOf } from '../streams/definition.js';
 import type { JobPlan, OperatorNode } from '../streams/plan.js';
 import type { JobStatus, NodeStatus } from './status.js';
 
-/** Steps that keep what their user declared until a TTL or a handler removes it. The others clean up after themselves. */
-const KEEPING_KINDS = ['actor', 'process step', 'reduce step', 'deduplicate step'];
+/** Steps whose state stays until a TTL or a handler removes it. The other kinds clean up after themselves. */
+const KINDS_WITH_USER_STATE = ['actor', 'process step', 'reduce step', 'deduplicate step'];
 
-/** What a status needs from the job's code. Workers publish it, so that a reader needs no code. */
+/**
+ * The job's graph, and the settings that a status needs. Workers publish it as JSON, so that a reader needs no code.
+ */
 export interface Topology {
   bounded: boolean;
   checkpointEveryMs: number | null;
@@ -16,10 +18,11 @@ export interface Topology {
 }
 
 export interface TopologyNode extends Pick<NodeStatus, 'id' | 'kind' | 'label' | 'eventTime' | 'waitsForCheckpoints'> {
+  /** The names of the step's state declarations that have no TTL. */
   withoutTtl: string[];
 }
 
-const PLAIN = { eventTime: false, waitsForCheckpoints: false, withoutTtl: [] };
+const NODE_DEFAULTS = { eventTime: false, waitsForCheckpoints: false, withoutTtl: [] };
 
 export function topologyOf(plan: JobPlan): Topology {
   const { sources, operators, sinks, checkpoint } = plan;
@@ -27,12 +30,19 @@ export function topologyOf(plan: JobPlan): Topology {
   const edges: Topology['edges'] = [];
   for (const { id, source, timing, outlet } of sources.values()) {
     const label = source.bounded ? 'bounded source' : 'source';
-    nodes.push({ ...PLAIN, id, kind: 'source', label, eventTime: timing !== undefined });
+    nodes.push({ ...NODE_DEFAULTS, id, kind: 'source', label, eventTime: timing !== undefined });
     for (const to of targetsOf([outlet])) addEdge(edges, id, to, 'stream');
   }
   for (const [id, node] of operators) {
     if (id === stepOf(id)) {
-      nodes.push({ ...PLAIN, id, kind: 'step', label: node.kind, eventTime: node.timed, withoutTtl: withoutTtl(node) });
+      nodes.push({
+        ...NODE_DEFAULTS,
+        id,
+        kind: 'step',
+        label: node.kind,
+        eventTime: node.timed,
+        withoutTtl: withoutTtl(node),
+      });
     }
     for (const to of targetsOf([...node.outlets.values()])) {
       if (to !== stepOf(id) || node.operator.handlers) addEdge(edges, stepOf(id), to, 'stream');
@@ -41,7 +51,7 @@ export function topologyOf(plan: JobPlan): Topology {
   for (const { id, delivery } of sinks.values()) {
     const waitsForCheckpoints = delivery === 'exactly-once' && checkpoint !== undefined;
     nodes.push({
-      ...PLAIN,
+      ...NODE_DEFAULTS,
       id,
       kind: 'sink',
       label: waitsForCheckpoints ? 'exactly-once sink' : 'sink',
@@ -51,14 +61,21 @@ export function topologyOf(plan: JobPlan): Topology {
   return { bounded: plan.bounded, checkpointEveryMs: checkpoint?.everyMs ?? null, nodes, edges };
 }
 
-/** The little that the job record tells, for when what workers published has expired. */
+/**
+ * A topology without sources or edges, from the job's stored definition. It serves once the published one has expired.
+ */
 export function storedShape(definition: Definition | undefined): Topology {
   const steps = Object.keys(definition?.operators ?? {}).filter((id) => id === stepOf(id));
   const nodes = [
     ...steps.map(
-      (id): TopologyNode => ({ ...PLAIN, id, kind: 'step', label: definition!.actors.includes(id) ? 'actor' : 'step' }),
+      (id): TopologyNode => ({
+        ...NODE_DEFAULTS,
+        id,
+        kind: 'step',
+        label: definition!.actors.includes(id) ? 'actor' : 'step',
+      }),
     ),
-    ...(definition?.sinks ?? []).map((id): TopologyNode => ({ ...PLAIN, id, kind: 'sink', label: 'sink' })),
+    ...(definition?.sinks ?? []).map((id): TopologyNode => ({ ...NODE_DEFAULTS, id, kind: 'sink', label: 'sink' })),
   ];
   return { bounded: false, checkpointEveryMs: null, nodes, edges: [] };
 }
@@ -67,6 +84,7 @@ export function addEdge(edges: Topology['edges'], from: string, to: string, kind
   if (!edges.some((edge) => edge.from === from && edge.to === to)) edges.push({ from, to, kind });
 }
 
+/** The ids of the keyed steps and sinks that these outlets lead to, through any stateless steps. */
 function targetsOf(outlets: Outlet[]): string[] {
   return outlets
     .flatMap(({ steps }) => steps)
@@ -74,6 +92,6 @@ function targetsOf(outlets: Outlet[]): string[] {
 }
 
 function withoutTtl({ kind, operator }: OperatorNode): string[] {
-  if (!KEEPING_KINDS.includes(kind)) return [];
+  if (!KINDS_WITH_USER_STATE.includes(kind)) return [];
   return Object.entries(operator.state).flatMap(([name, { ttlMs }]) => (ttlMs === undefined ? [name] : []));
 }

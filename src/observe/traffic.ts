@@ -2,10 +2,10 @@ import type { Message } from '../dispatcher/frame.js';
 import type { OnTaken } from '../engine/intake.js';
 import { Sampler } from '../engine/metrics/sampler.js';
 
-/** How many keys of each operator outlast a period. */
+/** How many of each operator's busiest keys are kept at the end of a period. */
 const KEPT_KEYS = 32;
 
-/** How often a key was picked, and how many messages that stands for. */
+/** How often the sampler picked a key, and how many messages those picks stand for. */
 export interface KeyShare {
   group: number;
   picks: number;
@@ -18,9 +18,9 @@ export interface OperatorTraffic {
   keys: Map<string, KeyShare>;
 }
 
-/** Where messages go: counted by key group, and sampled by key. Its work is per frame and per sample, never per record. */
+/** Counts messages by key group, and samples them by key. The cost is per frame and per sample, never per record. */
 export class Traffic {
-  /** The messages that each key group has taken on this worker. */
+  /** By key group: how many messages this worker has taken from its mailbox. */
   readonly groups: number[];
   private readonly sampler = new Sampler();
   private operators = new Map<string, OperatorTraffic>();

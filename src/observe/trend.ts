@@ -4,8 +4,8 @@ const MIN_READINGS = 6;
 const LATEST_READINGS = 3;
 
 /**
- * Which way readings go, oldest first. Queues fill and drain in bursts, so the series is cut into thirds, and only
- * counts as moving when the latest readings lie wholly outside the range of an earlier third.
+ * The trend of a series of readings, oldest first. Queues fill and drain in bursts, so the series is cut into thirds,
+ * and counts as rising or falling only if the latest readings lie wholly outside the range of an earlier third.
  */
 export function trendOf(readings: readonly number[]): Trend {
   if (readings.length < MIN_READINGS) return 'unknown';

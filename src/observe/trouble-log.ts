@@ -9,22 +9,24 @@ import type { NodeHealth } from './report.js';
 
 const REPEAT_AFTER_MS = 60_000;
 
-/** Logs a step's retries, and that it falls behind: at once, and then at most once a minute. Times are monotonic. */
+/**
+ * Warns that a step retries or falls behind: at once, and then at most once a minute. `now` is by `performance.now()`.
+ */
 export class TroubleLog {
-  private readonly untold = new Map<string, ErrorCounts>();
-  private readonly toldAt = new Map<string, number>();
+  private readonly unlogged = new Map<string, ErrorCounts>();
+  private readonly loggedAt = new Map<string, number>();
 
   constructor(private readonly log: Logger) {}
 
-  /** Call it once for each period's `retryErrors`. */
+  /** Call it once per period, before `HealthWatch.endPeriod` resets each step's `retryErrors`. */
   tellRetries(metrics: Pick<Metrics, 'tallies' | 'hasKeys'>, now: number): void {
     for (const [step, { retryErrors }] of metrics.tallies) {
-      const errors = this.untold.get(step) ?? new ErrorCounts();
+      const errors = this.unlogged.get(step) ?? new ErrorCounts();
       errors.merge(retryErrors);
-      this.untold.set(step, errors);
+      this.unlogged.set(step, errors);
       const { total, commonest } = errors;
       if (!commonest || !this.isDue(`retries ${step}`, now)) continue;
-      this.untold.delete(step);
+      this.unlogged.delete(step);
       const where = metrics.hasKeys(step) ? ` (key ${show(commonest.key)})` : '';
       const which = total === 1 ? 'The error' : 'The commonest error';
       this.log.warn(
@@ -41,8 +43,8 @@ export class TroubleLog {
   }
 
   private isDue(subject: string, now: number): boolean {
-    if (now - (this.toldAt.get(subject) ?? -Infinity) < REPEAT_AFTER_MS) return false;
-    this.toldAt.set(subject, now);
+    if (now - (this.loggedAt.get(subject) ?? -Infinity) < REPEAT_AFTER_MS) return false;
+    this.loggedAt.set(subject, now);
     return true;
   }
 }

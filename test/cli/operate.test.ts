@@ -100,7 +100,7 @@ test('call, send and state work on the only job, with an exit code for each end'
 test('status describes the job, and doctor exits with 3 once something is wrong', async () => {
   const { redis } = await operated();
   await run('call account a deposit 5 --durable');
-  await until(async () => (await json('status')).workers[0].host, "the worker's figures");
+  await until(async () => (await json('status')).workers[0].host, "the worker's metrics");
   const { code, stdout } = await run('status');
   expect(code).toBe(0);
   for (const line of [

@@ -62,7 +62,7 @@ function healthyJob(): Job {
 /** Every finding of a job's first six seconds. */
 async function watch(client: Client): Promise<{ status: JobStatus; findings: unknown[] }> {
   const findings: unknown[] = [];
-  const status = await statusWhere(client, 'six seconds of figures', (status) => {
+  const status = await statusWhere(client, 'six seconds of metrics', (status) => {
     findings.push(...status.findings);
     return status.history.length >= 3 && status.current.deliveredPerSecond > 0;
   });

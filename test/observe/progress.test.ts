@@ -161,8 +161,8 @@ describe('a job gets', () => {
       ['critical dead-letters'],
       { ...holding(40), state: 'finished', sessions: new Map() },
     ],
-  ])('%s', (_, nodes, expected, facts) => {
-    expect(briefly(statusOf(nodes, facts))).toEqual(expected);
+  ])('%s', (_, nodes, expected, inputs) => {
+    expect(briefly(statusOf(nodes, inputs))).toEqual(expected);
   });
 });
 
@@ -304,7 +304,7 @@ test("old records count as a sink's wait only while it cannot take all that is r
 test('a mailbox entry is as old as the first look that found it, and a due timer as old as its time', () => {
   const group = { mailbox: new Mailbox(0, 0), clockIndex: { earliest: -Infinity } };
   const waits = new MailboxWaits();
-  const oldestAt = (now: number): number => waits.survey([group as KeyGroup], now).oldestWaitingMs;
+  const oldestAt = (now: number): number => waits.measure([group as KeyGroup], now).oldestWaitingMs;
   group.mailbox.receive(1, Buffer.alloc(1));
   expect(oldestAt(1000)).toBe(0);
   group.mailbox.receive(2, Buffer.alloc(1));

@@ -31,7 +31,7 @@ test('each unsafe setting is named when it is made, and no longer once it is und
   expect(await after('save', '3600 1')).toEqual(['warning: has no append-only file.']);
 });
 
-test('a Redis that fills up is told of, and figures go on being published when it is full', async () => {
+test('a Redis that fills up is told of, and metrics go on being published when it is full', async () => {
   const { redis, start, connect, logged } = await stage(SAFE_REDIS);
   await start(notes());
   const client = await connect('notes');
@@ -63,7 +63,7 @@ test('a Redis that cannot save is told of', async () => {
   });
 });
 
-test('without CONFIG and MEMORY, what INFO tells is still judged', async () => {
+test('without CONFIG and MEMORY, what INFO tells is still checked', async () => {
   const { start, connect, logged } = await stage({
     args: ['--rename-command', 'CONFIG', '', '--rename-command', 'MEMORY', ''],
   });

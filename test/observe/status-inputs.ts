@@ -81,9 +81,9 @@ export function historyOf(levels: Partial<StatusSample>): StatusSample[] {
 }
 
 /** The status of that chain on one worker. */
-export function statusOf(nodes: GivenNodes, facts: Partial<StatusInputs> = {}): JobStatus {
+export function statusOf(nodes: GivenNodes, inputs: Partial<StatusInputs> = {}): JobStatus {
   const plain = { eventTime: false, waitsForCheckpoints: false, withoutTtl: [] };
-  const figures = assemble({
+  const measured = assemble({
     job: 'chain',
     now: NOW,
     state: 'running',
@@ -104,14 +104,14 @@ export function statusOf(nodes: GivenNodes, facts: Partial<StatusInputs> = {}): 
     assigned: [{ task: { kind: 'group', group: 0 }, session: 'one' }],
     groups: [{ stateBytes: 0, deadLetters: 0, timerKeys: 0, frames: 0, watermarks: new Map() }],
     splits: [],
-    outputFrames: new Map([['out', facts.outputBytes ? 1 : 0]]),
+    outputFrames: new Map([['out', inputs.outputBytes ? 1 : 0]]),
     history: [],
     completedCheckpoint: 0,
     runningCheckpoint: undefined,
     checkpoints: [],
     lastRestore: undefined,
     redis: [],
-    ...facts,
+    ...inputs,
   });
-  return { ...figures, findings: diagnose(figures) };
+  return { ...measured, findings: diagnose(measured) };
 }

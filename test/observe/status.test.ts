@@ -33,7 +33,7 @@ const account = actor('account', {
 });
 const bank = (name = 'bank') => job(name, { actors: [account, audit], keyGroups: 8, checkpoint: { every: 200 } });
 
-test('the figures of two workers on three shards add up to what the job did', async () => {
+test('the metrics of two workers on three shards add up to what the job did', async () => {
   const { start, connect } = await stage();
   const clicks: Record<string, { user: string; time: number }[]> = { eu: [], us: [] };
   const app = job('clicks', { keyGroups: 12, checkpoint: { every: 200 } });
@@ -61,7 +61,7 @@ test('the figures of two workers on three shards add up to what the job did', as
     clicks.us!.push({ user: `user-${n % 10}`, time: epoch + n * 200 });
   }
   // Up to 9.9 s, nine windows are complete, each with Ann and five other users.
-  const status = await statusWhere(client, 'all figures', ({ nodes, history, checkpoints }) => {
+  const status = await statusWhere(client, 'all metrics', ({ nodes, history, checkpoints }) => {
     const [source, window, enrich, sink] = nodes;
     const counts = [source!.recordsOut, window!.recordsIn, window!.recordsOut, enrich!.recordsIn, sink!.recordsIn];
     return (
@@ -124,7 +124,7 @@ test("actors show their hottest keys, whom they send to, their dead letters and 
 
   const status = await statusWhere(
     client,
-    'all figures',
+    'all metrics',
     ({ nodes, deadLetters }) => nodes[1]!.recordsIn === 39 && deadLetters === 1 && nodes[0]!.deadLetters === 1,
   );
   expect(status.edges).toEqual([{ from: 'account', to: 'audit', kind: 'send' }]);
@@ -143,7 +143,7 @@ test("actors show their hottest keys, whom they send to, their dead letters and 
   expect(await metric(worker, 'keyloom_state_bytes')).toBeGreaterThan(300);
 });
 
-test('an idle job publishes figures, takes no checkpoint for that, and keeps its graph and history once stopped', async () => {
+test('an idle job publishes metrics, takes no checkpoint for that, and keeps its graph and history once stopped', async () => {
   const { start, connect, redis } = await stage(SAFE_REDIS);
   const worker = await start(bank(), { port: 0 });
   const client = await connect('bank');
@@ -214,7 +214,7 @@ test('the status fails with its cause while Redis is away, and comes back with i
   expect((await client.status()).job).toBe('bank');
 });
 
-test('on a Cluster, every master is judged', async () => {
+test('on a Cluster, every master is checked', async () => {
   const cluster = await startCluster(SAFE_REDIS);
   const worker = await start(bank(), { redis: cluster.url, checkpoints: scratch(), log: silent });
   const client = await connect('bank', { redis: cluster.url });

@@ -37,7 +37,7 @@ const list: Command = {
   },
 };
 
-const SENTENCES = {
+const OUTCOME_LABELS = {
   retried: 'Sent again',
   discarded: 'Discarded',
   queued: 'Left for the next worker, since none is running',
@@ -50,7 +50,7 @@ const WITH_OLDER_FLAG = {
   'with-older': { help: 'First retry the older letters of the same keys', hasNoVariable: true },
 };
 
-function settling(action: 'retry' | 'discard', summary: string): Command {
+function retryOrDiscardCommand(action: 'retry' | 'discard', summary: string): Command {
   return {
     name: `dead-letters ${action}`,
     summary,
@@ -77,10 +77,10 @@ function settling(action: 'retry' | 'discard', summary: string): Command {
       });
       if (json) printJsonList(results);
       else if (results.length === 0) log.info('There are no dead letters.');
-      for (const [kind, sentence] of json ? [] : Object.entries(SENTENCES)) {
-        const those = results.filter(({ outcome }) => outcome === kind).map(({ id }) => id);
-        const more = those.length > MAX_IDS_SHOWN ? ` and ${those.length - MAX_IDS_SHOWN} more` : '';
-        if (those.length > 0) printLine(`${sentence}: ${those.slice(0, MAX_IDS_SHOWN).join(' ')}${more}`);
+      for (const [kind, sentence] of json ? [] : Object.entries(OUTCOME_LABELS)) {
+        const matching = results.filter(({ outcome }) => outcome === kind).map(({ id }) => id);
+        const more = matching.length > MAX_IDS_SHOWN ? ` and ${matching.length - MAX_IDS_SHOWN} more` : '';
+        if (matching.length > 0) printLine(`${sentence}: ${matching.slice(0, MAX_IDS_SHOWN).join(' ')}${more}`);
       }
       const ahead = results.filter(({ overtakes }) => overtakes).length;
       if (ahead > 0) {
@@ -88,16 +88,18 @@ function settling(action: 'retry' | 'discard', summary: string): Command {
           `${counted(ahead, 'letter')} went ahead of older dead letters of the same key. Retrying those now would run old messages after newer ones. To keep the order, use --with-older or --all.`,
         );
       }
-      const isAmiss = results.some(({ outcome }) => outcome === 'not-retryable' || (outcome === 'missing' && !all));
-      return isAmiss ? EXIT.negative : EXIT.ok;
+      const isIncomplete = results.some(
+        ({ outcome }) => outcome === 'not-retryable' || (outcome === 'missing' && !all),
+      );
+      return isIncomplete ? EXIT.negative : EXIT.ok;
     },
   };
 }
 
 export const deadLetters: Command[] = [
   list,
-  settling('retry', 'Send dead letters again, each once'),
-  settling('discard', 'Delete dead letters'),
+  retryOrDiscardCommand('retry', 'Send dead letters again, each once'),
+  retryOrDiscardCommand('discard', 'Delete dead letters'),
 ];
 
 function print({ id, at, operator, key, handler, timer, place, error, attempts, value, retryable }: DeadLetter): void {

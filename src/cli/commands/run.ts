@@ -1,3 +1,17 @@
+/*
+ * The cli/commands folder has the commands of `keyloom`, one file for each command or group of related commands. Each
+ * exports `Command` objects, which `../commands.ts` lists. The help, the environment variables and the report in `api/`
+ * are all derived from those objects.
+ *
+ * `run` (this file) runs a job, with the parts in `../run`, and `init` writes a project, with those in `../init`.
+ * `snapshots` reads the checkpoint store. The others operate a job through Redis, and need none of its code.
+ *
+ * Invariants:
+ * - A command resolves with its exit code or throws. It leaves exiting to `../main.ts`.
+ * - A command that deletes data which the user has not named piece by piece asks first, unless `--yes` is given. `run`
+ *   never asks: `--fresh` and `--drop` say what to delete.
+ * - With `--json`, standard output holds nothing but JSON.
+ */
 import { existsSync } from 'node:fs';
 import { chooseLogFormat, LOG_FORMATS, stderrLogger as log } from '../../base/log/log.js';
 import { MAX_SHARDS } from '../../dispatcher/shard-map.js';
@@ -85,7 +99,7 @@ export const run: Command = {
 
     const observer = showingProgress(reporter, options);
 
-    // A misspelt name is reported below, and not waited for.
+    // A file that does not exist is not watched for, so that a misspelt name fails below.
     if (watch && existsSync(file)) {
       await new Watch(file, options, workers ?? 1, observer).run(stop);
       return EXIT.ok;

@@ -27,7 +27,7 @@ export const savepoint: Command = {
   flags: FLAGS,
   examples: ['keyloom savepoint job.ts', 'keyloom savepoint bank --name before-v2 --to s3://backups/bank/before-v2'],
 
-  run: (args, flags) => take(args.optional('JOB'), flags, (client, options) => client.savepoint(options)),
+  run: (args, flags) => takeSavepoint(args.optional('JOB'), flags, (client, options) => client.savepoint(options)),
 };
 
 export const stop: Command = {
@@ -46,20 +46,22 @@ export const stop: Command = {
       throw new UsageError('stop needs --savepoint. To stop workers without one, send them SIGTERM or press Ctrl-C.');
     }
     const drain = flags.isOn('drain');
-    return take(args.optional('JOB'), flags, (client, options) => client.stopWithSavepoint({ ...options, drain }));
+    return takeSavepoint(args.optional('JOB'), flags, (client, options) =>
+      client.stopWithSavepoint({ ...options, drain }),
+    );
   },
 };
 
-async function take(
+async function takeSavepoint(
   job: string | undefined,
   flags: FlagValues,
-  ask: (client: Client, options: SavepointOptions) => Promise<Savepoint>,
+  request: (client: Client, options: SavepointOptions) => Promise<Savepoint>,
 ): Promise<number> {
   const options = { name: flags.text('name'), timeout: flags.duration('timeout') };
   const json = flags.isOn('json');
   const to = flags.text('to');
   const { withSavepointAt, asSetupError } = await import('../../checkpoint/savepoints/open.js');
-  const takeOne = (): Promise<Savepoint> => withJobClient(job, flags, (client) => ask(client, options));
+  const takeOne = (): Promise<Savepoint> => withJobClient(job, flags, (client) => request(client, options));
   const takeAndCopy = async (target: SavepointFolder): Promise<Savepoint> => {
     await target.checkVacant().catch(asSetupError);
     const { location } = await takeOne();

@@ -19,7 +19,9 @@ import {
 import { nameOf, withJob } from '../job-client.js';
 import { printJson, printLine, printTable } from '../output.js';
 
-/** A write for each line would cost more than the rest of an export. */
+/**
+ * An export is written in chunks of about this size. A write for each line would cost more than the rest of the export.
+ */
 const WRITE_CHARS = 64 * 1024;
 
 const STORE_FLAGS = {
@@ -27,12 +29,12 @@ const STORE_FLAGS = {
   ...JOB_FLAGS,
 } satisfies Record<string, Flag>;
 
-const CHOICE_FLAGS = {
+const SELECTION_FLAGS = {
   checkpoint: { value: 'N', help: 'The checkpoint with this number', hasNoVariable: true },
   ...STORE_FLAGS,
 } satisfies Record<string, Flag>;
 
-/** One line of a listing. What could not be read has only its name and the error. */
+/** One line of a listing. A snapshot that could not be read has `error` in place of its details. */
 interface Row extends Pick<StoredSnapshot, 'kind' | 'name' | 'location'> {
   createdAt?: number;
   keyGroups?: number;
@@ -60,11 +62,11 @@ export const verifySnapshots: Command = {
   name: 'snapshots verify',
   summary: "Check and decode a savepoint, by its place or name, a checkpoint, or all in a job's store",
   arguments: '[SAVEPOINT]',
-  flags: { ...CHOICE_FLAGS, ...JSON_FLAG },
+  flags: { ...SELECTION_FLAGS, ...JSON_FLAG },
   examples: ['keyloom snapshots verify --job bank', 'keyloom snapshots verify s3://backups/bank/before-v2'],
 
   async run(args, flags) {
-    const rows = await withChoice(args.optional('SAVEPOINT'), flags, (chosen) => rowsOf(chosen, true));
+    const rows = await withSelected(args.optional('SAVEPOINT'), flags, (chosen) => rowsOf(chosen, true));
     print(rows, flags);
     const damaged = rows.filter(({ error }) => error !== undefined).length;
     const undecodable = rows.filter((row) => row.undecodable).length;
@@ -82,11 +84,11 @@ export const exportSnapshot: Command = {
   name: 'snapshots export',
   summary: 'Print the state in a savepoint, by its place or name, or else in the newest checkpoint, as JSON Lines',
   arguments: '[SAVEPOINT]',
-  flags: { ...CHOICE_FLAGS, json: { help: 'Changes nothing: the output is always JSON Lines' } },
+  flags: { ...SELECTION_FLAGS, json: { help: 'Changes nothing: the output is always JSON Lines' } },
   examples: ['keyloom snapshots export --job bank > state.jsonl', 'keyloom snapshots export ./before-v2'],
 
   async run(args, flags) {
-    const undecodable = await withChoice(args.optional('SAVEPOINT'), flags, async (chosen) => {
+    const undecodable = await withSelected(args.optional('SAVEPOINT'), flags, async (chosen) => {
       const stored = chosen.findLast(({ kind }) => kind === 'checkpoint') ?? chosen.at(-1)!;
       return printExport(stored).catch(async (error: unknown) => {
         if (!(await stored.isGone())) throw error;
@@ -101,6 +103,7 @@ export const exportSnapshot: Command = {
   },
 };
 
+/** Calls `use` with all the checkpoints and savepoints in the job's store, which stays open meanwhile. */
 async function withCatalog<T>(
   job: string | undefined,
   flags: FlagValues,
@@ -131,8 +134,11 @@ async function withCatalog<T>(
   }
 }
 
-/** Those that the user has named, or else all of the job's. There is at least one. */
-async function withChoice<T>(
+/**
+ * Calls `use` with the savepoint or checkpoint that the user has named, or else with all of the job's. Throws if there
+ * is none.
+ */
+async function withSelected<T>(
   savepoint: string | undefined,
   flags: FlagValues,
   use: (chosen: StoredSnapshot[]) => Promise<T>,
@@ -211,7 +217,7 @@ async function printUndecodable(rows: Row[]): Promise<void> {
   }
 }
 
-/** Returns how many of its lines stand for something that cannot be decoded. */
+/** Prints a snapshot as JSON Lines, and returns how many lines stand for data that cannot be decoded. */
 async function printExport(stored: StoredSnapshot): Promise<number> {
   let undecodable = 0;
   const { exportImage } = await import('../../checkpoint/savepoints/export.js');
@@ -228,7 +234,7 @@ async function printExport(stored: StoredSnapshot): Promise<number> {
     }
     stdout.write(text);
   } catch (error) {
-    // A reader that has had enough, such as `head`, is no failure.
+    // A reader that closes the pipe early, such as `head`, is not a failure.
     if ((error as NodeJS.ErrnoException).code !== 'EPIPE') throw error;
   }
   return undecodable;

@@ -49,7 +49,10 @@ const STATES: Record<JobStatus['state'], string> = {
   finished: 'finished',
 };
 
-/** Unlike `connect`, it does not wait for the job to run, since a restore is worth reporting. */
+/**
+ * Reads a job's status. Unlike `connect`, this does not wait for the job to run, so it can report a restore in
+ * progress.
+ */
 function statusOf(args: Arguments, flags: FlagValues): Promise<JobStatus> {
   return withJob(args.optional('JOB'), flags, async ({ name, redis }) => {
     const [{ StatusReader }, { Servers }] = await Promise.all([

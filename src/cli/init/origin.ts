@@ -8,15 +8,16 @@ import { SetupError } from '../../base/errors.js';
 
 /** How a project can get a copy of Keyloom. */
 export interface Origin {
-  /** What its package.json says. */
+  /** The value for `keyloom` in the project's dependencies. */
   dependency: string;
-  /** A file that it needs for that. */
+  /** The file that `dependency` refers to, if it must be written into the project. */
   tarball?: { name: string; bytes: Buffer };
 }
 
 /**
- * Where the package in `root` came from, if npm can fetch it there again: a git commit or a registry. A tarball or a
- * clone may be gone tomorrow and is out of an image's reach, so the project then gets the package itself.
+ * Depends on the git commit or the registry version that the package in `root` was installed from, if npm can fetch it
+ * from there again. A local tarball or clone may disappear, and a container build cannot reach it, so in that case the
+ * package is packed into the project.
  */
 export async function originOf(root: string): Promise<Origin> {
   const { resolved = '', version } = await installRecordOf(root);
@@ -29,7 +30,10 @@ export async function originOf(root: string): Promise<Origin> {
   return { dependency: `file:${tarball.name}`, tarball };
 }
 
-/** What npm noted when it installed the package. A clone has no such note, nor has another package manager's copy. */
+/**
+ * The package's entry in npm's hidden lockfile. Empty for a clone, and for a copy that another package manager
+ * installed.
+ */
 async function installRecordOf(root: string): Promise<{ resolved?: string; version?: string }> {
   try {
     const { packages } = JSON.parse(await readFile(join(root, '..', '.package-lock.json'), 'utf8'));
@@ -39,7 +43,7 @@ async function installRecordOf(root: string): Promise<{ resolved?: string; versi
   }
 }
 
-/** Packs a copy without scripts, since npm would run `prepare`, which only a clone can do. */
+/** Packs a copy of the package without its scripts, since npm would run `prepare`, which works only in a clone. */
 async function pack(root: string): Promise<{ name: string; bytes: Buffer }> {
   const copy = await mkdtemp(join(tmpdir(), 'keyloom-init-'));
   try {

@@ -5,7 +5,7 @@ import { SetupError } from '../../base/errors.js';
 type Entries = Record<string, string>;
 type Section = 'scripts' | 'dependencies' | 'devDependencies';
 
-/** What `npm init` puts in the place of a test. */
+/** The placeholder test script that `npm init` writes. */
 const NO_TEST = 'echo "Error: no test specified" && exit 1';
 
 /** A project's package.json, to which entries can be added but in which none is changed. */
@@ -43,7 +43,9 @@ export class PackageJson {
     if (!this.dependsOn(name)) this.fields[section] = { ...this.fields[section], [name]: version };
   }
 
-  /** Returns whether the script now is that command. */
+  /**
+   * Adds a script unless the project has its own of that name. Returns whether the script runs `command` afterwards.
+   */
   addScript(name: string, command: string): boolean {
     const present = this.fields.scripts?.[name] ?? NO_TEST;
     if (present === NO_TEST) this.fields.scripts = { ...this.fields.scripts, [name]: command };

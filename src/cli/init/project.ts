@@ -1,3 +1,15 @@
+/*
+ * The cli/init folder writes the starter project of `keyloom init`, into a new folder or into an existing project.
+ *
+ * `templates.ts` lists the templates and reads their files. `origin.ts` works out how the project can depend on the
+ * copy of Keyloom that is running. `package-json.ts` adds to a package.json, and this file writes the result.
+ *
+ * Invariants:
+ * - No file of the user's is replaced. package.json and .gitignore are only added to, except that the placeholder test
+ *   script of `npm init` is replaced.
+ * - All checks, and the packing of Keyloom, come before the first write, so a refused `init` leaves nothing behind.
+ * - A git address with credentials is never written into the project.
+ */
 import { appendFileSync, lstatSync, mkdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
@@ -9,11 +21,11 @@ import { filesOf, type Template } from './templates.js';
 
 const PACKAGE_ROOT = fileURLToPath(new URL('../../..', import.meta.url));
 const TEST = 'node --import tsx --test job.test.ts';
-/** At the versions that Keyloom itself is built with. */
+/** The project's dev dependencies. They get the versions that Keyloom itself is built with. */
 const TOOLS = ['@types/node', 'tsx', 'typescript'];
 const IGNORED = ['node_modules/', '.keyloom/'];
-/** The job works as well with a project's own file of such a name. */
-const DISPENSABLE = /^(README\.md|tsconfig\.json|keyloom-.*\.tgz)$/;
+/** Files that are left alone if the project has its own, since the job works as well with those. */
+const KEPT_IF_PRESENT = /^(README\.md|tsconfig\.json|keyloom-.*\.tgz)$/;
 
 /** What became of each file, and the commands that test and run the job there. */
 export interface WrittenProject {
@@ -24,7 +36,9 @@ export interface WrittenProject {
   start: string;
 }
 
-/** Writes a template into a folder, which may hold a project already. If a file is in the way, it writes nothing. */
+/**
+ * Writes a template into a folder, which may hold a project already. If that would replace a file, it writes nothing.
+ */
 export async function writeProject(folder: string, template: Template): Promise<WrittenProject> {
   try {
     return await write(folder, template);
@@ -43,7 +57,7 @@ async function write(folder: string, template: Template): Promise<WrittenProject
   const textOf = (name: string): string => (exists(name) ? readFileSync(at(name), 'utf8') : '');
 
   const files = new Map<string, string | Buffer>(filesOf(template));
-  const inTheWay = [...files.keys()].filter((name) => exists(name) && !DISPENSABLE.test(name)).map(at);
+  const inTheWay = [...files.keys()].filter((name) => exists(name) && !KEPT_IF_PRESENT.test(name)).map(at);
   if (inTheWay.length > 0) {
     throw new SetupError(`Nothing was written, since that would replace ${inTheWay.join(', ')}: name another folder.`);
   }
@@ -64,7 +78,7 @@ async function write(folder: string, template: Template): Promise<WrittenProject
   const project: WrittenProject = { created: [], extended: [], kept: [], start, test };
   mkdirSync(folder, { recursive: true });
   for (const [name, content] of files) {
-    const isKept = DISPENSABLE.test(name) && exists(name);
+    const isKept = KEPT_IF_PRESENT.test(name) && exists(name);
     if (!isKept) writeFileSync(at(name), content, { flag: 'wx' });
     project[isKept ? 'kept' : 'created'].push(name);
   }

@@ -6,7 +6,7 @@ export interface Template {
   summary: string;
   /** The project's `npm start`. */
   start: string;
-  /** What the user is told of that command. */
+  /** What that command does, as shown to the user. */
   outcome: string;
 }
 

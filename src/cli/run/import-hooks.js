@@ -1,5 +1,5 @@
-// Tells `--watch` which files a job imports. The hooks run on a thread of their own, where only JavaScript is
-// understood.
+// Loader hooks that tell `--watch` which files a job imports. Hooks run on a thread of their own, which cannot load
+// TypeScript.
 import { statSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 
@@ -9,7 +9,7 @@ const OWN_CODE = fileURLToPath(new URL('../..', import.meta.url));
 const ENDINGS = ['.ts', '.tsx', '.mts', '.cts', '.js', '.mjs', '.cjs', '.json', '/index.ts', '/index.js'];
 
 /**
- * Changes whenever the file is written, replaced, made or removed.
+ * A fingerprint that changes whenever the file is written, replaced, created or removed.
  * @param {string} path
  */
 export function stampOf(path) {
@@ -22,13 +22,13 @@ export function stampOf(path) {
 }
 
 /**
- * The user's files behind an import: the one that was found, or else those that would mend it. They are stamped before
- * they are read, so that a change in between is not missed.
+ * The user's files to watch for an import: the file that was found, or else those whose creation would make it
+ * resolve. They are stamped before they are read, so that a change in between is not missed.
  * @param {string} path
  * @param {boolean} found
  * @returns {StampedFile[]}
  */
-export function filesBehind(path, found) {
+export function filesOfImport(path, found) {
   if (/[\\/]node_modules[\\/]/.test(path) || path.startsWith(OWN_CODE)) return [];
   const stem = path.replace(/\.[cm]?[jt]sx?$/, '');
   const paths = found ? [path] : [path, ...ENDINGS.map((ending) => stem + ending)];
@@ -47,11 +47,11 @@ export function initialize(data) {
 export async function resolve(specifier, context, next) {
   try {
     const resolved = await next(specifier, context);
-    if (resolved.url.startsWith('file:')) port.postMessage(filesBehind(fileURLToPath(resolved.url), true));
+    if (resolved.url.startsWith('file:')) port.postMessage(filesOfImport(fileURLToPath(resolved.url), true));
     return resolved;
   } catch (error) {
     if (/^(\.|\/|file:)/.test(specifier) && context.parentURL?.startsWith('file:')) {
-      port.postMessage(filesBehind(fileURLToPath(new URL(specifier, context.parentURL)), false));
+      port.postMessage(filesOfImport(fileURLToPath(new URL(specifier, context.parentURL)), false));
     }
     throw error;
   }

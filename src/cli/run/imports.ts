@@ -1,13 +1,13 @@
 import { Module, register } from 'node:module';
 import { dirname, isAbsolute, resolve } from 'node:path';
 import { MessageChannel, receiveMessageOnPort } from 'node:worker_threads';
-import { filesBehind, type StampedFile } from './import-hooks.js';
+import { filesOfImport, type StampedFile } from './import-hooks.js';
 
 type ResolveFilename = (request: string, parent?: { filename?: string | null }, ...rest: unknown[]) => string;
 
 /**
- * Reports the user's files that this process imports or requires from now on, also those that fail to load.
- * The returned function reports at once whatever is still on its way from the loader's thread.
+ * Reports the user's files that this process imports or requires from now on, including those that fail to load. The
+ * returned function flushes the reports that are still queued from the loader's thread.
  */
 export function traceImports(onFiles: (files: StampedFile[]) => void): () => void {
   const tell = (files: StampedFile[]): void => {
@@ -23,11 +23,11 @@ export function traceImports(onFiles: (files: StampedFile[]) => void): () => voi
   loader._resolveFilename = (request, parent, ...rest) => {
     try {
       const path = resolveFilename.call(Module, request, parent, ...rest);
-      if (isAbsolute(path)) tell(filesBehind(path, true));
+      if (isAbsolute(path)) tell(filesOfImport(path, true));
       return path;
     } catch (error) {
       const isPath = request.startsWith('.') || isAbsolute(request);
-      if (isPath && parent?.filename) tell(filesBehind(resolve(dirname(parent.filename), request), false));
+      if (isPath && parent?.filename) tell(filesOfImport(resolve(dirname(parent.filename), request), false));
       throw error;
     }
   };

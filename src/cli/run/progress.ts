@@ -12,16 +12,25 @@ import { hasStatusLine, printOverStatusLine, showStatus } from './status-line.js
 const POLL_MS = 500;
 const ENDLESS_POLL_MS = 3000;
 const BAR_CHARS = 20;
-/** The warnings that are worth the line, because results come late or not at all. */
-const HOLD_UPS: Finding['kind'][] = ['failing-step', 'dead-letters', 'falling-behind', 'bottleneck', 'watermark-held'];
+/** The warnings that the status line shows, because they mean that results come late or not at all. */
+const DELAYING_FINDINGS: Finding['kind'][] = [
+  'failing-step',
+  'dead-letters',
+  'falling-behind',
+  'bottleneck',
+  'watermark-held',
+];
 
-/** On a terminal, adds to `observer` a line that shows how far a restore or a bounded job has come, and what holds the job up. */
+/**
+ * On a terminal, wraps `observer` to draw a status line: how far a restore or a bounded job has come, and what holds
+ * the job up.
+ */
 export function showingProgress(observer: RunObserver, options: WorkerOptions): RunObserver {
   if (!hasStatusLine()) return observer;
   printOverStatusLine();
   process.once('exit', () => showStatus(''));
   let job: JobOutline;
-  let following: AbortController | undefined;
+  let polling: AbortController | undefined;
   let isRestoring = false;
   const show = (text: string): void => {
     if (!isRestoring) showStatus(text);
@@ -37,23 +46,26 @@ export function showingProgress(observer: RunObserver, options: WorkerOptions): 
       showStatus(progress ? restoreLine(progress) : '');
     },
     started() {
-      // A worker that was killed in mid-restore never said that it had ended.
+      // A worker that was killed during a restore never reported the restore's end.
       isRestoring = false;
-      following?.abort();
-      following = new AbortController();
+      polling?.abort();
+      polling = new AbortController();
       // The run itself reports any trouble with Redis.
-      follow(job, options, show, following.signal).catch(() => {});
+      pollStatus(job, options, show, polling.signal).catch(() => {});
       observer.started?.();
     },
     finished(summary) {
-      following?.abort();
+      polling?.abort();
       observer.finished(summary);
     },
   };
 }
 
-/** The status covers the whole job, with the workers of other processes and what earlier runs have read. */
-async function follow(
+/**
+ * Shows the job's status until `signal` aborts. The status covers the whole job, including other processes' workers and
+ * earlier runs' input.
+ */
+async function pollStatus(
   { name, endsWithInput }: JobOutline,
   { redis, dataDir = DEFAULT_DATA_DIR }: WorkerOptions,
   show: (text: string) => void,
@@ -81,7 +93,7 @@ async function follow(
 function troubleLine({ findings }: JobStatus): string | undefined {
   const worst =
     findings.find(({ kind, severity }) => severity === 'critical' && kind !== 'unsafe-redis') ??
-    findings.find(({ kind }) => HOLD_UPS.includes(kind));
+    findings.find(({ kind }) => DELAYING_FINDINGS.includes(kind));
   return worst && printable(worst.title);
 }
 
@@ -93,7 +105,8 @@ function inputLine({ nodes, splits, current }: JobStatus): string {
   const sum = (numbers: number[]): number => numbers.reduce((total, number) => total + number, 0);
   const total = sum(nodes.map((node) => node.splits?.total ?? 0));
   const done = sum(nodes.map((node) => node.splits?.done ?? 0));
-  // The status lists only so many splits, and the workers' own counts begin with this run.
+  // The splits' counts include earlier runs, but the status lists only so many splits. Past that, the workers' counts
+  // serve, which begin with this run.
   const records = sum(
     splits.length === total
       ? splits.map((split) => split.records)

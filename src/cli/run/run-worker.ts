@@ -1,3 +1,18 @@
+/*
+ * The cli/run folder is what `keyloom run` does around a worker: processes, signals, reloading and progress.
+ *
+ * `runWorker` (this file) loads a job file and runs one worker in this process. With `--workers`, `supervisor.ts` forks
+ * `worker-process.ts`, which calls `runWorker`, and replaces processes that die; `worker-messages.ts` is their
+ * protocol. With `--watch`, `watch.ts` starts a supervisor for each version of the code, and `imports.ts`,
+ * `import-hooks.js` and `watched-files.ts` find the files to watch. All three ways report to a `RunObserver`, from
+ * which `progress.ts` draws the status line and `summary.ts` prints the ending.
+ *
+ * Invariants:
+ * - No worker process outlives its supervisor, even if that is killed.
+ * - Of a supervisor's processes only the first gets `fresh`, and the others start after it.
+ * - Under `--watch`, two versions of the code never run the job at once.
+ * - Options reach worker processes by IPC, never on a command line, where any user could read them.
+ */
 import { setTimeout as sleep } from 'node:timers/promises';
 import { onRestoreProgress, type RestoreProgress } from '../../checkpoint/restore-progress.js';
 import { dedicateProcess } from '../../worker/crashes/dedicated.js';
@@ -13,9 +28,12 @@ export interface JobOutline {
   endsWithInput: boolean;
 }
 
-/** How a run, in this process or in several, tells of its progress. */
+/** Receives the progress of a run, whether that has one process or several. */
 export interface RunObserver {
-  /** Files that the job has imported. They are traced only if this is there, and only by a supervisor's workers. */
+  /**
+   * Gets files that the job has imported. Imports are traced only if this method exists, and only in a supervisor's
+   * workers.
+   */
   imported?(files: StampedFile[]): void;
   /** The worker starts once this has resolved. */
   loaded(job: JobOutline): void | Promise<void>;
@@ -26,7 +44,7 @@ export interface RunObserver {
   finished(summary: JobSummary): void;
 }
 
-/** How long a stop waits for a worker that is still starting, which may by then hold leases to hand over. */
+/** How long a stop waits for a worker that is still starting. It may already hold leases, which it should release. */
 const START_GRACE_MS = 2000;
 
 /** Runs a job file in this process, until its input is done or `stop` aborts. Rejects if the worker fails. */

@@ -17,7 +17,9 @@ export const SERVER_FLAGS = {
   'allowed-hosts': { value: 'NAME,…', help: 'Names that the server is reached by, besides localhost and addresses' },
 } satisfies Record<string, Flag>;
 
-/** `workers` consecutive ports must exist. */
+/**
+ * The options of the HTTP server. Workers take consecutive ports, so the first must leave room for `workers` of them.
+ */
 export function serverOptionsOf(flags: FlagValues, workers: number): ServerOptions {
   const port = flags.wholeNumber('port', 0, MAX_PORT + 1 - workers);
   if (port === undefined) return {};
@@ -48,7 +50,7 @@ function contentsOf(flags: FlagValues, name: string): string | undefined {
   try {
     return path === undefined ? undefined : readFileSync(path, 'utf8');
   } catch (error) {
-    // Without the path, which may be the secret itself, given by mistake.
+    // The message leaves out the path, which may be the secret itself, given by mistake.
     const reason = messageOf(error).split(',')[0];
     throw new SetupError(`The file that --${name} names cannot be read: ${reason}.`);
   }

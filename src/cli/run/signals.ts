@@ -3,8 +3,11 @@ import { stderrLogger } from '../../base/log/log.js';
 
 export const STOP_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 
-/** One Ctrl-C arrives twice when a parent, such as npm, passes it on as well. */
-const ECHO_MS = 1000;
+/**
+ * A second SIGINT within this time is ignored: one Ctrl-C arrives twice when a parent, such as npm, forwards it as
+ * well.
+ */
+const DUPLICATE_SIGNAL_MS = 1000;
 
 export const exitCodeFor = (signal: NodeJS.Signals): number => 128 + constants.signals[signal];
 
@@ -18,7 +21,7 @@ export function stopRequests(): AbortSignal {
         firstAt = performance.now();
         controller.abort(signal);
         stderrLogger.info(`Stopping on ${signal}.`);
-      } else if (signal === 'SIGINT' && performance.now() - firstAt > ECHO_MS) {
+      } else if (signal === 'SIGINT' && performance.now() - firstAt > DUPLICATE_SIGNAL_MS) {
         process.exit(exitCodeFor(signal));
       }
     });

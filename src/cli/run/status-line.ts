@@ -14,7 +14,9 @@ export function showStatus(text: string): void {
   process.stderr.write(`${ERASE}${SAVE_CURSOR}${text.slice(0, width)}${RESTORE_CURSOR}`);
 }
 
-/** Has all that this process prints erase the status line first, whichever process of the run has drawn it. */
+/**
+ * Makes every write of this process to the terminal erase the status line first, whichever process of the run drew it.
+ */
 export function printOverStatusLine(): void {
   if (!hasStatusLine()) return;
   for (const stream of [process.stdout, process.stderr].filter(({ isTTY }) => isTTY)) {

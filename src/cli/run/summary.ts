@@ -5,7 +5,7 @@ import type { JobSummary } from '../../worker/membership/summary.js';
 import type { FlagValues } from '../command.js';
 import type { JobOutline } from './run-worker.js';
 
-/** Tells what a job has set aside, and what to do about it. */
+/** Logs that a job has finished its input, with any late records and dead letters and what to do about them. */
 export function printSummary(job: JobOutline, summary: JobSummary, flags: FlagValues, stopping: boolean): void {
   if (summary.alreadyFinished) {
     log.info(`Job ${job.name} had already finished its input. To forget its state and run it again, add --fresh.`);
@@ -38,7 +38,7 @@ function listingCommand(jobName: string, flags: FlagValues): { command: string; 
   return { command: words.map(shellWord).join(' '), lacksCredentials: isSecret && !leftToVariable };
 }
 
-/** This program, named so that the user's shell finds it. */
+/** The words with which the user's shell can start this program. */
 function program(): string[] {
   const script = process.argv[1]!;
   if (/node_modules[\\/]\.bin[\\/]/.test(script)) return ['npx', 'keyloom'];

@@ -10,24 +10,28 @@ import type { JobOutline, RunObserver } from './run-worker.js';
 import { whenAborted } from './signals.js';
 import type { SupervisorMessage, WorkerMessage } from './worker-messages.js';
 
-/** One of the N places, which a new process takes over when the last one dies. */
+/** The place of one of the N workers. When its process dies, a new one takes the slot over. */
 interface Slot {
   readonly index: number;
   child?: ChildProcess;
-  /** Loaded, and waiting for the order to start. */
+  /** Its process has loaded the job file, and waits for the `start` message. */
   waiting?: boolean;
   restart?: NodeJS.Timeout;
-  /** Its process has joined the job, so a record may be what ends it. */
+  /** Its process has joined the job, so a record may be the cause if it dies. */
   hasStarted?: boolean;
-  /** When its processes died within the last minute, and since workers last got further with the cause. */
+  /**
+   * The deaths of its processes within the last minute. Cleared whenever a worker gets closer to the record that causes
+   * them.
+   */
   deaths: { at: number; killed: boolean; hadStarted: boolean }[];
 }
 
 const WORKER_PROCESS = new URL(`./worker-process${extname(import.meta.url)}`, import.meta.url);
 const STOP_TIMEOUT_MS = 15_000;
+/** The delay before a restart grows by this much with each recent death in the slot. */
 const RESTART_STEP_MS = 100;
 const MAX_FAILED_STARTS_A_MINUTE = 5;
-/** Well above the crashes that it takes workers to find the record that causes them. */
+/** Well above the number of crashes that workers need to find the record that causes them. */
 const MAX_CRASHES_A_MINUTE = 12;
 
 /** Keeps the private Redis up, if the job uses it, even when every worker is dead at once. */
@@ -92,7 +96,7 @@ export class Supervisor {
         const { port, fresh } = this.options;
         const isFirst = slot.index === 0 && !this.first;
         const options = { ...this.options, port: port && port + slot.index, fresh: fresh && isFirst };
-        this.order(slot, { type: 'load', file: this.file, options, traceImports: 'imported' in this.observer });
+        this.send(slot, { type: 'load', file: this.file, options, traceImports: 'imported' in this.observer });
         break;
       }
       case 'imported':
@@ -140,7 +144,7 @@ export class Supervisor {
 
   private startWaiting(): void {
     for (const slot of this.first ? this.slots : this.slots.slice(0, 1)) {
-      if (slot.waiting && !this.stopping) this.order(slot, { type: 'start' });
+      if (slot.waiting && !this.stopping) this.send(slot, { type: 'start' });
       slot.waiting = false;
     }
   }
@@ -164,9 +168,11 @@ export class Supervisor {
     const at = performance.now();
     const death = { at, killed: signal === 'SIGKILL', hadStarted: slot.hasStarted === true };
     slot.deaths = [...slot.deaths.filter((earlier) => at - earlier.at < 60_000), death];
-    const alike = slot.deaths.filter(({ killed, hadStarted }) => !killed && hadStarted === death.hadStarted).length;
-    if (alike >= (death.hadStarted ? MAX_CRASHES_A_MINUTE : MAX_FAILED_STARTS_A_MINUTE)) {
-      this.fail(new DescribedError(`${who} ${how}, ${alike} times within a minute, so the run ends.`));
+    const similarDeaths = slot.deaths.filter(
+      ({ killed, hadStarted }) => !killed && hadStarted === death.hadStarted,
+    ).length;
+    if (similarDeaths >= (death.hadStarted ? MAX_CRASHES_A_MINUTE : MAX_FAILED_STARTS_A_MINUTE)) {
+      this.fail(new DescribedError(`${who} ${how}, ${similarDeaths} times within a minute, so the run ends.`));
       return;
     }
     slot.restart = setTimeout(() => {
@@ -175,9 +181,9 @@ export class Supervisor {
     }, slot.deaths.length * RESTART_STEP_MS);
   }
 
-  private order(slot: Slot, order: SupervisorMessage): void {
-    // A process that cannot be reached has died, which its 'close' event deals with.
-    slot.child?.send(order, () => {});
+  private send(slot: Slot, message: SupervisorMessage): void {
+    // A send fails only if the process has died, which its 'close' event handles.
+    slot.child?.send(message, () => {});
   }
 
   private fail(error: unknown): void {

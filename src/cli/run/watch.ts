@@ -10,7 +10,9 @@ import { WatchedFiles } from './watched-files.js';
 /** One load of the job's code, in processes of its own. */
 interface Version {
   readonly files: WatchedFiles;
+  /** Aborted to stop this version's processes, and when they have ended. */
   readonly ending: AbortController;
+  /** Set once the file has loaded. */
   job?: JobOutline;
   started?: boolean;
   ended?: Promise<void>;
@@ -18,10 +20,11 @@ interface Version {
 
 /**
  * Runs a job file, and again whenever it or one of its imports changes. New code is loaded while the old still runs,
- * and starts once the old has stopped, so the two never share the job and a file that does not load stops nothing.
+ * and starts once the old has stopped. So the two never run the job together, and a file that fails to load stops
+ * nothing.
  */
 export class Watch {
-  /** Those that have not ended, oldest first. */
+  /** The versions whose processes have not ended, oldest first. */
   private versions: Version[] = [];
   private lastStarted: JobOutline | undefined;
   private redis: ReturnType<typeof holdPrivateRedis> | undefined;
@@ -47,7 +50,8 @@ export class Watch {
 
   private launch(stop: AbortSignal): Version {
     const version: Version = { files: new WatchedFiles(this.file), ending: childOf(stop) };
-    // A bounded job that keeps its state has nothing left to do, so there `fresh` goes for every reload.
+    // A bounded job that kept its state would have nothing left to do, so for such a job `fresh` applies to every
+    // reload.
     const startsOver = !this.lastStarted || this.lastStarted.endsWithInput;
     const options = { ...this.options, fresh: this.options.fresh && startsOver };
     this.versions.push(version);
@@ -83,7 +87,7 @@ export class Watch {
         if (version.started) return;
         version.started = true;
         this.lastStarted = version.job;
-        // Clients keep their connections through a reload. Without this hold they would only have to reconnect.
+        // Keeps the private Redis up through reloads. If that fails, clients merely have to reconnect.
         this.redis ??= holdPrivateRedis(this.options).catch(() => undefined);
         log.info(
           `Job ${version.job!.name} is running, and reloads when ${this.file} or a file that it imports changes.`,

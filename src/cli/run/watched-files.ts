@@ -3,7 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { type StampedFile, stampOf } from './import-hooks.js';
 
 const POLL_MS = 150;
-/** These decide what an import means, and `npm install` writes the first. */
+/** These files affect how imports resolve, and `npm install` writes package.json. */
 const PROJECT_FILES = ['package.json', 'tsconfig.json'];
 
 /**
@@ -21,7 +21,10 @@ export class WatchedFiles {
     for (const [path, stamp] of files) if (!this.stamps.has(path)) this.stamps.set(path, stamp);
   }
 
-  /** Resolves with a changed file once the writing has paused, or with nothing when `stop` aborts. */
+  /**
+   * Resolves with the path of a changed file once two polls in a row see the same changes, or with undefined when
+   * `stop` aborts.
+   */
   async changed(stop: AbortSignal): Promise<string | undefined> {
     for (let before = ''; !stop.aborted; await sleep(POLL_MS)) {
       const changes = [...this.stamps.keys()]

@@ -4,7 +4,7 @@ import type { WorkerOptions } from '../../worker/options.js';
 import type { StampedFile } from './import-hooks.js';
 import type { JobOutline } from './run-worker.js';
 
-/** What the supervisor tells a worker process. Options travel this way because any user can read a command line. */
+/** What the supervisor tells a worker process. Options travel by IPC because any user can read a command line. */
 export type SupervisorMessage =
   { type: 'load'; file: string; options: WorkerOptions; traceImports: boolean } | { type: 'start' };
 

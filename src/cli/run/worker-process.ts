@@ -16,13 +16,14 @@ function report(message: WorkerMessage): void {
   lastReport = new Promise((sent) => process.send!(message, sent));
 }
 
-async function nextOrder(question: WorkerMessage): Promise<SupervisorMessage | undefined> {
+/** Sends a message, and resolves with the supervisor's reply, or with undefined once this process is told to stop. */
+async function askSupervisor(question: WorkerMessage): Promise<SupervisorMessage | undefined> {
   report(question);
   return (await Promise.race([once(process, 'message'), whenAborted(stop.signal)]))?.[0];
 }
 
 const observer: RunObserver = {
-  loaded: async (job) => void (await nextOrder({ type: 'loaded', job })),
+  loaded: async (job) => void (await askSupervisor({ type: 'loaded', job })),
   restoring: (progress) => report({ type: 'restoring', progress }),
   started: () => report({ type: 'started' }),
   halted: (location) => report({ type: 'halted', location }),
@@ -40,10 +41,10 @@ if (!process.connected) stop.abort();
 let code: number = EXIT.ok;
 let flushImports: (() => void) | undefined;
 try {
-  const order = await nextOrder({ type: 'listening' });
-  if (order?.type === 'load') {
-    if (order.traceImports) flushImports = traceImports((files) => report({ type: 'imported', files }));
-    await runWorker(order.file, order.options, observer, stop.signal);
+  const reply = await askSupervisor({ type: 'listening' });
+  if (reply?.type === 'load') {
+    if (reply.traceImports) flushImports = traceImports((files) => report({ type: 'imported', files }));
+    await runWorker(reply.file, reply.options, observer, stop.signal);
   }
 } catch (error) {
   flushImports?.();

@@ -1,6 +1,6 @@
 import { counted } from '../../base/describe.js';
 import type { Finding } from '../status.js';
-import { type Figures, size, time } from './wording.js';
+import { type MeasuredStatus, size, time } from './wording.js';
 
 /** A single checkpoint may be slow for writing a new base. */
 const SLOW_IN_A_ROW = 3;
@@ -8,13 +8,13 @@ const CRITICAL_FAILURES = 3;
 const STUCK_AFTER_MS = 10_000;
 const RECENT_MS = 600_000;
 
-export function checkpointFindings(job: Figures): Finding[] {
+export function checkpointFindings(job: MeasuredStatus): Finding[] {
   const failure = failing(job);
   const finding = failure ?? (job.state === 'running' ? slow(job) : undefined);
   return finding ? [finding] : [];
 }
 
-function failing({ checkpoints }: Figures): Finding | undefined {
+function failing({ checkpoints }: MeasuredStatus): Finding | undefined {
   const tries = checkpoints.history.filter(({ result }) => result !== 'abandoned');
   const completedAt = tries.findIndex(({ result }) => result === 'completed');
   const failures = completedAt < 0 ? tries.length : completedAt;
@@ -30,7 +30,7 @@ function failing({ checkpoints }: Figures): Finding | undefined {
   };
 }
 
-function slow({ checkpoints: { everyMs, running, history }, at }: Figures): Finding | undefined {
+function slow({ checkpoints: { everyMs, running, history }, at }: MeasuredStatus): Finding | undefined {
   if (everyMs === null) return undefined;
   const last = history.filter(({ result }) => result === 'completed').slice(0, SLOW_IN_A_ROW);
   const runningMs = running ? at - running.startedAt : 0;

@@ -1,12 +1,12 @@
 import { counted } from '../../base/describe.js';
 import type { Finding } from '../status.js';
-import { type Figures, time } from './wording.js';
+import { type MeasuredStatus, time } from './wording.js';
 
 const LOOP_CRASHES = 3;
 const LOOP_OVER_MS = 60_000;
 
-/** A worker that was killed once, without a word of why, is routine. */
-export function crashingWorkers({ crashes, at, state, nodes }: Figures): Finding[] {
+/** Reports a crash loop, or a crash with a recorded cause. An occasional kill without one is routine. */
+export function crashingWorkers({ crashes, at, state, nodes }: MeasuredStatus): Finding[] {
   if (!crashes || state === 'finished') return [];
   const { count, lastAt, cause, node, work } = crashes;
   const isLoop = count >= LOOP_CRASHES && at - lastAt < LOOP_OVER_MS;

@@ -1,17 +1,17 @@
 import { counted } from '../../base/describe.js';
 import type { Finding } from '../status.js';
 import { isFull } from './storage.js';
-import { type Figures, percent, size } from './wording.js';
+import { type MeasuredStatus, percent, size } from './wording.js';
 
 const NEARLY_FULL = 0.8;
 /** Dead letters are named as a cause of a full Redis from this share of its memory. */
 const NOTABLE_SHARE = 0.1;
 
-export const isFullOfDeadLetters = ({ deadLetterBytes, maxDeadLetterBytes }: Figures): boolean =>
+export const isFullOfDeadLetters = ({ deadLetterBytes, maxDeadLetterBytes }: MeasuredStatus): boolean =>
   deadLetterBytes > (maxDeadLetterBytes ?? Infinity);
 
-/** Dead letters that have used up their own bound, or Redis's memory. */
-export function deadLetterRoom(job: Figures): Finding[] {
+/** Dead letters that have reached or are near `maxDeadLetterBytes`, or that have helped to fill Redis. */
+export function deadLetterRoom(job: MeasuredStatus): Finding[] {
   const { deadLetters, deadLetterBytes, maxDeadLetterBytes, redis } = job;
   const held = `The job holds ${counted(deadLetters, 'dead letter')} of ${size(deadLetterBytes)}`;
   const finding = (severity: Finding['severity'], title: string, detail: string, limit: string): Finding[] => [

@@ -1,3 +1,18 @@
+/*
+ * The observe/diagnosis folder turns a job's status into findings: what is wrong, the measurements that show it, and
+ * what to do. `keyloom doctor`, the dashboard and `client.status()` all show these.
+ *
+ * Each rule is a function from the status to its findings, and `diagnose` (this file) runs them all. The rules are
+ * grouped by subject: `crashes.ts`, `failures.ts` (retries and dead letters), `dead-letter-room.ts`, `load.ts` with
+ * `hot-keys.ts` (bottlenecks), `event-time.ts`, `checkpoints.ts`, `storage.ts` (state growth and Redis's settings) and
+ * `stalls.ts`. `wording.ts` formats numbers for their texts.
+ *
+ * Invariants:
+ * - A rule reads only the status: no I/O, no clock and no memory of earlier calls.
+ * - Being busy is never a finding by itself.
+ * - A rule stays silent about a symptom whose cause has a finding of its own.
+ * - Whatever falls behind gets a finding: `unexplained` runs last, and reports what no other rule has explained.
+ */
 import { counted } from '../../base/describe.js';
 import type { Finding } from '../status.js';
 import { checkpointFindings } from './checkpoints.js';
@@ -8,10 +23,10 @@ import { deadLetterFloods, failingSteps, finishedInDeadLetters } from './failure
 import { loadFindings } from './load.js';
 import { silentSources, unexplained, unresponsiveWorkers } from './stalls.js';
 import { growingState, redisFindings } from './storage.js';
-import { type Figures, size } from './wording.js';
+import { type MeasuredStatus, size } from './wording.js';
 
-/** What is wrong with a job and what to do about it, worst first. It depends on nothing but the figures. */
-export function diagnose(job: Figures): Finding[] {
+/** What is wrong with a job and what to do about it, critical findings first. */
+export function diagnose(job: MeasuredStatus): Finding[] {
   // The actors of a job whose input has ended go on taking messages.
   const isRunning = job.state === 'running' || (job.state === 'finished' && job.workers.length > 0);
   const whileRunning = [
@@ -40,9 +55,9 @@ export function diagnose(job: Figures): Finding[] {
   return findings.sort((a, b) => Number(b.severity === 'critical') - Number(a.severity === 'critical'));
 }
 
-function noWorker({ job, state, current }: Figures): Finding[] {
+function noWorker({ job, state, current }: MeasuredStatus): Finding[] {
   const waiting = current.backlogBytes + current.outputBytes;
-  const details: Partial<Record<Figures['state'], string>> = {
+  const details: Partial<Record<MeasuredStatus['state'], string>> = {
     stopped: `No source is read, no timer fires and calls wait.${waiting > 0 ? ` ${size(waiting)} of messages and output are waiting.` : ''}`,
     damaged:
       'Redis has lost part of the job, or a restore was cut short. The next worker will restore the newest checkpoint.',
@@ -64,7 +79,7 @@ function noWorker({ job, state, current }: Figures): Finding[] {
   ];
 }
 
-function stuckKeys(job: Figures): Finding[] {
+function stuckKeys(job: MeasuredStatus): Finding[] {
   return job.stuckKeys.map(({ operator, keys, reason, damagedKey }) => ({
     kind: 'stuck-keys',
     severity: 'critical',
@@ -81,7 +96,7 @@ function stuckKeys(job: Figures): Finding[] {
   }));
 }
 
-function failingConnectors({ nodes }: Figures): Finding[] {
+function failingConnectors({ nodes }: MeasuredStatus): Finding[] {
   return nodes
     .filter(({ error }) => error !== null)
     .map(({ id, kind, error }) => ({

@@ -1,16 +1,19 @@
 import { counted, show } from '../../base/describe.js';
 import { upstreamOf } from '../progress.js';
 import type { Finding, NodeStatus, SplitStatus } from '../status.js';
-import { type Figures, percent, perSecond, time } from './wording.js';
+import { type MeasuredStatus, percent, perSecond, time } from './wording.js';
 
 const QUIET_MS = 5000;
-/** Splits are always somewhat apart. */
+/** The gap in event time from which a split is reported. Splits are always somewhat apart. */
 const FAR_BEHIND_MS = 60_000;
 const LATE_SHARE = 0.1;
 const MIN_LATE_RECORDS = 100;
 
-/** Bounded input is read to its end whatever the watermark does, and the end closes every window. */
-export function heldWatermarks(job: Figures): Finding[] {
+/**
+ * Splits that hold a step's watermark back. Bounded jobs are exempt: their input is read to its end whatever the
+ * watermark does, and the end closes every window.
+ */
+export function heldWatermarks(job: MeasuredStatus): Finding[] {
   if (job.bounded) return [];
   const findings = new Map<SplitStatus, Finding>();
   for (const step of job.nodes.filter(({ kind, eventTime }) => kind === 'step' && eventTime)) {
@@ -18,12 +21,13 @@ export function heldWatermarks(job: Figures): Finding[] {
     const all = job.splits.filter(({ source }) => sources.has(source));
     const splits = all.filter(({ state }) => state !== 'done');
     const at = ({ watermark }: SplitStatus | NodeStatus): number => watermark ?? -Infinity;
-    // A split that has woken does not count until it has caught up.
+    // A split that was idle does not hold the watermark back until it has caught up with it.
     const holding = splits.filter((split) => split.state !== 'idle' && split.worker !== null && at(split) >= at(step));
     const last = holding.sort((a, b) => at(a) - at(b) || quietMsOf(b) - quietMsOf(a))[0];
     if (!last || findings.has(last)) continue;
     const isQuiet = quietMsOf(last) >= QUIET_MS;
-    // The windows of input that has ended wait for a quiet split too. One that is being read is only catching up with it.
+    // Finished splits count towards the gap of a quiet split, since their windows wait for it too. A split that is
+    // being read is only catching up with them.
     const gapMs = Math.max(...(isQuiet ? all : splits).map(at)) - at(last);
     const isSlow = last.watermark !== null && last.perSecond > 0 && last.quietMs === 0;
     if (gapMs >= FAR_BEHIND_MS && (isQuiet || isSlow)) findings.set(last, heldBy(last, step, gapMs, isQuiet));
@@ -31,13 +35,13 @@ export function heldWatermarks(job: Figures): Finding[] {
   return [...findings.values()];
 }
 
-/** A reader may also wait for input within its `read`. */
+/** How long a split has given no records. A reader may also wait for input inside its `read`. */
 const quietMsOf = ({ quietMs, unansweredMs }: SplitStatus): number => Math.max(quietMs, unansweredMs);
 
-function timedSourcesOf(step: NodeStatus, { nodes, edges }: Figures): Set<string> {
-  const above = upstreamOf(step.id, edges);
+function timedSourcesOf(step: NodeStatus, { nodes, edges }: MeasuredStatus): Set<string> {
+  const upstream = upstreamOf(step.id, edges);
   return new Set(
-    nodes.flatMap(({ id, kind, eventTime }) => (kind === 'source' && eventTime && above.has(id) ? [id] : [])),
+    nodes.flatMap(({ id, kind, eventTime }) => (kind === 'source' && eventTime && upstream.has(id) ? [id] : [])),
   );
 }
 
@@ -59,7 +63,7 @@ function heldBy(holder: SplitStatus, step: NodeStatus, gapMs: number, isQuiet: b
   };
 }
 
-export function lateRecords({ nodes }: Figures): Finding[] {
+export function lateRecords({ nodes }: MeasuredStatus): Finding[] {
   return nodes
     .filter(
       ({ lateRecords, latePerSecond, inPerSecond }) =>

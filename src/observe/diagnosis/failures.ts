@@ -1,14 +1,14 @@
 import { counted, show } from '../../base/describe.js';
 import { mostlyDeadLetters, mostlyRetries, PERSISTENT_FAILURES } from '../progress.js';
 import type { Finding, NodeStatus, RecentFailures } from '../status.js';
-import { type Figures, percent } from './wording.js';
+import { type MeasuredStatus, percent } from './wording.js';
 
 const NEARLY_ALL = 0.9;
-/** Short of failing, a node gets a warning once this share of its work becomes dead letters. */
+/** A node that does not count as failing still gets a warning from this share and number of dead letters. */
 const MANY_DEAD_LETTERS = { share: 0.1, count: 10 };
 
 /** Steps whose attempts fail and are retried: for some keys again and again, or for most of their messages. */
-export function failingSteps({ nodes }: Figures): Finding[] {
+export function failingSteps({ nodes }: MeasuredStatus): Finding[] {
   return nodes.flatMap((node): Finding[] => {
     if (node.failingKeys) return [failingKeys(node)];
     // The dead letters that such retries end in have a finding of their own.
@@ -50,8 +50,8 @@ function failingKeys({ id, failingKeys, recentRetries, inPerSecond, timersPerSec
   };
 }
 
-/** Sources, steps and sinks that give up much of their work. Once the letters are dealt with, nothing is left to say. */
-export function deadLetterFloods({ nodes, deadLetters }: Figures): Finding[] {
+/** Nodes that turn much of their work into dead letters. The finding ends once the job holds no dead letters. */
+export function deadLetterFloods({ nodes, deadLetters }: MeasuredStatus): Finding[] {
   return nodes.flatMap((node): Finding[] => {
     const letters = node.recentDeadLetters;
     if (!letters || deadLetters === 0) return [];
@@ -71,8 +71,11 @@ export function deadLetterFloods({ nodes, deadLetters }: Figures): Finding[] {
   });
 }
 
-/** Once the workers have gone, only the counts in Redis can tell that a job finished by giving its input up. */
-export function finishedInDeadLetters({ state, workers, nodes, splits, deadLetters }: Figures): Finding[] {
+/**
+ * A finished job whose input has largely become dead letters. With the workers gone, only the counts in Redis show
+ * this.
+ */
+export function finishedInDeadLetters({ state, workers, nodes, splits, deadLetters }: MeasuredStatus): Finding[] {
   const hasAllSplits = splits.length === nodes.reduce((sum, node) => sum + (node.splits?.total ?? 0), 0);
   const records = splits.reduce((sum, split) => sum + split.records, 0);
   if (state !== 'finished' || workers.length > 0 || !hasAllSplits) return [];

@@ -1,21 +1,21 @@
 import { counted, show } from '../../base/describe.js';
 import type { Finding, HotKey, KeyQueue, NodeStatus } from '../status.js';
-import { type Figures, percent, perSecond, size } from './wording.js';
+import { type MeasuredStatus, percent, perSecond, size } from './wording.js';
 
 const HOT_SHARE = 0.25;
 const LONG_QUEUE = 500;
-/** Of all that waits for a slow step. */
-const MOST = 0.5;
+/** A key is blamed if its queue holds this share of all that waits for a slow step. */
+const DOMINANT_SHARE = 0.5;
 const MAX_FINDINGS = 3;
 
-const SPREAD =
+const SPREAD_ADVICE =
   "One key's records run one at a time on one worker. If it is a placeholder, such as an empty id, filter it out. Otherwise spread it over several keys with a suffix, and combine their results in a second step.";
 
 /**
- * Keys that hold a step up: those that get much of a `slow` step's records, and those for which much waits. The latter
- * need no traffic to be found, for there is none once such a key has filled the job.
+ * Keys that hold a step up: those that get a large share of a `slow` step's records, and those with a long queue. A
+ * long queue is found without sampling traffic, since traffic stops once such a key has filled the job.
  */
-export function hotKeyFindings({ nodes, hotKeys }: Figures, slow: NodeStatus[]): Finding[] {
+export function hotKeyFindings({ nodes, hotKeys }: MeasuredStatus, slow: NodeStatus[]): Finding[] {
   return nodes
     .flatMap((node) => {
       const { id, progress, longestQueue: queue, waitingBytes } = node;
@@ -24,7 +24,11 @@ export function hotKeyFindings({ nodes, hotKeys }: Figures, slow: NodeStatus[]):
       const hot = hotKeys.filter(
         ({ operator, share, waiting }) => operator === id && (isLong(waiting) || (isSlow && share >= HOT_SHARE)),
       );
-      if (!queue || queue.key === null || !(isLong(queue.messages) || (isSlow && queue.bytes >= MOST * waitingBytes)))
+      if (
+        !queue ||
+        queue.key === null ||
+        !(isLong(queue.messages) || (isSlow && queue.bytes >= DOMINANT_SHARE * waitingBytes))
+      )
         return hot.map(byTraffic);
       if (queue.error === null && hot.some(({ key }) => key === queue.key)) return hot.map(byTraffic);
       return [byQueue(id, queue), ...hot.filter(({ key }) => key !== queue.key).map(byTraffic)];
@@ -39,7 +43,7 @@ function byTraffic({ operator, key, share, perSecond: rate, waiting }: HotKey): 
     node: operator,
     title: `The key ${show(key)} gets more records than '${operator}' can handle for one key.`,
     detail: `It gets ${percent(share)} of the step's records, ${perSecond(rate)}.${waiting > 1 ? ` ${counted(waiting, 'record')} of it are waiting.` : ''}`,
-    advice: SPREAD,
+    advice: SPREAD_ADVICE,
   };
 }
 
@@ -53,7 +57,7 @@ function byQueue(step: string, { key, messages, bytes, failures, error }: KeyQue
     detail: `${counted(messages, 'message')} of it are waiting, and take ${size(bytes)} of the backlog.${cause}`,
     advice:
       error === null
-        ? `Check whether its handler hangs. ${SPREAD}`
+        ? `Check whether its handler hangs. ${SPREAD_ADVICE}`
         : 'Mend that error. The messages behind it then run in order; more workers do not help.',
   };
 }

@@ -1,40 +1,40 @@
+/*
+ * Finds the bottleneck of a job. A node is blamed only once something falls behind: either the node's `progress` says
+ * so, or the job is full, records are old when a step starts on them, or a source has a large lag. Those three signs
+ * show sooner than `progress`, and are all that workers of older versions report.
+ */
 import { BACKPRESSURED, isLagging, mostlyDeadLetters, mostlyRetries } from '../progress.js';
 import type { Finding, NodeStatus } from '../status.js';
 import { isFullOfDeadLetters } from './dead-letter-room.js';
 import { hotKeyFindings } from './hot-keys.js';
 import { isFull } from './storage.js';
-import { type Figures, lagText, percent, perSecond, size, time } from './wording.js';
+import { lagText, type MeasuredStatus, percent, perSecond, size, time } from './wording.js';
 
-/*
- * Finds what holds a job up. A node is only blamed once something falls behind: by its own verdict, or because the job
- * is full, records are old when they are taken up, or a source's lag is long. The latter signs come sooner, and are all
- * that workers of older versions report.
- */
 const LONG_WAIT_MS = 3000;
 const QUEUED_MS = 1000;
 const FULL_SHARE = 0.8;
 const SATURATED = 0.8;
 
-export function loadFindings(job: Figures): Finding[] {
+export function loadFindings(job: MeasuredStatus): Finding[] {
   // A worker's first moments go into opening connectors and loading state.
   if (!job.workers.some(({ startedAt, reportedAt }) => reportedAt - startedAt >= LONG_WAIT_MS)) return [];
-  // These fill a job too, and have findings of their own.
+  // These causes fill a job too, and have findings of their own.
   if (job.stuckKeys.length > 0 || job.redis.some(isFull) || isFullOfDeadLetters(job)) return [];
   const sinks = job.nodes.filter((node) => node.kind === 'sink' && isSlowSink(node, job));
   const slowest = slowStep(job) ?? busiestBehindLag(job);
   // Turns pause once there is far too much output, through no fault of a step.
   const behind = job.nodes.filter(
     ({ kind, progress }) =>
-      progress === 'falling-behind' && (kind === 'sink' || (kind === 'step' && fullOf(job) !== 'outputBytes')),
+      progress === 'falling-behind' && (kind === 'sink' || (kind === 'step' && exhaustedBudget(job) !== 'outputBytes')),
   );
   const slow = [...new Set([...sinks, ...(slowest ? [slowest] : []), ...behind])].filter(
     ({ progress }) =>
       progress === 'falling-behind' ||
       progress === 'failing' ||
-      !(isCatchingUp(job) || (progress === 'catching-up' && !fullOf(job))),
+      !(isCatchingUp(job) || (progress === 'catching-up' && !exhaustedBudget(job))),
   );
   const hot = hotKeyFindings(job, slow);
-  // What fails is slow because it fails, and its own finding has the error.
+  // A failing node is slow because it fails, and has its own finding with the error.
   const blamed = slow.filter((node) => !isFailing(node));
   return [
     ...hot,
@@ -48,18 +48,25 @@ export function loadFindings(job: Figures): Finding[] {
   ];
 }
 
-/** Whether endless input that had piled up is being worked off. The job then runs flat out, and may well be full. */
-export function isCatchingUp({ nodes }: Figures): boolean {
+/**
+ * Whether the job is catching up with unbounded input that had piled up. It then runs at full speed, and may well be
+ * full.
+ */
+export function isCatchingUp({ nodes }: MeasuredStatus): boolean {
   const endless = nodes.filter(({ label }) => label === 'source').map(({ progress }) => progress);
   return endless.includes('catching-up') && !endless.includes('falling-behind');
 }
 
-const backpressureOf = ({ nodes }: Figures): number => Math.max(0, ...nodes.map(({ backpressure }) => backpressure));
+const backpressureOf = ({ nodes }: MeasuredStatus): number =>
+  Math.max(0, ...nodes.map(({ backpressure }) => backpressure));
 const highest = (nodes: NodeStatus[], of: (node: NodeStatus) => number): NodeStatus | undefined =>
   nodes.toSorted((a, b) => of(b) - of(a))[0];
 
-/** Which of the two budgets is holding the job back, if any. One reading can be a burst, so it takes two. */
-export function fullOf(job: Figures): 'backlogBytes' | 'outputBytes' | undefined {
+/**
+ * Which of the backlog and the undelivered output is at its limit, if either. One sample can be a burst, so it takes at
+ * least two, or paused sources.
+ */
+export function exhaustedBudget(job: MeasuredStatus): 'backlogBytes' | 'outputBytes' | undefined {
   const { current, history, maxBacklogBytes } = job;
   const recent = [...history.slice(-2), current];
   const level = (budget: 'backlogBytes' | 'outputBytes'): number =>
@@ -69,12 +76,12 @@ export function fullOf(job: Figures): 'backlogBytes' | 'outputBytes' | undefined
   return stays || (backpressureOf(job) >= BACKPRESSURED && current[budget] > 0) ? budget : undefined;
 }
 
-/** Records may be old because a handler further up takes long, though they wait for nothing here. */
+/** Whether work waits for the node itself. Its records may also be old only because a handler upstream is slow. */
 const hasQueue = ({ oldestWaitingMs }: NodeStatus): boolean => oldestWaitingMs === null || oldestWaitingMs >= QUEUED_MS;
 
-function isSlowSink(sink: NodeStatus, job: Figures): boolean {
+function isSlowSink(sink: NodeStatus, job: MeasuredStatus): boolean {
   if (sink.waitingBytes === 0) return false;
-  if (fullOf(job) === 'outputBytes')
+  if (exhaustedBudget(job) === 'outputBytes')
     return sink.busy >= SATURATED / 2 && sink.waitingBytes >= job.current.outputBytes / 4;
   const upstreamMs = Math.max(
     0,
@@ -88,17 +95,19 @@ function isSlowSink(sink: NodeStatus, job: Figures): boolean {
   );
 }
 
-function slowStep(job: Figures): NodeStatus | undefined {
+function slowStep(job: MeasuredStatus): NodeStatus | undefined {
   const steps = job.nodes.filter(({ kind, waitingBytes }) => kind === 'step' && waitingBytes > 0);
   const late = steps
     .filter(hasQueue)
     .some(({ latency, busy }) => (latency?.p50Ms ?? 0) >= LONG_WAIT_MS && busy >= SATURATED / 2);
-  return late || fullOf(job) === 'backlogBytes' ? highest(steps, ({ waitingBytes }) => waitingBytes) : undefined;
+  return late || exhaustedBudget(job) === 'backlogBytes'
+    ? highest(steps, ({ waitingBytes }) => waitingBytes)
+    : undefined;
 }
 
 /** Reading and handling share the workers' time, so input can pile up outside a job that is never full. */
-function busiestBehindLag(job: Figures): NodeStatus | undefined {
-  if (job.bounded || fullOf(job)) return undefined;
+function busiestBehindLag(job: MeasuredStatus): NodeStatus | undefined {
+  if (job.bounded || exhaustedBudget(job)) return undefined;
   const lagging = job.nodes.filter(isLagging);
   const candidates = lagging.length === 0 ? [] : [...lagging, ...job.nodes.filter(({ kind }) => kind === 'step')];
   return highest(
@@ -107,11 +116,11 @@ function busiestBehindLag(job: Figures): NodeStatus | undefined {
   );
 }
 
-/** Dead letters are quickly made, so they do not explain a slow node. */
+/** Whether failures explain why a node is slow. Dead letters do not, since making one takes little time. */
 const isFailing = (node: NodeStatus): boolean =>
   node.error !== null || node.failingKeys !== null || (mostlyRetries(node) && !mostlyDeadLetters(node));
 
-function bottleneck(node: NodeStatus, job: Figures, hasHotKey: boolean): Finding {
+function bottleneck(node: NodeStatus, job: MeasuredStatus, hasHotKey: boolean): Finding {
   const { id, kind, busy, inPerSecond, waitingBytes, latency, oldestWaitingMs } = node;
   const backpressure = backpressureOf(job);
   const detail = [
@@ -136,7 +145,7 @@ function bottleneck(node: NodeStatus, job: Figures, hasHotKey: boolean): Finding
 
 function adviceFor(
   { kind, busy, retriesPerSecond, inPerSecond, longestQueue }: NodeStatus,
-  { workers }: Figures,
+  { workers }: MeasuredStatus,
 ): string {
   if (kind === 'sink') {
     return 'Find out why the system that it writes to is slow, or write to it in larger batches. More workers do not help, since a sink has one writer for each shard.';

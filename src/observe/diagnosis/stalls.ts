@@ -2,19 +2,22 @@ import { counted, show } from '../../base/describe.js';
 import type { Finding, NodeStatus } from '../status.js';
 import { trendOf } from '../trend.js';
 import { isFullOfDeadLetters } from './dead-letter-room.js';
-import { fullOf, isCatchingUp } from './load.js';
+import { exhaustedBudget, isCatchingUp } from './load.js';
 import { isFull } from './storage.js';
-import { type Figures, lagText, perSecond, size, time } from './wording.js';
+import { lagText, type MeasuredStatus, perSecond, size, time } from './wording.js';
 
-/** Workers report every second. */
+/** A worker counts as unresponsive after this long without a report. Workers report every second. */
 const SILENT_WORKER_MS = 15_000;
-/** A reader must answer twice a second. One that only waits for input is given longer than one with input unread. */
+/**
+ * How long a call to a split's reader may be pending: `SILENT_WITH_INPUT_MS` if its lag shows unread input, and
+ * `SILENT_MS` if it reports no lag. A reader is expected to answer twice a second.
+ */
 const SILENT_WITH_INPUT_MS = 10_000;
 const SILENT_MS = 60_000;
 const TREND_SAMPLES = 15;
 
-/** A worker whose thread is blocked keeps its session for a while, and its last figures go on looking fine. */
-export function unresponsiveWorkers({ workers, at }: Figures): Finding[] {
+/** A worker whose main thread is blocked keeps its session for a while, and its last report still looks healthy. */
+export function unresponsiveWorkers({ workers, at }: MeasuredStatus): Finding[] {
   return workers
     .filter(({ host, reportedAt }) => host !== '' && at - reportedAt >= SILENT_WORKER_MS)
     .map(({ host, pid, reportedAt, keyGroups }) => ({
@@ -27,11 +30,11 @@ export function unresponsiveWorkers({ workers, at }: Figures): Finding[] {
     }));
 }
 
-export function silentSources({ nodes, splits }: Figures): Finding[] {
+export function silentSources({ nodes, splits }: MeasuredStatus): Finding[] {
   return nodes.flatMap(({ id, error }): Finding[] => {
     const silent = splits.find(({ source, unansweredMs, lag }) => {
-      const patienceMs = lag === null ? SILENT_MS : lag.amount > 0 ? SILENT_WITH_INPUT_MS : Infinity;
-      return source === id && unansweredMs >= patienceMs;
+      const timeoutMs = lag === null ? SILENT_MS : lag.amount > 0 ? SILENT_WITH_INPUT_MS : Infinity;
+      return source === id && unansweredMs >= timeoutMs;
     });
     if (!silent || error !== null) return [];
     return [
@@ -48,18 +51,20 @@ export function silentSources({ nodes, splits }: Figures): Finding[] {
   });
 }
 
-/** The net under all other rules: whatever falls behind gets a finding, also if none of those `found` says why. */
-export function unexplained(job: Figures, found: Finding[]): Finding[] {
+/** The fallback rule: whatever falls behind gets a finding, even if none of the findings in `found` gives the cause. */
+export function unexplained(job: MeasuredStatus, found: Finding[]): Finding[] {
   const isExplained =
     found.some(({ kind }) => CAUSES.includes(kind)) || job.redis.some(isFull) || isFullOfDeadLetters(job);
-  const isNamed = ({ id }: NodeStatus): boolean => found.some(({ node, kind }) => node === id && CAUSES.includes(kind));
-  // What is slow further on holds the sources back, and only that needs mending.
+  const hasCause = ({ id }: NodeStatus): boolean =>
+    found.some(({ node, kind }) => node === id && CAUSES.includes(kind));
+  // A slow node downstream holds the sources back, so a source is not reported once any cause is known.
   const behind = job.nodes.filter(
-    (node) => node.progress === 'falling-behind' && !(node.kind === 'source' ? isExplained : isNamed(node)),
+    (node) => node.progress === 'falling-behind' && !(node.kind === 'source' ? isExplained : hasCause(node)),
   );
   return behind.length > 0 || isExplained ? behind.map(nodeBehind) : jobBehind(job);
 }
 
+/** The kinds of finding that explain why something falls behind. */
 const CAUSES: Finding['kind'][] = [
   'bottleneck',
   'hot-key',
@@ -86,14 +91,16 @@ function nodeBehind({ id, kind, inPerSecond, oldestWaitingMs, lag }: NodeStatus)
   };
 }
 
-function jobBehind(job: Figures): Finding[] {
+/** For a job in which no single node falls behind: key groups without an owner, or a backlog or output at its limit. */
+function jobBehind(job: MeasuredStatus): Finding[] {
   const { current, history, keyGroups, nodes, maxBacklogBytes } = job;
   const finding = (title: string, detail: string, advice: string): Finding[] => {
     const severity = current.processedPerSecond + current.deliveredPerSecond === 0 ? 'critical' : 'warning';
     return [{ kind: 'falling-behind', severity, node: null, title, detail, advice }];
   };
   const recent = history.slice(-TREND_SAMPLES);
-  // One sample is taken every 2 s, so this passes over a start, and the moments in which groups change hands.
+  // Samples are 2 s apart. Requiring a full, recent series skips the job's start and the moments in which groups change
+  // owner.
   if (recent.length < TREND_SAMPLES || job.at - recent[0]!.at > 4000 * TREND_SAMPLES) return [];
   const unowned = keyGroups.filter(({ worker, waitingFrames }) => worker === null && waitingFrames > 0);
   const backlogs = recent.map(({ backlogBytes }) => backlogBytes);
@@ -104,7 +111,7 @@ function jobBehind(job: Figures): Finding[] {
       "Read the workers' logs. During an upgrade, start a worker whose code has all of the job's steps.",
     );
   }
-  const budget = fullOf(job);
+  const budget = exhaustedBudget(job);
   if (!budget || isCatchingUp(job) || (job.bounded && current.readPerSecond > 0)) return [];
   const isOutput = budget === 'outputBytes';
   return finding(

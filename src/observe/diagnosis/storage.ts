@@ -1,13 +1,14 @@
 import type { Finding, RedisStatus } from '../status.js';
-import { type Figures, percent, size } from './wording.js';
+import { type MeasuredStatus, percent, size } from './wording.js';
 
 const MIN_GROWTH_BYTES = 16 * 1024 * 1024;
-/** State that would take longer than this to grow as much again has levelled off. */
+/** State counts as having levelled off if, at its present rate, it would take longer than this to double its growth. */
 const DOUBLING_SECONDS = 30 * 86_400;
+/** Shares of `maxmemory`. */
 const NEARLY_FULL = 0.8;
 const FULL = 0.95;
 
-export function growingState({ nodes, bounded }: Figures): Finding[] {
+export function growingState({ nodes, bounded }: MeasuredStatus): Finding[] {
   return nodes.flatMap(({ id, state }): Finding[] => {
     if (bounded || !state || state.withoutTtl.length === 0) return [];
     const { withoutTtl, grownBytes, growthPerSecond } = state;
@@ -27,7 +28,7 @@ export function growingState({ nodes, bounded }: Figures): Finding[] {
   });
 }
 
-export function redisFindings({ redis, checkpoints }: Figures): Finding[] {
+export function redisFindings({ redis, checkpoints }: MeasuredStatus): Finding[] {
   return redis.flatMap((server) =>
     faultsOf(server, checkpoints.everyMs !== null).map(
       ([severity, fault, detail, advice]): Finding => ({

@@ -2,8 +2,8 @@ import { counted } from '../../base/describe.js';
 import type { SplitLag } from '../../streams/source.js';
 import type { JobStatus } from '../status.js';
 
-/** A status before its diagnosis. */
-export type Figures = Omit<JobStatus, 'findings'>;
+/** A status without its findings: the input of every rule. */
+export type MeasuredStatus = Omit<JobStatus, 'findings'>;
 
 const rounded = (value: number): string => value.toLocaleString('en-US', { maximumFractionDigits: value < 10 ? 1 : 0 });
 
