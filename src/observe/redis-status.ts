@@ -1,4 +1,4 @@
-import type { Redis } from 'ioredis';
+import { type Redis, ReplyError } from 'ioredis';
 import { nameOf } from '../storage/redis/address.js';
 import { infoFields } from '../storage/redis/server.js';
 import type { RedisStatus } from './status.js';
@@ -9,7 +9,7 @@ export async function redisStatusOf(redis: Redis): Promise<RedisStatus> {
     redis.info(),
     // Managed services rename or forbid CONFIG.
     redis.config('GET', 'save', 'appendfsync').catch((error: Error) => {
-      if (error.name !== 'ReplyError') throw error;
+      if (!(error instanceof ReplyError)) throw error;
       return [];
     }) as Promise<string[]>,
   ]);
