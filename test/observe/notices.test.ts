@@ -1,4 +1,3 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { actor, type JobStatus, job, tumbling, value } from 'keyloom';
 import { expect, test } from 'vitest';
 import { STATE_TABLE } from '../../src/state/tables.js';
@@ -55,11 +54,19 @@ test('whoever polls a bounded job learns that it has finished, though its worker
   finish();
   await worker.finished;
   await poll();
+  const stoppedAt = performance.now();
   const stopping = worker.stop();
-  // This stands for the time between two polls of the dashboard.
-  await sleep(1000);
-  expect(await poll()).toBe('finished');
+  let last = { state: '', afterMs: 0 };
+  const isClosed = async (): Promise<boolean> => {
+    const state = await poll().catch(() => undefined);
+    if (state) last = { state, afterMs: performance.now() - stoppedAt };
+    return !state;
+  };
+  await until(isClosed, 'the port to close');
   await stopping;
+  expect(last.state).toBe('finished');
+  // This stands for the time between two polls of the dashboard.
+  expect(last.afterMs).toBeGreaterThanOrEqual(1000);
 });
 
 test("a key's report marks internal timers, and says which lists it has cut", async () => {
