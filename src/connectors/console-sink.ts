@@ -10,7 +10,8 @@ export interface ConsoleSinkOptions<T> {
   format?: (record: T) => string;
 }
 
-// Everything that can steer a terminal. Tabs and line breaks are left for `format` to lay text out with.
+// Control and bidirectional-override characters, which could manipulate a terminal. Tabs and line breaks are allowed,
+// so that `format` can lay text out.
 const CONTROLS = /[^\P{Cc}\t\n]|[\u202a-\u202e\u2066-\u2069]/gu;
 
 /**
@@ -40,17 +41,17 @@ export function consoleSink<T>(options: ConsoleSinkOptions<T> = {}): Sink<T> {
   return { delivery: 'on-commit', open: async () => ({ write, close: async () => {} }) };
 }
 
-/** Inside JSON text this is an escape for the same character, so JSON keeps its meaning. */
+/** Returns the character's `\uXXXX` escape. Escaped JSON therefore still parses to the same value. */
 function escaped(character: string): string {
   return `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`;
 }
 
-/** Resolves once the text has left the process, so that a slow reader slows the job and nothing piles up. */
+/** Resolves once the text is flushed, so that a slow consumer of stdout causes backpressure instead of buffering. */
 function print(text: string): Promise<void> {
   return new Promise((resolve, reject) => {
     process.stdout.write(text, (error) => {
       if (!error) return resolve();
-      // The stream goes on to emit the error, which would end the process if nobody listened.
+      // The stream also emits the error as an event, which would crash the process without a listener.
       process.stdout.once('error', () => {});
       reject(new SetupError(`Standard output cannot be written to (${error.message}).`, { cause: error }));
     });

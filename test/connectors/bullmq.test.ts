@@ -144,7 +144,7 @@ describe('bullmqSource', () => {
     ['taking jobs', 'moveToActive|Move next job|prepareJobForProcessing'],
     ['entering them in the journal', 'local known'],
     ['completing them', 'returnvalue'],
-    ['removing them from the journal', "'HDEL', KEYS\\[3\\]"],
+    ['removing them from the journal', "'HDEL', takenKey"],
   ])('gives each job once, in order, when the connection drops while %s', async ([, script]) => {
     const { add, source, counts } = newQueue();
     await add(range(0, 50));

@@ -5,76 +5,95 @@ import { NO_ENTRY, PAGE } from '../redis-streams/entries.js';
 /** A job as it was when it was taken from the queue. */
 export interface TakenJob {
   id: string;
-  /** Tells this job from another that has the same id before or after it, and from a rerun of it. */
+  /** The job's creation time and attempt count. Tells it from another job with the same id, and from its own retry. */
   run: string;
   name: string;
   timestamp: string;
-  /** JSON, as the producer wrote it. */
+  /** JSON text, as the producer wrote it. */
   data: string;
 }
 
 export interface JournalEntry extends TakenJob {
+  /** The entry's id in the journal stream. */
   position: string;
 }
 
-// Every script takes the same KEYS: a hash (owner, instance, covered), the stream of entries, and a hash from the id
-// of each job in that stream to its run. Each may run twice.
+// Every script takes these keys:
+// - reader: a hash with `owner` (the newest reader's token), `instance` and `covered` (the last position that a
+//   checkpoint covers).
+// - journal: the stream of entries.
+// - taken: a hash from the id of each journaled job to its run.
+// Every script is idempotent, since a Cluster client resends an unanswered command.
+const NAMED_KEYS = 'local readerKey, journalKey, takenKey = KEYS[1], KEYS[2], KEYS[3]';
 
-// ARGV: the new owner, the job's instance, its position. Returns the position that a checkpoint is known to cover.
+// Makes the caller the owner. Returns the position that a checkpoint is known to cover.
 const OPEN = `#!lua flags=allow-oom
-if redis.call('HGET', KEYS[1], 'instance') ~= ARGV[2] then redis.call('HSET', KEYS[1], 'covered', '${NO_ENTRY}') end
-redis.call('HSET', KEYS[1], 'owner', ARGV[1], 'instance', ARGV[2])
--- This succeeds only if Redis has lost data. New entries then follow the position, whatever its clock says.
-if redis.pcall('XADD', KEYS[2], ARGV[3], '', '') == ARGV[3] then redis.call('XDEL', KEYS[2], ARGV[3]) end
-return redis.call('HGET', KEYS[1], 'covered')`;
+${NAMED_KEYS}
+local owner, instance, position = ARGV[1], ARGV[2], ARGV[3]
+if redis.call('HGET', readerKey, 'instance') ~= instance then redis.call('HSET', readerKey, 'covered', '${NO_ENTRY}') end
+redis.call('HSET', readerKey, 'owner', owner, 'instance', instance)
+-- This XADD succeeds only if Redis has lost data. New ids then follow the position, whatever Redis's clock says.
+if redis.pcall('XADD', journalKey, position, '', '') == position then redis.call('XDEL', journalKey, position) end
+return redis.call('HGET', readerKey, 'covered')`;
 
-// ARGV: owner, and then id, run, name, timestamp and data of each job. Returns how many were here already.
-// It may run out of memory, like the others, because a queue that has filled Redis can shrink only through here.
+// ARGV: the owner, then five values for each job. Returns how many of the jobs were in the journal already. Like the
+// other writing scripts it runs even at `maxmemory`, because a queue that has filled Redis can only shrink by being
+// read.
 const ADD = `#!lua flags=allow-oom
 ${FENCE}
+${NAMED_KEYS}
 local known = 0
 for i = 2, #ARGV, 5 do
-  if redis.call('HGET', KEYS[3], ARGV[i]) == ARGV[i + 1] then
+  local id, run, name, timestamp, data = unpack(ARGV, i, i + 4)
+  if redis.call('HGET', takenKey, id) == run then
     known = known + 1
   else
-    redis.call('XADD', KEYS[2], '*', 'id', ARGV[i], 'run', ARGV[i + 1], 'name', ARGV[i + 2],
-      'timestamp', ARGV[i + 3], 'data', ARGV[i + 4])
-    redis.call('HSET', KEYS[3], ARGV[i], ARGV[i + 1])
+    redis.call('XADD', journalKey, '*', 'id', id, 'run', run, 'name', name, 'timestamp', timestamp, 'data', data)
+    redis.call('HSET', takenKey, id, run)
   end
 end
 return known`;
 
-// ARGV: owner, the position to read after, the last one to read.
+// Returns one page of the entries after the position `after`, up to and including `last`.
 const READ = `#!lua flags=no-writes
 ${PAGE}
 ${FENCE}
-return (page(KEYS[2], ARGV[2], ARGV[3]))`;
+${NAMED_KEYS}
+local after, last = ARGV[2], ARGV[3]
+return (page(journalKey, after, last))`;
 
-// ARGV: owner, job ids. Returns those that have no entry.
+// ARGV: the owner, then job ids. Returns the ids that have no entry.
 const MISSING = `#!lua flags=no-writes
 ${FENCE}
+${NAMED_KEYS}
 local missing = {}
 for i = 2, #ARGV do
-  if redis.call('HEXISTS', KEYS[3], ARGV[i]) == 0 then missing[#missing + 1] = ARGV[i] end
+  local id = ARGV[i]
+  if redis.call('HEXISTS', takenKey, id) == 0 then missing[#missing + 1] = id end
 end
 return missing`;
 
-// ARGV: owner, position.
+// Records that a checkpoint covers the journal up to a position.
 const COVER = `#!lua flags=allow-oom
 ${FENCE}
-redis.call('HSET', KEYS[1], 'covered', ARGV[2])`;
+${NAMED_KEYS}
+local position = ARGV[2]
+redis.call('HSET', readerKey, 'covered', position)`;
 
-// ARGV: owner, and then position, id and run of each entry.
+// ARGV: the owner, then three values for each entry to remove.
 const REMOVE = `#!lua flags=allow-oom
 ${FENCE}
+${NAMED_KEYS}
 for i = 2, #ARGV, 3 do
-  redis.call('XDEL', KEYS[2], ARGV[i])
-  if redis.call('HGET', KEYS[3], ARGV[i + 1]) == ARGV[i + 2] then redis.call('HDEL', KEYS[3], ARGV[i + 1]) end
+  local position, id, run = unpack(ARGV, i, i + 2)
+  redis.call('XDEL', journalKey, position)
+  if redis.call('HGET', takenKey, id) == run then redis.call('HDEL', takenKey, id) end
 end`;
 
 /**
- * What makes a queue replayable: the jobs that were taken and are not completed yet, in the order taken. A job
- * enters once, however often BullMQ hands it out. The journal lies in the queue's Redis and so shares its fate.
+ * Makes a queue replayable: a Redis stream of the jobs that were taken and are not yet completed, in the order taken. A
+ * job is appended once, however often BullMQ delivers it. The journal is in the queue's Redis and Cluster slot, so a
+ * failover or data loss affects both alike.
  */
 export class Journal {
   private readonly keys: string[];
@@ -100,7 +119,7 @@ export class Journal {
     );
   }
 
-  /** The next few entries. */
+  /** Returns the next page of entries after the position `after`, up to and including `last`. */
   async read(after: string, last = '+'): Promise<JournalEntry[]> {
     const entries = await this.run<[string, string[]][]>(READ, [after, last]);
     return entries.map(([position, [, id = '', , run = '', , name = '', , timestamp = '', , data = '']]) => {
@@ -108,10 +127,12 @@ export class Journal {
     });
   }
 
+  /** Returns the job ids among `ids` that have no entry. */
   missing(ids: string[]): Promise<string[]> {
     return this.run(MISSING, ids);
   }
 
+  /** Records that a checkpoint covers all entries up to and including `position`. */
   cover(position: string): Promise<void> {
     return this.run(COVER, [position]);
   }

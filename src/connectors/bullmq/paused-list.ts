@@ -1,22 +1,28 @@
 import type { RedisClient } from '../redis-connection.js';
 import type { QueueAddress } from './queue.js';
 
-// KEYS: the queue's meta hash, its wait list and its paused list. ARGV: the ends to move from and to.
-const SET_ASIDE = `#!lua flags=allow-oom
-local paused, version = unpack(redis.call('HMGET', KEYS[1], 'paused', 'version'))
-if not paused or redis.call('EXISTS', KEYS[2]) == 0 then return end
-if redis.call('EXISTS', KEYS[3]) == 1 then
-  while redis.call('LMOVE', KEYS[2], KEYS[3], ARGV[1], ARGV[2]) do end
+// If the queue is paused in BullMQ 5's way, moves its wait list into its paused list.
+const MOVE_TO_PAUSED = `#!lua flags=allow-oom
+local metaKey, waitKey, pausedKey = KEYS[1], KEYS[2], KEYS[3]
+local fromEnd, toEnd = ARGV[1], ARGV[2]
+local paused, version = unpack(redis.call('HMGET', metaKey, 'paused', 'version'))
+if not paused or redis.call('EXISTS', waitKey) == 0 then return end
+if redis.call('EXISTS', pausedKey) == 1 then
+  while redis.call('LMOVE', waitKey, pausedKey, fromEnd, toEnd) do end
 elseif (tonumber(string.match(version or '', '^bullmq:(%d+)')) or 0) < 6 then
-  redis.call('RENAME', KEYS[2], KEYS[3])
+  redis.call('RENAME', waitKey, pausedKey)
 end`;
 
 /**
- * Must follow whatever puts jobs in the wait list. BullMQ 5 keeps the jobs of a paused queue in a list of their own,
- * and resumes by renaming that over the wait list, which is where BullMQ 6 puts them. Both versions find them once
- * they are moved to the `front` or `back` of the paused list.
+ * Call this after anything that puts jobs in the wait list. BullMQ 6 puts them there even while the queue is paused.
+ * BullMQ 5 keeps a paused queue's jobs in the paused list, and resumes by renaming that list over the wait list, which
+ * would lose them. Both versions find the jobs once they are at the `front` or `back` of the paused list.
  */
-export async function setAsideIfPaused(redis: RedisClient, queue: QueueAddress, end: 'front' | 'back'): Promise<void> {
+export async function moveWaitingIfPaused(
+  redis: RedisClient,
+  queue: QueueAddress,
+  end: 'front' | 'back',
+): Promise<void> {
   const keys = ['meta', 'wait', 'paused'].map((part) => `${queue.prefix}:${queue.name}:${part}`);
-  await redis.eval(SET_ASIDE, keys.length, ...keys, ...(end === 'front' ? ['LEFT', 'RIGHT'] : ['RIGHT', 'LEFT']));
+  await redis.eval(MOVE_TO_PAUSED, keys.length, ...keys, ...(end === 'front' ? ['LEFT', 'RIGHT'] : ['RIGHT', 'LEFT']));
 }

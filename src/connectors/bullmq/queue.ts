@@ -10,11 +10,11 @@ export type BullmqRemoval = boolean | number | { age: number; count?: number };
 export interface BullmqQueueOptions {
   /** The address of the Redis that holds the queue. */
   redis: RedisAddress;
-  /** The prefix of the queue's keys, as its other users give it. The default is `'bull'`. */
+  /** The prefix of the queue's keys, which must match that of its other clients. The default is `'bull'`. */
   prefix?: string;
 }
 
-/** A queue whose name and address have been checked. */
+/** A queue's validated name, prefix and Redis address. */
 export class QueueAddress {
   readonly endpoint: RedisEndpoint;
   readonly prefix: string;
@@ -44,7 +44,10 @@ export class QueueAddress {
     });
   }
 
-  /** A key in the queue's Cluster slot, but outside its name space, where BullMQ would take it for a job. */
+  /**
+   * Names a key of this source or sink. The key is in the queue's Cluster slot, but outside `prefix:name:`, where
+   * BullMQ would take it for a job.
+   */
   keyFor({ job, id }: { job: string; id: string }, part: string | number): string {
     return `${this.prefix}:${this.name}.keyloom:${job}:${id}:${part}`;
   }

@@ -18,7 +18,7 @@ export interface BullmqJob<Data = unknown> {
   name: string;
   /** Its data, parsed from JSON and not checked against `Data`. */
   data: Data;
-  /** When the job was made, in epoch milliseconds by its producer's clock. */
+  /** When the job was created, in epoch milliseconds by its producer's clock. */
   timestamp: number;
 }
 
@@ -27,15 +27,22 @@ const JOBS_PER_TAKE = 256;
 const BYTES_PER_TAKE = 1024 * 1024;
 const LOCKS_PER_CALL = 1000;
 
-/** Moves jobs from the queue to the journal, reads them from there, and completes those that a checkpoint covers. */
+/**
+ * Moves jobs from the queue to the journal, reads them from the journal, and completes them once a checkpoint covers
+ * them.
+ */
 export class QueueReader<Data> implements SplitReader<BullmqJob<Data>, string> {
   private readonly journal: Journal;
+  /** The last journal position that a checkpoint covers. */
   private covered = NO_ENTRY;
-  /** The batches that were read and are not covered yet. */
+  /** The batches that were read and that no checkpoint covers yet. Their jobs count towards `maxActive`. */
   private uncovered: { position: string; count: number }[] = [];
+  /**
+   * How many jobs to ask for next. It doubles while the queue has jobs, within `JOBS_PER_TAKE` and `BYTES_PER_TAKE`.
+   */
   private takeCount = 1;
   private drained = false;
-  private lastStep: Promise<unknown> = Promise.resolve();
+  private lastWork: Promise<unknown> = Promise.resolve();
   private timer: NodeJS.Timeout | undefined;
   private failure: unknown;
   private closed = false;
@@ -55,7 +62,8 @@ export class QueueReader<Data> implements SplitReader<BullmqJob<Data>, string> {
   async open(): Promise<void> {
     const { id, instance, log } = this.context;
     await this.consumer.waitUntilReady();
-    // What is covered is remembered through savepoints, so that going back to one is noticed.
+    // The instance id's first characters survive a start from a savepoint, and so does `covered`. Going back to an
+    // older savepoint is therefore detected.
     this.covered = await this.journal.open(instance.slice(0, ROOT_CHARS), this.position);
     if (compareIds(this.position, this.covered) < 0) {
       log.warn(
@@ -63,16 +71,18 @@ export class QueueReader<Data> implements SplitReader<BullmqJob<Data>, string> {
       );
       this.position = this.covered;
     }
-    await this.keepUp();
+    await this.maintain();
   }
 
   read(): Promise<SourceBatch<BullmqJob<Data>, string>> {
-    return this.address.endpoint.explaining(() => untilAborted(this.redis, this.context.signal, () => this.next()));
+    return this.address.endpoint.withExplainedErrors(() =>
+      untilAborted(this.redis, this.context.signal, () => this.next()),
+    );
   }
 
   checkpointed(position: string): Promise<void> {
-    return this.address.endpoint.explaining(async () => {
-      await this.step(async () => {
+    return this.address.endpoint.withExplainedErrors(async () => {
+      await this.serialized(async () => {
         if (compareIds(position, this.covered) <= 0) return;
         await this.journal.cover(position);
         this.covered = position;
@@ -112,17 +122,19 @@ export class QueueReader<Data> implements SplitReader<BullmqJob<Data>, string> {
     return { ...this.decode(entries), position: this.position, caughtUp };
   }
 
-  /** Returns how many entries the journal has gained. */
+  /** Moves up to `room` jobs from the queue to the journal. Returns how many entries the journal has gained. */
   private take(room: number): Promise<number> {
-    return this.step(async () => {
+    return this.serialized(async () => {
       const { jobs, drained } = await this.consumer.take(Math.min(this.takeCount, room));
-      // BullMQ cannot fence a stale reader, so one may have taken a job that belongs before these.
+      // BullMQ cannot fence a stale reader, which may have taken an earlier job without journaling it. If so, all
+      // unjournaled jobs go back to the queue, to keep their order.
       const taken = new Set(jobs.map(({ id }) => id));
       const others = (await this.consumer.activeIds(jobs.length + 1)).filter((id) => !taken.has(id));
-      const overtakes = others.length > 0 && (await this.journal.missing(await this.consumer.renew(others))).length > 0;
-      this.drained = drained && !overtakes;
-      if (overtakes) {
-        for (const ids of await this.activePages()) await this.giveBackUnentered(ids);
+      const isOutOfOrder =
+        others.length > 0 && (await this.journal.missing(await this.consumer.renew(others))).length > 0;
+      this.drained = drained && !isOutOfOrder;
+      if (isOutOfOrder) {
+        for (const ids of await this.activePages()) await this.requeueUnjournaled(ids);
         return 0;
       }
       const bytes = jobs.reduce((sum, job) => sum + job.data.length, 1);
@@ -146,12 +158,15 @@ export class QueueReader<Data> implements SplitReader<BullmqJob<Data>, string> {
     return { records, rejected, placeOf: (index) => placeOf(records[index]!.id) };
   }
 
-  /** An entry stays until its job is finished, so that a job which has stalled is known when it comes again. */
+  /**
+   * Completes the jobs that a checkpoint covers. An entry is removed only once its job has finished, so that a stalled
+   * job is recognized when BullMQ delivers it again.
+   */
   private async completeCovered(): Promise<void> {
     let after: string | undefined = NO_ENTRY;
     while (after !== undefined && compareIds(after, this.covered) < 0) {
       const from: string = after;
-      after = await this.step(async () => {
+      after = await this.serialized(async () => {
         const entries = await this.journal.read(from, this.covered);
         const finished = await Promise.all(entries.map((entry) => this.consumer.complete(entry)));
         if (finished.includes(true)) await this.journal.remove(entries.filter((_, index) => finished[index]));
@@ -160,15 +175,18 @@ export class QueueReader<Data> implements SplitReader<BullmqJob<Data>, string> {
     }
   }
 
-  /** Runs by the clock, since `read` is not called under backpressure, nor `checkpointed` while the job is idle. */
-  private async keepUp(): Promise<void> {
-    for (const ids of await this.activePages()) await this.step(() => this.giveBackUnentered(ids));
+  /**
+   * Renews locks, recovers stalled jobs and retries completions. It runs on a timer, since `read` is not called under
+   * backpressure, nor `checkpointed` while the Keyloom job is idle.
+   */
+  private async maintain(): Promise<void> {
+    for (const ids of await this.activePages()) await this.serialized(() => this.requeueUnjournaled(ids));
     await this.consumer.recoverStalled();
     if (this.closed) return;
     const fail = (error: unknown): void => {
       this.failure ??= error;
     };
-    this.timer = setTimeout(() => this.keepUp().catch(fail), this.limits.lockMs / 3);
+    this.timer = setTimeout(() => this.maintain().catch(fail), this.limits.lockMs / 3);
     this.completeCovered().catch(fail);
   }
 
@@ -178,15 +196,21 @@ export class QueueReader<Data> implements SplitReader<BullmqJob<Data>, string> {
     return Array.from({ length }, (_, page) => active.slice(page * LOCKS_PER_CALL, (page + 1) * LOCKS_PER_CALL));
   }
 
-  /** Renews this source's locks, and gives back what a reader took but never entered. Newest first, which keeps the order. */
-  private async giveBackUnentered(ids: string[]): Promise<void> {
-    for (const id of await this.journal.missing(await this.consumer.renew(ids))) await this.consumer.giveBack(id);
+  /**
+   * Renews this source's locks among `ids`, and requeues the jobs that a reader took but never journaled. `ids` are
+   * newest first and each goes to the front of the queue, which keeps their order.
+   */
+  private async requeueUnjournaled(ids: string[]): Promise<void> {
+    for (const id of await this.journal.missing(await this.consumer.renew(ids))) await this.consumer.requeue(id);
   }
 
-  /** Steps run one at a time: a job that was completed between being taken and being entered would enter twice. */
-  private step<R>(work: () => Promise<R>): Promise<R> {
-    const result = this.lastStep.then(work);
-    this.lastStep = result.catch(() => {});
+  /**
+   * Runs `work` after all earlier work. Otherwise a redelivered job could be completed, and its entry removed, between
+   * being taken and being journaled, and would be journaled twice.
+   */
+  private serialized<R>(work: () => Promise<R>): Promise<R> {
+    const result = this.lastWork.then(work);
+    this.lastWork = result.catch(() => {});
     return result;
   }
 }

@@ -7,7 +7,7 @@ import { checkOptions, wholeNumber } from '../../base/settings.js';
 import { type Duration, positiveMs, toMs } from '../../base/time/duration.js';
 import type { Sink, SinkBatch, SinkContext } from '../../streams/sink.js';
 import { FENCE, untilAborted } from '../redis-connection.js';
-import { setAsideIfPaused } from './paused-list.js';
+import { moveWaitingIfPaused } from './paused-list.js';
 import { type BullmqQueueOptions, type BullmqRemoval, checkRemoval, QueueAddress } from './queue.js';
 
 /** How BullMQ is to treat a job. Each option means what it means in BullMQ. */
@@ -16,9 +16,9 @@ export interface BullmqJobOptions {
   delay?: Duration;
   /** Lower numbers go first, after all jobs that have no priority. */
   priority?: number;
-  /** How many tries the queue's workers give the job in all. */
+  /** How many attempts the queue's workers make at the job in all. */
   attempts?: number;
-  /** The wait between those tries. `type` is `'fixed'`, `'exponential'` or the name of a strategy of the workers. */
+  /** The wait between attempts. `type` is `'fixed'`, `'exponential'` or the name of the workers' custom strategy. */
   backoff?: { type: string; delay?: Duration; jitter?: number };
   /** Which completed jobs are removed. */
   removeOnComplete?: BullmqRemoval;
@@ -26,28 +26,34 @@ export interface BullmqJobOptions {
   removeOnFail?: BullmqRemoval;
 }
 
-/** Settings of `bullmqSink`. */
+/** Options of `bullmqSink`. */
 export interface BullmqSinkOptions<T> extends BullmqQueueOptions {
   /** The name of each job. The default is the sink's id. */
   name?: string | ((record: T) => string);
   /** The options of each job. */
   jobOptions?: BullmqJobOptions | ((record: T) => BullmqJobOptions);
-  /** For how long a record that is delivered again adds no second job, even if the first is gone. The default is 1 h. */
+  /**
+   * For how long a redelivered record adds no second job, even if the first job has been removed. The default is 1 h.
+   */
   deduplicateFor?: Duration;
 }
 
 const JOBS_PER_CALL = 500;
 const MAX_PRIORITY = 2 ** 21 - 1;
 
-// KEYS: the lane's hash. ARGV: the new owner.
-const OPEN = `redis.call('HSET', KEYS[1], 'owner', ARGV[1]) return redis.call('HGET', KEYS[1], 'position')`;
+// Makes the caller the lane's owner, and returns the stored position.
+const OPEN = `local laneKey, owner = KEYS[1], ARGV[1]
+redis.call('HSET', laneKey, 'owner', owner)
+return redis.call('HGET', laneKey, 'position')`;
 
-// KEYS: the lane's hash. ARGV: owner, position.
-const STORE = `${FENCE} redis.call('HSET', KEYS[1], 'position', ARGV[2])`;
+// Stores the position, if the caller still owns the lane.
+const STORE = `${FENCE}
+local laneKey, position = KEYS[1], ARGV[2]
+redis.call('HSET', laneKey, 'position', position)`;
 
 /**
- * Adds a BullMQ job for each record, with the record as its data, at least once. A batch that was cut short is
- * added again, and that doubles a job only if the first has been removed and `deduplicateFor` has passed.
+ * Adds a BullMQ job for each record, with the record as its data, at least once. An interrupted batch is added again,
+ * which duplicates a job only if the first has been removed and `deduplicateFor` has passed.
  */
 export function bullmqSink<T>(queue: string, options: BullmqSinkOptions<T>): Sink<T> {
   const what = `bullmqSink(${show(queue)})`;
@@ -59,12 +65,13 @@ export function bullmqSink<T>(queue: string, options: BullmqSinkOptions<T>): Sin
     if (name === undefined || typeof name === 'string') return name;
     throw new SetupError(`The job name of ${what} is ${show(name)}, but it must be text.`);
   });
-  const optionsOf = perRecord(options.jobOptions ?? {}, (given: BullmqJobOptions) => jobsOptions(given, what));
+  const optionsOf = perRecord(options.jobOptions ?? {}, (given: BullmqJobOptions) => toBullmqOptions(given, what));
 
   async function* jobsOf(batch: SinkBatch<T>, { job, id, instance, lane }: SinkContext) {
     for await (const chunk of batch.chunks) {
       const jobs = chunk.records.flatMap((record, index) => {
-        // BullMQ refuses ids with colons and ids that are integers, and ignores a job named after one of its keys.
+        // The id is a hash, because BullMQ refuses ids with colons and integer ids, and ignores a job whose id is the
+        // name of one of the queue's keys.
         const identity = JSON.stringify([job, id, instance, lane, chunk.idOf(index)]);
         const jobId = `keyloom-${createHash('sha256').update(identity).digest('hex').slice(0, 32)}`;
         try {
@@ -87,19 +94,19 @@ export function bullmqSink<T>(queue: string, options: BullmqSinkOptions<T>): Sin
         const key = address.keyFor(context, context.lane);
         const owner = randomUUID();
         const position = (await redis.eval(OPEN, 1, key, owner)) as string | null;
-        // The queue's settings belong to its other users. Errors reach the calls that they concern.
+        // Leave the queue's metadata to its other clients. Each error event also rejects the call that it concerns.
         const target = new Queue(queue, { connection: redis, prefix, skipMetasUpdate: true, skipVersionCheck: true });
         target.on('error', () => {});
         const write = async (batch: SinkBatch<T>): Promise<void> => {
           for await (const jobs of jobsOf(batch, context)) {
             await target.addBulk(jobs);
-            await setAsideIfPaused(redis, address, 'back');
+            await moveWaitingIfPaused(redis, address, 'back');
           }
           await redis.eval(STORE, 1, key, owner, batch.position);
         };
         return {
           position: position ?? undefined,
-          write: (batch) => endpoint.explaining(() => untilAborted(redis, context.signal, () => write(batch))),
+          write: (batch) => endpoint.withExplainedErrors(() => untilAborted(redis, context.signal, () => write(batch))),
           close: () => target.close().finally(() => redis.disconnect()),
         };
       });
@@ -107,7 +114,9 @@ export function bullmqSink<T>(queue: string, options: BullmqSinkOptions<T>): Sin
   };
 }
 
-/** A fixed setting is checked at once, and one that depends on the record each time. */
+/**
+ * Turns a setting into a function of the record. A constant is validated at once, and a function's result on each call.
+ */
 function perRecord<T, Given, Checked>(
   setting: Given | ((record: T) => Given),
   check: (given: Given) => Checked,
@@ -117,8 +126,8 @@ function perRecord<T, Given, Checked>(
   return () => checked;
 }
 
-// BullMQ would refuse a whole call for one bad job, which would then be tried for ever.
-function jobsOptions(given: BullmqJobOptions, what: string): JobsOptions {
+// Validates one job's options. BullMQ would reject a whole `addBulk` for one bad job, and it would be retried for ever.
+function toBullmqOptions(given: BullmqJobOptions, what: string): JobsOptions {
   const known = ['delay', 'priority', 'attempts', 'backoff', 'removeOnComplete', 'removeOnFail'];
   checkOptions(given, `The jobOptions of ${what}`, known);
   const { delay, priority, attempts, backoff, removeOnComplete, removeOnFail } = given;

@@ -3,7 +3,10 @@ import { show, withoutCredentials } from '../../base/describe.js';
 import { SetupError } from '../../base/errors.js';
 import { isS3Address, parseS3Address } from '../../storage/s3/client.js';
 
-/** A local path or an `s3://` address, which is safe to show in messages. `what` names the setting in the error. */
+/**
+ * Validates an address, and returns a local path or an `s3://` address that is safe to show in messages. `what` names
+ * the setting in the error.
+ */
 export function checkAddress(given: string | URL, what: string): string {
   const address = given instanceof URL ? given.href : given;
   if (typeof address !== 'string' || address === '' || address.includes('\0')) {

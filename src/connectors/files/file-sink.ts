@@ -24,8 +24,9 @@ export interface FileSinkOptions {
   /** The fields to write to CSV, in order. The default is every field, in order of appearance. */
   columns?: readonly string[];
   /**
-   * Gathers output into fewer files: one is published when it has reached `bytes` (128 MiB by default), or `every`
-   * (one minute by default) after its first record. Without `roll`, each delivery is published at once.
+   * The rolling policy, which gathers output into fewer files. A file is published when it has reached `bytes` (128 MiB
+   * by default), or `every` (one minute by default) after its first record. Without `roll`, each delivery is published
+   * at once.
    */
   roll?: { bytes?: number; every?: Duration };
   /**

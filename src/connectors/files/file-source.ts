@@ -1,3 +1,17 @@
+/*
+ * The connectors/files folder reads and writes files, on a local disk or in S3.
+ *
+ * This file is the source. It lists each path, makes each file a split, and opens a reader from `read`: one that reads
+ * the file once, or one that follows it through growth and log rotation. source-options.ts validates its options.
+ * file-sink.ts is the sink, and does its work through `write`. Both use address.ts and fs-errors.ts.
+ *
+ * Invariants:
+ * - A split's name is the file's absolute path or `s3://` address, however the user spelt it.
+ * - A position identifies its file by content. A file that was replaced is never continued from the old offset.
+ * - A followed log and its rotated files are one split.
+ * - The sink publishes a file only when it is complete, and committed together with the sink's position.
+ */
+
 import { stat } from 'node:fs/promises';
 import { SetupError } from '../../base/errors.js';
 import { isS3Address } from '../../storage/s3/client.js';
@@ -5,7 +19,7 @@ import type { Source } from '../../streams/source.js';
 import { checkAddress } from './address.js';
 import { ifMissing } from './fs-errors.js';
 import { FollowingReader } from './read/following-reader.js';
-import { Input } from './read/input.js';
+import { SourcePath } from './read/input.js';
 import { LocalFile } from './read/local-file.js';
 import type { FilePosition } from './read/position.js';
 import { isSameTag, S3Files } from './read/s3-files.js';
@@ -16,7 +30,7 @@ import { type ColumnType, type CsvRow, type FileSourceOptions, formatOf, readSet
 type Paths = string | URL | readonly (string | URL)[];
 
 const DISCOVER_FILES_MS = 1000;
-/** Listing a bucket costs money. */
+/** S3 is listed less often, since each listing is billed. */
 const DISCOVER_OBJECTS_MS = 10_000;
 
 /**
@@ -36,11 +50,12 @@ export function fileSource(
   options: FileSourceOptions & { format: 'text'; parse?: undefined },
 ): Source<string>;
 /**
- * Reads JSON Lines, JSON arrays, CSV, TSV or text, plain or gzipped, going by each file's extension.
- * `path` is a file, a folder, a glob or an `s3://` address of any of these, or a list of such paths.
- * What cannot be decoded becomes a dead letter with its file and line.
+ * Reads JSON Lines, JSON arrays, CSV, TSV or text, plain or gzipped, going by each file's extension. `path` is a file,
+ * a folder, a glob or an `s3://` address of any of these, or a list of such paths. Input that cannot be decoded becomes
+ * a dead letter with its file and line.
  *
- * Records are `unknown` unless `parse` makes them or you name their type, which is not checked: `fileSource<Order>(path)`.
+ * Records are `unknown` unless `parse` makes them or you name their type, which is not checked:
+ * `fileSource<Order>(path)`.
  */
 export function fileSource<T = unknown>(path: Paths, options?: FileSourceOptions<T>): Source<T>;
 export function fileSource<T>(path: Paths, options: FileSourceOptions<T> = {}): Source<T> {
@@ -48,11 +63,11 @@ export function fileSource<T>(path: Paths, options: FileSourceOptions<T> = {}): 
   const given: readonly (string | URL)[] = Array.isArray(path) ? path : [path];
   if (given.length === 0) throw new SetupError('The list of paths of fileSource is empty.');
   const objects = new S3Files(settings.s3);
-  const inputs = given.map((each) => new Input(checkAddress(each, 'The path of fileSource'), settings, objects));
+  const paths = given.map((each) => new SourcePath(checkAddress(each, 'The path of fileSource'), settings, objects));
   const opener = (split: string) => () => (isS3Address(split) ? objects.open(split) : LocalFile.open(split));
-  const remote = inputs.some((input) => input.remote);
+  const remote = paths.some((sourcePath) => sourcePath.remote);
   const isFollowed = (split: string): boolean => settings.follow === true && !isS3Address(split);
-  const isNamed = (split: string): boolean => inputs.some(({ named }) => named === split);
+  const isNamed = (split: string): boolean => paths.some(({ named }) => named === split);
   let warnedOfFinished = false;
   let foundNothing = false;
 
@@ -60,18 +75,18 @@ export function fileSource<T>(path: Paths, options: FileSourceOptions<T> = {}): 
     bounded: !settings.follow,
     discoverEvery: settings.follow ? (remote ? DISCOVER_OBJECTS_MS : DISCOVER_FILES_MS) : undefined,
     async splits(context) {
-      const names = await Promise.all(inputs.map((input) => input.splits(context)));
+      const names = await Promise.all(paths.map((sourcePath) => sourcePath.splits(context)));
       const splits = [...new Set(names.flat())].sort();
       for (const split of splits) formatOf(split, settings);
       foundNothing = splits.length === 0;
       return splits;
     },
     open(split, position, context) {
-      const reading = { split, settings, context };
-      if (!isFollowed(split)) return wholeFileReader(opener(split), position, reading);
-      const covered = async (): Promise<Set<string>> =>
-        new Set((await Promise.all(inputs.map((input) => input.files(context)))).flat());
-      return FollowingReader.open(reading, position, { isNamed: isNamed(split), covered });
+      const readContext = { split, settings, context };
+      if (!isFollowed(split)) return wholeFileReader(opener(split), position, readContext);
+      const matchedFiles = async (): Promise<Set<string>> =>
+        new Set((await Promise.all(paths.map((sourcePath) => sourcePath.files(context)))).flat());
+      return FollowingReader.open(readContext, position, { isNamed: isNamed(split), matchedFiles });
     },
     async checkFinished(split, position, context) {
       if (position.superseded) return;
@@ -82,15 +97,16 @@ export function fileSource<T>(path: Paths, options: FileSourceOptions<T> = {}): 
         if (!warnedOfFinished) context.log.warn(`${fault}, so only the files that have come since are followed.`);
         warnedOfFinished = true;
       }
-      // The listing spares a request for each object.
-      if (inputs.some((input) => isSameTag(input.tags?.get(split), position.stamp))) return;
+      // An unchanged ETag in the listing saves a request for each object.
+      if (paths.some((sourcePath) => isSameTag(sourcePath.tags?.get(split), position.stamp))) return;
       await checkUnchanged(opener(split), position, { split, settings, context });
     },
     async unlisted(split, { position, finished }) {
       if (isS3Address(split)) return !finished ? 'read' : (await objects.exists(split)) ? 'excluded' : 'deleted';
-      // Only its reader can tell that nothing is left of a followed file, which it may still have open.
+      // The reader of a followed file may still have it open, so only the reader can tell that nothing is left.
       if (!finished && !position?.gone) return 'read';
-      // A volume may only have failed to mount, and what is forgotten now would be read again.
+      // An empty listing may only mean that a volume is not mounted. If the position were deleted now, the file would
+      // be read again once the volume is back.
       if (finished && foundNothing) return 'read';
       if (await stat(split).catch(ifMissing)) return finished ? 'excluded' : 'read';
       return position?.bookmark && position.history ? 'missing' : 'deleted';

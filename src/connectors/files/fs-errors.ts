@@ -1,6 +1,6 @@
 import { SetupError } from '../../base/errors.js';
 
-const LASTING_FAULTS = new Map([
+const PERMANENT_ERRORS = new Map([
   ['EACCES', 'permission is denied'],
   ['EPERM', 'permission is denied'],
   ['EROFS', 'the file system is read-only'],
@@ -21,8 +21,11 @@ export function ifMissing(error: unknown): undefined {
   throw error;
 }
 
-/** A `SetupError` that starts with `failure` if waiting will not cure the fault, and otherwise the error itself. */
+/**
+ * Wraps an error that retrying cannot fix in a `SetupError` whose message starts with `failure`. Returns any other
+ * error as it is.
+ */
 export function explainedFsError(error: unknown, failure: string): unknown {
-  const reason = LASTING_FAULTS.get(codeOf(error));
+  const reason = PERMANENT_ERRORS.get(codeOf(error));
   return reason ? new SetupError(`${failure}: ${reason}.`, { cause: error }) : error;
 }

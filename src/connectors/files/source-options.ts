@@ -32,13 +32,22 @@ export type CsvRow<Columns extends Record<string, ColumnType>> = {
 export interface FileSourceOptions<T = unknown> extends TimestampOptions {
   /** The default goes by each file's extension; an unknown one means `'text'`, whose records are its lines. */
   format?: 'jsonl' | 'json' | 'csv' | 'tsv' | 'text';
-  /** Makes a record of a line of text. If it throws, the line is a dead letter; if it returns nothing, it is skipped. */
+  /**
+   * Turns a line of text into a record. If it throws, the line is a dead letter; if it returns nothing, the line is
+   * skipped.
+   */
   parse?: (line: string) => T | null | undefined;
   /** Keeps reading as files grow, are rotated or appear, so that the source never ends. */
   follow?: boolean;
-  /** What to do if a file is no longer the one whose position was saved: `'stop'` (the default), or read it from its start. */
+  /**
+   * What to do if a file was replaced since its position was saved: `'stop'` (the default), or `'reread'` it from its
+   * start.
+   */
   onReplaced?: 'stop' | 'reread';
-  /** For files without a byte-order mark, such as `'shift_jis'`. The default is UTF-8, falling back on Windows-1252. */
+  /**
+   * The encoding of files without a byte-order mark, such as `'shift_jis'`. The default is UTF-8, falling back on
+   * Windows-1252.
+   */
   encoding?: string;
   /** A longer line, row or JSON value is a dead letter. The default is 4 MiB. */
   maxLineBytes?: number;
@@ -47,9 +56,15 @@ export interface FileSourceOptions<T = unknown> extends TimestampOptions {
    * `'data.items'` or `['data', 'items']`. The array is streamed, so it may be of any size.
    */
   records?: string | readonly string[];
-  /** Keeps every digit of whole JSON numbers beyond 2⁵³, such as 64-bit ids. Without it they are rounded, with a warning. */
+  /**
+   * Keeps every digit of whole JSON numbers beyond 2⁵³, such as 64-bit ids. Without it they are rounded, with a
+   * warning.
+   */
   bigIntegers?: BigIntegers;
-  /** CSV columns that must be there, with their types. Other columns are text. Case and spaces in the header do not matter. */
+  /**
+   * The CSV columns that must be present, with their types. Other columns are text. Case and spaces in the header do
+   * not matter.
+   */
   columns?: Record<string, ColumnType>;
   /** The CSV field separator. By default it is detected: comma, semicolon, tab or bar. */
   delimiter?: string;
@@ -57,11 +72,14 @@ export interface FileSourceOptions<T = unknown> extends TimestampOptions {
   header?: readonly string[];
   /** The line that holds the CSV header, counting from 1. By default it is detected. */
   headerLine?: number;
-  /** The decimal mark of number columns. It settles values such as 1,234. */
+  /** The decimal mark of number columns. It decides ambiguous values such as 1,234. */
   decimal?: '.' | ',';
   /** Whether spaces around unquoted CSV fields are dropped. The default is true. */
   trim?: boolean;
-  /** Set it to false for a file, often TSV, in which a quote is a character like any other, and to true if none is stray. */
+  /**
+   * Set it to false if a quote is an ordinary character, as in many TSV files, and to true if quotes always enclose
+   * fields. By default quotes enclose fields, and one that looks stray causes a warning.
+   */
   quotes?: boolean;
   /** How to reach an `s3://` address. The default comes from the `AWS_*` variables. */
   s3?: S3Options;
@@ -69,17 +87,17 @@ export interface FileSourceOptions<T = unknown> extends TimestampOptions {
 
 export type Format = NonNullable<FileSourceOptions['format']>;
 
-/** The options, checked and with their defaults. */
+/** The validated options, with defaults filled in. */
 export interface ReadSettings<T> extends FileSourceOptions<T> {
   maxLineBytes: number;
   trim: boolean;
   quotes: boolean;
-  /** Whether `quotes` was left to its default, so that a quote which seems to be stray may be doubted. */
+  /** True if the user did not set `quotes`, which turns on the detection of stray quotes. */
   quotesAssumed: boolean;
   dates: TimestampOptions;
-  /** An option that was given and that only a table can use. */
+  /** The name of a given option that applies only to CSV and TSV, if there is one. */
   tableOption: string | undefined;
-  /** An option that was given and that only JSON can use. */
+  /** The name of a given option that applies only to JSON, if there is one. */
   jsonOption: string | undefined;
   recordsPath: string[] | undefined;
 }
@@ -106,11 +124,12 @@ export function readSettings<T>(options: FileSourceOptions<T>): ReadSettings<T> 
   const jsonOption = JSON_OPTIONS.find((name) => options[name] !== undefined);
   if (options.parse !== undefined) {
     checkFunction(options.parse, 'The parse of fileSource');
-    const rival =
+    const conflicting =
       tableOption ??
       jsonOption ??
       (options.format && options.format !== 'text' ? `format '${options.format}'` : undefined);
-    if (rival) throw new SetupError(`fileSource cannot take both parse, which reads lines of text, and ${rival}.`);
+    if (conflicting)
+      throw new SetupError(`fileSource cannot take both parse, which reads lines of text, and ${conflicting}.`);
   }
   const { zone, unit, dateOrder, maxLineBytes = MAX_MESSAGE_BYTES } = options;
   return {
@@ -147,10 +166,10 @@ function checkTableOptions(options: FileSourceOptions): void {
   for (const [name, type] of Object.entries(columns)) {
     checkChoice(type ?? null, `The column ${show(name)} of fileSource`, COLUMN_TYPES);
   }
-  const idle = DATE_OPTIONS.find((name) => options[name] !== undefined);
-  if (idle && !Object.values(columns).some((type) => type.startsWith('date'))) {
+  const dateOption = DATE_OPTIONS.find((name) => options[name] !== undefined);
+  if (dateOption && !Object.values(columns).some((type) => type.startsWith('date'))) {
     throw new SetupError(
-      `The ${idle} of fileSource applies to columns declared as 'date', and there are none: declare one, or give ${idle} in eventTime.`,
+      `The ${dateOption} of fileSource applies to columns declared as 'date', and there are none: declare one, or give ${dateOption} in eventTime.`,
     );
   }
   if (delimiter !== undefined && !(typeof delimiter === 'string' && /^[^"\n\r\0\x80-\uffff]$/.test(delimiter))) {

@@ -7,11 +7,17 @@ import { checkName } from './names.js';
 
 /** How to reach a Kafka cluster. */
 export interface KafkaConnectionOptions {
-  /** One or more brokers as `host:port`, in a list or separated by commas. The others are found through them. */
+  /**
+   * The bootstrap brokers as `host:port`, in a list or separated by commas. The other brokers are discovered through
+   * them.
+   */
   brokers: string | readonly string[];
-  /** `true` for TLS with the system's authorities, or options of `tls.connect` such as `ca`, `cert` and `key`. */
+  /**
+   * `true` for TLS with the default certificate authorities, or options of `tls.connect` such as `ca`, `cert` and
+   * `key`.
+   */
   tls?: boolean | ConnectionOptions;
-  /** How to log in. By default the client does not. */
+  /** How to log in with SASL. By default the client does not log in. */
   sasl?: KafkaSasl;
   /** The name under which brokers log this client and apply quotas. The default is `keyloom`. */
   clientId?: string;
@@ -31,7 +37,7 @@ export interface Address {
 }
 
 export interface ConnectionSettings {
-  seeds: Address[];
+  bootstrapBrokers: Address[];
   tls: ConnectionOptions | undefined;
   sasl: KafkaSasl | undefined;
   clientId: string;
@@ -41,7 +47,7 @@ export const CONNECTION_OPTIONS = ['brokers', 'tls', 'sasl', 'clientId'] as cons
 
 export function connectionSettings(options: KafkaConnectionOptions, what: string): ConnectionSettings {
   return {
-    seeds: seedsOf(options.brokers, `${what}'s brokers`),
+    bootstrapBrokers: parseBrokers(options.brokers, `${what}'s brokers`),
     tls: tlsOf(options.tls, `${what}'s tls`),
     sasl: options.sasl === undefined ? undefined : saslOf(options.sasl, `${what}'s sasl`),
     clientId: checkName(options.clientId ?? 'keyloom', `${what}'s clientId`),
@@ -52,7 +58,7 @@ export function addressText({ host, port }: Address): string {
   return host.includes(':') ? `[${host}]:${port}` : `${host}:${port}`;
 }
 
-function seedsOf(brokers: string | readonly string[], what: string): Address[] {
+function parseBrokers(brokers: string | readonly string[], what: string): Address[] {
   const list: unknown = typeof brokers === 'string' ? [brokers] : brokers;
   if (!Array.isArray(list) || list.length === 0 || list.some((entry) => typeof entry !== 'string')) {
     throw new SetupError(`${what} must name at least one broker, as text such as 'localhost:9092'.`);
@@ -78,7 +84,7 @@ function tlsOf(tls: KafkaConnectionOptions['tls'], what: string): ConnectionOpti
   try {
     return { secureContext: createSecureContext(tls), ...tls };
   } catch (error) {
-    // Node quotes a value of the wrong type, and that may be the passphrase.
+    // Node's message quotes a value of the wrong type, which may be the passphrase.
     throw new SetupError(`${what} cannot be used: ${messageOf(error).replace(/ Received .*/s, '')}`);
   }
 }

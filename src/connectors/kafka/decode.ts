@@ -16,10 +16,10 @@ export type AnyRecord = KafkaRecord<unknown, unknown>;
 /** Leaves room for the rest of a dead letter. */
 const MAX_RAW_BYTES = MAX_MESSAGE_BYTES - 128 * 1024;
 
-/** Reads the value of a record that has one. */
+/** Decodes the value of a record that is not a tombstone. */
 type Format = (record: RecordCursor) => unknown;
 
-/** Each reader makes its own, since a parser learns from the records that it sees. */
+/** Each reader creates its own format function, since a parser adapts to the records that it sees. */
 const FORMATS: Record<SourceSettings['format'], (json: SourceJson) => Format> = {
   bytes: () => (record) => Buffer.from(record.bytesOf(record.value)!),
   text: () => valueText,
@@ -30,7 +30,10 @@ const FORMATS: Record<SourceSettings['format'], (json: SourceJson) => Format> = 
   },
 };
 
-/** Decodes the record that a cursor is at. The result is a promise only if a decoder gave one, and the cursor must wait for it. */
+/**
+ * Decodes the record at the cursor. Returns a promise only if a user's decoder did, and the cursor must not move until
+ * that promise settles.
+ */
 export type RecordDecoder = (record: RecordCursor) => AnyRecord | Promise<AnyRecord>;
 
 export function recordDecoder(settings: SourceSettings, context: Pick<SourceContext, 'id' | 'log'>): RecordDecoder {
@@ -67,14 +70,17 @@ function withDecoders(
   );
 }
 
-/** A literal's objects would be made in the old generation, because a whole batch of them is alive at once. */
+/**
+ * Records are not made with an object literal: a whole batch of them is alive at once, so V8 would pretenure the
+ * literal's objects into the old generation.
+ */
 const RECORD = ObjectShape.named(['topic', 'partition', 'offset', 'timestamp', 'key', 'value', 'headers'])!;
 
 function assemble(record: RecordCursor, key: unknown, value: unknown): AnyRecord {
   const headers: AnyRecord['headers'] = {};
   for (let at = 0; at < record.headers.length; at++) {
     const [name, bytes] = record.headers[at]!;
-    // No object can carry this name safely. A decoder still sees the header.
+    // Assigning this name would set the object's prototype. A user's decoder still sees the header.
     if (name !== '__proto__') headers[name] = bytes && (isUtf8(bytes) ? bytes.toString() : Buffer.from(bytes));
   }
   const { topic, partition, offset, timestamp } = record;
@@ -94,7 +100,7 @@ function parseJson(record: RecordCursor, json: SourceJson): unknown {
   }
 }
 
-/** Bytes that are not UTF-8 would turn into U+FFFD, and different keys into the same one. */
+/** Returns `undefined` for invalid UTF-8, which would decode to U+FFFD and so make different keys equal. */
 function exactText(record: RecordCursor, span: Span): string | undefined {
   const text = textOf(record.body, span.at, span.at + span.length);
   return text.includes('\ufffd') && !isUtf8(record.bytesOf(span)!) ? undefined : text;

@@ -5,7 +5,7 @@ import { JsonWriter } from '../../base/encoding/json-writer.js';
 import { toEpochMs } from '../../base/time/timestamp.js';
 import type { SinkChunk } from '../../streams/sink.js';
 import type { OutgoingRecord } from './client/write-batch.js';
-import { topicFault } from './names.js';
+import { topicNameProblem } from './names.js';
 import type { SinkSettings } from './sink-options.js';
 
 export interface Encoded<T> extends OutgoingRecord {
@@ -13,7 +13,7 @@ export interface Encoded<T> extends OutgoingRecord {
   record: T;
 }
 
-/** Throws for a record that cannot be written. The result is a promise only if the user's functions gave one. */
+/** Encodes one record, or throws if it cannot be written. Returns a promise only if one of the user's functions did. */
 export function encodeRecord<T>(
   chunk: SinkChunk<T>,
   index: number,
@@ -26,7 +26,7 @@ export function encodeRecord<T>(
   const timestamp = timestampOf(record, chunk.times[index], settings.timestamp);
 
   return whenKnown(settings.key?.(record), (givenKey) => {
-    // Copied first, since the value may be encoded into the same buffer.
+    // Copy the key first, since the user's encoder may reuse its buffer for the value.
     const key = fieldBytes(givenKey, 'The key');
     return whenKnown(settings.value ? settings.value(record) : record, (value) => ({
       record,
@@ -40,8 +40,8 @@ export function encodeRecord<T>(
 }
 
 function checkedTopic(topic: string): string {
-  const fault = topicFault(topic);
-  if (fault) throw new Error(fault);
+  const problem = topicNameProblem(topic);
+  if (problem) throw new Error(problem);
   return topic;
 }
 

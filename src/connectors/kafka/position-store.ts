@@ -5,11 +5,12 @@ import type { Producer } from './client/producer.js';
 const COPY_RETENTION_MS = 366 * 86_400_000;
 
 /**
- * Keeps a lane's position in Kafka, as the metadata of a group's offset for an output topic. The offset itself
- * only counts the writes, so that the newest entry can be told from the others.
+ * Keeps a lane's position in Kafka, as the metadata of a consumer group's offset for an output topic. The offset itself
+ * only counts the commits, so that the newest entry is the one with the highest offset.
  *
- * A broker forgets an offset after a week, and only a commit outside a transaction can ask for longer. So each
- * position is also copied to a second group. That copy is not fenced, but the higher count wins while both exist.
+ * By default a broker expires an offset after a week, and only a commit outside a transaction can ask for longer
+ * retention. So each position is also copied to a second group. The copy is not fenced, but the higher count wins while
+ * both exist.
  */
 export class PositionStore {
   private constructor(
@@ -18,7 +19,7 @@ export class PositionStore {
     private newest: GroupOffset | undefined,
   ) {}
 
-  /** Call this only when older producers are fenced. */
+  /** Reads the newest position. Call this only after older producers are fenced. */
   static async load(cluster: Cluster, group: string): Promise<PositionStore> {
     const entries = [...(await groupOffsets(cluster, group)), ...(await groupOffsets(cluster, copyOf(group)))];
     const store = new PositionStore(cluster, group, entries.toSorted((a, b) => b.offset - a.offset)[0]);
@@ -32,7 +33,7 @@ export class PositionStore {
 
   /** Commits the producer's transaction together with the position. `topic` is one that the lane writes to. */
   async commit(producer: Producer, position: string, topic: string | undefined = this.newest?.topic): Promise<void> {
-    // A lane that has never written a record has nothing that could be repeated.
+    // A lane that has never written a record needs no position, since a replay could not duplicate anything.
     if (topic === undefined) return;
     const entry = { topic, partition: 0, offset: (this.newest?.offset ?? 0) + 1, metadata: position };
     await producer.sendOffset(this.group, entry);

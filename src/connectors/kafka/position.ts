@@ -3,17 +3,20 @@ import { groupOffsets, offsetAt } from './client/offsets.js';
 import type { Partition } from './kafkajs/requests.js';
 import type { SourceSettings } from './source-options.js';
 
-/** Where a partition's reader stands. This is a stored format. */
+/** The position of a partition's reader. This is a stored format. */
 export interface Position {
   /** The next offset to read. */
   offset: number;
   /** The id of the topic that the offset belongs to. */
   topicId?: string;
-  /** The leader epoch of the records last fetched, which tells them from others that have come to have their offsets. */
+  /**
+   * The leader epoch of the records last fetched. It reveals a log that was truncated and has other records at those
+   * offsets.
+   */
   epoch?: number;
-  /** Records are skipped until one has reached this time. */
+  /** Records are skipped until the first whose timestamp is at least this, in epoch milliseconds. */
   skipUntil?: number;
-  /** The offset before which a bounded split ends, once that is known. */
+  /** The exclusive end offset of a bounded split, once it is known. */
   end?: number;
 }
 
@@ -33,10 +36,11 @@ export async function startingPosition(
   group: string,
 ): Promise<Position> {
   if (typeof start === 'number') {
-    // Asked first, so that a record written between the two questions is not passed over.
+    // Ask for the last stable offset first, so that a record written between the two requests is not skipped.
     const stable = await offsetAt(cluster, partition, 'stable');
     const found = await offsetAt(cluster, partition, { time: start });
-    // What Kafka finds may be a transaction marker, which is dated by the broker's clock and not by the data's.
+    // The offset found may be that of a transaction marker, which has the broker's time rather than a record's. So the
+    // reader also skips by timestamp.
     return { offset: found < 0 ? stable : found, skipUntil: start };
   }
   if (start === 'latest') return { offset: await offsetAt(cluster, partition, 'stable') };

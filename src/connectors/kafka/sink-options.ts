@@ -14,28 +14,34 @@ export type KafkaField = string | number | bigint | Uint8Array | null | undefine
 
 /** Where a Kafka sink writes, and how. A record for which one of the functions throws becomes a dead letter. */
 export interface KafkaSinkOptions<T> extends KafkaConnectionOptions {
-  /** The topic of all records, or of each. It must exist. */
+  /** The topic of all records, or a function that chooses one for each record. The topic must exist. */
   topic: string | ((record: T) => string);
-  /** The key picks the same partition as it would with the Java client. Records without one are spread out. */
+  /**
+   * Returns a record's key, which picks the same partition as in the Java client. Records without a key are spread over
+   * all partitions.
+   */
   key?: (record: T) => KafkaField | Promise<KafkaField>;
-  /** What to write as the value, also as a promise. The default is the record. `null` is a tombstone. */
+  /** Returns the value to write, or a promise of it. The default is the record itself. `null` writes a tombstone. */
   value?: (record: T) => unknown;
   /** How values are written. The default is `'json'`. */
   format?: 'json' | 'text' | 'bytes';
-  /** A list repeats a header, and `undefined` leaves it out. */
+  /** Returns a record's headers. A list repeats a header, and `undefined` leaves it out. */
   headers?: (record: T) => Record<string, KafkaField | KafkaField[]> | undefined;
-  /** The name of a header for an id that stays the same when a record is written again. */
+  /**
+   * The name of a header to add, with an id that stays the same if the record is written again. Consumers can
+   * deduplicate by it.
+   */
   idHeader?: string;
-  /** The default is `'write-time'`, since Kafka counts retention from this time. */
+  /** The timestamp of each Kafka record. The default is `'write-time'`, since Kafka counts retention from this time. */
   timestamp?: 'write-time' | 'event-time' | ((record: T) => number | Date | string);
   /** The default is `'none'`. */
   compression?: KafkaCompression;
   /**
-   * `'exactly-once'` (the default) writes a transaction after each checkpoint.
-   * `'at-least-once'` writes within milliseconds and without transactions, and may repeat records after a fault.
+   * `'exactly-once'` (the default) writes a transaction after each checkpoint. `'at-least-once'` writes after each
+   * commit, without transactions, and may repeat records after a failure.
    */
   guarantee?: 'exactly-once' | 'at-least-once';
-  /** What the sink's transactional ids and groups begin with, for ACLs. The default is `keyloom`. */
+  /** The prefix of the sink's transactional ids and consumer groups, for ACLs. The default is `keyloom`. */
   transactionPrefix?: string;
   /** How long one checkpoint's output may take to write. The default is 2 minutes. */
   transactionTimeout?: Duration;

@@ -25,7 +25,7 @@ export function kafkaSink<T>(options: KafkaSinkOptions<T>): Sink<T> {
     },
 
     async open({ job, id, instance, lane, signal }) {
-      // With the instance in it, two deployments of one job on one cluster do not fence each other.
+      // The id includes the instance, so that two deployments of one job on one cluster do not fence each other.
       const transaction = transactions && {
         id: [transactions.prefix, job, id, instance, lane].join(':'),
         timeoutMs: transactions.timeoutMs,

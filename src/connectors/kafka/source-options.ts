@@ -18,25 +18,25 @@ import { checkName, checkTopic } from './names.js';
 export interface KafkaRecord<Value = unknown, Key = string> {
   /** The topic that it was read from. */
   topic: string;
-  /** Its partition of that topic. */
+  /** The partition that it was read from. */
   partition: number;
-  /** Its place in that partition. */
+  /** Its offset in that partition. */
   offset: number;
-  /** Epoch milliseconds, as the producer or the broker set them. */
+  /** The record's timestamp in epoch milliseconds, as the producer or the broker set it. */
   timestamp: number;
-  /** UTF-8 text, or what `decodeKey` makes of it. `null` for a record without a key. */
+  /** UTF-8 text, or the result of `decodeKey`. `null` for a record without a key. */
   key: Key | null;
   /** `null` for a tombstone. */
   value: Value | null;
-  /** Text, or bytes where a header is not UTF-8. Of a name that repeats, the last value. */
+  /** Header values as text, or as bytes if they are not UTF-8. A repeated name has its last value. */
   headers: Record<string, string | Buffer | null>;
 }
 
 export type { RawKafkaRecord };
 
 /**
- * Turns a key or value into data. It is not called for `null`. If it throws, the record becomes a dead letter,
- * unless the error comes from the network or has `retriable: true`: then the record is tried again.
+ * Decodes a key or a value. It is not called for `null`. If it throws, the record becomes a dead letter, unless the
+ * error is a network error or has `retriable: true`: then the record is retried.
  */
 export type KafkaDecoder<T> = (bytes: Buffer, record: RawKafkaRecord) => T | Promise<T>;
 
@@ -49,15 +49,20 @@ export interface KafkaSourceOptions<Value = unknown, Key = string> extends Kafka
    * as a Date, epoch milliseconds or date text. A job that has state goes on from its own offsets.
    */
   start?: 'earliest' | 'latest' | 'committed' | Date | number | (string & {});
-  /** Makes the source bounded. It ends with what was there when the job began (`'latest'`), or before a time. */
+  /**
+   * Makes the source bounded. It ends with the records that existed when the job began (`'latest'`), or before a time.
+   */
   end?: 'latest' | Date | number | (string & {});
-  /** The consumer group that offsets are reported to after each checkpoint. The default is `keyloom.<job>.<id>`. */
+  /** The consumer group that offsets are committed to after each checkpoint. The default is `keyloom.<job>.<id>`. */
   group?: string;
-  /** How values are written. The default is `'json'`. */
+  /** How values are encoded. The default is `'json'`. */
   format?: 'json' | 'text' | 'bytes';
-  /** Keeps every digit of whole JSON numbers beyond 2⁵³, such as 64-bit ids. Without it they are rounded, with a warning. */
+  /**
+   * Keeps every digit of whole JSON numbers beyond 2⁵³, such as 64-bit ids. Without it they are rounded, with a
+   * warning.
+   */
   bigIntegers?: BigIntegers;
-  /** Decodes values that have none of the formats. */
+  /** Decodes values in any other format, such as Avro. Give either this or `format`. */
   decode?: KafkaDecoder<Value>;
   /** Decodes keys that are not UTF-8 text. */
   decodeKey?: KafkaDecoder<Key>;

@@ -3,9 +3,9 @@ import { SetupError } from '../../base/errors.js';
 import type { Source } from '../../streams/source.js';
 import { Cluster, placeOf } from './client/cluster.js';
 import { Fetcher } from './client/fetcher.js';
-import { Shared } from './client/shared.js';
+import { RefCounted } from './client/shared.js';
 import type { AnyRecord } from './decode.js';
-import { GroupReport } from './group-report.js';
+import { GroupCommitter } from './group-report.js';
 import { type Position, partitionOfSplit, splitOf, startingPosition } from './position.js';
 import { PartitionReader } from './reader.js';
 import { type KafkaRecord, type KafkaSourceOptions, type SourceSettings, sourceSettings } from './source-options.js';
@@ -28,10 +28,10 @@ export function kafkaSource<Value = unknown, Key = string>(
 export function kafkaSource(options: KafkaSourceOptions<unknown, unknown>): Source<AnyRecord> {
   const settings = sourceSettings(options);
   const bounded = settings.end !== undefined;
-  const clients = new Shared(() => {
+  const clients = new RefCounted(() => {
     const cluster = new Cluster(settings.connection);
-    const reports = new Map<string, GroupReport>();
-    return { cluster, fetcher: new Fetcher(cluster), reports, close: () => cluster.close() };
+    const committers = new Map<string, GroupCommitter>();
+    return { cluster, fetcher: new Fetcher(cluster), committers, close: () => cluster.close() };
   });
   let warnedOfNoMatch = false;
 
@@ -40,7 +40,7 @@ export function kafkaSource(options: KafkaSourceOptions<unknown, unknown>): Sour
     ...(bounded ? {} : { discoverEvery: settings.discoverEveryMs }),
 
     async splits({ signal, log }) {
-      const { value: client, release } = clients.hold();
+      const { value: client, release } = clients.acquire();
       const splits = await unlessAborted(listSplits(client.cluster, settings), signal).finally(release);
       if (splits.length === 0 && !warnedOfNoMatch) {
         const noMatch = `No Kafka topic matches ${settings.patterns.join(' or ')}`;
@@ -60,10 +60,10 @@ export function kafkaSource(options: KafkaSourceOptions<unknown, unknown>): Sour
           `The source '${context.id}' reads ${placeOf(partition)}, which is no longer among its topics, until a worker with this code coordinates the job.`,
         );
       }
-      const { value: client, release } = clients.hold();
-      const { cluster, fetcher, reports } = client;
-      if (!reports.has(group)) reports.set(group, new GroupReport(cluster, group, context.log));
-      const parts = { cluster, fetcher, report: reports.get(group)!, settings, context, release };
+      const { value: client, release } = clients.acquire();
+      const { cluster, fetcher, committers } = client;
+      if (!committers.has(group)) committers.set(group, new GroupCommitter(cluster, group, context.log));
+      const parts = { cluster, fetcher, committer: committers.get(group)!, settings, context, release };
       const open = async (): Promise<PartitionReader> => {
         const position = saved ? { ...saved } : await startingPosition(cluster, partition, start, group);
         const reader = new PartitionReader(parts, partition, position, !saved, !saved && start === 'earliest');
@@ -76,7 +76,7 @@ export function kafkaSource(options: KafkaSourceOptions<unknown, unknown>): Sour
       });
     },
 
-    // A wanted topic may only be missing from one broker's answer. If it has been deleted, its reader says so.
+    // A wanted topic may just be missing from one broker's metadata. If it was really deleted, its reader reports that.
     unlisted: async (split) => (isWanted(partitionOfSplit(split).topic, settings) ? 'read' : 'excluded'),
 
     async checkFinished(split, _, { id }) {
@@ -101,7 +101,7 @@ async function listSplits(cluster: Cluster, settings: SourceSettings): Promise<s
     if (isWanted(topic, settings)) counts.set(topic, count);
   }
   for (const topic of topics) {
-    cluster.forget(topic);
+    cluster.invalidateMetadata(topic);
     counts.set(topic, await cluster.partitionCount(topic));
   }
   return [...counts.keys()]

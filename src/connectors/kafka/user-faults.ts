@@ -5,10 +5,11 @@ const NETWORK_CODE =
 const MAX_CAUSES = 5;
 
 /**
- * Whether an error from a user's decoder or encoder is the record's fault. Otherwise a schema registry
- * that is down for a minute would turn a minute of good records into dead letters.
+ * Whether an error from a user's decoder or encoder is caused by the record, rather than by the network or the setup.
+ * Without this distinction, a schema registry that is down for a minute would turn a minute of good records into dead
+ * letters.
  */
-export function blamesRecord(error: unknown): boolean {
+export function isRecordError(error: unknown): boolean {
   if (isSetupError(error)) return false;
   let link = error;
   for (let depth = 0; depth < MAX_CAUSES && typeof link === 'object' && link !== null; depth++) {

@@ -4,16 +4,16 @@ import { isThenable } from '../../base/async/when-known.js';
 import type { SinkBatch, SinkChunk, SinkWriter } from '../../streams/sink.js';
 import type { Cluster } from './client/cluster.js';
 import { partitionOf } from './client/partitioner.js';
-import type { Load, Producer } from './client/producer.js';
+import type { PartitionRecords, Producer } from './client/producer.js';
 import { sizeOf } from './client/write-batch.js';
 import { type Encoded, encodeRecord } from './encode.js';
 import type { PositionStore } from './position-store.js';
 import type { SinkSettings } from './sink-options.js';
-import { blamesRecord } from './user-faults.js';
+import { isRecordError } from './user-faults.js';
 
-/** Small chunks are gathered up to this size, to save round trips. */
+/** Encoded records are buffered up to this size before they are sent, to save round trips. */
 const SEND_BYTES = 1024 * 1024;
-/** Records without a key stay on one partition for this long a run. */
+/** Records without a key move on to the next partition after this many bytes, as with Kafka's sticky partitioner. */
 const STICKY_BYTES = 16 * 1024;
 const RENEW_EVERY_MS = 3_600_000;
 const ABORT_TIMEOUT_MS = 2000;
@@ -30,7 +30,7 @@ export interface WriterParts<T> {
 /** Writes one lane, over connections of its own. */
 export class LaneWriter<T> implements SinkWriter<T> {
   private readonly renewal: NodeJS.Timeout;
-  private lastTurn: Promise<void> = Promise.resolve();
+  private lastWork: Promise<void> = Promise.resolve();
   private closing: Promise<void> | undefined;
   private keylessBytes = randomInt(2 ** 30);
 
@@ -44,31 +44,40 @@ export class LaneWriter<T> implements SinkWriter<T> {
 
   write(batch: SinkBatch<T>): Promise<void> {
     return unlessAborted(
-      this.inTurn(() => this.writeAll(batch)),
+      this.serialized(() => this.writeAll(batch)),
       this.parts.signal,
     );
   }
 
-  /** A transaction left open would hold up every reader of its partitions until it times out. */
+  /**
+   * Aborts the open transaction, which would otherwise block `read_committed` consumers of its partitions until it
+   * times out.
+   */
   close(): Promise<void> {
     clearInterval(this.renewal);
     this.closing ??= within(ABORT_TIMEOUT_MS, this.parts.producer.abandon()).then(() => this.parts.cluster.close());
     return this.closing;
   }
 
-  /** After a failure the producer's state is unknown, so every later turn fails in the same way. */
-  private inTurn(work: () => Promise<void>): Promise<void> {
-    this.lastTurn = this.lastTurn.then(work).catch(async (error: unknown) => {
+  /**
+   * Runs `work` after all earlier work. A failure leaves the producer's state unknown, so it closes the writer, and all
+   * later work fails with the same error.
+   */
+  private serialized(work: () => Promise<void>): Promise<void> {
+    this.lastWork = this.lastWork.then(work).catch(async (error: unknown) => {
       await this.close();
       throw error;
     });
-    return this.lastTurn;
+    return this.lastWork;
   }
 
-  /** Keeps an idle lane's position and transactional id from expiring. The next write reports a failure. */
+  /**
+   * Commits the position again, so that an idle lane's position and transactional id do not expire. If this fails, the
+   * next write throws.
+   */
   private renew(): void {
     const { store, producer } = this.parts;
-    this.inTurn(async () => {
+    this.serialized(async () => {
       if (store?.position !== undefined) await store.commit(producer, store.position);
     }).catch(() => {});
   }
@@ -80,8 +89,8 @@ export class LaneWriter<T> implements SinkWriter<T> {
     let pendingBytes = 0;
     const send = async (): Promise<void> => {
       signal.throwIfAborted();
-      const refused = await producer.send(await this.loadsOf(pending));
-      // Their dead letters must be safe before the position says that these records are done with.
+      const refused = await producer.send(await this.groupByPartition(pending));
+      // The dead letters of refused records must be stored before the position moves past those records.
       await Promise.all(refused.map(([{ record }, error]) => batch.reject(record, error)));
       pending = [];
       pendingBytes = 0;
@@ -105,15 +114,15 @@ export class LaneWriter<T> implements SinkWriter<T> {
         const encoded = encodeRecord(chunk, index, this.parts.settings);
         records.push(isThenable(encoded) ? await encoded : encoded);
       } catch (error) {
-        if (!blamesRecord(error)) throw error;
+        if (!isRecordError(error)) throw error;
         await batch.reject(record, error);
       }
     }
     return records;
   }
 
-  private async loadsOf(records: Encoded<T>[]): Promise<Load<Encoded<T>>[]> {
-    const topics = new Map<string, Load<Encoded<T>>[]>();
+  private async groupByPartition(records: Encoded<T>[]): Promise<PartitionRecords<Encoded<T>>[]> {
+    const topics = new Map<string, PartitionRecords<Encoded<T>>[]>();
     for (const record of records) {
       const { topic, key } = record;
       if (!topics.has(topic)) {
@@ -121,11 +130,11 @@ export class LaneWriter<T> implements SinkWriter<T> {
         const empty = Array.from({ length }, (_, partition) => ({ topic, partition, records: [] }));
         topics.set(topic, empty);
       }
-      const loads = topics.get(topic)!;
+      const partitions = topics.get(topic)!;
       if (!key) this.keylessBytes += sizeOf(record);
-      const sticky = Math.floor(this.keylessBytes / STICKY_BYTES) % loads.length;
-      loads[key ? partitionOf(key, loads.length) : sticky]!.records.push(record);
+      const sticky = Math.floor(this.keylessBytes / STICKY_BYTES) % partitions.length;
+      partitions[key ? partitionOf(key, partitions.length) : sticky]!.records.push(record);
     }
-    return [...topics.values()].flat().filter((load) => load.records.length > 0);
+    return [...topics.values()].flat().filter((group) => group.records.length > 0);
   }
 }

@@ -4,44 +4,49 @@ import { compareIds, NO_ENTRY, PAGE, type RawEntry } from './entries.js';
 
 /** How far a stream has been read. This is a stored format. */
 export interface StreamPosition {
-  /** Reading goes on after this id. */
+  /** The id after which reading continues. */
   after: string;
   /**
-   * How many of the entries ever added are accounted for: read, or not wanted. Ids have gaps, so only a count can
-   * tell whether unread entries are gone. It is null after a start in mid-stream, until the reader has caught up.
+   * How many of the entries ever added have been read or skipped. Ids have gaps, so only a count can tell whether
+   * unread entries were trimmed. It is null after a start in mid-stream, until the reader has caught up.
    */
   seen: number | null;
-  /** True while the stream has yet to reach `after`. Otherwise, a stream that ends before `after` has lost data. */
+  /**
+   * True if `after` is a start id that the stream has not reached yet. Otherwise, a stream that ends before `after` has
+   * lost data.
+   */
   ahead: boolean;
-  /** The last id of a bounded split. */
+  /** The last id of a bounded split, or null for an unbounded one. */
   end: string | null;
 }
 
-/** A stream's counters and some of its entries, as they were at one instant. */
+/** A stream's `XINFO STREAM` counters and one page of its entries, read atomically. */
 export interface StreamView {
+  /** `entries-added`: how many entries the stream has ever had. */
   added: number;
   length: number;
-  /** The id of the oldest entry that is left, if any. */
+  /** The id of the oldest remaining entry, if any. */
   first: string | undefined;
   /** The id of the newest entry ever added. */
   last: string;
   entries: RawEntry[];
-  /** Whether `entries` are all that were asked for. */
+  /** False if the page was cut off at its size limit. */
   complete: boolean;
 }
 
-// KEYS: the stream. ARGV: the id to read after, or '' for no entries; the last id to read.
+// Returns the members of a `StreamView`. An `after` of '' asks for no entries.
 const VIEW = `#!lua flags=no-writes
 ${PAGE}
-if redis.call('EXISTS', KEYS[1]) == 0 then return {0, 0, '', '${NO_ENTRY}', {}, 1} end
-local list, info = redis.call('XINFO', 'STREAM', KEYS[1]), {}
+local streamKey, after, last = KEYS[1], ARGV[1], ARGV[2]
+if redis.call('EXISTS', streamKey) == 0 then return {0, 0, '', '${NO_ENTRY}', {}, 1} end
+local list, info = redis.call('XINFO', 'STREAM', streamKey), {}
 for i = 1, #list, 2 do info[list[i]] = list[i + 1] end
 local entries, complete = {}, 1
-if ARGV[1] ~= '' then entries, complete = page(KEYS[1], ARGV[1], ARGV[2]) end
+if after ~= '' then entries, complete = page(streamKey, after, last) end
 local first = info['first-entry'] and info['first-entry'][1] or ''
 return {info['entries-added'], info['length'], first, info['last-generated-id'], entries, complete}`;
 
-/** Without a position, the view holds no entries. */
+/** Reads the stream's counters and the page that follows `from`. Without `from`, the view holds no entries. */
 export async function viewOf(redis: RedisClient, stream: string, from?: StreamPosition): Promise<StreamView> {
   const reply = await redis.callBuffer('eval', VIEW, 1, stream, from?.after ?? '', from?.end ?? '+');
   const [added, length, first, last, entries, complete] = reply as [number, number, Buffer, Buffer, RawEntry[], number];
@@ -51,19 +56,19 @@ export async function viewOf(redis: RedisClient, stream: string, from?: StreamPo
 const onlyLaterEntries = (view: StreamView, after: string): boolean =>
   view.first === undefined || compareIds(view.first, after) > 0;
 
-/** The position that accepts whatever is gone by now, and reads on after the id `after`. */
+/** The position that reads on after the id `after`. Entries that are already trimmed do not count as lost. */
 export function startAfter(view: StreamView, after: string, end: string | null): StreamPosition {
   const order = compareIds(after, view.last);
   if (order >= 0) return { after, seen: view.added, ahead: order > 0, end };
   return { after, seen: onlyLaterEntries(view, after) ? view.added - view.length : null, ahead: false, end };
 }
 
-/** Says what has become of entries that `position` has yet to read, unless they are all there. */
+/** Describes the loss of entries that the position has yet to read, for a message. Undefined if none is lost. */
 export function lossAt(view: StreamView, { after, seen, ahead }: StreamPosition): string | undefined {
   const replaced = 'was deleted, replaced or set back to older data';
   const order = compareIds(after, view.last);
   if (view.added < (seen ?? 0) || (order > 0 && !ahead)) return replaced;
-  // Trimming takes the oldest entries first, so it has not passed an entry that is still there.
+  // Trimming removes the oldest entries first, so no unread entry was trimmed while one at or before `after` remains.
   if (order >= 0 || !onlyLaterEntries(view, after)) return undefined;
   if (seen === null) return 'was trimmed, perhaps of unread entries,';
   const lost = view.added - view.length - seen;

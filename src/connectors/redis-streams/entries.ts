@@ -1,7 +1,7 @@
-/** An entry as Redis returns it: its id, and then names and values in turn. */
+/** An entry as Redis returns it: its id, and alternating field names and values. */
 export type RawEntry = [id: Buffer, fields: Buffer[]];
 
-/** The id before every entry. */
+/** The id that sorts before every entry. */
 export const NO_ENTRY = '0-0';
 
 export function compareIds(a: string, b: string): number {
@@ -11,8 +11,8 @@ export function compareIds(a: string, b: string): number {
 }
 
 /**
- * Defines `page(key, after, last)` in Lua: the entries that follow `after`, up to the id `last`, cut off at about
- * 1,000 entries or a megabyte. Its second result says whether those were all.
+ * Defines `page(key, after, last)` in Lua. It returns the entries that follow the id `after`, up to and including
+ * `last`, cut off at about 1,000 entries or 1 MiB. Its second result is 1 if nothing was cut off, and otherwise 0.
  */
 export const PAGE = `
 local function page(key, after, last)

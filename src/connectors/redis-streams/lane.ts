@@ -2,10 +2,17 @@ import { randomUUID } from 'node:crypto';
 import type { SinkContext } from '../../streams/sink.js';
 import { FENCE, hasHashTag, type RedisClient } from '../redis-connection.js';
 
-// Every script takes the same KEYS: the lane's hash (owner, position, batch, publishing), its list of staged pieces,
-// and the stream. Each may run twice, since a Cluster client sends again what went unanswered.
+// Every script takes these keys:
+// - lane: a hash with `owner` (the newest writer's token), `position`, `batch` (the number of that writer's last
+//   committed batch) and `publishing` (set while staged pieces are committed but not yet in the stream).
+// - staged: the list of staged pieces.
+// - stream: the user's stream.
+// Every script is safe to repeat, since a Cluster client resends an unanswered command.
+const NAMED_KEYS = 'local laneKey, stagedKey, streamKey = KEYS[1], KEYS[2], KEYS[3]';
 
-// A piece is entries back to back, each a count of parts and then the parts, every part after its length.
+// Defines `append`, which adds a piece's entries to the stream. A piece is entries back to back. Each entry is a count
+// of parts and then the parts, each prefixed with its length. Counts and lengths are 32-bit big-endian. A `maxLength`
+// of '' means no trimming.
 const APPEND = `
 local function append(piece, maxLength)
   local at = 1
@@ -13,63 +20,74 @@ local function append(piece, maxLength)
     local parts, count = {}, 0
     count, at = struct.unpack('>I4', piece, at)
     for i = 1, count do parts[i], at = struct.unpack('>I4c0', piece, at) end
-    redis.call('XADD', KEYS[3], '*', unpack(parts))
+    redis.call('XADD', streamKey, '*', unpack(parts))
   end
-  if maxLength ~= '' then redis.call('XTRIM', KEYS[3], 'MAXLEN', '~', maxLength) end
+  if maxLength ~= '' then redis.call('XTRIM', streamKey, 'MAXLEN', '~', maxLength) end
 end`;
 
 const MISSING = `return redis.error_reply('STAGING Redis has lost a part of the batch.')`;
 
-// ARGV: the new owner. It may run out of memory, since it is what frees the pieces of an abandoned batch.
+// Makes the caller the owner, and returns the stored position. It runs even at `maxmemory`, since it is what frees the
+// pieces of an abandoned batch.
 const OPEN = `#!lua flags=allow-oom
-redis.call('HSET', KEYS[1], 'owner', ARGV[1], 'batch', 0)
-if redis.call('HEXISTS', KEYS[1], 'publishing') == 0 then redis.call('UNLINK', KEYS[2]) end
-return redis.call('HGET', KEYS[1], 'position')`;
+${NAMED_KEYS}
+local owner = ARGV[1]
+redis.call('HSET', laneKey, 'owner', owner, 'batch', 0)
+if redis.call('HEXISTS', laneKey, 'publishing') == 0 then redis.call('UNLINK', stagedKey) end
+return redis.call('HGET', laneKey, 'position')`;
 
-// ARGV: owner, how many pieces are staged already, the piece.
+// Stages one piece. `pieceIndex` is how many pieces were staged before it.
 const STAGE = `#!lua
 ${FENCE}
-local staged = redis.call('LLEN', KEYS[2])
-if staged < tonumber(ARGV[2]) then ${MISSING} end
-if staged == tonumber(ARGV[2]) then redis.call('RPUSH', KEYS[2], ARGV[3]) end`;
+${NAMED_KEYS}
+local pieceIndex, piece = tonumber(ARGV[2]), ARGV[3]
+local staged = redis.call('LLEN', stagedKey)
+if staged < pieceIndex then ${MISSING} end
+if staged == pieceIndex then redis.call('RPUSH', stagedKey, piece) end`;
 
-// ARGV: owner, how many pieces are staged, the last piece, the batch's number, its position, the length to trim to.
-// The first XADD is the only write that Redis can refuse, so it comes first.
+// Commits a batch with its position. Redis does not roll a failed script back, and the first XADD is the only write
+// that can fail, so it comes before the others.
 const COMMIT = `#!lua
+${NAMED_KEYS}
 ${APPEND}
 ${FENCE}
-if redis.call('HGET', KEYS[1], 'batch') == ARGV[4] then return end
-if redis.call('LLEN', KEYS[2]) ~= tonumber(ARGV[2]) then ${MISSING} end
-if ARGV[2] == '0' then
-  append(ARGV[3], ARGV[6])
+local stagedCount, lastPiece, batch, position, maxLength = tonumber(ARGV[2]), ARGV[3], ARGV[4], ARGV[5], ARGV[6]
+if redis.call('HGET', laneKey, 'batch') == batch then return end
+if redis.call('LLEN', stagedKey) ~= stagedCount then ${MISSING} end
+if stagedCount == 0 then
+  append(lastPiece, maxLength)
 else
-  redis.call('RPUSH', KEYS[2], ARGV[3])
-  redis.call('HSET', KEYS[1], 'publishing', 1)
+  redis.call('RPUSH', stagedKey, lastPiece)
+  redis.call('HSET', laneKey, 'publishing', 1)
 end
-redis.call('HSET', KEYS[1], 'batch', ARGV[4], 'position', ARGV[5])`;
+redis.call('HSET', laneKey, 'batch', batch, 'position', position)`;
 
-// ARGV: the length to trim to. Returns how many pieces are left. It needs no fence: what it moves is committed.
+// Moves one piece to the stream, and returns how many are left. It needs no fence, since the pieces are committed.
 const PUBLISH = `#!lua flags=allow-oom
+${NAMED_KEYS}
 ${APPEND}
-if redis.call('HEXISTS', KEYS[1], 'publishing') == 0 then return 0 end
-append(redis.call('LINDEX', KEYS[2], 0) or '', ARGV[1])
-redis.call('LTRIM', KEYS[2], 1, -1)
-local left = redis.call('LLEN', KEYS[2])
-if left == 0 then redis.call('HDEL', KEYS[1], 'publishing') end
+local maxLength = ARGV[1]
+if redis.call('HEXISTS', laneKey, 'publishing') == 0 then return 0 end
+append(redis.call('LINDEX', stagedKey, 0) or '', maxLength)
+redis.call('LTRIM', stagedKey, 1, -1)
+local left = redis.call('LLEN', stagedKey)
+if left == 0 then redis.call('HDEL', laneKey, 'publishing') end
 return left`;
 
-/** What one script may add, so that it holds Redis for a few milliseconds. */
+/**
+ * The limits of a piece, which is what one script adds. They keep Redis from blocking for more than a few milliseconds.
+ */
 const PIECE_ENTRIES = 1000;
 const PIECE_BYTES = 256 * 1024;
 
-/** Names and values in turn. */
-export type Parts = (string | Uint8Array)[];
+/** One entry's alternating field names and values. */
+export type EntryParts = (string | Uint8Array)[];
 
 /**
- * One writer's hold on a lane. A batch of one piece is added by its commit. A larger one is first staged out of
- * sight; its commit makes it final, and it is then moved to the stream piece by piece, by this writer or the next.
+ * Writes one lane. A batch that fits one piece is added to the stream by its commit. A larger batch is first staged in
+ * a list. Its commit makes it final, and this writer or the next then moves it to the stream piece by piece.
  */
-export class Lane {
+export class StreamLaneWriter {
   private readonly keys: string[];
   private readonly owner = randomUUID();
   private batches = 0;
@@ -85,19 +103,19 @@ export class Lane {
     this.keys = [lane, `${lane}:staged`, stream];
   }
 
-  /** Fences older writers, finishes what they committed, and returns the stored position. */
+  /** Fences older writers, publishes what they committed, and returns the stored position. */
   async open(): Promise<string | undefined> {
     const position = (await this.run(OPEN, this.owner)) as string | null;
     await this.publish();
     return position ?? undefined;
   }
 
-  async write(chunks: AsyncIterable<Parts[]>, position: string): Promise<void> {
-    // Only `open` clears away the pieces of a failed batch.
+  async write(chunks: AsyncIterable<EntryParts[]>, position: string): Promise<void> {
+    // `writing` stays true after a failed write, since only `open` deletes the staged pieces of that batch.
     if (this.writing) throw new Error('A write to this lane has failed, so it must be opened again.');
     this.writing = true;
     let staged = 0;
-    let piece: Parts[] = [];
+    let piece: EntryParts[] = [];
     let bytes = 0;
     for await (const entries of chunks) {
       for (const entry of entries) {
@@ -124,7 +142,7 @@ export class Lane {
   }
 }
 
-function pack(entries: Parts[], bytes: number): Buffer {
+function pack(entries: EntryParts[], bytes: number): Buffer {
   const piece = Buffer.allocUnsafe(bytes);
   let at = 0;
   for (const parts of entries) {

@@ -6,19 +6,19 @@ import { checkFunction, checkOptions, wholeNumber } from '../../base/settings.js
 import type { RedisAddress } from '../../storage/redis/address.js';
 import type { Sink, SinkBatch } from '../../streams/sink.js';
 import { RedisEndpoint, untilAborted } from '../redis-connection.js';
-import { Lane, type Parts } from './lane.js';
+import { type EntryParts, StreamLaneWriter } from './lane.js';
 
-/** Settings of `redisStreamSink`. */
+/** Options of `redisStreamSink`. */
 export interface RedisStreamSinkOptions<T> {
   /** The address of the Redis that holds the stream. */
   redis: RedisAddress;
-  /** Gives the fields of a record's entry. By default they are the record's own properties. */
+  /** Returns the fields of a record's entry. By default they are the record's own properties. */
   encode?: (record: T) => object;
   /** Trims the stream to about this many entries, whether they have been read or not. By default it only grows. */
   maxLength?: number;
 }
 
-// A script cannot pass 8,000 arguments to a command.
+// Lua's `unpack` cannot pass 8,000 arguments to a command, and each field takes two.
 const MAX_FIELDS = 3000;
 
 /**
@@ -36,9 +36,9 @@ export function redisStreamSink<T>(stream: string, options: RedisStreamSinkOptio
   const maxLength =
     options.maxLength === undefined ? '' : wholeNumber(options.maxLength, `The maxLength option of ${what}`, 1);
 
-  async function* entriesOf(batch: SinkBatch<T>): AsyncGenerator<Parts[]> {
+  async function* entriesOf(batch: SinkBatch<T>): AsyncGenerator<EntryParts[]> {
     for await (const { records } of batch.chunks) {
-      const entries: Parts[] = [];
+      const entries: EntryParts[] = [];
       for (const record of records) {
         try {
           entries.push(partsOf(encode(record)));
@@ -54,11 +54,11 @@ export function redisStreamSink<T>(stream: string, options: RedisStreamSinkOptio
     check: ({ signal }) => endpoint.check(signal, (redis) => redis.xlen(stream)),
     open: (context) =>
       endpoint.open(context.signal, async (redis) => {
-        const lane = new Lane(redis, stream, context, maxLength);
+        const lane = new StreamLaneWriter(redis, stream, context, maxLength);
         return {
           position: await lane.open(),
           write: (batch) =>
-            endpoint.explaining(() =>
+            endpoint.withExplainedErrors(() =>
               untilAborted(redis, context.signal, () => lane.write(entriesOf(batch), batch.position)),
             ),
           close: async () => redis.disconnect(),
@@ -67,9 +67,9 @@ export function redisStreamSink<T>(stream: string, options: RedisStreamSinkOptio
   };
 }
 
-function partsOf(fields: unknown): Parts {
+function partsOf(fields: unknown): EntryParts {
   const isObject = Object.prototype.toString.call(fields) === '[object Object]';
-  const parts: Parts = [];
+  const parts: EntryParts = [];
   for (const [name, value] of isObject ? Object.entries(fields as object) : []) {
     if (value !== undefined) parts.push(name, partOf(value));
   }

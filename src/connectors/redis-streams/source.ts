@@ -1,3 +1,18 @@
+/*
+ * The connectors/redis-streams folder reads and writes a user's Redis Streams, exactly once and without consumer
+ * groups.
+ *
+ * The source (this file) reads each stream as one split, in pages (entries.ts). Its position (position.ts) is the last
+ * id read and a count of entries, which is compared with the stream's `entries-added` to detect data loss. The sink
+ * (sink.ts) turns records into fields and hands them to its lane's writer (lane-writer.ts).
+ *
+ * Invariants:
+ * - The source writes nothing to Redis.
+ * - One script reads both the entries and the stream's counters, so trimming cannot fall between the two.
+ * - The sink commits a batch and its position in one script, which only the lane's newest writer can run.
+ * - A script reads or adds only about 1,000 entries, so a large batch does not block Redis.
+ */
+
 import { isUtf8 } from 'node:buffer';
 import { types } from 'node:util';
 import { isThenable } from '../../base/async/when-known.js';
@@ -18,21 +33,28 @@ export interface RedisStreamEntry {
   stream: string;
   /** The entry's id, such as `1700000000000-0`. */
   id: string;
-  /** The first part of the id. Where Redis chose the id, this is when it did so, in epoch milliseconds. */
+  /** The first part of the id. If Redis generated the id, this is when the entry was added, in epoch milliseconds. */
   timestamp: number;
-  /** Its fields, as UTF-8 text. Of a name that repeats, the last value. */
+  /** The entry's fields, as UTF-8 text. A repeated name has its last value. */
   fields: Record<string, string>;
 }
 
-/** Settings of `redisStreamSource`. */
+/** Options of `redisStreamSource`. */
 export interface RedisStreamSourceOptions<T = RedisStreamEntry> {
   /** The address of the Redis that holds the streams. */
   redis: RedisAddress;
-  /** Where to begin when the job has no position yet: at either end, at a time, or after an id. The default is `'earliest'`. */
+  /**
+   * Where to begin when the job has no position yet: at either end, at a time, or after an id. The default is
+   * `'earliest'`.
+   */
   start?: 'earliest' | 'latest' | Date | { after: string };
-  /** `'latest'` makes the source bounded: it ends with the entry that was the newest when it first opened the stream. */
+  /**
+   * `'latest'` makes the source bounded: it ends with the entry that was the newest when the stream was first opened.
+   */
   end?: 'latest';
-  /** Makes a record of an entry. `bytes` holds the same fields undecoded. If it throws, the entry is a dead letter. */
+  /**
+   * Turns an entry into a record. `bytes` holds the same fields undecoded. If it throws, the entry is a dead letter.
+   */
   decode?: (entry: RedisStreamEntry, bytes: Record<string, Uint8Array>) => T | Promise<T>;
   /** What to do when entries are gone before the job has read them. The default is `'stop'`. */
   onDataLoss?: 'stop' | 'continue';
@@ -52,7 +74,8 @@ export function redisStreamSource<T>(
 ): Source<T>;
 /**
  * Reads the entries of Redis Streams that any client writes, each stream as one split. Every entry counts exactly once,
- * provided that it stays in its stream until a checkpoint covers it. The source writes nothing and uses no consumer group.
+ * provided that it stays in its stream until a checkpoint covers it. The source writes nothing and uses no consumer
+ * group.
  */
 export function redisStreamSource(
   streams: string | readonly string[],
@@ -85,7 +108,7 @@ export function redisStreamSource<T>(
       await endpoint.check(signal, async (redis) => {
         for (const name of names) {
           await viewOf(redis, name);
-          // A stream that is to be followed may come later. One that is to be read to its end is misspelt.
+          // An unbounded source waits for a missing stream. For a bounded source, the name is probably misspelt.
           if (bounded && !(await redis.exists(name))) throw new SetupError(`${what} found no stream ${show(name)}.`);
         }
       });
@@ -99,7 +122,7 @@ export function redisStreamSource<T>(
         const position = stored ? { ...stored, end } : startAfter(view, after, end);
         return new StreamReader(endpoint, redis, stream, position, options, context);
       }),
-    // The list is the code's own, so a stream that it leaves out has been dropped from the code.
+    // The list of streams is fixed in the job's code, so an unlisted stream has been removed from the code.
     unlisted: async () => 'excluded',
     async checkFinished(stream, _, { id }) {
       if (bounded) return;
@@ -111,7 +134,7 @@ export function redisStreamSource<T>(
   return source;
 }
 
-/** The id to read after, or undefined for the newest. */
+/** The id to read after, or undefined for `'latest'`. */
 function startId(start: NonNullable<RedisStreamSourceOptions['start']>, what: string): string | undefined {
   if (start === 'latest') return undefined;
   if (start === 'earliest') return NO_ENTRY;
@@ -140,10 +163,13 @@ class StreamReader<T> implements SplitReader<T, StreamPosition> {
   ) {}
 
   read(): Promise<SourceBatch<T, StreamPosition> | undefined> {
-    return this.endpoint.explaining(() => untilAborted(this.redis, this.context.signal, () => this.next()));
+    return this.endpoint.withExplainedErrors(() => untilAborted(this.redis, this.context.signal, () => this.next()));
   }
 
-  /** Ids have gaps, so only the count of entries ever added can tell, and it says nothing about an earlier end. */
+  /**
+   * Ids have gaps, so the lag comes from `entries-added`. It is unknown while `seen` is, and for a bounded split whose
+   * stream has grown past its end.
+   */
   async lag(): Promise<SplitLag | undefined> {
     const { added, last } = await viewOf(this.redis, this.stream);
     const { seen, end } = this.position;
@@ -159,7 +185,8 @@ class StreamReader<T> implements SplitReader<T, StreamPosition> {
     const { after, end } = this.position;
     const isFirst = !this.started;
     this.started = true;
-    // The first batch comes at once, so that 'latest' is stored and means the same after a crash.
+    // The first read always returns a batch, without blocking, so that the id chosen for 'latest' is committed and
+    // survives a crash.
     if (end !== null && compareIds(after, end) >= 0) {
       return isFirst ? { records: [], position: this.position } : undefined;
     }
@@ -192,7 +219,7 @@ class StreamReader<T> implements SplitReader<T, StreamPosition> {
         const entry = { stream, id, timestamp: Number.parseInt(id, 10), fields: fieldsOf(raw, String) };
         if (decode) {
           enterUserCode(id);
-          // Copies, since the parts of a reply share one allocation.
+          // The values are copied, since the parts of a Redis reply share one buffer.
           const record = decode(
             entry,
             fieldsOf(raw, (value) => Buffer.from(value)),
@@ -217,7 +244,9 @@ function fieldsOf<V>(raw: Buffer[], convert: (value: Buffer) => V): Record<strin
   return Object.fromEntries(pairs);
 }
 
-/** The fields as a JSON list of names and values in turn, in which a part that is not text is `{ base64 }`. */
+/**
+ * Serializes fields for a dead letter: a JSON list of alternating names and values, with `{ base64 }` for binary ones.
+ */
 function rawOf(raw: Buffer[]): string {
   const parts = raw.map((part) => {
     const kept = part.subarray(0, MAX_MESSAGE_BYTES);

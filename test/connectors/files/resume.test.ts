@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { type Bookmark, FileCursor } from '../../../src/connectors/files/read/file-cursor.js';
+import { FileCursor, type ResumePoint } from '../../../src/connectors/files/read/file-cursor.js';
 import type { StoredFile } from '../../../src/connectors/files/read/stored-file.js';
 import { type FileSourceOptions, readSettings } from '../../../src/connectors/files/source-options.js';
 import { contextWith } from './drive.js';
@@ -17,24 +17,24 @@ function fileOf(bytes: Buffer): StoredFile {
   };
 }
 
-/** Reads a file that has grown to each of `sizes` in turn, each time from the last bookmark. */
+/** Reads a file that has grown to each of `sizes` in turn, each time from the last resume point. */
 async function readInSteps(split: string, bytes: Buffer, sizes: number[], options: FileSourceOptions) {
-  const reading = { split, settings: readSettings(options), context: contextWith() };
+  const readContext = { split, settings: readSettings(options), context: contextWith() };
   const found = { records: [] as unknown[], places: [] as string[], rejected: [] as string[] };
-  let bookmark: Bookmark | undefined;
-  const steps = [...sizes.map((size) => size % (bytes.length + 1)).sort((a, b) => a - b), Infinity];
-  for (const size of steps) {
+  let resumePoint: ResumePoint | undefined;
+  const sortedSizes = [...sizes.map((size) => size % (bytes.length + 1)).sort((a, b) => a - b), Infinity];
+  for (const size of sortedSizes) {
     const file = fileOf(bytes.subarray(0, size));
-    const cursor = (await (bookmark
-      ? FileCursor.at(file, bookmark, reading, true)
-      : FileCursor.atStart(file, reading, true)))!;
+    const cursor = (await (resumePoint
+      ? FileCursor.at(file, resumePoint, readContext, true)
+      : FileCursor.atStart(file, readContext, true)))!;
     while (!cursor.drained) {
       const { records, rejected, placeOf } = (await cursor.read(size === Infinity)).at(undefined);
       found.records.push(...records);
       found.places.push(...records.map((_, index) => placeOf!(index)));
       found.rejected.push(...rejected!.map(({ place }) => place));
     }
-    if (cursor.offset > 0) bookmark = structuredClone(cursor.bookmark);
+    if (cursor.offset > 0) resumePoint = structuredClone(cursor.resumePoint);
   }
   return found;
 }

@@ -6,12 +6,12 @@ import { SetupError } from '../../../src/base/errors.js';
 import { Connection } from '../../../src/connectors/kafka/kafkajs/connection.js';
 import { until } from '../../support/until.js';
 import { useKafka } from './support/brokers.js';
-import { contextOf, failureOf, openWriter, range, Tap, write } from './support/drive.js';
+import { contextOf, failureOf, openWriter, range, SplitDriver, write } from './support/drive.js';
 import { kcat } from './support/kcat.js';
 
 const kafka = useKafka();
 const source = (topics: string, options = {}) => kafkaSource<number>({ brokers: kafka.brokers, topics, ...options });
-const valuesOf = ({ records }: Tap<{ value: number | null }>) => records.map(({ value }) => value);
+const valuesOf = ({ records }: SplitDriver<{ value: number | null }>) => records.map(({ value }) => value);
 const send = (topic: string, values: number[], padding = 0) =>
   kcat(kafka.brokers, ['-P', '-t', topic], values.map((value) => `${value}${' '.repeat(padding)}\n`).join(''));
 
@@ -25,9 +25,9 @@ describe('a log that has a new leader', () => {
       await send(topic, range(4));
       kept.set(topic, (await stat(node.firstSegment(topic))).size);
       await send(topic, range(6, 4));
-      const tap = await (await Tap.open(source(topic), `${topic}:0`)).take(10);
-      positions.set(topic, tap.position);
-      await tap.reader.close();
+      const driver = await (await SplitDriver.open(source(topic), `${topic}:0`)).take(10);
+      positions.set(topic, driver.position);
+      await driver.reader.close();
     }
     // A power cut takes what was not flushed, just as an unclean election takes what was not replicated.
     await node.stop();
@@ -38,18 +38,18 @@ describe('a log that has a new leader', () => {
     await send(regrown, range(8, 100));
     await send(short, range(2, 100));
     const resume = (topic: string, options = {}, context = contextOf()) =>
-      Tap.open(source(topic, options), `${topic}:0`, positions.get(topic), context);
+      SplitDriver.open(source(topic, options), `${topic}:0`, positions.get(topic), context);
 
     expect(valuesOf(await (await resume(whole)).take(2))).toEqual([100, 101]);
-    const fromTheStart = await Tap.open(source(whole), `${whole}:0`);
+    const fromTheStart = await SplitDriver.open(source(whole), `${whole}:0`);
     expect(valuesOf(await fromTheStart.take(12))).toEqual([...range(10), 100, 101]);
     for (const topic of [regrown, short]) {
       const error = await failureOf((await resume(topic)).take(1));
       expect(error).toBeInstanceOf(SetupError);
       expect(error.message).toMatch(/lost offsets 4 to 9, which the job had read/);
       const context = contextOf();
-      const tap = await (await resume(topic, { onDataLoss: 'continue' }, context)).take(2);
-      expect([valuesOf(tap).slice(0, 2), context.warnings.length]).toEqual([[100, 101], 1]);
+      const driver = await (await resume(topic, { onDataLoss: 'continue' }, context)).take(2);
+      expect([valuesOf(driver).slice(0, 2), context.warnings.length]).toEqual([[100, 101], 1]);
     }
   });
 });
@@ -59,9 +59,9 @@ test('a topic that is made again while its reader is held back is not taken for 
   const PADDING = 100_000;
   await send(topic, range(40), PADDING);
   const context = contextOf();
-  const strict = await (await Tap.open(source(topic), `${topic}:0`)).take(1);
+  const strict = await (await SplitDriver.open(source(topic), `${topic}:0`)).take(1);
   const lenient = await (
-    await Tap.open(source(topic, { onDataLoss: 'continue' }), `${topic}:0`, undefined, context)
+    await SplitDriver.open(source(topic, { onDataLoss: 'continue' }), `${topic}:0`, undefined, context)
   ).take(1);
   await kafka.java.call('deleteTopic', { topic });
   await kafka.java.topic(1, {}, topic);

@@ -77,7 +77,7 @@ test('Kafka to sessions to Kafka gives exactly the batch answer through every ki
     );
   let sent = 0;
   /** Writes a twentieth of the input, in pieces, so that a fault meets records on their way. */
-  async function feed(): Promise<void> {
+  async function produceInput(): Promise<void> {
     for (const _ of range(10)) {
       sent += RECORDS / 200;
       await send(clicks.slice(sent - RECORDS / 200, sent));
@@ -90,7 +90,7 @@ test('Kafka to sessions to Kafka gives exactly the batch answer through every ki
   }
   async function outputGoesOn(): Promise<void> {
     const [before] = await waitFor(async () => [await transactions()], 'the groups');
-    await feed();
+    await produceInput();
     await waitFor(async () => (await transactions()) > before! && (await checkpointedAll()), 'the job to go on');
   }
   async function checkpointedAll(): Promise<boolean> {
@@ -99,7 +99,7 @@ test('Kafka to sessions to Kafka gives exactly the batch answer through every ki
   }
   async function freeze(moment: string): Promise<WorkerProcess> {
     writeFileSync(join(faults, moment), '');
-    await feed();
+    await produceInput();
     const hit = await waitFor(() => readdirSync(faults).find((name) => name.startsWith('hit')), moment);
     rmSync(join(faults, hit));
     return fleet.workers.find(({ child }) => hit.endsWith(` ${child.pid}`))!;
@@ -108,7 +108,7 @@ test('Kafka to sessions to Kafka gives exactly the batch answer through every ki
   await fleet.add(3);
   await outputGoesOn();
 
-  await feed();
+  await produceInput();
   await fleet.replace();
   await outputGoesOn();
 
@@ -124,7 +124,7 @@ test('Kafka to sessions to Kafka gives exactly the batch answer through every ki
 
   const leaders = async (topic: string) => (await java.layout(topic)).map(({ leader }) => leader);
   const victim = nodes[(await leaders(output))[0]! - 1]!;
-  await Promise.all([feed(), victim.stop('SIGKILL')]);
+  await Promise.all([produceInput(), victim.stop('SIGKILL')]);
   await victim.start();
   await outputGoesOn();
 
@@ -133,7 +133,7 @@ test('Kafka to sessions to Kafka gives exactly the batch answer through every ki
     for (const [partition, leader] of (await leaders(topic)).entries())
       await java.lead(topic, partition, (leader % 3) + 1);
   });
-  await Promise.all([feed(), ...moves]);
+  await Promise.all([produceInput(), ...moves]);
   await outputGoesOn();
 
   // Kafka then holds output that the newest checkpoint still counts as undelivered.
@@ -142,7 +142,7 @@ test('Kafka to sessions to Kafka gives exactly the batch answer through every ki
   witness.resume();
   await outputGoesOn();
 
-  await Promise.all([feed(), redis.restart({ data: 'empty' })]);
+  await Promise.all([produceInput(), redis.restart({ data: 'empty' })]);
   await outputGoesOn();
   expect(sent).toBe(RECORDS);
   // Far later than all the rest, so that every other session closes.

@@ -61,7 +61,7 @@ function readersOf({ partitions, batch, repeats, isInTime = () => true }: Topic)
   const cluster = {
     leaderOf: async () => ({ host: 'b', port: 1 }),
     channel: () => channel,
-    forget() {},
+    invalidateMetadata() {},
   } as unknown as Cluster;
   const settings = sourceSettings({ brokers: 'b:1', topics: 't', format: 'bytes', end: 'latest' });
   const parts = {

@@ -8,7 +8,7 @@ import { describe, expect, onTestFinished, test } from 'vitest';
 import { until } from '../../support/until.js';
 import { abortedInput } from './support/aborted-input.js';
 import { useKafka } from './support/brokers.js';
-import { failureOf, openWriter, range, Tap, write } from './support/drive.js';
+import { failureOf, openWriter, range, SplitDriver, write } from './support/drive.js';
 
 const kafka = useKafka({ nodes: 2, config: { 'group.min.session.timeout.ms': 1000 } });
 const client = () => new kafkajs.Kafka({ brokers: kafka.brokers.split(','), logLevel: kafkajs.logLevel.NOTHING });
@@ -187,14 +187,14 @@ describe("kafkajs's producer", () => {
 
 test("an idle connection of kafkajs's sets timers without end, and a reader's does not", async () => {
   const topic = await kafka.java.topic();
-  const tap = await Tap.open(kafkaSource({ brokers: kafka.brokers, topics: topic }), `${topic}:0`);
+  const driver = await SplitDriver.open(kafkaSource({ brokers: kafka.brokers, topics: topic }), `${topic}:0`);
   async function queueTimersDuringAPoll(): Promise<number> {
     let timers = 0;
     const init = (_id: number, type: string): void => {
       if (type === 'Timeout' && new Error().stack!.includes('scheduleCheckPendingRequests')) timers++;
     };
     const hook = createHook({ init }).enable();
-    for (const _ of range(4)) await tap.read();
+    for (const _ of range(4)) await driver.read();
     hook.disable();
     return timers;
   }

@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { type AddressInfo, createServer } from 'node:net';
 import { expect, onTestFinished, test } from 'vitest';
 import { isSetupError } from '../../../src/base/errors.js';
-import { isPassing } from '../../../src/connectors/kafka/client/cluster.js';
+import { isRetriable } from '../../../src/connectors/kafka/client/cluster.js';
 import type { KafkaSasl } from '../../../src/connectors/kafka/connection-options.js';
 import { Connection } from '../../../src/connectors/kafka/kafkajs/connection.js';
 import { sourceSettings } from '../../../src/connectors/kafka/source-options.js';
@@ -42,10 +42,10 @@ async function brokerFor(sasl: KafkaSasl) {
   const brokers = `127.0.0.1:${(server.address() as AddressInfo).port}`;
   const settings = sourceSettings({ brokers, topics: 't', sasl }).connection;
   const logIn = async (): Promise<string> => {
-    const connection = new Connection(settings.seeds[0]!, settings);
+    const connection = new Connection(settings.bootstrapBrokers[0]!, settings);
     const outcome = await connection.open().then(
       () => 'accepted',
-      (error: Error) => `${isSetupError(error) ? 'final' : isPassing(error) ? 'retried' : 'other'}: ${error.message}`,
+      (error: Error) => `${isSetupError(error) ? 'final' : isRetriable(error) ? 'retried' : 'other'}: ${error.message}`,
     );
     connection.close();
     return outcome.replace(`The Kafka broker ${brokers} `, '');

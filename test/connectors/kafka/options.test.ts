@@ -27,7 +27,7 @@ test.for<[object, RegExp]>([
   [{ sasl: { mechanism: 'gssapi' } }, /must be one of 'plain'/],
   [{ sasl: { mechanism: 'plain', password: 'hunter2' } }, /needs a username/],
   [{ sasl: { mechanism: 'oauthbearer' } }, /needs a token/],
-])('both connectors judge the connection options %j', ([options, expected]) => {
+])('both connectors validate the connection options %j', ([options, expected]) => {
   for (const message of [
     messageFor(() => kafkaSource({ brokers, topics: 't', ...options })),
     messageFor(() => kafkaSink({ brokers, topic: 't', ...options })),

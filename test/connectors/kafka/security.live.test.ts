@@ -9,7 +9,7 @@ import { startProxy } from '../../support/proxy.js';
 import { scratch } from '../../support/scratch.js';
 import { until } from '../../support/until.js';
 import { useKafka } from './support/brokers.js';
-import { contextOf, failureOf, openWriter, readAll, Tap, write } from './support/drive.js';
+import { contextOf, failureOf, openWriter, readAll, SplitDriver, write } from './support/drive.js';
 
 const PASSWORD = 'pässword-1';
 const pem = { cert: '', key: '' };
@@ -71,11 +71,11 @@ const GOOD: Record<string, () => KafkaConnectionOptions> = {
 async function copyThrough(connection: KafkaConnectionOptions, from: string, to: string, context = contextOf()) {
   await kafka.java.send(from, [{ value: '"secret"' }]);
   const source = kafkaSource({ ...connection, topics: from, end: 'latest' });
-  const tap = await (await Tap.open(source, (await source.splits(context))[0]!, undefined, context)).take();
-  await tap.reader.checkpointed!(tap.position);
+  const driver = await (await SplitDriver.open(source, (await source.splits(context))[0]!, undefined, context)).take();
+  await driver.reader.checkpointed!(driver.position);
   const sink = kafkaSink({ ...connection, topic: to });
   await sink.check!(context);
-  await write(await openWriter(sink, context), [tap.records.map(({ value }) => value)]);
+  await write(await openWriter(sink, context), [driver.records.map(({ value }) => value)]);
   expect(await kafka.java.readAtLeast(to, 1)).toMatchObject([{ value: '"secret"' }]);
   expect(context.warnings).toEqual([]);
 }
@@ -136,12 +136,12 @@ test('reading goes on with fresh tokens as sessions expire', async () => {
   let tokens = 0;
   const token = () => tokenFor(600 + tokens++);
   const source = kafkaSource({ ...secure({ mechanism: 'oauthbearer', token }), topics: topic });
-  const tap = await Tap.open(source, `${topic}:0`);
-  await until(async () => (await tap.read()).caughtUp, 'the first poll');
+  const driver = await SplitDriver.open(source, `${topic}:0`);
+  await until(async () => (await driver.read()).caughtUp, 'the first poll');
   const before = tokens;
-  while (tokens < before + 2) await tap.read();
+  while (tokens < before + 2) await driver.read();
   await kafka.java.send(topic, [{ value: '1' }]);
-  expect((await tap.take(1)).records).toMatchObject([{ value: 1 }]);
+  expect((await driver.take(1)).records).toMatchObject([{ value: 1 }]);
 });
 
 test('the ACLs that the manual lists are enough', async () => {
@@ -164,12 +164,12 @@ test("missing rights are clear errors, and only a warning for the source's group
   await kafka.java.call('allow', { user: 'carol', type: 'topic', prefix: topic, operation: 'read' });
   const carol = plain('carol', 'c');
   const context = contextOf();
-  const tap = await until(
-    () => Tap.open(kafkaSource({ ...carol, topics: topic }), `${topic}:0`, undefined, context),
+  const driver = await until(
+    () => SplitDriver.open(kafkaSource({ ...carol, topics: topic }), `${topic}:0`, undefined, context),
     'the ACL',
   );
-  await tap.reader.checkpointed!({ offset: 0 });
-  await tap.reader.checkpointed!({ offset: 0 });
+  await driver.reader.checkpointed!({ offset: 0 });
+  await driver.reader.checkpointed!({ offset: 0 });
   expect(context.warnings).toEqual([expect.stringMatching(/its lag is off.*GROUP_AUTHORIZATION_FAILED/)]);
   expect(String(await failureOf(kafkaSource({ ...carol, topics: hidden }).splits(context)))).toMatch(
     /^SetupError.*TOPIC_AUTHORIZATION_FAILED/,

@@ -6,7 +6,7 @@ import { sourceConformance } from '../../../src/testing/conformance/index.js';
 import { until } from '../../support/until.js';
 import { abortedInput } from './support/aborted-input.js';
 import { useKafka } from './support/brokers.js';
-import { contextOf, failureOf, openWriter, range, readAll, Tap, write } from './support/drive.js';
+import { contextOf, failureOf, openWriter, range, readAll, SplitDriver, write } from './support/drive.js';
 import { kcat } from './support/kcat.js';
 import { registryRecipe } from './support/registry.js';
 
@@ -44,12 +44,12 @@ describe.for([undefined, 'latest'])('conformance with end %s', (end) => {
 test('a partition tells how many records are unread, also while nobody reads it', async () => {
   const topic = await filled(30);
   const unbounded = source(topic);
-  const tap = await Tap.open(unbounded, (await unbounded.splits(contextOf()))[0]!);
-  expect(await tap.reader.lag!()).toEqual({ amount: 30, unit: 'records' });
-  await tap.take(30);
-  expect(await tap.reader.lag!()).toEqual({ amount: 0, unit: 'records' });
+  const driver = await SplitDriver.open(unbounded, (await unbounded.splits(contextOf()))[0]!);
+  expect(await driver.reader.lag!()).toEqual({ amount: 30, unit: 'records' });
+  await driver.take(30);
+  expect(await driver.reader.lag!()).toEqual({ amount: 0, unit: 'records' });
   await kafka.java.send(topic, numbered(7));
-  await until(async () => (await tap.reader.lag!())?.amount === 7, 'the lag to show the new records');
+  await until(async () => (await driver.reader.lag!())?.amount === 7, 'the lag to show the new records');
 });
 
 describe('records', () => {
@@ -191,8 +191,10 @@ describe('records', () => {
       const seen = await kafka.java.read(topic);
       return seen[3]!.offset >= 99;
     }, 'compaction');
-    const tap = await (await Tap.open(source(topic, { end: 'latest' }), `${topic}:0`, { offset: 50 })).take();
-    expect(left && tap.records[0]!.offset).toBeGreaterThanOrEqual(99);
+    const driver = await (
+      await SplitDriver.open(source(topic, { end: 'latest' }), `${topic}:0`, { offset: 50 })
+    ).take();
+    expect(left && driver.records[0]!.offset).toBeGreaterThanOrEqual(99);
     expect(valuesOf(await readAll(source(topic, { end: 'latest' }))).slice(0, 3)).toEqual([0, 1, 2]);
   });
 });
@@ -200,12 +202,14 @@ describe('records', () => {
 describe('transactions', () => {
   test('no aborted record is read, from whatever offset reading starts', async () => {
     for (const { topic, committed } of Object.values(await abortedInput(kafka.java))) {
-      const judged = await kafka.java.read(topic);
-      expect(judged.map(({ value }) => value)).toEqual(committed);
-      for (const offset of range(judged.at(-1)!.offset + 2)) {
-        const tap = await Tap.open(source(topic, { end: 'latest', format: 'text' }), `${topic}:0`, { offset });
-        expect(valuesOf(await tap.take())).toEqual(
-          judged.filter((seen) => seen.offset >= offset).map(({ value }) => value),
+      const javaRecords = await kafka.java.read(topic);
+      expect(javaRecords.map(({ value }) => value)).toEqual(committed);
+      for (const offset of range(javaRecords.at(-1)!.offset + 2)) {
+        const driver = await SplitDriver.open(source(topic, { end: 'latest', format: 'text' }), `${topic}:0`, {
+          offset,
+        });
+        expect(valuesOf(await driver.take())).toEqual(
+          javaRecords.filter((seen) => seen.offset >= offset).map(({ value }) => value),
         );
       }
     }
@@ -228,10 +232,10 @@ describe('transactions', () => {
         }
       }),
     );
-    const judged = await kafka.java.readAtLeast(topic, 720);
+    const javaRecords = await kafka.java.readAtLeast(topic, 720);
     const { records } = await readAll(source(topic, { end: 'latest', format: 'text' }));
     expect(records).toHaveLength(720);
-    expect(records.map(({ offset }) => offset)).toEqual(judged.map(({ offset }) => offset));
+    expect(records.map(({ offset }) => offset)).toEqual(javaRecords.map(({ offset }) => offset));
   });
 
   test('an open transaction keeps a split from being caught up or ending, and markers move its position', async () => {
@@ -240,12 +244,12 @@ describe('transactions', () => {
     await producer.begin();
     await producer.send(topic, numbered(1));
     await kafka.java.send(topic, numbered(1, 1));
-    const tap = await Tap.open(source(topic, { end: 'latest' }), `${topic}:0`);
-    const endless = await Tap.open(source(topic), `${topic}:0`);
-    for (const _ of range(3)) await Promise.all([tap.read(), endless.read()]);
-    expect([tap.records, tap.ended, endless.caughtUp]).toEqual([[], false, false]);
+    const driver = await SplitDriver.open(source(topic, { end: 'latest' }), `${topic}:0`);
+    const endless = await SplitDriver.open(source(topic), `${topic}:0`);
+    for (const _ of range(3)) await Promise.all([driver.read(), endless.read()]);
+    expect([driver.records, driver.ended, endless.caughtUp]).toEqual([[], false, false]);
     await producer.abort();
-    expect(valuesOf(await tap.take())).toEqual([1]);
+    expect(valuesOf(await driver.take())).toEqual([1]);
     await until(async () => (await endless.read()).caughtUp, 'the split to catch up');
     expect(endless.position).toMatchObject({ offset: 3 });
   });
@@ -255,11 +259,11 @@ describe('start and end', () => {
   test("'latest' is pinned by a first batch, at the start and at the end", async () => {
     const topic = await filled(3);
     const split = `${topic}:0`;
-    const starting = await (await Tap.open(source(topic, { start: 'latest' }), split)).read();
-    const ending = await (await Tap.open(source(topic, { end: 'latest' }), split)).read();
+    const starting = await (await SplitDriver.open(source(topic, { start: 'latest' }), split)).read();
+    const ending = await (await SplitDriver.open(source(topic, { end: 'latest' }), split)).read();
     await kafka.java.send(topic, numbered(2, 3));
-    const started = await Tap.open(source(topic, { start: 'latest' }), split, starting.position);
-    const ended = await Tap.open(source(topic, { end: 'latest' }), split, ending.position);
+    const started = await SplitDriver.open(source(topic, { start: 'latest' }), split, starting.position);
+    const ended = await SplitDriver.open(source(topic, { end: 'latest' }), split, ending.position);
     expect(valuesOf(await started.take(2))).toEqual([3, 4]);
     expect(valuesOf(await ended.take())).toEqual([0, 1, 2]);
   });
@@ -292,8 +296,8 @@ describe('start and end', () => {
   test('an end in the future is waited for', async () => {
     const topic = await filled(1);
     const end = Date.now() + 3000;
-    const tap = await (await Tap.open(source(topic, { end }), `${topic}:0`)).take();
-    expect(valuesOf(tap)).toEqual([0]);
+    const driver = await (await SplitDriver.open(source(topic, { end }), `${topic}:0`)).take();
+    expect(valuesOf(driver)).toEqual([0]);
     expect(Date.now()).toBeGreaterThanOrEqual(end);
   });
 });
@@ -310,8 +314,8 @@ describe('splits', () => {
     await kafka.java.call('growTopic', { topic: a, partitions: 2 });
     await kafka.java.send(a, [{ partition: 1, value: '7' }]);
     expect(await growing.splits(context)).toEqual([`${a}:0`, `${a}:1`, `${b}:0`]);
-    const tap = await Tap.open(growing, `${a}:1`, undefined, contextOf({ discovered: true }));
-    expect(valuesOf(await tap.take(1))).toEqual([7]);
+    const driver = await SplitDriver.open(growing, `${a}:1`, undefined, contextOf({ discovered: true }));
+    expect(valuesOf(await driver.take(1))).toEqual([7]);
   });
 
   test('many quiet partitions share their connections, and each says that it has caught up', async () => {
@@ -319,22 +323,26 @@ describe('splits', () => {
     const sockets = () => process.getActiveResourcesInfo().filter((kind) => kind === 'TCPSocketWrap').length;
     const before = sockets();
     const shared = source(topic);
-    const taps = await Promise.all(range(40).map((partition) => Tap.open(shared, `${topic}:${partition}`)));
-    await Promise.all(taps.map((tap) => until(async () => (await tap.read()).caughtUp, 'each split to catch up')));
+    const drivers = await Promise.all(range(40).map((partition) => SplitDriver.open(shared, `${topic}:${partition}`)));
+    await Promise.all(
+      drivers.map((driver) => until(async () => (await driver.read()).caughtUp, 'each split to catch up')),
+    );
     expect(sockets() - before).toBeLessThanOrEqual(3);
     await kafka.java.send(
       topic,
       range(40).map((n) => ({ partition: n, value: String(n).padEnd(900_000) })),
     );
-    expect((await Promise.all(taps.map((tap) => tap.take(1)))).flatMap(valuesOf)).toEqual(range(40));
-    await Promise.all(taps.map((tap) => tap.reader.close()));
+    expect((await Promise.all(drivers.map((driver) => driver.take(1)))).flatMap(valuesOf)).toEqual(range(40));
+    await Promise.all(drivers.map((driver) => driver.reader.close()));
     await until(() => sockets() <= before, 'the connections to close');
   });
 
   test('a topic that the job has read and no longer names goes on, with a warning', async () => {
     const [before, now] = [await filled(2), await filled(1)];
     const context = contextOf();
-    expect(valuesOf(await (await Tap.open(source(now), `${before}:0`, { offset: 1 }, context)).take(1))).toEqual([1]);
+    expect(
+      valuesOf(await (await SplitDriver.open(source(now), `${before}:0`, { offset: 1 }, context)).take(1)),
+    ).toEqual([1]);
     expect(context.warnings).toEqual([expect.stringMatching(/no longer among its topics/)]);
   });
 
@@ -354,11 +362,13 @@ describe('the consumer group', () => {
       ['1', null, '2'].map((value) => ({ key: 'k', value })),
     );
     const context = contextOf();
-    const tap = await (await Tap.open(source(topic, { end: 'latest' }), `${topic}:0`, undefined, context)).take();
-    expect(valuesOf(tap)).toEqual([1, null, 2]);
+    const driver = await (
+      await SplitDriver.open(source(topic, { end: 'latest' }), `${topic}:0`, undefined, context)
+    ).take();
+    expect(valuesOf(driver)).toEqual([1, null, 2]);
     const group = `keyloom.${context.job}.io`;
     expect(await kafka.java.offsets(group)).toEqual({});
-    await tap.reader.checkpointed!(tap.position);
+    await driver.reader.checkpointed!(driver.position);
     expect(await kafka.java.offsets(group)).toEqual({ [`${topic}:0`]: 3 });
   });
 });
@@ -391,22 +401,24 @@ describe('offsets that are gone', () => {
 
   test.for(Object.entries(losses))('%s stop the job, unless it is told to go on', async ([, loss]) => {
     const topic = await deletable(10);
-    const { position } = await (await Tap.open(source(topic), `${topic}:0`)).read();
+    const { position } = await (await SplitDriver.open(source(topic), `${topic}:0`)).read();
     const saved = { ...(position as object), offset: loss.position };
     await loss.lose(topic);
-    const error = await failureOf(Tap.open(source(topic), `${topic}:0`, saved).then((tap) => tap.take(1)));
+    const error = await failureOf(
+      SplitDriver.open(source(topic), `${topic}:0`, saved).then((driver) => driver.take(1)),
+    );
     expect(error).toBeInstanceOf(SetupError);
     expect(error.message).toMatch(loss.message);
     const context = contextOf();
-    const tap = await Tap.open(source(topic, { onDataLoss: 'continue' }), `${topic}:0`, saved, context);
-    expect(valuesOf(await tap.take(1))[0]).toBe(loss.next);
+    const driver = await SplitDriver.open(source(topic, { onDataLoss: 'continue' }), `${topic}:0`, saved, context);
+    expect(valuesOf(await driver.take(1))[0]).toBe(loss.next);
     expect(context.warnings).toHaveLength(1);
   });
 
   test('a topic that is deleted stops the job, or else is idle until it is back', async () => {
     const topic = await deletable(2);
-    const strict = await (await Tap.open(source(topic), `${topic}:0`)).take(2);
-    const lenient = await Tap.open(source(topic, { onDataLoss: 'continue', discoverEvery: 100 }), `${topic}:0`);
+    const strict = await (await SplitDriver.open(source(topic), `${topic}:0`)).take(2);
+    const lenient = await SplitDriver.open(source(topic, { onDataLoss: 'continue', discoverEvery: 100 }), `${topic}:0`);
     await lenient.take(2);
     await kafka.java.call('deleteTopic', { topic });
     const [error] = await Promise.all([
@@ -422,16 +434,16 @@ describe('offsets that are gone', () => {
 
   test('an offset beyond the end of the log stops the job', async () => {
     const topic = await filled(2);
-    const error = await failureOf((await Tap.open(source(topic), `${topic}:0`, { offset: 9 })).take(1));
+    const error = await failureOf((await SplitDriver.open(source(topic), `${topic}:0`, { offset: 9 })).take(1));
     expect(error).toBeInstanceOf(SetupError);
     expect(error.message).toMatch(/needs offset 9.*ends at offset 2/);
   });
 
   test("'earliest' loses nothing when retention strikes before the first fetch", async () => {
     const topic = await filled(10);
-    const tap = await Tap.open(source(topic, { end: 'latest' }), `${topic}:0`);
+    const driver = await SplitDriver.open(source(topic, { end: 'latest' }), `${topic}:0`);
     await kafka.java.call('deleteBefore', { topic, offset: 8 });
-    expect(valuesOf(await tap.take())).toEqual([8, 9]);
+    expect(valuesOf(await driver.take())).toEqual([8, 9]);
   });
 });
 
@@ -440,21 +452,21 @@ describe('connections', () => {
 
   test('dropped connections lose and repeat nothing', async () => {
     const topic = await kafka.java.topic();
-    const tap = await Tap.open(proxied(topic), `${topic}:0`);
+    const driver = await SplitDriver.open(proxied(topic), `${topic}:0`);
     for (const round of range(5)) {
       await kafka.java.send(topic, numbered(1000, round * 1000));
       kafka.proxy.cut();
-      await tap.take(round * 1000 + 1);
+      await driver.take(round * 1000 + 1);
     }
-    expect(valuesOf(await tap.take(5000))).toEqual(range(5000));
+    expect(valuesOf(await driver.take(5000))).toEqual(range(5000));
   });
 
   test('a cluster that is down is an error to wait on', async () => {
     const topic = await filled(1);
     const flaky = proxied(topic);
-    const tap = await (await Tap.open(flaky, `${topic}:0`)).take(1);
+    const driver = await (await SplitDriver.open(flaky, `${topic}:0`)).take(1);
     kafka.proxy.refuse();
-    const errors = [await failureOf(tap.take(2)), await failureOf(flaky.splits(contextOf()))];
+    const errors = [await failureOf(driver.take(2)), await failureOf(flaky.splits(contextOf()))];
     kafka.proxy.resume();
     for (const error of errors) {
       expect(error).not.toBeInstanceOf(SetupError);

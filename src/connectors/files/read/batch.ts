@@ -4,7 +4,7 @@ import type { RejectedInput, SourceBatch } from '../../../streams/source.js';
 
 const MAX_ENTRIES = 4096;
 
-/** What one read has decoded so far. */
+/** The records and the rejected input that one read has decoded so far. */
 export class Batch<T> {
   readonly records: T[] = [];
   readonly rejected: RejectedInput[] = [];
@@ -20,7 +20,7 @@ export class Batch<T> {
     return this.size >= MAX_ENTRIES;
   }
 
-  /** The first piece of input that an option would have made readable. */
+  /** The first input that was rejected as ambiguous, which an option such as `decimal` would have made readable. */
   get ambiguity(): RejectedInput | undefined {
     return this.rejected.find(({ error }) => safeError(error) instanceof AmbiguityError);
   }

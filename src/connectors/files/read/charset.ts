@@ -1,16 +1,19 @@
 import { isUtf8 } from 'node:buffer';
 import { TextDecoder } from 'node:util';
 
-// Patterns over bytes, each read as the character of the same number.
+// These patterns match bytes that are read as Latin-1. The first matches the bytes that Windows-1252 does not assign.
 const UNASSIGNED = /[\x81\x8d\x8f\x90\x9d]/;
-/** Western words have an accent here and there; in other scripts every byte of a word is a high one. */
+/** A run of high bytes. Western words have only an occasional one, while words in other scripts consist of them. */
 const OTHER_SCRIPT = /[\x80-\x9f\xa1-\xff]{4}|(?<![A-Za-z])[\xb0-\xff]{3}(?![A-Za-z])/;
 const UTF8_CHARACTER = /[\xc2-\xc5][\x80-\xbf]|\xe2[\x80-\x9f][\x80-\xbf]|[\xe3\xf0][\x80-\xbf]{2}/;
 
-/** Turns the bytes of one record into text, or throws. No character is replaced in silence. */
+/** Decodes the bytes of one record to text, or throws. It never silently substitutes a character. */
 export class Charset {
-  private western: TextDecoder | undefined;
-  /** Whether valid UTF-8 needs no second look. A legacy decoder has put U+FFFD for bytes that it did not know. */
+  private windows1252: TextDecoder | undefined;
+  /**
+   * Whether valid UTF-8 can be accepted as it is. False after transcoding from a legacy encoding, which puts U+FFFD in
+   * place of invalid bytes.
+   */
   readonly trustsUtf8: boolean;
 
   constructor(
@@ -32,8 +35,8 @@ export class Charset {
         "The text is not UTF-8 and does not look like Windows-1252: if it is in one encoding, name that in the encoding option, such as 'windows-1251' or 'shift_jis'.",
       );
     }
-    if (!this.western) this.onFallback();
-    this.western ??= new TextDecoder('windows-1252');
-    return this.western.decode(bytes, { stream: true });
+    if (!this.windows1252) this.onFallback();
+    this.windows1252 ??= new TextDecoder('windows-1252');
+    return this.windows1252.decode(bytes, { stream: true });
   }
 }

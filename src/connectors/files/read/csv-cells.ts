@@ -4,16 +4,16 @@ import { possibleOrders } from '../../../base/time/date-text.js';
 import { type TimestampOptions, toEpochMs } from '../../../base/time/timestamp.js';
 import { unitMismatch } from '../../../base/time/unit-mismatch.js';
 import type { ColumnType, ReadSettings } from '../source-options.js';
-import type { ColumnHabit, TableLayout } from './decoder.js';
+import type { ColumnFormat, TableLayout } from './decoder.js';
 import { type NumberColumn, toNumber } from './number-text.js';
 
-/** Gives the value of a cell, or throws. */
+/** Converts a cell's text to its value, or throws. */
 export type Convert = (cell: string) => unknown;
 
-/** Reports something doubtful in the present row, once a file for each `topic`. */
+/** Logs a warning about the current row, once per file for each `topic`. */
 export type Warn = (topic: string, message: string) => void;
 
-/** `undefined` where the cell's text is its value. */
+/** Creates the converter of a declared column. Returns `undefined` for plain text, which needs none. */
 export function converter(
   name: string,
   type: ColumnType,
@@ -25,15 +25,15 @@ export function converter(
   const absent = layout.directives ? '-' : '';
   if (type === 'text') return undefined;
   if (type === 'text?') return (cell) => (cell === '' || cell === absent ? null : cell);
-  const habit = layout.habits?.find(([column]) => column === name)?.[1] ?? {};
+  const format = layout.habits?.find(([column]) => column === name)?.[1] ?? {};
   let warned = false;
-  const warnOnce = (fault: () => string): void => {
-    if (!warned) warn(`column ${name}`, `The column ${show(name)} ${fault()}`);
+  const warnOnce = (describe: () => string): void => {
+    if (!warned) warn(`column ${name}`, `The column ${show(name)} ${describe()}`);
     warned = true;
   };
   const read = type.startsWith('date')
-    ? dateReader(settings.dates, habit, warnOnce)
-    : numberReader(settings, layout, habit, warnOnce);
+    ? dateReader(settings.dates, format, warnOnce)
+    : numberReader(settings, layout, format, warnOnce);
   return (cell) => {
     const text = cell.trim();
     if (text === '' || text === absent) {
@@ -50,17 +50,17 @@ export function converter(
   };
 }
 
-type WarnOfColumn = (fault: () => string) => void;
+type WarnAboutColumn = (describe: () => string) => void;
 
 function numberReader(
   { decimal }: ReadSettings<unknown>,
   layout: TableLayout,
-  habit: ColumnHabit,
-  warn: WarnOfColumn,
+  format: ColumnFormat,
+  warn: WarnAboutColumn,
 ): Convert {
-  let first = habit.currency;
+  let first = format.currency;
   const column: NumberColumn = {
-    usualMark: habit.decimal,
+    usualMark: format.decimal,
     onCurrency(currency) {
       first ??= currency;
       if (currency === first) return;
@@ -73,13 +73,13 @@ function numberReader(
   return (text) => toNumber(text, decimal, layout.decimalPoint, column);
 }
 
-function dateReader(declared: TimestampOptions, { dateOrder }: ColumnHabit, warn: WarnOfColumn): Convert {
-  const usual = { ...declared, dateOrder: declared.dateOrder ?? dateOrder };
+function dateReader(declared: TimestampOptions, { dateOrder }: ColumnFormat, warn: WarnAboutColumn): Convert {
+  const detected = { ...declared, dateOrder: declared.dateOrder ?? dateOrder };
   const toMs = (text: string): number => {
     try {
-      return toEpochMs(text, usual);
+      return toEpochMs(text, detected);
     } catch (error) {
-      if (usual.dateOrder === declared.dateOrder || possibleOrders(text).length !== 1) throw error;
+      if (detected.dateOrder === declared.dateOrder || possibleOrders(text).length !== 1) throw error;
       const ms = toEpochMs(text, declared);
       warn(
         () =>

@@ -4,25 +4,27 @@ import type { ReadSettings } from '../source-options.js';
 import { type Convert, converter, type Warn } from './csv-cells.js';
 import type { TableLayout } from './decoder.js';
 
-/** Names are the same column whatever their case, and whatever spaces, dashes or underscores they hold. */
-function folded(name: string): string {
+/** Normalizes a column name for comparison, ignoring case, spaces, dashes and underscores. */
+function normalized(name: string): string {
   return name
     .normalize('NFKC')
     .toLowerCase()
     .replace(/[\s_-]+/g, '');
 }
 
-/** Where a declared column is in the header: under its exact name, or else under any spelling of it. */
+/** The indexes of a declared column in the header: the exact matches, or else the matches after normalization. */
 export function indexesOf(name: string, header: string[]): number[] {
   const matching = (same: (cell: string) => boolean): number[] =>
     header.flatMap((cell, index) => (same(cell) ? [index] : []));
   const exact = matching((cell) => cell.trim() === name);
-  return exact.length > 0 ? exact : matching((cell) => folded(cell) === folded(name));
+  return exact.length > 0 ? exact : matching((cell) => normalized(cell) === normalized(name));
 }
 
 export interface Column {
   name: string;
-  /** A column without a name in the header shows only where it has a value. */
+  /**
+   * True if the header has no usable name for the column. A record then has the field only if the cell is not empty.
+   */
   unnamed: boolean;
   declared: boolean;
   convert: Convert | undefined;
@@ -30,15 +32,15 @@ export interface Column {
 
 export const isEmptyCell = (cell: string): boolean => cell.trim() === '' || cell === '\x1a';
 
-/** Matches the header with the declared columns. Throws if one of those is missing or not unique. */
+/** Matches the header with the declared columns. Throws if a declared column is missing or not unique. */
 export function columnsOf(layout: TableLayout, settings: ReadSettings<unknown>, file: string, warn: Warn): Column[] {
   const declared = new Map<number, Column>();
   for (const [name, type] of Object.entries(settings.columns ?? {})) {
-    const [index, again] = indexesOf(name, layout.header);
+    const [index, duplicate] = indexesOf(name, layout.header);
     if (index === undefined) {
       throw new SetupError(`${file} has no column ${show(name)}; its header is ${headerText(layout.header)}.`);
     }
-    if (again !== undefined || declared.has(index)) {
+    if (duplicate !== undefined || declared.has(index)) {
       throw new SetupError(
         `The column ${show(name)} is not unique in ${file}: name the columns with the header option.`,
       );
@@ -54,7 +56,7 @@ export function columnsOf(layout: TableLayout, settings: ReadSettings<unknown>, 
   return layout.header.map((cell, index) => {
     const column = declared.get(index);
     if (column) return column;
-    // An object cannot hold a field named __proto__ as data.
+    // Assigning a field named __proto__ would set the record's prototype.
     const unnamed = cell.trim() === '' || cell.trim() === '__proto__';
     const wanted = unnamed ? `column${index + 1}` : cell.trim();
     let name = wanted;

@@ -1,19 +1,27 @@
+/*
+ * Detects a table's delimiter and header. The first rows are parsed once with each candidate delimiter. The header is
+ * the first row that has every declared column, or else the first row as wide as the table. Candidates are compared by
+ * these scores in turn: the header has the declared columns; it looks like a header; commas are not merely part of the
+ * values; more rows split into the header's width, and fewer are malformed; rows are wider. On a tie, the earlier
+ * candidate wins.
+ */
+
 import { counted, messageOf, show } from '../../../base/describe.js';
 import { SetupError } from '../../../base/errors.js';
 import type { ReadSettings } from '../source-options.js';
 import { Batch } from './batch.js';
 import { indexesOf, isEmptyCell } from './csv-columns.js';
-import { habitsOf, isUnitsRow } from './csv-habits.js';
+import { inferFormats, isUnitsRow } from './csv-habits.js';
 import { CsvRows } from './csv-rows.js';
 import type { TableLayout } from './decoder.js';
-import { isNumber, readings } from './number-text.js';
-import type { TextWindow } from './text-window.js';
+import { isNumber, numberCandidates } from './number-text.js';
+import type { TextBuffer } from './text-window.js';
 import { findLogTable } from './w3c-log.js';
 
 const DELIMITERS = [',', ';', '\t', '|'];
 const SEP_LINE = /^"?sep=([\t -!#-~])"?[,;\t ]*$/i;
 const DATE_START = /^\d{1,4}[-/.]\w{1,3}[-/.]\d{2}/;
-/** Enough to see past a title and to tell a table's width. */
+/** Enough rows to get past a title and to measure the table's width. */
 const SAMPLE_ROWS = 200;
 
 type Settings = ReadSettings<unknown>;
@@ -22,59 +30,59 @@ interface SampleRow {
   cells: string[];
   line: number;
   end: number;
-  /** Whether a row that could not be read lies above. */
-  belowBroken: boolean;
+  /** Whether a malformed row precedes this one. */
+  belowMalformed: boolean;
 }
 
-/** The start of a file, read with one delimiter. */
-interface Reading {
+/** The start of a file, parsed with one candidate delimiter. */
+interface Candidate {
   delimiter: string;
-  /** Without blank rows and broken ones. */
+  /** The sampled rows, without blank and malformed ones. */
   rows: SampleRow[];
-  broken: Batch<unknown>;
+  malformed: Batch<unknown>;
   headerIndex: number;
   /** Whether the header holds every declared column. */
   confirmed: boolean;
-  /** Marks of a good fit, the weightiest first. */
-  merits: number[];
+  /** Scores to compare candidates by, the most important first. Higher is better. */
+  scores: number[];
 }
 
 export interface FoundTable {
   layout: TableLayout;
-  /** Guesses that the user should hear of. */
+  /** Warnings about guesses that may be wrong. */
   warnings: string[];
 }
 
 /**
- * Finds the delimiter and the header in `start`, a preview of `window`, and moves the window to the first row of data.
- * Returns `undefined`, having moved nothing, while there is too little to tell.
+ * Finds the delimiter and the header in `start`, a preview of `buffer`, and advances `buffer` past the header. Returns
+ * `undefined`, and leaves `buffer` as it is, while there is too little data to decide.
  */
 export function findTable(
-  window: TextWindow,
-  start: TextWindow,
+  buffer: TextBuffer,
+  start: TextBuffer,
   settings: Settings,
   tabsFirst: boolean,
   file: string,
 ): FoundTable | undefined {
   const log = settings.header || settings.headerLine ? undefined : findLogTable(start, settings.delimiter);
-  // The decoder reads the directives again, so the window stays where it is.
+  // The decoder reads a W3C log's directives again, so the buffer is not advanced.
   if (log) return log === 'incomplete' ? undefined : { layout: log, warnings: [] };
-  const announced = passSepLine(start);
+  const announced = consumeSepLine(start);
   const given = settings.delimiter ?? announced;
-  const { delimiter, rows, broken, headerIndex, confirmed } = (
+  const { delimiter, rows, malformed, headerIndex, confirmed } = (
     given ? [given] : tabsFirst ? ['\t', ',', ';'] : DELIMITERS
   )
-    .map((candidate) => readWith(candidate, start, settings, file))
-    .reduce((best, next) => (outranks(next.merits, best.merits) ? next : best));
-  const headless = settings.header !== undefined && settings.headerLine === undefined;
-  if (rows.length + broken.size < (headless ? 1 : 2) && !start.ended) return undefined;
+    .map((candidate) => parseWith(candidate, start, settings, file))
+    .reduce((best, next) => (outranks(next.scores, best.scores) ? next : best));
+  const hasNoHeader = settings.header !== undefined && settings.headerLine === undefined;
+  if (rows.length + malformed.size < (hasNoHeader ? 1 : 2) && !start.ended) return undefined;
 
-  const row = headless ? undefined : rows[headerIndex];
+  const row = hasNoHeader ? undefined : rows[headerIndex];
   const guessed = !confirmed && !settings.header && !settings.headerLine;
-  const [fault] = broken.rejected;
-  if (fault && !headless && (!row || (guessed && row.belowBroken))) {
+  const [firstMalformed] = malformed.rejected;
+  if (firstMalformed && !hasNoHeader && (!row || (guessed && row.belowMalformed))) {
     throw new SetupError(
-      `The header cannot be read at ${fault.place} (set headerLine if it lies below): ${messageOf(fault.error)}`,
+      `The header cannot be read at ${firstMalformed.place} (set headerLine if it lies below): ${messageOf(firstMalformed.error)}`,
     );
   }
   if (settings.headerLine && row && row.line !== settings.headerLine) {
@@ -83,36 +91,37 @@ export function findTable(
     );
   }
   const header = settings.header ? [...settings.header] : row?.cells;
-  if (!header || (!row && !headless)) return undefined;
+  if (!header || (!row && !hasNoHeader)) return undefined;
 
-  window.passTo(row?.end ?? start.cursor);
-  if (row) window.passLine(row.end);
+  buffer.consumeTo(row?.end ?? start.cursor);
+  if (row) buffer.consumeLine(row.end);
   const below = rows.slice(row ? headerIndex + 1 : 0);
   const data = below.map(({ cells }) => cells);
-  const warnings = [row && guessed ? doubtAbout(row, headerIndex, file) : undefined];
+  const warnings = [row && guessed ? headerWarning(row, headerIndex, file) : undefined];
   if (isUnitsRow(data)) {
     warnings.push(
       `Line ${below[0]!.line} of ${file} looks like a row of units, ${show(data[0]!.join(delimiter))}, but is read as data. To skip it, set headerLine to ${below[0]!.line} and name the columns in header.`,
     );
   }
-  const layout: TableLayout = { kind: 'table', delimiter, header, ...habitsOf(data, header, delimiter, settings) };
+  const layout: TableLayout = { kind: 'table', delimiter, header, ...inferFormats(data, header, delimiter, settings) };
   return { layout, warnings: warnings.filter((warning) => warning !== undefined) };
 }
 
-function passSepLine(window: TextWindow): string | undefined {
-  const end = window.atLineStart() ? window.lineEnd(window.cursor) : -1;
-  const delimiter = end < 0 ? undefined : SEP_LINE.exec(window.view.slice(window.cursor, end))?.[1];
-  if (delimiter) window.passLine(end);
+/** Consumes Excel's `sep=;` line, if the file starts with one, and returns the delimiter that it declares. */
+function consumeSepLine(buffer: TextBuffer): string | undefined {
+  const end = buffer.skipToLineStart() ? buffer.lineEnd(buffer.cursor) : -1;
+  const delimiter = end < 0 ? undefined : SEP_LINE.exec(buffer.view.slice(buffer.cursor, end))?.[1];
+  if (delimiter) buffer.consumeLine(end);
   return delimiter;
 }
 
-function readWith(delimiter: string, start: TextWindow, settings: Settings, file: string): Reading {
-  const window = start.preview(start.unread);
+function parseWith(delimiter: string, start: TextBuffer, settings: Settings, file: string): Candidate {
+  const buffer = start.preview(start.unread);
   const rows: SampleRow[] = [];
-  const broken = new Batch(file);
-  new CsvRows(delimiter, true, settings.quotes).forEach(window, broken, (cells, end) => {
-    if (rows.length >= SAMPLE_ROWS || window.line < (settings.headerLine ?? 1) || cells.every(isEmptyCell)) return;
-    rows.push({ cells, line: window.line, end, belowBroken: broken.size > 0 });
+  const malformed = new Batch(file);
+  new CsvRows(delimiter, true, settings.quotes).forEach(buffer, malformed, (cells, end) => {
+    if (rows.length >= SAMPLE_ROWS || buffer.line < (settings.headerLine ?? 1) || cells.every(isEmptyCell)) return;
+    rows.push({ cells, line: buffer.line, end, belowMalformed: malformed.size > 0 });
   });
   const widths = rows.map(usedWidth).sort((a, b) => a - b);
   const typical = widths[widths.length >> 1] ?? 1;
@@ -125,25 +134,25 @@ function readWith(delimiter: string, start: TextWindow, settings: Settings, file
   const confirmed = namedIndex === headerIndex;
   const plausible = settings.header
     ? header?.cells.length === settings.header.length
-    : header?.belowBroken === false &&
+    : header?.belowMalformed === false &&
       Math.min(typical, header.cells.length) > 1 &&
       !looksLikeData(header) &&
       !/[;\t]/.test(header.cells.join(''));
   const split = rows.filter((row) => row.cells.length > 1);
   const aligned = split.filter((row) => row.cells.length === header?.cells.length);
-  // Commas below a header without any are decimal commas, or part of the text.
+  // Commas below a header that has none are decimal commas, or part of the text.
   const strayCommas = delimiter === ',' && header?.cells.length === 1 && typical > 1;
-  const fit = split.length + aligned.length - broken.size;
-  const merits = [Number(confirmed), Number(plausible), Number(!strayCommas), fit, typical];
-  return { delimiter, rows, broken, headerIndex, confirmed, merits };
+  const fit = split.length + aligned.length - malformed.size;
+  const scores = [Number(confirmed), Number(plausible), Number(!strayCommas), fit, typical];
+  return { delimiter, rows, malformed, headerIndex, confirmed, scores };
 }
 
-function outranks(merits: number[], others: number[]): boolean {
-  const index = merits.findIndex((merit, at) => merit !== others[at]);
-  return index >= 0 && merits[index]! > others[index]!;
+function outranks(scores: number[], others: number[]): boolean {
+  const index = scores.findIndex((score, at) => score !== others[at]);
+  return index >= 0 && scores[index]! > others[index]!;
 }
 
-/** The first row that is as wide as the table. Titles and export details are narrower, or mostly empty. */
+/** The index of the first row that is as wide as the table. Titles and export details are narrower, or mostly empty. */
 function guessHeader(rows: SampleRow[], typical: number): number {
   const spans = (row: SampleRow): boolean =>
     usedWidth(row) >= typical &&
@@ -151,13 +160,13 @@ function guessHeader(rows: SampleRow[], typical: number): number {
   const index = typical > 1 ? rows.findIndex(spans) : 0;
   const [row, next, third] = rows.slice(Math.max(index, 0));
   if (!row || index < 0) return 0;
-  // The rows are wider than the header, or the header leaves columns unnamed.
+  // If that row is data, the header may be the narrower row just above it, which leaves some columns unnamed.
   if (looksLikeData(row) && next) {
     const above = rows[index - 1];
     const adjoins = above?.line === row.line - 1 && !looksLikeData(above);
     if (adjoins && (above.cells.length > 1 || index === 1)) return index - 1;
   }
-  // A title that happens to span a narrow table is set off by a blank line.
+  // A title can be as wide as a narrow table, but is then followed by a blank line.
   const setOff = next && next.line > row.line + 1 && third?.line === next.line + 1;
   return setOff && typical <= 3 && spans(next) && !looksLikeData(next) && looksLikeData(third) ? index + 1 : index;
 }
@@ -167,10 +176,10 @@ function usedWidth({ cells }: SampleRow): number {
 }
 
 function looksLikeData({ cells }: SampleRow): boolean {
-  return cells.some((cell) => DATE_START.test(cell) || isNumber(readings(cell)));
+  return cells.some((cell) => DATE_START.test(cell) || isNumber(numberCandidates(cell)));
 }
 
-function doubtAbout(header: SampleRow, rowsAbove: number, file: string): string | undefined {
+function headerWarning(header: SampleRow, rowsAbove: number, file: string): string | undefined {
   const choice = `Line ${header.line} of ${file} is taken for its header`;
   if (rowsAbove > 0)
     return `${choice}, skipping ${counted(rowsAbove, 'row')} above it; the headerLine option overrides that.`;

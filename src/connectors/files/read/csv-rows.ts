@@ -1,23 +1,35 @@
 import Papa from 'papaparse';
 import type { Batch } from './batch.js';
-import type { TextWindow } from './text-window.js';
+import type { TextBuffer } from './text-window.js';
 
+/** A result of `rowEnd`: the buffer ends inside the row. */
 const INCOMPLETE = -1;
+/** A result of `rowEnd`: a quoted field is never closed, or text follows its closing quote. */
 const UNCLOSED = -2;
 
-/** What the reader of a table with a known header adds to the finding of rows. */
+/** Hooks through which the decoder, which knows the header, helps to find row boundaries. */
 export interface RowRules {
-  /** How many fields a whole row has. A quote that would swallow lines of that many is doubted, unless this is empty. */
+  /**
+   * The field counts that a complete row may have. A quote that would swallow such lines is suspected of being stray.
+   * An empty list turns that check off.
+   */
   readonly widths: readonly number[];
-  /** Hears of a doubted quote on the window's line, and whether it was read as an ordinary character. */
-  onStrayQuote(window: TextWindow, asText: boolean): void;
-  /** Whether the line that ends at `end` is a directive, and so no row. What this throws ends the read. */
-  takesDirective(window: TextWindow, end: number): boolean;
+  /**
+   * Called for a suspected stray quote on the current line. `asText` tells whether it was read as an ordinary
+   * character.
+   */
+  onStrayQuote(buffer: TextBuffer, asText: boolean): void;
+  /**
+   * Handles the line that ends at `end` if it is a directive rather than a row, and then returns true. An error thrown
+   * here fails the whole read.
+   */
+  handleDirective(buffer: TextBuffer, end: number): boolean;
 }
 
 /**
- * Finds where each row ends, in bytes, and has Papa Parse split it. Papa Parse cannot do the first part: it counts
- * characters, expects one kind of line break, and buffers without limit after a stray quote.
+ * Finds the byte offset at which each row ends, and has Papa Parse split the row into cells. Papa Parse cannot find the
+ * boundaries itself: it counts characters, expects one kind of line break, and buffers without limit after a stray
+ * quote.
  */
 export class CsvRows {
   private readonly parser: Papa.Parser;
@@ -31,47 +43,47 @@ export class CsvRows {
     private readonly rules?: RowRules,
   ) {
     this.parser = new Papa.Parser({ delimiter, newline: '\n', fastMode: quotes ? undefined : true });
-    const mark = `\\x${delimiter.charCodeAt(0).toString(16).padStart(2, '0')}`;
-    const space = `[^\\S${mark}]`;
-    this.padding = new RegExp(`(?:^|${mark})${space}|${space}(?:${mark}|$)`);
+    const separator = `\\x${delimiter.charCodeAt(0).toString(16).padStart(2, '0')}`;
+    const space = `[^\\S${separator}]`;
+    this.padding = new RegExp(`(?:^|${separator})${space}|${space}(?:${separator}|$)`);
     const spaces = delimiter === ' ' ? '' : ' *';
-    this.field = new RegExp(`${spaces}("[^"]*(?:""[^"]*)*")${spaces}(?=${mark}|$)|[^${mark}]+`, 'g');
+    this.field = new RegExp(`${spaces}("[^"]*(?:""[^"]*)*")${spaces}(?=${separator}|$)|[^${separator}]+`, 'g');
   }
 
   /**
-   * Hands each whole row to `take`, until the batch is full. What `take` throws rejects the row. After a quote that
-   * is not closed properly, only its line is rejected, so that one slip cannot swallow the rows below it.
+   * Calls `onRow` for each complete row, until the batch is full. If `onRow` throws, the row is rejected. After an
+   * improperly closed quote only that line is rejected, so that one mistake cannot swallow the rows below it.
    */
-  forEach(window: TextWindow, batch: Batch<unknown>, take: (cells: string[], end: number) => void): void {
+  forEach(buffer: TextBuffer, batch: Batch<unknown>, onRow: (cells: string[], end: number) => void): void {
     while (!batch.full) {
-      const lineEnd = window.takeableLineEnd(batch);
+      const lineEnd = buffer.nextLineEnd(batch);
       if (lineEnd < 0) return;
-      if (this.rules?.takesDirective(window, lineEnd)) {
-        window.passLine(lineEnd);
+      if (this.rules?.handleDirective(buffer, lineEnd)) {
+        buffer.consumeLine(lineEnd);
         continue;
       }
-      let end = this.quotes ? this.rowEnd(window, lineEnd) : lineEnd;
-      if (end === INCOMPLETE && window.unread <= window.maxRecordBytes) return;
-      const stray = end !== lineEnd && this.readsQuoteAsText(window, lineEnd, end);
+      let end = this.quotes ? this.rowEnd(buffer, lineEnd) : lineEnd;
+      if (end === INCOMPLETE && buffer.unread <= buffer.maxRecordBytes) return;
+      const stray = end !== lineEnd && this.readsQuoteAsText(buffer, lineEnd, end);
       if (stray) end = lineEnd;
-      if (end < 0 || end - window.cursor > window.maxRecordBytes) {
+      if (end < 0 || end - buffer.cursor > buffer.maxRecordBytes) {
         const limit =
-          end === UNCLOSED ? '' : ` within ${window.maxRecordBytes.toLocaleString('en-US')} bytes (maxLineBytes)`;
+          end === UNCLOSED ? '' : ` within ${buffer.maxRecordBytes.toLocaleString('en-US')} bytes (maxLineBytes)`;
         const error = new Error(
           `A quoted field is not closed${limit}: double the quotes inside a field, or set quotes: false.`,
         );
-        batch.reject(window.raw(lineEnd), window.line, error);
+        batch.reject(buffer.raw(lineEnd), buffer.line, error);
         end = lineEnd;
       } else {
         try {
-          const row = window.text(end);
-          take(stray ? this.trimmed(row.split(this.delimiter)) : this.cells(row), end);
+          const row = buffer.text(end);
+          onRow(stray ? this.trimmed(row.split(this.delimiter)) : this.cells(row), end);
         } catch (error) {
-          batch.reject(window.raw(end), window.line, error);
+          batch.reject(buffer.raw(end), buffer.line, error);
         }
       }
-      if (end > lineEnd) window.passTo(end);
-      window.passLine(end);
+      if (end > lineEnd) buffer.consumeTo(end);
+      buffer.consumeLine(end);
     }
   }
 
@@ -91,41 +103,42 @@ export class CsvRows {
   }
 
   /**
-   * Judges a quote that is not closed on its line; `end` is where its row would end, or negative. Text seldom holds
-   * tabs, so lines that each have a row's worth of them are rows. With commas that may be chance, and is only reported.
+   * Decides whether a quote that is not closed on its line is an ordinary character. `end` is where the row would end
+   * otherwise, or negative. Text seldom holds tabs, so lines that each have a full row's number of tabs are rows. With
+   * other delimiters that may be a coincidence, so it only causes a warning.
    */
-  private readsQuoteAsText(window: TextWindow, lineEnd: number, end: number): boolean {
+  private readsQuoteAsText(buffer: TextBuffer, lineEnd: number, end: number): boolean {
     const { rules, delimiter } = this;
     if (!rules || rules.widths.length === 0) return false;
-    const closed = end >= 0 && end - window.cursor <= window.maxRecordBytes;
-    const lines = window.view.slice(window.cursor, closed ? end : lineEnd).split(/[\r\n]+/);
+    const closed = end >= 0 && end - buffer.cursor <= buffer.maxRecordBytes;
+    const lines = buffer.view.slice(buffer.cursor, closed ? end : lineEnd).split(/[\r\n]+/);
     const whole = lines.filter((line) => rules.widths.includes(line.split(delimiter).length)).length;
     const asText = delimiter === '\t' && whole === lines.length;
-    if (asText || whole > 1) rules.onStrayQuote(window, asText);
+    if (asText || whole > 1) rules.onStrayQuote(buffer, asText);
     return asText;
   }
 
-  private rowEnd(window: TextWindow, lineEnd: number): number {
-    const { view } = window;
+  private rowEnd(buffer: TextBuffer, lineEnd: number): number {
+    const { view } = buffer;
     let end = lineEnd;
-    for (let quote = window.nextQuote(window.cursor); quote < end; quote = window.nextQuote(quote + 1)) {
-      // A quote in the middle of a field, as in 5" nails, is text.
-      const before = this.pastSpaces(view, quote - 1, -1);
-      if (before >= window.cursor && view[before] !== this.delimiter) continue;
-      quote = window.nextQuote(quote + 1);
-      while (view[quote + 1] === '"') quote = window.nextQuote(quote + 2);
-      if (quote === view.length) return window.ended ? UNCLOSED : INCOMPLETE;
-      const after = this.pastSpaces(view, quote + 1, 1);
-      if (after > end) end = window.lineEnd(after);
+    for (let quote = buffer.nextQuote(buffer.cursor); quote < end; quote = buffer.nextQuote(quote + 1)) {
+      // A quote in the middle of a field, as in 5" nails, is an ordinary character.
+      const before = this.skipSpaces(view, quote - 1, -1);
+      if (before >= buffer.cursor && view[before] !== this.delimiter) continue;
+      quote = buffer.nextQuote(quote + 1);
+      while (view[quote + 1] === '"') quote = buffer.nextQuote(quote + 2);
+      if (quote === view.length) return buffer.ended ? UNCLOSED : INCOMPLETE;
+      const after = this.skipSpaces(view, quote + 1, 1);
+      if (after > end) end = buffer.lineEnd(after);
       if (end < 0) return INCOMPLETE;
       if (after < end && view[after] !== this.delimiter) return UNCLOSED;
     }
     return end;
   }
 
-  private pastSpaces(view: string, from: number, step: 1 | -1): number {
+  private skipSpaces(view: string, from: number, direction: 1 | -1): number {
     let index = from;
-    while (view[index] === ' ' && this.delimiter !== ' ') index += step;
+    while (view[index] === ' ' && this.delimiter !== ' ') index += direction;
     return index;
   }
 }

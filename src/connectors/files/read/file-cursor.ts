@@ -1,80 +1,99 @@
+/*
+ * The connectors/files/read folder turns files into records, and can resume between any two records.
+ *
+ * source-path.ts lists the files of each path. `FileCursor` reads one file: its bytes come from `storage`, are
+ * decompressed, transcoded and buffered by `text`, and are decoded by the decoder that choose-decoder.ts picks from
+ * `text`, `csv` or `json`. whole-file-reader.ts runs a cursor to the end of a file, and `rotation` follows a growing
+ * log from file to file. position.ts defines what both readers store.
+ *
+ * A resume point is a byte offset, a line number, the decoder's state, and fingerprints (fingerprint.ts) of the file's
+ * first bytes and of the bytes just before the offset.
+ *
+ * Invariants:
+ * - A cursor resumes only in a file that matches both fingerprints, whatever the file's name or inode.
+ * - Offsets count bytes after decompression and transcoding, so they stay valid when a log is gzipped.
+ * - A file's layout is detected once and then stored, so that a resumed read decodes as the first one did.
+ * - Memory is bounded by `maxLineBytes`, not by the size of the file.
+ */
+
 import { SetupError } from '../../../base/errors.js';
 import type { SourceContext, SplitLag } from '../../../streams/source.js';
 import { formatOf, type ReadSettings } from '../source-options.js';
 import { Batch } from './batch.js';
 import { Charset } from './charset.js';
 import { decoderFor, detectDecoder, SAMPLE_BYTES } from './choose-decoder.js';
-import type { Decoder, Decoding, FileLayout } from './decoder.js';
-import { HEAD_BYTES, markOf, startsWithMark, TAIL_BYTES } from './fingerprint.js';
+import type { DecodeContext, Decoder, FileLayout } from './decoder.js';
+import { fingerprintOf, HEAD_BYTES, startsWithFingerprint, TAIL_BYTES } from './fingerprint.js';
 import { CHUNK_BYTES, type StoredFile } from './stored-file.js';
 import { openText, type TextStream } from './text-stream.js';
-import { TextWindow } from './text-window.js';
+import { TextBuffer } from './text-window.js';
 
-/** A place between two records of one file. This is a stored format. */
-export interface Bookmark {
-  /** Bytes consumed, after decompression and any change of encoding. */
+/** A place between two records of one file, with all that is needed to continue from there. This is a stored format. */
+export interface ResumePoint {
+  /** How many bytes are consumed, after decompression and transcoding. */
   offset: number;
   line: number;
-  /** Marks of the first and the last bytes consumed. They tell this file from any other, whatever its name. */
+  /** Fingerprints of the first and the last bytes consumed. They identify the file, whatever its name. */
   head: string;
   tail: string;
+  /** Set if the offset is inside a rejected line, whose rest is to be skipped. */
   skipping?: true;
   layout?: FileLayout;
 }
 
-/** What it takes to read the files of one split. */
-export interface Reading<T> {
-  /** The name of the split, whose extension also goes for its rotated files. */
+/** What is needed to read the files of one split. */
+export interface ReadContext<T> {
+  /** The split's name. Its extension also decides the format of its rotated files. */
   split: string;
   settings: ReadSettings<T>;
   context: SourceContext;
 }
 
-/** Reads the records of one file, from its start or from a bookmark. */
+/** Reads the records of one file, from its start or from a resume point. */
 export class FileCursor<T> {
-  private readonly window: TextWindow;
-  private readonly decoding: Decoding<T>;
+  private readonly buffer: TextBuffer;
+  private readonly decodeContext: DecodeContext<T>;
   private decoder: Decoder<T> | undefined;
-  /** The first bytes of the file, as far as they have been read. */
+  /** The first bytes of the file, up to `HEAD_BYTES`, as far as they have been read. */
   start: Buffer = Buffer.alloc(0);
-  /** Whether the window holds no whole record. */
-  /** The mark of the file's start, once that no longer grows. */
-  private wholeHead: string | undefined;
-  private starved = true;
+  /** The fingerprint of the file's start, cached once `HEAD_BYTES` are consumed and it can no longer change. */
+  private headFingerprint: string | undefined;
+  /** True if the buffer holds no whole record, so the next read must fill it first. */
+  private needsData = true;
   /** Whether the last read found nothing more in the file. */
   drained = false;
 
   private constructor(
     private readonly name: string,
     private readonly stream: TextStream,
-    private readonly reading: Reading<T>,
+    private readonly readContext: ReadContext<T>,
   ) {
-    const { settings, context, split } = reading;
+    const { settings, context, split } = readContext;
     let warned = false;
     const charset = new Charset(stream.encoding, () => {
       if (!warned)
         context.log.warn(`${name} is not UTF-8 and is read as Windows-1252; the encoding option overrides that.`);
       warned = true;
     });
-    this.window = new TextWindow(charset, settings.maxLineBytes);
-    this.decoding = { file: name, format: formatOf(split, settings), settings, context };
+    this.buffer = new TextBuffer(charset, settings.maxLineBytes);
+    this.decodeContext = { file: name, format: formatOf(split, settings), settings, context };
   }
 
-  static async atStart<T>(file: StoredFile, reading: Reading<T>, growing: boolean): Promise<FileCursor<T>> {
-    return new FileCursor(file.name, await openText(file, reading.settings.encoding, growing), reading);
+  static async atStart<T>(file: StoredFile, readContext: ReadContext<T>, growing: boolean): Promise<FileCursor<T>> {
+    return new FileCursor(file.name, await openText(file, readContext.settings.encoding, growing), readContext);
   }
 
-  /** `undefined` if this is not the file that the bookmark was made in. */
+  /** Opens a cursor at a resume point. Returns `undefined` if the file does not match its fingerprints. */
   static async at<T>(
     file: StoredFile,
-    bookmark: Bookmark,
-    reading: Reading<T>,
+    resumePoint: ResumePoint,
+    readContext: ReadContext<T>,
     growing: boolean,
   ): Promise<FileCursor<T> | undefined> {
-    const cursor = await FileCursor.atStart(file, reading, growing);
+    const cursor = await FileCursor.atStart(file, readContext, growing);
     let found = false;
     try {
-      found = await cursor.moveTo(bookmark);
+      found = await cursor.moveTo(resumePoint);
       return found ? cursor : undefined;
     } finally {
       if (!found) cursor.close();
@@ -86,24 +105,24 @@ export class FileCursor<T> {
   }
 
   get offset(): number {
-    return this.window.offset;
+    return this.buffer.offset;
   }
 
-  get bookmark(): Bookmark {
-    const { offset, line, tail, skipping } = this.window;
-    const head = this.wholeHead ?? markOf(this.start.subarray(0, offset));
-    if (Math.min(offset, this.start.length) >= HEAD_BYTES) this.wholeHead = head;
-    const bookmark: Bookmark = { offset, line, head, tail: markOf(tail) };
-    if (skipping) bookmark.skipping = true;
-    if (this.decoder) bookmark.layout = this.decoder.layout;
-    return bookmark;
+  get resumePoint(): ResumePoint {
+    const { offset, line, tail, skipping } = this.buffer;
+    const head = this.headFingerprint ?? fingerprintOf(this.start.subarray(0, offset));
+    if (Math.min(offset, this.start.length) >= HEAD_BYTES) this.headFingerprint = head;
+    const resumePoint: ResumePoint = { offset, line, head, tail: fingerprintOf(tail) };
+    if (skipping) resumePoint.skipping = true;
+    if (this.decoder) resumePoint.layout = this.decoder.layout;
+    return resumePoint;
   }
 
   lag(): Promise<SplitLag> {
     return this.stream.lagAt(this.offset);
   }
 
-  /** The first bytes of the file, as many as a mark covers. */
+  /** Reads the first bytes of the file, as many as a head fingerprint covers. */
   async firstBytes(): Promise<Buffer> {
     while (this.start.length < HEAD_BYTES && (await this.fill()));
     return this.start;
@@ -111,23 +130,26 @@ export class FileCursor<T> {
 
   /** Whether any bytes follow the cursor. */
   async hasMore(): Promise<boolean> {
-    return this.window.unread > 0 || this.fill();
+    return this.buffer.unread > 0 || this.fill();
   }
 
-  /** With `final`, the file will not grow, so a last line counts even without a line break. */
+  /**
+   * Decodes the next batch. `final` means that the file will not grow, so its last line counts even without a line
+   * break.
+   */
   async read(final: boolean): Promise<Batch<T>> {
-    const { window } = this;
+    const { buffer } = this;
     const batch = new Batch<T>(this.name);
-    let more = !this.starved || (await this.fill());
-    while (!this.decoder && more && window.unread < SAMPLE_BYTES) more = await this.fill();
-    window.ended = final && !more;
+    let more = !this.needsData || (await this.fill());
+    while (!this.decoder && more && buffer.unread < SAMPLE_BYTES) more = await this.fill();
+    buffer.ended = final && !more;
     const first = !this.decoder;
-    this.decoder ??= detectDecoder(window, this.decoding);
-    this.decoder?.decode(window, batch);
-    this.starved = !batch.full;
-    this.drained = !more && this.starved;
+    this.decoder ??= detectDecoder(buffer, this.decodeContext);
+    this.decoder?.decode(buffer, batch);
+    this.needsData = !batch.full;
+    this.drained = !more && this.needsData;
     const ambiguity = first && batch.ambiguity;
-    // The rest of the file is bound to be written the same way, so stop before half of it becomes dead letters.
+    // An ambiguous value in the first batch is likely to recur, so stop before much of the file becomes dead letters.
     if (ambiguity) throw new SetupError(`${ambiguity.place}: ${(ambiguity.error as Error).message}`);
     return batch;
   }
@@ -136,10 +158,11 @@ export class FileCursor<T> {
     this.stream.close();
   }
 
+  /** Appends more of the file to the buffer. Returns false if there is no more for now. */
   private async fill(): Promise<boolean> {
     const chunks: Buffer[] = [];
-    // Growing with what is pending keeps the cost of a long record linear.
-    const wanted = Math.max(CHUNK_BYTES / 2, Math.min(this.window.unread, 16 * CHUNK_BYTES));
+    // Read more when more is buffered, so that a long record takes linear time rather than quadratic.
+    const wanted = Math.max(CHUNK_BYTES / 2, Math.min(this.buffer.unread, 16 * CHUNK_BYTES));
     for (let size = 0; size < wanted; ) {
       const chunk = await this.stream.next();
       if (!chunk) break;
@@ -150,29 +173,29 @@ export class FileCursor<T> {
       }
     }
     if (chunks.length === 0) return false;
-    this.window.append(chunks);
-    this.starved = false;
+    this.buffer.append(chunks);
+    this.needsData = false;
     return true;
   }
 
-  private async moveTo({ offset, line, head, tail, skipping, layout }: Bookmark): Promise<boolean> {
-    const { window, stream } = this;
-    if (!startsWithMark(await this.firstBytes(), head)) return false;
+  private async moveTo({ offset, line, head, tail, skipping, layout }: ResumePoint): Promise<boolean> {
+    const { buffer, stream } = this;
+    if (!startsWithFingerprint(await this.firstBytes(), head)) return false;
     const from = offset - TAIL_BYTES;
-    if (stream.seek && from > window.unread) {
+    if (stream.seek && from > buffer.unread) {
       stream.seek(from);
-      window.resume(Buffer.alloc(0), 0, from);
+      buffer.resume(Buffer.alloc(0), 0, from);
     }
-    while (window.offset + window.unread < offset) {
-      this.reading.context.signal.throwIfAborted();
-      window.cursor += window.unread;
+    while (buffer.offset + buffer.unread < offset) {
+      this.readContext.context.signal.throwIfAborted();
+      buffer.cursor += buffer.unread;
       if (!(await this.fill())) return false;
     }
-    window.resume(window.bytes, window.cursor + offset - window.offset, offset);
-    if (markOf(window.tail) !== tail) return false;
-    window.line = line;
-    window.skipping = skipping ?? false;
-    if (layout && offset > 0) this.decoder = decoderFor(layout, this.decoding);
+    buffer.resume(buffer.bytes, buffer.cursor + offset - buffer.offset, offset);
+    if (fingerprintOf(buffer.tail) !== tail) return false;
+    buffer.line = line;
+    buffer.skipping = skipping ?? false;
+    if (layout && offset > 0) this.decoder = decoderFor(layout, this.decodeContext);
     return true;
   }
 }

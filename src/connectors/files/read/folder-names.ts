@@ -2,7 +2,7 @@ import { readdir, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { ifMissing } from '../fs-errors.js';
 
-/** The names in a folder at one moment. */
+/** A snapshot of the names in a folder. */
 export class FolderNames {
   private inodes: Promise<Map<number, string>> | undefined;
 
@@ -23,7 +23,7 @@ export class FolderNames {
     return sorted.slice(first, end);
   }
 
-  /** The name of the file with this inode. Files that cannot be looked at are left out. */
+  /** The name of the file with this inode. Files for which `stat` fails are ignored. */
   async withInode(inode: number): Promise<string | undefined> {
     this.inodes ??= (async () => {
       const found = await Promise.all(this.sorted.map((name) => stat(join(this.folder, name)).catch(() => undefined)));
@@ -33,12 +33,12 @@ export class FolderNames {
   }
 }
 
-/** By folder: the listing under way, and the one that follows it. */
+/** For each folder, the listing in progress and the one queued after it. */
 const listings = new Map<string, { running: Promise<FolderNames>; next?: Promise<FolderNames> }>();
 
 /**
- * Lists a folder as it is now or later. Each followed file looks for rotated ones beside it, so those that ask together
- * share one listing, or a folder of many files would cost the square of their number.
+ * Lists a folder, starting no earlier than this call. Each followed file looks for its rotated files, so concurrent
+ * callers share one listing. Otherwise the cost would be quadratic in the number of files.
  */
 export function namesIn(folder: string): Promise<FolderNames> {
   const start = (): Promise<FolderNames> => {
@@ -51,8 +51,8 @@ export function namesIn(folder: string): Promise<FolderNames> {
     listings.set(folder, { running });
     return running;
   };
-  const under = listings.get(folder);
-  if (!under) return start();
-  under.next ??= under.running.then(start, start);
-  return under.next;
+  const current = listings.get(folder);
+  if (!current) return start();
+  current.next ??= current.running.then(start, start);
+  return current.next;
 }

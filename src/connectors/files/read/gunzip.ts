@@ -4,8 +4,8 @@ import { codeOf } from '../fs-errors.js';
 import { type ByteStream, CHUNK_BYTES, leadingZeros } from './stored-file.js';
 
 /**
- * The content of all members of a gzip file. Tapes and block devices pad members with zeros, where zlib stops as if
- * the file had ended, so what follows the zeros gets a new decompressor.
+ * Decompresses all members of a gzip file. Tapes and block devices pad members with zeros, at which zlib stops as if
+ * the file had ended, so the data after the zeros gets a new decompressor.
  */
 export function gunzipped(source: ByteStream, name: string, growing: boolean): ByteStream {
   const finishFlush = growing ? constants.Z_SYNC_FLUSH : constants.Z_FINISH;
@@ -16,7 +16,7 @@ export function gunzipped(source: ByteStream, name: string, growing: boolean): B
     let chunk = await source.next();
     while (chunk && !closed) {
       gunzip = createGunzip({ chunkSize: CHUNK_BYTES, finishFlush });
-      const leftOver = feed(gunzip, chunk, source);
+      const leftOver = pipeInto(gunzip, chunk, source);
       yield* gunzip;
       chunk = leftOver();
       while (chunk && leadingZeros(chunk) === chunk.length) chunk = await source.next();
@@ -31,8 +31,8 @@ export function gunzipped(source: ByteStream, name: string, growing: boolean): B
         return (await chunks.next()).value;
       } catch (error) {
         if (!codeOf(error).startsWith('Z_')) throw error;
-        const fault = codeOf(error) === 'Z_BUF_ERROR' ? 'cut short' : 'damaged';
-        const message = `${name} is a gzip file that is ${fault}: put the whole file in its place and run again.`;
+        const problem = codeOf(error) === 'Z_BUF_ERROR' ? 'cut short' : 'damaged';
+        const message = `${name} is a gzip file that is ${problem}: put the whole file in its place and run again.`;
         throw new SetupError(message, { cause: error });
       }
     },
@@ -43,8 +43,11 @@ export function gunzipped(source: ByteStream, name: string, growing: boolean): B
   };
 }
 
-/** Writes one chunk at a time until zlib takes no more. The result tells what it has left of the last one, if anything. */
-function feed(gunzip: Gunzip, first: Buffer, source: ByteStream): () => Buffer | undefined {
+/**
+ * Writes chunks to `gunzip`, one at a time, until it stops consuming them. The returned function gives the unconsumed
+ * rest of the last chunk, if any.
+ */
+function pipeInto(gunzip: Gunzip, first: Buffer, source: ByteStream): () => Buffer | undefined {
   let [last, written] = [first, 0];
   const leftOver = (): Buffer | undefined =>
     written > gunzip.bytesWritten ? last.subarray(gunzip.bytesWritten - written) : undefined;

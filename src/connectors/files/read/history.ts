@@ -1,18 +1,18 @@
 import type { Stats } from 'node:fs';
-import { markOf, startsWithMark } from './fingerprint.js';
+import { fingerprintOf, startsWithFingerprint } from './fingerprint.js';
 
-/** What tells a file from the others of its log. */
+/** The start of a file, which tells it from the other files of its log. */
 export interface FileStart {
-  /** Its first bytes. */
+  /** The file's first bytes. */
   head: Buffer;
   /**
-   * If those are all zeros: how many zeros there are, and the first bytes after them. A log that is emptied under a
-   * writer without O_APPEND starts with such a hole, and so does every later copy of it.
+   * Set only if `head` is all zeros: the number of zeros, and the first bytes after them. A log that `copytruncate`
+   * empties under a writer without O_APPEND starts with such a hole, and so does every later copy of it.
    */
   body?: Buffer;
 }
 
-/** A file of a followed log that needs no more reading, with the marks of its `FileStart`. */
+/** A file of a followed log that needs no more reading. `head` and `body` are fingerprints of its `FileStart`. */
 interface PastFile {
   head: string;
   body?: string;
@@ -20,7 +20,9 @@ interface PastFile {
   modifiedMs: number;
 }
 
-/** Which rotated files are behind us: those listed, and all last written at or before `sinceMs`. A stored format. */
+/**
+ * Which rotated files are past: the listed ones, and all last modified at or before `sinceMs`. This is a stored format.
+ */
 export interface History {
   past: PastFile[];
   sinceMs: number;
@@ -30,10 +32,11 @@ export interface History {
 
 export const MAX_PAST_FILES = 16;
 
+/** Adds a file to the history. When the list is full, its oldest file is dropped and `sinceMs` covers it instead. */
 export function withPast(history: History, { head, body }: FileStart, { ino, mtimeMs }: Stats): History {
   const past = [
     ...history.past,
-    { head: markOf(head), ...(body && { body: markOf(body) }), inode: ino, modifiedMs: mtimeMs },
+    { head: fingerprintOf(head), ...(body && { body: fingerprintOf(body) }), inode: ino, modifiedMs: mtimeMs },
   ];
   const dropped = past.length > MAX_PAST_FILES ? past.shift() : undefined;
   return { ...history, past, sinceMs: Math.max(history.sinceMs, dropped?.modifiedMs ?? 0) };
@@ -41,18 +44,20 @@ export function withPast(history: History, { head, body }: FileStart, { ino, mti
 
 export function isPast({ past }: History, { head, body }: FileStart, { ino, mtimeMs }: Stats): boolean {
   const bytes = body ?? head;
-  const [mark, headMark] = [markOf(bytes), markOf(head)];
+  const [fingerprint, headFingerprint] = [fingerprintOf(bytes), fingerprintOf(head)];
   return past.some((file) => {
-    // Earlier versions noted only the zeros, which leaves the time to go by.
-    if (body && !file.body) return file.head === headMark && mtimeMs <= file.modifiedMs;
+    // Older versions fingerprinted only the zeros, so the modification time has to decide.
+    if (body && !file.body) return file.head === headFingerprint && mtimeMs <= file.modifiedMs;
     const known = file.body ?? file.head;
-    // Only the very same file may have grown: another that starts alike merely shares a header.
-    return known === mark || (file.inode === ino && !known.startsWith('0:') && startsWithMark(bytes, known));
+    // A matching prefix counts only for the same inode, which may have grown. Another file may just share a header.
+    return (
+      known === fingerprint || (file.inode === ino && !known.startsWith('0:') && startsWithFingerprint(bytes, known))
+    );
   });
 }
 
-/** Whether `file` starts with all that is known of `copy`. */
-export function startsAs(file: FileStart, copy: FileStart): boolean {
+/** Whether `file` starts with all the known bytes of `copy`. */
+export function startsWithCopy(file: FileStart, copy: FileStart): boolean {
   const [whole, part] = copy.body ? [file.body, copy.body] : [file.head, copy.head];
   return whole?.subarray(0, part.length).equals(part) ?? false;
 }

@@ -5,19 +5,20 @@ import { isS3Address } from '../../../storage/s3/client.js';
 import type { SourceContext } from '../../../streams/source.js';
 import { formatByExtension, type ReadSettings } from '../source-options.js';
 import { type Listing, listFiles } from './listing.js';
-import { LogNames } from './log-names.js';
-import { neighboursOf } from './rotation.js';
+import { LogSplits } from './log-names.js';
+import { listRotatedFiles } from './rotation.js';
 import type { S3Files } from './s3-files.js';
 
-/** One path of a source. */
-export class Input {
+/** One of the paths given to a source: a file, a folder or a glob, local or in S3. */
+export class SourcePath {
   readonly remote: boolean;
-  /** The file that it names, if it names just one, and the ETags of its objects; both as of the last listing. */
+  /** The file that the path names, if it names exactly one, as of the last listing. */
   named: string | undefined;
+  /** The ETags of the path's S3 objects, as of the last listing. */
   tags: Listing['tags'];
   private readonly absolute: string;
-  private readonly logNames = new LogNames();
-  /** Once it has been found, a followed path may be absent for a while. */
+  private readonly logSplits = new LogSplits();
+  /** Whether the path has ever been found. After that, a followed path may be missing without an error. */
   private found = false;
   private warned = false;
 
@@ -42,30 +43,30 @@ export class Input {
     this.tags = tags;
     this.named = kind === 'file' || kind === 'missing' ? files[0] : undefined;
     if (kind === 'missing') {
-      // Whether the job can do without a file that it has begun depends on its position.
+      // A known split stays listed. Its position decides whether the missing file is an error.
       if (known.has(files[0]!)) return files;
-      // Between the two steps of a rotation, only the rotated files are there.
-      const rotating = follow && (await neighboursOf(files[0]!)).some(({ path }) => path !== `${files[0]}.gz`);
+      // In the middle of a rotation, after the rename and before the new file is created, only rotated files exist.
+      const rotating = follow && (await listRotatedFiles(files[0]!)).some(({ path }) => path !== `${files[0]}.gz`);
       if (rotating) return files;
       if (follow && this.found) return [];
       throw new SetupError(`The source '${context.id}' cannot read ${this.address}: there is no such file or folder.`);
     }
     if (files.length === 0 && !follow) {
-      // The job may have read all that was here. If it has not, it says so.
+      // The job may already have read every file that was here. If not, the reader of an unfinished split reports it.
       if ([...known].some((split) => split === this.absolute || split.startsWith(root!))) return [];
-      const fault =
+      const problem =
         kind === 'glob'
           ? 'no file matches it'
           : this.remote
             ? 'there is no such object or folder'
             : 'it holds no files';
-      throw new SetupError(`The source '${context.id}' cannot read ${this.address}: ${fault}.`);
+      throw new SetupError(`The source '${context.id}' cannot read ${this.address}: ${problem}.`);
     }
     if (files.length === 0 && !this.found)
       context.log.info(`The source '${context.id}' is waiting for files in ${this.address}.`);
     this.found = true;
     return follow && !this.remote && kind !== 'file'
-      ? this.logNames.splitsOf(files, known, { settings, context })
+      ? this.logSplits.splitsOf(files, known, { settings, context })
       : files;
   }
 
@@ -73,7 +74,7 @@ export class Input {
     const { format, parse } = this.settings;
     const listing = await (this.remote ? this.objects.list(this.absolute, !this.found) : listFiles(this.absolute));
     if (listing.kind !== 'folder' || format || parse) return listing;
-    // A README among data files is not data.
+    // If a folder has files with a data extension, skip the others, such as a README.
     const data = listing.files.filter(formatByExtension);
     const other = listing.files.filter((file) => !formatByExtension(file));
     if (data.length === 0 || other.length === 0) return listing;

@@ -15,41 +15,41 @@ export function jsonRecord<T>(text: string, json: SourceJson): T {
   }
 }
 
-/** The JSON value of each line. */
+/** Decodes each line as JSON. */
 export function jsonLineDecoder<T>(json: SourceJson): Decoder<T> {
   return lineDecoder((line) => jsonRecord<T>(line, json), new QuickJson());
 }
 
-/** What `parse` makes of each line. */
+/** Decodes each line with the user's `parse`. */
 export function textLineDecoder<T>(parse: (line: string) => T | null | undefined): Decoder<T> {
   return lineDecoder((line) => parse(line) ?? undefined, undefined);
 }
 
-/** Blank lines are skipped. `quick` is given for JSON, and is tried before `parse`. */
+/** Decodes line by line, skipping blank lines. `quick` is given only for JSON, and is tried before `parse`. */
 function lineDecoder<T>(parse: (line: string) => T | undefined, quick: QuickJson | undefined): Decoder<T> {
   return {
     layout: { kind: 'lines' },
-    decode(window, batch) {
+    decode(buffer, batch) {
       while (!batch.full) {
-        const end = window.takeableLineEnd(batch);
+        const end = buffer.nextLineEnd(batch);
         if (end < 0) return;
-        let record = quick?.parse(window.bytes, window.cursor, end) as T | null | undefined;
+        let record = quick?.parse(buffer.bytes, buffer.cursor, end) as T | null | undefined;
         if (record !== undefined) {
-          batch.add(record as T, window.line);
-          window.passLine(end);
+          batch.add(record as T, buffer.line);
+          buffer.consumeLine(end);
           continue;
         }
         try {
-          if (!quick) enterUserCode(window.line);
-          // JSON.parse copies what it keeps, while a user's function may keep slices of the line.
-          const text = quick ? window.fleetingText(end) : window.text(end);
+          if (!quick) enterUserCode(buffer.line);
+          // JSON.parse copies the strings that it returns, but a user's function may keep slices of the line.
+          const text = quick ? buffer.textSlice(end) : buffer.text(end);
           if (!isBlank(text)) record = parse(text);
         } catch (error) {
-          batch.reject(window.raw(end), window.line, error);
+          batch.reject(buffer.raw(end), buffer.line, error);
         }
-        if (!quick && types.isPromise(record)) throw refusePromise(record);
-        if (record !== undefined) batch.add(record as T, window.line);
-        window.passLine(end);
+        if (!quick && types.isPromise(record)) throw asyncParseError(record);
+        if (record !== undefined) batch.add(record as T, buffer.line);
+        buffer.consumeLine(end);
       }
     },
   };
@@ -61,7 +61,7 @@ function isBlank(text: string): boolean {
   return !(first > 0x20 && first < 0x7f) && (text.trim() === '' || text === '\x1a');
 }
 
-function refusePromise(promise: Promise<unknown>): SetupError {
+function asyncParseError(promise: Promise<unknown>): SetupError {
   dismissPromise(promise);
   return new SetupError('The parse function of fileSource returned a promise, but it must not be async.');
 }

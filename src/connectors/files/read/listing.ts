@@ -4,29 +4,29 @@ import picomatch from 'picomatch';
 import { SetupError } from '../../../base/errors.js';
 import { codeOf, explainedFsError, ifMissing } from '../fs-errors.js';
 
-/** What an address stands for. Files have absolute names that do not depend on how the address was spelt. */
+/** The files at an address. Their names are absolute, and do not depend on how the address was spelt. */
 export interface Listing {
   kind: 'file' | 'folder' | 'glob' | 'missing';
   files: string[];
-  /** For a folder or a glob: what the names of all its files start with. */
+  /** For a folder or a glob: the common prefix of all its file names. */
   root?: string;
-  /** For objects: their ETags. */
+  /** For S3 objects: their ETags, by address. */
   tags?: ReadonlyMap<string, string | undefined>;
 }
 
-/** By custom, these hold bookkeeping or are still being written. */
+/** Whether the name is, by convention, that of a metadata file or of a file that is still being written. */
 export function isHidden(name: string): boolean {
   return /^[._]|^~\$|\.(?:tmp|part|crdownload)$/i.test(name);
 }
 
-/** The file at an absolute path, or the files in that folder, or else those that match it as a glob. */
+/** Lists the file at an absolute path, or the files in that folder, or else the files that match the path as a glob. */
 export async function listFiles(path: string): Promise<Listing> {
   try {
-    // Whatever exists is taken literally, so that brackets in the name of a folder or a file need no escape.
+    // The part of the path that exists is taken literally, so that brackets in a name need no escaping.
     let base = path;
     while (base !== dirname(base) && !(await stat(base).catch(ifMissing))) base = dirname(base);
     const found = await stat(base);
-    // The file's own link is not resolved: it may point at another file tomorrow.
+    // If the file itself is a symbolic link, it is not resolved, since it may point at another file later.
     if (found.isFile()) return { kind: 'file', files: [join(await realpath(dirname(path)), basename(path))] };
     if (!found.isDirectory()) {
       throw new SetupError(
@@ -46,7 +46,7 @@ export async function listFiles(path: string): Promise<Listing> {
   }
 }
 
-/** Links to files count; links to folders are not followed, so that no loop or second name arises. */
+/** Lists files recursively. Links to files count. Links to folders are not followed, to avoid loops and duplicates. */
 async function walk(
   root: string,
   prefix: string,

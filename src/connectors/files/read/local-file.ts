@@ -4,10 +4,10 @@ import { explainedFsError, ifMissing } from '../fs-errors.js';
 import { type ByteStream, CHUNK_BYTES, inChunks, RewrittenError, type StoredFile } from './stored-file.js';
 
 const OVERLAP_BYTES = 1024;
-/** Each read of the disk is a wait, so it fetches many chunks. */
+/** Each disk read has a fixed latency, so one read fetches many chunks. */
 const READ_BYTES = 16 * CHUNK_BYTES;
 
-/** A file on disk. It stays readable through a rename or a deletion. */
+/** An open file on disk. It stays readable after it is renamed or deleted. */
 export class LocalFile implements StoredFile {
   private constructor(
     readonly name: string,
@@ -43,7 +43,8 @@ export class LocalFile implements StoredFile {
     let ahead: Promise<Buffer | undefined> | undefined;
     const read = async (): Promise<Buffer | undefined> => {
       const unread = Math.max(0, (await this.stat()).size - offset);
-      // Each read repeats the end of the one before. Sizes alone miss a file that was emptied and has grown again.
+      // Each read overlaps the previous one and compares the overlap. The size alone would not reveal a file that was
+      // truncated and has grown again.
       const buffer = Buffer.allocUnsafe(last.length + Math.min(unread, offset === start ? CHUNK_BYTES : READ_BYTES));
       const { bytesRead } = await this.handle.read(buffer, 0, buffer.length, offset - last.length);
       const bytes = buffer.subarray(0, bytesRead);
@@ -55,11 +56,11 @@ export class LocalFile implements StoredFile {
       hasMore = fresh.length < unread;
       return fresh;
     };
-    // While the file is known to go on, the next read is under way before it is needed.
+    // Read ahead while the file is known to have more data.
     return inChunks(async () => {
-      const reading = ahead ?? read();
+      const pending = ahead ?? read();
       ahead = undefined;
-      const bytes = await reading;
+      const bytes = await pending;
       if (bytes && hasMore && bytes.length > CHUNK_BYTES) ahead = read();
       ahead?.catch(() => {});
       return bytes;

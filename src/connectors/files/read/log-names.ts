@@ -1,27 +1,27 @@
-import type { Reading } from './file-cursor.js';
-import { type FileStart, isPast, startsAs } from './history.js';
+import type { ReadContext } from './file-cursor.js';
+import { type FileStart, isPast, startsWithCopy } from './history.js';
 import { rotatesByNumber } from './numbered-rotation.js';
-import { openFile, release, startOf } from './open-file.js';
+import { closeFile, openFile, startOf } from './open-file.js';
 import { committedPosition } from './position.js';
 import { liveNameOf, logsRotatedTo, unnumbered } from './rotated-names.js';
 import { RewrittenError } from './stored-file.js';
 
-/** How long a new numbered file waits to be listed, so that the rotation which may have made it is over by then. */
+/** How long a new numbered file is kept out of the listing, so that a rotation that may have created it can finish. */
 const SETTLE_MS = 900;
 
 /**
- * Names the splits of followed files. A log and its rotated files are one split, or each rotation would bring the same
- * lines again under a new name.
+ * Groups followed files into splits. A log and its rotated files are one split. Otherwise each rotation would deliver
+ * the same lines again under a new name.
  */
-export class LogNames {
-  /** When each numbered file that is no split yet was first seen. */
+export class LogSplits {
+  /** When each numbered file that is not yet a split was first seen, by `performance.now()`. */
   private seenAt = new Map<string, number>();
 
-  /** `known` are the job's splits, each of which stays one. */
+  /** Returns the split names for `files`. `known` are the job's existing splits, which are never merged into others. */
   async splitsOf(
     files: string[],
     known: ReadonlySet<string>,
-    source: Omit<Reading<unknown>, 'split'>,
+    source: Omit<ReadContext<unknown>, 'split'>,
   ): Promise<string[]> {
     const names = new Set(files.map(liveNameOf));
     const rotating = new Set(files.filter((file) => liveNameOf(file) !== file).map(liveNameOf));
@@ -41,8 +41,8 @@ export class LogNames {
     };
     const splits: string[] = [];
     for (const name of names) {
-      // A file that has rotated ones of its own is a log, whatever its name.
-      const split = known.has(name) || rotating.has(name) ? name : await splitOf(name).catch(untilNextListing);
+      // A file that has rotated files of its own is a log, whatever its name.
+      const split = known.has(name) || rotating.has(name) ? name : await splitOf(name).catch(skipIfRewritten);
       if (split) splits.push(split);
     }
     this.seenAt = seenAt;
@@ -50,25 +50,25 @@ export class LogNames {
   }
 }
 
-function untilNextListing(error: unknown): undefined {
+function skipIfRewritten(error: unknown): undefined {
   if (error instanceof RewrittenError) return undefined;
   throw error;
 }
 
-/** Whether a gzip file has taken the place of the split's file, or holds what that file holds or held. */
-async function isCompressedCopy(path: string, reading: Reading<unknown>): Promise<boolean> {
-  const look = async (name: string) => {
-    const opened = await openFile(name, reading);
+/** Whether the gzip file at `path` has replaced the split's file, or is a copy of its present or earlier content. */
+async function isCompressedCopy(path: string, readContext: ReadContext<unknown>): Promise<boolean> {
+  const inspect = async (name: string) => {
+    const opened = await openFile(name, readContext);
     try {
       const start: FileStart | undefined = opened && (await startOf(opened, await opened.cursor.firstBytes()));
       return start && { start, stats: opened!.stats };
     } finally {
-      await release(opened);
+      await closeFile(opened);
     }
   };
-  const plain = await look(reading.split);
-  const copy = plain && (await look(path));
-  if (!plain || !copy || startsAs(plain.start, copy.start)) return true;
-  const history = (await committedPosition(reading, reading.split))?.history;
+  const plain = await inspect(readContext.split);
+  const copy = plain && (await inspect(path));
+  if (!plain || !copy || startsWithCopy(plain.start, copy.start)) return true;
+  const history = (await committedPosition(readContext, readContext.split))?.history;
   return history !== undefined && isPast(history, copy.start, copy.stats);
 }

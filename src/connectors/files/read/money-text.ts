@@ -1,13 +1,13 @@
-/** A number that had a currency, or an accountant's sign, around it. */
+/** A number that was written with a currency, or with an accounting sign such as parentheses. */
 export interface Amount {
-  /** The digits and their marks, without a sign. */
+  /** The digits and their separators, without a sign. */
   digits: string;
   negative: boolean;
-  /** The code where the sign tells it, and else as written. */
+  /** The ISO code if the symbol identifies one, and otherwise the currency as written. */
   currency: string | undefined;
 }
 
-/** A sign such as $, US$ or R$, a code such as EUR, or a usual abbreviation. */
+/** A symbol such as $, US$ or R$, a code such as EUR, or a common abbreviation. */
 const CURRENCY = /[A-Z]{0,3}\p{Sc}|[A-Z]{3}|(?:[kK]r|S?Fr|Rs)\.?|zł|Kč|Ft|lei|Rp|RM|TL|R|руб\.?|[円元원]/u.source;
 const AMOUNT = new RegExp(
   String.raw`^(?<before>[-+( ]*)(?<prefix>${CURRENCY})?(?<between>[-+( ]*)(?<digits>[.,]?\d(?:[\d.,'’ ]*\d)?)(?:[.,]--?)?(?<after>[-) ]*)(?<suffix>${CURRENCY})?(?<end>[-) ]*)$`,
@@ -15,13 +15,13 @@ const AMOUNT = new RegExp(
 );
 /** A spreadsheet's accounting format shows zero as a dash beside the currency. */
 const ZERO = new RegExp(`^(?:(${CURRENCY}) *-|- *(${CURRENCY}))$`, 'u');
-/** Whether each arrangement of signs, with 0 for the digits, is negative. */
+/** The valid arrangements of signs, with 0 for the digits, and whether each is negative. */
 const SIGNS = new Map(Object.entries({ '0': false, '+0': false, '-0': true, '0-': true, '(0)': true }));
 const CODES = new Map(Object.entries({ '€': 'EUR', '£': 'GBP', US$: 'USD', R$: 'BRL', '₹': 'INR', '₩': 'KRW' }));
 
 let knownCodes: ReadonlySet<string> | undefined;
 
-/** Takes apart text such as `-$5`, `(1,183.23)`, `20,50 €`, `20.50-` or `Fr. 12.-`. */
+/** Parses text such as `-$5`, `(1,183.23)`, `20,50 €`, `20.50-` or `Fr. 12.-`. Returns `undefined` for other text. */
 export function amountOf(text: string): Amount | undefined {
   const zero = ZERO.exec(text);
   const parts: Partial<Record<string, string>> | undefined = zero

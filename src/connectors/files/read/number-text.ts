@@ -1,50 +1,48 @@
 import { show } from '../../../base/describe.js';
 import { AmbiguityError } from '../../../base/time/ambiguity.js';
+import type { DecimalMark } from './decoder.js';
 import { amountOf } from './money-text.js';
-
-/** The character between a number's whole part and its fraction. */
-export type DecimalMark = '.' | ',';
 
 const PLAIN_INTEGER = /^-?\d{1,15}$/;
 
-const form = (groups: string, mark: string): RegExp =>
+const numberPattern = (groups: string, mark: string): RegExp =>
   new RegExp(
     String.raw`^[+-]?(?:(?:\d+|[1-9]\d{0,2}(?:[${groups}]\d{2})*(?:[${groups}]\d{3})+)(?:${mark}\d*)?|${mark}\d+)(?:e[+-]?\d+)?$`,
     'i',
   );
-const WITH_POINT = form(", '’", String.raw`\.`);
-const WITH_COMMA = form(". '’", ',');
+const WITH_POINT = numberPattern(", '’", String.raw`\.`);
+const WITH_COMMA = numberPattern(". '’", ',');
 
-/** Longer text is no amount, and would make the patterns slow. */
+/** Longer text is not an amount of money, and would make the patterns slow. */
 const MAX_AMOUNT_CHARS = 64;
-/** Wherever these are the money, a comma separates thousands. */
+/** Currencies of countries in which a comma separates thousands. */
 const POINT_CURRENCIES = /^(?:GBP|INR|KRW|[¥円元원])$/;
 
-/** What text may mean as a number. */
-export interface Readings {
-  /** Its value if the decimal mark is a point, or NaN. */
+/** The values that a text may have as a number. */
+export interface NumberCandidates {
+  /** The value if the decimal mark is a point, or NaN. */
   withPoint: number;
-  /** Its value if the decimal mark is a comma, or NaN. */
+  /** The value if the decimal mark is a comma, or NaN. */
   withComma: number;
   currency: string | undefined;
 }
 
-export function readings(text: string): Readings {
-  // Full-width forms, no-break spaces, and the typographic minus and dash.
+export function numberCandidates(text: string): NumberCandidates {
+  // Normalize full-width forms, no-break spaces, and the typographic minus and dash.
   const plain = /[^ -~]/.test(text)
-    ? text.replace(/[\uff01-\uff5e\uffe0-\uffe6\s]/g, narrow).replace(/[−–]/g, '-')
+    ? text.replace(/[\uff01-\uff5e\uffe0-\uffe6\s]/g, toHalfWidth).replace(/[−–]/g, '-')
     : text;
-  const bare = readingsOf(plain, 1, undefined);
+  const bare = parseBothWays(plain, 1, undefined);
   if (isNumber(bare) || plain.length > MAX_AMOUNT_CHARS) return bare;
   const amount = amountOf(plain);
-  return amount ? readingsOf(amount.digits, amount.negative ? -1 : 1, amount.currency) : bare;
+  return amount ? parseBothWays(amount.digits, amount.negative ? -1 : 1, amount.currency) : bare;
 }
 
-export function isNumber({ withPoint, withComma }: Readings): boolean {
+export function isNumber({ withPoint, withComma }: NumberCandidates): boolean {
   return Number.isFinite(withPoint) || Number.isFinite(withComma);
 }
 
-function readingsOf(text: string, sign: number, currency: string | undefined): Readings {
+function parseBothWays(text: string, sign: number, currency: string | undefined): NumberCandidates {
   return {
     withPoint: WITH_POINT.test(text) ? sign * Number(text.replace(/[, '’]/g, '')) : Number.NaN,
     withComma: WITH_COMMA.test(text) ? sign * Number(text.replace(/[. '’]/g, '').replace(',', '.')) : Number.NaN,
@@ -52,26 +50,29 @@ function readingsOf(text: string, sign: number, currency: string | undefined): R
   };
 }
 
-function narrow(character: string): string {
+function toHalfWidth(character: string): string {
   return /\s/.test(character) ? ' ' : character.normalize('NFKC');
 }
 
-/** What is known of the column that a number stands in. */
+/** What is known about a number's column. */
 export interface NumberColumn {
-  /** The decimal mark that other values in it have beyond doubt. */
+  /** The decimal mark that other values in the column clearly have. */
   readonly usualMark: DecimalMark | undefined;
   /** Called with the currency of each value that has one. */
   onCurrency(currency: string): void;
 }
 
-/** Whether a value that can be read both ways, such as 1.234 or $1,234, has a decimal point if it has any. */
+/** Whether the decimal mark of an ambiguous value, such as 1.234 or $1,234, can be assumed to be a point. */
 function pointIsMeant(text: string, currency: string | undefined, pointIsLikely: boolean): boolean {
   if (currency === undefined) return pointIsLikely && text.includes('.');
-  // $1.234 is a price of fuel in one country and a thousand pesos in another.
+  // $1.234 stays ambiguous: it is a fuel price in one country and over a thousand pesos in another.
   return pointIsLikely && (POINT_CURRENCIES.test(currency) || (/^(?:\$|USD)$/.test(currency) && text.includes(',')));
 }
 
-/** With `pointIsLikely`, 1.234 is read as a program would write it. 1,234 needs more: the mark, or the column's example. */
+/**
+ * Parses a number, or throws. With `pointIsLikely`, 1.234 is read as a fraction. A bare 1,234 is ambiguous unless
+ * `decimal` or the column's other values decide it.
+ */
 export function toNumber(
   text: string,
   decimal: DecimalMark | undefined,
@@ -79,10 +80,10 @@ export function toNumber(
   column?: NumberColumn,
 ): number {
   if (PLAIN_INTEGER.test(text)) return Number(text) + 0;
-  const { withPoint, withComma, currency } = readings(text);
-  const both = !Number.isNaN(withPoint + withComma) && withPoint !== withComma;
-  const mark = decimal ?? (both ? column?.usualMark : undefined);
-  if (both && !mark && !pointIsMeant(text, currency, pointIsLikely)) {
+  const { withPoint, withComma, currency } = numberCandidates(text);
+  const isAmbiguous = !Number.isNaN(withPoint + withComma) && withPoint !== withComma;
+  const mark = decimal ?? (isAmbiguous ? column?.usualMark : undefined);
+  if (isAmbiguous && !mark && !pointIsMeant(text, currency, pointIsLikely)) {
     throw new AmbiguityError(
       `${show(text)} is ambiguous: set decimal to '.' if it means ${withPoint}, or to ',' if it means ${withComma}.`,
     );

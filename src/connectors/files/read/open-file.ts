@@ -1,25 +1,29 @@
 import type { Stats } from 'node:fs';
-import { type Bookmark, FileCursor, type Reading } from './file-cursor.js';
-import { HEAD_BYTES, markOf } from './fingerprint.js';
+import { FileCursor, type ReadContext, type ResumePoint } from './file-cursor.js';
+import { fingerprintOf, HEAD_BYTES } from './fingerprint.js';
 import type { FileStart } from './history.js';
 import { LocalFile } from './local-file.js';
-import type { Neighbour } from './rotation.js';
+import type { RotatedFile } from './rotation.js';
 import { leadingZeros, RewrittenError } from './stored-file.js';
 import { openText } from './text-stream.js';
 
-/** One of the files that have borne a followed name, open for reading. */
+/** A live or rotated file of a followed log, open for reading. */
 export interface OpenFile<T> {
   file: LocalFile;
-  /** As they were when it was opened. */
+  /** The file's stats when it was opened. */
   stats: Stats;
   cursor: FileCursor<T>;
 }
 
-/** `undefined` if the file does not hold the bookmark, or is missing and was not `listed`. */
+/**
+ * Opens a file at a resume point, or at its start. Returns `undefined` if the file is missing or does not match the
+ * resume point. `listed` is a rotated file's stats from a listing: if the path no longer has that inode, this throws
+ * `RewrittenError`.
+ */
 export async function openFile<T>(
   path: string,
-  reading: Reading<T>,
-  bookmark?: Bookmark,
+  readContext: ReadContext<T>,
+  resumePoint?: ResumePoint,
   listed?: Stats,
 ): Promise<OpenFile<T> | undefined> {
   const file = await LocalFile.open(path);
@@ -29,33 +33,40 @@ export async function openFile<T>(
     if (listed && listed.ino !== stats?.ino) throw new RewrittenError(path);
     if (!file || !stats) return undefined;
     const growing = !listed;
-    cursor = await (bookmark
-      ? FileCursor.at(file, bookmark, reading, growing)
-      : FileCursor.atStart(file, reading, growing));
+    cursor = await (resumePoint
+      ? FileCursor.at(file, resumePoint, readContext, growing)
+      : FileCursor.atStart(file, readContext, growing));
     return cursor && { file, stats, cursor };
   } finally {
     if (!cursor) await file?.close();
   }
 }
 
-export async function release(opened: OpenFile<unknown> | undefined): Promise<void> {
+export async function closeFile(opened: OpenFile<unknown> | undefined): Promise<void> {
   opened?.cursor.close();
   await opened?.file.close();
 }
 
-/** Whether this is the file that the bookmark was made in, or a copy of it. */
-export async function holds(path: string, bookmark: Bookmark, reading: Reading<unknown>): Promise<boolean> {
-  const opened = await openFile(path, reading, bookmark);
-  await release(opened);
+/** Whether the file at `path` is the one that the resume point was taken in, or a copy of it. */
+export async function matchesResumePoint(
+  path: string,
+  resumePoint: ResumePoint,
+  readContext: ReadContext<unknown>,
+): Promise<boolean> {
+  const opened = await openFile(path, readContext, resumePoint);
+  await closeFile(opened);
   return opened !== undefined;
 }
 
-/** Whether only zeros come before a bookmark. It would then fit any other file that starts with a hole. */
-export function isInHole({ line, head, tail }: Bookmark): boolean {
-  return line === 1 && [head, tail].every((mark) => mark === markOf(Buffer.alloc(Number.parseInt(mark, 10))));
+/** Whether only zeros precede a resume point. Such a point would match any other file that starts with a hole. */
+export function isInHole({ line, head, tail }: ResumePoint): boolean {
+  return (
+    line === 1 &&
+    [head, tail].every((fingerprint) => fingerprint === fingerprintOf(Buffer.alloc(Number.parseInt(fingerprint, 10))))
+  );
 }
 
-/** `head` is the file's first bytes, as far as its cursor has read them. */
+/** Returns the file's `FileStart`, reading past a leading hole. `head` is the first bytes that its cursor has read. */
 export async function startOf({ file }: OpenFile<unknown>, head: Buffer): Promise<FileStart> {
   if (leadingZeros(head) < HEAD_BYTES) return { head };
   const stream = await openText(file, 'utf-8', true);
@@ -72,11 +83,14 @@ export async function startOf({ file }: OpenFile<unknown>, head: Buffer): Promis
   return { head, body: Buffer.concat([Buffer.from(`${zeros}:`), content.subarray(0, HEAD_BYTES)]) };
 }
 
-export async function startOfNeighbour({ path, stats }: Neighbour, reading: Reading<unknown>): Promise<FileStart> {
-  const opened = (await openFile(path, reading, undefined, stats))!;
+export async function startOfRotatedFile(
+  { path, stats }: RotatedFile,
+  readContext: ReadContext<unknown>,
+): Promise<FileStart> {
+  const opened = (await openFile(path, readContext, undefined, stats))!;
   try {
     return await startOf(opened, await opened.cursor.firstBytes());
   } finally {
-    await release(opened);
+    await closeFile(opened);
   }
 }

@@ -1,39 +1,46 @@
 import { SetupError } from '../../../base/errors.js';
-import type { Bookmark, Reading } from './file-cursor.js';
+import type { ReadContext, ResumePoint } from './file-cursor.js';
 import type { History } from './history.js';
 
-/** Where reading stands. This is a stored format. */
+/** The position of a file split. This is a stored format. */
 export interface FilePosition {
-  /** Absent until something of the current file is consumed. */
-  bookmark?: Bookmark;
+  /** The resume point in the current file. Absent until some of that file is consumed. */
+  bookmark?: ResumePoint;
   inode?: number;
-  /** Only for a file that is read once: its stamp when it was opened. */
+  /** Only for a file that is read once: its ETag, or its size and modification time, when it was opened. */
   stamp?: string;
-  /** This and all that follows only for a followed file. */
+  /** Which rotated files need no more reading. This and all later members are only for followed files. */
   history?: History;
-  /** The file that the followed name is a link to. */
+  /** If the followed name is a symbolic link: its target. */
   target?: string;
-  /** The file was known to go on past the bookmark, so input is lost if it cannot be found. */
+  /** The file was known to have data after the resume point, so input is lost if the file cannot be found. */
   behind?: true;
-  /** No file of the log is left. With a bookmark, the last one was not seen to be deleted, and may come back. */
+  /**
+   * No file of the log is left. If there is a resume point, the last file was not seen to be deleted, and may come
+   * back.
+   */
   gone?: true;
-  /** The split has ended, because its name has turned out to be one that another log's files are rotated to. */
+  /** The split has ended, because its name has turned out to be that of another log's rotated files. */
   superseded?: true;
 }
 
-/** Where another split of the same source stands, if it has been opened. */
+/** The committed position of any split of the same source, if it has one. */
 export async function committedPosition(
-  { context }: Reading<unknown>,
+  { context }: ReadContext<unknown>,
   split: string,
 ): Promise<FilePosition | undefined> {
   return (await context.positionOf?.(split)) as FilePosition | undefined;
 }
 
-/** Stops the job, unless it was told to go on. */
-export function reportReplaced({ split, settings, context }: Reading<unknown>, { line }: Bookmark, fate: string): void {
-  const fault = `${split} ${fate} since the source '${context.id}' read it up to line ${line}`;
+/** Reports a file that no longer matches its resume point: throws, or only warns with `onReplaced: 'reread'`. */
+export function reportReplaced(
+  { split, settings, context }: ReadContext<unknown>,
+  { line }: ResumePoint,
+  change: string,
+): void {
+  const problem = `${split} ${change} since the source '${context.id}' read it up to line ${line}`;
   if (settings.onReplaced !== 'reread') {
-    throw new SetupError(`${fault}: put it back, or set onReplaced: 'reread' to go on with what is there now.`);
+    throw new SetupError(`${problem}: put it back, or set onReplaced: 'reread' to go on with what is there now.`);
   }
-  context.log.warn(`${fault}; going on with what is there now.`);
+  context.log.warn(`${problem}; going on with what is there now.`);
 }

@@ -6,9 +6,9 @@ import type { S3Options } from '../../../storage/s3/options.js';
 import { isHidden, type Listing } from './listing.js';
 import { CHUNK_BYTES, inChunks, RewrittenError, type StoredFile } from './stored-file.js';
 
-/** Objects are read in ranges, so that no request stays open while the job is held back. */
+/** Objects are read in ranges, so that no request stays open under backpressure. */
 const RANGE_BYTES = 64 * CHUNK_BYTES;
-/** Below the client's 50 sockets, since a request that waits for one of those uses up its time to connect. */
+/** Below the client's limit of 50 sockets, since waiting for a socket counts against a request's connection timeout. */
 const MAX_REQUESTS = 40;
 
 /** Some stores quote an ETag in a header but not in a listing. */
@@ -17,8 +17,8 @@ export function isSameTag(listed: string | undefined, stored: string | undefined
 }
 
 /**
- * The objects of one source. They share a client, which fetches credentials once and keeps its connections. It is never
- * closed: an idle connection times out, and keeps no process alive.
+ * Lists and opens the S3 objects of one source. All share a client, which fetches credentials once and reuses its
+ * connections. The client is never closed: an idle connection times out, and does not keep the process alive.
  */
 export class S3Files {
   private connection: Promise<S3Connection> | undefined;
@@ -27,7 +27,9 @@ export class S3Files {
 
   constructor(private readonly options: S3Options | undefined) {}
 
-  /** The object at an address, or else those under it as a folder, or else those that match it as a glob. */
+  /**
+   * Lists the object at an address, or else the objects under it as a folder, or else those that match it as a glob.
+   */
   async list(address: string, starting: boolean): Promise<Listing> {
     const { bucket: name, key } = parseS3Address(address);
     const addressOf = (found: string): string => `s3://${name}/${found}`;
@@ -47,7 +49,7 @@ export class S3Files {
     try {
       const isFolder = key === '' || key.endsWith('/');
       const unlessFolder = async (error: unknown): Promise<undefined> => {
-        // The rights to `logs/*` do not cover asking whether `logs` is an object.
+        // A policy that allows `logs/*` denies the HEAD request for `logs` itself.
         if (!isDenial(error) || (await bucket.firstKey(`${key}/`)) === undefined) throw error;
       };
       const head = isFolder ? undefined : await bucket.head(key).catch(unlessFolder);
@@ -62,12 +64,12 @@ export class S3Files {
     }
   }
 
-  /** An object that may no longer be asked about counts as existing. */
+  /** Whether the object exists. If access is denied or the bucket is missing, it is assumed to. */
   async exists(address: string): Promise<boolean> {
     const { bucket: name, key } = parseS3Address(address);
     const bucket = await this.bucket(name);
     try {
-      return (await this.inTurn(() => bucket.head(key))) !== undefined;
+      return (await this.withRequestLimit(() => bucket.head(key))) !== undefined;
     } catch (error) {
       if (isDenial(error) || (error as Error).name === 'NoSuchBucket') return true;
       throw error;
@@ -80,12 +82,12 @@ export class S3Files {
     const fail = (error: unknown): never => {
       throw explainedS3Error(error, `${address} cannot be read`, false);
     };
-    const head = await this.inTurn(() => bucket.head(key)).catch(fail);
+    const head = await this.withRequestLimit(() => bucket.head(key)).catch(fail);
     if (!head) return undefined;
 
     const fetchRange = async (start: number, length: number): Promise<Buffer> => {
       const end = Math.min(start + length, head.size);
-      const range = await this.inTurn(() => bucket.get(key, [start, end])).catch(fail);
+      const range = await this.withRequestLimit(() => bucket.get(key, [start, end])).catch(fail);
       if (!range || range.etag !== head.etag) throw new RewrittenError(address);
       if (range.bytes.length !== end - start)
         throw new SetupError(`The store of ${address} does not serve byte ranges.`);
@@ -122,7 +124,7 @@ export class S3Files {
     return new Bucket(await this.connection, name);
   }
 
-  private async inTurn<T>(request: () => Promise<T>): Promise<T> {
+  private async withRequestLimit<T>(request: () => Promise<T>): Promise<T> {
     if (this.requests < MAX_REQUESTS) this.requests++;
     else await new Promise<void>((resolve) => this.queued.add(resolve));
     try {

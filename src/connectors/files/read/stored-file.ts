@@ -1,4 +1,18 @@
-/** Bytes in order. `next` gives `undefined` when there are none for now; a file that grows has more later. */
+/*
+ * The connectors/files/read/storage folder gives the readers one view of local files and S3 objects.
+ *
+ * This file defines that view: a `StoredFile`, which streams its bytes from any offset. local-file.ts implements it
+ * over a file handle, and s3-files.ts over ranged GET requests. listing.ts expands a local file, folder or glob into
+ * file names, and s3-files.ts does the same for an `s3://` address.
+ *
+ * Invariants:
+ * - A stream throws `RewrittenError` when it finds that its file was rewritten. A local read checks this by overlapping
+ *   the previous read, and an S3 read by comparing ETags.
+ * - A chunk has at most `CHUNK_BYTES`.
+ * - Listed names are absolute, because they become the names of splits.
+ */
+
+/** A stream of chunks. `next` returns `undefined` at the current end. A growing file may have more on a later call. */
 export interface ByteStream {
   next(): Promise<Buffer | undefined>;
   close(): void;
@@ -8,17 +22,17 @@ export interface ByteStream {
 export interface StoredFile {
   /** Its path or address, for messages. */
   readonly name: string;
-  /** Changes whenever the content does, and sometimes when it does not. */
+  /** A version stamp, which changes whenever the content does, and sometimes when it does not. */
   stamp(): Promise<string | undefined>;
   size(): Promise<number>;
   bytesFrom(offset: number): ByteStream;
   close(): Promise<void>;
 }
 
-/** How much is read, and decoded, in one step. */
+/** The largest chunk that a `ByteStream` returns. */
 export const CHUNK_BYTES: number = 64 * 1024;
 
-/** The bytes already read are no longer those of the file, so the next ones would not continue them. */
+/** The file changed during a read, so its next bytes would not continue those already read. */
 export class RewrittenError extends Error {
   override name = 'RewrittenError';
 
@@ -27,13 +41,13 @@ export class RewrittenError extends Error {
   }
 }
 
-/** Hands out what `read` fetches in pieces of at most `CHUNK_BYTES`. */
+/** Splits the buffers that `read` returns into chunks of at most `CHUNK_BYTES`. */
 export function inChunks(read: () => Promise<Buffer | undefined>): ByteStream {
-  let held: Buffer | undefined;
+  let rest: Buffer | undefined;
   const next = async (): Promise<Buffer | undefined> => {
-    if (!held?.length) held = await read();
-    const chunk = held?.subarray(0, CHUNK_BYTES);
-    held = held?.subarray(CHUNK_BYTES);
+    if (!rest?.length) rest = await read();
+    const chunk = rest?.subarray(0, CHUNK_BYTES);
+    rest = rest?.subarray(CHUNK_BYTES);
     return chunk;
   };
   return { next, close() {} };

@@ -4,19 +4,20 @@ import { gunzipped } from './gunzip.js';
 import type { ByteStream, StoredFile } from './stored-file.js';
 
 /**
- * A file's content in a form in which ASCII bytes mean what they say: decompressed, and turned into UTF-8 if its
- * encoding is known to be another. Positions count these bytes.
+ * A file's content in an ASCII-compatible form: decompressed, and transcoded to UTF-8 if it is known to have another
+ * encoding. Offsets in positions count these bytes.
  */
 export interface TextStream extends ByteStream {
-  /** The encoding of the file, if it is declared or marked. */
+  /** The file's encoding, if it is declared or was detected from the first bytes. */
   readonly encoding: string | undefined;
   readonly compressed: boolean;
-  /** Moves to an offset at once, which only a file that is read as it stands can do. */
+  /** Jumps to an offset. Absent if the file is decompressed or transcoded. */
   seek?: (offset: number) => void;
-  /** How many of the stored bytes are left once the text is consumed up to `offset`. */
+  /** How many stored bytes are left once the text is consumed up to `offset`. */
   lagAt(offset: number): Promise<SplitLag>;
 }
 
+/** Magic numbers, in hex, of common formats that cannot be read. */
 const NOT_TEXT: [RegExp, string][] = [
   [/^504b0304/, 'a ZIP archive or an Excel workbook'],
   [/^d0cf11e0/, 'an Excel workbook or another Office file'],
@@ -28,7 +29,9 @@ const NOT_TEXT: [RegExp, string][] = [
   [/^fffe0000|^0000feff/, 'in UTF-32'],
 ];
 
-/** With `growing`, gzip data that stops short is taken to be still on its way. */
+/**
+ * Detects a file's compression and encoding. With `growing`, truncated gzip data is assumed to be still being written.
+ */
 export async function openText(file: StoredFile, declared: string | undefined, growing: boolean): Promise<TextStream> {
   const stored = file.bytesFrom(0);
   let taken = 0;
@@ -46,7 +49,7 @@ export async function openText(file: StoredFile, declared: string | undefined, g
     stream.close();
     throw new SetupError(`${file.name} is ${kind}: save it as UTF-8 text (CSV or JSON Lines), plain or gzipped.`);
   }
-  const encoding = markedEncoding(magic) ?? declared ?? unmarkedUtf16(head);
+  const encoding = encodingFromBom(magic) ?? declared ?? unmarkedUtf16(head);
   const transcodes = encoding !== undefined && encoding !== 'utf-8';
   if (transcodes) stream = transcoded(stream, encoding);
   const seek = (offset: number): void => {
@@ -65,13 +68,13 @@ export async function openText(file: StoredFile, declared: string | undefined, g
   };
 }
 
-function markedEncoding(magic: string): string | undefined {
+function encodingFromBom(magic: string): string | undefined {
   if (magic.startsWith('efbbbf')) return 'utf-8';
   if (magic.startsWith('fffe')) return 'utf-16le';
   return magic.startsWith('feff') ? 'utf-16be' : undefined;
 }
 
-/** Text that starts with two ASCII characters shows its zero bytes. */
+/** Detects UTF-16 without a byte-order mark by the zero bytes of two leading ASCII characters. */
 function unmarkedUtf16([a, b, c, d]: Buffer): string | undefined {
   if (a && b === 0 && c && d === 0) return 'utf-16le';
   return a === 0 && b && c === 0 && d ? 'utf-16be' : undefined;
@@ -89,7 +92,7 @@ async function peeked(source: ByteStream): Promise<{ head: Buffer; stream: ByteS
 }
 
 function transcoded(source: ByteStream, encoding: string): ByteStream {
-  // Streaming also avoids a shortcut in Node 20 that reads Windows-1252 as Latin-1.
+  // `stream: true` also avoids a fast path in Node 20 that decodes Windows-1252 as Latin-1.
   const decoder = new TextDecoder(encoding);
   return {
     async next() {

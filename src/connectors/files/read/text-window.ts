@@ -1,3 +1,17 @@
+/*
+ * The connectors/files/read/text folder turns a file's bytes into buffered text for the decoders.
+ *
+ * text-stream.ts detects compression (gunzip.ts) and the encoding, and gives ASCII-compatible bytes. `TextBuffer` holds
+ * the current part of those bytes, and charset.ts decodes one record's bytes to a string. decoder.ts defines what a
+ * decoder does and stores, batch.ts collects its results, and lines.ts is the decoder for text and JSON Lines.
+ *
+ * Invariants:
+ * - Decoders search the bytes as a Latin-1 string, so an index is a byte offset, and positions are exact.
+ * - The buffer keeps the last `TAIL_BYTES` that were consumed, for the tail fingerprint.
+ * - LF, CR and CRLF each count as one line break, even if a CRLF is divided between two reads.
+ * - An oversized line is rejected once, and its rest is skipped without being kept in memory.
+ */
+
 import { isAscii, isUtf8 } from 'node:buffer';
 import type { Batch } from './batch.js';
 import type { Charset } from './charset.js';
@@ -8,8 +22,8 @@ const CR = 0x0d;
 const BYTE_ORDER_MARK = '\xef\xbb\xbf';
 const RAW_EXCERPT_BYTES = 1024;
 
-/** Finds a character without searching the same stretch twice, which would make a rare one cost quadratic time. */
-class Finder {
+/** Finds a character, and caches the result. Otherwise each line would search the whole buffer for a rare character. */
+class CharacterFinder {
   private from = 1;
   private at = 0;
 
@@ -18,7 +32,7 @@ class Finder {
     private readonly character: string,
   ) {}
 
-  /** The length of the text if there is none. */
+  /** The index of the next occurrence at or after `from`, or the length of the text if there is none. */
   next(from: number): number {
     if (from < this.from || from > this.at) {
       const at = this.view.indexOf(this.character, from);
@@ -29,23 +43,25 @@ class Finder {
   }
 }
 
-/** The part of a file that is in memory: a little of what was consumed, and what follows it. */
-export class TextWindow {
+/** The part of a file that is in memory: the last bytes consumed, and the unread bytes after them. */
+export class TextBuffer {
   bytes: Buffer = Buffer.alloc(0);
-  /** One character for each byte, so that an index into it is a byte offset. */
+  /** `bytes` as a Latin-1 string, so that an index into it is an index into `bytes`. */
   view = '';
+  /** The index of the first unread byte. */
   cursor = 0;
   /** The number of the line that the cursor is in. */
   line = 1;
-  /** Whether the cursor is inside a line that was refused as too long. */
+  /** Whether the cursor is inside a rejected line, whose rest is to be skipped. */
   skipping = false;
-  /** Whether the file ends where the window does. */
+  /** Whether the buffer reaches the end of the file, and the file will not grow. */
   ended = false;
+  /** The file offset of `bytes[0]`. */
   private base = 0;
   private ascii = true;
-  /** Up to here, the bytes are known to be UTF-8. */
+  /** The bytes from the cursor up to this index are known to be valid UTF-8. */
   private validEnd = 0;
-  private lf = new Finder('', '\n');
+  private lf = new CharacterFinder('', '\n');
   private cr = this.lf;
   private quote = this.lf;
 
@@ -68,11 +84,11 @@ export class TextWindow {
     return this.bytes.subarray(Math.max(0, this.cursor - TAIL_BYTES), this.cursor);
   }
 
-  /** Starts at `offset`, with `bytes` that begin `before` bytes earlier. */
+  /** Replaces the content with `bytes`, and puts the cursor at index `before`, which is the file offset `offset`. */
   resume(bytes: Buffer, before: number, offset: number): void {
     this.base = offset - before;
     this.cursor = before;
-    this.load(bytes);
+    this.setBytes(bytes);
   }
 
   append(chunks: Buffer[]): void {
@@ -80,38 +96,38 @@ export class TextWindow {
     this.resume(Buffer.concat([tail, this.bytes.subarray(this.cursor), ...chunks]), tail.length, this.offset);
   }
 
-  /** A window on the next `length` bytes, to look ahead with. */
-  preview(length: number): TextWindow {
-    const copy = new TextWindow(this.charset, this.maxRecordBytes);
+  /** A separate buffer over the next `length` bytes, for looking ahead without moving this cursor. */
+  preview(length: number): TextBuffer {
+    const copy = new TextBuffer(this.charset, this.maxRecordBytes);
     copy.resume(this.bytes.subarray(0, this.cursor + length), this.cursor, this.offset);
     copy.line = this.line;
     copy.ended = this.ended && length >= this.unread;
     return copy;
   }
 
-  private load(bytes: Buffer): void {
+  private setBytes(bytes: Buffer): void {
     this.bytes = bytes;
     this.view = bytes.toString('latin1');
     this.ascii = isAscii(bytes);
     const ahead = wholeCharacters(bytes.subarray(this.cursor));
     this.validEnd = this.cursor + (!this.ascii && this.charset.trustsUtf8 && isUtf8(ahead) ? ahead.length : 0);
-    this.lf = new Finder(this.view, '\n');
-    this.cr = new Finder(this.view, '\r');
-    this.quote = new Finder(this.view, '"');
+    this.lf = new CharacterFinder(this.view, '\n');
+    this.cr = new CharacterFinder(this.view, '\r');
+    this.quote = new CharacterFinder(this.view, '"');
   }
 
-  /** Moves past whatever lies between two records, and tells whether there is more. */
-  atLineStart(): boolean {
+  /** Skips whatever lies between two records. Returns whether unread bytes remain. */
+  skipToLineStart(): boolean {
     const { view } = this;
     if (this.skipping) {
       const end = this.lineEnd(this.cursor);
       this.skipping = end < 0;
       if (this.skipping) this.cursor = view.length;
-      else this.passLine(end);
+      else this.consumeLine(end);
     }
     while (this.cursor < view.length) {
       const code = view.charCodeAt(this.cursor);
-      // A mark is found in mid-file where files were joined, and zeros where a log was emptied under its writer.
+      // Concatenated files have byte-order marks in the middle, and `copytruncate` can leave a hole of zeros.
       if (code === 0xef && view.startsWith(BYTE_ORDER_MARK, this.cursor)) this.cursor += BYTE_ORDER_MARK.length;
       else if (code === 0 || (code === LF && view.charCodeAt(this.cursor - 1) === CR)) this.cursor++;
       else return true;
@@ -119,7 +135,7 @@ export class TextWindow {
     return false;
   }
 
-  /** The index of the next line break, or of the end of the file; -1 if the window holds neither. */
+  /** The index of the next line break, or of the end of the file; -1 if the buffer holds neither. */
   lineEnd(from: number): number {
     const end = Math.min(this.lf.next(from), this.cr.next(from));
     return end < this.view.length || this.ended ? end : -1;
@@ -129,19 +145,22 @@ export class TextWindow {
     return this.quote.next(from);
   }
 
-  /** The end of the line at the cursor, or -1 if it is not to be had. A line over the limit is refused on the way. */
-  takeableLineEnd(batch: Batch<unknown>): number {
-    while (this.atLineStart()) {
+  /**
+   * The end of the next line, or -1 if no whole line is buffered or the batch is full. Oversized lines are rejected and
+   * skipped on the way.
+   */
+  nextLineEnd(batch: Batch<unknown>): number {
+    while (this.skipToLineStart()) {
       const end = this.lineEnd(this.cursor);
       if ((end < 0 ? this.unread : end - this.cursor) <= this.maxRecordBytes) return end;
-      this.refuseOversized(batch, 'line');
+      this.rejectOversized(batch, 'line');
       this.skipping = true;
       if (batch.full) break;
     }
     return -1;
   }
 
-  refuseOversized(batch: Batch<unknown>, what: string): void {
+  rejectOversized(batch: Batch<unknown>, what: string): void {
     const limit = this.maxRecordBytes.toLocaleString('en-US');
     const excerpt = this.excerpt();
     const array = /^\s*\{[^[{]*"([\w-]+)"\s*:\s*\[/.exec(excerpt.toString())?.[1];
@@ -157,28 +176,28 @@ export class TextWindow {
   }
 
   /** Consumes the line that ends at `end`, with its line break. */
-  passLine(end: number): void {
+  consumeLine(end: number): void {
     this.cursor = Math.min(end + 1, this.view.length);
     if (end < this.view.length) this.line++;
   }
 
   /** Consumes everything before `end`, counting the line breaks in it. */
-  passTo(end: number): void {
+  consumeTo(end: number): void {
     for (let at = this.lineEnd(this.cursor); at >= 0 && at < end; at = this.lineEnd(at + 1)) {
       if (this.view.charCodeAt(at) === CR || this.view.charCodeAt(at - 1) !== CR) this.line++;
     }
     this.cursor = end;
   }
 
-  /** The text from the cursor to `end`, as a string of its own. Throws if it is not in the file's encoding. */
+  /** Copies the text from the cursor to `end` into a new string. Throws if it is not valid in the file's encoding. */
   text(end: number): string {
     if (this.ascii) return this.bytes.toString('latin1', this.cursor, end);
     if (end <= this.validEnd) return this.bytes.toString('utf8', this.cursor, end);
     return this.charset.decode(this.bytes.subarray(this.cursor, end));
   }
 
-  /** The same without a copy. Any part of it that is kept keeps the whole window alive. */
-  fleetingText(end: number): string {
+  /** Like `text`, but may return a slice of `view`. Any part of the slice that is kept retains the whole buffer. */
+  textSlice(end: number): string {
     return this.ascii ? this.view.slice(this.cursor, end) : this.text(end);
   }
 
@@ -192,7 +211,7 @@ function rawOf(bytes: Buffer): string | Uint8Array {
   return isUtf8(bytes) ? bytes.toString() : new Uint8Array(bytes);
 }
 
-/** Without a UTF-8 character that is cut at the end. */
+/** Drops a last multi-byte UTF-8 character, if it may be incomplete. */
 function wholeCharacters(bytes: Buffer): Buffer {
   for (let back = 1; back <= 3; back++) {
     const byte = bytes[bytes.length - back] ?? 0;

@@ -1,7 +1,7 @@
 import type { TableLayout } from './decoder.js';
-import type { TextWindow } from './text-window.js';
+import type { TextBuffer } from './text-window.js';
 
-/** Zeek spells it in lower case, with a tab for the colon. */
+/** Zeek writes the directive in lower case, with a tab in place of the colon. */
 const FIELDS = /^#(?:Fields:|fields\t)\s*(\S.*)$/;
 
 /** The column names in a `#Fields:` directive. `undefined` for any other line. */
@@ -12,25 +12,26 @@ export function fieldsIn(directive: string): string[] | undefined {
 }
 
 /**
- * The layout of a W3C extended log, as IIS, CloudFront and Exchange write it, or `undefined` if the directives at the
- * start of the file name no fields. Only the first entry shows the delimiter, so it is `'incomplete'` until that is there.
+ * Detects a W3C extended log, as IIS, CloudFront and Exchange write it. Returns `undefined` if the file does not start
+ * with directives that name its fields. The delimiter is detected from the first entry, so the result is `'incomplete'`
+ * until that entry is buffered.
  */
-export function findLogTable(start: TextWindow, given: string | undefined): TableLayout | 'incomplete' | undefined {
-  const window = start.preview(start.unread);
+export function findLogTable(start: TextBuffer, given: string | undefined): TableLayout | 'incomplete' | undefined {
+  const buffer = start.preview(start.unread);
   let header: string[] | undefined;
   let commas = false;
-  while (window.atLineStart()) {
-    const end = window.lineEnd(window.cursor);
+  while (buffer.skipToLineStart()) {
+    const end = buffer.lineEnd(buffer.cursor);
     if (end < 0) break;
-    const line = window.view.slice(window.cursor, end);
+    const line = buffer.view.slice(buffer.cursor, end);
     if (line.trim() !== '' && !line.startsWith('#')) {
       const delimiter = given ?? (line.includes('\t') ? '\t' : commas ? ',' : ' ');
       return header && { kind: 'table', delimiter, header, decimalPoint: true, directives: true };
     }
     const fields = fieldsIn(line);
     if (fields) [header, commas] = [fields, line.includes(',')];
-    window.passLine(end);
+    buffer.consumeLine(end);
   }
   const inDirectives = /^(?:\xef\xbb\xbf)?#/.test(start.view.slice(start.cursor, start.cursor + 4));
-  return header || (inDirectives && !window.ended) ? 'incomplete' : undefined;
+  return header || (inDirectives && !buffer.ended) ? 'incomplete' : undefined;
 }

@@ -1,6 +1,6 @@
 import { SetupError } from '../../../base/errors.js';
 import type { SplitReader } from '../../../streams/source.js';
-import { type Bookmark, FileCursor, type Reading } from './file-cursor.js';
+import { FileCursor, type ReadContext, type ResumePoint } from './file-cursor.js';
 import { type FilePosition, reportReplaced } from './position.js';
 import { RewrittenError, type StoredFile } from './stored-file.js';
 
@@ -8,15 +8,15 @@ import { RewrittenError, type StoredFile } from './stored-file.js';
 export async function wholeFileReader<T>(
   open: () => Promise<StoredFile | undefined>,
   position: FilePosition | undefined,
-  reading: Reading<T>,
+  readContext: ReadContext<T>,
 ): Promise<SplitReader<T, FilePosition>> {
-  let bookmark = position?.bookmark;
+  let resumePoint = position?.bookmark;
   let file: StoredFile | undefined;
   let cursor: FileCursor<T> | undefined;
   let stamp: string | undefined;
   let closed = false;
 
-  async function release(): Promise<void> {
+  async function closeFile(): Promise<void> {
     cursor?.close();
     await file?.close();
     cursor = file = undefined;
@@ -25,14 +25,14 @@ export async function wholeFileReader<T>(
   async function locate(): Promise<void> {
     try {
       file = await open();
-      if (!file) return reportMissing(reading, bookmark);
-      if (closed) return await release();
+      if (!file) return reportMissing(readContext, resumePoint);
+      if (closed) return await closeFile();
       stamp = await file.stamp();
-      cursor = bookmark && (await FileCursor.at(file, bookmark, reading, false));
-      if (bookmark && !cursor) reportReplaced(reading, bookmark, 'has been replaced or changed');
-      cursor ??= await FileCursor.atStart(file, reading, false);
+      cursor = resumePoint && (await FileCursor.at(file, resumePoint, readContext, false));
+      if (resumePoint && !cursor) reportReplaced(readContext, resumePoint, 'has been replaced or changed');
+      cursor ??= await FileCursor.atStart(file, readContext, false);
     } catch (error) {
-      await release();
+      await closeFile();
       throw error;
     }
   }
@@ -45,59 +45,63 @@ export async function wholeFileReader<T>(
         try {
           const before = current.offset;
           const batch = await current.read(true);
-          if (current.drained && current.start.length === 0) reading.context.log.warn(`${reading.split} is empty.`);
+          if (current.drained && current.start.length === 0)
+            readContext.context.log.warn(`${readContext.split} is empty.`);
           if (batch.size === 0 && current.offset === before) continue;
-          bookmark = current.bookmark;
-          return batch.at({ bookmark, stamp });
+          resumePoint = current.resumePoint;
+          return batch.at({ bookmark: resumePoint, stamp });
         } catch (error) {
           if (!(error instanceof RewrittenError)) throw error;
-          await release();
+          await closeFile();
           await locate();
         }
       }
-      // The end of a closed reader is not the end of its file.
-      if (closed) throw new Error(`The reader of ${reading.split} is closed.`);
+      // A closed reader must not report the end of its file.
+      if (closed) throw new Error(`The reader of ${readContext.split} is closed.`);
       return undefined;
     },
     lag: async () => cursor?.lag(),
     close() {
       closed = true;
-      return release();
+      return closeFile();
     },
   };
 }
 
-function reportMissing(reading: Reading<unknown>, bookmark: Bookmark | undefined): void {
-  if (bookmark) reportReplaced(reading, bookmark, 'has been removed');
-  else if (reading.settings.onReplaced === 'reread')
-    reading.context.log.warn(`${reading.split} is gone, and is skipped.`);
-  else throw new SetupError(`${reading.split} is gone: put it back, or set onReplaced: 'reread' to go on without it.`);
+function reportMissing(readContext: ReadContext<unknown>, resumePoint: ResumePoint | undefined): void {
+  if (resumePoint) reportReplaced(readContext, resumePoint, 'has been removed');
+  else if (readContext.settings.onReplaced === 'reread')
+    readContext.context.log.warn(`${readContext.split} is gone, and is skipped.`);
+  else
+    throw new SetupError(`${readContext.split} is gone: put it back, or set onReplaced: 'reread' to go on without it.`);
 }
 
-/** Speaks up if a file that was read to its end has changed since, because the job's results no longer match it. */
+/**
+ * Throws or warns if a file that was read to its end has changed since, because the job's results no longer match it.
+ */
 export async function checkUnchanged(
   open: () => Promise<StoredFile | undefined>,
   position: FilePosition | undefined,
-  reading: Reading<unknown>,
+  readContext: ReadContext<unknown>,
 ): Promise<void> {
-  const { split, settings, context } = reading;
+  const { split, settings, context } = readContext;
   const file = await open();
   if (!file) return;
   let cursor: FileCursor<unknown> | undefined;
   try {
-    // The stamp spares reading a compressed file all over again.
+    // An unchanged stamp saves decompressing the whole file again.
     if (position?.stamp !== undefined && position.stamp === (await file.stamp())) return;
-    const bookmark = position?.bookmark;
-    cursor = await (bookmark
-      ? FileCursor.at(file, bookmark, reading, false)
-      : FileCursor.atStart(file, reading, false));
+    const resumePoint = position?.bookmark;
+    cursor = await (resumePoint
+      ? FileCursor.at(file, resumePoint, readContext, false)
+      : FileCursor.atStart(file, readContext, false));
     const grown = await cursor?.hasMore();
-    if (!bookmark && !grown) return;
-    const fate = !cursor ? 'has been replaced or changed' : grown ? 'has grown' : 'has been saved again';
-    const fault = `${split} ${fate} since the source '${context.id}' read it to its end`;
+    if (!resumePoint && !grown) return;
+    const change = !cursor ? 'has been replaced or changed' : grown ? 'has grown' : 'has been saved again';
+    const problem = `${split} ${change} since the source '${context.id}' read it to its end`;
     if (!cursor && settings.onReplaced !== 'reread')
-      throw new SetupError(`${fault}: put it back, or start over with --fresh.`);
-    context.log.warn(`${fault}; the results do not reflect that unless you start over with --fresh.`);
+      throw new SetupError(`${problem}: put it back, or start over with --fresh.`);
+    context.log.warn(`${problem}; the results do not reflect that unless you start over with --fresh.`);
   } finally {
     cursor?.close();
     await file.close();

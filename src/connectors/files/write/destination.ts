@@ -1,4 +1,7 @@
-/** Where a sink keeps positions and unfinished files. Readers of output folders skip names that start with a dot. */
+/**
+ * The subfolder for a sink's positions and staged files. Tools that read output folders skip names that start with a
+ * dot.
+ */
 export const HIDDEN_FOLDER = '.keyloom';
 export const STAGED_FOLDER = 'staged';
 
@@ -6,7 +9,7 @@ export const STAGED_FOLDER = 'staged';
 export interface Destination {
   /** The address as the user gave it. */
   readonly label: string;
-  /** Every file at any depth, hidden ones too. */
+  /** Lists every file at any depth, including hidden ones. */
   list(): AsyncIterable<string>;
   /** Throws unless files can be written. */
   probe(): Promise<void>;
@@ -21,7 +24,7 @@ export interface StagedFile {
   /** Where it will be published. */
   path: string;
   bytes: number;
-  /** How many appends it is made of. */
+  /** How many appends the file consists of. In S3, each is an object of its own until the file is published. */
   pieces: number;
 }
 
@@ -29,30 +32,32 @@ export interface StagedFile {
 export interface LaneState {
   version: 1;
   position?: string;
-  /** How many files the lane has begun. */
+  /** How many files the lane has created, which numbers the next one. */
   files: number;
-  /** The CSV header, when it comes from the records. */
+  /** The CSV header, which a later writer continues unless the columns are declared. */
   columns?: string[];
-  /** Files that may grow. Only their first `bytes` are committed. */
+  /** Files that may still grow. Only their first `bytes` are committed. */
   open: StagedFile[];
-  /** Files that are complete. Those that are no longer staged have been published. */
+  /** Files that are complete. A sealed file that is no longer staged has been published. */
   sealed: StagedFile[];
 }
 
-/** One writer's hold on the storage of one lane. */
+/** One writer's access to the storage of one lane. */
 export interface LaneStore {
-  /** Whether anything was ever committed. It does not disturb a writer. */
+  /** Whether the lane has ever committed. This check does not fence the current writer. */
   used(): Promise<boolean>;
-  /** Makes sure that no earlier writer can commit, and then reads the last commit. */
+  /** Fences all earlier writers, and then returns the last committed state, if any. */
   claim(): Promise<string | undefined>;
-  /** Atomic. When it returns, the state and all earlier appends are durable. Throws `FencedError` for a stale writer. */
+  /**
+   * Atomic. When it returns, the state and all earlier appends are durable. Throws `FencedError` for a stale writer.
+   */
   commit(state: string): Promise<void>;
   append(file: StagedFile, bytes: Buffer): Promise<void>;
-  /** The committed part of an earlier writer's open file, out of that writer's reach. */
+  /** Takes over the committed part of an earlier writer's open file, so that the earlier writer cannot change it. */
   adopt(file: StagedFile): Promise<StagedFile>;
-  /** Shows a sealed file and stops staging it. Does nothing if it is no longer staged. */
+  /** Moves a sealed file from staging to its final path. Does nothing if the file is no longer staged. */
   publish(file: StagedFile): Promise<void>;
-  /** Names of what is staged. Each starts with the id of its file. */
+  /** Lists the names in the staging area. Each starts with the id of its file. */
   staged(): Promise<string[]>;
   discard(name: string): Promise<void>;
   release(): Promise<void>;

@@ -6,9 +6,9 @@ import type { JsonWriter } from '../../../base/encoding/json-writer.js';
 /** Turns records into lines of one format. */
 export interface Encoder {
   readonly extension: string;
-  /** What a file starts with. When it changes, the next record goes into a new file. */
+  /** The text that each file starts with. When it changes, the next record goes into a new file. */
   readonly header: string;
-  /** What a later writer needs in order to write the same header. */
+  /** The CSV columns, which are committed so that a later writer writes the same header. */
   readonly columns?: string[] | undefined;
   /** Writes the record and a line break. Throws for a record that cannot be written. */
   encode(record: unknown, line: JsonWriter): void;
@@ -27,7 +27,8 @@ export const jsonLinesEncoder: Encoder = {
 
 const MAX_COLUMNS = 1000;
 
-// What spreadsheets run, also after spaces and in full-width form. A plain negative number is harmless.
+// Text that a spreadsheet would run as a formula, also after spaces and in full-width form. A plain negative number is
+// harmless.
 const FORMULA = /^(?!-\d+(?:[.,]\d+)?$)(?:[\t\r\n]|\s*[=+\-@＝＋－＠])/;
 
 export class CsvEncoder implements Encoder {
@@ -36,7 +37,9 @@ export class CsvEncoder implements Encoder {
   columns: string[] = [];
   private known = new Set<string>();
 
-  /** Without `declared` columns, the header is the `inherited` one and grows by each field that it lacks. */
+  /**
+   * Without `declared` columns, the header starts as the previous writer's (`inherited`), and grows by each new field.
+   */
   constructor(
     private readonly declared: readonly string[] | undefined,
     inherited: readonly string[] = [],

@@ -1,3 +1,19 @@
+/*
+ * The connectors/files/write folder writes output files exactly once, in the manner of Flink's FileSink.
+ *
+ * A file is first staged in a hidden folder. It is open while it grows, sealed once it is complete, and published when
+ * it appears under its final name. `FileWriter` runs this cycle for one lane. encoders.ts turns records into lines,
+ * lane-files.ts assigns lines to files and rolls them, and output-names.ts names them. take-over.ts finishes the
+ * previous writer's work. destination.ts is the interface to storage, which folder-destination.ts and s3-destination.ts
+ * implement.
+ *
+ * Invariants:
+ * - One atomic commit stores the position, the committed length of each open file, and the list of sealed files.
+ * - A file is published only after a commit lists it as sealed. Publishing can be repeated safely.
+ * - A new writer fences all earlier ones before it reads the last commit.
+ * - After a failed write, a writer never commits again.
+ */
+
 import { inOrder } from '../../../base/async/in-order.js';
 import { MAX_TIMEOUT_MS } from '../../../base/async/signal.js';
 import { messageOf } from '../../../base/describe.js';
@@ -15,7 +31,7 @@ export interface WriterSettings {
   maxFileAgeMs: number;
   folderOf: ((time: number) => string) | undefined;
   encoder(inheritedColumns: string[] | undefined): Encoder;
-  /** Puts an error of the destination into words. */
+  /** Returns a storage error with a clearer message, or the error itself. */
   explain(error: unknown): unknown;
 }
 
@@ -26,10 +42,10 @@ export class FileWriter<T> implements SinkWriter<T> {
   position: string | undefined;
   private readonly files: LaneFiles;
   private readonly encoder: Encoder;
-  /** Writes and rolls never overlap. */
+  /** Serializes writes and timed rolls. */
   private readonly inOrder = inOrder();
   private timer: NodeJS.Timeout | undefined;
-  /** True while files hold records that no commit covers. A failed write leaves it so, for good. */
+  /** True while files hold records that no commit covers. After a failed write it stays true. */
   private dirty = false;
   private closing: Promise<void> | undefined;
 
@@ -58,11 +74,11 @@ export class FileWriter<T> implements SinkWriter<T> {
 
   write(batch: SinkBatch<T>): Promise<void> {
     return this.inOrder(async () => {
-      this.refuseIf(this.dirty);
+      this.throwIfUnusable(this.dirty);
       this.dirty = true;
       await this.stage(batch);
       await this.explained(this.files.flush());
-      this.refuseIf(false);
+      this.throwIfUnusable(false);
       await this.explained(this.roll(this.settings.maxFileAgeMs, batch.position));
       this.dirty = false;
       this.schedule();
@@ -77,8 +93,8 @@ export class FileWriter<T> implements SinkWriter<T> {
   private async finish(): Promise<void> {
     clearTimeout(this.timer);
     try {
-      // After a failed write, or beside a stuck one, publishing is left to the next writer. Being fenced here must
-      // fail, so that the job opens the sink again: the writer that took over may have died without publishing.
+      // After a failed write, or during a stuck one, publishing is left to the next writer. A `FencedError` here must
+      // propagate, so that the job reopens the sink: the writer that took over may have died without publishing.
       if (!this.dirty) await this.inOrder(() => this.rollBetweenWrites(0));
     } finally {
       await this.store.release().finally(() => this.destination.close());
@@ -104,7 +120,10 @@ export class FileWriter<T> implements SinkWriter<T> {
     }
   }
 
-  /** Safe to repeat after a failure. */
+  /**
+   * Seals the files that are at least `ageMs` old, commits, and publishes all sealed files. Safe to retry after a
+   * failure.
+   */
   private async roll(ageMs: number, position: string | undefined): Promise<void> {
     const { files } = this;
     files.sealOlderThan(ageMs);
@@ -133,7 +152,7 @@ export class FileWriter<T> implements SinkWriter<T> {
     const { oldestMs } = this.files;
     const waitMs = delayMs ?? (oldestMs === undefined ? undefined : Math.max(1, maxFileAgeMs - oldestMs));
     if (waitMs === undefined || this.closing || this.dirty) return;
-    const ring = (): Promise<void> =>
+    const onTimer = (): Promise<void> =>
       this.inOrder(() => this.rollBetweenWrites(maxFileAgeMs)).then(
         () => this.schedule(),
         (error) => {
@@ -142,10 +161,10 @@ export class FileWriter<T> implements SinkWriter<T> {
           this.schedule(RETRY_MS);
         },
       );
-    this.timer = setTimeout(ring, Math.min(waitMs, MAX_TIMEOUT_MS)).unref();
+    this.timer = setTimeout(onTimer, Math.min(waitMs, MAX_TIMEOUT_MS)).unref();
   }
 
-  private refuseIf(failed: boolean): void {
+  private throwIfUnusable(failed: boolean): void {
     if (failed || this.closing) throw new Error(`This writer of ${this.destination.label} has failed or is closed.`);
   }
 

@@ -39,54 +39,55 @@ export function folderDestination(root: string, label: string): Destination {
 }
 
 /**
- * A commit is a rename out of the writer's own folder, so removing that folder fences the writer. Publishing is a
- * rename too: it can happen only once, whoever tries, and whatever became of the published file.
+ * A lane on a file system. A commit renames the state file out of the writer's own folder, so deleting that folder
+ * fences the writer. Publishing is also a rename, so it happens only once, whichever writer tries it and even if the
+ * published file has since been removed.
  */
 class FolderLane implements LaneStore {
-  private readonly own: string;
+  private readonly writerFolder: string;
   private readonly staging: string;
   private readonly unsynced = new Set<string>();
 
   constructor(
     private readonly root: string,
-    private readonly home: string,
+    private readonly laneFolder: string,
     private readonly label: string,
   ) {
-    this.own = join(home, `writer-${randomUUID()}`);
-    this.staging = join(home, STAGED_FOLDER);
+    this.writerFolder = join(laneFolder, `writer-${randomUUID()}`);
+    this.staging = join(laneFolder, STAGED_FOLDER);
   }
 
   async used(): Promise<boolean> {
-    return (await stat(join(this.home, STATE)).catch(ifMissing)) !== undefined;
+    return (await stat(join(this.laneFolder, STATE)).catch(ifMissing)) !== undefined;
   }
 
   async claim(): Promise<string | undefined> {
     await makeFolder(this.staging);
-    // Before the listing, so that of two writers that open at once, at least one sees the other.
-    await mkdir(this.own);
-    for (const name of await readdir(this.home)) {
-      const other = join(this.home, name);
-      if (name.startsWith('writer-') && other !== this.own)
+    // Create the folder before listing, so that of two writers that open at once, at least one sees the other.
+    await mkdir(this.writerFolder);
+    for (const name of await readdir(this.laneFolder)) {
+      const other = join(this.laneFolder, name);
+      if (name.startsWith('writer-') && other !== this.writerFolder)
         await rm(other, { recursive: true, force: true, maxRetries: 5 });
     }
-    return readFile(join(this.home, STATE), 'utf8').catch(ifMissing);
+    return readFile(join(this.laneFolder, STATE), 'utf8').catch(ifMissing);
   }
 
   async commit(state: string): Promise<void> {
-    const draft = join(this.own, STATE);
+    const pending = join(this.writerFolder, STATE);
     try {
-      await Promise.all([writeDurably(draft, state), ...[...this.unsynced].map(sync)]);
+      await Promise.all([writeDurably(pending, state), ...[...this.unsynced].map(sync)]);
       this.unsynced.clear();
-      await rename(draft, join(this.home, STATE));
+      await rename(pending, join(this.laneFolder, STATE));
     } catch (error) {
       throw codeOf(error) === 'ENOENT' ? new FencedError(this.label) : error;
     }
-    await sync(this.home);
+    await sync(this.laneFolder);
   }
 
   async append(file: StagedFile, bytes: Buffer): Promise<void> {
     const path = join(this.staging, file.id);
-    // Without O_CREAT, a file that has vanished is not begun again in its middle.
+    // Later appends omit O_CREAT, so that a staged file that has vanished is not recreated without its start.
     const handle = await open(path, file.bytes === 0 ? 'wx' : constants.O_WRONLY | constants.O_APPEND);
     try {
       await handle.writeFile(bytes);
@@ -98,7 +99,7 @@ class FolderLane implements LaneStore {
   }
 
   async adopt(file: StagedFile): Promise<StagedFile> {
-    // A copy, because the earlier writer may still hold the file open and append to it.
+    // Copy the file, because the earlier writer may still have it open and append to it.
     const id = randomUUID();
     const copy = join(this.staging, id);
     await copyFile(join(this.staging, file.id), copy, constants.COPYFILE_FICLONE);
@@ -129,13 +130,13 @@ class FolderLane implements LaneStore {
   }
 
   release(): Promise<void> {
-    return rm(this.own, { recursive: true, force: true, maxRetries: 5 });
+    return rm(this.writerFolder, { recursive: true, force: true, maxRetries: 5 });
   }
 }
 
 async function* filesUnder(root: string, prefix: string): AsyncGenerator<string> {
   const entries = await readdir(join(root, prefix), { withFileTypes: true }).catch((error) => {
-    // A folder such as lost+found is no business of the sink's.
+    // Skip subfolders that the sink may not read, such as lost+found.
     return prefix !== '' && codeOf(error) === 'EACCES' ? undefined : ifMissing(error);
   });
   for (const entry of entries ?? []) {
@@ -161,14 +162,14 @@ async function writeDurably(path: string, text: string): Promise<void> {
 }
 
 async function sync(path: string): Promise<void> {
-  // Windows syncs only what is open for writing, and no folders.
+  // Windows can fsync only files that are open for writing, and no folders.
   const windows = process.platform === 'win32';
   if (windows && (await stat(path)).isDirectory()) return;
   const handle = await open(path, windows ? 'r+' : 'r');
   try {
     await handle.sync();
   } catch (error) {
-    // Some network file systems sync files, but no folders.
+    // Some network file systems can fsync files, but not folders.
     if (!['EINVAL', 'ENOTSUP'].includes(codeOf(error)) || !(await handle.stat()).isDirectory()) throw error;
   } finally {
     await handle.close();

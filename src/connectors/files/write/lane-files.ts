@@ -7,80 +7,81 @@ import { fileName } from './output-names.js';
 const MAX_BUFFERED_BYTES = 4 * 1024 * 1024;
 const MAX_OPEN_FILES = 256;
 
-interface Draft {
+/** A file that this writer has created and not yet published. */
+interface PendingFile {
   readonly file: StagedFile;
   readonly header: string;
-  readonly begunAt: number;
-  /** Lines that the store does not have yet. */
+  readonly createdAt: number;
+  /** Lines that have not been flushed to the store. */
   buffer: JsonWriter;
-  /** With the buffer. */
+  /** The file's size, including the buffer. */
   bytes: number;
 }
 
-/** The files that one writer is filling: which one a line goes to, and when each is complete. */
+/** The files that one writer is filling. Decides which file each line goes to, and when a file is sealed. */
 export class LaneFiles {
-  /** By folder, oldest first. */
-  private readonly open = new Map<string, Draft>();
-  private sealed: Draft[] = [];
+  /** The open file of each output folder, oldest first. */
+  private readonly open = new Map<string, PendingFile>();
+  private sealed: PendingFile[] = [];
   private bufferedBytes = 0;
 
   constructor(
     private readonly store: LaneStore,
     private readonly lane: string,
     private readonly maxFileBytes: number,
-    /** How many files the lane has begun. */
+    /** How many files the lane has created. */
     public count: number,
   ) {}
 
-  /** Returns true when it is time to `flush`. */
+  /** Buffers a line for the open file of `folder`. Returns true when it is time to call `flush`. */
   add(folder: string, line: JsonWriter, { header, extension }: Encoder): boolean {
     const bytes = line.end;
-    let draft = this.open.get(folder);
-    if (!draft || draft.header !== header || draft.bytes + bytes > this.maxFileBytes) {
+    let pending = this.open.get(folder);
+    if (!pending || pending.header !== header || pending.bytes + bytes > this.maxFileBytes) {
       this.seal(folder);
       if (this.open.size >= MAX_OPEN_FILES) this.seal(this.open.keys().next().value!);
       const path = folder + fileName(this.lane, ++this.count, extension);
       const file = { id: randomUUID(), path, bytes: 0, pieces: 0 };
       const buffer = new JsonWriter();
       buffer.text(header);
-      draft = { file, header, begunAt: performance.now(), buffer, bytes: buffer.end };
-      this.open.set(folder, draft);
+      pending = { file, header, createdAt: performance.now(), buffer, bytes: buffer.end };
+      this.open.set(folder, pending);
     }
-    draft.buffer.append(line);
-    draft.bytes += bytes;
-    if (draft.bytes >= this.maxFileBytes) this.seal(folder);
+    pending.buffer.append(line);
+    pending.bytes += bytes;
+    if (pending.bytes >= this.maxFileBytes) this.seal(folder);
     this.bufferedBytes += bytes;
     return this.bufferedBytes >= MAX_BUFFERED_BYTES;
   }
 
   async flush(): Promise<void> {
-    for (const draft of [...this.sealed, ...this.open.values()]) {
-      if (draft.buffer.end === 0) continue;
-      await this.store.append(draft.file, draft.buffer.written);
-      draft.buffer = new JsonWriter();
-      draft.file.bytes = draft.bytes;
-      draft.file.pieces++;
+    for (const pending of [...this.sealed, ...this.open.values()]) {
+      if (pending.buffer.end === 0) continue;
+      await this.store.append(pending.file, pending.buffer.written);
+      pending.buffer = new JsonWriter();
+      pending.file.bytes = pending.bytes;
+      pending.file.pieces++;
     }
     this.bufferedBytes = 0;
   }
 
   sealOlderThan(ageMs: number): void {
     const now = performance.now();
-    for (const [folder, draft] of this.open) if (now - draft.begunAt >= ageMs) this.seal(folder);
+    for (const [folder, pending] of this.open) if (now - pending.createdAt >= ageMs) this.seal(folder);
   }
 
-  /** The age of the oldest open file. */
+  /** The age of the oldest open file, or undefined if none is open. */
   get oldestMs(): number | undefined {
     const oldest = this.open.values().next().value;
-    return oldest && performance.now() - oldest.begunAt;
+    return oldest && performance.now() - oldest.createdAt;
   }
 
   get openFiles(): StagedFile[] {
-    return [...this.open.values()].map((draft) => draft.file);
+    return [...this.open.values()].map((pending) => pending.file);
   }
 
   get sealedFiles(): StagedFile[] {
-    return this.sealed.map((draft) => draft.file);
+    return this.sealed.map((pending) => pending.file);
   }
 
   forgetSealed(): void {
@@ -88,9 +89,9 @@ export class LaneFiles {
   }
 
   private seal(folder: string): void {
-    const draft = this.open.get(folder);
-    if (!draft) return;
+    const pending = this.open.get(folder);
+    if (!pending) return;
     this.open.delete(folder);
-    this.sealed.push(draft);
+    this.sealed.push(pending);
   }
 }

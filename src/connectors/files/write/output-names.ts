@@ -9,17 +9,20 @@ import { type Destination, HIDDEN_FOLDER, STAGED_FOLDER } from './destination.js
 const digest = (text: string, length: number): string =>
   createHash('sha256').update(text).digest('hex').slice(0, length);
 
-// The digest tells the job "a-b" with the sink "c" from the job "a" with the sink "b-c".
+// The digest keeps the job "a-b" with the sink "c" apart from the job "a" with the sink "b-c".
 const sinkPrefix = ({ job, id }: SinkContext): string => `${job}-${id}-${digest(`${job}/${id}`, 4)}`;
 
-/** Of the runs that this one continues, and lastly of itself. They are numbered, so that their files sort by age. */
+/**
+ * The file name prefixes of the instances that this one continues, followed by its own. The prefixes are numbered, so
+ * that files sort by age.
+ */
 function runPrefixes(context: SinkContext): string[] {
   return [...(context.predecessors ?? []), context.instance].map(
     (instance, at) => sinkPrefix(context) + Math.min(at, 255).toString(16).padStart(2, '0') + digest(instance, 6),
   );
 }
 
-/** What the names of a lane's files start with. Two runs never share a name, so nothing is ever overwritten. */
+/** The prefix of a lane's file names. Two instances never share a prefix, so no file is ever overwritten. */
 export function laneName(context: SinkContext): string {
   return `${runPrefixes(context).at(-1)}-${String(context.lane).padStart(3, '0')}`;
 }
@@ -28,7 +31,10 @@ export function fileName(lane: string, number: number, extension: string): strin
   return `${lane}-${String(number).padStart(10, '0')}.${extension}`;
 }
 
-/** Before a lane's first commit, makes sure that the destination holds no output that it would be mixed with. */
+/**
+ * Throws a `SetupError` if the destination holds this sink's output from an unrelated instance, or this lane's output
+ * without its position. Does nothing once the lane has committed.
+ */
 export async function refuseOtherRuns(destination: Destination, context: SinkContext): Promise<void> {
   const lane = laneName(context);
   const store = destination.lane(lane);
@@ -36,9 +42,9 @@ export async function refuseOtherRuns(destination: Destination, context: SinkCon
   const [sink, runs] = [sinkPrefix(context), runPrefixes(context)];
   const owner = `the sink '${context.id}' of the job '${context.job}'`;
   for await (const path of destination.list()) {
-    const [top, home = '', kind] = path.split('/');
+    const [top, laneFolder = '', kind] = path.split('/');
     if (top === HIDDEN_FOLDER && kind !== STAGED_FOLDER) continue;
-    const name = top === HIDDEN_FOLDER ? home : posix.basename(path);
+    const name = top === HIDDEN_FOLDER ? laneFolder : posix.basename(path);
     if (name.startsWith(sink) && !runs.some((run) => name.startsWith(run))) {
       throw new SetupError(
         `${destination.label} holds output of an earlier run of ${owner} (${path}): move or delete that output, or give the sink another folder.`,

@@ -1,13 +1,15 @@
 import { SetupError } from '../../../base/errors.js';
 import { HIDDEN_FOLDER, type LaneState, type LaneStore, type StagedFile } from './destination.js';
 
-/** Takes a lane over: publishes all that earlier writers committed, and removes whatever else they left. */
+/**
+ * Takes a lane over: fences earlier writers, publishes all that they committed, and deletes their other staged files.
+ */
 export async function takeOver(store: LaneStore, label: string): Promise<LaneState> {
   const found = parseState(await store.claim(), label);
   const sealed: StagedFile[] = [...found.sealed];
   for (const file of found.open) sealed.push(await store.adopt(file));
   const state: LaneState = { ...found, open: [], sealed };
-  // Listed before the commit, whose success proves that none of it belongs to a newer writer.
+  // List before committing: a successful commit then proves that none of these files belongs to a newer writer.
   const leftovers = await store.staged();
   await store.commit(JSON.stringify(state));
   for (const file of sealed) await store.publish(file);

@@ -21,7 +21,7 @@ export async function s3Destination(address: string, options: S3Options | undefi
       for await (const found of bucket.keys(root)) yield found.slice(root.length);
     },
     async probe() {
-      // Workers start together, and some stores take only one write a second to a key.
+      // The key is unique, because workers start together and some stores allow only one write a second to a key.
       const probe = `${root}${HIDDEN_FOLDER}/probe-${randomUUID()}`;
       await bucket.put(probe, '');
       await bucket.delete(probe);
@@ -31,6 +31,7 @@ export async function s3Destination(address: string, options: S3Options | undefi
   };
 }
 
+/** A staged piece is missing. Pieces are deleted only after their file has been published. */
 class AlreadyPublished extends Error {}
 
 const COUNTER_DIGITS = 12;
@@ -38,10 +39,14 @@ const padded = (count: number): string => String(count).padStart(COUNTER_DIGITS,
 const isCommit = (entry: string): boolean => !entry.endsWith(padded(0));
 
 /**
- * Agreement from plain writes and listings, as in Disk Paxos. Entries are named by rank, writer and count, and none
- * is ever written with two contents. A writer first writes its entry and then lists them all: a commit counts only if
- * no higher writer shows. So either the old writer sees the new one's claim, and publishes nothing, or the new writer
- * sees the old one's commit. A commit that lands too late is outranked by the first commit of the new writer.
+ * A lane in S3, which fences with plain writes and listings, as in Disk Paxos.
+ *
+ * The lane has a log of objects named `rank-writerId-count`. A new writer takes the next rank. Its entry with count 0
+ * is its claim, and the later ones are its commits. No entry is ever written with two different contents.
+ *
+ * A writer first writes its entry and then lists the log, and the entry counts only if it is the highest. So either the
+ * old writer sees the new writer's claim, and publishes nothing, or the new writer sees the old writer's commit. A
+ * commit that arrives later than that sorts below the new writer's first commit.
  */
 class S3Lane implements LaneStore {
   private readonly log: string;
@@ -52,11 +57,11 @@ class S3Lane implements LaneStore {
   constructor(
     private readonly bucket: Bucket,
     private readonly root: string,
-    home: string,
+    lanePrefix: string,
     private readonly label: string,
   ) {
-    this.log = `${home}commits/`;
-    this.staging = `${home}${STAGED_FOLDER}/`;
+    this.log = `${lanePrefix}commits/`;
+    this.staging = `${lanePrefix}${STAGED_FOLDER}/`;
   }
 
   async used(): Promise<boolean> {
@@ -66,7 +71,7 @@ class S3Lane implements LaneStore {
   async claim(): Promise<string | undefined> {
     const highest = (await this.names(this.log)).at(-1) ?? '0';
     this.writer = `${padded(Number.parseInt(highest, 10) + 1)}-${randomUUID()}`;
-    const last = (await this.enter('')).findLast(isCommit);
+    const last = (await this.appendToLog('')).findLast(isCommit);
     if (last === undefined) return undefined;
     const state = await this.bucket.get(this.log + last);
     if (!state) throw new FencedError(this.label);
@@ -74,11 +79,13 @@ class S3Lane implements LaneStore {
   }
 
   async commit(state: string): Promise<void> {
-    for (const older of await this.enter(state)) await this.bucket.delete(this.log + older);
+    for (const older of await this.appendToLog(state)) await this.bucket.delete(this.log + older);
   }
 
-  /** Writes this writer's next entry, and returns the entries below it. */
-  private async enter(body: string): Promise<string[]> {
+  /**
+   * Writes this writer's next log entry, and returns the names of the older entries. Throws if the writer is fenced.
+   */
+  private async appendToLog(body: string): Promise<string[]> {
     const entry = `${this.writer}-${padded(this.count++)}`;
     await this.bucket.put(this.log + entry, body);
     const entries = await this.names(this.log);
@@ -92,7 +99,7 @@ class S3Lane implements LaneStore {
     return this.bucket.put(this.pieceKey(file, file.pieces), bytes);
   }
 
-  /** The earlier writer can only add pieces beyond the committed count. */
+  /** No copy is needed: the earlier writer can only add pieces beyond the committed count, which are ignored. */
   async adopt(file: StagedFile): Promise<StagedFile> {
     return file;
   }
@@ -122,7 +129,7 @@ class S3Lane implements LaneStore {
     return this.bucket.delete(this.staging + name);
   }
 
-  /** The last commit has to stay: it holds the position. */
+  /** Deletes nothing, because the last commit holds the position. */
   async release(): Promise<void> {}
 
   private pieceKey(file: StagedFile, index: number): string {

@@ -1,4 +1,4 @@
-/** Where each field of a record batch's header begins, in Kafka's message format 2. */
+/** The byte offset of each field in a record batch's header, in Kafka's message format v2. */
 export const Field = {
   baseOffset: 0,
   length: 8,
@@ -20,7 +20,7 @@ export const Attribute = { codec: 0x07, logAppendTime: 0x08, transactional: 0x10
 
 export const FORMAT = 2;
 
-/** Offsets and times stay far below 2^53. */
+/** Reads an int64 as a number. Offsets and timestamps stay far below 2^53. */
 export function readInt64(bytes: Buffer, at: number): number {
   return bytes.readInt32BE(at) * 2 ** 32 + bytes.readUInt32BE(at + 4);
 }

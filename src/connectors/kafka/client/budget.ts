@@ -1,25 +1,26 @@
 import { Signal } from '../../../base/async/signal.js';
 
-/** Whoever keeps records in memory that can be fetched again. */
-export interface Holder {
-  /** Whether nobody has asked for those records for a while, as when the job holds that partition back. */
+/** An owner of buffered records that can be dropped and fetched again. */
+export interface BufferOwner {
+  /** Whether the job has not asked for the records for a while, as when it holds that partition back. */
   readonly isIdle: boolean;
-  /** Lets go of them, and so holds nothing more in any budget. */
+  /** Drops the records, which frees the owner's share of every budget. */
   evict(): void;
 }
 
-/** How often a wait for room looks for idle holders. */
-const LOOK_EVERY_MS = 100;
+/** How often a caller that waits for room checks for idle owners to evict. */
+const EVICTION_CHECK_MS = 100;
 
 /**
- * Bounds the bytes that all the partitions of a source keep together. Sizes are known only afterwards, so whoever finds
- * room may overshoot it. Idle holders make way, or the partitions that the job waits for could wait for them for ever.
+ * Limits the bytes that all the partitions of a source buffer together. Sizes are known only after a fetch or a
+ * decompression, so a caller that finds room may overshoot the limit. Idle owners are evicted when others wait.
+ * Otherwise partitions that the job holds back could block for ever the partitions that it is waiting for.
  */
-export class Budget {
+export class MemoryBudget {
   private used = 0;
-  private readonly held = new Map<Holder, number>();
+  private readonly bytesByOwner = new Map<BufferOwner, number>();
   private readonly freed = new Signal(new AbortController().signal);
-  private lastInLine: Promise<unknown> = Promise.resolve();
+  private lastWork: Promise<unknown> = Promise.resolve();
 
   constructor(private readonly limitBytes: number) {}
 
@@ -27,28 +28,31 @@ export class Budget {
     return this.used < this.limitBytes;
   }
 
-  /** Records what a holder keeps now. */
-  set(holder: Holder, bytes: number): void {
-    this.used += bytes - (this.held.get(holder) ?? 0);
-    if (bytes > 0) this.held.set(holder, bytes);
-    else this.held.delete(holder);
+  /** Records how many bytes an owner buffers now. */
+  set(owner: BufferOwner, bytes: number): void {
+    this.used += bytes - (this.bytesByOwner.get(owner) ?? 0);
+    if (bytes > 0) this.bytesByOwner.set(owner, bytes);
+    else this.bytesByOwner.delete(owner);
     if (this.hasRoom) this.freed.raise();
   }
 
-  /** Runs `work` once there is room, one at a time and in the order of asking, so that each sees what the last took. */
+  /**
+   * Runs `work` once there is room. Callers run one at a time, in order, so that each sees what the previous one
+   * allocated.
+   */
   whenRoom<T>(work: () => T | Promise<T>): Promise<T> {
-    const turn = this.lastInLine.then(async () => {
+    const result = this.lastWork.then(async () => {
       while (!this.hasRoom) {
-        await this.freed.next(LOOK_EVERY_MS);
-        for (const holder of this.held.keys()) if (!this.hasRoom && holder.isIdle) holder.evict();
+        await this.freed.next(EVICTION_CHECK_MS);
+        for (const owner of this.bytesByOwner.keys()) if (!this.hasRoom && owner.isIdle) owner.evict();
       }
       return work();
     });
-    // Without the result, which may be large.
-    this.lastInLine = turn.then(
+    // Do not retain the result, which may be large.
+    this.lastWork = result.then(
       () => {},
       () => {},
     );
-    return turn;
+    return result;
   }
 }

@@ -4,10 +4,13 @@ import { Connection } from '../kafkajs/connection.js';
 import { Unreachable } from '../kafkajs/errors.js';
 import type { Request } from '../kafkajs/requests.js';
 
-/** A line to one broker that connects when needed. Requests take turns, as they would at the broker. */
+/**
+ * A connection to one broker that is opened, and reopened, on demand. Requests are sent one at a time, which is also
+ * how a broker processes them.
+ */
 export class Channel {
   private connection: Connection | undefined;
-  private lastTurn: Promise<unknown> = Promise.resolve();
+  private lastWork: Promise<unknown> = Promise.resolve();
   private lastFailure: { error: unknown } | undefined;
   private closed = false;
   private hasAnswered = false;
@@ -17,13 +20,13 @@ export class Channel {
     private readonly settings: ConnectionSettings,
   ) {}
 
-  send<Answer>(request: Request<Answer>): Promise<Answer> {
-    return this.inTurn((connection) => connection.send(request));
+  send<Result>(request: Request<Result>): Promise<Result> {
+    return this.serialized((connection) => connection.send(request));
   }
 
-  /** Gives `undefined` if the broker is too old for the request. */
-  sendIfSupported<Answer>(request: Request<Answer>): Promise<Answer | undefined> {
-    return this.inTurn(async (connection) => (connection.supports(request) ? connection.send(request) : undefined));
+  /** Returns `undefined` if the broker is too old for the request. */
+  sendIfSupported<Result>(request: Request<Result>): Promise<Result | undefined> {
+    return this.serialized(async (connection) => (connection.supports(request) ? connection.send(request) : undefined));
   }
 
   close(): void {
@@ -31,10 +34,10 @@ export class Channel {
     this.connection?.close();
   }
 
-  private inTurn<T>(use: (connection: Connection) => Promise<T>): Promise<T> {
+  private serialized<T>(use: (connection: Connection) => Promise<T>): Promise<T> {
     const failureBefore = this.lastFailure;
-    const turn = this.lastTurn.then(async () => {
-      // Those who queued behind a failure share it, or each would sit through a timeout of its own.
+    const outcome = this.lastWork.then(async () => {
+      // Requests that were queued behind a failed one fail with it. Otherwise each would wait for its own timeout.
       if (this.lastFailure !== failureBefore) throw this.lastFailure!.error;
       try {
         return await this.useConnection(use);
@@ -43,8 +46,8 @@ export class Channel {
         throw error;
       }
     });
-    this.lastTurn = turn.catch(() => {});
-    return turn;
+    this.lastWork = outcome.catch(() => {});
+    return outcome;
   }
 
   private async useConnection<T>(use: (connection: Connection) => Promise<T>): Promise<T> {
@@ -68,7 +71,10 @@ export class Channel {
     return this.connection;
   }
 
-  /** A broker that demands a login just hangs up on a client without one, like a broker that is going down. */
+  /**
+   * Throws a `SetupError` if the broker requires SASL. Such a broker just disconnects a client that has not logged in,
+   * which looks the same as a broker that is shutting down.
+   */
   private async checkNeedsNoLogin(): Promise<void> {
     const mechanisms = await (await this.connected()).demandedMechanisms();
     this.connection?.close();

@@ -1,7 +1,7 @@
 const CASTAGNOLI = 0x82f63b78;
 const STRIDE = 16;
 
-/** Row n has, for each byte, what it adds to the checksum when n more bytes follow it. */
+/** Slicing-by-16 tables: row n holds each byte's contribution to the checksum when n more bytes follow it. */
 const TABLE = new Int32Array(STRIDE * 256);
 for (let at = 0; at < TABLE.length; at++) {
   let crc = at < 256 ? at : TABLE[at - 256]!;
@@ -9,24 +9,26 @@ for (let at = 0; at < TABLE.length; at++) {
   TABLE[at] = crc;
 }
 
-/** What four bytes add when `following` more come after them. */
-const share = (word: number, following: number): number =>
+/** The contribution of four bytes when `following` more bytes come after them. */
+const contribution = (word: number, following: number): number =>
   TABLE[(following + 3) * 256 + (word & 255)]! ^
   TABLE[(following + 2) * 256 + ((word >>> 8) & 255)]! ^
   TABLE[(following + 1) * 256 + ((word >>> 16) & 255)]! ^
   TABLE[following * 256 + (word >>> 24)]!;
 
-/** CRC-32C. It takes 16 bytes a step, where kafkajs takes one and costs as much as the rest of reading a record. */
+/**
+ * CRC-32C, 16 bytes at a time. kafkajs takes one byte at a time, which costs as much as the rest of reading a record.
+ */
 export function checksum(bytes: Buffer): number {
   const words = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
   let crc = -1;
   let at = 0;
   for (const last = bytes.length - STRIDE; at <= last; at += STRIDE) {
     crc =
-      share(words.getInt32(at + 12, true), 0) ^
-      share(words.getInt32(at + 8, true), 4) ^
-      share(words.getInt32(at + 4, true), 8) ^
-      share(words.getInt32(at, true) ^ crc, 12);
+      contribution(words.getInt32(at + 12, true), 0) ^
+      contribution(words.getInt32(at + 8, true), 4) ^
+      contribution(words.getInt32(at + 4, true), 8) ^
+      contribution(words.getInt32(at, true) ^ crc, 12);
   }
   for (; at < bytes.length; at++) crc = TABLE[(crc ^ bytes[at]!) & 255]! ^ (crc >>> 8);
   return ~crc >>> 0;

@@ -1,42 +1,66 @@
+/*
+ * The connectors/kafka/client folder is a small Kafka client. It replaces kafkajs's consumer and producer, which can
+ * deliver aborted records and drop acknowledged ones.
+ *
+ * `Cluster` caches metadata, finds leaders and coordinators, and retries. It has one channel (channel.ts) for each
+ * broker and kind of traffic. fetcher.ts fetches partitions within a memory budget (memory-budget.ts), producer.ts is
+ * an idempotent and transactional producer, and offsets.ts lists and commits offsets. read-batches.ts, record-cursor.ts
+ * and write-batch.ts implement the record batch format, with batch-header.ts, checksum.ts and compression.ts.
+ *
+ * Invariants:
+ * - Every fetched batch has its checksum verified. Control batches and aborted transactions are dropped.
+ * - A produced batch counts as written only when a response acknowledges its partition. A retry sends the same bytes
+ *   and sequence number, so the broker stores the batch once.
+ * - Retriable errors are retried for `RETRY_TIMEOUT_MS`, and then thrown to the caller.
+ * - The client never creates a topic.
+ */
+
 import { setTimeout as sleep } from 'node:timers/promises';
 import { show } from '../../../base/describe.js';
 import { SetupError } from '../../../base/errors.js';
 import { type Address, addressText, type ConnectionSettings } from '../connection-options.js';
-import { Code, isRefusal, mustSucceed, Refusal, refusal, Unreachable } from '../kafkajs/errors.js';
+import { BrokerError, brokerError, Code, hasErrorCode, mustSucceed, Unreachable } from '../kafkajs/errors.js';
 import { topicId } from '../kafkajs/flexible-requests.js';
 import * as requests from '../kafkajs/requests.js';
 import { Channel } from './channel.js';
 
-/** How long a fault such as a leader change is ridden out before the caller hears of it. */
-const PATIENCE_MS = 20_000;
-/** A topic that was just created takes a moment to reach every broker. */
-const NEW_TOPIC_PATIENCE_MS = 2000;
+/** How long a retriable error, such as a leader change, is retried before it is thrown to the caller. */
+const RETRY_TIMEOUT_MS = 20_000;
+/** How long an unknown topic is waited for, since a new topic takes a moment to reach every broker's metadata. */
+const NEW_TOPIC_WAIT_MS = 2000;
 const METADATA_MAX_AGE_MS = 10_000;
 
-/** A broker answers each connection's requests in order, so those that may wait there get connections of their own. */
-export type Purpose = 'control' | 'produce' | 'fetch' | 'poll';
+/**
+ * A broker answers each connection's requests in order, so requests that may block there get separate connections.
+ * `'poll'` is the long-polling fetch for partitions that are caught up, and `'control'` is all that is neither a fetch
+ * nor a produce.
+ */
+export type ChannelKind = 'control' | 'produce' | 'fetch' | 'poll';
 
-/** The leader of each partition of a topic, where it has one. */
+/** The leader of each partition of a topic, or `undefined` for a partition that has none. */
 type Leaders = (Address | undefined)[];
 
-/** No broker at all answers. That is for the job to report and wait for, so it is not retried here. */
+/** No broker answers. This is not retried here, since the worker reports it and reopens the connector. */
 class ClusterDown extends Error {
   override name = 'KafkaError';
 }
 
 export class MissingTopic extends SetupError {}
 
-export function isPassing(error: unknown): boolean {
-  return error instanceof Unreachable || (error instanceof Refusal && error.retriable);
+export function isRetriable(error: unknown): boolean {
+  return error instanceof Unreachable || (error instanceof BrokerError && error.retriable);
 }
 
-/** The pause before a retry, or `undefined` when a fault that began at `since` has lasted too long. */
+/**
+ * The backoff before a retry, or `undefined` if the errors that began at `since` (by `performance.now()`) have lasted
+ * too long.
+ */
 export function retryPauseMs(since: number): number | undefined {
   const lastedMs = performance.now() - since;
-  return lastedMs < PATIENCE_MS ? Math.min(5 + lastedMs / 2, 500) : undefined;
+  return lastedMs < RETRY_TIMEOUT_MS ? Math.min(5 + lastedMs / 2, 500) : undefined;
 }
 
-/** Knows which broker to ask for what. */
+/** Routes requests to brokers, and caches the metadata and the connections for that. */
 export class Cluster {
   private readonly channels = new Map<string, Channel>();
   private readonly topics = new Map<string, { leaders: Promise<Leaders>; askedAt: number }>();
@@ -51,17 +75,19 @@ export class Cluster {
     return this.closing.signal.aborted;
   }
 
-  channel(address: Address, purpose: Purpose): Channel {
+  channel(address: Address, channelKind: ChannelKind): Channel {
     this.closing.signal.throwIfAborted();
-    const key = `${addressText(address)} ${purpose}`;
+    const key = `${addressText(address)} ${channelKind}`;
     if (!this.channels.has(key)) this.channels.set(key, new Channel(address, this.settings));
     return this.channels.get(key)!;
   }
 
   async askAny<T>(ask: (channel: Channel) => Promise<T>): Promise<T> {
-    const known = new Map([...this.settings.seeds, ...this.brokers].map((each) => [addressText(each), each]));
+    const known = new Map(
+      [...this.settings.bootstrapBrokers, ...this.brokers].map((each) => [addressText(each), each]),
+    );
     let first: Unreachable | undefined;
-    // The last good broker gets two tries, since it may be only its connection that is gone.
+    // The last broker that answered is tried first and again later, since only its connection may have been lost.
     for (const address of [...(this.lastGood ? [this.lastGood] : []), ...known.values()]) {
       try {
         const answer = await ask(this.channel(address, 'control'));
@@ -88,29 +114,29 @@ export class Cluster {
       try {
         return await attempt(this.channel(this.coordinators.get(key)!, 'control'));
       } catch (error) {
-        if (!isRefusal(error, Code.concurrentTransactions)) this.coordinators.delete(key);
+        if (!hasErrorCode(error, Code.concurrentTransactions)) this.coordinators.delete(key);
         throw error;
       }
     });
   }
 
-  async retrying<T>(attempt: () => Promise<T>, onFault?: () => void): Promise<T> {
+  async retrying<T>(attempt: () => Promise<T>, onError?: () => void): Promise<T> {
     let since: number | undefined;
     for (;;) {
       try {
         return await attempt();
       } catch (error) {
-        onFault?.();
+        onError?.();
         since ??= performance.now();
         const pauseMs = retryPauseMs(since);
-        if (!isPassing(error) || pauseMs === undefined) throw error;
+        if (!isRetriable(error) || pauseMs === undefined) throw error;
         await sleep(pauseMs);
         this.closing.signal.throwIfAborted();
       }
     }
   }
 
-  /** The partition count of every topic that the user may see, Kafka's own aside. */
+  /** The partition count of every topic that the user may see, except Kafka's internal topics. */
   async allTopics(): Promise<Map<string, number>> {
     const { topicMetadata } = await this.metadata([]);
     const visible = topicMetadata.filter(({ isInternal }) => !isInternal);
@@ -123,16 +149,18 @@ export class Cluster {
 
   async leaderOf({ topic, partition }: requests.Partition): Promise<Address> {
     const leader = (await this.leaders(topic))[partition];
-    if (!leader) throw refusal(Code.leaderNotAvailable, `name the leader of ${placeOf({ topic, partition })}`);
+    if (!leader) throw brokerError(Code.leaderNotAvailable, `name the leader of ${placeOf({ topic, partition })}`);
     return leader;
   }
 
-  /** Makes the next question about this topic go to a broker. */
-  forget(topic: string): void {
+  /** Drops the topic's cached metadata. */
+  invalidateMetadata(topic: string): void {
     this.topics.delete(topic);
   }
 
-  /** Tells a topic from an earlier one of the same name. Brokers before Kafka 2.8 have no such id. */
+  /**
+   * Fetches the topic id, which tells a topic from an earlier one of the same name. Brokers before Kafka 2.8 have none.
+   */
   async topicId(topic: string): Promise<string | undefined> {
     const ask = async (): Promise<string | undefined> => {
       await this.leaders(topic);
@@ -140,7 +168,7 @@ export class Cluster {
       mustSucceed(answer?.errorCode ?? 0, `describe the topic ${show(topic)}`);
       return answer?.id;
     };
-    return this.retrying(ask, () => this.forget(topic));
+    return this.retrying(ask, () => this.invalidateMetadata(topic));
   }
 
   close(): void {
@@ -153,7 +181,7 @@ export class Cluster {
     if (known && performance.now() - known.askedAt < METADATA_MAX_AGE_MS) return known.leaders;
     const leaders = this.describe(topic);
     this.topics.set(topic, { leaders, askedAt: performance.now() });
-    leaders.catch(() => this.forget(topic));
+    leaders.catch(() => this.invalidateMetadata(topic));
     return leaders;
   }
 
@@ -169,12 +197,12 @@ export class Cluster {
           .map(({ leader }) => brokers.find(({ nodeId }) => nodeId === leader));
       }
       // A broker that lists no brokers is still starting, and does not know the topics yet.
-      if (brokers.length === 0) throw refusal(Code.leaderNotAvailable, `describe the topic ${show(topic)}`);
+      if (brokers.length === 0) throw brokerError(Code.leaderNotAvailable, `describe the topic ${show(topic)}`);
       missingSince ??= performance.now();
-      if (performance.now() - missingSince > NEW_TOPIC_PATIENCE_MS) {
-        const seeds = this.settings.seeds.map(addressText).join(', ');
+      if (performance.now() - missingSince > NEW_TOPIC_WAIT_MS) {
+        const bootstrapBrokers = this.settings.bootstrapBrokers.map(addressText).join(', ');
         throw new MissingTopic(
-          `The Kafka topic ${show(topic)} does not exist at ${seeds}: create it, or check its name.`,
+          `The Kafka topic ${show(topic)} does not exist at ${bootstrapBrokers}: create it, or check its name.`,
         );
       }
       await sleep(100);

@@ -5,7 +5,7 @@ import { SetupError } from '../../../base/errors.js';
 /** How batches of records are compressed. */
 export type KafkaCompression = 'none' | 'gzip' | 'snappy' | 'lz4' | 'zstd';
 
-/** In the order of their numbers in a batch's header. */
+/** Indexed by the codec number in a batch's attributes. */
 export const COMPRESSIONS: readonly KafkaCompression[] = ['none', 'gzip', 'snappy', 'lz4', 'zstd'];
 
 export interface Codec {
@@ -13,7 +13,10 @@ export interface Codec {
   decompress(bytes: Buffer): Uint8Array;
 }
 
-/** Of one batch, decompressed. Snappy and LZ4 cannot shrink that much into a batch that brokers usually take. */
+/**
+ * The limit on one decompressed batch. Only gzip and zstd enforce it, since Snappy and LZ4 cannot compress that much
+ * into a batch of the size that brokers usually accept.
+ */
 const MAX_BATCH_BYTES = 1 << 30;
 
 const LOADERS: Record<KafkaCompression, () => Promise<Codec>> = {
@@ -72,7 +75,8 @@ async function loadZstd(): Promise<Codec> {
   return {
     compress: (bytes) => zstd.compress(bytes, ZSTD_LEVEL),
     decompress(bytes) {
-      // Java's frames do not state their size, and the library needs room for all of it at once.
+      // Java's zstd frames omit their decompressed size, and the library needs one buffer for the whole output. So
+      // retry with larger buffers.
       for (let room = 1 << 22; ; room *= 4) {
         try {
           return zstd.decompress(bytes, { defaultHeapSize: room });

@@ -16,14 +16,17 @@ export interface GroupOffset extends Partition {
   metadata?: string;
 }
 
-/** `stable` is where the oldest open transaction begins, or `latest` if there is none. */
-export type Landmark = 'earliest' | 'stable' | 'latest' | { time: number };
+/**
+ * Which offset to list: the log start offset, the last stable offset (where the oldest open transaction begins), the
+ * high watermark, or the first offset at or after a time.
+ */
+export type OffsetSpec = 'earliest' | 'stable' | 'latest' | { time: number };
 
-/** The offset of a landmark. It is -1 for a time that no record has reached. */
-export function offsetAt(cluster: Cluster, { topic, partition }: Partition, landmark: Landmark): Promise<number> {
-  const timestamp = typeof landmark === 'object' ? Math.max(0, landmark.time) : landmark === 'earliest' ? -2 : -1;
+/** Sends a ListOffsets request. Returns -1 for a time that no record has reached. */
+export function offsetAt(cluster: Cluster, { topic, partition }: Partition, spec: OffsetSpec): Promise<number> {
+  const timestamp = typeof spec === 'object' ? Math.max(0, spec.time) : spec === 'earliest' ? -2 : -1;
   const request = listOffsets({
-    isolationLevel: landmark === 'stable' ? 1 : 0,
+    isolationLevel: spec === 'stable' ? 1 : 0,
     topics: [{ topic, partitions: [{ partition, timestamp }] }],
   });
   const ask = async (): Promise<number> => {
@@ -33,10 +36,13 @@ export function offsetAt(cluster: Cluster, { topic, partition }: Partition, land
     mustSucceed(errorCode, `list the offsets of ${placeOf({ topic, partition })}`);
     return Number(offset);
   };
-  return cluster.retrying(ask, () => cluster.forget(topic));
+  return cluster.retrying(ask, () => cluster.invalidateMetadata(topic));
 }
 
-/** The offset after the last record that the log has of this leader epoch or an earlier one, if the broker can tell. */
+/**
+ * The end offset of a leader epoch: the offset after the last record of this epoch or an earlier one. `undefined` if
+ * the broker cannot tell.
+ */
 export function endOfEpoch(cluster: Cluster, partition: Partition, epoch: number): Promise<number | undefined> {
   const ask = async (): Promise<number | undefined> => {
     const channel = cluster.channel(await cluster.leaderOf(partition), 'control');
@@ -44,12 +50,12 @@ export function endOfEpoch(cluster: Cluster, partition: Partition, epoch: number
     mustSucceed(answer?.errorCode ?? 0, `check the history of ${placeOf(partition)}`);
     return answer && answer.end >= 0 ? answer.end : undefined;
   };
-  return cluster.retrying(ask, () => cluster.forget(partition.topic));
+  return cluster.retrying(ask, () => cluster.invalidateMetadata(partition.topic));
 }
 
 /**
- * What a group has committed for one partition, or for all. For all, it waits for transactions that have offsets of the
- * group: a broker may call a commit complete a moment before it shows them.
+ * Fetches a group's committed offsets, for one partition or for all. For all, it waits for pending transactional offset
+ * commits, since a broker may report a transaction as committed just before its offsets are visible.
  */
 export function groupOffsets(cluster: Cluster, groupId: string, only?: Partition): Promise<GroupOffset[]> {
   const action = `read the offsets of the group ${show(groupId)}`;
@@ -67,7 +73,7 @@ export function groupOffsets(cluster: Cluster, groupId: string, only?: Partition
   });
 }
 
-/** Commits without joining the group. A retention of -1 leaves it to the broker how long the offsets stay. */
+/** Commits offsets without joining the group. `retentionTime` is in milliseconds, and -1 means the broker's default. */
 export function commitOffsets(
   cluster: Cluster,
   groupId: string,

@@ -11,16 +11,16 @@ import { RecordCursor } from './record-cursor.js';
 export interface Committed {
   /** Batches that are still encoded. The first may begin before the offset that was asked for. */
   batches: Buffer[];
-  /** The offset after all that was fetched, which includes markers, aborted batches and gaps left by compaction. */
+  /** The next offset to fetch. It is past any transaction markers, aborted batches and gaps left by compaction. */
   next: number;
-  /** The leader epoch in which all of it was written, if there is any. */
+  /** The leader epoch in which all the batches were written, or `undefined` if the fetch held no whole batch. */
   epoch: number | undefined;
 }
 
 /**
- * Drops markers and the batches of aborted transactions. The broker names the first offset of each aborted
- * transaction that overlaps the fetch, and such a transaction lasts until its producer's next abort marker.
- * It stops before a batch of another leader epoch, since a log can only have been cut back at such a place.
+ * Drops control batches and the batches of aborted transactions. The broker lists the first offset of each aborted
+ * transaction that overlaps the fetch, and such a transaction lasts until its producer's next abort marker. The scan
+ * stops before a batch of another leader epoch, so that the reader can check for log truncation there.
  */
 export function committedBatches(fetched: FetchedPartition, from: number): Committed {
   const { bytes } = fetched;
@@ -59,7 +59,7 @@ function checkBatch(batch: Buffer, partition: Partition): void {
   }
 }
 
-/** A marker's key is a version and a type, where 0 means abort. Markers are never compressed. */
+/** A control record's key is a version and a type, where type 0 means abort. Control batches are never compressed. */
 function isAbortMarker(batch: Buffer, partition: Partition): boolean {
   const marker = new RecordCursor(batch, batch.subarray(Field.records), partition);
   return marker.next() && marker.raw().key?.readInt16BE(2) === 0;
@@ -69,7 +69,7 @@ export function isCompressed(batch: Buffer): boolean {
   return (batch.readInt16BE(Field.attributes) & Attribute.codec) !== 0;
 }
 
-/** The records of one batch. */
+/** Decompresses a batch, and returns a cursor over its records, or `undefined` if it has none. */
 export async function recordsOf(batch: Buffer, partition: Partition): Promise<RecordCursor | undefined> {
   if (batch.readInt32BE(Field.count) === 0) return undefined;
   const compression = COMPRESSIONS[batch.readInt16BE(Field.attributes) & Attribute.codec];

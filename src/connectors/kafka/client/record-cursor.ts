@@ -6,11 +6,11 @@ import { placeOf } from './cluster.js';
 export interface RawKafkaRecord {
   /** The topic that it was read from. */
   readonly topic: string;
-  /** Its partition of that topic. */
+  /** The partition that it was read from. */
   readonly partition: number;
-  /** Its place in that partition. */
+  /** Its offset in that partition. */
   readonly offset: number;
-  /** Epoch milliseconds, as the producer or the broker set them. */
+  /** The record's timestamp in epoch milliseconds, as the producer or the broker set it. */
   readonly timestamp: number;
   /** `null` for a record without a key. */
   readonly key: Buffer | null;
@@ -20,7 +20,7 @@ export interface RawKafkaRecord {
   readonly headers: readonly (readonly [name: string, value: Buffer | null])[];
 }
 
-/** Where a key or a value lies in a batch's body. A length of -1 stands for `null`. */
+/** The location of a key or a value in a batch's body. A length of -1 stands for `null`. */
 export interface Span {
   at: number;
   length: number;
@@ -28,7 +28,10 @@ export interface Span {
 
 const NO_HEADERS: RawKafkaRecord['headers'] = Object.freeze([]);
 
-/** Walks the records of one batch, and makes no object for a record until it is asked to. */
+/**
+ * Iterates over the records of one batch. It allocates no object for a record unless `raw` is called or the record has
+ * headers.
+ */
 export class RecordCursor {
   readonly topic: string;
   readonly partition: number;
@@ -37,7 +40,7 @@ export class RecordCursor {
   readonly key: Span = { at: 0, length: -1 };
   readonly value: Span = { at: 0, length: -1 };
   headers = NO_HEADERS;
-  /** The record's size in the batch. */
+  /** The current record's size in the batch, in bytes. */
   size = 0;
   private at = 0;
   private left: number;
@@ -69,14 +72,14 @@ export class RecordCursor {
     const createTime = this.baseTimestamp + this.varint();
     this.timestamp = this.appendTime ?? createTime;
     this.offset = this.baseOffset + this.varint();
-    this.pass(this.key);
-    this.pass(this.value);
+    this.readSpan(this.key);
+    this.readSpan(this.value);
     const count = this.varint();
     this.headers = count > 0 ? this.readHeaders(count) : NO_HEADERS;
     return true;
   }
 
-  /** The record, with bytes that are views of the batch. */
+  /** The current record. Its buffers are views of the batch. */
   raw(): RawKafkaRecord {
     const { topic, partition, offset, timestamp, headers } = this;
     const [key, value] = [this.bytesOf(this.key), this.bytesOf(this.value)];
@@ -90,11 +93,12 @@ export class RecordCursor {
   private readHeaders(count: number): RawKafkaRecord['headers'] {
     const headers: [string, Buffer | null][] = [];
     const span = { at: 0, length: -1 };
-    while (headers.length < count) headers.push([String(this.bytesOf(this.pass(span))), this.bytesOf(this.pass(span))]);
+    while (headers.length < count)
+      headers.push([String(this.bytesOf(this.readSpan(span))), this.bytesOf(this.readSpan(span))]);
     return headers;
   }
 
-  private pass(span: Span): Span {
+  private readSpan(span: Span): Span {
     span.length = this.varint();
     span.at = this.at;
     if (span.length > 0) this.at += span.length;
@@ -108,7 +112,7 @@ export class RecordCursor {
     let magnitude = 0;
     for (let scale = 0; this.at < body.length; scale = scale === 0 ? 64 : scale * 128) {
       const byte = body[this.at++]!;
-      // The lowest bit of the first byte is the sign.
+      // In zigzag encoding, the lowest bit of the first byte is the sign.
       magnitude += scale === 0 ? (byte & 0x7f) >> 1 : (byte & 0x7f) * scale;
       if (byte < 0x80) return isNegative ? -magnitude - 1 : magnitude;
     }

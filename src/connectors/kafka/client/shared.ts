@@ -1,12 +1,12 @@
-/** Something that many users share, made for the first of them and closed after the last. */
-export class Shared<T extends { close(): void }> {
+/** A reference-counted resource, which is created for its first user and closed after its last. */
+export class RefCounted<T extends { close(): void }> {
   private current: T | undefined;
   private users = 0;
 
   constructor(private readonly make: () => T) {}
 
-  /** `release` may be called more than once. */
-  hold(): { value: T; release(): void } {
+  /** Takes a reference. Calling `release` more than once has no further effect. */
+  acquire(): { value: T; release(): void } {
     this.current ??= this.make();
     this.users++;
     let held = true;

@@ -10,7 +10,7 @@ export interface OutgoingRecord {
   timestamp: number;
 }
 
-/** No less than what the record takes in a batch. */
+/** An upper bound on the record's size in a batch, in bytes. */
 export function sizeOf({ key, value, headers }: OutgoingRecord): number {
   let size = 36 + (key?.length ?? 0) + (value?.length ?? 0);
   for (const [name, content] of headers) size += 10 + name.length + (content?.length ?? 0);

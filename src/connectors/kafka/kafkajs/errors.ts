@@ -1,7 +1,7 @@
 import errors from 'kafkajs/src/protocol/error.js';
 import { SetupError } from '../../../base/errors.js';
 
-/** The error codes of Kafka's protocol that get treatment of their own. */
+/** The error codes of Kafka's protocol that this client handles specially. */
 export const Code = {
   offsetOutOfRange: 1,
   unknownTopic: 3,
@@ -27,7 +27,8 @@ export const Code = {
   invalidRecord: 87,
 } as const;
 
-const NEEDS_A_PERSON: number[] = [
+/** Codes that mean a wrong ACL or setting, which retrying cannot fix. */
+const SETUP_ERROR_CODES: number[] = [
   Code.topicNotAuthorized,
   Code.groupNotAuthorized,
   Code.clusterNotAuthorized,
@@ -38,7 +39,7 @@ const NEEDS_A_PERSON: number[] = [
 ];
 
 /** A broker answered with an error code. */
-export class Refusal extends Error {
+export class BrokerError extends Error {
   override name = 'KafkaError';
 
   constructor(
@@ -50,13 +51,13 @@ export class Refusal extends Error {
   }
 }
 
-/** No answer came, so the request may or may not have taken effect. */
+/** No response came, so the request may or may not have taken effect. */
 export class Unreachable extends Error {
   override name = 'KafkaError';
 }
 
-/** The error for a broker's code. `action` completes the words "Kafka refused to". */
-export function refusal(code: number, action: string): Error {
+/** Creates the error for a broker's error code. `action` completes the words "Kafka refused to". */
+export function brokerError(code: number, action: string): Error {
   const known = errors.errorCodes.find((entry) => entry.code === code);
   const reason =
     code === Code.invalidProducerEpoch
@@ -65,14 +66,14 @@ export function refusal(code: number, action: string): Error {
         ? `${known.message.replace(/\.$/, '')} (${known.type})`
         : `error code ${code}`;
   const message = `Kafka refused to ${action}: ${reason}.`;
-  if (NEEDS_A_PERSON.includes(code)) return new SetupError(message);
-  return new Refusal(message, code, known?.retriable ?? false);
+  if (SETUP_ERROR_CODES.includes(code)) return new SetupError(message);
+  return new BrokerError(message, code, known?.retriable ?? false);
 }
 
 export function mustSucceed(code: number, action: string): void {
-  if (code !== 0) throw refusal(code, action);
+  if (code !== 0) throw brokerError(code, action);
 }
 
-export function isRefusal(error: unknown, ...codes: number[]): error is Refusal {
-  return error instanceof Refusal && codes.includes(error.errorCode);
+export function hasErrorCode(error: unknown, ...codes: number[]): error is BrokerError {
+  return error instanceof BrokerError && codes.includes(error.errorCode);
 }

@@ -1,7 +1,7 @@
-// Requests in Kafka's newer, "flexible" encoding, which kafkajs stops short of.
+// Requests in Kafka's flexible encoding (KIP-482), for versions that kafkajs does not implement.
 import Decoder from 'kafkajs/src/protocol/decoder.js';
 import Encoder from 'kafkajs/src/protocol/encoder.js';
-import type { Coded, FetchedOffsets, Request } from './requests.js';
+import type { FetchedOffsets, Request, WithErrorCode } from './requests.js';
 
 function skipTags(decoder: Decoder): void {
   for (let tags = decoder.readUVarInt(); tags > 0; tags--) {
@@ -19,7 +19,7 @@ function readList<T>(decoder: Decoder, read: () => T): T[] {
 }
 
 /** A topic from before Kafka 2.8 may have no id. */
-export type TopicId = Coded & { id: string | undefined };
+export type TopicId = WithErrorCode & { id: string | undefined };
 
 /** Asks for the id that tells a topic from an earlier one of the same name. */
 export function topicId(topic: string): Request<TopicId> {
@@ -28,7 +28,7 @@ export function topicId(topic: string): Request<TopicId> {
     apiVersion: 10,
     apiName: 'Metadata',
     async encode() {
-      // No header tags; one topic, without id or tags; three flags that are off, creation among them; no tags.
+      // No header tags; one topic, without id or tags; three flags that are off, including auto-creation; no tags.
       const encoder = new Encoder().writeUVarInt(0).writeUVarInt(2).writeBuffer(Buffer.alloc(16));
       return encoder.writeUVarIntString(topic).writeBuffer(Buffer.alloc(5));
     },
@@ -53,7 +53,10 @@ export function topicId(topic: string): Request<TopicId> {
   };
 }
 
-/** Asks for all of a group's offsets, and gets an error code for any that a transaction may still replace. */
+/**
+ * Asks for all of a group's offsets with `require_stable`. An offset with a pending transaction gives a retriable error
+ * code.
+ */
 export function stableOffsetFetch(groupId: string): Request<FetchedOffsets> {
   return {
     apiKey: 9,

@@ -8,24 +8,24 @@ import { Code } from './errors.js';
 type SendSasl = (exchange: object) => Promise<string>;
 
 const MAX_REASON_CHARS = 300;
-/** What Amazon MSK answers, with the code of a wrong password, to those who connect faster than it allows. */
+/** Amazon MSK's message for a client that connects too often. It comes with the error code of a wrong password. */
 const RATE_LIMITED = /too many connects/i;
 
-/** A broker has turned credentials down, which does not prove them wrong. */
+/** A broker has refused the credentials, which does not prove that they are wrong. */
 export class LoginRefused extends SetupError {
-  /** Whether the broker's own words show that this will pass. */
+  /** Whether the broker's message shows that the refusal is a rate limit, and so is temporary. */
   get isRateLimit(): boolean {
     return RATE_LIMITED.test(this.message);
   }
 }
 
-/** The broker's last error in a login. */
+/** The broker's last error during a login. */
 export interface LoginAnswer {
   code?: unknown;
   message?: string;
 }
 
-/** The SASL settings of one kafkajs connection, which writes into them. */
+/** Creates the SASL settings for one kafkajs connection. They are a copy, since kafkajs mutates them. */
 export function kafkajsSasl(sasl: KafkaSasl, broker: string): object {
   if (sasl.mechanism !== 'oauthbearer') return { ...sasl };
   return {
@@ -45,7 +45,7 @@ async function tokenOf(source: KafkaToken | (() => KafkaToken | Promise<KafkaTok
   }
 }
 
-// kafkajs's own OAUTHBEARER ignores the broker's answer, and so takes a refused token for a success.
+// kafkajs's own OAUTHBEARER ignores the broker's response, and so treats a refused token as a success.
 async function presentToken(token: KafkaToken, send: SendSasl, broker: string): Promise<void> {
   const { value, extensions = {} } = typeof token === 'string' ? { value: token } : { ...token };
   const pairs = Object.entries(extensions).map(([name, text]) => `${name}=${text}`);
@@ -54,17 +54,17 @@ async function presentToken(token: KafkaToken, send: SendSasl, broker: string): 
   }
   keepToken(value.trim());
   const message = Buffer.from(['n,,', `auth=Bearer ${value.trim()}`, ...pairs, '', ''].join('\x01'));
-  const complaint = await send({
+  const serverError = await send({
     request: { encode: async () => new Encoder().writeBytes(message).buffer },
     response: { decode: async (bytes: Buffer) => bytes.toString('utf8', 4), parse: async (text: string) => text },
   });
-  if (complaint === '') return;
-  const status = /"status"\s*:\s*"(\w+)"/.exec(complaint)?.[1] ?? 'no reason given';
+  if (serverError === '') return;
+  const status = /"status"\s*:\s*"(\w+)"/.exec(serverError)?.[1] ?? 'no reason given';
   throw new LoginRefused(`The Kafka broker ${broker} refused the OAuth token (${status}).`);
 }
 
-/** Explains a failed login, from the broker's last answer. */
-export function loginFault(
+/** Returns a clearer error for a failed login, based on the broker's last error, or else `error` itself. */
+export function explainedLoginError(
   sasl: KafkaSasl,
   broker: string,
   { code, message = '' }: LoginAnswer,

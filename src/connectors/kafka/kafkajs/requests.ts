@@ -4,15 +4,15 @@ import definitions from 'kafkajs/src/protocol/requests/index.js';
 import type { Address } from '../connection-options.js';
 
 /**
- * A request and the way to read its answer. Error codes are left in the answer, since kafkajs would
- * throw at the first one and hide what became of the other partitions.
+ * A request and the decoder of its response. Error codes are left in the response, since kafkajs would throw at the
+ * first one and hide the outcome for the other partitions.
  */
-export interface Request<Answer> {
+export interface Request<Result> {
   apiKey: number;
   apiVersion: number;
   apiName: string;
   encode(): Promise<unknown>;
-  decode(payload: Buffer): Answer | Promise<Answer>;
+  decode(payload: Buffer): Result | Promise<Result>;
 }
 
 export interface Partition {
@@ -20,7 +20,7 @@ export interface Partition {
   partition: number;
 }
 
-/** What identifies a producer in each request. Without a transactional id it is merely idempotent. */
+/** Identifies a producer in each request. Without a transactional id, the producer is only idempotent. */
 export interface ProducerIdentity {
   transactionalId: string | null;
   producerId: string;
@@ -39,20 +39,20 @@ export interface FetchedPartition extends Partition {
   highWatermark: number;
   lastStableOffset: number;
   aborted: { producerId: bigint; firstOffset: number }[];
-  /** Record batches as stored. The last one may be cut off. */
+  /** Record batches as the broker stores them. The last one may be truncated. */
   bytes: Buffer;
 }
 
-export interface Coded {
+export interface WithErrorCode {
   errorCode: number;
 }
 type PerTopic<Fields> = { topic: string; partitions: ({ partition: number } & Fields)[] }[];
 export type OffsetEntries = PerTopic<{ offset: number; metadata?: string }>;
 
-function defined<Fields extends object, Answer>(name: string, version: number): (fields: Fields) => Request<Answer> {
+function defined<Fields extends object, Result>(name: string, version: number): (fields: Fields) => Request<Result> {
   return (fields) => {
     const { request, response } = definitions.requests[name]!.protocol({ version })(fields);
-    return { ...request, decode: response.decode as Request<Answer>['decode'] };
+    return { ...request, decode: response.decode as Request<Result>['decode'] };
   };
 }
 
@@ -61,7 +61,7 @@ export const apiVersions = defined<
   { apiVersions: { apiKey: number; minVersion: number; maxVersion: number }[] }
 >('ApiVersions', 0);
 
-export const saslHandshake = defined<{ mechanism: string }, Coded & { enabledMechanisms: string[] }>(
+export const saslHandshake = defined<{ mechanism: string }, WithErrorCode & { enabledMechanisms: string[] }>(
   'SaslHandshake',
   1,
 );
@@ -72,46 +72,51 @@ export const metadata = defined<
   { brokers: (Address & { nodeId: number })[]; topicMetadata: TopicMetadata[] }
 >('Metadata', 6);
 
-export const findCoordinator = defined<{ groupId: string; coordinatorType: 0 | 1 }, Coded & { coordinator: Address }>(
-  'GroupCoordinator',
-  2,
-);
+export const findCoordinator = defined<
+  { groupId: string; coordinatorType: 0 | 1 },
+  WithErrorCode & { coordinator: Address }
+>('GroupCoordinator', 2);
 
 export const listOffsets = defined<
   { isolationLevel: 0 | 1; topics: PerTopic<{ timestamp: number }> },
-  { responses: PerTopic<Coded & { offset: string }> }
+  { responses: PerTopic<WithErrorCode & { offset: string }> }
 >('ListOffsets', 3);
 
 /** Version 4 is the last in which a client can say how long an offset is kept. */
 export const offsetCommit = defined<
   { groupId: string; groupGenerationId: -1; memberId: ''; retentionTime: number; topics: OffsetEntries },
-  { responses: PerTopic<Coded> }
+  { responses: PerTopic<WithErrorCode> }
 >('OffsetCommit', 4);
 
-export type FetchedOffsets = Coded & { responses: PerTopic<Coded & { offset: string; metadata: string | null }> };
+export type FetchedOffsets = WithErrorCode & {
+  responses: PerTopic<WithErrorCode & { offset: string; metadata: string | null }>;
+};
 
 export const offsetFetch = defined<{ groupId: string; topics: PerTopic<object> }, FetchedOffsets>('OffsetFetch', 4);
 
 export const initProducerId = defined<
   { transactionalId: string | null; transactionTimeout: number },
-  Coded & { producerId: string; producerEpoch: number }
+  WithErrorCode & { producerId: string; producerEpoch: number }
 >('InitProducerId', 1);
 
 export const addPartitionsToTxn = defined<
   ProducerIdentity & { topics: { topic: string; partitions: number[] }[] },
-  { errors: { topic: string; partitionErrors: Coded[] }[] }
+  { errors: { topic: string; partitionErrors: WithErrorCode[] }[] }
 >('AddPartitionsToTxn', 1);
 
-export const addOffsetsToTxn = defined<ProducerIdentity & { groupId: string }, Coded>('AddOffsetsToTxn', 1);
+export const addOffsetsToTxn = defined<ProducerIdentity & { groupId: string }, WithErrorCode>('AddOffsetsToTxn', 1);
 
 export const txnOffsetCommit = defined<
   ProducerIdentity & { groupId: string; topics: OffsetEntries },
-  { topics: PerTopic<Coded> }
+  { topics: PerTopic<WithErrorCode> }
 >('TxnOffsetCommit', 1);
 
-export const endTxn = defined<ProducerIdentity & { transactionResult: boolean }, Coded>('EndTxn', 1);
+export const endTxn = defined<ProducerIdentity & { transactionResult: boolean }, WithErrorCode>('EndTxn', 1);
 
-/** Neighbours of one topic share an entry. The order stays, because a broker fills a fetch in that order. */
+/**
+ * Groups consecutive entries of the same topic. The order is kept, because a broker fills a fetch response in that
+ * order.
+ */
 export function byTopic<Entry extends Partition>(entries: Entry[]): { topic: string; partitions: Entry[] }[] {
   const topics: { topic: string; partitions: Entry[] }[] = [];
   for (const entry of entries) {
@@ -122,17 +127,22 @@ export function byTopic<Entry extends Partition>(entries: Entry[]): { topic: str
   return topics;
 }
 
-/** Fetches committed records. They stay bytes here: kafkajs's decoder drops the batch headers that the filter needs. */
+/**
+ * Fetches with `read_committed`. Records stay encoded, since kafkajs's decoder drops the batch headers that are needed
+ * to filter out aborted transactions.
+ */
 export function fetch(
   partitions: (Partition & { fetchOffset: number; maxBytes: number })[],
   maxWaitTime: number,
   maxBytes: number,
-): Request<Coded & { partitions: FetchedPartition[] }> {
+): Request<WithErrorCode & { partitions: FetchedPartition[] }> {
   const fields = { isolationLevel: 1, maxWaitTime, minBytes: 1, maxBytes, topics: byTopic(partitions) };
   return { ...defined('Fetch', 11)(fields), decode: decodeFetch };
 }
 
-function decodeFetch(payload: Buffer): Coded & { partitions: FetchedPartition[]; clientSideThrottleTime: number } {
+function decodeFetch(
+  payload: Buffer,
+): WithErrorCode & { partitions: FetchedPartition[]; clientSideThrottleTime: number } {
   const decoder = new Decoder(payload);
   const clientSideThrottleTime = decoder.readInt32();
   const errorCode = decoder.readInt16();
@@ -159,14 +169,17 @@ function decodeFetch(payload: Buffer): Coded & { partitions: FetchedPartition[];
   return { errorCode, clientSideThrottleTime, partitions: topics.flat() };
 }
 
-/** Asks where the records of a leader epoch end. The answer is -1 if the broker cannot tell. */
-export function offsetForLeaderEpoch({ topic, partition }: Partition, epoch: number): Request<Coded & { end: number }> {
+/** Asks for the end offset of a leader epoch. The result is -1 if the broker cannot tell. */
+export function offsetForLeaderEpoch(
+  { topic, partition }: Partition,
+  epoch: number,
+): Request<WithErrorCode & { end: number }> {
   return {
     apiKey: 23,
     apiVersion: 3,
     apiName: 'OffsetForLeaderEpoch',
     async encode() {
-      // No replica id; one topic with one partition, of whose present epoch nothing is known.
+      // No replica id; one topic with one partition, whose current leader epoch is unknown.
       const encoder = new Encoder().writeInt32(-1).writeInt32(1).writeString(topic).writeInt32(1);
       return encoder.writeInt32(partition).writeInt32(-1).writeInt32(epoch);
     },
@@ -187,7 +200,7 @@ export function produce(
   transactionalId: string | null,
   batches: (Partition & { bytes: Buffer })[],
   timeoutMs: number,
-): Request<{ topics: { topicName: string; partitions: (Coded & { partition: number })[] }[] }> {
+): Request<{ topics: { topicName: string; partitions: (WithErrorCode & { partition: number })[] }[] }> {
   return {
     ...defined<object, never>('Produce', 7)({ acks: -1 }),
     async encode() {

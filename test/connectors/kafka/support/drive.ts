@@ -18,7 +18,7 @@ export function contextOf(overrides: Partial<TestContext> = {}): TestContext {
 }
 
 /** An open split, and all that it has given so far. */
-export class Tap<T> {
+export class SplitDriver<T> {
   records: T[] = [];
   rejected: RejectedInput[] = [];
   position: unknown;
@@ -27,10 +27,15 @@ export class Tap<T> {
 
   private constructor(readonly reader: SplitReader<T>) {}
 
-  static async open<T>(source: Source<T>, split: string, position?: unknown, context = contextOf()): Promise<Tap<T>> {
+  static async open<T>(
+    source: Source<T>,
+    split: string,
+    position?: unknown,
+    context = contextOf(),
+  ): Promise<SplitDriver<T>> {
     const reader = await source.open(split, structuredClone(position), context);
     onTestFinished(() => reader.close());
-    return new Tap(reader);
+    return new SplitDriver(reader);
   }
 
   async read(): Promise<this> {
@@ -53,11 +58,14 @@ export class Tap<T> {
 
 /** Everything in a bounded source, split after split. */
 export async function readAll<T>(source: Source<T>, context = contextOf()) {
-  const taps: Tap<T>[] = [];
+  const drivers: SplitDriver<T>[] = [];
   for (const split of await source.splits(context)) {
-    taps.push(await (await Tap.open(source, split, undefined, context)).take());
+    drivers.push(await (await SplitDriver.open(source, split, undefined, context)).take());
   }
-  return { records: taps.flatMap((tap) => tap.records), rejected: taps.flatMap((tap) => tap.rejected) };
+  return {
+    records: drivers.flatMap((driver) => driver.records),
+    rejected: drivers.flatMap((driver) => driver.rejected),
+  };
 }
 
 export async function openWriter<T>(sink: Sink<T>, context = contextOf()): Promise<SinkWriter<T>> {

@@ -39,7 +39,7 @@ type Config = Record<string, string | number>;
 const base64 = (bytes: Bytes | undefined): string | null =>
   bytes === null || bytes === undefined ? null : Buffer.from(bytes).toString('base64');
 
-/** Kafka's Java clients, which write the tests' input and judge their output. */
+/** Kafka's Java clients, which write the tests' input and verify their output. */
 export class JavaClient {
   private readonly child;
   private readonly waiting = new Map<number, { resolve(result: never): void; reject(error: Error): void }>();
