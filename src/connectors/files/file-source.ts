@@ -18,11 +18,11 @@ import { isS3Address } from '../../storage/s3/client.js';
 import type { Source } from '../../streams/source.js';
 import { checkAddress } from './address.js';
 import { ifMissing } from './fs-errors.js';
-import { FollowingReader } from './read/following-reader.js';
-import { SourcePath } from './read/input.js';
-import { LocalFile } from './read/local-file.js';
 import type { FilePosition } from './read/position.js';
-import { isSameTag, S3Files } from './read/s3-files.js';
+import { FollowingReader } from './read/rotation/following-reader.js';
+import { SourcePath } from './read/source-path.js';
+import { LocalFile } from './read/storage/local-file.js';
+import { isSameTag, S3Files } from './read/storage/s3-files.js';
 import { checkUnchanged, wholeFileReader } from './read/whole-file-reader.js';
 import { type ColumnType, type CsvRow, type FileSourceOptions, formatOf, readSettings } from './source-options.js';
 

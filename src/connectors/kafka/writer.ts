@@ -8,8 +8,8 @@ import type { PartitionRecords, Producer } from './client/producer.js';
 import { sizeOf } from './client/write-batch.js';
 import { type Encoded, encodeRecord } from './encode.js';
 import type { PositionStore } from './position-store.js';
+import { isRecordError } from './record-errors.js';
 import type { SinkSettings } from './sink-options.js';
-import { isRecordError } from './user-faults.js';
 
 /** Encoded records are buffered up to this size before they are sent, to save round trips. */
 const SEND_BYTES = 1024 * 1024;

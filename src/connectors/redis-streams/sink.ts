@@ -6,7 +6,7 @@ import { checkFunction, checkOptions, wholeNumber } from '../../base/settings.js
 import type { RedisAddress } from '../../storage/redis/address.js';
 import type { Sink, SinkBatch } from '../../streams/sink.js';
 import { RedisEndpoint, untilAborted } from '../redis-connection.js';
-import { type EntryParts, StreamLaneWriter } from './lane.js';
+import { type EntryParts, StreamLaneWriter } from './lane-writer.js';
 
 /** Options of `redisStreamSink`. */
 export interface RedisStreamSinkOptions<T> {

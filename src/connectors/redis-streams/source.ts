@@ -24,8 +24,8 @@ import { checkFunction, checkOptions } from '../../base/settings.js';
 import type { RedisAddress } from '../../storage/redis/address.js';
 import type { RejectedInput, Source, SourceBatch, SourceContext, SplitLag, SplitReader } from '../../streams/source.js';
 import { type RedisClient, RedisEndpoint, untilAborted } from '../redis-connection.js';
-import { advance, lossAt, type StreamPosition, startAfter, viewOf } from './cursor.js';
 import { compareIds, NO_ENTRY, type RawEntry } from './entries.js';
+import { advance, lossAt, type StreamPosition, startAfter, viewOf } from './position.js';
 
 /** One entry of a Redis Stream. */
 export interface RedisStreamEntry {

@@ -1,6 +1,6 @@
 import { describe, expect, expectTypeOf, test } from 'vitest';
 import { fileSource } from '../../../src/connectors/files/file-source.js';
-import { toNumber } from '../../../src/connectors/files/read/number-text.js';
+import { toNumber } from '../../../src/connectors/files/read/csv/number-text.js';
 import type { FileSourceOptions } from '../../../src/connectors/files/source-options.js';
 import { scratch } from '../../support/scratch.js';
 import { range, readAll, saved } from './drive.js';

@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { FileCursor, type ResumePoint } from '../../../src/connectors/files/read/file-cursor.js';
-import type { StoredFile } from '../../../src/connectors/files/read/stored-file.js';
+import type { StoredFile } from '../../../src/connectors/files/read/storage/stored-file.js';
 import { type FileSourceOptions, readSettings } from '../../../src/connectors/files/source-options.js';
 import { contextWith } from './drive.js';
 

@@ -1,12 +1,12 @@
 import { SourceJson } from '../../../base/encoding/source-json.js';
 import { SetupError } from '../../../base/errors.js';
-import { findTable } from './csv-layout.js';
-import { TableDecoder } from './csv-table.js';
-import type { DecodeContext, Decoder, FileLayout } from './decoder.js';
-import { RecordsDecoder } from './json-records.js';
-import { jsonLayout, ValuesDecoder } from './json-values.js';
-import { jsonLineDecoder, textLineDecoder } from './lines.js';
-import type { TextBuffer } from './text-window.js';
+import { findTable } from './csv/detect-layout.js';
+import { TableDecoder } from './csv/table-decoder.js';
+import { RecordsDecoder } from './json/records-decoder.js';
+import { jsonLayout, ValuesDecoder } from './json/values-decoder.js';
+import type { DecodeContext, Decoder, FileLayout } from './text/decoder.js';
+import { jsonLineDecoder, textLineDecoder } from './text/lines.js';
+import type { TextBuffer } from './text/text-buffer.js';
 
 /** How much of a file's start is sampled to detect its layout. */
 export const SAMPLE_BYTES: number = 64 * 1024;

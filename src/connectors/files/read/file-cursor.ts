@@ -19,14 +19,14 @@
 import { SetupError } from '../../../base/errors.js';
 import type { SourceContext, SplitLag } from '../../../streams/source.js';
 import { formatOf, type ReadSettings } from '../source-options.js';
-import { Batch } from './batch.js';
-import { Charset } from './charset.js';
 import { decoderFor, detectDecoder, SAMPLE_BYTES } from './choose-decoder.js';
-import type { DecodeContext, Decoder, FileLayout } from './decoder.js';
 import { fingerprintOf, HEAD_BYTES, startsWithFingerprint, TAIL_BYTES } from './fingerprint.js';
-import { CHUNK_BYTES, type StoredFile } from './stored-file.js';
-import { openText, type TextStream } from './text-stream.js';
-import { TextBuffer } from './text-window.js';
+import { CHUNK_BYTES, type StoredFile } from './storage/stored-file.js';
+import { Batch } from './text/batch.js';
+import { Charset } from './text/charset.js';
+import type { DecodeContext, Decoder, FileLayout } from './text/decoder.js';
+import { TextBuffer } from './text/text-buffer.js';
+import { openText, type TextStream } from './text/text-stream.js';
 
 /** A place between two records of one file, with all that is needed to continue from there. This is a stored format. */
 export interface ResumePoint {

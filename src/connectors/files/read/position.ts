@@ -1,6 +1,6 @@
 import { SetupError } from '../../../base/errors.js';
 import type { ReadContext, ResumePoint } from './file-cursor.js';
-import type { History } from './history.js';
+import type { History } from './rotation/history.js';
 
 /** The position of a file split. This is a stored format. */
 export interface FilePosition {

@@ -2,7 +2,7 @@ import { SetupError } from '../../../base/errors.js';
 import type { SplitReader } from '../../../streams/source.js';
 import { FileCursor, type ReadContext, type ResumePoint } from './file-cursor.js';
 import { type FilePosition, reportReplaced } from './position.js';
-import { RewrittenError, type StoredFile } from './stored-file.js';
+import { RewrittenError, type StoredFile } from './storage/stored-file.js';
 
 /** Reads a file or an object once, to its end. */
 export async function wholeFileReader<T>(

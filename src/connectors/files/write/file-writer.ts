@@ -23,7 +23,7 @@ import { type Destination, FencedError, type LaneState, type LaneStore } from '.
 import type { Encoder } from './encoders.js';
 import { LaneFiles } from './lane-files.js';
 import { laneName, refuseOtherRuns } from './output-names.js';
-import { takeOver } from './recovery.js';
+import { takeOver } from './take-over.js';
 
 export interface WriterSettings {
   maxFileBytes: number;

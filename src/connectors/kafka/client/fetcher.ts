@@ -10,9 +10,9 @@ import { type Address, addressText } from '../connection-options.js';
 import { brokerError, Code, mustSucceed } from '../kafkajs/errors.js';
 import { type TopicId, topicId } from '../kafkajs/flexible-requests.js';
 import { type FetchedPartition, fetch, type Partition } from '../kafkajs/requests.js';
-import { type BufferOwner, MemoryBudget } from './budget.js';
 import type { Channel } from './channel.js';
 import { type Cluster, placeOf } from './cluster.js';
+import { type BufferOwner, MemoryBudget } from './memory-budget.js';
 import { type Committed, committedBatches } from './read-batches.js';
 
 /** The `max_wait_ms` of the long poll, for partitions that are caught up. */

@@ -1,10 +1,10 @@
-import type { ReadContext } from './file-cursor.js';
+import type { ReadContext } from '../file-cursor.js';
+import { committedPosition } from '../position.js';
+import { RewrittenError } from '../storage/stored-file.js';
 import { type FileStart, isPast, startsWithCopy } from './history.js';
 import { rotatesByNumber } from './numbered-rotation.js';
 import { closeFile, openFile, startOf } from './open-file.js';
-import { committedPosition } from './position.js';
 import { liveNameOf, logsRotatedTo, unnumbered } from './rotated-names.js';
-import { RewrittenError } from './stored-file.js';
 
 /** How long a new numbered file is kept out of the listing, so that a rotation that may have created it can finish. */
 const SETTLE_MS = 900;

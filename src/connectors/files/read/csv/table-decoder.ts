@@ -13,13 +13,13 @@
  * - A decoder logs each kind of warning once.
  */
 
-import { counted, show } from '../../../base/describe.js';
-import type { Batch } from './batch.js';
-import { type Column, columnsOf, isEmptyCell } from './csv-columns.js';
-import { isTotalsRow } from './csv-habits.js';
-import { CsvRows, type RowRules } from './csv-rows.js';
-import type { DecodeContext, Decoder, TableLayout } from './decoder.js';
-import type { TextBuffer } from './text-window.js';
+import { counted, show } from '../../../../base/describe.js';
+import type { Batch } from '../text/batch.js';
+import type { DecodeContext, Decoder, TableLayout } from '../text/decoder.js';
+import type { TextBuffer } from '../text/text-buffer.js';
+import { isTotalsRow } from './column-formats.js';
+import { type Column, columnsOf, isEmptyCell } from './columns.js';
+import { CsvRows, type RowRules } from './rows.js';
 import { fieldsIn } from './w3c-log.js';
 
 /** Decodes rows into objects keyed by the header. */

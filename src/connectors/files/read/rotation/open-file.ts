@@ -1,11 +1,11 @@
 import type { Stats } from 'node:fs';
-import { FileCursor, type ReadContext, type ResumePoint } from './file-cursor.js';
-import { fingerprintOf, HEAD_BYTES } from './fingerprint.js';
+import { FileCursor, type ReadContext, type ResumePoint } from '../file-cursor.js';
+import { fingerprintOf, HEAD_BYTES } from '../fingerprint.js';
+import { LocalFile } from '../storage/local-file.js';
+import { leadingZeros, RewrittenError } from '../storage/stored-file.js';
+import { openText } from '../text/text-stream.js';
 import type { FileStart } from './history.js';
-import { LocalFile } from './local-file.js';
-import type { RotatedFile } from './rotation.js';
-import { leadingZeros, RewrittenError } from './stored-file.js';
-import { openText } from './text-stream.js';
+import type { RotatedFile } from './list-rotated.js';
 
 /** A live or rotated file of a followed log, open for reading. */
 export interface OpenFile<T> {

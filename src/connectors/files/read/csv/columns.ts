@@ -1,8 +1,8 @@
-import { show } from '../../../base/describe.js';
-import { SetupError } from '../../../base/errors.js';
-import type { ReadSettings } from '../source-options.js';
-import { type Convert, converter, type Warn } from './csv-cells.js';
-import type { TableLayout } from './decoder.js';
+import { show } from '../../../../base/describe.js';
+import { SetupError } from '../../../../base/errors.js';
+import type { ReadSettings } from '../../source-options.js';
+import type { TableLayout } from '../text/decoder.js';
+import { type Convert, converter, type Warn } from './cells.js';
 
 /** Normalizes a column name for comparison, ignoring case, spaces, dashes and underscores. */
 function normalized(name: string): string {

@@ -1,6 +1,6 @@
 import Papa from 'papaparse';
-import type { Batch } from './batch.js';
-import type { TextBuffer } from './text-window.js';
+import type { Batch } from '../text/batch.js';
+import type { TextBuffer } from '../text/text-buffer.js';
 
 /** A result of `rowEnd`: the buffer ends inside the row. */
 const INCOMPLETE = -1;

@@ -1,6 +1,6 @@
-import { safeError } from '../../../base/errors.js';
-import { AmbiguityError } from '../../../base/time/ambiguity.js';
-import type { RejectedInput, SourceBatch } from '../../../streams/source.js';
+import { safeError } from '../../../../base/errors.js';
+import { AmbiguityError } from '../../../../base/time/ambiguity.js';
+import type { RejectedInput, SourceBatch } from '../../../../streams/source.js';
 
 const MAX_ENTRIES = 4096;
 

@@ -1,7 +1,7 @@
 import { constants, createGunzip, type Gunzip } from 'node:zlib';
-import { SetupError } from '../../../base/errors.js';
-import { codeOf } from '../fs-errors.js';
-import { type ByteStream, CHUNK_BYTES, leadingZeros } from './stored-file.js';
+import { SetupError } from '../../../../base/errors.js';
+import { codeOf } from '../../fs-errors.js';
+import { type ByteStream, CHUNK_BYTES, leadingZeros } from '../storage/stored-file.js';
 
 /**
  * Decompresses all members of a gzip file. Tapes and block devices pad members with zeros, at which zlib stops as if

@@ -1,7 +1,7 @@
-import { DATE_ORDERS, possibleOrders } from '../../../base/time/date-text.js';
-import type { ReadSettings } from '../source-options.js';
-import { indexesOf, isEmptyCell } from './csv-columns.js';
-import type { ColumnFormat, TableLayout } from './decoder.js';
+import { DATE_ORDERS, possibleOrders } from '../../../../base/time/date-text.js';
+import type { ReadSettings } from '../../source-options.js';
+import type { ColumnFormat, TableLayout } from '../text/decoder.js';
+import { indexesOf, isEmptyCell } from './columns.js';
 import { isNumber, type NumberCandidates, numberCandidates } from './number-text.js';
 
 /** Common placeholders for a missing number. */

@@ -1,6 +1,6 @@
-import { show } from '../../../base/describe.js';
-import { AmbiguityError } from '../../../base/time/ambiguity.js';
-import type { DecimalMark } from './decoder.js';
+import { show } from '../../../../base/describe.js';
+import { AmbiguityError } from '../../../../base/time/ambiguity.js';
+import type { DecimalMark } from '../text/decoder.js';
 import { amountOf } from './money-text.js';
 
 const PLAIN_INTEGER = /^-?\d{1,15}$/;

@@ -1,5 +1,5 @@
 import type { Stats } from 'node:fs';
-import { fingerprintOf, startsWithFingerprint } from './fingerprint.js';
+import { fingerprintOf, startsWithFingerprint } from '../fingerprint.js';
 
 /** The start of a file, which tells it from the other files of its log. */
 export interface FileStart {

@@ -1,14 +1,14 @@
 import type { Stats } from 'node:fs';
 import { stat } from 'node:fs/promises';
-import { ifMissing } from '../fs-errors.js';
-import type { ReadContext, ResumePoint } from './file-cursor.js';
-import { startsWithFingerprint } from './fingerprint.js';
+import { ifMissing } from '../../fs-errors.js';
+import type { ReadContext, ResumePoint } from '../file-cursor.js';
+import { startsWithFingerprint } from '../fingerprint.js';
+import { committedPosition, type FilePosition } from '../position.js';
+import { RewrittenError } from '../storage/stored-file.js';
 import { type FileStart, type History, isPast, MAX_PAST_FILES, startsWithCopy, withPast } from './history.js';
+import { listRotatedFiles, type RotatedFile } from './list-rotated.js';
 import { listNumberedFiles, traceNumbered } from './numbered-rotation.js';
 import { closeFile, matchesResumePoint, type OpenFile, openFile, startOf, startOfRotatedFile } from './open-file.js';
-import { committedPosition, type FilePosition } from './position.js';
-import { listRotatedFiles, type RotatedFile } from './rotation.js';
-import { RewrittenError } from './stored-file.js';
 
 /** The position of a followed log, once its reader has initialized the history. */
 export type LogPosition = FilePosition & { history: History };

@@ -1,8 +1,8 @@
-import type { DateOrder } from '../../../base/time/date-text.js';
-import type { SourceContext } from '../../../streams/source.js';
-import type { Format, ReadSettings } from '../source-options.js';
+import type { DateOrder } from '../../../../base/time/date-text.js';
+import type { SourceContext } from '../../../../streams/source.js';
+import type { Format, ReadSettings } from '../../source-options.js';
 import type { Batch } from './batch.js';
-import type { TextBuffer } from './text-window.js';
+import type { TextBuffer } from './text-buffer.js';
 
 /** A file's layout, as detected from its start, and the decoder's state. It is part of a stored position. */
 export type FileLayout = { kind: 'lines' } | ValuesLayout | RecordsLayout | TableLayout;

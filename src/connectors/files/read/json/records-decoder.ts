@@ -1,9 +1,9 @@
-import { show } from '../../../base/describe.js';
-import type { SourceJson } from '../../../base/encoding/source-json.js';
-import type { Batch } from './batch.js';
-import type { Decoder, RecordsLayout, ValuesLayout } from './decoder.js';
-import { consumeSeparators, initialNesting, ValuesDecoder } from './json-values.js';
-import type { TextBuffer } from './text-window.js';
+import { show } from '../../../../base/describe.js';
+import type { SourceJson } from '../../../../base/encoding/source-json.js';
+import type { Batch } from '../text/batch.js';
+import type { Decoder, RecordsLayout, ValuesLayout } from '../text/decoder.js';
+import type { TextBuffer } from '../text/text-buffer.js';
+import { consumeSeparators, initialNesting, ValuesDecoder } from './values-decoder.js';
 
 /** Matches a member's name and colon, up to the first character of its value. */
 const MEMBER = /("(?:[^"\\\r\n]|\\.)*")\s*:\s*(?=\S)/y;

@@ -1,8 +1,8 @@
 import { readdir, realpath, stat } from 'node:fs/promises';
 import { basename, dirname, join, relative, sep } from 'node:path';
 import picomatch from 'picomatch';
-import { SetupError } from '../../../base/errors.js';
-import { codeOf, explainedFsError, ifMissing } from '../fs-errors.js';
+import { SetupError } from '../../../../base/errors.js';
+import { codeOf, explainedFsError, ifMissing } from '../../fs-errors.js';
 
 /** The files at an address. Their names are absolute, and do not depend on how the address was spelt. */
 export interface Listing {

@@ -1,6 +1,6 @@
 import { readdir, stat } from 'node:fs/promises';
 import { join } from 'node:path';
-import { ifMissing } from '../fs-errors.js';
+import { ifMissing } from '../../fs-errors.js';
 
 /** A snapshot of the names in a folder. */
 export class FolderNames {

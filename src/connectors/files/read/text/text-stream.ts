@@ -1,7 +1,7 @@
-import { SetupError } from '../../../base/errors.js';
-import type { SplitLag } from '../../../streams/source.js';
+import { SetupError } from '../../../../base/errors.js';
+import type { SplitLag } from '../../../../streams/source.js';
+import type { ByteStream, StoredFile } from '../storage/stored-file.js';
 import { gunzipped } from './gunzip.js';
-import type { ByteStream, StoredFile } from './stored-file.js';
 
 /**
  * A file's content in an ASCII-compatible form: decompressed, and transcoded to UTF-8 if it is known to have another

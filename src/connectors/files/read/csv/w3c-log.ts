@@ -1,5 +1,5 @@
-import type { TableLayout } from './decoder.js';
-import type { TextBuffer } from './text-window.js';
+import type { TableLayout } from '../text/decoder.js';
+import type { TextBuffer } from '../text/text-buffer.js';
 
 /** Zeek writes the directive in lower case, with a tab in place of the colon. */
 const FIELDS = /^#(?:Fields:|fields\t)\s*(\S.*)$/;

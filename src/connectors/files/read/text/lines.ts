@@ -1,10 +1,10 @@
 import { types } from 'node:util';
-import { dismissPromise } from '../../../base/async/when-known.js';
-import { enterUserCode } from '../../../base/crash-watch.js';
-import { messageOf } from '../../../base/describe.js';
-import { QuickJson } from '../../../base/encoding/quick-json.js';
-import type { SourceJson } from '../../../base/encoding/source-json.js';
-import { SetupError } from '../../../base/errors.js';
+import { dismissPromise } from '../../../../base/async/when-known.js';
+import { enterUserCode } from '../../../../base/crash-watch.js';
+import { messageOf } from '../../../../base/describe.js';
+import { QuickJson } from '../../../../base/encoding/quick-json.js';
+import type { SourceJson } from '../../../../base/encoding/source-json.js';
+import { SetupError } from '../../../../base/errors.js';
 import type { Decoder } from './decoder.js';
 
 export function jsonRecord<T>(text: string, json: SourceJson): T {

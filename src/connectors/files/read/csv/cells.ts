@@ -1,10 +1,10 @@
-import { messageOf, show } from '../../../base/describe.js';
-import { AmbiguityError } from '../../../base/time/ambiguity.js';
-import { possibleOrders } from '../../../base/time/date-text.js';
-import { type TimestampOptions, toEpochMs } from '../../../base/time/timestamp.js';
-import { unitMismatch } from '../../../base/time/unit-mismatch.js';
-import type { ColumnType, ReadSettings } from '../source-options.js';
-import type { ColumnFormat, TableLayout } from './decoder.js';
+import { messageOf, show } from '../../../../base/describe.js';
+import { AmbiguityError } from '../../../../base/time/ambiguity.js';
+import { possibleOrders } from '../../../../base/time/date-text.js';
+import { type TimestampOptions, toEpochMs } from '../../../../base/time/timestamp.js';
+import { unitMismatch } from '../../../../base/time/unit-mismatch.js';
+import type { ColumnType, ReadSettings } from '../../source-options.js';
+import type { ColumnFormat, TableLayout } from '../text/decoder.js';
 import { type NumberColumn, toNumber } from './number-text.js';
 
 /** Converts a cell's text to its value, or throws. */

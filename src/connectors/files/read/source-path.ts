@@ -4,10 +4,10 @@ import { SetupError } from '../../../base/errors.js';
 import { isS3Address } from '../../../storage/s3/client.js';
 import type { SourceContext } from '../../../streams/source.js';
 import { formatByExtension, type ReadSettings } from '../source-options.js';
-import { type Listing, listFiles } from './listing.js';
-import { LogSplits } from './log-names.js';
-import { listRotatedFiles } from './rotation.js';
-import type { S3Files } from './s3-files.js';
+import { listRotatedFiles } from './rotation/list-rotated.js';
+import { LogSplits } from './rotation/log-splits.js';
+import { type Listing, listFiles } from './storage/listing.js';
+import type { S3Files } from './storage/s3-files.js';
 
 /** One of the paths given to a source: a file, a folder or a glob, local or in S3. */
 export class SourcePath {

@@ -12,12 +12,12 @@
  * - A truncated file gives a dead letter, and never ends silently.
  */
 
-import type { SourceJson } from '../../../base/encoding/source-json.js';
-import { MAX_NESTING } from '../../../base/limits.js';
-import type { Batch } from './batch.js';
-import type { Decoder, FileLayout, Nesting, ValuesLayout } from './decoder.js';
-import { jsonRecord } from './lines.js';
-import type { TextBuffer } from './text-window.js';
+import type { SourceJson } from '../../../../base/encoding/source-json.js';
+import { MAX_NESTING } from '../../../../base/limits.js';
+import type { Batch } from '../text/batch.js';
+import type { Decoder, FileLayout, Nesting, ValuesLayout } from '../text/decoder.js';
+import { jsonRecord } from '../text/lines.js';
+import type { TextBuffer } from '../text/text-buffer.js';
 
 const BETWEEN_VALUES = /(?:[ \t\r\n,]|\xef\xbb\xbf){0,4096}/y;
 const [LF, CR, QUOTE, COMMA, BACKSLASH] = [0x0a, 0x0d, 0x22, 0x2c, 0x5c];

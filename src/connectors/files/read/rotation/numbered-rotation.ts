@@ -1,10 +1,10 @@
 import { stat } from 'node:fs/promises';
-import { ifMissing } from '../fs-errors.js';
-import type { ReadContext } from './file-cursor.js';
+import { ifMissing } from '../../fs-errors.js';
+import type { ReadContext } from '../file-cursor.js';
+import { committedPosition, type FilePosition } from '../position.js';
+import { listRotatedFiles, type RotatedFile } from './list-rotated.js';
 import { matchesResumePoint } from './open-file.js';
-import { committedPosition, type FilePosition } from './position.js';
 import { logsRotatedTo, unnumbered } from './rotated-names.js';
-import { listRotatedFiles, type RotatedFile } from './rotation.js';
 
 /**
  * The numbered files beside a log. `app.1.log` may be a rotated file of `app.log` or another writer's log, and the name

@@ -1,7 +1,7 @@
 import type { Stats } from 'node:fs';
 import { readlink, realpath, stat } from 'node:fs/promises';
 import { basename, dirname, join, resolve } from 'node:path';
-import { ifMissing } from '../fs-errors.js';
+import { ifMissing } from '../../fs-errors.js';
 import { namesIn } from './folder-names.js';
 import { isRotatedName, stemOf, unnumbered } from './rotated-names.js';
 

@@ -6,16 +6,16 @@
  * candidate wins.
  */
 
-import { counted, messageOf, show } from '../../../base/describe.js';
-import { SetupError } from '../../../base/errors.js';
-import type { ReadSettings } from '../source-options.js';
-import { Batch } from './batch.js';
-import { indexesOf, isEmptyCell } from './csv-columns.js';
-import { inferFormats, isUnitsRow } from './csv-habits.js';
-import { CsvRows } from './csv-rows.js';
-import type { TableLayout } from './decoder.js';
+import { counted, messageOf, show } from '../../../../base/describe.js';
+import { SetupError } from '../../../../base/errors.js';
+import type { ReadSettings } from '../../source-options.js';
+import { Batch } from '../text/batch.js';
+import type { TableLayout } from '../text/decoder.js';
+import type { TextBuffer } from '../text/text-buffer.js';
+import { inferFormats, isUnitsRow } from './column-formats.js';
+import { indexesOf, isEmptyCell } from './columns.js';
 import { isNumber, numberCandidates } from './number-text.js';
-import type { TextBuffer } from './text-window.js';
+import { CsvRows } from './rows.js';
 import { findLogTable } from './w3c-log.js';
 
 const DELIMITERS = [',', ';', '\t', '|'];

@@ -13,9 +13,9 @@
  */
 
 import { isAscii, isUtf8 } from 'node:buffer';
+import { TAIL_BYTES } from '../fingerprint.js';
 import type { Batch } from './batch.js';
 import type { Charset } from './charset.js';
-import { TAIL_BYTES } from './fingerprint.js';
 
 const LF = 0x0a;
 const CR = 0x0d;

@@ -1,8 +1,8 @@
 import picomatch from 'picomatch';
-import { SetupError } from '../../../base/errors.js';
-import { Bucket, explainedS3Error } from '../../../storage/s3/bucket.js';
-import { connectS3, isDenial, parseS3Address, type S3Connection } from '../../../storage/s3/client.js';
-import type { S3Options } from '../../../storage/s3/options.js';
+import { SetupError } from '../../../../base/errors.js';
+import { Bucket, explainedS3Error } from '../../../../storage/s3/bucket.js';
+import { connectS3, isDenial, parseS3Address, type S3Connection } from '../../../../storage/s3/client.js';
+import type { S3Options } from '../../../../storage/s3/options.js';
 import { isHidden, type Listing } from './listing.js';
 import { CHUNK_BYTES, inChunks, RewrittenError, type StoredFile } from './stored-file.js';
 

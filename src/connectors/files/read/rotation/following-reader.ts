@@ -19,16 +19,16 @@
 
 import { stat } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { SourceBatch, SplitLag, SplitReader } from '../../../streams/source.js';
-import { ifMissing } from '../fs-errors.js';
-import type { ReadContext, ResumePoint } from './file-cursor.js';
+import type { SourceBatch, SplitLag, SplitReader } from '../../../../streams/source.js';
+import { ifMissing } from '../../fs-errors.js';
+import type { ReadContext, ResumePoint } from '../file-cursor.js';
+import { type FilePosition, reportReplaced } from '../position.js';
+import { RewrittenError } from '../storage/stored-file.js';
 import { type History, withPast } from './history.js';
+import { targetOf } from './list-rotated.js';
 import { isNumberedCopy, isSuperseded } from './numbered-rotation.js';
 import { closeFile, isInHole, type OpenFile, startOf } from './open-file.js';
-import { type FilePosition, reportReplaced } from './position.js';
-import { type LogPosition, RotatedFileFinder } from './rotated-files.js';
-import { targetOf } from './rotation.js';
-import { RewrittenError } from './stored-file.js';
+import { type LogPosition, RotatedFileFinder } from './rotated-file-finder.js';
 
 const POLL_MS = 100;
 const POLLS_PER_READ = 3;

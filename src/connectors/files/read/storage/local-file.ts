@@ -1,6 +1,6 @@
 import type { Stats } from 'node:fs';
 import { type FileHandle, open } from 'node:fs/promises';
-import { explainedFsError, ifMissing } from '../fs-errors.js';
+import { explainedFsError, ifMissing } from '../../fs-errors.js';
 import { type ByteStream, CHUNK_BYTES, inChunks, RewrittenError, type StoredFile } from './stored-file.js';
 
 const OVERLAP_BYTES = 1024;
