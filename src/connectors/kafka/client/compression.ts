@@ -19,6 +19,14 @@ export interface Codec {
  */
 const MAX_BATCH_BYTES = 1 << 30;
 
+/**
+ * Imports a package that holds a native or WebAssembly file, and so cannot be part of a bundle. A bundler does not
+ * follow a specifier that is a variable, so Node looks for the package at run time, and only if a job uses that codec.
+ */
+function importUnbundled(name: string) {
+  return import(name);
+}
+
 const LOADERS: Record<KafkaCompression, () => Promise<Codec>> = {
   none: async () => ({ compress: (bytes) => bytes, decompress: (bytes) => bytes }),
   gzip: async () => ({
@@ -27,7 +35,7 @@ const LOADERS: Record<KafkaCompression, () => Promise<Codec>> = {
   }),
   snappy: loadSnappy,
   async lz4() {
-    const lz4 = await import('lz4-napi');
+    const lz4: typeof import('lz4-napi') = await importUnbundled('lz4-napi');
     return { compress: (bytes) => lz4.compressFrameSync(bytes), decompress: lz4.decompressFrameSync };
   },
   zstd: loadZstd,
@@ -70,7 +78,7 @@ async function loadSnappy(): Promise<Codec> {
 const ZSTD_LEVEL = 3;
 
 async function loadZstd(): Promise<Codec> {
-  const zstd = await import('@bokuweb/zstd-wasm');
+  const zstd: typeof import('@bokuweb/zstd-wasm') = await importUnbundled('@bokuweb/zstd-wasm');
   await zstd.init();
   return {
     compress: (bytes) => zstd.compress(bytes, ZSTD_LEVEL),
