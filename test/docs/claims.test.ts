@@ -11,19 +11,20 @@ test('the counts of cases that are compared with Flink are those of its recorded
       (file) =>
         [file.replace('.jsonl', ''), textOf(`test/flink/fixtures/${file}`).trimEnd().split('\n').length] as const,
     );
-  const stated = tokensIn(section('verification.md#the-comparison-with-flink'), 'table')[0]!
-    .rows.filter(([, cases]) => cases!.text !== '')
-    .map(([family, cases]) => [family!.text.replaceAll('`', ''), Number(cases!.text)] as const);
+  const stated = tokensIn(section('verification.md#the-comparison-with-flink'), 'table')[0]!.rows.map(
+    ([family, cases]) => [family!.text.replaceAll('`', ''), Number(cases!.text)] as const,
+  );
   expect(new Map(stated)).toEqual(new Map(recorded));
 
   const claimed = /more\s+than\s+([\d,]+)\s+seeded\s+cases/.exec(textOf('README.md'))![1]!;
   expect(recorded.reduce((total, [, cases]) => total + cases, 0)).toBeGreaterThan(Number(claimed.replace(',', '')));
 });
 
-test("the README's job is the one that keyloom init writes, and its commands are the first of getting started", () => {
-  const [job, commands] = tokensIn(blocksOf('README.md'), 'code');
-  expect(`${job!.text}\n`).toBe(textOf('templates/sessions/job.ts'));
+test('the README shows the job that keyloom init writes, and its commands are the first of getting started', () => {
+  const samples = tokensIn(blocksOf('README.md'), 'code');
+  expect(samples.map(({ text }) => `${text}\n`)).toContain(textOf('templates/sessions/job.ts'));
 
+  const commands = samples.find(({ lang }) => lang === 'sh');
   const steps = tokensIn(section('getting-started.md'), 'code').filter(({ lang }) => lang === 'sh');
   const firstSteps = steps.slice(0, 3).map(({ text }) => text);
   expect(commands!.text.replace(/ +#.*/g, '')).toBe(firstSteps.join('\n'));

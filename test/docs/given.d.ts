@@ -1,6 +1,5 @@
 // What the manual's fragments take for granted. bank.ts and registry.js are samples themselves.
 import type * as Keyloom from 'keyloom';
-import type { TestJob } from 'keyloom/testing';
 
 declare global {
   type Aggregator<In, Accumulator, Out> = Keyloom.Aggregator<In, Accumulator, Out>;
@@ -9,9 +8,6 @@ declare global {
   const app: Keyloom.Job;
   const client: Keyloom.Client;
   const ctx: Keyloom.Context;
-  const run: TestJob;
-  const test: typeof import('vitest').test;
-  const expect: typeof import('vitest').expect;
 
   type Login = { user: string; ok: boolean; time: number };
   type Order = { id: string; user: string; product: string };
@@ -20,29 +16,18 @@ declare global {
   type Reading = { value: number };
   type Total = { shop: string; amount: number };
 
-  const clicks: Keyloom.Stream<{ user: string; ad: string }>;
   const edits: Keyloom.Stream<{ user: string; added: number }>;
-  const events: Keyloom.Stream<{ id: string }>;
   const logins: Keyloom.Stream<Login>;
   const orders: Keyloom.Stream<Order>;
   const payments: Keyloom.Stream<Payment>;
-  const prices: Keyloom.Stream<{ product: string; price: number }>;
   const rules: Keyloom.Stream<{ category: string; limit: number }>;
-  const sales: Keyloom.Stream<Total>;
   const views: Keyloom.Stream<{ user: string; ad: string }>;
   const visits: Keyloom.Stream<{ ip: string }>;
 
   const account: typeof import('./bank.js').account;
-  const oldAccount: typeof account;
   const addCountry: (payee: { name: string }) => Payee;
   const splitName: (payee: Payee) => Payee;
   const schemaRegistry: typeof import('./registry.js').schemaRegistry;
-  const input: Payment[];
-  const expectedTotals: Total[];
   const brokers: string;
   const GEO_URL: string;
-  const ca: string;
-  const cert: string;
-  const key: string;
-  const passphrase: string;
 }

@@ -14,6 +14,8 @@ export const PAGES: string[] = [
   'README.md',
   'CONTRIBUTING.md',
   'bench/README.md',
+  'test/flink/README.md',
+  'test/soak/README.md',
   ...DOCS,
   ...readdirSync(join(ROOT, 'examples')).map((name) => `examples/${name}/README.md`),
 ].filter((page) => existsSync(join(ROOT, page)));

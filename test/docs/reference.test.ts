@@ -61,6 +61,12 @@ const OPTIONS: Record<string, Record<string, string>> = {
   'keyloom/testing': { TestJobOptions: 'testing.md#reference' },
 };
 
+const INDEX_FILES: Record<string, string> = {
+  keyloom: 'src/index.ts',
+  'keyloom/kafka': 'src/connectors/kafka/index.ts',
+  'keyloom/testing': 'src/testing/index.ts',
+};
+
 const codeIn = (blocks: Token[]): string[] => tokensIn(blocks, 'codespan').map(({ text }) => text);
 const wordsIn = (blocks: Token[]): string[] => codeIn(blocks).flatMap((code) => code.match(/[\w-]+/g) ?? []);
 const union = (names: string[]): string => names.map((name) => `'${name}'`).join(' | ');
@@ -69,7 +75,7 @@ const REFERENCE = [...section('configuration.md'), ...section('command-line.md')
 
 test('every exported type of options has its place in the manual', () => {
   for (const [entryPoint, places] of Object.entries(OPTIONS)) {
-    const exported = textOf(`${entryPoint.replace('keyloom', 'src')}/index.ts`).match(/\b[A-Z]\w*Options\b/g)!;
+    const exported = textOf(INDEX_FILES[entryPoint]!).match(/\b[A-Z]\w*Options\b/g)!;
     const placed = Object.keys(places).map((type) => type.replace(/<.*/, ''));
     expect(placed.sort()).toEqual([...new Set(exported)].sort());
   }
