@@ -84,9 +84,9 @@ export class Attempt implements OperatorContext {
 
   get broadcast(): unknown {
     const { group, runtime } = this.cell.host;
-    const keeper = runtime.operator.broadcast && group.operators.get(runtime.operator.broadcast.id);
-    if (!keeper) return undefined;
-    const cell = keeper.cellOf('')!;
+    const broadcastHost = runtime.operator.broadcast && group.operators.get(runtime.operator.broadcast.id);
+    if (!broadcastHost) return undefined;
+    const cell = broadcastHost.cellOf('')!;
     cell.expire(this.now);
     if (cell.hasOtherVersions) {
       migrate(cell);
@@ -97,7 +97,7 @@ export class Attempt implements OperatorContext {
         `The broadcast state of '${runtime.operator.id}' can only be changed by its broadcast handler.`,
       );
     };
-    const view = new keeper.runtime.View({ checkOpen: () => this.checkOpen(), checkWritable }, cell);
+    const view = new broadcastHost.runtime.View({ checkOpen: () => this.checkOpen(), checkWritable }, cell);
     return Object.freeze(view.$handles());
   }
 
@@ -252,7 +252,7 @@ export class Attempt implements OperatorContext {
     if (!this.effects) return;
     const { cell } = this;
     const { flow } = cell.host.group;
-    let carrier: RecordMetadata | undefined;
+    let metadata: RecordMetadata | undefined;
     for (const effect of this.effects) {
       switch (effect.kind) {
         case 'timer':
@@ -260,10 +260,10 @@ export class Attempt implements OperatorContext {
           else if (cell.hasTimers) cell.timers.cancel(effect.name);
           break;
         case 'emit':
-          carrier ??= this.carrier();
-          carrier.time = effect.time;
+          metadata ??= this.outputMetadata();
+          metadata.time = effect.time;
           cell.host.runtime.metrics.emitted++;
-          flow.push(effect.outlet, effect.record, carrier);
+          flow.push(effect.outlet, effect.record, metadata);
           break;
         case 'send':
           cell.host.runtime.metrics.sendsTo.add(effect.message.route.operator);
@@ -335,7 +335,7 @@ export class Attempt implements OperatorContext {
     else this.effects = [effect];
   }
 
-  private carrier(): RecordMetadata {
+  private outputMetadata(): RecordMetadata {
     return {
       producer: this.cell.layout.operator,
       part: this.key,

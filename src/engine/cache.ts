@@ -1,6 +1,6 @@
 import { decodeSmall } from '../base/encoding/codec.js';
 import { DamagedState } from '../state/damage.js';
-import { ELSEWHERE } from '../state/head-cache.js';
+import { NOT_CACHED } from '../state/head-cache.js';
 import { startAnnex } from './damaged-keys.js';
 import { type CellGroup, type CellHost, KeyCell } from './key-cell.js';
 
@@ -17,7 +17,7 @@ const MAX_OPTIONAL_WEIGHT = 16 * 1024 * 1024;
 const FREE_SHARE = 0.25;
 const USES_TO_STAY = 3;
 /** For so many cells that find no room, the hand looks at one more that may have fallen out of use. */
-const TURNED_AWAY_PER_STEP = 32;
+const REFUSALS_PER_HAND_MOVE = 32;
 
 const NO_HEAD = Buffer.alloc(0);
 
@@ -35,7 +35,7 @@ export class CellCache {
   /** What the cells of one turn may weigh, and also those of one operator's pending attempts. */
   readonly workingWeight: number;
   /** The cache is over its size, and can only shrink if this turn ends: what a turn uses stays until it is committed. */
-  isStrained = false;
+  isOverBudget = false;
   private readonly used = { cells: 0, weight: 0 };
   private cellWeight = 0;
   private headWeight = 0;
@@ -44,7 +44,7 @@ export class CellCache {
   private readonly wanted = new Set<KeyCell>();
   private ring: KeyCell[] = [];
   private hand = 0;
-  private turnedAway = 0;
+  private refusedCells = 0;
   /** The number of the commit that is being gathered. */
   private commit = 1;
   private lapStartedIn = 0;
@@ -63,7 +63,7 @@ export class CellCache {
 
   /** The cell of a key. If it is not `loaded`, it is wanted from now on. */
   get(host: CellHost, key: string): KeyCell {
-    const cell = host.cellOf(key) ?? this.make(host, key);
+    const cell = host.cellOf(key) ?? this.createCell(host, key);
     if (cell.loaded) {
       this.hits++;
     } else {
@@ -76,19 +76,19 @@ export class CellCache {
 
   /** Keeps a loaded cell through this turn. Asking for it does not, since a turn looks further ahead than it gets. */
   use(cell: KeyCell): void {
-    if (cell.usedIn === this.commit) return;
-    cell.usedIn = this.commit;
+    if (cell.usedInCommit === this.commit) return;
+    cell.usedInCommit = this.commit;
     if (cell.weight === 0) return;
     const { used } = this;
     used.cells++;
     used.weight += cell.weight;
-    this.isStrained =
+    this.isOverBudget =
       used.weight > this.workingWeight && used.cells > MIN_WORKING_CELLS && this.weight > this.maxWeight;
   }
 
   /** Keeps a waiting cell through this turn. Unlike `use`, it never strains the cache, or no turn might get to run it. */
   hold(cell: KeyCell): void {
-    cell.usedIn = this.commit;
+    cell.usedInCommit = this.commit;
   }
 
   get hasWanted(): boolean {
@@ -110,7 +110,7 @@ export class CellCache {
   /** Forgets the cells that are still wanted. Whoever needs one has to ask for it again. */
   dropWanted(): void {
     if (this.wanted.size === 0) return;
-    for (const cell of this.wanted) if (!cell.evicted) this.forget(cell);
+    for (const cell of this.wanted) if (!cell.evicted) this.drop(cell);
     this.wanted.clear();
   }
 
@@ -119,40 +119,39 @@ export class CellCache {
     if (cell.evicted) cell.reset();
     this.wanted.delete(cell);
     cell.loaded = true;
-    cell.usedIn = this.commit;
+    cell.usedInCommit = this.commit;
     if (cell.weight > 0) this.reweigh(cell);
-    else cell.host.group.guests.push(cell);
-    if (cell.isSmall) this.keepHead(cell, head);
+    else cell.host.group.transientCells.push(cell);
+    if (cell.isSmall) this.putHead(cell, head);
   }
 
   /** A cell has been written with this head, which may be longer than `headBytes`. */
   written(cell: KeyCell, head: Buffer | undefined): void {
-    cell.writtenIn = this.commit;
+    cell.writtenInCommit = this.commit;
     if (cell.weight > 0) this.reweigh(cell);
     // The head cache may hold the damaged head, and be the only place that has it yet.
-    if (!cell.isAnnex) this.keepHead(cell, head);
+    if (!cell.isAnnex) this.putHead(cell, head);
   }
 
   /** Drops a guest and leaves its head to be written later, if that is all it stores. Returns whether it did. */
-  park(cell: KeyCell): boolean {
+  deferWrite(cell: KeyCell): boolean {
     if (cell.pins > 0 || cell.wait) return false;
     if (cell.dirty) {
-      const head = cell.packAlone();
+      const head = cell.packSmallHead();
       if (!head) return false;
-      this.keepHead(cell, head.bytes);
-      cell.host.heads.park(cell.entry);
+      this.putHead(cell, head.bytes);
+      cell.host.heads.defer(cell.headEntry);
     } else if (!cell.isSmall) {
       return false;
     }
-    this.forget(cell);
+    this.drop(cell);
     return true;
   }
 
   /** Keeps or drops each of a group's guests. All that they have changed must be written. */
-  dismissGuests(group: CellGroup): void {
-    if (group.guests.length === 0) return;
-    for (const cell of group.guests) {
-      cell.host.unpacked = undefined;
+  keepOrDropTransient(group: CellGroup): void {
+    for (const cell of group.transientCells) {
+      cell.host.transientByKey = undefined;
       const room = cell.uses < USES_TO_STAY ? FREE_SHARE * this.optionalWeight : this.optionalWeight;
       const hasRoom = cell.headBytes > 0 && this.cellWeight < room;
       if (hasRoom || !cell.isSmall || cell.isInUse) {
@@ -160,84 +159,84 @@ export class CellCache {
         this.ring.push(cell);
         this.reweigh(cell);
       } else {
-        this.forget(cell);
-        if (cell.headBytes > 0) this.turnedAway++;
+        this.drop(cell);
+        if (cell.headBytes > 0) this.refusedCells++;
       }
     }
-    group.guests.length = 0;
+    group.transientCells.length = 0;
   }
 
   /** Ends a commit's gathering. Nothing leaves that Redis may not have yet. */
   evict(groups: Iterable<CellGroup>): void {
-    for (; this.turnedAway >= TURNED_AWAY_PER_STEP; this.turnedAway -= TURNED_AWAY_PER_STEP) this.step();
-    if (this.weight > this.maxWeight) this.shedHeads(groups);
-    for (let steps = 2 * this.ring.length; steps > 0 && this.weight > this.maxWeight; steps--) this.step();
+    for (; this.refusedCells >= REFUSALS_PER_HAND_MOVE; this.refusedCells -= REFUSALS_PER_HAND_MOVE) this.advanceHand();
+    if (this.weight > this.maxWeight) this.evictHeads(groups);
+    for (let steps = 2 * this.ring.length; steps > 0 && this.weight > this.maxWeight; steps--) this.advanceHand();
     this.commit++;
     this.used.cells = 0;
     this.used.weight = 0;
-    this.isStrained = false;
+    this.isOverBudget = false;
   }
 
   dropGroups(groups: readonly CellGroup[]): void {
     this.dropWanted();
-    for (const { operators: hosted } of groups) {
-      for (const { heads } of hosted.values()) this.headWeight -= heads.size;
+    for (const { operators } of groups) {
+      for (const { heads } of operators.values()) this.headWeight -= heads.size;
     }
     const dropped = new Set(groups);
     this.ring = this.ring.filter((cell) => !dropped.has(cell.host.group));
     this.cellWeight = this.ring.reduce((sum, cell) => sum + cell.weight, 0);
   }
 
-  private make(host: CellHost, key: string): KeyCell {
+  private createCell(host: CellHost, key: string): KeyCell {
     const cell = new KeyCell(host, key);
     const { heads, group } = host;
     const length = heads.find(key, this.commit);
-    if (length === ELSEWHERE) {
+    if (length === NOT_CACHED) {
       host.cells.set(key, cell);
       return cell;
     }
     try {
-      if (length > 0) cell.load(decodeSmall(heads.bytes, heads.at, heads.at + length), length, [], this.now);
+      if (length > 0) cell.load(decodeSmall(heads.bytes, heads.headAt, heads.headAt + length), length, [], this.now);
     } catch (error) {
       startAnnex(cell, new DamagedState(cell, 'its head', error), this.now());
     }
-    cell.entry = heads.entry;
-    cell.entryAfter = heads.rebuilds;
+    cell.headEntry = heads.entry;
+    cell.headEntryRebuilds = heads.rebuilds;
     cell.loaded = true;
-    host.addUnpacked(cell);
-    group.guests.push(cell);
+    host.addTransient(cell);
+    group.transientCells.push(cell);
     return cell;
   }
 
-  private keepHead(cell: KeyCell, head: Buffer = NO_HEAD): void {
+  private putHead(cell: KeyCell, head: Buffer = NO_HEAD): void {
     const { heads } = cell.host;
-    const length = cell.isSmall ? cell.headBytes : ELSEWHERE;
-    const isThere = cell.entry > 0 && cell.entryAfter === heads.rebuilds;
-    if (isThere && heads.overwrite(cell.entry, head, length, this.commit)) return;
-    this.headWeight += heads.keep(cell.key, head, length, this.commit, this.lastCommitted);
-    cell.entry = heads.entry;
-    cell.entryAfter = heads.rebuilds;
+    const length = cell.isSmall ? cell.headBytes : NOT_CACHED;
+    const isThere = cell.headEntry > 0 && cell.headEntryRebuilds === heads.rebuilds;
+    if (isThere && heads.overwrite(cell.headEntry, head, length, this.commit)) return;
+    this.headWeight += heads.put(cell.key, head, length, this.commit, this.lastCommitted);
+    cell.headEntry = heads.entry;
+    cell.headEntryRebuilds = heads.rebuilds;
   }
 
   /** The largest caches shed first. Heads may fill half of the whole however much the cells weigh. */
-  private shedHeads(groups: Iterable<CellGroup>): void {
+  private evictHeads(groups: Iterable<CellGroup>): void {
     const bound = Math.max(this.maxWeight / 2, this.maxWeight - this.cellWeight);
     if (this.headWeight <= bound) return;
-    const caches = [...groups].flatMap(({ operators: hosted }) => Array.from(hosted.values(), ({ heads }) => heads));
+    const caches = [...groups].flatMap(({ operators }) => Array.from(operators.values(), ({ heads }) => heads));
     for (const heads of caches.sort((a, b) => b.size - a.size)) {
       if (this.headWeight <= bound) return;
-      this.headWeight -= heads.shed(this.commit, this.lastCommitted);
+      this.headWeight -= heads.evictOld(this.commit, this.lastCommitted);
     }
   }
 
-  private step(): void {
+  private advanceHand(): void {
     const { ring } = this;
     if (this.hand >= ring.length) {
       this.hand = 0;
       this.lapStartedIn = this.commit;
     }
     const cell = ring[this.hand];
-    if (!cell || cell.writtenIn > this.lastCommitted || cell.usedIn >= this.lapStartedIn) {
+    if (!cell || cell.writtenInCommit > this.lastCommitted || cell.usedInCommit >= this.lapStartedIn) {
       this.hand++;
       return;
     }
@@ -249,13 +248,13 @@ export class CellCache {
       this.hand++;
       return;
     }
-    this.forget(cell);
+    this.drop(cell);
     this.cellWeight -= cell.weight;
     ring[this.hand] = ring.at(-1)!;
     ring.pop();
   }
 
-  private forget(cell: KeyCell): void {
+  private drop(cell: KeyCell): void {
     cell.loaded = false;
     cell.host.cells.delete(cell.key);
   }

@@ -61,7 +61,7 @@ export async function mergeAnnexes(cells: KeyCell[], fetch: FetchFields, now: ()
     onLoaded(annex, head) {
       if (!head) return;
       const cell = owners.get(annex)!;
-      takeOver(cell, contentsOf(annex));
+      moveFromAnnex(cell, contentsOf(annex));
       if (!cell.touched) cell.host.group.touch(cell);
     },
     // It stays in the table, and holds nothing that could be run.
@@ -81,7 +81,7 @@ export function discardDamage(cell: KeyCell): boolean {
     cell.reset();
     cell.isAnnex = false;
     cell.replaceStored(damagedPages.get(cell) ?? 0);
-    takeOver(cell, contents);
+    moveFromAnnex(cell, contents);
   }
   cell.damage = undefined;
   const stashed = cell.hasStash ? cell.stash.removeDamaged() : [];
@@ -104,7 +104,7 @@ function stallAsAnnex(cell: KeyCell, damage: DamagedState, now: number): void {
   // Readers of broadcast state migrate such a cell first, which refuses a damaged one.
   cell.hasOtherVersions = true;
   cell.retry ??= [0, now];
-  relist(cell);
+  forceReindex(cell);
 }
 
 function contentsOf(annex: Cell): AnnexContents {
@@ -113,15 +113,15 @@ function contentsOf(annex: Cell): AnnexContents {
   return { stashed: valuesOf(STASH_SLOT), delayed: valuesOf(TIMERS_SLOT), fields };
 }
 
-function takeOver(cell: KeyCell, { stashed, delayed, fields }: AnnexContents): void {
+function moveFromAnnex(cell: KeyCell, { stashed, delayed, fields }: AnnexContents): void {
   for (const message of stashed) cell.stash.pushStored(message);
   for (const [at, , , , message] of delayed) cell.timers.delay(message!, at);
   cell.obsoleteFields = fields;
-  relist(cell);
+  forceReindex(cell);
 }
 
 /** The cell does not know its entries in the due indexes, so its next write sets or deletes them whatever they are. */
-function relist(cell: KeyCell): void {
+function forceReindex(cell: KeyCell): void {
   cell.clockIndexedAt = -Infinity;
   cell.clockEntryDue = true;
   if (cell.host.eventIndex) cell.eventIndexedAt = -Infinity;

@@ -7,7 +7,7 @@ import type { KeyGroup } from './key-group.js';
 
 const REPLY_BYTES = 32;
 
-const placeOf = (group: number, id: string): string => `${group}:${id}`;
+const letterKey = (group: number, id: string): string => `${group}:${id}`;
 
 /**
  * Takes the messages to `DEAD_LETTERS`: new letters, and orders to retry or discard one by its id. A letter's removal
@@ -34,7 +34,7 @@ export class DeadLetterHandler {
 
   /** Whether the message can be taken: it is a new letter, or an order whose letter has been fetched. */
   isLoaded({ index }: KeyGroup, { route, value }: Message): boolean {
-    return route.input === '' || this.fetched.has(placeOf(index, value as string));
+    return route.input === '' || this.fetched.has(letterKey(index, value as string));
   }
 
   /** Fetches about `maxBytes` of the wanted letters, and returns their size. The others stay wanted. */
@@ -46,7 +46,7 @@ export class DeadLetterHandler {
     for (const [at, { group, fields }] of requests.entries()) {
       const letters = answers[at]!;
       for (const [index, letter] of letters.entries()) {
-        this.fetched.set(placeOf(group, fields[index]!), letter);
+        this.fetched.set(letterKey(group, fields[index]!), letter);
         bytes += letter?.length ?? 0;
       }
       if (letters.length < fields.length) this.wanted.set(group, fields.slice(letters.length));
@@ -59,7 +59,7 @@ export class DeadLetterHandler {
       group.keepDeadLetter(value as NewLetter, now);
       return;
     }
-    const outcome = this.settle(group, value as string, route.input === 'retry');
+    const outcome = this.retryOrDiscard(group, value as string, route.input === 'retry');
     if (request?.replyTo) group.flow.outbox.reply(request.replyTo, [sequence, { value: outcome }], REPLY_BYTES);
   }
 
@@ -70,8 +70,8 @@ export class DeadLetterHandler {
     for (const [place, removedIn] of this.removed) if (removedIn <= lastCommitted) this.removed.delete(place);
   }
 
-  private settle(group: KeyGroup, id: string, isRetry: boolean): DeadLetterResult['outcome'] {
-    const place = placeOf(group.index, id);
+  private retryOrDiscard(group: KeyGroup, id: string, isRetry: boolean): DeadLetterResult['outcome'] {
+    const place = letterKey(group.index, id);
     const bytes = this.fetched.get(place);
     if (!bytes || this.removed.has(place)) return 'missing';
     if (isRetry) {

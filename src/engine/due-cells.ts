@@ -68,7 +68,7 @@ export class DueCells {
       const byEventTime = index === cell.host.eventIndex;
       const listedAt = byEventTime ? cell.eventIndexedAt : cell.clockIndexedAt;
       if (cell.loaded && !cell.isAnnex && time !== listedAt) continue;
-      if (!cell.loaded || executor.isSpent) {
+      if (!cell.loaded || executor.isTurnOver) {
         left.push(due);
         continue;
       }

@@ -10,7 +10,7 @@ import { CellLoader } from './cell-loader.js';
 import { DeadLetterHandler } from './dead-letter-handler.js';
 import { DueCells } from './due-cells.js';
 import { Executor } from './executor.js';
-import { Intake, type OnTaken, type Portion, portionsOf } from './intake.js';
+import { type Batch, batchesOf, Intake, type OnTaken } from './intake.js';
 import { type GroupEffects, KeyGroup } from './key-group.js';
 import type { OperatorMetrics } from './metrics/operator-metrics.js';
 import { Pace } from './pace.js';
@@ -180,22 +180,22 @@ export class Engine {
     return start > 0 ? [...groups.slice(start), ...groups.slice(0, start)] : groups;
   }
 
-  /** Messages are decoded a portion at a time, so that they are garbage before the collector has to move them. */
+  /** Messages are decoded a batch at a time, so that they are garbage before the collector has to move them. */
   private async admit(groups: KeyGroup[]): Promise<void> {
     const { executor, intake, setup } = this;
-    const portions = portionsOf(groups);
+    const batches = batchesOf(groups);
     const pace = new Pace(setup, executor, this.isFull);
     let takenBeforeGroup = 0;
     let resolvedUpTo = 0;
     let loadedBytes = 0;
-    for (const [at, portion] of portions.entries()) {
-      if (portion.group !== portions[at - 1]?.group) takenBeforeGroup = pace.taken;
-      intake.resolve(portions, at);
-      for (let stop = intake.take(portion, pace); stop !== 'end'; stop = intake.take(portion, pace)) {
+    for (const [at, batch] of batches.entries()) {
+      if (batch.group !== batches[at - 1]?.group) takenBeforeGroup = pace.taken;
+      intake.resolve(batches, at);
+      for (let stop = intake.take(batch, pace); stop !== 'end'; stop = intake.take(batch, pace)) {
         const hasLoadedEnough = stop === 'not-loaded' && loadedBytes >= this.loader.maxBytes && pace.taken > 0;
         if (hasLoadedEnough || !pace.hasTime(setup.now())) {
           this.firstGroup =
-            groups[(groups.indexOf(portion.group) + (pace.taken > takenBeforeGroup ? 1 : 0)) % groups.length]!.index;
+            groups[(groups.indexOf(batch.group) + (pace.taken > takenBeforeGroup ? 1 : 0)) % groups.length]!.index;
           this.lookAhead = Math.max(hasLoadedEnough ? 0 : MIN_LOOK_AHEAD, Math.min(pace.taken, MAX_LOOK_AHEAD));
           return;
         }
@@ -205,24 +205,24 @@ export class Engine {
         }
         // One request fetches what the rest of the turn is likely to need, and its time is not the handlers'.
         const loadingSince = setup.now();
-        resolvedUpTo = Math.max(resolvedUpTo, this.resolveAhead(portions, at));
+        resolvedUpTo = Math.max(resolvedUpTo, this.resolveAhead(batches, at));
         loadedBytes += await this.load(Math.max(1, this.loader.maxBytes - loadedBytes));
         executor.deadline += setup.now() - loadingSince;
       }
-      if (portion.group !== portions[at + 1]?.group) this.finish(portion.group);
-      // A portion that was resolved ahead refers to guests.
-      else if (at >= resolvedUpTo && executor.isAtRest) portion.group.parkGuests(this.cache);
+      if (batch.group !== batches[at + 1]?.group) this.finish(batch.group);
+      // A batch that was resolved ahead refers to guests.
+      else if (at >= resolvedUpTo && executor.isIdle) batch.group.deferWrites(this.cache);
     }
     this.lookAhead = Math.min(MAX_LOOK_AHEAD, Math.max(this.lookAhead, 2 * pace.taken));
   }
 
-  /** Resolves the portions after `at` that the turn is likely to come to, and returns the place of the last. */
-  private resolveAhead(portions: Portion[], at: number): number {
+  /** Resolves the batches after `at` that the turn is likely to come to, and returns the place of the last. */
+  private resolveAhead(batches: Batch[], at: number): number {
     let last = at;
     for (let messages = 0, bytes = 0; messages < this.lookAhead && bytes < MAX_TURN_INPUT_BYTES; ) {
-      const next = portions[last + 1];
+      const next = batches[last + 1];
       if (!next) break;
-      messages += this.intake.resolve(portions, ++last);
+      messages += this.intake.resolve(batches, ++last);
       if (next.from === 0) bytes += next.entry.bytes.length;
     }
     return last;
@@ -230,8 +230,8 @@ export class Engine {
 
   /** Writing a group's cells now finds them in the processor's cache, and lets guests die young. */
   private finish(group: KeyGroup): void {
-    this.executor.catchUp(group.touched);
-    if (this.executor.isAtRest) group.write(this.setup.now(), this.cache);
+    this.executor.fireOverdueTimers(group.touched);
+    if (this.executor.isIdle) group.write(this.setup.now(), this.cache);
   }
 
   private readonly isFull = (): boolean => {
@@ -241,7 +241,7 @@ export class Engine {
       this.executor.runner.writtenBytes > MAX_TURN_STATE_BYTES ||
       outboxBytes > MAX_TURN_OUTBOX_BYTES ||
       this.intake.takenBytes > MAX_TURN_INPUT_BYTES ||
-      this.cache.isStrained
+      this.cache.isOverBudget
     );
   };
 

@@ -13,7 +13,7 @@ import { Queue } from './queue.js';
 import { type EngineEnvironment, Runner } from './runner.js';
 import { type OperatorRuntime, RECEIPTS } from './runtime.js';
 import { type Arrival, type StashedMessage, storedArrival } from './stash.js';
-import { nextTimer, setAside, stash, type Work } from './work.js';
+import { deadLetterWork, nextTimer, stash, type Work } from './work.js';
 
 /** When a waiting cell lacks its state or its receipt, those of this many are asked for. */
 const LOOK_AHEAD_CELLS = 1024;
@@ -39,11 +39,11 @@ export class Executor {
   constructor(
     scope: AttemptScope,
     private readonly cache: CellCache,
-    private readonly world: EngineEnvironment,
+    private readonly environment: EngineEnvironment,
     /** Whether the turn has written or used as much as it may. */
     private readonly isFull: () => boolean,
   ) {
-    this.runner = new Runner(scope, world, {
+    this.runner = new Runner(scope, environment, {
       suspend: (attempt, work, result) => this.suspend(attempt, work, result),
       retryAt: (time, cell) => this.retries.push(time, cell),
     });
@@ -60,7 +60,7 @@ export class Executor {
   }
 
   /** Whether nothing can happen to any cell until a message or the next turn comes to it. */
-  get isAtRest(): boolean {
+  get isIdle(): boolean {
     return this.pending.size === 0 && !this.hasReady;
   }
 
@@ -79,8 +79,8 @@ export class Executor {
   }
 
   /** Whether the turn is over, by its time or its size. */
-  get isSpent(): boolean {
-    return this.world.now() > this.deadline || this.isFull();
+  get isTurnOver(): boolean {
+    return this.environment.now() > this.deadline || this.isFull();
   }
 
   /** Takes a message from the mailbox. Its cell and its receipt are loaded. */
@@ -103,7 +103,7 @@ export class Executor {
     if (cell.loaded) this.runner.touch(cell);
     while (!cell.running && !cell.queued && !cell.host.group.leaving) {
       if (cell.damage && this.stallsOnDamage(cell, cell.damage)) return;
-      const now = this.world.now();
+      const now = this.environment.now();
       const { retry } = cell;
       if (retry && (retry[1] > now || (cell.wait && cell.wait.until > now))) return;
       if (!cell.loaded) {
@@ -111,7 +111,7 @@ export class Executor {
         else this.awaitRoom(cell);
         return;
       }
-      const arrival = cell.firstWaiting();
+      const arrival = cell.firstStashed();
       if (cell.damage) continue;
       const timer = nextTimer(cell, arrival, now);
       if (timer?.value[4]) {
@@ -133,10 +133,10 @@ export class Executor {
   }
 
   /** Fires the timers that the watermark has passed since these cells' last messages, which spares them the index. */
-  catchUp(cells: readonly KeyCell[]): void {
+  fireOverdueTimers(cells: readonly KeyCell[]): void {
     for (const cell of cells) {
       if (!cell.hasTimers || cell.stalled || !cell.timers.due(cell.host.watermark, -Infinity)) continue;
-      if (this.isSpent) return;
+      if (this.isTurnOver) return;
       this.advance(cell);
     }
   }
@@ -150,7 +150,8 @@ export class Executor {
   /** Asks the cache for the state and the receipts that the next `resume` needs. */
   wantWaiting(): void {
     const { cache, ready } = this;
-    if (ready.first && this.wants(ready.first)) for (const cell of ready.peek(LOOK_AHEAD_CELLS)) this.wants(cell);
+    if (ready.first && this.requestMissing(ready.first))
+      for (const cell of ready.peek(LOOK_AHEAD_CELLS)) this.requestMissing(cell);
     for (const limit of this.limits.values()) {
       for (const cell of limit.upcoming(LOOK_AHEAD_CELLS)) {
         if (cell.loaded) cache.hold(cell);
@@ -161,7 +162,7 @@ export class Executor {
 
   /** Goes on with the cells that were waiting for this turn, a retry or a timeout. */
   resume(): void {
-    const now = this.world.now();
+    const now = this.environment.now();
     for (const [attempt, { work, timeoutAt }] of this.pending) {
       if (timeoutAt > now) continue;
       const error = new Error(
@@ -171,9 +172,9 @@ export class Executor {
       attempt.abort(error);
       this.settle(attempt, work, false, error);
     }
-    for (const limit of this.limits.values()) this.fillRoom(limit);
+    for (const limit of this.limits.values()) this.startWaiting(limit);
     // Cells that queue up again on the way wait for the next turn.
-    for (let left = this.ready.size; left > 0 && !this.isSpent && !this.wants(this.ready.first!); left--) {
+    for (let left = this.ready.size; left > 0 && !this.isTurnOver && !this.requestMissing(this.ready.first!); left--) {
       const cell = this.ready.shift()!;
       cell.queued = false;
       this.advance(cell);
@@ -231,7 +232,7 @@ export class Executor {
   /** Tells the caller of a message that it has not run, or makes it a dead letter. */
   private refuse(work: Work, damage: DamagedState): void {
     const { cell, arrival, stashed } = work;
-    setAside(work, damage, 1);
+    deadLetterWork(work, damage, 1);
     reply(cell, arrival!.message, { error: reportOf(damage), terminal: true });
     if (!stashed) return;
     cell.retry = undefined;
@@ -247,19 +248,19 @@ export class Executor {
     const wait: DamageWait = {
       need: undefined,
       reason: damage.message,
-      since: this.world.now(),
+      since: this.environment.now(),
       until: Infinity,
       damage,
     };
-    this.world.onWait?.(cell.layout.operator, wait);
+    this.environment.onWait?.(cell.layout.operator, wait);
     return true;
   }
 
   /** Whether a ready cell lacks its state or a receipt, which the cache is then asked for. */
-  private wants(cell: KeyCell): boolean {
+  private requestMissing(cell: KeyCell): boolean {
     if (cell.host.group.leaving || !this.hasRoom(cell)) return false;
     if (!cell.loaded) return !this.cache.get(cell.host, cell.key).loaded;
-    const arrival = cell.firstWaiting();
+    const arrival = cell.firstStashed();
     return arrival !== undefined && this.receiptOf(cell, arrival.message)?.loaded === false;
   }
 
@@ -297,13 +298,13 @@ export class Executor {
     const limit = this.limitOf(cell.host.runtime);
     limit.leave(cell);
     if (receipt) receipt.pins--;
-    const now = this.world.now();
+    const now = this.environment.now();
     if (succeeded) this.runner.succeed(attempt, work, result, now);
     else this.runner.fail(attempt, work, result, now);
     // Keys that have waited for room go first, or a few busy keys would keep it for ever.
-    this.fillRoom(limit);
+    this.startWaiting(limit);
     this.advance(cell);
-    this.world.wake();
+    this.environment.wake();
   }
 
   private awaitTurn(cell: KeyCell): void {
@@ -316,8 +317,8 @@ export class Executor {
     this.limitOf(cell.host.runtime).wait(cell);
   }
 
-  private fillRoom(limit: ConcurrencyLimit): void {
-    while (limit.hasReady && !this.isSpent) {
+  private startWaiting(limit: ConcurrencyLimit): void {
+    while (limit.hasReady && !this.isTurnOver) {
       const cell = limit.takeReady();
       if (!cell) return;
       cell.queued = false;

@@ -9,7 +9,7 @@ export class GroupOperator implements CellHost {
   /** The cells that stay in the heap, or have to be fetched. */
   readonly cells = new Map<string, KeyCell>();
   /** The cells just made from `heads`. They have a short-lived map of their own, or `cells` would keep them alive. */
-  unpacked: Map<string, KeyCell> | undefined;
+  transientByKey: Map<string, KeyCell> | undefined;
   readonly heads = new HeadCache();
   readonly stalled = new Set<KeyCell>();
   /** Only an operator that streams feed can have event-time timers. */
@@ -25,12 +25,12 @@ export class GroupOperator implements CellHost {
   }
 
   cellOf(key: string): KeyCell | undefined {
-    return this.cells.get(key) ?? this.unpacked?.get(key);
+    return this.cells.get(key) ?? this.transientByKey?.get(key);
   }
 
-  addUnpacked(cell: KeyCell): void {
-    this.unpacked ??= new Map();
-    this.unpacked.set(cell.key, cell);
+  addTransient(cell: KeyCell): void {
+    this.transientByKey ??= new Map();
+    this.transientByKey.set(cell.key, cell);
   }
 
   /** Lets the output watermark follow, short of unfired timers and waiting messages. Returns whether it moved. */

@@ -12,12 +12,12 @@ import type { Pace } from './pace.js';
 import type { Arrival } from './stash.js';
 
 /** What is decoded at once. More would outlive a collection, and be moved by it. */
-const MAX_PORTION_MESSAGES = 256;
+const MAX_BATCH_MESSAGES = 256;
 /** About what a small message takes in a frame. */
 const MESSAGE_BYTES = 16;
 
 /** Messages of one mailbox entry that are chosen for a turn. */
-export interface Portion {
+export interface Batch {
   readonly group: KeyGroup;
   readonly entry: Entry;
   /** The place of its first message in the entry. */
@@ -36,7 +36,7 @@ class Resolved {
 }
 
 /** All waiting entries, group by group, so that a turn that is cut short has touched, and must write, few keys. */
-export function portionsOf(groups: KeyGroup[]): Portion[] {
+export function batchesOf(groups: KeyGroup[]): Batch[] {
   return groups.flatMap((group) =>
     group.mailbox.entries.map((entry, at) => ({
       group,
@@ -77,27 +77,27 @@ export class Intake {
   ) {}
 
   /**
-   * Decodes a portion and asks the cache for its cells. Returns how many messages it has. Of a large entry it has only
-   * the first, and the rest becomes the next portion.
+   * Decodes a batch and asks the cache for its cells. Returns how many messages it has. Of a large entry it has only
+   * the first, and the rest becomes the next batch.
    */
-  resolve(portions: Portion[], at: number): number {
-    const portion = portions[at]!;
-    if (portion.resolved) return portion.resolved.messages.length;
-    const { group, entry, from } = portion;
+  resolve(batches: Batch[], at: number): number {
+    const batch = batches[at]!;
+    if (batch.resolved) return batch.resolved.messages.length;
+    const { group, entry, from } = batch;
     if (!hasMessages(entry.bytes)) return 0;
-    const { messages, areLast } = entry.read(from, MAX_PORTION_MESSAGES);
+    const { messages, areLast } = entry.read(from, MAX_BATCH_MESSAGES);
     if (!areLast) {
-      portions.splice(at + 1, 0, { group, entry, from: from + messages.length, resolved: undefined });
+      batches.splice(at + 1, 0, { group, entry, from: from + messages.length, resolved: undefined });
       if (from === 0)
         group.operators.get(messages[0]!.route.operator)?.heads.prefetch(entry.bytes.length / MESSAGE_BYTES);
     }
-    portion.resolved = new Resolved(messages, this.cellsOf(group, messages), areLast);
+    batch.resolved = new Resolved(messages, this.cellsOf(group, messages), areLast);
     return messages.length;
   }
 
-  /** Admits a resolved portion's messages while the pace allows. Returns why it has stopped. */
-  take(portion: Portion, pace: Pace): 'end' | 'pace' | 'not-loaded' {
-    const { group, entry, from, resolved } = portion;
+  /** Admits a resolved batch's messages while the pace allows. Returns why it has stopped. */
+  take(batch: Batch, pace: Pace): 'end' | 'pace' | 'not-loaded' {
+    const { group, entry, from, resolved } = batch;
     const { mailbox } = group;
     if (group.leaving) return 'end';
     group.moved = true;
@@ -115,7 +115,7 @@ export class Intake {
       const message = messages[at]!;
       const cell = cells[at];
       if (mayLack) isLoaded = this.isLoaded(group, message, cell);
-      if (!isLoaded || !pace.takes(!cell?.host.runtime.isTimeless || message.request !== undefined)) break;
+      if (!isLoaded || !pace.tryTake(!cell?.host.runtime.needsNoClock || message.request !== undefined)) break;
       if (!cell) {
         this.letters.take(group, message, pace.now);
         continue;
@@ -130,7 +130,7 @@ export class Intake {
       this.takenBytes += entry.bytes.length;
       mailbox.finishEntry();
     }
-    portion.resolved = undefined;
+    batch.resolved = undefined;
     return 'end';
   }
 

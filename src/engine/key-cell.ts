@@ -28,13 +28,13 @@ export interface CellHost {
   readonly group: CellGroup;
   readonly runtime: OperatorRuntime;
   readonly cells: Map<string, KeyCell>;
-  unpacked: Map<string, KeyCell> | undefined;
+  transientByKey: Map<string, KeyCell> | undefined;
   readonly heads: HeadCache;
   readonly stalled: Set<KeyCell>;
   readonly eventIndex: DueIndex | undefined;
   watermark: number;
   cellOf(key: string): KeyCell | undefined;
-  addUnpacked(cell: KeyCell): void;
+  addTransient(cell: KeyCell): void;
 }
 
 /** What can be reached through a cell of its `KeyGroup`. */
@@ -44,7 +44,7 @@ export interface CellGroup {
   readonly position: GroupPosition;
   readonly operators: ReadonlyMap<string, CellHost>;
   readonly leaving: boolean;
-  readonly guests: KeyCell[];
+  readonly transientCells: KeyCell[];
   touch(cell: KeyCell): void;
   adopt(cell: KeyCell): void;
   setWait(cell: KeyCell, wait: CodeWait | undefined): void;
@@ -72,11 +72,11 @@ export class KeyCell extends Cell {
   /** How often it was asked for, as far as that matters. */
   uses = 0;
   /** Numbers of commits. */
-  usedIn = 0;
-  writtenIn = 0;
+  usedInCommit = 0;
+  writtenInCommit = 0;
   /** Its entry in the head cache, or 0, as found after so many rebuilds of that. */
-  entry = 0;
-  entryAfter = 0;
+  headEntry = 0;
+  headEntryRebuilds = 0;
   memo: unknown;
   /** Set from when a message or timer waits for other code until the key is free again. */
   wait: CodeWait | undefined;
@@ -85,7 +85,7 @@ export class KeyCell extends Cell {
   /** Set while it is stalled and its state is evicted: what must be known of that state meanwhile. */
   evicted: { stateBytes: number; earliestEventTimer: number | undefined } | undefined;
   private timerSet: TimerSet | undefined;
-  private waiting: Stash | undefined;
+  private stashView: Stash | undefined;
 
   constructor(
     readonly host: CellHost,
@@ -108,8 +108,8 @@ export class KeyCell extends Cell {
   }
 
   get stash(): Stash {
-    this.waiting ??= new Stash(this.rows(STASH_SLOT));
-    return this.waiting;
+    this.stashView ??= new Stash(this.rows(STASH_SLOT));
+    return this.stashView;
   }
 
   get retry(): Retry | undefined {
@@ -130,7 +130,7 @@ export class KeyCell extends Cell {
   get needsNoIndex(): boolean {
     if (this.clockIndexedAt !== undefined || this.eventIndexedAt !== undefined || this.backlogBytes > 0) return false;
     if (this.hasTimers || this.stalled || this.host.runtime.operator.buffers) return false;
-    return this.nextExpiry() === undefined && !this.expiresElsewhere;
+    return this.nextExpiry() === undefined && !this.hasForeignTtl;
   }
 
   /** Whether the engine holds on to it. */
@@ -156,12 +156,12 @@ export class KeyCell extends Cell {
 
   /** Drops its state and timers from memory. Its stash and its retry can still be read, but must not be changed. */
   evictState(): void {
-    const { slots, waiting, stateBytes } = this;
+    const { slots, stashView, stateBytes } = this;
     const [stash, retry, earliestEventTimer] = [slots[STASH_SLOT], slots[RETRY_SLOT], this.earliestTimer(true)];
     this.reset();
     slots[STASH_SLOT] = stash;
     slots[RETRY_SLOT] = retry;
-    this.waiting = waiting;
+    this.stashView = stashView;
     this.evicted = { stateBytes, earliestEventTimer };
     this.loaded = false;
   }
@@ -169,7 +169,7 @@ export class KeyCell extends Cell {
   override reset(): void {
     super.reset();
     this.timerSet = undefined;
-    this.waiting = undefined;
+    this.stashView = undefined;
     this.memo = undefined;
     this.evicted = undefined;
   }
@@ -186,7 +186,7 @@ export class KeyCell extends Cell {
   }
 
   /** The first message of its stash. If that cannot be decoded there is none, and the cell has `damage`. */
-  firstWaiting(): Arrival | undefined {
+  firstStashed(): Arrival | undefined {
     try {
       return this.hasStash ? this.stash.first() : undefined;
     } catch (error) {

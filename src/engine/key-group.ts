@@ -25,7 +25,7 @@ const MAX_AWAITS = 64;
 const LETTER_STEP_MS = 1 / 1024;
 
 /** More guests than this no longer fit the processor's cache, and each collection has to move them all. */
-const PARK_AT_GUESTS = 1024;
+const DEFER_AT_CELLS = 1024;
 
 /** One key group's part of a commit. */
 export interface GroupEffects {
@@ -51,10 +51,10 @@ export class KeyGroup implements CellGroup {
   /** Something may have stopped holding an output watermark back. */
   checkWatermarks = false;
   /** The cells that have come into the heap since it last wrote. */
-  readonly guests: KeyCell[] = [];
+  readonly transientCells: KeyCell[] = [];
   /** The cells to be looked at when it next writes. */
   readonly touched: KeyCell[] = [];
-  private parkAtGuests = PARK_AT_GUESTS;
+  private deferAtCells = DEFER_AT_CELLS;
   private writes = new Writes();
   /** Counted afresh by each owner, so that a restore or a drop need not keep the stored figure right. */
   private stalledBytes = 0;
@@ -156,30 +156,30 @@ export class KeyGroup implements CellGroup {
     // Not a new array: the old one, though dead, would keep its cells alive until the next full collection.
     this.touched.length = 0;
     for (const { heads, runtime } of this.operators.values())
-      heads.writeParked(this.writes, runtime.layout.fieldPrefix);
-    cache.dismissGuests(this);
-    this.parkAtGuests = PARK_AT_GUESTS;
+      heads.flushDeferred(this.writes, runtime.layout.fieldPrefix);
+    if (this.transientCells.length > 0) cache.keepOrDropTransient(this);
+    this.deferAtCells = DEFER_AT_CELLS;
   }
 
   /**
    * Once there are many guests, drops those of which only the head has to be written. It waits in the head cache, so
    * that it is written once however often its key comes back. Nothing outside the group may refer to a guest.
    */
-  parkGuests(cache: CellCache): void {
-    if (this.guests.length < this.parkAtGuests) return;
-    for (const host of this.operators.values()) host.unpacked = undefined;
-    keepOnly(this.guests, (cell) => {
+  deferWrites(cache: CellCache): void {
+    if (this.transientCells.length < this.deferAtCells) return;
+    for (const host of this.operators.values()) host.transientByKey = undefined;
+    keepOnly(this.transientCells, (cell) => {
       const bytesBefore = stateBytesOf(cell);
-      if (cell.touched && cell.needsNoIndex && cache.park(cell)) {
+      if (cell.touched && cell.needsNoIndex && cache.deferWrite(cell)) {
         cell.touched = false;
         cell.host.runtime.metrics.grownBytes += stateBytesOf(cell) - bytesBefore;
         return false;
       }
-      cell.host.addUnpacked(cell);
+      cell.host.addTransient(cell);
       return true;
     });
     keepOnly(this.touched, (cell) => cell.touched);
-    this.parkAtGuests = PARK_AT_GUESTS + 4 * this.guests.length;
+    this.deferAtCells = DEFER_AT_CELLS + 4 * this.transientCells.length;
   }
 
   /** Ends the turn. */
@@ -238,7 +238,7 @@ export class KeyGroup implements CellGroup {
     if (expiry !== undefined) {
       clockTime = Math.min(clockTime ?? Infinity, Math.ceil(expiry / EXPIRY_STEP_MS) * EXPIRY_STEP_MS);
     }
-    if (free && cell.expiresElsewhere) {
+    if (free && cell.hasForeignTtl) {
       const listed = cell.clockIndexedAt ?? now;
       clockTime = Math.min(clockTime ?? Infinity, cell.clockEntryDue ? now + FOREIGN_EXPIRY_STEP_MS : listed);
     }

@@ -3,7 +3,7 @@ import { decodeMessages, FrameReader, type Message } from '../dispatcher/frame.j
 /** One mailbox entry in the owner's memory. It is decoded piece by piece, as a turn comes to it. */
 export class Entry {
   private reader: FrameReader | undefined;
-  private spare: Message[] | undefined;
+  private pristineMessages: Message[] | undefined;
 
   constructor(
     readonly number: number,
@@ -23,8 +23,8 @@ export class Entry {
 
   /** A second decoding, which no handler has seen. */
   pristine(index: number): Message {
-    this.spare ??= decodeMessages(this.bytes);
-    return this.spare[index]!;
+    this.pristineMessages ??= decodeMessages(this.bytes);
+    return this.pristineMessages[index]!;
   }
 }
 

@@ -1,9 +1,9 @@
 import type { Executor } from './executor.js';
 
 /** After this many messages, pending async handlers get a chance to finish before more pile up behind them. */
-const MESSAGES_PER_STRETCH = 512;
+const MESSAGES_PER_BURST = 512;
 /** A stretch also ends after this long. An upload takes many steps, and each has to wait for a pause. */
-const STRETCH_MS = 4;
+const BURST_MS = 4;
 /** While the clock has stood still for this many messages, it is read only for every few of those that need no time. */
 const QUICK_MESSAGES = 64;
 const MESSAGES_PER_READING = 8;
@@ -21,8 +21,8 @@ export class Pace {
   now: number;
   private takenBeforeNow = 0;
   private readAgainAt = 0;
-  private takenBeforeStretch = 0;
-  private stretchEndsAt: number;
+  private takenBeforeBurst = 0;
+  private burstEndsAt: number;
 
   constructor(
     private readonly setup: PaceSetup,
@@ -32,7 +32,7 @@ export class Pace {
     const now = setup.now();
     this.now = now;
     executor.deadline = now + setup.turnMs;
-    this.stretchEndsAt = now + STRETCH_MS;
+    this.burstEndsAt = now + BURST_MS;
   }
 
   /** Whether the turn may go on. It takes at least one message. */
@@ -41,12 +41,12 @@ export class Pace {
   }
 
   /** Counts one more message, unless the turn or the stretch is over. */
-  takes(needsTime: boolean): boolean {
+  tryTake(needsTime: boolean): boolean {
     if (needsTime || this.taken >= this.readAgainAt) this.readClock();
     const { now } = this;
-    const inStretch = this.taken - this.takenBeforeStretch;
-    if (!this.hasTime(now) || (now > this.stretchEndsAt && inStretch > 0)) return false;
-    if (inStretch >= MESSAGES_PER_STRETCH && this.executor.pendingCount > 0) return false;
+    const inBurst = this.taken - this.takenBeforeBurst;
+    if (!this.hasTime(now) || (now > this.burstEndsAt && inBurst > 0)) return false;
+    if (inBurst >= MESSAGES_PER_BURST && this.executor.pendingCount > 0) return false;
     this.taken++;
     return true;
   }
@@ -67,8 +67,8 @@ export class Pace {
     // The next stretch gets as long as the others took, so that many busy splits cannot crowd the turns out.
     const owedMs = isForOthers ? Math.min(now - since, setup.turnMs) : 0;
     executor.deadline += owedMs;
-    this.stretchEndsAt = now + Math.max(STRETCH_MS, owedMs);
-    this.takenBeforeStretch = this.taken;
+    this.burstEndsAt = now + Math.max(BURST_MS, owedMs);
+    this.takenBeforeBurst = this.taken;
     this.readAgainAt = 0;
   }
 }

@@ -12,9 +12,9 @@ import { conflictWith, readReceipt, writeReceipt } from './receipt.js';
 import type { Arrival } from './stash.js';
 import {
   awaitOtherCode,
+  deadLetterWork,
   messageLineage,
   requestOf,
-  setAside,
   stash,
   timerLineage,
   timerTime,
@@ -41,7 +41,7 @@ const TOUCHED_CELL_BYTES = 100;
 const MAX_RETRY_ERROR_CHARS = 500;
 
 /** Takes over work that is not done when its attempt returns. */
-export interface Later {
+export interface Scheduler {
   suspend(attempt: Attempt, work: Work, result: PromiseLike<unknown>): void;
   retryAt(time: number, cell: KeyCell): void;
 }
@@ -53,8 +53,8 @@ export class Runner {
 
   constructor(
     private readonly scope: AttemptScope,
-    private readonly world: EngineEnvironment,
-    private readonly later: Later,
+    private readonly environment: EngineEnvironment,
+    private readonly scheduler: Scheduler,
   ) {}
 
   touch(cell: KeyCell): void {
@@ -76,19 +76,19 @@ export class Runner {
   }
 
   start(work: Work, now: number): void {
-    const { metrics: tally } = work.cell.host.runtime;
-    if (--tally.sampler.until > 0) {
+    const { metrics } = work.cell.host.runtime;
+    if (--metrics.sampler.until > 0) {
       this.run(work, now);
       return;
     }
     const enteredAt = work.timer || work.cell.retry ? undefined : work.arrival!.message.enteredAt;
     const since = performance.now();
     this.run(work, now);
-    tally.timed(performance.now() - since, enteredAt === undefined ? undefined : now - enteredAt);
+    metrics.timed(performance.now() - since, enteredAt === undefined ? undefined : now - enteredAt);
   }
 
   private run(work: Work, now: number): void {
-    if (this.world.crashWatch?.isOn) this.runWatched(this.world.crashWatch, work, now);
+    if (this.environment.crashWatch?.isOn) this.runWatched(this.environment.crashWatch, work, now);
     else this.attempt(work, now);
   }
 
@@ -99,16 +99,16 @@ export class Runner {
 
   private attempt(work: Work, now: number): void {
     const { cell, arrival, timer, receipt } = work;
-    const { operator, metrics: tally, hasRawState } = cell.host.runtime;
+    const { operator, metrics, hasRawState } = cell.host.runtime;
     if (receipt && this.answersRepeat(work, receipt, now)) return;
-    if (operator.absorb && !timer && this.absorbs(work, now)) return;
+    if (operator.absorb && !timer && this.tryFastPath(work, now)) return;
     cell.expire(now);
     const attempt = this.attemptAt(work, now);
     let result: unknown;
     try {
       if (cell.hasOtherVersions) this.migrate(cell);
       if (timer) {
-        tally.timers++;
+        metrics.timers++;
         if (!operator.onTimer)
           throw new MissingHandlerError(
             `A timer came due, but '${operator.id}' has no onTimer.`,
@@ -119,7 +119,7 @@ export class Runner {
         const kind = eventTime ? 'event-time' : 'processing-time';
         result = operator.onTimer(attempt, { name: timer.key as string, time, kind });
       } else {
-        tally.messages++;
+        metrics.messages++;
         const { maxKeyStateBytes } = this.scope.program;
         if (hasRawState && cell.bytes > maxKeyStateBytes) cell.checkRoom(0, maxKeyStateBytes);
         result = operator.onMessage(attempt, arrival!.message.route.input, arrival!.message.value);
@@ -128,7 +128,7 @@ export class Runner {
       this.fail(attempt, work, error, attempt.now);
       return;
     }
-    if (isThenable(result)) this.later.suspend(attempt, work, result);
+    if (isThenable(result)) this.scheduler.suspend(attempt, work, result);
     else this.succeed(attempt, work, result, now);
   }
 
@@ -148,15 +148,15 @@ export class Runner {
     const watermark = arrival?.watermark ?? cell.host.watermark;
     if (timer) return new Attempt(this.scope, cell, timerLineage(cell, timer), now, timerTime(timer), watermark, tries);
     const { message } = arrival!;
-    const time = cell.host.runtime.isTimeless ? undefined : now;
+    const time = cell.host.runtime.needsNoClock ? undefined : now;
     return new Attempt(this.scope, cell, messageLineage(message), time, message.time, watermark, tries);
   }
 
   /** Returns whether the message is done with, by the operator's short cut. */
-  private absorbs(work: Work, now: number): boolean {
+  private tryFastPath(work: Work, now: number): boolean {
     const { cell } = work;
     const { message, watermark } = work.arrival!;
-    const { operator, layout, metrics: tally } = cell.host.runtime;
+    const { operator, layout, metrics } = cell.host.runtime;
     const { program, copier } = this.scope;
     if (work.stashed || message.time === undefined || message.request || !cell.hasTimers) return false;
     if (cell.hasOtherVersions || cell.bytes > program.maxKeyStateBytes) return false;
@@ -166,7 +166,7 @@ export class Runner {
     } catch (error) {
       this.fail(this.attemptAt(work, now), work, error, now);
     }
-    tally.messages++;
+    metrics.messages++;
     return true;
   }
 
@@ -195,22 +195,22 @@ export class Runner {
   fail(attempt: Attempt, work: Work, thrown: unknown, now: number): void {
     const error = safeError(thrown);
     const { cell, timer } = work;
-    const { operator, metrics: tally } = cell.host.runtime;
+    const { operator, metrics } = cell.host.runtime;
     attempt.discard();
-    const wait = awaitOtherCode(work, error, this.scope.program.upgradeWaitMs, this.world.retired ?? [], now);
+    const wait = awaitOtherCode(work, error, this.scope.program.upgradeWaitMs, this.environment.retired ?? [], now);
     if (wait) {
-      if (wait.until < Infinity) this.later.retryAt(wait.until, cell);
-      this.world.onWait?.(operator.id, wait);
+      if (wait.until < Infinity) this.scheduler.retryAt(wait.until, cell);
+      this.environment.onWait?.(operator.id, wait);
       return;
     }
     if (!isTerminal(error) && attempt.attempt < operator.policy.attempts) {
-      const at = now + operator.policy.delayMs(attempt.attempt, this.world.random());
+      const at = now + operator.policy.delayMs(attempt.attempt, this.environment.random());
       stash(work);
       if (cell.hasStash) cell.stash.store();
       const report = briefReportOf(error);
       cell.retry = [attempt.attempt, at, timer?.key as string | undefined, report];
-      this.later.retryAt(at, cell);
-      tally.retried(cell.key, report, timer !== undefined);
+      this.scheduler.retryAt(at, cell);
+      metrics.retried(cell.key, report, timer !== undefined);
       return;
     }
     this.abandon(work, error, attempt.attempt, now);
@@ -232,7 +232,7 @@ export class Runner {
 
   /** Tells the caller, or makes a dead letter, or both. */
   private giveUp(work: Work, error: unknown, attempts: number, now: number): void {
-    setAside(work, error, attempts);
+    deadLetterWork(work, error, attempts);
     // A failure that other code may not have is not remembered, so that the request can be repeated.
     const final = !(error instanceof MissingHandlerError || error instanceof Unreadable);
     this.answer(

@@ -17,7 +17,7 @@ export class OperatorRuntime {
   /** Such state is changed in place, so a record that it has no room for must be refused beforehand. */
   readonly hasRawState: boolean;
   /** It has neither timers nor state that expires, so a message needs the time only if its handler asks. */
-  readonly isTimeless: boolean;
+  readonly needsNoClock: boolean;
   /** How many async attempts are pending. */
   pending = 0;
 
@@ -30,7 +30,7 @@ export class OperatorRuntime {
     this.operator = placement.operator;
     this.layout = new StateLayout(this.operator.id, this.operator.state);
     this.View = viewClassOf(this.layout);
-    this.isTimeless = !this.operator.onTimer && this.layout.expiring.length === 0;
+    this.needsNoClock = !this.operator.onTimer && this.layout.expiring.length === 0;
     this.hasRawState = Object.values(this.operator.state).some(({ raw }) => raw);
   }
 
@@ -58,7 +58,7 @@ export function absentRuntime(id: string): OperatorRuntime {
 
 export function runtimesOf(
   program: Program,
-  tallyOf: (operator: string) => OperatorMetrics,
+  metricsOf: (operator: string) => OperatorMetrics,
 ): Map<string, OperatorRuntime> {
   const receipts: Operator = {
     id: RECEIPTS,
@@ -69,7 +69,7 @@ export function runtimesOf(
   const runtimes = [new OperatorRuntime(unplaced(receipts), new OperatorMetrics())];
   for (const placement of program.operators.values()) {
     const { id, broadcast } = placement.operator;
-    runtimes.push(new OperatorRuntime(placement, tallyOf(id)));
+    runtimes.push(new OperatorRuntime(placement, metricsOf(id)));
     if (broadcast) runtimes.push(new OperatorRuntime(unplaced(broadcast), new OperatorMetrics(), true));
   }
   return new Map(runtimes.map((runtime) => [runtime.operator.id, runtime]));

@@ -19,8 +19,8 @@ export interface Arrival {
 export class Stash {
   /** The encoded size of the stored messages. */
   bytes = 0;
-  private recent: Arrival[] = [];
-  private recentAt = 0;
+  private unstored: Arrival[] = [];
+  private unstoredAt = 0;
   private decoded: Arrival | undefined;
 
   constructor(private readonly rows: Rows<StashedMessage>) {
@@ -28,15 +28,15 @@ export class Stash {
   }
 
   get isEmpty(): boolean {
-    return this.rows.size === 0 && this.recentAt === this.recent.length;
+    return this.rows.size === 0 && this.unstoredAt === this.unstored.length;
   }
 
   get firstWatermark(): number | undefined {
-    return this.rows.first()?.value[0] ?? this.recent[this.recentAt]?.watermark;
+    return this.rows.first()?.value[0] ?? this.unstored[this.unstoredAt]?.watermark;
   }
 
   push(arrival: Arrival): void {
-    this.recent.push(arrival);
+    this.unstored.push(arrival);
   }
 
   /** Adds a message in its stored form, without decoding it. */
@@ -59,7 +59,7 @@ export class Stash {
   /** Throws if the message cannot be decoded. */
   first(): Arrival | undefined {
     const row = this.rows.first();
-    if (!row) return this.recent[this.recentAt];
+    if (!row) return this.unstored[this.unstoredAt];
     this.decoded ??= storedArrival(row.value);
     return this.decoded;
   }
@@ -70,24 +70,24 @@ export class Stash {
     if (row) {
       this.bytes -= row.value[2].length;
       this.rows.remove(row);
-    } else if (++this.recentAt === this.recent.length) {
-      this.recent = [];
-      this.recentAt = 0;
+    } else if (++this.unstoredAt === this.unstored.length) {
+      this.unstored = [];
+      this.unstoredAt = 0;
     }
   }
 
   /** Moves the waiting messages into the cell. From then on, `first` decodes its message afresh. */
   store(): void {
     this.decoded = undefined;
-    for (let at = this.recentAt; at < this.recent.length; at++) {
-      const arrival = this.recent[at]!;
+    for (let at = this.unstoredAt; at < this.unstored.length; at++) {
+      const arrival = this.unstored[at]!;
       // Only the first can have been handed to a handler.
       const bytes = Buffer.from(encodeMessage(this.rows.size === 0 ? arrival.pristine() : arrival.message));
       this.rows.append(null, [arrival.watermark, arrival.arrivedAt, bytes], null);
       this.bytes += bytes.length;
     }
-    this.recent = [];
-    this.recentAt = 0;
+    this.unstored = [];
+    this.unstoredAt = 0;
   }
 }
 

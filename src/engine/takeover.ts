@@ -57,7 +57,7 @@ export class Takeover {
     for (const group of groups) {
       const { left, stalled } = this.progress.get(group)!;
       if (left.size > 0) {
-        this.cache.dismissGuests(group);
+        this.cache.keepOrDropTransient(group);
         continue;
       }
       for (const cell of stalled) this.executor.adopt(cell);

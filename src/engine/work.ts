@@ -70,7 +70,7 @@ export function stash(work: Work): void {
 }
 
 /** Makes a dead letter of work that has failed for good, unless the failure is reported in another way. */
-export function setAside(work: Work, error: unknown, attempts: number): void {
+export function deadLetterWork(work: Work, error: unknown, attempts: number): void {
   const { cell, arrival, timer } = work;
   const { operator, isBroadcast } = cell.host.runtime;
   const terminal = isTerminal(error);

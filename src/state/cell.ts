@@ -81,7 +81,7 @@ export class Cell implements PageOwner {
   }
 
   /** Whether it holds state that expires by a TTL which only other code knows. */
-  get expiresElsewhere(): boolean {
+  get hasForeignTtl(): boolean {
     const { foreign } = this.layout;
     for (let at = 0; at < foreign.length; at++) {
       const held = this.slots[foreign[at]!];
@@ -217,7 +217,7 @@ export class Cell implements PageOwner {
   }
 
   /** Like `write` if a small head is all that there is to write, but leaves that to the caller. */
-  packAlone(): ByteWriter | undefined {
+  packSmallHead(): ByteWriter | undefined {
     const head = this.pages ? undefined : this.packHead();
     if (!head || head.end > MAX_HEAD_BYTES) return undefined;
     this.headBytes = head.end;

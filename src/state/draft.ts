@@ -42,7 +42,7 @@ export interface Draft {
 
 // These are no methods of a base class, because V8 takes three times as long to make an object of a derived one.
 
-export function handOut({ field }: Declared, stored: unknown): unknown {
+export function copyOut({ field }: Declared, stored: unknown): unknown {
   return field.raw || typeof stored !== 'object' ? stored : clone(stored);
 }
 
@@ -50,7 +50,7 @@ export function changedInPlace(stored: unknown, working: unknown): boolean {
   return stored !== working && !unchanged(stored, working);
 }
 
-export function takeIn({ name, field }: Declared, working: unknown, copier: Copier): unknown {
+export function copyIn({ name, field }: Declared, working: unknown, copier: Copier): unknown {
   if (!field.raw) return copier.copy(working, 'The state', name);
   copier.bytes = 0;
   return working;

@@ -9,7 +9,7 @@ const USED_IN = 0;
 const KEY_BYTES = 1;
 const HEAD_BYTES = 2;
 const WORDS = 3;
-const IS_PARKED = 4;
+const IS_DEFERRED = 4;
 const HEADER_WORDS = 5;
 
 const MIN_WORDS = 128;
@@ -19,9 +19,9 @@ const LINE_WORDS = 16;
 const LINES_PER_FIND = 16;
 
 /** In place of a head's size: the table has this cell, but it is too large to be kept here. */
-export const ELSEWHERE = -1;
+export const NOT_CACHED = -1;
 
-const wanted = new ByteWriter();
+const soughtKey = new ByteWriter();
 
 /**
  * The stored heads of one operator's cells in one key group, packed into one buffer. They take a tenth of the memory
@@ -31,7 +31,7 @@ const wanted = new ByteWriter();
 export class HeadCache {
   bytes: Buffer = Buffer.alloc(0);
   /** Where `find` found the head. */
-  at = 0;
+  headAt = 0;
   /** The entry that `find` found or `keep` filled, or 0. It stays where it is for as long as `rebuilds` stays the same. */
   entry = 0;
   rebuilds = 0;
@@ -44,7 +44,7 @@ export class HeadCache {
   private end = 1;
   private count = 0;
   /** Has every parked entry, and some that no longer are. */
-  private parked: number[] = [];
+  private deferred: number[] = [];
 
   get size(): number {
     return this.words.byteLength + this.slots.byteLength;
@@ -67,24 +67,24 @@ export class HeadCache {
   find(key: string, commit: number): number {
     const entry = this.count === 0 ? 0 : this.slots[this.slotOf(hashOfKey(key)) + 1]!;
     this.entry = entry;
-    if (entry === 0) return this.isComplete ? 0 : ELSEWHERE;
+    if (entry === 0) return this.isComplete ? 0 : NOT_CACHED;
     const { words } = this;
     words[entry + USED_IN] = commit;
-    this.at = 4 * (entry + HEADER_WORDS) + wanted.end;
+    this.headAt = 4 * (entry + HEADER_WORDS) + soughtKey.end;
     return words[entry + HEAD_BYTES]!;
   }
 
   /** `length` is what `find` will say. Returns by how much the cache has grown. */
-  keep(key: string, head: Uint8Array, length: number, commit: number, lastCommitted: number): number {
+  put(key: string, head: Uint8Array, length: number, commit: number, lastCommitted: number): number {
     const { size } = this;
     const hash = hashOfKey(key);
-    const needed = HEADER_WORDS + ((wanted.end + Math.max(length, 0) + 3) >> 2);
+    const needed = HEADER_WORDS + ((soughtKey.end + Math.max(length, 0) + 3) >> 2);
     let slot = this.count === 0 ? -1 : this.slotOf(hash);
     let entry = slot < 0 ? 0 : this.slots[slot + 1]!;
     if (entry === 0 || this.words[entry + WORDS]! < needed) {
       this.entry = 0;
       if (entry === 0 && length === 0 && this.isComplete) return 0;
-      if (entry > 0) this.words[entry + IS_PARKED] = 0;
+      if (entry > 0) this.words[entry + IS_DEFERRED] = 0;
       // A head that has outgrown its room once is likely to go on growing.
       const room = entry === 0 ? needed : needed + (needed >> 2);
       if (slot < 0 || this.end + room > this.words.length || 3 * this.count >= this.slots.length) {
@@ -108,23 +108,23 @@ export class HeadCache {
     if (start + length > 4 * (entry + words[entry + WORDS]!)) return false;
     words[entry + USED_IN] = commit;
     words[entry + HEAD_BYTES] = length;
-    words[entry + IS_PARKED] = 0;
+    words[entry + IS_DEFERRED] = 0;
     for (let at = 0; at < length; at++) bytes[start + at] = head[at]!;
     return true;
   }
 
   /** Notes that the head just kept in this entry is not among the group's writes yet. The next one kept ends that. */
-  park(entry: number): void {
-    this.words[entry + IS_PARKED] = 1;
-    this.parked.push(entry);
+  defer(entry: number): void {
+    this.words[entry + IS_DEFERRED] = 1;
+    this.deferred.push(entry);
   }
 
-  writeParked(writes: Writes, fieldPrefix: Buffer): void {
-    const { bytes, words, parked } = this;
+  flushDeferred(writes: Writes, fieldPrefix: Buffer): void {
+    const { bytes, words, deferred: parked } = this;
     if (parked.length === 0) return;
     for (const entry of parked) {
-      if (words[entry + IS_PARKED] === 0) continue;
-      words[entry + IS_PARKED] = 0;
+      if (words[entry + IS_DEFERRED] === 0) continue;
+      words[entry + IS_DEFERRED] = 0;
       const keyAt = 4 * (entry + HEADER_WORDS);
       const headAt = keyAt + words[entry + KEY_BYTES]!;
       const end = headAt + words[entry + HEAD_BYTES]!;
@@ -134,7 +134,7 @@ export class HeadCache {
   }
 
   /** Evicts the entries that are older than most, as far as they are committed. Returns the memory that is freed. */
-  shed(commit: number, lastCommitted: number): number {
+  evictOld(commit: number, lastCommitted: number): number {
     const { size, slots } = this;
     let ages = 0;
     for (let slot = 1; slot < slots.length; slot += 2) if (slots[slot] !== 0) ages += this.ageOf(slots[slot]!, commit);
@@ -155,12 +155,12 @@ export class HeadCache {
     const mask = slots.length - 2;
     for (let slot = (hash << 1) & mask; ; slot = (slot + 2) & mask) {
       const entry = slots[slot + 1]!;
-      if (entry === 0 || (slots[slot] === hash && this.isWanted(entry))) return slot;
+      if (entry === 0 || (slots[slot] === hash && this.hasSoughtKey(entry))) return slot;
     }
   }
 
-  private isWanted(entry: number): boolean {
-    const { bytes: key, end: length } = wanted;
+  private hasSoughtKey(entry: number): boolean {
+    const { bytes: key, end: length } = soughtKey;
     if (this.words[entry + KEY_BYTES] !== length) return false;
     const { bytes } = this;
     const start = 4 * (entry + HEADER_WORDS);
@@ -173,9 +173,9 @@ export class HeadCache {
     if (slots[slot + 1] === 0) this.count++;
     slots[slot] = hash;
     slots[slot + 1] = entry;
-    words[entry + KEY_BYTES] = wanted.end;
+    words[entry + KEY_BYTES] = soughtKey.end;
     words[entry + WORDS] = room;
-    for (let at = 0; at < wanted.end; at++) bytes[4 * (entry + HEADER_WORDS) + at] = wanted.bytes[at]!;
+    for (let at = 0; at < soughtKey.end; at++) bytes[4 * (entry + HEADER_WORDS) + at] = soughtKey.bytes[at]!;
     this.end += room;
     return entry;
   }
@@ -202,7 +202,7 @@ export class HeadCache {
     );
     const mask = slots.length - 2;
     let end = 1;
-    this.parked = [];
+    this.deferred = [];
     for (let from = 0; from < oldSlots.length; from += 2) {
       const entry = oldSlots[from + 1]!;
       if (entry === 0) continue;
@@ -210,7 +210,7 @@ export class HeadCache {
       while (slots[slot + 1] !== 0) slot = (slot + 2) & mask;
       slots[slot] = oldSlots[from]!;
       slots[slot + 1] = end;
-      if (old[entry + IS_PARKED] !== 0) this.parked.push(end);
+      if (old[entry + IS_DEFERRED] !== 0) this.deferred.push(end);
       for (let at = 0, length = old[entry + WORDS]!; at < length; at++) words[end++] = old[entry + at]!;
     }
     this.rebuilds++;
@@ -223,7 +223,7 @@ export class HeadCache {
 
 /** Makes this the wanted key. */
 function hashOfKey(key: string): number {
-  wanted.end = 0;
-  wanted.text(key);
-  return hashOf(wanted.bytes, 0, wanted.end);
+  soughtKey.end = 0;
+  soughtKey.text(key);
+  return hashOf(soughtKey.bytes, 0, soughtKey.end);
 }

@@ -1,7 +1,7 @@
 import type { Copier } from '../base/encoding/storable.js';
 import { MAX_MESSAGE_BYTES } from '../base/limits.js';
 import type { Cell } from './cell.js';
-import { changedInPlace, type Draft, type DraftOwner, handOut, sizeOf, stampAt, takeIn } from './draft.js';
+import { changedInPlace, copyIn, copyOut, type Draft, type DraftOwner, sizeOf, stampAt } from './draft.js';
 import type { ListState } from './fields.js';
 import type { Declared } from './layout.js';
 import type { Row } from './rows.js';
@@ -29,7 +29,7 @@ export class ListDraft implements Draft, ListState<unknown> {
     this.read ??= this.cell
       .rows(this.declared.slot)
       .all()
-      .map((row) => ({ row, working: handOut(this.declared, row.value), changed: false }));
+      .map((row) => ({ row, working: copyOut(this.declared, row.value), changed: false }));
     return [...this.read.map((item) => item.working), ...this.added];
   }
 
@@ -53,7 +53,7 @@ export class ListDraft implements Draft, ListState<unknown> {
     if (this.isUnused) return 0;
     let bytes = 0;
     const checked = (working: unknown): unknown => {
-      const copy = takeIn(this.declared, working, copier);
+      const copy = copyIn(this.declared, working, copier);
       if (bytes <= MAX_MESSAGE_BYTES && bytes + copier.bytes > MAX_MESSAGE_BYTES) {
         this.owner.checkSize?.([...this.added, ...(this.read ?? []).map((item) => item.working)]);
       }

@@ -3,7 +3,7 @@ import type { Copier } from '../base/encoding/storable.js';
 import { TerminalError } from '../base/errors.js';
 import { MAX_MESSAGE_BYTES } from '../base/limits.js';
 import type { Cell } from './cell.js';
-import { changedInPlace, type Draft, type DraftOwner, handOut, sizeOf, stampAt, takeIn } from './draft.js';
+import { changedInPlace, copyIn, copyOut, type Draft, type DraftOwner, sizeOf, stampAt } from './draft.js';
 import { FEW, isSameKey } from './few.js';
 import type { MapKey, MapState } from './fields.js';
 import type { Declared } from './layout.js';
@@ -11,7 +11,7 @@ import type { Row } from './rows.js';
 
 interface Entry {
   readonly key: MapKey;
-  step: 'read' | 'written' | 'deleted';
+  access: 'read' | 'written' | 'deleted';
   working: unknown;
 }
 
@@ -36,7 +36,7 @@ export class MapDraft implements Draft, MapState<MapKey, unknown> {
     if (entry) return entry.working;
     const row = this.stored(key);
     if (!row) return undefined;
-    const working = handOut(this.declared, row.value);
+    const working = copyOut(this.declared, row.value);
     if (working !== row.value || this.declared.field.refreshOnRead) this.touch(key, 'read', working);
     return working;
   }
@@ -55,7 +55,7 @@ export class MapDraft implements Draft, MapState<MapKey, unknown> {
   has(key: MapKey): boolean {
     this.owner.checkOpen();
     const entry = this.entryOf(key);
-    return entry ? entry.step !== 'deleted' : this.stored(key) !== undefined;
+    return entry ? entry.access !== 'deleted' : this.stored(key) !== undefined;
   }
 
   delete(key: MapKey): boolean {
@@ -95,12 +95,12 @@ export class MapDraft implements Draft, MapState<MapKey, unknown> {
     let bytes = 0;
     for (const entry of this.touched) {
       const { key } = entry;
-      if (entry.step === 'read' && changedInPlace(this.stored(key)!.value, entry.working)) entry.step = 'written';
-      if (entry.step !== 'written') continue;
+      if (entry.access === 'read' && changedInPlace(this.stored(key)!.value, entry.working)) entry.access = 'written';
+      if (entry.access !== 'written') continue;
       const before = bytes;
-      takeIn(this.declared, key, copier);
+      copyIn(this.declared, key, copier);
       bytes += copier.bytes;
-      entry.working = takeIn(this.declared, entry.working, copier);
+      entry.working = copyIn(this.declared, entry.working, copier);
       bytes += copier.bytes;
       if (before <= MAX_MESSAGE_BYTES && bytes > MAX_MESSAGE_BYTES) {
         this.owner.checkSize?.(this.touched.map(({ working }) => working));
@@ -110,11 +110,11 @@ export class MapDraft implements Draft, MapState<MapKey, unknown> {
   }
 
   growth(): number {
-    const changed = this.touched.filter(({ step }) => step !== 'read');
+    const changed = this.touched.filter(({ access }) => access !== 'read');
     const going = this.cleared
       ? this.cell.rows(this.declared.slot).all()
       : changed.flatMap(({ key }) => this.stored(key) ?? []);
-    const coming = changed.flatMap(({ key, step, working }) => (step === 'written' ? [key, working] : []));
+    const coming = changed.flatMap(({ key, access, working }) => (access === 'written' ? [key, working] : []));
     return sizeOf(coming) - sizeOf(going.flatMap(({ key, value }) => [key, value]));
   }
 
@@ -122,16 +122,16 @@ export class MapDraft implements Draft, MapState<MapKey, unknown> {
     if (this.touched.length === 0 && !this.cleared) return;
     const rows = this.cell.rows(this.declared.slot);
     if (this.cleared) rows.clear();
-    for (const { key, step, working } of this.touched) {
-      if (step === 'read' && !this.declared.field.refreshOnRead) continue;
+    for (const { key, access, working } of this.touched) {
+      if (access === 'read' && !this.declared.field.refreshOnRead) continue;
       const row = rows.find(key);
-      if (row && step === 'written' && this.declared.field.ttlMs === undefined) {
+      if (row && access === 'written' && this.declared.field.ttlMs === undefined) {
         rows.update(row, working);
         continue;
       }
       // A refreshed entry moves to the end, which keeps the rows in order of expiry.
       if (row) rows.remove(row);
-      if (step !== 'deleted') rows.append(key, step === 'read' ? row!.value : working, stampAt(this.declared, now));
+      if (access !== 'deleted') rows.append(key, access === 'read' ? row!.value : working, stampAt(this.declared, now));
     }
   }
 
@@ -141,15 +141,15 @@ export class MapDraft implements Draft, MapState<MapKey, unknown> {
     return undefined;
   }
 
-  private touch(key: MapKey, step: Entry['step'], working: unknown): void {
+  private touch(key: MapKey, access: Entry['access'], working: unknown): void {
     const known = this.entryOf(key);
     if (known) {
-      known.step = step;
+      known.access = access;
       known.working = working;
       return;
     }
     // Storage has no negative zero.
-    const entry = { key: key === 0 ? 0 : key, step, working };
+    const entry = { key: key === 0 ? 0 : key, access, working };
     this.byKey?.set(key, entry);
     if (this.touched.push(entry) > FEW) this.byKey ??= new Map(this.touched.map((each) => [each.key, each]));
   }

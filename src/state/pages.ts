@@ -13,7 +13,7 @@ export type StoredPage = [name: string, order: number, rows: unknown[]];
 const DELETION_BYTES = 128;
 
 /** The cell that pages belong to. */
-interface PageOwner {
+interface PagedCell {
   readonly layout: { readonly names: readonly string[] };
   pageField(number: number): string;
 }
@@ -63,7 +63,7 @@ export class Pages {
   }
 
   /** Returns whether anything was written, in which case the count may have changed. */
-  write(cell: PageOwner, writes: Writes): boolean {
+  write(cell: PagedCell, writes: Writes): boolean {
     const before = writes.count;
     // A set's iterator also visits what is added on the way: here, the halves of split pages.
     for (const page of this.unwritten) {

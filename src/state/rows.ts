@@ -55,7 +55,7 @@ export class Rows<V = unknown> {
 
   constructor(
     readonly slot: number,
-    private readonly keeper: PageOwner,
+    private readonly owner: PageOwner,
   ) {}
 
   first(): Row<V> | undefined {
@@ -88,7 +88,7 @@ export class Rows<V = unknown> {
     ) {
       page = this.link(new Page(this, page ? page.order + MAX_PAGE_ROWS : 0), page);
       // Only the last page may live in the head.
-      if (page.previous?.number === -1) this.keeper.changed(page.previous);
+      if (page.previous?.number === -1) this.owner.changed(page.previous);
     }
     const row = new Row(key, value, stamp, page);
     // A first push would make room for 17.
@@ -96,13 +96,13 @@ export class Rows<V = unknown> {
     else page.rows.push(row);
     this.size++;
     this.byKey?.set(key, row);
-    this.keeper.changed(page);
+    this.owner.changed(page);
     return row;
   }
 
   update(row: Row<V>, value: V): void {
     row.value = value;
-    this.keeper.changed(row.page!);
+    this.owner.changed(row.page!);
   }
 
   remove(row: Row<V>): void {
@@ -113,7 +113,7 @@ export class Rows<V = unknown> {
     row.page = undefined;
     this.size--;
     this.byKey?.delete(row.key);
-    if (page.rows.length > 0) this.keeper.changed(page);
+    if (page.rows.length > 0) this.owner.changed(page);
     else this.unlink(page);
   }
 
@@ -158,7 +158,7 @@ export class Rows<V = unknown> {
     else this.firstPage = page.next;
     if (page.next) page.next.previous = page.previous;
     else this.lastPage = page.previous;
-    this.keeper.dropped(page);
+    this.owner.dropped(page);
   }
 }
 

@@ -1,12 +1,12 @@
 import { Copier } from '../base/encoding/storable.js';
 import { TerminalError } from '../base/errors.js';
 import type { Cell } from './cell.js';
-import { changedInPlace, type Draft, type DraftOwner, handOut, sizeOf, stampAt, takeIn } from './draft.js';
+import { changedInPlace, copyIn, copyOut, type Draft, type DraftOwner, sizeOf, stampAt } from './draft.js';
 import type { AggregatingState, ValueState } from './fields.js';
 import type { Declared } from './layout.js';
 
 export class ValueDraft implements Draft, ValueState<unknown> {
-  private step: 'untouched' | 'read' | 'written' = 'untouched';
+  private access: 'untouched' | 'read' | 'written' = 'untouched';
   private cleared = false;
   private stored: unknown;
   private working: unknown;
@@ -20,11 +20,11 @@ export class ValueDraft implements Draft, ValueState<unknown> {
 
   get(): unknown {
     this.owner.checkOpen();
-    if (this.step === 'untouched') {
+    if (this.access === 'untouched') {
       const box = this.cleared ? undefined : this.cell.box(this.declared.slot);
       this.stored = box ? box.value : this.initial();
-      this.working = handOut(this.declared, this.stored);
-      this.step = 'read';
+      this.working = copyOut(this.declared, this.stored);
+      this.access = 'read';
     }
     return this.working;
   }
@@ -32,7 +32,7 @@ export class ValueDraft implements Draft, ValueState<unknown> {
   set(value: unknown): void {
     this.owner.checkWritable();
     this.working = value;
-    this.step = 'written';
+    this.access = 'written';
   }
 
   update(change: (value: unknown) => unknown): unknown {
@@ -48,29 +48,29 @@ export class ValueDraft implements Draft, ValueState<unknown> {
 
   clear(): void {
     this.owner.checkWritable();
-    this.step = 'untouched';
+    this.access = 'untouched';
     this.cleared = true;
   }
 
   prepare(copier: Copier): number {
-    if (this.step === 'read' && changedInPlace(this.stored, this.working)) this.step = 'written';
-    if (this.step !== 'written') return 0;
-    this.working = takeIn(this.declared, this.working, copier);
+    if (this.access === 'read' && changedInPlace(this.stored, this.working)) this.access = 'written';
+    if (this.access !== 'written') return 0;
+    this.working = copyIn(this.declared, this.working, copier);
     return copier.bytes;
   }
 
   growth(): number {
-    if (this.step !== 'written' && !this.cleared) return 0;
+    if (this.access !== 'written' && !this.cleared) return 0;
     const box = this.cell.box(this.declared.slot);
-    return sizeOf(this.step === 'written' ? [this.working] : []) - sizeOf(box ? [box.value] : []);
+    return sizeOf(this.access === 'written' ? [this.working] : []) - sizeOf(box ? [box.value] : []);
   }
 
   apply(now: number): void {
-    if (this.step === 'written') {
+    if (this.access === 'written') {
       this.cell.setBox(this.declared.slot, this.working, stampAt(this.declared, now));
     } else if (this.cleared) {
       this.cell.clearBox(this.declared.slot);
-    } else if (this.step === 'read' && this.declared.field.refreshOnRead && this.cell.box(this.declared.slot)) {
+    } else if (this.access === 'read' && this.declared.field.refreshOnRead && this.cell.box(this.declared.slot)) {
       this.cell.setBox(this.declared.slot, this.stored, now);
     }
   }

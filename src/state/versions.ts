@@ -32,19 +32,19 @@ export function versioningOf({ version = 1, migrate = {} }: VersionOptions, owne
   if (migrate === null || (typeof migrate !== 'object' && typeof migrate !== 'function')) {
     throw new SetupError(`The migrate of ${owner} is ${show(migrate)}, but it must be a function, or one per version.`);
   }
-  const steps = (typeof migrate === 'function' ? { [version]: migrate } : migrate) as Record<
+  const migrations = (typeof migrate === 'function' ? { [version]: migrate } : migrate) as Record<
     number,
     (old: unknown) => unknown
   >;
-  const oldest = version - Object.keys(steps).length;
+  const oldest = version - Object.keys(migrations).length;
   if (oldest < 1 && version === 1) throw new SetupError(`The migrate of ${owner} needs a version of 2 or more.`);
   for (let to = version; to > oldest; to--) {
-    if (to < 2 || !Object.hasOwn(steps, to)) {
+    if (to < 2 || !Object.hasOwn(migrations, to)) {
       throw new SetupError(
-        `The migrate of ${owner} has the keys ${Object.keys(steps).join(', ')}, but each must be the version that its function leads to, up to ${version} without a gap.`,
+        `The migrate of ${owner} has the keys ${Object.keys(migrations).join(', ')}, but each must be the version that its function leads to, up to ${version} without a gap.`,
       );
     }
-    checkFunction(steps[to], `The migration to version ${to} of ${owner}`);
+    checkFunction(migrations[to], `The migration to version ${to} of ${owner}`);
   }
   return {
     version,
@@ -52,7 +52,7 @@ export function versioningOf({ version = 1, migrate = {} }: VersionOptions, owne
     migrate(old, from) {
       let value = old;
       for (let to = from + 1; to <= version; to++) {
-        const next = steps[to]!(value);
+        const next = migrations[to]!(value);
         // A forgotten `return` would wipe every value, and a promise would be taken for one by the next step.
         if (dismissPromise(next) || (next === undefined && value !== undefined)) {
           throw new Error(

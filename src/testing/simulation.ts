@@ -35,12 +35,12 @@ export class Simulation {
   private readonly groupPositions: GroupPosition[];
   /** The plan with every source bounded, since a test can end any source. */
   private endingPlan!: JobPlan;
-  private readonly tally = new OperatorMetrics();
+  private readonly metrics = new OperatorMetrics();
   private draws = 0;
   private hasRepeatedBatch = false;
   private hasRepeatedTurn = false;
   /** How many attempts had started when patience last ran out. Those are not waited for again. */
-  private outwaited = 0;
+  private attemptsAtTimeout = 0;
   private onWake: (() => void) | undefined;
 
   constructor(
@@ -76,34 +76,34 @@ export class Simulation {
 
   /** Whether crash mode has a source read its next batch twice. The first always is, so that every seed tests it. */
   losesBatch(): boolean {
-    const lost = this.strikes(!this.hasRepeatedBatch);
+    const lost = this.shouldCrash(!this.hasRepeatedBatch);
     this.hasRepeatedBatch = true;
     return lost;
   }
 
-  renewPatience(): void {
-    this.outwaited = 0;
+  waitAgain(): void {
+    this.attemptsAtTimeout = 0;
   }
 
   /** Commits what was put in the engine's outbox, and runs until nothing is left to do at the present time. */
   async settle(): Promise<void> {
     this.commit();
     for (let turns = 0; turns < MAX_TURNS; turns++) {
-      if (this.strikes()) this.restart();
+      if (this.shouldCrash()) this.restart();
       this.deliver();
       await this.engine.turn();
       // The first turn that runs a handler is always lost, so that no seed passes for having repeated nothing.
       const isFirst = !this.hasRepeatedTurn && this.attempts > 0;
       this.hasRepeatedTurn ||= isFirst;
-      if (this.strikes(isFirst)) {
+      if (this.shouldCrash(isFirst)) {
         this.restart();
         continue;
       }
       this.commit();
       this.deliver();
       if (this.engine.hasWork() || this.sendWatermarks()) continue;
-      if (!this.engine.isBusy() || this.outwaited === this.attempts) return;
-      if (!(await this.woken())) this.outwaited = this.attempts;
+      if (!this.engine.isBusy() || this.attemptsAtTimeout === this.attempts) return;
+      if (!(await this.woken())) this.attemptsAtTimeout = this.attempts;
     }
     throw new Error(
       `The job '${this.plan.name}' is still busy after ${MAX_TURNS} turns: do messages or timers go round in a loop?`,
@@ -118,7 +118,7 @@ export class Simulation {
   }
 
   private get attempts(): number {
-    return this.tally.messages + this.tally.timers;
+    return this.metrics.messages + this.metrics.timers;
   }
 
   private adopt(plan: JobPlan): void {
@@ -147,7 +147,7 @@ export class Simulation {
       fetchIndexes: async (requests) =>
         requests.map(({ group, table, limit }) => this.shard.index(group, table, limit)),
       onWait: (_, { reason }) => this.options.warn(reason),
-      tallyOf: () => this.tally,
+      tallyOf: () => this.metrics,
       onCounted: (count) => this.counts.add(count),
       onDeadLetter: (letter) => this.shard.expectDeadLetter(letter),
     });
@@ -204,7 +204,7 @@ export class Simulation {
     });
   }
 
-  private strikes(always = false): boolean {
+  private shouldCrash(always = false): boolean {
     const { crashSeed } = this.options;
     return crashSeed !== undefined && (always || (murmur3(this.draws++, crashSeed) >>> 0) / 2 ** 32 < CRASH_RATE);
   }

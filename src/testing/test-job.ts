@@ -100,12 +100,14 @@ export class TestJob {
 
   /** Feeds records to a source, as one batch. They go to its first split unless another is named. */
   push(source: string, records: readonly unknown[], options: { split?: string } = {}): Promise<void> {
-    return this.step(() => this.splits.push(source, options.split, records));
+    return this.applyAndSettle(() => this.splits.push(source, options.split, records));
   }
 
   /** Moves the watermark of a source, or of one of its splits, up to `time`, as newer records would. */
   advanceWatermark(source: string, time: number | Date | string, options: { split?: string } = {}): Promise<void> {
-    return this.step(() => this.splits.advanceWatermark(source, options.split, instant(time, 'The watermark')));
+    return this.applyAndSettle(() =>
+      this.splits.advanceWatermark(source, options.split, instant(time, 'The watermark')),
+    );
   }
 
   /** Moves the clock, stopping at each timer, retry and timeout on the way. */
@@ -128,12 +130,12 @@ export class TestJob {
 
   /** Waits again for the async handlers that were left pending. Call it once the test has let them go on. */
   settle(): Promise<void> {
-    return this.step(() => this.simulation.renewPatience());
+    return this.applyAndSettle(() => this.simulation.waitAgain());
   }
 
   /** Crashes the worker, which goes on from the stored bytes. */
   restart(): Promise<void> {
-    return this.step(() => this.simulation.restart());
+    return this.applyAndSettle(() => this.simulation.restart());
   }
 
   /**
@@ -172,7 +174,9 @@ export class TestJob {
 
   /** Sends a message. The clock stays where it is. */
   send<H>(actor: Actor<StateFields, H>, key: Key, options: MessageOptions = {}): Sender<H, Promise<void>> {
-    return senderFor((handler, input) => this.step(() => this.post(actor, key, handler, input, options, undefined)));
+    return senderFor((handler, input) =>
+      this.applyAndSettle(() => this.post(actor, key, handler, input, options, undefined)),
+    );
   }
 
   /** The state of one key of an actor. */
@@ -244,7 +248,7 @@ export class TestJob {
     return sequence;
   }
 
-  private step(change: () => void): Promise<void> {
+  private applyAndSettle(change: () => void): Promise<void> {
     return this.inOrder(() => {
       change();
       return this.simulation.settle();

@@ -174,16 +174,16 @@ test('damaged broadcast state is not taken for empty: the keys that read it wait
     .keyBy(String)
     .process('step', { broadcast: rules, onRecord: (ctx) => void seen.push(ctx.broadcast.rule.get()) });
   const rig = new EngineRig(app);
-  const keeper = rig.engine.runtimes.get('step')!.operator.broadcast!.id;
-  rig.send(keeper, '', '', 'strict');
+  const broadcastOperator = rig.engine.runtimes.get('step')!.operator.broadcast!.id;
+  rig.send(broadcastOperator, '', '', 'strict');
   await rig.settle();
-  const sound = rig.table().get(`${keeper}:`)!;
-  rig.table().set(`${keeper}:`, GARBAGE);
+  const sound = rig.table().get(`${broadcastOperator}:`)!;
+  rig.table().set(`${broadcastOperator}:`, GARBAGE);
   rig.restart();
   rig.send('step', 'a', '', 1);
   await rig.settle();
   expect([seen, rig.logged]).toEqual([[], [expect.stringContaining('is damaged')]]);
-  rig.table().set(`${keeper}:`, sound);
+  rig.table().set(`${broadcastOperator}:`, sound);
   rig.restart();
   await rig.settle();
   expect(seen).toEqual(['strict']);

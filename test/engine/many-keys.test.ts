@@ -17,7 +17,7 @@ const KEYS = 3000;
 const KINDS = ['grow', 'clear', 'read', 'large', 'item', 'expiring', 'refuse', 'wait'] as const;
 const state = { text: value(''), items: list<number>(), lasting: value(0, { ttl: '1000d' }) };
 
-const keeper = actor('keeper', {
+const subject = actor('subject', {
   state,
   handlers: {
     change(ctx, { kind, n }: Change) {
@@ -42,7 +42,7 @@ function applied(old: State, { kind, n }: Change): State {
 }
 
 async function storedIn({ shard }: SteppedJob, keys: string[]): Promise<unknown[]> {
-  const layout = new StateLayout('keeper', state);
+  const layout = new StateLayout('subject', state);
   const cells = keys.map((key) => new Cell(layout, key));
   await loadCells(
     new Map([[0, cells]]),
@@ -57,13 +57,13 @@ test.each([
   ['are cut short', 0.01, 2],
   ['are cut short early', 0.03, 3],
 ])('the stored state is that of exactly the messages sent, in turns that %s', async (_, pace, seed) => {
-  const parking = vi.spyOn(HeadCache.prototype, 'park');
-  onTestFinished(() => parking.mockRestore());
-  const app = job('many-keys', { actors: [keeper], keyGroups: 1 });
+  const deferring = vi.spyOn(HeadCache.prototype, 'defer');
+  onTestFinished(() => deferring.mockRestore());
+  const app = job('many-keys', { actors: [subject], keyGroups: 1 });
   app
     .source('in', arraySource<Change>({}, { bounded: false }))
     .keyBy(({ key }) => key)
-    .sendTo(keeper, 'change');
+    .sendTo(subject, 'change');
   const running = SteppedJob.start(app);
   running.pace = pace;
 
@@ -84,7 +84,7 @@ test.each([
     while (running.shard.groups[0]!.entries.length > 0 || running.positions[0]!.stalledBytes > 0);
     expect(await storedIn(running, keys)).toEqual([...model.values()]);
   }
-  expect(parking.mock.calls.length).toBeGreaterThan(500);
+  expect(deferring.mock.calls.length).toBeGreaterThan(500);
 });
 
 test('a handler that follows quick ones and then a slow one sees the present time', async () => {

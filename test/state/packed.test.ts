@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { compacted } from '../../src/checkpoint/compaction.js';
-import { ELSEWHERE, HeadCache } from '../../src/state/head-cache.js';
+import { HeadCache, NOT_CACHED } from '../../src/state/head-cache.js';
 import { forEachWrite, Writes } from '../../src/state/writes.js';
 import { seeded } from '../support/seeded.js';
 
@@ -14,7 +14,7 @@ test('a head cache gives the last head of each key, or leaves it to a table that
       weight: 20,
       arbitrary: fc.record({ key, head: fc.oneof(fc.constantFrom(null, NONE), fc.uint8Array({ maxLength: 90 })) }),
     },
-    fc.constantFrom('seal', 'commit', 'shed' as const),
+    fc.constantFrom('seal', 'commit', 'evict' as const),
   );
   let evictions = 0;
   const property = fc.property(fc.boolean(), fc.array(step, { maxLength: 300, size: 'max' }), (isComplete, steps) => {
@@ -24,13 +24,13 @@ test('a head cache gives the last head of each key, or leaves it to a table that
     for (const each of steps) {
       if (each === 'seal') commit++;
       else if (each === 'commit') committed = commit - 1;
-      else if (each === 'shed') size -= cache.shed(commit, committed);
+      else if (each === 'evict') size -= cache.evictOld(commit, committed);
       else {
-        const [head, length] = [each.head ?? NONE, each.head?.length ?? ELSEWHERE];
+        const [head, length] = [each.head ?? NONE, each.head?.length ?? NOT_CACHED];
         cache.find(each.key, commit);
         const isInPlace =
           writes.length % 2 === 0 && cache.entry > 0 && cache.overwrite(cache.entry, head, length, commit);
-        if (!isInPlace) size += cache.keep(each.key, head, length, commit, committed);
+        if (!isInPlace) size += cache.put(each.key, head, length, commit, committed);
         writes.push({ ...each, commit });
       }
     }
@@ -38,12 +38,12 @@ test('a head cache gives the last head of each key, or leaves it to a table that
     const table = new Map(writes.filter((write) => write.commit <= committed).map(({ key, head }) => [key, head]));
     for (const [name, head] of new Map(writes.map(({ key, head }) => [key, head]))) {
       const length = cache.find(name, commit);
-      if (length === ELSEWHERE && head) evictions++;
-      const found = length === ELSEWHERE ? table.get(name) : cache.bytes.subarray(cache.at, cache.at + length);
-      if (!head) expect(length).toBe(ELSEWHERE);
+      if (length === NOT_CACHED && head) evictions++;
+      const found = length === NOT_CACHED ? table.get(name) : cache.bytes.subarray(cache.headAt, cache.headAt + length);
+      if (!head) expect(length).toBe(NOT_CACHED);
       else expect(found === null ? found : [...(found ?? NONE)]).toEqual([...head]);
     }
-    expect(cache.find('never written', commit)).toBe(isComplete && !steps.includes('shed') ? 0 : ELSEWHERE);
+    expect(cache.find('never written', commit)).toBe(isComplete && !steps.includes('evict') ? 0 : NOT_CACHED);
   });
   fc.assert(property, seeded(500));
   expect(evictions).toBeGreaterThan(0);

@@ -90,8 +90,8 @@ export function checksOf<Subject extends { tearDown?(): unknown }>(
       const trial = new Trial(timeoutMs);
       // The first failure is the cause; trouble in cleaning up after it would only hide it.
       const failures: unknown[] = [];
-      for (const step of [() => body(subject, trial), () => trial.end(), async () => subject.tearDown?.()]) {
-        await step().catch((error: unknown) => failures.push(error));
+      for (const phase of [() => body(subject, trial), () => trial.end(), async () => subject.tearDown?.()]) {
+        await phase().catch((error: unknown) => failures.push(error));
       }
       if (failures.length > 0) throw failures[0];
     },

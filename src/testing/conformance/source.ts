@@ -42,7 +42,7 @@ export interface SourceSubject<T> {
   tearDown?(): unknown;
 }
 
-interface Step {
+interface ReadBatch {
   numbers: number[];
   /** As it comes back from storage. */
   position: unknown;
@@ -71,18 +71,18 @@ export function sourceConformance<T>(fixture: SourceFixture<T>): ConformanceChec
     }),
 
     'gives every record once, and in order within its split': filled(async (input) => {
-      for (const [split, steps] of await input.readAll()) {
-        mustMatch(numbersIn(steps), ascending(numbersIn(steps)), `Reading split ${show(split)}`);
+      for (const [split, batches] of await input.readAll()) {
+        mustMatch(numbersIn(batches), ascending(numbersIn(batches)), `Reading split ${show(split)}`);
       }
     }),
 
     'gives exactly the rest when reopened at any stored position': filled(async (input) => {
-      for (const [split, steps] of await input.readAll()) {
+      for (const [split, batches] of await input.readAll()) {
         // Newest first, since a restore takes a split back to a position older than the one it has reached.
-        for (let done = steps.length; done >= 0; done--) {
-          const position = steps[done - 1]?.position;
+        for (let done = batches.length; done >= 0; done--) {
+          const position = batches[done - 1]?.position;
           const rest = numbersIn(await input.readFrom(split, position));
-          mustMatch(rest, numbersIn(steps.slice(done)), `Reopening split ${show(split)} at ${show(position)}`);
+          mustMatch(rest, numbersIn(batches.slice(done)), `Reopening split ${show(split)} at ${show(position)}`);
         }
       }
     }),
@@ -90,9 +90,9 @@ export function sourceConformance<T>(fixture: SourceFixture<T>): ConformanceChec
     'keeps whatever follows a checkpointed position': filled(async (input) => {
       for (const split of await input.splits()) {
         const reader = await input.open(split, undefined);
-        const steps = await input.drain(reader);
-        const done = Math.ceil(steps.length / 2);
-        const position = steps[done - 1]?.position;
+        const batches = await input.drain(reader);
+        const done = Math.ceil(batches.length / 2);
+        const position = batches[done - 1]?.position;
         if (done > 0) {
           const report = () => input.trial.within('checkpointed()', reader.connector.checkpointed?.(position));
           await Promise.all([report(), input.bounded || input.read(reader)]);
@@ -100,7 +100,7 @@ export function sourceConformance<T>(fixture: SourceFixture<T>): ConformanceChec
         }
         await reader.close();
         const rest = numbersIn(await input.readFrom(split, position));
-        mustMatch(rest, numbersIn(steps.slice(done)), `Reopening split ${show(split)} after checkpointed()`);
+        mustMatch(rest, numbersIn(batches.slice(done)), `Reopening split ${show(split)} after checkpointed()`);
       }
     }),
 
@@ -149,7 +149,7 @@ export function sourceConformance<T>(fixture: SourceFixture<T>): ConformanceChec
   });
 }
 
-const numbersIn = (steps: Step[]): number[] => steps.flatMap((step) => step.numbers);
+const numbersIn = (batches: ReadBatch[]): number[] => batches.flatMap((batch) => batch.numbers);
 
 /** Reads a subject the way workers do: each opening through a new source, each position through storage. */
 class Input<T> {
@@ -186,14 +186,14 @@ class Input<T> {
   }
 
   /** Reads to the end of a bounded split, or until an unbounded one has caught up. */
-  async drain(reader: Opened<SplitReader<T>>): Promise<Step[]> {
-    const steps: Step[] = [];
+  async drain(reader: Opened<SplitReader<T>>): Promise<ReadBatch[]> {
+    const batches: ReadBatch[] = [];
     const originals: unknown[] = [];
     const deadline = () => Date.now() + this.trial.timeoutMs;
     let giveUpAt = deadline();
     let count = 0;
     for (let batch = await this.read(reader); batch; batch = await this.read(reader)) {
-      steps.push({
+      batches.push({
         numbers: batch.records.map((record) => this.subject.numberOf(record)),
         position: stored(batch.position),
       });
@@ -205,24 +205,24 @@ class Input<T> {
       must(Date.now() < giveUpAt, `A split with nothing unread never ${this.bounded ? 'ended' : 'set caughtUp'}.`);
     }
     must(
-      steps.every((step, index) => isDeepStrictEqual(step.position, originals[index])),
+      batches.every((batch, index) => isDeepStrictEqual(batch.position, originals[index])),
       'A later read() changed a position that had been returned already.',
     );
-    return steps;
+    return batches;
   }
 
-  async readFrom(split: string, position: unknown): Promise<Step[]> {
+  async readFrom(split: string, position: unknown): Promise<ReadBatch[]> {
     const reader = await this.open(split, position);
-    const steps = await this.drain(reader);
+    const batches = await this.drain(reader);
     await reader.close();
-    return steps;
+    return batches;
   }
 
-  async readAll(): Promise<Map<string, Step[]>> {
-    const steps = new Map<string, Step[]>();
-    for (const split of await this.splits()) steps.set(split, await this.readFrom(split, undefined));
-    mustMatch(ascending(numbersIn([...steps.values()].flat())), this.added, 'Reading every split from its start');
-    return steps;
+  async readAll(): Promise<Map<string, ReadBatch[]>> {
+    const batches = new Map<string, ReadBatch[]>();
+    for (const split of await this.splits()) batches.set(split, await this.readFrom(split, undefined));
+    mustMatch(ascending(numbersIn([...batches.values()].flat())), this.added, 'Reading every split from its start');
+    return batches;
   }
 }
 

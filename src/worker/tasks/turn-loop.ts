@@ -27,7 +27,7 @@ export class TurnLoop {
   /** How long the present turn has paused for others. */
   private pausedMs = 0;
   /** The job is frozen, and all that the engine has done is in a commit. */
-  private isStill = false;
+  private isQuiescent = false;
   /** A turn or a handler is under way. */
   private isBusy = false;
   /** Tasks that have been acquired since the last look at recent crashes. */
@@ -86,14 +86,14 @@ export class TurnLoop {
   /** If the job is frozen, resolves once no handler here can have any further effect. */
   async comeToRest(): Promise<void> {
     if (!this.control.isFrozen) return;
-    await this.control.polled.until(() => this.isStill || !this.control.isFrozen);
+    await this.control.polled.until(() => this.isQuiescent || !this.control.isFrozen);
     await this.committer.settled();
   }
 
   private async followAssignment(): Promise<never> {
     for (;;) {
       await this.control.polled.next();
-      if (!this.leases.isSettled || this.isStill !== this.control.isFrozen) this.leases.look();
+      if (!this.leases.isSettled || this.isQuiescent !== this.control.isFrozen) this.leases.look();
     }
   }
 
@@ -107,7 +107,7 @@ export class TurnLoop {
       const { isFrozen, isOverflowing } = this.control;
       const isPaused = isFrozen || isOverflowing;
       if (!isPaused && engine.hasWork()) {
-        this.isStill = false;
+        this.isQuiescent = false;
         this.setBusy(true);
         await engine.turn();
         // An unhandled rejection ends the process only once the event loop turns, and must do so before the commit.
@@ -127,7 +127,7 @@ export class TurnLoop {
       scope.metrics.turnMs += turnMs;
       committer.turnMs += turnMs;
       const changes = leases.changes();
-      const isStill = isFrozen && !engine.isBusy();
+      const isQuiescent = isFrozen && !engine.isBusy();
       this.turned.raise();
       await committer.settled();
       const committing = committer.commit(effects, changes)?.then((acquired) => {
@@ -140,7 +140,7 @@ export class TurnLoop {
       });
       if (committing) scope.supervise(committing);
       else engine.committed(effects);
-      this.isStill = isStill;
+      this.isQuiescent = isQuiescent;
       this.armAlarms();
       await setImmediate();
     }
