@@ -1,4 +1,4 @@
-import { MIN_WORKING_CELLS, weightOf } from './cache.js';
+import { MIN_WORKING_CELLS, weightOf } from './cache/cell-cache.js';
 import type { KeyCell } from './key-cell.js';
 import { Queue } from './queue.js';
 import type { OperatorRuntime } from './runtime.js';

@@ -1,5 +1,5 @@
 import { type DueIndex, type FetchIndexes, INDEX_PAGE } from '../timers/due-index.js';
-import type { CellLoader } from './cell-loader.js';
+import type { CellLoader } from './cache/cell-loader.js';
 import type { Executor } from './executor.js';
 import type { KeyCell } from './key-cell.js';
 import type { KeyGroup } from './key-group.js';

@@ -5,7 +5,7 @@ import type { Outcome } from '../dispatcher/outcome.js';
 import type { DamagedState } from '../state/damage.js';
 import { TimeHeap } from '../timers/heap.js';
 import type { Attempt, AttemptScope } from './attempt.js';
-import type { CellCache } from './cache.js';
+import type { CellCache } from './cache/cell-cache.js';
 import { ConcurrencyLimit } from './concurrency-limit.js';
 import { DISCARD_DAMAGE, discardDamage } from './damaged-keys.js';
 import type { KeyCell } from './key-cell.js';

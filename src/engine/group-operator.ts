@@ -1,6 +1,6 @@
-import { HeadCache } from '../state/head-cache.js';
 import { eventIndexOf } from '../state/tables.js';
 import { DueIndex } from '../timers/due-index.js';
+import { HeadCache } from './cache/head-cache.js';
 import type { CellGroup, CellHost, KeyCell } from './key-cell.js';
 import type { OperatorRuntime } from './runtime.js';
 

@@ -1,6 +1,6 @@
 import { DEAD_LETTERS } from '../dispatcher/dead-letter.js';
 import { decodeFrame, hasMessages, type Message } from '../dispatcher/frame.js';
-import type { CellCache } from './cache.js';
+import type { CellCache } from './cache/cell-cache.js';
 import { DISCARD_DAMAGE } from './damaged-keys.js';
 import type { DeadLetterHandler } from './dead-letter-handler.js';
 import type { Executor } from './executor.js';

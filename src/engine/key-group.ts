@@ -5,7 +5,7 @@ import type { Flow } from '../dispatcher/flow.js';
 import { CLOCK_INDEX, DEAD_LETTER_TABLE, LETTER_INDEX, STALLED_INDEX, scoreToText } from '../state/tables.js';
 import { Writes } from '../state/writes.js';
 import { DueIndex } from '../timers/due-index.js';
-import type { CellCache } from './cache.js';
+import type { CellCache } from './cache/cell-cache.js';
 import { GroupOperator } from './group-operator.js';
 import type { CellGroup, KeyCell } from './key-cell.js';
 import { Mailbox } from './mailbox.js';

@@ -1,8 +1,8 @@
 import type { FetchFields } from '../state/load.js';
 import { cellField, STALLED_INDEX } from '../state/tables.js';
 import type { FetchIndexes } from '../timers/due-index.js';
-import type { CellCache } from './cache.js';
-import type { CellLoader } from './cell-loader.js';
+import type { CellCache } from './cache/cell-cache.js';
+import type { CellLoader } from './cache/cell-loader.js';
 import { mergeAnnexes } from './damaged-keys.js';
 import type { Executor } from './executor.js';
 import type { KeyCell } from './key-cell.js';

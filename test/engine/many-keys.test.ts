@@ -1,8 +1,8 @@
 // Turns that make more cells in one key group than the engine keeps in the heap at once.
 import { actor, job, list, TerminalError, value } from 'keyloom';
 import { expect, onTestFinished, test, vi } from 'vitest';
+import { HeadCache } from '../../src/engine/cache/head-cache.js';
 import { Cell } from '../../src/state/cell.js';
-import { HeadCache } from '../../src/state/head-cache.js';
 import { StateLayout } from '../../src/state/layout.js';
 import { loadCells } from '../../src/state/load.js';
 import { STATE_TABLE } from '../../src/state/tables.js';

@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { compacted } from '../../src/checkpoint/compaction.js';
-import { HeadCache, NOT_CACHED } from '../../src/state/head-cache.js';
+import { HeadCache, NOT_CACHED } from '../../src/engine/cache/head-cache.js';
 import { forEachWrite, Writes } from '../../src/state/writes.js';
 import { seeded } from '../support/seeded.js';
 

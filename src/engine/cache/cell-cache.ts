@@ -1,8 +1,8 @@
-import { decodeSmall } from '../base/encoding/codec.js';
-import { DamagedState } from '../state/damage.js';
-import { NOT_CACHED } from '../state/head-cache.js';
-import { startAnnex } from './damaged-keys.js';
-import { type CellGroup, type CellHost, KeyCell } from './key-cell.js';
+import { decodeSmall } from '../../base/encoding/codec.js';
+import { DamagedState } from '../../state/damage.js';
+import { startAnnex } from '../damaged-keys.js';
+import { type CellGroup, type CellHost, KeyCell } from '../key-cell.js';
+import { NOT_CACHED } from './head-cache.js';
 
 /** What a cell takes in the heap, estimated from its encoded size. */
 export const weightOf = (bytes: number): number => 400 + 3 * bytes;

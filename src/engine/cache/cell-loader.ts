@@ -1,10 +1,10 @@
-import type { DamagedState } from '../state/damage.js';
-import { type FetchFields, loadCells } from '../state/load.js';
-import { parseCellField } from '../state/tables.js';
-import { type CellCache, weightOf } from './cache.js';
-import { loadAnnex } from './damaged-keys.js';
-import type { KeyCell } from './key-cell.js';
-import type { KeyGroup } from './key-group.js';
+import type { DamagedState } from '../../state/damage.js';
+import { type FetchFields, loadCells } from '../../state/load.js';
+import { parseCellField } from '../../state/tables.js';
+import { loadAnnex } from '../damaged-keys.js';
+import type { KeyCell } from '../key-cell.js';
+import type { KeyGroup } from '../key-group.js';
+import { type CellCache, weightOf } from './cell-cache.js';
 
 const MIN_LOAD_BYTES = 1024 * 1024;
 const MAX_LOAD_BYTES = 4 * 1024 * 1024;

@@ -1,8 +1,8 @@
-import { ByteWriter } from '../base/encoding/byte-writer.js';
-import { hashOf } from '../base/encoding/hash.js';
-import { headerBytesAt } from '../base/encoding/lua-pack.js';
-import { STATE_TABLE } from './tables.js';
-import type { Writes } from './writes.js';
+import { ByteWriter } from '../../base/encoding/byte-writer.js';
+import { hashOf } from '../../base/encoding/hash.js';
+import { headerBytesAt } from '../../base/encoding/lua-pack.js';
+import { STATE_TABLE } from '../../state/tables.js';
+import type { Writes } from '../../state/writes.js';
 
 // An entry is five words, then its key, then room for its head.
 const USED_IN = 0;
