@@ -3,20 +3,23 @@ import type { Program } from '../actors/operator.js';
 import { Copier } from '../base/encoding/storable.js';
 import type { NewLetter } from '../dispatcher/dead-letter.js';
 import { Flow } from '../dispatcher/flow.js';
-import { Outbox, type Outgoing } from '../dispatcher/outbox.js';
+import { Outbox } from '../dispatcher/outbox.js';
 import { ShardMap } from '../dispatcher/shard-map.js';
 import { CellCache } from './cache/cell-cache.js';
 import { CellLoader } from './cache/cell-loader.js';
 import { DeadLetterHandler } from './dead-letter-handler.js';
 import { DueCells } from './due-cells.js';
+import type { Effects, GroupEffects } from './effects.js';
 import { Executor } from './executor.js';
 import { type Batch, batchesOf, Intake, type OnTaken } from './intake.js';
-import { type GroupEffects, KeyGroup } from './key-group.js';
+import { KeyGroup } from './key-group.js';
 import type { OperatorMetrics } from './metrics/operator-metrics.js';
 import { Pace } from './pace.js';
 import type { EngineEnvironment } from './runner.js';
 import { type OperatorRuntime, runtimesOf } from './runtime.js';
 import { Takeover, type TakeoverSetup } from './takeover.js';
+
+export type { Effects };
 
 /** Bounds on a turn, and so on how long its commit holds Redis. */
 const MAX_TURN_INPUT_BYTES = 4 * 1024 * 1024;
@@ -39,15 +42,6 @@ export interface EngineSetup extends EngineEnvironment, TakeoverSetup {
   /** What handlers have added to users' counters, once it is committed. */
   onCounted?(count: Count): void;
   onDeadLetter(letter: NewLetter): void;
-}
-
-/** Everything that turns have done since the last seal. Each shard's part is committed whole or not at all. */
-export interface Effects {
-  readonly number: number;
-  readonly groups: GroupEffects[];
-  readonly counts: Count[];
-  /** By the shard that sends it. */
-  readonly outgoing: Outgoing[];
 }
 
 /**
@@ -211,7 +205,7 @@ export class Engine {
       }
       if (batch.group !== batches[at + 1]?.group) this.finish(batch.group);
       // A batch that was resolved ahead refers to guests.
-      else if (at >= resolvedUpTo && executor.isIdle) batch.group.deferWrites(this.cache);
+      else if (at >= resolvedUpTo && executor.isIdle) batch.group.deferredWrites.deferIfMany(this.cache);
     }
     this.lookAhead = Math.min(MAX_LOOK_AHEAD, Math.max(this.lookAhead, 2 * pace.taken));
   }

@@ -45,6 +45,7 @@ export interface CellGroup {
   readonly operators: ReadonlyMap<string, CellHost>;
   readonly leaving: boolean;
   readonly transientCells: KeyCell[];
+  readonly touched: KeyCell[];
   touch(cell: KeyCell): void;
   adopt(cell: KeyCell): void;
   setWait(cell: KeyCell, wait: CodeWait | undefined): void;

@@ -1,6 +1,6 @@
 import { encode } from '../base/encoding/codec.js';
 import { type DeadLetter, decodeLetter, type NewLetter } from '../dispatcher/dead-letter.js';
-import type { GroupEffects } from '../engine/key-group.js';
+import type { GroupEffects } from '../engine/effects.js';
 import { DEAD_LETTER_TABLE, LETTER_INDEX, STATE_TABLE, scoreFromText } from '../state/tables.js';
 import { forEachWrite } from '../state/writes.js';
 import type { IndexEntry } from '../timers/due-index.js';

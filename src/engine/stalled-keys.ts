@@ -1,0 +1,68 @@
+import type { CodeWait } from '../actors/missing-code.js';
+import { STALLED_INDEX } from '../state/tables.js';
+import type { Writes } from '../state/writes.js';
+import type { KeyCell } from './key-cell.js';
+
+/** What a stalled key adds to the backlog on top of its messages, for the memory that its cell pins. */
+const STALLED_CELL_BYTES = 1024;
+/** The most handlers and state versions that a group's position lists as awaited. */
+const MAX_AWAITS = 64;
+
+/** Accounts for one key group's stalled keys: their share of the backlog, their index, and the code that they wait for. */
+export class StalledKeys {
+  /** The sum of the cells' `backlogBytes`. Each owner recounts it, so a restore or a drop need not fix the stored sum. */
+  bytes = 0;
+  /** For each handler or state version that this worker's code lacks, how many keys wait for it. */
+  readonly needs = new Map<string, number>();
+
+  /** The value for `GroupPosition.awaits`. */
+  get awaits(): string[] | undefined {
+    return this.needs.size > 0 ? [...this.needs.keys()].slice(0, MAX_AWAITS) : undefined;
+  }
+
+  /** Counts a cell that an earlier owner left in the stalled index. */
+  adopt(cell: KeyCell): void {
+    cell.backlogBytes = Math.max(backlogOf(cell), STALLED_CELL_BYTES);
+    cell.host.stalled.add(cell);
+    this.bytes += cell.backlogBytes;
+  }
+
+  /** Recounts a cell that has just been written, and updates the stalled index. Returns whether its backlog changed. */
+  update(cell: KeyCell, writes: Writes): boolean {
+    const backlogBytes = backlogOf(cell);
+    if (backlogBytes === cell.backlogBytes) return false;
+    if (backlogBytes === 0) {
+      writes.delete(STALLED_INDEX, cell.field);
+      cell.host.stalled.delete(cell);
+    } else if (cell.backlogBytes === 0) {
+      writes.set(STALLED_INDEX, cell.field, '0');
+      cell.host.stalled.add(cell);
+    }
+    this.bytes += backlogBytes - cell.backlogBytes;
+    cell.backlogBytes = backlogBytes;
+    return true;
+  }
+
+  setWait(cell: KeyCell, wait: CodeWait | undefined): void {
+    const { needs } = this;
+    const ended = cell.wait?.need;
+    if (ended !== undefined && needs.get(ended) === 1) needs.delete(ended);
+    else if (ended !== undefined) needs.set(ended, needs.get(ended)! - 1);
+    if (wait?.need !== undefined) needs.set(wait.need, (needs.get(wait.need) ?? 0) + 1);
+    cell.wait = wait;
+  }
+}
+
+/** What a cell should add to the backlog, in bytes. For an operator that `buffers`, a large state counts as well. */
+export function backlogOf(cell: KeyCell): number {
+  if (cell.host.runtime.operator.buffers && cell.bytes > STALLED_CELL_BYTES) return STALLED_CELL_BYTES + cell.bytes;
+  return cell.stalled ? STALLED_CELL_BYTES + (cell.hasStash ? cell.stash.bytes : 0) : 0;
+}
+
+/** For the state size metric: the bytes that a cell last stored, field name included, less those that count as backlog. */
+export function storedBytesOf(cell: KeyCell): number {
+  if (cell.headBytes === 0) return 0;
+  return (
+    cell.layout.fieldPrefix.length + cell.key.length + cell.bytes - Math.max(0, cell.backlogBytes - STALLED_CELL_BYTES)
+  );
+}
