@@ -30,6 +30,10 @@ export class ConcurrencyLimit {
     return (this.small.size > 0 && this.runtime.hasRoom) || (this.large.size > 0 && this.hasRoomForLarge);
   }
 
+  get waiting(): KeyCell[] {
+    return [...this.small.peek(Infinity), ...this.large.peek(Infinity)];
+  }
+
   enter(cell: KeyCell): void {
     this.runtime.pending++;
     if (!cell.isLarge) return;

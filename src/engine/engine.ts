@@ -18,6 +18,7 @@ import { Pace } from './pace.js';
 import type { EngineEnvironment } from './runner.js';
 import { type OperatorRuntime, runtimesOf } from './runtime.js';
 import { Takeover, type TakeoverSetup } from './takeover.js';
+import { Verifier } from './verifier.js';
 
 export type { Effects };
 
@@ -38,6 +39,8 @@ export interface EngineSetup extends EngineEnvironment, TakeoverSetup {
   /** Lets promises settle. */
   pause(): Promise<void>;
   tallyOf(operator: string): OperatorMetrics;
+  /** Makes every seal check the invariants, and throw an `InvariantError` instead of returning wrong effects. */
+  readonly isVerifying?: boolean;
   readonly onTaken?: OnTaken;
   /** What handlers have added to users' counters, once it is committed. */
   onCounted?(count: Count): void;
@@ -60,6 +63,7 @@ export class Engine {
   private readonly loader: CellLoader;
   private readonly takeover: Takeover;
   private readonly due: DueCells;
+  private readonly verifier: Verifier | undefined;
   private readonly letters = new DeadLetterHandler();
   private readonly counts = new Counts();
   private lookAhead = MIN_LOOK_AHEAD;
@@ -75,11 +79,13 @@ export class Engine {
     this.flows = this.shardMap.shards.map(
       (shard) => new Flow(new Outbox(program.keyGroups, setup.onDeadLetter, shard)),
     );
-    this.cache = new CellCache(setup.cacheBytes, setup.now);
+    this.cache = new CellCache(setup.cacheBytes, setup.now, setup.isVerifying ?? false);
     this.runtimes = runtimesOf(program, setup.tallyOf);
     const scope = { program, instance: setup.instance, copier: new Copier(), counts: this.counts, now: setup.now };
     this.executor = new Executor(scope, this.cache, setup, this.isFull);
-    this.loader = new CellLoader(this.cache, setup.fetchFields, setup.now);
+    this.verifier = setup.isVerifying ? new Verifier(this.groups, this.cache, this.executor) : undefined;
+    const fetchCells = this.verifier?.ledger.observe(setup.fetchFields, () => this.cache.lastCommitted);
+    this.loader = new CellLoader(this.cache, fetchCells ?? setup.fetchFields, setup.now);
     this.takeover = new Takeover(setup, this.cache, this.loader, this.executor);
     this.due = new DueCells(this.loader, this.executor, setup.fetchIndexes);
     this.intake = new Intake(this.cache, this.executor, this.letters, setup.onTaken);
@@ -88,7 +94,9 @@ export class Engine {
   /** Starts to own a group, from its committed cursor and position. */
   host(group: number, cursor: number, position: Buffer | undefined): void {
     const flow = this.flows[this.shardMap.ofGroup(group)]!;
-    this.groups.set(group, new KeyGroup(group, flow, this.runtimes.values(), cursor, position));
+    const added = new KeyGroup(group, flow, this.runtimes.values(), cursor, position);
+    this.groups.set(group, added);
+    this.verifier?.groupAdded(added);
   }
 
   /** Forgets groups. Call it right after a seal, or what they did since is half lost. */
@@ -154,7 +162,19 @@ export class Engine {
     this.intake.takenBytes = 0;
     this.letters.sealed(number, this.cache.lastCommitted);
     this.cache.evict(this.groups.values());
-    return { number, groups, counts: this.counts.drain(), outgoing: this.flows.map(({ outbox }) => outbox.drain()) };
+    const outgoing = this.flows.map(({ outbox }) => outbox.drain());
+    const effects: Effects = { number, groups, counts: this.counts.drain(), outgoing };
+    this.verifier?.afterSeal(effects);
+    return effects;
+  }
+
+  /**
+   * Checks all invariants whatever that costs, and throws an `InvariantError` for the first that is broken. It needs
+   * `isVerifying`, and must be called right after a seal, before an async handler can settle.
+   */
+  verify(): void {
+    if (!this.verifier) throw new Error('The engine was not set up with isVerifying.');
+    this.verifier.verifyAll();
   }
 
   committed({ number, counts }: Effects): void {

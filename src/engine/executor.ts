@@ -1,5 +1,6 @@
 import type { CodeWait } from '../actors/missing-code.js';
 import { reportOf } from '../base/describe.js';
+import { invariant } from '../base/invariants.js';
 import type { Message } from '../dispatcher/frame.js';
 import type { Outcome } from '../dispatcher/outcome.js';
 import type { DamagedState } from '../state/damage.js';
@@ -8,11 +9,12 @@ import type { Attempt, AttemptScope } from './attempt.js';
 import type { CellCache } from './cache/cell-cache.js';
 import { ConcurrencyLimit } from './concurrency-limit.js';
 import { DISCARD_DAMAGE, discardDamage } from './damaged-keys.js';
-import type { KeyCell } from './key-cell.js';
+import { type CellGroup, describeKey, type KeyCell } from './key-cell.js';
 import { Queue } from './queue.js';
 import { type EngineEnvironment, Runner } from './runner.js';
 import { type OperatorRuntime, RECEIPTS } from './runtime.js';
 import { type Arrival, type StashedMessage, storedArrival } from './stash.js';
+import { isStalled } from './verify-cell.js';
 import { deadLetterWork, nextTimer, stash, type Work } from './work.js';
 
 /** When a waiting cell lacks its state or its receipt, those of this many are asked for. */
@@ -202,6 +204,57 @@ export class Executor {
     }
   }
 
+  /** Checks the flags of all cached `cells` against the pending attempts and the queues, right after a seal. */
+  verify(cells: readonly KeyCell[], groups: ReadonlyMap<number, CellGroup>): void {
+    const works = Array.from(this.pending.values(), ({ work }) => work);
+    const attempts = countEach(works.map(({ cell }) => cell));
+    const pins = countEach(works.flatMap(({ receipt }) => receipt ?? []));
+    const queued = countEach(
+      [this.ready.peek(Infinity), ...Array.from(this.limits.values(), (each) => each.waiting)].flat(),
+    );
+    const retrying = new Set(this.retries.items());
+    const perOperator = countEach(works.map(({ cell }) => cell.host.runtime));
+    for (const runtime of this.limits.keys()) {
+      const count = perOperator.get(runtime) ?? 0;
+      invariant(
+        runtime.pending === count && count <= runtime.operator.policy.concurrency,
+        'concurrency',
+        () => `'${runtime.operator.id}' counts ${runtime.pending} pending attempts, and has ${count}`,
+      );
+    }
+    // The queues keep the cells of released groups until their turn comes.
+    const referenced = [...attempts.keys(), ...pins.keys(), ...queued.keys()].filter(
+      ({ host: { group } }) => groups.get(group.index) === group,
+    );
+    for (const cell of new Set([...cells, ...referenced])) {
+      const { host, key, running, wait } = cell;
+      const name = (): string => describeKey(host, key);
+      invariant(
+        (attempts.get(cell) ?? 0) === Number(running),
+        'one-attempt',
+        () => `${name()} has running=${running}, and ${attempts.get(cell) ?? 0} pending attempts`,
+      );
+      invariant(
+        (queued.get(cell) ?? 0) === Number(cell.queued) && !(running && cell.queued),
+        'queued-once',
+        () => `${name()} has queued=${cell.queued}, running=${running}, and ${queued.get(cell) ?? 0} places in queues`,
+      );
+      if (!host.group.recovered) continue;
+      const expectedPins = (pins.get(cell) ?? 0) + Number(host.runtime.isBroadcast && key === '');
+      invariant(
+        cell.pins === expectedPins,
+        'pins-counted',
+        () => `${name()} has ${cell.pins} pins, not ${expectedPins}`,
+      );
+      if (host.group.leaving || !isStalled(cell)) continue;
+      invariant(
+        running || cell.queued || retrying.has(cell) || cell.damage || wait?.until === Infinity,
+        'stalled-scheduled',
+        () => `${name()} is stalled, but nothing will resume it`,
+      );
+    }
+  }
+
   private start(work: Work, now: number): void {
     const { cell, receipt } = work;
     this.cache.use(cell);
@@ -334,6 +387,12 @@ function stashDelayed(cell: KeyCell, stored: StashedMessage): void {
   } catch {
     cell.stash.pushStored(stored);
   }
+}
+
+function countEach<T>(items: T[]): Map<T, number> {
+  const counts = new Map<T, number>();
+  for (const item of items) counts.set(item, (counts.get(item) ?? 0) + 1);
+  return counts;
 }
 
 function reply({ host }: KeyCell, { request, sequence }: Message, outcome: Outcome): void {

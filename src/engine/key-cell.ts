@@ -33,6 +33,7 @@ export interface CellHost {
   readonly stalled: Set<KeyCell>;
   readonly eventIndex: DueIndex | undefined;
   watermark: number;
+  readonly outputWatermark: number;
   cellOf(key: string): KeyCell | undefined;
   addTransient(cell: KeyCell): void;
 }
@@ -43,6 +44,8 @@ export interface CellGroup {
   readonly flow: Flow;
   readonly position: GroupPosition;
   readonly operators: ReadonlyMap<string, CellHost>;
+  readonly clockIndex: DueIndex;
+  readonly recovered: boolean;
   readonly leaving: boolean;
   readonly transientCells: KeyCell[];
   readonly touched: KeyCell[];
@@ -210,4 +213,14 @@ export class KeyCell extends Cell {
     if (this.evicted && eventTime) return this.evicted.earliestEventTimer;
     return this.hasTimers ? this.timers.earliest(eventTime)?.value[0] : undefined;
   }
+
+  /** `storedBytes` is the size of the messages in its stash rows. */
+  verifyStash(storedBytes: number): void {
+    this.stashView?.verify(storedBytes, () => describeKey(this.host, this.key));
+  }
+}
+
+/** Names a key in the message of a broken invariant. */
+export function describeKey({ runtime, group }: CellHost, key: string): string {
+  return `the key ${show(key)} of '${runtime.operator.id}' in group ${group.index}`;
 }

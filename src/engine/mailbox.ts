@@ -1,3 +1,4 @@
+import { invariant } from '../base/invariants.js';
 import { decodeMessages, FrameReader, type Message } from '../dispatcher/frame.js';
 
 /** One mailbox entry in the owner's memory. It is decoded piece by piece, as a turn comes to it. */
@@ -59,6 +60,22 @@ export class Mailbox {
     this.offset = 0;
     this.bytes -= bytes.length;
     this.consumedBytes += bytes.length;
+  }
+
+  verify(group: number): void {
+    const { entries, cursor, received } = this;
+    invariant(
+      received === cursor + entries.length && entries.every(({ number }, at) => number === cursor + 1 + at),
+      'mailbox-order',
+      () =>
+        `group ${group} is at ${cursor} and has received ${received}, but holds [${entries.map((each) => each.number)}]`,
+    );
+    const bytes = entries.reduce((sum, entry) => sum + entry.bytes.length, 0);
+    invariant(
+      this.bytes === bytes,
+      'mailbox-bytes',
+      () => `group ${group} counts ${this.bytes} bytes, but holds ${bytes}`,
+    );
   }
 }
 

@@ -53,10 +53,14 @@ export class StalledKeys {
   }
 }
 
+function backlogOf(cell: KeyCell): number {
+  return backlogFor(cell, cell.stalled, cell.hasStash ? cell.stash.bytes : 0);
+}
+
 /** What a cell should add to the backlog, in bytes. For an operator that `buffers`, a large state counts as well. */
-export function backlogOf(cell: KeyCell): number {
+export function backlogFor(cell: KeyCell, isStalled: boolean, stashBytes: number): number {
   if (cell.host.runtime.operator.buffers && cell.bytes > STALLED_CELL_BYTES) return STALLED_CELL_BYTES + cell.bytes;
-  return cell.stalled ? STALLED_CELL_BYTES + (cell.hasStash ? cell.stash.bytes : 0) : 0;
+  return isStalled ? STALLED_CELL_BYTES + stashBytes : 0;
 }
 
 /** For the state size metric: the bytes that a cell last stored, field name included, less those that count as backlog. */

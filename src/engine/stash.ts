@@ -1,3 +1,4 @@
+import { invariant } from '../base/invariants.js';
 import { decodeMessages, encodeMessage, type Message } from '../dispatcher/frame.js';
 import type { Rows } from '../state/rows.js';
 
@@ -88,6 +89,15 @@ export class Stash {
     }
     this.unstored = [];
     this.unstoredAt = 0;
+  }
+
+  verify(storedBytes: number, owner: () => string): void {
+    invariant(this.unstored.length === 0, 'stash-stored', () => `${owner()} has stashed messages only in memory`);
+    invariant(
+      this.bytes === storedBytes,
+      'stash-bytes',
+      () => `the stash of ${owner()} counts ${this.bytes} bytes, but holds ${storedBytes}`,
+    );
   }
 }
 

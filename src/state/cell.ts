@@ -1,6 +1,8 @@
+import { show } from '../base/describe.js';
 import { blanks } from '../base/encoding/blanks.js';
 import type { ByteWriter } from '../base/encoding/byte-writer.js';
 import { decodeSmall, encodeSmall } from '../base/encoding/codec.js';
+import { invariant } from '../base/invariants.js';
 import { checkPage, DamagedState } from './damage.js';
 import type { StateLayout } from './layout.js';
 import { Pages, pageField, type StoredPage } from './pages.js';
@@ -225,7 +227,23 @@ export class Cell implements PageOwner {
     return head;
   }
 
-  private packHead(): ByteWriter | undefined {
+  /** Checks that the collections and `Pages` agree about which pages exist, and that each row knows its page. */
+  verifyPages(): void {
+    const name = (): string => `the key ${show(this.key)} of '${this.layout.operator}'`;
+    const numbered: Page[] = [];
+    for (const held of this.slots) {
+      if (!(held instanceof Rows)) continue;
+      invariant(held.isConsistent(), 'rows-linked', () => `'${this.layout.names[held.slot]}' of ${name()} is corrupt`);
+      for (let page = held.firstPage; page; page = page.next) if (page.number >= 0 || page.next) numbered.push(page);
+    }
+    invariant(
+      this.pages ? this.pages.consistsOf(numbered, this.dirty) : numbered.length === 0,
+      'pages-numbered',
+      () => `${name()} has the pages [${numbered.map(({ number }) => number)}], and has stored ${this.storedPages}`,
+    );
+  }
+
+  packHead(): ByteWriter | undefined {
     const pageCount = this.pages?.count ?? 0;
     let length = 3;
     for (const held of this.slots) if (held instanceof Box || held?.lastPage?.number === -1) length += 3;

@@ -86,6 +86,13 @@ export class Pages {
     return writes.count > before;
   }
 
+  /** For verification: whether these are exactly its pages, and all are written unless the cell is dirty. */
+  consistsOf(pages: Page[], isDirty: boolean): boolean {
+    if (pages.length !== this.count || pages.some((page) => this.numbered[page.number] !== page)) return false;
+    if (pages.reduce((sum, { bytes }) => sum + bytes, 0) !== this.bytes) return false;
+    return isDirty || (this.unwritten.size === 0 && this.storedCount === this.count);
+  }
+
   private resize(page: Page, bytes: number): void {
     this.bytes += bytes - page.bytes;
     page.bytes = bytes;

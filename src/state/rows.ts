@@ -143,6 +143,19 @@ export class Rows<V = unknown> {
     return page;
   }
 
+  /** For verification: whether the pages are linked both ways in order, and `size` and `byKey` match the rows. */
+  isConsistent(): boolean {
+    let size = 0;
+    let previous: Page | undefined;
+    for (let page = this.firstPage; page; previous = page, page = page.next) {
+      if (page.previous !== previous || (previous && previous.order >= page.order)) return false;
+      for (const row of page.rows)
+        if (row.page !== page || (this.byKey && this.byKey.get(row.key) !== row)) return false;
+      size += page.rows.length;
+    }
+    return previous === this.lastPage && size === this.size;
+  }
+
   private link(page: Page, after: Page | undefined): Page {
     page.previous = after;
     page.next = after?.next;

@@ -2,6 +2,7 @@
 import { clearTimeout, setTimeout } from 'node:timers';
 import { Counts } from '../actors/counter.js';
 import { decode } from '../base/encoding/codec.js';
+import { isVerifying } from '../base/verifying.js';
 import { decodeMessages, encodeWatermarks, type Message } from '../dispatcher/frame.js';
 import { murmur3 } from '../dispatcher/key-group.js';
 import type { Reply } from '../dispatcher/outbox.js';
@@ -135,6 +136,7 @@ export class Simulation {
       instance: 'test',
       shards: 1,
       cacheBytes: Infinity,
+      isVerifying: isVerifying(),
       turnMs: 1,
       now: () => this.now,
       random: () => 0,

@@ -43,6 +43,11 @@ export class TimeHeap<T> {
     return first!.item;
   }
 
+  /** In no particular order. */
+  items(): T[] {
+    return this.entries.map(({ item }) => item);
+  }
+
   clear(): void {
     this.entries = [];
   }

@@ -1,5 +1,6 @@
 import type { Job } from 'keyloom';
 import { decode } from '../../src/base/encoding/codec.js';
+import { isVerifying } from '../../src/base/verifying.js';
 import { decodeMessages, encodeWatermarks, type Request } from '../../src/dispatcher/frame.js';
 import type { Reply } from '../../src/dispatcher/outbox.js';
 import type { Outcome } from '../../src/dispatcher/outcome.js';
@@ -66,6 +67,7 @@ export class EngineRig {
       instance: 'test',
       shards: 1,
       cacheBytes: this.cacheBytes,
+      isVerifying: isVerifying(),
       turnMs: 50,
       now: () => this.now,
       random: () => 0,

@@ -1,7 +1,8 @@
 import { decodeSmall } from '../../base/encoding/codec.js';
+import { invariant } from '../../base/invariants.js';
 import { DamagedState } from '../../state/damage.js';
 import { startAnnex } from '../damaged-keys.js';
-import { type CellGroup, type CellHost, KeyCell } from '../key-cell.js';
+import { type CellGroup, type CellHost, describeKey, KeyCell } from '../key-cell.js';
 import { NOT_CACHED } from './head-cache.js';
 
 /** What a cell takes in the heap, estimated from its encoded size. */
@@ -48,11 +49,15 @@ export class CellCache {
   /** The number of the commit that is being gathered. */
   private commit = 1;
   private lapStartedIn = 0;
+  /** Only while verifying: the cells that have been dropped since the verifier last took them. */
+  private readonly dropped: KeyCell[] | undefined;
 
   constructor(
     private readonly maxWeight: number,
     private readonly now: () => number,
+    isVerifying: boolean,
   ) {
+    this.dropped = isVerifying ? [] : undefined;
     this.optionalWeight = Math.min(MAX_OPTIONAL_WEIGHT, maxWeight / 4);
     this.workingWeight = Math.max(MIN_WORKING_WEIGHT, maxWeight / 2);
   }
@@ -187,6 +192,63 @@ export class CellCache {
     this.cellWeight = this.ring.reduce((sum, cell) => sum + cell.weight, 0);
   }
 
+  isWanted(cell: KeyCell): boolean {
+    return this.wanted.has(cell);
+  }
+
+  takeDropped(): KeyCell[] {
+    return this.dropped?.splice(0) ?? [];
+  }
+
+  /** Checks the cache's own lists and sums against the owned groups, right after the seal of commit `sealed`. */
+  verify(groups: Iterable<CellGroup>, sealed: number): void {
+    const { commit, lastCommitted, ring } = this;
+    invariant(
+      commit === sealed + 1 && lastCommitted <= sealed,
+      'commit-order',
+      () => `commit ${sealed} is sealed, but the cache gathers ${commit} and takes ${lastCommitted} for committed`,
+    );
+    const unseen = new Set(ring);
+    invariant(unseen.size === ring.length, 'ring-complete', () => 'a cell is in the eviction ring twice');
+    let [cellWeight, headWeight] = [0, 0];
+    for (const { operators } of groups) {
+      for (const host of operators.values()) {
+        headWeight += host.heads.size;
+        for (const [key, cell] of host.cells) {
+          cellWeight += cell.weight;
+          invariant(
+            cell.key === key && cell.host === host,
+            'cell-identity',
+            () => `the cell of ${describeKey(cell.host, cell.key)} is cached as ${describeKey(host, key)}`,
+          );
+          invariant(
+            unseen.delete(cell) === cell.weight > 0,
+            'ring-complete',
+            () => `${describeKey(host, key)} has the weight ${cell.weight}, which the eviction ring contradicts`,
+          );
+        }
+      }
+    }
+    invariant(
+      unseen.size === 0,
+      'ring-complete',
+      () => `the eviction ring has ${unseen.size} cells that are not cached`,
+    );
+    for (const cell of this.wanted) {
+      invariant(
+        cell.host.cells.get(cell.key) === cell,
+        'cell-identity',
+        () => `${describeKey(cell.host, cell.key)} is wanted, but a look-up would create a second cell for it`,
+      );
+    }
+    invariant(
+      cellWeight === this.cellWeight && headWeight === this.headWeight,
+      'cache-weight',
+      () =>
+        `cells and heads weigh ${[cellWeight, headWeight]}, but are counted as ${[this.cellWeight, this.headWeight]}`,
+    );
+  }
+
   private createCell(host: CellHost, key: string): KeyCell {
     const cell = new KeyCell(host, key);
     const { heads, group } = host;
@@ -257,6 +319,7 @@ export class CellCache {
   private drop(cell: KeyCell): void {
     cell.loaded = false;
     cell.host.cells.delete(cell.key);
+    this.dropped?.push(cell);
   }
 
   private reweigh(cell: KeyCell): void {

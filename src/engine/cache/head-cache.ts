@@ -1,6 +1,8 @@
+import { show } from '../../base/describe.js';
 import { ByteWriter } from '../../base/encoding/byte-writer.js';
 import { hashOf } from '../../base/encoding/hash.js';
 import { headerBytesAt } from '../../base/encoding/lua-pack.js';
+import { invariant } from '../../base/invariants.js';
 import { STATE_TABLE } from '../../state/tables.js';
 import type { Writes } from '../../state/writes.js';
 
@@ -21,6 +23,9 @@ const LINES_PER_FIND = 16;
 /** In place of a head's size: the table has this cell, but it is too large to be kept here. */
 export const NOT_CACHED = -1;
 
+const NO_BYTES = Buffer.alloc(0);
+
+/** The key of the current look-up, encoded as entries store it. */
 const soughtKey = new ByteWriter();
 
 /**
@@ -35,6 +40,8 @@ export class HeadCache {
   /** The entry that `find` found or `keep` filled, or 0. It stays where it is for as long as `rebuilds` stays the same. */
   entry = 0;
   rebuilds = 0;
+  /** How many keys have an entry. */
+  count = 0;
   /** Whether a key that has no entry has no cell in the table either. */
   isComplete = false;
   private words = new Int32Array(0);
@@ -42,7 +49,6 @@ export class HeadCache {
   private slots = new Int32Array(0);
   /** No entry starts at word 0. */
   private end = 1;
-  private count = 0;
   /** Has every parked entry, and some that no longer are. */
   private deferred: number[] = [];
 
@@ -142,6 +148,63 @@ export class HeadCache {
     this.isComplete = false;
     this.rebuild(0, (entry) => this.ageOf(entry, commit) < tooOld);
     return size - this.size;
+  }
+
+  /** For verification: like `find`, but it changes nothing. `entry` is 0 if the key has none. */
+  peek(key: string): { entry: number; length: number; head: Buffer } {
+    const entry = this.count === 0 ? 0 : this.slots[this.slotOf(hashOfKey(key)) + 1]!;
+    if (entry === 0) return { entry, length: this.isComplete ? 0 : NOT_CACHED, head: NO_BYTES };
+    const length = this.words[entry + HEAD_BYTES]!;
+    const start = 4 * (entry + HEADER_WORDS) + soughtKey.end;
+    return { entry, length, head: this.bytes.subarray(start, start + length) };
+  }
+
+  /** For verification: the keys that have an entry. */
+  keys(): string[] {
+    return this.entries().map((entry) => this.keyOf(entry));
+  }
+
+  /** Checks the hash table and the bounds of every entry, right after a seal. */
+  verify(): void {
+    const { words } = this;
+    const entries = this.entries();
+    invariant(
+      entries.length === this.count,
+      'head-table',
+      () => `${entries.length} entries are counted as ${this.count}`,
+    );
+    for (const entry of entries) {
+      const key = this.keyOf(entry);
+      const end = entry + words[entry + WORDS]!;
+      const usedBytes = 4 * (entry + HEADER_WORDS) + words[entry + KEY_BYTES]! + words[entry + HEAD_BYTES]!;
+      invariant(
+        end <= this.end && usedBytes <= 4 * end && this.slots[this.slotOf(hashOfKey(key)) + 1] === entry,
+        'head-table',
+        () => `entry ${entry}, for the key ${show(key)}, overflows its space or cannot be found by its key`,
+      );
+      invariant(words[entry + IS_DEFERRED] === 0, 'deferred-flushed', () => `the key ${show(key)} is still deferred`);
+    }
+  }
+
+  /** The part of `verify` that takes constant time. */
+  verifyFlushed(): void {
+    invariant(
+      this.deferred.length === 0,
+      'deferred-flushed',
+      () => `${this.deferred.length} writes are still deferred`,
+    );
+  }
+
+  private entries(): number[] {
+    const entries: number[] = [];
+    for (let slot = 1; slot < this.slots.length; slot += 2) if (this.slots[slot] !== 0) entries.push(this.slots[slot]!);
+    return entries;
+  }
+
+  private keyOf(entry: number): string {
+    const keyAt = 4 * (entry + HEADER_WORDS);
+    const end = keyAt + this.words[entry + KEY_BYTES]!;
+    return this.bytes.toString('utf8', keyAt + headerBytesAt(this.bytes, keyAt), end);
   }
 
   /** Ages, unlike the numbers of commits, fit a word for ever. */

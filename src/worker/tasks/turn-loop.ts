@@ -1,5 +1,6 @@
 import { setImmediate } from 'node:timers/promises';
 import { Signal } from '../../base/async/signal.js';
+import { isVerifying } from '../../base/verifying.js';
 import type { Uploader } from '../../checkpoint/uploader.js';
 import { parseTask } from '../../dispatcher/tasks.js';
 import { Engine } from '../../engine/engine.js';
@@ -45,6 +46,7 @@ export class TurnLoop {
       instance: scope.instance,
       shards: shards.count,
       cacheBytes: scope.cacheBytes,
+      isVerifying: isVerifying(),
       turnMs: TURN_MS,
       now: scope.clock.now,
       random: Math.random,
