@@ -6,6 +6,7 @@ import { isSetupError } from '../../base/errors.js';
 import type { Keys } from './keys.js';
 import { forbidden } from './permissions.js';
 import { decodeReply, encodeArgs, type ScriptArgs, type ScriptName, type ScriptReply } from './protocol.js';
+import type { RecordVerifier } from './record-rules.js';
 import { ScriptRequest } from './script-request.js';
 import { script } from './scripts.js';
 import { greet, isBadLogin, isForbidden, replyOf } from './server.js';
@@ -28,6 +29,8 @@ export interface LinkOptions {
   readonly server?: string;
   /** Told why a call has to wait, and with `undefined` when it goes on. */
   readonly onTrouble?: (reason: string | undefined) => void;
+  /** Checks every read of the job record over this link. It needs `server`. */
+  readonly verifier?: RecordVerifier;
 }
 
 /** ASK is waited out like TRYAGAIN and never followed, since the other master has only some of the slot's keys. */
@@ -58,6 +61,10 @@ export class Link {
 
   get keys(): Keys {
     return this.options.keys;
+  }
+
+  get verifier(): RecordVerifier | undefined {
+    return this.options.verifier;
   }
 
   /** With `server`, the script is sent to no other, and meeting another throws `Fenced`. */

@@ -1,121 +1,35 @@
 import { checkFormat } from '../../base/encoding/format.js';
 import type { LuaInput } from '../../base/encoding/lua-pack.js';
 import type { Link } from './link.js';
+import { type JobRecord, RECORD_FIELDS } from './record-machines.js';
+import { VERIFIED_FIELDS } from './record-rules.js';
 
-/**
- * The job record: a hash in each shard that says what state the shard is in. That of the home shard also has the job's
- * definition and the coordinator's decisions. Counters are per shard.
- */
-export interface JobRecord {
-  /** The format that a client must read. That of the job's workers is in the definition. */
-  format: number;
-  status: '' | 'checking' | 'restoring' | 'running' | 'damaged';
-  /** Rises whenever Redis may have gone back in time. Nothing of an older generation can write. */
-  generation: string;
-  /** The latest generation that found all shards in agreement, or filled them. */
-  verified: string;
-  /** The generation in which Redis was last filled from a checkpoint, or from nothing. */
-  history: string;
-  /** Identifies the job's state from its first start on, in Redis and in the checkpoint store alike. */
-  instance: string;
-  /** The server that this generation runs on. */
-  server: string;
-  /** When the worker that is restoring last gave a sign of life. */
-  restoredAt: number;
-  /** This shard's number, and the hash tags of all, separated by spaces. */
-  shard: number;
-  tags: string;
-  /** Counts the writes that another shard may come to depend on. */
-  version: number;
-  /** The highest version of each shard that this one depends on. */
-  heard: Buffer | undefined;
-  definition: string;
-  coordinator: string;
-  /** Numbers the coordinators of a generation. */
-  term: number;
-  /** Counts commits that changed anything a checkpoint holds. */
-  changes: number;
-  /** The bytes in mailboxes, relay logs and stashes, and in output logs. */
-  backlog: number;
-  output: number;
-  /** The bytes that the shard's dead letters take, and the job's bound on those of all shards. */
-  deadLetterBytes: number;
-  maxDeadLetterBytes: number;
-  /** 1 while the job as a whole has no room, though this shard may have. */
-  full: number;
-  stage: '' | 'running' | 'flushing' | 'finished';
-  /** The session that first declared the present input finished, if any. */
-  finishedBy: string;
-  assignmentVersion: number;
-  assignment: Buffer | undefined;
-  splits: Buffer | undefined;
-  watermarks: Buffer | undefined;
-  /** The watermark of the slowest split, as text. */
-  slowest: string;
-  /** The number of the checkpoint last begun, the one last cut, and the one last completed. */
-  checkpoint: number;
-  epoch: number;
-  completed: number;
-  /** A checkpoint with at least this number is wanted soon. */
-  wanted: number;
-  phase: '' | 'idle' | 'prepare' | 'upload';
-  cut: Buffer | undefined;
-  /** `changes` as of the last completed checkpoint. */
-  checkpointed: number;
-  released: Buffer | undefined;
-  /** `released` as it was right after the last restore. */
-  restored: Buffer | undefined;
-  /** How far a stop with a savepoint has come. While it is set, the shard takes nothing from clients. */
-  halt: '' | 'pausing' | 'draining' | 'frozen' | 'stopped';
-  /** Each sink is closed once when it has the output of this checkpoint, so that it holds none of it back. */
-  publishing: number;
-  /** JSON, or empty: the request under way, the last failure, the newest savepoints, and the one that stopped the job. */
-  savepoint: string;
-  savepointFailure: string;
-  savepoints: string;
-  stoppedWith: string;
-  /** JSON, or empty: the last restore after Redis had lost data. */
-  lastRestore: string;
-}
+export type { JobRecord };
 
-const NUMBERS = new Set<keyof JobRecord>([
-  'format',
-  'restoredAt',
-  'shard',
-  'version',
-  'term',
-  'full',
-  'changes',
-  'backlog',
-  'output',
-  'deadLetterBytes',
-  'maxDeadLetterBytes',
-  'assignmentVersion',
-  'checkpoint',
-  'epoch',
-  'completed',
-  'wanted',
-  'checkpointed',
-  'publishing',
-]);
-const BYTES = new Set<keyof JobRecord>(['assignment', 'splits', 'watermarks', 'cut', 'released', 'restored', 'heard']);
-
-export type RawValues = (Buffer | false | null)[];
-
+/** `values` is the answer of HMGET for these fields. */
 export function parseRecord<Field extends keyof JobRecord>(
   fields: readonly Field[],
-  values: RawValues,
+  values: readonly (Buffer | false)[],
 ): Pick<JobRecord, Field> {
   const record: Record<string, unknown> = {};
-  fields.forEach((field, at) => {
-    const value = values[at] || undefined;
-    record[field] = BYTES.has(field)
-      ? value
-      : NUMBERS.has(field)
-        ? Number(value?.toString() ?? 0)
-        : (value?.toString() ?? '');
-  });
+  for (const [at, field] of fields.entries()) record[field] = RECORD_FIELDS[field](values[at] || undefined);
   return record as Pick<JobRecord, Field>;
+}
+
+/**
+ * Runs a script that reads fields of the job record, and adds them to its reply as `record`. If the link has a
+ * verifier, the same call also reads the fields that the record's rules need, and the rules are checked.
+ */
+export async function readRecord<Field extends keyof JobRecord, Reply extends { values: (Buffer | false)[] }>(
+  link: Link,
+  fields: readonly Field[],
+  run: (fields: readonly string[]) => Promise<Reply>,
+): Promise<Reply & { record: Pick<JobRecord, Field> }> {
+  const check = link.verifier?.beginRead(link.keys.job);
+  const asked = check ? [...fields, ...VERIFIED_FIELDS] : fields;
+  const reply = await run(asked);
+  check?.(parseRecord<keyof JobRecord>(asked, reply.values));
+  return Object.assign(reply, { record: parseRecord(fields, reply.values) });
 }
 
 export function tagsOf({ tags }: Pick<JobRecord, 'tags'>): string[] {
@@ -137,8 +51,10 @@ export async function inspect<Field extends keyof JobRecord>(
   link: Link,
   fields: readonly Field[],
 ): Promise<Inspected<Field>> {
-  const { now, workers, leasedUntil, values } = await link.run('inspect', { fields });
-  return { ...parseRecord(fields, values), now, workers, leasedUntil };
+  const { now, workers, leasedUntil, record } = await readRecord(link, fields, (fields) =>
+    link.run('inspect', { fields }),
+  );
+  return { ...record, now, workers, leasedUntil };
 }
 
 /** Like `inspect` on the home shard, for a first look: it refuses a job that a newer version has stored. */

@@ -5,7 +5,7 @@ import { ownersOf, type PhaseReport } from '../../checkpoint/cut.js';
 import { inboxOf, parseTask } from '../../dispatcher/tasks.js';
 import type { GroupPosition } from '../../engine/position.js';
 import type { ScriptReply } from '../../storage/redis/protocol.js';
-import { type JobRecord, pairsOf, parseRecord } from '../../storage/redis/record.js';
+import { type JobRecord, pairsOf, readRecord } from '../../storage/redis/record.js';
 import type { Shards } from '../../storage/redis/shards.js';
 import type { SplitPosition } from '../../streams/split-position.js';
 import { STANDING_FIELDS } from '../scope/control.js';
@@ -54,7 +54,7 @@ export interface Survey extends WorkerRoster {
   delivered: Delivered | undefined;
 }
 
-type ShardSurvey = ScriptReply<'survey'>;
+type ShardSurvey = ScriptReply<'survey'> & { record: ShardRecord };
 
 /** What a survey saw, with the last entry of each relay log at the time. */
 interface Sighting extends Omit<Delivered, 'drained'> {
@@ -88,23 +88,25 @@ export class Surveyor {
     const watched = watch.splits && this.withOtherTasks(watch.splits);
     const leaving = map.split(watch.leaving, (task) => map.ofTask(task));
     const ask = (shard: number): Promise<ShardSurvey> =>
-      all[shard]!.run('survey', {
-        session,
-        term: this.term,
-        knownChanges: this.changes[shard]!,
-        withAudit: audit,
-        inCheckpoint,
-        logs: logs[shard]!,
-        fields: FIELDS,
-        watched: watched?.[shard],
-        retiring: leaving[shard]!,
-      });
+      readRecord(all[shard]!, FIELDS, (fields) =>
+        all[shard]!.run('survey', {
+          session,
+          term: this.term,
+          knownChanges: this.changes[shard]!,
+          withAudit: audit,
+          inCheckpoint,
+          logs: logs[shard]!,
+          fields,
+          watched: watched?.[shard],
+          retiring: leaving[shard]!,
+        }),
+      );
     // A session joins the home shard first, so one that only the others know, seen in this order, has ended.
     const others = await Promise.all(map.shards.slice(1).map(ask));
     const home = await ask(0);
     const answers = [home, ...others];
 
-    const records = answers.map(({ values }) => parseRecord(FIELDS, values));
+    const records = answers.map(({ record }) => record);
     this.changes = records.map(({ changes }) => changes);
     const positions = this.positionsIn(answers);
     const live = new Set(home.sessions);

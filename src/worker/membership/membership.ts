@@ -1,9 +1,11 @@
 import { childOf, unlessAborted, within } from '../../base/async/signal.js';
 import { InvariantError } from '../../base/invariants.js';
 import { randomId } from '../../base/random-id.js';
+import { isVerifying } from '../../base/verifying.js';
 import { JobStopped } from '../../checkpoint/savepoints/stopped.js';
 import type { WorkerState } from '../../http/bodies.js';
 import { Fenced } from '../../storage/redis/link.js';
+import { RecordVerifier } from '../../storage/redis/record-rules.js';
 import type { Shards } from '../../storage/redis/shards.js';
 import { formatOf, historyOf } from '../../streams/definition.js';
 import { SessionWatch } from '../crashes/session-watch.js';
@@ -179,6 +181,7 @@ export class Membership {
   }
 
   private links(): PinnedLinks {
-    return new PinnedLinks(this.setup.servers, this.scope.plan.name, this.scope.log);
+    const verifier = isVerifying() ? new RecordVerifier((error) => this.onViolation(error)) : undefined;
+    return new PinnedLinks(this.setup.servers, this.scope.plan.name, this.scope.log, verifier);
   }
 }

@@ -2,6 +2,7 @@ import { childOf, unlessAborted } from '../../base/async/signal.js';
 import type { Logger } from '../../base/log/log.js';
 import { Keys } from '../../storage/redis/keys.js';
 import { Link } from '../../storage/redis/link.js';
+import type { RecordVerifier } from '../../storage/redis/record-rules.js';
 import type { Servers } from '../../storage/redis/servers.js';
 import { Shards } from '../../storage/redis/shards.js';
 
@@ -15,6 +16,7 @@ export class PinnedLinks {
     private readonly servers: Servers,
     private readonly job: string,
     private readonly log: Logger,
+    private readonly verifier?: RecordVerifier,
   ) {}
 
   /** A link to the shard with this tag, or to the home shard. */
@@ -46,7 +48,7 @@ export class PinnedLinks {
   }
 
   private link(keys: Keys, signal: AbortSignal): Link {
-    const { servers, troubled, log } = this;
+    const { servers, troubled, log, verifier } = this;
     const onTrouble = (reason: string | undefined): void => {
       const wasWell = troubled.size === 0;
       if (reason === undefined) troubled.delete(keys.job);
@@ -54,6 +56,6 @@ export class PinnedLinks {
       if (wasWell && reason !== undefined) log.warn(`Waiting for Redis at ${servers.shown}: ${reason}`);
       else if (!wasWell && troubled.size === 0) log.info(`Redis at ${servers.shown} answers again.`);
     };
-    return new Link({ servers, keys, signal, server: this.pins.get(keys.job), onTrouble });
+    return new Link({ servers, keys, signal, server: this.pins.get(keys.job), onTrouble, verifier });
   }
 }

@@ -5,7 +5,7 @@ import { decodeReleased, type Released } from '../../checkpoint/cut.js';
 import { type Assignment, decodeAssignment } from '../../storage/redis/assignment.js';
 import type { Link } from '../../storage/redis/link.js';
 import { roomOf } from '../../storage/redis/memory.js';
-import { inspect, type JobRecord, parseRecord } from '../../storage/redis/record.js';
+import { inspect, type JobRecord, parseRecord, readRecord } from '../../storage/redis/record.js';
 import type { Shards } from '../../storage/redis/shards.js';
 import { checkLetterTallies } from './letter-tally.js';
 import type { SessionScope } from './scope.js';
@@ -176,16 +176,17 @@ export class Control {
   private async poll(): Promise<void> {
     const { session, leaseMs, clock } = this.scope;
     const askedAt = Date.now();
-    const { now, workers, room, values } = await this.link.run('poll', {
-      session,
-      leaseMs,
-      isLeaving: this.leaving,
-      fields: FIELDS,
-      mayCoordinate: this.scope.abilities.all,
-    });
+    const { now, workers, room, record } = await readRecord(this.link, FIELDS, (fields) =>
+      this.link.run('poll', {
+        session,
+        leaseMs,
+        isLeaving: this.leaving,
+        fields,
+        mayCoordinate: this.scope.abilities.all,
+      }),
+    );
     clock.observe(now, askedAt);
     this.onBeat();
-    const record = parseRecord(FIELDS, values);
     const { backlog, output, deadLetterBytes: deadLetters } = record;
     this.setLevels(0, { backlog, output, deadLetters, room: await roomOf(this.link, room) });
     this.warnIfFull();

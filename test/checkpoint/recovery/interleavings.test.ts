@@ -43,7 +43,7 @@ test('steps of a restore that arrive again once the job runs have no effect', as
   await client.call(log, 'k').add('kept');
   const redis = s.redis.client();
   // As it stands when another worker has just become the coordinator.
-  await redis.hset('keyloom:{logs:0}:job', 'step', 0);
+  await redis.multi().hincrby('keyloom:{logs:0}:job', 'term', 1).hset('keyloom:{logs:0}:job', 'step', 0).exec();
   for (const call of steps) await link.run(...call);
   expect(await client.state(log, 'k')).toEqual({ seen: ['kept'] });
   expect(await redis.hget('keyloom:{logs:0}:job', 'changes')).not.toBe('0');

@@ -219,7 +219,8 @@ test('a drop that its worker did not finish is finished by the next, before anyt
   const { job: record } = new Keys('drops');
   const definition = JSON.parse((await redis.hget(record, 'definition'))!);
   definition.history.deleting = [{ kind: 'state', id: 'box', state: 'items' }];
-  await redis.hset(record, { definition: JSON.stringify(definition), status: 'checking', restoredAt: 0 });
+  const fenced = { status: 'checking', restoredAt: 0, coordinator: '', term: 0, phase: 'idle', held: 0 };
+  await redis.hset(record, { definition: JSON.stringify(definition), ...fenced });
   await s.start(jobOf(full));
   expect(await tables(s)).toBe('[]');
 });
