@@ -9,7 +9,8 @@ import { isRefusal } from '../../storage/redis/link.js';
 import { inspect, type JobRecord } from '../../storage/redis/record.js';
 import type { Shards } from '../../storage/redis/shards.js';
 import { type Progress, progressOf } from '../../streams/progress.js';
-import { BUSY_POLL_MS, type Control, POLL_MS } from '../scope/control.js';
+import type { Control } from '../scope/control.js';
+import { BUSY_POLL_MS, POLL_MS } from '../scope/polling.js';
 import type { SessionScope } from '../scope/scope.js';
 import { Assigner } from './assigner.js';
 import { DecisionWriter } from './decision-writer.js';
@@ -162,7 +163,7 @@ export class Coordinator {
     const slowest = aligns && progress?.slowest !== undefined ? scoreToText(progress.slowest) : '';
     if (slowest !== record.slowest) fields.slowest = slowest;
     // A lone shard knows by itself when it is full.
-    const full = Number(records.length > 1 && this.control.isFull);
+    const full = Number(records.length > 1 && this.control.backpressure.isFull);
     if (records.some((shard) => shard.full !== full)) everywhere.full = full;
     if (drains) halt.isDrained = progress?.finished === true && !tick;
     else if (progress?.finished && !tick && splits.isCurrent) {
@@ -203,7 +204,7 @@ export class Coordinator {
     // Output that only a checkpoint can release would otherwise hold the sources back until the interval is over.
     const held = [...plan.sinks.values()].filter(({ delivery }) => delivery === 'exactly-once').map(({ id }) => id);
     const outputWaits =
-      (control.isOutOfMemory || control.levels.output > plan.maxBacklogBytes / 2) &&
+      (control.backpressure.isOutOfMemory || control.levels.output > plan.maxBacklogBytes / 2) &&
       shardMap.sinkTasks(held).some((task) => {
         const { cursor, end } = outputs.get(task)!;
         return cursor < end && cursor >= (control.released.sinks.get(task) ?? 0);

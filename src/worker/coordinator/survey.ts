@@ -8,7 +8,7 @@ import type { ScriptReply } from '../../storage/redis/protocol.js';
 import { type JobRecord, pairsOf, readRecord } from '../../storage/redis/record.js';
 import type { Shards } from '../../storage/redis/shards.js';
 import type { SplitPosition } from '../../streams/split-position.js';
-import { STANDING_FIELDS } from '../scope/control.js';
+import { STANDING_FIELDS } from '../scope/polling.js';
 import type { SessionScope } from '../scope/scope.js';
 import { Positions } from './positions.js';
 

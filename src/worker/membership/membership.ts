@@ -61,7 +61,7 @@ export class Membership {
   }
 
   get isFull(): boolean {
-    return this.current?.control.isFull ?? false;
+    return this.current?.control.backpressure.isFull ?? false;
   }
 
   /** Resolves after `leave` or the signal. Rejects if the worker cannot go on. */

@@ -94,7 +94,7 @@ export class Observer {
       metrics.loopDelays.add(elapsedMs - PROBE_MS, 1);
       longestDelayMs = Math.max(longestDelayMs, elapsedMs - PROBE_MS);
       for (const source of metrics.sources.values()) {
-        if (control.isFull && source.splits.size > 0) source.backpressuredMs += elapsedMs;
+        if (control.backpressure.isFull && source.splits.size > 0) source.backpressuredMs += elapsedMs;
       }
       for (const { operator, pending } of engine.runtimes.values()) {
         if (pending > 0)

@@ -135,7 +135,7 @@ export class Committer {
     });
 
     for (const { group, writes } of groups) if (writes) this.uploader?.record(group, epoch, writes);
-    this.control.setLevels(
+    this.control.backpressure.setLevels(
       shard,
       room === false ? { backlog, output } : { backlog, output, room: await roomOf(link, room) },
     );

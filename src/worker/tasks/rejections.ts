@@ -40,7 +40,7 @@ export class Rejections {
   /** A steady trickle of rejections must not make checkpoints run back to back, unless the job waits for them. */
   private mayAsk(): boolean {
     const { control, scope } = this;
-    if (control.draining || control.isFull || control.record.stage === 'flushing') return true;
+    if (control.draining || control.backpressure.isFull || control.record.stage === 'flushing') return true;
     return performance.now() >= this.askedAt + scope.plan.checkpoint!.everyMs;
   }
 }

@@ -219,7 +219,7 @@ export class SplitTask {
 
   private mustWait(): boolean {
     const { control, node, feed } = this;
-    if (control.isFull || control.draining || control.isHalting || this.isGivenUp) return true;
+    if (control.backpressure.isFull || control.draining || control.isHalting || this.isGivenUp) return true;
     const { watermark, status } = feed.position;
     const maxDriftMs = node.timing?.maxDriftMs;
     if (maxDriftMs === undefined || status !== 'active' || watermark === -Infinity) return false;

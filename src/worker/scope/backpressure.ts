@@ -1,0 +1,77 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Link } from '../../storage/redis/link.js';
+import { roomOf } from '../../storage/redis/memory.js';
+import type { JobPlan } from '../../streams/plan.js';
+import { POLL_MS } from './polling.js';
+import type { SessionScope } from './scope.js';
+
+/** How full a shard is, or all of them together. */
+export interface Levels {
+  /** The bytes in mailboxes, relay logs and stashes. */
+  backlog: number;
+  /** The bytes in output logs. */
+  output: number;
+  /** The bytes that dead letters take. */
+  deadLetters: number;
+  /** The bytes left below `maxmemory` on the fullest server: negative past it, and infinite without one. */
+  room: number;
+}
+
+/** Sums up how full the shards are, and compares that with the job's limits. Polls and commits both report to it. */
+export class Backpressure {
+  /** Of the whole job. */
+  levels: Levels = { backlog: 0, output: 0, deadLetters: 0, room: Infinity };
+  private readonly shardLevels: Levels[];
+
+  /** `onRoom` is called when the job stops being full. */
+  constructor(
+    private readonly plan: JobPlan,
+    shards: number,
+    private readonly onRoom: () => void,
+  ) {
+    this.shardLevels = Array.from({ length: shards }, () => ({ ...this.levels }));
+  }
+
+  get isOutOfMemory(): boolean {
+    return this.levels.room < 0;
+  }
+
+  get isFullOfDeadLetters(): boolean {
+    return this.levels.deadLetters > this.plan.maxDeadLetterBytes;
+  }
+
+  /** Whether splits and clients must wait. */
+  get isFull(): boolean {
+    const { backlog, output } = this.levels;
+    return this.isOutOfMemory || this.isFullOfDeadLetters || Math.max(backlog, output) > this.plan.maxBacklogBytes;
+  }
+
+  /** Whether handlers must wait too. Timers and messages between actors make output even while the sources wait. */
+  get isOverflowing(): boolean {
+    return this.levels.output > this.plan.stopAtBacklogBytes;
+  }
+
+  setLevels(shard: number, levels: Partial<Levels>): void {
+    const wasFull = this.isFull;
+    Object.assign(this.shardLevels[shard]!, levels);
+    this.levels = this.shardLevels.reduce((sum, next) => ({
+      backlog: sum.backlog + next.backlog,
+      output: sum.output + next.output,
+      deadLetters: sum.deadLetters + next.deadLetters,
+      room: Math.min(sum.room, next.room),
+    }));
+    if (wasFull && !this.isFull) this.onRoom();
+  }
+
+  /**
+   * Keeps reading the levels of a shard other than the home shard. This is separate from the poll, so that a shard
+   * which is out of reach does not cost the session its leases.
+   */
+  async watch({ session, signal }: SessionScope, shard: number, link: Link): Promise<never> {
+    for (;;) {
+      const { backlog, output, room, deadLetterBytes: deadLetters } = await link.run('read-levels', { session });
+      this.setLevels(shard, { backlog, output, deadLetters, room: await roomOf(link, room) });
+      await sleep(POLL_MS, undefined, { signal });
+    }
+  }
+}
