@@ -65,7 +65,7 @@ test("a key's letters keep their order when its group moves to a worker whose cl
       { operator: 'o', key: 'k', value: 0, error: { name: 'Error', message: '' }, attempts: 1 },
       now,
     );
-    const { writes } = group.seal(now, { dismissGuests() {} } as never)!;
+    const { writes } = group.seal(now, {} as never)!;
     const letters: DeadLetter[] = [];
     forEachWrite(writes!, (table, _, value) => table === 'dead-letters' && letters.push(decodeLetter(value!)));
     return { letter: letters[0]!, position: Buffer.from(encodeGroupPosition(group.position)) };

@@ -49,6 +49,7 @@ export class SteppedJob {
     this.plan = planOf(app, 'the test');
     this.shard = new MemoryShard(this.plan.keyGroups);
     this.engine = new Engine(this.plan, {
+      isVerifying: true,
       instance: 'test',
       shards: 1,
       cacheBytes: Infinity,
