@@ -1,15 +1,15 @@
 // Writes what `require('keyloom')` loads. The build runs this file with the folder that holds the compiled modules.
-import { mkdir, readFile, writeFile } from 'node:fs/promises';
-import { join, posix, relative } from 'node:path';
+import { mkdir, writeFile } from 'node:fs/promises';
+import { join, posix } from 'node:path';
 import { build } from 'esbuild';
 import { ENTRY_POINTS } from './entry-points.js';
 
 const dist = process.argv[2];
 const target = join(dist, 'commonjs');
 
-// Node gets the very modules that `import` gets, so a process has one copy of each class. It gets them through a file
-// without an extension, since tsx and its like would compile a `.js` file into a second copy. A test runner with a
-// `require` of its own, as Jest has, can load no ES module, and gets the bundle.
+// Node's `require` gets the same ES modules as `import`, so a process has one copy of each class. They are re-exported by
+// a file without an extension, since a loader such as tsx would compile a `.js` file into a second copy. A test runner
+// that has its own `require`, as Jest does, cannot load ES modules, and gets a CommonJS bundle of them instead.
 const entryText = (name) => `'use strict';
 if (!require.extensions?.['.js']) {
   module.exports = require('./bundle.cjs').${name}();
@@ -21,17 +21,6 @@ if (!require.extensions?.['.js']) {
   );
 }
 `;
-
-/** Lua scripts, threads and the dashboard are found from each module's own address, which the bundle must keep. */
-const ownUrls = {
-  name: 'own-urls',
-  setup({ onLoad }) {
-    onLoad({ filter: /\.js$/ }, async ({ path }) => {
-      const url = `new URL(${JSON.stringify(relative(target, path))}, require('node:url').pathToFileURL(__filename)).href`;
-      return { contents: (await readFile(path, 'utf8')).replaceAll('import.meta.url', url) };
-    });
-  },
-};
 
 await mkdir(join(target, 'esm'), { recursive: true });
 const loaders = [];
@@ -49,9 +38,13 @@ await build({
   packages: 'external',
   platform: 'node',
   format: 'cjs',
-  banner: { js: "'use strict';" },
+  // A bundler may in turn put this file into an ES module, which has no `__filename`.
+  banner: {
+    js: `'use strict';
+const bundleUrl = typeof __filename === 'string' ? require('node:url').pathToFileURL(__filename).href : undefined;`,
+  },
+  define: { 'import.meta.url': 'bundleUrl' },
   supported: { 'dynamic-import': false },
-  plugins: [ownUrls],
   logOverride: { 'empty-import-meta': 'error' },
   logLevel: 'error',
 });

@@ -1,13 +1,12 @@
-// Bundles the dashboard with its libraries. The build runs this file with a folder to write to; a worker that runs from
-// source imports it instead.
-import { mkdir, readdir, readFile, realpath, writeFile } from 'node:fs/promises';
+// Bundles the dashboard with its libraries, for the build and for a worker that runs from source.
+import { readdir, readFile } from 'node:fs/promises';
 import { basename, join, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { build } from 'esbuild';
 
 const page = fileURLToPath(new URL('../src/http/dashboard', import.meta.url));
 
-/** The dashboard's files, by name. */
+/** The text of the dashboard's files, by name. */
 export async function bundleDashboard() {
   const { outputFiles, metafile } = await build({
     absWorkingDir: page,
@@ -24,11 +23,11 @@ export async function bundleDashboard() {
     banner: { js: '/*! The licences of the libraries in this file are in licenses.txt. */' },
     logLevel: 'silent',
   });
-  const files = new Map(outputFiles.map(({ path, contents }) => [basename(path), Buffer.from(contents)]));
-  return files.set('licenses.txt', Buffer.from(await licensesOf(Object.keys(metafile.inputs))));
+  const files = Object.fromEntries(outputFiles.map(({ path, text }) => [basename(path), text]));
+  return { ...files, 'licenses.txt': await licensesOf(Object.keys(metafile.inputs)) };
 }
 
-/** The licence of each package that an input comes from, and of its dependencies, which it may have built in. */
+/** The licence of each package that an input comes from, and of its dependencies, whose code the package may contain. */
 async function licensesOf(inputs) {
   const folders = new Set(inputs.flatMap((input) => input.match(/^.*node_modules\/(@[^/]+\/)?[^/]+/)?.[0] ?? []));
   const notices = [];
@@ -41,10 +40,4 @@ async function licensesOf(inputs) {
     notices.push(`${name} ${version}\n\n${(await readFile(join(folder, license), 'utf8')).trim()}\n`);
   }
   return ["Keyloom's dashboard contains these libraries.\n", ...notices.sort()].join(`\n${'-'.repeat(80)}\n`);
-}
-
-if ((await realpath(process.argv[1] ?? '').catch(() => '')) === fileURLToPath(import.meta.url)) {
-  const folder = process.argv[2];
-  await mkdir(folder, { recursive: true });
-  for (const [name, body] of await bundleDashboard()) await writeFile(join(folder, name), body);
 }

@@ -3,9 +3,7 @@ import { spawnSync } from 'node:child_process';
 import { createHash, randomUUID } from 'node:crypto';
 import {
   chmodSync,
-  copyFileSync,
   existsSync,
-  mkdirSync,
   readdirSync,
   readFileSync,
   realpathSync,
@@ -14,7 +12,7 @@ import {
   statSync,
   writeFileSync,
 } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { writePublicTypes } from './public-types.js';
 
@@ -53,10 +51,10 @@ export function install() {
   }
   if (isInstalled()) return;
   say('Installing packages…');
-  // These hold whatever NODE_ENV, the user's settings or an npm command around this one say.
-  const whatever = ['--include=dev', '--include=optional', '--global=false', '--dry-run=false', `--prefix=${root}`];
-  // No package needs its install script, and this package's own would come back here.
-  const args = ['install', '--no-save', '--ignore-scripts', '--no-audit', '--no-fund', ...whatever];
+  // These override NODE_ENV, the user's npm settings, and those of an npm command that runs this script.
+  const overrides = ['--include=dev', '--include=optional', '--global=false', '--dry-run=false', `--prefix=${root}`];
+  // No package needs its install script, and this package's own would call this function again.
+  const args = ['install', '--no-save', '--ignore-scripts', '--no-audit', '--no-fund', ...overrides];
   if (!quietly('npm', args)) fail('The packages could not be installed; what npm said is above.');
 }
 
@@ -69,18 +67,18 @@ function isInstalled() {
   });
 }
 
-/** Compiles src into dist, unless dist was made from these very sources. `always` also checks the types. */
+/** Compiles src into dist, unless dist was made from the same sources. `always` builds anyway, and checks the types. */
 export function build({ always = false } = {}) {
   const sources = readdirSync(at('src'), { recursive: true }).filter((name) => statSync(at('src', name)).isFile());
   const hash = createHash('sha256');
-  const scripts = ['setup.js', 'entry-points.js', 'public-types.js', 'bundle-commonjs.js', 'bundle-dashboard.js'];
-  const recipes = [
+  const scripts = readdirSync(at('scripts')).filter((name) => name.endsWith('.js'));
+  const buildInputs = [
     'tsconfig.json',
     'package.json',
     'package-lock.json',
-    ...scripts.map((name) => join('scripts', name)),
+    ...scripts.sort().map((name) => join('scripts', name)),
   ];
-  for (const name of [...recipes, ...sources.sort().map((source) => join('src', source))]) {
+  for (const name of [...buildInputs, ...sources.sort().map((source) => join('src', source))]) {
     hash.update(`${name}\0`).update(readFileSync(at(name)));
   }
   const stamp = hash.digest('hex');
@@ -89,7 +87,7 @@ export function build({ always = false } = {}) {
   if (!always && isBuilt()) return;
 
   say('Building…');
-  // Built aside and then swapped in, so that dist is never half made and keeps no file whose source is gone.
+  // Built in another folder and then renamed, so that dist is never incomplete and keeps no file whose source is gone.
   const draft = at('.cache', `dist-${randomUUID()}`);
   process.once('exit', () => rmSync(draft, { recursive: true, force: true }));
   const declarations = join(draft, 'declarations');
@@ -97,15 +95,12 @@ export function build({ always = false } = {}) {
   if (!quietly(process.execPath, tsc)) fail('The sources do not compile.');
   writePublicTypes(declarations, join(draft, 'types'));
   rmSync(declarations, { recursive: true });
+  if (!quietly(process.execPath, [at('scripts', 'make-bundleable.js'), draft]))
+    fail('The Lua scripts, programs and dashboard could not be inlined.');
   if (!quietly(process.execPath, [at('scripts', 'bundle-commonjs.js'), draft]))
     fail('The CommonJS files could not be made.');
-  for (const name of sources.filter((source) => source.endsWith('.lua'))) {
-    mkdirSync(dirname(join(draft, name)), { recursive: true });
-    copyFileSync(at('src', name), join(draft, name));
-  }
-  const bundler = [at('scripts', 'bundle-dashboard.js'), join(draft, 'http', 'dashboard')];
-  if (!quietly(process.execPath, bundler)) fail('The dashboard could not be bundled.');
   chmodSync(join(draft, 'cli', 'main.js'), 0o755);
+  // Another process may have finished the same build meanwhile, and be using it.
   if (!always && isBuilt()) return;
   rmSync(at('dist'), { recursive: true, force: true });
   renameSync(draft, at('dist'));

@@ -1,5 +1,3 @@
-import { readFile } from 'node:fs/promises';
-
 /** One file of the dashboard, ready to be served. */
 export interface Asset {
   type: string;
@@ -19,7 +17,7 @@ export const DASHBOARD_PATHS: readonly string[] = FILES.map(({ path }) => path);
 
 let loading: Promise<ReadonlyMap<string, Asset>> | undefined;
 
-/** The dashboard's files by URL path: those that the build made, or, when running from source, bundled now. */
+/** The dashboard's files by URL path. They are loaded on the first call, and again after a failure. */
 export function dashboardAssets(): Promise<ReadonlyMap<string, Asset>> {
   loading ??= load().catch((error: unknown) => {
     loading = undefined;
@@ -29,16 +27,8 @@ export function dashboardAssets(): Promise<ReadonlyMap<string, Asset>> {
 }
 
 async function load(): Promise<ReadonlyMap<string, Asset>> {
-  const bundled = new URL(import.meta.url).pathname.endsWith('.ts') ? await bundle() : undefined;
-  const assets = new Map<string, Asset>();
-  for (const { path, name, type } of FILES) {
-    const body = bundled?.get(name) ?? (await readFile(new URL(`./dashboard/${name}`, import.meta.url)));
-    assets.set(path, { type, body });
-  }
-  return assets;
-}
-
-async function bundle(): Promise<Map<string, Buffer>> {
-  const script = new URL('../../scripts/bundle-dashboard.js', import.meta.url);
-  return (await import(script.href)).bundleDashboard();
+  // In the built package this module holds the files' text, which a worker needs only once someone opens the page.
+  const { dashboardFiles } = await import('./dashboard-files.js');
+  const texts = await dashboardFiles();
+  return new Map(FILES.map(({ path, name, type }) => [path, { type, body: Buffer.from(texts[name]!) }]));
 }

@@ -31,9 +31,9 @@ test('Are the Types Wrong has none, under any resolution', async () => {
 test('it holds the program, its types and the templates, and nothing else', () => {
   const wanted = [
     /^(package\.json|README\.md|LICENSE)$/,
-    /^dist\/.*\.(js|lua)$/,
+    /^dist\/.*\.js$/,
     /^dist\/types\/(package\.json|.*\.d\.m?ts)$/,
-    /^dist\/(commonjs|dashboard\/public)\//,
+    /^dist\/commonjs\//,
     /^templates\/\w+\/(README\.md|job\.ts|job\.test\.ts|\w+\.jsonl)$/,
   ];
   expect(files.filter((path) => !wanted.some((pattern) => pattern.test(path)))).toEqual([]);
@@ -49,10 +49,12 @@ test('every file that package.json points to is there, under whatever condition'
 
 test('its dependencies are exactly the packages that it imports', () => {
   const imported = files
-    .filter((path) => /^dist\/(?!dashboard\/public).*\.(js|d\.ts)$/.test(path))
+    .filter((path) => /^dist\/(?!http\/dashboard-files).*\.(js|d\.ts)$/.test(path))
     .map((path) => readFileSync(at(path), 'utf8').replace(/^\s*\/\*.*?\*\//gms, ''))
     .flatMap((text) => [
-      ...text.matchAll(/(?:^(?:import|export)\b.* from |^import |\bimport\()['"]((?:@[\w-]+\/)?\w[^'"/]*)/gm),
+      ...text.matchAll(
+        /(?:^(?:import|export)\b.* from |^import |\bimport(?:Unbundled)?\()['"]((?:@[\w-]+\/)?\w[^'"/]*)/gm,
+      ),
     ])
     .map(([, name]) => name!)
     .filter((name) => !isBuiltin(name));

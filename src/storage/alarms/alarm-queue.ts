@@ -1,5 +1,5 @@
 import type { Queue, Worker } from 'bullmq';
-import { Redis, type RedisOptions } from 'ioredis';
+import { Redis, type RedisOptions, ReplyError } from 'ioredis';
 import { within } from '../../base/async/signal.js';
 import type { Keys } from '../redis/keys.js';
 import type { Login } from '../redis/login.js';
@@ -37,7 +37,7 @@ export class AlarmQueue {
     this.worker = new bullmq.Worker('alarms', (alarm) => ring(alarm.data.group), { ...options, concurrency: 32 });
     // The worker's own links report an outage.
     const onError = (error: Error): void => {
-      if (error.name === 'ReplyError') losing.abort();
+      if (error instanceof ReplyError) losing.abort();
     };
     this.queue.on('error', onError);
     this.worker.on('error', onError);

@@ -2,13 +2,13 @@ import { spawn } from 'node:child_process';
 import { existsSync } from 'node:fs';
 import { chmod, mkdir } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
-import { fileURLToPath } from 'node:url';
 import { messageOf } from '../../base/describe.js';
 import { isSetupError, SetupError } from '../../base/errors.js';
 import type { Logger } from '../../base/log/log.js';
 import { highestClaim } from './claims.js';
 import { redisBinary } from './redis-binary.js';
 import { linkToKeeper, type SupervisorLink } from './supervisor-link.js';
+import { SUPERVISOR_URL } from './supervisor-url.js';
 
 /** A hold on a data folder's private Redis. It does not keep this process alive. */
 export interface PrivateRedis {
@@ -110,14 +110,16 @@ interface StartedKeeper {
 /** Resolves when the new keeper has claimed the folder, has lost it to another, or has failed. */
 async function startKeeper(folder: string, claimNumber: number, log: Logger): Promise<StartedKeeper> {
   const binary = await redisBinary(log);
-  const script = fileURLToPath(new URL('./supervisor.js', import.meta.url));
-  const keeper = spawn(process.execPath, [script, String(claimNumber), binary.path], {
+  // The program goes through standard input (`-`), since its URL may hold all of its text. The title names it in `ps`.
+  const nodeOptions = ['--title=keyloom-redis-supervisor', '--input-type=module', '-'];
+  const keeper = spawn(process.execPath, [...nodeOptions, String(claimNumber), binary.path], {
     cwd: folder,
     env: { ...process.env, ...binary.env, NODE_OPTIONS: '' },
     // In a session of its own, out of reach of Ctrl-C, and holding none of this process's pipes open.
     detached: true,
-    stdio: ['ignore', 'ignore', 'ignore', 'ipc'],
+    stdio: ['pipe', 'ignore', 'ignore', 'ipc'],
   });
+  keeper.stdin?.on('error', () => {}).end(`import ${JSON.stringify(SUPERVISOR_URL.href)};`);
   let failure: string | undefined;
   await new Promise<void>((settled, reject) => {
     keeper.on('error', reject).on('disconnect', settled);
