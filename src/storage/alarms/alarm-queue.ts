@@ -12,10 +12,12 @@ export interface AlarmQueueSetup {
   ring(group: number): Promise<void>;
 }
 
-/** Both ends of the BullMQ queue of alarms, on the master that the home shard has now. */
+/** The BullMQ queue of alarms and a BullMQ worker for it, on the home shard's current master. */
 export class AlarmQueue {
   readonly queue: Queue;
-  /** Aborted when the shard has another master, or this one refuses. The queue is of no more use then. */
+  /**
+   * Aborted when the shard moves to another master, or this master refuses a command. The queue must then be replaced.
+   */
   readonly lost: AbortSignal;
   private readonly worker: Worker;
   private readonly connections: Redis[] = [];
@@ -33,9 +35,9 @@ export class AlarmQueue {
       skipVersionCheck: true,
       streams: { events: { maxLen: 100 } },
     });
-    // A worker that skips the check takes the server for Redis 5, and rounds each wait up to whole seconds.
+    // The worker does not skip the version check: it would assume Redis 5, and round each wait up to whole seconds.
     this.worker = new bullmq.Worker('alarms', (alarm) => ring(alarm.data.group), { ...options, concurrency: 32 });
-    // The worker's own links report an outage.
+    // Connection errors are ignored, since the Keyloom worker's own connections report an outage.
     const onError = (error: Error): void => {
       if (error instanceof ReplyError) losing.abort();
     };
@@ -45,21 +47,23 @@ export class AlarmQueue {
 
   close(): Promise<void> {
     this.unfollow();
-    // BullMQ's own closing waits for a Redis that may never answer.
+    // BullMQ's `close` waits for Redis, which may never answer.
     this.closing ??= within(300, Promise.all([this.worker.close(true), this.queue.close()])).then(() => {
       for (const connection of this.connections) connection.disconnect();
     });
     return this.closing;
   }
 
-  /** BullMQ duplicates the connection for its blocking reads, and that one must be closed too. */
+  /**
+   * Opens a connection, and tracks the duplicates that BullMQ makes of it for blocking reads, so that all get closed.
+   */
   private connect(master: RedisOptions, login: Login): Redis {
     const retryStrategy = (tries: number): number | null => (this.closing ? null : Math.min(50 * tries, 500));
     const options = { ...master, lazyConnect: false, socketTimeout: undefined, retryStrategy };
     const redis = new Redis(options).on('error', () => {});
     const duplicate = redis.duplicate.bind(redis);
     redis.duplicate = ((override) => {
-      // Naming a connection takes a permission of its own.
+      // BullMQ names the duplicate, but CLIENT SETNAME would need a further ACL permission.
       const copy = duplicate({ ...override, connectionName: undefined }).on('error', () => {});
       this.connections.push(login.keepLoggedIn(copy));
       return copy;

@@ -1,12 +1,25 @@
+/*
+ * The storage/alarms folder wakes a key group when its earliest processing-time timer is due. An _alarm_ is one delayed
+ * BullMQ job for a group. When it _rings_, whichever worker takes it puts a wake-up in the group's mailbox.
+ *
+ * `Alarms` decides which alarms to add and remove, and batches those changes. `AlarmQueue` holds the BullMQ queue and
+ * worker on one master, and is replaced when the home shard moves to another.
+ *
+ * - Alarms only reduce latency. The timers themselves are state, an owner arms its alarm again when it takes a group,
+ *   and it looks for due timers every second. An alarm that is lost, late or duplicated therefore does no harm.
+ * - BullMQ is loaded on first use, so a job without timers does not pay for it.
+ */
 import { setTimeout as sleep } from 'node:timers/promises';
 import { unlessAborted } from '../../base/async/signal.js';
 import { messageOf } from '../../base/describe.js';
 import type { Logger } from '../../base/log/log.js';
 import { AlarmQueue, type AlarmQueueSetup } from './alarm-queue.js';
 
-/** Under load, earliest times change with every commit; alarms follow at most this often. */
+/** Under load a group's earliest timer changes with every commit, so changes are sent to BullMQ at most this often. */
 const ARMING_PAUSE_MS = 10;
-/** After Redis has refused BullMQ, as it does while a slot moves. BullMQ itself would try again without a pause. */
+/**
+ * The wait after Redis has refused a command of BullMQ's, as it does while a slot moves. BullMQ would retry at once.
+ */
 const REOPENING_PAUSE_MS = 500;
 
 export interface AlarmsSetup extends AlarmQueueSetup {
@@ -14,20 +27,19 @@ export interface AlarmsSetup extends AlarmQueueSetup {
   now(): number;
 }
 
-/**
- * One delayed BullMQ job for each key group's earliest timer. Timers themselves are state, so an alarm that is lost,
- * late or doubled does no harm: owners arm again when they take a group, and look for due timers every second.
- */
+/** Keeps one delayed BullMQ job for each key group's earliest timer. */
 export class Alarms {
+  /** By group: the time of its latest alarm, whether or not BullMQ has it yet. */
   private readonly armed = new Map<number, number>();
-  private readonly wanted = new Map<number, { at: number; replaces: number | undefined }>();
+  /** By group: the alarm that BullMQ does not have yet, and the time of the alarm that this one replaces. */
+  private readonly unsent = new Map<number, { at: number; replaces: number | undefined }>();
   private opened: Promise<AlarmQueue | undefined> | undefined;
-  private arming = false;
+  private isFlushing = false;
   private closed = false;
 
   constructor(private readonly setup: AlarmsSetup) {}
 
-  /** Loads BullMQ, which a job without timers never needs. */
+  /** Loads BullMQ and opens the queue, once. Gives `undefined` if that fails, or after `close`. */
   prepare(): Promise<AlarmQueue | undefined> {
     this.opened ??= this.open().catch((error) => {
       this.setup.log.warn(`Alarms cannot be used, so timers may fire up to a second late: ${messageOf(error)}`);
@@ -42,8 +54,8 @@ export class Alarms {
     const pending = armed !== undefined && armed > this.setup.now();
     if (armed === at || (pending && armed < at)) return;
     this.armed.set(group, at);
-    this.wanted.set(group, { at, replaces: this.wanted.get(group)?.replaces ?? (pending ? armed : undefined) });
-    if (!this.arming) void this.flush();
+    this.unsent.set(group, { at, replaces: this.unsent.get(group)?.replaces ?? (pending ? armed : undefined) });
+    if (!this.isFlushing) void this.flush();
   }
 
   forget(group: number): void {
@@ -63,29 +75,30 @@ export class Alarms {
     return queue;
   }
 
-  /** The new master may lack alarms that the old one had. */
+  /** Opens a new queue and sends all pending alarms again, since a new master may lack those that the old one had. */
   private async reopen(lost: AlarmQueue): Promise<void> {
     await Promise.all([lost.close(), sleep(REOPENING_PAUSE_MS, undefined, { ref: false })]);
     if (this.closed) return;
     this.opened = undefined;
     for (const [group, at] of this.armed) {
-      if (at > this.setup.now() && !this.wanted.has(group)) this.wanted.set(group, { at, replaces: undefined });
+      if (at > this.setup.now() && !this.unsent.has(group)) this.unsent.set(group, { at, replaces: undefined });
     }
     await this.prepare();
-    if (!this.arming) await this.flush();
+    if (!this.isFlushing) await this.flush();
   }
 
   private async flush(): Promise<void> {
-    this.arming = true;
-    while (this.wanted.size > 0 && !this.closed) {
+    this.isFlushing = true;
+    while (this.unsent.size > 0 && !this.closed) {
       const opened = await this.prepare();
       if (!opened) break;
       const { queue, lost } = opened;
-      const wanted = [...this.wanted];
-      this.wanted.clear();
-      // BullMQ ignores a job whose id exists, so the id holds the time. It may be neither a number nor hold a colon.
+      const unsent = [...this.unsent];
+      this.unsent.clear();
+      // BullMQ ignores a job whose id exists, so the id includes the time. An id must not be a number or contain a
+      // colon.
       const idOf = (group: number, at: number): string => `group-${group}-at-${at}`;
-      const alarms = wanted.map(([group, { at }]) => ({
+      const alarms = unsent.map(([group, { at }]) => ({
         name: 'alarm',
         data: { group },
         opts: {
@@ -95,13 +108,13 @@ export class Alarms {
           removeOnFail: true,
         },
       }));
-      const replaced = wanted.flatMap(([group, { replaces }]) =>
+      const replaced = unsent.flatMap(([group, { replaces }]) =>
         replaces === undefined ? [] : [idOf(group, replaces)],
       );
       const changes = Promise.allSettled([queue.addBulk(alarms), ...replaced.map((id) => queue.remove(id))]);
       await unlessAborted(changes, lost).catch(() => {});
       await sleep(ARMING_PAUSE_MS);
     }
-    this.arming = false;
+    this.isFlushing = false;
   }
 }

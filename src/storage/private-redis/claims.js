@@ -1,6 +1,8 @@
-// At most one keeper may serve a folder, and Node has no file locks. So keepers publish numbered claims, each
-// naming the socket of its keeper. The highest claim counts. Once that socket is dead, which is for ever, anyone
-// may try for the next number, and the file system lets exactly one succeed. The highest claim is never deleted.
+// The lock that lets only one supervisor serve a folder. Node has no file locks, so supervisors write numbered claims:
+// files called `claim.N`, each of which holds the name of its supervisor's socket. The highest claim owns the folder.
+// A socket that has stopped accepting connections never accepts one again, so anyone who finds it dead may try for the
+// next number. Claims are made by a hard link, which fails if the name exists, so exactly one candidate gets a number.
+// The highest claim is never deleted, so a candidate that gets an older number again sees that it has lost.
 import { linkSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 
@@ -10,7 +12,7 @@ function claimNumbers(folder) {
 }
 
 /**
- * The claim that counts. Number 0, without a socket, stands for none.
+ * The claim that owns the folder. If there is none, the number is 0 and there is no socket.
  * @param {string} folder
  * @returns {{ number: number, socket?: string }}
  */
@@ -21,14 +23,14 @@ export function highestClaim(folder) {
     try {
       return { number, socket: readFileSync(join(folder, `claim.${number}`), 'utf8') };
     } catch (error) {
-      // A newer keeper may have just cleared it away.
+      // A newer supervisor may have just deleted this claim.
       if (attempt === 5) throw error;
     }
   }
 }
 
 /**
- * Tries to claim the working directory for a socket that already listens.
+ * Tries to claim the working directory for a socket that is already listening. Returns whether it succeeded.
  * @param {number} number
  * @param {string} socket
  */
@@ -43,7 +45,7 @@ export function claim(number, socket) {
   } finally {
     rmSync(draft);
   }
-  // A slow candidate can get a number that has been used and cleared away since it looked.
+  // A slow candidate can get a number that has been used and deleted since the candidate listed the claims.
   const numbers = claimNumbers('.');
   if (numbers.some((other) => other > number)) return false;
   for (const older of numbers.filter((other) => other < number)) {

@@ -1,3 +1,20 @@
+/*
+ * The storage/private-redis folder gives a job a Redis when the user names none. There is one server for each data
+ * folder, shared by all the processes that use that folder, and it runs for as long as any of them does.
+ *
+ * The server is the child of a _supervisor_, a small detached Node process (`supervisor.js`). A process _holds_ the
+ * server by keeping a connection to the supervisor's Unix socket open (`supervisor-link.ts`), so the operating system
+ * releases the hold however the process ends. This file joins the running supervisor or starts one, with the server
+ * that `redis-binary.ts` finds or fetches. The supervisor takes the folder's lock (`claims.js`), runs the server
+ * (`redis-process.js`), and repairs its append-only file if need be (`repair.js`).
+ *
+ * - At most one supervisor, and so one server, writes a folder's files.
+ * - The server stops when the last hold is released, and also when its supervisor is killed.
+ * - The server comes back at the same port and password if it can, so that clients reconnect by themselves.
+ * - Only the folder's owner can read the data, the password and the sockets.
+ * - Processes of different releases may share a folder, so its file names and the supervisor's messages are stored
+ *   formats.
+ */
 import { spawn } from 'node:child_process';
 import { existsSync } from 'node:fs';
 import { chmod, mkdir } from 'node:fs/promises';
@@ -7,14 +24,14 @@ import { isSetupError, SetupError } from '../../base/errors.js';
 import type { Logger } from '../../base/log/log.js';
 import { highestClaim } from './claims.js';
 import { redisBinary } from './redis-binary.js';
-import { linkToKeeper, type SupervisorLink } from './supervisor-link.js';
+import { linkToSupervisor, type SupervisorLink } from './supervisor-link.js';
 import { SUPERVISOR_URL } from './supervisor-url.js';
 
 /** A hold on a data folder's private Redis. It does not keep this process alive. */
 export interface PrivateRedis {
   /** Contains the password. */
   readonly url: string;
-  /** Gives the hold up, as the end of this process does too. Redis stops when the last hold is gone. */
+  /** Releases the hold, as the end of this process also does. Redis stops when the last hold is gone. */
   release(): Promise<void>;
 }
 
@@ -31,24 +48,24 @@ export async function privateRedis(dataDir: string, log: Logger): Promise<Privat
   let released = false;
   let replacing: Promise<void> | undefined;
 
-  // A keeper that is killed takes Redis with it. The next one brings it back at the same address.
-  async function replaceKeeper(): Promise<void> {
+  // A supervisor that is killed takes Redis with it. A new supervisor restarts Redis at the same address.
+  async function replaceSupervisor(): Promise<void> {
     if (released) return;
     try {
       link = await joinOrStart(folder, log);
-      watchKeeper();
+      watchSupervisor();
     } catch (cause) {
       log.error(cannotStart(folder, cause).message);
     }
   }
 
-  function watchKeeper(): void {
+  function watchSupervisor(): void {
     void link.closed.then(() => {
-      replacing = replaceKeeper();
+      replacing = replaceSupervisor();
     });
   }
 
-  watchKeeper();
+  watchSupervisor();
   return {
     url: link.url,
     async release() {
@@ -65,7 +82,7 @@ export async function findPrivateRedis(dataDir: string): Promise<string | undefi
   if (!hasPrivateRedis(dataDir)) return undefined;
   try {
     const { socket } = highestClaim(folder);
-    const link = socket ? await linkToKeeper(folder, socket) : undefined;
+    const link = socket ? await linkToSupervisor(folder, socket) : undefined;
     await link?.release();
     return link?.url;
   } catch (cause) {
@@ -86,52 +103,54 @@ async function joinOrStart(folder: string, log: Logger): Promise<SupervisorLink>
   await mkdir(folder, { recursive: true, mode: 0o700 });
   await chmod(folder, 0o700);
   const warnOfRepair = (what: string): void => log.warn(`The private Redis ${what}.`);
-  let started: StartedKeeper | undefined;
+  let started: StartedSupervisor | undefined;
   try {
     for (let attempt = 0; attempt < JOIN_ATTEMPTS; attempt++) {
       const { number, socket } = highestClaim(folder);
-      const link = socket ? await linkToKeeper(folder, socket, warnOfRepair) : undefined;
+      const link = socket ? await linkToSupervisor(folder, socket, warnOfRepair) : undefined;
       if (link) return link;
-      const failure = started?.dismiss();
+      const failure = started?.disconnect();
       if (failure) throw new Error(failure);
-      started = await startKeeper(folder, number + 1, log);
+      started = await startSupervisor(folder, number + 1, log);
     }
     throw new Error('the process that looks after it keeps ending');
   } finally {
-    started?.dismiss();
+    started?.disconnect();
   }
 }
 
-interface StartedKeeper {
-  /** Leaves the keeper to its users, and tells why it failed, if it did. */
-  dismiss(): string | undefined;
+interface StartedSupervisor {
+  /**
+   * Closes the IPC channel, which counts as a hold until then. Returns the supervisor's error, if it has reported one.
+   */
+  disconnect(): string | undefined;
 }
 
-/** Resolves when the new keeper has claimed the folder, has lost it to another, or has failed. */
-async function startKeeper(folder: string, claimNumber: number, log: Logger): Promise<StartedKeeper> {
+/** Resolves when the new supervisor has claimed the folder, has lost the claim to another supervisor, or has failed. */
+async function startSupervisor(folder: string, claimNumber: number, log: Logger): Promise<StartedSupervisor> {
   const binary = await redisBinary(log);
   // The program goes through standard input (`-`), since its URL may hold all of its text. The title names it in `ps`.
   const nodeOptions = ['--title=keyloom-redis-supervisor', '--input-type=module', '-'];
-  const keeper = spawn(process.execPath, [...nodeOptions, String(claimNumber), binary.path], {
+  const supervisor = spawn(process.execPath, [...nodeOptions, String(claimNumber), binary.path], {
     cwd: folder,
     env: { ...process.env, ...binary.env, NODE_OPTIONS: '' },
-    // In a session of its own, out of reach of Ctrl-C, and holding none of this process's pipes open.
+    // A session of its own keeps Ctrl-C from reaching it. It inherits no output pipe, which it would hold open.
     detached: true,
     stdio: ['pipe', 'ignore', 'ignore', 'ipc'],
   });
-  keeper.stdin?.on('error', () => {}).end(`import ${JSON.stringify(SUPERVISOR_URL.href)};`);
+  supervisor.stdin?.on('error', () => {}).end(`import ${JSON.stringify(SUPERVISOR_URL.href)};`);
   let failure: string | undefined;
   await new Promise<void>((settled, reject) => {
-    keeper.on('error', reject).on('disconnect', settled);
-    keeper.on('message', (message: { error?: string }) => {
+    supervisor.on('error', reject).on('disconnect', settled);
+    supervisor.on('message', (message: { error?: string }) => {
       failure = message.error;
       settled();
     });
   });
-  keeper.unref();
+  supervisor.unref();
   return {
-    dismiss() {
-      if (keeper.connected) keeper.disconnect();
+    disconnect() {
+      if (supervisor.connected) supervisor.disconnect();
       return failure;
     },
   };

@@ -11,7 +11,7 @@ import type { Logger } from '../../base/log/log.js';
 /** A Redis server that runs on this machine. */
 export interface RedisBinary {
   path: string;
-  /** Variables that it needs on top of the usual ones. */
+  /** Environment variables that the server needs besides this process's. */
   env: Record<string, string>;
 }
 
@@ -84,7 +84,7 @@ async function fromDebian(log: Logger): Promise<RedisBinary> {
   try {
     const root = await unpackDebianPackages(work);
     await checked(await unpackedIn(root));
-    // The cache appears whole or not at all. Of two processes that fetch at once, the first one's copy stays.
+    // The rename makes the cache appear atomically. If two processes fetch at once, the first one's copy stays.
     await rename(root, home).catch((error) => {
       if (!existsSync(home)) throw error;
     });
@@ -109,7 +109,7 @@ async function unpackDebianPackages(work: string): Promise<string> {
   for (const name of await readdir(work)) {
     if (name.endsWith('.deb')) await run('dpkg', ['-x', name, root], options);
   }
-  // Debian ships one program, which acts by the name it is called under.
+  // Debian ships one program, which acts as the server when it is called by this name.
   await symlink('redis-check-rdb', join(root, 'usr', 'bin', 'redis-server'));
   return root;
 }
@@ -126,7 +126,7 @@ async function checked(binary: RedisBinary): Promise<RedisBinary> {
   return binary;
 }
 
-/** A failed command's last word, without the passwords that package sources may have in their addresses. */
+/** The last line of a failed command's output, without the passwords that the addresses of package sources may hold. */
 function reasonOf(error: unknown): string {
   const lastLine = messageOf(error).trim().split('\n').at(-1)!;
   return lastLine.replace(/\/\/\S*@/g, '//');

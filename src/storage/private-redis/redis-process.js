@@ -1,4 +1,4 @@
-// Runs the Redis of the working directory on behalf of its keeper.
+// Runs the Redis of the working directory on behalf of its supervisor.
 import { spawn } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
@@ -12,8 +12,8 @@ const LOG = 'redis.log';
 const SOCKET = 'redis.sock';
 
 /**
- * The address of the last run if it is still to be had, so that clients reconnect by themselves.
- * A copy of the folder gets one of its own.
+ * Reuses the port and password of the last run if that port is free, so that clients reconnect by themselves.
+ * A copy of the folder gets a new address.
  * @returns {Promise<Address>}
  */
 export async function chooseAddress() {
@@ -35,7 +35,10 @@ function lastAddress() {
   }
 }
 
-/** @param {number} wanted */
+/**
+ * Rejects if the port is taken.
+ * @param {number} wanted 0 for any port.
+ */
 async function freePort(wanted) {
   const server = createServer((socket) => socket.destroy());
   await once(server.listen(wanted, '127.0.0.1'), 'listening');
@@ -45,7 +48,7 @@ async function freePort(wanted) {
 }
 
 /**
- * The Redis of a keeper that was killed may still be there, and two must never write the same files.
+ * The Redis of a supervisor that was killed may still be running, and two servers must never write the same files.
  * @param {string} password
  */
 function stopOrphan(password) {
@@ -60,10 +63,11 @@ function stopOrphan(password) {
  * @param {string} binary
  * @param {Address} address
  * @param {() => void} onReady Called once the data is loaded.
- * @returns {{ stop(): void, ended: Promise<{ lastWords: string, startLog: string }> }} `startLog` is how its log began.
+ * @returns {{ stop(): void, ended: Promise<{ reason: string, startLog: string }> }} `reason` is the signal, last
+ * log line or exit code with which the server ended. `startLog` is the beginning of its log.
  */
 export function runRedis(binary, { port, password }, onReady) {
-  // In a file, because any user can read a command line.
+  // The settings go in a file, because any user could read the password from a command line.
   const settings = [
     ...['bind 127.0.0.1', `port ${port}`, `requirepass ${password}`, `unixsocket ${SOCKET}`, 'unixsocketperm 600'],
     ...['appendonly yes', 'appendfsync everysec', 'save ""', 'hz 100', 'maxmemory-policy noeviction'],
@@ -74,7 +78,7 @@ export function runRedis(binary, { port, password }, onReady) {
   const env = { ...process.env, LC_ALL: 'C' };
   const server = spawn(binary, ['redis.conf'], { env, stdio: ['ignore', 'pipe', 'pipe'] });
 
-  // Should the keeper be killed, this pipe closes and the shell stops the server.
+  // Should the supervisor be killed, this pipe closes and the shell stops the server.
   const guard = spawn('/bin/sh', ['-c', 'read -r _ || kill "$1"', 'sh', String(server.pid)], {
     stdio: ['pipe', 'ignore', 'ignore'],
   });
@@ -87,25 +91,25 @@ export function runRedis(binary, { port, password }, onReady) {
     stream.on('data', (chunk) => {
       output = output.slice(-4000) + chunk;
       if (startLog.length < 16_000) startLog += chunk;
-      keepInLog(chunk);
+      appendToLog(chunk);
       if (ready || !/ready to accept connections/i.test(output)) return;
       ready = true;
       onReady();
     });
   }
   const ended = new Promise((resolve) => {
-    server.once('error', (error) => resolve({ lastWords: error.message, startLog }));
+    server.once('error', (error) => resolve({ reason: error.message, startLog }));
     server.once('exit', () => guard.stdin.end('\n'));
     server.once('close', (code, signal) => {
       const lastLine = output.trim().split('\n').at(-1) ?? '';
-      resolve({ lastWords: signal ?? (lastLine.replace(/^\d+:\w .*? [#*] /, '') || `exit code ${code}`), startLog });
+      resolve({ reason: signal ?? (lastLine.replace(/^\d+:\w .*? [#*] /, '') || `exit code ${code}`), startLog });
     });
   });
   return { stop: () => void server.kill('SIGTERM'), ended };
 }
 
 /** @param {Buffer | string} chunk */
-export function keepInLog(chunk) {
+export function appendToLog(chunk) {
   try {
     appendFileSync(LOG, chunk, PRIVATE);
   } catch {

@@ -1,5 +1,6 @@
-// Makes the append-only files in the working directory fit to load again, after a power cut or a fault of the disk.
-// Redis itself mends only a file that ends too early. Nothing is deleted: what cannot be used goes to `damaged`.
+// Repairs the append-only files in the working directory after a power cut or a disk fault. Redis itself repairs only a
+// file that is truncated. If the newest file is damaged, it is cut off after its last complete command. If that does
+// not help, Redis starts empty. Either way the original files are kept in the folder `damaged`, if the disk has room.
 import {
   closeSync,
   cpSync,
@@ -20,7 +21,7 @@ const WINDOW_BYTES = 1024 * 1024;
 /** The longest line that gives a count or a length. */
 const MAX_LINE_BYTES = 24;
 
-/** What Redis and Valkey say of a damaged log, base and manifest, and of a missing file. */
+/** What Redis and Valkey log about a damaged incremental file, base file or manifest, and about a missing file. */
 const UNREADABLE = [
   /Bad file format reading|Unexpected end of file reading|truncated file is not the last/i,
   /Error reading the RDB|Short read or OOM loading|Wrong signature|Wrong RDB checksum|Internal error in RDB/i,
@@ -28,12 +29,12 @@ const UNREADABLE = [
   /FATAL AOF MANIFEST|Invalid AOF manifest|empty AOF manifest/i,
   /append log file \S+ doesn't exist|Unable to obtain the AOF file .* No such file/i,
 ];
-/** The files are sound, but this server is older than the one that wrote them. */
+/** The files are intact, but this server is older than the one that wrote them. */
 const TOO_NEW = /Can't handle RDB format version|Unknown command/i;
 
 /**
- * To be called before each start, since Redis may load a command whose end is zeros without complaint.
- * @returns {string | undefined} What was done, as the end of a sentence about the server.
+ * Call this before each start: Redis may load a command that ends in zero bytes without any error.
+ * @returns {string | undefined} What was done, worded to follow "The private Redis". `undefined` if nothing.
  */
 export function repairZeroedEnd() {
   const path = newestLog();
@@ -43,7 +44,7 @@ export function repairZeroedEnd() {
 }
 
 /**
- * @param {string} output What a server printed that did not start.
+ * @param {string} output The log of a server that failed to start.
  * @returns {string | undefined} What was done, or `undefined` if damaged files are not the reason.
  */
 export function repairAfter(output) {
@@ -68,12 +69,13 @@ function newestLog() {
 }
 
 /**
- * Leaves an earlier state of the data. If the cut falls within a script's writes, Redis takes those back as it loads.
+ * Truncates the file after its last complete command, which leaves an earlier state of the data. If the cut falls
+ * within a script's writes, Redis discards all of those as it loads. Returns `undefined` if the file is intact.
  * @param {string} path
  */
 function cutAtDamage(path) {
-  const [sound, size] = withFile(path, (file) => [soundLength(file), file.size]);
-  if (sound === size) return undefined;
+  const [intact, size] = withFile(path, (file) => [intactLength(file), file.size]);
+  if (intact === size) return undefined;
   let kept = ` The files as they were are in ${resolve(DAMAGED)}`;
   try {
     rmSync(DAMAGED, { recursive: true, force: true });
@@ -83,23 +85,24 @@ function cutAtDamage(path) {
     rmSync(DAMAGED, { recursive: true, force: true });
     kept = ' There was no room to keep a copy';
   }
-  truncateSync(path, sound);
-  return `has repaired its append-only file, whose last ${size - sound} bytes were damaged, as by a power cut: the last writes are lost, and a job that is now behind its newest checkpoint is restored from it.${kept}`;
+  truncateSync(path, intact);
+  return `has repaired its append-only file, whose last ${size - intact} bytes were damaged, as by a power cut: the last writes are lost, and a job that is now behind its newest checkpoint is restored from it.${kept}`;
 }
 
 /**
- * Where the last whole command ends. A command is `*count`, then `$length` and the bytes of each word, a line each.
+ * The offset at which the last complete command ends. In RESP a command is a line `*count`, and then for each argument
+ * a line `$length` and a line with its bytes.
  * @param {FileBytes} file
  */
-function soundLength(file) {
+function intactLength(file) {
   let at = 0;
-  const passLineEnd = () => file.byteAt(at++) === 0x0d && file.byteAt(at++) === 0x0a;
+  const skipLineEnd = () => file.byteAt(at++) === 0x0d && file.byteAt(at++) === 0x0a;
   /** @param {string} mark */
   const numberAfter = (mark) => {
     let line = '';
     while (line.length < MAX_LINE_BYTES && file.byteAt(at) !== 0x0d)
       line += String.fromCharCode(file.byteAt(at++) ?? 0);
-    return line[0] === mark && /^.\d+$/.test(line) && passLineEnd() ? Number(line.slice(1)) : undefined;
+    return line[0] === mark && /^.\d+$/.test(line) && skipLineEnd() ? Number(line.slice(1)) : undefined;
   };
   for (;;) {
     const start = at;
@@ -109,7 +112,7 @@ function soundLength(file) {
       const length = numberAfter('$');
       if (length === undefined) return start;
       at += length;
-      if (!passLineEnd()) return start;
+      if (!skipLineEnd()) return start;
     }
   }
 }

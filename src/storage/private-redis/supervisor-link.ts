@@ -5,28 +5,28 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 
-/** A connection to a keeper. Redis runs for as long as one is open. */
+/** A connection to a supervisor. Redis runs for as long as one is open. */
 export interface SupervisorLink {
   url: string;
   /** Resolves when the connection has ended, for whatever reason. */
   closed: Promise<void>;
-  /** Leaves. The last user waits until Redis has stopped. */
+  /** Closes the connection. For the last user, this also waits until Redis has stopped. */
   release(): Promise<void>;
 }
 
-/** The shortest limit among systems. Node cuts a longer path short without a word. */
+/** The lowest limit among operating systems. Node silently truncates a longer path. */
 const MAX_SOCKET_PATH_BYTES = 103;
 const GREETING_TIMEOUT_MS = 600_000;
 const RELEASE_TIMEOUT_MS = 5000;
 const DEAD_SOCKET_CODES = ['ENOENT', 'ECONNREFUSED', 'ECONNRESET', 'ENOTSOCK'];
 
-/** Joins the keeper behind a socket once its Redis is ready. `undefined` means that this keeper is gone for good. */
-export async function linkToKeeper(
+/** Connects to a supervisor, and waits until its Redis is ready. `undefined` means that this supervisor has ended. */
+export async function linkToSupervisor(
   folder: string,
   socketName: string,
   onRepair?: (what: string) => void,
 ): Promise<SupervisorLink | undefined> {
-  const socket = await withShortPath(folder, socketName, dial);
+  const socket = await withShortPath(folder, socketName, tryConnect);
   if (!socket) return undefined;
   const closed = new Promise<void>((resolve) => (socket.closed ? resolve() : socket.once('close', () => resolve())));
   const greeting = await new Promise<{ url?: string; error?: string }>((resolve) => {
@@ -58,7 +58,7 @@ export async function linkToKeeper(
   };
 }
 
-async function dial(path: string): Promise<Socket | undefined> {
+async function tryConnect(path: string): Promise<Socket | undefined> {
   const socket = connect(path).on('error', () => {});
   try {
     await once(socket, 'connect');
@@ -69,14 +69,15 @@ async function dial(path: string): Promise<Socket | undefined> {
   }
 }
 
+/** Gives `use` the socket's path, or a temporary symbolic link to it if the path is too long for a socket. */
 async function withShortPath<T>(folder: string, name: string, use: (path: string) => Promise<T>): Promise<T> {
   const fits = (path: string): boolean => Buffer.byteLength(path) <= MAX_SOCKET_PATH_BYTES;
   if (fits(join(folder, name))) return use(join(folder, name));
-  const detour = await mkdtemp(join(fits(join(tmpdir(), 'keyloom-XXXXXX/s')) ? tmpdir() : '/tmp', 'keyloom-'));
+  const linkFolder = await mkdtemp(join(fits(join(tmpdir(), 'keyloom-XXXXXX/s')) ? tmpdir() : '/tmp', 'keyloom-'));
   try {
-    await symlink(join(folder, name), join(detour, 's'));
-    return await use(join(detour, 's'));
+    await symlink(join(folder, name), join(linkFolder, 's'));
+    return await use(join(linkFolder, 's'));
   } finally {
-    await rm(detour, { recursive: true, force: true });
+    await rm(linkFolder, { recursive: true, force: true });
   }
 }

@@ -1,3 +1,14 @@
+/*
+ * The storage/s3 folder is Keyloom's access to S3 and compatible stores, for checkpoints, savepoints and the file
+ * connectors. `client.ts` parses addresses, creates the AWS SDK's client and explains its errors. `Bucket` makes the
+ * requests, and hides the ways in which stores differ: checksums, throttling, and what a status of 403 or 404 means.
+ *
+ * - Only this folder imports the SDK, and only on first use.
+ * - An object is reported as absent only if the store has said so. A proxy's page, a missing bucket or a truncated
+ *   reply is an error, since a restore must not take any of them for an empty store.
+ * - An object appears whole or not at all, and the store verifies the MD5 of each write.
+ * - Every request ends: it has the caller's signal or a timeout, and a silent connection is dropped.
+ */
 import { createHash } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { counted } from '../../base/describe.js';
@@ -5,18 +16,20 @@ import { isSetupError, SetupError } from '../../base/errors.js';
 import { connectS3, isDenial, type S3Connection, s3Reason, statusOf } from './client.js';
 import type { S3Options } from './options.js';
 
-/** For a request that is given no signal. It and its body are at most a few mebibytes. */
+/** The timeout of a request that is given no signal. Such a request and its reply are at most a few mebibytes. */
 const REQUEST_TIMEOUT_MS = 120_000;
 /** Every part of an upload but the last must have 5 MiB, and some stores want them all of one size. */
 const PART_BYTES = 8 * 1024 * 1024;
 const KEYS_PER_DELETE = 1000;
-/** For the faults that the SDK does not retry, since they come after a status of 200. */
+/** How often to try when a request fails after its status of 200, which the SDK does not retry. */
 const ATTEMPTS = 3;
-/** R2 and Google Cloud Storage take one write a second to a key. The SDK's own retries may all fall within that second. */
+/**
+ * R2 and Google Cloud Storage allow one write a second to a key. The SDK's own retries may all fall within that second.
+ */
 const THROTTLED_PAUSE_MS = 1000;
 const THROTTLED_ATTEMPTS = 6;
 
-/** The checksum that every store verifies. A bucket with Object Lock takes no object without one. */
+/** The checksum that every store verifies. A bucket with Object Lock refuses an object without a checksum. */
 const md5 = (bytes: Uint8Array | string): string => createHash('md5').update(bytes).digest('base64');
 
 /** The few requests that checkpoints and the file connectors make of one bucket. */
@@ -30,12 +43,12 @@ export class Bucket {
     return new Bucket(await connectS3(options), name);
   }
 
-  /** In the order of their names. */
+  /** Lists the keys that begin with `prefix`, in sorted order. */
   async *keys(prefix: string, signal?: AbortSignal, keysPerPage?: number): AsyncGenerator<string, undefined> {
     for await (const { key } of this.objects(prefix, signal, keysPerPage)) yield key;
   }
 
-  /** In the order of their names. */
+  /** Like `keys`, with each object's ETag. */
   async *objects(
     prefix: string,
     signal?: AbortSignal,
@@ -44,8 +57,8 @@ export class Bucket {
     let token: string | undefined;
     do {
       const request = { Bucket: this.name, Prefix: prefix, ContinuationToken: token, MaxKeys: keysPerPage };
-      const page = await this.s3.client.send(new this.s3.sdk.ListObjectsV2Command(request), limited(signal));
-      // The SDK takes any other reply with status 200, such as a proxy's page, for an empty list.
+      const page = await this.s3.client.send(new this.s3.sdk.ListObjectsV2Command(request), withTimeout(signal));
+      // The SDK parses any reply with status 200, such as a proxy's page, as an empty list.
       if ((page.IsTruncated ?? page.Name) === undefined) throw new Error("the server's answer is no list of objects");
       for (const { Key, ETag } of page.Contents ?? []) yield { key: Key!, etag: ETag };
       token = page.IsTruncated ? page.NextContinuationToken : undefined;
@@ -59,11 +72,15 @@ export class Bucket {
 
   async head(key: string): Promise<{ size: number; etag: string | undefined } | undefined> {
     const command = new this.s3.sdk.HeadObjectCommand({ Bucket: this.name, Key: key });
-    const reply = await this.s3.client.send(command, limited()).catch((error) => this.ifAbsent(key, error));
+    const reply = await this.s3.client
+      .send(command, withTimeout())
+      .catch((error) => this.throwUnlessAbsent(key, error));
     return reply && { size: reply.ContentLength ?? 0, etag: reply.ETag };
   }
 
-  /** `undefined` if the object, or that range of it, does not exist. */
+  /**
+   * `range` is in bytes, and excludes its end. Gives `undefined` if the object, or that range of it, does not exist.
+   */
   async get(
     key: string,
     range?: [number, number],
@@ -72,8 +89,8 @@ export class Bucket {
     const request = { Bucket: this.name, Key: key, Range: range && `bytes=${range[0]}-${range[1] - 1}` };
     for (let attempt = 1; ; attempt++) {
       const reply = await this.s3.client
-        .send(new this.s3.sdk.GetObjectCommand(request), limited(signal))
-        .catch((error) => this.ifAbsent(key, error, signal));
+        .send(new this.s3.sdk.GetObjectCommand(request), withTimeout(signal))
+        .catch((error) => this.throwUnlessAbsent(key, error, signal));
       if (!reply) return undefined;
       try {
         const body = await reply.Body!.transformToByteArray();
@@ -89,7 +106,7 @@ export class Bucket {
   async put(key: string, body: Uint8Array | string, signal?: AbortSignal): Promise<void> {
     const request = { Bucket: this.name, Key: key, Body: body, ContentLength: Buffer.byteLength(body) };
     const command = new this.s3.sdk.PutObjectCommand({ ...request, ContentMD5: md5(body) });
-    await despiteThrottling(() => this.s3.client.send(command, limited(signal)), signal);
+    await retryIfThrottled(() => this.s3.client.send(command, withTimeout(signal)), signal);
   }
 
   /** Writes an object of any size, which appears whole or not at all. */
@@ -99,29 +116,32 @@ export class Bucket {
     let part = (await parts.next()).value ?? Buffer.alloc(0);
     if (part.length < PART_BYTES) return this.put(key, part);
     const object = { Bucket: this.name, Key: key };
-    const { UploadId } = await client.send(new sdk.CreateMultipartUploadCommand(object), limited());
+    const { UploadId } = await client.send(new sdk.CreateMultipartUploadCommand(object), withTimeout());
     const upload = { ...object, UploadId };
     try {
       const Parts: { PartNumber: number; ETag: string | undefined }[] = [];
       while (part.length > 0) {
         const PartNumber = Parts.length + 1;
         const command = new sdk.UploadPartCommand({ ...upload, PartNumber, Body: part, ContentMD5: md5(part) });
-        const { ETag } = await client.send(command, limited());
+        const { ETag } = await client.send(command, withTimeout());
         Parts.push({ PartNumber, ETag });
         part = (await parts.next()).value ?? Buffer.alloc(0);
       }
-      await client.send(new sdk.CompleteMultipartUploadCommand({ ...upload, MultipartUpload: { Parts } }), limited());
+      await client.send(
+        new sdk.CompleteMultipartUploadCommand({ ...upload, MultipartUpload: { Parts } }),
+        withTimeout(),
+      );
     } catch (error) {
       // The first error is the one to report.
-      await client.send(new sdk.AbortMultipartUploadCommand(upload), limited()).catch(() => {});
+      await client.send(new sdk.AbortMultipartUploadCommand(upload), withTimeout()).catch(() => {});
       throw error;
     }
   }
 
   async delete(key: string, signal?: AbortSignal): Promise<void> {
     const command = new this.s3.sdk.DeleteObjectCommand({ Bucket: this.name, Key: key });
-    const deleting = despiteThrottling(() => this.s3.client.send(command, limited(signal)), signal);
-    await deleting.catch((error) => this.ifAbsent(key, error, signal));
+    const deleting = retryIfThrottled(() => this.s3.client.send(command, withTimeout(signal)), signal);
+    await deleting.catch((error) => this.throwUnlessAbsent(key, error, signal));
   }
 
   async deleteAll(keys: string[], signal?: AbortSignal): Promise<void> {
@@ -141,7 +161,7 @@ export class Bucket {
     this.s3.client.destroy();
   }
 
-  /** The request succeeds even when keys fail, so those are returned. */
+  /** Returns the keys that were not deleted. The request itself succeeds even if there are some. */
   private async deleteBatch(keys: string[], signal?: AbortSignal): Promise<{ Key?: string; Code?: string }[]> {
     const Delete = { Objects: keys.map((Key) => ({ Key })), Quiet: true };
     const command = new this.s3.sdk.DeleteObjectsCommand({ Bucket: this.name, Delete });
@@ -156,7 +176,7 @@ export class Bucket {
       { step: 'build', priority: 'low' },
     );
     try {
-      const { Errors = [] } = await this.s3.client.send(command, limited(signal));
+      const { Errors = [] } = await this.s3.client.send(command, withTimeout(signal));
       return Errors.filter(({ Code }) => Code !== 'NoSuchKey');
     } catch (error) {
       if ((error as Error).name !== 'NotImplemented') throw error;
@@ -166,15 +186,16 @@ export class Bucket {
   }
 
   /**
-   * Throws the error unless it means that the object is not there, which the status alone does not tell. A missing
-   * bucket and a gateway without a route answer 404 too, and a store may answer 403 to one who can list only a prefix.
+   * Rethrows the error unless it means that the object does not exist. The status alone does not tell, so a listing
+   * decides: a missing bucket and a gateway without a route answer 404 too, and a store may answer 403 for a missing
+   * object if the caller may list only a prefix.
    */
-  private async ifAbsent(key: string, error: unknown, signal?: AbortSignal): Promise<undefined> {
+  private async throwUnlessAbsent(key: string, error: unknown, signal?: AbortSignal): Promise<undefined> {
     const status = statusOf(error);
     if ((error as Error).name === 'NoSuchKey' || status === 416) return undefined;
     if (status !== 403 && status !== 404) throw error;
     const first = await this.firstKey(key, signal).catch((fault: unknown) => {
-      // Without the right to list, the store's 404 is all there is to go by.
+      // Without permission to list, the 404 has to be trusted.
       if (status !== 404 || !isDenial(fault)) throw fault;
     });
     if (first === key) throw error;
@@ -182,16 +203,19 @@ export class Bucket {
   }
 }
 
-/** An error that starts with `failure`. It is a `SetupError` at the start of a job, or if waiting will not help. */
+/**
+ * An error whose message begins with `failure`. It is a `SetupError` while a job is starting, or if a retry cannot
+ * help.
+ */
 export function explainedS3Error(error: unknown, failure: string, starting: boolean): Error {
   if (isSetupError(error)) return error;
   const { name } = error as Error;
-  const lasting = name === 'NoSuchBucket' || isDenial(error);
-  return new (starting || lasting ? SetupError : Error)(`${failure}: ${s3Reason(error)}.`);
+  const isPermanent = name === 'NoSuchBucket' || isDenial(error);
+  return new (starting || isPermanent ? SetupError : Error)(`${failure}: ${s3Reason(error)}.`);
 }
 
-/** Repeats a write that the store finds too soon after another. The pauses differ, so that workers do not meet again. */
-async function despiteThrottling(write: () => Promise<unknown>, signal: AbortSignal | undefined): Promise<void> {
+/** Retries a write that the store has throttled. The pauses are random, so that workers do not collide again. */
+async function retryIfThrottled(write: () => Promise<unknown>, signal: AbortSignal | undefined): Promise<void> {
   for (let attempt = 1; ; attempt++) {
     try {
       return void (await write());
@@ -203,6 +227,7 @@ async function despiteThrottling(write: () => Promise<unknown>, signal: AbortSig
   }
 }
 
+/** Regroups the pieces into parts of `PART_BYTES`. The last part is shorter, and may be empty. */
 async function* inParts(pieces: AsyncIterable<Buffer>): AsyncGenerator<Buffer, undefined> {
   let held: Buffer[] = [];
   let size = 0;
@@ -218,6 +243,6 @@ async function* inParts(pieces: AsyncIterable<Buffer>): AsyncGenerator<Buffer, u
   yield Buffer.concat(held);
 }
 
-function limited(signal = AbortSignal.timeout(REQUEST_TIMEOUT_MS)): { abortSignal: AbortSignal } {
+function withTimeout(signal = AbortSignal.timeout(REQUEST_TIMEOUT_MS)): { abortSignal: AbortSignal } {
   return { abortSignal: signal };
 }

@@ -10,9 +10,11 @@ export type S3Sdk = typeof import('@aws-sdk/client-s3');
 
 export interface S3Connection {
   sdk: S3Sdk;
-  /** Gives up on a silent connection, also within a body, which it does not retry. Free it with `destroy()`. */
+  /**
+   * Times out if a connection is silent. It does not retry when that happens within a body. Free it with `destroy()`.
+   */
   client: S3Client;
-  /** The address of the compatible store, fit to show; `undefined` for AWS itself. */
+  /** The address of the compatible store without credentials, for messages; `undefined` for AWS itself. */
   endpoint: string | undefined;
 }
 
@@ -68,7 +70,7 @@ export async function connectS3(options: S3Options = {}, silenceMs = SILENCE_TIM
   return { sdk, client, endpoint: endpoint && withoutCredentials(endpoint) };
 }
 
-/** Compatible stores rarely care about the region, and AWS redirects to the bucket's own. */
+/** The SDK's region, or else a default. Compatible stores rarely check it, and AWS redirects to the bucket's region. */
 async function configuredRegion(sdk: S3Sdk): Promise<string> {
   const probe = new sdk.S3Client({});
   try {
@@ -98,7 +100,7 @@ export function s3Reason(error: unknown): string {
   if (name === 'CredentialsProviderError') {
     return 'no credentials were found, so set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY';
   }
-  // A server's own words may quote the access key, so only its code is passed on.
+  // The server's message may quote the access key, so only its error code is passed on.
   if (isDenial(error)) return `access was denied (${name}), so check the credentials and their rights`;
   if (name === 'TimeoutError' && !(error instanceof Error && 'code' in error))
     return 'the server did not answer in time';

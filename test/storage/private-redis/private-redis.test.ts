@@ -91,13 +91,13 @@ test('outlives the user that started it, but not the last, though both are kille
   const starter = await holdInAnotherProcess(dataDir);
   const joiner = await holdInAnotherProcess(dataDir);
   const pid = await serverPid(starter.url);
-  const keeper = parentOf(pid);
+  const supervisor = parentOf(pid);
   starter.child.kill('SIGKILL');
   await once(starter.child, 'close');
   expect(await findPrivateRedis(dataDir)).toBe(joiner.url);
   expect(await serverPid(joiner.url)).toBe(pid);
   joiner.child.kill('SIGKILL');
-  await until(() => !isRunning(pid) && !isRunning(keeper), 'Redis and its keeper to end');
+  await until(() => !isRunning(pid) && !isRunning(supervisor), 'Redis and its supervisor to end');
 });
 
 test('Ctrl-C leaves it running until its users have handed over', async () => {
@@ -108,7 +108,7 @@ test('Ctrl-C leaves it running until its users have handed over', async () => {
   expect(await get((await hold(dataDir)).url, 'handed-over')).toBe('yes');
 });
 
-test.for(['server', 'keeper'])('comes back with its data when the %s is killed', async (victim) => {
+test.for(['server', 'supervisor'])('comes back with its data when the %s is killed', async (victim) => {
   const { url, release } = await hold(scratch());
   await set(url, 'k', 'kept');
   const pid = await serverPid(url);
@@ -120,7 +120,7 @@ test.for(['server', 'keeper'])('comes back with its data when the %s is killed',
   expect(isRunning(next)).toBe(false);
 });
 
-test('ends when its keeper and its users are killed together', async () => {
+test('ends when its supervisor and its users are killed together', async () => {
   const { child, url } = await holdInAnotherProcess(scratch());
   const pid = await serverPid(url);
   child.kill('SIGSTOP');
