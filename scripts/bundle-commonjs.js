@@ -7,9 +7,9 @@ import { ENTRY_POINTS } from './entry-points.js';
 const dist = process.argv[2];
 const target = join(dist, 'commonjs');
 
-// Node's `require` gets the same ES modules as `import`, so a process has one copy of each class. They are re-exported by
-// a file without an extension, since a loader such as tsx would compile a `.js` file into a second copy. A test runner
-// that has its own `require`, as Jest does, cannot load ES modules, and gets a CommonJS bundle of them instead.
+// Node's `require` gets the same ES modules as `import`, so a process has one copy of each class. They are re-exported
+// by a file without an extension, since a loader such as tsx would compile a `.js` file into a second copy. A test
+// runner that has its own `require`, as Jest does, cannot load ES modules, and gets a CommonJS bundle of them instead.
 const entryText = (name) => `'use strict';
 if (!require.extensions?.['.js']) {
   module.exports = require('./bundle.cjs').${name}();

@@ -27,7 +27,9 @@ export async function bundleDashboard() {
   return { ...files, 'licenses.txt': await licensesOf(Object.keys(metafile.inputs)) };
 }
 
-/** The licence of each package that an input comes from, and of its dependencies, whose code the package may contain. */
+/**
+ * The licence of each package that an input comes from, and of its dependencies, whose code the package may contain.
+ */
 async function licensesOf(inputs) {
   const folders = new Set(inputs.flatMap((input) => input.match(/^.*node_modules\/(@[^/]+\/)?[^/]+/)?.[0] ?? []));
   const notices = [];

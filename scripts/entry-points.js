@@ -4,7 +4,9 @@ import { posix } from 'node:path';
 
 const { exports } = JSON.parse(readFileSync(new URL('../package.json', import.meta.url), 'utf8'));
 
-/** `specifier` is what users import, `folder` is relative to src and dist, and `name` is a word for the entry point. */
+/**
+ * `specifier` is what users import, `folder` is relative to src and dist, and `name` is `index`, `kafka` or `testing`.
+ */
 export const ENTRY_POINTS = Object.keys(exports)
   .filter((subpath) => subpath !== './package.json')
   .map((subpath) => ({

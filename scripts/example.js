@@ -1,4 +1,4 @@
-// `npm run example:NAME`: sets up whatever is missing, and runs an example from nothing in a folder of its own.
+// `npm run example:NAME`: sets up whatever is missing, and runs an example with fresh state in a temporary folder.
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { basename, dirname, join, resolve } from 'node:path';
@@ -17,7 +17,7 @@ for (const name of Object.keys(process.env)) if (name.startsWith('KEYLOOM_')) de
 process.env.KEYLOOM_LOG_FORMAT = 'text';
 
 if (file.endsWith('job.ts')) {
-  // The job's state outlives the run, so that a command that it suggests on its way out still works.
+  // The job's state outlives the run, so that the commands which it prints at its end still work.
   const dataDir = fileURLToPath(new URL(`../.keyloom/examples/${basename(dirname(file))}`, import.meta.url));
   const main = new URL('../dist/cli/main.js', import.meta.url);
   process.argv.splice(1, 2, fileURLToPath(main), 'run', file, '--fresh', '--data-dir', dataDir);

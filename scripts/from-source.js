@@ -1,5 +1,5 @@
 // `node --import ./scripts/from-source.js FILE.ts` runs TypeScript in which `keyloom` means src, and not dist.
-// This is no condition in package.json, because the package that users install has no src.
+// An export condition in package.json would not do, because the package that users install has no src.
 import { register } from 'node:module';
 import { isMainThread } from 'node:worker_threads';
 import { ENTRY_POINTS } from './entry-points.js';

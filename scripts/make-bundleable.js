@@ -14,7 +14,9 @@ const dist = process.argv[2];
 const src = fileURLToPath(new URL('../src', import.meta.url));
 const read = (...path) => readFileSync(join(...path), 'utf8');
 
-/** A JavaScript literal in ASCII. A single other character would double the memory that V8 takes for a module's text. */
+/**
+ * A JavaScript literal in ASCII. A single other character would double the memory that V8 takes for a module's text.
+ */
 function literal(value) {
   const escaped = (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`;
   return JSON.stringify(value, null, 2).replace(/[\u0080-\uffff]/g, escaped);

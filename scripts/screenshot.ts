@@ -9,7 +9,7 @@ import { launchChromium } from '../test/http/dashboard/chromium.js';
 import { reservePort } from '../test/support/ports.js';
 import { until } from '../test/support/until.js';
 
-/** The charts should have something to show. */
+/** How long the job runs first, so that the charts have something to show. */
 const HISTORY_MS = 70_000;
 
 const root = fileURLToPath(new URL('..', import.meta.url));

@@ -1,8 +1,8 @@
-/**
- * Users' code can take its whole worker down: by an error that nothing catches, `process.exit`, an exhausted heap or
- * an endless loop. The record that caused it is then read again, and takes down the next worker. After a few deaths,
- * workers therefore note which work is running, and work that has crashed them repeatedly is treated as if it had
- * thrown. This is the side of that which the core sees; `worker/crashes` has the rest.
+/*
+ * User code can crash its whole worker: by an uncaught error, `process.exit`, an exhausted heap or an endless loop. The
+ * record that caused the crash is then read again, and crashes the next worker. After a few crashes, workers therefore
+ * _watch_: they track which work is running, and treat work that has crashed them repeatedly as if it had thrown.
+ * This file is the interface that the core uses. `worker/crashes` implements it.
  */
 
 /** A message, timer, record or sink write that runs users' code. */
@@ -11,7 +11,7 @@ export interface WatchedWork {
   readonly task: string;
   /** The id of the actor, step, source or sink. */
   readonly step: string;
-  /** Describes it for people, and identifies it: every worker gives the same work the same name. */
+  /** A readable description that also identifies the work: every worker gives the same work the same name. */
   readonly name: string;
   /** Its handler's timeout, if it has a handler. */
   readonly timeoutMs?: number;
@@ -25,17 +25,20 @@ export interface CrashError extends Error {
 }
 
 export interface CrashWatch {
-  /** False in a healthy job, whose work need not go through `run`. */
+  /** Whether this worker is watching. If not, as in a healthy job, work need not go through `run`. */
   readonly isOn: boolean;
-  /** Calls `start`, and notes that it and all its async consequences are `work`. Returns an error instead if it must not run. */
+  /**
+   * Calls `start`, and attributes all that it causes, also asynchronously, to `work`. Returns an error instead if the
+   * work is known to crash.
+   */
   run(work: WatchedWork, start: () => void): CrashError | undefined;
-  /** Shows that a long synchronous loop is getting on. It is cheap enough for every record. */
+  /** Tells the watchdog that a long synchronous loop is making progress. Cheap enough to call for every record. */
   pulse(): void;
 }
 
 const MAX_QUOTED_CHARS = 100;
 
-/** Users' text for a name: short, and on one line. */
+/** Quotes a user's text for `WatchedWork.name`: on one line, and only its end if it is long. */
 export function quoted(text: string): string {
   return JSON.stringify(text.length > MAX_QUOTED_CHARS ? `…${text.slice(-MAX_QUOTED_CHARS)}` : text);
 }
@@ -45,16 +48,16 @@ type UserCodeHook = (place: number | string | undefined) => void;
 let onEnter: UserCodeHook | undefined;
 
 /**
- * Call it first in a `try` block around users' code, if the `catch` sets aside less than the whole work: one window,
- * one pair, one branch. It throws if workers have crashed in this very block, and so makes a crash cost no more than
- * an error would. Such calls are told apart by their order within the work. A reader, whose batches differ from one
- * worker to the next, gives the `place` of the input in its split instead.
+ * Call this first in a `try` block around user code, if the `catch` gives up less than the whole work: one window, one
+ * joined pair, one branch. It throws if workers have crashed in this same block, so that a crash loses no more than an
+ * error would. A block is identified by the order of these calls within the work. A source's reader passes `place`,
+ * the input's position in its split, instead, because its batches differ from one worker to the next.
  */
 export function enterUserCode(place?: number | string): void {
   onEnter?.(place);
 }
 
-/** Says what `enterUserCode` does, while any worker of this process is watching. */
+/** Installs the implementation of `enterUserCode`. It is set only while some worker of this process is watching. */
 export function setUserCodeHook(hook: UserCodeHook | undefined): void {
   onEnter = hook;
 }

@@ -1,10 +1,10 @@
 import { type InspectOptions, inspect, types } from 'node:util';
 
-/** An error as plain data, fit to be stored or sent. */
+/** An error as plain data, which can be stored or sent. */
 export interface ErrorReport {
   /** The error's name, such as `TypeError`. */
   name: string;
-  /** Its message, cut short if it is very long. */
+  /** Its message, truncated if it is very long. */
   message: string;
   /** Where it was thrown, if it had a stack. */
   stack?: string;
@@ -19,14 +19,14 @@ const MAX_CAUSES = 5;
 const MAX_CAUSE_CHARS = 2048;
 /** How many of an `AggregateError`'s errors its message names. */
 const MAX_AGGREGATED = 20;
-/** About how many parts of a value are shown, where `CHARS_PER_PART` characters of text count as one. */
+/** The budget for showing one value, in fields and items. `CHARS_PER_PART` characters of text count as one more. */
 const MAX_SHOWN_PARTS = 50_000;
 const CHARS_PER_PART = 100;
 const NOT_SHOWN = '[a value that cannot be shown]';
 
 // Users can throw or return anything, such as a revoked Proxy or an object whose getters throw. Nothing here throws.
 
-/** A short, single-line picture of any value, for error messages. */
+/** A short, single-line rendering of any value, for error messages. */
 export function show(value: unknown): string {
   const text = inspectSafely(value, { depth: 1, breakLength: Infinity, maxStringLength: 80, maxArrayLength: 5 });
   return clip(text.slice(0, 4096).replace(/\s*\n\s*/g, ' '), 160);
@@ -62,7 +62,10 @@ export function reportOf(error: unknown): ErrorReport {
     .reduceRight((cause, report) => ({ ...report, cause }));
 }
 
-/** "TypeError: fetch failed; caused by Error: read ECONNRESET". A cause that its error already quotes is left out. */
+/**
+ * "TypeError: fetch failed; caused by Error: read ECONNRESET". A cause whose message is already in the text is left
+ * out.
+ */
 export function withCauses(report: ErrorReport): string {
   let text = `${report.name}: ${report.message}`;
   for (let { cause } = report; cause; cause = cause.cause) {
@@ -71,7 +74,7 @@ export function withCauses(report: ErrorReport): string {
   return text;
 }
 
-/** An error like the one that was reported, with its causes. */
+/** Rebuilds an error from its report, with its causes. */
 export function errorOf({ name, message, stack, code, cause }: ErrorReport): Error {
   const error = Object.assign(new Error(message, cause && { cause: errorOf(cause) }), { code });
   error.name = name;
@@ -81,12 +84,12 @@ export function errorOf({ name, message, stack, code, cause }: ErrorReport): Err
 
 /** An address without its user, password and query, any of which may hold a secret. */
 export function withoutCredentials(address: string): string {
-  // Nothing tells whether such an at sign ends a password or lies within one.
+  // An @ after what looks like a query may end a password or lie within one, so only the scheme is safe to show.
   if (/\?\w+=.*@/s.test(address)) return `${/^[a-z][\w+.-]*:\/\//i.exec(address)?.[0] ?? ''}…`;
   return address.replace(/^([a-z][\w+.-]*:\/\/)?.*@/is, '$1').replace(/[?#].*$/s, '');
 }
 
-/** Spells out control characters, so that users' text cannot steer a terminal or forge a log line. */
+/** Escapes control characters, so that users' text cannot control a terminal or forge a log line. */
 export function printable(text: string): string {
   return text.replace(/[\p{Cc}\u202a-\u202e\u2066-\u2069]/gu, (character) =>
     character === '\n' ? '\\n' : `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`,
@@ -113,14 +116,19 @@ function ownMessageOf(error: unknown): string {
   return typeof message === 'string' ? message : show(message);
 }
 
-/** One level of nesting is enough for `Promise.any` over connections, and no cycle can go round. */
+/**
+ * The messages of one of an `AggregateError`'s errors. Going one level deeper covers `Promise.any` over connections,
+ * and cannot loop.
+ */
 function innerMessagesOf(error: unknown): string[] {
   const errors = fieldOf(error, 'errors');
   const inner = ownMessageOf(error) === '' && Array.isArray(errors) ? errors.slice(0, MAX_AGGREGATED) : [error];
   return inner.map((each) => clip(ownMessageOf(each), MAX_REPORT_CHARS));
 }
 
-/** Also for an error of another realm. A `DOMException` is no native error, and there no instance of `Error` either. */
+/**
+ * Also true for an error from another realm, as under Jest. There a `DOMException` is neither native nor an `Error`.
+ */
 function isError(value: unknown): value is Error {
   if (types.isNativeError(value)) return true;
   return orElse(() => value instanceof Error, false) || fieldOf(value, Symbol.toStringTag) === 'DOMException';
@@ -139,8 +147,8 @@ function orElse<T>(read: () => T, fallback: T): T {
 }
 
 /**
- * The depth, up to `maxDepth`, at which `inspect` looks at no more than `MAX_SHOWN_PARTS`. It lists the names of the
- * level below the last that it prints, so that level counts too. At -1 it prints only the value's type.
+ * The greatest depth, up to `maxDepth`, at which `inspect` visits no more than `MAX_SHOWN_PARTS` parts. `inspect` also
+ * lists the keys of the level below the last that it prints, so that level counts too. At -1 it prints only the type.
  */
 function affordableDepth(value: unknown, maxDepth: number, maxItems: number): number {
   let level = [value];
@@ -163,8 +171,8 @@ function affordableDepth(value: unknown, maxDepth: number, maxItems: number): nu
 }
 
 /**
- * Whether an error's name or message is an array that could take for ever to turn into text. `inspect` does that, and
- * so does V8 when the stack is first read.
+ * Whether an error's name, message or stack is a huge or nested array, which could take forever to convert to a string.
+ * `inspect` makes that conversion, and so does V8 when the stack is first read.
  */
 export function hasEndlessText(value: unknown): boolean {
   const isEndless = (field: unknown): boolean =>
@@ -172,7 +180,7 @@ export function hasEndlessText(value: unknown): boolean {
   return types.isNativeError(value) && ['name', 'message', 'stack'].some((name) => isEndless(fieldOf(value, name)));
 }
 
-/** The items and fields that `inspect` goes into. Like it, this calls no getter of a field. */
+/** The items and fields that `inspect` visits. Like `inspect`, this calls no getters. */
 function shownPartsOf(value: object, maxItems: number): [name: string, part: unknown][] {
   if (ArrayBuffer.isView(value)) return [];
   const parts: [string, unknown][] = [];
@@ -180,7 +188,7 @@ function shownPartsOf(value: object, maxItems: number): [name: string, part: unk
     for (const [key, item] of value.entries()) if (parts.push(['', key], ['', item]) >= 2 * maxItems) break;
     return parts;
   }
-  // Listing the names of a long array is slow, but only that finds the items of a sparse one.
+  // Listing the keys of a long array is slow, but it is the only way to find the items of a sparse array.
   const isDense = Array.isArray(value) && maxItems in value && 0 in value;
   const names = isDense ? Array.from({ length: maxItems }, (_, at) => String(at)) : Reflect.ownKeys(value);
   for (const name of names.slice(0, MAX_SHOWN_PARTS + 1)) {

@@ -1,3 +1,17 @@
+/*
+ * The base folder holds what every other layer needs and what knows nothing of jobs, Redis or workers.
+ *
+ * - `errors.ts` has the errors that users throw and catch, and `invariants.ts` the one for Keyloom's own bugs.
+ *   `describe.ts` turns any value or error into text or plain data.
+ * - `settings.ts` validates options, and `limits.ts` has the size limits that several layers share.
+ * - `crash-watch.ts` is the interface through which the core tells the crash detection what it is running.
+ * - `version.ts` and `require-in-bundles.ts` concern the package itself.
+ * - `async`, `log`, `time` and `encoding` each have a header of their own.
+ *
+ * User code can throw or return anything, even a revoked Proxy, so whatever inspects such a value here never throws and
+ * takes bounded time. The core loads most of these files, and those must do no I/O and read neither the clock nor
+ * `process`, which test/structure checks.
+ */
 import { types } from 'node:util';
 import { errorOf, hasEndlessText, reportOf } from './describe.js';
 
@@ -28,8 +42,8 @@ export class TerminalError extends Error {
 }
 
 /**
- * A fault that waiting will not cure: a wrong definition, setting, path or password. Thrown by a source or a sink,
- * it stops the worker, where any other error is retried. The message is one sentence and holds no credentials.
+ * A fault that a retry cannot fix: a wrong definition, setting, path or password. Thrown by a source or a sink,
+ * it stops the worker, whereas any other error is retried. The message is one sentence and holds no credentials.
  */
 export class SetupError extends Error {
   /** Always `'SetupError'`, unless a subclass sets another. */
@@ -42,8 +56,8 @@ export class SetupError extends Error {
 }
 
 /**
- * The client has stopped waiting. A message may still run, so repeat it only with an `idempotencyKey`.
- * The message says how far the request had come.
+ * The client has stopped waiting. The request may still run, so repeat it only with an `idempotencyKey`.
+ * The error's message says how far the request had come.
  */
 export class TimeoutError extends Error {
   /** Always `'TimeoutError'`. */
@@ -59,8 +73,8 @@ export function isSetupError(error: unknown): error is SetupError {
 }
 
 /**
- * What user code has thrown, or an ordinary error in its place if `instanceof` or reading its usual fields could throw,
- * as with a Proxy. Pass a caught value through this before looking at it.
+ * Pass whatever user code has thrown through this before inspecting it. Returns the value itself, or an ordinary error
+ * in its place if `instanceof` or reading its usual fields could throw, as with a Proxy.
  */
 export function safeError(thrown: unknown): unknown {
   if (isSafeToRead(thrown)) return thrown;

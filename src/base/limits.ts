@@ -1,7 +1,7 @@
 /** The largest message, record, reply or single state value, as encoded. */
 export const MAX_MESSAGE_BYTES: number = 4 * 1024 * 1024;
 
-/** The longest key, in UTF-16 units. */
+/** The longest key, in UTF-16 code units. */
 export const MAX_KEY_CHARS = 4096;
 
 /** How deeply objects and arrays may nest in a stored value. */
@@ -16,7 +16,7 @@ export const MAX_FAN_OUT_BYTES: number = 256 * 1024 * 1024;
 /** The default of the job option `maxKeyStateBytes`. A key's state is loaded in one request. */
 export const DEFAULT_KEY_STATE_BYTES: number = 64 * 1024 * 1024;
 
-/** The least default of the job option `stopAtBacklogBytes`. */
+/** The job option `stopAtBacklogBytes` defaults to this, or to 8 times `maxBacklogBytes` if that is more. */
 export const DEFAULT_STOP_BACKLOG_BYTES: number = 512 * 1024 * 1024;
 
 /** The default of the job option `maxDeadLetterBytes`. */

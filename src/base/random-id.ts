@@ -1,4 +1,4 @@
 import { randomBytes } from 'node:crypto';
 
-/** In hexadecimal, so it is twice as long as `bytes`. */
+/** A random id in hexadecimal, with two characters for each of `bytes`. */
 export const randomId = (bytes: number): string => randomBytes(bytes).toString('hex');

@@ -1,7 +1,9 @@
 import { show } from './describe.js';
 import { SetupError } from './errors.js';
 
-/** Ids become part of Redis keys, field names, object names and metric labels, so they keep to a safe alphabet. */
+// Each function validates a setting, and throws a `SetupError` whose message begins with `what`, the setting's name.
+
+/** Ids become part of Redis keys, field names, object names and metric labels, so only safe characters are allowed. */
 export function checkId(id: string, what: string): string {
   if (typeof id === 'function' || (typeof id === 'object' && id !== null)) {
     throw new SetupError(`${what} is missing: give it as text, before the other arguments.`);
@@ -22,7 +24,7 @@ export function wholeNumber(value: number, what: string, min: number, max: numbe
   return value;
 }
 
-/** `or` names what else the setting takes, such as `' or a function'`. */
+/** `or` is added to the error's list of choices if the setting takes something else too, such as `' or a function'`. */
 export function checkChoice<const Choice>(value: unknown, what: string, choices: readonly Choice[], or = ''): Choice {
   if (choices.includes(value as Choice)) return value as Choice;
   throw new SetupError(`${what} is ${show(value)}, but it must be one of ${choices.map(show).join(', ')}${or}.`);
@@ -33,7 +35,7 @@ export function checkFunction<F>(value: F, what: string): F {
   return value;
 }
 
-/** Jobs run without a type check, so a misspelt option would otherwise be ignored in silence. */
+/** Refuses unknown options. Jobs run without a type check, so a misspelt option would otherwise be silently ignored. */
 export function checkOptions(options: object, what: string, known: readonly string[]): void {
   if (typeof options !== 'object' || options === null || Array.isArray(options)) {
     throw new SetupError(

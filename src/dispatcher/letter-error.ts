@@ -8,12 +8,14 @@ const OWN_FOLDERS = ownFolders(import.meta.url);
 const FRAME = /^\s+at /;
 /** A frame of Node itself, or of a built-in function. */
 const BUILT_IN = /[( ]node:|\((?:<anonymous>|index \d+)\)$/;
-/** Errors that JavaScript itself throws. If no frame is the user's, Keyloom may have a bug, so its first frame is kept. */
+/**
+ * Errors that JavaScript itself throws. If no frame is the user's, Keyloom may have a bug, so its first frame is kept.
+ */
 const RUNTIME_ERRORS = new Set(['TypeError', 'RangeError', 'ReferenceError']);
 
 /**
- * Converts an error to the form that a dead letter stores. Keyloom's own frames are left out of its stack: they say nothing about the
- * failure, and would be most of the letter's size.
+ * Converts an error to the form that a dead letter stores. Keyloom's own frames are left out of its stack: they say
+ * nothing about the failure, and would be most of the letter's size.
  */
 export function letterErrorOf(error: unknown): ErrorReport {
   return withShortStack(reportOf(error));

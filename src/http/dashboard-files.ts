@@ -1,6 +1,6 @@
 /**
- * The text of the dashboard's files, by name. Run from source, this bundles the page on the spot. The build replaces this
- * module with one that holds the text.
+ * The text of the dashboard's files, by name. Run from source, this bundles the page on the spot. The build replaces
+ * this module with one that holds the text.
  */
 export async function dashboardFiles(): Promise<Record<string, string>> {
   const script = new URL('../../scripts/bundle-dashboard.js', import.meta.url);

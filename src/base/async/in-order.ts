@@ -1,4 +1,4 @@
-/** Makes a function that runs each piece of work once the one before it has ended, be it in failure. */
+/** Makes a function that runs each piece of work only after the previous one has succeeded or failed. */
 export function inOrder(): <T>(work: () => Promise<T>) => Promise<T> {
   let last: Promise<unknown> = Promise.resolve();
   return (work) => {

@@ -1,3 +1,13 @@
+/*
+ * The base/log folder writes Keyloom's log: to standard error, as text or as JSON lines, or to the user's own logger.
+ * This file formats and routes entries. `secrets.ts` removes credentials from them.
+ *
+ * - Every entry passes through `redact`, because it may quote the error of a library or of user code.
+ * - On standard error control characters are escaped, so text from a record cannot forge an entry or control a
+ *   terminal.
+ * - A user's logger that throws or rejects never interrupts the caller. The entry then goes to standard error.
+ * - Nothing is logged to standard output, which is kept for results.
+ */
 import { isThenable } from '../async/when-known.js';
 import { messageOf, printable, reportOf, withCauses } from '../describe.js';
 import { redact } from './secrets.js';
@@ -35,30 +45,30 @@ export function writeLog(level: Level, lines: string[], job?: string): void {
   process.stderr.write(entryOf(level, lines, job, new Date().toISOString()));
 }
 
-/** One entry as it is written. As text, each of `lines` is a line; a break within one is spelt out, so none can be forged. */
+/** Formats one entry. In the text format each of `lines` gets a line, and line breaks within it are escaped. */
 export function entryOf(level: Level, lines: string[], job: string | undefined, time: string): string {
   if (logFormat() === 'text')
     return `keyloom: ${LABELS[level]}${lines.map((line) => printable(redact(line))).join('\n')}\n`;
   const entry = { time, level, message: redact(lines.join('\n')), job, pid: process.pid };
-  // What `printable` spells out is, inside JSON text, an escape for the same character.
+  // The escapes that `printable` writes are valid JSON for the same characters.
   return `${printable(JSON.stringify(entry))}\n`;
 }
 
 function loggerOf(write: (level: Level, message: string) => void): Logger {
-  // A connector written in JavaScript may well pass an error.
+  // A connector written in JavaScript may pass an error instead of a string.
   const at = (level: Level) => (message: string) =>
     write(level, typeof message === 'string' ? message : withCauses(reportOf(message)));
   return { info: at('info'), warn: at('warn'), error: at('error') };
 }
 
-/** Standard output is kept for results. */
+/** The logger for entries that belong to no job. */
 export const stderrLogger: Logger = loggerOf((level, message) => writeLog(level, [message]));
 
-/** The logger of a job's worker: the user's `own`, kept from credentials, or else standard error. */
+/** The logger of a job's worker: the user's `own`, with credentials redacted, or else standard error. */
 export function jobLogger(job: string, own: Logger | undefined): Logger {
   if (!own) return loggerOf((level, message) => writeLog(level, [message], job));
   return loggerOf((level, message) => {
-    // Entries are written in the middle of turns and batches, which a logger's fault must not cut short.
+    // Entries are written in the middle of turns and batches, which a logger's error must not interrupt.
     const fallBack = (error: unknown): void => writeLog(level, [message, `The log failed: ${messageOf(error)}`], job);
     try {
       const written: unknown = own[level](redact(message));

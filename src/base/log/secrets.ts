@@ -1,10 +1,10 @@
 const MASK = '***';
-/** A shorter value would blank out ordinary words, and give itself away by the gaps. */
+/** Masking a shorter value would also mask parts of ordinary words, from which the value could be guessed. */
 const MIN_SECRET_CHARS = 6;
-/** Of each kind, the oldest are forgotten. */
+/** How many secrets and tokens are remembered. Beyond that, the oldest are forgotten. */
 const MAX_SECRETS = 1000;
 const MAX_TOKENS = 200;
-/** The search by shape is slow on long text, which may be a record that an error quotes. */
+/** Longer text, such as a record that an error quotes, is truncated, because the patterns are slow on it. */
 const MAX_CHARS = 32_768;
 
 const SECRET_NAME =
@@ -12,8 +12,8 @@ const SECRET_NAME =
 const SECRET_VARIABLE = new RegExp(`(?:${SECRET_NAME}|_pass|_pwd|access_key_id)$`, 'i');
 const QUOTED = String.raw`\\"(?:[^\\\n]|\\[^"\n])*\\"|"(?:[^"\\\n]|\\.)*"|'(?:[^'\\\n]|\\.)*'|\x60[^\x60\n]*\x60`;
 
-/** What a credential looks like in the errors of other libraries. The first group of each is kept. */
-const SHAPES: RegExp[] = [
+/** What a credential looks like in the errors of other libraries. Each match is masked except for its first group. */
+const CREDENTIAL_PATTERNS: RegExp[] = [
   // A password may hold an unescaped @ or /, but digits and a slash after the colon are a port and a path.
   /((?<!\bfile):\/\/)(?:[^\s/:@[]*:(?!\d+\/)\S{0,2048}|[^\s/'"]{1,2048})(?=@)/gi,
   new RegExp(String.raw`((?:${SECRET_NAME})=)(?:${QUOTED}|[^\s&;'"]+)`, 'gi'),
@@ -34,12 +34,15 @@ shared[SHARED_TOKENS] ??= new Set();
 const known = shared[SHARED];
 const tokens = shared[SHARED_TOKENS];
 
-/** Has `redact` hide this value from now on. */
+/** Makes `redact` hide this value from now on. */
 export function keepSecret(value: unknown): void {
   remember(value, known, MAX_SECRETS);
 }
 
-/** The same for a secret that is renewed all the time. These are kept apart, so that they push no lasting one out. */
+/**
+ * Like `keepSecret`, for a token that is renewed often. Tokens have their own set, so that they evict no lasting
+ * secret.
+ */
 export function keepToken(value: unknown): void {
   remember(value, tokens, MAX_TOKENS);
 }
@@ -52,9 +55,9 @@ function remember(value: unknown, secrets: Set<string>, limit: number): void {
 }
 
 /**
- * Hides the credentials that this process was given, in options or in variables with a telling name, and whatever has
- * the shape of one. It is for text whose wording is not ours, such as the error of a user's connector. Very long text
- * is cut short.
+ * Masks the credentials that this process was given, in options or in environment variables whose names suggest a
+ * secret, and anything else that looks like a credential. It is for text that Keyloom did not write, such as the error
+ * of a user's connector. Very long text is truncated.
  */
 export function redact(text: string): string {
   const fromVariables = Object.entries(process.env).flatMap(([name, value = '']) =>
@@ -63,13 +66,13 @@ export function redact(text: string): string {
   const secrets = [...known, ...tokens, ...fromVariables]
     .filter((secret) => secret.length >= MIN_SECRET_CHARS)
     .flatMap((secret) => [secret, JSON.stringify(secret).slice(1, -1)])
-    // One secret may hold another.
+    // Longest first, since one secret may contain another.
     .sort((a, b) => b.length - a.length);
   const withoutValues = secrets.reduce((rest, secret) => rest.replaceAll(secret, MASK), text);
-  return SHAPES.reduce((rest, shape) => rest.replace(shape, `$1${MASK}`), shortened(withoutValues));
+  return CREDENTIAL_PATTERNS.reduce((rest, pattern) => rest.replace(pattern, `$1${MASK}`), shortened(withoutValues));
 }
 
-/** Cuts at a space, since half an address would no longer have the shape that hides its password. */
+/** Truncates at a space, since half of a URL would not match the pattern that masks its password. */
 function shortened(text: string): string {
   return text.length > MAX_CHARS ? `${text.slice(0, text.lastIndexOf(' ', MAX_CHARS) + 1)}…` : text;
 }

@@ -1,2 +1,5 @@
-/** Text that has two readings. Unlike a bad value, it is settled by an option, which the message names. */
+/**
+ * Thrown for text that has two readings. Unlike an invalid value, it can be resolved by an option, which the message
+ * names.
+ */
 export class AmbiguityError extends Error {}

@@ -1,11 +1,11 @@
 /** The parts of a date or of a time, as written but in lower case. */
 export type Fields = Partial<Record<string, string>>;
 
-/** Date text, taken apart. */
+/** Date text, split into fields. */
 export interface DateParts {
   /** `weekday`, and either `year`, `month` and `day`, or the numbers `first`, `next` and `last` in an unknown order. */
   date: Fields;
-  /** `hour`, `minute`, `second`, `fraction`, `half` or `earlyHalf`, and all that follows them as `zone`. */
+  /** `hour`, `minute`, `second`, `fraction`, AM or PM as `meridiem` or `leadingMeridiem`, and the rest as `zone`. */
   time: Fields;
 }
 
@@ -34,26 +34,30 @@ const DATES = [
 
 /** What stands between a date and its time, with "at" in several languages. */
 const JOIN = raw`(?:[t_:]|,? (?:(?:at|@|-|um|à|às|a las|alle(?: ore)?|om|klo?\.?|pukul|[oовv]) )?)`;
-const EARLY_HALF = '(?<earlyHalf>上午|下午|午前|午後|오전|오후|[ap]m)';
-/** America/Lima and AMT start like "am". */
-const HALF = raw`(?: ?(?<half>[ap])\.? ?m\.?(?!erica|t))?`;
+/** AM or PM before the time, as in Chinese, Japanese and Korean. */
+const LEADING_MERIDIEM = '(?<leadingMeridiem>上午|下午|午前|午後|오전|오후|[ap]m)';
+/** AM or PM after the time. The zones America/Lima and AMT also begin with "am", and must not match. */
+const MERIDIEM = raw`(?: ?(?<meridiem>[ap])\.? ?m\.?(?!erica|t))?`;
 /** After a colon, only a whole group of three digits is surely a fraction, and not a count of frames or ticks. */
 const FRACTION = raw`(?:(?:[.,]|:(?=(?:\d{3})+(?!\d)))(?<fraction>\d+))?`;
 
 const TIMES = [
-  raw`(?:${JOIN}|(?=[上下午]))(?:${EARLY_HALF} ?)?(?<hour>\d\d?):(?<minute>\d\d)(?::(?<second>\d\d)${FRACTION})?${HALF}(?: uhr)?`,
-  // With a dash before it, 05:00 could be an offset, and in ISO 8601 T12.50 is half past twelve. Seconds settle both.
-  raw`(?:${JOIN}|-)(?<hour>\d\d?)(?<mark>[:._-])(?<minute>\d\d)\k<mark>(?<second>\d\d)${FRACTION}${HALF}`,
-  raw`(?!t)${JOIN}(?<hour>\d\d?)\.(?<minute>\d\d)${HALF}`,
+  raw`(?:${JOIN}|(?=[上下午]))(?:${LEADING_MERIDIEM} ?)?(?<hour>\d\d?):(?<minute>\d\d)(?::(?<second>\d\d)${FRACTION})?${MERIDIEM}(?: uhr)?`,
+  // With a dash before it, 05:00 could be an offset, and in ISO 8601 T12.50 is half past twelve. So these forms need
+  // seconds.
+  raw`(?:${JOIN}|-)(?<hour>\d\d?)(?<mark>[:._-])(?<minute>\d\d)\k<mark>(?<second>\d\d)${FRACTION}${MERIDIEM}`,
+  raw`(?!t)${JOIN}(?<hour>\d\d?)\.(?<minute>\d\d)${MERIDIEM}`,
   raw`(?:[t _]|-(?=\d{6}))?(?<hour>\d\d)(?<minute>\d\d)(?:(?<second>\d\d)(?:[.,](?<fraction>\d+))?)?`,
-  raw`${JOIN}?(?:${EARLY_HALF} ?)?(?<hour>\d\d?) ?[h時时시] ?(?<minute>\d\d?)(?: ?(?:min|m|分|분)(?: ?(?<second>\d\d?) ?[s秒초])?)?`,
-  raw`${JOIN}(?<hour>\d\d?)(?= ?[ap]\.? ?m)${HALF}`,
+  raw`${JOIN}?(?:${LEADING_MERIDIEM} ?)?(?<hour>\d\d?) ?[h時时시] ?(?<minute>\d\d?)(?: ?(?:min|m|分|분)(?: ?(?<second>\d\d?) ?[s秒초])?)?`,
+  raw`${JOIN}(?<hour>\d\d?)(?= ?[ap]\.? ?m)${MERIDIEM}`,
   // A date alone may have a zone too.
   raw`(?=z$|\+\d\d:\d\d$| [a-z]+$)`,
 ].map((form) => new RegExp(raw`^${form}(?![\d:.,])(?<zone>.*)$`));
 
 const CLOCK = raw`\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]\.?m\.?)?`;
-/** Forms that are put in the usual order first: the year after the time, as `date` prints it, and the time first. */
+/**
+ * Rewrites into date-then-time order: for a year after the time, as `date` prints it, and for a time before the date.
+ */
 const REORDERINGS: [RegExp, string][] = [
   [new RegExp(raw`^(.+?),? (${CLOCK})((?: ?[a-z+-][^ ]*)?) (\d{4})( .+)?$`), '$1 $4 $2$3$5'],
   [new RegExp(raw`^(${CLOCK}(?: (?:utc|gmt))?),? (?:- |on )?(.+)$`), '$2 $1'],
@@ -61,7 +65,7 @@ const REORDERINGS: [RegExp, string][] = [
 const NO_YEAR = new RegExp(raw`^(?:${LETTER}{3,} \d\d?|\d\d?[-/ ](?:\d\d?|${LETTER}{3,})) ${CLOCK}$`);
 const NO_TIME: Fields = {};
 
-/** `undefined` if the text has none of the known forms. */
+/** Splits date text into fields. `undefined` if the text has none of the known forms. */
 export function partsOf(text: string): DateParts | undefined {
   if (text.length > MAX_DATE_CHARS) return undefined;
   const plain = simplified(text);
@@ -76,14 +80,14 @@ export function lacksYear(text: string): boolean {
 }
 
 function simplified(text: string): string {
-  const plain = (/[^ -~]| {2}/.test(text) ? narrowed(text) : text).toLowerCase().trim();
+  const plain = (/[^ -~]| {2}/.test(text) ? normalized(text) : text).toLowerCase().trim();
   if (plain.startsWith('[') && plain.endsWith(']')) return plain.slice(1, -1);
   // Go appends its monotonic clock, which counts from the start of the process and is no part of the date.
   return plain.includes(' m=') ? plain.replace(/ m=[+-][\d.]+$/, '') : plain;
 }
 
-/** Without full-width digits, odd or repeated spaces, the marks of writing direction and the typographic minus. */
-function narrowed(text: string): string {
+/** Replaces full-width digits, unusual or repeated spaces and the typographic minus, and removes direction marks. */
+function normalized(text: string): string {
   return text
     .normalize('NFKC')
     .replace(/[\u200e\u200f]/g, '')
@@ -96,7 +100,7 @@ function inUsualOrder(plain: string): DateParts | undefined {
     const date = dateForm.exec(plain)?.groups;
     if (!date) continue;
     if (date.rest === '') return { date, time: NO_TIME };
-    // Only a date without separators may run on into its time.
+    // Only a date without separators may be followed directly by the digits of its time.
     if (/^\d/.test(date.rest!) && !/^\d{8}|[日일)]\d/.test(plain)) continue;
     for (const timeForm of TIMES) {
       const time = timeForm.exec(date.rest!)?.groups;

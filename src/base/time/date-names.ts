@@ -1,14 +1,17 @@
-/** The languages whose names are known. A word that they use for two months, such as listopad, is refused. */
+/**
+ * The languages whose names are known. A word that means different months in two of them, such as listopad, is refused.
+ */
 const LANGUAGES = 'de de-AT fr fr-CA es it pt nl sv da nb fi pl cs sk hr hu ro tr id ru uk el'.split(' ');
 
 const MONTHS = 'january february march april may june july august september october november december'.split(' ');
 const WEEKDAYS = 'sunday monday tuesday wednesday thursday friday saturday'.split(' ');
-/** Written by Windows, Java and C libraries, though not by `Intl`. */
+/** Abbreviations that are written by Windows, Java and C libraries, though not by `Intl`. */
 const MORE_MONTHS: [string, number[]][] = [['mrz', [3]]];
 const MORE_WEEKDAYS: [string, number[]][] = [['weds', [3]]];
 
 const DATE = { day: 'numeric', month: 'long', year: 'numeric' } as const;
 
+/** The numbers of the months or weekdays that each word may mean. */
 type Names = Map<string, number[]>;
 
 let foreignMonths: Names | undefined;

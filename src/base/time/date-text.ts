@@ -12,7 +12,7 @@ export type DateOrder = 'dmy' | 'mdy' | 'ymd';
 export const DATE_ORDERS: readonly DateOrder[] = ['dmy', 'mdy', 'ymd'];
 
 /**
- * Date text in any of the known forms. Every part of the text counts, or the text is refused.
+ * Converts date text in any known form to epoch milliseconds. Throws unless every part of the text is understood.
  * `Date.parse` will not do: it guesses, skips what it does not know, and uses the machine's zone.
  */
 export function dateTextToMs(text: string, zone: string | undefined, order: DateOrder | undefined): number {
@@ -50,17 +50,18 @@ function unknownForm(text: string): Error {
   );
 }
 
-/** A date whose month is known by its name or its place. */
+/** Midnight of a date whose month is identified by its name or its position. */
 function namedDay({ year = '', month = '', day = '' }: Fields, order: DateOrder | undefined, text: string): number {
-  const [number = Number.NaN, rival] = Number(month) ? [Number(month)] : monthsNamed(month);
-  if (rival) throw new Error(`${show(text)} names a month that differs between languages: write its number.`);
+  const [number = Number.NaN, otherMonth] = Number(month) ? [Number(month)] : monthsNamed(month);
+  if (otherMonth) throw new Error(`${show(text)} names a month that differs between languages: write its number.`);
   return order === 'ymd' && year.length === 2
     ? midnightMs(yearOf(day), number, Number(year))
     : midnightMs(yearOf(year), number, Number(day));
 }
 
+/** Midnight of a date of three numbers whose order the form does not tell, such as 03/04/25. */
 function numberedDay(date: Fields, order: DateOrder | undefined, text: string): number {
-  // A year of four digits at the end is not first, whatever was declared for shorter dates.
+  // Four digits at the end are the year, even if `dateOrder` is 'ymd'.
   if (order && !(order === 'ymd' && date.last!.length === 4)) return dayInOrder(date, order);
   if (date.last!.length === 4 && Number(date.first) > 12) return dayInOrder(date, 'dmy');
   if (date.last!.length === 4 && Number(date.next) > 12) return dayInOrder(date, 'mdy');
@@ -76,16 +77,23 @@ function dayInOrder({ first = '', next = '', last = '' }: Fields, order: DateOrd
   return midnightMs(yearOf(last), Number(order === 'dmy' ? next : first), Number(order === 'dmy' ? first : next));
 }
 
-/** Two digits mean 1950 to 2049, as in RFC 2822. One digit is no year. */
+/** Two digits mean 1950 to 2049, as in RFC 2822. One digit gives NaN. */
 function yearOf(digits: string): number {
   const number = digits.length < 2 ? Number.NaN : Number(digits);
   return digits.length > 2 ? number : number + (number < 50 ? 2000 : 1900);
 }
 
-function timeOfDay({ hour = '0', minute = '0', second = '0', fraction = '', half, earlyHalf }: Fields): number {
+function timeOfDay({
+  hour = '0',
+  minute = '0',
+  second = '0',
+  fraction = '',
+  meridiem,
+  leadingMeridiem,
+}: Fields): number {
   let hours = Number(hour);
-  if (half || earlyHalf) {
-    const afternoon = half ? half === 'p' : /[下後후p]/.test(earlyHalf!);
+  if (meridiem || leadingMeridiem) {
+    const afternoon = meridiem ? meridiem === 'p' : /[下後후p]/.test(leadingMeridiem!);
     hours = hours > 12 ? Number.NaN : (hours % 12) + (afternoon ? 12 : 0);
   }
   return clockMs(hours, Number(minute), Number(second)) + Number(fraction.slice(0, 3).padEnd(3, '0'));

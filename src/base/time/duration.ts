@@ -20,12 +20,13 @@ const UNITS = [
 /** Any spelling of a unit. */
 type Unit = (typeof UNITS)[number][1][number];
 
-/** It looks at the last unit only. The rest is checked when the duration is used. */
+/** Text that ends in a digit and a unit. The rest of the text is validated at run time. */
 type LooksLikeDuration = `${string}${0 | 1 | 2 | 3 | 4 | 5 | 6 | 7 | 8 | 9}${'' | ' '}${Unit}${'' | ' '}`;
 
 /**
- * `D`, unless it is a literal that is no duration, such as `'3 dais'`: then a sentence for the compiler's error to show.
- * It is for durations inside handlers, which would otherwise be refused only when the handler runs.
+ * Checks a literal duration at compile time. It is `D` itself, unless `D` is invalid text such as `'3 dais'`, in which
+ * case it is a sentence that the compiler's error shows. Inside a handler, the mistake would otherwise show only when
+ * it runs.
  */
 export type CheckedDuration<D extends Duration> = D extends string
   ? Record<never, never> extends Record<D, 1>
@@ -74,7 +75,7 @@ export function positiveMs(duration: Duration, what: string): number {
   return ms;
 }
 
-/** NaN for text that is no duration. */
+/** NaN for text that is not a duration. */
 function parse(given: string): number {
   const text = given.trim();
   const sign = text.startsWith('-') ? -1 : 1;
@@ -83,7 +84,7 @@ function parse(given: string): number {
   return sign * (unsigned[0] === 'P' || unsigned[0] === 'p' ? parseIso(unsigned) : parseParts(unsigned));
 }
 
-/** Units go from large to small, so that a slip such as `'1m 30m'` or `'1d 2w'` is refused. */
+/** Units must go from large to small, so that a typo such as `'1m 30m'` or `'1d 2w'` is refused. */
 function parseParts(text: string): number {
   let total = 0;
   let previousMs = Infinity;

@@ -1,7 +1,7 @@
 import { clockMs, midnightMs } from './calendar.js';
 import { toInstant } from './zone.js';
 
-/** The milliseconds that each of a fraction's first digits counts. */
+/** The value in milliseconds of each of a fraction's first three digits. */
 const PLACES = [100, 10, 1];
 
 /** The commonest form, `2025-01-31T12:00:00[.123456][Z|+01:00]`, read without allocating. NaN for any other text. */

@@ -1,3 +1,16 @@
+/*
+ * The base/time folder converts what users write into milliseconds: timestamps in records (this file), and durations
+ * in options (`duration.ts`). It also has time zone arithmetic (`zone.ts`), a check for numbers in the wrong unit
+ * (`unit-mismatch.ts`) and a latency histogram (`latencies.ts`).
+ *
+ * Date text first takes a fast path for plain ISO 8601 (`plain-iso.ts`). Any other text is split into fields by regular
+ * expressions (`date-forms.ts`), which `date-text.ts` interprets, with `date-names.ts` for the names of months and
+ * weekdays, `zone-text.ts` for what follows the time, and `calendar.ts` for the arithmetic.
+ *
+ * - A result never depends on the machine's zone, locale or clock, so every worker gives a record the same event time.
+ * - Nothing is guessed. All of the text must be understood and consistent, and text with two readings, such as
+ *   03/04/2025, throws an `AmbiguityError` that names the option which decides.
+ */
 import { types } from 'node:util';
 import { show } from '../describe.js';
 import { SetupError } from '../errors.js';
@@ -6,24 +19,32 @@ import { DATE_ORDERS, type DateOrder, dateTextToMs } from './date-text.js';
 import { plainIsoToMs } from './plain-iso.js';
 import { checkZone, MAX_DATE_MS } from './zone.js';
 
-/** How to read a time that does not say so itself. */
+/** How to interpret a timestamp that does not state its zone, unit or order of day and month. */
 export interface TimestampOptions {
-  /** The zone of date text that names none, such as `'Europe/Berlin'`. It also settles what CST or IST means. The default is UTC, on any machine. */
+  /**
+   * The zone of date text that names none, such as `'Europe/Berlin'`. It also settles what CST or IST means. The
+   * default is UTC, on any machine.
+   */
   zone?: string;
   /** What a number counts since 1970. The default is `'ms'`. */
   unit?: 'ms' | 's' | 'us' | 'ns';
-  /** Whether 03/04/2025 is 3 April (`'dmy'`) or March 4 (`'mdy'`). `'ymd'` is for 25/04/03 and 20250403. Without it, such dates are refused. */
+  /**
+   * Whether 03/04/2025 is 3 April (`'dmy'`) or March 4 (`'mdy'`). `'ymd'` is for 25/04/03 and 20250403. Without it,
+   * such dates are refused.
+   */
   dateOrder?: DateOrder;
 }
 
 type Unit = NonNullable<TimestampOptions['unit']>;
 
 const NS_PER: Record<Unit, bigint> = { s: 1_000_000_000n, ms: 1_000_000n, us: 1000n, ns: 1n };
-/** As a count, 20250131120000 would lie in 1970 or in 2611. */
+/**
+ * Digits such as 20250131120000 are read as a date and time. As a count since 1970 they would lie in 1970 or in 2611.
+ */
 const COMPACT_DATE_TIME = /^(?:19|20)\d{12}(?:\.\d+)?$/;
 const NO_OPTIONS: TimestampOptions = {};
 
-/** Refuses wrong values of the three options. `what` names their owner in the error. */
+/** Validates the options. `what` names the step or connector that has them, for the error. */
 export function checkTimestampOptions({ zone, unit, dateOrder }: TimestampOptions, what: string): void {
   if (zone !== undefined) checkZone(zone, `The zone of ${what}`);
   if (unit !== undefined && !Object.hasOwn(NS_PER, unit)) {

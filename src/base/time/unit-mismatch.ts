@@ -13,14 +13,15 @@ const UNITS: Record<Unit, { name: string; perSecond: number }> = {
 const [EARLY, RECENT, FAR] = [1e8, 1e9, 1e10];
 
 /**
- * Says what is wrong if `timeMs`, read from a number in `unit`, is implausible while the same number in another unit
- * is an ordinary date. The result follows a plural subject, and `option` is the setting to change.
+ * Detects a timestamp in the wrong unit: `timeMs`, read from a number in `unit`, is implausible, while the same number
+ * in another unit is an ordinary date. Returns the end of a warning that begins like "The event times, ", or
+ * `undefined`. `option` names the setting to change.
  */
 export function unitMismatch(timeMs: number, unit: Unit | undefined, option: string): string | undefined {
   if (timeMs >= EARLY * 1000 && timeMs < FAR * 1000) return undefined;
   const used = UNITS[unit ?? 'ms'];
   const count = timeMs * (used.perSecond / 1000);
-  // Tests and simulations count from zero, so a small number has to look like a recent date to be doubted.
+  // Tests and simulations count from zero, so a small number has to look like a recent date to be suspect.
   const earliest = timeMs < EARLY * 1000 ? RECENT : EARLY;
   if (count < earliest) return undefined;
   for (const [likely, { name, perSecond }] of Object.entries(UNITS)) {

@@ -6,7 +6,7 @@ import { DAY_MS, isZone, toInstant, toWallClock } from './zone.js';
 const HOUR_MS = 3_600_000;
 
 /**
- * The hours ahead of UTC that each abbreviation may stand for. Where there are several, the declared zone chooses.
+ * The hours ahead of UTC that each abbreviation may stand for. Where there are several, the `zone` option decides.
  * `Intl` cannot give this table: it knows few abbreviations, and each only in the locales that use it.
  */
 const ABBREVIATIONS = new Map(
@@ -20,9 +20,14 @@ const ABBREVIATIONS = new Map(
     .map((entry) => entry.split(' '))
     .map(([name, ...hours]) => [name!, hours.map((each) => Number(each) * HOUR_MS)]),
 );
-/** Cuba's names are those of US Central, an hour apart, so the offsets of a zone cannot tell them from each other. */
+/**
+ * Cuba uses the abbreviations of US Central for offsets an hour further ahead. Its CST equals the US's CDT, so it is a
+ * special case.
+ */
 const CUBA = new Map(Object.entries({ cst: [-5 * HOUR_MS], cdt: [-4 * HOUR_MS] }));
-/** Unless the declared zone has another meaning for one of these, it has its first, as in RFC 2822. */
+/**
+ * These have their American meaning, the first in the table, as in RFC 2822, unless the `zone` option gives another.
+ */
 const AMERICAN = /^[ecmp]st$/;
 /** In square brackets these are regions, with their summer time, as Java writes them. */
 const REGIONS_TOO = /^(?:[cemw]et)$/;
@@ -32,17 +37,17 @@ const OFFSET = /^(?:gmt|utc?)? ?([+-])(\d\d?)(?:[:h]?(\d\d)(?::(\d\d))?)?$/;
 const PART =
   / ?(?:((?:(?:gmt|utc?) ?)?[+-][\d:]+|[a-z]+\/[\w/+-]+|[a-z]+(?:\d[a-z]{3})?)|\(([^()]*)\)|\[!?([^\]]*)\])/y;
 
-/** One statement about the zone. Text such as `+0100 (CET)` makes two. */
-interface Claim {
+/** One indication of the zone. Text such as `+0100 (CET)` has two. */
+interface Indication {
   name: string;
-  /** What it may mean. Empty if the name is not known. */
+  /** The offsets from UTC that it may mean, in milliseconds. Empty if the name is not known. */
   offsets: readonly number[];
   kind: 'offset' | 'abbreviation' | 'region' | 'description';
 }
 
 /**
  * The offset from UTC that `suffix`, the lower-case text after a date's time, gives that time. Every part of it has to
- * agree with the others. `undefined` if it is no zone at all. `text` is the whole date, for errors.
+ * agree with the others. `undefined` if the suffix is not a zone at all. `text` is the whole date, for errors.
  */
 export function offsetIn(
   suffix: string,
@@ -52,38 +57,46 @@ export function offsetIn(
 ): number | undefined {
   const only = numericOffset(suffix.trimStart());
   if (only !== undefined) return only;
-  const claims = claimsIn(suffix, wallClock, zone, text);
-  if (!claims) return undefined;
-  const chief = claims.find(({ kind }) => kind === 'offset') ?? claims.find(({ offsets }) => offsets.length === 1);
-  const offset = chief ? chief.offsets[0]! : chosenOffset(claims[0]!, wallClock, zone, text);
-  for (const { name, offsets, kind } of claims) {
+  const indications = indicationsIn(suffix, wallClock, zone, text);
+  if (!indications) return undefined;
+  const decisive =
+    indications.find(({ kind }) => kind === 'offset') ?? indications.find(({ offsets }) => offsets.length === 1);
+  const offset = decisive ? decisive.offsets[0]! : chosenOffset(indications[0]!, wallClock, zone, text);
+  for (const { name, offsets, kind } of indications) {
     if (offsets.includes(offset) || CUBA.get(name)?.includes(offset) || Number.isNaN(offset)) continue;
     // In RFC 9557, Z before a region gives the instant and leaves the local offset open.
-    if (kind === 'region' && chief?.name === 'z') continue;
+    if (kind === 'region' && decisive?.name === 'z') continue;
     if (offsets.length > 0) throw new Error(`${show(text)} names two zones that disagree: keep one of them.`);
-    // Beside an offset, an unknown name can only be what its writer calls that offset.
-    const isLabel = chief?.kind === 'offset' && (kind === 'description' || /^[a-z]{2,4}t$/.test(name));
+    // Beside an offset, an unknown name is taken to be the writer's label for that offset.
+    const isLabel = decisive?.kind === 'offset' && (kind === 'description' || /^[a-z]{2,4}t$/.test(name));
     if (!isLabel && !/^(?:pacific|mountain|central|eastern) \w+ time$/.test(name)) throw unknownZone(name, text);
   }
   return offset;
 }
 
-function claimsIn(suffix: string, wallClock: number, zone: string | undefined, text: string): Claim[] | undefined {
-  const claims: Claim[] = [];
+function indicationsIn(
+  suffix: string,
+  wallClock: number,
+  zone: string | undefined,
+  text: string,
+): Indication[] | undefined {
+  const indications: Indication[] = [];
   for (PART.lastIndex = 0; PART.lastIndex < suffix.length; ) {
     const [found, bare, round, square] = PART.exec(suffix) ?? [];
     if (found === undefined) return undefined;
     const name = (bare ?? round ?? square)!.trim();
     const offset = numericOffset(name);
     const known = (zone && /havana|cuba/i.test(zone) && CUBA.get(name)) || ABBREVIATIONS.get(name);
-    if (offset !== undefined) claims.push({ name, offsets: [offset], kind: 'offset' });
-    else if (known && !(square && REGIONS_TOO.test(name))) claims.push({ name, offsets: known, kind: 'abbreviation' });
+    if (offset !== undefined) indications.push({ name, offsets: [offset], kind: 'offset' });
+    else if (known && !(square && REGIONS_TOO.test(name)))
+      indications.push({ name, offsets: known, kind: 'abbreviation' });
     else if ((square !== undefined || /^\w+\/|^[a-z]{3}\d/.test(name)) && isZone(name)) {
-      claims.push({ name, offsets: offsetsShowing(wallClock, name), kind: 'region' });
-    } else if (square === undefined) claims.push({ name, offsets: [], kind: bare ? 'abbreviation' : 'description' });
+      indications.push({ name, offsets: offsetsAtWallClock(wallClock, name), kind: 'region' });
+    } else if (square === undefined)
+      indications.push({ name, offsets: [], kind: bare ? 'abbreviation' : 'description' });
     else throw new Error(`${show(text)} has something in brackets that is not a time zone, such as [Europe/Berlin].`);
   }
-  return claims;
+  return indications;
 }
 
 /** NaN for an offset that no zone has. */
@@ -96,8 +109,11 @@ function numericOffset(name: string): number | undefined {
   return parts[1] === '-' ? 0 - size : size;
 }
 
-/** The offsets with which a region's clocks show a time: two where they go back, the usual one first. */
-function offsetsShowing(wallClock: number, region: string): number[] {
+/**
+ * A region's offsets at a wall-clock time. A time that occurs twice, as clocks go back, has two, the earlier instant's
+ * first.
+ */
+function offsetsAtWallClock(wallClock: number, region: string): number[] {
   const usual = wallClock - toInstant(wallClock, region);
   const later = offsetAt(wallClock + DAY_MS, region);
   return later !== usual && offsetAt(wallClock - later, region) === later ? [usual, later] : [usual];
@@ -107,9 +123,9 @@ function offsetAt(instant: number, zone: string): number {
   return toWallClock(instant, zone) - instant;
 }
 
-/** Settles a name that has several meanings. */
+/** Chooses among the offsets of a name that has several meanings. */
 function chosenOffset(
-  { name, offsets, kind }: Claim,
+  { name, offsets, kind }: Indication,
   wallClock: number,
   zone: string | undefined,
   text: string,

@@ -10,6 +10,7 @@ export const DAY_MS = 86_400_000;
 export const MAX_DATE_MS = 8.64e15;
 const MAX_CACHED_DAYS = 4096;
 
+/** Gives a zone's offset from UTC at an instant. Both are in milliseconds. */
 type OffsetAt = (instant: number) => number;
 
 const zones = new Map<string, OffsetAt>();
@@ -80,28 +81,29 @@ function namedOffsets(zone: string): OffsetAt | undefined {
     const [, sign, hours = 0, minutes = 0, seconds = 0] = /([+−-])(\d\d):(\d\d)(?::(\d\d))?$/.exec(text) ?? [];
     return signed(sign, Number(hours) * 3600 + Number(minutes) * 60 + Number(seconds));
   };
-  // Intl takes microseconds a call, which is too slow to pay per record.
+  // Intl takes microseconds a call, which is too slow for every record, so the offsets are cached by day.
   const days = new Map<number, Day>();
   return (instant) => {
     const index = Math.floor(instant / DAY_MS);
     let day = days.get(index);
     if (!day) {
       if (days.size >= MAX_CACHED_DAYS) days.clear();
-      day = surveyDay(index * DAY_MS, lookUp);
+      day = offsetsOfDay(index * DAY_MS, lookUp);
       days.set(index, day);
     }
     return instant < day.changesAt ? day.before : day.after;
   };
 }
 
+/** A zone's offsets during one UTC day: `before` until the instant `changesAt`, and `after` from then on. */
 interface Day {
   before: number;
   changesAt: number;
   after: number;
 }
 
-/** No zone changes its offset twice within a day. */
-function surveyDay(start: number, lookUp: OffsetAt): Day {
+/** Finds the day's change of offset by binary search. No zone changes its offset twice within a day. */
+function offsetsOfDay(start: number, lookUp: OffsetAt): Day {
   let low = start;
   let high = start + DAY_MS;
   const before = lookUp(low);

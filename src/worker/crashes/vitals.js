@@ -69,7 +69,10 @@ export class Vitals {
     Atomics.store(numbers, SUSPECT_BYTES, bytes);
   }
 
-  /** @returns {{ suspect: string, limitMs: number } | undefined} `undefined` if there is none, or if it changed during the read. */
+  /**
+   * @returns {{ suspect: string, limitMs: number } | undefined} `undefined` if there is none, or if it changed during
+   * the read.
+   */
   readSuspect() {
     const { numbers } = this;
     const version = Atomics.load(numbers, SUSPECT_VERSION);

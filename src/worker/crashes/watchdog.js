@@ -1,8 +1,8 @@
 // Runs in the heartbeat thread, and reports the two kinds of crash that the main thread cannot report itself.
 // - A stall: the pulse counter in `Vitals` has stood still for longer than the running work may block. The watchdog
 //   reports the suspect (the work that is running), ends the session and kills the process.
-// - Running out of memory: no code runs after that, so the watchdog reports a suspect in advance, as soon as the process
-//   has grown too much while it ran, and withdraws the report if the process survives.
+// - Running out of memory: no code runs after that, so the watchdog reports a suspect in advance, as soon as the
+//   process has grown too much while it ran, and withdraws the report if the process survives.
 import { writeSync } from 'node:fs';
 
 /** @typedef {import('../../storage/redis/crash-notes.js').CrashReport} CrashReport */

@@ -11,7 +11,8 @@ import { HeartbeatConnection } from './heartbeat-connection.js';
 /**
  * @typedef {object} GuardedSession A session to keep alive and to watch.
  * @property {import('../../storage/redis/address.js').Access} master The master of the job's home shard.
- * @property {{ renew: string, report: string }} scripts The Lua that renews the session, and that stores a crash report.
+ * @property {{ renew: string, report: string }} scripts The Lua that renews the session, and that stores a crash
+ *   report.
  * @property {string[]} keys The `KEYS` of both scripts.
  * @property {Uint8Array} args The packed first argument of both scripts.
  * @property {SharedArrayBuffer} memory The memory of the worker's `Vitals`.

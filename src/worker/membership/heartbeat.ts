@@ -15,13 +15,19 @@ import { Vitals } from '../crashes/vitals.js';
 import type { GuardedSession, ThreadRequest } from './heartbeat-thread.js';
 import { HEARTBEAT_THREAD_URL } from './heartbeat-url.js';
 
-/** The thread stops renewing once the main thread has been blocked for this long, or for the longest handler timeout if that is more. */
+/**
+ * The thread stops renewing once the main thread has been blocked for this long, or for the longest handler timeout if
+ * that is more.
+ */
 const MIN_STALL_LIMIT_MS = 60_000;
 /** How often an idle main thread shows the watchdog that its event loop is running. */
 const PULSE_MS = 250;
 /** How long the main thread waits for a crash report to reach Redis. */
 const REPORT_TIMEOUT_MS = 3000;
-/** Work is suspected of exhausting memory if the process grows by this much, or by a quarter of its limit, while it runs. */
+/**
+ * Work is suspected of exhausting memory if the process grows by this much, or by a quarter of its limit, while it
+ * runs.
+ */
 const SUSPICIOUS_GROWTH_BYTES = 256 * 1024 * 1024;
 
 /** Starting a thread is expensive, so the workers of a process share one. The thread never keeps the process alive. */
@@ -94,7 +100,9 @@ export class Heartbeat implements Reporter {
     this.unwatchLogin = servers.login.watch(() => this.updateThread());
   }
 
-  /** Sets the session to keep alive, or none. A failover ends a session, so the current master serves for all its life. */
+  /**
+   * Sets the session to keep alive, or none. A failover ends a session, so the current master serves for all its life.
+   */
   guard(session: string | undefined): void {
     this.session = session;
     this.isWatching = false;

@@ -1,4 +1,5 @@
-// Has a Kafka sink check its settings, with the broker and the codecs in its arguments, and prints what each check throws.
+// Has a Kafka sink check its settings, with the broker and the codecs in its arguments, and prints what each check
+// throws.
 import { kafkaSink } from 'keyloom/kafka';
 
 const [brokers, ...codecs] = process.argv.slice(2);
