@@ -13,6 +13,7 @@ import { HeartbeatConnection } from './heartbeat-connection.js';
  * @property {import('../../storage/redis/address.js').Access} master The master of the job's home shard.
  * @property {{ renew: string, report: string }} scripts The Lua that renews the session, and that stores a crash
  *   report.
+ * @property {readonly ('report' | 'endsSession')[]} reportArguments The order of the report script's further arguments.
  * @property {string[]} keys The `KEYS` of both scripts.
  * @property {Uint8Array} args The packed first argument of both scripts.
  * @property {SharedArrayBuffer} memory The memory of the worker's `Vitals`.
@@ -44,7 +45,7 @@ parentPort?.on('message', async (/** @type {{ id: number, request: ThreadRequest
 });
 
 /** @param {GuardedSession} session */
-function startGuarding({ master, scripts, keys, args, memory, everyMs, watchdog: setup }) {
+function startGuarding({ master, scripts, reportArguments, keys, args, memory, everyMs, watchdog: setup }) {
   /** Opened on first use, since most workers never stall. @type {HeartbeatConnection | undefined} */
   let connection;
   let isStopped = false;
@@ -69,9 +70,10 @@ function startGuarding({ master, scripts, keys, args, memory, everyMs, watchdog:
   }
 
   const vitals = new Vitals(memory);
-  const watchdog = new Watchdog(vitals, setup, (report, endsSession) =>
-    run(scripts.report, report ? JSON.stringify(report) : '', endsSession ? '1' : '0'),
-  );
+  const watchdog = new Watchdog(vitals, setup, (report, endsSession) => {
+    const values = { report: report ? JSON.stringify(report) : '', endsSession: endsSession ? '1' : '0' };
+    return run(scripts.report, ...reportArguments.map((name) => values[name]));
+  });
   let { beats } = vitals;
   let lastBeatAt = performance.now();
   const timer = setInterval(() => {

@@ -6,7 +6,7 @@ import { packForLua } from '../../base/encoding/lua-pack.js';
 import { entryOf } from '../../base/log/log.js';
 import type { CrashReport } from '../../storage/redis/crash-notes.js';
 import type { Keys } from '../../storage/redis/keys.js';
-import { encodeArgs } from '../../storage/redis/protocol.js';
+import { encodeArgs, SCRIPTS } from '../../storage/redis/protocol.js';
 import { script } from '../../storage/redis/scripts.js';
 import type { Servers } from '../../storage/redis/servers.js';
 import { isProcessDedicated } from '../crashes/dedicated.js';
@@ -152,6 +152,7 @@ export class Heartbeat implements Reporter {
     return {
       master: { host, port, username, password, db, tls },
       scripts: { renew: script('renew').source, report: script('crash-report').source },
+      reportArguments: SCRIPTS['crash-report'].plainArgs.names as GuardedSession['reportArguments'],
       keys: servers.scriptKeys(keys.job),
       args: packForLua(encodeArgs('renew', { session, leaseMs })),
       memory: this.vitals.memory,
