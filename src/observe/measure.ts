@@ -2,11 +2,16 @@ import { DEAD_LETTER_TABLE, STATE_TABLE } from '../state/tables.js';
 import type { Shards } from '../storage/redis/shards.js';
 import type { GroupSize } from './status-inputs.js';
 
-/** So that no script holds Redis for long, yet a status needs few calls: in a busy job, each queues behind commits. */
+/**
+ * Small enough that no script blocks Redis for long, and large enough that a status needs few calls, each of which
+ * queues behind commits in a busy job.
+ */
 const COMMANDS_PER_CALL = 6144;
 const COMMANDS_PER_GROUP = 3;
 
-/** What Redis holds of each of these groups. `indexes` are those whose keys are counted as waiting for a timer. */
+/**
+ * Measures what Redis holds for each of these key groups. `indexes` names the timer indexes that `timerKeys` counts.
+ */
 export function measureGroups(shards: Shards, groups: number[], indexes: string[]): Promise<GroupSize[]> {
   const groupsPerCall = Math.ceil(COMMANDS_PER_CALL / (COMMANDS_PER_GROUP + indexes.length));
   return shards.scatter(
