@@ -1,13 +1,28 @@
 import { renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { checkInventory } from './cache/checker.js';
+import { type Change, changeAt, type InventoryLine, type InventoryState } from './cache/workload.js';
 import { check, type Results, type Violation } from './checker.js';
 import type { Gate } from './job.js';
 import { Output } from './output.js';
-import { type Booking, type Request, SPLITS, type Transfer, transferAt, type WindowRow } from './workload.js';
+import {
+  type Booking,
+  type Request,
+  SPLITS,
+  type Transfer,
+  transferAt,
+  type WindowRow,
+  type WorkloadName,
+} from './workload.js';
 
 /** Each split gives this many records at a time, this often. */
-const RECORDS_PER_STEP = 2;
-const STEP_MS = 200;
+const RECORDS_PER_RELEASE = 2;
+const RELEASE_EVERY_MS = 200;
+/** Changes come in bursts, since only a long mailbox makes a turn defer writes. */
+const CHANGES_PER_BURST = 240;
+const BURST_EVERY_MS = 800;
+/** No burst comes while so many changes have given no output yet, so a slow machine gets less input and no backlog. */
+const MAX_OPEN_CHANGES = 2 * CHANGES_PER_BURST;
 
 /** The job has given wrong results or an unusable checkpoint, as opposed to a run that merely stalls or crashes. */
 export class Violated extends Error {}
@@ -21,45 +36,78 @@ export class Books {
   private readonly windows: Output<WindowRow>;
   private readonly early: Output<WindowRow>;
   private readonly transfers: Transfer[] = [];
+  private readonly inventory: Output<InventoryLine>;
+  private readonly changes: Change[] = [];
   private records = 0;
-  private flowing: NodeJS.Timeout | undefined;
+  private readonly flowing: NodeJS.Timeout[] = [];
 
   constructor(
+    private readonly workload: WorkloadName,
     private readonly seed: string,
     private readonly folder: string,
   ) {
     this.statements = new Output(join(folder, 'statements'));
     this.windows = new Output(join(folder, 'windows'));
     this.early = new Output(join(folder, 'early'));
+    this.inventory = new Output(join(folder, 'inventory'));
     this.writeGate(false);
   }
 
   beginInput(): void {
-    this.flowing = setInterval(() => {
-      this.records += RECORDS_PER_STEP;
-      this.writeGate(false);
-    }, STEP_MS);
+    const isCache = this.workload === 'cache';
+    // The cache workload leaves most of the processor to the inventory.
+    this.flowing.push(setInterval(() => this.releaseTransfers(), isCache ? BURST_EVERY_MS : RELEASE_EVERY_MS));
+    if (isCache) this.flowing.push(setInterval(() => this.releaseChanges(), BURST_EVERY_MS));
   }
 
   endInput(): void {
-    clearInterval(this.flowing);
+    for (const timer of this.flowing) clearInterval(timer);
     this.writeGate(true);
   }
 
   countFiles(): number {
-    return this.statements.countFiles() + this.windows.countFiles() + this.early.countFiles();
+    return [this.statements, this.windows, this.early, this.inventory].reduce(
+      (sum, sink) => sum + sink.countFiles(),
+      0,
+    );
+  }
+
+  /** The keys of the inventory that the input so far has changed. */
+  inventoryKeys(): Set<string> {
+    return new Set(this.changes.map(({ key }) => key));
+  }
+
+  countInventoryLines(): number {
+    return this.inventory.read().length;
   }
 
   /** Throws unless all that is amiss is output which may yet come, and returns whether there is any. */
   isOutputDue(): boolean {
-    const violations = check(this.results());
+    const violations = [...check(this.results()), ...this.checkInventory()];
     refuse(violations.filter(({ kind }) => kind !== 'lost'));
     return violations.length > 0;
   }
 
   /** Throws unless the results are exact. */
-  close(state: NonNullable<Results['state']>): void {
-    refuse(check({ ...this.results(), state }));
+  close(state: NonNullable<Results['state']>, inventory: Map<string, InventoryState>): void {
+    refuse([...check({ ...this.results(), state }), ...this.checkInventory(inventory)]);
+  }
+
+  private checkInventory(state?: Map<string, InventoryState>): Violation[] {
+    return checkInventory({ changes: this.changes, lines: this.inventory.read(), state });
+  }
+
+  private releaseTransfers(): void {
+    this.records += RECORDS_PER_RELEASE;
+    this.writeGate(false);
+  }
+
+  private releaseChanges(): void {
+    const { changes } = this;
+    const delivered = this.inventory.read().filter((line) => 'number' in line).length;
+    if (changes.length - delivered >= MAX_OPEN_CHANGES) return;
+    for (let left = CHANGES_PER_BURST; left > 0; left--) changes.push(changeAt(this.seed, changes.length));
+    this.writeGate(false);
   }
 
   private results(): Results {
@@ -71,7 +119,7 @@ export class Books {
   }
 
   private writeGate(isFinal: boolean): void {
-    const gate: Gate = { records: this.records, isFinal };
+    const gate: Gate = { transfers: this.records, changes: this.changes.length, isFinal };
     writeFileSync(join(this.folder, 'gate.new'), JSON.stringify(gate));
     renameSync(join(this.folder, 'gate.new'), join(this.folder, 'gate'));
   }

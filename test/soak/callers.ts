@@ -1,5 +1,7 @@
 import { type Client, connect } from 'keyloom';
 import { Random } from '../flink/support/random.js';
+import { inventory } from './cache/job.js';
+import type { InventoryState } from './cache/workload.js';
 import { account } from './job.js';
 import { ACCOUNTS, type AccountState, depositId, JOB, type Request } from './workload.js';
 
@@ -9,6 +11,7 @@ const TARGETS = ACCOUNTS.slice(0, 6);
 /** A request that is safe to repeat must get through, however long the faults last. */
 const REPEATABLE_TIMEOUT = '1h';
 const PLAIN_TIMEOUT = '5s';
+const READS_AT_ONCE = 200;
 
 interface Manner {
   verb: 'call' | 'send';
@@ -59,6 +62,13 @@ export class Callers {
     const client = this.clients[0]!;
     const accounts = await Promise.all(ACCOUNTS.map(async (key) => [key, await client.state(account, key)] as const));
     return { accounts: new Map(accounts), deadLetters: (await client.deadLetters()).length };
+  }
+
+  async inventoryState(keys: Iterable<string>): Promise<Map<string, InventoryState>> {
+    const state = new Map<string, InventoryState>();
+    const read = async (key: string): Promise<unknown> => state.set(key, await this.clients[0]!.state(inventory, key));
+    for (const left = [...keys]; left.length > 0; ) await Promise.all(left.splice(0, READS_AT_ONCE).map(read));
+    return state;
   }
 
   async close(): Promise<void> {

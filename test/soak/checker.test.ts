@@ -175,3 +175,13 @@ test.for(LAYOUTS)('a seed gives one schedule for %s, with every fault that the l
   const allowed = FAULTS.filter(({ layouts }) => layouts?.includes(layout) ?? true);
   expect(new Set(plan('1').flat())).toEqual(new Set(allowed.map(({ name }) => name)));
 });
+
+test('the first rounds of a schedule have its opening faults, and nothing else with their target', () => {
+  const opening = FAULTS.filter(({ proves }) => proves);
+  expect(opening).toHaveLength(2);
+  const rounds = schedule('1', 'cluster', {}, opening);
+  for (const expected of opening) {
+    const faults = rounds.next().value.map(({ fault }) => fault);
+    expect(faults.filter(({ targets }) => targets.includes('redis'))).toEqual([expected]);
+  }
+});

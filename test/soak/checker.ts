@@ -1,10 +1,10 @@
-// Judges a run by its input, its output files, its final state and what its clients heard. It imports nothing of Keyloom.
+// Checks a run against its input, its output files, its final state and what its clients heard. It imports nothing of Keyloom.
 import { isDeepStrictEqual } from 'node:util';
 import { type Entry, entriesOf, sessionsOf, totalsOf } from './batch.js';
 import { type AccountState, type Booking, depositId, type Request, type Transfer, type WindowRow } from './workload.js';
 
 /** The job's clock is within 100 ms of Redis's on each of two workers. */
-const CLOCK_TOLERANCE_MS = 200;
+export const CLOCK_TOLERANCE_MS = 200;
 /** More than a handler can be held up between reading the two clocks, and less than any skew. */
 const MAX_LAG_MS = 60_000;
 

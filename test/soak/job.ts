@@ -17,6 +17,8 @@ import {
   typed,
   value,
 } from 'keyloom';
+import { inventory } from './cache/job.js';
+import { changeAt, eventTimeOf } from './cache/workload.js';
 import {
   type Booking,
   bookingId,
@@ -30,11 +32,14 @@ import {
   TOTAL_EVERY_MS,
   type Transfer,
   transferAt,
+  type WorkloadName,
 } from './workload.js';
 
-/** How many records of each split may be read, as the driver writes it to the file `gate`. */
+/** How much of the input may be read, as the driver writes it to the file `gate`. */
 export interface Gate {
-  records: number;
+  /** Of each split. */
+  transfers: number;
+  changes: number;
   isFinal: boolean;
 }
 
@@ -43,6 +48,8 @@ interface Leg {
   stop: number;
   amount: number;
 }
+
+const BATCH_SIZES = { transfers: 25, changes: 500 };
 
 /** Read before the worker's clock is set wrong. */
 const trueNow = Date.now;
@@ -100,19 +107,25 @@ export const account = actor('account', {
   },
 });
 
-function transfers(seed: string, gateFile: string): Source<Transfer, number> {
+/** A source that gives as many records of each split as the gate's entry `kind` allows. */
+function gated<T>(
+  gateFile: string,
+  splits: string[],
+  kind: keyof typeof BATCH_SIZES,
+  recordAt: (split: string, position: number) => T,
+): Source<T, number> {
   return {
     bounded: true,
-    splits: async () => SPLITS,
+    splits: async () => splits,
     async open(split, from = 0, { signal }) {
       let position = from;
       return {
         async read() {
           for (;;) {
             const gate: Gate = JSON.parse(readFileSync(gateFile, 'utf8'));
-            const length = Math.min(gate.records - position, 25);
+            const length = Math.min(gate[kind] - position, BATCH_SIZES[kind]);
             if (length > 0) {
-              const records = Array.from({ length }, () => transferAt(seed, split, position++));
+              const records = Array.from({ length }, () => recordAt(split, position++));
               return { records, position };
             }
             if (gate.isFinal) return undefined;
@@ -126,11 +139,14 @@ function transfers(seed: string, gateFile: string): Source<Transfer, number> {
 }
 
 /** `folder` holds the gate and the output. */
-export function soakJob(seed: string, folder: string): Job {
+export function soakJob(workload: WorkloadName, seed: string, folder: string): Job {
   const checkpoint = { every: 300, minPause: 100 };
-  const app = job(JOB, { actors: [account], keyGroups: 6, checkpoint });
+  const actors = workload === 'cache' ? [account, inventory] : [account];
+  const app = job(JOB, { actors, keyGroups: 6, checkpoint });
+  const gateFile = join(folder, 'gate');
+  const transfers = gated(gateFile, SPLITS, 'transfers', (split, position) => transferAt(seed, split, position));
   const byPayer = app
-    .source('transfers', transfers(seed, join(folder, 'gate')), {
+    .source('transfers', transfers, {
       eventTime: { of: ({ time }) => time, outOfOrder: OUT_OF_ORDER_MS },
     })
     .keyBy(({ stops }) => stops[0]!.account);
@@ -150,5 +166,14 @@ export function soakJob(seed: string, folder: string): Job {
     );
   sessions.union(totals).sink('windows', fileSink(join(folder, 'windows')));
   totals.sink('early', fileSink(join(folder, 'early')), { delivery: 'on-commit' });
+
+  if (workload === 'cache') {
+    const changes = gated(gateFile, ['changes'], 'changes', (_, position) => changeAt(seed, position));
+    app
+      .source('changes', changes, { eventTime: { of: ({ number }) => eventTimeOf(number), outOfOrder: 0 } })
+      .keyBy(({ key }) => key)
+      .sendTo(inventory, 'change');
+    app.outputOf(inventory).sink('inventory-lines', fileSink(join(folder, 'inventory')));
+  }
   return app;
 }

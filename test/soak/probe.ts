@@ -1,29 +1,31 @@
-// Watches a process's calls to Redis and S3 from outside the product, so that a fault can land in a chosen step.
+// Watches a process's calls to Redis and S3 from outside the product, so that a fault can land in a chosen phase.
 import type { Socket } from 'node:net';
 import { Redis } from 'ioredis';
+import { InvariantError } from '../../src/base/invariants.js';
 import { Link } from '../../src/storage/redis/link.js';
-import { type ScriptName, script } from '../../src/storage/redis/scripts.js';
+import type { ScriptName } from '../../src/storage/redis/protocol.js';
+import { script } from '../../src/storage/redis/scripts.js';
 import { Servers } from '../../src/storage/redis/servers.js';
 
-const CHECKPOINT_STEPS = ['prepare', 'cut', 'upload', 'manifest', 'release', 'prune'] as const;
-export const RESTORE_STEPS = [
+const CHECKPOINT_PHASES = ['prepare', 'cut', 'upload', 'manifest', 'release', 'prune'] as const;
+export const RESTORE_PHASES = [
   'restore-fence',
   'restore-check',
   'restore-clear',
   'restore-write',
   'restore-finish',
 ] as const;
-export const STEPS = ['commit', 'relay', ...CHECKPOINT_STEPS, ...RESTORE_STEPS] as const;
-export type Step = (typeof STEPS)[number];
+export const PHASES = ['commit', 'relay', ...CHECKPOINT_PHASES, ...RESTORE_PHASES] as const;
+export type Phase = (typeof PHASES)[number];
 
 /** A call is seen before it is sent, and after it has been answered but before its caller knows. */
 export type Moment = 'before' | 'after';
 
 export interface Watcher {
   /** The call waits for the promise, as it would for a slow network. */
-  at(step: Step, moment: Moment): Promise<void> | undefined;
+  at(phase: Phase, moment: Moment): Promise<void> | undefined;
   /** Redis has accepted a decision of this process as the coordinator's. */
-  onDirected(completesCheckpoint: boolean): void;
+  onDecision(completesCheckpoint: boolean): void;
   onRestored(): void;
 }
 
@@ -32,30 +34,30 @@ interface S3Sender {
   send(command: { input: { Key?: string; Delete?: unknown; Body?: unknown } }, ...rest: unknown[]): Promise<unknown>;
 }
 
-/** Tells `watcher` of every call that is part of a step. */
-export function watchSteps(s3: object, watcher: Watcher): void {
+/** Tells `watcher` of every call that is part of a phase. */
+export function watchPhases(s3: object, watcher: Watcher): void {
   let isScanning = false;
   let isRestoring = false;
-  const around = async <T>(step: Step | undefined, call: () => Promise<T>): Promise<T> => {
-    if (step) await watcher.at(step, 'before');
+  const around = async <T>(phase: Phase | undefined, call: () => Promise<T>): Promise<T> => {
+    if (phase) await watcher.at(phase, 'before');
     const result = await call();
-    if (step) await watcher.at(step, 'after');
+    if (phase) await watcher.at(phase, 'after');
     return result;
   };
 
   const { run } = Link.prototype;
   Link.prototype.run = function <T>(this: Link, ...call: Parameters<Link['run']>): Promise<T> {
     const [name, args] = call;
-    if (name === 'scan' || name === 'report') isScanning = name === 'scan';
+    if (name === 'list-inventory' || name === 'report-phase') isScanning = name === 'list-inventory';
     const has = (word: string): boolean =>
-      (args as unknown[]).some((arg) => arg === word || (Array.isArray(arg) && arg.includes(word)));
+      Object.values(args as object).some((arg) => arg === word || (Array.isArray(arg) && arg.includes(word)));
     if (name === 'new-generation') isRestoring = has('restoring');
-    const step = stepOfScript(name, has, isRestoring);
-    return around(step, async () => {
+    const phase = phaseOfScript(name, has, isRestoring);
+    return around(phase, async () => {
       const reply = (await run.apply(this, call)) as T;
-      if (name === 'direct') watcher.onDirected(step === 'release' && has('released'));
+      if (name === 'apply-decision') watcher.onDecision(phase === 'release' && has('released'));
       // Only the home shard, which is the last to finish, is told what was restored.
-      if (step === 'restore-finish' && has('restored')) watcher.onRestored();
+      if (phase === 'restore-finish' && has('restored')) watcher.onRestored();
       return reply;
     });
   };
@@ -64,25 +66,39 @@ export function watchSteps(s3: object, watcher: Watcher): void {
   const { send } = sender;
   sender.send = function (command, ...rest) {
     const { Key = '', Delete, Body } = command.input;
-    let step: Step | undefined;
-    if (Delete) step = 'prune';
-    else if (Key.includes('/data/')) step = Body ? (isScanning ? 'prepare' : 'upload') : 'restore-check';
-    else if (Body && /\/checkpoints\/[^/]+$/.test(Key)) step = 'manifest';
-    return around(step, () => send.call(this, command, ...rest));
+    let phase: Phase | undefined;
+    if (Delete) phase = 'prune';
+    else if (Key.includes('/data/')) phase = Body ? (isScanning ? 'prepare' : 'upload') : 'restore-check';
+    else if (Body && /\/checkpoints\/[^/]+$/.test(Key)) phase = 'manifest';
+    return around(phase, () => send.call(this, command, ...rest));
   };
 }
 
 /** `has` looks for a word among the script's arguments. */
-function stepOfScript(name: ScriptName, has: (word: string) => boolean, isRestoring: boolean): Step | undefined {
+function phaseOfScript(name: ScriptName, has: (word: string) => boolean, isRestoring: boolean): Phase | undefined {
   if (name === 'commit' || name === 'cut') return name;
   if (name === 'deliver') return 'relay';
-  if (name === 'scan') return 'prepare';
-  if (name === 'report') return has('prepare') ? 'prepare' : 'upload';
-  if (name === 'direct') return has('completed') ? 'release' : undefined;
+  if (name === 'list-inventory' || name === 'scan') return 'prepare';
+  if (name === 'report-phase') return has('prepare') ? 'prepare' : 'upload';
+  if (name === 'apply-decision') return has('completed') ? 'release' : undefined;
   if (!isRestoring) return undefined;
   if (name === 'new-generation') return 'restore-fence';
   if (name !== 'restore' || has('hold')) return undefined;
   return has('clear') ? 'restore-clear' : has('finish') ? 'restore-finish' : 'restore-write';
+}
+
+/** Reports each `InvariantError` as it is made, so that none is missed because the product catches it and carries on. */
+export function watchInvariants(onBroken: (error: Error) => void): void {
+  // `super()` calls whatever is the class's prototype at that moment.
+  Object.setPrototypeOf(
+    InvariantError,
+    class extends Error {
+      constructor(message: string) {
+        super(message);
+        onBroken(this);
+      }
+    },
+  );
 }
 
 const { lookAgain } = Servers.prototype;

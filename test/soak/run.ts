@@ -8,29 +8,36 @@ import { Random } from '../flink/support/random.js';
 import { startS3 } from '../support/s3.js';
 import { until } from '../support/until.js';
 import { Books, Violated } from './books.js';
+import { CACHE_BYTES } from './cache/limits.js';
 import { Callers } from './callers.js';
+import { addTo, CACHE_EVENTS, type Counted, type Coverage, unreached } from './coverage.js';
 import { describeShards, dumpRedis } from './evidence.js';
 import { LEASE_MS, type Scene } from './faults/fault.js';
 import { type Layout, type LayoutName, startLayout } from './layouts.js';
 import { ReplyCutter } from './probe.js';
-import { type Planned, type Selection, schedule } from './schedule.js';
+import { type Planned, type Selection, schedule, selectFaults } from './schedule.js';
 import { startStoreProxy } from './store-proxy.js';
 import type { Outcome } from './totals.js';
 import { WorkerPool } from './worker-pool.js';
-import { JOB } from './workload.js';
+import { JOB, type WorkloadName } from './workload.js';
 
 /** No wait may take longer, which bounds the run. */
 const STALL_MS = 90_000;
 const SLOW_MS = 6000;
+/** How many rounds a run may add to those that its faults need, if faults miss or its coverage has a gap. */
+const MAX_EXTRA_ROUNDS = 10;
 /** More than the faults of a round can cause while each shard has one master. */
 const MAX_RESTORES_PER_ROUND = 8;
 
 export interface RunOptions extends Selection {
+  workload: WorkloadName;
   seed: string;
   layout: LayoutName;
   shards: number;
   /** The run ends once this many have taken effect. */
   faults: number;
+  /** Whether the workers check their invariants after every turn. */
+  verify: boolean;
   /** Gets each line of the log. */
   echo?: ((line: string) => void) | undefined;
 }
@@ -44,6 +51,7 @@ export class Run {
   private readonly failed = deferred<never>();
   private readonly closers: (() => unknown)[] = [];
   private readonly faults: Outcome['faults'] = [];
+  private readonly coverage: Coverage = {};
   private readonly books: Books;
   private callers: Callers | undefined;
   private layout: Layout | undefined;
@@ -53,25 +61,27 @@ export class Run {
   private isOver = false;
 
   constructor(private readonly options: RunOptions) {
-    this.books = new Books(options.seed, this.folder);
+    this.books = new Books(options.workload, options.seed, this.folder);
     this.failed.promise.catch(() => {});
   }
 
   /** Everything is stopped when this resolves. The folder is kept if the run has failed. */
   async outcome(): Promise<Outcome> {
-    const { seed, layout, shards } = this.options;
+    const { workload, seed, layout, shards } = this.options;
     const failure = await this.drive().then(
       () => undefined,
       (error: Error) => ({ reason: error.message, isViolation: error instanceof Violated, folder: this.folder }),
     );
     if (failure) await this.keepEvidence(failure.reason);
     const bookings = this.books.statements.read().length;
+    const inventoryLines = this.books.countInventoryLines();
     const durableRequests = this.books.requests.filter((each) => each.durable && each.acknowledgedAt).length;
     this.isOver = true;
     for (const close of this.closers.reverse()) await close();
     if (!failure) rmSync(this.folder, { recursive: true });
     const seconds = Math.round((performance.now() - this.startedAt) / 1000);
     return {
+      workload,
       seed,
       layout,
       shards,
@@ -79,32 +89,41 @@ export class Run {
       seconds,
       faults: this.faults,
       bookings,
+      inventoryLines,
       durableRequests,
+      coverage: this.coverage,
       ...(failure && { failure }),
     };
   }
 
   private async drive(): Promise<void> {
-    const { seed, layout, faults } = this.options;
+    const { workload, seed, layout, faults } = this.options;
+    const opening = workload === 'cache' ? selectFaults(layout, this.options).filter(({ proves }) => proves) : [];
+    const goals: Counted[] = workload === 'cache' ? [...CACHE_EVENTS, ...opening.map(({ proves }) => proves!)] : [];
     const scene = await this.setUp();
-    const rounds = schedule(seed, layout, this.options);
+    const rounds = schedule(seed, layout, this.options, opening);
     for (let round = 1; this.faults.length < faults; round++) {
-      if (round > faults + 10) throw new Error('too few faults take effect');
+      if (round > faults + MAX_EXTRA_ROUNDS) throw new Error('too few faults take effect');
       await this.play(scene, rounds.next().value);
     }
+    for (let round = 0; round < MAX_EXTRA_ROUNDS && unreached(this.coverage, goals).length > 0; round++)
+      await this.play(scene, rounds.next().value);
+    const missed = unreached(this.coverage, goals);
     // The last round meets the job while it closes its windows and sinks.
     this.log('The input ends.');
-    const finished = once(scene.crew.notices, 'finished');
+    const finished = once(scene.pool.notices, 'finished');
     this.books.endInput();
     await this.play(scene, rounds.next().value);
     await this.proof;
     await this.within('the job to finish', finished);
-    await this.judge(scene.crew);
+    await this.checkResults(scene.pool);
+    if (missed.length > 0)
+      throw new Error(`the run has not reached what it is for: it counted no ${missed.join(', no ')}`);
   }
 
   private async setUp(): Promise<Scene> {
-    const { seed, shards } = this.options;
-    const { folder } = this;
+    const { workload, seed, shards, verify } = this.options;
+    const { folder, coverage } = this;
     const log = (line: string): void => this.log(line);
     const fail = (reason: string): void => this.failed.reject(new Error(reason));
     const s3 = await startS3();
@@ -121,10 +140,18 @@ export class Run {
       s3: s3Options,
       lease: LEASE_MS,
       shards,
+      ...(workload === 'cache' && { cacheBytes: CACHE_BYTES }),
     };
-    const crew = new WorkerPool({ start: { type: 'start', seed, folder, options }, env: s3.env, log, fail });
-    this.closers.push(() => crew.kill());
-    await this.within('the workers to join', crew.fill());
+    const env = { ...s3.env, KEYLOOM_VERIFY: verify ? '1' : '' };
+    const pool = new WorkerPool({
+      start: { type: 'start', workload, seed, folder, options },
+      env,
+      coverage,
+      log,
+      fail,
+    });
+    this.closers.push(() => pool.kill());
+    await this.within('the workers to join', pool.fill());
     const callers = await Callers.start(seed, layout.url, this.books.requests, fail);
     this.callers = callers;
     this.books.beginInput();
@@ -138,19 +165,20 @@ export class Run {
     const records = (await Promise.all(names)).flat().sort();
     if (records.length !== shards) throw new Error(`the job has ${records.length} shards instead of ${shards}`);
     const scene: Scene = {
-      crew,
+      pool,
       layout,
       store,
       cutter,
       shards,
       records,
       hasTwoMasters: false,
-      count: (kind, detail, step) => {
-        this.faults.push({ kind, step });
-        log(`FAULT ${this.faults.length}: ${kind}${step ? `, in ${step}` : ''} (${detail})`);
+      reached: (election) => addTo(coverage, election),
+      count: (kind, detail, phase) => {
+        this.faults.push({ kind, phase });
+        log(`FAULT ${this.faults.length}: ${kind}${phase ? `, in ${phase}` : ''} (${detail})`);
       },
     };
-    crew.notices.on('restored', () => this.onRestored(scene));
+    pool.notices.on('restored', () => this.onRestored(scene));
     return scene;
   }
 
@@ -170,13 +198,13 @@ export class Run {
       async () => this.log(`SLOW: ${(await describeShards(scene)).join('\n')}`),
       SLOW_MS,
     ).unref();
-    const checkpointed = once(scene.crew.notices, 'checkpointed').finally(() => clearInterval(noting));
+    const checkpointed = once(scene.pool.notices, 'checkpointed').finally(() => clearInterval(noting));
     const lastProof = this.proof;
     this.proof = this.proveProgress();
     this.proof.catch(this.failed.reject);
     await Promise.all([
       this.within('a checkpoint', checkpointed),
-      this.within('the workers', scene.crew.fill()),
+      this.within('the workers', scene.pool.fill()),
       lastProof,
     ]);
     const now = performance.now();
@@ -202,7 +230,7 @@ export class Run {
       this.failed.reject(new Violated('the job restores again and again, so its checkpoint is not consistent'));
   }
 
-  private async judge(crew: WorkerPool): Promise<void> {
+  private async checkResults(pool: WorkerPool): Promise<void> {
     await this.within('the clients to be answered', this.callers!.settle());
     // Timers by the clock outlast the input. Once no more output comes, whatever is still missing has been lost.
     const { books } = this;
@@ -212,8 +240,9 @@ export class Run {
         books.isOutputDue() &&
         (await until(() => books.countFiles() > files, 'output', STALL_MS / 3).catch(() => false));
     }
-    await this.within('the workers to stop', crew.stop());
-    books.close(await this.within('the state', this.callers!.state()));
+    await this.within('the workers to stop', pool.stop());
+    const inventory = await this.within('the inventory', this.callers!.inventoryState(books.inventoryKeys()));
+    books.close(await this.within('the state', this.callers!.state()), inventory);
   }
 
   private waitFor(what: string, condition: () => boolean): Promise<unknown> {

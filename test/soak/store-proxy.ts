@@ -9,8 +9,8 @@ export type StoreTrouble = 'errors' | 'stall' | 'outage' | 'lost replies' | 'lat
 
 export interface StoreProxy {
   readonly endpoint: string;
-  /** Lasts for `ms` from the first request that it touches. Resolves to whether one came in `patienceMs`. */
-  disturb(trouble: StoreTrouble, ms: number, patienceMs: number): Promise<boolean>;
+  /** Lasts for `ms` from the first request that it touches. Resolves to whether one came in `timeoutMs`. */
+  disturb(trouble: StoreTrouble, ms: number, timeoutMs: number): Promise<boolean>;
   stop(): void;
 }
 
@@ -56,11 +56,11 @@ export async function startStoreProxy(port: number, log: (line: string) => void)
   await once(server.listen(0, '127.0.0.1'), 'listening');
   return {
     endpoint: `http://127.0.0.1:${(server.address() as AddressInfo).port}`,
-    async disturb(trouble, ms, patienceMs) {
+    async disturb(trouble, ms, timeoutMs) {
       let touch = (): void => {};
       const touched = new Promise<boolean>((resolve) => {
         touch = () => resolve(true);
-        setTimeout(resolve, patienceMs, false).unref();
+        setTimeout(resolve, timeoutMs, false).unref();
       });
       const ended = touched.then((was) => sleep(was ? ms : 0, was));
       present = { trouble, touch, ended };

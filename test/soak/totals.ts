@@ -1,26 +1,31 @@
+import { CACHE_EVENTS, type Coverage, ELECTIONS } from './coverage.js';
 import type { Severity } from './faults/fault.js';
 import { LAYOUTS, type LayoutName } from './layouts.js';
-import { STEPS, type Step } from './probe.js';
+import { PHASES, type Phase } from './probe.js';
+import type { WorkloadName } from './workload.js';
 
 /** What a run did. */
 export interface Outcome {
+  workload: WorkloadName;
   seed: string;
   layout: LayoutName;
   shards: number;
   worst: Severity;
   seconds: number;
   /** Those that took effect. */
-  faults: { kind: string; step?: Step | undefined }[];
+  faults: { kind: string; phase?: Phase | undefined }[];
   bookings: number;
+  inventoryLines: number;
   durableRequests: number;
+  coverage: Coverage;
   /** Why it failed, whether it was the checker that said so, and where the logs are. */
   failure?: { reason: string; isViolation: boolean; folder: string };
 }
 
 const number = (value: number): string => value.toLocaleString('en-US');
 
-/** The counts of some runs in Markdown: the runs, the faults by kind and layout, and those aimed at a step. */
-export function tally(outcomes: Outcome[]): string {
+/** The counts of some runs in Markdown: the runs, the faults by kind and layout, those aimed at a phase, and the coverage. */
+export function formatTotals(outcomes: Outcome[]): string {
   const faults = outcomes.flatMap(({ layout, faults }) => faults.map((fault) => ({ ...fault, layout })));
   type Counted = (typeof faults)[number];
   const count = (among: Counted[], test: (fault: Counted) => boolean): string => number(among.filter(test).length);
@@ -30,15 +35,30 @@ export function tally(outcomes: Outcome[]): string {
     ...LAYOUTS.map((each) => count(among, ({ layout }) => layout === each)),
     number(among.length),
   ];
-  const aimed = faults.filter(({ step }) => step);
+  const aimed = faults.filter(({ phase }) => phase);
   return [
     table(
-      ['seed', 'layout', 'worst', 'shards', 'faults', 'seconds', 'bookings', 'durable requests', 'result'],
+      [
+        'workload',
+        'seed',
+        'layout',
+        'worst',
+        'shards',
+        'faults',
+        'seconds',
+        'bookings',
+        'inventory lines',
+        'durable requests',
+        'result',
+      ],
       outcomes.map((run) => [
+        run.workload,
         run.seed,
         run.layout,
         run.worst,
-        ...[run.shards, run.faults.length, run.seconds, run.bookings, run.durableRequests].map(number),
+        ...[run.shards, run.faults.length, run.seconds, run.bookings, run.inventoryLines, run.durableRequests].map(
+          number,
+        ),
         run.failure ? 'failed' : 'exact',
       ]),
     ),
@@ -55,10 +75,19 @@ export function tally(outcomes: Outcome[]): string {
       ],
     ),
     table(
-      ['inside the step', ...kindsOf(aimed)],
-      STEPS.map((name) => [
+      ['inside the phase', ...kindsOf(aimed)],
+      PHASES.map((name) => [
         name,
-        ...kindsOf(aimed).map((each) => count(aimed, ({ kind, step }) => kind === each && step === name)),
+        ...kindsOf(aimed).map((each) => count(aimed, ({ kind, phase }) => kind === each && phase === name)),
+      ]),
+    ),
+    table(
+      ['reached', ...LAYOUTS],
+      [...CACHE_EVENTS, ...ELECTIONS].map((name) => [
+        name,
+        ...LAYOUTS.map((each) =>
+          number(outcomes.reduce((sum, run) => sum + (run.layout === each ? (run.coverage[name] ?? 0) : 0), 0)),
+        ),
       ]),
     ),
   ].join('\n\n');

@@ -4,7 +4,8 @@ import { createInterface } from 'node:readline';
 import { Random } from '../flink/support/random.js';
 import { tether } from '../support/tether.js';
 import { until } from '../support/until.js';
-import type { Moment, Step } from './probe.js';
+import { addTo, type Counted, type Coverage } from './coverage.js';
+import type { Moment, Phase } from './probe.js';
 import type { Notice, Order } from './worker.js';
 
 const WORKERS = 3;
@@ -22,17 +23,19 @@ export interface Member {
   isDismissed: boolean;
 }
 
-/** A call that is held inside a step until `goOn`. */
+/** A call that is held inside a phase until `goOn`. */
 export interface HeldCall {
   readonly member: Member;
-  readonly step: Step;
+  readonly phase: Phase;
   readonly moment: Moment;
   goOn(): void;
 }
 
-export interface CrewSetup {
+export interface PoolSetup {
   readonly start: Omit<Order & { type: 'start' }, 'skewMs'>;
   readonly env: Record<string, string>;
+  /** Gets the counts that the workers report. */
+  readonly coverage: Coverage;
   log(line: string): void;
   fail(reason: string): void;
 }
@@ -42,19 +45,19 @@ export class WorkerPool {
   /** Emits each notice by its type, with the member. */
   readonly notices = new EventEmitter();
   readonly working: Member[] = [];
-  private lastDirector: Member | undefined;
+  private lastCoordinator: Member | undefined;
   private readonly spares: Member[] = [];
   private readonly all: Member[] = [];
-  private trap: { steps: Step[]; onCall(call: HeldCall): void } | undefined;
+  private trap: { phases: Phase[]; onCall(call: HeldCall): void } | undefined;
 
-  constructor(private readonly setup: CrewSetup) {}
+  constructor(private readonly setup: PoolSetup) {}
 
   get joined(): Member[] {
     return this.working.filter(({ hasJoined }) => hasJoined);
   }
 
   get coordinator(): Member | undefined {
-    return this.joined.find((member) => member === this.lastDirector);
+    return this.joined.find((member) => member === this.lastCoordinator);
   }
 
   /** Resolves once three workers have joined. */
@@ -68,13 +71,13 @@ export class WorkerPool {
     member.child.send(order, () => {});
   }
 
-  /** Holds every call in these steps, on all workers, and hands it to `onCall`. The result ends that. */
-  watch(steps: Step[], onCall: (call: HeldCall) => void): () => void {
+  /** Holds every call in these phases, on all workers, and hands it to `onCall`. The result ends that. */
+  watch(phases: Phase[], onCall: (call: HeldCall) => void): () => void {
     const set = (trap: WorkerPool['trap']): void => {
       this.trap = trap;
-      for (const member of this.working) this.order(member, { type: 'watch', steps: trap?.steps ?? [] });
+      for (const member of this.working) this.order(member, { type: 'watch', phases: trap?.phases ?? [] });
     };
-    set({ steps, onCall });
+    set({ phases, onCall });
     return () => set(undefined);
   }
 
@@ -106,7 +109,7 @@ export class WorkerPool {
     while (this.working.length < WORKERS && this.spares[0]!.isLoaded) {
       const member = this.spares.shift()!;
       this.working.push(member);
-      this.order(member, { type: 'watch', steps: this.trap?.steps ?? [] });
+      this.order(member, { type: 'watch', phases: this.trap?.phases ?? [] });
       const skewMs = new Random(`${this.setup.start.seed}/${member.name}`).pick(SKEWS_MS);
       this.order(member, { ...this.setup.start, skewMs });
     }
@@ -139,12 +142,20 @@ export class WorkerPool {
     } else if (notice.type === 'joined') {
       member.hasJoined = true;
       this.setup.log(`${member.name} has joined`);
-    } else if (notice.type === 'directed') {
-      if (member !== this.lastDirector) this.setup.log(`${member.name} coordinates`);
-      this.lastDirector = member;
+    } else if (notice.type === 'decided') {
+      if (member !== this.lastCoordinator) this.setup.log(`${member.name} coordinates`);
+      this.lastCoordinator = member;
+    } else if (notice.type === 'counted') {
+      for (const [counted, times] of Object.entries(notice.sinceLast))
+        addTo(this.setup.coverage, counted as Counted, times);
+    } else if (notice.type === 'invariant') {
+      this.setup.fail(
+        `${member.name} has broken an invariant, with the seed ${this.setup.start.seed}: ${notice.stack}`,
+      );
     } else if (notice.type === 'at') {
       const goOn = (): void => this.order(member, { type: 'go on', call: notice.call });
-      if (this.trap?.steps.includes(notice.step) && !member.isDismissed) this.trap.onCall({ ...notice, member, goOn });
+      if (this.trap?.phases.includes(notice.phase) && !member.isDismissed)
+        this.trap.onCall({ ...notice, member, goOn });
       else goOn();
     }
     this.notices.emit(notice.type, member);

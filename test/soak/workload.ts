@@ -1,5 +1,9 @@
-// The input of a run and the shape of its results: all that the job and the checker have in common.
+// The input of a run and the types of its results: all that the job and the checker have in common.
 import { Random } from '../flink/support/random.js';
+
+/** `cache` is the bank with a further actor, a tiny cache and small limits. Its parts are in the folder of that name. */
+export const WORKLOADS = ['bank', 'cache'] as const;
+export type WorkloadName = (typeof WORKLOADS)[number];
 
 export const JOB = 'soak';
 export const SPLITS = ['a', 'b', 'c'];

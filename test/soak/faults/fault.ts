@@ -1,12 +1,13 @@
 import type { Random } from '../../flink/support/random.js';
+import type { Election } from '../coverage.js';
 import type { Layout, LayoutName } from '../layouts.js';
-import type { ReplyCutter, Step } from '../probe.js';
+import type { Phase, ReplyCutter } from '../probe.js';
 import type { StoreProxy } from '../store-proxy.js';
 import type { WorkerPool } from '../worker-pool.js';
 
 export const LEASE_MS = 700;
 /** How long a fault waits for the call or the write that it is aimed at. One that misses is not counted. */
-export const PATIENCE_MS = 6000;
+export const AIM_TIMEOUT_MS = 6000;
 
 /** What a fault works on. Faults that share none of these run at the same time. */
 export const TARGETS = ['workers', 'redis', 'store', 'connections', 'clocks'] as const;
@@ -21,7 +22,7 @@ export type Severity = (typeof SEVERITIES)[number];
 
 /** A running job, as faults see it. */
 export interface Scene {
-  readonly crew: WorkerPool;
+  readonly pool: WorkerPool;
   readonly layout: Layout;
   readonly store: StoreProxy;
   /** Cuts the connections of the clients. */
@@ -32,7 +33,9 @@ export interface Scene {
   /** While a shard has two masters, the workers on either side may restore over each other any number of times. */
   hasTwoMasters: boolean;
   /** Counts a fault that has taken effect. */
-  count(kind: string, detail: string, step?: Step): void;
+  count(kind: string, detail: string, phase?: Phase): void;
+  /** Adds an election to the run's coverage. */
+  reached(election: Election): void;
 }
 
 export interface Fault {
@@ -42,6 +45,8 @@ export interface Fault {
   readonly layouts?: readonly LayoutName[];
   /** The default is `'mild'`. */
   readonly severity?: Severity;
+  /** What it adds to a run's coverage. The cache workload begins with each fault that has this. */
+  readonly proves?: Election;
   /** Resolves once the fault is over. All its choices come from `random`. */
   inject(scene: Scene, random: Random): Promise<unknown>;
 }

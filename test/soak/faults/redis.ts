@@ -4,8 +4,8 @@ import type { Random } from '../../flink/support/random.js';
 import type { TestRedis } from '../../support/redis.js';
 import { infoField } from '../../support/replication.js';
 import { until } from '../../support/until.js';
-import type { Step } from '../probe.js';
-import { type Fault, PATIENCE_MS, type Scene } from './fault.js';
+import type { Phase } from '../probe.js';
+import { AIM_TIMEOUT_MS, type Fault, type Scene } from './fault.js';
 
 const DELETE_MATCHING = `
 local keys = redis.call('KEYS', ARGV[1])
@@ -18,10 +18,10 @@ export async function pickShard(scene: Scene, random: Random): Promise<{ record:
   return { record, master: await scene.layout.masterOf(record) };
 }
 
-/** Whether `read` gives another value than now within the patience of a fault. */
+/** Whether `read` gives another value than now within `AIM_TIMEOUT_MS`. */
 export async function changes(read: () => Promise<unknown>, before?: unknown): Promise<boolean> {
   const first = before ?? (await read());
-  return until(async () => (await read()) !== first, 'a change', PATIENCE_MS).catch(() => false);
+  return until(async () => (await read()) !== first, 'a change', AIM_TIMEOUT_MS).catch(() => false);
 }
 
 /** Grows with each write of the job to a shard. */
@@ -31,17 +31,17 @@ export const writesTo = (server: TestRedis, record: string) => async (): Promise
 const refusals = (server: TestRedis, code: string) => async (): Promise<string> =>
   (await infoField(server, `errorstat_${code}`)) ?? 'none';
 
-export async function wipe(scene: Scene, _: Random, step?: Step): Promise<void> {
+export async function wipe(scene: Scene, _: Random, phase?: Phase): Promise<void> {
   const masters = await scene.layout.masters();
   const sizes = await Promise.all(masters.map((master) => master.command<number>('DBSIZE')));
   await Promise.all(masters.map((master) => master.command('FLUSHALL')));
-  if (sizes.some((size) => size > 0)) scene.count('Redis is wiped while it runs', `${sizes} keys`, step);
+  if (sizes.some((size) => size > 0)) scene.count('Redis is wiped while it runs', `${sizes} keys`, phase);
 }
 
-export async function loseShard(scene: Scene, random: Random, step?: Step): Promise<void> {
+export async function loseShard(scene: Scene, random: Random, phase?: Phase): Promise<void> {
   const { record, master } = await pickShard(scene, random);
   const keys = await master.command<number>('EVAL', DELETE_MATCHING, 1, record, record.replace(/job$/, '*'));
-  if (keys > 0) scene.count('One shard is lost', `${keys} keys of ${record}`, step);
+  if (keys > 0) scene.count('One shard is lost', `${keys} keys of ${record}`, phase);
 }
 
 /** A fault of one shard's master. `act` says whether it has taken effect. */

@@ -3,7 +3,7 @@
 import type { Command } from '../probe.js';
 import type { StoreTrouble } from '../store-proxy.js';
 import type { Member } from '../worker-pool.js';
-import { type Fault, firstWithin, PATIENCE_MS } from './fault.js';
+import { AIM_TIMEOUT_MS, type Fault, firstWithin } from './fault.js';
 
 const WORKER_COMMANDS: Command[] = [
   'commit',
@@ -11,8 +11,8 @@ const WORKER_COMMANDS: Command[] = [
   'deliver',
   'deliver',
   'cut',
-  'direct',
-  'report',
+  'apply-decision',
+  'report-phase',
   'poll',
   'read-log',
   'xread',
@@ -29,12 +29,12 @@ const STORE_FAULTS: Record<string, StoreTrouble> = {
 const workerReplyLost: Fault = {
   name: "A worker's connection is cut before the reply",
   targets: ['connections'],
-  async inject({ crew, count, shards }, random) {
+  async inject({ pool, count, shards }, random) {
     const command = random.pick(WORKER_COMMANDS.filter((each) => each !== 'deliver' || shards > 1));
-    for (const member of crew.working) crew.order(member, { type: 'cut', command });
-    const member = await firstWithin<Member>(PATIENCE_MS, (found) => crew.notices.once('cut', found));
-    crew.notices.removeAllListeners('cut');
-    for (const each of crew.working) crew.order(each, { type: 'cut', command: undefined });
+    for (const member of pool.working) pool.order(member, { type: 'cut', command });
+    const member = await firstWithin<Member>(AIM_TIMEOUT_MS, (found) => pool.notices.once('cut', found));
+    pool.notices.removeAllListeners('cut');
+    for (const each of pool.working) pool.order(each, { type: 'cut', command: undefined });
     if (member) count(this.name, `${command} of ${member.name}`);
   },
 };
@@ -44,7 +44,7 @@ const clientReplyLost: Fault = {
   targets: ['connections'],
   async inject({ cutter, count }, random) {
     const command = random.pick(CLIENT_COMMANDS);
-    const wasCut = await firstWithin<true>(PATIENCE_MS, (found) => cutter.arm(command, () => found(true)));
+    const wasCut = await firstWithin<true>(AIM_TIMEOUT_MS, (found) => cutter.arm(command, () => found(true)));
     cutter.disarm();
     if (wasCut) count(this.name, command);
   },
@@ -54,13 +54,13 @@ const clientReplyLost: Fault = {
 const clockSkew: Fault = {
   name: "A worker's clock jumps by minutes",
   targets: ['clocks'],
-  async inject({ crew, count }, random) {
+  async inject({ pool, count }, random) {
     const byMs = random.pick([-1, 1]) * random.int(120_000, 600_000);
-    const member = random.pick(crew.working);
+    const member = random.pick(pool.working);
     if (!member) return;
-    crew.order(member, { type: 'skew', byMs });
-    const isSkewed = await firstWithin(1000, (found) => crew.notices.once('skewed', found));
-    crew.notices.removeAllListeners('skewed');
+    pool.order(member, { type: 'skew', byMs });
+    const isSkewed = await firstWithin(1000, (found) => pool.notices.once('skewed', found));
+    pool.notices.removeAllListeners('skewed');
     if (isSkewed) count(this.name, `${member.name} to ${byMs} ms`);
   },
 };
@@ -76,7 +76,7 @@ export const surroundingFaults: Fault[] = [
       targets: ['store'],
       async inject({ store, count }, random) {
         const ms = random.int(100, 900);
-        if (await store.disturb(trouble, ms, PATIENCE_MS)) count(name, `${ms} ms`);
+        if (await store.disturb(trouble, ms, AIM_TIMEOUT_MS)) count(name, `${ms} ms`);
       },
     }),
   ),

@@ -23,15 +23,15 @@ const plannedFailover = onMaster('Planned failover', async ({ record, master }, 
 });
 
 const twoMasters = onMaster('Failover while the old master takes writes', async ({ record, master }, scene, random) => {
-  const { layout, crew } = scene;
+  const { layout, pool } = scene;
   const heir = await caughtUp(master, layout.nodes);
   const isolated = deferred<() => Promise<unknown>>();
   // These stay with the old master, and may choose a coordinator there, while the others go to the new one.
   const first = random.int(0, 2);
-  const unaware = [...crew.working, ...crew.working].slice(first, first + random.int(1, 2));
+  const unaware = [...pool.working, ...pool.working].slice(first, first + random.int(1, 2));
   const areClientsUnaware = random.chance(0.5);
   const setNews = (isWithheld: boolean): void => {
-    for (const member of unaware) crew.order(member, { type: 'news', isWithheld });
+    for (const member of unaware) pool.order(member, { type: 'news', isWithheld });
     withholdNews(isWithheld && areClientsUnaware);
   };
   const losing = async (): Promise<void> => {

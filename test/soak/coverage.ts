@@ -1,0 +1,30 @@
+// What a run counts to prove that it has reached the code that it is meant for.
+
+export const CACHE_EVENTS = [
+  'cells evicted',
+  'head cache evictions',
+  'stalled cells evicted',
+  'small cells reloaded',
+  'large cells reloaded',
+  'deferred writes',
+  'journal spills',
+] as const;
+export type CacheEvent = (typeof CACHE_EVENTS)[number];
+
+/** Failovers that the Sentinels or the Cluster have started by themselves. */
+export const ELECTIONS = ['elections after a kill', 'elections after a pause'] as const;
+export type Election = (typeof ELECTIONS)[number];
+
+export type Counted = CacheEvent | Election;
+
+/** How often each thing has happened. One that is absent never has. */
+export type Coverage = Partial<Record<Counted, number>>;
+
+export function addTo(coverage: Coverage, counted: Counted, times = 1): void {
+  if (times > 0) coverage[counted] = (coverage[counted] ?? 0) + times;
+}
+
+/** Those of `goals` that have not happened. */
+export function unreached(coverage: Coverage, goals: readonly Counted[]): Counted[] {
+  return goals.filter((goal) => !coverage[goal]);
+}
