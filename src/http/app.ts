@@ -10,7 +10,7 @@ import { invalid, Problem } from './problem.js';
 import { readRequest } from './request.js';
 import type { Route } from './route.js';
 import { ROUTES } from './routes/routes.js';
-import type { Served } from './served.js';
+import type { Served } from './served-worker.js';
 
 const POLICY =
   "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";

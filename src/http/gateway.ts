@@ -4,7 +4,7 @@ import type { Client } from '../client/client.js';
 import { jobFull } from '../client/pending.js';
 import type { WorkerState } from './bodies.js';
 import { Problem } from './problem.js';
-import type { Served } from './served.js';
+import type { Served } from './served-worker.js';
 
 /** The timeout of a read from Redis. A read takes milliseconds, unless a shard is out of reach. */
 export const READ_TIMEOUT_MS = 5000;

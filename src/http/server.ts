@@ -6,7 +6,7 @@ import { Gateway } from './gateway.js';
 import { Guard } from './guard.js';
 import { listen } from './listener.js';
 import { checkServerOptions, type ServerOptions } from './options.js';
-import type { Served } from './served.js';
+import type { Served } from './served-worker.js';
 
 /** A worker's server. */
 export interface HttpServer {

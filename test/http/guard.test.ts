@@ -7,7 +7,7 @@ import { Gateway } from '../../src/http/gateway.js';
 import { Guard } from '../../src/http/guard.js';
 import { listen } from '../../src/http/listener.js';
 import type { ServerOptions } from '../../src/http/options.js';
-import type { Served } from '../../src/http/served.js';
+import type { Served } from '../../src/http/served-worker.js';
 import { serve } from '../../src/http/server.js';
 import { callerOf, DESCRIPTION, verdict } from './caller.js';
 import { selfSigned } from './self-signed.js';

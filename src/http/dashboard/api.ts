@@ -1,5 +1,5 @@
 import type { Access, ErrorBody, WorkerBody } from '../bodies.js';
-import { Remembered } from './remembered.js';
+import { Remembered } from './stored-text.js';
 
 /** A request that failed. The code is the API's, `unreachable` if no worker answered, or the state of one that is not ready. */
 export class RequestError extends Error {

@@ -2,7 +2,7 @@ import 'uplot/dist/uPlot.min.css';
 import './styles/base.css';
 import './styles/controls.css';
 import './styles/shell.css';
-import './styles/parts.css';
+import './styles/components.css';
 import './styles/overview.css';
 import './styles/views.css';
 import { render } from 'preact';

@@ -1,6 +1,6 @@
 import { createContext } from 'preact';
 import { useEffect, useState } from 'preact/hooks';
-import { Remembered } from './remembered.js';
+import { Remembered } from './stored-text.js';
 
 /** Light or dark. */
 export type Theme = 'light' | 'dark';

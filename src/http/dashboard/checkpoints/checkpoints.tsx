@@ -1,10 +1,10 @@
 import type { VNode } from 'preact';
 import type { CheckpointStatus, JobStatus } from '../../../observe/status.js';
+import { Card, Empty, Facts } from '../components/card.js';
+import { Pill } from '../components/indicators.js';
+import { Table } from '../components/table.js';
+import { UserText } from '../components/user-text.js';
 import { age, bytes, duration, moment, NONE, relative, whole } from '../format.js';
-import { Card, Empty, Facts } from '../parts/card.js';
-import { Pill } from '../parts/signals.js';
-import { Table } from '../parts/table.js';
-import { UserText } from '../parts/user-text.js';
 
 const TONES = { completed: 'ok', abandoned: undefined, failed: 'critical' } as const;
 const BARS = 50;

@@ -2,12 +2,12 @@ import type { ComponentChildren, VNode } from 'preact';
 import { useState } from 'preact/hooks';
 import type { JobStatus } from '../../../observe/status.js';
 import type { DeadLettersBody } from '../../bodies.js';
+import { Facts } from '../components/card.js';
+import { errorLine, errorListing } from '../components/error-text.js';
+import { Icon } from '../components/icon.js';
+import { UserText } from '../components/user-text.js';
+import { Listing, Value } from '../components/value.js';
 import { counted, dateTime, moment } from '../format.js';
-import { Facts } from '../parts/card.js';
-import { errorLine, errorListing } from '../parts/error-text.js';
-import { Icon } from '../parts/icon.js';
-import { UserText } from '../parts/user-text.js';
-import { Listing, Value } from '../parts/value.js';
 import { linkTo } from '../route.js';
 
 /** A dead letter as the API lists it. */

@@ -2,10 +2,10 @@ import type { ComponentChildren, VNode } from 'preact';
 import { useState } from 'preact/hooks';
 import type { SettledAllBody, SettledBody } from '../../bodies.js';
 import { post, type RequestError } from '../api.js';
+import { Action, Failure } from '../components/action.js';
+import { Dialog } from '../components/dialog.js';
+import { Notice } from '../components/indicators.js';
 import { counted, whole } from '../format.js';
-import { Action, Failure } from '../parts/action.js';
-import { Dialog } from '../parts/dialog.js';
-import { Notice } from '../parts/signals.js';
 import { useRequest } from '../use-request.js';
 
 /** What the reader asks for. `older` is the API's option for a retry. */

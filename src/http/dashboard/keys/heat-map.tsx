@@ -1,9 +1,9 @@
 import type { TargetedKeyboardEvent, TargetedPointerEvent, VNode } from 'preact';
 import { useRef, useState } from 'preact/hooks';
 import type { JobStatus, KeyGroupStatus } from '../../../observe/status.js';
+import { Card, Facts } from '../components/card.js';
+import { useWidth } from '../components/use-width.js';
 import { bytes, counted, rate, whole } from '../format.js';
-import { Card, Facts } from '../parts/card.js';
-import { useWidth } from '../parts/use-width.js';
 import { ownerName, workerName } from '../workers/worker-name.js';
 
 const MEASURES = {

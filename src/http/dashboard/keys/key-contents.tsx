@@ -1,13 +1,13 @@
 import type { ComponentChildren, VNode } from 'preact';
 import type { JobStatus } from '../../../observe/status.js';
 import type { KeyBody } from '../../bodies.js';
+import { Empty } from '../components/card.js';
+import { errorLine } from '../components/error-text.js';
+import { Notice, Pill } from '../components/indicators.js';
+import { Table } from '../components/table.js';
+import { UserText } from '../components/user-text.js';
+import { Value } from '../components/value.js';
 import { clock, counted, dateTime, duration, NONE, whole } from '../format.js';
-import { Empty } from '../parts/card.js';
-import { errorLine } from '../parts/error-text.js';
-import { Notice, Pill } from '../parts/signals.js';
-import { Table } from '../parts/table.js';
-import { UserText } from '../parts/user-text.js';
-import { Value } from '../parts/value.js';
 import { ownerName } from '../workers/worker-name.js';
 
 type Time = KeyBody['timers'][number]['at'];

@@ -1,10 +1,10 @@
 import type { VNode } from 'preact';
 import type { HotKey, JobStatus } from '../../../observe/status.js';
+import { Card, Empty } from '../components/card.js';
+import { Meter } from '../components/indicators.js';
+import { Table } from '../components/table.js';
+import { UserText } from '../components/user-text.js';
 import { amount, rate } from '../format.js';
-import { Card, Empty } from '../parts/card.js';
-import { Meter } from '../parts/signals.js';
-import { Table } from '../parts/table.js';
-import { UserText } from '../parts/user-text.js';
 import { linkTo } from '../route.js';
 import { HeatMap } from './heat-map.js';
 import { Lookup } from './lookup.js';

@@ -2,9 +2,9 @@ import type { VNode } from 'preact';
 import { useContext, useLayoutEffect, useRef, useState } from 'preact/hooks';
 import uPlot from 'uplot';
 import type { StatusSample } from '../../../observe/status.js';
+import { Card } from '../components/card.js';
+import { useWidth } from '../components/use-width.js';
 import { clock, NONE } from '../format.js';
-import { Card } from '../parts/card.js';
-import { useWidth } from '../parts/use-width.js';
 import { ThemeContext } from '../theme.js';
 
 /** One line of a chart. */

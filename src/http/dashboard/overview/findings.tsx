@@ -1,10 +1,10 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
 import type { Finding, JobStatus } from '../../../observe/status.js';
+import { Icon } from '../components/icon.js';
+import { Notice } from '../components/indicators.js';
+import { UserText } from '../components/user-text.js';
 import { counted } from '../format.js';
-import { Icon } from '../parts/icon.js';
-import { Notice } from '../parts/signals.js';
-import { UserText } from '../parts/user-text.js';
 import { linkTo } from '../route.js';
 
 const SHOWN_AT_FIRST = 3;

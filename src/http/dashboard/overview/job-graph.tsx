@@ -1,9 +1,9 @@
 import type { VNode } from 'preact';
 import { useLayoutEffect, useMemo, useRef, useState } from 'preact/hooks';
 import type { JobStatus } from '../../../observe/status.js';
+import { Card } from '../components/card.js';
+import { useWidth } from '../components/use-width.js';
 import { counted } from '../format.js';
-import { Card } from '../parts/card.js';
-import { useWidth } from '../parts/use-width.js';
 import { linkTo } from '../route.js';
 import { type Layout, layOut, NODE } from './graph-layout.js';
 import { NodeCard, troubleOf } from './node-card.js';

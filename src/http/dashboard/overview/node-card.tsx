@@ -1,8 +1,8 @@
 import type { VNode } from 'preact';
 import type { Finding, JobStatus, NodeStatus } from '../../../observe/status.js';
+import { Icon } from '../components/icon.js';
+import { Meter } from '../components/indicators.js';
 import { bytes, duration, NONE, rate, watermark } from '../format.js';
-import { Icon } from '../parts/icon.js';
-import { Meter } from '../parts/signals.js';
 
 /** The share of time paused from which a source's backpressure is drawn as a warning. */
 export const BACKPRESSURE_WARNING = 0.1;

@@ -1,11 +1,11 @@
 import type { VNode } from 'preact';
 import { useEffect, useRef } from 'preact/hooks';
 import type { JobStatus, NodeStatus } from '../../../observe/status.js';
+import { Facts } from '../components/card.js';
+import { Icon } from '../components/icon.js';
+import { Notice } from '../components/indicators.js';
+import { UserText } from '../components/user-text.js';
 import { bytes, counted, dateTime, duration, lag, percent, rate, whole } from '../format.js';
-import { Facts } from '../parts/card.js';
-import { Icon } from '../parts/icon.js';
-import { Notice } from '../parts/signals.js';
-import { UserText } from '../parts/user-text.js';
 import { linkTo } from '../route.js';
 import { Progress } from './progress.js';
 

@@ -1,11 +1,11 @@
 import type { VNode } from 'preact';
 import type { JobStatus, SplitStatus } from '../../../observe/status.js';
+import { Card } from '../components/card.js';
+import { Icon } from '../components/icon.js';
+import { Meter, Pill } from '../components/indicators.js';
+import { Table } from '../components/table.js';
+import { UserText } from '../components/user-text.js';
 import { age, bytes, duration, lag, NONE, rate, watermark, whole } from '../format.js';
-import { Card } from '../parts/card.js';
-import { Icon } from '../parts/icon.js';
-import { Meter, Pill } from '../parts/signals.js';
-import { Table } from '../parts/table.js';
-import { UserText } from '../parts/user-text.js';
 import { linkTo } from '../route.js';
 import { ownerName } from '../workers/worker-name.js';
 import { Charts } from './charts.js';

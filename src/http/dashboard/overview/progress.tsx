@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import type { NodeStatus } from '../../../observe/status.js';
-import { Pill, type Tone } from '../parts/signals.js';
+import { Pill, type Tone } from '../components/indicators.js';
 
 type Kind = NonNullable<NodeStatus['progress']>;
 

@@ -1,9 +1,9 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
 import type { JobStatus } from '../../../observe/status.js';
+import { Notice } from '../components/indicators.js';
 import { dateTime } from '../format.js';
-import { Notice } from '../parts/signals.js';
-import { Remembered } from '../remembered.js';
+import { Remembered } from '../stored-text.js';
 
 const dismissed = new Remembered('localStorage', 'keyloom-dismissed-restore');
 

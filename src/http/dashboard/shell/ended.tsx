@@ -1,8 +1,8 @@
 import type { VNode } from 'preact';
 import type { JobStatus } from '../../../observe/status.js';
+import { Card, Empty } from '../components/card.js';
+import { Notice } from '../components/indicators.js';
 import { counted, moment } from '../format.js';
-import { Card, Empty } from '../parts/card.js';
-import { Notice } from '../parts/signals.js';
 
 /** The line above the figures of a job that has finished, once its worker is gone. `since` is when they were read. */
 export function EndedBanner({ since }: { since: number }): VNode {

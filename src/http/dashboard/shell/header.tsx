@@ -1,7 +1,7 @@
 import type { ComponentChildren, VNode } from 'preact';
 import type { JobStatus } from '../../../observe/status.js';
+import { Pill, type Tone } from '../components/indicators.js';
 import { amount } from '../format.js';
-import { Pill, type Tone } from '../parts/signals.js';
 import { linkTo, type View } from '../route.js';
 
 const STATES: Record<JobStatus['state'], [text: string, tone?: Tone]> = {

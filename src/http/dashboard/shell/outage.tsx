@@ -1,10 +1,10 @@
 import type { VNode } from 'preact';
 import { useEffect, useState } from 'preact/hooks';
 import type { RequestError } from '../api.js';
+import { Icon } from '../components/icon.js';
+import { Notice } from '../components/indicators.js';
+import { UserText } from '../components/user-text.js';
 import { moment, relative } from '../format.js';
-import { Icon } from '../parts/icon.js';
-import { Notice } from '../parts/signals.js';
-import { UserText } from '../parts/user-text.js';
 
 /** Why there are no live figures, in a few words, and what to do. */
 export function explain(error: RequestError | undefined): { title: string; advice: string } {

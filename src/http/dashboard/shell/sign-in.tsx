@@ -1,10 +1,10 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
 import { accessOf, RequestError, token } from '../api.js';
-import { Failure } from '../parts/action.js';
-import { Dialog } from '../parts/dialog.js';
-import { Icon } from '../parts/icon.js';
-import { Notice } from '../parts/signals.js';
+import { Failure } from '../components/action.js';
+import { Dialog } from '../components/dialog.js';
+import { Icon } from '../components/icon.js';
+import { Notice } from '../components/indicators.js';
 import { useRequest } from '../use-request.js';
 import { TokenForm } from './token-form.js';
 import type { WatchedJob } from './use-job.js';

@@ -2,9 +2,9 @@ import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
 import type { WorkerBody } from '../../bodies.js';
 import { post } from '../api.js';
-import { Action, Failure } from '../parts/action.js';
-import { Card } from '../parts/card.js';
-import { Notice } from '../parts/signals.js';
+import { Action, Failure } from '../components/action.js';
+import { Card } from '../components/card.js';
+import { Notice } from '../components/indicators.js';
 import { useRequest } from '../use-request.js';
 import { processName } from './worker-name.js';
 

@@ -1,10 +1,10 @@
 import type { VNode } from 'preact';
 import type { JobStatus, RedisStatus, WorkerStatus } from '../../../observe/status.js';
 import type { WorkerBody } from '../../bodies.js';
+import { Card, Empty } from '../components/card.js';
+import { Meter, Pill } from '../components/indicators.js';
+import { type Column, Table } from '../components/table.js';
 import { age, bytes, counted, duration, NONE, percent, ranges, rate, whole } from '../format.js';
-import { Card, Empty } from '../parts/card.js';
-import { Meter, Pill } from '../parts/signals.js';
-import { type Column, Table } from '../parts/table.js';
 import { Profile } from './profile.js';
 import { workerName } from './worker-name.js';
 

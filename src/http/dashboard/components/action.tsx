@@ -1,7 +1,7 @@
 import { type ComponentChildren, createContext, type VNode } from 'preact';
 import { useContext } from 'preact/hooks';
 import type { RequestError } from '../api.js';
-import { Notice } from './signals.js';
+import { Notice } from './indicators.js';
 import { UserText } from './user-text.js';
 
 /** Why nothing may be changed from this page now, if that is so. */
