@@ -60,10 +60,10 @@ function typeText(schema: Schema, indent: string): string {
   const bounds = (['minimum', 'maximum', 'maxItems', 'default'] as const)
     .filter((name) => schema[name] !== undefined)
     .map((name) => `${name} ${schema[name]}`);
-  return `${shapeText(schema, indent)}${bounds.length > 0 ? ` (${bounds.join(', ')})` : ''}`;
+  return `${baseTypeText(schema, indent)}${bounds.length > 0 ? ` (${bounds.join(', ')})` : ''}`;
 }
 
-function shapeText(schema: Schema, indent: string): string {
+function baseTypeText(schema: Schema, indent: string): string {
   if (schema.$ref) return schema.$ref.split('/').at(-1)!;
   if (schema.enum) return schema.enum.map((value) => JSON.stringify(value)).join(' | ');
   if (schema.anyOf) return schema.anyOf.map((choice) => typeText(choice, indent)).join(' | ');

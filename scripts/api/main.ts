@@ -1,4 +1,13 @@
-// `npm run check:api` fails if the public API differs from its report in api/. `npm run api` rewrites the report.
+/*
+ * The scripts/api folder writes the report of the public API that is kept in api/. `npm run check:api` fails if the
+ * code differs from the report, and `npm run api` rewrites the report.
+ *
+ * Each other file but `sources.ts` produces one part: exports, command line, variables, error codes, HTTP API, metrics.
+ *
+ * Invariants:
+ * - Every part is derived from the code, and sorted, so that a change to the API shows as a small diff.
+ * - Wording, such as help texts and descriptions, is left out, since it may change.
+ */
 import { spawnSync } from 'node:child_process';
 import { cpSync, mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';

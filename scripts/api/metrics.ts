@@ -19,7 +19,7 @@ export async function metricsReport(): Promise<string> {
   return families.sort().join('\n');
 }
 
-/** The figures of a worker that has a value for every metric. Its job is never run. */
+/** A worker's metrics, in which every metric has a value. The job is never run. */
 function sampleMetrics(): Metrics {
   const app = job('sample');
   app

@@ -10,13 +10,13 @@ import { invalid, Problem } from './problem.js';
 import { readRequest } from './request.js';
 import type { Route } from './route.js';
 import { ROUTES } from './routes/routes.js';
-import type { Served } from './served-worker.js';
+import type { ServedWorker } from './served-worker.js';
 
-const POLICY =
+const CONTENT_SECURITY_POLICY =
   "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 
-const HEADERS = Object.entries({
-  'content-security-policy': POLICY,
+const SECURITY_HEADERS = Object.entries({
+  'content-security-policy': CONTENT_SECURITY_POLICY,
   'x-content-type-options': 'nosniff',
   'cross-origin-resource-policy': 'same-origin',
   'referrer-policy': 'same-origin',
@@ -30,7 +30,7 @@ interface Environment {
 }
 
 /** The Hono app that serves every route and the dashboard's files. */
-export function createApp(served: Served, guard: Guard, gateway: Gateway): Hono<Environment> {
+export function createApp(served: ServedWorker, guard: Guard, gateway: Gateway): Hono<Environment> {
   const app = new Hono<Environment>();
   const mount = (route: Route): void => {
     app.on(route.method, route.path.replace(/{(\w+)}/g, ':$1'), async (c) => {
@@ -81,17 +81,17 @@ export function createApp(served: Served, guard: Guard, gateway: Gateway): Hono<
   return app;
 }
 
-/** Fits an app to Node's server. */
+/** Adapts the app to Node's server, and adds the security headers to every response. */
 export function handlerOf(app: Hono<Environment>): RequestListener {
   const handle = getRequestListener((request, env) => app.fetch(request, env as HttpBindings), {
-    // The process is the user's, and so are its Request and Response.
+    // The process belongs to the user, so the global Request and Response must not be replaced.
     overrideGlobalObjects: false,
-    // Some load balancers probe with HTTP/1.0, and name no host. The guard reads the header itself.
+    // The fallback for load balancers that probe with HTTP/1.0 and send no Host. The guard reads the real header.
     hostname: 'localhost',
     errorHandler: (error) => invalid(`The request's Host or URL is not valid: ${messageOf(error)}.`).toResponse(),
   });
   return (request, response) => {
-    for (const [name, value] of HEADERS) response.setHeader(name, value);
+    for (const [name, value] of SECURITY_HEADERS) response.setHeader(name, value);
     void handle(request, response);
   };
 }

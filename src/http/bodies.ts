@@ -1,4 +1,5 @@
-// The bodies of the HTTP API's answers. `openapi.ts` describes the same for other languages.
+// The types of the HTTP API's response bodies. The schemas in `routes/` are checked against these types, which are
+// kept apart so that the dashboard can use them without zod.
 
 /** What a caller may do. */
 export type Access = 'read' | 'full';
@@ -16,7 +17,7 @@ export interface WorkerBody {
   access: Access;
 }
 
-/** Every answer with a status of 400 or more. */
+/** The body of an error response. */
 export interface ErrorBody {
   error: {
     code: string;
@@ -26,7 +27,7 @@ export interface ErrorBody {
   };
 }
 
-/** JSON has no infinity, so the end of time is text. */
+/** Epoch milliseconds. JSON has no infinity, so the start and the end of time are text. */
 type Time = number | 'Infinity' | '-Infinity';
 
 /** `GET /v1/state`. */
@@ -36,12 +37,15 @@ export interface KeyBody {
   keyGroup: number;
   /** Whether anything is stored for the key. */
   found: boolean;
-  /** By name. What was never set is absent. */
+  /** The key's state by name. State that was never set is absent. */
   state: Record<string, unknown>;
   timers: { name: string; kind: 'processing-time' | 'event-time'; at: Time; everyMs?: number; internal?: true }[];
-  /** With `isSlice`, a piece of time that overlapping windows share. `value` is the accumulator, or the records. */
+  /**
+   * Open windows. With `isSlice`, the entry is a slice of time that overlapping windows share. `value` is the result so
+   * far, the accumulator or the records.
+   */
   windows: { start: Time; end: Time; isSlice: boolean; value: unknown }[];
-  /** Messages that wait for the key: behind a slow or failing one, or with `notBefore`, for their delay. */
+  /** The key's waiting messages: those behind a slow or failing message, and delayed ones, which have `notBefore`. */
   waiting: { handler?: string; value: unknown; notBefore?: number }[];
   retry?: { failures: number; at: number; timer?: string; error?: ReportedError };
   /** The full size of each collection that was cut to `limit`, by its path, such as `timers` or `state.recent`. */

@@ -2,27 +2,30 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { within } from '../base/async/signal.js';
 import type { JobStatus } from '../observe/status.js';
 
-/** The dashboard asks for the status every 2 s. */
+/** Long enough for one more poll, since the dashboard polls the status every 2 s. */
 const NEXT_POLL_MS = 2500;
+/** The job counts as watched for this long after a request for its status. */
 const WATCHED_MS = 2 * NEXT_POLL_MS;
-const READ_MS = 1000;
+const STATUS_TIMEOUT_MS = 1000;
 
-/** Lets whoever polls the status learn that the job has finished, before its worker's port closes. */
+/** Keeps the port open briefly after a bounded job has finished, so that a dashboard sees the final status. */
 export class FinishNotice {
-  private askedAt = -Infinity;
+  private lastPolledAt = -Infinity;
 
   noteRequest(url = ''): void {
-    if (/^\/v1\/status(\?|$)/.test(url)) this.askedAt = performance.now();
+    if (/^\/v1\/status(\?|$)/.test(url)) this.lastPolledAt = performance.now();
   }
 
-  /** Waits out one more poll if the job has finished and is being watched. Otherwise it costs nothing. */
+  /**
+   * Waits for one more poll if the status was requested recently and the job has finished. Otherwise it does not wait.
+   */
   async linger(readStatus: () => Promise<Pick<JobStatus, 'state'>>): Promise<void> {
-    if (performance.now() - this.askedAt > WATCHED_MS) return;
+    if (performance.now() - this.lastPolledAt > WATCHED_MS) return;
     let hasFinished = false;
     const read = async (): Promise<void> => {
       hasFinished = (await readStatus()).state === 'finished';
     };
-    await within(READ_MS, Promise.allSettled([read()]));
+    await within(STATUS_TIMEOUT_MS, Promise.allSettled([read()]));
     if (hasFinished) await sleep(NEXT_POLL_MS);
   }
 }

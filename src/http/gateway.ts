@@ -4,16 +4,16 @@ import type { Client } from '../client/client.js';
 import { jobFull } from '../client/pending.js';
 import type { WorkerState } from './bodies.js';
 import { Problem } from './problem.js';
-import type { Served } from './served-worker.js';
+import type { ServedWorker } from './served-worker.js';
 
 /** The timeout of a read from Redis. A read takes milliseconds, unless a shard is out of reach. */
 export const READ_TIMEOUT_MS = 5000;
 
-/** A request that is under way sits out a gap this long, which covers a worker joining again. */
-const OUTAGE_PATIENCE_MS = 1000;
-const WATCH_MS = 100;
-/** The replies of a worker's last commit are still on their way when it has stopped. */
-const CLOSING_PATIENCE_MS = 200;
+/** Requests in flight survive an outage this long, which is enough for a worker to join its job again. */
+const OUTAGE_GRACE_MS = 1000;
+const OUTAGE_CHECK_MS = 100;
+/** How long `close` waits for requests in flight: the replies of the worker's last commit may still be arriving. */
+const CLOSING_GRACE_MS = 200;
 
 type Work<T> = (client: Client, signal: AbortSignal) => Promise<T>;
 
@@ -24,34 +24,41 @@ const REASONS: Record<Exclude<WorkerState, 'running'>, string> = {
 };
 const IN_DOUBT = 'The request may still take effect.';
 
-/** The API's way to the job. A client waits out an outage, which a caller over HTTP must hear of instead. */
+/**
+ * Runs the API's requests on a client of the job. A client alone would wait until an outage is over, but an HTTP caller
+ * must get a 503 instead. So each request gets a signal, which aborts when the caller disconnects, when the server
+ * closes, or, for work that needs a running job, when an outage has lasted `OUTAGE_GRACE_MS`.
+ */
 export class Gateway {
   private client: Client | undefined;
   private readonly closing = childOf(new AbortController().signal);
-  /** Aborts the requests that are under way, once the job has been out of reach for a while. */
+  /** Aborts the requests in flight once an outage has outlasted the grace period, and is then replaced. */
   private outage = childOf(this.closing.signal);
-  private readonly underWay = new Set<Promise<unknown>>();
-  private readonly watching: NodeJS.Timeout;
+  private readonly inFlight = new Set<Promise<unknown>>();
+  private readonly outageTimer: NodeJS.Timeout;
 
-  constructor(private readonly served: Served) {
-    let troubledLooks = 0;
-    this.watching = setInterval(() => {
-      troubledLooks = served.state() === 'recovering' ? troubledLooks + 1 : 0;
-      if (troubledLooks * WATCH_MS < OUTAGE_PATIENCE_MS) return;
+  constructor(private readonly served: ServedWorker) {
+    let checksInOutage = 0;
+    this.outageTimer = setInterval(() => {
+      checksInOutage = served.state() === 'recovering' ? checksInOutage + 1 : 0;
+      if (checksInOutage * OUTAGE_CHECK_MS < OUTAGE_GRACE_MS) return;
       this.outage.abort(new Problem('unavailable', `${REASONS.recovering}. ${IN_DOUBT}`));
       this.outage = childOf(this.closing.signal);
-    }, WATCH_MS).unref();
+    }, OUTAGE_CHECK_MS).unref();
   }
 
-  /** For work that needs the job to be running. The signal also aborts when the caller has gone. */
+  /** Runs work that needs the job to be running. Throws `unavailable` while the worker is starting or recovering. */
   whileRunning<T>(outgoing: ServerResponse, work: Work<T>): Promise<T> {
     const state = this.served.state();
-    // A worker that is handing over can still pass requests on to the others.
+    // A worker that is stopping can still pass requests on to the other workers.
     if (state === 'starting' || state === 'recovering') throw new Problem('unavailable', `${REASONS[state]}.`);
-    return this.until(this.outage.signal, outgoing, (signal) => work(this.connected(), signal));
+    return this.runUntil(this.outage.signal, outgoing, (signal) => work(this.connected(), signal));
   }
 
-  /** For work that sends messages. The worker knows of a Redis that is out of memory, where a client would wait. */
+  /**
+   * Like `whileRunning`, for work that sends messages. Throws `job-full` if the worker knows that the job is full,
+   * which includes a Redis that is out of memory, where a client would wait.
+   */
   withRoom<T>(outgoing: ServerResponse, work: Work<T>): Promise<T> {
     return this.whileRunning(outgoing, (client, signal) => {
       if (this.served.isFull()) throw jobFull();
@@ -59,11 +66,12 @@ export class Gateway {
     });
   }
 
-  /** For work that makes do without a running job. */
+  /** Runs work that needs no running job, and so is not aborted by an outage. */
   whileOpen<T>(outgoing: ServerResponse, work: (signal: AbortSignal) => Promise<T>): Promise<T> {
-    return this.until(this.closing.signal, outgoing, work);
+    return this.runUntil(this.closing.signal, outgoing, work);
   }
 
+  /** The client, which is opened on first use. Throws `unavailable` if the worker has not reached Redis yet. */
   connected(): Client {
     this.closing.signal.throwIfAborted();
     this.client ??= this.served.openClient();
@@ -72,31 +80,31 @@ export class Gateway {
   }
 
   async close(): Promise<void> {
-    clearInterval(this.watching);
-    await within(CLOSING_PATIENCE_MS, Promise.allSettled(this.underWay));
+    clearInterval(this.outageTimer);
+    await within(CLOSING_GRACE_MS, Promise.allSettled(this.inFlight));
     this.closing.abort(new Problem('unavailable', `${REASONS.stopping}. ${IN_DOUBT}`));
     await this.client?.close();
   }
 
-  private async until<T>(
+  private async runUntil<T>(
     end: AbortSignal,
     outgoing: ServerResponse,
     work: (signal: AbortSignal) => Promise<T>,
   ): Promise<T> {
     const request = childOf(end);
-    const leave = (): void => request.abort(new Problem('unavailable', 'The caller has gone.'));
-    if (outgoing.destroyed) leave();
-    else outgoing.once('close', leave);
+    const onDisconnect = (): void => request.abort(new Problem('unavailable', 'The caller has gone.'));
+    if (outgoing.destroyed) onDisconnect();
+    else outgoing.once('close', onDisconnect);
     const answer = (async () => {
       request.signal.throwIfAborted();
       return unlessAborted(work(request.signal), request.signal);
     })();
-    this.underWay.add(answer);
+    this.inFlight.add(answer);
     try {
       return await answer;
     } finally {
-      this.underWay.delete(answer);
-      outgoing.off('close', leave);
+      this.inFlight.delete(answer);
+      outgoing.off('close', onDisconnect);
       request.abort(null);
     }
   }

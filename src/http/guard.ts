@@ -12,14 +12,19 @@ const LOOPBACK = new BlockList();
 LOOPBACK.addSubnet('127.0.0.0', 8);
 LOOPBACK.addAddress('::1', 'ipv6');
 
-/** Decides who may do what. Each check throws a `Problem`. */
+/**
+ * Authenticates requests, and refuses those that another site makes a browser send, whether by cross-site request
+ * forgery (checked by Origin) or by DNS rebinding (checked by Host). Each check throws a `Problem`.
+ */
 export class Guard {
   /** Whether only this machine can reach the server. */
   readonly isLoopback: boolean;
   private readonly allowedHosts: ReadonlySet<string>;
   private readonly digests: [Access, Buffer][] = [];
 
-  /** `address` is the one that was bound, so that no name or spelling can pass for loopback. */
+  /**
+   * `address` is the IP address that was bound, and not the configured host, whose name may only look like loopback.
+   */
   constructor({ token, readToken, allowedHosts = [] }: ServerOptions, address: string) {
     this.isLoopback = LOOPBACK.check(address, isIP(address) === 6 ? 'ipv6' : 'ipv4');
     this.allowedHosts = new Set(allowedHosts.map((name) => name.toLowerCase()));
@@ -31,12 +36,15 @@ export class Guard {
     return this.digests.length > 0;
   }
 
-  /** Beyond loopback, metrics are open to whoever reaches them, under any name. */
+  /** Checks a request for `/metrics`, which needs no token. Beyond loopback, any Host is accepted. */
   admitScrape(request: Incoming): void {
     if (this.isLoopback) this.checkHost(request);
   }
 
-  /** Browsers can only be made to ask for a token by the scheme `Basic`, which programs have no use for. */
+  /**
+   * Checks a request, and returns what its token allows. `challenge` is the scheme that a 401 names: `Basic` for the
+   * dashboard's files, since only that makes a browser prompt for the token, and `Bearer` for the API.
+   */
   admit(request: Incoming, challenge: 'Basic' | 'Bearer'): Access {
     if (!this.isLoopback && !this.hasToken) {
       throw new Problem(
@@ -44,7 +52,7 @@ export class Guard {
         'The dashboard and the API are off, because this worker listens beyond loopback without a token: set KEYLOOM_TOKEN.',
       );
     }
-    // Beyond loopback the server's names are unknown, and a rebound name is useless without the token.
+    // Beyond loopback the server's names are unknown, and DNS rebinding gains nothing without the token.
     if (this.isLoopback || this.allowedHosts.size > 0) this.checkHost(request);
     this.checkOrigin(request);
     const access = this.hasToken ? this.accessOf(request, challenge) : 'full';
@@ -54,7 +62,9 @@ export class Guard {
     return access;
   }
 
-  /** Another site can point a name of its own at this machine, but not an address or `localhost`. */
+  /**
+   * Prevents DNS rebinding: another site can point its own name at this machine, but not an IP address or `localhost`.
+   */
   private checkHost({ headers }: Incoming): void {
     const name = urlOf(`http://${headers.host ?? ''}`)?.hostname ?? '';
     if (isIP(name.replace(/^\[|\]$/g, '')) || name === 'localhost' || this.allowedHosts.has(name)) return;
@@ -75,7 +85,7 @@ export class Guard {
     );
   }
 
-  /** The scheme may differ, since a proxy may have taken TLS off. */
+  /** The scheme is not compared, since a proxy may have terminated TLS. */
   private isOwnOrigin(origin: string, host: string | undefined): boolean {
     const url = /^https?:/.test(origin) ? urlOf(origin) : undefined;
     if (!url) return false;
@@ -101,7 +111,7 @@ function tokenIn(authorization: string): string | undefined {
   return pair.slice(pair.indexOf(':') + 1);
 }
 
-/** Digests are all of one length, so comparing them tells nothing of a token's. */
+/** Tokens are compared by digest: all digests have one length, so the time taken reveals nothing of a token's. */
 const digestOf = (token: string): Buffer => createHash('sha256').update(token).digest();
 const isRead = ({ method }: Incoming): boolean => method === 'GET' || method === 'HEAD';
 const urlOf = (text: string): URL | undefined => (URL.canParse(text) ? new URL(text) : undefined);

@@ -10,16 +10,16 @@ import type { ServerOptions } from './options.js';
 import { invalid, Problem } from './problem.js';
 
 const LIMITS = {
-  /** The longest key fits, percent-encoded. */
+  /** In bytes. A URL with the longest key fits, even when percent-encoded. */
   maxHeaderSize: 64 * 1024,
   headersTimeout: 10_000,
   requestTimeout: 30_000,
   connectionsCheckingInterval: 1000,
-  /** Longer than that of common proxies, which would otherwise reuse a connection just as it closes. */
+  /** Longer than the idle timeout of common proxies, which would otherwise reuse a connection just as it closes. */
   keepAliveTimeout: 75_000,
   requireHostHeader: false,
 };
-/** How long answers that are on their way get when the server closes. */
+/** How long `close` lets responses finish before it destroys their connections. */
 const FLUSH_MS = 200;
 
 /** A port that is being served. */
@@ -28,7 +28,7 @@ export interface Listener {
   close(): Promise<void>;
 }
 
-/** Listens, with bounds on what a request may take. `handlerFor` is given the address that was bound. */
+/** Listens, with limits on a request's header size and arrival time. `handlerFor` gets the address that was bound. */
 export async function listen(
   { port, host = '127.0.0.1', tls }: ServerOptions,
   handlerFor: (address: AddressInfo) => RequestListener,
@@ -63,7 +63,9 @@ function serverFor(tls: ServerOptions['tls'], limits: typeof LIMITS): Server {
   }
 }
 
-/** Node's own answer has no body to name the cause. */
+/**
+ * Answers a request that Node could not parse or that timed out. Node's default response has no body to name the cause.
+ */
 function refuseMalformed(error: NodeJS.ErrnoException, socket: Duplex): void {
   const problem = problemOf(error);
   if (problem && socket.writable) {

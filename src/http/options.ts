@@ -8,13 +8,16 @@ export interface ServerOptions {
   port?: number;
   /** The address to listen on. The default is `127.0.0.1`. Beyond loopback, the dashboard and API need a token. */
   host?: string;
-  /** A secret that allows everything. Once either token is set, all but the probes and `/metrics` need one. */
+  /** A secret that gives full access. Once either token is set, every route but the probes and `/metrics` needs one. */
   token?: string;
-  /** A secret that allows looking, but no call, retry, discard, savepoint or profile. */
+  /** A secret that gives read-only access: no call, send, retry, discard, savepoint or profile. */
   readToken?: string;
   /** Serves HTTPS instead of HTTP, with this certificate chain and private key as PEM text. */
   tls?: { cert: string; key: string };
-  /** Names under which the server may be reached, such as that of a proxy. `localhost` and IP addresses always may. */
+  /**
+   * Host names under which the server may be reached, such as a proxy's. `localhost` and IP addresses are always
+   * allowed.
+   */
   allowedHosts?: readonly string[];
 }
 
@@ -22,10 +25,10 @@ export const SERVER_OPTIONS = ['port', 'host', 'token', 'readToken', 'tls', 'all
 
 const MIN_TOKEN_CHARS = 16;
 
-/** No message shows a token or a key, not even a wrong one. */
+/** Throws a `SetupError` for a bad option. No message shows a token or a TLS key, not even an invalid one. */
 export function checkServerOptions({ port, host, token, readToken, tls, allowedHosts = [] }: ServerOptions): void {
   wholeNumber(port!, 'The port', 0, 65_535);
-  // Node would take an empty host for every address.
+  // With an empty host, Node would listen on every address.
   if (host !== undefined && (typeof host !== 'string' || host === '')) {
     throw new SetupError(`The host is ${show(host)}, but it must be an address such as '127.0.0.1'.`);
   }

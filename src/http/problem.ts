@@ -34,10 +34,10 @@ export const STATUS_OF = {
 
 export type ProblemCode = keyof typeof STATUS_OF;
 
-/** The client's codes that the API does not tell apart. */
+/** The error codes of the client that the API reports as `invalid-request`. */
 const INVALID = new Set<unknown>(['invalid-key', 'invalid-name', 'unstorable']);
 
-/** Why a request is not served. */
+/** An error that the API reports to its caller. The code determines the HTTP status. */
 export class Problem extends Error {
   constructor(
     readonly code: ProblemCode,
@@ -47,7 +47,10 @@ export class Problem extends Error {
     super(message);
   }
 
-  /** What the client has thrown, if it is something that the caller can understand. A handler's error never is. */
+  /**
+   * Converts an error of the client, or returns `undefined` for an unexpected error, which must not be shown to the
+   * caller. A handler's error never gets here: the client returns it as an outcome.
+   */
   static of(error: unknown): Problem | undefined {
     if (error instanceof Problem) return error;
     const { name, code, message } = Object(error);
@@ -75,4 +78,5 @@ export class Problem extends Error {
   }
 }
 
+/** A `Problem` with the status 400. */
 export const invalid = (message: string): Problem => new Problem('invalid-request', message);

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Problem } from './problem.js';
 
-/** The profiler sees the whole thread, whichever of its workers was asked. */
+/** Shared by all workers of this thread, since the profiler samples the whole thread. */
 let isRunning = false;
 
 /** Samples this thread for a while, in the `.cpuprofile` format. It opens no debugging port and writes no file. */

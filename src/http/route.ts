@@ -5,7 +5,7 @@ import type { Access } from './bodies.js';
 import type { Gateway } from './gateway.js';
 import type { Guard } from './guard.js';
 import type { ProblemCode } from './problem.js';
-import type { Served } from './served-worker.js';
+import type { ServedWorker } from './served-worker.js';
 
 /** The names in braces in a path such as `/v1/call/{actor}/{handler}`. */
 type ParamsOf<Path> = Path extends `${string}{${infer Name}}${infer Rest}` ? Name | ParamsOf<Rest> : never;
@@ -24,7 +24,7 @@ interface RequestContext<Param extends string> {
   access: Access | undefined;
   incoming: IncomingMessage;
   outgoing: ServerResponse;
-  served: Served;
+  served: ServedWorker;
   gateway: Gateway;
   guard: Guard;
   /** Every route of the server. */

@@ -254,12 +254,12 @@ test('without Redis the probes and the page answer, the API says why not, and al
   const { app, control } = bank();
   onTestFinished(control.release);
   const api = callerOf((await running.start(app, { port: 0, redis: proxy.url })).port);
-  const underWay = api.post('/v1/call/account/hold', { key: 'a', timeout: '10m' });
+  const inFlight = api.post('/v1/call/account/hold', { key: 'a', timeout: '10m' });
   await until(() => control.held > 0, 'the call to begin');
 
   // A silent Redis, which is harder to notice than one that refuses.
   proxy.stall();
-  expect((await underWay).body.error).toEqual({
+  expect((await inFlight).body.error).toEqual({
     code: 'unavailable',
     message: expect.stringContaining('may still take effect'),
   });
@@ -309,7 +309,7 @@ test('a worker is alive but not ready while it starts and while it stops', async
   expect(verdict(await api.get('/readyz'))).toBe('200');
   await expect(running.start(app, { port })).rejects.toThrow(/cannot listen on port \d+ of 127.0.0.1: .*EADDRINUSE/);
 
-  const underWay = api.post('/v1/call/account/hold', { key: 'a' });
+  const inFlight = api.post('/v1/call/account/hold', { key: 'a' });
   await until(() => control.held > 0, 'the call to begin');
   proxy.stall();
   const stopping = worker.stop({ timeout: '1m' });
@@ -317,6 +317,6 @@ test('a worker is alive but not ready while it starts and while it stops', async
   control.release();
   proxy.resume();
   await stopping;
-  expect(verdict(await underWay)).toBe('200');
+  expect(verdict(await inFlight)).toBe('200');
   await expect(api.get('/healthz')).rejects.toThrow(/ECONNREFUSED/);
 });

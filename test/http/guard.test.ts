@@ -7,7 +7,7 @@ import { Gateway } from '../../src/http/gateway.js';
 import { Guard } from '../../src/http/guard.js';
 import { listen } from '../../src/http/listener.js';
 import type { ServerOptions } from '../../src/http/options.js';
-import type { Served } from '../../src/http/served-worker.js';
+import type { ServedWorker } from '../../src/http/served-worker.js';
 import { serve } from '../../src/http/server.js';
 import { callerOf, DESCRIPTION, verdict } from './caller.js';
 import { selfSigned } from './self-signed.js';
@@ -16,7 +16,7 @@ const [token, readToken] = ['full-0123456789abcdef', 'read-0123456789abcdef'];
 const bearer = (secret: string) => ({ authorization: `Bearer ${secret}` });
 
 /** A worker that has yet to reach Redis, so whatever passes the guard and needs the job is answered with 503. */
-const STARTING: Served = {
+const STARTING: ServedWorker = {
   job: 'bank',
   log: { info() {}, warn() {}, error() {} },
   state: () => 'starting',

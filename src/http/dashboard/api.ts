@@ -1,7 +1,10 @@
 import type { Access, ErrorBody, WorkerBody } from '../bodies.js';
-import { Remembered } from './stored-text.js';
+import { StoredText } from './stored-text.js';
 
-/** A request that failed. The code is the API's, `unreachable` if no worker answered, or the state of one that is not ready. */
+/**
+ * A failed request. `code` is the API's error code, `unreachable` if no worker answered, or `starting` or `stopping` if
+ * that is why the worker could not give the status.
+ */
 export class RequestError extends Error {
   constructor(
     readonly code: string,
@@ -11,8 +14,8 @@ export class RequestError extends Error {
   }
 }
 
-/** A token that was typed into the page. Without one, the browser sends what it was given to load the page. */
-export const token = new Remembered('sessionStorage', 'keyloom-token');
+/** The token that the user typed in. Without it, the browser sends the Basic credentials that loaded the page. */
+export const token = new StoredText('sessionStorage', 'keyloom-token');
 
 const READ_TIMEOUT_MS = 10_000;
 
@@ -22,12 +25,12 @@ export function get<T>(path: string, query: Record<string, string> = {}): Promis
   return request(search ? `${path}?${search}` : path, { signal: AbortSignal.timeout(READ_TIMEOUT_MS) }, asJson<T>);
 }
 
-/** Asks the job to do something, and waits for as long as the worker takes. */
+/** Posts to the HTTP API. There is no timeout, since a savepoint or a profile may take long. */
 export function post<T>(path: string, body: object, read: (response: Response) => Promise<T> = asJson<T>): Promise<T> {
   return request(path, { method: 'POST', body: JSON.stringify(body) }, read);
 }
 
-/** What the worker lets this token do, or `undefined` if it refuses it. */
+/** The access that a token gives, or `undefined` if the worker refuses the token. */
 export async function accessOf(candidate: string): Promise<Access | undefined> {
   const ask = (credentials: RequestCredentials): Promise<Access | undefined> =>
     request(
@@ -39,7 +42,8 @@ export async function accessOf(candidate: string): Promise<Access | undefined> {
       ({ access }) => access,
       (error: RequestError) => (error.code === 'unauthorized' ? undefined : Promise.reject(error)),
     );
-  // A refusal makes the browser forget the password that it sent along, but a proxy may insist on its cookies.
+  // A 401 makes the browser forget the Basic credentials that it sent, so try without credentials first. The second try
+  // is for a proxy that requires its cookies.
   return ask('omit').catch(() => ask('same-origin'));
 }
 
@@ -55,20 +59,20 @@ async function request<T>(
 ): Promise<T> {
   const headers: Record<string, string> = init.body ? { 'content-type': 'application/json' } : {};
   if (bearer !== null) headers.authorization = `Bearer ${bearer}`;
-  // Beside the page, which a proxy may serve under any path, and without any password in the page's address.
+  // Relative to the page, which a proxy may serve under any path. `location.origin` omits any password in its URL.
   const url = new URL(`v1/${path}`, location.origin + location.pathname);
-  let refusal: RequestError;
+  let failure: RequestError;
   try {
     const response = await fetch(url, { ...init, headers, cache: 'no-store' });
     if (response.ok) return await read(response);
     const { error } = (await response.json().catch(() => ({}))) as Partial<ErrorBody>;
-    refusal =
+    failure =
       typeof error?.code === 'string'
         ? new RequestError(error.code, error.message)
         : new RequestError('unreachable', `Something in front of the worker answered with status ${response.status}.`);
   } catch {
     const doubt = init.method === 'POST' ? ', so the request may or may not have been carried out' : '';
-    refusal = new RequestError('unreachable', `The worker did not answer${doubt}.`);
+    failure = new RequestError('unreachable', `The worker did not answer${doubt}.`);
   }
-  throw refusal;
+  throw failure;
 }

@@ -1,6 +1,6 @@
 import type { SplitLag } from '../../streams/source.js';
 
-/** Stands for a figure that is unknown or does not apply. */
+/** Shown in place of a value that is unknown or does not apply. */
 export const NONE = '–';
 
 const compact = new Intl.NumberFormat('en-US', { notation: 'compact', maximumSignificantDigits: 3 });
@@ -18,7 +18,7 @@ export function counted(count: number, noun: string): string {
   return `${whole(count)} ${noun}${count === 1 ? '' : 's'}`;
 }
 
-/** "0.4", "87", "12.4K". A trickle is never shown as nothing. */
+/** "0.4", "87", "12.4K". A small positive value is shown as "<0.1", never as 0. */
 export function amount(value: number): string {
   if (value > 0 && value < 0.05) return '<0.1';
   return compact.format(value < 10 ? Math.round(value * 10) / 10 : Math.round(value));
@@ -53,7 +53,7 @@ export function duration(ms: number): string {
   return pair(Math.round(ms / 3_600_000), 24, 'd', 'h');
 }
 
-/** A duration in whole seconds at the finest, for what is told by the clock. */
+/** A duration rounded to whole seconds, for the time since an event. */
 export function age(ms: number): string {
   return ms < 500 ? '0 s' : duration(Math.round(ms / 1000) * 1000);
 }
@@ -64,19 +64,19 @@ export function relative(time: number, now: number): string {
   return time < now ? `${age(now - time)} ago` : `in ${age(time - now)}`;
 }
 
-const two = (part: number): string => String(part).padStart(2, '0');
+const twoDigits = (part: number): string => String(part).padStart(2, '0');
 
-/** "14:05:09", in the reader's time zone. */
+/** "14:05:09", in the browser's time zone. */
 export function clock(time: number): string {
   const date = new Date(time);
-  return [date.getHours(), date.getMinutes(), date.getSeconds()].map(two).join(':');
+  return [date.getHours(), date.getMinutes(), date.getSeconds()].map(twoDigits).join(':');
 }
 
-/** "2024-03-01 14:05:09", in the reader's time zone. Event time can be any number, even one that is no date. */
+/** "2024-03-01 14:05:09", in the browser's time zone. An event time beyond the range of dates is shown as a number. */
 export function dateTime(time: number): string {
   const date = new Date(time);
   if (Number.isNaN(date.getTime())) return String(time);
-  return `${date.getFullYear()}-${two(date.getMonth() + 1)}-${two(date.getDate())} ${clock(time)}`;
+  return `${date.getFullYear()}-${twoDigits(date.getMonth() + 1)}-${twoDigits(date.getDate())} ${clock(time)}`;
 }
 
 /** The time of day, with the date unless that is today's. */
@@ -84,7 +84,7 @@ export function moment(time: number, now: number): string {
   return new Date(time).toDateString() === new Date(now).toDateString() ? clock(time) : dateTime(time);
 }
 
-/** How far a watermark is from the clock; in a replay of old events, where that says little, its date. */
+/** How far a watermark is behind or ahead of `now`. From a day on, as in a replay of old events, its date instead. */
 export function watermark(time: number | null, now: number): string {
   if (time === null) return NONE;
   if (Math.abs(now - time) >= DAY_MS) return dateTime(time).replace(/:\d\d$/, '');

@@ -5,18 +5,18 @@ const VIEWS = ['overview', 'workers', 'keys', 'checkpoints', 'dead-letters'] as 
 /** One of the dashboard's tabs. */
 export type View = (typeof VIEWS)[number];
 
-/** What the page shows. It lives in the address's fragment, so it can be shared, and never reaches a server's log. */
+/** What the page shows. It is kept in the URL's fragment, so a link can be shared and no key reaches a server's log. */
 export interface Route {
   view: View;
   params: URLSearchParams;
 }
 
-/** The address of a view. */
+/** The URL of a view. */
 export function linkTo(view: View, params?: Record<string, string>): string {
   return params ? `#${view}?${new URLSearchParams(params)}` : `#${view}`;
 }
 
-/** The present route, which follows links and the browser's history. */
+/** The current route, which follows links and the browser's history. */
 export function useRoute(): Route {
   const [hash, setHash] = useState(location.hash);
   useEffect(() => {

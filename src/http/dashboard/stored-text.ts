@@ -1,5 +1,7 @@
-/** A text that the browser keeps. Where storage is forbidden it lasts as long as the page. */
-export class Remembered {
+/**
+ * A string in the browser's storage. Where storage is forbidden, the string is kept in memory until the page closes.
+ */
+export class StoredText {
   private value: string | null = null;
 
   constructor(

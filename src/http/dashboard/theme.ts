@@ -1,14 +1,14 @@
 import { createContext } from 'preact';
 import { useEffect, useState } from 'preact/hooks';
-import { Remembered } from './stored-text.js';
+import { StoredText } from './stored-text.js';
 
 /** Light or dark. */
 export type Theme = 'light' | 'dark';
 
-/** The theme in force, for what is drawn on a canvas and so cannot follow the style sheet. */
+/** The current theme, for charts, which draw on a canvas and so cannot follow the style sheet. */
 export const ThemeContext = createContext<Theme>('light');
 
-const chosen = new Remembered('localStorage', 'keyloom-theme');
+const chosen = new StoredText('localStorage', 'keyloom-theme');
 const prefersDark = matchMedia('(prefers-color-scheme: dark)');
 const systemTheme = (): Theme => (prefersDark.matches ? 'dark' : 'light');
 
@@ -19,7 +19,7 @@ function applyTheme(): Theme {
   return theme;
 }
 
-/** The theme, and a way to change to the other. Changing back to the system's follows the system again. */
+/** The current theme, and a function that toggles it. Toggling back to the system's theme clears the stored choice. */
 export function useTheme(): [Theme, () => void] {
   const [theme, setTheme] = useState(applyTheme);
   useEffect(() => {

@@ -1,43 +1,48 @@
 import { useEffect, useState } from 'preact/hooks';
 import type { RequestError } from './api.js';
 
-/** What repeated loading has given so far. */
+/** The results of polling so far. */
 export interface Polled<T> {
-  /** The newest answer, which is kept when later tries fail. */
+  /** The newest response, which is kept when later polls fail. */
   value?: T;
-  /** When that came, by the browser's clock. */
+  /** When `value` arrived, in epoch milliseconds by the browser's clock. */
   at?: number;
-  /** Why the newest try failed. */
+  /** Why the newest poll failed, if it did. */
   error?: RequestError;
-  /** Whether the answer is recent, and nothing has failed since. */
+  /** Whether `value` is recent, and no poll has failed since. */
   live: boolean;
 }
 
-/** How long after the next answer was due the last one stops counting as live. */
+/** How long the next response may be overdue before the last one stops counting as live. */
 const GRACE_MS = 5000;
 const MIN_RETRY_MS = 4000;
 
 /**
- * Loads now, and again `everyMs` after each answer, so that requests never pile up. It rests after a refused token, and
- * while the tab is hidden unless `mustFollow` holds for the last answer. A new `load` starts afresh.
+ * Calls `load` now, and again `everyMs` after each response, so that requests never pile up. Polling stops when the
+ * token is refused. It pauses while the tab is hidden, unless `pollsWhileHidden` returns true for the last response. A
+ * new `load` function restarts it.
  */
-export function usePolled<T>(load: () => Promise<T>, everyMs: number, mustFollow?: (value: T) => boolean): Polled<T> {
+export function usePolled<T>(
+  load: () => Promise<T>,
+  everyMs: number,
+  pollsWhileHidden?: (value: T) => boolean,
+): Polled<T> {
   const [polled, setPolled] = useState<Polled<T>>({ live: false });
   useEffect(() => {
     const ended = new AbortController();
-    let next: number | undefined;
-    let expiry: number | undefined;
-    let resting = false;
+    let pollTimer: number | undefined;
+    let staleTimer: number | undefined;
+    let isPaused = false;
 
     const poll = async (): Promise<void> => {
-      resting = false;
+      isPaused = false;
       try {
         const value = await load();
         if (ended.signal.aborted) return;
         setPolled({ value, at: Date.now(), live: true });
-        clearTimeout(expiry);
-        expiry = window.setTimeout(() => setPolled((last) => ({ ...last, live: false })), everyMs + GRACE_MS);
-        pollAfter(everyMs, mustFollow?.(value));
+        clearTimeout(staleTimer);
+        staleTimer = window.setTimeout(() => setPolled((last) => ({ ...last, live: false })), everyMs + GRACE_MS);
+        pollAfter(everyMs, pollsWhileHidden?.(value));
       } catch (thrown) {
         if (ended.signal.aborted) return;
         const error = thrown as RequestError;
@@ -46,18 +51,18 @@ export function usePolled<T>(load: () => Promise<T>, everyMs: number, mustFollow
       }
     };
     const pollAfter = (ms: number, evenIfHidden = false): void => {
-      next = window.setTimeout(() => {
-        resting = document.hidden && !evenIfHidden;
-        if (!resting) void poll();
+      pollTimer = window.setTimeout(() => {
+        isPaused = document.hidden && !evenIfHidden;
+        if (!isPaused) void poll();
       }, ms);
     };
 
-    document.addEventListener('visibilitychange', () => resting && !document.hidden && void poll(), ended);
+    document.addEventListener('visibilitychange', () => isPaused && !document.hidden && void poll(), ended);
     void poll();
     return () => {
       ended.abort();
-      clearTimeout(next);
-      clearTimeout(expiry);
+      clearTimeout(pollTimer);
+      clearTimeout(staleTimer);
     };
   }, [load, everyMs]);
   return polled;

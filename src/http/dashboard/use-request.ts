@@ -1,15 +1,18 @@
 import { useRef, useState } from 'preact/hooks';
 import type { RequestError } from './api.js';
 
-/** The course of a request that the reader set off. */
+/** The state of a request that the user started. */
 export interface Requested<T> {
   pending: boolean;
-  /** The last answer, until the next request ends. */
+  /** The last response, which is kept until the next request ends. */
   value?: T;
   error?: RequestError;
 }
 
-/** A request's course, and a way to start one. Only the one that was started last is heeded. */
+/**
+ * The state of a request, and a function that starts one. If requests overlap, only the last one started sets the
+ * state.
+ */
 export function useRequest<T>(): [Requested<T>, (request: () => Promise<T>) => void] {
   const [state, setState] = useState<Requested<T>>({ pending: false });
   const started = useRef(0);

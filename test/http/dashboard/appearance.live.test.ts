@@ -6,7 +6,7 @@ import { madeUpOrders } from '../../../examples/dashboard/orders.js';
 import { SAFE_REDIS } from '../../observe/flowing.js';
 import { arraySink, arraySource } from '../../support/memory-connectors.js';
 import { stage } from '../../support/running.js';
-import { card, expectUsable, figure, openView, visit } from './browser.js';
+import { card, expectUsable, openView, valueNamed, visit } from './browser.js';
 import { account, MARKUP } from './shop-job.js';
 
 const VIEWS = ['Overview', 'Workers', 'Keys', 'Checkpoints', 'Dead letters'];
@@ -131,6 +131,6 @@ test('the heat map holds 4,096 key groups, which the arrow keys reach', async ()
   const heatMap = page.getByRole('slider', { name: 'Key group' });
   for (const key of ['End', 'ArrowUp', 'ArrowLeft']) await heatMap.press(key);
   await card(page, 'Key groups').getByText('4030', { exact: true }).waitFor();
-  await figure(card(page, 'Key groups'), 'Worker').getByText(String(process.pid)).waitFor();
+  await valueNamed(card(page, 'Key groups'), 'Worker').getByText(String(process.pid)).waitFor();
   await expectUsable(page, 'large-keys');
 });

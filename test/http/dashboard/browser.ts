@@ -58,8 +58,8 @@ export async function openView(page: Page, name: string): Promise<void> {
 /** The card with this title. */
 export const card = (page: Page, name: string): Locator => page.getByRole('region', { name, exact: true });
 
-/** The figure that stands under this name. */
-export const figure = (within: Locator, name: string): Locator => within.locator(`dt:text-is("${name}") + dd`);
+/** The value that stands under this name. */
+export const valueNamed = (within: Locator, name: string): Locator => within.locator(`dt:text-is("${name}") + dd`);
 
 /** The text of each cell of a table, by row and by the title of its column. */
 export function rowsOf(page: Page, table: string): Promise<Record<string, string>[]> {

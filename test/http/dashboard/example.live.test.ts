@@ -4,7 +4,7 @@ import { until } from '../../support/until.js';
 
 const INSTALL_MS = 600_000;
 
-test('in a fresh clone, npm run example:dashboard runs two workers that serve the page and the figures', {
+test('in a fresh clone, npm run example:dashboard runs two workers that serve the page and the status', {
   timeout: INSTALL_MS,
 }, async () => {
   const { folder } = await repository();

@@ -9,7 +9,7 @@ import { stage } from '../../support/running.js';
 import { scratch } from '../../support/scratch.js';
 import { until } from '../../support/until.js';
 import { bank } from '../bank.js';
-import { card, expectUsable, figure, openView, rowsOf, snapshot, visit } from './browser.js';
+import { card, expectUsable, openView, rowsOf, snapshot, valueNamed, visit } from './browser.js';
 import { launchChromium } from './chromium.js';
 import shop, { account, MARKUP } from './shop-job.js';
 
@@ -173,7 +173,7 @@ test.for(['minimumFontSize=24', 'defaultFontSize=32'])('enlarged text stays in i
   const browser = await launchChromium([`--blink-settings=${setting}`]);
   onTestFinished(() => browser.close());
   const page = await visit(port, { browser });
-  await figure(card(page, 'Throughput'), 'Busiest step').getByText(/[1-9]/).waitFor();
+  await valueNamed(card(page, 'Throughput'), 'Busiest step').getByText(/[1-9]/).waitFor();
   expect((await page.locator('footer span').first().boundingBox())!.height).toBeGreaterThan(24);
   for (const width of [1366, 800]) {
     await page.setViewportSize({ width, height: 860 });

@@ -5,7 +5,7 @@ import { amount, bytes, dateTime, duration, percent, ranges, watermark } from '.
 import { layOut, NODE } from '../../../src/http/dashboard/overview/graph-layout.js';
 import { DASHBOARD_PATHS, dashboardAssets } from '../../../src/http/dashboard-assets.js';
 
-test('figures keep their meaning at the bounds of their units', () => {
+test('numbers keep their meaning at the bounds of their units', () => {
   expect([0, 0.01, 0.44, 9.96, 999.6, 12_449, 2.5e6].map(amount)).toEqual([
     '0',
     '<0.1',

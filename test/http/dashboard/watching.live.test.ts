@@ -8,7 +8,7 @@ import { stage } from '../../support/running.js';
 import { scratch } from '../../support/scratch.js';
 import { until } from '../../support/until.js';
 import { Fleet } from '../../support/workers.js';
-import { card, expectUsable, figure, openView, rowsOf, snapshot, visit } from './browser.js';
+import { card, expectUsable, openView, rowsOf, snapshot, valueNamed, visit } from './browser.js';
 import shop, { account, MARKUP } from './shop-job.js';
 
 const PATIENTLY = { timeout: 60_000 };
@@ -48,10 +48,10 @@ test('either of two workers shows the whole job live, down to one key, until it 
     'reports',
   ]);
   await source.click();
-  const read = async () => Number((await figure(graph, 'Records read').innerText()).replaceAll(',', ''));
+  const read = async () => Number((await valueNamed(graph, 'Records read').innerText()).replaceAll(',', ''));
   const before = await read();
   await expect.poll(read, PATIENTLY).toBeGreaterThan(before);
-  await expect.poll(() => figure(card(page, 'Latency'), 'p99').innerText(), PATIENTLY).toMatch(/\d m?s/);
+  await expect.poll(() => valueNamed(card(page, 'Latency'), 'p99').innerText(), PATIENTLY).toMatch(/\d m?s/);
   expect((await rowsOf(page, 'splits')).map(({ Split }) => Split).sort()).toEqual(['americas', 'asia', 'europe']);
   await expectUsable(page, 'overview');
 
@@ -69,7 +69,7 @@ test('either of two workers shows the whole job live, down to one key, until it 
   await expectUsable(page, 'workers');
 
   await openView(page, 'Keys');
-  const highest = figure(card(page, 'Key groups'), 'Highest group');
+  const highest = valueNamed(card(page, 'Key groups'), 'Highest group');
   await expect.poll(() => highest.innerText(), PATIENTLY).toBe(String(keyGroupOf(MARKUP, 128)));
   await card(page, 'Hottest keys')
     .getByRole('row')
@@ -94,7 +94,7 @@ test('either of two workers shows the whole job live, down to one key, until it 
   await page.getByText('Nothing is stored for this key').waitFor();
   expect(await card(page, 'Stored for the key').getByRole('heading').innerText()).toBe('nobody\\u202e');
 
-  // A worker that hangs refuses nothing, so only the age of the figures can tell.
+  // A worker that hangs refuses nothing, so only the age of the status can tell.
   await openView(page, 'Overview');
   second.pause();
   await page.getByText('The figures below are from').waitFor();
@@ -179,7 +179,7 @@ test('dead letters are retried and discarded, and a savepoint is taken', async (
   await expectUsable(page, 'checkpoints');
 });
 
-test('while Redis is down no figure passes for live, and the page comes back by itself', async () => {
+test('while Redis is down no status passes for live, and the page comes back by itself', async () => {
   const { redis, start } = await stage(SAFE_REDIS);
   const { port } = await start(shop(), { port: 0 });
   const page = await visit(port, { refusals: /503/ });

@@ -1,6 +1,17 @@
+/*
+ * The http/dashboard/checkpoints folder is the Checkpoints view, which shows whether the job could be restored, and
+ * from how long ago.
+ *
+ * This file draws the recent checkpoints from the status. `savepoints.tsx` lists the savepoints, which are not in the
+ * status and so are polled separately, and has the header's button that takes one.
+ *
+ * Invariants:
+ * - A job without checkpoints gets an explanation instead, and neither the list of savepoints nor the button.
+ * - Closing the dialog does not cancel a savepoint. The dialog opens again with the result.
+ */
 import type { VNode } from 'preact';
 import type { CheckpointStatus, JobStatus } from '../../../observe/status.js';
-import { Card, Empty, Facts } from '../components/card.js';
+import { Card, Empty, PropertyList } from '../components/card.js';
 import { Pill } from '../components/indicators.js';
 import { Table } from '../components/table.js';
 import { UserText } from '../components/user-text.js';
@@ -28,8 +39,8 @@ export function Checkpoints({ status: { checkpoints, at } }: { status: JobStatus
   const failures = history.filter(({ result }) => result === 'failed').length;
   return (
     <Card title="Checkpoints" hint={`every ${duration(everyMs)}, unless nothing has changed`}>
-      <Facts
-        facts={[
+      <PropertyList
+        properties={[
           ['Newest complete', completed === null ? 'None yet' : `#${newest?.id ?? completed}`],
           ['Completed', newest ? relative(Math.min(newest.startedAt + newest.durationMs, at), at) : NONE],
           ['Duration', newest ? duration(newest.durationMs) : NONE],
@@ -57,16 +68,16 @@ export function Checkpoints({ status: { checkpoints, at } }: { status: JobStatus
               { title: 'Checkpoint', cell: ({ id }) => `#${id}` },
               { title: 'Result', cell: ({ result }) => <Pill tone={TONES[result]}>{result}</Pill> },
               { title: 'Started', cell: ({ startedAt }) => moment(startedAt, at) },
-              { title: 'Duration', kind: 'figure', cell: ({ durationMs }) => duration(durationMs) },
+              { title: 'Duration', kind: 'numeric', cell: ({ durationMs }) => duration(durationMs) },
               {
                 title: 'Size',
-                kind: 'figure',
+                kind: 'numeric',
                 help: 'What a restore reads',
                 cell: (checkpoint) => size(checkpoint.bytes),
               },
               {
                 title: 'Uploaded',
-                kind: 'figure',
+                kind: 'numeric',
                 help: 'What it added to the store',
                 cell: ({ uploadedBytes }) => size(uploadedBytes),
               },
@@ -83,7 +94,7 @@ export function Checkpoints({ status: { checkpoints, at } }: { status: JobStatus
   );
 }
 
-/** A bar for each checkpoint, oldest first. The interval is drawn in once the durations come near it. */
+/** A bar for each checkpoint's duration, oldest first. A line marks the interval once a duration reaches half of it. */
 function Durations({ history, everyMs }: { history: readonly CheckpointStatus[]; everyMs: number }): VNode {
   const longest = Math.max(...history.map(({ durationMs }) => durationMs), 1);
   const showsInterval = longest >= everyMs / 2;

@@ -15,7 +15,7 @@ import { useRequest } from '../use-request.js';
 
 const POLL_MS = 15_000;
 
-/** The job's savepoints. They are read again whenever `taken` changes. */
+/** The job's savepoints. `taken` counts this page's savepoint requests, and the list is read again when it changes. */
 export function Savepoints({ taken }: { taken: number }): VNode {
   const load = useCallback(() => get<{ savepoints: Savepoint[] }>('savepoints'), [taken]);
   const { value, error } = usePolled(load, POLL_MS);
@@ -40,7 +40,7 @@ export function Savepoints({ taken }: { taken: number }): VNode {
               ),
             },
             { title: 'Taken', cell: ({ createdAt }) => dateTime(createdAt) },
-            { title: 'Size', kind: 'figure', cell: (savepoint) => bytes(savepoint.bytes) },
+            { title: 'Size', kind: 'numeric', cell: (savepoint) => bytes(savepoint.bytes) },
             { title: 'Location', kind: 'prose', cell: (savepoint) => <Location savepoint={savepoint} /> },
           ]}
         />
@@ -49,7 +49,7 @@ export function Savepoints({ taken }: { taken: number }): VNode {
   );
 }
 
-/** A button, and the dialog in which a savepoint is named and taken. Closing the dialog does not call it off. */
+/** A button, and the dialog in which a savepoint is named and taken. Closing the dialog does not cancel the request. */
 export function SavepointButton({ onTaken }: { onTaken(): void }): VNode {
   const [open, setOpen] = useState(false);
   const [name, setName] = useState('');

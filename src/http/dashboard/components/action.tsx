@@ -4,14 +4,17 @@ import type { RequestError } from '../api.js';
 import { Notice } from './indicators.js';
 import { UserText } from './user-text.js';
 
-/** Why nothing may be changed from this page now, if that is so. */
-export const BarredContext = createContext<string | undefined>(undefined);
+/** Why actions are disabled, or `undefined` while they are allowed. */
+export const DisabledReasonContext = createContext<string | undefined>(undefined);
 
 interface ActionProps {
-  /** Without it, the button submits its form. */
+  /** Without `onClick`, the button submits its form. */
   onClick?: () => void;
   look?: 'primary' | 'danger';
-  /** Its request is under way. It keeps the focus, and does nothing. */
+  /**
+   * Whether the button's request is in flight. The button then ignores clicks but, unlike a disabled one, keeps the
+   * focus.
+   */
   pending?: boolean;
   disabled?: boolean;
   children: ComponentChildren;
@@ -19,14 +22,14 @@ interface ActionProps {
 
 /** A button for something that needs full access. */
 export function Action({ onClick, look, pending = false, disabled = false, children }: ActionProps): VNode {
-  const barred = useContext(BarredContext);
+  const disabledReason = useContext(DisabledReasonContext);
   return (
     <button
       type={onClick ? 'button' : 'submit'}
       class={look}
-      disabled={disabled || barred !== undefined}
+      disabled={disabled || disabledReason !== undefined}
       aria-disabled={pending || undefined}
-      title={barred}
+      title={disabledReason}
       onClick={(event) => (pending ? event.preventDefault() : onClick?.())}
     >
       {children}
@@ -34,7 +37,7 @@ export function Action({ onClick, look, pending = false, disabled = false, child
   );
 }
 
-/** Why a request failed, if it did. */
+/** The error of a request, or nothing if there is none. */
 export function Failure({ error }: { error: RequestError | undefined }): VNode | null {
   if (!error) return null;
   return (

@@ -1,3 +1,14 @@
+/*
+ * The http/dashboard/components folder holds the building blocks that the views share. None of them makes a request.
+ *
+ * This file has the card, from which every view is laid out. `table.tsx`, `dialog.tsx`, `icon.tsx` and `indicators.tsx`
+ * are general, `action.tsx` has the button for requests that change the job, and `user-text.tsx`, `value.tsx` and
+ * `error-text.ts` show a job's own data.
+ *
+ * Invariants:
+ * - Everything works with the keyboard and a screen reader, and colour is never the only sign of a state.
+ * - `UserText` escapes invisible characters, so that a job's data cannot hide or reorder what is on the page.
+ */
 import type { ComponentChildren, VNode } from 'preact';
 import { useId } from 'preact/hooks';
 
@@ -25,24 +36,24 @@ export function Card({ title, hint, tools, children }: CardProps): VNode {
   );
 }
 
-/** What stands in a card that has nothing to show. */
+/** The placeholder in a card that has nothing to show. */
 export function Empty({ children }: { children: ComponentChildren }): VNode {
   return <p class="empty">{children}</p>;
 }
 
-/** A name and its figure. */
-export type Fact = readonly [name: string, value: ComponentChildren];
+/** A name and its value. */
+export type Property = readonly [name: string, value: ComponentChildren];
 
-/** Named figures side by side. Those that are `false` or `null` are left out. */
-export function Facts({ facts }: { facts: readonly (Fact | false | null)[] }): VNode {
+/** Named values side by side. Entries that are `false` or `null` are left out. */
+export function PropertyList({ properties }: { properties: readonly (Property | false | null)[] }): VNode {
   return (
-    <dl class="facts">
-      {facts.map(
-        (fact) =>
-          fact && (
-            <div key={fact[0]}>
-              <dt>{fact[0]}</dt>
-              <dd>{fact[1]}</dd>
+    <dl class="property-list">
+      {properties.map(
+        (property) =>
+          property && (
+            <div key={property[0]}>
+              <dt>{property[0]}</dt>
+              <dd>{property[1]}</dd>
             </div>
           ),
       )}

@@ -20,10 +20,10 @@ const PATHS = {
   next: 'M6 3.5 10.5 8 6 12.5',
 };
 
-/** The name of a drawing. */
+/** The name of an icon. */
 export type IconName = keyof typeof PATHS;
 
-/** A small drawing beside text that says the same. */
+/** A decorative icon. Screen readers skip it, so the text beside it must say the same. */
 export function Icon({ name }: { name: IconName }): VNode {
   return (
     <svg class="icon" viewBox="0 0 16 16" aria-hidden="true">

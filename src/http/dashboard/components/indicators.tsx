@@ -2,7 +2,7 @@ import type { ComponentChildren, VNode } from 'preact';
 import { percent } from '../format.js';
 import { Icon } from './icon.js';
 
-/** How good or bad something is. Colour never says it alone. */
+/** The severity that selects a colour. Text or an icon always gives it too. */
 export type Tone = 'ok' | 'info' | 'warning' | 'critical';
 
 /** A word in a coloured capsule, grey without a tone. */
@@ -26,13 +26,13 @@ export function Notice({ tone, children }: { tone: Tone; children: ComponentChil
 
 interface MeterProps {
   share: number;
-  /** In place of the percentage. */
+  /** The label. The default is the percentage. */
   text?: string;
-  /** The share from which it is drawn as a warning. */
+  /** The share from which the bar has the warning colour. */
   warnAt?: number;
 }
 
-/** A share as a bar with its figure. */
+/** A share from 0 to 1 as a bar with a label. */
 export function Meter({ share, text = percent(share), warnAt = 0.8 }: MeterProps): VNode {
   return (
     <span class="meter" data-tone={share >= warnAt ? 'warning' : 'info'}>

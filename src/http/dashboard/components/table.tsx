@@ -6,24 +6,24 @@ import { NONE, whole } from '../format.js';
 export interface Column<Row> {
   title: string;
   cell(row: Row): ComponentChildren;
-  /** A `figure` is set to the right, and `prose` may take several lines. */
-  kind?: 'figure' | 'prose';
-  /** Explains the title. */
+  /** A `numeric` column is aligned right, and `prose` may wrap over several lines. */
+  kind?: 'numeric' | 'prose';
+  /** The tooltip of the title. */
   help?: string;
 }
 
 interface TableProps<Row> {
   name: string;
   rows: readonly Row[];
-  /** The first column names the row. Those that are `false` are left out. */
+  /** The first column is the row's header. Columns that are `false` are left out. */
   columns: readonly (Column<Row> | false)[];
-  /** Without it, rows are told apart by their places. */
+  /** A row's identity between renders. The default is its index. */
   keyOf?(row: Row): string | number;
-  /** How many rows to show until the reader asks for all. */
+  /** How many rows to show until the user asks for all. */
   first?: number;
 }
 
-/** A table that scrolls sideways where it does not fit. On a phone, each row is a block of named figures. */
+/** A table that scrolls sideways where it does not fit. On a phone, each row is a block of named values. */
 export function Table<Row>({ name, rows, columns, keyOf, first = Infinity }: TableProps<Row>): VNode {
   const [all, setAll] = useState(false);
   const shown = columns.filter((column) => column !== false);
@@ -42,8 +42,8 @@ export function Table<Row>({ name, rows, columns, keyOf, first = Infinity }: Tab
             </tr>
           </thead>
           <tbody>
-            {(all ? rows : rows.slice(0, first)).map((row, place) => (
-              <tr key={keyOf?.(row) ?? place}>
+            {(all ? rows : rows.slice(0, first)).map((row, index) => (
+              <tr key={keyOf?.(row) ?? index}>
                 {shown.map(({ title, kind, cell }, at) => {
                   const Cell = at === 0 ? 'th' : 'td';
                   const content = cell(row);

@@ -7,7 +7,7 @@ export function useWidth(element: RefObject<HTMLElement | null>): number {
   useLayoutEffect(() => {
     const target = element.current!;
     const measure = (): void => setWidth(target.clientWidth);
-    // A frame later, because drawing for the new width changes the height that is being observed.
+    // Measure in the next animation frame, because drawing for the new width changes the observed element's height.
     const observer = new ResizeObserver(() => requestAnimationFrame(measure));
     observer.observe(target);
     measure();

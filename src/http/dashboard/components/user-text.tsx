@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 
-// Control characters, those that reorder text, and those without width. Line breaks and tabs are a class of their own.
+// Control, bidirectional and zero-width characters. Line breaks and tabs are matched only by the second pattern.
 const INVISIBLE = /([^\P{Cc}\n\t]|[\u061c\u200b\u200e\u200f\u202a-\u202e\u2060\u2066-\u2069\ufeff])/u;
 const INVISIBLE_IN_A_LINE = new RegExp(`([\\n\\t]|${INVISIBLE.source.slice(1)}`, 'u');
 const SHORT_ESCAPES: Record<string, string> = { '\n': '\\n', '\r': '\\r', '\t': '\\t' };
@@ -9,11 +9,11 @@ interface UserTextProps {
   text: string;
   /** Keeps line breaks and tabs, as a stack needs. */
   lines?: boolean;
-  /** Cuts it short after this many characters. */
+  /** Truncates the text after this many characters. */
   max?: number;
 }
 
-/** Text that came from a job's data. What cannot be seen is spelt out, so that two keys that differ look different. */
+/** Text from a job's data. Invisible characters are shown as escapes, so that two different keys look different. */
 export function UserText({ text, lines = false, max = Infinity }: UserTextProps): VNode {
   if (text === '') return <i class="muted">empty</i>;
   const shown = text.length > max ? `${text.slice(0, max).toWellFormed()}…` : text;

@@ -4,7 +4,7 @@ import { whole } from '../format.js';
 import { UserText } from './user-text.js';
 
 const ONE_LINE_CHARS = 80;
-/** A value may take megabytes, which would stall the page. */
+/** How much of a listing is shown at first. A value may take megabytes, which would stall the page. */
 const FIRST_CHARS = 4000;
 
 /** A stored value as JSON: on one line if it is short, and otherwise in a box of its own. */
@@ -18,7 +18,7 @@ export function Value({ value }: { value: unknown }): VNode {
   );
 }
 
-/** JSON in which whatever fits on a line stays on one. */
+/** Indented JSON, in which an object or array that fits on one line stays on one line. */
 function jsonText(value: unknown, indent = ''): string {
   if (typeof value !== 'object' || value === null) return JSON.stringify(value) ?? 'undefined';
   const inner = `${indent}  `;

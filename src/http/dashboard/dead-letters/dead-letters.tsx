@@ -1,3 +1,15 @@
+/*
+ * The http/dashboard/dead-letters folder is the view in which a user inspects, retries and discards dead letters.
+ *
+ * This file pages through the list and keeps the selection, and `letter.tsx` draws one row. `orders.tsx` confirms and
+ * sends an order, which is a request to retry or discard some letters or all.
+ *
+ * Invariants:
+ * - A list that shows letters is read again only when the user acts, so a click hits the letter that was meant. If the
+ *   job's count differs from the list's, the Refresh button says so.
+ * - A discard, and any order for all letters, is confirmed first.
+ * - A retry overtakes older letters of the same key only if the user has chosen that.
+ */
 import type { VNode } from 'preact';
 import { useEffect, useRef, useState } from 'preact/hooks';
 import type { JobStatus } from '../../../observe/status.js';
@@ -12,7 +24,7 @@ import { useOrders } from './orders.js';
 
 const PAGE_SIZE = '50';
 
-/** The dead letters, to retry or discard. The list never moves by itself, so a click hits the letter that was meant. */
+/** One page of dead letters, with the buttons that retry or discard them. */
 export function DeadLetters({ status }: { status: JobStatus }): VNode {
   const [cursors, setCursors] = useState<string[]>([]);
   const [page, request] = useRequest<DeadLettersBody>();
@@ -23,16 +35,17 @@ export function DeadLetters({ status }: { status: JobStatus }): VNode {
   const read = (): void => request(() => get('dead-letters', { limit: PAGE_SIZE, ...(cursor && { cursor }) }));
   useEffect(read, [cursor]);
   const { letters = [], total = 0, next } = page.value ?? {};
-  const outdated = useDisagreement(status, page.value);
+  const outdated = useIsOutdated(status, page.value);
+  // An empty page has no row that could move under the pointer, so it may update by itself.
   useEffect(() => {
-    const hasNothingToMove = !page.pending && letters.length === 0;
-    if (hasNothingToMove && cursor !== undefined && page.value) setCursors(cursors.slice(0, -1));
-    else if (hasNothingToMove && (page.error || (page.value && status.deadLetters > 0))) read();
+    const isEmpty = !page.pending && letters.length === 0;
+    if (isEmpty && cursor !== undefined && page.value) setCursors(cursors.slice(0, -1));
+    else if (isEmpty && (page.error || (page.value && status.deadLetters > 0))) read();
   }, [status]);
 
   const orders = useOrders(total, () => {
     read();
-    // The button that had the focus is about to go.
+    // The focused button is about to be removed with its letter.
     outcome.current?.focus({ preventScroll: true });
   });
   const pending = orders.pending || page.pending;
@@ -43,11 +56,15 @@ export function DeadLetters({ status }: { status: JobStatus }): VNode {
         <Action
           pending={pending}
           disabled={chosen !== 'all' && !chosen.some(({ retryable }) => retryable)}
-          onClick={() => orders.give({ verb: 'retry', ids })}
+          onClick={() => orders.submit({ verb: 'retry', ids })}
         >
           Retry{suffix}
         </Action>
-        <Action pending={pending} disabled={chosen.length === 0} onClick={() => orders.give({ verb: 'discard', ids })}>
+        <Action
+          pending={pending}
+          disabled={chosen.length === 0}
+          onClick={() => orders.submit({ verb: 'discard', ids })}
+        >
           Discard{suffix}
         </Action>
       </>
@@ -128,8 +145,11 @@ export function DeadLetters({ status }: { status: JobStatus }): VNode {
   );
 }
 
-/** Whether the job's count has differed from the list's twice running. Once may only mean that the list is newer. */
-function useDisagreement(status: JobStatus, page: DeadLettersBody | undefined): boolean {
+/**
+ * Whether the count in the status has differed from the page's total for two polls in a row. A single difference may
+ * only mean that the page is newer than the status.
+ */
+function useIsOutdated(status: JobStatus, page: DeadLettersBody | undefined): boolean {
   const [times, setTimes] = useState(0);
   useEffect(() => setTimes(0), [page]);
   useEffect(() => setTimes((before) => (page && page.total !== status.deadLetters ? before + 1 : 0)), [status]);

@@ -2,7 +2,7 @@ import type { ComponentChildren, VNode } from 'preact';
 import { useState } from 'preact/hooks';
 import type { JobStatus } from '../../../observe/status.js';
 import type { DeadLettersBody } from '../../bodies.js';
-import { Facts } from '../components/card.js';
+import { PropertyList } from '../components/card.js';
 import { errorLine, errorListing } from '../components/error-text.js';
 import { Icon } from '../components/icon.js';
 import { UserText } from '../components/user-text.js';
@@ -18,11 +18,11 @@ interface LetterRowProps {
   status: JobStatus;
   selected: boolean;
   onSelect(selected: boolean): void;
-  /** Its buttons. */
+  /** The row's buttons. */
   children: ComponentChildren;
 }
 
-/** One dead letter: its error and where it happened, which opens to the message and the stack. */
+/** One dead letter: its error and where it happened. The row expands to show the message and the stack. */
 export function LetterRow({ letter, status, selected, onSelect, children }: LetterRowProps): VNode {
   const [open, setOpen] = useState(false);
   const { operator, key, handler, timer, place, error, attempts, at } = letter;
@@ -70,8 +70,8 @@ export function LetterRow({ letter, status, selected, onSelect, children }: Lett
           )}
           <h3>Error</h3>
           <Listing text={errorListing(error)} />
-          <Facts
-            facts={[
+          <PropertyList
+            properties={[
               ['Id', <UserText key="id" text={letter.id} />],
               timer !== undefined && ['Timer', <UserText key="timer" text={timer} />],
               letter.time !== undefined && ['Event time', dateTime(letter.time)],

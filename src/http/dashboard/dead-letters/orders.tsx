@@ -8,7 +8,7 @@ import { Notice } from '../components/indicators.js';
 import { counted, whole } from '../format.js';
 import { useRequest } from '../use-request.js';
 
-/** What the reader asks for. `older` is the API's option for a retry. */
+/** A request to retry or discard dead letters. `older` is the API's option for a retry. */
 export interface Order {
   verb: 'retry' | 'discard';
   ids: string[] | 'all';
@@ -17,9 +17,9 @@ export interface Order {
 
 type Counts = SettledAllBody & { missing: number; overtaking: number };
 
-/** Retries and discards, with the questions that come before and the outcome that follows. */
+/** Submits orders, and renders the confirmation dialog before an order and the outcome after it. */
 export interface Orders {
-  give(order: Order): void;
+  submit(order: Order): void;
   pending: boolean;
   dialog: VNode | null;
   outcome: VNode;
@@ -28,8 +28,8 @@ export interface Orders {
 /** `total` is how many letters the job holds, and `onEnded` is called after each request. */
 export function useOrders(total: number, onEnded: () => void): Orders {
   const [settled, request] = useRequest<Counts | undefined>();
-  const [asked, setAsked] = useState<Order | null>(null);
-  const close = (): void => setAsked(null);
+  const [unconfirmed, setUnconfirmed] = useState<Order | null>(null);
+  const close = (): void => setUnconfirmed(null);
   const carryOut = (order: Order): void => {
     close();
     request(async () => {
@@ -37,7 +37,7 @@ export function useOrders(total: number, onEnded: () => void): Orders {
         return await send(order);
       } catch (error) {
         if ((error as RequestError).code !== 'out-of-order') throw error;
-        setAsked(order);
+        setUnconfirmed(order);
         return undefined;
       } finally {
         onEnded();
@@ -45,9 +45,9 @@ export function useOrders(total: number, onEnded: () => void): Orders {
     });
   };
   return {
-    give: (order) => (order.verb === 'discard' || order.ids === 'all' ? setAsked(order) : carryOut(order)),
+    submit: (order) => (order.verb === 'discard' || order.ids === 'all' ? setUnconfirmed(order) : carryOut(order)),
     pending: settled.pending,
-    dialog: asked && <Question order={asked} total={total} onAnswer={carryOut} onClose={close} />,
+    dialog: unconfirmed && <Confirmation order={unconfirmed} total={total} onAnswer={carryOut} onClose={close} />,
     outcome: (
       <>
         <Failure error={settled.error} />
@@ -58,7 +58,7 @@ export function useOrders(total: number, onEnded: () => void): Orders {
   };
 }
 
-/** A retry that would overtake older letters is refused, unless the reader has said what to do about them. */
+/** Unless the user has chosen `older`, the worker is told to refuse a retry that would overtake older letters. */
 async function send({ verb, ids, older }: Order): Promise<Counts> {
   if (ids === 'all')
     return { ...(await post<SettledAllBody>(`dead-letters/${verb}-all`, {})), missing: 0, overtaking: 0 };
@@ -75,14 +75,14 @@ async function send({ verb, ids, older }: Order): Promise<Counts> {
   };
 }
 
-interface QuestionProps {
+interface ConfirmationProps {
   order: Order;
   total: number;
   onAnswer(order: Order): void;
   onClose(): void;
 }
 
-function Question({ order, total, onAnswer, onClose }: QuestionProps): VNode {
+function Confirmation({ order, total, onAnswer, onClose }: ConfirmationProps): VNode {
   const { verb, ids } = order;
   const which = ids === 'all' ? `all ${counted(total, 'dead letter')}` : counted(ids.length, 'dead letter');
   const ask = (title: string, text: string, answers: ComponentChildren): VNode => (

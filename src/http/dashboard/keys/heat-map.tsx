@@ -1,7 +1,7 @@
 import type { TargetedKeyboardEvent, TargetedPointerEvent, VNode } from 'preact';
 import { useRef, useState } from 'preact/hooks';
 import type { JobStatus, KeyGroupStatus } from '../../../observe/status.js';
-import { Card, Facts } from '../components/card.js';
+import { Card, PropertyList } from '../components/card.js';
 import { useWidth } from '../components/use-width.js';
 import { bytes, counted, rate, whole } from '../format.js';
 import { ownerName, workerName } from '../workers/worker-name.js';
@@ -49,12 +49,12 @@ export function HeatMap({ status }: { status: JobStatus }): VNode {
   const [x, y] = corner(shown.keyGroup);
   const point = ({ currentTarget, clientX, clientY }: TargetedPointerEvent<SVGSVGElement>): void => {
     const { left, top, width } = currentTarget.getBoundingClientRect();
-    const cell = (offset: number): number => Math.floor((offset / width) * columns);
-    setPicked(cell(clientY - top) * columns + cell(clientX - left));
+    const squareAt = (offset: number): number => Math.floor((offset / width) * columns);
+    setPicked(squareAt(clientY - top) * columns + squareAt(clientX - left));
   };
   const move = (event: TargetedKeyboardEvent<HTMLElement>): void => {
-    const steps: Record<string, number> = { ArrowLeft: -1, ArrowRight: 1, ArrowUp: -columns, ArrowDown: columns };
-    const next = { Home: 0, End: groups.length - 1 }[event.key] ?? shown.keyGroup + (steps[event.key] ?? Number.NaN);
+    const offsets: Record<string, number> = { ArrowLeft: -1, ArrowRight: 1, ArrowUp: -columns, ArrowDown: columns };
+    const next = { Home: 0, End: groups.length - 1 }[event.key] ?? shown.keyGroup + (offsets[event.key] ?? Number.NaN);
     if (Number.isNaN(next)) return;
     event.preventDefault();
     if (groups[next]) setPicked(next);
@@ -97,10 +97,10 @@ export function HeatMap({ status }: { status: JobStatus }): VNode {
             <rect x={x} y={y} width="1" height="1" rx="0.14" />
           </svg>
         </div>
-        {choice === 'Worker' ? <WorkerKey status={status} /> : <HeatKey top={measure.format(top)} />}
+        {choice === 'Worker' ? <WorkerLegend status={status} /> : <HeatLegend top={measure.format(top)} />}
       </div>
-      <Facts
-        facts={[
+      <PropertyList
+        properties={[
           [shown === highest && top > 0 ? 'Highest group' : 'Group', String(shown.keyGroup)],
           ['Rate', rate(shown.perSecond)],
           ['Frames waiting', whole(shown.waitingFrames)],
@@ -112,18 +112,18 @@ export function HeatMap({ status }: { status: JobStatus }): VNode {
   );
 }
 
-function workerColour(place: number): string {
-  return `series-${place % WORKER_COLOURS}`;
+function workerColour(index: number): string {
+  return `series-${index % WORKER_COLOURS}`;
 }
 
-/** A power of two, so that rows start at round numbers. The wider the map, the flatter it is. */
+/** The number of columns: a power of two, so that rows start at round numbers. A wider map has fewer rows. */
 function columnsFor(groups: number, width: number): number {
   const ratio = width > 800 ? 4 : width > 440 ? 2 : 1;
   const wanted = 2 ** Math.ceil(Math.log2(Math.sqrt(groups * ratio)));
   return Math.max(16, Math.min(wanted, width > 800 ? 128 : 64));
 }
 
-function HeatKey({ top }: { top: string }): VNode {
+function HeatLegend({ top }: { top: string }): VNode {
   return (
     <p class="colour-key">
       <span class="ramp">
@@ -137,12 +137,12 @@ function HeatKey({ top }: { top: string }): VNode {
   );
 }
 
-function WorkerKey({ status }: { status: JobStatus }): VNode {
+function WorkerLegend({ status }: { status: JobStatus }): VNode {
   return (
     <p class="colour-key">
-      {status.workers.map((worker, place) => (
+      {status.workers.map((worker, index) => (
         <span key={worker.id} class="with-icon">
-          <span class="swatch" style={{ color: `var(--${workerColour(place)})` }} />
+          <span class="swatch" style={{ color: `var(--${workerColour(index)})` }} />
           {workerName(worker)}
         </span>
       ))}

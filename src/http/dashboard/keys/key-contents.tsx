@@ -26,7 +26,7 @@ interface KeyContentsProps {
   body: KeyBody;
   readAt: number;
   status: JobStatus;
-  /** What is shown if the answer was cut short. */
+  /** Shown only if the API has truncated a collection. */
   children: ComponentChildren;
 }
 
@@ -34,7 +34,7 @@ interface KeyContentsProps {
 export function KeyContents({ body, readAt, status, children }: KeyContentsProps): VNode {
   const { operator, key, keyGroup, state, windows, waiting, retry, truncated } = body;
   const timers = body.timers.filter(({ internal }) => !internal);
-  const isCut = Object.keys(truncated).some((path) => path !== 'timers' || timers.length > 0);
+  const isTruncated = Object.keys(truncated).some((path) => path !== 'timers' || timers.length > 0);
   const owner = status.keyGroups[keyGroup]?.worker ?? null;
   return (
     <section class="key-contents" aria-label="Stored for the key">
@@ -61,7 +61,7 @@ export function KeyContents({ body, readAt, status, children }: KeyContentsProps
           )}
         </Notice>
       )}
-      {isCut && children}
+      {isTruncated && children}
       <Part title="State" count={Object.keys(state).length}>
         <Table
           name="state"
@@ -72,7 +72,7 @@ export function KeyContents({ body, readAt, status, children }: KeyContentsProps
             {
               title: 'Value',
               kind: 'prose',
-              cell: ([name, value]) => <CutValue value={value} path={`state.${name}`} truncated={truncated} />,
+              cell: ([name, value]) => <TruncatedValue value={value} path={`state.${name}`} truncated={truncated} />,
             },
           ]}
         />
@@ -110,7 +110,7 @@ export function KeyContents({ body, readAt, status, children }: KeyContentsProps
               title: 'Contents',
               kind: 'prose',
               cell: (window) => (
-                <CutValue
+                <TruncatedValue
                   value={window.value}
                   path={`windows.${windows.indexOf(window)}.value`}
                   truncated={truncated}
@@ -136,19 +136,25 @@ export function KeyContents({ body, readAt, status, children }: KeyContentsProps
   );
 }
 
-/** A value, and how much is missing of it or of its parts, such as the sides of a join. */
-function CutValue({ value, path, truncated }: { value: unknown; path: string } & Pick<KeyBody, 'truncated'>): VNode {
-  const cuts = Object.entries(truncated).filter(
-    ([cut]) => cut === path || (path.startsWith('windows.') && cut.startsWith(`${path}.`)),
+/**
+ * A value, and how much of it was truncated. A window's value may have truncated parts, such as the sides of a join.
+ */
+function TruncatedValue({
+  value,
+  path,
+  truncated,
+}: { value: unknown; path: string } & Pick<KeyBody, 'truncated'>): VNode {
+  const truncations = Object.entries(truncated).filter(
+    ([at]) => at === path || (path.startsWith('windows.') && at.startsWith(`${path}.`)),
   );
   return (
     <>
       <Value value={value} />
-      {cuts.map(([cut, total]) => {
-        const names = cut === path ? [] : cut.slice(path.length + 1).split('.');
+      {truncations.map(([at, total]) => {
+        const names = at === path ? [] : at.slice(path.length + 1).split('.');
         const shown = names.reduce((held, name) => Object(held)[name], value);
         return (
-          <small key={cut}>
+          <small key={at}>
             {names.length > 0 && `${names.join('.')}: `}
             {firstOf(Object.keys(Object(shown)).length, total)}
           </small>
@@ -161,7 +167,7 @@ function CutValue({ value, path, truncated }: { value: unknown; path: string } &
 interface PartProps {
   title: string;
   count: number;
-  /** How many there are, if the answer was cut short. */
+  /** The full count, if the list was truncated. */
   total?: number | undefined;
   children: ComponentChildren;
 }

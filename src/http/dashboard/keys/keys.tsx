@@ -1,3 +1,14 @@
+/*
+ * The http/dashboard/keys folder is the Keys view: what is stored for one key, and how the load is spread over keys.
+ *
+ * `lookup.tsx` has the form and reads the key's state, which `key-contents.tsx` shows. `heat-map.tsx` draws the key
+ * groups, and this file lists the hottest keys. Both of those come from the status.
+ *
+ * Invariants:
+ * - The step and the key that are looked up are in the route, so other views can link to a key.
+ * - A key's state is read on request and not polled, so it is shown with the time of the read.
+ * - A collection that the API has truncated is marked as such, with its full size.
+ */
 import type { VNode } from 'preact';
 import type { HotKey, JobStatus } from '../../../observe/status.js';
 import { Card, Empty } from '../components/card.js';
@@ -9,7 +20,7 @@ import { linkTo } from '../route.js';
 import { HeatMap } from './heat-map.js';
 import { Lookup } from './lookup.js';
 
-/** The length beyond which a status cuts a key short. */
+/** The status truncates a key that is longer than this. */
 const MAX_HOT_KEY_CHARS = 200;
 
 /** One key's state, and how the load is spread over keys and their groups. */
@@ -31,11 +42,11 @@ export function Keys({ status, params }: { status: JobStatus; params: URLSearchP
               columns={[
                 { title: 'Key', kind: 'prose', cell: (hot) => <KeyLink hot={hot} /> },
                 { title: 'Step', cell: ({ operator }) => <span class="clipped short">{operator}</span> },
-                { title: 'Group', kind: 'figure', cell: ({ keyGroup }) => keyGroup },
-                { title: 'Rate', kind: 'figure', cell: ({ perSecond }) => rate(perSecond) },
+                { title: 'Group', kind: 'numeric', cell: ({ keyGroup }) => keyGroup },
+                { title: 'Rate', kind: 'numeric', cell: ({ perSecond }) => rate(perSecond) },
                 status.hotKeys.some(({ waiting }) => waiting > 1) && {
                   title: 'Waiting',
-                  kind: 'figure',
+                  kind: 'numeric',
                   help: 'Its messages that wait for an earlier one',
                   cell: ({ waiting }) => amount(waiting),
                 },
@@ -51,7 +62,7 @@ export function Keys({ status, params }: { status: JobStatus; params: URLSearchP
 
 function KeyLink({ hot: { operator, key } }: { hot: HotKey }): VNode {
   const text = <UserText text={key} max={60} />;
-  // A key that was cut short would look up another key.
+  // A truncated key gets no link, which would look up another key.
   if (key.length >= MAX_HOT_KEY_CHARS && key.endsWith('…')) {
     return <code title={key}>{text}</code>;
   }

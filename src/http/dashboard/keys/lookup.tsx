@@ -20,7 +20,7 @@ interface LookupProps {
   chosenKey: string | null;
 }
 
-/** A form for a step and a key, and what is stored for the pair that the address names. */
+/** A form for a step and a key, and what is stored for the pair that the route names. */
 export function Lookup({ status, step, chosenKey }: LookupProps): VNode {
   const steps = status.nodes.filter(({ kind }) => kind === 'step').map(({ id }) => id);
   const [draft, setDraft] = useState({ step, key: chosenKey ?? '' });
@@ -79,7 +79,7 @@ export function Lookup({ status, step, chosenKey }: LookupProps): VNode {
       {found.value && (
         <div aria-busy={found.pending}>
           <KeyContents body={found.value.body} readAt={found.value.at} status={status}>
-            <CutShort limit={found.value.limit} onMore={read} />
+            <TruncationNotice limit={found.value.limit} onMore={read} />
           </KeyContents>
         </div>
       )}
@@ -87,7 +87,7 @@ export function Lookup({ status, step, chosenKey }: LookupProps): VNode {
   );
 }
 
-function CutShort({ limit, onMore }: { limit: number; onMore(limit: number): void }): VNode {
+function TruncationNotice({ limit, onMore }: { limit: number; onMore(limit: number): void }): VNode {
   const next = LIMITS.find((each) => each > limit);
   return (
     <Notice tone="warning">

@@ -18,10 +18,10 @@ export interface ChartKind {
   title: string;
   series: Series[];
   format(value: number): string;
-  /** The top of the axis while all values are lower. */
+  /** The lowest value that the y axis reaches up to. */
   minTop: number;
-  /** The distances between the axis's labels that are round in this unit. */
-  steps?: number[];
+  /** The intervals between y-axis ticks that give round labels in this unit. */
+  tickIntervals?: number[];
 }
 
 interface ChartProps {
@@ -32,14 +32,14 @@ interface ChartProps {
 }
 
 const HEIGHT = 140;
-/** The page's text size in pixels, unless the reader has enlarged it. */
+/** The page's text size in pixels, unless the user has enlarged it. */
 const USUAL_TEXT_SIZE = 14;
 const MIN_SPAN_MS = 60_000;
 const MAX_SPAN_MS = 600_000;
 /** Samples further apart than this are not joined by a line. */
 const GAP_MS = 10_000;
 
-/** A few lines over time. Its legend has the present figures, or those under the pointer. */
+/** A line chart over time. Its legend shows the current values, or those under the pointer. */
 export function Chart({ kind, hint, history, current }: ChartProps): VNode {
   const holder = useRef<HTMLDivElement>(null);
   const plot = useRef<uPlot | null>(null);
@@ -48,9 +48,9 @@ export function Chart({ kind, hint, history, current }: ChartProps): VNode {
   const [pointedAt, setPointedAt] = useState<number | null>(null);
 
   useLayoutEffect(() => {
-    const made = new uPlot(optionsFor(kind, holder.current!, setPointedAt), [[]], holder.current!);
-    plot.current = made;
-    return () => made.destroy();
+    const created = new uPlot(optionsFor(kind, holder.current!, setPointedAt), [[]], holder.current!);
+    plot.current = created;
+    return () => created.destroy();
   }, [kind, theme]);
   useLayoutEffect(() => plot.current!.setSize({ width, height: HEIGHT }), [kind, theme, width]);
   useLayoutEffect(() => plot.current!.setData(columnsOf(kind, history, current)), [kind, theme, history, current]);
@@ -74,6 +74,7 @@ export function Chart({ kind, hint, history, current }: ChartProps): VNode {
   );
 }
 
+/** The samples in uPlot's form: an array of times, and one of values for each series. A `null` breaks the line. */
 function columnsOf({ series }: ChartKind, history: readonly StatusSample[], current: StatusSample): uPlot.AlignedData {
   const times: number[] = [];
   const samples: (StatusSample | null)[] = [];
@@ -92,7 +93,7 @@ function columnsOf({ series }: ChartKind, history: readonly StatusSample[], curr
 }
 
 function optionsFor(kind: ChartKind, holder: HTMLElement, onPoint: (at: number | null) => void): uPlot.Options {
-  // A canvas understands neither variables nor `light-dark()`, so an element has to work each colour out.
+  // A canvas understands neither CSS variables nor `light-dark()`, so each colour is resolved on an element.
   const colour = (name: string): string => {
     holder.style.color = `var(--${name})`;
     return getComputedStyle(holder).color;
@@ -119,7 +120,7 @@ function optionsFor(kind: ChartKind, holder: HTMLElement, onPoint: (at: number |
         space: 64 * zoom,
         incrs: [10, 15, 30, 60, 120, 300, 600].map((seconds) => seconds * 1000),
         grid: { show: false },
-        values: (_, times, __, ___, step) => times.map((time) => clock(time).slice(0, step < 60_000 ? 8 : 5)),
+        values: (_, times, __, ___, interval) => times.map((time) => clock(time).slice(0, interval < 60_000 ? 8 : 5)),
       },
       {
         ...axis,
@@ -127,7 +128,7 @@ function optionsFor(kind: ChartKind, holder: HTMLElement, onPoint: (at: number |
         space: 28 * zoom,
         grid: { stroke: colour('line'), width: 1 },
         values: (_, values) => values.map(kind.format),
-        ...(kind.steps && { incrs: kind.steps }),
+        ...(kind.tickIntervals && { incrs: kind.tickIntervals }),
       },
     ],
     series: [

@@ -23,7 +23,7 @@ const LATENCY: ChartKind = {
   ],
   format: duration,
   minTop: 10,
-  steps: [
+  tickIntervals: [
     ...[1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000, 5000, 10_000, 20_000],
     ...[1, 2, 5, 10, 20, 60, 120, 360, 720].map((minutes) => minutes * 60_000),
     ...[1, 2, 5, 10, 50, 200].map((days) => days * 86_400_000),
@@ -37,12 +37,12 @@ const BACKLOG: Omit<ChartKind, 'minTop'> = {
     { name: 'Undelivered', of: (sample) => sample.outputBytes },
   ],
   format: bytes,
-  steps: Array.from({ length: 44 }, (_, power) => 2 ** power),
+  tickIntervals: Array.from({ length: 44 }, (_, power) => 2 ** power),
 };
 
 /** Throughput, latency and backlog over the last minutes. */
 export function Charts({ status: { history, current, maxBacklogBytes } }: { status: JobStatus }): VNode {
-  // A backlog that is small for the job's budget should look small.
+  // A backlog that is small compared with `maxBacklogBytes` should look small.
   const backlog = useMemo(() => ({ ...BACKLOG, minTop: maxBacklogBytes / 16 }), [maxBacklogBytes]);
   const slowest = current.worstLatency?.node;
   return (

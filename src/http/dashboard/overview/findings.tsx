@@ -9,7 +9,7 @@ import { linkTo } from '../route.js';
 
 const SHOWN_AT_FIRST = 3;
 
-/** The diagnosis: what is wrong and what to do, or that nothing is. Figures that are not live cannot say the latter. */
+/** The diagnosis: what is wrong and what to do about it. Only a live status may say that nothing is wrong. */
 export function Findings({ status, live }: { status: JobStatus; live: boolean }): VNode | null {
   const [all, setAll] = useState(false);
   const { findings } = status;

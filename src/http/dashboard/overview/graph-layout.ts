@@ -21,13 +21,13 @@ export interface Layout {
 }
 
 const NODE_GAP = 28;
-const MAX_GRID_STEP = 40;
+const MAX_GRID_SIZE = 40;
 const LOOP_SIZE = 20;
 
 /** Lays a job out in layers, from left to right or from top to bottom. */
 export function layOut(ids: readonly string[], allEdges: readonly Edge[], direction: 'LR' | 'TB'): Layout {
   const edges = allEdges.filter(({ from, to }) => ids.includes(from) && ids.includes(to));
-  // Nodes go by number, since the library keeps them in plain objects, where an id such as `constructor` is unsafe.
+  // Nodes are named by index, since dagre keeps them in plain objects, where an id such as `constructor` is unsafe.
   const nameOf = (id: string): string => `n${ids.indexOf(id)}`;
   const graph = new Graph({ multigraph: true });
   graph.setGraph({ rankdir: direction, nodesep: NODE_GAP, edgesep: 14, ranksep: 52, marginx: 20, marginy: 24 });
@@ -39,10 +39,12 @@ export function layOut(ids: readonly string[], allEdges: readonly Edge[], direct
 
   const centreOf = (id: string): Point => graph.node(nameOf(id));
   const [across, size] = direction === 'LR' ? (['y', NODE.height] as const) : (['x', NODE.width] as const);
-  // The library leaves cards a few pixels out of line. This grid is too fine to move one onto an edge or a neighbour.
-  const step = (size + NODE_GAP) / Math.ceil((size + NODE_GAP) / MAX_GRID_STEP);
+  // dagre leaves cards a few pixels out of line, so snap them to a grid. The grid is too fine to move a card onto an
+  // edge or a neighbour.
+  const gridSize = (size + NODE_GAP) / Math.ceil((size + NODE_GAP) / MAX_GRID_SIZE);
   const first = Math.min(...ids.map((id) => centreOf(id)[across]));
-  for (const centre of ids.map(centreOf)) centre[across] = first + Math.round((centre[across] - first) / step) * step;
+  for (const centre of ids.map(centreOf))
+    centre[across] = first + Math.round((centre[across] - first) / gridSize) * gridSize;
 
   const cornerOf = (id: string): Point => ({ x: centreOf(id).x - NODE.width / 2, y: centreOf(id).y - NODE.height / 2 });
   const pathOf = ({ from, to, kind }: Edge): string => {
@@ -59,18 +61,21 @@ export function layOut(ids: readonly string[], allEdges: readonly Edge[], direct
   };
 }
 
-/** An actor's messages to itself: an arch over its card. */
+/** The SVG path for an actor's messages to itself: an arch over its card. */
 function loopAt({ x, y }: Point): string {
   const right = x + NODE.width - 24;
   return `M${right} ${y}c0 ${-LOOP_SIZE * 1.2} ${-LOOP_SIZE * 2} ${-LOOP_SIZE * 1.2} ${-LOOP_SIZE * 2} -2`;
 }
 
-/** A line from one card's side to another's, which runs straight past each layer between and bends only in the gaps. */
+/**
+ * The SVG path from one card's side to another's. It runs straight through each layer between them, and bends only in
+ * the gaps. `a` is the coordinate along the graph's direction, and `b` the one across it.
+ */
 function curve(from: Point, between: Point[], to: Point, direction: 'LR' | 'TB'): string {
   const [along, across] = direction === 'LR' ? (['x', 'y'] as const) : (['y', 'x'] as const);
   const sign = Math.sign(to[along] - from[along]);
   const reach = (sign * (direction === 'LR' ? NODE.width : NODE.height)) / 2;
-  // An edge that runs backwards keeps clear of those that run forwards.
+  // An edge that runs backwards is offset, so that it does not cover one that runs forwards.
   const aside = sign < 0 ? 24 : 0;
   const at = (a: number, b: number): string => (direction === 'LR' ? `${a} ${b}` : `${b} ${a}`);
   let a = from[along] + reach;
@@ -81,7 +86,7 @@ function curve(from: Point, between: Point[], to: Point, direction: 'LR' | 'TB')
     path += `C${at(middle, b)} ${at(middle, nextB)} ${at(nextA, nextB)}L${at(straightTo, nextB)}`;
     [a, b] = [straightTo, nextB];
   };
-  // The library gives a point in each gap and in each layer, by turns.
+  // dagre's points alternate between gaps and layers. Only those in layers are used.
   for (const point of between.filter((_, index) => index % 2 === 1)) {
     bendTo(point[along] - reach, point[across], point[along] + reach);
   }

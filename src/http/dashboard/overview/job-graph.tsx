@@ -6,27 +6,27 @@ import { useWidth } from '../components/use-width.js';
 import { counted } from '../format.js';
 import { linkTo } from '../route.js';
 import { type Layout, layOut, NODE } from './graph-layout.js';
-import { NodeCard, troubleOf } from './node-card.js';
+import { NodeCard, severityOf } from './node-card.js';
 import { NodeDetails } from './node-details.js';
 
-/** Below this, the cards' text is too small to read. */
+/** Below this scale, the cards' text is too small to read. */
 const READABLE_SCALE = 0.72;
-/** Below this, a card shows only its name and its rate, in larger type. */
+/** Below this scale, a card shows only its name and its rate, in larger type. */
 const DISTANT_SCALE = 0.6;
 const MAX_HEIGHT = 600;
 const PHONE_WIDTH = 600;
 /** The size of a card's smallest text, in pixels, for which the layout is made. */
 const LAYOUT_TEXT_SIZE = 12;
 
-/** The job as a graph, and under it the figures of the node that is selected. */
+/** The job as a graph, and under it the metrics of the selected node. */
 export function JobGraph({ status, selected }: { status: JobStatus; selected: string | null }): VNode {
   const frame = useRef<HTMLDivElement>(null);
   const viewport = useRef<HTMLDivElement>(null);
   const probe = useRef<HTMLSpanElement>(null);
   const width = useWidth(frame);
-  // However the reader has enlarged the text, the cards grow with it.
+  // The cards grow with the text, if the user has enlarged it. The probe's width is the text's actual size.
   const unit = Math.max(1, useWidth(probe) / LAYOUT_TEXT_SIZE);
-  const [whole, setWhole] = useState(false);
+  const [showsAll, setShowsAll] = useState(false);
   const { nodes, edges } = status;
   const ids = nodes.map(({ id }) => id);
   const direction = width > 0 && width < PHONE_WIDTH * unit ? 'TB' : 'LR';
@@ -35,7 +35,7 @@ export function JobGraph({ status, selected }: { status: JobStatus; selected: st
   // On a phone the page scrolls, rather than the graph within it.
   const maxHeight = direction === 'TB' && layout.height < 3 * MAX_HEIGHT ? Infinity : MAX_HEIGHT * unit;
   const fit = Math.min(1, width / (layout.width * unit), maxHeight / (layout.height * unit));
-  const scale = whole ? fit : Math.max(fit, READABLE_SCALE);
+  const scale = showsAll ? fit : Math.max(fit, READABLE_SCALE);
   const focus = selected ?? status.findings.find(({ node }) => node !== null)?.node ?? ids[0];
   useLayoutEffect(() => reveal(viewport.current!, layout, scale * unit, focus), [selected, scale, unit, direction]);
 
@@ -45,8 +45,8 @@ export function JobGraph({ status, selected }: { status: JobStatus; selected: st
     .map((kind) => [nodes.filter((node) => node.kind === kind).length, kind] as const)
     .flatMap(([count, kind]) => (count > 0 ? counted(count, kind) : []));
   const zoom = width > 0 && fit < READABLE_SCALE && (
-    <button type="button" onClick={() => setWhole(!whole)}>
-      {whole ? 'Zoom in' : 'Fit to view'}
+    <button type="button" onClick={() => setShowsAll(!showsAll)}>
+      {showsAll ? 'Zoom in' : 'Fit to view'}
     </button>
   );
   return (
@@ -72,7 +72,7 @@ export function JobGraph({ status, selected }: { status: JobStatus; selected: st
                     class="node"
                     href={node === chosen ? linkTo('overview') : linkTo('overview', { node: node.id })}
                     aria-current={node === chosen}
-                    data-tone={troubleOf(node, status)}
+                    data-tone={severityOf(node, status)}
                     style={{ left: px(x), top: px(y), width: px(NODE.width), height: px(NODE.height) }}
                   >
                     <NodeCard node={node} status={status} />
@@ -90,7 +90,7 @@ export function JobGraph({ status, selected }: { status: JobStatus; selected: st
 
 interface EdgesProps {
   layout: Layout;
-  /** Pixels for each of the layout's. */
+  /** CSS pixels for each pixel of the layout. */
   unit: number;
   status: JobStatus;
   selected: string | null;

@@ -4,27 +4,27 @@ import { Icon } from '../components/icon.js';
 import { Meter } from '../components/indicators.js';
 import { bytes, duration, NONE, rate, watermark } from '../format.js';
 
-/** The share of time paused from which a source's backpressure is drawn as a warning. */
+/** A source that is paused for at least this share of the time gets the warning colour. */
 export const BACKPRESSURE_WARNING = 0.1;
 
-/** The worst that is known of a node. */
-export function troubleOf({ id, error }: NodeStatus, { findings }: JobStatus): Finding['severity'] | undefined {
+/** The severity of a node's error or of its worst finding, or `undefined` if it has neither. */
+export function severityOf({ id, error }: NodeStatus, { findings }: JobStatus): Finding['severity'] | undefined {
   return error !== null ? 'critical' : findings.find(({ node }) => node === id)?.severity;
 }
 
 /** What a node shows in the graph. */
 export function NodeCard({ node, status }: { node: NodeStatus; status: JobStatus }): VNode {
-  const trouble = troubleOf(node, status);
+  const severity = severityOf(node, status);
   return (
     <>
       <span class="node-head">
         <span class="node-kind">
-          <Icon name={trouble ?? node.kind} />
+          <Icon name={severity ?? node.kind} />
         </span>
         <strong title={node.id}>{node.id}</strong>
         <span class="muted">
           {node.label}
-          {trouble && <span class="unseen">, {trouble}</span>}
+          {severity && <span class="unseen">, {severity}</span>}
         </span>
       </span>
       <span class="node-rate">

@@ -1,7 +1,7 @@
 import type { VNode } from 'preact';
 import { useEffect, useRef } from 'preact/hooks';
 import type { JobStatus, NodeStatus } from '../../../observe/status.js';
-import { Facts } from '../components/card.js';
+import { PropertyList } from '../components/card.js';
 import { Icon } from '../components/icon.js';
 import { Notice } from '../components/indicators.js';
 import { UserText } from '../components/user-text.js';
@@ -9,7 +9,7 @@ import { bytes, counted, dateTime, duration, lag, percent, rate, whole } from '.
 import { linkTo } from '../route.js';
 import { Progress } from './progress.js';
 
-/** Every figure of one node that its card has no room for. */
+/** The metrics of one node that its card has no room for. */
 export function NodeDetails({ node, status }: { node: NodeStatus; status: JobStatus }): VNode {
   const element = useRef<HTMLElement>(null);
   useEffect(() => void element.current!.scrollIntoView({ block: 'nearest' }), [node.id]);
@@ -34,9 +34,9 @@ export function NodeDetails({ node, status }: { node: NodeStatus; status: JobSta
           <UserText text={node.error} lines />
         </Notice>
       )}
-      <Troubles node={node} />
-      <Facts
-        facts={[
+      <FailureNotices node={node} />
+      <PropertyList
+        properties={[
           node.progress && ['Progress', <Progress key="progress" progress={node.progress} />],
           oldestWaitingMs !== null && oldestWaitingMs > 0 && ['Oldest has waited', duration(oldestWaitingMs)],
           [{ source: 'Records read', step: 'Records in', sink: 'Records delivered' }[kind], whole(node.recordsIn)],
@@ -61,7 +61,7 @@ export function NodeDetails({ node, status }: { node: NodeStatus; status: JobSta
 }
 
 /** The keys and errors behind a node's retries, dead letters and backlog. */
-function Troubles({ node }: { node: NodeStatus }): VNode {
+function FailureNotices({ node }: { node: NodeStatus }): VNode {
   const { id, kind, failingKeys, longestQueue, recentRetries, recentDeadLetters } = node;
   const line = (lead: string, { key, error }: { key: string | null; error: string | null }): VNode => (
     <Notice tone="warning">
@@ -78,7 +78,7 @@ function Troubles({ node }: { node: NodeStatus }): VNode {
       )}
     </Notice>
   );
-  const isQueueNews = longestQueue && longestQueue.messages > 1 && longestQueue.key !== failingKeys?.worst.key;
+  const showsQueue = longestQueue && longestQueue.messages > 1 && longestQueue.key !== failingKeys?.worst.key;
   return (
     <>
       {failingKeys && line(`Retries go on for ${counted(failingKeys.count, 'key')}.`, failingKeys.worst)}
@@ -87,7 +87,7 @@ function Troubles({ node }: { node: NodeStatus }): VNode {
         line(`${percent(recentRetries.share)} of its latest attempts failed.`, recentRetries)}
       {recentDeadLetters &&
         line(`It has lately made ${counted(recentDeadLetters.count, 'dead letter')}.`, recentDeadLetters)}
-      {isQueueNews && line(`${counted(longestQueue.messages, 'message')} wait in its longest queue.`, longestQueue)}
+      {showsQueue && line(`${counted(longestQueue.messages, 'message')} wait in its longest queue.`, longestQueue)}
     </>
   );
 }

@@ -1,3 +1,16 @@
+/*
+ * The http/dashboard/overview folder is the first view, which answers whether the job is healthy and where it is slow.
+ * A node is a source, a step or a sink, as in the status.
+ *
+ * In order, `findings.tsx` shows the diagnosis, `restore-notice.tsx` the last restore, `job-graph.tsx` the topology,
+ * `charts.tsx` the last minutes, and this file the tables of nodes and splits. `graph-layout.ts` places the nodes,
+ * `node-card.tsx` draws one, and `node-details.tsx` shows all metrics of the selected one.
+ *
+ * Invariants:
+ * - Everything comes from the one status that is passed in. The view makes no request of its own.
+ * - The graph is laid out again only when the topology or its direction changes, so cards do not move between polls.
+ * - "No problems found" is never shown for a stale status.
+ */
 import type { VNode } from 'preact';
 import type { JobStatus, SplitStatus } from '../../../observe/status.js';
 import { Card } from '../components/card.js';
@@ -11,7 +24,7 @@ import { ownerName } from '../workers/worker-name.js';
 import { Charts } from './charts.js';
 import { Findings } from './findings.js';
 import { JobGraph } from './job-graph.js';
-import { BACKPRESSURE_WARNING, troubleOf } from './node-card.js';
+import { BACKPRESSURE_WARNING, severityOf } from './node-card.js';
 import { Progress } from './progress.js';
 import { RestoreNotice } from './restore-notice.js';
 
@@ -40,8 +53,8 @@ function Nodes({ status }: { status: JobStatus }): VNode {
           {
             title: 'Step',
             cell: (node) => (
-              <span class="with-icon" data-tone={troubleOf(node, status)}>
-                <Icon name={troubleOf(node, status) ?? node.kind} />
+              <span class="with-icon" data-tone={severityOf(node, status)}>
+                <Icon name={severityOf(node, status) ?? node.kind} />
                 <a class="clipped" href={linkTo('overview', { node: node.id })}>
                   {node.id}
                 </a>
@@ -50,8 +63,8 @@ function Nodes({ status }: { status: JobStatus }): VNode {
           },
           { title: 'Kind', cell: ({ label }) => <span class="muted">{label}</span> },
           { title: 'Progress', cell: ({ progress }) => (progress ? <Progress progress={progress} /> : NONE) },
-          { title: 'In', kind: 'figure', cell: (node) => (node.kind === 'source' ? NONE : rate(node.inPerSecond)) },
-          { title: 'Out', kind: 'figure', cell: (node) => (node.kind === 'sink' ? NONE : rate(node.outPerSecond)) },
+          { title: 'In', kind: 'numeric', cell: (node) => (node.kind === 'source' ? NONE : rate(node.inPerSecond)) },
+          { title: 'Out', kind: 'numeric', cell: (node) => (node.kind === 'sink' ? NONE : rate(node.outPerSecond)) },
           {
             title: 'Busy',
             help: 'The share of time that it works, on the worker where that is highest',
@@ -65,21 +78,21 @@ function Nodes({ status }: { status: JobStatus }): VNode {
           },
           {
             title: 'Waiting',
-            kind: 'figure',
+            kind: 'numeric',
             help: 'What it has yet to read, process or deliver',
             cell: (node) => (node.kind === 'source' ? lag(node.lag) : bytes(node.waitingBytes)),
           },
           {
             title: 'Latency, p99',
-            kind: 'figure',
+            kind: 'numeric',
             help: 'From entering the job to here',
             cell: ({ latency }) => (latency ? duration(latency.p99Ms) : NONE),
           },
-          { title: 'Watermark', kind: 'figure', cell: (node) => watermark(node.watermark, status.at) },
-          { title: 'Late', kind: 'figure', cell: (node) => (node.kind === 'step' ? rate(node.latePerSecond) : NONE) },
+          { title: 'Watermark', kind: 'numeric', cell: (node) => watermark(node.watermark, status.at) },
+          { title: 'Late', kind: 'numeric', cell: (node) => (node.kind === 'step' ? rate(node.latePerSecond) : NONE) },
           {
             title: 'Retries',
-            kind: 'figure',
+            kind: 'numeric',
             cell: (node) => (node.kind === 'step' ? rate(node.retriesPerSecond) : NONE),
           },
         ]}
@@ -101,10 +114,10 @@ function Splits({ status }: { status: JobStatus }): VNode {
           { title: 'Source', cell: ({ source }) => <span class="clipped">{source}</span> },
           { title: 'State', cell: (split) => <SplitState split={split} /> },
           { title: 'Worker', cell: ({ worker }) => <span class="clipped">{ownerName(status, worker)}</span> },
-          { title: 'Rate', kind: 'figure', cell: ({ perSecond }) => rate(perSecond) },
-          { title: 'Records', kind: 'figure', cell: ({ records }) => whole(records) },
-          { title: 'Yet to read', kind: 'figure', cell: (split) => lag(split.lag) },
-          { title: 'Watermark', kind: 'figure', cell: (split) => watermark(split.watermark, status.at) },
+          { title: 'Rate', kind: 'numeric', cell: ({ perSecond }) => rate(perSecond) },
+          { title: 'Records', kind: 'numeric', cell: ({ records }) => whole(records) },
+          { title: 'Yet to read', kind: 'numeric', cell: (split) => lag(split.lag) },
+          { title: 'Watermark', kind: 'numeric', cell: (split) => watermark(split.watermark, status.at) },
         ]}
       />
     </Card>

@@ -3,11 +3,13 @@ import { useState } from 'preact/hooks';
 import type { JobStatus } from '../../../observe/status.js';
 import { Notice } from '../components/indicators.js';
 import { dateTime } from '../format.js';
-import { Remembered } from '../stored-text.js';
+import { StoredText } from '../stored-text.js';
 
-const dismissed = new Remembered('localStorage', 'keyloom-dismissed-restore');
+const dismissed = new StoredText('localStorage', 'keyloom-dismissed-restore');
 
-/** Tells of the last time that Redis lost data. With `canDismiss`, the reader can put it away until there is another. */
+/**
+ * Reports the last time that Redis lost data. With `canDismiss`, the user can hide the notice until the next restore.
+ */
 export function RestoreNotice({
   status,
   canDismiss = false,

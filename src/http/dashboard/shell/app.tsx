@@ -1,10 +1,22 @@
+/*
+ * The http/dashboard/shell folder is the frame around the views: the header, the tabs, signing in, and what is shown
+ * when there is no fresh status.
+ *
+ * `use-job.ts` polls the status, and this file passes it to the view that the route names. `outage.tsx` explains why
+ * polling fails, `ended.tsx` covers a worker that ended with its job, and `sign-in.tsx` a missing or read-only token.
+ *
+ * Invariants:
+ * - A view is rendered only with the status of a job that exists, and never after the token has been refused.
+ * - When polling fails, the last status stays on the page under a banner that gives its age.
+ * - Buttons that change the job are disabled unless the status is live and the token gives full access.
+ */
 import type { VNode } from 'preact';
 import { useEffect, useErrorBoundary, useState } from 'preact/hooks';
 import type { JobStatus } from '../../../observe/status.js';
 import { token } from '../api.js';
 import { Checkpoints } from '../checkpoints/checkpoints.js';
 import { SavepointButton, Savepoints } from '../checkpoints/savepoints.js';
-import { BarredContext } from '../components/action.js';
+import { DisabledReasonContext } from '../components/action.js';
 import { Icon } from '../components/icon.js';
 import { Notice } from '../components/indicators.js';
 import { DeadLetters } from '../dead-letters/dead-letters.js';
@@ -15,7 +27,7 @@ import { RestoreNotice } from '../overview/restore-notice.js';
 import { type Route, useRoute } from '../route.js';
 import { ThemeContext, useTheme } from '../theme.js';
 import { Workers } from '../workers/workers.js';
-import { AfterTheEnd, EndedBanner } from './ended.js';
+import { EndedBanner, EndedView } from './ended.js';
 import { Header, Tabs } from './header.js';
 import { explain, Outage, StaleBanner } from './outage.js';
 import { ReadOnly, SignIn } from './sign-in.js';
@@ -35,7 +47,7 @@ export function App(): VNode {
   const exists = status !== undefined && status.state !== 'absent';
   const readOnly = !lockedOut && worker?.access === 'read';
   const outage = hasEnded ? 'The job has finished, and its worker has ended.' : `${explain(error).title}.`;
-  const barred = readOnly ? 'This token is read-only.' : live ? undefined : outage;
+  const disabledReason = readOnly ? 'This token is read-only.' : live ? undefined : outage;
 
   const problems = status?.findings.length ? counted(status.findings.length, 'problem') : undefined;
   const finished = status?.state === 'finished' && 'Finished';
@@ -49,7 +61,7 @@ export function App(): VNode {
   const other = theme === 'dark' ? 'light' : 'dark';
   return (
     <ThemeContext.Provider value={theme}>
-      <BarredContext.Provider value={barred}>
+      <DisabledReasonContext.Provider value={disabledReason}>
         <header>
           <Header job={name} state={isCurrent ? status?.state : undefined}>
             {live && <span class="live">Live, {clock(at!)}</span>}
@@ -76,7 +88,7 @@ export function App(): VNode {
           {exists ? (
             <Views key={route.view} route={route} status={status} job={job} savepointsTaken={savepointsTaken} />
           ) : (
-            <NoFigures job={job} />
+            <NoStatus job={job} />
           )}
         </main>
         <footer>
@@ -85,7 +97,7 @@ export function App(): VNode {
           <a href="v1/openapi.json">HTTP API</a>
           <a href="licenses.txt">Licences</a>
         </footer>
-      </BarredContext.Provider>
+      </DisabledReasonContext.Provider>
     </ThemeContext.Provider>
   );
 }
@@ -103,7 +115,7 @@ function Views({
   job: { live, worker, hasEnded },
   savepointsTaken,
 }: ViewsProps): VNode {
-  // Without this, a view that throws would stay as it was last drawn, under a header that says it is live.
+  // Without an error boundary, a view that throws would stay as last drawn, under a header that says it is live.
   const [failure] = useErrorBoundary(reportError);
   if (failure) {
     return (
@@ -112,7 +124,7 @@ function Views({
       </Notice>
     );
   }
-  if (hasEnded && (view === 'keys' || view === 'dead-letters')) return <AfterTheEnd view={view} status={status} />;
+  if (hasEnded && (view === 'keys' || view === 'dead-letters')) return <EndedView view={view} status={status} />;
   switch (view) {
     case 'overview':
       return <Overview status={status} live={live || hasEnded} node={params.get('node')} />;
@@ -133,7 +145,8 @@ function Views({
   }
 }
 
-function NoFigures({ job: { value, error, signIn } }: { job: WatchedJob }): VNode {
+/** Fills the page while there is no job to show: the sign-in form, an outage, or a note that the job is absent. */
+function NoStatus({ job: { value, error, signIn } }: { job: WatchedJob }): VNode {
   if (error?.code === 'unauthorized') return <SignIn signIn={signIn} />;
   if (value) {
     return (

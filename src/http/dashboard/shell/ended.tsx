@@ -4,7 +4,7 @@ import { Card, Empty } from '../components/card.js';
 import { Notice } from '../components/indicators.js';
 import { counted, moment } from '../format.js';
 
-/** The line above the figures of a job that has finished, once its worker is gone. `since` is when they were read. */
+/** The banner for a finished job whose worker has ended. `since` is when the last status was read. */
 export function EndedBanner({ since }: { since: number }): VNode {
   return (
     <Notice tone="info">
@@ -13,8 +13,8 @@ export function EndedBanner({ since }: { since: number }): VNode {
   );
 }
 
-/** What stands in for a view that has to ask the worker. */
-export function AfterTheEnd({ view, status }: { view: 'keys' | 'dead-letters'; status: JobStatus }): VNode {
+/** Replaces a view that needs requests of its own, once the worker has ended. */
+export function EndedView({ view, status }: { view: 'keys' | 'dead-letters'; status: JobStatus }): VNode {
   if (view === 'keys') {
     return (
       <Card title="Look up a key">

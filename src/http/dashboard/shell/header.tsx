@@ -15,9 +15,9 @@ const STATES: Record<JobStatus['state'], [text: string, tone?: Tone]> = {
 
 interface HeaderProps {
   job: string | undefined;
-  /** Absent unless it is live. */
+  /** `undefined` while the status is stale. */
   state: JobStatus['state'] | undefined;
-  /** Its buttons. */
+  /** The header's buttons. */
   children: ComponentChildren;
 }
 
@@ -34,7 +34,7 @@ export function Header({ job, state, children }: HeaderProps): VNode {
   );
 }
 
-/** A link to each view, with the counts that call for a look. */
+/** A link to each view, with the counts of findings, workers and dead letters. */
 export function Tabs({ view, status, live }: { view: View; status: JobStatus; live: boolean }): VNode {
   const tab = (target: View, name: string, count = 0, tone?: Tone): VNode => (
     <a href={linkTo(target)} aria-current={target === view ? 'page' : undefined}>

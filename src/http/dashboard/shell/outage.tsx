@@ -6,7 +6,7 @@ import { Notice } from '../components/indicators.js';
 import { UserText } from '../components/user-text.js';
 import { moment, relative } from '../format.js';
 
-/** Why there are no live figures, in a few words, and what to do. */
+/** Why there is no live status, in a few words, and what the user can do. */
 export function explain(error: RequestError | undefined): { title: string; advice: string } {
   switch (error?.code) {
     case undefined:
@@ -27,7 +27,7 @@ export function explain(error: RequestError | undefined): { title: string; advic
   }
 }
 
-/** The line above figures that are no longer live. `since` is when they were read. */
+/** The banner above a status that is no longer live. `since` is when that status was read. */
 export function StaleBanner({ error, since }: { error: RequestError | undefined; since: number }): VNode {
   const [now, setNow] = useState(Date.now);
   useEffect(() => {
@@ -46,7 +46,7 @@ export function StaleBanner({ error, since }: { error: RequestError | undefined;
   );
 }
 
-/** What fills the page when it has never had figures. */
+/** Fills the page when polling fails and no status has been read yet. */
 export function Outage({ error }: { error: RequestError }): VNode {
   const { title, advice } = explain(error);
   return (

@@ -11,7 +11,7 @@ import type { WatchedJob } from './use-job.js';
 
 const NOT_ACCEPTED = 'The worker did not accept that token.';
 
-/** What fills the page when the worker refuses it. */
+/** Fills the page when the worker answers 401. */
 export function SignIn({ signIn }: Pick<WatchedJob, 'signIn'>): VNode {
   const hasToken = token.get() !== null;
   return (
@@ -30,7 +30,7 @@ export function SignIn({ signIn }: Pick<WatchedJob, 'signIn'>): VNode {
   );
 }
 
-/** The button that asks for the full token. */
+/** The button that shows that access is read-only, and opens a dialog for the full token. */
 export function ReadOnly({ signIn }: Pick<WatchedJob, 'signIn'>): VNode {
   const [asking, setAsking] = useState(false);
   return (
@@ -44,7 +44,7 @@ export function ReadOnly({ signIn }: Pick<WatchedJob, 'signIn'>): VNode {
   );
 }
 
-/** A token is tried before it is kept, so a wrong one leaves the page as it was. */
+/** The dialog for the full token. The token is tested before it is stored, so a wrong one leaves the page as it was. */
 function FullAccess({ signIn, onClose }: Pick<WatchedJob, 'signIn'> & { onClose(): void }): VNode {
   const [tried, request] = useRequest<void>();
   const tryToken = (value: string): void =>

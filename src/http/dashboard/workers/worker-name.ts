@@ -1,17 +1,17 @@
 import type { JobStatus, WorkerStatus } from '../../../observe/status.js';
 import { NONE } from '../format.js';
 
-/** A process as people know it. */
+/** A process's host and pid. */
 export function processName({ host, pid }: { host: string; pid: number }): string {
   return `${host} · ${pid}`;
 }
 
-/** A worker's process, or its session until it has said which process it is. */
+/** A worker's host and pid, or its session id until its first metrics report. */
 export function workerName(worker: WorkerStatus): string {
   return worker.host === '' ? `joining (${worker.id.slice(0, 8)})` : processName(worker);
 }
 
-/** The name of the worker with that session. */
+/** The name of the worker whose session id is `id`. */
 export function ownerName({ workers }: JobStatus, id: string | null): string {
   const owner = workers.find((worker) => worker.id === id);
   return owner ? workerName(owner) : NONE;

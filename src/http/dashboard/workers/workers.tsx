@@ -1,3 +1,14 @@
+/*
+ * The http/dashboard/workers folder is the Workers view: the processes that run the job, and the Redis servers that
+ * hold it.
+ *
+ * This file draws both tables from the status. `profile.tsx` records a CPU profile, and `worker-name.ts` names a worker
+ * for all views.
+ *
+ * Invariants:
+ * - A worker that has joined but not yet reported has an empty host and zeros for metrics, which are shown as unknown.
+ * - Only the worker that serves the page can be profiled, since a profile request is not passed on to other workers.
+ */
 import type { VNode } from 'preact';
 import type { JobStatus, RedisStatus, WorkerStatus } from '../../../observe/status.js';
 import type { WorkerBody } from '../../bodies.js';
@@ -8,29 +19,29 @@ import { age, bytes, counted, duration, NONE, percent, ranges, rate, whole } fro
 import { Profile } from './profile.js';
 import { workerName } from './worker-name.js';
 
-/** A worker's figures that are older than this are marked as such. */
-const SILENT_AFTER_MS = 10_000;
+/** A worker whose last metrics report is older than this gets a warning. */
+const STALE_REPORT_MS = 10_000;
 
 /** The processes that run the job, and the Redis servers that hold it. */
 export function Workers({ status, server }: { status: JobStatus; server: WorkerBody | undefined }): VNode {
   const { workers, keyGroups, at } = status;
   const unowned = keyGroups.filter(({ worker }) => worker === null).length;
   const hint = unowned > 0 ? `${counted(unowned, 'key group')} without an owner` : `${whole(workers.length)} running`;
-  const reported = (column: Column<WorkerStatus>): Column<WorkerStatus> => ({
+  const blankUntilReported = (column: Column<WorkerStatus>): Column<WorkerStatus> => ({
     ...column,
     cell: (worker) => (worker.host === '' ? NONE : column.cell(worker)),
   });
-  const figures: Column<WorkerStatus>[] = [
+  const metricColumns: Column<WorkerStatus>[] = [
     {
       title: 'Handled',
-      kind: 'figure',
+      kind: 'numeric',
       help: 'A record counts once for each step and each attempt',
       cell: ({ processedPerSecond }) => rate(processedPerSecond),
     },
     { title: 'Busy', help: 'The share of time that its event loop works', cell: ({ busy }) => <Meter share={busy} /> },
     {
       title: 'Loop delay',
-      kind: 'figure',
+      kind: 'numeric',
       help: 'The longest recent delay of its event loop',
       cell: ({ eventLoopDelayMs }) => duration(eventLoopDelayMs),
     },
@@ -45,7 +56,7 @@ export function Workers({ status, server }: { status: JobStatus; server: WorkerB
     },
     {
       title: 'Cache',
-      kind: 'figure',
+      kind: 'numeric',
       cell: ({ cacheBytes, cacheHitShare }) => (
         <>
           {bytes(cacheBytes)}
@@ -53,7 +64,7 @@ export function Workers({ status, server }: { status: JobStatus; server: WorkerB
         </>
       ),
     },
-    { title: 'Up for', kind: 'figure', cell: ({ startedAt }) => age(at - startedAt) },
+    { title: 'Up for', kind: 'numeric', cell: ({ startedAt }) => age(at - startedAt) },
   ];
   return (
     <>
@@ -68,13 +79,13 @@ export function Workers({ status, server }: { status: JobStatus; server: WorkerB
             columns={[
               { title: 'Worker', cell: (worker) => <Identity worker={worker} now={at} /> },
               { title: 'Key groups', cell: (worker) => <Groups worker={worker} /> },
-              { title: 'Splits', kind: 'figure', cell: ({ splits }) => whole(splits) },
+              { title: 'Splits', kind: 'numeric', cell: ({ splits }) => whole(splits) },
               {
                 title: 'Sinks',
-                kind: 'figure',
+                kind: 'numeric',
                 cell: ({ sinks }) => <span title={sinks.join(', ')}>{whole(sinks.length)}</span>,
               },
-              ...figures.map(reported),
+              ...metricColumns.map(blankUntilReported),
             ]}
           />
         )}
@@ -86,14 +97,14 @@ export function Workers({ status, server }: { status: JobStatus; server: WorkerB
 }
 
 function Identity({ worker, now }: { worker: WorkerStatus; now: number }): VNode {
-  const silentMs = worker.host === '' ? 0 : now - worker.reportedAt;
+  const reportAgeMs = worker.host === '' ? 0 : now - worker.reportedAt;
   return (
     <span class="with-pills">
       <span class="clipped" title={workerName(worker)}>
         {workerName(worker)}
       </span>
       {worker.coordinator && <Pill tone="info">coordinator</Pill>}
-      {silentMs > SILENT_AFTER_MS && <Pill tone="warning">figures {age(silentMs)} old</Pill>}
+      {reportAgeMs > STALE_REPORT_MS && <Pill tone="warning">figures {age(reportAgeMs)} old</Pill>}
     </span>
   );
 }
@@ -139,7 +150,7 @@ function Servers({ status }: { status: JobStatus }): VNode {
               </span>
             ),
           },
-          { title: 'Replicas', kind: 'figure', cell: ({ replicas }) => whole(replicas) },
+          { title: 'Replicas', kind: 'numeric', cell: ({ replicas }) => whole(replicas) },
         ]}
       />
     </Card>
