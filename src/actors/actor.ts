@@ -1,3 +1,22 @@
+/*
+ * The actors folder defines keyed logic: what users write against, and the interface through which the engine runs it.
+ * An actor is the counterpart of a Flink KeyedProcessFunction, with named handlers that clients and other handlers can
+ * address. Nothing here runs a handler; the engine folder does.
+ *
+ * - actor.ts validates a user's definition and turns it into an operator.
+ * - context.ts is the `ctx` that handlers receive, and counter.ts the metrics that they can add to.
+ * - policy.ts turns the timeout, retry and concurrency options into a policy.
+ * - operator.ts is the engine's view. Actors, windows, joins and patterns all implement its `Operator`.
+ * - sender.ts builds messages to actors, and read-state.ts reads a key's committed state from outside the engine.
+ * - missing-code.ts describes a key that waits for code which its worker lacks, as during a rolling upgrade.
+ *
+ * Invariants:
+ * - A definition is validated when it is made, since jobs may run without a type check. A mistake is a `SetupError`.
+ * - An operator object holds no per-key data. All of that is in the key's cell, so one object serves every key.
+ * - Only actors have `handlers`, and only they can be addressed by `ctx.send` and by clients.
+ * - An actor's name and its handlers' names are stored in state and in messages, so renaming one is an upgrade.
+ */
+
 import type { StandardSchemaV1 } from '@standard-schema/spec';
 import { isThenable } from '../base/async/when-known.js';
 import { show } from '../base/describe.js';
@@ -10,31 +29,38 @@ import { MissingHandlerError } from './missing-code.js';
 import type { Operator } from './operator.js';
 import { HANDLER_OPTIONS, type HandlerOptions, policyOf } from './policy.js';
 
-/** A Standard Schema (zod, valibot, ...) by the name of a handler. */
+/** A Standard Schema (zod, valibot, ...) for each handler whose input is to be validated, by the handler's name. */
 export type InputSchemas = Record<string, StandardSchemaV1>;
 
-// The functions here and in `InputOf` return `void`, because against `unknown` the compiler works out what a handler
-// returns, which is circular if that is a send to its own actor. The promise tells linters that `onTimer` is awaited.
+// The function types here and in `InputOf` return `void`. With `unknown`, the compiler would infer each handler's
+// return type, which is circular if the handler returns a send to its own actor. The `Promise<void>` variant of
+// `onTimer` tells linters that its promise is awaited.
 
-/** What `actor()` takes. */
+/** The definition that `actor()` takes. */
 export interface ActorDefinition<S extends StateFields, H, Out, I extends InputSchemas = Record<never, never>>
   extends HandlerOptions {
   /** The state that each key has. */
   state?: S;
-  /** Each takes `ctx` and at most one input, and may be async. What it returns is the reply to a `call`. */
+  /**
+   * The handlers by name. Each takes `ctx` and at most one input, and may be async. Its result is the reply to a
+   * `call`.
+   */
   handlers: H &
     Record<string, (ctx: Context<S, Out>, input: never) => void> & {
       [Name in keyof NoInfer<I>]: (ctx: Context<S, Out>, input: StandardSchemaV1.InferOutput<NoInfer<I>[Name]>) => void;
     };
-  /** Checks the input of the handlers that it names. A caller gives what the schema takes, and the handler gets what it returns. */
+  /**
+   * Schemas that validate handlers' inputs, by handler name. A caller passes the schema's input type, and the handler
+   * receives the schema's output.
+   */
   inputs?: I;
-  /** The type of what `ctx.emit` takes and `app.outputOf` gives: `typed<Alert>()`. Without it, that is `unknown`. */
+  /** The type of the records of `ctx.emit` and `app.outputOf`, such as `typed<Alert>()`. The default is `unknown`. */
   emits?: Typed<Out>;
   /** Runs when one of the key's timers comes due. It may be async, and is retried like a handler. */
   onTimer?: ((ctx: Context<S, Out>, timer: Timer) => void) | ((ctx: Context<S, Out>, timer: Timer) => Promise<void>);
 }
 
-/** Handlers as their callers see them: one that has a schema takes what the schema takes. */
+/** The handlers as callers see them: a handler that has a schema takes the schema's input type. */
 type BehindSchemas<H, I extends InputSchemas> = [keyof I] extends [never]
   ? H
   : {
@@ -43,11 +69,11 @@ type BehindSchemas<H, I extends InputSchemas> = [keyof I] extends [never]
         : H[Name];
     };
 
-/** An input that may be `undefined` may be left out. */
+/** A handler's argument list. The argument is optional if its type includes `undefined`. */
 type Argument<Input> = undefined extends Input ? [input?: Input] : [input: Input];
 
-/** An actor as `actor()` makes it. */
-interface MadeActor extends Actor {
+/** The object that `actor()` returns. The public `Actor` type hides its operator. */
+interface ActorWithOperator extends Actor {
   readonly operator: Operator;
 }
 
@@ -84,7 +110,7 @@ export function actor<
     },
     onTimer: onTimer && (checkFunction(onTimer, `The onTimer of ${owner}`).bind(definition) as Operator['onTimer']),
   };
-  const made = { kind: 'actor', name, operator } satisfies MadeActor;
+  const made = { kind: 'actor', name, operator } satisfies ActorWithOperator;
   return made;
 }
 
@@ -93,25 +119,27 @@ export function unknownHandler({ id, handlers = [] }: Operator, name: string): T
   return new TerminalError(`The actor '${id}' has no handler ${show(name)}; ${known}.`, { code: 'unknown-handler' });
 }
 
-/** Undefined for anything that `actor()` did not make. */
+/** The operator behind an actor, or `undefined` if the value was not made by `actor()`. */
 export function operatorOf(value: Actor): Operator | undefined {
-  const operator = (value as Partial<MadeActor> | undefined)?.operator;
+  const operator = (value as Partial<ActorWithOperator> | undefined)?.operator;
   return operator?.handlers ? operator : undefined;
 }
 
+/** Like `operatorOf`, but throws if the value is not an actor. `where` names the API call, for the error. */
 export function checkActor(value: Actor, where: string): Operator {
   const operator = operatorOf(value);
   if (!operator) throw new SetupError(`${where} takes an actor made by actor(), not ${show(value)}.`);
   return operator;
 }
 
+/** Validates the handlers, and wraps each that has a schema in the validation of its input. */
 function handlersOf(definition: ActorDefinition<StateFields, unknown, unknown>, owner: string): Map<string, Handler> {
   if (typeof definition.handlers !== 'object' || definition.handlers === null) {
     throw new SetupError(`The handlers of ${owner} are ${show(definition.handlers)}, but they must be an object.`);
   }
   const handlers = new Map<string, Handler>();
   for (const [name, handler] of Object.entries(definition.handlers)) {
-    // A sender with a `then` method would be taken for a promise.
+    // Each handler becomes a method of a sender, and `await` would take a sender with `then` for a promise.
     if (name === 'then') throw new SetupError(`A handler of ${owner} is named 'then': choose another name.`);
     const what = `The handler '${name}' of ${owner}`;
     if (checkFunction(handler, what).length > 2) {
@@ -125,12 +153,12 @@ function handlersOf(definition: ActorDefinition<StateFields, unknown, unknown>, 
     if (typeof schema?.['~standard']?.validate !== 'function') {
       throw new SetupError(`The input '${name}' of ${owner} is ${show(schema)}, which is not a Standard Schema.`);
     }
-    handlers.set(name, validating(handler, schema, `The input to the handler '${name}' of ${owner}`));
+    handlers.set(name, withValidation(handler, schema, `The input to the handler '${name}' of ${owner}`));
   }
   return handlers;
 }
 
-function validating(handler: Handler, schema: StandardSchemaV1, what: string): Handler {
+function withValidation(handler: Handler, schema: StandardSchemaV1, what: string): Handler {
   const run = (ctx: Context, result: StandardSchemaV1.Result<unknown>): unknown => {
     if (!result.issues) return handler(ctx, result.value);
     const issues = result.issues.slice(0, 5).map(({ message, path = [] }) => {

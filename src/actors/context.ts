@@ -16,9 +16,9 @@ export function typed<T>(): Typed<T> {
   return {};
 }
 
-/** Names a further output of a step, beside its main one. */
+/** Names an additional output of a step, beside its main output. */
 export interface SideOutput<T> extends Typed<T> {
-  /** Tells it from the step's other side outputs. */
+  /** Distinguishes it from the step's other side outputs. */
   readonly name: string;
 }
 
@@ -29,9 +29,9 @@ export function sideOutput<T>(name: string): SideOutput<T> {
 
 /** The definition of a kind of actor, made by `actor()`. Each key is one instance of it. */
 export interface Actor<S extends StateFields = StateFields, H = unknown, Out = unknown> {
-  /** Tells it from other objects that have a name. */
+  /** Distinguishes an actor from other objects that have a name. */
   readonly kind: 'actor';
-  /** Its id in the job. Stored state and messages follow it. */
+  /** The actor's id in the job. State and messages are stored under it. */
   readonly name: string;
   /** Carries the types; absent at run time. */
   readonly types?: { state: S; handlers: H; output: Out };
@@ -43,14 +43,14 @@ export type InputOf<Handler> = Handler extends (ctx: never, ...input: infer Inpu
 /** What a call to a handler resolves to. */
 export type ReplyOf<Handler> = Handler extends (...input: never[]) => infer Reply ? Awaited<Reply> : never;
 
-// Here and for state, `& {}` makes an error or a hover spell out the members, and not the types that they come from.
+// `& {}`, here and in the state types, makes errors and hovers list the members instead of the type alias.
 
 /** An actor's handlers as methods that all return `Result`. */
 export type Sender<H, Result> = { readonly [Name in keyof H]: (...input: InputOf<H[Name]>) => Result } & {};
 
 /**
- * What a handler works with. Everything done through it commits together when the handler returns, and is dropped if
- * the handler throws or times out. It cannot be used after that.
+ * A handler's access to its key's state, timers and output. All effects commit together when the handler returns, and
+ * are discarded if it throws or times out. The context cannot be used after that.
  */
 export interface Context<S extends StateFields = StateFields, Out = unknown> {
   /** The key that this message, record or timer is for. */
@@ -63,7 +63,7 @@ export interface Context<S extends StateFields = StateFields, Out = unknown> {
   readonly now: number;
   /** The event time of this record or event-time timer, if it has one. */
   readonly eventTime: number | undefined;
-  /** How far event time has come. `-Infinity` before the first watermark, `Infinity` at the end of bounded input. */
+  /** The current watermark: `-Infinity` before the first one, and `Infinity` at the end of bounded input. */
   readonly watermark: number;
   /** The same on every attempt at this message. Give it to outside systems as an idempotency key. */
   readonly messageId: string;
@@ -81,7 +81,9 @@ export interface Context<S extends StateFields = StateFields, Out = unknown> {
   emit(record: Out): void;
   /** Adds a record to a side output. */
   emitTo<T>(output: SideOutput<T>, record: NoInfer<T>): void;
-  /** Adds to a metric made by `counter()`, by default 1. An attempt that fails counts nothing, so retries count once. */
+  /**
+   * Adds `amount` (by default 1) to a metric made by `counter()`. A failed attempt adds nothing, so retries count once.
+   */
   count(counter: Counter<never>, amount?: number): void;
   /** Adds to a counter that has labels, with a value for each. */
   count<Label extends string>(counter: Counter<Label>, amount: number, labels: LabelValues<NoInfer<Label>>): void;

@@ -3,14 +3,15 @@ import { SetupError, TerminalError } from '../base/errors.js';
 import { checkOptions } from '../base/settings.js';
 
 const NAME = /^[a-z][a-z0-9]*(_[a-z0-9]+)*$/;
-/** Prometheus or the worker sets these. */
+/** Labels that Prometheus or the worker sets. */
 const RESERVED_LABELS = ['job', 'instance', 'keyloom_job', 'le', 'quantile'];
 const MAX_LABEL_CHARS = 100;
 const MAX_SERIES_PER_COUNTER = 100;
 const MAX_COUNTERS = 100;
+/** The value of every label in the series that takes a counter's overflow past `MAX_SERIES_PER_COUNTER`. */
 const OTHER = '(other)';
 
-/** A metric of the job's own, made by `counter()`. */
+/** A user-defined metric, made by `counter()`. */
 export interface Counter<Label extends string = string> {
   /** The NAME in `keyloom_user_NAME_total`. */
   readonly name: string;
@@ -57,16 +58,16 @@ function checkName(name: unknown, what: string): void {
   );
 }
 
-/** An amount on one series of a counter. */
+/** An amount to add to one series of a counter. A series is one combination of label values. */
 export interface Count {
   readonly counter: Counter;
   readonly labels: Record<string, string>;
-  /** Tells the series from the counter's others. */
+  /** The labels and their values as one string, which identifies the series within its counter. */
   readonly series: string;
   amount: number;
 }
 
-/** Checks what a handler gave to `ctx.count`. */
+/** Validates the arguments of `ctx.count`. */
 export function countOf(counter: Counter, amount: number, given: Record<string, unknown> | undefined): Count {
   const refuse = (message: string): never => {
     throw new TerminalError(message, { code: 'invalid-count' });
@@ -91,29 +92,31 @@ export function countOf(counter: Counter, amount: number, given: Record<string, 
   return { counter, labels, series, amount };
 }
 
-/** Sums of users' counters, bounded in number. */
+/**
+ * The sums of users' counters. Counters past `MAX_COUNTERS` are ignored, and excess series are summed under `OTHER`.
+ */
 export class Counts {
-  /** The series of each counter, by its name. */
+  /** The sums by counter name, and then by `Count.series`. */
   readonly counters = new Map<string, Map<string, Count>>();
 
   add(count: Count): void {
     const { counter } = count;
     if (!this.counters.has(counter.name) && this.counters.size < MAX_COUNTERS)
       this.counters.set(counter.name, new Map());
-    const all = this.counters.get(counter.name);
-    if (!all) return;
-    const fitting =
-      all.size < MAX_SERIES_PER_COUNTER || all.has(count.series)
+    const bySeries = this.counters.get(counter.name);
+    if (!bySeries) return;
+    const bounded =
+      bySeries.size < MAX_SERIES_PER_COUNTER || bySeries.has(count.series)
         ? count
         : countOf(counter, count.amount, Object.fromEntries(counter.labels.map((label) => [label, OTHER])));
-    const sum = all.get(fitting.series);
-    if (sum) sum.amount += fitting.amount;
-    else all.set(fitting.series, { ...fitting });
+    const sum = bySeries.get(bounded.series);
+    if (sum) sum.amount += bounded.amount;
+    else bySeries.set(bounded.series, { ...bounded });
   }
 
-  /** Hands the sums over, and starts again from nothing. */
+  /** Returns the sums, and resets them. */
   drain(): Count[] {
-    const counts = [...this.counters.values()].flatMap((all) => [...all.values()]);
+    const counts = [...this.counters.values()].flatMap((bySeries) => [...bySeries.values()]);
     this.counters.clear();
     return counts;
   }

@@ -1,13 +1,14 @@
 import { TerminalError } from '../base/errors.js';
 
-/** What stands for a timer where handlers are named. */
+/** The name of the timer callback, wherever an operator's handlers are listed by name. */
 export const ON_TIMER = 'onTimer';
 
-// Workers register what their code can do, and key groups what their keys wait for, under these names.
+// A need is the stored name of one capability of a worker's code: having a handler, or reading a version of a piece of
+// state. Each worker registers the needs that it meets, and each key group lists the needs that its keys wait for.
 export const handlerNeed = (operator: string, handler: string): string => `${operator}/${handler}()`;
 export const stateNeed = (operator: string, storedName: string): string => `${operator}:${storedName}`;
 
-/** This code has no such actor, step or handler. Other code may. */
+/** This worker's code lacks the actor, step or handler that a message or timer is for. Another version may have it. */
 export class MissingHandlerError extends TerminalError {
   constructor(
     message: string,
@@ -18,13 +19,15 @@ export class MissingHandlerError extends TerminalError {
   }
 }
 
-/** Why a key stands still until its group comes to other code. Only its present owner knows. */
+/**
+ * Why a key is stalled until its key group moves to a worker with other code. It is kept only in the owner's memory.
+ */
 export interface CodeWait {
-  /** What that code must have. Nothing names a migration that works. */
+  /** The need that the other code must meet, or `undefined` if none can be named, as when a migration throws. */
   readonly need: string | undefined;
   readonly reason: string;
-  /** When the first of the key's messages began to wait here. */
+  /** When the key began to wait on this worker, in epoch milliseconds. */
   readonly since: number;
-  /** When the message or timer is given up. */
+  /** When the waiting message or timer is given up, in epoch milliseconds. `Infinity` means never. */
   readonly until: number;
 }

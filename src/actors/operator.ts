@@ -9,70 +9,87 @@ import type { TimerSet } from '../timers/timer-set.js';
 import type { Context } from './context.js';
 import type { Policy } from './policy.js';
 
+// The names of an operator's built-in outputs. Any other name is a side output.
 export const MAIN_OUTPUT = '';
 export const LATE_OUTPUT = '$late';
 
-/** The context with what only built-in operators use. */
+/** The context of an attempt, with the additional methods that only built-in operators use. */
 export interface OperatorContext<S extends StateFields = StateFields> extends Context<S> {
-  /** The key group's copy of the broadcast state. It can only be read. */
+  /** The key group's copy of the broadcast state, which is read-only. */
   readonly broadcast: unknown;
-  /** When the key's timer of that name is due, as it stood before this attempt. */
+  /** The due time of the key's timer with this name, if it has one. Timers set in this attempt are not seen. */
   timerAt(name: string): number | undefined;
-  /** Like `timers.set`, without the checks and the options object. */
+  /** Like `timers.set`, but without validation or an options object. `eventTime` chooses event or processing time. */
   setTimer(name: string, at: number, eventTime: boolean): void;
-  /** Emits with a given event time. Like `emit`, it copies the record, and throws if that cannot be stored. */
+  /** Emits a record with the given event time. Like `emit`, it copies the record, and throws if it is not storable. */
   emitAt(record: unknown, time: number | undefined, output?: string): void;
   /** Counts a record as late, and sends it to the late stream. */
   late(record: unknown): void;
-  /** Sets something aside as a dead letter while the attempt goes on. */
+  /** Makes a dead letter of a value, without failing the attempt. */
   deadLetter(value: unknown, error: unknown): void;
-  /** A checked copy that `raw` state may hold. Throws if the value cannot be stored. */
+  /**
+   * Returns a copy that may be put in `raw` state. Throws if the value is not storable; `what` names it in the error.
+   */
   copy<T>(value: T, what: string): T;
   /**
-   * In-memory data derived from this key's state, such as a sorted index. It is made on first use, and dropped when
-   * an attempt fails or the key leaves the cache.
+   * Returns in-memory data derived from this key's state, such as a sorted index. A key has one memo. `make` builds it
+   * on first use, and it is discarded when an attempt fails or the key leaves the cache.
    */
   memo<T>(make: () => T): T;
 }
 
-/** Keyed logic as the engine runs it. Actors, windows, joins and patterns all come down to this. */
+/** Keyed logic as the engine runs it. Actors, windows, joins and patterns all implement this interface. */
 export interface Operator<S extends StateFields = StateFields> {
   readonly id: string;
   readonly state: S;
   readonly policy: Policy;
-  /** What its stored state means, such as a window's kind and size. Code that says otherwise may not take it over. */
+  /**
+   * Describes what the stored state means, such as a window's kind and size. The text is stored in the job's
+   * definition, and code with a different text may not take over the state.
+   */
   readonly storedAs?: string;
-  /** Lets a client read its windows. */
+  /** For a window operator: what a client needs to decode its state. */
   readonly windows?: WindowsOutline;
-  /** Set if its state only holds records that wait for others. That counts as backlog, and has no limit per key. */
+  /**
+   * Set if the state is only a buffer of records that wait for earlier ones. Such state counts towards the backlog, and
+   * is exempt from `maxKeyStateBytes`.
+   */
   readonly buffers?: boolean;
   /** The handler names that `ctx.send` and clients may address. Only actors have them. */
   readonly handlers?: readonly string[];
-  /** Keeps this operator's broadcast state, under the empty key of every key group. */
+  /**
+   * The broadcast operator, which holds a copy of this operator's broadcast state under the empty key of each group.
+   */
   readonly broadcast?: Operator;
-  /** `value` is decoded for this attempt alone. A promise makes the attempt async. */
+  /** Handles a message. `value` is this attempt's own copy. Returning a promise makes the attempt asynchronous. */
   onMessage(ctx: OperatorContext<S>, input: string, value: unknown): unknown;
   /**
-   * Takes a record without an attempt, straight into the rows of its first piece of state. It returns false, or throws
-   * as `onMessage` would, only before it has changed anything.
+   * An optional fast path that applies a record without the cost of an attempt, by writing directly to `rows`, the rows
+   * of the operator's first declared piece of state. Returns true if it has handled the record, and false to have
+   * `onMessage` called. Nothing can be rolled back here, so it may return false or throw only before its first write.
    */
   absorb?(rows: Rows, timers: TimerSet, record: unknown, time: number, watermark: number, copier: Copier): boolean;
-  /** Unlike user code, a built-in operator may set event-time timers without event time: they fire when input ends. */
+  /**
+   * Handles a due timer. Unlike user code, a built-in operator may set event-time timers even if its input has no event
+   * time. They then fire at the end of the input.
+   */
   onTimer?(ctx: OperatorContext<S>, timer: Timer): unknown;
-  /** Gives a record to emit in place of a message that became a dead letter. */
+  /** Returns a record to emit in place of a message that has become a dead letter. */
   onGiveUp?(value: unknown): unknown;
-  /** Lets an operator that wraps users' records report the record itself in a dead letter. */
+  /**
+   * Rewrites a failure before it becomes a dead letter, so that it shows the user's step and record, not internal ones.
+   */
   describe?(failure: Failure): Failure;
 }
 
-/** An operator in its place in a job. */
+/** An operator with its connections in one job. */
 export interface PlacedOperator {
   readonly operator: Operator;
   /** Its outputs by name. */
   readonly outlets: Map<string, Outlet>;
-  /** Whether any stream feeds it. Only then does it get watermarks. */
+  /** Whether any stream leads into the operator. Only then does it receive watermarks. */
   fed: boolean;
-  /** Whether any stream with event time feeds it. */
+  /** Whether any stream with event time leads into the operator. */
   timed: boolean;
 }
 

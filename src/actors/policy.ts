@@ -3,17 +3,19 @@ import { SetupError } from '../base/errors.js';
 import { checkOptions, wholeNumber } from '../base/settings.js';
 import { type Duration, positiveMs, toMs } from '../base/time/duration.js';
 
-/** How a failed message is tried again. The key's later messages wait meanwhile, so order is kept. */
+/** How a failed message is retried. The key's later messages wait meanwhile, so order is kept. */
 export interface RetryOptions {
-  /** How many tries a message gets in all before it becomes a dead letter. The default is 5; `Infinity` never gives up. */
+  /**
+   * The total number of attempts before a message becomes a dead letter. The default is 5; `Infinity` never gives up.
+   */
   attempts?: number;
-  /** The wait before the second try. The default is 100 ms. */
+  /** The wait before the first retry. The default is 100 ms. */
   delay?: Duration;
   /** Whether the wait doubles each time (the default) or stays the same. */
   backoff?: 'exponential' | 'fixed';
-  /** The longest that doubling makes a wait. The default is 30 s, or `delay` if that is longer. */
+  /** The upper limit of the wait. The default is 30 s, or `delay` if that is longer. */
   maxDelay?: Duration;
-  /** Up to this share of each wait, from 0 to 1, is taken off at random. The default is 0.2. */
+  /** Each wait is shortened at random by up to this fraction, from 0 to 1. The default is 0.2. */
   jitter?: number;
 }
 
@@ -21,7 +23,7 @@ export interface RetryOptions {
 export interface HandlerOptions {
   /** How long an async handler may take before the attempt counts as failed. The default is 30 s. */
   timeout?: Duration;
-  /** How an attempt that throws or times out is tried again. */
+  /** How a message is retried after its handler throws or times out. */
   retry?: RetryOptions;
   /** How many keys may have an async handler pending at once, per worker. The default is 1,000. */
   concurrency?: number;
@@ -29,13 +31,14 @@ export interface HandlerOptions {
 
 export const HANDLER_OPTIONS = ['timeout', 'retry', 'concurrency'] as const;
 
-/** `RetryOptions`, checked. */
+/** `RetryOptions` after validation, with the defaults applied. */
 export interface Backoff {
   readonly attempts: number;
-  /** The wait after this many failures, given a random number from 0 to 1. */
+  /** The wait after `failures` consecutive failures (1 or more). `random`, from 0 to 1, decides the jitter. */
   delayMs(failures: number, random: number): number;
 }
 
+/** `HandlerOptions` after validation, with the defaults applied. */
 export interface Policy extends Backoff {
   readonly timeoutMs: number;
   readonly concurrency: number;
@@ -50,7 +53,7 @@ export function policyOf(options: HandlerOptions, owner: string): Policy {
   };
 }
 
-/** `option` is the name under which `owner` was given the options. */
+/** Validates retry options. Errors name them by `option`, such as `retry`, and `owner`, such as `the actor 'cart'`. */
 export function backoffOf(
   options: RetryOptions,
   option: string,

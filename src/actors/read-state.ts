@@ -7,7 +7,7 @@ import { migrate, type Unreadable } from '../state/migration.js';
 import { snapshotOf } from '../state/view.js';
 import type { Operator } from './operator.js';
 
-/** One key's committed state, as plain data. Older versions are migrated for the reader alone. */
+/** Reads one key's committed state as plain data. Values of older versions are migrated, but not written back. */
 export async function readState(
   operator: Operator,
   key: Key,
@@ -19,7 +19,8 @@ export async function readState(
   try {
     migrate(cell);
   } catch (error) {
-    // A handler that reads another key this way must not be taken for one whose own state is unreadable.
+    // The caller may be a handler. If `Unreadable` escaped from it, the engine would conclude that the handler's own
+    // state is unreadable, and stall its key.
     const { message, code, cause } = error as Unreadable;
     throw new TerminalError(message, { code, cause });
   }

@@ -4,14 +4,17 @@ import { type Key, toKey } from '../dispatcher/key-group.js';
 import { unknownHandler } from './actor.js';
 import type { Operator } from './operator.js';
 
-/** An object whose every method passes its name and argument to `send`. */
+/**
+ * Returns a proxy on which every method calls `send` with the method's name and argument. It has no `then`, so that
+ * `await` does not take it for a promise.
+ */
 export function senderFor<T>(send: (handler: string, input: unknown) => unknown): T {
   const get = (_: object, name: string | symbol): unknown =>
     typeof name === 'symbol' || name === 'then' ? undefined : (input: unknown) => send(name, input);
   return new Proxy({}, { get }) as T;
 }
 
-/** Checks what a sender asked for, and gives the parts of the message that follow from it. */
+/** Validates the handler, key and input of a send or call, and returns the message's route, key and copied value. */
 export function address(
   target: Operator,
   key: Key,

@@ -3,11 +3,11 @@ import { decode } from '../base/encoding/codec.js';
 
 /** A message or record that could not be processed, kept with the reason. */
 export interface DeadLetter {
-  /** What to retry or discard it by. No other letter of the job ever has it. */
+  /** Identifies the dead letter for a retry or a discard. It is never reused within the job. */
   id: string;
   /** The id of the actor, step, source or sink where it failed. */
   operator: string;
-  /** The key, if it had come far enough to have one. */
+  /** The key, unless the record failed before it was given one. */
   key?: string;
   /** The handler or input that the message was for. */
   handler?: string;
@@ -17,35 +17,36 @@ export interface DeadLetter {
   value: unknown;
   /** The message's event time, if it had one. */
   time?: number;
-  /** Where in the input or the job it was, such as a file and line. */
+  /** Where in the input or the job the failure happened, such as a file and line. */
   place?: string;
   /** The error of the last attempt. */
   error: ErrorReport;
-  /** How many times it was tried. */
+  /** How many attempts were made. */
   attempts: number;
-  /** When it was given up, in epoch milliseconds. */
+  /** When it became a dead letter, in epoch milliseconds. */
   at: number;
   /**
-   * Whether it is a message to an actor or a keyed step, which can be sent again. Input that could not be read, a record
-   * that failed in a stateless step, `mapAsync` or a sink, a timer and a window's firing can only be discarded.
+   * Whether it can be retried, which is so for a message to an actor or a keyed step. These can only be discarded:
+   * input that could not be read; a record that failed in a stateless step, `mapAsync` or a sink; a timer; a window's
+   * firing.
    */
   retryable: boolean;
 }
 
-/** What became of an order to retry or discard a dead letter. */
+/** The result of retrying or discarding one dead letter. */
 export interface DeadLetterResult {
   /** The id that was asked for. */
   id: string;
-  /** `missing`: there is no such letter, or no longer. A letter that is `not-retryable` is kept. */
+  /** `missing` means that the dead letter does not exist, or no longer does. One that is `not-retryable` is kept. */
   outcome: 'retried' | 'discarded' | 'missing' | 'not-retryable';
   /**
-   * How many older letters of the same key it was retried ahead of, if any. They are kept, and retrying them later would
-   * run old messages after this one.
+   * How many older dead letters of the same key this retry has overtaken, if any. They are kept, and retrying them
+   * later would run older messages after this one.
    */
   overtakes?: number;
 }
 
-/** What became of an order to retry or discard all dead letters. */
+/** The result of retrying or discarding all dead letters. */
 export interface DeadLetterCounts {
   /** How many were sent again. */
   retried: number;
@@ -55,25 +56,33 @@ export interface DeadLetterCounts {
   notRetryable: number;
 }
 
-/** A stored format. */
+/** A dead letter as Redis holds it. The property names are stored. */
 export type StoredLetter = Omit<DeadLetter, 'retryable'> & {
-  /** The origin and sequence of its message, if it can be sent again. */
+  /** The origin and sequence of the failed message. Present only if the dead letter is retryable. */
   lineage?: [origin: number, sequence: number];
-  /** For a retry that failed again: the first letter of its message, whose place it keeps when letters are retried. */
+  /**
+   * Set if a retry has failed again: the time and id of the message's first dead letter. Retries are ordered by that
+   * time, so the message keeps its place among those of its key.
+   */
   first?: [at: number, id: string];
 };
 
-/** A letter on its way to the group that will keep it. */
+/**
+ * A dead letter on its way to the key group that will store it. That group adds the time, and the id if there is none.
+ */
 export type NewLetter = Omit<StoredLetter, 'id' | 'at'> & { id?: string };
 
-/** Ends the id of a letter with `first`, so that the index alone tells which letters have it. */
+/**
+ * The id suffix of a dead letter that has `first`, so that the index of ids shows this without a read of the letter.
+ */
 export const REPEATED_FAILURE = '-again';
 
 export const isRepeatedFailure = (id: string): boolean => id.endsWith(REPEATED_FAILURE);
 
 /**
- * The id of a group's `number`th letter. A restore or a start from a savepoint takes that count back, but not the time.
- * The number comes before the time, because ids order the letters of one millisecond.
+ * The id of a key group's `number`th dead letter. The id includes the time, because a restore or a start from a
+ * savepoint rewinds the group's count. The number comes first, because dead letters of the same millisecond are sorted
+ * by id.
  */
 export function letterIdOf(group: number, number: number, now: number, { first }: NewLetter): string {
   return `${group}-${number}-${Math.floor(Math.abs(now)).toString(36)}${first ? REPEATED_FAILURE : ''}`;
@@ -84,11 +93,17 @@ export function decodeLetter(bytes: Uint8Array): DeadLetter {
   return { ...letter, retryable: lineage !== undefined };
 }
 
-/** What the place of failure knows about a dead letter. One that may be reported twice brings its own id. */
+/**
+ * What the failing code reports to make a dead letter. A failure that may be reported twice supplies its own `id`, so
+ * that it is stored once.
+ */
 export type Failure = Omit<NewLetter, 'error' | 'attempts'> & {
   error: unknown;
   attempts?: number;
 };
 
-/** Dead letters travel as messages to this operator, which every key group hosts; so do orders to `retry` or `discard` one. */
+/**
+ * The id of a built-in operator that runs in every key group. New dead letters are sent to it as messages, and so are
+ * requests to `retry` or `discard` one.
+ */
 export const DEAD_LETTERS = '$dead-letters';

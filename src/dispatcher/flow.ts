@@ -1,3 +1,22 @@
+/*
+ * The dispatcher folder takes a record from its producer (a source's split, an operator or a client) to the log of its
+ * destination: a key group's mailbox or a sink's output log. It plays the part of Flink's operator chain, partitioner
+ * and record writer. It does no I/O: it fills an outbox, which the caller commits to Redis.
+ *
+ * - flow.ts runs a record through map, filter and flatMap, gives it a key, and wraps it in a message.
+ * - key-group.ts hashes a key to its key group. tasks.ts names the tasks and logs, and shard-map.ts finds their shard.
+ * - outbox.ts collects messages by destination, frame.ts encodes them, and relay-entry.ts packs those for other shards.
+ * - lineage.ts derives message ids. request.ts and outcome.ts describe a call and its reply.
+ * - dead-letter.ts and letter-error.ts describe what is kept of a failure. similar-keys.ts warns of misspelled keys.
+ *
+ * Invariants:
+ * - A key's group depends only on the key and the number of key groups, and is the group that Flink would choose.
+ * - One producer's messages to one destination keep their order.
+ * - A message is encoded as it enters the outbox, so user code cannot change it afterwards.
+ * - The id of a message that stems from a source depends only on the input, so a replay gives the same ids.
+ * - A record that fails in one branch of a stream becomes a dead letter, and the other branches still receive it.
+ */
+
 import { dismissPromise } from '../base/async/when-known.js';
 import { enterUserCode } from '../base/crash-watch.js';
 import { show } from '../base/describe.js';
@@ -15,62 +34,78 @@ export type Partitioning =
   | { by: 'key'; keyOf(record: unknown): unknown }
   /** A copy to every key group. */
   | { by: 'broadcast' }
-  /** One key for all that a split or a key produces, which keeps its order. */
+  /** One key for all the records of a producing split or key, so that they stay in order. */
   | { by: 'producer' }
-  /** A key of its own for each record. */
+  /** A separate key for each record, made from its lineage, so that no record waits for another. */
   | { by: 'lineage' };
 
+/**
+ * One consumer of an outlet: a stateless function, or the hand-over to an operator's mailbox or a sink's output log.
+ * `carriesWatermark` is set if the producer is the operator's only source of event time. Each message can then carry
+ * the producer's watermark.
+ */
 export type FlowStep =
   | { kind: 'map' | 'filter' | 'flatMap'; apply(record: unknown): unknown; next: Outlet }
   | { kind: 'operator'; route: Route; partitioning: Partitioning; carriesWatermark: boolean }
   | { kind: 'sink'; route: Route };
 
-/** A point in the job that records come out of, with the steps that take them. */
+/** A point in the job where records come out, with the flow steps that consume them. */
 export interface Outlet {
   readonly steps: FlowStep[];
 }
 
-/** What travels with a record through stateless steps. A producer sets it anew for each record. */
+/**
+ * The metadata that accompanies a record through flow steps. A producer reuses one object, and resets it per record.
+ */
 export interface RecordMetadata {
   /** The id of the source or operator that produced the record. */
   readonly producer: string;
-  /** The split or key that produced it. */
+  /** The name of the split, or the operator's key, that produced the record. */
   readonly part: string;
+  /** True if `part` is a key, and absent if it is a split. */
   readonly isKey?: boolean;
-  /** Is shown the keys that keyBy gives the producer's records. */
+  /** Samples the keys that `keyBy` returns for this producer's records, to warn about near-duplicates. */
   readonly keys?: SimilarKeys;
+  /** The record's event time in epoch milliseconds, if it has one. */
   time: number | undefined;
+  /** The producer's watermark just before this record, if the producer knows it. */
   watermark: number | undefined;
+  /** See `Message.enteredAt`. */
   enteredAt?: number;
+  /** With `sequence`, the record's lineage. See lineage.ts. */
   origin: number;
   sequence: number;
-  /** How many messages have come of this origin so far. */
+  /** How many messages have been made from this record so far. The count gives each of them a different origin. */
   branches: number;
+  /** Describes where the record came from, such as a file and line, for a dead letter. */
   place(): string | undefined;
 }
 
 /** Runs records through stateless steps until they reach a mailbox or an output log. */
 export class Flow {
   private readonly copier = new Copier();
-  private readonly vet: ValueCheck = (record) => this.copier.copy(record, 'The record');
+  private readonly checkValue: ValueCheck = (record) => this.copier.copy(record, 'The record');
 
   constructor(readonly outbox: Outbox) {}
 
-  /** Never throws: a record that a step cannot take becomes a dead letter, and the other steps still get it. */
-  push(outlet: Outlet, record: unknown, carrier: RecordMetadata): void {
+  /**
+   * Passes a record to every flow step of the outlet. It never throws: if a flow step fails, the record becomes a dead
+   * letter, and the remaining flow steps still receive it.
+   */
+  push(outlet: Outlet, record: unknown, metadata: RecordMetadata): void {
     const { steps } = outlet;
     for (let at = 0; at < steps.length; at++) {
       const step = steps[at]!;
       try {
         enterUserCode();
-        this.run(step, at + 1 < steps.length ? this.ownCopy(record) : record, carrier);
+        this.run(step, at + 1 < steps.length ? this.copyForBranch(record) : record, metadata);
       } catch (error) {
-        const place = carrier.place();
+        const place = metadata.place();
         const stepName = 'route' in step ? `on the way to '${step.route.operator}'` : `in ${step.kind}()`;
         this.outbox.deadLetter({
-          operator: carrier.producer,
+          operator: metadata.producer,
           value: record,
-          time: carrier.time,
+          time: metadata.time,
           place: place === undefined ? stepName : `${place}, ${stepName}`,
           error,
         });
@@ -78,77 +113,85 @@ export class Flow {
     }
   }
 
-  private run(step: FlowStep, record: unknown, carrier: RecordMetadata): void {
+  private run(step: FlowStep, record: unknown, metadata: RecordMetadata): void {
     switch (step.kind) {
       case 'operator':
-        this.dispatch(step, record, carrier);
+        this.dispatch(step, record, metadata);
         break;
       case 'map':
-        this.push(step.next, synchronous(step.apply(record), 'map'), carrier);
+        this.push(step.next, rejectPromise(step.apply(record), 'map'), metadata);
         break;
       case 'filter':
-        if (synchronous(step.apply(record), 'filter')) this.push(step.next, record, carrier);
+        if (rejectPromise(step.apply(record), 'filter')) this.push(step.next, record, metadata);
         break;
       case 'flatMap':
-        for (const item of allOf(synchronous(step.apply(record), 'flatMap'))) this.push(step.next, item, carrier);
+        for (const item of collectFlatMap(rejectPromise(step.apply(record), 'flatMap')))
+          this.push(step.next, item, metadata);
         break;
       case 'sink':
-        this.outbox.output(step.route.operator, this.wrap(step.route, '', record, carrier), this.vet);
+        this.outbox.output(step.route.operator, this.toMessage(step.route, '', record, metadata), this.checkValue);
     }
   }
 
-  private dispatch(step: FlowStep & { kind: 'operator' }, record: unknown, carrier: RecordMetadata): void {
+  private dispatch(step: FlowStep & { kind: 'operator' }, record: unknown, metadata: RecordMetadata): void {
     const { partitioning } = step;
     let key = '';
     if (partitioning.by === 'key') {
-      key = toKey(synchronous(partitioning.keyOf(record), 'keyBy'));
-      carrier.keys?.see(key, step.route.operator);
-    } else if (partitioning.by === 'producer') key = orderingKeyOf(carrier);
-    else if (partitioning.by === 'lineage') key = `${carrier.origin}/${carrier.sequence}/${carrier.branches}`;
-    const message = this.wrap(step.route, key, record, carrier);
-    if (step.carriesWatermark) message.watermark = carrier.watermark;
+      key = toKey(rejectPromise(partitioning.keyOf(record), 'keyBy'));
+      metadata.keys?.observe(key, step.route.operator);
+    } else if (partitioning.by === 'producer') key = orderingKeyOf(metadata);
+    else if (partitioning.by === 'lineage') key = `${metadata.origin}/${metadata.sequence}/${metadata.branches}`;
+    const message = this.toMessage(step.route, key, record, metadata);
+    if (step.carriesWatermark) message.watermark = metadata.watermark;
     const { outbox } = this;
     if (partitioning.by !== 'broadcast') {
-      outbox.post(message, keyGroupOf(key, outbox.keyGroups), this.vet);
+      outbox.post(message, keyGroupOf(key, outbox.keyGroups), this.checkValue);
       return;
     }
-    message.value = this.vet(record);
+    message.value = this.checkValue(record);
     for (let group = 0; group < outbox.keyGroups; group++) outbox.post(message, group);
   }
 
-  private wrap(route: Route, key: string, record: unknown, carrier: RecordMetadata): Message {
-    const branch = carrier.branches++;
-    const { time, sequence, enteredAt } = carrier;
-    const origin = branch === 0 ? carrier.origin : descend(carrier.origin, branch);
+  private toMessage(route: Route, key: string, record: unknown, metadata: RecordMetadata): Message {
+    const branch = metadata.branches++;
+    const { time, sequence, enteredAt } = metadata;
+    const origin = branch === 0 ? metadata.origin : descend(metadata.origin, branch);
     return new FullMessage(route, key, record, time, undefined, origin, sequence, undefined, enteredAt);
   }
 
-  /** Keeps one branch from seeing what another changes in place. A class instance can only be shared. */
-  private ownCopy(record: unknown): unknown {
+  /**
+   * Copies a record, so that one branch does not see another's changes in place. A record that cannot be copied, such
+   * as a class instance, is shared.
+   */
+  private copyForBranch(record: unknown): unknown {
     try {
-      return flatCopy(record) ?? this.vet(record);
+      return flatCopy(record) ?? this.checkValue(record);
     } catch {
       return record;
     }
   }
 }
 
-/** A producer's keys share so many. The number is fixed, so that each keeps its own when the key groups change. */
+/**
+ * An operator's keys are hashed to this many ordering keys, which bounds the state that ordering needs. The number does
+ * not depend on the job's key groups, so that a key keeps its ordering key when the job is rescaled.
+ */
 const ORDERING_KEYS = 128;
 
+/** The key for the `producer` partitioning. Records with the same ordering key stay in order. */
 function orderingKeyOf({ producer, part, isKey }: RecordMetadata): string {
   return `${producer}/${isKey ? keyGroupOf(part, ORDERING_KEYS) : part}`;
 }
 
-function synchronous(answer: unknown, step: string): unknown {
-  if (!dismissPromise(answer)) return answer;
+function rejectPromise(result: unknown, method: string): unknown {
+  if (!dismissPromise(result)) return result;
   throw new TerminalError(
-    `The function given to ${step}() returned a promise, but it must be synchronous: use mapAsync() for async work.`,
+    `The function given to ${method}() returned a promise, but it must be synchronous: use mapAsync() for async work.`,
   );
 }
 
-/** Drains the result first, so that a generator that throws halfway has sent nothing. */
-function allOf(result: unknown): unknown[] {
+/** Collects a flatMap result before any of it is sent, so that a generator that throws halfway has sent nothing. */
+function collectFlatMap(result: unknown): unknown[] {
   if (Array.isArray(result) && result.length <= MAX_FAN_OUT) return result;
   if (typeof result !== 'object' || result === null || !(Symbol.iterator in result)) {
     throw new TerminalError(`flatMap() must return an array or another iterable, not ${show(result)}.`);

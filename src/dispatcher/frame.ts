@@ -1,3 +1,15 @@
+/*
+ * Messages, and their encoding in frames. docs/stored-formats.md gives the byte layout.
+ *
+ * A frame of messages is a header followed by the messages, each delta-encoded against the message before it. A message
+ * starts with a byte of flags, its key, its value and its sequence number. Its route, time, watermark, origin and
+ * request follow only if they differ from the previous message's, as the flags say. A route is spelled out on its first
+ * use in a frame, and is an index afterwards.
+ *
+ * `FrameBuilder` and `FrameReader` start from the same initial values and track the same previous message. A frame can
+ * therefore be decoded without any other frame, but only from its start.
+ */
+
 import { decode, encode } from '../base/encoding/codec.js';
 import { PlainReader } from '../base/encoding/plain-reader.js';
 import { PlainWriter } from '../base/encoding/plain-writer.js';
@@ -10,35 +22,43 @@ export interface Route {
   readonly input: string;
 }
 
-/** What a sender asked for beyond delivery. */
+/** A sender's options for one message. The property names are stored. */
 export interface Request {
-  /** The client that waits for a reply. */
+  /** The id of the client that waits for a reply. */
   replyTo?: string;
   idempotencyKey?: string;
   /**
-   * Stands in for the message's own origin and sequence in every id that comes of it. It follows from the idempotency
-   * key, so a caller's repeat has the same ids even after Redis has lost the first try.
+   * Replaces the message's own origin and sequence in every id that is derived from the message. It is computed from
+   * the idempotency key, so a caller's retry gets the same ids even if Redis has lost the first try.
    */
   lineage?: [origin: number, sequence: number];
-  /** The processing time before which the message must not run. */
+  /** For a delayed message: the processing time, in epoch milliseconds, before which it must not run. */
   notBefore?: number;
-  /** For a retried dead letter: the time and id of the first letter that its message became. */
+  /** For a retried dead letter: the time and id of the first dead letter that this message became. */
   firstLetter?: [at: number, id: string];
 }
 
+/** A value addressed to one key of an operator, or to a sink. */
 export interface Message extends Lineage {
   readonly route: Route;
   readonly key: string;
   value: unknown;
+  /** The event time in epoch milliseconds, if there is one. */
   readonly time: number | undefined;
-  /** The watermark that stood before this message, where the sender knows it. */
+  /** The sender's watermark just before this message, if the receiving operator can rely on it. */
   watermark: number | undefined;
   readonly request: Request | undefined;
-  /** About when what caused it entered the job, by processing time. It serves only to measure latency. */
+  /**
+   * The processing time at which the input that caused this message entered the job. It is approximate, since a frame
+   * stores only the mean of its messages, and is used only to measure latency.
+   */
   readonly enteredAt?: number;
 }
 
-/** For the record's path: V8 migrates each object of a literal, slowly, once a field has held small and large numbers. */
+/**
+ * A `Message` as a class, for the hot path. With object literals, V8 migrates every object to a new layout, which is
+ * slow, once a field has held both small integers and larger numbers.
+ */
 export class FullMessage implements Message {
   constructor(
     readonly route: Route,
@@ -59,51 +79,58 @@ export type Frame =
   | { kind: 'watermarks'; watermarks: [operator: string, watermark: number][] }
   | { kind: 'wake-up' };
 
+// The kinds of frame, as stored in a frame's first item.
 const MESSAGES = 0;
 const WATERMARKS = 1;
 const WAKE_UP = 2;
 
-/** A message's first item has a bit for each part that differs from the message before, and so follows. */
+/** A message's flags. Each says that a field differs from the previous message's, and so is written. */
 const NEW_ROUTE = 1;
 const NEW_TIME = 2;
 const NEW_WATERMARK = 4;
 const NEW_ORIGIN = 8;
 const NEW_REQUEST = 16;
 
-/** Where a frame of messages has its entry time, and where its messages start. */
-const ENTERED_AT = 2;
-const HEADER_BYTES = ENTERED_AT + 9;
+/**
+ * Byte offsets in a frame of messages: of the mean `enteredAt` (a tag and a 64-bit float), and of the first message.
+ */
+const ENTERED_AT_OFFSET = 2;
+const HEADER_BYTES = ENTERED_AT_OFFSET + 9;
 
-/** Checks a value that is not plain data, and returns what is stored of it. */
+/**
+ * Validates a value that the fast writer cannot encode, and returns the form to store. Throws if it is not storable.
+ */
 export type ValueCheck = (value: unknown) => unknown;
 
-/** Encodes messages as they come, so that nothing of them waits in the heap. docs/stored-formats.md has the layout. */
+/** Builds one frame. Messages are encoded as they are added, so that no message objects stay in the heap. */
 export class FrameBuilder {
   private readonly writer = new PlainWriter();
   private readonly routes: Route[] = [];
+  // From here to `request`: the fields of the previous message.
   private route: Route | undefined;
   private time: number | undefined;
   private watermark: number | undefined;
   private origin = 0;
   private sequence = 0;
   private request: Request | undefined;
-  private stamps = 0;
-  private stampSum = 0;
+  // For the mean `enteredAt` in the header, which is NaN if no message has one.
+  private enteredAtCount = 0;
+  private enteredAtSum = 0;
 
   constructor() {
     this.writeHeader();
   }
 
-  /** The size of the messages so far. */
+  /** The encoded size of the messages so far, without the header. */
   get bytes(): number {
     return this.writer.end - HEADER_BYTES;
   }
 
-  /** Without `vet`, the value must be known to be storable. If this throws, nothing is added. */
-  add(message: Message, vet?: ValueCheck): void {
+  /** Appends a message. Without `check`, its value must be known to be storable. If this throws, nothing is added. */
+  add(message: Message, check?: ValueCheck): void {
     const { writer } = this;
     const { route, time, watermark, origin, sequence, request, enteredAt } = message;
-    const news =
+    const flags =
       (route === this.route ? 0 : NEW_ROUTE) |
       (time === this.time ? 0 : NEW_TIME) |
       (watermark === this.watermark ? 0 : NEW_WATERMARK) |
@@ -111,40 +138,40 @@ export class FrameBuilder {
       (request === this.request ? 0 : NEW_REQUEST);
     const { end, definitions } = writer;
     try {
-      writer.byte(news);
+      writer.byte(flags);
       writer.text(message.key);
       writer.key = message.key;
-      this.writeValue(message.value, vet);
+      this.writeValue(message.value, check);
     } catch (error) {
       writer.rewind(end, definitions);
       throw error;
     }
-    this.writeStep(this.sequence, sequence);
+    this.writeDelta(this.sequence, sequence);
     this.sequence = sequence;
-    if (news & NEW_ROUTE) this.writeRoute(route);
-    if (news & NEW_TIME) {
-      this.writeStep(this.time, time);
+    if (flags & NEW_ROUTE) this.writeRoute(route);
+    if (flags & NEW_TIME) {
+      this.writeDelta(this.time, time);
       this.time = time;
     }
-    if (news & NEW_WATERMARK) {
-      this.writeStep(this.watermark, watermark);
+    if (flags & NEW_WATERMARK) {
+      this.writeDelta(this.watermark, watermark);
       this.watermark = watermark;
     }
-    if (news & NEW_ORIGIN) {
+    if (flags & NEW_ORIGIN) {
       writer.number(origin);
       this.origin = origin;
     }
-    if (news & NEW_REQUEST) {
+    if (flags & NEW_REQUEST) {
       this.writeValue(request, undefined);
       this.request = request;
     }
     if (enteredAt !== undefined) {
-      this.stamps++;
-      this.stampSum += enteredAt;
+      this.enteredAtCount++;
+      this.enteredAtSum += enteredAt;
     }
   }
 
-  /** Nothing may be added afterwards. */
+  /** Completes the header and returns the frame. No message may be added afterwards. */
   encode(): Buffer {
     const { writer } = this;
     const { end } = writer;
@@ -157,24 +184,27 @@ export class FrameBuilder {
   private writeHeader(): void {
     this.writer.arrayHeader(2);
     this.writer.number(MESSAGES);
-    this.writer.float(this.stampSum / this.stamps);
+    this.writer.float(this.enteredAtSum / this.enteredAtCount);
   }
 
-  private writeValue(value: unknown, vet: ValueCheck | undefined): void {
+  private writeValue(value: unknown, check: ValueCheck | undefined): void {
     const { writer } = this;
     if (writer.plain(value)) return;
-    const bytes = encode(vet ? vet(value) : value);
+    const bytes = encode(check ? check(value) : value);
     writer.tagged32(BYTES_32, bytes.length);
     writer.copy(bytes);
   }
 
-  /** A small difference where that is exact, and otherwise the number itself in an array. */
-  private writeStep(before: number | undefined, number: number | undefined): void {
+  /**
+   * Writes the difference from `previous` if that is a 32-bit integer. Otherwise writes `[number]`, or `[]` for
+   * `undefined`.
+   */
+  private writeDelta(previous: number | undefined, number: number | undefined): void {
     const { writer } = this;
-    if (before !== undefined && number !== undefined) {
-      const step = (number - before) | 0;
-      if (before + step === number) {
-        writer.number(step);
+    if (previous !== undefined && number !== undefined) {
+      const delta = (number - previous) | 0;
+      if (previous + delta === number) {
+        writer.number(delta);
         return;
       }
     }
@@ -205,6 +235,7 @@ export function encodeWakeUp(): Buffer {
   return encode([WAKE_UP]);
 }
 
+/** Tells a frame's kind without decoding it: the kind is the byte after the array header. */
 export const hasMessages = (frame: Buffer): boolean => frame[1] === MESSAGES;
 
 export function decodeFrame(bytes: Buffer): Frame {
@@ -215,31 +246,33 @@ export function decodeFrame(bytes: Buffer): Frame {
   throw new Error(`A frame is of the unknown kind ${stored[0]}.`);
 }
 
+/** The messages of a frame. A tick or a wake-up has none. */
 export function decodeMessages(bytes: Buffer): Message[] {
   const frame = decodeFrame(bytes);
   return frame.kind === 'messages' ? frame.messages : [];
 }
 
-/** Decodes a frame of messages, a few at a time. */
+/** Decodes a frame of messages incrementally. */
 export class FrameReader {
-  /** How many messages it has given. */
+  /** How many messages have been read so far. */
   count = 0;
   private readonly reader: PlainReader;
   private readonly enteredAt: number | undefined;
   private readonly routes: Route[] = [];
-  /** The next message tells only how it differs from this one. */
+  /** The last message read, against which the next one is delta-encoded. */
   private last: Message | undefined;
 
   constructor(private readonly bytes: Buffer) {
-    this.reader = new PlainReader(bytes, ENTERED_AT);
-    const stamp = this.reader.value() as number;
-    this.enteredAt = Number.isNaN(stamp) ? undefined : stamp;
+    this.reader = new PlainReader(bytes, ENTERED_AT_OFFSET);
+    const meanEnteredAt = this.reader.value() as number;
+    this.enteredAt = Number.isNaN(meanEnteredAt) ? undefined : meanEnteredAt;
   }
 
   get isAtEnd(): boolean {
     return this.reader.at >= this.bytes.length;
   }
 
+  /** Decodes up to `max` further messages. Throws if the frame is damaged. */
   read(max: number): Message[] {
     const { reader, bytes, routes, enteredAt, last } = this;
     const messages: Message[] = [];
@@ -250,16 +283,16 @@ export class FrameReader {
     let sequence = last?.sequence ?? 0;
     let request = last?.request;
     while (reader.at < bytes.length && messages.length < max) {
-      const news = reader.value() as number;
+      const flags = reader.value() as number;
       const key = reader.value() as string;
       reader.key = key;
       const value = readValue(reader);
-      sequence = readStep(reader, sequence)!;
-      if (news & NEW_ROUTE) route = readRoute(reader, routes);
-      if (news & NEW_TIME) time = readStep(reader, time);
-      if (news & NEW_WATERMARK) watermark = readStep(reader, watermark);
-      if (news & NEW_ORIGIN) origin = reader.value() as number;
-      if (news & NEW_REQUEST) request = readValue(reader) as Request | undefined;
+      sequence = readDelta(reader, sequence)!;
+      if (flags & NEW_ROUTE) route = readRoute(reader, routes);
+      if (flags & NEW_TIME) time = readDelta(reader, time);
+      if (flags & NEW_WATERMARK) watermark = readDelta(reader, watermark);
+      if (flags & NEW_ORIGIN) origin = reader.value() as number;
+      if (flags & NEW_REQUEST) request = readValue(reader) as Request | undefined;
       messages.push(new FullMessage(route!, key, value, time, watermark, origin, sequence, request, enteredAt));
     }
     if (!reader.isPlain || reader.at > bytes.length) throw new Error('A frame is damaged.');
@@ -273,9 +306,9 @@ function readValue(reader: PlainReader): unknown {
   return reader.nextTag === BYTES_32 ? decode(reader.slice()) : reader.value();
 }
 
-function readStep(reader: PlainReader, before: number | undefined): number | undefined {
-  const step = reader.value() as number | [number?] | undefined;
-  return typeof step === 'number' ? before! + step : step?.[0];
+function readDelta(reader: PlainReader, previous: number | undefined): number | undefined {
+  const delta = reader.value() as number | [number?] | undefined;
+  return typeof delta === 'number' ? previous! + delta : delta?.[0];
 }
 
 function readRoute(reader: PlainReader, routes: Route[]): Route {

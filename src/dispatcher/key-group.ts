@@ -4,9 +4,10 @@ import { MAX_KEY_CHARS } from '../base/limits.js';
 
 const { charCodeAt } = String.prototype;
 
-/** Keys are text. A number up to 2⁵³ or a bigint means its decimal text. */
+/** Keys are strings. A number up to 2⁵³ or a bigint stands for its decimal text, so `1` and `'1'` are the same key. */
 export type Key = string | number | bigint;
 
+/** Validates a key from user code, and converts it to a string. */
 export function toKey(key: unknown): string {
   if (typeof key === 'string') {
     if (key.length > MAX_KEY_CHARS) throw invalidKey(key, `it is longer than ${MAX_KEY_CHARS} characters`);

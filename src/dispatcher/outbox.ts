@@ -7,55 +7,63 @@ import { letterErrorOf } from './letter-error.js';
 import type { Outcome } from './outcome.js';
 import { groupTask, sinkTask } from './tasks.js';
 
+/** A frame is closed once its messages take this much, and the next message starts a new one. */
 const FULL_FRAME_BYTES = 128 * 1024;
 
-/** Answers the request with this sequence number. */
+/** The outcome of a call, with the sequence number by which the client finds its pending request. */
 export type Reply = [sequence: number, outcome: Outcome];
 
+/** The encoded contents of an outbox: frames by the name of their log, and replies by the id of their client. */
 export interface Outgoing {
   frames: [log: string, frame: Buffer][];
   replies: [client: string, replies: Buffer][];
 }
 
-/** Collects everything that leaves with the next commit, merged into one frame per destination. */
+/** Collects the messages and replies that leave with the next commit, batched into frames by destination. */
 export class Outbox {
-  /** About the size of what has been collected. */
+  /** The approximate encoded size of what has been collected. It is 0 only if there is nothing to send. */
   bytes = 0;
+  /** The unfinished frame for each key group's mailbox. */
   private readonly mailboxes: (FrameBuilder | undefined)[];
+  /** The unfinished frame for each sink's output log. */
   private readonly outputs = new Map<string, FrameBuilder>();
   private readonly replies = new Map<string, Reply[]>();
+  /** The frames that are already full. */
   private frames: Outgoing['frames'] = [];
+  /** Serves as a key for dead letters that have none, which spreads them over the key groups. */
   private deadLetterCount = 0;
 
   constructor(
     readonly keyGroups: number,
     private readonly onDeadLetter: (letter: NewLetter) => void = () => {},
-    /** The shard that it will be committed to, whose lanes take the output. */
+    /** The shard that this outbox is committed to. Output goes to that shard's lane of each sink. */
     private readonly shard = 0,
   ) {
     this.mailboxes = new Array(keyGroups);
   }
 
-  /** The message is encoded at once. Without `vet`, its value must be known to be storable. */
-  post(message: Message, group: number = keyGroupOf(message.key, this.keyGroups), vet?: ValueCheck): void {
+  /** Adds a message for a mailbox, and encodes it at once. Without `check`, its value must be known to be storable. */
+  post(message: Message, group: number = keyGroupOf(message.key, this.keyGroups), check?: ValueCheck): void {
     this.mailboxes[group] ??= new FrameBuilder();
     const builder = this.mailboxes[group];
-    if (!this.add(builder, message, vet)) return;
+    if (!this.add(builder, message, check)) return;
     this.frames.push([groupTask(group), builder.encode()]);
     this.mailboxes[group] = undefined;
   }
 
-  output(sink: string, message: Message, vet: ValueCheck): void {
+  /** Adds a message for a sink's output log, and encodes it at once. */
+  output(sink: string, message: Message, check: ValueCheck): void {
     let builder = this.outputs.get(sink);
     if (!builder) {
       builder = new FrameBuilder();
       this.outputs.set(sink, builder);
     }
-    if (!this.add(builder, message, vet)) return;
+    if (!this.add(builder, message, check)) return;
     this.frames.push([sinkTask(sink, this.shard), builder.encode()]);
     this.outputs.delete(sink);
   }
 
+  /** Adds a reply. It is encoded only by `drain`, so the caller gives an estimate of its size in `bytes`. */
   reply(client: string, reply: Reply, bytes: number): void {
     const replies = this.replies.get(client);
     if (replies) replies.push(reply);
@@ -63,18 +71,21 @@ export class Outbox {
     this.bytes += 16 + bytes;
   }
 
-  /** A letter is kept in the group of its key. One without a key goes to the group of `keptUnder`, or to any. */
-  deadLetter(failure: Failure, keptUnder?: string): void {
-    const known = Object.entries(failure).filter(([, part]) => part !== undefined);
+  /**
+   * Sends a dead letter to the key group of its key. Without a key it goes to the group of `fallbackKey`, and without
+   * that to any group.
+   */
+  deadLetter(failure: Failure, fallbackKey?: string): void {
+    const definedEntries = Object.entries(failure).filter(([, part]) => part !== undefined);
     const letter = {
-      ...(Object.fromEntries(known) as Failure),
+      ...(Object.fromEntries(definedEntries) as Failure),
       value: storableOrText(failure.value),
       error: letterErrorOf(failure.error),
       attempts: failure.attempts ?? 1,
     };
     const message: Message = {
       route: { operator: DEAD_LETTERS, input: '' },
-      key: failure.key ?? keptUnder ?? String(this.deadLetterCount++),
+      key: failure.key ?? fallbackKey ?? String(this.deadLetterCount++),
       value: letter,
       time: undefined,
       watermark: undefined,
@@ -86,6 +97,7 @@ export class Outbox {
     this.onDeadLetter(letter);
   }
 
+  /** Returns everything that has been collected, and empties the outbox. */
   drain(): Outgoing {
     const { frames } = this;
     if (this.bytes === 0) return { frames: [], replies: [] };
@@ -104,10 +116,10 @@ export class Outbox {
     return { frames, replies };
   }
 
-  /** Returns whether the frame is now full. */
-  private add(builder: FrameBuilder, message: Message, vet: ValueCheck | undefined): boolean {
+  /** Adds a message to a frame, and returns whether the frame is full. */
+  private add(builder: FrameBuilder, message: Message, check: ValueCheck | undefined): boolean {
     const before = builder.bytes;
-    builder.add(message, vet);
+    builder.add(message, check);
     this.bytes += builder.bytes - before;
     return builder.bytes >= FULL_FRAME_BYTES;
   }

@@ -1,10 +1,10 @@
 import { type ErrorReport, errorOf } from '../base/describe.js';
 import { TerminalError } from '../base/errors.js';
 
-/** How a request ended. */
+/** How a call ended, as sent to the client. `terminal` says that the error was a `TerminalError`. */
 export type Outcome = { value: unknown } | { error: ErrorReport; terminal: boolean };
 
-/** The handler's reply, or its error thrown again on the caller's side. */
+/** On the caller's side: returns the handler's reply, or rebuilds its error and throws it. */
 export function replyOf(outcome: Outcome): unknown {
   if ('value' in outcome) return outcome.value;
   if (!outcome.terminal) throw errorOf(outcome.error);

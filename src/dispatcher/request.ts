@@ -8,14 +8,15 @@ import { lineageOfNames } from './lineage.js';
 /** The options of a message that the worker acts on. */
 export interface MessageOptions {
   /**
-   * A message that repeats this key, for the same actor and key, is not run again and gets the first reply. One for
-   * another handler is refused with the code `idempotency-conflict`.
+   * A second message with the same idempotency key, actor and key is not run, and gets the first one's reply. If it is
+   * for another handler, it is refused with the code `idempotency-conflict`.
    */
   idempotencyKey?: string;
-  /** Holds the message back for this long, durably. Other messages to the key do not wait for it. */
+  /** Delays the message by this long. The delay survives restarts, and other messages to the key do not wait for it. */
   delay?: Duration;
 }
 
+/** Validates a sender's options. Returns `undefined` for a plain send, which needs no `Request`. */
 export function requestOf(
   { idempotencyKey, delay }: MessageOptions,
   replyTo: string | undefined,
@@ -35,7 +36,7 @@ export function requestOf(
   return { ...request, idempotencyKey };
 }
 
-/** Ties the ids of a request that has an idempotency key to that key. */
+/** Derives the request's lineage from its idempotency key, which it must have. See `Request.lineage`. */
 export function withStableIds({ route, key }: Pick<Message, 'route' | 'key'>, request: Request): Request {
   return { ...request, lineage: lineageOfNames([route.operator, route.input, key, request.idempotencyKey!]) };
 }

@@ -1,12 +1,12 @@
 import { keyGroupOf } from './key-group.js';
 import { groupTask, parseTask, relayTask, sinkTask } from './tasks.js';
 
-/** Every pair of shards has two relays, so their number grows with the square. */
+/** Kept low because every pair of shards has two relays, so the number of relays grows quadratically. */
 export const MAX_SHARDS = 32;
 
-/** Which shard holds each task. Groups lie in ranges, so that a worker's groups touch few shards. */
+/** Maps tasks to shards. A shard holds a contiguous range of key groups, so that a worker's groups touch few shards. */
 export class ShardMap {
-  /** The shards' numbers. */
+  /** The shard numbers, from 0 to `count - 1`. */
   readonly shards: number[];
 
   constructor(
@@ -20,6 +20,7 @@ export class ShardMap {
     return Math.floor((group * this.count) / this.keyGroups);
   }
 
+  /** A sink's lane has its shard's number, a relay lives in the sending shard, and a split is hashed by its name. */
   ofTask(name: string): number {
     if (this.count === 1) return 0;
     const task = parseTask(name);
@@ -29,13 +30,13 @@ export class ShardMap {
     return task.kind === 'inbox' ? task.to : keyGroupOf(name, this.count);
   }
 
-  /** The first group of a shard, and the first of the next. */
+  /** The key groups of a shard, from `first` up to but not including `end`. */
   rangeOf(shard: number): [first: number, end: number] {
     const start = (of: number): number => Math.ceil((of * this.keyGroups) / this.count);
     return [start(shard), start(shard + 1)];
   }
 
-  /** Sorts items by shard. */
+  /** Partitions items into one array for each shard, keeping their order. */
   split<T>(items: Iterable<T>, shardOf: (item: T) => number): T[][] {
     const parts = this.shards.map((): T[] => []);
     for (const item of items) parts[shardOf(item)]!.push(item);
@@ -54,7 +55,7 @@ export class ShardMap {
     return this.shards.flatMap((from) => this.shards.filter((to) => to !== from).map((to) => relayTask(from, to)));
   }
 
-  /** Every task that has a log. */
+  /** The names of all the job's logs: mailboxes, output logs and relay logs. */
   logs(sinks: Iterable<string>): string[] {
     return [...this.groupTasks(), ...this.sinkTasks(sinks), ...this.relayTasks()];
   }

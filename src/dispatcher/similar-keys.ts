@@ -1,23 +1,24 @@
 import { show } from '../base/describe.js';
 import type { Logger } from '../base/log/log.js';
 
-/** A slip in how input spells its keys shows early, and later records must not pay for the search. */
+/** Inconsistent spelling shows in the first records, so only this many are sampled and later ones cost nothing. */
 const SAMPLED_RECORDS = 10_000;
-/** With the number of records, this bounds the memory of a sample. */
+/** Longer keys are not sampled. Together with `SAMPLED_RECORDS`, this bounds a sample's memory. */
 const MAX_SAMPLED_CHARS = 64;
 
 interface Sample {
+  /** How many more of the operator's records to sample. It drops to 0 with the warning. */
   remaining: number;
-  /** The first spelling of each key, by its folded form. */
+  /** The first spelling seen of each key, by the key's normalized form. */
   spellings: Map<string, string>;
 }
 
-/** The sample of each operator, by the log of the worker whose splits share it. */
+/** The sample of each operator, per worker. The logger identifies the worker, whose splits all share the samples. */
 const samplesByLog = new WeakMap<Logger, Map<string, Sample>>();
 
 /**
- * Looks among the first keys that a split sends for two that a person would take for the same, such as 'Paris' and
- * 'paris '. Keys are compared exactly, so each of the two gets a part of the results. It warns once for an operator.
+ * Warns, once per operator, if the first keys of a source include two that a person would take for the same, such as
+ * 'Paris' and 'paris '. Keys are compared exactly, so each of the two would get only part of the results.
  */
 export class SimilarKeys {
   private remaining = SAMPLED_RECORDS;
@@ -28,7 +29,7 @@ export class SimilarKeys {
     samplesByLog.set(log, this.samples);
   }
 
-  see(key: string, operator: string): void {
+  observe(key: string, operator: string): void {
     if (this.remaining > 0) this.sample(key, operator);
   }
 
@@ -51,14 +52,17 @@ export class SimilarKeys {
   }
 }
 
+/**
+ * Returns the first key seen that has the same normalized form as `key`. If there is none, remembers and returns `key`.
+ */
 function firstSpelling(key: string, spellings: Map<string, string>): string {
-  const folded = key
+  const normalized = key
     .normalize('NFKC')
     .toLowerCase()
     .replace(/[\s\p{Cc}\p{Cf}]+/gu, ' ')
     .trim()
     .replace(/\.$/, '');
-  const earlier = spellings.get(folded);
-  if (earlier === undefined) spellings.set(folded, key);
+  const earlier = spellings.get(normalized);
+  if (earlier === undefined) spellings.set(normalized, key);
   return earlier ?? key;
 }

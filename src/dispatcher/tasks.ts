@@ -1,6 +1,9 @@
 /**
- * A task is what a worker leases: a key group, a source's split, a sink's lane or a relay between two shards. All but
- * splits read a log of the same name. An inbox is no task, but has a position: the last entry received from a relay.
+ * A task is what a worker leases: a key group, a source's split, a sink's lane or a relay between two shards. Every
+ * task but a split reads a log that has the task's name. These names are stored.
+ *
+ * An inbox is the receiving end of a relay. No worker leases it, but it has a name of the same form, under which shard
+ * `to` stores the number of the last entry received from shard `from`.
  */
 export type Task =
   | { kind: 'group'; group: number }

@@ -4,37 +4,54 @@ import { FORMAT } from '../base/encoding/format.js';
 import type { Outlet } from '../dispatcher/flow.js';
 import type { Route } from '../dispatcher/frame.js';
 import type { WindowsOutline } from '../state/outline.js';
-import { endsOf, type JobPlan } from './plan.js';
+import { destinationsOf, type JobPlan } from './plan.js';
 
-/** Starts the wiring of an operator that no stream feeds. */
+/** The start of the `wiring` entry of an actor that no stream leads into. The text is stored. */
 export const UNFED = 'called';
 
-/** A part of a stored job that newer code has no place for. */
+/** A part of a stored job that newer code no longer has. It is stored in `History.deleting`. */
 export type Removal =
   | { kind: 'operator' | 'source' | 'sink'; id: string }
-  /** With `below`, only the values of versions below it. */
+  /** A piece of state. With `below`, only its values with a version lower than that. */
   | { kind: 'state'; id: string; state: string; below?: number }
   | { kind: 'input'; id: string; input: string };
 
-/** What a stored definition remembers of those before it. */
+/** What a stored definition records about upgrades. The property names are stored. */
 export interface History {
-  /** Redis's time when its code took over, or just above the revision before. */
+  /**
+   * Orders definitions: Redis's time in milliseconds when this code took over, or the previous revision + 1 if higher.
+   */
   revision: number;
-  /** The fingerprint of that code. */
+  /** The fingerprint (a hash of the definition) of the code that stored this revision. */
   code: string;
-  /** Operators and handlers that were dropped by name. Their messages are refused at once. */
+  /**
+   * Operators and handlers that an upgrade dropped by name. Their messages fail at once, without waiting for other
+   * code.
+   */
   retired: string[];
-  /** What must be deleted before any worker may join. */
+  /** Data that an unfinished upgrade still has to delete. No worker may join until it is gone. */
   deleting: Removal[];
-  /** The last entry of each removed sink's logs. If it comes back it numbers on, since it may remember a position. */
+  /**
+   * The number of the last entry in each output log of a removed sink, by the log's name. If the sink is added again,
+   * numbering continues from there, because its destination may still hold an old position.
+   */
   endedLogs: Record<string, number>;
-  /** For each code that has taken over with names to drop: its fingerprint and those names. */
+  /**
+   * One entry for each upgrade that dropped names: the code's fingerprint and those names. It keeps an old worker that
+   * restarts with the same option from deleting what newer code has stored since.
+   */
   drops?: string[];
 }
 
-/** What is stored about a job's shape: enough for a client to address it, and to refuse code that does not fit. */
+/**
+ * The description of a job that is stored in Redis as JSON, so its property names are a stored format. It lets a client
+ * address the job without its code, and lets a worker detect that its code does not fit the stored state.
+ */
 export interface Definition {
-  /** The stored format that the job's workers write, or of code, the newest that it reads. Absent in format 1. */
+  /**
+   * In a stored definition, the format that the job's workers write. In one made from code, the newest format that the
+   * code reads. Absent means 1.
+   */
   format?: number;
   keyGroups: number;
   maxBacklogBytes: number;
@@ -42,32 +59,39 @@ export interface Definition {
   actors: string[];
   /** The names of each actor's handlers. */
   handlers: Record<string, string[]>;
-  /** The kind of each piece of state, by operator. */
+  /** The kind of each piece of state, by operator id and then by state name. */
   operators: Record<string, Record<string, string>>;
-  /** `storedAs`, for the operators that have it. */
+  /** `Operator.storedAs` by operator id, for the operators that have it. */
   meanings: Record<string, string>;
   sources: string[];
   sinks: string[];
-  /** What each operator can be asked to run: its handlers or inputs, and `onTimer`. */
+  /** The entry points of each operator: the names of its handlers or inputs, and `onTimer` if it has one. */
   inputs: Record<string, string[]>;
-  /** For state past version 1, by operator: the oldest version that code reads or that may be stored, and the newest. */
+  /**
+   * By operator id and state name, for state with a version above 1: the oldest version that the code reads or that may
+   * still be stored, and the newest version.
+   */
   versions: Record<string, Record<string, [oldest: number, version: number]>>;
-  /** Where each source and operator gets its watermarks and sends its records. It is only ever compared. */
+  /**
+   * The job's topology: for each source and operator, a text that says where it gets its watermarks and sends its
+   * records. The texts are only compared, to tell whether two versions of the code can run side by side.
+   */
   wiring: Record<string, string>;
   /** What a client needs to read each operator's keys: the TTLs of its state in milliseconds, and its windows. */
   outlines: Record<string, { ttls: Record<string, number>; windows?: WindowsOutline }>;
-  /** Set once it is stored. */
+  /** Present in a stored definition, and absent in one made from code. */
   history?: History;
 }
 
-/** Ids and names are the user's, and may be those of `Object.prototype`. */
+/** Looks up an own property. Users choose ids and names, so one may be `constructor` or another inherited name. */
 export function entryOf<T>(record: Record<string, T>, name: string): T | undefined {
   return Object.hasOwn(record, name) ? record[name] : undefined;
 }
 
-/** The step that an auxiliary operator belongs to. */
+/** The id of the step that an operator belongs to: the operator's id without any `$suffix`. */
 export const stepOf = (operator: string): string => operator.replace(/\$.*/, '');
 
+/** The oldest and the newest version of a piece of state. */
 export function versionsOf({ versions }: Definition, operator: string, state: string): [number, number] {
   return entryOf(entryOf(versions, operator) ?? {}, state) ?? [1, 1];
 }
@@ -80,14 +104,17 @@ export function historyOf({ history }: Definition): History {
   return history ?? { revision: 0, code: '', retired: [], deleting: [], endedLogs: {} };
 }
 
-/** Code is known by a hash of this, so a new field would make an upgrade of Keyloom look like a change of every job. */
+/**
+ * Describes a plan. The code's fingerprint is a hash of the result, so adding or changing a field would make an upgrade
+ * of Keyloom look like a change to every job.
+ */
 export function definitionOf(plan: JobPlan): Definition {
   const operators = [...plan.operators.values()].flatMap(({ operator }) => [operator, operator.broadcast ?? []].flat());
   const outlets = [
     ...Array.from(plan.sources.values(), ({ outlet }) => outlet),
     ...[...plan.operators.values()].flatMap(({ outlets }) => [...outlets.values()]),
   ];
-  const routes = outlets.flatMap(endsOf).map(({ route }) => route);
+  const routes = outlets.flatMap(destinationsOf).map(({ route }) => route);
   return {
     format: FORMAT,
     keyGroups: plan.keyGroups,
@@ -139,7 +166,7 @@ function versionedState({ state }: Operator): [string, [number, number]][] {
 
 function wiringOf(plan: JobPlan, routes: Route[]): Record<string, string> {
   const targetsOf = (outlet: Outlet): string =>
-    endsOf(outlet)
+    destinationsOf(outlet)
       .map(
         (end) =>
           `${end.route.operator}/${end.route.input}${end.kind === 'operator' && end.carriesWatermark ? '+' : ''}`,
@@ -157,7 +184,8 @@ function wiringOf(plan: JobPlan, routes: Route[]): Record<string, string> {
       .filter(([, { steps }]) => steps.length > 0)
       .map(([name, outlet]) => `${name}>${targetsOf(outlet)}`);
     wiring.push([id, `${from} ${operator.handlers ? '' : [...new Set(inputs)].sort()} to ${to.sort().join(' ')}`]);
-    // Every key reads broadcast state, so none can wait for other code to migrate it.
+    // Every key reads broadcast state, so it cannot wait for other code as one key's state can. Its versions are
+    // therefore part of the wiring, which keeps code with different versions from running side by side.
     const { broadcast } = operator;
     if (broadcast)
       wiring.push([

@@ -4,7 +4,7 @@ import { type Duration, positiveMs, toMs } from '../base/time/duration.js';
 import { checkTimestampOptions, type TimestampOptions, toEpochMs } from '../base/time/timestamp.js';
 import type { RestartOptions } from './restart.js';
 
-/** How a source's records are placed in time. */
+/** How a source's records get their event time, and how its watermark advances. */
 export interface EventTimeOptions<T> {
   /** A record's time: epoch milliseconds, a `Date` or date text. */
   of: (record: T) => number | bigint | Date | string;
@@ -14,15 +14,17 @@ export interface EventTimeOptions<T> {
   unit?: 'ms' | 's' | 'us' | 'ns';
   /** The time zone of date text that names none. The default is UTC. */
   zone?: string;
-  /** Settles dates such as 03/04/2025. */
+  /** The order of day, month and year in ambiguous dates such as 03/04/2025. */
   dateOrder?: 'dmy' | 'mdy' | 'ymd';
-  /** A split that has had nothing to read for this long stops holding back the others' watermark. */
+  /** A split that has had nothing to read for this long is idle: it no longer holds back the watermark. */
   idleAfter?: Duration;
-  /** Once a split has had nothing to read for this long, its watermark moves on with the clock, which closes windows. */
+  /**
+   * Once a split has had nothing to read for this long, its watermark moves on with the clock, which closes windows.
+   */
   closeQuietAfter?: Duration;
   /** A record dated further ahead of the clock than this becomes a dead letter, and does not move the watermark. */
   maxFuture?: Duration;
-  /** A split whose watermark is further ahead of the slowest split than this waits, which bounds open state. */
+  /** A split pauses while its watermark is more than this ahead of the slowest split's, which bounds open state. */
   maxDrift?: Duration;
 }
 
@@ -30,13 +32,13 @@ export interface EventTimeOptions<T> {
 export interface SourceOptions<T> {
   /** Gives records an event time: their own, or with `'ingestion'` the moment they are read. */
   eventTime?: EventTimeOptions<T> | 'ingestion';
-  /** How this source is tried again when it fails, in place of the job's `restart`. */
+  /** How this source is retried when it fails. It overrides the job's `restart`. */
   restart?: RestartOptions;
 }
 
-/** `EventTimeOptions`, checked. */
+/** `EventTimeOptions` after validation. */
 export interface Timing {
-  /** Throws if the record has no readable time. */
+  /** The record's event time in epoch milliseconds. Throws if the record has no readable time. */
   timeOf(record: unknown, now: number): number;
   /** The declared unit of times that are numbers. */
   readonly unit?: TimestampOptions['unit'];
@@ -72,16 +74,16 @@ export function timingOf<T>(options: SourceOptions<T>, source: string): Timing |
   const what = (option: string): string => `The eventTime.${option} of the source '${source}'`;
   const optional = (option: 'idleAfter' | 'closeQuietAfter' | 'maxFuture' | 'maxDrift'): number | undefined =>
     eventTime[option] === undefined ? undefined : positiveMs(eventTime[option], what(option));
-  const reading = { unit: eventTime.unit, zone: eventTime.zone, dateOrder: eventTime.dateOrder };
-  checkTimestampOptions(reading, `the source '${source}'`);
+  const timestampOptions = { unit: eventTime.unit, zone: eventTime.zone, dateOrder: eventTime.dateOrder };
+  checkTimestampOptions(timestampOptions, `the source '${source}'`);
   const of = checkFunction(eventTime.of, what('of'));
   return {
     timeOf(record) {
       const time = of(record as T);
       dismissPromise(time);
-      return toEpochMs(time, reading);
+      return toEpochMs(time, timestampOptions);
     },
-    unit: reading.unit,
+    unit: timestampOptions.unit,
     outOfOrderMs: toMs(eventTime.outOfOrder ?? 0, what('outOfOrder')),
     idleAfterMs: optional('idleAfter'),
     closeQuietAfterMs: optional('closeQuietAfter'),

@@ -2,27 +2,29 @@ import type { Operator } from '../actors/operator.js';
 import { SetupError } from '../base/errors.js';
 import { checkId } from '../base/settings.js';
 import type { FlowStep, Outlet } from '../dispatcher/flow.js';
-import { endsOf, type OperatorNode, type SinkNode, type SourceNode } from './plan.js';
+import { destinationsOf, type OperatorNode, type SinkNode, type SourceNode } from './plan.js';
 
-type OperatorStep = FlowStep & { kind: 'operator' };
+/** A flow step that hands records to an operator. */
+type OperatorEdge = FlowStep & { kind: 'operator' };
 
-/** A job's sources, operators and sinks while it is being put together. */
+/** A job's sources, operators and sinks while the job is being built. */
 export class Graph {
   readonly sources = new Map<string, SourceNode>();
   readonly operators = new Map<string, OperatorNode>();
   readonly sinks = new Map<string, SinkNode>();
+  /** What each reserved id names, as a noun with its article, such as `'a window'`. */
   private readonly kinds = new Map<string, string>();
   private closed = false;
 
   constructor(readonly job: string) {}
 
-  /** Whether there are sources and all of them end. It is final once the job runs. */
+  /** Whether the job has sources and all of them are bounded. The value is final only once the graph is closed. */
   get bounded(): boolean {
     return this.sources.size > 0 && [...this.sources.values()].every(({ source }) => source.bounded);
   }
 
-  /** Reserves an id that the user gave. `kind` is a noun with its article. */
-  claim(id: string, kind: string): void {
+  /** Validates and reserves an id that the user gave. `kind` is a noun with its article, for error messages. */
+  reserveId(id: string, kind: string): void {
     this.checkOpen();
     checkId(id, `The id of ${kind}`);
     const taken = this.kinds.get(id);
@@ -34,7 +36,8 @@ export class Graph {
     this.kinds.set(id, kind);
   }
 
-  place(operator: Operator, needsEventTime?: string): OperatorNode {
+  /** Adds an operator without connections. See `OperatorNode.needsEventTime` for the second argument. */
+  addOperator(operator: Operator, needsEventTime?: string): OperatorNode {
     const node: OperatorNode = {
       operator,
       kind: this.kinds.get(operator.id)?.replace(/^an? /, '') ?? 'step',
@@ -48,7 +51,7 @@ export class Graph {
     return node;
   }
 
-  /** Throws unless the job hosts this very actor. */
+  /** Returns an actor's node. Throws unless the job was given this same actor object. */
   nodeOfActor(operator: Operator): OperatorNode {
     const node = this.operators.get(operator.id);
     if (node?.operator === operator) return node;
@@ -57,17 +60,17 @@ export class Graph {
     );
   }
 
-  connect(outlets: readonly Outlet[], step: FlowStep): void {
+  connect(outlets: readonly Outlet[], edge: FlowStep): void {
     this.checkOpen();
-    for (const outlet of outlets) outlet.steps.push(step);
+    for (const outlet of outlets) outlet.steps.push(edge);
   }
 
-  /** Ends building, and works out which watermarks each operator follows. */
+  /** Ends building. Works out whose watermarks each operator follows, and checks that event time is there if needed. */
   close(): void {
     if (this.closed) return;
-    const edges = new Map<string, OperatorStep[]>();
-    for (const { id, outlet } of this.sources.values()) edges.set(id, stepsFrom([outlet]));
-    for (const [id, { outlets }] of this.operators) edges.set(id, stepsFrom([...outlets.values()]));
+    const edges = new Map<string, OperatorEdge[]>();
+    for (const { id, outlet } of this.sources.values()) edges.set(id, operatorEdgesFrom([outlet]));
+    for (const [id, { outlets }] of this.operators) edges.set(id, operatorEdgesFrom([...outlets.values()]));
     const reaches = (from: string, to: string, seen = new Set<string>()): boolean =>
       from === to ||
       (!seen.has(from) && (edges.get(from) ?? []).some(({ route }) => reaches(route.operator, to, seen.add(from))));
@@ -78,17 +81,19 @@ export class Graph {
       if (node.needsEventTime && !node.timed) throw noEventTime(node.needsEventTime, id);
       this.readBroadcastFirst(node, reaches);
     }
+    // If one source alone gives an operator event time, its watermark can travel with its records.
     for (const { id } of this.sources.values()) {
-      for (const step of edges.get(id)!) {
-        const timed = [...(this.operators.get(step.route.operator)?.upstream ?? [])].filter((from) =>
+      for (const edge of edges.get(id)!) {
+        const timed = [...(this.operators.get(edge.route.operator)?.upstream ?? [])].filter((from) =>
           this.isTimed(from),
         );
-        step.carriesWatermark = timed.length === 1 && timed[0] === id;
+        edge.carriesWatermark = timed.length === 1 && timed[0] === id;
       }
     }
     this.closed = true;
   }
 
+  /** Whether a source has event time, or an operator follows the watermark of such a source, directly or not. */
   isTimed(id: string): boolean {
     const source = this.sources.get(id);
     if (source) return source.timing !== undefined;
@@ -96,23 +101,26 @@ export class Graph {
   }
 
   /**
-   * Following the watermark round a cycle would hold it for ever. Every cycle passes through an actor, so the links
-   * into actors are made last, nearest to the sources first, and one that would close a cycle is left out.
+   * Fills each operator's `upstream`. An operator that followed its own watermark round a cycle would never advance, so
+   * an edge that would close a cycle is left out. Every cycle passes through an actor. Edges into actors are linked
+   * last, nearest to the sources first, so that the edge left out is one that leads back into an actor.
    */
-  private linkWatermarks(edges: Map<string, OperatorStep[]>): void {
+  private linkWatermarks(edges: Map<string, OperatorEdge[]>): void {
+    // A Set's iterator visits items added during the loop, so this is a breadth-first search from the sources.
     const producers = new Set(this.sources.keys());
     for (const id of producers) for (const { route } of edges.get(id) ?? []) producers.add(route.operator);
     for (const id of this.operators.keys()) producers.add(id);
-    const follows = (id: string, leader: string): boolean => {
-      const above = new Set([id]);
-      for (const each of above) for (const producer of this.operators.get(each)?.upstream ?? []) above.add(producer);
-      return above.has(leader);
+    const isDownstreamOf = (id: string, other: string): boolean => {
+      const ancestors = new Set([id]);
+      for (const each of ancestors)
+        for (const producer of this.operators.get(each)?.upstream ?? []) ancestors.add(producer);
+      return ancestors.has(other);
     };
     for (const intoActors of [false, true]) {
       for (const producer of producers) {
         for (const { route } of edges.get(producer) ?? []) {
           const target = this.operators.get(route.operator);
-          if (!target || Boolean(target.operator.handlers) !== intoActors || follows(producer, route.operator))
+          if (!target || Boolean(target.operator.handlers) !== intoActors || isDownstreamOf(producer, route.operator))
             continue;
           target.upstream.add(producer);
           target.fed = true;
@@ -121,15 +129,16 @@ export class Graph {
     }
   }
 
-  /** Makes the sources of an operator's records wait for the bounded sources of its broadcast state. */
+  /** Makes the sources of an operator's records start only after the bounded sources of its broadcast state end. */
   private readBroadcastFirst({ operator }: OperatorNode, reaches: (from: string, to: string) => boolean): void {
-    const keeper = operator.broadcast?.id;
-    if (keeper === undefined) return;
+    const broadcastId = operator.broadcast?.id;
+    if (broadcastId === undefined) return;
     const sources = [...this.sources.values()];
-    const ofBroadcast = sources.filter(({ id }) => reaches(id, keeper));
+    const broadcastSources = sources.filter(({ id }) => reaches(id, broadcastId));
     for (const source of sources) {
-      if (ofBroadcast.includes(source) || !reaches(source.id, operator.id)) continue;
-      for (const first of ofBroadcast) if (first.source.bounded && first.after.size === 0) source.after.add(first.id);
+      if (broadcastSources.includes(source) || !reaches(source.id, operator.id)) continue;
+      for (const first of broadcastSources)
+        if (first.source.bounded && first.after.size === 0) source.after.add(first.id);
     }
   }
 
@@ -144,6 +153,6 @@ export function noEventTime(what: string, id: string): SetupError {
   );
 }
 
-function stepsFrom(outlets: Outlet[]): OperatorStep[] {
-  return outlets.flatMap(endsOf).filter((step) => step.kind === 'operator');
+function operatorEdgesFrom(outlets: Outlet[]): OperatorEdge[] {
+  return outlets.flatMap(destinationsOf).filter((edge) => edge.kind === 'operator');
 }

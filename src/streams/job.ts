@@ -1,3 +1,25 @@
+/*
+ * The streams folder is the counterpart of Flink's DataStream API and job graph. It turns a user's chain of calls into
+ * a plan of sources, operators and sinks, and holds the rules of event time. It does no I/O, so a worker and `testJob`
+ * run the same code.
+ *
+ * - Building: job.ts and stream.ts are the classes that users chain. Each call adds to the graph (graph.ts), through
+ *   stream-origin.ts if it adds an operator. Closing the graph gives the plan (plan.ts), and definition.ts summarizes
+ *   the plan for storage in Redis.
+ * - Operators: process.ts and the folders steps, windows and patterns implement the keyed steps.
+ * - Connectors: source.ts and sink.ts are the interfaces that connectors implement.
+ * - Event time: event-time.ts validates the options. split-feed.ts timestamps a split's records and advances its
+ *   watermark, which is committed in its position (split-position.ts). progress.ts combines the committed watermarks
+ *   into one for each operator.
+ *
+ * Invariants:
+ * - Sources, steps, actors and sinks share one space of ids, under which their state and positions are stored.
+ * - A graph cannot change once it is closed, and building it has no effect on Redis.
+ * - Records may flow in a cycle through actors, but watermarks never do.
+ * - An operator's watermark never goes back, and is derived only from positions that commit together with the records
+ *   before them. It therefore never overtakes an on-time record of a split that is not idle.
+ */
+
 import { checkActor } from '../actors/actor.js';
 import type { Actor } from '../actors/context.js';
 import type { Operator } from '../actors/operator.js';
@@ -19,7 +41,7 @@ import { outputsOf } from './stream-origin.js';
 export interface CheckpointOptions {
   /** The time from the start of one checkpoint to the start of the next. The default is 10 s. */
   every?: Duration;
-  /** The least time from the end of one to the start of the next, also when one is wanted early. The default is 0. */
+  /** The minimum pause between two checkpoints, even if the next one is requested early. The default is 0. */
   minPause?: Duration;
   /** A checkpoint that takes longer counts as failed. The default is 10 minutes. */
   timeout?: Duration;
@@ -37,18 +59,24 @@ export interface JobOptions {
   keyGroups?: number;
   /** `false` turns checkpoints off. State is then only as safe as Redis, and output is delivered on commit. */
   checkpoint?: CheckpointOptions | false;
-  /** Sources and clients wait while unprocessed messages, or undelivered output, take more. The default is 32 MiB. */
+  /**
+   * Sources and clients wait while unprocessed messages, or undelivered output, exceed this size. The default is 32
+   * MiB.
+   */
   maxBacklogBytes?: number;
   /**
-   * Handlers never wait for room, so a cycle or a fan-out can take the backlog further. The workers stop if it grows
-   * past this. The default is 512 MiB, or 8 times `maxBacklogBytes` if that is more.
+   * The workers stop if the backlog exceeds this size. Handlers never wait for room, so a cycle or a fan-out can grow
+   * the backlog past `maxBacklogBytes`. The default is 512 MiB, or 8 times `maxBacklogBytes` if that is more.
    */
   stopAtBacklogBytes?: number;
-  /** The most that one actor or step may keep for one key, as encoded. The default is 64 MiB. */
+  /** The largest encoded state that one actor or step may keep for one key. The default is 64 MiB. */
   maxKeyStateBytes?: number;
-  /** Sources and clients wait while dead letters take more, until some are retried or discarded. The default is 256 MiB. */
+  /**
+   * Sources and clients wait while dead letters exceed this size, until some are retried or discarded. The default is
+   * 256 MiB.
+   */
   maxDeadLetterBytes?: number;
-  /** How failing sources, sinks and the checkpoint store are tried again. */
+  /** How failing sources, sinks and the checkpoint store are retried. */
   restart?: RestartOptions;
   /** How long a message for an unknown actor or handler waits for code that has it. The default is 15 minutes. */
   upgradeWait?: Duration;
@@ -56,7 +84,7 @@ export interface JobOptions {
   idempotencyTtl?: Duration;
 }
 
-/** Where a job runs is not part of its definition, which newcomers tend to expect. */
+/** Options of a worker that newcomers tend to pass to `job()`. They get an error that says where they belong. */
 const WORKER_OPTIONS = ['redis', 'checkpoints', 'port'];
 
 /** Actors and streams that run, checkpoint and recover together. Made by `job()`. */
@@ -112,24 +140,24 @@ export class Job {
     this.hostsActors = actors.length > 0;
     for (const actor of actors) {
       const operator = checkActor(actor, `The actors option of the job '${name}'`);
-      HOSTS.set(operator, new Set(HOSTS.get(operator)).add(name));
-      this.graph.claim(operator.id, 'an actor');
-      this.graph.place(operator);
+      JOBS_BY_ACTOR.set(operator, new Set(JOBS_BY_ACTOR.get(operator)).add(name));
+      this.graph.reserveId(operator.id, 'an actor');
+      this.graph.addOperator(operator);
     }
   }
 
   /**
-   * Whether nothing is left to do once the input is done: all sources are bounded, and there are no actors.
+   * Whether the job ends when its input does: all sources are bounded, and there are no actors to call.
    * @internal
    */
   get endsWithInput(): boolean {
     return this.graph.bounded && !this.hostsActors;
   }
 
-  /** Adds input. Stored positions follow the id. */
+  /** Adds a source. Its positions are stored under `id`. */
   source<T, Position>(id: string, source: Source<T, Position>, options: SourceOptions<NoInfer<T>> = {}): Stream<T> {
     const { graph } = this;
-    graph.claim(id, 'a source');
+    graph.reserveId(id, 'a source');
     if (typeof source?.splits !== 'function' || typeof source.open !== 'function') {
       throw new SetupError(
         `The source '${id}' is ${show(source)}, but it must be a source such as fileSource('in.jsonl').`,
@@ -145,10 +173,10 @@ export class Job {
     return new Stream({ graph, outlets: [node.outlet], timed: node.timing !== undefined });
   }
 
-  /** What one of the job's actors emits. */
+  /** The stream of the records that one of the job's actors emits. */
   outputOf<Out>(actor: Actor<StateFields, unknown, Out>): StepStream<Out> {
     const node = this.graph.nodeOfActor(checkActor(actor, 'outputOf()'));
-    // Whether the actor is fed with event time is only known, and checked, once the whole job is built.
+    // Assume event time for now. Whether the actor has it is known only when `Graph.close` checks the whole job.
     return new StepStream(outputsOf(this.graph, node, true));
   }
 
@@ -164,11 +192,12 @@ export class Job {
   }
 }
 
-/** Defines a job. Its name tells it apart from other jobs in the same Redis and checkpoint store. */
+/** Defines a job. Its name distinguishes it from other jobs in the same Redis and checkpoint store. */
 export function job(name: string, options: JobOptions = {}): Job {
   return new Job(name, options);
 }
 
+/** Closes a job's graph and returns its plan. `caller` names the API call, for the error if `app` is not a job. */
 export function planOf(app: Job, caller: string): JobPlan {
   if (typeof app?.plan !== 'function') {
     const advice =
@@ -198,9 +227,9 @@ function checkpointPolicyOf(options: CheckpointOptions, job: string): Checkpoint
   };
 }
 
-const HOSTS = new WeakMap<Operator, ReadonlySet<string>>();
+const JOBS_BY_ACTOR = new WeakMap<Operator, ReadonlySet<string>>();
 
 /** The names of the jobs that this process has defined with this actor. */
 export function jobsHosting(actor: Operator): ReadonlySet<string> | undefined {
-  return HOSTS.get(actor);
+  return JOBS_BY_ACTOR.get(actor);
 }

@@ -5,15 +5,17 @@ import type { Timing } from './event-time.js';
 import type { Delivery, Sink } from './sink.js';
 import type { Source } from './source.js';
 
+/** A source as a job uses it. */
 export interface SourceNode {
   readonly id: string;
   readonly source: Source<unknown>;
   readonly discoverEveryMs: number | undefined;
+  /** `undefined` if its records have no event time. */
   readonly timing: Timing | undefined;
   readonly outlet: Outlet;
-  /** In place of the job's. */
+  /** Overrides the job's `restart`. */
   readonly restart: Backoff | undefined;
-  /** Bounded sources of broadcast state, which are read to their end before this one starts. */
+  /** The ids of the bounded sources of broadcast state that must be read to their end before this source starts. */
   readonly after: Set<string>;
 }
 
@@ -22,7 +24,7 @@ export interface OperatorNode extends PlacedOperator {
   readonly kind: string;
   /** The ids of the sources and operators whose watermarks it follows. */
   readonly upstream: Set<string>;
-  /** What to call it in the error, if it cannot work without event time. */
+  /** Set if the operator cannot work without event time, to the noun by which the error names it. */
   readonly needsEventTime: string | undefined;
 }
 
@@ -30,10 +32,11 @@ export interface SinkNode {
   readonly id: string;
   readonly sink: Sink<unknown>;
   readonly delivery: Delivery;
-  /** In place of the job's. */
+  /** Overrides the job's `restart`. */
   readonly restart: Backoff | undefined;
 }
 
+/** `CheckpointOptions` after validation, with the defaults applied. */
 export interface CheckpointPolicy {
   readonly everyMs: number;
   readonly minPauseMs: number;
@@ -42,21 +45,24 @@ export interface CheckpointPolicy {
   readonly keep: number;
 }
 
-/** A job, checked and ready to run. */
+/** A job that has been validated and is ready to run. */
 export interface JobPlan extends Program {
   readonly sources: ReadonlyMap<string, SourceNode>;
   readonly operators: ReadonlyMap<string, OperatorNode>;
   readonly sinks: ReadonlyMap<string, SinkNode>;
+  /** `undefined` if checkpoints are turned off. */
   readonly checkpoint: CheckpointPolicy | undefined;
   readonly restart: Backoff;
   readonly maxBacklogBytes: number;
   readonly maxDeadLetterBytes: number;
   readonly stopAtBacklogBytes: number;
-  /** Whether there are sources, and all of them end. */
+  /** Whether the job has sources and all of them are bounded. */
   readonly bounded: boolean;
 }
 
-/** The operators and sinks that an outlet's records can come to. */
-export function endsOf({ steps }: Outlet): Exclude<FlowStep, { next: Outlet }>[] {
-  return steps.flatMap((step) => ('next' in step ? endsOf(step.next) : [step]));
+/**
+ * The flow steps into operators and sinks that an outlet's records reach, through any number of stateless functions.
+ */
+export function destinationsOf({ steps }: Outlet): Exclude<FlowStep, { next: Outlet }>[] {
+  return steps.flatMap((step) => ('next' in step ? destinationsOf(step.next) : [step]));
 }

@@ -10,33 +10,34 @@ import type { Timer } from '../timers/schedule.js';
 import { Broadcast, type BroadcastView } from './steps/broadcast.js';
 import { addStep, type Input, type StepOutputs } from './stream-origin.js';
 
-/** The `ctx` of a `process` step: that of an actor, and the step's broadcast state if it has any. */
+/** The `ctx` of a `process` step: an actor's context, plus the step's broadcast state if it has any. */
 export type ProcessContext<S extends StateFields, Out, B extends StateFields = never> = [B] extends [never]
   ? Context<S, Out>
   : Context<S, Out> & { readonly broadcast: BroadcastView<B> };
 
-// Handlers are declared as properties. As methods, they would accept a function of a narrower record than the stream's.
+// Handlers are declared as properties, because TypeScript checks method parameters bivariantly. As methods, they would
+// accept a function that handles only some of the stream's records.
 
-/** What every kind of `process` step takes besides its record handlers. */
+/** The options of every kind of `process` step, besides its record handlers. */
 export interface ProcessOptions<S extends StateFields, Out, B extends StateFields> extends HandlerOptions {
   /** The state that each key has. */
   state?: S;
   /** State that all keys share and read as `ctx.broadcast`. Made by `stream.broadcast`. */
   broadcast?: Broadcast<B>;
-  /** The type of what `ctx.emit` takes. */
+  /** The type of the records of `ctx.emit`, such as `typed<Alert>()`. */
   emits?: Typed<Out>;
   /** Runs when one of the key's timers comes due. It may be async, and is retried like a handler. */
   onTimer?: (ctx: ProcessContext<S, Out, B>, timer: Timer) => unknown;
 }
 
-/** What `process` takes. */
+/** The definition that `process` takes. */
 export interface ProcessDefinition<T, S extends StateFields, Out, B extends StateFields = never>
   extends ProcessOptions<S, Out, B> {
   /** Runs for each record, one at a time for each key. It may be async. */
   onRecord: (ctx: ProcessContext<S, Out, B>, record: T) => unknown;
 }
 
-/** What `process` takes after `connect`. Both handlers have the same state and timers, and may be async. */
+/** The definition that `process` takes after `connect`. The two handlers share state and timers, and may be async. */
 export interface ConnectedDefinition<L, R, S extends StateFields, Out, B extends StateFields = never>
   extends ProcessOptions<S, Out, B> {
   /** Runs for each record of the stream that `connect` was called on. */
@@ -47,7 +48,9 @@ export interface ConnectedDefinition<L, R, S extends StateFields, Out, B extends
 
 type Method = (ctx: Context, argument: unknown) => unknown;
 
-/** Adds a step that runs a definition's methods. `inputs` gives the input of each record handler. */
+/**
+ * Adds a `process` step. `inputs` maps the name of each record handler in `definition` to the input that it handles.
+ */
 export function processStep<S extends StateFields, Out, B extends StateFields>(
   id: string,
   definition: ProcessOptions<S, Out, B>,
@@ -68,7 +71,7 @@ export function processStep<S extends StateFields, Out, B extends StateFields>(
     id,
     state,
     policy: policyOf(definition, owner),
-    broadcast: broadcast?.keeperFor(id),
+    broadcast: broadcast?.operatorFor(id),
     onMessage(ctx, input, record) {
       const handler = byInput.get(input);
       if (!handler)

@@ -2,14 +2,18 @@ import { type Policy, policyOf } from '../actors/policy.js';
 import { SetupError } from '../base/errors.js';
 import { checkFunction } from '../base/settings.js';
 
-/** For steps that only run a function of their input, which would fail the same way again. */
+/** The policy of steps whose function depends only on its input, so that a retry would fail in the same way. */
 export const ONE_ATTEMPT: Policy = policyOf({ retry: { attempts: 1 } }, 'a step');
 
-/** Throws for what is no function. It goes by the prototype, which a bound function shares with its original. */
+/**
+ * Whether a function was declared `async`. Throws if the value is not a function. It looks at the constructor, which a
+ * bound function shares with its original.
+ */
 export function isAsync(apply: unknown, what: string): boolean {
   return (checkFunction(apply, what) as object).constructor.name.startsWith('Async');
 }
 
+/** Refuses an async function. `step` is the name of the method that was given it. */
 export function checkSynchronous<F>(apply: F, step: string): F {
   if (isAsync(apply, `The function given to ${step}()`)) {
     throw new SetupError(`${step}() takes a synchronous function; use mapAsync() or process() for async work.`);
@@ -17,7 +21,10 @@ export function checkSynchronous<F>(apply: F, step: string): F {
   return apply;
 }
 
-/** Windows call users' functions in the middle of a change to their state, which cannot wait. */
+/**
+ * Refuses async functions and generators. Windows call users' functions in the middle of a state update, which cannot
+ * be suspended.
+ */
 export function checkPlainFunction<F>(apply: F, what: string): F {
   if (!isAsync(apply, what) && (apply as object).constructor.name !== 'GeneratorFunction') return apply;
   throw new SetupError(

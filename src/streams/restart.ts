@@ -1,7 +1,7 @@
 import { type Backoff, backoffOf } from '../actors/policy.js';
 import type { Duration } from '../base/time/duration.js';
 
-/** How a source's split, a sink or the checkpoint store is tried again when it fails. The rest of the job goes on. */
+/** How a source's split, a sink or the checkpoint store is retried when it fails. The rest of the job keeps running. */
 export interface RestartOptions {
   /** After this many failures in a row the worker stops. By default it keeps trying. */
   attempts?: number;
@@ -9,9 +9,9 @@ export interface RestartOptions {
   delay?: Duration;
   /** Whether the wait doubles each time (the default) or stays the same. */
   backoff?: 'exponential' | 'fixed';
-  /** The longest that doubling makes a wait. The default is 5 s, or `delay` if that is longer. */
+  /** The upper limit of the wait. The default is 5 s, or `delay` if that is longer. */
   maxDelay?: Duration;
-  /** Up to this share of each wait, from 0 to 1, is taken off at random. The default is 0.2. */
+  /** Each wait is shortened at random by up to this fraction, from 0 to 1. The default is 0.2. */
   jitter?: number;
 }
 

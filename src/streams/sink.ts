@@ -1,8 +1,8 @@
 import type { Logger } from '../base/log/log.js';
 
 /**
- * When output is handed to a sink: `'exactly-once'` after the next checkpoint, or `'on-commit'` within milliseconds,
- * at the price of possible repeats if Redis loses data.
+ * When output is delivered to a sink: `'exactly-once'` after the next checkpoint, or `'on-commit'` as soon as it is
+ * committed to Redis, at the price of possible repeats if Redis loses data.
  */
 export type Delivery = 'exactly-once' | 'on-commit';
 
@@ -18,8 +18,8 @@ export interface Sink<T> {
   /** Runs when a worker starts, so that a wrong path or password fails at once. It must not disturb an open writer. */
   check?(context: SinkContext): Promise<void>;
   /**
-   * Opens one lane. A stalled worker may still hold an older writer of that lane: an exactly-once sink
-   * first makes sure that the older one can write no more, and only then reads the stored position.
+   * Opens one lane. A stalled worker may still hold an older writer of that lane. An exactly-once sink must first fence
+   * that writer, so that it can write no more, and only then read the stored position.
    */
   open(context: SinkContext): Promise<SinkWriter<T>>;
 }
@@ -32,7 +32,9 @@ export interface SinkContext {
   readonly id: string;
   /** Identifies the job's state. It survives restores, and changes when the job starts afresh or from a savepoint. */
   readonly instance: string;
-  /** The earlier instances whose output this one continues exactly, as each was stopped with a savepoint. Oldest first. */
+  /**
+   * The earlier instances whose output this one continues exactly, as each was stopped with a savepoint. Oldest first.
+   */
   readonly predecessors?: readonly string[];
   /** Output is written in independent lanes, one per shard, each with its own position. */
   readonly lane: number;
@@ -59,8 +61,8 @@ export interface SinkBatch<T> {
   /** Opaque text of at most 100 letters, digits and dashes. */
   readonly position: string;
   /**
-   * Sets aside a record that this sink can never write. It becomes a dead letter, and the batch goes on. Once the
-   * chunks have ended, await the result before storing the position, or a crash could lose the dead letter.
+   * Rejects a record that this sink can never write. It becomes a dead letter, and the batch continues. Once the chunks
+   * have ended, await the result before storing the position, or a crash could lose the dead letter.
    */
   reject(record: T, error: unknown): void | Promise<void>;
 }

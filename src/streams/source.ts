@@ -12,9 +12,9 @@ export interface Source<T, Position = unknown> {
   readonly bounded: boolean;
   /** How often to look for new splits. Without it, the first list is final. */
   readonly discoverEvery?: Duration;
-  /** Whether input is gone for good once its reader was told `checkpointed`, so that no older checkpoint can replay it. */
+  /** Whether the source deletes input once `checkpointed` is called, so that an older checkpoint cannot replay it. */
   readonly discardsInput?: boolean;
-  /** Names the splits. A name must mean the same data on every worker and after every restart. */
+  /** Lists the names of the splits. A name must mean the same data on every worker and after every restart. */
   splits(context: SourceContext): Promise<string[]>;
   /** Opens a split after `position`, or at its start when there is none yet. */
   open(split: string, position: Position | undefined, context: SourceContext): Opening<T, Position>;
@@ -24,8 +24,8 @@ export interface Source<T, Position = unknown> {
    */
   checkFinished?(split: string, position: Position, context: SourceContext): Promise<void>;
   /**
-   * For an unbounded source: says what has become of a split that the job knows and `splits` no longer names.
-   * Without this method, a split that was listed once is read for ever.
+   * For an unbounded source: decides what happens to a split that the job knows but `splits` no longer lists. Without
+   * this method, a split that was listed once is read for ever.
    */
   unlisted?(
     split: string,
@@ -39,13 +39,15 @@ export interface Source<T, Position = unknown> {
  * holds no watermark back.
  *
  * - `'read'`: reading goes on, and the source is asked again after the next listing.
- * - `'excluded'`: the source no longer covers it. Its position is kept, and it goes on from there if it is listed again.
+ * - `'excluded'`: the source no longer covers it. Its position is kept, and it goes on from there if it is listed
+ *   again.
  * - `'missing'`: it has gone, but may come back. The positions of the latest 100 such splits are kept.
  * - `'deleted'`: its position is forgotten. If its name is listed again, that is a new split.
  */
 export type SplitFate = 'read' | 'excluded' | 'missing' | 'deleted';
 
-// Written in place, this promise inside a promise keeps TypeScript 7 from inferring the records of a source in a variable.
+// A separate alias, because with the type written inline TypeScript 7 fails to infer the record type of a source that
+// is held in a variable.
 /** A split that is being opened. */
 type Opening<T, Position> = Promise<SplitReader<T, Position>>;
 
@@ -82,8 +84,8 @@ export interface SplitReader<T, Position = unknown> {
    */
   checkpointed?(position: Position): Promise<void>;
   /**
-   * How much of the split is unread, if the reader can tell. It is asked every second or so, also during a `read` and
-   * while the split is paused. It only serves metrics, so a failure is ignored.
+   * Reports how much of the split is unread, if the reader can tell. It is called about every second, even during a
+   * `read` and while the split is paused. It only serves metrics, so a failure is ignored.
    */
   lag?(): Promise<SplitLag | undefined>;
   /** Frees the reader. It may be called while a `read` is pending, after the context's signal was aborted. */
@@ -114,12 +116,12 @@ export interface SourceBatch<T, Position = unknown> {
   placeOf?(index: number): string;
 }
 
-/** A piece of input that gave no record. */
+/** A piece of input that could not be decoded into a record. */
 export interface RejectedInput {
   /** The text or bytes as read, cut short if they are over the size limit. */
   raw: string | Uint8Array;
   /** Where it was, such as `orders.csv line 7`. */
   place: string;
-  /** Why it gave no record: an error, or text. */
+  /** Why it was rejected: an error, or text. */
   error: unknown;
 }

@@ -13,7 +13,10 @@ import type { SourceNode } from './plan.js';
 import type { SourceBatch } from './source.js';
 import type { SplitPosition } from './split-position.js';
 
-/** Turns one split's batches into messages, and keeps its position and watermark. It does no I/O. */
+/**
+ * Turns one split's batches into messages, and maintains the split's position and watermark. It does no I/O. To avoid
+ * an allocation for each record, the feed itself is the `RecordMetadata` of the record that it is dispatching.
+ */
 export class SplitFeed implements RecordMetadata {
   readonly producer: string;
   readonly keys: SimilarKeys;
@@ -23,27 +26,34 @@ export class SplitFeed implements RecordMetadata {
   origin: number;
   sequence = 0;
   branches = 0;
-  /** Whether the source has no other split, so that this one's watermark is the source's. */
+  /** Whether this is the source's only split. Its watermark is then the source's, and can travel with its records. */
   alone = false;
+  // The batch being dispatched and the index of its current record, for `place()`.
   private batch: SourceBatch<unknown> | undefined;
   private index = 0;
+  /**
+   * The processing time and the watermark when the reader caught up. A further record or an unread backlog resets it.
+   */
   private quietSince: { at: number; watermark: number } | undefined;
-  private warned = false;
+  private hasWarnedOfUnit = false;
 
   constructor(
     private readonly node: SourceNode,
     readonly part: string,
     readonly position: SplitPosition,
-    private readonly to: { flow: Flow; outbox: Outbox; log: Logger; crashWatch?: CrashWatch; keys?: SimilarKeys },
+    private readonly services: { flow: Flow; outbox: Outbox; log: Logger; crashWatch?: CrashWatch; keys?: SimilarKeys },
   ) {
     this.producer = node.id;
-    this.keys = to.keys ?? new SimilarKeys(to.log);
+    this.keys = services.keys ?? new SimilarKeys(services.log);
     const origin = originOf(`${node.id}:${part}`);
-    // A split that comes back under a forgotten name has other records, which need other ids.
+    // A deleted split's name may be reused for other records, which need other message ids.
     this.origin = position.era ? descend(origin, -position.era) : origin;
   }
 
-  /** If this throws, the position and the outbox may disagree, and neither may be committed. */
+  /**
+   * Dispatches a batch into the outbox, and moves the position past it. If this throws, the position and the outbox may
+   * disagree, and neither may be committed.
+   */
   take(batch: SourceBatch<unknown>, now: number): void {
     const { position, node } = this;
     if (!Number.isInteger(batch.records?.length)) {
@@ -51,30 +61,34 @@ export class SplitFeed implements RecordMetadata {
     }
     position.reader = this.storablePosition(batch.position);
     for (const { raw, place, error } of batch.rejected ?? []) {
-      this.to.outbox.deadLetter({ operator: node.id, value: raw, place, error });
+      this.services.outbox.deadLetter({ operator: node.id, value: raw, place, error });
     }
-    const watch = this.to.crashWatch;
+    const watch = this.services.crashWatch;
     this.batch = batch;
     this.enteredAt = now;
     for (this.index = 0; this.index < batch.records.length; this.index++) {
       const record = batch.records[this.index];
       this.sequence = position.records++;
       this.branches = 0;
-      if (watch?.isOn) this.sendWatched(watch, record, now);
-      else this.send(record, now);
+      if (watch?.isOn) this.dispatchWatched(watch, record, now);
+      else this.dispatchRecord(record, now);
       watch?.pulse();
     }
     this.batch = undefined;
     if (batch.records.length > 0 || !batch.caughtUp) this.quietSince = undefined;
     if (batch.records.length > 0 || (batch.caughtUp && position.status === 'unknown')) position.status = 'active';
-    if (batch.caughtUp) this.beQuiet(now);
+    if (batch.caughtUp) this.onCaughtUp(now);
   }
 
-  /** Nobody reads the split for a while, so it counts as idle again only when a reader has found it still quiet. */
+  /**
+   * Call this when reading pauses. Records may arrive unseen meanwhile, so the split counts as idle again only once a
+   * reader has confirmed that it is.
+   */
   lookAway(): void {
     if (this.position.status === 'idle') this.position.status = 'unknown';
   }
 
+  /** Marks a bounded split as read to its end. */
   end(): void {
     this.position.status = 'done';
   }
@@ -84,24 +98,28 @@ export class SplitFeed implements RecordMetadata {
       const place = this.batch?.placeOf?.(this.index);
       if (typeof place === 'string') return place.toWellFormed();
     } catch {
-      // The dead letter matters more than the source's own words for its place.
+      // A failing `placeOf` must not lose the dead letter, so fall back to the record's number.
     }
     return `record ${this.sequence + 1} of the split '${this.part}'`;
   }
 
-  private send(record: unknown, now: number): void {
-    if (!this.node.timing || this.stamp(record, now)) this.to.flow.push(this.node.outlet, record, this);
+  private dispatchRecord(record: unknown, now: number): void {
+    if (!this.node.timing || this.assignTimestamp(record, now)) this.services.flow.push(this.node.outlet, record, this);
   }
 
-  private sendWatched(watch: CrashWatch, record: unknown, now: number): void {
+  /** Dispatches a record while crashes are being traced. A record that has crashed workers becomes a dead letter. */
+  private dispatchWatched(watch: CrashWatch, record: unknown, now: number): void {
     const { id } = this.node;
     const name = `record ${this.sequence + 1} of the split ${quoted(this.part)} of '${id}' (${this.origin.toString(36)})`;
-    const error = watch.run({ task: splitTask(id, this.part), step: id, name }, () => this.send(record, now));
-    if (error) this.to.outbox.deadLetter({ operator: id, value: record, place: this.place(), error });
+    const error = watch.run({ task: splitTask(id, this.part), step: id, name }, () => this.dispatchRecord(record, now));
+    if (error) this.services.outbox.deadLetter({ operator: id, value: record, place: this.place(), error });
   }
 
-  /** Gives the record its time and the watermark that stood before it. Returns false if it was set aside. */
-  private stamp(record: unknown, now: number): boolean {
+  /**
+   * Sets the record's event time and the watermark that preceded it, and then advances the split's watermark as Flink's
+   * bounded-out-of-orderness strategy does. Returns false if the record became a dead letter instead.
+   */
+  private assignTimestamp(record: unknown, now: number): boolean {
     const { position, node } = this;
     const timing = node.timing!;
     let time: number;
@@ -113,15 +131,17 @@ export class SplitFeed implements RecordMetadata {
         );
       }
     } catch (error) {
-      this.to.outbox.deadLetter({ operator: node.id, value: record, place: this.place(), error });
+      this.services.outbox.deadLetter({ operator: node.id, value: record, place: this.place(), error });
       return false;
     }
-    const mismatch = this.warned || timing.byClock ? undefined : unitMismatch(time, timing.unit, 'eventTime.unit');
+    const mismatch =
+      this.hasWarnedOfUnit || timing.byClock ? undefined : unitMismatch(time, timing.unit, 'eventTime.unit');
     if (mismatch) {
-      this.warned = true;
-      this.to.log.warn(`The event times of the source '${node.id}', ${mismatch}`);
+      this.hasWarnedOfUnit = true;
+      this.services.log.warn(`The event times of the source '${node.id}', ${mismatch}`);
     }
-    // The clock may have been set back, or be another worker's.
+    // Ingestion time must never be late, though the clock may have been set back, or the split come from another
+    // worker.
     if (timing.byClock) time = Math.max(time, position.watermark + 1);
     this.time = time;
     this.watermark = this.alone && position.watermark > -Infinity ? position.watermark : undefined;
@@ -129,7 +149,8 @@ export class SplitFeed implements RecordMetadata {
     return true;
   }
 
-  private beQuiet(now: number): void {
+  /** Applies ingestion time, `closeQuietAfter` and `idleAfter` to a split that has nothing left to read. */
+  private onCaughtUp(now: number): void {
     const { position } = this;
     const { idleAfterMs = Infinity, closeQuietAfterMs = Infinity, byClock } = this.node.timing ?? {};
     if (byClock) position.watermark = Math.max(position.watermark, now - 1);

@@ -1,17 +1,21 @@
 import { decode, encode } from '../base/encoding/codec.js';
 
-/** What a split commits together with its records. */
+/** What a split commits together with its records. It is stored as an array, in the order of these fields. */
 export interface SplitPosition {
   /** The connector's own position. */
   reader: unknown;
-  /** How many records it has given. */
+  /** How many records have been read, which is also the sequence number of the next. */
   records: number;
+  /** `-Infinity` until the split has a watermark. */
   watermark: number;
-  /** `unknown` means that nobody has looked lately, so there may be unread records of any time. */
+  /**
+   * An `active` split holds back the watermark, and one that is `idle` or `done` does not. `unknown` means that no
+   * reader has looked lately, so there may be unread records of any event time.
+   */
   status: 'active' | 'idle' | 'unknown' | 'done';
-  /** The session that found it idle. That finding ends with the session. */
+  /** The session that found the split idle. Once that session has ended, the status counts as `unknown`. */
   idleIn?: string;
-  /** Part of its messages' ids, so that they differ from those of a forgotten split of the same name. Absent means 0. */
+  /** Goes into message ids, so that they differ from those of a deleted split with the same name. Absent means 0. */
   era?: number;
 }
 

@@ -5,7 +5,7 @@ import type { Outlet, Partitioning } from '../dispatcher/flow.js';
 import { type Graph, noEventTime } from './graph.js';
 import type { OperatorNode } from './plan.js';
 
-/** What lies behind a stream: the points in a job where its records come out. */
+/** The internals of a `Stream`: the outlets where its records come out. A union has several. */
 export interface StreamOrigin {
   readonly graph: Graph;
   readonly outlets: readonly Outlet[];
@@ -16,7 +16,7 @@ export interface StreamOrigin {
 /** One input of a stateful step. Its name is stored in messages, and reaches the operator's `onMessage`. */
 export interface Input {
   readonly name: string;
-  readonly tap: StreamOrigin;
+  readonly streamOrigin: StreamOrigin;
   readonly partitioning: Partitioning;
 }
 
@@ -28,7 +28,7 @@ export interface StepSpec {
   readonly needsEventTime?: boolean;
   /** Set when its output has no event time, whatever its input has. */
   readonly untimedOutput?: boolean;
-  /** Set on the further operators of a step that has several. They take its id with a `$suffix`. */
+  /** Set on the additional operators of a step that has several. Their id is the step's id with a `$suffix`. */
   readonly auxiliary?: boolean;
 }
 
@@ -41,25 +41,27 @@ export interface StepOutputs {
 
 /** Adds an operator of a stateful step to a job. */
 export function addStep({ kind, operator, inputs, needsEventTime, untimedOutput, auxiliary }: StepSpec): StepOutputs {
-  const { graph } = inputs[0]!.tap;
-  for (const { tap } of inputs) checkSameJob(graph, tap);
-  if (!auxiliary) graph.claim(operator.id, `${/^[aeiou]/.test(kind) ? 'an' : 'a'} ${kind}`);
+  const { graph } = inputs[0]!.streamOrigin;
+  for (const { streamOrigin } of inputs) checkSameJob(graph, streamOrigin);
+  if (!auxiliary) graph.reserveId(operator.id, `${/^[aeiou]/.test(kind) ? 'an' : 'a'} ${kind}`);
   const keyed = inputs.filter(({ partitioning }) => partitioning.by !== 'broadcast');
-  const timed = keyed.every(({ tap }) => tap.timed);
+  const timed = keyed.every(({ streamOrigin }) => streamOrigin.timed);
   if (needsEventTime && !timed) throw noEventTime(kind, operator.id);
-  const node = graph.place(operator, needsEventTime ? kind : undefined);
+  const node = graph.addOperator(operator, needsEventTime ? kind : undefined);
   for (const input of inputs) {
-    feed(graph, input.partitioning.by === 'broadcast' ? operator.broadcast!.id : operator.id, input);
+    connectInput(graph, input.partitioning.by === 'broadcast' ? operator.broadcast!.id : operator.id, input);
   }
   return outputsOf(graph, node, timed && !untimedOutput);
 }
 
-export function feed(graph: Graph, operator: string, { name, tap, partitioning }: Input): void {
+/** Routes an input's records to the operator with this id. `Graph.close` decides `carriesWatermark` later. */
+export function connectInput(graph: Graph, operator: string, { name, streamOrigin, partitioning }: Input): void {
   const route = { operator, input: name };
-  for (const outlet of tap.outlets)
+  for (const outlet of streamOrigin.outlets)
     graph.connect([outlet], { kind: 'operator', route, partitioning, carriesWatermark: false });
 }
 
+/** An operator's outputs. An outlet is created on first use, and records emitted to an unused output are dropped. */
 export function outputsOf(graph: Graph, node: OperatorNode, timed: boolean): StepOutputs {
   const side = (name: string): StreamOrigin => {
     if (!node.outlets.has(name)) node.outlets.set(name, { steps: [] });
@@ -68,9 +70,9 @@ export function outputsOf(graph: Graph, node: OperatorNode, timed: boolean): Ste
   return { main: () => side(MAIN_OUTPUT), late: () => side(LATE_OUTPUT), side };
 }
 
-export function checkSameJob(graph: Graph, tap: StreamOrigin | undefined): void {
-  if (tap?.graph === graph) return;
-  const other = tap?.graph ? `one of the job '${tap.graph.job}'` : show(tap);
+export function checkSameJob(graph: Graph, streamOrigin: StreamOrigin | undefined): void {
+  if (streamOrigin?.graph === graph) return;
+  const other = streamOrigin?.graph ? `one of the job '${streamOrigin.graph.job}'` : show(streamOrigin);
   throw new SetupError(
     `A stream of the job '${graph.job}' can only be combined with its other streams, not with ${other}.`,
   );

@@ -19,8 +19,15 @@ import { type DeduplicateOptions, deduplicateOperator } from './steps/deduplicat
 import { type EitherSide, intervalJoinOperator, type JoinInterval, type PairJoiner } from './steps/interval-join.js';
 import { type AsyncCall, type MapAsyncOptions, mapAsyncStep } from './steps/map-async.js';
 import { type ReduceOptions, reduceOperator } from './steps/reduce.js';
-import { addStep, checkSameJob, feed, type Input, type StepOutputs, type StreamOrigin } from './stream-origin.js';
-import { shapeOf, type WindowAssigner } from './windows/assigners.js';
+import {
+  addStep,
+  checkSameJob,
+  connectInput,
+  type Input,
+  type StepOutputs,
+  type StreamOrigin,
+} from './stream-origin.js';
+import { assignerSpecOf, type WindowAssigner } from './windows/assigners.js';
 import { checkEvictor, type EvictorFor } from './windows/evictors.js';
 import type { WindowInfo, WindowResult } from './windows/result.js';
 import { checkTrigger, type Trigger } from './windows/triggers.js';
@@ -33,17 +40,18 @@ import {
 import { type WindowJoinOptions, windowJoinStep } from './windows/window-join.js';
 import type { LatenessOptions } from './windows/window-step.js';
 
-// Each kind of stream has methods that give the others, so all are in this file. What a step does is in its folder.
+// The stream classes return each other, so they share this file to avoid an import cycle. They only build the graph:
+// the steps are implemented in process.ts and in the subfolders.
 
 /** Options of `stream.sink`. */
 export interface SinkOptions {
-  /** When output is handed over. The default is the sink's own, which for most is `'exactly-once'`. */
+  /** When output is delivered to the sink. The default is the sink's own, which for most is `'exactly-once'`. */
   delivery?: Delivery;
-  /** How this sink is tried again when it fails, in place of the job's `restart`. */
+  /** How this sink is retried when it fails. It overrides the job's `restart`. */
   restart?: RestartOptions;
 }
 
-/** Any sink will do for records of the type `unknown`, such as those of a step without `emits`: nothing says that it is wrong. */
+/** Accepts any sink for a stream of `unknown` records, such as the output of a step without `emits`. */
 type AnySinkIfUntyped<T> = [T] extends [string | number | bigint | boolean | symbol | object | null | undefined]
   ? never
   : Omit<Sink<never>, 'open'> & { open: CallableFunction };
@@ -51,11 +59,11 @@ type AnySinkIfUntyped<T> = [T] extends [string | number | bigint | boolean | sym
 /** Records on their way through a job. A stream may be used any number of times, and each use gets every record. */
 export class Stream<T> {
   /** @internal */
-  readonly tap: StreamOrigin;
+  readonly streamOrigin: StreamOrigin;
 
   /** @internal */
-  constructor(tap: StreamOrigin) {
-    this.tap = tap;
+  constructor(streamOrigin: StreamOrigin) {
+    this.streamOrigin = streamOrigin;
   }
 
   /** Turns each record into another. If `transform` throws, that record becomes a dead letter. */
@@ -65,7 +73,7 @@ export class Stream<T> {
 
   /** Keeps the records that pass the test. */
   filter<U extends T>(test: (record: T) => record is U): Stream<U>;
-  /** Keeps the records for which the test returns a true value. */
+  /** Keeps the records for which the test returns a truthy value. */
   filter(test: (record: T) => unknown): Stream<T>;
   filter(test: (record: T) => unknown): Stream<T> {
     return this.stateless('filter', test);
@@ -85,31 +93,35 @@ export class Stream<T> {
     transform: (record: T, call: AsyncCall) => PromiseLike<U> | U,
     options: MapAsyncOptions = {},
   ): Stream<U> {
-    return new Stream(mapAsyncStep(id, this.tap, transform, options));
+    return new Stream(mapAsyncStep(id, this.streamOrigin, transform, options));
   }
 
-  /** Keeps state from these records that every key of a `process` step can read, such as rules that change. */
+  /** Builds state from these records that every key of a `process` step can read, such as a set of changing rules. */
   broadcast<B extends StateFields>(definition: BroadcastDefinition<T, B>): Broadcast<B> {
-    return new Broadcast(this.tap, definition);
+    return new Broadcast(this.streamOrigin, definition);
   }
 
-  /** The records of this stream and the others, in no promised order between them. */
+  /** Merges this stream with others. The order between records of different streams is not defined. */
   union<U extends unknown[]>(...others: { [At in keyof U]: Stream<U[At]> }): Stream<T | U[number]> {
-    const { graph } = this.tap;
-    for (const other of others) checkSameJob(graph, other?.tap);
-    const taps = [this.tap, ...others.map((other) => other.tap)];
-    return new Stream({ graph, outlets: taps.flatMap((tap) => tap.outlets), timed: taps.every((tap) => tap.timed) });
+    const { graph } = this.streamOrigin;
+    for (const other of others) checkSameJob(graph, other?.streamOrigin);
+    const streamOrigins = [this.streamOrigin, ...others.map((other) => other.streamOrigin)];
+    return new Stream({
+      graph,
+      outlets: streamOrigins.flatMap(({ outlets }) => outlets),
+      timed: streamOrigins.every(({ timed }) => timed),
+    });
   }
 
   /** Groups records by key, for a stateful step. A record without a valid key becomes a dead letter. */
   keyBy(keyOf: (record: T) => Key | null | undefined): KeyedStream<T> {
-    return new KeyedStream(this.tap, checkSynchronous(keyOf, 'keyBy'));
+    return new KeyedStream(this.streamOrigin, checkSynchronous(keyOf, 'keyBy'));
   }
 
   /** Writes the records to a sink. */
   sink(id: string, sink: Sink<T> | AnySinkIfUntyped<T>, options: SinkOptions = {}): void {
-    const { graph, outlets } = this.tap;
-    graph.claim(id, 'a sink');
+    const { graph, outlets } = this.streamOrigin;
+    graph.reserveId(id, 'a sink');
     checkOptions(options, `The sink '${id}'`, ['delivery', 'restart']);
     if (typeof sink?.open !== 'function') {
       throw new SetupError(`The sink '${id}' is ${show(sink)}, but it must be a sink such as fileSink('out').`);
@@ -127,8 +139,8 @@ export class Stream<T> {
 
   private stateless<U>(kind: 'map' | 'filter' | 'flatMap', apply: (record: T) => unknown): Stream<U> {
     const next: Outlet = { steps: [] };
-    this.tap.graph.connect(this.tap.outlets, { kind, apply: checkSynchronous(apply, kind), next });
-    return new Stream({ ...this.tap, outlets: [next] });
+    this.streamOrigin.graph.connect(this.streamOrigin.outlets, { kind, apply: checkSynchronous(apply, kind), next });
+    return new Stream({ ...this.streamOrigin, outlets: [next] });
   }
 }
 
@@ -143,7 +155,7 @@ export class StepStream<T, Late = never> extends Stream<T> {
     this.outputs = outputs;
   }
 
-  /** What the step wrote to a side output. */
+  /** The records that the step wrote to a side output. */
   sideOutput<U>(output: SideOutput<U>): Stream<U> {
     if (typeof output?.name !== 'string') {
       throw new SetupError(`stream.sideOutput() takes an output made by sideOutput(), not ${show(output)}.`);
@@ -159,13 +171,16 @@ export class StepStream<T, Late = never> extends Stream<T> {
 
 /** The output of a `process` step. */
 export interface ProcessStream<T> extends StepStream<T> {
-  /** Not for this step, which is given every record. Compare `ctx.eventTime` with `ctx.watermark` to find late ones. */
+  /**
+   * Not available: a `process` step receives late records too. To find them, compare `ctx.eventTime` with
+   * `ctx.watermark`.
+   */
   late(this: 'Only windows, joins and patterns have late records'): Stream<never>;
 }
 
 /** The matches of a pattern among records of type `T`. */
 export interface MatchStream<T, M> extends StepStream<M, T> {
-  /** The partial matches that `within` ended, each with the steps that had taken a record. */
+  /** The partial matches that timed out under `within`. Each has only the pattern steps that had taken a record. */
   timedOut(): Stream<Partial<M>>;
 }
 
@@ -180,13 +195,13 @@ type HandlerFor<H, Name extends keyof H & string, T> =
 /** A stream grouped by key. One key's records are processed one at a time, in the order of their split. */
 export class KeyedStream<T> {
   /** @internal */
-  readonly tap: StreamOrigin;
+  readonly streamOrigin: StreamOrigin;
   /** @internal */
   readonly keyOf: (record: never) => unknown;
 
   /** @internal */
-  constructor(tap: StreamOrigin, keyOf: (record: never) => unknown) {
-    this.tap = tap;
+  constructor(streamOrigin: StreamOrigin, keyOf: (record: never) => unknown) {
+    this.streamOrigin = streamOrigin;
     this.keyOf = keyOf;
   }
 
@@ -198,7 +213,9 @@ export class KeyedStream<T> {
     return new StepStream(processStep(id, definition, { onRecord: this.asInput('') }));
   }
 
-  /** Combines each record with its key's result so far, and emits the new result. A key's first record is its result. */
+  /**
+   * Combines each record with its key's result so far, and emits the new result. A key's first record is its result.
+   */
   reduce(id: string, reduce: (result: T, record: T) => T, options: ReduceOptions<NoInfer<T>> = {}): Stream<T> {
     const operator = reduceOperator(id, reduce, options);
     return new Stream(addStep({ kind: 'reduce step', operator, inputs: [this.asInput('')] }).main());
@@ -212,7 +229,7 @@ export class KeyedStream<T> {
 
   /** Pairs this stream with another, for a `process` step whose two handlers share each key's state. */
   connect<R>(other: KeyedStream<R>): ConnectedStreams<T, R> {
-    return new ConnectedStreams(...this.sides(other, 'connect'));
+    return new ConnectedStreams(...this.leftAndRightInputs(other, 'connect'));
   }
 
   /**
@@ -225,14 +242,14 @@ export class KeyedStream<T> {
     interval: JoinInterval,
     join: PairJoiner<T, R, Out>,
   ): StepStream<Out, EitherSide<T, R>> {
-    const inputs = this.sides(other, 'intervalJoin');
+    const inputs = this.leftAndRightInputs(other, 'intervalJoin');
     const operator = intervalJoinOperator(id, interval, join);
     return new StepStream(addStep({ kind: 'interval join', operator, inputs, needsEventTime: true }));
   }
 
-  /** Cuts each key's records into windows. Follow it with `aggregate`, `reduce` or `process`. */
+  /** Groups each key's records into windows. Follow it with `aggregate`, `reduce` or `process`. */
   window(assigner: WindowAssigner<T>): WindowedStream<T> {
-    return new WindowedStream({ input: this.asInput(''), shape: shapeOf(assigner, 'window()') });
+    return new WindowedStream({ input: this.asInput(''), spec: assignerSpecOf(assigner, 'window()') });
   }
 
   /** Joins each record with those of the other stream that have its key and its window, when that window fires. */
@@ -243,7 +260,9 @@ export class KeyedStream<T> {
     join: (left: T, right: R, window: WindowInfo) => Out,
     options?: WindowJoinOptions<NoInfer<T | R>>,
   ): StepStream<Out, T | R> {
-    return new StepStream(windowJoinStep<T, R>(id, ...this.sides(other, 'windowJoin'), assigner, join, options));
+    return new StepStream(
+      windowJoinStep<T, R>(id, ...this.leftAndRightInputs(other, 'windowJoin'), assigner, join, options),
+    );
   }
 
   /** Finds a pattern in each key's records, taken in the order of their event times. */
@@ -255,25 +274,26 @@ export class KeyedStream<T> {
   /** Sends each record to a handler of the actor with its key. The actor must be one of the job's. */
   sendTo<H, Name extends keyof H & string>(actor: Actor<StateFields, H>, handler: HandlerFor<H, Name, T>): void {
     const operator = checkActor(actor, 'sendTo()');
-    const { graph } = this.tap;
+    const { graph } = this.streamOrigin;
     graph.nodeOfActor(operator);
     if (!operator.handlers!.includes(handler)) throw new SetupError(unknownHandler(operator, handler).message);
-    feed(graph, operator.id, this.asInput(handler));
+    connectInput(graph, operator.id, this.asInput(handler));
   }
 
   /** @internal */
   asInput(name: string): Input {
-    return { name, tap: this.tap, partitioning: { by: 'key', keyOf: this.keyOf } };
+    return { name, streamOrigin: this.streamOrigin, partitioning: { by: 'key', keyOf: this.keyOf } };
   }
 
-  private sides<R>(other: KeyedStream<R>, step: string): [left: Input, right: Input] {
+  private leftAndRightInputs<R>(other: KeyedStream<R>, step: string): [left: Input, right: Input] {
     if (other instanceof KeyedStream) return [this.asInput('left'), other.asInput('right')];
     const given = (other as unknown) instanceof Stream ? 'one without a key' : show(other);
     throw new SetupError(`${step}() takes a stream that keyBy() has grouped, not ${given}.`);
   }
 }
 
-// Jobs run without a type check, and "window is not a function" would not say what is missing.
+// Jobs may run without a type check. On a stream without a key, these methods throw an error that points to keyBy(),
+// which "window is not a function" would not.
 for (const step of [
   'process',
   'reduce',
@@ -292,7 +312,7 @@ for (const step of [
   });
 }
 
-/** Two keyed streams that meet by key. Made by `connect`. */
+/** Two keyed streams whose records share state by key. Made by `connect`. */
 export class ConnectedStreams<L, R> {
   private readonly inputs: Record<'onLeft' | 'onRight', Input>;
 
@@ -301,7 +321,7 @@ export class ConnectedStreams<L, R> {
     this.inputs = { onLeft: left, onRight: right };
   }
 
-  /** Runs a handler for each record of either stream. There is no promised order between the two. */
+  /** Runs a handler for each record of either stream. The order between the two streams is not defined. */
   process<S extends StateFields = Record<never, never>, Out = unknown, B extends StateFields = never>(
     id: string,
     definition: ConnectedDefinition<L, R, S, Out, B>,
@@ -310,7 +330,7 @@ export class ConnectedStreams<L, R> {
   }
 }
 
-/** A keyed stream cut into windows. `aggregate`, `reduce` or `process` turns it back into a stream. */
+/** A keyed stream grouped into windows. `aggregate`, `reduce` or `process` turns it back into a stream. */
 export class WindowedStream<T> {
   /** @internal */
   private readonly windowing: Windowing;
@@ -320,7 +340,7 @@ export class WindowedStream<T> {
     this.windowing = windowing;
   }
 
-  /** Replaces the rule for when windows fire. */
+  /** Replaces the default trigger, which decides when a window fires. */
   trigger<State>(trigger: Trigger<T, State>): WindowedStream<T> {
     return new WindowedStream({ ...this.windowing, trigger: checkTrigger(trigger) });
   }
@@ -336,7 +356,7 @@ export class WindowedStream<T> {
     return new WindowedStream({ ...this.windowing, allowedLateness: lateness, coalesce: options.coalesce });
   }
 
-  /** Folds each record into the window's accumulator as it arrives. `options` migrate the open windows' accumulators. */
+  /** Adds each record to the window's accumulator as it arrives. `options` migrate the accumulators of open windows. */
   aggregate<Accumulator, V>(
     id: string,
     aggregator: Aggregator<T, Accumulator, V>,
@@ -354,7 +374,7 @@ export class WindowedStream<T> {
     return new StepStream(windowReduceStep(id, this.windowing, reduce, options));
   }
 
-  /** Keeps the records, and works out the result's value from all of them, in order of arrival. */
+  /** Buffers the window's records, and computes the result from all of them, in order of arrival. */
   process<V>(
     id: string,
     process: (records: T[], window: WindowInfo) => V,

@@ -3,8 +3,9 @@ import { SetupError } from '../../base/errors.js';
 import { checkId, checkOptions, wholeNumber } from '../../base/settings.js';
 import { type Duration, positiveMs } from '../../base/time/duration.js';
 import { isAsync } from '../pure.js';
-import { type Condition, forbids, type PatternStep } from './step.js';
+import { type Condition, isNegative, type PatternStepSpec } from './step.js';
 
+/** `RepeatOptions` without its type parameters. */
 interface Repeat {
   consecutive?: boolean;
   combinations?: boolean;
@@ -12,10 +13,13 @@ interface Repeat {
   until?: Condition;
 }
 
-/** What is behind the pattern types. Jobs run without a type check, so it refuses all that those types rule out. */
+/**
+ * The one immutable class behind all the interfaces in pattern.ts. Jobs may run without a type check, so it also
+ * refuses at run time every call that those interfaces rule out.
+ */
 export class Builder {
   constructor(
-    readonly steps: readonly PatternStep[],
+    readonly steps: readonly PatternStepSpec[],
     readonly withinMs: number | undefined,
   ) {}
 
@@ -75,7 +79,7 @@ export class Builder {
       optional: min === 0,
       min: Math.max(min, 1),
       max,
-      gap: consecutive ? 'none' : combinations ? 'any' : 'unfitting',
+      contiguity: consecutive ? 'none' : combinations ? 'any' : 'unfitting',
       greedy: Boolean(greedy),
       until: checkCondition(until, `The until of the pattern step '${step.name}'`),
     });
@@ -86,9 +90,9 @@ export class Builder {
     return new Builder(this.steps, positiveMs(limit, 'The within of a pattern'));
   }
 
-  private add(kind: PatternStep['kind'], name: string, condition: Condition | undefined): Builder {
+  private add(kind: PatternStepSpec['kind'], name: string, condition: Condition | undefined): Builder {
     checkId(name, 'The name of a pattern step');
-    const step: PatternStep = {
+    const step: PatternStepSpec = {
       name,
       kind,
       condition: checkCondition(condition, `The condition of the pattern step '${name}'`),
@@ -96,7 +100,7 @@ export class Builder {
       repeated: false,
       min: 1,
       max: 1,
-      gap: 'none',
+      contiguity: 'none',
       greedy: false,
       until: undefined,
     };
@@ -107,19 +111,19 @@ export class Builder {
     return new Builder([...this.steps, step], this.withinMs);
   }
 
-  private lastStep(change: string): PatternStep {
+  private lastStep(change: string): PatternStepSpec {
     const step = this.steps.at(-1);
     if (!step) throw new SetupError(`A pattern starts with begin(), not with ${change}.`);
-    if (forbids(step)) throw refusal(step, `is a ${step.kind}, which cannot have ${change}`);
+    if (isNegative(step)) throw refusal(step, `is a ${step.kind}, which cannot have ${change}`);
     return step;
   }
 
-  private withLast(step: PatternStep): Builder {
+  private withLast(step: PatternStepSpec): Builder {
     return new Builder(this.steps.with(-1, step), this.withinMs);
   }
 }
 
-/** The checks that need the whole pattern. Each refuses a step that would not have the effect it appears to have. */
+/** Runs the checks that need the whole pattern. Each refuses a pattern step that would not do what it appears to do. */
 export function checkPattern(pattern: unknown, id: string): Builder {
   if (!(pattern instanceof Builder) || pattern.steps.length === 0) {
     const given = pattern instanceof Builder ? 'has no steps' : `is ${show(pattern)}`;
@@ -132,22 +136,24 @@ export function checkPattern(pattern: unknown, id: string): Builder {
   return pattern;
 }
 
-function faultOf(step: PatternStep, later: PatternStep[], withinMs: number | undefined): string | undefined {
+/** Says what is wrong with a pattern step, given those after it, or returns `undefined` if nothing is. */
+function faultOf(step: PatternStepSpec, later: PatternStepSpec[], withinMs: number | undefined): string | undefined {
   const [next] = later;
-  if (step.optional && forbids(next)) {
+  if (step.optional && isNegative(next)) {
     return `is optional, so ${next!.kind} cannot come after it: use two patterns, one with the step and one without`;
   }
   if (step.greedy && !next) return 'is greedy, but no step after it says where its repeats end';
   if (step.greedy && next!.optional) return `is greedy, so the step '${next!.name}' after it cannot be optional`;
   if (step.kind === 'notNext') {
-    const taking = later.filter((other) => !forbids(other));
+    const taking = later.filter((other) => !isNegative(other));
     if (taking.length > 0 && taking.every((other) => other.optional)) {
       return 'is a notNext with only optional steps after it, so a match would be complete before the next record';
     }
   }
   if (step.kind !== 'notFollowedBy') return undefined;
   if (next?.kind === 'notNext') return `is a notFollowedBy, so the notNext '${next.name}' must come before it`;
-  if (next && later.every(forbids)) return 'is one of several notFollowedBy at the end: join their conditions with ||';
+  if (next && later.every(isNegative))
+    return 'is one of several notFollowedBy at the end: join their conditions with ||';
   if (!next && withinMs === undefined) return 'is a notFollowedBy at the end, which needs within() to end the wait';
   return undefined;
 }
@@ -170,6 +176,6 @@ function checkCondition(condition: Condition | undefined, what: string): Conditi
   return condition;
 }
 
-function refusal(step: PatternStep, fault: string): SetupError {
+function refusal(step: PatternStepSpec, fault: string): SetupError {
   return new SetupError(`The pattern step '${step.name}' ${fault}.`);
 }

@@ -1,74 +1,77 @@
 import { dismissPromise } from '../../base/async/when-known.js';
 import { messageOf, reportOf } from '../../base/describe.js';
 import { TerminalError } from '../../base/errors.js';
-import { type Condition, forbids, type PatternStep } from './step.js';
-import { type Trail, takenBy } from './trail.js';
+import { type Condition, isNegative, type PatternStepSpec } from './step.js';
+import { type BufferNode, takenBy } from './trail.js';
 
 /**
- * Puts one record at a time to a pattern's conditions. A condition that did not read `earlier` would give the same
- * answer for every partial match, so it runs once per record.
+ * Evaluates a pattern's conditions for one record at a time. A condition that does not read its `earlier` argument has
+ * the same result for every partial match, so that result is cached until the next record.
  */
 export class ConditionEvaluator {
   private record: unknown;
-  private trail: Trail | undefined;
-  /** Two for each step: its condition's and its until's. */
-  private readonly answers: (boolean | undefined)[];
-  /** What the running condition has read of `earlier`, by step. */
-  private readonly read = new Map<number, unknown>();
-  /** The `earlier` of each step. Conditions are synchronous, so one object serves every call. */
-  private readonly views: Record<string, unknown>[];
+  /** The events of the partial match for which a condition is running. */
+  private node: BufferNode | undefined;
+  /** The cached results: at `2 * step` for a step's condition, and at `2 * step + 1` for its `until`. */
+  private readonly cachedResults: (boolean | undefined)[];
+  /** The properties of `earlier` that the running condition has read, by step index. */
+  private readonly earlierRead = new Map<number, unknown>();
+  /** The `earlier` argument of each step, made of lazy getters. Conditions are synchronous, so it can be reused. */
+  private readonly earlierViews: Record<string, unknown>[];
 
-  constructor(private readonly steps: readonly PatternStep[]) {
-    this.answers = Array.from({ length: 2 * steps.length }, () => undefined);
-    this.views = steps.map((_, index) => this.viewFor(index));
+  constructor(private readonly steps: readonly PatternStepSpec[]) {
+    this.cachedResults = Array.from({ length: 2 * steps.length }, () => undefined);
+    this.earlierViews = steps.map((_, index) => this.earlierViewFor(index));
   }
 
+  /** Sets the record to evaluate, and clears the cache. */
   moveTo(record: unknown): void {
     this.record = record;
-    this.answers.fill(undefined);
+    this.cachedResults.fill(undefined);
   }
 
-  fits(step: number, trail: Trail | undefined): boolean {
+  /** Whether the record passes a step's condition, for the partial match whose events end in `node`. */
+  passes(step: number, node: BufferNode | undefined): boolean {
     const { condition } = this.steps[step]!;
-    return !condition || (this.answers[2 * step] ?? this.ask(condition, step, 0, trail));
+    return !condition || (this.cachedResults[2 * step] ?? this.evaluate(condition, step, 0, node));
   }
 
-  /** Whether the record ends the step's repeats. */
-  ends(step: number, trail: Trail | undefined): boolean {
+  /** Whether the record passes a step's `until` condition, which ends its repeats. */
+  passesUntil(step: number, node: BufferNode | undefined): boolean {
     const { until } = this.steps[step]!;
-    return !!until && (this.answers[2 * step + 1] ?? this.ask(until, step, 1, trail));
+    return !!until && (this.cachedResults[2 * step + 1] ?? this.evaluate(until, step, 1, node));
   }
 
-  private ask(condition: Condition, step: number, which: 0 | 1, trail: Trail | undefined): boolean {
-    this.trail = trail;
+  private evaluate(condition: Condition, step: number, which: 0 | 1, node: BufferNode | undefined): boolean {
+    this.node = node;
     try {
-      const answer = condition(this.record, this.views[step]!);
-      if (dismissPromise(answer)) {
+      const result = condition(this.record, this.earlierViews[step]!);
+      if (dismissPromise(result)) {
         throw new Error('it returned a promise, but it must be synchronous');
       }
-      if (this.read.size === 0) this.answers[2 * step + which] = Boolean(answer);
-      return Boolean(answer);
+      if (this.earlierRead.size === 0) this.cachedResults[2 * step + which] = Boolean(result);
+      return Boolean(result);
     } catch (cause) {
       const what = `The ${which ? 'until' : 'condition'} of the pattern step '${this.steps[step]!.name}'`;
       const error = new TerminalError(`${what} failed: ${messageOf(cause)}`, { code: 'condition-failed', cause });
       error.stack = reportOf(cause).stack ?? error.stack;
       throw error;
     } finally {
-      this.trail = undefined;
-      if (this.read.size > 0) this.read.clear();
+      this.node = undefined;
+      if (this.earlierRead.size > 0) this.earlierRead.clear();
     }
   }
 
-  private viewFor(own: number): Record<string, unknown> {
+  private earlierViewFor(ownIndex: number): Record<string, unknown> {
     const view = {};
-    for (const [index, step] of this.steps.slice(0, own + 1).entries()) {
-      if (forbids(step)) continue;
+    for (const [index, step] of this.steps.slice(0, ownIndex + 1).entries()) {
+      if (isNegative(step)) continue;
       const get = (): unknown => {
-        if (!this.read.has(index)) {
-          const records = takenBy(index, this.trail).map((offer) => offer.record);
-          this.read.set(index, step.repeated || index === own ? records : records[0]);
+        if (!this.earlierRead.has(index)) {
+          const records = takenBy(index, this.node).map((event) => event.record);
+          this.earlierRead.set(index, step.repeated || index === ownIndex ? records : records[0]);
         }
-        return this.read.get(index);
+        return this.earlierRead.get(index);
       };
       Object.defineProperty(view, step.name, { enumerable: true, get });
     }

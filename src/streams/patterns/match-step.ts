@@ -6,13 +6,16 @@ import { matchOperator } from './match-operator.js';
 import { fingerprintOf, TIMED_OUT_OUTPUT } from './match-state.js';
 import type { Pattern } from './pattern.js';
 import { type SkipStrategy, skipOf } from './skip.js';
-import { Walker } from './walker.js';
+import { Nfa } from './walker.js';
 
 /** Options of `keyed.match`, for matches of type `M`. */
 export interface MatchOptions<M> {
-  /** Which overlapping matches to leave out. The default is `'none'`. */
+  /** The after-match skip strategy, which says which overlapping matches to leave out. The default is `'none'`. */
   skip?: SkipStrategy<NoInfer<keyof M & string>>;
-  /** How many partial matches a key may have. Past that, the oldest are dropped and a dead letter says so. The default is 1,000. */
+  /**
+   * How many partial matches a key may have. Past that, the oldest are dropped and a dead letter says so. The default
+   * is 1,000.
+   */
   maxPartialMatches?: number;
 }
 
@@ -34,7 +37,7 @@ export function matchStep<T, M>(
     id,
     steps,
     fingerprint: fingerprintOf(steps),
-    walker: new Walker(steps),
+    nfa: new Nfa(steps),
     withinMs: withinMs ?? Infinity,
     skip: skipOf(skip, steps, id),
     maxPartialMatches: wholeNumber(maxPartialMatches, `The maxPartialMatches of the pattern '${id}'`, 1),

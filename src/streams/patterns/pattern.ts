@@ -4,18 +4,27 @@ import { Builder } from './builder.js';
 /** The same members as one object type, which reads better in errors. */
 type Flat<M> = { [Name in keyof M]: M[Name] } & {};
 
-/** What a condition can read: the steps before its own, and under its own name the records it has taken so far. */
+/**
+ * A condition's `earlier` argument: the records of the steps before its own, and those its own step has taken so far.
+ */
 type Earlier<M, Name extends string, T> = Readonly<Flat<M & Record<Name, T[]>>>;
 
-/** How a step repeats. By default it passes over records that do not fit, and takes every one that does. */
+/**
+ * How a step repeats. By default it skips records that fail its condition, and takes every one that passes (relaxed
+ * contiguity).
+ */
 export interface RepeatOptions<T = unknown, M = unknown> {
-  /** Allows no other record between the repeats. */
+  /** Allows no other record between the repeats (strict contiguity). */
   consecutive?: boolean;
-  /** Also passes over records that fit, so that every combination of them matches. */
+  /**
+   * May also skip records that pass, so that every combination of them matches (non-deterministic relaxed contiguity).
+   */
   combinations?: boolean;
-  /** Does not go on to the next step while it can take more. Not for an exact count, or the last step. */
+  /** Does not move on to the next step while it can take more. Not allowed with an exact count, or on the last step. */
   greedy?: boolean;
-  /** Takes no more from the first record that passes this test. Only for a step with no upper count. */
+  /**
+   * Ends the repeats at the first record that passes this test, without taking it. Only for a step with no upper count.
+   */
   until?: (record: T, earlier: Readonly<M>) => unknown;
 }
 
@@ -29,7 +38,7 @@ export interface Pattern<T, M> {
 
 /** Adds a step that takes a record. Without a condition it takes any, and a type guard narrows its type. */
 export interface AddStep<T, M> {
-  /** Adds a step whose records have the type that the guard shows. */
+  /** Adds a step whose records are narrowed to the type guard's type. */
   <Name extends string, Taken extends T>(
     name: Name,
     condition: (record: T, earlier: Earlier<M, Name, T>) => record is Taken,
@@ -43,15 +52,15 @@ export interface AddStep<T, M> {
 
 /** A pattern that can take further steps. Each method gives a new pattern, and leaves this one as it is. */
 export interface PatternSteps<T, M> extends Pattern<T, M> {
-  /** The key's very next record must fit. */
+  /** The key's very next record must pass the condition (strict contiguity). */
   readonly next: AddStep<T, M>;
-  /** Takes the first later record that fits. */
+  /** Takes the first later record that passes the condition (relaxed contiguity). */
   readonly followedBy: AddStep<T, M>;
-  /** Takes any later record that fits, each in a match of its own. */
+  /** Takes any later record that passes, each in a match of its own (non-deterministic relaxed contiguity). */
   readonly followedByAny: AddStep<T, M>;
-  /** The key's very next record must not fit. */
+  /** The key's very next record must not pass the condition. */
   notNext(name: string, condition?: (record: T, earlier: Readonly<M>) => unknown): PatternSteps<T, M>;
-  /** No record that fits may come before the next step or, at the end of a pattern, before `within` runs out. */
+  /** No record that passes may come before the next step or, at the end of a pattern, before `within` runs out. */
   notFollowedBy(name: string, condition?: (record: T, earlier: Readonly<M>) => unknown): PatternSteps<T, M>;
 }
 

@@ -1,10 +1,10 @@
 import { show } from '../../base/describe.js';
 import { SetupError } from '../../base/errors.js';
-import { forbids, type PatternStep } from './step.js';
-import { type Trail, takenBy } from './trail.js';
+import { isNegative, type PatternStepSpec } from './step.js';
+import { type BufferNode, takenBy } from './trail.js';
 
 /**
- * Which other matches, partial or complete, a match does away with.
+ * Which other matches, partial or complete, are discarded when a match is emitted.
  * - `'none'`: none.
  * - `'to-next'`: those with the same first record.
  * - `'past-last'`: those that start at or before its last record, so that matches never overlap.
@@ -12,10 +12,14 @@ import { type Trail, takenBy } from './trail.js';
  */
 export type SkipStrategy<Name = string> = 'none' | 'to-next' | 'past-last' | { toFirst: Name } | { toLast: Name };
 
-/** The number of the earliest record at which another match may still start. */
-export type Skip = (match: Trail) => number;
+/** Given an emitted match, returns the number of the earliest event at which another match may still start. */
+export type SkipFunction = (match: BufferNode) => number;
 
-export function skipOf(strategy: SkipStrategy, steps: readonly PatternStep[], id: string): Skip | undefined {
+export function skipOf(
+  strategy: SkipStrategy,
+  steps: readonly PatternStepSpec[],
+  id: string,
+): SkipFunction | undefined {
   if (strategy === 'none') return undefined;
   if (strategy === 'to-next') return ({ first }) => first.number + 1;
   if (strategy === 'past-last') return ({ last }) => last.number + 1;
@@ -26,12 +30,13 @@ export function skipOf(strategy: SkipStrategy, steps: readonly PatternStep[], id
     );
   }
   const [end, name] = entry;
-  const index = steps.findIndex((step) => step.name === name && !forbids(step));
+  const index = steps.findIndex((step) => step.name === name && !isNegative(step));
   if (index < 0) {
-    const names = steps.filter((step) => !forbids(step)).map((step) => step.name);
+    const names = steps.filter((step) => !isNegative(step)).map((step) => step.name);
     throw new SetupError(
       `The skip of the pattern '${id}' names ${show(name)}, but the steps that take records are ${names.join(', ')}.`,
     );
   }
+  // If the step is optional and took nothing, nothing is skipped.
   return (match) => takenBy(index, match).at(end === 'toFirst' ? 0 : -1)?.number ?? 0;
 }

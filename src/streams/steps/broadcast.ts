@@ -8,17 +8,19 @@ import { checkStateFields, type StateFields, type StateOf } from '../../state/fi
 import { checkSynchronous, ONE_ATTEMPT } from '../pure.js';
 import type { Input, StreamOrigin } from '../stream-origin.js';
 
-const KEEPER_SUFFIX = '$broadcast';
+const BROADCAST_SUFFIX = '$broadcast';
 
-/** The id of the operator that keeps a copy of a step's broadcast state in every group. It is stored. */
-export const broadcastOperatorOf = (step: string): string => step + KEEPER_SUFFIX;
-export const isBroadcastOperator = (operator: string): boolean => operator.endsWith(KEEPER_SUFFIX);
+/**
+ * The id of a step's broadcast operator, which holds a copy of its broadcast state in every key group. It is stored.
+ */
+export const broadcastOperatorOf = (step: string): string => step + BROADCAST_SUFFIX;
+export const isBroadcastOperator = (operator: string): boolean => operator.endsWith(BROADCAST_SUFFIX);
 
-/** What `stream.broadcast` takes. */
+/** The definition that `stream.broadcast` takes. */
 export interface BroadcastDefinition<T, B extends StateFields> {
   /** The state that all keys share. Every key group keeps a copy, so it should be small. */
   state: B;
-  /** Updates the state. It runs once in every key group, so what it does must follow from its arguments alone. */
+  /** Updates the state. It runs once in every key group, so it must be deterministic, or the copies would differ. */
   onRecord: (ctx: { readonly state: StateOf<B>; readonly eventTime: number | undefined }, record: T) => unknown;
 }
 
@@ -36,22 +38,22 @@ export class Broadcast<B extends StateFields = StateFields> {
   private readonly onRecord: BroadcastDefinition<unknown, StateFields>['onRecord'];
 
   /** @internal */
-  constructor(tap: StreamOrigin, definition: BroadcastDefinition<never, B>) {
+  constructor(streamOrigin: StreamOrigin, definition: BroadcastDefinition<never, B>) {
     checkOptions(definition, 'broadcast()', ['state', 'onRecord']);
     if (typeof definition.state !== 'object' || definition.state === null) {
       throw new SetupError(`The state of broadcast() is ${show(definition.state)}, but it must be an object.`);
     }
     checkStateFields(definition.state, 'broadcast()');
     this.state = definition.state;
-    this.input = { name: '', tap, partitioning: { by: 'broadcast' } };
+    this.input = { name: '', streamOrigin, partitioning: { by: 'broadcast' } };
     this.onRecord = checkSynchronous(definition.onRecord, 'broadcast').bind(definition) as typeof this.onRecord;
   }
 
   /**
-   * The operator that keeps the copies of one step.
+   * Makes the broadcast operator of the step with this id. Each step that uses this state has its own copies.
    * @internal
    */
-  keeperFor(step: string): Operator {
+  operatorFor(step: string): Operator {
     return {
       id: broadcastOperatorOf(step),
       state: this.state,

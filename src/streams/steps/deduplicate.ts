@@ -6,7 +6,7 @@ import { ONE_ATTEMPT } from '../pure.js';
 
 /** Options of `deduplicate`. */
 export interface DeduplicateOptions {
-  /** How long, by the clock, a key is remembered after its first record. By default it is kept for ever. */
+  /** How long a key is remembered after its first record, in processing time. By default it is kept for ever. */
   ttl?: Duration;
   /** Counts the `ttl` from the key's latest repeat instead. */
   refreshOnRepeat?: boolean;

@@ -1,3 +1,15 @@
+/*
+ * The interval join, with the semantics of Flink's IntervalJoinOperator.
+ *
+ * Each key buffers the records of both sides. A new record is joined with every buffered record of the other side whose
+ * event time lies in its interval, and is then buffered itself. Each pair is thus emitted exactly once, when the second
+ * of its records arrives. A record behind the watermark is late and joins nothing, so a buffered record can be deleted
+ * once the watermark has passed the latest time that a partner could have.
+ *
+ * State: a map for each side from a serial number to the time and record, and one timer for the next clean-up. The
+ * order by time is kept only in memory (`TimeIndex`), and is rebuilt when the key is loaded.
+ */
+
 import type { Operator, OperatorContext } from '../../actors/operator.js';
 import { enterUserCode } from '../../base/crash-watch.js';
 import { show } from '../../base/describe.js';
@@ -11,9 +23,9 @@ import { TimeIndex } from './time-index.js';
 
 /** A pair matches when left + `lower` ≤ right ≤ left + `upper` in event time. Either bound may be negative. */
 export interface JoinInterval {
-  /** The least by which the right record may follow the left, such as `0` or `'-5m'`. */
+  /** The minimum of the right record's time minus the left record's, such as `0` or `'-5m'`. */
   lower: Duration;
-  /** The most by which it may follow. */
+  /** The maximum of the right record's time minus the left record's. */
   upper: Duration;
   /** Leaves out pairs that are exactly `lower` apart. */
   lowerExclusive?: boolean;
@@ -31,13 +43,14 @@ type Side = 'left' | 'right';
 type Buffered = [time: number, record: unknown];
 
 const SIDES = ['left', 'right'] as const;
-const CLEAN_UP = 'clean-up';
+const CLEAN_UP_TIMER = 'clean-up';
 
-/** Each side's records by serial number, so that buffering or dropping one writes only its page. */
+/** Each side's records by serial number, so that adding or deleting a record rewrites only one page of the map. */
 const state = { left: raw(map<number, Buffered>()), right: raw(map<number, Buffered>()) };
 type JoinContext = OperatorContext<typeof state>;
 
-class Buffers {
+/** The in-memory time indexes of one key's buffered records. Every change to the state must be made here too. */
+class BufferIndexes {
   readonly left = new TimeIndex();
   readonly right = new TimeIndex();
   nextSerial = 0;
@@ -59,9 +72,10 @@ export function intervalJoinOperator<L, R>(
 ): Operator {
   const [lower, upper] = boundsOf(interval, id);
   checkSynchronous(join, 'intervalJoin');
-  /** Where a record's partners lie, counted from its own time. */
-  const reach = { left: [lower, upper], right: [-upper, -lower] } as const;
-  const keepMs = { left: Math.max(0, upper), right: Math.max(0, -lower) };
+  /** For a record of each side: the range of its partners' event times, relative to its own. */
+  const partnerRange = { left: [lower, upper], right: [-upper, -lower] } as const;
+  /** For a record of each side: how far the watermark must pass its event time before it can be deleted. */
+  const retentionMs = { left: Math.max(0, upper), right: Math.max(0, -lower) };
 
   function emitPair(ctx: JoinContext, [leftTime, left]: Buffered, [rightTime, right]: Buffered): void {
     try {
@@ -73,10 +87,10 @@ export function intervalJoinOperator<L, R>(
     }
   }
 
-  function planCleanUp(ctx: JoinContext, buffers: Buffers): void {
-    const due = Math.min(...SIDES.map((side) => (buffers[side].firstTime ?? Infinity) + keepMs[side]));
-    // A record that is due as it arrives stays until the watermark next moves, as it does in Flink.
-    if (due < Infinity) ctx.setTimer(CLEAN_UP, Math.max(due, ctx.watermark + 1), true);
+  function scheduleCleanUp(ctx: JoinContext, indexes: BufferIndexes): void {
+    const due = Math.min(...SIDES.map((side) => (indexes[side].firstTime ?? Infinity) + retentionMs[side]));
+    // As in Flink, a record that has already expired when it arrives stays until the watermark next advances.
+    if (due < Infinity) ctx.setTimer(CLEAN_UP_TIMER, Math.max(due, ctx.watermark + 1), true);
   }
 
   const operator: Operator<typeof state> = {
@@ -93,31 +107,32 @@ export function intervalJoinOperator<L, R>(
       }
       if (time < ctx.watermark) return ctx.late({ side, record });
 
-      const buffers = ctx.memo(() => new Buffers(ctx));
-      const own: Buffered = [time, record];
+      const indexes = ctx.memo(() => new BufferIndexes(ctx));
+      const arrived: Buffered = [time, record];
       const other = side === 'left' ? 'right' : 'left';
-      for (const { serial } of buffers[other].between(time + reach[side][0], time + reach[side][1])) {
+      for (const { serial } of indexes[other].between(time + partnerRange[side][0], time + partnerRange[side][1])) {
         const partner = ctx.state[other].get(serial)!;
-        if (side === 'left') emitPair(ctx, own, partner);
-        else emitPair(ctx, partner, own);
+        if (side === 'left') emitPair(ctx, arrived, partner);
+        else emitPair(ctx, partner, arrived);
       }
-      const serial = buffers.nextSerial++;
-      ctx.state[side].set(serial, own);
-      buffers[side].add({ time, serial });
-      if (time + keepMs[side] < (ctx.timerAt(CLEAN_UP) ?? Infinity)) planCleanUp(ctx, buffers);
+      const serial = indexes.nextSerial++;
+      ctx.state[side].set(serial, arrived);
+      indexes[side].add({ time, serial });
+      if (time + retentionMs[side] < (ctx.timerAt(CLEAN_UP_TIMER) ?? Infinity)) scheduleCleanUp(ctx, indexes);
     },
     onTimer(ctx) {
-      const buffers = ctx.memo(() => new Buffers(ctx));
+      const indexes = ctx.memo(() => new BufferIndexes(ctx));
       for (const side of SIDES) {
-        for (const { serial } of buffers[side].takeUpTo(ctx.watermark - keepMs[side])) ctx.state[side].delete(serial);
+        for (const { serial } of indexes[side].takeUpTo(ctx.watermark - retentionMs[side]))
+          ctx.state[side].delete(serial);
       }
-      planCleanUp(ctx, buffers);
+      scheduleCleanUp(ctx, indexes);
     },
   };
   return operator;
 }
 
-/** Both inclusive. */
+/** Validates the interval, and returns it as two inclusive bounds in milliseconds. */
 function boundsOf(interval: JoinInterval, id: string): [lower: number, upper: number] {
   const owner = `the interval join '${id}'`;
   checkOptions(interval, `The interval of ${owner}`, ['lower', 'upper', 'lowerExclusive', 'upperExclusive']);

@@ -1,3 +1,20 @@
+/*
+ * The streams/steps folder implements the built-in steps other than `process`, windows and patterns. Each is made of
+ * ordinary operators, so the engine gives it state, timers, retries and checkpoints as it does an actor.
+ *
+ * - reduce.ts and deduplicate.ts keep one value for each key.
+ * - interval-join.ts buffers two streams by event time, with the index in time-index.ts.
+ * - broadcast.ts keeps a copy of shared state in every key group.
+ * - map-async.ts is Flink's async I/O. Unordered, it is one operator. Ordered, it is three: `ID$number` numbers each
+ *   producer's records, `ID` makes the calls, and `ID$order` restores the order (both ends are in reorder.ts).
+ *
+ * Invariants:
+ * - Operator ids with their suffixes, state names, timer names and the tuples in state and messages are stored.
+ * - `raw` state is neither copied nor validated, so an operator stores only values that nothing else refers to, and
+ *   hands user code a copy of a buffered record.
+ * - Only the calls of `mapAsync` are retried. Any other failure becomes a dead letter at once.
+ */
+
 import type { Context } from '../../actors/context.js';
 import type { Operator } from '../../actors/operator.js';
 import { type HandlerOptions, policyOf } from '../../actors/policy.js';
@@ -5,26 +22,26 @@ import { checkFunction, checkOptions } from '../../base/settings.js';
 import type { Failure } from '../../dispatcher/dead-letter.js';
 import type { Partitioning } from '../../dispatcher/flow.js';
 import { addStep, type StreamOrigin } from '../stream-origin.js';
-import { numberingOperator, reorderingOperator, type Ticket } from './reorder.js';
+import { type NumberedRecord, numberingOperator, reorderingOperator } from './reorder.js';
 
 /** Options of `mapAsync`. */
 export interface MapAsyncOptions extends Pick<HandlerOptions, 'timeout' | 'retry'> {
-  /** Whether results keep the order of their records (the default), or go on as soon as they are there. */
+  /** Whether results keep the order of their records (the default), or are emitted as soon as they are ready. */
   ordered?: boolean;
   /** How many calls may be pending at once, per worker. The default is 100. */
   concurrency?: number;
 }
 
-/** What the function of `mapAsync` is told about a call. */
+/** The second argument of the function given to `mapAsync`, which describes the current call. */
 export type AsyncCall = Pick<Context, 'signal' | 'attempt' | 'messageId' | 'eventTime'>;
 
 /**
- * Every record is a key of its own, so the engine's care for slow keys applies to each: it is stored while its call is
- * pending, retried by policy, and holds the watermark back.
+ * Adds a `mapAsync` step. Each record gets a key of its own, so the engine treats a pending call as a slow key: the
+ * record is stashed until the call ends, is retried by the policy, and holds back the watermark.
  */
 export function mapAsyncStep<T>(
   id: string,
-  source: StreamOrigin,
+  upstream: StreamOrigin,
   transform: (record: T, call: AsyncCall) => unknown,
   options: MapAsyncOptions,
 ): StreamOrigin {
@@ -35,7 +52,7 @@ export function mapAsyncStep<T>(
   const common = { id, state: {}, policy: policyOf({ timeout, retry, concurrency }, owner) };
   const call = (ctx: Context, record: unknown): unknown =>
     transform(record as T, {
-      // Few calls use these two, and each has a cost.
+      // Getters, because these two are costly to create and few functions read them.
       get signal() {
         return ctx.signal;
       },
@@ -46,25 +63,29 @@ export function mapAsyncStep<T>(
       eventTime: ctx.eventTime,
     });
   const describe = (failure: Failure): Failure => ({ ...failure, operator: id, key: undefined });
-  const add = (operator: Operator, tap: StreamOrigin, partitioning: Partitioning): StreamOrigin => {
-    const inputs = [{ name: '', tap, partitioning }];
+  const add = (operator: Operator, streamOrigin: StreamOrigin, partitioning: Partitioning): StreamOrigin => {
+    const inputs = [{ name: '', streamOrigin, partitioning }];
     return addStep({ kind: 'async step', operator, inputs, auxiliary: operator.id !== id }).main();
   };
 
   if (!ordered) {
     const onMessage: Operator['onMessage'] = async (ctx, _input, record) => ctx.emit(await call(ctx, record));
-    return add({ ...common, onMessage, describe }, source, { by: 'lineage' });
+    return add({ ...common, onMessage, describe }, upstream, { by: 'lineage' });
   }
-  const caller: Operator = {
+  const callOperator: Operator = {
     ...common,
     async onMessage(ctx, _input, value) {
-      const [lane, number, record] = value as Ticket;
-      ctx.emit([lane, number, await call(ctx, record)] satisfies Ticket);
+      const [orderingKey, number, record] = value as NumberedRecord;
+      ctx.emit([orderingKey, number, await call(ctx, record)] satisfies NumberedRecord);
     },
-    onGiveUp: (value) => (value as Ticket).slice(0, 2),
-    describe: (failure) => describe({ ...failure, value: (failure.value as Ticket)[2] }),
+    // Send the number on without a record, or the records behind it would wait for ever.
+    onGiveUp: (value) => (value as NumberedRecord).slice(0, 2),
+    describe: (failure) => describe({ ...failure, value: (failure.value as NumberedRecord)[2] }),
   };
-  const numbered = add({ ...numberingOperator(`${id}$number`), describe }, source, { by: 'producer' });
-  const called = add(caller, numbered, { by: 'lineage' });
-  return add(reorderingOperator(`${id}$order`), called, { by: 'key', keyOf: ([lane]: Ticket) => lane });
+  const numbered = add({ ...numberingOperator(`${id}$number`), describe }, upstream, { by: 'producer' });
+  const called = add(callOperator, numbered, { by: 'lineage' });
+  return add(reorderingOperator(`${id}$order`), called, {
+    by: 'key',
+    keyOf: ([orderingKey]: NumberedRecord) => orderingKey,
+  });
 }

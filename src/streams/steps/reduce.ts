@@ -7,7 +7,7 @@ import { checkSynchronous, ONE_ATTEMPT } from '../pure.js';
 
 /** Options of a running `reduce`. */
 export interface ReduceOptions<T = unknown> extends VersionOptions<T> {
-  /** A key that has had no record for this long, by the clock, starts again. By default it is kept for ever. */
+  /** A key's result is forgotten after this much processing time without a record. By default it is kept for ever. */
   ttl?: Duration;
 }
 

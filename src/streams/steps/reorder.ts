@@ -1,21 +1,31 @@
+/*
+ * Restores the order of records after the concurrent calls of an ordered `mapAsync`.
+ *
+ * Order is kept per ordering key, which stands for the split or the keys that produced the records. Before the calls,
+ * the numbering operator gives each ordering key's records consecutive numbers. After them, the reordering operator
+ * buffers results by number, and emits the run that starts at the next number due. Every number arrives exactly once,
+ * with a result or, if the record became a dead letter, without one. No gap therefore stays open for ever.
+ */
+
 import type { Operator, OperatorContext } from '../../actors/operator.js';
 import { map, raw, value } from '../../state/fields.js';
 import { ONE_ATTEMPT } from '../pure.js';
 
 /**
- * A record with its place in its lane, which stands for the split or key that produced it. A ticket without a record
- * stands in for one that became a dead letter.
+ * A record or its result, with its number. The third item is absent if the record became a dead letter. It is stored.
  */
-export type Ticket = [lane: string, number: number, record?: unknown];
+export type NumberedRecord = [orderingKey: string, number: number, record?: unknown];
 
-/** What one attempt may release, so that a long queue behind a slow call does not become one huge commit. */
+/** The most records that one attempt emits, so that a long queue behind a slow call does not become one huge commit. */
 const MAX_RELEASED = 1000;
-const GO_ON = 'go-on';
-const HOLD = 'hold';
+/** A processing-time timer, due at once, that continues emitting after `MAX_RELEASED` records. */
+const CONTINUE_TIMER = 'go-on';
+/** An event-time timer that holds back the output watermark until those remaining records have been emitted. */
+const HOLD_WATERMARK_TIMER = 'hold';
 
 const numbering = { next: raw(value(0)) };
 
-/** Turns records, keyed by their lane, into tickets. */
+/** Numbers the records of each ordering key. `next` is the number of the next record. */
 export function numberingOperator(id: string): Operator {
   const operator: Operator<typeof numbering> = {
     id,
@@ -24,20 +34,21 @@ export function numberingOperator(id: string): Operator {
     onMessage(ctx, _input, record) {
       const number = ctx.state.next.get();
       ctx.state.next.set(number + 1);
-      ctx.emit([ctx.key, number, record] satisfies Ticket);
+      ctx.emit([ctx.key, number, record] satisfies NumberedRecord);
     },
   };
   return operator;
 }
 
-/** An empty entry is a gap to step over. */
-type Waiting = [] | [record: unknown, time: number | undefined];
+/** A buffered result with its event time, or an empty array for a record that became a dead letter. */
+type BufferedResult = [] | [record: unknown, time: number | undefined];
 
-const reordering = { next: raw(value(0)), waiting: raw(map<number, Waiting>()) };
+/** `next` is the number to emit next, and `waiting` has the results that have arrived but not been emitted. */
+const reordering = { next: raw(value(0)), waiting: raw(map<number, BufferedResult>()) };
 
 /**
- * Turns tickets, keyed by their lane, back into records in the order of their numbers. While a ticket is missing, its
- * pending call holds back this operator's watermark, so the records that wait for it do not become late.
+ * Emits the results of each ordering key in the order of their numbers. While a result is missing, its pending call
+ * holds back this operator's watermark, so the results buffered behind it do not become late.
  */
 export function reorderingOperator(id: string): Operator {
   const operator: Operator<typeof reordering> = {
@@ -46,8 +57,8 @@ export function reorderingOperator(id: string): Operator {
     buffers: true,
     policy: ONE_ATTEMPT,
     onMessage(ctx, _input, value) {
-      const ticket = value as Ticket;
-      ctx.state.waiting.set(ticket[1], ticket.length > 2 ? [ticket[2], ctx.eventTime] : []);
+      const numbered = value as NumberedRecord;
+      ctx.state.waiting.set(numbered[1], numbered.length > 2 ? [numbered[2], ctx.eventTime] : []);
       release(ctx);
     },
     onTimer: release,
@@ -55,6 +66,7 @@ export function reorderingOperator(id: string): Operator {
   return operator;
 }
 
+/** Emits the buffered results that are next in order, up to `MAX_RELEASED` of them. */
 function release(ctx: OperatorContext<typeof reordering>): void {
   const { next, waiting } = ctx.state;
   const first = next.get();
@@ -65,13 +77,13 @@ function release(ctx: OperatorContext<typeof reordering>): void {
     waiting.delete(number);
   }
   if (number > first) next.set(number);
-  const heldAt = ctx.timerAt(HOLD);
+  const heldAt = ctx.timerAt(HOLD_WATERMARK_TIMER);
   if (waiting.has(number)) {
-    // The clock brings the next attempt even without event time; the other timer keeps the watermark where it is.
-    ctx.setTimer(GO_ON, ctx.now, false);
-    ctx.setTimer(HOLD, heldAt ?? Math.max(ctx.watermark, Number.MIN_SAFE_INTEGER), true);
+    // More results are ready. Continue in processing time, which works even if the stream has no event time.
+    ctx.setTimer(CONTINUE_TIMER, ctx.now, false);
+    ctx.setTimer(HOLD_WATERMARK_TIMER, heldAt ?? Math.max(ctx.watermark, Number.MIN_SAFE_INTEGER), true);
   } else if (heldAt !== undefined) {
-    ctx.timers.cancel(GO_ON);
-    ctx.timers.cancel(HOLD);
+    ctx.timers.cancel(CONTINUE_TIMER);
+    ctx.timers.cancel(HOLD_WATERMARK_TIMER);
   }
 }

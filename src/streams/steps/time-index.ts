@@ -1,14 +1,14 @@
 const MAX_BLOCK_ENTRIES = 256;
 
-/** Where a buffered record lies in time, and the number that it is stored under. */
+/** A buffered record's event time, and the serial number under which it is stored. */
 export interface TimeEntry {
   readonly time: number;
   readonly serial: number;
 }
 
 /**
- * Entries in time order, ties in the order they were added. They are cut into small blocks, so that adding one in the
- * middle or dropping the first does not move all the others.
+ * A list of entries sorted by time, with ties in order of insertion. It is divided into small blocks, so that an
+ * insertion in the middle or a removal at the front does not shift all the other entries.
  */
 export class TimeIndex {
   /** No block is empty. */
@@ -31,7 +31,7 @@ export class TimeIndex {
     if (block.length > MAX_BLOCK_ENTRIES) blocks.splice(at + 1, 0, block.splice(MAX_BLOCK_ENTRIES / 2));
   }
 
-  /** The entries from one time to another, both included. */
+  /** The entries with a time from `from` to `to`, both inclusive. */
   between(from: number, to: number): TimeEntry[] {
     const { blocks } = this;
     const found: TimeEntry[] = [];
@@ -57,7 +57,9 @@ export class TimeIndex {
   }
 }
 
-/** Binary search: the index of the first item that passes, given that all after it pass too. */
+/**
+ * Binary search for the first item that passes, given that all later items pass too. Returns the length if none does.
+ */
 function firstWhere<T>(items: readonly T[], passes: (item: T) => boolean): number {
   let low = 0;
   let high = items.length;

@@ -1,17 +1,26 @@
+/*
+ * The fast path of window operators (`Operator.tryAccumulate`).
+ *
+ * Nearly every record falls into a slice or session that exists and has not ended. It then fires nothing and needs no
+ * new timer: only the accumulator changes. These functions recognize that case, and write the new accumulator straight
+ * into the cell's rows, which saves the cost of an attempt. Any other record is left to `SlicedWindows` or
+ * `TriggeredWindows`, and the results must be the same either way.
+ *
+ * No rollback is needed, because the only code that can throw, the user's, runs before the first write.
+ */
+
 import type { Operator } from '../../actors/operator.js';
 import { FEW } from '../../state/few.js';
 import type { Row } from '../../state/rows.js';
-import type { Fold } from './fold.js';
+import type { WindowAggregator } from './fold.js';
 import { type Grid, sliceStart } from './grid.js';
 import type { StoredWindow } from './open-window.js';
 
-// Nearly every record falls into a window that is open and has not ended, and only changes its accumulator. These take
-// such a record with the same result as `SlicedWindows` and `TriggeredWindows`, and leave any other to them.
+type FastPath = NonNullable<Operator['absorb']>;
+type Add = NonNullable<WindowAggregator['addWithoutStore']>;
 
-type Absorb = NonNullable<Operator['absorb']>;
-type Add = NonNullable<Fold['addAlone']>;
-
-export function intoSlice(grid: Grid, add: Add): Absorb {
+/** Adds a record that is ahead of the watermark to its slice, if the slice exists. Its timer is then already set. */
+export function sliceFastPath(grid: Grid, add: Add): FastPath {
   return (rows, _, record, time, watermark, copier) => {
     if (time <= watermark) return false;
     const first = grid.firstAt(time);
@@ -23,23 +32,28 @@ export function intoSlice(grid: Grid, add: Add): Absorb {
   };
 }
 
-/** For the default trigger, whose only timer is at the session's end. */
-export function intoSession(gapMs: (record: unknown) => number, add: Add): Absorb {
+/**
+ * Adds a record to a session if its own window touches exactly one, which has not ended and keeps its start. It relies
+ * on the default trigger, whose only timer is at the session's end. Each row maps a start to a `StoredWindow`.
+ */
+export function sessionFastPath(gapMs: (record: unknown) => number, add: Add): FastPath {
   return (rows, timers, record, time, watermark, copier) => {
+    // The search below is linear, so a key with many sessions is left to the sorted index of `TriggeredWindows`.
     if (rows.size > FEW) return false;
-    const reach = time + gapMs(record);
+    const proposedEnd = time + gapMs(record);
     let session: Row<StoredWindow> | undefined;
     for (let page = rows.firstPage; page; page = page.next) {
       for (const row of page.rows as Row<StoredWindow>[]) {
-        if ((row.key as number) > reach || row.value[0] < time) continue;
+        if ((row.key as number) > proposedEnd || row.value[0] < time) continue;
         if (session || (row.key as number) > time) return false;
         session = row;
       }
     }
+    // A longer tuple has trigger state, a processing-time timer or a postponed firing.
     if (!session || session.value.length > 3 || session.value[0] - 1 <= watermark) return false;
-    const end = Math.max(session.value[0], reach);
+    const end = Math.max(session.value[0], proposedEnd);
     rows.update(session, [end, add(copier, session.value[1], record), [end - 1]] satisfies StoredWindow);
-    // A key's only timer is that of its only session. Moving it saves a firing that would come too soon.
+    // With one session, the key's only engine timer is that session's. Postponing it saves a needless firing.
     if (rows.size === 1) timers.postponeOnly(end - 1);
     return true;
   };

@@ -1,3 +1,9 @@
+/*
+ * The built-in aggregators. Each has two implementations. The public `Aggregator` runs in aggregating state, in windows
+ * with an evictor, and wherever users call it. The attached `WindowAggregator` runs in other windows, where it avoids
+ * copying the accumulator and keeps large ones in the item store. The two must give the same results.
+ */
+
 import { show } from '../../base/describe.js';
 import { clone } from '../../base/encoding/storable.js';
 import { TerminalError } from '../../base/errors.js';
@@ -5,20 +11,20 @@ import { wholeNumber } from '../../base/settings.js';
 import type { Aggregator, MapKey } from '../../state/fields.js';
 import type { HeldForm } from '../../state/outline.js';
 import { checkPlainFunction } from '../pure.js';
-import { withFold } from './fold.js';
+import { withWindowAggregator } from './fold.js';
 import {
-  append,
-  type Chain,
-  concat,
-  dropChain,
+  addMember,
+  appendItem,
+  concatLists,
+  dropList,
   dropSet,
   type Item,
-  include,
+  type ItemList,
+  type ItemStoreContext,
   itemsOf,
-  keepOnly,
   type MemberSet,
-  type ShelfContext,
-  unite,
+  mergeSets,
+  retainItems,
 } from './shelf.js';
 
 /** Counts records. */
@@ -28,7 +34,7 @@ export function count(): Aggregator<unknown, number, number> {
 
 /** Adds up a number of each record. Anything but a finite number is refused. */
 export function sum<T>(of: (record: T) => number): Aggregator<T, number, number>;
-/** The same for records that are numbers themselves. */
+/** The same, for a stream whose records are numbers. */
 export function sum(): Aggregator<number, number, number>;
 export function sum<T>(of?: (record: T) => number): Aggregator<T, number, number> {
   const read = numberReader(of, 'sum()');
@@ -42,7 +48,7 @@ export function sum<T>(of?: (record: T) => number): Aggregator<T, number, number
 
 /** The least number. Like `Math.min`, it is `Infinity` for no records. */
 export function min<T>(of: (record: T) => number): Aggregator<T, number, number>;
-/** The same for records that are numbers themselves. */
+/** The same, for a stream whose records are numbers. */
 export function min(): Aggregator<number, number, number>;
 export function min<T>(of?: (record: T) => number): Aggregator<T, number, number> {
   return extreme('min()', of, Math.min);
@@ -50,7 +56,7 @@ export function min<T>(of?: (record: T) => number): Aggregator<T, number, number
 
 /** The greatest number. Like `Math.max`, it is `-Infinity` for no records. */
 export function max<T>(of: (record: T) => number): Aggregator<T, number, number>;
-/** The same for records that are numbers themselves. */
+/** The same, for a stream whose records are numbers. */
 export function max(): Aggregator<number, number, number>;
 export function max<T>(of?: (record: T) => number): Aggregator<T, number, number> {
   return extreme('max()', of, Math.max);
@@ -58,7 +64,7 @@ export function max<T>(of?: (record: T) => number): Aggregator<T, number, number
 
 /** The arithmetic mean, which is `NaN` for no records. */
 export function average<T>(of: (record: T) => number): Aggregator<T, unknown, number>;
-/** The same for records that are numbers themselves. */
+/** The same, for a stream whose records are numbers. */
 export function average(): Aggregator<number, unknown, number>;
 export function average<T>(of?: (record: T) => number): Aggregator<T, unknown, number> {
   const read = numberReader(of, 'average()');
@@ -66,9 +72,9 @@ export function average<T>(of?: (record: T) => number): Aggregator<T, unknown, n
     'average()',
     {
       create: () => [0, 0],
-      add: (held, record) => [held[0] + read(record), held[1] + 1],
+      add: (accumulator, record) => [accumulator[0] + read(record), accumulator[1] + 1],
       merge: (first, second) => [first[0] + second[0], first[1] + second[1]],
-      result: (held) => held[0] / held[1],
+      result: (accumulator) => accumulator[0] / accumulator[1],
     },
     'average',
   );
@@ -76,10 +82,11 @@ export function average<T>(of?: (record: T) => number): Aggregator<T, unknown, n
 
 /** The exact number of different values: text, numbers, bigints or booleans. `1` and `'1'` differ. */
 export function distinctCount<T>(of: (record: T) => MapKey): Aggregator<T, unknown, number>;
-/** The same for records that are values themselves. */
+/** The same, for a stream whose records are the values to count. */
 export function distinctCount(): Aggregator<MapKey, unknown, number>;
 export function distinctCount<T>(of?: (record: T) => MapKey): Aggregator<T, unknown, number> {
   const select = selector(of, 'distinctCount()');
+  // A prefix for the type keeps `1` and `'1'` apart, and makes every member non-empty, as `MemberSet` requires.
   const read = (record: T): string => {
     const value = select(record);
     if (typeof value === 'string' && value.isWellFormed()) return `s${value}`;
@@ -93,24 +100,26 @@ export function distinctCount<T>(of?: (record: T) => MapKey): Aggregator<T, unkn
     merge: (first, second) => new Set([...first, ...second]),
     result: (members) => members.size,
   };
-  return withFold<typeof aggregator, MemberSet>(aggregator, {
+  return withWindowAggregator<typeof aggregator, MemberSet>(aggregator, {
     label: 'distinctCount()',
     form: 'distinct',
     shareable: false,
     mergeable: true,
-    add: (ctx, set, record) => include(ctx, set, read(record as T)),
-    merge: unite,
+    add: (ctx, set, record) => addMember(ctx, set, read(record as T)),
+    merge: mergeSets,
     result: (_, set) => set[2],
     drop: dropSet,
   });
 }
 
-/** Records that may be among the best, and the score that a newcomer must beat. */
-type Candidates = readonly [chain: Chain, bar: number];
+/**
+ * The pane of `topN`: fewer than 2n records that may be among the best, and the score that a new record must exceed.
+ */
+type Candidates = readonly [list: ItemList, threshold: number];
 
 /** The `n` records with the highest score, best first. Of equal scores, the one that arrived first wins. */
 export function topN<T>(n: number, by: (record: T) => number): Aggregator<T, unknown, T[]>;
-/** The same for records that are numbers themselves. */
+/** The same, for a stream whose records are numbers. */
 export function topN(n: number): Aggregator<number, unknown, number[]>;
 export function topN<T>(n: number, by?: (record: T) => number): Aggregator<T, unknown, T[]> {
   wholeNumber(n, 'The n of topN()', 1);
@@ -126,51 +135,59 @@ export function topN<T>(n: number, by?: (record: T) => number): Aggregator<T, un
     merge: (first, second) => [...first, ...second].sort((a, b) => b[0] - a[0]).slice(0, n),
     result: (best) => best.map(([, record]) => record),
   };
-  const bestOf = (items: Item[]): Item[] => items.toSorted((a, b) => b.mark - a.mark).slice(0, n);
-  // Sorting only once there are twice as many as needed spreads its cost over n records.
-  const pruned = (ctx: ShelfContext, chain: Chain, bar: number): Candidates => {
-    if (chain[2] < 2 * n) return [chain, bar];
-    const items = itemsOf(ctx, chain);
+  const bestOf = (items: Item[]): Item[] => items.toSorted((a, b) => b.timeOrScore - a.timeOrScore).slice(0, n);
+  // Pruning to the best n only when there are 2n candidates spreads the cost of the sort over n records.
+  const pruned = (ctx: ItemStoreContext, list: ItemList, threshold: number): Candidates => {
+    if (list[2] < 2 * n) return [list, threshold];
+    const items = itemsOf(ctx, list);
     const best = bestOf(items);
     const kept = new Set(best);
-    return [keepOnly(ctx, items, (index) => kept.has(items[index]!))!, best[n - 1]!.mark];
+    return [retainItems(ctx, items, (index) => kept.has(items[index]!))!, best[n - 1]!.timeOrScore];
   };
-  return withFold<typeof aggregator, Candidates>(aggregator, {
+  return withWindowAggregator<typeof aggregator, Candidates>(aggregator, {
     label: `topN(${n})`,
     form: { top: n },
     shareable: false,
     mergeable: true,
-    add(ctx, held, record) {
+    add(ctx, accumulator, record) {
       const score = scoreOf(record as T);
-      if (held && score <= held[1]) return held;
-      return pruned(ctx, append(ctx, held?.[0], score, clone(record)), held ? held[1] : -Infinity);
+      if (accumulator && score <= accumulator[1]) return accumulator;
+      return pruned(
+        ctx,
+        appendItem(ctx, accumulator?.[0], score, clone(record)),
+        accumulator ? accumulator[1] : -Infinity,
+      );
     },
-    merge: (ctx, first, second) => pruned(ctx, concat(ctx, first[0], second[0]), Math.max(first[1], second[1])),
-    result: (ctx, [chain]) => bestOf(itemsOf(ctx, chain)).map((item) => item.record),
-    drop: (ctx, [chain]) => dropChain(ctx, chain),
+    merge: (ctx, first, second) => pruned(ctx, concatLists(ctx, first[0], second[0]), Math.max(first[1], second[1])),
+    result: (ctx, [list]) => bestOf(itemsOf(ctx, list)).map((item) => item.record),
+    drop: (ctx, [list]) => dropList(ctx, list),
   });
 }
 
 const plus = (first: number, second: number): number => first + second;
 const itself = <T>(value: T): T => value;
 
-/** For aggregators whose functions return new, small accumulators and take records in any order. */
-function arithmetic<T, Held>(
+/**
+ * For aggregators with a small accumulator that they never change in place, and whose result does not depend on the
+ * order of records. Windows can run them without copies, and share their slices.
+ */
+function arithmetic<T, Accumulator>(
   label: string,
-  aggregator: Required<Aggregator<T, Held, number>>,
+  aggregator: Required<Aggregator<T, Accumulator, number>>,
   form?: HeldForm,
-): Aggregator<T, Held, number> {
+): Aggregator<T, Accumulator, number> {
   const { create, add, merge, result } = aggregator;
-  const addAlone = (_: unknown, held: Held | undefined, record: unknown): Held => add(held ?? create(), record as T);
-  return withFold<typeof aggregator, Held>(aggregator, {
+  const addWithoutStore = (_: unknown, accumulator: Accumulator | undefined, record: unknown): Accumulator =>
+    add(accumulator ?? create(), record as T);
+  return withWindowAggregator<typeof aggregator, Accumulator>(aggregator, {
     label,
     form,
     shareable: true,
     mergeable: true,
-    add: addAlone,
-    addAlone,
+    add: addWithoutStore,
+    addWithoutStore,
     merge: (_, first, second) => merge(first, second),
-    result: (_, held) => result(held),
+    result: (_, accumulator) => result(accumulator),
     drop() {},
   });
 }
@@ -183,7 +200,7 @@ function extreme<T>(
   const read = numberReader(of, label);
   return arithmetic(label, {
     create: () => pick(),
-    add: (held, record) => pick(held, read(record)),
+    add: (accumulator, record) => pick(accumulator, read(record)),
     merge: (first, second) => pick(first, second),
     result: itself,
   });

@@ -6,23 +6,25 @@ import { checkZone } from '../../base/time/zone.js';
 import type { TimeKind } from '../../timers/schedule.js';
 import { DayGrid, EvenGrid, type Grid } from './grid.js';
 
-/** A record is counted in each of its windows, so past this many a slide is far more likely a slip than a wish. */
+/** A record is added to each of its windows, so a slide that gives more windows than this is taken for a mistake. */
 const MAX_WINDOWS_PER_RECORD = 100_000;
 
 /** Options of `tumbling`, `sliding` and `calendarDays`. */
 export interface WindowOptions {
   /** Shifts all windows. Without it they are aligned to the epoch, or for calendar days to midnight. */
   offset?: Duration;
-  /** What places a record: its own time (the default), or the clock when it is processed. */
+  /** Which time assigns a record to windows: its event time (the default), or the time when it is processed. */
   time?: TimeKind;
 }
 
-/** What an assigner comes down to. */
+/**
+ * The internal description of an assigner. Count and global windows have no `time`: each key has one endless window.
+ */
 export type AssignerSpec<T> =
-  | { readonly by: 'grid'; readonly time: TimeKind; readonly grid: Grid }
-  | { readonly by: 'gap'; readonly time: TimeKind; gapMs(record: T): number }
-  | { readonly by: 'count'; readonly time?: undefined; readonly size: number; readonly slide: number }
-  | { readonly by: 'key'; readonly time?: undefined };
+  | { readonly kind: 'grid'; readonly time: TimeKind; readonly grid: Grid }
+  | { readonly kind: 'session'; readonly time: TimeKind; gapMs(record: T): number }
+  | { readonly kind: 'count'; readonly time?: undefined; readonly size: number; readonly slide: number }
+  | { readonly kind: 'global'; readonly time?: undefined };
 
 /** Says which windows a record belongs to. Give it to `window()` or `windowJoin()`. */
 export interface WindowAssigner<T = unknown> {
@@ -31,14 +33,14 @@ export interface WindowAssigner<T = unknown> {
   /** Carries the type; absent at run time. */
   readonly accepts?: (record: T) => void;
   /** @internal */
-  readonly shape: AssignerSpec<T>;
+  readonly spec: AssignerSpec<T>;
 }
 
 /** Windows of one size that follow each other without gap or overlap. */
 export function tumbling(size: Duration, options: WindowOptions = {}): WindowAssigner {
   const sizeMs = positiveMs(size, 'The size of tumbling()');
   const { time, offsetMs } = gridOptions(options, 'tumbling()');
-  return { kind: 'tumbling', shape: { by: 'grid', time, grid: new EvenGrid(sizeMs, sizeMs, offsetMs) } };
+  return { kind: 'tumbling', spec: { kind: 'grid', time, grid: new EvenGrid(sizeMs, sizeMs, offsetMs) } };
 }
 
 /** Windows of one size, of which a new one starts every `slide`. A record belongs to each window that covers it. */
@@ -51,17 +53,19 @@ export function sliding(size: Duration, slide: Duration, options: WindowOptions 
     );
   }
   const { time, offsetMs } = gridOptions(options, 'sliding()');
-  return { kind: 'sliding', shape: { by: 'grid', time, grid: new EvenGrid(sizeMs, slideMs, offsetMs) } };
+  return { kind: 'sliding', spec: { kind: 'grid', time, grid: new EvenGrid(sizeMs, slideMs, offsetMs) } };
 }
 
-/** One window per day in a time zone such as `'Europe/Berlin'`. A day on which the clocks change is shorter or longer. */
+/**
+ * One window per day in a time zone such as `'Europe/Berlin'`. A day on which the clocks change is shorter or longer.
+ */
 export function calendarDays(zone: string, options: WindowOptions = {}): WindowAssigner {
   checkZone(zone, 'The zone of calendarDays()');
   const { time, offsetMs } = gridOptions(options, 'calendarDays()');
-  return { kind: 'calendar', shape: { by: 'grid', time, grid: new DayGrid(zone, offsetMs) } };
+  return { kind: 'calendar', spec: { kind: 'grid', time, grid: new DayGrid(zone, offsetMs) } };
 }
 
-/** Windows that last until a key has been quiet for longer than `gap`, which may depend on the record. */
+/** Windows that end when a key has had no record for longer than `gap`, which may depend on the record. */
 export function session<T = unknown>(
   gap: Duration | ((record: T) => Duration),
   options: Pick<WindowOptions, 'time'> = {},
@@ -69,26 +73,26 @@ export function session<T = unknown>(
   checkOptions(options, 'session()', ['time']);
   const time = checkTime(options.time ?? 'event-time', 'session()');
   if (typeof gap === 'function') {
-    return { kind: 'session', shape: { by: 'gap', time, gapMs: (record) => recordGapMs(gap(record)) } };
+    return { kind: 'session', spec: { kind: 'session', time, gapMs: (record) => recordGapMs(gap(record)) } };
   }
   const gapMs = positiveMs(gap, 'The gap of session()');
-  return { kind: 'session', shape: { by: 'gap', time, gapMs: () => gapMs } };
+  return { kind: 'session', spec: { kind: 'session', time, gapMs: () => gapMs } };
 }
 
 /** Fires after every `slide` records of a key, with its last `size` records. By default the windows do not overlap. */
 export function countWindow(size: number, slide: number = size): WindowAssigner {
   wholeNumber(size, 'The size of countWindow()', 1);
   wholeNumber(slide, 'The slide of countWindow()', 1);
-  return { kind: 'count', shape: { by: 'count', size, slide } };
+  return { kind: 'count', spec: { kind: 'count', size, slide } };
 }
 
 /** One window per key for all its records. Without a trigger it fires only at the end of bounded input. */
 export function globalWindow(): WindowAssigner {
-  return { kind: 'global', shape: { by: 'key' } };
+  return { kind: 'global', spec: { kind: 'global' } };
 }
 
-export function shapeOf<T>(assigner: WindowAssigner<T>, method: string): AssignerSpec<T> {
-  if (typeof assigner?.shape?.by === 'string') return assigner.shape;
+export function assignerSpecOf<T>(assigner: WindowAssigner<T>, method: string): AssignerSpec<T> {
+  if (typeof assigner?.spec?.kind === 'string') return assigner.spec;
   throw new SetupError(`${method} takes windows such as tumbling('1m') or session('30m'), not ${show(assigner)}.`);
 }
 

@@ -1,9 +1,12 @@
 import { show } from '../../base/describe.js';
 import { SetupError } from '../../base/errors.js';
 import type { Aggregator } from '../../state/fields.js';
-import { checkAggregator, type Fold, foldOf, withFold } from './fold.js';
+import { checkAggregator, type WindowAggregator, windowAggregatorOf, withWindowAggregator } from './fold.js';
 
-/** Each part's name and accumulator in turn. It is stored, so parts can be added or reordered while windows are open. */
+/**
+ * The parts' names and accumulators, alternating: `[name, accumulator, name, accumulator, ...]`. The names are stored
+ * so that an upgrade can add or reorder parts while windows are open.
+ */
 type Accumulators = unknown[];
 
 /** Runs several aggregators at once: `combine({ edits: count(), added: sum((e) => e.added) })`. */
@@ -15,27 +18,28 @@ export function combine<T, Results extends Record<string, unknown>>(
     throw new SetupError(`combine() takes aggregators by name, such as { total: count() }, not ${show(parts)}.`);
   }
   const aggregators = names.map((name) => checkAggregator(parts[name], `The part '${name}' of combine()`));
-  const folds = aggregators.map(foldOf);
-  const mergeable = folds.every((fold) => fold.mergeable);
+  const implementations = aggregators.map(windowAggregatorOf);
+  const mergeable = implementations.every((implementation) => implementation.mergeable);
 
-  const partOf = (held: Accumulators, at: number): unknown => {
-    if (held[2 * at] === names[at]) return held[2 * at + 1];
-    const moved = held.findIndex((name, index) => index % 2 === 0 && name === names[at]);
-    return moved < 0 ? undefined : held[moved + 1];
+  // The accumulator of the part `names[at]`. If older code stored the list, the part may be elsewhere or missing.
+  const partOf = (accumulators: Accumulators, at: number): unknown => {
+    if (accumulators[2 * at] === names[at]) return accumulators[2 * at + 1];
+    const moved = accumulators.findIndex((name, index) => index % 2 === 0 && name === names[at]);
+    return moved < 0 ? undefined : accumulators[moved + 1];
   };
-  const accumulatorOf = (held: Accumulators, at: number): unknown => {
-    const part = partOf(held, at);
+  const accumulatorOf = (accumulators: Accumulators, at: number): unknown => {
+    const part = partOf(accumulators, at);
     return part === undefined ? aggregators[at]!.create() : part;
   };
-  const together = (partAt: (at: number) => unknown): Accumulators => {
-    const held = new Array<unknown>(2 * names.length);
+  const buildAccumulators = (partAt: (at: number) => unknown): Accumulators => {
+    const accumulators = new Array<unknown>(2 * names.length);
     for (let at = 0; at < names.length; at++) {
-      held[2 * at] = names[at];
-      held[2 * at + 1] = partAt(at);
+      accumulators[2 * at] = names[at];
+      accumulators[2 * at + 1] = partAt(at);
     }
-    return held;
+    return accumulators;
   };
-  const named = (resultAt: (at: number) => unknown): Results => {
+  const buildResults = (resultAt: (at: number) => unknown): Results => {
     const results: Record<string, unknown> = {};
     for (let at = 0; at < names.length; at++) results[names[at]!] = resultAt(at);
     return results as Results;
@@ -43,43 +47,48 @@ export function combine<T, Results extends Record<string, unknown>>(
 
   const aggregator: Aggregator<T, Accumulators, Results> = {
     create: () => [],
-    add: (held, record) => together((at) => aggregators[at]!.add(accumulatorOf(held, at), record)),
-    result: (held) => named((at) => aggregators[at]!.result(accumulatorOf(held, at))),
+    add: (accumulators, record) =>
+      buildAccumulators((at) => aggregators[at]!.add(accumulatorOf(accumulators, at), record)),
+    result: (accumulators) => buildResults((at) => aggregators[at]!.result(accumulatorOf(accumulators, at))),
   };
   if (mergeable) {
     aggregator.merge = (first, second) =>
-      together((at) => aggregators[at]!.merge!(accumulatorOf(first, at), accumulatorOf(second, at)));
+      buildAccumulators((at) => aggregators[at]!.merge!(accumulatorOf(first, at), accumulatorOf(second, at)));
   }
-  const add: Fold<Accumulators>['add'] = (ctx, held, record) => {
+  const add: WindowAggregator<Accumulators>['add'] = (ctx, accumulators, record) => {
     const added = new Array<unknown>(2 * names.length);
     for (let at = 0; at < names.length; at++) {
       added[2 * at] = names[at];
-      added[2 * at + 1] = folds[at]!.add(ctx, held && partOf(held, at), record);
+      added[2 * at + 1] = implementations[at]!.add(ctx, accumulators && partOf(accumulators, at), record);
     }
     return added;
   };
-  return withFold<typeof aggregator, Accumulators>(aggregator, {
+  return withWindowAggregator<typeof aggregator, Accumulators>(aggregator, {
     label: 'combine()',
-    form: { parts: Object.fromEntries(names.map((name, at) => [name, folds[at]!.form])) },
-    shareable: folds.every((fold) => fold.shareable),
+    form: { parts: Object.fromEntries(names.map((name, at) => [name, implementations[at]!.form])) },
+    shareable: implementations.every((implementation) => implementation.shareable),
     mergeable,
     add,
-    // Parts that keep nothing on the shelf use no more of the context than `addAlone` is given.
-    addAlone: folds.every((fold) => fold.addAlone) ? (add as Fold<Accumulators>['addAlone']) : undefined,
+    // If no part uses the item store, `add` needs no more of the context than `addWithoutStore` is given.
+    addWithoutStore: implementations.every((implementation) => implementation.addWithoutStore)
+      ? (add as WindowAggregator<Accumulators>['addWithoutStore'])
+      : undefined,
     merge: (ctx, first, second) =>
-      together((at) => {
+      buildAccumulators((at) => {
         const [a, b] = [partOf(first, at), partOf(second, at)];
-        return a === undefined ? b : b === undefined ? a : folds[at]!.merge(ctx, a, b);
+        return a === undefined ? b : b === undefined ? a : implementations[at]!.merge(ctx, a, b);
       }),
-    result: (ctx, held) =>
-      named((at) => {
-        const part = partOf(held, at);
-        return part === undefined ? aggregators[at]!.result(aggregators[at]!.create()) : folds[at]!.result(ctx, part);
+    result: (ctx, accumulators) =>
+      buildResults((at) => {
+        const part = partOf(accumulators, at);
+        return part === undefined
+          ? aggregators[at]!.result(aggregators[at]!.create())
+          : implementations[at]!.result(ctx, part);
       }),
-    drop(ctx, held) {
-      for (const [at, fold] of folds.entries()) {
-        const part = partOf(held, at);
-        if (part !== undefined) fold.drop(ctx, part);
+    drop(ctx, accumulators) {
+      for (const [at, implementation] of implementations.entries()) {
+        const part = partOf(accumulators, at);
+        if (part !== undefined) implementation.drop(ctx, part);
       }
     },
   });

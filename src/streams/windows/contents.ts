@@ -4,60 +4,83 @@ import { show } from '../../base/describe.js';
 import { clone } from '../../base/encoding/storable.js';
 import { TerminalError } from '../../base/errors.js';
 import type { Evictor, WindowEntry } from './evictors.js';
-import type { Fold } from './fold.js';
+import type { WindowAggregator } from './fold.js';
 import type { WindowInfo, WindowResult } from './result.js';
-import { append, type Chain, concat, dropChain, itemsOf, keepOnly, type ShelfContext } from './shelf.js';
+import {
+  appendItem,
+  concatLists,
+  dropList,
+  type ItemList,
+  type ItemStoreContext,
+  itemsOf,
+  retainItems,
+} from './shelf.js';
 
-/** What windows keep of their records, and what they make of that when they fire. */
-export interface Contents<Held = unknown> extends Omit<Fold<Held>, 'result'> {
-  /** Emits at the event time `time`, and returns what the window still holds. A failure becomes a dead letter. */
-  fire(ctx: ShelfContext, held: Held, window: WindowInfo, time: number | undefined): Held | undefined;
+/** How a window operator maintains its panes, and what it emits from a pane when the window fires. */
+export interface PaneHandler<Pane = unknown> extends Omit<WindowAggregator<Pane>, 'result'> {
+  /**
+   * Emits the window's output with the event time `time`. Returns the pane after eviction, or `undefined` if no record
+   * is left. If user code throws, the firing becomes a dead letter.
+   */
+  fire(ctx: ItemStoreContext, pane: Pane, window: WindowInfo, time: number | undefined): Pane | undefined;
 }
 
-/** Turns a window's records, which are copies, into output. */
-export type Evaluate = (ctx: ShelfContext, records: unknown[], window: WindowInfo, time: number | undefined) => void;
+/** Emits the output for a window's records, like Flink's ProcessWindowFunction. The records are copies. */
+export type WindowFunction = (
+  ctx: ItemStoreContext,
+  records: unknown[],
+  window: WindowInfo,
+  time: number | undefined,
+) => void;
 
-export function emitResult(ctx: ShelfContext, window: WindowInfo, value: unknown, time: number | undefined): void {
+export function emitResult(ctx: ItemStoreContext, window: WindowInfo, value: unknown, time: number | undefined): void {
   const { key, start, end, timing } = window;
   ctx.emitAt({ key, start, end, value, timing } satisfies WindowResult<unknown>, time);
 }
 
-/** Keeps an accumulator. */
-export function folded(fold: Fold): Contents {
-  const { label, form, shareable, mergeable, add, addAlone, merge, drop } = fold;
-  const fire: Contents['fire'] = (ctx, held, window, time) => {
+/** Panes that hold an accumulator, to which each record is added as it arrives. */
+export function accumulatingPanes(aggregator: WindowAggregator): PaneHandler {
+  const { label, form, shareable, mergeable, add, addWithoutStore, merge, drop } = aggregator;
+  const fire: PaneHandler['fire'] = (ctx, pane, window, time) => {
     try {
       enterUserCode();
-      emitResult(ctx, window, fold.result(ctx, held), time);
+      emitResult(ctx, window, aggregator.result(ctx, pane), time);
     } catch (error) {
-      ctx.deadLetter({ ...window, accumulator: held }, error);
+      ctx.deadLetter({ ...window, accumulator: pane }, error);
     }
-    return held;
+    return pane;
   };
-  return { label, form, shareable, mergeable, add, addAlone, merge, drop, fire };
+  return { label, form, shareable, mergeable, add, addWithoutStore, merge, drop, fire };
 }
 
-/** Keeps the records. `vet` may refuse one on arrival that would spoil every firing. */
-export function recorded(evaluate: Evaluate, evictor?: Evictor, vet?: (record: unknown) => void): Contents<Chain> {
+/**
+ * Panes that buffer their records in the item store. `validate` runs as a record arrives, and throws to refuse one that
+ * would make every firing of the window fail.
+ */
+export function bufferingPanes(
+  windowFunction: WindowFunction,
+  evictor?: Evictor,
+  validate?: (record: unknown) => void,
+): PaneHandler<ItemList> {
   return {
     label: 'records',
     form: 'records',
     shareable: false,
     mergeable: true,
-    add(ctx, chain, record) {
-      vet?.(clone(record));
-      return append(ctx, chain, ctx.eventTime ?? ctx.now, clone(record));
+    add(ctx, list, record) {
+      validate?.(clone(record));
+      return appendItem(ctx, list, ctx.eventTime ?? ctx.now, clone(record));
     },
-    merge: concat,
-    drop: dropChain,
-    fire(ctx, chain, window, time) {
-      const items = itemsOf(ctx, chain);
-      const entries = items.map(({ record, mark }) => ({ record: clone(record), time: mark }));
-      let staying = entries;
-      const succeeds = (step: () => void): boolean => {
+    merge: concatLists,
+    drop: dropList,
+    fire(ctx, list, window, time) {
+      const items = itemsOf(ctx, list);
+      const entries = items.map(({ record, timeOrScore }) => ({ record: clone(record), time: timeOrScore }));
+      let remaining = entries;
+      const succeeds = (run: () => void): boolean => {
         try {
           enterUserCode();
-          step();
+          run();
           return true;
         } catch (error) {
           ctx.deadLetter({ ...window, records: items.map(({ record }) => record) }, error);
@@ -65,22 +88,23 @@ export function recorded(evaluate: Evaluate, evictor?: Evictor, vet?: (record: u
         }
       };
       const evict = (phase: keyof Evictor): void => {
-        if (evictor?.[phase]) staying = keptOf(staying, evictor[phase]([...staying], window));
+        if (evictor?.[phase]) remaining = checkKeptEntries(remaining, evictor[phase]([...remaining], window));
       };
-      // Eviction holds even if the function throws, or the record that it chokes on would never leave.
+      // Evict even if the window function throws. Otherwise the record that makes it throw would never leave.
       if (succeeds(() => evict('before'))) {
-        const records = staying.map(({ record }) => record);
-        succeeds(() => evaluate(ctx, records, window, time));
+        const records = remaining.map(({ record }) => record);
+        succeeds(() => windowFunction(ctx, records, window, time));
         succeeds(() => evict('after'));
       }
-      if (staying.length === entries.length) return chain;
-      const kept = new Set(staying);
-      return keepOnly(ctx, items, (index) => kept.has(entries[index]!));
+      if (remaining.length === entries.length) return list;
+      const kept = new Set(remaining);
+      return retainItems(ctx, items, (index) => kept.has(entries[index]!));
     },
   };
 }
 
-function keptOf(entries: WindowEntry<unknown>[], returned: WindowEntry<unknown>[]): WindowEntry<unknown>[] {
+/** Checks that an evictor returned a subset of `entries`, and returns that subset in the order of arrival. */
+function checkKeptEntries(entries: WindowEntry<unknown>[], returned: WindowEntry<unknown>[]): WindowEntry<unknown>[] {
   dismissPromise(returned);
   const chosen = Array.isArray(returned) ? new Set(returned) : undefined;
   const kept = entries.filter((entry) => chosen?.has(entry));

@@ -6,32 +6,34 @@ import { type Duration, positiveMs } from '../../base/time/duration.js';
 import { checkPlainFunction } from '../pure.js';
 import type { WindowInfo } from './result.js';
 
-/** A record in a window. `time` is its event time, or if it has none, when it arrived. */
+/** A record in a window, as an evictor sees it. */
 export interface WindowEntry<T> {
   /** The record itself. */
   readonly record: T;
-  /** In epoch milliseconds. */
+  /** The record's event time or, if it has none, the time when it arrived, in epoch milliseconds. */
   readonly time: number;
 }
 
 /**
- * Removes records from a window for good, each time it fires. Each method gets the entries in order of arrival, and
- * returns those of them that stay.
+ * Removes records from a window permanently, each time it fires. Each method gets the entries in order of arrival, and
+ * returns the ones to keep.
  */
 export interface Evictor<T = unknown> {
-  /** Runs before the result is worked out. */
+  /** Runs before the result is computed. */
   before?: (entries: WindowEntry<T>[], window: WindowInfo) => WindowEntry<T>[];
-  /** Runs afterwards. */
+  /** Runs after the result is computed. */
   after?: (entries: WindowEntry<T>[], window: WindowInfo) => WindowEntry<T>[];
 }
 
-/** An evictor of `T`, or of any wider type. It returns some of the entries that it is given, so they keep their type. */
+/**
+ * An evictor of `T`, or of any wider type. It returns some of the entries that it is given, so they keep their type.
+ */
 export type EvictorFor<T> =
   Evictor<T> | { [When in keyof Evictor]: (entries: WindowEntry<T>[], window: WindowInfo) => WindowEntry<unknown>[] };
 
 /** Options of the built-in evictors. */
 export interface EvictorOptions {
-  /** Evicts after the result is worked out, not before. */
+  /** Evicts after the result is computed, not before. */
   after?: boolean;
 }
 

@@ -4,46 +4,54 @@ import { SetupError, TerminalError } from '../../base/errors.js';
 import type { Aggregator } from '../../state/fields.js';
 import type { HeldForm } from '../../state/outline.js';
 import { checkPlainFunction } from '../pure.js';
-import type { ShelfContext } from './shelf.js';
+import type { ItemStoreContext } from './shelf.js';
 
-type Copying = Pick<ShelfContext, 'copy'>;
+type CopyContext = Pick<ItemStoreContext, 'copy'>;
 
 /**
- * An aggregator as windows run it. `Held` is stored as it is, so a fold never changes one in place and never returns
- * one that anything else holds. An empty window holds `undefined`.
+ * An aggregator in the form that windows run. A `Pane` goes into `raw` state without being copied, so no method may
+ * change a pane in place, or return one that user code can reach. The pane of an empty window is `undefined`.
  */
-export interface Fold<Held = unknown> {
-  /** Names the form of `Held`. It is stored. */
+export interface WindowAggregator<Pane = unknown> {
+  /** Names the kind of pane in `Operator.storedAs`, so that an upgrade to another kind is detected. It is stored. */
   readonly label: string;
+  /** Tells a client how to decode a pane. Without it, the pane is shown as stored. */
   readonly form?: HeldForm;
-  /** Whether merging leaves its arguments usable and the order of records does not matter, so windows can share. */
+  /**
+   * Whether overlapping windows can share slices: `merge` leaves its arguments usable, and record order is irrelevant.
+   */
   readonly shareable: boolean;
+  /** Whether `merge` may be called, which session windows need. */
   readonly mergeable: boolean;
-  add(ctx: ShelfContext, held: Held | undefined, record: unknown): Held;
-  /** The same, if it keeps nothing on the shelf. */
-  addAlone?(ctx: Copying, held: Held | undefined, record: unknown): Held;
-  merge(ctx: ShelfContext, first: Held, second: Held): Held;
-  result(ctx: ShelfContext, held: Held): unknown;
-  /** Frees what it keeps on the shelf. */
-  drop(ctx: ShelfContext, held: Held): void;
+  add(ctx: ItemStoreContext, pane: Pane | undefined, record: unknown): Pane;
+  /**
+   * `add` for the fast path, which has no state context. Present only if the aggregator does not use the item store.
+   */
+  addWithoutStore?(ctx: CopyContext, pane: Pane | undefined, record: unknown): Pane;
+  merge(ctx: ItemStoreContext, first: Pane, second: Pane): Pane;
+  result(ctx: ItemStoreContext, pane: Pane): unknown;
+  /** Deletes the pane's entries from the item store. */
+  drop(ctx: ItemStoreContext, pane: Pane): void;
 }
 
-/** The label of every fold whose `Held` is an accumulator of the user's own. */
+/** The label of every user-defined aggregator. It is stored. */
 export const USERS_ACCUMULATOR = 'an accumulator';
 
 export type AnyAggregator = Aggregator<unknown, unknown, unknown>;
 
-// By identity and not by a property, so that `{ ...count(), result }` runs its own functions.
-const builtIn = new WeakMap<object, Fold>();
+// Looked up by identity, not through a property. A spread such as `{ ...count(), result }` would copy a property, and
+// windows would then ignore the overriding function.
+const builtIn = new WeakMap<object, WindowAggregator>();
 
-/** Gives a built-in aggregator a way to run in windows without its accumulator being copied. */
-export function withFold<A extends object, Held>(aggregator: A, fold: Fold<Held>): A {
-  builtIn.set(aggregator, fold);
+/** Attaches a window implementation to a built-in aggregator, and freezes the aggregator so that the two stay alike. */
+export function withWindowAggregator<A extends object, Pane>(aggregator: A, implementation: WindowAggregator<Pane>): A {
+  builtIn.set(aggregator, implementation);
   return Object.freeze(aggregator);
 }
 
-export function foldOf(aggregator: AnyAggregator): Fold {
-  return builtIn.get(aggregator) ?? copyingFold(aggregator);
+/** The window implementation of a built-in aggregator, or an adapter for a user's. */
+export function windowAggregatorOf(aggregator: AnyAggregator): WindowAggregator {
+  return builtIn.get(aggregator) ?? copyingAdapter(aggregator);
 }
 
 export function checkAggregator(aggregator: unknown, what: string): AnyAggregator {
@@ -59,16 +67,16 @@ export function checkAggregator(aggregator: unknown, what: string): AnyAggregato
   return checked;
 }
 
-/** Users' functions may change an accumulator and then throw, so they only ever get a copy. */
-function copyingFold(aggregator: AnyAggregator): Fold {
-  const store = (ctx: Copying, accumulator: unknown): unknown => {
+/** Adapts a user's aggregator. Its functions may change an accumulator in place and then throw, so they get a copy. */
+function copyingAdapter(aggregator: AnyAggregator): WindowAggregator {
+  const store = (ctx: CopyContext, accumulator: unknown): unknown => {
     if (accumulator !== undefined) return ctx.copy(accumulator, 'The accumulator');
     throw new TerminalError("The window's function returned undefined, but it must return the new accumulator.", {
       code: 'invalid-accumulator',
     });
   };
-  const add = (ctx: Copying, held: unknown, record: unknown): unknown => {
-    const accumulator = held === undefined ? ctx.copy(aggregator.create(), 'The accumulator') : clone(held);
+  const add = (ctx: CopyContext, pane: unknown, record: unknown): unknown => {
+    const accumulator = pane === undefined ? ctx.copy(aggregator.create(), 'The accumulator') : clone(pane);
     return store(ctx, aggregator.add(accumulator, record));
   };
   return {
@@ -76,9 +84,9 @@ function copyingFold(aggregator: AnyAggregator): Fold {
     shareable: false,
     mergeable: aggregator.merge !== undefined,
     add,
-    addAlone: add,
+    addWithoutStore: add,
     merge: (ctx, first, second) => store(ctx, aggregator.merge!(clone(first), clone(second))),
-    result: (_, held) => aggregator.result(clone(held)),
+    result: (_, pane) => aggregator.result(clone(pane)),
     drop() {},
   };
 }

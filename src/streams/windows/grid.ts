@@ -7,27 +7,29 @@ export function gridOf(outline: GridOutline): Grid {
 }
 
 /**
- * Windows that lie at fixed times, numbered in order. The windows that hold a time are those from `firstAt` to
- * `lastAt`; between two windows, `firstAt` is the greater.
+ * Windows at fixed times, with consecutive integer indexes in order of time. The windows that contain a time are those
+ * from `firstAt(time)` to `lastAt(time)`. For a time in a gap between windows, `firstAt` is greater than `lastAt`.
  */
 export interface Grid {
-  /** Tells this grid from all others. It is stored. */
+  /** Identifies the grid in `Operator.storedAs`. The text is stored, and must not change. */
   readonly label: string;
+  /** The grid as plain data, from which `gridOf` rebuilds it in a client. */
   readonly outline: GridOutline;
   readonly overlaps: boolean;
   start(index: number): number;
   end(index: number): number;
-  /** The first window that ends after this time. */
+  /** The index of the first window that ends after this time. */
   firstAt(time: number): number;
-  /** The last window that starts at or before this time. */
+  /** The index of the last window that starts at or before this time. */
   lastAt(time: number): number;
 }
 
-/** Where the piece of time starts that the windows from `first` to `last` cover, and no other does. */
+/** The start of the slice that is covered by exactly the windows from `first` to `last`. */
 export function sliceStart(grid: Grid, first: number, last: number): number {
   return Math.max(grid.start(last), grid.end(first - 1));
 }
 
+/** Tumbling and sliding windows. Window 0 starts at `offsetMs`. */
 export class EvenGrid implements Grid {
   readonly overlaps: boolean;
 
@@ -64,6 +66,7 @@ export class EvenGrid implements Grid {
   }
 }
 
+/** Calendar days in a time zone. Window 0 is 1 January 1970, and each day starts `offsetMs` after local midnight. */
 export class DayGrid implements Grid {
   readonly overlaps = false;
 
@@ -93,9 +96,9 @@ export class DayGrid implements Grid {
   }
 
   lastAt(time: number): number {
-    const shown = Math.floor((toWallClock(time, this.zone) - this.offsetMs) / DAY_MS);
-    // Where clocks jump across the start of a day, the day they show is not the one that has begun.
-    if (time < this.start(shown)) return shown - 1;
-    return time < this.end(shown) ? shown : shown + 1;
+    const wallClockDay = Math.floor((toWallClock(time, this.zone) - this.offsetMs) / DAY_MS);
+    // If a change of the clocks skips or repeats the start of a day, the wall-clock date can be off by one window.
+    if (time < this.start(wallClockDay)) return wallClockDay - 1;
+    return time < this.end(wallClockDay) ? wallClockDay : wallClockDay + 1;
   }
 }

@@ -4,42 +4,50 @@ import { clone } from '../../base/encoding/storable.js';
 import { TerminalError } from '../../base/errors.js';
 import { type MapState, map, raw, type StateField } from '../../state/fields.js';
 import type { TimeKind } from '../../timers/schedule.js';
-import { SHELF_STATE, type ShelfState } from './shelf.js';
+import { ITEM_STORE, type ItemStore } from './shelf.js';
 import type { TriggerContext } from './triggers.js';
 
-/** Ascending, and never changed in place. */
+/** The due times of a trigger's timers, ascending. The array is shared with state, so it is never changed in place. */
 type Times = readonly number[];
 const NO_TIMES: Times = [];
 
-/** A late firing that has been put off, so that it covers further late records too. */
-export type Postponed = readonly [until: number, purge: boolean];
+/**
+ * A late firing that `coalesce` has postponed. `until` is a processing time, or `Infinity` for the window's next
+ * firing.
+ */
+export type PostponedFiring = readonly [until: number, purge: boolean];
 
-/** A stored format. The last three are left out when they are all empty. */
+/** A window as stored. The last three items are left out if all of them are empty. */
 export type StoredWindow = readonly [
   end: number,
-  held: unknown,
+  pane: unknown,
   eventTimers: Times,
   clockTimers?: Times,
   triggerState?: unknown,
-  postponed?: Postponed,
+  postponed?: PostponedFiring,
 ];
 
-export type WindowState = ShelfState & { windows: StateField<MapState<number, StoredWindow>> };
+export type WindowState = ItemStore & { windows: StateField<MapState<number, StoredWindow>> };
 export type WindowContext = OperatorContext<WindowState>;
 
-/** Windows are stored by their start. */
-export const WINDOW_STATE: WindowState = { windows: raw(map()), ...SHELF_STATE };
+/** `windows` maps each window's start to the window. It must be declared first, for the fast path. */
+export const WINDOW_STATE: WindowState = { windows: raw(map()), ...ITEM_STORE };
 
-/** One attempt's working copy of a window, which is also what its trigger sees. */
+/** One attempt's working copy of a window, which is also its trigger's context. `WindowStore.save` writes it back. */
 export class OpenWindow implements TriggerContext {
-  held: unknown;
+  pane: unknown;
+  /** The trigger's state. */
   state: unknown;
+  // The trigger's timers. They are not engine timers: see window-store.ts.
   eventTimers: Times;
   clockTimers: Times;
-  postponed: Postponed | undefined;
-  /** Times by which the engine's timers for this window are known to fire, if it has any. */
-  eventWake: number | undefined;
-  clockWake: number | undefined;
+  postponed: PostponedFiring | undefined;
+  /**
+   * For this window's two engine timers: a time by which each is known to fire, or `undefined` if it may not be set.
+   * They spare `WindowStore.save` from looking the timers up.
+   */
+  eventTimerDueBy: number | undefined;
+  clockTimerDueBy: number | undefined;
 
   constructor(
     readonly ctx: WindowContext,
@@ -48,7 +56,7 @@ export class OpenWindow implements TriggerContext {
     readonly end: number,
     stored?: StoredWindow,
   ) {
-    this.held = stored?.[1];
+    this.pane = stored?.[1];
     this.eventTimers = stored?.[2] ?? NO_TIMES;
     this.clockTimers = stored?.[3] ?? NO_TIMES;
     this.state = clone(stored?.[4]);
@@ -75,15 +83,17 @@ export class OpenWindow implements TriggerContext {
     return this.kind === 'event-time' && this.end - 1 <= this.ctx.watermark;
   }
 
-  get isBlank(): boolean {
-    return this.held === undefined && this.eventTimers.length === 0 && this.isPlain;
+  /** Whether the window has no pane, timers, trigger state or postponed firing. */
+  get isEmpty(): boolean {
+    return this.pane === undefined && this.eventTimers.length === 0 && this.fitsShortTuple;
   }
 
   setTimer(time: number, kind: TimeKind = this.kind): void {
     const times = this.timesOf(kind);
     if (!Number.isFinite(time) && (time !== Infinity || kind !== 'event-time')) {
-      throw refusal(`${show(time)} is not a time in epoch milliseconds`);
+      throw invalidTimer(`${show(time)} is not a time in epoch milliseconds`);
     }
+    // Adding zero turns a negative zero, which cannot be stored, into a plain zero.
     const at = Math.ceil(time) + 0;
     if (times.length === 0) this.setTimes(kind, [at]);
     else if (!times.includes(at)) this.setTimes(kind, times.toSpliced(times.findLastIndex((t) => t < at) + 1, 0, at));
@@ -95,25 +105,25 @@ export class OpenWindow implements TriggerContext {
     if (index >= 0) this.setTimes(kind, times.toSpliced(index, 1));
   }
 
-  /** Checks the state that a trigger has left, and cuts its ties to the trigger's objects. */
-  takeInState(): void {
+  /** Validates the state that the trigger has set, and copies it so that the trigger holds no reference to it. */
+  copyTriggerState(): void {
     if (this.state !== undefined) this.state = this.ctx.copy(this.state, "The trigger's state");
   }
 
   toStored(): StoredWindow {
-    const { end, held, eventTimers } = this;
-    if (this.isPlain) return [end, held, eventTimers];
-    return [end, held, eventTimers, this.clockTimers, this.state, this.postponed];
+    const { end, pane, eventTimers } = this;
+    if (this.fitsShortTuple) return [end, pane, eventTimers];
+    return [end, pane, eventTimers, this.clockTimers, this.state, this.postponed];
   }
 
-  private get isPlain(): boolean {
+  private get fitsShortTuple(): boolean {
     return this.state === undefined && this.clockTimers.length === 0 && this.postponed === undefined;
   }
 
   private timesOf(kind: TimeKind): Times {
     if (kind === 'event-time') return this.eventTimers;
     if (kind === 'processing-time') return this.clockTimers;
-    throw refusal(`its kind is ${show(kind)}, not 'event-time' or 'processing-time'`);
+    throw invalidTimer(`its kind is ${show(kind)}, not 'event-time' or 'processing-time'`);
   }
 
   private setTimes(kind: TimeKind, times: Times): void {
@@ -122,6 +132,6 @@ export class OpenWindow implements TriggerContext {
   }
 }
 
-function refusal(reason: string): TerminalError {
+function invalidTimer(reason: string): TerminalError {
   return new TerminalError(`The trigger's timer is invalid: ${reason}.`, { code: 'invalid-timer' });
 }

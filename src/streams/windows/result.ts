@@ -1,7 +1,7 @@
 /** Whether a result came before its window's end, at that end, or afterwards as an update. */
 export type ResultTiming = 'early' | 'on-time' | 'late';
 
-/** One firing of one window. Count and global windows reach from `-Infinity` to `Infinity`. */
+/** One firing of one window. Count and global windows span from `-Infinity` to `Infinity`. */
 export interface WindowInfo {
   /** The key whose records it holds. */
   readonly key: string;

@@ -1,72 +1,100 @@
+/*
+ * The item store: where panes keep whatever grows with the number of records.
+ *
+ * A pane that held its records in one array would be rewritten whole for every record. Instead, each record or set
+ * member is one entry in a map state that all the key's windows share. An entry links to the entry added before it, and
+ * the pane holds only a small handle: an `ItemList` or a `MemberSet`. Adding a record writes one entry, and merging the
+ * lists of two sessions rewrites one link.
+ *
+ * Serial numbers start at 1 and rise in order of arrival, so sorting by them restores that order after any merge. Every
+ * entry belongs to exactly one handle. A function that returns a new handle invalidates the handles that it was given.
+ * When the store is empty its counter is cleared too, so that a key without windows keeps no state.
+ *
+ * The state names and the tuples are a stored format.
+ */
+
 import type { OperatorContext } from '../../actors/operator.js';
 import { type MapState, map, raw, type StateField, type ValueState, value } from '../../state/fields.js';
 
-// What grows with a window's records is kept in one small entry each, so that adding one never rewrites the others.
-// Each entry links to the one before it, and the window holds only the ends. The names and tuples are a stored format.
+/** `previous` is the serial number of the previous item in the list, or 0 for the first. */
+export type StoredItem = [previous: number, timeOrScore: number, record: unknown];
 
-export type StoredItem = [previous: number, mark: number, record: unknown];
-
-export type ShelfState = {
-  /** Records by their serial number, which rises in order of arrival. */
+export type ItemStore = {
+  /** The items of all lists, by serial number. */
   items: StateField<MapState<number, StoredItem>>;
-  /** The members of sets, as `<set>:<member>`, each with the member added before it. */
+  /**
+   * The members of all sets. The key is `<set id>:<member>`, and the value is the previous member, or '' for the first.
+   */
   members: StateField<MapState<string, string>>;
+  /** The last serial number given to an item or a set. */
   serial: StateField<ValueState<number>>;
 };
 
-export const SHELF_STATE: ShelfState = { items: raw(map()), members: raw(map()), serial: raw(value(0)) };
+export const ITEM_STORE: ItemStore = { items: raw(map()), members: raw(map()), serial: raw(value(0)) };
 
-export type ShelfContext = OperatorContext<ShelfState>;
+export type ItemStoreContext = OperatorContext<ItemStore>;
 
-/** A sequence of records. */
-export type Chain = readonly [first: number, last: number, size: number];
+/** A non-empty linked list of records, given by the serial numbers of its ends. */
+export type ItemList = readonly [first: number, last: number, size: number];
 
-/** A stored record, which must not be changed. `mark` is its time or its score. */
+/** A stored record, which must not be changed. `timeOrScore` is its score in `topN`, and otherwise its time. */
 export interface Item {
   readonly serial: number;
-  readonly mark: number;
+  readonly timeOrScore: number;
   readonly record: unknown;
 }
 
-/** A set of texts, none of them empty. */
+/** A set of non-empty strings. `last` is the member added last, from which the links lead to all others. */
 export type MemberSet = readonly [id: number, last: string, size: number];
 
-/** Nothing else may hold `record`. */
-export function append(ctx: ShelfContext, chain: Chain | undefined, mark: number, record: unknown): Chain {
+/** Appends a record to a list, or starts a list. The record is not copied, so nothing else may refer to it. */
+export function appendItem(
+  ctx: ItemStoreContext,
+  list: ItemList | undefined,
+  timeOrScore: number,
+  record: unknown,
+): ItemList {
   const serial = nextSerial(ctx);
-  ctx.state.items.set(serial, [chain ? chain[1] : 0, mark, record]);
-  return chain ? [chain[0], serial, chain[2] + 1] : [serial, serial, 1];
+  ctx.state.items.set(serial, [list ? list[1] : 0, timeOrScore, record]);
+  return list ? [list[0], serial, list[2] + 1] : [serial, serial, 1];
 }
 
-export function concat(ctx: ShelfContext, head: Chain, tail: Chain): Chain {
-  link(ctx, tail[0], head[1]);
+export function concatLists(ctx: ItemStoreContext, head: ItemList, tail: ItemList): ItemList {
+  setPrevious(ctx, tail[0], head[1]);
   return [head[0], tail[1], head[2] + tail[2]];
 }
 
-/** In order of arrival. */
-export function itemsOf(ctx: ShelfContext, chain: Chain): Item[] {
-  return readChain(ctx.state.items, chain);
+/** The items of a list, in order of arrival. */
+export function itemsOf(ctx: ItemStoreContext, list: ItemList): Item[] {
+  return readList(ctx.state.items, list);
 }
 
-export function readChain(shelf: { get(serial: number): StoredItem | undefined }, chain: Chain): Item[] {
+/** Like `itemsOf`, for any map of stored items, such as one that a client has read. */
+export function readList(store: { get(serial: number): StoredItem | undefined }, list: ItemList): Item[] {
   const items: Item[] = [];
-  for (let serial = chain[1]; serial !== 0; ) {
-    const [previous, mark, record] = shelf.get(serial)!;
-    items.push({ serial, mark, record });
+  for (let serial = list[1]; serial !== 0; ) {
+    const [previous, timeOrScore, record] = store.get(serial)!;
+    items.push({ serial, timeOrScore, record });
     serial = previous;
   }
   return items.sort((a, b) => a.serial - b.serial);
 }
 
-/** Cuts a chain, given as all its items, down to those that pass the test. */
-export function keepOnly(ctx: ShelfContext, items: Item[], test: (index: number) => boolean): Chain | undefined {
+/**
+ * Deletes the items that fail the test. `items` must be a whole list. Returns the rest, or `undefined` if none is left.
+ */
+export function retainItems(
+  ctx: ItemStoreContext,
+  items: Item[],
+  test: (index: number) => boolean,
+): ItemList | undefined {
   let [first, last, size] = [0, 0, 0];
   for (const [index, { serial }] of items.entries()) {
     if (!test(index)) {
       ctx.state.items.delete(serial);
       continue;
     }
-    link(ctx, serial, last);
+    setPrevious(ctx, serial, last);
     first ||= serial;
     last = serial;
     size++;
@@ -76,14 +104,15 @@ export function keepOnly(ctx: ShelfContext, items: Item[], test: (index: number)
   return undefined;
 }
 
-export function dropChain(ctx: ShelfContext, chain: Chain): void {
+export function dropList(ctx: ItemStoreContext, list: ItemList): void {
   const { items } = ctx.state;
-  if (items.size() === chain[2]) items.clear();
-  else keepOnly(ctx, itemsOf(ctx, chain), () => false);
+  if (items.size() === list[2]) items.clear();
+  else retainItems(ctx, itemsOf(ctx, list), () => false);
   forgetSerialIfUnused(ctx);
 }
 
-export function include(ctx: ShelfContext, set: MemberSet | undefined, member: string): MemberSet {
+/** Adds a member to a set unless it is there already, or starts a set. */
+export function addMember(ctx: ItemStoreContext, set: MemberSet | undefined, member: string): MemberSet {
   const id = set ? set[0] : nextSerial(ctx);
   const field = `${id}:${member}`;
   if (set && ctx.state.members.has(field)) return set;
@@ -92,20 +121,20 @@ export function include(ctx: ShelfContext, set: MemberSet | undefined, member: s
 }
 
 /** Moves the smaller set into the larger. */
-export function unite(ctx: ShelfContext, first: MemberSet, second: MemberSet): MemberSet {
+export function mergeSets(ctx: ItemStoreContext, first: MemberSet, second: MemberSet): MemberSet {
   let [larger, smaller] = first[2] >= second[2] ? [first, second] : [second, first];
-  for (const member of takeMembers(ctx, smaller)) larger = include(ctx, larger, member);
+  for (const member of removeMembers(ctx, smaller)) larger = addMember(ctx, larger, member);
   return larger;
 }
 
-export function dropSet(ctx: ShelfContext, set: MemberSet): void {
+export function dropSet(ctx: ItemStoreContext, set: MemberSet): void {
   const { members } = ctx.state;
   if (members.size() === set[2]) members.clear();
-  else takeMembers(ctx, set);
+  else removeMembers(ctx, set);
   forgetSerialIfUnused(ctx);
 }
 
-function takeMembers(ctx: ShelfContext, [id, last]: MemberSet): string[] {
+function removeMembers(ctx: ItemStoreContext, [id, last]: MemberSet): string[] {
   const taken: string[] = [];
   for (let member = last; member !== ''; ) {
     taken.push(member);
@@ -116,17 +145,17 @@ function takeMembers(ctx: ShelfContext, [id, last]: MemberSet): string[] {
   return taken;
 }
 
-function link(ctx: ShelfContext, serial: number, previous: number): void {
+function setPrevious(ctx: ItemStoreContext, serial: number, previous: number): void {
   const item = ctx.state.items.get(serial)!;
   if (item[0] !== previous) ctx.state.items.set(serial, [previous, item[1], item[2]]);
 }
 
-function nextSerial({ state: { serial } }: ShelfContext): number {
+function nextSerial({ state: { serial } }: ItemStoreContext): number {
   const next = serial.get() + 1;
   serial.set(next);
   return next;
 }
 
-function forgetSerialIfUnused({ state }: ShelfContext): void {
+function forgetSerialIfUnused({ state }: ItemStoreContext): void {
   if (state.items.size() === 0 && state.members.size() === 0) state.serial.clear();
 }

@@ -1,33 +1,49 @@
+/*
+ * Event-time windows on a grid with the default trigger, implemented by slicing.
+ *
+ * Time is cut at every start and end of a window. Each piece is a slice, all of whose instants lie in the same windows.
+ * A record is added to the pane of its one slice, however many windows cover it. When a window fires, the panes of its
+ * slices are merged into a temporary one. For tumbling windows, a slice is simply a window.
+ *
+ * State: `slices` maps each non-empty slice's start to its pane. One event-time timer, `next`, is set for the earlier
+ * of the next end of a non-empty window and the cleanup of the oldest slice. Both names are stored. The sorted starts
+ * are kept only in memory.
+ *
+ * This gives the same results as one pane per window because:
+ * - The default trigger has no state. Whether a window has fired follows from the watermark alone.
+ * - A slice lies wholly inside or outside each window, so a window's slices hold exactly its records.
+ * - Overlapping windows come here only if their panes are `shareable`, so merging changes no slice.
+ * - A slice is deleted at the cleanup time of the last window that covers it. Earlier windows have expired by then, and
+ *   a late record never fires an expired window.
+ */
+
 import type { OperatorContext } from '../../actors/operator.js';
 import { type MapState, map, raw, type StateField } from '../../state/fields.js';
 import type { Timer } from '../../timers/schedule.js';
-import type { Contents } from './contents.js';
+import type { PaneHandler } from './contents.js';
 import { type Grid, sliceStart } from './grid.js';
 import { cleanupTime, eventTimeOf, isExpired, isLate } from './lateness.js';
 import type { ResultTiming } from './result.js';
-import { SHELF_STATE, type ShelfState } from './shelf.js';
+import { ITEM_STORE, type ItemStore } from './shelf.js';
 import { SortedTimes } from './sorted-times.js';
 
-// Stored format: `slices` has the contents of each slice by its start, and the timer `next` is for the key's next
-// firing or clean-up.
-type SliceState = ShelfState & { slices: StateField<MapState<number, unknown>> };
+// `slices` must be declared first, for the fast path.
+type SliceState = ItemStore & { slices: StateField<MapState<number, unknown>> };
 type SliceContext = OperatorContext<SliceState>;
 const TIMER = 'next';
 
-/**
- * Event-time windows on a grid with the default trigger. Time is cut at every start and end of a window, and a record
- * goes into its one slice however many windows cover it. Overlapping windows need shareable contents.
- */
+/** The operator logic of sliced windows. One instance serves all keys. */
 export class SlicedWindows {
-  readonly state: SliceState = { slices: raw(map()), ...SHELF_STATE };
+  readonly state: SliceState = { slices: raw(map()), ...ITEM_STORE };
 
   constructor(
     private readonly grid: Grid,
-    private readonly contents: Contents,
+    private readonly panes: PaneHandler,
     private readonly latenessMs: number,
   ) {}
 
-  onRecord(ctx: SliceContext, item: unknown, record: unknown): void {
+  /** `element` is what is added to the pane, and `record` is what goes to the late stream. */
+  onRecord(ctx: SliceContext, element: unknown, record: unknown): void {
     const { grid, latenessMs } = this;
     const { watermark } = ctx;
     const time = eventTimeOf(ctx);
@@ -39,11 +55,11 @@ export class SlicedWindows {
     }
     const { slices } = ctx.state;
     const start = sliceStart(grid, first, last);
-    const held = slices.get(start);
-    const added = this.contents.add(ctx, held, item);
-    if (held === undefined) this.open(ctx, start, first, last);
+    const pane = slices.get(start);
+    const added = this.panes.add(ctx, pane, element);
+    if (pane === undefined) this.registerSlice(ctx, start, first, last);
     slices.set(start, added);
-    if (time <= watermark && latenessMs > 0) this.fireAgain(ctx, first, last);
+    if (time <= watermark && latenessMs > 0) this.fireLate(ctx, first, last);
   }
 
   onTimer(ctx: SliceContext, { name, time }: Timer): void {
@@ -55,27 +71,31 @@ export class SlicedWindows {
     if (grid.end(index) - 1 === time) this.fire(ctx, index, 'on-time');
 
     let oldest = starts.first;
-    for (; oldest !== undefined && this.removalTime(oldest) <= time; oldest = starts.first) {
-      this.contents.drop(ctx, slices.get(oldest));
+    for (; oldest !== undefined && this.cleanupTimeOf(oldest) <= time; oldest = starts.first) {
+      this.panes.drop(ctx, slices.get(oldest));
       slices.delete(oldest);
       starts.delete(oldest);
     }
     if (oldest === undefined) return;
-    const unfired = grid.firstAt(time + 1);
-    const waiting = starts.atOrAfter(grid.start(unfired));
-    const firing = waiting === undefined ? Infinity : grid.end(Math.max(unfired, grid.firstAt(waiting))) - 1;
-    ctx.setTimer(TIMER, Math.min(firing, this.removalTime(oldest)), true);
+    // The next firing is that of the first window which has not fired yet and contains a slice.
+    const firstUnfired = grid.firstAt(time + 1);
+    const nextSlice = starts.atOrAfter(grid.start(firstUnfired));
+    const nextFiring =
+      nextSlice === undefined ? Infinity : grid.end(Math.max(firstUnfired, grid.firstAt(nextSlice))) - 1;
+    ctx.setTimer(TIMER, Math.min(nextFiring, this.cleanupTimeOf(oldest)), true);
   }
 
-  private open(ctx: SliceContext, start: number, first: number, last: number): void {
+  /** Indexes a new slice of the windows from `first` to `last`, and moves the timer up if the slice needs it sooner. */
+  private registerSlice(ctx: SliceContext, start: number, first: number, last: number): void {
     const { grid } = this;
     startsOf(ctx).add(start);
-    const unfired = grid.end(first) - 1 > ctx.watermark ? first : grid.firstAt(ctx.watermark + 1);
-    const due = unfired <= last ? grid.end(unfired) - 1 : this.removalTime(start);
+    const firstUnfired = grid.end(first) - 1 > ctx.watermark ? first : grid.firstAt(ctx.watermark + 1);
+    const due = firstUnfired <= last ? grid.end(firstUnfired) - 1 : this.cleanupTimeOf(start);
     if (due < (ctx.timerAt(TIMER) ?? Infinity)) ctx.setTimer(TIMER, due, true);
   }
 
-  private fireAgain(ctx: SliceContext, first: number, last: number): void {
+  /** After a late record: fires each of its windows that has ended but not expired, newest first as in Flink. */
+  private fireLate(ctx: SliceContext, first: number, last: number): void {
     const { grid } = this;
     const newestFired = Math.min(last, grid.firstAt(ctx.watermark + 1) - 1);
     for (let index = newestFired; index >= first; index--) {
@@ -85,25 +105,27 @@ export class SlicedWindows {
   }
 
   private fire(ctx: SliceContext, index: number, timing: ResultTiming): void {
-    const { grid, contents } = this;
+    const { grid, panes } = this;
     const start = grid.start(index);
     const end = grid.end(index);
     const starts = startsOf(ctx);
-    let held: unknown;
+    let pane: unknown;
     for (let slice = starts.atOrAfter(start); slice !== undefined && slice < end; slice = starts.atOrAfter(slice + 1)) {
-      const part = ctx.state.slices.get(slice);
-      held = held === undefined ? part : contents.merge(ctx, held, part);
+      const slicePane = ctx.state.slices.get(slice);
+      pane = pane === undefined ? slicePane : panes.merge(ctx, pane, slicePane);
     }
-    if (held !== undefined) contents.fire(ctx, held, { key: ctx.key, start, end, timing }, end - 1);
+    if (pane !== undefined) panes.fire(ctx, pane, { key: ctx.key, start, end, timing }, end - 1);
   }
 
-  /** A slice goes with the last window that covers it. */
-  private removalTime(slice: number): number {
+  /** A slice is deleted together with the last window that covers it. */
+  private cleanupTimeOf(slice: number): number {
     return cleanupTime(this.grid.end(this.grid.lastAt(slice)), this.latenessMs);
   }
 }
 
-/** Call it before adding or removing a slice, and then keep it in step. */
+/**
+ * The sorted starts of the key's slices. Get them before adding or removing a slice, and make the same change in them.
+ */
 function startsOf(ctx: SliceContext): SortedTimes {
   return ctx.memo(() => new SortedTimes(ctx.state.slices.entries().map(([start]) => start)));
 }

@@ -1,7 +1,10 @@
 const MAX_BLOCK = 512;
 
-/** A set of whole numbers in order. It is cut into blocks, so that a change anywhere moves only a few of them. */
+/**
+ * A sorted set of integers. It is divided into blocks, so that an insertion or deletion shifts only one block's items.
+ */
 export class SortedTimes {
+  /** No block is empty. */
   private readonly blocks: number[][] = [];
 
   constructor(times: number[]) {
@@ -15,21 +18,21 @@ export class SortedTimes {
 
   /** The time must not be in the set. */
   add(time: number): void {
-    const number = this.blockOf(time);
-    const block = this.blocks[number];
+    const blockIndex = this.blockOf(time);
+    const block = this.blocks[blockIndex];
     if (!block) {
       this.blocks.push([time]);
       return;
     }
     block.splice(countUpTo(block, time), 0, time);
-    if (block.length > MAX_BLOCK) this.blocks.splice(number + 1, 0, block.splice(MAX_BLOCK / 2));
+    if (block.length > MAX_BLOCK) this.blocks.splice(blockIndex + 1, 0, block.splice(MAX_BLOCK / 2));
   }
 
   /** The time must be in the set. */
   delete(time: number): void {
-    const number = this.blockOf(time);
-    const block = this.blocks[number]!;
-    if (block.length === 1) this.blocks.splice(number, 1);
+    const blockIndex = this.blockOf(time);
+    const block = this.blocks[blockIndex]!;
+    if (block.length === 1) this.blocks.splice(blockIndex, 1);
     else block.splice(countUpTo(block, time) - 1, 1);
   }
 
@@ -40,9 +43,9 @@ export class SortedTimes {
   }
 
   atOrAfter(time: number): number | undefined {
-    const number = this.blockOf(time);
-    const block = this.blocks[number];
-    return block && (block[countUpTo(block, time - 1)] ?? this.blocks[number + 1]?.[0]);
+    const blockIndex = this.blockOf(time);
+    const block = this.blocks[blockIndex];
+    return block && (block[countUpTo(block, time - 1)] ?? this.blocks[blockIndex + 1]?.[0]);
   }
 
   /** The last block that starts at or before the time, or else the first. */
@@ -57,6 +60,7 @@ export class SortedTimes {
   }
 }
 
+/** How many times in the block are at or before `time`, by binary search. */
 function countUpTo(block: number[], time: number): number {
   let low = 0;
   for (let high = block.length; low < high; ) {

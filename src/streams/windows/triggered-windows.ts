@@ -1,3 +1,21 @@
+/*
+ * Windows of any kind under any trigger. This is the general implementation, and follows Flink's WindowOperator.
+ *
+ * Each window has its own pane, trigger state and trigger timers, stored under its start (open-window.ts). A record is
+ * added to each of its windows that has not expired, and the trigger is then asked whether to fire or purge. An engine
+ * timer (window-store.ts) runs a window's earliest trigger timer, and is then set for the next. At its cleanup time the
+ * window gets a last `onTimer` call, and is removed.
+ *
+ * Sessions merge. A record proposes the window from its time to its time plus the gap, which is merged with every
+ * session that it overlaps or touches. A key's sessions therefore never touch each other. Sorted by start they are also
+ * sorted by end, so the ones to merge are neighbours in the in-memory index of starts.
+ *
+ * Count and global windows are one window for each key, from `-Infinity` to `Infinity`.
+ *
+ * If user code throws for a record, the attempt fails, and the record enters none of its windows. If it throws for a
+ * timer or a firing, only that call becomes a dead letter, so that the window is still removed in the end.
+ */
+
 import { dismissPromise } from '../../base/async/when-known.js';
 import { enterUserCode } from '../../base/crash-watch.js';
 import { show } from '../../base/describe.js';
@@ -5,7 +23,7 @@ import { clone } from '../../base/encoding/storable.js';
 import { TerminalError } from '../../base/errors.js';
 import type { TimeKind, Timer } from '../../timers/schedule.js';
 import type { AssignerSpec } from './assigners.js';
-import type { Contents } from './contents.js';
+import type { PaneHandler } from './contents.js';
 import type { Grid } from './grid.js';
 import { eventTimeOf, isExpired, isLate } from './lateness.js';
 import { OpenWindow, WINDOW_STATE, type WindowContext } from './open-window.js';
@@ -15,60 +33,67 @@ import type { Trigger, TriggerAction, TriggerTimer } from './triggers.js';
 import { WindowStore } from './window-store.js';
 
 export interface WindowRules {
-  readonly shape: AssignerSpec<unknown>;
-  readonly contents: Contents;
+  readonly spec: AssignerSpec<unknown>;
+  readonly panes: PaneHandler;
   readonly trigger: Trigger;
   readonly latenessMs: number;
+  /** How long a late firing is postponed, in processing time. `undefined` means that it is not. */
   readonly coalesceMs: number | undefined;
+  /** Whether the job's input is bounded, so that windows which are still open must fire at its end. */
   inputEnds(): boolean;
 }
 
-/** Windows of any kind under any trigger. Each window has contents, trigger state and timers of its own. */
+/** The operator logic of triggered windows. One instance serves all keys. */
 export class TriggeredWindows {
   readonly state = WINDOW_STATE;
   private readonly store: WindowStore;
 
   constructor(private readonly rules: WindowRules) {
-    this.store = new WindowStore(rules.shape.time ?? 'event-time', rules.latenessMs, rules.inputEnds);
+    this.store = new WindowStore(rules.spec.time ?? 'event-time', rules.latenessMs, rules.inputEnds);
   }
 
-  /** `item` is what the windows keep of `record`. */
-  onRecord(ctx: WindowContext, item: unknown, record: unknown): void {
-    const { shape, latenessMs } = this.rules;
-    if (shape.time === undefined) {
-      this.add(this.windowAt(ctx, -Infinity, Infinity), item, record);
+  /** `element` is what is added to panes, and `record` is what the trigger, the session gap and the late stream get. */
+  onRecord(ctx: WindowContext, element: unknown, record: unknown): void {
+    const { spec, latenessMs } = this.rules;
+    if (spec.time === undefined) {
+      this.add(this.windowAt(ctx, -Infinity, Infinity), element, record);
       return;
     }
-    const time = shape.time === 'event-time' ? eventTimeOf(ctx) : ctx.now;
-    if (shape.by === 'grid') {
-      if (this.addOnGrid(ctx, shape.grid, time, item, record)) return;
+    const time = spec.time === 'event-time' ? eventTimeOf(ctx) : ctx.now;
+    if (spec.kind === 'grid') {
+      if (this.addOnGrid(ctx, spec.grid, time, element, record)) return;
     } else {
-      const session = this.sessionFor(ctx, time, time + shape.gapMs(record));
+      const session = this.sessionFor(ctx, time, time + spec.gapMs(record));
       if (session) {
-        this.add(session, item, record);
+        this.add(session, element, record);
         return;
       }
     }
-    if (shape.time === 'event-time' && isLate(time, latenessMs, ctx.watermark)) ctx.late(record);
+    if (spec.time === 'event-time' && isLate(time, latenessMs, ctx.watermark)) ctx.late(record);
   }
 
   onTimer(ctx: WindowContext, timer: Timer): void {
-    const window = this.store.woken(ctx, timer);
+    const window = this.store.findByTimer(ctx, timer);
     if (!window) return;
     if (timer.kind === 'event-time') {
-      if (!this.runEventTimer(window, timer.time)) this.keep(window, -Infinity);
+      if (!this.runEventTimer(window, timer.time)) this.saveOrRemove(window, -Infinity);
     } else if (!this.runClockTimer(window, timer.time)) {
-      this.keep(window, ctx.watermark + 1);
+      this.saveOrRemove(window, ctx.watermark + 1);
     }
   }
 
-  private addOnGrid(ctx: WindowContext, grid: Grid, time: number, item: unknown, record: unknown): boolean {
+  /** Adds a record to each of its windows that has not expired, newest first. Returns whether there was any. */
+  private addOnGrid(ctx: WindowContext, grid: Grid, time: number, element: unknown, record: unknown): boolean {
     const first = grid.firstAt(time);
     const last = grid.lastAt(time);
     let index = last;
-    for (; index >= first && !this.isGone(ctx, grid.end(index)); index--) {
-      // A reduce function may change the record that it is given.
-      this.add(this.windowAt(ctx, grid.start(index), grid.end(index)), index > first ? clone(item) : item, record);
+    for (; index >= first && !this.hasExpired(ctx, grid.end(index)); index--) {
+      // A reduce function may change the element in place, so every window but the last gets a copy.
+      this.add(
+        this.windowAt(ctx, grid.start(index), grid.end(index)),
+        index > first ? clone(element) : element,
+        record,
+      );
     }
     return index < last;
   }
@@ -77,11 +102,14 @@ export class TriggeredWindows {
     return this.store.find(ctx, start) ?? new OpenWindow(ctx, this.store.kind, start, end);
   }
 
-  private isGone(ctx: WindowContext, end: number): boolean {
-    return this.rules.shape.time === 'event-time' && isExpired(end, this.rules.latenessMs, ctx.watermark);
+  private hasExpired(ctx: WindowContext, end: number): boolean {
+    return this.rules.spec.time === 'event-time' && isExpired(end, this.rules.latenessMs, ctx.watermark);
   }
 
-  /** Merges a proposed session with all that it overlaps or touches. Lateness counts only if there are none. */
+  /**
+   * Merges the proposed window from `start` to `end` with every session that it overlaps or touches, and returns the
+   * result. Returns `undefined` if there is no such session and the proposed window has expired.
+   */
   private sessionFor(ctx: WindowContext, start: number, end: number): OpenWindow | undefined {
     const starts = startsOf(ctx);
     const parts: OpenWindow[] = [];
@@ -91,7 +119,7 @@ export class TriggeredWindows {
       parts.push(part);
     }
     if (parts.length === 0) {
-      if (this.isGone(ctx, end)) return undefined;
+      if (this.hasExpired(ctx, end)) return undefined;
       starts.add(start);
       return new OpenWindow(ctx, this.store.kind, start, end);
     }
@@ -103,77 +131,87 @@ export class TriggeredWindows {
     return merged;
   }
 
+  /** Moves the panes and trigger states of `parts`, which are in order of time, into `merged`. */
   private merge(parts: OpenWindow[], merged: OpenWindow, starts: SortedTimes): void {
-    const { contents, trigger } = this.rules;
+    const { panes, trigger } = this.rules;
     const states: unknown[] = [];
     for (const part of parts) {
+      // State and engine timers are named by the start, so the merged window takes over those of this part.
       if (part.start === merged.start) {
-        merged.eventWake = part.eventWake;
-        merged.clockWake = part.clockWake;
+        merged.eventTimerDueBy = part.eventTimerDueBy;
+        merged.clockTimerDueBy = part.clockTimerDueBy;
       } else {
         this.store.remove(part);
         starts.delete(part.start);
       }
       if (part.state !== undefined) states.push(part.state);
       merged.postponed ??= part.postponed;
-      if (part.held === undefined) continue;
-      merged.held = merged.held === undefined ? part.held : contents.merge(merged.ctx, merged.held, part.held);
+      if (part.pane === undefined) continue;
+      merged.pane = merged.pane === undefined ? part.pane : panes.merge(merged.ctx, merged.pane, part.pane);
     }
     if (merged.start !== parts[0]!.start) starts.add(merged.start);
-    // A session that is open again owes its update at its new end, not by the clock.
+    // The merged session ends after the watermark, so the postponed firing waits for that end and not for the clock.
     if (merged.postponed && !merged.ended) merged.postponed = [Infinity, merged.postponed[1]];
     trigger.onMerge!(merged, states);
   }
 
-  private add(window: OpenWindow, item: unknown, record: unknown): void {
-    const { contents, trigger, coalesceMs, shape } = this.rules;
+  /** Adds a record to one window, applies the trigger's action, and saves the window. */
+  private add(window: OpenWindow, element: unknown, record: unknown): void {
+    const { panes, trigger, coalesceMs, spec } = this.rules;
     const { ctx } = window;
-    window.held = contents.add(ctx, window.held, item);
+    window.pane = panes.add(ctx, window.pane, element);
     const action = checkAction(trigger.onRecord(window, record));
-    window.takeInState();
+    window.copyTriggerState();
     if (action && action !== 'purge' && coalesceMs !== undefined && window.ended) {
       const until = Math.min(window.postponed?.[0] ?? Infinity, ctx.now + coalesceMs);
       window.postponed = [until, action === 'fire-and-purge'];
     } else if (action) {
-      this.act(window, action, shape.by === 'count' ? 'on-time' : window.ended ? 'late' : 'early');
+      this.applyAction(window, action, spec.kind === 'count' ? 'on-time' : window.ended ? 'late' : 'early');
     }
     // As in Flink, a timer that a record sets in the past waits for the watermark to move.
-    this.keep(window, ctx.watermark + 1);
+    this.saveOrRemove(window, ctx.watermark + 1);
   }
 
-  /** Runs the window's first event-time timer, if it is due by `wake`. Returns whether the window is gone. */
-  private runEventTimer(window: OpenWindow, wake: number): boolean {
-    const time = this.store.nextInEventTime(window) ?? Infinity;
-    if (time > wake) return false;
-    if (time === Infinity && window.kind === 'processing-time') return this.runLastTimer(window);
-    if (window.kind === 'event-time' && time === this.store.removalTime(window)) return this.runLastTimer(window);
-    const waiting = window.eventTimers.slice(1);
+  /**
+   * Runs the window's next event-time timer or cleanup, if it is due by `upTo`. Returns whether the window was removed.
+   */
+  private runEventTimer(window: OpenWindow, upTo: number): boolean {
+    const time = this.store.nextEventTime(window) ?? Infinity;
+    if (time > upTo) return false;
+    // The end of bounded input also closes processing-time windows.
+    if (time === Infinity && window.kind === 'processing-time') return this.cleanUp(window);
+    if (window.kind === 'event-time' && time === this.store.cleanupTimeOf(window)) return this.cleanUp(window);
+    const existingTimers = window.eventTimers.slice(1);
     this.runTimer(window, time, 'event-time');
-    // All event time has passed, so a trigger that always sets one more timer would never let this window end.
+    // The input has ended, and this window has no cleanup time in event time. Drop any timers that the trigger has just
+    // set, or a trigger that always sets another would keep the window open for ever.
     if (window.watermark === Infinity && (window.end === Infinity || window.kind === 'processing-time')) {
-      window.eventTimers = window.eventTimers.filter((at) => waiting.includes(at));
+      window.eventTimers = window.eventTimers.filter((at) => existingTimers.includes(at));
     }
     return false;
   }
 
-  private runClockTimer(window: OpenWindow, wake: number): boolean {
-    const time = this.store.nextByClock(window) ?? Infinity;
-    if (time > wake) return false;
-    if (window.kind === 'processing-time' && time === window.end) return this.runLastTimer(window);
+  /** Like `runEventTimer`, for processing-time timers, postponed firings and the end of a processing-time window. */
+  private runClockTimer(window: OpenWindow, upTo: number): boolean {
+    const time = this.store.nextClockTime(window) ?? Infinity;
+    if (time > upTo) return false;
+    if (window.kind === 'processing-time' && time === window.end) return this.cleanUp(window);
     if (window.postponed?.[0] === time) this.firePostponed(window);
     else this.runTimer(window, time, 'processing-time');
     return false;
   }
 
-  private runLastTimer(window: OpenWindow): true {
-    this.runTimer(window, this.store.removalTime(window), window.kind);
+  /** Cleans a window up: gives the trigger a last call, makes any postponed firing, and removes the window. */
+  private cleanUp(window: OpenWindow): true {
+    this.runTimer(window, this.store.cleanupTimeOf(window), window.kind);
     this.firePostponed(window);
-    this.act(window, 'purge', 'late');
-    if (this.rules.shape.by === 'gap') startsOf(window.ctx).delete(window.start);
+    this.applyAction(window, 'purge', 'late');
+    if (this.rules.spec.kind === 'session') startsOf(window.ctx).delete(window.start);
     this.store.remove(window);
     return true;
   }
 
+  /** Calls the trigger's `onTimer` and applies its action. If it throws, its changes to state and timers are undone. */
   private runTimer(window: OpenWindow, time: number, kind: TimeKind): void {
     const last = window.end - 1;
     const timer: TriggerTimer = { time, kind, isEnd: kind === window.kind && time === last };
@@ -186,42 +224,46 @@ export class TriggeredWindows {
     try {
       enterUserCode();
       action = checkAction(this.rules.trigger.onTimer?.(window, timer));
-      window.takeInState();
+      window.copyTriggerState();
     } catch (error) {
       Object.assign(window, { state, eventTimers, clockTimers });
       window.ctx.deadLetter({ key: window.key, start: window.start, end: window.end, timing }, error);
       return;
     }
-    if (action) this.act(window, action, timing);
+    if (action) this.applyAction(window, action, timing);
   }
 
   private firePostponed(window: OpenWindow): void {
-    if (window.postponed) this.act(window, window.postponed[1] ? 'fire-and-purge' : 'fire', 'late');
+    if (window.postponed) this.applyAction(window, window.postponed[1] ? 'fire-and-purge' : 'fire', 'late');
   }
 
-  private act(window: OpenWindow, action: TriggerAction, timing: ResultTiming): void {
-    const { contents } = this.rules;
+  private applyAction(window: OpenWindow, action: TriggerAction, timing: ResultTiming): void {
+    const { panes } = this.rules;
     const { ctx, start, end, postponed } = window;
     window.postponed = undefined;
-    // A firing that is owed comes before the records that it is owed for are purged.
-    if (window.held !== undefined && (action !== 'purge' || postponed)) {
+    // A postponed firing must happen before a purge discards the records that it is for.
+    if (window.pane !== undefined && (action !== 'purge' || postponed)) {
       const time = end === Infinity ? ctx.eventTime : end - 1;
-      window.held = contents.fire(ctx, window.held, { key: ctx.key, start, end, timing }, time);
+      window.pane = panes.fire(ctx, window.pane, { key: ctx.key, start, end, timing }, time);
     }
-    if (window.held !== undefined && action !== 'fire') {
-      contents.drop(ctx, window.held);
-      window.held = undefined;
+    if (window.pane !== undefined && action !== 'fire') {
+      panes.drop(ctx, window.pane);
+      window.pane = undefined;
     }
   }
 
-  /** An empty session still has its extent, but any other empty window is as good as none. */
-  private keep(window: OpenWindow, notBefore: number): void {
-    if (window.isBlank && this.rules.shape.by !== 'gap') this.store.remove(window);
+  /**
+   * Saves a window, or removes it if it is empty. An empty session is kept, because later records still merge with it.
+   */
+  private saveOrRemove(window: OpenWindow, notBefore: number): void {
+    if (window.isEmpty && this.rules.spec.kind !== 'session') this.store.remove(window);
     else this.store.save(window, notBefore);
   }
 }
 
-/** The starts of a key's sessions. Call it before adding or removing one, and then keep it in step. */
+/**
+ * The sorted starts of the key's sessions. Get them before adding or removing one, and make the same change in them.
+ */
 function startsOf(ctx: WindowContext): SortedTimes {
   return ctx.memo(() => new SortedTimes(ctx.state.windows.entries().map(([start]) => start)));
 }

@@ -7,10 +7,12 @@ import type { TimeKind, Timer } from '../../timers/schedule.js';
 import { checkPlainFunction } from '../pure.js';
 import { checkTime } from './assigners.js';
 
-/** `'fire'` emits the window's result, and `'purge'` empties the window. A trigger that wants neither returns nothing. */
+/**
+ * `'fire'` emits the window's result, and `'purge'` empties the window. A trigger that wants neither returns nothing.
+ */
 export type TriggerAction = 'fire' | 'purge' | 'fire-and-purge';
 
-/** One window, as its trigger sees it. Its state and timers go when the window does. */
+/** One window, as its trigger sees it. The trigger's state and timers are deleted together with the window. */
 export interface TriggerContext<State = unknown> {
   /** The key whose records the window holds. */
   readonly key: string;
@@ -22,7 +24,7 @@ export interface TriggerContext<State = unknown> {
   readonly kind: TimeKind;
   /** Whether the watermark has reached the window's last instant, `end - 1`. */
   readonly ended: boolean;
-  /** How far event time has come. */
+  /** The current watermark. */
   readonly watermark: number;
   /** The processing time, in epoch milliseconds. */
   readonly now: number;
@@ -30,9 +32,11 @@ export interface TriggerContext<State = unknown> {
   readonly eventTime: number | undefined;
   /** Anything storable that the trigger wants to remember about this window. */
   state: State | undefined;
-  /** Asks for `onTimer` at this time, by default in the window's own kind of time. Asking twice gives one call. */
+  /**
+   * Schedules `onTimer` for this time, by default in the window's own kind of time. Setting it twice gives one call.
+   */
   setTimer(time: number, kind?: TimeKind): void;
-  /** Takes back the `setTimer` for this time and kind. */
+  /** Cancels the timer with this time and kind. */
   cancelTimer(time: number, kind?: TimeKind): void;
 }
 
@@ -49,11 +53,11 @@ export interface Trigger<T = unknown, State = unknown> {
   /** Runs for the timers that the trigger has set, and just before the window is removed. */
   onTimer?(ctx: TriggerContext<State>, timer: TriggerTimer): TriggerAction | undefined;
   /**
-   * Runs before `onRecord` when a session has grown or sessions have merged, and sessions need it. The new window
-   * starts with no state and no timers; `states` holds the states that its parts had, earliest part first.
+   * Runs before `onRecord` when a session has grown or sessions have merged. Session windows require it. The new window
+   * starts with no state and no timers; `states` holds the states of the merged windows, earliest first.
    */
   onMerge?(ctx: TriggerContext<State>, states: State[]): void;
-  /** @internal Whether it goes by records' event times, in windows of the given kind of time. */
+  /** @internal Whether the trigger needs records to have an event time, in windows of the given kind of time. */
   needsEventTime?(kind: TimeKind): boolean;
 }
 
@@ -61,9 +65,10 @@ export interface Trigger<T = unknown, State = unknown> {
 export type EarlyOptions =
   /** At each multiple of this interval. By default it is measured in the window's own time. */
   | { every: Duration; time?: TimeKind; records?: never }
-  /** After every so many records. */
+  /** Each time this many records have arrived. */
   | { records: number; every?: never; time?: never };
 
+/** The default trigger, like Flink's EventTimeTrigger and ProcessingTimeTrigger. Operators recognize it by identity. */
 export const ON_TIME: Trigger = Object.freeze<Trigger>({
   onRecord(ctx) {
     if (ctx.ended) return 'fire';
@@ -131,7 +136,7 @@ export function checkTrigger<T, State>(trigger: Trigger<T, State>): Trigger {
   return trigger as Trigger;
 }
 
-/** Its state is the number of records since it last fired. */
+/** Like Flink's CountTrigger. The state is the number of records since the last firing. */
 function afterRecords(records: number): Trigger<unknown, number> {
   return {
     onRecord(ctx) {
@@ -145,7 +150,10 @@ function afterRecords(records: number): Trigger<unknown, number> {
   };
 }
 
-/** Its state is the time of the next early firing. */
+/**
+ * Like Flink's ContinuousEventTimeTrigger and ContinuousProcessingTimeTrigger. The state is the time of the next early
+ * firing. Without `chosenKind`, the interval is in the window's own kind of time.
+ */
 function atIntervals(everyMs: number, chosenKind: TimeKind | undefined): Trigger<unknown, number> {
   const kindOf = (ctx: TriggerContext): TimeKind => chosenKind ?? ctx.kind;
   const fireAfter = (ctx: TriggerContext<number>, time: number): void => {
@@ -169,7 +177,7 @@ function atIntervals(everyMs: number, chosenKind: TimeKind | undefined): Trigger
         fireAfter(ctx, timer.time);
         return 'fire';
       }
-      // Nothing bounds how many intervals lie ahead, so the next one waits for a record.
+      // No window end limits these timers, so they could repeat for ever. The next record sets the next one instead.
       ctx.state = undefined;
       return timer.kind !== ctx.kind && ctx.ended ? undefined : 'fire';
     },

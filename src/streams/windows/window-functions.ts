@@ -3,13 +3,13 @@ import type { Aggregator } from '../../state/fields.js';
 import { VERSION_OPTIONS, type VersionOptions, versioningOf } from '../../state/versions.js';
 import { checkPlainFunction } from '../pure.js';
 import type { Input, StepOutputs } from '../stream-origin.js';
-import { type Contents, type Evaluate, emitResult, folded, recorded } from './contents.js';
+import { accumulatingPanes, bufferingPanes, emitResult, type PaneHandler, type WindowFunction } from './contents.js';
 import type { Evictor } from './evictors.js';
-import { type AnyAggregator, checkAggregator, foldOf } from './fold.js';
+import { type AnyAggregator, checkAggregator, windowAggregatorOf } from './fold.js';
 import type { WindowInfo } from './result.js';
 import { addWindowStep, type WindowSettings, type WindowStep } from './window-step.js';
 
-/** A keyed input and its windows, which lack only a function to be a step. */
+/** A keyed input with its window settings. Adding a window function makes it a step. */
 export interface Windowing extends WindowSettings {
   readonly input: Input;
 }
@@ -21,7 +21,7 @@ export function windowAggregateStep(
   options: VersionOptions,
 ): StepOutputs {
   const checked = checkAggregator(aggregator, `The aggregator of ${windowNamed(id)}`);
-  return step(id, windowing, options, (evictor) => aggregated(checked, evictor, true));
+  return addFunctionStep(id, windowing, options, (evictor) => aggregatingPanes(checked, evictor, true));
 }
 
 export function windowReduceStep<T>(
@@ -37,7 +37,9 @@ export function windowReduceStep<T>(
     merge: (first, second) => reduce(first as T, second as T),
     result: (result) => result,
   };
-  return step(id, windowing, options, (evictor) => aggregated(aggregator as AnyAggregator, evictor, false));
+  return addFunctionStep(id, windowing, options, (evictor) =>
+    aggregatingPanes(aggregator as AnyAggregator, evictor, false),
+  );
 }
 
 export function windowProcessStep<T>(
@@ -47,31 +49,34 @@ export function windowProcessStep<T>(
   options: VersionOptions,
 ): StepOutputs {
   checkPlainFunction(process, `The function of ${windowNamed(id)}`);
-  const evaluate: Evaluate = (ctx, records, window, time) =>
+  const windowFunction: WindowFunction = (ctx, records, window, time) =>
     emitResult(ctx, window, process(records as T[], { ...window }), time);
-  return step(id, windowing, options, (evictor) => recorded(evaluate, evictor));
+  return addFunctionStep(id, windowing, options, (evictor) => bufferingPanes(windowFunction, evictor));
 }
 
-function step(
+function addFunctionStep(
   id: string,
   { input, ...settings }: Windowing,
   options: VersionOptions,
-  contents: WindowStep['contents'],
+  paneHandlerFor: WindowStep['paneHandlerFor'],
 ): StepOutputs {
   checkOptions(options, `The window '${id}'`, VERSION_OPTIONS);
   const versioning = versioningOf(options, `the window '${id}'`);
-  return addWindowStep({ id, kind: 'window', inputs: [input], settings, contents, versioning });
+  return addWindowStep({ id, kind: 'window', inputs: [input], settings, paneHandlerFor, versioning });
 }
 
 const windowNamed = (id: string): string => `the window '${checkId(id, 'The id of a window')}'`;
 
-/** An accumulator cannot give a record back, so with an evictor the records are kept, and folded at each firing. */
-function aggregated(aggregator: AnyAggregator, evictor: Evictor | undefined, firesEmpty: boolean): Contents {
-  if (!evictor) return folded(foldOf(aggregator));
+/**
+ * A record cannot be evicted from an accumulator, so with an evictor the records are buffered and aggregated at each
+ * firing. `firesEmpty` says whether a window whose records were all evicted still emits a result.
+ */
+function aggregatingPanes(aggregator: AnyAggregator, evictor: Evictor | undefined, firesEmpty: boolean): PaneHandler {
+  if (!evictor) return accumulatingPanes(windowAggregatorOf(aggregator));
   const accumulate = (records: unknown[]): unknown =>
     records.reduce((accumulator, record) => aggregator.add(accumulator, record), aggregator.create());
-  const evaluate: Evaluate = (ctx, records, window, time) => {
+  const windowFunction: WindowFunction = (ctx, records, window, time) => {
     if (records.length > 0 || firesEmpty) emitResult(ctx, window, aggregator.result(accumulate(records)), time);
   };
-  return recorded(evaluate, evictor, (record) => accumulate([record]));
+  return bufferingPanes(windowFunction, evictor, (record) => accumulate([record]));
 }

@@ -4,8 +4,8 @@ import { checkOptions } from '../../base/settings.js';
 import type { Duration } from '../../base/time/duration.js';
 import { checkPlainFunction } from '../pure.js';
 import type { Input, StepOutputs } from '../stream-origin.js';
-import { shapeOf, type WindowAssigner } from './assigners.js';
-import { type Evaluate, recorded } from './contents.js';
+import { assignerSpecOf, type WindowAssigner } from './assigners.js';
+import { bufferingPanes, type WindowFunction } from './contents.js';
 import { checkEvictor, type Evictor, type EvictorFor, type WindowEntry } from './evictors.js';
 import type { WindowInfo } from './result.js';
 import { checkTrigger, type Trigger } from './triggers.js';
@@ -13,16 +13,18 @@ import { addWindowStep, type LatenessOptions } from './window-step.js';
 
 /** Options of `windowJoin`. A trigger or an evictor sees the records of both sides. */
 export interface WindowJoinOptions<T = unknown> extends LatenessOptions {
-  /** Keeps each window for this long after its end. A record that comes meanwhile emits all its pairs again. */
+  /**
+   * Keeps each window for this long after its end. A record that arrives meanwhile emits all the window's pairs again.
+   */
   allowedLateness?: Duration;
-  /** Replaces the rule for when windows fire. */
+  /** Replaces the default trigger, which decides when a window fires. */
   trigger?: Trigger<T>;
   /** Removes records from a window when it fires. */
   evictor?: EvictorFor<T>;
 }
 
-/** A stored format. */
-type Sided = [isLeft: boolean, record: unknown];
+/** A record with its side, as stored. Both sides share one pane, and are paired when the window fires. */
+type SidedRecord = [isLeft: boolean, record: unknown];
 
 /** @internal */
 export function windowJoinStep<L, R>(
@@ -36,9 +38,9 @@ export function windowJoinStep<L, R>(
   checkOptions(options, `The window join '${id}'`, ['allowedLateness', 'coalesce', 'trigger', 'evictor']);
   checkPlainFunction(join, `The function of the window join '${id}'`);
   const { allowedLateness, coalesce, trigger, evictor } = options;
-  const evaluate: Evaluate = (ctx, items, window, time) => {
+  const windowFunction: WindowFunction = (ctx, elements, window, time) => {
     const side = (wanted: boolean): unknown[] =>
-      (items as Sided[]).filter(([isLeft]) => isLeft === wanted).map(([, record]) => record);
+      (elements as SidedRecord[]).filter(([isLeft]) => isLeft === wanted).map(([, record]) => record);
     const rights = side(false);
     for (const left of side(true)) {
       for (const right of rights) {
@@ -56,26 +58,26 @@ export function windowJoinStep<L, R>(
     kind: 'window join',
     inputs: [left, right],
     settings: {
-      shape: shapeOf(assigner, 'windowJoin()'),
+      spec: assignerSpecOf(assigner, 'windowJoin()'),
       allowedLateness,
       coalesce,
       trigger: trigger && checkTrigger(trigger),
       evictor: evictor && withoutSides(checkEvictor(evictor)),
     },
-    contents: (chosen) => recorded(evaluate, chosen),
-    itemOf: (input, record): Sided => [input === left.name, record],
+    paneHandlerFor: (chosen) => bufferingPanes(windowFunction, chosen),
+    elementOf: (input, record): SidedRecord => [input === left.name, record],
   });
 }
 
-/** Lets an evictor see the records as users gave them. */
+/** Wraps an evictor so that it sees the user's records, not `SidedRecord` tuples. */
 function withoutSides(evictor: Evictor): Evictor {
   const adapt = (phase: keyof Evictor): Evictor['before'] =>
     evictor[phase] &&
     ((entries, window) => {
-      const bare = new Map<WindowEntry<unknown>, WindowEntry<unknown>>();
-      for (const entry of entries) bare.set({ record: (entry.record as Sided)[1], time: entry.time }, entry);
-      const kept = evictor[phase]!([...bare.keys()], window);
-      return Array.isArray(kept) ? kept.map((entry) => bare.get(entry) ?? entry) : kept;
+      const originals = new Map<WindowEntry<unknown>, WindowEntry<unknown>>();
+      for (const entry of entries) originals.set({ record: (entry.record as SidedRecord)[1], time: entry.time }, entry);
+      const kept = evictor[phase]!([...originals.keys()], window);
+      return Array.isArray(kept) ? kept.map((entry) => originals.get(entry) ?? entry) : kept;
     });
   return { before: adapt('before'), after: adapt('after') };
 }

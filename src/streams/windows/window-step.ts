@@ -1,3 +1,26 @@
+/*
+ * The streams/windows folder implements keyed windows with the semantics of Flink's WindowOperator. An assigner says
+ * which windows a record belongs to, a trigger says when a window fires, and an evictor removes records as it fires. A
+ * window's pane is what it keeps of its records: an accumulator, or a list of the records. A grid is a series of
+ * windows at fixed times (tumbling, sliding or calendar), as opposed to sessions.
+ *
+ * - assigners.ts, triggers.ts, evictors.ts, aggregators.ts, combine.ts and result.ts are the public building blocks.
+ * - window-functions.ts and window-join.ts choose how panes are kept (pane-handler.ts, window-aggregator.ts).
+ * - This file builds the operator from one of two implementations. sliced-windows.ts serves event-time grids with the
+ *   default trigger, unless windows overlap and cannot share panes. triggered-windows.ts, with window-store.ts and
+ *   open-window.ts, serves everything else.
+ * - fast-path.ts updates an existing accumulator without an attempt, with the same result as those two.
+ * - item-store.ts holds whatever grows with the number of records. read-windows.ts decodes the state for clients.
+ *
+ * Invariants:
+ * - A time window covers the times from `start` up to but not including `end`. Its last instant, `end - 1`, is when it
+ *   fires on time, and is the event time of its results. lateness.ts has the rules for cleanup and late records.
+ * - A stored pane is never changed in place, and user code only sees copies, so a failed attempt leaves no trace.
+ * - Each entry of the item store belongs to exactly one pane, and is deleted with that pane.
+ * - A firing that throws becomes a dead letter, and the window is still cleaned up.
+ * - State names, timer names, the tuples in state and the labels in `storedAs` are a stored format.
+ */
+
 import type { Operator } from '../../actors/operator.js';
 import { SetupError } from '../../base/errors.js';
 import { type Duration, positiveMs, toMs } from '../../base/time/duration.js';
@@ -5,9 +28,9 @@ import type { StateFields } from '../../state/fields.js';
 import { inside, UNVERSIONED, type Versioning } from '../../state/versions.js';
 import { ONE_ATTEMPT } from '../pure.js';
 import { addStep, type Input, type StepOutputs } from '../stream-origin.js';
-import { intoSession, intoSlice } from './absorb.js';
+import { sessionFastPath, sliceFastPath } from './absorb.js';
 import type { AssignerSpec } from './assigners.js';
-import type { Contents } from './contents.js';
+import type { PaneHandler } from './contents.js';
 import { type Evictor, evictors } from './evictors.js';
 import { USERS_ACCUMULATOR } from './fold.js';
 import type { StoredWindow } from './open-window.js';
@@ -18,96 +41,112 @@ import { ON_TIME, type Trigger, triggers } from './triggers.js';
 /** Options of `allowedLateness`. */
 export interface LatenessOptions {
   /**
-   * Holds a window's late update back for this long by the clock, so that one result covers all the late records that
-   * come meanwhile. An update that is still held back when the window is removed is emitted then.
+   * Postpones a window's late firing by this much processing time, so that one result covers all the late records that
+   * arrive meanwhile. A firing that is still postponed when the window is removed happens then.
    */
   coalesce?: Duration;
 }
 
-/** What users have said about a step's windows. */
+/** What the user has chosen with `window()` and the methods that follow it. */
 export interface WindowSettings {
-  readonly shape: AssignerSpec<unknown>;
+  readonly spec: AssignerSpec<unknown>;
   readonly trigger?: Trigger;
   readonly evictor?: Evictor;
   readonly allowedLateness?: Duration;
   readonly coalesce?: Duration;
 }
 
+/** Everything that `addWindowStep` needs to build a window operator. */
 export interface WindowStep {
   readonly id: string;
   readonly kind: 'window' | 'window join';
   readonly inputs: Input[];
   readonly settings: WindowSettings;
-  /** Of what windows keep: the user's accumulators, or the records. */
+  /** The version of the user's values in the panes: accumulators or records. */
   readonly versioning?: Versioning;
-  contents(evictor: Evictor | undefined): Contents;
-  /** What windows keep of a record from the named input, if not the record itself. */
-  itemOf?(input: string, record: unknown): unknown;
+  /** Makes the pane handler. The evictor is passed in because a count window may supply its own. */
+  paneHandlerFor(evictor: Evictor | undefined): PaneHandler;
+  /**
+   * Turns a record from the named input into the element that is added to panes. By default that is the record itself.
+   */
+  elementOf?(input: string, record: unknown): unknown;
 }
 
 export function addWindowStep(step: WindowStep): StepOutputs {
-  const { id, kind, inputs, settings, contents: contentsFor, itemOf, versioning = UNVERSIONED } = step;
+  const { id, kind, inputs, settings, paneHandlerFor, elementOf, versioning = UNVERSIONED } = step;
   const owner = `the ${kind} '${id}'`;
-  const { shape } = settings;
-  const { trigger = ON_TIME, evictor } = shape.by === 'count' ? countingRules(shape, settings, owner) : settings;
+  const { spec } = settings;
+  const { trigger = ON_TIME, evictor } = spec.kind === 'count' ? countWindowRules(spec, settings, owner) : settings;
   const latenessMs = toMs(settings.allowedLateness ?? 0, `The allowed lateness of ${owner}`);
   const coalesceMs =
     settings.coalesce === undefined ? undefined : positiveMs(settings.coalesce, `The coalesce of ${owner}`);
-  const contents = contentsFor(evictor);
-  if (latenessMs > 0 && shape.time !== 'event-time') {
+  const panes = paneHandlerFor(evictor);
+  if (latenessMs > 0 && spec.time !== 'event-time') {
     throw new SetupError(`Only event-time windows have late records, so ${owner} cannot have an allowed lateness.`);
   }
-  if (shape.by === 'gap' && !(contents.mergeable && trigger.onMerge)) {
-    const missing = contents.mergeable ? 'trigger needs an onMerge' : 'aggregator needs a merge';
+  if (spec.kind === 'session' && !(panes.mergeable && trigger.onMerge)) {
+    const missing = panes.mergeable ? 'trigger needs an onMerge' : 'aggregator needs a merge';
     throw new SetupError(`Sessions merge, so in ${owner} the ${missing} method.`);
   }
 
-  const { graph } = inputs[0]!.tap;
+  const { graph } = inputs[0]!.streamOrigin;
+  // Evaluated on first use, when the job runs, because sources may still be added after this step.
   let bounded: boolean | undefined;
   const inputEnds = (): boolean => (bounded ??= graph.bounded);
-  const isPlain = shape.time === 'event-time' && trigger === ON_TIME && !evictor && coalesceMs === undefined;
+  const hasDefaultFiring = spec.time === 'event-time' && trigger === ON_TIME && !evictor && coalesceMs === undefined;
   const windows =
-    isPlain && shape.by === 'grid' && (contents.shareable || !shape.grid.overlaps)
-      ? new SlicedWindows(shape.grid, contents, latenessMs)
-      : new TriggeredWindows({ shape, contents, trigger, latenessMs, coalesceMs, inputEnds });
+    hasDefaultFiring && spec.kind === 'grid' && (panes.shareable || !spec.grid.overlaps)
+      ? new SlicedWindows(spec.grid, panes, latenessMs)
+      : new TriggeredWindows({ spec, panes, trigger, latenessMs, coalesceMs, inputEnds });
   const unit = windows instanceof SlicedWindows ? 'slice' : 'window';
-  const storedAs = `${labelOf(shape)}, keeping ${contents.label} per ${unit}`;
+  const storedAs = `${labelOf(spec)}, keeping ${panes.label} per ${unit}`;
   const operator: Operator = {
     id,
     storedAs: kind === 'window' ? storedAs : `a join of ${storedAs}`,
-    state: versioning.version === 1 ? windows.state : versioned(windows.state, contents, versioning, owner),
+    state: versioning.version === 1 ? windows.state : withVersioning(windows.state, panes, versioning, owner),
     windows: {
-      grid: windows instanceof SlicedWindows && shape.by === 'grid' ? shape.grid.outline : undefined,
-      form: kind === 'window' ? contents.form : 'sided-records',
+      grid: windows instanceof SlicedWindows && spec.kind === 'grid' ? spec.grid.outline : undefined,
+      form: kind === 'window' ? panes.form : 'sided-records',
     },
     policy: ONE_ATTEMPT,
-    onMessage: (ctx, input, record) => windows.onRecord(ctx as never, itemOf ? itemOf(input, record) : record, record),
-    absorb: isPlain && !itemOf ? absorbing(windows instanceof SlicedWindows, shape, contents) : undefined,
+    onMessage: (ctx, input, record) =>
+      windows.onRecord(ctx as never, elementOf ? elementOf(input, record) : record, record),
+    absorb: hasDefaultFiring && !elementOf ? fastPathFor(windows instanceof SlicedWindows, spec, panes) : undefined,
     onTimer: (ctx, timer) => windows.onTimer(ctx as never, timer),
   };
-  const needsEventTime = shape.time === 'event-time' || trigger.needsEventTime?.(shape.time ?? 'event-time');
+  const needsEventTime = spec.time === 'event-time' || trigger.needsEventTime?.(spec.time ?? 'event-time');
   return addStep({
     kind,
     operator,
     inputs,
     needsEventTime,
-    untimedOutput: shape.time !== 'event-time' && shape.by !== 'count',
+    untimedOutput: spec.time !== 'event-time' && spec.kind !== 'count',
   });
 }
 
-function absorbing(isSliced: boolean, shape: AssignerSpec<unknown>, { addAlone }: Contents): Operator['absorb'] {
-  if (addAlone && shape.by === 'gap') return intoSession(shape.gapMs, addAlone);
-  return addAlone && isSliced && shape.by === 'grid' ? intoSlice(shape.grid, addAlone) : undefined;
+/** The fast path for event-time windows with the default trigger, if their kind and aggregator allow one. */
+function fastPathFor(
+  isSliced: boolean,
+  spec: AssignerSpec<unknown>,
+  { addWithoutStore }: PaneHandler,
+): Operator['absorb'] {
+  if (addWithoutStore && spec.kind === 'session') return sessionFastPath(spec.gapMs, addWithoutStore);
+  return addWithoutStore && isSliced && spec.kind === 'grid' ? sliceFastPath(spec.grid, addWithoutStore) : undefined;
 }
 
-/** Puts the user's version on the piece of state that holds the user's values. */
-function versioned(state: StateFields, { label, form }: Contents, versioning: Versioning, owner: string): StateFields {
-  const on = (name: string, ofPiece: Versioning): StateFields => ({
+/** Attaches the user's version and migrations to the piece of state that holds the user's values. */
+function withVersioning(
+  state: StateFields,
+  { label, form }: PaneHandler,
+  versioning: Versioning,
+  owner: string,
+): StateFields {
+  const versionPiece = (name: string, pieceVersioning: Versioning): StateFields => ({
     ...state,
-    [name]: { ...state[name]!, versioning: ofPiece },
+    [name]: { ...state[name]!, versioning: pieceVersioning },
   });
   if (form === 'records') {
-    return on(
+    return versionPiece(
       'items',
       inside<unknown[]>(versioning, (item, migrate) => item.with(2, migrate(item[2]))),
     );
@@ -115,24 +154,25 @@ function versioned(state: StateFields, { label, form }: Contents, versioning: Ve
   if (label !== USERS_ACCUMULATOR) {
     throw new SetupError(`The accumulator of a built-in aggregator never changes, so ${owner} cannot have a version.`);
   }
-  if (state.slices) return on('slices', versioning);
-  return on(
+  if (state.slices) return versionPiece('slices', versioning);
+  return versionPiece(
     'windows',
-    inside<StoredWindow>(versioning, ([end, held, ...rest], migrate) => [
+    inside<StoredWindow>(versioning, ([end, pane, ...rest], migrate) => [
       end,
-      held === undefined ? held : migrate(held),
+      pane === undefined ? pane : migrate(pane),
       ...rest,
     ]),
   );
 }
 
-/** It is stored. */
-function labelOf(shape: AssignerSpec<unknown>): string {
-  if (shape.time === undefined) return shape.by === 'count' ? 'count windows' : 'global windows';
-  return `${shape.by === 'grid' ? shape.grid.label : 'sessions'} in ${shape.time.replace('-', ' ')}`;
+/** Describes the assigner in `Operator.storedAs`. The text is stored, and must not change. */
+function labelOf(spec: AssignerSpec<unknown>): string {
+  if (spec.time === undefined) return spec.kind === 'count' ? 'count windows' : 'global windows';
+  return `${spec.kind === 'grid' ? spec.grid.label : 'sessions'} in ${spec.time.replace('-', ' ')}`;
 }
 
-function countingRules(
+/** As in Flink, a count window is a global window with a count trigger, and either purging or a count evictor. */
+function countWindowRules(
   { size, slide }: { size: number; slide: number },
   settings: WindowSettings,
   owner: string,

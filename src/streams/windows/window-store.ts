@@ -1,10 +1,18 @@
+/*
+ * Storage and timers of triggered windows.
+ *
+ * A trigger's timers are stored inside its window. The window itself has at most two engine timers, whose names are
+ * stored: `e<start>` in event time and `p<start>` in processing time. Each is due no later than the window's next
+ * trigger timer, postponed firing or cleanup of that kind, unless that time had already passed when it was set.
+ *
+ * An engine timer is moved earlier at once, but never later here. One that fires too soon finds nothing due, and is set
+ * again. A session whose end moves with every record therefore does not rewrite its timer each time.
+ */
+
 import type { TimeKind, Timer } from '../../timers/schedule.js';
 import { cleanupTime } from './lateness.js';
 import { OpenWindow, type WindowContext } from './open-window.js';
 
-// Stored format: a window has up to two timers in the engine, `e<start>` in event time and `p<start>` by the clock.
-// Each fires no later than the window next needs it. One that comes too soon is just set again, so a session that
-// grows with every record leaves its timer alone.
 const eventTimerOf = (start: number): string => `e${start}`;
 const clockTimerOf = (start: number): string => `p${start}`;
 
@@ -20,30 +28,36 @@ export class WindowStore {
     const stored = ctx.state.windows.get(start);
     if (!stored) return undefined;
     const window = new OpenWindow(ctx, this.kind, start, stored[0], stored);
-    window.eventWake = this.nextInEventTime(window);
-    window.clockWake = this.nextByClock(window);
+    window.eventTimerDueBy = this.nextEventTime(window);
+    window.clockTimerDueBy = this.nextClockTime(window);
     return window;
   }
 
-  /** The window that an engine timer is for. That timer is used up. */
-  woken(ctx: WindowContext, timer: Timer): OpenWindow | undefined {
+  /** Loads the window whose engine timer has fired, and notes that this timer is no longer set. */
+  findByTimer(ctx: WindowContext, timer: Timer): OpenWindow | undefined {
     const window = this.find(ctx, Number(timer.name.slice(1)));
-    if (window && timer.kind === 'event-time') window.eventWake = undefined;
-    else if (window) window.clockWake = undefined;
+    if (window && timer.kind === 'event-time') window.eventTimerDueBy = undefined;
+    else if (window) window.clockTimerDueBy = undefined;
     return window;
   }
 
-  /** An event-time timer that is already due fires no sooner than `notBefore`. */
+  /** Writes a window, and sets its engine timers. The event-time timer is not set earlier than `notBefore`. */
   save(window: OpenWindow, notBefore: number): void {
     const { ctx, start } = window;
     ctx.state.windows.set(start, window.toStored());
-    const inEventTime = this.nextInEventTime(window);
-    if (isSooner(inEventTime, window.eventWake)) {
-      wakeBy(ctx, eventTimerOf(start), Math.max(inEventTime, notBefore), true, window.eventWake === undefined);
+    const inEventTime = this.nextEventTime(window);
+    if (isSooner(inEventTime, window.eventTimerDueBy)) {
+      ensureTimerBy(
+        ctx,
+        eventTimerOf(start),
+        Math.max(inEventTime, notBefore),
+        true,
+        window.eventTimerDueBy === undefined,
+      );
     }
-    const byClock = this.nextByClock(window);
-    if (isSooner(byClock, window.clockWake)) {
-      wakeBy(ctx, clockTimerOf(start), byClock, false, window.clockWake === undefined);
+    const byClock = this.nextClockTime(window);
+    if (isSooner(byClock, window.clockTimerDueBy)) {
+      ensureTimerBy(ctx, clockTimerOf(start), byClock, false, window.clockTimerDueBy === undefined);
     }
   }
 
@@ -54,32 +68,33 @@ export class WindowStore {
     }
   }
 
-  /** When the window is removed, in its own kind of time. */
-  removalTime({ end }: OpenWindow): number {
+  /** When the window is cleaned up, in its own kind of time. */
+  cleanupTimeOf({ end }: OpenWindow): number {
     return cleanupTime(end, this.latenessMs);
   }
 
-  /** The event time of the window's next timer or of its removal. `Infinity` is the end of input. */
-  nextInEventTime(window: OpenWindow): number | undefined {
-    const removal = this.kind === 'event-time' ? this.removalTime(window) : Infinity;
-    if (window.eventTimers.length > 0) return Math.min(window.eventTimers[0]!, removal);
-    return removal < Infinity || this.inputEnds() ? removal : undefined;
+  /** The event time of the window's next trigger timer or cleanup, if any. `Infinity` is the end of bounded input. */
+  nextEventTime(window: OpenWindow): number | undefined {
+    const cleanup = this.kind === 'event-time' ? this.cleanupTimeOf(window) : Infinity;
+    if (window.eventTimers.length > 0) return Math.min(window.eventTimers[0]!, cleanup);
+    return cleanup < Infinity || this.inputEnds() ? cleanup : undefined;
   }
 
-  /** The clock time of the window's next timer, postponed firing or removal. */
-  nextByClock({ clockTimers, postponed, end }: OpenWindow): number | undefined {
+  /** The processing time of the window's next trigger timer, postponed firing or cleanup, if any. */
+  nextClockTime({ clockTimers, postponed, end }: OpenWindow): number | undefined {
     const timer = clockTimers.length > 0 ? clockTimers[0]! : Infinity;
-    // The last instant must have passed, or a record in that very millisecond would open the window anew.
+    // Close at `end`, not `end - 1`. Otherwise a record in that last millisecond would open the window again.
     if (this.kind === 'processing-time') return timer < end - 1 ? timer : end;
     const next = postponed ? Math.min(timer, postponed[0]) : timer;
     return next < Infinity ? next : undefined;
   }
 }
 
-function isSooner(time: number | undefined, wake: number | undefined): time is number {
-  return time !== undefined && (wake === undefined || time < wake);
+function isSooner(time: number | undefined, dueBy: number | undefined): time is number {
+  return time !== undefined && (dueBy === undefined || time < dueBy);
 }
 
-function wakeBy(ctx: WindowContext, name: string, time: number, eventTime: boolean, unset: boolean): void {
-  if (unset || time < (ctx.timerAt(name) ?? Infinity)) ctx.setTimer(name, time, eventTime);
+/** Makes sure that an engine timer fires no later than `time`. `unset` skips the look-up of its current time. */
+function ensureTimerBy(ctx: WindowContext, name: string, time: number, inEventTime: boolean, unset: boolean): void {
+  if (unset || time < (ctx.timerAt(name) ?? Infinity)) ctx.setTimer(name, time, inEventTime);
 }

@@ -34,7 +34,7 @@ final class WindowFunctions {
       return windows.reduce(reduce, new Report<Event>(one -> only(one) == null ? null : only(one).value), Types.STRING);
     }
     var report = new Report<List<Event>>(
-        one -> apply.equals("aggregate") ? ids(only(one), inOrder) : figures(only(one)));
+        one -> apply.equals("aggregate") ? ids(only(one), inOrder) : aggregates(only(one)));
     return windows.aggregate(new Gather(), report, EVENTS, EVENTS, Types.STRING);
   }
 
@@ -48,7 +48,7 @@ final class WindowFunctions {
     return ids;
   }
 
-  private static List<?> figures(List<Event> events) {
+  private static List<?> aggregates(List<Event> events) {
     List<Long> values = events.stream().map(event -> event.value).sorted(Comparator.reverseOrder()).toList();
     var all = values.stream().mapToLong(Long::longValue).summaryStatistics();
     if (values.isEmpty()) return Arrays.asList(0, 0, null, null, null, 0, values);

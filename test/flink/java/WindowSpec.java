@@ -19,29 +19,29 @@ final class WindowSpec {
 
   static WindowedStream<Event, String, Window> windows(DataStream<Event> input, JsonNode spec) {
     var keyed = input.keyBy(event -> event.key);
-    JsonNode shape = spec.get("assigner");
+    JsonNode assigner = spec.get("assigner");
     WindowedStream<Event, String, Window> windows;
-    if (kind(shape).equals("count")) {
-      long size = shape.get("size").asLong();
-      long slide = shape.get("slide").asLong();
+    if (kind(assigner).equals("count")) {
+      long size = assigner.get("size").asLong();
+      long slide = assigner.get("slide").asLong();
       windows = (WindowedStream) (size == slide ? keyed.countWindow(size) : keyed.countWindow(size, slide));
     } else {
       windows = keyed.window(assigner(spec));
-      if (spec.has("trigger") || kind(shape).equals("global")) windows.trigger(WindowTriggers.of(spec));
+      if (spec.has("trigger") || kind(assigner).equals("global")) windows.trigger(WindowTriggers.of(spec));
     }
     if (spec.has("evictor")) windows.evictor(evictor(spec.get("evictor")));
     return windows.allowedLateness(millis(spec, "lateness")).sideOutputLateData(LATE);
   }
 
   static WindowAssigner<Object, Window> assigner(JsonNode spec) {
-    JsonNode shape = spec.get("assigner");
+    JsonNode assigner = spec.get("assigner");
     boolean byClock = spec.has("byClock");
-    Duration size = millis(shape, "size");
-    Duration slide = millis(shape, "slide");
-    Duration offset = millis(shape, "offset");
-    long gap = shape.path("gap").asLong();
+    Duration size = millis(assigner, "size");
+    Duration slide = millis(assigner, "slide");
+    Duration offset = millis(assigner, "offset");
+    long gap = assigner.path("gap").asLong();
     SessionWindowTimeGapExtractor<Object> gapOf = element -> 1 + eventIn(element).value % gap;
-    return (WindowAssigner) switch (shape.path("varies").asBoolean() ? "varying" : kind(shape)) {
+    return (WindowAssigner) switch (assigner.path("varies").asBoolean() ? "varying" : kind(assigner)) {
       case "tumbling" -> byClock
           ? TumblingProcessingTimeWindows.of(size, offset)
           : TumblingEventTimeWindows.of(size, offset);
@@ -49,14 +49,14 @@ final class WindowSpec {
           ? SlidingProcessingTimeWindows.of(size, slide, offset)
           : SlidingEventTimeWindows.of(size, slide, offset);
       case "session" -> byClock
-          ? ProcessingTimeSessionWindows.withGap(millis(shape, "gap"))
-          : EventTimeSessionWindows.withGap(millis(shape, "gap"));
+          ? ProcessingTimeSessionWindows.withGap(millis(assigner, "gap"))
+          : EventTimeSessionWindows.withGap(millis(assigner, "gap"));
       case "varying" -> byClock
           ? ProcessingTimeSessionWindows.withDynamicGap(gapOf)
           : EventTimeSessionWindows.withDynamicGap(gapOf);
-      case "calendar" -> new CalendarDays(shape.get("zone").asText(), offset);
+      case "calendar" -> new CalendarDays(assigner.get("zone").asText(), offset);
       case "global" -> GlobalWindows.create();
-      default -> throw new IllegalArgumentException("Unknown windows: " + shape);
+      default -> throw new IllegalArgumentException("Unknown windows: " + assigner);
     };
   }
 

@@ -82,7 +82,7 @@ type Action = Login | Payment;
 
 test('the type of a match follows from the steps', () => {
   const actions = job('types').source<Action>('in', source, { eventTime: 'ingestion' }).keyBy(String);
-  const shape = pattern<Action>()
+  const sought = pattern<Action>()
     .begin('failed', (action, earlier) => {
       expectTypeOf(earlier).toEqualTypeOf<{ readonly failed: Action[] }>();
       return action.kind === 'login' && !action.ok;
@@ -106,7 +106,7 @@ test('the type of a match follows from the steps', () => {
     last: Action;
   }
   const recordOf = <T>(_: Stream<T>) => expectTypeOf<T>();
-  const found = actions.match('find', shape, { skip: { toFirst: 'rest' } });
+  const found = actions.match('find', sought, { skip: { toFirst: 'rest' } });
   recordOf(found).toEqualTypeOf<Match>();
   recordOf(found.timedOut()).toEqualTypeOf<Partial<Match>>();
   recordOf(found.late()).toEqualTypeOf<Action>();

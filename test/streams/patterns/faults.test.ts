@@ -9,7 +9,7 @@ const many = (kind: string, count: number): string => Array.from({ length: count
 
 describe('a failing condition', () => {
   test('costs only its record, even among ties and after other partial matches have taken it', async () => {
-    const shape = a.next('b', ({ name }, earlier) => {
+    const sought = a.next('b', ({ name }, earlier) => {
       if (name === 'bad' && earlier.a.name === 'a2') throw new RangeError('no such account');
       return true;
     });
@@ -17,7 +17,7 @@ describe('a failing condition', () => {
       if (name === 'bad' && earlier.a.name === 'a2') throw new RangeError('no such account');
       return name[0] === 'b';
     });
-    expect((await run(shape, 'a2 bad b')).output('matches').map(spell)).toEqual(['a2 b']);
+    expect((await run(sought, 'a2 bad b')).output('matches').map(spell)).toEqual(['a2 b']);
     const running = await run(tolerant, 'a1@1 a2@1 bad@1 b@1');
     expect(running.output('matches').map(spell)).toEqual(['a1 b', 'a2 b']);
     expect(running.deadLetters()).toMatchObject([
@@ -104,7 +104,7 @@ describe('the limit on partial matches', () => {
     expect(running.storedFields).toBe(0);
   });
 
-  test('counts held matches, and frees rather than drops them', async () => {
+  test('counts completed matches that wait, and emits rather than drops them', async () => {
     const same = a.followedBy('b', ({ name }, earlier) => name === earlier.a.name.replace('a', 'b'));
     const running = await run(same, 'a0 a1 b1 a2 b2 a3 b3', { skip: 'past-last', maxPartialMatches: 3 });
     expect(running.output('matches').map(spell)).toEqual(['a1 b1', 'a2 b2', 'a3 b3']);

@@ -38,7 +38,7 @@ export interface Setting<M> extends MatchOptions<M> {
 }
 
 /** A job with the source `in` and the pattern `find`. */
-export function jobOf<M>(shape: Pattern<Letter, M>, { timedOut, eventTime, ...options }: Setting<M> = {}) {
+export function jobOf<M>(sought: Pattern<Letter, M>, { timedOut, eventTime, ...options }: Setting<M> = {}) {
   const app = job('letters', { keyGroups: 2 });
   const found = app
     .source<Letter>(
@@ -47,7 +47,7 @@ export function jobOf<M>(shape: Pattern<Letter, M>, { timedOut, eventTime, ...op
       { eventTime: eventTime === 'ingestion' ? eventTime : { of: ({ time }) => time, unit: 'ms', ...eventTime } },
     )
     .keyBy(({ key = 'k' }) => key)
-    .match('find', shape, options);
+    .match('find', sought, options);
   found.sink('matches', { open: unopened });
   found.late().sink('late', { open: unopened });
   if (timedOut) found.timedOut().sink('timed-out', { open: unopened });
@@ -71,11 +71,11 @@ export function spellTimed(running: TestJob, sink: string): string[] {
  * Runs the records to the end of input in four ways, which must all give the same output and dead letters and leave
  * nothing stored: as one batch, one by one, with a restart after each, and in crash mode.
  */
-export async function run<M>(shape: Pattern<Letter, M>, text: string, setting: Setting<M> = {}): Promise<TestJob> {
+export async function run<M>(sought: Pattern<Letter, M>, text: string, setting: Setting<M> = {}): Promise<TestJob> {
   const records = parse(text);
   const runs: TestJob[] = [];
   for (const manner of ['batch', 'singly', 'restarts', 'crashes']) {
-    const running = testJob(jobOf(shape, setting), manner === 'crashes' ? { crashSeed: 7 } : {});
+    const running = testJob(jobOf(sought, setting), manner === 'crashes' ? { crashSeed: 7 } : {});
     for (const batch of manner === 'batch' ? [records] : records.map((record) => [record])) {
       await running.push('in', batch);
       if (manner === 'restarts') await running.restart();
@@ -94,8 +94,8 @@ export async function run<M>(shape: Pattern<Letter, M>, text: string, setting: S
 }
 
 /** The matches of a run that must have no dead letters. */
-export async function matches<M>(shape: Pattern<Letter, M>, text: string, setting?: Setting<M>): Promise<string[]> {
-  const running = await run(shape, text, setting);
+export async function matches<M>(sought: Pattern<Letter, M>, text: string, setting?: Setting<M>): Promise<string[]> {
+  const running = await run(sought, text, setting);
   expect(running.deadLetters()).toEqual([]);
   return running.output('matches').map(spell);
 }

@@ -33,7 +33,7 @@ describe('steps', () => {
   });
 
   test('a match holds a record, maybe a record, or an array, and nothing for a forbidding step', async () => {
-    const shape = a
+    const sought = a
       .notNext('x', is('x'))
       .followedBy('b', is('b'))
       .optional()
@@ -41,10 +41,10 @@ describe('steps', () => {
       .times([0, 2])
       .followedBy('d', is('d'))
       .times(1);
-    expect((await run(shape, 'a d')).output('matches')).toStrictEqual([
+    expect((await run(sought, 'a d')).output('matches')).toStrictEqual([
       { a: { name: 'a', time: 1 }, c: [], d: [{ name: 'd', time: 2 }] },
     ]);
-    expect((await matches(shape, 'a b c d')).sort()).toEqual(['a b c d', 'a b d', 'a c d', 'a d']);
+    expect((await matches(sought, 'a b c d')).sort()).toEqual(['a b c d', 'a b d', 'a c d', 'a d']);
   });
 
   test('building on a pattern leaves it as it was', async () => {
@@ -56,8 +56,8 @@ describe('steps', () => {
 
 describe('repeats', () => {
   const b = a.followedBy('b', is('b'));
-  const between = async (shape: ReturnType<typeof b.times>, text: string): Promise<string[]> =>
-    (await matches(shape.followedBy('c', is('c')), `a ${text} c`)).map((match) => match.slice(2, -2)).sort();
+  const between = async (sought: ReturnType<typeof b.times>, text: string): Promise<string[]> =>
+    (await matches(sought.followedBy('c', is('c')), `a ${text} c`)).map((match) => match.slice(2, -2)).sort();
 
   test('counts', async () => {
     expect(await between(b.times(2), 'b1 b2 b3')).toEqual(['b1 b2']);
@@ -85,8 +85,8 @@ describe('repeats', () => {
   });
 
   test('a notFollowedBy also holds between the repeats before it', async () => {
-    const shape = a.times(2).notFollowedBy('x', is('x')).followedBy('b', is('b'));
-    expect(await matches(shape, 'a1 x a2 a3 b')).toEqual(['a2 a3 b']);
+    const sought = a.times(2).notFollowedBy('x', is('x')).followedBy('b', is('b'));
+    expect(await matches(sought, 'a1 x a2 a3 b')).toEqual(['a2 a3 b']);
   });
 });
 
@@ -101,27 +101,27 @@ describe('conditions', () => {
   });
 
   test('until sees the repeats so far', async () => {
-    const shape = a.next('b').oneOrMore({ until: (_, { b }) => b.length === 2 });
-    expect(await matches(shape, 'a b1 b2 b3')).toEqual(['a b1', 'a b1 b2']);
+    const sought = a.next('b').oneOrMore({ until: (_, { b }) => b.length === 2 });
+    expect(await matches(sought, 'a b1 b2 b3')).toEqual(['a b1', 'a b1 b2']);
   });
 
   test('may reorder the arrays they are given', async () => {
-    const shape = a.times(2).next('b', (_, earlier) => earlier.a.reverse()[0]!.name === 'a2');
-    expect(await matches(shape, 'a1 a2 b')).toEqual(['a1 a2 b']);
+    const sought = a.times(2).next('b', (_, earlier) => earlier.a.reverse()[0]!.name === 'a2');
+    expect(await matches(sought, 'a1 a2 b')).toEqual(['a1 a2 b']);
   });
 });
 
 describe('skip strategies', () => {
-  const shape = a.oneOrMore({ consecutive: true }).next('b', is('b')).oneOrMore({ consecutive: true });
+  const sought = a.oneOrMore({ consecutive: true }).next('b', is('b')).oneOrMore({ consecutive: true });
   const pair = letters.begin('first').times(2).next('second').times(2);
 
   test('none keeps every match', async () => {
-    expect((await matches(shape, 'a1 a2 b1 b2')).sort()).toEqual(['a1 a2 b1', 'a1 a2 b1 b2', 'a2 b1', 'a2 b1 b2']);
+    expect((await matches(sought, 'a1 a2 b1 b2')).sort()).toEqual(['a1 a2 b1', 'a1 a2 b1 b2', 'a2 b1', 'a2 b1 b2']);
   });
 
   test('to-next keeps one for each first record, and past-last none that overlap', async () => {
-    expect(await matches(shape, 'a1 a2 b1 b2', { skip: 'to-next' })).toEqual(['a1 a2 b1', 'a2 b1']);
-    expect(await matches(shape, 'a1 a2 b1 b2 a3 b3', { skip: 'past-last' })).toEqual(['a1 a2 b1', 'a3 b3']);
+    expect(await matches(sought, 'a1 a2 b1 b2', { skip: 'to-next' })).toEqual(['a1 a2 b1', 'a2 b1']);
+    expect(await matches(sought, 'a1 a2 b1 b2 a3 b3', { skip: 'past-last' })).toEqual(['a1 a2 b1', 'a3 b3']);
   });
 
   test('toFirst and toLast go on from a record of the match', async () => {

@@ -54,19 +54,19 @@ test('the watermark alone times a partial match out, and nothing is left', async
 });
 
 test('a notFollowedBy at the end matches when within runs out', async () => {
-  const shape = a.notFollowedBy('b', is('b')).within(10);
-  const running = await run(shape, 'a1@0 b@9 a2@20 b@30 a3@40', { timedOut: true });
+  const sought = a.notFollowedBy('b', is('b')).within(10);
+  const running = await run(sought, 'a1@0 b@9 a2@20 b@30 a3@40', { timedOut: true });
   expect(spellTimed(running, 'matches')).toEqual(['a2 @30', 'a3 @50']);
   expect(running.output('timed-out')).toEqual([]);
 });
 
 test('a repeat without an exact count reaches a notFollowedBy at the end only through a further record', async () => {
-  const shape = a.times([2, Infinity]).notFollowedBy('b', is('b')).within(10);
-  expect(await matches(shape, 'a1 a2')).toEqual([]);
-  expect(await matches(shape, 'a1 a2 x')).toEqual(['a1 a2']);
+  const sought = a.times([2, Infinity]).notFollowedBy('b', is('b')).within(10);
+  expect(await matches(sought, 'a1 a2')).toEqual([]);
+  expect(await matches(sought, 'a1 a2 x')).toEqual(['a1 a2']);
 });
 
-test('a held match comes out when the partial match before it times out', async () => {
+test('a completed match that waits comes out when the partial match before it times out', async () => {
   const same = a.followedBy('b', ({ name }, earlier) => name === earlier.a.name.replace('a', 'b')).within(10);
   const running = await run(same, 'a1@0 a2 b2 x@50', { skip: 'past-last', timedOut: true });
   expect(spellTimed(running, 'matches')).toEqual(['a2 b2 @10']);

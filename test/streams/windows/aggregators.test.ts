@@ -15,7 +15,7 @@ import {
 } from 'keyloom';
 import { testJob } from 'keyloom/testing';
 import { describe, expect, test } from 'vitest';
-import { foldOf } from '../../../src/streams/windows/fold.js';
+import { windowAggregatorOf } from '../../../src/streams/windows/fold.js';
 import { MODES, type Reading, Rig, valueOfReading } from './rig.js';
 
 const everything = () =>
@@ -124,10 +124,10 @@ test('a reduce function that changes its arguments gives each sliding window its
 });
 
 test('stored parts of combine follow their names when parts are added and reordered', () => {
-  const before = foldOf(combine({ records: count(), total: sum() }));
-  const after = foldOf(combine({ least: min(), total: sum(), records: count() }));
-  const noShelf = undefined as never;
-  const held = before.add(noShelf, undefined, 5);
-  expect(after.result(noShelf, held)).toEqual({ least: Infinity, total: 5, records: 1 });
-  expect(after.result(noShelf, after.add(noShelf, held, 7))).toEqual({ least: 7, total: 12, records: 2 });
+  const before = windowAggregatorOf(combine({ records: count(), total: sum() }));
+  const after = windowAggregatorOf(combine({ least: min(), total: sum(), records: count() }));
+  const noItemStore = undefined as never;
+  const pane = before.add(noItemStore, undefined, 5);
+  expect(after.result(noItemStore, pane)).toEqual({ least: Infinity, total: 5, records: 1 });
+  expect(after.result(noItemStore, after.add(noItemStore, pane, 7))).toEqual({ least: 7, total: 12, records: 2 });
 });

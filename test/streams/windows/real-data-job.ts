@@ -23,7 +23,7 @@ interface Edit {
   added: number;
 }
 
-/** Every window for which the real data has known figures. Each output goes to a folder of its name in `out`. */
+/** Every window for which the real data has known totals. Each output goes to a folder of its name in `out`. */
 export default function realDataJob({ out, gate }: { out: string; gate: string }): Job {
   const app = job('real-data', { checkpoint: { every: '1s' } });
   const write = <T>(name: string, stream: Stream<T>): void => stream.sink(`${name}-out`, fileSink(join(out, name)));

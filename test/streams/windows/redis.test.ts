@@ -102,7 +102,7 @@ test('a job with open windows restarts with a new lateness, but not with a new s
   expect(results.records.map(({ timing, value }) => `${timing} ${value}`)).toEqual(['on-time 1', 'late 2']);
 });
 
-describe.skipIf(!testData)('the figures of the real data', () => {
+describe.skipIf(!testData)('the known totals of the real data', () => {
   function expectFigures(out: string, summary: JobSummary): void {
     const read = <V = number>(name: string): WindowResult<V>[] =>
       readdirSync(join(out, name))
@@ -113,7 +113,7 @@ describe.skipIf(!testData)('the figures of the real data', () => {
             .split('\n'),
         )
         .map((line) => JSON.parse(line));
-    const figures = (windows: { key: string; value: number }[]) => ({
+    const totals = (windows: { key: string; value: number }[]) => ({
       windows: windows.length,
       keys: new Set(windows.map(byKey)).size,
       total: windows.reduce((total, { value }) => total + value, 0),
@@ -122,17 +122,17 @@ describe.skipIf(!testData)('the figures of the real data', () => {
     const part = (name: 'edits' | 'added') =>
       read<Record<typeof name, number>>('user-sessions').map(({ key, value }) => ({ key, value: value[name] }));
 
-    expect(figures(part('edits'))).toEqual({ windows: 16_097, keys: 10_531, total: 39_244, largest: 3385 });
-    expect(figures(part('added')).total).toBe(9_385_573);
-    expect(figures(read('user-hours'))).toMatchObject({ windows: 16_999, total: 39_244 });
-    expect(figures(read('channel-hours'))).toMatchObject({ windows: 5500, total: 6 * 39_244 });
-    expect(figures(read('channel-hours').filter(({ key }) => key === '#en.wikipedia')).total).toBe(6 * 11_549);
+    expect(totals(part('edits'))).toEqual({ windows: 16_097, keys: 10_531, total: 39_244, largest: 3385 });
+    expect(totals(part('added')).total).toBe(9_385_573);
+    expect(totals(read('user-hours'))).toMatchObject({ windows: 16_999, total: 39_244 });
+    expect(totals(read('channel-hours'))).toMatchObject({ windows: 5500, total: 6 * 39_244 });
+    expect(totals(read('channel-hours').filter(({ key }) => key === '#en.wikipedia')).total).toBe(6 * 11_549);
 
-    expect(figures(read('client-sessions'))).toMatchObject({ windows: 1084, keys: 881, total: 4775 });
+    expect(totals(read('client-sessions'))).toMatchObject({ windows: 1084, keys: 881, total: 4775 });
     const minutes = read('client-minutes');
-    expect(figures(minutes)).toEqual({ windows: 1460, keys: 881, total: 4775, largest: 129 });
-    expect(figures(minutes.filter(({ value }) => value >= 30))).toMatchObject({ windows: 26, keys: 14 });
-    expect([read('strict-late').length, figures(read('strict-minutes')).total]).toEqual([4, 4771]);
+    expect(totals(minutes)).toEqual({ windows: 1460, keys: 881, total: 4775, largest: 129 });
+    expect(totals(minutes.filter(({ value }) => value >= 30))).toMatchObject({ windows: 26, keys: 14 });
+    expect([read('strict-late').length, totals(read('strict-minutes')).total]).toEqual([4, 4771]);
     expect(summary).toMatchObject({ lateRecords: 4, deadLetters: 0 });
   }
 

@@ -156,8 +156,8 @@ export function windowOutputs(
         distinct: distinctCount(valueIn),
         top: topN(2, valueIn),
       });
-      return outputs(windows.aggregate(id, all), ({ top, ...figures }) => [
-        ...Object.values(figures),
+      return outputs(windows.aggregate(id, all), ({ top, ...aggregates }) => [
+        ...Object.values(aggregates),
         top.map(valueIn),
       ]);
     }
