@@ -11,7 +11,6 @@ import type { VersionOptions } from '../state/versions.js';
 import { type MatchOptions, matchStep } from './patterns/match-step.js';
 import type { Pattern } from './patterns/pattern.js';
 import { type ConnectedDefinition, type ProcessDefinition, processStep } from './process.js';
-import { checkSynchronous } from './pure.js';
 import { type RestartOptions, restartOf } from './restart.js';
 import type { Delivery, Sink } from './sink.js';
 import { Broadcast, type BroadcastDefinition } from './steps/broadcast.js';
@@ -27,6 +26,7 @@ import {
   type StepOutputs,
   type StreamOrigin,
 } from './stream-origin.js';
+import { checkSynchronous } from './user-functions.js';
 import { assignerSpecOf, type WindowAssigner } from './windows/assigners.js';
 import { checkEvictor, type EvictorFor } from './windows/evictors.js';
 import type { WindowInfo, WindowResult } from './windows/result.js';

@@ -2,8 +2,8 @@ import { show } from '../../base/describe.js';
 import { SetupError } from '../../base/errors.js';
 import { checkId, checkOptions, wholeNumber } from '../../base/settings.js';
 import { type Duration, positiveMs } from '../../base/time/duration.js';
-import { isAsync } from '../pure.js';
-import { type Condition, isNegative, type PatternStepSpec } from './step.js';
+import { isAsync } from '../user-functions.js';
+import { type Condition, isNegative, type PatternStepSpec } from './step-spec.js';
 
 /** `RepeatOptions` without its type parameters. */
 interface Repeat {

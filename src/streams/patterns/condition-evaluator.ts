@@ -1,8 +1,8 @@
 import { dismissPromise } from '../../base/async/when-known.js';
 import { messageOf, reportOf } from '../../base/describe.js';
 import { TerminalError } from '../../base/errors.js';
-import { type Condition, isNegative, type PatternStepSpec } from './step.js';
-import { type BufferNode, takenBy } from './trail.js';
+import { type BufferNode, takenBy } from './shared-buffer.js';
+import { type Condition, isNegative, type PatternStepSpec } from './step-spec.js';
 
 /**
  * Evaluates a pattern's conditions for one record at a time. A condition that does not read its `earlier` argument has

@@ -14,10 +14,9 @@ import { MAIN_OUTPUT } from '../../actors/operator.js';
 import { enterUserCode } from '../../base/crash-watch.js';
 import { counted, show } from '../../base/describe.js';
 import { TerminalError } from '../../base/errors.js';
-import { CompletedMatches } from './held-matches.js';
+import { CompletedMatches } from './completed-matches.js';
 import { type MatchContext, TIMED_OUT_OUTPUT } from './match-state.js';
-import type { SkipFunction } from './skip.js';
-import type { PatternStepSpec } from './step.js';
+import type { Nfa, PartialMatch, Transitions } from './nfa.js';
 import {
   type BufferNode,
   deepFreeze,
@@ -27,8 +26,9 @@ import {
   release,
   retain,
   storeEvent,
-} from './trail.js';
-import type { Nfa, PartialMatch, Transitions } from './walker.js';
+} from './shared-buffer.js';
+import type { SkipFunction } from './skip.js';
+import type { PatternStepSpec } from './step-spec.js';
 
 /** The compiled pattern and options of a match step, which all its keys share. */
 export interface MatchRules {

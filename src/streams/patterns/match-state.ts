@@ -1,8 +1,8 @@
 import { createHash } from 'node:crypto';
 import type { OperatorContext } from '../../actors/operator.js';
 import { type MapState, map, raw, type StateField, type ValueState, value } from '../../state/fields.js';
-import type { PatternStepSpec } from './step.js';
-import type { SharedBuffer, StoredEvent } from './trail.js';
+import type { SharedBuffer, StoredEvent } from './shared-buffer.js';
+import type { PatternStepSpec } from './step-spec.js';
 
 // Everything in this file is a stored format.
 

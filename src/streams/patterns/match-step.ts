@@ -4,9 +4,9 @@ import { addStep, type Input, type StepOutputs, type StreamOrigin } from '../str
 import { checkPattern } from './builder.js';
 import { matchOperator } from './match-operator.js';
 import { fingerprintOf, TIMED_OUT_OUTPUT } from './match-state.js';
+import { Nfa } from './nfa.js';
 import type { Pattern } from './pattern.js';
 import { type SkipStrategy, skipOf } from './skip.js';
-import { Nfa } from './walker.js';
 
 /** Options of `keyed.match`, for matches of type `M`. */
 export interface MatchOptions<M> {

@@ -1,7 +1,7 @@
 import { show } from '../../base/describe.js';
 import { SetupError } from '../../base/errors.js';
-import { isNegative, type PatternStepSpec } from './step.js';
-import { type BufferNode, takenBy } from './trail.js';
+import { type BufferNode, takenBy } from './shared-buffer.js';
+import { isNegative, type PatternStepSpec } from './step-spec.js';
 
 /**
  * Which other matches, partial or complete, are discarded when a match is emitted.

@@ -5,8 +5,8 @@ import { show } from '../../base/describe.js';
 import { SetupError, TerminalError } from '../../base/errors.js';
 import { checkOptions } from '../../base/settings.js';
 import { checkStateFields, type StateFields, type StateOf } from '../../state/fields.js';
-import { checkSynchronous, ONE_ATTEMPT } from '../pure.js';
 import type { Input, StreamOrigin } from '../stream-origin.js';
+import { checkSynchronous, ONE_ATTEMPT } from '../user-functions.js';
 
 const BROADCAST_SUFFIX = '$broadcast';
 

@@ -2,7 +2,7 @@ import type { Operator } from '../../actors/operator.js';
 import { checkOptions } from '../../base/settings.js';
 import { type Duration, positiveMs } from '../../base/time/duration.js';
 import { raw, value } from '../../state/fields.js';
-import { ONE_ATTEMPT } from '../pure.js';
+import { ONE_ATTEMPT } from '../user-functions.js';
 
 /** Options of `deduplicate`. */
 export interface DeduplicateOptions {

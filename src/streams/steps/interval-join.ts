@@ -18,7 +18,7 @@ import { SetupError, TerminalError } from '../../base/errors.js';
 import { checkOptions } from '../../base/settings.js';
 import { type Duration, signedMs } from '../../base/time/duration.js';
 import { map, raw } from '../../state/fields.js';
-import { checkSynchronous, ONE_ATTEMPT } from '../pure.js';
+import { checkSynchronous, ONE_ATTEMPT } from '../user-functions.js';
 import { TimeIndex } from './time-index.js';
 
 /** A pair matches when left + `lower` ≤ right ≤ left + `upper` in event time. Either bound may be negative. */

@@ -3,7 +3,7 @@ import { checkOptions } from '../../base/settings.js';
 import { type Duration, positiveMs } from '../../base/time/duration.js';
 import { reducing } from '../../state/fields.js';
 import { VERSION_OPTIONS, type VersionOptions, versioningOf } from '../../state/versions.js';
-import { checkSynchronous, ONE_ATTEMPT } from '../pure.js';
+import { checkSynchronous, ONE_ATTEMPT } from '../user-functions.js';
 
 /** Options of a running `reduce`. */
 export interface ReduceOptions<T = unknown> extends VersionOptions<T> {

@@ -9,7 +9,7 @@
 
 import type { Operator, OperatorContext } from '../../actors/operator.js';
 import { map, raw, value } from '../../state/fields.js';
-import { ONE_ATTEMPT } from '../pure.js';
+import { ONE_ATTEMPT } from '../user-functions.js';
 
 /**
  * A record or its result, with its number. The third item is absent if the record became a dead letter. It is stored.

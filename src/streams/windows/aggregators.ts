@@ -10,8 +10,7 @@ import { TerminalError } from '../../base/errors.js';
 import { wholeNumber } from '../../base/settings.js';
 import type { Aggregator, MapKey } from '../../state/fields.js';
 import type { HeldForm } from '../../state/outline.js';
-import { checkPlainFunction } from '../pure.js';
-import { withWindowAggregator } from './fold.js';
+import { checkPlainFunction } from '../user-functions.js';
 import {
   addMember,
   appendItem,
@@ -25,7 +24,8 @@ import {
   type MemberSet,
   mergeSets,
   retainItems,
-} from './shelf.js';
+} from './item-store.js';
+import { withWindowAggregator } from './window-aggregator.js';
 
 /** Counts records. */
 export function count(): Aggregator<unknown, number, number> {

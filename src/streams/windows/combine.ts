@@ -1,7 +1,12 @@
 import { show } from '../../base/describe.js';
 import { SetupError } from '../../base/errors.js';
 import type { Aggregator } from '../../state/fields.js';
-import { checkAggregator, type WindowAggregator, windowAggregatorOf, withWindowAggregator } from './fold.js';
+import {
+  checkAggregator,
+  type WindowAggregator,
+  windowAggregatorOf,
+  withWindowAggregator,
+} from './window-aggregator.js';
 
 /**
  * The parts' names and accumulators, alternating: `[name, accumulator, name, accumulator, ...]`. The names are stored

@@ -3,7 +3,7 @@ import { show } from '../../base/describe.js';
 import { SetupError, TerminalError } from '../../base/errors.js';
 import { checkOptions, wholeNumber } from '../../base/settings.js';
 import { type Duration, positiveMs } from '../../base/time/duration.js';
-import { checkPlainFunction } from '../pure.js';
+import { checkPlainFunction } from '../user-functions.js';
 import type { WindowInfo } from './result.js';
 
 /** A record in a window, as an evictor sees it. */

@@ -1,5 +1,5 @@
 import { TerminalError } from '../../base/errors.js';
-import type { ItemStoreContext } from './shelf.js';
+import type { ItemStoreContext } from './item-store.js';
 
 export function eventTimeOf(ctx: ItemStoreContext): number {
   if (ctx.eventTime !== undefined) return ctx.eventTime;

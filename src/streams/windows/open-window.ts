@@ -4,7 +4,7 @@ import { clone } from '../../base/encoding/storable.js';
 import { TerminalError } from '../../base/errors.js';
 import { type MapState, map, raw, type StateField } from '../../state/fields.js';
 import type { TimeKind } from '../../timers/schedule.js';
-import { ITEM_STORE, type ItemStore } from './shelf.js';
+import { ITEM_STORE, type ItemStore } from './item-store.js';
 import type { TriggerContext } from './triggers.js';
 
 /** The due times of a trigger's timers, ascending. The array is shared with state, so it is never changed in place. */

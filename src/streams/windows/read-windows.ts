@@ -1,7 +1,7 @@
 import type { HeldForm, WindowsOutline } from '../../state/outline.js';
 import { gridOf } from './grid.js';
+import { type ItemList, type MemberSet, readList, type StoredItem } from './item-store.js';
 import type { StoredWindow } from './open-window.js';
-import { type ItemList, type MemberSet, readList, type StoredItem } from './shelf.js';
 
 /** An open window, or a slice of time that overlapping windows share. */
 export interface WindowReport {

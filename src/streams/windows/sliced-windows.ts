@@ -20,11 +20,11 @@
 import type { OperatorContext } from '../../actors/operator.js';
 import { type MapState, map, raw, type StateField } from '../../state/fields.js';
 import type { Timer } from '../../timers/schedule.js';
-import type { PaneHandler } from './contents.js';
 import { type Grid, sliceStart } from './grid.js';
+import { ITEM_STORE, type ItemStore } from './item-store.js';
 import { cleanupTime, eventTimeOf, isExpired, isLate } from './lateness.js';
+import type { PaneHandler } from './pane-handler.js';
 import type { ResultTiming } from './result.js';
-import { ITEM_STORE, type ItemStore } from './shelf.js';
 import { SortedTimes } from './sorted-times.js';
 
 // `slices` must be declared first, for the fast path.

@@ -4,7 +4,7 @@ import { checkOptions, wholeNumber } from '../../base/settings.js';
 import { type Duration, positiveMs } from '../../base/time/duration.js';
 import type { Callback } from '../../state/fields.js';
 import type { TimeKind, Timer } from '../../timers/schedule.js';
-import { checkPlainFunction } from '../pure.js';
+import { checkPlainFunction } from '../user-functions.js';
 import { checkTime } from './assigners.js';
 
 /**

@@ -1,12 +1,18 @@
 import { checkId, checkOptions } from '../../base/settings.js';
 import type { Aggregator } from '../../state/fields.js';
 import { VERSION_OPTIONS, type VersionOptions, versioningOf } from '../../state/versions.js';
-import { checkPlainFunction } from '../pure.js';
 import type { Input, StepOutputs } from '../stream-origin.js';
-import { accumulatingPanes, bufferingPanes, emitResult, type PaneHandler, type WindowFunction } from './contents.js';
+import { checkPlainFunction } from '../user-functions.js';
 import type { Evictor } from './evictors.js';
-import { type AnyAggregator, checkAggregator, windowAggregatorOf } from './fold.js';
+import {
+  accumulatingPanes,
+  bufferingPanes,
+  emitResult,
+  type PaneHandler,
+  type WindowFunction,
+} from './pane-handler.js';
 import type { WindowInfo } from './result.js';
+import { type AnyAggregator, checkAggregator, windowAggregatorOf } from './window-aggregator.js';
 import { addWindowStep, type WindowSettings, type WindowStep } from './window-step.js';
 
 /** A keyed input with its window settings. Adding a window function makes it a step. */

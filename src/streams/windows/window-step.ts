@@ -26,17 +26,17 @@ import { SetupError } from '../../base/errors.js';
 import { type Duration, positiveMs, toMs } from '../../base/time/duration.js';
 import type { StateFields } from '../../state/fields.js';
 import { inside, UNVERSIONED, type Versioning } from '../../state/versions.js';
-import { ONE_ATTEMPT } from '../pure.js';
 import { addStep, type Input, type StepOutputs } from '../stream-origin.js';
-import { sessionFastPath, sliceFastPath } from './absorb.js';
+import { ONE_ATTEMPT } from '../user-functions.js';
 import type { AssignerSpec } from './assigners.js';
-import type { PaneHandler } from './contents.js';
 import { type Evictor, evictors } from './evictors.js';
-import { USERS_ACCUMULATOR } from './fold.js';
+import { sessionFastPath, sliceFastPath } from './fast-path.js';
 import type { StoredWindow } from './open-window.js';
+import type { PaneHandler } from './pane-handler.js';
 import { SlicedWindows } from './sliced-windows.js';
 import { TriggeredWindows } from './triggered-windows.js';
 import { ON_TIME, type Trigger, triggers } from './triggers.js';
+import { USERS_ACCUMULATOR } from './window-aggregator.js';
 
 /** Options of `allowedLateness`. */
 export interface LatenessOptions {

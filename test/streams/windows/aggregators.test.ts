@@ -15,7 +15,7 @@ import {
 } from 'keyloom';
 import { testJob } from 'keyloom/testing';
 import { describe, expect, test } from 'vitest';
-import { windowAggregatorOf } from '../../../src/streams/windows/fold.js';
+import { windowAggregatorOf } from '../../../src/streams/windows/window-aggregator.js';
 import { MODES, type Reading, Rig, valueOfReading } from './rig.js';
 
 const everything = () =>

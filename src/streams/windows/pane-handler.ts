@@ -4,8 +4,6 @@ import { show } from '../../base/describe.js';
 import { clone } from '../../base/encoding/storable.js';
 import { TerminalError } from '../../base/errors.js';
 import type { Evictor, WindowEntry } from './evictors.js';
-import type { WindowAggregator } from './fold.js';
-import type { WindowInfo, WindowResult } from './result.js';
 import {
   appendItem,
   concatLists,
@@ -14,7 +12,9 @@ import {
   type ItemStoreContext,
   itemsOf,
   retainItems,
-} from './shelf.js';
+} from './item-store.js';
+import type { WindowInfo, WindowResult } from './result.js';
+import type { WindowAggregator } from './window-aggregator.js';
 
 /** How a window operator maintains its panes, and what it emits from a pane when the window fires. */
 export interface PaneHandler<Pane = unknown> extends Omit<WindowAggregator<Pane>, 'result'> {

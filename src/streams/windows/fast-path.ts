@@ -12,9 +12,9 @@
 import type { Operator } from '../../actors/operator.js';
 import { FEW } from '../../state/few.js';
 import type { Row } from '../../state/rows.js';
-import type { WindowAggregator } from './fold.js';
 import { type Grid, sliceStart } from './grid.js';
 import type { StoredWindow } from './open-window.js';
+import type { WindowAggregator } from './window-aggregator.js';
 
 type FastPath = NonNullable<Operator['absorb']>;
 type Add = NonNullable<WindowAggregator['addWithoutStore']>;

@@ -1,4 +1,4 @@
-import type { BufferNode } from './trail.js';
+import type { BufferNode } from './shared-buffer.js';
 
 /**
  * Completed matches that have not been emitted yet, as a binary heap ordered by the number of their first event.

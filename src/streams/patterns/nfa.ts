@@ -21,8 +21,8 @@
  */
 
 import { ConditionEvaluator } from './condition-evaluator.js';
-import type { Contiguity, PatternStepSpec } from './step.js';
-import { BufferNode, type PatternEvent } from './trail.js';
+import { BufferNode, type PatternEvent } from './shared-buffer.js';
+import type { Contiguity, PatternStepSpec } from './step-spec.js';
 
 /** What restricts a partial match's transitions, beside its step and count. The numbers are stored. */
 const Mode = {

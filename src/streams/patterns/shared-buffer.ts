@@ -14,7 +14,7 @@
  */
 
 import type { MapState } from '../../state/fields.js';
-import { isNegative, type PatternStepSpec } from './step.js';
+import { isNegative, type PatternStepSpec } from './step-spec.js';
 
 /** A record that has been fed to the NFA. `number` rises in the order of matching, and is the event's key in state. */
 export interface PatternEvent {

@@ -3,8 +3,8 @@ import { clone } from '../../base/encoding/storable.js';
 import { SetupError, TerminalError } from '../../base/errors.js';
 import type { Aggregator } from '../../state/fields.js';
 import type { HeldForm } from '../../state/outline.js';
-import { checkPlainFunction } from '../pure.js';
-import type { ItemStoreContext } from './shelf.js';
+import { checkPlainFunction } from '../user-functions.js';
+import type { ItemStoreContext } from './item-store.js';
 
 type CopyContext = Pick<ItemStoreContext, 'copy'>;
 
