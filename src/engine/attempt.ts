@@ -24,7 +24,7 @@ import { type Schedule, type Timers, toStoredTimer } from '../timers/schedule.js
 import type { StoredTimer } from '../timers/timer-set.js';
 import type { KeyCell } from './key-cell.js';
 
-/** About what a stored timer takes, without its name. */
+/** The approximate size of a stored timer, without its name. */
 const TIMER_BYTES = 24;
 
 /** What all attempts of an engine share. */
@@ -58,7 +58,7 @@ export class Attempt implements OperatorContext {
     private readonly scope: AttemptScope,
     private readonly cell: KeyCell,
     private readonly lineage: Lineage & Pick<Message, 'enteredAt'>,
-    /** Without it, the clock is read if and when the time is needed. */
+    /** The attempt's processing time. If undefined, the clock is read when the time is first needed. */
     private time: number | undefined,
     readonly eventTime: number | undefined,
     readonly watermark: number,
@@ -135,7 +135,7 @@ export class Attempt implements OperatorContext {
       const to = address(target, key, input, value, this.scope.copier);
       const origin = descend(this.lineage.origin, -2 - (this.effects?.length ?? 0));
       const { eventTime, lineage, now } = this;
-      // Messages between actors may go round for ever, so each starts a latency of its own.
+      // Actors may message each other for ever, so each message's latency is measured from its own sending.
       const message = new FullMessage(
         to.route,
         to.key,
@@ -175,7 +175,7 @@ export class Attempt implements OperatorContext {
 
   count(counter: Counter, amount = 1, labels?: LabelValues<string>): void {
     this.checkOpen();
-    // Not among the effects, whose number goes into message ids: adding a counter to a handler must not change those.
+    // Counts are kept apart from `effects`, whose length goes into message ids: adding a counter must not change those.
     this.counts ??= [];
     this.counts.push(countOf(counter, amount, labels));
   }
@@ -225,7 +225,10 @@ export class Attempt implements OperatorContext {
     this.checkOpen();
   }
 
-  /** One large value that is added a million times takes no memory, until each is copied. `checkGrowth` is exact. */
+  /**
+   * A rough check before values are copied: one large value added a million times takes no memory until each is copied.
+   * `checkGrowth` makes the exact check afterwards.
+   */
   checkSize(values: unknown[]): void {
     const { maxKeyStateBytes } = this.scope.program;
     const farOver = 2 * Math.max(maxKeyStateBytes, this.cell.bytes);
@@ -236,7 +239,10 @@ export class Attempt implements OperatorContext {
     );
   }
 
-  /** Closes the attempt and checks what it wrote, returning the size. If this throws, the attempt has failed. */
+  /**
+   * Closes the attempt, validates and copies what it wrote, and returns that size in bytes. If it throws, the attempt
+   * fails.
+   */
   prepare(): number {
     this.open = false;
     if (this.handles) checkHandles(this.handles, this.view!.$draft);
@@ -246,6 +252,7 @@ export class Attempt implements OperatorContext {
     return bytes;
   }
 
+  /** Applies the attempt's writes to the cell, and its other effects to the timers and the outbox. */
   apply(now: number): void {
     for (let draft = this.view?.$draft; draft; draft = draft.previous) draft.apply(now);
     if (this.counts) for (const count of this.counts) this.scope.counts.add(count);
@@ -300,7 +307,7 @@ export class Attempt implements OperatorContext {
     );
   }
 
-  /** A key that is at its limit may still read, replace and delete. */
+  /** Only net growth is refused, so a key that is at its limit may still read, replace and delete. */
   private checkGrowth(): void {
     const { cell } = this;
     if (cell.host.runtime.hasRawState) return;

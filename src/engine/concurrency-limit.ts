@@ -25,7 +25,7 @@ export class ConcurrencyLimit {
     return this.runtime.hasRoom && (this.weight < this.maxWeight || this.weights.size < MIN_WORKING_CELLS);
   }
 
-  /** Whether a waiting cell has room, though its state may have to be fetched first. */
+  /** Whether there is room for a waiting cell, though its state may have to be fetched first. */
   get hasReady(): boolean {
     return (this.small.size > 0 && this.runtime.hasRoom) || (this.large.size > 0 && this.hasRoomForLarge);
   }
@@ -62,7 +62,10 @@ export class ConcurrencyLimit {
     return (isLargeReady && (this.isLargeNext || this.small.size === 0) ? this.large : this.small).shift();
   }
 
-  /** The large cells whose state should be in memory. The first always is, so that it can take any room that comes up. */
+  /**
+   * The waiting large cells whose state should be in memory. The first always is, so that it can start when room comes
+   * up.
+   */
   upcoming(max: number): KeyCell[] {
     const { pending, operator } = this.runtime;
     const room = this.hasRoomForLarge && !this.large.first?.loaded ? operator.policy.concurrency - pending : 1;

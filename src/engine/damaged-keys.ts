@@ -1,6 +1,9 @@
-// What the owner does with a key whose head or pages cannot be decoded. The damaged fields are never written. The
-// key's cell turns into an annex, which is stored in fields of its own and stays stalled, so that messages can wait in it.
-// They move back into the key's own cell when a new owner can decode that, or when the user discards it.
+/*
+ * Handles a key whose head or pages cannot be decoded. The damaged fields are never written. Instead the key's cell
+ * turns into an annex: an empty cell that is stored in fields of its own and stays stalled, so that messages can wait
+ * in its stash. They move back to the key's own cell when a later owner can decode that, or when the user discards the
+ * damage.
+ */
 import { Cell } from '../state/cell.js';
 import { DamagedState } from '../state/damage.js';
 import { STASH_SLOT, TIMERS_SLOT } from '../state/layout.js';
@@ -12,7 +15,7 @@ import { isDecodable, type StashedMessage } from './stash.js';
 /** The operator in the route of an order to discard what is damaged. The route's input names the key's own operator. */
 export const DISCARD_DAMAGE = '$discard-damage';
 
-/** For each annex, how many pages of the damaged cell the table holds. */
+/** For each annex, how many page fields of the damaged cell the table holds, so that a discard can delete them. */
 const damagedPages = new WeakMap<KeyCell, number>();
 
 /** What an annex stores. */
@@ -22,7 +25,7 @@ interface AnnexContents {
   fields: string[];
 }
 
-/** Makes a cell the annex of its damaged self, with the messages that earlier owners have left there. */
+/** Turns a damaged cell into its key's annex, and loads the messages that earlier owners have left there. */
 export async function loadAnnex(
   cell: KeyCell,
   damage: DamagedState,
@@ -42,14 +45,16 @@ export async function loadAnnex(
   stallAsAnnex(cell, damage, now());
 }
 
-/** The same for a cell that has neither pages nor a stored annex. */
+/** Like `loadAnnex`, for a key that is known to have neither pages nor a stored annex. */
 export function startAnnex(cell: KeyCell, damage: DamagedState, now: number): void {
   cell.reset();
   cell.isAnnex = true;
   stallAsAnnex(cell, damage, now);
 }
 
-/** Gives stalled cells that were damaged once, and can be decoded now, the messages of their annexes. */
+/**
+ * For cells that decode, but were damaged under an earlier owner: moves the messages of their annexes back into them.
+ */
 export async function mergeAnnexes(cells: KeyCell[], fetch: FetchFields, now: () => number): Promise<void> {
   const owners = new Map<Cell, KeyCell>();
   for (const cell of cells) {
@@ -64,14 +69,14 @@ export async function mergeAnnexes(cells: KeyCell[], fetch: FetchFields, now: ()
       moveFromAnnex(cell, contentsOf(annex));
       if (!cell.touched) cell.host.group.touch(cell);
     },
-    // It stays in the table, and holds nothing that could be run.
+    // A damaged annex holds nothing that could be run, and stays in the table.
     onDamaged() {},
   });
 }
 
 /**
- * Gives up what cannot be decoded: all of a cell with a damaged head or page, and otherwise only the damaged messages.
- * Returns whether there was any. The cell must be touched.
+ * Discards what cannot be decoded: the whole cell if its head or a page is damaged, and otherwise only the damaged
+ * messages. Returns whether there was any damage. The caller must have touched the cell.
  */
 export function discardDamage(cell: KeyCell): boolean {
   const { isAnnex } = cell;
@@ -101,7 +106,8 @@ export function checkMessages(cell: Cell): void {
 
 function stallAsAnnex(cell: KeyCell, damage: DamagedState, now: number): void {
   cell.damage = damage;
-  // Readers of broadcast state migrate such a cell first, which refuses a damaged one.
+  // This makes readers of broadcast state call `migrate`, which throws for an annex, so they never take it for empty
+  // state.
   cell.hasOtherVersions = true;
   cell.retry ??= [0, now];
   forceReindex(cell);
@@ -120,7 +126,7 @@ function moveFromAnnex(cell: KeyCell, { stashed, delayed, fields }: AnnexContent
   forceReindex(cell);
 }
 
-/** The cell does not know its entries in the due indexes, so its next write sets or deletes them whatever they are. */
+/** For a cell whose entries in the due indexes are unknown: makes its next write set or delete them unconditionally. */
 function forceReindex(cell: KeyCell): void {
   cell.clockIndexedAt = -Infinity;
   cell.clockEntryDue = true;

@@ -10,14 +10,16 @@ const REPLY_BYTES = 32;
 const letterKey = (group: number, id: string): string => `${group}:${id}`;
 
 /**
- * Takes the messages to `DEAD_LETTERS`: new letters, and orders to retry or discard one by its id. A letter's removal
- * and its new message are one commit of the group that holds it, so however often it is ordered, it happens once.
+ * Handles the messages to `DEAD_LETTERS`: new letters, and orders to retry or discard a letter by its id. A letter's
+ * removal and its retried message are in one commit of the group that holds it, so a repeated order has no second
+ * effect.
  */
 export class DeadLetterHandler {
+  /** The ids of the letters that have to be fetched, by key group. */
   private wanted = new Map<number, string[]>();
-  /** What Redis held when it was asked, since the last seal. */
+  /** The letters fetched since the last seal, by `letterKey`. The value is undefined if Redis had no such letter. */
   private readonly fetched = new Map<string, Buffer | undefined>();
-  /** The commit that removes each letter that Redis may still show. */
+  /** The letters whose removal Redis may not have yet, each with the number of the commit that removes it. */
   private readonly removed = new Map<string, number>();
   private commit = 1;
 
@@ -25,7 +27,7 @@ export class DeadLetterHandler {
     return this.wanted.size > 0;
   }
 
-  /** Call it, and then `load`, before a message is taken. */
+  /** Marks an order's letter as wanted. `load` must fetch it before the order is taken. */
   prepare({ index }: KeyGroup, { route, value }: Message): void {
     if (route.input === '') return;
     if (!this.wanted.has(index)) this.wanted.set(index, []);
@@ -85,7 +87,10 @@ export class DeadLetterHandler {
   }
 }
 
-/** It has the id of the message that failed, so an outside system that saw an earlier attempt knows it again. */
+/**
+ * The message that retries a letter, if it can be retried. It keeps the failed message's id, so others can deduplicate
+ * it.
+ */
 function messageOf(letter: StoredLetter): Message | undefined {
   const { operator, handler = '', key, value, time, lineage, first = [letter.at, letter.id] } = letter;
   if (!lineage) return undefined;

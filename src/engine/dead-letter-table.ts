@@ -5,8 +5,8 @@ import type { Writes } from '../state/writes.js';
 import type { GroupPosition } from './position.js';
 
 /**
- * Letters with equal times sort by id. An id that a letter brings along, as a sink's does, says nothing about its order,
- * so such a letter gets a time at least this much after the previous letter's.
+ * Letters with equal times sort by id. An id that a letter brings along, as a sink's does, says nothing about its
+ * order, so such a letter gets a time at least this much after the previous letter's.
  */
 const MIN_LETTER_GAP_MS = 1 / 1024;
 

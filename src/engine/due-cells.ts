@@ -15,13 +15,14 @@ interface DueCell {
 }
 
 /**
- * Wakes the cells whose timers or expiries are due. A turn takes only a few more than the last one managed to run, so
- * that working off a long queue does not load and put back the same cells again and again.
+ * Wakes the cells whose timers or expiries are due. After a turn that could not run all it took, the next takes only a
+ * few more entries than that one ran, so that a long queue does not make it load and put back the same cells
+ * repeatedly.
  */
 export class DueCells {
   private taken: DueCell[] = [];
   private maxEntries = MAX_ENTRIES;
-  /** How many indexes have had their turn, so that the next turn starts with another. */
+  /** How many indexes have been served so far. It rotates which index a turn starts with. */
   private served = 0;
 
   constructor(
@@ -47,7 +48,7 @@ export class DueCells {
     }
     const share = Math.floor(this.maxEntries / indexes.length);
     for (const { group, index, time } of indexes) {
-      // What an index held back may have been out of date.
+      // A stale entry may have been holding back an output watermark.
       group.checkWatermarks = true;
       for (let count = 0; count < share; count++) {
         const entry = index.takeDue(time);

@@ -31,12 +31,14 @@ export interface Effects {
   readonly outgoing: Outgoing[];
 }
 
-/** One key group's part of a commit. All of it must be stored in one atomic step, by the holder of the group's lease. */
+/**
+ * One key group's part of a commit. All of it must be stored in one atomic step, by the holder of the group's lease.
+ */
 export interface GroupEffects {
   group: number;
   /**
-   * The last finished mailbox entry. The mailbox must not be trimmed up to it BEFORE `writes` are stored, since they hold
-   * the only copy of its stashed messages.
+   * The last finished mailbox entry. The mailbox must not be trimmed up to it BEFORE `writes` are stored, since they
+   * hold the only copy of its stashed messages.
    */
   cursor: number;
   /**
@@ -44,7 +46,9 @@ export interface GroupEffects {
    * shard's outgoing frames are appended, or a tick could overtake the records in those frames.
    */
   position: Buffer;
-  /** The packed `Writes` to the group's tables, if any. They reflect exactly the messages up to the cursor and offset. */
+  /**
+   * The packed `Writes` to the group's tables, if any. They reflect exactly the messages up to the cursor and offset.
+   */
   writes: Buffer | undefined;
   /** Bytes to add to the shard's backlog counter. It is a difference, so it must be applied EXACTLY ONCE. */
   backlogChange: number;

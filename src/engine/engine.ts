@@ -1,3 +1,27 @@
+/*
+ * The engine folder runs the keyed logic of the key groups that one worker owns, exactly once and without doing I/O. A
+ * driver (the worker's turn loop, or testJob) puts entries into the mailboxes, and then repeats `turn`, `seal` and
+ * `committed`. The engine reads stored state through the functions in `EngineSetup`, and returns its writes as
+ * `Effects`.
+ *
+ * In a turn, `Takeover` prepares newly owned groups, `DueCells` wakes the keys whose timers are due, and `Intake` moves
+ * messages from mailboxes to their keys, as fast as `Pace` allows. `Executor` decides when each key runs, `Runner`
+ * takes one message or timer to its outcome, and `Attempt` is the handler's `ctx`. A `KeyCell` holds a key's state and
+ * stash, cache/ decides which cells are in memory, and `KeyGroup` collects the writes.
+ *
+ * A key is stalled while it has a pending attempt, a retry or stashed messages, or waits in a queue. A cell is touched
+ * if it may have changed since its group was last written. A cell's host is the `GroupOperator` that it belongs to. To
+ * seal is to end a turn and hand over its effects. A receipt is the stored outcome of a request with an idempotency
+ * key.
+ *
+ * Invariants, of which verifier.ts checks the parts that show in memory:
+ * - A key runs one attempt at a time, in mailbox order, and a failed attempt leaves no trace in its cell.
+ * - A message before the committed cursor and offset is either finished or in its key's stash, as of the same commit.
+ * - A commit writes each field of a cell or a cell index at most once. Cursors and watermarks never go back.
+ * - A stalled key counts as backlog, stays cached, and has something that will resume it. Any other key with a timer is
+ *   in a due index, no later than that timer.
+ * - An output watermark never advances past a stashed message or an unfired event-time timer.
+ */
 import { type Count, Counts } from '../actors/counter.js';
 import type { Program } from '../actors/operator.js';
 import { Copier } from '../base/encoding/storable.js';
@@ -22,11 +46,13 @@ import { Verifier } from './verifier.js';
 
 export type { Effects };
 
-/** Bounds on a turn, and so on how long its commit holds Redis. */
+/** A turn ends at any of these sizes, which bounds how long its commit blocks Redis. */
 const MAX_TURN_INPUT_BYTES = 4 * 1024 * 1024;
 const MAX_TURN_STATE_BYTES = 3 * 1024 * 1024;
 const MAX_TURN_OUTBOX_BYTES = 4 * 1024 * 1024;
-/** When a key is not cached, the keys of this many further messages are fetched with it. */
+/**
+ * On a cache miss, the keys of between this many and `MAX_LOOK_AHEAD` further messages are fetched in the same request.
+ */
 const MIN_LOOK_AHEAD = 1024;
 const MAX_LOOK_AHEAD = 16_384;
 
@@ -36,24 +62,21 @@ export interface EngineSetup extends EngineEnvironment, TakeoverSetup {
   readonly cacheBytes: number;
   /** How long handlers may run in one turn. */
   readonly turnMs: number;
-  /** Lets promises settle. */
+  /** Yields to the event loop, so that pending handlers and other I/O can go on. */
   pause(): Promise<void>;
   tallyOf(operator: string): OperatorMetrics;
   /** Makes every seal check the invariants, and throw an `InvariantError` instead of returning wrong effects. */
   readonly isVerifying?: boolean;
   readonly onTaken?: OnTaken;
-  /** What handlers have added to users' counters, once it is committed. */
+  /** Receives what handlers have added to a user's counter, once that is committed. */
   onCounted?(count: Count): void;
   onDeadLetter(letter: NewLetter): void;
 }
 
-/**
- * Runs the key groups that one worker owns. It does no I/O: mailbox entries are handed in, state is read through
- * `EngineSetup`, and `seal` hands back what must be committed. A turn, a seal and a release never overlap.
- */
+/** Runs the key groups that one worker owns. Calls of `turn`, `seal` and `release` must never overlap. */
 export class Engine {
   readonly groups = new Map<number, KeyGroup>();
-  /** One for each shard. */
+  /** The flow into each shard's outbox, indexed by shard. */
   readonly flows: Flow[];
   readonly cache: CellCache;
   private readonly shardMap: ShardMap;
@@ -69,6 +92,7 @@ export class Engine {
   private lookAhead = MIN_LOOK_AHEAD;
   /** The group that the next turn starts with, so that all get their share when turns are cut short. */
   private firstGroup = 0;
+  /** The number of the last seal. */
   private sealed = 0;
 
   constructor(
@@ -99,7 +123,9 @@ export class Engine {
     this.verifier?.groupAdded(added);
   }
 
-  /** Forgets groups. Call it right after a seal, or what they did since is half lost. */
+  /**
+   * Gives up groups. Call it right after a seal: anything that they did since would be lost, but for what they sent.
+   */
   release(groups: ReadonlySet<number>): void {
     const leaving = [...groups].flatMap((index) => this.groups.get(index) ?? []);
     for (const group of leaving) {
@@ -115,7 +141,7 @@ export class Engine {
     return group === undefined ? this.executor.pendingCount > 0 : this.executor.hasPending(group);
   }
 
-  /** When a retry or a timeout next needs a turn. */
+  /** The time at which a retry or a timeout next needs a turn, in epoch milliseconds. */
   nextRetryOrTimeout(): number | undefined {
     return this.executor.nextDue();
   }
@@ -150,6 +176,7 @@ export class Engine {
     if (this.isBusy()) await setup.pause();
   }
 
+  /** Ends the turn: writes the touched cells, evicts from the cache, and returns what must be committed. */
   seal(): Effects {
     const number = ++this.sealed;
     const now = this.setup.now();
@@ -177,12 +204,15 @@ export class Engine {
     this.verifier.verifyAll();
   }
 
+  /**
+   * Reports that Redis has these effects, so the cache may evict what they wrote. Call it in the order of the seals.
+   */
   committed({ number, counts }: Effects): void {
     for (const count of counts) this.setup.onCounted?.(count);
     this.cache.lastCommitted = number;
   }
 
-  /** In the order of their turns. */
+  /** The groups that have work, in the order in which this turn serves them. */
   private withWork(): KeyGroup[] {
     const now = this.setup.now();
     const groups: KeyGroup[] = [];
@@ -194,7 +224,10 @@ export class Engine {
     return start > 0 ? [...groups.slice(start), ...groups.slice(0, start)] : groups;
   }
 
-  /** Messages are decoded a batch at a time, so that they are garbage before the collector has to move them. */
+  /**
+   * Takes messages from the groups' mailboxes until they are empty or the turn is over. Messages are decoded one batch
+   * at a time, so that they are garbage before the garbage collector has to move them.
+   */
   private async admit(groups: KeyGroup[]): Promise<void> {
     const { executor, intake, setup } = this;
     const batches = batchesOf(groups);
@@ -217,20 +250,20 @@ export class Engine {
           await pace.pause();
           continue;
         }
-        // One request fetches what the rest of the turn is likely to need, and its time is not the handlers'.
+        // One request fetches what the rest of the turn is likely to need. Waiting for it extends the deadline.
         const loadingSince = setup.now();
         resolvedUpTo = Math.max(resolvedUpTo, this.resolveAhead(batches, at));
         loadedBytes += await this.load(Math.max(1, this.loader.maxBytes - loadedBytes));
         executor.deadline += setup.now() - loadingSince;
       }
       if (batch.group !== batches[at + 1]?.group) this.finish(batch.group);
-      // A batch that was resolved ahead refers to guests.
+      // A batch that was resolved ahead holds references to transient cells, so those must not be dropped yet.
       else if (at >= resolvedUpTo && executor.isIdle) batch.group.deferredWrites.deferIfMany(this.cache);
     }
     this.lookAhead = Math.min(MAX_LOOK_AHEAD, Math.max(this.lookAhead, 2 * pace.taken));
   }
 
-  /** Resolves the batches after `at` that the turn is likely to come to, and returns the place of the last. */
+  /** Resolves the batches after `at` that the turn is likely to reach, and returns the index of the last one. */
   private resolveAhead(batches: Batch[], at: number): number {
     let last = at;
     for (let messages = 0, bytes = 0; messages < this.lookAhead && bytes < MAX_TURN_INPUT_BYTES; ) {
@@ -242,7 +275,10 @@ export class Engine {
     return last;
   }
 
-  /** Writing a group's cells now finds them in the processor's cache, and lets guests die young. */
+  /**
+   * Writes a group as soon as its messages are done: its cells are still in the CPU cache, and transient cells become
+   * garbage while they are young. That is only safe if no pending or queued work can change a cell before the seal.
+   */
   private finish(group: KeyGroup): void {
     this.executor.fireOverdueTimers(group.touched);
     if (this.executor.isIdle) group.write(this.setup.now(), this.cache);
@@ -259,7 +295,7 @@ export class Engine {
     );
   };
 
-  /** Loads wanted dead letters and cells, up to about this size of each. Returns how many bytes that took. */
+  /** Loads wanted dead letters and cells, up to about `maxBytes` of each. Returns how many bytes were fetched. */
   private async load(maxBytes: number): Promise<number> {
     const letterBytes = this.letters.hasWanted ? await this.letters.load(this.setup.fetchFields, maxBytes) : 0;
     return letterBytes + (this.cache.hasWanted ? await this.loader.load(maxBytes) : 0);

@@ -17,23 +17,30 @@ import { type Arrival, type StashedMessage, storedArrival } from './stash.js';
 import { isStalled } from './verify-cell.js';
 import { deadLetterWork, nextTimer, stash, type Work } from './work.js';
 
-/** When a waiting cell lacks its state or its receipt, those of this many are asked for. */
+/** When the first queued cell lacks its state or its receipt, those of this many queued cells are fetched together. */
 const LOOK_AHEAD_CELLS = 1024;
+/** An estimate of a reply's size, for the outbox's limit. */
 const REPLY_BYTES = 512;
 
-/** How the surroundings hear of a key that is stalled by damaged state. */
+/** What `EngineEnvironment.onWait` receives for a key that is stalled by damaged state. */
 export interface DamageWait extends CodeWait {
   readonly damage: DamagedState;
 }
 
-/** Runs each key's messages and timers one at a time and in order, while other keys go on. */
+/**
+ * Runs each key's messages and timers one at a time and in order, while other keys go on. A message for a free key runs
+ * at once, and any other joins its key's stash. A stalled key is resumed from one of four places: `pending` when its
+ * handler settles or times out, `retries` when its time comes, `limits` when its operator has room, or `ready` in the
+ * next turn.
+ */
 export class Executor {
   /** No attempt starts after this time, so that a turn ends. */
   deadline = -Infinity;
   readonly runner: Runner;
-  /** Cells that could run, but for the end of the turn, or for state or a receipt that is not loaded. */
+  /** Cells that wait for the next turn, because this one ended or their state or receipt has to be fetched. */
   private readonly ready = new Queue<KeyCell>();
   private readonly limits = new Map<OperatorRuntime, ConcurrencyLimit>();
+  /** The damage that has been passed to `onWait` already. */
   private readonly reported = new WeakSet<DamagedState>();
   private readonly retries = new TimeHeap<KeyCell>();
   private readonly pending = new Map<Attempt, { work: Work; timeoutAt: number }>();
@@ -61,7 +68,7 @@ export class Executor {
     return false;
   }
 
-  /** Whether nothing can happen to any cell until a message or the next turn comes to it. */
+  /** Whether no attempt is pending and no queued cell can run. Then only a message or a new turn can change a cell. */
   get isIdle(): boolean {
     return this.pending.size === 0 && !this.hasReady;
   }
@@ -73,7 +80,9 @@ export class Executor {
     return next;
   }
 
-  /** The cell that remembers this message's outcome, if it has an idempotency key. */
+  /**
+   * Looks up the cell that stores this message's receipt, if the message has an idempotency key. It may not be loaded.
+   */
   receiptOf(cell: KeyCell, { request }: Message): KeyCell | undefined {
     if (request?.idempotencyKey === undefined) return undefined;
     const key = `${cell.key.length}:${cell.field}:${request.idempotencyKey}`;
@@ -85,7 +94,7 @@ export class Executor {
     return this.environment.now() > this.deadline || this.isFull();
   }
 
-  /** Takes a message from the mailbox. Its cell and its receipt are loaded. */
+  /** Runs or stashes a message from the mailbox. Its cell and its receipt must be loaded. */
   admit(cell: KeyCell, arrival: Arrival): void {
     const { message, watermark, arrivedAt } = arrival;
     this.cache.use(cell);
@@ -134,7 +143,10 @@ export class Executor {
     }
   }
 
-  /** Fires the timers that the watermark has passed since these cells' last messages, which spares them the index. */
+  /**
+   * Fires the timers that the watermark has passed since these cells' last messages, which saves writing them to the
+   * index.
+   */
   fireOverdueTimers(cells: readonly KeyCell[]): void {
     for (const cell of cells) {
       if (!cell.hasTimers || cell.stalled || !cell.timers.due(cell.host.watermark, -Infinity)) continue;
@@ -143,7 +155,7 @@ export class Executor {
     }
   }
 
-  /** Takes up a cell that an earlier owner left stalled. */
+  /** Schedules a cell that an earlier owner left stalled. */
   adopt(cell: KeyCell): void {
     if (cell.retry) this.retries.push(cell.retry[1], cell);
     if (cell.loaded || !cell.retry) this.awaitTurn(cell);
@@ -162,7 +174,7 @@ export class Executor {
     }
   }
 
-  /** Goes on with the cells that were waiting for this turn, a retry or a timeout. */
+  /** Fails the attempts that have timed out, then advances the queued cells and those whose retry is due. */
   resume(): void {
     const now = this.environment.now();
     for (const [attempt, { work, timeoutAt }] of this.pending) {
@@ -183,7 +195,7 @@ export class Executor {
     }
     while ((this.retries.firstTime ?? Infinity) <= now) {
       const cell = this.retries.pop()!;
-      // Its retry may have run by another way, and the cell left the cache since.
+      // The heap entry may be stale: the retry has run already, and the cell has been dropped since.
       if (cell.loaded || cell.evicted) this.advance(cell);
     }
   }
@@ -193,7 +205,9 @@ export class Executor {
     return false;
   }
 
-  /** Gives up the pending attempts of groups that have left. Their messages are stashed, so the next owner runs them. */
+  /**
+   * Gives up the pending attempts of groups that have left. Their messages are stashed, so the next owner runs them.
+   */
   abandon(groups: ReadonlySet<number>): void {
     for (const [attempt, { work }] of this.pending) {
       const { group, runtime } = work.cell.host;
@@ -258,13 +272,16 @@ export class Executor {
   private start(work: Work, now: number): void {
     const { cell, receipt } = work;
     this.cache.use(cell);
-    // Nobody knows whether the request has run before.
+    // With a damaged receipt, it is unknown whether the request has run before.
     if (receipt?.damage) this.refuse(work, receipt.damage);
     else this.runner.start(work, now);
     this.runner.writtenBytes += cell.takeChangedBytes();
   }
 
-  /** Deals with a request that does not queue for its key, and returns whether this is one. */
+  /**
+   * Handles the requests that bypass the stash: an order to discard damage, a delayed message, and a call to a damaged
+   * key. Returns whether this was one.
+   */
   private takesRequest(cell: KeyCell, arrival: Arrival): boolean {
     const { route, request } = arrival.message;
     if (route.operator === DISCARD_DAMAGE) {
@@ -282,7 +299,7 @@ export class Executor {
     return true;
   }
 
-  /** Tells the caller of a message that it has not run, or makes it a dead letter. */
+  /** Fails a message without running it: its caller gets the error, or else it becomes a dead letter. */
   private refuse(work: Work, damage: DamagedState): void {
     const { cell, arrival, stashed } = work;
     deadLetterWork(work, damage, 1);
@@ -292,9 +309,9 @@ export class Executor {
     cell.stash.shift();
   }
 
-  /** Reports a damaged cell once, and returns whether it has to stay as it is. */
+  /** Reports a damaged cell once, and returns whether it stays stalled. */
   private stallsOnDamage(cell: KeyCell, damage: DamagedState): boolean {
-    // A receipt is only ever advanced when it expires.
+    // A receipt's cell is only advanced when it expires, so its damage can be discarded.
     if (cell.layout.operator === RECEIPTS) return !discardDamage(cell);
     if (this.reported.has(damage)) return true;
     this.reported.add(damage);
@@ -309,7 +326,9 @@ export class Executor {
     return true;
   }
 
-  /** Whether a ready cell lacks its state or a receipt, which the cache is then asked for. */
+  /**
+   * Asks the cache for the state or the receipt that a ready cell needs next. Returns whether that has to be fetched.
+   */
   private requestMissing(cell: KeyCell): boolean {
     if (cell.host.group.leaving || !this.hasRoom(cell)) return false;
     if (!cell.loaded) return !this.cache.get(cell.host, cell.key).loaded;
@@ -354,7 +373,7 @@ export class Executor {
     const now = this.environment.now();
     if (succeeded) this.runner.succeed(attempt, work, result, now);
     else this.runner.fail(attempt, work, result, now);
-    // Keys that have waited for room go first, or a few busy keys would keep it for ever.
+    // Keys that have waited for room go first, or a few busy keys would starve them.
     this.startWaiting(limit);
     this.advance(cell);
     this.environment.wake();
@@ -380,7 +399,9 @@ export class Executor {
   }
 }
 
-/** A delayed message that cannot be decoded is kept as it is, and stalls its key when its turn comes. */
+/**
+ * Moves a delayed message that is due to the stash. An undecodable one is stashed as bytes, and stalls its key later.
+ */
 function stashDelayed(cell: KeyCell, stored: StashedMessage): void {
   try {
     cell.stash.push(storedArrival(stored));

@@ -6,14 +6,19 @@ import type { OperatorRuntime } from './runtime.js';
 
 /** One operator's share of one key group. */
 export class GroupOperator implements CellHost {
-  /** The cells that stay in the heap, or have to be fetched. */
+  /** The resident cells, and those that are wanted or have just been fetched. */
   readonly cells = new Map<string, KeyCell>();
-  /** The cells just made from `heads`. They have a short-lived map of their own, or `cells` would keep them alive. */
+  /**
+   * The transient cells created from `heads`. This map is short-lived, because the long-lived `cells` would make the
+   * garbage collector keep them.
+   */
   transientByKey: Map<string, KeyCell> | undefined;
   readonly heads = new HeadCache();
+  /** The cells that the stalled index lists. */
   readonly stalled = new Set<KeyCell>();
   /** Only an operator that streams feed can have event-time timers. */
   readonly eventIndex: DueIndex | undefined;
+  /** The input watermark. */
   watermark = -Infinity;
   outputWatermark = -Infinity;
 
@@ -33,12 +38,15 @@ export class GroupOperator implements CellHost {
     this.transientByKey.set(cell.key, cell);
   }
 
-  /** Lets the output watermark follow, short of unfired timers and waiting messages. Returns whether it moved. */
+  /**
+   * Advances the output watermark towards the input one, but not past unfired timers or stashed messages. Returns
+   * whether it moved.
+   */
   advanceOutput(): boolean {
     if (this.outputWatermark === this.watermark) return false;
     let reached = Math.min(this.watermark, justBefore(this.eventIndex?.earliest));
     for (const cell of this.stalled) {
-      // Nobody knows which timers and messages a damaged cell has.
+      // A damaged cell's timers and messages are unknown, so it holds the watermark where it is.
       if (cell.isAnnex) return false;
       const waiting = cell.hasStash ? Math.min(cell.stash.firstWatermark!, Number.MAX_VALUE) : Infinity;
       reached = Math.min(reached, waiting, justBefore(cell.earliestTimer(true)));

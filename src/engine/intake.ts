@@ -11,16 +11,16 @@ import type { Entry } from './mailbox.js';
 import type { Pace } from './pace.js';
 import type { Arrival } from './stash.js';
 
-/** What is decoded at once. More would outlive a collection, and be moved by it. */
+/** How many messages are decoded at once. More would survive a garbage collection, which would have to move them. */
 const MAX_BATCH_MESSAGES = 256;
-/** About what a small message takes in a frame. */
+/** The approximate size of a small message in a frame. */
 const MESSAGE_BYTES = 16;
 
-/** Messages of one mailbox entry that are chosen for a turn. */
+/** Consecutive messages of one mailbox entry. To resolve a batch is to decode it and look up its cells. */
 export interface Batch {
   readonly group: KeyGroup;
   readonly entry: Entry;
-  /** The place of its first message in the entry. */
+  /** The index of the batch's first message in the entry. */
   readonly from: number;
   /** Set from when it is resolved until it has been taken. */
   resolved: Resolved | undefined;
@@ -29,13 +29,15 @@ export interface Batch {
 class Resolved {
   constructor(
     readonly messages: Message[],
-    /** For each message, but for those that concern dead letters. */
+    /** The cell of each message, or undefined for a message to `DEAD_LETTERS`. */
     readonly cells: (KeyCell | undefined)[],
     readonly endsEntry: boolean,
   ) {}
 }
 
-/** All waiting entries, group by group, so that a turn that is cut short has touched, and must write, few keys. */
+/**
+ * A batch for each waiting entry, group by group, so that a turn that is cut short has touched and must write few keys.
+ */
 export function batchesOf(groups: KeyGroup[]): Batch[] {
   return groups.flatMap((group) =>
     group.mailbox.entries.map((entry, at) => ({
@@ -47,7 +49,7 @@ export function batchesOf(groups: KeyGroup[]): Batch[] {
   );
 }
 
-/** A group has taken `messages[from]` up to `messages[to - 1]` from its mailbox. */
+/** Called when a group has taken `messages[from]` up to `messages[to - 1]` from its mailbox. */
 export type OnTaken = (group: number, messages: readonly Message[], from: number, to: number) => void;
 
 class MailboxArrival implements Arrival {
@@ -77,8 +79,8 @@ export class Intake {
   ) {}
 
   /**
-   * Decodes a batch and asks the cache for its cells. Returns how many messages it has. Of a large entry it has only
-   * the first, and the rest becomes the next batch.
+   * Decodes a batch, looks up its cells, and returns how many messages it has. A large entry is split: the batch gets
+   * the first messages, and the rest is inserted as the next batch.
    */
   resolve(batches: Batch[], at: number): number {
     const batch = batches[at]!;
@@ -95,7 +97,7 @@ export class Intake {
     return messages.length;
   }
 
-  /** Admits a resolved batch's messages while the pace allows. Returns why it has stopped. */
+  /** Hands a resolved batch's messages to the executor while the pace allows. Returns why it has stopped. */
   take(batch: Batch, pace: Pace): 'end' | 'pace' | 'not-loaded' {
     const { group, entry, from, resolved } = batch;
     const { mailbox } = group;

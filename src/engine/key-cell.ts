@@ -15,15 +15,20 @@ import type { GroupPosition } from './position.js';
 import type { OperatorRuntime } from './runtime.js';
 import { type Arrival, Stash } from './stash.js';
 
-/** The most that a stashed message takes beyond its own bytes. */
+/** The most that a stash row takes on top of its message. */
 const STASH_ROW_BYTES = 48;
-/** From this size on, it matters how many cells with work left are in memory. */
+/** Above this size, a stalled cell's state can be evicted, and its pending attempt counts against a weight limit. */
 const LARGE_STATE_BYTES = 2048;
 
-/** A failed attempt that waits for its next try. `timer` is set when it was a timer that failed. Format 1 has no `error`. */
+/**
+ * A stored retry: how often the attempt has failed, and when to try again, in epoch milliseconds. `timer` names the
+ * timer if it was a timer that failed. Format 1 has no `error`.
+ */
 export type Retry = [failures: number, at: number, timer?: string, error?: ErrorReport];
 
-/** What can be reached through a cell of its operator's share of the group, which is a `Hosted`. */
+/**
+ * What a cell sees of its `GroupOperator`, which documents the members. It is an interface to avoid an import cycle.
+ */
 export interface CellHost {
   readonly group: CellGroup;
   readonly runtime: OperatorRuntime;
@@ -38,7 +43,7 @@ export interface CellHost {
   addTransient(cell: KeyCell): void;
 }
 
-/** What can be reached through a cell of its `KeyGroup`. */
+/** What a cell sees of its `KeyGroup`, which documents the members. */
 export interface CellGroup {
   readonly index: number;
   readonly flow: Flow;
@@ -54,39 +59,63 @@ export interface CellGroup {
   setWait(cell: KeyCell, wait: CodeWait | undefined): void;
 }
 
-/** A cell in its owner's memory, with what is going on for its key. */
+/**
+ * A cell in its owner's memory, with the bookkeeping of the cache and the executor. verify-cell.ts and
+ * `Executor.verify` assert how the fields relate. For the cache, a cell is in one of five conditions:
+ *
+ * - Wanted: not `loaded`, weight 0. It is empty, and waits for a fetch.
+ * - Transient: `loaded`, weight 0. It lives until its group is written.
+ * - Resident: `loaded`, weight above 0. It is in the eviction ring.
+ * - Evicted state: not `loaded`, `evicted` set. It is still in the ring, with only its stash and retry.
+ * - Dropped: not `loaded`, and no longer found by its key. It must not be used again.
+ */
 export class KeyCell extends Cell {
-  /** It has its stored state: that has been fetched, and neither the cell nor its state has been evicted since. */
+  /** Whether the cell holds the key's state. False before the fetch, and after the cell or its state is evicted. */
   loaded = false;
   /** An async attempt is pending. */
   running = false;
-  /** In a queue of cells that could run but for a limit. */
+  /**
+   * The cell is in one of the executor's queues, waiting for the next turn or for room under its operator's
+   * concurrency.
+   */
   queued = false;
-  /** To be looked at when the turn is sealed. */
+  /** The cell is in its group's `touched` list. */
   touched = false;
-  /** Its entry in that index came due, and must be worked out anew. */
+  /** The cell's entry was taken from the clock index or the event-time index, so the next write must add it again. */
   clockEntryDue = false;
   eventEntryDue = false;
-  /** What it adds to the backlog, as last committed. It is above zero exactly while the stalled index lists it. */
+  /**
+   * Bytes that the cell adds to the backlog, as last written. Above 0 exactly while the stalled index lists the cell.
+   */
   backlogBytes = 0;
-  /** What it adds to the cache's size, which is nothing while it is a guest. */
+  /** What the cell adds to the cache's weight. 0 unless it is in the eviction ring. */
   weight = 0;
-  /** Keeps it in the cache. */
+  /** Prevents eviction while above 0. A pending attempt pins its receipt, and broadcast state is always pinned. */
   pins = 0;
-  /** How often it was asked for, as far as that matters. */
+  /** How often the cell was looked up. The count stops at the number that the cache needs to keep it. */
   uses = 0;
-  /** Numbers of commits. */
+  /** The numbers of the commits in whose turns the cell was last used and last written, or 0. */
   usedInCommit = 0;
   writtenInCommit = 0;
-  /** Its entry in the head cache, or 0, as found after so many rebuilds of that. */
+  /**
+   * Offset of the cell's entry in the head cache, or 0. Valid only while that cache's `rebuilds` is
+   * `headEntryRebuilds`.
+   */
   headEntry = 0;
   headEntryRebuilds = 0;
+  /**
+   * Data that the operator derives from the state and keeps between attempts. A failed attempt or an eviction clears
+   * it.
+   */
   memo: unknown;
-  /** Set from when a message or timer waits for other code until the key is free again. */
+  /** Set from when a message or timer starts to wait for other code until the key has nothing left to run. */
   wait: CodeWait | undefined;
-  /** Fields that its next write deletes: those of an annex that it no longer needs. */
+  /** Fields that the next write deletes: those of an annex that the key no longer needs. */
   obsoleteFields: string[] | undefined;
-  /** Set while it is stalled and its state is evicted: what must be known of that state meanwhile. */
+  /**
+   * Set while the cell's state is evicted. Holds what the concurrency limit and the output watermark need of that
+   * state.
+   */
   evicted: { stateBytes: number; earliestEventTimer: number | undefined } | undefined;
   private timerSet: TimerSet | undefined;
   private stashView: Stash | undefined;
@@ -130,14 +159,14 @@ export class KeyCell extends Cell {
     return this.running || this.queued || this.hasStash || this.slots[RETRY_SLOT] !== undefined;
   }
 
-  /** Whether no index lists it, and none has to. */
+  /** Whether the cell is in no index, and its next write would add it to none. */
   get needsNoIndex(): boolean {
     if (this.clockIndexedAt !== undefined || this.eventIndexedAt !== undefined || this.backlogBytes > 0) return false;
     if (this.hasTimers || this.stalled || this.host.runtime.operator.buffers) return false;
     return this.nextExpiry() === undefined && !this.hasForeignTtl;
   }
 
-  /** Whether the engine holds on to it. */
+  /** Whether the engine holds a reference to the cell, so that it must not be dropped. */
   get isInUse(): boolean {
     return this.pins > 0 || this.touched || this.backlogBytes > 0 || this.wait !== undefined;
   }
@@ -152,7 +181,10 @@ export class KeyCell extends Cell {
     return this.evicted !== undefined || (this.bytes > LARGE_STATE_BYTES && this.stateBytes > LARGE_STATE_BYTES);
   }
 
-  /** Whether it only waits, so that its state can be fetched again when it is needed. Its last write must be committed. */
+  /**
+   * Whether the cell is large and only waits, so its state can be fetched again later. The caller checks that it is
+   * committed.
+   */
   get canEvictState(): boolean {
     if (!this.loaded || this.running || this.touched || this.pins > 0 || this.damage) return false;
     return this.backlogBytes > 0 && this.stalled && this.isLarge && !this.host.runtime.operator.buffers;
@@ -189,7 +221,7 @@ export class KeyCell extends Cell {
     return super.write(writes);
   }
 
-  /** The first message of its stash. If that cannot be decoded there is none, and the cell has `damage`. */
+  /** The first stashed message. If it cannot be decoded, this sets `damage` and returns undefined. */
   firstStashed(): Arrival | undefined {
     try {
       return this.hasStash ? this.stash.first() : undefined;
@@ -199,7 +231,7 @@ export class KeyCell extends Cell {
     }
   }
 
-  /** Throws unless its state and timers may grow by so much. */
+  /** Throws if growing by `growth` bytes would take the cell's state and timers past `maxBytes`. */
   checkRoom(growth: number, maxBytes: number): void {
     const bytes = this.stateBytes + growth;
     if (bytes <= maxBytes || this.host.runtime.operator.buffers) return;

@@ -104,8 +104,8 @@ export class KeyGroup implements CellGroup {
   }
 
   /**
-   * Adds the touched cells, their index entries and the deferred heads to the next commit. None of those cells may change
-   * again before the seal, because a commit holds each field at most once.
+   * Adds the touched cells, their index entries and the deferred heads to the next commit. None of those cells may
+   * change again before the seal, because a commit holds each field at most once.
    */
   write(now: number, cache: CellCache): void {
     if (!this.recovered) return;

@@ -1,7 +1,7 @@
 import { invariant } from '../base/invariants.js';
 import { decodeMessages, FrameReader, type Message } from '../dispatcher/frame.js';
 
-/** One mailbox entry in the owner's memory. It is decoded piece by piece, as a turn comes to it. */
+/** One mailbox entry in the owner's memory. Its frame is decoded a batch at a time, as a turn reaches it. */
 export class Entry {
   private reader: FrameReader | undefined;
   private pristineMessages: Message[] | undefined;
@@ -11,7 +11,7 @@ export class Entry {
     readonly bytes: Buffer,
   ) {}
 
-  /** Up to `max` of its messages, and whether they are the last. */
+  /** Decodes up to `max` messages, starting at index `from`. */
   read(from: number, max: number): { messages: Message[]; areLast: boolean } {
     // A turn that was cut short has read more than it took.
     if (!this.reader || this.reader.count > from) this.reader = new FrameReader(this.bytes);
@@ -22,7 +22,7 @@ export class Entry {
     return { messages, areLast: reader.isAtEnd };
   }
 
-  /** A second decoding, which no handler has seen. */
+  /** A message as it arrived, from a second decoding that no handler can have changed. */
   pristine(index: number): Message {
     this.pristineMessages ??= decodeMessages(this.bytes);
     return this.pristineMessages[index]!;
@@ -32,8 +32,9 @@ export class Entry {
 /** The part of a key group's mailbox that has been read from Redis and not yet processed. */
 export class Mailbox {
   readonly entries: Entry[] = [];
+  /** The total size of `entries`. */
   bytes = 0;
-  /** The size of the entries finished since the last commit. */
+  /** The size of the entries finished since the last seal. */
   consumedBytes = 0;
   /** The number of the last entry received. */
   received: number;
@@ -46,6 +47,7 @@ export class Mailbox {
     this.received = cursor;
   }
 
+  /** Ignores an entry that was received before, and throws `MailboxGap` if one was skipped. */
   receive(number: number, bytes: Buffer): void {
     if (number <= this.received) return;
     if (number > this.received + 1) throw new MailboxGap(`Mailbox entry ${this.received + 1} is missing.`);

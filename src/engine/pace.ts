@@ -2,9 +2,15 @@ import type { Executor } from './executor.js';
 
 /** After this many messages, pending async handlers get a chance to finish before more pile up behind them. */
 const MESSAGES_PER_BURST = 512;
-/** A stretch also ends after this long. An upload takes many steps, and each has to wait for a pause. */
+/**
+ * A burst also ends after this long. A checkpoint upload needs many rounds of the event loop, each of which waits for a
+ * pause.
+ */
 const BURST_MS = 4;
-/** While the clock has stood still for this many messages, it is read only for every few of those that need no time. */
+/**
+ * Once this many messages have been taken within one clock reading, messages that need no time read the clock only once
+ * in `MESSAGES_PER_READING`.
+ */
 const QUICK_MESSAGES = 64;
 const MESSAGES_PER_READING = 8;
 
@@ -14,12 +20,15 @@ export interface PaceSetup {
   pause(): Promise<void>;
 }
 
-/** Cuts the time in which one turn takes messages into stretches, with pauses for all else that the process does. */
+/** Divides a turn's intake of messages into bursts, and yields to the event loop between them. */
 export class Pace {
+  /** How many messages this turn has taken. */
   taken = 0;
   /** The clock's last reading. */
   now: number;
+  /** The value of `taken` when the clock last moved. */
   private takenBeforeNow = 0;
+  /** The value of `taken` at which the clock must be read again. */
   private readAgainAt = 0;
   private takenBeforeBurst = 0;
   private burstEndsAt: number;
@@ -40,7 +49,7 @@ export class Pace {
     return this.taken === 0 || (now <= this.executor.deadline && !this.isFull());
   }
 
-  /** Counts one more message, unless the turn or the stretch is over. */
+  /** Counts one more message and returns true, unless the turn or the burst is over. */
   tryTake(needsTime: boolean): boolean {
     if (needsTime || this.taken >= this.readAgainAt) this.readClock();
     const { now } = this;
@@ -64,7 +73,7 @@ export class Pace {
     const since = setup.now();
     await setup.pause();
     const now = setup.now();
-    // The next stretch gets as long as the others took, so that many busy splits cannot crowd the turns out.
+    // The next burst gets as long as the other tasks took, so that many busy splits cannot starve the turns.
     const owedMs = isForOthers ? Math.min(now - since, setup.turnMs) : 0;
     executor.deadline += owedMs;
     this.burstEndsAt = now + Math.max(BURST_MS, owedMs);

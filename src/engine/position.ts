@@ -4,19 +4,23 @@ import { decode, encode } from '../base/encoding/codec.js';
 export interface GroupPosition {
   /** How many messages of the entry after the cursor are done. */
   offset: number;
-  /** What its stalled keys add to the backlog. */
+  /** The bytes that the group's stalled keys add to the backlog. */
   stalledBytes: number;
-  /** How many dead letters it has ever taken, which numbers the next. */
+  /** How many dead letter ids the group has given out. */
   deadLetters: number;
   /** The time of its newest dead letter, if known. */
   lastLetterAt?: number;
   lateRecords: number;
-  /** For each operator that streams feed: the watermark it has reached, that of its output, and whether a key is stalled. */
+  /**
+   * For each operator that streams feed: the watermark it has reached, that of its output, and whether a key is
+   * stalled.
+   */
   watermarks: [operator: string, input: number, output: number, stalled: boolean][];
   /** The handlers and state versions that its keys wait for, because their owner's code lacks them. */
   awaits?: string[];
 }
 
+/** The stored form. `encodeGroupPosition` gives the order of the fields. */
 type Stored = [number, number, number, number, GroupPosition['watermarks'], string[]?, number?];
 
 export function encodeGroupPosition(position: GroupPosition): Buffer {

@@ -11,7 +11,7 @@ export class Queue<T> {
     return this.items[this.start];
   }
 
-  /** Up to so many of the first items, which stay in the queue. */
+  /** The first `count` items, or all if there are fewer. They stay in the queue. */
   peek(count: number): T[] {
     return this.items.slice(this.start, this.start + count);
   }

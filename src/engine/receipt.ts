@@ -4,7 +4,7 @@ import type { Message } from '../dispatcher/frame.js';
 import type { Outcome } from '../dispatcher/outcome.js';
 import type { KeyCell } from './key-cell.js';
 
-/** What is remembered of a request that had an idempotency key. Workers of format 1 stored no `handler`. */
+/** The stored outcome of a request that had an idempotency key. Workers of format 1 stored no `handler`. */
 type Receipt = Outcome & { handler?: string };
 
 export function readReceipt(cell: KeyCell, now: number): Receipt | undefined {
@@ -17,8 +17,8 @@ export function writeReceipt(cell: KeyCell, outcome: Outcome, { route }: Message
 }
 
 /**
- * The error for a message that reuses an idempotency key but is no repeat. Inputs are not compared, because a true
- * repeat often differs in a timestamp or a trace id.
+ * The error for a message that reuses an idempotency key with another handler, if it does. Input values are not
+ * compared, because a true repeat often differs in a timestamp or a trace id.
  */
 export function conflictWith({ handler }: Receipt, { route, key, request }: Message): TerminalError | undefined {
   if (handler === undefined || handler === route.input) return undefined;

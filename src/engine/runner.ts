@@ -22,25 +22,29 @@ import {
   watchedWorkOf,
 } from './work.js';
 
-/** The engine's view of the world. */
+/** The engine's only access to time, randomness and its driver. */
 export interface EngineEnvironment {
   /** Processing time in epoch milliseconds. */
   now(): number;
   random(): number;
   /** Asks for a turn, because something has happened between turns. */
   wake(): void;
-  /** Operators and handlers that were dropped, so that their messages wait for no other code. */
+  /**
+   * Operators and handlers that were dropped on purpose. Their messages fail at once instead of waiting for other code.
+   */
   readonly retired?: readonly string[];
   readonly crashWatch?: CrashWatch;
-  /** A key has begun to wait for other code. */
+  /** Called when a key begins to wait for other code, or for its damaged state to be repaired. */
   onWait?(operator: string, wait: CodeWait): void;
 }
 
-/** What a touched cell is taken to write beyond its stored head. Only a larger write counts on top. */
+/**
+ * The bytes that a touched cell is assumed to write on top of its stored head. Only larger writes are counted as well.
+ */
 const TOUCHED_CELL_BYTES = 100;
 const MAX_RETRY_ERROR_CHARS = 500;
 
-/** Takes over work that is not done when its attempt returns. */
+/** Takes over work that is unfinished when its handler returns: a pending promise, or a retry. */
 export interface Scheduler {
   suspend(attempt: Attempt, work: Work, result: PromiseLike<unknown>): void;
   retryAt(time: number, cell: KeyCell): void;
@@ -48,7 +52,7 @@ export interface Scheduler {
 
 /** Takes one message or timer through an attempt to its outcome: its effects and reply, a retry, or a dead letter. */
 export class Runner {
-  /** An estimate of the state written since the last seal. */
+  /** An estimate of the bytes of state written since the last seal. */
   writtenBytes = 0;
 
   constructor(
@@ -63,6 +67,7 @@ export class Runner {
     this.writtenBytes += TOUCHED_CELL_BYTES + cell.headBytes;
   }
 
+  /** Stores a delayed message as a timer of its key. If the key has no room for it, the message fails. */
   delay(cell: KeyCell, arrival: Arrival, until: number): void {
     const { message, arrivedAt } = arrival;
     const bytes = Buffer.from(encodeMessage({ ...message, enteredAt: until }));
@@ -75,6 +80,7 @@ export class Runner {
     cell.timers.delay(bytes, until);
   }
 
+  /** Runs one attempt. A sample of the attempts is timed, for the metrics. */
   start(work: Work, now: number): void {
     const { metrics } = work.cell.host.runtime;
     if (--metrics.sampler.until > 0) {
@@ -132,7 +138,7 @@ export class Runner {
     else this.succeed(attempt, work, result, now);
   }
 
-  /** Returns whether the message's idempotency key has been used before, so that it must not run. */
+  /** If the message's idempotency key has a receipt, answers from that and returns true: the handler must not run. */
   private answersRepeat(work: Work, receipt: KeyCell, now: number): boolean {
     const earlier = readReceipt(receipt, now);
     if (!earlier) return false;
@@ -152,7 +158,9 @@ export class Runner {
     return new Attempt(this.scope, cell, messageLineage(message), time, message.time, watermark, tries);
   }
 
-  /** Returns whether the message is done with, by the operator's short cut. */
+  /**
+   * Tries the window fast path, which needs no `Attempt`. Returns whether it has dealt with the message, or failed it.
+   */
   private tryFastPath(work: Work, now: number): boolean {
     const { cell } = work;
     const { message, watermark } = work.arrival!;
@@ -170,7 +178,7 @@ export class Runner {
     return true;
   }
 
-  /** The result stands whatever becomes of the attempt, so no value is migrated twice. */
+  /** The migration stays in the cell even if the attempt fails, so no value is migrated twice. */
   private migrate(cell: KeyCell): void {
     const { bytes } = cell;
     migrate(cell, this.scope.copier);
@@ -192,6 +200,7 @@ export class Runner {
     attempt.apply(now);
   }
 
+  /** Discards the attempt. The work then waits for other code, is retried, or is given up. */
   fail(attempt: Attempt, work: Work, thrown: unknown, now: number): void {
     const error = safeError(thrown);
     const { cell, timer } = work;
@@ -230,10 +239,10 @@ export class Runner {
     }
   }
 
-  /** Tells the caller, or makes a dead letter, or both. */
+  /** Reports a final failure: to the caller, as a dead letter, or both. */
   private giveUp(work: Work, error: unknown, attempts: number, now: number): void {
     deadLetterWork(work, error, attempts);
-    // A failure that other code may not have is not remembered, so that the request can be repeated.
+    // A failure that other code could avoid gets no receipt, so that the request can be repeated.
     const final = !(error instanceof MissingHandlerError || error instanceof Unreadable);
     this.answer(
       final ? work : { ...work, receipt: undefined },
@@ -243,7 +252,9 @@ export class Runner {
     );
   }
 
-  /** The message or timer is done with, one way or the other. */
+  /**
+   * Removes the message or timer from its cell, after success or final failure, and sends the outcome if there is one.
+   */
   private finish(work: Work, now: number, outcome: Outcome | undefined, outcomeBytes: number): void {
     const { cell, timer } = work;
     cell.retry = undefined;
@@ -263,7 +274,9 @@ export class Runner {
   }
 }
 
-/** It is rewritten with the key's head on every try, so it has no stack. */
+/**
+ * The error as a retry stores it. It is rewritten with the key's head on every try, so it is short and has no stack.
+ */
 function briefReportOf(error: unknown): ErrorReport {
   const { name, message, code } = reportOf(error);
   return { name, message: message.slice(0, MAX_RETRY_ERROR_CHARS).toWellFormed(), ...(code && { code }) };

@@ -6,7 +6,7 @@ import { StateLayout } from '../state/layout.js';
 import { type StateViewClass, viewClassOf } from '../state/view.js';
 import { OperatorMetrics } from './metrics/operator-metrics.js';
 
-/** Remembers the outcome of each request that had an idempotency key. */
+/** The id of the built-in operator whose cells store the outcomes of requests that had an idempotency key. */
 export const RECEIPTS = '$receipts';
 
 /** What one worker keeps per operator, across its key groups. */
@@ -14,9 +14,12 @@ export class OperatorRuntime {
   readonly operator: Operator;
   readonly layout: StateLayout;
   readonly View: StateViewClass;
-  /** Such state is changed in place, so a record that it has no room for must be refused beforehand. */
+  /**
+   * Whether any state is declared `raw`. Its growth is not measured, so a key over its size limit is refused before it
+   * runs.
+   */
   readonly hasRawState: boolean;
-  /** It has neither timers nor state that expires, so a message needs the time only if its handler asks. */
+  /** The operator has neither timers nor TTLs, so the clock is read for a message only if its handler asks. */
   readonly needsNoClock: boolean;
   /** How many async attempts are pending. */
   pending = 0;
@@ -24,7 +27,7 @@ export class OperatorRuntime {
   constructor(
     readonly placement: PlacedOperator,
     readonly metrics: OperatorMetrics,
-    /** Whether this is the keeper of another operator's broadcast state. */
+    /** Whether this is a broadcast operator, which holds the broadcast state of another operator. */
     readonly isBroadcast = false,
   ) {
     this.operator = placement.operator;

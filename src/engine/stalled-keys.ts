@@ -8,9 +8,13 @@ const STALLED_CELL_BYTES = 1024;
 /** The most handlers and state versions that a group's position lists as awaited. */
 const MAX_AWAITS = 64;
 
-/** Accounts for one key group's stalled keys: their share of the backlog, their index, and the code that they wait for. */
+/**
+ * Accounts for one key group's stalled keys: their share of the backlog, their index, and the code that they wait for.
+ */
 export class StalledKeys {
-  /** The sum of the cells' `backlogBytes`. Each owner recounts it, so a restore or a drop need not fix the stored sum. */
+  /**
+   * The sum of the cells' `backlogBytes`. Each owner recounts it, so a restore or a drop need not fix the stored sum.
+   */
   bytes = 0;
   /** For each handler or state version that this worker's code lacks, how many keys wait for it. */
   readonly needs = new Map<string, number>();
@@ -63,7 +67,9 @@ export function backlogFor(cell: KeyCell, isStalled: boolean, stashBytes: number
   return isStalled ? STALLED_CELL_BYTES + stashBytes : 0;
 }
 
-/** For the state size metric: the bytes that a cell last stored, field name included, less those that count as backlog. */
+/**
+ * For the state size metric: the bytes that a cell last stored, field name included, less those that count as backlog.
+ */
 export function storedBytesOf(cell: KeyCell): number {
   if (cell.headBytes === 0) return 0;
   return (

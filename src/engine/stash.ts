@@ -2,6 +2,7 @@ import { invariant } from '../base/invariants.js';
 import { decodeMessages, encodeMessage, type Message } from '../dispatcher/frame.js';
 import type { Rows } from '../state/rows.js';
 
+/** A stash row as stored: the operator's watermark and the clock when the message arrived, and the encoded message. */
 export type StashedMessage = [watermark: number, arrivedAt: number, message: Buffer];
 
 /** A message that a key group has taken from its mailbox. */
@@ -20,8 +21,10 @@ export interface Arrival {
 export class Stash {
   /** The encoded size of the stored messages. */
   bytes = 0;
+  /** The messages that come after the stored rows. Those before `unstoredAt` are finished. */
   private unstored: Arrival[] = [];
   private unstoredAt = 0;
+  /** The first stored row, once it has been decoded. */
   private decoded: Arrival | undefined;
 
   constructor(private readonly rows: Rows<StashedMessage>) {
@@ -47,7 +50,7 @@ export class Stash {
     this.bytes += stored[2].length;
   }
 
-  /** Removes the stored messages that cannot be decoded, and returns their places. */
+  /** Removes the stored messages that cannot be decoded, and returns the indexes that they had. */
   removeDamaged(): number[] {
     return this.rows.all().flatMap((row, at) => {
       if (isDecodable(row.value[2])) return [];
@@ -77,12 +80,12 @@ export class Stash {
     }
   }
 
-  /** Moves the waiting messages into the cell. From then on, `first` decodes its message afresh. */
+  /** Encodes the unstored messages into the cell's rows. The next `first` then decodes a fresh copy of its message. */
   store(): void {
     this.decoded = undefined;
     for (let at = this.unstoredAt; at < this.unstored.length; at++) {
       const arrival = this.unstored[at]!;
-      // Only the first can have been handed to a handler.
+      // Only the first message can have been handed to a handler, which may have changed its value.
       const bytes = Buffer.from(encodeMessage(this.rows.size === 0 ? arrival.pristine() : arrival.message));
       this.rows.append(null, [arrival.watermark, arrival.arrivedAt, bytes], null);
       this.bytes += bytes.length;

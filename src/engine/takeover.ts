@@ -27,8 +27,8 @@ interface Progress {
 }
 
 /**
- * Makes newly owned groups ready to run, by loading their broadcast state and every stalled cell. That takes several turns
- * if they are large. Other groups run meanwhile, and the cache evicts the state of stalled cells as it must.
+ * Makes newly owned groups ready to run, by loading their broadcast state and every stalled cell. That takes several
+ * turns if they are large. Other groups run meanwhile, and the cache evicts the state of stalled cells as it must.
  */
 export class Takeover {
   private readonly progress = new WeakMap<KeyGroup, Progress>();
@@ -40,7 +40,7 @@ export class Takeover {
     private readonly executor: Executor,
   ) {}
 
-  /** Does one turn's share for groups that are not `recovered`. */
+  /** Does one turn's share of the loading for groups that cannot run yet, and marks those that are done. */
   async advance(groups: KeyGroup[]): Promise<void> {
     await this.begin(groups.filter((group) => !this.progress.has(group)));
     const asked: KeyCell[] = [];

@@ -4,9 +4,10 @@
  * A class with private state asserts its own rules in a `verify` method. This file has the rules of a key group, and
  * decides how much to check. Every seal checks the groups that changed, and the keys that were written or dropped. A
  * check of everything takes time in proportion to the cache, so it is paid for from a budget that grows with each seal
- * and with the work done. A small cache is thus checked whole after every seal, and a large one at linear total cost.
+ * and with the work done. A small engine is thus checked whole every few seals, and a large one at linear total cost.
  *
- * Verification changes nothing in the engine. It keeps its own record of what was sealed, to compare the engine against.
+ * Verification changes nothing in the engine. It keeps its own record of what was sealed, to compare the engine
+ * against.
  */
 import { invariant } from '../base/invariants.js';
 import { DEAD_LETTER_TABLE, LETTER_INDEX, STATE_TABLE } from '../state/tables.js';
@@ -25,7 +26,7 @@ const BUDGET_PER_SEAL = 32;
 const BUDGET_PER_WRITE = 0.5;
 /** This much of the cache's weight takes about as long to check as one key. */
 const WEIGHT_PER_KEY = 256;
-/** A cell over this size is left to the checks of everything, or adding to a long list would take quadratic time. */
+/** A larger cell is only checked with everything else, or adding to a long list would take quadratic time. */
 const MAX_EAGER_CELL_BYTES = 4096;
 
 /** Where a key group stood at its last seal, or when it was added. */
@@ -184,7 +185,9 @@ function verifyFlushed(group: KeyGroup): void {
   invariant(isEmpty, 'group-flushed', () => `group ${group.index} still has transient or touched cells after its seal`);
 }
 
-/** Only for an operator whose output has just advanced: a key may well set a timer behind a watermark that has passed. */
+/**
+ * Only for an operator whose output has just advanced: a key may well set a timer behind a watermark that has passed.
+ */
 function verifyWatermarkHold(cell: KeyCell): void {
   const hold = watermarkHoldOf(cell, cell.bytes <= MAX_EAGER_CELL_BYTES);
   invariant(

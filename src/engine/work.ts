@@ -11,17 +11,23 @@ import type { TimerRow } from '../timers/timer-set.js';
 import type { KeyCell } from './key-cell.js';
 import type { Arrival } from './stash.js';
 
-/** What is being attempted: the first waiting message of a cell, or one of its timers. */
+/** What is being attempted: the `timer` if that is set, and otherwise the message in `arrival`. */
 export interface Work {
   readonly cell: KeyCell;
   readonly arrival: Arrival | undefined;
   readonly timer: TimerRow | undefined;
   readonly receipt: KeyCell | undefined;
-  /** Whether the message is in the cell's stash. One that runs straight from the mailbox goes there only if need be. */
+  /**
+   * Whether the message is in the cell's stash. A message that runs straight from the mailbox is stashed only if it
+   * must wait.
+   */
   stashed: boolean;
 }
 
-/** Timers go before a waiting message only if they were due when it arrived. A retry keeps to what failed. */
+/**
+ * The timer to run next, if any. It goes before a stashed message only if it was due when that message arrived. During
+ * a retry, only the message or timer that failed may run.
+ */
 export function nextTimer(cell: KeyCell, arrival: Arrival | undefined, now: number): TimerRow | undefined {
   if (!cell.hasTimers) return undefined;
   const { retry } = cell;
@@ -34,13 +40,13 @@ export function timerLineage(cell: KeyCell, { key, value: [at, , , cause = 0] }:
   return { origin, sequence: Number.isFinite(at) ? at : 0 };
 }
 
-/** What a message's ids come from. */
+/** The lineage from which the message's id, and the ids of its output, are derived. */
 export function messageLineage(message: Message): Lineage & Pick<Message, 'enteredAt'> {
   const stable = message.request?.lineage;
   return stable ? { origin: stable[0], sequence: stable[1], enteredAt: message.enteredAt } : message;
 }
 
-/** Output of an end-of-input timer has no time of its own. */
+/** The event time of a timer's output. A processing-time timer and an end-of-input timer have none. */
 export function timerTime({ value: [at, eventTime] }: TimerRow): number | undefined {
   return eventTime && at !== Infinity ? at : undefined;
 }
@@ -75,8 +81,9 @@ export function deadLetterWork(work: Work, error: unknown, attempts: number): vo
   const { operator, isBroadcast } = cell.host.runtime;
   const terminal = isTerminal(error);
   const message = timer ? undefined : arrival!.pristine();
-  // A refusal that reaches a caller is an answer. A broadcast fails alike in every group, and is reported by one.
-  // A crash is the exception, as the first group may have got past it: there all report it, under one id.
+  // A terminal error that reaches a caller needs no dead letter. A broadcast record fails alike in every group, so only
+  // group 0 reports it. A crash is the exception, as group 0 may have got past it: every group reports it, under one
+  // id.
   const isSharedCrash = isBroadcast && message !== undefined && reportOf(error).code === 'crashed';
   const reported =
     (terminal && message?.request?.replyTo) || (isBroadcast && cell.host.group.index > 0 && !isSharedCrash);
@@ -93,13 +100,18 @@ export function deadLetterWork(work: Work, error: unknown, attempts: number): vo
       first: message?.request?.firstLetter,
     };
     if (isSharedCrash) failure.id = `broadcast-${message.origin.toString(36)}-${message.sequence.toString(36)}`;
-    // What an operator describes in its own way is no longer the message that it was sent.
+    // A failure that the operator rewrites no longer holds the original message, so it gets no lineage and cannot be
+    // retried.
     if (message && !operator.describe) failure.lineage = message.request?.lineage ?? [message.origin, message.sequence];
     cell.host.group.flow.outbox.deadLetter(operator.describe?.(failure) ?? failure);
   }
 }
 
-/** Holds a key where it is, if its attempt's error calls for other code. It is stalled, so its next owner tries again. */
+/**
+ * Stalls the key if the error means that it needs a handler or a state version that this code lacks, or that its state
+ * is unreadable. Returns the wait, or undefined for any other failure. The retry is stored, so the next owner tries
+ * again.
+ */
 export function awaitOtherCode(
   work: Work,
   error: unknown,

@@ -1,3 +1,26 @@
+/*
+ * The state folder holds keyed state: how users declare it, how a handler reads and changes it, and how it is stored.
+ * Access is synchronous, a failed attempt must leave no trace, and a small change to a large collection must be a small
+ * write.
+ *
+ * fields.ts has the declarations, and `StateLayout` gives each a slot in the `Cell`. A slot holds a `Box` for one value
+ * or `Rows` for a collection. A handler gets a `Draft` for each declaration (view.ts, handles.ts), which buffers its
+ * writes until the attempt succeeds. load.ts fills cells, `Writes` collects what they store, and migration.ts changes
+ * versions.
+ *
+ * A cell is stored as a head, which is one field of the state table, and `Pages` in further fields. The head is the
+ * array [page count, clock index time, event index time], followed by [name, stamp, value] for each value, and by
+ * [name, mark, rows] for each collection whose last page is kept in the head. A stamp is the time from which a TTL
+ * counts.
+ *
+ * Invariants:
+ * - A cell holds only the results of attempts that succeeded, and user code only ever gets copies of its values.
+ * - Page numbers run from 0 without gaps, only a collection's last page may be in the head, and pages are never written
+ *   without the head.
+ * - The rows of a collection with a TTL are in the order of their stamps.
+ * - State that this code does not declare is written back unchanged. A head or page that cannot be decoded is never
+ *   overwritten, unless the user discards it.
+ */
 import { show } from '../base/describe.js';
 import { blanks } from '../base/encoding/blanks.js';
 import type { ByteWriter } from '../base/encoding/byte-writer.js';
@@ -13,7 +36,7 @@ import type { Writes } from './writes.js';
 /** While the head stays below this size, small collections are stored inside it. */
 const MAX_HEAD_BYTES = 1024;
 
-/** Where a head entry has a value's stamp, a collection has `-1 - order` of its last page. */
+/** The mark that a collection has in place of a value's stamp: `-1 - order` of its last page. It is its own inverse. */
 const collectionMark = (order: number): number => -1 - order;
 
 /** A single stored value. */
@@ -30,18 +53,23 @@ export class Box {
  */
 export class Cell implements PageOwner {
   readonly slots: (Box | Rows | undefined)[];
-  /** The times under which the group's indexes list this cell. */
+  /**
+   * The times under which the group's due indexes list this cell, or undefined if they do not. They are stored in the
+   * head.
+   */
   clockIndexedAt: number | undefined;
   eventIndexedAt: number | undefined;
+  /** The cell has changed since it was last loaded or written. */
   dirty = false;
+  /** The size of the head as last loaded or written, or 0 if none is stored. */
   headBytes = 0;
   /** Some declared state is stored in another version, so the cell must be migrated before it is read. */
   hasOtherVersions = false;
   /** Set while some of what is stored for the key cannot be decoded. */
   damage: DamagedState | undefined;
   /**
-   * An annex is stored beside a cell that cannot be decoded, in fields with negative page numbers, so that the key's
-   * messages can wait without a write to the damaged fields.
+   * Whether this is an annex: a stand-in for a cell that cannot be decoded. It is stored in fields with negative page
+   * numbers, so that the key's messages can wait without a write to the damaged fields.
    */
   isAnnex = false;
   private pages: Pages | undefined;
@@ -68,11 +96,12 @@ export class Cell implements PageOwner {
     return this.pages?.storedCount ?? 0;
   }
 
+  /** The size of the head and the pages, as last loaded or written. */
   get bytes(): number {
     return this.headBytes + (this.pages?.bytes ?? 0);
   }
 
-  /** Whether its head is all that it stores, and is small. */
+  /** Whether the cell stores only a small head, so that the head cache can hold all of it. */
   get isSmall(): boolean {
     return this.headBytes <= MAX_HEAD_BYTES && !this.pages?.count && !this.isAnnex;
   }
@@ -82,7 +111,7 @@ export class Cell implements PageOwner {
     return held instanceof Rows ? held.size > 0 : held !== undefined;
   }
 
-  /** Whether it holds state that expires by a TTL which only other code knows. */
+  /** Whether the cell holds state with a TTL that only other code knows. */
   get hasForeignTtl(): boolean {
     const { foreign } = this.layout;
     for (let at = 0; at < foreign.length; at++) {
@@ -150,7 +179,7 @@ export class Cell implements PageOwner {
     return next;
   }
 
-  /** Returns about how many bytes of pages have changed since it was last asked. */
+  /** Returns about how many bytes of pages have changed since the last call or write. */
   takeChangedBytes(): number {
     const { pages } = this;
     if (!pages) return 0;
@@ -167,7 +196,7 @@ export class Cell implements PageOwner {
     return Array.from({ length: count }, (_, at) => this.pageField(from + at));
   }
 
-  /** Empties it in memory alone, so that it can be loaded again. */
+  /** Empties the cell in memory, without deleting anything stored, so that it can be loaded again. */
   reset(): void {
     this.slots.fill(undefined);
     this.pages = undefined;
@@ -178,7 +207,9 @@ export class Cell implements PageOwner {
     this.hasOtherVersions = false;
   }
 
-  /** Makes the next write of an empty cell replace a stored head and this many pages, which it has not loaded. */
+  /**
+   * Makes the next write of this empty cell overwrite or delete a stored head and `pages` pages that it has not loaded.
+   */
   replaceStored(pages: number): void {
     this.headBytes = 1;
     this.ownPages().storedCount = pages;
@@ -201,7 +232,10 @@ export class Cell implements PageOwner {
     for (const { slot } of this.layout.otherVersions) this.hasOtherVersions ||= this.holds(slot);
   }
 
-  /** Returns the head, which the next cell's overwrites. */
+  /**
+   * Writes the head and the changed pages. Returns the head, if any, in a shared buffer that the next encoding
+   * overwrites.
+   */
   write(writes: Writes): ByteWriter | undefined {
     let head = this.packHead();
     if (head && head.end > MAX_HEAD_BYTES) {
@@ -218,7 +252,10 @@ export class Cell implements PageOwner {
     return head;
   }
 
-  /** Like `write` if a small head is all that there is to write, but leaves that to the caller. */
+  /**
+   * If a small head is all that the cell stores, returns it and marks the cell as written. The caller must then write
+   * it.
+   */
   packSmallHead(): ByteWriter | undefined {
     const head = this.pages ? undefined : this.packHead();
     if (!head || head.end > MAX_HEAD_BYTES) return undefined;
@@ -243,6 +280,7 @@ export class Cell implements PageOwner {
     );
   }
 
+  /** Encodes the head into a shared buffer. Returns undefined if the cell is empty. */
   packHead(): ByteWriter | undefined {
     const pageCount = this.pages?.count ?? 0;
     let length = 3;
@@ -285,7 +323,7 @@ export class Cell implements PageOwner {
     }
   }
 
-  /** State written before its field had a TTL starts to age now. */
+  /** State that was written before its declaration had a TTL starts to age when it is loaded. */
   private stampUnstamped(now: number): void {
     for (const { slot } of this.layout.expiring) {
       const held = this.slots[slot];

@@ -33,7 +33,7 @@ export function checkHead(head: unknown, names: readonly string[]): asserts head
   }
 }
 
-/** The same for a page. */
+/** Throws unless this has the layout of a page. */
 export function checkPage(page: unknown, names: readonly string[]): void {
   if (!Array.isArray(page) || page.length !== 3 || typeof page[0] !== 'string' || typeof page[1] !== 'number') {
     throw new Error('it is not a page');

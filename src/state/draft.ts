@@ -3,7 +3,7 @@ import { type Copier, clone, unchanged } from '../base/encoding/storable.js';
 import type { Declared } from './layout.js';
 import type { RowStamp } from './rows.js';
 
-/** What values take when stored, give or take a few bytes each. */
+/** The encoded size of these values, give or take a few bytes each. */
 export function sizeOf(values: unknown[]): number {
   return values.length === 0 ? 0 : encode(values).length;
 }
@@ -24,10 +24,13 @@ export interface DraftOwner {
  */
 export interface Draft {
   readonly declared: Declared;
-  /** The draft that the attempt asked for before this one. */
+  /** The draft that the attempt created before this one. It links an attempt's drafts into a list without an array. */
   readonly previous: Draft | undefined;
 
-  /** Checks and copies what was written, and returns its size. It may throw, and changes nothing in the cell. */
+  /**
+   * Validates and copies what was written, and returns its size in bytes. It may throw, and changes nothing in the
+   * cell.
+   */
   prepare(copier: Copier): number;
 
   /** After `prepare`: by how many encoded bytes `apply` would grow the cell. It is slow. */
@@ -40,7 +43,7 @@ export interface Draft {
   snapshot(): unknown;
 }
 
-// These are no methods of a base class, because V8 takes three times as long to make an object of a derived one.
+// These are functions, not methods of a base class, because V8 takes three times as long to construct a derived class.
 
 export function copyOut({ field }: Declared, stored: unknown): unknown {
   return field.raw || typeof stored !== 'object' ? stored : clone(stored);

@@ -1,6 +1,6 @@
 import type { MapKey } from './fields.js';
 
-/** Up to so many entries, looking at each is quicker than making and asking a `Map`. */
+/** Up to this many entries, a linear search is quicker than building and using a `Map`. */
 export const FEW = 8;
 
 /** Compares keys as a `Map` does. */

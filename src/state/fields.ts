@@ -20,7 +20,10 @@ export interface ValueState<T> {
   get(): T;
   /** Replaces the value. */
   set(value: T): void;
-  /** Sets the value to what `change` makes of it, and returns that. With an initial value, `change` must return one. */
+  /**
+   * Sets the value to the result of `change`, and returns it. If the state has an initial value, `change` must return a
+   * value.
+   */
   update(change: (value: T) => T): T;
   /** Goes back to the initial value, and frees the storage. */
   clear(): void;
@@ -70,8 +73,9 @@ export interface AggregatingState<In, Out> {
 }
 
 /**
- * The function `(own, record) => Result`. The first half is a method, which the compiler checks loosely, so that an
- * aggregator or trigger can hide the type of its `Own` data as `unknown`. The second makes it take every `In`.
+ * The function `(own, record) => Result`. The first half is a method, whose parameters TypeScript checks bivariantly,
+ * so that an aggregator or trigger can hide the type of its `Own` data as `unknown`. The second half requires it to
+ * accept every `In`.
  */
 export type Callback<Own, In, Result> = { method(own: Own, record: In): Result }['method'] &
   ((own: never, record: In) => unknown);
@@ -82,7 +86,7 @@ export interface Aggregator<In, Accumulator, Out> {
   create(): Accumulator;
   /** Gives the accumulator with one more item in it. */
   add: Callback<Accumulator, In, Accumulator>;
-  /** What the accumulator comes to. */
+  /** Computes the result from an accumulator. */
   result(accumulator: Accumulator): Out;
   /** Joins two accumulators. Session windows need it. */
   merge?(first: Accumulator, second: Accumulator): Accumulator;
@@ -119,14 +123,14 @@ export type StateOf<S extends StateFields> = {
 /** What `client.state` returns for the given declarations. */
 export type PlainStateOf<S extends StateFields> = { [Name in keyof S]: NonNullable<S[Name]['types']>['plain'] } & {};
 
-/** Rules out all but an object that has nothing in it but options. */
+/** `unknown` for an object type whose keys are all names of options, and `never` for any other type. */
 type OnlyOptions<T> = [keyof T] extends [never]
   ? never
   : [keyof T] extends ['ttl' | 'refreshOnRead' | 'version' | 'migrate']
     ? unknown
     : never;
 
-/** The same names at run time. A later option must not join them, or initial values that were allowed would be refused. */
+/** The names in `OnlyOptions`, at run time. Never add one: initial values that were allowed would then be refused. */
 const TAKEN_FOR_OPTIONS = ['ttl', 'refreshOnRead', 'version', 'migrate'];
 
 /**

@@ -12,10 +12,15 @@ import { ValueDraft } from './value-draft.js';
  */
 export type Handles = Record<string, Draft>;
 
-/** Takes the draft of the first name, from which `previous` leads through the others in order. */
+/**
+ * The constructor takes the draft of the first declared name. Its `previous` chain leads through the others in order.
+ */
 export type HandlesClass = new (first: Draft | undefined) => Handles;
 
-/** Code of its own is several times faster than a store for each name. The names enter it as JSON strings. */
+/**
+ * Generates a constructor with one assignment for each name, which is several times faster than a loop over computed
+ * keys. The names enter the code as JSON strings, so they cannot inject any.
+ */
 export function handlesClassOf(names: readonly string[]): HandlesClass {
   const stores = names.map((name) => `this[${JSON.stringify(name)}] = draft; draft = draft.previous;`);
   try {
@@ -35,7 +40,7 @@ function AnyHandles(first: Draft | undefined): Handles {
   return Object.fromEntries(entries);
 }
 
-/** Throws if a handler has replaced one of its handles, since that write would be lost in silence. */
+/** Throws if a handler has assigned to a property of `ctx.state`, since that write would be lost silently. */
 export function checkHandles(handles: Handles, first: Draft | undefined): void {
   // V8 reads properties fastest in their own order, which nearly always is that of the drafts.
   let draft = first;

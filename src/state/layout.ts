@@ -2,10 +2,12 @@ import type { StateField, StateFields } from './fields.js';
 import { cellField } from './tables.js';
 import { parseStoredName, storedName } from './versions.js';
 
+/** The first three slots of every cell belong to the engine. */
 export const TIMERS_SLOT = 0;
 export const STASH_SLOT = 1;
 export const RETRY_SLOT = 2;
 
+/** One piece of state that this code declares. */
 export interface Declared {
   readonly name: string;
   readonly slot: number;
@@ -14,15 +16,15 @@ export interface Declared {
 
 /** Numbers an operator's pieces of state, so that a cell can keep them in an array. Storage uses the names. */
 export class StateLayout {
-  /** As stored, which includes the version. */
+  /** The stored name of each slot, which includes the version. */
   readonly names: string[] = ['$timers', '$stash', '$retry'];
-  /** As declared. */
+  /** The declared name of each slot. */
   readonly labels: string[] = [...this.names];
-  /** What the fields of its cells' heads start with. */
+  /** The bytes that precede the key in the field name of a head. */
   readonly fieldPrefix: Buffer;
   readonly declared: Declared[];
   readonly expiring: { slot: number; ttlMs: number }[];
-  /** Where stored cells have been seen to keep declared state in a version that is not this code's. */
+  /** The slots for declared state that loaded cells have had in a version other than this code's. */
   readonly otherVersions: { slot: number; version: number; of: Declared }[] = [];
   /** The slots of state that only other code knows. */
   readonly foreign: number[] = [];

@@ -4,7 +4,7 @@ import { checkHead, DamagedState } from './damage.js';
 
 /** How many page fields are named in one fetch. */
 const PAGES_PER_FETCH = 8192;
-/** How much is held at a time of pages that are only counted. */
+/** How many bytes are fetched at a time when pages are only being counted. */
 const PROBE_BYTES = 4 * 1024 * 1024;
 const MIN_PROBE_PAGES = 64;
 
@@ -19,23 +19,26 @@ export interface FetchOptions {
    * first field of the first request is always answered.
    */
   maxBytes?: number;
-  /** Reads all of a shard's fields in one step, whatever their size, so that no commit falls between two of them. */
+  /** Reads all of a shard's fields atomically, whatever their size, so that no commit falls between two of them. */
   isAtomic?: boolean;
 }
 
-/** Fetches fields of the groups' state tables, or of the named ones, answering in the shape it was asked. */
+/**
+ * Fetches fields of the groups' state tables, or of `table`. Returns a list of values for each request, in the same
+ * order.
+ */
 export type FetchFields = (
   requests: FieldRequest[],
   table?: string,
   options?: FetchOptions,
 ) => Promise<(Buffer | undefined)[][]>;
 
-/** What becomes of the cells of a `loadCells`, and when it may stop. */
+/** The callbacks and the size limit of `loadCells`. */
 export interface LoadOptions<C> {
   /** No further cell is begun after about this size. The first cell is always loaded, and none is loaded in part. */
   maxBytes?: number;
   onLoaded?(cell: C, head: Buffer | undefined): void;
-  /** Without it, the damage is thrown. The cell may be partly filled. */
+  /** If this is not given, `loadCells` throws the damage. The cell may be partly filled. */
   onDamaged?(cell: C, damage: DamagedState): void;
 }
 
@@ -66,7 +69,8 @@ export async function loadLiveCell(group: number, cell: Cell, fetch: FetchFields
     const count = pageCountOf(cell, head);
     const pages = found.slice(0, count);
     if (count <= asked || pages.includes(undefined)) return fillCell(cell, head, pages, () => now);
-    // With room to spare, or a cell that grows all the time would never be caught. A damaged head may claim any count.
+    // Ask for more pages than it has, or a cell that keeps growing would never be read. A damaged head may claim any
+    // count.
     asked = Math.min(2 * count + 8, 8 * Math.max(asked, PAGES_PER_FETCH));
   }
 }
@@ -105,7 +109,8 @@ export async function loadCells<C extends Cell>(
     }
   }
 
-  // Pages get a share however large the heads were, or most of those heads would have been fetched in vain.
+  // Pages get at least half of `maxBytes` however large the heads were, or most of those heads would be fetched in
+  // vain.
   const endBytes = Math.max(maxBytes, bytes + maxBytes / 2);
   while (paged.length > 0 && bytes < endBytes) {
     const batch = takeBatch(paged);
@@ -150,7 +155,7 @@ function takeBatch<C>(paged: Paged<C>[]): Paged<C>[] {
   return paged.splice(0, length);
 }
 
-/** Adds to a cell's first pages until it has `count`, or one is missing. */
+/** Fetches a cell's further pages until it has `count`, or one is missing. */
 async function fetchOtherPages(
   group: number,
   cell: Cell,

@@ -21,6 +21,7 @@ export class MapDraft implements Draft, MapState<MapKey, unknown> {
   private touched: Entry[] = [];
   private byKey: Map<MapKey, Entry> | undefined;
   private cleared = false;
+  /** The net change in the number of entries. It may be negative. */
   private added = 0;
 
   constructor(

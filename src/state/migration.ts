@@ -6,7 +6,7 @@ import type { Declared } from './layout.js';
 import { Rows } from './rows.js';
 import { storedName } from './versions.js';
 
-/** A key's state is in a version that this code cannot bring to its own. The state is as it was. */
+/** A key's state is in a version that this code cannot migrate to its own. The state is left unchanged. */
 export class Unreadable extends TerminalError {
   /** `needs` is the stored name of the state, if it takes other code to read it. */
   constructor(

@@ -1,5 +1,7 @@
-// What the job's definition stores so that a client can read windows without the job's code.
-
+/*
+ * The description of a step's windows that the job's definition stores, so that a client can read them without the
+ * job's code.
+ */
 /** A grid of windows as plain data. */
 export type GridOutline = { sizeMs: number; slideMs: number; offsetMs: number } | { zone: string; offsetMs: number };
 

@@ -9,7 +9,7 @@ const MAX_PAGE_BYTES = 4096;
 
 export type StoredPage = [name: string, order: number, rows: unknown[]];
 
-/** What Redis is taken to spend on deleting a page, as bytes written. */
+/** The cost to Redis of deleting a page, expressed as bytes written. */
 const DELETION_BYTES = 128;
 
 /** The cell that pages belong to. */
@@ -30,7 +30,9 @@ export class Pages {
   /** How many page fields the table holds. */
   storedCount = 0;
   bytes = 0;
-  /** An estimate of what changes have added to the next write. Whoever counts it resets it. */
+  /**
+   * An estimate of the bytes that changes have added to the next write. `Cell.takeChangedBytes` reads and resets it.
+   */
   changedBytes = 0;
 
   get count(): number {
@@ -51,6 +53,7 @@ export class Pages {
     this.changedBytes += page.bytes;
   }
 
+  /** Moves the highest-numbered page into the gap, which costs one more page write. */
   dropped(page: Page): void {
     const last = this.numbered.pop()!;
     this.unwritten.delete(page);

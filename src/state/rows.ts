@@ -8,6 +8,7 @@ const MAX_KEYED_PAGE_ROWS = 8;
 /** A page that has reached this size takes no more rows. */
 const FULL_PAGE_BYTES = 1024;
 
+/** When a value was last written or refreshed, in epoch milliseconds, or null if it has no TTL. */
 export type RowStamp = number | null;
 
 export class Row<V = unknown> {
@@ -24,20 +25,20 @@ export class Row<V = unknown> {
 /** Consecutive rows that are stored together. */
 export class Page {
   rows = blanks<Row>(0) as Row[];
-  /** Its number among the cell's pages, or -1 while it is stored inside the cell's head. */
+  /** The page's number within its cell, or -1 while it is stored inside the cell's head. */
   number = -1;
   bytes = 0;
   previous: Page | undefined;
   next: Page | undefined;
 
-  /** `order` sorts a collection's pages, and leaves room for a page's rows before the next. */
+  /** `order` sorts a collection's pages. Orders are at least a page's row count apart, so a split finds a free one. */
   constructor(
     readonly owner: Rows,
     readonly order: number,
   ) {}
 }
 
-/** Told about every change, so that only the pages concerned are written. */
+/** Is told of every change to a page, so that only changed pages are written. */
 export interface PageOwner {
   changed(page: Page): void;
   dropped(page: Page): void;
@@ -91,7 +92,7 @@ export class Rows<V = unknown> {
       if (page.previous?.number === -1) this.owner.changed(page.previous);
     }
     const row = new Row(key, value, stamp, page);
-    // A first push would make room for 17.
+    // V8 would allocate room for 17 items on a first push.
     if (page.rows.length === 0) page.rows = [row];
     else page.rows.push(row);
     this.size++;
@@ -175,6 +176,7 @@ export class Rows<V = unknown> {
   }
 }
 
+/** A page's rows as stored: key, value and stamp in turn. */
 export function flatten(page: Page): unknown[] {
   const flat = blanks<unknown>(3 * page.rows.length);
   let at = 0;

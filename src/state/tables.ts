@@ -6,9 +6,9 @@ export const STATE_TABLE = 'state';
 export const DEAD_LETTER_TABLE = 'dead-letters';
 /** The ids of dead letters by when they were given up. */
 export const LETTER_INDEX = 'by-failure-time';
-/** Cells by the processing time at which a timer or an expiry next needs them. */
+/** Cells by the processing time of their earliest timer or expiry. */
 export const CLOCK_INDEX = 'by-clock';
-/** Cells with unfinished work, which a new owner must take up. */
+/** Stalled cells, which a new owner must load and resume. */
 export const STALLED_INDEX = 'by-stall';
 /** An operator's cells by their earliest event-time timer. */
 export const eventIndexOf = (operator: string): string => `by-event-time:${operator}`;

@@ -80,7 +80,7 @@ export class ValueDraft implements Draft, ValueState<unknown> {
   }
 }
 
-/** A forgotten `return` would otherwise erase the value in silence. */
+/** A forgotten `return` would otherwise erase the value silently. */
 function returnedNothing({ name }: Declared): TerminalError {
   const message = `The function given to update() of the state '${name}' returned nothing: return the new value, or call set() or clear().`;
   return new TerminalError(message, { code: 'invalid-state' });

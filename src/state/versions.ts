@@ -3,9 +3,9 @@ import { show } from '../base/describe.js';
 import { SetupError } from '../base/errors.js';
 import { checkFunction, wholeNumber } from '../base/settings.js';
 
-/** Lets stored values change their shape. */
+/** Lets the structure of stored values change between releases of a job. */
 export interface VersionOptions<T = unknown> {
-  /** The version of the values' shape. The default is 1. Raise it when old values no longer fit the code. */
+  /** The version of the values' structure. The default is 1. Raise it when old values no longer fit the code. */
   version?: number;
   /**
    * Turns one stored value of the version before into one of this version. While still older values may be stored,
@@ -16,7 +16,7 @@ export interface VersionOptions<T = unknown> {
 
 export const VERSION_OPTIONS = ['version', 'migrate'] as const;
 
-/** `VersionOptions`, checked. */
+/** `VersionOptions` after validation. */
 export interface Versioning {
   readonly version: number;
   /** The lowest version that `migrate` takes. */
@@ -53,7 +53,7 @@ export function versioningOf({ version = 1, migrate = {} }: VersionOptions, owne
       let value = old;
       for (let to = from + 1; to <= version; to++) {
         const next = migrations[to]!(value);
-        // A forgotten `return` would wipe every value, and a promise would be taken for one by the next step.
+        // A forgotten `return` would wipe every value, and the next migration would take a promise for the value.
         if (dismissPromise(next) || (next === undefined && value !== undefined)) {
           throw new Error(
             `the function for version ${to} returned ${next ? 'a promise' : 'nothing'}, not the new value`,
@@ -66,7 +66,7 @@ export function versioningOf({ version = 1, migrate = {} }: VersionOptions, owne
   };
 }
 
-/** For an operator that stores users' values inside its own: `around` migrates the part that is theirs. */
+/** For an operator that wraps users' values in its own: `around` applies the user's migration to the wrapped part. */
 export function inside<Stored>(
   versioning: Versioning,
   around: (stored: Stored, migrate: (value: unknown) => unknown) => Stored,
@@ -77,7 +77,7 @@ export function inside<Stored>(
   };
 }
 
-/** Each version is stored under a name of its own, so no code can take another version's values for its own. */
+/** Each version is stored under a name of its own, so code never mistakes another version's values for its own. */
 export const storedName = (name: string, version: number): string => (version === 1 ? name : `$${version}:${name}`);
 
 export function parseStoredName(stored: string): { name: string; version: number } {

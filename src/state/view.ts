@@ -11,7 +11,7 @@ import { AggregatingDraft, ValueDraft } from './value-draft.js';
  * declared state may.
  */
 export interface StateView {
-  /** The newest of the drafts that have been asked for. */
+  /** The most recently created draft. Its `previous` chain has all the others. */
   $draft: Draft | undefined;
   readonly $owner: DraftOwner;
   readonly $cell: Cell;

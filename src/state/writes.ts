@@ -1,7 +1,7 @@
 import { ByteWriter } from '../base/encoding/byte-writer.js';
 import { arrayLengthAt, headerBytesAt, textLengthAt } from '../base/encoding/lua-pack.js';
 
-/** One table's part of `Writes`, packed as it comes. */
+/** One table's part of `Writes`, encoded as it is added. */
 class TableWrites {
   readonly pairs = new ByteWriter();
   readonly deleted = new ByteWriter();
@@ -19,7 +19,7 @@ export class Writes {
   private readonly tables: TableWrites[] = [];
   count = 0;
 
-  /** Of bytes, only the first `length` are the value. */
+  /** If `value` is a byte array, only its first `length` bytes are written. */
   set(table: string, field: string, value: Uint8Array | string, length: number = value.length): void {
     const writes = this.of(table);
     const { pairs } = writes;
@@ -33,7 +33,7 @@ export class Writes {
     }
   }
 
-  /** The same for a field in two parts, which saves making a string of them. */
+  /** Like `set` for the field `prefix + rest`, without building that string. */
   setJoined(table: string, prefix: Buffer, rest: string, value: ByteWriter): void {
     const writes = this.of(table);
     const { pairs } = writes;
@@ -43,7 +43,10 @@ export class Writes {
     pairs.copy(value.bytes, 0, value.end);
   }
 
-  /** The same where the rest of the field lies from `from` to `valueAt` of these bytes, and the value from there to `to`. */
+  /**
+   * Like `setJoined`, where `bytes` has the rest of the field from `from` to `valueAt`, and the value from there to
+   * `to`.
+   */
   setAdjoining(table: string, prefix: Buffer, bytes: Buffer, from: number, valueAt: number, to: number): void {
     const writes = this.of(table);
     const { pairs } = writes;
@@ -69,7 +72,9 @@ export class Writes {
     (isDeletion ? writes.deleted : writes.pairs).copy(packed, start, end);
   }
 
-  /** Ends its use. The result owns its memory, so keeping it pins nothing else. */
+  /**
+   * Returns the packed form, after which this object must not be used. The result shares no memory with other buffers.
+   */
   pack(): Buffer {
     joined.end = 0;
     joined.arrayHeader(this.tables.length);
@@ -97,7 +102,9 @@ export class Writes {
 
 const joined = new ByteWriter();
 
-/** Steps through packed writes. The field lies from `start` to `fieldEnd`, and its value, if any, from there to `end`. */
+/**
+ * Iterates over packed writes. The field lies from `start` to `fieldEnd`, and its value, if any, from there to `end`.
+ */
 export class WriteCursor {
   table = '';
   start = 0;

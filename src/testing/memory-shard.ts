@@ -17,7 +17,10 @@ interface StoredGroup {
 export class MemoryShard {
   readonly groups: StoredGroup[];
   backlogBytes = 0;
-  /** Dead letters are spread over the groups, and the clock stands still, so only this tells their order. */
+  /**
+   * The order in which failures happened. Letters are spread over groups and the clock stands still, so their times
+   * tie.
+   */
   private readonly letterRanks = new Map<string, number>();
 
   constructor(keyGroups: number) {

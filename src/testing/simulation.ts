@@ -20,10 +20,10 @@ import { MemoryShard } from './memory-shard.js';
 
 /** A job that does not settle within this many turns is taken to be in an endless loop. */
 const MAX_TURNS = 100_000;
-/** The share of commits, and of the moments between them, at which crash mode strikes. */
+/** The probability that crash mode loses a turn or a source's batch, or restarts the worker between two turns. */
 const CRASH_RATE = 0.3;
 
-/** Plays worker and coordinator for the production engine, in memory and on a clock that only moves when told. */
+/** Acts as worker and coordinator for the production engine, in memory and on a clock that only moves when told. */
 export class Simulation {
   readonly shard: MemoryShard;
   readonly splits = new Map<string, SplitPosition[]>();
@@ -32,6 +32,7 @@ export class Simulation {
   readonly counts = new Counts();
   crashes = 0;
   engine: Engine;
+  /** The last watermark that was sent to each operator. */
   private readonly sent = new Map<string, number>();
   private readonly groupPositions: GroupPosition[];
   /** The plan with every source bounded, since a test can end any source. */
@@ -40,7 +41,7 @@ export class Simulation {
   private draws = 0;
   private hasRepeatedBatch = false;
   private hasRepeatedTurn = false;
-  /** How many attempts had started when patience last ran out. Those are not waited for again. */
+  /** How many attempts had started when the wait for async handlers last timed out. Those are not waited for again. */
   private attemptsAtTimeout = 0;
   private onWake: (() => void) | undefined;
 
@@ -69,7 +70,7 @@ export class Simulation {
     this.crashes++;
   }
 
-  /** Goes on with other code. */
+  /** Restarts the engine with another plan, on the same stored state. */
   upgrade(plan: JobPlan): void {
     this.adopt(plan);
     this.restart();
@@ -93,7 +94,7 @@ export class Simulation {
       if (this.shouldCrash()) this.restart();
       this.deliver();
       await this.engine.turn();
-      // The first turn that runs a handler is always lost, so that no seed passes for having repeated nothing.
+      // The first turn that runs a handler is always lost, so that every seed repeats some work.
       const isFirst = !this.hasRepeatedTurn && this.attempts > 0;
       this.hasRepeatedTurn ||= isFirst;
       if (this.shouldCrash(isFirst)) {
@@ -193,7 +194,7 @@ export class Simulation {
     return true;
   }
 
-  /** Waits, in real time, for an async handler to finish. */
+  /** Waits in real time for an async handler to finish. Resolves to false after `patienceMs`. */
   private woken(): Promise<boolean> {
     return new Promise((resolve) => {
       const end = (woken: boolean): void => {

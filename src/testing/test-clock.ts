@@ -17,7 +17,9 @@ export class TestClock {
     while (simulation.now < end) await this.moveTo(Math.min(end, simulation.nextDue()));
   }
 
-  /** Throws `otherwise` if nothing more falls due, or there is no end to it. */
+  /**
+   * Moves from one due time to the next until `done`. Throws `otherwise` if nothing more is due, or after `MAX_STOPS`.
+   */
   async advanceUntil(done: () => boolean, otherwise: string): Promise<void> {
     for (let stops = 0; !done(); stops++) {
       const next = this.simulation.nextDue();

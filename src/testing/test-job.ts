@@ -54,7 +54,7 @@ export class TestJob {
   private definition: Definition;
   private readonly taken = new Map<string, number>();
   private requests = 0;
-  /** Steps that a test starts together run one after the other. */
+  /** Calls that a test makes concurrently run one after the other. */
   private readonly inOrder = inOrder();
   private readonly warn = (message: string): void => void this.warnings.push(message);
 
@@ -88,7 +88,7 @@ export class TestJob {
     return this.simulation.lateRecords;
   }
 
-  /** How many times crash mode has struck, or `restart` was called. */
+  /** How many times the worker has crashed: in crash mode, or through `restart` or `upgrade`. */
   get crashes(): number {
     return this.simulation.crashes;
   }

@@ -89,7 +89,7 @@ export class TestSplits {
       if (position.status === 'done' || time <= position.watermark) continue;
       position.watermark = time;
       position.status = 'active';
-      // Its quiet time starts anew, as it does after a record.
+      // Restarts the split's idle timeout, as a record would.
       feed.take(batchOf([], false), this.simulation.now);
       feed.take(batchOf([]), this.simulation.now);
     }
@@ -103,7 +103,7 @@ export class TestSplits {
     return this.all().every(({ position }) => position.status === 'done');
   }
 
-  /** Lets every split find that it has nothing to read at the present time. */
+  /** Gives every split an empty batch, so that it can become idle at the present time. */
   poll(): void {
     for (const feed of this.all()) if (feed.position.status !== 'done') feed.take(batchOf([]), this.simulation.now);
   }

@@ -6,16 +6,19 @@ const MAX_IN_MEMORY = 4 * INDEX_PAGE;
 
 export type IndexEntry = [field: string, time: number];
 
-/** Reads the first entries of indexes, or all for a limit of 0. */
+/** Reads the first `limit` entries of each index, or all entries if `limit` is 0. */
 export type FetchIndexes = (requests: { group: number; table: string; limit: number }[]) => Promise<IndexEntry[][]>;
 
 /**
- * The owner's bounded view of a stored index of cells by due time. Entries are hints: one may be out of date, and the
- * cell has the last word. Every stored entry is either in memory or no earlier than `floor`.
+ * The owner's bounded view of a stored index of cells by due time. An entry may be stale, so the caller checks it
+ * against the cell. Every stored entry is either in memory or no earlier than `floor`.
  */
 export class DueIndex {
   private readonly heap = new TimeHeap<string>();
-  /** Undefined while memory holds every entry. */
+  /**
+   * No entry that is missing from `heap` is earlier than this. -Infinity before the first fetch; undefined if none is
+   * missing.
+   */
   private floor: number | undefined = -Infinity;
 
   constructor(readonly table: string) {}
@@ -46,6 +49,7 @@ export class DueIndex {
     this.heap.push(time, field, true);
   }
 
+  /** Whether entries may be due at `time` although none in memory is, so that the index must be fetched. */
   needsPage(time: number): boolean {
     const first = this.heap.firstTime;
     return this.isDue(time) && (first === undefined || first > time);

@@ -15,7 +15,7 @@ export class TimeHeap<T> {
     return this.entries[0]?.item;
   }
 
-  /** With `isFirst`, it goes before all items with the same time. */
+  /** With `isFirst`, the item goes before all others with the same time. */
   push(time: number, item: T, isFirst = false): void {
     const { entries } = this;
     const entry = { time, serial: isFirst ? -++this.serial : ++this.serial, item };

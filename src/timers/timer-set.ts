@@ -1,3 +1,17 @@
+/*
+ * The timers folder keeps durable timers for any number of keys, of which only a few are in memory.
+ *
+ * A timer is a row of its key's cell, so it commits together with the key's state. schedule.ts validates what a user
+ * asks for, and `TimerSet` finds the next timer of one cell. To find the cells that are due, each key group has due
+ * indexes in Redis: one for processing time, and one for each operator's event time. `DueIndex` is the owner's view of
+ * the start of such an index, and the engine writes the entries. Both classes sort with `TimeHeap`.
+ *
+ * Invariants:
+ * - A key has at most one timer of each name. Timers of one kind fire in time order, and ties in the order they were
+ *   set.
+ * - An index entry is a hint, which may be too early or stale. Only the cell says which timers exist.
+ * - Every stored index entry is either in memory or no earlier than the index's `floor`, so none is overlooked.
+ */
 import { FEW } from '../state/few.js';
 import type { Row, Rows } from '../state/rows.js';
 import { TimeHeap } from './heap.js';
@@ -14,7 +28,7 @@ export type TimerRow = Row<StoredTimer>;
 /** One key's timers. They are rows of its cell, with a heap per kind of time on top once there are many. */
 export class TimerSet {
   private heaps: [byClock: TimeHeap<TimerRow>, byEventTime: TimeHeap<TimerRow>] | undefined;
-  /** No timer is due before these. */
+  /** Lower bounds on the earliest processing-time and event-time timers, which spare most calls of `due` a search. */
   private clockBound = -Infinity;
   private eventBound = -Infinity;
   private nextDelayName = 0;
@@ -34,7 +48,7 @@ export class TimerSet {
     else this.clockBound = Math.min(this.clockBound, timer[0]);
     if (!this.heaps) return;
     this.heaps[timer[1] ? 1 : 0].push(timer[0], row);
-    // Replaced timers stay in the heaps until they surface, so a timer that is pushed back often would pile up.
+    // A replaced timer stays in its heap until it reaches the top, so a timer that is postponed often would pile up.
     if (this.heaps[0].size + this.heaps[1].size > 2 * this.rows.size + 8) this.heaps = undefined;
   }
 
@@ -66,7 +80,7 @@ export class TimerSet {
     this.set(row.key as string, [at + periods * everyMs, false, everyMs, cause ?? 0]);
   }
 
-  /** Of timers with the same time, the one that was set first. */
+  /** The earliest timer of one kind. Of timers with the same time, it is the one that was set first. */
   earliest(eventTime: boolean): TimerRow | undefined {
     if (!this.heaps && this.rows.size <= FEW) return this.search(eventTime);
     this.heaps ??= this.sorted();

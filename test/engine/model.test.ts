@@ -30,7 +30,7 @@ const change: fc.Arbitrary<Change> = fc.oneof(
     ),
   },
 );
-const step = fc.record({
+const round = fc.record({
   changes: fc.array(change, { maxLength: 4 }),
   fails: fc.nat(4).map((n) => n === 0),
   restart: fc.boolean(),
@@ -56,14 +56,14 @@ test.each([undefined, TTL])('lists, maps and values behave like plain ones, with
       },
     },
   });
-  const property = fc.asyncProperty(fc.array(step, { minLength: 5, maxLength: 14 }), async (steps) => {
+  const property = fc.asyncProperty(fc.array(round, { minLength: 5, maxLength: 14 }), async (rounds) => {
     const job = testJob(subject);
     let model = {
       items: [] as [string, number][],
       entries: new Map<number, [string, number]>(),
       text: ['', 0] as [string, number],
     };
-    for (const [index, { changes, fails, restart, wait }] of steps.entries()) {
+    for (const [index, { changes, fails, restart, wait }] of rounds.entries()) {
       const [tag, now, next] = [index.toString(36), job.now, structuredClone(model)];
       for (const c of changes) {
         if (c[0] === 'add') for (const at of range(0, c[1])) next.items.push([tag + at + 'x'.repeat(c[2]), now]);

@@ -117,7 +117,7 @@ const operation: fc.Arbitrary<Operation> = fc.tuple(
   fc.nat(44),
   fc.constantFrom<MapKey>(0, 1, 9, '1', 1n, true, 'true', '', '__proto__', Number.NaN, 0.5),
 );
-const step = fc.record({
+const round = fc.record({
   operations: fc.array(operation, { maxLength: 10, size: 'max' }),
   fails: fc.nat(5).map((n) => n === 0),
   upgrades: fc.nat(5).map((n) => n === 0),
@@ -142,15 +142,15 @@ test.each([
           },
         },
       });
-    const steps = fc.array(step, { minLength: 6, maxLength: 16, size: 'max' });
-    const property = fc.asyncProperty(steps, fc.nat(), async (steps, crashSeed) => {
+    const rounds = fc.array(round, { minLength: 6, maxLength: 16, size: 'max' });
+    const property = fc.asyncProperty(rounds, fc.nat(), async (rounds, crashSeed) => {
       let version = 1;
       let subject = subjectAt(version);
       let model = new Model();
       const job = testJob(subject, { crashSeed });
       const everything = (['get', 'values', 'entries', 'result'] as const).map((name): Operation => [name, 0, 0]);
       for (const { operations, fails, upgrades, wait } of [
-        ...steps,
+        ...rounds,
         { operations: everything, fails: false, upgrades: false, wait: 0 },
       ]) {
         if (upgrades) {

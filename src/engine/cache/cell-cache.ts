@@ -1,3 +1,25 @@
+/*
+ * The engine/cache folder bounds the memory that keyed state takes. State access is synchronous, so a key's whole cell
+ * must be in memory before its handler runs. Fetching it from Redis costs a round trip, but millions of cells kept as
+ * objects would cost even more in garbage collection. So there are two levels, which a look-up tries in this order:
+ *
+ * 1. Cells as objects, in each `GroupOperator`: first the resident ones in `cells`, then those in `transientByKey`.
+ * 2. The `HeadCache`, a packed buffer with the encoded head of each small cell. A hit is decoded into a new cell. A
+ *    complete head cache has an entry for every stored key, so a miss there means that the key is new.
+ * 3. Redis. The cell is created empty and marked as wanted, and `CellLoader` fetches many wanted cells in one request.
+ *
+ * A new cell is transient: it is dropped when its group is written, or earlier by `DeferredWrites`. It becomes resident
+ * instead if it is large, if it is in use, or if there is room. Resident cells are evicted by the CLOCK algorithm: a
+ * hand goes round a ring, and evicts each cell that was not used since the hand's lap began. Of a stalled cell only the
+ * state is evicted, since the executor's queues refer to the cell. Sizes are weights: estimates of bytes in memory.
+ *
+ * Invariants, checked by `CellCache.verify`, `HeadCache.verify`, `HeadLedger` and ../verify-cell.ts:
+ * - A key has at most one cell. Both levels hold what Redis will hold once everything sealed is committed.
+ * - Nothing is evicted before Redis has its last write, so a fetch never returns stale state.
+ * - A cell is never dropped while it is in use or has unwritten changes. Every deferred write is flushed by the seal.
+ * - A head cache stops being complete when it evicts.
+ * - The cache's weight is the sum of its resident cells and head caches.
+ */
 import { decodeSmall } from '../../base/encoding/codec.js';
 import { invariant } from '../../base/invariants.js';
 import { DamagedState } from '../../state/damage.js';
@@ -5,49 +27,50 @@ import { startAnnex } from '../damaged-keys.js';
 import { type CellGroup, type CellHost, describeKey, KeyCell } from '../key-cell.js';
 import { NOT_CACHED } from './head-cache.js';
 
-/** What a cell takes in the heap, estimated from its encoded size. */
+/** Estimates the heap bytes of a cell from its encoded size. */
 export const weightOf = (bytes: number): number => 400 + 3 * bytes;
 
-/** Some of what bounds memory would cost too much speed below this weight, or with fewer than so many cells. */
+/** A turn, or an operator's pending attempts, may always use this weight or this many cells. Less would be too slow. */
 const MIN_WORKING_WEIGHT = 16 * 1024 * 1024;
 export const MIN_WORKING_CELLS = 4;
 
-/** Small cells stay in the heap only up to this weight: beyond it, collecting them costs more than making them anew. */
+/** Small idle cells stay resident only up to this weight. Beyond it, GC costs more than decoding them again. */
 const MAX_OPTIONAL_WEIGHT = 16 * 1024 * 1024;
-/** Past this share of that weight, a guest stays only if it was asked for so often. Others would only churn the heap. */
+/** Past this share of that weight, a small cell only becomes resident if it was looked up `USES_TO_STAY` times. */
 const FREE_SHARE = 0.25;
 const USES_TO_STAY = 3;
-/** For so many cells that find no room, the hand looks at one more that may have fallen out of use. */
+/**
+ * Each time this many cells have been refused for lack of room, the hand moves once, to evict a cell that went cold.
+ */
 const REFUSALS_PER_HAND_MOVE = 32;
 
 const NO_HEAD = Buffer.alloc(0);
 
-/**
- * Bounds the state in memory, on two levels. Every small cell's stored form is in a `HeadCache`. A cell in the heap
- * starts as a guest, which is dropped as soon as it is written, unless it is large, has work left, or there is room. A
- * hand goes round those that stay, and evicts any that was not used since it last came by. Of a stalled cell it
- * evicts only the state, since the engine's queues refer to the cell.
- */
+/** The cells and head caches of all owned key groups, under one size limit. */
 export class CellCache {
   /** The number of the newest commit that Redis is known to have. */
   lastCommitted = 0;
   hits = 0;
   misses = 0;
-  /** What the cells of one turn may weigh, and also those of one operator's pending attempts. */
+  /** The weight that the cells of one turn may have, and also the cells of one operator's pending attempts. */
   readonly workingWeight: number;
-  /** The cache is over its size, and can only shrink if this turn ends: what a turn uses stays until it is committed. */
+  /** The turn must end: it has used its `workingWeight`, the cache is over its size, and only a seal can evict. */
   isOverBudget = false;
+  /** The resident cells that this turn has used. */
   private readonly used = { cells: 0, weight: 0 };
   private cellWeight = 0;
   private headWeight = 0;
+  /** Small idle cells become resident only while `cellWeight` is below this. */
   private readonly optionalWeight: number;
   /** Cells that have been asked for and are not loaded yet, in the order of asking. */
   private readonly wanted = new Set<KeyCell>();
+  /** All resident cells. `hand` is the index of the next candidate for eviction. */
   private ring: KeyCell[] = [];
   private hand = 0;
   private refusedCells = 0;
-  /** The number of the commit that is being gathered. */
+  /** The number that the next seal will have. */
   private commit = 1;
+  /** The commit during which the hand last started from the beginning of the ring. */
   private lapStartedIn = 0;
   /** Only while verifying: the cells that have been dropped since the verifier last took them. */
   private readonly dropped: KeyCell[] | undefined;
@@ -66,7 +89,7 @@ export class CellCache {
     return this.cellWeight + this.headWeight;
   }
 
-  /** The cell of a key. If it is not `loaded`, it is wanted from now on. */
+  /** Looks up a key's cell. If the result is not `loaded`, it is wanted: the next load will fetch it. */
   get(host: CellHost, key: string): KeyCell {
     const cell = host.cellOf(key) ?? this.createCell(host, key);
     if (cell.loaded) {
@@ -79,7 +102,10 @@ export class CellCache {
     return cell;
   }
 
-  /** Keeps a loaded cell through this turn. Asking for it does not, since a turn looks further ahead than it gets. */
+  /**
+   * Protects a loaded cell from eviction at this turn's seal. `get` does not, since a turn looks further ahead than it
+   * runs.
+   */
   use(cell: KeyCell): void {
     if (cell.usedInCommit === this.commit) return;
     cell.usedInCommit = this.commit;
@@ -91,7 +117,9 @@ export class CellCache {
       used.weight > this.workingWeight && used.cells > MIN_WORKING_CELLS && this.weight > this.maxWeight;
   }
 
-  /** Keeps a waiting cell through this turn. Unlike `use`, it never strains the cache, or no turn might get to run it. */
+  /**
+   * Like `use` for a queued cell, but it never sets `isOverBudget`, or every turn might end before running the cell.
+   */
   hold(cell: KeyCell): void {
     cell.usedInCommit = this.commit;
   }
@@ -100,7 +128,7 @@ export class CellCache {
     return this.wanted.size > 0;
   }
 
-  /** The wanted cells in order, as runs of one key group. */
+  /** The wanted cells in order, split wherever the key group changes. */
   wantedByGroup(): [group: number, cells: KeyCell[]][] {
     const runs: [number, KeyCell[]][] = [];
     for (const cell of this.wanted) {
@@ -112,14 +140,14 @@ export class CellCache {
     return runs;
   }
 
-  /** Forgets the cells that are still wanted. Whoever needs one has to ask for it again. */
+  /** Drops the cells that are still wanted. A caller that needs one must `get` it again. */
   dropWanted(): void {
     if (this.wanted.size === 0) return;
     for (const cell of this.wanted) if (!cell.evicted) this.drop(cell);
     this.wanted.clear();
   }
 
-  /** A wanted cell has been filled from this head. */
+  /** Records that a wanted cell has been loaded. `head` is its stored head, or undefined if the key has none. */
   loaded(cell: KeyCell, head: Buffer | undefined): void {
     if (cell.evicted) cell.reset();
     this.wanted.delete(cell);
@@ -130,15 +158,17 @@ export class CellCache {
     if (cell.isSmall) this.putHead(cell, head);
   }
 
-  /** A cell has been written with this head, which may be longer than `headBytes`. */
+  /** Records that a cell has been written. The first `cell.headBytes` bytes of `head` are its new head. */
   written(cell: KeyCell, head: Buffer | undefined): void {
     cell.writtenInCommit = this.commit;
     if (cell.weight > 0) this.reweigh(cell);
-    // The head cache may hold the damaged head, and be the only place that has it yet.
+    // An annex must not replace the key's own head, which may be uncommitted and only in the head cache.
     if (!cell.isAnnex) this.putHead(cell, head);
   }
 
-  /** Drops a guest and leaves its head to be written later, if that is all it stores. Returns whether it did. */
+  /**
+   * Drops a transient cell whose only stored field is a small head, and defers that write. Returns whether it could.
+   */
   deferWrite(cell: KeyCell): boolean {
     if (cell.pins > 0 || cell.wait) return false;
     if (cell.dirty) {
@@ -153,7 +183,7 @@ export class CellCache {
     return true;
   }
 
-  /** Keeps or drops each of a group's guests. All that they have changed must be written. */
+  /** Makes each of a group's transient cells resident, or drops it. A touched cell always stays. */
   keepOrDropTransient(group: CellGroup): void {
     for (const cell of group.transientCells) {
       cell.host.transientByKey = undefined;
@@ -171,17 +201,18 @@ export class CellCache {
     group.transientCells.length = 0;
   }
 
-  /** Ends a commit's gathering. Nothing leaves that Redis may not have yet. */
+  /** Called at each seal. Evicts down to the size limit, as far as uncommitted writes and cells in use allow. */
   evict(groups: Iterable<CellGroup>): void {
     for (; this.refusedCells >= REFUSALS_PER_HAND_MOVE; this.refusedCells -= REFUSALS_PER_HAND_MOVE) this.advanceHand();
     if (this.weight > this.maxWeight) this.evictHeads(groups);
-    for (let steps = 2 * this.ring.length; steps > 0 && this.weight > this.maxWeight; steps--) this.advanceHand();
+    for (let moves = 2 * this.ring.length; moves > 0 && this.weight > this.maxWeight; moves--) this.advanceHand();
     this.commit++;
     this.used.cells = 0;
     this.used.weight = 0;
     this.isOverBudget = false;
   }
 
+  /** Removes released groups from the ring and from the cache's weight. */
   dropGroups(groups: readonly CellGroup[]): void {
     this.dropWanted();
     for (const { operators } of groups) {
@@ -249,6 +280,7 @@ export class CellCache {
     );
   }
 
+  /** Returns a transient cell if the head cache knows the key, and otherwise an empty cell that has to be fetched. */
   private createCell(host: CellHost, key: string): KeyCell {
     const cell = new KeyCell(host, key);
     const { heads, group } = host;
@@ -270,6 +302,7 @@ export class CellCache {
     return cell;
   }
 
+  /** Stores a small cell's head in the head cache. For a large cell it stores the mark `NOT_CACHED`. */
   private putHead(cell: KeyCell, head: Buffer = NO_HEAD): void {
     const { heads } = cell.host;
     const length = cell.isSmall ? cell.headBytes : NOT_CACHED;
@@ -280,7 +313,7 @@ export class CellCache {
     cell.headEntryRebuilds = heads.rebuilds;
   }
 
-  /** The largest caches shed first. Heads may fill half of the whole however much the cells weigh. */
+  /** Evicts from the largest head caches first. Heads may fill half of the size limit however much the cells weigh. */
   private evictHeads(groups: Iterable<CellGroup>): void {
     const bound = Math.max(this.maxWeight / 2, this.maxWeight - this.cellWeight);
     if (this.headWeight <= bound) return;
@@ -291,6 +324,7 @@ export class CellCache {
     }
   }
 
+  /** Evicts the cell under the hand if it is committed and was not used in this lap, and otherwise moves past it. */
   private advanceHand(): void {
     const { ring } = this;
     if (this.hand >= ring.length) {

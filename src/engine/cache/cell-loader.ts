@@ -11,7 +11,7 @@ const MAX_LOAD_BYTES = 4 * 1024 * 1024;
 
 /** Fetches the cells that the cache wants, a bounded size at a time. */
 export class CellLoader {
-  /** How much a turn loads for each kind of work: takeover, waiting keys, due timers and the mailboxes. */
+  /** How many bytes a turn fetches for each kind of work: takeover, queued keys, due timers and the mailboxes. */
   readonly maxBytes: number;
 
   constructor(
@@ -22,13 +22,13 @@ export class CellLoader {
     this.maxBytes = weightOf(MAX_LOAD_BYTES) < cache.workingWeight / 4 ? MAX_LOAD_BYTES : MIN_LOAD_BYTES;
   }
 
-  /** The cell that an index lists under this field. If it is not loaded, it is wanted from now on. */
+  /** Looks up the cell that an index entry names. If it is not loaded, the next load will fetch it. */
   cellAt(group: KeyGroup, field: string): KeyCell {
     const { operator, key } = parseCellField(field);
     return this.cache.get(group.hostOf(operator), key);
   }
 
-  /** Loads the first wanted cell, and further ones up to about this size. Returns how many bytes that took. */
+  /** Loads the first wanted cell, and further ones up to about `maxBytes`. Returns how many bytes were fetched. */
   async load(maxBytes: number): Promise<number> {
     const { cache, fetch, now } = this;
     const damaged: [KeyCell, DamagedState][] = [];
@@ -44,7 +44,7 @@ export class CellLoader {
     return bytes;
   }
 
-  /** Loads as many of the wanted cells as one kind of work may, and forgets the others. */
+  /** Loads about `this.maxBytes` of the wanted cells, and drops the rest. */
   async loadSome(): Promise<void> {
     if (this.cache.hasWanted) await this.load(this.maxBytes);
     this.cache.dropWanted();

@@ -36,7 +36,9 @@ export class DeferredWrites {
     this.threshold = MAX_TRANSIENT_CELLS + 4 * transientCells.length;
   }
 
-  /** Adds the deferred heads to the group's writes. Call it after the touched cells are written, which supersede them. */
+  /**
+   * Adds the deferred heads to the group's writes. Call it after the touched cells are written, which supersede them.
+   */
   flush(writes: Writes): void {
     for (const { heads, runtime } of this.group.operators.values()) {
       heads.flushDeferred(writes, runtime.layout.fieldPrefix);

@@ -1,3 +1,9 @@
+/*
+ * The second level of the cache: a hash table from key to encoded head, in two typed arrays. `words` holds the entries
+ * one after another, and an entry is named by its offset in 32-bit words. `slots` finds them by linear probing. A head
+ * is overwritten in place if it fits, and otherwise gets a new entry at the end. Nothing is ever deleted in place:
+ * `rebuild` copies the live entries to new arrays, which is how the table grows, is compacted and evicts.
+ */
 import { show } from '../../base/describe.js';
 import { ByteWriter } from '../../base/encoding/byte-writer.js';
 import { hashOf } from '../../base/encoding/hash.js';
@@ -6,7 +12,8 @@ import { invariant } from '../../base/invariants.js';
 import { STATE_TABLE } from '../../state/tables.js';
 import type { Writes } from '../../state/writes.js';
 
-// An entry is five words, then its key, then room for its head.
+// An entry is a header of five words, then the encoded key, then room for the head. The header holds the commit that
+// last used the entry, the key's size, the head's size, the entry's size in words, and whether its write is deferred.
 const USED_IN = 0;
 const KEY_BYTES = 1;
 const HEAD_BYTES = 2;
@@ -16,11 +23,17 @@ const HEADER_WORDS = 5;
 
 const MIN_WORDS = 128;
 const MIN_SLOTS = 16;
-/** The processor fetches memory in lines of this size, and reads so many in order in the time that one `find` waits. */
+/**
+ * A CPU cache line has this many words. About `LINES_PER_FIND` lines can be read in order while one `find` waits for
+ * memory.
+ */
 const LINE_WORDS = 16;
 const LINES_PER_FIND = 16;
 
-/** In place of a head's size: the table has this cell, but it is too large to be kept here. */
+/**
+ * In place of a head's size: the cell must be fetched from Redis, because it is large or this cache has no entry for
+ * it.
+ */
 export const NOT_CACHED = -1;
 
 const NO_BYTES = Buffer.alloc(0);
@@ -29,36 +42,41 @@ const NO_BYTES = Buffer.alloc(0);
 const soughtKey = new ByteWriter();
 
 /**
- * The stored heads of one operator's cells in one key group, packed into one buffer. They take a tenth of the memory
- * of cells in the heap, and the garbage collector never looks at them. An entry is what the table holds once all that
- * has been sealed is committed, so it is not evicted before that. Within a turn, a parked entry is newer still.
+ * The encoded heads of one operator's cells in one key group. They take a tenth of the memory of cell objects, and the
+ * garbage collector never scans them. An entry is what the state table holds once everything sealed is committed, so it
+ * is not evicted before that. A deferred entry is newer still: it is not among the group's writes yet.
  */
 export class HeadCache {
+  /** A view of `words` as bytes. */
   bytes: Buffer = Buffer.alloc(0);
-  /** Where `find` found the head. */
+  /** The offset in `bytes` of the head that the last `find` found. */
   headAt = 0;
-  /** The entry that `find` found or `keep` filled, or 0. It stays where it is for as long as `rebuilds` stays the same. */
+  /** The entry that the last `find` found or `put` filled, or 0 if none. Valid only while `rebuilds` is unchanged. */
   entry = 0;
   rebuilds = 0;
   /** How many keys have an entry. */
   count = 0;
-  /** Whether a key that has no entry has no cell in the table either. */
+  /**
+   * Whether every stored key has an entry, so that a miss means a new key. Set for a group that was empty at takeover.
+   */
   isComplete = false;
   private words = new Int32Array(0);
-  /** Open addressing: a key's hash, then the word at which its entry starts, or 0. */
+  /** Pairs of a key's hash and its entry. The entry is 0 in a free slot. */
   private slots = new Int32Array(0);
-  /** No entry starts at word 0. */
+  /** The first free word. Word 0 is never used, so that 0 can mean no entry. */
   private end = 1;
-  /** Has every parked entry, and some that no longer are. */
+  /** Lists every deferred entry, and may list some twice or after they have been overwritten. */
   private deferred: number[] = [];
 
+  /** The memory that it takes, in bytes. */
   get size(): number {
     return this.words.byteLength + this.slots.byteLength;
   }
 
   /**
-   * Before so many calls of `find`. Each would wait for main memory twice, so where they are many it is quicker to read
-   * the whole cache in order. The result means nothing, but keeps the reads from being optimised away.
+   * Warms the CPU cache before about `finds` calls of `find`. Each would wait for main memory twice, so for many calls
+   * it is quicker to read both arrays in order. The result is meaningless, but keeps the reads from being optimised
+   * away.
    */
   prefetch(finds: number): number {
     if (finds * LINES_PER_FIND * LINE_WORDS < this.end + this.slots.length) return 0;
@@ -69,7 +87,10 @@ export class HeadCache {
     return bits;
   }
 
-  /** The size of the key's head, which is 0 if it has none, or else `ELSEWHERE`. */
+  /**
+   * Returns the size of the key's head, 0 if the key has no state, or `NOT_CACHED`. Marks the entry as used in
+   * `commit`.
+   */
   find(key: string, commit: number): number {
     const entry = this.count === 0 ? 0 : this.slots[this.slotOf(hashOfKey(key)) + 1]!;
     this.entry = entry;
@@ -80,7 +101,7 @@ export class HeadCache {
     return words[entry + HEAD_BYTES]!;
   }
 
-  /** `length` is what `find` will say. Returns by how much the cache has grown. */
+  /** Stores a key's head. `length` is its size, 0 or `NOT_CACHED`. Returns by how many bytes the cache has grown. */
   put(key: string, head: Uint8Array, length: number, commit: number, lastCommitted: number): number {
     const { size } = this;
     const hash = hashOfKey(key);
@@ -94,7 +115,7 @@ export class HeadCache {
       // A head that has outgrown its room once is likely to go on growing.
       const room = entry === 0 ? needed : needed + (needed >> 2);
       if (slot < 0 || this.end + room > this.words.length || 3 * this.count >= this.slots.length) {
-        // That a key has no cell goes without saying in a complete cache, once the table has none either.
+        // A complete cache needs no entry for a key without state, once the deletion of that state is committed.
         const isNeeded = (old: number): boolean =>
           this.words[old + HEAD_BYTES] !== 0 || this.ageOf(old, lastCommitted) < 0;
         this.rebuild(room, (old) => !this.isComplete || isNeeded(old));
@@ -107,7 +128,7 @@ export class HeadCache {
     return this.size - size;
   }
 
-  /** Like `keep` for a key whose entry is known, without looking for it. Returns false if the head does not fit. */
+  /** Like `put` for a key whose entry is known, without a look-up. Returns false if the head does not fit. */
   overwrite(entry: number, head: Uint8Array, length: number, commit: number): boolean {
     const { bytes, words } = this;
     const start = 4 * (entry + HEADER_WORDS) + words[entry + KEY_BYTES]!;
@@ -119,16 +140,17 @@ export class HeadCache {
     return true;
   }
 
-  /** Notes that the head just kept in this entry is not among the group's writes yet. The next one kept ends that. */
+  /** Marks this entry's head as not yet written. A later `put` or `overwrite` for the key clears the mark. */
   defer(entry: number): void {
     this.words[entry + IS_DEFERRED] = 1;
     this.deferred.push(entry);
   }
 
+  /** Adds every deferred head to `writes`. */
   flushDeferred(writes: Writes, fieldPrefix: Buffer): void {
-    const { bytes, words, deferred: parked } = this;
-    if (parked.length === 0) return;
-    for (const entry of parked) {
+    const { bytes, words, deferred } = this;
+    if (deferred.length === 0) return;
+    for (const entry of deferred) {
       if (words[entry + IS_DEFERRED] === 0) continue;
       words[entry + IS_DEFERRED] = 0;
       const keyAt = 4 * (entry + HEADER_WORDS);
@@ -136,10 +158,10 @@ export class HeadCache {
       const end = headAt + words[entry + HEAD_BYTES]!;
       writes.setAdjoining(STATE_TABLE, fieldPrefix, bytes, keyAt + headerBytesAt(bytes, keyAt), headAt, end);
     }
-    parked.length = 0;
+    deferred.length = 0;
   }
 
-  /** Evicts the entries that are older than most, as far as they are committed. Returns the memory that is freed. */
+  /** Evicts the committed entries of at least average age. Returns how many bytes that frees. */
   evictOld(commit: number, lastCommitted: number): number {
     const { size, slots } = this;
     let ages = 0;
@@ -207,12 +229,12 @@ export class HeadCache {
     return this.bytes.toString('utf8', keyAt + headerBytesAt(this.bytes, keyAt), end);
   }
 
-  /** Ages, unlike the numbers of commits, fit a word for ever. */
+  /** How many commits before `commit` the entry was last used. It stays right when commit numbers overflow 32 bits. */
   private ageOf(entry: number, commit: number): number {
     return (commit - this.words[entry + USED_IN]!) | 0;
   }
 
-  /** The slot of the wanted key, or the free one where it belongs. */
+  /** The slot of `soughtKey`, or the free slot where it belongs. */
   private slotOf(hash: number): number {
     const { slots } = this;
     const mask = slots.length - 2;
@@ -243,7 +265,7 @@ export class HeadCache {
     return entry;
   }
 
-  /** Copies the entries that stay to new arrays, with room to grow. */
+  /** Copies the entries that stay to new arrays, leaving at least `room` free words. */
   private rebuild(room: number, stays: (entry: number) => boolean): void {
     const { slots: oldSlots, words: old } = this;
     let needed = 1 + room;
@@ -284,7 +306,7 @@ export class HeadCache {
   }
 }
 
-/** Makes this the wanted key. */
+/** Also encodes the key into `soughtKey`. */
 function hashOfKey(key: string): number {
   soughtKey.end = 0;
   soughtKey.text(key);

@@ -1,8 +1,9 @@
 /*
  * An independent record of the heads that the state table holds, against which the cache is verified. It exists only
- * while verifying. It learns from what crosses the engine's boundary, namely fetch results and the packed writes of each
- * seal, and never from the cache. So a write that the cache loses, or a head that it keeps too long or drops too early,
- * shows up as a difference. It keeps a length and a hash for each head, and forgets keys that the cache has evicted.
+ * while verifying. It learns from what crosses the engine's boundary, namely fetch results and the packed writes of
+ * each seal, and never from the cache. So a write that the cache loses, or a head that it keeps too long or drops too
+ * early, shows up as a difference. It keeps a length and a hash for each head, and forgets keys that the cache has
+ * evicted.
  */
 import { hashOf } from '../../base/encoding/hash.js';
 import { invariant } from '../../base/invariants.js';
@@ -53,7 +54,9 @@ export class HeadLedger {
     this.uncommitted.push({ host, key, commit });
   }
 
-  /** Calls `visit` for each key with a write that Redis may not have yet, having checked that the key needs no fetch. */
+  /**
+   * Calls `visit` for each key with a write that Redis may not have yet, having checked that the key needs no fetch.
+   */
   verifyUncommitted(lastCommitted: number, visit: (host: CellHost, key: string) => void): void {
     this.uncommitted = this.uncommitted.filter(
       ({ host, commit }) => commit > lastCommitted && this.groups.get(host.group.index) === host.group,

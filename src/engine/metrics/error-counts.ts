@@ -6,7 +6,7 @@ const COMPARED_CHARS = 200;
 /** Numbers, ids and quoted values, which differ between two errors that have the same cause. */
 const VARIABLE_PARTS = /'[^']*'|"[^"]*"|[\w-]*\d[\w-]*/g;
 
-/** How often one kind of error has come, and its latest occurrence. */
+/** How often one kind of error has occurred, and its latest occurrence. */
 export interface CountedError {
   count: number;
   name: string;
@@ -38,7 +38,7 @@ export class ErrorCounts {
 
   private count(kind: string, error: CountedError): void {
     const { kinds } = this;
-    // The rarest kind makes room, so a flood of one error is seen even after many different ones.
+    // The rarest kind is evicted, so a flood of one error is seen even after many different ones.
     if (!kinds.has(kind) && kinds.size === MAX_KINDS) {
       kinds.delete([...kinds].reduce((rarest, each) => (each[1].count < rarest[1].count ? each : rarest))[0]);
     }

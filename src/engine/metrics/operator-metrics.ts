@@ -1,9 +1,23 @@
+/*
+ * The engine/metrics folder counts what operators do, cheaply enough to run for every record. The engine writes these
+ * counts, and the observe folder reads them for metrics, status and diagnosis.
+ *
+ * `OperatorMetrics` has one operator's plain counters. Reading a clock for every attempt would be too slow, so
+ * `Sampler` picks the attempts that are timed, and says how many attempts each stands for. `ErrorCounts` groups errors
+ * by kind.
+ *
+ * Invariants:
+ * - Nothing here is stored, or affects a job's results.
+ * - Memory is bounded, however many records and different errors there are.
+ */
 import type { ErrorReport } from '../../base/describe.js';
 import { Latencies } from '../../base/time/latencies.js';
 import { ErrorCounts } from './error-counts.js';
 import { Sampler } from './sampler.js';
 
-/** Counts what happens to one operator in this process, for metrics. Work that is repeated after a crash counts again. */
+/**
+ * Counts what happens to one operator in this process, for metrics. Work that is repeated after a crash counts again.
+ */
 export class OperatorMetrics {
   messages = 0;
   timers = 0;
@@ -14,13 +28,13 @@ export class OperatorMetrics {
   /** The errors behind the latest `retries`. The worker's observer replaces it once a period. */
   retryErrors = new ErrorCounts();
   late = 0;
-  /** The net change in the encoded size of its state. */
+  /** The net change in the encoded size of the operator's state, in bytes. */
   grownBytes = 0;
-  /** The actors that its handlers have sent to. */
+  /** The actors that the operator's handlers have sent to. */
   readonly sendsTo = new Set<string>();
   /** Chooses the attempts that are timed. */
   readonly sampler = new Sampler();
-  /** How long handlers have run, as estimated from those attempts. */
+  /** How long handlers have run in total, as estimated from the timed attempts. */
   handlerMs = 0;
   readonly latencies = new Latencies();
 

@@ -1,8 +1,11 @@
 const SAMPLES_PER_PERIOD = 512;
 
-/** Picks a bounded number from however many items pass. The gaps are random, so that no rhythm in the items misleads it. */
+/**
+ * Samples about `SAMPLES_PER_PERIOD` items a period, however many pass. The gaps are random, so that periodic input
+ * cannot bias it.
+ */
 export class Sampler {
-  /** The caller counts this down, and calls `pick` at zero. */
+  /** How many items remain until the next sample. The caller decrements it for each item, and calls `pick` at zero. */
   until = 1;
   private meanGap = 1;
   private gap = 1;
@@ -19,7 +22,7 @@ export class Sampler {
     return weight;
   }
 
-  /** Starts a period, on the guess that as many items will pass as in the last. */
+  /** Starts a new period, and sets the sampling rate on the assumption that as many items will pass as in the last. */
   pace(): void {
     this.meanGap = Math.max(1, Math.round(this.passed / SAMPLES_PER_PERIOD));
     this.picked = 0;

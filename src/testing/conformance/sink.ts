@@ -182,7 +182,7 @@ export function sinkConformance<T>(fixture: SinkFixture<T>): ConformanceCheck[] 
   });
 }
 
-/** Writes to a subject the way workers do, and judges what it shows. */
+/** Writes to a subject the way workers do, and checks what becomes visible. */
 class Output<T> {
   rejections = 0;
   private readonly exact: boolean;
@@ -243,7 +243,7 @@ class Output<T> {
     return position;
   }
 
-  /** A write that hangs has not been refused. */
+  /** Whether the write was refused. A write that times out was not, and fails the check. */
   fails(writing: Promise<unknown>): Promise<boolean> {
     return writing.then(
       () => false,

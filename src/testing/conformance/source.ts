@@ -44,7 +44,7 @@ export interface SourceSubject<T> {
 
 interface ReadBatch {
   numbers: number[];
-  /** As it comes back from storage. */
+  /** The batch's position, after being encoded and decoded. */
   position: unknown;
 }
 

@@ -14,7 +14,7 @@ import { waitLog } from './wait-log.js';
 
 /** How long handlers run before their results are committed and everything else gets a chance. */
 const TURN_MS = 50;
-/** Alarms wake a group for its timers. This is the net under an alarm that was lost. */
+/** Alarms wake a group for its timers. The loop also checks this often, in case an alarm was lost. */
 const TIMER_CHECK_MS = 1000;
 
 /** Drives the engine against Redis. The next turn runs while the last one's commit is in flight. */
@@ -24,14 +24,15 @@ export class TurnLoop {
   readonly leases: Leases;
   /** Raised after each turn and each commit. */
   readonly turned: Signal;
+  /** An async handler has settled since the last seal. */
   private woken = false;
-  /** How long the present turn has paused for others. */
+  /** How long the current turn has yielded to other tasks. That does not count as the turn's own time. */
   private pausedMs = 0;
   /** The job is frozen, and all that the engine has done is in a commit. */
   private isQuiescent = false;
   /** A turn or a handler is under way. */
   private isBusy = false;
-  /** Tasks that have been acquired since the last look at recent crashes. */
+  /** Acquired tasks that have not been checked against recent crashes yet. */
   private readonly unchecked: Acquired[] = [];
 
   constructor(
