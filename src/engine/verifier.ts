@@ -6,8 +6,7 @@
  * check of everything takes time in proportion to the cache, so it is paid for from a budget that grows with each seal
  * and with the work done. A small engine is thus checked whole every few seals, and a large one at linear total cost.
  *
- * Verification changes nothing in the engine. It keeps its own record of what was sealed, to compare the engine
- * against.
+ * Verification changes nothing in the engine. It compares the engine with its own record of what was sealed.
  */
 import { invariant } from '../base/invariants.js';
 import { DEAD_LETTER_TABLE, LETTER_INDEX, STATE_TABLE } from '../state/tables.js';
@@ -22,8 +21,8 @@ import type { KeyGroup } from './key-group.js';
 import { verifyCell, verifyDropped, watermarkHoldOf } from './verify-cell.js';
 
 /** The budget is counted in keys checked. Each seal adds this much, and each write adds `BUDGET_PER_WRITE`. */
-const BUDGET_PER_SEAL = 32;
-const BUDGET_PER_WRITE = 0.5;
+const BUDGET_PER_SEAL = 8;
+const BUDGET_PER_WRITE = 0.25;
 /** This much of the cache's weight takes about as long to check as one key. */
 const WEIGHT_PER_KEY = 256;
 /** A larger cell is only checked with everything else, or adding to a long list would take quadratic time. */
@@ -72,9 +71,10 @@ export class Verifier {
       verifyIndexHold(host);
       for (const cell of host.stalled) verifyHold(cell);
     }
-    for (const cell of cache.takeDropped()) {
+    for (const dropped of cache.takeDropped()) {
+      const { cell } = dropped;
       if (this.groups.get(cell.host.group.index) !== cell.host.group) continue;
-      verifyDropped(cell, this.commit);
+      verifyDropped(dropped, this.commit);
       if (cell.writtenInCommit === this.commit) verifyHold(cell);
       else ledger.verifyKey(cell.host, cell.key);
     }

@@ -7,8 +7,9 @@ import { RETRY_SLOT, STASH_SLOT, TIMERS_SLOT } from '../state/layout.js';
 import type { Rows } from '../state/rows.js';
 import type { DueIndex } from '../timers/due-index.js';
 import type { StoredTimer } from '../timers/timer-set.js';
-import { weightOf } from './cache/cell-cache.js';
+import { type DroppedCell, weightOf } from './cache/cell-cache.js';
 import { describeKey, type KeyCell } from './key-cell.js';
+import { RECEIPTS } from './runtime.js';
 import { backlogFor } from './stalled-keys.js';
 import type { StashedMessage } from './stash.js';
 
@@ -71,9 +72,9 @@ export function verifyCell(cell: KeyCell, commit: number, isWanted: boolean): vo
 }
 
 /** For a cell that the cache has dropped from the heap since the previous seal. */
-export function verifyDropped(cell: KeyCell, commit: number): void {
+export function verifyDropped({ cell, wasAwaitingWrite }: DroppedCell, commit: number): void {
   invariant(
-    !cell.loaded && !cell.isInUse && !cell.running && !cell.queued && isWritten(cell),
+    !cell.loaded && !cell.isInUse && !cell.running && !cell.queued && !wasAwaitingWrite && isWritten(cell),
     'drop-idle',
     () => `${nameOf(cell)} was dropped from the cache while it was in use or had unwritten changes`,
   );
@@ -96,14 +97,16 @@ export function isStalled(cell: KeyCell): boolean {
 }
 
 /**
- * Only changes that a later load would make again may be left unwritten: TTL expiry, the first TTL timestamps, and
- * turning a damaged cell into an annex.
+ * Only changes that a later load would make again may be left unwritten: turning a damaged cell into an annex, the first
+ * TTL stamps of a cell that was loaded but never run, and expiry when a receipt or broadcast state is read.
  */
 function isWritten(cell: KeyCell): boolean {
   if (cell.touched) return false;
   if (cell.isAnnex) return true;
   if (cell.clockEntryDue || cell.eventEntryDue || cell.obsoleteFields) return false;
-  return !cell.dirty || cell.layout.expiring.length > 0;
+  if (!cell.dirty) return true;
+  const { expiring, operator } = cell.layout;
+  return expiring.length > 0 && (cell.writtenInCommit === 0 || operator === RECEIPTS || cell.host.runtime.isBroadcast);
 }
 
 function verifyIndexed(cell: KeyCell): void {

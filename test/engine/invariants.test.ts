@@ -117,7 +117,7 @@ const CACHE_BREAKS: Break[] = [
       heads.isComplete = true;
     },
   ],
-  ['head-current', 'a cached head changes', ({ heads }) => heads.peek('small').head.fill(7)],
+  ['head-current', 'a cached head changes', ({ heads }) => heads.bytes[heads.peek('small').headAt]!++],
   [
     'head-current',
     'a deferred write is lost',
@@ -188,6 +188,19 @@ const CACHE_BREAKS: Break[] = [
       const spy = vi.spyOn(KeyCell.prototype, 'write').mockReturnValue(undefined);
       onTestFinished(() => spy.mockRestore());
       return set('new');
+    },
+  ],
+  [
+    'drop-idle',
+    'a changed cell with a TTL is dropped instead of deferred',
+    ({ rig, host, setMany }) => {
+      host.runtime.layout.expiring.push({ slot: ITEMS_SLOT, ttlMs: 1e9 });
+      const { cache } = rig.engine;
+      cache.deferWrite = (cell) => {
+        inside<{ drop(cell: KeyCell): void }>(cache).drop(cell);
+        return true;
+      };
+      return setMany();
     },
   ],
   ['evicted-state', 'an evicted cell is changed', ({ cell }) => cell('failing').setBox(TEXT_SLOT, '', null), TINY],
@@ -328,7 +341,7 @@ test.for([Infinity, TINY])('verification changes nothing in a cache of %d bytes'
 test('a break far from the work of the turns is found without a call of verify()', async () => {
   const { rig, heads, setMany } = await sceneOf();
   await setMany();
-  heads.peek('key-7').head.fill(7);
+  heads.bytes[heads.peek('key-7').headAt]!++;
   const idle = async (): Promise<void> => {
     for (let turns = 0; turns < 1000; turns++) await rig.turn();
   };

@@ -46,6 +46,11 @@ const REFUSALS_PER_HAND_MOVE = 32;
 
 const NO_HEAD = Buffer.alloc(0);
 
+export interface DroppedCell {
+  readonly cell: KeyCell;
+  readonly wasAwaitingWrite: boolean;
+}
+
 /** The cells and head caches of all owned key groups, under one size limit. */
 export class CellCache {
   /** The number of the newest commit that Redis is known to have. */
@@ -73,7 +78,7 @@ export class CellCache {
   /** The commit during which the hand last started from the beginning of the ring. */
   private lapStartedIn = 0;
   /** Only while verifying: the cells that have been dropped since the verifier last took them. */
-  private readonly dropped: KeyCell[] | undefined;
+  private readonly dropped: DroppedCell[] | undefined;
 
   constructor(
     private readonly maxWeight: number,
@@ -227,7 +232,7 @@ export class CellCache {
     return this.wanted.has(cell);
   }
 
-  takeDropped(): KeyCell[] {
+  takeDropped(): DroppedCell[] {
     return this.dropped?.splice(0) ?? [];
   }
 
@@ -353,7 +358,7 @@ export class CellCache {
   private drop(cell: KeyCell): void {
     cell.loaded = false;
     cell.host.cells.delete(cell.key);
-    this.dropped?.push(cell);
+    this.dropped?.push({ cell, wasAwaitingWrite: cell.touched && cell.dirty });
   }
 
   private reweigh(cell: KeyCell): void {

@@ -36,8 +36,6 @@ const LINES_PER_FIND = 16;
  */
 export const NOT_CACHED = -1;
 
-const NO_BYTES = Buffer.alloc(0);
-
 /** The key of the current look-up, encoded as entries store it. */
 const soughtKey = new ByteWriter();
 
@@ -173,12 +171,10 @@ export class HeadCache {
   }
 
   /** For verification: like `find`, but it changes nothing. `entry` is 0 if the key has none. */
-  peek(key: string): { entry: number; length: number; head: Buffer } {
+  peek(key: string): { entry: number; length: number; headAt: number } {
     const entry = this.count === 0 ? 0 : this.slots[this.slotOf(hashOfKey(key)) + 1]!;
-    if (entry === 0) return { entry, length: this.isComplete ? 0 : NOT_CACHED, head: NO_BYTES };
-    const length = this.words[entry + HEAD_BYTES]!;
-    const start = 4 * (entry + HEADER_WORDS) + soughtKey.end;
-    return { entry, length, head: this.bytes.subarray(start, start + length) };
+    if (entry === 0) return { entry, length: this.isComplete ? 0 : NOT_CACHED, headAt: 0 };
+    return { entry, length: this.words[entry + HEAD_BYTES]!, headAt: 4 * (entry + HEADER_WORDS) + soughtKey.end };
   }
 
   /** For verification: the keys that have an entry. */

@@ -74,14 +74,14 @@ export class HeadLedger {
   /** Checks that both levels of the cache agree with the state table about one key. */
   verifyKey(host: CellHost, key: string): void {
     const stored = this.find(host, key);
-    const { entry, length, head } = host.heads.peek(key);
+    const { entry, length, headAt } = host.heads.peek(key);
     invariant(
       entry > 0 || length === NOT_CACHED || stored.length === 0,
       'complete-cache',
       () => `${describeKey(host, key)} has a stored head, but no entry in a head cache that is marked complete`,
     );
     invariant(
-      length === NOT_CACHED || isSame(stored, head, length),
+      length === NOT_CACHED || isSame(stored, host.heads.bytes, headAt, length),
       'head-current',
       () => `the cached head of ${describeKey(host, key)} (${length} bytes) is not the stored one (${stored.length})`,
     );
@@ -90,7 +90,7 @@ export class HeadLedger {
     // A head that other code wrote need not encode to the same bytes here.
     const packed = !cell.dirty && stored.commit > 0 && cell.writtenInCommit === stored.commit && cell.packHead();
     invariant(
-      cell.headBytes === stored.length && (!packed || isSame(stored, packed.bytes, packed.end)),
+      cell.headBytes === stored.length && (!packed || isSame(stored, packed.bytes, 0, packed.end)),
       'cell-current',
       () => `the cell of ${describeKey(host, key)} differs from its stored head`,
     );
@@ -121,6 +121,6 @@ function storedHead(head: Buffer | undefined, commit: number): StoredHead {
   return head ? { length: head.length, hash: hashOf(head, 0, head.length), commit } : { ...NO_HEAD, commit };
 }
 
-function isSame(stored: StoredHead, bytes: Uint8Array, length: number): boolean {
-  return length === stored.length && (length === 0 || hashOf(bytes, 0, length) === stored.hash);
+function isSame(stored: StoredHead, bytes: Uint8Array, from: number, length: number): boolean {
+  return length === stored.length && (length === 0 || hashOf(bytes, from, from + length) === stored.hash);
 }
