@@ -52,9 +52,13 @@ export class Callers {
     return this.deposit({ verb: 'call', safety: 'durable' });
   }
 
+  stopRequesting(): void {
+    clearInterval(this.timer);
+  }
+
   /** Makes no more requests, and waits for the open ones. */
   async settle(): Promise<void> {
-    clearInterval(this.timer);
+    this.stopRequesting();
     await Promise.all(this.open);
   }
 
@@ -72,7 +76,7 @@ export class Callers {
   }
 
   async close(): Promise<void> {
-    clearInterval(this.timer);
+    this.stopRequesting();
     await Promise.all(this.clients.map((client) => client.close()));
   }
 

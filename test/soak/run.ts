@@ -24,6 +24,11 @@ import { JOB, type WorkloadName } from './workload.js';
 /** No wait may take longer, which bounds the run. */
 const STALL_MS = 90_000;
 const SLOW_MS = 6000;
+/**
+ * How long the clients go on while the job is to finish. An actor's input ends only at a moment when no message waits
+ * anywhere, and on a slow machine the clients leave no such moment.
+ */
+const FINISH_UNDER_LOAD_MS = 3000;
 /** How many rounds a run may add to those that its faults need, if faults miss or its coverage has a gap. */
 const MAX_EXTRA_ROUNDS = 10;
 /** More than the faults of a round can cause while each shard has one master. */
@@ -115,7 +120,8 @@ export class Run {
     this.books.endInput();
     await this.play(scene, rounds.next().value);
     await this.proof;
-    await this.within('the job to finish', finished);
+    const quieting = setTimeout(() => this.callers!.stopRequesting(), FINISH_UNDER_LOAD_MS);
+    await this.within('the job to finish', finished).finally(() => clearTimeout(quieting));
     await this.checkResults(scene.pool);
     if (missed.length > 0)
       throw new Error(`the run has not reached what it is for: it counted no ${missed.join(', no ')}`);
