@@ -80,6 +80,8 @@ test.for(FORMATS)('a worker and a client each run from one minified %s file', as
   const assets = await dashboardAssets();
   for (const path of DASHBOARD_PATHS) expect((await get(path)) === String(assets.get(path)!.body), path).toBe(true);
   expect(JSON.parse(await get('/v1/openapi.json')).info.version).toBe(version);
+  const badRequest = { method: 'POST', headers: { 'content-type': 'application/json' }, body: '{"ids":5}' };
+  expect((await fetch(`http://127.0.0.1:${port}/v1/dead-letters/retry`, badRequest)).status).toBe(400);
   expect(await get('/metrics')).toMatch(/^keyloom_/m);
 
   // A timer fires without its alarm too, only later, so this looks at BullMQ's own events.
@@ -109,7 +111,7 @@ test.for(FORMATS)('a worker and a client each run from one minified %s file', as
 const announceLoading: Plugin = {
   name: 'announce-loading',
   setup({ onLoad }) {
-    const filter = /node_modules\/(bullmq|hono|prom-client|@aws-sdk\/client-s3)\/.*\.js$/;
+    const filter = /node_modules\/(bullmq|hono|zod|prom-client|@aws-sdk\/client-s3)\/.*\.js$/;
     onLoad({ filter }, ({ path }) => ({
       contents: `${readFileSync(path, 'utf8')}\n;console.error('loaded ${filter.exec(path)![1]}');`,
     }));

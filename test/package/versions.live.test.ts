@@ -1,5 +1,5 @@
-import { readFileSync } from 'node:fs';
-import { delimiter, join } from 'node:path';
+import { cpSync, readFileSync } from 'node:fs';
+import { basename, delimiter, join } from 'node:path';
 import { beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { ROOT } from '../cli/keyloom.js';
 import { reserveTwoPorts } from '../support/ports.js';
@@ -7,17 +7,19 @@ import { scratch } from '../support/scratch.js';
 import { until } from '../support/until.js';
 import { begin, copyPrograms, jsonLinesOf, projectWith, shell, tarball, USER_ENV } from './support/installing.js';
 
-const { devDependencies } = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));
+const { dependencies, devDependencies } = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));
 /** A release of the oldest minor version of each range in the package's `engines`, and a recent one. */
 const VERSIONS = ['20.19.3', '22.12.0', '26.10.0'];
 const OLDEST_TYPESCRIPT = 'typescript@5.7.2';
 
 const project = join(scratch(), 'my-job');
+let packed: string;
 let tools: string;
 
 beforeAll(async () => {
-  const typing = [OLDEST_TYPESCRIPT, ...['zod', '@types/node'].map((name) => `${name}@${devDependencies[name]}`)];
-  tools = await projectWith(...typing, await tarball());
+  const typing = [OLDEST_TYPESCRIPT, `zod@${dependencies.zod}`, `@types/node@${devDependencies['@types/node']}`];
+  packed = await tarball();
+  tools = await projectWith(...typing, packed);
   await shell(tools, 'node', 'node_modules/keyloom/dist/cli/main.js', 'init', project, '--template', 'sessions');
   await shell(project, 'npm', 'install');
   copyPrograms(project, 'loading.cjs');
@@ -42,6 +44,15 @@ describe.for(VERSIONS)('on Node %s', (version) => {
     expect(jsonLinesOf(await run(project, 'npm', 'start'))).toHaveLength(4);
     expect(await run(project, 'npm', 'test')).toMatch(/ pass 2\n. fail 0\n/);
   });
+
+  if (version === VERSIONS[0]) {
+    test('a new project installs with no package that needs a newer Node', async () => {
+      // Users get no lock file, so this resolves every range again.
+      const folder = scratch();
+      for (const name of ['package.json', basename(packed)]) cpSync(join(project, name), join(folder, name));
+      await run(folder, 'npm', 'install', '--engine-strict');
+    }, 600_000);
+  }
 
   test('require and import give the same objects', async () => {
     const entries = jsonLinesOf(await run(project, 'node', 'loading.cjs', 'require'));
