@@ -28,34 +28,37 @@ export interface ListedCheckpoint {
   id: number;
 }
 
-/** What ties a store to its job. */
+/** The contents of `job.json`, which says which instance of the job the store's checkpoints belong to. */
 export interface JobMarker {
   instance: string;
   /** The newest format that the job may have written anywhere. It never goes down, whichever checkpoint is restored. */
   format: number;
 }
 
-/** Where a generation runs. */
+/** The store's record of a generation. It tells a worker on another Redis where the job last ran. */
 export interface GenerationNote {
-  /** The address of its Redis, and the machine of the worker that began it. */
+  /** The address of the generation's Redis. */
   redis: string;
+  /** The host name of the worker that began the generation. */
   host: string;
-  /** The home shard's server, and the generation that filled it. */
+  /** The id of the home shard's Redis process. */
   server: string;
+  /** The generation that last filled that Redis, by a first start or a restore. */
   history: string;
 }
 
-/** A data object as told by its name. */
+/** What can be parsed from the name of a data object. */
 export interface DataObject {
-  /** As in an `ObjectRef`. */
+  /** The name within the job's data folder, as in an `ObjectRef`. */
   name: string;
   generation: number;
-  /** The session that wrote it, and its number among that session's objects. */
+  /** The session that wrote the object. */
   writer: string;
+  /** The object's sequence number within that session. */
   serial: number;
 }
 
-/** Sorts checkpoints and objects by age. */
+/** A stamp starts the name of each manifest and data object. It is zero-padded, so that names sort by age. */
 const stampOf = (generation: string, id: number): string =>
   `${generation.padStart(15, '0')}-${String(id).padStart(10, '0')}`;
 const STAMP_LENGTH = 26;
@@ -98,7 +101,7 @@ export class Archive {
     return this.store.put(this.markerName, Buffer.from(JSON.stringify({ format, instance })));
   }
 
-  /** The complete checkpoints as told by their names, oldest first. */
+  /** The complete checkpoints, oldest first. Only the manifests' names are read. */
   async checkpoints(): Promise<ListedCheckpoint[]> {
     return (await this.listManifests()).map((name) => {
       const [generation, id] = name.slice(this.manifests.length, -'.json'.length).split('-').map(Number);
@@ -111,20 +114,22 @@ export class Archive {
   }
 
   /**
-   * After a failover, the old master may serve the old generation for a while, where Redis cannot fence it. So a new
-   * generation is noted here before it looks for checkpoints, and a coordinator looks here between writing a manifest
-   * and releasing its output. One of the two sees the other.
+   * Records a new generation in the store. After a failover, the old master may serve the old generation for a while,
+   * where Redis cannot fence it. So a new generation is noted before it lists the checkpoints, and a coordinator reads
+   * `newestGeneration` between writing a manifest and releasing its output. At least one of them sees the other's
+   * write.
    */
   async noteGeneration(generation: string, note: GenerationNote): Promise<void> {
     const name = this.generationName(generation);
     await this.store.put(name, Buffer.from(JSON.stringify(note))).catch((error: Error) => {
-      // The name is what fences, and it needs no room. Only a job that runs can clear the disk of its leftovers.
+      // The name alone fences, and an empty object needs no disk space. Failing here would leave a full disk full,
+      // because only a running job deletes its unused objects.
       if (!isDiskFull(error.cause)) throw error;
       return this.store.put(name, EMPTY);
     });
   }
 
-  /** Undefined if the note is gone, or says nothing, like those of format 1. */
+  /** Undefined if the note is missing, unreadable or empty. Notes of format 1 are always empty. */
   async generationNote(generation: number): Promise<GenerationNote | undefined> {
     const text = String(await this.store.get(this.generationName(String(generation))));
     try {
@@ -134,7 +139,7 @@ export class Archive {
     }
   }
 
-  /** Leaves the question whether a generation is alive. */
+  /** Asks whether a generation is alive, by writing an empty "question" object. See recovery/other-redis.ts. */
   ask(generation: number): Promise<void> {
     return this.store.put(this.questionName(generation), EMPTY);
   }
@@ -143,14 +148,14 @@ export class Archive {
     return (await this.store.get(this.questionName(generation))) !== undefined;
   }
 
-  /** Says that a generation is alive, by deleting the question if there is one. */
+  /** Shows that a generation is alive, by deleting its question object if there is one. */
   async answer(generation: number): Promise<void> {
     if (await this.isAsked(generation)) await this.store.delete([this.questionName(generation)]);
   }
 
-  /** Throws unless objects can be written and deleted. It needs no room, so a full disk can still be cleared. */
+  /** Throws unless objects can be written and deleted. The probe is empty, so that the check passes on a full disk. */
   async checkWritable(): Promise<void> {
-    // Workers start together, and some stores take only one write a second to a name.
+    // The name is random because workers start together, and some stores allow only one write per second to a name.
     const name = `${this.generations}0-probe-${randomId(4)}`;
     await this.store.put(name, EMPTY);
     await this.store.delete([name]);
@@ -178,7 +183,7 @@ export class Archive {
     return { name, ...checksumOf(pieces), tasks: tasksOf(parts) };
   }
 
-  /** The parts of an object that count, after checking its size and checksum. */
+  /** Checks an object's size and checksum, and returns the parts that belong to `ref.tasks`. */
   async readObject(ref: ObjectRef): Promise<ObjectPart[]> {
     const name = this.data + ref.name;
     const bytes = verified(await this.store.get(name), ref, this.place(name));
@@ -187,8 +192,9 @@ export class Archive {
   }
 
   /**
-   * Deletes what `completed` has made needless. A later checkpoint can only use objects that this one uses, or ones
-   * with a later stamp, so this is safe however late it runs.
+   * Deletes all but `keep` checkpoints up to `completed`, and the data objects that those do not use. A later
+   * checkpoint can only use objects that `completed` uses, or ones with a later stamp, so this is safe however late it
+   * runs.
    */
   async prune(completed: Manifest, keep: number): Promise<void> {
     const own = this.manifestName(completed);
@@ -215,9 +221,9 @@ export class Archive {
   }
 
   /**
-   * Deletes those of these objects that no checkpoint in the store uses. This is for the leftovers of failed attempts,
-   * which `prune` reaches only after a success that they may leave no room for. The attempts up to `ended` must be
-   * over, and no later one may use any of the objects.
+   * Deletes those of `objects` that no checkpoint in the store uses. This cleans up after failed attempts: `prune` runs
+   * only after a success, which their objects may prevent by filling the disk. All attempts up to `ended` must be over,
+   * and no later attempt may use any of the objects.
    */
   async deleteUnused(objects: DataObject[], ended: Pick<Manifest, 'generation' | 'id'>): Promise<void> {
     if (objects.length === 0) return;
@@ -227,12 +233,13 @@ export class Archive {
       const manifest = await this.readManifest(name).catch(unlessDamaged);
       const used = new Set(manifest?.objects.map((object) => object.name));
       newest = name.slice(this.manifests.length, -'.json'.length);
-      // A damaged manifest may be put back, so whatever it could name stays.
+      // The user may repair a damaged manifest, so every object that is old enough to be named in it stays.
       unused = unused.filter((object) => (manifest ? !used.has(object) : object.slice(0, STAMP_LENGTH) > newest));
     }
     if (unused.length === 0) return;
+    // A manifest write of one of those attempts may still arrive. The note lets a restore skip it: see `isAbandoned`.
     const note = (): Promise<void> => this.noteAbandoned(newest, stampOf(ended.generation, ended.id));
-    // A store that is full may take the note only afterwards.
+    // A full store may accept the note only after the deletion.
     const isNoted = await note().then(
       () => true,
       () => false,
@@ -241,7 +248,9 @@ export class Archive {
     if (!isNoted) await note();
   }
 
-  /** Whether this manifest landed after its attempt had been given up. It released nothing, and may lack objects. */
+  /**
+   * Whether this manifest was stored after its attempt was given up. If so, it released nothing and may lack objects.
+   */
   async isAbandoned({ generation, id }: ListedCheckpoint): Promise<boolean> {
     const stamp = stampOf(String(generation), id);
     return (await this.listAbandoned()).some((name) => {
@@ -250,15 +259,16 @@ export class Archive {
     });
   }
 
-  /** Deletes the notes of the generations before this one, and all questions and notes that sort before it. */
+  /** Deletes the notes and questions of earlier generations, and all notes of abandoned attempts and write probes. */
   async forgetGenerationsBefore(generation: string): Promise<void> {
     const earlier = (await this.store.list(this.generations)).filter((name) => name < this.generationName(generation));
     if (earlier.length > 0) await this.store.delete(earlier);
   }
 
   /**
-   * Deletes the checkpoints from before a generation, so a caller that was paused cannot touch those of its successor.
-   * In this order, an interruption leaves the newest checkpoint whole, or nothing that names the old instance.
+   * Deletes the job marker, and the checkpoints from before `generation`. That limit keeps a caller that was paused
+   * from deleting a later generation's checkpoints. The order of deletion ensures that an interruption leaves either
+   * the newest checkpoint intact, or nothing that names the old instance.
    */
   async clear(generation: Pick<Generation, 'id' | 'confirm'>): Promise<void> {
     const limit = stampOf(generation.id, 0);
@@ -269,6 +279,7 @@ export class Archive {
     await this.store.delete((await this.store.list(this.data)).filter((name) => name < this.data + limit));
   }
 
+  /** Records that the attempts with stamps in (`after`, `upTo`] were given up. Replaces shorter ranges from `after`. */
   private async noteAbandoned(after: string, upTo: string): Promise<void> {
     const prefix = `${this.abandoned}${after}_`;
     await this.store.put(prefix + upTo, EMPTY);

@@ -1,3 +1,27 @@
+/*
+ * The checkpoint folder copies a running job's state from Redis to a checkpoint store (S3 or a folder), so that the job
+ * survives the loss of Redis. Checkpoints are incremental and, like Flink's unaligned ones, include the messages in
+ * flight, so they neither stop processing nor wait for a backlog.
+ *
+ * A checkpoint has four phases. Prepare: each worker scans the key groups that need a new base (a full copy of the
+ * group's tables) to the store. Cut: one script per shard raises the epoch, and records the cursor and end of every log
+ * and all positions. Upload: each worker writes its journals (the writes committed since the base) up to the cut, and
+ * the log entries in flight. Complete: the coordinator writes the manifest and releases the output to the sinks.
+ *
+ * - checkpointer.ts is the coordinator's side, and uploader.ts the side of every worker. cut.ts has what they exchange.
+ * - journal.ts holds a group's writes in memory, and decides when it needs a new base. compaction.ts drops overwritten
+ *   writes, chunker.ts bounds the size of a chunk of writes, and packer.ts collects chunks into data objects.
+ * - archive.ts names, reads and deletes a job's objects, manifest.ts describes a checkpoint, and integrity.ts checks
+ *   checksums and format versions. instance-id.ts makes instance ids, and restore-progress.ts reports progress.
+ * - stores/ has the object stores, recovery/ restores Redis, savepoints/ writes and imports savepoints, and upgrade/
+ *   lets changed code take over stored state.
+ *
+ * Invariants:
+ * - A checkpoint is complete only once its manifest is stored, which happens after every object that it names.
+ * - Applying a manifest's objects in order gives every group's tables and every log's unfinished entries as of the cut.
+ * - A checkpoint releases output only if the store knew no newer generation after the manifest was written.
+ * - A data object is never modified, and is not deleted while a retained checkpoint uses it.
+ */
 import type { Backoff } from '../actors/policy.js';
 import { childOf, MAX_TIMEOUT_MS, unlessAborted, within } from '../base/async/signal.js';
 import { messageOf } from '../base/describe.js';
@@ -10,19 +34,23 @@ import type { Archive, DataObject } from './archive.js';
 import { type Cut, encodeReleased, type PhaseReport } from './cut.js';
 import type { Manifest, ObjectRef } from './manifest.js';
 
-/** How long a failed attempt waits for its leftovers to be deleted. The store may be what has failed. */
+/** How long a failed attempt waits for its unused objects to be deleted. The store may be what has failed. */
 export const CLEANUP_MS = 2000;
 
 /** What the coordinator has last seen of the workers. */
 export interface WorkerRoster {
   sessions: ReadonlySet<string>;
+  /** The session that holds each task's lease. */
   owners: ReadonlyMap<string, string>;
+  /** Each session's report for the current phase, if it has sent one. */
   reports: ReadonlyMap<string, PhaseReport>;
 }
 
+/** What the coordinator stores in Redis when a checkpoint is complete. */
 export interface Completion {
+  /** An encoded `Released`. */
   released: Buffer;
-  /** What each shard's count of changes was at the cut. */
+  /** Each shard's change counter at the cut. While the counters stay there, no new checkpoint is needed. */
   changes: number[];
 }
 
@@ -33,8 +61,9 @@ export interface CheckpointerSetup {
   readonly policy: CheckpointPolicy;
   readonly restart: Backoff;
   readonly archive: Archive;
+  /** The shards' hash tags. */
   readonly tags: string[];
-  /** The groups, sinks and relays, all of which a checkpoint must cover. */
+  /** The task names of all mailboxes, output logs and relay logs. A checkpoint must cover every one. */
   readonly logs: string[];
   readonly log: Logger;
   readonly signal: AbortSignal;
@@ -43,31 +72,33 @@ export interface CheckpointerSetup {
   cut(id: number): Promise<Cut>;
   /** Ends the checkpoint in all shards. With `completion`, it is complete. */
   end(id: number, completion?: Completion): Promise<void>;
-  /** A roll that was taken after this call. */
+  /** Resolves with a roster that was read from Redis after this call. */
   nextRoll(): Promise<WorkerRoster>;
-  /** Whether older checkpoints must stay for now, since one is being copied. */
+  /** Whether no checkpoint may be deleted for now, because one is being copied to a savepoint. */
   mustKeepAll(): boolean;
   onEnded(ending: CheckpointEnding): void;
 }
 
-/** How one try at a checkpoint went. */
+/** The outcome of one attempt at a checkpoint. */
 export type CheckpointEnding = { id: number; durationMs: number } & (
   | { result: 'completed'; objects: ObjectRef[] }
   | { result: 'abandoned' | 'failed'; error: unknown }
 );
 
-/** A worker left or a group moved. That is nobody's failure, and the checkpoint is simply taken again. */
+/** A worker left or a group moved during the attempt. This does not count as a failure, and is retried at once. */
 class Abandoned extends Error {}
 
 /** The coordinator's side of checkpoints: prepare, cut, collect the uploads, complete. */
 export class Checkpointer {
   isRunning = false;
-  /** The last one that it completed. */
+  /** The last checkpoint that this coordinator completed. */
   newest: Manifest | undefined;
   private startedAt = performance.now();
   private notBefore = 0;
   private failures = 0;
+  /** Whether the last attempt did not complete, so that the next one need not wait for the interval. */
   private retry = false;
+  /** Whether the store may hold notes of earlier generations or of abandoned attempts, for `prune` to delete. */
   private hasOldNotes = true;
   private pruning: Promise<void> = Promise.resolve();
 
@@ -80,7 +111,7 @@ export class Checkpointer {
     return urgent || (changed && (this.retry || now >= this.startedAt + this.setup.policy.everyMs));
   }
 
-  /** Rejects only if the job must stop, or this worker is no longer the coordinator. */
+  /** Makes one attempt at a checkpoint. Rejects only if the job must stop, or this worker is no longer coordinator. */
   async take(id: number): Promise<void> {
     const { policy, restart, signal, log, job } = this.setup;
     this.isRunning = true;
@@ -131,7 +162,7 @@ export class Checkpointer {
     }
   }
 
-  /** Resolves once what older checkpoints left behind has been deleted. */
+  /** Resolves once the pending deletion of old checkpoints has ended. */
   pruned(): Promise<void> {
     return this.pruning;
   }
@@ -176,16 +207,17 @@ export class Checkpointer {
     return { manifest, changes: cut.changes };
   }
 
-  /** Deletes what sessions that are gone have uploaded in vain. Live ones look after their own. */
+  /** Deletes the unused objects of sessions that have ended. Live sessions delete their own. */
   private async deleteLeftovers(id: number, signal: AbortSignal): Promise<void> {
     const { archive, generation } = this.setup;
     const find = async (): Promise<DataObject[]> => {
-      // In this order, since a session joins before it writes.
+      // List the objects first: a session joins before it writes, so a writer that the later roster lacks has ended.
       const objects = await archive.dataObjects();
       const { sessions } = await this.setup.nextRoll();
       return objects.filter((object) => object.generation <= Number(generation) && !sessions.has(object.writer));
     };
-    // They must be found between two attempts: during one, a session that has left may have reported them.
+    // The search must end before the next attempt begins, since that attempt may use objects which a session reported
+    // just before it left.
     const found = await unlessAborted(find(), signal).catch(() => []);
     await within(CLEANUP_MS, archive.deleteUnused(found, { generation, id }));
   }
@@ -203,7 +235,7 @@ export class Checkpointer {
   }
 }
 
-/** The tasks that a worker has covered, or undefined while it has not answered. */
+/** The tasks and objects in a session's report, or undefined if it has sent none. Throws if it reports an error. */
 function coveredBy(roll: WorkerRoster, session: string): { tasks: Set<string>; objects: ObjectRef[] } | undefined {
   const report = roll.reports.get(session);
   if (report && 'error' in report) throw new Error(report.error);
@@ -215,6 +247,10 @@ function isPrepared(roll: WorkerRoster, logs: string[]): boolean {
   return logs.every((task) => covered.get(roll.owners.get(task) ?? '')?.tasks.has(task));
 }
 
+/**
+ * All objects of the checkpoint, or undefined while a live owner has yet to report. Throws `Abandoned` if a session
+ * that owned a log at the cut has left without a report, or has not covered that log.
+ */
 function uploadedObjects(roll: WorkerRoster, cut: Cut): ObjectRef[] | undefined {
   const objects: ObjectRef[] = [];
   let complete = true;

@@ -4,13 +4,13 @@ import { Writes } from '../state/writes.js';
 const MAX_CHUNK_WRITES = 5000;
 const MAX_CHUNK_BYTES = 1024 * 1024;
 
-/** Cuts writes, each to another field, into packed chunks. */
+/** Splits writes into packed chunks of bounded size. No two of the writes may be to the same field. */
 export class Chunker {
   private readonly chunks: Buffer[] = [];
   private writes = new Writes();
   private bytes = 0;
 
-  /** Where to put one more write of that size. */
+  /** Returns the chunk to which the caller must add its next write, which has about this many bytes. */
   roomFor(bytes: number): Writes {
     if (this.writes.count >= MAX_CHUNK_WRITES || this.bytes >= MAX_CHUNK_BYTES) {
       this.chunks.push(this.writes.pack());
@@ -21,7 +21,7 @@ export class Chunker {
     return this.writes;
   }
 
-  /** Ends its use. */
+  /** Returns all chunks. The chunker must not be used afterwards. */
   pack(): Buffer[] {
     if (this.writes.count > 0) this.chunks.push(this.writes.pack());
     return this.chunks;

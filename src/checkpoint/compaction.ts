@@ -2,7 +2,8 @@ import { hashOf } from '../base/encoding/hash.js';
 import { WriteCursor } from '../state/writes.js';
 import { Chunker } from './chunker.js';
 
-// What is noted of each write. The field and its value are one stretch of bytes.
+// The index is a flat array with one entry of ENTRY_WORDS numbers for each write: its chunk, its table, and its offsets
+// in the chunk. The field lies from START to FIELD_END, and the value, if any, from there to END.
 const CHUNK = 0;
 const TABLE = 1;
 const START = 2;
@@ -10,12 +11,13 @@ const FIELD_END = 3;
 const END = 4;
 const NOTE_WORDS = 5;
 
-/** Keeps only the last write of each field. It works on the packed bytes, and makes no object for a write. */
+/** Keeps only the last write of each field. It works on the packed bytes, and allocates no object per write. */
 export function compacted(chunks: readonly Buffer[]): Buffer[] {
   const tables: string[] = [];
   const notes = notesOf(chunks, tables);
   const count = notes.length / NOTE_WORDS;
-  // Open addressing: a field's hash, then one more than the place of its note, or 0.
+  // A hash set of the fields already kept, with open addressing. Each slot is two numbers: the field's hash, and the
+  // offset of its index entry plus one (0 if the slot is empty).
   const seen = new Int32Array(2 * 2 ** Math.ceil(Math.log2(2 * count + 1)));
   const mask = seen.length - 2;
   const isSame = (first: number, second: number): boolean => {
@@ -44,6 +46,7 @@ export function compacted(chunks: readonly Buffer[]): Buffer[] {
   return kept.pack();
 }
 
+/** Builds the index of all writes in order, and appends the names of their tables to `tables`. */
 function notesOf(chunks: readonly Buffer[], tables: string[]): Int32Array {
   let notes = new Int32Array(1024 * NOTE_WORDS);
   let end = 0;

@@ -6,11 +6,12 @@ import type { LogRange } from '../storage/redis/reads.js';
 import { pairsOf } from '../storage/redis/record.js';
 import type { Manifest, ObjectRef } from './manifest.js';
 
-/** Where everything stood at the moment that a checkpoint describes. */
+/** The state of all logs, positions and leases at the moment that a checkpoint describes. */
 export interface Cut {
   id: number;
-  /** By shard. */
+  /** Each shard's change counter. */
   changes: number[];
+  /** See `Manifest.promised`. */
   promised: number;
   logs: LogRange[];
   positions: Map<string, Buffer>;
@@ -21,7 +22,7 @@ export interface Cut {
   definition: string;
 }
 
-/** Joins the shards' packed cuts, if all are those of this checkpoint. */
+/** Merges the shards' packed cuts. Returns undefined unless every shard has a cut for the checkpoint `id`. */
 export function joinCuts(id: number, shards: (Buffer | undefined)[]): Cut | undefined {
   const cuts = shards
     .flatMap((bytes) => (bytes ? [TUPLES.Cut.decode(unpackFromLua(bytes))] : []))
@@ -47,10 +48,13 @@ export function ownersOf(leases: Buffer[]): Map<string, string> {
 
 /** A worker's answer in one phase of a checkpoint. */
 export type PhaseReport =
-  /** The tasks that it has covered, and after the cut, the objects that hold them. */
+  /** The tasks that the worker has prepared or uploaded, and in the upload phase, the objects that hold their data. */
   { tasks: string[]; objects: ObjectRef[] } | { error: string };
 
-/** What a complete checkpoint lets go: output up to these entries, and input up to these positions. */
+/**
+ * What a complete checkpoint releases: sinks may deliver up to these output log entries, and sources may acknowledge
+ * input up to these positions.
+ */
 export interface Released {
   id: number;
   sinks: Map<string, number>;

@@ -1,4 +1,4 @@
-// How checkpoints and savepoints tell that a stored object is as it was written.
+// Checksums and format versions, with which checkpoints and savepoints detect a damaged or too new object.
 import { createHash } from 'node:crypto';
 import { checkFormat } from '../base/encoding/format.js';
 import { SetupError } from '../base/errors.js';
@@ -8,18 +8,18 @@ export interface Checksum {
   sha256: string;
 }
 
-/** How errors speak of an object. */
+/** How error messages name a stored object. */
 export interface ObjectLabel {
-  /** Begins a sentence about its format. */
+  /** The subject of the sentence that refuses the object's format version. */
   readonly subject: string;
   /** `reason` is a clause such as "is missing". */
   damaged(reason: string): Error;
 }
 
-/** An object of a checkpoint is not as it was written. */
+/** An object of a checkpoint is missing or corrupt. */
 export class DamagedObject extends SetupError {}
 
-/** For `catch`, to take a damaged object for a missing one. */
+/** A `catch` handler that turns a `DamagedObject` into undefined, and rethrows any other error. */
 export function unlessDamaged(error: unknown): undefined {
   if (!(error instanceof DamagedObject)) throw error;
 }
@@ -61,7 +61,7 @@ export function parseStored<T>(bytes: Buffer, { subject, damaged }: ObjectLabel)
 
 type Kind = 'checkpoint' | 'savepoint';
 
-/** A manifest as it is stored: under the name of its kind, beside the format of its contents and its own checksum. */
+/** Encodes a manifest as the JSON `{ format, sha256, [kind]: manifest }`, where the checksum covers the manifest. */
 export function encodeManifest(kind: Kind, manifest: object, format: number): Buffer {
   return Buffer.from(JSON.stringify({ format, sha256: sha256([JSON.stringify(manifest)]), [kind]: manifest }));
 }

@@ -3,17 +3,27 @@ import type { ObjectRef } from './manifest.js';
 
 /** A layer is compacted when it has doubled, and grown by at least this much. */
 const COMPACT_AFTER_BYTES = 256 * 1024;
-/** Compacting an upload is not worth its time if so many bulky layers have kept more than this share. */
+/**
+ * An upload stops compacting bulky layers (those made of a few large commits) once it has compacted SAMPLED_LAYERS of
+ * them, and more than MAX_KEPT_SHARE of their bytes remained.
+ */
 const SAMPLED_LAYERS = 8;
 const MAX_KEPT_SHARE = 0.8;
 const BULKY = { minBytes: 32 * 1024, maxChunks: 16 };
-/** A new base is due when the changes are so many times the old one, or are spread over so many objects. */
+/**
+ * A group is due for a new base when its changes exceed this multiple of the old base's size, or when its chain (the
+ * base and all changes since) is spread over more than MAX_CHAIN_OBJECTS objects.
+ */
 const MAX_CHANGES_PER_BASE = 2;
 const MAX_CHAIN_OBJECTS = 100;
+/** A smaller base counts as this size, so that a nearly empty group is not scanned again after a few writes. */
 const MIN_REBASE_BYTES = 16 * 1024;
-/** A checkpoint replaces chains of this many times its own changes. Above 2, that outruns their growth. */
+/**
+ * One checkpoint may replace chains whose total size is this multiple of its own changes. Any value above 2 replaces
+ * chains faster than they grow.
+ */
 const REBASE_PACE = 2.5;
-/** Less than this is not worth spreading over several checkpoints. */
+/** Chains of this total size may always be replaced at once: spreading them over several checkpoints gains nothing. */
 const MIN_REBASE_BUDGET_BYTES = 1024 * 1024;
 
 /** The writes that one group committed in one epoch. */
@@ -26,7 +36,7 @@ export class Layer {
 
   add(writes: Buffer): void {
     this.chunks.push(writes);
-    // A buffer's own overhead counts, or a trickle of small commits would go uncompacted for long.
+    // Count the overhead of a Buffer too, or a long series of small commits would stay uncompacted.
     this.bytes += writes.length + 200;
     if (this.bytes > 2 * this.compactedBytes + COMPACT_AFTER_BYTES) this.compact();
   }
@@ -46,7 +56,7 @@ export class Compactor {
 
   compact(layer: Layer): void {
     const { sampled } = this;
-    // Many commits, or small ones, are the mark of a few busy keys.
+    // Many commits, or small ones, suggest a few hot keys, so such a layer is always compacted.
     const isBulky = layer.chunks.length <= BULKY.maxChunks && layer.bytes >= BULKY.minBytes;
     if (isBulky && sampled.layers >= SAMPLED_LAYERS && sampled.keptBytes > MAX_KEPT_SHARE * sampled.bytes) return;
     const { bytes, chunks } = layer;
@@ -59,13 +69,14 @@ export class Compactor {
 }
 
 /**
- * How one group's state can be rebuilt: a base, the changes uploaded since, and those still in memory. It records from
- * before the base's scan begins, so replaying it mends whatever the scan caught in motion.
+ * Everything needed to rebuild one group's tables: a base, the changes uploaded since, and the changes still in memory.
+ * The base is scanned while commits go on, so it is not consistent by itself. The journal records from before the scan
+ * begins, so replaying it corrects every field that changed during the scan.
  */
 export class Journal {
-  /** The epoch in which the scan ended. Only a later cut can use this journal. */
+  /** The epoch in which the base's scan ended, or undefined until then. Only a later cut can use this journal. */
   scannedIn: number | undefined;
-  /** `epoch` is the newest one that the object has data from. */
+  /** The uploaded objects of the base and the changes. `epoch` is the newest epoch that the object has data from. */
   readonly objects: { ref: ObjectRef; epoch: number }[] = [];
   baseBytes = 0;
   changeBytes = 0;
@@ -75,7 +86,7 @@ export class Journal {
     return this.layers.reduce((sum, layer) => sum + layer.bytes, 0);
   }
 
-  /** Above 1, a new base is due. */
+  /** The chain's length or size as a share of its limit, whichever is greater. Above 1, a new base is due. */
   get wear(): number {
     return Math.max(
       this.objects.length / MAX_CHAIN_OBJECTS,
@@ -97,8 +108,9 @@ export class Journal {
 }
 
 /**
- * The groups that get a new base in a checkpoint with about `changeBytes` of changes. Groups wear at the same rate, so
- * they take turns: otherwise one checkpoint in a while would upload the whole state.
+ * Chooses the groups that get a new base in a checkpoint with about `changeBytes` of changes. All chains grow at about
+ * the same rate and become due together, so only the most overdue ones within a budget are chosen. Otherwise an
+ * occasional checkpoint would upload the whole state.
  */
 export function dueForNewBase(journals: ReadonlyMap<number, Journal>, changeBytes: number): number[] {
   const worn = [...journals].filter(([, { wear }]) => wear > 1).sort(([, a], [, b]) => b.wear - a.wear);

@@ -1,12 +1,15 @@
 import type { Checksum } from './integrity.js';
 
-/** A data object, and the tasks whose parts of it count. */
+/** A reference to a data object. Only the parts that belong to `tasks` are valid; any others are obsolete. */
 export interface ObjectRef extends Checksum {
   name: string;
   tasks: string[];
 }
 
-/** What makes a checkpoint complete. Bytes are in base64. */
+/**
+ * The description of a checkpoint, which is complete once this is stored. Property names are a stored format. Binary
+ * values are in base64.
+ */
 export interface Manifest {
   job: string;
   instance: string;
@@ -27,7 +30,7 @@ export interface Manifest {
   objects: ObjectRef[];
 }
 
-/** A manifest's optional bytes. */
+/** Decodes an optional base64 field of a manifest. */
 export const bytesOf = (base64: string | undefined): Buffer | undefined =>
   base64 === undefined ? undefined : Buffer.from(base64, 'base64');
 

@@ -2,7 +2,7 @@ import type { ObjectPart } from './archive.js';
 
 /** Objects hold many groups, since requests to S3 cost money, but stay small enough to keep in memory. */
 export const OBJECT_BYTES: number = 4 * 1024 * 1024;
-/** A write is mostly waiting: for the store, or on a busy worker for its turn. */
+/** Writes overlap because each mostly waits: for the store, or on a busy worker for the event loop. */
 const WRITES_AT_ONCE = 4;
 
 /** The parts of an object that is not full yet. */
@@ -12,7 +12,7 @@ class Filling {
 
   constructor(private readonly fullBytes: number) {}
 
-  /** Returns whether it is full now. */
+  /** Returns whether the object is now full. */
   add(part: ObjectPart): boolean {
     this.parts.push(part);
     this.bytes += part[2].length;
@@ -25,7 +25,7 @@ class Filling {
   }
 }
 
-/** Cuts and joins lists of parts, in order, to about the size of an object. */
+/** Regroups lists of parts, in order, into lists of about `objectBytes` each. */
 export async function* inObjects(
   lists: AsyncIterable<Iterable<ObjectPart>> | Iterable<Iterable<ObjectPart>>,
   objectBytes: number = OBJECT_BYTES,
@@ -36,10 +36,10 @@ export async function* inObjects(
   if (rest.length > 0) yield rest;
 }
 
-/** Gathers parts into objects. Their writes begin in order, and may end in any. */
+/** Collects parts into objects and writes them. The writes begin in order, but may finish in any order. */
 export class Packer {
   private readonly filling = new Filling(OBJECT_BYTES);
-  /** The newest that any part so far is from. */
+  /** The newest epoch of any part added so far. */
   private epoch = 0;
   private readonly writing: Promise<void>[] = [];
 
@@ -50,12 +50,12 @@ export class Packer {
     if (this.filling.add(part)) await this.endObject();
   }
 
-  /** Puts later parts into another object. */
+  /** Starts writing the current object even if it is not full, so that later parts go into a new one. */
   async endObject(): Promise<void> {
     const parts = this.filling.take();
     if (parts.length === 0) return;
     const written = this.write(parts, this.epoch);
-    // Its failure is thrown where it is awaited, unless an earlier one has ended the work.
+    // Avoids an unhandled rejection. The error is thrown where the write is awaited, unless an earlier one fails first.
     written.catch(() => {});
     if (this.writing.push(written) >= WRITES_AT_ONCE) await this.writing.shift();
   }

@@ -7,10 +7,10 @@ export interface RestoreProgress {
   totalBytes: number;
 }
 
-// Only the command line listens, and a channel spares every layer in between an option for it.
+// Only the command line listens. A diagnostics channel avoids passing a callback through every layer in between.
 const restores = channel('keyloom:restore');
 
-/** Goes through `objects`, and tells of each step. */
+/** Yields each of `objects`, and publishes the progress before each one. */
 export function* withProgress<Ref extends { bytes: number }>(
   pass: RestoreProgress['pass'],
   objects: readonly Ref[],
@@ -28,7 +28,7 @@ export function* withProgress<Ref extends { bytes: number }>(
   }
 }
 
-/** Hears of the restores in this process from now on. `undefined` ends a pass. */
+/** Subscribes to the progress of all restores in this process. The listener gets `undefined` when a pass ends. */
 export function onRestoreProgress(listener: (progress: RestoreProgress | undefined) => void): void {
   restores.subscribe((progress) => listener(progress as RestoreProgress | undefined));
 }

@@ -9,12 +9,15 @@ import { Compactor, dueForNewBase, Journal, type Layer } from './journal.js';
 import type { ObjectRef } from './manifest.js';
 import { Packer } from './packer.js';
 
-/** Past this, changes are uploaded without waiting for a cut. */
+/** When the journals in memory exceed this size, they are spilled: uploaded without waiting for a cut. */
 const MAX_JOURNAL_BYTES = 64 * 1024 * 1024;
-/** Past this the store has stalled, and the journals are given up. The next checkpoint is then a full one. */
+/** At this size the store must have stalled, so the journals are dropped. The next checkpoint is then a full one. */
 const GIVE_UP_BYTES = 8 * MAX_JOURNAL_BYTES;
 
-/** On a busy worker every wait lasts a stretch of a turn, so a checkpoint has to get a fair amount done between two. */
+/**
+ * On a busy worker, every await lets the engine run for a while. So a checkpoint does a good deal of work between two
+ * awaits: this many scan steps in parallel, or COMPACTING_MS of compaction.
+ */
 const SCANS_AT_ONCE = 8;
 const COMPACTING_MS = 25;
 
@@ -28,16 +31,16 @@ export interface UploaderSetup {
 
 /** A worker's side of checkpoints: it keeps a journal of each group it owns. Its async methods must not overlap. */
 export class Uploader {
-  /** The newest cut whose entries in flight this worker no longer needs Redis to keep. */
+  /** The newest cut whose in-flight log entries this worker has read or given up on, so that Redis may trim them. */
   capturedEpoch = 0;
   private readonly journals = new Map<number, Journal>();
-  /** What has been recorded since the size of the journals was last checked against `GIVE_UP_BYTES`. */
+  /** Bytes recorded since the size of the journals was last checked against `GIVE_UP_BYTES`. */
   private uncheckedBytes = 0;
   private objectCount = 0;
   private readonly writing = new Set<Promise<unknown>>();
   /** The objects of the last upload. Until the next checkpoint is prepared, a manifest may yet come to name them. */
   private reported: ObjectRef[] = [];
-  /** The changes uploaded since the last checkpoint's upload, and up to it from the one before. */
+  /** Bytes of changes uploaded since the last checkpoint (`since`), and in the interval before that (`before`). */
   private changeBytes = { since: 0, before: 0 };
 
   constructor(private readonly setup: UploaderSetup) {}
@@ -64,11 +67,12 @@ export class Uploader {
     this.journals.delete(group);
   }
 
-  /** Gives each of these groups a usable base, by scanning those that have none or whose turn it is. */
+  /** The prepare phase: scans a new base for each of these groups that has none, or is due for a new one. */
   async prepare(groups: number[]): Promise<void> {
     const { shards } = this.setup;
     this.reported = [];
-    // What is in memory has not been compacted, and what the last checkpoint had may have been a one-off.
+    // Estimate this checkpoint's changes as the lower of two figures, since either may be too high: the bytes in memory
+    // are not compacted yet, and the last checkpoint may have been unusually large.
     const expected = Math.min(this.changeBytes.since + this.bytesInMemory, this.changeBytes.before);
     const due = new Set(dueForNewBase(this.journals, expected));
     const stale = groups.filter((group) => due.has(group) || !this.journals.has(group));
@@ -97,7 +101,7 @@ export class Uploader {
         const parsed = parseTask(task);
         if (parsed.kind !== 'group') continue;
         const journal = this.journals.get(parsed.group);
-        // The group has come or gone since the checkpoint was prepared.
+        // This worker has gained or lost the group since the prepare phase. The empty report abandons the checkpoint.
         if (!journal || (journal.scannedIn ?? Infinity) >= cut.id) return { tasks: [], objects: [] };
         journals.set(task, journal);
       }
@@ -132,8 +136,9 @@ export class Uploader {
   }
 
   /**
-   * Deletes what this session has uploaded in vain. Once called, it may overlap the other methods: an object that no
-   * journal holds now is never used again. `checkpoint` is the number of the last one that was begun.
+   * Deletes this session's objects that neither a journal nor a checkpoint uses. Once called, it may overlap the other
+   * methods, because an object that no journal holds now is never used again. `checkpoint` is the number of the last
+   * checkpoint that was begun.
    */
   async deleteLeftovers(checkpoint: number): Promise<void> {
     const { archive, session, generation } = this.setup;
@@ -185,7 +190,8 @@ export class Uploader {
       const compactor = new Compactor();
       let pausedAt = performance.now();
       for (const [at, { task, layer }] of layers.entries()) {
-        // A cut may lie between two epochs, and takes an object whole or not at all.
+        // Each epoch gets its own objects: a cut may fall between two epochs, and cannot include only part of an
+        // object.
         if (at > 0 && layer.epoch !== layers[at - 1]!.layer.epoch) await packer.endObject();
         compactor.compact(layer);
         for (const chunk of layer.chunks) await packer.add([task, 'writes', chunk], layer.epoch);
@@ -197,7 +203,7 @@ export class Uploader {
     });
   }
 
-  /** A journal with a hole is useless; its group gets a new base at the next checkpoint. */
+  /** Drops the groups' journals if `work` fails, since they now lack writes. The next checkpoint scans new bases. */
   private async droppingOnFailure(groups: number[], work: () => Promise<void>): Promise<void> {
     try {
       await work();

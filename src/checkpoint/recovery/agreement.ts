@@ -17,13 +17,17 @@ export const SHARD_FIELDS = [
 
 export type ShardState = Pick<JobRecord, (typeof SHARD_FIELDS)[number]>;
 
-/** Whether the store has a checkpoint that this shard has not cut. */
+/**
+ * Whether the store's newest checkpoint is later than this shard's data, which means that the shard has lost writes.
+ */
 export function isBehind({ verified, epoch }: ShardState, newest: ListedCheckpoint | undefined): boolean {
   if (!newest) return false;
   return newest.generation > Number(verified) || (newest.generation === Number(verified) && newest.id > epoch);
 }
 
-/** Whether all shards were filled by the same restore, and none has gone back to before the last generation that ran. */
+/**
+ * Whether all shards were filled by the same restore, and none has gone back to before the last generation that ran.
+ */
 export function areOfOneRun(shards: ShardState[]): boolean {
   const ran = Math.max(...shards.map(({ verified }) => Number(verified)));
   return shards.every(
@@ -33,8 +37,9 @@ export function areOfOneRun(shards: ShardState[]): boolean {
 }
 
 /**
- * Why the job cannot go on from these shards, if it cannot. Each may have lost its latest writes, which is harmless
- * unless a checkpoint or another shard has seen them. They must be fenced, so that their versions stand still.
+ * Why the job cannot continue from these shards, or undefined if it can. Each shard may have lost its latest writes,
+ * which is harmless unless a checkpoint or another shard has seen them. The shards must be fenced, so that their
+ * versions do not change during the comparison.
  */
 export function disagreementOf(shards: ShardState[], newest: ListedCheckpoint | undefined): string | undefined {
   if (!areOfOneRun(shards)) return 'a shard has lost its data';

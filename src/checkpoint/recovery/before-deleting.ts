@@ -4,8 +4,8 @@ import { Fenced } from '../../storage/redis/link.js';
 import type { RefillSetup } from './refill.js';
 
 /**
- * Everything that could refuse a start which replaces the job's state. It must pass before the home shard is fenced,
- * since that already gives up whatever Redis holds beyond the last checkpoint.
+ * Runs every check that could refuse a start which replaces the job's state. Call it before fencing the home shard,
+ * since fencing it for a restore already gives up whatever Redis holds beyond the last checkpoint.
  */
 export function checkBeforeReplacing(setup: RefillSetup, checkConnectors: () => Promise<void>): Promise<void> {
   return sayingNothingIsDeleted(async () => {
@@ -16,7 +16,7 @@ export function checkBeforeReplacing(setup: RefillSetup, checkConnectors: () => 
   });
 }
 
-/** Runs checks that come before a deletion, and adds to their refusal that there has been none. */
+/** Runs checks that precede a deletion. If one fails, "Nothing has been deleted." is appended to its error. */
 export async function sayingNothingIsDeleted(check: () => Promise<void>): Promise<void> {
   try {
     await check();

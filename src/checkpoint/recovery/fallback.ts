@@ -8,12 +8,15 @@ import { DamagedObject } from '../integrity.js';
 import type { Manifest } from '../manifest.js';
 import { readObjects } from './restore-plan.js';
 
+/** What decides whether a restore may fall back to an older checkpoint when the newest one is damaged. */
 export interface FallbackRules {
-  /** Whether the job has sinks, or clients could have been told that a message is durable, or a source discards input. */
+  /**
+   * Whether a checkpoint can have effects outside the job: sink output, `durable` acknowledgements, discarded input.
+   */
   readonly makesPromises: boolean;
   /** The sources that discard their input once a checkpoint holds it. */
   readonly discardingSources: ReadonlySet<string>;
-  /** The user accepts what going back to an older checkpoint repeats or loses. */
+  /** Whether the user has accepted, with --accept-older-checkpoint, what an older checkpoint repeats or loses. */
   readonly isAccepted: boolean;
 }
 
@@ -25,11 +28,11 @@ export function fallbackRulesOf({ sources, sinks, operators }: JobPlan, isAccept
   return { makesPromises: sinks.size > 0 || hasActors || discardingSources.size > 0, discardingSources, isAccepted };
 }
 
-/** A checkpoint whose every object has passed its checksum. */
+/** The checkpoint to restore. Every one of its objects has passed its checksum. */
 export interface Choice {
-  /** None, if the job has no checkpoint or may start from the beginning. */
+  /** Undefined if the job has no checkpoint, or has no intact one and may start from the beginning. */
   manifest: Manifest | undefined;
-  /** Sinks may hold later output, which is written again. */
+  /** Whether sinks may already hold output from after this checkpoint, which will be written again. */
   repeatsOutput: boolean;
 }
 
@@ -41,8 +44,8 @@ interface Skipped {
 }
 
 /**
- * Finds the newest checkpoint that is whole. `completed` is the last one that Redis remembers, which tells of a manifest
- * that has gone missing. It refuses to pass over a checkpoint that has released anything, unless the user accepts that.
+ * Finds the newest intact checkpoint. `completed` is the last one that Redis remembers, and reveals a manifest that has
+ * gone missing. Throws rather than skip a checkpoint that has released anything, unless the user accepts that.
  */
 export async function chooseCheckpoint(
   archive: Archive,
@@ -73,6 +76,7 @@ export async function chooseCheckpoint(
   return { manifest, repeatsOutput: harm !== undefined };
 }
 
+/** The newest checkpoint that passes all checksums. Appends newer ones to `skipped`, unless they were abandoned. */
 async function newestWhole(
   archive: Archive,
   listed: ListedCheckpoint[],
@@ -94,6 +98,7 @@ async function newestWhole(
   return undefined;
 }
 
+/** What going back to `older` could repeat or lose, as a phrase for a message. Undefined if it is harmless. */
 function harmOf(skipped: Skipped[], older: Manifest, rules: FallbackRules): string | undefined {
   for (const { manifest } of skipped) {
     if (!manifest) {

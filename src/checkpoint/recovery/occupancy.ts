@@ -4,10 +4,10 @@ import { RECOVERY_LEASE_MS } from '../../storage/redis/generation.js';
 import type { Inspected } from '../../storage/redis/record.js';
 
 const LOOK_AGAIN_MS = 100;
-/** A worker that was killed a moment ago still has its lease, and so does its recovery. */
+/** A worker that was just killed still holds its session's lease, or that of its recovery, so wait a little longer. */
 const PATIENCE_MS = RECOVERY_LEASE_MS + 500;
 
-/** Whether some worker's recovery has lately given a sign of life. */
+/** Whether some worker is recovering the job, and has renewed its recovery lease in time. */
 export function isRecovering({ status, now, restoredAt }: Inspected<'status' | 'restoredAt'>): boolean {
   return (status === 'restoring' || status === 'checking') && now - restoredAt <= RECOVERY_LEASE_MS;
 }
@@ -16,11 +16,11 @@ export function beforeNextLook(signal: AbortSignal): Promise<void> {
   return sleep(LOOK_AGAIN_MS, undefined, { signal });
 }
 
-/** Tells workers that are gone from those that run, by waiting the former out. Times are Redis's. */
+/** Tells dead workers from live ones, by waiting for the dead ones' leases to end. It uses Redis's clock. */
 export class LivenessCheck {
   private first: Inspected<never> | undefined;
 
-  /** Call it each time that the job is found in use. Once waiting is no use, it throws `refusal`. */
+  /** Call this on each poll that finds the job in use. After `MAX_WAIT_MS`, it throws an error with `refusal`. */
   check(seen: Inspected<never>, refusal: string): void {
     this.first ??= seen;
     if (seen.now - this.first.now <= PATIENCE_MS) return;

@@ -1,6 +1,7 @@
-// Two deployments that share a store but not a Redis would each restore the other's checkpoints, for ever. They cannot
-// reach each other, so they talk through the store: the newcomer leaves a question beside the note of the newest
-// generation, and a coordinator of that generation answers by deleting it. A job that nobody asks writes nothing.
+// Two deployments that share a store but not a Redis would keep restoring each other's checkpoints. They cannot reach
+// each other, so they use the store for a liveness check: the newcomer writes an empty object, the "question", beside
+// the note of the newest generation, and a live coordinator of that generation answers by deleting it. Unlike a
+// heartbeat, this costs a running job no writes.
 import { hostname } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { SetupError } from '../../base/errors.js';
@@ -20,10 +21,10 @@ const LOOK_AGAIN_MS = 200;
 export interface Claimant {
   readonly job: string;
   readonly archive: Archive | undefined;
-  /** The address of its Redis, without credentials. */
+  /** The address of the claimant's Redis, without credentials. */
   readonly redis: string;
   readonly home: Link;
-  /** The generation that it last joined, if any. */
+  /** The generation that this worker last joined, if any. */
   readonly joinedGeneration?: string | undefined;
   readonly log?: Logger;
   readonly signal: AbortSignal;
@@ -34,8 +35,8 @@ export function noteOf({ redis, home }: Claimant, history: string): GenerationNo
 }
 
 /**
- * Throws if the store's newest generation, `noted`, is alive on another Redis. If it ran on another and gives no answer,
- * this returns after a bounded wait. A Redis that was wiped, restarted or failed over is not waited for.
+ * Throws if the store's newest generation, `noted`, is alive on another Redis. If it ran on another Redis and does not
+ * answer, this returns after a bounded wait. There is no wait if the same Redis was wiped, restarted or failed over.
  */
 export async function refuseIfRunElsewhere(claimant: Claimant, noted: number): Promise<void> {
   const { job, archive, home, redis, log, signal } = claimant;
@@ -65,7 +66,11 @@ export async function refuseIfRunElsewhere(claimant: Claimant, noted: number): P
   }
 }
 
-/** On another machine the same address may lead elsewhere, as `localhost` does. A worker that has joined knows better. */
+/**
+ * Whether the note is about the claimant's own Redis. An equal address is not enough, since one such as `localhost`
+ * means another server on another machine. So the host or the Redis process must match too, unless this worker has
+ * already joined the job at that address.
+ */
 function isSameRedis(claimant: Claimant, note: GenerationNote): boolean {
   const { redis, host, server } = noteOf(claimant, '');
   if (redis !== note.redis) return false;

@@ -1,3 +1,24 @@
+/*
+ * The recovery folder makes sure, before every session of a worker, that Redis holds a consistent job which is no older
+ * than the newest checkpoint. Redis may have been wiped, restarted from an old dump, or failed over and lost writes, in
+ * any of its shards. There are three outcomes: the worker joins as it is; it begins a new generation on the data that
+ * Redis has; or it begins a new generation and restores a checkpoint.
+ *
+ * - recovery.ts decides among these. agreement.ts checks whether the shards are consistent with each other.
+ * - refill.ts runs a restore: fallback.ts chooses the checkpoint, restore-plan.ts reads it, and restore.ts writes it.
+ * - liveness.ts waits for dead workers' leases to end, and other-redis.ts detects the same job on another Redis.
+ * - reset.ts deletes a job. before-deleting.ts has the checks that must pass before any state is discarded.
+ *
+ * The marker is the store's `job.json`, which names the job's instance and format. In variable names, `marked` is the
+ * instance in the marker, `noted` the newest generation in the store, and `seen` the job record as last read.
+ *
+ * Invariants:
+ * - A recovery changes a shard only after fencing it with a new generation, which ends all older sessions there.
+ * - A new generation is noted in the store before its checkpoints are listed (see `Archive.noteGeneration`).
+ * - A restore overwrites no state in Redis until every object of the checkpoint has passed its checksum.
+ * - A checkpoint that has released anything is skipped for an older one only with the user's consent.
+ * - A recovery may be interrupted at any point, and any worker can then start it again.
+ */
 import { CLIENT_FORMAT } from '../../base/encoding/format.js';
 import { SetupError } from '../../base/errors.js';
 import { randomId } from '../../base/random-id.js';
@@ -20,7 +41,7 @@ const FIELDS = [...SHARD_FIELDS, 'instance', 'tags', 'restoredAt', 'definition']
 type Seen = Inspected<(typeof FIELDS)[number]>;
 
 export interface RecoverySetup extends RefillSetup {
-  /** Judges the worker's code against the stored definition, and the format that the store is marked with. */
+  /** Compares the worker's code with the stored definition and the marker's format. See `UpgradePlanner.decide`. */
   admit(
     stored: Pick<Seen, 'definition' | 'instance' | 'now'>,
     shards: Shards,
@@ -28,7 +49,7 @@ export interface RecoverySetup extends RefillSetup {
   ): Promise<Admission | FencedWork>;
 }
 
-/** A job that Redis holds whole, ready to be joined. */
+/** A job whose state in Redis is complete and consistent, so that the worker can join it. */
 export interface Recovered extends Admission {
   generation: string;
   instance: string;
@@ -80,7 +101,7 @@ export class Recovery {
       else if (noted > Number(seen.generation) || !shards.every(isCurrent))
         await this.renew(seen, above, links, shards, {});
       else {
-        // The marker may have been put back from a backup, or overwritten by a write that was held up.
+        // The marker's format may be too low if it was restored from a backup, or overwritten by a delayed write.
         if (marker && marker.format < formatIn(seen)) await archive!.mark({ ...marker, format: formatIn(seen) });
         const admission = await this.setup.admit(seen, new Shards(definition.keyGroups, links), marker?.format);
         if (typeof admission === 'object')
@@ -127,7 +148,7 @@ export class Recovery {
     );
   }
 
-  /** The job goes on in a store that does not know it yet, which only a worker that is alone may decide. */
+  /** Continues the job with a store that has no marker for it. This is allowed only while no other worker runs. */
   private async adoptStore(archive: Archive, seen: Seen, links: Link[], shards: ShardState[]): Promise<void> {
     await this.awaitNoWorkers(
       `is running, but its checkpoints are not in ${archive.address}: all workers must share one store`,
@@ -137,7 +158,10 @@ export class Recovery {
       await archive.mark({ instance: seen.instance, format: formatIn(seen) });
   }
 
-  /** Fences every shard. The job then goes on from their data if they agree, and is restored if not. */
+  /**
+   * Begins a new generation in every shard. The job then continues from their data if they agree, and is restored if
+   * not. The generation will be higher than `above`, and `fields` go into the home shard's record.
+   */
   private async renew(
     seen: Seen,
     above: number,
@@ -160,7 +184,7 @@ export class Recovery {
       await whileFenced?.(generation);
       // The home shard may have lost the start of a checkpoint that another has cut.
       const checkpoint = Math.max(...shards.flatMap((shard) => [shard.epoch, shard.checkpoint]));
-      // Or its end, and then only another one would release its output.
+      // The home shard may also have lost a checkpoint's completion. Only a new checkpoint releases that output.
       const unreleased = shards.some(({ completed }) => completed > shards[0]!.completed);
       const home = { ...(unreleased && { wanted: checkpoint + 1 }), ...fields, checkpoint };
       await generation.finish(links, (shard) => ({ fields: shard === 0 ? home : {} }));
@@ -171,10 +195,11 @@ export class Recovery {
     await this.restore({ ...seen, generation: generation.id }, 0);
   }
 
-  /** With `freshInstance`, the job starts from nothing under that id. */
+  /** Restores the newest checkpoint in a new generation. With `freshInstance`, starts empty under that id instead. */
   private async restore(seen: Seen, above: number, freshInstance?: string): Promise<void> {
     const afresh = freshInstance !== undefined;
-    // Whoever takes over a first start uses the same id, in case the earlier worker's write to the store lands late.
+    // A worker that takes over an interrupted first start reuses its instance id, because the earlier worker's write of
+    // the marker may still arrive.
     const drawn = freshInstance ?? (seen.status === 'restoring' ? seen.instance : randomId(6));
     const fields: Partial<JobRecord> = { status: 'restoring', format: CLIENT_FORMAT, ...(afresh && { completed: 0 }) };
     if (afresh || seen.instance === '') fields.instance = drawn;

@@ -19,16 +19,16 @@ export interface RefillSetup extends Claimant {
   readonly definition: Definition;
   /** The format of the job when this worker last joined it. */
   readonly joinedFormat: number | undefined;
-  /** Bound to one server, like those of `linkTo`. */
+  /** The link to the home shard. Like those from `linkTo`, it is bound to one Redis process. */
   readonly home: Link;
   linkTo(tag: string): Promise<Link>;
-  /** The tags for this many shards, or for one on each master. */
+  /** The hash tags for `count` shards, or by default for one shard on each master. */
   tagsFor(count: number | undefined): Promise<string[]>;
   /** How many shards the user asks for. */
   readonly shards: number | undefined;
   readonly fallback: FallbackRules;
   readonly log: Logger;
-  /** How far a stop with a savepoint had come that can no longer be called off. */
+  /** The `halt` to restore with, which is set if the instance has an irrevocable stop with a savepoint. */
   haltOf(instance: string): Promise<JobRecord['halt']>;
   onRestored(): void;
 }
@@ -41,11 +41,11 @@ interface Occasion {
   afresh: boolean;
   /** The instance to use if the store knows none. */
   drawn: string;
-  /** The newest checkpoint has just been made from a savepoint, so nothing was lost. */
+  /** Whether the newest checkpoint has just been made from a savepoint, so that no data loss is to be reported. */
   isExpected?: boolean;
 }
 
-/** Fills Redis from the newest checkpoint, or from nothing. The home shard is fenced already. */
+/** Fills Redis from the newest usable checkpoint, or with an empty job. The home shard must be fenced already. */
 export async function refill(
   setup: RefillSetup,
   generation: Generation,
@@ -61,15 +61,17 @@ export async function refill(
   const { manifest, repeatsOutput } = await choose(
     setup,
     generation,
-    // A store that knows nothing of the job is more likely the wrong one than a reason to start from nothing.
+    // Report the checkpoint that Redis remembers as missing even if the store has no marker: such a store is more
+    // likely the wrong one than a reason to start from nothing.
     marked === undefined || marked === before.instance ? before.completed : 0,
   );
-  // The code takes over afterwards, as it does from any state that other code has left.
+  // Restore under the checkpoint's definition. If the code differs, an ordinary upgrade follows the restore.
   const stored = manifest && parseDefinition(manifest.definition);
   const format = afresh ? formatOf(setup.definition) : formatToRestoreIn(setup, before, marker, stored);
   const definition = { ...(stored ?? setup.definition), format };
   checkKeyGroups(job, definition, setup.definition);
-  // Sinks pass over what they hold of their own instance, and the same positions will now stand for other output.
+  // A sink skips log positions that it has already written for the same instance. After a fallback those positions
+  // stand for different output, so the job needs a new instance.
   const instance = repeatsOutput ? nextInstance(marked ?? manifest?.instance) : (manifest?.instance ?? marked ?? drawn);
   if (marked !== instance || marker?.format !== format) await archive?.mark({ instance, format });
 
@@ -87,7 +89,7 @@ export async function refill(
     log.warn(`Redis lacks data of the job '${job}', and there is no checkpoint; starting from the beginning.`);
   }
   const filling = manifest ? restorePlanOf(archive!, manifest) : NOTHING;
-  // Until a newer checkpoint is complete, the damaged one is still the newest.
+  // After a fallback, ask for a checkpoint at once: until one is complete, the damaged one is still the newest.
   const isOlder = (await archive?.newest())?.id !== manifest?.id;
   const restore = new Restore(generation, new Shards(definition.keyGroups, [setup.home, ...others]), definition);
   await restore.from(filling, {
@@ -122,14 +124,16 @@ async function choose(
   completed: number,
 ): Promise<Choice> {
   if (!archive) return { manifest: undefined, repeatsOutput: false };
-  // Now that the old generation is fenced, it can release no further checkpoint's output.
+  // List only now: the old generation is fenced, so it cannot release the output of any further checkpoint.
   const listed = await archive.checkpoints();
   if (listed.some((checkpoint) => checkpoint.generation > Number(generation.id)))
     throw new Fenced('the checkpoints have changed');
   return chooseCheckpoint(archive, listed, completed, fallback, log);
 }
 
-/** A checkpoint is restored onto as many shards as it was taken from, and they stay where they are if Redis knows them. */
+/**
+ * A checkpoint is restored onto as many shards as it was taken from. The tags in Redis are kept if their count fits.
+ */
 async function tagsToUse(setup: RefillSetup, known: string[], count: number | undefined): Promise<string[]> {
   if (known.length === count) return known;
   return (await setup.tagsFor(count ?? setup.shards)).slice(0, Math.min(MAX_SHARDS, setup.definition.keyGroups));

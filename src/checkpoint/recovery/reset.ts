@@ -24,13 +24,14 @@ export interface ResetSetup {
   readonly log?: Logger;
   /** Not called for a job that takes no checkpoints. */
   openArchive(): Promise<Archive>;
-  /** Called once nothing else stands in the way. It refuses by throwing. */
+  /** Asks for confirmation, just before the deletion's last checks. It refuses by throwing. */
   confirm(archive: Archive | undefined): Promise<void>;
 }
 
 /**
- * Makes Redis and the checkpoint store forget a job, so that any code can start under its name. Savepoints stay. If it
- * is interrupted, the next worker finds a restore that has stopped, and starts from a whole checkpoint or from nothing.
+ * Deletes a job from Redis and the checkpoint store, so that any code can start under its name. Savepoints stay. If the
+ * reset is interrupted, the next worker sees an unfinished restore, and starts from an intact checkpoint or from
+ * nothing.
  */
 export async function resetJob({ job, servers, signal, log, openArchive, confirm }: ResetSetup): Promise<void> {
   const linkTo = (tag?: string): Link => new Link({ servers, keys: new Keys(job, tag), signal });
@@ -42,7 +43,7 @@ export async function resetJob({ job, servers, signal, log, openArchive, confirm
   if (before.status === '' && marked === undefined) {
     throw new SetupError(`Neither Redis at ${servers.shown} nor ${archive!.address} holds a job '${job}'.`);
   }
-  // With the right store left untouched, the next worker would restore the job.
+  // Refuse a wrong store: the real one would keep its checkpoints, and the next worker would restore the job from it.
   if (archive && before.status !== '' && before.status !== 'restoring' && marked !== before.instance) {
     throw new SetupError(
       `The checkpoints of the job '${job}' are not in ${archive.address}: name their store with --checkpoints, or if it is lost, run the job with --fresh.`,
@@ -78,7 +79,7 @@ async function whenIdle(job: string, home: Link, signal: AbortSignal): Promise<S
   }
 }
 
-/** Through the generation, so that a reset that was paused deletes nothing of a job that has been started since. */
+/** Deletes a shard's keys in fenced steps, so that a reset that was paused cannot harm a job started since. */
 async function deleteShard(generation: Generation, link: Link): Promise<void> {
   let cursor = '0';
   do {

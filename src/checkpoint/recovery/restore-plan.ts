@@ -10,7 +10,7 @@ export interface RestorePlan {
   id: number;
   /** Each log's last finished entry, and its last entry. A log that is left out starts empty. */
   logs: Manifest['logs'];
-  /** In base64, like the next two. */
+  /** In base64, as are `watermarks` and `splits`. */
   positions: Manifest['positions'];
   watermarks?: string;
   splits?: string;
@@ -18,14 +18,14 @@ export interface RestorePlan {
   parts(): AsyncIterable<ObjectPart[]> | Iterable<ObjectPart[]>;
 }
 
-/** What a job starts from when it has no past. */
+/** The plan for a job that has no checkpoint. */
 export const NOTHING: RestorePlan = { id: 0, logs: {}, positions: {}, parts: () => [] };
 
 export function restorePlanOf(archive: Archive, manifest: Manifest): RestorePlan {
   return { ...manifest, parts: () => readObjects(archive, manifest, 'writing') };
 }
 
-/** The parts of each object in turn. The next few are fetched meanwhile, since a store may be slow to answer. */
+/** Yields the parts of each object in order. The next few objects are prefetched, since a store may be slow. */
 export async function* readObjects(
   archive: Archive,
   { objects }: Manifest,
@@ -36,7 +36,7 @@ export async function* readObjects(
   for (const _ of withProgress(pass, objects)) {
     while (next < objects.length && reading.length < READS_AT_ONCE) {
       reading.push(archive.readObject(objects[next++]!));
-      // A failure is thrown in its turn, or not at all if an earlier one is.
+      // Avoids an unhandled rejection. The error is thrown when this read is awaited, unless an earlier one fails.
       reading.at(-1)!.catch(() => {});
     }
     yield await reading.shift()!;

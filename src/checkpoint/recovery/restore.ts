@@ -19,10 +19,10 @@ import { bytesOf, positionsFrom } from '../manifest.js';
 import { definitionText } from '../upgrade/format-lock.js';
 import type { RestorePlan } from './restore-plan.js';
 
-/** About how much one step writes, which bounds how long it holds Redis. */
+/** About how much one script call writes, which bounds how long it blocks Redis. */
 const STEP_BYTES = 512 * 1024;
 
-/** Replaces what fenced shards hold with a filling, and lets the job run on it. */
+/** Replaces the contents of fenced shards with those of a `RestorePlan`, and then lets the job run. */
 export class Restore {
   constructor(
     private readonly generation: Generation,
@@ -90,7 +90,7 @@ export class Restore {
     }
   }
 
-  /** Clearing also deletes what the inventory lists; these names cover the loss of the inventory itself. */
+  /** The shard's log and table keys. `clear` also deletes all keys in the inventory, but the inventory may be lost. */
   private keysOf({ keys }: Link, shard: number, logs: string[]): string[] {
     const tables = [
       STATE_TABLE,

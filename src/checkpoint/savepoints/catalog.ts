@@ -4,7 +4,7 @@ import { imageOfCheckpoint } from './checkpoint-image.js';
 import { SavepointFolder } from './folder.js';
 import type { Image } from './image.js';
 
-/** A checkpoint or a savepoint. Nothing of it is read before `open`. */
+/** A listed checkpoint or savepoint. Its manifest is not read until `open` is called. */
 export interface StoredSnapshot {
   kind: 'checkpoint' | 'savepoint';
   /** A checkpoint's number, or the name of a savepoint's folder. */

@@ -7,7 +7,10 @@ import type { Image } from './image.js';
 
 const isOfKind = (task: string, kind: Task['kind']): boolean => parseTask(task).kind === kind;
 
-/** A checkpoint without its output, and with the messages between shards put behind each mailbox's own. */
+/**
+ * Views a checkpoint as an image. Output logs are left out, and the frames still in relay logs are appended to the
+ * mailboxes that they are addressed to.
+ */
 export function imageOfCheckpoint(archive: Archive, manifest: Manifest): Image {
   const positions = positionsFrom(manifest.positions);
   return {
@@ -27,6 +30,7 @@ export function imageOfCheckpoint(archive: Archive, manifest: Manifest): Image {
           if (relay.kind !== 'relay') continue;
           const number = (numbers.get(task) ?? manifest.logs[task]![0]) + 1;
           numbers.set(task, number);
+          // Skip an entry that the receiving shard has already appended to its mailboxes.
           if (number <= Number(positions.get(inboxOf(relay.from, relay.to))?.toString() ?? 0)) continue;
           for (const [group, frame] of framesOfRelayEntry(entry)) relayed.push([group, 'entry', frame]);
         }

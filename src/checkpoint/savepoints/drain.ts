@@ -3,8 +3,9 @@ import { type CommittedPositions, type Progress, progressOf } from '../../stream
 import type { SplitPosition } from '../../streams/split-position.js';
 
 /**
- * The progress of a job whose paused sources count as ended. `latest` has the same splits where they have paused: one
- * only ends once `committed` has come that far, since its last records may still be on their way between shards.
+ * The progress of a draining job, whose paused sources count as ended. `latest` has the positions at which the same
+ * splits paused. A split counts as done only once `committed` has reached that position, since its last records may
+ * still be in a relay log.
  */
 export function drainedProgress(
   plan: JobPlan,

@@ -25,7 +25,9 @@ export type Exported = { type: 'split' | 'state' | 'message' | 'dead-letter' | '
   unknown
 >;
 
-/** Some groups, or of one group the keys that hash to `share` out of `shares`. */
+/**
+ * The part of an image that one pass reads: some groups, or those keys of one group that hash to `share` of `shares`.
+ */
 interface Slice {
   tasks: Set<string>;
   share: number;
@@ -59,7 +61,7 @@ async function* exportSlice(image: Image, { tasks, share, shares }: Slice): Asyn
   const cells = new Map<string, Buffer>();
   const letters = new Map<string, Buffer>();
   const begun = new Set<string>();
-  // The prefix keeps this hash apart from the one that chose the group.
+  // The prefix makes this hash independent of the one that chose the key's group.
   const isInShare = (key: string): boolean => shares === 1 || keyGroupOf(`/${key}`, shares) === share;
   const isShown = (task: string, { operator, key }: { operator: string; key: string }): boolean =>
     isInShare(key) && (!isBroadcastOperator(operator) || task === groupTask(0));
@@ -75,7 +77,7 @@ async function* exportSlice(image: Image, { tasks, share, shares }: Slice): Asyn
             .filter(({ route, key }) => isShown(task, { operator: route.operator, key }))
             .map((each) => ({ type: 'message', operator: each.route.operator, key: each.key, ...contentOf(each) })),
         );
-        // Every share of a group reads the same frames.
+        // Every share of a group reads the same frames, so only the first reports an undecodable one.
         yield* lines.filter(({ type }) => type !== 'undecodable' || share === 0);
         continue;
       }
@@ -94,7 +96,7 @@ async function* exportSlice(image: Image, { tasks, share, shares }: Slice): Asyn
     if (!layouts.has(operator)) layouts.set(operator, new StateLayout(operator, {}));
     const cell = new Cell(layouts.get(operator)!, key);
     yield* orUndecodable({ operator, key }, () => {
-      // A damaged head may claim any number of pages. One more than there are fields is sure to be missing.
+      // A damaged head may claim any number of pages. Cap the count at one that is still sure to hit a missing page.
       const pages = cell.pageFields(Math.min(pageCountOf(cell, stored), cells.size + 1)).map((name) => cells.get(name));
       fillCell(cell, stored, pages, () => 0);
       return [exportCell(cell)];
@@ -104,7 +106,7 @@ async function* exportSlice(image: Image, { tasks, share, shares }: Slice): Asyn
     yield* orUndecodable({ id }, () => [{ type: 'dead-letter', ...decodeLetter(letter) }]);
 }
 
-/** What cannot be decoded gets a line that names it, so that all the rest can still be exported. */
+/** If `read` throws, returns an `undecodable` line that names the item, so that the export can continue. */
 function orUndecodable(name: object, read: () => Exported[]): Exported[] {
   try {
     return read();

@@ -10,7 +10,10 @@ export function cellOf(field: string): { operator: string; key: string; page: nu
   return { operator: operator.slice(0, mark), key, page: Number(operator.slice(mark + 1)) };
 }
 
-/** A receipt lies with the cell that it answers for. Its key is `KEY LENGTH:OPERATOR:KEY:IDEMPOTENCY KEY`. */
+/**
+ * The key group of a cell. A receipt (the stored outcome of an idempotent request) belongs to the group of the key that
+ * was called, which is the KEY in the receipt's own key `KEY LENGTH:OPERATOR:KEY:IDEMPOTENCY KEY`.
+ */
 export function groupOfCell(operator: string, key: string, keyGroups: number): number {
   if (operator !== RECEIPTS) return keyGroupOf(key, keyGroups);
   const lengthEnd = key.indexOf(':');

@@ -1,3 +1,23 @@
+/*
+ * The savepoints folder writes, reads and imports savepoints: self-contained copies of a job's state that belong to the
+ * user, and can be started with other code, another number of key groups and other shards. The coordinator (in
+ * worker/coordinator) takes one by copying a checkpoint. A worker starts from one by converting it back into a
+ * checkpoint, and restoring that.
+ *
+ * - image.ts is the common view of a checkpoint or savepoint, without shards or output. checkpoint-image.ts makes an
+ *   image of a checkpoint, and folder.ts stores and reads one as a savepoint. open.ts and catalog.ts find snapshots.
+ * - savepoint.ts has the public types, and request.ts a client's request. drain.ts ends event time for a stop,
+ *   instance.ts records an instance's origin and stop in the store, and stopped.ts keeps workers out of a stopped job.
+ * - start-from.ts imports a savepoint. regroup.ts rescales it to the code's key groups, with regroup-tables.ts for the
+ *   state and regroup-mailboxes.ts for the messages in flight. field-owner.ts finds the key and group of a field.
+ * - export.ts and verify.ts decode an image without the job's code, for the command line.
+ *
+ * Invariants:
+ * - A savepoint is complete only once its manifest is stored, and refers to no object outside its own folder.
+ * - An import reads and checks the whole savepoint before it discards any state, and takes effect with the write of one
+ *   manifest. Without --fresh, a job that already came from the savepoint does not import it again.
+ * - Regrouping keeps the order of each key's messages, and the watermark that each message would have seen.
+ */
 import { decode, encodeBulky } from '../../base/encoding/codec.js';
 import { SetupError } from '../../base/errors.js';
 import { type Definition, formatOf } from '../../streams/definition.js';
@@ -14,18 +34,21 @@ import type { Savepoint } from './savepoint.js';
 const MANIFEST = 'savepoint.json';
 const DATA = 'data/';
 
-/** What a savepoint says of its origin. */
+/** The part of a savepoint's manifest that says where the savepoint came from. */
 export interface Provenance extends Pick<Savepoint, 'id' | 'name' | 'job' | 'stopped' | 'drained'> {
   /** In ISO 8601. */
   createdAt: string;
-  /** Whether watermarks were moved to their end, be it that the drain then ran out of time. */
+  /** Whether watermarks were advanced to the end of time. Unlike `drained`, it is true even if the drain timed out. */
   timeEnded: boolean;
   instance: string;
   /** The instances whose output, taken together, is exactly the output that this state has given. */
   predecessors: string[];
 }
 
-/** What makes a savepoint complete. Bytes are in base64, and the objects' names are relative to it. */
+/**
+ * The description of a savepoint, which is complete once this is stored. Property names are a stored format. Binary
+ * values are in base64, and object names are relative to the savepoint's folder.
+ */
 export interface SavepointManifest extends Provenance {
   definition: Definition;
   positions: Record<string, string>;
@@ -34,7 +57,7 @@ export interface SavepointManifest extends Provenance {
   objects: ObjectRef[];
 }
 
-/** The place of one savepoint. This is the one module that knows its layout. */
+/** The folder or S3 prefix of one savepoint. This is the one module that knows its layout. */
 export class SavepointFolder {
   /** `prefix` is empty, or ends in a slash. */
   constructor(
@@ -99,8 +122,8 @@ export class SavepointFolder {
   }
 
   /**
-   * Writes all but the manifest, which it returns. Objects are named by their content, so a writer that has stalled
-   * cannot spoil the work of the one that took over.
+   * Writes the data objects, and returns the manifest for `complete` to write. An object's name includes its checksum,
+   * so a stalled writer cannot overwrite, with other bytes, an object of the writer that took over.
    */
   async fill(image: Image, provenance: Provenance, signal: AbortSignal): Promise<SavepointManifest> {
     const objects: ObjectRef[] = [];
@@ -127,7 +150,7 @@ export class SavepointFolder {
     return this.store.put(this.prefix + MANIFEST, bytes);
   }
 
-  /** Deletes what was written for the savepoint `id`, which has been given up. Any other one stays. */
+  /** Deletes what was written for the abandoned savepoint `id`. A different savepoint in this folder is left alone. */
   async discard(id: string): Promise<void> {
     const found = await this.find();
     if (found && found.id !== id) return;

@@ -3,18 +3,18 @@ import type { Definition } from '../../streams/definition.js';
 import type { ObjectPart } from '../archive.js';
 
 /**
- * A job's state at one moment, apart from how it lay in Redis. It has no shards and no output: its parts all belong to
- * key groups, and a group's entries are its whole mailbox, in order.
+ * A job's state at one moment, independent of its layout in Redis. An image has no shards and no output: all its parts
+ * belong to key groups, and a group's entries are its whole mailbox, in order.
  */
 export interface Image {
   readonly definition: Definition;
-  /** Of groups and splits. */
+  /** The encoded positions of key groups and splits, by task name. */
   readonly positions: ReadonlyMap<string, Buffer>;
   readonly watermarks: Buffer | undefined;
   readonly splits: Buffer | undefined;
-  /** About how much `parts` gives. */
+  /** The approximate total size of `parts`. */
   readonly bytes: number;
-  /** A few megabytes at a time, each checked first. With `tasks`, the parts of other groups may be left out. */
+  /** Yields a few megabytes at a time, after verifying their checksum. With `tasks`, other groups may be left out. */
   parts(tasks?: ReadonlySet<string>): AsyncIterable<ObjectPart[]>;
 }
 

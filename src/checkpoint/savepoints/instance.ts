@@ -7,23 +7,27 @@ import { checkpointPlace, parseStored } from '../integrity.js';
 import type { Provenance } from './folder.js';
 import type { SavepointRequest } from './request.js';
 
-/** The format in which the notes last changed. Workers of that format may have to read them. */
+/**
+ * Notes are stamped with the format in which their layout last changed, so that workers of that format can read them.
+ */
 const NOTES_FORMAT = 1;
 
 /** What the store remembers of one instance of a job, so that it outlasts a loss of Redis. */
 export interface InstanceNotes {
-  /** Where its savepoint lay when it started from one. */
+  /** The location of the savepoint that the instance started from, if any. */
   from?: string;
+  /** The `Provenance.predecessors` of that savepoint. */
   predecessors: string[];
-  /** A stop that can no longer be called off. */
+  /** The request for a stop with a savepoint, once the stop can no longer be cancelled. */
   stop?: SavepointRequest;
   /** The savepoint that the stop ended with. */
   stoppedWith?: { id: string; location: string };
 }
 
 /**
- * An instance that starts from a savepoint keeps the root of the old one, and so its message ids. The savepoint's id
- * follows, so whatever knows the instance, in Redis or in the store, knows where it came from.
+ * The id of an instance that starts from a savepoint. It begins with the same `ROOT_CHARS` as the old instance, from
+ * which message ids are derived, so those stay the same. The savepoint's id follows, so that the instance id alone, in
+ * Redis or in the store, tells which savepoint the job came from.
  */
 export function instanceFrom({ instance, id }: Provenance): string {
   return instance.slice(0, ROOT_CHARS) + id + randomId(4);
@@ -45,7 +49,7 @@ export function writeNotes(archive: Archive, instance: string, notes: InstanceNo
   return archive.store.put(nameOf(archive, instance), Buffer.from(JSON.stringify({ ...notes, format: NOTES_FORMAT })));
 }
 
-/** Where the savepoint lay that the job began from, even if a fall-back has since given it another instance. */
+/** The location of the savepoint that the job began from, even if a fallback has since given the job a new instance. */
 export async function startedFrom(archive: Archive): Promise<string | undefined> {
   const origin = (await archive.instance())?.slice(0, ORIGIN_CHARS);
   const folder = `${archive.job}/instances/`;
@@ -56,7 +60,7 @@ export async function startedFrom(archive: Archive): Promise<string | undefined>
   return notes.find(({ from }) => from !== undefined)?.from;
 }
 
-/** How far the job must be halted when Redis is filled anew, so that it takes nothing that its savepoint would lack. */
+/** The `halt` that a restore must set, so that a stopping job processes nothing that its savepoint would lack. */
 export async function haltOf(archive: Archive | undefined, instance: string): Promise<JobRecord['halt']> {
   const { stop } = await readNotes(archive, instance);
   if (!stop) return '';

@@ -5,7 +5,7 @@ import type { S3Options } from '../../storage/s3/options.js';
 import { openStore } from '../stores/open-store.js';
 import { SavepointFolder } from './folder.js';
 
-/** Opens the place that a user has named. The path of a savepoint's manifest stands for its folder. */
+/** Runs `use` on the savepoint folder at a user-given location, which may also be the path of its manifest. */
 export async function withSavepointAt<T>(
   location: string,
   s3: S3Options | undefined,
@@ -24,7 +24,10 @@ export async function withSavepointAt<T>(
   }
 }
 
-/** A store's errors name the place and the cause, and waiting will seldom cure them while a user looks on. */
+/**
+ * Rethrows a store's error as a `SetupError`. Its message already names the location and the cause, and a retry would
+ * seldom help while a user waits.
+ */
 export function asSetupError(error: unknown): never {
   throw isSetupError(error) ? error : new SetupError(messageOf(error), { cause: error });
 }

@@ -8,13 +8,16 @@ import { broadcastOperatorOf, isBroadcastOperator } from '../../streams/steps/br
 import type { ObjectPart } from '../archive.js';
 import { OBJECT_BYTES } from '../packer.js';
 
-/** An old group: where it stood, and what it had not finished. */
+/** A key group of the savepoint: its position, and the frames that it had not finished. */
 export interface OldMailbox {
   position: GroupPosition;
   frames: Buffer[];
 }
 
-/** One operator's messages in one old mailbox, each with what it would have found there. */
+/**
+ * Iterates over one operator's messages in one old mailbox. `watermark` and `updatesAhead` describe the watermark and
+ * broadcast state that the current `message` would have seen in the old group.
+ */
 class Queue {
   message: Message | undefined;
   watermark: number;
@@ -64,20 +67,20 @@ class Queue {
 }
 
 /**
- * Deals the messages in flight to new mailboxes, so that each meets the watermark and the broadcast state that it would
- * have met in its old group. A key's messages all come from one old mailbox, and keep their order.
+ * Distributes the messages in flight to the new mailboxes, so that each sees the watermark and the broadcast state that
+ * it would have seen in its old group. A key's messages all come from one old mailbox, and keep their order.
  */
 export class MailRegrouping {
-  /** The old group that has applied the fewest broadcast updates. Its state and updates are those of all new groups. */
+  /** The old group that has applied the fewest broadcast updates. All new groups get its state and pending updates. */
   readonly donor: number;
   /** Each operator's highest watermark, once `parts` has ended. */
   readonly reached = new Map<string, number>();
-  /** By old group and operator. */
+  /** The number of unfinished messages, by old group and then by operator. */
   private readonly counts: Map<string, number>[];
   private readonly operators = new Set<string>();
   private readonly outbox: Outbox;
 
-  /** With `forgetsTime`, no watermark is passed on. */
+  /** With `resetsWatermarks`, the new mailboxes carry no watermarks. */
   constructor(
     private readonly old: OldMailbox[],
     private readonly keyGroups: number,
@@ -91,7 +94,7 @@ export class MailRegrouping {
     this.donor = updates.reduce((most, count, group) => (count > updates[most]! ? group : most), 0);
   }
 
-  /** `groupOfLetter` tells where an order to retry or discard a dead letter must go. */
+  /** Yields the new mailboxes' frames. `groupOfLetter` routes a request to retry or discard a dead letter. */
   *parts(groupOfLetter: (id: string) => number): Generator<ObjectPart> {
     for (const operator of this.operators) yield* this.merge(operator, groupOfLetter);
     yield* this.flush();
@@ -116,6 +119,7 @@ export class MailRegrouping {
     return counts;
   }
 
+  /** Merges one operator's messages from all old mailboxes in watermark order, and interleaves broadcast updates. */
   private *merge(operator: string, groupOfLetter: (id: string) => number): Generator<ObjectPart> {
     const keeper = broadcastOperatorOf(operator);
     const queues = this.old.map((mailbox, at) => new Queue(mailbox, operator, this.counts[at]!.get(keeper) ?? 0));

@@ -10,10 +10,10 @@ import { Chunker } from '../chunker.js';
 import { cellOf, groupOfCell } from './field-owner.js';
 import { groupOf } from './image.js';
 
-/** Sends each write to the group that its key has under a new count. A field's writes keep their order. */
+/** Moves each write to its key's group under a new number of key groups. The writes to one field keep their order. */
 export class TableRegrouping {
   private readonly stalledFields = new Set<string>();
-  /** Of the dead letters that have a key, since a deletion or an order tells only the id. */
+  /** The new group of each dead letter that has a key, by id. A deletion or a retry request carries only the id. */
   private readonly letterGroups = new Map<string, number>();
 
   /** `donor` is the old group whose broadcast state all new ones get. */
@@ -22,7 +22,7 @@ export class TableRegrouping {
     private readonly donor: number,
   ) {}
 
-  /** Lazily, since broadcast state is multiplied by the number of groups. */
+  /** Regroups the writes in `parts`. It yields lazily, since broadcast state is copied to every group. */
   *of(parts: ObjectPart[]): Generator<ObjectPart> {
     const pieces = new Map<number, Piece>();
     const shared = new Piece();
@@ -31,7 +31,8 @@ export class TableRegrouping {
       if (kind !== 'writes') continue;
       const isDonor = groupOf(task) === this.donor;
       forEachWrite(packed, (table, field, value) => {
-        // The index of dead letters is made anew, as an entry may come before its letter.
+        // The dead letter index is rebuilt from the letters: an index entry may come before its letter's group is
+        // known.
         if (table === LETTER_INDEX) return;
         if (table === DEAD_LETTER_TABLE) {
           const letter = value && decode<StoredLetter>(value);
@@ -63,19 +64,19 @@ export class TableRegrouping {
     return groups;
   }
 
-  /** A letter lies with its key's later ones, so that retrying them all keeps their order. */
+  /** A dead letter goes to its key's group, like that key's later letters, so that retrying them keeps their order. */
   groupOfLetter(id: string): number {
     return this.letterGroups.get(id) ?? keyGroupOf(id, this.keyGroups);
   }
 
-  /** Undefined for what every group has a copy of. */
+  /** The field's new group, or undefined for broadcast state, of which every group has a copy. */
   private groupOfField(field: string): number | undefined {
     const { operator, key } = cellOf(field);
     return isBroadcastOperator(operator) ? undefined : groupOfCell(operator, key, this.keyGroups);
   }
 }
 
-/** The last write of each field. */
+/** Collects writes, and keeps only the last one to each field. */
 class Piece {
   private readonly tables = new Map<string, Map<string, Buffer | undefined>>();
 

@@ -8,13 +8,13 @@ import { groupOf, type Image } from './image.js';
 import { MailRegrouping, type OldMailbox } from './regroup-mail.js';
 import { TableRegrouping } from './regroup-tables.js';
 
-/** Where a regrouped job stands. */
+/** The task positions and the coordinator's watermarks after regrouping. */
 export interface RegroupedPositions {
   positions: Map<string, Buffer>;
   watermarks: Buffer | undefined;
 }
 
-/** An image under another number of key groups. It keeps the messages in flight in memory, but never the state. */
+/** Rescales an image to another number of key groups. Messages in flight are held in memory, but state is streamed. */
 export class Regrouping {
   private readonly tables: TableRegrouping;
   private readonly mail: MailRegrouping;
@@ -29,7 +29,7 @@ export class Regrouping {
     this.tables = new TableRegrouping(keyGroups, this.mail.donor);
   }
 
-  /** Reads the whole image, and so checks it. With `forgetsTime`, every operator's watermark starts anew. */
+  /** Reads the whole image, which verifies its checksums. With `resetsWatermarks`, all watermarks start over. */
   static async of(image: Image, keyGroups: number, forgetsTime: boolean): Promise<Regrouping> {
     const old = Array.from(
       { length: image.definition.keyGroups },
@@ -46,11 +46,11 @@ export class Regrouping {
     yield* paced(this.mail.parts((id) => this.tables.groupOfLetter(id)));
   }
 
-  /** Call it once `parts` has ended. */
+  /** Valid only after `parts` has been read to its end. */
   standing(): RegroupedPositions {
     const positions = new Map([...this.image.positions].filter(([task]) => parseTask(task).kind === 'split'));
     const lowest = this.lowestWatermarks();
-    // Every group numbers on from the highest count, so that no id is given twice.
+    // Every new group continues from the highest dead letter count, so that no id is used twice.
     const deadLetters = this.old.reduce((high, { position }) => Math.max(high, position.deadLetters), 0);
     // Ids order the letters of one millisecond only within a group, so a key's next letter must be later than its last.
     const lastLetterAt = this.old.reduce(
@@ -60,7 +60,7 @@ export class Regrouping {
     const lateRecords = this.old.reduce((sum, { position }) => sum + position.lateRecords, 0);
     const positionOf = (operators: Set<string>, group: number): GroupPosition => ({
       offset: 0,
-      // The first owner counts them anew. Until then, it only matters that the backlog is not empty.
+      // A placeholder until the group's first owner recounts. It only has to be nonzero if any key is stalled.
       stalledBytes: operators.size,
       deadLetters,
       lastLetterAt: lastLetterAt === -Infinity ? undefined : Math.floor(lastLetterAt) + 1,
@@ -73,7 +73,10 @@ export class Regrouping {
     return { positions, watermarks: this.sentWatermarks() };
   }
 
-  /** The messages and the closing tick bring each new group up from here. */
+  /**
+   * Each operator's lowest watermarks among the old groups. New groups start there, and are advanced by the regrouped
+   * messages and the tick that ends each mailbox.
+   */
   private lowestWatermarks(): [operator: string, input: number, output: number][] {
     if (this.forgetsTime) return [];
     const operators = new Set(this.old.flatMap(({ position }) => position.watermarks.map(([id]) => id)));
@@ -85,7 +88,9 @@ export class Regrouping {
     });
   }
 
-  /** What the coordinator had decided but no mailbox had been told, it decides again. */
+  /**
+   * The coordinator's record of sent watermarks, lowered to what the mailboxes hold, so that it sends the rest again.
+   */
   private sentWatermarks(): Buffer | undefined {
     if (!this.image.watermarks) return undefined;
     const sent = decode<Map<string, number>>(this.image.watermarks);
@@ -96,7 +101,7 @@ export class Regrouping {
   }
 }
 
-/** Lets timers run between pieces of the work, since whoever restores must go on showing signs of life. */
+/** Yields to the event loop between batches, so that the timer which renews the recovery lease can run. */
 async function* paced(parts: Iterable<ObjectPart>): AsyncGenerator<ObjectPart[]> {
   for await (const list of inObjects([parts], OBJECT_BYTES / 8)) {
     yield list;

@@ -6,24 +6,24 @@ export interface SavepointRequest {
   name: string;
   stop: boolean;
   drain: boolean;
-  /** By Redis's clock. */
+  /** When the request times out, in epoch milliseconds by Redis's clock. */
   deadline: number;
-  /** A stop that can no longer be called off: event time has been ended, or all but the manifest is written. */
+  /** The stop can no longer be cancelled: event time has been ended, or all but the manifest is written. */
   isFinal?: boolean;
   /** The newest checkpoint is the savepoint's state, so nothing may run after a restore either. */
   isFrozen?: boolean;
-  /** Everything that the end of event time set off was done in time. */
+  /** All windows and timers that the drain triggered finished before the deadline. */
   isDrained?: boolean;
 }
 
-/** Why the last request came to nothing. */
+/** Why the last savepoint request failed. */
 export interface SavepointFailure {
   id: string;
   code: 'savepoint-exists' | 'savepoint-failed' | 'timeout';
   message: string;
 }
 
-/** The fields of the job record that hold these are JSON, or empty. */
+/** Parses a savepoint field of the job record, which holds JSON or is empty. */
 export function parseField<T>(text: string): T | undefined {
   return text === '' ? undefined : (JSON.parse(text) as T);
 }

@@ -29,23 +29,26 @@ type Seen = Inspected<(typeof FIELDS)[number]>;
 export interface StartingSavepoint {
   location: string;
   s3: S3Options | undefined;
-  /** Whether it may replace any state, even that which came from it. */
+  /** Whether the savepoint may replace any existing state, even state that came from the same savepoint. */
   fresh: boolean;
   drop: readonly string[];
-  /** Throws unless the connectors can go on from the savepoint as this instance. `deletes` is whether state is at stake. */
+  /**
+   * Throws unless the connectors can continue from the savepoint as `instance`. `deletes` is whether the start would
+   * discard existing state.
+   */
   checkConnectors(instance: string, savepoint: SavepointManifest, deletes: boolean): Promise<void>;
 }
 
 /**
- * Makes a savepoint the job's state, unless that has been done. It first becomes the newest checkpoint in the job's
- * store, in one step, so from then on the job recovers from any fault as it always does.
+ * Makes a savepoint the job's state, unless that has been done. The savepoint first becomes the newest checkpoint in
+ * the job's store, atomically, so any later fault is handled by ordinary recovery.
  */
 export async function startFrom(setup: RecoverySetup, from: StartingSavepoint): Promise<void> {
   const { archive, job } = setup;
   if (!archive) throw new SetupError(`The job '${job}' cannot start from a savepoint, as it takes no checkpoints.`);
   await withSavepointAt(from.location, from.s3, async (folder) => {
     const manifest = await folder.find();
-    // The option may stay set for longer than the savepoint is kept.
+    // --from may stay set after the job has started from the savepoint and the user has deleted it.
     const isSpent = !manifest && (await startedFrom(archive)) === folder.location;
     if (isSpent && !from.fresh) return;
     await new Import(setup, archive, from, folder, manifest ?? (await folder.read())).run();
@@ -65,10 +68,10 @@ class Import {
   ) {
     this.instance = instanceFrom(savepoint);
     const stored = savepoint.definition;
-    // It holds no output, so every sink starts with an empty log, and one that the code has lost loses nothing.
-    // That makes it the definition of no code.
+    // A savepoint holds no output, so every sink starts with an empty log, and removing a sink loses nothing. The
+    // definition therefore lists no sinks. It then matches no code, so its fingerprint is cleared.
     const history = stored.history && { ...historyOf(stored), code: '', endedLogs: {} };
-    // No other worker runs it yet, so like any new job it starts in the newest format.
+    // No other worker runs the job yet, so like any new job it starts in the newest format.
     const { keyGroups, format } = setup.definition;
     this.definition = { ...stored, format, keyGroups, sinks: [], history };
   }
@@ -101,6 +104,10 @@ class Import {
     }
   }
 
+  /**
+   * `done`: the job already came from this savepoint. `free`: the savepoint may replace what is there. `occupied`: the
+   * import would discard other state.
+   */
   private async judge(seen: Seen): Promise<'done' | 'free' | 'occupied'> {
     const { archive, savepoint } = this;
     if (this.from.fresh) return 'free';
@@ -111,7 +118,7 @@ class Import {
     if (present !== undefined && cameFrom(present, savepoint)) return 'done';
     const stored = newest && (await archive.readManifest(newest.name).catch(() => undefined));
     if (stored && cameFrom(stored.instance, savepoint) && !(isInRedis && seen.instance === marked)) {
-      // The worker that wrote it was cut short before it could mark the store.
+      // The importing worker wrote the checkpoint, but was interrupted before it updated the marker.
       await archive.mark({ instance: stored.instance, format: formatOf(JSON.parse(stored.definition)) });
       return 'done';
     }
@@ -132,7 +139,8 @@ class Import {
     if (!(await stoppedWith(setup.home, archive))) await refuseIfRunElsewhere(setup, noted);
     const deletes = seen.status !== '' || noted > 0;
     const check = (): Promise<void> => from.checkConnectors(this.instance, this.savepoint, deletes);
-    // Even with nothing to delete: a savepoint that is imported and then refused would stand in the way of another.
+    // Check the connectors even with nothing to delete. If they refused the savepoint only after its import, its state
+    // would block a start from another one.
     await (deletes ? checkBeforeReplacing(setup, check) : check());
     return regrouping;
   }
@@ -147,7 +155,7 @@ class Import {
     });
     await generation.during(async () => {
       await archive.noteGeneration(generation.id, noteOf(setup, generation.id));
-      // Earlier tries at this start may have filled the disk.
+      // Earlier attempts at this import may have filled the disk with unused objects.
       const earlier = (await archive.dataObjects()).filter((object) => object.generation < Number(generation.id));
       await archive.deleteUnused(earlier, { generation: generation.id, id: 0 });
       const [before, now] = [savepoint.definition.keyGroups, this.definition.keyGroups];

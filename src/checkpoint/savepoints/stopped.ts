@@ -26,12 +26,15 @@ export async function stoppedWith(home: Link, archive: Archive | undefined): Pro
   const seen = await inspect(home, ['status', 'instance', 'halt', 'stoppedWith']);
   const isOfThisRun = seen.status === 'running' && seen.instance === (marked ?? seen.instance);
   if (isOfThisRun && seen.halt === 'stopped') return parseField(seen.stoppedWith);
-  // A coordinator has yet to tell the other workers, and the client that waits.
+  // The stop is not finished: the worker must join, so that a coordinator tells the other workers and the client.
   if (isOfThisRun && seen.halt !== '') return undefined;
   return (await readNotes(archive, marked)).stoppedWith;
 }
 
-/** `last` is the instance that this worker ran before. If it missed that one's stop, it must not join the next. */
+/**
+ * Throws `JobStopped` if the job was stopped with a savepoint. `last` is the instance that this worker ran before. If
+ * that instance was stopped without this worker noticing, the worker must not join its successor either.
+ */
 export async function refuseIfStopped({ job, home, archive }: RefillSetup, last: string | undefined): Promise<void> {
   const isReplaced = last !== undefined && last !== (await archive?.instance());
   const stop = (isReplaced && (await readNotes(archive, last)).stoppedWith) || (await stoppedWith(home, archive));

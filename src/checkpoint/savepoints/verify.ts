@@ -48,7 +48,7 @@ export async function verifyImage(image: Image): Promise<Undecodable[]> {
   return found.concat([...groups.values()].flatMap((group) => group.findings()));
 }
 
-/** "The state of 'cart' for the key 'ann' cannot be decoded: ..." */
+/** A sentence such as "The state of 'cart' for the key 'ann' cannot be decoded: ...". */
 export function describeUndecodable(found: Undecodable): string {
   return `${subjectOf(found)} cannot be decoded: ${found.error.replace(/\.$/, '')}.`;
 }
@@ -71,7 +71,7 @@ class GroupCheck {
   /** Why each bad field of the state table, and each bad letter, cannot be decoded. */
   private readonly badFields = new Map<string, string>();
   private readonly badLetters = new Map<string, string>();
-  /** For each cell that has pages, by the field of its head: how many the head asks for, and which are there. */
+  /** The number of pages that each cell's head declares, and the pages that were found, both by the head's field. */
   private readonly pageCounts = new Map<string, number>();
   private readonly pages = new Map<string, Set<number>>();
 
@@ -83,7 +83,7 @@ class GroupCheck {
       this.pageCounts.delete(field);
       note(this.badFields, field, value, (head) => this.readHead(field, head));
     } else if (page >= 0) {
-      // Negative numbers are for the messages that wait while a key is damaged.
+      // Negative page numbers are skipped. They belong to an annex, which holds the messages of a damaged key.
       const head = cellField(operator, key);
       if (value) this.pages.set(head, (this.pages.get(head) ?? new Set<number>()).add(page));
       else this.pages.get(head)?.delete(page);
@@ -91,7 +91,7 @@ class GroupCheck {
     }
   }
 
-  /** One for each key, however many of its fields are bad. */
+  /** One finding for each bad key, however many of its fields are bad, and one for each bad dead letter. */
   findings(): Undecodable[] {
     const byHead = new Map<string, Undecodable>();
     const blame = (field: string, error: string): void => {
@@ -122,7 +122,7 @@ function readPage(bytes: Buffer): void {
   readWaitingMessages(page[0], page[2]);
 }
 
-/** Stashed and delayed messages lie in a cell as frames. Rows are stored flat, as key, value and stamp. */
+/** Decodes the frames of a cell's stashed and delayed messages. Rows are stored flat, as key, value and stamp. */
 function readWaitingMessages(slot: unknown, rows: unknown): void {
   if (slot !== SLOT_NAMES[STASH_SLOT] && slot !== SLOT_NAMES[TIMERS_SLOT]) return;
   for (let at = 1; at < (rows as unknown[]).length; at += 3) {
@@ -132,6 +132,7 @@ function readWaitingMessages(slot: unknown, rows: unknown): void {
   }
 }
 
+/** Records in `bad` why a field's new value cannot be decoded, or clears the entry if it can be or was deleted. */
 function note(bad: Map<string, string>, field: string, value: Buffer | undefined, read: (value: Buffer) => void): void {
   const error = value && failureOf(() => read(value));
   if (error) bad.set(field, error);

@@ -7,7 +7,7 @@ import type { StoreBackend } from './store-backend.js';
 
 const PARTIAL_SUFFIX = '.keyloom-partial';
 const ABANDONED_AFTER_MS = 3_600_000;
-/** A writer that is only slow finds its partial file gone, and writes it again. */
+/** A short age is safe: a writer that was merely slow finds its partial file gone, and writes it again. */
 const ABANDONED_ON_FULL_DISK_AFTER_MS = 5000;
 const PUT_ATTEMPTS = 10;
 
@@ -24,7 +24,7 @@ const codeOf = (error: unknown): string => (error as NodeJS.ErrnoException | und
 
 export const isDiskFull = (error: unknown): boolean => ['ENOSPC', 'EDQUOT'].includes(codeOf(error));
 
-/** Objects as files. Several processes may share the folder. */
+/** Stores each object as a file, written under a temporary name and then renamed. Processes may share the folder. */
 export class FolderStore implements StoreBackend {
   readonly address: string;
   readonly description: string;
@@ -52,8 +52,8 @@ export class FolderStore implements StoreBackend {
         break;
       } catch (error) {
         if (isDiskFull(error)) await removePartialsIn(dirname(path));
-        // A delete removes the folders that it finds empty, which may be those just made. A recursive mkdir says ENOTDIR
-        // of a parent that vanishes while it looks, and a file that is really in the way outlasts the attempts.
+        // Retry if a concurrent delete has removed the folders just made, as it does with empty ones. A recursive mkdir
+        // reports ENOTDIR if a parent vanishes meanwhile. If a file really is in the way, every attempt fails.
         if (!['ENOENT', 'ENOTDIR'].includes(codeOf(error)) || attempt === PUT_ATTEMPTS) throw error;
       }
     }
@@ -114,7 +114,7 @@ async function writeWhole(path: string, pieces: Uint8Array[], signal: AbortSigna
   try {
     try {
       const { bytesWritten } = await file.writev(pieces);
-      // A write that fails midway tells only how far it came. Writing the rest gives the reason.
+      // A writev that fails midway returns a short count and no error. Writing the rest raises the error.
       if (bytesWritten < sizeOfPieces(pieces)) await file.writeFile(Buffer.concat(pieces).subarray(bytesWritten));
       await file.sync();
     } finally {
@@ -149,7 +149,7 @@ async function removePartialsIn(folder: string): Promise<void> {
   for (const name of partials) await removeIfOlder(join(folder, name), ABANDONED_ON_FULL_DISK_AFTER_MS);
 }
 
-/** Nothing else would ever remove what a killed writer left behind. */
+/** Removes a partial file that is old enough to be from a killed writer. Nothing else would ever delete it. */
 async function removeIfOlder(partial: string, ageMs: number): Promise<void> {
   const stats = await stat(partial).catch(() => undefined);
   if (stats && Date.now() - stats.mtimeMs > ageMs) await rm(partial).catch(() => {});

@@ -31,7 +31,7 @@ export function storeOn(backend: StoreBackend, checkTimeoutMs = CHECK_TIMEOUT_MS
     const timer = setTimeout(() => call.abort(new Error(`there was no answer in ${timeoutMs / 1000} s`)), timeoutMs);
     pending.add(call);
     try {
-      // Not everything heeds a signal: a hung network mount does not, nor does a search for credentials.
+      // Reject on abort without waiting for `work`: a hung network mount or a credentials lookup ignores the signal.
       return await new Promise<T>((resolve, reject) => {
         call.signal.addEventListener('abort', () => reject(call.signal.reason));
         work(call.signal).then(resolve, reject);
@@ -76,7 +76,7 @@ export function storeOn(backend: StoreBackend, checkTimeoutMs = CHECK_TIMEOUT_MS
   };
 }
 
-/** Names come from stored manifests too, and none may lead out of the store. */
+/** Prevents path traversal. Names also come from stored manifests, which cannot be trusted. */
 function checkName(name: string): void {
   if (/[\\\p{Cc}]/u.test(name) || name.split('/').some((part) => part === '' || part === '.' || part === '..')) {
     throw new Error(`${show(name)} is not a valid name`);

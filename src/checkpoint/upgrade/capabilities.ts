@@ -3,23 +3,24 @@ import { storedName } from '../../state/versions.js';
 import { type Definition, entryOf, formatOf, UNFED, versionsOf } from '../../streams/definition.js';
 import { fingerprintOf } from './changes.js';
 
-/** Which of the stored job's tasks some code would run just as the code that stored it. */
+/** Which of the stored job's tasks a worker's code would run exactly as the code that stored the definition does. */
 export interface Fit {
   groups: boolean;
   sources: string[];
   sinks: string[];
-  /** Whether it has the whole graph, which it takes to coordinate. */
+  /** Whether the code fits every task. Only such a worker may become coordinator. */
   all: boolean;
 }
 
-/** What a session tells the coordinator about its code. */
+/** What a session tells the coordinator about its code. It is stored as JSON, so the property names must stay. */
 export interface Capabilities extends Fit {
+  /** The code's fingerprint. */
   code: string;
   /** The revision of the definition that this code stored, or would have. Higher is newer. */
   revision: number;
-  /** The handlers that it has and the state versions that it reads, named as groups name what they wait for. */
+  /** The handlers that the code has and the state versions that it reads, named as in `GroupPosition.awaits`. */
   knows: string[];
-  /** The newest stored format that it reads. Workers of format 1 leave it out. */
+  /** The newest stored format that the worker reads. Workers of format 1 leave it out. */
   format?: number;
 }
 

@@ -5,11 +5,11 @@ import { type Definition, entryOf, historyOf, type Removal, stepOf, versionsOf }
 /** Something stored that the code cannot take over. */
 export interface Conflict {
   readonly removal: Removal;
-  /** What `drop` must name for it to go. */
+  /** The name that --drop must list for the data to be deleted. */
   readonly name: string;
-  /** Follows "The job was stored with". */
+  /** A phrase for the error message, which continues "The job was stored with". */
   readonly what: string;
-  /** Set if it stops the start even where it holds no data. */
+  /** Whether the conflict refuses the start even if no data would be lost. */
   readonly always?: boolean;
   /** What else the user can do. */
   readonly advice?: string;
@@ -82,7 +82,7 @@ function stateConflict(id: string, state: string, stored: Definition, code: Defi
   return { removal: { ...removal, below: migratesFrom }, name: all.name, what, advice };
 }
 
-/** What is stored once the code has taken over. The data of the `dropped` conflicts has yet to be deleted. */
+/** The definition to store when `code` takes over. Its `history.deleting` lists the data that is yet to be deleted. */
 export function successorOf(
   stored: Definition,
   code: Definition,
@@ -116,7 +116,7 @@ export function successorOf(
       revision,
       code: fingerprintOf(code),
       retired: [...new Set([...retired, ...retiring])].filter((name) => !known(name)),
-      // Whatever is removed whole leaves logs, positions or watermarks behind, even if it holds no data.
+      // A removed operator, source or sink leaves logs, positions or watermarks behind, even if it holds no data.
       deleting: conflictsOf(stored, code)
         .filter(({ name, removal: { kind } }) =>
           kind === 'state' ? dropped.some((each) => each.name === name) : kind !== 'input',

@@ -12,7 +12,7 @@ export interface Upgrade {
   readonly drop: readonly string[];
 }
 
-/** Throws unless the code can take over without losing anything that `drop` does not name. Returns what it does name. */
+/** Throws if the upgrade would lose anything that `drop` does not name. Returns the conflicts that `drop` names. */
 export async function checkUpgrade(
   { job, stored, code, drop }: Upgrade,
   contents: StoredContents,

@@ -20,8 +20,8 @@ import { contentsIn, cursorsIn, entriesAfter, scan } from './stored.js';
 const DELETE_STEP_BYTES = 1024 * 1024;
 
 /**
- * Stores a definition in a fenced job, and deletes what it has removed. The definition says what is left to delete
- * until all of it is gone, so if this worker dies, the next one finishes before anything runs.
+ * Stores a definition in a fenced job, and deletes the data that it removes. The stored `history.deleting` lists that
+ * data until all of it is gone, so if this worker dies, the next one finishes the deletion before anything runs.
  */
 export class Installation {
   constructor(
@@ -45,7 +45,8 @@ export class Installation {
     for (const removal of history.deleting) await this.delete(removal);
     for (const link of shards.all.slice(1)) await this.amend(link, {});
     await store([]);
-    // A shard that loses this in a failover then disagrees with the others, and the job is restored.
+    // Tell every shard the others' versions. A shard that loses the installation in a failover then disagrees with the
+    // others, and the job is restored.
     const versions = await shards.each(async (link, shard) => ({
       shard,
       version: (await inspect(link, ['version'])).version,
@@ -57,6 +58,7 @@ export class Installation {
     return this.generation.run(link, { action: 'amend', fields: flatFields(fields) });
   }
 
+  /** The output logs of the removed sinks, each with the number of its last entry and its undelivered bytes. */
   private async logsOf(removals: Removal[]): Promise<{ task: string; end: number; bytes: number }[]> {
     const logs = [];
     for (const [name, cursor] of await cursorsIn(this.shards)) {
@@ -96,6 +98,7 @@ export class Installation {
     }
   }
 
+  /** Removes `id` from the encoded map in a field of the job record. */
   private async unlist(link: Link, field: 'splits' | 'watermarks', id: string): Promise<void> {
     const bytes = (await inspect(link, [field]))[field];
     const byId = bytes && decode<Map<string, unknown>>(bytes);
@@ -148,6 +151,6 @@ function deleteFrom(cell: Cell, removal: Removal & { kind: 'state' }, writes: Wr
   }
   if (!cell.dirty) return;
   cell.write(writes);
-  // No owner would ever take the entry of a cell that is gone out of the index.
+  // If the cell is now empty, remove its timer index entry here, since no owner would ever do so.
   if (cell.headBytes === 0) writes.delete(CLOCK_INDEX, cell.field);
 }

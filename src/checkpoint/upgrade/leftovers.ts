@@ -13,17 +13,17 @@ import { decodeSplitPosition } from '../../streams/split-position.js';
 import type { StoredTimer } from '../../timers/timer-set.js';
 import type { ObjectPart } from '../archive.js';
 
-/** A removal with more fields than this is taken to hold data, even if later writes delete them all. */
+/** Bounds memory: a removal that matches more fields counts as holding data, even if later writes delete them all. */
 const MAX_TRACKED_FIELDS = 10_000;
 
 /** What a job has stored, in Redis or in a savepoint. */
 export interface StoredContents {
   readonly positions: ReadonlyMap<string, Buffer>;
-  /** Unfinished log entries, and writes in order. Those of operators that are not named may be left out. */
+  /** Unfinished log entries, and table writes in order. Data of operators other than `operators` may be left out. */
   parts(operators: readonly string[]): AsyncIterable<ObjectPart[]>;
 }
 
-/** For each removal that would lose something, what that is. */
+/** Finds the removals that would lose data, each with a phrase for the error message that says what data. */
 export async function leftoversOf(
   removals: readonly Removal[],
   contents: StoredContents,
@@ -84,7 +84,7 @@ export function isRemoved({ state, below = Infinity }: Removal & { kind: 'state'
   return name === state && version < below;
 }
 
-/** What cannot be decoded may hold anything. */
+/** Like `holds`, but a field that cannot be decoded counts as holding the removed data. */
 function mayHold(removal: Removal, bytes: Buffer, isPage: boolean): boolean {
   try {
     return holds(removal, bytes, isPage);
@@ -96,7 +96,7 @@ function mayHold(removal: Removal, bytes: Buffer, isPage: boolean): boolean {
 /** Whether a cell's head or page has some of what is removed. */
 function holds(removal: Removal, bytes: Buffer, isPage: boolean): boolean {
   if (removal.kind !== 'state' && removal.kind !== 'input') return true;
-  // A head has the same three items for each piece of state as a page has for its one.
+  // A page is one triple of name, stamp and contents. A head has three items of its own, and then a triple per state.
   const pieces = decode<unknown[] | StoredPage>(bytes).slice(isPage ? 0 : 3);
   for (let at = 0; at < pieces.length; at += 3) {
     const name = pieces[at] as string;

@@ -1,7 +1,10 @@
 import type { Task } from '../../dispatcher/tasks.js';
 import type { Capabilities } from './capabilities.js';
 
-/** The sessions that may be given a task. A group goes to those that know the first of its `needs` that any does. */
+/**
+ * The sessions whose code can run a task. `needs` are the handlers and state versions that a group has waited for: the
+ * first need that any of those sessions meets narrows the result to the sessions that meet it.
+ */
 export function candidatesFor(
   task: Task,
   needs: readonly string[],
@@ -16,7 +19,7 @@ export function candidatesFor(
   return (knowing.find((sessions) => sessions.length > 0) ?? able).map(([session]) => session);
 }
 
-/** Spreads tasks as evenly as their candidates allow, moving few. A task that has none gets no owner. */
+/** Assigns tasks as evenly as their candidates allow, with few moves. A task without candidates gets no owner. */
 export function spreadAmong(
   candidates: ReadonlyMap<string, string[]>,
   current: ReadonlyMap<string, string>,

@@ -7,12 +7,12 @@ import type { Shards } from '../../storage/redis/shards.js';
 import type { ObjectPart } from '../archive.js';
 import type { StoredContents } from './leftovers.js';
 
-/** Reads what a job has in Redis, without a session. Only while the job is fenced is the picture a whole one. */
+/** Reads a job's data from Redis, without a session. The result is consistent only while the job is fenced. */
 export async function contentsIn(shards: Shards): Promise<StoredContents> {
   return {
     positions: await ofAllShards(shards, 'positions'),
     async *parts(operators) {
-      // In the order in which a message travels, so that one which moves meanwhile is still seen.
+      // Read logs in the order in which a message passes through them, so that one which moves meanwhile is still seen.
       const logs = [...(await cursorsIn(shards))];
       for (const kind of operators.length > 0 ? ['relay', 'group', 'sink'] : ['sink']) {
         for (const [task, cursor] of logs.filter(([task]) => parseTask(task).kind === kind)) {
@@ -52,7 +52,10 @@ export async function* entriesAfter(shards: Shards, task: string, cursor: number
   }
 }
 
-/** The fields of a table that match a pattern. One may come twice. Ids have no character that a pattern treats specially. */
+/**
+ * Scans a table for the fields that match a glob pattern. A field may be returned twice. Operator ids contain no glob
+ * characters, so they need no escaping.
+ */
 export async function* scan(
   shards: Shards,
   group: number,

@@ -1,3 +1,22 @@
+/*
+ * The upgrade folder lets changed code take over a job's stored state, usually in a rolling upgrade during which old
+ * and new workers run side by side. Before each session, a worker compares the definition of its code with the stored
+ * one. It then joins under the stored definition, replaces that as part of its join, or first fences all workers and
+ * installs its own. The same path moves a job to a newer storage format.
+ *
+ * - upgrade-planner.ts makes that decision. install.ts stores a definition and deletes data while the job is fenced.
+ * - changes.ts lists the conflicts between two definitions, and check.ts refuses those that would lose data.
+ *   lost-data.ts finds that data, in a savepoint or (through redis-contents.ts) in Redis.
+ * - capabilities.ts says which tasks a worker's code can run. worker-capabilities.ts collects that for the coordinator,
+ *   and placement.ts assigns tasks accordingly.
+ * - format-lock.ts encodes the stored definition so that workers of format 1 refuse a job in a newer format.
+ *
+ * Invariants:
+ * - An upgrade deletes data only if the user names it with --drop, and a refused upgrade has deleted nothing.
+ * - Data is deleted only while every shard is fenced. No worker joins until an interrupted deletion is finished.
+ * - A task is assigned only to a worker whose code runs it as the stored definition describes.
+ * - A job's format never goes down, and goes up only after all live workers were seen to read the new one.
+ */
 import { isSetupError, SetupError } from '../../base/errors.js';
 import type { Logger } from '../../base/log/log.js';
 import type { Generation } from '../../storage/redis/generation.js';
@@ -15,7 +34,7 @@ import { commonFormat, readWorkerCapabilities } from './worker-capabilities.js';
 const SPENT_DROP =
   'This code has used its --drop before, so that flag counts again only once all other workers have stopped.';
 
-/** How a worker may join. */
+/** Permission for a worker to join, with what it needs for the join. */
 export interface Admission {
   /** The definition that was found, as text. The join fails if it has been replaced since. */
   found: string;
@@ -24,19 +43,21 @@ export interface Admission {
   abilities: Capabilities;
 }
 
-/** What must be done first, with every other worker fenced. */
+/** Work to do in a new generation, with all other workers fenced, before this worker asks to join again. */
 export type FencedWork = (generation: Generation) => Promise<void>;
 
 /** Decides, before each of a worker's sessions, whether its code replaces the stored definition or runs beside it. */
 export class UpgradePlanner {
   readonly fingerprint: string;
-  /** The revision that this worker has joined with. Until it has, it is the newest there is. */
+  /** The revision that this worker has joined with. Undefined before its first join, when its code counts as newest. */
   private revision: number | undefined;
-  /** It is older than the stored definition, but no worker runs that any more. */
+  /**
+   * This worker's code is older than the stored definition, but is to replace it, since no worker runs the newer code.
+   */
   private isReclaiming = false;
-  /** Found with the job fenced, and thrown once it runs again. */
+  /** Why the upgrade was refused while the job was fenced. The next `decide` handles it, once the job runs again. */
   private refusal: unknown;
-  /** This code has taken over with these names to drop before, and other code runs the job now. */
+  /** This code has used the same --drop before, and other code runs the job now, so the flag is ignored. */
   private isDropSpent = false;
   /** The format that all workers were seen to read during the last session, if it is newer than the job's. */
   private agreedFormat: number | undefined;
@@ -54,11 +75,15 @@ export class UpgradePlanner {
     return this.isReclaiming || this.isDropSpent ? [] : this.named;
   }
 
+  /** The entry in `History.drops` that stands for this code with its --drop names. */
   private get dropMark(): string {
     return [this.fingerprint, ...this.named.toSorted()].join(' ');
   }
 
-  /** Throws if the code cannot take over, and has then changed nothing. `markedFormat` is that of the store. */
+  /**
+   * Decides how this worker joins, given the stored definition's text and the format in the store's marker. Throws,
+   * without having changed anything, if the code cannot take over.
+   */
   async decide(found: string, shards: Shards, now: number, markedFormat = 1): Promise<Admission | FencedWork> {
     const { code } = this;
     const stored = parseDefinition(found);
@@ -95,10 +120,11 @@ export class UpgradePlanner {
       return admit(stored, this.revision!);
     }
     const conflicts = conflictsOf(stored, code);
-    // An old worker that is started again in the middle of an upgrade is no rollback.
+    // If a live worker runs the same code, this is an old worker restarting during a rolling upgrade, not a rollback.
     const sibling = others.find((can) => can.code === this.fingerprint);
     if (sibling && !conflicts.some(({ name }) => this.drop.includes(name))) return admit(stored, sibling.revision);
-    // Sessions work out what they may run, and learn what is retired, only when they join.
+    // Sessions compute their capabilities and read the retired names only when they join. So the definition can be
+    // replaced without fencing them only if neither changes, and no data has to be deleted.
     const keepsData = conflicts.every(({ removal }) => removal.kind === 'input');
     const retiresAlike = String(history.retired) === String(historyOf(next).retired);
     if (keepsData && retiresAlike && fitOf(stored, next).all) return admit(next, revision);
@@ -115,21 +141,21 @@ export class UpgradePlanner {
     this.agreedFormat = format;
   }
 
-  /** Makes the next session take the job back, or throws the reason why it cannot. */
+  /** Makes the next session reinstall this worker's older code, or throws the reason why that code cannot take over. */
   async reclaim(shards: Shards): Promise<void> {
     const stored = await storedIn(shards);
     await checkUpgrade({ job: this.job, stored, code: this.code, drop: [] }, await contentsIn(shards));
     this.isReclaiming = true;
   }
 
-  /** An older worker may have joined since the agreement. */
+  /** Returns and clears the agreed format. It is checked again, since an older worker may have joined meanwhile. */
   private async takeAgreedFormat(shards: Shards): Promise<number> {
     const { agreedFormat } = this;
     this.agreedFormat = undefined;
     return agreedFormat === undefined ? 1 : Math.min(agreedFormat, await commonFormat(shards.home));
   }
 
-  /** No data is rewritten, since every format reads those before it. The code and its revision stay as they are. */
+  /** Raises the job's format. No data is rewritten, since workers read all older formats. The revision is unchanged. */
   private async moveTo(format: number, generation: Generation, shards: Shards): Promise<void> {
     const stored = await storedIn(shards);
     if (formatOf(stored) >= format) return;
@@ -149,9 +175,9 @@ export class UpgradePlanner {
     return drops.size === 0 ? next : { ...next, history: { ...historyOf(next), drops: [...drops] } };
   }
 
-  /** Without a revision, it only finishes the deleting that another worker began. */
+  /** Installs this worker's code in the fenced job. Without a revision, only finishes another worker's deletion. */
   private async install(generation: Generation, shards: Shards, revision: number | undefined): Promise<void> {
-    // Until the fence, other workers could still write, and even replace the definition.
+    // Read and check again: before the fence, other workers could still write data, and even replace the definition.
     const stored = await storedIn(shards);
     const installation = new Installation(generation, shards);
     if (historyOf(stored).deleting.length > 0) return installation.run(stored);

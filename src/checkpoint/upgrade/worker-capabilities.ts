@@ -7,7 +7,10 @@ import { candidatesFor, spreadAmong } from './placement.js';
 
 const MAX_NEEDS = 128;
 
-/** The code that stored the definition, and the live sessions. They are left out if that code is `unless`. */
+/**
+ * Reads the stored code's fingerprint and each live session's capabilities. If the fingerprint equals `unless`, the
+ * sessions are left out.
+ */
 export async function readWorkerCapabilities(
   home: Link,
   unless = '',
@@ -26,7 +29,10 @@ export async function commonFormat(home: Link): Promise<number> {
 export class WorkerCapabilities {
   private known = new Map<string, Capabilities>();
   private available = new Map<string, Capabilities>();
-  /** What each group has waited for, latest first. It is not handed back for balance, only to wait for that again. */
+  /**
+   * The handlers and state versions that each group has waited for, latest first. They are remembered so that
+   * rebalancing does not move the group back to a worker on which it would wait again.
+   */
   private readonly needs = new Map<string, string[]>();
 
   constructor(private readonly home: Link) {}
@@ -37,7 +43,7 @@ export class WorkerCapabilities {
     return all.every((can) => can.all && can.code === all[0]!.code);
   }
 
-  /** Returns those of the sessions that are still there. A session's abilities never change, so each is read once. */
+  /** Reads the capabilities of new sessions, which never change, and returns those of `sessions` that still exist. */
   async learn(sessions: string[]): Promise<string[]> {
     if (sessions.some((id) => !this.known.has(id))) this.known = (await readWorkerCapabilities(this.home)).sessions;
     const present = sessions.filter((id) => this.known.has(id));
