@@ -3,7 +3,7 @@ import { randomId } from '../base/random-id.js';
 import type { Generation } from '../storage/redis/generation.js';
 import { formatOf } from '../streams/definition.js';
 import {
-  checkpointPlace,
+  checkpointLabel,
   checksumOf,
   decodeManifest,
   encodeManifest,
@@ -89,7 +89,7 @@ export class Archive {
 
   async marker(): Promise<JobMarker | undefined> {
     const bytes = await this.store.get(this.markerName);
-    return bytes && parseStored<JobMarker>(bytes, this.place(this.markerName));
+    return bytes && parseStored<JobMarker>(bytes, this.label(this.markerName));
   }
 
   /** The instance of the job that these checkpoints belong to. */
@@ -167,7 +167,7 @@ export class Archive {
 
   async readManifest(name: string): Promise<Manifest | undefined> {
     const bytes = await this.store.get(name);
-    return bytes && decodeManifest<Manifest>('checkpoint', bytes, this.place(name));
+    return bytes && decodeManifest<Manifest>('checkpoint', bytes, this.label(name));
   }
 
   writeManifest(manifest: Manifest): Promise<void> {
@@ -186,7 +186,7 @@ export class Archive {
   /** Checks an object's size and checksum, and returns the parts that belong to `ref.tasks`. */
   async readObject(ref: ObjectRef): Promise<ObjectPart[]> {
     const name = this.data + ref.name;
-    const bytes = verified(await this.store.get(name), ref, this.place(name));
+    const bytes = verified(await this.store.get(name), ref, this.label(name));
     const tasks = new Set(ref.tasks);
     return decode<ObjectPart[]>(bytes).filter(([task]) => tasks.has(task));
   }
@@ -311,7 +311,7 @@ export class Archive {
     return `${this.manifests}${stampOf(generation, id)}.json`;
   }
 
-  private place(name: string): ObjectLabel {
-    return checkpointPlace(`${this.store.address.replace(/\/$/, '')}/${name}`);
+  private label(name: string): ObjectLabel {
+    return checkpointLabel(`${this.store.address.replace(/\/$/, '')}/${name}`);
   }
 }

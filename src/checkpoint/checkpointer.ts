@@ -169,19 +169,19 @@ export class Checkpointer {
 
   private async write(id: number, signal: AbortSignal): Promise<{ manifest: Manifest; changes: number[] }> {
     const { logs, archive, job, instance, generation } = this.setup;
-    const nextRoll = (): Promise<WorkerRoster> => unlessAborted(this.setup.nextRoll(), signal);
+    const nextRoster = (): Promise<WorkerRoster> => unlessAborted(this.setup.nextRoll(), signal);
 
     await this.setup.direct({ phase: 'prepare', checkpoint: id });
-    let roll: WorkerRoster;
-    do roll = await nextRoll();
-    while (!isPrepared(roll, logs));
+    let roster: WorkerRoster;
+    do roster = await nextRoster();
+    while (!isPrepared(roster, logs));
 
     const cut = await this.setup.cut(id);
     const foreign = cut.logs.find(({ task }) => !logs.includes(task));
     if (foreign) throw new Error(`another worker has added '${foreign.task}', but all workers must run the same code`);
     await this.setup.direct({ phase: 'upload' });
     let objects: ObjectRef[] | undefined;
-    while (!objects) objects = uploadedObjects(await nextRoll(), cut);
+    while (!objects) objects = uploadedObjects(await nextRoster(), cut);
 
     const manifest: Manifest = {
       job,
@@ -236,27 +236,27 @@ export class Checkpointer {
 }
 
 /** The tasks and objects in a session's report, or undefined if it has sent none. Throws if it reports an error. */
-function coveredBy(roll: WorkerRoster, session: string): { tasks: Set<string>; objects: ObjectRef[] } | undefined {
-  const report = roll.reports.get(session);
+function coveredBy(roster: WorkerRoster, session: string): { tasks: Set<string>; objects: ObjectRef[] } | undefined {
+  const report = roster.reports.get(session);
   if (report && 'error' in report) throw new Error(report.error);
   return report && { tasks: new Set(report.tasks), objects: report.objects };
 }
 
-function isPrepared(roll: WorkerRoster, logs: string[]): boolean {
-  const covered = new Map(Array.from(roll.sessions, (session) => [session, coveredBy(roll, session)]));
-  return logs.every((task) => covered.get(roll.owners.get(task) ?? '')?.tasks.has(task));
+function isPrepared(roster: WorkerRoster, logs: string[]): boolean {
+  const covered = new Map(Array.from(roster.sessions, (session) => [session, coveredBy(roster, session)]));
+  return logs.every((task) => covered.get(roster.owners.get(task) ?? '')?.tasks.has(task));
 }
 
 /**
  * All objects of the checkpoint, or undefined while a live owner has yet to report. Throws `Abandoned` if a session
  * that owned a log at the cut has left without a report, or has not covered that log.
  */
-function uploadedObjects(roll: WorkerRoster, cut: Cut): ObjectRef[] | undefined {
+function uploadedObjects(roster: WorkerRoster, cut: Cut): ObjectRef[] | undefined {
   const objects: ObjectRef[] = [];
   let complete = true;
   for (const session of new Set(cut.logs.map(({ task }) => cut.owners.get(task) ?? ''))) {
-    const covered = coveredBy(roll, session);
-    if (!covered && roll.sessions.has(session)) {
+    const covered = coveredBy(roster, session);
+    if (!covered && roster.sessions.has(session)) {
       complete = false;
       continue;
     }

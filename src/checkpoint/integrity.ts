@@ -24,7 +24,7 @@ export function unlessDamaged(error: unknown): undefined {
   if (!(error instanceof DamagedObject)) throw error;
 }
 
-export function checkpointPlace(address: string): ObjectLabel {
+export function checkpointLabel(address: string): ObjectLabel {
   return {
     subject: address,
     damaged: (reason) => new DamagedObject(`The checkpoint cannot be restored, because ${address} ${reason}.`),
@@ -66,9 +66,9 @@ export function encodeManifest(kind: Kind, manifest: object, format: number): Bu
   return Buffer.from(JSON.stringify({ format, sha256: sha256([JSON.stringify(manifest)]), [kind]: manifest }));
 }
 
-export function decodeManifest<T>(kind: Kind, bytes: Buffer, place: ObjectLabel): T {
-  const stored = parseStored<Record<Kind, T> & { sha256: string }>(bytes, place);
+export function decodeManifest<T>(kind: Kind, bytes: Buffer, label: ObjectLabel): T {
+  const stored = parseStored<Record<Kind, T> & { sha256: string }>(bytes, label);
   if (stored.sha256 !== sha256([JSON.stringify(stored[kind]) ?? '']))
-    throw place.damaged('does not match its checksum');
+    throw label.damaged('does not match its checksum');
   return stored[kind];
 }

@@ -87,7 +87,7 @@ export class Journal {
   }
 
   /** The chain's length or size as a share of its limit, whichever is greater. Above 1, a new base is due. */
-  get wear(): number {
+  get chainGrowth(): number {
     return Math.max(
       this.objects.length / MAX_CHAIN_OBJECTS,
       this.changeBytes / MAX_CHANGES_PER_BASE / Math.max(this.baseBytes, MIN_REBASE_BYTES),
@@ -113,11 +113,13 @@ export class Journal {
  * occasional checkpoint would upload the whole state.
  */
 export function dueForNewBase(journals: ReadonlyMap<number, Journal>, changeBytes: number): number[] {
-  const worn = [...journals].filter(([, { wear }]) => wear > 1).sort(([, a], [, b]) => b.wear - a.wear);
+  const overdue = [...journals]
+    .filter(([, { chainGrowth }]) => chainGrowth > 1)
+    .sort(([, a], [, b]) => b.chainGrowth - a.chainGrowth);
   const atLeast = journals.size / MAX_CHAIN_OBJECTS;
   let budget = Math.max(REBASE_PACE * changeBytes, MIN_REBASE_BUDGET_BYTES);
   const due: number[] = [];
-  for (const [group, journal] of worn) {
+  for (const [group, journal] of overdue) {
     budget -= journal.baseBytes + journal.changeBytes;
     if (budget < 0 && due.length >= atLeast) break;
     due.push(group);

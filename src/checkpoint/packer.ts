@@ -6,7 +6,7 @@ export const OBJECT_BYTES: number = 4 * 1024 * 1024;
 const WRITES_AT_ONCE = 4;
 
 /** The parts of an object that is not full yet. */
-class Filling {
+class PartBuffer {
   private parts: ObjectPart[] = [];
   private bytes = 0;
 
@@ -30,15 +30,15 @@ export async function* inObjects(
   lists: AsyncIterable<Iterable<ObjectPart>> | Iterable<Iterable<ObjectPart>>,
   objectBytes: number = OBJECT_BYTES,
 ): AsyncGenerator<ObjectPart[]> {
-  const filling = new Filling(objectBytes);
-  for await (const list of lists) for (const part of list) if (filling.add(part)) yield filling.take();
-  const rest = filling.take();
+  const buffer = new PartBuffer(objectBytes);
+  for await (const list of lists) for (const part of list) if (buffer.add(part)) yield buffer.take();
+  const rest = buffer.take();
   if (rest.length > 0) yield rest;
 }
 
 /** Collects parts into objects and writes them. The writes begin in order, but may finish in any order. */
 export class Packer {
-  private readonly filling = new Filling(OBJECT_BYTES);
+  private readonly buffer = new PartBuffer(OBJECT_BYTES);
   /** The newest epoch of any part added so far. */
   private epoch = 0;
   private readonly writing: Promise<void>[] = [];
@@ -47,12 +47,12 @@ export class Packer {
 
   async add(part: ObjectPart, epoch: number): Promise<void> {
     this.epoch = Math.max(this.epoch, epoch);
-    if (this.filling.add(part)) await this.endObject();
+    if (this.buffer.add(part)) await this.endObject();
   }
 
   /** Starts writing the current object even if it is not full, so that later parts go into a new one. */
   async endObject(): Promise<void> {
-    const parts = this.filling.take();
+    const parts = this.buffer.take();
     if (parts.length === 0) return;
     const written = this.write(parts, this.epoch);
     // Avoids an unhandled rejection. The error is thrown where the write is awaited, unless an earlier one fails first.

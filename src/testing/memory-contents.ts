@@ -1,5 +1,5 @@
 import type { ObjectPart } from '../checkpoint/archive.js';
-import type { StoredContents } from '../checkpoint/upgrade/leftovers.js';
+import type { StoredContents } from '../checkpoint/upgrade/lost-data.js';
 import { groupTask } from '../dispatcher/tasks.js';
 import { Writes } from '../state/writes.js';
 import type { MemoryShard } from './memory-shard.js';

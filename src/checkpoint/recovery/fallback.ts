@@ -13,7 +13,7 @@ export interface FallbackRules {
   /**
    * Whether a checkpoint can have effects outside the job: sink output, `durable` acknowledgements, discarded input.
    */
-  readonly makesPromises: boolean;
+  readonly hasExternalEffects: boolean;
   /** The sources that discard their input once a checkpoint holds it. */
   readonly discardingSources: ReadonlySet<string>;
   /** Whether the user has accepted, with --accept-older-checkpoint, what an older checkpoint repeats or loses. */
@@ -25,11 +25,15 @@ export function fallbackRulesOf({ sources, sinks, operators }: JobPlan, isAccept
     [...sources.values()].filter(({ source }) => source.discardsInput).map(({ id }) => id),
   );
   const hasActors = [...operators.values()].some(({ operator }) => operator.handlers);
-  return { makesPromises: sinks.size > 0 || hasActors || discardingSources.size > 0, discardingSources, isAccepted };
+  return {
+    hasExternalEffects: sinks.size > 0 || hasActors || discardingSources.size > 0,
+    discardingSources,
+    isAccepted,
+  };
 }
 
 /** The checkpoint to restore. Every one of its objects has passed its checksum. */
-export interface Choice {
+export interface ChosenCheckpoint {
   /** Undefined if the job has no checkpoint, or has no intact one and may start from the beginning. */
   manifest: Manifest | undefined;
   /** Whether sinks may already hold output from after this checkpoint, which will be written again. */
@@ -53,13 +57,13 @@ export async function chooseCheckpoint(
   completed: number,
   rules: FallbackRules,
   log: Logger,
-): Promise<Choice> {
+): Promise<ChosenCheckpoint> {
   const skipped: Skipped[] = [];
   if (completed > (listed.at(-1)?.id ?? 0)) {
     const reason = `The checkpoint cannot be restored, because the manifest of checkpoint ${completed} is missing from ${archive.address}.`;
     skipped.push({ id: completed, reason, manifest: undefined });
   }
-  const manifest = await newestWhole(archive, listed, skipped);
+  const manifest = await newestIntact(archive, listed, skipped);
   if (skipped.length === 0) return { manifest, repeatsOutput: false };
 
   const { id, reason } = skipped[0]!;
@@ -77,7 +81,7 @@ export async function chooseCheckpoint(
 }
 
 /** The newest checkpoint that passes all checksums. Appends newer ones to `skipped`, unless they were abandoned. */
-async function newestWhole(
+async function newestIntact(
   archive: Archive,
   listed: ListedCheckpoint[],
   skipped: Skipped[],
@@ -102,7 +106,7 @@ async function newestWhole(
 function harmOf(skipped: Skipped[], older: Manifest, rules: FallbackRules): string | undefined {
   for (const { manifest } of skipped) {
     if (!manifest) {
-      if (rules.makesPromises) return 'repeat delivered output or lose acknowledged messages';
+      if (rules.hasExternalEffects) return 'repeat delivered output or lose acknowledged messages';
       continue;
     }
     const hasOutput = ([task, [, end]]: [string, [number, number]]): boolean =>

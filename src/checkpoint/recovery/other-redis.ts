@@ -9,13 +9,13 @@ import type { Logger } from '../../base/log/log.js';
 import type { Link } from '../../storage/redis/link.js';
 import { inspect } from '../../storage/redis/record.js';
 import type { Archive, GenerationNote } from '../archive.js';
-import { isRecovering } from './occupancy.js';
+import { isRecovering } from './liveness.js';
 
 /** How often a coordinator looks for a question. */
 export const ANSWER_EVERY_MS = 2000;
 /** Leaves time for a killed coordinator to be replaced. */
-const PATIENCE_MS = 10_000;
-const LOOK_AGAIN_MS = 200;
+const MAX_WAIT_MS = 10_000;
+const POLL_INTERVAL_MS = 200;
 
 /** A worker or a command that is about to take a job's store over. */
 export interface Claimant {
@@ -49,10 +49,10 @@ export async function refuseIfRunElsewhere(claimant: Claimant, noted: number): P
   if ((await archive.instance()) === undefined) return;
 
   const place = `Redis at ${note.redis}${note.redis === redis ? `, as seen from ${note.host}` : ''}`;
-  log?.info(`Job ${job} last ran on ${place}. Waiting up to ${PATIENCE_MS / 1000} s to see whether it still does.`);
+  log?.info(`Job ${job} last ran on ${place}. Waiting up to ${MAX_WAIT_MS / 1000} s to see whether it still does.`);
   await archive.ask(noted);
-  for (const deadline = performance.now() + PATIENCE_MS; performance.now() < deadline; ) {
-    await sleep(LOOK_AGAIN_MS, undefined, { signal });
+  for (const deadline = performance.now() + MAX_WAIT_MS; performance.now() < deadline; ) {
+    await sleep(POLL_INTERVAL_MS, undefined, { signal });
     const isAnswered = !(await archive.isAsked(noted));
     const newest = await archive.newestGeneration();
     const { generation } = await inspect(home, ['generation']);

@@ -33,7 +33,7 @@ import { readableFormatOf } from '../upgrade/format-lock.js';
 import type { Admission, FencedWork } from '../upgrade/upgrade-planner.js';
 import { areOfOneRun, disagreementOf, isBehind, SHARD_FIELDS, type ShardState } from './agreement.js';
 import { checkBeforeReplacing } from './before-deleting.js';
-import { beforeNextLook, isRecovering, LivenessCheck } from './occupancy.js';
+import { isRecovering, LivenessCheck, waitForNextPoll } from './liveness.js';
 import { noteOf, refuseIfRunElsewhere } from './other-redis.js';
 import { type RefillSetup, refill } from './refill.js';
 
@@ -67,9 +67,9 @@ export class Recovery {
     for (;;) {
       // The store is read first: a checkpoint that completes in between must not look like one that Redis has lost.
       const [newest, noted = 0] = await Promise.all([archive?.newest(), archive?.newestGeneration()]);
-      const seen = await this.look();
+      const seen = await this.readJobRecord();
       if (isRecovering(seen)) {
-        await beforeNextLook(this.setup.signal);
+        await waitForNextPoll(this.setup.signal);
         continue;
       }
       const marker = await archive?.marker();
@@ -78,7 +78,7 @@ export class Recovery {
       const isWhole = seen.status === 'running' || seen.status === 'checking';
       if (isWhole && marked !== undefined && marked !== seen.instance) {
         // Another worker may have begun a recovery since, and given the store a new instance.
-        if ((await this.look()).generation !== seen.generation) continue;
+        if ((await this.readJobRecord()).generation !== seen.generation) continue;
         throw new SetupError(
           `The checkpoints in ${archive!.address} are from another run of the job '${job}' than its state in Redis: name the store that goes with this Redis, or discard both with --fresh.`,
         );
@@ -99,14 +99,14 @@ export class Recovery {
         !isBehind(shard, newest);
       if (archive && marked === undefined) await this.adoptStore(archive, seen, links, shards);
       else if (noted > Number(seen.generation) || !shards.every(isCurrent))
-        await this.renew(seen, above, links, shards, {});
+        await this.fenceAndResume(seen, above, links, shards, {});
       else {
         // The marker's format may be too low if it was restored from a backup, or overwritten by a delayed write.
         if (marker && marker.format < formatIn(seen)) await archive!.mark({ ...marker, format: formatIn(seen) });
         const admission = await this.setup.admit(seen, new Shards(definition.keyGroups, links), marker?.format);
         if (typeof admission === 'object')
           return { ...admission, generation: seen.generation, instance: seen.instance, tags };
-        await this.renew(seen, above, links, shards, { wanted: seen.epoch + 1 }, admission);
+        await this.fenceAndResume(seen, above, links, shards, { wanted: seen.epoch + 1 }, admission);
       }
     }
   }
@@ -127,14 +127,14 @@ export class Recovery {
   }
 
   private async awaitNoWorkers(refusal: string): Promise<Seen> {
-    for (const patience = new LivenessCheck(); ; await beforeNextLook(this.setup.signal)) {
-      const seen = await this.look();
+    for (const liveness = new LivenessCheck(); ; await waitForNextPoll(this.setup.signal)) {
+      const seen = await this.readJobRecord();
       if (seen.workers === 0) return seen;
-      patience.check(seen, `The job '${this.setup.job}' ${refusal}.`);
+      liveness.check(seen, `The job '${this.setup.job}' ${refusal}.`);
     }
   }
 
-  private async look(): Promise<Seen> {
+  private async readJobRecord(): Promise<Seen> {
     const seen = await inspectJob(this.setup.job, this.setup.home, FIELDS);
     readableFormatOf(this.setup.job, seen.definition);
     return seen;
@@ -153,7 +153,7 @@ export class Recovery {
     await this.awaitNoWorkers(
       `is running, but its checkpoints are not in ${archive.address}: all workers must share one store`,
     );
-    await this.renew(seen, 0, links, shards, { checkpointed: -1, wanted: seen.epoch + 1 });
+    await this.fenceAndResume(seen, 0, links, shards, { checkpointed: -1, wanted: seen.epoch + 1 });
     if ((await archive.instance()) === undefined)
       await archive.mark({ instance: seen.instance, format: formatIn(seen) });
   }
@@ -162,7 +162,7 @@ export class Recovery {
    * Begins a new generation in every shard. The job then continues from their data if they agree, and is restored if
    * not. The generation will be higher than `above`, and `fields` go into the home shard's record.
    */
-  private async renew(
+  private async fenceAndResume(
     seen: Seen,
     above: number,
     links: Link[],
@@ -200,9 +200,9 @@ export class Recovery {
     const afresh = freshInstance !== undefined;
     // A worker that takes over an interrupted first start reuses its instance id, because the earlier worker's write of
     // the marker may still arrive.
-    const drawn = freshInstance ?? (seen.status === 'restoring' ? seen.instance : randomId(6));
+    const newInstance = freshInstance ?? (seen.status === 'restoring' ? seen.instance : randomId(6));
     const fields: Partial<JobRecord> = { status: 'restoring', format: CLIENT_FORMAT, ...(afresh && { completed: 0 }) };
-    if (afresh || seen.instance === '') fields.instance = drawn;
+    if (afresh || seen.instance === '') fields.instance = newInstance;
     const generation = await Generation.begin(
       this.setup.home,
       seen.generation,
@@ -210,6 +210,6 @@ export class Recovery {
       fields,
       seen.status !== 'running',
     );
-    await generation.during(() => refill(this.setup, generation, { ...seen, ...fields }, { afresh, drawn }));
+    await generation.during(() => refill(this.setup, generation, { ...seen, ...fields }, { afresh, newInstance }));
   }
 }

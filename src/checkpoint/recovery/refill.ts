@@ -10,10 +10,10 @@ import type { JobMarker } from '../archive.js';
 import { nextInstance } from '../instance-id.js';
 import { checkKeyGroups } from '../upgrade/check.js';
 import { parseDefinition, readableFormatOf } from '../upgrade/format-lock.js';
-import { type Choice, chooseCheckpoint, type FallbackRules } from './fallback.js';
+import { type ChosenCheckpoint, chooseCheckpoint, type FallbackRules } from './fallback.js';
 import { type Claimant, noteOf } from './other-redis.js';
 import { Restore } from './restore.js';
-import { NOTHING, restorePlanOf } from './restore-plan.js';
+import { EMPTY_PLAN, restorePlanOf } from './restore-plan.js';
 
 export interface RefillSetup extends Claimant {
   readonly definition: Definition;
@@ -34,13 +34,13 @@ export interface RefillSetup extends Claimant {
 }
 
 /** What the home shard held when it was fenced. */
-type Before = Pick<JobRecord, 'instance' | 'tags' | 'completed' | 'definition'>;
+type RecordAtFence = Pick<JobRecord, 'instance' | 'tags' | 'completed' | 'definition'>;
 
-interface Occasion {
+interface RefillOptions {
   /** Whether the checkpoints are discarded first. */
   afresh: boolean;
   /** The instance to use if the store knows none. */
-  drawn: string;
+  newInstance: string;
   /** Whether the newest checkpoint has just been made from a savepoint, so that no data loss is to be reported. */
   isExpected?: boolean;
 }
@@ -49,8 +49,8 @@ interface Occasion {
 export async function refill(
   setup: RefillSetup,
   generation: Generation,
-  before: Before,
-  { afresh, drawn, isExpected }: Occasion,
+  before: RecordAtFence,
+  { afresh, newInstance, isExpected }: RefillOptions,
 ): Promise<void> {
   const { job, archive, log } = setup;
   await archive?.noteGeneration(generation.id, noteOf(setup, generation.id));
@@ -72,7 +72,9 @@ export async function refill(
   checkKeyGroups(job, definition, setup.definition);
   // A sink skips log positions that it has already written for the same instance. After a fallback those positions
   // stand for different output, so the job needs a new instance.
-  const instance = repeatsOutput ? nextInstance(marked ?? manifest?.instance) : (manifest?.instance ?? marked ?? drawn);
+  const instance = repeatsOutput
+    ? nextInstance(marked ?? manifest?.instance)
+    : (manifest?.instance ?? marked ?? newInstance);
   if (marked !== instance || marker?.format !== format) await archive?.mark({ instance, format });
 
   const tags = await tagsToUse(setup, tagsOf(before), manifest?.shards.length);
@@ -88,16 +90,16 @@ export async function refill(
   else if (hasLost) {
     log.warn(`Redis lacks data of the job '${job}', and there is no checkpoint; starting from the beginning.`);
   }
-  const filling = manifest ? restorePlanOf(archive!, manifest) : NOTHING;
+  const plan = manifest ? restorePlanOf(archive!, manifest) : EMPTY_PLAN;
   // After a fallback, ask for a checkpoint at once: until one is complete, the damaged one is still the newest.
   const isOlder = (await archive?.newest())?.id !== manifest?.id;
   const restore = new Restore(generation, new Shards(definition.keyGroups, [setup.home, ...others]), definition);
-  await restore.from(filling, {
+  await restore.from(plan, {
     instance,
     halt: await setup.haltOf(instance),
     tags: tags.join(' '),
     lastRestore: hasLost ? encodeLastRestore(instance, generation.id, manifest) : '',
-    ...(isOlder && { wanted: filling.id + 1 }),
+    ...(isOlder && { wanted: plan.id + 1 }),
   });
   if (manifest) setup.onRestored();
 }
@@ -108,7 +110,7 @@ export async function refill(
  */
 function formatToRestoreIn(
   { job, definition: code, joinedFormat }: RefillSetup,
-  before: Before,
+  before: RecordAtFence,
   marker: JobMarker | undefined,
   stored: Definition | undefined,
 ): number {
@@ -122,7 +124,7 @@ async function choose(
   { archive, fallback, log }: RefillSetup,
   generation: Generation,
   completed: number,
-): Promise<Choice> {
+): Promise<ChosenCheckpoint> {
   if (!archive) return { manifest: undefined, repeatsOutput: false };
   // List only now: the old generation is fenced, so it cannot release the output of any further checkpoint.
   const listed = await archive.checkpoints();

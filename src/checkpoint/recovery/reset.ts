@@ -11,7 +11,7 @@ import type { Definition } from '../../streams/definition.js';
 import type { Archive } from '../archive.js';
 import { readableFormatOf } from '../upgrade/format-lock.js';
 import { sayingNothingIsDeleted } from './before-deleting.js';
-import { beforeNextLook, isRecovering, LivenessCheck } from './occupancy.js';
+import { isRecovering, LivenessCheck, waitForNextPoll } from './liveness.js';
 import { refuseIfRunElsewhere } from './other-redis.js';
 
 const FIELDS = ['status', 'generation', 'instance', 'tags', 'definition', 'restoredAt'] as const;
@@ -71,11 +71,11 @@ export async function resetJob({ job, servers, signal, log, openArchive, confirm
 }
 
 async function whenIdle(job: string, home: Link, signal: AbortSignal): Promise<Seen> {
-  for (const patience = new LivenessCheck(); ; await beforeNextLook(signal)) {
+  for (const liveness = new LivenessCheck(); ; await waitForNextPoll(signal)) {
     const seen = await inspectJob(job, home, FIELDS);
     readableFormatOf(job, seen.definition);
     if (seen.workers === 0 && !isRecovering(seen)) return seen;
-    patience.check(seen, `The job '${job}' cannot be reset while workers run it: stop them first.`);
+    liveness.check(seen, `The job '${job}' cannot be reset while workers run it: stop them first.`);
   }
 }
 

@@ -19,7 +19,7 @@ export interface RestorePlan {
 }
 
 /** The plan for a job that has no checkpoint. */
-export const NOTHING: RestorePlan = { id: 0, logs: {}, positions: {}, parts: () => [] };
+export const EMPTY_PLAN: RestorePlan = { id: 0, logs: {}, positions: {}, parts: () => [] };
 
 export function restorePlanOf(archive: Archive, manifest: Manifest): RestorePlan {
   return { ...manifest, parts: () => readObjects(archive, manifest, 'writing') };

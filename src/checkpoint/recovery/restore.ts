@@ -31,29 +31,29 @@ export class Restore {
   ) {}
 
   /** `fields` go into the home shard's record, and their `halt` into every shard's. */
-  async from(filling: RestorePlan, fields: Partial<JobRecord>): Promise<void> {
+  async from(plan: RestorePlan, fields: Partial<JobRecord>): Promise<void> {
     const { generation, shards, definition } = this;
     const { map } = shards;
-    const logs = map.split(new Set([...map.logs(definition.sinks), ...Object.keys(filling.logs)]), (task) =>
+    const logs = map.split(new Set([...map.logs(definition.sinks), ...Object.keys(plan.logs)]), (task) =>
       map.ofTask(task),
     );
-    const positions = map.split(positionsFrom(filling.positions), ([task]) => map.ofTask(task));
+    const positions = map.split(positionsFrom(plan.positions), ([task]) => map.ofTask(task));
     await shards.each(async (link, shard) => {
       await generation.run(link, { action: 'clear', keys: this.keysOf(link, shard, logs[shard]!) });
-      const cursors = logs[shard]!.map((task) => ({ task, cursor: filling.logs[task]?.[0] ?? 0 }));
+      const cursors = logs[shard]!.map((task) => ({ task, cursor: plan.logs[task]?.[0] ?? 0 }));
       await generation.run(link, { action: 'logs', logs: cursors, positions: positions[shard]!.flat() });
     });
-    for await (const parts of filling.parts()) {
+    for await (const parts of plan.parts()) {
       const shares = map.split(parts, ([task]) => map.ofTask(task));
       await shards.each((link, shard) => this.apply(link, shares[shard]!));
     }
 
-    const { id } = filling;
-    const released = encodeReleased(filling);
+    const { id } = plan;
+    const released = encodeReleased(plan);
     const everywhere = {
       history: generation.id,
       halt: fields.halt,
-      watermarks: bytesOf(filling.watermarks),
+      watermarks: bytesOf(plan.watermarks),
       epoch: id,
       completed: id,
       changes: 0,
@@ -61,7 +61,7 @@ export class Restore {
     };
     const home = {
       definition: definitionText(definition),
-      splits: bytesOf(filling.splits),
+      splits: bytesOf(plan.splits),
       released,
       restored: released,
       checkpoint: id,

@@ -85,7 +85,7 @@ export class SavepointFolder {
   /** Undefined if there is no complete savepoint here. */
   async find(): Promise<SavepointManifest | undefined> {
     const bytes = await this.store.get(this.prefix + MANIFEST);
-    return bytes && decodeManifest<SavepointManifest>('savepoint', bytes, this.place(MANIFEST));
+    return bytes && decodeManifest<SavepointManifest>('savepoint', bytes, this.label(MANIFEST));
   }
 
   async read(): Promise<SavepointManifest> {
@@ -174,10 +174,10 @@ export class SavepointFolder {
   }
 
   private async readObject(ref: ObjectRef): Promise<Buffer> {
-    return verified(await this.store.get(this.prefix + ref.name), ref, this.place(ref.name));
+    return verified(await this.store.get(this.prefix + ref.name), ref, this.label(ref.name));
   }
 
-  private place(name: string): ObjectLabel {
+  private label(name: string): ObjectLabel {
     const subject = `The savepoint ${this.location}`;
     return {
       subject,

@@ -3,7 +3,7 @@ import { ROOT_CHARS } from '../../dispatcher/lineage.js';
 import type { JobRecord } from '../../storage/redis/record.js';
 import type { Archive } from '../archive.js';
 import { ORIGIN_CHARS } from '../instance-id.js';
-import { checkpointPlace, parseStored } from '../integrity.js';
+import { checkpointLabel, parseStored } from '../integrity.js';
 import type { Provenance } from './folder.js';
 import type { SavepointRequest } from './request.js';
 
@@ -42,7 +42,7 @@ const nameOf = ({ job }: Archive, instance: string): string => `${job}/instances
 export async function readNotes(archive: Archive | undefined, instance: string | undefined): Promise<InstanceNotes> {
   const bytes = archive && instance ? await archive.store.get(nameOf(archive, instance)) : undefined;
   if (!bytes) return { predecessors: [] };
-  return parseStored<InstanceNotes>(bytes, checkpointPlace(`${archive!.address}/${nameOf(archive!, instance!)}`));
+  return parseStored<InstanceNotes>(bytes, checkpointLabel(`${archive!.address}/${nameOf(archive!, instance!)}`));
 }
 
 export function writeNotes(archive: Archive, instance: string, notes: InstanceNotes): Promise<void> {

@@ -24,9 +24,10 @@ export class TableRegrouping {
 
   /** Regroups the writes in `parts`. It yields lazily, since broadcast state is copied to every group. */
   *of(parts: ObjectPart[]): Generator<ObjectPart> {
-    const pieces = new Map<number, Piece>();
-    const shared = new Piece();
-    const pieceOf = (group: number): Piece => pieces.get(group) ?? pieces.set(group, new Piece()).get(group)!;
+    const writeSets = new Map<number, WriteSet>();
+    const shared = new WriteSet();
+    const writeSetOf = (group: number): WriteSet =>
+      writeSets.get(group) ?? writeSets.set(group, new WriteSet()).get(group)!;
     for (const [task, kind, packed] of parts) {
       if (kind !== 'writes') continue;
       const isDonor = groupOf(task) === this.donor;
@@ -37,9 +38,9 @@ export class TableRegrouping {
         if (table === DEAD_LETTER_TABLE) {
           const letter = value && decode<StoredLetter>(value);
           if (letter?.key !== undefined) this.letterGroups.set(field, keyGroupOf(letter.key, this.keyGroups));
-          const piece = pieceOf(this.groupOfLetter(field));
-          piece.put(table, field, value);
-          piece.put(LETTER_INDEX, field, letter && Buffer.from(scoreToText(letter.at)));
+          const writeSet = writeSetOf(this.groupOfLetter(field));
+          writeSet.put(table, field, value);
+          writeSet.put(LETTER_INDEX, field, letter && Buffer.from(scoreToText(letter.at)));
           return;
         }
         if (table === STALLED_INDEX) this.stalledFields[value ? 'add' : 'delete'](field);
@@ -48,10 +49,11 @@ export class TableRegrouping {
           if (isDonor) shared.put(table, field, value);
           return;
         }
-        pieceOf(group).put(table, field, value);
+        writeSetOf(group).put(table, field, value);
       });
     }
-    for (const [group, piece] of pieces) for (const packed of piece.pack()) yield [groupTask(group), 'writes', packed];
+    for (const [group, writeSet] of writeSets)
+      for (const packed of writeSet.pack()) yield [groupTask(group), 'writes', packed];
     for (const packed of shared.pack()) {
       for (let group = 0; group < this.keyGroups; group++) yield [groupTask(group), 'writes', packed];
     }
@@ -77,7 +79,7 @@ export class TableRegrouping {
 }
 
 /** Collects writes, and keeps only the last one to each field. */
-class Piece {
+class WriteSet {
   private readonly tables = new Map<string, Map<string, Buffer | undefined>>();
 
   put(table: string, field: string, value: Buffer | undefined): void {

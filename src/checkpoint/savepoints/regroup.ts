@@ -5,7 +5,7 @@ import { decodeGroupPosition, encodeGroupPosition, type GroupPosition } from '..
 import type { ObjectPart } from '../archive.js';
 import { inObjects, OBJECT_BYTES } from '../packer.js';
 import { groupOf, type Image } from './image.js';
-import { MailRegrouping, type OldMailbox } from './regroup-mail.js';
+import { MailboxRegrouping, type OldMailbox } from './regroup-mailboxes.js';
 import { TableRegrouping } from './regroup-tables.js';
 
 /** The task positions and the coordinator's watermarks after regrouping. */
@@ -17,20 +17,20 @@ export interface RegroupedPositions {
 /** Rescales an image to another number of key groups. Messages in flight are held in memory, but state is streamed. */
 export class Regrouping {
   private readonly tables: TableRegrouping;
-  private readonly mail: MailRegrouping;
+  private readonly mailboxes: MailboxRegrouping;
 
   private constructor(
     private readonly image: Image,
     private readonly old: OldMailbox[],
     private readonly keyGroups: number,
-    private readonly forgetsTime: boolean,
+    private readonly resetsWatermarks: boolean,
   ) {
-    this.mail = new MailRegrouping(old, keyGroups, forgetsTime);
-    this.tables = new TableRegrouping(keyGroups, this.mail.donor);
+    this.mailboxes = new MailboxRegrouping(old, keyGroups, resetsWatermarks);
+    this.tables = new TableRegrouping(keyGroups, this.mailboxes.donor);
   }
 
   /** Reads the whole image, which verifies its checksums. With `resetsWatermarks`, all watermarks start over. */
-  static async of(image: Image, keyGroups: number, forgetsTime: boolean): Promise<Regrouping> {
+  static async of(image: Image, keyGroups: number, resetsWatermarks: boolean): Promise<Regrouping> {
     const old = Array.from(
       { length: image.definition.keyGroups },
       (_, group): OldMailbox => ({ position: decodeGroupPosition(image.positions.get(groupTask(group))), frames: [] }),
@@ -38,16 +38,16 @@ export class Regrouping {
     for await (const parts of image.parts()) {
       for (const [task, kind, bytes] of parts) if (kind === 'entry') old[groupOf(task)]!.frames.push(bytes);
     }
-    return new Regrouping(image, old, keyGroups, forgetsTime);
+    return new Regrouping(image, old, keyGroups, resetsWatermarks);
   }
 
   async *parts(): AsyncGenerator<ObjectPart[]> {
     for await (const parts of this.image.parts()) yield* paced(this.tables.of(parts));
-    yield* paced(this.mail.parts((id) => this.tables.groupOfLetter(id)));
+    yield* paced(this.mailboxes.parts((id) => this.tables.groupOfLetter(id)));
   }
 
   /** Valid only after `parts` has been read to its end. */
-  standing(): RegroupedPositions {
+  positions(): RegroupedPositions {
     const positions = new Map([...this.image.positions].filter(([task]) => parseTask(task).kind === 'split'));
     const lowest = this.lowestWatermarks();
     // Every new group continues from the highest dead letter count, so that no id is used twice.
@@ -78,7 +78,7 @@ export class Regrouping {
    * messages and the tick that ends each mailbox.
    */
   private lowestWatermarks(): [operator: string, input: number, output: number][] {
-    if (this.forgetsTime) return [];
+    if (this.resetsWatermarks) return [];
     const operators = new Set(this.old.flatMap(({ position }) => position.watermarks.map(([id]) => id)));
     return Array.from(operators, (operator) => {
       const entries = this.old.map(({ position }) => position.watermarks.find(([id]) => id === operator));
@@ -95,7 +95,7 @@ export class Regrouping {
     if (!this.image.watermarks) return undefined;
     const sent = decode<Map<string, number>>(this.image.watermarks);
     for (const [operator, watermark] of sent) {
-      sent.set(operator, Math.min(watermark, this.mail.reached.get(operator) ?? -Infinity));
+      sent.set(operator, Math.min(watermark, this.mailboxes.reached.get(operator) ?? -Infinity));
     }
     return Buffer.from(encode(sent));
   }

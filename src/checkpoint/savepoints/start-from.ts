@@ -10,7 +10,7 @@ import type { Archive } from '../archive.js';
 import { type Manifest, positionsAsText } from '../manifest.js';
 import { inObjects } from '../packer.js';
 import { checkBeforeReplacing } from '../recovery/before-deleting.js';
-import { beforeNextLook, isRecovering, LivenessCheck } from '../recovery/occupancy.js';
+import { isRecovering, LivenessCheck, waitForNextPoll } from '../recovery/liveness.js';
 import { noteOf, refuseIfRunElsewhere } from '../recovery/other-redis.js';
 import type { RecoverySetup } from '../recovery/recovery.js';
 import { refill } from '../recovery/refill.js';
@@ -51,11 +51,11 @@ export async function startFrom(setup: RecoverySetup, from: StartingSavepoint): 
     // --from may stay set after the job has started from the savepoint and the user has deleted it.
     const isSpent = !manifest && (await startedFrom(archive)) === folder.location;
     if (isSpent && !from.fresh) return;
-    await new Import(setup, archive, from, folder, manifest ?? (await folder.read())).run();
+    await new SavepointImport(setup, archive, from, folder, manifest ?? (await folder.read())).run();
   });
 }
 
-class Import {
+class SavepointImport {
   private readonly definition: Definition;
   private readonly instance: string;
 
@@ -79,11 +79,11 @@ class Import {
   async run(): Promise<void> {
     const { job, home, signal } = this.setup;
     let regrouping: Regrouping | undefined;
-    for (const patience = new LivenessCheck(); ; await beforeNextLook(signal)) {
+    for (const liveness = new LivenessCheck(); ; await waitForNextPoll(signal)) {
       const seen = await inspectJob(job, home, FIELDS);
       readableFormatOf(job, seen.definition);
       if (isRecovering(seen)) continue;
-      const verdict = await this.judge(seen);
+      const verdict = await this.classify(seen);
       if (verdict === 'done') return;
       // Another worker may have begun with the same savepoint since.
       if ((await inspect(home, ['generation'])).generation !== seen.generation) continue;
@@ -93,7 +93,7 @@ class Import {
         );
       }
       if (seen.workers > 0) {
-        patience.check(
+        liveness.check(
           seen,
           `The job '${job}' cannot start from a savepoint while other workers run it: stop them first.`,
         );
@@ -108,7 +108,7 @@ class Import {
    * `done`: the job already came from this savepoint. `free`: the savepoint may replace what is there. `occupied`: the
    * import would discard other state.
    */
-  private async judge(seen: Seen): Promise<'done' | 'free' | 'occupied'> {
+  private async classify(seen: Seen): Promise<'done' | 'free' | 'occupied'> {
     const { archive, savepoint } = this;
     if (this.from.fresh) return 'free';
     const newest = await archive.newest();
@@ -168,7 +168,7 @@ class Import {
       await generation.confirm();
       await archive.writeManifest(manifest);
       await archive.prune(manifest, 1);
-      await refill(setup, generation, seen, { afresh: false, drawn: manifest.instance, isExpected: true });
+      await refill(setup, generation, seen, { afresh: false, newInstance: manifest.instance, isExpected: true });
     });
   }
 
@@ -181,7 +181,7 @@ class Import {
       objects.push(await this.archive.writeObject(generation, id, `savepoint-${objects.length}`, parts));
       for (const [task, kind] of parts) if (kind === 'entry') logs[task] = [0, (logs[task]?.[1] ?? 0) + 1];
     }
-    const { positions, watermarks } = regrouping.standing();
+    const { positions, watermarks } = regrouping.positions();
     return {
       job: setup.job,
       instance: this.instance,

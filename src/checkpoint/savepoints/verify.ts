@@ -76,18 +76,18 @@ class GroupCheck {
   private readonly pages = new Map<string, Set<number>>();
 
   write(table: string, field: string, value: Buffer | undefined): void {
-    if (table === DEAD_LETTER_TABLE) note(this.badLetters, field, value, decodeLetter);
+    if (table === DEAD_LETTER_TABLE) checkField(this.badLetters, field, value, decodeLetter);
     if (table !== STATE_TABLE) return;
     const { operator, key, page } = cellOf(field);
     if (page === undefined) {
       this.pageCounts.delete(field);
-      note(this.badFields, field, value, (head) => this.readHead(field, head));
+      checkField(this.badFields, field, value, (head) => this.readHead(field, head));
     } else if (page >= 0) {
       // Negative page numbers are skipped. They belong to an annex, which holds the messages of a damaged key.
       const head = cellField(operator, key);
       if (value) this.pages.set(head, (this.pages.get(head) ?? new Set<number>()).add(page));
       else this.pages.get(head)?.delete(page);
-      note(this.badFields, field, value, readPage);
+      checkField(this.badFields, field, value, readPage);
     }
   }
 
@@ -133,7 +133,12 @@ function readWaitingMessages(slot: unknown, rows: unknown): void {
 }
 
 /** Records in `bad` why a field's new value cannot be decoded, or clears the entry if it can be or was deleted. */
-function note(bad: Map<string, string>, field: string, value: Buffer | undefined, read: (value: Buffer) => void): void {
+function checkField(
+  bad: Map<string, string>,
+  field: string,
+  value: Buffer | undefined,
+  read: (value: Buffer) => void,
+): void {
   const error = value && failureOf(() => read(value));
   if (error) bad.set(field, error);
   else bad.delete(field);

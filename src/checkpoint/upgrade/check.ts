@@ -1,7 +1,7 @@
 import { SetupError } from '../../base/errors.js';
 import type { Definition } from '../../streams/definition.js';
 import { type Conflict, conflictsOf } from './changes.js';
-import { leftoversOf, type StoredContents } from './leftovers.js';
+import { dataLostBy, type StoredContents } from './lost-data.js';
 
 /** Code that is to take over what other code has stored. */
 export interface Upgrade {
@@ -20,16 +20,16 @@ export async function checkUpgrade(
   checkKeyGroups(job, stored, code);
   const conflicts = conflictsOf(stored, code);
   const unnamed = conflicts.filter(({ name }) => !drop.includes(name));
-  const leftovers = await leftoversOf(
+  const lostData = await dataLostBy(
     unnamed.filter(({ always }) => !always).map(({ removal }) => removal),
     contents,
   );
-  const refused = unnamed.filter(({ always, removal }) => always || leftovers.has(removal));
+  const refused = unnamed.filter(({ always, removal }) => always || lostData.has(removal));
   if (refused.length === 0) return conflicts.filter((conflict) => !unnamed.includes(conflict));
 
   const distinct = (texts: string[]): string[] => [...new Set(texts)];
   const reasons = refused.map(
-    ({ what, removal }) => `with ${what}${leftovers.has(removal) ? ` (${leftovers.get(removal)})` : ''}`,
+    ({ what, removal }) => `with ${what}${lostData.has(removal) ? ` (${lostData.get(removal)})` : ''}`,
   );
   const advice = distinct(refused.map(({ advice = 'undo that change' }) => advice));
   const names = distinct([...drop, ...refused.map(({ name }) => name)]);

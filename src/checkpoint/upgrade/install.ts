@@ -13,8 +13,8 @@ import { flatFields, inspect, type JobRecord } from '../../storage/redis/record.
 import type { Shards } from '../../storage/redis/shards.js';
 import { type Definition, historyOf, type Removal } from '../../streams/definition.js';
 import { definitionText } from './format-lock.js';
-import { isRemoved } from './leftovers.js';
-import { contentsIn, cursorsIn, entriesAfter, scan } from './stored.js';
+import { isRemoved } from './lost-data.js';
+import { contentsIn, cursorsIn, entriesAfter, scan } from './redis-contents.js';
 
 /** About how much state is loaded and rewritten in one step. */
 const DELETE_STEP_BYTES = 1024 * 1024;

@@ -15,7 +15,7 @@
  * - An upgrade deletes data only if the user names it with --drop, and a refused upgrade has deleted nothing.
  * - Data is deleted only while every shard is fenced. No worker joins until an interrupted deletion is finished.
  * - A task is assigned only to a worker whose code runs it as the stored definition describes.
- * - A job's format never goes down, and goes up only after all live workers were seen to read the new one.
+ * - An instance's format never goes down, and goes up only after all live workers were seen to read the new one.
  */
 import { isSetupError, SetupError } from '../../base/errors.js';
 import type { Logger } from '../../base/log/log.js';
@@ -28,7 +28,7 @@ import { conflictsOf, fingerprintOf, successorOf } from './changes.js';
 import { checkKeyGroups, checkUpgrade } from './check.js';
 import { parseDefinition } from './format-lock.js';
 import { Installation } from './install.js';
-import { contentsIn } from './stored.js';
+import { contentsIn } from './redis-contents.js';
 import { commonFormat, readWorkerCapabilities } from './worker-capabilities.js';
 
 const SPENT_DROP =
@@ -65,19 +65,19 @@ export class UpgradePlanner {
   constructor(
     private readonly job: string,
     private readonly code: Definition,
-    private readonly named: readonly string[],
+    private readonly dropNames: readonly string[],
     private readonly log: Logger,
   ) {
     this.fingerprint = fingerprintOf(code);
   }
 
   private get drop(): readonly string[] {
-    return this.isReclaiming || this.isDropSpent ? [] : this.named;
+    return this.isReclaiming || this.isDropSpent ? [] : this.dropNames;
   }
 
   /** The entry in `History.drops` that stands for this code with its --drop names. */
   private get dropMark(): string {
-    return [this.fingerprint, ...this.named.toSorted()].join(' ');
+    return [this.fingerprint, ...this.dropNames.toSorted()].join(' ');
   }
 
   /**

@@ -115,7 +115,7 @@ export class SteppedJob {
         if (kind === 'writes') next.journal.push([task, kind, bytes]);
       }
     }
-    const { positions, watermarks } = regrouping.standing();
+    const { positions, watermarks } = regrouping.positions();
     for (let group = 0; group < next.plan.keyGroups; group++) {
       const position = positions.get(groupTask(group))!;
       next.shard.commit(effectsOf(group, position, undefined, decodeGroupPosition(position).stalledBytes));

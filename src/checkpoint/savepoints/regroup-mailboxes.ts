@@ -18,10 +18,10 @@ export interface OldMailbox {
  * Iterates over one operator's messages in one old mailbox. `watermark` and `updatesAhead` describe the watermark and
  * broadcast state that the current `message` would have seen in the old group.
  */
-class Queue {
+class OperatorQueue {
   message: Message | undefined;
   watermark: number;
-  private readonly steps: Iterator<Message, undefined>;
+  private readonly messages: Iterator<Message, undefined>;
 
   /** `updatesAhead` is how many updates of the operator's broadcast state the old group has yet to apply. */
   constructor(
@@ -30,21 +30,21 @@ class Queue {
     public updatesAhead: number,
   ) {
     this.watermark = mailbox.position.watermarks.find(([id]) => id === operator)?.[1] ?? -Infinity;
-    this.steps = this.read();
+    this.messages = this.read();
     this.next();
   }
 
   next(): void {
-    this.message = this.steps.next().value;
+    this.message = this.messages.next().value;
   }
 
-  precedes(other: Queue): boolean {
+  precedes(other: OperatorQueue): boolean {
     if (this.watermark !== other.watermark) return this.watermark < other.watermark;
     return this.updatesAhead > other.updatesAhead;
   }
 
   private *read(): Generator<Message, undefined> {
-    const keeper = broadcastOperatorOf(this.operator);
+    const broadcastOperator = broadcastOperatorOf(this.operator);
     for (const [at, bytes] of this.mailbox.frames.entries()) {
       if (!bytes.includes(this.operator)) continue;
       const frame = decodeFrame(bytes);
@@ -53,7 +53,7 @@ class Queue {
       }
       if (frame.kind !== 'messages') continue;
       for (const message of frame.messages.slice(at === 0 ? this.mailbox.position.offset : 0)) {
-        if (message.route.operator === keeper) this.updatesAhead--;
+        if (message.route.operator === broadcastOperator) this.updatesAhead--;
         if (message.route.operator !== this.operator) continue;
         this.reach(message.watermark ?? -Infinity);
         yield message;
@@ -70,7 +70,7 @@ class Queue {
  * Distributes the messages in flight to the new mailboxes, so that each sees the watermark and the broadcast state that
  * it would have seen in its old group. A key's messages all come from one old mailbox, and keep their order.
  */
-export class MailRegrouping {
+export class MailboxRegrouping {
   /** The old group that has applied the fewest broadcast updates. All new groups get its state and pending updates. */
   readonly donor: number;
   /** Each operator's highest watermark, once `parts` has ended. */
@@ -84,10 +84,10 @@ export class MailRegrouping {
   constructor(
     private readonly old: OldMailbox[],
     private readonly keyGroups: number,
-    private readonly forgetsTime: boolean,
+    private readonly resetsWatermarks: boolean,
   ) {
     this.outbox = new Outbox(keyGroups);
-    this.counts = old.map((mailbox) => this.survey(mailbox));
+    this.counts = old.map((mailbox) => this.countMessages(mailbox));
     const updates = this.counts.map((counts) =>
       [...counts].reduce((sum, [operator, count]) => sum + (isBroadcastOperator(operator) ? count : 0), 0),
     );
@@ -103,7 +103,7 @@ export class MailRegrouping {
     for (let group = 0; group < this.keyGroups; group++) yield [groupTask(group), 'entry', tick];
   }
 
-  private survey({ position, frames }: OldMailbox): Map<string, number> {
+  private countMessages({ position, frames }: OldMailbox): Map<string, number> {
     const counts = new Map<string, number>();
     for (const [operator] of position.watermarks) this.operators.add(operator);
     for (const [at, bytes] of frames.entries()) {
@@ -121,11 +121,13 @@ export class MailRegrouping {
 
   /** Merges one operator's messages from all old mailboxes in watermark order, and interleaves broadcast updates. */
   private *merge(operator: string, groupOfLetter: (id: string) => number): Generator<ObjectPart> {
-    const keeper = broadcastOperatorOf(operator);
-    const queues = this.old.map((mailbox, at) => new Queue(mailbox, operator, this.counts[at]!.get(keeper) ?? 0));
-    const updates = new Queue(this.old[this.donor]!, keeper, 0);
-    let updatesAhead = this.counts[this.donor]!.get(keeper) ?? 0;
-    const waiting: Queue[] = [];
+    const broadcastOperator = broadcastOperatorOf(operator);
+    const queues = this.old.map(
+      (mailbox, at) => new OperatorQueue(mailbox, operator, this.counts[at]!.get(broadcastOperator) ?? 0),
+    );
+    const updates = new OperatorQueue(this.old[this.donor]!, broadcastOperator, 0);
+    let updatesAhead = this.counts[this.donor]!.get(broadcastOperator) ?? 0;
+    const waiting: OperatorQueue[] = [];
     for (const queue of queues) enqueue(waiting, queue);
     for (;;) {
       const queue = waiting.pop();
@@ -135,7 +137,7 @@ export class MailRegrouping {
       }
       if (!queue) break;
       const message = queue.message!;
-      message.watermark = this.forgetsTime || queue.watermark === -Infinity ? undefined : queue.watermark;
+      message.watermark = this.resetsWatermarks || queue.watermark === -Infinity ? undefined : queue.watermark;
       const isOrder = operator === DEAD_LETTERS && message.route.input !== '';
       const holder = isOrder ? groupOfLetter(message.value as string) : undefined;
       this.outbox.post(message, holder);
@@ -144,7 +146,7 @@ export class MailRegrouping {
       enqueue(waiting, queue);
     }
     const highest = queues.reduce((high, { watermark }) => Math.max(high, watermark), -Infinity);
-    if (highest > -Infinity && !this.forgetsTime) this.reached.set(operator, highest);
+    if (highest > -Infinity && !this.resetsWatermarks) this.reached.set(operator, highest);
   }
 
   private *flush(): Generator<ObjectPart> {
@@ -153,7 +155,7 @@ export class MailRegrouping {
 }
 
 /** Keeps `waiting` sorted, with the queue whose message goes first at its end. */
-function enqueue(waiting: Queue[], queue: Queue): void {
+function enqueue(waiting: OperatorQueue[], queue: OperatorQueue): void {
   if (!queue.message) return;
   let [low, high] = [0, waiting.length];
   while (low < high) {

@@ -24,7 +24,7 @@ export interface StoredContents {
 }
 
 /** Finds the removals that would lose data, each with a phrase for the error message that says what data. */
-export async function leftoversOf(
+export async function dataLostBy(
   removals: readonly Removal[],
   contents: StoredContents,
 ): Promise<Map<Removal, string>> {
@@ -96,7 +96,7 @@ function mayHold(removal: Removal, bytes: Buffer, isPage: boolean): boolean {
 /** Whether a cell's head or page has some of what is removed. */
 function holds(removal: Removal, bytes: Buffer, isPage: boolean): boolean {
   if (removal.kind !== 'state' && removal.kind !== 'input') return true;
-  // A page is one triple of name, stamp and contents. A head has three items of its own, and then a triple per state.
+  // A page is one triple [name, order, rows]. A head has three items of its own, and then a similar triple per state.
   const pieces = decode<unknown[] | StoredPage>(bytes).slice(isPage ? 0 : 3);
   for (let at = 0; at < pieces.length; at += 3) {
     const name = pieces[at] as string;

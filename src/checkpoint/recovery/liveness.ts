@@ -3,17 +3,17 @@ import { SetupError } from '../../base/errors.js';
 import { RECOVERY_LEASE_MS } from '../../storage/redis/generation.js';
 import type { Inspected } from '../../storage/redis/record.js';
 
-const LOOK_AGAIN_MS = 100;
+const POLL_INTERVAL_MS = 100;
 /** A worker that was just killed still holds its session's lease, or that of its recovery, so wait a little longer. */
-const PATIENCE_MS = RECOVERY_LEASE_MS + 500;
+const MAX_WAIT_MS = RECOVERY_LEASE_MS + 500;
 
 /** Whether some worker is recovering the job, and has renewed its recovery lease in time. */
 export function isRecovering({ status, now, restoredAt }: Inspected<'status' | 'restoredAt'>): boolean {
   return (status === 'restoring' || status === 'checking') && now - restoredAt <= RECOVERY_LEASE_MS;
 }
 
-export function beforeNextLook(signal: AbortSignal): Promise<void> {
-  return sleep(LOOK_AGAIN_MS, undefined, { signal });
+export function waitForNextPoll(signal: AbortSignal): Promise<void> {
+  return sleep(POLL_INTERVAL_MS, undefined, { signal });
 }
 
 /** Tells dead workers from live ones, by waiting for the dead ones' leases to end. It uses Redis's clock. */
@@ -23,7 +23,7 @@ export class LivenessCheck {
   /** Call this on each poll that finds the job in use. After `MAX_WAIT_MS`, it throws an error with `refusal`. */
   check(seen: Inspected<never>, refusal: string): void {
     this.first ??= seen;
-    if (seen.now - this.first.now <= PATIENCE_MS) return;
+    if (seen.now - this.first.now <= MAX_WAIT_MS) return;
     if (seen.workers === 0 || seen.leasedUntil !== this.first.leasedUntil) throw new SetupError(refusal);
     const seconds = Math.ceil((seen.leasedUntil - seen.now) / 1000);
     throw new SetupError(

@@ -5,7 +5,7 @@ import { ReadCount } from '../../storage/redis/plain-reads.js';
 import { pairsOf } from '../../storage/redis/record.js';
 import type { Shards } from '../../storage/redis/shards.js';
 import type { ObjectPart } from '../archive.js';
-import type { StoredContents } from './leftovers.js';
+import type { StoredContents } from './lost-data.js';
 
 /** Reads a job's data from Redis, without a session. The result is consistent only while the job is fenced. */
 export async function contentsIn(shards: Shards): Promise<StoredContents> {
