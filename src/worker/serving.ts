@@ -6,12 +6,19 @@ import type { Membership } from './membership/membership.js';
 import type { WorkerScope } from './scope/scope.js';
 
 const TICK_MS = 100;
-/** Ticks and not time, so that a handler that keeps the thread busy does not pass for a Redis that is silent. */
+/**
+ * After this many ticks without an answered poll, the worker reports that it is recovering. Counting ticks instead of
+ * time keeps a handler that blocks the thread from looking like a Redis that does not answer.
+ */
 const SILENT_TICKS = 20;
 
-/** A worker's HTTP server. It opens first, so that probes are answered while Redis is sought or the job restored. */
+/**
+ * A worker's HTTP server. It opens before anything else, so that health probes are answered while the worker is still
+ * connecting to Redis or restoring the job.
+ */
 export interface Serving {
   readonly port: number;
+  /** Connects the server to the job. Until then it reports that the worker is starting, and has no client. */
   attach(membership: Membership, servers: Servers): void;
   close(): Promise<void>;
 }
@@ -34,7 +41,7 @@ export async function startServing(
       isBounded: plan.bounded,
       state,
       isFull: () => attached?.membership.isFull ?? false,
-      // prom-client is loaded with the first.
+      // Imported here, so that prom-client is loaded only by the first scrape.
       scrape: async () => (await import('../observe/exposition.js')).expose(metrics),
       openClient: () => attached && new Client(plan.name, attached.servers),
     },
@@ -42,7 +49,7 @@ export async function startServing(
   );
   const ticking = setInterval(() => {
     const latest = attached?.membership.polls ?? 0;
-    // No poll is due before a session has begun, so a long start or restore is no silence.
+    // Only a running session polls, so a long start or restore does not count as silence.
     silentTicks = attached?.membership.state === 'running' && latest === polls ? silentTicks + 1 : 0;
     polls = latest;
   }, TICK_MS).unref();

@@ -1,3 +1,20 @@
+/*
+ * The worker folder is the process that runs a job. Every worker is of the same kind: each does the work of a Flink
+ * TaskManager, and the one that is elected coordinator also that of the JobManager.
+ *
+ * start.ts opens what lasts as long as the worker, options.ts has the public types, and serving.ts connects the HTTP
+ * server. Each subfolder imports only those after it in this list:
+ * - membership/ recovers the job if need be, joins it, and joins again whenever a session is fenced.
+ * - session/ starts and ends the loops of one session.
+ * - coordinator/ assigns tasks, advances watermarks, and directs checkpoints and savepoints.
+ * - tasks/ runs key groups, splits, sink lanes and relays, and commits their work.
+ * - scope/ has the services that those share, and the poll of the job record.
+ * - crashes/ finds the record that keeps crashing workers.
+ *
+ * Invariants:
+ * - A worker has at most one session at a time, and keeps no state of the job that Redis or the store cannot replace.
+ * - Whatever `start()` has opened is closed in reverse order, whether the start fails, the worker fails or it stops.
+ */
 import { setMaxListeners } from 'node:events';
 import { deferred } from '../base/async/deferred.js';
 import { within } from '../base/async/signal.js';
@@ -43,10 +60,10 @@ const OPTIONS = [
   'cacheBytes',
   'log',
 ];
-/** The part of a stop's time that is kept for closing connections. */
+/** The part of the timeout of `stop()` that is reserved for closing connections. */
 const CLOSING_MS = 400;
 
-/** Things to free, in the reverse order of their opening. */
+/** Functions that free resources. They are called last to first. */
 type Closers = (() => unknown)[];
 
 /**
@@ -89,7 +106,8 @@ export async function start(app: Job, options: WorkerOptions = {}): Promise<Work
     onFinished: finished.resolve,
   });
   serving?.attach(membership, connection.servers);
-  // Once more, so that it closes while its callers' replies can still be read.
+  // Closers run in reverse, so adding the server again closes it first, while the replies to its pending calls can
+  // still be read from Redis.
   closers.push(() => serving?.close());
   const stopped = membership.run().finally(close);
   stopped.then(() => {
@@ -121,6 +139,7 @@ export async function start(app: Job, options: WorkerOptions = {}): Promise<Work
   };
 }
 
+/** Opens what outlives sessions. Each resource adds to `closers` as it opens, so that a failed start can free it. */
 async function openScope(
   plan: JobPlan,
   options: WorkerOptions,

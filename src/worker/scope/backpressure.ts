@@ -19,7 +19,7 @@ export interface Levels {
 
 /** Sums up how full the shards are, and compares that with the job's limits. Polls and commits both report to it. */
 export class Backpressure {
-  /** Of the whole job. */
+  /** The levels of all shards together. */
   levels: Levels = { backlog: 0, output: 0, deadLetters: 0, room: Infinity };
   private readonly shardLevels: Levels[];
 
@@ -46,7 +46,10 @@ export class Backpressure {
     return this.isOutOfMemory || this.isFullOfDeadLetters || Math.max(backlog, output) > this.plan.maxBacklogBytes;
   }
 
-  /** Whether handlers must wait too. Timers and messages between actors make output even while the sources wait. */
+  /**
+   * Whether handlers must wait too, because the output logs are past `stopAtBacklogBytes`. Pausing the sources is not
+   * enough, since timers and messages between actors also produce output.
+   */
   get isOverflowing(): boolean {
     return this.levels.output > this.plan.stopAtBacklogBytes;
   }

@@ -5,10 +5,12 @@ import type { SourceContext } from '../../streams/source.js';
 import { decodeSplitPosition } from '../../streams/split-position.js';
 import type { SessionScope } from './scope.js';
 
-/** What a connector is told of its job. A worker knows this much before it has joined. */
+/**
+ * The part of a session's scope that goes into a connector's context. A worker knows this much before it has joined.
+ */
 export type ConnectorScope = Pick<SessionScope, 'plan' | 'instance' | 'notes' | 'log'>;
 
-/** Reads the stored positions of tasks, in their order. */
+/** Reads the committed positions of tasks, and returns them in the same order. */
 export type ReadPositions = (tasks: string[]) => Promise<(Buffer | null | undefined)[]>;
 
 export function positionsIn(shards: Shards): ReadPositions {
@@ -25,9 +27,10 @@ export function positionsIn(shards: Shards): ReadPositions {
         );
 }
 
-/** The readers of a session share these links, which connect only if a reader asks for a position. */
+/** One set of connections for all the readers of a session. It is opened only if a reader asks for a position. */
 const sessionPositions = new WeakMap<SessionScope, ReadPositions>();
 
+/** The context for a split's reader. */
 export function sourceContextOf(
   scope: SessionScope,
   id: string,

@@ -6,8 +6,8 @@ import { roomOf } from '../../storage/redis/memory.js';
 import { inspect, type JobRecord, parseRecord, readRecord } from '../../storage/redis/record.js';
 import type { Shards } from '../../storage/redis/shards.js';
 import { Backpressure, type Levels } from './backpressure.js';
+import { recountDeadLetterBytes } from './dead-letter-bytes.js';
 import { FullWarning } from './full-warning.js';
-import { checkLetterTallies } from './letter-tally.js';
 import { BUSY_POLL_MS, POLL_MS, STANDING_FIELDS } from './polling.js';
 import type { SessionScope } from './scope.js';
 
@@ -21,17 +21,18 @@ export class Control {
   /** The link to the home shard. */
   readonly link: Link;
   readonly backpressure: Backpressure;
-  /** Of the home shard. */
+  /** The polled fields of the home shard's job record. */
   record: Pick<JobRecord, (typeof FIELDS)[number]> = parseRecord(FIELDS, []);
   assignment: Assignment = decodeAssignment(undefined);
+  /** The output and input that the last complete checkpoint has released. */
   released: Released = decodeReleased(undefined);
-  /** When Redis last answered a poll. */
+  /** When Redis last answered a poll, by `performance.now()`. */
   polledAt = performance.now();
   /** How many sessions are not leaving. */
   workers = 0;
-  /** Sources stop reading, because the last worker is about to stop. */
+  /** Set when this is the job's last worker and it is stopping. Splits then pause, for a final checkpoint. */
   draining = false;
-  /** The session takes no tasks any more, and gives up those it has. */
+  /** Set when the session hands its tasks over. It acquires no new ones. */
   leaving = false;
   private readonly fullWarning: FullWarning;
   private readonly nudged: Signal;
@@ -40,7 +41,7 @@ export class Control {
 
   constructor(
     private readonly scope: SessionScope,
-    private readonly onBeat: () => void,
+    private readonly onPolled: () => void,
   ) {
     this.shards = scope.shards();
     this.link = this.shards.home;
@@ -54,12 +55,12 @@ export class Control {
     return this.record.coordinator === this.scope.session;
   }
 
-  /** Whether the job is stopping with a savepoint, so that splits must give nothing more. */
+  /** Whether the job is stopping with a savepoint, so that splits must not read any further. */
   get isHalting(): boolean {
     return this.record.halt !== '';
   }
 
-  /** Whether that stop has come so far that no handler may run either. */
+  /** Whether a stop with a savepoint has reached the step at which no handler may run either. */
   get isFrozen(): boolean {
     return this.record.halt === 'frozen' || this.record.halt === 'stopped';
   }
@@ -74,14 +75,14 @@ export class Control {
     return this.backpressure.isOverflowing;
   }
 
-  /** Polls now, because this worker knows that the record has changed. */
+  /** Polls without waiting for the interval, because this worker knows that the job record has changed. */
   nudge(): void {
     this.nudgePending = true;
     this.nudged.raise();
   }
 
   async run(): Promise<never> {
-    this.scope.supervise(checkLetterTallies(this.scope, this));
+    this.scope.supervise(recountDeadLetterBytes(this.scope, this));
     for (const shard of this.shards.map.shards.slice(1))
       this.scope.supervise(this.backpressure.watch(this.scope, shard, this.shards.all[shard]!));
     for (;;) {
@@ -104,16 +105,17 @@ export class Control {
       }),
     );
     clock.observe(now, askedAt);
-    this.onBeat();
+    this.onPolled();
     const { backlog, output, deadLetterBytes: deadLetters } = record;
     this.backpressure.setLevels(0, { backlog, output, deadLetters, room: await roomOf(this.link, room) });
     this.fullWarning.warnIfFull(this.backpressure);
+    // The assignment and the released positions can be large, so they are read only when they have changed.
     if (record.assignmentVersion !== this.assignmentVersion || record.completed !== this.released.id) {
-      const bulky = await inspect(this.link, ['generation', 'assignmentVersion', 'assignment', 'released']);
-      if (bulky.generation !== this.scope.generation) return;
-      this.assignmentVersion = bulky.assignmentVersion;
-      this.assignment = decodeAssignment(bulky.assignment);
-      this.released = decodeReleased(bulky.released);
+      const large = await inspect(this.link, ['generation', 'assignmentVersion', 'assignment', 'released']);
+      if (large.generation !== this.scope.generation) return;
+      this.assignmentVersion = large.assignmentVersion;
+      this.assignment = decodeAssignment(large.assignment);
+      this.released = decodeReleased(large.released);
     }
     this.record = record;
     this.workers = workers;

@@ -7,21 +7,22 @@ import { InvariantError } from '../../base/invariants.js';
 import { Fenced } from '../../storage/redis/link.js';
 import type { WorkerScope } from './scope.js';
 
-/** Work that ran for this long before it failed counts as failing for the first time. */
+/** If work ran for this long before it failed, the count of consecutive failures starts again. */
 const HEALTHY_AFTER_MS = 30_000;
 
 /**
- * Runs work that talks to an outside system until it succeeds, by the job's restart strategy or the part's `own`. Only
- * errors that waiting cannot cure get through, and the last one that the strategy allows.
+ * Runs work that talks to an outside system, and retries it with backoff until it succeeds. `override`, a connector's
+ * own restart strategy, replaces the job's. Throws once the strategy's attempts are used up, and at once on an abort or
+ * an error that a retry cannot cure: a setup error, a broken invariant or `Fenced`.
  */
 export async function restarting<T>(
   what: string,
   { plan, log }: Pick<WorkerScope, 'plan' | 'log'>,
   signal: AbortSignal,
   work: () => Promise<T>,
-  own?: Backoff,
+  override?: Backoff,
 ): Promise<T> {
-  const strategy = own ?? plan.restart;
+  const strategy = override ?? plan.restart;
   for (let failures = 1; ; failures++) {
     const startedAt = performance.now();
     try {

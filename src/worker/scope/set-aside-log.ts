@@ -3,10 +3,13 @@ import type { Logger } from '../../base/log/log.js';
 import type { NewLetter } from '../../dispatcher/dead-letter.js';
 import type { Metrics } from '../../observe/metrics.js';
 
-const FIRST_FEW = 3;
+const MAX_LOGGED_DEAD_LETTERS = 3;
 const SUMMARY_EVERY_MS = 10_000;
 
-/** Tells of dead letters and late records without flooding the log: the first few at once, then a count now and then. */
+/**
+ * Logs the records that a job sets aside, without flooding the log. The first few dead letters are logged at once.
+ * Further ones, and late records, are logged as a periodic count.
+ */
 export class SetAsideLog {
   private deadLetters = 0;
   private reportedDeadLetters = 0;
@@ -23,7 +26,7 @@ export class SetAsideLog {
   readonly onDeadLetter = (letter: NewLetter): void => {
     const { operator, key, place, error } = letter;
     this.metrics.countDeadLetter(operator, letter);
-    if (++this.deadLetters > FIRST_FEW) return;
+    if (++this.deadLetters > MAX_LOGGED_DEAD_LETTERS) return;
     this.reportedDeadLetters++;
     const where = place ?? (key === undefined ? undefined : `key ${show(key)}`);
     this.log.warn(

@@ -9,9 +9,11 @@ import { inspect } from '../../storage/redis/record.js';
 import type { Control } from '../scope/control.js';
 import type { SessionScope } from '../scope/scope.js';
 
-/** For how many leases no older worker must be seen. After a failover or a crash, one may just be joining again. */
-const PATIENCE_LEASES = 3;
-const LOOK_EVERY_MS = 250;
+/**
+ * How many lease periods must pass without an older worker. After a failover or a crash, one may be about to rejoin.
+ */
+const WAIT_LEASES = 3;
+const CHECK_EVERY_MS = 250;
 
 /**
  * Ends the session once all workers read a newer format than the job's. The next recovery then moves the job to it in
@@ -20,29 +22,32 @@ const LOOK_EVERY_MS = 250;
 export async function moveFormatWhenAble(
   scope: SessionScope,
   control: Control,
-  succession: UpgradePlanner,
+  planner: UpgradePlanner,
 ): Promise<void> {
   if (scope.format === FORMAT) return;
   const { leaseMs, signal } = scope;
-  for (let agreed = scope.format, waitedMs = 0; ; waitedMs += LOOK_EVERY_MS) {
-    await sleep(LOOK_EVERY_MS, undefined, { signal });
+  for (let agreed = scope.format, waitedMs = 0; ; waitedMs += CHECK_EVERY_MS) {
+    await sleep(CHECK_EVERY_MS, undefined, { signal });
     const common = await commonFormat(control.link);
     if (common !== agreed) [agreed, waitedMs] = [common, 0];
-    if (agreed <= scope.format || waitedMs < PATIENCE_LEASES * leaseMs || (await isBadMoment(control))) continue;
+    if (agreed <= scope.format || waitedMs < WAIT_LEASES * leaseMs || (await isStoppingOrSaving(control))) continue;
     if (await markStore(scope, agreed)) {
-      succession.agreeOn(agreed);
+      planner.agreeOn(agreed);
       throw new Fenced(`all workers now read format ${agreed}`);
     }
     waitedMs = 0;
   }
 }
 
-async function isBadMoment(control: Control): Promise<boolean> {
+async function isStoppingOrSaving(control: Control): Promise<boolean> {
   if (control.leaving || control.draining || control.isHalting) return true;
   return (await inspect(control.link, ['savepoint'])).savepoint !== '';
 }
 
-/** This comes while the job still runs, so that a store which is down or full delays only the move. */
+/**
+ * Raises the format in the checkpoint store's marker, and returns whether the move can go ahead. This is done while the
+ * job still runs, so that a store which is down or full delays only the move.
+ */
 async function markStore({ archive, instance, plan, log, signal }: SessionScope, format: number): Promise<boolean> {
   if (!archive) return true;
   try {

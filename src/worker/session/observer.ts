@@ -18,22 +18,29 @@ import { stepOf } from '../../streams/definition.js';
 import type { Control } from '../scope/control.js';
 import type { SessionScope } from '../scope/scope.js';
 
+/** How often the event loop's delay, backpressure and pending handlers are probed. */
 const PROBE_MS = 100;
+/** How often a report is published. */
 const PERIOD_MS = 1000;
+/** How often the coordinator also publishes a sample, which sums up all workers' reports. */
 const PERIODS_PER_SAMPLE = 2;
 const MEASURE_EVERY_MS = 3000;
 
-/** Watches a session, and publishes its figures. Nothing that goes wrong here ends the session, except a broken invariant. */
+/**
+ * Measures a session, and publishes its metrics to Redis for the status and the dashboard. No error here ends the
+ * session, except a broken invariant.
+ */
 export class Observer {
-  private readonly presence: SessionGauges;
+  private readonly gauges: SessionGauges;
   private readonly reporter: Reporter;
   private readonly health: HealthWatch;
   private readonly troubleLog: TroubleLog;
-  private readonly shape: Topology;
+  private readonly topology: Topology;
   private readonly shards: Shards;
   private readonly periodEnded: Signal;
   private periods = 0;
   private sampledInPeriod = 0;
+  /** The other workers' latest reports. Only the coordinator has them. */
   private others: WorkerReport[] | undefined;
   private measured = { at: -Infinity, commits: -1 };
   private hasWarned = false;
@@ -44,13 +51,13 @@ export class Observer {
     private readonly engine: Engine,
   ) {
     const { metrics, signal } = scope;
-    this.presence = { engine, control, held: { stateBytes: 0, deadLetters: 0, timerKeys: 0 } };
-    metrics.setPresence(this.presence);
+    this.gauges = { engine, control, held: { stateBytes: 0, deadLetters: 0, timerKeys: 0 } };
+    metrics.setPresence(this.gauges);
     signal.addEventListener('abort', () => metrics.setPresence(undefined), { once: true });
     this.reporter = new Reporter(metrics);
-    this.health = new HealthWatch(metrics, this.presence);
+    this.health = new HealthWatch(metrics, this.gauges);
     this.troubleLog = new TroubleLog(scope.log);
-    this.shape = topologyOf(scope.plan);
+    this.topology = topologyOf(scope.plan);
     this.shards = scope.shards();
     this.periodEnded = new Signal(signal);
   }
@@ -72,18 +79,21 @@ export class Observer {
     try {
       this.troubleLog.tellRetries(metrics, now);
       const health = this.health.endPeriod(now);
-      this.presence.health = health;
+      this.gauges.health = health;
       for (const step of metrics.steps) this.troubleLog.tellWaiting(step, health.get(step)!, now);
     } catch (error) {
-      this.presence.health = undefined;
+      this.gauges.health = undefined;
       this.warnOnce(error);
     }
     this.reporter.endPeriod(loopDelayMs);
   }
 
-  /** Apart from publishing, so that metrics go on while Redis is away. */
+  /**
+   * Probes, and ends each period. This loop is separate from publishing, so that metrics go on while Redis is
+   * unreachable.
+   */
   private async probe(): Promise<never> {
-    const { scope, control, engine, presence } = this;
+    const { scope, control, engine, gauges } = this;
     const { metrics, signal } = scope;
     let periodSince = performance.now();
     let longestDelayMs = 0;
@@ -101,7 +111,7 @@ export class Observer {
           addTo(metrics.awaitedMs, stepOf(operator.id), (elapsedMs * pending) / operator.policy.concurrency);
       }
       if (since + elapsedMs - periodSince < PERIOD_MS - PROBE_MS / 2) continue;
-      if (!control.isCoordinator) presence.coordinating = undefined;
+      if (!control.isCoordinator) gauges.coordinating = undefined;
       for (const source of metrics.sources.values()) for (const split of source.splits) void split.askLag();
       this.endPeriod(longestDelayMs);
       periodSince = performance.now();
@@ -120,25 +130,27 @@ export class Observer {
   }
 
   private async publish(withSample: boolean): Promise<void> {
-    const { scope, control, shape } = this;
+    const { scope, control, topology } = this;
     const report = this.reporter.report();
     const { backlog: backlogBytes, output: outputBytes } = control.levels;
     const levels = { at: scope.clock.now(), backlogBytes, outputBytes };
-    // A new coordinator has yet to be given the others' reports.
-    const sample = withSample && this.others && sampleOf(shape, [report, ...this.others], levels);
+    // A new coordinator makes no sample until it has received the other workers' reports.
+    const sample = withSample && this.others && sampleOf(topology, [report, ...this.others], levels);
     if (sample) this.sampledInPeriod = this.periods;
     const { isCoordinator } = control;
     const others = await this.shards.home.run('publish-metrics', {
       session: scope.session,
       report: toJson(report),
-      topology: sample || this.periods === 0 ? toJson(shape) : undefined,
+      topology: sample || this.periods === 0 ? toJson(topology) : undefined,
       sample: sample ? toJson(sample) : undefined,
       checkpoints: scope.metrics.unpublished.splice(0).map(toJson),
     });
     this.others = isCoordinator ? others.map((each) => JSON.parse(each)) : undefined;
   }
 
-  /** What the groups hold changes only with a commit. */
+  /**
+   * Measures how much the owned key groups store in Redis. This is skipped if there has been no commit since last time.
+   */
   private async measure(): Promise<void> {
     const { metrics, plan } = this.scope;
     if (metrics.commits === this.measured.commits || performance.now() < this.measured.at + MEASURE_EVERY_MS) return;
@@ -147,7 +159,7 @@ export class Observer {
     const eventIndexes = [...plan.operators].flatMap(([id, { fed }]) => (fed ? [eventIndexOf(id)] : []));
     const sizes = await measureGroups(this.shards, groups, [CLOCK_INDEX, ...eventIndexes]);
     for (const name of ['stateBytes', 'deadLetters', 'timerKeys'] as const) {
-      this.presence.held[name] = sizes.reduce((sum, size) => sum + size[name], 0);
+      this.gauges.held[name] = sizes.reduce((sum, size) => sum + size[name], 0);
     }
   }
 
@@ -168,7 +180,7 @@ export class Observer {
   }
 }
 
-/** Three decimals are plenty, and keep what is stored and sent short. */
+/** Rounds numbers to three decimals, which keeps the stored reports short. */
 function toJson(value: unknown): string {
   return JSON.stringify(value, (_, item) => (typeof item === 'number' ? Math.round(item * 1000) / 1000 : item));
 }

@@ -1,11 +1,14 @@
 import { within } from '../../base/async/signal.js';
 
-const CLOSE_PATIENCE_MS = 2000;
+const CLOSE_TIMEOUT_MS = 2000;
 
-/** Closes a reader or a writer once it has opened. One that hangs or fails, at either step, holds no task up. */
+/**
+ * Closes a reader or a writer once it has opened. Errors are ignored and the wait is bounded, so that a connector that
+ * fails or hangs in either step cannot block its task.
+ */
 export async function closeWhenOpen(opening: Promise<{ close(): Promise<void> }>): Promise<void> {
   await within(
-    CLOSE_PATIENCE_MS,
+    CLOSE_TIMEOUT_MS,
     opening.then((connector) => connector.close()),
   );
 }

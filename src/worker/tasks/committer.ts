@@ -10,7 +10,7 @@ import type { Shards } from '../../storage/redis/shards.js';
 import type { Control } from '../scope/control.js';
 import type { SessionScope } from '../scope/scope.js';
 
-/** A step forward of a split, a sink or a relay. */
+/** The progress of a split, a sink lane or a relay, which is committed atomically with the frames that it produced. */
 export interface Advance {
   task: string;
   /** For a sink or a relay: its last finished entry, and how many bytes of its log that frees. */
@@ -18,7 +18,7 @@ export interface Advance {
   freedBytes?: number;
   position?: Buffer;
   frames: Outgoing['frames'];
-  /** For a relay: the receiver's stamp. */
+  /** For a relay: the receiving shard's epoch and version at the delivery. */
   stamp?: TupleValue<'Stamp'>;
 }
 
@@ -38,24 +38,29 @@ interface Part extends Outgoing, LeaseChanges {
   staged: Staged[];
 }
 
-/** What splits stage beyond this waits for the next commit, so that no commit holds Redis for long. */
+/** Staged frames beyond this size wait for the next commit, so that no commit blocks Redis for long. */
 const MAX_STAGED_BYTES = 4 * 1024 * 1024;
-/** A fast source can add tens of megabytes between two polls, so a commit asks how much room Redis has after this many. */
+/**
+ * A fast source can add tens of megabytes between two polls, so commits also check Redis's free memory, each time that
+ * they have sent this many bytes.
+ */
 const MEMORY_CHECK_BYTES = 256 * 1024;
 
 /**
- * The one way in which a session writes. A commit has a numbered part for each shard that it touches, and only one is in
- * flight. The parts need not succeed together, since what passes between shards goes through relay logs.
+ * Commits the engine's effects, the progress of the other tasks and lease changes. One commit is in flight at a time.
+ * It runs one numbered script call, a part, on each shard that it touches. The parts need not succeed together, since
+ * whatever passes between shards goes through relay logs.
  */
 export class Committer {
   /** Raised when there may be something for the turn loop to do. */
-  readonly wanted: Signal;
-  /** How long the turns have taken whose effects it was given. */
+  readonly wakeUp: Signal;
+  /** The total time that this session has spent in turns. The turn loop adds to it, and `SplitBuffer` reads it. */
   turnMs = 0;
   private staged: Staged[] = [];
-  private readonly numbers: number[];
-  /** For each shard, the bytes of frames that it was sent since a commit last asked about its memory. */
-  private readonly unchecked: number[];
+  /** For each shard, the number of the last commit. Redis recognises a resent commit by its number. */
+  private readonly commitNumbers: number[];
+  /** For each shard, the bytes of frames sent since a commit last checked its free memory. */
+  private readonly bytesSinceMemoryCheck: number[];
   private inFlight: Promise<unknown> = Promise.resolve();
 
   constructor(
@@ -64,19 +69,19 @@ export class Committer {
     private readonly control: Control,
     private readonly uploader: Uploader | undefined,
   ) {
-    this.wanted = new Signal(scope.signal);
-    this.numbers = shards.all.map(() => 0);
-    this.unchecked = shards.all.map(() => 0);
+    this.wakeUp = new Signal(scope.signal);
+    this.commitNumbers = shards.all.map(() => 0);
+    this.bytesSinceMemoryCheck = shards.all.map(() => 0);
   }
 
   get hasStaged(): boolean {
     return this.staged.length > 0;
   }
 
-  /** Adds to the next commit, and resolves once that is done. */
+  /** Queues a task's progress for a coming commit, and resolves once that commit has succeeded. */
   stage(advance: Advance): Promise<void> {
     const committed = new Promise<void>((resolve) => this.staged.push({ advance, committed: resolve }));
-    this.wanted.raise();
+    this.wakeUp.raise();
     return unlessAborted(committed, this.scope.signal);
   }
 
@@ -85,7 +90,10 @@ export class Committer {
     await this.inFlight;
   }
 
-  /** The previous commit must have settled. Returns undefined if there is nothing to commit. */
+  /**
+   * Sends a commit, and resolves with the tasks that it acquired. Returns undefined if there is nothing to commit. The
+   * previous commit must have settled.
+   */
   commit(effects: Effects, leases: LeaseChanges): Promise<Acquired[]> | undefined {
     const { map } = this.shards;
     const ofTask = (task: string): number => map.ofTask(task);
@@ -124,7 +132,7 @@ export class Committer {
     const link = this.shards.all[shard]!;
     const { epoch, backlog, output, room, acquired } = await link.run('commit', {
       session: this.scope.session,
-      number: ++this.numbers[shard]!,
+      number: ++this.commitNumbers[shard]!,
       capturedEpoch: this.uploader?.capturedEpoch ?? 0,
       advances,
       frames: appends,
@@ -147,9 +155,9 @@ export class Committer {
   /** Counts the bytes of these frames, and returns whether their commit must ask how much room Redis has left. */
   private countToMemoryCheck(shard: number, frames: Outgoing['frames']): boolean {
     if (this.control.levels.room === Infinity) return false;
-    const bytes = frames.reduce((sum, [, frame]) => sum + frame.length, this.unchecked[shard]!);
+    const bytes = frames.reduce((sum, [, frame]) => sum + frame.length, this.bytesSinceMemoryCheck[shard]!);
     const isDue = bytes >= MEMORY_CHECK_BYTES;
-    this.unchecked[shard] = isDue ? 0 : bytes;
+    this.bytesSinceMemoryCheck[shard] = isDue ? 0 : bytes;
     return isDue;
   }
 

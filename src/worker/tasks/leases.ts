@@ -13,21 +13,26 @@ import { SplitTask } from './split-task.js';
 /** How long a group that is to move waits for its pending handlers. After that, the next owner runs them again. */
 const HANDLER_GRACE_MS = 2000;
 
-type Runner = SplitTask | SinkTask | RelayTask;
+/** A task that runs its own loop. Key groups do not: the engine runs them. */
+type IoTask = SplitTask | SinkTask | RelayTask;
 
 type Held =
-  | { kind: 'group'; group: number; leavingSince?: number }
-  | { kind: 'runner'; runner: Runner; stopping?: 'begun' | 'done' };
+  { kind: 'group'; group: number; leavingSince?: number } | { kind: 'io'; ioTask: IoTask; stopping?: 'begun' | 'done' };
 
-/** Brings what a session holds in line with what it is assigned. It acts only between turns. */
+/**
+ * Acquires and releases leases until the session holds what the coordinator has assigned to it, and starts and stops
+ * the tasks. Lease changes travel in commits, and key groups enter and leave the engine only between turns.
+ */
 export class Leases {
   handlerGraceMs = HANDLER_GRACE_MS;
   private readonly held = new Map<string, Held>();
-  private readonly runners = new Set<Runner>();
-  private arrived: Acquired[] = [];
-  /** Tasks in a commit that has not been answered. */
+  /** Includes splits whose lease is released, but whose reader is still open to be told of a last checkpoint. */
+  private readonly ioTasks = new Set<IoTask>();
+  /** Tasks that a commit has acquired, and that have not been started yet. */
+  private unstarted: Acquired[] = [];
+  /** Tasks that a commit is acquiring or releasing, until Redis has answered. */
   private readonly inCommit = new Set<string>();
-  private shouldLook = true;
+  private shouldRecheck = true;
   /** All relays deliver over these links. */
   private readonly receivers: Shards;
 
@@ -42,7 +47,7 @@ export class Leases {
   }
 
   get hasWork(): boolean {
-    return this.shouldLook || this.arrived.length > 0;
+    return this.shouldRecheck || this.unstarted.length > 0;
   }
 
   /** Whether the session holds exactly what it should. */
@@ -54,55 +59,58 @@ export class Leases {
   }
 
   get isEmpty(): boolean {
-    return this.held.size + this.inCommit.size + this.arrived.length === 0;
+    return this.held.size + this.inCommit.size + this.unstarted.length === 0;
   }
 
-  /** The groups, sinks and relays held. */
+  /** The held tasks that read a log: key groups, sink lanes and relays. */
   get logs(): string[] {
     return [...this.held.keys()].filter((task) => parseTask(task).kind !== 'split');
   }
 
-  /** Whether this session holds every sink, and each has all that checkpoints have released. */
+  /**
+   * Whether this session runs every sink lane, and each has delivered all the output that checkpoints have released.
+   */
   get sinksCaughtUp(): boolean {
-    const caughtUp = [...this.runners].filter((runner) => runner instanceof SinkTask && runner.isCaughtUp);
+    const caughtUp = [...this.ioTasks].filter((ioTask) => ioTask instanceof SinkTask && ioTask.isCaughtUp);
     return caughtUp.length === this.scope.plan.sinks.size * this.scope.shardMap.count;
   }
 
   /** Resolves once every split's reader is closed; with `all`, the sinks' writers too. */
   async closed(all: boolean): Promise<void> {
-    const runners = [...this.runners].filter((runner) => all || runner instanceof SplitTask);
-    await Promise.allSettled(runners.map((runner) => runner.ended));
+    const ioTasks = [...this.ioTasks].filter((ioTask) => all || ioTask instanceof SplitTask);
+    await Promise.allSettled(ioTasks.map((ioTask) => ioTask.ended));
   }
 
   /** Resolves once the splits of a stopped job have been told of its last checkpoint. */
   async acknowledged(): Promise<void> {
-    await Promise.all([...this.runners].map((runner) => runner instanceof SplitTask && runner.acknowledging));
+    await Promise.all([...this.ioTasks].map((ioTask) => ioTask instanceof SplitTask && ioTask.acknowledging));
   }
 
-  look(): void {
-    this.shouldLook = true;
-    this.committer.wanted.raise();
+  /** Makes the turn loop compare the held leases with the assignment again. */
+  recheck(): void {
+    this.shouldRecheck = true;
+    this.committer.wakeUp.raise();
   }
 
-  /** Before a turn: starts what the last commit acquired. */
-  startArrived(): void {
-    if (this.arrived.length === 0) return;
-    for (const acquired of this.arrived.splice(0)) this.held.set(acquired.task, this.start(acquired));
-    this.shouldLook = true;
+  /** Starts the tasks that commits have acquired. Call this before a turn. */
+  startAcquired(): void {
+    if (this.unstarted.length === 0) return;
+    for (const acquired of this.unstarted.splice(0)) this.held.set(acquired.task, this.start(acquired));
+    this.shouldRecheck = true;
   }
 
-  /** Right after a seal: what the commit of that seal is to take and give up. */
+  /** The leases that the next commit is to acquire and release. Call this right after the seal for that commit. */
   changes(): LeaseChanges {
     const changes: LeaseChanges = { release: [], acquire: [] };
-    if (!this.shouldLook) return changes;
-    this.shouldLook = false;
+    if (!this.shouldRecheck) return changes;
+    this.shouldRecheck = false;
     const groups = new Set<number>();
     for (const [task, held] of this.held) {
       if (!this.windDown(held, this.isMine(task))) continue;
       changes.release.push(task);
       if (held.kind === 'group') groups.add(held.group);
     }
-    const known = new Set(this.arrived.map(({ task }) => task));
+    const known = new Set(this.unstarted.map(({ task }) => task));
     for (const task of this.control.assignment.owners.keys()) {
       if (this.isMine(task) && !this.held.has(task) && !this.inCommit.has(task) && !known.has(task))
         changes.acquire.push(task);
@@ -121,7 +129,7 @@ export class Leases {
       this.uploader?.forget(parsed.group);
       this.scope.alarms.forget(parsed.group);
     }
-    this.arrived.push(...acquired);
+    this.unstarted.push(...acquired);
   }
 
   private isMine(task: string): boolean {
@@ -136,24 +144,29 @@ export class Leases {
       scope.alarms.forget(task.group);
       return { kind: 'group', group: task.group };
     }
-    const runner = this.runnerOf(task, acquired);
-    this.runners.add(runner);
-    scope.supervise(runner.ended.finally(() => this.runners.delete(runner)));
-    return { kind: 'runner', runner };
+    const ioTask = this.createIoTask(task, acquired);
+    this.ioTasks.add(ioTask);
+    scope.supervise(ioTask.ended.finally(() => this.ioTasks.delete(ioTask)));
+    return { kind: 'io', ioTask };
   }
 
-  private runnerOf(task: Exclude<Task, { kind: 'group' }>, acquired: Acquired): Runner {
+  private createIoTask(task: Exclude<Task, { kind: 'group' }>, acquired: Acquired): IoTask {
     const { scope, control, committer } = this;
     if (task.kind === 'sink')
-      return new SinkTask(scope, control, committer, partOf(scope.plan.sinks, task.sink), acquired);
+      return new SinkTask(scope, control, committer, connectorOf(scope.plan.sinks, task.sink), acquired);
     if (task.kind !== 'split') return new RelayTask(scope, committer, task, this.receivers.all[task.to]!, acquired);
-    return new SplitTask(scope, control, committer, partOf(scope.plan.sources, task.source), task.split, acquired);
+    return new SplitTask(scope, control, committer, connectorOf(scope.plan.sources, task.source), task.split, acquired);
   }
 
-  /** Returns whether the task can be released now. One that has begun to leave does so even if it is assigned again. */
+  /**
+   * Begins or continues to stop a task that must go, and returns whether its lease can be released now. A task that has
+   * begun to stop is released even if it is assigned to this session again.
+   */
   private windDown(held: Held, assigned: boolean): boolean {
     if (held.kind === 'group') {
-      // In a frozen job, a pending handler ends as it does when its group moves. The group then comes back at rest.
+      // While a stop with a savepoint has frozen the job, a group with a pending handler is released as if it were
+      // moving. That abandons the handler after the grace period, and the group is then acquired again with nothing
+      // running.
       const stays = assigned && !(this.control.isFrozen && this.engine.isBusy(held.group));
       if (stays && held.leavingSince === undefined) return false;
       held.leavingSince ??= performance.now();
@@ -162,9 +175,9 @@ export class Leases {
     }
     if (!assigned && held.stopping === undefined) {
       held.stopping = 'begun';
-      const stopped = held.runner.stop().then(() => {
+      const stopped = held.ioTask.stop().then(() => {
         held.stopping = 'done';
-        this.look();
+        this.recheck();
       });
       this.scope.supervise(stopped);
     }
@@ -172,11 +185,11 @@ export class Leases {
   }
 }
 
-function partOf<T>(parts: ReadonlyMap<string, T>, id: string): T {
-  const part = parts.get(id);
-  if (!part)
+function connectorOf<T>(connectors: ReadonlyMap<string, T>, id: string): T {
+  const connector = connectors.get(id);
+  if (!connector)
     throw new SetupError(
       `Another worker runs this job with a source or sink '${id}' that this one lacks: all must run the same code.`,
     );
-  return part;
+  return connector;
 }

@@ -16,19 +16,30 @@ export interface LogBatchSetup {
   readonly lane: number;
   /** Whether a checkpoint has released these entries. */
   readonly released: boolean;
-  /** Given for the batch that the lane's last owner may have tried: where to find the dead letters of that try. */
+  /**
+   * Set only for the first batch after a change of owner, which the previous owner may have tried. The dead letters of
+   * that try are looked up in these shards.
+   */
   readonly triedBefore?: Shards;
-  /** Makes dead letters safe. `count` is how many the batch has had in all. */
-  keep(frames: Outgoing['frames'], count: number): Promise<void>;
+  /**
+   * Commits dead letters, and waits for a checkpoint of them if the sink's delivery needs one. `count` is how many
+   * records of the batch have been rejected so far.
+   */
+  storeDeadLetters(frames: Outgoing['frames'], count: number): Promise<void>;
 }
 
-/** A range of an output log as a sink sees it. It is read from Redis while the sink iterates. */
+/**
+ * A range of an output log, as the batch that a sink's writer receives. The entries are read from Redis while the
+ * writer iterates. Records that the writer rejects become dead letters, which are stored before the iteration ends.
+ */
 export class LogBatch implements SinkBatch<unknown> {
   readonly chunks: AsyncIterable<SinkChunk<unknown>>;
   readonly position: string;
+  /** The size of the frames read so far. */
   bytes = 0;
   /** For each frame read so far, when its records entered the job and how many they are. */
   readonly frames: [enteredAt: number | undefined, records: number][] = [];
+  /** Whether the writer has iterated to the end. A record that is rejected after that is stored at once. */
   isRead = false;
   private readonly rejected: Outbox;
   private readonly ids: RejectionIds;
@@ -50,26 +61,29 @@ export class LogBatch implements SinkBatch<unknown> {
     const { id, keptUnder } = this.ids.next(value);
     this.rejected.deadLetter({ id, operator: this.sink, value, error }, keptUnder);
     if (!this.isRead) return;
-    const kept = this.keepRejected();
-    // A sink need not await it; if it fails, so does the commit that follows the write.
-    kept.catch(() => {});
-    return kept;
+    const storing = this.storeRejected();
+    // A sink need not await this promise. If storing fails, the commit that follows the write fails too.
+    storing.catch(() => {});
+    return storing;
   };
 
-  /** For entries that the sink already has: only their size is needed, to take it off the undelivered output. */
+  /**
+   * Reads only the size of a range that the sink already has, so that it can be taken off the count of output bytes.
+   */
   async measure(): Promise<void> {
     for await (const entries of readLogs(this.setup.link, this.scope.session, [this.range])) {
       for (const { frame } of entries) this.bytes += frame.length;
     }
   }
 
-  private keepRejected(): Promise<void> {
-    return this.setup.keep(this.rejected.drain().frames, this.ids.count);
+  private storeRejected(): Promise<void> {
+    return this.setup.storeDeadLetters(this.rejected.drain().frames, this.ids.count);
   }
 
   private async *read(): AsyncGenerator<SinkChunk<unknown>> {
     const { session, instance, generation } = this.scope;
-    // Entry numbers that no checkpoint has released may stand for other output after a restore.
+    // After a restore, an entry number that no checkpoint has released may stand for other output, so such ids include
+    // the generation.
     const { lane, released, triedBefore } = this.setup;
     const prefix = released ? `${instance}-${lane}` : `${instance}-${lane}-${generation}`;
     for await (const entries of readLogs(this.setup.link, session, [this.range])) {
@@ -87,9 +101,9 @@ export class LogBatch implements SinkBatch<unknown> {
           idOf: (index) => `${prefix}-${number}-${index}`,
         };
       }
-      if (this.rejected.bytes > MAX_HELD_REJECTED_BYTES) await this.keepRejected();
+      if (this.rejected.bytes > MAX_HELD_REJECTED_BYTES) await this.storeRejected();
     }
-    while (this.rejected.bytes > 0) await this.keepRejected();
+    while (this.rejected.bytes > 0) await this.storeRejected();
     this.isRead = true;
   }
 }

@@ -10,18 +10,19 @@ const DIGEST_CHARS = 16;
 const MAX_LETTERS_PER_READ = 256;
 
 /**
- * Names the dead letters of one try at a sink's batch. A batch that is tried again, here or by another worker, reports
- * them again, so an id must be the same in every try. Yet entry numbers are used again after a restore or a start from a
- * savepoint, and another try may reject other records. So an id has a digest of the job's instance, the batch's first
- * frame and the record, and a number that tells equal records apart.
+ * Gives ids to the dead letters of one try at a sink's batch. A batch that is tried again, here or by another worker,
+ * rejects its records again, so a record must get the same id in every try. Numbering them is not enough: entry numbers
+ * are reused after a restore or a start from a savepoint, and another try may reject other records. An id therefore has
+ * a digest of the job's instance, the batch's first frame and the record, and a counter that tells equal records apart.
  */
 export class RejectionIds {
-  /** How many it has given. */
+  /** How many ids have been given out. */
   count = 0;
   private firstFrame: Buffer | undefined;
   private batchDigest: string | undefined;
+  /** How often each digest has occurred in this try. */
   private readonly repeats = new Map<string, number>();
-  /** The ids that an earlier release gave to letters of this batch, by digest. */
+  /** The ids that a worker of format 1 gave to dead letters of this batch, by digest. */
   private readonly numbered = new Map<string, string[]>();
 
   /** `batch` names the sink, the lane and the entry before the batch. */
@@ -39,8 +40,9 @@ export class RejectionIds {
   }
 
   /**
-   * A worker of format 1 simply numbers a batch's letters. If one has tried this batch, its letters keep their ids. Those
-   * from before the batch's records entered the job belong to another batch with the same entry number.
+   * Looks for dead letters that a worker of format 1 stored for this batch, so that they keep their ids. Such a worker
+   * numbers them 1, 2, 3 and so on. Dead letters older than `enteredAt`, when the batch's records entered the job,
+   * belong to another batch with the same entry number.
    */
   async adoptNumbered(shards: Shards, session: string, enteredAt: number | undefined): Promise<void> {
     for (let next = 1, size = 1; ; next += size, size = Math.min(2 * size, MAX_LETTERS_PER_READ)) {
@@ -58,7 +60,10 @@ export class RejectionIds {
     }
   }
 
-  /** The id for a storable value, and the key that leads to its group. A batch's letters share one, which keeps their order. */
+  /**
+   * Returns the id for a rejected value, which must be storable, and the key that chooses the dead letter's key group.
+   * A batch's dead letters share that key, which keeps them in order.
+   */
   next(value: unknown): { id: string; keptUnder: string } {
     const digest = this.digestOf(value);
     const repeats = this.repeats.get(digest) ?? 0;

@@ -5,16 +5,17 @@ import type { Link } from '../../storage/redis/link.js';
 import { type TailedEntry, tailLogs } from '../../storage/redis/reads.js';
 import type { SessionScope } from '../scope/scope.js';
 import type { Acquired, Committer } from './committer.js';
-import { explainGap } from './mailbox-reader.js';
+import { failOnGap } from './mailbox-reader.js';
 
 const MAX_ENTRIES_PER_READ = 32;
-/** About how much one delivery appends, which bounds how long it holds Redis. */
+/** Roughly how much one delivery appends, which bounds how long it blocks Redis. */
 const DELIVERY_BYTES = 2 * 1024 * 1024;
 const BLOCK_MS = 2000;
 
 /**
- * Carries one shard's relay log to another shard's mailboxes. The receiver takes each entry once, by its number, so
- * whatever was delivered but not acknowledged is simply delivered again by the next owner.
+ * Copies the relay log of a pair of shards into the receiving shard's mailboxes, and then acknowledges the entries by
+ * committing its cursor on the sending shard. The receiver ignores entry numbers that it has seen, so the next owner
+ * can safely deliver again whatever was not acknowledged.
  */
 export class RelayTask {
   readonly ended: Promise<void>;
@@ -26,7 +27,7 @@ export class RelayTask {
   constructor(
     private readonly scope: SessionScope,
     private readonly committer: Committer,
-    private readonly way: { from: number; to: number },
+    private readonly pair: { from: number; to: number },
     private readonly receiver: Link,
     acquired: Acquired,
   ) {
@@ -38,7 +39,7 @@ export class RelayTask {
     });
   }
 
-  /** Resolves once nothing more will be staged, and all that was is committed. */
+  /** Resolves once the task will stage nothing more, and everything that it has staged is committed. */
   async stop(): Promise<void> {
     this.stopping.abort(new Error('The relay log is no longer relayed here.'));
     await this.ended;
@@ -47,11 +48,11 @@ export class RelayTask {
 
   private async run(): Promise<never> {
     const { scope, task } = this;
-    const sender = scope.shards(this.stopping.signal).all[this.way.from]!;
+    const sender = scope.shards(this.stopping.signal).all[this.pair.from]!;
     for (;;) {
       const entries = await tailLogs(sender, [{ task, cursor: this.cursor }], MAX_ENTRIES_PER_READ, BLOCK_MS);
       const missing = entries.findIndex(({ number }, at) => number !== this.cursor + 1 + at);
-      if (missing >= 0) await explainGap(scope, sender, task, this.cursor + 1 + missing, () => true);
+      if (missing >= 0) await failOnGap(scope, sender, task, this.cursor + 1 + missing, () => true);
       for (let from = 0, to = 0; from < entries.length; from = to) {
         let bytes = 0;
         for (; to < entries.length && bytes < DELIVERY_BYTES; to++) bytes += entries[to]!.frame.length;
@@ -61,9 +62,10 @@ export class RelayTask {
   }
 
   private async deliver(entries: TailedEntry[], bytes: number): Promise<void> {
-    const { from, to } = this.way;
+    const { from, to } = this.pair;
     const { number, fields } = entries.at(-1)!;
-    // The entry's fields are names and values in turn: f, the frame; e, the sender's epoch; v, its version.
+    // An entry's fields alternate between names and values: `f` is the frame, `e` the sender's epoch and `v` its
+    // version.
     const [, , , epoch, , version] = fields;
     const delivering = this.receiver.run('deliver', {
       session: this.scope.session,

@@ -24,8 +24,12 @@ function parseSinkPosition(stored: string | undefined): SinkPosition | undefined
     : undefined;
 }
 
-/** The last entry of a lane's log that the position stored by its sink proves to be written. */
-export async function provenBy(
+/**
+ * The last entry of a lane's output log that the sink is known to hold, judging by the `position` that it has stored.
+ * Returns 0 if that position says nothing about the current log. Throws if the sink is ahead of the checkpoint that the
+ * job was restored from.
+ */
+export async function lastWrittenEntry(
   position: string | undefined,
   { sink, task, cursor }: { sink: string; task: string; cursor: number },
   { plan, instance, generation }: SessionScope,
@@ -34,7 +38,8 @@ export async function provenBy(
   const stored = parseSinkPosition(position);
   if (stored?.instance !== instance) return 0;
   if (stored.generation === generation) return stored.entry;
-  // A sink that was removed and has come back holds a position from before its log began.
+  // A position from an earlier generation counts only if its entry was released. One that is not past the cursor adds
+  // nothing, and may even predate this log, if the sink was removed from the job and added again.
   if (!stored.released || stored.entry <= cursor) return 0;
   const { history, restored } = await inspect(home, ['history', 'restored']);
   const isSinceRestore = Number(stored.generation) >= Number(history);

@@ -14,36 +14,43 @@ import type { SessionScope } from '../scope/scope.js';
 import { closeWhenOpen } from './closing.js';
 import type { Acquired, Advance, Committer } from './committer.js';
 import { LogBatch } from './log-batch.js';
-import { Rejections } from './rejections.js';
-import { provenBy } from './sink-position.js';
+import { RejectionWait } from './rejection-wait.js';
+import { lastWrittenEntry } from './sink-position.js';
 
-/** How long a write may go on once its sink is to move, before it is cut off. */
-const STOP_PATIENCE_MS = 3000;
+/** How long a write may go on after the task was told to stop, before it is aborted. */
+const STOP_GRACE_MS = 3000;
 const BLOCK_MS = 100;
 
 /**
- * Hands one lane of a sink its output log, as far as its delivery allows. Its stored position is the entry at which it
- * was last closed.
+ * Delivers one lane's output log to the sink: up to the last complete checkpoint for an exactly-once sink in a job with
+ * checkpoints, and otherwise to the log's end. The task's position in Redis is the entry at which the writer was last
+ * closed, from which the coordinator learns that the output is published.
  */
 export class SinkTask {
   readonly ended: Promise<void>;
-  private readonly cutOff: AbortController;
+  private readonly aborting: AbortController;
   private readonly link: Link;
   private readonly task: string;
   private readonly lane: number;
   private readonly waitsForCheckpoints: boolean;
   private readonly meter: SinkMeter;
-  private readonly rejections: Rejections;
+  private readonly rejectionWait: RejectionWait;
   /** The cursor at which the lane's last owner left it. */
   private readonly takenOverAt: number;
   private cursor: number;
+  /** The cursor at which the writer was last closed, or -1. */
   private closedAt: number;
-  /** The last entry that is known to be in the sink. It is ahead of the cursor after a crash or a restore. */
+  /** The last entry that the sink is known to hold. This can be ahead of the cursor after a crash or a restore. */
   private written = 0;
-  /** A batch that failed is tried again as it was, so that it need not wait for its dead letters a second time. */
+  /**
+   * The range of the last batch. A failed batch is retried with the same range, so that it need not wait a second time
+   * for a checkpoint of its dead letters.
+   */
   private lastTry: { readonly cursor: number; readonly end: number } | undefined;
-  /** The checkpoint whose output a savepoint last waited for, and an entry that covers it. */
-  private awaited = { id: 0, end: 0 };
+  /**
+   * The checkpoint whose output a savepoint wants published (0 if none), and an entry at or after that output's end.
+   */
+  private toPublish = { id: 0, end: 0 };
   private stopping = false;
   private committing: Promise<void> = Promise.resolve();
 
@@ -54,16 +61,16 @@ export class SinkTask {
     private readonly node: SinkNode,
     acquired: Acquired,
   ) {
-    this.cutOff = childOf(scope.signal);
+    this.aborting = childOf(scope.signal);
     this.lane = scope.shardMap.ofTask(acquired.task);
-    this.link = scope.shards(this.cutOff.signal).all[this.lane]!;
+    this.link = scope.shards(this.aborting.signal).all[this.lane]!;
     this.task = acquired.task;
     this.cursor = acquired.cursor;
     this.takenOverAt = acquired.cursor;
     this.closedAt = Number(acquired.position?.toString() ?? -1);
     this.waitsForCheckpoints = node.delivery === 'exactly-once' && scope.plan.checkpoint !== undefined;
     this.meter = scope.metrics.sinks.get(node.id)!;
-    this.rejections = new Rejections(scope, control, this.link, this.cutOff.signal);
+    this.rejectionWait = new RejectionWait(scope, control, this.link, this.aborting.signal);
     this.ended = this.run();
   }
 
@@ -75,14 +82,14 @@ export class SinkTask {
   async stop(): Promise<void> {
     this.stopping = true;
     this.control.nudge();
-    await within(STOP_PATIENCE_MS, this.ended);
-    this.cutOff.abort(new Error('The sink is no longer written here.'));
+    await within(STOP_GRACE_MS, this.ended);
+    this.aborting.abort(new Error('The sink is no longer written here.'));
     await this.ended;
     await this.committing;
   }
 
   private async run(): Promise<void> {
-    const { signal } = this.cutOff;
+    const { signal } = this.aborting;
     try {
       while (!this.stopping)
         await restarting(
@@ -96,23 +103,26 @@ export class SinkTask {
       if (!signal.aborted || error instanceof InvariantError) throw error;
     } finally {
       this.meter.errors.delete(this.task);
-      this.cutOff.abort();
+      this.aborting.abort();
     }
   }
 
-  /** Ends by closing the writer, which makes it publish whatever it was holding back. */
+  /**
+   * Opens a writer, and delivers until the task stops, a savepoint needs the output, or a bounded job's output is
+   * complete. Then closes the writer, which makes it publish whatever it was holding back.
+   */
   private async openAndDeliver(): Promise<void> {
     if (this.stopping) return;
-    const writing = childOf(this.cutOff.signal);
+    const writing = childOf(this.aborting.signal);
     const { signal } = writing;
     const opening = this.node.sink.open(sinkContextOf(this.scope, this.node.id, this.lane, signal));
     let closing: Promise<void> | undefined;
     try {
       const writer = await this.meter.time(() => unlessAborted(opening, signal));
       const lane = { sink: this.node.id, task: this.task, cursor: this.cursor };
-      const proving = provenBy(writer.position, lane, this.scope, this.control.link);
-      this.written = Math.max(this.written, await unlessAborted(proving, signal));
-      // A write that failed is only known to work again once it has succeeded.
+      const checking = lastWrittenEntry(writer.position, lane, this.scope, this.control.link);
+      this.written = Math.max(this.written, await unlessAborted(checking, signal));
+      // Opening clears the reported error, unless that came from a write, which must first succeed.
       if (this.lastTry?.cursor !== this.cursor) this.meter.errors.delete(this.task);
       while (!this.stopping && !this.mustPublish()) {
         const end = await this.nextEnd(signal);
@@ -130,16 +140,17 @@ export class SinkTask {
       writing.abort(new Error('The writer is closed.'));
       if (!closing) await closeWhenOpen(opening);
     }
-    // A finished job's worker usually stops now, and need not open the sink again for that.
-    while (!this.stopping && (await this.nextEnd(this.cutOff.signal)) <= this.cursor);
+    // Reopen the writer only once there is more output, since the worker of a finished job usually stops now.
+    while (!this.stopping && (await this.nextEnd(this.aborting.signal)) <= this.cursor);
   }
 
+  /** Whether the writer must be closed now, because it has received all the output that a savepoint is waiting for. */
   private mustPublish(): boolean {
     const { record, released } = this.control;
-    if (record.publishing !== this.awaited.id && released.id >= record.publishing) {
-      this.awaited = { id: record.publishing, end: record.publishing && (released.sinks.get(this.task) ?? 0) };
+    if (record.publishing !== this.toPublish.id && released.id >= record.publishing) {
+      this.toPublish = { id: record.publishing, end: record.publishing && (released.sinks.get(this.task) ?? 0) };
     }
-    return Math.max(this.closedAt, 0) < this.awaited.end && this.cursor >= this.awaited.end;
+    return Math.max(this.closedAt, 0) < this.toPublish.end && this.cursor >= this.toPublish.end;
   }
 
   /** The last entry that may be delivered, after a short wait if there is nothing new. */
@@ -157,6 +168,9 @@ export class SinkTask {
     return this.control.released.sinks.get(this.task) ?? 0;
   }
 
+  /**
+   * Writes the entries after the cursor and commits the new cursor. Entries that the sink already holds are skipped.
+   */
   private async deliver(writer: SinkWriter<unknown>, end: number, signal: AbortSignal): Promise<void> {
     const { scope, node } = this;
     const skips = this.written > this.cursor;
@@ -168,9 +182,9 @@ export class SinkTask {
       lane: this.lane,
       released: this.waitsForCheckpoints,
       triedBefore: this.cursor === this.takenOverAt ? this.control.shards : undefined,
-      keep: async (frames, count) => {
+      storeDeadLetters: async (frames, count) => {
         await this.commit({ frames });
-        if (this.waitsForCheckpoints) await this.rejections.checkpointed(tried, count);
+        if (this.waitsForCheckpoints) await this.rejectionWait.untilCheckpointed(tried, count);
       },
     });
     if (skips) {
@@ -200,7 +214,7 @@ export class SinkTask {
   }
 
   private async commit(advance: Partial<Advance>): Promise<void> {
-    this.cutOff.signal.throwIfAborted();
+    this.aborting.signal.throwIfAborted();
     this.committing = this.committer.stage({ task: this.task, frames: [], ...advance });
     await this.committing;
     this.cursor = advance.cursor ?? this.cursor;

@@ -1,3 +1,24 @@
+/*
+ * The tasks folder runs the tasks that a session holds leases for: key groups, splits, sink lanes and relays. It
+ * connects the engine and the connectors to Redis, much as a Flink TaskManager runs its subtasks.
+ *
+ * - turn-loop.ts repeats turn, seal and commit. committer.ts sends the commits, for which the other tasks stage their
+ *   progress. leases.ts starts and stops tasks as the assignment changes.
+ * - Key groups: mailbox-reader.ts reads their mailboxes ahead of the engine, and wait-log.ts logs why keys are stalled.
+ * - Splits: split-task.ts runs the reader, split-buffer.ts decides when to commit, and split-acknowledgement.ts tells
+ *   the reader of checkpoints.
+ * - Sink lanes: sink-task.ts runs the writer, log-batch.ts is the batch that it is given, and sink-position.ts is what
+ *   it stores with the data. rejection-ids.ts and rejection-wait.ts deal with the records that it rejects.
+ * - relay-task.ts moves messages between shards. closing.ts closes a reader or a writer.
+ *
+ * Invariants:
+ * - A task's cursor or position is committed atomically with the writes and frames that it produced, under its lease.
+ * - At most one commit is in flight. The next turn runs meanwhile, but its commit waits.
+ * - A task starts only after a commit has acquired its lease. The lease is released no earlier than the task's last
+ *   progress is committed.
+ * - In a job with checkpoints, an exactly-once sink gets only output that a complete checkpoint holds, and a reader is
+ *   told only of positions that one holds.
+ */
 import { setImmediate } from 'node:timers/promises';
 import { Signal } from '../../base/async/signal.js';
 import { isVerifying } from '../../base/verifying.js';
@@ -28,9 +49,9 @@ export class TurnLoop {
   private woken = false;
   /** How long the current turn has yielded to other tasks. That does not count as the turn's own time. */
   private pausedMs = 0;
-  /** The job is frozen, and all that the engine has done is in a commit. */
+  /** The job is frozen, no handler is pending, and everything that the engine has done is in a commit. */
   private isQuiescent = false;
-  /** A turn or a handler is under way. */
+  /** Whether a turn or a handler is running, as last reported to the crash watch. */
   private isBusy = false;
   /** Acquired tasks that have not been checked against recent crashes yet. */
   private readonly unchecked: Acquired[] = [];
@@ -53,7 +74,7 @@ export class TurnLoop {
       random: Math.random,
       wake: () => {
         this.woken = true;
-        this.committer.wanted.raise();
+        this.committer.wakeUp.raise();
       },
       pause: () => this.pause(),
       fetchFields: fieldFetcher(shards, scope.session),
@@ -81,13 +102,15 @@ export class TurnLoop {
         engine.release(new Set(engine.groups.keys()));
       }),
     );
-    const signals = { arrived: this.committer.wanted, turned: this.turned };
+    const signals = { arrived: this.committer.wakeUp, turned: this.turned };
     for (const shard of scope.shardMap.shards) scope.supervise(new MailboxReader(scope, shard, engine, signals).run());
     scope.supervise(this.followAssignment());
   }
 
-  /** If the job is frozen, resolves once no handler here can have any further effect. */
-  async comeToRest(): Promise<void> {
+  /**
+   * If a stop with a savepoint has frozen the job, resolves once no handler on this worker can have any further effect.
+   */
+  async untilQuiescent(): Promise<void> {
     if (!this.control.isFrozen) return;
     await this.control.polled.until(() => this.isQuiescent || !this.control.isFrozen);
     await this.committer.settled();
@@ -96,7 +119,7 @@ export class TurnLoop {
   private async followAssignment(): Promise<never> {
     for (;;) {
       await this.control.polled.next();
-      if (!this.leases.isSettled || this.isQuiescent !== this.control.isFrozen) this.leases.look();
+      if (!this.leases.isSettled || this.isQuiescent !== this.control.isFrozen) this.leases.recheck();
     }
   }
 
@@ -105,7 +128,7 @@ export class TurnLoop {
     for (;;) {
       scope.signal.throwIfAborted();
       while (this.unchecked.length > 0) await scope.crashWatch.beforeStarting(this.unchecked.splice(0));
-      leases.startArrived();
+      leases.startAcquired();
       const since = performance.now();
       const { isFrozen, isOverflowing } = this.control;
       const isPaused = isFrozen || isOverflowing;
@@ -113,11 +136,12 @@ export class TurnLoop {
         this.isQuiescent = false;
         this.setBusy(true);
         await engine.turn();
-        // An unhandled rejection ends the process only once the event loop turns, and must do so before the commit.
+        // An unhandled rejection ends the process only on the next round of the event loop. While crashes are being
+        // traced, that must happen before the commit, so that the message that caused it is not committed.
         if (scope.crashWatch.isOn) await setImmediate();
       } else if (!this.woken && !committer.hasStaged && !leases.hasWork) {
         const dueInMs = isPaused ? Infinity : (engine.nextRetryOrTimeout() ?? Infinity) - scope.clock.now();
-        await committer.wanted.next(Math.max(1, Math.min(dueInMs, TIMER_CHECK_MS)));
+        await committer.wakeUp.next(Math.max(1, Math.min(dueInMs, TIMER_CHECK_MS)));
         continue;
       }
 
@@ -139,7 +163,7 @@ export class TurnLoop {
         this.unchecked.push(...acquired);
         leases.committed(changes, acquired);
         this.turned.raise();
-        if (acquired.length > 0) committer.wanted.raise();
+        if (acquired.length > 0) committer.wakeUp.raise();
       });
       if (committing) scope.supervise(committing);
       else engine.committed(effects);
@@ -154,12 +178,14 @@ export class TurnLoop {
     this.isBusy = isBusy;
   }
 
+  /** Yields to the event loop in the middle of a turn. With no handler pending, that time goes to other tasks. */
   private async pause(): Promise<void> {
     const [since, isForOthers] = [performance.now(), !this.engine.isBusy()];
     await setImmediate();
     if (isForOthers) this.pausedMs += performance.now() - since;
   }
 
+  /** Schedules each group's alarm for its earliest processing-time timer. */
   private armAlarms(): void {
     const now = this.scope.clock.now();
     for (const { index, clockIndex } of this.engine.groups.values()) {

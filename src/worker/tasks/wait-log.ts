@@ -3,12 +3,15 @@ import type { Logger } from '../../base/log/log.js';
 import type { DamageWait } from '../../engine/executor.js';
 
 const REPEAT_AFTER_MS = 60_000;
-/** How many damaged keys are named in that time. */
+/** How many damaged keys are logged by name in each such period. */
 const MAX_DAMAGED_KEYS = 100;
 
-/** Tells why keys wait. It names each damaged key, and gives any other reason once a minute however many keys it holds. */
+/**
+ * Returns the engine's `onWait` callback, which logs why keys are stalled. Each damaged key is named, up to a limit.
+ * Missing code or a failing migration is logged once a minute, however many keys it stalls.
+ */
 export function waitLog(log: Logger): (operator: string, wait: CodeWait | DamageWait) => void {
-  const toldAt = new Map<string, number>();
+  const loggedAt = new Map<string, number>();
   let damaged = { keys: 0, until: -Infinity };
   return (operator, wait) => {
     const { need, reason } = wait;
@@ -20,8 +23,8 @@ export function waitLog(log: Logger): (operator: string, wait: CodeWait | Damage
       return;
     }
     const subject = need ?? operator;
-    if (now < (toldAt.get(subject) ?? -Infinity) + REPEAT_AFTER_MS) return;
-    toldAt.set(subject, now);
+    if (now < (loggedAt.get(subject) ?? -Infinity) + REPEAT_AFTER_MS) return;
+    loggedAt.set(subject, now);
     if (need) log.warn(`${reason} The key waits for a worker with other code.`);
     else log.error(`${reason} The key waits for a worker with a migration that works.`);
   };

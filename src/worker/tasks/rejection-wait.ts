@@ -5,12 +5,13 @@ import type { Control } from '../scope/control.js';
 import type { SessionScope } from '../scope/scope.js';
 
 /**
- * Once an exactly-once sink has stored its position, its rejected records are never seen again, not even after a
- * restore. So a lane's write waits here until a checkpoint holds their dead letters.
+ * Makes a sink lane's write wait until a checkpoint holds the dead letters of the records that it has rejected. Once an
+ * exactly-once sink has stored its position, those records are never delivered again, so a restore to an earlier
+ * checkpoint would lose their dead letters.
  */
-export class Rejections {
+export class RejectionWait {
   /** For each batch, how many of its dead letters a checkpoint holds. */
-  private readonly safe = new WeakMap<object, number>();
+  private readonly checkpointedCounts = new WeakMap<object, number>();
   private askedAt = -Infinity;
 
   constructor(
@@ -20,10 +21,13 @@ export class Rejections {
     private readonly signal: AbortSignal,
   ) {}
 
-  /** `batch`, which is the same object in every try at it, has committed `count` dead letters so far. */
-  async checkpointed(batch: object, count: number): Promise<void> {
-    const { control, link, safe } = this;
-    if (count <= (safe.get(batch) ?? 0)) return;
+  /**
+   * Resolves once a complete checkpoint holds the `count` dead letters that `batch` has committed so far. `batch` must
+   * be the same object in every try, so that a retry does not wait again.
+   */
+  async untilCheckpointed(batch: object, count: number): Promise<void> {
+    const { control, link, checkpointedCounts } = this;
+    if (count <= (checkpointedCounts.get(batch) ?? 0)) return;
     const { epoch } = await inspect(link, ['epoch']);
     let hasAsked = false;
     while (control.released.id <= epoch) {
@@ -34,10 +38,13 @@ export class Rejections {
       }
       await unlessAborted(control.polled.next(), this.signal);
     }
-    safe.set(batch, Math.max(safe.get(batch) ?? 0, count));
+    checkpointedCounts.set(batch, Math.max(checkpointedCounts.get(batch) ?? 0, count));
   }
 
-  /** A steady trickle of rejections must not make checkpoints run back to back, unless the job waits for them. */
+  /**
+   * Whether to request an early checkpoint. A steady trickle of rejections must not make checkpoints run back to back,
+   * so there is one request per checkpoint interval, unless the whole job is waiting for this sink.
+   */
   private mayAsk(): boolean {
     const { control, scope } = this;
     if (control.draining || control.backpressure.isFull || control.record.stage === 'flushing') return true;

@@ -11,9 +11,13 @@ import type { Control } from '../scope/control.js';
 import type { SessionScope } from '../scope/scope.js';
 import type { TurnLoop } from '../tasks/turn-loop.js';
 
+/** After this many checkpoints in a row have not completed, a worker deletes its unused uploads. */
 const UNFINISHED_BEFORE_CLEANUP = 3;
 
-/** Does this worker's part in each phase that the coordinator announces, and reports on it. */
+/**
+ * Does this worker's part in the prepare and upload phases of each checkpoint, and reports the result to the
+ * coordinator. In between, it uploads journals that have grown too large for memory.
+ */
 export async function takePartInCheckpoints(
   scope: SessionScope,
   control: Control,
@@ -24,7 +28,7 @@ export async function takePartInCheckpoints(
   const deleteLeftovers = (): Promise<boolean> =>
     within(CLEANUP_MS, uploader.deleteLeftovers(control.record.checkpoint));
   const prepare = async (tasks: string[]): Promise<PhaseReport> => {
-    // Attempts keep failing, maybe because this worker's leftovers take the room that another needs.
+    // Checkpoints keep failing, maybe because this worker's unused uploads take up space that another worker needs.
     if (control.record.checkpoint > control.record.completed + UNFINISHED_BEFORE_CLEANUP) await deleteLeftovers();
     await uploader.prepare([...loop.engine.groups.keys()]);
     return { tasks, objects: [] };
@@ -36,34 +40,36 @@ export async function takePartInCheckpoints(
       records.map((record) => (record.generation === scope.generation ? record.cut : undefined)),
     );
     if (!cut) return { tasks: [], objects: [] };
-    // A commit that fell before the cut is at worst the one in flight now.
+    // Every commit from before the cut must be in the journals. Only the one in flight can still be missing.
     await loop.committer.settled();
     return uploader.upload(cut);
   };
-  const guarded = (work: Promise<PhaseReport>): Promise<PhaseReport> =>
+  /** Turns a failure into a report, unless it is one that ends the session. */
+  const reportingErrors = (work: Promise<PhaseReport>): Promise<PhaseReport> =>
     work.catch(async (error: unknown) => {
       if (error instanceof InvariantError) throw error;
       scope.signal.throwIfAborted();
       if (error instanceof Fenced) throw error;
-      // Before the report, which may end the job.
+      // Clean up before reporting, since the report may end the job.
       await deleteLeftovers();
       return { error: messageOf(error).toWellFormed() };
     });
 
-  let answered = '';
+  let lastReported = '';
   for (;;) {
     await control.polled.next();
-    await loop.comeToRest();
+    await loop.untilQuiescent();
     const { phase, checkpoint } = control.record;
     const tasks = phase === 'prepare' ? loop.leases.logs : [];
-    const question = `${checkpoint} ${phase} ${tasks}`;
-    if ((phase === 'prepare' || phase === 'upload') && question !== answered) {
-      answered = question;
-      const report = await guarded(phase === 'prepare' ? prepare(tasks) : upload(checkpoint));
+    // The prepare phase is reported again if this session's tasks change during it.
+    const request = `${checkpoint} ${phase} ${tasks}`;
+    if ((phase === 'prepare' || phase === 'upload') && request !== lastReported) {
+      lastReported = request;
+      const report = await reportingErrors(phase === 'prepare' ? prepare(tasks) : upload(checkpoint));
       await control.link.run('report-phase', { session: scope.session, checkpoint, phase, report: encode(report) });
       onReported();
     } else if (uploader.isOverfull) {
-      const report = await guarded(uploader.spill().then(() => ({ tasks: [], objects: [] })));
+      const report = await reportingErrors(uploader.spill().then(() => ({ tasks: [], objects: [] })));
       if ('error' in report)
         scope.log.warn(`Changes could not be uploaded, so the next checkpoint is a full one: ${report.error}`);
     }
