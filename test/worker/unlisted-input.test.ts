@@ -6,7 +6,7 @@ import { decodeAssignment } from '../../src/storage/redis/assignment.js';
 import { decodeSplitPosition, encodeSplitPosition } from '../../src/streams/split-position.js';
 import type { DecisionWriter } from '../../src/worker/coordinator/decision-writer.js';
 import type { Positions } from '../../src/worker/coordinator/positions.js';
-import { SUMMARY } from '../../src/worker/coordinator/retired-splits.js';
+import { SUMMARY_SPLIT } from '../../src/worker/coordinator/retired-splits.js';
 import { SplitList } from '../../src/worker/coordinator/split-list.js';
 import type { Survey } from '../../src/worker/coordinator/survey.js';
 import type { SessionScope } from '../../src/worker/scope/scope.js';
@@ -23,17 +23,17 @@ function afterForgetting() {
     plan: { name: 'spool', checkpoint: {}, sources: new Map([['in', node]]) },
     metrics: { sources: new Map([['in', { list: (look: () => unknown) => look() }]]) },
   } as unknown as SessionScope;
-  const director = { isPastCut: false, editPositions: async () => {} } as unknown as DecisionWriter;
+  const writer = { isPastCut: false, editPositions: async () => {} } as unknown as DecisionWriter;
   const summary = encodeSplitPosition({ reader: undefined, records: 0, watermark: 5, status: 'done', era: 1 });
-  const list = new SplitList(scope, director, {
+  const list = new SplitList(scope, writer, {
     splits: encode(new Map([['in', new Map()]])),
     released: undefined,
     assignment: decodeAssignment(undefined),
-    positions: { byShard: [new Map([[splitTask('in', SUMMARY), summary]])] } as unknown as Positions,
+    positions: { byShard: [new Map([[splitTask('in', SUMMARY_SPLIT), summary]])] } as unknown as Positions,
   });
   const splitAt = () => decodeSplitPosition(undefined);
   return {
-    director,
+    writer,
     list,
     async find(...found: string[]): Promise<void> {
       names.push(...found);
@@ -56,9 +56,9 @@ test('a source whose splits have all retired holds the watermark until a new coo
 });
 
 test('a new split that has to wait for a checkpoint to end holds the watermark meanwhile', async () => {
-  const { director, list, find, holdsWatermark } = afterForgetting();
+  const { writer, list, find, holdsWatermark } = afterForgetting();
   await find();
-  director.isPastCut = true;
+  writer.isPastCut = true;
   await find();
   expect(holdsWatermark()).toBe(false);
   await find('new.txt');

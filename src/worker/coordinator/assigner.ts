@@ -12,12 +12,15 @@ const MAX_BOUNDED_SPLITS_PER_WORKER = 32;
 
 /** The coordinator's choice of which tasks run, and on which worker. */
 export class Assigner {
-  /** What the assignment was last worked out from, if all workers ran the same code. */
-  private basis: unknown;
+  /**
+   * The inputs of the last assignment, to skip the work while they stay the same. False if the workers' code differs,
+   * since the assignment then depends on more.
+   */
+  private lastInputs: unknown;
 
   constructor(
     private readonly scope: SessionScope,
-    private readonly crew: WorkerCapabilities,
+    private readonly capabilities: WorkerCapabilities,
     private assignment: Assignment,
   ) {}
 
@@ -28,7 +31,7 @@ export class Assigner {
     progress: Progress | undefined,
     halted: boolean,
   ): Promise<Assignment | undefined> {
-    const available = await this.crew.learn(joined);
+    const available = await this.capabilities.learn(joined);
     const { plan, shardMap } = this.scope;
     const previous = this.assignment;
     const next: Assignment = { owners: new Map(), alone: new Set(), discovered: new Set() };
@@ -36,32 +39,34 @@ export class Assigner {
     for (const [id, { source, after }] of plan.sources) {
       const own = splits.of(id);
       if (!own || halted) continue;
+      // A source that is to be read `after` others waits for them, unless it has begun already.
       const hasBegun = [...own.watched].some((split) => previous.owners.has(splitTask(id, split)));
       if (!hasBegun && ![...after].every((first) => progress?.doneSources.has(first))) continue;
       const limit = source.bounded ? MAX_BOUNDED_SPLITS_PER_WORKER * available.length : Infinity;
-      // The code may have dropped a split since it was last read, which only a listing shows.
-      const mayBegin = splits.isListed(id) || source.bounded || !source.unlisted;
+      // New code may no longer cover a stored split, which only a listing shows. So until the source has been listed in
+      // this term, a split that can retire is read only if its present owner is still available.
+      const mayAssignAnew = splits.isListed(id) || source.bounded || !source.unlisted;
       for (const split of own.toRead(splitAt, limit)) {
         const task = splitTask(id, split);
-        if (!mayBegin && !available.includes(previous.owners.get(task)!)) continue;
+        if (!mayAssignAnew && !available.includes(previous.owners.get(task)!)) continue;
         toRead.push(task);
         if (own.known.size === 1) next.alone.add(task);
         if (own.known.get(split)) next.discovered.add(task);
       }
     }
-    const basis = this.crew.isUniform && [available, toRead, next.alone, next.discovered];
-    if (basis && isDeepStrictEqual(basis, this.basis)) return undefined;
-    this.basis = basis;
-    const share = (tasks: string[], sessions: string[]): Map<string, string> =>
-      this.crew.isUniform
+    const inputs = this.capabilities.isUniform && [available, toRead, next.alone, next.discovered];
+    if (inputs && isDeepStrictEqual(inputs, this.lastInputs)) return undefined;
+    this.lastInputs = inputs;
+    const distribute = (tasks: string[], sessions: string[]): Map<string, string> =>
+      this.capabilities.isUniform
         ? spread(tasks, sessions, previous.owners)
-        : this.crew.spread(tasks, previous.owners, delivered?.groups ?? []);
+        : this.capabilities.spread(tasks, previous.owners, delivered?.groups ?? []);
     next.owners = new Map([
-      ...share(shardMap.groupTasks(), available),
-      ...share(shardMap.relayTasks(), available),
-      ...share(toRead, available),
-      // From the other end, so that a lone split and a lone sink do not fall to the same worker.
-      ...share(shardMap.sinkTasks(plan.sinks.keys()), available.toReversed()),
+      ...distribute(shardMap.groupTasks(), available),
+      ...distribute(shardMap.relayTasks(), available),
+      ...distribute(toRead, available),
+      // Sessions in reverse order, so that a job's only split and only sink lane go to different workers.
+      ...distribute(shardMap.sinkTasks(plan.sinks.keys()), available.toReversed()),
     ]);
     if (isDeepStrictEqual(next, previous)) return undefined;
     this.assignment = next;

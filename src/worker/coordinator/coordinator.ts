@@ -1,3 +1,27 @@
+/*
+ * The coordinator folder makes the decisions that concern the whole job, as Flink's JobManager does: which worker runs
+ * which task, how far watermarks move, when to take a checkpoint or a savepoint, and when bounded input is finished.
+ * The coordinator is a role that one worker holds for a term. It works in rounds: read a survey of all shards, decide,
+ * write.
+ *
+ * - coordinator.ts runs the rounds. survey.ts and positions.ts read the shards, and decision-writer.ts writes to them.
+ * - assigner.ts assigns tasks to sessions. ticker.ts makes the ticks that carry watermarks to the mailboxes.
+ * - split-list.ts keeps the splits of all sources, like Flink's split enumerator. For one source, source-listing.ts
+ *   lists the splits, source-splits.ts tracks the known ones, and retired-splits.ts forgets those that are gone.
+ * - input-check.ts refuses input that does not fit the stored state.
+ * - savepointer.ts serves requests for savepoints, and savepoint-attempt.ts is one try at a request. halt.ts tracks a
+ *   stop with a savepoint, and savepoint-list.ts lists the savepoints for clients.
+ *
+ * Invariants:
+ * - All that a successor needs is in Redis or the checkpoint store, so any worker can take over at any moment.
+ * - Every write to Redis carries the term and a step number. Redis refuses a past term, and ignores a repeated step.
+ * - A tick never overtakes a message: watermarks come only from positions whose messages have all reached their
+ *   mailboxes.
+ * - A tick falls on the same side of a checkpoint's cut in every shard.
+ * - A split retires only when no session holds it and all its records have reached their mailboxes.
+ * - A stop is marked as final in Redis before the store, and a final stop is never called off.
+ */
+
 import { childOf, Signal } from '../../base/async/signal.js';
 import { InvariantError } from '../../base/invariants.js';
 import { Checkpointer } from '../../checkpoint/checkpointer.js';
@@ -20,25 +44,34 @@ import { type Survey, Surveyor } from './survey.js';
 import { Ticker } from './ticker.js';
 
 /**
- * One term of the role that a single worker holds at a time: it assigns tasks, moves watermarks, takes checkpoints and
- * declares the job finished. Everything it knows is in Redis, so any worker can take over.
+ * One term of the coordinator. A worker that gains the role makes a new instance, which starts from what Redis holds.
  */
 export class Coordinator {
   readonly checkpointer: Checkpointer | undefined;
   private readonly savepointer: Savepointer | undefined;
   private readonly term: AbortController;
   private readonly shards: Shards;
-  private readonly director: DecisionWriter;
+  private readonly writer: DecisionWriter;
   private readonly surveyor: Surveyor;
   private readonly nudged: Signal;
   private nudgePending = false;
-  private waiting: ((survey: Survey) => void)[] = [];
-  /** The decisions of the present round. A cut waits for them, or it could hold a new split's era but not the split. */
+  /** Callbacks that wait for the next survey to be started. A survey that is under way may be too old for them. */
+  private surveyWaiters: ((survey: Survey) => void)[] = [];
+  /**
+   * Resolves when this round's decisions are written. A cut waits for that. Otherwise a checkpoint could hold a new
+   * split's position, with its era, but not the list of splits that names the split.
+   */
   private deciding: Promise<void> = Promise.resolve();
-  private isEnding = false;
+  /**
+   * Whether the job is bounded and all its sources are read to their end. Rounds then follow faster, to finish sooner.
+   */
+  private isInputRead = false;
   private readonly ticker = new Ticker();
-  /** Set when the input is first seen to be processed: what must be checkpointed and delivered to finish. */
-  private goal: { changes: number[]; outputs: Survey['outputs'] } | undefined;
+  /**
+   * Set when all input is first seen to be processed. The job is finished once a checkpoint covers each shard's
+   * `changes`, and each sink lane has been closed at or after the `end` of its output log.
+   */
+  private finishTarget: { changes: number[]; outputs: Survey['outputs'] } | undefined;
 
   constructor(
     private readonly scope: SessionScope,
@@ -46,12 +79,12 @@ export class Coordinator {
   ) {
     this.term = childOf(scope.signal);
     this.shards = scope.shards(this.term.signal);
-    this.director = new DecisionWriter(this.shards, scope.session, control.record.term, () => control.nudge());
+    this.writer = new DecisionWriter(this.shards, scope.session, control.record.term, () => control.nudge());
     this.surveyor = new Surveyor(scope, this.shards, control.record.term);
     this.nudged = new Signal(this.term.signal);
     const { plan, archive, metrics } = scope;
     if (!plan.checkpoint || !archive) return;
-    const nextSurvey = (): Promise<Survey> => new Promise((resolve) => this.waiting.push(resolve));
+    const nextSurvey = (): Promise<Survey> => new Promise((resolve) => this.surveyWaiters.push(resolve));
     this.checkpointer = new Checkpointer({
       job: plan.name,
       instance: scope.instance,
@@ -63,37 +96,41 @@ export class Coordinator {
       logs: scope.shardMap.logs(plan.sinks.keys()),
       log: scope.log,
       signal: this.term.signal,
-      direct: (fields) => this.director.direct({ fields }),
-      cut: (id) => this.deciding.then(() => this.director.cut(id)),
-      end: (id, completion) => this.director.endCheckpoint(id, completion),
+      direct: (fields) => this.writer.write({ fields }),
+      cut: (id) => this.deciding.then(() => this.writer.cut(id)),
+      end: (id, completion) => this.writer.endCheckpoint(id, completion),
       nextRoll: nextSurvey,
       mustKeepAll: () => this.savepointer!.isBusy,
       onEnded: (ending) => metrics.countCheckpoint(ending),
     });
-    const { checkpointer, director } = this;
-    const guard = (work: Promise<unknown>): void => this.guard(work);
+    const { checkpointer, writer } = this;
+    const supervise = (work: Promise<unknown>): void => this.supervise(work);
     this.savepointer = new Savepointer(scope, {
       archive,
       checkpointer,
-      director,
+      writer,
       signal: this.term.signal,
       nextSurvey,
-      guard,
+      supervise,
     });
   }
 
+  /** Starts the next round without waiting for the poll interval. */
   nudge(): void {
     this.nudgePending = true;
     this.nudged.raise();
   }
 
-  /** Resolves when another worker has taken the role. */
+  /** Resolves when the term is over: another worker has taken the role, or the session has ended. */
   async run(): Promise<void> {
-    this.guard(this.coordinate());
+    this.supervise(this.coordinate());
     await new Promise((resolve) => this.term.signal.addEventListener('abort', resolve, { once: true }));
   }
 
-  private guard(work: Promise<unknown>): void {
+  /**
+   * Ends the term if `work` fails. The session fails too, unless the term was over anyway and no invariant is broken.
+   */
+  private supervise(work: Promise<unknown>): void {
     const failed = (error: unknown): void => {
       const isTermOver = this.term.signal.aborted || isRefusal(error, 'DEPOSED');
       if (!isTermOver || error instanceof InvariantError) this.scope.supervise(Promise.reject(error));
@@ -103,53 +140,56 @@ export class Coordinator {
   }
 
   private async coordinate(): Promise<never> {
-    // The last coordinator's checkpoint is given up.
-    await this.director.endCheckpoint((await inspect(this.shards.home, ['checkpoint'])).checkpoint);
+    // Abandon any checkpoint that the previous coordinator left under way.
+    await this.writer.endCheckpoint((await inspect(this.shards.home, ['checkpoint'])).checkpoint);
     const stored = await inspect(this.shards.home, ['assignment', 'splits', 'released']);
     const assignment = decodeAssignment(stored.assignment);
     const assigner = new Assigner(this.scope, new WorkerCapabilities(this.shards.home), assignment);
-    await this.ticker.recall(this.shards);
+    await this.ticker.load(this.shards);
     let splits: SplitList | undefined;
 
     for (;;) {
-      const waiting = this.waiting.splice(0);
+      const surveyWaiters = this.surveyWaiters.splice(0);
       this.nudgePending = false;
       const inCheckpoint = this.checkpointer?.isRunning ?? false;
-      const survey = await this.surveyor.take(inCheckpoint, splits?.watch() ?? { leaving: [] });
+      const survey = await this.surveyor.take(inCheckpoint, splits?.surveyRequest() ?? { retiring: [] });
       splits ??= this.listSplits({ ...stored, assignment, positions: survey.positions });
-      this.savepointer?.notice(survey);
-      for (const resolve of waiting) resolve(survey);
+      this.savepointer?.onSurvey(survey);
+      for (const resolve of surveyWaiters) resolve(survey);
       this.deciding = this.decide(survey, splits, assigner);
       await this.deciding;
       if (!inCheckpoint) this.checkpointIfDue(survey);
-      const hurry =
+      const pollsFast =
         inCheckpoint ||
         this.checkpointer?.isRunning ||
-        this.waiting.length > 0 ||
-        (this.isEnding && survey.record.stage !== 'finished');
-      if (!this.nudgePending) await this.nudged.next(hurry ? BUSY_POLL_MS : POLL_MS);
+        this.surveyWaiters.length > 0 ||
+        (this.isInputRead && survey.record.stage !== 'finished');
+      if (!this.nudgePending) await this.nudged.next(pollsFast ? BUSY_POLL_MS : POLL_MS);
     }
   }
 
+  /** Loads the stored splits, and starts to list every source in the background. */
   private listSplits(stored: StoredSplits): SplitList {
     const { scope, term } = this;
-    const splits = new SplitList(scope, this.director, stored);
-    for (const node of scope.plan.sources.values()) this.guard(splits.list(node, term.signal, () => this.nudge()));
+    const splits = new SplitList(scope, this.writer, stored);
+    for (const node of scope.plan.sources.values()) this.supervise(splits.list(node, term.signal, () => this.nudge()));
     return splits;
   }
 
+  /** Works out one round's splits, assignment, watermarks, backpressure and stage, and writes what has changed. */
   private async decide(survey: Survey, splits: SplitList, assigner: Assigner): Promise<void> {
     const { plan } = this.scope;
     const { record, records } = survey;
     const fields: Partial<JobRecord> = {};
     const everywhere: Partial<JobRecord> = {};
     const halt = this.savepointer?.halt;
-    // A drain ends event time on purpose, and nothing is read after it.
+    // These are for the check that time has not ended for a source's new records. A stop skips that check: a drain ends
+    // event time on purpose, and nothing is read after it.
     const watermarks = record.halt || halt?.stage ? new Map() : this.ticker.sent;
     if (await splits.update(survey, watermarks)) Object.assign(fields, { splits: splits.encode(), finishedBy: '' });
     const drains = halt?.stage === 'draining';
     const progress = this.progressIn(survey, splits, drains);
-    this.isEnding = plan.bounded && progress?.doneSources.size === plan.sources.size;
+    this.isInputRead = plan.bounded && progress?.doneSources.size === plan.sources.size;
 
     const assignment = await assigner.assign(survey, splits, progress, Boolean(halt?.stage));
     if (assignment)
@@ -162,18 +202,18 @@ export class Coordinator {
     const aligns = [...plan.sources.values()].some(({ timing }) => timing?.maxDriftMs !== undefined);
     const slowest = aligns && progress?.slowest !== undefined ? scoreToText(progress.slowest) : '';
     if (slowest !== record.slowest) fields.slowest = slowest;
-    // A lone shard knows by itself when it is full.
+    // `full` tells each shard that the job as a whole has no room. A job with one shard does not need it.
     const full = Number(records.length > 1 && this.control.backpressure.isFull);
     if (records.some((shard) => shard.full !== full)) everywhere.full = full;
     if (drains) halt.isDrained = progress?.finished === true && !tick;
     else if (progress?.finished && !tick && splits.isCurrent) {
-      this.goal ??= { changes: records.map(({ changes }) => changes), outputs: survey.outputs };
+      this.finishTarget ??= { changes: records.map(({ changes }) => changes), outputs: survey.outputs };
     }
     const stage = this.stageOf(survey);
     if (stage !== record.stage) fields.stage = stage;
     if (stage === 'finished' && record.finishedBy === '') fields.finishedBy = this.scope.session;
 
-    await this.director.direct({ fields, everywhere, tick, evicted: survey.lingering });
+    await this.writer.write({ fields, everywhere, tick, evicted: survey.staleSessions });
   }
 
   private progressIn({ delivered, splitAt }: Survey, splits: SplitList, drains: boolean): Progress | undefined {
@@ -183,15 +223,21 @@ export class Coordinator {
     return drainedProgress(this.scope.plan, committed, splits.channels(splitAt));
   }
 
+  /**
+   * A job is `flushing` from its last checkpoint until its sinks have all output. A savepoint under way delays both
+   * stages.
+   */
   private stageOf({ record, records, outputs }: Survey): JobRecord['stage'] {
-    const { goal } = this;
-    if (!goal || this.savepointer?.isBusy) return record.stage === 'flushing' ? 'running' : record.stage;
+    const { finishTarget } = this;
+    if (!finishTarget || this.savepointer?.isBusy) return record.stage === 'flushing' ? 'running' : record.stage;
     if (this.checkpointer && this.awaitsLastCheckpoint(records)) return 'running';
-    return [...goal.outputs].every(([task, { end }]) => outputs.get(task)!.closedAt >= end) ? 'finished' : 'flushing';
+    return [...finishTarget.outputs].every(([task, { end }]) => outputs.get(task)!.closedAt >= end)
+      ? 'finished'
+      : 'flushing';
   }
 
   private awaitsLastCheckpoint(records: Survey['records']): boolean {
-    return this.goal?.changes.some((changes, shard) => records[shard]!.checkpointed < changes) ?? false;
+    return this.finishTarget?.changes.some((changes, shard) => records[shard]!.checkpointed < changes) ?? false;
   }
 
   private checkpointIfDue({ record, records, outputs }: Survey): void {
@@ -201,19 +247,22 @@ export class Coordinator {
     const changed = records.some(({ changes, checkpointed }) => changes !== checkpointed);
     metrics.noteCheckpointing(changed, checkpointer.isRunning);
     if (record.phase !== 'idle') return;
-    // Output that only a checkpoint can release would otherwise hold the sources back until the interval is over.
-    const held = [...plan.sinks.values()].filter(({ delivery }) => delivery === 'exactly-once').map(({ id }) => id);
+    // Exactly-once output is released only by a checkpoint. If such output fills Redis, take the checkpoint early, or
+    // backpressure would hold the sources until the interval is over.
+    const exactlyOnce = [...plan.sinks.values()]
+      .filter(({ delivery }) => delivery === 'exactly-once')
+      .map(({ id }) => id);
     const outputWaits =
       (control.backpressure.isOutOfMemory || control.levels.output > plan.maxBacklogBytes / 2) &&
-      shardMap.sinkTasks(held).some((task) => {
+      shardMap.sinkTasks(exactlyOnce).some((task) => {
         const { cursor, end } = outputs.get(task)!;
         return cursor < end && cursor >= (control.released.sinks.get(task) ?? 0);
       });
     const urgent =
       records.some(({ wanted, completed }) => wanted > completed) ||
-      record.completed <= this.savepointer!.wantsAbove ||
+      record.completed <= this.savepointer!.needsCheckpointAfter ||
       this.awaitsLastCheckpoint(records) ||
       (changed && outputWaits);
-    if (checkpointer.isDue(changed, urgent)) this.guard(checkpointer.take(record.checkpoint + 1));
+    if (checkpointer.isDue(changed, urgent)) this.supervise(checkpointer.take(record.checkpoint + 1));
   }
 }

@@ -11,7 +11,10 @@ export interface Tick {
   versions: number[];
 }
 
-/** A change to a split's stored position. It is skipped if the position is not the `expected` one, or has a reader. */
+/**
+ * A compare-and-set of a split's stored position, where `undefined` means no position. It is skipped if the position is
+ * not the `expected` one, or if a session holds the split.
+ */
 export interface PositionEdit {
   task: string;
   expected: Buffer | undefined;
@@ -20,21 +23,25 @@ export interface PositionEdit {
 
 /** What the coordinator has decided in one round. */
 export interface Decision {
-  /** For the home shard's record. */
+  /** Fields to set in the home shard's job record. */
   fields?: Partial<JobRecord>;
-  /** For the record of every shard. */
+  /** Fields to set in every shard's job record. */
   everywhere?: Partial<JobRecord>;
   tick?: Tick | undefined;
-  /** Sessions that the home shard has ended, but another still knows. */
+  /** Sessions that have ended in the home shard, and are to be evicted from the others. */
   evicted?: string[];
 }
 
 /**
- * Writes the decisions of one coordinator's term to the shards. Steps go one after the other: one that arrives after a
- * later one is ignored, and a tick must fall on the same side of a cut in every shard.
+ * Writes the decisions of one term to the shards. Each write has a step number, and starts only when the one before has
+ * ended. There are two reasons: Redis ignores a step that arrives after a later one, and a tick must fall on the same
+ * side of a cut in every shard.
  */
 export class DecisionWriter {
-  /** From the request for a cut until its checkpoint has ended. A restore may then bring back either of two checkpoints. */
+  /**
+   * True from the request for a cut until its checkpoint has ended. A restore may meanwhile use that checkpoint or the
+   * one before.
+   */
   isPastCut = false;
   /** The record's `released`, if a checkpoint has been completed in this term. */
   released: Buffer | undefined;
@@ -52,7 +59,7 @@ export class DecisionWriter {
     return this.shards.home;
   }
 
-  async direct({ fields = {}, everywhere = {}, tick, evicted = [] }: Decision): Promise<void> {
+  async write({ fields = {}, everywhere = {}, tick, evicted = [] }: Decision): Promise<void> {
     const concernsAll = Object.keys(everywhere).length > 0 || tick !== undefined || evicted.length > 0;
     if (!concernsAll && Object.keys(fields).length === 0) return;
     const { map } = this.shards;
@@ -68,7 +75,8 @@ export class DecisionWriter {
             fields: flatFields({ ...everywhere, ...(shard === 0 && fields) }),
             evicted,
             tick: tickFor(shard),
-            // An empty edit raises the version, by which later edits in other shards depend on this list of splits.
+            // A new list of splits comes with an empty edit, which raises the home shard's version. Later edits in
+            // other shards record that version, so recovery notices if a failover loses the list that they rely on.
             edits: shard === 0 && fields.splits !== undefined ? { list: [], versions: [] } : undefined,
           }),
         ),
@@ -80,7 +88,7 @@ export class DecisionWriter {
   async editPositions(edits: PositionEdit[], versions: number[]): Promise<void> {
     const { map } = this.shards;
     const shares = map.split(edits, ({ task }) => map.ofTask(task));
-    const edit = (step: Step, shard: number): Promise<unknown> =>
+    const edit = (step: WriteId, shard: number): Promise<unknown> =>
       this.apply(shard, { ...step, fields: [], edits: { list: shares[shard]!, versions: byShard(versions) } });
     const shards = map.shards.filter((shard) => shares[shard]!.length > 0);
     if (shards.length > 0) await this.inOrder((step) => Promise.all(shards.map((shard) => edit(step, shard))));
@@ -94,7 +102,10 @@ export class DecisionWriter {
     return cut;
   }
 
-  /** The home shard goes first. If this is cut short, the others still show changes, and get another checkpoint. */
+  /**
+   * Ends a checkpoint in all shards: as complete with `completion`, and otherwise as abandoned. The home shard goes
+   * first. If the others are not reached, they still show unsaved changes, which causes another checkpoint.
+   */
   async endCheckpoint(id: number, completion?: Completion): Promise<void> {
     const home: Partial<JobRecord> = { phase: 'idle', released: completion?.released };
     await this.inOrder(async (step) => {
@@ -114,7 +125,7 @@ export class DecisionWriter {
     return this.shards.all[shard]!.run('apply-decision', decision);
   }
 
-  private inOrder<T>(work: (step: Step) => Promise<T>): Promise<T> {
+  private inOrder<T>(work: (step: WriteId) => Promise<T>): Promise<T> {
     const result = this.lastStep.then(() => work({ session: this.session, term: this.term, step: ++this.step }));
     this.lastStep = result.then(this.onStep, () => {});
     return result;
@@ -122,7 +133,7 @@ export class DecisionWriter {
 }
 
 /** What identifies one numbered write of the coordinator. */
-type Step = Pick<ScriptArgs<'apply-decision'>, 'session' | 'term' | 'step'>;
+type WriteId = Pick<ScriptArgs<'apply-decision'>, 'session' | 'term' | 'step'>;
 
 function byShard(versions: number[]): TupleValue<'ShardVersion'>[] {
   return versions.map((version, shard) => ({ shard, version }));

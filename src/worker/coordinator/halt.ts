@@ -5,28 +5,31 @@ import type { JobRecord } from '../../storage/redis/record.js';
 import type { SessionScope } from '../scope/scope.js';
 import type { DecisionWriter } from './decision-writer.js';
 
-/** How far a stop with a savepoint has come, as the coordinator, the shards and the store know it. */
+/** Tracks how far a stop with a savepoint has come, and records that in the shards and in the checkpoint store. */
 export class Halt {
-  /** How far the job is to have stopped. */
+  /** The state of the STOP machine (see storage/redis/record-machines.ts). It is set here first, and then in Redis. */
   stage: JobRecord['halt'] = '';
-  /** The coordinator sets this once event time has ended and all that it set off is done. */
+  /** Set by the coordinator during a drain, once event time has ended and all resulting work is processed. */
   isDrained = false;
 
   constructor(
     private readonly scope: SessionScope,
-    private readonly setup: { readonly archive: Archive; readonly director: DecisionWriter },
+    private readonly setup: { readonly archive: Archive; readonly writer: DecisionWriter },
   ) {}
 
   /** Moves to a stage, and tells every shard. */
   set(stage: JobRecord['halt']): Promise<void> {
     this.stage = stage;
-    return this.setup.director.direct({ everywhere: { halt: stage } });
+    return this.setup.writer.write({ everywhere: { halt: stage } });
   }
 
-  /** Redis is told first, so that no coordinator calls off a stop that the store may know of. */
+  /**
+   * Marks the stop as one that can no longer be called off. Redis is written before the store, so that no coordinator
+   * calls off a stop that the store may already record.
+   */
   async makeFinal(request: SavepointRequest, stoppedWith?: InstanceNotes['stoppedWith']): Promise<void> {
     request.isFinal = true;
-    await this.setup.director.direct({ fields: { savepoint: JSON.stringify(request) } });
+    await this.setup.writer.write({ fields: { savepoint: JSON.stringify(request) } });
     await writeNotes(this.setup.archive, this.scope.instance, { ...this.scope.notes, stop: request, stoppedWith });
   }
 }

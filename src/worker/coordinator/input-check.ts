@@ -7,7 +7,7 @@ import { END_OF_EVENT_TIME } from '../../streams/progress.js';
 type Watermarks = ReadonlyMap<string, number>;
 
 /** A bounded source that the job has listed before, and what it lists now. */
-export interface Relisted {
+export interface RelistedSource {
   known: { has(split: string): boolean };
   /** The known splits that have not been read to their end. */
   unfinished: string[];
@@ -16,8 +16,8 @@ export interface Relisted {
 
 const hostsActors = (plan: JobPlan): boolean => [...plan.operators.values()].some(({ operator }) => operator.handlers);
 
-/** Refuses other input for a bounded source: on top of stored state, it would mix two runs. */
-export function checkSameInput(plan: JobPlan, node: SourceNode, { known, unfinished, listed }: Relisted): void {
+/** Throws if a bounded source now lists other input than the stored state was built from, which would mix two runs. */
+export function checkSameInput(plan: JobPlan, node: SourceNode, { known, unfinished, listed }: RelistedSource): void {
   const refuse = (what: string): never => {
     throw new SetupError(
       `The source '${node.id}' of the job '${plan.name}' ${what}; start over with --fresh, or give the job another name.`,
@@ -26,7 +26,7 @@ export function checkSameInput(plan: JobPlan, node: SourceNode, { known, unfinis
   const present = new Set(listed);
   const gone = unfinished.find((split) => !present.has(split));
   if (gone !== undefined) refuse(`was still reading ${JSON.stringify(gone)}, which is no longer part of its input`);
-  // Actors live on after their input, so they can take another batch of it.
+  // A job with actors keeps running after its input ends, so a source that feeds only actors may get more input.
   const feedsActorsOnly =
     !node.timing &&
     [...plan.operators.values()].every(({ operator, upstream }) => operator.handlers || !upstream.has(node.id));
@@ -37,14 +37,14 @@ export function checkSameInput(plan: JobPlan, node: SourceNode, { known, unfinis
 }
 
 /**
- * Refuses a source that has more to read if its records would reach a step whose time has ended. A watermark never goes
- * back, so all of them would be late there, and their timers would fire at once. Where only the user can know whether
- * that matters, it warns.
+ * Call this for a source that has more to read. Throws if its records would reach a step whose event time has ended. A
+ * watermark never goes back, so all records would be late there, and their timers would fire at once. If only the user
+ * can know whether that matters, this logs a warning instead.
  */
-export function checkTimeGoesOn(plan: JobPlan, node: SourceNode, sent: Watermarks, log?: Logger): void {
+export function checkTimeHasNotEnded(plan: JobPlan, node: SourceNode, sent: Watermarks, log?: Logger): void {
   if (![...sent.values()].some((watermark) => watermark >= END_OF_EVENT_TIME)) return;
   const ended = [...plan.operators].flatMap(([id, step]) => {
-    const harm = harmAt(step, highestOnTheWay(plan, node.id, id, sent), node.timing !== undefined);
+    const harm = harmAt(step, highestOnPath(plan, node.id, id, sent), node.timing !== undefined);
     return harm ? [{ harm, what: `the ${step.kind} '${id}'` }] : [];
   });
   const worst = ended.find(({ harm }) => harm === 'certain') ?? ended[0];
@@ -61,14 +61,15 @@ export function checkTimeGoesOn(plan: JobPlan, node: SourceNode, sent: Watermark
   );
 }
 
-/** The highest watermark of the operators from a source up to `id`, or `undefined` if the source does not feed it. */
-function highestOnTheWay(plan: JobPlan, source: string, id: string, sent: Watermarks): number | undefined {
+/** The highest watermark of any operator on a path from `source` to `id`, or `undefined` if there is no such path. */
+function highestOnPath(plan: JobPlan, source: string, id: string, sent: Watermarks): number | undefined {
   if (id === source) return -Infinity;
   const upstream = [...(plan.operators.get(id)?.upstream ?? [])];
-  const before = upstream.flatMap((producer) => highestOnTheWay(plan, source, producer, sent) ?? []);
+  const before = upstream.flatMap((producer) => highestOnPath(plan, source, producer, sent) ?? []);
   return before.length === 0 ? undefined : Math.max(sent.get(id) ?? -Infinity, ...before);
 }
 
+/** Whether new records go wrong at a step with this watermark. `timed` says whether their source has event time. */
 function harmAt(step: OperatorNode, watermark: number | undefined, timed: boolean): 'certain' | 'possible' | undefined {
   if (watermark === undefined || watermark < END_OF_EVENT_TIME) return undefined;
   const { kind, operator, needsEventTime } = step;

@@ -21,16 +21,18 @@ export class Positions {
     return this.byShard[this.map.ofTask(task)]!.get(task);
   }
 
-  /** A split is `unknown` until it has been read, and when the session that found it idle is no longer `live`. */
+  /**
+   * A split's position. Its status is `unknown` if it has none stored, or if the session that found it idle has ended.
+   */
   split(task: string, live: ReadonlySet<string>): SplitPosition {
     const stored = this.stored(task);
     if (!this.splits.has(task)) this.splits.set(task, decodeSplitPosition(stored));
     const position = this.splits.get(task)!;
-    const unwatched = position.status === 'idle' ? !live.has(position.idleIn!) : !stored;
-    return unwatched ? { ...position, status: 'unknown' } : position;
+    const isUnknown = position.status === 'idle' ? !live.has(position.idleIn!) : !stored;
+    return isUnknown ? { ...position, status: 'unknown' } : position;
   }
 
-  /** The last entry of a relay log that its receiver has. */
+  /** The number of the last entry that shard `to` has received from the relay log of shard `from`. */
   received(from: number, to: number): number {
     return Number(this.byShard[to]!.get(inboxOf(from, to))?.toString() ?? 0);
   }

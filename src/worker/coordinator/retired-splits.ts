@@ -3,32 +3,37 @@ import type { SplitFate } from '../../streams/source.js';
 import { decodeSplitPosition, encodeSplitPosition, type SplitPosition } from '../../streams/split-position.js';
 import type { PositionEdit } from './decision-writer.js';
 
-/** The position under this name sums up a source's forgotten splits, and holds its newest era. */
-export const SUMMARY = '$retired';
+/**
+ * A pseudo-split. Its position holds the record count and watermark of a source's forgotten splits, and the newest era.
+ */
+export const SUMMARY_SPLIT = '$retired';
+/** How many `missing` splits of a source keep their positions. */
 const MAX_MISSING = 100;
 
 const NEW_SPLIT: SplitPosition = { reader: undefined, records: 0, watermark: -Infinity, status: 'unknown' };
 const bytesOf = (position: SplitPosition): Buffer => Buffer.from(encodeSplitPosition(position));
 
 /**
- * The stored positions of one source that belong to no known split, and the way in which they are forgotten.
+ * The stored positions of one source's retired splits. Those of deleted splits are forgotten, so that they do not pile
+ * up.
  *
- * A message's id comes from its split's name and era and its number in the split. It must be the same after a restore,
- * and must not come again when a forgotten name does. So forgetting takes two steps:
+ * A message's id is made from its split's name, the split's era and the record's number in the split. An id must be the
+ * same after a restore, and must not be repeated when a forgotten name is listed again. So forgetting takes two steps:
  *
- * 1. The reader's position is cleared, but the era and the count stay. A split that comes back now counts on from there.
+ * 1. The reader's position is cleared, but the era and the record count stay. A split of that name that appears now
+ *    continues the count.
  * 2. Once a complete checkpoint holds a later era, the position is deleted. New splits get the era of the last complete
- *    checkpoint, which is the one that they would get again after a restore.
+ *    checkpoint, which is the era that they would get again after a restore.
  */
 export class RetiredSplits {
-  /** By split, oldest first. Without a fate, the source has yet to be asked. */
+  /** By split, oldest first. `fate` is undefined until the source has been asked. */
   private readonly retired = new Map<string, { stored: Buffer; fate: SplitFate | undefined }>();
   private summary: SplitPosition = { ...NEW_SPLIT, status: 'done' };
   private storedSummary: Buffer | undefined;
   /** The era that the last complete checkpoint holds. */
-  private safeEra = 0;
-  /** Whether `forget` may find work. */
-  private isDue = false;
+  private checkpointedEra = 0;
+  /** Whether anything that `forget` depends on has changed since it last ran. */
+  private mayHaveWork = false;
 
   constructor(private readonly id: string) {}
 
@@ -36,55 +41,61 @@ export class RetiredSplits {
     return this.retired.size;
   }
 
-  /** Whether a newer era waits for a checkpoint. */
+  /** Whether the newest era is not yet in a complete checkpoint. */
   get awaitsCheckpoint(): boolean {
-    return (this.summary.era ?? 0) > this.safeEra;
+    return (this.summary.era ?? 0) > this.checkpointedEra;
   }
 
-  get unjudged(): string[] {
+  /** The splits whose fate the source must still be asked for. */
+  get withoutFate(): string[] {
     return [...this.retired].flatMap(([split, { fate }]) => (fate ? [] : [split]));
   }
 
-  /** Takes in a stored position, and returns its watermark. */
+  /** Registers the stored position of a retired split or of `SUMMARY_SPLIT`, and returns its watermark. */
   add(split: string, stored: Buffer, fate?: SplitFate): number {
     const position = decodeSplitPosition(stored);
-    if (split === SUMMARY) [this.summary, this.storedSummary] = [position, stored];
+    if (split === SUMMARY_SPLIT) [this.summary, this.storedSummary] = [position, stored];
     else this.retired.set(split, { stored, fate: position.reader === undefined ? 'deleted' : fate });
-    this.isDue = true;
+    this.mayHaveWork = true;
     return position.watermark;
   }
 
-  judge(split: string, fate: SplitFate): void {
+  setFate(split: string, fate: SplitFate): void {
     const entry = this.retired.get(split);
     if (entry) entry.fate ??= fate;
-    this.isDue = true;
+    this.mayHaveWork = true;
   }
 
-  /** Gives up the oldest of the missing splits, beyond the number that is kept. */
+  /** Treats all but the newest `MAX_MISSING` missing splits as deleted. */
   limitMissing(): void {
     const missing = [...this.retired.values()].filter(({ fate }) => fate === 'missing');
     for (const entry of missing.slice(0, -MAX_MISSING)) entry.fate = 'deleted';
-    this.isDue ||= missing.length > MAX_MISSING;
+    this.mayHaveWork ||= missing.length > MAX_MISSING;
   }
 
-  /** Without a summary, the job takes no checkpoints, and the newest era counts at once. */
-  checkpointed(summary: SplitPosition = this.summary): void {
+  /**
+   * Notes the summary that the last complete checkpoint holds. A job without checkpoints passes none, and its newest
+   * era then counts at once.
+   */
+  onCheckpoint(summary: SplitPosition = this.summary): void {
     const { era = 0 } = summary;
-    this.isDue ||= era !== this.safeEra;
-    this.safeEra = era;
+    this.mayHaveWork ||= era !== this.checkpointedEra;
+    this.checkpointedEra = era;
   }
 
-  /** What a split needs stored as it becomes known. */
+  /**
+   * Returns the edit that gives a newly listed split its era. A retired split that returns keeps its position instead.
+   */
   admit(split: string): PositionEdit[] {
     if (this.retired.delete(split) || !this.summary.era) return [];
-    const position = bytesOf({ ...NEW_SPLIT, era: this.safeEra });
+    const position = bytesOf({ ...NEW_SPLIT, era: this.checkpointedEra });
     return [{ task: splitTask(this.id, split), expected: undefined, position }];
   }
 
-  /** The next step of forgetting for each deleted split. */
+  /** Returns the edits for the next step of forgetting each deleted split, and for the summary. */
   forget(): PositionEdit[] {
-    if (!this.isDue) return [];
-    this.isDue = false;
+    if (!this.mayHaveWork) return [];
+    this.mayHaveWork = false;
     const edits: PositionEdit[] = [];
     const { summary } = this;
     for (const [split, entry] of this.retired) {
@@ -93,7 +104,7 @@ export class RetiredSplits {
       const edit = { task: splitTask(this.id, split), expected: entry.stored };
       summary.watermark = Math.max(summary.watermark, watermark);
       summary.era = Math.max(summary.era ?? 0, era + 1);
-      if (era < this.safeEra) {
+      if (era < this.checkpointedEra) {
         summary.records += records;
         this.retired.delete(split);
         edits.push({ ...edit, position: undefined });
@@ -104,7 +115,7 @@ export class RetiredSplits {
     }
     const position = bytesOf(summary);
     if (summary.era && !this.storedSummary?.equals(position)) {
-      edits.push({ task: splitTask(this.id, SUMMARY), expected: this.storedSummary, position });
+      edits.push({ task: splitTask(this.id, SUMMARY_SPLIT), expected: this.storedSummary, position });
       this.storedSummary = position;
     }
     return edits;

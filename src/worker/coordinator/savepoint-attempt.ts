@@ -15,16 +15,16 @@ import type { Survey } from './survey.js';
 /** How long a stop lets the backlog shrink. What is left of it goes into the savepoint. */
 const BACKLOG_GRACE_MS = 2000;
 
-export interface AttemptSetup {
+export interface SavepointAttemptSetup {
   readonly archive: Archive;
   readonly checkpointer: Checkpointer;
-  readonly director: DecisionWriter;
-  /** A survey that was taken after this call. */
+  readonly writer: DecisionWriter;
+  /** Resolves with a survey that was started after this call. */
   nextSurvey(): Promise<Survey>;
 }
 
-/** A failure that has a code of its own for the client. */
-export class Refusal extends Error {
+/** A failure that the client is told with a specific code, not the general `savepoint-failed`. */
+export class CodedFailure extends Error {
   constructor(
     readonly code: SavepointFailure['code'],
     message: string,
@@ -33,16 +33,16 @@ export class Refusal extends Error {
   }
 }
 
-/** One try at a savepoint. It goes on from wherever an earlier try, or an earlier coordinator, has left the halt. */
+/** One try at a savepoint. A stop resumes at the stage that an earlier try or an earlier coordinator has reached. */
 export class SavepointAttempt {
-  /** What a timeout would cut short. */
-  step = 'looking at the store';
-  /** The last checkpoint that was begun too early to serve it. */
-  wantsAbove = -1;
+  /** What the attempt is doing, for the message of a timeout. */
+  activity = 'looking at the store';
+  /** The attempt needs a complete checkpoint with a higher number than this. Earlier ones were begun too soon. */
+  needsCheckpointAfter = -1;
 
   constructor(
     private readonly scope: SessionScope,
-    private readonly setup: AttemptSetup,
+    private readonly setup: SavepointAttemptSetup,
     private readonly halt: Halt,
     private readonly request: SavepointRequest,
     private readonly signal: AbortSignal,
@@ -50,33 +50,40 @@ export class SavepointAttempt {
 
   async run(): Promise<Savepoint> {
     const { request, signal } = this;
-    const { archive, director } = this.setup;
+    const { archive, writer } = this.setup;
     const { plan } = this.scope;
     const folder = SavepointFolder.of(archive.store, plan.name, request.name);
     const found = await unlessAborted(folder.find(), signal);
+    // An earlier try may have completed this savepoint.
     if (found?.id === request.id) return folder.describe(found);
     if (found) {
+      // A final stop cannot be called off, so its next try uses another name.
       if (request.isFinal) request.name = `${request.name.slice(0, 80)}-${request.id}`;
-      throw new Refusal('savepoint-exists', `there is one of that name at ${folder.location} already`);
+      throw new CodedFailure('savepoint-exists', `there is one of that name at ${folder.location} already`);
     }
 
     if (request.stop) await this.stopJob();
     let checkpoint = await this.checkpoint();
     await this.awaitPublished(checkpoint);
-    // Records that a sink has rejected since are dead letters now, and nothing else has changed.
+    // Checkpoint again, to include the dead letters of records that a sink has rejected since. Nothing else has
+    // changed.
     if (request.stop && plan.sinks.size > 0) checkpoint = await this.checkpoint();
 
-    this.step = 'being copied';
+    this.activity = 'being copied';
     const image = imageOfCheckpoint(archive, checkpoint);
     const manifest = await unlessAborted(folder.fill(image, this.provenanceOf(checkpoint), signal), signal);
-    // Either is refused if another coordinator has taken over. No savepoint may say that a job which goes on has stopped.
+    // Redis refuses either write if another coordinator has taken over. So the manifest, which is written next, never
+    // says that the job has stopped while a successor lets it run on.
     if (request.stop) await this.halt.makeFinal(Object.assign(request, { isFrozen: true }));
-    else await director.direct({ fields: { publishing: 0 } });
+    else await writer.write({ fields: { publishing: 0 } });
     await unlessAborted(folder.complete(manifest), signal);
     return folder.describe(manifest);
   }
 
-  /** Ends with the engines told to stand still. Each has done so by the time that it is ready for a checkpoint. */
+  /**
+   * Pauses the sources, drains if asked to, and tells the engines to freeze. A worker reports ready for the next
+   * checkpoint only once its engine has frozen.
+   */
   private async stopJob(): Promise<void> {
     const { halt, request } = this;
     const { clock } = this.scope;
@@ -89,7 +96,8 @@ export class SavepointAttempt {
       await this.until('waiting for the backlog', ({ delivered }) => delivered?.drained || clock.now() > graceEnd);
     }
     if (request.drain && halt.stage === 'pausing') {
-      // This shows that the store works, and that every worker knows of the pause.
+      // A drain cannot be undone. A checkpoint first proves that the store works, and that every worker knows
+      // of the pause.
       await this.checkpoint();
       await this.until('waiting for the sources to pause', isPaused);
       await halt.makeFinal(request);
@@ -99,22 +107,25 @@ export class SavepointAttempt {
       const drainEnd = Math.max(request.deadline, clock.now() + BACKLOG_GRACE_MS);
       await this.until('draining', () => halt.isDrained || clock.now() > drainEnd);
       request.isDrained = halt.isDrained;
-      await this.setup.director.direct({ fields: { savepoint: JSON.stringify(request) } });
+      await this.setup.writer.write({ fields: { savepoint: JSON.stringify(request) } });
     }
     await halt.set('frozen');
   }
 
-  /** A checkpoint that was begun after this call. */
+  /** Asks for a checkpoint that begins after this call, and returns its manifest once it is complete. */
   private async checkpoint(): Promise<Manifest> {
     const { checkpointer } = this.setup;
     const above = (await this.nextSurvey()).record.checkpoint;
-    this.wantsAbove = above;
+    this.needsCheckpointAfter = above;
     await this.until('waiting for a checkpoint', () => (checkpointer.newest?.id ?? 0) > above);
     return checkpointer.newest!;
   }
 
+  /**
+   * Has every sink closed once it holds this checkpoint's output, so that it holds none of it back, and waits for that.
+   */
   private async awaitPublished({ id, logs }: Manifest): Promise<void> {
-    await this.setup.director.direct({ fields: { publishing: id } });
+    await this.setup.writer.write({ fields: { publishing: id } });
     await this.until('waiting for the sinks to take their output', ({ outputs }) =>
       [...outputs].every(([task, { closedAt }]) => Math.max(closedAt, 0) >= (logs[task]?.[1] ?? 0)),
     );
@@ -136,8 +147,8 @@ export class SavepointAttempt {
     };
   }
 
-  private async until(step: string, isMet: (survey: Survey) => unknown): Promise<void> {
-    this.step = step;
+  private async until(activity: string, isMet: (survey: Survey) => unknown): Promise<void> {
+    this.activity = activity;
     while (!isMet(await this.nextSurvey()));
   }
 

@@ -5,24 +5,26 @@ import { decodeSplitPosition } from '../../streams/split-position.js';
 import type { ReadPositions } from '../scope/connector-context.js';
 
 /** How many unlisted splits a source is asked about at once. */
-const ASKED_AT_ONCE = 16;
+const MAX_CONCURRENT_FATE_CALLS = 16;
 
-/** What a source has said of an unlisted split that had given so many records. */
-export interface Verdict {
+/** What `Source.unlisted` has answered for a split that the source no longer lists. */
+export interface FateAnswer {
   fate: SplitFate;
+  /** How many records had been read from the split when the source was asked. */
   records: number;
 }
 
-/** One look at a source. */
+/** The result of listing a source once. */
 export interface SourceListing {
   splits: Set<string>;
-  verdicts: Map<string, Verdict>;
+  /** By split, for those that the listing left out. */
+  fates: Map<string, FateAnswer>;
 }
 
 /** Whether splits of this source can retire. */
-export const retiresSplits = ({ source }: SourceNode): boolean => !source.bounded && source.unlisted !== undefined;
+export const canRetireSplits = ({ source }: SourceNode): boolean => !source.bounded && source.unlisted !== undefined;
 
-/** Lists a source, and asks it about each known or `retired` split that it leaves out. */
+/** Lists a source's splits, and asks the source for the fate of each known or `retired` split that it leaves out. */
 export async function listSource(
   node: SourceNode,
   context: SourceContext,
@@ -31,20 +33,20 @@ export async function listSource(
 ): Promise<SourceListing> {
   const { source, id } = node;
   const splits = new Set(await source.splits(context));
-  const verdicts = new Map<string, Verdict>();
-  if (!retiresSplits(node)) return { splits, verdicts };
+  const fates = new Map<string, FateAnswer>();
+  if (!canRetireSplits(node)) return { splits, fates };
   const unlisted = [...(context.known ?? []), ...retired].filter((split) => !splits.has(split));
   const positions = await read(unlisted.map((split) => splitTask(id, split)));
   const queue = unlisted.entries();
   const ask = async (): Promise<void> => {
     for (const [at, split] of queue) {
       const { reader, records, status } = decodeSplitPosition(positions[at] ?? undefined);
-      verdicts.set(split, {
+      fates.set(split, {
         fate: await source.unlisted!(split, { position: reader, finished: status === 'done' }, context),
         records,
       });
     }
   };
-  await Promise.all(Array.from({ length: ASKED_AT_ONCE }, ask));
-  return { splits, verdicts };
+  await Promise.all(Array.from({ length: MAX_CONCURRENT_FATE_CALLS }, ask));
+  return { splits, fates };
 }

@@ -4,7 +4,7 @@ import type { SplitPosition } from '../../streams/split-position.js';
 /** Gives the position of a split by the name of its task. */
 export type SplitAt = (task: string) => SplitPosition;
 
-const standIn = (status: SplitPosition['status'], watermark: number): SplitPosition => ({
+const placeholder = (status: SplitPosition['status'], watermark: number): SplitPosition => ({
   reader: undefined,
   records: 0,
   watermark,
@@ -12,20 +12,20 @@ const standIn = (status: SplitPosition['status'], watermark: number): SplitPosit
 });
 
 /**
- * The splits of one source. Each is waiting, watched or finished, and only the watched ones cost the coordinator
- * anything in a round, so a source of many small splits takes time in proportion to their number.
+ * The known splits of one source. Each is waiting, watched or finished. A round of the coordinator reads only the
+ * watched ones, so the total work for a source of many small splits is linear in their number, not quadratic.
  */
 export class SourceSplits {
-  /** Those whose positions may change, which every survey reads. */
+  /** The splits whose positions may change. Every survey reads these positions. */
   readonly watched = new Set<string>();
-  /** Those that nobody has been given yet, in their order. */
+  /** The splits that have never been assigned, in the order of their listing. */
   private readonly waiting = new Set<string>();
-  /** Those that are to retire. They stay watched, but nobody is given them. */
-  readonly leaving = new Set<string>();
+  /** The splits that are about to retire. They stay watched, but are no longer assigned. */
+  readonly retiring = new Set<string>();
   /** The highest watermark of the splits that have finished or retired. */
-  private highest = -Infinity;
+  private finishedWatermark = -Infinity;
 
-  /** `known` tells for each split whether it appeared after the first listing. */
+  /** `known` has every split, and says whether it was discovered after the source's first listing. */
   constructor(
     private readonly id: string,
     readonly known: Map<string, boolean>,
@@ -43,27 +43,27 @@ export class SourceSplits {
     this.waiting.add(split);
   }
 
-  beginLeaving(split: string): void {
+  beginRetiring(split: string): void {
     this.waiting.delete(split);
     this.watched.add(split);
-    this.leaving.add(split);
+    this.retiring.add(split);
   }
 
   remove(split: string): void {
-    for (const set of [this.known, this.watched, this.leaving]) set.delete(split);
+    for (const set of [this.known, this.watched, this.retiring]) set.delete(split);
   }
 
   /** Counts the last watermark of a split that is no longer watched. */
   noteWatermark(watermark: number): void {
-    this.highest = Math.max(this.highest, watermark);
+    this.finishedWatermark = Math.max(this.finishedWatermark, watermark);
   }
 
-  /** Stops watching the splits that are done, as of positions whose records have all reached their mailboxes. */
+  /** Stops watching the splits that are done and whose records have all reached their mailboxes. */
   dropFinished(deliveredAt: SplitAt, splitAt: SplitAt): void {
     for (const split of this.watched) {
       const { status, watermark, records } = deliveredAt(this.taskOf(split));
-      if (status !== 'done' || this.leaving.has(split)) continue;
-      // What was delivered may be of an earlier split with this name.
+      if (status !== 'done' || this.retiring.has(split)) continue;
+      // The delivered position may be older, and belong to a deleted split that had the same name.
       const latest = splitAt(this.taskOf(split));
       if (latest.status !== 'done' || latest.records !== records) continue;
       this.watched.delete(split);
@@ -75,13 +75,13 @@ export class SourceSplits {
     return [...this.watched].filter((split) => splitAt(this.taskOf(split)).status !== 'done').concat([...this.waiting]);
   }
 
-  /** The splits to read now, which are watched from here on. */
+  /** Chooses the splits to read now, up to `limit`, and watches them from now on. */
   toRead(splitAt: SplitAt, limit: number): string[] {
     const chosen: string[] = [];
     for (const split of this.watched) {
       const { status, records } = splitAt(this.taskOf(split));
-      // A split that has begun must go on whatever the limit, since others may be waiting to align with it.
-      if (status !== 'done' && !this.leaving.has(split) && (chosen.length < limit || records > 0)) chosen.push(split);
+      // A split that has begun goes on even over the limit, since other splits may wait for its watermark (`maxDrift`).
+      if (status !== 'done' && !this.retiring.has(split) && (chosen.length < limit || records > 0)) chosen.push(split);
     }
     for (const split of this.waiting) {
       if (chosen.length >= limit) break;
@@ -92,12 +92,15 @@ export class SourceSplits {
     return chosen;
   }
 
-  /** The positions of the watched splits, one that stands for all finished ones, and one for all that wait or are expected. */
+  /**
+   * The source's inputs to the watermark: the position of each watched split, one placeholder for all finished splits,
+   * and one that holds the watermark back while splits are waiting or `expectsMore` is set.
+   */
   channels(splitAt: SplitAt, expectsMore: boolean): SplitPosition[] {
     return [
       ...Array.from(this.watched, (split) => splitAt(this.taskOf(split))),
-      standIn('done', this.highest),
-      ...(this.waiting.size > 0 || expectsMore ? [standIn('unknown', -Infinity)] : []),
+      placeholder('done', this.finishedWatermark),
+      ...(this.waiting.size > 0 || expectsMore ? [placeholder('unknown', -Infinity)] : []),
     ];
   }
 }

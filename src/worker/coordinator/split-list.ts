@@ -10,14 +10,17 @@ import { positionsIn, sourceContextAt } from '../scope/connector-context.js';
 import { restarting } from '../scope/restarting.js';
 import type { SessionScope } from '../scope/scope.js';
 import type { DecisionWriter, PositionEdit } from './decision-writer.js';
-import { checkSameInput, checkTimeGoesOn } from './input-check.js';
+import { checkSameInput, checkTimeHasNotEnded } from './input-check.js';
 import type { Positions } from './positions.js';
-import { RetiredSplits, SUMMARY } from './retired-splits.js';
-import { listSource, retiresSplits, type SourceListing, type Verdict } from './source-listing.js';
+import { RetiredSplits, SUMMARY_SPLIT } from './retired-splits.js';
+import { canRetireSplits, type FateAnswer, listSource, type SourceListing } from './source-listing.js';
 import { SourceSplits, type SplitAt } from './source-splits.js';
-import type { Survey, Watch } from './survey.js';
+import type { Survey, SurveyRequest } from './survey.js';
 
-/** Up to this many positions more than it needs, a survey reads them all rather than name those that it does. */
+/**
+ * A survey names the positions that it needs only if the job has more than twice as many splits, plus this number.
+ * Otherwise it reads them all.
+ */
 const SPARE_POSITIONS = 64;
 
 /** What a coordinator finds at the start of its term. */
@@ -25,45 +28,46 @@ export interface StoredSplits {
   splits: Buffer | undefined;
   released: Buffer | undefined;
   assignment: Assignment;
-  /** Of every task. */
+  /** The stored positions of all tasks. */
   positions: Positions;
 }
 
 /** The coordinator's view of one source. */
-interface Tracked {
+interface TrackedSource {
   readonly node: SourceNode;
-  /** Absent until the job has listed it once. */
+  /** Undefined until the source has been listed once, by any coordinator. */
   splits: SourceSplits | undefined;
   readonly retired: RetiredSplits;
-  /** Why each leaving split is to retire. */
-  readonly verdicts: Map<string, Verdict>;
-  /** A listing that has yet to be taken in. */
-  fresh?: SourceListing;
-  /** Whether one has been taken in during this term. */
+  /** For each retiring split, the source's answer that made it retire. */
+  readonly fates: Map<string, FateAnswer>;
+  /** The latest listing, until `update` has merged it. */
+  pendingListing?: SourceListing;
+  /** Whether a listing has been merged during this term. */
   isListed: boolean;
 }
 
 /**
- * Whether a source may have unread splits that are not known yet: it has not been listed in this term, or its listing
- * waits for a checkpoint to end. Its earlier splits may all have retired, and then nothing else holds the watermark.
+ * Whether a source may have unread splits that are not known yet: it has not been listed in this term, or its pending
+ * listing has new splits. Such a source must hold the watermark back, because its earlier splits may all have retired.
  */
-function expectsSplits({ node, splits, fresh, isListed }: Tracked): boolean {
-  if (!retiresSplits(node)) return false;
-  return !isListed || [...(fresh?.splits ?? [])].some((split) => !splits!.known.has(split));
+function expectsSplits({ node, splits, pendingListing, isListed }: TrackedSource): boolean {
+  if (!canRetireSplits(node)) return false;
+  return !isListed || [...(pendingListing?.splits ?? [])].some((split) => !splits!.known.has(split));
 }
 
 /**
- * The splits that the job knows. The coordinator keeps them, and they are checkpointed. A listing adds splits, and those
- * that it leaves out retire if their source agrees: they are taken from their readers first, and then from the list.
+ * The known splits of all sources. The list is stored in the job record, and is part of each checkpoint. A listing adds
+ * splits. A split that a listing leaves out retires if its source agrees: it is first taken from its reader, and then
+ * removed from the list.
  */
 export class SplitList {
-  private readonly sources = new Map<string, Tracked>();
-  /** The record's `released` as it was last looked at. */
+  private readonly sources = new Map<string, TrackedSource>();
+  /** The value of the job record's `released` that `learnEras` last read. */
   private released: Buffer | undefined;
 
   constructor(
     private readonly scope: SessionScope,
-    private readonly director: DecisionWriter,
+    private readonly writer: DecisionWriter,
     { splits, released, assignment, positions }: StoredSplits,
   ) {
     const stored = splits && decode<Map<string, Map<string, boolean>>>(splits);
@@ -71,7 +75,7 @@ export class SplitList {
     for (const [id, node] of scope.plan.sources) {
       const known = stored?.get(id);
       const splits = known && new SourceSplits(id, known, hasBegun);
-      this.sources.set(id, { node, splits, retired: new RetiredSplits(id), verdicts: new Map(), isListed: false });
+      this.sources.set(id, { node, splits, retired: new RetiredSplits(id), fates: new Map(), isListed: false });
     }
     for (const [name, position] of positions.byShard.flatMap((shard) => [...shard])) {
       const task = parseTask(name);
@@ -82,7 +86,7 @@ export class SplitList {
     this.learnEras(released);
   }
 
-  /** Whether this coordinator has seen every source's splits for itself. */
+  /** Whether every source has been listed during this term. */
   get isCurrent(): boolean {
     return [...this.sources.values()].every(({ isListed }) => isListed);
   }
@@ -95,42 +99,43 @@ export class SplitList {
     return this.sources.get(source)!.splits;
   }
 
+  /** Encodes the list for the job record's `splits` field. */
   encode(): Buffer {
     return encode(new Map(this.listed().map(([id, { known }]) => [id, known])));
   }
 
-  /** What watermarks are worked out from. */
+  /** By source: the split positions that watermarks are worked out from. */
   channels(splitAt: SplitAt): CommittedPositions['splits'] {
     return new Map(
       this.listed().map(([id, splits]) => [id, splits.channels(splitAt, expectsSplits(this.sources.get(id)!))]),
     );
   }
 
-  /** What the next survey is to look at. */
-  watch(): Watch {
-    const tasks = (kind: 'watched' | 'leaving'): string[] =>
+  /** The splits that the next survey must read. */
+  surveyRequest(): SurveyRequest {
+    const tasks = (kind: 'watched' | 'retiring'): string[] =>
       this.listed().flatMap(([id, splits]) => Array.from(splits[kind], (split) => splitTask(id, split)));
-    const [watched, leaving] = [tasks('watched'), tasks('leaving')];
+    const [watched, retiring] = [tasks('watched'), tasks('retiring')];
     let all = 0;
     for (const { splits, retired } of this.sources.values()) all += (splits?.known.size ?? 0) + retired.size;
-    return all > 2 * watched.length + SPARE_POSITIONS ? { splits: watched, leaving } : { leaving };
+    return all > 2 * watched.length + SPARE_POSITIONS ? { splits: watched, retiring } : { retiring };
   }
 
-  /** Lists a source, again and again if it may get more splits. */
+  /** Lists a source once, or every `discoverEveryMs` if that is set. Each listing is left pending for `update`. */
   async list(node: SourceNode, signal: AbortSignal, onListed: () => void): Promise<void> {
     const { scope } = this;
     const tracked = this.sources.get(node.id)!;
     const meter = scope.metrics.sources.get(node.id)!;
-    const read = positionsIn(this.director.shards);
+    const read = positionsIn(this.writer.shards);
     const context = sourceContextAt(scope, node.id, signal, read);
-    const look = (): Promise<SourceListing> =>
-      listSource(node, { ...context, known: new Set(tracked.splits?.known.keys()) }, tracked.retired.unjudged, read);
+    const listOnce = (): Promise<SourceListing> =>
+      listSource(node, { ...context, known: new Set(tracked.splits?.known.keys()) }, tracked.retired.withoutFate, read);
     for (;;) {
-      tracked.fresh = await restarting(
+      tracked.pendingListing = await restarting(
         `Listing the source '${node.id}'`,
         scope,
         signal,
-        () => meter.list(look, signal),
+        () => meter.list(listOnce, signal),
         node.restart,
       );
       onListed();
@@ -139,31 +144,35 @@ export class SplitList {
     }
   }
 
-  /** Takes in a survey and the listings that have come. Returns whether the list has changed, and must be stored. */
+  /**
+   * Merges the pending listings, retires splits, and writes the resulting edits of positions. Returns whether the list
+   * has changed, in which case the caller must store it.
+   */
   async update(survey: Survey, watermarks: ReadonlyMap<string, number>): Promise<boolean> {
-    const { director, scope } = this;
-    if (director.released && director.released !== this.released) this.learnEras(director.released);
+    const { writer, scope } = this;
+    if (writer.released && writer.released !== this.released) this.learnEras(writer.released);
     const edits: PositionEdit[][] = [];
     let changed = false;
     for (const tracked of this.sources.values()) {
-      const { node, retired, fresh } = tracked;
-      if (!scope.plan.checkpoint) retired.checkpointed();
-      // This comes first, so that a position is only cleared once a list without its split has been stored. A worker
-      // of format 1 knows no eras.
-      if (scope.format >= 2 && retiresSplits(node)) edits.push(retired.forget());
-      // Until the checkpoint has ended, nobody can tell which era a new split would get after a restore.
-      if (fresh && !(director.isPastCut && retired.awaitsCheckpoint)) {
-        tracked.fresh = undefined;
+      const { node, retired, pendingListing } = tracked;
+      if (!scope.plan.checkpoint) retired.onCheckpoint();
+      // Forget before retiring, so that a position is cleared only in a round after the one that stored the list
+      // without its split. Format 1 has no eras, so nothing is forgotten there.
+      if (scope.format >= 2 && canRetireSplits(node)) edits.push(retired.forget());
+      // A new split gets the era of the checkpoint that a restore would use. While a newer era awaits a checkpoint that
+      // is past its cut, that could be either of two eras, so the listing stays pending.
+      if (pendingListing && !(writer.isPastCut && retired.awaitsCheckpoint)) {
+        tracked.pendingListing = undefined;
         const wasKnown = tracked.splits !== undefined;
-        const added = this.merge(tracked, fresh, survey.splitAt, watermarks);
+        const added = this.merge(tracked, pendingListing, survey.splitAt, watermarks);
         edits.push(added.flatMap((split) => retired.admit(split)));
         changed ||= !wasKnown || added.length > 0;
       }
       if (this.retire(tracked, survey)) changed = true;
-      if (fresh && !tracked.fresh) this.judge(tracked, fresh);
+      if (pendingListing && !tracked.pendingListing) this.applyFates(tracked, pendingListing);
       if (survey.delivered) tracked.splits?.dropFinished(survey.delivered.splitAt, survey.splitAt);
     }
-    await director.editPositions(
+    await writer.editPositions(
       edits.flat(),
       survey.records.map(({ version }) => version),
     );
@@ -174,18 +183,19 @@ export class SplitList {
     return [...this.sources].flatMap(([id, { splits }]): [string, SourceSplits][] => (splits ? [[id, splits]] : []));
   }
 
+  /** Tells each source's retired splits which era the last complete checkpoint holds. */
   private learnEras(released: Buffer | undefined): void {
     this.released = released;
     const waiting = [...this.sources].filter(([, { retired }]) => retired.awaitsCheckpoint);
     if (waiting.length === 0) return;
     const { splits } = decodeReleased(released);
     for (const [id, { retired }] of waiting)
-      retired.checkpointed(decodeSplitPosition(splits.get(splitTask(id, SUMMARY))));
+      retired.onCheckpoint(decodeSplitPosition(splits.get(splitTask(id, SUMMARY_SPLIT))));
   }
 
   /** Adds the new splits of a listing, and returns them. */
   private merge(
-    tracked: Tracked,
+    tracked: TrackedSource,
     listing: SourceListing,
     splitAt: SplitAt,
     watermarks: ReadonlyMap<string, number>,
@@ -196,58 +206,61 @@ export class SplitList {
     const added = listed.filter((split) => !before?.known.has(split));
     const unfinished = (node.source.bounded && before?.unfinished(splitAt)) || [];
     tracked.isListed = true;
-    // A worker has checked this before it joined, but the job may have run on to its end since.
+    // The worker checked this before it joined, but the job may have read the source to its end since.
     if (!isListed && before && node.source.bounded)
       checkSameInput(plan, node, { known: before.known, unfinished, listed });
-    if (!isListed && (!node.source.bounded || added.length > 0)) checkTimeGoesOn(plan, node, watermarks);
+    if (!isListed && (!node.source.bounded || added.length > 0)) checkTimeHasNotEnded(plan, node, watermarks);
     if (isListed && node.source.bounded && unfinished.length === 0) return [];
 
     tracked.splits ??= new SourceSplits(node.id, new Map(), () => false);
     const { splits } = tracked;
     for (const split of added) splits.add(split, before !== undefined);
-    for (const split of splits.leaving) {
+    for (const split of splits.retiring) {
       if (!listing.splits.has(split)) continue;
-      splits.leaving.delete(split);
-      tracked.verdicts.delete(split);
+      splits.retiring.delete(split);
+      tracked.fates.delete(split);
     }
     return added;
   }
 
-  /** Acts on what a source has said of the splits that it no longer lists. */
-  private judge({ splits, retired, verdicts }: Tracked, listing: SourceListing): void {
-    for (const [split, verdict] of listing.verdicts) {
-      if (!splits!.known.has(split)) retired.judge(split, verdict.fate);
-      else if (verdict.fate !== 'read') {
-        splits!.beginLeaving(split);
-        verdicts.set(split, verdict);
+  /** Acts on the source's answers for the splits that it no longer lists. */
+  private applyFates({ splits, retired, fates }: TrackedSource, listing: SourceListing): void {
+    for (const [split, answer] of listing.fates) {
+      if (!splits!.known.has(split)) retired.setFate(split, answer.fate);
+      else if (answer.fate !== 'read') {
+        splits!.beginRetiring(split);
+        fates.set(split, answer);
       }
     }
-    // When everything is missing, a volume may only have failed to mount.
+    // An empty listing may only mean that a volume failed to mount, so it makes no missing split count as deleted.
     if (listing.splits.size > 0) retired.limitMissing();
   }
 
-  /** Removes the leaving splits that no reader holds and whose records have all arrived. Returns whether there were any. */
+  /**
+   * Removes the retiring splits that no session holds and whose records have all reached their mailboxes. Returns
+   * whether it removed any.
+   */
   private retire(
-    { node, splits, retired, verdicts }: Tracked,
+    { node, splits, retired, fates }: TrackedSource,
     { held, delivered, positions, splitAt }: Survey,
   ): boolean {
-    const before = verdicts.size;
-    for (const [split, verdict] of verdicts) {
+    const before = fates.size;
+    for (const [split, answer] of fates) {
       const task = splitTask(node.id, split);
       const { records } = splitAt(task);
       if (held.has(task) || delivered?.splitAt(task).records !== records) continue;
       splits!.remove(split);
-      verdicts.delete(split);
+      fates.delete(split);
       const stored = positions.stored(task);
-      // If it has given records since the source was asked, the source is asked again.
+      // If more records were read since the source answered, the fate is left open, so that the source is asked again.
       if (stored)
-        splits!.noteWatermark(retired.add(split, stored, records === verdict.records ? verdict.fate : undefined));
-      if (verdict.fate === 'excluded') {
+        splits!.noteWatermark(retired.add(split, stored, records === answer.records ? answer.fate : undefined));
+      if (answer.fate === 'excluded') {
         this.scope.log.info(
           `The source '${node.id}' no longer covers ${JSON.stringify(split)}, and has stopped reading it. Its position is kept.`,
         );
       }
     }
-    return verdicts.size < before;
+    return fates.size < before;
   }
 }

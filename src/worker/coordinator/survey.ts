@@ -12,62 +12,78 @@ import { STANDING_FIELDS } from '../scope/polling.js';
 import type { SessionScope } from '../scope/scope.js';
 import { Positions } from './positions.js';
 
-/** How often the coordinator checks that Redis still has every key that the job wrote. */
+/** How often a survey checks that a sample of the keys that the job has written still exists in Redis. */
 const AUDIT_EVERY_MS = 1000;
 
 const FIELDS = [...STANDING_FIELDS, 'changes', 'version', 'full', 'wanted', 'checkpointed', 'savepoint'] as const;
 
 type ShardRecord = Pick<JobRecord, (typeof FIELDS)[number]>;
 
-/** Positions whose messages have all reached their mailboxes, so that a tick worked out from them overtakes none. */
-export interface Delivered {
+/**
+ * Committed positions of tasks whose messages have all reached their mailboxes, also across shards. A watermark that is
+ * worked out from these positions cannot overtake a message.
+ */
+export interface DeliveredPositions {
   groups: GroupPosition[];
   splitAt(task: string): SplitPosition;
-  /** Whether no message was waiting anywhere. */
+  /** Whether all mailboxes, relay logs and stashes were empty. */
   drained: boolean;
 }
 
 /** The split tasks that a survey is to look at. */
-export interface Watch {
-  /** Those whose positions it needs. Without this, it reads every stored position. */
+export interface SurveyRequest {
+  /** The split tasks whose positions are needed. If absent, the survey reads every stored position. */
   splits?: string[];
-  /** Those of which it must know whether a session still holds them. */
-  leaving: string[];
+  /** The split tasks that are about to retire. The survey reports which of them a session still holds. */
+  retiring: string[];
 }
 
-/** The whole job as the coordinator sees it. Each shard is seen as of one moment, but not all as of the same. */
+/** The whole job as the coordinator reads it in one round. Each shard is read atomically, but at its own moment. */
 export interface Survey extends WorkerRoster {
-  /** That of the home shard. */
+  /** The job record of the home shard. */
   record: ShardRecord;
+  /** The job record of each shard, by shard number. */
   records: ShardRecord[];
-  /** The sessions that can be given tasks. */
+  /** The live sessions that are not leaving, and so can be given tasks. */
   available: string[];
-  /** Sessions that have ended, but that a shard other than the home one still knows. */
-  lingering: string[];
-  /** Each output log's cursor and last entry, and the cursor at which its sink was last closed. */
+  /** Sessions that have ended in the home shard, and have yet to be evicted from another shard. */
+  staleSessions: string[];
+  /**
+   * By sink task: its output log's cursor and last entry, and the cursor at which the sink was last closed (-1 if
+   * never).
+   */
   outputs: Map<string, { cursor: number; end: number; closedAt: number }>;
   splitAt(task: string): SplitPosition;
   positions: Positions;
-  /** Those of the watch's `leaving` that a session holds. */
+  /** The tasks of the request's `retiring` that a session still holds. */
   held: Set<string>;
-  /** Of this survey or an earlier one. There is none until the relay logs have been relayed once. */
-  delivered: Delivered | undefined;
+  /**
+   * The newest delivered positions, from this survey or an earlier one. Undefined until all that was in the relay logs
+   * at some survey of this term has arrived.
+   */
+  delivered: DeliveredPositions | undefined;
 }
 
 type ShardSurvey = ScriptReply<'survey'> & { record: ShardRecord };
 
-/** What a survey saw, with the last entry of each relay log at the time. */
-interface Sighting extends Omit<Delivered, 'drained'> {
-  sent: { from: number; to: number; end: number }[];
+/** The positions that one survey saw, with the last entry of each relay log at that time. */
+interface SeenPositions extends Omit<DeliveredPositions, 'drained'> {
+  relayEnds: { from: number; to: number; end: number }[];
 }
 
+/** Takes the surveys of one term. */
 export class Surveyor {
+  /**
+   * Each shard's `changes` at the last survey. A shard with the same count leaves out its positions, and -1 forces a
+   * read.
+   */
   private changes: number[];
   private auditedAt = 0;
-  private watched: Watch['splits'];
+  private watched: SurveyRequest['splits'];
   private positions: Positions | undefined;
-  private awaited: Sighting | undefined;
-  private delivered: Delivered | undefined;
+  /** An earlier survey's positions, which become `delivered` once their relay entries have arrived. */
+  private undelivered: SeenPositions | undefined;
+  private delivered: DeliveredPositions | undefined;
 
   constructor(
     private readonly scope: SessionScope,
@@ -77,16 +93,16 @@ export class Surveyor {
     this.changes = shards.all.map(() => -1);
   }
 
-  async take(inCheckpoint: boolean, watch: Watch): Promise<Survey> {
+  async take(inCheckpoint: boolean, request: SurveyRequest): Promise<Survey> {
     const { session, plan } = this.scope;
     const { map, all } = this.shards;
     const audit = performance.now() - this.auditedAt > AUDIT_EVERY_MS;
     if (audit) this.auditedAt = performance.now();
     const logs = map.split([...map.sinkTasks(plan.sinks.keys()), ...map.relayTasks()], (task) => map.ofTask(task));
-    if (!isDeepStrictEqual(watch.splits, this.watched)) this.changes.fill(-1);
-    this.watched = watch.splits;
-    const watched = watch.splits && this.withOtherTasks(watch.splits);
-    const leaving = map.split(watch.leaving, (task) => map.ofTask(task));
+    if (!isDeepStrictEqual(request.splits, this.watched)) this.changes.fill(-1);
+    this.watched = request.splits;
+    const watched = request.splits && this.withOtherTasks(request.splits);
+    const retiring = map.split(request.retiring, (task) => map.ofTask(task));
     const ask = (shard: number): Promise<ShardSurvey> =>
       readRecord(all[shard]!, FIELDS, (fields) =>
         all[shard]!.run('survey', {
@@ -98,10 +114,11 @@ export class Surveyor {
           logs: logs[shard]!,
           fields,
           watched: watched?.[shard],
-          retiring: leaving[shard]!,
+          retiring: retiring[shard]!,
         }),
       );
-    // A session joins the home shard first, so one that only the others know, seen in this order, has ended.
+    // Read the home shard last. A session joins the home shard first, so one that another shard knew earlier, and that
+    // the home shard does not know now, must have ended.
     const others = await Promise.all(map.shards.slice(1).map(ask));
     const home = await ask(0);
     const answers = [home, ...others];
@@ -113,21 +130,21 @@ export class Surveyor {
     const leavers = new Set(home.leaving);
     const splitAt = (task: string): SplitPosition => positions.split(task, live);
     const outputs: Survey['outputs'] = new Map();
-    const sent: Sighting['sent'] = [];
+    const relayEnds: SeenPositions['relayEnds'] = [];
     for (const [shard, answer] of answers.entries()) {
       for (const [at, { cursor, last: end, position: closedAt }] of answer.logs.entries()) {
         const task = parseTask(logs[shard]![at]!);
-        if (task.kind === 'relay') sent.push({ ...task, end });
+        if (task.kind === 'relay') relayEnds.push({ ...task, end });
         else outputs.set(logs[shard]![at]!, { cursor, end, closedAt: closedAt ? Number(String(closedAt)) : -1 });
       }
     }
-    this.followDeliveries({ groups: positions.groups, splitAt, sent }, positions, records);
+    this.followDeliveries({ groups: positions.groups, splitAt, relayEnds }, positions, records);
     return {
       record: records[0]!,
       records,
       sessions: live,
       available: [...live].filter((id) => !leavers.has(id)).sort(),
-      lingering: [...new Set(others.flatMap(({ sessions }) => sessions))].filter((id) => !live.has(id)),
+      staleSessions: [...new Set(others.flatMap(({ sessions }) => sessions))].filter((id) => !live.has(id)),
       owners: ownersOf(answers.flatMap(({ leases }) => leases)),
       reports: new Map(Array.from(pairsOf(home.reports), ([id, report]) => [id, decode<PhaseReport>(report)])),
       outputs,
@@ -138,13 +155,17 @@ export class Surveyor {
     };
   }
 
-  /** By shard: these splits, with the groups and inboxes, whose positions every survey needs. */
+  /**
+   * The positions to read, by shard: those of these splits, of all key groups, and of the inboxes that relays deliver
+   * to.
+   */
   private withOtherTasks(splits: string[]): string[][] {
     const { map } = this.shards;
     const tasks = map.split([...map.groupTasks(), ...splits], (task) => map.ofTask(task));
     return tasks.map((own, to) => [...own, ...map.shards.map((from) => inboxOf(from, to))]);
   }
 
+  /** Reuses the last survey's positions for each shard that has not changed. */
   private positionsIn(answers: ShardSurvey[]): Positions {
     const known = this.positions;
     if (known && answers.every(({ positions }) => !positions)) return known;
@@ -153,20 +174,24 @@ export class Surveyor {
     return this.positions;
   }
 
-  /** Under load some relay log is never empty, so a sighting is kept until later surveys show it to be relayed. */
-  private followDeliveries(latest: Sighting, positions: Positions, records: ShardRecord[]): void {
-    const hasArrived = ({ sent }: Sighting): boolean =>
-      sent.every(({ from, to, end }) => positions.received(from, to) >= end);
+  /**
+   * Updates `delivered`. Under load some relay log always has entries in flight, so the latest positions never qualify.
+   * One survey's positions are therefore kept until a later survey shows that their relay entries have arrived.
+   */
+  private followDeliveries(latest: SeenPositions, positions: Positions, records: ShardRecord[]): void {
+    const hasArrived = ({ relayEnds }: SeenPositions): boolean =>
+      relayEnds.every(({ from, to, end }) => positions.received(from, to) >= end);
     if (hasArrived(latest)) {
-      // With all numbers equal, no shard was seen before a message reached it while its sender was seen after.
-      const balanced = latest.sent.every(({ from, to, end }) => positions.received(from, to) === end);
+      // Shards are read at different moments. If each has received exactly what the others have sent, no message can
+      // have moved between two of the reads and been missed by both backlogs.
+      const balanced = latest.relayEnds.every(({ from, to, end }) => positions.received(from, to) === end);
       this.delivered = { ...latest, drained: balanced && records.every(({ backlog }) => backlog === 0) };
-      this.awaited = undefined;
+      this.undelivered = undefined;
       return;
     }
-    const arrived = this.awaited && hasArrived(this.awaited) ? this.awaited : undefined;
+    const arrived = this.undelivered && hasArrived(this.undelivered) ? this.undelivered : undefined;
     const best = arrived ?? this.delivered;
     this.delivered = best && { ...best, drained: false };
-    if (arrived || !this.awaited) this.awaited = latest;
+    if (arrived || !this.undelivered) this.undelivered = latest;
   }
 }

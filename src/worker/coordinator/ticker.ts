@@ -7,14 +7,16 @@ import type { Survey } from './survey.js';
 
 type Watermarks = [operator: string, watermark: number][];
 
-/** The coordinator's side of watermarks: what each operator has been sent, and the ticks that move it on. */
+/** Remembers the watermark that each operator was last sent, and makes the ticks (mailbox frames) that advance it. */
 export class Ticker {
   readonly sent = new Map<string, number>();
   /** Watermarks that an earlier coordinator's last tick brought to some shards only. */
   private unevenlySent: Watermarks = [];
 
-  /** Takes over from the earlier coordinators. */
-  async recall(shards: Shards): Promise<void> {
+  /**
+   * Reads what earlier coordinators have sent. Watermarks on which the shards differ are sent again with the next tick.
+   */
+  async load(shards: Shards): Promise<void> {
     const records = await shards.each((link) => inspect(link, ['watermarks']));
     const known = records.map(({ watermarks }) =>
       watermarks ? decode<Map<string, number>>(watermarks) : new Map<string, number>(),
@@ -27,7 +29,10 @@ export class Ticker {
     );
   }
 
-  /** The tick for the watermarks that can move, as worked out from these records. It counts as sent from now on. */
+  /**
+   * Returns the tick for the watermarks that have `moved`, if any, and counts them as sent. `records` must be from the
+   * survey that they were worked out from.
+   */
   next(moved: Watermarks, records: Survey['records']): Tick | undefined {
     const watermarks = [...this.unevenlySent.splice(0), ...moved];
     if (watermarks.length === 0) return undefined;
@@ -35,7 +40,7 @@ export class Ticker {
     return { frame: encodeWatermarks(watermarks), versions: records.map(({ version }) => version) };
   }
 
-  /** `sent`, as every shard's record holds it. */
+  /** Encodes `sent` for the `watermarks` field of every shard's job record. */
   encode(): Buffer {
     return encode(this.sent);
   }

@@ -13,7 +13,7 @@ import type { Shards } from '../../storage/redis/shards.js';
 import { type Definition, definitionOf } from '../../streams/definition.js';
 import type { JobPlan, SourceNode } from '../../streams/plan.js';
 import { decodeSplitPosition } from '../../streams/split-position.js';
-import { checkSameInput, checkTimeGoesOn } from '../coordinator/input-check.js';
+import { checkSameInput, checkTimeHasNotEnded } from '../coordinator/input-check.js';
 import {
   type ConnectorScope,
   positionsIn,
@@ -22,7 +22,7 @@ import {
   sourceContextAt,
 } from '../scope/connector-context.js';
 
-/** How far the state that a worker is to start on has come through its input. */
+/** How far the input has been read in the state that a worker is about to start on, from Redis or from a savepoint. */
 export interface StoredInput {
   definition?: Definition;
   splits?: Buffer;
@@ -46,7 +46,7 @@ export function inputOfSavepoint({
   };
 }
 
-/** Checks the connectors against the job in Redis. Unless `strict`, an outside system that is down is waited for later. */
+/** Runs `checkConnectorsAt` against the job as Redis holds it. */
 export async function checkConnectors(
   scope: ConnectorScope,
   shards: Shards,
@@ -69,8 +69,9 @@ export async function checkConnectors(
 }
 
 /**
- * Makes a wrong path or password fail a worker's start, and so input that does not fit the stored state.
- * With `strict`, an outside system that cannot be reached fails it too.
+ * Lists every source and checks every sink, so that a wrong path or password, or input that does not fit the stored
+ * state, fails the worker's start. Other errors, such as an external system that is down, are thrown only if `strict`
+ * is set. Otherwise the worker starts, and its tasks wait for that system.
  */
 export async function checkConnectorsAt(
   scope: ConnectorScope,
@@ -85,7 +86,7 @@ export async function checkConnectorsAt(
   const watermarks = keptWatermarks(plan, stored);
   const checkSource = async (node: SourceNode): Promise<void> => {
     const { id, source } = node;
-    if (!source.bounded) checkTimeGoesOn(plan, node, watermarks, log);
+    if (!source.bounded) checkTimeHasNotEnded(plan, node, watermarks, log);
     const known = new Set(splits?.get(id)?.keys());
     const context = sourceContextAt(scope, id, signal, stored.read);
     const listed = await source.splits({ ...context, known });
@@ -93,26 +94,26 @@ export async function checkConnectorsAt(
     const names = [...new Set([...listed, ...known])];
     const bytes = await stored.read(names.map((split) => splitTask(id, split)));
     const positions = new Map(names.map((split, at) => [split, decodeSplitPosition(bytes[at] ?? undefined)]));
-    const isOpen = (split: string): boolean => positions.get(split)!.status !== 'done';
+    const isUnfinished = (split: string): boolean => positions.get(split)!.status !== 'done';
     if (source.bounded && splits?.has(id))
-      checkSameInput(plan, node, { known, unfinished: [...known].filter(isOpen), listed });
-    if (source.bounded && listed.some(isOpen)) checkTimeGoesOn(plan, node, watermarks, log);
+      checkSameInput(plan, node, { known, unfinished: [...known].filter(isUnfinished), listed });
+    if (source.bounded && listed.some(isUnfinished)) checkTimeHasNotEnded(plan, node, watermarks, log);
     for (const split of listed) {
       const { reader } = positions.get(split)!;
-      if (!isOpen(split) && reader !== undefined) await source.checkFinished?.(split, reader, context);
+      if (!isUnfinished(split) && reader !== undefined) await source.checkFinished?.(split, reader, context);
     }
   };
   const checks = [
     ...Array.from(plan.sources.values(), checkSource),
     ...Array.from(plan.sinks.values(), async ({ id, sink }) => sink.check?.(sinkContextOf(scope, id, 0, signal))),
   ];
-  const unlessPassing = (error: unknown): void => {
+  const throwIfFatal = (error: unknown): void => {
     if (strict || isSetupError(error) || error instanceof Fenced || error instanceof InvariantError) throw error;
   };
-  await Promise.all(checks.map((check) => check.catch(unlessPassing))).finally(() => checking.abort());
+  await Promise.all(checks.map((check) => check.catch(throwIfFatal))).finally(() => checking.abort());
 }
 
-/** An operator that is dropped and made anew starts without a watermark. */
+/** The stored watermarks, without those of operators that the new code drops. Such an operator starts with none. */
 function keptWatermarks(plan: JobPlan, { definition, watermarks }: StoredInput): Map<string, number> {
   if (!definition || !watermarks) return new Map();
   const kept = decode<Map<string, number>>(watermarks);
