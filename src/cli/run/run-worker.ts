@@ -15,7 +15,7 @@
  */
 import { setTimeout as sleep } from 'node:timers/promises';
 import { onRestoreProgress, type RestoreProgress } from '../../checkpoint/restore-progress.js';
-import { dedicateProcess } from '../../worker/crashes/dedicated.js';
+import { dedicateProcess } from '../../worker/crashes/dedicated-process.js';
 import type { JobSummary } from '../../worker/membership/summary.js';
 import type { WorkerOptions } from '../../worker/options.js';
 import { loadJob } from '../job-file.js';

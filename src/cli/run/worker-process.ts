@@ -1,6 +1,6 @@
 // One of the processes of `keyloom run --workers N`.
 import { once } from 'node:events';
-import { onCrashHeadway } from '../../worker/crashes/headway.js';
+import { onCrashProgress } from '../../worker/crashes/crash-progress.js';
 import { EXIT } from '../command.js';
 import { describeFailure, exit, logCrashes, tolerateClosedOutput } from '../exit.js';
 import { traceImports } from './imports.js';
@@ -33,7 +33,7 @@ const observer: RunObserver = {
 tolerateClosedOutput();
 logCrashes();
 printOverStatusLine();
-onCrashHeadway(() => report({ type: 'crash-headway' }));
+onCrashProgress(() => report({ type: 'crash-headway' }));
 // The channel closes when the supervisor ends, even by SIGKILL, so no worker is left behind.
 for (const event of [...STOP_SIGNALS, 'disconnect']) process.on(event, () => stop.abort());
 if (!process.connected) stop.abort();

@@ -1,3 +1,25 @@
+/*
+ * The crashes folder finds the record that crashes a job's workers (a poison pill), so that it becomes a dead letter
+ * and does not crash them for ever. Redis keeps a list of deaths: sessions that ended without leaving. After a few
+ * deaths, workers _watch_: they trace which work is running, and a worker that dies leaves a report that names that
+ * work, the _suspect_. A suspect that enough reports name gets a _verdict_: a `CrashError` that is raised instead of
+ * running it. Once the resulting dead letter is committed, those deaths are _settled_. docs/crashes.md gives the rules
+ * for users.
+ *
+ * - session-watch.ts is the entry point for tasks. It reads the deaths, starts and stops watching, and gives verdicts.
+ * - crash-history.ts works out from the deaths how long to watch, and which suspects are confirmed.
+ * - tracer.ts follows the running work through async calls. watched-batch.ts finds the bad record in a sink's batch.
+ * - watchdog.js runs in the heartbeat thread, and reports stalls and memory growth. vitals.js is the memory that it
+ *   shares with the main thread. dedicated-process.ts says whether any long block may kill the process.
+ * - crash-progress.ts tells the command line's supervisor that restarting the workers is getting somewhere.
+ *
+ * Invariants:
+ * - A healthy job traces nothing. A session only reads the deaths and stores its note when it takes tasks.
+ * - A death without a report blames no work.
+ * - Every worker gives the same work the same suspect text, so reports from different workers add up.
+ * - A verdict stands until its dead letter is committed, and no longer, so that the dead letter can be retried.
+ */
+
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { CrashError, CrashWatch, WatchedWork } from '../../base/crash-watch.js';
 import { type ErrorReport, reportOf } from '../../base/describe.js';
@@ -13,29 +35,39 @@ import {
   suspectToText,
 } from '../../storage/redis/crash-notes.js';
 import type { Link } from '../../storage/redis/link.js';
-import { crashErrorOf, Evidence } from './evidence.js';
-import { announceHeadway } from './headway.js';
+import { CrashHistory, crashErrorOf } from './crash-history.js';
+import { announceCrashProgress } from './crash-progress.js';
 import { inSpan, runningSpan, type Span, type SpanOwner, startTracing } from './tracer.js';
 import type { Vitals } from './vitals.js';
 
+/** How often a watching session reads the deaths again. */
 const REFRESH_MS = 1000;
-/** How long a task that gets nowhere reports each piece of work to Redis before it runs. */
-const STEPPING_MS = 10_000;
+/** For how long a task at whose position workers keep dying reports each piece of work to Redis before it runs. */
+const REPORT_AHEAD_MS = 10_000;
 const MAX_NOTED_POSITIONS = 8192;
-/** Once a worker has stalled, the next gives work its handler's timeout, but no less than a busy machine may need. */
+/**
+ * After a stall, work may block the main thread only for its handler's timeout, but at least this long, since the
+ * machine may be busy.
+ */
 const MIN_BLOCK_MS = 5000;
+/** Takes the place of the timeout for work that has no handler. */
 const DEFAULT_BLOCK_MS = 30_000;
-/** A death that is older was logged by an earlier worker. */
-const NEWS_MS = 2000;
+/** Only a death that was found this recently is logged. An older one was logged by another worker. */
+const LOG_DEATH_WITHIN_MS = 2000;
 const MAX_REPORT_CHARS = 2000;
 
 /** The heartbeat thread, which can reach Redis when the main thread cannot. */
-export interface Reporter {
+export interface CrashReporter {
   readonly vitals: Vitals;
   readonly stallLimitMs: number;
-  /** Resolves once the thread follows the suspects in `vitals`, or has ceased to. */
+  /**
+   * Tells the thread to start or stop reading the suspect in `vitals`. A start resolves once the thread is ready to
+   * report.
+   */
   watch(isWatching: boolean): Promise<void>;
-  /** Blocks until Redis has the report. Returns false if that takes too long. */
+  /**
+   * Replaces the session's report (`undefined` withdraws it), and blocks until it is sent. Returns false on a timeout.
+   */
   report(report: CrashReport | undefined, endsSession: boolean): boolean;
 }
 
@@ -45,28 +77,31 @@ export interface SessionWatchSetup {
   readonly instance: string;
   readonly log: Logger;
   readonly signal: AbortSignal;
-  readonly reporter: Reporter;
+  readonly reporter: CrashReporter;
   supervise(work: Promise<unknown>): void;
 }
 
-/**
- * Finds the work that crashes a job's workers. A session looks at the recent deaths whenever it takes tasks, which is
- * all that a healthy job pays. After a few it _watches_: it knows which work is running, and if it dies, leaves a report
- * that names it. Work that enough reports name is not run again.
- */
+/** One session's `CrashWatch`. Tasks run users' code through it while `isOn` is set. */
 export class SessionWatch implements CrashWatch, SpanOwner {
   isOn = false;
-  evidence = new Evidence([]);
+  history = new CrashHistory([]);
   private readonly vitals: Vitals;
-  private readonly positions = new Set<number>();
-  /** By task: until when it reports each piece of work beforehand. */
-  private readonly stepping = new Map<string, number>();
+  /**
+   * A hash of the position at which each task was taken. They go into the session's note after an unexplained death.
+   */
+  private readonly positionHashes = new Set<number>();
+  /** By task: until when (by `performance.now()`) it reports each piece of work before running it. */
+  private readonly reportAheadUntil = new Map<string, number>();
+  /** Whether a report was made ahead of the running work. It must be withdrawn when that work is left. */
   private hasSuddenReport = false;
-  private canStep = true;
-  /** By task: the deaths whose suspects it has set aside since its last commit. */
-  private readonly applied = new Map<string, string[]>();
-  private lastToldOf: string | undefined;
+  /** False once a report has timed out. Each further one might block the main thread for as long. */
+  private canReportAhead = true;
+  /** By task: the deaths (by session id) behind the verdicts that it has been given since its last commit. */
+  private readonly uncommittedVerdicts = new Map<string, string[]>();
+  private lastLoggedSession: string | undefined;
+  /** The latest uncaught error, for the report if the process now exits. */
   private uncaught: ErrorReport | undefined;
+  /** Stops watching. Set only while `isOn`. */
   private stop: (() => void) | undefined;
 
   constructor(private readonly setup: SessionWatchSetup) {
@@ -74,20 +109,23 @@ export class SessionWatch implements CrashWatch, SpanOwner {
     setup.signal.addEventListener('abort', () => this.stop?.(), { once: true });
   }
 
-  /** Tasks must not start before this has resolved. */
+  /**
+   * Stores the session's note and reads the deaths. If the last death is unexplained, it also notes where these tasks
+   * start, so that repeated deaths at one position show. The tasks must not start before this has resolved.
+   */
   async beforeStarting(
     tasks: readonly { task: string; cursor: number; position: Buffer | undefined }[],
   ): Promise<void> {
     const { home, session, instance } = this.setup;
-    await this.adopt(await readDeaths(home, instance, { session, note: { instance } }));
-    const [last] = this.evidence.deaths;
+    await this.applyDeaths(await readDeaths(home, instance, { session, note: { instance } }));
+    const [last] = this.history.deaths;
     if (!last || (last.report && last.report.cause !== 'sudden')) return;
     for (const { task, cursor, position } of tasks) {
       const hash = originOf(`${task} ${cursor} ${position?.toString('base64')}`);
-      if (this.positions.size < MAX_NOTED_POSITIONS) this.positions.add(hash);
-      if (this.evidence.isStuckAt(hash)) this.stepping.set(task, performance.now() + STEPPING_MS);
+      if (this.positionHashes.size < MAX_NOTED_POSITIONS) this.positionHashes.add(hash);
+      if (this.history.isStuckAt(hash)) this.reportAheadUntil.set(task, performance.now() + REPORT_AHEAD_MS);
     }
-    await readDeaths(home, instance, { session, note: { instance, positions: [...this.positions] } });
+    await readDeaths(home, instance, { session, note: { instance, positions: [...this.positionHashes] } });
   }
 
   run(work: WatchedWork, start: () => void): CrashError | undefined {
@@ -97,7 +135,9 @@ export class SessionWatch implements CrashWatch, SpanOwner {
     return verdict;
   }
 
-  /** Like `run`, for work that cannot be set aside. */
+  /**
+   * Like `run`, but for work that cannot become a dead letter: it is named in reports, but gets no verdict as a whole.
+   */
   observe<T>(work: WatchedWork, start: () => T): T {
     return inSpan(new WorkSpan(this, work, { count: 0 }, 0), start);
   }
@@ -106,68 +146,84 @@ export class SessionWatch implements CrashWatch, SpanOwner {
     this.vitals.pulse();
   }
 
-  /** Brackets users' code, be it watched or not. Only a worker that is inside it is killed for a stall. */
+  /**
+   * Call with 1 before users' code and -1 after it, also when not watching. The watchdog kills a stalled worker only in
+   * between, unless the process is dedicated or a suspect is running.
+   */
   addBusy(change: 1 | -1): void {
     this.vitals.addBusy(change);
   }
 
-  /** The error to set a suspect aside with, if it has crashed enough workers. The caller must then do so. */
+  /**
+   * Returns the verdict if the suspect has crashed enough workers. The caller must then treat the work as failed with
+   * it.
+   */
   takeVerdict(task: string, suspect: string): CrashError | undefined {
-    return this.evidence.isProven(suspect) ? this.convict(task, [suspect]) : undefined;
+    return this.history.isConfirmed(suspect) ? this.verdictFor(task, [suspect]) : undefined;
   }
 
-  /** The error for work that the deaths naming any of `suspects` have proven guilty. The caller must set it aside. */
-  convict(task: string, suspects: string[]): CrashError {
-    const deaths = suspects.flatMap((suspect) => this.evidence.against(suspect));
-    this.applied.set(task, [...(this.applied.get(task) ?? []), ...deaths.map(({ session }) => session)]);
+  /**
+   * Makes the verdict from the deaths that name any of `suspects`. The caller must treat the work as failed with it.
+   */
+  verdictFor(task: string, suspects: string[]): CrashError {
+    const deaths = suspects.flatMap((suspect) => this.history.deathsNaming(suspect));
+    this.uncommittedVerdicts.set(task, [
+      ...(this.uncommittedVerdicts.get(task) ?? []),
+      ...deaths.map(({ session }) => session),
+    ]);
     return crashErrorOf(deaths);
   }
 
   /**
-   * Call it when the work of these tasks goes into a commit, and its result when that has landed. Until then the verdicts
-   * stand, in case of another crash; afterwards they must not, so that a dead letter can be retried.
+   * Call this when the work of the tasks that `isSealed` selects goes into a commit, and call the returned function
+   * once the commit has succeeded. That settles the deaths behind their verdicts. Until then the verdicts must stand,
+   * in case of another crash. Afterwards they must not, so that the dead letter can be retried.
    */
   sealVerdicts(isSealed: (task: string) => boolean): (() => void) | undefined {
-    if (this.applied.size === 0) return undefined;
-    const tasks = [...this.applied.keys()].filter(isSealed);
-    const settled = tasks.flatMap((task) => this.applied.get(task)!);
-    for (const task of tasks) this.applied.delete(task);
+    if (this.uncommittedVerdicts.size === 0) return undefined;
+    const tasks = [...this.uncommittedVerdicts.keys()].filter(isSealed);
+    const settled = tasks.flatMap((task) => this.uncommittedVerdicts.get(task)!);
+    for (const task of tasks) this.uncommittedVerdicts.delete(task);
     if (settled.length === 0) return undefined;
     return () => {
       this.setup.supervise(this.refresh(settled));
-      announceHeadway();
+      announceCrashProgress();
     };
   }
 
   onRunning(span: Span | undefined): void {
-    const { evidence, setup } = this;
+    const { history, setup } = this;
     const timeoutMs = Math.max(span?.work.timeoutMs ?? DEFAULT_BLOCK_MS, MIN_BLOCK_MS);
-    this.vitals.setSuspect(span?.suspect, evidence.hasStalled ? timeoutMs : setup.reporter.stallLimitMs);
-    const steps = span !== undefined && this.mustStep(span.work);
-    if (!steps && !this.hasSuddenReport) return;
-    this.hasSuddenReport = steps;
-    if (!setup.reporter.report(steps ? { cause: 'sudden', suspect: span.suspect } : undefined, false))
-      this.canStep = false;
+    this.vitals.setSuspect(span?.suspect, history.hasStalled ? timeoutMs : setup.reporter.stallLimitMs);
+    const reportsAhead = span !== undefined && this.mustReportAhead(span.work);
+    if (!reportsAhead && !this.hasSuddenReport) return;
+    this.hasSuddenReport = reportsAhead;
+    if (!setup.reporter.report(reportsAhead ? { cause: 'sudden', suspect: span.suspect } : undefined, false))
+      this.canReportAhead = false;
   }
 
-  /** A death on the spot leaves no time for a report, so where one is likely, the report is made beforehand. */
-  private mustStep({ task, name, arrivedAt = Infinity }: WatchedWork): boolean {
-    if (!this.isOn || !this.canStep) return false;
-    if (arrivedAt < this.evidence.stuckBefore || this.evidence.accuses(name, 'sudden')) return true;
-    return this.stepping.size > 0 && performance.now() < (this.stepping.get(task) ?? 0);
+  /**
+   * An instant death, as in native code, leaves no time for a report. So work that may cause one is reported before it
+   * runs, and the report is withdrawn afterwards.
+   */
+  private mustReportAhead({ task, name, arrivedAt = Infinity }: WatchedWork): boolean {
+    if (!this.isOn || !this.canReportAhead) return false;
+    if (arrivedAt < this.history.stuckBefore || this.history.hasCrashIn(name, 'sudden')) return true;
+    return this.reportAheadUntil.size > 0 && performance.now() < (this.reportAheadUntil.get(task) ?? 0);
   }
 
   private async refresh(settled?: string[]): Promise<void> {
     const { home, session, instance } = this.setup;
-    await this.adopt(await readDeaths(home, instance, { session, settled }));
+    await this.applyDeaths(await readDeaths(home, instance, { session, settled }));
   }
 
-  private async adopt({ now, deaths }: Deaths): Promise<void> {
+  /** Replaces the history, and starts or stops watching as it demands. */
+  private async applyDeaths({ now, deaths }: Deaths): Promise<void> {
     const { log, reporter, signal } = this.setup;
     signal.throwIfAborted();
-    this.evidence = new Evidence(deaths);
-    if (deaths[0] && deaths[0].at >= now - NEWS_MS) this.tellOf(deaths[0]);
-    if (this.isOn === now < this.evidence.watchUntil) return;
+    this.history = new CrashHistory(deaths);
+    if (deaths[0] && deaths[0].at >= now - LOG_DEATH_WITHIN_MS) this.logDeath(deaths[0]);
+    if (this.isOn === now < this.history.watchUntil) return;
     if (this.isOn) {
       this.stop?.();
     } else {
@@ -177,13 +233,13 @@ export class SessionWatch implements CrashWatch, SpanOwner {
     await reporter.watch(this.isOn);
   }
 
-  private tellOf({ session, report }: Death): void {
-    if (!report || session === this.lastToldOf) return;
-    this.lastToldOf = session;
+  private logDeath({ session, report }: Death): void {
+    if (!report || session === this.lastLoggedSession) return;
+    this.lastLoggedSession = session;
     const { suspect } = report;
     const subject = suspect === undefined ? 'A worker' : `While it ran ${parseSuspect(suspect).name}, a worker`;
     this.setup.log.error(`${subject} ${describeCrash(report)}`);
-    if (suspect !== undefined && this.evidence.against(suspect).length === 1) announceHeadway();
+    if (suspect !== undefined && this.history.deathsNaming(suspect).length === 1) announceCrashProgress();
   }
 
   private start(): void {
@@ -211,7 +267,7 @@ export class SessionWatch implements CrashWatch, SpanOwner {
     const clip = (text: string): string => text.slice(0, MAX_REPORT_CHARS).toWellFormed();
     const uncaught = { name, message: clip(message), stack: stack && clip(stack) };
     this.uncaught = uncaught;
-    // A program that handles such errors itself may well live on.
+    // The process may survive the error through its own handler, and a later exit must not be blamed on it.
     setTimeout(() => {
       if (this.uncaught === uncaught) this.uncaught = undefined;
     }, REFRESH_MS).unref();
@@ -225,7 +281,7 @@ export class SessionWatch implements CrashWatch, SpanOwner {
   };
 }
 
-/** A piece of work as a whole, or one of the calls of users' code within it, which are numbered from 1. */
+/** The span of a piece of work as a whole (call 0), or of one call of users' code within it (numbered from 1). */
 class WorkSpan implements Span {
   readonly suspect: string;
   readonly whole: WorkSpan;

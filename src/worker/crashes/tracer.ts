@@ -1,20 +1,23 @@
 import { createHook, executionAsyncResource } from 'node:async_hooks';
 import { setUserCodeHook, type WatchedWork } from '../../base/crash-watch.js';
 
-/** One call of users' code, or a whole piece of work, as the worker that watches it knows it. */
+/** What the tracer attributes running code to: a whole piece of work, or one call of users' code within it. */
 export interface Span {
   readonly owner: SpanOwner;
   readonly work: WatchedWork;
-  /** Its identity in crash reports. */
+  /** The text that identifies the span in crash reports. */
   readonly suspect: string;
-  /** The span of the next call of users' code in the same work. It throws if that call must not run. */
+  /**
+   * Returns the span of the next call of users' code in the same work. Throws the verdict if that call must not run.
+   */
   next(place: number | string | undefined): Span;
   /** The span of the work as a whole. */
   readonly whole: Span;
 }
 
+/** The session that a span belongs to. A process may run several workers, which share the tracer. */
 export interface SpanOwner {
-  /** The main thread now runs this span of the owner's, or none of them. */
+  /** Called when the main thread enters one of the owner's spans, or with `undefined` when it leaves them. */
   onRunning(span: Span | undefined): void;
 }
 
@@ -22,13 +25,15 @@ const SPAN = Symbol('keyloom.span');
 type Resource = { [SPAN]?: Span };
 
 let current: Span | undefined;
-/** The spans that callbacks have interrupted. */
+/** A stack of the spans to return to when the async callbacks that are now running end. */
 const interrupted: (Span | undefined)[] = [];
+/** How many sessions of this process are tracing. */
 let users = 0;
 
 /**
  * Every promise, timer and socket inherits the span in which it was made. `AsyncLocalStorage` would do that too, but
- * tells nobody when a span is entered again, and the heartbeat thread must know while the main one is stuck in it.
+ * gives no notice when a span is entered again. The heartbeat thread needs that notice, to know the span in which the
+ * main thread is blocked.
  */
 const hook = createHook({
   init(_id, _type, _trigger, resource) {
@@ -42,7 +47,7 @@ const hook = createHook({
   after: () => switchTo(interrupted.pop()),
 });
 
-/** Follows spans through async calls, which slows every promise of the process, until the result is called. */
+/** Starts to follow spans through async calls, and returns the function that stops it. Tracing slows every promise. */
 export function startTracing(): () => void {
   if (users++ === 0) {
     hook.enable();
@@ -57,7 +62,10 @@ export function startTracing(): () => void {
   };
 }
 
-/** Node handles an unhandled rejection in the context of its promise, but calls no `before` hook for it. */
+/**
+ * The span of the running code. It falls back on the async resource, because Node handles an unhandled rejection in the
+ * context of its promise, but calls no `before` hook for it.
+ */
 export function runningSpan(): Span | undefined {
   return current ?? (executionAsyncResource() as Resource)[SPAN];
 }
@@ -72,11 +80,12 @@ export function inSpan<T>(span: Span, run: () => T): T {
   }
 }
 
-/** Tells the owner of the running span that its suspect has changed. */
-export function reenter(): void {
+/** Tells the owner of the running span that the span, or its suspect, has changed. */
+export function notifyOwner(): void {
   current?.owner.onRunning(current);
 }
 
+/** Implements `enterUserCode` of base/crash-watch.ts. */
 function enterNextCall(place: number | string | undefined): void {
   if (!current) return;
   const { whole } = current;
@@ -92,5 +101,5 @@ function switchTo(span: Span | undefined): void {
   if (span === current) return;
   if (current && current.owner !== span?.owner) current.owner.onRunning(undefined);
   current = span;
-  reenter();
+  notifyOwner();
 }

@@ -29,7 +29,10 @@ const SUDDEN_MS = 100;
 export class Watchdog {
   /** The report that Redis holds, and that will count if the worker dies. @type {CrashReport | undefined} */
   #storedReport;
-  /** By suspect: how much the process has grown while it ran, and when it last ran. @type {Map<string, { bytes: number, at: number }>} */
+  /**
+   * By suspect: how much the process has grown while it ran, and when it last ran.
+   * @type {Map<string, { bytes: number, at: number }>}
+   */
   #growth = new Map();
   #rss = 0;
   #pulses = 0;

@@ -3,15 +3,16 @@ import type { WatchedWork } from '../../base/crash-watch.js';
 import { suspectToText } from '../../storage/redis/crash-notes.js';
 import type { SinkBatch, SinkChunk } from '../../streams/sink.js';
 import type { SessionWatch } from './session-watch.js';
-import { inSpan, reenter, type Span } from './tracer.js';
+import { inSpan, notifyOwner, type Span } from './tracer.js';
 
-/** For each session: the suspects that have had their trial and crashed nothing. */
-const ACQUITTED = new WeakMap<SessionWatch, Set<string>>();
+/** For each session: the suspects whose trial did not crash the worker. */
+const PASSED_TRIAL = new WeakMap<SessionWatch, Set<string>>();
 
 /**
- * Watches one write of a sink. Once a worker has crashed in it, the batch is handed over one record at a time. The record
- * at which a worker then crashes may be innocent: a sink that gathers records crashes at whichever fills its buffer. So
- * it gets a trial, a write of it alone that is broken off, and is rejected only if that crashes too.
+ * Runs one write of a sink under the crash watch. Once a worker has crashed in this write, the sink gets the batch one
+ * record at a time, so that the next report names a record. That record may not be the cause: a sink that buffers
+ * records crashes at whichever fills its buffer. So the record gets a _trial_: a write of it alone, which is then
+ * aborted. The record is rejected only if the trial crashes too.
  */
 export function watchedWrite(
   watch: SessionWatch,
@@ -20,16 +21,17 @@ export function watchedWrite(
   write: (batch: SinkBatch<unknown>) => Promise<void>,
 ): Promise<void> {
   const span = new WriteSpan(watch, work);
-  if (!watch.evidence.accuses(work.name)) return inSpan(span, () => write(batch));
-  const acquitted = ACQUITTED.get(watch) ?? new Set();
-  ACQUITTED.set(watch, acquitted);
-  const onTrial = watch.evidence
-    .callsAccusedIn(work.name)
-    .find((record) => record > 0 && !span.hasFailedTrial(record) && !acquitted.has(span.suspectAt(record)));
-  const chunks = onTrial ? trial(batch, span, onTrial, acquitted) : oneByOne(batch, span);
+  if (!watch.history.hasCrashIn(work.name)) return inSpan(span, () => write(batch));
+  const passedTrial = PASSED_TRIAL.get(watch) ?? new Set();
+  PASSED_TRIAL.set(watch, passedTrial);
+  const onTrial = watch.history
+    .crashedCallsIn(work.name)
+    .find((record) => record > 0 && !span.hasFailedTrial(record) && !passedTrial.has(span.suspectAt(record)));
+  const chunks = onTrial ? trial(batch, span, onTrial, passedTrial) : oneByOne(batch, span);
   return inSpan(span, () => write({ position: batch.position, reject: batch.reject, chunks }));
 }
 
+/** The span of a sink's write. Its suspect changes to the record that the sink was last handed. */
 class WriteSpan implements Span {
   readonly whole = this;
   suspect: string;
@@ -41,19 +43,19 @@ class WriteSpan implements Span {
     this.suspect = this.suspectAt(0);
   }
 
-  /** Records are numbered from 1, and in their trial by the negative of that. */
+  /** Records are numbered from 1. The trial of record n is -n, and 0 is the write as a whole. */
   suspectAt(record: number): string {
     return suspectToText({ step: this.work.step, name: this.work.name, call: record });
   }
 
   hasFailedTrial(record: number): boolean {
-    return this.owner.evidence.against(this.suspectAt(-record)).length > 0;
+    return this.owner.history.deathsNaming(this.suspectAt(-record)).length > 0;
   }
 
   moveTo(record: number): void {
     this.suspect = this.suspectAt(record);
     this.owner.pulse();
-    reenter();
+    notifyOwner();
   }
 
   next(): Span {
@@ -61,6 +63,7 @@ class WriteSpan implements Span {
   }
 }
 
+/** Yields each record as a chunk of its own, and rejects those whose trial has crashed a worker. */
 async function* oneByOne(batch: SinkBatch<unknown>, span: WriteSpan): AsyncGenerator<SinkChunk<unknown>> {
   let number = 0;
   for await (const chunk of singlesOf(batch)) {
@@ -68,7 +71,7 @@ async function* oneByOne(batch: SinkBatch<unknown>, span: WriteSpan): AsyncGener
     else
       await batch.reject(
         chunk.records[0],
-        span.owner.convict(
+        span.owner.verdictFor(
           span.work.task,
           [-number, number].map((call) => span.suspectAt(call)),
         ),
@@ -76,11 +79,12 @@ async function* oneByOne(batch: SinkBatch<unknown>, span: WriteSpan): AsyncGener
   }
 }
 
+/** Yields only the record with this number. It then throws, so that the write fails and is tried again in full. */
 async function* trial(
   batch: SinkBatch<unknown>,
   span: WriteSpan,
   record: number,
-  acquitted: Set<string>,
+  passedTrial: Set<string>,
 ): AsyncGenerator<SinkChunk<unknown>> {
   let number = 0;
   try {
@@ -90,7 +94,7 @@ async function* trial(
       break;
     }
   } finally {
-    acquitted.add(span.suspectAt(record));
+    passedTrial.add(span.suspectAt(record));
   }
   throw new Error('The write was only a trial of a record that was suspected of crashing workers.');
 }
@@ -98,7 +102,8 @@ async function* trial(
 async function* handOver(chunk: SinkChunk<unknown>, span: WriteSpan, call: number): AsyncGenerator<SinkChunk<unknown>> {
   span.moveTo(call);
   yield chunk;
-  // An unhandled rejection ends the process only once the event loop turns.
+  // An unhandled rejection ends the process only once the event loop turns, so keep this record as the suspect until
+  // then.
   await setImmediate();
   span.moveTo(0);
 }

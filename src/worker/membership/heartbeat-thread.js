@@ -23,7 +23,8 @@ import { HeartbeatConnection } from './heartbeat-connection.js';
 
 /**
  * What the main thread sends: a worker's session from now on (`undefined` for none), or a numbered crash report.
- * @typedef {{ guard: GuardedSession | undefined } | { report: CrashReport | undefined, endsSession: boolean, number: number }} ThreadRequest
+ * @typedef {{ guard: GuardedSession | undefined }
+ *   | { report: CrashReport | undefined, endsSession: boolean, number: number }} ThreadRequest
  */
 
 /** The least time that a command is given, including the time to connect. */

@@ -9,8 +9,8 @@ import type { Keys } from '../../storage/redis/keys.js';
 import { encodeArgs, SCRIPTS } from '../../storage/redis/protocol.js';
 import { script } from '../../storage/redis/scripts.js';
 import type { Servers } from '../../storage/redis/servers.js';
-import { isProcessDedicated } from '../crashes/dedicated.js';
-import type { Reporter } from '../crashes/session-watch.js';
+import { isProcessDedicated } from '../crashes/dedicated-process.js';
+import type { CrashReporter } from '../crashes/session-watch.js';
 import { Vitals } from '../crashes/vitals.js';
 import type { GuardedSession, ThreadRequest } from './heartbeat-thread.js';
 import { HEARTBEAT_THREAD_URL } from './heartbeat-url.js';
@@ -74,9 +74,9 @@ class SharedThread {
 /**
  * Renews a session from a second thread while a handler keeps the main thread busy. Otherwise a long computation would
  * lose its lease, start again on the next worker, and lose the lease there too. A killed or paused process renews
- * nothing. The thread also kills a worker whose job's code never returns, and sends crash reports to Redis.
+ * nothing. The thread also kills the worker if the job's code never returns, and sends crash reports to Redis.
  */
-export class Heartbeat implements Reporter {
+export class Heartbeat implements CrashReporter {
   readonly vitals = new Vitals();
   readonly stallLimitMs: number;
   private readonly thread = SharedThread.get();
@@ -96,12 +96,13 @@ export class Heartbeat implements Reporter {
   ) {
     this.stallLimitMs = Math.max(MIN_STALL_LIMIT_MS, longestTimeoutMs);
     this.id = this.thread.join(onError);
+    // A dedicated process always counts as running the job's code, so any long block kills it.
     if (isProcessDedicated()) this.vitals.addBusy(1);
     this.unwatchLogin = servers.login.watch(() => this.updateThread());
   }
 
   /**
-   * Sets the session to keep alive, or none. A failover ends a session, so the current master serves for all its life.
+   * Sets the session to keep alive, or none. The thread keeps to the current master, since a failover ends the session.
    */
   guard(session: string | undefined): void {
     this.session = session;

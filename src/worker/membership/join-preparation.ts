@@ -17,7 +17,7 @@ import type { WorkerScope } from '../scope/scope.js';
 import type { PinnedLinks } from './pinned-links.js';
 import { checkConnectors, checkConnectorsAt, inputOfSavepoint } from './preflight.js';
 
-/** What the user has said about the state that a worker starts on. */
+/** The user's options that say which state a worker starts on. */
 export interface JoinPreparationSetup {
   readonly servers: Servers;
   readonly fresh: boolean;
@@ -28,15 +28,16 @@ export interface JoinPreparationSetup {
 }
 
 /** A job that this worker may join. */
-export interface Joinable extends Recovered {
+export interface JoinableJob extends Recovered {
   notes: InstanceNotes;
 }
 
-/** All that comes before a session: a fresh start or one from a savepoint, recovery, and an upgrade. */
+/** Does all that precedes a session: a fresh start or a start from a savepoint, recovery, and an upgrade. */
 export class JoinPreparation {
-  readonly succession: UpgradePlanner;
+  readonly upgradePlanner: UpgradePlanner;
   /** The job as this worker last joined it. */
-  private last: { instance: string; generation: string; format: number } | undefined;
+  private lastJoined: { instance: string; generation: string; format: number } | undefined;
+  /** The `fresh` option, until it has been carried out. A worker that joins again must not delete the state again. */
   private fresh: boolean;
 
   constructor(
@@ -44,26 +45,26 @@ export class JoinPreparation {
     private readonly setup: JoinPreparationSetup,
   ) {
     this.fresh = setup.fresh;
-    this.succession = new UpgradePlanner(scope.plan.name, definitionOf(scope.plan), setup.drop, scope.log);
+    this.upgradePlanner = new UpgradePlanner(scope.plan.name, definitionOf(scope.plan), setup.drop, scope.log);
   }
 
   get hasJoined(): boolean {
-    return this.last !== undefined;
+    return this.lastJoined !== undefined;
   }
 
-  /** A failure ends a worker's start. Once the worker has joined, it is tried again. */
-  async prepare(links: PinnedLinks, signal: AbortSignal): Promise<Joinable> {
+  /** Makes the job ready to join. A failure ends a worker that has never joined, and is retried by one that has. */
+  async prepare(links: PinnedLinks, signal: AbortSignal): Promise<JoinableJob> {
     const recovering = childOf(signal);
     const setup = await this.recoverySetup(links, recovering.signal, signal);
     const recovery = new Recovery(setup);
-    const recover = async (): Promise<Joinable> => {
+    const recover = async (): Promise<JoinableJob> => {
       const { from } = this.setup;
       const check = (instance: string, savepoint?: SavepointManifest, deletes = true): Promise<void> =>
         this.checkNewInstance(instance, savepoint, deletes, signal);
       if (from && !this.hasJoined) await startFrom(setup, { ...from, fresh: this.fresh, checkConnectors: check });
       else if (this.fresh) await recovery.startAfresh(check);
       this.fresh = false;
-      await refuseIfStopped(setup, this.last?.instance);
+      await refuseIfStopped(setup, this.lastJoined?.instance);
       const recovered = await recovery.run();
       recovering.abort();
       return { ...recovered, notes: await readNotes(this.scope.archive, recovered.instance) };
@@ -75,12 +76,15 @@ export class JoinPreparation {
     });
   }
 
-  joined({ instance, generation, definition, abilities }: Joinable): void {
-    this.last = { instance, generation, format: formatOf(definition) };
-    this.succession.joined(abilities);
+  joined({ instance, generation, definition, abilities }: JoinableJob): void {
+    this.lastJoined = { instance, generation, format: formatOf(definition) };
+    this.upgradePlanner.joined(abilities);
   }
 
-  /** Checks the connectors as they will find the job once it has started afresh, or from a savepoint. */
+  /**
+   * Checks the connectors against the state that a fresh start, or a start from a savepoint, will create. `deletes`
+   * says whether that start deletes existing state.
+   */
   private checkNewInstance(
     instance: string,
     savepoint: SavepointManifest | undefined,
@@ -90,27 +94,35 @@ export class JoinPreparation {
     const scope = { ...this.scope, instance, notes: { predecessors: savepoint?.predecessors ?? [] } };
     const input = savepoint ? inputOfSavepoint(savepoint) : { read: async () => [] };
     const check = (): Promise<void> => checkConnectorsAt(scope, input, signal, deletes);
-    return deletes ? this.beforeDeleting(signal, check) : check();
+    return deletes ? this.retryCheck(signal, check) : check();
   }
 
-  /** An outside system that is down may yet refuse the start, so here it is waited for. */
-  private beforeDeleting(signal: AbortSignal, check: () => Promise<void>): Promise<void> {
+  /**
+   * Retries a strict check of the connectors, before state is deleted. An external system that is down might reject the
+   * job's settings once it is back, so the check must wait for its answer.
+   */
+  private retryCheck(signal: AbortSignal, check: () => Promise<void>): Promise<void> {
     return restarting('The check of the connectors, before any state is deleted,', this.scope, signal, check);
   }
 
-  /** The links are closed by `linked`, and all else by `signal`. */
-  private async recoverySetup(links: PinnedLinks, linked: AbortSignal, signal: AbortSignal): Promise<RecoverySetup> {
+  /** `linksSignal` closes the recovery's links to Redis, and `signal` ends all its other work. */
+  private async recoverySetup(
+    links: PinnedLinks,
+    linksSignal: AbortSignal,
+    signal: AbortSignal,
+  ): Promise<RecoverySetup> {
     const { plan, archive, log, metrics } = this.scope;
     const { servers, shards, acceptsOlderCheckpoint } = this.setup;
     return {
       job: plan.name,
       definition: definitionOf(plan),
-      joinedFormat: this.last?.format,
-      joinedGeneration: this.last?.generation,
+      joinedFormat: this.lastJoined?.format,
+      joinedGeneration: this.lastJoined?.generation,
       redis: servers.shown,
-      // The server is known before the store is read, so that whatever an earlier server completed is found there.
-      home: await links.to(undefined, linked),
-      linkTo: (tag) => links.to(tag, linked),
+      // Pin the Redis process before the store is read, so that the store shows every checkpoint that was completed on
+      // an earlier process.
+      home: await links.to(undefined, linksSignal),
+      linkTo: (tag) => links.to(tag, linksSignal),
       tagsFor: (count) => servers.tagsFor(plan.name, count),
       shards,
       fallback: fallbackRulesOf(plan, acceptsOlderCheckpoint),
@@ -120,12 +132,12 @@ export class JoinPreparation {
       haltOf: (instance) => haltOf(archive, instance),
       onRestored: () => void metrics.restores++,
       admit: async ({ definition, instance, now }, shards, markedFormat) => {
-        const admission = await this.succession.decide(definition, shards, now, markedFormat);
+        const admission = await this.upgradePlanner.decide(definition, shards, now, markedFormat);
         if (typeof admission === 'object' || this.hasJoined) return admission;
         // Code that cannot start must neither disturb the running job nor drop anything.
         const scope = { ...this.scope, instance, notes: await readNotes(archive, instance) };
         if (this.setup.drop.length === 0) await checkConnectors(scope, shards, signal);
-        else await this.beforeDeleting(signal, () => checkConnectors(scope, shards, signal, true));
+        else await this.retryCheck(signal, () => checkConnectors(scope, shards, signal, true));
         return admission;
       },
     };

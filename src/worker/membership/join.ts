@@ -5,7 +5,10 @@ import type { Shards } from '../../storage/redis/shards.js';
 import { historyOf } from '../../streams/definition.js';
 import type { WorkerScope } from '../scope/scope.js';
 
-/** Opens a session in every shard, the home shard first. Returns the session that has finished the job, if any. */
+/**
+ * Registers a session in every shard, the home shard first. Returns the job record's `finishedBy`: the session that
+ * declared the job finished, or '' if it is not.
+ */
 export async function openSession(
   session: string,
   { clock, leaseMs }: WorkerScope,
@@ -13,6 +16,7 @@ export async function openSession(
   { generation, found, definition, abilities }: Recovered,
 ): Promise<string> {
   const { code, endedLogs } = historyOf(definition);
+  // A sink that was removed and is added again continues the numbering of its earlier output log.
   const starts = map.sinkTasks(definition.sinks).map((task) => ({ task, cursor: endedLogs[task] ?? 0 }));
   const logs = map.split(starts, ({ task }) => map.ofTask(task));
   const before = historyOf(parseDefinition(found)).code;

@@ -1,3 +1,24 @@
+/*
+ * The membership folder keeps a worker in its job. A worker takes part through a session, which it loses when it is
+ * fenced: its lease ran out, Redis failed over, or a new generation began. The worker then drops all that the session
+ * held in memory, recovers the job if need be, and joins again.
+ *
+ * - membership.ts runs that loop, and builds the scope of each session.
+ * - join-preparation.ts does what precedes a session: a fresh start or a start from a savepoint, recovery, and an
+ *   upgrade. preflight.ts checks the connectors before the first session. join.ts registers a session in every shard.
+ * - pinned-links.ts binds a session's connections to the Redis processes that its recovery has checked.
+ * - heartbeat.ts renews the session from a second thread while the main thread is blocked. heartbeat-thread.js is that
+ *   thread's program, heartbeat-url.ts locates the program, and heartbeat-connection.js is its Redis client.
+ * - alarm-handler.ts turns timer alarms into wake-ups. summary.ts counts a job's dead letters and late records.
+ *
+ * Invariants:
+ * - A worker has at most one session. It closes the old one, and ends it in Redis, before it opens the next.
+ * - Every session is preceded by a recovery, and talks only to the Redis processes that this recovery has seen.
+ * - A session joins the home shard first. The coordinator relies on that to tell which sessions have ended.
+ * - A worker that starts checks its connectors before it deletes any state or disturbs the running job.
+ * - A session that is fenced is followed by another. Any other failure of a session ends the worker.
+ */
+
 import { childOf, unlessAborted, within } from '../../base/async/signal.js';
 import { InvariantError } from '../../base/invariants.js';
 import { randomId } from '../../base/random-id.js';
@@ -32,17 +53,18 @@ export interface MembershipSetup extends JoinPreparationSetup {
 
 /** Keeps a worker in its job, with one session after another: whenever one is fenced, the worker joins again. */
 export class Membership {
-  /** For a job without an end: what it had set aside when this worker began to leave. */
+  /** The summary as of when this worker began to leave an unbounded job, or when the job stopped with a savepoint. */
   lastSummary: JobSummary = { deadLetters: 0, lateRecords: 0, alreadyFinished: false };
-  /** Where the savepoint is that the job has been stopped with. */
+  /** The location of the savepoint that the job has been stopped with, if any. */
   savepoint: string | undefined;
-  /** How often Redis has answered a poll. */
+  /** Counts the polls that Redis has answered, over all sessions. */
   polls = 0;
-  private readonly entrance: JoinPreparation;
+  private readonly preparation: JoinPreparation;
   private current: Session | undefined;
   private lastSession: string | undefined;
   private isLeaving = false;
-  private finishedBefore = '';
+  /** The job record's `finishedBy` when this worker first joined. It is empty unless the job was finished by then. */
+  private finishedByAtStart = '';
   /** Ends the current session, or the recovery before it. */
   private ending: AbortController | undefined;
   /** The first broken invariant. It ends the worker, whatever else has ended the session. */
@@ -52,26 +74,26 @@ export class Membership {
     private readonly scope: WorkerScope,
     private readonly setup: MembershipSetup,
   ) {
-    this.entrance = new JoinPreparation(scope, setup);
+    this.preparation = new JoinPreparation(scope, setup);
   }
 
   get state(): WorkerState {
     if (this.isLeaving || this.setup.signal.aborted) return 'stopping';
-    return this.current ? 'running' : this.entrance.hasJoined ? 'recovering' : 'starting';
+    return this.current ? 'running' : this.preparation.hasJoined ? 'recovering' : 'starting';
   }
 
   get isFull(): boolean {
     return this.current?.control.backpressure.isFull ?? false;
   }
 
-  /** Resolves after `leave` or the signal. Rejects if the worker cannot go on. */
+  /** Resolves after `leave`, the setup's signal, or a stop with a savepoint. Rejects if the worker cannot go on. */
   async run(): Promise<void> {
     const { signal } = this.setup;
     while (!signal.aborted && !this.isLeaving) {
       const ending = childOf(signal);
       this.ending = ending;
       try {
-        await this.serve(ending);
+        await this.runSession(ending);
       } catch (error) {
         this.fail(ending, error);
       }
@@ -88,7 +110,7 @@ export class Membership {
       if (signal.aborted || (this.isLeaving && reason instanceof Fenced)) return;
       if (!(reason instanceof Fenced)) {
         await this.endSession();
-        if (!(reason instanceof JobStopped && this.entrance.hasJoined)) throw reason;
+        if (!(reason instanceof JobStopped && this.preparation.hasJoined)) throw reason;
         this.savepoint = reason.location;
         return;
       }
@@ -114,27 +136,32 @@ export class Membership {
     this.ending?.abort(error);
   }
 
-  private async serve(ending: AbortController): Promise<void> {
-    const { scope, setup, entrance } = this;
+  /**
+   * Recovers the job, joins it, and runs one session. It never resolves: it throws the reason why the session has
+   * ended.
+   */
+  private async runSession(ending: AbortController): Promise<void> {
+    const { scope, setup, preparation } = this;
     const { signal } = ending;
     const links = this.links();
-    const job = await entrance.prepare(links, signal);
+    const job = await preparation.prepare(links, signal);
     const { generation, instance, notes, tags, definition, abilities } = job;
     const shards = (until: AbortSignal = signal): Shards => links.shards(definition.keyGroups, tags, until);
-    const joining = shards();
-    if (!entrance.hasJoined) await checkConnectors({ ...scope, instance, notes }, joining, signal);
+    const sessionShards = shards();
+    if (!preparation.hasJoined) await checkConnectors({ ...scope, instance, notes }, sessionShards, signal);
     if (this.isLeaving) throw new Fenced('the worker is stopping');
-    if (this.lastSession) await joining.home.run('renew', { session: this.lastSession, leaseMs: 0 });
+    // A lease of 0 ends the previous session, so that its tasks are free at once.
+    if (this.lastSession) await sessionShards.home.run('renew', { session: this.lastSession, leaseMs: 0 });
     const id = randomId(8);
     this.lastSession = id;
-    const finishedBy = await openSession(id, scope, joining, job);
-    if (!entrance.hasJoined) this.finishedBefore = finishedBy;
-    entrance.joined(job);
+    const finishedBy = await openSession(id, scope, sessionShards, job);
+    if (!preparation.hasJoined) this.finishedByAtStart = finishedBy;
+    preparation.joined(job);
     setup.heartbeat.guard(id);
-    setup.bell.shards = joining;
+    setup.bell.shards = sessionShards;
 
     const supervise = (work: Promise<unknown>): void => void work.catch((error: unknown) => this.fail(ending, error));
-    const watching = { home: joining.home, session: id, instance, log: scope.log, signal, supervise };
+    const watching = { home: sessionShards.home, session: id, instance, log: scope.log, signal, supervise };
     const sessionScope: SessionScope = {
       ...scope,
       session: id,
@@ -146,7 +173,7 @@ export class Membership {
       retired: historyOf(definition).retired,
       signal,
       tags,
-      shardMap: joining.map,
+      shardMap: sessionShards.map,
       shards,
       crashWatch: new SessionWatch({ ...watching, reporter: setup.heartbeat }),
       supervise,
@@ -157,22 +184,22 @@ export class Membership {
     });
     this.current = session;
     setup.onJoined();
-    sessionScope.supervise(standIn(sessionScope, session.control, entrance.succession));
-    sessionScope.supervise(moveFormatWhenAble(sessionScope, session.control, entrance.succession));
-    sessionScope.supervise(session.finished().then(async () => setup.onFinished(await this.summary(joining))));
+    sessionScope.supervise(standIn(sessionScope, session.control, preparation.upgradePlanner));
+    sessionScope.supervise(moveFormatWhenAble(sessionScope, session.control, preparation.upgradePlanner));
+    sessionScope.supervise(session.finished().then(async () => setup.onFinished(await this.summary(sessionShards))));
     const location = await unlessAborted(session.stopped(), signal);
-    this.lastSummary = await this.summary(joining);
+    this.lastSummary = await this.summary(sessionShards);
     throw new JobStopped(scope.plan.name, location);
   }
 
   private async summary(shards: Shards): Promise<JobSummary> {
     const totals = await readSummary(shards);
     const alreadyFinished =
-      this.finishedBefore !== '' && this.finishedBefore === this.current?.control.record.finishedBy;
+      this.finishedByAtStart !== '' && this.finishedByAtStart === this.current?.control.record.finishedBy;
     return { ...totals, alreadyFinished };
   }
 
-  /** Spares the other workers the wait for a failed one's lease. */
+  /** Tries to end the last session in Redis, so that other workers need not wait for its lease to run out. */
   private async endSession(): Promise<void> {
     if (!this.lastSession) return;
     const ending = childOf(this.setup.signal);
