@@ -21,11 +21,11 @@ test('changes that pile up during a long scan are uploaded between its steps, in
   };
   const link = {
     keys: { parseTable: () => ({ group: 0, table: 'state' }) },
-    async run(_script: string, [, , , cursor]: unknown[]) {
-      if (cursor === undefined) return [0, ['table']];
-      if (cursor !== '0') return [0, '0', packed('scanned last', 1)];
+    async run(_script: string, { cursor }: { cursor?: string }) {
+      if (cursor === undefined) return { epoch: 0, keys: ['table'] };
+      if (cursor !== '0') return { epoch: 0, cursor: '0', writes: packed('scanned last', 1) };
       uploader.record(0, 0, packed('changed', 65 * 1024 * 1024));
-      return [0, '1', packed('scanned first', 1)];
+      return { epoch: 0, cursor: '1', writes: packed('scanned first', 1) };
     },
   };
   const uploader = new Uploader({
