@@ -11,7 +11,7 @@ test('the counts of cases that are compared with Flink are those of its recorded
       (file) =>
         [file.replace('.jsonl', ''), textOf(`test/flink/fixtures/${file}`).trimEnd().split('\n').length] as const,
     );
-  const stated = tokensIn(section('verification.md#the-comparison-with-flink'), 'table')[0]!.rows.map(
+  const stated = tokensIn(blocksOf('test/flink/README.md'), 'table')[0]!.rows.map(
     ([family, cases]) => [family!.text.replaceAll('`', ''), Number(cases!.text)] as const,
   );
   expect(new Map(stated)).toEqual(new Map(recorded));
