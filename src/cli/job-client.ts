@@ -60,7 +60,7 @@ async function redisFor(flags: FlagValues): Promise<{ url: string; release?(): P
 async function onlyJob(address: string): Promise<string> {
   const [{ Servers }, { listJobs }] = await Promise.all([
     import('../storage/redis/servers.js'),
-    import('../storage/redis/jobs.js'),
+    import('../storage/redis/list-jobs.js'),
   ]);
   const servers = await Servers.open(address);
   const redis = `Redis at ${servers.shown}`;

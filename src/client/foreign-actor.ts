@@ -2,7 +2,7 @@ import type { Operator } from '../actors/operator.js';
 import { TerminalError } from '../base/errors.js';
 import { jobsHosting } from '../streams/job.js';
 import type { JobView } from './job-view.js';
-import { reading, type WaitOptions } from './reading.js';
+import { reading, type WaitOptions } from './read-job.js';
 
 /**
  * Whether this process has defined the actor as part of other jobs only. An actor that it has put in no job may simply

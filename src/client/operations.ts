@@ -6,13 +6,13 @@ import type { Outcome } from '../dispatcher/outcome.js';
 import { fieldFetcher } from '../storage/redis/reads.js';
 import { inspect } from '../storage/redis/record.js';
 import { entryOf, stepOf } from '../streams/definition.js';
+import type { LetterOrders, Settled } from './dead-letter-actions.js';
 import type { JobView } from './job-view.js';
 import { type KeyReport, reportKey } from './key-report.js';
-import type { LetterOrders, Settled } from './letter-orders.js';
-import { type LetterPage, type LetterQuery, readLetters } from './letters.js';
 import type { DeadLetterRetryOptions } from './options.js';
-import { reading, type WaitOptions } from './reading.js';
-import type { Delivery, Requests } from './requests.js';
+import { type LetterPage, type LetterQuery, readLetters } from './read-dead-letters.js';
+import { reading, type WaitOptions } from './read-job.js';
+import type { Delivery, Requests } from './request-sender.js';
 
 /** What is done to a job by names alone, without its code: the ground of the HTTP API and the command line. */
 export class Operations {

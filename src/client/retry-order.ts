@@ -3,7 +3,7 @@ import { isRepeatedFailure, type StoredLetter } from '../dispatcher/dead-letter.
 import { cellField, DEAD_LETTER_TABLE } from '../state/tables.js';
 import { fieldFetcher } from '../storage/redis/reads.js';
 import type { Shards } from '../storage/redis/shards.js';
-import { byAge, type LetterMark, type Located, locateUpTo } from './letters.js';
+import { byAge, type LetterMark, type Located, locateUpTo } from './read-dead-letters.js';
 
 // A key's letters are retried in the order in which their messages first failed. That is the order of the letters
 // themselves, except that a retry which has failed again keeps the place of its first letter.

@@ -6,8 +6,8 @@ import { Outbox, type Reply } from '../dispatcher/outbox.js';
 import { DISCARD_DAMAGE } from '../engine/damaged-keys.js';
 import { Fenced, type Link } from '../storage/redis/link.js';
 import type { ScriptReply } from '../storage/redis/protocol.js';
-import { isSameProcess } from '../storage/redis/server.js';
-import { bySequence, type Pending } from './pending.js';
+import { isSameProcess } from '../storage/redis/server-info.js';
+import { bySequence, type Pending } from './pending-request.js';
 import { stoppedError } from './savepoints.js';
 import type { ShardView } from './shard-view.js';
 

@@ -1,6 +1,6 @@
 import { keyGroupOf } from '../dispatcher/key-group.js';
 import type { JobView } from './job-view.js';
-import { bySequence, type Pending } from './pending.js';
+import { bySequence, type Pending } from './pending-request.js';
 import { ShardProducer } from './shard-producer.js';
 import { ShardView } from './shard-view.js';
 

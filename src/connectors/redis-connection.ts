@@ -20,7 +20,7 @@ import { messageOf } from '../base/describe.js';
 import { isSetupError, SetupError } from '../base/errors.js';
 import { Address, type RedisAddress } from '../storage/redis/address.js';
 import type { Login } from '../storage/redis/login.js';
-import { CONNECTION_OPTIONS, greet, isBadLogin, isForbidden, isTooOld, replyOf } from '../storage/redis/server.js';
+import { CONNECTION_OPTIONS, greet, isBadLogin, isForbidden, isTooOld, replyOf } from '../storage/redis/server-info.js';
 import { Servers } from '../storage/redis/servers.js';
 import { hashTagOf } from '../storage/redis/slots.js';
 

@@ -1,7 +1,7 @@
 import type { ServerResponse } from 'node:http';
 import { childOf, unlessAborted, within } from '../base/async/signal.js';
 import type { Client } from '../client/client.js';
-import { jobFull } from '../client/pending.js';
+import { jobFull } from '../client/pending-request.js';
 import type { WorkerState } from './bodies.js';
 import { Problem } from './problem.js';
 import type { ServedWorker } from './served-worker.js';

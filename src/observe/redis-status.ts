@@ -1,6 +1,6 @@
 import { type Redis, ReplyError } from 'ioredis';
 import { nameOf } from '../storage/redis/address.js';
-import { infoFields } from '../storage/redis/server.js';
+import { infoFields } from '../storage/redis/server-info.js';
 import type { RedisStatus } from './status.js';
 
 /** Reads the persistence settings and the memory use of the server behind this connection. */

@@ -1,9 +1,9 @@
 // The routes that list, retry and discard dead letters.
 import * as z from 'zod';
 import { show } from '../../base/describe.js';
-import { countsOf, MAX_ORDERS, OLDER_CHOICES } from '../../client/letter-orders.js';
-import type { LetterMark } from '../../client/letters.js';
+import { countsOf, MAX_ORDERS, OLDER_CHOICES } from '../../client/dead-letter-actions.js';
 import type { DeadLetterRetryOptions } from '../../client/options.js';
+import type { LetterMark } from '../../client/read-dead-letters.js';
 import type { DeadLettersBody, SettledAllBody, SettledBody } from '../bodies.js';
 import { READ_TIMEOUT_MS } from '../gateway.js';
 import type { ProblemCode } from '../problem.js';

@@ -9,7 +9,7 @@ import { decodeReply, encodeArgs, type ScriptArgs, type ScriptName, type ScriptR
 import type { RecordVerifier } from './record-rules.js';
 import { ScriptRequest } from './script-request.js';
 import { script } from './scripts.js';
-import { greet, isBadLogin, isForbidden, replyOf } from './server.js';
+import { greet, isBadLogin, isForbidden, replyOf } from './server-info.js';
 import type { Servers } from './servers.js';
 
 /** What was known about the job no longer holds: a lease was lost, or Redis was restarted, wiped or restored. */

@@ -2,7 +2,7 @@ import { Redis, type RedisOptions, ReplyError } from 'ioredis';
 import { within } from '../../base/async/signal.js';
 import { type Address, type Endpoint, nameOf } from './address.js';
 import type { Login } from './login.js';
-import { CONNECTION_OPTIONS, greet, isBadLogin, isForbidden } from './server.js';
+import { CONNECTION_OPTIONS, greet, isBadLogin, isForbidden } from './server-info.js';
 import { SlotMap } from './slots.js';
 
 /** How long the others are waited for once one member has answered. */

@@ -1,6 +1,6 @@
 import type { Redis } from 'ioredis';
 import type { Link } from './link.js';
-import { infoFields } from './server.js';
+import { infoFields } from './server-info.js';
 
 /** What `memory_left()` in lua/memory.lua gives: bytes, `false` without a limit, or `true` if a script cannot tell. */
 export type RawRoom = number | boolean;

@@ -1,6 +1,6 @@
 import type { Redis } from 'ioredis';
 import { SetupError } from '../../base/errors.js';
-import { isForbidden, replyOf } from './server.js';
+import { isForbidden, replyOf } from './server-info.js';
 
 const words = (text: string): string[] => text.trim().split(/\s+/);
 

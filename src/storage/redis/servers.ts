@@ -16,7 +16,7 @@ import {
   type ServerInfo,
   unfitness,
   warningsOf,
-} from './server.js';
+} from './server-info.js';
 import { SlotMap } from './slots.js';
 
 /** How long a start waits for a failover, if none of the masters that it was told of answers. */

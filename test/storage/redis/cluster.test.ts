@@ -1,7 +1,7 @@
 import { afterAll, expect, onTestFinished, test } from 'vitest';
-import { listJobs } from '../../../src/storage/redis/jobs.js';
 import { Keys } from '../../../src/storage/redis/keys.js';
 import { Fenced, Link } from '../../../src/storage/redis/link.js';
+import { listJobs } from '../../../src/storage/redis/list-jobs.js';
 import { Servers } from '../../../src/storage/redis/servers.js';
 import { slotOf } from '../../../src/storage/redis/slots.js';
 import { Heartbeat } from '../../../src/worker/membership/heartbeat.js';

@@ -1,7 +1,7 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { job } from 'keyloom';
 import { expect, test } from 'vitest';
-import { listJobs } from '../../../src/storage/redis/jobs.js';
+import { listJobs } from '../../../src/storage/redis/list-jobs.js';
 import { checkPermissions, KEY_COMMANDS, OTHER_COMMANDS } from '../../../src/storage/redis/permissions.js';
 import { Servers } from '../../../src/storage/redis/servers.js';
 import { account } from '../../checkpoint/recovery/bank-job.js';

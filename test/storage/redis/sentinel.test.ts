@@ -1,6 +1,6 @@
 import { redisStreamSink, redisStreamSource } from 'keyloom';
 import { afterAll, expect, onTestFinished, test } from 'vitest';
-import { greet } from '../../../src/storage/redis/server.js';
+import { greet } from '../../../src/storage/redis/server-info.js';
 import { Servers } from '../../../src/storage/redis/servers.js';
 import { range, readerOf, writerOf } from '../../connectors/by-hand.js';
 import { startRedis, type TestRedis } from '../../support/redis.js';

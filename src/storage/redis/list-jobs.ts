@@ -1,7 +1,7 @@
 import { Redis, type RedisOptions } from 'ioredis';
 import { unlessAborted } from '../../base/async/signal.js';
 import { Keys } from './keys.js';
-import { greet } from './server.js';
+import { greet } from './server-info.js';
 import type { Servers } from './servers.js';
 
 /** The names of the jobs that a Redis holds, sorted. It walks over all the keys of all its masters. */

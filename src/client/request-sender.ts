@@ -9,7 +9,7 @@ import { requestOf, withStableIds } from '../dispatcher/request.js';
 import { formatOf } from '../streams/definition.js';
 import type { JobView } from './job-view.js';
 import type { RequestOptions } from './options.js';
-import { Pending } from './pending.js';
+import { Pending } from './pending-request.js';
 import { ShardProducers } from './shard-producers.js';
 import { TimeoutCauses } from './timeout-cause.js';
 

@@ -4,10 +4,10 @@ import { DEAD_LETTERS, type DeadLetterCounts, type DeadLetterResult } from '../d
 import { keyGroupOf } from '../dispatcher/key-group.js';
 import { replyOf } from '../dispatcher/outcome.js';
 import type { JobView } from './job-view.js';
-import { type Located, locateLetters } from './letters.js';
 import type { DeadLetterRetryOptions } from './options.js';
-import { reading } from './reading.js';
-import type { Delivery, Requests } from './requests.js';
+import { type Located, locateLetters } from './read-dead-letters.js';
+import { reading } from './read-job.js';
+import type { Delivery, Requests } from './request-sender.js';
 import { inRetryOrder, overtakenBy } from './retry-order.js';
 
 /** How many orders about dead letters are under way at once, and so how many letters a worker loads for one turn. */

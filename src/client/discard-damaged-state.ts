@@ -6,8 +6,8 @@ import { DISCARD_DAMAGE } from '../engine/damaged-keys.js';
 import { entryOf, formatOf } from '../streams/definition.js';
 import { isBroadcastOperator } from '../streams/steps/broadcast.js';
 import type { JobView } from './job-view.js';
-import { reading } from './reading.js';
-import type { Requests } from './requests.js';
+import { reading } from './read-job.js';
+import type { Requests } from './request-sender.js';
 
 /**
  * Has a key's owner give up what it cannot decode, and returns whether there was any. `orders` must pass a full job,

@@ -4,7 +4,7 @@ import { TimeoutError } from '../base/errors.js';
 import { type Duration, positiveMs } from '../base/time/duration.js';
 import { Fenced } from '../storage/redis/link.js';
 import { type JobView, LOOK_AGAIN_MS } from './job-view.js';
-import { DEFAULT_TIMEOUT_MS } from './requests.js';
+import { DEFAULT_TIMEOUT_MS } from './request-sender.js';
 
 /** How long to wait for the job. */
 export interface WaitOptions {
