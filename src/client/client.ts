@@ -1,3 +1,25 @@
+/*
+ * The client folder lets any process call a job's actors, read its state and operate it. A client talks only to Redis,
+ * never to a worker, and has to keep its promises through failovers and restores.
+ *
+ * - client.ts and options.ts are the public API. operations.ts does the same by names, for HTTP and the command line.
+ * - job-view.ts and shard-view.ts cache the job record. read-job.ts retries a read through a restore.
+ * - Sending: request-sender.ts builds a message, shard-producers.ts picks its shard, and shard-producer.ts sends
+ *   batches and reads replies. pending-request.ts tracks one request, and timeout-cause.ts explains its timeout.
+ *   foreign-actor.ts catches a message for an actor of another job.
+ * - Reading: key-report.ts (one key), read-dead-letters.ts, and status-reader.ts with read-status-inputs.ts.
+ * - An "order" is a control message to a key group, which even a full job accepts. dead-letter-actions.ts (in the
+ *   sequence that retry-order.ts gives) and discard-damaged-state.ts send orders.
+ * - savepoints.ts asks the coordinator for a savepoint.
+ *
+ * Invariants:
+ * - One client's messages to one key enter the mailbox in the order in which they were sent.
+ * - A resend never runs a message twice. Redis drops a repeated batch by its serial number. That does not work
+ *   across a restore, so a request that the restored job may have is sent again only if it has an idempotency key.
+ * - A durable request resolves only once a completed checkpoint holds it.
+ * - A client holds no session or lease, and writes no state: only a key group's owner does.
+ */
+
 import { setMaxListeners } from 'node:events';
 import { checkActor } from '../actors/actor.js';
 import type { Actor, Caller, Sender } from '../actors/context.js';
@@ -20,22 +42,23 @@ import { findPrivateRedis } from '../storage/private-redis/private-redis.js';
 import { fieldFetcher } from '../storage/redis/reads.js';
 import { Servers } from '../storage/redis/servers.js';
 import type { Job } from '../streams/job.js';
-import { countsOf, LetterOrders, OLDER_CHOICES } from './dead-letter-actions.js';
+import { countsOf, DeadLetterActions, OLDER_CHOICES } from './dead-letter-actions.js';
 import { discardDamagedState } from './discard-damaged-state.js';
 import { checkHostedToo, isOfOtherJob } from './foreign-actor.js';
 import { JobView } from './job-view.js';
 import type { KeyReport } from './key-report.js';
 import { Operations } from './operations.js';
 import type { ClientOptions, DeadLetterOptions, DeadLetterRetryOptions, RequestOptions } from './options.js';
-import { reading } from './read-job.js';
-import { Requests } from './request-sender.js';
+import { readJob } from './read-job.js';
+import { RequestSender } from './request-sender.js';
 import { askForSavepoint, listSavepoints } from './savepoints.js';
 import type { ShardProducers } from './shard-producers.js';
 import { StatusReader } from './status-reader.js';
 
 /** How long `connect` waits for a job whose first worker is just starting. */
-const CONNECT_PATIENCE_MS = 2000;
-const CLOSE_PATIENCE_MS = 2000;
+const CONNECT_WAIT_MS = 2000;
+/** How long `close` waits for queued messages to be sent. */
+const CLOSE_WAIT_MS = 2000;
 
 /** A connection to a job's actors, from any process. Messages to one key run in the order this client sent them. */
 export class Client {
@@ -44,10 +67,11 @@ export class Client {
   private readonly copier = new Copier();
   private readonly closing = new AbortController();
   private readonly job: JobView;
-  private readonly requests: Requests;
-  private readonly orders: Requests;
-  /** Those of `requests`, and those that carry `orders`, which pass a full job. */
-  private readonly couriers: ShardProducers[];
+  private readonly requests: RequestSender;
+  /** A separate sender for orders, so that they never queue behind messages that wait for room in a full job. */
+  private readonly orders: RequestSender;
+  /** The producers of `requests` and of `orders`. */
+  private readonly allProducers: ShardProducers[];
   private readonly statusReader: StatusReader;
   private isClosed = false;
 
@@ -57,16 +81,18 @@ export class Client {
     setMaxListeners(0, signal);
     signal.addEventListener('abort', () => servers.close(), { once: true });
     this.job = new JobView(name, servers, signal, () => {
-      for (const couriers of this.couriers) couriers.rearrange();
+      for (const producers of this.allProducers) producers.reroute();
     });
     this.statusReader = new StatusReader(name, servers, signal);
-    this.requests = new Requests(this.job);
-    this.orders = new Requests(this.job);
-    this.couriers = [this.requests.couriers, this.orders.couriers];
-    this.operations = new Operations(this.job, this.requests, new LetterOrders(this.job, this.orders));
+    this.requests = new RequestSender(this.job);
+    this.orders = new RequestSender(this.job);
+    this.allProducers = [this.requests.producers, this.orders.producers];
+    this.operations = new Operations(this.job, this.requests, new DeadLetterActions(this.job, this.orders));
   }
 
-  /** Runs a handler, and resolves to its reply once its effects are committed: `client.call(account, 'a').deposit(5)`. */
+  /**
+   * Runs a handler, and resolves to its reply once its effects are committed: `client.call(account, 'a').deposit(5)`.
+   */
   call<H>(actor: Actor<StateFields, H>, key: Key, options: RequestOptions = {}): Caller<H> {
     return senderFor((handler, input) => this.request(actor, key, handler, input, options, true));
   }
@@ -85,7 +111,7 @@ export class Client {
       const fetchFields = fieldFetcher(job.shards, '');
       return readState(operator, key, { keyGroups: job.definition.keyGroups, fetchFields, now: job.clock.now() });
     };
-    return (await reading(job, 'state', {}, read)) as PlainStateOf<S>;
+    return (await readJob(job, 'state', {}, read)) as PlainStateOf<S>;
   }
 
   /**
@@ -124,22 +150,25 @@ export class Client {
     if (older !== undefined && !OLDER_CHOICES.includes(older)) {
       throw new SetupError(`The option older is ${show(older)}, but it must be one of ${OLDER_CHOICES.join(', ')}.`);
     }
-    return this.settle('retry', ids, older);
+    return this.retryOrDiscard('retry', ids, older);
   }
 
   /** Deletes these dead letters. It waits for a worker. */
   discardDeadLetters(ids: readonly string[]): Promise<DeadLetterResult[]> {
-    return this.settle('discard', ids);
+    return this.retryOrDiscard('discard', ids);
   }
 
-  /** Sends all dead letters again that the job holds now and that can be retried, each key's in order. It waits for a worker. */
+  /**
+   * Sends all dead letters again that the job holds now and that can be retried, each key's in order. It waits for a
+   * worker.
+   */
   async retryAllDeadLetters(): Promise<DeadLetterCounts> {
-    return countsOf(await this.operations.settle('retry', 'all', { wantsReply: true }));
+    return countsOf(await this.operations.retryOrDiscard('retry', 'all', { wantsReply: true }));
   }
 
   /** Deletes all dead letters that the job holds now. It waits for a worker. */
   async discardAllDeadLetters(): Promise<DeadLetterCounts> {
-    return countsOf(await this.operations.settle('discard', 'all', { wantsReply: true }));
+    return countsOf(await this.operations.retryOrDiscard('discard', 'all', { wantsReply: true }));
   }
 
   /** Copies the job's state to a savepoint in its checkpoint store, while the job goes on. */
@@ -156,10 +185,13 @@ export class Client {
 
   /** The newest 100 savepoints in the job's checkpoint store, newest first, as the job last saw them. */
   savepoints(): Promise<Savepoint[]> {
-    return reading(this.job, 'savepoints', {}, () => listSavepoints(this.job));
+    return readJob(this.job, 'savepoints', {}, () => listSavepoints(this.job));
   }
 
-  /** What the whole job is doing, and what is wrong with it. It needs no worker, and does not wait for a Redis that is down. */
+  /**
+   * What the whole job is doing, and what is wrong with it. It needs no worker, and does not wait for a Redis that is
+   * down.
+   */
   status(): Promise<JobStatus> {
     return this.statusReader.read();
   }
@@ -167,14 +199,14 @@ export class Client {
   /** Gives unsent messages a moment to leave, rejects whatever still waits, and frees the connections. */
   async close(): Promise<void> {
     this.isClosed = true;
-    await within(CLOSE_PATIENCE_MS, Promise.all(this.couriers.map((couriers) => couriers.sent())));
+    await within(CLOSE_WAIT_MS, Promise.all(this.allProducers.map((producers) => producers.flush())));
     this.closing.abort(this.closedError());
-    for (const couriers of this.couriers) couriers.rejectAll(this.closing.signal.reason);
+    for (const producers of this.allProducers) producers.rejectAll(this.closing.signal.reason);
   }
 
   /** @internal */
   async findJob(): Promise<boolean> {
-    return this.job.awaitRunning(CONNECT_PATIENCE_MS);
+    return this.job.awaitRunning(CONNECT_WAIT_MS);
   }
 
   private async request(
@@ -195,7 +227,7 @@ export class Client {
     return outcome && replyOf(outcome);
   }
 
-  private async settle(
+  private async retryOrDiscard(
     action: 'retry' | 'discard',
     ids: readonly string[],
     older?: DeadLetterRetryOptions['older'],
@@ -203,10 +235,10 @@ export class Client {
     if (!Array.isArray(ids) || ids.some((id) => typeof id !== 'string')) {
       throw new SetupError(`client.${action}DeadLetters() takes an array of ids, not ${show(ids)}.`);
     }
-    return (await this.operations.settle(action, ids, { wantsReply: true, older })) as DeadLetterResult[];
+    return (await this.operations.retryOrDiscard(action, ids, { wantsReply: true, older })) as DeadLetterResult[];
   }
 
-  /** The job need not have the actor yet: a message waits for the code that does. */
+  /** Does not check that the job has the actor: a message for an unknown actor waits for a worker whose code has it. */
   private operatorOf(actor: Actor, caller: string): Operator {
     if (this.isClosed) throw this.closedError();
     return checkActor(actor, caller);

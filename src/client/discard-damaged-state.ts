@@ -6,20 +6,20 @@ import { DISCARD_DAMAGE } from '../engine/damaged-keys.js';
 import { entryOf, formatOf } from '../streams/definition.js';
 import { isBroadcastOperator } from '../streams/steps/broadcast.js';
 import type { JobView } from './job-view.js';
-import { reading } from './read-job.js';
-import type { Requests } from './request-sender.js';
+import { readJob } from './read-job.js';
+import type { RequestSender } from './request-sender.js';
 
 /**
- * Has a key's owner give up what it cannot decode, and returns whether there was any. `orders` must pass a full job,
- * since the messages that wait for this key may be what fills it.
+ * Orders a key's owner to discard the stored data that it cannot decode, and returns whether there was any. `orders`
+ * must be the sender that a full job accepts, since the messages that wait for this key may be what fills the job.
  */
 export async function discardDamagedState(
   job: JobView,
-  orders: Requests,
+  orders: RequestSender,
   operator: string,
   key: Key,
 ): Promise<boolean> {
-  const isKnown = await reading(job, 'actors', {}, async () => Boolean(entryOf(job.definition.operators, operator)));
+  const isKnown = await readJob(job, 'actors', {}, async () => Boolean(entryOf(job.definition.operators, operator)));
   if (!isKnown) {
     throw new TerminalError(`The job '${job.name}' has no operator ${show(operator)}.`, { code: 'unknown-operator' });
   }

@@ -2,18 +2,18 @@ import type { Operator } from '../actors/operator.js';
 import { TerminalError } from '../base/errors.js';
 import { jobsHosting } from '../streams/job.js';
 import type { JobView } from './job-view.js';
-import { reading, type WaitOptions } from './read-job.js';
+import { readJob, type WaitOptions } from './read-job.js';
 
 /**
- * Whether this process has defined the actor as part of other jobs only. An actor that it has put in no job may simply
- * be newer than the running workers, and its messages wait for them.
+ * Whether this process has put the actor in other jobs only, which suggests a client of the wrong job. An actor that is
+ * in no job may simply be newer than the running workers, and its messages wait for an upgrade.
  */
 export function isOfOtherJob(actor: Operator, job: string): boolean {
   const jobs = jobsHosting(actor);
   return jobs !== undefined && !jobs.has(job);
 }
 
-/** For each client, by actor. Messages that await one check go on in the order in which they were sent. */
+/** One check for each client and actor. Messages await the same promise, so they resume in the order of sending. */
 const CHECKS = new WeakMap<JobView, Map<Operator, Promise<void>>>();
 
 /** Rejects unless the job, as Redis has it now, hosts an actor of this name too. */
@@ -29,7 +29,7 @@ export function checkHostedToo(actor: Operator, job: JobView, { timeout }: WaitO
 }
 
 async function check(actor: Operator, job: JobView, waiting: WaitOptions): Promise<void> {
-  if (await reading(job, 'actors', waiting, async () => job.definition.actors.includes(actor.id))) return;
+  if (await readJob(job, 'actors', waiting, async () => job.definition.actors.includes(actor.id))) return;
   const [other] = jobsHosting(actor)!;
   throw new TerminalError(
     `The job '${job.name}' has no actor '${actor.id}', which belongs to the job '${other}': connect to that job instead.`,

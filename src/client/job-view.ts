@@ -8,10 +8,11 @@ import type { Servers } from '../storage/redis/servers.js';
 import { Shards } from '../storage/redis/shards.js';
 import type { Definition } from '../streams/definition.js';
 
-export const LOOK_AGAIN_MS = 50;
+/** How often a client reads the job record while it waits for a change there. */
+export const POLL_INTERVAL_MS = 50;
 const STALE_AFTER_MS = 1000;
 
-/** What a client last saw of its job. */
+/** A client's cached copy of its job's definition and layout (shards and key groups), as of the last `refresh`. */
 export class JobView {
   readonly clock = new JobClock();
   /** The link to the home shard. */
@@ -21,65 +22,68 @@ export class JobView {
   shards!: Shards;
   history = '';
   private tags: string[] = [];
-  private lookedAt = -Infinity;
-  private arrangement: AbortController | undefined;
+  private refreshedAt = -Infinity;
+  private layoutLifetime: AbortController | undefined;
 
   constructor(
     readonly name: string,
     readonly servers: Servers,
     readonly signal: AbortSignal,
-    /** Told when `shards` has been replaced. */
-    private readonly onRearranged: () => void = () => {},
+    /** Called when `shards` has been replaced. */
+    private readonly onLayoutChanged: () => void = () => {},
   ) {
     this.link = new Link({ servers, keys: new Keys(name), signal });
   }
 
   /** Aborted when `shards` is replaced. */
-  get whileArranged(): AbortSignal {
-    return this.arrangement!.signal;
+  get layoutSignal(): AbortSignal {
+    return this.layoutLifetime!.signal;
   }
 
-  /** A connection of its own to one of the present shards. */
+  /** A new link to one of the current shards, which closes when the layout changes. */
   linkTo(shard: number): Link {
-    return new Link({ servers: this.servers, keys: new Keys(this.name, this.tags[shard]), signal: this.whileArranged });
+    return new Link({ servers: this.servers, keys: new Keys(this.name, this.tags[shard]), signal: this.layoutSignal });
   }
 
-  /** Returns whether Redis holds the job, ready to run. */
-  async look(): Promise<boolean> {
+  /** Reads the home shard's job record, and returns whether its status is `running`. If not, the copy is kept. */
+  async refresh(): Promise<boolean> {
     const askedAt = Date.now();
     const seen = await inspectJob(this.name, this.link, ['status', 'history', 'definition', 'tags']);
     this.clock.observe(seen.now, askedAt);
     if (seen.status !== 'running') return false;
     this.definition = JSON.parse(seen.definition);
     this.history = seen.history;
-    this.lookedAt = performance.now();
+    this.refreshedAt = performance.now();
     if (seen.tags !== this.tags.join(' ') || this.definition.keyGroups !== this.shards.map.keyGroups)
-      this.rearrange(tagsOf(seen));
+      this.setLayout(tagsOf(seen));
     return true;
   }
 
-  /** A shard that a lost home shard has left behind would take messages for ever, so only the home shard can tell. */
+  /**
+   * Whether to refresh before sending to another shard than the home shard. After the home shard was lost and the job
+   * restored elsewhere, an abandoned shard would accept messages for ever, and only the home shard shows that.
+   */
   get isStale(): boolean {
-    return performance.now() - this.lookedAt > STALE_AFTER_MS;
+    return performance.now() - this.refreshedAt > STALE_AFTER_MS;
   }
 
-  /** Waits for a recovery to end. Returns false if that takes longer than `patienceMs`. */
-  async awaitRunning(patienceMs = Infinity): Promise<boolean> {
-    for (const deadline = performance.now() + patienceMs; !(await this.look()); ) {
+  /** Waits for a recovery to end. Returns false if that takes longer than `timeoutMs`. */
+  async awaitRunning(timeoutMs = Infinity): Promise<boolean> {
+    for (const deadline = performance.now() + timeoutMs; !(await this.refresh()); ) {
       if (performance.now() > deadline) return false;
-      await sleep(LOOK_AGAIN_MS, undefined, { signal: this.signal });
+      await sleep(POLL_INTERVAL_MS, undefined, { signal: this.signal });
     }
     return true;
   }
 
-  private rearrange(tags: string[]): void {
-    this.arrangement?.abort(new Fenced('the job has been restored onto other shards'));
-    this.arrangement = childOf(this.signal);
+  private setLayout(tags: string[]): void {
+    this.layoutLifetime?.abort(new Fenced('the job has been restored onto other shards'));
+    this.layoutLifetime = childOf(this.signal);
     this.tags = tags;
     this.shards = new Shards(
       this.definition.keyGroups,
       tags.map((_, shard) => (shard === 0 ? this.link : this.linkTo(shard))),
     );
-    this.onRearranged();
+    this.onLayoutChanged();
   }
 }

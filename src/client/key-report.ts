@@ -16,7 +16,7 @@ import { readWindows, type WindowReport } from '../streams/windows/read-windows.
 import type { Timer } from '../timers/schedule.js';
 import type { StoredTimer } from '../timers/timer-set.js';
 
-/** The one timer of a pattern and of an interval join, and the state that such a step has. */
+/** Recognises a pattern and an interval join: the name of the step's only timer, and the names of its state. */
 const STATE_BY_TIMER = new Map([
   [DUE_TIMER, Object.keys(MATCH_STATE)],
   ['clean-up', ['left', 'right']],
@@ -40,9 +40,15 @@ export interface KeyReport {
   windows: WindowReport[];
   /** Messages that wait for the key: behind a slow or failing one, or with `notBefore`, for their delay. */
   waiting: { handler?: string; value: unknown; notBefore?: number }[];
-  /** The first waiting message, or the named timer, has failed this often, last with this error, and is tried again at this time. */
+  /**
+   * The first waiting message, or the named timer, has failed this often, last with this error, and is tried again at
+   * this time.
+   */
   retry?: { failures: number; at: number; timer?: string; error?: Omit<ErrorReport, 'stack'> };
-  /** The full size of each collection that was cut to the limit, by its path, such as `timers`, `state.recent` or `windows.0.value`. */
+  /**
+   * The full size of each collection that was cut to the limit, by its path, such as `timers`, `state.recent` or
+   * `windows.0.value`.
+   */
   truncated: Record<string, number>;
 }
 
@@ -56,27 +62,27 @@ export async function reportKey(
   await loadLiveCell(keyGroup, cell, fetchFields, now);
   checkMessages(cell);
   const truncated: KeyReport['truncated'] = {};
-  const cut = <T>(path: string, value: T): T => {
+  const truncate = <T>(path: string, value: T): T => {
     const size = value instanceof Map ? value.size : Array.isArray(value) ? value.length : 0;
     if (size <= limit) return value;
     truncated[path] = size;
     return (value instanceof Map ? new Map([...value].slice(0, limit)) : (value as unknown[]).slice(0, limit)) as T;
   };
   // The two sides of a join, and the parts of a combined aggregator, are collections of their own.
-  const cutHeld = (path: string, held: unknown, form: HeldForm | undefined): unknown => {
+  const truncateHeld = (path: string, held: unknown, form: HeldForm | undefined): unknown => {
     const parts = form === 'sided-records' ? {} : typeof form === 'object' && 'parts' in form ? form.parts : undefined;
-    if (!parts || held === undefined) return cut(path, held);
+    if (!parts || held === undefined) return truncate(path, held);
     return Object.fromEntries(
       Object.entries(held as object).map(([name, part]) => [
         name,
-        cutHeld(`${path}.${name}`, part, entryOf(parts, name)),
+        truncateHeld(`${path}.${name}`, part, entryOf(parts, name)),
       ]),
     );
   };
 
   const outline = entryOf(definition.outlines, operator);
   const state = stateOf(cell, outline?.ttls ?? {}, now);
-  const windows = outline?.windows ? cut('windows', readWindows(outline.windows, state)) : [];
+  const windows = outline?.windows ? truncate('windows', readWindows(outline.windows, state)) : [];
   const shown = outline?.windows ? [] : Object.entries(state);
   const timers = cell.rows<StoredTimer>(TIMERS_SLOT).all();
   timers.sort((a, b) => a.value[0] - b.value[0]);
@@ -98,19 +104,22 @@ export async function reportKey(
     key,
     keyGroup,
     found: Object.keys(state).length + named.length + waiting.length > 0,
-    state: Object.fromEntries(shown.map(([name, value]) => [name, cut(`state.${name}`, value)])),
-    timers: cut('timers', named),
+    state: Object.fromEntries(shown.map(([name, value]) => [name, truncate(`state.${name}`, value)])),
+    timers: truncate('timers', named),
     windows: windows.map((window, at) => ({
       ...window,
-      value: cutHeld(`windows.${at}.value`, window.value, outline?.windows?.form),
+      value: truncateHeld(`windows.${at}.value`, window.value, outline?.windows?.form),
     })),
-    waiting: cut('waiting', waiting),
+    waiting: truncate('waiting', waiting),
     ...(retry && { retry: retryOf(retry) }),
     truncated,
   };
 }
 
-/** The definition does not say what kind of step an operator is, but its outline or the names of its state do. */
+/**
+ * Whether Keyloom set the timer, and not the job's code. The definition does not store an operator's kind, so that is
+ * inferred from its outline, its id or the names of its state.
+ */
 function isInternal(timer: string, operator: string, definition: Definition): boolean {
   if (entryOf(definition.outlines, operator)?.windows || operator !== stepOf(operator)) return true;
   const state = Object.keys(entryOf(definition.operators, operator) ?? {});
@@ -121,7 +130,7 @@ function retryOf([failures, at, timer, error]: Retry): KeyReport['retry'] {
   return { failures, at, ...(timer !== undefined && { timer }), ...(error && { error }) };
 }
 
-/** What has expired is left out, though no worker may have deleted it yet. */
+/** The cell's user state by name. Expired values are left out, even if no worker has deleted them yet. */
 function stateOf({ layout, slots }: Cell, ttls: Record<string, number>, now: number): Record<string, unknown> {
   const entries = slots.flatMap((held, slot): [string, unknown][] => {
     if (!held || slot <= RETRY_SLOT) return [];

@@ -6,33 +6,36 @@ import type { Outcome } from '../dispatcher/outcome.js';
 import { fieldFetcher } from '../storage/redis/reads.js';
 import { inspect } from '../storage/redis/record.js';
 import { entryOf, stepOf } from '../streams/definition.js';
-import type { LetterOrders, Settled } from './dead-letter-actions.js';
+import type { ActionResult, DeadLetterActions } from './dead-letter-actions.js';
 import type { JobView } from './job-view.js';
 import { type KeyReport, reportKey } from './key-report.js';
 import type { DeadLetterRetryOptions } from './options.js';
 import { type LetterPage, type LetterQuery, readLetters } from './read-dead-letters.js';
-import { reading, type WaitOptions } from './read-job.js';
-import type { Delivery, Requests } from './request-sender.js';
+import { readJob, type WaitOptions } from './read-job.js';
+import type { Delivery, RequestSender } from './request-sender.js';
 
-/** What is done to a job by names alone, without its code: the ground of the HTTP API and the command line. */
+/** Operations that address a job by names alone, without its code. The HTTP API and the command line use them. */
 export class Operations {
   private readonly copier = new Copier();
 
   constructor(
     private readonly job: JobView,
-    private readonly requests: Requests,
-    private readonly orders: LetterOrders,
+    private readonly requests: RequestSender,
+    private readonly deadLetterActions: DeadLetterActions,
   ) {}
 
-  /** What the handler throws is part of the outcome, so a rejection always means that its answer is not known. */
+  /**
+   * Sends a message to a handler. An error that the handler throws is part of the outcome, so a rejection is never the
+   * handler's answer.
+   */
   async request(
     { actor, key, handler, input }: { actor: string; key: Key; handler: string; input: unknown },
     delivery: Delivery,
   ): Promise<Outcome | undefined> {
     const { job, copier } = this;
     const handlers = (): string[] | undefined => job.definition && entryOf(job.definition.handlers, actor);
-    // A worker may have added it since the last look.
-    if (!handlers()?.includes(handler)) await reading(job, 'actors', delivery, async () => {});
+    // Refresh the definition, since an upgrade may have added the handler.
+    if (!handlers()?.includes(handler)) await readJob(job, 'actors', delivery, async () => {});
     if (!handlers()) throw unknown(`The job '${job.name}'`, 'actor', actor, job.definition.actors);
     if (!handlers()!.includes(handler)) throw unknown(`The actor '${actor}'`, 'handler', handler, handlers()!);
     const value = copier.copy(input, 'The message to', handler);
@@ -42,7 +45,7 @@ export class Operations {
 
   inspect(operator: string, key: Key, limit: number, options: WaitOptions): Promise<KeyReport> {
     const { job } = this;
-    return reading(job, 'state', options, () => {
+    return readJob(job, 'state', options, () => {
       const { definition, shards, clock } = job;
       if (!entryOf(definition.operators, operator)) {
         const ids = Object.keys(definition.operators).filter((id) => stepOf(id) === id);
@@ -54,20 +57,20 @@ export class Operations {
   }
 
   letters(query: LetterQuery, options: WaitOptions): Promise<LetterPage> {
-    return reading(this.job, 'dead letters', options, () => readLetters(this.job.shards, query));
+    return readJob(this.job, 'dead letters', options, () => readLetters(this.job.shards, query));
   }
 
-  settle(
+  retryOrDiscard(
     action: 'retry' | 'discard',
     ids: readonly string[] | 'all',
     options: Delivery & DeadLetterRetryOptions,
-  ): Promise<Settled[]> {
-    return this.orders.settle(action, ids, options);
+  ): Promise<ActionResult[]> {
+    return this.deadLetterActions.retryOrDiscard(action, ids, options);
   }
 
   hasWorkers(): Promise<boolean> {
     const { job } = this;
-    return reading(job, 'workers', {}, async () => (await inspect(job.link, ['status'])).workers > 0);
+    return readJob(job, 'workers', {}, async () => (await inspect(job.link, ['status'])).workers > 0);
   }
 }
 

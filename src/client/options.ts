@@ -37,7 +37,8 @@ export interface DeadLetterOptions {
 export interface DeadLetterRetryOptions {
   /**
    * What to do if a letter's key has older letters that are not among the ids. `leave`, the default, keeps them and
-   * reports them as `overtakes`. `include` retries them first. `refuse` retries nothing, and rejects with the code `out-of-order`.
+   * reports them as `overtakes`. `include` retries them first. `refuse` retries nothing, and rejects with the code
+   * `out-of-order`.
    */
   older?: 'leave' | 'include' | 'refuse';
 }

@@ -3,11 +3,11 @@ import { DEAD_LETTER_TABLE, LETTER_INDEX } from '../state/tables.js';
 import { fieldFetcher } from '../storage/redis/reads.js';
 import type { Shards } from '../storage/redis/shards.js';
 
-/** A place in the order of dead letters. It stays valid when the letter is gone. */
-export type LetterMark = Pick<DeadLetter, 'id' | 'at'>;
+/** What dead letters are sorted by. As the start of a page, it stays valid when the letter is gone. */
+export type LetterSortKey = Pick<DeadLetter, 'id' | 'at'>;
 
-/** A letter, and the key group that holds it. */
-export interface Located extends LetterMark {
+/** A dead letter's id and time, and the key group that holds it. */
+export interface LocatedLetter extends LetterSortKey {
   group: number;
 }
 
@@ -15,36 +15,40 @@ export interface Located extends LetterMark {
 export interface LetterQuery {
   limit: number;
   newestFirst: boolean;
-  after: LetterMark | undefined;
+  after: LetterSortKey | undefined;
   /** Ends the page early, at about this size. */
   maxBytes?: number;
 }
 
 export interface LetterPage {
   letters: DeadLetter[];
-  /** How many the job holds. */
+  /** How many dead letters the job holds. */
   total: number;
   /** Where the next page starts, if there is one. */
-  next: LetterMark | undefined;
+  next: LetterSortKey | undefined;
 }
 
 const IDS = new Intl.Collator('en', { numeric: true });
 
-/** A group numbers its letters, so those of one key keep their order within a millisecond too. */
-export const byAge = (a: LetterMark, b: LetterMark): number =>
+/**
+ * Oldest first. Ids contain the group's count of letters, so one key's letters keep their order within a millisecond.
+ */
+export const byAge = (a: LetterSortKey, b: LetterSortKey): number =>
   a.at - b.at || IDS.compare(a.id, b.id) || Number(a.id > b.id) - Number(a.id < b.id);
 
+/** Reads one page of dead letters, merged from the indexes of all key groups. */
 export async function readLetters(
   shards: Shards,
   { limit, newestFirst, after, maxBytes }: LetterQuery,
 ): Promise<LetterPage> {
   const { groups, total } = await groupsWithLetters(shards);
-  const order = (a: LetterMark, b: LetterMark): number => (newestFirst ? byAge(b, a) : byAge(a, b));
+  const order = (a: LetterSortKey, b: LetterSortKey): number => (newestFirst ? byAge(b, a) : byAge(a, b));
   const [first, last, ...direction] = newestFirst ? ['+inf', '-inf', 'REV'] : ['-inf', '+inf'];
-  const range = async (from: string, to: string, ...rest: (string | number)[]): Promise<Located[]> =>
+  const range = async (from: string, to: string, ...rest: (string | number)[]): Promise<LocatedLetter[]> =>
     (await entriesOf(shards, groups, [from, to, 'BYSCORE', ...direction, ...rest])).sort(order);
 
-  // Redis orders the letters of one millisecond otherwise, so it is asked where the page ends, and then for whole ones.
+  // Within a millisecond Redis sorts ids as plain text, unlike `byAge`. So the first query only finds the time at which
+  // the page ends, and the second reads every letter up to and including that millisecond.
   const ahead = await range(after ? `(${after.at}` : first!, last!, 'LIMIT', 0, limit + 1);
   const found = await range(String(after?.at ?? first), String(ahead[limit]?.at ?? last));
   const following = found.filter((entry) => !after || order(entry, after) > 0);
@@ -57,28 +61,34 @@ export async function readLetters(
   return { letters, total, next: following.length > count ? page[count - 1] : undefined };
 }
 
-/** Finds the letters with these ids, or all, oldest first. An id does not tell its group, which may have changed. */
-export async function locateLetters(shards: Shards, ids?: readonly string[]): Promise<Located[]> {
+/**
+ * Finds the letters with these ids, or all, oldest first. Every group with letters is asked, because a letter may have
+ * moved from the group in its id when the number of key groups changed.
+ */
+export async function locateLetters(shards: Shards, ids?: readonly string[]): Promise<LocatedLetter[]> {
   if (ids?.length === 0) return [];
   const { groups } = await groupsWithLetters(shards);
   if (!ids) return (await entriesOf(shards, groups, [0, -1])).sort(byAge);
   const unique = [...new Set(ids)];
-  const scores = await askEach<(string | null)[]>(shards, groups, 'ZMSCORE', unique);
+  const scores = await callPerGroup<(string | null)[]>(shards, groups, 'ZMSCORE', unique);
   const found = groups.flatMap((group, at) =>
     scores[at]!.flatMap((score, index) => (score === null ? [] : [{ group, id: unique[index]!, at: Number(score) }])),
   );
   return found.sort(byAge);
 }
 
-/** Of each of these groups, the letters up to the given time, and all those of retries that failed again. */
-export async function locateUpTo(shards: Shards, untilOfGroup: Map<number, number>): Promise<Located[]> {
-  const ofGroup = async ([group, until]: [number, number]): Promise<Located[]> => {
+/**
+ * Finds each group's letters up to the group's given time. Adds all later letters of retries that failed again, since
+ * their messages may first have failed before that time.
+ */
+export async function locateUpTo(shards: Shards, untilOfGroup: Map<number, number>): Promise<LocatedLetter[]> {
+  const ofGroup = async ([group, until]: [number, number]): Promise<LocatedLetter[]> => {
     const found = await entriesOf(shards, [group], ['-inf', until, 'BYSCORE']);
-    const later = new Map<string, Located>();
+    const later = new Map<string, LocatedLetter>();
     let cursor = '0';
     do {
       const args = [cursor, 'MATCH', `*${REPEATED_FAILURE}`, 'COUNT', 1000];
-      const [next, flat] = (await askEach<[string, string[]]>(shards, [group], 'ZSCAN', args))[0]!;
+      const [next, flat] = (await callPerGroup<[string, string[]]>(shards, [group], 'ZSCAN', args))[0]!;
       for (const letter of locatedOf(group, flat)) if (letter.at > until) later.set(letter.id, letter);
       cursor = next;
     } while (cursor !== '0');
@@ -89,17 +99,17 @@ export async function locateUpTo(shards: Shards, untilOfGroup: Map<number, numbe
 
 async function groupsWithLetters(shards: Shards): Promise<{ groups: number[]; total: number }> {
   const all = Array.from({ length: shards.map.keyGroups }, (_, group) => group);
-  const counts = await askEach<number>(shards, all, 'ZCARD', []);
+  const counts = await callPerGroup<number>(shards, all, 'ZCARD', []);
   return { groups: all.filter((group) => counts[group]! > 0), total: counts.reduce((sum, count) => sum + count, 0) };
 }
 
-async function entriesOf(shards: Shards, groups: number[], range: (string | number)[]): Promise<Located[]> {
-  const answers = await askEach<string[]>(shards, groups, 'ZRANGE', [...range, 'WITHSCORES']);
+async function entriesOf(shards: Shards, groups: number[], range: (string | number)[]): Promise<LocatedLetter[]> {
+  const answers = await callPerGroup<string[]>(shards, groups, 'ZRANGE', [...range, 'WITHSCORES']);
   return answers.flatMap((flat, at) => locatedOf(groups[at]!, flat));
 }
 
-/** `flat` has ids and their scores in turn. */
-function locatedOf(group: number, flat: string[]): Located[] {
+/** `flat` is a reply with scores: id, time, id, time and so on. */
+function locatedOf(group: number, flat: string[]): LocatedLetter[] {
   return Array.from({ length: flat.length / 2 }, (_, at) => ({
     group,
     id: flat[2 * at]!,
@@ -107,8 +117,8 @@ function locatedOf(group: number, flat: string[]): Located[] {
   }));
 }
 
-/** A command for each group and not one script, so that commits get their turn in between. */
-function askEach<T>(shards: Shards, groups: number[], command: string, args: (string | number)[]): Promise<T[]> {
+/** Runs a command on each group's index of dead letters. Unlike one script, separate commands do not block commits. */
+function callPerGroup<T>(shards: Shards, groups: number[], command: string, args: (string | number)[]): Promise<T[]> {
   return shards.scatter(
     groups,
     (group) => shards.map.ofGroup(group),

@@ -3,7 +3,7 @@ import { childOf, MAX_TIMEOUT_MS, unlessAborted } from '../base/async/signal.js'
 import { TimeoutError } from '../base/errors.js';
 import { type Duration, positiveMs } from '../base/time/duration.js';
 import { Fenced } from '../storage/redis/link.js';
-import { type JobView, LOOK_AGAIN_MS } from './job-view.js';
+import { type JobView, POLL_INTERVAL_MS } from './job-view.js';
 import { DEFAULT_TIMEOUT_MS } from './request-sender.js';
 
 /** How long to wait for the job. */
@@ -14,8 +14,11 @@ export interface WaitOptions {
   signal?: AbortSignal;
 }
 
-/** Reads from the job as it is laid out now, and through a restore. */
-export async function reading<T>(
+/**
+ * Refreshes the view of the job and then runs `read`, retrying both while the job is being restored. `what` names the
+ * data in the error of a timeout.
+ */
+export async function readJob<T>(
   job: JobView,
   what: string,
   { timeout = DEFAULT_TIMEOUT_MS, signal }: WaitOptions,
@@ -30,12 +33,12 @@ export async function reading<T>(
   try {
     for (;;) {
       try {
-        // The job may have been restored with other groups or shards, where a key would seem to have nothing.
-        if (await unlessAborted(job.look(), waiting.signal)) return await unlessAborted(read(), waiting.signal);
+        // A restore may have changed the key groups or shards, and with the old layout a key would seem to be empty.
+        if (await unlessAborted(job.refresh(), waiting.signal)) return await unlessAborted(read(), waiting.signal);
       } catch (error) {
         if (!(error instanceof Fenced)) throw error;
       }
-      await unlessAborted(sleep(LOOK_AGAIN_MS), waiting.signal);
+      await unlessAborted(sleep(POLL_INTERVAL_MS), waiting.signal);
     }
   } finally {
     clearTimeout(timer);

@@ -34,12 +34,15 @@ const FIELDS = [
   'completed',
 ] as const;
 
-/** What the samples of older versions lack. */
-const OLDER_SAMPLE: Partial<StatusSample> = { busiestStepPerSecond: null, worstLatency: null };
+/** Defaults for the fields that are missing in samples which older releases have stored. */
+const SAMPLE_DEFAULTS: Partial<StatusSample> = { busiestStepPerSecond: null, worstLatency: null };
 
 const parse = <T>(json: Buffer): T => JSON.parse(json.toString());
 
-/** Reads what a status is made of. It needs no worker and no code. `linkTo` gives the link for a shard's tag, or the home's. */
+/**
+ * Reads from Redis everything that a job's status is computed from. It needs neither a worker nor the job's code.
+ * `linkTo` gives the link to the shard with a hash tag, or without a tag to the home shard.
+ */
 export async function readStatusInputs(job: string, linkTo: (tag?: string) => Link): Promise<StatusInputs> {
   const {
     now,
@@ -108,7 +111,7 @@ export async function readStatusInputs(job: string, linkTo: (tag?: string) => Li
       })),
     ),
     outputFrames: new Map(sinks.map((sink, at) => [sink, sum(({ frames }) => frames[at]!)])),
-    history: samples.reverse().map((sample) => ({ ...OLDER_SAMPLE, ...parse<StatusSample>(sample) })),
+    history: samples.reverse().map((sample) => ({ ...SAMPLE_DEFAULTS, ...parse<StatusSample>(sample) })),
     lastRestore: decodeLastRestore(record.lastRestore, record.instance),
     completedCheckpoint: record.completed,
     runningCheckpoint: isCheckpointing ? record.checkpoint : undefined,

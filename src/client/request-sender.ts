@@ -9,7 +9,7 @@ import { requestOf, withStableIds } from '../dispatcher/request.js';
 import { formatOf } from '../streams/definition.js';
 import type { JobView } from './job-view.js';
 import type { RequestOptions } from './options.js';
-import { Pending } from './pending-request.js';
+import { PendingRequest } from './pending-request.js';
 import { ShardProducers } from './shard-producers.js';
 import { TimeoutCauses } from './timeout-cause.js';
 
@@ -22,21 +22,25 @@ export interface Delivery extends RequestOptions {
   refusesWhenFull?: boolean;
 }
 
-/** Numbers one client's messages and hands them to its couriers. */
-export class Requests {
+/** Builds and numbers a client's messages, and hands them to the producer of their shard. */
+export class RequestSender {
+  /** Identifies this sender in Redis: it names the reply stream, and the key that deduplicates batches. */
   private readonly id = randomId(8);
   private readonly origin = originOf(this.id);
-  readonly couriers: ShardProducers;
+  readonly producers: ShardProducers;
   private readonly timeoutCauses: TimeoutCauses;
   /** A random start keeps the message ids of two clients apart even if their origins collide. */
   private sequence = randomBytes(3).readUIntBE(0, 3);
 
   constructor(private readonly job: JobView) {
-    this.couriers = new ShardProducers(this.id, job);
+    this.producers = new ShardProducers(this.id, job);
     this.timeoutCauses = new TimeoutCauses(job);
   }
 
-  /** The value must be a checked copy, of at most `bytes`. Only a message that wants a reply has an outcome. */
+  /**
+   * Queues a message. `value` must be a copy that a `Copier` has checked, and `bytes` an upper bound on its encoded
+   * size. Resolves to the handler's outcome, or to undefined if no reply is wanted.
+   */
   post(
     { route, key, value }: Pick<Message, 'route' | 'key' | 'value'>,
     bytes: number,
@@ -53,7 +57,7 @@ export class Requests {
     const idempotencyKey = options.idempotencyKey ?? (durable ? `${this.id}-${sequence}` : undefined);
     const now = job.clock.now();
     let request = requestOf({ idempotencyKey, delay: options.delay }, wantsReply ? this.id : undefined, now);
-    // A worker of format 1 would ignore these ids, so a retry would change its id whenever its key moved.
+    // Workers of stored format 1 ignore stable ids, so a retried message would change its id whenever its key moved.
     if (options.idempotencyKey !== undefined && formatOf(job.definition) >= 2)
       request = withStableIds({ route, key }, request!);
     const message = {
@@ -70,14 +74,14 @@ export class Requests {
     const delayMs = wantsReply ? (request?.notBefore ?? now) - now : 0;
     const timeoutMs =
       delayMs + (options.timeout === undefined ? DEFAULT_TIMEOUT_MS : positiveMs(options.timeout, 'The timeout'));
-    const pending = new Pending(message, bytes, durable, {
+    const pending = new PendingRequest(message, bytes, durable, {
       timeoutMs,
       signal,
       refusesWhenFull,
       timeoutCauses: this.timeoutCauses,
-      onSettled: () => this.couriers.forget(sequence),
+      onSettled: () => this.producers.forget(sequence),
     });
-    this.couriers.add(pending);
+    this.producers.add(pending);
     return pending.promise;
   }
 }

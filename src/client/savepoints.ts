@@ -14,10 +14,10 @@ import {
 import type { Savepoint, StopWithSavepointOptions } from '../checkpoint/savepoints/savepoint.js';
 import { Fenced } from '../storage/redis/link.js';
 import { inspect } from '../storage/redis/record.js';
-import { type JobView, LOOK_AGAIN_MS } from './job-view.js';
+import { type JobView, POLL_INTERVAL_MS } from './job-view.js';
 
-/** How long past the deadline the coordinator's own verdict is waited for. */
-const VERDICT_MS = 5000;
+/** How long the client waits past the request's deadline, so that it can report the coordinator's own outcome. */
+const OUTCOME_GRACE_MS = 5000;
 /** How long a job may be without a worker, as when one is being replaced, before a request is refused. */
 const NO_WORKER_MS = 3000;
 
@@ -50,7 +50,7 @@ export async function askForSavepoint(
   const message = `The job '${job.name}' has not answered about the savepoint '${name}' in time; it may yet complete it.`;
   const timer = setTimeout(
     () => waiting.abort(new TimeoutError(message)),
-    Math.min(timeoutMs + VERDICT_MS, MAX_TIMEOUT_MS),
+    Math.min(timeoutMs + OUTCOME_GRACE_MS, MAX_TIMEOUT_MS),
   );
   const request = { id, name, stop, drain, deadline: job.clock.now() + timeoutMs };
   try {
@@ -75,9 +75,10 @@ function checkName(name: string): string {
   }
 }
 
+/** Stores the request in the job record. Waits through a recovery, and briefly for a worker. */
 async function submit(job: JobView, request: SavepointRequest, signal: AbortSignal): Promise<void> {
-  for (let noWorkersSince: number | undefined; ; await sleep(LOOK_AGAIN_MS, undefined, { signal })) {
-    if (!(await job.look())) continue;
+  for (let noWorkersSince: number | undefined; ; await sleep(POLL_INTERVAL_MS, undefined, { signal })) {
+    if (!(await job.refresh())) continue;
     if (!job.definition.checkpoints) {
       throw new TerminalError(`The job '${job.name}' takes no checkpoints, and so no savepoints: turn them on first.`, {
         code: 'no-checkpoints',
@@ -86,7 +87,7 @@ async function submit(job: JobView, request: SavepointRequest, signal: AbortSign
     signal.throwIfAborted();
     const answer = await job.link
       .run('ask-savepoint', { id: request.id, request: JSON.stringify(request) })
-      .catch((error) => (error instanceof Fenced ? 'changed' : Promise.reject(error)));
+      .catch((error) => (error instanceof Fenced ? 'fenced' : Promise.reject(error)));
     if (answer === 'taken') return;
     if (answer === 'stopped') throw stoppedError(job.name);
     if (answer === 'busy') {
@@ -106,8 +107,9 @@ async function submit(job: JobView, request: SavepointRequest, signal: AbortSign
   }
 }
 
+/** Polls the job record until the savepoint is listed, has failed, or its request has been lost. */
 async function outcomeOf(job: JobView, { id, name }: SavepointRequest, signal: AbortSignal): Promise<Savepoint> {
-  for (; ; await sleep(LOOK_AGAIN_MS, undefined, { signal })) {
+  for (; ; await sleep(POLL_INTERVAL_MS, undefined, { signal })) {
     const seen = await inspect(job.link, ['status', 'savepoint', 'savepoints', 'savepointFailure']);
     const taken = parseSavepoints(seen.savepoints).find((savepoint) => savepoint.id === id);
     const isUnderWay = parseField<SavepointRequest>(seen.savepoint)?.id === id;

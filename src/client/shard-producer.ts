@@ -7,35 +7,43 @@ import { DISCARD_DAMAGE } from '../engine/damaged-keys.js';
 import { Fenced, type Link } from '../storage/redis/link.js';
 import type { ScriptReply } from '../storage/redis/protocol.js';
 import { isSameProcess } from '../storage/redis/server-info.js';
-import { bySequence, type Pending } from './pending-request.js';
+import { bySequence, type PendingRequest } from './pending-request.js';
 import { stoppedError } from './savepoints.js';
 import type { ShardView } from './shard-view.js';
 
 const MAX_BATCH_BYTES = 1024 * 1024;
-const MESSAGE_BYTES = 64;
+/** Added to the size of each value when a batch is measured, for the message's key, route and ids. */
+const MESSAGE_OVERHEAD_BYTES = 64;
+/** The pause before a batch is sent again to a job that is full or stopping. */
 const FULL_RETRY_MS = 25;
-const WATCH_MS = 50;
+const CONFIRM_INTERVAL_MS = 50;
 const REPLY_BLOCK_MS = 2000;
 
-type Answer = ScriptReply<'send'> | 'changed';
+type Answer = ScriptReply<'send'> | 'fenced';
 
 /**
- * Carries a client's messages to one shard and its replies back. One numbered batch is in flight at a time, which
- * keeps the order and makes a resend harmless; whatever is sent meanwhile forms the next batch.
+ * Sends a client's messages to one shard, and reads the replies. One numbered batch is in flight at a time, which keeps
+ * the order and lets Redis drop a duplicate. Requests that are made meanwhile form the next batch.
  */
 export class ShardProducer {
-  readonly pending = new Map<number, Pending>();
-  /** Raised whenever a batch has been dealt with. */
+  /** Every request that has not settled, by sequence number. */
+  readonly pending = new Map<number, PendingRequest>();
+  /** Raised whenever a batch has been acknowledged or given up. */
   readonly progressed: Signal;
-  private queue: Pending[] = [];
+  private queue: PendingRequest[] = [];
   private readonly queued: Signal;
+  /** A second connection, because reading replies blocks it. */
   private readonly replyLink: Link;
+  /** The error that ended a background loop. Later requests are rejected with it. */
   private failure: unknown;
+  /** The number of the latest batch. */
   private serial = 0;
-  private checkedStateId = '';
+  /** The incarnation for which `takeLostBefore` last looked for lost requests. */
+  private checkedIncarnation = '';
+  /** The id of the last entry read from the reply stream. The next batch trims the stream up to it. */
   private lastReply: string | undefined;
-  private listening = false;
-  private watching = false;
+  private isReadingReplies = false;
+  private isConfirming = false;
 
   constructor(
     private readonly id: string,
@@ -51,7 +59,7 @@ export class ShardProducer {
     return [...this.pending.values()].some(({ stage }) => stage === 'queued' || stage === 'sending');
   }
 
-  add(request: Pending): void {
+  add(request: PendingRequest): void {
     if (this.failure) {
       request.reject(this.failure);
       return;
@@ -59,19 +67,19 @@ export class ShardProducer {
     this.pending.set(request.message.sequence, request);
     this.queue.push(request);
     this.queued.raise();
-    if (request.wantsReply && !this.listening) this.inBackground(this.readReplies());
-    if (request.isRepeatable && (request.wantsReply || request.durable) && !this.watching)
-      this.inBackground(this.watch());
+    if (request.wantsReply && !this.isReadingReplies) this.inBackground(this.readReplies());
+    if (request.isRepeatable && (request.wantsReply || request.durable) && !this.isConfirming)
+      this.inBackground(this.confirmRepeatable());
   }
 
   private rejectAll(error: unknown): void {
     for (const request of this.pending.values()) request.reject(error);
   }
 
-  /** A loop only ends on a fault that waiting cannot cure, and then every request must hear of it. */
+  /** Runs a loop unawaited. Links retry transient errors, so an error here is permanent and fails every request. */
   private inBackground(loop: Promise<unknown>): void {
     loop.catch((error: unknown) => {
-      // The client has then dealt with the requests itself.
+      // The client was closed or the shards have changed, and `ShardProducers` rejects or reroutes the requests.
       if (this.view.signal.aborted) return;
       this.failure ??= error;
       this.rejectAll(error);
@@ -87,55 +95,60 @@ export class ShardProducer {
       const maxBytes = Math.min(MAX_BATCH_BYTES, this.view.job.definition.maxBacklogBytes / 2);
       let taken = 0;
       for (let bytes = 0; taken < this.queue.length && bytes < maxBytes; taken++)
-        bytes += MESSAGE_BYTES + this.queue[taken]!.bytes;
+        bytes += MESSAGE_OVERHEAD_BYTES + this.queue[taken]!.bytes;
       await this.send(this.queue.splice(0, taken).filter(({ stage }) => stage === 'queued'));
       this.progressed.raise();
     }
   }
 
-  /** A batch keeps its number for as long as an earlier try at it may have got through. */
-  private async send(requests: Pending[]): Promise<void> {
+  /**
+   * Sends one batch until Redis takes it or none of its requests is left. Every try has the same serial number, so
+   * Redis ignores a try if an earlier one got through.
+   */
+  private async send(requests: PendingRequest[]): Promise<void> {
     const { view } = this;
     const serial = ++this.serial;
     let { unanswered } = view.link;
     for (let batch = requests; ; batch = batch.filter(({ stage }) => stage === 'sending')) {
       if (batch.length === 0) return;
       batch = [...this.takeLostBefore(batch.at(-1)!), ...batch].sort(bySequence);
-      const { history, stateId } = view;
+      const { history, incarnation } = view;
       const answer = await this.transmit(serial, batch);
       view.signal.throwIfAborted();
       const waiting = batch.filter(({ stage }) => stage === 'sending');
       if (answer === 'taken' || answer === 'repeated') {
-        // The try that got through may have lacked those that joined the batch later.
+        // The try that got through may have lacked the lost requests that joined the batch later, so resend those.
         if (answer === 'repeated')
           this.requeue(waiting.filter((request) => request.isRepeatable && !requests.includes(request)));
-        for (const request of waiting) if (request.stage === 'sending') request.sent(stateId);
+        for (const request of waiting) if (request.stage === 'sending') request.markSent(incarnation);
         return;
       }
+      // An earlier try got no answer, so Redis may have taken the batch although it has refused this try.
       const inDoubt = view.link.unanswered > unanswered;
-      if (answer === 'full' && !inDoubt) for (const request of waiting) request.foundFull();
-      // The savepoint may hold one that was sent before, which therefore waits for the job to run again.
+      if (answer === 'full' && !inDoubt) for (const request of waiting) request.onJobFull();
+      // A request that was sent before may be in the savepoint, so it is not rejected but waits for the job to restart.
       if (answer === 'stopped' && !inDoubt)
         for (const request of waiting) if (request.sentTo === undefined) request.reject(stoppedError(view.job.name));
       if (!inDoubt) this.requeue(waiting.filter(({ stage }) => stage === 'sending'));
-      if (answer !== 'changed') await sleep(FULL_RETRY_MS, undefined, { signal: view.signal });
+      if (answer !== 'fenced') await sleep(FULL_RETRY_MS, undefined, { signal: view.signal });
       else await view.awaitRunning();
       if (view.history === history) continue;
-      // The restored checkpoint may hold the earlier try, and nothing can tell.
+      // The job was restored. Its checkpoint may hold the unanswered try, and the serial number cannot tell, since
+      // Redis keeps one for each history.
       for (const request of inDoubt ? waiting : []) {
-        if (request.isRepeatable) request.sentTo ??= stateId;
-        else request.giveUpInDoubt();
+        if (request.isRepeatable) request.sentTo ??= incarnation;
+        else request.rejectInDoubt();
       }
       unanswered = view.link.unanswered;
     }
   }
 
-  private async transmit(serial: number, batch: Pending[]): Promise<Answer> {
+  private async transmit(serial: number, batch: PendingRequest[]): Promise<Answer> {
     const { link, history, server } = this.view;
     const { definition } = this.view.job;
     const outbox = new Outbox(definition.keyGroups);
     for (const request of batch) {
-      request.sending(history);
+      request.markSending(history);
       outbox.post(request.message);
     }
     const args = {
@@ -152,22 +165,25 @@ export class ShardProducer {
     try {
       return await link.run(script, args, server);
     } catch (error) {
-      if (error instanceof Fenced) return 'changed';
+      if (error instanceof Fenced) return 'fenced';
       throw error;
     }
   }
 
-  /** What Redis may have lost and is safe to send again, as far as it was first sent before `request`. */
-  private takeLostBefore(request: Pending): Pending[] {
-    const { stateId } = this.view;
-    if (stateId !== this.checkedStateId)
-      this.requeue([...this.pending.values()].filter((sent) => sent.isLostIn(stateId)));
-    this.checkedStateId = stateId;
+  /**
+   * Requeues the repeatable requests that Redis may have lost. Then takes from the queue all that were made before
+   * `request`, which must join its batch to keep their order.
+   */
+  private takeLostBefore(request: PendingRequest): PendingRequest[] {
+    const { incarnation } = this.view;
+    if (incarnation !== this.checkedIncarnation)
+      this.requeue([...this.pending.values()].filter((sent) => sent.isLostIn(incarnation)));
+    this.checkedIncarnation = incarnation;
     const later = this.queue.findIndex((queued) => bySequence(queued, request) > 0);
     return this.queue.splice(0, later < 0 ? this.queue.length : later).filter(({ stage }) => stage === 'queued');
   }
 
-  private requeue(requests: Pending[]): void {
+  private requeue(requests: PendingRequest[]): void {
     if (requests.length === 0) return;
     for (const request of requests) request.reset();
     this.queue = [...requests, ...this.queue].sort(bySequence);
@@ -175,12 +191,12 @@ export class ShardProducer {
   }
 
   private async readReplies(): Promise<never> {
-    this.listening = true;
+    this.isReadingReplies = true;
     const key = this.replyLink.keys.replies(this.id);
     let server: string | undefined;
     for (;;) {
       const streams = (await this.replyLink.call((redis) => {
-        // Another server numbers its entries by its own clock.
+        // Stream ids come from the server's clock, so on another server the stream is read from its start.
         if (this.replyLink.server !== server) this.lastReply = undefined;
         server = this.replyLink.server;
         return redis.callBuffer('XREAD', 'BLOCK', REPLY_BLOCK_MS, 'STREAMS', key, this.lastReply ?? '0');
@@ -188,40 +204,45 @@ export class ShardProducer {
       for (const [id, fields] of streams?.[0]?.[1] ?? []) {
         this.lastReply = id.toString();
         for (const [sequence, outcome] of decode<Reply[]>(fields[1]!)) {
-          this.pending.get(sequence)?.answered(outcome, String(fields[3]), server);
+          this.pending.get(sequence)?.onReply(outcome, String(fields[3]), server);
         }
       }
     }
   }
 
-  /** Sees durable requests into a checkpoint, and sends again what is safe to repeat if Redis may have lost it. */
-  private async watch(): Promise<void> {
-    this.watching = true;
+  /**
+   * Polls the shard while repeatable requests are pending. Resends those that Redis may have lost, and resolves the
+   * durable ones once a completed checkpoint holds them.
+   */
+  private async confirmRepeatable(): Promise<void> {
+    this.isConfirming = true;
     const { view } = this;
-    const watched = (): Pending[] => [...this.pending.values()].filter(({ isRepeatable }) => isRepeatable);
+    const repeatable = (): PendingRequest[] => [...this.pending.values()].filter(({ isRepeatable }) => isRepeatable);
     do {
-      await sleep(WATCH_MS, undefined, { signal: view.signal });
-      const sent = watched().filter(({ stage }) => stage === 'sent');
+      await sleep(CONFIRM_INTERVAL_MS, undefined, { signal: view.signal });
+      const sent = repeatable().filter(({ stage }) => stage === 'sent');
       if (sent.length === 0) continue;
       await view.awaitRunning();
-      const isUnsure = (request: Pending): boolean =>
+      // The reply came from another Redis process, so a failover may have lost the commit behind it.
+      const mayBeUndone = (request: PendingRequest): boolean =>
         request.stage === 'sent' && request.outcome !== undefined && !isSameProcess(request.answeredOn, view.server);
-      this.requeue(sent.filter((request) => request.isLostIn(view.stateId) || isUnsure(request)));
+      this.requeue(sent.filter((request) => request.isLostIn(view.incarnation) || mayBeUndone(request)));
       for (const request of sent)
         if (request.stage === 'sent' && view.completed > (request.epoch ?? Infinity)) request.resolve();
       await this.askForCheckpoint(
         sent.filter(({ durable, isAnswered, epoch }) => durable && isAnswered && epoch === undefined),
       );
-    } while (watched().length > 0);
-    this.watching = false;
+    } while (repeatable().length > 0);
+    this.isConfirming = false;
   }
 
-  private async askForCheckpoint(requests: Pending[]): Promise<void> {
+  /** Asks the coordinator for a checkpoint, and notes in each request the epoch that the checkpoint must exceed. */
+  private async askForCheckpoint(requests: PendingRequest[]): Promise<void> {
     if (requests.length === 0) return;
     try {
       const { epoch, history } = await this.view.link.run('want-checkpoint', { isPromised: true });
-      const stateId = this.view.stateIdOf(history);
-      for (const request of requests) if (request.sentTo === stateId) request.epoch = epoch;
+      const incarnation = this.view.incarnationOf(history);
+      for (const request of requests) if (request.sentTo === incarnation) request.epoch = epoch;
     } catch (error) {
       if (!(error instanceof Fenced)) throw error;
     }

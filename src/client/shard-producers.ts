@@ -1,10 +1,10 @@
 import { keyGroupOf } from '../dispatcher/key-group.js';
 import type { JobView } from './job-view.js';
-import { bySequence, type Pending } from './pending-request.js';
+import { bySequence, type PendingRequest } from './pending-request.js';
 import { ShardProducer } from './shard-producer.js';
 import { ShardView } from './shard-view.js';
 
-/** A courier for each shard that a client sends to. A key belongs to one shard, so its messages keep their order. */
+/** A producer for each shard that a client sends to. A key belongs to one shard, so its messages keep their order. */
 export class ShardProducers {
   private readonly byShard = new Map<number, ShardProducer>();
 
@@ -13,7 +13,7 @@ export class ShardProducers {
     private readonly job: JobView,
   ) {}
 
-  add(request: Pending): void {
+  add(request: PendingRequest): void {
     const { map } = this.job.shards;
     const shard = map.count === 1 ? 0 : map.ofGroup(keyGroupOf(request.message.key, map.keyGroups));
     if (!this.byShard.has(shard)) this.byShard.set(shard, new ShardProducer(this.id, new ShardView(this.job, shard)));
@@ -21,16 +21,19 @@ export class ShardProducers {
   }
 
   forget(sequence: number): void {
-    for (const courier of this.byShard.values()) courier.pending.delete(sequence);
+    for (const producer of this.byShard.values()) producer.pending.delete(sequence);
   }
 
-  /** The job now lies on other shards: whatever is safe to send goes there. */
-  rearrange(): void {
+  /**
+   * Called when the job's shards or key groups have changed. Moves unsent and repeatable requests to new producers, and
+   * rejects the others, which the restored job may or may not have.
+   */
+  reroute(): void {
     const waiting = this.waiting().sort(bySequence);
     this.byShard.clear();
     for (const request of waiting) {
       if (request.stage !== 'queued' && !request.isRepeatable) {
-        request.giveUpInDoubt();
+        request.rejectInDoubt();
         continue;
       }
       request.reset();
@@ -38,16 +41,16 @@ export class ShardProducers {
     }
   }
 
-  /** Resolves once every message has left. */
-  async sent(): Promise<void> {
-    for (const courier of this.byShard.values()) await courier.progressed.until(() => !courier.hasUnsent);
+  /** Resolves once no request is queued or being sent. It does not wait for replies. */
+  async flush(): Promise<void> {
+    for (const producer of this.byShard.values()) await producer.progressed.until(() => !producer.hasUnsent);
   }
 
   rejectAll(error: unknown): void {
     for (const request of this.waiting()) request.reject(error);
   }
 
-  private waiting(): Pending[] {
-    return [...this.byShard.values()].flatMap((courier) => [...courier.pending.values()]);
+  private waiting(): PendingRequest[] {
+    return [...this.byShard.values()].flatMap((producer) => [...producer.pending.values()]);
   }
 }

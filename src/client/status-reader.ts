@@ -7,10 +7,10 @@ import { Link } from '../storage/redis/link.js';
 import type { Servers } from '../storage/redis/servers.js';
 import { readStatusInputs } from './read-status-inputs.js';
 
-/** A Redis that refuses is noticed at once. This is for one that is silent. */
-const PATIENCE_MS = 5000;
+/** The timeout for a Redis that does not answer. A refused connection fails the read sooner. */
+const READ_TIMEOUT_MS = 5000;
 
-/** Reads a job's status. Its links are its own, because they must give up where a client's would wait. */
+/** Reads a job's status. It has its own links, which fail during an outage where a client's other links would wait. */
 export class StatusReader {
   private connected: AbortController | undefined;
   private readonly links = new Map<string, Link>();
@@ -23,7 +23,7 @@ export class StatusReader {
     private readonly signal: AbortSignal,
   ) {}
 
-  /** Every answer was read after it was asked for. Reads never overlap, and all who ask during one share the next. */
+  /** Reads never overlap. All callers during one read share the next, so no status is older than the call for it. */
   read(): Promise<JobStatus> {
     if (this.next) return this.next;
     const next = this.last.then(() => {
@@ -52,7 +52,7 @@ export class StatusReader {
       if (!links.has(keys.job)) links.set(keys.job, new Link({ servers, keys, signal, onTrouble: giveUp }));
       return links.get(keys.job)!;
     };
-    const timer = setTimeout(giveUp, PATIENCE_MS, `it has not answered in ${PATIENCE_MS / 1000} s`);
+    const timer = setTimeout(giveUp, READ_TIMEOUT_MS, `it has not answered in ${READ_TIMEOUT_MS / 1000} s`);
     const figures = assemble(
       await unlessAborted(readStatusInputs(job, linkTo), signal).finally(() => clearTimeout(timer)),
     );

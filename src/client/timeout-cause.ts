@@ -9,32 +9,32 @@ import { fieldFetcher } from '../storage/redis/reads.js';
 import { inspect } from '../storage/redis/record.js';
 import type { JobView } from './job-view.js';
 
-/** How long a timeout may be delayed by the look at its cause. */
-const PATIENCE_MS = 250;
-/** When more keys than this time out at once, Redis is not burdened with a look at each. */
-const MAX_LOOKS = 64;
+/** How long a `TimeoutError` may be delayed while its cause is looked up. */
+const LOOKUP_TIMEOUT_MS = 250;
+/** Bounds the load on Redis: when more keys than this time out at once, the rest get the generic cause. */
+const MAX_LOOKUPS = 64;
 const UNKNOWN = '`keyloom status` says what holds the job up';
 
 /** Finds out why a call that Redis has taken got no reply in time. */
 export class TimeoutCauses {
-  /** The looks under way, by cell. Calls to one key tend to time out together, and share a look. */
-  private readonly looks = new Map<string, Promise<string>>();
+  /** The lookups under way, by cell. Calls to one key tend to time out together, and share a lookup. */
+  private readonly lookups = new Map<string, Promise<string>>();
 
   constructor(private readonly job: JobView) {}
 
   /** A clause for the error's message. Never rejects. */
   async of({ route, key }: Message): Promise<string> {
     const field = cellField(route.operator, key);
-    if (!this.looks.has(field) && this.looks.size < MAX_LOOKS) {
-      const look = unlessAborted(this.look(field, key), AbortSignal.timeout(PATIENCE_MS))
+    if (!this.lookups.has(field) && this.lookups.size < MAX_LOOKUPS) {
+      const lookup = unlessAborted(this.lookUp(field, key), AbortSignal.timeout(LOOKUP_TIMEOUT_MS))
         .catch(() => UNKNOWN)
-        .finally(() => this.looks.delete(field));
-      this.looks.set(field, look);
+        .finally(() => this.lookups.delete(field));
+      this.lookups.set(field, lookup);
     }
-    return this.looks.get(field) ?? UNKNOWN;
+    return this.lookups.get(field) ?? UNKNOWN;
   }
 
-  private async look(field: string, key: string): Promise<string> {
+  private async lookUp(field: string, key: string): Promise<string> {
     const { link, shards, definition } = this.job;
     const request = { group: keyGroupOf(key, definition.keyGroups), fields: [field] };
     const [{ workers }, heads] = await Promise.all([inspect(link, ['status']), fieldFetcher(shards, '')([request])]);

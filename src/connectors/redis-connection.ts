@@ -20,7 +20,14 @@ import { messageOf } from '../base/describe.js';
 import { isSetupError, SetupError } from '../base/errors.js';
 import { Address, type RedisAddress } from '../storage/redis/address.js';
 import type { Login } from '../storage/redis/login.js';
-import { CONNECTION_OPTIONS, greet, isBadLogin, isForbidden, isTooOld, replyOf } from '../storage/redis/server-info.js';
+import {
+  CONNECTION_OPTIONS,
+  errorReplyOf,
+  handshake,
+  isBadLogin,
+  isForbidden,
+  isTooOld,
+} from '../storage/redis/server-info.js';
 import { Servers } from '../storage/redis/servers.js';
 import { hashTagOf } from '../storage/redis/slots.js';
 
@@ -84,11 +91,11 @@ export class RedisEndpoint {
     const redis = `Redis at ${shown}`;
     // A login that worked before and whose token can change has probably expired, so a retry may succeed.
     if (isBadLogin(error) && this.hasLoggedIn && login.mayChange)
-      return new Error(login.explain(`${this.what} cannot log in to ${redis} any more: ${replyOf(error)}`));
+      return new Error(login.explain(`${this.what} cannot log in to ${redis} any more: ${errorReplyOf(error)}`));
     if (isBadLogin(error))
       return new SetupError(`${this.what} cannot log in to ${redis}: check the user and password.`);
     if (!isForbidden(error) && !/^(WRONGTYPE|CROSSSLOT|ERR DB index)/.test(messageOf(error))) return undefined;
-    return new SetupError(`${this.what} was refused by ${redis}: ${replyOf(error)}`);
+    return new SetupError(`${this.what} was refused by ${redis}: ${errorReplyOf(error)}`);
   }
 
   private async connect(signal: AbortSignal): Promise<RedisClient> {
@@ -130,7 +137,7 @@ async function connectToMaster(servers: Servers, signal: AbortSignal): Promise<R
   signal.throwIfAborted();
   const redis = new Redis(servers.optionsFor('')).once('end', () => servers.close());
   servers.follow('', () => redis.disconnect());
-  const info = await untilAborted(redis, signal, () => greet(redis));
+  const info = await untilAborted(redis, signal, () => handshake(redis));
   if (!isTooOld(info)) return redis;
   redis.disconnect();
   throw new SetupError(`It needs Redis 7 or later, but ${servers.shown} runs ${info.field('redis_version')}.`);

@@ -159,7 +159,7 @@ test('only a message to a keyed step can be retried, also once its bounded job h
   expect(letters).toHaveLength(3);
 
   isBroken = false;
-  await client.operations.settle('retry', 'all', { wantsReply: false });
+  await client.operations.retryOrDiscard('retry', 'all', { wantsReply: false });
   expect(await (await running.start(app)).finished).toMatchObject({ deadLetters: 2 });
   expect(out.records.sort()).toEqual([2, 4]);
   const kept = (await client.deadLetters()).map(({ id }) => id);

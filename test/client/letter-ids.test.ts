@@ -158,7 +158,7 @@ test('the letters of a batch that a worker of format 1 has tried keep the ids th
     const id = `out-0-0-${index + 1}`;
     await running.redis.command('HSET', table(id, 'dead-letters'), id, encode({ ...letter, id }));
     await running.redis.command('ZADD', table(id, 'by-failure-time'), letter.at, id);
-    await client.operations.settle('discard', [letter.id], { wantsReply: false });
+    await client.operations.retryOrDiscard('discard', [letter.id], { wantsReply: false });
   }
   control.failures = 0;
   await running.start(app, { shards: 1 });

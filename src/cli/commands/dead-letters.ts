@@ -73,7 +73,10 @@ function retryOrDiscardCommand(action: 'retry' | 'discard', summary: string): Co
       const results = await withJobClient(undefined, flags, async ({ operations }, name) => {
         if (all && action === 'discard') await confirm(flags, `This deletes all dead letters of the job '${name}'.`);
         const older = action === 'retry' && flags.isOn('with-older') ? 'include' : 'leave';
-        return operations.settle(action, all ? 'all' : ids, { wantsReply: await operations.hasWorkers(), older });
+        return operations.retryOrDiscard(action, all ? 'all' : ids, {
+          wantsReply: await operations.hasWorkers(),
+          older,
+        });
       });
       if (json) printJsonList(results);
       else if (results.length === 0) log.info('There are no dead letters.');

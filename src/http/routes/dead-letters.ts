@@ -3,7 +3,7 @@ import * as z from 'zod';
 import { show } from '../../base/describe.js';
 import { countsOf, MAX_ORDERS, OLDER_CHOICES } from '../../client/dead-letter-actions.js';
 import type { DeadLetterRetryOptions } from '../../client/options.js';
-import type { LetterMark } from '../../client/read-dead-letters.js';
+import type { LetterSortKey } from '../../client/read-dead-letters.js';
 import type { DeadLettersBody, SettledAllBody, SettledBody } from '../bodies.js';
 import { READ_TIMEOUT_MS } from '../gateway.js';
 import type { ProblemCode } from '../problem.js';
@@ -106,7 +106,7 @@ export const DEAD_LETTER_ROUTES: Route[] = [
     problems: [...PROBLEMS_WITH_IDS, 'out-of-order'],
     handle: ({ body: { ids, older }, gateway, outgoing }) =>
       gateway.whileRunning(outgoing, async ({ operations }, signal) =>
-        json({ results: await operations.settle('retry', ids, { wantsReply: true, older, signal }) }),
+        json({ results: await operations.retryOrDiscard('retry', ids, { wantsReply: true, older, signal }) }),
       ),
   }),
   route({
@@ -119,7 +119,7 @@ export const DEAD_LETTER_ROUTES: Route[] = [
     problems: PROBLEMS_WITH_IDS,
     handle: ({ body: { ids }, gateway, outgoing }) =>
       gateway.whileRunning(outgoing, async ({ operations }, signal) =>
-        json({ results: await operations.settle('discard', ids, { wantsReply: true, signal }) }),
+        json({ results: await operations.retryOrDiscard('discard', ids, { wantsReply: true, signal }) }),
       ),
   }),
   routeForAll('retry', "Send all dead letters again, each key's in order"),
@@ -137,13 +137,13 @@ function routeForAll(action: 'retry' | 'discard', summary: string): Route {
     problems: PROBLEMS,
     handle: ({ gateway, outgoing }) =>
       gateway.whileRunning(outgoing, async ({ operations }, signal) =>
-        json(countsOf(await operations.settle(action, 'all', { wantsReply: true, signal }))),
+        json(countsOf(await operations.retryOrDiscard(action, 'all', { wantsReply: true, signal }))),
       ),
   });
 }
 
 /** A cursor is the time and the id of a page's last letter, joined by `_`. An empty one asks for the first page. */
-function parseCursor(cursor: string): LetterMark | undefined {
+function parseCursor(cursor: string): LetterSortKey | undefined {
   if (!cursor) return undefined;
   const [, at, id] = /^(\d{1,16}(?:\.\d+)?)_(.+)$/s.exec(cursor) ?? [];
   if (id === undefined) throw new Error(`The cursor is ${show(cursor)}, but it must be the 'next' of an earlier page.`);

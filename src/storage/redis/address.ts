@@ -46,7 +46,7 @@ export interface Endpoint {
   readonly port: number;
 }
 
-/** What it takes to connect and log in. It is plain data, so another thread can be given it. */
+/** The settings to connect and log in to one server. They are plain data, so they can be sent to another thread. */
 export interface Access extends Endpoint {
   readonly username: string | undefined;
   readonly password: string | undefined;
@@ -63,15 +63,15 @@ const TLS_PARAMETERS = [...FILES, 'servername'];
 const LOGIN_PARAMETERS = ['usernameFile', 'passwordFile'];
 const SENTINEL_PARAMETERS = ['sentinelUsername', 'sentinelPassword', 'sentinelUsernameFile', 'sentinelPasswordFile'];
 
-/** Only text is shown, and in quotes. Of anything else, `shown` says what it is. */
+/** Begins the error for a bad address. `shown` is the quoted address, or else 'missing' or 'not text'. */
 const notValid = (shown: string): string =>
   shown === 'missing' || shown === 'not text'
     ? `The Redis address is ${shown}`
     : `The Redis address ${shown} is not valid`;
 
-/** A Redis address, taken apart and checked. */
+/** A parsed and validated Redis address. */
 export class Address {
-  /** Without credentials. */
+  /** The address without credentials, for logs and errors. */
   readonly shown: string;
   /** Redis servers, or Sentinels if there is a `masterName`. */
   readonly hosts: readonly Endpoint[];
@@ -82,12 +82,13 @@ export class Address {
   // Private at run time too, so that printing an address shows no secret.
   readonly #parameters: ReadonlyMap<string, string>;
   readonly #tls: RedisTls | undefined;
+  /** The last contents that were read of each certificate file. */
   readonly #lastRead = new Map<string, string>();
 
   /** `subject` begins the sentence of an error, given the address as it may be shown. */
   constructor(address: RedisAddress, subject = notValid) {
     const isObject = typeof address === 'object' && address !== null;
-    // Not by `checkOptions` alone, which would print what it is given.
+    // `checkOptions` prints a value that is no options object, which here may hold a password, so it is guarded.
     if (isObject && 'url' in address)
       checkOptions(address, 'A Redis address', ['url', 'tls', 'credentials', 'sentinelCredentials']);
     const { url, tls, credentials, sentinelCredentials } = isObject
@@ -167,7 +168,7 @@ export class Address {
     this.sentinelLogin = loginOf(forSentinels, 'Sentinel ', refuse);
   }
 
-  /** Fails in one sentence if the certificates cannot be read or used. */
+  /** Throws a one-sentence `SetupError` if the certificates cannot be read or used. */
   checkCertificates(): void {
     const { tls } = this.optionsFor(this.hosts[0]!);
     if (!tls) return;
@@ -175,7 +176,7 @@ export class Address {
       throw new SetupError(`The certificates for Redis at ${this.shown} cannot be used: ${reason}.`);
     };
     if ((tls.cert === undefined) !== (tls.key === undefined)) refuse('give both cert and key, or neither');
-    // Node would take it for an empty list, and trust nobody.
+    // Node would treat such a `ca` as an empty list, and trust no server.
     if (tls.ca !== undefined && !String(tls.ca).includes('-----BEGIN')) refuse('ca holds no PEM text');
     try {
       createSecureContext(tls);
@@ -197,7 +198,7 @@ export class Address {
     return { ...access, tls };
   }
 
-  /** Sentinels have a login of their own. */
+  /** Like `optionsFor`, but with the Sentinels' own login. */
   optionsForSentinel(endpoint: Endpoint): Access {
     return { ...this.optionsFor(endpoint), ...this.sentinelLogin.current, db: 0 };
   }
@@ -210,7 +211,7 @@ export class Address {
     } catch (error) {
       // A file may be gone for a moment while it is renewed.
       if (this.#lastRead.has(name)) return this.#lastRead.get(name);
-      // Without the path, in case the key itself was put there.
+      // The error omits the path, in case the user has put the private key itself in its place.
       const { code } = error as NodeJS.ErrnoException;
       throw new SetupError(`The ${name} file for Redis at ${this.shown} cannot be read (${code}): check its path.`);
     }

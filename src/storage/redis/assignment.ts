@@ -4,9 +4,9 @@ import { decode, encode } from '../../base/encoding/codec.js';
 export interface Assignment {
   /** The session that should hold each task. */
   owners: Map<string, string>;
-  /** Splits that are the only one of their source. */
+  /** The tasks of splits that are their source's only split. */
   alone: Set<string>;
-  /** Splits that appeared after their source was first listed. */
+  /** The tasks of splits that appeared after their source was first listed. */
   discovered: Set<string>;
 }
 
@@ -18,13 +18,13 @@ export function decodeAssignment(bytes: Buffer | undefined): Assignment {
   return bytes ? decode<Assignment>(bytes) : { owners: new Map(), alone: new Set(), discovered: new Set() };
 }
 
-/** Spreads tasks so that no session has two more than another, moving as few as possible. */
+/** Assigns tasks to sessions so that their counts differ by at most one, moving as few as possible from `current`. */
 export function spread(tasks: string[], sessions: string[], current: ReadonlyMap<string, string>): Map<string, string> {
   const held = new Map(sessions.map((session) => [session, [] as string[]]));
   const free: string[] = [];
   for (const task of tasks) (held.get(current.get(task) ?? '') ?? free).push(task);
 
-  // Where the tasks do not divide evenly, those that hold the most keep the extra one.
+  // If the tasks do not divide evenly, the sessions that hold the most now get one more than the others.
   const ranked = [...held].sort((a, b) => b[1].length - a[1].length);
   const shareAt = (rank: number): number =>
     Math.floor(tasks.length / sessions.length) + (rank < tasks.length % sessions.length ? 1 : 0);

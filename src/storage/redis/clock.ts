@@ -1,4 +1,4 @@
-// The global of that name is a getter, which would cost as much again.
+// Imported because the global `performance` is a getter, which would double the cost of reading the clock.
 import { performance } from 'node:perf_hooks';
 
 /** A difference smaller than this is within the error of measuring it. */
@@ -6,12 +6,12 @@ const TOLERANCE_MS = 100;
 
 /** Processing time is Redis's time, so workers and clients agree on it however their own clocks are set. */
 export class JobClock {
-  /** From the monotonic clock, since a jump of the machine's would fire timers early. */
+  /** Redis's time minus the monotonic clock. The wall clock is not used, since a jump would fire timers early. */
   private offsetMs = Date.now() - performance.now();
 
   readonly now = (): number => Math.floor(performance.now() + this.offsetMs);
 
-  /** `redisNow` was read at some moment between `askedAt`, by this machine's clock, and now. */
+  /** Corrects the clock. Redis read `redisNow` at some moment between `askedAt`, a value of `Date.now()`, and now. */
   observe(redisNow: number, askedAt: number): void {
     const lowest = redisNow - performance.now();
     const highest = lowest + Math.max(0, Date.now() - askedAt);

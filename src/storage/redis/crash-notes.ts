@@ -1,18 +1,21 @@
 import type { ErrorReport } from '../../base/describe.js';
 import type { Link } from './link.js';
 
-/** What a session notes whenever it takes tasks, for whoever finds it dead. */
+/**
+ * A session stores this note whenever it takes tasks, and deletes it when it ends in order. A note without a session
+ * therefore shows that a worker has died.
+ */
 export interface SessionNote {
   instance: string;
-  /** After an unexplained death: a hash of where each of its tasks stood, which shows the ones that get nowhere. */
+  /** Set after an unexplained death: a hash of each task's position, to find the tasks that make no progress. */
   positions?: number[];
 }
 
-/** A worker's last word. */
+/** Why a worker is about to die. Its heartbeat thread adds this to the session's note. */
 export interface CrashReport {
   /**
-   * `error`: one that nothing caught. `exit`: a call of `process.exit`. `stall`: the main thread never came back.
-   * `memory`: the process died while it grew. `sudden`: it died on the spot, as native code can make it.
+   * `error`: an uncaught error. `exit`: a call of `process.exit`. `stall`: the main thread stayed blocked. `memory`:
+   * the process died while its memory grew. `sudden`: it died without warning, as by a fault in native code.
    */
   cause: 'error' | 'exit' | 'stall' | 'memory' | 'sudden';
   error?: ErrorReport;
@@ -20,24 +23,27 @@ export interface CrashReport {
   suspect?: string;
 }
 
-/** A session that has ended without its worker's leave. It is kept for an hour, or with an unsettled report for a day. */
+/** A session that did not end in order. It is kept for an hour, or for a day if it has a report and is not settled. */
 export interface Death extends SessionNote {
   session: string;
   /** When it was first found dead, by Redis's clock. */
   at: number;
-  /** Absent if the worker was killed, or was not watching yet. */
+  /** Absent if the worker was killed, or had not yet begun to trace its running work. */
   report: CrashReport | undefined;
-  /** Its suspect has since become a dead letter. */
+  /** Whether the report's suspect has since become a dead letter. */
   isSettled: boolean;
 }
 
-/** Newest first. */
+/** A job's deaths, newest first, and Redis's time when they were read. */
 export interface Deaths {
   now: number;
   deaths: Death[];
 }
 
-/** Reads the deaths of one instance of a job. With a session, it first stores that one's note and marks deaths as settled. */
+/**
+ * Reads the deaths of one instance of a job. With a `session`, it first stores that session's `note`, and marks the
+ * deaths of the sessions in `settled`.
+ */
 export async function readDeaths(
   home: Link,
   instance: string,
@@ -57,7 +63,7 @@ export async function readDeaths(
   return { now, deaths: deaths.filter((death) => death.instance === instance) };
 }
 
-/** Completes "A worker ...". */
+/** The rest of a sentence that begins with "A worker". */
 export function describeCrash({ cause, error }: CrashReport): string {
   switch (cause) {
     case 'error':
@@ -73,7 +79,7 @@ export function describeCrash({ cause, error }: CrashReport): string {
   }
 }
 
-/** The work that a report names, and which call of users' code within it: 0 for the work as a whole. */
+/** The work that was running at a crash. `call` numbers the call of user code within it, or is 0 for all of it. */
 export interface Suspect {
   step: string;
   name: string;

@@ -15,7 +15,7 @@ type GivenLogin =
 
 /**
  * Gives the password, alone or with its user. It is called for each new connection and once a minute, so it should
- * keep a token that is dear to get. While it fails, what it gave last is used.
+ * cache a token that is expensive to get. While it fails, its last result is used.
  */
 export type RedisCredentials = () => GivenLogin | Promise<GivenLogin>;
 
@@ -26,7 +26,7 @@ export interface CredentialSources extends Credentials {
   readonly credentials: RedisCredentials | undefined;
 }
 
-/** `whose` goes before "password" and "user" in errors. */
+/** Checks that the sources do not conflict, and builds their login. `whose` is '' or 'Sentinel ', for errors. */
 export function loginOf(sources: CredentialSources, whose: string, refuse: (advice: string) => never): Login {
   const { username, password, usernameFile, passwordFile, credentials } = sources;
   keepSecret(password);
@@ -48,10 +48,10 @@ function textOf(path: string, what: string): string {
   try {
     text = readFileSync(path, 'utf8').replace(/^\uFEFF|[\r\n]+$/g, '');
   } catch (error) {
-    // Without the path, in case the secret itself was put there.
+    // The error omits the path, in case the user has put the secret itself in its place.
     throw new Error(`${what} cannot be read (${(error as NodeJS.ErrnoException).code})`);
   }
-  // As it is for a moment while it is written anew.
+  // A file is empty for a moment while it is rewritten. Failing here keeps the previous credentials in use.
   if (text === '') throw new Error(`${what} is empty`);
   return text;
 }

@@ -4,10 +4,10 @@ import { Fenced, type Link } from './link.js';
 import type { ScriptArgs, ScriptReply } from './protocol.js';
 import { flatFields, type JobRecord } from './record.js';
 
-/** A recovery that gives no sign of life for this long is started again by another worker. */
+/** A recovery that has not renewed its lease for this long is started again by another worker. */
 export const RECOVERY_LEASE_MS = 3000;
-/** A recovery may have failed because Redis is out of reach, and its error must not wait for that to end. */
-const GIVE_UP_PATIENCE_MS = 500;
+/** Bounds the wait to release a failed recovery's lease, since the failure may be that Redis is unreachable. */
+const GIVE_UP_TIMEOUT_MS = 500;
 
 type RestoreArgs = ScriptArgs<'restore'>;
 type Takes<Action extends RestoreArgs['action'], Names extends keyof RestoreArgs> = { action: Action } & {
@@ -23,23 +23,27 @@ type RecoveryStep =
   | (Takes<'amend', 'fields'> & Pick<RestoreArgs, 'versions'>)
   | Takes<'finish', 'fields' | 'backlogBytes'>;
 
-/** A generation that this worker is bringing about. Its token fences every step against a later recovery. */
+/**
+ * A new generation while this worker sets it up, in a recovery, an upgrade or a reset. Every step carries its token, so
+ * Redis refuses the step once another worker has begun a later generation.
+ */
 export class Generation {
   private step = 0;
-  private readonly holding: NodeJS.Timeout;
+  private readonly renewTimer: NodeJS.Timeout;
 
   private constructor(
     readonly id: string,
     private readonly home: Link,
     private readonly token: string,
   ) {
-    const hold = (): void => void this.confirm().catch(() => {});
-    this.holding = setInterval(hold, RECOVERY_LEASE_MS / 6);
+    const renew = (): void => void this.confirm().catch(() => {});
+    this.renewTimer = setInterval(renew, RECOVERY_LEASE_MS / 6);
   }
 
   /**
-   * Fences the home shard, if it is still in the generation `seen`. The new one is higher than that and than `above`.
-   * `unlessRunning` is for taking over a recovery that seemed to have stopped, but may have been finished since.
+   * Starts a generation in the home shard, which fences all older writers there. Throws `Fenced` unless the shard is
+   * still in the generation `seen`. The new number is higher than `seen` and `above`. `unlessRunning` is for taking
+   * over a recovery that seemed to have stopped, but may have finished since.
    */
   static async begin(
     home: Link,
@@ -54,9 +58,9 @@ export class Generation {
     return new Generation(generation, home, token);
   }
 
-  /** Fences other shards. */
+  /** Starts this generation in other shards too. */
   async extendTo(links: readonly Link[], status: 'checking' | 'restoring'): Promise<void> {
-    // The home shard may have turned out to be on an old master, whose word must not count in the others.
+    // The home shard may have turned out to be on a replaced master, whose generation must not fence the others.
     if (links.length > 0) await this.confirm();
     const answers = await Promise.all(
       links.map((link) =>
@@ -65,23 +69,26 @@ export class Generation {
     );
     const ahead = answers.filter(({ isTaken }) => !isTaken).map(({ generation }) => Number(generation));
     if (ahead.length === 0) return;
-    // Either another worker has taken over, and this is refused, or the home shard has lost its record and has the slower clock.
+    // A shard is ahead. If another worker has taken over, the next call is refused. Otherwise the home shard has lost
+    // its record and has a slower clock: raise its generation, so that the next recovery starts above all shards.
     const atLeast = Math.max(...ahead) + 1;
     await start(this.home, { seen: this.id, atLeast, token: randomId(8), unlessRunning: false }, { restoredAt: 0 });
     throw new Fenced('a shard is in a newer generation');
   }
 
-  /** Throws if another worker has taken the recovery over. */
+  /** Renews the recovery's lease. Throws `Fenced` if another worker has taken the recovery over. */
   async confirm(): Promise<void> {
     await this.home.run('restore', { token: this.token, step: 0, action: 'hold' });
   }
 
-  /** Steps in one shard must not overlap. */
+  /** Runs one step in a shard. Steps in one shard must not overlap, since Redis ignores one that has been overtaken. */
   async run(link: Link, step: RecoveryStep): Promise<void> {
     await link.run('restore', { token: this.token, step: ++this.step, ...step });
   }
 
-  /** Lets the job run. The home shard goes last, since it is the one that workers ask. */
+  /**
+   * Sets every shard to `running`. The home shard goes last, since workers read its status to decide whether to join.
+   */
   async finish(
     links: readonly Link[],
     of: (shard: number) => { fields: Partial<JobRecord>; backlog?: number },
@@ -98,21 +105,21 @@ export class Generation {
     await finish(0);
   }
 
-  /** Closes the generation after `work`. If that fails, the next recovery need not wait for the lease to run out. */
+  /** Runs `work`, then `close`. If `work` fails, the lease is released, so that the next recovery can start at once. */
   async during<T>(work: () => Promise<T>): Promise<T> {
     try {
       return await work().finally(() => this.close());
     } catch (error) {
-      // A worker that is fenced tries again at once, so there the lease is what paces it.
+      // A fenced worker retries at once, so in that case the lease is kept, to slow its retries down.
       if (!(error instanceof Fenced))
-        await within(GIVE_UP_PATIENCE_MS, this.home.run('restore', { token: this.token, step: 0, action: 'give-up' }));
+        await within(GIVE_UP_TIMEOUT_MS, this.home.run('restore', { token: this.token, step: 0, action: 'give-up' }));
       throw error;
     }
   }
 
-  /** Stops showing other workers that this recovery is still going on. */
+  /** Stops renewing the recovery's lease. */
   close(): void {
-    clearInterval(this.holding);
+    clearInterval(this.renewTimer);
   }
 }
 

@@ -3,7 +3,7 @@
  * are given only the job record's name, and derive the rest through `LUA_KEY_NAMES`.
  */
 export class Keys {
-  /** BullMQ puts the alarm queue's keys below this. */
+  /** The prefix of all the shard's keys, including those of BullMQ's alarm queue. */
   readonly shard: string;
   readonly job: string;
   readonly positions: string;
@@ -39,6 +39,7 @@ export class Keys {
   }
 }
 
+/** The key names as Lua code, which scripts.ts puts at the top of every script. */
 export const LUA_KEY_NAMES = `
 local JOB = KEYS[1]
 local SHARD = string.sub(JOB, 1, -4)

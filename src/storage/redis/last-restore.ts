@@ -1,6 +1,6 @@
 /** What the job record's `lastRestore` holds, as JSON: the last time that Redis had lost data and was filled again. */
 export interface LastRestore {
-  /** The job's instance afterwards. The note does not apply to any other. */
+  /** The job's instance after the restore. The entry is ignored once the job has another instance. */
   instance: string;
   at: number;
   /** Null, like `checkpointAt`, if there was no checkpoint and the job started from the beginning. */
@@ -8,7 +8,7 @@ export interface LastRestore {
   checkpointAt: number | null;
 }
 
-/** A generation's number is the time at which it began, by Redis's clock. */
+/** The time of the restore is taken from `generation`, whose number is the time at which it began, by Redis's clock. */
 export function encodeLastRestore(
   instance: string,
   generation: string,

@@ -1,10 +1,10 @@
 import { Redis, type RedisOptions } from 'ioredis';
 import { unlessAborted } from '../../base/async/signal.js';
 import { Keys } from './keys.js';
-import { greet } from './server-info.js';
+import { handshake } from './server-info.js';
 import type { Servers } from './servers.js';
 
-/** The names of the jobs that a Redis holds, sorted. It walks over all the keys of all its masters. */
+/** The names of the jobs that a Redis holds, sorted. It scans all the keys of all masters. */
 export async function listJobs(servers: Servers, signal: AbortSignal): Promise<string[]> {
   const pattern = new Keys('*').job;
   const [before, after] = pattern.split('*') as [string, string];
@@ -12,7 +12,7 @@ export async function listJobs(servers: Servers, signal: AbortSignal): Promise<s
   const search = async (master: RedisOptions): Promise<void> => {
     const redis = new Redis(master);
     try {
-      await unlessAborted(greet(redis), signal);
+      await unlessAborted(handshake(redis), signal);
       let cursor = '0';
       do {
         const [next, found] = await unlessAborted(redis.scan(cursor, 'MATCH', pattern, 'COUNT', 5000), signal);

@@ -12,14 +12,15 @@ export interface Credentials {
 export const RENEW_EVERY_MS = 60_000;
 /** After this long, a request for credentials counts as failed, and the next connection makes another. */
 const FETCH_TIMEOUT_MS = 20_000;
-/** A connection that has older credentials to try waits no longer for new ones, or its worker would lose its leases. */
+/** How long a new connection waits for fresh credentials if it has older ones. A long wait would cost leases. */
 const WAIT_FOR_NEWER_MS = 1000;
 
 /**
- * When a listener is called. Some functions sign a new token for each call, so open connections wait for the timer:
- * otherwise each new connection would have all the others log in again.
+ * When a listener is called: at each change of the credentials, or every `RENEW_EVERY_MS`. Open connections use the
+ * timer. Some credential functions sign a new token for each call, so otherwise each new connection would make all the
+ * others log in again.
  */
-type Occasion = 'change' | 'timer';
+type Trigger = 'change' | 'timer';
 
 /** The user and password for a Redis: fixed ones, or ones that a function or a file gives and that may change. */
 export class Login {
@@ -30,9 +31,9 @@ export class Login {
   private failure: Error | undefined;
   private fetching: Promise<void> | undefined;
   private timer: NodeJS.Timeout | undefined;
-  private readonly listeners = new Map<() => void, Occasion>();
+  private readonly listeners = new Map<() => void, Trigger>();
 
-  /** `fetch` rejects with an error that is fit to show. */
+  /** The errors of `fetch` are shown to users, so they must hold no secret. */
   constructor(
     initial: Credentials,
     private readonly fetch?: () => Promise<Credentials>,
@@ -50,7 +51,7 @@ export class Login {
     return this.fetch !== undefined;
   }
 
-  /** Adds to the reason for a refused login why the credentials may be out of date. */
+  /** Appends the last failure to fetch credentials, if any, to the reason for a refused login. */
   explain(reason: string): string {
     return this.failure ? `${reason} (${this.failure.message})` : reason;
   }
@@ -63,14 +64,14 @@ export class Login {
     if (!this.hasFetched) throw this.failure;
   }
 
-  /** Calls `listener` whenever `current` has changed, and keeps it up to date. The returned function ends that. */
+  /** Keeps `current` up to date, and calls `listener` when it changes. Returns a function that unsubscribes. */
   watch(listener: () => void): () => void {
     return this.listen(listener, 'change');
   }
 
   /**
-   * Has a connection, and the copies that ioredis makes of it, use the newest credentials when it connects, and log in
-   * with them while it is open. Services close a connection whose token has expired.
+   * Makes a connection, and ioredis's duplicates of it, connect with the newest credentials and send AUTH again when
+   * they change. Managed services close a connection whose token has expired.
    */
   keepLoggedIn(redis: Redis): Redis {
     if (!this.fetch) return redis;
@@ -81,7 +82,7 @@ export class Login {
       const offered = this.#current;
       if (offered === accepted) return;
       const { username, password = '' } = offered;
-      // A refusal leaves the earlier login in force, and is followed by another try.
+      // If AUTH is refused, the earlier login stays in force, and the next timer tries again.
       (username ? redis.auth(username, password) : redis.auth(password)).then(
         () => {
           accepted = offered;
@@ -94,10 +95,10 @@ export class Login {
     return redis.on('ready', onReady);
   }
 
-  private listen(listener: () => void, occasion: Occasion): () => void {
+  private listen(listener: () => void, trigger: Trigger): () => void {
     if (!this.fetch) return () => {};
-    this.listeners.set(listener, occasion);
-    this.timer ??= setInterval(() => void this.fetchOnce().then(() => this.tell('timer')), RENEW_EVERY_MS).unref();
+    this.listeners.set(listener, trigger);
+    this.timer ??= setInterval(() => void this.fetchOnce().then(() => this.notify('timer')), RENEW_EVERY_MS).unref();
     return () => {
       if (!this.listeners.delete(listener) || this.listeners.size > 0) return;
       clearInterval(this.timer);
@@ -105,11 +106,11 @@ export class Login {
     };
   }
 
-  private tell(occasion: Occasion): void {
-    for (const [listener, wanted] of this.listeners) if (wanted === occasion) listener();
+  private notify(trigger: Trigger): void {
+    for (const [listener, wanted] of this.listeners) if (wanted === trigger) listener();
   }
 
-  /** Connections that are made together share one request. It never rejects. */
+  /** Fetches the credentials. Concurrent callers share one request. It never rejects, but sets `failure`. */
   private fetchOnce(): Promise<void> {
     this.fetching ??= new Promise<void>((resolve) => {
       const end = (failure?: Error): void => {
@@ -119,7 +120,7 @@ export class Login {
       };
       const late = `the credentials did not come within ${FETCH_TIMEOUT_MS / 1000} s`;
       const timeout = setTimeout(() => end(new Error(late)), FETCH_TIMEOUT_MS);
-      // A start must end with an error, but a later request must not keep a finished program alive.
+      // The first fetch keeps the process alive, so that a start that hangs ends in an error. Later ones must not.
       if (this.hasFetched) timeout.unref();
       this.fetch!().then((credentials) => {
         this.take(credentials);
@@ -136,6 +137,6 @@ export class Login {
     keepToken(credentials.password);
     if (credentials.username === this.#current.username && credentials.password === this.#current.password) return;
     this.#current = credentials;
-    this.tell('change');
+    this.notify('change');
   }
 }

@@ -21,7 +21,7 @@ const CONSTRUCTOR = new RegExp(String.raw`${TUPLE} \{`);
 
 const snakeCase = (name: string): string => name.replace(/[A-Z]/g, (letter) => `_${letter.toLowerCase()}`);
 
-/** Also drops the comments. `script` is the name for errors. */
+/** Replaces the names of tuples by positions, and drops the comments. `script` names the script in errors. */
 export function resolveNames(script: string, source: string, tuples: TupleNames): string {
   const fail = (problem: string): never => {
     throw new Error(`The Lua script '${script}' ${problem}.`);

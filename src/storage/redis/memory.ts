@@ -5,7 +5,7 @@ import { infoFields } from './server-info.js';
 /** What `memory_left()` in lua/memory.lua gives: bytes, `false` without a limit, or `true` if a script cannot tell. */
 export type RawRoom = number | boolean;
 
-/** Taken to be left on a server that hides its limit and is not full. Sources then commit in small steps. */
+/** The free memory assumed for a server that hides its limit and is not full. It keeps the commits of sources small. */
 const ASSUMED_ROOM_BYTES = 8 * 1024 * 1024;
 /** Redis refuses a script without the `allow-oom` flag while it is full. */
 const REFUSED_WHEN_FULL = '#!lua\nreturn 0';

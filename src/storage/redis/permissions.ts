@@ -1,6 +1,6 @@
 import type { Redis } from 'ioredis';
 import { SetupError } from '../../base/errors.js';
-import { isForbidden, replyOf } from './server-info.js';
+import { errorReplyOf, isForbidden } from './server-info.js';
 
 const words = (text: string): string[] => text.trim().split(/\s+/);
 
@@ -15,19 +15,20 @@ export const KEY_COMMANDS: readonly string[] = words(`
   xadd xgroup|create xgroup|destroy xlen xrange xread xrevrange xtrim
 `);
 
-/** What they run that names no key. */
+/** The commands without a key that Keyloom and BullMQ's alarms run. */
 export const OTHER_COMMANDS: readonly string[] = words('info ping time');
 
-/** Sample arguments, where the key is not simply the first. */
+/** Sample arguments for the ACL check, for the commands whose key is not the first argument. */
 const SAMPLES: Record<string, (key: string) => string[]> = {
   eval: (key) => ['', '1', key],
   evalsha: (key) => ['', '1', key],
   xread: (key) => ['streams', key, '0'],
 };
 
-// Redis 8 judges a command only with the right number of arguments, so shorter samples are tried in turn. One that the
-// server cannot judge at all is left to fail when it is used.
-const REFUSED = `#!lua flags=no-writes
+// Returns the positions of the commands that the ACL forbids, or as text why scripts cannot work on this server. Redis
+// 8 checks a command only with the right number of arguments, so shorter samples are tried in turn. A command that the
+// server cannot check at all is left to fail when it is used.
+const CHECK_SCRIPT = `#!lua flags=no-writes
 local refused = {}
 for at, command in ipairs(cjson.decode(ARGV[1])) do
   for words = #command, 1, -1 do
@@ -46,19 +47,22 @@ end)
 return works and refused or tostring(type(trouble) == 'table' and trouble.err or trouble)`;
 
 /**
- * Redis keeps what a script wrote before it was refused a command, so all are checked before any script runs. The check
- * declares its keys like any other script: ElastiCache Serverless runs none without.
+ * Checks that the user may run every command that a job needs. This must happen before any other script, because Redis
+ * keeps what a script wrote before a forbidden command. The check declares `keys`, since ElastiCache Serverless runs no
+ * script without a key.
  */
 export async function checkPermissions(redis: Redis, keys: string[], shown: string): Promise<void> {
   const key = keys[0]!;
   const names = [...KEY_COMMANDS, ...OTHER_COMMANDS];
   const samples = names.map((name) => [...name.split('|'), ...(SAMPLES[name]?.(key) ?? Array(5).fill(key))]);
-  const answer = (await redis.eval(REFUSED, keys.length, ...keys, JSON.stringify(samples)).catch((error: Error) => {
-    if (/^NOPERM .*\bkeys?\b/.test(error.message)) throw forbidden(shown, `it may not use the key ${key}`);
-    // Errors with another code pass, as those of a server that is busy or of a slot that is moving.
-    if (!/^ERR (?!max number of clients)/.test(error.message) || isForbidden(error)) throw error;
-    return replyOf(error);
-  })) as number[] | string;
+  const answer = (await redis
+    .eval(CHECK_SCRIPT, keys.length, ...keys, JSON.stringify(samples))
+    .catch((error: Error) => {
+      if (/^NOPERM .*\bkeys?\b/.test(error.message)) throw forbidden(shown, `it may not use the key ${key}`);
+      // Rethrow for the link to handle: other codes, such as those of a busy server or a moving slot, may be transient.
+      if (!/^ERR (?!max number of clients)/.test(error.message) || isForbidden(error)) throw error;
+      return errorReplyOf(error);
+    })) as number[] | string;
   if (typeof answer === 'string')
     throw new SetupError(
       `Redis at ${shown} cannot run a job's scripts (${answer.replace(/\.$/, '')}): see "Managed services" in Keyloom's docs/redis.md.`,

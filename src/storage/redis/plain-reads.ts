@@ -7,11 +7,11 @@ import type { Link } from './link.js';
 const REPLY_BYTES = 512 * 1024;
 const MAX_COUNT = 1000;
 
-/** How many values the next command of a series should ask for. */
+/** Adapts the number of values that each command of a series asks for, so that replies stay near `REPLY_BYTES`. */
 export class ReadCount {
   value = 2;
 
-  /** Takes note of the values that the last command has returned. */
+  /** Sets the next count from the size of the values that the last command has returned. */
   saw(values: readonly (Buffer | null)[]): void {
     const bytes = values.reduce((sum, value) => sum + (value?.length ?? 0), 0);
     const fitting = Math.floor((this.value * REPLY_BYTES) / bytes);
@@ -19,7 +19,7 @@ export class ReadCount {
   }
 }
 
-/** Reads fields of one shard's tables. It is never atomic. */
+/** Reads fields of one shard's tables without a script. It ignores `isAtomic`. */
 export function plainFieldFetcher(link: Link): FetchFields {
   return async (requests, table = STATE_TABLE, { maxBytes = Infinity } = {}) => {
     const count = new ReadCount();

@@ -40,7 +40,7 @@ const packed: LuaType<Buffer, never> = {
   },
 };
 
-// The core builds the next three itself, in this order, so that a commit need not convert them.
+// The outbox and state/writes.ts build the next three tuples as arrays in this order, so commits need no conversion.
 
 /** Stored, in relay entries. A frame and the task whose log it is appended to. */
 const LogFrame = tuple({ task: text, frame: bytes });

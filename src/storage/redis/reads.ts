@@ -8,10 +8,13 @@ import type { Shards } from './shards.js';
 
 /** About how much of a log is read at a time. */
 const LOG_READ_BYTES = 1024 * 1024;
-/** A worker that starts reads an index for each step in each key group, which in one script could hold Redis for seconds. */
+/**
+ * Bounds on one script that reads indexes. A starting worker reads one for each step in each key group, which in a
+ * single script could block Redis for seconds.
+ */
 const INDEXES_PER_CALL = 4096;
 const INDEX_BYTES_PER_CALL = 256 * 1024;
-/** Bounds on one script that reads fields, and so on how long it holds Redis. */
+/** Bounds on one script that reads fields, and so on how long it blocks Redis. */
 const FIELDS_PER_CALL = 16_384;
 const FIELD_BYTES_PER_CALL = 2 * 1024 * 1024;
 
@@ -20,7 +23,7 @@ const FIELD_BYTES_PER_CALL = 2 * 1024 * 1024;
  * `maxBacklogBytes` seldom passes. Beyond that a script reads them, which is slower but can stop at a size.
  */
 const MAX_XREAD_BYTES = 48 * 1024 * 1024;
-/** A `tailLogs` that returns less than this has not stopped because of size. */
+/** The size at which `tailLogs` may stop. A smaller result was not cut short by size. */
 export const TAIL_BYTES: number = 4 * 1024 * 1024;
 const LOGS_PER_CALL = 4096;
 
@@ -45,7 +48,7 @@ export interface LogRange extends LogCursor {
   end: number;
 }
 
-/** Reads state for a session, or with `''` for a client. */
+/** Reads fields of tables. The reads are fenced by `session`. A client passes `''`, and needs only a running job. */
 export function fieldFetcher(shards: Shards, session: string): FetchFields {
   return (requests, table = STATE_TABLE, { maxBytes = Infinity, isAtomic } = {}) =>
     shards.scatter(
@@ -93,6 +96,7 @@ export function haveState(shards: Shards, session: string, groups: number[]): Pr
 
 type IndexRequest = { group: number; table: string; limit: number };
 
+/** Reads the first `limit` entries of each index, or all of them if `limit` is 0. */
 export function fetchIndexes(shards: Shards, session: string, requests: IndexRequest[]): Promise<IndexEntry[][]> {
   return shards.scatter(
     requests,
@@ -118,7 +122,7 @@ async function fetchIndexesFrom(link: Link, session: string, requests: IndexRequ
   );
 }
 
-/** Reads ranges of one shard's logs, a bounded piece at a time. */
+/** Reads ranges of one shard's logs, in chunks of about `LOG_READ_BYTES`. */
 export async function* readLogs(link: Link, session: string, ranges: LogRange[]): AsyncGenerator<LogEntry[]> {
   const left = new Map(ranges.filter(({ cursor, end }) => cursor < end).map((range) => [range.task, { ...range }]));
   while (left.size > 0) {

@@ -224,7 +224,9 @@ type Halt = '' | 'pausing' | 'draining' | 'frozen' | 'stopped';
 const ANY_HALT = ['', 'pausing', 'draining', 'frozen', 'stopped'] as const;
 
 const STOP_FIELDS = {
-  /** The state of the STOP machine. Other shards get a copy of the home shard's. While it is set, clients are refused. */
+  /**
+   * The state of the STOP machine. Other shards get a copy of the home shard's. While it is set, clients are refused.
+   */
   halt: word<Halt>(),
   /**
    * Home. JSON, or empty: the request under way. `ask-savepoint` sets it, and `apply-decision` clears it together with

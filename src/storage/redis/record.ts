@@ -32,10 +32,12 @@ export async function readRecord<Field extends keyof JobRecord, Reply extends { 
   return Object.assign(reply, { record: parseRecord(fields, reply.values) });
 }
 
+/** The hash tags of the job's shards, the home shard's first. */
 export function tagsOf({ tags }: Pick<JobRecord, 'tags'>): string[] {
   return tags === '' ? [] : tags.split(' ');
 }
 
+/** Names and values in turn, as HSET takes them. Undefined values are left out. */
 export function flatFields(fields: Partial<JobRecord>): LuaInput[] {
   return Object.entries(fields).flatMap(([field, value]) => (value === undefined ? [] : [field, value]));
 }
@@ -47,6 +49,7 @@ export type Inspected<Field extends keyof JobRecord> = Pick<JobRecord, Field> & 
   leasedUntil: number;
 };
 
+/** Reads fields of a shard's job record. It is not fenced, and works whatever the job's status. */
 export async function inspect<Field extends keyof JobRecord>(
   link: Link,
   fields: readonly Field[],
@@ -57,7 +60,7 @@ export async function inspect<Field extends keyof JobRecord>(
   return { ...record, now, workers, leasedUntil };
 }
 
-/** Like `inspect` on the home shard, for a first look: it refuses a job that a newer version has stored. */
+/** Like `inspect` on the home shard, but throws if the job is stored in a format that is too new for this release. */
 export async function inspectJob<Field extends keyof JobRecord>(
   job: string,
   home: Link,

@@ -7,12 +7,12 @@ import type { Script } from './scripts.js';
 const SIZE_LINE_BYTES = 16;
 const LINE_END = Buffer.from('\r\n');
 
-/** Writers whose requests have been answered. Fresh memory for each commit would cost page faults and collections. */
+/** A pool of writers whose requests have been answered. A new buffer for each commit would cost page faults and GC. */
 const idle: ByteWriter[] = [];
 const MAX_IDLE = 4;
 const MAX_IDLE_BYTES = 16 * 1024 * 1024;
 
-/** A command that is already in the form that goes over the wire, which spares ioredis a copy. */
+/** A command that is already encoded as RESP, which spares ioredis a copy. */
 class WrittenCommand extends Command {
   constructor(private readonly bytes: Buffer) {
     super('evalsha', []);
@@ -61,7 +61,7 @@ export class ScriptRequest {
         return redis.callBuffer('EVAL', script.source, keys.length, ...keys, packed);
       },
     );
-    // An answer shows that Redis has read these bytes. A connection that gave none may still be sending them.
+    // Reuse the buffer only after a single, answered send. An earlier connection may still be writing from it.
     if (this.sends === 1 && idle.length < MAX_IDLE && writer.bytes.length <= MAX_IDLE_BYTES) idle.push(writer);
     return reply as Buffer;
   }

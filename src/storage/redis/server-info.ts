@@ -1,7 +1,9 @@
 import type { Redis, RedisOptions } from 'ioredis';
 import { messageOf } from '../../base/describe.js';
 
-/** ioredis neither reconnects nor resends: whoever holds the connection must first see what it has reached. */
+/**
+ * Turns off ioredis's reconnects and resends, because a connection's owner must first check which server it reached.
+ */
 export const CONNECTION_OPTIONS = {
   lazyConnect: true,
   retryStrategy: () => null,
@@ -14,13 +16,16 @@ export const CONNECTION_OPTIONS = {
   protocol: 2,
 } satisfies RedisOptions;
 
+/** A server's answer to INFO. */
 export interface ServerInfo {
   /** Changes whenever the data may have gone back in time: at a restart and at a failover. */
   readonly identity: string;
   readonly field: (name: string) => string | undefined;
 }
 
-/** Two open connections to one process may have met it in different roles. */
+/**
+ * Compares only the run ids, since two connections to one process may have been opened before and after a promotion.
+ */
 export function isSameProcess(identity: string | undefined, other: string | undefined): boolean {
   return identity?.split('/')[0] === other?.split('/')[0];
 }
@@ -30,8 +35,8 @@ export function infoFields(info: string): ServerInfo['field'] {
   return (name) => new RegExp(`^${name}:(.*?)\\r?$`, 'm').exec(info)?.[1];
 }
 
-/** Connects, and asks who answers. The connection is closed if that fails. */
-export async function greet(redis: Redis): Promise<ServerInfo> {
+/** Connects, and reads the server's INFO. The connection is closed if that fails. */
+export async function handshake(redis: Redis): Promise<ServerInfo> {
   // The reason for a failed connection comes as an event; the rejection says only that it is closed.
   let reason: unknown;
   redis.on('error', (error) => {
@@ -47,27 +52,28 @@ export async function greet(redis: Redis): Promise<ServerInfo> {
   } catch (error) {
     redis.disconnect();
     // Without the cause, which holds the AUTH command and so the password.
-    throw new Error(plainly(reason ?? error));
+    throw new Error(describeConnectError(reason ?? error));
   }
 }
 
-function plainly(error: unknown): string {
+function describeConnectError(error: unknown): string {
   const { library, reason } = error as { library?: unknown; reason?: unknown };
   // OpenSSL's own message is a line of codes and source files.
   return library === 'SSL routines' ? `TLS failed: ${reason}` : messageOf(error);
 }
 
 /**
- * A process keeps its data unless it becomes a replica, and takes a new replication id when it is promoted again.
- * But it also takes one when its first replica attaches, so the id counts only once it has been a replica itself.
+ * The run id, which changes at a restart, and the replication id, which changes when a replica is promoted. A master
+ * also takes a new replication id when its first replica attaches, which loses no data. So that id is included only
+ * once the process has been a replica itself.
  */
 function identityOf(field: ServerInfo['field']): string {
   const wasAlwaysMaster = /^0+$/.test(field('master_replid2') ?? '') && field('total_net_repl_input_bytes') === '0';
   return `${field('run_id')}/${wasAlwaysMaster ? '' : field('master_replid')}`;
 }
 
-/** What Redis said, without the place in a script. */
-export function replyOf(error: unknown): string {
+/** The message of an error, without the script's hash and line that Redis appends. */
+export function errorReplyOf(error: unknown): string {
   return messageOf(error).replace(/ script: [0-9a-f]{40}.*/s, '');
 }
 
@@ -75,7 +81,7 @@ export function isBadLogin(error: unknown): boolean {
   return /^(WRONGPASS|NOAUTH|ERR AUTH|ERR invalid password)/.test(messageOf(error));
 }
 
-/** A script, which may be anyone's, has run for so long that Redis turns everyone else away. */
+/** Whether Redis refuses all commands because some client's script has run for too long. */
 export function isBusy(error: unknown): boolean {
   return /^BUSY\b/.test(messageOf(error));
 }
@@ -84,13 +90,13 @@ export function isForbidden(error: unknown): boolean {
   return /^(NOPERM|ERR ACL failure|ERR The user executing)/.test(messageOf(error));
 }
 
-/** Valkey gives the version of Redis that it matches. */
+/** Also right for Valkey, which reports the Redis version that it is compatible with. */
 export function isTooOld({ field }: ServerInfo): boolean {
   return Number.parseInt(field('redis_version') ?? '', 10) < 7;
 }
 
 /** Why this server cannot hold a job, as the end of a sentence about it. */
-export function unfitness(info: ServerInfo): string | undefined {
+export function whyUnsupported(info: ServerInfo): string | undefined {
   const { field } = info;
   if (field('dragonfly_version') !== undefined)
     return 'is Dragonfly, whose scripts do not work as a job needs them to: use Redis or Valkey';
@@ -102,11 +108,11 @@ export function unfitness(info: ServerInfo): string | undefined {
   return undefined;
 }
 
-/** What may harm a job on a server that is fit for one, as the ends of sentences about it. */
+/** Risks to a job on a supported server, each as the end of a sentence about that server. */
 export function warningsOf({ field }: ServerInfo): string[] {
   const warnings: string[] = [];
   const policy = field('maxmemory_policy');
-  // A service that hides its limit has one all the same.
+  // A managed service that hides `maxmemory` still has a limit.
   if (field('maxmemory') === undefined && policy !== 'noeviction') {
     const known = policy === undefined ? 'it does not tell its eviction policy' : `maxmemory-policy ${policy}`;
     warnings.push(`may evict the job's state (${known}): set that policy to noeviction in the service's settings`);

@@ -9,23 +9,24 @@ import { clusterDiscovery, type MasterDiscovery, sentinelDiscovery } from './mas
 import { checkPermissions, forbidden } from './permissions.js';
 import {
   CONNECTION_OPTIONS,
-  greet,
+  handshake,
   isBadLogin,
   isBusy,
   isForbidden,
   type ServerInfo,
-  unfitness,
   warningsOf,
+  whyUnsupported,
 } from './server-info.js';
 import { SlotMap } from './slots.js';
 
-/** How long a start waits for a failover, if none of the masters that it was told of answers. */
-const FAILOVER_PATIENCE_MS = 5000;
-/** How long it waits for a script to end that keeps Redis from answering. */
-const BUSY_PATIENCE_MS = 20_000;
+/** How long `open` waits for a failover, if none of the masters that discovery names is usable. */
+const FAILOVER_WAIT_MS = 5000;
+/** How long a probe waits while Redis answers BUSY, because some script is running for too long. */
+const BUSY_WAIT_MS = 20_000;
 
 type ServerOptions = Access & typeof CONNECTION_OPTIONS;
 
+/** A subscriber to a change of the master that has `key`. */
 interface Follower {
   readonly key: string;
   readonly master: Endpoint | undefined;
@@ -34,17 +35,19 @@ interface Follower {
 
 /** The Redis that an address leads to: one server, the master that Sentinels name, or a Cluster's masters. */
 export class Servers {
-  /** The address, fit to show. */
+  /** The address without credentials, for logs and errors. */
   readonly shown: string;
   layout: 'standalone' | 'sentinel' | 'cluster' = 'standalone';
   readonly login: Login;
-  /** What `open` found that may harm a job but does not rule one out, as sentences for a worker's log. */
+  /** Risks that `open` found in the servers' settings, as sentences for a worker's log. */
   readonly warnings: Set<string> = new Set();
   private map!: SlotMap;
-  private panel: MasterDiscovery | undefined;
-  private asking: Promise<void> | undefined;
+  /** Undefined for a standalone Redis, and after `close`. */
+  private discovery: MasterDiscovery | undefined;
+  private refreshing: Promise<void> | undefined;
   private timer: NodeJS.Timeout | undefined;
   private readonly followers = new Set<Follower>();
+  /** The pairs of server and key that have passed `checkPermissions`. */
   private readonly permitted = new Set<string>();
 
   private constructor(private readonly address: Address) {
@@ -52,7 +55,7 @@ export class Servers {
     this.login = address.login;
   }
 
-  /** Fails in one sentence unless the address leads to a Redis that can hold a job. */
+  /** Finds the masters, and throws a one-sentence `SetupError` unless they can hold a job. */
   static async open(given: RedisAddress): Promise<Servers> {
     const address = new Address(given);
     let servers: Servers | undefined;
@@ -74,7 +77,9 @@ export class Servers {
     }
   }
 
-  /** Finds the masters without judging them. An error that is no `SetupError` may pass. */
+  /**
+   * Finds the masters, but does not check that they can hold a job. Errors other than `SetupError` may be transient.
+   */
   static async find(address: Address, signal: AbortSignal): Promise<Servers> {
     address.checkCertificates();
     await unlessAborted(Promise.all([address.login.refresh(), address.sentinelLogin.refresh()]), signal);
@@ -85,7 +90,8 @@ export class Servers {
       servers.close();
       throw error;
     }
-    if (servers.panel) servers.timer = setInterval(() => void servers.lookAgain(), servers.panel.everyMs).unref();
+    if (servers.discovery)
+      servers.timer = setInterval(() => void servers.lookAgain(), servers.discovery.everyMs).unref();
     return servers;
   }
 
@@ -103,19 +109,19 @@ export class Servers {
 
   /** The keys to declare for a script that derives others from `key`. */
   scriptKeys(key: string): string[] {
-    // While a slot moves, Redis runs a command only if all its declared keys are there. This one never is, so no
-    // script can take a key that has moved for one that is lost.
+    // While a slot moves, Redis runs a command only if all its declared keys exist. The second key never exists, so no
+    // script runs during a move, where it would mistake a moved key for a lost one.
     return this.layout === 'cluster' ? [key, `${key}:absent`] : [key];
   }
 
-  /** Calls `onMoved` once, when the key has another master than now. The returned function calls that off. */
+  /** Calls `onMoved` once, when the key's master changes. Returns a function that unsubscribes. */
   follow(key: string, onMoved: () => void): () => void {
     const follower = { key, master: this.map.masterOf(key), onMoved };
     this.followers.add(follower);
     return () => void this.followers.delete(follower);
   }
 
-  /** Asks where the masters are now. If nobody answers, they are taken to be where they were. */
+  /** Asks the Sentinels or Cluster nodes where the masters are now. If none answers, the old map is kept. */
   lookAgain(): Promise<void> {
     const take = (map: SlotMap): void => {
       this.map = map;
@@ -125,13 +131,13 @@ export class Servers {
         if (moved && this.followers.delete(follower)) follower.onMoved();
       }
     };
-    this.asking ??= this.panel
+    this.refreshing ??= this.discovery
       ?.ask()
       .then(take, () => {})
       .finally(() => {
-        this.asking = undefined;
+        this.refreshing = undefined;
       });
-    return this.asking ?? Promise.resolve();
+    return this.refreshing ?? Promise.resolve();
   }
 
   /** Checks once for each server that the user may do all that a job does with this key. */
@@ -150,45 +156,47 @@ export class Servers {
 
   close(): void {
     clearInterval(this.timer);
-    this.panel?.close();
-    this.panel = undefined;
+    this.discovery?.close();
+    this.discovery = undefined;
   }
 
   private optionsAt(endpoint: Endpoint): ServerOptions {
     return { ...CONNECTION_OPTIONS, ...this.address.optionsFor(endpoint) };
   }
 
-  private async visit(endpoint: Endpoint, signal?: AbortSignal): Promise<ServerInfo> {
-    for (const deadline = performance.now() + BUSY_PATIENCE_MS; ; await sleep(250, undefined, { signal })) {
+  /** Reads a server's INFO over a temporary connection. */
+  private async probe(endpoint: Endpoint, signal?: AbortSignal): Promise<ServerInfo> {
+    for (const deadline = performance.now() + BUSY_WAIT_MS; ; await sleep(250, undefined, { signal })) {
       await this.login.refresh();
       signal?.throwIfAborted();
       const redis = new Redis(this.optionsAt(endpoint));
-      const hangUp = (): void => redis.disconnect();
-      signal?.addEventListener('abort', hangUp, { once: true });
+      const disconnect = (): void => redis.disconnect();
+      signal?.addEventListener('abort', disconnect, { once: true });
       try {
-        return await greet(redis);
+        return await handshake(redis);
       } catch (error) {
         if (!isBusy(error) || performance.now() > deadline) throw error;
       } finally {
-        signal?.removeEventListener('abort', hangUp);
-        hangUp();
+        signal?.removeEventListener('abort', disconnect);
+        disconnect();
       }
     }
   }
 
+  /** Finds out from the first host that answers whether Redis is standalone or a Cluster, and maps its masters. */
   private async askSeeds(signal: AbortSignal): Promise<void> {
     const { hosts } = this.address;
     const racing = childOf(signal);
-    const visits = hosts.map(async (seed) => ({ seed, ...(await this.visit(seed, racing.signal)) }));
-    const { seed, field } = await Promise.any(visits)
+    const probes = hosts.map(async (seed) => ({ seed, ...(await this.probe(seed, racing.signal)) }));
+    const { seed, field } = await Promise.any(probes)
       .catch(({ errors }: AggregateError) => Promise.reject(errors.find(isBadLogin) ?? errors[0]))
       .finally(() => racing.abort());
     if (field('sentinel_masters') !== undefined)
       throw this.refusal('is a Sentinel: give an address such as redis+sentinel://host:26379/mymaster');
     if (field('cluster_enabled') === '1') {
       this.layout = 'cluster';
-      this.panel = clusterDiscovery(this.address, [seed, ...hosts.filter((other) => other !== seed)]);
-      this.map = await unlessAborted(this.panel.ask(), signal);
+      this.discovery = clusterDiscovery(this.address, [seed, ...hosts.filter((other) => other !== seed)]);
+      this.map = await unlessAborted(this.discovery.ask(), signal);
       if (this.map.masters.length === 0) throw this.noSlots();
     } else if (hosts.length > 1) {
       throw this.refusal('is no Cluster, so its address must name one host, or Sentinels by redis+sentinel://');
@@ -199,12 +207,12 @@ export class Servers {
 
   private async askSentinels(signal: AbortSignal): Promise<void> {
     this.layout = 'sentinel';
-    this.panel = sentinelDiscovery(this.address, this.address.masterName!);
-    this.map = await unlessAborted(this.panel.ask(), signal).catch((error: unknown) => {
+    this.discovery = sentinelDiscovery(this.address, this.address.masterName!);
+    this.map = await unlessAborted(this.discovery.ask(), signal).catch((error: unknown) => {
       const refuse = (reason: string): never => {
         throw new SetupError(`The Sentinels at ${this.shown} ${reason}.`);
       };
-      // The next credentials may be accepted.
+      // Not a `SetupError`, so that the caller retries: the next credentials may be accepted.
       if (isBadLogin(error) && this.address.sentinelLogin.mayChange)
         throw new Error(this.address.sentinelLogin.explain('the Sentinels refuse the login'));
       if (isBadLogin(error)) refuse('refuse the login: check sentinelUsername and sentinelPassword in the address');
@@ -214,30 +222,30 @@ export class Servers {
     });
   }
 
-  /** A master that is down is passed over while another answers, since links wait for it. */
+  /** Checks every master. One that is down is skipped as long as another is usable, since links will wait for it. */
   private async checkMasters(): Promise<void> {
-    for (const deadline = performance.now() + FAILOVER_PATIENCE_MS; ; await this.lookAgain()) {
+    for (const deadline = performance.now() + FAILOVER_WAIT_MS; ; await this.lookAgain()) {
       const { masters } = this.map;
-      const troubles = await Promise.all(masters.map((master) => this.checkMaster(master)));
-      if (troubles.includes(undefined)) return;
+      const problems = await Promise.all(masters.map((master) => this.checkMaster(master)));
+      if (problems.includes(undefined)) return;
       if (performance.now() > deadline)
-        throw new Error(`it names the master ${nameOf(masters[0]!)}, but ${troubles[0]}`);
+        throw new Error(`it names the master ${nameOf(masters[0]!)}, but ${problems[0]}`);
       await sleep(100);
     }
   }
 
-  /** Throws what waiting will not cure, and returns what a failover may. */
+  /** Throws on a permanent problem. Returns a problem that a failover may solve, or undefined if there is none. */
   private async checkMaster(master: Endpoint): Promise<string | undefined> {
-    const info = await this.visit(master).catch((error: Error) => {
-      if (!this.panel || isBadLogin(error) || isForbidden(error)) throw error;
+    const info = await this.probe(master).catch((error: Error) => {
+      if (!this.discovery || isBadLogin(error) || isForbidden(error)) throw error;
       return error.message;
     });
     if (typeof info === 'string') return info;
-    const reason = unfitness(info);
-    if (reason) throw this.refusal(this.panel ? `has a master, ${nameOf(master)}, that ${reason}` : reason);
+    const reason = whyUnsupported(info);
+    if (reason) throw this.refusal(this.discovery ? `has a master, ${nameOf(master)}, that ${reason}` : reason);
     for (const warning of warningsOf(info)) this.warnings.add(`Redis at ${this.shown} ${warning}.`);
     if (info.field('role') === 'master') return undefined;
-    if (this.panel) return 'that is a replica';
+    if (this.discovery) return 'that is a replica';
     throw this.refusal('is a replica, but a job needs its master');
   }
 

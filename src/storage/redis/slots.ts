@@ -43,7 +43,7 @@ export class SlotMap {
     return this.ranges.find(({ to, from }) => slot <= to && from <= slot)?.master;
   }
 
-  /** Deals the shards out to the masters in turn, starting with the one that has `JOB:0`. */
+  /** Chooses hash tags that place the shards on the masters round-robin, starting with the master of `JOB:0`. */
   tagsFor(job: string, count: number): string[] {
     const names = this.masters.map(nameOf);
     const placeOf = (tag: string): number => {

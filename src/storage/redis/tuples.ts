@@ -57,7 +57,9 @@ export function word<Word extends string>(): LuaType<Word> {
   return text as LuaType<Word>;
 }
 
-/** `undefined` is `false` in Lua, which is also how Redis tells a script of a missing value. A `nil` would end the array. */
+/**
+ * `undefined` is `false` in Lua, which is also how Redis gives a script a missing value. A `nil` would end the array.
+ */
 export function optional<S, R>(type: LuaType<S, R>): LuaType<S | undefined, R | undefined> {
   return {
     encode: (value) => (value === undefined ? false : type.encode(value)),

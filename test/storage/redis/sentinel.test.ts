@@ -1,6 +1,6 @@
 import { redisStreamSink, redisStreamSource } from 'keyloom';
 import { afterAll, expect, onTestFinished, test } from 'vitest';
-import { greet } from '../../../src/storage/redis/server-info.js';
+import { handshake } from '../../../src/storage/redis/server-info.js';
 import { Servers } from '../../../src/storage/redis/servers.js';
 import { range, readerOf, writerOf } from '../../connectors/by-hand.js';
 import { startRedis, type TestRedis } from '../../support/redis.js';
@@ -35,7 +35,8 @@ test('a wrong address is told apart from a wrong name or login', async () => {
 test("a server's identity outlasts its first replica, but not a time as a replica itself", async () => {
   const [a, b] = await Promise.all([startRedis({ args: QUICK_SYNC }), startRedis({ args: QUICK_SYNC })]);
   onTestFinished(async () => void (await Promise.all([a.stop(), b.stop()])));
-  const identity = async () => (await greet(a.client().duplicate({ lazyConnect: true, retryStrategy: null }))).identity;
+  const identity = async () =>
+    (await handshake(a.client().duplicate({ lazyConnect: true, retryStrategy: null }))).identity;
   const followAndLeave = async (replica: TestRedis, master: TestRedis) => {
     await replica.command('REPLICAOF', '127.0.0.1', master.port);
     await caughtUp(master, [replica]);

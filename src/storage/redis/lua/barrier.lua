@@ -46,8 +46,8 @@ local function cut_unless_done(checkpoint)
   call('HSET', JOB, 'epoch', checkpoint, 'held', checkpoint, 'cut', cmsgpack.pack(cut))
 end
 
--- Stores in `heard`, a list indexed by shard, the highest version of each shard that this shard has acted on. A recovery
--- that finds a shard at a lower version knows that it has lost writes on which others depend.
+-- Stores in `heard`, a list indexed by shard, the highest version of each shard that this shard has acted on. A
+-- recovery that finds a shard at a lower version knows that it has lost writes on which others depend.
 local function note_versions(versions)
   local stored = call('HGET', JOB, 'heard')
   local heard = stored and cmsgpack.unpack(stored) or {}

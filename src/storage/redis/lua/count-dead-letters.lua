@@ -1,7 +1,8 @@
 #!lua flags=allow-oom
 -- Stores the job's limit on the bytes of dead letters, and corrects the shard's counts of them (see prelude.lua).
 --
--- Arguments: the `session`; `max_bytes`, the limit; and the shard's key groups, from `first` up to but not including `stop`.
+-- Arguments: the `session`; `max_bytes`, the limit; and the shard's key groups, from `first` up to but not including
+--   `stop`.
 -- Reply: true, or false if it has corrected as many groups as one call may, and must be called again.
 -- Resend: a count that is right is left alone.
 local session, max_bytes, first, stop = Args.unpack(args)

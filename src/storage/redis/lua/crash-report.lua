@@ -1,8 +1,8 @@
 #!lua flags=allow-oom
 -- Adds to a session's crash note why its worker is about to die. The heartbeat thread sends it.
 --
--- Arguments: the `session`, in the packed arguments of renew.lua; and as plain text, the `report` as JSON (empty to withdraw an
---   earlier one) and `ends_session`, which is '1' to end the session too, so that its tasks move at once.
+-- Arguments: the `session`, in the packed arguments of renew.lua; and as plain text, the `report` as JSON (empty to
+--   withdraw an earlier one) and `ends_session`, which is '1' to end the session too, so that its tasks move at once.
 -- Reply: true.
 -- Resend: stores the same report again.
 local session = Args.unpack(args)

@@ -3,7 +3,8 @@
 --
 -- Arguments: the `session`, or '' for a client; the table's `name`; `requests`, a list of FieldRequest; and an optional
 --   `max_bytes`.
--- Reply: one list of values for all requests, with false for a missing field. It ends with the value that reaches `max_bytes`.
+-- Reply: one list of values for all requests, with false for a missing field. It ends with the value that reaches
+--   `max_bytes`.
 -- Resend: it only reads.
 --@read-count
 local session, name, requests, max_bytes = Args.unpack(args)

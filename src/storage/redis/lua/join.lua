@@ -1,5 +1,6 @@
 #!lua flags=allow-oom
--- Opens a session in one shard, and creates the logs of sinks that are new to the job. A worker joins the home shard first.
+-- Opens a session in one shard, and creates the logs of sinks that are new to the job. A worker joins the home shard
+-- first.
 --
 -- Arguments:
 --   session, lease_ms  The new session's id, and how long it lasts without a renewal.
@@ -8,8 +9,8 @@
 --   admission          For the home shard: the definition that the worker `found`, the `definition` to store, the
 --                      fingerprint of its `code`, whether that `is_upgrade`, and the worker's `capabilities` as JSON.
 -- Reply: Redis's time `now`, and the record's `finished_by`.
--- Resend: stores the same again, and accepts the definition that the first call stored. An upgrade is counted as a change
---   twice, which costs at most one more checkpoint.
+-- Resend: stores the same again, and accepts the definition that the first call stored. An upgrade is counted as a
+--   change twice, which costs at most one more checkpoint.
 --@coordination
 local session, generation, lease_ms, logs, admission = Args.unpack(args)
 check_running()

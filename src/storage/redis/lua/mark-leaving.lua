@@ -1,6 +1,6 @@
 #!lua flags=allow-oom
--- Marks a session as leaving, unless no other session would stay. Of workers that stop together, exactly one thus learns
--- that it is the last, and takes a final checkpoint.
+-- Marks a session as leaving, unless no other session would stay. Of workers that stop together, exactly one thus
+-- learns that it is the last, and takes a final checkpoint.
 --
 -- Arguments: the `session`.
 -- Reply: whether the session is marked. False means that it is the last.

@@ -1,7 +1,7 @@
 -- Included in every script, after the key names of keys.ts.
 --
--- A script gets its arguments as one MessagePack array, and answers with one MessagePack value. protocol.ts defines both,
--- and names such as `Args`, `Reply` and `LogFrame` are its tuples: lua-names.ts replaces them by positions.
+-- A script gets its arguments as one MessagePack array, and answers with one MessagePack value. protocol.ts defines
+-- both, and names such as `Args`, `Reply` and `LogFrame` are its tuples: lua-names.ts replaces them by positions.
 -- Any script may be sent twice, because a lost reply cannot be told from a lost request. Redis does not undo the writes
 -- of a script that fails, so each script checks what may refuse it before it writes. A script that "only reads" still
 -- marks the job as damaged if it finds data missing.
@@ -165,16 +165,16 @@ local function fields_of(key, names)
   return values
 end
 
--- Returns the new entry's id, or false if the log is missing. An entry of a relay log is stamped with this shard's epoch
--- and version.
+-- Returns the new entry's id, or false if the log is missing. An entry of a relay log is stamped with this shard's
+-- epoch and version.
 local function add_entry(task, frame)
   if string.sub(task, 1, 6) ~= 'relay:' then return call('XADD', log_key(task), 'NOMKSTREAM', '0-*', 'f', frame) end
   local epoch, version = unpack(call('HMGET', JOB, 'epoch', 'version'))
   return call('XADD', log_key(task), 'NOMKSTREAM', '0-*', 'f', frame, 'e', epoch, 'v', version)
 end
 
--- Tells the owner of each of `tasks` what was added to that mailbox. `additions` has a Notice for each task, whose frame
--- is left out unless `with_frames`. See notices.ts.
+-- Tells the owner of each of `tasks` what was added to that mailbox. `additions` has a Notice for each task, whose
+-- frame is left out unless `with_frames`. See notices.ts.
 local function notify(tasks, additions, with_frames)
   local notices = {}
   for at, owner in ipairs(fields_of(LEASES, tasks)) do

@@ -1,13 +1,14 @@
 #!lua flags=allow-oom
--- Stores a worker's metrics for the job's status. Their size is bounded, so they are also taken when Redis is full, which
--- is when they are needed most. They are in no checkpoint, and a worker that has lost its session is ignored.
+-- Stores a worker's metrics for the job's status. Their size is bounded, so they are also taken when Redis is full,
+-- which is when they are needed most. They are in no checkpoint, and a worker that has lost its session is ignored.
 --
 -- Arguments, all but the session as JSON:
 --   session, report  The session, and its metrics report.
 --   topology         Optional: the job's topology. It is stored under the field '$shape'.
 --   sample           Optional: one more point for the charts of the whole job.
 --   checkpoints      The attempts at checkpoints that have ended since the last call.
--- Reply: for the coordinator, the reports of the other sessions, from which it makes the next sample. Else an empty list.
+-- Reply: for the coordinator, the reports of the other sessions, from which it makes the next sample. Else an empty
+--   list.
 -- Resend: overwrites the report, and removes a sample or a checkpoint from its list before adding it again.
 local session, report, topology, sample, checkpoints = Args.unpack(args)
 local MAX_SAMPLES, MAX_CHECKPOINTS, KEEP_MS = 300, 50, 7 * 24 * 3600 * 1000

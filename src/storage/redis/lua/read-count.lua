@@ -1,5 +1,6 @@
--- Include: for scripts that read up to a number of bytes. Redis does not tell a value's size before it returns the value,
--- so such a script asks for a few values at a time: one at first, more while they are small, and one again after large ones.
+-- Include: for scripts that read up to a number of bytes. Redis does not tell a value's size before it returns the
+-- value, so such a script asks for a few values at a time: one at first, more while they are small, and one again after
+-- large ones.
 
 -- How many values to ask for next, after `count` values have taken `bytes_read`.
 local function next_count(count, bytes_read)
@@ -7,7 +8,8 @@ local function next_count(count, bytes_read)
   return math.min(2 * count, 16)
 end
 
--- Takes apart a log's entry as XRANGE gives it: its id, then the names and values of its fields. The frame is the first value.
+-- Takes apart a log's entry as XRANGE gives it: its id, then the names and values of its fields. The frame is the first
+-- value.
 local function id_and_frame(entry)
   return entry[1], entry[2][2]
 end

@@ -1,5 +1,5 @@
 #!lua flags=allow-oom
--- Reads how full a shard is. For the home shard, poll.lua tells the same.
+-- Reads how full a shard is. For the home shard, workers get these figures from poll.lua.
 --
 -- Arguments: the `session`.
 -- Reply: the bytes of `backlog`, `output` and dead letters, and `room` as memory_left() gives it.

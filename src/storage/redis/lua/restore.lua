@@ -3,7 +3,7 @@
 -- generation may do so.
 --
 -- Arguments: the `token` that new-generation.lua was given, a rising `step` number, an `action`, and what that takes:
---   hold     Shows other workers that the recovery is still alive, as all the actions below 'give-up' do too.
+--   hold     Renews the recovery's lease, as every other action but 'give-up' does too.
 --   give-up  Lets another worker take the recovery over at once.
 --   clear    Deletes the shard's data: all that the inventory lists, and `keys`.
 --   drop     The same, and deletes the job record too.

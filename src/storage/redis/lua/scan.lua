@@ -2,8 +2,8 @@
 -- Reads the next part of a key group's table, for the base of a checkpoint.
 --
 -- Arguments: the `session`, the `group`, the table's `name`, and the `cursor` of HSCAN or ZSCAN, at first '0'.
--- Reply: the shard's `epoch`; the next `cursor`, which is '0' at the end; and what was found, as `writes`: a packed list
---   of TableWrite, ready to be stored.
+-- Reply: the shard's `epoch`; the next `cursor`, which is '0' at the end; and what was found, as `writes`: a packed
+--   list of TableWrite, ready to be stored.
 -- Resend: it only reads.
 --@read-count
 local session, group, name, cursor = Args.unpack(args)

@@ -10,14 +10,15 @@
 --   fields         The fields of the job record to read.
 --   watched        Optional: the only tasks whose positions are wanted.
 --   retiring       Splits of which the coordinator must know whether a session still holds them.
--- Reply: the fields' `values`; all `sessions`, and those `leaving`; a LogState for each of `logs`; `positions` (or false),
---   `leases` and `reports`, each as names and values in turn; and the tasks of `retiring` that are `held`.
+-- Reply: the fields' `values`; all `sessions`, and those `leaving`; a LogState for each of `logs`; `positions` (or
+--   false), `leases` and `reports`, each as names and values in turn; and the tasks of `retiring` that are `held`.
 -- Resend: its only write is to note a new term, which happens once.
 --@barrier
 --@coordination
 local session, term, known_changes, with_audit, in_checkpoint, logs, fields, watched, retiring = Args.unpack(args)
 check_coordinator(session, term)
--- There can be a key for each operator in each key group, which is too many to check every second. A cut checks them all.
+-- There can be a key for each operator in each key group, which is too many to check every second. A cut checks them
+-- all.
 if with_audit then audit(call('SRANDMEMBER', INVENTORY, MAX_ARGUMENTS)) end
 
 local log_states = {}
