@@ -2,6 +2,7 @@ import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { ROOT } from '../cli/keyloom.js';
+import { readSources } from '../structure/sources.js';
 import { blocksOf, section, textOf, tokensIn } from './pages.js';
 
 test('the counts of cases that are compared with Flink are those of its recorded answers', () => {
@@ -18,6 +19,15 @@ test('the counts of cases that are compared with Flink are those of its recorded
 
   const claimed = /more\s+than\s+([\d,]+)\s+seeded\s+cases/.exec(textOf('README.md'))![1]!;
   expect(recorded.reduce((total, [, cases]) => total + cases, 0)).toBeGreaterThan(Number(claimed.replace(',', '')));
+});
+
+test('the page of invariants lists exactly the rules that the source asserts', () => {
+  const source = [...readSources().values()].join('\n');
+  const asserted = source.matchAll(/,\s+'([a-z-]+)',\s+\(\) =>\s+[`']|\bcheck\(\s*'([a-z-]+)',/g);
+  const listed = tokensIn(section('invariants.md'), 'table').flatMap(({ rows }) =>
+    rows.flatMap(([rules]) => rules!.text.replaceAll('`', '').split(', ')),
+  );
+  expect(listed.sort()).toEqual([...new Set(Array.from(asserted, (match) => match[1] ?? match[2]))].sort());
 });
 
 test('the README shows the job that keyloom init writes, and its commands are the first of getting started', () => {
