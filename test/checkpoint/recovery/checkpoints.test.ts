@@ -1,12 +1,12 @@
 import { readdirSync, readFileSync, renameSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { actor, type CheckpointOptions, type Client, job, map, TerminalError, value } from 'keyloom';
 import { expect, onTestFinished, test } from 'vitest';
 import { FORMAT } from '../../../src/base/encoding/format.js';
 import { Archive } from '../../../src/checkpoint/archive.js';
 import type { Manifest } from '../../../src/checkpoint/manifest.js';
 import { openStore } from '../../../src/checkpoint/stores/open-store.js';
+import { heldScripts } from '../../support/held-scripts.js';
 import { metric } from '../../support/metrics.js';
 import { startProxy } from '../../support/proxy.js';
 import { stage } from '../../support/running.js';
@@ -99,7 +99,10 @@ test('only the kept checkpoints and their objects stay, and an idle job writes n
   const archive = new Archive(await openStore(s.checkpoints), 'cells');
   const needed = (await Promise.all(newest.objects.map((ref) => archive.readObject(ref)))).flat();
   expect(needed.reduce((sum, [, , bytes]) => sum + bytes.length, 0)).toBeLessThan(4 * 1500 * 140);
-  await sleep(1000);
+  // After each survey the coordinator decides whether a checkpoint is due.
+  const { done } = heldScripts();
+  await until(() => done.filter(({ name }) => name === 'survey').length >= 10, 'ten rounds of the coordinator');
+  expect(Number(await redis.hget('keyloom:{cells:0}:job', 'checkpoint'))).toBe(newest.id);
   expect(manifestsIn(s.checkpoints).at(-1)!.id).toBe(newest.id);
 });
 

@@ -1,6 +1,6 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { actor, job, value } from 'keyloom';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { SplitFeed } from '../../../src/streams/split-feed.js';
 import { heldScripts } from '../../support/held-scripts.js';
 import { arraySink, arraySource } from '../../support/memory-connectors.js';
 import { stage } from '../../support/running.js';
@@ -90,9 +90,11 @@ test.each([1, 2])('on %i shards, a source that fills Redis itself stops without 
   const looks = scripts.hold(({ name }) => name === 'poll' || name === 'read-levels');
   await until(() => looks.count >= shards, 'the polls to be held');
 
+  // A split calls this just before it waits for the next poll, which is held.
+  const paused = vi.spyOn(SplitFeed.prototype, 'lookAway');
+  onTestFinished(() => paused.mockRestore());
   input.push(...Array.from({ length: 1500 }, (_, at) => String(at).padEnd(10_000)));
-  await until(() => given > 0, 'the first records');
-  await sleep(1500);
+  await until(() => paused.mock.calls.length > 0 || given > 600, 'the split to pause');
   // 400 records would fill Redis. A few batches of 50 are on their way by then.
   expect(given).toBeLessThanOrEqual(600);
   looks.release();
