@@ -65,7 +65,7 @@ export interface Trigger<T = unknown, State = unknown> {
 export type EarlyOptions =
   /** At each multiple of this interval. By default it is measured in the window's own time. */
   | { every: Duration; time?: TimeKind; records?: never }
-  /** Each time this many records have arrived. */
+  /** After every so many records. */
   | { records: number; every?: never; time?: never };
 
 /** The default trigger, like Flink's EventTimeTrigger and ProcessingTimeTrigger. Operators recognize it by identity. */
