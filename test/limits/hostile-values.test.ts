@@ -3,7 +3,6 @@ import { testJob } from 'keyloom/testing';
 import { describe, expect, test } from 'vitest';
 import { messageOf, reportOf, show } from '../../src/base/describe.js';
 import { toJsonText } from '../../src/base/encoding/json-text.js';
-import { JsonWriter } from '../../src/base/encoding/json-writer.js';
 import { Copier } from '../../src/base/encoding/storable.js';
 import { isSetupError, isTerminal } from '../../src/base/errors.js';
 import { describeFailure } from '../../src/cli/exit.js';
@@ -93,7 +92,7 @@ describe.each(Object.entries(HUGE))('%s', (_name, make) => {
 });
 
 test.each(['a sparse array', 'shared arrays', 'shared objects', 'shared text'])('%s is not written as JSON', (name) => {
-  expect(() => new JsonWriter().json(HUGE[name]!())).toThrow('too large to be written as JSON');
+  expect(() => toJsonText(HUGE[name]!())).toThrow('too large to be written as JSON');
 });
 
 test('nor is such a value beside one that JSON cannot hold', () => {

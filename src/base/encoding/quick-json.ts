@@ -1,14 +1,15 @@
 import { ObjectShape } from './shapes.js';
 import { textOf } from './short-text.js';
 
-/** Beyond this, `JSON.parse` has earned back what it costs to call. */
+/** A longer text is left to `JSON.parse`, whose fixed cost per call then no longer matters. */
 const MAX_BYTES = 1024;
 const MAX_DEPTH = 8;
-/** More different names than this are data, not the fields of records. */
+/** Bounds the property names that are learned. Input with more uses its names as data, and gains nothing. */
 const MAX_NAMES = 512;
-/** With so many digits, a number and its power of ten are exact, so their quotient is rounded as in `JSON.parse`. */
+/** With at most this many digits, a number and its power of ten are exact, so their quotient is rounded as in `JSON.parse`. */
 const MAX_DIGITS = 15;
-const MAX_REST = 256;
+/** The most values that are skipped after repeated failures. */
+const MAX_BACKOFF = 256;
 
 const SPACE = 0x20;
 const QUOTE = 0x22;
@@ -26,9 +27,9 @@ const CLOSE_OBJECT = 0x7d;
 const POWERS = Array.from({ length: MAX_DIGITS + 1 }, (_, power) => Number(`1e${power}`));
 const WORDS = [true, false, null].map((value) => ({ value, bytes: Buffer.from(String(value)) }));
 
-/** A property as it has been seen after those before it, and the properties that have followed it. */
+/** A node in the tree of the property sequences seen so far. `next` holds the properties that have followed this one. */
 interface Property {
-  /** All from the brace or comma to the colon, four bytes at a time. The last word may overlap the one before. */
+  /** The bytes from the brace or comma up to the colon, as 32-bit words. The last word may overlap the one before. */
   readonly words: Int32Array;
   readonly length: number;
   readonly shape: ObjectShape;
@@ -36,24 +37,25 @@ interface Property {
 }
 
 /**
- * Parses small JSON values about three times as fast as `JSON.parse`, by expecting the property names that it has
- * seen. It takes only ASCII without escapes or exponents, and leaves all else, errors too, to `JSON.parse`.
+ * Parses small JSON values straight from bytes, by predicting the property names from earlier values. It handles only
+ * ASCII without escapes or exponents, and leaves all else, errors too, to `JSON.parse`. It is kept because the keyed and
+ * tumbling rows of the benchmark run at least a third faster with it.
  */
 export class QuickJson {
   private readonly root: Property = { words: new Int32Array(0), length: 0, shape: ObjectShape.of({})!, next: [] };
   private viewed: Buffer | undefined;
   private view: DataView = new DataView(new ArrayBuffer(0));
   private names = 0;
-  /** For each depth, room for an object's values. */
+  /** A reused array for the values of the object being parsed, at each depth. */
   private readonly values = Array.from({ length: MAX_DEPTH }, (): unknown[] => [undefined]);
   private at = 0;
-  /** It rests for longer after each failure in a row, so that input which it cannot take costs next to nothing. */
-  private resting = 0;
-  private lastRest = 0;
+  /** How many values to skip. It doubles with each failure in a row, so that unsuitable input costs next to nothing. */
+  private toSkip = 0;
+  private backoff = 0;
 
-  /** What `JSON.parse` would make of these bytes, or undefined. */
+  /** What `JSON.parse` would make of these bytes, or undefined if the caller must use `JSON.parse`. */
   parse(bytes: Buffer, from: number, to: number): unknown {
-    if (to - from > MAX_BYTES || (this.resting > 0 && this.resting-- > 0)) return undefined;
+    if (to - from > MAX_BYTES || (this.toSkip > 0 && this.toSkip-- > 0)) return undefined;
     if (bytes !== this.viewed) {
       this.view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
       this.viewed = bytes;
@@ -61,15 +63,15 @@ export class QuickJson {
     this.at = from;
     const value = this.value(bytes, to, 0);
     if (value !== undefined && this.at === to) {
-      this.lastRest = 0;
+      this.backoff = 0;
       return value;
     }
-    this.resting = this.lastRest;
-    this.lastRest = Math.min(MAX_REST, 2 * this.lastRest + 1);
+    this.toSkip = this.backoff;
+    this.backoff = Math.min(MAX_BACKOFF, 2 * this.backoff + 1);
     return undefined;
   }
 
-  /** Passes spaces, and gives the byte after them, or 0 at the end. */
+  /** Skips spaces, and returns the byte after them, or 0 at the end. */
   private peek(bytes: Buffer, to: number): number {
     for (; this.at < to; this.at++) {
       const byte = bytes[this.at]!;
@@ -85,7 +87,7 @@ export class QuickJson {
     if (depth === MAX_DEPTH) return undefined;
     if (first === OPEN_OBJECT) return this.object(bytes, to, depth);
     if (first === OPEN_ARRAY) return this.array(bytes, to, depth);
-    for (const word of WORDS) if (this.passes(bytes, to, word.bytes)) return word.value;
+    for (const word of WORDS) if (this.consumes(bytes, to, word.bytes)) return word.value;
     return undefined;
   }
 
@@ -114,6 +116,7 @@ export class QuickJson {
     return mark === CLOSE_OBJECT ? {} : undefined;
   }
 
+  /** Consumes the next property's name if it is one that has followed this property before. */
   private expected({ next }: Property, to: number): Property | undefined {
     const { view, at: start } = this;
     for (let choice = 0; choice < next.length; choice++) {
@@ -129,7 +132,7 @@ export class QuickJson {
     return undefined;
   }
 
-  /** Reads a property's name the slow way. If it fails, it has not moved. */
+  /** Parses an unexpected property name, and adds it to the tree. On failure, the position is unchanged. */
   private learn({ next, shape }: Property, bytes: Buffer, to: number): Property | undefined {
     const start = this.at++;
     const name = this.names < MAX_NAMES && this.peek(bytes, to) === QUOTE ? this.text(bytes, to) : undefined;
@@ -180,7 +183,7 @@ export class QuickJson {
   private number(bytes: Buffer, to: number, isNegative: boolean): number | undefined {
     const start = isNegative ? this.at + 1 : this.at;
     let at = start;
-    // Most numbers are small and whole, and the processor is quicker with those.
+    // The first nine digits use 32-bit arithmetic, which is faster and covers most numbers.
     let small = 0;
     for (const end = Math.min(to, start + 9); at < end; at++) {
       const digit = bytes[at]! - ZERO;
@@ -204,7 +207,7 @@ export class QuickJson {
     return (isNegative ? -number : number) / POWERS[decimals]!;
   }
 
-  private passes(bytes: Buffer, to: number, expected: Uint8Array): boolean {
+  private consumes(bytes: Buffer, to: number, expected: Uint8Array): boolean {
     const { at: start } = this;
     const { length } = expected;
     if (start + length > to) return false;

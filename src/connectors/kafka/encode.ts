@@ -1,7 +1,7 @@
 import { types } from 'node:util';
 import { whenKnown } from '../../base/async/when-known.js';
 import { show } from '../../base/describe.js';
-import { JsonWriter } from '../../base/encoding/json-writer.js';
+import { toJsonText } from '../../base/encoding/json-text.js';
 import { toEpochMs } from '../../base/time/timestamp.js';
 import type { SinkChunk } from '../../streams/sink.js';
 import type { OutgoingRecord } from './client/write-batch.js';
@@ -74,19 +74,11 @@ function fieldBytes(value: unknown, what: string): Uint8Array | null {
   throw new Error(`${what} is ${show(value)}, but it must be text, a finite number or bytes.`);
 }
 
-const json = new JsonWriter();
-
-function jsonBytes(value: unknown): Buffer {
-  json.end = 0;
-  json.json(value);
-  return Buffer.from(json.written);
-}
-
 function valueBytes(value: unknown, format: SinkSettings<unknown>['format']): Uint8Array | null {
   if (value === null) return null;
   // A misspelt field must not delete a key from a compacted topic.
   if (value === undefined) throw new Error('The value is undefined: give null to write a tombstone.');
-  if (format === 'json') return jsonBytes(value);
+  if (format === 'json') return Buffer.from(toJsonText(value));
   if (format === 'bytes' && !types.isUint8Array(value)) {
     throw new Error(`The value is ${show(value)}, but the format 'bytes' needs a Buffer or Uint8Array.`);
   }

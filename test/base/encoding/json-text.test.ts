@@ -1,44 +1,25 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { toJsonText } from '../../../src/base/encoding/json-text.js';
-import { JsonWriter } from '../../../src/base/encoding/json-writer.js';
-import { internalName, ofOtherRealm } from '../../support/values.js';
+import { ofOtherRealm } from '../../support/values.js';
 
-function written(value: unknown): string {
-  const writer = new JsonWriter();
-  writer.text('before ');
-  writer.json(value);
-  return writer.written.toString().slice('before '.length);
-}
-
-test('any value is written as toJsonText writes it', () => {
-  const anything = fc.anything({
-    stringUnit: fc.constantFrom('a', 'b', '1', ' ', '"', '\\', '\n', '\x7f', 'é', '😀', '\ud800'),
-    withBigInt: true,
-    withMap: true,
-    withSet: true,
-    withNullPrototype: true,
-    withTypedArray: true,
-    withSparseArray: true,
-    key: fc.oneof(fc.string(), internalName),
-  });
+test('a JSON value is written as JSON.stringify writes it, whichever realm made it', () => {
   fc.assert(
-    fc.property(fc.oneof(anything, fc.jsonValue()), (value) => {
-      expect(written({ value })).toBe(toJsonText({ value }));
-      expect(written(ofOtherRealm({ value }))).toBe(toJsonText({ value }));
+    fc.property(fc.jsonValue(), (value) => {
+      expect(toJsonText({ value })).toBe(JSON.stringify({ value }));
+      expect(toJsonText(ofOtherRealm({ value }))).toBe(JSON.stringify({ value }));
     }),
     { numRuns: 500 },
   );
 });
 
-test('whole numbers keep their digits around each power of ten', () => {
-  const numbers = Array.from({ length: 23 }, (_, power) => [-1, 0, 1].map((step) => 10 ** power + step)).flat();
-  for (const number of [...numbers, Number.MAX_SAFE_INTEGER, 2 ** 31, 2 ** 32]) {
-    expect(written([number, -number])).toBe(JSON.stringify([number, -number]));
-  }
+test('a value that JSON cannot hold is written in a form that keeps its content', () => {
+  const value = [1n, new Set([2]), new Map([['a', 3]]), new Map([[4, 5]]), Buffer.from('6'), Number.NaN];
+  const expected = '["1",[2],{"a":3},[[4,5]],"Ng==","NaN"]';
+  expect([toJsonText(value), toJsonText(ofOtherRealm(value))]).toEqual([expected, expected]);
 });
 
 test('a value with no form in JSON is refused', () => {
-  expect(() => written(undefined)).toThrow('cannot be written as JSON');
-  expect(() => written({ run() {} })).toThrow('cannot be written as JSON');
+  expect(() => toJsonText(undefined)).toThrow('cannot be written as JSON');
+  expect(() => toJsonText({ run() {} })).toThrow('cannot be written as JSON');
 });

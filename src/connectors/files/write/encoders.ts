@@ -1,7 +1,6 @@
 import Papa from 'papaparse';
 import { show } from '../../../base/describe.js';
 import { isPlainObject, jsonFormOf, toJsonText } from '../../../base/encoding/json-text.js';
-import type { JsonWriter } from '../../../base/encoding/json-writer.js';
 
 /** Turns records into lines of one format. */
 export interface Encoder {
@@ -10,19 +9,14 @@ export interface Encoder {
   readonly header: string;
   /** The CSV columns, which are committed so that a later writer writes the same header. */
   readonly columns?: string[] | undefined;
-  /** Writes the record and a line break. Throws for a record that cannot be written. */
-  encode(record: unknown, line: JsonWriter): void;
+  /** The record as a line, with its line break. Throws for a record that cannot be written. */
+  encode(record: unknown): string;
 }
-
-const LINE_FEED = 0x0a;
 
 export const jsonLinesEncoder: Encoder = {
   extension: 'jsonl',
   header: '',
-  encode(record, line) {
-    line.json(record);
-    line.byte(LINE_FEED);
-  },
+  encode: (record) => `${toJsonText(record)}\n`,
 };
 
 const MAX_COLUMNS = 1000;
@@ -47,7 +41,7 @@ export class CsvEncoder implements Encoder {
     this.setColumns([...(declared ?? inherited)]);
   }
 
-  encode(record: unknown, line: JsonWriter): void {
+  encode(record: unknown): string {
     if (!isPlainObject(record)) throw new Error(`A CSV row must be an object, but the record is ${show(record)}.`);
     const added = this.declared ? [] : Object.keys(record).filter((name) => !this.known.has(name));
     const columns = added.length > 0 ? [...this.columns, ...added] : this.columns;
@@ -57,8 +51,9 @@ export class CsvEncoder implements Encoder {
     if (!columns.some((name) => Object.hasOwn(record, name))) {
       throw new Error(`The record ${show(record)} has no field for any column of the CSV file.`);
     }
-    line.text(row(columns.map((name) => (Object.hasOwn(record, name) ? cell(record[name]) : ''))));
+    const line = row(columns.map((name) => (Object.hasOwn(record, name) ? cell(record[name]) : '')));
     if (added.length > 0) this.setColumns(columns);
+    return line;
   }
 
   private setColumns(columns: string[]): void {

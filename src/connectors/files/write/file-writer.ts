@@ -17,7 +17,6 @@
 import { inOrder } from '../../../base/async/in-order.js';
 import { MAX_TIMEOUT_MS } from '../../../base/async/signal.js';
 import { messageOf } from '../../../base/describe.js';
-import { JsonWriter } from '../../../base/encoding/json-writer.js';
 import type { SinkBatch, SinkContext, SinkWriter } from '../../../streams/sink.js';
 import { type Destination, FencedError, type LaneState, type LaneStore } from './destination.js';
 import type { Encoder } from './encoders.js';
@@ -104,12 +103,11 @@ export class FileWriter<T> implements SinkWriter<T> {
   private async stage(batch: SinkBatch<T>): Promise<void> {
     const { folderOf } = this.settings;
     const now = Date.now();
-    const line = new JsonWriter();
     for await (const { records, times } of batch.chunks) {
       for (let index = 0; index < records.length; index++) {
-        line.end = 0;
+        let line: string;
         try {
-          this.encoder.encode(records[index], line);
+          line = this.encoder.encode(records[index]);
         } catch (error) {
           batch.reject(records[index]!, error);
           continue;

@@ -1,5 +1,4 @@
 import { randomUUID } from 'node:crypto';
-import { JsonWriter } from '../../../base/encoding/json-writer.js';
 import type { LaneStore, StagedFile } from './destination.js';
 import type { Encoder } from './encoders.js';
 import { fileName } from './output-names.js';
@@ -13,7 +12,7 @@ interface PendingFile {
   readonly header: string;
   readonly createdAt: number;
   /** Lines that have not been flushed to the store. */
-  buffer: JsonWriter;
+  buffer: string;
   /** The file's size, including the buffer. */
   bytes: number;
 }
@@ -34,20 +33,18 @@ export class LaneFiles {
   ) {}
 
   /** Buffers a line for the open file of `folder`. Returns true when it is time to call `flush`. */
-  add(folder: string, line: JsonWriter, { header, extension }: Encoder): boolean {
-    const bytes = line.end;
+  add(folder: string, line: string, { header, extension }: Encoder): boolean {
+    const bytes = Buffer.byteLength(line);
     let pending = this.open.get(folder);
     if (!pending || pending.header !== header || pending.bytes + bytes > this.maxFileBytes) {
       this.seal(folder);
       if (this.open.size >= MAX_OPEN_FILES) this.seal(this.open.keys().next().value!);
       const path = folder + fileName(this.lane, ++this.count, extension);
       const file = { id: randomUUID(), path, bytes: 0, pieces: 0 };
-      const buffer = new JsonWriter();
-      buffer.text(header);
-      pending = { file, header, createdAt: performance.now(), buffer, bytes: buffer.end };
+      pending = { file, header, createdAt: performance.now(), buffer: header, bytes: Buffer.byteLength(header) };
       this.open.set(folder, pending);
     }
-    pending.buffer.append(line);
+    pending.buffer += line;
     pending.bytes += bytes;
     if (pending.bytes >= this.maxFileBytes) this.seal(folder);
     this.bufferedBytes += bytes;
@@ -56,9 +53,9 @@ export class LaneFiles {
 
   async flush(): Promise<void> {
     for (const pending of [...this.sealed, ...this.open.values()]) {
-      if (pending.buffer.end === 0) continue;
-      await this.store.append(pending.file, pending.buffer.written);
-      pending.buffer = new JsonWriter();
+      if (pending.buffer === '') continue;
+      await this.store.append(pending.file, Buffer.from(pending.buffer));
+      pending.buffer = '';
       pending.file.bytes = pending.bytes;
       pending.file.pieces++;
     }
