@@ -33,7 +33,7 @@ function sampleMetrics(): Metrics {
     new SplitMeter(metrics.sources.get(unit)!, 'split', { watermark: 0, status: 'active' }).lag = { unit, amount: 0 };
   }
   metrics.counts.add(countOf(counter('name'), 1, {}));
-  metrics.setPresence({
+  metrics.setGauges({
     engine: { groups: new Map(), cache: {} } as unknown as SessionGauges['engine'],
     control: { polledAt: 0, levels: { backlog: 0, output: 0, deadLetters: 0 } },
     held: { stateBytes: 0, deadLetters: 0, timerKeys: 0 },

@@ -68,12 +68,12 @@ export interface CheckpointerSetup {
   readonly log: Logger;
   readonly signal: AbortSignal;
   /** Writes to the job record, if this worker is still the coordinator. */
-  direct(fields: Partial<JobRecord>): Promise<void>;
+  writeRecord(fields: Partial<JobRecord>): Promise<void>;
   cut(id: number): Promise<Cut>;
   /** Ends the checkpoint in all shards. With `completion`, it is complete. */
   end(id: number, completion?: Completion): Promise<void>;
   /** Resolves with a roster that was read from Redis after this call. */
-  nextRoll(): Promise<WorkerRoster>;
+  nextRoster(): Promise<WorkerRoster>;
   /** Whether no checkpoint may be deleted for now, because one is being copied to a savepoint. */
   mustKeepAll(): boolean;
   onEnded(ending: CheckpointEnding): void;
@@ -169,9 +169,9 @@ export class Checkpointer {
 
   private async write(id: number, signal: AbortSignal): Promise<{ manifest: Manifest; changes: number[] }> {
     const { logs, archive, job, instance, generation } = this.setup;
-    const nextRoster = (): Promise<WorkerRoster> => unlessAborted(this.setup.nextRoll(), signal);
+    const nextRoster = (): Promise<WorkerRoster> => unlessAborted(this.setup.nextRoster(), signal);
 
-    await this.setup.direct({ phase: 'prepare', checkpoint: id });
+    await this.setup.writeRecord({ phase: 'prepare', checkpoint: id });
     let roster: WorkerRoster;
     do roster = await nextRoster();
     while (!isPrepared(roster, logs));
@@ -179,7 +179,7 @@ export class Checkpointer {
     const cut = await this.setup.cut(id);
     const foreign = cut.logs.find(({ task }) => !logs.includes(task));
     if (foreign) throw new Error(`another worker has added '${foreign.task}', but all workers must run the same code`);
-    await this.setup.direct({ phase: 'upload' });
+    await this.setup.writeRecord({ phase: 'upload' });
     let objects: ObjectRef[] | undefined;
     while (!objects) objects = uploadedObjects(await nextRoster(), cut);
 
@@ -213,7 +213,7 @@ export class Checkpointer {
     const find = async (): Promise<DataObject[]> => {
       // List the objects first: a session joins before it writes, so a writer that the later roster lacks has ended.
       const objects = await archive.dataObjects();
-      const { sessions } = await this.setup.nextRoll();
+      const { sessions } = await this.setup.nextRoster();
       return objects.filter((object) => object.generation <= Number(generation) && !sessions.has(object.writer));
     };
     // The search must end before the next attempt begins, since that attempt may use objects which a session reported

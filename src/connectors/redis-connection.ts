@@ -136,7 +136,7 @@ function withKeepAlive(redis: RedisClient, login: Login): RedisClient {
 async function connectToMaster(servers: Servers, signal: AbortSignal): Promise<Redis> {
   signal.throwIfAborted();
   const redis = new Redis(servers.optionsFor('')).once('end', () => servers.close());
-  servers.follow('', () => redis.disconnect());
+  servers.onMasterChange('', () => redis.disconnect());
   const info = await untilAborted(redis, signal, () => handshake(redis));
   if (!isTooOld(info)) return redis;
   redis.disconnect();

@@ -48,7 +48,7 @@ export async function expose(metrics: Metrics): Promise<{ contentType: string; t
   return { contentType: scrape.registry.contentType, text: await scrape.registry.metrics(), leftOut: scrape.leftOut };
 }
 
-function addRecords(scrape: Scrape, { plan, sources, sinks, tallies, deadLetters, presence, commits }: Metrics): void {
+function addRecords(scrape: Scrape, { plan, sources, sinks, tallies, deadLetters, gauges, commits }: Metrics): void {
   const operatorCounter = (name: string, help: string, read: (operator: OperatorMetrics) => number): void =>
     scrape.counter(name, help, by('operator', tallies, read));
   scrape.counter(
@@ -67,11 +67,11 @@ function addRecords(scrape: Scrape, { plan, sources, sinks, tallies, deadLetters
   operatorCounter('late_records', 'Records that came too late.', ({ late }) => late);
   operatorCounter('retries', 'Attempts that failed and will be retried.', ({ retries }) => retries);
   scrape.counter('dead_letters', 'Dead letters made.', by('operator', deadLetters, Number));
-  scrape.gauge('dead_letters_held', "Dead letters in this worker's key groups.", presence?.held.deadLetters);
+  scrape.gauge('dead_letters_held', "Dead letters in this worker's key groups.", gauges?.held.deadLetters);
   scrape.gauge(
     'dead_letter_bytes',
     'The size of the dead letters of the whole job.',
-    presence?.control.levels.deadLetters,
+    gauges?.control.levels.deadLetters,
   );
   scrape.gauge('dead_letter_limit_bytes', 'The size of dead letters at which sources pause.', plan.maxDeadLetterBytes);
   const failures = by<{ failures: number }, number>('connector', [...sources, ...sinks], ({ failures }) => failures);
@@ -80,7 +80,7 @@ function addRecords(scrape: Scrape, { plan, sources, sinks, tallies, deadLetters
 }
 
 function addLoad(scrape: Scrape, metrics: Metrics): void {
-  const { sources, sinks, steps, tallies, presence, plan } = metrics;
+  const { sources, sinks, steps, tallies, gauges, plan } = metrics;
   const each = <Value>(kind: string, ids: Iterable<string>, read: (id: string) => Value | undefined): Series<Value>[] =>
     Array.from(ids, (id) => [{ kind, id }, read(id)]);
   const busy = (id: string): number => metrics.busyMsOf(id) / 1000;
@@ -100,7 +100,7 @@ function addLoad(scrape: Scrape, metrics: Metrics): void {
     ],
   );
   const waited = (id: string): number | undefined => {
-    const health = presence?.health?.get(id);
+    const health = gauges?.health?.get(id);
     return health && health.oldestWaitingMs / 1000;
   };
   scrape.gauge('oldest_waiting_seconds', 'The age of the oldest message that waits for a step or a sink.', [
@@ -110,10 +110,10 @@ function addLoad(scrape: Scrape, metrics: Metrics): void {
   scrape.gauge(
     'failing_keys',
     "Keys of this worker's groups that have been failing for a while, and are still retried.",
-    steps.map((id) => [{ operator: id }, presence?.health?.get(id)?.failingKeys?.count ?? 0]),
+    steps.map((id) => [{ operator: id }, gauges?.health?.get(id)?.failingKeys?.count ?? 0]),
   );
-  scrape.gauge('backlog_bytes', 'Unprocessed messages of the whole job.', presence?.control.levels.backlog);
-  scrape.gauge('undelivered_output_bytes', 'Undelivered output of the whole job.', presence?.control.levels.output);
+  scrape.gauge('backlog_bytes', 'Unprocessed messages of the whole job.', gauges?.control.levels.backlog);
+  scrape.gauge('undelivered_output_bytes', 'Undelivered output of the whole job.', gauges?.control.levels.output);
   scrape.gauge(
     'backlog_limit_bytes',
     'The backlog or undelivered output at which sources pause.',
@@ -128,7 +128,7 @@ function addLoad(scrape: Scrape, metrics: Metrics): void {
     const lowest = watermarks.reduce((low, watermark) => Math.min(low, watermark), Infinity);
     return Math.abs(lowest) < Number.MAX_VALUE ? (metrics.now() - lowest) / 1000 : undefined;
   };
-  const groups = [...(presence?.engine.groups.values() ?? [])];
+  const groups = [...(gauges?.engine.groups.values() ?? [])];
   const ofSplits = (id: string): number[] =>
     [...sources.get(id)!.splits].flatMap(({ position: { status, watermark } }) =>
       status === 'idle' || status === 'done' || watermark === -Infinity ? [] : [watermark],
@@ -140,18 +140,14 @@ function addLoad(scrape: Scrape, metrics: Metrics): void {
 }
 
 function addState(scrape: Scrape, metrics: Metrics): void {
-  const { presence, plan, cacheLookUps } = metrics;
-  scrape.gauge('key_groups', 'Key groups that this worker owns.', presence?.engine.groups.size ?? 0);
+  const { gauges, plan, cacheLookUps } = metrics;
+  scrape.gauge('key_groups', 'Key groups that this worker owns.', gauges?.engine.groups.size ?? 0);
   scrape.gauge('job_key_groups', 'Key groups that the job has.', plan.keyGroups);
-  scrape.gauge(
-    'state_bytes',
-    "Estimated Redis memory of the state of this worker's groups.",
-    presence?.held.stateBytes,
-  );
+  scrape.gauge('state_bytes', "Estimated Redis memory of the state of this worker's groups.", gauges?.held.stateBytes);
   scrape.gauge(
     'timer_keys',
     "Keys of this worker's groups that wait for a timer or an expiry.",
-    presence?.held.timerKeys,
+    gauges?.held.timerKeys,
   );
   const stuck = metrics.stuckKeys.reduce((sum, { keys }) => sum + keys, 0);
   scrape.gauge(
@@ -159,7 +155,7 @@ function addState(scrape: Scrape, metrics: Metrics): void {
     "Keys of this worker's groups that wait for other code, or whose state is damaged.",
     stuck,
   );
-  scrape.gauge('cache_bytes', 'Estimated memory taken by cached state.', presence?.engine.cache.weight ?? 0);
+  scrape.gauge('cache_bytes', 'Estimated memory taken by cached state.', gauges?.engine.cache.weight ?? 0);
   scrape.counter('cache_hits', "Look-ups of a key's state that were served from memory.", cacheLookUps.hits);
   scrape.counter('cache_misses', "Look-ups of a key's state that went to Redis.", cacheLookUps.misses);
   scrape.counter('checkpoints', 'Checkpoints coordinated.', by('result', Object.entries(metrics.checkpoints), Number));
@@ -167,11 +163,7 @@ function addState(scrape: Scrape, metrics: Metrics): void {
     [{}, metrics.checkpointTimes],
   ]);
   scrape.counter('checkpoint_uploaded_bytes', 'Checkpoint data uploaded.', metrics.uploadedBytes);
-  scrape.gauge(
-    'checkpoint_size_bytes',
-    'What a restore of the newest checkpoint reads.',
-    presence?.coordinating?.bytes,
-  );
+  scrape.gauge('checkpoint_size_bytes', 'What a restore of the newest checkpoint reads.', gauges?.coordinating?.bytes);
   scrape.counter('restores', 'Checkpoints restored.', metrics.restores);
   if (!plan.checkpoint) return;
   scrape.gauge(
@@ -179,7 +171,7 @@ function addState(scrape: Scrape, metrics: Metrics): void {
     'The configured time between checkpoints.',
     plan.checkpoint.everyMs / 1000,
   );
-  const waitedMs = metrics.now() - (presence?.coordinating?.changedSince ?? Infinity);
+  const waitedMs = metrics.now() - (gauges?.coordinating?.changedSince ?? Infinity);
   scrape.gauge(
     'uncheckpointed_seconds',
     'How long changes have waited for a checkpoint to complete.',
@@ -187,8 +179,8 @@ function addState(scrape: Scrape, metrics: Metrics): void {
   );
 }
 
-function addProcess(scrape: Scrape, { presence, loopDelays }: Metrics): void {
-  const joined = presence !== undefined && performance.now() - presence.control.polledAt < SILENT_AFTER_MS;
+function addProcess(scrape: Scrape, { gauges, loopDelays }: Metrics): void {
+  const joined = gauges !== undefined && performance.now() - gauges.control.polledAt < SILENT_AFTER_MS;
   scrape.gauge('joined', 'Whether this worker is in the job and Redis answers it.', Number(joined));
   scrape.histogram('event_loop_delay_seconds', 'How late a timer ran.', [[{}, loopDelays]]);
   const { active } = performance.eventLoopUtilization();

@@ -86,7 +86,7 @@ export class Metrics {
   /** Checkpoints that have ended and are not published to Redis yet. */
   readonly unpublished: CheckpointReport[] = [];
   /** Undefined between sessions. */
-  presence: SessionGauges | undefined;
+  gauges: SessionGauges | undefined;
   /** The cache hits and misses of earlier sessions, each of which had its own cache. */
   private readonly endedSessionLookUps = { hits: 0, misses: 0 };
   /** By source or operator id: how much of its total working time earlier periods have added to `busyMs`. */
@@ -113,13 +113,13 @@ export class Metrics {
   }
 
   get cacheLookUps(): { hits: number; misses: number } {
-    const { hits = 0, misses = 0 } = this.presence?.engine.cache ?? {};
+    const { hits = 0, misses = 0 } = this.gauges?.engine.cache ?? {};
     return { hits: this.endedSessionLookUps.hits + hits, misses: this.endedSessionLookUps.misses + misses };
   }
 
   get stuckKeys(): StuckKeys[] {
     const stuck = new Map<string, StuckKeys>();
-    for (const { operators } of this.presence?.engine.groups.values() ?? []) {
+    for (const { operators } of this.gauges?.engine.groups.values() ?? []) {
       for (const [operator, { stalled }] of operators) {
         for (const { wait, damage, key } of stalled) {
           if (!wait && !damage) continue;
@@ -150,9 +150,9 @@ export class Metrics {
     return this.sinks.get(id)?.workMs ?? this.busyMs.get(id) ?? 0;
   }
 
-  setPresence(presence: SessionGauges | undefined): void {
+  setGauges(gauges: SessionGauges | undefined): void {
     Object.assign(this.endedSessionLookUps, this.cacheLookUps);
-    this.presence = presence;
+    this.gauges = gauges;
   }
 
   readonly onCounted = (count: Count): void => this.counts.add(count);
@@ -166,9 +166,9 @@ export class Metrics {
 
   /** Records, on the coordinator, whether the job has changed since its last checkpoint and whether one is running. */
   noteCheckpointing(isChanged: boolean, isRunning: boolean): void {
-    if (!this.presence) return;
-    this.presence.coordinating ??= {};
-    const { coordinating } = this.presence;
+    if (!this.gauges) return;
+    this.gauges.coordinating ??= {};
+    const { coordinating } = this.gauges;
     coordinating.changedSince = isChanged ? (coordinating.changedSince ?? this.now()) : undefined;
     coordinating.runningSince = isRunning ? (coordinating.runningSince ?? this.now()) : undefined;
   }
@@ -185,7 +185,7 @@ export class Metrics {
       uploadedBytes: null,
       error: null,
     };
-    const coordinating = this.presence?.coordinating ?? {};
+    const coordinating = this.gauges?.coordinating ?? {};
     coordinating.runningSince = undefined;
     if (ending.result === 'failed') status.error = errorText(ending.error);
     if (ending.result === 'completed') {

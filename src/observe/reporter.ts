@@ -80,7 +80,7 @@ export class Reporter {
         heapBytes: heap.used_heap_size,
         heapLimitBytes: heap.heap_size_limit,
         rssBytes: process.memoryUsage.rss(),
-        cacheBytes: metrics.presence?.engine.cache.weight ?? 0,
+        cacheBytes: metrics.gauges?.engine.cache.weight ?? 0,
         cacheHitShare: lookUps > 0 ? hits / lookUps : null,
       },
       nodes: Array.from(last.nodes.keys(), (id) => this.nodeReport(id, first, last)),
@@ -97,8 +97,8 @@ export class Reporter {
         unansweredMs: split.unansweredMs,
       })),
       stuckKeys: metrics.stuckKeys.slice(0, MAX_HOT_KEYS),
-      stateBytes: metrics.presence?.held.stateBytes ?? 0,
-      checkpointSince: metrics.presence?.coordinating?.runningSince ?? null,
+      stateBytes: metrics.gauges?.held.stateBytes ?? 0,
+      checkpointSince: metrics.gauges?.coordinating?.runningSince ?? null,
     };
   }
 
@@ -126,13 +126,13 @@ export class Reporter {
       sendsTo: metrics.talliesOf(id).flatMap(({ sendsTo }) => [...sendsTo]),
       lag: source?.lag ?? null,
       error: source?.error ?? [...(metrics.sinks.get(id)?.errors.values() ?? [])][0] ?? null,
-      health: metrics.presence?.health?.get(id),
+      health: metrics.gauges?.health?.get(id),
     };
   }
 
   private groupOperatorsOf(step: string): GroupOperator[] {
     const operators = [...this.metrics.tallies.keys()].filter((id) => stepOf(id) === step);
-    const groups = [...(this.metrics.presence?.engine.groups.values() ?? [])];
+    const groups = [...(this.metrics.gauges?.engine.groups.values() ?? [])];
     return operators.flatMap((id) => groups.flatMap((group) => group.operators.get(id) ?? []));
   }
 
@@ -154,7 +154,7 @@ export class Reporter {
       .sort((a, b) => b.messages - a.messages)
       .slice(0, MAX_HOT_KEYS)
       .map(({ step, key, group, messages }) => {
-        const cell = metrics.presence?.engine.groups.get(group)?.operators.get(step)?.cells.get(key);
+        const cell = metrics.gauges?.engine.groups.get(group)?.operators.get(step)?.cells.get(key);
         return {
           operator: step,
           key: keyText(key),

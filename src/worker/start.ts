@@ -147,7 +147,7 @@ async function openScope(
 ): Promise<{
   scope: WorkerScope;
   servers: Servers;
-  bell: AlarmHandler;
+  alarmHandler: AlarmHandler;
   heartbeat: Heartbeat;
   serving: Serving | undefined;
 }> {
@@ -178,8 +178,8 @@ async function openScope(
     ),
   );
   closers.push(() => heartbeat.close());
-  const bell = new AlarmHandler();
-  const alarms = new Alarms({ servers, keys, log, now: clock.now, ring: (group) => bell.ring(group) });
+  const alarmHandler = new AlarmHandler();
+  const alarms = new Alarms({ servers, keys, log, now: clock.now, ring: (group) => alarmHandler.ring(group) });
   closers.push(() => alarms.close());
   if ([...plan.operators.values()].some(({ operator }) => operator.handlers && operator.onTimer)) void alarms.prepare();
   const setAside = new SetAsideLog(log, metrics);
@@ -187,5 +187,5 @@ async function openScope(
 
   const archive = store && new Archive(store, plan.name);
   const scope = { plan, log, clock, metrics, alarms, setAside, archive, leaseMs, cacheBytes };
-  return { scope, servers, bell, heartbeat, serving };
+  return { scope, servers, alarmHandler, heartbeat, serving };
 }

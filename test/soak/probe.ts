@@ -101,11 +101,11 @@ export function watchInvariants(onBroken: (error: Error) => void): void {
   );
 }
 
-const { lookAgain } = Servers.prototype;
+const { refreshMasters } = Servers.prototype;
 
 /** Keeps this process from hearing of a new master, as if it were on the old one's side of a broken network. */
 export function withholdNews(isWithheld: boolean): void {
-  Servers.prototype.lookAgain = isWithheld ? async () => {} : lookAgain;
+  Servers.prototype.refreshMasters = isWithheld ? async () => {} : refreshMasters;
 }
 
 /** A script, or the blocking read of mailboxes and replies. */

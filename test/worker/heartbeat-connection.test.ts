@@ -1,13 +1,13 @@
 import { once } from 'node:events';
 import { type AddressInfo, createServer } from 'node:net';
 import { expect, onTestFinished, test } from 'vitest';
-import type { Access } from '../../src/storage/redis/address.js';
+import type { ConnectionSettings } from '../../src/storage/redis/address.js';
 import { HeartbeatConnection } from '../../src/worker/membership/heartbeat-connection.js';
 import { startRedis } from '../support/redis.js';
 
 const SET = "redis.call('SET', KEYS[1], ARGV[1]) return ARGV[1]";
 
-function connectionTo(port: number, access: Partial<Access> = {}, timeoutMs = 60_000): HeartbeatConnection {
+function connectionTo(port: number, access: Partial<ConnectionSettings> = {}, timeoutMs = 60_000): HeartbeatConnection {
   const master = { host: '127.0.0.1', port, username: undefined, password: undefined, db: 0, ...access };
   const connection = new HeartbeatConnection(master, timeoutMs);
   onTestFinished(() => connection.close());

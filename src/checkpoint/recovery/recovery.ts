@@ -174,7 +174,7 @@ export class Recovery {
     const floor = Math.max(above, ...before.map(({ generation }) => Number(generation)));
     if (!areOfOneRun(before)) return this.restore(seen, floor);
     const generation = await Generation.begin(home, seen.generation, floor, { status: 'checking' });
-    const reason = await generation.during(async () => {
+    const reason = await generation.runThenClose(async () => {
       await generation.extendTo(links.slice(1), 'checking');
       await archive?.noteGeneration(generation.id, noteOf(this.setup, seen.history));
       const newest = await archive?.newest();
@@ -210,6 +210,8 @@ export class Recovery {
       fields,
       seen.status !== 'running',
     );
-    await generation.during(() => refill(this.setup, generation, { ...seen, ...fields }, { afresh, newInstance }));
+    await generation.runThenClose(() =>
+      refill(this.setup, generation, { ...seen, ...fields }, { afresh, newInstance }),
+    );
   }
 }

@@ -63,7 +63,7 @@ export async function resetJob({ job, servers, signal, log, openArchive, confirm
     throw new SetupError(`The job '${job}' has been started anew meanwhile, so nothing has been deleted.`);
   const fields = { status: 'restoring', format: CLIENT_FORMAT, instance: randomId(6), completed: 0 } as const;
   const generation = await Generation.begin(home, seen.generation, (await archive?.newestGeneration()) ?? 0, fields);
-  await generation.during(async () => {
+  await generation.runThenClose(async () => {
     await archive?.clear(generation);
     await generation.extendTo(others, 'restoring');
     for (const link of [...others, home]) await deleteShard(generation, link);

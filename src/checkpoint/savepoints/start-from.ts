@@ -153,7 +153,7 @@ class SavepointImport {
       status: 'restoring',
       format: CLIENT_FORMAT,
     });
-    await generation.during(async () => {
+    await generation.runThenClose(async () => {
       await archive.noteGeneration(generation.id, noteOf(setup, generation.id));
       // Earlier attempts at this import may have filled the disk with unused objects.
       const earlier = (await archive.dataObjects()).filter((object) => object.generation < Number(generation.id));

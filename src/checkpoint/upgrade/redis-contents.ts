@@ -1,7 +1,7 @@
 import { groupTask, parseTask } from '../../dispatcher/tasks.js';
 import { STATE_TABLE } from '../../state/tables.js';
 import { Writes } from '../../state/writes.js';
-import { ReadCount } from '../../storage/redis/plain-reads.js';
+import { AdaptiveCount } from '../../storage/redis/plain-reads.js';
 import { pairsOf } from '../../storage/redis/record.js';
 import type { Shards } from '../../storage/redis/shards.js';
 import type { ObjectPart } from '../archive.js';
@@ -39,7 +39,7 @@ export async function cursorsIn(shards: Shards): Promise<Map<string, number>> {
 
 export async function* entriesAfter(shards: Shards, task: string, cursor: number): AsyncGenerator<Buffer[]> {
   const link = shards.ofTask(task);
-  const count = new ReadCount();
+  const count = new AdaptiveCount();
   for (let last = `0-${cursor}`; ; ) {
     const entries = await link.call((redis) =>
       redis.xrangeBuffer(link.keys.log(task), `(${last}`, '+', 'COUNT', count.value),
@@ -64,7 +64,7 @@ export async function* scan(
 ): AsyncGenerator<Map<string, Buffer>> {
   const link = shards.ofGroup(group);
   const command = table.startsWith('by-') ? 'ZSCAN' : 'HSCAN';
-  const count = new ReadCount();
+  const count = new AdaptiveCount();
   let cursor = '0';
   do {
     const args = [link.keys.table(group, table), cursor, 'MATCH', pattern, 'COUNT', count.value];

@@ -40,7 +40,7 @@ export interface Admission {
   found: string;
   /** The definition to store in its place. */
   definition: Definition;
-  abilities: Capabilities;
+  capabilities: Capabilities;
 }
 
 /** Work to do in a new generation, with all other workers fenced, before this worker asks to join again. */
@@ -91,7 +91,7 @@ export class UpgradePlanner {
     const admit = (definition: Definition, revision: number): Admission => ({
       found,
       definition,
-      abilities: capabilitiesOf(code, definition, revision),
+      capabilities: capabilitiesOf(code, definition, revision),
     });
     checkKeyGroups(this.job, stored, code);
     if (history.deleting.length > 0) return (generation) => this.install(generation, shards, undefined);

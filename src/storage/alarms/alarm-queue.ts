@@ -28,7 +28,7 @@ export class AlarmQueue {
     const losing = new AbortController();
     this.lost = losing.signal;
     const connection = this.connect(servers.optionsFor(keys.job), servers.login);
-    this.unfollow = servers.follow(keys.job, () => losing.abort());
+    this.unfollow = servers.onMasterChange(keys.job, () => losing.abort());
     const options = { prefix: keys.shard, connection };
     this.queue = new bullmq.Queue('alarms', {
       ...options,

@@ -47,7 +47,7 @@ export interface Endpoint {
 }
 
 /** The settings to connect and log in to one server. They are plain data, so they can be sent to another thread. */
-export interface Access extends Endpoint {
+export interface ConnectionSettings extends Endpoint {
   readonly username: string | undefined;
   readonly password: string | undefined;
   readonly db: number;
@@ -189,7 +189,7 @@ export class Address {
    * How to connect to a Redis server, with the credentials of the last `login.refresh()`. Certificates are read each
    * time, so renewed ones need no restart.
    */
-  optionsFor({ host, port }: Endpoint): Access {
+  optionsFor({ host, port }: Endpoint): ConnectionSettings {
     const access = { host, port, ...this.login.current, db: this.db };
     if (!this.#tls) return access;
     const tls = { ...this.#tls };
@@ -199,7 +199,7 @@ export class Address {
   }
 
   /** Like `optionsFor`, but with the Sentinels' own login. */
-  optionsForSentinel(endpoint: Endpoint): Access {
+  optionsForSentinel(endpoint: Endpoint): ConnectionSettings {
     return { ...this.optionsFor(endpoint), ...this.sentinelLogin.current, db: 0 };
   }
 

@@ -106,7 +106,7 @@ export class Generation {
   }
 
   /** Runs `work`, then `close`. If `work` fails, the lease is released, so that the next recovery can start at once. */
-  async during<T>(work: () => Promise<T>): Promise<T> {
+  async runThenClose<T>(work: () => Promise<T>): Promise<T> {
     try {
       return await work().finally(() => this.close());
     } catch (error) {

@@ -154,7 +154,7 @@ export class Link {
         if (redis && !answered) this.unanswered++;
         // Reconnect after a demotion too, since the same address may now lead to the new master.
         if (!answered || isLoggedOut || DEMOTED.test(message)) this.drop(ready);
-        if (mayHaveMoved) void servers.lookAgain();
+        if (mayHaveMoved) void servers.refreshMasters();
         if (failures > 0) onTrouble?.(/^(ASK|TRYAGAIN)\b/.test(message) ? 'a slot of the job is moving' : message);
       }
       await sleep(Math.min(10 * 2 ** failures, MAX_RETRY_DELAY_MS), undefined, { signal }).catch(() => {});
@@ -178,7 +178,7 @@ export class Link {
     this.timeoutFactor = 1;
     this.redis = servers.login.keepLoggedIn(redis);
     // Disconnect as soon as the master changes: the old one may hang, or acknowledge writes that will be lost.
-    const unfollow = servers.follow(keys.job, () => this.redis === redis && this.drop(this.ready));
+    const unfollow = servers.onMasterChange(keys.job, () => this.redis === redis && this.drop(this.ready));
     redis.once('end', unfollow);
     const { identity, field } = await handshake(redis);
     // A replica's identity is not that of any master, and a server that is loading does not know its identity yet.

@@ -8,7 +8,7 @@ const REPLY_BYTES = 512 * 1024;
 const MAX_COUNT = 1000;
 
 /** Adapts the number of values that each command of a series asks for, so that replies stay near `REPLY_BYTES`. */
-export class ReadCount {
+export class AdaptiveCount {
   value = 2;
 
   /** Sets the next count from the size of the values that the last command has returned. */
@@ -22,7 +22,7 @@ export class ReadCount {
 /** Reads fields of one shard's tables without a script. It ignores `isAtomic`. */
 export function plainFieldFetcher(link: Link): FetchFields {
   return async (requests, table = STATE_TABLE, { maxBytes = Infinity } = {}) => {
-    const count = new ReadCount();
+    const count = new AdaptiveCount();
     const answers = requests.map((): (Buffer | undefined)[] => []);
     let bytes = 0;
     for (const [at, { group, fields }] of requests.entries()) {

@@ -3,7 +3,7 @@ import { Redis } from 'ioredis';
 import { childOf, unlessAborted } from '../../base/async/signal.js';
 import { messageOf } from '../../base/describe.js';
 import { isSetupError, SetupError } from '../../base/errors.js';
-import { type Access, Address, type Endpoint, nameOf, type RedisAddress } from './address.js';
+import { Address, type ConnectionSettings, type Endpoint, nameOf, type RedisAddress } from './address.js';
 import type { Login } from './login.js';
 import { clusterDiscovery, type MasterDiscovery, sentinelDiscovery } from './master-discovery.js';
 import { checkPermissions, forbidden } from './permissions.js';
@@ -24,7 +24,7 @@ const FAILOVER_WAIT_MS = 5000;
 /** How long a probe waits while Redis answers BUSY, because some script is running for too long. */
 const BUSY_WAIT_MS = 20_000;
 
-type ServerOptions = Access & typeof CONNECTION_OPTIONS;
+type ServerOptions = ConnectionSettings & typeof CONNECTION_OPTIONS;
 
 /** A subscriber to a change of the master that has `key`. */
 interface Follower {
@@ -91,7 +91,7 @@ export class Servers {
       throw error;
     }
     if (servers.discovery)
-      servers.timer = setInterval(() => void servers.lookAgain(), servers.discovery.everyMs).unref();
+      servers.timer = setInterval(() => void servers.refreshMasters(), servers.discovery.everyMs).unref();
     return servers;
   }
 
@@ -115,14 +115,14 @@ export class Servers {
   }
 
   /** Calls `onMoved` once, when the key's master changes. Returns a function that unsubscribes. */
-  follow(key: string, onMoved: () => void): () => void {
+  onMasterChange(key: string, onMoved: () => void): () => void {
     const follower = { key, master: this.map.masterOf(key), onMoved };
     this.followers.add(follower);
     return () => void this.followers.delete(follower);
   }
 
   /** Asks the Sentinels or Cluster nodes where the masters are now. If none answers, the old map is kept. */
-  lookAgain(): Promise<void> {
+  refreshMasters(): Promise<void> {
     const take = (map: SlotMap): void => {
       this.map = map;
       for (const follower of [...this.followers]) {
@@ -149,7 +149,7 @@ export class Servers {
 
   /** The hash tags for a job's shards, by default one per master. The first is always `JOB:0`. */
   async tagsFor(job: string, count?: number): Promise<string[]> {
-    await this.lookAgain();
+    await this.refreshMasters();
     if (this.map.masters.length === 0) throw this.noSlots();
     return this.map.tagsFor(job, count ?? this.map.masters.length);
   }
@@ -224,7 +224,7 @@ export class Servers {
 
   /** Checks every master. One that is down is skipped as long as another is usable, since links will wait for it. */
   private async checkMasters(): Promise<void> {
-    for (const deadline = performance.now() + FAILOVER_WAIT_MS; ; await this.lookAgain()) {
+    for (const deadline = performance.now() + FAILOVER_WAIT_MS; ; await this.refreshMasters()) {
       const { masters } = this.map;
       const problems = await Promise.all(masters.map((master) => this.checkMaster(master)));
       if (problems.includes(undefined)) return;

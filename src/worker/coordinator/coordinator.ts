@@ -96,10 +96,10 @@ export class Coordinator {
       logs: scope.shardMap.logs(plan.sinks.keys()),
       log: scope.log,
       signal: this.term.signal,
-      direct: (fields) => this.writer.write({ fields }),
+      writeRecord: (fields) => this.writer.write({ fields }),
       cut: (id) => this.deciding.then(() => this.writer.cut(id)),
       end: (id, completion) => this.writer.endCheckpoint(id, completion),
-      nextRoll: nextSurvey,
+      nextRoster: nextSurvey,
       mustKeepAll: () => this.savepointer!.isBusy,
       onEnded: (ending) => metrics.countCheckpoint(ending),
     });

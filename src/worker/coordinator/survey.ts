@@ -8,14 +8,14 @@ import type { ScriptReply } from '../../storage/redis/protocol.js';
 import { type JobRecord, pairsOf, readRecord } from '../../storage/redis/record.js';
 import type { Shards } from '../../storage/redis/shards.js';
 import type { SplitPosition } from '../../streams/split-position.js';
-import { STANDING_FIELDS } from '../scope/polling.js';
+import { COMMON_FIELDS } from '../scope/polling.js';
 import type { SessionScope } from '../scope/scope.js';
 import { Positions } from './positions.js';
 
 /** How often a survey checks that a sample of the keys that the job has written still exists in Redis. */
 const AUDIT_EVERY_MS = 1000;
 
-const FIELDS = [...STANDING_FIELDS, 'changes', 'version', 'full', 'wanted', 'checkpointed', 'savepoint'] as const;
+const FIELDS = [...COMMON_FIELDS, 'changes', 'version', 'full', 'wanted', 'checkpointed', 'savepoint'] as const;
 
 type ShardRecord = Pick<JobRecord, (typeof FIELDS)[number]>;
 

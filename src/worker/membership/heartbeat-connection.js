@@ -20,7 +20,7 @@ export class HeartbeatConnection {
   #received = Buffer.alloc(0);
 
   /**
-   * @param {import('../../storage/redis/address.js').Access} master
+   * @param {import('../../storage/redis/address.js').ConnectionSettings} master
    * @param {number} timeoutMs How long a command may wait for its reply.
    */
   constructor({ host, port, username, password, db, tls }, timeoutMs) {

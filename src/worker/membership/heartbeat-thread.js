@@ -10,7 +10,7 @@ import { HeartbeatConnection } from './heartbeat-connection.js';
 
 /**
  * @typedef {object} GuardedSession A session to keep alive and to watch.
- * @property {import('../../storage/redis/address.js').Access} master The master of the job's home shard.
+ * @property {import('../../storage/redis/address.js').ConnectionSettings} master The master of the job's home shard.
  * @property {{ renew: string, report: string }} scripts The Lua that renews the session, and that stores a crash
  *   report.
  * @property {readonly ('report' | 'endsSession')[]} reportArguments The order of the report script's further arguments.

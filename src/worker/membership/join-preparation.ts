@@ -76,9 +76,9 @@ export class JoinPreparation {
     });
   }
 
-  joined({ instance, generation, definition, abilities }: JoinableJob): void {
+  joined({ instance, generation, definition, capabilities }: JoinableJob): void {
     this.lastJoined = { instance, generation, format: formatOf(definition) };
-    this.upgradePlanner.joined(abilities);
+    this.upgradePlanner.joined(capabilities);
   }
 
   /**

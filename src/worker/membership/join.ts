@@ -13,7 +13,7 @@ export async function openSession(
   session: string,
   { clock, leaseMs }: WorkerScope,
   { map, all }: Shards,
-  { generation, found, definition, abilities }: Recovered,
+  { generation, found, definition, capabilities }: Recovered,
 ): Promise<string> {
   const { code, endedLogs } = historyOf(definition);
   // A sink that was removed and is added again continues the numbering of its earlier output log.
@@ -26,7 +26,7 @@ export async function openSession(
     definition: definitionText(definition),
     code,
     isUpgrade,
-    capabilities: JSON.stringify(abilities),
+    capabilities: JSON.stringify(capabilities),
   };
   const join = (shard: number): Promise<ScriptReply<'join'>> =>
     all[shard]!.run('join', {

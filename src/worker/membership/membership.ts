@@ -32,8 +32,8 @@ import { formatOf, historyOf } from '../../streams/definition.js';
 import { SessionWatch } from '../crashes/session-watch.js';
 import type { SessionScope, WorkerScope } from '../scope/scope.js';
 import { moveFormatWhenAble } from '../session/format-move.js';
+import { reclaimAbandonedJob } from '../session/reclaim-job.js';
 import { Session } from '../session/session.js';
-import { standIn } from '../session/stand-in.js';
 import type { AlarmHandler } from './alarm-handler.js';
 import type { Heartbeat } from './heartbeat.js';
 import { openSession } from './join.js';
@@ -43,7 +43,7 @@ import { checkConnectors } from './preflight.js';
 import { type JobSummary, readSummary } from './summary.js';
 
 export interface MembershipSetup extends JoinPreparationSetup {
-  readonly bell: AlarmHandler;
+  readonly alarmHandler: AlarmHandler;
   readonly heartbeat: Heartbeat;
   /** Ends the membership at once, without handing over. */
   readonly signal: AbortSignal;
@@ -100,7 +100,7 @@ export class Membership {
       const { current } = this;
       this.current = undefined;
       this.setup.heartbeat.guard(undefined);
-      this.setup.bell.shards = undefined;
+      this.setup.alarmHandler.shards = undefined;
       await current?.closed();
       if (this.violation) {
         await this.endSession();
@@ -145,7 +145,7 @@ export class Membership {
     const { signal } = ending;
     const links = this.links();
     const job = await preparation.prepare(links, signal);
-    const { generation, instance, notes, tags, definition, abilities } = job;
+    const { generation, instance, notes, tags, definition, capabilities } = job;
     const shards = (until: AbortSignal = signal): Shards => links.shards(definition.keyGroups, tags, until);
     const sessionShards = shards();
     if (!preparation.hasJoined) await checkConnectors({ ...scope, instance, notes }, sessionShards, signal);
@@ -158,7 +158,7 @@ export class Membership {
     if (!preparation.hasJoined) this.finishedByAtStart = finishedBy;
     preparation.joined(job);
     setup.heartbeat.guard(id);
-    setup.bell.shards = sessionShards;
+    setup.alarmHandler.shards = sessionShards;
 
     const supervise = (work: Promise<unknown>): void => void work.catch((error: unknown) => this.fail(ending, error));
     const watching = { home: sessionShards.home, session: id, instance, log: scope.log, signal, supervise };
@@ -168,7 +168,7 @@ export class Membership {
       instance,
       notes,
       generation,
-      abilities,
+      capabilities,
       format: formatOf(definition),
       retired: historyOf(definition).retired,
       signal,
@@ -184,7 +184,7 @@ export class Membership {
     });
     this.current = session;
     setup.onJoined();
-    sessionScope.supervise(standIn(sessionScope, session.control, preparation.upgradePlanner));
+    sessionScope.supervise(reclaimAbandonedJob(sessionScope, session.control, preparation.upgradePlanner));
     sessionScope.supervise(moveFormatWhenAble(sessionScope, session.control, preparation.upgradePlanner));
     sessionScope.supervise(session.finished().then(async () => setup.onFinished(await this.summary(sessionShards))));
     const location = await unlessAborted(session.stopped(), signal);

@@ -29,7 +29,7 @@ export class PinnedLinks {
     if (!this.pins.has(keys.job)) {
       // Look up the masters again: a session is often fenced by a failover, after which the old master may still
       // answer.
-      await unlessAborted(this.servers.lookAgain(), signal);
+      await unlessAborted(this.servers.refreshMasters(), signal);
       const probing = childOf(signal);
       const probe = this.link(keys, probing.signal);
       // The command needs a key, since a Cluster node answers one without a key even if it does not hold the shard.

@@ -8,10 +8,10 @@ import type { Shards } from '../../storage/redis/shards.js';
 import { Backpressure, type Levels } from './backpressure.js';
 import { recountDeadLetterBytes } from './dead-letter-bytes.js';
 import { FullWarning } from './full-warning.js';
-import { BUSY_POLL_MS, POLL_MS, STANDING_FIELDS } from './polling.js';
+import { BUSY_POLL_MS, COMMON_FIELDS, POLL_MS } from './polling.js';
 import type { SessionScope } from './scope.js';
 
-const FIELDS = [...STANDING_FIELDS, 'coordinator', 'term', 'publishing', 'deadLetterBytes'] as const;
+const FIELDS = [...COMMON_FIELDS, 'coordinator', 'term', 'publishing', 'deadLetterBytes'] as const;
 
 /** A session's view of the job record. Polling it is also the heartbeat that keeps the session's leases. */
 export class Control {
@@ -101,7 +101,7 @@ export class Control {
         leaseMs,
         isLeaving: this.leaving,
         fields,
-        mayCoordinate: this.scope.abilities.all,
+        mayCoordinate: this.scope.capabilities.all,
       }),
     );
     clock.observe(now, askedAt);

@@ -6,7 +6,7 @@ export const POLL_MS = 100;
 export const BUSY_POLL_MS = 20;
 
 /** The fields of the job record that both the poll and the survey read. */
-export const STANDING_FIELDS = [
+export const COMMON_FIELDS = [
   'backlog',
   'output',
   'stage',

@@ -53,7 +53,7 @@ export interface SessionScope extends WorkerScope {
   /** Aborted when the session ends. */
   readonly signal: AbortSignal;
   /** Which parts of the stored job this worker's code can run. */
-  readonly abilities: Capabilities;
+  readonly capabilities: Capabilities;
   /** The stored format to write. It is 1 while workers of that format may be in the job, and is fixed for a session. */
   readonly format: number;
   readonly crashWatch: SessionWatch;

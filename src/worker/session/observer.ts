@@ -52,8 +52,8 @@ export class Observer {
   ) {
     const { metrics, signal } = scope;
     this.gauges = { engine, control, held: { stateBytes: 0, deadLetters: 0, timerKeys: 0 } };
-    metrics.setPresence(this.gauges);
-    signal.addEventListener('abort', () => metrics.setPresence(undefined), { once: true });
+    metrics.setGauges(this.gauges);
+    signal.addEventListener('abort', () => metrics.setGauges(undefined), { once: true });
     this.reporter = new Reporter(metrics);
     this.health = new HealthWatch(metrics, this.gauges);
     this.troubleLog = new TroubleLog(scope.log);

@@ -6,7 +6,7 @@
  * - checkpoint-participant.ts does this worker's part in each checkpoint. observer.ts publishes its metrics.
  * - backlog-guard.ts fails the worker if the backlog keeps growing.
  * - answer-questions.ts keeps a worker on another Redis from taking over the checkpoint store.
- * - format-move.ts and stand-in.ts end the session on purpose: to move the job to a newer stored format, and to take it
+ * - format-move.ts and reclaim-job.ts end the session on purpose: to move the job to a newer stored format, and to take it
  *   back from newer code that no worker runs any more.
  *
  * Invariants:
@@ -81,7 +81,7 @@ export class Session {
   async leave(timeoutMs: number): Promise<void> {
     const { control, loop, scope } = this;
     const isLast = !(await control.link.run('mark-leaving', { session: scope.session }));
-    if (isLast && scope.abilities.all) await within(timeoutMs / 2, this.takeFinalCheckpoint());
+    if (isLast && scope.capabilities.all) await within(timeoutMs / 2, this.takeFinalCheckpoint());
     const published = this.observer.publishLast();
     loop.leases.handlerGraceMs = Math.min(loop.leases.handlerGraceMs, timeoutMs / 4);
     control.leaving = true;

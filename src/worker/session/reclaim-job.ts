@@ -15,17 +15,21 @@ const MAX_RETRY_MS = 300_000;
  * Rolls an upgrade back. If newer code has changed the job and no worker runs that code any more, this ends the
  * session, so that the next one stores this worker's own definition of the job.
  */
-export async function standIn(scope: SessionScope, control: Control, planner: UpgradePlanner): Promise<never> {
-  const { abilities, leaseMs, log, signal } = scope;
-  if (!abilities.all) {
-    const part = abilities.groups ? 'only the sources and sinks that are unchanged' : 'no key groups';
+export async function reclaimAbandonedJob(
+  scope: SessionScope,
+  control: Control,
+  planner: UpgradePlanner,
+): Promise<never> {
+  const { capabilities, leaseMs, log, signal } = scope;
+  if (!capabilities.all) {
+    const part = capabilities.groups ? 'only the sources and sinks that are unchanged' : 'no key groups';
     log.warn(`Newer code has changed the job '${scope.plan.name}', so this worker runs ${part}.`);
   }
   for (let waitedMs = 0, reclaimAfterMs = WAIT_LEASES * leaseMs; ; ) {
     const pauseMs = Math.min(leaseMs, 1000);
     await sleep(pauseMs, undefined, { signal });
-    const { code, sessions } = await readWorkerCapabilities(control.link, abilities.code);
-    const hasWorker = code === abilities.code || [...sessions.values()].some((can) => can.code === code);
+    const { code, sessions } = await readWorkerCapabilities(control.link, capabilities.code);
+    const hasWorker = code === capabilities.code || [...sessions.values()].some((can) => can.code === code);
     waitedMs = hasWorker ? 0 : waitedMs + pauseMs;
     if (hasWorker) reclaimAfterMs = WAIT_LEASES * leaseMs;
     if (waitedMs <= reclaimAfterMs || control.leaving) continue;
