@@ -113,8 +113,11 @@ function verifyChange(before: VerifiedRecord, after: VerifiedRecord, check: Chec
   check('checkpoint-order', after.checkpoint > before.checkpoint || canReach(CHECKPOINT, before.phase, after.phase));
   // Another shard's copy of `halt` may jump, when a new coordinator brings it into line with the home shard.
   if (after.shard !== 0) return;
-  check('stop-order', canReach(STOP, before.halt, after.halt));
   const final = finalRequestOf(before);
+  // A stop that is called off and asked for again can lead from any state to any other. A final stop only goes forward.
+  const stages = Object.keys(STOP.states);
+  const isForward = stages.indexOf(after.halt) >= stages.indexOf(before.halt);
+  check('stop-order', canReach(STOP, before.halt, after.halt) && (final === undefined || isForward));
   check('stop-stays-final', final === undefined || after.halt === 'stopped' || finalRequestOf(after) === final);
 }
 

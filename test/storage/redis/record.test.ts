@@ -145,7 +145,8 @@ const BREAKS: [rule: string, after: Fields, before?: Fields][] = [
   ['checkpoint-order', { ...UPLOADING, phase: 'prepare' }, UPLOADING],
   ['checkpoint-order', PREPARING, { checkpoint: 5 }],
   ['stop-order', {}, STOPPED],
-  ['stop-stays-final', {}, FINAL],
+  ['stop-order', { ...FINAL, halt: 'draining' }, FINAL],
+  ['stop-stays-final', { halt: 'frozen' }, FINAL],
 ];
 
 describe('verify()', () => {
