@@ -2,6 +2,7 @@ import { readFile, symlink } from 'node:fs/promises';
 import { join } from 'node:path';
 import { fileURLToPath, pathToFileURL } from 'node:url';
 import { build, type Plugin } from 'esbuild';
+import { ENTRY_POINTS } from '../../scripts/entry-points.js';
 import { scratch } from './scratch.js';
 
 const ROOT = fileURLToPath(new URL('../..', import.meta.url));
@@ -15,7 +16,7 @@ function sources(edit: Edit): Plugin {
     name: 'sources',
     setup({ onResolve, onLoad }) {
       onResolve({ filter: /^keyloom(\/\w+)?$/ }, ({ path }) => ({
-        path: join(ROOT, path.replace('keyloom', 'src'), 'index.ts'),
+        path: join(ROOT, 'src', ENTRY_POINTS.find(({ specifier }) => specifier === path)!.folder, 'index.ts'),
       }));
       onLoad({ filter: /\.[jt]s$/ }, async ({ path }) => {
         const text = edit(path, await readFile(path, 'utf8'));

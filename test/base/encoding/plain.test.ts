@@ -132,7 +132,7 @@ test('a record that cannot be stored is refused, and leaves nothing in its frame
 
 test('records are read back in a process that may not compile code', () => {
   const script = `
-    import { decodeSmall, encode } from './src/encoding/codec.ts';
+    import { decodeSmall, encode } from './src/base/encoding/codec.ts';
     console.log(JSON.stringify(decodeSmall(encode(Array.from({ length: 100 }, (_, at) => ({ at })))).at(-1)));`;
   const flags = ['--disallow-code-generation-from-strings', '--import', 'tsx', '--input-type=module'];
   expect(execFileSync(process.execPath, [...flags, '-e', script], { encoding: 'utf8' })).toBe('{"at":99}\n');
