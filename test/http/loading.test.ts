@@ -1,25 +1,20 @@
-import { actor, job } from 'keyloom';
-import { expect, test, vi } from 'vitest';
-import { stage } from '../support/running.js';
+import { execFile } from 'node:child_process';
+import { promisify } from 'node:util';
+import { expect, onTestFinished, test } from 'vitest';
+import { bundle } from '../support/bundle.js';
+import { startRedis } from '../support/redis.js';
 
-const { loaded, noting } = vi.hoisted(() => {
-  const loaded: string[] = [];
-  const noting = (name: string) => (load: () => Promise<object>) => {
-    loaded.push(name);
-    return load();
-  };
-  return { loaded, noting };
-});
-vi.mock('zod', (load) => noting('zod')(load));
-vi.mock('@asteasolutions/zod-to-openapi', (load) => noting('zod-to-openapi')(load));
-
+// It needs a process of its own, since other tests have loaded these packages into this one.
 test('zod is loaded only for a port, and the OpenAPI generator only for the description', async () => {
-  const { start } = await stage();
-  const app = job('idle', { checkpoint: false, actors: [actor('idle', { handlers: { ping() {} } })] });
-  await start(app);
-  expect(loaded).toEqual([]);
-  const { port } = await start(app, { port: 0 });
-  expect(loaded).toEqual(['zod']);
-  expect((await fetch(`http://127.0.0.1:${port}/v1/openapi.json`)).status).toBe(200);
-  expect(loaded).toEqual(['zod', 'zod-to-openapi']);
+  const redis = await startRedis();
+  onTestFinished(redis.stop);
+  const [program] = await bundle([new URL('loading-program.ts', import.meta.url)]);
+  const { stdout } = await promisify(execFile)(process.execPath, [program!, redis.url]);
+  expect([...new Set(stdout.trimEnd().split('\n'))]).toEqual([
+    'started without a port',
+    'imported zod',
+    'started with a port',
+    'imported @asteasolutions/zod-to-openapi',
+    'got the description: 200',
+  ]);
 });
