@@ -9,13 +9,15 @@ const MAX_COUNT = 1000;
 
 /** Adapts the number of values that each command of a series asks for, so that replies stay near `REPLY_BYTES`. */
 export class AdaptiveCount {
-  value = 2;
+  value = 1;
 
   /** Sets the next count from the size of the values that the last command has returned. */
   saw(values: readonly (Buffer | null)[]): void {
     const bytes = values.reduce((sum, value) => sum + (value?.length ?? 0), 0);
     const fitting = Math.floor((this.value * REPLY_BYTES) / bytes);
-    this.value = Math.max(1, Math.min(fitting, 4 * this.value, MAX_COUNT));
+    // A scan with a pattern can come back empty. That says nothing about the sizes to come, so the count grows slowly.
+    const grown = Math.ceil(this.value * (values.length === 0 ? 1.25 : 2));
+    this.value = Math.max(1, Math.min(fitting, grown, MAX_COUNT));
   }
 }
 
