@@ -243,6 +243,7 @@ const STOP_FIELDS = {
   stoppedWith: text,
 };
 
+/** The states are listed in the order that a final stop goes through them, which the rule `stop-order` relies on. */
 export const STOP: Machine<Halt> = {
   states: {
     '': 'The job is not stopping.',
