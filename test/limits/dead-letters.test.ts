@@ -13,13 +13,14 @@ const keyless = (count: number, page = ''): Click[] => Array.from({ length: coun
 
 function clicks(input: Click[], options: JobOptions = {}) {
   const out = arraySink<string>('on-commit');
+  const source = arraySource({ all: input }, { bounded: false, batch: 100 });
   const app = job('clicks', { keyGroups: 4, ...options });
   app
-    .source('in', arraySource({ all: input }, { bounded: false, batch: 100 }))
+    .source('in', source)
     .keyBy((click) => click.user!)
     .process('users', { onRecord: (ctx) => ctx.emit(ctx.key) })
     .sink('out', out);
-  return { app, out };
+  return { app, source, out };
 }
 
 async function expectFull({ operations }: Client): Promise<void> {
@@ -78,10 +79,12 @@ test('letters are small, and when they have filled Redis they can be listed and 
 test.for([1, 2])('at maxDeadLetterBytes sources pause, until letters are discarded (%i shards)', async (shards) => {
   const running = await stage();
   const input = keyless(300);
-  const { app, out } = clicks(input, { maxDeadLetterBytes: 100_000 });
+  const { app, source, out } = clicks(input, { maxDeadLetterBytes: 100_000 });
   await running.start(app, { shards });
   const client = await running.connect(app);
   await logs(running, 'maxDeadLetterBytes');
+  // A pause starts no further read, but takes the records of the one that is under way.
+  await until(() => source.pendingReads === 0, 'the last read to end');
   input.push({ user: 'next' });
   await client.savepoint();
   expect([out.records, (await client.deadLetters()).length]).toEqual([[], 300]);

@@ -3,9 +3,16 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Delivery, Sink, Source } from 'keyloom';
 
 /** A replayable source over arrays, one per split. Unless it is bounded, the arrays may grow and splits be added. */
-export function arraySource<T>(splits: Record<string, T[]>, { bounded = true, batch = 1000 } = {}): Source<T, number> {
+export function arraySource<T>(
+  splits: Record<string, T[]>,
+  { bounded = true, batch = 1000 } = {},
+): Source<T, number> & { readonly pendingReads: number } {
+  let pendingReads = 0;
   return {
     bounded,
+    get pendingReads() {
+      return pendingReads;
+    },
     discoverEvery: bounded ? undefined : 50,
     splits: async () => Object.keys(splits),
     async open(split, from = 0) {
@@ -14,7 +21,11 @@ export function arraySource<T>(splits: Record<string, T[]>, { bounded = true, ba
         async read() {
           const all = splits[split]!;
           if (position === all.length && bounded) return undefined;
-          if (position === all.length) await sleep(10);
+          if (position === all.length) {
+            pendingReads++;
+            await sleep(10);
+            pendingReads--;
+          }
           const records = structuredClone(all.slice(position, position + batch));
           position += records.length;
           return { records, position, caughtUp: !bounded && position === all.length };
