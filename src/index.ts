@@ -1,4 +1,5 @@
 export { type ActorDefinition, actor, type InputSchemas } from './actors/actor.js';
+export { actorRef } from './actors/actor-ref.js';
 export {
   type Actor,
   type Caller,
@@ -10,7 +11,9 @@ export {
   typed,
 } from './actors/context.js';
 export { type Counter, counter, type LabelValues } from './actors/counter.js';
+export type { HandlerFailure } from './actors/failure.js';
 export type { HandlerOptions, RetryOptions } from './actors/policy.js';
+export type { RateLimit } from './actors/rate-limit.js';
 export type { ErrorReport } from './base/describe.js';
 export type { BigIntegers } from './base/encoding/big-integers.js';
 export { parseJson } from './base/encoding/source-json.js';
@@ -19,9 +22,14 @@ export type { Logger } from './base/log/log.js';
 export type { Duration } from './base/time/duration.js';
 export type { TimestampOptions } from './base/time/timestamp.js';
 export type { Savepoint, SavepointOptions, StopWithSavepointOptions } from './checkpoint/savepoints/savepoint.js';
+export { type ActorSinkOptions, actorSink } from './client/actor-sink.js';
 export { type Client, connect } from './client/client.js';
+export type { EraseOptions, EraseResult } from './client/erase.js';
+export type { KeyControlOptions } from './client/key-control.js';
 export type { KeyReport } from './client/key-report.js';
 export type { ClientOptions, DeadLetterOptions, DeadLetterRetryOptions, RequestOptions } from './client/options.js';
+export type { ScannedKey, ScanOptions } from './client/scan.js';
+export type { WaitForOptions, WatchOptions } from './client/watch/watches.js';
 export type { BullmqQueueOptions, BullmqRemoval } from './connectors/bullmq/queue.js';
 export type { BullmqJob } from './connectors/bullmq/reader.js';
 export { type BullmqJobOptions, type BullmqSinkOptions, bullmqSink } from './connectors/bullmq/sink.js';

@@ -3,9 +3,10 @@
  * An actor is the counterpart of a Flink KeyedProcessFunction, with named handlers that clients and other handlers can
  * address. Nothing here runs a handler; the engine folder does.
  *
- * - actor.ts validates a user's definition and turns it into an operator.
+ * - actor.ts validates a user's definition and turns it into an operator. actor-ref.ts names an actor without its code.
  * - context.ts is the `ctx` that handlers receive, and counter.ts the metrics that they can add to.
- * - policy.ts turns the timeout, retry and concurrency options into a policy.
+ * - policy.ts turns the timeout, retry and concurrency options into a policy, and rate-limit.ts counts attempts against
+ *   a rate. failure.ts is what `onFailure` is told.
  * - operator.ts is the engine's view. Actors, windows, joins and patterns all implement its `Operator`.
  * - sender.ts builds messages to actors, and read-state.ts reads a key's committed state from outside the engine.
  * - missing-code.ts describes a key that waits for code which its worker lacks, as during a rolling upgrade.
@@ -24,10 +25,12 @@ import { SetupError, TerminalError } from '../base/errors.js';
 import { checkFunction, checkId, checkOptions } from '../base/settings.js';
 import { checkStateFields, type StateFields } from '../state/fields.js';
 import type { Timer } from '../timers/schedule.js';
+import { isActorRef } from './actor-ref.js';
 import type { Actor, Context, ReplyOf, Typed } from './context.js';
+import { type HandlerFailure, InvalidInputError } from './failure.js';
 import { MissingHandlerError } from './missing-code.js';
 import type { Operator } from './operator.js';
-import { HANDLER_OPTIONS, type HandlerOptions, policyOf } from './policy.js';
+import { HANDLER_OPTIONS, type HandlerOptions, keyedPolicyOf } from './policy.js';
 
 /** A Standard Schema (zod, valibot, ...) for each handler whose input is to be validated, by the handler's name. */
 export type InputSchemas = Record<string, StandardSchemaV1>;
@@ -58,6 +61,13 @@ export interface ActorDefinition<S extends StateFields, H, Out, I extends InputS
   emits?: Typed<Out>;
   /** Runs when one of the key's timers comes due. It may be async, and is retried like a handler. */
   onTimer?: ((ctx: Context<S, Out>, timer: Timer) => void) | ((ctx: Context<S, Out>, timer: Timer) => Promise<void>);
+  /**
+   * Runs once the last try of a message or a timer has thrown, timed out or crashed, in place of a dead letter. It is
+   * one attempt of its own, and may be async. If it fails too, there is a dead letter.
+   */
+  onFailure?:
+    | ((ctx: Context<S, Out>, failure: HandlerFailure) => void)
+    | ((ctx: Context<S, Out>, failure: HandlerFailure) => Promise<void>);
 }
 
 /** The handlers as callers see them: a handler that has a schema takes the schema's input type. */
@@ -93,15 +103,16 @@ export function actor<
     'inputs',
     'emits',
     'onTimer',
+    'onFailure',
     ...HANDLER_OPTIONS,
   ]);
-  const { state = {}, onTimer } = definition;
+  const { state = {}, onTimer, onFailure } = definition;
   checkStateFields(state, owner);
   const handlers = handlersOf(definition as ActorDefinition<StateFields, unknown, unknown>, owner);
   const operator: Operator = {
     id: name,
     state,
-    policy: policyOf(definition, owner),
+    policy: keyedPolicyOf(definition, owner),
     handlers: [...handlers.keys()],
     onMessage(ctx, input, value) {
       const handler = handlers.get(input);
@@ -109,6 +120,8 @@ export function actor<
       return handler(ctx, value);
     },
     onTimer: onTimer && (checkFunction(onTimer, `The onTimer of ${owner}`).bind(definition) as Operator['onTimer']),
+    onFailure:
+      onFailure && (checkFunction(onFailure, `The onFailure of ${owner}`).bind(definition) as Operator['onFailure']),
   };
   const made = { kind: 'actor', name, operator } satisfies ActorWithOperator;
   return made;
@@ -130,6 +143,12 @@ export function checkActor(value: Actor, where: string): Operator {
   const operator = operatorOf(value);
   if (!operator) throw new SetupError(`${where} takes an actor made by actor(), not ${show(value)}.`);
   return operator;
+}
+
+/** The id that an actor, an `actorRef` or a step's id stands for. `where` names the API call, for the error. */
+export function idOf(subject: Actor | string, where: string): string {
+  if (typeof subject === 'string') return subject;
+  return isActorRef(subject) ? subject.name : checkActor(subject, where).id;
 }
 
 /** Validates the handlers, and wraps each that has a schema in the validation of its input. */
@@ -165,7 +184,7 @@ function withValidation(handler: Handler, schema: StandardSchemaV1, what: string
       const at = path.map((part) => String(typeof part === 'object' ? part.key : part)).join('.');
       return at ? `${at}: ${message}` : message;
     });
-    throw new TerminalError(`${what} is not valid: ${issues.join('; ')}.`, { code: 'invalid-input' });
+    throw new InvalidInputError(`${what} is not valid: ${issues.join('; ')}.`);
   };
   return (ctx, input) => {
     const result = schema['~standard'].validate(input);

@@ -71,12 +71,19 @@ export interface Context<S extends StateFields = StateFields, Out = unknown> {
   readonly attempt: number;
   /** Aborted when the attempt times out or its key moves to another worker. */
   readonly signal: AbortSignal;
-  /** Sends a message to an actor of this job: `ctx.send(account, 'bob').deposit(5)`. */
+  /**
+   * Sends a message to an actor of this job: `ctx.send(account, 'bob').deposit(5)`. A delayed message with a `name` can
+   * be cancelled, and replaces the receiving key's delayed message of that name.
+   */
   send<H, Delay extends Duration = Duration>(
     actor: Actor<StateFields, H>,
     key: Key,
-    options?: { delay?: CheckedDuration<Delay> },
+    options?: { delay?: CheckedDuration<Delay>; name?: string },
   ): Sender<H, void>;
+  /** Cancels the delayed message that was sent to this actor's key with this `name`, unless it has come due. */
+  cancelDelayed(actor: Actor, key: Key, name: string): void;
+  /** Removes this key's state, timers and delayed messages. What the handler writes afterwards is kept. */
+  clear(): void;
   /** Adds a record to the output. */
   emit(record: Out): void;
   /** Adds a record to a side output. */

@@ -7,6 +7,7 @@ import type { Rows } from '../state/rows.js';
 import type { Timer } from '../timers/schedule.js';
 import type { TimerSet } from '../timers/timer-set.js';
 import type { Context } from './context.js';
+import type { HandlerFailure } from './failure.js';
 import type { Policy } from './policy.js';
 
 // The names of an operator's built-in outputs. Any other name is a side output.
@@ -74,6 +75,8 @@ export interface Operator<S extends StateFields = StateFields> {
    * time. They then fire at the end of the input.
    */
   onTimer?(ctx: OperatorContext<S>, timer: Timer): unknown;
+  /** Runs in place of a dead letter. `failure.handler` is the input by which the message came. */
+  onFailure?(ctx: OperatorContext<S>, failure: HandlerFailure): unknown;
   /** Returns a record to emit in place of a message that has become a dead letter. */
   onGiveUp?(value: unknown): unknown;
   /**
@@ -101,4 +104,7 @@ export interface Program {
   readonly idempotencyTtlMs: number;
   readonly upgradeWaitMs: number;
   readonly maxKeyStateBytes: number;
+  readonly maxBacklogBytes: number;
+  /** Undefined for the default, which depends on the operators. */
+  readonly maxHeldBytes: number | undefined;
 }

@@ -2,6 +2,7 @@ import { show } from '../base/describe.js';
 import { SetupError } from '../base/errors.js';
 import { checkOptions, wholeNumber } from '../base/settings.js';
 import { type Duration, positiveMs, toMs } from '../base/time/duration.js';
+import { type Rate, type RateLimit, rateOf } from './rate-limit.js';
 
 /** How a failed message is retried. The key's later messages wait meanwhile, so order is kept. */
 export interface RetryOptions {
@@ -27,9 +28,32 @@ export interface HandlerOptions {
   retry?: RetryOptions;
   /** How many keys may have an async handler pending at once, per worker. The default is 1,000. */
   concurrency?: number;
+  /** Limits each key's attempts. Its messages wait in order meanwhile. The count is stored with the key. */
+  rateLimit?: RateLimit;
+  /** Limits the attempts of all keys together, across all workers. */
+  jobRateLimit?: RateLimit;
+  /**
+   * How much may wait for one key that is retrying, paused or rate-limited, before the key is full. The default is the
+   * job's `maxBacklogBytes`.
+   */
+  maxWaitingBytes?: number;
+  /**
+   * What happens to further messages for a full key. With `'wait'`, the default, its clients and the sources that feed
+   * it wait. With `'refuse'` they fail with the code `key-full`: a client gets the error, and any other message becomes
+   * a dead letter.
+   */
+  whenFull?: 'wait' | 'refuse';
 }
 
-export const HANDLER_OPTIONS = ['timeout', 'retry', 'concurrency'] as const;
+export const HANDLER_OPTIONS = [
+  'timeout',
+  'retry',
+  'concurrency',
+  'rateLimit',
+  'jobRateLimit',
+  'maxWaitingBytes',
+  'whenFull',
+] as const;
 
 /** `RetryOptions` after validation, with the defaults applied. */
 export interface Backoff {
@@ -42,6 +66,26 @@ export interface Backoff {
 export interface Policy extends Backoff {
   readonly timeoutMs: number;
   readonly concurrency: number;
+  readonly keyRate?: Rate;
+  readonly jobRate?: Rate;
+  /** Set if a held key has a bound of its own. Without `maxBytes`, that is the job's `maxBacklogBytes`. */
+  readonly waiting?: { readonly maxBytes: number | undefined; readonly refuses: boolean };
+}
+
+/** The policy of an actor or a `process` step, whose keys are the user's own. */
+export function keyedPolicyOf(options: HandlerOptions, owner: string): Policy {
+  const { maxWaitingBytes, whenFull = 'wait' } = options;
+  if (whenFull !== 'wait' && whenFull !== 'refuse') {
+    throw new SetupError(`The whenFull of ${owner} is ${show(whenFull)}, but it must be 'wait' or 'refuse'.`);
+  }
+  const maxBytes =
+    maxWaitingBytes === undefined ? undefined : wholeNumber(maxWaitingBytes, `The maxWaitingBytes of ${owner}`, 1024);
+  return {
+    ...policyOf(options, owner),
+    keyRate: rateOf(options.rateLimit, 'rateLimit', owner),
+    jobRate: rateOf(options.jobRateLimit, 'jobRateLimit', owner),
+    waiting: { maxBytes, refuses: whenFull === 'refuse' },
+  };
 }
 
 export function policyOf(options: HandlerOptions, owner: string): Policy {

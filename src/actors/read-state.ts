@@ -7,9 +7,12 @@ import { migrate, type Unreadable } from '../state/migration.js';
 import { snapshotOf } from '../state/view.js';
 import type { Operator } from './operator.js';
 
+/** What it takes to read an operator's state. */
+export type StateOwner = Pick<Operator, 'id' | 'state'>;
+
 /** Reads one key's committed state as plain data. Values of older versions are migrated, but not written back. */
 export async function readState(
-  operator: Operator,
+  operator: StateOwner,
   key: Key,
   from: { keyGroups: number; fetchFields: FetchFields; now: number },
 ): Promise<Record<string, unknown>> {

@@ -7,9 +7,11 @@
  * - Sending: request-sender.ts builds a message, shard-producers.ts picks its shard, and shard-producer.ts sends
  *   batches and reads replies. pending-request.ts tracks one request, and timeout-cause.ts explains its timeout.
  *   foreign-actor.ts catches a message for an actor of another job.
- * - Reading: key-report.ts (one key), read-dead-letters.ts, and status-reader.ts with read-status-inputs.ts.
+ *   full-key-requests.ts sets aside those for a full key. actor-sink.ts sends a stream to another job's actor.
+ * - Reading: key-report.ts (one key), scan.ts (all keys), the watch folder (changes), read-dead-letters.ts, and
+ *   status-reader.ts with read-status-inputs.ts. state-owner.ts finds the declarations by which state is read.
  * - An "order" is a control message to a key group, which even a full job accepts. dead-letter-actions.ts (in the
- *   sequence that retry-order.ts gives) and discard-damaged-state.ts send orders.
+ *   sequence that retry-order.ts gives), key-control.ts, erase.ts and discard-damaged-state.ts send orders.
  * - savepoints.ts asks the coordinator for a savepoint.
  *
  * Invariants:
@@ -21,20 +23,22 @@
  */
 
 import { setMaxListeners } from 'node:events';
-import { checkActor } from '../actors/actor.js';
+import { checkActor, idOf } from '../actors/actor.js';
+import { isActorRef } from '../actors/actor-ref.js';
 import type { Actor, Caller, Sender } from '../actors/context.js';
-import type { Operator } from '../actors/operator.js';
 import { readState } from '../actors/read-state.js';
 import { address, senderFor } from '../actors/sender.js';
 import { within } from '../base/async/signal.js';
 import { show } from '../base/describe.js';
 import { Copier } from '../base/encoding/storable.js';
-import { SetupError, TerminalError } from '../base/errors.js';
+import { SetupError } from '../base/errors.js';
 import { checkId, checkOptions, wholeNumber } from '../base/settings.js';
 import type { Savepoint, SavepointOptions, StopWithSavepointOptions } from '../checkpoint/savepoints/savepoint.js';
 import type { DeadLetter, DeadLetterCounts, DeadLetterResult } from '../dispatcher/dead-letter.js';
 import type { Key } from '../dispatcher/key-group.js';
+import type { KeyOrder } from '../dispatcher/key-order.js';
 import { replyOf } from '../dispatcher/outcome.js';
+import { checkDelayedName } from '../dispatcher/request.js';
 import type { JobStatus } from '../observe/status.js';
 import type { PlainStateOf, StateFields } from '../state/fields.js';
 import { DEFAULT_DATA_DIR } from '../storage/private-redis/data-dir.js';
@@ -42,18 +46,29 @@ import { findPrivateRedis } from '../storage/private-redis/private-redis.js';
 import { fieldFetcher } from '../storage/redis/reads.js';
 import { Servers } from '../storage/redis/servers.js';
 import type { Job } from '../streams/job.js';
-import { countsOf, DeadLetterActions, OLDER_CHOICES } from './dead-letter-actions.js';
+import { countsOf, OLDER_CHOICES } from './dead-letter-actions.js';
 import { discardDamagedState } from './discard-damaged-state.js';
+import type { EraseOptions, EraseResult } from './erase.js';
 import { checkHostedToo, isOfOtherJob } from './foreign-actor.js';
 import { JobView } from './job-view.js';
+import type { KeyControlOptions } from './key-control.js';
 import type { KeyReport } from './key-report.js';
 import { Operations } from './operations.js';
-import type { ClientOptions, DeadLetterOptions, DeadLetterRetryOptions, RequestOptions } from './options.js';
+import {
+  type ClientOptions,
+  type DeadLetterOptions,
+  type DeadLetterRetryOptions,
+  REQUEST_OPTIONS,
+  type RequestOptions,
+} from './options.js';
 import { readJob } from './read-job.js';
 import { RequestSender } from './request-sender.js';
 import { askForSavepoint, listSavepoints } from './savepoints.js';
+import { type ScannedKey, type ScanOptions, scanKeys } from './scan.js';
 import type { ShardProducers } from './shard-producers.js';
+import { stateOwnerOf } from './state-owner.js';
 import { StatusReader } from './status-reader.js';
+import type { WaitForOptions, WatchOptions } from './watch/watches.js';
 
 /** How long `connect` waits for a job whose first worker is just starting. */
 const CONNECT_WAIT_MS = 2000;
@@ -87,7 +102,7 @@ export class Client {
     this.requests = new RequestSender(this.job);
     this.orders = new RequestSender(this.job);
     this.allProducers = [this.requests.producers, this.orders.producers];
-    this.operations = new Operations(this.job, this.requests, new DeadLetterActions(this.job, this.orders));
+    this.operations = new Operations(this.job, this.requests, this.orders);
   }
 
   /**
@@ -104,14 +119,94 @@ export class Client {
 
   /** A key's committed state, read straight from Redis. No worker needs to be running. */
   async state<S extends StateFields>(actor: Actor<S>, key: Key): Promise<PlainStateOf<S>> {
-    const operator = this.operatorOf(actor, 'client.state()');
+    this.checkOpen();
+    idOf(actor, 'client.state()');
     const { job } = this;
     const read = (): Promise<unknown> => {
-      this.checkHosted(operator);
+      const owner = stateOwnerOf(job, actor, 'client.state()');
       const fetchFields = fieldFetcher(job.shards, '');
-      return readState(operator, key, { keyGroups: job.definition.keyGroups, fetchFields, now: job.clock.now() });
+      return readState(owner, key, { keyGroups: job.definition.keyGroups, fetchFields, now: job.clock.now() });
     };
     return (await readJob(job, 'state', {}, read)) as PlainStateOf<S>;
+  }
+
+  /** Resolves to the first committed state of a key that meets `condition`, which may be the present one. */
+  waitFor<S extends StateFields>(
+    actor: Actor<S>,
+    key: Key,
+    condition: (state: PlainStateOf<S>) => unknown,
+    options?: WaitForOptions,
+  ): Promise<PlainStateOf<S>>;
+  /** The same for the step with this id. */
+  waitFor(
+    step: string,
+    key: Key,
+    condition: (state: Record<string, unknown>) => unknown,
+    options?: WaitForOptions,
+  ): Promise<Record<string, unknown>>;
+  async waitFor(
+    subject: Actor | string,
+    key: Key,
+    condition: (state: never) => unknown,
+    options: WaitForOptions = {},
+  ): Promise<unknown> {
+    this.checkOpen();
+    return this.operations.watches.waitFor(subject, key, condition, options);
+  }
+
+  /** Yields a key's committed state: now, and then after commits that change it. A slow reader skips to the newest. */
+  watch<S extends StateFields>(actor: Actor<S>, key: Key, options?: WatchOptions): AsyncIterable<PlainStateOf<S>>;
+  /** The same for the step with this id. */
+  watch(step: string, key: Key, options?: WatchOptions): AsyncIterable<Record<string, unknown>>;
+  watch(subject: Actor | string, key: Key, options: WatchOptions = {}): AsyncIterable<unknown> {
+    this.checkOpen();
+    return this.operations.watches.watch(subject, key, options);
+  }
+
+  /** Yields the keys of an actor with their committed state, in no promised order, while the job goes on. */
+  scan<S extends StateFields>(actor: Actor<S>, options?: ScanOptions): AsyncIterable<ScannedKey<PlainStateOf<S>>>;
+  /** The same for the step with this id. */
+  scan(step: string, options?: ScanOptions): AsyncIterable<ScannedKey>;
+  scan(subject: Actor | string, options: ScanOptions = {}): AsyncIterable<ScannedKey<unknown>> {
+    this.checkOpen();
+    return scanKeys(this.job, subject, options);
+  }
+
+  /**
+   * Stops a key's messages and timers from running until `resume`. They wait in order, and a pending attempt goes on.
+   * Resolves to `false` if the key was paused already.
+   */
+  pause(actorOrStep: Actor | string, key: Key, options: KeyControlOptions = {}): Promise<boolean> {
+    return this.order('pause', actorOrStep, key, ['pause'], options);
+  }
+
+  /** Lets a paused key run again. Resolves to `false` if it was not paused. */
+  resume(actorOrStep: Actor | string, key: Key, options: KeyControlOptions = {}): Promise<boolean> {
+    return this.order('resume', actorOrStep, key, ['resume'], options);
+  }
+
+  /**
+   * Makes a key's failing or hanging message or timer a dead letter at once, without `onFailure`. Resolves to `false`
+   * if the key has none.
+   */
+  skip(actorOrStep: Actor | string, key: Key, options: KeyControlOptions = {}): Promise<boolean> {
+    return this.order('skip', actorOrStep, key, ['skip'], options);
+  }
+
+  /** Ends a key's wait for its next retry. Resolves to `false` if it was not waiting for one. */
+  retryNow(actorOrStep: Actor | string, key: Key, options: KeyControlOptions = {}): Promise<boolean> {
+    return this.order('retryNow', actorOrStep, key, ['retry-now'], options);
+  }
+
+  /** Cancels the delayed message that was sent to this key with this `name`. Resolves to `false` if there is none. */
+  async cancelDelayed(actor: Actor, key: Key, name: string, options: KeyControlOptions = {}): Promise<boolean> {
+    return this.order('cancelDelayed', actor, key, ['cancel', checkDelayedName(name)], options);
+  }
+
+  /** Removes all that the job holds under a key, in every actor and step or in those of `only`. */
+  async erase(key: Key, options: EraseOptions = {}): Promise<EraseResult> {
+    this.checkOpen();
+    return this.operations.erase(key, options);
   }
 
   /**
@@ -199,7 +294,10 @@ export class Client {
   /** Gives unsent messages a moment to leave, rejects whatever still waits, and frees the connections. */
   async close(): Promise<void> {
     this.isClosed = true;
-    await within(CLOSE_WAIT_MS, Promise.all(this.allProducers.map((producers) => producers.flush())));
+    await within(
+      CLOSE_WAIT_MS,
+      Promise.all([this.operations.watches.close(), ...this.allProducers.map((producers) => producers.flush())]),
+    );
     this.closing.abort(this.closedError());
     for (const producers of this.allProducers) producers.rejectAll(this.closing.signal.reason);
   }
@@ -218,8 +316,17 @@ export class Client {
     wantsReply: boolean,
   ): Promise<unknown> {
     const caller = wantsReply ? 'client.call()' : 'client.send()';
-    const operator = this.operatorOf(actor, caller);
-    checkOptions(options, caller, ['idempotencyKey', 'delay', 'timeout', 'signal', 'durable']);
+    this.checkOpen();
+    // The job is not asked whether it has an actor given with its code: the message can wait for a worker that has it.
+    const operator = isActorRef(actor) ? undefined : checkActor(actor, caller);
+    checkOptions(options, caller, REQUEST_OPTIONS);
+    if (!operator) {
+      const outcome = await this.operations.request(
+        { actor: actor.name, key, handler, input },
+        { ...options, wantsReply },
+      );
+      return outcome && replyOf(outcome);
+    }
     const message = address(operator, key, handler, input, this.copier);
     const { bytes } = this.copier;
     if (isOfOtherJob(operator, this.job.name)) await checkHostedToo(operator, this.job, options);
@@ -238,19 +345,20 @@ export class Client {
     return (await this.operations.retryOrDiscard(action, ids, { wantsReply: true, older })) as DeadLetterResult[];
   }
 
-  /** Does not check that the job has the actor: a message for an unknown actor waits for a worker whose code has it. */
-  private operatorOf(actor: Actor, caller: string): Operator {
-    if (this.isClosed) throw this.closedError();
-    return checkActor(actor, caller);
+  private async order(
+    method: string,
+    subject: Actor | string,
+    key: Key,
+    order: KeyOrder,
+    options: KeyControlOptions,
+  ): Promise<boolean> {
+    this.checkOpen();
+    checkOptions(options, `client.${method}()`, ['timeout', 'signal', 'durable']);
+    return this.operations.order(idOf(subject, `client.${method}()`), key, order, options);
   }
 
-  private checkHosted(operator: Operator): void {
-    const { actors } = this.job.definition;
-    if (actors.includes(operator.id)) return;
-    const known = actors.length > 0 ? `its actors are ${actors.join(', ')}` : 'it has none';
-    throw new TerminalError(`The job '${this.job.name}' has no actor '${operator.id}'; ${known}.`, {
-      code: 'unknown-actor',
-    });
+  private checkOpen(): void {
+    if (this.isClosed) throw this.closedError();
   }
 
   private closedError(): Error {

@@ -1,13 +1,13 @@
 import { show } from '../base/describe.js';
-import { SetupError, TerminalError } from '../base/errors.js';
+import { TerminalError } from '../base/errors.js';
 import { type Key, toKey } from '../dispatcher/key-group.js';
 import { replyOf } from '../dispatcher/outcome.js';
 import { DISCARD_DAMAGE } from '../engine/damaged-keys.js';
-import { entryOf, formatOf } from '../streams/definition.js';
+import { entryOf } from '../streams/definition.js';
 import { isBroadcastOperator } from '../streams/steps/broadcast.js';
 import type { JobView } from './job-view.js';
 import { readJob } from './read-job.js';
-import type { RequestSender } from './request-sender.js';
+import { checkFormat2, type RequestSender } from './request-sender.js';
 
 /**
  * Orders a key's owner to discard the stored data that it cannot decode, and returns whether there was any. `orders`
@@ -29,11 +29,7 @@ export async function discardDamagedState(
       { code: 'state-damaged' },
     );
   }
-  if (formatOf(job.definition) < 2) {
-    throw new SetupError(
-      `The job '${job.name}' is still in format 1, whose workers cannot discard damaged state: upgrade all of them first.`,
-    );
-  }
+  checkFormat2(job, 'discard damaged state');
   const order = { route: { operator: DISCARD_DAMAGE, input: operator }, key: toKey(key), value: undefined };
   return replyOf((await orders.post(order, 1, { wantsReply: true }))!) as boolean;
 }

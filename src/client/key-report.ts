@@ -5,7 +5,7 @@ import { checkMessages } from '../engine/damaged-keys.js';
 import type { Retry } from '../engine/key-cell.js';
 import { type StashedMessage, storedArrival } from '../engine/stash.js';
 import { Box, Cell } from '../state/cell.js';
-import { RETRY_SLOT, STASH_SLOT, StateLayout, TIMERS_SLOT } from '../state/layout.js';
+import { isEngineSlot, RETRY_SLOT, STASH_SLOT, StateLayout, TIMERS_SLOT } from '../state/layout.js';
 import { type FetchFields, loadLiveCell } from '../state/load.js';
 import type { HeldForm } from '../state/outline.js';
 import type { RowStamp } from '../state/rows.js';
@@ -133,7 +133,7 @@ function retryOf([failures, at, timer, error]: Retry): KeyReport['retry'] {
 /** The cell's user state by name. Expired values are left out, even if no worker has deleted them yet. */
 function stateOf({ layout, slots }: Cell, ttls: Record<string, number>, now: number): Record<string, unknown> {
   const entries = slots.flatMap((held, slot): [string, unknown][] => {
-    if (!held || slot <= RETRY_SLOT) return [];
+    if (!held || isEngineSlot(layout, slot)) return [];
     const { name } = parseStoredName(layout.names[slot]!);
     const ttlMs = entryOf(ttls, name) ?? Infinity;
     const isLive = ({ stamp }: { stamp: RowStamp }): boolean => stamp === null || stamp + ttlMs > now;

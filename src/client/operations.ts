@@ -2,27 +2,36 @@ import { show } from '../base/describe.js';
 import { Copier } from '../base/encoding/storable.js';
 import { TerminalError } from '../base/errors.js';
 import { type Key, toKey } from '../dispatcher/key-group.js';
+import type { KeyOrder } from '../dispatcher/key-order.js';
 import type { Outcome } from '../dispatcher/outcome.js';
 import { fieldFetcher } from '../storage/redis/reads.js';
 import { inspect } from '../storage/redis/record.js';
 import { entryOf, stepOf } from '../streams/definition.js';
-import type { ActionResult, DeadLetterActions } from './dead-letter-actions.js';
+import { type ActionResult, DeadLetterActions } from './dead-letter-actions.js';
+import { type EraseOptions, type EraseResult, eraseKey } from './erase.js';
 import type { JobView } from './job-view.js';
+import { type KeyControlOptions, orderKey } from './key-control.js';
 import { type KeyReport, reportKey } from './key-report.js';
 import type { DeadLetterRetryOptions } from './options.js';
 import { type LetterPage, type LetterQuery, readLetters } from './read-dead-letters.js';
 import { readJob, type WaitOptions } from './read-job.js';
 import type { Delivery, RequestSender } from './request-sender.js';
+import { Watches } from './watch/watches.js';
 
 /** Operations that address a job by names alone, without its code. The HTTP API and the command line use them. */
 export class Operations {
+  readonly watches: Watches;
   private readonly copier = new Copier();
+  private readonly deadLetterActions: DeadLetterActions;
 
   constructor(
-    private readonly job: JobView,
+    readonly job: JobView,
     private readonly requests: RequestSender,
-    private readonly deadLetterActions: DeadLetterActions,
-  ) {}
+    private readonly orders: RequestSender,
+  ) {
+    this.deadLetterActions = new DeadLetterActions(job, orders);
+    this.watches = new Watches(job);
+  }
 
   /**
    * Sends a message to a handler. An error that the handler throws is part of the outcome, so a rejection is never the
@@ -54,6 +63,14 @@ export class Operations {
       const from = { definition, fetchFields: fieldFetcher(shards, ''), now: clock.now() };
       return reportKey({ operator, key: toKey(key), limit }, from);
     });
+  }
+
+  order(operator: string, key: Key, order: KeyOrder, options: KeyControlOptions): Promise<boolean> {
+    return orderKey(this.job, this.orders, { operator, key, order }, options);
+  }
+
+  erase(key: Key, options: EraseOptions): Promise<EraseResult> {
+    return eraseKey({ job: this.job, orders: this.orders, letters: this.deadLetterActions }, key, options);
   }
 
   letters(query: LetterQuery, options: WaitOptions): Promise<LetterPage> {

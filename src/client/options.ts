@@ -23,6 +23,8 @@ export interface RequestOptions extends MessageOptions {
   durable?: boolean;
 }
 
+export const REQUEST_OPTIONS = ['idempotencyKey', 'delay', 'name', 'timeout', 'signal', 'durable'];
+
 /** Which dead letters `client.deadLetters` gives. */
 export interface DeadLetterOptions {
   /** The default is 1,000. */

@@ -4,6 +4,7 @@ import { show } from '../base/describe.js';
 import { TerminalError, TimeoutError } from '../base/errors.js';
 import { DEAD_LETTERS } from '../dispatcher/dead-letter.js';
 import type { Message } from '../dispatcher/frame.js';
+import { KEY_ORDERS, type KeyOrder } from '../dispatcher/key-order.js';
 import type { Outcome } from '../dispatcher/outcome.js';
 
 export const bySequence = (a: PendingRequest, b: PendingRequest): number => a.message.sequence - b.message.sequence;
@@ -33,6 +34,8 @@ export class PendingRequest {
   answeredOn: string | undefined;
   /** For a durable request: the shard's epoch once it was answered. Any checkpoint with a higher number holds it. */
   epoch: number | undefined;
+  /** The request is set aside, because its key is full. */
+  waitsForKey = false;
   /** The job's `history` at the last send. A reply from an earlier history is of a run that a restore has undone. */
   private history = '';
   private readonly result = deferred<Outcome | undefined>();
@@ -57,6 +60,10 @@ export class PendingRequest {
     return this.message.request?.replyTo !== undefined;
   }
 
+  get refusesWhenFull(): boolean {
+    return this.options.refusesWhenFull;
+  }
+
   /** Whether the request is safe to send again, because its idempotency key makes it run only once. */
   get isRepeatable(): boolean {
     return this.message.request?.idempotencyKey !== undefined;
@@ -71,6 +78,8 @@ export class PendingRequest {
   get subject(): string {
     const { route, key, value } = this.message;
     if (route.operator === DEAD_LETTERS) return `The order to ${route.input} the dead letter ${show(value)}`;
+    if (route.operator === KEY_ORDERS)
+      return `The order '${(value as KeyOrder)[0]}' for '${route.input}', key ${show(key)},`;
     return `The ${this.wantsReply ? 'call' : 'message'} to '${route.input}' of the actor '${route.operator}', key ${show(key)},`;
   }
 
@@ -84,6 +93,7 @@ export class PendingRequest {
   markSending(history: string): void {
     if (history !== this.history) this.outcome = undefined;
     this.stage = 'sending';
+    this.waitsForKey = false;
     this.history = history;
   }
 
@@ -140,9 +150,15 @@ export class PendingRequest {
   }
 
   private timeOut(): void {
-    const reject = (state: string): void =>
-      this.result.reject(new TimeoutError(`${this.subject} timed out after ${this.options.timeoutMs} ms: ${state}.`));
-    if (this.stage === 'queued' && this.sentTo === undefined)
+    const reject = (state: string, extra?: { code: string }): void => {
+      const error = new TimeoutError(`${this.subject} timed out after ${this.options.timeoutMs} ms: ${state}.`);
+      this.result.reject(Object.assign(error, extra));
+    };
+    if (this.waitsForKey && this.sentTo === undefined)
+      reject('it was not sent, because the key is full while it is retrying, paused or rate-limited', {
+        code: 'key-full',
+      });
+    else if (this.stage === 'queued' && this.sentTo === undefined)
       reject('it was not sent, because the job is full, being restored or out of reach');
     else if (this.isAnswered) reject('it was accepted, but no checkpoint holds it yet');
     else void this.options.timeoutCauses.of(this.message).then((cause) => reject(`it may still run (${cause})`));

@@ -52,11 +52,16 @@ export class RequestSender {
       const error = new SetupError(`A request cannot be durable, because the job '${job.name}' takes no checkpoints.`);
       throw Object.assign(error, { code: 'no-checkpoints' });
     }
+    if (options.name !== undefined) checkFormat2(job, 'cancel a delayed message by its name');
     const sequence = ++this.sequence;
     // A durable request is sent again if Redis loses it, so it must be safe to repeat.
     const idempotencyKey = options.idempotencyKey ?? (durable ? `${this.id}-${sequence}` : undefined);
     const now = job.clock.now();
-    let request = requestOf({ idempotencyKey, delay: options.delay }, wantsReply ? this.id : undefined, now);
+    let request = requestOf(
+      { idempotencyKey, delay: options.delay, name: options.name },
+      wantsReply ? this.id : undefined,
+      now,
+    );
     // Workers of stored format 1 ignore stable ids, so a retried message would change its id whenever its key moved.
     if (options.idempotencyKey !== undefined && formatOf(job.definition) >= 2)
       request = withStableIds({ route, key }, request!);
@@ -84,4 +89,12 @@ export class RequestSender {
     this.producers.add(pending);
     return pending.promise;
   }
+}
+
+/** Throws while the job has workers of format 1. `action` completes "whose workers cannot". */
+export function checkFormat2(job: JobView, action: string): void {
+  if (formatOf(job.definition) >= 2) return;
+  throw new SetupError(
+    `The job '${job.name}' is still in format 1, whose workers cannot ${action}: upgrade all of them first.`,
+  );
 }

@@ -2,11 +2,13 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { Signal } from '../base/async/signal.js';
 import { decode } from '../base/encoding/codec.js';
 import { DEAD_LETTERS } from '../dispatcher/dead-letter.js';
+import { KEY_ORDERS } from '../dispatcher/key-order.js';
 import { Outbox, type Reply } from '../dispatcher/outbox.js';
 import { DISCARD_DAMAGE } from '../engine/damaged-keys.js';
 import { Fenced, type Link } from '../storage/redis/link.js';
 import type { ScriptReply } from '../storage/redis/protocol.js';
 import { isSameProcess } from '../storage/redis/server-info.js';
+import { cellsOf, FullKeyRequests } from './full-key-requests.js';
 import { bySequence, type PendingRequest } from './pending-request.js';
 import { stoppedError } from './savepoints.js';
 import type { ShardView } from './shard-view.js';
@@ -16,10 +18,14 @@ const MAX_BATCH_BYTES = 1024 * 1024;
 const MESSAGE_OVERHEAD_BYTES = 64;
 /** The pause before a batch is sent again to a job that is full or stopping. */
 const FULL_RETRY_MS = 25;
+/** How often Redis is asked whether full keys have room again. */
+const FULL_KEY_CHECK_MS = 100;
 const CONFIRM_INTERVAL_MS = 50;
 const REPLY_BLOCK_MS = 2000;
 
-type Answer = ScriptReply<'send'> | 'fenced';
+const ORDERS = [DEAD_LETTERS, DISCARD_DAMAGE, KEY_ORDERS];
+
+type Answer = ScriptReply<'send'> | { answer: 'fenced'; fullKeys: [] };
 
 /**
  * Sends a client's messages to one shard, and reads the replies. One numbered batch is in flight at a time, which keeps
@@ -42,6 +48,10 @@ export class ShardProducer {
   private checkedIncarnation = '';
   /** The id of the last entry read from the reply stream. The next batch trims the stream up to it. */
   private lastReply: string | undefined;
+  private readonly forFullKeys = new FullKeyRequests();
+  /** Whether the shard had full keys at the last batch. The next one then names its keys, so that Redis can check them. */
+  private hasFullKeys = false;
+  private isCheckingFullKeys = false;
   private isReadingReplies = false;
   private isConfirming = false;
 
@@ -96,7 +106,9 @@ export class ShardProducer {
       let taken = 0;
       for (let bytes = 0; taken < this.queue.length && bytes < maxBytes; taken++)
         bytes += MESSAGE_OVERHEAD_BYTES + this.queue[taken]!.bytes;
-      await this.send(this.queue.splice(0, taken).filter(({ stage }) => stage === 'queued'));
+      const batch = this.queue.splice(0, taken).filter(({ stage }) => stage === 'queued');
+      await this.send(this.forFullKeys.holdBehind(batch));
+      if (!this.forFullKeys.isEmpty && !this.isCheckingFullKeys) this.inBackground(this.checkFullKeys());
       this.progressed.raise();
     }
   }
@@ -113,7 +125,7 @@ export class ShardProducer {
       if (batch.length === 0) return;
       batch = [...this.takeLostBefore(batch.at(-1)!), ...batch].sort(bySequence);
       const { history, incarnation } = view;
-      const answer = await this.transmit(serial, batch);
+      const { answer, fullKeys } = await this.transmit(serial, batch);
       view.signal.throwIfAborted();
       const waiting = batch.filter(({ stage }) => stage === 'sending');
       if (answer === 'taken' || answer === 'repeated') {
@@ -121,6 +133,10 @@ export class ShardProducer {
         if (answer === 'repeated')
           this.requeue(waiting.filter((request) => request.isRepeatable && !requests.includes(request)));
         for (const request of waiting) if (request.stage === 'sending') request.markSent(incarnation);
+        return;
+      }
+      if (answer === 'dropped') {
+        this.requeue(this.forFullKeys.sortOut(waiting, fullKeys));
         return;
       }
       // An earlier try got no answer, so Redis may have taken the batch although it has refused this try.
@@ -158,14 +174,15 @@ export class ShardProducer {
       maxBacklogBytes: definition.maxBacklogBytes,
       frames: outbox.drain().frames,
       lastReplyRead: this.lastReply,
+      keys: this.hasFullKeys ? cellsOf(batch, definition.keyGroups) : undefined,
     };
-    const script = batch.every(({ message }) => [DEAD_LETTERS, DISCARD_DAMAGE].includes(message.route.operator))
-      ? 'send-orders'
-      : 'send';
+    const script = batch.every(({ message }) => ORDERS.includes(message.route.operator)) ? 'send-orders' : 'send';
     try {
-      return await link.run(script, args, server);
+      const reply = await link.run(script, args, server);
+      this.hasFullKeys = reply.hasFullKeys;
+      return reply;
     } catch (error) {
-      if (error instanceof Fenced) return 'fenced';
+      if (error instanceof Fenced) return { answer: 'fenced', fullKeys: [] };
       throw error;
     }
   }
@@ -188,6 +205,16 @@ export class ShardProducer {
     for (const request of requests) request.reset();
     this.queue = [...requests, ...this.queue].sort(bySequence);
     this.queued.raise();
+  }
+
+  private async checkFullKeys(): Promise<void> {
+    this.isCheckingFullKeys = true;
+    const { view } = this;
+    while (!this.forFullKeys.isEmpty) {
+      await sleep(FULL_KEY_CHECK_MS, undefined, { signal: view.signal });
+      await this.forFullKeys.release(view.link, view.job.definition.keyGroups, (requests) => this.requeue(requests));
+    }
+    this.isCheckingFullKeys = false;
   }
 
   private async readReplies(): Promise<never> {

@@ -6,7 +6,8 @@
  * - flow.ts runs a record through map, filter and flatMap, gives it a key, and wraps it in a message.
  * - key-group.ts hashes a key to its key group. tasks.ts names the tasks and logs, and shard-map.ts finds their shard.
  * - outbox.ts collects messages by destination, frame.ts encodes them, and relay-entry.ts packs those for other shards.
- * - lineage.ts derives message ids. request.ts and outcome.ts describe a call and its reply.
+ * - lineage.ts derives message ids. request.ts and outcome.ts describe a call and its reply, and key-order.ts an
+ *   order such as to pause a key.
  * - dead-letter.ts and letter-error.ts describe what is kept of a failure. similar-keys.ts warns of misspelled keys.
  *
  * Invariants:

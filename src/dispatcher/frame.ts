@@ -34,6 +34,10 @@ export interface Request {
   lineage?: [origin: number, sequence: number];
   /** For a delayed message: the processing time, in epoch milliseconds, before which it must not run. */
   notBefore?: number;
+  /** For a delayed message: the name by which it can be replaced or cancelled. */
+  name?: string;
+  /** For a delayed message: the key has sent it to itself. */
+  isOwn?: true;
   /** For a retried dead letter: the time and id of the first dead letter that this message became. */
   firstLetter?: [at: number, id: string];
 }

@@ -14,26 +14,35 @@ export interface MessageOptions {
   idempotencyKey?: string;
   /** Delays the message by this long. The delay survives restarts, and other messages to the key do not wait for it. */
   delay?: Duration;
+  /** Names a delayed message, so that it can be cancelled. It replaces the key's delayed message of that name. */
+  name?: string;
 }
 
 /** Validates a sender's options. Returns `undefined` for a plain send, which needs no `Request`. */
 export function requestOf(
-  { idempotencyKey, delay }: MessageOptions,
+  { idempotencyKey, delay, name }: MessageOptions,
   replyTo: string | undefined,
   now: number,
 ): Request | undefined {
+  if (name !== undefined && delay === undefined) {
+    throw new SetupError(
+      `The message has the name ${show(name)} and no delay, but only a delayed message takes a name.`,
+    );
+  }
   if (idempotencyKey === undefined && delay === undefined && replyTo === undefined) return undefined;
   const request: Request = {};
   if (replyTo !== undefined) request.replyTo = replyTo;
   if (delay !== undefined) request.notBefore = now + toMs(delay, 'The delay');
-  if (idempotencyKey === undefined) return request;
-  const isText = typeof idempotencyKey === 'string' && idempotencyKey.isWellFormed();
-  if (!isText || idempotencyKey.length === 0 || idempotencyKey.length > MAX_KEY_CHARS) {
-    throw new SetupError(
-      `The idempotencyKey is ${show(idempotencyKey)}, but it must be text of 1 to ${MAX_KEY_CHARS} characters.`,
-    );
-  }
-  return { ...request, idempotencyKey };
+  if (name !== undefined) request.name = checkDelayedName(name);
+  if (idempotencyKey !== undefined) request.idempotencyKey = checkText(idempotencyKey, 'The idempotencyKey');
+  return request;
+}
+
+export const checkDelayedName = (name: string): string => checkText(name, 'The name of a delayed message');
+
+function checkText(text: string, what: string): string {
+  if (typeof text === 'string' && text.isWellFormed() && text.length > 0 && text.length <= MAX_KEY_CHARS) return text;
+  throw new SetupError(`${what} is ${show(text)}, but it must be text of 1 to ${MAX_KEY_CHARS} characters.`);
 }
 
 /** Derives the request's lineage from its idempotency key, which it must have. See `Request.lineage`. */

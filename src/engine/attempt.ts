@@ -1,8 +1,8 @@
 import { inspect } from 'node:util';
-import { operatorOf } from '../actors/actor.js';
 import type { Actor, Sender, SideOutput } from '../actors/context.js';
 import { type Count, type Counter, type Counts, countOf, type LabelValues } from '../actors/counter.js';
-import { LATE_OUTPUT, MAIN_OUTPUT, type OperatorContext, type Program } from '../actors/operator.js';
+import { MissingHandlerError } from '../actors/missing-code.js';
+import { LATE_OUTPUT, MAIN_OUTPUT, type Operator, type OperatorContext, type Program } from '../actors/operator.js';
 import { address, senderFor } from '../actors/sender.js';
 import { messageOf, show } from '../base/describe.js';
 import { leastBytes } from '../base/encoding/least-bytes.js';
@@ -10,18 +10,21 @@ import { type Copier, storableOrText } from '../base/encoding/storable.js';
 import { TerminalError } from '../base/errors.js';
 import { MAX_FAN_OUT, MAX_FAN_OUT_BYTES } from '../base/limits.js';
 import { checkOptions } from '../base/settings.js';
-import { type Duration, toMs } from '../base/time/duration.js';
 import type { Failure } from '../dispatcher/dead-letter.js';
 import type { Outlet, RecordMetadata } from '../dispatcher/flow.js';
-import { FullMessage, type Message } from '../dispatcher/frame.js';
-import type { Key } from '../dispatcher/key-group.js';
+import { FullMessage, type Message, type Request } from '../dispatcher/frame.js';
+import { type Key, toKey } from '../dispatcher/key-group.js';
+import { type KeyOrder, keyOrderTo } from '../dispatcher/key-order.js';
 import { descend, type Lineage, messageIdOf } from '../dispatcher/lineage.js';
+import { checkDelayedName, type MessageOptions, requestOf } from '../dispatcher/request.js';
 import type { StateFields, StateOf } from '../state/fields.js';
 import { checkHandles, type Handles } from '../state/handles.js';
+import { isEngineSlot } from '../state/layout.js';
 import { migrate } from '../state/migration.js';
 import type { StateView } from '../state/view.js';
 import { type Schedule, type Timers, toStoredTimer } from '../timers/schedule.js';
 import type { StoredTimer } from '../timers/timer-set.js';
+import { cancelAll } from './delayed-messages.js';
 import type { KeyCell } from './key-cell.js';
 
 /** The approximate size of a stored timer, without its name. */
@@ -31,6 +34,7 @@ const TIMER_BYTES = 24;
 export interface AttemptScope {
   readonly program: Program;
   readonly instance: string;
+  readonly format: number;
   readonly copier: Copier;
   readonly counts: Counts;
   now(): number;
@@ -40,6 +44,8 @@ type Effect =
   | { kind: 'timer'; name: string; timer: StoredTimer | undefined }
   | { kind: 'emit'; outlet: Outlet; record: unknown; time: number | undefined }
   | { kind: 'send'; message: Message }
+  | { kind: 'order'; message: Message }
+  | { kind: 'clear' }
   | { kind: 'late' }
   | { kind: 'dead-letter'; failure: Failure };
 
@@ -120,21 +126,16 @@ export class Attempt implements OperatorContext {
     return this.aborter.signal;
   }
 
-  send<H>(actor: Actor<StateFields, H>, key: Key, options?: { delay?: Duration }): Sender<H, void> {
-    const target = this.scope.program.operators.get(actor?.name)?.operator;
-    if (!target?.handlers) {
-      const message = operatorOf(actor)
-        ? `The job '${this.scope.program.name}' has no actor ${show(actor.name)}: add it to the job's actors.`
-        : `ctx.send() takes an actor made by actor(), not ${show(actor)}.`;
-      throw new TerminalError(message, { code: 'unknown-actor' });
-    }
-    const delayMs = options === undefined ? undefined : delayOf(options);
-    const request = delayMs === undefined ? undefined : { notBefore: this.now + delayMs };
+  send<H>(actor: Actor<StateFields, H>, key: Key, options?: SendOptions): Sender<H, void> {
+    const target = this.targetOf(actor, 'ctx.send()');
+    const delayed = options === undefined ? undefined : delayedRequestOf(options, this.now);
     return senderFor((input, value) => {
       this.checkFanOut();
       const to = address(target, key, input, value, this.scope.copier);
       const origin = descend(this.lineage.origin, -2 - (this.effects?.length ?? 0));
       const { eventTime, lineage, now } = this;
+      const isOwn = delayed && to.key === this.key && target.id === this.cell.layout.operator;
+      const request: Request | undefined = isOwn ? { ...delayed, isOwn } : delayed;
       // Actors may message each other for ever, so each message's latency is measured from its own sending.
       const message = new FullMessage(
         to.route,
@@ -150,6 +151,20 @@ export class Attempt implements OperatorContext {
       this.add({ kind: 'send', message });
       this.sentBytes += this.scope.copier.bytes;
     });
+  }
+
+  cancelDelayed(actor: Actor, key: Key, name: string): void {
+    const { id } = this.targetOf(actor, 'ctx.cancelDelayed()');
+    this.order(id, toKey(key), ['cancel', asInvalidDelay(() => checkDelayedName(name))]);
+  }
+
+  clear(): void {
+    this.checkFanOut();
+    this.add({ kind: 'clear' });
+    for (const draft of Object.values(this.state as unknown as Handles)) draft.clear();
+    // Delayed messages that the key has sent to itself may still be in the mailbox. This order follows them there.
+    const { operator } = this.cell.host.runtime;
+    if (operator.handlers && this.scope.format >= 2) this.order(operator.id, this.key, ['cancel-own']);
   }
 
   emit(record: unknown): void {
@@ -245,6 +260,7 @@ export class Attempt implements OperatorContext {
    */
   prepare(): number {
     this.open = false;
+    if (this.scope.format < 2) this.checkFormat1();
     if (this.handles) checkHandles(this.handles, this.view!.$draft);
     let bytes = 0;
     for (let draft = this.view?.$draft; draft; draft = draft.previous) bytes += draft.prepare(this.scope.copier);
@@ -276,6 +292,12 @@ export class Attempt implements OperatorContext {
           cell.host.runtime.metrics.sendsTo.add(effect.message.route.operator);
           flow.outbox.post(effect.message);
           break;
+        case 'order':
+          flow.outbox.post(effect.message);
+          break;
+        case 'clear':
+          this.clearUndeclared();
+          break;
         case 'late':
           cell.host.runtime.metrics.late++;
           cell.host.group.position.lateRecords++;
@@ -295,6 +317,45 @@ export class Attempt implements OperatorContext {
     this.discard();
     this.aborter ??= new AbortController();
     this.aborter.abort(reason);
+  }
+
+  private targetOf(actor: Actor, caller: string): Operator {
+    const target = this.scope.program.operators.get(actor?.name)?.operator;
+    if (target?.handlers) return target;
+    const message =
+      actor?.kind === 'actor'
+        ? `The job '${this.scope.program.name}' has no actor ${show(actor.name)}: add it to the job's actors.`
+        : `${caller} takes an actor made by actor(), not ${show(actor)}.`;
+    throw new TerminalError(message, { code: 'unknown-actor' });
+  }
+
+  private order(operator: string, key: string, order: KeyOrder): void {
+    this.checkFanOut();
+    const { origin, sequence } = this.lineage;
+    const rest = { time: undefined, watermark: undefined, origin, sequence, request: {} };
+    this.add({ kind: 'order', message: { ...keyOrderTo(operator, key, order), ...rest } });
+  }
+
+  /** The part of `clear` that no draft does: timers, delayed messages, and state that this code does not declare. */
+  private clearUndeclared(): void {
+    const { cell } = this;
+    const { layout } = cell;
+    cancelAll(cell);
+    cell.clearTimers();
+    for (let slot = 0; slot < cell.slots.length; slot++) {
+      if (!isEngineSlot(layout, slot) && !layout.declared.some((each) => each.slot === slot)) cell.clearSlot(slot);
+    }
+  }
+
+  /** Makes the key wait for the job to move to format 2, if a worker of format 1 would mishandle one of the effects. */
+  private checkFormat1(): void {
+    const isNew = (effect: Effect): boolean =>
+      effect.kind === 'order' ||
+      (effect.kind === 'send' && effect.message.request?.name !== undefined) ||
+      (effect.kind === 'timer' && effect.timer?.[5] !== undefined);
+    if (!this.effects?.some(isNew)) return;
+    const message = `Cron timers and named delayed messages need format 2, but the job '${this.scope.program.name}' still has workers of format 1: upgrade them.`;
+    throw new MissingHandlerError(message, 'unknown-handler', '$format-2');
   }
 
   private checkFanOut(): void {
@@ -358,10 +419,18 @@ export class Attempt implements OperatorContext {
   }
 }
 
-function delayOf(options: { delay?: Duration }): number | undefined {
+type SendOptions = Pick<MessageOptions, 'delay' | 'name'>;
+
+function delayedRequestOf(options: SendOptions, now: number): Request | undefined {
+  return asInvalidDelay(() => {
+    checkOptions(options, 'ctx.send()', ['delay', 'name']);
+    return requestOf(options, undefined, now);
+  });
+}
+
+function asInvalidDelay<T>(check: () => T): T {
   try {
-    checkOptions(options, 'ctx.send()', ['delay']);
-    return options.delay === undefined ? undefined : toMs(options.delay, 'The delay');
+    return check();
   } catch (error) {
     throw new TerminalError(messageOf(error), { code: 'invalid-delay' });
   }

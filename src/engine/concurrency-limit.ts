@@ -53,6 +53,11 @@ export class ConcurrencyLimit {
     (cell.isLarge ? this.large : this.small).push(cell);
   }
 
+  remove(cell: KeyCell): void {
+    this.small.remove(cell);
+    this.large.remove(cell);
+  }
+
   /** Takes a waiting cell that can run now. The two queues take turns. */
   takeReady(): KeyCell | undefined {
     if (!this.runtime.hasRoom) return undefined;

@@ -8,7 +8,7 @@ import { Cell } from '../state/cell.js';
 import { DamagedState } from '../state/damage.js';
 import { STASH_SLOT, TIMERS_SLOT } from '../state/layout.js';
 import { countStoredPages, type FetchFields, loadCells } from '../state/load.js';
-import type { StoredTimer } from '../timers/timer-set.js';
+import type { StoredTimer, TimerRow } from '../timers/timer-set.js';
 import type { KeyCell } from './key-cell.js';
 import { isDecodable, type StashedMessage } from './stash.js';
 
@@ -21,7 +21,7 @@ const damagedPages = new WeakMap<KeyCell, number>();
 /** What an annex stores. */
 interface AnnexContents {
   stashed: StashedMessage[];
-  delayed: StoredTimer[];
+  delayed: TimerRow[];
   fields: string[];
 }
 
@@ -100,7 +100,7 @@ export function discardDamage(cell: KeyCell): boolean {
 /** For readers: throws `DamagedState` if one of a cell's stashed or delayed messages cannot be decoded. */
 export function checkMessages(cell: Cell): void {
   const { stashed, delayed } = contentsOf(cell);
-  const messages = [...stashed.map((row) => row[2]), ...delayed.flatMap((timer) => (timer[4] ? [timer[4]] : []))];
+  const messages = [...stashed.map((row) => row[2]), ...delayed.flatMap(({ value }) => (value[4] ? [value[4]] : []))];
   if (!messages.every(isDecodable)) throw new DamagedState(cell, 'a waiting message', 'it cannot be decoded');
 }
 
@@ -114,14 +114,15 @@ function stallAsAnnex(cell: KeyCell, damage: DamagedState, now: number): void {
 }
 
 function contentsOf(annex: Cell): AnnexContents {
-  const valuesOf = <V>(slot: number): V[] => Array.from(annex.rows<V>(slot).all(), ({ value }) => value);
+  const stashed = Array.from(annex.rows<StashedMessage>(STASH_SLOT).all(), ({ value }) => value);
   const fields = [annex.headField, ...annex.pageFields(annex.storedPages)];
-  return { stashed: valuesOf(STASH_SLOT), delayed: valuesOf(TIMERS_SLOT), fields };
+  return { stashed, delayed: annex.rows<StoredTimer>(TIMERS_SLOT).all(), fields };
 }
 
 function moveFromAnnex(cell: KeyCell, { stashed, delayed, fields }: AnnexContents): void {
   for (const message of stashed) cell.stash.pushStored(message);
-  for (const [at, , , , message] of delayed) cell.timers.delay(message!, at);
+  for (const { key, value } of delayed)
+    cell.timers.delay(value[4]!, value[0], typeof key === 'string' ? key : undefined);
   cell.obsoleteFields = fields;
   forceReindex(cell);
 }

@@ -9,6 +9,9 @@
  * takes one message or timer to its outcome, and `Attempt` is the handler's `ctx`. A `KeyCell` holds a key's state and
  * stash, cache/ decides which cells are in memory, and `KeyGroup` collects the writes.
  *
+ * rate-limits.ts makes keys wait their turn, key-orders.ts pauses, skips or erases one, and held-keys.ts bounds what
+ * waits for such keys.
+ *
  * A key is stalled while it has a pending attempt, a retry or stashed messages, or waits in a queue. A cell is touched
  * if it may have changed since its group was last written. A cell's host is the `GroupOperator` that it belongs to. To
  * seal is to end a turn and hand over its effects. A receipt is the stored outcome of a request with an idempotency
@@ -35,10 +38,12 @@ import { DeadLetterHandler } from './dead-letter-handler.js';
 import { DueCells } from './due-cells.js';
 import type { Effects, GroupEffects } from './effects.js';
 import { Executor } from './executor.js';
+import { HeldBudget } from './held-keys.js';
 import { type Batch, batchesOf, Intake, type OnTaken } from './intake.js';
 import { KeyGroup } from './key-group.js';
 import type { OperatorMetrics } from './metrics/operator-metrics.js';
 import { Pace } from './pace.js';
+import type { ReserveStarts } from './rate-limits.js';
 import type { EngineEnvironment } from './runner.js';
 import { type OperatorRuntime, runtimesOf } from './runtime.js';
 import { Takeover, type TakeoverSetup } from './takeover.js';
@@ -58,12 +63,15 @@ const MAX_LOOK_AHEAD = 16_384;
 
 export interface EngineSetup extends EngineEnvironment, TakeoverSetup {
   readonly instance: string;
+  /** The stored format that the job writes. */
+  readonly format: number;
   readonly shards: number;
   readonly cacheBytes: number;
   /** How long handlers may run in one turn. */
   readonly turnMs: number;
   /** Yields to the event loop, so that pending handlers and other I/O can go on. */
   pause(): Promise<void>;
+  readonly reserveStarts: ReserveStarts;
   tallyOf(operator: string): OperatorMetrics;
   /** Makes every seal check the invariants, and throw an `InvariantError` instead of returning wrong effects. */
   readonly isVerifying?: boolean;
@@ -88,6 +96,7 @@ export class Engine {
   private readonly due: DueCells;
   private readonly verifier: Verifier | undefined;
   private readonly letters = new DeadLetterHandler();
+  private readonly held: HeldBudget;
   private readonly counts = new Counts();
   private lookAhead = MIN_LOOK_AHEAD;
   /** The group that the next turn starts with, so that all get their share when turns are cut short. */
@@ -105,7 +114,9 @@ export class Engine {
     );
     this.cache = new CellCache(setup.cacheBytes, setup.now, setup.isVerifying ?? false);
     this.runtimes = runtimesOf(program, setup.tallyOf);
-    const scope = { program, instance: setup.instance, copier: new Copier(), counts: this.counts, now: setup.now };
+    const { instance, format, now } = setup;
+    this.held = new HeldBudget(program, format >= 2);
+    const scope = { program, instance, format, copier: new Copier(), counts: this.counts, now };
     this.executor = new Executor(scope, this.cache, setup, this.isFull);
     this.verifier = setup.isVerifying ? new Verifier(this.groups, this.cache, this.executor) : undefined;
     const fetchCells = this.verifier?.ledger.observe(setup.fetchFields, () => this.cache.lastCommitted);
@@ -118,7 +129,7 @@ export class Engine {
   /** Starts to own a group, from its committed cursor and position. */
   host(group: number, cursor: number, position: Buffer | undefined): void {
     const flow = this.flows[this.shardMap.ofGroup(group)]!;
-    const added = new KeyGroup(group, flow, this.runtimes.values(), cursor, position);
+    const added = new KeyGroup(group, flow, this.runtimes.values(), cursor, position, this.held);
     this.groups.set(group, added);
     this.verifier?.groupAdded(added);
   }
@@ -130,6 +141,7 @@ export class Engine {
     const leaving = [...groups].flatMap((index) => this.groups.get(index) ?? []);
     for (const group of leaving) {
       group.leaving = true;
+      group.stalledKeys.release();
       this.groups.delete(group.index);
     }
     this.executor.abandon(groups);
@@ -141,7 +153,7 @@ export class Engine {
     return group === undefined ? this.executor.pendingCount > 0 : this.executor.hasPending(group);
   }
 
-  /** The time at which a retry or a timeout next needs a turn, in epoch milliseconds. */
+  /** The time at which a retry, a timeout or a rate limit next needs a turn, in epoch milliseconds. */
   nextRetryOrTimeout(): number | undefined {
     return this.executor.nextDue();
   }
@@ -165,6 +177,7 @@ export class Engine {
     }
     executor.wantWaiting();
     if (cache.hasWanted) await this.loader.loadSome();
+    for (const limit of executor.rateLimits.values()) await limit.reserve(setup.reserveStarts, setup.now());
     await this.due.take(groups, setup.now());
 
     // Keys that have waited get the first half of the turn at most, so that they cannot starve the mailboxes.

@@ -1,26 +1,28 @@
 import type { CodeWait } from '../actors/missing-code.js';
 import { reportOf } from '../base/describe.js';
-import { invariant } from '../base/invariants.js';
 import type { Message } from '../dispatcher/frame.js';
-import type { Outcome } from '../dispatcher/outcome.js';
+import { KEY_ORDERS, type KeyOrder } from '../dispatcher/key-order.js';
 import type { DamagedState } from '../state/damage.js';
 import { TimeHeap } from '../timers/heap.js';
+import type { TimerRow } from '../timers/timer-set.js';
 import type { Attempt, AttemptScope } from './attempt.js';
 import type { CellCache } from './cache/cell-cache.js';
 import { ConcurrencyLimit } from './concurrency-limit.js';
 import { DISCARD_DAMAGE, discardDamage } from './damaged-keys.js';
-import { type CellGroup, describeKey, type KeyCell } from './key-cell.js';
+import { keyFull } from './held-keys.js';
+import type { CellGroup, KeyCell } from './key-cell.js';
+import { applyOrder, type PendingAttempts } from './key-orders.js';
 import { Queue } from './queue.js';
+import { countStart, JobRateLimit, nextStartOf } from './rate-limits.js';
+import { reply } from './replies.js';
 import { type EngineEnvironment, Runner } from './runner.js';
 import { type OperatorRuntime, RECEIPTS } from './runtime.js';
 import { type Arrival, type StashedMessage, storedArrival } from './stash.js';
-import { isStalled } from './verify-cell.js';
+import { verifySchedule } from './verify-schedule.js';
 import { deadLetterWork, nextTimer, stash, type Work } from './work.js';
 
 /** When the first queued cell lacks its state or its receipt, those of this many queued cells are fetched together. */
 const LOOK_AHEAD_CELLS = 1024;
-/** An estimate of a reply's size, for the outbox's limit. */
-const REPLY_BYTES = 512;
 
 /** What `EngineEnvironment.onWait` receives for a key that is stalled by damaged state. */
 export interface DamageWait extends CodeWait {
@@ -29,14 +31,15 @@ export interface DamageWait extends CodeWait {
 
 /**
  * Runs each key's messages and timers one at a time and in order, while other keys go on. A message for a free key runs
- * at once, and any other joins its key's stash. A stalled key is resumed from one of four places: `pending` when its
- * handler settles or times out, `retries` when its time comes, `limits` when its operator has room, or `ready` in the
- * next turn.
+ * at once, and any other joins its key's stash. A stalled key is resumed from one of five places: `pending` when its
+ * handler settles or times out, `retries` when its time comes, `limits` when its operator has room, `rateLimits` when
+ * its operator may start another attempt, or `ready` in the next turn. A paused key waits for an order.
  */
-export class Executor {
+export class Executor implements PendingAttempts {
   /** No attempt starts after this time, so that a turn ends. */
   deadline = -Infinity;
   readonly runner: Runner;
+  readonly rateLimits = new Map<OperatorRuntime, JobRateLimit>();
   /** Cells that wait for the next turn, because this one ended or their state or receipt has to be fetched. */
   private readonly ready = new Queue<KeyCell>();
   private readonly limits = new Map<OperatorRuntime, ConcurrencyLimit>();
@@ -73,10 +76,11 @@ export class Executor {
     return this.pending.size === 0 && !this.hasReady;
   }
 
-  /** When a retry or a timeout next falls due. */
+  /** When a retry, a timeout or a job-wide rate limit next falls due. */
   nextDue(): number | undefined {
     let next = this.retries.firstTime;
     for (const { timeoutAt } of this.pending.values()) next = Math.min(next ?? Infinity, timeoutAt);
+    for (const { dueAt } of this.rateLimits.values()) if (dueAt !== undefined) next = Math.min(next ?? Infinity, dueAt);
     return next;
   }
 
@@ -100,9 +104,9 @@ export class Executor {
     this.cache.use(cell);
     this.runner.touch(cell);
     if (message.request && this.takesRequest(cell, arrival)) return;
-    if (cell.stalled || !this.hasRoom(cell) || (cell.hasTimers && cell.timers.due(watermark, arrivedAt))) {
-      cell.stash.push(arrival);
-      this.advance(cell);
+    const mayWait = cell.stalled || cell.host.runtime.hasRateLimit || cell.isPaused || !this.hasRoom(cell);
+    if (mayWait || (cell.hasTimers && cell.timers.due(watermark, arrivedAt))) {
+      this.enqueue(cell, arrival);
     } else {
       const receipt = this.receiptOf(cell, message);
       this.start({ cell, arrival, timer: undefined, receipt, stashed: false }, arrivedAt);
@@ -117,8 +121,10 @@ export class Executor {
       const now = this.environment.now();
       const { retry } = cell;
       if (retry && (retry[1] > now || (cell.wait && cell.wait.until > now))) return;
+      const isSkipped = retry?.[4] === 'skipped';
       if (!cell.loaded) {
-        if (this.hasRoom(cell)) this.awaitTurn(cell);
+        if (cell.isPaused && !isSkipped) return;
+        if (this.hasRoom(cell) || isSkipped) this.awaitTurn(cell);
         else this.awaitRoom(cell);
         return;
       }
@@ -136,10 +142,16 @@ export class Executor {
         this.runner.writtenBytes += cell.takeChangedBytes();
         return;
       }
+      // A verdict is no further try, so the rate limits do not apply to it.
+      const isLimited = cell.host.runtime.hasRateLimit && retry?.[4] === undefined;
+      if ((cell.isPaused && !isSkipped) || isLimited) {
+        if (this.holdsBack(cell, timer, now)) return;
+      }
       const receipt = timer ? undefined : this.receiptOf(cell, arrival!.message);
-      if (!this.hasRoom(cell)) this.awaitRoom(cell);
+      if (!this.hasRoom(cell) && !isSkipped) this.awaitRoom(cell);
       else if (now > this.deadline || receipt?.loaded === false || this.isFull()) this.awaitTurn(cell);
-      else this.start({ cell, arrival, timer, receipt, stashed: true }, now);
+      else if (!isLimited || this.takesStart(cell, now))
+        this.start({ cell, arrival, timer, receipt, stashed: true }, now);
     }
   }
 
@@ -187,6 +199,7 @@ export class Executor {
       this.settle(attempt, work, false, error);
     }
     for (const limit of this.limits.values()) this.startWaiting(limit);
+    for (const limit of this.rateLimits.values()) this.startGranted(limit, now);
     // Cells that queue up again on the way wait for the next turn.
     for (let left = this.ready.size; left > 0 && !this.isTurnOver && !this.requestMissing(this.ready.first!); left--) {
       const cell = this.ready.shift()!;
@@ -198,6 +211,20 @@ export class Executor {
       // The heap entry may be stale: the retry has run already, and the cell has been dropped since.
       if (cell.loaded || cell.evicted) this.advance(cell);
     }
+  }
+
+  pendingOf(cell: KeyCell): { attempt: Attempt; work: Work; startedAt: number } | undefined {
+    if (!cell.running) return undefined;
+    for (const [attempt, { work }] of this.pending)
+      if (work.cell === cell) return { attempt, work, startedAt: attempt.now };
+    return undefined;
+  }
+
+  abort(cell: KeyCell, reason: Error): void {
+    const pending = this.pendingOf(cell);
+    if (!pending) return;
+    this.leave(pending.attempt, pending.work);
+    pending.attempt.abort(reason);
   }
 
   hasPending(group: number): boolean {
@@ -218,54 +245,72 @@ export class Executor {
     }
   }
 
-  /** Checks the flags of all cached `cells` against the pending attempts and the queues, right after a seal. */
   verify(cells: readonly KeyCell[], groups: ReadonlyMap<number, CellGroup>): void {
-    const works = Array.from(this.pending.values(), ({ work }) => work);
-    const attempts = countEach(works.map(({ cell }) => cell));
-    const pins = countEach(works.flatMap(({ receipt }) => receipt ?? []));
-    const queued = countEach(
-      [this.ready.peek(Infinity), ...Array.from(this.limits.values(), (each) => each.waiting)].flat(),
-    );
-    const retrying = new Set(this.retries.items());
-    const perOperator = countEach(works.map(({ cell }) => cell.host.runtime));
-    for (const runtime of this.limits.keys()) {
-      const count = perOperator.get(runtime) ?? 0;
-      invariant(
-        runtime.pending === count && count <= runtime.operator.policy.concurrency,
-        'concurrency',
-        () => `'${runtime.operator.id}' counts ${runtime.pending} pending attempts, and has ${count}`,
-      );
+    const waiting = [
+      this.ready.peek(Infinity),
+      ...Array.from(this.limits.values(), (limit) => limit.waiting),
+      ...Array.from(this.rateLimits.values(), ({ queue }) => queue.peek(Infinity)),
+    ];
+    verifySchedule(cells, groups, {
+      works: Array.from(this.pending.values(), ({ work }) => work),
+      waiting: waiting.flat(),
+      retrying: new Set(this.retries.items()),
+      runtimes: [...this.limits.keys()],
+    });
+  }
+
+  /** Puts a message behind those that wait for its key, unless the key is full and refuses it. */
+  private enqueue(cell: KeyCell, arrival: Arrival): void {
+    const { runtime, group } = cell.host;
+    if (runtime.operator.policy.waiting?.refuses && group.isFull(cell)) {
+      const work = { cell, arrival, timer: undefined, receipt: undefined, stashed: false };
+      this.refuse(work, keyFull(runtime.operator.id, cell.key));
+      return;
     }
-    // The queues keep the cells of released groups until their turn comes.
-    const referenced = [...attempts.keys(), ...pins.keys(), ...queued.keys()].filter(
-      ({ host: { group } }) => groups.get(group.index) === group,
-    );
-    for (const cell of new Set([...cells, ...referenced])) {
-      const { host, key, running, wait } = cell;
-      const name = (): string => describeKey(host, key);
-      invariant(
-        (attempts.get(cell) ?? 0) === Number(running),
-        'one-attempt',
-        () => `${name()} has running=${running}, and ${attempts.get(cell) ?? 0} pending attempts`,
-      );
-      invariant(
-        (queued.get(cell) ?? 0) === Number(cell.queued) && !(running && cell.queued),
-        'queued-once',
-        () => `${name()} has queued=${cell.queued}, running=${running}, and ${queued.get(cell) ?? 0} places in queues`,
-      );
-      if (!host.group.recovered) continue;
-      const expectedPins = (pins.get(cell) ?? 0) + Number(host.runtime.isBroadcast && key === '');
-      invariant(
-        cell.pins === expectedPins,
-        'pins-counted',
-        () => `${name()} has ${cell.pins} pins, not ${expectedPins}`,
-      );
-      if (host.group.leaving || !isStalled(cell)) continue;
-      invariant(
-        running || cell.queued || retrying.has(cell) || cell.damage || wait?.until === Infinity,
-        'stalled-scheduled',
-        () => `${name()} is stalled, but nothing will resume it`,
-      );
+    cell.stash.push(arrival);
+    this.advance(cell);
+  }
+
+  /** Stalls a key that is paused or at its own rate limit, and returns whether it is. `timer` is due, if given. */
+  private holdsBack(cell: KeyCell, timer: TimerRow | undefined, now: number): boolean {
+    const { runtime } = cell.host;
+    const { keyRate } = runtime.operator.policy;
+    const name = timer?.key as string | undefined;
+    if (cell.isPaused) {
+      this.rateLimits.get(runtime)?.take(cell);
+      // Only a stalled cell leaves the due indexes, and a stash makes it so by itself.
+      if (timer) cell.retry ??= [0, now, name];
+      return true;
+    }
+    const at = keyRate ? nextStartOf(cell, keyRate, now) : now;
+    if (at <= now) return false;
+    cell.retry = [cell.retry?.[0] ?? 0, at, name, cell.retry?.[3]];
+    this.retries.push(at, cell);
+    return true;
+  }
+
+  /** Counts an attempt against the rate limits. Returns false instead if the cell has to queue for the job-wide one. */
+  private takesStart(cell: KeyCell, now: number): boolean {
+    const { runtime } = cell.host;
+    const { keyRate, jobRate } = runtime.operator.policy;
+    if (jobRate && !this.rateLimits.get(runtime)?.take(cell)) {
+      if (!this.rateLimits.has(runtime)) this.rateLimits.set(runtime, new JobRateLimit(runtime));
+      cell.queued = true;
+      this.rateLimits.get(runtime)!.queue.push(cell);
+      return false;
+    }
+    if (keyRate) countStart(cell, keyRate, now);
+    return true;
+  }
+
+  private startGranted(limit: JobRateLimit, now: number): void {
+    while (!this.isTurnOver) {
+      const cell = limit.grantNext(now);
+      if (!cell) return;
+      cell.queued = false;
+      this.advance(cell);
+      // A cell that has not queued up again has used its start or no longer needs it.
+      if (!cell.queued) limit.take(cell);
     }
   }
 
@@ -279,13 +324,19 @@ export class Executor {
   }
 
   /**
-   * Handles the requests that bypass the stash: an order to discard damage, a delayed message, and a call to a damaged
-   * key. Returns whether this was one.
+   * Handles the requests that bypass the stash: an order, a delayed message, and a call to a damaged key.
+   * Returns whether this was one.
    */
   private takesRequest(cell: KeyCell, arrival: Arrival): boolean {
     const { route, request } = arrival.message;
     if (route.operator === DISCARD_DAMAGE) {
       reply(cell, arrival.message, { value: discardDamage(cell) });
+      this.advance(cell);
+    } else if (route.operator === KEY_ORDERS) {
+      const order = arrival.message.value as KeyOrder;
+      reply(cell, arrival.message, applyOrder(cell, order, this, this.environment.now()));
+      if (order[0] === 'erase') this.environment.onErased?.(arrival.message.key);
+      if (cell.queued && (order[0] === 'erase' || cell.retry?.[4] === 'skipped')) this.dequeue(cell);
       this.advance(cell);
     } else if (request!.notBefore !== undefined) {
       this.runner.delay(cell, arrival, request!.notBefore);
@@ -299,11 +350,20 @@ export class Executor {
     return true;
   }
 
+  /** Takes a queued cell out of the queue in which it waits, so that it can be advanced at once. */
+  private dequeue(cell: KeyCell): void {
+    const { runtime } = cell.host;
+    this.ready.remove(cell);
+    this.limits.get(runtime)?.remove(cell);
+    this.rateLimits.get(runtime)?.queue.remove(cell);
+    cell.queued = false;
+  }
+
   /** Fails a message without running it: its caller gets the error, or else it becomes a dead letter. */
-  private refuse(work: Work, damage: DamagedState): void {
+  private refuse(work: Work, error: Error): void {
     const { cell, arrival, stashed } = work;
-    deadLetterWork(work, damage, 1);
-    reply(cell, arrival!.message, { error: reportOf(damage), terminal: true });
+    deadLetterWork(work, error, 1);
+    reply(cell, arrival!.message, { error: reportOf(error), terminal: true });
     if (!stashed) return;
     cell.retry = undefined;
     cell.stash.shift();
@@ -330,7 +390,7 @@ export class Executor {
    * Asks the cache for the state or the receipt that a ready cell needs next. Returns whether that has to be fetched.
    */
   private requestMissing(cell: KeyCell): boolean {
-    if (cell.host.group.leaving || !this.hasRoom(cell)) return false;
+    if (cell.host.group.leaving || (!this.hasRoom(cell) && cell.retry?.[4] !== 'skipped')) return false;
     if (!cell.loaded) return !this.cache.get(cell.host, cell.key).loaded;
     const arrival = cell.firstStashed();
     return arrival !== undefined && this.receiptOf(cell, arrival.message)?.loaded === false;
@@ -364,19 +424,23 @@ export class Executor {
   }
 
   private settle(attempt: Attempt, work: Work, succeeded: boolean, result: unknown): void {
-    if (!this.pending.delete(attempt)) return;
-    const { cell, receipt } = work;
-    cell.running = false;
-    const limit = this.limitOf(cell.host.runtime);
-    limit.leave(cell);
-    if (receipt) receipt.pins--;
+    if (!this.pending.has(attempt)) return;
+    this.leave(attempt, work);
+    const { cell } = work;
     const now = this.environment.now();
     if (succeeded) this.runner.succeed(attempt, work, result, now);
     else this.runner.fail(attempt, work, result, now);
     // Keys that have waited for room go first, or a few busy keys would starve them.
-    this.startWaiting(limit);
+    this.startWaiting(this.limitOf(cell.host.runtime));
     this.advance(cell);
     this.environment.wake();
+  }
+
+  private leave(attempt: Attempt, { cell, receipt }: Work): void {
+    this.pending.delete(attempt);
+    cell.running = false;
+    this.limitOf(cell.host.runtime).leave(cell);
+    if (receipt) receipt.pins--;
   }
 
   private awaitTurn(cell: KeyCell): void {
@@ -408,14 +472,4 @@ function stashDelayed(cell: KeyCell, stored: StashedMessage): void {
   } catch {
     cell.stash.pushStored(stored);
   }
-}
-
-function countEach<T>(items: T[]): Map<T, number> {
-  const counts = new Map<T, number>();
-  for (const item of items) counts.set(item, (counts.get(item) ?? 0) + 1);
-  return counts;
-}
-
-function reply({ host }: KeyCell, { request, sequence }: Message, outcome: Outcome): void {
-  if (request?.replyTo) host.group.flow.outbox.reply(request.replyTo, [sequence, outcome], REPLY_BYTES);
 }

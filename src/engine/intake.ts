@@ -1,5 +1,6 @@
 import { DEAD_LETTERS } from '../dispatcher/dead-letter.js';
 import { decodeFrame, hasMessages, type Message } from '../dispatcher/frame.js';
+import { cellKeyOf, KEY_ORDERS } from '../dispatcher/key-order.js';
 import type { CellCache } from './cache/cell-cache.js';
 import { DISCARD_DAMAGE } from './damaged-keys.js';
 import type { DeadLetterHandler } from './dead-letter-handler.js';
@@ -145,18 +146,20 @@ export class Intake {
     const cells = new Array<KeyCell | undefined>(messages.length);
     let route: Message['route'] | undefined;
     let host: GroupOperator | undefined;
+    let isOrder = false;
     for (let at = 0; at < messages.length; at++) {
       const message = messages[at]!;
       if (message.route !== route) {
         route = message.route;
-        const operator = route.operator === DISCARD_DAMAGE ? route.input : route.operator;
+        isOrder = route.operator === KEY_ORDERS;
+        const operator = isOrder || route.operator === DISCARD_DAMAGE ? route.input : route.operator;
         host = operator === DEAD_LETTERS ? undefined : group.hostOf(operator);
       }
       if (!host) {
         this.letters.prepare(group, message);
         continue;
       }
-      const cell = this.cache.get(host, message.key);
+      const cell = this.cache.get(host, isOrder ? cellKeyOf(message) : message.key);
       cells[at] = cell;
       if (message.request) this.executor.receiptOf(cell, message);
     }

@@ -5,8 +5,8 @@ import { TerminalError } from '../base/errors.js';
 import type { Flow } from '../dispatcher/flow.js';
 import { Cell } from '../state/cell.js';
 import { DamagedState } from '../state/damage.js';
-import { RETRY_SLOT, STASH_SLOT, TIMERS_SLOT } from '../state/layout.js';
-import { STATE_TABLE } from '../state/tables.js';
+import { PAUSED, RETRY_SLOT, STASH_SLOT, TIMERS_SLOT } from '../state/layout.js';
+import { type Hold, STATE_TABLE } from '../state/tables.js';
 import type { Writes } from '../state/writes.js';
 import type { DueIndex } from '../timers/due-index.js';
 import { TimerSet } from '../timers/timer-set.js';
@@ -22,9 +22,13 @@ const LARGE_STATE_BYTES = 2048;
 
 /**
  * A stored retry: how often the attempt has failed, and when to try again, in epoch milliseconds. `timer` names the
- * timer if it was a timer that failed. Format 1 has no `error`.
+ * timer if it was a timer that failed. Format 1 has no `error`. A message or timer that waits for its key's rate limit,
+ * and a timer of a paused key, are stored in the same way, with no failures. With a `verdict`, no further try follows.
  */
-export type Retry = [failures: number, at: number, timer?: string, error?: ErrorReport];
+export type Retry = [failures: number, at: number, timer?: string, error?: ErrorReport, verdict?: Verdict];
+
+/** `onFailure` is to run, after an ordinary error or a `TerminalError`; or an order has skipped the message or timer. */
+export type Verdict = 'failed' | 'refused' | 'skipped';
 
 /**
  * What a cell sees of its `GroupOperator`, which documents the members. It is an interface to avoid an import cycle.
@@ -55,7 +59,8 @@ export interface CellGroup {
   readonly transientCells: KeyCell[];
   readonly touched: KeyCell[];
   touch(cell: KeyCell): void;
-  adopt(cell: KeyCell): void;
+  adopt(cell: KeyCell, hold: Hold): void;
+  isFull(cell: KeyCell): boolean;
   setWait(cell: KeyCell, wait: CodeWait | undefined): void;
 }
 
@@ -154,6 +159,33 @@ export class KeyCell extends Cell {
     else this.clearBox(RETRY_SLOT);
   }
 
+  get isPaused(): boolean {
+    const { pausedSlot } = this.layout;
+    return pausedSlot >= 0 && this.slots[pausedSlot] !== undefined;
+  }
+
+  /** Pauses the key as of the time `since`, or without one resumes it. */
+  setPaused(since: number | undefined): void {
+    const slot = this.layout.slotOf(PAUSED);
+    if (since === undefined) this.clearBox(slot);
+    else this.setBox(slot, since, null);
+  }
+
+  /** Removes all timers and delayed messages. */
+  clearTimers(): void {
+    this.clearSlot(TIMERS_SLOT);
+    this.timerSet = undefined;
+  }
+
+  /** Removes everything, so that the next write deletes the key. No attempt may be pending. */
+  erase(): void {
+    for (let slot = 0; slot < this.slots.length; slot++) this.clearSlot(slot);
+    this.timerSet = undefined;
+    this.stashView = undefined;
+    this.memo = undefined;
+    this.hasOtherVersions = false;
+  }
+
   /** Whether a new message for this key would have to wait. */
   get stalled(): boolean {
     return this.running || this.queued || this.hasStash || this.slots[RETRY_SLOT] !== undefined;
@@ -190,11 +222,13 @@ export class KeyCell extends Cell {
     return this.backlogBytes > 0 && this.stalled && this.isLarge && !this.host.runtime.operator.buffers;
   }
 
-  /** Drops its state and timers from memory. Its stash and its retry can still be read, but must not be changed. */
+  /** Drops its state and timers from memory. Its stash, retry and pause can still be read, but must not be changed. */
   evictState(): void {
     const { slots, stashView, stateBytes } = this;
     const [stash, retry, earliestEventTimer] = [slots[STASH_SLOT], slots[RETRY_SLOT], this.earliestTimer(true)];
+    const paused = this.isPaused && slots[this.layout.pausedSlot];
     this.reset();
+    if (paused) slots[this.layout.pausedSlot] = paused;
     slots[STASH_SLOT] = stash;
     slots[RETRY_SLOT] = retry;
     this.stashView = stashView;

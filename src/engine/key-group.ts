@@ -1,7 +1,7 @@
 import type { CodeWait } from '../actors/missing-code.js';
 import type { NewLetter } from '../dispatcher/dead-letter.js';
 import type { Flow } from '../dispatcher/flow.js';
-import { CLOCK_INDEX } from '../state/tables.js';
+import { CLOCK_INDEX, Hold } from '../state/tables.js';
 import { Writes } from '../state/writes.js';
 import { DueIndex } from '../timers/due-index.js';
 import type { CellCache } from './cache/cell-cache.js';
@@ -10,6 +10,7 @@ import { deleteDeadLetter, writeDeadLetter } from './dead-letter-table.js';
 import { updateDueEntries } from './due-entries.js';
 import type { GroupEffects } from './effects.js';
 import { GroupOperator } from './group-operator.js';
+import type { HeldBudget } from './held-keys.js';
 import type { CellGroup, KeyCell } from './key-cell.js';
 import { Mailbox } from './mailbox.js';
 import { decodeGroupPosition, encodeGroupPosition, type GroupPosition } from './position.js';
@@ -22,7 +23,7 @@ export class KeyGroup implements CellGroup {
   readonly operators = new Map<string, GroupOperator>();
   readonly clockIndex = new DueIndex(CLOCK_INDEX);
   readonly position: GroupPosition;
-  readonly stalledKeys = new StalledKeys();
+  readonly stalledKeys: StalledKeys;
   readonly deferredWrites: DeferredWrites = new DeferredWrites(this);
   /** Whether `Takeover` has loaded the stalled keys and the broadcast state. Until then nothing runs or is written. */
   recovered = false;
@@ -45,7 +46,9 @@ export class KeyGroup implements CellGroup {
     runtimes: Iterable<OperatorRuntime>,
     cursor: number,
     position: Buffer | undefined,
+    budget: HeldBudget,
   ) {
+    this.stalledKeys = new StalledKeys(budget);
     this.position = decodeGroupPosition(position);
     this.mailbox = new Mailbox(cursor, this.position.offset);
     for (const runtime of runtimes) this.operators.set(runtime.operator.id, new GroupOperator(this, runtime));
@@ -85,9 +88,14 @@ export class KeyGroup implements CellGroup {
     this.touched.push(cell);
   }
 
-  adopt(cell: KeyCell): void {
-    this.stalledKeys.adopt(cell);
+  adopt(cell: KeyCell, hold: Hold): void {
+    this.stalledKeys.adopt(cell, hold);
     this.moved = true;
+  }
+
+  /** Whether the key was at its own bound when it was last written. */
+  isFull(cell: KeyCell): boolean {
+    return (this.stalledKeys.held.get(cell)?.hold ?? Hold.none) > Hold.held;
   }
 
   setWait(cell: KeyCell, wait: CodeWait | undefined): void {

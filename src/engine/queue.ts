@@ -20,6 +20,12 @@ export class Queue<T> {
     this.items.push(item);
   }
 
+  /** Removes an item if it is there. It takes time in proportion to the queue's length. */
+  remove(item: T): void {
+    const at = this.items.indexOf(item, this.start);
+    if (at >= 0) this.items.splice(at, 1);
+  }
+
   shift(): T | undefined {
     const item = this.items[this.start];
     this.items[this.start++] = undefined as T;

@@ -1,15 +1,18 @@
 import { type CodeWait, MissingHandlerError, ON_TIMER } from '../actors/missing-code.js';
 import { isThenable } from '../base/async/when-known.js';
 import type { CrashWatch } from '../base/crash-watch.js';
-import { type ErrorReport, reportOf } from '../base/describe.js';
+import { type ErrorReport, errorOf, reportOf } from '../base/describe.js';
 import { isTerminal, safeError } from '../base/errors.js';
 import { encodeMessage } from '../dispatcher/frame.js';
 import type { Outcome } from '../dispatcher/outcome.js';
 import { migrate, Unreadable } from '../state/migration.js';
+import { delayedKeyOf } from '../timers/timer-set.js';
 import { Attempt, type AttemptScope } from './attempt.js';
-import type { KeyCell } from './key-cell.js';
+import { cancelNamed } from './delayed-messages.js';
+import type { KeyCell, Retry } from './key-cell.js';
 import { conflictWith, readReceipt, writeReceipt } from './receipt.js';
 import type { Arrival } from './stash.js';
+import { awaitOnFailure, failureOf, isForOnFailure, onFailureError, outcomeOf, skippedError } from './verdict.js';
 import {
   awaitOtherCode,
   deadLetterWork,
@@ -17,6 +20,7 @@ import {
   requestOf,
   stash,
   timerLineage,
+  timerOf,
   timerTime,
   type Work,
   watchedWorkOf,
@@ -36,6 +40,8 @@ export interface EngineEnvironment {
   readonly crashWatch?: CrashWatch;
   /** Called when a key begins to wait for other code, or for its damaged state to be repaired. */
   onWait?(operator: string, wait: CodeWait): void;
+  /** Called for each order to erase a key, so that whatever else remembers the key can forget it. */
+  onErased?(key: string): void;
 }
 
 /**
@@ -43,6 +49,8 @@ export interface EngineEnvironment {
  */
 const TOUCHED_CELL_BYTES = 100;
 const MAX_RETRY_ERROR_CHARS = 500;
+/** An estimate of the size of a reply that holds an error. */
+const ERROR_BYTES = 1024;
 
 /** Takes over work that is unfinished when its handler returns: a pending promise, or a retry. */
 export interface Scheduler {
@@ -77,7 +85,9 @@ export class Runner {
       this.giveUp({ cell, arrival, timer: undefined, receipt: undefined, stashed: false }, error, 1, arrivedAt);
       return;
     }
-    cell.timers.delay(bytes, until);
+    const { name } = message.request!;
+    if (name !== undefined) cancelNamed(cell, name);
+    cell.timers.delay(bytes, until, name === undefined ? undefined : delayedKeyOf(name));
   }
 
   /** Runs one attempt. A sample of the attempts is timed, for the metrics. */
@@ -106,6 +116,10 @@ export class Runner {
   private attempt(work: Work, now: number): void {
     const { cell, arrival, timer, receipt } = work;
     const { operator, metrics, hasRawState } = cell.host.runtime;
+    if (work.stashed && cell.retry?.[4]) {
+      this.conclude(work, cell.retry, now);
+      return;
+    }
     if (receipt && this.answersRepeat(work, receipt, now)) return;
     if (operator.absorb && !timer && this.tryFastPath(work, now)) return;
     cell.expire(now);
@@ -121,9 +135,7 @@ export class Runner {
             'unknown-handler',
             ON_TIMER,
           );
-        const [time, eventTime] = timer.value;
-        const kind = eventTime ? 'event-time' : 'processing-time';
-        result = operator.onTimer(attempt, { name: timer.key as string, time, kind });
+        result = operator.onTimer(attempt, timerOf(timer));
       } else {
         metrics.messages++;
         const { maxKeyStateBytes } = this.scope.program;
@@ -132,6 +144,30 @@ export class Runner {
       }
     } catch (error) {
       this.fail(attempt, work, error, attempt.now);
+      return;
+    }
+    if (isThenable(result)) this.scheduler.suspend(attempt, work, result);
+    else this.succeed(attempt, work, result, now);
+  }
+
+  /** Carries out the verdict on work that gets no further try: runs `onFailure`, or gives the work up. */
+  private conclude(work: Work, retry: Retry, now: number): void {
+    const { cell } = work;
+    const { operator } = cell.host.runtime;
+    if (retry[4] === 'skipped' || !operator.onFailure) {
+      // The key may have moved to code that has no `onFailure`.
+      this.giveUp(work, retry[4] === 'skipped' ? skippedError(retry) : errorOf(retry[3]!), retry[0], now);
+      this.finishGivenUp(work, now);
+      return;
+    }
+    cell.expire(now);
+    const attempt = this.attemptAt(work, now);
+    let result: unknown;
+    try {
+      if (cell.hasOtherVersions) this.migrate(cell);
+      result = operator.onFailure(attempt, failureOf(work, retry));
+    } catch (error) {
+      this.fail(attempt, work, error, now);
       return;
     }
     if (isThenable(result)) this.scheduler.suspend(attempt, work, result);
@@ -150,7 +186,8 @@ export class Runner {
   }
 
   private attemptAt({ cell, arrival, timer }: Work, now: number): Attempt {
-    const tries = (cell.retry?.[0] ?? 0) + 1;
+    const { retry } = cell;
+    const tries = retry && !retry[4] ? retry[0] + 1 : 1;
     const watermark = arrival?.watermark ?? cell.host.watermark;
     if (timer) return new Attempt(this.scope, cell, timerLineage(cell, timer), now, timerTime(timer), watermark, tries);
     const { message } = arrival!;
@@ -191,7 +228,10 @@ export class Runner {
     try {
       const bytes = attempt.prepare();
       if (bytes > TOUCHED_CELL_BYTES) this.writtenBytes += bytes;
-      if (work.receipt || requestOf(work)?.replyTo) outcome = { value: copier.copy(result, 'The reply') };
+      if (work.receipt || requestOf(work)?.replyTo) {
+        const { retry } = work.cell;
+        outcome = retry?.[4] ? outcomeOf(retry) : { value: copier.copy(result, 'The reply') };
+      }
     } catch (error) {
       this.fail(attempt, work, error, now);
       return;
@@ -212,7 +252,7 @@ export class Runner {
       this.environment.onWait?.(operator.id, wait);
       return;
     }
-    if (!isTerminal(error) && attempt.attempt < operator.policy.attempts) {
+    if (!isTerminal(error) && !cell.retry?.[4] && attempt.attempt < operator.policy.attempts) {
       const at = now + operator.policy.delayMs(attempt.attempt, this.environment.random());
       stash(work);
       if (cell.hasStash) cell.stash.store();
@@ -225,11 +265,27 @@ export class Runner {
     this.abandon(work, error, attempt.attempt, now);
   }
 
-  /** Ends work that has failed for good. */
+  /** Ends work that has failed for good, or hands it to `onFailure`. */
   private abandon(work: Work, error: unknown, attempts: number, now: number): void {
+    const { cell, timer } = work;
+    const { retry } = cell;
+    if (retry?.[4]) {
+      deadLetterWork(work, onFailureError(error, retry), retry[0]);
+      this.finish(work, now, outcomeOf(retry), ERROR_BYTES);
+    } else if (isForOnFailure(work, error)) {
+      awaitOnFailure(work, error, attempts, now);
+      this.scheduler.retryAt(now, cell);
+      // A terminal error is the handler's answer, and no sign of trouble.
+      if (!isTerminal(error)) cell.host.runtime.metrics.retried(cell.key, briefReportOf(error), timer !== undefined);
+    } else {
+      this.giveUp(work, error, attempts, now);
+      this.finishGivenUp(work, now);
+    }
+  }
+
+  private finishGivenUp(work: Work, now: number): void {
     const { cell, arrival, timer } = work;
     const { operator } = cell.host.runtime;
-    this.giveUp(work, error, attempts, now);
     this.finish(work, now, undefined, 0);
     if (!timer && operator.onGiveUp) {
       const message = arrival!.pristine();
@@ -248,7 +304,7 @@ export class Runner {
       final ? work : { ...work, receipt: undefined },
       now,
       { error: reportOf(error), terminal: isTerminal(error) },
-      1024,
+      ERROR_BYTES,
     );
   }
 

@@ -21,6 +21,7 @@ export class OperatorRuntime {
   readonly hasRawState: boolean;
   /** The operator has neither timers nor TTLs, so the clock is read for a message only if its handler asks. */
   readonly needsNoClock: boolean;
+  readonly hasRateLimit: boolean;
   /** How many async attempts are pending. */
   pending = 0;
 
@@ -33,7 +34,8 @@ export class OperatorRuntime {
     this.operator = placement.operator;
     this.layout = new StateLayout(this.operator.id, this.operator.state);
     this.View = viewClassOf(this.layout);
-    this.needsNoClock = !this.operator.onTimer && this.layout.expiring.length === 0;
+    this.hasRateLimit = Boolean(this.operator.policy.keyRate ?? this.operator.policy.jobRate);
+    this.needsNoClock = !this.operator.onTimer && !this.hasRateLimit && this.layout.expiring.length === 0;
     this.hasRawState = Object.values(this.operator.state).some(({ raw }) => raw);
   }
 

@@ -1,6 +1,7 @@
 import type { CodeWait } from '../actors/missing-code.js';
-import { STALLED_INDEX } from '../state/tables.js';
+import { FULL_INDEX, Hold, STALLED_INDEX } from '../state/tables.js';
 import type { Writes } from '../state/writes.js';
+import { type HeldBudget, type Holding, NOT_HELD } from './held-keys.js';
 import type { KeyCell } from './key-cell.js';
 
 /** What a stalled key adds to the backlog on top of its messages, for the memory that its cell pins. */
@@ -13,11 +14,15 @@ const MAX_AWAITS = 64;
  */
 export class StalledKeys {
   /**
-   * The sum of the cells' `backlogBytes`. Each owner recounts it, so a restore or a drop need not fix the stored sum.
+   * The sum of the cells' `backlogBytes`, less the bytes of their holdings. Each owner recounts it, so a restore or a
+   * drop need not fix the stored sum.
    */
   bytes = 0;
   /** For each handler or state version that this worker's code lacks, how many keys wait for it. */
   readonly needs = new Map<string, number>();
+  readonly held = new Map<KeyCell, Holding>();
+
+  constructor(private readonly budget: HeldBudget) {}
 
   /** The value for `GroupPosition.awaits`. */
   get awaits(): string[] | undefined {
@@ -25,26 +30,43 @@ export class StalledKeys {
   }
 
   /** Counts a cell that an earlier owner left in the stalled index. */
-  adopt(cell: KeyCell): void {
+  adopt(cell: KeyCell, hold: Hold): void {
     cell.backlogBytes = Math.max(backlogOf(cell), STALLED_CELL_BYTES);
     cell.host.stalled.add(cell);
-    this.bytes += cell.backlogBytes;
+    const holding = this.budget.adopt(cell, hold);
+    if (holding !== NOT_HELD) this.held.set(cell, holding);
+    this.bytes += cell.backlogBytes - holding.bytes;
   }
 
-  /** Recounts a cell that has just been written, and updates the stalled index. Returns whether its backlog changed. */
+  /** Recounts a cell that has just been written, and updates the indexes. Returns whether the backlog has changed. */
   update(cell: KeyCell, writes: Writes): boolean {
     const backlogBytes = backlogOf(cell);
-    if (backlogBytes === cell.backlogBytes) return false;
+    const bytesBefore = cell.backlogBytes;
+    if (backlogBytes === 0 && bytesBefore === 0) return false;
+    cell.backlogBytes = backlogBytes;
+    const before = this.held.get(cell) ?? NOT_HELD;
+    const after = this.budget.update(cell, before);
+    if (after === NOT_HELD) this.held.delete(cell);
+    else this.held.set(cell, after);
+
     if (backlogBytes === 0) {
       writes.delete(STALLED_INDEX, cell.field);
       cell.host.stalled.delete(cell);
-    } else if (cell.backlogBytes === 0) {
-      writes.set(STALLED_INDEX, cell.field, '0');
+    } else if (bytesBefore === 0 || after.hold !== before.hold) {
+      writes.set(STALLED_INDEX, cell.field, String(after.hold));
       cell.host.stalled.add(cell);
     }
-    this.bytes += backlogBytes - cell.backlogBytes;
-    cell.backlogBytes = backlogBytes;
-    return true;
+    if (after.hold > Hold.held && after.hold !== before.hold) writes.set(FULL_INDEX, cell.field, String(after.hold));
+    else if (after.hold <= Hold.held && before.hold > Hold.held) writes.delete(FULL_INDEX, cell.field);
+    const change = backlogBytes - after.bytes - (bytesBefore - before.bytes);
+    this.bytes += change;
+    return change !== 0 || backlogBytes !== bytesBefore;
+  }
+
+  /** Gives the group's share of the budget back, when the worker gives the group up. */
+  release(): void {
+    for (const { bytes } of this.held.values()) this.budget.bytes -= bytes;
+    this.held.clear();
   }
 
   setWait(cell: KeyCell, wait: CodeWait | undefined): void {

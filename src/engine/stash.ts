@@ -60,6 +60,12 @@ export class Stash {
     });
   }
 
+  /** The encoded messages, oldest first. */
+  encoded(): Buffer[] {
+    this.store();
+    return this.rows.all().map(({ value }) => value[2]);
+  }
+
   /** Throws if the message cannot be decoded. */
   first(): Arrival | undefined {
     const row = this.rows.first();
@@ -119,7 +125,8 @@ export function isDecodable(bytes: Buffer): boolean {
   }
 }
 
-function decodeStored(bytes: Buffer): Message {
+/** Decodes a stashed or delayed message. Throws if it is damaged. */
+export function decodeStored(bytes: Buffer): Message {
   const [message] = decodeMessages(bytes);
   if (!message?.route) throw new Error('it is not a message');
   return message;

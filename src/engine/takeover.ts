@@ -1,5 +1,5 @@
 import type { FetchFields } from '../state/load.js';
-import { cellField, STALLED_INDEX } from '../state/tables.js';
+import { cellField, type Hold, STALLED_INDEX } from '../state/tables.js';
 import type { FetchIndexes } from '../timers/due-index.js';
 import type { CellCache } from './cache/cell-cache.js';
 import type { CellLoader } from './cache/cell-loader.js';
@@ -21,8 +21,8 @@ export interface TakeoverSetup {
 }
 
 interface Progress {
-  /** The fields of the cells that are still to be loaded, and whether each is stalled. */
-  readonly left: Map<string, boolean>;
+  /** The fields of the cells that are still to be loaded, each with its hold if it is stalled. */
+  readonly left: Map<string, Hold | undefined>;
   readonly stalled: KeyCell[];
 }
 
@@ -73,12 +73,12 @@ export class Takeover {
     );
     const haveState = await this.setup.haveState(groups.map(({ index }) => index));
     for (const [at, group] of groups.entries()) {
-      const left = new Map<string, boolean>();
+      const left = new Map<string, Hold | undefined>();
       for (const [operator, { heads, runtime }] of group.operators) {
         heads.isComplete = !haveState[at];
-        if (runtime.isBroadcast) left.set(cellField(operator, ''), false);
+        if (runtime.isBroadcast) left.set(cellField(operator, ''), undefined);
       }
-      for (const [field] of lists[at]!) left.set(field, true);
+      for (const [field, hold] of lists[at]!) left.set(field, hold as Hold);
       this.progress.set(group, { left, stalled: [] });
     }
   }
@@ -87,8 +87,9 @@ export class Takeover {
     const { group, runtime } = cell.host;
     const { left, stalled } = this.progress.get(group as KeyGroup)!;
     if (runtime.isBroadcast) cell.pins++;
-    if (left.get(cell.field)) {
-      group.adopt(cell);
+    const hold = left.get(cell.field);
+    if (hold !== undefined) {
+      group.adopt(cell, hold);
       stalled.push(cell);
     }
     left.delete(cell.field);

@@ -219,7 +219,7 @@ function verifyStalled(group: KeyGroup): void {
         'stalled-cached',
         () => `${describeKey(host, cell.key)} is stalled, but its cell is not in the cache`,
       );
-      bytes += cell.backlogBytes;
+      bytes += cell.backlogBytes - (group.stalledKeys.held.get(cell)?.bytes ?? 0);
     }
     for (const { wait } of host.cells.values()) {
       if (wait?.need !== undefined) needs.set(wait.need, (needs.get(wait.need) ?? 0) + 1);

@@ -44,7 +44,8 @@ export function verifyCell(cell: KeyCell, commit: number, isWanted: boolean): vo
 
   const stashBytes = stashOf(cell).reduce((sum, [, , message]) => sum + message.length, 0);
   if (evicted) {
-    const hasOnlyStash = cell.slots.every((held, slot) => !held || slot === STASH_SLOT || slot === RETRY_SLOT);
+    const kept = [STASH_SLOT, RETRY_SLOT, cell.layout.pausedSlot];
+    const hasOnlyStash = cell.slots.every((held, slot) => !held || kept.includes(slot));
     invariant(
       hasOnlyStash && !cell.dirty && !cell.running && cell.backlogBytes > 0,
       'evicted-state',

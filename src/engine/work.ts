@@ -7,6 +7,7 @@ import type { Message } from '../dispatcher/frame.js';
 import { descend, type Lineage, originOf } from '../dispatcher/lineage.js';
 import { groupTask } from '../dispatcher/tasks.js';
 import { Unreadable } from '../state/migration.js';
+import type { Timer } from '../timers/schedule.js';
 import type { TimerRow } from '../timers/timer-set.js';
 import type { KeyCell } from './key-cell.js';
 import type { Arrival } from './stash.js';
@@ -51,6 +52,11 @@ export function timerTime({ value: [at, eventTime] }: TimerRow): number | undefi
   return eventTime && at !== Infinity ? at : undefined;
 }
 
+/** A timer as a handler sees it. */
+export function timerOf({ key, value: [time, eventTime] }: TimerRow): Timer {
+  return { name: key as string, time, kind: eventTime ? 'event-time' : 'processing-time' };
+}
+
 export function requestOf({ arrival, timer }: Work): Message['request'] {
   return timer ? undefined : arrival!.message.request;
 }
@@ -59,7 +65,8 @@ export function watchedWorkOf({ cell, arrival, timer }: Work): WatchedWork {
   const { id, policy } = cell.host.runtime.operator;
   const { origin, sequence } = timer ? timerLineage(cell, timer) : arrival!.message;
   const input = timer ? undefined : arrival!.message.route.input;
-  const what = timer ? `the timer ${quoted(String(timer.key))}` : input ? `the handler ${quoted(input)}` : 'a record';
+  const tried = timer ? `the timer ${quoted(String(timer.key))}` : input ? `the handler ${quoted(input)}` : 'a record';
+  const what = cell.retry?.[4] ? `the onFailure for ${tried}` : tried;
   const name = `${what} of '${id}' for the key ${quoted(cell.key)} (${origin.toString(36)}-${sequence.toString(36)})`;
   return {
     task: groupTask(cell.host.group.index),
@@ -135,8 +142,9 @@ export function awaitOtherCode(
     return undefined;
   }
   if (!timer) stash(work);
-  const failures = cell.retry?.[0] ?? 0;
-  cell.retry = timer ? [failures, now, timer.key as string] : [failures, now];
+  const [failures = 0, , , report, verdict] = cell.retry ?? [];
+  if (verdict) cell.retry = [failures, now, timer?.key as string | undefined, report, verdict];
+  else cell.retry = timer ? [failures, now, timer.key as string] : [failures, now];
   cell.host.group.setWait(cell, wait);
   return wait;
 }

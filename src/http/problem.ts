@@ -24,6 +24,7 @@ export const STATUS_OF = {
   'not-json': 415,
   refused: 422,
   'job-full': 429,
+  'key-full': 429,
   'headers-too-large': 431,
   'handler-failed': 500,
   'savepoint-failed': 500,

@@ -61,6 +61,8 @@ export interface SessionGauges {
 
 /** Everything that one worker measures, across its sessions. Processing a record only increments counters here. */
 export class Metrics {
+  forget(_key: string): void {} // PLACEHOLDER
+
   readonly startedAt: number;
   /** By operator id. */
   readonly tallies: ReadonlyMap<string, OperatorMetrics>;

@@ -142,6 +142,13 @@ export class Cell implements PageOwner {
     this.dirty = true;
   }
 
+  /** Empties a slot of either kind. */
+  clearSlot(slot: number): void {
+    const held = this.slots[slot];
+    if (held instanceof Rows) held.clear();
+    else this.clearBox(slot);
+  }
+
   rows<V>(slot: number): Rows<V> {
     this.slots[slot] ??= new Rows(slot, this);
     return this.slots[slot] as Rows<V>;

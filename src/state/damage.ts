@@ -1,6 +1,6 @@
 import { messageOf, show } from '../base/describe.js';
 import { TerminalError } from '../base/errors.js';
-import { RETRY_SLOT, STASH_SLOT, TIMERS_SLOT } from './layout.js';
+import { RATE_LOG, RETRY_SLOT, STASH_SLOT, TIMERS_SLOT } from './layout.js';
 
 /** Something that is stored for a key cannot be decoded. It stays as it is until the user discards it. */
 export class DamagedState extends TerminalError {
@@ -30,6 +30,7 @@ export function checkHead(head: unknown, names: readonly string[]): asserts head
     if (mark !== null && mark < 0) checkRows(name, content, names);
     else if (name === names[TIMERS_SLOT] || name === names[STASH_SLOT]) throw malformed(name);
     else if (name === names[RETRY_SLOT] && !startsWithNumber(content)) throw malformed(name);
+    else if (name === RATE_LOG && !(Array.isArray(content) && content.every(startsWithNumber))) throw malformed(name);
   }
 }
 

@@ -39,6 +39,9 @@ export interface Draft {
   /** Writes to the cell. It cannot fail. */
   apply(now: number): void;
 
+  /** Empties the state, as the handle's method of this name does. */
+  clear(): void;
+
   /** The state as `client.state` shows it. */
   snapshot(): unknown;
 }

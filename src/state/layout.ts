@@ -7,6 +7,16 @@ export const TIMERS_SLOT = 0;
 export const STASH_SLOT = 1;
 export const RETRY_SLOT = 2;
 
+/**
+ * Two more pieces of the engine's state, which get a slot only in operators that use them: when the key was paused, and
+ * its `RateLog`. The log's stamp is the time at which it expires.
+ */
+export const PAUSED = '$paused';
+export const RATE_LOG = '$rate';
+
+/** Whether a slot holds the engine's own data, and not a piece of the user's state. */
+export const isEngineSlot = ({ labels }: StateLayout, slot: number): boolean => labels[slot]!.startsWith('$');
+
 /** One piece of state that this code declares. */
 export interface Declared {
   readonly name: string;
@@ -28,6 +38,8 @@ export class StateLayout {
   readonly otherVersions: { slot: number; version: number; of: Declared }[] = [];
   /** The slots of state that only other code knows. */
   readonly foreign: number[] = [];
+  /** The slot of `PAUSED`, or -1 while no cell has needed it. */
+  pausedSlot = -1;
 
   constructor(
     readonly operator: string,
@@ -46,6 +58,9 @@ export class StateLayout {
     if (known >= 0) return known;
     const { name, version } = parseStoredName(stored);
     const slot = this.add(stored, name);
+    if (stored === PAUSED) this.pausedSlot = slot;
+    if (stored === RATE_LOG) this.expiring.push({ slot, ttlMs: 0 });
+    if (isEngineSlot(this, slot)) return slot;
     const of = this.declared.find((declared) => declared.name === name);
     if (of) this.otherVersions.push({ slot, version, of });
     if (!of || version > of.field.versioning.version) this.foreign.push(slot);

@@ -8,8 +8,14 @@ export const DEAD_LETTER_TABLE = 'dead-letters';
 export const LETTER_INDEX = 'by-failure-time';
 /** Cells by the processing time of their earliest timer or expiry. */
 export const CLOCK_INDEX = 'by-clock';
-/** Stalled cells, which a new owner must load and resume. */
+/** Stalled cells, which a new owner must load and resume. Each has its `Hold` as its number. */
 export const STALLED_INDEX = 'by-stall';
+/** The stalled cells that are full, with the same numbers. The script that takes a client's messages reads it. */
+export const FULL_INDEX = 'by-full';
+
+/** Whether a stalled key is held, so that it has a bound of its own, and whether it has reached that. It is stored. */
+export const Hold = { none: 0, held: 1, fullAndWaiting: 2, fullAndRefusing: 3 } as const;
+export type Hold = (typeof Hold)[keyof typeof Hold];
 /** An operator's cells by their earliest event-time timer. */
 export const eventIndexOf = (operator: string): string => `by-event-time:${operator}`;
 

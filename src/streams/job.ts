@@ -69,6 +69,11 @@ export interface JobOptions {
    * the backlog past `maxBacklogBytes`. The default is 512 MiB, or 8 times `maxBacklogBytes` if that is more.
    */
   stopAtBacklogBytes?: number;
+  /**
+   * How much may wait on one worker, outside the backlog, for keys that are retrying, paused or rate-limited. The default
+   * is 8 times `maxBacklogBytes`, or 4 times the largest `maxWaitingBytes` if that is more.
+   */
+  maxHeldBytes?: number;
   /** The largest encoded state that one actor or step may keep for one key. The default is 64 MiB. */
   maxKeyStateBytes?: number;
   /**
@@ -110,6 +115,7 @@ export class Job {
       'checkpoint',
       'maxBacklogBytes',
       'stopAtBacklogBytes',
+      'maxHeldBytes',
       'maxKeyStateBytes',
       'maxDeadLetterBytes',
       'restart',
@@ -128,6 +134,10 @@ export class Job {
         `The stopAtBacklogBytes of the job '${name}'`,
         2 * maxBacklogBytes,
       ),
+      maxHeldBytes:
+        options.maxHeldBytes === undefined
+          ? undefined
+          : wholeNumber(options.maxHeldBytes, `The maxHeldBytes of the job '${name}'`, 0),
       maxKeyStateBytes: wholeNumber(maxKeyStateBytes, `The maxKeyStateBytes of the job '${name}'`, 1024),
       maxDeadLetterBytes: wholeNumber(maxDeadLetterBytes, `The maxDeadLetterBytes of the job '${name}'`, 16 * 1024),
       restart: restartOf(options.restart ?? {}, `the job '${name}'`),

@@ -53,7 +53,6 @@ export interface JobPlan extends Program {
   /** `undefined` if checkpoints are turned off. */
   readonly checkpoint: CheckpointPolicy | undefined;
   readonly restart: Backoff;
-  readonly maxBacklogBytes: number;
   readonly maxDeadLetterBytes: number;
   readonly stopAtBacklogBytes: number;
   /** Whether the job has sources and all of them are bounded. */
@@ -65,4 +64,16 @@ export interface JobPlan extends Program {
  */
 export function destinationsOf({ steps }: Outlet): Exclude<FlowStep, { next: Outlet }>[] {
   return steps.flatMap((step) => ('next' in step ? destinationsOf(step.next) : [step]));
+}
+
+/** The ids of the sources whose records reach one of these operators, directly or through other steps. */
+export function sourcesFeeding({ sources, operators }: JobPlan, ids: readonly string[]): Set<string> {
+  const reached = new Set(ids);
+  const leadsThere = (outlet: Outlet): boolean =>
+    destinationsOf(outlet).some(({ route }) => reached.has(route.operator));
+  for (let size = 0; size < reached.size; ) {
+    size = reached.size;
+    for (const [id, { outlets }] of operators) if ([...outlets.values()].some(leadsThere)) reached.add(id);
+  }
+  return new Set([...sources.values()].filter(({ outlet }) => leadsThere(outlet)).map(({ id }) => id));
 }

@@ -1,7 +1,8 @@
 import type { Context, Typed } from '../actors/context.js';
+import type { HandlerFailure } from '../actors/failure.js';
 import { MissingHandlerError } from '../actors/missing-code.js';
 import type { Operator } from '../actors/operator.js';
-import { HANDLER_OPTIONS, type HandlerOptions, policyOf } from '../actors/policy.js';
+import { HANDLER_OPTIONS, type HandlerOptions, keyedPolicyOf } from '../actors/policy.js';
 import { show } from '../base/describe.js';
 import { SetupError } from '../base/errors.js';
 import { checkFunction, checkOptions } from '../base/settings.js';
@@ -35,6 +36,11 @@ export interface ProcessDefinition<T, S extends StateFields, Out, B extends Stat
   extends ProcessOptions<S, Out, B> {
   /** Runs for each record, one at a time for each key. It may be async. */
   onRecord: (ctx: ProcessContext<S, Out, B>, record: T) => unknown;
+  /**
+   * Runs once the last try of a record or a timer has thrown, timed out or crashed, in place of a dead letter. It is one
+   * attempt of its own, and may be async. If it fails too, there is a dead letter.
+   */
+  onFailure?: (ctx: ProcessContext<S, Out, B>, failure: HandlerFailure<T>) => unknown;
 }
 
 /** The definition that `process` takes after `connect`. The two handlers share state and timers, and may be async. */
@@ -44,6 +50,8 @@ export interface ConnectedDefinition<L, R, S extends StateFields, Out, B extends
   onLeft: (ctx: ProcessContext<S, Out, B>, record: L) => unknown;
   /** Runs for each record of the stream that was given to `connect`. */
   onRight: (ctx: ProcessContext<S, Out, B>, record: R) => unknown;
+  /** Like the `onFailure` of a step with one input. `failure.handler` says which stream the record is of. */
+  onFailure?: (ctx: ProcessContext<S, Out, B>, failure: HandlerFailure<L | R>) => unknown;
 }
 
 type Method = (ctx: Context, argument: unknown) => unknown;
@@ -57,7 +65,7 @@ export function processStep<S extends StateFields, Out, B extends StateFields>(
   inputs: Record<string, Input>,
 ): StepOutputs {
   const owner = `the step '${id}'`;
-  const known = ['state', 'broadcast', 'emits', 'onTimer', ...Object.keys(inputs), ...HANDLER_OPTIONS];
+  const known = ['state', 'broadcast', 'emits', 'onTimer', 'onFailure', ...Object.keys(inputs), ...HANDLER_OPTIONS];
   checkOptions(definition, `The step '${id}'`, known);
   const { state = {}, broadcast } = definition;
   checkStateFields(state, owner);
@@ -67,10 +75,13 @@ export function processStep<S extends StateFields, Out, B extends StateFields>(
   const bound = (name: string): Method =>
     checkFunction((definition as Record<string, Method>)[name]!, `The ${name} of ${owner}`).bind(definition);
   const byInput = new Map(Object.entries(inputs).map(([method, { name }]) => [name, bound(method)]));
+  const onFailure = (definition as { onFailure?: unknown }).onFailure === undefined ? undefined : bound('onFailure');
+  const methodOf = (input: string | undefined): string | undefined =>
+    Object.keys(inputs).find((method) => inputs[method]!.name === input);
   const operator: Operator = {
     id,
     state,
-    policy: policyOf(definition, owner),
+    policy: keyedPolicyOf(definition, owner),
     broadcast: broadcast?.operatorFor(id),
     onMessage(ctx, input, record) {
       const handler = byInput.get(input);
@@ -83,6 +94,7 @@ export function processStep<S extends StateFields, Out, B extends StateFields>(
       return handler(ctx, record);
     },
     onTimer: definition.onTimer && bound('onTimer'),
+    onFailure: onFailure && ((ctx, failure) => onFailure(ctx, { ...failure, handler: methodOf(failure.handler) })),
   };
   return addStep({
     kind: 'process step',

@@ -1,7 +1,9 @@
 // Not the globals, which a test's fake timers replace.
 import { clearTimeout, setTimeout } from 'node:timers';
 import { Counts } from '../actors/counter.js';
+import { type RateLog, reserve } from '../actors/rate-limit.js';
 import { decode } from '../base/encoding/codec.js';
+import { FORMAT } from '../base/encoding/format.js';
 import { isVerifying } from '../base/verifying.js';
 import { decodeMessages, encodeWatermarks, type Message } from '../dispatcher/frame.js';
 import { murmur3 } from '../dispatcher/key-group.js';
@@ -30,6 +32,10 @@ export class Simulation {
   readonly outputs = new Map<string, Message[]>();
   readonly replies = new Map<number, Outcome>();
   readonly counts = new Counts();
+  /** Called after each commit. */
+  readonly onCommit = new Set<() => void>();
+  /** The sequence number of the test's last message. */
+  requests = 0;
   crashes = 0;
   engine: Engine;
   /** The last watermark that was sent to each operator. */
@@ -38,6 +44,7 @@ export class Simulation {
   /** The plan with every source bounded, since a test can end any source. */
   private endingPlan!: JobPlan;
   private readonly metrics = new OperatorMetrics();
+  private readonly rateLogs = new Map<string, RateLog>();
   private draws = 0;
   private hasRepeatedBatch = false;
   private hasRepeatedTurn = false;
@@ -135,6 +142,7 @@ export class Simulation {
   private startEngine(): Engine {
     const engine = new Engine(this.plan, {
       instance: 'test',
+      format: FORMAT,
       shards: 1,
       cacheBytes: Infinity,
       isVerifying: isVerifying(),
@@ -149,6 +157,11 @@ export class Simulation {
       haveState: async (groups) => groups.map((group) => this.shard.hasState(group)),
       fetchIndexes: async (requests) =>
         requests.map(({ group, table, limit }) => this.shard.index(group, table, limit)),
+      reserveStarts: async (operator, rate, wanted) => {
+        const { log, ...reservation } = reserve(this.rateLogs.get(operator) ?? [], rate, wanted, this.now);
+        if (log) this.rateLogs.set(operator, log);
+        return reservation;
+      },
       onWait: (_, { reason }) => this.options.warn(reason),
       tallyOf: () => this.metrics,
       onCounted: (count) => this.counts.add(count),
@@ -181,6 +194,7 @@ export class Simulation {
       if (task.kind === 'group') this.shard.append(task.group, frame);
       if (task.kind === 'sink') for (const message of decodeMessages(frame)) this.outputs.get(task.sink)!.push(message);
     }
+    for (const listener of this.onCommit) listener();
   }
 
   private sendWatermarks(): boolean {

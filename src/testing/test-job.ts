@@ -1,4 +1,4 @@
-import { checkActor } from '../actors/actor.js';
+import { idOf } from '../actors/actor.js';
 import type { Actor, Caller, Sender } from '../actors/context.js';
 import type { Counter, LabelValues } from '../actors/counter.js';
 import { readState } from '../actors/read-state.js';
@@ -12,18 +12,26 @@ import { type Duration, toMs } from '../base/time/duration.js';
 import { toEpochMs } from '../base/time/timestamp.js';
 import { successorOf } from '../checkpoint/upgrade/changes.js';
 import { checkUpgrade } from '../checkpoint/upgrade/check.js';
+import type { EraseOptions, EraseResult } from '../client/erase.js';
+import type { ScannedKey, ScanOptions } from '../client/scan.js';
+import type { WaitForOptions, WatchOptions } from '../client/watch/watches.js';
 import type { DeadLetter } from '../dispatcher/dead-letter.js';
-import type { Key } from '../dispatcher/key-group.js';
+import { type Key, toKey } from '../dispatcher/key-group.js';
+import { type KeyOrder, keyOrderTo } from '../dispatcher/key-order.js';
 import { replyOf } from '../dispatcher/outcome.js';
-import { type MessageOptions, requestOf, withStableIds } from '../dispatcher/request.js';
+import { checkDelayedName, type MessageOptions, requestOf, withStableIds } from '../dispatcher/request.js';
 import type { PlainStateOf, StateFields } from '../state/fields.js';
 import { type Definition, definitionOf } from '../streams/definition.js';
 import { type Job, job, planOf } from '../streams/job.js';
 import { contentsOf } from './memory-contents.js';
 import { named } from './named.js';
 import { Simulation } from './simulation.js';
+import { sendOrder, type TestAccess } from './test-access.js';
 import { TestClock } from './test-clock.js';
+import { testErase } from './test-erase.js';
+import { testScan } from './test-scan.js';
 import { TestSplits } from './test-splits.js';
+import { testWaitFor, testWatch } from './test-watch.js';
 
 /** Options of `testJob`. */
 export interface TestJobOptions {
@@ -53,7 +61,6 @@ export class TestJob {
   private readonly splitNames: Record<string, string[]>;
   private definition: Definition;
   private readonly taken = new Map<string, number>();
-  private requests = 0;
   /** Calls that a test makes concurrently run one after the other. */
   private readonly inOrder = inOrder();
   private readonly warn = (message: string): void => void this.warnings.push(message);
@@ -192,6 +199,84 @@ export class TestJob {
   }
 
   /**
+   * Resolves to the first committed state of a key that meets `condition`, which may be the present one.
+   * The clock moves on as far as that needs.
+   */
+  waitFor<S extends StateFields>(
+    actor: Actor<S>,
+    key: Key,
+    condition: (state: PlainStateOf<S>) => unknown,
+    options?: WaitForOptions,
+  ): Promise<PlainStateOf<S>>;
+  /** The same for the step with this id. */
+  waitFor(
+    step: string,
+    key: Key,
+    condition: (state: Record<string, unknown>) => unknown,
+    options?: WaitForOptions,
+  ): Promise<Record<string, unknown>>;
+  async waitFor(
+    subject: Actor | string,
+    key: Key,
+    condition: (state: never) => unknown,
+    options: WaitForOptions = {},
+  ): Promise<unknown> {
+    return testWaitFor(this.access, subject, key, condition, options);
+  }
+
+  /** Yields a key's committed state: now, and then after commits that change it. A slow reader skips to the newest. */
+  watch<S extends StateFields>(actor: Actor<S>, key: Key, options?: WatchOptions): AsyncIterable<PlainStateOf<S>>;
+  /** The same for the step with this id. */
+  watch(step: string, key: Key, options?: WatchOptions): AsyncIterable<Record<string, unknown>>;
+  watch(subject: Actor | string, key: Key, options: WatchOptions = {}): AsyncIterable<unknown> {
+    return testWatch(this.access, subject, key, options);
+  }
+
+  /** Yields the keys of an actor with their committed state, in no promised order. */
+  scan<S extends StateFields>(actor: Actor<S>, options?: ScanOptions): AsyncIterable<ScannedKey<PlainStateOf<S>>>;
+  /** The same for the step with this id. */
+  scan(step: string, options?: ScanOptions): AsyncIterable<ScannedKey>;
+  scan(subject: Actor | string, options: ScanOptions = {}): AsyncIterable<ScannedKey<unknown>> {
+    return testScan(this.access, subject, options);
+  }
+
+  /**
+   * Stops a key's messages and timers from running until `resume`. They wait in order, and a pending attempt goes on.
+   * Resolves to `false` if the key was paused already.
+   */
+  pause(actorOrStep: Actor | string, key: Key): Promise<boolean> {
+    return this.order('pause', actorOrStep, key, ['pause']);
+  }
+
+  /** Lets a paused key run again. Resolves to `false` if it was not paused. */
+  resume(actorOrStep: Actor | string, key: Key): Promise<boolean> {
+    return this.order('resume', actorOrStep, key, ['resume']);
+  }
+
+  /**
+   * Makes a key's failing or hanging message or timer a dead letter at once, without `onFailure`. Resolves to `false`
+   * if the key has none.
+   */
+  skip(actorOrStep: Actor | string, key: Key): Promise<boolean> {
+    return this.order('skip', actorOrStep, key, ['skip']);
+  }
+
+  /** Ends a key's wait for its next retry. Resolves to `false` if it was not waiting for one. */
+  retryNow(actorOrStep: Actor | string, key: Key): Promise<boolean> {
+    return this.order('retryNow', actorOrStep, key, ['retry-now']);
+  }
+
+  /** Cancels the delayed message that was sent to this key with this `name`. Resolves to `false` if there is none. */
+  async cancelDelayed(actor: Actor, key: Key, name: string): Promise<boolean> {
+    return this.order('cancelDelayed', actor, key, ['cancel', checkDelayedName(name)]);
+  }
+
+  /** Removes all that the job holds under a key, in every actor and step or in those of `only`. */
+  async erase(key: Key, options: EraseOptions = {}): Promise<EraseResult> {
+    return testErase(this.access, key, options);
+  }
+
+  /**
    * Everything that has reached a sink so far: each key's records in order, with no promised order between keys.
    * For a lone actor, the sink's id is `'output'`.
    */
@@ -222,6 +307,17 @@ export class TestJob {
     return this.simulation.shard.deadLetters();
   }
 
+  private get access(): TestAccess {
+    return { simulation: this.simulation, clock: this.clock, inOrder: this.inOrder };
+  }
+
+  private order(method: string, subject: Actor | string, key: Key, order: KeyOrder): Promise<boolean> {
+    return this.inOrder(() => {
+      const { operator } = named(this.simulation.plan.operators, idOf(subject, `${method}()`), 'actor or step');
+      return sendOrder(this.simulation, keyOrderTo(operator.id, toKey(key), order)) as Promise<boolean>;
+    });
+  }
+
   private post(
     actor: Actor,
     key: Key,
@@ -230,10 +326,9 @@ export class TestJob {
     options: MessageOptions,
     replyTo: string | undefined,
   ): number {
-    checkActor(actor, 'A call');
-    const { operator } = named(this.simulation.plan.operators, actor.name, 'actor');
+    const { operator } = named(this.simulation.plan.operators, idOf(actor, 'A call'), 'actor');
     const copier = new Copier();
-    const sequence = ++this.requests;
+    const sequence = ++this.simulation.requests;
     const request = requestOf(options, replyTo, this.now);
     const to = address(operator, key, handler, input, copier);
     const message = {

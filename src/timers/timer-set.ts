@@ -14,16 +14,26 @@
  */
 import { FEW } from '../state/few.js';
 import type { Row, Rows } from '../state/rows.js';
+import { nextFiring } from './cron.js';
 import { TimeHeap } from './heap.js';
 
 /**
  * A timer as stored. `cause` makes the ids of its output differ from those of an earlier timer with the same name and
- * time. `message` is set for a delayed message, which is a timer that delivers itself.
+ * time. `message` is set for a delayed message, which is a timer that delivers itself. `cron` needs format 2.
  */
-export type StoredTimer = [at: number, eventTime: boolean, everyMs?: number, cause?: number, message?: Buffer];
+export type StoredTimer = [
+  at: number,
+  eventTime: boolean,
+  everyMs?: number,
+  cause?: number,
+  message?: Buffer,
+  cron?: [pattern: string, zone: string],
+];
 
-/** Named timers have text as their key; delayed messages have a number. */
+/** A timer's key is its name. A delayed message's is a number, or `delayedKeyOf` its name if it has one. */
 export type TimerRow = Row<StoredTimer>;
+
+export const delayedKeyOf = (name: string): string => `$delayed:${name}`;
 
 /** One key's timers. They are rows of its cell, with a heap per kind of time on top once there are many. */
 export class TimerSet {
@@ -41,7 +51,7 @@ export class TimerSet {
 
   set(name: string | number, timer: StoredTimer): void {
     const old = this.rows.find(name);
-    if (old && old.value[0] === timer[0] && old.value[1] === timer[1] && old.value[2] === timer[2]) return;
+    if (old && isSameSchedule(old.value, timer)) return;
     if (old) this.rows.remove(old);
     const row = this.rows.append(name, timer, null);
     if (timer[1]) this.eventBound = Math.min(this.eventBound, timer[0]);
@@ -60,24 +70,33 @@ export class TimerSet {
     this.heaps = undefined;
   }
 
-  delay(message: Buffer, at: number): void {
+  /** Stores a delayed message. With a `key`, it replaces the message that has that key. */
+  delay(message: Buffer, at: number, key?: string): void {
+    if (key !== undefined) {
+      this.cancel(key);
+      this.set(key, [at, false, 0, 0, message]);
+      return;
+    }
     // The search goes on where the last one ended, so it passes each stored message at most once.
     while (this.rows.find(this.nextDelayName)) this.nextDelayName++;
     this.set(this.nextDelayName++, [at, false, 0, 0, message]);
   }
 
-  cancel(name: string): void {
+  /** The rows of the delayed messages. */
+  delayed(): TimerRow[] {
+    return this.rows.all().filter(({ value }) => value[4]);
+  }
+
+  cancel(name: string | number): void {
     const row = this.rows.find(name);
     if (row) this.rows.remove(row);
   }
 
   /** Removes a timer that has fired. A repeating one moves to its next time after `now`, skipping those it missed. */
   fired(row: TimerRow, now: number): void {
-    const [at, , everyMs, cause] = row.value;
     this.rows.remove(row);
-    if (!everyMs) return;
-    const periods = Math.floor(Math.max(0, now - at) / everyMs) + 1;
-    this.set(row.key as string, [at + periods * everyMs, false, everyMs, cause ?? 0]);
+    const next = nextTimeOf(row.value, now);
+    if (next !== undefined) this.set(row.key as string, row.value.with(0, next) as StoredTimer);
   }
 
   /** The earliest timer of one kind. Of timers with the same time, it is the one that was set first. */
@@ -117,4 +136,15 @@ export class TimerSet {
     for (const row of this.rows.all()) (row.value[1] ? byEventTime : byClock).push(row.value[0], row);
     return [byClock, byEventTime];
   }
+}
+
+function isSameSchedule(a: StoredTimer, b: StoredTimer): boolean {
+  return a[0] === b[0] && a[1] === b[1] && a[2] === b[2] && a[5]?.[0] === b[5]?.[0] && a[5]?.[1] === b[5]?.[1];
+}
+
+/** When a timer that has fired is due again, if it repeats. */
+function nextTimeOf(timer: StoredTimer, now: number): number | undefined {
+  const [at, , everyMs] = timer;
+  if (timer[5]) return nextFiring(...timer[5], Math.max(at, now));
+  return everyMs ? at + (Math.floor(Math.max(0, now - at) / everyMs) + 1) * everyMs : undefined;
 }

@@ -63,6 +63,7 @@ test('a letter is retried once though Redis still shows it to the next turns', a
   const shard = new MemoryShard(1);
   const engine = new Engine(planOf(app, 'the test'), {
     instance: 'test',
+    format: 2,
     shards: 1,
     cacheBytes: Infinity,
     haveState: async (groups) => groups.map(() => true),

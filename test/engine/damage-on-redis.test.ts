@@ -10,7 +10,7 @@ test('a damaged key is named to callers, readers and the log, outlasts a restore
       add: (ctx, { amount }: { amount: number; note?: string }) => ctx.state.total.update((n) => n + amount),
     },
   });
-  const app = job('damaged', { actors: [account], keyGroups: 1, maxBacklogBytes: 16 * 1024 });
+  const app = job('damaged', { actors: [account], keyGroups: 1, maxBacklogBytes: 16 * 1024, maxHeldBytes: 0 });
   const s = await stage();
   const first = await s.start(app);
   const client = await s.connect(app);

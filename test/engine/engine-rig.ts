@@ -65,6 +65,7 @@ export class EngineRig {
     const { shard } = this;
     this.engine = new Engine(this.plan, {
       instance: 'test',
+      format: 2,
       shards: 1,
       cacheBytes: this.cacheBytes,
       isVerifying: isVerifying(),

@@ -4,6 +4,7 @@ import {
   CLOCK_INDEX,
   DEAD_LETTER_TABLE,
   eventIndexOf,
+  FULL_INDEX,
   LETTER_INDEX,
   STALLED_INDEX,
   STATE_TABLE,
@@ -98,6 +99,7 @@ export class Restore {
       LETTER_INDEX,
       CLOCK_INDEX,
       STALLED_INDEX,
+      FULL_INDEX,
       ...Object.keys(this.definition.operators).map(eventIndexOf),
     ];
     const names = logs.map((task) => keys.log(task));

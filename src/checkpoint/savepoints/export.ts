@@ -5,7 +5,7 @@ import { keyGroupOf } from '../../dispatcher/key-group.js';
 import { groupTask, parseTask } from '../../dispatcher/tasks.js';
 import { decodeGroupPosition } from '../../engine/position.js';
 import { Box, Cell } from '../../state/cell.js';
-import { RETRY_SLOT, STASH_SLOT, StateLayout, TIMERS_SLOT } from '../../state/layout.js';
+import { isEngineSlot, STASH_SLOT, StateLayout, TIMERS_SLOT } from '../../state/layout.js';
 import { fillCell, pageCountOf } from '../../state/load.js';
 import { DEAD_LETTER_TABLE, STATE_TABLE } from '../../state/tables.js';
 import { parseStoredName } from '../../state/versions.js';
@@ -119,7 +119,8 @@ function exportCell(cell: Cell): Exported {
   const state = new Map<string, unknown>();
   const line: Exported = { type: 'state', operator: cell.layout.operator, key: cell.key, state };
   for (const [slot, held] of cell.slots.entries()) {
-    if (!held || slot === RETRY_SLOT) continue;
+    if (held && slot === cell.layout.pausedSlot) line.paused = true;
+    if (!held || (held instanceof Box && isEngineSlot(cell.layout, slot))) continue;
     const { name, version } = parseStoredName(cell.layout.names[slot]!);
     if (version > 1) line.versions = { ...(line.versions as object), [name]: version };
     if (held instanceof Box) {

@@ -4,7 +4,14 @@ import { Cell } from '../../state/cell.js';
 import { StateLayout } from '../../state/layout.js';
 import { loadCells } from '../../state/load.js';
 import { Rows } from '../../state/rows.js';
-import { CLOCK_INDEX, eventIndexOf, parseCellField, STALLED_INDEX, STATE_TABLE } from '../../state/tables.js';
+import {
+  CLOCK_INDEX,
+  eventIndexOf,
+  FULL_INDEX,
+  parseCellField,
+  STALLED_INDEX,
+  STATE_TABLE,
+} from '../../state/tables.js';
 import { Writes } from '../../state/writes.js';
 import type { Generation } from '../../storage/redis/generation.js';
 import type { Link } from '../../storage/redis/link.js';
@@ -106,7 +113,7 @@ export class Installation {
   }
 
   private async deleteCells(group: number, operator: string): Promise<void> {
-    for (const table of [CLOCK_INDEX, STALLED_INDEX, eventIndexOf(operator), STATE_TABLE]) {
+    for (const table of [CLOCK_INDEX, STALLED_INDEX, FULL_INDEX, eventIndexOf(operator), STATE_TABLE]) {
       for await (const fields of scan(this.shards, group, table, `${operator}[:#]*`)) {
         const writes = new Writes();
         for (const field of fields.keys()) writes.delete(table, field);

@@ -15,10 +15,14 @@
  */
 import type { Route } from '../route.js';
 import { DEAD_LETTER_ROUTES } from './dead-letters.js';
+import { ERASE_ROUTES } from './erase.js';
 import { JOB_ROUTES } from './job.js';
+import { KEY_CONTROL_ROUTES } from './key-control.js';
+import { KEY_ROUTES } from './keys.js';
 import { MESSAGE_ROUTES } from './messages.js';
 import { PROBE_ROUTES } from './probes.js';
 import { SAVEPOINT_ROUTES } from './savepoints.js';
+import { WATCH_ROUTES } from './watch.js';
 import { WORKER_ROUTES } from './worker.js';
 
 /** Every route, in the order of the OpenAPI description. */
@@ -27,6 +31,10 @@ export const ROUTES: readonly Route[] = [
   ...WORKER_ROUTES,
   ...JOB_ROUTES,
   ...MESSAGE_ROUTES,
+  ...KEY_ROUTES,
+  ...WATCH_ROUTES,
+  ...KEY_CONTROL_ROUTES,
+  ...ERASE_ROUTES,
   ...DEAD_LETTER_ROUTES,
   ...SAVEPOINT_ROUTES,
 ];

@@ -52,5 +52,6 @@ local function log_key(task) return SHARD .. 'log:' .. task end
 local function table_key(group, name) return SHARD .. 'table:' .. group .. ':' .. name end
 local function replies_key(client) return SHARD .. 'replies:' .. client end
 local function notices_key(session) return SHARD .. 'notices:' .. session end
+local function rate_key(operator) return SHARD .. 'rate:' .. operator end
 local function sender_key(client) return SHARD .. 'sender:' .. client end
 `;

@@ -7,6 +7,8 @@
  * "stored" also lie in Redis or in checkpoints, where other versions read them: their order must never change.
  */
 import { type LuaInput, Packed } from '../../base/encoding/lua-pack.js';
+import { ERASURE_SCRIPTS } from './protocol-erasure.js';
+import { WATCH_SCRIPTS } from './protocol-watch.js';
 import {
   boolean,
   bytes,
@@ -100,6 +102,8 @@ const LogState = tuple({ cursor: number, last: number, position: optional(bytes)
 /** `writes` is a list of TableWrite. */
 const GroupWrites = tuple({ group: text, writes: packed });
 const FieldRequest = tuple({ group: number, fields: names });
+/** A cell in the index of full keys, with its `Hold`. */
+const FullKey = tuple({ field: text, hold: number });
 const IndexRequest = tuple({ group: number, name: text, limit: number });
 const LogRequest = tuple({ task: text, first: number, last: number });
 const LogEntry = tuple({ task: text, number, frame: bytes });
@@ -115,6 +119,7 @@ export const TUPLES = {
   Cut,
   Death,
   FieldRequest,
+  FullKey,
   GroupSize,
   GroupWrites,
   IndexRequest,
@@ -150,8 +155,13 @@ const clientBatch = {
     maxBacklogBytes: number,
     frames: logFrames,
     lastReplyRead: optional(text),
+    keys: optional(list(FieldRequest)),
   }),
-  reply: word<'taken' | 'repeated' | 'full' | 'stopped'>(),
+  reply: tuple({
+    answer: word<'taken' | 'repeated' | 'full' | 'stopped' | 'dropped'>(),
+    hasFullKeys: boolean,
+    fullKeys: list(FullKey),
+  }),
 };
 
 /** The files in `lua/` that are scripts, each one atomic step. The other files there are includes. */
@@ -247,7 +257,7 @@ export const SCRIPTS = {
   },
   'read-levels': {
     args: tuple({ session: text }),
-    reply: tuple({ backlog: number, output: number, room, deadLetterBytes: number }),
+    reply: tuple({ backlog: number, output: number, room, deadLetterBytes: number, fullKeys: text }),
   },
   'read-log': { args: tuple({ session: text, requests: list(LogRequest), maxBytes: number }), reply: list(LogEntry) },
   'read-status': {
@@ -315,6 +325,10 @@ export const SCRIPTS = {
       held: list(text),
     }),
   },
+  'swap-rate-log': {
+    args: tuple({ session: text, operator: text, expected: text, log: text, ttlMs: number }),
+    reply: tuple({ isSwapped: boolean, log: text }),
+  },
   'sync-crash-notes': {
     args: tuple({ session: text, ownNote: optional(text), settled: names }),
     reply: tuple({ now: number, deaths: list(Death) }),
@@ -322,6 +336,8 @@ export const SCRIPTS = {
   'tail-logs': { args: tuple({ logs: list(LogCursor), maxEntries: number, maxBytes: number }), reply: raw<Streams>() },
   wake: { args: tuple({ task: text, frame: bytes }), reply: done },
   'want-checkpoint': { args: tuple({ isPromised: boolean }), reply: tuple({ epoch: number, history: text }) },
+  ...ERASURE_SCRIPTS,
+  ...WATCH_SCRIPTS,
 } satisfies Record<string, ScriptProtocol>;
 
 export interface ScriptProtocol {

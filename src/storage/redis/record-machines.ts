@@ -295,6 +295,8 @@ const COUNTER_FIELDS = {
   deadLetterBytes: number,
   /** The job's limit on the bytes of dead letters in all shards. */
   maxDeadLetterBytes: number,
+  /** JSON, or empty: how many keys of each operator are full. */
+  fullKeys: text,
 };
 
 /** With a key group's number, the field that holds 'COUNT BYTES' of its dead letters. Only Lua uses these fields. */

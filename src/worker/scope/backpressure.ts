@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Link } from '../../storage/redis/link.js';
 import { roomOf } from '../../storage/redis/memory.js';
-import type { JobPlan } from '../../streams/plan.js';
+import { type JobPlan, sourcesFeeding } from '../../streams/plan.js';
 import { POLL_MS } from './polling.js';
 import type { SessionScope } from './scope.js';
 
@@ -21,7 +21,11 @@ export interface Levels {
 export class Backpressure {
   /** The levels of all shards together. */
   levels: Levels = { backlog: 0, output: 0, deadLetters: 0, room: Infinity };
+  /** The sources that must wait, because they feed an operator with a full key. */
+  heldSources: ReadonlySet<string> = new Set();
   private readonly shardLevels: Levels[];
+  /** Each shard's `fullKeys`, as its job record has it. */
+  private readonly fullKeys: string[] = [];
 
   /** `onRoom` is called when the job stops being full. */
   constructor(
@@ -66,13 +70,29 @@ export class Backpressure {
     if (wasFull && !this.isFull) this.onRoom();
   }
 
+  setFullKeys(shard: number, fullKeys: string): void {
+    if (fullKeys === (this.fullKeys[shard] ?? '')) return;
+    this.fullKeys[shard] = fullKeys;
+    const operators = this.fullKeys
+      .flatMap((counts) => Object.keys(JSON.parse(counts || '{}')))
+      .filter((id) => !this.plan.operators.get(id)?.operator.policy.waiting?.refuses);
+    this.heldSources = sourcesFeeding(this.plan, operators);
+  }
+
   /**
    * Keeps reading the levels of a shard other than the home shard. This is separate from the poll, so that a shard
    * which is out of reach does not cost the session its leases.
    */
   async watch({ session, signal }: SessionScope, shard: number, link: Link): Promise<never> {
     for (;;) {
-      const { backlog, output, room, deadLetterBytes: deadLetters } = await link.run('read-levels', { session });
+      const {
+        backlog,
+        output,
+        room,
+        deadLetterBytes: deadLetters,
+        fullKeys,
+      } = await link.run('read-levels', { session });
+      this.setFullKeys(shard, fullKeys);
       this.setLevels(shard, { backlog, output, deadLetters, room: await roomOf(link, room) });
       await sleep(POLL_MS, undefined, { signal });
     }

@@ -11,7 +11,7 @@ import { FullWarning } from './full-warning.js';
 import { BUSY_POLL_MS, COMMON_FIELDS, POLL_MS } from './polling.js';
 import type { SessionScope } from './scope.js';
 
-const FIELDS = [...COMMON_FIELDS, 'coordinator', 'term', 'publishing', 'deadLetterBytes'] as const;
+const FIELDS = [...COMMON_FIELDS, 'coordinator', 'term', 'publishing', 'deadLetterBytes', 'fullKeys'] as const;
 
 /** A session's view of the job record. Polling it is also the heartbeat that keeps the session's leases. */
 export class Control {
@@ -108,6 +108,7 @@ export class Control {
     this.onPolled();
     const { backlog, output, deadLetterBytes: deadLetters } = record;
     this.backpressure.setLevels(0, { backlog, output, deadLetters, room: await roomOf(this.link, room) });
+    this.backpressure.setFullKeys(0, record.fullKeys);
     this.fullWarning.warnIfFull(this.backpressure);
     // The assignment and the released positions can be large, so they are read only when they have changed.
     if (record.assignmentVersion !== this.assignmentVersion || record.completed !== this.released.id) {

@@ -195,6 +195,7 @@ export class SplitTask {
   private mustPause(): boolean {
     const { control, node, feed } = this;
     if (control.backpressure.isFull || control.draining || control.isHalting || this.buffer.isDiscarding) return true;
+    if (control.backpressure.heldSources.has(node.id)) return true;
     const { watermark, status } = feed.position;
     const maxDriftMs = node.timing?.maxDriftMs;
     if (maxDriftMs === undefined || status !== 'active' || watermark === -Infinity) return false;

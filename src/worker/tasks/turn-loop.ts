@@ -25,6 +25,7 @@ import { isVerifying } from '../../base/verifying.js';
 import type { Uploader } from '../../checkpoint/uploader.js';
 import { parseTask } from '../../dispatcher/tasks.js';
 import { Engine } from '../../engine/engine.js';
+import { RateLogs } from '../../storage/redis/rate-logs.js';
 import { fetchIndexes, fieldFetcher, haveState } from '../../storage/redis/reads.js';
 import type { Control } from '../scope/control.js';
 import type { SessionScope } from '../scope/scope.js';
@@ -66,6 +67,7 @@ export class TurnLoop {
     this.committer = new Committer(scope, shards, control, uploader);
     this.engine = new Engine(scope.plan, {
       instance: scope.instance,
+      format: scope.format,
       shards: shards.count,
       cacheBytes: scope.cacheBytes,
       isVerifying: isVerifying(),
@@ -83,8 +85,10 @@ export class TurnLoop {
         await this.committer.settled();
         return fetchIndexes(shards, scope.session, requests);
       },
+      reserveStarts: new RateLogs(shards.home, scope.session, scope.clock.now).reserve,
       tallyOf: (operator) => scope.metrics.tallies.get(operator)!,
       onTaken: scope.metrics.traffic.onTaken,
+      onErased: (key) => scope.metrics.forget(key),
       onCounted: scope.metrics.onCounted,
       crashWatch: scope.crashWatch,
       retired: scope.retired,

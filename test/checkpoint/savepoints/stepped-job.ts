@@ -51,6 +51,7 @@ export class SteppedJob {
     this.engine = new Engine(this.plan, {
       isVerifying: true,
       instance: 'test',
+      format: 2,
       shards: 1,
       cacheBytes: Infinity,
       haveState: async (groups) => groups.map(() => true),

@@ -121,6 +121,22 @@ local function write_letters(group, key, values, deleted)
   set_letter_bytes(group, before, bytes)
 end
 
+-- The index of a group's full keys. The job record's `fullKeys` counts its entries in all groups by operator, as JSON,
+-- and is absent while there are none.
+local FULL_KEYS = 'by-full'
+
+local function write_full_keys(key, scored, deleted)
+  local counts = cjson.decode(call('HGET', JOB, 'fullKeys') or '{}')
+  local function count(field, change)
+    local operator = string.match(field, '^[^:]*')
+    local sum = (counts[operator] or 0) + change
+    counts[operator] = sum > 0 and sum or nil
+  end
+  for at = 1, #scored, 2 do count(scored[at + 1], call('ZADD', key, scored[at], scored[at + 1])) end
+  for _, field in ipairs(deleted) do count(field, -call('ZREM', key, field)) end
+  if next(counts) then call('HSET', JOB, 'fullKeys', cjson.encode(counts)) else call('HDEL', JOB, 'fullKeys') end
+end
+
 -- Applies a list of TableWrite to a key group's tables, and keeps the inventory in step.
 local function apply_writes(group, writes)
   for _, change in ipairs(writes) do
@@ -131,7 +147,11 @@ local function apply_writes(group, writes)
       -- ZADD takes the score before the member.
       for at = 1, #values, 2 do values[at], values[at + 1] = values[at + 1], values[at] end
     end
-    if name == LETTERS then write_letters(group, key, values, deleted) else
+    if name == LETTERS then
+      write_letters(group, key, values, deleted)
+    elseif name == FULL_KEYS then
+      write_full_keys(key, values, deleted)
+    else
       in_batches(index and 'ZADD' or 'HSET', key, values)
       in_batches(index and 'ZREM' or 'HDEL', key, deleted)
     end

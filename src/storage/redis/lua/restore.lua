@@ -39,7 +39,7 @@ if action == 'clear' or action == 'drop' then
     return cmsgpack.pack(true)
   end
   call('HDEL', JOB, 'watermarks', 'splits', 'released', 'restored', 'slowest', 'wanted', 'promised', 'finishedBy', 'heard')
-  call('HDEL', JOB, 'halt', 'publishing', 'savepoint', 'stoppedWith')
+  call('HDEL', JOB, 'halt', 'publishing', 'savepoint', 'stoppedWith', 'fullKeys', 'rebase')
   call('HSET', JOB, 'backlog', 0, 'output', 0, 'epoch', 0, 'version', 0)
   -- Redis deletes an empty hash, and a missing one must mean lost data, so each gets a placeholder field.
   call('HSET', CURSORS, '', 0)

@@ -8,7 +8,10 @@
 --   max_backlog_bytes  The job's limit on its backlog and on its output.
 --   frames             A list of LogFrame.
 --   last_reply_read    Optional: the id of the last reply that the client has read. Older replies are trimmed.
--- Reply: 'taken', 'repeated', 'full', or 'stopped' while the job stops with a savepoint.
--- Resend: answers 'repeated' and appends nothing, because the serial number is no longer new.
+--   keys               Optional: the cells that the frames are for, as a list of FieldRequest.
+-- Reply: whether the shard `has_full_keys`, the `full_keys` among `keys` as a list of FullKey, and an `answer`: 'taken',
+--   'repeated', 'full', 'stopped' while the job stops with a savepoint, or 'dropped'. A batch is dropped for good if one
+--   of its keys is full, or if some key is full and the batch does not name its keys.
+-- Resend: answers 'repeated' or 'dropped' and appends nothing, because the serial number is no longer new.
 --@client-batch
 return take_batch(true)

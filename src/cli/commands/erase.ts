@@ -1,0 +1,4 @@
+import type { Command } from '../command.js';
+
+// PLACEHOLDER
+export const erase: Command[] = [];
