@@ -31,7 +31,7 @@ export const NOT_HELD: Holding = { hold: Hold.none, bytes: 0 };
 /** The bytes that wait for the held keys of one worker. */
 export class HeldBudget {
   bytes = 0;
-  private readonly maxBytes: number;
+  readonly maxBytes: number;
 
   /** Without `isOn` no key is held, because workers of format 1 would never take a key off the index of full ones. */
   constructor(

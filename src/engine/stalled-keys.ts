@@ -22,7 +22,7 @@ export class StalledKeys {
   readonly needs = new Map<string, number>();
   readonly held = new Map<KeyCell, Holding>();
 
-  constructor(private readonly budget: HeldBudget) {}
+  constructor(readonly budget: HeldBudget) {}
 
   /** The value for `GroupPosition.awaits`. */
   get awaits(): string[] | undefined {
