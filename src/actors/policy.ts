@@ -34,7 +34,7 @@ export interface HandlerOptions {
   jobRateLimit?: RateLimit;
   /**
    * How much may wait for one key that is retrying, paused or rate-limited, before the key is full. The default is the
-   * job's `maxBacklogBytes`.
+   * job's `maxBacklogBytes`. If this is set, it also bounds a key that is merely slow.
    */
   maxWaitingBytes?: number;
   /**

@@ -155,7 +155,7 @@ export class PendingRequest {
       this.result.reject(Object.assign(error, extra));
     };
     if (this.waitsForKey && this.sentTo === undefined)
-      reject('it was not sent, because the key is full while it is retrying, paused or rate-limited', {
+      reject('it was not sent, because the key is full: it may be retrying, paused or rate-limited', {
         code: 'key-full',
       });
     else if (this.stage === 'queued' && this.sentTo === undefined)

@@ -3,6 +3,7 @@
  * for a retry, a resume or a rate limit until nothing waits for it any more. Its waiting messages then count against a
  * bound of its own, and against a budget that all held keys of the worker share. Past its bound the key is _full_, and
  * is listed in an index by which clients and sources know to stop. What does not fit the budget is backlog again.
+ * A key that is merely slow is held only if its operator sets `maxWaitingBytes` or `jobRateLimit`.
  */
 import type { Program } from '../actors/operator.js';
 import { show } from '../base/describe.js';
@@ -53,7 +54,8 @@ export class HeldBudget {
   /** Recounts a cell that has just been written, and whose `backlogBytes` are up to date. */
   update(cell: KeyCell, before: Holding): Holding {
     const { waiting, jobRate } = cell.host.runtime.operator.policy;
-    const hasCause = before.hold !== Hold.none || cell.retry !== undefined || cell.isPaused || jobRate !== undefined;
+    const holdsAll = jobRate !== undefined || waiting?.maxBytes !== undefined;
+    const hasCause = holdsAll || before.hold !== Hold.none || cell.retry !== undefined || cell.isPaused;
     if (!this.isOn || !waiting || cell.backlogBytes === 0 || !hasCause) {
       this.bytes -= before.bytes;
       return NOT_HELD;
@@ -70,7 +72,7 @@ export class HeldBudget {
 
 export function keyFull(operator: string, key: string): TerminalError {
   return new TerminalError(
-    `The key ${show(key)} of '${operator}' is full, so the message was refused: too much waits for it while it is retrying, paused or rate-limited.`,
+    `The key ${show(key)} of '${operator}' is full, so the message was refused: too many wait for it. It may be retrying, paused or rate-limited.`,
     { code: 'key-full' },
   );
 }
