@@ -16,6 +16,7 @@ const UNEXPORTED = new Set([
   'InputOf',
   'OnlyOptions',
   'Opening',
+  'OptionsWith',
   'PairJoiner',
   'Paths',
   'ProcessOptions',

@@ -7,6 +7,7 @@
  * - context.ts is the `ctx` that handlers receive, and counter.ts the metrics that they can add to.
  * - policy.ts turns the timeout, retry and concurrency options into a policy, and rate-limit.ts counts attempts against
  *   a rate. failure.ts is what `onFailure` is told.
+ * - services.ts declares and checks the dependencies that handlers are given.
  * - operator.ts is the engine's view. Actors, windows, joins and patterns all implement its `Operator`.
  * - sender.ts builds messages to actors, and read-state.ts reads a key's committed state from outside the engine.
  * - missing-code.ts describes a key that waits for code which its worker lacks, as during a rolling upgrade.
@@ -31,6 +32,7 @@ import { type HandlerFailure, InvalidInputError } from './failure.js';
 import { MissingHandlerError } from './missing-code.js';
 import type { Operator } from './operator.js';
 import { HANDLER_OPTIONS, type HandlerOptions, keyedPolicyOf } from './policy.js';
+import { type ServiceTypes, serviceNamesOf } from './services.js';
 
 /** A Standard Schema (zod, valibot, ...) for each handler whose input is to be validated, by the handler's name. */
 export type InputSchemas = Record<string, StandardSchemaV1>;
@@ -40,17 +42,27 @@ export type InputSchemas = Record<string, StandardSchemaV1>;
 // `onTimer` tells linters that its promise is awaited.
 
 /** The definition that `actor()` takes. */
-export interface ActorDefinition<S extends StateFields, H, Out, I extends InputSchemas = Record<never, never>>
-  extends HandlerOptions {
+export interface ActorDefinition<
+  S extends StateFields,
+  H,
+  Out,
+  I extends InputSchemas = Record<never, never>,
+  Services = unknown,
+> extends HandlerOptions {
   /** The state that each key has. */
   state?: S;
+  /** The dependencies that handlers read from `ctx.services`: `{ mailer: typed<Mailer>() }`. */
+  services?: ServiceTypes<Services>;
   /**
    * The handlers by name. Each takes `ctx` and at most one input, and may be async. Its result is the reply to a
    * `call`.
    */
   handlers: H &
-    Record<string, (ctx: Context<S, Out>, input: never) => void> & {
-      [Name in keyof NoInfer<I>]: (ctx: Context<S, Out>, input: StandardSchemaV1.InferOutput<NoInfer<I>[Name]>) => void;
+    Record<string, (ctx: Context<S, Out, Services>, input: never) => void> & {
+      [Name in keyof NoInfer<I>]: (
+        ctx: Context<S, Out, Services>,
+        input: StandardSchemaV1.InferOutput<NoInfer<I>[Name]>,
+      ) => void;
     };
   /**
    * Schemas that validate handlers' inputs, by handler name. A caller passes the schema's input type, and the handler
@@ -60,14 +72,16 @@ export interface ActorDefinition<S extends StateFields, H, Out, I extends InputS
   /** The type of the records of `ctx.emit` and `app.outputOf`, such as `typed<Alert>()`. The default is `unknown`. */
   emits?: Typed<Out>;
   /** Runs when one of the key's timers comes due. It may be async, and is retried like a handler. */
-  onTimer?: ((ctx: Context<S, Out>, timer: Timer) => void) | ((ctx: Context<S, Out>, timer: Timer) => Promise<void>);
+  onTimer?:
+    | ((ctx: Context<S, Out, Services>, timer: Timer) => void)
+    | ((ctx: Context<S, Out, Services>, timer: Timer) => Promise<void>);
   /**
    * Runs once the last try of a message or a timer has thrown, timed out or crashed, in place of a dead letter. It is
    * one attempt of its own, and may be async. If it fails too, there is a dead letter.
    */
   onFailure?:
-    | ((ctx: Context<S, Out>, failure: HandlerFailure) => void)
-    | ((ctx: Context<S, Out>, failure: HandlerFailure) => Promise<void>);
+    | ((ctx: Context<S, Out, Services>, failure: HandlerFailure) => void)
+    | ((ctx: Context<S, Out, Services>, failure: HandlerFailure) => Promise<void>);
 }
 
 /** The handlers as callers see them: a handler that has a schema takes the schema's input type. */
@@ -95,10 +109,12 @@ export function actor<
   H = unknown,
   Out = unknown,
   I extends InputSchemas = Record<never, never>,
->(name: string, definition: ActorDefinition<S, H, Out, I>): Actor<S, BehindSchemas<H, I>, Out> {
+  Services = unknown,
+>(name: string, definition: ActorDefinition<S, H, Out, I, Services>): Actor<S, BehindSchemas<H, I>, Out, Services> {
   const owner = `the actor '${checkId(name, 'The name of an actor')}'`;
   checkOptions(definition, `The actor '${name}'`, [
     'state',
+    'services',
     'handlers',
     'inputs',
     'emits',
@@ -114,6 +130,7 @@ export function actor<
     state,
     policy: keyedPolicyOf(definition, owner),
     handlers: [...handlers.keys()],
+    services: serviceNamesOf(definition.services, owner),
     onMessage(ctx, input, value) {
       const handler = handlers.get(input);
       if (!handler) throw new MissingHandlerError(unknownHandler(operator, input).message, 'unknown-handler', input);

@@ -1,3 +1,4 @@
+import type { HandlerLog } from '../base/log/entry.js';
 import { checkId } from '../base/settings.js';
 import type { CheckedDuration, Duration } from '../base/time/duration.js';
 import type { Key } from '../dispatcher/key-group.js';
@@ -11,7 +12,7 @@ export interface Typed<T> {
   readonly type?: T;
 }
 
-/** Declares the type of what a handler emits: `emits: typed<Alert>()`. */
+/** Declares a type: of what a handler emits, as in `emits: typed<Alert>()`, or of a service. */
 export function typed<T>(): Typed<T> {
   return {};
 }
@@ -28,13 +29,13 @@ export function sideOutput<T>(name: string): SideOutput<T> {
 }
 
 /** The definition of a kind of actor, made by `actor()`. Each key is one instance of it. */
-export interface Actor<S extends StateFields = StateFields, H = unknown, Out = unknown> {
+export interface Actor<S extends StateFields = StateFields, H = unknown, Out = unknown, Services = unknown> {
   /** Distinguishes an actor from other objects that have a name. */
   readonly kind: 'actor';
   /** The actor's id in the job. State and messages are stored under it. */
   readonly name: string;
   /** Carries the types; absent at run time. */
-  readonly types?: { state: S; handlers: H; output: Out };
+  readonly types?: { state: S; handlers: H; output: Out; services: Services };
 }
 
 /** The arguments that a handler takes after `ctx`. */
@@ -52,7 +53,7 @@ export type Sender<H, Result> = { readonly [Name in keyof H]: (...input: InputOf
  * A handler's access to its key's state, timers and output. All effects commit together when the handler returns, and
  * are discarded if it throws or times out. The context cannot be used after that.
  */
-export interface Context<S extends StateFields = StateFields, Out = unknown> {
+export interface Context<S extends StateFields = StateFields, Out = unknown, Services = unknown> {
   /** The key that this message, record or timer is for. */
   readonly key: string;
   /** This key's state. An object read from it may be changed in place, which counts as writing it. */
@@ -71,6 +72,10 @@ export interface Context<S extends StateFields = StateFields, Out = unknown> {
   readonly attempt: number;
   /** Aborted when the attempt times out or its key moves to another worker. */
   readonly signal: AbortSignal;
+  /** The dependencies that were given to `start` or `testJob`, typed by the `services` of this actor or step. */
+  readonly services: Services;
+  /** Writes to the worker's log, and adds the job, the actor or step, the key and the message id to the fields. */
+  readonly log: HandlerLog;
   /**
    * Sends a message to an actor of this job: `ctx.send(account, 'bob').deposit(5)`. A delayed message with a `name` can
    * be cancelled, and replaces the receiving key's delayed message of that name.

@@ -58,6 +58,8 @@ export interface Operator<S extends StateFields = StateFields> {
   readonly buffers?: boolean;
   /** The handler names that `ctx.send` and clients may address. Only actors have them. */
   readonly handlers?: readonly string[];
+  /** The names of the services that its handlers have declared. */
+  readonly services?: readonly string[];
   /**
    * The broadcast operator, which holds a copy of this operator's broadcast state under the empty key of each group.
    */

@@ -1,25 +1,56 @@
 import { realpathSync, statSync } from 'node:fs';
 import { createRequire, register } from 'node:module';
 import { pathToFileURL } from 'node:url';
+import { checkServices } from '../actors/services.js';
 import { messageOf, show } from '../base/describe.js';
 import { SetupError } from '../base/errors.js';
 import type { Job } from '../index.js';
 
 export const isJobFileName = (name: string): boolean => /\.[cm]?[jt]s$/.test(name);
 
-/** Imports a TypeScript or JavaScript file, in whatever kind of project, and returns its default export. */
+/** What a job file exports. */
+interface JobFile {
+  job: Job;
+  /** Its export `services`, unchecked. */
+  services: unknown;
+}
+
+/** The default export of a job file. */
 export async function loadJob(file: string): Promise<Job> {
+  return (await loadJobFile(file)).job;
+}
+
+/**
+ * The services for a worker: the file's export of that name, or what that returns if it is a function. If the job
+ * declares none, the export may mean something else, and is left alone.
+ */
+export async function servicesOf({ job, services }: JobFile, file: string): Promise<object | undefined> {
+  // The file may use a release of this package that has no services.
+  if (!job.declaredServices?.size) return undefined;
+  if (services === undefined) {
+    const names = [...job.declaredServices.keys()].join(', ');
+    throw new SetupError(
+      `The job '${job.name}' needs services: add "export const services = { ${names} }" to ${file}.`,
+    );
+  }
+  const given: unknown = await (typeof services === 'function' ? services() : services);
+  checkServices(job.declaredServices, given, `that ${file} exports`);
+  return given as object;
+}
+
+/** Imports a TypeScript or JavaScript file, in whatever kind of project. */
+export async function loadJobFile(file: string): Promise<JobFile> {
   const stats = statSync(file, { throwIfNoEntry: false });
   if (!stats) throw new SetupError(`The job file ${file} does not exist.`);
   if (!stats.isFile() || !isJobFileName(file)) {
     throw new SetupError(`${file} is not a job file: give a .ts, .js or .mjs file whose default export is a job.`);
   }
-  const { default: exported } = await importFile(realpathSync(file)).catch((error) => {
+  const { default: exported, services } = await importFile(realpathSync(file)).catch((error) => {
     throw withoutLoaderStack(error, file);
   });
   // A file that was compiled to CommonJS has its default export one level down.
   const job: unknown = exported?.__esModule ? exported.default : exported;
-  if (isJob(job)) return job;
+  if (isJob(job)) return { job, services: services ?? exported?.services };
   const found = job === undefined ? 'has no default export' : `exports ${show(job)} by default, which is not a job`;
   throw new SetupError(`${file} ${found}: end it with "export default app", where app comes from job().`);
 }
@@ -30,7 +61,13 @@ function isJob(value: unknown): value is Job {
   return typeof name === 'string' && typeof endsWithInput === 'boolean';
 }
 
-async function importFile(path: string): Promise<{ default?: { __esModule?: boolean; default?: unknown } }> {
+interface Exports {
+  __esModule?: boolean;
+  default?: Exports;
+  services?: unknown;
+}
+
+async function importFile(path: string): Promise<Exports> {
   // Keyloom is loaded before tsx is registered, which would slow that down.
   await import('../index.js');
   process.setSourceMapsEnabled(true);

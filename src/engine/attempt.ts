@@ -9,6 +9,7 @@ import { leastBytes } from '../base/encoding/least-bytes.js';
 import { type Copier, storableOrText } from '../base/encoding/storable.js';
 import { TerminalError } from '../base/errors.js';
 import { MAX_FAN_OUT, MAX_FAN_OUT_BYTES } from '../base/limits.js';
+import type { HandlerLog, LogLevel, WriteHandlerLog } from '../base/log/entry.js';
 import { checkOptions } from '../base/settings.js';
 import type { Failure } from '../dispatcher/dead-letter.js';
 import type { Outlet, RecordMetadata } from '../dispatcher/flow.js';
@@ -30,6 +31,12 @@ import type { KeyCell } from './key-cell.js';
 /** The approximate size of a stored timer, without its name. */
 const TIMER_BYTES = 24;
 
+/** What the engine's driver supplies for `ctx.services` and `ctx.log`. */
+export interface HandlerResources {
+  readonly services: object | undefined;
+  readonly log: WriteHandlerLog;
+}
+
 /** What all attempts of an engine share. */
 export interface AttemptScope {
   readonly program: Program;
@@ -37,6 +44,7 @@ export interface AttemptScope {
   readonly format: number;
   readonly copier: Copier;
   readonly counts: Counts;
+  readonly forHandlers?: HandlerResources;
   now(): number;
 }
 
@@ -124,6 +132,24 @@ export class Attempt implements OperatorContext {
   get signal(): AbortSignal {
     this.aborter ??= new AbortController();
     return this.aborter.signal;
+  }
+
+  get services(): unknown {
+    const services = this.scope.forHandlers?.services;
+    if (services) return services;
+    throw new Error(
+      `A handler of '${this.cell.layout.operator}' has read ctx.services, but there are none: declare them in its services, and give them to start() or testJob().`,
+    );
+  }
+
+  /** It stays usable once the attempt is closed, so that a handler which has timed out can still say what it saw. */
+  get log(): HandlerLog {
+    const { id, handlers } = this.cell.host.runtime.operator;
+    const { program, forHandlers } = this.scope;
+    const origin = { job: program.name, [handlers ? 'actor' : 'step']: id, key: this.key, messageId: this.messageId };
+    const at = (level: LogLevel) => (message: string, fields?: object) =>
+      forHandlers?.log(level, message, fields, origin);
+    return { debug: at('debug'), info: at('info'), warn: at('warn'), error: at('error') };
   }
 
   send<H>(actor: Actor<StateFields, H>, key: Key, options?: SendOptions): Sender<H, void> {

@@ -32,6 +32,7 @@ import type { NewLetter } from '../dispatcher/dead-letter.js';
 import { Flow } from '../dispatcher/flow.js';
 import { Outbox } from '../dispatcher/outbox.js';
 import { ShardMap } from '../dispatcher/shard-map.js';
+import type { HandlerResources } from './attempt.js';
 import { CellCache } from './cache/cell-cache.js';
 import { CellLoader } from './cache/cell-loader.js';
 import { DeadLetterHandler } from './dead-letter-handler.js';
@@ -65,6 +66,7 @@ export interface EngineSetup extends EngineEnvironment, TakeoverSetup {
   readonly instance: string;
   /** The stored format that the job writes. */
   readonly format: number;
+  readonly forHandlers?: HandlerResources;
   readonly shards: number;
   readonly cacheBytes: number;
   /** How long handlers may run in one turn. */
@@ -114,9 +116,9 @@ export class Engine {
     );
     this.cache = new CellCache(setup.cacheBytes, setup.now, setup.isVerifying ?? false);
     this.runtimes = runtimesOf(program, setup.tallyOf);
-    const { instance, format, now } = setup;
+    const { instance, format, now, forHandlers } = setup;
     this.held = new HeldBudget(program, format >= 2);
-    const scope = { program, instance, format, copier: new Copier(), counts: this.counts, now };
+    const scope = { program, instance, format, copier: new Copier(), counts: this.counts, now, forHandlers };
     this.executor = new Executor(scope, this.cache, setup, this.isFull);
     this.verifier = setup.isVerifying ? new Verifier(this.groups, this.cache, this.executor) : undefined;
     const fetchCells = this.verifier?.ledger.observe(setup.fetchFields, () => this.cache.lastCommitted);

@@ -23,6 +23,7 @@
 import { checkActor } from '../actors/actor.js';
 import type { Actor } from '../actors/context.js';
 import type { Operator } from '../actors/operator.js';
+import { type ServicesOf, type ServiceTypes, serviceNamesOf } from '../actors/services.js';
 import { show } from '../base/describe.js';
 import { SetupError } from '../base/errors.js';
 import { DEFAULT_DEAD_LETTER_BYTES, DEFAULT_KEY_STATE_BYTES, DEFAULT_STOP_BACKLOG_BYTES } from '../base/limits.js';
@@ -52,9 +53,14 @@ export interface CheckpointOptions {
 }
 
 /** Options of `job()`. */
-export interface JobOptions {
+export interface JobOptions<Hosted extends readonly Actor[] = readonly Actor[], Services = unknown> {
   /** The actors that the job hosts. */
-  actors?: readonly Actor[];
+  actors?: Hosted;
+  /**
+   * Declares services besides those of the actors. Repeat those of `process` steps here, for the compiler to check them
+   * in `start` and `testJob`.
+   */
+  services?: ServiceTypes<Services>;
   /** How many key groups there are, which is the most workers that can share the keys. The default is 128. */
   keyGroups?: number;
   /** `false` turns checkpoints off. State is then only as safe as Redis, and output is delivered on commit. */
@@ -93,15 +99,18 @@ export interface JobOptions {
 const WORKER_OPTIONS = ['redis', 'checkpoints', 'port'];
 
 /** Actors and streams that run, checkpoint and recover together. Made by `job()`. */
-export class Job {
+export class Job<Services = unknown> {
   /** The name given to `job()`, by which clients and commands find it. */
   readonly name: string;
+  /** Carries the types; absent at run time. */
+  declare readonly types?: { services: Services };
   private readonly graph: Graph;
+  private readonly ownServices: string[];
   private readonly hostsActors: boolean;
-  private readonly settings: Omit<JobPlan, 'name' | 'sources' | 'operators' | 'sinks' | 'bounded'>;
+  private readonly settings: Omit<JobPlan, 'name' | 'sources' | 'operators' | 'sinks' | 'bounded' | 'services'>;
 
   /** @internal */
-  constructor(name: string, options: JobOptions) {
+  constructor(name: string, options: JobOptions<readonly Actor[], Services>) {
     this.name = checkId(name, 'The name of a job');
     const misplaced = WORKER_OPTIONS.find((option) => option in Object(options));
     if (misplaced) {
@@ -111,6 +120,7 @@ export class Job {
     }
     checkOptions(options, `The job '${name}'`, [
       'actors',
+      'services',
       'keyGroups',
       'checkpoint',
       'maxBacklogBytes',
@@ -147,6 +157,7 @@ export class Job {
     if (!Array.isArray(actors))
       throw new SetupError(`The actors of the job '${name}' must be an array, not ${show(actors)}.`);
     this.graph = new Graph(name);
+    this.ownServices = serviceNamesOf(options.services, `the job '${name}'`);
     this.hostsActors = actors.length > 0;
     for (const actor of actors) {
       const operator = checkActor(actor, `The actors option of the job '${name}'`);
@@ -162,6 +173,18 @@ export class Job {
    */
   get endsWithInput(): boolean {
     return this.graph.bounded && !this.hostsActors;
+  }
+
+  /**
+   * The services that have been declared so far. See `JobPlan.services`.
+   * @internal
+   */
+  get declaredServices(): Map<string, string> {
+    const declared = new Map(this.ownServices.map((service) => [service, `the job '${this.name}'`]));
+    for (const { id, services = [], handlers } of Array.from(this.graph.operators.values(), (node) => node.operator)) {
+      for (const service of services) declared.set(service, `the ${handlers ? 'actor' : 'step'} '${id}'`);
+    }
+    return declared;
   }
 
   /** Adds a source. Its positions are stored under `id`. */
@@ -198,13 +221,16 @@ export class Job {
     }
     graph.close();
     const { sources, operators, sinks, bounded } = graph;
-    return { name: this.name, ...this.settings, sources, operators, sinks, bounded };
+    return { name: this.name, ...this.settings, sources, operators, sinks, bounded, services: this.declaredServices };
   }
 }
 
 /** Defines a job. Its name distinguishes it from other jobs in the same Redis and checkpoint store. */
-export function job(name: string, options: JobOptions = {}): Job {
-  return new Job(name, options);
+export function job<const Hosted extends readonly Actor[] = readonly Actor[], Services = unknown>(
+  name: string,
+  options: JobOptions<Hosted, Services> = {},
+): Job<ServicesOf<Hosted[number]> & Services> {
+  return new Job(name, options) as Job<never>;
 }
 
 /** Closes a job's graph and returns its plan. `caller` names the API call, for the error if `app` is not a job. */

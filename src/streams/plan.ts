@@ -50,6 +50,8 @@ export interface JobPlan extends Program {
   readonly sources: ReadonlyMap<string, SourceNode>;
   readonly operators: ReadonlyMap<string, OperatorNode>;
   readonly sinks: ReadonlyMap<string, SinkNode>;
+  /** The names of the declared services, each with one who has declared it, such as `the actor 'payment'`. */
+  readonly services: ReadonlyMap<string, string>;
   /** `undefined` if checkpoints are turned off. */
   readonly checkpoint: CheckpointPolicy | undefined;
   readonly restart: Backoff;

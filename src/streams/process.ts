@@ -3,6 +3,7 @@ import type { HandlerFailure } from '../actors/failure.js';
 import { MissingHandlerError } from '../actors/missing-code.js';
 import type { Operator } from '../actors/operator.js';
 import { HANDLER_OPTIONS, type HandlerOptions, keyedPolicyOf } from '../actors/policy.js';
+import { type ServiceTypes, serviceNamesOf } from '../actors/services.js';
 import { show } from '../base/describe.js';
 import { SetupError } from '../base/errors.js';
 import { checkFunction, checkOptions } from '../base/settings.js';
@@ -12,46 +13,56 @@ import { Broadcast, type BroadcastView } from './steps/broadcast.js';
 import { addStep, type Input, type StepOutputs } from './stream-origin.js';
 
 /** The `ctx` of a `process` step: an actor's context, plus the step's broadcast state if it has any. */
-export type ProcessContext<S extends StateFields, Out, B extends StateFields = never> = [B] extends [never]
-  ? Context<S, Out>
-  : Context<S, Out> & { readonly broadcast: BroadcastView<B> };
+export type ProcessContext<S extends StateFields, Out, B extends StateFields = never, Services = unknown> = [
+  B,
+] extends [never]
+  ? Context<S, Out, Services>
+  : Context<S, Out, Services> & { readonly broadcast: BroadcastView<B> };
 
 // Handlers are declared as properties, because TypeScript checks method parameters bivariantly. As methods, they would
 // accept a function that handles only some of the stream's records.
 
 /** The options of every kind of `process` step, besides its record handlers. */
-export interface ProcessOptions<S extends StateFields, Out, B extends StateFields> extends HandlerOptions {
+export interface ProcessOptions<S extends StateFields, Out, B extends StateFields, Services> extends HandlerOptions {
   /** The state that each key has. */
   state?: S;
+  /** The dependencies that handlers read from `ctx.services`: `{ geo: typed<Geocoder>() }`. */
+  services?: ServiceTypes<Services>;
   /** State that all keys share and read as `ctx.broadcast`. Made by `stream.broadcast`. */
   broadcast?: Broadcast<B>;
   /** The type of the records of `ctx.emit`, such as `typed<Alert>()`. */
   emits?: Typed<Out>;
   /** Runs when one of the key's timers comes due. It may be async, and is retried like a handler. */
-  onTimer?: (ctx: ProcessContext<S, Out, B>, timer: Timer) => unknown;
+  onTimer?: (ctx: ProcessContext<S, Out, B, Services>, timer: Timer) => unknown;
 }
 
 /** The definition that `process` takes. */
-export interface ProcessDefinition<T, S extends StateFields, Out, B extends StateFields = never>
-  extends ProcessOptions<S, Out, B> {
+export interface ProcessDefinition<T, S extends StateFields, Out, B extends StateFields = never, Services = unknown>
+  extends ProcessOptions<S, Out, B, Services> {
   /** Runs for each record, one at a time for each key. It may be async. */
-  onRecord: (ctx: ProcessContext<S, Out, B>, record: T) => unknown;
+  onRecord: (ctx: ProcessContext<S, Out, B, Services>, record: T) => unknown;
   /**
    * Runs once the last try of a record or a timer has thrown, timed out or crashed, in place of a dead letter. It is one
    * attempt of its own, and may be async. If it fails too, there is a dead letter.
    */
-  onFailure?: (ctx: ProcessContext<S, Out, B>, failure: HandlerFailure<T>) => unknown;
+  onFailure?: (ctx: ProcessContext<S, Out, B, Services>, failure: HandlerFailure<T>) => unknown;
 }
 
 /** The definition that `process` takes after `connect`. The two handlers share state and timers, and may be async. */
-export interface ConnectedDefinition<L, R, S extends StateFields, Out, B extends StateFields = never>
-  extends ProcessOptions<S, Out, B> {
+export interface ConnectedDefinition<
+  L,
+  R,
+  S extends StateFields,
+  Out,
+  B extends StateFields = never,
+  Services = unknown,
+> extends ProcessOptions<S, Out, B, Services> {
   /** Runs for each record of the stream that `connect` was called on. */
-  onLeft: (ctx: ProcessContext<S, Out, B>, record: L) => unknown;
+  onLeft: (ctx: ProcessContext<S, Out, B, Services>, record: L) => unknown;
   /** Runs for each record of the stream that was given to `connect`. */
-  onRight: (ctx: ProcessContext<S, Out, B>, record: R) => unknown;
+  onRight: (ctx: ProcessContext<S, Out, B, Services>, record: R) => unknown;
   /** Like the `onFailure` of a step with one input. `failure.handler` says which stream the record is of. */
-  onFailure?: (ctx: ProcessContext<S, Out, B>, failure: HandlerFailure<L | R>) => unknown;
+  onFailure?: (ctx: ProcessContext<S, Out, B, Services>, failure: HandlerFailure<L | R>) => unknown;
 }
 
 type Method = (ctx: Context, argument: unknown) => unknown;
@@ -59,13 +70,22 @@ type Method = (ctx: Context, argument: unknown) => unknown;
 /**
  * Adds a `process` step. `inputs` maps the name of each record handler in `definition` to the input that it handles.
  */
-export function processStep<S extends StateFields, Out, B extends StateFields>(
+export function processStep<S extends StateFields, Out, B extends StateFields, Services>(
   id: string,
-  definition: ProcessOptions<S, Out, B>,
+  definition: ProcessOptions<S, Out, B, Services>,
   inputs: Record<string, Input>,
 ): StepOutputs {
   const owner = `the step '${id}'`;
-  const known = ['state', 'broadcast', 'emits', 'onTimer', 'onFailure', ...Object.keys(inputs), ...HANDLER_OPTIONS];
+  const known = [
+    'state',
+    'services',
+    'broadcast',
+    'emits',
+    'onTimer',
+    'onFailure',
+    ...Object.keys(inputs),
+    ...HANDLER_OPTIONS,
+  ];
   checkOptions(definition, `The step '${id}'`, known);
   const { state = {}, broadcast } = definition;
   checkStateFields(state, owner);
@@ -82,6 +102,7 @@ export function processStep<S extends StateFields, Out, B extends StateFields>(
     id,
     state,
     policy: keyedPolicyOf(definition, owner),
+    services: serviceNamesOf(definition.services, owner),
     broadcast: broadcast?.operatorFor(id),
     onMessage(ctx, input, record) {
       const handler = byInput.get(input);

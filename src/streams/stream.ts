@@ -206,10 +206,12 @@ export class KeyedStream<T> {
   }
 
   /** Runs a handler for each record, with the same `ctx` as an actor has. */
-  process<S extends StateFields = Record<never, never>, Out = unknown, B extends StateFields = never>(
-    id: string,
-    definition: ProcessDefinition<T, S, Out, B>,
-  ): ProcessStream<Out> {
+  process<
+    S extends StateFields = Record<never, never>,
+    Out = unknown,
+    B extends StateFields = never,
+    Services = unknown,
+  >(id: string, definition: ProcessDefinition<T, S, Out, B, Services>): ProcessStream<Out> {
     return new StepStream(processStep(id, definition, { onRecord: this.asInput('') }));
   }
 
@@ -322,10 +324,12 @@ export class ConnectedStreams<L, R> {
   }
 
   /** Runs a handler for each record of either stream. The order between the two streams is not defined. */
-  process<S extends StateFields = Record<never, never>, Out = unknown, B extends StateFields = never>(
-    id: string,
-    definition: ConnectedDefinition<L, R, S, Out, B>,
-  ): ProcessStream<Out> {
+  process<
+    S extends StateFields = Record<never, never>,
+    Out = unknown,
+    B extends StateFields = never,
+    Services = unknown,
+  >(id: string, definition: ConnectedDefinition<L, R, S, Out, B, Services>): ProcessStream<Out> {
     return new StepStream(processStep(id, definition, this.inputs));
   }
 }

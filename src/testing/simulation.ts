@@ -10,6 +10,7 @@ import { murmur3 } from '../dispatcher/key-group.js';
 import type { Reply } from '../dispatcher/outbox.js';
 import type { Outcome } from '../dispatcher/outcome.js';
 import { parseTask } from '../dispatcher/tasks.js';
+import type { HandlerResources } from '../engine/attempt.js';
 import { Engine } from '../engine/engine.js';
 import { OperatorMetrics } from '../engine/metrics/operator-metrics.js';
 import { decodeGroupPosition, type GroupPosition } from '../engine/position.js';
@@ -55,7 +56,12 @@ export class Simulation {
   constructor(
     public plan: JobPlan,
     public now: number,
-    private readonly options: { crashSeed: number | undefined; patienceMs: number; warn(message: string): void },
+    private readonly options: {
+      crashSeed: number | undefined;
+      patienceMs: number;
+      forHandlers: HandlerResources;
+      warn(message: string): void;
+    },
   ) {
     this.adopt(plan);
     this.shard = new MemoryShard(plan.keyGroups);
@@ -143,6 +149,7 @@ export class Simulation {
     const engine = new Engine(this.plan, {
       instance: 'test',
       format: FORMAT,
+      forHandlers: this.options.forHandlers,
       shards: 1,
       cacheBytes: Infinity,
       isVerifying: isVerifying(),

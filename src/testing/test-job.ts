@@ -3,10 +3,13 @@ import type { Actor, Caller, Sender } from '../actors/context.js';
 import type { Counter, LabelValues } from '../actors/counter.js';
 import { readState } from '../actors/read-state.js';
 import { address, senderFor } from '../actors/sender.js';
+import { checkServices, type OptionsWith } from '../actors/services.js';
 import { inOrder } from '../base/async/in-order.js';
 import { messageOf, show } from '../base/describe.js';
 import { Copier, clone } from '../base/encoding/storable.js';
 import { SetupError } from '../base/errors.js';
+import type { LogEntry } from '../base/log/entry.js';
+import { logEntryOf } from '../base/log/fields.js';
 import { checkOptions, wholeNumber } from '../base/settings.js';
 import { type Duration, toMs } from '../base/time/duration.js';
 import { toEpochMs } from '../base/time/timestamp.js';
@@ -46,6 +49,8 @@ export interface TestJobOptions {
   splits?: Record<string, string[]>;
   /** How long, in real time, to wait for an async handler before leaving it pending. The default is 1 s. */
   patience?: Duration;
+  /** The dependencies that handlers read from `ctx.services`. Every declared one must be there. */
+  services?: object;
 }
 
 /**
@@ -55,6 +60,9 @@ export interface TestJobOptions {
 export class TestJob {
   /** What the job would have logged as warnings. */
   readonly warnings: string[] = [];
+  /** What handlers have written to `ctx.log`, at every level, failed attempts included. */
+  readonly logs: LogEntry[] = [];
+  private readonly services: object | undefined;
   private readonly simulation: Simulation;
   private readonly clock: TestClock;
   private splits: TestSplits;
@@ -67,9 +75,11 @@ export class TestJob {
 
   /** @internal */
   constructor(app: Job, options: TestJobOptions) {
-    checkOptions(options, 'testJob()', ['now', 'crashSeed', 'splits', 'patience']);
+    checkOptions(options, 'testJob()', ['now', 'crashSeed', 'splits', 'patience', 'services']);
     const plan = planOf(app, 'testJob()');
-    const { crashSeed } = options;
+    const { crashSeed, services } = options;
+    checkServices(plan.services, services, 'given to testJob()');
+    this.services = services;
     if (crashSeed !== undefined) wholeNumber(crashSeed, 'The crashSeed', 0);
     const now = instant(options.now ?? 0, 'The now of testJob()');
     if (now < 0) throw new SetupError(`The now of testJob() is ${show(options.now)}, but the clock starts in 1970.`);
@@ -77,6 +87,7 @@ export class TestJob {
     this.simulation = new Simulation(plan, now, {
       crashSeed,
       patienceMs,
+      forHandlers: { services, log: (...call) => void this.logs.push(logEntryOf(...call)) },
       warn: this.warn,
     });
     this.clock = new TestClock(this.simulation, () => this.splits.poll());
@@ -153,6 +164,7 @@ export class TestJob {
     return this.inOrder(async () => {
       const { simulation, definition: stored } = this;
       const plan = planOf(jobOf(subject), 'upgrade()');
+      checkServices(plan.services, this.services, 'given to testJob()');
       const code = definitionOf(plan);
       await checkUpgrade({ job: plan.name, stored, code, drop: [] }, contentsOf(simulation.shard));
       this.definition = successorOf(stored, code, 0, []);
@@ -352,6 +364,10 @@ export class TestJob {
 }
 
 /** Runs a job, or one actor on its own, in memory: no Redis, no files, and a clock that the test moves. */
+export function testJob<Services = unknown>(
+  subject: Job<Services> | Actor<StateFields, unknown, unknown, Services>,
+  ...options: OptionsWith<TestJobOptions, NoInfer<Services>>
+): TestJob;
 export function testJob(subject: Job | Actor, options: TestJobOptions = {}): TestJob {
   return new TestJob(jobOf(subject), options);
 }

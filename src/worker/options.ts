@@ -38,6 +38,8 @@ export interface WorkerOptions extends ServerOptions {
   lease?: Duration;
   /** Roughly how much memory cached state may take. The default is 256 MiB. */
   cacheBytes?: number;
+  /** The dependencies that handlers read from `ctx.services`. Every declared one must be there. */
+  services?: object;
   /** The default writes to standard error. */
   log?: Logger;
 }

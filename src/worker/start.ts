@@ -16,10 +16,12 @@
  * - Whatever `start()` has opened is closed in reverse order, whether the start fails, the worker fails or it stops.
  */
 import { setMaxListeners } from 'node:events';
+import { checkServices, type OptionsWith } from '../actors/services.js';
 import { deferred } from '../base/async/deferred.js';
 import { within } from '../base/async/signal.js';
 import { messageOf, show } from '../base/describe.js';
 import { SetupError } from '../base/errors.js';
+import { handlerLog } from '../base/log/handler-log.js';
 import { jobLogger } from '../base/log/log.js';
 import { checkOptions, wholeNumber } from '../base/settings.js';
 import { positiveMs, toMs } from '../base/time/duration.js';
@@ -58,6 +60,7 @@ const OPTIONS = [
   'acceptOlderCheckpoint',
   'lease',
   'cacheBytes',
+  'services',
   'log',
 ];
 /** The part of the timeout of `stop()` that is reserved for closing connections. */
@@ -70,9 +73,14 @@ type Closers = (() => unknown)[];
  * Starts a worker of a job in this process, and resolves once it has joined. Starting more workers on the same Redis
  * and checkpoint store, here or elsewhere, shares the work among them.
  */
+export function start<Services = unknown>(
+  app: Job<Services>,
+  ...options: OptionsWith<WorkerOptions, NoInfer<Services>>
+): Promise<Worker>;
 export async function start(app: Job, options: WorkerOptions = {}): Promise<Worker> {
   const plan = planOf(app, 'start()');
   checkOptions(options, 'start()', OPTIONS);
+  checkServices(plan.services, options.services, 'given to start()');
   const shards =
     options.shards === undefined
       ? undefined
@@ -186,6 +194,7 @@ async function openScope(
   closers.push(() => setAside.close());
 
   const archive = store && new Archive(store, plan.name);
-  const scope = { plan, log, clock, metrics, alarms, setAside, archive, leaseMs, cacheBytes };
+  const forHandlers = { services: options.services, log: handlerLog(plan.name, options.log) };
+  const scope = { plan, log, forHandlers, clock, metrics, alarms, setAside, archive, leaseMs, cacheBytes };
   return { scope, servers, alarmHandler, heartbeat, serving };
 }

@@ -1,6 +1,7 @@
 /*
  * The base/log folder writes Keyloom's log: to standard error, as text or as JSON lines, or to the user's own logger.
- * This file formats and routes entries. `secrets.ts` removes credentials from them.
+ * This file formats and routes entries. `secrets.ts` removes credentials from them. `handler-log.ts` does the
+ * same job for `ctx.log`, whose entries (`entry.ts`) have fields, which `fields.ts` turns into bounded JSON data.
  *
  * - Every entry passes through `redact`, because it may quote the error of a library or of user code.
  * - On standard error control characters are escaped, so text from a record cannot forge an entry or control a
@@ -10,9 +11,13 @@
  */
 import { isThenable } from '../async/when-known.js';
 import { messageOf, printable, reportOf, withCauses } from '../describe.js';
+import type { LogEntry, LogLevel } from './entry.js';
 import { redact } from './secrets.js';
 
-/** Where a worker reports what it does. `console` fits, and so do most logging libraries. */
+/**
+ * Where a worker reports what it does. `console` fits, and so do most logging libraries. A pino logger receives the
+ * fields of `ctx.log` as fields. Any other gets them at the end of the message, unless it has `logEntry`.
+ */
 export interface Logger {
   /** Something expected has happened. */
   info(message: string): void;
@@ -20,14 +25,18 @@ export interface Logger {
   warn(message: string): void;
   /** Something has failed. */
   error(message: string): void;
+  /** Takes what handlers give to `ctx.log.debug`. Without it, that is dropped. */
+  debug?(message: string): void;
+  /** Takes the entries of `ctx.log` with their fields apart, in place of the other methods. */
+  logEntry?(entry: LogEntry): void;
 }
 
 export const LOG_FORMATS = ['text', 'json'] as const;
 export type LogFormat = (typeof LOG_FORMATS)[number];
 
-type Level = keyof Logger;
+type Level = Exclude<LogLevel, 'debug'>;
 
-const LABELS: Record<Level, string> = { info: '', warn: 'warning: ', error: 'error: ' };
+export const LABELS: Record<LogLevel, string> = { debug: 'debug: ', info: '', warn: 'warning: ', error: 'error: ' };
 
 let chosenFormat: LogFormat | undefined;
 

@@ -1,4 +1,4 @@
-const MASK = '***';
+export const MASK = '***';
 /** Masking a shorter value would also mask parts of ordinary words, from which the value could be guessed. */
 const MIN_SECRET_CHARS = 6;
 /** How many secrets and tokens are remembered. Beyond that, the oldest are forgotten. */
@@ -10,6 +10,7 @@ const MAX_CHARS = 32_768;
 const SECRET_NAME =
   'password|passwd|passphrase|secret|token|signature|credential|(?:api|access|private|secret)[_-]?key';
 const SECRET_VARIABLE = new RegExp(`(?:${SECRET_NAME}|_pass|_pwd|access_key_id)$`, 'i');
+const SECRET_FIELD = new RegExp(`(?:${SECRET_NAME}|credentials|authorization|cookie)$`, 'i');
 const QUOTED = String.raw`\\"(?:[^\\\n]|\\[^"\n])*\\"|"(?:[^"\\\n]|\\.)*"|'(?:[^'\\\n]|\\.)*'|\x60[^\x60\n]*\x60`;
 
 /** What a credential looks like in the errors of other libraries. Each match is masked except for its first group. */
@@ -60,6 +61,14 @@ function remember(value: unknown, secrets: Set<string>, limit: number): void {
  * of a user's connector. Very long text is truncated.
  */
 export function redact(text: string): string {
+  return redactor()(text);
+}
+
+/** Whether a field of this name is likely to hold a credential. */
+export const isSecretName = (name: string): boolean => SECRET_FIELD.test(name);
+
+/** `redact` for many texts at one moment. It collects the secrets only once. */
+export function redactor(): (text: string) => string {
   const fromVariables = Object.entries(process.env).flatMap(([name, value = '']) =>
     SECRET_VARIABLE.test(name) ? [value.trim()] : passwordsIn(value),
   );
@@ -68,8 +77,10 @@ export function redact(text: string): string {
     .flatMap((secret) => [secret, JSON.stringify(secret).slice(1, -1)])
     // Longest first, since one secret may contain another.
     .sort((a, b) => b.length - a.length);
-  const withoutValues = secrets.reduce((rest, secret) => rest.replaceAll(secret, MASK), text);
-  return CREDENTIAL_PATTERNS.reduce((rest, pattern) => rest.replace(pattern, `$1${MASK}`), shortened(withoutValues));
+  return (text) => {
+    const withoutValues = secrets.reduce((rest, secret) => rest.replaceAll(secret, MASK), text);
+    return CREDENTIAL_PATTERNS.reduce((rest, pattern) => rest.replace(pattern, `$1${MASK}`), shortened(withoutValues));
+  };
 }
 
 /** Truncates at a space, since half of a URL would not match the pattern that masks its password. */

@@ -18,7 +18,7 @@ import { onRestoreProgress, type RestoreProgress } from '../../checkpoint/restor
 import { dedicateProcess } from '../../worker/crashes/dedicated-process.js';
 import type { JobSummary } from '../../worker/membership/summary.js';
 import type { WorkerOptions } from '../../worker/options.js';
-import { loadJob } from '../job-file.js';
+import { loadJobFile, servicesOf } from '../job-file.js';
 import type { StampedFile } from './import-hooks.js';
 import { whenAborted } from './signals.js';
 
@@ -55,15 +55,21 @@ export async function runWorker(
   stop: AbortSignal,
 ): Promise<void> {
   const stopRequested = whenAborted(stop);
-  const job = await Promise.race([loadJob(file), stopRequested]);
-  if (!job) return;
+  const loaded = await Promise.race([loadJobFile(file), stopRequested]);
+  if (!loaded) return;
+  const { job } = loaded;
   await Promise.race([observer.loaded({ name: job.name, endsWithInput: job.endsWithInput }), stopRequested]);
+  if (stop.aborted) return;
+  const services = (await Promise.race([servicesOf(loaded, file), stopRequested])) ?? undefined;
   if (stop.aborted) return;
 
   dedicateProcess();
   onRestoreProgress((progress) => observer.restoring?.(progress));
   const { start } = await import('../../index.js');
-  const worker = await Promise.race([start(job, options), stopRequested.then(() => sleep(START_GRACE_MS, undefined))]);
+  const worker = await Promise.race([
+    start(job, { ...options, services }),
+    stopRequested.then(() => sleep(START_GRACE_MS, undefined)),
+  ]);
   if (!worker) return;
   observer.started?.();
 

@@ -20,6 +20,7 @@ import type { Archive } from '../../checkpoint/archive.js';
 import type { InstanceNotes } from '../../checkpoint/savepoints/instance.js';
 import type { Capabilities } from '../../checkpoint/upgrade/capabilities.js';
 import type { ShardMap } from '../../dispatcher/shard-map.js';
+import type { HandlerResources } from '../../engine/attempt.js';
 import type { Metrics } from '../../observe/metrics.js';
 import type { Alarms } from '../../storage/alarms/alarms.js';
 import type { JobClock } from '../../storage/redis/clock.js';
@@ -32,6 +33,7 @@ import type { SetAsideLog } from './set-aside-log.js';
 export interface WorkerScope {
   readonly plan: JobPlan;
   readonly log: Logger;
+  readonly forHandlers: HandlerResources;
   readonly clock: JobClock;
   readonly metrics: Metrics;
   readonly alarms: Alarms;

@@ -68,6 +68,7 @@ export class TurnLoop {
     this.engine = new Engine(scope.plan, {
       instance: scope.instance,
       format: scope.format,
+      forHandlers: scope.forHandlers,
       shards: shards.count,
       cacheBytes: scope.cacheBytes,
       isVerifying: isVerifying(),
