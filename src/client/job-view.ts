@@ -17,10 +17,13 @@ export class JobView {
   readonly clock = new JobClock();
   /** The link to the home shard. */
   readonly link: Link;
+  /** The same object for as long as the stored text is unchanged. */
   definition!: Definition;
   /** Replaced when the job is started on other shards, or with another number of key groups. */
   shards!: Shards;
   history = '';
+  generation = '';
+  private definitionText = '';
   private tags: string[] = [];
   private refreshedAt = -Infinity;
   private layoutLifetime: AbortController | undefined;
@@ -48,10 +51,12 @@ export class JobView {
   /** Reads the home shard's job record, and returns whether its status is `running`. If not, the copy is kept. */
   async refresh(): Promise<boolean> {
     const askedAt = Date.now();
-    const seen = await inspectJob(this.name, this.link, ['status', 'history', 'definition', 'tags']);
+    const seen = await inspectJob(this.name, this.link, ['status', 'history', 'generation', 'definition', 'tags']);
     this.clock.observe(seen.now, askedAt);
     if (seen.status !== 'running') return false;
-    this.definition = JSON.parse(seen.definition);
+    if (seen.definition !== this.definitionText) this.definition = JSON.parse(seen.definition);
+    this.definitionText = seen.definition;
+    this.generation = seen.generation;
     this.history = seen.history;
     this.refreshedAt = performance.now();
     if (seen.tags !== this.tags.join(' ') || this.definition.keyGroups !== this.shards.map.keyGroups)

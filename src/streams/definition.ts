@@ -4,6 +4,7 @@ import { FORMAT } from '../base/encoding/format.js';
 import type { Outlet } from '../dispatcher/flow.js';
 import type { Route } from '../dispatcher/frame.js';
 import type { WindowsOutline } from '../state/outline.js';
+import type { InitialValues } from './initial-values.js';
 import { destinationsOf, type JobPlan } from './plan.js';
 
 /** The start of the `wiring` entry of an actor that no stream leads into. The text is stored. */
@@ -79,6 +80,8 @@ export interface Definition {
   wiring: Record<string, string>;
   /** What a client needs to read each operator's keys: the TTLs of its state in milliseconds, and its windows. */
   outlines: Record<string, { ttls: Record<string, number>; windows?: WindowsOutline }>;
+  /** Not made by `definitionOf`, and absent if a worker of format 1 stored the definition. */
+  initials?: InitialValues;
   /** Present in a stored definition, and absent in one made from code. */
   history?: History;
 }

@@ -16,7 +16,7 @@ export interface Conflict {
 }
 
 /** Equal for workers whose code has the same shape and settings, whichever version of Keyloom runs it. */
-export function fingerprintOf({ history, format, ...shape }: Definition): string {
+export function fingerprintOf({ history, format, initials, ...shape }: Definition): string {
   return createHash('sha256').update(JSON.stringify(shape)).digest('hex').slice(0, 16);
 }
 

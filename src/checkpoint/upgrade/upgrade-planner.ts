@@ -23,6 +23,7 @@ import type { Generation } from '../../storage/redis/generation.js';
 import { inspect } from '../../storage/redis/record.js';
 import type { Shards } from '../../storage/redis/shards.js';
 import { type Definition, formatOf, historyOf } from '../../streams/definition.js';
+import { haveSameValues } from '../../streams/initial-values.js';
 import { type Capabilities, capabilitiesOf, fitOf } from './capabilities.js';
 import { conflictsOf, fingerprintOf, successorOf } from './changes.js';
 import { checkKeyGroups, checkUpgrade } from './check.js';
@@ -61,6 +62,8 @@ export class UpgradePlanner {
   private isDropSpent = false;
   /** The format that all workers were seen to read during the last session, if it is newer than the job's. */
   private agreedFormat: number | undefined;
+  /** Redis's time at this worker's first `decide`, which orders its initial values among those of other workers. */
+  private startedAt: number | undefined;
 
   constructor(
     private readonly job: string,
@@ -88,9 +91,10 @@ export class UpgradePlanner {
     const { code } = this;
     const stored = parseDefinition(found);
     const history = historyOf(stored);
+    this.startedAt ??= Math.max(now, (stored.initials?.since ?? 0) + 1);
     const admit = (definition: Definition, revision: number): Admission => ({
       found,
-      definition,
+      definition: this.withInitialValues(definition),
       capabilities: capabilitiesOf(code, definition, revision),
     });
     checkKeyGroups(this.job, stored, code);
@@ -146,6 +150,17 @@ export class UpgradePlanner {
     const stored = await storedIn(shards);
     await checkUpgrade({ job: this.job, stored, code: this.code, drop: [] }, await contentsIn(shards));
     this.isReclaiming = true;
+  }
+
+  /**
+   * Code that differs only in initial values has the same fingerprint. Clients get those of the worker that started
+   * last, so an older worker that joins again does not put its own back.
+   */
+  private withInitialValues(definition: Definition): Definition {
+    const [own, stored, since] = [this.code.initials, definition.initials, this.startedAt!];
+    if (!own || historyOf(definition).code !== this.fingerprint) return definition;
+    const isCurrent = stored && stored.since > 0 && (stored.since > since || haveSameValues(stored, own));
+    return isCurrent ? definition : { ...definition, initials: { ...own, since } };
   }
 
   /** Returns and clears the agreed format. It is checked again, since an older worker may have joined meanwhile. */

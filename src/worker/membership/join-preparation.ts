@@ -11,7 +11,8 @@ import { refuseIfStopped } from '../../checkpoint/savepoints/stopped.js';
 import { UpgradePlanner } from '../../checkpoint/upgrade/upgrade-planner.js';
 import { Fenced } from '../../storage/redis/link.js';
 import type { Servers } from '../../storage/redis/servers.js';
-import { definitionOf, formatOf } from '../../streams/definition.js';
+import { type Definition, definitionOf, formatOf } from '../../streams/definition.js';
+import { initialValuesOf } from '../../streams/initial-values.js';
 import { restarting } from '../scope/restarting.js';
 import type { WorkerScope } from '../scope/scope.js';
 import type { PinnedLinks } from './pinned-links.js';
@@ -35,6 +36,7 @@ export interface JoinableJob extends Recovered {
 /** Does all that precedes a session: a fresh start or a start from a savepoint, recovery, and an upgrade. */
 export class JoinPreparation {
   readonly upgradePlanner: UpgradePlanner;
+  private readonly definition: Definition;
   /** The job as this worker last joined it. */
   private lastJoined: { instance: string; generation: string; format: number } | undefined;
   /** The `fresh` option, until it has been carried out. A worker that joins again must not delete the state again. */
@@ -45,7 +47,8 @@ export class JoinPreparation {
     private readonly setup: JoinPreparationSetup,
   ) {
     this.fresh = setup.fresh;
-    this.upgradePlanner = new UpgradePlanner(scope.plan.name, definitionOf(scope.plan), setup.drop, scope.log);
+    this.definition = { ...definitionOf(scope.plan), initials: initialValuesOf(scope.plan) };
+    this.upgradePlanner = new UpgradePlanner(scope.plan.name, this.definition, setup.drop, scope.log);
   }
 
   get hasJoined(): boolean {
@@ -115,7 +118,7 @@ export class JoinPreparation {
     const { servers, shards, acceptsOlderCheckpoint } = this.setup;
     return {
       job: plan.name,
-      definition: definitionOf(plan),
+      definition: this.definition,
       joinedFormat: this.lastJoined?.format,
       joinedGeneration: this.lastJoined?.generation,
       redis: servers.shown,

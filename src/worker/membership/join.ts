@@ -3,6 +3,7 @@ import { definitionText, parseDefinition } from '../../checkpoint/upgrade/format
 import type { ScriptReply } from '../../storage/redis/protocol.js';
 import type { Shards } from '../../storage/redis/shards.js';
 import { historyOf } from '../../streams/definition.js';
+import { haveSameValues } from '../../streams/initial-values.js';
 import type { WorkerScope } from '../scope/scope.js';
 
 /**
@@ -19,8 +20,10 @@ export async function openSession(
   // A sink that was removed and is added again continues the numbering of its earlier output log.
   const starts = map.sinkTasks(definition.sinks).map((task) => ({ task, cursor: endedLogs[task] ?? 0 }));
   const logs = map.split(starts, ({ task }) => map.ofTask(task));
-  const before = historyOf(parseDefinition(found)).code;
-  const isUpgrade = before !== '' && before !== code;
+  const stored = parseDefinition(found);
+  const before = historyOf(stored).code;
+  // New initial values count too, so that a checkpoint comes to hold them.
+  const isUpgrade = before !== '' && (before !== code || !haveSameValues(stored.initials, definition.initials));
   const admission = {
     found,
     definition: definitionText(definition),
