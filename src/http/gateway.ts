@@ -15,6 +15,9 @@ const OUTAGE_CHECK_MS = 100;
 /** How long `close` waits for requests in flight: the replies of the worker's last commit may still be arriving. */
 const CLOSING_GRACE_MS = 200;
 
+/** How many responses of server-sent events may be open. Each holds a connection. */
+const MAX_STREAMS = 10_000;
+
 type Work<T> = (client: Client, signal: AbortSignal) => Promise<T>;
 
 const REASONS: Record<Exclude<WorkerState, 'running'>, string> = {
@@ -35,9 +38,13 @@ export class Gateway {
   /** Aborts the requests in flight once an outage has outlasted the grace period, and is then replaced. */
   private outage = childOf(this.closing.signal);
   private readonly inFlight = new Set<Promise<unknown>>();
+  private readonly streams = new Set<AbortController>();
   private readonly outageTimer: NodeJS.Timeout;
 
-  constructor(private readonly served: ServedWorker) {
+  constructor(
+    private readonly served: ServedWorker,
+    private readonly maxStreams = MAX_STREAMS,
+  ) {
     let checksInOutage = 0;
     this.outageTimer = setInterval(() => {
       checksInOutage = served.state() === 'recovering' ? checksInOutage + 1 : 0;
@@ -71,6 +78,27 @@ export class Gateway {
     return this.runUntil(this.closing.signal, outgoing, work);
   }
 
+  /**
+   * Admits a stream, which lasts through outages. Returns a controller that aborts when the caller disconnects or the
+   * server closes. Abort it to free the stream's place. Throws `unavailable` if there is no place.
+   */
+  openStream(outgoing: ServerResponse): AbortController {
+    this.closing.signal.throwIfAborted();
+    if (this.streams.size >= this.maxStreams) {
+      throw new Problem(
+        'unavailable',
+        `This worker serves ${this.maxStreams} watchers, which is its limit: try another.`,
+      );
+    }
+    const stream = new AbortController();
+    this.streams.add(stream);
+    stream.signal.addEventListener('abort', () => this.streams.delete(stream), { once: true });
+    const onDisconnect = (): void => stream.abort(new Problem('unavailable', 'The caller has gone.'));
+    if (outgoing.destroyed) onDisconnect();
+    else outgoing.once('close', onDisconnect);
+    return stream;
+  }
+
   /** The client, which is opened on first use. Throws `unavailable` if the worker has not reached Redis yet. */
   connected(): Client {
     this.closing.signal.throwIfAborted();
@@ -83,6 +111,7 @@ export class Gateway {
     clearInterval(this.outageTimer);
     await within(CLOSING_GRACE_MS, Promise.allSettled(this.inFlight));
     this.closing.abort(new Problem('unavailable', `${REASONS.stopping}. ${IN_DOUBT}`));
+    for (const stream of this.streams) stream.abort(this.closing.signal.reason);
     await this.client?.close();
   }
 

@@ -6,7 +6,7 @@
  * - `listener.ts` accepts the connection, and limits the size of headers and the time that a request takes to arrive.
  * - `app.ts` routes it with Hono, after `guard.ts` has checked its Host, Origin and token.
  * - `request.ts` reads its headers, query and body, and `validate.ts` checks them against the route's zod schemas.
- * - The handler in `routes/` runs it against the job through `gateway.ts`.
+ * - The handler in `routes/` runs it against the job through `gateway.ts`. `event-stream.ts` writes server-sent events.
  * - A failure anywhere is thrown as a `Problem` (`problem.ts`): an error code, which fixes the status, and a message.
  * `openapi.ts` describes the same routes, and `dashboard/` is the page, which runs in a browser and uses only the API.
  *

@@ -29,6 +29,10 @@ export class Keys {
     return `${this.shard}:replies:${client}`;
   }
 
+  changes(watcher: string): string {
+    return `${this.shard}:changes:${watcher}`;
+  }
+
   notices(session: string): string {
     return `${this.shard}:notices:${session}`;
   }
@@ -48,9 +52,11 @@ local COMMITS, REPORTS, CAPABILITIES = SHARD .. 'commits', SHARD .. 'reports', S
 local CRASHES = SHARD .. 'crashes'
 local CURSORS, POSITIONS, INVENTORY = SHARD .. 'cursors', SHARD .. 'positions', SHARD .. 'inventory'
 local METRICS, SAMPLES, CHECKPOINT_HISTORY = SHARD .. 'figures', SHARD .. 'samples', SHARD .. 'checkpoint-history'
+local WATCHED, WATCHERS, WATCHES = SHARD .. 'watched', SHARD .. 'watchers', SHARD .. 'watches'
 local function log_key(task) return SHARD .. 'log:' .. task end
 local function table_key(group, name) return SHARD .. 'table:' .. group .. ':' .. name end
 local function replies_key(client) return SHARD .. 'replies:' .. client end
+local function changes_key(watcher) return SHARD .. 'changes:' .. watcher end
 local function notices_key(session) return SHARD .. 'notices:' .. session end
 local function rate_key(operator) return SHARD .. 'rate:' .. operator end
 local function sender_key(client) return SHARD .. 'sender:' .. client end

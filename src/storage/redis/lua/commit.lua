@@ -15,6 +15,8 @@
 -- Resend: writes nothing and reports the same epoch, because the session's last number and its epoch are stored.
 --@barrier
 --@memory
+--@watched
+--@tell-watchers
 local session, number, captured_epoch, advances, frames, replies, release, acquire, checks_memory = Args.unpack(args)
 local REPLIES_TTL_MS = '600000'
 
@@ -35,7 +37,8 @@ if number ~= last then
     if stamp then observe_stamp(stamp) end
   end
   call('HINCRBY', JOB, 'version', '1')
-  local job_epoch, held, history = unpack(call('HMGET', JOB, 'epoch', 'held', 'history'))
+  local job_epoch, held, history, generation, watched =
+    unpack(call('HMGET', JOB, 'epoch', 'held', 'history', 'generation', 'watched'))
   epoch = job_epoch
   -- Log entries that were unprocessed at a cut stay until their owner has copied them for the checkpoint.
   local may_trim = captured_epoch >= (tonumber(held) or 0)
@@ -64,6 +67,7 @@ if number ~= last then
   if output ~= 0 then call('HINCRBY', JOB, 'output', output) end
   if changed then call('HINCRBY', JOB, 'changes', '1') end
   append(frames)
+  if watched == generation then tell_watchers(advances) end
   for _, reply in ipairs(replies) do
     local key = replies_key(reply[ClientReplies.client])
     call('XADD', key, '*', 'f', reply[ClientReplies.replies], 'h', history)
