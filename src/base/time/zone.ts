@@ -9,6 +9,8 @@ export const DAY_MS = 86_400_000;
 /** How far from 1970 a `Date` reaches, either way. */
 export const MAX_DATE_MS = 8.64e15;
 const MAX_CACHED_DAYS = 4096;
+/** More than there are zones. Names may come from messages, and each spelling in upper and lower case is an entry. */
+const MAX_CACHED_ZONES = 1024;
 
 /** Gives a zone's offset from UTC at an instant. Both are in milliseconds. */
 type OffsetAt = (instant: number) => number;
@@ -48,6 +50,15 @@ export function toInstant(wallClock: number, zone: string): number {
   return wallClock - (offsetAt(wallClock - after) === after ? after : before);
 }
 
+/**
+ * The instant at which the zone's offset changes, later than `from` and no later than `to`, with the offset `before`
+ * it. The two must be so close that there is at most one change between them.
+ */
+export function clockChangeIn(zone: string, from: number, to: number): { at: number; before: number } | undefined {
+  const { before, changesAt, after } = offsetsBetween(from, to, offsetsOf(zone));
+  return before === after ? undefined : { at: changesAt, before };
+}
+
 function offsetsOf(zone: string, what = 'The time zone'): OffsetAt {
   let offsetAt = zones.get(zone);
   if (offsetAt) return offsetAt;
@@ -57,6 +68,7 @@ function offsetsOf(zone: string, what = 'The time zone'): OffsetAt {
       `${what} is ${show(zone)}, which is not a time zone: give a name such as 'Europe/Berlin' or an offset such as '+05:30'.`,
     );
   }
+  if (zones.size >= MAX_CACHED_ZONES) zones.clear();
   zones.set(zone, offsetAt);
   return offsetAt;
 }
@@ -81,31 +93,32 @@ function namedOffsets(zone: string): OffsetAt | undefined {
     const [, sign, hours = 0, minutes = 0, seconds = 0] = /([+−-])(\d\d):(\d\d)(?::(\d\d))?$/.exec(text) ?? [];
     return signed(sign, Number(hours) * 3600 + Number(minutes) * 60 + Number(seconds));
   };
-  // Intl takes microseconds a call, which is too slow for every record, so the offsets are cached by day.
-  const days = new Map<number, Day>();
+  // Intl takes microseconds a call, which is too slow for every record, so the offsets are cached by day. No zone
+  // changes its offset twice within a day.
+  const days = new Map<number, Offsets>();
   return (instant) => {
     const index = Math.floor(instant / DAY_MS);
     let day = days.get(index);
     if (!day) {
       if (days.size >= MAX_CACHED_DAYS) days.clear();
-      day = offsetsOfDay(index * DAY_MS, lookUp);
+      day = offsetsBetween(index * DAY_MS, (index + 1) * DAY_MS, lookUp);
       days.set(index, day);
     }
     return instant < day.changesAt ? day.before : day.after;
   };
 }
 
-/** A zone's offsets during one UTC day: `before` until the instant `changesAt`, and `after` from then on. */
-interface Day {
+/** A zone's offsets during a span of time: `before` until the instant `changesAt`, and `after` from then on. */
+interface Offsets {
   before: number;
   changesAt: number;
   after: number;
 }
 
-/** Finds the day's change of offset by binary search. No zone changes its offset twice within a day. */
-function offsetsOfDay(start: number, lookUp: OffsetAt): Day {
-  let low = start;
-  let high = start + DAY_MS;
+/** Finds the span's one change of offset, if it has any, by binary search. */
+function offsetsBetween(from: number, to: number, lookUp: OffsetAt): Offsets {
+  let low = from;
+  let high = to;
   const before = lookUp(low);
   const after = lookUp(high);
   while (before !== after && high - low > 1) {

@@ -12,7 +12,7 @@ import { parseStoredName } from '../../state/versions.js';
 import { forEachWrite } from '../../state/writes.js';
 import { decodeSplitPosition } from '../../streams/split-position.js';
 import { isBroadcastOperator } from '../../streams/steps/broadcast.js';
-import type { StoredTimer } from '../../timers/timer-set.js';
+import { delayedKeyOf, type StoredTimer } from '../../timers/timer-set.js';
 import { cellOf } from './field-owner.js';
 import { groupOf, type Image } from './image.js';
 
@@ -136,9 +136,12 @@ function exportCell(cell: Cell): Exported {
   return line;
 }
 
-function timerOf(name: unknown, [at, byEventTime, everyMs, , message]: StoredTimer): object {
+function timerOf(name: unknown, [at, byEventTime, everyMs, , message, cron]: StoredTimer): object {
   const kind = byEventTime ? 'event-time' : 'processing-time';
-  return message ? { at, kind, message: storedContent(message) } : { name, at, kind, everyMs: everyMs || undefined };
+  if (cron) return { name, at, kind, cron: cron[0], zone: cron[1] };
+  if (!message) return { name, at, kind, everyMs: everyMs || undefined };
+  const named = typeof name === 'string' && { name: name.slice(delayedKeyOf('').length) };
+  return { ...named, at, kind, message: storedContent(message) };
 }
 
 const storedContent = (frame: Buffer): object => contentOf(decodeMessages(frame)[0]!);
