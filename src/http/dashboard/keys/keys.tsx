@@ -1,11 +1,14 @@
 /*
- * The http/dashboard/keys folder is the Keys view: what is stored for one key, and how the load is spread over keys.
+ * The http/dashboard/keys folder is the Keys view: which keys there are, what is stored for one, and how the load is
+ * spread over them.
  *
- * `lookup.tsx` has the form and reads the key's state, which `key-contents.tsx` shows. `heat-map.tsx` draws the key
- * groups, and this file lists the hottest keys. Both of those come from the status.
+ * `lookup.tsx` has the form and reads the key's state, which `key-contents.tsx` shows. `key-browser.tsx` pages through a
+ * step's keys. `heat-map.tsx` draws the key groups, and this file lists the hottest keys. Both of those come from the
+ * status.
  *
  * Invariants:
- * - The step and the key that are looked up are in the route, so other views can link to a key.
+ * - The step and the key that are looked up are in the route, so other views can link to a key. So is the browser's
+ *   query, which a look-up keeps.
  * - A key's state is read on request and not polled, so it is shown with the time of the read.
  * - A collection that the API has truncated is marked as such, with its full size.
  */
@@ -18,6 +21,7 @@ import { UserText } from '../components/user-text.js';
 import { amount, rate } from '../format.js';
 import { linkTo } from '../route.js';
 import { HeatMap } from './heat-map.js';
+import { browsedIn, KeyBrowser } from './key-browser.js';
 import { Lookup } from './lookup.js';
 
 /** The status truncates a key that is longer than this. */
@@ -27,7 +31,8 @@ const MAX_HOT_KEY_CHARS = 200;
 export function Keys({ status, params }: { status: JobStatus; params: URLSearchParams }): VNode {
   return (
     <>
-      <Lookup status={status} step={params.get('step')} chosenKey={params.get('key')} />
+      <Lookup status={status} step={params.get('step')} chosenKey={params.get('key')} kept={browsedIn(params)} />
+      <KeyBrowser status={status} params={params} />
       <div class="halves">
         {status.keyGroups.length > 0 && <HeatMap status={status} />}
         <Card title="Hottest keys" hint="estimated from a sample">

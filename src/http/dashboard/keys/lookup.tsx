@@ -18,10 +18,12 @@ interface LookupProps {
   status: JobStatus;
   step: string | null;
   chosenKey: string | null;
+  /** Other parameters of the route, which a look-up leaves as they are. */
+  kept: Record<string, string>;
 }
 
 /** A form for a step and a key, and what is stored for the pair that the route names. */
-export function Lookup({ status, step, chosenKey }: LookupProps): VNode {
+export function Lookup({ status, step, chosenKey, kept }: LookupProps): VNode {
   const steps = status.nodes.filter(({ kind }) => kind === 'step').map(({ id }) => id);
   const [draft, setDraft] = useState({ step, key: chosenKey ?? '' });
   const [found, request] = useRequest<{ body: KeyBody; at: number; limit: number } | undefined>();
@@ -48,7 +50,7 @@ export function Lookup({ status, step, chosenKey }: LookupProps): VNode {
   const submit = (event: Event): void => {
     event.preventDefault();
     if (draftStep === step && draft.key === chosenKey) read(found.value?.limit);
-    else location.hash = linkTo('keys', { step: draftStep, key: draft.key });
+    else location.hash = linkTo('keys', { ...kept, step: draftStep, key: draft.key });
   };
   return (
     <Card title="Look up a key" hint="its committed state, timers and open windows">
