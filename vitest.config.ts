@@ -82,6 +82,7 @@ export default defineConfig({
     alias: [
       { find: /^keyloom$/, replacement: source('index.ts') },
       { find: 'keyloom/kafka', replacement: source('connectors/kafka/index.ts') },
+      { find: 'keyloom/otel', replacement: source('otel/index.ts') },
       { find: 'keyloom/testing', replacement: source('testing/index.ts') },
     ],
   },

@@ -5,7 +5,7 @@ import { posix } from 'node:path';
 const { exports } = JSON.parse(readFileSync(new URL('../package.json', import.meta.url), 'utf8'));
 
 /**
- * `specifier` is what users import, `folder` is relative to src and dist, and `name` is `index`, `kafka` or `testing`.
+ * `specifier` is what users import, `folder` is relative to src and dist, and `name` is `index` or the subpath.
  */
 export const ENTRY_POINTS = Object.keys(exports)
   .filter((subpath) => subpath !== './package.json')

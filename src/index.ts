@@ -12,6 +12,7 @@ export {
 } from './actors/context.js';
 export { type Counter, counter, type LabelValues } from './actors/counter.js';
 export type { HandlerFailure } from './actors/failure.js';
+export type { Invocation, Middleware } from './actors/middleware.js';
 export type { HandlerOptions, RetryOptions } from './actors/policy.js';
 export type { RateLimit } from './actors/rate-limit.js';
 export type { ServicesOf, ServiceTypes } from './actors/services.js';
@@ -47,6 +48,7 @@ export {
   redisStreamSource,
 } from './connectors/redis-streams/source.js';
 export type { DeadLetter, DeadLetterCounts, DeadLetterResult } from './dispatcher/dead-letter.js';
+export type { GivenHeaders, MessageHeaders } from './dispatcher/headers.js';
 export type { Key } from './dispatcher/key-group.js';
 export type { MessageOptions } from './dispatcher/request.js';
 export type { ServerOptions } from './http/options.js';

@@ -7,7 +7,8 @@
  * - context.ts is the `ctx` that handlers receive, and counter.ts the metrics that they can add to.
  * - policy.ts turns the timeout, retry and concurrency options into a policy, and rate-limit.ts counts attempts against
  *   a rate. failure.ts is what `onFailure` is told.
- * - services.ts declares and checks the dependencies that handlers are given.
+ * - services.ts declares and checks the dependencies that handlers are given. middleware.ts is what a job may put
+ *   around its handlers.
  * - operator.ts is the engine's view. Actors, windows, joins and patterns all implement its `Operator`.
  * - sender.ts builds messages to actors, and read-state.ts reads a key's committed state from outside the engine.
  * - missing-code.ts describes a key that waits for code which its worker lacks, as during a rolling upgrade.
@@ -131,6 +132,8 @@ export function actor<
     policy: keyedPolicyOf(definition, owner),
     handlers: [...handlers.keys()],
     services: serviceNamesOf(definition.services, owner),
+    passesHeaders: true,
+    handlerOf: (input) => (handlers.has(input) ? input : undefined),
     onMessage(ctx, input, value) {
       const handler = handlers.get(input);
       if (!handler) throw new MissingHandlerError(unknownHandler(operator, input).message, 'unknown-handler', input);

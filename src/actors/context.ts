@@ -1,6 +1,7 @@
 import type { HandlerLog } from '../base/log/entry.js';
 import { checkId } from '../base/settings.js';
 import type { CheckedDuration, Duration } from '../base/time/duration.js';
+import type { GivenHeaders } from '../dispatcher/headers.js';
 import type { Key } from '../dispatcher/key-group.js';
 import type { StateFields, StateOf } from '../state/fields.js';
 import type { Timers } from '../timers/schedule.js';
@@ -76,14 +77,18 @@ export interface Context<S extends StateFields = StateFields, Out = unknown, Ser
   readonly services: Services;
   /** Writes to the worker's log, and adds the job, the actor or step, the key and the message id to the fields. */
   readonly log: HandlerLog;
+  /** The headers of this message, record or timer, with the changes of `setHeader`. Sends, timers and output get them. */
+  readonly headers: Readonly<Record<string, string | undefined>>;
+  /** Sets a header for what this attempt sends, schedules and emits from now on. `undefined` removes it. */
+  setHeader(name: string, value: string | undefined): void;
   /**
    * Sends a message to an actor of this job: `ctx.send(account, 'bob').deposit(5)`. A delayed message with a `name` can
-   * be cancelled, and replaces the receiving key's delayed message of that name.
+   * be cancelled, and replaces the receiving key's delayed message of that name. `headers` add to `ctx.headers`.
    */
   send<H, Delay extends Duration = Duration>(
     actor: Actor<StateFields, H>,
     key: Key,
-    options?: { delay?: CheckedDuration<Delay>; name?: string },
+    options?: { delay?: CheckedDuration<Delay>; name?: string; headers?: GivenHeaders },
   ): Sender<H, void>;
   /** Cancels the delayed message that was sent to this actor's key with this `name`, unless it has come due. */
   cancelDelayed(actor: Actor, key: Key, name: string): void;

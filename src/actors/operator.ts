@@ -1,6 +1,8 @@
+import type { ErrorReport } from '../base/describe.js';
 import type { Copier } from '../base/encoding/storable.js';
 import type { Failure } from '../dispatcher/dead-letter.js';
 import type { Outlet } from '../dispatcher/flow.js';
+import type { MessageHeaders } from '../dispatcher/headers.js';
 import type { StateFields } from '../state/fields.js';
 import type { WindowsOutline } from '../state/outline.js';
 import type { Rows } from '../state/rows.js';
@@ -8,6 +10,7 @@ import type { Timer } from '../timers/schedule.js';
 import type { TimerSet } from '../timers/timer-set.js';
 import type { Context } from './context.js';
 import type { HandlerFailure } from './failure.js';
+import type { Middleware } from './middleware.js';
 import type { Policy } from './policy.js';
 
 // The names of an operator's built-in outputs. Any other name is a side output.
@@ -20,6 +23,14 @@ export interface OperatorContext<S extends StateFields = StateFields> extends Co
   readonly broadcast: unknown;
   /** The due time of the key's timer with this name, if it has one. Timers set in this attempt are not seen. */
   timerAt(name: string): number | undefined;
+  /** Whether the key's timer with this name fires again and again. */
+  timerRepeats(name: string): boolean;
+  /** `headers` as they are stored: `undefined` if there are none. Setting them replaces all, without validation. */
+  storedHeaders: MessageHeaders | undefined;
+  /** Throws if the attempt is over. */
+  checkOpen(): void;
+  /** See `Invocation.onEnd`. The listener must not throw. */
+  onEnd(listener: (error: ErrorReport | undefined) => void): void;
   /** Like `timers.set`, but without validation or an options object. `eventTime` chooses event or processing time. */
   setTimer(name: string, at: number, eventTime: boolean): void;
   /** Emits a record with the given event time. Like `emit`, it copies the record, and throws if it is not storable. */
@@ -64,6 +75,13 @@ export interface Operator<S extends StateFields = StateFields> {
    * The broadcast operator, which holds a copy of this operator's broadcast state under the empty key of each group.
    */
   readonly broadcast?: Operator;
+  /**
+   * Set if each output record stems from one input record or handler, whose headers it gets. A result of a window, join
+   * or pattern has none. Late records keep theirs in any case.
+   */
+  readonly passesHeaders?: boolean;
+  /** The name of the user's handler for an input, if there is one. Middleware runs only for operators that have this. */
+  handlerOf?(input: string): string | undefined;
   /** Handles a message. `value` is this attempt's own copy. Returning a promise makes the attempt asynchronous. */
   onMessage(ctx: OperatorContext<S>, input: string, value: unknown): unknown;
   /**
@@ -103,6 +121,7 @@ export interface Program {
   readonly name: string;
   readonly keyGroups: number;
   readonly operators: ReadonlyMap<string, PlacedOperator>;
+  readonly middleware: readonly Middleware[];
   readonly idempotencyTtlMs: number;
   readonly upgradeWaitMs: number;
   readonly maxKeyStateBytes: number;

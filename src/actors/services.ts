@@ -19,6 +19,18 @@ export type OptionsWith<Options, Services> = unknown extends Services
   ? [options?: Options]
   : [options: Options & { services: Services | (Services & Record<string, unknown>) }];
 
+/** Stands for the services of a worker that was given none, to explain the mistake of a handler that reads one. */
+export const NO_SERVICES: object = new Proxy(Object.freeze({}), {
+  get(target, name) {
+    // `await` and `JSON.stringify` look for these two on any object.
+    if (typeof name === 'symbol' || name in target || name === 'then' || name === 'toJSON')
+      return Reflect.get(target, name);
+    throw new Error(
+      `The service ${show(name)} was read, but there are none: declare it in the services of the actor or step, and give it to start() or testJob().`,
+    );
+  },
+});
+
 /** Validates a declaration of services, and returns their names. */
 export function serviceNamesOf(declared: unknown, owner: string): string[] {
   if (declared === undefined) return [];

@@ -4,6 +4,15 @@ export const MAX_MESSAGE_BYTES: number = 4 * 1024 * 1024;
 /** The longest key, in UTF-16 code units. */
 export const MAX_KEY_CHARS = 4096;
 
+/** How many headers a message may have. */
+export const MAX_HEADERS = 32;
+
+/** The longest name of a header. */
+export const MAX_HEADER_NAME_CHARS = 128;
+
+/** What the names and values of one message's headers may take together, as UTF-8. */
+export const MAX_HEADER_BYTES = 8192;
+
 /** How deeply objects and arrays may nest in a stored value. */
 export const MAX_NESTING = 100;
 

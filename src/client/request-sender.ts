@@ -3,6 +3,7 @@ import { SetupError } from '../base/errors.js';
 import { randomId } from '../base/random-id.js';
 import { positiveMs } from '../base/time/duration.js';
 import type { Message } from '../dispatcher/frame.js';
+import { headerBytes } from '../dispatcher/headers.js';
 import { originOf } from '../dispatcher/lineage.js';
 import type { Outcome } from '../dispatcher/outcome.js';
 import { requestOf, withStableIds } from '../dispatcher/request.js';
@@ -58,7 +59,7 @@ export class RequestSender {
     const idempotencyKey = options.idempotencyKey ?? (durable ? `${this.id}-${sequence}` : undefined);
     const now = job.clock.now();
     let request = requestOf(
-      { idempotencyKey, delay: options.delay, name: options.name },
+      { idempotencyKey, delay: options.delay, name: options.name, headers: options.headers },
       wantsReply ? this.id : undefined,
       now,
     );
@@ -79,7 +80,7 @@ export class RequestSender {
     const delayMs = wantsReply ? (request?.notBefore ?? now) - now : 0;
     const timeoutMs =
       delayMs + (options.timeout === undefined ? DEFAULT_TIMEOUT_MS : positiveMs(options.timeout, 'The timeout'));
-    const pending = new PendingRequest(message, bytes, durable, {
+    const pending = new PendingRequest(message, bytes + headerBytes(request?.headers), durable, {
       timeoutMs,
       signal,
       refusesWhenFull,

@@ -1,5 +1,6 @@
 import type { ErrorReport } from '../base/describe.js';
 import { decode } from '../base/encoding/codec.js';
+import type { MessageHeaders } from './headers.js';
 
 /** A message or record that could not be processed, kept with the reason. */
 export interface DeadLetter {
@@ -17,6 +18,8 @@ export interface DeadLetter {
   value: unknown;
   /** The message's event time, if it had one. */
   time?: number;
+  /** The headers that the message or timer had, if any. A retry has them too. */
+  headers?: MessageHeaders;
   /** Where in the input or the job the failure happened, such as a file and line. */
   place?: string;
   /** The error of the last attempt. */

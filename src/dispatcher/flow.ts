@@ -7,7 +7,7 @@
  * - key-group.ts hashes a key to its key group. tasks.ts names the tasks and logs, and shard-map.ts finds their shard.
  * - outbox.ts collects messages by destination, frame.ts encodes them, and relay-entry.ts packs those for other shards.
  * - lineage.ts derives message ids. request.ts and outcome.ts describe a call and its reply, and key-order.ts an
- *   order such as to pause a key.
+ *   order such as to pause a key. headers.ts validates the text that travels beside a message.
  * - dead-letter.ts and letter-error.ts describe what is kept of a failure. similar-keys.ts warns of misspelled keys.
  *
  * Invariants:
@@ -24,7 +24,7 @@ import { show } from '../base/describe.js';
 import { Copier, flatCopy } from '../base/encoding/storable.js';
 import { TerminalError } from '../base/errors.js';
 import { MAX_FAN_OUT } from '../base/limits.js';
-import { FullMessage, type Message, type Route, type ValueCheck } from './frame.js';
+import { FullMessage, type Message, type Request, type Route, type ValueCheck } from './frame.js';
 import { keyGroupOf, toKey } from './key-group.js';
 import { descend } from './lineage.js';
 import type { Outbox } from './outbox.js';
@@ -71,6 +71,8 @@ export interface RecordMetadata {
   time: number | undefined;
   /** The producer's watermark just before this record, if the producer knows it. */
   watermark: number | undefined;
+  /** Holds the record's headers, if it has any. A frame stores it once for consecutive messages that share it. */
+  request?: Request;
   /** See `Message.enteredAt`. */
   enteredAt?: number;
   /** With `sequence`, the record's lineage. See lineage.ts. */
@@ -107,6 +109,7 @@ export class Flow {
           operator: metadata.producer,
           value: record,
           time: metadata.time,
+          headers: metadata.request?.headers,
           place: place === undefined ? stepName : `${place}, ${stepName}`,
           error,
         });
@@ -155,9 +158,9 @@ export class Flow {
 
   private toMessage(route: Route, key: string, record: unknown, metadata: RecordMetadata): Message {
     const branch = metadata.branches++;
-    const { time, sequence, enteredAt } = metadata;
+    const { time, sequence, request, enteredAt } = metadata;
     const origin = branch === 0 ? metadata.origin : descend(metadata.origin, branch);
-    return new FullMessage(route, key, record, time, undefined, origin, sequence, undefined, enteredAt);
+    return new FullMessage(route, key, record, time, undefined, origin, sequence, request, enteredAt);
   }
 
   /**

@@ -14,6 +14,7 @@ import { decode, encode } from '../base/encoding/codec.js';
 import { PlainReader } from '../base/encoding/plain-reader.js';
 import { PlainWriter } from '../base/encoding/plain-writer.js';
 import { BYTES_32 } from '../base/encoding/tags.js';
+import type { MessageHeaders } from './headers.js';
 import type { Lineage } from './lineage.js';
 
 /** Where a message goes: an operator, and which of its inputs or handlers. */
@@ -40,6 +41,8 @@ export interface Request {
   isOwn?: true;
   /** For a retried dead letter: the time and id of the first dead letter that this message became. */
   firstLetter?: [at: number, id: string];
+  /** Never empty. Workers of format 1 ignore them. */
+  headers?: MessageHeaders;
 }
 
 /** A value addressed to one key of an operator, or to a sink. */

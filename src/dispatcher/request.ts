@@ -3,6 +3,7 @@ import { SetupError } from '../base/errors.js';
 import { MAX_KEY_CHARS } from '../base/limits.js';
 import { type Duration, toMs } from '../base/time/duration.js';
 import type { Message, Request } from './frame.js';
+import { type GivenHeaders, withHeaders } from './headers.js';
 import { lineageOfNames } from './lineage.js';
 
 /** The options of a message that the worker acts on. */
@@ -16,11 +17,13 @@ export interface MessageOptions {
   delay?: Duration;
   /** Names a delayed message, so that it can be cancelled. It replaces the key's delayed message of that name. */
   name?: string;
+  /** What the handler reads as `ctx.headers`. They follow its sends, timers and output. */
+  headers?: GivenHeaders;
 }
 
 /** Validates a sender's options. Returns `undefined` for a plain send, which needs no `Request`. */
 export function requestOf(
-  { idempotencyKey, delay, name }: MessageOptions,
+  { idempotencyKey, delay, name, headers: given }: MessageOptions,
   replyTo: string | undefined,
   now: number,
 ): Request | undefined {
@@ -29,8 +32,9 @@ export function requestOf(
       `The message has the name ${show(name)} and no delay, but only a delayed message takes a name.`,
     );
   }
-  if (idempotencyKey === undefined && delay === undefined && replyTo === undefined) return undefined;
-  const request: Request = {};
+  const headers = withHeaders(undefined, given);
+  if (idempotencyKey === undefined && delay === undefined && replyTo === undefined) return headers && { headers };
+  const request: Request = headers ? { headers } : {};
   if (replyTo !== undefined) request.replyTo = replyTo;
   if (delay !== undefined) request.notBefore = now + toMs(delay, 'The delay');
   if (name !== undefined) request.name = checkDelayedName(name);

@@ -4,32 +4,29 @@ import { type Count, type Counter, type Counts, countOf, type LabelValues } from
 import { MissingHandlerError } from '../actors/missing-code.js';
 import { LATE_OUTPUT, MAIN_OUTPUT, type Operator, type OperatorContext, type Program } from '../actors/operator.js';
 import { address, senderFor } from '../actors/sender.js';
-import { messageOf, show } from '../base/describe.js';
+import { NO_SERVICES } from '../actors/services.js';
+import { type ErrorReport, reportOf, show } from '../base/describe.js';
 import { leastBytes } from '../base/encoding/least-bytes.js';
 import { type Copier, storableOrText } from '../base/encoding/storable.js';
 import { TerminalError } from '../base/errors.js';
 import { MAX_FAN_OUT, MAX_FAN_OUT_BYTES } from '../base/limits.js';
 import type { HandlerLog, LogLevel, WriteHandlerLog } from '../base/log/entry.js';
-import { checkOptions } from '../base/settings.js';
-import type { Failure } from '../dispatcher/dead-letter.js';
-import type { Outlet, RecordMetadata } from '../dispatcher/flow.js';
-import { FullMessage, type Message, type Request } from '../dispatcher/frame.js';
+import { FullMessage, type Request } from '../dispatcher/frame.js';
+import { headerBytes, type MessageHeaders } from '../dispatcher/headers.js';
 import { type Key, toKey } from '../dispatcher/key-group.js';
 import { type KeyOrder, keyOrderTo } from '../dispatcher/key-order.js';
-import { descend, type Lineage, messageIdOf } from '../dispatcher/lineage.js';
-import { checkDelayedName, type MessageOptions, requestOf } from '../dispatcher/request.js';
+import { descend, messageIdOf } from '../dispatcher/lineage.js';
 import type { StateFields, StateOf } from '../state/fields.js';
 import { checkHandles, type Handles } from '../state/handles.js';
-import { isEngineSlot } from '../state/layout.js';
 import { migrate } from '../state/migration.js';
 import type { StateView } from '../state/view.js';
 import { type Schedule, type Timers, toStoredTimer } from '../timers/schedule.js';
-import type { StoredTimer } from '../timers/timer-set.js';
-import { cancelAll } from './delayed-messages.js';
+import { withTimerHeaders } from '../timers/timer-set.js';
+import { applyEffects, type Cause, type Effect, needsFormat2, timerGrowth } from './attempt-effects.js';
 import type { KeyCell } from './key-cell.js';
+import { changedHeaders, delayedNameOf, type SendOptions, sendRequestOf } from './send-options.js';
 
-/** The approximate size of a stored timer, without its name. */
-const TIMER_BYTES = 24;
+const NO_HEADERS: MessageHeaders = Object.freeze({});
 
 /** What the engine's driver supplies for `ctx.services` and `ctx.log`. */
 export interface HandlerResources {
@@ -48,15 +45,6 @@ export interface AttemptScope {
   now(): number;
 }
 
-type Effect =
-  | { kind: 'timer'; name: string; timer: StoredTimer | undefined }
-  | { kind: 'emit'; outlet: Outlet; record: unknown; time: number | undefined }
-  | { kind: 'send'; message: Message }
-  | { kind: 'order'; message: Message }
-  | { kind: 'clear' }
-  | { kind: 'late' }
-  | { kind: 'dead-letter'; failure: Failure };
-
 /** One try at one message or timer: the `ctx` of a handler. It collects effects, and applies them only on success. */
 export class Attempt implements OperatorContext {
   readonly key: string;
@@ -67,18 +55,23 @@ export class Attempt implements OperatorContext {
   private aborter: AbortController | undefined;
   private sentBytes = 0;
   private counts: Count[] | undefined;
+  /** Holds the current headers. The attempt's messages share this object, so that a frame stores it once. */
+  private plainRequest: Request | undefined;
+  private endListeners: ((error: ErrorReport | undefined) => void)[] | undefined;
 
   constructor(
     private readonly scope: AttemptScope,
     private readonly cell: KeyCell,
-    private readonly lineage: Lineage & Pick<Message, 'enteredAt'>,
+    private readonly lineage: Cause,
     /** The attempt's processing time. If undefined, the clock is read when the time is first needed. */
     private time: number | undefined,
     readonly eventTime: number | undefined,
     readonly watermark: number,
     readonly attempt: number,
+    headers: MessageHeaders | undefined,
   ) {
     this.key = cell.key;
+    this.plainRequest = headers && { headers };
   }
 
   get now(): number {
@@ -135,11 +128,7 @@ export class Attempt implements OperatorContext {
   }
 
   get services(): unknown {
-    const services = this.scope.forHandlers?.services;
-    if (services) return services;
-    throw new Error(
-      `A handler of '${this.cell.layout.operator}' has read ctx.services, but there are none: declare them in its services, and give them to start() or testJob().`,
-    );
+    return this.scope.forHandlers?.services ?? NO_SERVICES;
   }
 
   /** It stays usable once the attempt is closed, so that a handler which has timed out can still say what it saw. */
@@ -152,16 +141,46 @@ export class Attempt implements OperatorContext {
     return { debug: at('debug'), info: at('info'), warn: at('warn'), error: at('error') };
   }
 
+  get headers(): MessageHeaders {
+    return Object.freeze(this.storedHeaders ?? NO_HEADERS);
+  }
+
+  get storedHeaders(): MessageHeaders | undefined {
+    return this.plainRequest?.headers;
+  }
+
+  set storedHeaders(headers: MessageHeaders | undefined) {
+    this.plainRequest = headers && { headers };
+  }
+
+  setHeader(name: string, value: string | undefined): void {
+    this.checkOpen();
+    // As a computed key, anything that is not text would be turned into some.
+    if (typeof name !== 'string') {
+      throw new TerminalError(`ctx.setHeader() takes a name and a value, not ${show(name)}.`, {
+        code: 'invalid-headers',
+      });
+    }
+    this.storedHeaders = changedHeaders(this.storedHeaders, { [name]: value });
+    this.sentBytes += headerBytes(this.storedHeaders);
+  }
+
+  onEnd(listener: (error: ErrorReport | undefined) => void): void {
+    this.checkOpen();
+    this.endListeners ??= [];
+    this.endListeners.push(listener);
+  }
+
   send<H>(actor: Actor<StateFields, H>, key: Key, options?: SendOptions): Sender<H, void> {
     const target = this.targetOf(actor, 'ctx.send()');
-    const delayed = options === undefined ? undefined : delayedRequestOf(options, this.now);
+    const given = options === undefined ? this.plainRequest : sendRequestOf(options, this.storedHeaders, this.now);
     return senderFor((input, value) => {
       this.checkFanOut();
       const to = address(target, key, input, value, this.scope.copier);
       const origin = descend(this.lineage.origin, -2 - (this.effects?.length ?? 0));
       const { eventTime, lineage, now } = this;
-      const isOwn = delayed && to.key === this.key && target.id === this.cell.layout.operator;
-      const request: Request | undefined = isOwn ? { ...delayed, isOwn } : delayed;
+      const isOwn = given?.notBefore !== undefined && to.key === this.key && target.id === this.cell.layout.operator;
+      const request: Request | undefined = isOwn ? { ...given, isOwn } : given;
       // Actors may message each other for ever, so each message's latency is measured from its own sending.
       const message = new FullMessage(
         to.route,
@@ -175,13 +194,13 @@ export class Attempt implements OperatorContext {
         now,
       );
       this.add({ kind: 'send', message });
-      this.sentBytes += this.scope.copier.bytes;
+      this.sentBytes += this.scope.copier.bytes + (request === this.plainRequest ? 0 : headerBytes(request?.headers));
     });
   }
 
   cancelDelayed(actor: Actor, key: Key, name: string): void {
     const { id } = this.targetOf(actor, 'ctx.cancelDelayed()');
-    this.order(id, toKey(key), ['cancel', asInvalidDelay(() => checkDelayedName(name))]);
+    this.order(id, toKey(key), ['cancel', delayedNameOf(name)]);
   }
 
   clear(): void {
@@ -210,7 +229,9 @@ export class Attempt implements OperatorContext {
     this.checkOpen();
     const outlet = this.cell.host.runtime.placement.outlets.get(output);
     if (!outlet) return;
-    this.add({ kind: 'emit', outlet, record: this.copy(record, 'The emitted record'), time });
+    let request = this.plainRequest;
+    if (request && !this.cell.host.runtime.operator.passesHeaders && output !== LATE_OUTPUT) request = undefined;
+    this.add({ kind: 'emit', outlet, record: this.copy(record, 'The emitted record'), time, request });
     this.sentBytes += this.scope.copier.bytes;
   }
 
@@ -236,6 +257,11 @@ export class Attempt implements OperatorContext {
     return this.cell.hasTimers ? this.cell.timers.find(name)?.value[0] : undefined;
   }
 
+  timerRepeats(name: string): boolean {
+    const timer = this.cell.hasTimers ? this.cell.timers.find(name)?.value : undefined;
+    return Boolean(timer?.[2] || timer?.[5]);
+  }
+
   setTimer(name: string, at: number, eventTime: boolean): void {
     this.add({ kind: 'timer', name, timer: [at, eventTime] });
   }
@@ -251,8 +277,8 @@ export class Attempt implements OperatorContext {
 
   /** `console.log(ctx)` would otherwise print the engine. */
   [inspect.custom](): object {
-    const { key, state, now, eventTime, watermark, messageId, attempt } = this;
-    return { key, state, now, eventTime, watermark, messageId, attempt };
+    const { key, state, now, eventTime, watermark, messageId, attempt, headers } = this;
+    return { key, state, now, eventTime, watermark, messageId, attempt, ...(this.plainRequest && { headers }) };
   }
 
   checkOpen(): void {
@@ -298,49 +324,18 @@ export class Attempt implements OperatorContext {
   apply(now: number): void {
     for (let draft = this.view?.$draft; draft; draft = draft.previous) draft.apply(now);
     if (this.counts) for (const count of this.counts) this.scope.counts.add(count);
-    if (!this.effects) return;
-    const { cell } = this;
-    const { flow } = cell.host.group;
-    let metadata: RecordMetadata | undefined;
-    for (const effect of this.effects) {
-      switch (effect.kind) {
-        case 'timer':
-          if (effect.timer) cell.timers.set(effect.name, effect.timer);
-          else if (cell.hasTimers) cell.timers.cancel(effect.name);
-          break;
-        case 'emit':
-          metadata ??= this.outputMetadata();
-          metadata.time = effect.time;
-          cell.host.runtime.metrics.emitted++;
-          flow.push(effect.outlet, effect.record, metadata);
-          break;
-        case 'send':
-          cell.host.runtime.metrics.sendsTo.add(effect.message.route.operator);
-          flow.outbox.post(effect.message);
-          break;
-        case 'order':
-          flow.outbox.post(effect.message);
-          break;
-        case 'clear':
-          this.clearUndeclared();
-          break;
-        case 'late':
-          cell.host.runtime.metrics.late++;
-          cell.host.group.position.lateRecords++;
-          break;
-        case 'dead-letter':
-          flow.outbox.deadLetter(effect.failure);
-      }
-    }
+    if (this.effects) applyEffects(this.effects, this.cell, this.lineage, this);
+    if (this.endListeners) this.tellEnd(undefined);
   }
 
-  discard(): void {
+  discard(error: unknown): void {
     this.open = false;
     this.cell.memo = undefined;
+    if (this.endListeners) this.tellEnd(reportOf(error));
   }
 
   abort(reason: Error): void {
-    this.discard();
+    this.discard(reason);
     this.aborter ??= new AbortController();
     this.aborter.abort(reason);
   }
@@ -362,24 +357,16 @@ export class Attempt implements OperatorContext {
     this.add({ kind: 'order', message: { ...keyOrderTo(operator, key, order), ...rest } });
   }
 
-  /** The part of `clear` that no draft does: timers, delayed messages, and state that this code does not declare. */
-  private clearUndeclared(): void {
-    const { cell } = this;
-    const { layout } = cell;
-    cancelAll(cell);
-    cell.clearTimers();
-    for (let slot = 0; slot < cell.slots.length; slot++) {
-      if (!isEngineSlot(layout, slot) && !layout.declared.some((each) => each.slot === slot)) cell.clearSlot(slot);
-    }
+  /** The innermost middleware hears first, as it would of a return. */
+  private tellEnd(error: ErrorReport | undefined): void {
+    const listeners = this.endListeners!;
+    this.endListeners = undefined;
+    for (const listener of listeners.reverse()) listener(error);
   }
 
   /** Makes the key wait for the job to move to format 2, if a worker of format 1 would mishandle one of the effects. */
   private checkFormat1(): void {
-    const isNew = (effect: Effect): boolean =>
-      effect.kind === 'order' ||
-      (effect.kind === 'send' && effect.message.request?.name !== undefined) ||
-      (effect.kind === 'timer' && effect.timer?.[5] !== undefined);
-    if (!this.effects?.some(isNew)) return;
+    if (!this.effects?.some(needsFormat2)) return;
     const message = `Cron timers and named delayed messages need format 2, but the job '${this.scope.program.name}' still has workers of format 1: upgrade them.`;
     throw new MissingHandlerError(message, 'unknown-handler', '$format-2');
   }
@@ -400,11 +387,7 @@ export class Attempt implements OperatorContext {
     if (cell.host.runtime.hasRawState) return;
     let growth = 0;
     for (let draft = this.view?.$draft; draft; draft = draft.previous) growth += draft.growth();
-    for (const effect of this.effects ?? []) {
-      if (effect.kind !== 'timer' || (effect.timer === undefined) === (this.timerAt(effect.name) === undefined))
-        continue;
-      growth += (effect.timer ? 1 : -1) * (TIMER_BYTES + effect.name.length);
-    }
+    if (this.effects) growth += timerGrowth(this.effects, cell);
     if (growth > 0) cell.checkRoom(growth, this.scope.program.maxKeyStateBytes);
   }
 
@@ -420,44 +403,14 @@ export class Attempt implements OperatorContext {
     if (timer[1] && !(timer[0] === Infinity ? placement.fed : placement.timed)) {
       refuse('is not fed by a source with eventTime');
     }
-    this.add({ kind: 'timer', name, timer });
+    const { storedHeaders } = this;
+    if (storedHeaders) this.sentBytes += headerBytes(storedHeaders);
+    this.add({ kind: 'timer', name, timer: storedHeaders ? withTimerHeaders(timer, storedHeaders) : timer });
   }
 
   private add(effect: Effect): void {
     this.checkOpen();
     if (this.effects) this.effects.push(effect);
     else this.effects = [effect];
-  }
-
-  private outputMetadata(): RecordMetadata {
-    return {
-      producer: this.cell.layout.operator,
-      part: this.key,
-      isKey: true,
-      time: undefined,
-      watermark: undefined,
-      enteredAt: this.lineage.enteredAt ?? this.now,
-      origin: descend(this.lineage.origin, -1),
-      sequence: this.lineage.sequence,
-      branches: 0,
-      place: () => `output of the key ${show(this.key)}`,
-    };
-  }
-}
-
-type SendOptions = Pick<MessageOptions, 'delay' | 'name'>;
-
-function delayedRequestOf(options: SendOptions, now: number): Request | undefined {
-  return asInvalidDelay(() => {
-    checkOptions(options, 'ctx.send()', ['delay', 'name']);
-    return requestOf(options, undefined, now);
-  });
-}
-
-function asInvalidDelay<T>(check: () => T): T {
-  try {
-    return check();
-  } catch (error) {
-    throw new TerminalError(messageOf(error), { code: 'invalid-delay' });
   }
 }

@@ -92,9 +92,10 @@ export class DeadLetterHandler {
  * it.
  */
 function messageOf(letter: StoredLetter): Message | undefined {
-  const { operator, handler = '', key, value, time, lineage, first = [letter.at, letter.id] } = letter;
+  const { operator, handler = '', key, value, time, headers, lineage, first = [letter.at, letter.id] } = letter;
   if (!lineage) return undefined;
   const [origin, sequence] = lineage;
   const route = { operator, input: handler };
-  return { route, key: key!, value, time, watermark: undefined, origin, sequence, request: { firstLetter: first } };
+  const request = { firstLetter: first, ...(headers && { headers }) };
+  return { route, key: key!, value, time, watermark: undefined, origin, sequence, request };
 }

@@ -6,8 +6,9 @@
  *
  * In a turn, `Takeover` prepares newly owned groups, `DueCells` wakes the keys whose timers are due, and `Intake` moves
  * messages from mailboxes to their keys, as fast as `Pace` allows. `Executor` decides when each key runs, `Runner`
- * takes one message or timer to its outcome, and `Attempt` is the handler's `ctx`. A `KeyCell` holds a key's state and
- * stash, cache/ decides which cells are in memory, and `KeyGroup` collects the writes.
+ * takes one message or timer to its outcome, `Finisher` reports that, and `Attempt` is the handler's `ctx`, around
+ * which middleware-chain.ts runs the job's middleware. A `KeyCell` holds a key's state and stash,
+ * cache/ decides which cells are in memory, and `KeyGroup` collects the writes.
  *
  * rate-limits.ts makes keys wait their turn, key-orders.ts pauses, skips or erases one, and held-keys.ts bounds what
  * waits for such keys.

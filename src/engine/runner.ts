@@ -5,17 +5,17 @@ import { type ErrorReport, errorOf, reportOf } from '../base/describe.js';
 import { isTerminal, safeError } from '../base/errors.js';
 import { encodeMessage } from '../dispatcher/frame.js';
 import type { Outcome } from '../dispatcher/outcome.js';
-import { migrate, Unreadable } from '../state/migration.js';
+import { migrate } from '../state/migration.js';
 import { delayedKeyOf } from '../timers/timer-set.js';
 import { Attempt, type AttemptScope } from './attempt.js';
 import { cancelNamed } from './delayed-messages.js';
+import { Finisher } from './finisher.js';
 import type { KeyCell, Retry } from './key-cell.js';
-import { conflictWith, readReceipt, writeReceipt } from './receipt.js';
 import type { Arrival } from './stash.js';
-import { awaitOnFailure, failureOf, isForOnFailure, onFailureError, outcomeOf, skippedError } from './verdict.js';
+import { awaitOnFailure, failureOf, isForOnFailure, outcomeOf, skippedError } from './verdict.js';
 import {
   awaitOtherCode,
-  deadLetterWork,
+  headersOf,
   messageLineage,
   requestOf,
   stash,
@@ -49,8 +49,6 @@ export interface EngineEnvironment {
  */
 const TOUCHED_CELL_BYTES = 100;
 const MAX_RETRY_ERROR_CHARS = 500;
-/** An estimate of the size of a reply that holds an error. */
-const ERROR_BYTES = 1024;
 
 /** Takes over work that is unfinished when its handler returns: a pending promise, or a retry. */
 export interface Scheduler {
@@ -62,12 +60,15 @@ export interface Scheduler {
 export class Runner {
   /** An estimate of the bytes of state written since the last seal. */
   writtenBytes = 0;
+  private readonly finisher: Finisher;
 
   constructor(
     private readonly scope: AttemptScope,
     private readonly environment: EngineEnvironment,
     private readonly scheduler: Scheduler,
-  ) {}
+  ) {
+    this.finisher = new Finisher(scope, (cell) => this.touch(cell));
+  }
 
   touch(cell: KeyCell): void {
     if (cell.touched) return;
@@ -82,7 +83,12 @@ export class Runner {
     try {
       cell.checkRoom(bytes.length, this.scope.program.maxKeyStateBytes);
     } catch (error) {
-      this.giveUp({ cell, arrival, timer: undefined, receipt: undefined, stashed: false }, error, 1, arrivedAt);
+      this.finisher.giveUp(
+        { cell, arrival, timer: undefined, receipt: undefined, stashed: false },
+        error,
+        1,
+        arrivedAt,
+      );
       return;
     }
     const { name } = message.request!;
@@ -120,7 +126,7 @@ export class Runner {
       this.conclude(work, cell.retry, now);
       return;
     }
-    if (receipt && this.answersRepeat(work, receipt, now)) return;
+    if (receipt && this.finisher.answersRepeat(work, receipt, now)) return;
     if (operator.absorb && !timer && this.tryFastPath(work, now)) return;
     cell.expire(now);
     const attempt = this.attemptAt(work, now);
@@ -156,8 +162,7 @@ export class Runner {
     const { operator } = cell.host.runtime;
     if (retry[4] === 'skipped' || !operator.onFailure) {
       // The key may have moved to code that has no `onFailure`.
-      this.giveUp(work, retry[4] === 'skipped' ? skippedError(retry) : errorOf(retry[3]!), retry[0], now);
-      this.finishGivenUp(work, now);
+      this.finisher.fail(work, retry[4] === 'skipped' ? skippedError(retry) : errorOf(retry[3]!), retry[0], now);
       return;
     }
     cell.expire(now);
@@ -174,25 +179,17 @@ export class Runner {
     else this.succeed(attempt, work, result, now);
   }
 
-  /** If the message's idempotency key has a receipt, answers from that and returns true: the handler must not run. */
-  private answersRepeat(work: Work, receipt: KeyCell, now: number): boolean {
-    const earlier = readReceipt(receipt, now);
-    if (!earlier) return false;
-    const repeat = { ...work, receipt: undefined };
-    const conflict = conflictWith(earlier, work.arrival!.message);
-    if (conflict) this.giveUp(repeat, conflict, 1, now);
-    this.finish(repeat, now, conflict ? undefined : earlier, 0);
-    return true;
-  }
-
-  private attemptAt({ cell, arrival, timer }: Work, now: number): Attempt {
+  private attemptAt(work: Work, now: number): Attempt {
+    const { cell, arrival, timer } = work;
+    const headers = headersOf(work);
     const { retry } = cell;
     const tries = retry && !retry[4] ? retry[0] + 1 : 1;
     const watermark = arrival?.watermark ?? cell.host.watermark;
-    if (timer) return new Attempt(this.scope, cell, timerLineage(cell, timer), now, timerTime(timer), watermark, tries);
+    if (timer)
+      return new Attempt(this.scope, cell, timerLineage(cell, timer), now, timerTime(timer), watermark, tries, headers);
     const { message } = arrival!;
     const time = cell.host.runtime.needsNoClock ? undefined : now;
-    return new Attempt(this.scope, cell, messageLineage(message), time, message.time, watermark, tries);
+    return new Attempt(this.scope, cell, messageLineage(message), time, message.time, watermark, tries, headers);
   }
 
   /**
@@ -203,7 +200,7 @@ export class Runner {
     const { message, watermark } = work.arrival!;
     const { operator, layout, metrics } = cell.host.runtime;
     const { program, copier } = this.scope;
-    if (work.stashed || message.time === undefined || message.request || !cell.hasTimers) return false;
+    if (work.stashed || message.time === undefined || message.request?.firstLetter || !cell.hasTimers) return false;
     if (cell.hasOtherVersions || cell.bytes > program.maxKeyStateBytes) return false;
     const rows = cell.rows(layout.declared[0]!.slot);
     try {
@@ -236,7 +233,7 @@ export class Runner {
       this.fail(attempt, work, error, now);
       return;
     }
-    this.finish(work, now, outcome, copier.bytes);
+    this.finisher.finish(work, now, outcome, copier.bytes);
     attempt.apply(now);
   }
 
@@ -245,7 +242,7 @@ export class Runner {
     const error = safeError(thrown);
     const { cell, timer } = work;
     const { operator, metrics } = cell.host.runtime;
-    attempt.discard();
+    attempt.discard(error);
     const wait = awaitOtherCode(work, error, this.scope.program.upgradeWaitMs, this.environment.retired ?? [], now);
     if (wait) {
       if (wait.until < Infinity) this.scheduler.retryAt(wait.until, cell);
@@ -270,62 +267,14 @@ export class Runner {
     const { cell, timer } = work;
     const { retry } = cell;
     if (retry?.[4]) {
-      deadLetterWork(work, onFailureError(error, retry), retry[0]);
-      this.finish(work, now, outcomeOf(retry), ERROR_BYTES);
+      this.finisher.failVerdict(work, error, retry, now);
     } else if (isForOnFailure(work, error)) {
       awaitOnFailure(work, error, attempts, now);
       this.scheduler.retryAt(now, cell);
       // A terminal error is the handler's answer, and no sign of trouble.
       if (!isTerminal(error)) cell.host.runtime.metrics.retried(cell.key, briefReportOf(error), timer !== undefined);
     } else {
-      this.giveUp(work, error, attempts, now);
-      this.finishGivenUp(work, now);
-    }
-  }
-
-  private finishGivenUp(work: Work, now: number): void {
-    const { cell, arrival, timer } = work;
-    const { operator } = cell.host.runtime;
-    this.finish(work, now, undefined, 0);
-    if (!timer && operator.onGiveUp) {
-      const message = arrival!.pristine();
-      const standIn = new Attempt(this.scope, cell, message, now, message.time, arrival!.watermark, 1);
-      standIn.emit(operator.onGiveUp(message.value));
-      standIn.apply(now);
-    }
-  }
-
-  /** Reports a final failure: to the caller, as a dead letter, or both. */
-  private giveUp(work: Work, error: unknown, attempts: number, now: number): void {
-    deadLetterWork(work, error, attempts);
-    // A failure that other code could avoid gets no receipt, so that the request can be repeated.
-    const final = !(error instanceof MissingHandlerError || error instanceof Unreadable);
-    this.answer(
-      final ? work : { ...work, receipt: undefined },
-      now,
-      { error: reportOf(error), terminal: isTerminal(error) },
-      ERROR_BYTES,
-    );
-  }
-
-  /**
-   * Removes the message or timer from its cell, after success or final failure, and sends the outcome if there is one.
-   */
-  private finish(work: Work, now: number, outcome: Outcome | undefined, outcomeBytes: number): void {
-    const { cell, timer } = work;
-    cell.retry = undefined;
-    if (timer) cell.timers.fired(timer, now);
-    else if (work.stashed) cell.stash.shift();
-    if (outcome) this.answer(work, now, outcome, outcomeBytes);
-  }
-
-  private answer(work: Work, now: number, outcome: Outcome, outcomeBytes: number): void {
-    const { cell, arrival, receipt } = work;
-    const replyTo = requestOf(work)?.replyTo;
-    if (replyTo) cell.host.group.flow.outbox.reply(replyTo, [arrival!.message.sequence, outcome], outcomeBytes);
-    if (receipt) {
-      writeReceipt(receipt, outcome, arrival!.message, now);
-      this.touch(receipt);
+      this.finisher.fail(work, error, attempts, now);
     }
   }
 }

@@ -5,6 +5,7 @@ import { value } from '../state/fields.js';
 import { StateLayout } from '../state/layout.js';
 import { type StateViewClass, viewClassOf } from '../state/view.js';
 import { OperatorMetrics } from './metrics/operator-metrics.js';
+import { withMiddleware } from './middleware-chain.js';
 
 /** The id of the built-in operator whose cells store the outcomes of requests that had an idempotency key. */
 export const RECEIPTS = '$receipts';
@@ -74,7 +75,10 @@ export function runtimesOf(
   const runtimes = [new OperatorRuntime(unplaced(receipts), new OperatorMetrics())];
   for (const placement of program.operators.values()) {
     const { id, broadcast } = placement.operator;
-    runtimes.push(new OperatorRuntime(placement, metricsOf(id)));
+    const operator = withMiddleware(placement.operator, program);
+    runtimes.push(
+      new OperatorRuntime(operator === placement.operator ? placement : { ...placement, operator }, metricsOf(id)),
+    );
     if (broadcast) runtimes.push(new OperatorRuntime(unplaced(broadcast), new OperatorMetrics(), true));
   }
   return new Map(runtimes.map((runtime) => [runtime.operator.id, runtime]));

@@ -4,6 +4,7 @@ import { reportOf } from '../base/describe.js';
 import { isTerminal } from '../base/errors.js';
 import type { Failure } from '../dispatcher/dead-letter.js';
 import type { Message } from '../dispatcher/frame.js';
+import type { MessageHeaders } from '../dispatcher/headers.js';
 import { descend, type Lineage, originOf } from '../dispatcher/lineage.js';
 import { groupTask } from '../dispatcher/tasks.js';
 import { Unreadable } from '../state/migration.js';
@@ -61,6 +62,10 @@ export function requestOf({ arrival, timer }: Work): Message['request'] {
   return timer ? undefined : arrival!.message.request;
 }
 
+export function headersOf({ arrival, timer }: Work): MessageHeaders | undefined {
+  return timer ? timer.value[6] : arrival!.message.request?.headers;
+}
+
 export function watchedWorkOf({ cell, arrival, timer }: Work): WatchedWork {
   const { id, policy } = cell.host.runtime.operator;
   const { origin, sequence } = timer ? timerLineage(cell, timer) : arrival!.message;
@@ -102,6 +107,7 @@ export function deadLetterWork(work: Work, error: unknown, attempts: number): vo
       timer: timer?.key as string | undefined,
       value: message?.value,
       time: timer ? timerTime(timer) : message!.time,
+      headers: headersOf(work),
       error,
       attempts,
       first: message?.request?.firstLetter,

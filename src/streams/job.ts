@@ -22,6 +22,7 @@
 
 import { checkActor } from '../actors/actor.js';
 import type { Actor } from '../actors/context.js';
+import { checkMiddleware, type Middleware } from '../actors/middleware.js';
 import type { Operator } from '../actors/operator.js';
 import { type ServicesOf, type ServiceTypes, serviceNamesOf } from '../actors/services.js';
 import { show } from '../base/describe.js';
@@ -61,6 +62,8 @@ export interface JobOptions<Hosted extends readonly Actor[] = readonly Actor[], 
    * in `start` and `testJob`.
    */
   services?: ServiceTypes<Services>;
+  /** Functions that run around every attempt of the job's actors and `process` steps. The first is the outermost. */
+  middleware?: readonly Middleware<NoInfer<Services>>[];
   /** How many key groups there are, which is the most workers that can share the keys. The default is 128. */
   keyGroups?: number;
   /** `false` turns checkpoints off. State is then only as safe as Redis, and output is delivered on commit. */
@@ -121,6 +124,7 @@ export class Job<Services = unknown> {
     checkOptions(options, `The job '${name}'`, [
       'actors',
       'services',
+      'middleware',
       'keyGroups',
       'checkpoint',
       'maxBacklogBytes',
@@ -136,6 +140,7 @@ export class Job<Services = unknown> {
     const { stopAtBacklogBytes = Math.max(DEFAULT_STOP_BACKLOG_BYTES, 8 * maxBacklogBytes) } = options;
     const { maxKeyStateBytes = DEFAULT_KEY_STATE_BYTES, maxDeadLetterBytes = DEFAULT_DEAD_LETTER_BYTES } = options;
     this.settings = {
+      middleware: checkMiddleware(options.middleware ?? [], `the job '${name}'`),
       keyGroups: wholeNumber(keyGroups, `The keyGroups of the job '${name}'`, 1, 4096),
       checkpoint: checkpoint === false ? undefined : checkpointPolicyOf(checkpoint, name),
       maxBacklogBytes: wholeNumber(maxBacklogBytes, `The maxBacklogBytes of the job '${name}'`, 16 * 1024),

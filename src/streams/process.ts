@@ -104,6 +104,8 @@ export function processStep<S extends StateFields, Out, B extends StateFields, S
     policy: keyedPolicyOf(definition, owner),
     services: serviceNamesOf(definition.services, owner),
     broadcast: broadcast?.operatorFor(id),
+    passesHeaders: true,
+    handlerOf: methodOf,
     onMessage(ctx, input, record) {
       const handler = byInput.get(input);
       if (!handler)

@@ -1,4 +1,5 @@
 import type { Logger } from '../base/log/log.js';
+import type { MessageHeaders } from '../dispatcher/headers.js';
 
 /**
  * When output is delivered to a sink: `'exactly-once'` after the next checkpoint, or `'on-commit'` as soon as it is
@@ -75,4 +76,6 @@ export interface SinkChunk<T> {
   readonly times: (number | undefined)[];
   /** An id for `records[index]` that stays the same when the record is delivered again. */
   idOf(index: number): string;
+  /** The message headers of `records[index]`, if it has any. */
+  headersOf?(index: number): MessageHeaders | undefined;
 }

@@ -1,5 +1,6 @@
 import type { Logger } from '../base/log/log.js';
 import type { Duration } from '../base/time/duration.js';
+import type { GivenHeaders } from '../dispatcher/headers.js';
 
 /**
  * Replayable input. A source is made of splits (files, partitions), each read in order by one worker at a time.
@@ -114,6 +115,8 @@ export interface SourceBatch<T, Position = unknown> {
   caughtUp?: boolean;
   /** Where `records[index]` came from, such as `orders.csv line 7`, for dead letters. */
   placeOf?(index: number): string;
+  /** The message headers of `records[index]`. If they are not valid, that record becomes a dead letter. */
+  headersOf?(index: number): GivenHeaders | undefined;
 }
 
 /** A piece of input that could not be decoded into a record. */

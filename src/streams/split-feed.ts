@@ -5,6 +5,8 @@ import { SetupError } from '../base/errors.js';
 import type { Logger } from '../base/log/log.js';
 import { unitMismatch } from '../base/time/unit-mismatch.js';
 import type { Flow, RecordMetadata } from '../dispatcher/flow.js';
+import type { Request } from '../dispatcher/frame.js';
+import { withHeaders } from '../dispatcher/headers.js';
 import { descend, originOf } from '../dispatcher/lineage.js';
 import type { Outbox } from '../dispatcher/outbox.js';
 import { SimilarKeys } from '../dispatcher/similar-keys.js';
@@ -22,6 +24,7 @@ export class SplitFeed implements RecordMetadata {
   readonly keys: SimilarKeys;
   time: number | undefined;
   watermark: number | undefined;
+  request: Request | undefined;
   enteredAt: number | undefined;
   origin: number;
   sequence = 0;
@@ -65,6 +68,7 @@ export class SplitFeed implements RecordMetadata {
     }
     const watch = this.services.crashWatch;
     this.batch = batch;
+    this.request = undefined;
     this.enteredAt = now;
     for (this.index = 0; this.index < batch.records.length; this.index++) {
       const record = batch.records[this.index];
@@ -104,7 +108,20 @@ export class SplitFeed implements RecordMetadata {
   }
 
   private dispatchRecord(record: unknown, now: number): void {
+    if (this.batch!.headersOf && !this.assignHeaders(record)) return;
     if (!this.node.timing || this.assignTimestamp(record, now)) this.services.flow.push(this.node.outlet, record, this);
+  }
+
+  /** Takes the record's headers from its batch. Returns false if the record became a dead letter instead. */
+  private assignHeaders(record: unknown): boolean {
+    try {
+      const headers = withHeaders(undefined, this.batch!.headersOf!(this.index));
+      this.request = headers && { headers };
+      return true;
+    } catch (error) {
+      this.services.outbox.deadLetter({ operator: this.node.id, value: record, place: this.place(), error });
+      return false;
+    }
   }
 
   /** Dispatches a record while crashes are being traced. A record that has crashed workers becomes a dead letter. */
@@ -131,7 +148,8 @@ export class SplitFeed implements RecordMetadata {
         );
       }
     } catch (error) {
-      this.services.outbox.deadLetter({ operator: node.id, value: record, place: this.place(), error });
+      const headers = this.request?.headers;
+      this.services.outbox.deadLetter({ operator: node.id, value: record, headers, place: this.place(), error });
       return false;
     }
     const mismatch =

@@ -88,10 +88,10 @@ export class Stream<T> {
    * Turns each record into another by async work, such as a look-up, with many calls pending at once. A call that
    * fails or times out is retried, and in the end its record becomes a dead letter. Results keep their event time.
    */
-  mapAsync<U>(
+  mapAsync<U, Services = unknown>(
     id: string,
-    transform: (record: T, call: AsyncCall) => PromiseLike<U> | U,
-    options: MapAsyncOptions = {},
+    transform: (record: T, call: AsyncCall<Services>) => PromiseLike<U> | U,
+    options: MapAsyncOptions<Services> = {},
   ): Stream<U> {
     return new Stream(mapAsyncStep(id, this.streamOrigin, transform, options));
   }

@@ -19,6 +19,7 @@ import type { EraseOptions, EraseResult } from '../client/erase.js';
 import type { ScannedKey, ScanOptions } from '../client/scan.js';
 import type { WaitForOptions, WatchOptions } from '../client/watch/watches.js';
 import type { DeadLetter } from '../dispatcher/dead-letter.js';
+import { type GivenHeaders, type MessageHeaders, withHeaders } from '../dispatcher/headers.js';
 import { type Key, toKey } from '../dispatcher/key-group.js';
 import { type KeyOrder, keyOrderTo } from '../dispatcher/key-order.js';
 import { replyOf } from '../dispatcher/outcome.js';
@@ -116,9 +117,15 @@ export class TestJob {
     return this.simulation.shard.fieldCount();
   }
 
-  /** Feeds records to a source, as one batch. They go to its first split unless another is named. */
-  push(source: string, records: readonly unknown[], options: { split?: string } = {}): Promise<void> {
-    return this.applyAndSettle(() => this.splits.push(source, options.split, records));
+  /** Feeds records to a source, as one batch. They go to its first split unless another is named, each with `headers`. */
+  push(
+    source: string,
+    records: readonly unknown[],
+    options: { split?: string; headers?: GivenHeaders } = {},
+  ): Promise<void> {
+    return this.applyAndSettle(() =>
+      this.splits.push(source, options.split, records, withHeaders(undefined, options.headers)),
+    );
   }
 
   /** Moves the watermark of a source, or of one of its splits, up to `time`, as newer records would. */
@@ -307,6 +314,12 @@ export class TestJob {
   /** Like `output`, with each record's event time. */
   timedOutput<T = unknown>(sink: string): { record: T; time: number | undefined }[] {
     return named(this.simulation.outputs, sink, 'sink').map(({ value, time }) => ({ record: clone(value) as T, time }));
+  }
+
+  /** Like `output`, with each record's message headers. */
+  outputWithHeaders<T = unknown>(sink: string): { record: T; headers: MessageHeaders }[] {
+    const messages = named(this.simulation.outputs, sink, 'sink');
+    return messages.map(({ value, request }) => ({ record: clone(value) as T, headers: { ...request?.headers } }));
   }
 
   /** What handlers have added to a counter so far: in all, or where its labels have the given values. */

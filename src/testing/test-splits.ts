@@ -3,6 +3,7 @@ import { Copier } from '../base/encoding/storable.js';
 import { SetupError } from '../base/errors.js';
 import type { Logger } from '../base/log/log.js';
 import { Flow } from '../dispatcher/flow.js';
+import type { MessageHeaders } from '../dispatcher/headers.js';
 import { Outbox } from '../dispatcher/outbox.js';
 import type { SourceBatch } from '../streams/source.js';
 import { SplitFeed } from '../streams/split-feed.js';
@@ -63,20 +64,26 @@ export class TestSplits {
     this.poll();
   }
 
-  push(source: string, split: string | undefined, records: readonly unknown[]): void {
+  push(
+    source: string,
+    split: string | undefined,
+    records: readonly unknown[],
+    headers: MessageHeaders | undefined,
+  ): void {
     if (!Array.isArray(records)) throw new SetupError(`push() takes an array of records, not ${show(records)}.`);
     const { simulation } = this;
     const feed = this.select(source, split)[0]!;
     if (feed.position.status === 'done') {
       throw new SetupError(`The split ${show(feed.part)} of the source '${source}' has ended.`);
     }
+    const batch = (): SourceBatch<unknown> => ({ ...batchOf(records), headersOf: headers && (() => headers) });
     if (simulation.losesBatch()) {
       const outbox = new Outbox(simulation.plan.keyGroups);
       const nowhere = { flow: new Flow(outbox), outbox, log: SILENT };
       const node = simulation.plan.sources.get(source)!;
-      new SplitFeed(node, feed.part, { ...feed.position }, nowhere).take(batchOf(records), simulation.now);
+      new SplitFeed(node, feed.part, { ...feed.position }, nowhere).take(batch(), simulation.now);
     }
-    feed.take(batchOf(records), simulation.now);
+    feed.take(batch(), simulation.now);
   }
 
   advanceWatermark(source: string, split: string | undefined, time: number): void {

@@ -20,6 +20,7 @@ import { TimeHeap } from './heap.js';
 /**
  * A timer as stored. `cause` makes the ids of its output differ from those of an earlier timer with the same name and
  * time. `message` is set for a delayed message, which is a timer that delivers itself. `cron` needs format 2.
+ * `headers` are those of the attempt that set the timer, which workers of format 1 ignore.
  */
 export type StoredTimer = [
   at: number,
@@ -28,10 +29,18 @@ export type StoredTimer = [
   cause?: number,
   message?: Buffer,
   cron?: [pattern: string, zone: string],
+  headers?: Readonly<Record<string, string>>,
 ];
 
 /** A timer's key is its name. A delayed message's is a number, or `delayedKeyOf` its name if it has one. */
 export type TimerRow = Row<StoredTimer>;
+
+export function withTimerHeaders(
+  [at, eventTime, everyMs, cause, message, cron]: StoredTimer,
+  headers: StoredTimer[6],
+): StoredTimer {
+  return [at, eventTime, everyMs, cause, message, cron, headers];
+}
 
 export const delayedKeyOf = (name: string): string => `$delayed:${name}`;
 
@@ -51,7 +60,11 @@ export class TimerSet {
 
   set(name: string | number, timer: StoredTimer): void {
     const old = this.rows.find(name);
-    if (old && isSameSchedule(old.value, timer)) return;
+    if (old && isSameSchedule(old.value, timer)) {
+      // The timer keeps its place and its ids, and takes only the new headers.
+      if (old.value[6] !== timer[6]) this.rows.update(old, withTimerHeaders(old.value, timer[6]));
+      return;
+    }
     if (old) this.rows.remove(old);
     const row = this.rows.append(name, timer, null);
     if (timer[1]) this.eventBound = Math.min(this.eventBound, timer[0]);

@@ -38,18 +38,19 @@ describe('services', () => {
     const app = job('shop', { actors: [user] });
     app
       .source<string, never>('in', NO_SOURCE)
+      .mapAsync('exclaim', async (word, { services }) => word + services.mark, { services: { mark: typed<string>() } })
       .keyBy((word) => word)
       .process('scale', {
         services: { factor: typed<number>() },
         onRecord: (ctx, word) => ctx.emit(word.length * ctx.services.factor),
       })
       .sink('out', NO_SINK);
-    expect(() => testJob(app, { services: { mailer, factr: 2 } })).toThrow(
-      "The service 'factor', which the step 'scale' needs, is missing from the services given to testJob(), which are 'mailer', 'factr'.",
+    expect(() => testJob(app, { services: { mailer, mark: '!', factr: 2 } })).toThrow(
+      "The service 'factor', which the step 'scale' needs, is missing from the services given to testJob(), which are 'mailer', 'mark', 'factr'.",
     );
-    const test = testJob(app, { services: { mailer, factor: 2 } });
+    const test = testJob(app, { services: { mailer, mark: '!', factor: 2 } });
     await test.push('in', ['abc']);
-    expect(test.output('out')).toEqual([6]);
+    expect(test.output('out')).toEqual([8]);
   });
 
   it('are required by the compiler and at the start', async () => {
@@ -77,7 +78,7 @@ describe('services', () => {
     expect(() => actor('a', { services: typed<{ mailer: Mailer }>() as never, handlers: {} })).toThrow(
       'names and types',
     );
-    const lax = actor('lax', { retry: { attempts: 1 }, handlers: { read: (ctx) => ctx.services } });
-    await expect(testJob(lax).call(lax, 'a').read()).rejects.toThrow('there are none: declare them');
+    const lax = actor('lax', { retry: { attempts: 1 }, handlers: { read: (ctx) => Object(ctx.services).db } });
+    await expect(testJob(lax).call(lax, 'a').read()).rejects.toThrow('there are none: declare it');
   });
 });

@@ -12,6 +12,7 @@ const PACKAGE_OWNERS = {
   msgpackr: 'base/encoding/codec.ts',
   kafkajs: 'connectors/kafka/kafkajs',
   '@aws-sdk/client-s3': 'storage/s3',
+  '@opentelemetry/api': 'otel',
   'prom-client': 'observe/exposition.ts',
 };
 const KEY_NAMES = { owner: 'storage/redis/keys.ts', spelling: /keyloom:\{|\bSHARD \.\.|\.shard\}:\w/ };

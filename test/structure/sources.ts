@@ -20,7 +20,7 @@ const CALL = /(typeof |[{<] ?)?\bimport\(\s*'([^']+)'/g;
 export function readSources(): Sources {
   const root = new URL('../../src/', import.meta.url);
   const paths = readdirSync(root, { recursive: true, encoding: 'utf8' }).filter((path) =>
-    /\.(tsx?|js|lua)$/.test(path),
+    /\.(tsx?|c?js|lua)$/.test(path),
   );
   return new Map(paths.sort().map((path) => [path, readFileSync(new URL(path, root), 'utf8')]));
 }

@@ -3,6 +3,7 @@ import { messageOf, withCauses } from '../../base/describe.js';
 import { BIG_INTEGERS } from '../../base/encoding/big-integers.js';
 import { parseExactJson } from '../../base/encoding/exact-json.js';
 import { stderrLogger as log } from '../../base/log/log.js';
+import { type MessageHeaders, withHeaders } from '../../dispatcher/headers.js';
 import type { Outcome } from '../../dispatcher/outcome.js';
 import { type Arguments, type Command, EXIT, type FlagValues, JOB_FLAGS, JSON_FLAG, UsageError } from '../command.js';
 import { DescribedError } from '../exit.js';
@@ -15,6 +16,8 @@ const SHARED = {
     ...JOB_FLAGS,
     'idempotency-key': { value: 'TEXT', help: 'A repeat with the same one is not run again', hasNoVariable: true },
     delay: { value: 'DURATION', help: 'Hold the message back for this long, such as 10m', hasNoVariable: true },
+    name: { value: 'TEXT', help: 'Name a delayed message, to replace or cancel it', hasNoVariable: true },
+    headers: { value: 'JSON', help: 'Headers of the message, such as {"tenant":"acme"}', hasNoVariable: true },
     durable: { help: 'Wait until a checkpoint holds the message' },
     timeout: { value: 'DURATION', help: 'How long to wait. Default: 30s' },
     'big-integers': {
@@ -70,9 +73,12 @@ async function deliver(args: Arguments, flags: FlagValues, wantsReply: boolean):
     wantsReply,
     idempotencyKey: flags.text('idempotency-key'),
     delay: flags.duration('delay'),
+    name: flags.text('name'),
+    headers: headersOf(flags.text('headers')),
     durable: flags.isOn('durable'),
     timeout: flags.duration('timeout'),
   };
+  if (delivery.name !== undefined && delivery.delay === undefined) throw new UsageError('--name needs --delay.');
   const input = await inputOf(args.optional('INPUT'), flags);
   const message = { actor: args.get('ACTOR'), key: args.get('KEY'), handler: args.get('HANDLER'), input };
   return withJobClient(undefined, flags, async ({ operations }, name) => {
@@ -84,6 +90,15 @@ async function deliver(args: Arguments, flags: FlagValues, wantsReply: boolean):
     if (isStopped) log.info(`No worker runs the job '${name}', so the message waits for one.`);
     return outcome;
   });
+}
+
+function headersOf(json: string | undefined): MessageHeaders | undefined {
+  try {
+    return json === undefined ? undefined : withHeaders(undefined, JSON.parse(json));
+  } catch (error) {
+    const isSyntax = error instanceof SyntaxError;
+    throw new UsageError(isSyntax ? `--headers must be JSON, as in '{"tenant":"acme"}'.` : messageOf(error));
+  }
 }
 
 async function inputOf(given: string | undefined, flags: FlagValues): Promise<unknown> {

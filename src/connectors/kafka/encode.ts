@@ -21,7 +21,14 @@ export function encodeRecord<T>(
 ): Encoded<T> | Promise<Encoded<T>> {
   const record = chunk.records[index] as T;
   const topic = typeof settings.topic === 'string' ? settings.topic : checkedTopic(settings.topic(record));
-  const headers = headersOf(settings.headers?.(record));
+  const own = settings.headers?.(record);
+  const headers = headersOf(own);
+  if (settings.pickHeaders) {
+    for (const [name, value] of settings.pickHeaders(chunk.headersOf?.(index) ?? {})) {
+      const isTaken = name === settings.idHeader || Object.hasOwn(own ?? {}, name);
+      if (!isTaken) headers.push([Buffer.from(name), Buffer.from(value)]);
+    }
+  }
   if (settings.idHeader) headers.push([Buffer.from(settings.idHeader), Buffer.from(chunk.idOf(index))]);
   const timestamp = timestampOf(record, chunk.times[index], settings.timestamp);
 

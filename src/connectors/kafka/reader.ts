@@ -3,6 +3,7 @@ import { unlessAborted } from '../../base/async/signal.js';
 import { isThenable } from '../../base/async/when-known.js';
 import { enterUserCode } from '../../base/crash-watch.js';
 import { SetupError } from '../../base/errors.js';
+import { withFitting } from '../../dispatcher/headers.js';
 import type { RejectedInput, SourceBatch, SourceContext, SplitLag, SplitReader } from '../../streams/source.js';
 import { type Cluster, isRetriable, MissingTopic, placeOf, retryPauseMs } from './client/cluster.js';
 import type { Fetched, Fetcher, PartitionFetch } from './client/fetcher.js';
@@ -226,6 +227,7 @@ export class PartitionReader implements SplitReader<AnyRecord, Position>, Buffer
       } else if (this.ended) break;
     }
     if (this.ended) this.partitionFetch?.end(new Error('The split has ended.'));
+    const { pickHeaders } = settings;
     return {
       records,
       rejected,
@@ -234,6 +236,7 @@ export class PartitionReader implements SplitReader<AnyRecord, Position>, Buffer
       // not pass them.
       caughtUp: this.position.offset >= fetched.highWatermark && performance.now() - fetched.respondedAt < FRESH_MS,
       placeOf: (index) => placeOfRecord(records[index]!),
+      ...(pickHeaders && { headersOf: (index) => withFitting(undefined, pickHeaders(records[index]!.headers)) }),
     };
   }
 

@@ -7,6 +7,7 @@ import {
   connectionSettings,
   type KafkaConnectionOptions,
 } from './connection-options.js';
+import { type HeaderPicker, headerPickerOf } from './message-headers.js';
 import { checkName, checkTopic } from './names.js';
 
 /** A key or a header's value. Text is written as UTF-8, and a number as its decimal text. */
@@ -27,6 +28,11 @@ export interface KafkaSinkOptions<T> extends KafkaConnectionOptions {
   format?: 'json' | 'text' | 'bytes';
   /** Returns a record's headers. A list repeats a header, and `undefined` leaves it out. */
   headers?: (record: T) => Record<string, KafkaField | KafkaField[]> | undefined;
+  /**
+   * Writes a record's message headers as Kafka headers: all with `true`, or those listed. The default is none. A name
+   * that `headers` returns, or that is the `idHeader`, is not written a second time.
+   */
+  messageHeaders?: boolean | readonly string[];
   /**
    * The name of a header to add, with an id that stays the same if the record is written again. Consumers can
    * deduplicate by it.
@@ -51,10 +57,11 @@ export interface SinkSettings<T>
   extends Pick<KafkaSinkOptions<T>, 'topic' | 'key' | 'value' | 'headers' | 'idHeader'>,
     Required<Pick<KafkaSinkOptions<T>, 'format' | 'timestamp' | 'compression'>> {
   connection: ConnectionSettings;
+  pickHeaders: HeaderPicker | undefined;
   transactions: { prefix: string; timeoutMs: number } | undefined;
 }
 
-const RECORD_OPTIONS = ['topic', 'key', 'value', 'format', 'headers', 'idHeader', 'timestamp'];
+const RECORD_OPTIONS = ['topic', 'key', 'value', 'format', 'headers', 'messageHeaders', 'idHeader', 'timestamp'];
 const DELIVERY_OPTIONS = ['compression', 'guarantee', 'transactionPrefix', 'transactionTimeout'];
 const named = (option: string): string => `kafkaSink's ${option}`;
 
@@ -81,6 +88,7 @@ export function sinkSettings<T>(options: KafkaSinkOptions<T>): SinkSettings<T> {
   return {
     ...{ topic, key, value, headers, idHeader, timestamp },
     connection: connectionSettings(options, 'kafkaSink'),
+    pickHeaders: headerPickerOf(options.messageHeaders, named('messageHeaders')),
     format: checkChoice(options.format ?? 'json', named('format'), ['json', 'text', 'bytes']),
     compression: checkChoice(options.compression ?? 'none', named('compression'), COMPRESSIONS),
     transactions: guarantee === 'exactly-once' ? transactions : undefined,

@@ -12,6 +12,7 @@ import {
   connectionSettings,
   type KafkaConnectionOptions,
 } from './connection-options.js';
+import { type HeaderPicker, headerPickerOf } from './message-headers.js';
 import { checkName, checkTopic } from './names.js';
 
 /** A record as a Kafka source hands it to the job. */
@@ -66,6 +67,11 @@ export interface KafkaSourceOptions<Value = unknown, Key = string> extends Kafka
   decode?: KafkaDecoder<Value>;
   /** Decodes keys that are not UTF-8 text. */
   decodeKey?: KafkaDecoder<Key>;
+  /**
+   * Makes a record's Kafka headers its message headers: all with `true`, or those listed. The default is none. One that
+   * is not text or does not fit the limits is left out.
+   */
+  messageHeaders?: boolean | readonly string[];
   /** What to do when records are gone before the job has read them. The default is `'stop'`. */
   onDataLoss?: 'stop' | 'continue';
   /** How often an unbounded source looks for new topics and partitions. The default is 10 s. */
@@ -83,6 +89,7 @@ export interface SourceSettings {
   bigIntegers: BigIntegers | undefined;
   decode: KafkaDecoder<unknown> | undefined;
   decodeKey: KafkaDecoder<unknown> | undefined;
+  pickHeaders: HeaderPicker | undefined;
   onDataLoss: 'stop' | 'continue';
   discoverEveryMs: number;
 }
@@ -96,6 +103,7 @@ const OPTIONS = [
   'bigIntegers',
   'decode',
   'decodeKey',
+  'messageHeaders',
   'onDataLoss',
   'discoverEvery',
 ];
@@ -129,6 +137,7 @@ export function sourceSettings(options: KafkaSourceOptions<unknown, unknown>): S
     bigIntegers: checkBigIntegers(options.bigIntegers, named('bigIntegers')),
     decode: decode === undefined ? undefined : checkFunction(decode, named('decode')),
     decodeKey: decodeKey === undefined ? undefined : checkFunction(decodeKey, named('decodeKey')),
+    pickHeaders: headerPickerOf(options.messageHeaders, named('messageHeaders')),
     onDataLoss: checkChoice(options.onDataLoss ?? 'stop', named('onDataLoss'), ['stop', 'continue']),
     discoverEveryMs: positiveMs(options.discoverEvery ?? '10s', named('discoverEvery')),
   };

@@ -4,6 +4,7 @@ import { show } from '../../base/describe.js';
 import { countsOf, MAX_ORDERS, OLDER_CHOICES } from '../../client/dead-letter-actions.js';
 import type { DeadLetterRetryOptions } from '../../client/options.js';
 import type { LetterSortKey } from '../../client/read-dead-letters.js';
+import type { DeadLetter } from '../../dispatcher/dead-letter.js';
 import type { DeadLettersBody, SettledAllBody, SettledBody } from '../bodies.js';
 import { READ_TIMEOUT_MS } from '../gateway.js';
 import type { ProblemCode } from '../problem.js';
@@ -20,7 +21,7 @@ const PROBLEMS_WITH_IDS: ProblemCode[] = ['job-full', ...PROBLEMS];
 
 const DEAD_LETTER = named(
   'DeadLetter',
-  objectOf<DeadLettersBody['letters'][number]>({
+  objectOf<DeadLettersBody['letters'][number] & Pick<DeadLetter, 'headers'>>({
     id: z.string(),
     operator: z.string().describe('The actor, step, source or sink where it failed.'),
     key: z.string().optional(),
@@ -28,6 +29,7 @@ const DEAD_LETTER = named(
     timer: z.string().optional(),
     value: z.unknown().describe('The message or record.'),
     time: TIME.optional(),
+    headers: z.record(z.string(), z.string()).optional().describe('The headers of the message or timer.'),
     place: z.string().optional().describe('Where in the input or the job it was.'),
     error: ERROR_REPORT,
     attempts: z.int(),

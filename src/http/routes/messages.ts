@@ -1,11 +1,13 @@
 // The routes that call an actor's handler or send a message to it.
 import * as z from 'zod';
 import { withCauses } from '../../base/describe.js';
-import { MAX_KEY_CHARS } from '../../base/limits.js';
+import { MAX_HEADER_BYTES, MAX_HEADERS, MAX_KEY_CHARS } from '../../base/limits.js';
 import { wholeNumber } from '../../base/settings.js';
 import { type Duration, toMs } from '../../base/time/duration.js';
+import { withFitting, withHeaders } from '../../dispatcher/headers.js';
 import type { Outcome } from '../../dispatcher/outcome.js';
-import { Problem, type ProblemCode } from '../problem.js';
+import { checkDelayedName } from '../../dispatcher/request.js';
+import { invalid, Problem, type ProblemCode } from '../problem.js';
 import { json, type Route, route } from '../route.js';
 import { named } from '../schema.js';
 import { mustBe, parsedBy } from '../validate.js';
@@ -31,7 +33,20 @@ const HEADERS = z.object({
     .refine((key) => key.length <= MAX_KEY_CHARS && /^[ -~]+$/.test(key), BAD_IDEMPOTENCY_KEY)
     .optional()
     .describe('A repeat for the same actor and key is not run again, and gets the first answer.'),
+  traceparent: traceHeader('W3C Trace Context. It becomes a header of the message.'),
+  tracestate: traceHeader('With a traceparent, it becomes a header of the message, if it fits.'),
+  baggage: traceHeader('With a traceparent, it becomes a header of the message, if it fits.'),
 });
+
+const MESSAGE_HEADERS = z
+  .unknown()
+  .transform(parsedBy((given) => withHeaders(undefined, given ?? undefined)))
+  .optional()
+  .meta({
+    description: `What the handler reads as ctx.headers: up to ${MAX_HEADERS}, of ${MAX_HEADER_BYTES} bytes in all.`,
+    type: 'object',
+    additionalProperties: { type: 'string' },
+  });
 
 /** A bigint comes from `?bigIntegers=bigint`. In the JSON it is a number, so the description has no case for it. */
 const KEY = z
@@ -71,18 +86,38 @@ function messageRoute(verb: 'call' | 'send', description: Pick<Route, 'summary' 
         key: KEY,
         input: z.unknown().optional().describe("The handler's argument."),
         delay: duration('delay', 'Holds the message back.', 0, wantsReply ? MAX_WAIT_MS : undefined),
+        name: z
+          .string()
+          .transform(parsedBy(checkDelayedName))
+          .optional()
+          .describe("Names a delayed message. It replaces the key's delayed message of that name."),
+        headers: MESSAGE_HEADERS,
         timeout: duration('timeout', 'How long to wait on top of that. The default is 30 s.', 1, MAX_WAIT_MS),
         durable: z.boolean().optional().describe('Answers only once a checkpoint holds the message.'),
       }),
     ),
     async handle({ params: { actor, handler }, headers, body: { key, input, ...options }, gateway, outgoing }) {
-      const delivery = { ...options, wantsReply, refusesWhenFull: true, idempotencyKey: headers['Idempotency-Key'] };
+      if (options.name !== undefined && options.delay === undefined) throw invalid("The field 'name' needs a 'delay'.");
+      const { 'Idempotency-Key': idempotencyKey, ...trace } = headers;
+      // Proxies add these by themselves, so they never make a request fail, and give way to the caller's own.
+      const isTraced = trace.traceparent !== undefined && options.headers?.traceparent === undefined;
+      if (isTraced) options.headers = withFitting(options.headers, Object.entries(trace));
+      const delivery = { ...options, wantsReply, refusesWhenFull: true, idempotencyKey };
       const outcome = await gateway.withRoom(outgoing, ({ operations }, signal) =>
         operations.request({ actor, handler, key, input }, { ...delivery, signal }),
       );
       return outcome ? json({ result: resultOf(outcome) ?? null }) : json({}, 202);
     },
   });
+}
+
+/** An optional request header whose repeats are joined, as HTTP does for a list. */
+function traceHeader(description: string): z.ZodOptional<z.ZodType<string>> {
+  return z
+    .unknown()
+    .transform((values) => [values].flat().join(','))
+    .optional()
+    .meta({ description, type: 'string' });
 }
 
 /** An optional field that takes a duration in any of Keyloom's notations, and yields milliseconds. */

@@ -20,6 +20,7 @@ export function deduplicateOperator(id: string, options: DeduplicateOptions): Op
     id,
     state,
     policy: ONE_ATTEMPT,
+    passesHeaders: true,
     onMessage(ctx, _input, record) {
       if (ctx.state.seen.get()) return;
       ctx.state.seen.set(true);

@@ -18,46 +18,69 @@
 import type { Context } from '../../actors/context.js';
 import type { Operator } from '../../actors/operator.js';
 import { type HandlerOptions, policyOf } from '../../actors/policy.js';
+import { type ServiceTypes, serviceNamesOf } from '../../actors/services.js';
 import { checkFunction, checkOptions } from '../../base/settings.js';
 import type { Failure } from '../../dispatcher/dead-letter.js';
 import type { Partitioning } from '../../dispatcher/flow.js';
+import type { StateFields } from '../../state/fields.js';
 import { addStep, type StreamOrigin } from '../stream-origin.js';
 import { type NumberedRecord, numberingOperator, reorderingOperator } from './reorder.js';
 
 /** Options of `mapAsync`. */
-export interface MapAsyncOptions extends Pick<HandlerOptions, 'timeout' | 'retry'> {
+export interface MapAsyncOptions<Services = unknown> extends Pick<HandlerOptions, 'timeout' | 'retry'> {
   /** Whether results keep the order of their records (the default), or are emitted as soon as they are ready. */
   ordered?: boolean;
   /** How many calls may be pending at once, per worker. The default is 100. */
   concurrency?: number;
+  /** The dependencies that the function reads from its call's `services`: `{ geo: typed<Geocoder>() }`. */
+  services?: ServiceTypes<Services>;
 }
 
 /** The second argument of the function given to `mapAsync`, which describes the current call. */
-export type AsyncCall = Pick<Context, 'signal' | 'attempt' | 'messageId' | 'eventTime'>;
+export type AsyncCall<Services = unknown> = Pick<
+  Context<StateFields, unknown, Services>,
+  'services' | 'signal' | 'attempt' | 'messageId' | 'eventTime' | 'headers' | 'log'
+>;
 
 /**
  * Adds a `mapAsync` step. Each record gets a key of its own, so the engine treats a pending call as a slow key: the
  * record is stashed until the call ends, is retried by the policy, and holds back the watermark.
  */
-export function mapAsyncStep<T>(
+export function mapAsyncStep<T, Services>(
   id: string,
   upstream: StreamOrigin,
-  transform: (record: T, call: AsyncCall) => unknown,
-  options: MapAsyncOptions,
+  transform: (record: T, call: AsyncCall<Services>) => unknown,
+  options: MapAsyncOptions<Services>,
 ): StreamOrigin {
   const owner = `the step '${id}'`;
   checkFunction(transform, `The function of ${owner}`);
-  checkOptions(options, `The step '${id}'`, ['ordered', 'concurrency', 'timeout', 'retry']);
+  checkOptions(options, `The step '${id}'`, ['ordered', 'concurrency', 'timeout', 'retry', 'services']);
   const { ordered = true, concurrency = 100, timeout, retry } = options;
-  const common = { id, state: {}, policy: policyOf({ timeout, retry, concurrency }, owner) };
+  const services = serviceNamesOf(options.services, owner);
+  const common = {
+    id,
+    services,
+    state: {},
+    policy: policyOf({ timeout, retry, concurrency }, owner),
+    passesHeaders: true,
+  };
   const call = (ctx: Context, record: unknown): unknown =>
     transform(record as T, {
-      // Getters, because these two are costly to create and few functions read them.
+      // Getters, because these are costly to create and few functions read them.
       get signal() {
         return ctx.signal;
       },
       get messageId() {
         return ctx.messageId;
+      },
+      get headers() {
+        return ctx.headers;
+      },
+      get services() {
+        return ctx.services as Services;
+      },
+      get log() {
+        return ctx.log;
       },
       attempt: ctx.attempt,
       eventTime: ctx.eventTime,

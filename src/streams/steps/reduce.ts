@@ -24,6 +24,7 @@ export function reduceOperator<T>(
     id,
     state,
     policy: ONE_ATTEMPT,
+    passesHeaders: true,
     onMessage(ctx, _input, record) {
       ctx.state.result.add(record as T);
       ctx.emit(ctx.state.result.get());

@@ -8,6 +8,7 @@
  */
 
 import type { Operator, OperatorContext } from '../../actors/operator.js';
+import type { MessageHeaders } from '../../dispatcher/headers.js';
 import { map, raw, value } from '../../state/fields.js';
 import { ONE_ATTEMPT } from '../user-functions.js';
 
@@ -31,6 +32,7 @@ export function numberingOperator(id: string): Operator {
     id,
     state: numbering,
     policy: ONE_ATTEMPT,
+    passesHeaders: true,
     onMessage(ctx, _input, record) {
       const number = ctx.state.next.get();
       ctx.state.next.set(number + 1);
@@ -40,8 +42,8 @@ export function numberingOperator(id: string): Operator {
   return operator;
 }
 
-/** A buffered result with its event time, or an empty array for a record that became a dead letter. */
-type BufferedResult = [] | [record: unknown, time: number | undefined];
+/** A buffered result with its event time and headers, or an empty array for a record that became a dead letter. */
+type BufferedResult = [] | [record: unknown, time: number | undefined, headers?: MessageHeaders];
 
 /** `next` is the number to emit next, and `waiting` has the results that have arrived but not been emitted. */
 const reordering = { next: raw(value(0)), waiting: raw(map<number, BufferedResult>()) };
@@ -56,9 +58,12 @@ export function reorderingOperator(id: string): Operator {
     state: reordering,
     buffers: true,
     policy: ONE_ATTEMPT,
+    passesHeaders: true,
     onMessage(ctx, _input, value) {
       const numbered = value as NumberedRecord;
-      ctx.state.waiting.set(numbered[1], numbered.length > 2 ? [numbered[2], ctx.eventTime] : []);
+      const { eventTime, storedHeaders } = ctx;
+      const result: BufferedResult = storedHeaders ? [numbered[2], eventTime, storedHeaders] : [numbered[2], eventTime];
+      ctx.state.waiting.set(numbered[1], numbered.length > 2 ? result : []);
       release(ctx);
     },
     onTimer: release,
@@ -73,6 +78,7 @@ function release(ctx: OperatorContext<typeof reordering>): void {
   let number = first;
   for (; waiting.has(number) && number < first + MAX_RELEASED; number++) {
     const entry = waiting.get(number)!;
+    ctx.storedHeaders = entry[2];
     if (entry.length > 0) ctx.emitAt(entry[0], entry[1]);
     waiting.delete(number);
   }

@@ -99,6 +99,7 @@ export class LogBatch implements SinkBatch<unknown> {
           records: messages.map(({ value }) => value),
           times: messages.map(({ time }) => time),
           idOf: (index) => `${prefix}-${number}-${index}`,
+          headersOf: (index) => Object.freeze(messages[index]?.request?.headers),
         };
       }
       if (this.rejected.bytes > MAX_HELD_REJECTED_BYTES) await this.storeRejected();
