@@ -12,6 +12,7 @@ import { startRedis } from '../test/support/redis.js';
 import { tether } from '../test/support/tether.js';
 
 const BATCH = 2000;
+const WARM_UP_MS = 10_000;
 /** Small scans are repeated for this long, since a job's rate over less time is mostly noise. */
 const MIN_SPAN_MS = 3000;
 
@@ -43,7 +44,8 @@ async function work(redis: string, checkpoints: string): Promise<void> {
         processed++;
       },
     });
-  await start(app, { redis, checkpoints, log: { info() {}, warn: console.error, error: console.error } });
+  // The job is always behind its source, so its warnings about that are not shown.
+  await start(app, { redis, checkpoints, log: { info() {}, warn() {}, error: console.error } });
   process.on('message', () => process.send!(processed));
   process.send!(processed);
 }
@@ -76,6 +78,8 @@ async function measure(redis: string, checkpoints: string): Promise<void> {
 
   try {
     while ((await processed()) < 2 * keys || (await scan()) < keys) await sleep(200);
+    // Until the backlog is full, the worker spends more of its time on the source.
+    await sleep(WARM_UP_MS);
     console.log(
       `Node ${process.version}, ${cpus().length} × ${cpus()[0]?.model}, ${keys.toLocaleString('en-US')} keys\n`,
     );

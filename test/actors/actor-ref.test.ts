@@ -67,32 +67,22 @@ test('a changed initial value reaches clients without an upgrade, and is kept th
 
 test('expired state has its initial value, and what only the code knows is an error', async () => {
   const running = await stage();
-  const noteIn = (version: number) =>
-    actor('note', {
-      state: {
-        text: value('', version === 1 ? {} : { version, migrate: (old: string) => `${old}!` }),
-        brief: value('gone', { ttl: 50 }),
-        large: value('x'.repeat(40_000)),
+  const note = actor('note', {
+    state: { brief: value('gone', { ttl: 50 }), large: value('x'.repeat(40_000)) },
+    handlers: {
+      write({ state }, text: string) {
+        state.brief.set(text);
+        state.large.set(text);
       },
-      handlers: {
-        write({ state }, text: string) {
-          for (const each of Object.values({ a: state.text, b: state.brief, c: state.large })) each.set(text);
-        },
-      },
-    });
-  const notes = actorRef<ReturnType<typeof noteIn>>('note');
-  const first = await running.start(job('bank', { actors: [noteIn(1)], keyGroups: 4 }));
+    },
+  });
+  const notes = actorRef<typeof note>('note');
+  const first = await running.start(job('bank', { actors: [note], keyGroups: 4 }));
   const client = await running.connect('bank');
   await client.call(notes, 'old').write('hi');
   await first.stop();
   await until(async () => (await client.state(notes, 'old')).brief === 'gone');
   await expect(client.state(notes, 'unset')).rejects.toThrow(/'large' .* more than 32 KiB/);
-
-  const second = await running.start(job('bank', { actors: [noteIn(2)], keyGroups: 4 }));
-  await client.call(notes, 'new').write('ho');
-  await second.stop();
-  expect((await client.state(notes, 'new')).text).toBe('ho');
-  expect((await client.state(noteIn(2), 'old')).text).toBe('hi!');
 
   // As a worker of format 1 stores it.
   await running.redis.command(

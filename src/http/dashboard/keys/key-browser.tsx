@@ -75,7 +75,7 @@ export function KeyBrowser({ status, params }: { status: JobStatus; params: URLS
   );
   const { keys = [], next, operator = '', cursors = [] } = page.value ?? {};
   return (
-    <Card title="Browse keys" hint="those that hold state, in no sorted order">
+    <Card title="Browse keys" hint="those that hold state, unsorted">
       <form class="card-body fields" onSubmit={submit}>
         <label>
           Step
@@ -86,7 +86,7 @@ export function KeyBrowser({ status, params }: { status: JobStatus; params: URLS
           </select>
         </label>
         {field('Prefix', 'prefix')}
-        {field('Filter on state', 'where', 'status=paid, total>100')}
+        {field('Filter on state', 'where', 'such as status=paid')}
         <button type="submit" class="primary">
           List
         </button>
