@@ -1,11 +1,10 @@
-import type { ErrorReport } from '../base/describe.js';
 import { decodeMessages, type Message } from '../dispatcher/frame.js';
 import { keyGroupOf } from '../dispatcher/key-group.js';
 import { checkMessages } from '../engine/damaged-keys.js';
 import type { Retry } from '../engine/key-cell.js';
 import { type StashedMessage, storedArrival } from '../engine/stash.js';
 import { Box, Cell } from '../state/cell.js';
-import { isEngineSlot, RETRY_SLOT, STASH_SLOT, StateLayout, TIMERS_SLOT } from '../state/layout.js';
+import { isEngineSlot, PAUSED, RETRY_SLOT, STASH_SLOT, StateLayout, TIMERS_SLOT } from '../state/layout.js';
 import { type FetchFields, loadLiveCell } from '../state/load.js';
 import type { HeldForm } from '../state/outline.js';
 import type { RowStamp } from '../state/rows.js';
@@ -15,6 +14,7 @@ import { DUE_TIMER, MATCH_STATE } from '../streams/patterns/match-state.js';
 import { readWindows, type WindowReport } from '../streams/windows/read-windows.js';
 import type { Timer } from '../timers/schedule.js';
 import type { StoredTimer } from '../timers/timer-set.js';
+import { type KeyWait, keyWaitOf } from './key-wait.js';
 
 /** Recognises a pattern and an interval join: the name of the step's only timer, and the names of its state. */
 const STATE_BY_TIMER = new Map([
@@ -23,7 +23,7 @@ const STATE_BY_TIMER = new Map([
 ]);
 
 /** Everything that an actor or a step has committed for one key. Times are epoch milliseconds. */
-export interface KeyReport {
+export interface KeyReport extends KeyWait {
   /** The id of the actor or step. */
   operator: string;
   /** The key, as text. */
@@ -34,17 +34,26 @@ export interface KeyReport {
   found: boolean;
   /** By name, as it is stored: what was never set is absent, and `aggregating` state is its accumulator. */
   state: Record<string, unknown>;
-  /** Earliest first. An `internal` one belongs to a window, a join or a pattern, and was not set by the job's code. */
-  timers: { name: string; kind: Timer['kind']; at: number; everyMs?: number; internal?: true }[];
+  /**
+   * Earliest first. One that repeats has `everyMs`, or a `cron` pattern and its `zone`. An `internal` one belongs to a
+   * window, a join or a pattern, and was not set by the job's code.
+   */
+  timers: {
+    name: string;
+    kind: Timer['kind'];
+    at: number;
+    everyMs?: number;
+    cron?: string;
+    zone?: string;
+    internal?: true;
+  }[];
   /** The open windows, if the step is a window. */
   windows: WindowReport[];
-  /** Messages that wait for the key: behind a slow or failing one, or with `notBefore`, for their delay. */
-  waiting: { handler?: string; value: unknown; notBefore?: number }[];
   /**
-   * The first waiting message, or the named timer, has failed this often, last with this error, and is tried again at
-   * this time.
+   * Messages that wait for the key: in its queue, or with `notBefore`, for their delay. `name` is what cancels a delayed
+   * one.
    */
-  retry?: { failures: number; at: number; timer?: string; error?: Omit<ErrorReport, 'stack'> };
+  waiting: { handler?: string; value: unknown; notBefore?: number; name?: string }[];
   /**
    * The full size of each collection that was cut to the limit, by its path, such as `timers`, `state.recent` or
    * `windows.0.value`.
@@ -86,24 +95,28 @@ export async function reportKey(
   const shown = outline?.windows ? [] : Object.entries(state);
   const timers = cell.rows<StoredTimer>(TIMERS_SLOT).all();
   timers.sort((a, b) => a.value[0] - b.value[0]);
-  const named = timers.flatMap(({ key: name, value: [at, eventTime, everyMs, , message] }): KeyReport['timers'] => {
-    const internal = isInternal(name as string, operator, definition) && { internal: true as const };
-    const kind = eventTime ? 'event-time' : 'processing-time';
-    return message ? [] : [{ name: name as string, kind, at, ...(everyMs ? { everyMs } : {}), ...internal }];
-  });
+  const named = timers.flatMap(
+    ({ key: name, value: [at, eventTime, everyMs, , message, cron] }): KeyReport['timers'] => {
+      const internal = isInternal(name as string, operator, definition) && { internal: true as const };
+      const kind = eventTime ? 'event-time' : 'processing-time';
+      const repeats = cron ? { cron: cron[0], zone: cron[1] } : everyMs ? { everyMs } : {};
+      return message ? [] : [{ name: name as string, kind, at, ...repeats, ...internal }];
+    },
+  );
   const stashed = cell.rows<StashedMessage>(STASH_SLOT).all();
   const waiting = [
     ...stashed.map(({ value }) => waitingOf(storedArrival(value).message)),
     ...timers.flatMap(({ value: [notBefore, , , , message] }) =>
-      message ? [{ ...waitingOf(decodeMessages(message)[0]!), notBefore }] : [],
+      message ? [delayedOf(decodeMessages(message)[0]!, notBefore)] : [],
     ),
   ];
   const retry = cell.box(RETRY_SLOT)?.value as Retry | undefined;
+  const pausedAt = cell.box(cell.layout.slotOf(PAUSED))?.value as number | undefined;
   return {
     operator,
     key,
     keyGroup,
-    found: Object.keys(state).length + named.length + waiting.length > 0,
+    found: Object.keys(state).length + named.length + waiting.length > 0 || pausedAt !== undefined,
     state: Object.fromEntries(shown.map(([name, value]) => [name, truncate(`state.${name}`, value)])),
     timers: truncate('timers', named),
     windows: windows.map((window, at) => ({
@@ -111,7 +124,7 @@ export async function reportKey(
       value: truncateHeld(`windows.${at}.value`, window.value, outline?.windows?.form),
     })),
     waiting: truncate('waiting', waiting),
-    ...(retry && { retry: retryOf(retry) }),
+    ...keyWaitOf(retry, pausedAt, now),
     truncated,
   };
 }
@@ -124,10 +137,6 @@ function isInternal(timer: string, operator: string, definition: Definition): bo
   if (entryOf(definition.outlines, operator)?.windows || operator !== stepOf(operator)) return true;
   const state = Object.keys(entryOf(definition.operators, operator) ?? {});
   return STATE_BY_TIMER.get(timer)?.toSorted().join() === state.sort().join();
-}
-
-function retryOf([failures, at, timer, error]: Retry): KeyReport['retry'] {
-  return { failures, at, ...(timer !== undefined && { timer }), ...(error && { error }) };
 }
 
 /** The cell's user state by name. Expired values are left out, even if no worker has deleted them yet. */
@@ -144,6 +153,11 @@ function stateOf({ layout, slots }: Cell, ttls: Record<string, number>, now: num
     return [[name, isList ? rows.map(({ value }) => value) : new Map(rows.map(({ key, value }) => [key, value]))]];
   });
   return Object.fromEntries(entries);
+}
+
+function delayedOf(message: Message, notBefore: number): KeyReport['waiting'][number] {
+  const name = message.request?.name;
+  return { ...waitingOf(message), notBefore, ...(name !== undefined && { name }) };
 }
 
 function waitingOf({ route, value }: Message): KeyReport['waiting'][number] {

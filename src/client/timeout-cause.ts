@@ -4,10 +4,12 @@ import { decode } from '../base/encoding/codec.js';
 import type { Message } from '../dispatcher/frame.js';
 import { keyGroupOf } from '../dispatcher/key-group.js';
 import type { Retry } from '../engine/key-cell.js';
-import { cellField } from '../state/tables.js';
+import { PAUSED } from '../state/layout.js';
+import { cellField, Hold, STALLED_INDEX } from '../state/tables.js';
 import { fieldFetcher } from '../storage/redis/reads.js';
 import { inspect } from '../storage/redis/record.js';
 import type { JobView } from './job-view.js';
+import { type KeyWait, keyWaitOf } from './key-wait.js';
 
 /** How long a `TimeoutError` may be delayed while its cause is looked up. */
 const LOOKUP_TIMEOUT_MS = 250;
@@ -35,24 +37,40 @@ export class TimeoutCauses {
   }
 
   private async lookUp(field: string, key: string): Promise<string> {
-    const { link, shards, definition } = this.job;
-    const request = { group: keyGroupOf(key, definition.keyGroups), fields: [field] };
-    const [{ workers }, heads] = await Promise.all([inspect(link, ['status']), fieldFetcher(shards, '')([request])]);
+    const { link, shards, definition, clock } = this.job;
+    const group = keyGroupOf(key, definition.keyGroups);
+    const shard = shards.all[shards.map.ofGroup(group)]!;
+    const [{ workers }, heads, [hold]] = await Promise.all([
+      inspect(link, ['status']),
+      fieldFetcher(shards, '')([{ group, fields: [field] }]),
+      shard.call((redis) => redis.zmscore(shard.keys.table(group, STALLED_INDEX), [field])),
+    ]);
     if (workers === 0) return 'no worker is running';
-    const retry = retryIn(heads[0]![0]);
-    if (!retry) return `a worker is running, so the handler is slow or the job is behind; ${UNKNOWN}`;
-    const [failures, , timer, error] = retry;
-    if (failures === 0) return 'its key waits for other code; is a worker running with code that has this handler?';
-    const failing = timer === undefined ? 'a message' : 'a timer';
-    return `its key is retrying ${failing} that has failed ${counted(failures, 'time')}${lastError(error)}`;
+    // Only the head of the cell is read, since the messages that wait in its pages may be many.
+    const head = heads[0]![0] ? decode<unknown[]>(heads[0]![0]) : [];
+    const cause = causeOf(keyWaitOf(boxIn<Retry>(head, '$retry'), boxIn<number>(head, PAUSED), clock.now()));
+    if (cause !== undefined) return cause;
+    // A wait for the job-wide limit is not stored in the cell, but it makes the key held.
+    if (Number(hold) >= Hold.held)
+      return `work is queued for its key, so the handler is slow or a jobRateLimit holds it back; ${UNKNOWN}`;
+    return `a worker is running, so the handler is slow or the job is behind; ${UNKNOWN}`;
   }
 }
 
-/** Reads only the head of the cell, since the messages that wait in its pages may be many. */
-function retryIn(head: Buffer | undefined): Retry | undefined {
-  const items = head ? decode<unknown[]>(head) : [];
-  for (let at = 3; at < items.length; at += 3) if (items[at] === '$retry') return items[at + 2] as Retry;
+function boxIn<T>(head: unknown[], name: string): T | undefined {
+  for (let at = 3; at < head.length; at += 3) if (head[at] === name) return head[at + 2] as T;
   return undefined;
+}
+
+function causeOf({ pausedAt, rateLimitedUntil, retry }: KeyWait): string | undefined {
+  const iso = (time: number): string => new Date(time).toISOString();
+  if (pausedAt !== undefined) return `its key has been paused since ${iso(pausedAt)}; \`keyloom resume\` lets it go on`;
+  if (rateLimitedUntil !== undefined) return `its key is rate-limited, and next runs at ${iso(rateLimitedUntil)}`;
+  if (!retry || retry.next === 'dead-letter') return undefined;
+  const { failures, timer, error, next } = retry;
+  if (failures === 0) return 'its key waits for other code; is a worker running with code that has this handler?';
+  const failed = `${timer === undefined ? 'a message' : 'a timer'} that has failed ${counted(failures, 'time')}`;
+  return `its key is ${next ? 'in onFailure for' : 'retrying'} ${failed}${lastError(error)}`;
 }
 
 function lastError(error: ErrorReport | undefined): string {

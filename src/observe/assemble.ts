@@ -262,6 +262,8 @@ function workerOf(id: string, { sessions, assigned, coordinator, shape: topology
   return {
     id,
     ...(report?.process ?? NO_PROCESS_METRICS),
+    heldBytes: report?.held?.bytes ?? null,
+    maxHeldBytes: report?.held?.maxBytes ?? null,
     coordinator: id === coordinator,
     keyGroups: tasks.flatMap((task) => (task.kind === 'group' ? [task.group] : [])).sort((a, b) => a - b),
     splits: tasks.filter(({ kind }) => kind === 'split').length,

@@ -3,6 +3,8 @@ import { collectDefaultMetrics, type Metric, Registry } from 'prom-client';
 import { LATENCY_BOUNDS_MS, type Latencies } from '../base/time/latencies.js';
 import type { OperatorMetrics } from '../engine/metrics/operator-metrics.js';
 import type { Metrics } from './metrics.js';
+import { heldBudgetOf } from './stalled-cell.js';
+import type { HeldKeys } from './status.js';
 
 /** A worker counts as not joined once Redis has not answered its polls, ten a second, for this long. */
 const SILENT_AFTER_MS = 5000;
@@ -36,7 +38,7 @@ export async function expose(metrics: Metrics): Promise<{ contentType: string; t
   const scrape = new Scrape(Registry.merge([processRegistry()]));
   // Prometheus itself sets the label `job`.
   scrape.registry.setDefaultLabels({ keyloom_job: metrics.plan.name });
-  for (const add of [addRecords, addLoad, addState, addProcess]) add(scrape, metrics);
+  for (const add of [addRecords, addLoad, addHeldKeys, addState, addProcess]) add(scrape, metrics);
   for (const [name, all] of metrics.counts.counters) {
     const counts = [...all.values()];
     scrape.counter(
@@ -65,7 +67,11 @@ function addRecords(scrape: Scrape, { plan, sources, sinks, tallies, deadLetters
   );
   operatorCounter('timers_fired', 'Attempts at timers.', ({ timers }) => timers);
   operatorCounter('late_records', 'Records that came too late.', ({ late }) => late);
-  operatorCounter('retries', 'Attempts that failed and will be retried.', ({ retries }) => retries);
+  operatorCounter(
+    'retries',
+    'Attempts that failed, and will be retried or handed to onFailure.',
+    ({ retries }) => retries,
+  );
   scrape.counter('dead_letters', 'Dead letters made.', by('operator', deadLetters, Number));
   scrape.gauge('dead_letters_held', "Dead letters in this worker's key groups.", gauges?.held.deadLetters);
   scrape.gauge(
@@ -137,6 +143,36 @@ function addLoad(scrape: Scrape, metrics: Metrics): void {
     ...each('source', sources.keys(), (id) => lagOf(ofSplits(id))),
     ...each('step', steps, (id) => lagOf(groups.map((group) => group.operators.get(id)!.watermark))),
   ]);
+}
+
+function addHeldKeys(scrape: Scrape, metrics: Metrics): void {
+  const gauge = (name: string, help: string, read: (held: HeldKeys) => number | undefined): void =>
+    scrape.gauge(
+      name,
+      help,
+      metrics.steps.map((id) => {
+        const held = metrics.gauges?.health?.get(id)?.heldKeys;
+        return [{ operator: id }, (held && read(held)) ?? 0];
+      }),
+    );
+  gauge(
+    'held_keys',
+    "Keys of this worker's groups that are held, and so have a bound of their own.",
+    ({ count }) => count,
+  );
+  gauge('paused_keys', "Paused keys of this worker's groups for which work waits.", ({ paused }) => paused?.count);
+  gauge(
+    'rate_limited_keys',
+    "Keys of this worker's groups that wait for a rate limit.",
+    ({ rateLimited }) => rateLimited?.count,
+  );
+  gauge('full_keys', "Held keys of this worker's groups that have reached their bound.", ({ full }) => full?.count);
+  gauge('held_bytes', "What waits for this worker's held keys outside the backlog.", ({ bytes }) => bytes);
+  scrape.gauge(
+    'held_limit_bytes',
+    "This worker's budget for what waits for held keys.",
+    heldBudgetOf(metrics)?.maxBytes,
+  );
 }
 
 function addState(scrape: Scrape, metrics: Metrics): void {

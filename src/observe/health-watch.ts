@@ -1,11 +1,13 @@
-import type { KeyCell } from '../engine/key-cell.js';
 import { ErrorCounts } from '../engine/metrics/error-counts.js';
 import { stepOf } from '../streams/definition.js';
+import { sourcesFeeding } from '../streams/plan.js';
+import { JobLimitWatch } from './deliberate-waits.js';
 import type { WorkTotals } from './failure-window.js';
 import { KeyQueues } from './key-queues.js';
 import { MailboxWaits, type SharedWait } from './mailbox-waits.js';
 import type { Metrics, SessionGauges } from './metrics.js';
 import type { NodeHealth } from './report.js';
+import { stalledCellsOf } from './stalled-cell.js';
 import { trendOf } from './trend.js';
 
 /** A trend is taken over this many periods, of about a second each. */
@@ -16,7 +18,8 @@ const NO_KEYS = { waiting: 0, longestQueue: null, failingKeys: null };
 
 /** Measures, once a period, how much work waits for each node on this worker, and how much of its work fails. */
 export class HealthWatch {
-  private readonly queues = new KeyQueues();
+  /** By step. */
+  private readonly queues = new Map<string, KeyQueues>();
   private readonly mailboxes = new MailboxWaits();
   /** By node id: one reading per period, since the last period in which nothing waited for the node. */
   private readonly readings = new Map<string, { ageMs: number; amount: number }[]>();
@@ -58,11 +61,11 @@ export class HealthWatch {
    */
   private ofStep(id: string, shared: SharedWait | undefined, at: number, now: number): NodeHealth {
     const { metrics, session } = this;
-    const { bytes, ...stalled } = this.queues.measure(this.stalledCells(id), now);
-    const isShared = shared !== undefined && shared.oldestWaitingMs > stalled.oldestWaitingMs;
-    const { oldestWaitingMs, waiting } = isShared ? shared : stalled;
     const operator = metrics.tallies.get(id)!;
     const { messages, timers, emitted, retries, timerRetries, retryErrors } = operator;
+    const { bytes, ...stalled } = this.queuesOf(id).measure(stalledCellsOf(metrics, id), messages + timers, now);
+    const isShared = shared !== undefined && shared.oldestWaitingMs > stalled.oldestWaitingMs;
+    const { oldestWaitingMs, waiting } = isShared ? shared : stalled;
     operator.retryErrors = new ErrorCounts();
     const totals: WorkTotals = {
       attempts: messages + timers,
@@ -84,11 +87,15 @@ export class HealthWatch {
     return health;
   }
 
-  private *stalledCells(step: string): Generator<KeyCell> {
-    const operators = [...this.metrics.tallies.keys()].filter((id) => stepOf(id) === step);
-    for (const group of this.session.engine.groups.values()) {
-      for (const id of operators) yield* group.operators.get(id)?.stalled ?? [];
+  private queuesOf(step: string): KeyQueues {
+    if (!this.queues.has(step)) {
+      const { plan } = this.metrics;
+      const { waiting, jobRate } = plan.operators.get(step)!.operator.policy;
+      const refuses = waiting?.refuses ?? false;
+      const pausedSources = refuses ? [] : [...sourcesFeeding(plan, [step])];
+      this.queues.set(step, new KeyQueues({ refuses, pausedSources }, new JobLimitWatch(jobRate)));
     }
+    return this.queues.get(step)!;
   }
 
   /** The step whose handlers have recently taken the most time. It is blamed for the wait in the mailboxes. */

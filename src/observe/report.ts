@@ -1,5 +1,5 @@
 import type { SplitLag } from '../streams/source.js';
-import type { CheckpointStatus, HotKey, NodeStatus, SplitStatus, StuckKeys, WorkerStatus } from './status.js';
+import type { CheckpointStatus, HotKey, KeyQueue, NodeStatus, SplitStatus, StuckKeys, WorkerStatus } from './status.js';
 
 /** The counters that a worker keeps for each node. */
 export const COUNTED = [
@@ -22,7 +22,12 @@ export const MAX_SPLITS = 200;
 
 /** One worker's metrics report. It is stored in Redis as JSON, and its size does not grow with the number of keys. */
 export interface WorkerReport {
-  process: Omit<WorkerStatus, 'id' | 'coordinator' | 'keyGroups' | 'splits' | 'sinks' | 'processedPerSecond'>;
+  process: Omit<
+    WorkerStatus,
+    'id' | 'coordinator' | 'keyGroups' | 'splits' | 'sinks' | 'processedPerSecond' | 'heldBytes' | 'maxHeldBytes'
+  >;
+  /** The budget of held keys. Absent from the reports of older versions, and while the worker owns no key group. */
+  held?: { bytes: number; maxBytes: number };
   nodes: NodeReport[];
   /** The message rate of each key group that has had messages recently. */
   groups: [group: number, perSecond: number][];
@@ -71,6 +76,10 @@ export interface NodeHealth extends Pick<NodeStatus, 'longestQueue' | 'failingKe
   ageTrend: Trend;
   /** The trend of the amount that waits, which for a source is its lag. */
   amountTrend: Trend;
+  /** Absent from the reports of older versions, and for sources and sinks. */
+  heldKeys?: NodeStatus['heldKeys'];
+  /** The keys that became full in the last period, for the first time since they were last free. */
+  newlyFull?: { count: number; example: KeyQueue };
   retries: Outcomes;
   deadLetters: Outcomes;
 }

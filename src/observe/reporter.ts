@@ -1,13 +1,13 @@
 import { hostname } from 'node:os';
 import { getHeapStatistics } from 'node:v8';
 import type { Latencies } from '../base/time/latencies.js';
-import type { GroupOperator } from '../engine/group-operator.js';
 import type { OperatorMetrics } from '../engine/metrics/operator-metrics.js';
 import { STASH_SLOT } from '../state/layout.js';
-import { stepOf } from '../streams/definition.js';
+import { deliberateWaitOf } from './deliberate-waits.js';
 import { keyText, type SplitMeter } from './meters.js';
 import type { Metrics } from './metrics.js';
 import { COUNTED, MAX_HOT_KEYS, MAX_SPLITS, type NodeCounts, type NodeReport, type WorkerReport } from './report.js';
+import { heldBudgetOf, stalledCellsOf } from './stalled-cell.js';
 import type { KeyShare, OperatorTraffic } from './traffic.js';
 
 /** Rates are taken over this long. */
@@ -66,6 +66,7 @@ export class Reporter {
     const hits = last.cache.hits - first.cache.hits;
     const lookUps = hits + last.cache.misses - first.cache.misses;
     const heap = getHeapStatistics();
+    const budget = heldBudgetOf(metrics);
     const splits = [...metrics.sources]
       .flatMap(([source, { splits }]) => Array.from(splits, (split) => ({ source, split })))
       .sort((a, b) => a.split.position.watermark - b.split.position.watermark || 0);
@@ -83,6 +84,7 @@ export class Reporter {
         cacheBytes: metrics.gauges?.engine.cache.weight ?? 0,
         cacheHitShare: lookUps > 0 ? hits / lookUps : null,
       },
+      held: budget && { bytes: budget.bytes, maxBytes: budget.maxBytes },
       nodes: Array.from(last.nodes.keys(), (id) => this.nodeReport(id, first, last)),
       groups: last.groups.flatMap((count, group): WorkerReport['groups'] =>
         count > first.groups[group]! ? [[group, (count - first.groups[group]!) / seconds]] : [],
@@ -113,8 +115,8 @@ export class Reporter {
       (totals.grownBytes - earliest.nodes.get(id)!.counts.grownBytes) / secondsBetween(earliest, last);
     const arrivals = this.recent.slice(1).reduce((sum, { traffic }) => sum + (traffic.get(id)?.messages ?? 0), 0);
     let stalledBytes = 0;
-    for (const operator of this.groupOperatorsOf(id))
-      for (const cell of operator.stalled) stalledBytes += cell.backlogBytes;
+    for (const [cell, holding] of stalledCellsOf(metrics, id))
+      stalledBytes += cell.backlogBytes - (holding?.bytes ?? 0);
     const source = metrics.sources.get(id);
     return {
       id,
@@ -128,12 +130,6 @@ export class Reporter {
       error: source?.error ?? [...(metrics.sinks.get(id)?.errors.values() ?? [])][0] ?? null,
       health: metrics.gauges?.health?.get(id),
     };
-  }
-
-  private groupOperatorsOf(step: string): GroupOperator[] {
-    const operators = [...this.metrics.tallies.keys()].filter((id) => stepOf(id) === step);
-    const groups = [...(this.metrics.gauges?.engine.groups.values() ?? [])];
-    return operators.flatMap((id) => groups.flatMap((group) => group.operators.get(id) ?? []));
   }
 
   private hotKeys(seconds: number): WorkerReport['hotKeys'] {
@@ -155,12 +151,14 @@ export class Reporter {
       .slice(0, MAX_HOT_KEYS)
       .map(({ step, key, group, messages }) => {
         const cell = metrics.gauges?.engine.groups.get(group)?.operators.get(step)?.cells.get(key);
+        const isLimited = Boolean(metrics.gauges?.health?.get(step)?.heldKeys?.rateLimited);
         return {
           operator: step,
           key: keyText(key),
           group,
           perSecond: messages / seconds,
           waiting: cell?.hasStash ? cell.rows(STASH_SLOT).size : 0,
+          waitsFor: cell?.hasStash ? deliberateWaitOf(cell, metrics.now(), isLimited) : undefined,
         };
       });
   }

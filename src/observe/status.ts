@@ -96,7 +96,7 @@ export interface StatusSample {
   latency: Latency | null;
   /** The highest median and the highest 99th percentile of any node, and the id of the node that has the latter. */
   worstLatency: (Latency & { node: string }) | null;
-  /** Messages that wait in mailboxes and stashes. */
+  /** Messages that wait in mailboxes and stashes, but for `HeldKeys.bytes`. */
   backlogBytes: number;
   /** Output that waits for a checkpoint or a sink. */
   outputBytes: number;
@@ -153,7 +153,7 @@ export interface NodeStatus {
   latePerSecond: number;
   /** The total behind `latePerSecond`. */
   lateRecords: number;
-  /** The rate of attempts that failed and will be retried. */
+  /** The rate of attempts that failed, and will be retried or handed to `onFailure`. */
   retriesPerSecond: number;
   /** The total behind `retriesPerSecond`. */
   retries: number;
@@ -169,14 +169,16 @@ export interface NodeStatus {
   progress: 'idle' | 'keeping-up' | 'catching-up' | 'falling-behind' | 'failing' | null;
   /**
    * How long a step's oldest waiting message or due timer has waited for it, or about how long a sink's oldest
-   * undelivered record has. 0 if nothing waits, and null for a source.
+   * undelivered record has. 0 if nothing waits, and null for a source. Paused and rate-limited keys do not count.
    */
   oldestWaitingMs: number | null;
   /** The key of a step for which the most bytes wait behind a slow or failing message. */
   longestQueue: KeyQueue | null;
   /** The keys of a step that have been failing for a while and are still retried, and the one that has failed most. */
   failingKeys: { count: number; worst: KeyQueue } | null;
-  /** Its recent attempts that failed and were scheduled for a retry. */
+  /** The keys of a step that have a bound of their own, above all those that are retrying, paused or rate-limited. */
+  heldKeys: HeldKeys | null;
+  /** Its recent attempts that failed, and were scheduled for a retry or handed to `onFailure`. */
   recentRetries: RecentFailures | null;
   /** Its latest dead letters. */
   recentDeadLetters: RecentFailures | null;
@@ -188,12 +190,60 @@ export interface KeyQueue {
   key: string | null;
   /** How many messages wait, the slow or failing one included. */
   messages: number;
-  /** The bytes that these messages add to the backlog. */
+  /** The bytes that these messages add to the backlog, or to `heldBytes`. */
   bytes: number;
   /** How often its first message, or one of its timers, has failed. */
   failures: number;
   /** The error of the last failure. */
   error: string | null;
+  /** Set if the key is held: the part of `bytes` that the backlog leaves out. */
+  heldBytes?: number;
+  /** Set if the key waits on purpose. */
+  waitsFor?: 'resume' | 'rate-limit';
+}
+
+/** The held keys of one step, as the running workers see them. */
+export interface HeldKeys {
+  /** How many there are. */
+  count: number;
+  /** What waits for them outside the backlog. It counts against their workers' `maxHeldBytes`. */
+  bytes: number;
+  /** Those that are paused. A paused key for which nothing waits is not known here. */
+  paused: WaitingKeys | null;
+  /** Those that wait for the step's `rateLimit` or `jobRateLimit`. */
+  rateLimited: WaitingKeys | null;
+  /** Those that have reached their bound. */
+  full: FullKeys | null;
+}
+
+/** The keys of one step that wait on purpose, for one reason. */
+export interface WaitingKeys {
+  /** How many there are. */
+  count: number;
+  /** How many messages wait for them. */
+  messages: number;
+  /** The size of all that waits for them. */
+  bytes: number;
+  /** The part of `bytes` that counts as backlog. */
+  backlogBytes: number;
+  /** How long their oldest message or due timer has waited. */
+  oldestWaitingMs: number;
+  /** The one for which the most bytes wait. */
+  largest: KeyQueue;
+  /** One of them that holds back the watermark after the step, if any does. */
+  holdsWatermark: string | null;
+}
+
+/** The full keys of one step. */
+export interface FullKeys {
+  /** How many there are. */
+  count: number;
+  /** The one for which the most bytes wait. */
+  largest: KeyQueue;
+  /** Whether further messages for them are refused. Otherwise their senders wait. */
+  refuses: boolean;
+  /** The ids of the sources that are paused until these keys have room. */
+  pausedSources: string[];
 }
 
 /** Failures in the last 10 s. Where little happens, dead letters are counted among the last 20 outcomes of the past hour. */
@@ -257,6 +307,10 @@ export interface WorkerStatus {
   cacheBytes: number;
   /** The share of look-ups that found their key in memory. */
   cacheHitShare: number | null;
+  /** What waits for its held keys outside the backlog. Null, like `maxHeldBytes`, if it has not reported that. */
+  heldBytes: number | null;
+  /** Its budget for `heldBytes`. */
+  maxHeldBytes: number | null;
 }
 
 /** One key group. */
@@ -287,6 +341,8 @@ export interface HotKey {
   share: number;
   /** How many of its messages wait behind a slow or failing one, including that one. */
   waiting: number;
+  /** Set if they wait on purpose instead. */
+  waitsFor?: KeyQueue['waitsFor'];
 }
 
 /** The keys of one step that wait for other code, or whose state is damaged. The step may be one that the running code does not have. */
@@ -406,6 +462,10 @@ export interface Finding {
     | 'failing-checkpoints'
     | 'failing-connector'
     | 'stuck-keys'
+    | 'full-key'
+    | 'paused-keys'
+    | 'rate-limited'
+    | 'held-bytes'
     | 'unsafe-redis';
   /** `critical`: the job makes no progress, or its data is at risk now. */
   severity: 'critical' | 'warning';

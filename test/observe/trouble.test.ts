@@ -156,7 +156,7 @@ const jobs: Record<string, [JobOptions, (app: Job) => unknown]> = {
     },
   ],
   'filled-by-a-key': [
-    { maxBacklogBytes: 16 * 1024 },
+    { maxBacklogBytes: 16 * 1024, maxHeldBytes: 0 },
     (app) =>
       app
         .source(
@@ -164,7 +164,11 @@ const jobs: Record<string, [JobOptions, (app: Job) => unknown]> = {
           flowing((n) => ({ user: n % 2 ? 'bad' : `user-${n % 20}`, text: 'x'.repeat(200) })),
         )
         .keyBy(({ user }) => user)
-        .process('profile', { retry: forever, onRecord: (ctx) => void (ctx.key === 'bad' && fail('no such user')) }),
+        .process('profile', {
+          retry: forever,
+          maxWaitingBytes: 2 ** 30,
+          onRecord: (ctx) => void (ctx.key === 'bad' && fail('no such user')),
+        }),
   ],
   'unopened-sink': [{}, (app) => app.source('in', sleeping).sink('db', { delivery: 'on-commit', open: never })],
   'hanging-source': [

@@ -42,7 +42,8 @@ export const state: Command = {
   },
 };
 
-function print({ operator, key, keyGroup, found, state, windows, timers, waiting, retry }: KeyReport): void {
+function print(report: KeyReport): void {
+  const { operator, key, keyGroup, found, state, windows, timers, waiting } = report;
   printLine(`${operator} ${show(key)}, in key group ${keyGroup}${found ? '' : ', has nothing stored.'}`);
   const whole = (value: unknown): string => valueText(value, { isWhole: true });
   const sections = {
@@ -53,9 +54,11 @@ function print({ operator, key, keyGroup, found, state, windows, timers, waiting
     ]),
     Timers: timers
       .filter(({ internal }) => !internal)
-      .map(({ name, kind, at, everyMs }) => [name, timeText(at), everyMs ? `every ${everyMs} ms` : kind]),
-    'Waiting messages': waiting.map(({ handler = 'record', notBefore, value }) => [
-      notBefore === undefined ? handler : `${handler} at ${timeText(notBefore)}`,
+      .map((timer) => [timer.name, timeText(timer.at), scheduleText(timer)]),
+    'Waiting messages': waiting.map(({ handler = 'record', notBefore, name, value }) => [
+      notBefore === undefined
+        ? handler
+        : `${handler} at ${timeText(notBefore)}${name === undefined ? '' : `, named ${show(name)}`}`,
       whole(value),
     ]),
   };
@@ -65,10 +68,32 @@ function print({ operator, key, keyGroup, found, state, windows, timers, waiting
     printLine(title);
     printTable(rows, '  ');
   }
-  if (!retry) return;
-  const subject = retry.timer === undefined ? 'The first message' : `The timer ${show(retry.timer)}`;
-  printLine();
-  if (retry.failures === 0) printLine(`${subject} waits for a worker whose code can run it.`);
-  else printLine(`${subject} has failed ${counted(retry.failures, 'time')}; the next try is at ${timeText(retry.at)}.`);
-  if (retry.error) printLine(`Its last error: ${retry.error.name}: ${retry.error.message}`);
+  const lines = waitLines(report);
+  if (lines.length > 0) printLine();
+  for (const line of lines) printLine(line);
+}
+
+function scheduleText({ kind, everyMs, cron, zone }: KeyReport['timers'][number]): string {
+  if (cron !== undefined) return `cron ${show(cron)} in ${zone}`;
+  return everyMs ? `every ${everyMs} ms` : kind;
+}
+
+function waitLines({ pausedAt, rateLimitedUntil, retry }: KeyReport): string[] {
+  const lines: string[] = [];
+  if (pausedAt !== undefined)
+    lines.push(`The key has been paused since ${timeText(pausedAt)}; "keyloom resume" lets it go on.`);
+  if (rateLimitedUntil !== undefined)
+    lines.push(`The key waits for its rate limit until ${timeText(rateLimitedUntil)}.`);
+  if (!retry) return lines;
+  const { failures, at, timer, error, next } = retry;
+  const subject = timer === undefined ? 'The first message' : `The timer ${show(timer)}`;
+  const failed = `${subject} has failed ${counted(failures, 'time')}`;
+  if (next === 'dead-letter') lines.push(`${subject} was skipped, and is about to become a dead letter.`);
+  else if (next === 'on-failure') lines.push(`${failed}, and gets no further try; onFailure is pending.`);
+  else if (failures === 0) lines.push(`${subject} waits for a worker whose code can run it.`);
+  else if (pausedAt !== undefined)
+    lines.push(`${failed}; the next try is after a resume, and not before ${timeText(at)}.`);
+  else lines.push(`${failed}; the next try is at ${timeText(at)}.`);
+  if (error) lines.push(`Its last error: ${error.name}: ${error.message}`);
+  return lines;
 }

@@ -105,6 +105,7 @@ function printStatus(job: JobStatus): void {
         ]
       : []),
     ['Backlog', `${size(current.backlogBytes)} of ${size(job.maxBacklogBytes)}`],
+    ...heldRow(job),
     ['Undelivered output', size(current.outputBytes)],
     ['State', size(current.stateBytes)],
     ['Checkpoint', checkpointText(job)],
@@ -113,8 +114,10 @@ function printStatus(job: JobStatus): void {
   if (isLive) {
     section([
       ['ID', 'KIND', 'IN/S', 'OUT/S', 'BUSY', 'PAUSED', 'WAITING', 'OLDEST', 'WATERMARK', 'PROGRESS'],
-      ...nodes.map(rowOf),
+      ...nodes.map((node) => rowOf(node, job)),
     ]);
+    printHeldKeys(nodes);
+    printFailures(nodes);
     section([
       ['WORKER', 'GROUPS', 'RECORDS/S', 'BUSY', 'MEMORY', ''],
       ...workers.map((worker) => [
@@ -138,10 +141,40 @@ function section(rows: string[][]): void {
   printTable(rows);
 }
 
-function rowOf({ id, kind, label, inPerSecond, outPerSecond, busy, ...node }: NodeStatus): string[] {
+/** The budget is each worker's own, so the fullest worker's share is shown. */
+function heldRow({ workers }: JobStatus): string[][] {
+  const bytes = workers.reduce((sum, { heldBytes }) => sum + (heldBytes ?? 0), 0);
+  if (bytes === 0) return [];
+  const { heldBytes, maxHeldBytes } = workers.toSorted((a, b) => (b.heldBytes ?? 0) - (a.heldBytes ?? 0))[0]!;
+  const fullest = `${size(heldBytes!)} of ${size(maxHeldBytes!)}`;
+  return [['Held outside it', workers.length > 1 ? `${size(bytes)}; on the fullest worker ${fullest}` : fullest]];
+}
+
+function printHeldKeys(nodes: NodeStatus[]): void {
+  const rows = nodes.flatMap(({ id, heldKeys: held }) => {
+    if (!held) return [];
+    const counts = [held, held.paused, held.rateLimited, held.full].map((keys) => keys?.count ?? 0);
+    return [[id, ...counts.map((count) => count.toLocaleString('en-US')), size(held.bytes)]];
+  });
+  if (rows.length > 0) section([['ID', 'HELD KEYS', 'PAUSED', 'RATE-LIMITED', 'FULL', 'HELD BYTES'], ...rows]);
+}
+
+/** A failure that a retry or `onFailure` has dealt with leaves no dead letter, so it shows only here. */
+function printFailures(nodes: NodeStatus[]): void {
+  const rows = nodes.flatMap(({ id, retries, recentRetries }) =>
+    retries > 0 ? [[id, retries.toLocaleString('en-US'), recentRetries?.error ?? '-']] : [],
+  );
+  if (rows.length > 0) section([['ID', 'FAILED ATTEMPTS', 'RECENT ERROR'], ...rows]);
+}
+
+function rowOf(
+  { id, kind, label, inPerSecond, outPerSecond, busy, ...node }: NodeStatus,
+  { nodes }: JobStatus,
+): string[] {
+  const isHeld = nodes.some(({ heldKeys }) => heldKeys?.full?.pausedSources.includes(id));
   const lag = node.lag && lagText(node.lag);
   const [paused, waiting] =
-    kind === 'source' ? [percent(node.backpressure), lag ?? '-'] : ['-', size(node.waitingBytes)];
+    kind === 'source' ? [isHeld ? 'full key' : percent(node.backpressure), lag ?? '-'] : ['-', size(node.waitingBytes)];
   const watermark = node.watermark === null ? '-' : timeText(node.watermark);
   const oldest = node.oldestWaitingMs ? time(node.oldestWaitingMs) : '-';
   const progress = node.progress?.replace('-', ' ') ?? '-';

@@ -19,6 +19,9 @@ const DELAYING_FINDINGS: Finding['kind'][] = [
   'falling-behind',
   'bottleneck',
   'watermark-held',
+  'full-key',
+  'paused-keys',
+  'rate-limited',
 ];
 
 /**

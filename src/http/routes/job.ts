@@ -1,7 +1,7 @@
 // The routes that read the job's status and the state of one key.
 import * as z from 'zod';
-import type { KeyBody } from '../bodies.js';
 import { READ_TIMEOUT_MS } from '../gateway.js';
+import type { ControlledKeyBody as KeyBody } from '../key-body.js';
 import { json, type Route, route } from '../route.js';
 import { EPOCH_MS, named, objectOf, TIME } from '../schema.js';
 import { queryInteger } from '../validate.js';
@@ -13,6 +13,8 @@ const TIMER = objectOf<KeyBody['timers'][number]>({
   kind: z.enum(['processing-time', 'event-time']),
   at: TIME,
   everyMs: z.int().optional(),
+  cron: z.string().optional().describe('The pattern by which it repeats.'),
+  zone: z.string().optional().describe('The time zone of that pattern.'),
   internal: z.boolean().optional().describe('Whether it belongs to a window, a join or a pattern.'),
 });
 
@@ -29,6 +31,7 @@ const WAITING_MESSAGE = objectOf<KeyBody['waiting'][number]>({
   handler: z.string().optional(),
   value: z.unknown().describe('The message.'),
   notBefore: EPOCH_MS.optional(),
+  name: z.string().optional().describe('The name by which a delayed message can be cancelled.'),
 });
 
 const RETRY = objectOf<NonNullable<KeyBody['retry']>>({
@@ -36,6 +39,7 @@ const RETRY = objectOf<NonNullable<KeyBody['retry']>>({
   at: EPOCH_MS,
   timer: z.string().optional(),
   error: ERROR_REPORT.optional(),
+  next: z.enum(['on-failure', 'dead-letter']).optional().describe('What follows in place of a further try.'),
 });
 
 const KEY = named(
@@ -50,8 +54,12 @@ const KEY = named(
       .meta({ description: 'By name. What was never set is absent.', additionalProperties: true }),
     timers: z.array(TIMER),
     windows: z.array(WINDOW),
-    waiting: z.array(WAITING_MESSAGE).describe('Messages that wait behind a slow or failing one, or for their delay.'),
+    waiting: z.array(WAITING_MESSAGE).describe('Messages that wait in its queue, or for their delay.'),
     retry: RETRY.optional(),
+    pausedAt: EPOCH_MS.optional().describe('Since when it has been paused, in epoch milliseconds.'),
+    rateLimitedUntil: EPOCH_MS.optional().describe(
+      'Until when it waits for its own rate limit, in epoch milliseconds.',
+    ),
     truncated: z
       .record(z.string(), z.int())
       .describe('The full size of each collection that was cut to the limit, by its path.'),

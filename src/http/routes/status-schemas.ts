@@ -8,6 +8,8 @@ const WORKER_ID = nullable(z.string().describe('The id of the worker that has it
 const OPERATOR = z.string().describe('The id of the actor or step.');
 const WATERMARK = nullable(z.number().describe('How far event time has come, in epoch milliseconds.'));
 
+const WAITS_FOR = z.string().optional().describe('If it waits on purpose: resume or rate-limit.');
+
 const FINDING = named(
   'Finding',
   objectOf<Status.Finding>({
@@ -76,10 +78,46 @@ const KEY_QUEUE = named(
   objectOf<Status.KeyQueue>({
     key: nullable(z.string().describe('Cut short after 200 characters. Null for mapAsync.')),
     messages: z.int().describe('The slow or failing one included.'),
-    bytes: z.number().describe('What they add to the backlog.'),
+    bytes: z.number().describe('What they add to the backlog, or to heldBytes.'),
     failures: z.int().describe('How often its first message, or one of its timers, has failed.'),
     error: nullable(z.string().describe('The last of those errors.')),
+    heldBytes: z.number().optional().describe('If the key is held, the part of bytes that the backlog leaves out.'),
+    waitsFor: WAITS_FOR,
   }).describe('What waits for one key.'),
+);
+
+const WAITING_KEYS = named(
+  'WaitingKeys',
+  objectOf<Status.WaitingKeys>({
+    count: z.int(),
+    messages: z.int(),
+    bytes: z.number().describe('All that waits for them.'),
+    backlogBytes: z.number().describe('The part of that which counts as backlog.'),
+    oldestWaitingMs: z.number(),
+    largest: KEY_QUEUE,
+    holdsWatermark: nullable(z.string().describe('One of them that holds back the watermark after the step.')),
+  }).describe('Keys that wait on purpose.'),
+);
+
+const FULL_KEYS = named(
+  'FullKeys',
+  objectOf<Status.FullKeys>({
+    count: z.int(),
+    largest: KEY_QUEUE,
+    refuses: z.boolean().describe('Whether further messages for them are refused. Otherwise their senders wait.'),
+    pausedSources: z.array(z.string()).describe('The ids of the sources that are paused until they have room.'),
+  }).describe('Held keys that have reached their bound.'),
+);
+
+const HELD_KEYS = named(
+  'HeldKeys',
+  objectOf<Status.HeldKeys>({
+    count: z.int(),
+    bytes: z.number().describe('What waits for them outside the backlog.'),
+    paused: nullable(WAITING_KEYS),
+    rateLimited: nullable(WAITING_KEYS),
+    full: nullable(FULL_KEYS),
+  }).describe('Keys that have a bound of their own, above all those that are retrying, paused or rate-limited.'),
 );
 
 const RECENT_FAILURES = named(
@@ -129,6 +167,7 @@ const NODE_STATUS = named(
         'Keys that have been failing for a while, and are still retried.',
       ),
     ),
+    heldKeys: nullable(HELD_KEYS),
     recentRetries: nullable(RECENT_FAILURES),
     recentDeadLetters: nullable(RECENT_FAILURES),
   }),
@@ -154,6 +193,8 @@ const WORKER_STATUS = named(
     rssBytes: z.number(),
     cacheBytes: z.number(),
     cacheHitShare: nullable(z.number()),
+    heldBytes: nullable(z.number().describe('What waits for its held keys outside the backlog.')),
+    maxHeldBytes: nullable(z.number().describe('Its budget for that.')),
   }).describe('One that has only just joined has an empty host, and its numbers are 0.'),
 );
 
@@ -177,6 +218,7 @@ const HOT_KEY = named(
     perSecond: z.number(),
     share: z.number().describe("Of the step's records."),
     waiting: z.int().describe('How many of its messages wait for an earlier one, that one included.'),
+    waitsFor: WAITS_FOR,
   }),
 );
 

@@ -5,11 +5,12 @@
  * Each rule is a function from the status to its findings, and `diagnose` (this file) runs them all. The rules are
  * grouped by subject: `crashes.ts`, `failures.ts` (retries and dead letters), `dead-letter-room.ts`, `load.ts` with
  * `hot-keys.ts` (bottlenecks), `event-time.ts`, `checkpoints.ts`, `storage.ts` (state growth and Redis's settings) and
- * `stalls.ts`. `wording.ts` formats numbers for their texts.
+ * `stalls.ts`. `held-keys.ts` has the keys that are full, paused or rate-limited. `budgets.ts` decides whether the job is
+ * full, and `wording.ts` formats numbers and commands for the texts.
  *
  * Invariants:
  * - A rule reads only the status: no I/O, no clock and no memory of earlier calls.
- * - Being busy is never a finding by itself.
+ * - Being busy is never a finding by itself, and waiting on purpose never counts as failure or overload.
  * - A rule stays silent about a symptom whose cause has a finding of its own.
  * - Whatever falls behind gets a finding: `unexplained` runs last, and reports what no other rule has explained.
  */
@@ -20,6 +21,7 @@ import { crashingWorkers } from './crashes.js';
 import { deadLetterRoom } from './dead-letter-room.js';
 import { heldWatermarks, lateRecords } from './event-time.js';
 import { deadLetterFloods, failingSteps, finishedInDeadLetters } from './failures.js';
+import { heldKeyFindings } from './held-keys.js';
 import { loadFindings } from './load.js';
 import { silentSources, unexplained, unresponsiveWorkers } from './stalls.js';
 import { growingState, redisFindings } from './storage.js';
@@ -36,6 +38,7 @@ export function diagnose(job: MeasuredStatus): Finding[] {
     failingConnectors,
     silentSources,
     stuckKeys,
+    heldKeyFindings,
     loadFindings,
     heldWatermarks,
     lateRecords,
@@ -58,7 +61,7 @@ export function diagnose(job: MeasuredStatus): Finding[] {
 function noWorker({ job, state, current }: MeasuredStatus): Finding[] {
   const waiting = current.backlogBytes + current.outputBytes;
   const details: Partial<Record<MeasuredStatus['state'], string>> = {
-    stopped: `No source is read, no timer fires and calls wait.${waiting > 0 ? ` ${size(waiting)} of messages and output are waiting.` : ''}`,
+    stopped: `No source is read, no timer fires and calls wait.${waiting > 0 ? ` ${size(waiting)} of messages and output are waiting, apart from what waits for held keys.` : ''}`,
     damaged:
       'Redis has lost part of the job, or a restore was cut short. The next worker will restore the newest checkpoint.',
     absent: 'Redis does not hold the job: it has never run here, was reset, or Redis has lost its data.',
@@ -88,7 +91,7 @@ function stuckKeys(job: MeasuredStatus): Finding[] {
       damagedKey !== undefined
         ? `The stored state of ${counted(keys, 'key')} of '${operator}' cannot be decoded.`
         : `The running code cannot go on with ${counted(keys, 'key')} of '${operator}'.`,
-    detail: `Their messages are kept meanwhile, and count as backlog. The reason for one of them: ${reason}`,
+    detail: `Their messages are kept meanwhile. The reason for one of them: ${reason}`,
     advice:
       damagedKey !== undefined
         ? "Start from a savepoint, or give up a key's state with `keyloom state STEP KEY --discard-damaged`. Until then such a key holds back the watermark after its step."

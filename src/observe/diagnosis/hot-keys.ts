@@ -18,11 +18,13 @@ const SPREAD_ADVICE =
 export function hotKeyFindings({ nodes, hotKeys }: MeasuredStatus, slow: NodeStatus[]): Finding[] {
   return nodes
     .flatMap((node) => {
-      const { id, progress, longestQueue: queue, waitingBytes } = node;
+      const { id, progress, longestQueue: queue, heldKeys } = node;
+      const waitingBytes = node.waitingBytes + (heldKeys?.bytes ?? 0);
       const isSlow = slow.includes(node);
       const isLong = (messages: number): boolean => messages >= LONG_QUEUE && (isSlow || progress !== 'catching-up');
       const hot = hotKeys.filter(
-        ({ operator, share, waiting }) => operator === id && (isLong(waiting) || (isSlow && share >= HOT_SHARE)),
+        ({ operator, share, waiting, waitsFor }) =>
+          operator === id && !waitsFor && (isLong(waiting) || (isSlow && share >= HOT_SHARE)),
       );
       if (
         !queue ||
@@ -47,14 +49,14 @@ function byTraffic({ operator, key, share, perSecond: rate, waiting }: HotKey): 
   };
 }
 
-function byQueue(step: string, { key, messages, bytes, failures, error }: KeyQueue): Finding {
+function byQueue(step: string, { key, messages, bytes, heldBytes, failures, error }: KeyQueue): Finding {
   const cause = error === null ? '' : ` The first has failed ${counted(failures, 'time')}, last with: ${error}`;
   return {
     kind: 'hot-key',
     severity: 'warning',
     node: step,
     title: `Messages pile up for the key ${show(key)} of '${step}'.`,
-    detail: `${counted(messages, 'message')} of it are waiting, and take ${size(bytes)} of the backlog.${cause}`,
+    detail: `${counted(messages, 'message')} of it are waiting, and take ${size(bytes)}${heldBytes ? '' : ' of the backlog'}.${cause}`,
     advice:
       error === null
         ? `Check whether its handler hangs. ${SPREAD_ADVICE}`

@@ -3,8 +3,9 @@
  * so, or the job is full, records are old when a step starts on them, or a source has a large lag. Those three signs
  * show sooner than `progress`, and are all that workers of older versions report.
  */
-import { BACKPRESSURED, isLagging, mostlyDeadLetters, mostlyRetries } from '../progress.js';
+import { isLagging, mostlyDeadLetters, mostlyRetries } from '../progress.js';
 import type { Finding, NodeStatus } from '../status.js';
+import { backpressureOf, exhaustedBudget, fillsBacklog } from './budgets.js';
 import { isFullOfDeadLetters } from './dead-letter-room.js';
 import { hotKeyFindings } from './hot-keys.js';
 import { isFull } from './storage.js';
@@ -12,7 +13,6 @@ import { lagText, type MeasuredStatus, percent, perSecond, size, time } from './
 
 const LONG_WAIT_MS = 3000;
 const QUEUED_MS = 1000;
-const FULL_SHARE = 0.8;
 const SATURATED = 0.8;
 
 export function loadFindings(job: MeasuredStatus): Finding[] {
@@ -57,24 +57,8 @@ export function isCatchingUp({ nodes }: MeasuredStatus): boolean {
   return endless.includes('catching-up') && !endless.includes('falling-behind');
 }
 
-const backpressureOf = ({ nodes }: MeasuredStatus): number =>
-  Math.max(0, ...nodes.map(({ backpressure }) => backpressure));
 const highest = (nodes: NodeStatus[], of: (node: NodeStatus) => number): NodeStatus | undefined =>
   nodes.toSorted((a, b) => of(b) - of(a))[0];
-
-/**
- * Which of the backlog and the undelivered output is at its limit, if either. One sample can be a burst, so it takes at
- * least two, or paused sources.
- */
-export function exhaustedBudget(job: MeasuredStatus): 'backlogBytes' | 'outputBytes' | undefined {
-  const { current, history, maxBacklogBytes } = job;
-  const recent = [...history.slice(-2), current];
-  const level = (budget: 'backlogBytes' | 'outputBytes'): number =>
-    recent.reduce((sum, sample) => sum + sample[budget], 0);
-  const budget = level('outputBytes') > level('backlogBytes') ? 'outputBytes' : 'backlogBytes';
-  const stays = recent.length > 1 && recent.every((sample) => sample[budget] >= FULL_SHARE * maxBacklogBytes);
-  return stays || (backpressureOf(job) >= BACKPRESSURED && current[budget] > 0) ? budget : undefined;
-}
 
 /** Whether work waits for the node itself. Its records may also be old only because a handler upstream is slow. */
 const hasQueue = ({ oldestWaitingMs }: NodeStatus): boolean => oldestWaitingMs === null || oldestWaitingMs >= QUEUED_MS;
@@ -100,14 +84,18 @@ function slowStep(job: MeasuredStatus): NodeStatus | undefined {
   const late = steps
     .filter(hasQueue)
     .some(({ latency, busy }) => (latency?.p50Ms ?? 0) >= LONG_WAIT_MS && busy >= SATURATED / 2);
-  return late || exhaustedBudget(job) === 'backlogBytes'
-    ? highest(steps, ({ waitingBytes }) => waitingBytes)
+  // What waits for a resume or a rate limit says nothing of a step's speed.
+  const deliberate = job.nodes.flatMap(({ heldKeys }) => [heldKeys?.paused, heldKeys?.rateLimited]);
+  const unintendedBytes = ({ waitingBytes, heldKeys: held }: NodeStatus): number =>
+    waitingBytes - (held?.paused?.backlogBytes ?? 0) - (held?.rateLimited?.backlogBytes ?? 0);
+  return late || (exhaustedBudget(job) === 'backlogBytes' && !fillsBacklog(job, ...deliberate))
+    ? highest(steps, unintendedBytes)
     : undefined;
 }
 
 /** Reading and handling share the workers' time, so input can pile up outside a job that is never full. */
 function busiestBehindLag(job: MeasuredStatus): NodeStatus | undefined {
-  if (job.bounded || exhaustedBudget(job)) return undefined;
+  if (job.bounded || exhaustedBudget(job) || job.nodes.some(pausesSources)) return undefined;
   const lagging = job.nodes.filter(isLagging);
   const candidates = lagging.length === 0 ? [] : [...lagging, ...job.nodes.filter(({ kind }) => kind === 'step')];
   return highest(
@@ -115,6 +103,8 @@ function busiestBehindLag(job: MeasuredStatus): NodeStatus | undefined {
     ({ busy }) => busy,
   );
 }
+
+const pausesSources = ({ heldKeys }: NodeStatus): boolean => Boolean(heldKeys?.full?.pausedSources.length);
 
 /** Whether failures explain why a node is slow. Dead letters do not, since making one takes little time. */
 const isFailing = (node: NodeStatus): boolean =>

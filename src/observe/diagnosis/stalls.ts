@@ -1,8 +1,10 @@
 import { counted, show } from '../../base/describe.js';
 import type { Finding, NodeStatus } from '../status.js';
 import { trendOf } from '../trend.js';
+import { exhaustedBudget } from './budgets.js';
 import { isFullOfDeadLetters } from './dead-letter-room.js';
-import { exhaustedBudget, isCatchingUp } from './load.js';
+import { holdsUpInput } from './held-keys.js';
+import { isCatchingUp } from './load.js';
 import { isFull } from './storage.js';
 import { lagText, type MeasuredStatus, perSecond, size, time } from './wording.js';
 
@@ -54,7 +56,10 @@ export function silentSources({ nodes, splits }: MeasuredStatus): Finding[] {
 /** The fallback rule: whatever falls behind gets a finding, even if none of the findings in `found` gives the cause. */
 export function unexplained(job: MeasuredStatus, found: Finding[]): Finding[] {
   const isExplained =
-    found.some(({ kind }) => CAUSES.includes(kind)) || job.redis.some(isFull) || isFullOfDeadLetters(job);
+    found.some(({ kind }) => CAUSES.includes(kind)) ||
+    job.redis.some(isFull) ||
+    isFullOfDeadLetters(job) ||
+    holdsUpInput(job);
   const hasCause = ({ id }: NodeStatus): boolean =>
     found.some(({ node, kind }) => node === id && CAUSES.includes(kind));
   // A slow node downstream holds the sources back, so a source is not reported once any cause is known.

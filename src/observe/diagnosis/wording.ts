@@ -18,6 +18,14 @@ export function size(bytes: number): string {
 export const lagText = ({ amount, unit }: SplitLag): string =>
   unit === 'bytes' ? size(amount) : counted(amount, 'record');
 
+/** A word that no shell changes, and that the command line does not take for an option. */
+const PLAIN_WORD = /^\w[\w.:@/+,-]*$/;
+
+/** A command for one key, in backticks. People paste it into shells, so a key that is not plain is left as `KEY`. */
+export function keyCommand(command: string, step: string, key: string | null): string {
+  return `\`keyloom ${command} ${step} ${key !== null && PLAIN_WORD.test(key) ? key : 'KEY'}\``;
+}
+
 export function time(ms: number): string {
   const units = [
     ['days', 86_400_000],

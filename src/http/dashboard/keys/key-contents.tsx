@@ -1,6 +1,6 @@
 import type { ComponentChildren, VNode } from 'preact';
 import type { JobStatus } from '../../../observe/status.js';
-import type { KeyBody } from '../../bodies.js';
+import type { ControlledKeyBody as KeyBody } from '../../key-body.js';
 import { Empty } from '../components/card.js';
 import { errorLine } from '../components/error-text.js';
 import { Notice, Pill } from '../components/indicators.js';
@@ -22,6 +22,16 @@ function timeText(time: Time): string {
 
 const firstOf = (count: number, total: number): string => `the first ${whole(count)} of ${whole(total)}`;
 
+const NAME_COLUMN = {
+  title: 'Name',
+  cell: ({ name }: KeyBody['waiting'][number]) => (name === undefined ? NONE : <UserText text={name} max={80} />),
+};
+
+function repeatsOf({ everyMs, cron, zone }: KeyBody['timers'][number]): ComponentChildren {
+  if (cron !== undefined) return <UserText text={`${cron} in ${zone}`} max={120} />;
+  return everyMs ? `every ${duration(everyMs)}` : NONE;
+}
+
 interface KeyContentsProps {
   body: KeyBody;
   readAt: number;
@@ -32,7 +42,7 @@ interface KeyContentsProps {
 
 /** Everything that one step holds for one key. */
 export function KeyContents({ body, readAt, status, children }: KeyContentsProps): VNode {
-  const { operator, key, keyGroup, state, windows, waiting, retry, truncated } = body;
+  const { operator, key, keyGroup, state, windows, waiting, truncated } = body;
   const timers = body.timers.filter(({ internal }) => !internal);
   const isTruncated = Object.keys(truncated).some((path) => path !== 'timers' || timers.length > 0);
   const owner = status.keyGroups[keyGroup]?.worker ?? null;
@@ -50,17 +60,7 @@ export function KeyContents({ body, readAt, status, children }: KeyContentsProps
         </p>
       </div>
       {!body.found && <Empty>Nothing is stored for this key. Keys are matched exactly, with case and spaces.</Empty>}
-      {retry && (
-        <Notice tone="warning">
-          <strong>This key is waiting for a retry.</strong> Its {retry.timer === undefined ? 'first message' : 'timer'}{' '}
-          has failed {counted(retry.failures, 'time')}; the next try is due at {dateTime(retry.at)}.
-          {retry.error && (
-            <p>
-              <UserText text={errorLine(retry.error)} lines />
-            </p>
-          )}
-        </Notice>
-      )}
+      <WaitNotices body={body} />
       {isTruncated && children}
       <Part title="State" count={Object.keys(state).length}>
         <Table
@@ -86,7 +86,7 @@ export function KeyContents({ body, readAt, status, children }: KeyContentsProps
             { title: 'Name', kind: 'prose', cell: ({ name }) => <UserText text={name} max={80} /> },
             { title: 'By', cell: ({ kind }) => (kind === 'event-time' ? 'event time' : 'the clock') },
             { title: 'Due', cell: ({ at }) => timeText(at) },
-            { title: 'Repeats', cell: ({ everyMs }) => (everyMs ? `every ${duration(everyMs)}` : NONE) },
+            { title: 'Repeats', cell: repeatsOf },
           ]}
         />
       </Part>
@@ -128,12 +128,55 @@ export function KeyContents({ body, readAt, status, children }: KeyContentsProps
           columns={[
             { title: 'Handler', cell: ({ handler }) => handler ?? NONE },
             { title: 'Not before', cell: ({ notBefore }) => (notBefore === undefined ? NONE : timeText(notBefore)) },
+            ...(waiting.some(({ name }) => name !== undefined) ? [NAME_COLUMN] : []),
             { title: 'Message', kind: 'prose', cell: ({ value }) => <Value value={value} /> },
           ]}
         />
       </Part>
     </section>
   );
+}
+
+/** Why the key's next message or timer does not run. */
+function WaitNotices({ body: { pausedAt, rateLimitedUntil, retry } }: { body: KeyBody }): VNode {
+  return (
+    <>
+      {pausedAt !== undefined && (
+        <Notice tone="info">
+          <strong>This key is paused,</strong> since {dateTime(pausedAt)}. Its messages and timers wait for{' '}
+          <code>keyloom resume</code>.
+        </Notice>
+      )}
+      {rateLimitedUntil !== undefined && (
+        <Notice tone="info">
+          <strong>This key is waiting for its rate limit,</strong> until {timeText(rateLimitedUntil)}.
+        </Notice>
+      )}
+      {retry && <RetryNotice retry={retry} />}
+    </>
+  );
+}
+
+function RetryNotice({ retry }: { retry: NonNullable<KeyBody['retry']> }): VNode {
+  const [lead, detail] = retryText(retry);
+  return (
+    <Notice tone="warning">
+      <strong>{lead}</strong> Its {retry.timer === undefined ? 'first message' : 'timer'} {detail}.
+      {retry.error && (
+        <p>
+          <UserText text={errorLine(retry.error)} lines />
+        </p>
+      )}
+    </Notice>
+  );
+}
+
+function retryText({ failures, at, next }: NonNullable<KeyBody['retry']>): [lead: string, detail: string] {
+  const failed = `has failed ${counted(failures, 'time')}`;
+  if (next === 'dead-letter') return ['This key was told to skip.', 'is about to become a dead letter'];
+  if (next === 'on-failure') return ["This key's onFailure is pending.", `${failed}, and gets no further try`];
+  if (failures === 0) return ['This key is waiting for other code.', 'needs a worker whose code can run it'];
+  return ['This key is waiting for a retry.', `${failed}; the next try is due at ${dateTime(at)}`];
 }
 
 /**
