@@ -1,9 +1,10 @@
 import { MAX_TIMEOUT_MS } from '../../base/async/signal.js';
-import { printable } from '../../base/describe.js';
+import { messageOf, printable } from '../../base/describe.js';
 import { toShownJson } from '../../base/encoding/json-text.js';
 import { stderrLogger as log } from '../../base/log/log.js';
-import { parseUntil, UNTIL_FORM } from '../../client/watch/until.js';
-import { type Command, EXIT, JOB_FLAGS, JSON_FLAG, showArgument, UsageError } from '../command.js';
+import type { State } from '../../client/watch/subscription.js';
+import { parseUntil } from '../../client/watch/until.js';
+import { type Command, EXIT, JOB_FLAGS, JSON_FLAG, UsageError } from '../command.js';
 import { withJobClient } from '../job-client.js';
 import { valueText } from '../output.js';
 import { exitCodeFor, STOP_SIGNALS } from '../run/signals.js';
@@ -15,8 +16,8 @@ const command: Command = {
   flags: {
     ...JOB_FLAGS,
     until: {
-      value: 'NAME=VALUE',
-      help: 'Print only the first state with this value, and end. Separate several values with |',
+      value: 'FILTER',
+      help: 'Print only the first state that matches, such as status=paid, and end',
       hasNoVariable: true,
     },
     timeout: { value: 'DURATION', help: 'End after this long. Default: never' },
@@ -26,9 +27,7 @@ const command: Command = {
 
   async run(args, flags) {
     const [operator, key, until] = [args.get('OPERATOR'), args.get('KEY'), flags.text('until')];
-    const condition = until === undefined ? undefined : parseUntil(until);
-    if (until !== undefined && !condition)
-      throw new UsageError(`--until is ${showArgument(until)}, but it must be ${UNTIL_FORM}.`);
+    const condition = until === undefined ? undefined : conditionOf(until, operator);
     const timeout = Math.min(flags.duration('timeout') ?? Infinity, MAX_TIMEOUT_MS);
     const format = flags.isOn('json') ? toShownJson : (state: unknown) => valueText(state, { isWhole: true });
 
@@ -49,7 +48,7 @@ const command: Command = {
         if (signal.aborted) return signal.reason as number;
         const { name, code, message } = Object(error);
         if (name !== 'TimeoutError' || code === 'unavailable') throw error;
-        log.error(printable(message));
+        log.error(message);
         return EXIT.negative;
       }
     });
@@ -57,6 +56,14 @@ const command: Command = {
 };
 
 export const watch: Command[] = [command];
+
+function conditionOf(until: string, operator: string): (state: State) => boolean {
+  try {
+    return parseUntil(until, operator);
+  } catch (error) {
+    throw new UsageError(messageOf(error));
+  }
+}
 
 /** Resolves once the line is written, so that a slow pipe skips states. False means that the pipe is closed. */
 function print(line: string): Promise<boolean> {

@@ -20,6 +20,8 @@ const TRIM_BYTES = 128 * 1024;
 const BLOCK_MS = 1000;
 /** Bounds how long one call blocks Redis. */
 const CELLS_PER_CALL = 500;
+/** A large cell that keeps changing is read at this rate at most, so that it cannot occupy Redis. */
+const REREAD_BYTES_PER_MS = 16 * 1024;
 /** The bound on what the watches of all clients take in one shard. */
 const MAX_SHARD_BYTES = 64 * 1024 * 1024;
 
@@ -177,7 +179,7 @@ export class ShardWatcher {
     for (const { field, head } of decodeChanges(entry)) {
       const cell = this.cells.get(field);
       if (cell && head) cell.onHead(head);
-      else if (cell) this.invalidate(cell);
+      else if (cell) this.readAgain(cell);
     }
   }
 
@@ -193,6 +195,18 @@ export class ShardWatcher {
       this.changed.raise();
     }
     return isNext;
+  }
+
+  private readAgain(cell: WatchedCell): void {
+    // Without a copy, a read is on its way already.
+    if (!cell.hasCopy) return;
+    const waitMs = cell.lastRead.at + cell.lastRead.bytes / REREAD_BYTES_PER_MS - performance.now();
+    if (waitMs < 1) {
+      this.invalidate(cell);
+      return;
+    }
+    cell.invalidate();
+    setTimeout(() => this.cells.get(cell.field) === cell && !cell.hasCopy && this.invalidate(cell), waitMs).unref();
   }
 
   private invalidate(cell: WatchedCell): void {

@@ -23,6 +23,8 @@ export class WatchedCell {
   /** The key group, in the layout of the `ShardWatcher` that has the cell. */
   group = 0;
   readonly watches = new Set<Watch>();
+  /** When the cell was last read, by `performance.now()`, and how large it was. */
+  lastRead = { at: 0, bytes: 0 };
   /** Watches that wait for a read. The copy may lack a commit whose reply their caller has seen. */
   private readonly joining = new Set<Watch>();
   /** Undefined while it has to be read. */
@@ -52,9 +54,15 @@ export class WatchedCell {
     const served = [...this.joining];
     return (read) => {
       for (const watch of served) this.joining.delete(watch);
+      const bytes = read.pages.reduce((sum, page) => sum + (page?.length ?? 0), read.head?.length ?? 0);
+      this.lastRead = { at: performance.now(), bytes };
       // Copies, since a slice would keep the whole reply in memory.
       this.set({ ...read, head: copyOf(read.head), pages: read.pages.map(copyOf) });
     };
+  }
+
+  get hasCopy(): boolean {
+    return this.stored !== undefined;
   }
 
   get needsRead(): boolean {

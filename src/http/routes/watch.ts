@@ -3,11 +3,11 @@ import { RESPONSE_ALREADY_SENT } from '@hono/node-server/utils/response';
 import * as z from 'zod';
 import { deferred } from '../../base/async/deferred.js';
 import { MAX_TIMEOUT_MS, within } from '../../base/async/signal.js';
-import { messageOf, show } from '../../base/describe.js';
+import { messageOf } from '../../base/describe.js';
 import { toShownJson } from '../../base/encoding/json-text.js';
-import { isSetupError, isTerminal } from '../../base/errors.js';
+import { isSetupError, isTerminal, TimeoutError } from '../../base/errors.js';
 import type { State } from '../../client/watch/subscription.js';
-import { parseUntil, UNTIL_FORM } from '../../client/watch/until.js';
+import { parseUntil } from '../../client/watch/until.js';
 import type { Watches } from '../../client/watch/watches.js';
 import type { ErrorBody } from '../bodies.js';
 import { EventStream } from '../event-stream.js';
@@ -39,19 +39,21 @@ export const WATCH_ROUTES: Route[] = [
     query: z.strictObject({
       operator: z.string().describe('An actor or a keyed step.'),
       key: z.string(),
-      until: z.string().optional().describe(`Sends only the first state that meets this, and ends: ${UNTIL_FORM}.`),
+      until: z
+        .string()
+        .optional()
+        .describe(
+          'Sends only the first state that matches, and ends. A filter such as status=paid|failed or cents>500.',
+        ),
     }),
     responses: { 200: ['The stream. A slow caller skips to the newest state.', EVENTS, 'text/event-stream'] },
     problems: ['unknown-operator', 'unavailable'],
     async handle({ query: { operator, key, until }, gateway, incoming, outgoing, served }) {
-      const condition = until === undefined ? undefined : parseUntil(until);
-      if (until !== undefined && !condition)
-        throw invalid(`The until is ${show(until)}, but it must be ${UNTIL_FORM}.`);
       const stream = gateway.openStream(outgoing);
       const target = { operator, key, signal: stream.signal };
       try {
         const states = await gateway.whileRunning(outgoing, ({ operations: { watches } }) =>
-          whenOpened(condition ? outcomeOf(watches, target, condition) : changesOf(watches, target)),
+          whenOpened(() => (until === undefined ? changesOf(watches, target) : outcomeOf(watches, target, until))),
         );
         const events = new EventStream(outgoing, stream.signal);
         if (incoming.method !== 'HEAD') await sendAll(states, events, stream.signal, served);
@@ -74,7 +76,8 @@ function changesOf(watches: Watches, { operator, key, signal }: Target): Feed {
   return { opened, states: states() };
 }
 
-function outcomeOf(watches: Watches, { operator, key, signal }: Target, condition: (state: State) => boolean): Feed {
+function outcomeOf(watches: Watches, { operator, key, signal }: Target, until: string): Feed {
+  const condition = parseUntil(until, operator);
   const read = deferred<void>();
   const isMet = (state: State): boolean => {
     const answer = condition(state);
@@ -88,15 +91,19 @@ function outcomeOf(watches: Watches, { operator, key, signal }: Target, conditio
   return { opened: Promise.race([read.promise, outcome]), states: states() };
 }
 
-async function whenOpened({ opened, states }: Feed): Promise<Feed['states']> {
-  if (!(await within(READ_TIMEOUT_MS, opened)))
-    throw new Problem('unavailable', 'Redis is out of reach, or the job is being restored.');
-  await opened.catch((error: unknown) => {
-    // Both pass: the job's older workers will be upgraded, and other watchers will leave.
-    const isPassing = isSetupError(error) || Object(error).code === 'too-many-watchers';
-    throw isPassing ? new Problem('unavailable', messageOf(error)) : error;
-  });
-  return states;
+async function whenOpened(open: () => Feed): Promise<Feed['states']> {
+  try {
+    const { opened, states } = open();
+    if (!(await within(READ_TIMEOUT_MS, opened)))
+      throw new Problem('unavailable', 'Redis is out of reach, or the job is being restored.');
+    await opened;
+    return states;
+  } catch (error) {
+    const { code } = Object(error);
+    if (code === 'invalid-filter' || code === 'needs-code') throw invalid(messageOf(error));
+    // Both are temporary: the job's older workers will be upgraded, and other watchers will leave.
+    throw isSetupError(error) || code === 'too-many-watchers' ? new Problem('unavailable', messageOf(error)) : error;
+  }
 }
 
 async function sendAll(
@@ -108,7 +115,8 @@ async function sendAll(
   try {
     for await (const state of states) await events.send(toShownJson(state));
   } catch (thrown) {
-    if (signal.aborted) return;
+    // After the longest timeout that Node has, too, the caller is to connect again.
+    if (signal.aborted || thrown instanceof TimeoutError) return;
     const isExplained = isTerminal(thrown) && thrown.code !== undefined;
     if (!isExplained) log.error(`GET '/v1/watch' has failed: ${messageOf(thrown)}`);
     const error = isExplained

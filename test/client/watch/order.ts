@@ -6,7 +6,7 @@ export const order = actor('order', {
     status: value('new'),
     notes: list<string>(),
     items: map<string, number>(),
-    code: value<string | undefined>(undefined, { ttl: '300ms' }),
+    code: value<string | undefined>(undefined, { ttl: '1500ms' }),
   },
   retry: { attempts: 1000, delay: '1h' },
   handlers: {

@@ -1,8 +1,9 @@
-import { setImmediate } from 'node:timers/promises';
-import { actor, TimeoutError } from 'keyloom';
+import { actor, actorRef, TimeoutError } from 'keyloom';
 import { expect, onTestFinished, test } from 'vitest';
+import { asManualsUser, refusals } from '../../storage/redis/acl-rule.js';
+import { startCluster } from '../../support/cluster.js';
 import { startProxy } from '../../support/proxy.js';
-import { type Stage, stage } from '../../support/running.js';
+import { type Stage, stage, stageOn } from '../../support/running.js';
 import { until } from '../../support/until.js';
 import { collect, order, shop } from './order.js';
 
@@ -82,6 +83,10 @@ test('waitFor sees the present state and passing ones, and says why it fails', a
   expect(judged).toEqual(['new', ...Array.from({ length: 20 }, (_, step) => String(step))]);
   expect(await Promise.all(others)).not.toContain(false);
 
+  const state = await client.state(order, 'a');
+  expect(await client.waitFor(actorRef<typeof order>('order'), 'a', () => true)).toEqual(state);
+  expect(await client.waitFor('order', 'a', () => true)).toEqual(state);
+
   await expect(client.waitFor(order, 'a', () => false, { timeout: 20 })).rejects.toThrow(TimeoutError);
   await expect(client.waitFor(order, 'a', () => JSON.parse('{'))).rejects.toThrow(SyntaxError);
   await expect(client.waitFor(order, 'a', async () => false)).rejects.toThrow('returned a promise');
@@ -109,11 +114,12 @@ test('a slow reader skips to the newest state, and a TTL shows without a worker'
 });
 
 test("large state is followed page by page, and a stalled key's waiting messages are never read", async () => {
-  const { s, client, stat } = await running();
+  const { s, client, stat, watchKeys } = await running();
   const call = client.call(order, 'a');
   const notes = Array.from({ length: 200 }, (_, at) => `note ${at}`);
   await call.note(notes);
-  const seen = collect(client.watch(order, 'a'));
+  const states = client.watch(order, 'a')[Symbol.asyncIterator]();
+  const seen = collect({ [Symbol.asyncIterator]: () => states });
   const agrees = async () =>
     expect.poll(() => seen.at(-1), { timeout: 30_000 }).toEqual(await client.state(order, 'a'));
   await agrees();
@@ -131,6 +137,8 @@ test("large state is followed page by page, and a stalled key's waiting messages
   const [before, count] = [await stat('total_net_output_bytes'), seen.length];
   const other = await s.connect('shop');
   for (let skipped = 0; skipped < 3; skipped++) await until(() => client.skip(order, 'a'), 'a failing message');
+  await states.return!();
+  await until(async () => (await watchKeys()).length === 0, 'the watch to end');
   expect(await other.waitFor(order, 'a', () => true)).toEqual(seen.at(-1));
   expect((await stat('total_net_output_bytes')) - before).toBeLessThan(20 * padding.length);
   expect(seen).toHaveLength(count);
@@ -196,6 +204,23 @@ test('a watch goes on through a takeover, a restore, and a start with other shar
   for (const each of seen) expect(statuses(each)).toEqual(['new', 'kept', 'lost', 'kept', 'restored', 'regrouped']);
 });
 
+test("on a Cluster, with the manual's ACL rule, a watch goes on through a failover", async () => {
+  const cluster = await startCluster({ replicas: 1 });
+  onTestFinished(cluster.stop);
+  const s = stageOn({ url: await asManualsUser(cluster.url, cluster.nodes) });
+  await s.start(shop());
+  const client = await s.connect('shop');
+  const keys = Array.from({ length: 12 }, (_, key) => key);
+  const seen = keys.map((key) => collect(client.watch(order, key)));
+  for (const status of ['before', 'after']) {
+    const options = { durable: true, idempotencyKey: status };
+    await Promise.all(keys.map((key) => client.call(order, key, options).set(status)));
+    await Promise.all(seen.map((each) => reaches(each, status)));
+    if (status === 'before') await cluster.failover('keyloom:{shop:0}:job');
+  }
+  expect(await refusals(cluster.nodes.filter(({ running }) => running))).toEqual([]);
+});
+
 test('watches are refused beyond their limits, and while the workers are of format 1', async () => {
   const { s, client, redis, worker } = await running({ shards: 1 });
   const seen = collect(client.watch(order, 'a'));
@@ -211,7 +236,6 @@ test('watches are refused beyond their limits, and while the workers are of form
   for (const iterator of many) void iterator.return!();
   await expect(firsts.at(-1)).rejects.toMatchObject(tooMany);
   expect(await firsts.at(-2)).toEqual({ done: true, value: undefined });
-  await setImmediate();
 
   await worker.stop();
   const definition = JSON.parse((await redis.hget('keyloom:{shop:0}:job', 'definition'))!);
