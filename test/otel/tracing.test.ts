@@ -24,6 +24,7 @@ const payment = actor('payment', {
       throw new RangeError('refused by redis://app:hunter2@host');
     },
     repeat: (ctx) => ctx.timers.set('tick', { every: '1h' }),
+    schedule: (ctx) => ctx.timers.set('tick', { cron: '0 * * * *', zone: 'UTC' }),
     loop: (ctx) => ctx.timers.set('again', { after: '1h' }),
   },
   onTimer(ctx, { name }) {
@@ -100,10 +101,10 @@ describe('tracing', () => {
     );
   });
 
-  it('starts a trace for each firing of a repeating timer, linked to the one that set it', async () => {
+  it.for(['repeat', 'schedule'] as const)('starts a linked trace for each firing of a timer: %s', async (handler) => {
     const sdk = useSdk();
     const test = testJob(shop());
-    await test.send(payment, 'p', { headers }).repeat();
+    await test.send(payment, 'p', { headers })[handler]();
     await test.advanceTime('3h');
     const [setter, ...others] = sdk.spans();
     const firings = others.filter(({ name }) => name === 'payment.onTimer');

@@ -1,6 +1,7 @@
 // Compiles only if every entry point has its real types. An expected error that is missing is an error too.
 import { actor, connect, job, start, value } from 'keyloom';
 import { kafkaSource } from 'keyloom/kafka';
+import { traceCalls, tracing } from 'keyloom/otel';
 import { testJob } from 'keyloom/testing';
 
 export const account = actor('account', {
@@ -8,7 +9,7 @@ export const account = actor('account', {
   handlers: { deposit: (ctx, amount: number) => ctx.state.balance.update((balance) => balance + amount) },
 });
 
-export const app = job('bank', { actors: [account] });
+export const app = job('bank', { actors: [account], middleware: [tracing()] });
 
 app
   .source('in', kafkaSource<{ user: string }>({ brokers: 'localhost:9092', topics: 'in' }))
@@ -19,7 +20,7 @@ export async function use(): Promise<number> {
   await (await start(app)).stop();
   // @ts-expect-error
   await testJob(app).call(account, 'ann').deposit('5');
-  const client = await connect('bank');
+  const client = traceCalls(await connect('bank'));
   // @ts-expect-error
   await client.call(account, 'ann').withdraw(5);
   return client.call(account, 'ann').deposit(5);
