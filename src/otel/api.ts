@@ -2,7 +2,7 @@ import type * as OpenTelemetry from '@opentelemetry/api';
 import type { ErrorReport } from '../base/describe.js';
 import { SetupError } from '../base/errors.js';
 import { redactor } from '../base/log/secrets.js';
-import optional from './optional-api.cjs';
+import { requireApi } from './optional-api.cjs';
 
 export type Api = Omit<typeof OpenTelemetry, 'default'>;
 
@@ -10,7 +10,7 @@ export const TRACER_NAME = 'keyloom';
 
 /** `caller` names the API call, for the error if the package is missing. */
 export function loadApi(caller: string): Api {
-  const { api, error } = optional.requireApi();
+  const { api, error } = requireApi();
   if (api) return api;
   throw new SetupError(
     `${caller} of keyloom/otel needs the package @opentelemetry/api, which could not be loaded: run "npm install @opentelemetry/api".`,
