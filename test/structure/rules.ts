@@ -4,11 +4,13 @@ import { type Import, importsOf, type Sources, withoutComments } from './sources
 export type Layers = readonly string[];
 
 const CORE = ['base/encoding', 'state', 'timers', 'dispatcher', 'actors', 'engine', 'streams'];
-const PURE_PACKAGES = ['msgpackr', 'node:buffer', 'node:crypto', 'node:util'];
+/** The core uses only croner's parser and matcher, and none of its scheduling. */
+const PURE_PACKAGES = ['croner', 'msgpackr', 'node:buffer', 'node:crypto', 'node:util'];
 const WORLD = /(?<![./\w])(?:(?:process|console|globalThis)\.\w+|Date\.now|set(?:Timeout|Interval|Immediate)(?=\())/;
 
 /** The one place that may import each of these packages. */
 const PACKAGE_OWNERS = {
+  croner: 'timers/cron.ts',
   msgpackr: 'base/encoding/codec.ts',
   kafkajs: 'connectors/kafka/kafkajs',
   '@aws-sdk/client-s3': 'storage/s3',
