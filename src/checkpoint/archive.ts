@@ -103,10 +103,7 @@ export class Archive {
 
   /** The complete checkpoints, oldest first. Only the manifests' names are read. */
   async checkpoints(): Promise<ListedCheckpoint[]> {
-    return (await this.listManifests()).map((name) => {
-      const [generation, id] = name.slice(this.manifests.length, -'.json'.length).split('-').map(Number);
-      return { name, generation: generation!, id: id! };
-    });
+    return (await this.listManifests()).map((name) => this.listed(name));
   }
 
   async newest(): Promise<ListedCheckpoint | undefined> {
@@ -194,9 +191,9 @@ export class Archive {
   /**
    * Deletes all but `keep` checkpoints up to `completed`, and the data objects that those do not use. A later
    * checkpoint can only use objects that `completed` uses, or ones with a later stamp, so this is safe however late it
-   * runs.
+   * runs. Returns the oldest checkpoint that is left.
    */
-  async prune(completed: Manifest, keep: number): Promise<void> {
+  async prune(completed: Manifest, keep: number): Promise<ListedCheckpoint> {
     const own = this.manifestName(completed);
     const older = (await this.listManifests()).filter((name) => name < own);
     const dropped = older.splice(0, Math.max(0, older.length - (keep - 1)));
@@ -209,6 +206,7 @@ export class Archive {
       (name) => name.slice(0, this.data.length + STAMP_LENGTH) <= limit && !used.has(name),
     );
     if (unused.length > 0) await this.store.delete(unused);
+    return this.listed(older[0] ?? own);
   }
 
   async dataObjects(): Promise<DataObject[]> {
@@ -285,6 +283,11 @@ export class Archive {
     await this.store.put(prefix + upTo, EMPTY);
     const covered = (await this.listAbandoned()).filter((name) => name.startsWith(prefix) && name < prefix + upTo);
     if (covered.length > 0) await this.store.delete(covered);
+  }
+
+  private listed(name: string): ListedCheckpoint {
+    const [generation, id] = name.slice(this.manifests.length, -'.json'.length).split('-').map(Number);
+    return { name, generation: generation!, id: id! };
   }
 
   private async listAbandoned(): Promise<string[]> {

@@ -93,6 +93,12 @@ export class Checkpointer {
   isRunning = false;
   /** The last checkpoint that this coordinator completed. */
   newest: Manifest | undefined;
+  /**
+   * The number of the oldest checkpoint that the last successful deletion has left, or 0 if that is of an earlier
+   * generation or there has been no deletion.
+   */
+  oldestKept = 0;
+  private pendingPrunes = 0;
   private startedAt = performance.now();
   private notBefore = 0;
   private failures = 0;
@@ -103,6 +109,11 @@ export class Checkpointer {
   private pruning: Promise<void> = Promise.resolve();
 
   constructor(private readonly setup: CheckpointerSetup) {}
+
+  /** Whether old checkpoints are being deleted. */
+  get isPruning(): boolean {
+    return this.pendingPrunes > 0;
+  }
 
   /** `changed` is whether a checkpoint would differ from the last; `urgent` whether someone waits for one. */
   isDue(changed: boolean, urgent: boolean): boolean {
@@ -134,7 +145,9 @@ export class Checkpointer {
         durationMs: performance.now() - this.startedAt,
         objects: manifest.objects,
       });
-      if (!this.setup.mustKeepAll()) this.pruning = this.pruning.then(() => this.prune(manifest));
+      if (this.setup.mustKeepAll()) return;
+      this.pendingPrunes++;
+      this.pruning = this.pruning.then(() => this.prune(manifest));
     } catch (error) {
       if (error instanceof InvariantError) throw error;
       signal.throwIfAborted();
@@ -225,12 +238,15 @@ export class Checkpointer {
   private async prune(manifest: Manifest): Promise<void> {
     const { archive, policy, signal, log } = this.setup;
     try {
-      await archive.prune(manifest, policy.keep);
+      const oldest = await archive.prune(manifest, policy.keep);
+      this.oldestKept = oldest.generation === Number(manifest.generation) ? oldest.id : 0;
       if (this.hasOldNotes) await archive.forgetGenerationsBefore(manifest.generation);
       this.hasOldNotes = false;
     } catch (error) {
       if (!signal.aborted)
         log.warn(`Old checkpoints could not be deleted, and stay until the next one: ${messageOf(error)}`);
+    } finally {
+      this.pendingPrunes--;
     }
   }
 }

@@ -37,6 +37,8 @@ export class Uploader {
   /** Bytes recorded since the size of the journals was last checked against `GIVE_UP_BYTES`. */
   private uncheckedBytes = 0;
   private objectCount = 0;
+  /** The job record's `rebase` when all journals were last dropped for it. */
+  private rebasedFor = 0;
   private readonly writing = new Set<Promise<unknown>>();
   /** The objects of the last upload. Until the next checkpoint is prepared, a manifest may yet come to name them. */
   private reported: ObjectRef[] = [];
@@ -65,6 +67,12 @@ export class Uploader {
 
   forget(group: number): void {
     this.journals.delete(group);
+  }
+
+  /** Drops all journals if the job record's `rebase` has changed, so that `prepare` scans a new base for every group. */
+  followRebase(rebase: number): void {
+    if (rebase !== this.rebasedFor) this.journals.clear();
+    this.rebasedFor = rebase;
   }
 
   /** The prepare phase: scans a new base for each of these groups that has none, or is due for a new one. */

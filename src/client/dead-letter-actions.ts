@@ -48,9 +48,24 @@ export class DeadLetterActions {
       if (action === 'discard') return { letters: found };
       return wanted ? this.selectForRetry(found, older) : { letters: await inRetryOrder(job.shards, found) };
     });
-    const keys = keysByGroup(job.definition.keyGroups);
+    const outcomes = await this.sendOrders(action, letters, delivery);
+    return Array.from(new Set([...(wanted ?? []), ...letters.map(({ id }) => id)]), (id) => {
+      const outcome = outcomes.get(id) ?? 'missing';
+      return outcome !== 'missing' && overtakes?.has(id)
+        ? { id, outcome, overtakes: overtakes.get(id) }
+        : { id, outcome };
+    });
+  }
+
+  /** Sends an order for each of these letters, and resolves to the outcomes by id. */
+  async sendOrders(
+    action: 'retry' | 'discard',
+    letters: readonly Omit<LocatedLetter, 'at'>[],
+    delivery: Delivery,
+  ): Promise<Map<string, ActionResult['outcome']>> {
+    const keys = keysByGroup(this.job.definition.keyGroups);
     const outcomes = new Map<string, ActionResult['outcome']>();
-    const sendOrder = async ({ id, group }: LocatedLetter): Promise<void> => {
+    const sendOrder = async ({ id, group }: Omit<LocatedLetter, 'at'>): Promise<void> => {
       const message = { route: { operator: DEAD_LETTERS, input: action }, key: keys[group]!, value: id };
       // The size is an upper bound on the encoded id: a header, and 3 bytes of UTF-8 for each character.
       const outcome = await this.orders.post(message, 9 + 3 * id.length, delivery);
@@ -58,12 +73,7 @@ export class DeadLetterActions {
     };
     for (let at = 0; at < letters.length; at += MAX_ORDERS)
       await Promise.all(letters.slice(at, at + MAX_ORDERS).map(sendOrder));
-    return Array.from(new Set([...(wanted ?? []), ...letters.map(({ id }) => id)]), (id) => {
-      const outcome = outcomes.get(id) ?? 'missing';
-      return outcome !== 'missing' && overtakes?.has(id)
-        ? { id, outcome, overtakes: overtakes.get(id) }
-        : { id, outcome };
-    });
+    return outcomes;
   }
 
   private async selectForRetry(chosen: LocatedLetter[], older: DeadLetterRetryOptions['older']): Promise<Selection> {

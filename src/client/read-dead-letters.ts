@@ -28,6 +28,8 @@ export interface LetterPage {
   next: LetterSortKey | undefined;
 }
 
+const LETTERS_PER_READ = 1000;
+const BYTES_PER_READ = 4 * 1024 * 1024;
 const IDS = new Intl.Collator('en', { numeric: true });
 
 /**
@@ -95,6 +97,18 @@ export async function locateUpTo(shards: Shards, untilOfGroup: Map<number, numbe
     return [...found, ...later.values()];
   };
   return (await Promise.all(Array.from(untilOfGroup, ofGroup))).flat();
+}
+
+/** Yields all letters that a group holds now, reading a bounded amount at a time. */
+export async function* lettersOfGroup(shards: Shards, group: number): AsyncGenerator<DeadLetter> {
+  const ids = (await entriesOf(shards, [group], [0, -1])).map(({ id }) => id);
+  const fetchFields = fieldFetcher(shards, '');
+  for (let at = 0; at < ids.length; ) {
+    const fields = ids.slice(at, at + LETTERS_PER_READ);
+    const [stored] = await fetchFields([{ group, fields }], DEAD_LETTER_TABLE, { maxBytes: BYTES_PER_READ });
+    at += stored!.length;
+    for (const bytes of stored!) if (bytes) yield decodeLetter(bytes);
+  }
 }
 
 async function groupsWithLetters(shards: Shards): Promise<{ groups: number[]; total: number }> {

@@ -25,6 +25,10 @@ class OutcomeWindow {
 
   constructor(private readonly maxAgeMs: number) {}
 
+  forget(isErased: (key: string) => boolean): void {
+    for (const { errors } of this.periods) errors.forget(isErased);
+  }
+
   /** Adds a period that ended at `at`, drops the periods that are too old, and sums up the rest. */
   add(at: number, runningTotal: number, errors: ErrorCounts): Outcomes {
     const { periods } = this;
@@ -69,6 +73,15 @@ export class FailureWindow {
   addDeadLetter({ key, error, timer, place }: Pick<NewLetter, 'key' | 'error' | 'timer' | 'place'>): void {
     const work: WorkKind = timer !== undefined ? 'timers' : this.isStep && place !== undefined ? 'output' : 'input';
     this.letters[WORK_KINDS.indexOf(work)]!.errors.add(key, error);
+  }
+
+  /** Drops these keys and the text of their errors. */
+  forget(isErased: (key: string) => boolean): void {
+    this.retries.forget(isErased);
+    for (const { periods, errors } of this.letters) {
+      periods.forget(isErased);
+      errors.forget(isErased);
+    }
   }
 
   /** Ends a period. `deadLetters` in the result is for the kind of work with the highest failure rate. */

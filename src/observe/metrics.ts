@@ -23,7 +23,9 @@ import { Latencies } from '../base/time/latencies.js';
 import type { CheckpointEnding } from '../checkpoint/checkpointer.js';
 import type { ObjectRef } from '../checkpoint/manifest.js';
 import type { NewLetter } from '../dispatcher/dead-letter.js';
+import { keyGroupOf } from '../dispatcher/key-group.js';
 import type { Engine } from '../engine/engine.js';
+import { FORGOTTEN } from '../engine/metrics/error-counts.js';
 import { OperatorMetrics } from '../engine/metrics/operator-metrics.js';
 import { stepOf } from '../streams/definition.js';
 import type { JobPlan } from '../streams/plan.js';
@@ -61,8 +63,6 @@ export interface SessionGauges {
 
 /** Everything that one worker measures, across its sessions. Processing a record only increments counters here. */
 export class Metrics {
-  forget(_key: string): void {} // PLACEHOLDER
-
   readonly startedAt: number;
   /** By operator id. */
   readonly tallies: ReadonlyMap<string, OperatorMetrics>;
@@ -94,6 +94,10 @@ export class Metrics {
   /** By source or operator id: how much of its total working time earlier periods have added to `busyMs`. */
   private readonly attributedMs = new Map<string, number>();
   private periodSince = performance.now();
+  /** The keys that were erased since the last `dropErased`, as they would be published. */
+  private readonly erased = new Set<string>();
+  /** The job record's `erasures` at the last `dropErased`. */
+  private erasures = 0;
 
   constructor(
     readonly plan: JobPlan,
@@ -166,6 +170,31 @@ export class Metrics {
     if (letter) this.failures.get(id)?.addDeadLetter(letter);
   }
 
+  /** Notes that this worker has erased a key. The work is left to `dropErased`, since one erasure has many orders. */
+  forget(key: string): void {
+    this.erased.add(keyText(key));
+  }
+
+  /**
+   * Drops erased keys and their errors from all that a report is made of, and returns whether there was an erasure. Only
+   * a key's owner learns which key that was. So when the job's count of `erasures` changes, every worker also drops the
+   * keys of the groups that it no longer owns.
+   */
+  dropErased(erasures: number): boolean {
+    const { erased, gauges, plan } = this;
+    const hasNewCount = erasures !== this.erasures;
+    if (!hasNewCount && erased.size === 0) return false;
+    this.erasures = erasures;
+    const isErased = (key: string): boolean =>
+      erased.has(keyText(key)) || (hasNewCount && !gauges?.engine.groups.has(keyGroupOf(key, plan.keyGroups)));
+    this.traffic.forget(isErased);
+    for (const { retryErrors } of this.tallies.values()) retryErrors.forget(isErased);
+    for (const window of this.failures.values()) window.forget(isErased);
+    for (const health of gauges?.health?.values() ?? []) forgetIn(health, isErased);
+    erased.clear();
+    return true;
+  }
+
   /** Records, on the coordinator, whether the job has changed since its last checkpoint and whether one is running. */
   noteCheckpointing(isChanged: boolean, isRunning: boolean): void {
     if (!this.gauges) return;
@@ -234,6 +263,15 @@ export class Metrics {
     this.turnMs = 0;
     this.periodSince = now;
   }
+}
+
+function forgetIn(health: NodeHealth, isErased: (key: string) => boolean): void {
+  const namesErased = (part: { key: string | null } | null | undefined): boolean =>
+    typeof part?.key === 'string' && isErased(part.key);
+  if (namesErased(health.longestQueue)) health.longestQueue = null;
+  if (namesErased(health.failingKeys?.worst)) health.failingKeys = null;
+  for (const { commonest } of [health.retries, health.deadLetters])
+    if (namesErased(commonest)) Object.assign(commonest!, { error: FORGOTTEN.message, key: null });
 }
 
 export function addTo(sums: Map<string, number>, id: string, amount: number): void {

@@ -4,6 +4,8 @@ import { Sampler } from '../engine/metrics/sampler.js';
 
 /** How many of each operator's busiest keys are kept at the end of a period. */
 const KEPT_KEYS = 32;
+/** More periods than a report covers. */
+const REPORTED_PERIODS = 16;
 
 /** How often the sampler picked a key, and how many messages those picks stand for. */
 export interface KeyShare {
@@ -24,6 +26,8 @@ export class Traffic {
   readonly groups: number[];
   private readonly sampler = new Sampler();
   private operators = new Map<string, OperatorTraffic>();
+  /** What `endPeriod` has lately given out. Reports are still made from it, so `forget` must reach it. */
+  private readonly ended: Map<string, OperatorTraffic>[] = [];
 
   constructor(keyGroups: number) {
     this.groups = new Array(keyGroups).fill(0);
@@ -45,7 +49,14 @@ export class Traffic {
     for (const traffic of operators.values()) {
       traffic.keys = new Map([...traffic.keys].sort((a, b) => b[1].messages - a[1].messages).slice(0, KEPT_KEYS));
     }
+    if (this.ended.push(operators) > REPORTED_PERIODS) this.ended.shift();
     return operators;
+  }
+
+  /** Drops these keys from the current period and from those that have ended. */
+  forget(isErased: (key: string) => boolean): void {
+    for (const operators of [...this.ended, this.operators])
+      for (const { keys } of operators.values()) for (const key of keys.keys()) if (isErased(key)) keys.delete(key);
   }
 
   private note(group: number, { route, key }: Message, weight: number): void {

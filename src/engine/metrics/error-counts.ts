@@ -6,6 +6,9 @@ const COMPARED_CHARS = 200;
 /** Numbers, ids and quoted values, which differ between two errors that have the same cause. */
 const VARIABLE_PARTS = /'[^']*'|"[^"]*"|[\w-]*\d[\w-]*/g;
 
+/** What stands in for an error that may hold erased data. */
+export const FORGOTTEN = { name: 'Error', message: '(no longer kept, since a key has been erased)' } as const;
+
 /** How often one kind of error has occurred, and its latest occurrence. */
 export interface CountedError {
   count: number;
@@ -34,6 +37,12 @@ export class ErrorCounts {
   merge(later: ErrorCounts): void {
     this.total += later.total;
     for (const [kind, error] of later.kinds) this.count(kind, error);
+  }
+
+  /** Drops these keys, and the text of their errors, which may quote their data. The counts stay. */
+  forget(isErased: (key: string) => boolean): void {
+    for (const [kind, { count, key }] of this.kinds)
+      if (key !== undefined && isErased(key)) this.kinds.set(kind, { count, ...FORGOTTEN, key: undefined });
   }
 
   private count(kind: string, error: CountedError): void {

@@ -185,6 +185,12 @@ const CHECKPOINT_FIELDS = {
   released: bytes,
   /** Home. `released` as it was right after the last restore. */
   restored: bytes,
+  /** Home. Counts the requests to purge the checkpoints of erased data: see worker/coordinator/purger.ts. */
+  purgeWanted: number,
+  /** Home. The last of those requests that has been served. */
+  purged: number,
+  /** Home. No checkpoint from this number on may use a base that was scanned for an earlier one. */
+  rebase: number,
 };
 
 export const CHECKPOINT: Machine<Phase> = {
@@ -285,7 +291,7 @@ export const STOP: Machine<Halt> = {
   ],
 };
 
-/** These belong to no machine. They measure one shard, for backpressure. */
+/** These belong to no machine. All but the last measure one shard, for backpressure. */
 const COUNTER_FIELDS = {
   /** The bytes in mailboxes, relay logs and stashes. */
   backlog: number,
@@ -297,6 +303,8 @@ const COUNTER_FIELDS = {
   maxDeadLetterBytes: number,
   /** JSON, or empty: how many keys of each operator are full. */
   fullKeys: text,
+  /** Home. Counts erasures. When it changes, workers drop the keys of other workers' groups from their metrics. */
+  erasures: number,
 };
 
 /** With a key group's number, the field that holds 'COUNT BYTES' of its dead letters. Only Lua uses these fields. */

@@ -9,6 +9,7 @@
  * - split-list.ts keeps the splits of all sources, like Flink's split enumerator. For one source, source-listing.ts
  *   lists the splits, source-splits.ts tracks the known ones, and retired-splits.ts forgets those that are gone.
  * - input-check.ts refuses input that does not fit the stored state.
+ * - purger.ts replaces all kept checkpoints after an erasure, if a client asks for that.
  * - savepointer.ts serves requests for savepoints, and savepoint-attempt.ts is one try at a request. halt.ts tracks a
  *   stop with a savepoint, and savepoint-list.ts lists the savepoints for clients.
  *
@@ -38,6 +39,7 @@ import { BUSY_POLL_MS, POLL_MS } from '../scope/polling.js';
 import type { SessionScope } from '../scope/scope.js';
 import { Assigner } from './assigner.js';
 import { DecisionWriter } from './decision-writer.js';
+import { Purger } from './purger.js';
 import { Savepointer } from './savepointer.js';
 import { SplitList, type StoredSplits } from './split-list.js';
 import { type Survey, Surveyor } from './survey.js';
@@ -49,6 +51,7 @@ import { Ticker } from './ticker.js';
 export class Coordinator {
   readonly checkpointer: Checkpointer | undefined;
   private readonly savepointer: Savepointer | undefined;
+  private readonly purger: Purger | undefined;
   private readonly term: AbortController;
   private readonly shards: Shards;
   private readonly writer: DecisionWriter;
@@ -105,6 +108,7 @@ export class Coordinator {
     });
     const { checkpointer, writer } = this;
     const supervise = (work: Promise<unknown>): void => this.supervise(work);
+    this.purger = new Purger(checkpointer, plan.checkpoint.keep, (fields) => supervise(writer.write({ fields })));
     this.savepointer = new Savepointer(scope, {
       archive,
       checkpointer,
@@ -258,7 +262,10 @@ export class Coordinator {
         const { cursor, end } = outputs.get(task)!;
         return cursor < end && cursor >= (control.released.sinks.get(task) ?? 0);
       });
+    // A purge waits for a savepoint, during which no checkpoint is deleted.
+    const purges = !this.savepointer!.isBusy && record.halt === '' && this.purger!.advance({ record, outputs });
     const urgent =
+      purges ||
       records.some(({ wanted, completed }) => wanted > completed) ||
       record.completed <= this.savepointer!.needsCheckpointAfter ||
       this.awaitsLastCheckpoint(records) ||

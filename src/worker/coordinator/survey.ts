@@ -15,7 +15,17 @@ import { Positions } from './positions.js';
 /** How often a survey checks that a sample of the keys that the job has written still exists in Redis. */
 const AUDIT_EVERY_MS = 1000;
 
-const FIELDS = [...COMMON_FIELDS, 'changes', 'version', 'full', 'wanted', 'checkpointed', 'savepoint'] as const;
+const FIELDS = [
+  ...COMMON_FIELDS,
+  'changes',
+  'version',
+  'full',
+  'wanted',
+  'checkpointed',
+  'savepoint',
+  'purgeWanted',
+  'purged',
+] as const;
 
 type ShardRecord = Pick<JobRecord, (typeof FIELDS)[number]>;
 

@@ -11,7 +11,16 @@ import { FullWarning } from './full-warning.js';
 import { BUSY_POLL_MS, COMMON_FIELDS, POLL_MS } from './polling.js';
 import type { SessionScope } from './scope.js';
 
-const FIELDS = [...COMMON_FIELDS, 'coordinator', 'term', 'publishing', 'deadLetterBytes', 'fullKeys'] as const;
+const FIELDS = [
+  ...COMMON_FIELDS,
+  'coordinator',
+  'term',
+  'publishing',
+  'deadLetterBytes',
+  'fullKeys',
+  'rebase',
+  'erasures',
+] as const;
 
 /** A session's view of the job record. Polling it is also the heartbeat that keeps the session's leases. */
 export class Control {

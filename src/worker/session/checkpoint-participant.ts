@@ -28,8 +28,12 @@ export async function takePartInCheckpoints(
   const deleteLeftovers = (): Promise<boolean> =>
     within(CLEANUP_MS, uploader.deleteLeftovers(control.record.checkpoint));
   const prepare = async (tasks: string[]): Promise<PhaseReport> => {
+    const { rebase, completed } = control.record;
     // Checkpoints keep failing, maybe because this worker's unused uploads take up space that another worker needs.
     if (control.record.checkpoint > control.record.completed + UNFINISHED_BEFORE_CLEANUP) await deleteLeftovers();
+    // The commit in flight may be that of an erasure, whose deletions name the key and must not enter a new journal.
+    if (rebase > completed) await loop.committer.settled();
+    uploader.followRebase(rebase);
     await uploader.prepare([...loop.engine.groups.keys()]);
     return { tasks, objects: [] };
   };

@@ -37,7 +37,7 @@ export class Observer {
   private readonly troubleLog: TroubleLog;
   private readonly topology: Topology;
   private readonly shards: Shards;
-  private readonly periodEnded: Signal;
+  private readonly reportDue: Signal;
   private periods = 0;
   private sampledInPeriod = 0;
   /** The other workers' latest reports. Only the coordinator has them. */
@@ -59,7 +59,7 @@ export class Observer {
     this.troubleLog = new TroubleLog(scope.log);
     this.topology = topologyOf(scope.plan);
     this.shards = scope.shards();
-    this.periodEnded = new Signal(signal);
+    this.reportDue = new Signal(signal);
   }
 
   start(): void {
@@ -71,6 +71,12 @@ export class Observer {
   async publishLast(): Promise<void> {
     this.endPeriod(0);
     await this.guarded(() => this.publish(true));
+  }
+
+  private dropErased(): boolean {
+    const { record } = this.control;
+    // Until the session's first poll, the record is empty and its count would seem to have changed.
+    return record.phase !== '' && this.scope.metrics.dropErased(record.erasures);
   }
 
   private endPeriod(loopDelayMs: number): void {
@@ -110,6 +116,8 @@ export class Observer {
         if (pending > 0)
           addTo(metrics.awaitedMs, stepOf(operator.id), (elapsedMs * pending) / operator.policy.concurrency);
       }
+      // A client deletes a report that names an erased key, so the next one is published at once.
+      if (this.dropErased()) this.reportDue.raise();
       if (since + elapsedMs - periodSince < PERIOD_MS - PROBE_MS / 2) continue;
       if (!control.isCoordinator) gauges.coordinating = undefined;
       for (const source of metrics.sources.values()) for (const split of source.splits) void split.askLag();
@@ -117,7 +125,7 @@ export class Observer {
       periodSince = performance.now();
       longestDelayMs = 0;
       this.periods++;
-      this.periodEnded.raise();
+      this.reportDue.raise();
     }
   }
 
@@ -125,12 +133,13 @@ export class Observer {
     for (;;) {
       await this.guarded(() => this.publish(this.periods - this.sampledInPeriod >= PERIODS_PER_SAMPLE));
       await this.guarded(() => this.measure());
-      await this.periodEnded.next();
+      await this.reportDue.next();
     }
   }
 
   private async publish(withSample: boolean): Promise<void> {
     const { scope, control, topology } = this;
+    this.dropErased();
     const report = this.reporter.report();
     const { backlog: backlogBytes, output: outputBytes } = control.levels;
     const levels = { at: scope.clock.now(), backlogBytes, outputBytes };
