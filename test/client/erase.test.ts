@@ -112,7 +112,7 @@ async function profiles(options: JobOptions = {}, sink: Sink<unknown> = arraySin
   const running = await stage();
   const app = job('profiles', { actors: [profile], keyGroups: 4, checkpoint: { every: '1h' }, ...options });
   app.outputOf(profile).sink('out', sink);
-  const worker = await running.start(app);
+  const worker = await running.start(app, { lease: '1s' });
   const client = await running.connect(app);
   const durable = options.checkpoint !== false;
   await Promise.all(['alice', 'bob'].map((key) => client.call(profile, key, { durable }).set(`note of ${key}`)));

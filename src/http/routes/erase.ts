@@ -1,9 +1,10 @@
 // The route that erases keys. They travel in the body, since proxies and servers log URLs.
 import * as z from 'zod';
+import { isSetupError } from '../../base/errors.js';
 import { positiveMs } from '../../base/time/duration.js';
 import { type EraseResult, MAX_ERASED_KEYS } from '../../client/erasure.js';
 import type { Key } from '../../dispatcher/key-group.js';
-import { invalid } from '../problem.js';
+import { invalid, Problem } from '../problem.js';
 import { json, type Route, route } from '../route.js';
 import { named, objectOf } from '../schema.js';
 import { mustBe, parsedBy } from '../validate.js';
@@ -45,13 +46,18 @@ export const ERASE_ROUTES: Route[] = [
         .describe('How long to wait. The default is 30 s, or 10 minutes for several keys or with purgeCheckpoints.'),
     }),
     responses: { 200: ['It is erased. Repeating the request is harmless.', ERASED] },
-    problems: ['unknown-operator', 'no-checkpoints', 'job-stopped', 'unavailable', 'timeout'],
+    problems: ['unknown-operator', 'no-checkpoints', 'job-stopped', 'refused', 'unavailable', 'timeout'],
     handle({ body: { key, ...options }, gateway, outgoing }) {
       if (Array.isArray(key) && key.length > MAX_ERASED_KEYS)
         throw invalid(`The field 'key' lists ${key.length} keys, but it may list at most ${MAX_ERASED_KEYS}.`);
       return gateway.whileRunning(outgoing, async (client, signal) =>
-        json(await client.erase(key as Key, { ...options, signal })),
+        json(await client.erase(key as Key, { ...options, signal }).catch(refuse)),
       );
     },
   }),
 ];
+
+/** A job of format 1 refuses an erasure, with an error that has no code of its own in the API. */
+function refuse(error: unknown): never {
+  throw isSetupError(error) && !Problem.of(error) ? new Problem('refused', error.message) : error;
+}
