@@ -1,5 +1,7 @@
 import { actor, type JobOptions, job, list } from 'keyloom';
 import { expect, test } from 'vitest';
+import { STATE_TABLE } from '../../src/state/tables.js';
+import { Keys } from '../../src/storage/redis/keys.js';
 import { stage } from '../support/running.js';
 import { until } from '../support/until.js';
 import { callerOf, verdict } from './caller.js';
@@ -103,4 +105,18 @@ test('a send to a full key gets 429, while other keys and the probes are fine', 
   expect(verdict(await api.post('/v1/call/hook/deliver', { key: 'b', input: 'hello' }))).toBe('200');
   expect(verdict(await api.get('/readyz'))).toBe('200');
   await until(async () => (await api.get('/v1/status')).body.nodes[0].heldKeys?.full, 'the status to show it');
+});
+
+test('an order for a damaged key is refused with the reason', async () => {
+  const { start, connect, redis } = await stage();
+  const tally = actor('tally', { state: { got: list<number>() }, handlers: { add: (ctx) => ctx.state.got.add(1) } });
+  const app = job('tallies', { actors: [tally], keyGroups: 1, checkpoint: false });
+  const first = await start(app);
+  await (await connect(app)).call(tally, 'ann').add();
+  await first.stop();
+  await redis.client().hset(new Keys('tallies').table(0, STATE_TABLE), 'tally:ann', 'garbage');
+  const { port } = await start(app, { port: 0 });
+  const answer = await callerOf(port).post('/v1/pause', { operator: 'tally', key: 'ann' });
+  expect(verdict(answer)).toBe('422 refused');
+  expect(answer.body.error.message).toContain("the key 'ann' is damaged");
 });
