@@ -37,9 +37,9 @@ test('each record arrives once and in order, through a killed sender and the los
   receiver = await s.start(target);
   await expectUpTo(ofBilling, 2000);
 
-  await sell(ofOrders, 2000, 2001);
-  await expectUpTo(ofBilling, 2001);
-  await leaveInDoubt(2001, 2500);
+  // A savepoint is complete only once the sink has finished its batch.
+  await ofOrders.savepoint();
+  await leaveInDoubt(2000, 2500);
   await s.redis.command('FLUSHALL');
   await s.start(target, { shards: 3 });
   await sell(ofOrders, 2500, 2501);
