@@ -1,5 +1,5 @@
 import { actor, type Context, consoleSink, type Duration, job, TerminalError, typed, value } from 'keyloom';
-import { provider } from './provider.js';
+import { type Provider, provider } from './provider.js';
 
 export interface Cart {
   item: string;
@@ -8,7 +8,8 @@ export interface Cart {
   shipWithin?: Duration;
 }
 
-export type Status = 'none' | 'reserving' | 'sold-out' | 'unpaid' | 'expired' | 'paid' | 'shipped' | 'cancelled';
+export type Status =
+  'none' | 'reserving' | 'sold-out' | 'unpaid' | 'expired' | 'paying' | 'failed' | 'paid' | 'shipped' | 'cancelled';
 
 /** One per item. Its messages run one at a time, so two orders never get the same last piece. */
 export const stock = actor('stock', {
@@ -23,16 +24,35 @@ export const stock = actor('stock', {
   },
 });
 
+/** One per order that is paid by card. */
+export const payment = actor('payment', {
+  services: { provider: typed<Provider>() },
+  timeout: '500ms',
+  retry: { attempts: 2 },
+  handlers: {
+    async collect(ctx, card: string) {
+      await ctx.services.provider.charge(ctx.key, card, ctx.signal);
+      ctx.send(order, ctx.key).collected(true);
+    },
+  },
+  onFailure(ctx, { terminal }) {
+    ctx.send(order, ctx.key).collected(false);
+    // A provider that gave no answer may still have taken the money.
+    if (!terminal) ctx.send(charge, ctx.key).refund();
+  },
+});
+
 /** One per charge, so that an outage of the provider holds up refunds, and no order. */
 export const charge = actor('charge', {
   state: { refunded: value(false) },
   emits: typed<string>(),
+  services: { provider: typed<Provider>() },
   retry: { attempts: Infinity },
   handlers: {
     async refund(ctx) {
       if (ctx.state.refunded.get()) return;
       // This line may run again after a failure or a crash, but always with the same key.
-      await provider.refund(ctx.key, { idempotencyKey: ctx.messageId });
+      await ctx.services.provider.refund(ctx.key, { idempotencyKey: ctx.messageId });
       ctx.state.refunded.set(true);
       ctx.emit(`${ctx.key} is refunded`);
     },
@@ -52,6 +72,17 @@ function move(ctx: OrderContext, from: Status, to: Status): void {
   ctx.emit(`${ctx.key} is ${to}`);
 }
 
+function acceptCharge(ctx: OrderContext, from: Status, chargeId: string): void {
+  move(ctx, from, 'paid');
+  ctx.state.chargeId.set(chargeId);
+  ctx.timers.set('deadline', { after: ctx.state.cart.get()!.shipWithin ?? '2d' });
+}
+
+function returnStock(ctx: OrderContext): void {
+  const { item, quantity } = ctx.state.cart.get()!;
+  ctx.send(stock, item).add(quantity);
+}
+
 /** One per order. Its state, timers and messages commit together, so no crash loses a deadline or a refund. */
 export const order = actor('order', {
   state: orderState,
@@ -69,12 +100,20 @@ export const order = actor('order', {
       move(ctx, 'reserving', granted ? 'unpaid' : 'sold-out');
       if (granted) ctx.timers.set('deadline', { after: ctx.state.cart.get()!.payWithin ?? '15m' });
     },
-    /** The provider's notice that it has taken the money, which is too late to refuse. */
+    pay(ctx, card: string) {
+      move(ctx, 'unpaid', 'paying');
+      ctx.timers.cancel('deadline');
+      ctx.send(payment, ctx.key).collect(card);
+    },
+    collected(ctx, succeeded: boolean) {
+      if (succeeded) return acceptCharge(ctx, 'paying', ctx.key);
+      move(ctx, 'paying', 'failed');
+      returnStock(ctx);
+    },
+    /** For a payment made elsewhere: the provider's notice that it has taken the money, which is too late to refuse. */
     paid(ctx, chargeId: string) {
       if (ctx.state.status.get() === 'unpaid') {
-        move(ctx, 'unpaid', 'paid');
-        ctx.state.chargeId.set(chargeId);
-        ctx.timers.set('deadline', { after: ctx.state.cart.get()!.shipWithin ?? '2d' });
+        acceptCharge(ctx, 'unpaid', chargeId);
       } else if (chargeId !== ctx.state.chargeId.get()) {
         ctx.send(charge, chargeId).refund();
       }
@@ -92,12 +131,13 @@ export const order = actor('order', {
       move(ctx, 'paid', 'cancelled');
       ctx.send(charge, chargeId).refund();
     }
-    const { item, quantity } = ctx.state.cart.get()!;
-    ctx.send(stock, item).add(quantity);
+    returnStock(ctx);
   },
 });
 
-const app = job('checkout', { actors: [order, stock, charge] });
+export const services = { provider };
+
+const app = job('checkout', { actors: [order, stock, payment, charge] });
 app
   .outputOf(order)
   .union(app.outputOf(charge))

@@ -1,6 +1,6 @@
 import { type TestJob, testJob } from 'keyloom/testing';
 import { describe, expect, test } from 'vitest';
-import app, { order, stock } from '../../examples/checkout/job.js';
+import app, { order, services, stock } from '../../examples/checkout/job.js';
 import { provider } from '../../examples/checkout/provider.js';
 import { expectExampleToMatchReadme } from './run-example.js';
 
@@ -11,7 +11,7 @@ describe.for([undefined, 1, 2])('with the crash seed %s', (crashSeed) => {
   async function shop(): Promise<TestJob> {
     provider.refunds.clear();
     provider.tried.clear();
-    const run = testJob(app, { crashSeed });
+    const run = testJob(app, { crashSeed, services, patience: 5 });
     await run.call(stock, 'lamp').add(2);
     await run.call(order, 'a').place({ item: 'lamp', quantity: 2 });
     expect(run.takeOutput('events')).toEqual(['a is reserving', 'a is unpaid']);
@@ -50,6 +50,18 @@ describe.for([undefined, 1, 2])('with the crash seed %s', (crashSeed) => {
     await run.advanceTime('30d');
     expect(refunded()).toEqual(['second']);
     expect(await run.state(stock, 'lamp')).toEqual({ available: 0 });
+    expect(run.deadLetters()).toEqual([]);
+  });
+
+  test.for([
+    ['hangs', ['a is paying', 'a is failed', 'a is refunded'], 2],
+    ['declined', ['a is paying', 'a is failed'], 2],
+    ['good', ['a is paying', 'a is paid'], 0],
+  ] as const)('a payment with the card %s gives %j', async ([card, events, available]) => {
+    const run = await shop();
+    await run.call(order, 'a').pay(card);
+    await run.advanceTime('1h');
+    expect([run.takeOutput('events'), await run.state(stock, 'lamp')]).toEqual([events, { available }]);
     expect(run.deadLetters()).toEqual([]);
   });
 
