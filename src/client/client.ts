@@ -118,7 +118,10 @@ export class Client {
   }
 
   /** A key's committed state, read straight from Redis. No worker needs to be running. */
-  async state<S extends StateFields>(actor: Actor<S>, key: Key): Promise<PlainStateOf<S>> {
+  state<S extends StateFields>(actor: Actor<S>, key: Key): Promise<PlainStateOf<S>>;
+  /** The same for the step with this id. */
+  state(step: string, key: Key): Promise<Record<string, unknown>>;
+  async state(actor: Actor | string, key: Key): Promise<unknown> {
     this.checkOpen();
     idOf(actor, 'client.state()');
     const { job } = this;
@@ -127,7 +130,7 @@ export class Client {
       const fetchFields = fieldFetcher(job.shards, '');
       return readState(owner, key, { keyGroups: job.definition.keyGroups, fetchFields, now: job.clock.now() });
     };
-    return (await readJob(job, 'state', {}, read)) as PlainStateOf<S>;
+    return readJob(job, 'state', {}, read);
   }
 
   /** Resolves to the first committed state of a key that meets `condition`, which may be the present one. */

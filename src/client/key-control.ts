@@ -1,15 +1,20 @@
 import { show } from '../base/describe.js';
 import { TerminalError } from '../base/errors.js';
+import type { Duration } from '../base/time/duration.js';
 import { type Key, toKey } from '../dispatcher/key-group.js';
 import { type KeyOrder, keyOrderTo } from '../dispatcher/key-order.js';
 import { replyOf } from '../dispatcher/outcome.js';
 import { entryOf, stepOf } from '../streams/definition.js';
 import type { JobView } from './job-view.js';
-import { readJob, type WaitOptions } from './read-job.js';
+import { readJob } from './read-job.js';
 import { checkFormat2, type RequestSender } from './request-sender.js';
 
 /** Options of `pause`, `resume`, `skip`, `retryNow` and `cancelDelayed`. */
-export interface KeyControlOptions extends WaitOptions {
+export interface KeyControlOptions {
+  /** How long to wait for a worker before rejecting with a `TimeoutError`. The default is 30 s. */
+  timeout?: Duration;
+  /** Stops waiting. The order may still be carried out. */
+  signal?: AbortSignal;
   /** Resolves only once a checkpoint holds the effect, so that it outlives Redis. */
   durable?: boolean;
 }

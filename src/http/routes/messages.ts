@@ -16,6 +16,7 @@ import { mustBe, parsedBy } from '../validate.js';
 const MAX_WAIT_MS = 600_000;
 const PROBLEMS: ProblemCode[] = [
   'job-full',
+  'key-full',
   'job-stopped',
   'unavailable',
   'timeout',
