@@ -30,6 +30,7 @@ export { type Client, connect } from './client/client.js';
 export type { EraseOptions, EraseResult } from './client/erase.js';
 export type { KeyControlOptions } from './client/key-control.js';
 export type { KeyReport } from './client/key-report.js';
+export type { KeyWait } from './client/key-wait.js';
 export type { ClientOptions, DeadLetterOptions, DeadLetterRetryOptions, RequestOptions } from './client/options.js';
 export type { ScannedKey, ScanOptions } from './client/scan.js';
 export type { WaitForOptions, WatchOptions } from './client/watch/watches.js';
@@ -56,6 +57,8 @@ export type {
   CheckpointStatus,
   CheckpointsStatus,
   Finding,
+  FullKeys,
+  HeldKeys,
   HotKey,
   JobStatus,
   KeyGroupStatus,
@@ -69,6 +72,7 @@ export type {
   StateGrowth,
   StatusSample,
   StuckKeys,
+  WaitingKeys,
   WorkerStatus,
 } from './observe/status.js';
 export {

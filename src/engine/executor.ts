@@ -279,7 +279,7 @@ export class Executor implements PendingAttempts {
     if (cell.isPaused) {
       this.rateLimits.get(runtime)?.take(cell);
       // Only a stalled cell leaves the due indexes, and a stash makes it so by itself.
-      if (timer) cell.retry ??= [0, now, name];
+      if (timer) cell.retry ??= [0, now, name, undefined];
       return true;
     }
     const at = keyRate ? nextStartOf(cell, keyRate, now) : now;

@@ -271,8 +271,9 @@ export class Runner {
     } else if (isForOnFailure(work, error)) {
       awaitOnFailure(work, error, attempts, now);
       this.scheduler.retryAt(now, cell);
-      // A terminal error is the handler's answer, and no sign of trouble.
-      if (!isTerminal(error)) cell.host.runtime.metrics.retried(cell.key, briefReportOf(error), timer !== undefined);
+      // A terminal error that reaches a caller is the handler's answer, and no sign of trouble.
+      const isAnswer = isTerminal(error) && requestOf(work)?.replyTo !== undefined;
+      if (!isAnswer) cell.host.runtime.metrics.retried(cell.key, briefReportOf(error), timer !== undefined);
     } else {
       this.finisher.fail(work, error, attempts, now);
     }

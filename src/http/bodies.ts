@@ -39,15 +39,26 @@ export interface KeyBody {
   found: boolean;
   /** The key's state by name. State that was never set is absent. */
   state: Record<string, unknown>;
-  timers: { name: string; kind: 'processing-time' | 'event-time'; at: Time; everyMs?: number; internal?: true }[];
+  timers: {
+    name: string;
+    kind: 'processing-time' | 'event-time';
+    at: Time;
+    everyMs?: number;
+    cron?: string;
+    zone?: string;
+    internal?: true;
+  }[];
   /**
    * Open windows. With `isSlice`, the entry is a slice of time that overlapping windows share. `value` is the result so
    * far, the accumulator or the records.
    */
   windows: { start: Time; end: Time; isSlice: boolean; value: unknown }[];
-  /** The key's waiting messages: those behind a slow or failing message, and delayed ones, which have `notBefore`. */
-  waiting: { handler?: string; value: unknown; notBefore?: number }[];
-  retry?: { failures: number; at: number; timer?: string; error?: ReportedError };
+  /** The key's waiting messages: those in its queue, and delayed ones, which have `notBefore`. */
+  waiting: { handler?: string; value: unknown; notBefore?: number; name?: string }[];
+  /** With `next`, no further try follows. */
+  retry?: { failures: number; at: number; timer?: string; error?: ReportedError; next?: 'on-failure' | 'dead-letter' };
+  pausedAt?: number;
+  rateLimitedUntil?: number;
   /** The full size of each collection that was cut to `limit`, by its path, such as `timers` or `state.recent`. */
   truncated: Record<string, number>;
 }
@@ -72,6 +83,7 @@ export interface DeadLettersBody {
     value?: unknown;
     time?: number;
     place?: string;
+    headers?: Record<string, string>;
     error: ReportedError;
     attempts: number;
     at: number;

@@ -145,6 +145,37 @@ tests:
             exp_annotations:
               summary: Over 1% of records are late for w of sick. Raise outOfOrder.
 
+  - name: a key stays full
+    interval: 1m
+    input_series:
+      - { series: 'keyloom_full_keys{keyloom_job="sick", operator="hook"}', values: 1x20 }
+      - { series: 'keyloom_full_keys{keyloom_job="well", operator="hook"}', values: 1x10 0x10 }
+    alert_rule_test:
+      - { eval_time: 14m, alertname: KeyloomKeysFull, exp_alerts: [] }
+      - eval_time: 16m
+        alertname: KeyloomKeysFull
+        exp_alerts:
+          - exp_labels: { severity: warning, keyloom_job: sick, operator: hook }
+            exp_annotations:
+              summary: Keys of hook in sick are full. keyloom doctor names one.
+
+  - name: held keys take much of a worker's budget
+    interval: 1m
+    input_series:
+      - { series: 'keyloom_held_bytes{keyloom_job="sick", instance="a", operator="hook"}', values: 25x20 }
+      - { series: 'keyloom_held_bytes{keyloom_job="sick", instance="a", operator="mail"}', values: 20x20 }
+      - { series: 'keyloom_held_limit_bytes{keyloom_job="sick", instance="a"}', values: 100x20 }
+      - { series: 'keyloom_held_bytes{keyloom_job="well", instance="a", operator="hook"}', values: 35x20 }
+      - { series: 'keyloom_held_limit_bytes{keyloom_job="well", instance="a"}', values: 100x20 }
+    alert_rule_test:
+      - { eval_time: 14m, alertname: KeyloomHeldBytesHigh, exp_alerts: [] }
+      - eval_time: 16m
+        alertname: KeyloomHeldBytesHigh
+        exp_alerts:
+          - exp_labels: { severity: warning, keyloom_job: sick, instance: a }
+            exp_annotations:
+              summary: Held keys on a of sick are short of room. Run keyloom doctor.
+
   - name: dead letters wait
     interval: 1m
     input_series:

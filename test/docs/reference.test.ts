@@ -22,6 +22,12 @@ const OPTIONS: Record<string, Record<string, string>> = {
     StateOptions: 'actors.md#state',
     ClientOptions: 'actors.md#the-client',
     RequestOptions: 'actors.md#the-client',
+    KeyControlOptions: 'key-control.md#orders',
+    ScanOptions: 'reading-state.md#scanning-keys',
+    WatchOptions: 'watching.md',
+    WaitForOptions: 'watching.md',
+    EraseOptions: 'erasing.md',
+    'ActorSinkOptions<never>': 'connectors.md',
     DeadLetterOptions: 'dead-letters.md',
     DeadLetterRetryOptions: 'dead-letters.md',
     SavepointOptions: 'savepoints.md#taking-one',
@@ -58,12 +64,14 @@ const OPTIONS: Record<string, Record<string, string>> = {
     KafkaSourceOptions: 'kafka.md',
     'KafkaSinkOptions<never>': 'kafka.md',
   },
+  'keyloom/otel': { TracingOptions: 'tracing.md#options' },
   'keyloom/testing': { TestJobOptions: 'testing.md#reference' },
 };
 
 const INDEX_FILES: Record<string, string> = {
   keyloom: 'src/index.ts',
   'keyloom/kafka': 'src/connectors/kafka/index.ts',
+  'keyloom/otel': 'src/otel/index.ts',
   'keyloom/testing': 'src/testing/index.ts',
 };
 

@@ -35,6 +35,8 @@ test('every operation answers as described, and nothing else is routed', async (
   expect(await new Validator().validate((await api.get('/v1/openapi.json')).body)).toEqual({ valid: true });
 
   expect((await api.post('/v1/call/account/deposit', { key: 'a', input: 5 })).body).toEqual({ result: 5 });
+  expect(verdict(await api.get('/v1/keys?operator=account'))).toBe('200');
+  expect(verdict(await api.get('/v1/watch?operator=account&key=a&until=balance%3D5'))).toBe('200');
   for (const input of [1, 2])
     expect(verdict(await api.post('/v1/send/account/fragile', { key: 'a', input }))).toBe('202');
   await api.post('/v1/send/account/deposit', { key: 'a', input: 1, delay: '1h' });
@@ -73,6 +75,11 @@ test('every operation answers as described, and nothing else is routed', async (
     timers: [{ name: 'statement', kind: 'processing-time', at: Date.UTC(2100, 0), everyMs: 86_400_000 }],
     waiting: [{ handler: 'deposit', value: 1, notBefore: expect.any(Number) }],
   });
+
+  for (const verb of ['pause', 'resume', 'skip', 'retry-now', 'cancel-delayed']) {
+    const order = { operator: 'account', key: 'b', ...(verb === 'cancel-delayed' && { name: 'none' }) };
+    expect((await api.post(`/v1/${verb}`, order)).body).toEqual({ changed: verb === 'pause' || verb === 'resume' });
+  }
 
   for (const name of ['../out', '/tmp/out', 's3://other/out', '..', '']) {
     expect(verdict(await api.post('/v1/savepoints', { name })), name).toBe('400 invalid-request');

@@ -35,6 +35,23 @@ groups:
         annotations:
           summary: "{{ $labels.keyloom_job }} does not keep up. keyloom doctor names the slow step or the hot key."
 
+      - alert: KeyloomKeysFull
+        expr: sum by (namespace, keyloom_job, operator) (keyloom_full_keys) > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: Keys of {{ $labels.operator }} in {{ $labels.keyloom_job }} are full. keyloom doctor names one.
+
+      # From half of the budget on, held keys are full much sooner.
+      - alert: KeyloomHeldBytesHigh
+        expr: |
+          sum by (namespace, keyloom_job, instance) (keyloom_held_bytes)
+            / max by (namespace, keyloom_job, instance) (keyloom_held_limit_bytes) > 0.4
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: Held keys on {{ $labels.instance }} of {{ $labels.keyloom_job }} are short of room. Run keyloom doctor.
+
       - alert: KeyloomOutputFull
         expr: |
           max by (namespace, keyloom_job) (

@@ -4,7 +4,6 @@ import { show } from '../../base/describe.js';
 import { countsOf, MAX_ORDERS, OLDER_CHOICES } from '../../client/dead-letter-actions.js';
 import type { DeadLetterRetryOptions } from '../../client/options.js';
 import type { LetterSortKey } from '../../client/read-dead-letters.js';
-import type { DeadLetter } from '../../dispatcher/dead-letter.js';
 import type { DeadLettersBody, SettledAllBody, SettledBody } from '../bodies.js';
 import { READ_TIMEOUT_MS } from '../gateway.js';
 import type { ProblemCode } from '../problem.js';
@@ -21,7 +20,7 @@ const PROBLEMS_WITH_IDS: ProblemCode[] = ['job-full', ...PROBLEMS];
 
 const DEAD_LETTER = named(
   'DeadLetter',
-  objectOf<DeadLettersBody['letters'][number] & Pick<DeadLetter, 'headers'>>({
+  objectOf<DeadLettersBody['letters'][number]>({
     id: z.string(),
     operator: z.string().describe('The actor, step, source or sink where it failed.'),
     key: z.string().optional(),

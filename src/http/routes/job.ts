@@ -1,7 +1,7 @@
 // The routes that read the job's status and the state of one key.
 import * as z from 'zod';
+import type { KeyBody } from '../bodies.js';
 import { READ_TIMEOUT_MS } from '../gateway.js';
-import type { ControlledKeyBody as KeyBody } from '../key-body.js';
 import { json, type Route, route } from '../route.js';
 import { EPOCH_MS, named, objectOf, TIME } from '../schema.js';
 import { queryInteger } from '../validate.js';

@@ -141,6 +141,7 @@ function duration(name: string, description: string, minMs: number, maxMs?: numb
 function resultOf(outcome: Outcome): unknown {
   if ('value' in outcome) return outcome.value;
   const { message, code } = outcome.error;
+  if (outcome.terminal && code === 'key-full') throw new Problem(code, message);
   if (outcome.terminal) throw new Problem('refused', message, { reason: code });
   throw new Problem('handler-failed', withCauses(outcome.error));
 }

@@ -51,7 +51,7 @@ payments.keyBy((payment) => payment.to).sendTo(account, 'deposit');
 payments.window(tumbling('1m'));
 // error: The 'this' context of type 'ProcessStream<unknown>' is not assignable to method's 'this' of type '"Only windows, joins and patterns have late records"'.
 processed.late();
-// error: Property 'kind' is missing in type '{ name: string; }' but required in type 'Actor<StateFields, unknown, unknown>'.
+// error: Property 'kind' is missing in type '{ name: string; }' but required in type 'Actor<StateFields, unknown, unknown, unknown>'.
 client.call({ name: 'account' }, 'a');
 
 const checked = actor('checked', {

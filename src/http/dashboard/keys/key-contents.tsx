@@ -1,6 +1,6 @@
 import type { ComponentChildren, VNode } from 'preact';
 import type { JobStatus } from '../../../observe/status.js';
-import type { ControlledKeyBody as KeyBody } from '../../key-body.js';
+import type { KeyBody } from '../../bodies.js';
 import { Empty } from '../components/card.js';
 import { errorLine } from '../components/error-text.js';
 import { Notice, Pill } from '../components/indicators.js';

@@ -13,7 +13,7 @@ import { Progress } from './progress.js';
 export function NodeDetails({ node, status }: { node: NodeStatus; status: JobStatus }): VNode {
   const element = useRef<HTMLElement>(null);
   useEffect(() => void element.current!.scrollIntoView({ block: 'nearest' }), [node.id]);
-  const { id, kind, latency, state, oldestWaitingMs } = node;
+  const { id, kind, latency, state, oldestWaitingMs, heldKeys: held } = node;
   const isStep = kind === 'step';
   const inputs = status.edges.filter(({ to }) => to === id).map(({ from }) => from);
   const outputs = status.edges.filter(({ from }) => from === id).map(({ to }) => to);
@@ -46,6 +46,10 @@ export function NodeDetails({ node, status }: { node: NodeStatus; status: JobSta
           latency && ['Latency, median', duration(latency.p50Ms)],
           latency && ['Latency, p99', duration(latency.p99Ms)],
           node.watermark !== null && ['Watermark', dateTime(node.watermark)],
+          held && ['Held keys', `${whole(held.count)}, with ${bytes(held.bytes)} outside the backlog`],
+          held && held.paused !== null && ['Paused keys', whole(held.paused.count)],
+          held && held.rateLimited !== null && ['Rate-limited keys', whole(held.rateLimited.count)],
+          held && held.full !== null && ['Full keys', whole(held.full.count)],
           isStep && ['Late records', totalAndRate(node.lateRecords, node.latePerSecond)],
           isStep && ['Retries', totalAndRate(node.retries, node.retriesPerSecond)],
           isStep && ['Timers fired', rate(node.timersPerSecond)],
