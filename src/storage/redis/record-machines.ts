@@ -291,7 +291,7 @@ export const STOP: Machine<Halt> = {
   ],
 };
 
-/** These belong to no machine. All but the last measure one shard, for backpressure. */
+/** These belong to no machine. Those up to `fullKeys` measure one shard, for backpressure. */
 const COUNTER_FIELDS = {
   /** The bytes in mailboxes, relay logs and stashes. */
   backlog: number,
@@ -305,6 +305,8 @@ const COUNTER_FIELDS = {
   fullKeys: text,
   /** Home. Counts erasures. When it changes, workers drop the keys of other workers' groups from their metrics. */
   erasures: number,
+  /** The generation in which the shard's watches were registered, or empty while it has none: see watched.lua. */
+  watched: text,
 };
 
 /** With a key group's number, the field that holds 'COUNT BYTES' of its dead letters. Only Lua uses these fields. */
