@@ -197,7 +197,13 @@ export class ShardProducer {
       this.requeue([...this.pending.values()].filter((sent) => sent.isLostIn(incarnation)));
     this.checkedIncarnation = incarnation;
     const later = this.queue.findIndex((queued) => bySequence(queued, request) > 0);
-    return this.queue.splice(0, later < 0 ? this.queue.length : later).filter(({ stage }) => stage === 'queued');
+    const earlier = this.queue
+      .splice(0, later < 0 ? this.queue.length : later)
+      .filter(({ stage }) => stage === 'queued');
+    // One that a full key has released stays: an earlier try of this batch may get through without it.
+    if (earlier.some(({ waitsForKey }) => waitsForKey))
+      this.queue = [...earlier.filter(({ waitsForKey }) => waitsForKey), ...this.queue];
+    return earlier.filter(({ waitsForKey }) => !waitsForKey);
   }
 
   private requeue(requests: PendingRequest[]): void {

@@ -180,7 +180,7 @@ export class Engine {
     }
     executor.wantWaiting();
     if (cache.hasWanted) await this.loader.loadSome();
-    for (const limit of executor.rateLimits.values()) await limit.reserve(setup.reserveStarts, setup.now());
+    if (executor.rateLimits.dueAt < Infinity) await executor.rateLimits.reserve(setup.reserveStarts, setup.now);
     await this.due.take(groups, setup.now());
 
     // Keys that have waited get the first half of the turn at most, so that they cannot starve the mailboxes.
@@ -201,6 +201,7 @@ export class Engine {
       const effects = group.seal(now, this.cache);
       if (effects) groups.push(effects);
     }
+    if (this.held.hasEased()) this.revisitFullKeys();
     this.executor.runner.writtenBytes = 0;
     this.intake.takenBytes = 0;
     this.letters.sealed(number, this.cache.lastCommitted);
@@ -226,6 +227,13 @@ export class Engine {
   committed({ number, counts }: Effects): void {
     for (const count of counts) this.setup.onCounted?.(count);
     this.cache.lastCommitted = number;
+  }
+
+  /** Nothing is sent to a full key, so one that is paused or waits long would not notice that its bound has risen. */
+  private revisitFullKeys(): void {
+    for (const group of this.groups.values())
+      for (const cell of group.stalledKeys.held.keys())
+        if (group.recovered && group.isFull(cell)) this.executor.revisit(cell);
   }
 
   /** The groups that have work, in the order in which this turn serves them. */

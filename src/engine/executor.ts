@@ -13,7 +13,7 @@ import { keyFull } from './held-keys.js';
 import type { CellGroup, KeyCell } from './key-cell.js';
 import { applyOrder, type PendingAttempts } from './key-orders.js';
 import { Queue } from './queue.js';
-import { countStart, JobRateLimit, nextStartOf } from './rate-limits.js';
+import { nextStartOf, RateLimits } from './rate-limits.js';
 import { reply } from './replies.js';
 import { type EngineEnvironment, Runner } from './runner.js';
 import { type OperatorRuntime, RECEIPTS } from './runtime.js';
@@ -39,7 +39,7 @@ export class Executor implements PendingAttempts {
   /** No attempt starts after this time, so that a turn ends. */
   deadline = -Infinity;
   readonly runner: Runner;
-  readonly rateLimits = new Map<OperatorRuntime, JobRateLimit>();
+  readonly rateLimits = new RateLimits();
   /** Cells that wait for the next turn, because this one ended or their state or receipt has to be fetched. */
   private readonly ready = new Queue<KeyCell>();
   private readonly limits = new Map<OperatorRuntime, ConcurrencyLimit>();
@@ -80,8 +80,8 @@ export class Executor implements PendingAttempts {
   nextDue(): number | undefined {
     let next = this.retries.firstTime;
     for (const { timeoutAt } of this.pending.values()) next = Math.min(next ?? Infinity, timeoutAt);
-    for (const { dueAt } of this.rateLimits.values()) if (dueAt !== undefined) next = Math.min(next ?? Infinity, dueAt);
-    return next;
+    const { dueAt } = this.rateLimits;
+    return dueAt < (next ?? Infinity) ? dueAt : next;
   }
 
   /**
@@ -150,7 +150,7 @@ export class Executor implements PendingAttempts {
       const receipt = timer ? undefined : this.receiptOf(cell, arrival!.message);
       if (!this.hasRoom(cell) && !isSkipped) this.awaitRoom(cell);
       else if (now > this.deadline || receipt?.loaded === false || this.isFull()) this.awaitTurn(cell);
-      else if (!isLimited || this.takesStart(cell, now))
+      else if (!isLimited || this.rateLimits.takeStart(cell, now))
         this.start({ cell, arrival, timer, receipt, stashed: true }, now);
     }
   }
@@ -171,6 +171,11 @@ export class Executor implements PendingAttempts {
   adopt(cell: KeyCell): void {
     if (cell.retry) this.retries.push(cell.retry[1], cell);
     if (cell.loaded || !cell.retry) this.awaitTurn(cell);
+  }
+
+  /** Has a stalled cell written again soon, so that its hold is recounted. */
+  revisit(cell: KeyCell): void {
+    if (!cell.running && !cell.queued) this.awaitTurn(cell);
   }
 
   /** Asks the cache for the state and the receipts that the next `resume` needs. */
@@ -199,7 +204,7 @@ export class Executor implements PendingAttempts {
       this.settle(attempt, work, false, error);
     }
     for (const limit of this.limits.values()) this.startWaiting(limit);
-    for (const limit of this.rateLimits.values()) this.startGranted(limit, now);
+    this.rateLimits.grant(now, this);
     // Cells that queue up again on the way wait for the next turn.
     for (let left = this.ready.size; left > 0 && !this.isTurnOver && !this.requestMissing(this.ready.first!); left--) {
       const cell = this.ready.shift()!;
@@ -243,13 +248,14 @@ export class Executor implements PendingAttempts {
       this.limitOf(runtime).leave(work.cell);
       attempt.abort(new Error('The key has moved to another worker, or this worker is stopping.'));
     }
+    this.rateLimits.removeGroups(groups);
   }
 
   verify(cells: readonly KeyCell[], groups: ReadonlyMap<number, CellGroup>): void {
     const waiting = [
       this.ready.peek(Infinity),
       ...Array.from(this.limits.values(), (limit) => limit.waiting),
-      ...Array.from(this.rateLimits.values(), ({ queue }) => queue.peek(Infinity)),
+      this.rateLimits.waiting,
     ];
     verifySchedule(cells, groups, {
       works: Array.from(this.pending.values(), ({ work }) => work),
@@ -262,7 +268,9 @@ export class Executor implements PendingAttempts {
   /** Puts a message behind those that wait for its key, unless the key is full and refuses it. */
   private enqueue(cell: KeyCell, arrival: Arrival): void {
     const { runtime, group } = cell.host;
-    if (runtime.operator.policy.waiting?.refuses && group.isFull(cell)) {
+    // A request with an idempotency key may repeat one that has run or waits, so it must not become a dead letter.
+    const mayRefuse = runtime.operator.policy.waiting?.refuses && arrival.message.request?.idempotencyKey === undefined;
+    if (mayRefuse && group.isFull(cell)) {
       const work = { cell, arrival, timer: undefined, receipt: undefined, stashed: false };
       this.refuse(work, keyFull(runtime.operator.id, cell.key));
       return;
@@ -273,11 +281,10 @@ export class Executor implements PendingAttempts {
 
   /** Stalls a key that is paused or at its own rate limit, and returns whether it is. `timer` is due, if given. */
   private holdsBack(cell: KeyCell, timer: TimerRow | undefined, now: number): boolean {
-    const { runtime } = cell.host;
-    const { keyRate } = runtime.operator.policy;
+    const { keyRate } = cell.host.runtime.operator.policy;
     const name = timer?.key as string | undefined;
     if (cell.isPaused) {
-      this.rateLimits.get(runtime)?.take(cell);
+      this.rateLimits.forfeit(cell);
       // Only a stalled cell leaves the due indexes, and a stash makes it so by itself.
       if (timer) cell.retry ??= [0, now, name, undefined];
       return true;
@@ -287,31 +294,6 @@ export class Executor implements PendingAttempts {
     cell.retry = [cell.retry?.[0] ?? 0, at, name, cell.retry?.[3]];
     this.retries.push(at, cell);
     return true;
-  }
-
-  /** Counts an attempt against the rate limits. Returns false instead if the cell has to queue for the job-wide one. */
-  private takesStart(cell: KeyCell, now: number): boolean {
-    const { runtime } = cell.host;
-    const { keyRate, jobRate } = runtime.operator.policy;
-    if (jobRate && !this.rateLimits.get(runtime)?.take(cell)) {
-      if (!this.rateLimits.has(runtime)) this.rateLimits.set(runtime, new JobRateLimit(runtime));
-      cell.queued = true;
-      this.rateLimits.get(runtime)!.queue.push(cell);
-      return false;
-    }
-    if (keyRate) countStart(cell, keyRate, now);
-    return true;
-  }
-
-  private startGranted(limit: JobRateLimit, now: number): void {
-    while (!this.isTurnOver) {
-      const cell = limit.grantNext(now);
-      if (!cell) return;
-      cell.queued = false;
-      this.advance(cell);
-      // A cell that has not queued up again has used its start or no longer needs it.
-      if (!cell.queued) limit.take(cell);
-    }
   }
 
   private start(work: Work, now: number): void {
@@ -352,10 +334,9 @@ export class Executor implements PendingAttempts {
 
   /** Takes a queued cell out of the queue in which it waits, so that it can be advanced at once. */
   private dequeue(cell: KeyCell): void {
-    const { runtime } = cell.host;
     this.ready.remove(cell);
-    this.limits.get(runtime)?.remove(cell);
-    this.rateLimits.get(runtime)?.queue.remove(cell);
+    this.limits.get(cell.host.runtime)?.remove(cell);
+    this.rateLimits.remove(cell);
     cell.queued = false;
   }
 
@@ -449,6 +430,8 @@ export class Executor implements PendingAttempts {
   }
 
   private awaitRoom(cell: KeyCell): void {
+    // The wait may be long, and a start that is made late would count towards the wrong span.
+    this.rateLimits.forfeit(cell);
     cell.queued = true;
     this.limitOf(cell.host.runtime).wait(cell);
   }

@@ -33,6 +33,7 @@ export const NOT_HELD: Holding = { hold: Hold.none, bytes: 0 };
 export class HeldBudget {
   bytes = 0;
   readonly maxBytes: number;
+  private wasTight = false;
 
   /** Without `isOn` no key is held, because workers of format 1 would never take a key off the index of full ones. */
   constructor(
@@ -41,6 +42,13 @@ export class HeldBudget {
   ) {
     const bounds = Array.from(program.operators.values(), ({ operator }) => operator.policy.waiting?.maxBytes ?? 0);
     this.maxBytes = program.maxHeldBytes ?? Math.max(8 * program.maxBacklogBytes, 4 * Math.max(0, ...bounds));
+  }
+
+  /** Whether the keys' bounds have gone back up since the last call. */
+  hasEased(): boolean {
+    const { wasTight } = this;
+    this.wasTight = this.bytes > this.maxBytes / 2;
+    return wasTight && !this.wasTight;
   }
 
   /** A key from an earlier owner stays out of the backlog whatever the budget, or a takeover could stop the job. */
@@ -64,7 +72,9 @@ export class HeldBudget {
     const bytes = Math.min(Math.max(0, cell.backlogBytes - COUNTED_BYTES), before.bytes + room);
     this.bytes += bytes - before.bytes;
     const { maxBytes = this.program.maxBacklogBytes, refuses } = waiting;
-    const bound = this.bytes > this.maxBytes / 2 ? Math.min(maxBytes, TIGHT_BOUND_BYTES) : maxBytes;
+    const isTight = this.bytes > this.maxBytes / 2;
+    this.wasTight ||= isTight;
+    const bound = isTight ? Math.min(maxBytes, TIGHT_BOUND_BYTES) : maxBytes;
     const isFull = (cell.hasStash ? cell.stash.bytes : 0) > (before.hold > Hold.held ? REOPEN_SHARE * bound : bound);
     return { hold: isFull ? (refuses ? Hold.fullAndRefusing : Hold.fullAndWaiting) : Hold.held, bytes };
   }

@@ -37,7 +37,7 @@ export function applyOrder(cell: KeyCell, order: KeyOrder, attempts: PendingAtte
 
 function retryNow(cell: KeyCell, now: number): boolean {
   const { retry } = cell;
-  if (!retry || retry[0] === 0 || retry[1] <= now) return false;
+  if (!retry || retry[0] === 0 || retry[1] <= now || retry[4]) return false;
   cell.retry = [retry[0], now, retry[2], retry[3]];
   return true;
 }
@@ -47,7 +47,9 @@ function skip(cell: KeyCell, attempts: PendingAttempts, now: number): boolean {
   const [failures = 0, , timer, error, verdict] = cell.retry ?? [];
   const pending = attempts.pendingOf(cell);
   const isHung = pending !== undefined && now - pending.startedAt >= HUNG_AFTER_MS;
-  if (verdict === 'skipped' || (failures === 0 && !cell.wait && !isHung)) return false;
+  // `wait` outlasts the message that waited, until the key has nothing left to run.
+  const awaitsCode = cell.retry !== undefined && cell.wait !== undefined && cell.wait.until > now;
+  if (verdict === 'skipped' || (failures === 0 && !awaitsCode && !isHung)) return false;
   attempts.abort(cell, new Error('The message or timer was skipped.'));
   const tries = failures + Number(pending !== undefined && verdict === undefined);
   cell.retry = [tries, now, timer ?? (pending?.work.timer?.key as string | undefined), error, 'skipped'];

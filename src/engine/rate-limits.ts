@@ -19,12 +19,12 @@ export function nextStartOf(cell: KeyCell, rate: Rate, now: number): number {
 }
 
 /** Counts an attempt against the key's own limit. Unlike the attempt's writes, this stays if the attempt fails. */
-export function countStart(cell: KeyCell, rate: Rate, now: number): void {
+function countStart(cell: KeyCell, rate: Rate, now: number): void {
   cell.setBox(cell.layout.slotOf(RATE_LOG), withStarts(logOf(cell), rate, now, 1), now + rate.perMs);
 }
 
 /** The keys of one worker that wait for an operator's job-wide limit, first come, first served. */
-export class JobRateLimit {
+class JobRateLimit {
   readonly queue = new Queue<KeyCell>();
   private reserved: Reservation = { at: -Infinity, count: 0 };
   /** The cells that have been given a start and have not used it yet. */
@@ -54,8 +54,90 @@ export class JobRateLimit {
     return cell;
   }
 
+  /** Forfeits the reserved starts if no cell can use them. Kept for later, they would add to another span's. */
+  dropUnusable(): void {
+    if (this.reserved.count > 0 && this.dueAt === undefined) this.reserved = { at: this.reserved.at, count: 0 };
+  }
+
+  remove(cell: KeyCell): void {
+    this.queue.remove(cell);
+    this.take(cell);
+    this.dropUnusable();
+  }
+
+  removeGroups(groups: ReadonlySet<number>): void {
+    for (let left = this.queue.size; left > 0; left--) {
+      const cell = this.queue.shift()!;
+      if (!groups.has(cell.host.group.index)) this.queue.push(cell);
+    }
+    this.dropUnusable();
+  }
+
   /** Takes back the start that the cell was given, and returns whether it had one. */
   take(cell: KeyCell): boolean {
     return this.granted.delete(cell);
+  }
+}
+
+/** The rate limits of one worker's operators. */
+export class RateLimits {
+  private readonly limits = new Map<OperatorRuntime, JobRateLimit>();
+
+  /** When a job-wide limit next needs a turn, or `Infinity`. */
+  get dueAt(): number {
+    let next = Infinity;
+    if (this.limits.size > 0) for (const { dueAt = next } of this.limits.values()) next = Math.min(next, dueAt);
+    return next;
+  }
+
+  get waiting(): KeyCell[] {
+    return [...this.limits.values()].flatMap(({ queue }) => queue.peek(Infinity));
+  }
+
+  /** Counts an attempt against both limits. Returns false instead if the cell has to queue for the job-wide one. */
+  takeStart(cell: KeyCell, now: number): boolean {
+    const { runtime } = cell.host;
+    const { keyRate, jobRate } = runtime.operator.policy;
+    if (jobRate && !this.limits.get(runtime)?.take(cell)) {
+      if (!this.limits.has(runtime)) this.limits.set(runtime, new JobRateLimit(runtime));
+      cell.queued = true;
+      this.limits.get(runtime)!.queue.push(cell);
+      return false;
+    }
+    if (keyRate) countStart(cell, keyRate, now);
+    return true;
+  }
+
+  async reserve(reserveStarts: ReserveStarts, now: () => number): Promise<void> {
+    for (const limit of this.limits.values()) await limit.reserve(reserveStarts, now());
+  }
+
+  /** Hands the starts that are due to the queued cells, and has the executor advance those. */
+  grant(now: number, executor: { readonly isTurnOver: boolean; advance(cell: KeyCell): void }): void {
+    for (const limit of this.limits.values()) {
+      while (!executor.isTurnOver) {
+        const cell = limit.grantNext(now);
+        if (!cell) break;
+        cell.queued = false;
+        executor.advance(cell);
+        // A cell that has not queued up again has used its start or no longer needs it.
+        if (!cell.queued) limit.take(cell);
+      }
+      limit.dropUnusable();
+    }
+  }
+
+  /** Takes back the start that a cell was given, if any. */
+  forfeit(cell: KeyCell): void {
+    this.limits.get(cell.host.runtime)?.take(cell);
+  }
+
+  remove(cell: KeyCell): void {
+    this.limits.get(cell.host.runtime)?.remove(cell);
+  }
+
+  /** Forgets the cells of groups that have left, each of which would use up a start. */
+  removeGroups(groups: ReadonlySet<number>): void {
+    for (const limit of this.limits.values()) limit.removeGroups(groups);
   }
 }

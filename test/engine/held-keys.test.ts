@@ -1,9 +1,12 @@
-import { actor, job, TimeoutError, value } from 'keyloom';
+import { actor, job, list, TimeoutError, value } from 'keyloom';
 import { testJob } from 'keyloom/testing';
 import { expect, test } from 'vitest';
+import { KEY_ORDERS } from '../../src/dispatcher/key-order.js';
+import { FULL_INDEX } from '../../src/state/tables.js';
 import { arraySource } from '../support/memory-connectors.js';
 import { stage } from '../support/running.js';
 import { until } from '../support/until.js';
+import { EngineRig } from './engine-rig.js';
 
 const BODY = 'x'.repeat(2000);
 type Event = { n: number; body?: string };
@@ -154,4 +157,39 @@ test('with maxWaitingBytes, a key that is only slow has its own bound too', asyn
   const run = testJob(slow, { patience: 5 });
   for (let n = 0; n < 4; n++) await run.send(slow, 'k').take(BODY);
   expect(run.deadLetters()).toMatchObject([{ error: { code: 'key-full' } }]);
+});
+
+test('a full key that refuses does not refuse the repeat of a request that it has taken', async () => {
+  const subject = actor('subject', {
+    state: { seen: list<string>() },
+    maxWaitingBytes: 1024,
+    whenFull: 'refuse',
+    handlers: { run: (ctx, text: string) => ctx.state.seen.add(text.slice(0, 4)) },
+  });
+  const run = testJob(subject);
+  await run.send(subject, 'k', { idempotencyKey: 'done' }).run('done');
+  await run.pause(subject, 'k');
+  const send = () => run.send(subject, 'k', { idempotencyKey: 'once' }).run('once'.repeat(500));
+  await send();
+  await send();
+  await run.send(subject, 'k', { idempotencyKey: 'done' }).run('done');
+  expect(run.deadLetters().map(({ value }) => (value as string).slice(0, 4))).toEqual([]);
+});
+
+test('a key that was full only for want of budget opens when the budget is free again', async () => {
+  const subject = actor('subject', { handlers: { run() {} } });
+  const rig = new EngineRig(job('budget', { actors: [subject], keyGroups: 1, maxHeldBytes: 400_000 }));
+  for (const [key, bytes] of [
+    ['big', 250_000],
+    ['small', 70_000],
+  ] as const) {
+    rig.send(KEY_ORDERS, key, 'subject', ['pause'], { request: {} });
+    rig.send('subject', key, 'run', 'x'.repeat(bytes));
+    await rig.settle();
+  }
+  rig.send(KEY_ORDERS, 'big', 'subject', ['resume'], { request: {} });
+  await rig.settle();
+  rig.now += 3_600_000;
+  await rig.settle();
+  expect(rig.shard.index(0, FULL_INDEX, 0)).toEqual([]);
 });

@@ -1,9 +1,11 @@
 import { actor, count, job, list, tumbling } from 'keyloom';
 import { testJob } from 'keyloom/testing';
 import { describe, expect, test } from 'vitest';
+import { KEY_ORDERS } from '../../src/dispatcher/key-order.js';
 import { arraySink, arraySource } from '../support/memory-connectors.js';
 import { stage } from '../support/running.js';
 import { until } from '../support/until.js';
+import { EngineRig } from './engine-rig.js';
 
 function hooks(options = {}) {
   const world = { isDown: true, signals: [] as AbortSignal[] };
@@ -137,7 +139,7 @@ test('on Redis, orders pass the failing message and a full job, and a durable pa
     .catch((error) => error.code);
   await client.send(hook, 'a').deliver('x'.repeat(30_000));
   await until(async () => (await client.inspect('hook', 'a')).waiting.length === 2, 'both messages to wait');
-  await expect(client.send(hook, 'b', { timeout: 200 }).deliver('held')).rejects.toThrow('job is full');
+  await expect(client.send(hook, 'b', { timeout: 200 }).deliver('held')).rejects.toThrow('timed out');
 
   expect(await client.pause(hook, 'a', { durable: true })).toBe(true);
   await s.redis.client().flushall();
@@ -147,4 +149,18 @@ test('on Redis, orders pass the failing message and a full job, and a durable pa
   await client.call(hook, 'a').deliver('last');
   expect((await client.state(hook, 'a')).seen).toEqual(['x'.repeat(30_000), 'last']);
   await expect(client.pause('hoks', 'a')).rejects.toMatchObject({ code: 'unknown-operator' });
+});
+
+test('skip leaves a healthy message alone after an earlier one has waited for other code', async () => {
+  const subject = actor('subject', { handlers: { run: () => new Promise<void>(() => {}) } });
+  const rig = new EngineRig(job('waits', { actors: [subject], keyGroups: 1, upgradeWait: '1s' }));
+  rig.send('subject', 'k', 'unknown');
+  rig.send('subject', 'k', 'run');
+  await rig.settle();
+  rig.now += 1000;
+  await rig.settle();
+  expect(rig.engine.isBusy()).toBe(true);
+  const sequence = rig.send(KEY_ORDERS, 'k', 'subject', ['skip'], { request: { replyTo: 'test' } });
+  await rig.settle();
+  expect(rig.replies.get(sequence)).toEqual({ value: false });
 });

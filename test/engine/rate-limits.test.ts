@@ -2,9 +2,11 @@ import fc from 'fast-check';
 import { actor, job, typed } from 'keyloom';
 import { testJob } from 'keyloom/testing';
 import { describe, expect, test } from 'vitest';
-import { nextStart, withStarts } from '../../src/actors/rate-limit.js';
+import { nextStart, type RateLog, reserve, withStarts } from '../../src/actors/rate-limit.js';
+import { KEY_ORDERS } from '../../src/dispatcher/key-order.js';
 import { stage } from '../support/running.js';
 import { until } from '../support/until.js';
+import { EngineRig } from './engine-rig.js';
 
 const limited = (options) =>
   actor('api', {
@@ -126,4 +128,46 @@ test('two workers share a job-wide limit, which outlasts them', async () => {
   await s.start(app);
   for (let round = 0; round < 3; round++) await everyGroupAnswers();
   expect(ran).toHaveLength(24);
+});
+
+function limitedRig(options) {
+  const starts: number[] = [];
+  const subject = actor('subject', { ...options, handlers: { run: () => void starts.push(rig.now) } });
+  const rig = new EngineRig(job('limited', { actors: [subject], keyGroups: 1 }));
+  let log: RateLog = [];
+  Object.assign(rig.engine.setup, {
+    async reserveStarts(_operator, rate, wanted) {
+      const reservation = reserve(log, rate, wanted, rig.now);
+      log = reservation.log ?? log;
+      return reservation;
+    },
+  });
+  const pass = async (ms: number) => {
+    const end = rig.now + ms;
+    for (await rig.settle(); rig.now < end; await rig.settle())
+      rig.now = Math.min(end, rig.engine.nextRetryOrTimeout() ?? Infinity);
+  };
+  return { rig, starts, pass };
+}
+
+test('starts that were reserved and not used do not add to a later span', async () => {
+  const { rig, starts, pass } = limitedRig({ jobRateLimit: { max: 16, per: '1s' } });
+  for (let n = 0; n < 18; n++) rig.send('subject', `k${n}`, 'run');
+  await pass(500);
+  for (const key of ['k16', 'k17']) rig.send(KEY_ORDERS, key, 'subject', ['erase'], { request: {} });
+  await pass(3_600_000);
+  starts.length = 0;
+  for (let n = 0; n < 30; n++) rig.send('subject', `k${n}`, 'run');
+  await pass(500);
+  expect(starts).toHaveLength(16);
+});
+
+test('the keys of a group that has left use up no starts', async () => {
+  const { rig, starts, pass } = limitedRig({ jobRateLimit: { max: 1, per: '1m' } });
+  for (let n = 0; n < 100; n++) rig.send('subject', `k${n}`, 'run');
+  await pass(1);
+  rig.engine.release(new Set([0]));
+  rig.engine.host(0, rig.shard.groups[0]!.cursor, rig.shard.groups[0]!.position);
+  await pass(3_600_000);
+  expect(starts.length).toBeGreaterThan(55);
 });
