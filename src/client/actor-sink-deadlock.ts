@@ -8,7 +8,6 @@
  */
 import { decodeReleased } from '../checkpoint/cut.js';
 import { sinkTask } from '../dispatcher/tasks.js';
-import { runSinkScript } from '../storage/redis/actor-sink-scripts.js';
 import { Keys } from '../storage/redis/keys.js';
 import { Link } from '../storage/redis/link.js';
 import { inspect } from '../storage/redis/record.js';
@@ -27,7 +26,7 @@ export class DeadlockCheck {
   constructor(
     private readonly target: JobView,
     private readonly context: SinkContext,
-    private readonly ownServers: Servers,
+    ownServers: Servers,
   ) {
     this.ownHome = new Link({ servers: ownServers, keys: new Keys(context.job), signal: target.signal });
   }
@@ -38,14 +37,14 @@ export class DeadlockCheck {
     const waitingForUs = await this.readOwnNotes();
     const lanes = new Map(Array.from(waitingForUs, ([lane, leftMs]) => [lane, leftMs - HOP_MS]));
     lanes.set(`${context.instance} ${sinkTask(context.id, context.lane)}`, NOTE_TTL_MS);
-    await runSinkScript(target.servers, target.link, 'note-waiting-sinks', { instance, lanes });
+    await target.link.run('note-waiting-sinks', { instance, lanes });
     if (![...waitingForUs.keys()].some((lane) => lane.startsWith(`${instance} `))) return false;
     return (await this.lanesBehind()).every((task) => waitingForUs.has(`${instance} ${task}`));
   }
 
   private readOwnNotes(): Promise<Map<string, number>> {
     const args = { instance: this.context.instance, lanes: new Map<string, number>() };
-    return runSinkScript(this.ownServers, this.ownHome, 'note-waiting-sinks', args);
+    return this.ownHome.run('note-waiting-sinks', args);
   }
 
   /** The target's sink lanes that have output which they could deliver. */

@@ -5,7 +5,6 @@ import type { Route } from '../dispatcher/frame.js';
 import { keyGroupOf } from '../dispatcher/key-group.js';
 import type { Outbox, Outgoing } from '../dispatcher/outbox.js';
 import { cellField, parseCellField } from '../state/tables.js';
-import { runSinkScript } from '../storage/redis/actor-sink-scripts.js';
 import { Fenced } from '../storage/redis/link.js';
 import { inspect } from '../storage/redis/record.js';
 import type { Servers } from '../storage/redis/servers.js';
@@ -117,7 +116,7 @@ export class Target {
     const { history, definition } = job;
     const fixed = { task, expected, position, frames, history, maxBacklogBytes: definition.maxBacklogBytes };
     const transmit = (ignoresOutput: boolean, cells: Cells | undefined) =>
-      runSinkScript(job.servers, link, 'send-from-sink', { ...fixed, ignoresOutput, keys: cells }, this.servers[shard]);
+      link.run('send-from-sink', { ...fixed, ignoresOutput, keys: cells }, this.servers[shard]);
     return this.waiting(async () => {
       let cells: Cells | undefined;
       let ignoresOutput = false;

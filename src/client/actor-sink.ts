@@ -29,7 +29,7 @@ import { writeBatch } from './actor-sink-writer.js';
 import { JobView } from './job-view.js';
 import type { ClientOptions } from './options.js';
 
-/** Options of `actorSink`. `redis` and `dataDir` say where the other job is. */
+/** Options of `actorSink`. `redis` and `dataDir` say where the other job is, if not on the sending worker's Redis. */
 export interface ActorSinkOptions<T> extends ClientOptions {
   /** The key of the actor that gets a record. It must depend on the record alone. */
   key: (record: T) => Key;

@@ -7,7 +7,7 @@
  * - Sending: request-sender.ts builds a message, shard-producers.ts picks its shard, and shard-producer.ts sends
  *   batches and reads replies. pending-request.ts tracks one request, and timeout-cause.ts explains its timeout.
  *   foreign-actor.ts catches a message for an actor of another job.
- *   full-key-requests.ts sets aside those for a full key. actor-sink.ts sends a stream to another job's actor.
+ *   full-key-requests.ts sets aside those for a full key. The actor-sink files send a stream to another job's actor.
  * - Reading: key-report.ts (one key), scan.ts (all keys), the watch folder (changes), read-dead-letters.ts, and
  *   status-reader.ts with read-status-inputs.ts. state-owner.ts finds the declarations by which state is read.
  * - An "order" is a control message to a key group, which even a full job accepts. dead-letter-actions.ts (in the

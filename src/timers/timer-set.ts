@@ -2,9 +2,10 @@
  * The timers folder keeps durable timers for any number of keys, of which only a few are in memory.
  *
  * A timer is a row of its key's cell, so it commits together with the key's state. schedule.ts validates what a user
- * asks for, and `TimerSet` finds the next timer of one cell. To find the cells that are due, each key group has due
- * indexes in Redis: one for processing time, and one for each operator's event time. `DueIndex` is the owner's view of
- * the start of such an index, and the engine writes the entries. Both classes sort with `TimeHeap`.
+ * asks for, cron.ts matches a pattern in a zone, and `TimerSet` finds the next timer of one cell. To find the cells
+ * that are due, each key group has due indexes in Redis: one for processing time, and one for each operator's event
+ * time. `DueIndex` is the owner's view of the start of such an index, and the engine writes the entries. Both classes
+ * sort with `TimeHeap`.
  *
  * Invariants:
  * - A key has at most one timer of each name. Timers of one kind fire in time order, and ties in the order they were
@@ -152,7 +153,9 @@ export class TimerSet {
 }
 
 function isSameSchedule(a: StoredTimer, b: StoredTimer): boolean {
-  return a[0] === b[0] && a[1] === b[1] && a[2] === b[2] && a[5]?.[0] === b[5]?.[0] && a[5]?.[1] === b[5]?.[1];
+  // A cron timer's time follows from when it is set, so the new time would drop a firing that is due but has not run.
+  if (a[5] || b[5]) return a[5]?.[0] === b[5]?.[0] && a[5]?.[1] === b[5]?.[1];
+  return a[0] === b[0] && a[1] === b[1] && a[2] === b[2];
 }
 
 /** When a timer that has fired is due again, if it repeats. */

@@ -195,6 +195,6 @@ async function openScope(
 
   const archive = store && new Archive(store, plan.name);
   const forHandlers = { services: options.services, log: handlerLog(plan.name, options.log) };
-  const scope = { plan, log, forHandlers, clock, metrics, alarms, setAside, archive, leaseMs, cacheBytes };
+  const scope = { plan, log, servers, forHandlers, clock, metrics, alarms, setAside, archive, leaseMs, cacheBytes };
   return { scope, servers, alarmHandler, heartbeat, serving };
 }

@@ -64,7 +64,10 @@ test.for<[string, (ctx: Unchecked) => unknown]>([
     "update() of the state 'cart' returned nothing",
     (ctx) => ctx.state.cart.update((cart: Unchecked) => void cart.items++),
   ],
-  ["ctx.send() has no option 'after'; its options are delay, name, headers.", (ctx) => ctx.send(idle, 'k', { after: '1m' }).wait()],
+  [
+    "ctx.send() has no option 'after'; its options are delay, name, headers.",
+    (ctx) => ctx.send(idle, 'k', { after: '1m' }).wait(),
+  ],
   ["ctx.send() takes an actor made by actor(), not 'idle'.", (ctx) => ctx.send('idle', 'k').wait()],
 ])('a mistake in a handler is told at once, and loses nothing: %s', async ([message, mistake]) => {
   const shop = actor('shop', {

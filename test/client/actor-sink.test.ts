@@ -1,7 +1,7 @@
 import { actor, actorSink, type Client, job, type Sink, typed, value } from 'keyloom';
 import { testJob } from 'keyloom/testing';
 import { describe, expect, test } from 'vitest';
-import { type Stage, stage, stageOn } from '../support/running.js';
+import { type Stage, stage } from '../support/running.js';
 import { until } from '../support/until.js';
 import { Fleet } from '../support/workers.js';
 import orders, { backlogOf, billing, type Charge, CUSTOMERS, invoice, range, received, shop } from './billing-jobs.js';
@@ -65,7 +65,7 @@ test('the sender waits for a target on another Redis to start, and outlives the 
 
 test('a record with a bad key is a dead letter of the sender, and a full key is waited for', async () => {
   const s = await stage();
-  await Promise.all([s.start(billing()), s.start(orders({ redis: s.redis.url }))]);
+  await Promise.all([s.start(billing()), s.start(orders({}))]);
   const [ofOrders, ofBilling] = await Promise.all([s.connect('orders'), s.connect('billing')]);
   await ofBilling.pause(invoice, 'ann');
   await ofOrders.send(shop, 'k').emit({ number: -1 } as Charge);
@@ -87,7 +87,7 @@ test('headers follow the record, and each message has an id of its own', async (
     state: {},
     handlers: { add: (ctx) => void seen.push({ id: ctx.messageId, tenant: ctx.headers.tenant }) },
   });
-  await Promise.all([s.start(job('billing', { actors: [spy] })), s.start(orders({ redis: s.redis.url }))]);
+  await Promise.all([s.start(job('billing', { actors: [spy] })), s.start(orders({}))]);
   const client = await s.connect('orders');
   await client.call(shop, 'ann', { headers: { tenant: 'acme' } }).sell([0, 2]);
   await client.call(shop, 'ann').sell([2, 3]);
@@ -118,14 +118,15 @@ describe('two jobs that send to each other', () => {
     const opened = new Promise<void>((resolve) => {
       open = resolve;
     });
+    const stages = { left: s, right: await stage() };
     const clients = await Promise.all(
       sides.map(async ([name, other]) => {
         const app = job(name, { actors: [player], keyGroups: 2, maxBacklogBytes: 16_384, checkpoint: { every: 100 } });
-        const sink = actorSink(other, player, 'hit', { key: () => 'k', redis: s.redis.url });
+        const sink = actorSink(other, player, 'hit', { key: () => 'k', redis: stages[other].redis.url });
         app.outputOf(player).sink('over', { open: (context) => opened.then(() => sink.open(context)) });
         if (extraSink && name === 'right') app.outputOf(player).sink('extra', extraSink);
-        await stageOn(s.redis).start(app, { log: { info() {}, warn: (line) => s.logged.push(line), error() {} } });
-        const client = await s.connect(name);
+        await stages[name].start(app, { log: { info() {}, warn: (line) => s.logged.push(line), error() {} } });
+        const client = await stages[name].connect(name);
         await client.call(player, 'k', { durable: true }).serve(50);
         return client;
       }),

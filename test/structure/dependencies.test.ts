@@ -7,7 +7,15 @@ const locked: Record<string, { version: string; resolved?: string; engines?: { n
   read('package-lock.json').packages;
 
 /** Keyloom relies on more of these than their public interfaces, so a minor release may break it. Users get no lock file. */
-const USED_INSIDE = ['@asteasolutions/zod-to-openapi', 'bullmq', 'ioredis', 'kafkajs', 'msgpackr', 'papaparse'];
+const USED_INSIDE = [
+  '@asteasolutions/zod-to-openapi',
+  'bullmq',
+  'croner',
+  'ioredis',
+  'kafkajs',
+  'msgpackr',
+  'papaparse',
+];
 const OLDEST_NODE = '20.19.0';
 
 test.for(USED_INSIDE)('users get the minor version of %s that the tests run on', (name) => {

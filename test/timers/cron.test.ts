@@ -91,6 +91,16 @@ describe.for([undefined, 1, 2])('in memory, with the crash seed %s', (crashSeed)
     expect((await t.state(report, 'k')).fired).toEqual([HOUR, 6 * HOUR]);
   });
 
+  test('a message that has waited past a firing does not drop it by setting the timer again', async () => {
+    const t = testJob(report, { crashSeed });
+    await t.send(report, 'k').set({ cron: '0 * * * *' });
+    await t.pause(report, 'k');
+    await t.send(report, 'k').set({ cron: '0 * * * *' });
+    await t.advanceTime('90m');
+    await t.resume(report, 'k');
+    expect((await t.state(report, 'k')).fired).toEqual([HOUR]);
+  });
+
   test('setting it with every message neither moves nor repeats a firing', async () => {
     const t = testJob(report, { crashSeed });
     for (let message = 0; message < 6; message++) {

@@ -7,6 +7,7 @@
  * "stored" also lie in Redis or in checkpoints, where other versions read them: their order must never change.
  */
 import { type LuaInput, Packed } from '../../base/encoding/lua-pack.js';
+import { ACTOR_SINK_SCRIPTS } from './protocol-actor-sink.js';
 import { ERASURE_SCRIPTS } from './protocol-erasure.js';
 import { WATCH_SCRIPTS } from './protocol-watch.js';
 import {
@@ -336,6 +337,7 @@ export const SCRIPTS = {
   'tail-logs': { args: tuple({ logs: list(LogCursor), maxEntries: number, maxBytes: number }), reply: raw<Streams>() },
   wake: { args: tuple({ task: text, frame: bytes }), reply: done },
   'want-checkpoint': { args: tuple({ isPromised: boolean }), reply: tuple({ epoch: number, history: text }) },
+  ...ACTOR_SINK_SCRIPTS,
   ...ERASURE_SCRIPTS,
   ...WATCH_SCRIPTS,
 } satisfies Record<string, ScriptProtocol>;

@@ -1,3 +1,4 @@
+import { WORKER_SERVERS } from '../../client/actor-sink.js';
 import { splitTask } from '../../dispatcher/tasks.js';
 import type { Shards } from '../../storage/redis/shards.js';
 import type { SinkContext } from '../../streams/sink.js';
@@ -8,7 +9,7 @@ import type { SessionScope } from './scope.js';
 /**
  * The part of a session's scope that goes into a connector's context. A worker knows this much before it has joined.
  */
-export type ConnectorScope = Pick<SessionScope, 'plan' | 'instance' | 'notes' | 'log'>;
+export type ConnectorScope = Pick<SessionScope, 'plan' | 'instance' | 'notes' | 'log' | 'servers'>;
 
 /** Reads the committed positions of tasks, and returns them in the same order. */
 export type ReadPositions = (tasks: string[]) => Promise<(Buffer | null | undefined)[]>;
@@ -57,10 +58,11 @@ export function sourceContextAt(
 }
 
 export function sinkContextOf(
-  { plan, instance, notes, log }: ConnectorScope,
+  { plan, instance, notes, log, servers }: ConnectorScope,
   id: string,
   lane: number,
   signal: AbortSignal,
 ): SinkContext {
-  return { job: plan.name, id, instance, predecessors: notes.predecessors, lane, signal, log };
+  const context = { job: plan.name, id, instance, predecessors: notes.predecessors, lane, signal, log };
+  return Object.defineProperty(context, WORKER_SERVERS, { value: servers });
 }

@@ -24,6 +24,7 @@ import type { HandlerResources } from '../../engine/attempt.js';
 import type { Metrics } from '../../observe/metrics.js';
 import type { Alarms } from '../../storage/alarms/alarms.js';
 import type { JobClock } from '../../storage/redis/clock.js';
+import type { Servers } from '../../storage/redis/servers.js';
 import type { Shards } from '../../storage/redis/shards.js';
 import type { JobPlan } from '../../streams/plan.js';
 import type { SessionWatch } from '../crashes/session-watch.js';
@@ -34,6 +35,7 @@ export interface WorkerScope {
   readonly plan: JobPlan;
   readonly log: Logger;
   readonly forHandlers: HandlerResources;
+  readonly servers: Servers;
   readonly clock: JobClock;
   readonly metrics: Metrics;
   readonly alarms: Alarms;
