@@ -11,11 +11,24 @@ export const CACHE_EVENTS = [
 ] as const;
 export type CacheEvent = (typeof CACHE_EVENTS)[number];
 
+export const SERVICE_EVENTS = [
+  'messages compensated after an error',
+  'messages compensated after a timeout',
+  'timers compensated after an error',
+  'timers compensated after a timeout',
+  'attempts held by rateLimit',
+  'attempts held by jobRateLimit',
+  'pauses',
+  'keys found full',
+  'erasures',
+  'changes watched',
+] as const;
+
 /** Failovers that the Sentinels or the Cluster have started by themselves. */
 export const ELECTIONS = ['elections after a kill', 'elections after a pause'] as const;
 export type Election = (typeof ELECTIONS)[number];
 
-export type Counted = CacheEvent | Election;
+export type Counted = CacheEvent | (typeof SERVICE_EVENTS)[number] | Election;
 
 /** How often each thing has happened. One that is absent never has. */
 export type Coverage = Partial<Record<Counted, number>>;

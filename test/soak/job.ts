@@ -19,6 +19,8 @@ import {
 } from 'keyloom';
 import { inventory } from './cache/job.js';
 import { changeAt, eventTimeOf } from './cache/workload.js';
+import { SERVICE_ACTORS } from './services/job.js';
+import { taskAt, WAVE_SIZE } from './services/workload.js';
 import {
   type Booking,
   bookingId,
@@ -40,6 +42,7 @@ export interface Gate {
   /** Of each split. */
   transfers: number;
   changes: number;
+  tasks: number;
   isFinal: boolean;
 }
 
@@ -49,7 +52,7 @@ interface Leg {
   amount: number;
 }
 
-const BATCH_SIZES = { transfers: 25, changes: 500 };
+const BATCH_SIZES = { transfers: 25, changes: 500, tasks: WAVE_SIZE };
 
 /** Read before the worker's clock is set wrong. */
 const trueNow = Date.now;
@@ -141,7 +144,7 @@ function gated<T>(
 /** `folder` holds the gate and the output. */
 export function soakJob(workload: WorkloadName, seed: string, folder: string): Job {
   const checkpoint = { every: 300, minPause: 100 };
-  const actors = workload === 'cache' ? [account, inventory] : [account];
+  const actors = workload === 'cache' ? [account, inventory] : [account, ...Object.values(SERVICE_ACTORS)];
   const app = job(JOB, { actors, keyGroups: 6, checkpoint });
   const gateFile = join(folder, 'gate');
   const transfers = gated(gateFile, SPLITS, 'transfers', (split, position) => transferAt(seed, split, position));
@@ -174,6 +177,22 @@ export function soakJob(workload: WorkloadName, seed: string, folder: string): J
       .keyBy(({ key }) => key)
       .sendTo(inventory, 'change');
     app.outputOf(inventory).sink('inventory-lines', fileSink(join(folder, 'inventory')));
+  } else {
+    const { payment, mailer, gateway, inbox } = SERVICE_ACTORS;
+    const tasks = app.source(
+      'tasks',
+      gated(gateFile, ['tasks'], 'tasks', (_, position) => taskAt(seed, position)),
+    );
+    // A full key would pause this source, so only the client sends to the inbox.
+    for (const service of [payment, mailer, gateway])
+      tasks
+        .filter((task) => task.actor === service.name)
+        .keyBy(({ key }) => key)
+        .sendTo(service, 'perform');
+    app
+      .outputOf(payment)
+      .union(app.outputOf(mailer), app.outputOf(gateway), app.outputOf(inbox))
+      .sink('service-lines', fileSink(join(folder, 'services')));
   }
   return app;
 }

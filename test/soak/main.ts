@@ -8,10 +8,11 @@ import { SEVERITIES, type Severity } from './faults/fault.js';
 import { LAYOUTS, type LayoutName } from './layouts.js';
 import { MUTATIONS } from './mutations.js';
 import type { RunOptions } from './run.js';
+import { SERVICE_MUTATIONS } from './services/mutations.js';
 import { formatTotals, type Outcome } from './totals.js';
 import { WORKLOADS, type WorkloadName } from './workload.js';
 
-const SAFEGUARDS = { ...MUTATIONS, ...CACHE_MUTATIONS };
+const SAFEGUARDS = { ...MUTATIONS, ...SERVICE_MUTATIONS, ...CACHE_MUTATIONS };
 
 const USAGE = `Usage: npm run soak -- [options]
 

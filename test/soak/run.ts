@@ -10,12 +10,13 @@ import { until } from '../support/until.js';
 import { Books, Violated } from './books.js';
 import { CACHE_BYTES } from './cache/limits.js';
 import { Callers } from './callers.js';
-import { addTo, CACHE_EVENTS, type Counted, type Coverage, unreached } from './coverage.js';
+import { addTo, CACHE_EVENTS, type Counted, type Coverage, SERVICE_EVENTS, unreached } from './coverage.js';
 import { describeShards, dumpRedis } from './evidence.js';
 import { LEASE_MS, type Scene } from './faults/fault.js';
 import { type Layout, type LayoutName, startLayout } from './layouts.js';
 import { ReplyCutter } from './probe.js';
 import { type Planned, type Selection, schedule, selectFaults } from './schedule.js';
+import { ServiceCaller } from './services/caller.js';
 import { startStoreProxy } from './store-proxy.js';
 import type { Outcome } from './totals.js';
 import { WorkerPool } from './worker-pool.js';
@@ -59,6 +60,7 @@ export class Run {
   private readonly coverage: Coverage = {};
   private readonly books: Books;
   private callers: Callers | undefined;
+  private serviceCaller: ServiceCaller | undefined;
   private layout: Layout | undefined;
   private proof: Promise<void> = Promise.resolve();
   private restores = 0;
@@ -81,6 +83,7 @@ export class Run {
     const bookings = this.books.statements.read().length;
     const inventoryLines = this.books.countInventoryLines();
     const durableRequests = this.books.requests.filter((each) => each.durable && each.acknowledgedAt).length;
+    const coverage = this.counts();
     this.isOver = true;
     for (const close of this.closers.reverse()) await close();
     if (!failure) rmSync(this.folder, { recursive: true });
@@ -96,7 +99,7 @@ export class Run {
       bookings,
       inventoryLines,
       durableRequests,
-      coverage: this.coverage,
+      coverage,
       ...(failure && { failure }),
     };
   }
@@ -104,20 +107,22 @@ export class Run {
   private async drive(): Promise<void> {
     const { workload, seed, layout, faults } = this.options;
     const opening = workload === 'cache' ? selectFaults(layout, this.options).filter(({ proves }) => proves) : [];
-    const goals: Counted[] = workload === 'cache' ? [...CACHE_EVENTS, ...opening.map(({ proves }) => proves!)] : [];
+    const goals: Counted[] =
+      workload === 'cache' ? [...CACHE_EVENTS, ...opening.map(({ proves }) => proves!)] : [...SERVICE_EVENTS];
     const scene = await this.setUp();
     const rounds = schedule(seed, layout, this.options, opening);
     for (let round = 1; this.faults.length < faults; round++) {
       if (round > faults + MAX_EXTRA_ROUNDS) throw new Error('too few faults take effect');
       await this.play(scene, rounds.next().value);
     }
-    for (let round = 0; round < MAX_EXTRA_ROUNDS && unreached(this.coverage, goals).length > 0; round++)
+    for (let round = 0; round < MAX_EXTRA_ROUNDS && unreached(this.counts(), goals).length > 0; round++)
       await this.play(scene, rounds.next().value);
-    const missed = unreached(this.coverage, goals);
+    const missed = unreached(this.counts(), goals);
     // The last round meets the job while it closes its windows and sinks.
     this.log('The input ends.');
     const finished = once(scene.pool.notices, 'finished');
     this.books.endInput();
+    void this.serviceCaller?.settle();
     await this.play(scene, rounds.next().value);
     await this.proof;
     const quieting = setTimeout(() => this.callers!.stopRequesting(), FINISH_UNDER_LOAD_MS);
@@ -125,6 +130,10 @@ export class Run {
     await this.checkResults(scene.pool);
     if (missed.length > 0)
       throw new Error(`the run has not reached what it is for: it counted no ${missed.join(', no ')}`);
+  }
+
+  private counts(): Coverage {
+    return { ...this.coverage, ...this.books.countServices() };
   }
 
   private async setUp(): Promise<Scene> {
@@ -160,9 +169,11 @@ export class Run {
     await this.within('the workers to join', pool.fill());
     const callers = await Callers.start(seed, layout.url, this.books.requests, fail);
     this.callers = callers;
+    if (workload === 'bank') this.serviceCaller = await ServiceCaller.start(layout.url, this.books.dealings, fail);
     this.books.beginInput();
     this.closers.push(
       () => callers.close(),
+      () => this.serviceCaller?.close(),
       () => this.books.endInput(),
     );
     await this.within('the first checkpoint', callers.roundTrip());
@@ -237,7 +248,10 @@ export class Run {
   }
 
   private async checkResults(pool: WorkerPool): Promise<void> {
-    await this.within('the clients to be answered', this.callers!.settle());
+    await this.within(
+      'the clients to be answered',
+      Promise.all([this.callers!.settle(), this.serviceCaller?.settle()]),
+    );
     // Timers by the clock outlast the input. Once no more output comes, whatever is still missing has been lost.
     const { books } = this;
     for (let isComing = true; isComing; ) {
@@ -248,7 +262,8 @@ export class Run {
     }
     await this.within('the workers to stop', pool.stop());
     const inventory = await this.within('the inventory', this.callers!.inventoryState(books.inventoryKeys()));
-    books.close(await this.within('the state', this.callers!.state()), inventory);
+    const services = this.serviceCaller && (await this.within('the services', this.serviceCaller.state()));
+    books.close(await this.within('the state', this.callers!.state()), inventory, services);
   }
 
   private waitFor(what: string, condition: () => boolean): Promise<unknown> {
@@ -263,8 +278,8 @@ export class Run {
 
   private async keepEvidence(reason: string): Promise<void> {
     this.log(`FAILED: ${reason}`);
-    const { requests, losses } = this.books;
-    const times = { startedAt: this.startedAt, losses, requests };
+    const { requests, losses, dealings } = this.books;
+    const times = { startedAt: this.startedAt, losses, requests, ...dealings, watched: undefined };
     writeFileSync(join(this.folder, 'requests.json'), JSON.stringify(times));
     if (this.layout) await dumpRedis(this.layout, this.folder);
   }

@@ -1,4 +1,4 @@
-import { CACHE_EVENTS, type Coverage, ELECTIONS } from './coverage.js';
+import { CACHE_EVENTS, type Coverage, ELECTIONS, SERVICE_EVENTS } from './coverage.js';
 import type { Severity } from './faults/fault.js';
 import { LAYOUTS, type LayoutName } from './layouts.js';
 import { PHASES, type Phase } from './probe.js';
@@ -83,7 +83,7 @@ export function formatTotals(outcomes: Outcome[]): string {
     ),
     table(
       ['reached', ...LAYOUTS],
-      [...CACHE_EVENTS, ...ELECTIONS].map((name) => [
+      [...SERVICE_EVENTS, ...CACHE_EVENTS, ...ELECTIONS].map((name) => [
         name,
         ...LAYOUTS.map((each) =>
           number(outcomes.reduce((sum, run) => sum + (run.layout === each ? (run.coverage[name] ?? 0) : 0), 0)),

@@ -1,7 +1,10 @@
 // The input of a run and the types of its results: all that the job and the checker have in common.
 import { Random } from '../flink/support/random.js';
 
-/** `cache` is the bank with a further actor, a tiny cache and small limits. Its parts are in the folder of that name. */
+/**
+ * Both run the bank. `bank` adds the actors of the folder `services`, and `cache` the actor, the tiny cache and the
+ * small limits of the folder `cache`.
+ */
 export const WORKLOADS = ['bank', 'cache'] as const;
 export type WorkloadName = (typeof WORKLOADS)[number];
 
