@@ -209,6 +209,11 @@ export class Archive {
     return this.listed(older[0] ?? own);
   }
 
+  /** Deletes the parts of data objects that killed workers have left. */
+  deleteUnfinished(): Promise<void> {
+    return this.store.deleteUnfinished(this.data);
+  }
+
   async dataObjects(): Promise<DataObject[]> {
     return (await this.store.list(this.data)).flatMap((path) => {
       const parts = /^(\d{15})-\d{10}-(\w+)-(\d+)$/.exec(path.slice(this.data.length));

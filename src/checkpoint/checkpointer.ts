@@ -98,6 +98,8 @@ export class Checkpointer {
    * generation or there has been no deletion.
    */
   oldestKept = 0;
+  /** Set during a purge, when each deletion also covers unfinished objects that are too young for it otherwise. */
+  isPurging = false;
   private pendingPrunes = 0;
   private startedAt = performance.now();
   private notBefore = 0;
@@ -239,6 +241,7 @@ export class Checkpointer {
     const { archive, policy, signal, log } = this.setup;
     try {
       const oldest = await archive.prune(manifest, policy.keep);
+      if (this.isPurging) await archive.deleteUnfinished();
       this.oldestKept = oldest.generation === Number(manifest.generation) ? oldest.id : 0;
       if (this.hasOldNotes) await archive.forgetGenerationsBefore(manifest.generation);
       this.hasOldNotes = false;

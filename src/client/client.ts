@@ -12,6 +12,8 @@
  *   status-reader.ts with read-status-inputs.ts. state-owner.ts finds the declarations by which state is read.
  * - An "order" is a control message to a key group, which even a full job accepts. dead-letter-actions.ts (in the
  *   sequence that retry-order.ts gives), key-control.ts, erase.ts and discard-damaged-state.ts send orders.
+ * - Erasing: erasure.ts has the steps, erase-traces.ts removes what lies outside the tables, and generation-watch.ts
+ *   tells erase.ts when to start over.
  * - savepoints.ts asks the coordinator for a savepoint.
  *
  * Invariants:
@@ -206,8 +208,8 @@ export class Client {
     return this.order('cancelDelayed', actor, key, ['cancel', checkDelayedName(name)], options);
   }
 
-  /** Removes all that the job holds under a key, in every actor and step or in those of `only`. */
-  async erase(key: Key, options: EraseOptions = {}): Promise<EraseResult> {
+  /** Removes all that the job holds under a key, or a list of keys, in every actor and step or in those of `only`. */
+  async erase(key: Key | readonly Key[], options: EraseOptions = {}): Promise<EraseResult> {
     this.checkOpen();
     return this.operations.erase(key, options);
   }
@@ -299,7 +301,10 @@ export class Client {
     this.isClosed = true;
     await within(
       CLOSE_WAIT_MS,
-      Promise.all([this.operations.watches.close(), ...this.allProducers.map((producers) => producers.flush())]),
+      Promise.all([
+        this.operations.watches.close(),
+        ...this.allProducers.map((producers) => producers.flush().then(() => producers.deleteReplies())),
+      ]),
     );
     this.closing.abort(this.closedError());
     for (const producers of this.allProducers) producers.rejectAll(this.closing.signal.reason);

@@ -69,7 +69,7 @@ export class Operations {
     return orderKey(this.job, this.orders, { operator, key, order }, options);
   }
 
-  erase(key: Key, options: EraseOptions): Promise<EraseResult> {
+  erase(key: Key | readonly Key[], options: EraseOptions): Promise<EraseResult> {
     return eraseKey({ job: this.job, orders: this.orders, letters: this.deadLetterActions }, key, options);
   }
 

@@ -22,6 +22,8 @@ const FULL_RETRY_MS = 25;
 const FULL_KEY_CHECK_MS = 100;
 const CONFIRM_INTERVAL_MS = 50;
 const REPLY_BLOCK_MS = 2000;
+/** Replies that have been read are deleted after this long without another, since they may hold data to be erased. */
+const TRIM_REPLIES_AFTER_MS = 100;
 
 const ORDERS = [DEAD_LETTERS, DISCARD_DAMAGE, KEY_ORDERS];
 
@@ -48,6 +50,8 @@ export class ShardProducer {
   private checkedIncarnation = '';
   /** The id of the last entry read from the reply stream. The next batch trims the stream up to it. */
   private lastReply: string | undefined;
+  /** Whether the reply stream still has entries that have been read. */
+  private hasReadReplies = false;
   private readonly forFullKeys = new FullKeyRequests();
   /** Whether the shard had full keys at the last batch. The next one then names its keys, so that Redis can check them. */
   private hasFullKeys = false;
@@ -80,6 +84,12 @@ export class ShardProducer {
     if (request.wantsReply && !this.isReadingReplies) this.inBackground(this.readReplies());
     if (request.isRepeatable && (request.wantsReply || request.durable) && !this.isConfirming)
       this.inBackground(this.confirmRepeatable());
+  }
+
+  /** For a client that closes, and so will read no more replies. */
+  async deleteReplies(): Promise<void> {
+    const { link } = this.view;
+    if (this.hasReadReplies) await link.call((redis) => redis.unlink(link.keys.replies(this.id)));
   }
 
   private rejectAll(error: unknown): void {
@@ -228,12 +238,21 @@ export class ShardProducer {
     const key = this.replyLink.keys.replies(this.id);
     let server: string | undefined;
     for (;;) {
+      const blockMs = this.hasReadReplies ? TRIM_REPLIES_AFTER_MS : REPLY_BLOCK_MS;
       const streams = (await this.replyLink.call((redis) => {
         // Stream ids come from the server's clock, so on another server the stream is read from its start.
         if (this.replyLink.server !== server) this.lastReply = undefined;
         server = this.replyLink.server;
-        return redis.callBuffer('XREAD', 'BLOCK', REPLY_BLOCK_MS, 'STREAMS', key, this.lastReply ?? '0');
+        return redis.callBuffer('XREAD', 'BLOCK', blockMs, 'STREAMS', key, this.lastReply ?? '0');
       })) as [Buffer, [Buffer, Buffer[]][]][] | null;
+      if (!streams && this.hasReadReplies) {
+        await this.replyLink.call(async (redis) => {
+          const [time, sequence] = this.lastReply?.split('-') ?? [];
+          if (time && this.replyLink.server === server)
+            await redis.xtrim(key, 'MINID', `${time}-${Number(sequence) + 1}`);
+        });
+      }
+      this.hasReadReplies = streams !== null;
       for (const [id, fields] of streams?.[0]?.[1] ?? []) {
         this.lastReply = id.toString();
         for (const [sequence, outcome] of decode<Reply[]>(fields[1]!)) {

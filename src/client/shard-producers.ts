@@ -46,6 +46,10 @@ export class ShardProducers {
     for (const producer of this.byShard.values()) await producer.progressed.until(() => !producer.hasUnsent);
   }
 
+  async deleteReplies(): Promise<void> {
+    await Promise.all(Array.from(this.byShard.values(), (producer) => producer.deleteReplies()));
+  }
+
   rejectAll(error: unknown): void {
     for (const request of this.waiting()) request.reject(error);
   }

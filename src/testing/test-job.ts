@@ -290,8 +290,8 @@ export class TestJob {
     return this.order('cancelDelayed', actor, key, ['cancel', checkDelayedName(name)]);
   }
 
-  /** Removes all that the job holds under a key, in every actor and step or in those of `only`. */
-  async erase(key: Key, options: EraseOptions = {}): Promise<EraseResult> {
+  /** Removes all that the job holds under a key, or a list of keys, in every actor and step or in those of `only`. */
+  async erase(key: Key | readonly Key[], options: EraseOptions = {}): Promise<EraseResult> {
     return testErase(this.access, key, options);
   }
 

@@ -159,7 +159,8 @@ test('a purge waits for undelivered output, goes on under a new coordinator, and
   );
   await client.call(profile, 'alice').emit('output of alice');
   const [object] = searchFolder(checkpoints, 'note of alice');
-  copyFileSync(join(checkpoints, object!), join(checkpoints, object!.replace(/-\w+-\d+$/, '-dead-00000001')));
+  for (const leftover of [object!.replace(/-\w+-\d+$/, '-dead-00000001'), 'profiles/data/.killed.keyloom-partial'])
+    copyFileSync(join(checkpoints, object!), join(checkpoints, leftover));
 
   const timedOut = client.erase('alice', { purgeCheckpoints: true, timeout: '1s' });
   const purged = client.erase('alice', { purgeCheckpoints: true });
@@ -182,7 +183,7 @@ test('many erasures share their purges, and a list of keys needs one', async () 
   await Promise.all(keys.map((key) => client.call(profile, key, { durable: true }).set(key)));
   const { done } = heldScripts();
   const purges = (): number => done.filter(({ args }) => (args.fields as unknown[])?.[0] === 'rebase').length;
-  expect(await client.erase(keys.slice(50) as never, { purgeCheckpoints: true })).toEqual({ erasedIn: ['profile'] });
+  expect(await client.erase(keys.slice(50), { purgeCheckpoints: true })).toEqual({ erasedIn: ['profile'] });
   expect(purges()).toBe(1);
   await Promise.all(keys.slice(0, 50).map((key) => client.erase(key, { purgeCheckpoints: true })));
   expect(purges()).toBeLessThan(10);
@@ -270,4 +271,17 @@ test("the key goes from crash notes, and from the report of a worker that has lo
   }, 'the reports of the next period');
   expect(await placesOf(key)).toEqual([]);
   expect(await placesOf('bob')).toEqual(['crashes']);
+});
+
+test('replies do not stay in Redis once their client has read them', async () => {
+  const { redis, start, connect } = await stage();
+  const echo = actor('echo', { handlers: { repeat: (_ctx, text: string) => text.toUpperCase() } });
+  const app = job('echoes', { actors: [echo], keyGroups: 1, checkpoint: false });
+  await start(app);
+  const client = await connect(app);
+  expect(await client.call(echo, 'a').repeat('idle')).toBe('IDLE');
+  await until(async () => (await searchRedis(redis, 'IDLE')).length === 0, 'the trim', 10_000);
+  expect(await client.call(echo, 'a').repeat('closed')).toBe('CLOSED');
+  await client.close();
+  expect(await searchRedis(redis, 'CLOSED')).toEqual([]);
 });

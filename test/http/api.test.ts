@@ -42,6 +42,7 @@ test('every operation answers as described, and nothing else is routed', async (
   await api.post('/v1/send/account/deposit', { key: 'a', input: 1, delay: '1h' });
   expect((await api.post('/v1/call/account/remind', { key: 'a', durable: true })).body).toEqual({ result: null });
 
+  expect((await api.post('/v1/erase', { key: 'nobody' })).body).toEqual({ erasedIn: [] });
   await until(async () => (await api.get('/v1/dead-letters')).body.total === 2, 'the dead letters');
   expect((await api.get('/v1/status')).body).toMatchObject({
     state: 'running',

@@ -66,7 +66,7 @@ test('only the named actors lose their state, receipts and dead letters, and onl
   }
   expect(await addToAll()).toEqual(Array(10).fill(2));
   expect(await counters.erase('a', { only: [first] })).toEqual({ erasedIn: ['first'] });
-  expect(await counters.erase(['*', 7] as never, { only: ['second'] })).toEqual({ erasedIn: ['second'] });
+  expect(await counters.erase(['*', 7], { only: ['second'] })).toEqual({ erasedIn: ['second'] });
   expect(await addToAll()).toEqual([1, 2, 2, 2, 2, 2, 2, 1, 2, 1]);
   expect(counters.deadLetters()).toMatchObject([{ operator: 'second' }]);
 });

@@ -93,6 +93,12 @@ export class FolderStore implements StoreBackend {
     for (const folder of deepestFirst) await rmdir(folder).catch(() => {});
   }
 
+  async deleteUnfinished(folder: string): Promise<void> {
+    const path = join(this.address, folder);
+    for (const name of (await readdir(path).catch(unless('ENOENT'))) ?? [])
+      if (name.endsWith(PARTIAL_SUFFIX)) await rm(join(path, name), { force: true });
+  }
+
   close(): void {}
 
   /** The folders between an object and the store's own. */

@@ -14,6 +14,8 @@ export interface StoreBackend {
   get(name: string, signal: AbortSignal): Promise<Buffer | undefined>;
   list(folder: string, signal: AbortSignal): Promise<string[]>;
   delete(names: string[], signal: AbortSignal): Promise<void>;
+  /** Absent if an unfinished put leaves nothing. */
+  deleteUnfinished?(folder: string): Promise<void>;
   close(): void;
 }
 
@@ -68,6 +70,10 @@ export function storeOn(backend: StoreBackend, checkTimeoutMs = CHECK_TIMEOUT_MS
         return (await backend.list(folder, signal)).sort();
       }),
     delete: (names) => attempt('delete objects', names, (signal) => backend.delete(names, signal)),
+    deleteUnfinished: (folder) =>
+      attempt(`delete unfinished objects of ${folder}`, [folder.slice(0, -1)], async () =>
+        backend.deleteUnfinished?.(folder),
+      ),
     close() {
       closed = true;
       for (const call of pending) call.abort(new Error('the store is closed'));

@@ -27,6 +27,8 @@ export interface ObjectStore {
   list(folder: string): Promise<string[]>;
   /** Deletes objects; missing ones are no error. */
   delete(names: string[]): Promise<void>;
+  /** Deletes what unfinished puts have left in `folder`, however young. A put under way starts again. */
+  deleteUnfinished(folder: string): Promise<void>;
   /** Ends pending requests and frees connections. */
   close(): void;
 }

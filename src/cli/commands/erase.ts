@@ -1,6 +1,5 @@
 import { counted, show } from '../../base/describe.js';
 import { stderrLogger as log } from '../../base/log/log.js';
-import type { Key } from '../../dispatcher/key-group.js';
 import { type Command, EXIT, JOB_FLAGS, JSON_FLAG } from '../command.js';
 import { confirm, YES_FLAG } from '../confirm.js';
 import { withJobClient } from '../job-client.js';
@@ -40,7 +39,7 @@ export const erase: Command[] = [
       const { result, hasCheckpoints } = await withJobClient(undefined, flags, async (client, job) => {
         const where = options.only ? ` in ${options.only.map(show).join(', ')}` : '';
         await confirm(flags, `This deletes all that the job '${job}' holds under ${what}${where}.`);
-        const result = await client.erase(keys as unknown as Key, options);
+        const result = await client.erase(keys, options);
         return { result, hasCheckpoints: client.operations.job.definition.checkpoints };
       });
       if (json) printJson(result);

@@ -3,7 +3,6 @@ import * as z from 'zod';
 import { isSetupError } from '../../base/errors.js';
 import { positiveMs } from '../../base/time/duration.js';
 import { type EraseResult, MAX_ERASED_KEYS } from '../../client/erasure.js';
-import type { Key } from '../../dispatcher/key-group.js';
 import { invalid, Problem } from '../problem.js';
 import { json, type Route, route } from '../route.js';
 import { named, objectOf } from '../schema.js';
@@ -51,7 +50,7 @@ export const ERASE_ROUTES: Route[] = [
       if (Array.isArray(key) && key.length > MAX_ERASED_KEYS)
         throw invalid(`The field 'key' lists ${key.length} keys, but it may list at most ${MAX_ERASED_KEYS}.`);
       return gateway.whileRunning(outgoing, async (client, signal) =>
-        json(await client.erase(key as Key, { ...options, signal }).catch(refuse)),
+        json(await client.erase(key, { ...options, signal }).catch(refuse)),
       );
     },
   }),

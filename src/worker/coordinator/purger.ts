@@ -44,7 +44,7 @@ export class Purger {
   private answered = 0;
 
   constructor(
-    private readonly checkpointer: Pick<Checkpointer, 'newest' | 'isPruning' | 'oldestKept'>,
+    private readonly checkpointer: Pick<Checkpointer, 'newest' | 'isPruning' | 'isPurging' | 'oldestKept'>,
     /** How many checkpoints the job keeps. */
     private readonly keep: number,
     /** Queues a write to the home shard's job record, ahead of those of any later checkpoint. */
@@ -63,6 +63,7 @@ export class Purger {
     if (oldestKept >= (purge.firstClean ?? Infinity)) {
       this.answered = purge.request;
       this.purge = undefined;
+      this.checkpointer.isPurging = false;
       this.write({ purged: purge.request });
       return false;
     }
@@ -72,6 +73,7 @@ export class Purger {
 
   private begin(request: number, rebase: number): Purge {
     this.write({ rebase });
+    this.checkpointer.isPurging = true;
     return { request, rebase, cleanCount: 0, lastSeen: 0, pauseMs: FIRST_PAUSE_MS, notBefore: 0 };
   }
 
