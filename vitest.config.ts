@@ -13,6 +13,7 @@ const LONG = [
   'test/cli/watch.test.ts',
   'test/client/actor-sink.test.ts',
   'test/client/actor-sink-writers.test.ts',
+  'test/client/erase.test.ts',
   'test/client/letter-ids.test.ts',
   'test/client/watch/watch.test.ts',
   'test/connectors/jobs.test.ts',

@@ -1,4 +1,9 @@
 import { countOf } from '../../src/actors/counter.js';
+import { Flow } from '../../src/dispatcher/flow.js';
+import { Outbox } from '../../src/dispatcher/outbox.js';
+import { HeldBudget } from '../../src/engine/held-keys.js';
+import { KeyGroup } from '../../src/engine/key-group.js';
+import { runtimesOf } from '../../src/engine/runtime.js';
 import { consoleSink, counter, fileSource, job } from '../../src/index.js';
 import { expose } from '../../src/observe/exposition.js';
 import { SplitMeter } from '../../src/observe/meters.js';
@@ -33,8 +38,17 @@ function sampleMetrics(): Metrics {
     new SplitMeter(metrics.sources.get(unit)!, 'split', { watermark: 0, status: 'active' }).lag = { unit, amount: 0 };
   }
   metrics.counts.add(countOf(counter('name'), 1, {}));
+  const runtimes = runtimesOf(app.plan(), (id) => metrics.tallies.get(id)!);
+  const group = new KeyGroup(
+    0,
+    new Flow(new Outbox(1)),
+    runtimes.values(),
+    0,
+    undefined,
+    new HeldBudget(app.plan(), true),
+  );
   metrics.setGauges({
-    engine: { groups: new Map(), cache: {} } as unknown as SessionGauges['engine'],
+    engine: { groups: new Map([[0, group]]), cache: {} } as unknown as SessionGauges['engine'],
     control: { polledAt: 0, levels: { backlog: 0, output: 0, deadLetters: 0 } },
     held: { stateBytes: 0, deadLetters: 0, timerKeys: 0 },
     coordinating: { bytes: 0 },

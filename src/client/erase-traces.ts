@@ -11,6 +11,8 @@ const KEY_OF_WORK = / for the key ("(?:[^"\\]|\\.)*") \(/g;
 
 /** Removes the notices, metrics reports and crash notes that hold or name the keys of an erasure. */
 export async function eraseTraces(shards: Shards, erasure: Erasure): Promise<void> {
+  // From here on, Redis takes no report from a worker that has yet to drop the erased keys.
+  await shards.home.run('erase-traces', { reports: [], deaths: [] });
   const [reports, deaths] = await Promise.all([
     reportsNaming(shards.home, erasure),
     deathsNaming(shards.home, erasure),

@@ -270,6 +270,11 @@ function forgetIn(health: NodeHealth, isErased: (key: string) => boolean): void 
     typeof part?.key === 'string' && isErased(part.key);
   if (namesErased(health.longestQueue)) health.longestQueue = null;
   if (namesErased(health.failingKeys?.worst)) health.failingKeys = null;
+  const { paused, rateLimited, full } = health.heldKeys ?? {};
+  for (const queue of [paused?.largest, rateLimited?.largest, full?.largest, health.newlyFull?.example])
+    if (namesErased(queue)) Object.assign(queue!, { key: null, error: null });
+  for (const waiting of [paused, rateLimited])
+    if (waiting && namesErased({ key: waiting.holdsWatermark })) waiting.holdsWatermark = null;
   for (const { commonest } of [health.retries, health.deadLetters])
     if (namesErased(commonest)) Object.assign(commonest!, { error: FORGOTTEN.message, key: null });
 }

@@ -249,8 +249,15 @@ export const SCRIPTS = {
     reply: tuple({ now: number, workers: number, room, values: hashValues }),
   },
   'publish-metrics': {
-    args: tuple({ session: text, report: text, topology: optional(text), sample: optional(text), checkpoints: names }),
-    reply: list(text),
+    args: tuple({
+      session: text,
+      report: text,
+      topology: optional(text),
+      sample: optional(text),
+      checkpoints: names,
+      erasures: number,
+    }),
+    reply: tuple({ erasures: number, others: list(text) }),
   },
   'read-capabilities': {
     args: tuple({ unlessCode: optional(text) }),

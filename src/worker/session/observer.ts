@@ -38,6 +38,8 @@ export class Observer {
   private readonly topology: Topology;
   private readonly shards: Shards;
   private readonly reportDue: Signal;
+  /** The job's count of erasures at the last publication. */
+  private heardErasures = 0;
   private periods = 0;
   private sampledInPeriod = 0;
   /** The other workers' latest reports. Only the coordinator has them. */
@@ -73,10 +75,14 @@ export class Observer {
     await this.guarded(() => this.publish(true));
   }
 
+  /** The job's count of erasures, as far as this session knows it. It only rises within a generation. */
+  private get erasures(): number {
+    return Math.max(this.heardErasures, this.control.record.erasures);
+  }
+
   private dropErased(): boolean {
-    const { record } = this.control;
     // Until the session's first poll, the record is empty and its count would seem to have changed.
-    return record.phase !== '' && this.scope.metrics.dropErased(record.erasures);
+    return this.control.record.phase !== '' && this.scope.metrics.dropErased(this.erasures);
   }
 
   private endPeriod(loopDelayMs: number): void {
@@ -137,9 +143,11 @@ export class Observer {
     }
   }
 
-  private async publish(withSample: boolean): Promise<void> {
+  /** Redis refuses a report that was made before the newest erasure. It is then made once more. */
+  private async publish(withSample: boolean, mayRepeat = true): Promise<void> {
     const { scope, control, topology } = this;
-    this.dropErased();
+    const { erasures } = this;
+    scope.metrics.dropErased(erasures);
     const report = this.reporter.report();
     const { backlog: backlogBytes, output: outputBytes } = control.levels;
     const levels = { at: scope.clock.now(), backlogBytes, outputBytes };
@@ -147,14 +155,17 @@ export class Observer {
     const sample = withSample && this.others && sampleOf(topology, [report, ...this.others], levels);
     if (sample) this.sampledInPeriod = this.periods;
     const { isCoordinator } = control;
-    const others = await this.shards.home.run('publish-metrics', {
+    const answer = await this.shards.home.run('publish-metrics', {
       session: scope.session,
       report: toJson(report),
       topology: sample || this.periods === 0 ? toJson(topology) : undefined,
       sample: sample ? toJson(sample) : undefined,
       checkpoints: scope.metrics.unpublished.splice(0).map(toJson),
+      erasures,
     });
-    this.others = isCoordinator ? others.map((each) => JSON.parse(each)) : undefined;
+    this.others = isCoordinator ? answer.others.map((each) => JSON.parse(each)) : undefined;
+    this.heardErasures = answer.erasures;
+    if (answer.erasures > erasures && mayRepeat) await this.publish(false, false);
   }
 
   /**

@@ -7,19 +7,22 @@
 --   topology         Optional: the job's topology. It is stored under the field '$shape'.
 --   sample           Optional: one more point for the charts of the whole job.
 --   checkpoints      The attempts at checkpoints that have ended since the last call.
--- Reply: for the coordinator, the reports of the other sessions, from which it makes the next sample. Else an empty
---   list.
+--   erasures         The job record's `erasures` when the worker last dropped erased keys. If that has changed since, the
+--                    report may name one, and is not stored.
+-- Reply: the job record's `erasures`, and for the coordinator the reports of the `others`, from which it makes the next
+--   sample.
 -- Resend: overwrites the report, and removes a sample or a checkpoint from its list before adding it again.
-local session, report, topology, sample, checkpoints = Args.unpack(args)
+local session, report, topology, sample, checkpoints, erasures = Args.unpack(args)
 local MAX_SAMPLES, MAX_CHECKPOINTS, KEEP_MS = 300, 50, 7 * 24 * 3600 * 1000
-if call('HEXISTS', SESSIONS, session) == 0 then return cmsgpack.pack({}) end
+if call('HEXISTS', SESSIONS, session) == 0 then return cmsgpack.pack(Reply { erasures = erasures, others = {} }) end
+local job_erasures = job_number('erasures')
 
 local instance = call('HGET', JOB, 'instance')
 if call('HGET', METRICS, '$instance') ~= instance then
   call('DEL', METRICS, SAMPLES, CHECKPOINT_HISTORY)
   call('HSET', METRICS, '$instance', instance)
 end
-call('HSET', METRICS, session, report)
+if erasures == job_erasures then call('HSET', METRICS, session, report) end
 if topology then call('HSET', METRICS, '$shape', topology) end
 
 local function push(key, entries, limit)
@@ -47,4 +50,4 @@ if call('HGET', JOB, 'coordinator') == session then
     end
   end
 end
-return cmsgpack.pack(others)
+return cmsgpack.pack(Reply { erasures = job_erasures, others = others })
