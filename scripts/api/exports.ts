@@ -6,6 +6,7 @@ import { ENTRY_POINTS } from '../entry-points.js';
 
 /** Types that only work out other types, so that users have no reason to name them. They are still in the report. */
 const UNEXPORTED = new Set([
+  'Accepted',
   'AddStep',
   'Argument',
   'BehindSchemas',

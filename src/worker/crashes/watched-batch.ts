@@ -109,7 +109,8 @@ async function* handOver(chunk: SinkChunk<unknown>, span: WriteSpan, call: numbe
 }
 
 async function* singlesOf({ chunks }: SinkBatch<unknown>): AsyncGenerator<SinkChunk<unknown>> {
-  for await (const { records, times, idOf } of chunks) {
-    for (const [at, record] of records.entries()) yield { records: [record], times: [times[at]], idOf: () => idOf(at) };
+  for await (const { records, times, idOf, headersOf } of chunks) {
+    for (const [at, record] of records.entries())
+      yield { records: [record], times: [times[at]], idOf: () => idOf(at), headersOf: () => headersOf?.(at) };
   }
 }
