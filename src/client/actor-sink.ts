@@ -42,6 +42,12 @@ type Accepted<Handler> = InputOf<Handler> extends [] ? unknown : InputOf<Handler
 export const WORKER_SERVERS: unique symbol = Symbol('servers');
 
 /**
+ * Where a sink says how many log entries it takes in one batch on commit. Each batch of an `actorSink` waits for a
+ * checkpoint of the target, so with the usual number the sink would fall behind a sender that commits often.
+ */
+export const ENTRIES_ON_COMMIT: unique symbol = Symbol('entries on commit');
+
+/**
  * Sends each record to a handler of an actor in another job, exactly once:
  * `actorSink('billing', invoice, 'add', { key: (order) => order.customer })`. The actor may be an `actorRef`.
  */
@@ -76,7 +82,7 @@ export function actorSink<H, Name extends keyof H & string, T extends Accepted<H
     return new Target(new JobView(name, servers, signal), route, context, own ?? servers);
   }
 
-  return {
+  const sink: Sink<T> = {
     async check(context) {
       if (name === context.job && address === undefined && options.dataDir === undefined) {
         throw sendsToOwnJob(context);
@@ -95,6 +101,7 @@ export function actorSink<H, Name extends keyof H & string, T extends Accepted<H
       }
     },
   };
+  return Object.assign(sink, { [ENTRIES_ON_COMMIT]: 4096 });
 }
 
 /** A Redis that is not there yet gives an ordinary error, after which the sink is opened again. */

@@ -13,7 +13,7 @@ import { SetupError, TerminalError } from '../base/errors.js';
 import type { DeadLetter } from '../dispatcher/dead-letter.js';
 import type { Message } from '../dispatcher/frame.js';
 import { type Key, keyGroupOf, toKey } from '../dispatcher/key-group.js';
-import { keyOrderTo } from '../dispatcher/key-order.js';
+import { type KeyOrder, keyOrderTo } from '../dispatcher/key-order.js';
 import { RECEIPTS } from '../engine/runtime.js';
 import { cellField, parseCellField } from '../state/tables.js';
 import { type Definition, entryOf, stepOf } from '../streams/definition.js';
@@ -101,12 +101,17 @@ export class Erasure {
   }
 
   private async eraseCells(target: ErasureTarget, keys: string[], steps: string[], passes: number): Promise<void> {
-    const orders = keys.flatMap((key) =>
-      steps.flatMap((step) => (mayBeRecordOf(target.definition, step, key) ? [] : [keyOrderTo(step, key, ['erase'])])),
-    );
-    // Actors may send in a circle, so the passes go on while they find something, but not for ever: the key may still
-    // be getting new messages.
+    const { definition } = target;
+    const ordersOf = (order: KeyOrder): Order[] =>
+      keys.flatMap((key) =>
+        steps.flatMap((step) => (mayBeRecordOf(definition, step, key) ? [] : [keyOrderTo(step, key, order)])),
+      );
+    const plain = ordersOf(['erase']);
+    // Actors may send in a circle, which no number of plain passes would catch up with.
+    const stopping = definition.actors.length > 0 ? ordersOf(['stop-and-erase']) : plain;
+    // The passes go on while they find something, but not for ever: the key may still be getting new messages.
     for (let pass = 0, hasFound = false; pass < (hasFound ? 2 * passes : passes); pass++) {
+      const orders = pass === 0 || hasFound ? stopping : plain;
       const found = await target.send(orders);
       for (const [at, { route }] of orders.entries()) if (found[at]) this.erasedIn.add(route.input);
       hasFound = found.includes(true);

@@ -99,7 +99,7 @@ export async function locateUpTo(shards: Shards, untilOfGroup: Map<number, numbe
   return (await Promise.all(Array.from(untilOfGroup, ofGroup))).flat();
 }
 
-/** Yields all letters that a group holds now, reading a bounded amount at a time. */
+/** Yields all letters that a group holds now and that can be decoded, reading a bounded amount at a time. */
 export async function* lettersOfGroup(shards: Shards, group: number): AsyncGenerator<DeadLetter> {
   const ids = (await entriesOf(shards, [group], [0, -1])).map(({ id }) => id);
   const fetchFields = fieldFetcher(shards, '');
@@ -107,7 +107,18 @@ export async function* lettersOfGroup(shards: Shards, group: number): AsyncGener
     const fields = ids.slice(at, at + LETTERS_PER_READ);
     const [stored] = await fetchFields([{ group, fields }], DEAD_LETTER_TABLE, { maxBytes: BYTES_PER_READ });
     at += stored!.length;
-    for (const bytes of stored!) if (bytes) yield decodeLetter(bytes);
+    for (const bytes of stored!) {
+      const letter = bytes && decodeUnlessDamaged(bytes);
+      if (letter) yield letter;
+    }
+  }
+}
+
+function decodeUnlessDamaged(bytes: Uint8Array): DeadLetter | undefined {
+  try {
+    return decodeLetter(bytes);
+  } catch {
+    return undefined;
   }
 }
 

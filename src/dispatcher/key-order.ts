@@ -9,8 +9,16 @@ export const KEY_ORDERS = '$key-orders';
 /** The value of such a message. It is stored. */
 export type KeyOrder =
   | [action: 'pause' | 'resume' | 'skip' | 'retry-now']
-  /** `cellKey` names a cell that lies in the key's group under another key, as a receipt does. */
-  | [action: 'erase', cellKey?: string]
+  /**
+   * `cellKey` names a cell that lies in the key's group under another key, as a receipt does. With
+   * `isStopped`, the key's pause is the erasure's own, and does not count as something found.
+   */
+  | [action: 'erase', cellKey?: string, isStopped?: boolean]
+  /**
+   * Pauses the key, and goes back into the mailbox as `erase`. Messages that were on their way to the key then wait in
+   * its stash and are erased with it, which ends a key that keeps sending to itself.
+   */
+  | [action: 'stop-and-erase']
   | [action: 'cancel', name: string]
   /** Cancels the delayed messages that the key has sent to itself. */
   | [action: 'cancel-own'];

@@ -11,7 +11,7 @@ import { ConcurrencyLimit } from './concurrency-limit.js';
 import { DISCARD_DAMAGE, discardDamage } from './damaged-keys.js';
 import { keyFull } from './held-keys.js';
 import type { CellGroup, KeyCell } from './key-cell.js';
-import { applyOrder, type PendingAttempts } from './key-orders.js';
+import { type PendingAttempts, takeOrder } from './key-orders.js';
 import { Queue } from './queue.js';
 import { nextStartOf, RateLimits } from './rate-limits.js';
 import { reply } from './replies.js';
@@ -316,7 +316,7 @@ export class Executor implements PendingAttempts {
       this.advance(cell);
     } else if (route.operator === KEY_ORDERS) {
       const order = arrival.message.value as KeyOrder;
-      reply(cell, arrival.message, applyOrder(cell, order, this, this.environment.now()));
+      takeOrder(cell, arrival.message, this, this.environment.now());
       if (order[0] === 'erase') this.environment.onErased?.(arrival.message.key);
       if (cell.queued && (order[0] === 'erase' || cell.retry?.[4] === 'skipped')) this.dequeue(cell);
       this.advance(cell);

@@ -1,11 +1,12 @@
 import { reportOf } from '../base/describe.js';
 import { TerminalError } from '../base/errors.js';
+import type { Message } from '../dispatcher/frame.js';
 import type { KeyOrder } from '../dispatcher/key-order.js';
 import type { Outcome } from '../dispatcher/outcome.js';
 import { discardDamage } from './damaged-keys.js';
 import { cancelNamed, cancelOwn } from './delayed-messages.js';
 import type { KeyCell } from './key-cell.js';
-import { rejectCalls } from './replies.js';
+import { rejectCalls, reply } from './replies.js';
 import type { Work } from './work.js';
 
 /**
@@ -21,8 +22,21 @@ export interface PendingAttempts {
   abort(cell: KeyCell, reason: Error): void;
 }
 
-/** Carries out an order on a loaded and touched cell. The outcome's value says whether the order changed anything. */
-export function applyOrder(cell: KeyCell, order: KeyOrder, attempts: PendingAttempts, now: number): Outcome {
+/** Carries out an order on a loaded and touched cell, and tells its sender whether it has changed anything. */
+export function takeOrder(cell: KeyCell, message: Message, attempts: PendingAttempts, now: number): void {
+  const order = message.value as KeyOrder;
+  if (order[0] !== 'stop-and-erase') {
+    reply(cell, message, applyOrder(cell, order, attempts, now));
+    return;
+  }
+  attempts.abort(cell, erasedError());
+  const pauses = !cell.damage && !cell.isPaused;
+  if (pauses) cell.setPaused(now);
+  cell.host.group.flow.outbox.post({ ...message, value: ['erase', undefined, pauses] satisfies KeyOrder });
+}
+
+function applyOrder(cell: KeyCell, order: KeyOrder, attempts: PendingAttempts, now: number): Outcome {
+  if (order[0] === 'erase' && order[2]) cell.setPaused(undefined);
   if (order[0] === 'erase') return { value: erase(cell, attempts) };
   if (order[0] === 'cancel') return { value: cancelNamed(cell, order[1]) };
   if (order[0] === 'cancel-own') return { value: cancelOwn(cell) };
@@ -58,7 +72,7 @@ function skip(cell: KeyCell, attempts: PendingAttempts, now: number): boolean {
 }
 
 function erase(cell: KeyCell, attempts: PendingAttempts): boolean {
-  const error = new TerminalError('The key was erased before the message had been handled.', { code: 'erased' });
+  const error = erasedError();
   attempts.abort(cell, error);
   const wasDamaged = cell.damage !== undefined && discardDamage(cell);
   const stashed = cell.hasStash ? cell.stash.encoded() : [];
@@ -68,4 +82,8 @@ function erase(cell: KeyCell, attempts: PendingAttempts): boolean {
   if (cell.wait) cell.host.group.setWait(cell, undefined);
   cell.erase();
   return heldAnything || wasDamaged;
+}
+
+function erasedError(): TerminalError {
+  return new TerminalError('The key was erased before the message had been handled.', { code: 'erased' });
 }

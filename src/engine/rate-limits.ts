@@ -11,6 +11,11 @@ import type { OperatorRuntime } from './runtime.js';
 /** Reserves up to `wanted` starts under an operator's job-wide limit. */
 export type ReserveStarts = (operator: string, rate: Rate, wanted: number) => Promise<Reservation>;
 
+/** A reserved start that is later than this is given up, since it would be too close to those of the next span. */
+const MAX_LATENESS_MS = 100;
+/** After so many were given up in a row a late one is used, or a worker that is always late would never start any. */
+const MAX_LAPSES = 3;
+
 const logOf = (cell: KeyCell): RateLog => (cell.box(cell.layout.slotOf(RATE_LOG))?.value ?? []) as RateLog;
 
 /** When the key's own limit next allows an attempt. */
@@ -27,6 +32,7 @@ function countStart(cell: KeyCell, rate: Rate, now: number): void {
 class JobRateLimit {
   readonly queue = new Queue<KeyCell>();
   private reserved: Reservation = { at: -Infinity, count: 0 };
+  private lapses = 0;
   /** The cells that have been given a start and have not used it yet. */
   private readonly granted = new WeakSet<KeyCell>();
 
@@ -48,6 +54,11 @@ class JobRateLimit {
   grantNext(now: number): KeyCell | undefined {
     const { at, count } = this.reserved;
     if (count === 0 || (this.dueAt ?? Infinity) > now) return undefined;
+    if (now > at + MAX_LATENESS_MS && this.lapses++ < MAX_LAPSES) {
+      this.reserved = { at, count: 0 };
+      return undefined;
+    }
+    this.lapses = 0;
     const cell = this.queue.shift()!;
     this.reserved = { at, count: count - 1 };
     this.granted.add(cell);

@@ -8,8 +8,8 @@ const MAX_KEY_CHARS = 200;
 /** A sink that has not been called for this long is taken to have had nothing to write. */
 const SINK_IDLE_MS = 250;
 /**
- * The most output log entries that an on-commit sink is given at once. A batch of any other size held everything that
- * was ready.
+ * The most output log entries that an on-commit sink is given at once, unless it asks for more. A batch of any other
+ * size counts as everything that was ready.
  */
 export const MAX_ENTRIES_ON_COMMIT = 64;
 

@@ -96,6 +96,20 @@ test('headers follow the record, and each message has an id of its own', async (
   expect(new Set(seen.map(({ id }) => id)).size).toBe(3);
 });
 
+test('on commit, many small commits share one checkpoint of the target', async () => {
+  const s = await stage();
+  const app = job('orders', { actors: [shop], keyGroups: 4, checkpoint: false });
+  app.outputOf(shop).sink('out', actorSink('billing', invoice, 'add', { key: (record) => record.customer }));
+  await s.start(app);
+  const ofOrders = await s.connect('orders');
+  for (const number of range(0, 400)) await ofOrders.call(shop, 'ann').sell([number, number + 1]);
+  await s.start(billing({ checkpoint: { every: '1h' } }));
+  const ofBilling = await s.connect('billing');
+  await until(async () => (await ofBilling.state(invoice, 'ann')).numbers.includes(399), 'the last number');
+  expect((await ofBilling.state(invoice, 'ann')).numbers).toEqual(range(0, 400));
+  expect(Number(await s.redis.command('HGET', 'keyloom:{billing:0}:job', 'completed'))).toBeLessThan(4);
+});
+
 describe('two jobs that send to each other', () => {
   const player = actor('player', {
     state: { hits: value(0) },

@@ -119,35 +119,41 @@ async function profiles(options: JobOptions = {}, sink: Sink<unknown> = arraySin
   return { ...running, app, worker, client };
 }
 
-test('messages on their way through a chain of actors, and to the dead letters, are caught up with', async () => {
-  const { redis, start, connect } = await stage();
-  const names = ['e', 'd', 'c', 'b', 'a'];
-  const chain: ReturnType<typeof link>[] = [];
-  const link = (name: string, at: number) =>
-    actor(name, {
-      retry: { attempts: 1 },
-      handlers: {
-        pass(ctx, note: string): void {
-          if (at === 0) throw new Error(note);
-          ctx.send(chain[at - 1]!, ctx.key).pass(note);
+test.for([
+  { only: undefined, caughtIn: 'b' },
+  { only: ['c', 'd', 'e'], caughtIn: 'e' },
+])(
+  'a message on its way through a chain of actors, to the dead letters, is caught in $caughtIn',
+  async ({ only, caughtIn }) => {
+    const { redis, start, connect } = await stage();
+    const names = ['e', 'd', 'c', 'b', 'a'];
+    const chain: ReturnType<typeof link>[] = [];
+    const link = (name: string, at: number) =>
+      actor(name, {
+        retry: { attempts: 1 },
+        handlers: {
+          pass(ctx, note: string): void {
+            if (at === 0) throw new Error(note);
+            ctx.send(chain[at - 1]!, ctx.key).pass(note);
+          },
         },
-      },
-    });
-  chain.push(...names.map(link));
-  const app = job('chain', { actors: chain, keyGroups: 2, checkpoint: false });
-  await (await start(app)).stop();
-  const client = await connect(app);
-  const { done } = heldScripts();
-  for (const key of ['alice', 'bob']) await client.send(chain.at(-1)!, key).pass(`note of ${key}`);
-  const erased = client.erase('alice', { purgeCheckpoints: true });
-  await until(() => done.some(({ name }) => name === 'send-orders'), 'the first orders');
-  await start(app);
-  expect(await erased).toEqual({ erasedIn: ['e'] });
-  await until(async () => (await client.deadLetters()).length > 0, "the other key's dead letter");
-  expect(await client.deadLetters()).toMatchObject([{ key: 'bob' }]);
-  expect(await searchRedis(redis, 'alice')).toEqual([]);
-  await expect(client.erase('bob', { durable: true })).rejects.toMatchObject({ code: 'no-checkpoints' });
-});
+      });
+    chain.push(...names.map(link));
+    const app = job('chain', { actors: chain, keyGroups: 2, checkpoint: false });
+    await (await start(app)).stop();
+    const client = await connect(app);
+    const { done } = heldScripts();
+    for (const key of ['alice', 'bob']) await client.send(chain.at(-1)!, key).pass(`note of ${key}`);
+    const erased = client.erase('alice', { only, purgeCheckpoints: true });
+    await until(() => done.some(({ name }) => name === 'send-orders'), 'the first orders');
+    await start(app);
+    expect(await erased).toEqual({ erasedIn: [caughtIn] });
+    await until(async () => (await client.deadLetters()).length > 0, "the other key's dead letter");
+    expect(await client.deadLetters()).toMatchObject([{ key: 'bob' }]);
+    expect(await searchRedis(redis, 'alice')).toEqual([]);
+    await expect(client.erase('bob', { durable: true })).rejects.toMatchObject({ code: 'no-checkpoints' });
+  },
+);
 
 test('a purge waits for undelivered output, goes on under a new coordinator, and deletes leftovers', async () => {
   const gate = deferred<void>();
@@ -175,6 +181,68 @@ test('a purge waits for undelivered output, goes on under a new coordinator, and
   expect(searchFolder(checkpoints, 'alice')).toEqual([]);
   expect(searchFolder(checkpoints, 'checkpoints/')).toHaveLength(3);
   expect(await searchRedis(redis, 'alice')).toEqual([]);
+});
+
+test('a bounded job does not finish in the middle of a purge', async () => {
+  const { redis, checkpoints, start, connect } = await stage();
+  const gate = deferred<void>();
+  const app = job('notes', { keyGroups: 2, checkpoint: { every: 50, minPause: 100, keep: 6 } });
+  app
+    .source('customers', arraySource({ only: ['alice', 'bob'] }))
+    .keyBy((customer) => customer)
+    .process('note', {
+      state: { note: value('') },
+      async onRecord(ctx, customer) {
+        if (customer === 'bob') await gate.promise;
+        ctx.state.note.set(`note of ${customer}`);
+        if (customer === 'bob') ctx.emit(customer);
+      },
+    })
+    .sink('out', arraySink());
+  const worker = await start(app);
+  const client = await connect(app);
+  await until(() => searchFolder(checkpoints, 'note of alice').length > 0, 'a checkpoint');
+  const purged = client.erase('alice', { purgeCheckpoints: true });
+  await until(() => redis.command('HGET', 'keyloom:{notes:0}:job', 'purgeWanted'), 'the request');
+  gate.resolve();
+  await worker.finished;
+  await worker.stop();
+  expect(searchFolder(checkpoints, 'alice')).toEqual([]);
+  expect(await purged).toEqual({ erasedIn: ['note'] });
+});
+
+test.for([1, 3])('a key whose message goes round %i actor(s) without end is erased', async (count) => {
+  const { redis, start, connect } = await stage();
+  const pollers = Array.from({ length: count }, (_, at) =>
+    actor(`poller-${at}`, {
+      handlers: {
+        poll(ctx, note: string): void {
+          ctx.send(pollers[(at + 1) % count], ctx.key).poll(note);
+        },
+      },
+    }),
+  );
+  const app = job('pollers', { actors: pollers, keyGroups: 1, checkpoint: false });
+  await start(app);
+  const client = await connect(app);
+  await client.call(pollers[0], 'alice').poll('note of alice');
+  expect((await client.erase('alice')).erasedIn).toHaveLength(1);
+  expect(await searchRedis(redis, 'alice')).toEqual([]);
+});
+
+test("another key's damaged dead letter does not stand in the way", async () => {
+  const { redis, start, connect } = await stage();
+  const app = job('accounts', { actors: [account], keyGroups: 1, checkpoint: false });
+  await start(app);
+  const client = await connect(app);
+  for (const key of ['bob', 'alice']) await client.send(account, key).refuse(`secret of ${key}`);
+  await until(async () => (await client.deadLetters()).length === 2, 'the dead letters');
+  const { id } = (await client.deadLetters()).find(({ key }) => key === 'bob')!;
+  const table = 'keyloom:{accounts:0}:table:0:dead-letters';
+  await redis.command('HSET', table, id, 'no letter');
+  expect(await client.erase('alice')).toEqual({ erasedIn: ['account'] });
+  expect(await searchRedis(redis, 'alice')).toEqual([]);
+  expect(await redis.command('HKEYS', table)).toEqual([id]);
 });
 
 test('many erasures share their purges, and a list of keys needs one', async () => {

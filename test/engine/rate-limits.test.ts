@@ -171,3 +171,12 @@ test('the keys of a group that has left use up no starts', async () => {
   await pass(3_600_000);
   expect(starts.length).toBeGreaterThan(55);
 });
+
+test('a worker that was held up gives its reserved start up, so that it is not close to the next', async () => {
+  const { rig, starts, pass } = limitedRig({ jobRateLimit: { max: 1, per: '1s' } });
+  for (const key of 'abc') rig.send('subject', key, 'run');
+  await pass(10);
+  rig.now += 1800;
+  await pass(5000);
+  expect([starts.length, mostWithin(starts, 1000)]).toEqual([3, 1]);
+});

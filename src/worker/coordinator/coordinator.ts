@@ -229,12 +229,13 @@ export class Coordinator {
 
   /**
    * A job is `flushing` from its last checkpoint until its sinks have all output. A savepoint under way delays both
-   * stages.
+   * stages. A purge delays the end, since the workers then leave, and nobody else would complete it.
    */
   private stageOf({ record, records, outputs }: Survey): JobRecord['stage'] {
     const { finishTarget } = this;
     if (!finishTarget || this.savepointer?.isBusy) return record.stage === 'flushing' ? 'running' : record.stage;
     if (this.checkpointer && this.awaitsLastCheckpoint(records)) return 'running';
+    if (this.purger && record.purgeWanted > record.purged && record.stage !== 'finished') return 'flushing';
     return [...finishTarget.outputs].every(([task, { end }]) => outputs.get(task)!.closedAt >= end)
       ? 'finished'
       : 'flushing';

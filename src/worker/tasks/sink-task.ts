@@ -1,6 +1,7 @@
 import { childOf, unlessAborted, within } from '../../base/async/signal.js';
 import { SetupError } from '../../base/errors.js';
 import { InvariantError } from '../../base/invariants.js';
+import { ENTRIES_ON_COMMIT } from '../../client/actor-sink.js';
 import { MAX_ENTRIES_ON_COMMIT, type SinkMeter } from '../../observe/meters.js';
 import type { Link } from '../../storage/redis/link.js';
 import { tailLogs } from '../../storage/redis/reads.js';
@@ -159,7 +160,7 @@ export class SinkTask {
       const entries = await tailLogs(
         this.link,
         [{ task: this.task, cursor: this.cursor }],
-        MAX_ENTRIES_ON_COMMIT,
+        (this.node.sink as { [ENTRIES_ON_COMMIT]?: number })[ENTRIES_ON_COMMIT] ?? MAX_ENTRIES_ON_COMMIT,
         BLOCK_MS,
       );
       return entries.at(-1)?.number ?? this.cursor;

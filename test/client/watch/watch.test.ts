@@ -1,4 +1,4 @@
-import { actor, actorRef, TimeoutError } from 'keyloom';
+import { actor, actorRef, job, list, TimeoutError } from 'keyloom';
 import { expect, onTestFinished, test } from 'vitest';
 import { asManualsUser, refusals } from '../../storage/redis/acl-rule.js';
 import { startCluster } from '../../support/cluster.js';
@@ -142,6 +142,25 @@ test("large state is followed page by page, and a stalled key's waiting messages
   expect(await other.waitFor(order, 'a', () => true)).toEqual(seen.at(-1));
   expect((await stat('total_net_output_bytes')) - before).toBeLessThan(20 * padding.length);
   expect(seen).toHaveLength(count);
+});
+
+test('large state that has a version is read and followed', async () => {
+  const ledger = actor('ledger', {
+    state: { entries: list<number>({ version: 2, migrate: Number }) },
+    handlers: {
+      add(ctx, count: number) {
+        for (let entry = 0; entry < count; entry++) ctx.state.entries.add(entry);
+      },
+    },
+  });
+  const s = await stage();
+  await s.start(job('books', { actors: [ledger], keyGroups: 2 }));
+  const client = await s.connect('books');
+  await client.call(ledger, 'a').add(500);
+  const states = client.watch(ledger, 'a')[Symbol.asyncIterator]();
+  expect((await states.next()).value.entries.length).toBe(500);
+  await client.call(ledger, 'a').add(500);
+  expect((await states.next()).value).toEqual(await client.state(ledger, 'a'));
 });
 
 test('a client that falls behind has a bounded stream and catches up, and a dead one is removed', async () => {

@@ -23,7 +23,8 @@ local function store_watched(field, record)
   call('HSET', WATCHED, field, cmsgpack.pack(record))
 end
 
--- A page is a MessagePack array that begins with its collection's name. The engine's names are short, and start with $.
+-- A page is a MessagePack array that begins with its collection's name. The engine's names are short, and start with $
+-- and a letter. The user's state with a version is stored as $VERSION:NAME.
 local function is_state_page(page)
-  return not string.find(page, '^\147[\161-\191]%$')
+  return not string.find(page, '^\147[\161-\191]%$%a')
 end
