@@ -33,8 +33,8 @@ export interface HandlerOptions {
   /** Limits the attempts of all keys together, across all workers. */
   jobRateLimit?: RateLimit;
   /**
-   * How much may wait for one key that is retrying, paused or rate-limited, before the key is full. The default is the
-   * job's `maxBacklogBytes`. If this is set, it also bounds a key that is merely slow.
+   * How much may wait for one key that is retrying, paused, rate-limited or slow, before the key is full. The default is
+   * the job's `maxBacklogBytes`. A step's slow keys have this bound only if it is set.
    */
   maxWaitingBytes?: number;
   /**

@@ -3,7 +3,8 @@
  * for a retry, a resume or a rate limit until nothing waits for it any more. Its waiting messages then count against a
  * bound of its own, and against a budget that all held keys of the worker share. Past its bound the key is _full_, and
  * is listed in an index by which clients and sources know to stop. What does not fit the budget is backlog again.
- * A key that is merely slow is held only if its operator sets `maxWaitingBytes` or `jobRateLimit`.
+ * A key that is merely slow is held if it is an actor's and has a long queue, or if its operator sets `maxWaitingBytes`
+ * or `jobRateLimit`.
  */
 import type { Program } from '../actors/operator.js';
 import { show } from '../base/describe.js';
@@ -18,6 +19,8 @@ import type { KeyCell } from './key-cell.js';
 const COUNTED_BYTES = 2048;
 /** Once half of the budget is used, no key's bound is higher than this. The other half is for messages on their way. */
 const TIGHT_BOUND_BYTES = 64 * 1024;
+/** An actor's key is held once its own queue takes this share of `maxBacklogBytes`. */
+const LONG_QUEUE_SHARE = 0.25;
 /** A full key takes messages again below this share of its bound, so that it does not change with every message. */
 const REOPEN_SHARE = 0.75;
 
@@ -61,10 +64,8 @@ export class HeldBudget {
 
   /** Recounts a cell that has just been written, and whose `backlogBytes` are up to date. */
   update(cell: KeyCell, before: Holding): Holding {
-    const { waiting, jobRate } = cell.host.runtime.operator.policy;
-    const holdsAll = jobRate !== undefined || waiting?.maxBytes !== undefined;
-    const hasCause = holdsAll || before.hold !== Hold.none || cell.retry !== undefined || cell.isPaused;
-    if (!this.isOn || !waiting || cell.backlogBytes === 0 || !hasCause) {
+    const { waiting } = cell.host.runtime.operator.policy;
+    if (!this.isOn || !waiting || cell.backlogBytes === 0 || !(before.hold !== Hold.none || this.hasCause(cell))) {
       this.bytes -= before.bytes;
       return NOT_HELD;
     }
@@ -77,6 +78,14 @@ export class HeldBudget {
     const bound = isTight ? Math.min(maxBytes, TIGHT_BOUND_BYTES) : maxBytes;
     const isFull = (cell.hasStash ? cell.stash.bytes : 0) > (before.hold > Hold.held ? REOPEN_SHARE * bound : bound);
     return { hold: isFull ? (refuses ? Hold.fullAndRefusing : Hold.fullAndWaiting) : Hold.held, bytes };
+  }
+
+  private hasCause(cell: KeyCell): boolean {
+    const { handlers, policy } = cell.host.runtime.operator;
+    if (policy.waiting!.maxBytes !== undefined) return true;
+    if (this.maxBytes === 0) return false;
+    if (cell.retry !== undefined || cell.isPaused || policy.jobRate !== undefined) return true;
+    return handlers !== undefined && cell.backlogBytes > LONG_QUEUE_SHARE * this.program.maxBacklogBytes;
   }
 }
 

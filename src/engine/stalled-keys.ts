@@ -95,6 +95,9 @@ export function backlogFor(cell: KeyCell, isStalled: boolean, stashBytes: number
 export function storedBytesOf(cell: KeyCell): number {
   if (cell.headBytes === 0) return 0;
   return (
-    cell.layout.fieldPrefix.length + cell.key.length + cell.bytes - Math.max(0, cell.backlogBytes - STALLED_CELL_BYTES)
+    cell.layout.fieldPrefix.length +
+    cell.key.length +
+    cell.storedBytes -
+    Math.max(0, cell.backlogBytes - STALLED_CELL_BYTES)
   );
 }

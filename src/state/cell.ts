@@ -96,9 +96,14 @@ export class Cell implements PageOwner {
     return this.pages?.storedCount ?? 0;
   }
 
-  /** The size of the head and the pages, as last loaded or written. */
+  /** The size of the head and the pages, as last loaded or written, less the pages that have been dropped since. */
   get bytes(): number {
     return this.headBytes + (this.pages?.bytes ?? 0);
+  }
+
+  /** The size that the table holds. */
+  get storedBytes(): number {
+    return this.bytes + (this.pages?.droppedBytes ?? 0);
   }
 
   /** Whether the cell stores only a small head, so that the head cache can hold all of it. */

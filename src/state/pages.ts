@@ -30,6 +30,8 @@ export class Pages {
   /** How many page fields the table holds. */
   storedCount = 0;
   bytes = 0;
+  /** The size of the pages that have been dropped, and that the table holds until the next write. */
+  droppedBytes = 0;
   /**
    * An estimate of the bytes that changes have added to the next write. `Cell.takeChangedBytes` reads and resets it.
    */
@@ -57,6 +59,7 @@ export class Pages {
   dropped(page: Page): void {
     const last = this.numbered.pop()!;
     this.unwritten.delete(page);
+    this.droppedBytes += page.bytes;
     this.resize(page, 0);
     this.changedBytes += DELETION_BYTES;
     if (last === page) return;
@@ -86,6 +89,7 @@ export class Pages {
     }
     this.storedCount = this.count;
     this.changedBytes = 0;
+    this.droppedBytes = 0;
     return writes.count > before;
   }
 

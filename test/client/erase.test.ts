@@ -286,19 +286,24 @@ test('a damaged key, a full key and a full job do not stand in the way', async (
   await start(app);
   await client.send(account, 'alice').open('waits for alice');
   await client.pause(account, 'bob');
-  const refusalOf = (key: string): Promise<Error | undefined> =>
+  const refusalOf = (key: string, bytes: number): Promise<Error | undefined> =>
     client
       .send(account, key, { timeout: 300 })
-      .hang(key.repeat(8000))
+      .hang(key.padEnd(bytes, key))
       .catch((error) => error);
-  await until(async () => (await refusalOf('bob'))?.message.includes('the key is full'), 'a full key');
-  await until(async () => (await refusalOf('carol'))?.message.includes('the job is full'), 'a full job');
+  await until(async () => (await refusalOf('bob', 24_000))?.message.includes('the key is full'), 'a full key');
+  // Many short queues fill the job. One long queue would be held.
+  const fillers: string[] = [];
+  await until(async () => {
+    fillers.push(`filler ${fillers.length}`);
+    return (await refusalOf(fillers.at(-1)!, 12_000))?.message.includes('the job is full');
+  }, 'a full job');
   await until(async () => (await searchRedis(redis, '"damagedKey":"alice"')).length > 0, 'the report of the damage');
-  for (const key of ['alice', 'bob', 'carol']) {
-    expect(await client.erase(key)).toEqual({ erasedIn: ['account'] });
+  for (const key of ['alice', 'bob', 'filler']) {
+    expect(await client.erase(key === 'filler' ? fillers : key)).toEqual({ erasedIn: ['account'] });
     expect(await searchRedis(redis, key)).toEqual([]);
   }
-  for (const key of ['alice', 'bob', 'carol']) expect(await client.call(account, key).open('anew')).toBe(4);
+  for (const key of ['alice', 'bob', 'filler 0']) expect(await client.call(account, key).open('anew')).toBe(4);
 });
 
 test("the key goes from crash notes, and from the report of a worker that has lost the key's group", async () => {

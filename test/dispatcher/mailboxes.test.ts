@@ -45,7 +45,7 @@ test('a full backlog holds back sources and clients, and all goes on once it dra
     timeout: '5m',
     handlers: { add: (ctx) => release.promise.then(() => ctx.state.n.update((n) => n + 1)) },
   });
-  const app = job('full', { actors: [slow], keyGroups: 2, maxBacklogBytes: 50_000 });
+  const app = job('full', { actors: [slow], keyGroups: 2, maxBacklogBytes: 50_000, maxHeldBytes: 0 });
   app
     .source('in', arraySource({ all: numbers(6000).map((n) => String(n).padEnd(100)) }, { batch: 20 }))
     .keyBy(() => 'k')

@@ -193,3 +193,28 @@ test('a key that was full only for want of budget opens when the budget is free 
   await rig.settle();
   expect(rig.shard.index(0, FULL_INDEX, 0)).toEqual([]);
 });
+
+test("an actor's key that hangs leaves the backlog once its queue is long", async () => {
+  const slow = actor('slow', { handlers: { take: (_ctx, _body: string) => new Promise<void>(() => {}) } });
+  const run = testJob(job('slow', { actors: [slow], keyGroups: 1, maxBacklogBytes: 40_000 }), { patience: 5 });
+  const backlogs: number[] = [];
+  for (let n = 0; n < 6; n++) {
+    await run.send(slow, 'k').take(BODY);
+    backlogs.push(Math.round(run.simulation.shard.backlogBytes / 1000));
+  }
+  expect(backlogs).toEqual([3, 5, 7, 9, 2, 2]);
+});
+
+test('a queue that has drained, and a list that was cleared, do not count as growth of the state', async () => {
+  const subject = actor('subject', {
+    state: { items: list<string>() },
+    handlers: { add: (ctx, item: string) => ctx.state.items.add(item), clear: (ctx) => ctx.state.items.clear() },
+  });
+  const run = testJob(subject);
+  await run.pause(subject, 'k');
+  for (let n = 0; n < 20; n++) await run.send(subject, 'k').add(BODY);
+  await run.resume(subject, 'k');
+  expect(Math.round(run.simulation.metrics.grownBytes / BODY.length)).toBe(20);
+  await run.call(subject, 'k').clear();
+  expect(run.simulation.metrics.grownBytes).toBe(0);
+});

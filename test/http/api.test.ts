@@ -236,7 +236,7 @@ test('a bad request gets a 4xx that names the cause, and nothing is run', async 
 });
 
 test('a full job answers 429 and takes nothing, until it has drained', async () => {
-  const { api, control, connect } = await served({ maxBacklogBytes: 64 * 1024 });
+  const { api, control, connect } = await served({ maxBacklogBytes: 64 * 1024, maxHeldBytes: 0 });
   await api.post('/v1/send/account/hold', { key: 'a' });
   let taken = 0;
   const note = () => api.post('/v1/send/account/note', { key: 'a', input: 'x'.repeat(20_000) });

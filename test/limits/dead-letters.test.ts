@@ -109,7 +109,7 @@ test('at that bound messages wait, and a retry by the same client passes them', 
 
 test('letters are retried and discarded while the backlog is full, also over HTTP', async () => {
   const running = await stage();
-  const { app, account, control } = bank({ maxBacklogBytes: 20_000 });
+  const { app, account, control } = bank({ maxBacklogBytes: 20_000, maxHeldBytes: 0 });
   const worker = await running.start(app, { port: 0 });
   const client = await running.connect(app);
   for (const n of [1, 2]) await client.send(account, 'a').fragile(n);
