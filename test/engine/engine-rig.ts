@@ -23,6 +23,8 @@ export class EngineRig {
   now = 1_000_000;
   /** Since the last restart. */
   counts = { fetchedBytes: 0, maxTurnFetchedBytes: 0, maxCacheWeight: 0, maxCommitBytes: 0 };
+  /** Takes effect at the next `restart`. */
+  format = 2;
   private readonly plan: JobPlan;
   private readonly replies = new Map<number, Outcome>();
   private sequence = 0;
@@ -65,7 +67,7 @@ export class EngineRig {
     const { shard } = this;
     this.engine = new Engine(this.plan, {
       instance: 'test',
-      format: 2,
+      format: this.format,
       shards: 1,
       cacheBytes: this.cacheBytes,
       isVerifying: isVerifying(),

@@ -164,3 +164,20 @@ test('skip leaves a healthy message alone after an earlier one has waited for ot
   await rig.settle();
   expect(rig.replies.get(sequence)).toEqual({ value: false });
 });
+
+test('in format 1, a handler that sets a cron timer waits for format 2, and no key is held', async () => {
+  const subject = actor('subject', {
+    handlers: { plan: (ctx, _padding) => ctx.timers.set('daily', { cron: '@daily' }) },
+    onTimer() {},
+  });
+  const rig = new EngineRig(job('older', { actors: [subject], keyGroups: 1 }));
+  rig.format = 1;
+  rig.restart();
+  const sequence = rig.send('subject', 'k', 'plan', 'x'.repeat(10_000), { request: { replyTo: 'test' } });
+  await rig.settle();
+  expect([rig.replies.has(sequence), rig.shard.backlogBytes > 10_000]).toEqual([false, true]);
+  rig.format = 2;
+  rig.restart();
+  await rig.settle();
+  expect(rig.replies.get(sequence)).toEqual({ value: undefined });
+});

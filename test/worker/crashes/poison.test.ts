@@ -17,7 +17,7 @@ const PROGRAMS = [
 ];
 
 /** Runs one worker after another, as a process manager would. A stall is given up after seconds, not a minute. */
-async function poisonedWith(poison: Poisoning['poison']) {
+async function poisonedWith(poison: Poisoning['poison'], onFailureCrashesAt?: number) {
   const s = await stage();
   const output = join(scratch(), 'output');
   const [program, file] = await bundle(PROGRAMS, (_, text) =>
@@ -31,7 +31,7 @@ async function poisonedWith(poison: Poisoning['poison']) {
   const options = { redis: s.redis.url, checkpoints: s.checkpoints, lease: 1000 };
   /** Resolves to whether the worker saw the job finished. */
   const runOne = async (given = poison): Promise<boolean> => {
-    const setup = JSON.stringify({ file, params: { poison: given, output }, options });
+    const setup = JSON.stringify({ file, params: { poison: given, output, onFailureCrashesAt }, options });
     const args = ['--max-old-space-size=200', program!, setup];
     const child = tether(spawn(process.execPath, args, { stdio: ['ignore', 'ignore', 'pipe', 'ipc'] }));
     run.child = child;
@@ -130,4 +130,12 @@ test('a line that crashes the parse function of a file is set aside', async () =
     { value: '5', place: expect.stringMatching(/line 6$/), error: crashed('Nobody handles 5.') },
   ]);
   expect(missing()).toEqual([5]);
+});
+
+test('onFailure takes over a record that crashes its worker, unless it crashes too', async () => {
+  const { finish, missing } = await poisonedWith({ 5: ['handler', 'exit'], 7: ['handler', 'exit'] }, 7);
+  expect(await finish(10)).toMatchObject([
+    { value: 7, error: { ...crashed('onFailure failed'), cause: crashed('process.exit()') } },
+  ]);
+  expect(missing()).toEqual([7]);
 });

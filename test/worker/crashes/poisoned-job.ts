@@ -10,6 +10,8 @@ export interface Poisoning {
   poison: Record<number, [Place, Way]>;
   /** The sink appends its batches to this file, each as a line with its position. */
   output: string;
+  /** Gives the step an `onFailure`, which crashes too for this record, and emits any other that has crashed. */
+  onFailureCrashesAt?: number;
 }
 
 export const RECORDS = 1000;
@@ -32,7 +34,7 @@ const WAYS: Record<Way, (n: number) => unknown> = {
   },
 };
 
-export default function poisoned({ poison, output }: Poisoning) {
+export default function poisoned({ poison, output, onFailureCrashesAt }: Poisoning) {
   const strike = (place: Place, n: number) => (poison[n]?.[0] === place ? WAYS[poison[n][1]](n) : undefined);
   const passing = (place: Place) => (n: unknown) => {
     strike(place, n as number);
@@ -69,6 +71,12 @@ export default function poisoned({ poison, output }: Poisoning) {
         if (poison[n]?.[0] === 'after await') return sleep(1).then(() => strike('after await', n) as undefined);
         return strike('handler', n) as undefined;
       },
+      ...(onFailureCrashesAt !== undefined && {
+        onFailure(ctx, { input, error }) {
+          if (input === onFailureCrashesAt) process.exit(3);
+          if (error.code === 'crashed') ctx.emit(input);
+        },
+      }),
     })
     .map(passing('output'))
     .keyBy(keyOf)
