@@ -37,6 +37,8 @@ export class KeyGroup implements CellGroup {
   readonly transientCells: KeyCell[] = [];
   /** The cells that may have changed since the group was last written. */
   readonly touched: KeyCell[] = [];
+  /** The operators that streams feed, which are those with an event-time index. */
+  private readonly fed: GroupOperator[];
   private writes = new Writes();
 
   constructor(
@@ -52,6 +54,7 @@ export class KeyGroup implements CellGroup {
     this.position = decodeGroupPosition(position);
     this.mailbox = new Mailbox(cursor, this.position.offset);
     for (const runtime of runtimes) this.operators.set(runtime.operator.id, new GroupOperator(this, runtime));
+    this.fed = [...this.operators.values()].filter((host) => host.eventIndex);
     for (const [operator, input, output] of this.position.watermarks) {
       const host = this.operators.get(operator);
       if (host) Object.assign(host, { watermark: input, outputWatermark: output });
@@ -79,7 +82,7 @@ export class KeyGroup implements CellGroup {
 
   isDue(now: number): boolean {
     if (this.clockIndex.isDue(now)) return true;
-    for (const { eventIndex, watermark } of this.operators.values()) if (eventIndex?.isDue(watermark)) return true;
+    for (const { eventIndex, watermark } of this.fed) if (eventIndex!.isDue(watermark)) return true;
     return false;
   }
 
@@ -129,7 +132,7 @@ export class KeyGroup implements CellGroup {
       cell.host.runtime.metrics.grownBytes += storedBytesOf(cell) - bytesBefore;
     }
     // Emptied in place: a replaced array, though unreachable, would keep its cells alive until the next full GC.
-    this.touched.length = 0;
+    if (this.touched.length > 0) this.touched.length = 0;
     this.deferredWrites.flush(writes);
     if (this.transientCells.length > 0) cache.keepOrDropTransient(this);
   }
@@ -139,9 +142,8 @@ export class KeyGroup implements CellGroup {
     this.write(now, cache);
     if (!this.recovered || (!this.moved && !this.checkWatermarks)) return undefined;
     this.checkWatermarks = false;
-    const { writes, position, mailbox } = this;
+    const { writes, position, mailbox, fed } = this;
     const stalledBefore = position.stalledBytes;
-    const fed = [...this.operators.values()].filter((host) => host.eventIndex);
     for (const host of fed) if (host.advanceOutput()) this.moved = true;
     if (!this.moved && writes.count === 0) return undefined;
 

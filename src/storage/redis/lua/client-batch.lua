@@ -15,7 +15,7 @@ end
 
 local function take_batch(needs_room)
   local client, serial, history, max_backlog_bytes, frames, last_reply_read, keys = Args.unpack(args)
-  local SENDER_TTL_MS = 3600000
+  local SENDER_TTL_MS = '3600000'
   check_running()
   local job_history, halt, full, backlog, output, dead_letter_bytes, max_dead_letter_bytes, full_keys = unpack(
     call('HMGET', JOB, 'history', 'halt', 'full', 'backlog', 'output', 'deadLetterBytes', 'maxDeadLetterBytes', 'fullKeys'))
@@ -42,7 +42,7 @@ local function take_batch(needs_room)
       or (tonumber(dead_letter_bytes) or 0) > (tonumber(max_dead_letter_bytes) or math.huge)
     if needs_room and has_no_room then return reply('full') end
     append(frames)
-    call('SET', sender, serial, 'PX', SENDER_TTL_MS)
+    call('SET', sender, digits(serial), 'PX', SENDER_TTL_MS)
   end
   if last_reply_read then call('XTRIM', replies_key(client), 'MINID', last_reply_read) end
   return reply(is_new and 'taken' or 'repeated')

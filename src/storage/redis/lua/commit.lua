@@ -63,8 +63,8 @@ if number ~= last then
   end
   in_batches('HSET', CURSORS, cursors)
   in_batches('HSET', POSITIONS, positions)
-  if backlog ~= 0 then call('HINCRBY', JOB, 'backlog', backlog) end
-  if output ~= 0 then call('HINCRBY', JOB, 'output', output) end
+  if backlog ~= 0 then call('HINCRBY', JOB, 'backlog', digits(backlog)) end
+  if output ~= 0 then call('HINCRBY', JOB, 'output', digits(output)) end
   if changed then call('HINCRBY', JOB, 'changes', '1') end
   append(frames)
   if watched == generation then tell_watchers(advances) end

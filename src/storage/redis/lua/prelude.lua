@@ -225,8 +225,8 @@ local function append(frames)
     end
   end
   notify(groups, additions, backlog <= MAX_NOTICE_BYTES)
-  if backlog > 0 then call('HINCRBY', JOB, 'backlog', backlog) end
-  if output > 0 then call('HINCRBY', JOB, 'output', output) end
+  if backlog > 0 then call('HINCRBY', JOB, 'backlog', digits(backlog)) end
+  if output > 0 then call('HINCRBY', JOB, 'output', digits(output)) end
   call('HINCRBY', JOB, 'changes', '1')
 end
 
