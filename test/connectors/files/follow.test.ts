@@ -7,6 +7,7 @@ import {
   renameSync,
   rmSync,
   truncateSync,
+  utimesSync,
   writeFileSync,
 } from 'node:fs';
 import { join } from 'node:path';
@@ -159,20 +160,25 @@ describe.concurrent('following', () => {
     },
   );
 
-  test('more rotations than a position remembers', async ({ expect }) => {
-    const log = new Followed(expect);
-    await log.catchUp();
-    for (let round = 0; round < 22; round++) {
+  test.for(['own times', 'one time'])(
+    'more rotations than a position remembers, with %s',
+    async (times, { expect }) => {
+      const log = new Followed(expect);
+      await log.catchUp();
+      const since = Math.floor(Date.now() / 1000) - 60;
+      for (let round = 0; round < 22; round++) {
+        log.write(1);
+        utimesSync(log.path, since, times === 'one time' ? since : since + round);
+        log.rename();
+      }
       log.write(1);
+      await log.catchUp();
       log.rename();
-    }
-    log.write(1);
-    await log.catchUp();
-    log.rename();
-    log.write(1);
-    await log.catchUp();
-    await log.stop();
-  });
+      log.write(1);
+      await log.catchUp();
+      await log.stop();
+    },
+  );
 
   test('a writer may go on with the renamed file, whose last line needs no line break', async ({ expect }) => {
     const log = new Followed(expect);

@@ -32,14 +32,22 @@ export interface History {
 
 export const MAX_PAST_FILES = 16;
 
-/** Adds a file to the history. When the list is full, its oldest file is dropped and `sinceMs` covers it instead. */
+/** The list grows up to this while its files have the newest one's modification time. */
+export const MAX_TIED_FILES = 1024;
+
+/**
+ * Adds a file to the history. When the list is full, its oldest files are dropped and `sinceMs` covers them instead.
+ * Those as new as the added file stay, because `sinceMs` would also cover unread files of that same time.
+ */
 export function withPast(history: History, { head, body }: FileStart, { ino, mtimeMs }: Stats): History {
   const past = [
     ...history.past,
     { head: fingerprintOf(head), ...(body && { body: fingerprintOf(body) }), inode: ino, modifiedMs: mtimeMs },
   ];
-  const dropped = past.length > MAX_PAST_FILES ? past.shift() : undefined;
-  return { ...history, past, sinceMs: Math.max(history.sinceMs, dropped?.modifiedMs ?? 0) };
+  let { sinceMs } = history;
+  while (past.length > (past[0]!.modifiedMs === mtimeMs ? MAX_TIED_FILES : MAX_PAST_FILES))
+    sinceMs = Math.max(sinceMs, past.shift()!.modifiedMs);
+  return { ...history, past, sinceMs };
 }
 
 export function isPast({ past }: History, { head, body }: FileStart, { ino, mtimeMs }: Stats): boolean {

@@ -5,7 +5,15 @@ import type { ReadContext, ResumePoint } from '../file-cursor.js';
 import { startsWithFingerprint } from '../fingerprint.js';
 import { committedPosition, type FilePosition } from '../position.js';
 import { RewrittenError } from '../storage/stored-file.js';
-import { type FileStart, type History, isPast, MAX_PAST_FILES, startsWithCopy, withPast } from './history.js';
+import {
+  type FileStart,
+  type History,
+  isPast,
+  MAX_PAST_FILES,
+  MAX_TIED_FILES,
+  startsWithCopy,
+  withPast,
+} from './history.js';
 import { listRotatedFiles, type RotatedFile } from './list-rotated.js';
 import { listNumberedFiles, traceNumbered } from './numbered-rotation.js';
 import { closeFile, matchesResumePoint, type OpenFile, openFile, startOf, startOfRotatedFile } from './open-file.js';
@@ -150,8 +158,10 @@ export class RotatedFileFinder<T> {
 
   /** Returns the history with `files`, which are sorted oldest first, marked as past. */
   private async withAllPast(before: History, files: RotatedFile[]): Promise<History> {
-    let history = { ...before, sinceMs: Math.max(before.sinceMs, files.at(-MAX_PAST_FILES - 1)?.stats.mtimeMs ?? 0) };
-    for (const file of files.slice(-MAX_PAST_FILES)) {
+    const tied = files.filter(({ stats }) => stats.mtimeMs === files.at(-1)!.stats.mtimeMs).length;
+    const listed = Math.max(MAX_PAST_FILES, Math.min(tied, MAX_TIED_FILES));
+    let history = { ...before, sinceMs: Math.max(before.sinceMs, files.at(-listed - 1)?.stats.mtimeMs ?? 0) };
+    for (const file of files.slice(-listed)) {
       history = withPast(history, await startOfRotatedFile(file, this.readContext), file.stats);
     }
     return history;
