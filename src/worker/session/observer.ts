@@ -81,8 +81,8 @@ export class Observer {
   }
 
   private dropErased(): boolean {
-    // Until the session's first poll, the record is empty and its count would seem to have changed.
-    return this.control.record.phase !== '' && this.scope.metrics.dropErased(this.erasures);
+    // Until the session has heard the count, it is 0 and would seem to have changed.
+    return (this.control.record.phase !== '' || this.erasures > 0) && this.scope.metrics.dropErased(this.erasures);
   }
 
   private endPeriod(loopDelayMs: number): void {
@@ -147,7 +147,7 @@ export class Observer {
   private async publish(withSample: boolean, mayRepeat = true): Promise<void> {
     const { scope, control, topology } = this;
     const { erasures } = this;
-    scope.metrics.dropErased(erasures);
+    this.dropErased();
     const report = this.reporter.report();
     const { backlog: backlogBytes, output: outputBytes } = control.levels;
     const levels = { at: scope.clock.now(), backlogBytes, outputBytes };
