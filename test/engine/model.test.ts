@@ -2,6 +2,7 @@ import fc from 'fast-check';
 import { actor, aggregating, list, map, reducing, TerminalError, value } from 'keyloom';
 import { testJob } from 'keyloom/testing';
 import { expect, test } from 'vitest';
+import { ObjectShape } from '../../src/base/encoding/shapes.js';
 
 const TTL = 1000;
 
@@ -191,4 +192,22 @@ test('an object changed in place is kept on success, leaves no trace on failure,
   expect(await job.state(subject, 'a')).toEqual({ profile: { tags }, items: [{ tags }] });
   expect(await job.state(subject, 'c')).toEqual({ profile: { tags: [] }, items: [] });
   expect(job.output('output')).toEqual([{ tags: ['shared', 'one'] }, { tags }, { tags: ['own'] }]);
+});
+
+test('a head that is encoded in another way later still counts as the stored one', async () => {
+  const subject = actor('subject', {
+    state: { kept: value<object>() },
+    handlers: {
+      set: ({ state }, surplus: number) => state.kept.set({ ofModelTest: 1, surplus }),
+      touch() {},
+    },
+  });
+  // A shape with many children gets no more, so the first write falls back to msgpackr, which writes -33 shorter.
+  ObjectShape.named(['ofModelTest']);
+  for (let at = 0; at < 40; at++) ObjectShape.of({ ofModelTest: 1, [`other${at}`]: 1 });
+  const job = testJob(subject);
+  await job.call(subject, 'k').set(-33);
+  ObjectShape.named(['ofModelTest', 'surplus']);
+  await job.call(subject, 'k').touch();
+  expect((await job.state(subject, 'k')).kept).toEqual({ ofModelTest: 1, surplus: -33 });
 });

@@ -2,9 +2,10 @@
  * An independent record of the heads that the state table holds, against which the cache is verified. It exists only
  * while verifying. It learns from what crosses the engine's boundary, namely fetch results and the packed writes of
  * each seal, and never from the cache. So a write that the cache loses, or a head that it keeps too long or drops too
- * early, shows up as a difference. It keeps a length and a hash for each head, and forgets keys that the cache has
- * evicted.
+ * early, shows up as a difference. It keeps a length and a hash for each head, and a copy of those that were written,
+ * and forgets keys that the cache has evicted.
  */
+import { decode, encode } from '../../base/encoding/codec.js';
 import { hashOf } from '../../base/encoding/hash.js';
 import { invariant } from '../../base/invariants.js';
 import type { FetchFields } from '../../state/load.js';
@@ -18,6 +19,7 @@ interface StoredHead {
   readonly hash: number;
   /** The commit that writes it, or 0 if it was fetched. */
   readonly commit: number;
+  readonly written?: Buffer;
 }
 
 const NO_HEAD: StoredHead = { length: 0, hash: 0, commit: 0 };
@@ -90,7 +92,8 @@ export class HeadLedger {
     // A head that other code wrote need not encode to the same bytes here.
     const packed = !cell.dirty && stored.commit > 0 && cell.writtenInCommit === stored.commit && cell.packHead();
     invariant(
-      cell.headBytes === stored.length && (!packed || isSame(stored, packed.bytes, 0, packed.end)),
+      cell.headBytes === stored.length &&
+        (!packed || isSame(stored, packed.bytes, 0, packed.end) || hasSameValue(stored, packed.bytes, packed.end)),
       'cell-current',
       () => `the cell of ${describeKey(host, key)} differs from its stored head`,
     );
@@ -118,9 +121,17 @@ export class HeadLedger {
 }
 
 function storedHead(head: Buffer | undefined, commit: number): StoredHead {
-  return head ? { length: head.length, hash: hashOf(head, 0, head.length), commit } : { ...NO_HEAD, commit };
+  if (!head) return { ...NO_HEAD, commit };
+  const written = commit > 0 ? Buffer.from(head) : undefined;
+  return { length: head.length, hash: hashOf(head, 0, head.length), commit, written };
 }
 
 function isSame(stored: StoredHead, bytes: Uint8Array, from: number, length: number): boolean {
   return length === stored.length && (length === 0 || hashOf(bytes, from, from + length) === stored.hash);
+}
+
+/** One value can have two encodings: whether the fast writer takes it depends on which shapes the process has seen. */
+function hasSameValue({ written }: StoredHead, bytes: Uint8Array, length: number): boolean {
+  const canonical = (head: Uint8Array): Buffer => Buffer.from(encode(decode(head)));
+  return written !== undefined && canonical(Buffer.from(bytes.subarray(0, length))).equals(canonical(written));
 }
